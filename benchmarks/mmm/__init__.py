@@ -1,0 +1,1 @@
+"""The marketing-mix benchmark: its cases, and one runner per tool."""

@@ -1,0 +1,36 @@
+"""torchdemand with its defaults, which are the cases' lags and Fourier pairs."""
+
+import time
+
+import torchdemand as td
+from mmm.runner import Job, Outcome, serve
+
+
+def fit(job: Job) -> Outcome:
+    """Fit on the training weeks and predict the rest, carry-over included."""
+    case, train, holdout = job.case, job.train, job.holdout
+    if job.warm_up and case.group:
+        # Numba compiles for types, not sizes, so a few regions fill its cache.
+        regions = train[case.group].unique()[:3]
+        train = train[train[case.group].isin(regions)]
+        holdout = holdout[holdout[case.group].isin(regions)]
+
+    start = time.perf_counter()
+    panel = td.Panel.from_frame(train, time=case.time, group=case.group)
+    model = td.MarketingMix(
+        panel, target=case.target, media=list(case.media), controls=list(case.controls)
+    )
+    result = td.fit(model, panel, seed=job.seed, progress=False, min_ess=job.min_ess)
+    seconds = time.perf_counter() - start
+
+    return Outcome(
+        seconds=seconds,
+        posterior=result.to_arviz(log_likelihood=False).posterior,
+        divergences=int(result.diagnostics.divergences),
+        prediction=result.predict(holdout.drop(columns=case.target))["mean"].to_numpy(),
+        converged=bool(result.diagnostics.converged),
+    )
+
+
+if __name__ == "__main__":
+    serve(fit, ["torch", "numba"])
