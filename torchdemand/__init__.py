@@ -1,0 +1,56 @@
+"""Retail demand and marketing response models in PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchdemand import analysis, inference, modules, priors, report, simulate
+    from torchdemand.data import Panel, read_table
+    from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
+    from torchdemand.fitting import Fit, fit, load
+    from torchdemand.models import MarketingMix
+    from torchdemand.modules import Model, Param
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "MarketingMix",
+    "Model",
+    "Panel",
+    "Param",
+    "analysis",
+    "fit",
+    "inference",
+    "load",
+    "modules",
+    "priors",
+    "read_table",
+    "report",
+    "simulate",
+]
+
+# Names load on first use, so that the command line's help need not wait for torch.
+_HOMES = {
+    "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
+    "data": ["Panel", "read_table"],
+    "modules": ["Model", "Param"],
+    "models": ["MarketingMix"],
+    "fitting": ["Fit", "fit", "load"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'torchdemand' has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"torchdemand.{home}"), name)
+    return importlib.import_module(f"torchdemand.{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

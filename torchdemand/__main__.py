@@ -1,0 +1,3 @@
+from torchdemand.cli import main
+
+main()

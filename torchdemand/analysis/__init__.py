@@ -1,0 +1,15 @@
+"""Questions asked of a fit. Each answer is a table in the user's units."""
+
+from torchdemand.analysis.decomposition import contributions, r_squared
+from torchdemand.analysis.media import half_lives, marginal_roi, response_curves, roi
+from torchdemand.analysis.parameters import prior_shift
+
+__all__ = [
+    "contributions",
+    "half_lives",
+    "marginal_roi",
+    "prior_shift",
+    "r_squared",
+    "response_curves",
+    "roi",
+]

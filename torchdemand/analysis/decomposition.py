@@ -1,0 +1,99 @@
+"""Splitting the prediction, and its variance, into parts."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
+from torchdemand.core.param import SERIES
+from torchdemand.data.labels import column_list
+from torchdemand.errors import choose
+from torchdemand.modules.controls import Intercept
+from torchdemand.modules.model import Batch, Model
+from torchdemand.modules.term import LinearTerm
+
+BASELINE = "baseline"
+
+
+def contributions(
+    fit: Fitted, *, by: str | Iterable[str] | None = None, level: float = LEVEL
+) -> pd.DataFrame:
+    """Each component's part of the expected target over the training rows. They sum to it.
+
+    The index is `component`, after any key columns in `by`. The baseline is the intercept, and
+    numeric controls count from their training mean. Under a log target, the distance from the
+    baseline is split in proportion to the log effects, which is the Aumann-Shapley split.
+    """
+    model, draws, batch = fit.model, Draws.of(fit), fit.model.prepare(fit.panel)
+    keys = [choose("key", key, {k: k for k in fit.panel.keys}) for key in column_list("by", by)]
+    cells = fit.panel.key_frame(*batch.usable.cpu().numpy().nonzero())
+    grouped = cells.groupby(keys or np.zeros(len(cells)), sort=True)
+    codes = torch.from_numpy(grouped.ngroup().to_numpy(copy=True)).to(model.device)
+    with torch.no_grad():
+        names = list(_split(model, batch))
+
+    def totals(_: slice) -> Tensor:
+        pieces = torch.stack(torch.broadcast_tensors(*_split(model, batch).values()), -1)[
+            :, batch.usable
+        ]
+        sums = pieces.new_zeros(len(pieces), grouped.ngroups, len(names))
+        return sums.index_add_(1, codes, pieces).flatten(1)
+
+    blocks = draws.blocks(totals, batch.target.numel(), grouped.ngroups * len(names))
+    table = pd.concat([interval(block, level) for block in blocks], ignore_index=True)
+    component = pd.DataFrame({"component": names})
+    if keys:
+        component = grouped.size().index.to_frame(index=False).merge(component, how="cross")
+    return pd.concat([component, table], axis=1).set_index([*keys, "component"])
+
+
+def _split(model: Model, batch: Batch) -> dict[str, Tensor]:
+    base, parts = torch.zeros_like(batch.target), {}
+    for name, term in model.terms.items():
+        data = batch.terms[name]
+        if isinstance(term, Intercept):
+            base = base + term(data)
+            continue
+        for label, part in (term.parts(data) or {name: term(data)}).items():
+            taken = label in parts or label == BASELINE or (label != name and label in model.terms)
+            parts[f"{name}: {label}" if taken else label] = part
+    rest = sum(parts.values(), torch.zeros_like(base))
+    # A secant slope, kept away from 0/0 where the parts cancel.
+    least = torch.finfo(rest.dtype).eps ** 0.5
+    reach = torch.where(rest.abs() < least, least, rest)
+    baseline = model.likelihood.expected(base)
+    slope = (model.likelihood.expected(base + reach) - baseline) / reach
+    return {BASELINE: baseline} | {label: slope * part for label, part in parts.items()}
+
+
+def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
+    """Marginal and conditional R² (Nakagawa and Schielzeth), on the model's internal scale.
+
+    The fixed part gives every series the average of the series' coefficients; the random part is
+    what their own coefficients add. Both variances are those of the fitted values.
+    """
+    model, draws, batch = fit.model, Draws.of(fit), fit.model.prepare(fit.panel)
+    linear = {term.coefficient for term in model.terms.values() if isinstance(term, LinearTerm)}
+    regional = [
+        name for name, param in model.params.items() if param in linear and SERIES in param.dims
+    ]
+    averaged = {
+        name: draws.values[name].mean(1, keepdim=True).expand_as(draws.values[name])
+        for name in regional
+    }
+
+    def shares(part: slice) -> Tensor:
+        full = model(batch)
+        noise = model.likelihood.distribution(full).variance[:, batch.observed].mean(-1)
+        with model.using({name: value[part] for name, value in (draws.values | averaged).items()}):
+            common = model(batch)
+        fixed, random = (
+            x[:, batch.observed].var(-1, correction=0) for x in (common, full - common)
+        )
+        return torch.stack([fixed, fixed + random], -1) / (fixed + random + noise)[:, None]
+
+    table = interval(draws.map(shares, batch.target.numel()), level)
+    return table.set_axis(pd.Index(["marginal", "conditional"], name="r_squared"))

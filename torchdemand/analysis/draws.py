@@ -1,0 +1,84 @@
+"""Evaluating a model over a fit's draws, and summarising the results."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import substitute
+from torchdemand.data.panel import Panel
+from torchdemand.inference.result import Result
+from torchdemand.modules.model import Model
+
+LEVEL = 0.9
+MOST_DRAWS = 1000
+_CHUNK_CELLS = 50_000  # draws times cells evaluated at once, small enough to stay in cache
+_MOST_NUMBERS = 30_000_000  # draws times quantities held at once
+
+
+class Fitted(Protocol):
+    """What analyses and plots need of a fit."""
+
+    model: Model
+    panel: Panel
+    _result: Result
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A model with values for its parameters, `[draw, *shape]`."""
+
+    model: Model
+    values: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, fit: Fitted, most: int | None = MOST_DRAWS) -> "Draws":
+        """Evenly spaced draws. Every analysis uses the same ones, so their answers agree."""
+        flat = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
+        total = len(next(iter(flat.values())))
+        if most is None or total <= most:
+            return cls(fit.model, flat)
+        index = torch.arange(most, device=fit.model.device) * total // most
+        return cls(fit.model, {name: value[index] for name, value in flat.items()})
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    @torch.no_grad()
+    def map(self, quantity: Callable[[slice], Tensor], cells: int) -> np.ndarray:
+        """Call `quantity` on each chunk of draws, while the model takes their values.
+
+        It is told which draws those are, and gives `[draws in the chunk, ...]`.
+        """
+        size, params, results = max(_CHUNK_CELLS // cells, 1), self.model.params, []
+        for first in range(0, len(self), size):
+            part = slice(first, min(first + size, len(self)))
+            with substitute({params[name]: value[part] for name, value in self.values.items()}):
+                results.append(quantity(part).to("cpu", torch.float64, copy=True).numpy())
+        return np.concatenate(results)
+
+    def blocks(
+        self, quantity: Callable[[slice], Tensor], cells: int, width: int
+    ) -> Iterator[np.ndarray]:
+        """As `map`, in blocks of the last axis, of `width` in all, so that memory stays bounded."""
+        size = max(_MOST_NUMBERS // len(self), 1)
+        for first in range(0, width, size):
+            yield self.map(lambda part, a=first: quantity(part)[..., a : a + size], cells)  # type: ignore[misc]
+
+
+def tails(level: float) -> list[float]:
+    """The two probabilities that bound a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as in 0.9, not {level}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def interval(draws: np.ndarray, level: float) -> pd.DataFrame:
+    """mean, lower and upper for each quantity of `[draw, ...]`. A point estimate has no interval."""
+    flat = draws.reshape(len(draws), -1)
+    lower, upper = np.quantile(flat, tails(level), axis=0) * (1 if len(flat) > 1 else np.nan)
+    return pd.DataFrame({"mean": flat.mean(0), "lower": lower, "upper": upper})

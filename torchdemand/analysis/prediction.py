@@ -1,0 +1,86 @@
+"""Predictions for rows of a table."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.analysis.draws import Draws, tails
+from torchdemand.data.checks import warn_if_far
+from torchdemand.data.panel import Panel
+from torchdemand.errors import listing, warn
+from torchdemand.modules.model import Model
+
+
+def predict(draws: Draws, history: Panel, frame: pd.DataFrame | None, level: float) -> pd.DataFrame:
+    """A row per row of `frame`: its keys, and the mean, median and interval of the target."""
+    model, probabilities = draws.model, [0.5, *tails(level)]
+    if frame is None:
+        panel, count, index = history, len(history), history.to_frame().index
+    else:
+        panel, count, index = _continue(model, history, frame), len(frame), frame.index
+    series, periods = panel.row_series[:count], panel.row_period[:count]
+    batch = model._batch(panel)
+    cells = torch.from_numpy(series * panel.shape[1] + periods).to(model.device)
+    # One noise quantile per draw, the same for every row: a row's interval then does not depend on
+    # which other rows are asked for.
+    point = len(draws) == 1
+    strata = (np.random.default_rng(0).permutation(len(draws)) + 0.5) / len(draws)
+    noise = torch.from_numpy(np.array(probabilities) if point else strata).to(batch.target)
+
+    def outcomes(part: slice) -> Tensor:
+        predictor = model(batch)
+        simulated = model.likelihood.quantile(
+            predictor, noise[slice(None) if point else part, None, None]
+        )
+        both = torch.cat([model.likelihood.expected(predictor), simulated])
+        return both.flatten(1)[:, cells].unflatten(0, (-1, len(predictor))).transpose(0, 1)
+
+    columns = []
+    for block in draws.blocks(outcomes, batch.target.numel(), count):
+        quantiles = (
+            block[0, 1:]
+            if point
+            else np.quantile(block[:, 1], probabilities, axis=0, method="hazen")
+        )
+        columns.append(np.vstack([block[:, 0].mean(0), quantiles]))
+    table = np.hstack(columns)
+    unusable = ~batch.usable.flatten()[cells].cpu().numpy()
+    if unusable.any() and frame is not None:
+        blank = [name for name in model.columns if frame[name].isna().any()]
+        cause = f"are blank in {listing(blank)}" if blank else "lack their earlier periods"
+        warn(f"{unusable.sum()} row(s) {cause}, so their predictions are missing.")
+    table[:, unusable] = np.nan
+    result = panel.key_frame(series, periods).set_axis(index)
+    return result.assign(**dict(zip(("mean", "median", "lower", "upper"), table, strict=True)))
+
+
+def _continue(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
+    """The new rows, followed by the training rows whose carry-over they need."""
+    history = history.select(model.columns)
+    new = history.align(frame).select(model.columns)
+    for term in model.terms.values():
+        for name in term._numeric_columns(history):
+            new.numbers(name)  # so that an error points at the user's own rows
+    panel = new.after(history)
+    warn_if_far(
+        history, new, [n for term in model.terms.values() for n in term._numeric_columns(history)]
+    )
+    _warn_if_gap(panel, history, len(new), model.memory)
+    return panel
+
+
+def _warn_if_gap(panel: Panel, history: Panel, count: int, memory: int) -> None:
+    """Warn about absent periods after the training data that the new rows look back to."""
+    first = history.timeline.offset_from(panel.timeline)
+    last = np.zeros(panel.shape[0], dtype=np.int64)
+    np.maximum.at(last, history.row_series, history.row_period + first)
+    absent = ~panel.present & (np.arange(panel.shape[1]) > last[:, None])
+    before = np.pad(absent.cumsum(1), ((0, 0), (1, 0)))
+    series, periods = panel.row_series[:count], panel.row_period[:count]
+    affected = before[series, periods] > before[series, np.maximum(periods - memory, 0)]
+    if affected.any():
+        warn(
+            f"{affected.sum()} row(s) follow periods of {panel.time!r} that are in neither the "
+            "training data nor this table. Those pass on no carry-over: add their rows."
+        )

@@ -1,0 +1,1 @@
+"""The parameter declaration that every prior, term and engine is built on."""

@@ -1,0 +1,64 @@
+"""Modules that remember their constructor arguments, so that a saved fit can rebuild them."""
+
+import copy
+import inspect
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+def constant(values: Any) -> Tensor:
+    """A float64 CPU tensor, whatever the default device and dtype. `Module.to` moves it later."""
+    if isinstance(values, Tensor):
+        return values.detach().to("cpu", torch.float64, copy=True)
+    return torch.from_numpy(np.array(values, dtype=np.float64))
+
+
+class Component(nn.Module):
+    """The base of models, terms, layers and priors."""
+
+    # Loading looks classes up here and imports nothing, so a saved fit cannot run code.
+    _registry: ClassVar[dict[str, type["Component"]]] = {}
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        Component._registry[cls._saved_name()] = cls
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        self.__dict__["_call"] = (
+            tuple(map(_snapshot, args)),
+            {name: _snapshot(value) for name, value in kwargs.items()},
+        )
+        return self
+
+    @classmethod
+    def _saved_name(cls) -> str:
+        # Built-in classes are saved without their module, so that files may move.
+        built_in = cls.__module__.partition(".")[0] == "torchdemand"
+        return cls.__name__ if built_in else f"{cls.__module__}:{cls.__qualname__}"
+
+    @classmethod
+    def _signature(cls) -> inspect.Signature:
+        signature = inspect.signature(cls.__init__)
+        return signature.replace(parameters=list(signature.parameters.values())[1:])
+
+    def _arguments(self) -> inspect.BoundArguments:
+        args, kwargs = self._call
+        return self._signature().bind(*args, **kwargs)
+
+    def _copy(self) -> Self:
+        return copy.deepcopy(self)
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy that later edits to the caller's list or table do not reach."""
+    if isinstance(value, Iterator):
+        raise TypeError("Pass a list rather than an iterator, which could be read only once.")
+    if isinstance(value, type({}.keys()) | type({}.values())):
+        return list(value)
+    return copy.deepcopy(value)

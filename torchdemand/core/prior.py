@@ -1,0 +1,79 @@
+"""What a parameter needs from its prior."""
+
+import math
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchdemand.core.component import Component, constant
+from torchdemand.core.distributions import Restricted, SignedNormal
+from torchdemand.core.domain import Box
+
+if TYPE_CHECKING:
+    from torchdemand.core.param import Param
+
+
+class Prior(Component):
+    """A prior on every element of a parameter. Subclasses give `distribution`.
+
+    It is stated in the user's units. With `relative=True` it is stated in the model's internal
+    units instead, as the defaults are: shares of mean sales, multiples of typical spend.
+    """
+
+    unit: Tensor | None
+
+    def __init__(self, *, relative: bool = False) -> None:
+        super().__init__()
+        self.relative = relative
+        self.register_buffer("unit", None)
+
+    def distribution(self) -> Distribution:
+        """The elementwise distribution, built from this module's buffers and parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define distribution().")
+
+    def setup(self, param: "Param") -> None:
+        """Declare any hyperparameters, now that the parameter's shape is known."""
+
+    def _bind(self, param: "Param") -> Self:
+        bound = self._copy().to("cpu", torch.float64)
+        if not self.relative and not (param.unit == 1).all():
+            bound.unit = constant(param.unit)
+        bound.setup(param)
+        return bound
+
+    def _locations(self) -> list["Param"]:
+        """The hyperparameters that only shift the prior, and so can be maximised jointly."""
+        return []
+
+    def _support(self) -> tuple[Tensor, Tensor]:
+        """The lower and upper limits, in internal units."""
+        support = self.distribution().support
+        lower = constant(getattr(support, "lower_bound", -math.inf))
+        upper = constant(getattr(support, "upper_bound", math.inf))
+        return (lower, upper) if self.unit is None else (lower / self.unit, upper / self.unit)
+
+    def _law(self, signs: Tensor | None, box: Box) -> Distribution:
+        return Restricted(self.distribution(), self.unit, box)
+
+
+class GaussianPrior(Prior):
+    """A prior that is normal given its hyperparameters. Subclasses give `moments`.
+
+    The fast engines integrate out coefficients with such a prior.
+    """
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation, broadcastable to `[..., *parameter.shape]`."""
+        raise NotImplementedError(f"{type(self).__name__} must define moments().")
+
+    def distribution(self) -> Distribution:
+        return torch.distributions.Normal(*self.moments(), validate_args=False)
+
+    def _internal_moments(self) -> tuple[Tensor, Tensor]:
+        loc, scale = self.moments()
+        return (loc, scale) if self.unit is None else (loc / self.unit, scale / self.unit)
+
+    def _law(self, signs: Tensor | None, box: Box) -> Distribution:
+        return SignedNormal(*self._internal_moments(), signs, box)

@@ -1,0 +1,41 @@
+"""Checks on data that is usable but may not support what is asked of it."""
+
+import numpy as np
+
+from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import masked_mean
+from torchdemand.errors import warn
+
+_MAX_INFLATION = 10.0
+
+
+def collinear(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Which of `[column, series, period]` the others explain, by a variance inflation above 10."""
+    centred = (columns - masked_mean(columns, seen)[..., None])[:, seen]
+    norm = np.linalg.norm(centred, axis=1, keepdims=True)
+    standard = centred / np.where(norm > 0, norm, 1)
+    correlation = standard @ standard.T
+    np.fill_diagonal(correlation, 1 + 1e-9)
+    return np.linalg.inv(correlation).diagonal() > _MAX_INFLATION
+
+
+def warn_if_far(training: Panel, new: Panel, columns: list[str]) -> None:
+    """Warn about values that lie outside a series' training range by more than its width."""
+    found = []
+    for name in columns:
+        seen, values = training.array(name), new.array(name)
+        low = np.fmin.reduce(seen, axis=1, keepdims=True)
+        high = np.fmax.reduce(seen, axis=1, keepdims=True)
+        excess = np.fmax(values - high, low - values) - (high - low)
+        far = excess > 1e-9 * np.abs(high)
+        if far.any():
+            series, period = np.unravel_index(np.where(far, excess, 0).argmax(), far.shape)
+            found.append(
+                f"{name!r} ({values[series, period]:.4g} against {low[series, 0]:.4g} to "
+                f"{high[series, 0]:.4g}; {far.sum()} row(s))"
+            )
+    if found:
+        warn(
+            f"Far outside the training range: {', '.join(found)}. These predictions are "
+            "extrapolation; check the units."
+        )

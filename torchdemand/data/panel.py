@@ -1,0 +1,291 @@
+"""A long table as labelled tensors with a mask."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.data.labels import Label, encode, levels_of
+from torchdemand.data.timeline import Timeline
+from torchdemand.errors import DataError, listing, suggestion
+
+MAX_CELLS = 500_000_000
+_MAX_EMPTY_SHARE = 0.98
+
+
+class Panel:
+    """Rows keyed by time, and optionally by group and item. Build one with `from_frame`.
+
+    A series is a (group, item) pair that has rows. `panel[column]` is a `[series, period]` tensor
+    with NaN in missing cells, and `panel.mask` says which cells have a row. Panels never change:
+    methods return new ones.
+    """
+
+    time: str
+    group: str | None
+    item: str | None
+    timeline: Timeline
+    groups: list[Label]
+    items: list[Label]
+    series_group: np.ndarray
+    series_item: np.ndarray
+    row_series: np.ndarray
+    row_period: np.ndarray
+    device = torch.device("cpu")
+    dtype = torch.float64
+    _frame: pd.DataFrame
+
+    @classmethod
+    def from_frame(
+        cls, frame: pd.DataFrame, time: str, group: str | None = None, item: str | None = None
+    ) -> "Panel":
+        """Index a long table. Rows may come in any order; absent rows are gaps."""
+        panel = cls()
+        panel.time, panel.group, panel.item = time, group, item
+        if len(set(panel.keys)) < len(panel.keys):
+            raise DataError(f"time, group and item must be different columns, not {panel.keys}.")
+        _check_frame(frame, panel.keys)
+        panel.timeline, periods = Timeline.infer(frame[time])
+        panel.groups = [None] if group is None else levels_of(frame[group])
+        panel.items = [None] if item is None else levels_of(frame[item])
+        pairs, series = np.unique(panel._pair_codes(frame), return_inverse=True)
+        panel.series_group, panel.series_item = np.divmod(pairs, len(panel.items))
+        return panel._with_rows(frame.copy(), series, periods)
+
+    @property
+    def keys(self) -> list[str]:
+        """The key columns: time, then group and item where the panel has them."""
+        return [key for key in (self.time, self.group, self.item) if key is not None]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._frame.columns)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of series and of periods."""
+        return len(self.series_group), self.timeline.length
+
+    @property
+    def series(self) -> list[Label]:
+        """A label for each series: its group, its item, or both joined."""
+        groups = [self.groups[index] for index in self.series_group]
+        items = [self.items[index] for index in self.series_item]
+        if self.group is None or self.item is None:
+            return groups if self.item is None else items
+        return [f"{group}, {item}" for group, item in zip(groups, items, strict=True)]
+
+    @property
+    def present(self) -> np.ndarray:
+        """`[series, period]`: true where the table has a row."""
+        return self.spread(np.ones(len(self), dtype=bool), False)
+
+    @property
+    def mask(self) -> Tensor:
+        """`present`, as a tensor on the panel's device."""
+        return self.tensor(self.present)
+
+    def __len__(self) -> int:
+        return len(self.row_series)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.tensor(self.array(name))
+
+    def __repr__(self) -> str:
+        (series, periods), label = self.shape, self.timeline.label
+        span = f"{label(0)} to {label(periods - 1)}"
+        return f"Panel({series} series x {periods} periods, {span}, {len(self)} rows)"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Panel":
+        return self
+
+    def to(
+        self, device: torch.device | str | torch.dtype | None = None, dtype: Any = None
+    ) -> "Panel":
+        """The same panel, giving its tensors on another device or in another dtype."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        moved = copy.copy(self)
+        moved.device = self.device if device is None else torch.device(device)
+        moved.dtype = dtype or self.dtype
+        return moved
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """An array as a tensor on the panel's device; floats take the panel's dtype."""
+        dtype = self.dtype if values.dtype.kind == "f" else None
+        return torch.from_numpy(np.array(values, order="C")).to(self.device, dtype)
+
+    def column(self, name: str) -> pd.Series:
+        """A column as it was given, in row order."""
+        _check_columns(self._frame, [name])
+        return self._frame[name]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A numeric column in row order, with NaN where it is blank."""
+        column = self.column(name)
+        if column.dtype.kind in "mM":
+            raise DataError(f"Column {name!r} holds dates, but numbers are needed.")
+        source = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+        values = pd.to_numeric(source, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        text = np.isnan(values) & column.notna().to_numpy()
+        if text.any():
+            problem = f"holds text such as {listing(column[text].unique(), 2)}"
+            self.reject(name, text, problem, "Convert it to plain numbers.")
+        self.reject(name, np.isinf(values), "is infinite", "Correct or blank those values.")
+        return values
+
+    def array(self, name: str) -> np.ndarray:
+        """A numeric column as a float64 `[series, period]` array, with NaN in missing cells."""
+        return self.spread(self.numbers(name), np.nan)
+
+    def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """Values in row order, laid out as `[series, period]`."""
+        cells = np.full(self.shape, fill, dtype=values.dtype)
+        cells[self.row_series, self.row_period] = values
+        return cells
+
+    def reject(self, name: str, rows: np.ndarray, problem: str, remedy: str) -> None:
+        """Raise a `DataError` that names the first flagged rows, if any are flagged."""
+        if rows.any():
+            first = np.flatnonzero(rows)
+            keys = listing(map(self._describe, first[:3]))
+            raise DataError(
+                f"Column {name!r} {problem} in {len(first)} row(s), first at index "
+                f"{listing(self._frame.index[first[:3]])} ({keys}). {remedy}"
+            )
+
+    def key_frame(self, series: np.ndarray, periods: np.ndarray | None = None) -> pd.DataFrame:
+        """The key columns of the given cells, or of the given series alone."""
+        keys: dict[str, Any] = {} if periods is None else {self.time: self.timeline.labels[periods]}
+        if self.group is not None:
+            keys[self.group] = pd.Index(self.groups)[self.series_group[series]]
+        if self.item is not None:
+            keys[self.item] = pd.Index(self.items)[self.series_item[series]]
+        return pd.DataFrame(keys, index=pd.RangeIndex(len(series)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows in their original order, with time parsed."""
+        frame = self._frame.copy()
+        frame[self.time] = self.timeline.labels[self.row_period]
+        return frame
+
+    def select(self, columns: Iterable[str]) -> "Panel":
+        """The panel with only the keys and these columns."""
+        names = list(dict.fromkeys([*self.keys, *columns]))
+        _check_columns(self._frame, names)
+        selected = copy.copy(self)
+        selected._frame = self._frame[names]
+        return selected
+
+    def assign(self, columns: Mapping[str, np.ndarray]) -> "Panel":
+        """The panel with these columns, given in row order, added or replaced."""
+        changed = copy.copy(self)
+        changed._frame = self._frame.copy(deep=False)
+        for name, values in columns.items():
+            changed._frame[name] = values
+        return changed
+
+    def align(self, frame: pd.DataFrame) -> "Panel":
+        """Other rows on this panel's series and calendar."""
+        _check_frame(frame, self.keys)
+        known = pd.Index(self.series_group * len(self.items) + self.series_item)
+        series = known.get_indexer(self._pair_codes(frame))
+        if (series < 0).any():
+            unknown = frame.loc[series < 0, self.keys[1:]].drop_duplicates()
+            raise DataError(
+                f"Columns {self.group!r} and {self.item!r} hold pairs that were not in the "
+                f"training data: {listing(map(tuple, unknown.to_numpy()))}. Drop them, or refit."
+            )
+        return self._with_rows(frame, series, self.timeline.locate(frame[self.time]))
+
+    def after(self, history: "Panel") -> "Panel":
+        """These rows, first and in order, then the rows of `history` that they do not replace."""
+        periods = self.row_period + self.timeline.offset_from(history.timeline)
+        cells = pd.MultiIndex.from_arrays([history.row_series, history.row_period])
+        kept = ~cells.isin(pd.MultiIndex.from_arrays([self.row_series, periods]))
+        joined = history._with_rows(
+            pd.concat([self.to_frame(), history.to_frame()[kept]]),
+            np.concatenate([self.row_series, history.row_series[kept]]),
+            np.concatenate([periods, history.row_period[kept]]),
+        )
+        return joined.to(self.device, self.dtype)
+
+    def shares_axes(self, other: "Panel") -> bool:
+        """Whether both panels have the same series and lie on the same calendar."""
+        mine, theirs = self.timeline, other.timeline
+        return (
+            (self.keys, self.series) == (other.keys, other.series)
+            and (mine.unit, mine.step) == (theirs.unit, theirs.step)
+            and (mine.start - theirs.start) % mine.step == 0
+        )
+
+    def _with_rows(self, frame: pd.DataFrame, series: np.ndarray, periods: np.ndarray) -> "Panel":
+        panel = copy.copy(self)
+        panel.timeline = self.timeline.spanning(int(periods.min()), int(periods.max()))
+        panel._frame, panel.row_series, panel.row_period = frame, series, periods - periods.min()
+        panel._check_span()
+        repeated = pd.Index(series * panel.shape[1] + panel.row_period).duplicated(keep=False)
+        if repeated.any():
+            rows = np.flatnonzero(repeated)
+            raise DataError(
+                f"Columns {listing(self.keys)} have duplicate keys in {len(rows)} rows, first at "
+                f"index {listing(frame.index[rows[:4]])} ({panel._describe(rows[0])}). Sum the "
+                "duplicates, or name the column that tells them apart as group= or item=."
+            )
+        return panel
+
+    def _check_span(self) -> None:
+        series, periods = self.shape
+        empty = 1 - len(np.unique(self.row_period)) / periods
+        if series * periods > MAX_CELLS or (periods > 2000 and empty > _MAX_EMPTY_SHARE):
+            raise DataError(
+                f"Column {self.time!r} runs from {self.timeline.label(0)} to "
+                f"{self.timeline.label(periods - 1)}: {periods:,} periods for {series:,} series, "
+                f"{empty:.0%} of them empty. Look for a mistyped time, or split the data."
+            )
+
+    def _pair_codes(self, frame: pd.DataFrame) -> np.ndarray:
+        pairs = np.zeros(len(frame), dtype=np.int64)
+        for key, levels in ((self.group, self.groups), (self.item, self.items)):
+            if key is None:
+                continue
+            codes, blank = encode(frame[key], levels), frame[key].isna().to_numpy()
+            if blank.any():
+                rows = listing(frame.index[blank])
+                raise DataError(f"Column {key!r} is blank in rows {rows}. Fill or drop them.")
+            if (codes < 0).any():
+                raise DataError(
+                    f"Column {key!r} holds {listing(frame[key][codes < 0].unique())} (rows "
+                    f"{listing(frame.index[codes < 0])}), unknown in the training data. "
+                    "Drop those rows, or refit with them."
+                )
+            pairs = pairs * len(levels) + codes
+        return pairs
+
+    def _describe(self, row: int) -> str:
+        parts = [self.timeline.label(self.row_period[row]), self.series[self.row_series[row]]]
+        return " ".join(str(part) for part in parts if part is not None)
+
+
+def _check_frame(frame: pd.DataFrame, keys: list[str]) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
+    _check_columns(frame, keys)
+    if frame.empty:
+        raise DataError("The table has no rows.")
+
+
+def _check_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    for name in names:
+        count = list(frame.columns).count(name)
+        if count > 1:
+            raise DataError(f"The table has {count} columns named {name!r}. Rename them.")
+        if not count:
+            hint = suggestion(name, frame.columns)
+            if name in frame.index.names:
+                hint = "It is in the index: call reset_index() first."
+            raise DataError(f"Column {name!r} is missing from the table. {hint}")

@@ -1,0 +1,63 @@
+"""A fit in ArviZ's format."""
+
+import warnings
+from typing import Any
+
+from torch import Tensor
+
+from torchdemand.analysis.draws import Draws, Fitted
+from torchdemand.core.param import SERIES
+
+_STAT_NAMES = {"log_density": "lp", "acceptance": "acceptance_rate", "steps": "n_steps"}
+
+
+def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
+        import arviz
+
+    model, panel, result = fit.model, fit.panel, fit._result
+    posterior, dims = {}, {}
+    coords: dict[str, Any] = {}
+    for name, value in result.draws.items():
+        param = model.params[name]
+        axes = {axis: labels for axis, labels in param.dims.items() if labels != [None]}
+        posterior[name] = (
+            param.in_units(value).reshape(*value.shape[:2], *map(len, axes.values())).cpu().numpy()
+        )
+        dims[name] = []
+        for axis, labels in axes.items():
+            axis = "_".join(panel.keys[1:]) if axis == SERIES else axis
+            # Layers that serve different channels, say, need axes of their own.
+            if coords.setdefault(axis, labels) != labels or axis in result.draws:
+                axis = f"{name}_{axis}"
+            coords[axis] = labels
+            dims[name].append(axis)
+
+    batch, target = model.prepare(panel), model.likelihood.target
+    observed = batch.observed.cpu().numpy()
+    cells = panel.key_frame(*observed.nonzero()).astype(str)
+    target = f"{target}_observed" if target in posterior else target
+    coords["observation"], dims[target] = cells.agg(" ".join, axis=1).tolist(), ["observation"]
+    groups = {
+        "posterior": posterior,
+        "observed_data": {target: panel.array(model.likelihood.target)[observed]},
+    }
+    if result.stats:
+        groups["sample_stats"] = {
+            _STAT_NAMES.get(k, k): v.cpu().numpy() for k, v in result.stats.items()
+        }
+    if log_likelihood:
+
+        def pointwise(_: slice) -> Tensor:
+            density = model.log_likelihood(batch) - model.likelihood.log_slope(batch.target)
+            return density[:, batch.observed]
+
+        chains = len(next(iter(result.draws.values())))
+        flat = Draws.of(fit, None).map(pointwise, observed.size)
+        groups["log_likelihood"] = {target: flat.reshape(chains, -1, flat.shape[-1])}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(More chains|chain dimension).*")
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, coords=coords, dims=dims)
+        return arviz.from_dict(groups, coords=coords, dims=dims)

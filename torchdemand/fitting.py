@@ -1,0 +1,152 @@
+"""`fit`, and the `Fit` that it returns."""
+
+import dataclasses
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torchdemand import export, storage
+from torchdemand.analysis import parameters, prediction
+from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
+from torchdemand.core.runtime import seeded
+from torchdemand.data.panel import Panel
+from torchdemand.errors import ConvergenceWarning, check_count, choose, warn
+from torchdemand.inference import engines
+from torchdemand.inference.result import Diagnostics, Result
+from torchdemand.modules.model import Model
+from torchdemand.report.overview import main_figures
+from torchdemand.tracking import Tracker
+
+
+class Fit:
+    """A fitted model, from `fit` or `load`. Its tables are in the user's units and labels.
+
+    `model` is its own copy of the model, and `panel` the training data that the model reads.
+    """
+
+    def __init__(
+        self, model: Model, panel: Panel, result: Result, settings: dict[str, Any]
+    ) -> None:
+        self.model, self.panel = model, panel
+        self._result, self._settings = result, settings
+
+    def __repr__(self) -> str:
+        state = "converged" if self.diagnostics.converged else "NOT converged"
+        return f"Fit({type(self.model).__name__} by {self.method}, {state}: {self.diagnostics.message})"
+
+    @property
+    def method(self) -> str:
+        return self._settings["method"]
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self._result.diagnostics
+
+    def summary(self, level: float = LEVEL) -> pd.DataFrame:
+        """A row per quantity: mean, sd, lower, upper, ess, rhat. What a method lacks is NaN."""
+        return parameters.summary(self, level)
+
+    def draws(self, name: str | None = None) -> pd.DataFrame:
+        """A row per chain and draw, and a column per quantity, of all parameters or of one."""
+        every = Draws.of(self, None)
+        chosen = (
+            every
+            if name is None
+            else Draws(self.model, {name: choose("parameter", name, every.values)})
+        )
+        shape = next(iter(self._result.draws.values())).shape[:2]
+        index = pd.MultiIndex.from_product(map(range, shape), names=["chain", "draw"])  # type: ignore[arg-type]
+        return parameters.labelled(chosen).set_axis(index)
+
+    def predict(self, frame: pd.DataFrame | None = None, level: float = LEVEL) -> pd.DataFrame:
+        """A row per row of `frame`, in order: its keys, and the target's mean, median, lower, upper.
+
+        The interval includes the noise. Carry-over continues from the training data, and a row for
+        a training period replaces that period's. Without `frame`, the training rows are predicted.
+        """
+        return prediction.predict(Draws.of(self), self.panel, frame, level)
+
+    def prior_predictive(
+        self, frame: pd.DataFrame | None = None, level: float = LEVEL, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """As `predict`, under the priors alone."""
+        return prediction.predict(
+            parameters.from_prior(self, MOST_DRAWS, seed), self.panel, frame, level
+        )
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws, sampler statistics, observed target and pointwise log-likelihood."""
+        return export.to_arviz(self, log_likelihood)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save to a folder, replacing any fit already there."""
+        storage.write(Path(path), self.model, self.panel, self._result, self._settings)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a saved fit onto the CPU. Any classes of your own that it uses must be defined first."""
+    return Fit(*storage.read(Path(path)))
+
+
+def fit(
+    model: Model,
+    panel: Panel,
+    method: str = "auto",
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit `model` to `panel`, and leave its parameters at their posterior means.
+
+    Args:
+        method: "auto", "hmc", "nuts", "svi", "map" or "prior".
+        device: where to compute; by default the model's device.
+        log_dir: a folder for TensorBoard events.
+        options: the method's own, which `docs/fitting.md` lists.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")
+    method = engines.resolve(model, method, options)
+    own = model._copy().to(device or model.device)
+    training = own._training_panel(panel)
+    settings = {"method": method, "seed": check_count("seed", seed, 0), **options}
+    tracker = Tracker(own, progress, log_dir)
+    try:
+        began = time.perf_counter()
+        with seeded(seed, own.device), torch.enable_grad():
+            result = engines.run(own, training, method, options, tracker)
+        fitted = Fit(own, training, result, settings)
+        for each in (own, model):
+            for name, param in each.params.items():
+                param.assign(result.draws[name].mean((0, 1)))
+        if log_dir is not None:
+            metrics = dataclasses.asdict(result.diagnostics) | {
+                "seconds": time.perf_counter() - began
+            }
+            arguments = {
+                k: v for k, v in own._arguments().arguments.items() if not isinstance(v, Panel)
+            }
+            tracker.finish(
+                {"model": type(own).__name__} | arguments | settings, metrics, main_figures(fitted)
+            )
+    finally:
+        tracker.close()
+    _warn_if_short(method, result.diagnostics)
+    return fitted
+
+
+def _warn_if_short(method: str, diagnostics: Diagnostics) -> None:
+    if not diagnostics.converged:
+        warn(f"The {method} fit did not converge: {diagnostics.message}.", ConvergenceWarning)
+    elif diagnostics.divergences:
+        warn(
+            f"The {method} fit had {diagnostics.divergences} divergence(s), so it may miss part of "
+            "the posterior. Raise target_accept.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,5 @@
+"""Samplers and optimisers. `torchdemand.fit` runs them; the kernels also run under Pyro's MCMC."""
+
+from torchdemand.inference.hmc import HMC
+
+__all__ = ["HMC"]

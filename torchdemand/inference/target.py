@@ -1,0 +1,101 @@
+"""A model's posterior as a function of one flat vector per chain."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import SERIES, Param, substitute
+from torchdemand.data.panel import Panel
+from torchdemand.modules.model import Model
+
+Values = dict[str, Tensor]
+
+
+class Target:
+    """The log posterior of `x`, `[chain, dimension]`, by plain gradients through the model.
+
+    By default `x` is unconstrained. With `bounded`, it holds the parameters' values themselves,
+    and an engine must keep it within `bounds()`. Parameters in `held` stay at the given values.
+    Coordinates that belong to single series come last, after the first `common`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        panel: Panel,
+        *,
+        bounded: bool = False,
+        held: Mapping[str, Tensor] | None = None,
+        prior: bool = True,
+    ) -> None:
+        self.model, self.batch, self.bounded, self.prior = (
+            model,
+            model.prepare(panel),
+            bounded,
+            prior,
+        )
+        self.params = model.params
+        self.held = {self.params[name]: value for name, value in (held or {}).items()}
+        self._lay_out([param for param in self.params.values() if param not in self.held])
+
+    def _lay_out(self, params: list[Param], extra_common: int = 0, extra_local: int = 0) -> None:
+        """Order x as: extra common coordinates, the parameters, extra local coordinates."""
+        self.free = sorted(params, key=lambda param: SERIES in param.dims)
+        self.sizes = [extra_common, *(param.shape.numel() for param in self.free), extra_local]
+        self.dimension = sum(self.sizes)
+        self.common = extra_common + sum(p.shape.numel() for p in self.free if SERIES not in p.dims)
+
+    def log_density(self, x: Tensor) -> Tensor:
+        values, pieces = self._unpack(x)
+        with substitute(values):
+            # Summed in float64: a float32 total is too coarse for an acceptance test.
+            likelihood = self.model.log_likelihood(self.batch).sum((-2, -1), dtype=torch.float64)
+            return likelihood + self._log_prior(values, pieces)
+
+    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            density = self.log_density(x)
+            return density.detach(), torch.autograd.grad(density.sum(), x)[0]
+
+    def values(self, x: Tensor, *, draw: bool = True) -> Values:
+        """Every parameter, `[chain, *shape]`, in internal units.
+
+        Any that x leaves out are drawn from their conditional, or put at its mean.
+        """
+        values, _ = self._unpack(x)
+        return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
+
+    def position(self, values: Mapping[str, Tensor]) -> Tensor:
+        """The inverse of `values`, with zero for any extra coordinates."""
+        given = {self.params[name]: value for name, value in values.items()}
+        chains = len(next(iter(values.values())))
+        pieces = [given[p] if self.bounded else p.domain.unconstrain(given[p]) for p in self.free]
+        flat = [piece.reshape(chains, -1) for piece in pieces]
+        return torch.nn.functional.pad(torch.cat(flat, -1), (self.sizes[0], self.sizes[-1]))
+
+    def start(self) -> Tensor:
+        """The declared starting values, as one chain."""
+        return self.position({name: param.start[None] for name, param in self.params.items()})
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        lower = torch.cat([param.domain.lower.flatten() for param in self.free])
+        return lower, torch.cat([param.domain.upper.flatten() for param in self.free])
+
+    def _unpack(self, x: Tensor) -> tuple[dict[Param, Tensor], list[Tensor]]:
+        pieces, values = list(x.split(self.sizes, -1)), dict(self.held)
+        for index, param in enumerate(self.free, 1):
+            if len(param.shape) != 1:
+                pieces[index] = pieces[index].reshape(len(x), *param.shape)
+            values[param] = pieces[index] if self.bounded else param.domain.constrain(pieces[index])
+        return values, pieces
+
+    def _log_prior(self, values: Mapping[Param, Tensor], pieces: list[Tensor]) -> Tensor:
+        total = pieces[0].new_zeros(len(pieces[0]))
+        for param, raw in zip(self.free, pieces[1:-1], strict=True):
+            if self.prior or param.has_learned_prior:
+                total = total + param.log_prior(values[param])
+            if not self.bounded:
+                total = total + param.total(param.domain.log_jacobian(raw))
+        return total

@@ -1,0 +1,115 @@
+"""The marketing-mix model of Chen, Zhang, Han and Lim."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from torchdemand.core.prior import Prior
+from torchdemand.data.labels import column_list
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError, listing
+from torchdemand.modules import (
+    Controls,
+    Events,
+    Gaussian,
+    Intercept,
+    Media,
+    Model,
+    Seasonality,
+    Trend,
+)
+from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
+
+
+class MarketingMix(Model):
+    """target = intercept + Σ β saturation(adstock(media)) + Σ γ control + season + trend + noise.
+
+    With several regions, each has its own β and γ, drawn around a common mean, while the adstock
+    and saturation curves are shared.
+
+    Args:
+        target: the column to explain.
+        media: the columns of spend or impressions.
+        controls: other drivers. Text columns, and those in `categorical`, get an effect per level.
+        signs: "+", "-" or "free", by column, event or "intercept". Media default to "+".
+        events: columns in which blank means no event, or a dict from event names to dates.
+        seasonality: the number of Fourier pairs, over `period` periods (by default a year).
+        trend: true for a smooth trend, or its number of waves.
+        log_target: model the log of the target, so that effects multiply.
+        pooling: "partial", "none" or "full", for the regions' coefficients.
+        shared_noise, by_size: see `Gaussian`.
+        priors: replacements for default priors; see `Model`.
+        terms: further terms, by name.
+
+    The other arguments are those of `Media`.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        target: str,
+        media: Iterable[str],
+        controls: Iterable[str] | None = None,
+        *,
+        signs: Signs | None = None,
+        spend: Iterable[str] | Mapping[str, str] | None = None,
+        adstock: Any = "geometric",
+        saturation: Any = "weibull",
+        lags: int = 8,
+        adstock_first: bool = True,
+        normalize: bool = True,
+        drop_initial: bool = False,
+        categorical: Iterable[str] | None = None,
+        events: Iterable[str] | Mapping[str, Iterable[Any]] | None = None,
+        seasonality: int = 2,
+        period: float | None = None,
+        trend: bool | int = False,
+        log_target: bool = False,
+        pooling: Pooling = "partial",
+        shared_noise: bool = False,
+        by_size: bool = True,
+        priors: Mapping[str, Prior] | None = None,
+        terms: Mapping[str, Term] | None = None,
+    ) -> None:
+        channels, categories = column_list("media", media), column_list("categorical", categorical)
+        dated = events if isinstance(events, Mapping) else {}
+        flagged = [] if isinstance(events, Mapping) else column_list("events", events)
+        drivers = list(dict.fromkeys([*column_list("controls", controls), *categories, *flagged]))
+        if both := set(channels) & {*drivers, *dated}:
+            raise DataError(
+                f"Columns {listing(sorted(both))} are both media and controls. Pick one."
+            )
+        given = dict(signs or {})
+        sign_codes(["intercept", *channels, *drivers, *dated], given)
+
+        def signs_of(names: Iterable[str]) -> Signs:
+            return {name: given[name] for name in names if name in given}
+
+        parts: dict[str, Term] = {"intercept": Intercept(sign=given.get("intercept"))}
+        parts["media"] = Media(
+            channels,
+            spend=spend,
+            adstock=adstock,
+            saturation=saturation,
+            lags=lags,
+            adstock_first=adstock_first,
+            normalize=normalize,
+            drop_initial=drop_initial,
+            signs=signs_of(channels),
+            pooling=pooling,
+        )
+        if drivers:
+            parts["controls"] = Controls(
+                drivers,
+                categorical=categories,
+                events=flagged,
+                signs=signs_of(drivers),
+                pooling=pooling,
+            )
+        if dated:
+            parts["events"] = Events(dated, signs=signs_of(dated), pooling=pooling)
+        if seasonality:
+            parts["seasonality"] = Seasonality(seasonality, period=period, pooling=pooling)
+        if trend:
+            parts["trend"] = Trend(None if trend is True else trend)
+        likelihood = Gaussian(target, log=log_target, shared_noise=shared_noise, by_size=by_size)
+        super().__init__(panel, likelihood, parts | dict(terms or {}), priors=priors)

@@ -1,0 +1,81 @@
+"""Adstock layers: how a period's media carries over into later periods."""
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.core.prior import Prior
+from torchdemand.modules.layer import ChannelLayer
+from torchdemand.priors import Beta, Gamma, LogNormal
+
+
+class Adstock(ChannelLayer):
+    """x̃[t] = Σ_lag w(lag) x[t - lag]. A subclass declares parameters and gives `weight`."""
+
+    def weight(self, lag: Tensor) -> Tensor:
+        """w(lag), at any scale. `lag` broadcasts against the parameters as they are."""
+        raise NotImplementedError(f"{type(self).__name__} must define weight(lag).")
+
+    def forward(self, lags: Tensor, channels: int) -> Tensor:
+        """The weights at `lags`, `[..., channel, lag]`."""
+        weights = self.weight(lags.reshape(-1, *[1] * (self._batch_axes() + 1)))
+        return weights.expand(*weights.shape[:-1], channels).movedim(0, -1)
+
+
+class GeometricAdstock(Adstock):
+    """w(lag) = decay^lag. The paper's symbol for `decay` is α."""
+
+    def __init__(self, decay: Prior | None = None) -> None:
+        super().__init__()
+        self.decay = Param(prior=decay or Beta(2.0, 3.0), bounds=(0, 1))
+
+    def weight(self, lag: Tensor) -> Tensor:
+        return (lag * _log(self.decay())).exp()
+
+
+class DelayedAdstock(Adstock):
+    """w(lag) = decay^((lag - delay)²), which peaks `delay` periods after the spend."""
+
+    def __init__(self, decay: Prior | None = None, delay: Prior | None = None) -> None:
+        super().__init__()
+        self.decay = Param(prior=decay or Beta(3.0, 2.0), bounds=(0, 1))
+        self.delay = Param(prior=delay or Gamma(2.0, 1.5), signs=1)
+
+    def weight(self, lag: Tensor) -> Tensor:
+        return _peak_of_one((lag - self.delay()) ** 2 * _log(self.decay()))
+
+
+class WeibullAdstock(Adstock):
+    """w(lag) ∝ the Weibull density at lag + 1: a delayed peak if shape > 1, else a long tail."""
+
+    def __init__(self, shape: Prior | None = None, scale: Prior | None = None) -> None:
+        super().__init__()
+        self.shape = Param(prior=shape or LogNormal(0.2, 0.4), signs=1)
+        self.scale = Param(prior=scale or LogNormal(0.6, 0.6), signs=1)
+
+    def weight(self, lag: Tensor) -> Tensor:
+        log_ratio, shape = ((lag + 1) / self.scale()).log(), self.shape()
+        return _peak_of_one((shape - 1) * log_ratio - (shape * log_ratio).exp())
+
+
+class NoAdstock(Adstock):
+    """All of the effect falls in the period of the spend."""
+
+    def weight(self, lag: Tensor) -> Tensor:
+        return (lag == 0).to(lag.dtype)
+
+
+def _log(decay: Tensor) -> Tensor:
+    return decay.clamp_min(torch.finfo(decay.dtype).tiny).log()
+
+
+def _peak_of_one(log_weights: Tensor) -> Tensor:
+    return (log_weights - log_weights.amax(0)).exp()
+
+
+ADSTOCKS: dict[str, type[ChannelLayer]] = {
+    "geometric": GeometricAdstock,
+    "delayed": DelayedAdstock,
+    "weibull": WeibullAdstock,
+    "none": NoAdstock,
+}

@@ -1,0 +1,80 @@
+"""Layers that transform media, with parameters per channel."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdemand.core.component import Component
+from torchdemand.core.param import Param
+from torchdemand.errors import choose
+
+
+class ChannelLayer(Component):
+    """A subclass declares scalar parameters; the media term gives each a channel axis."""
+
+    #: The parameters that are measured in the units of the media column.
+    in_media_units: ClassVar[tuple[str, ...]] = ()
+
+    def _for_channels(self, channels: Sequence[str], unit: np.ndarray) -> Self:
+        layer = self._copy()
+        for name, param in layer.named_children():
+            if isinstance(param, Param):
+                measure = unit if name in self.in_media_units else 1.0
+                setattr(layer, name, param._resized({"channel": channels}, measure))
+        return layer
+
+    def _batch_axes(self) -> int:
+        params = (child for child in self.children() if isinstance(child, Param))
+        return max((param().dim() - len(param.shape) for param in params), default=0)
+
+
+class LayerMix(nn.Module):
+    """Different layers for different channels."""
+
+    order: Tensor
+
+    def __init__(self, layers: Sequence[tuple[ChannelLayer, list[int]]]) -> None:
+        super().__init__()
+        self.members = [members for _, members in layers]
+        for layer, _ in layers:
+            kind = type(layer).__name__.lower().removesuffix("adstock").removesuffix("saturation")
+            taken = sum(name.rstrip("0123456789") == kind for name in self._modules)
+            self.add_module(f"{kind}{taken + 1}" if taken or not kind else kind, layer)
+        order = np.argsort(np.concatenate(self.members))
+        self.register_buffer("order", torch.from_numpy(order), persistent=False)
+
+    def gather(self, apply: Callable[[Any, list[int]], Tensor]) -> Tensor:
+        """Join each layer's `[..., channel, n]` result, in channel order."""
+        results = [apply(*pair) for pair in zip(self.children(), self.members, strict=True)]
+        batch = torch.broadcast_shapes(*(result.shape[:-2] for result in results))
+        joined = torch.cat([result.expand(*batch, -1, -1) for result in results], -2)
+        return joined.index_select(-2, self.order)
+
+
+def layers_for(
+    what: str,
+    choice: Any,
+    named: Mapping[str, type[ChannelLayer]],
+    base: type[ChannelLayer],
+    channels: Sequence[str],
+    unit: np.ndarray,
+) -> Any:
+    """The layer, or mix of layers, for a name, a module, or a dict of either by channel.
+
+    Channels that a dict leaves out get the first of `named`.
+    """
+    by_channel = choice if isinstance(choice, Mapping) else dict.fromkeys(channels, choice)
+    for channel in by_channel:
+        choose(f"channel in {what}", channel, dict.fromkeys(channels))
+    groups: dict[Any, list[int]] = {}
+    for index, channel in enumerate(channels):
+        chosen = by_channel.get(channel, next(iter(named)))
+        groups.setdefault("none" if chosen is None else chosen, []).append(index)
+    layers = []
+    for chosen, members in groups.items():
+        layer = chosen if isinstance(chosen, base) else choose(what, chosen, named)()
+        layers.append((layer._for_channels([channels[i] for i in members], unit[members]), members))
+    return layers[0][0] if len(layers) == 1 else LayerMix(layers)

@@ -1,0 +1,274 @@
+"""The base model: terms, a likelihood, and the Pyro program that follows from them."""
+
+import weakref
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor, nn
+
+from torchdemand.core.component import Component, constant
+from torchdemand.core.param import Param, params_of, substitute
+from torchdemand.core.prior import Prior
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError, choose, listing, suggestion, warn
+from torchdemand.modules.likelihood import Likelihood
+from torchdemand.modules.term import Data, LinearTerm, Term
+from torchdemand.priors.families import Family
+
+_PLUMBING = {"terms", "likelihood", "coefficient", "prior"}
+_LEAST_PERIODS = 5
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A panel as one model's tensors."""
+
+    terms: dict[str, Data]
+    usable: Tensor  # [series, period] every term has its inputs
+    observed: Tensor  # [series, period] usable, and the target is known
+    target: Tensor  # [series, period] scaled, and zero where not observed
+
+
+# Kept outside the module, so that copying or pickling a model does not carry the tensors along.
+_PREPARED: "weakref.WeakKeyDictionary[Model, tuple[Panel, Any, Batch]]" = (
+    weakref.WeakKeyDictionary()
+)
+
+
+class Model(Component):
+    """predictor = Σ terms, `[..., series, period]`, closed by a likelihood.
+
+    The terms and the likelihood are copied, and set up on `panel`, from which all scaling is
+    learned. `priors` replaces priors by the names in the summary: `"noise"`,
+    `"media.adstock.decay"` or just `"decay"`, or one element, as in `"controls[price]"`.
+    """
+
+    #: What `torchdemand.fit` runs for `method="auto"`.
+    default_method = "hmc"
+
+    def __init__(
+        self,
+        panel: Panel,
+        likelihood: Likelihood,
+        terms: Mapping[str, Term],
+        *,
+        priors: Mapping[str, Prior] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(panel, Panel):
+            raise TypeError("A model needs a Panel. Build one with Panel.from_frame(frame, ...).")
+        self.likelihood = likelihood._copy()
+        self.terms: Any = nn.ModuleDict({name: term._copy() for name, term in terms.items()})
+        #: The columns that prediction needs, besides the keys.
+        self.columns = list(dict.fromkeys(c for term in self.terms.values() for c in term.columns))
+        if likelihood.target in self.columns:
+            raise DataError(f"Column {likelihood.target!r} is both the target and an input.")
+        self.panel = self._relevant(panel)
+        self._check_length(self.panel, 0)
+        self.likelihood.setup(self.panel)
+        for term in self.terms.values():
+            term.setup(self.panel, self.likelihood.scale)
+        for name, prior in (priors or {}).items():
+            self._replace_prior(name, prior)
+        self.register_buffer("_anchor", constant(0.0), persistent=False)
+        self.to(panel.device, panel.dtype)
+        self._check_training(self.panel)
+        # A saved fit rebuilds the model from its arguments, and must not hold unrelated columns.
+        args, kwargs = self._call
+        self._call = (
+            tuple(self.panel if value is panel else value for value in args),
+            {name: self.panel if value is panel else value for name, value in kwargs.items()},
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.get_buffer("_anchor").device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.get_buffer("_anchor").dtype
+
+    @property
+    def memory(self) -> int:
+        """How many earlier periods a prediction depends on."""
+        return max((term.memory for term in self.terms.values()), default=0)
+
+    @property
+    def params(self) -> dict[str, Param]:
+        """Every parameter by its name in the summary and in Pyro, hyperparameters first."""
+        named: dict[str, Param] = {}
+        for path, param in params_of(self).items():
+            name = ".".join(part for part in path.split(".") if part not in _PLUMBING)
+            named[path if not name or name in named else name] = param
+        return named
+
+    @contextmanager
+    def using(self, values: Mapping[str, Tensor]) -> Iterator[None]:
+        """Within the block, parameters take these internal values, with any batch axes first."""
+        with substitute({param: values[name] for name, param in self.params.items()}):
+            yield
+
+    def prepare(self, panel: Panel | Batch) -> Batch:
+        """The panel's tensors, on the model's device and scale. The last result is reused."""
+        if isinstance(panel, Batch):
+            return panel
+        cached = _PREPARED.get(self)
+        if cached is None or cached[0] is not panel or cached[1] != (self.device, self.dtype):
+            cached = _PREPARED[self] = (panel, (self.device, self.dtype), self._batch(panel))
+        return cached[2]
+
+    def forward(self, panel: Panel | Batch) -> Tensor:
+        """The predictor, on the internal scale."""
+        batch = self.prepare(panel)
+        parts = (term(batch.terms[name]) for name, term in self.terms.items())
+        return sum(parts, torch.zeros_like(batch.target))
+
+    def expected(self, panel: Panel | Batch) -> Tensor:
+        """The expected target, in the user's units. Only usable cells are meaningful."""
+        return self.likelihood.expected(self(panel))
+
+    def log_likelihood(self, panel: Panel | Batch) -> Tensor:
+        """The log density of each cell on the internal scale, and zero where it is masked."""
+        batch = self.prepare(panel)
+        density = self.likelihood.distribution(self(batch)).log_prob(batch.target)
+        return torch.where(batch.observed, density, 0)
+
+    def log_prior(self) -> Tensor:
+        """The log prior density, less the penalties."""
+        densities = (param.log_prior(param()) for param in self.params.values())
+        return sum(densities, self.get_buffer("_anchor"))
+
+    def loss(self, panel: Panel | Batch) -> Tensor:
+        """Minus the log joint density, for a hand-written training loop."""
+        self._require_target(panel)
+        return -self.log_likelihood(panel).sum((-2, -1)) - self.log_prior()
+
+    def pyro_model(self, panel: Panel) -> None:
+        """The model as a Pyro program. Its sites are `params`, in internal units, and the target."""
+        batch = self.prepare(panel)
+        values: dict[Param, Tensor] = {}
+        with substitute(values):
+            for name, param in self.params.items():
+                law: Any = param.distribution()
+                values[param] = pyro.sample(name, law.to_event(len(param.shape)))
+                if param.penalty is not None:
+                    pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
+            law = self.likelihood.distribution(self(batch))
+            pyro.sample("observed", law.mask(batch.observed).to_event(2), obs=batch.target)
+
+    def _aligned(self, panel: Panel) -> Panel:
+        """The panel on the training series and calendar, the model's device and its dtype."""
+        if not isinstance(panel, Panel):
+            raise TypeError(f"Expected a Panel, not {type(panel).__name__}. Use Panel.from_frame.")
+        if panel.keys != self.panel.keys:
+            raise DataError(
+                f"The panel's keys are {panel.keys}; the model's are {self.panel.keys}."
+            )
+        if not panel.shares_axes(self.panel):
+            panel = self.panel.align(panel.to_frame())
+        return panel.to(self.device, self.dtype)
+
+    def _training_panel(self, panel: Panel) -> Panel:
+        """The panel to fit, checked as the constructor's was if it is another one."""
+        panel = self._relevant(self._aligned(panel))
+        if panel.to_frame().equals(self.panel.to_frame()):
+            return self.panel
+        self._check_training(panel)
+        return panel
+
+    def _relevant(self, panel: Panel) -> Panel:
+        """The panel without the columns that the model never reads."""
+        kept = [name for term in self.terms.values() for name in term._kept_columns()]
+        return panel.select([self.likelihood.target, *kept])
+
+    def _usable(self, panel: Panel) -> np.ndarray:
+        return np.all([panel.present, *(term.usable(panel) for term in self.terms.values())], 0)
+
+    def _batch(self, panel: Panel) -> Batch:
+        panel = self._aligned(panel)
+        terms = {name: term.prepare(panel) for name, term in self.terms.items()}
+        usable = panel.tensor(self._usable(panel))
+        if self.likelihood.target in panel.columns:
+            target = self.likelihood.prepare(panel)
+        else:
+            target = panel.tensor(np.full(panel.shape, np.nan))
+        observed = usable & ~target.isnan()
+        return Batch(terms, usable, observed, torch.where(observed, target, 0))
+
+    def _require_target(self, panel: Panel | Batch) -> None:
+        if isinstance(panel, Panel):
+            panel.column(self.likelihood.target)
+
+    def _check_length(self, panel: Panel, coefficients: int) -> None:
+        known = panel.spread(panel.column(self.likelihood.target).notna().to_numpy(), False)
+        periods = int(known.any(0).sum())
+        needed = self.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // panel.shape[0]))
+        if periods < needed:
+            raise DataError(
+                f"Column {panel.time!r} has too few periods with a value of "
+                f"{self.likelihood.target!r}: {periods}, where this model needs {needed}. "
+                "Add data, or use fewer lags or terms."
+            )
+
+    def _check_training(self, panel: Panel) -> None:
+        """Refuse data that is too short, and count in one warning what is masked."""
+        linear = [term for term in self.terms.values() if isinstance(term, LinearTerm)]
+        self._check_length(panel, sum(term.coefficient.shape[-1] for term in linear))
+        notes = self._masking_notes(panel)
+        if not self.prepare(panel).observed.any():
+            raise DataError(f"No row is complete: {'; '.join(notes) or 'each lacks its lags'}.")
+        if notes:
+            warn(f"Masked: {'; '.join(notes)}.")
+
+    def _masking_notes(self, panel: Panel) -> list[str]:
+        present, notes = panel.present, []
+        inside = (
+            np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
+        )
+        if gaps := int((inside & ~present).sum()):
+            carry = ", and pass on no carry-over" if self.memory else ""
+            notes.append(f"{gaps} period(s) inside a series have no row{carry}")
+        if outside := int((~inside).sum()):
+            notes.append(f"{outside} period(s) lie before a series starts or after it ends")
+        observed = self.prepare(panel).observed.cpu().numpy()
+        dropped = ~observed[panel.row_series, panel.row_period]
+        names = [self.likelihood.target, *self.columns]
+        blank = {name: dropped & panel.column(name).isna().to_numpy() for name in names}
+        if rows := int(np.any(list(blank.values()), 0).sum()):
+            notes.append(
+                f"{rows} row(s) are blank in {listing(n for n in names if blank[n].any())}"
+            )
+        return notes
+
+    def _replace_prior(self, key: str, prior: Prior) -> None:
+        params = self.params
+        name, bracket, rest = key.partition("[")
+        label = rest.removesuffix("]") if bracket else None
+        matches = [name] if name in params else [n for n in params if n.endswith(f".{name}")]
+        if label is not None and len(matches) > 1:
+            matches = [match for match in matches if label in params[match].labels] or matches
+        if len(matches) != 1:
+            hint = f"It could be {listing(matches, 9)}." if matches else suggestion(name, params)
+            raise ValueError(f"priors names {name!r}, which is not one parameter. {hint}")
+        param = params[matches[0]]
+        if label is None:
+            param._set_prior(prior)
+        elif isinstance(param.prior, Family):
+            index = choose(f"element of {name}", label, {t: i for i, t in enumerate(param.labels)})
+            where = torch.arange(param.shape.numel(), device="cpu").reshape(param.shape) == index
+            param.prior._override(prior, where, param)
+            param._reset()
+        else:
+            raise ValueError(
+                f"{name!r} has a {type(param.prior).__name__} prior, which cannot be replaced for "
+                f"one element. Replace a hyperparameter's instead, as in '{name}.mean[...]'."
+            )
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        _PREPARED.pop(self, None)  # the scales may change
+        super()._load_from_state_dict(*args, **kwargs)

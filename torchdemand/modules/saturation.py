@@ -1,0 +1,115 @@
+"""Saturation layers: diminishing returns to media."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchdemand.core.param import Param
+from torchdemand.core.prior import Prior
+from torchdemand.modules.layer import ChannelLayer
+from torchdemand.priors import LogNormal
+
+
+class Saturation(ChannelLayer):
+    """A response curve with s(0) = 0. A subclass declares parameters and gives `curve`."""
+
+    def curve(self, x: Tensor) -> Tensor:
+        """s(x) for x > 0 in multiples of typical spend. `x` broadcasts against the parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define curve(x).")
+
+    def forward(self, x: Tensor) -> Tensor:
+        """`[..., channel, n]` to the same. Zero gives exactly zero, with finite gradients."""
+        x = x[(None,) * (self._batch_axes() + 2 - x.dim())].movedim(-1, 0)
+        # Many curves have an infinite slope at zero, so they are never evaluated there.
+        on = x.detach().sign()
+        return (self.curve(x + (1 - on)) * on).movedim(0, -1)
+
+
+class _ShapeAndScale(Saturation):
+    in_media_units = ("scale",)
+
+    def __init__(self, shape: Prior | None = None, scale: Prior | None = None) -> None:
+        super().__init__()
+        self.shape = Param(prior=shape or LogNormal(0.0, 0.35), signs=1)
+        self.scale = Param(prior=scale or LogNormal(0.2, 0.7, relative=True), signs=1)
+
+
+class WeibullSaturation(_ShapeAndScale):
+    """s(x) = 1 - exp(-(x / scale)^shape): concave if shape <= 1, S-shaped above.
+
+    The paper's symbols are k for `shape` and λ for `scale`.
+    """
+
+    def curve(self, x: Tensor) -> Tensor:
+        return -torch.expm1(-((x / self.scale()) ** self.shape()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if type(self).curve is not WeibullSaturation.curve:
+            return super().forward(x)
+        return _Weibull.apply(x, self.shape()[..., None], self.scale()[..., None])
+
+
+class HillSaturation(_ShapeAndScale):
+    """s(x) = 1 / (1 + (scale / x)^shape), which is one half at x = scale."""
+
+    def curve(self, x: Tensor) -> Tensor:
+        return (self.shape() * (x.log() - self.scale().log())).sigmoid()
+
+
+class LogisticSaturation(Saturation):
+    """s(x) = (1 - exp(-2x / scale)) / (1 + exp(-2x / scale)) = tanh(x / scale)."""
+
+    in_media_units = ("scale",)
+
+    def __init__(self, scale: Prior | None = None) -> None:
+        super().__init__()
+        self.scale = Param(prior=scale or LogNormal(0.3, 0.7, relative=True), signs=1)
+
+    def curve(self, x: Tensor) -> Tensor:
+        return (x / self.scale()).tanh()
+
+
+class NoSaturation(Saturation):
+    """s(x) = x."""
+
+    def curve(self, x: Tensor) -> Tensor:
+        return x
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+
+class _Weibull(torch.autograd.Function):
+    """The default curve with a hand-written backward: it is most of a gradient's time."""
+
+    # Past this exponent the curve is 1 to the last bit, and exp would only underflow slowly.
+    _FLAT = 4.0
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
+        on = x.sign()
+        safe = torch.rsub(on, 1).add_(x)
+        log_ratio = safe.log() - scale.log()
+        power = (log_ratio * shape).clamp_max_(_Weibull._FLAT).exp_().mul_(on)
+        survival = power.neg().exp_()
+        ctx.save_for_backward(safe, log_ratio, power.mul_(survival), shape, scale)
+        return torch.rsub(survival, 1)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
+        safe, log_ratio, slope, shape, scale = ctx.saved_tensors
+        inner = slope * grad
+        d_shape = (inner * log_ratio).sum(-1, keepdim=True)
+        d_scale = inner.sum(-1, keepdim=True) * (-shape / scale)
+        return inner.mul_(shape).div_(safe) if ctx.needs_input_grad[0] else None, d_shape, d_scale
+
+
+SATURATIONS: dict[str, type[ChannelLayer]] = {
+    "weibull": WeibullSaturation,
+    "hill": HillSaturation,
+    "logistic": LogisticSaturation,
+    "none": NoSaturation,
+}

@@ -1,0 +1,153 @@
+"""The term interface. A model's predictor is the sum of its terms."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from torch import Tensor
+
+from torchdemand.core.component import Component
+from torchdemand.core.param import SERIES, Param, params_of
+from torchdemand.core.prior import Prior
+from torchdemand.data.labels import Label
+from torchdemand.data.panel import Panel
+from torchdemand.errors import choose
+from torchdemand.modules.likelihood import TargetScale
+from torchdemand.priors import Hierarchical, LogNormal, Normal
+
+Data = dict[str, Tensor]
+Pooling = Literal["partial", "none", "full"]
+Signs = Mapping[str, str | None]
+
+_SIGNS = {"+": 1, "-": -1, "free": 0, None: 0}
+
+
+class Term(Component):
+    """One additive part of the predictor, `[..., series, period]`.
+
+    A subclass lists the `columns` it reads, declares its parameters in `setup`, and gives
+    `forward`. Parameters may carry leading batch axes, over which `forward` must broadcast.
+    """
+
+    #: How many earlier periods `forward` looks back.
+    memory = 0
+
+    def __init__(self, columns: Iterable[str] = ()) -> None:
+        super().__init__()
+        self.columns = list(columns)
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        """Learn scales from the training data and declare parameters. The model calls it once."""
+
+    def prepare(self, panel: Panel) -> Data:
+        """The tensors that `forward` needs. By default each column, with zero in missing cells."""
+        return {name: panel[name].nan_to_num(0.0) for name in self.columns}
+
+    def usable(self, panel: Panel) -> np.ndarray:
+        """`[series, period]`: where this term has its inputs. Other cells are masked."""
+        complete = np.ones(len(panel), dtype=bool)
+        for name in self.columns:
+            complete &= panel.column(name).notna().to_numpy()
+        return panel.spread(complete, False)
+
+    def forward(self, data: Data) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(data).")
+
+    def parts(self, data: Data) -> dict[str, Tensor]:
+        """Named pieces that sum to `forward`, for reports. Empty means the term is one piece."""
+        return {}
+
+    def _kept_columns(self) -> list[str]:
+        """The columns that a fit keeps, which may be more than prediction needs."""
+        return self.columns
+
+    def _numeric_columns(self, panel: Panel) -> list[str]:
+        """The columns whose range matters at prediction."""
+        return [name for name in self.columns if panel.column(name).dtype.kind in "fiu"]
+
+
+class LinearTerm(Term):
+    """Σ_k coefficient[k] features[k]. The fast engines integrate such coefficients out.
+
+    `features` may depend on any other parameters of the term. `pooling` says how the coefficients
+    of different series relate: drawn around a common mean (`"partial"`), independent (`"none"`)
+    or equal relative to the series' size (`"full"`).
+    """
+
+    coefficient: Param
+
+    def __init__(
+        self,
+        columns: Iterable[str] = (),
+        *,
+        prior: Prior | None = None,
+        pooling: Pooling = "partial",
+    ) -> None:
+        super().__init__(columns)
+        self.pooling = choose(
+            "pooling", pooling, {name: name for name in ("partial", "none", "full")}
+        )
+        self._priors = (prior,)
+
+    def features(self, data: Data) -> Tensor:
+        """`[..., feature, series, period]`."""
+        return data["features"]
+
+    def declare(
+        self,
+        panel: Panel,
+        target: TargetScale,
+        labels: Sequence[Label],
+        *,
+        size: Any,
+        centre: Any = 0.0,
+        scale: Any = 1.0,
+        signs: Any = 0,
+        axis: str = "feature",
+    ) -> None:
+        """Declare `coefficient`.
+
+        Args:
+            labels: one for each feature.
+            size: the default prior's standard deviation, in units of the predictor.
+            centre: the default prior's mean.
+            scale: `[series, feature]`, what the user's columns were divided by.
+            signs: +1, -1 or 0 for each feature.
+            axis: the name of the feature axis.
+        """
+        unit = target.unit[:, None] / scale * np.ones(len(labels))
+        default: Prior = Normal(centre, size, relative=True)
+        dims = {SERIES: panel.series, axis: list(labels)}
+        if self.pooling == "full" or len(panel.series) == 1:
+            dims, unit = {axis: list(labels)}, unit.mean(0)
+        elif self.pooling == "partial":
+            # A log-normal keeps the spread off zero, where the joint density has no maximum.
+            spread = LogNormal(np.log(size) + math.log(0.15), 1.0, relative=True)
+            default = Hierarchical(default, spread)
+        self.coefficient = Param(dims, prior=self._priors[0] or default, signs=signs, unit=unit)
+
+    def forward(self, data: Data) -> Tensor:
+        return self.weighted(data).sum(-3)
+
+    def weighted(self, data: Data) -> Tensor:
+        """Each feature times its coefficient, `[..., feature, series, period]`."""
+        value = self.coefficient()
+        by_series = value.mT if SERIES in self.coefficient.dims else value[..., None]
+        return by_series[..., None] * self.features(data)
+
+    def _is_linear(self) -> bool:
+        """False for a subclass that changes how features and coefficients combine."""
+        kind = type(self)
+        return kind.forward is LinearTerm.forward and kind.weighted is LinearTerm.weighted
+
+    def _has_fixed_features(self) -> bool:
+        return all(name.partition(".")[0] == "coefficient" for name in params_of(self))
+
+
+def sign_codes(names: Iterable[str], signs: Signs | None, default: int = 0) -> list[int]:
+    """+1, -1 or 0 for each name, from a mapping to "+", "-" or "free"."""
+    given = signs or {}
+    for name in given:
+        choose("column in signs", name, dict.fromkeys(names))
+    return [choose("sign", given[name], _SIGNS) if name in given else default for name in names]

@@ -1,0 +1,204 @@
+"""The standard families of priors."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+
+from torchdemand.core.component import constant
+from torchdemand.core.param import Param
+from torchdemand.core.prior import GaussianPrior, Prior
+
+Argument = Any  # a number, an array that broadcasts to the parameter, or a Prior to learn it
+
+_MAY_BE_NEGATIVE = ("loc", "low", "high")
+
+
+class Family(Prior):
+    """A prior given by a few named arguments. An argument that is itself a prior is learned."""
+
+    _family: ClassVar[type[dist.Distribution]]
+
+    def __init__(self, relative: bool, **arguments: Argument) -> None:
+        super().__init__(relative=relative)
+        self._names = list(arguments)
+        for name, value in arguments.items():
+            positive = name not in _MAY_BE_NEGATIVE
+            if isinstance(value, Prior):
+                setattr(self, name, Param(prior=value, signs=int(positive)))
+                continue
+            tensor = constant(value)
+            if not tensor.isfinite().all() or (positive and (tensor <= 0).any()):
+                kind = "positive" if positive else "finite"
+                raise ValueError(f"{type(self).__name__}'s {name} must be {kind}, not {value}.")
+            self.register_buffer(name, tensor)
+        self._axes = 0
+
+    def setup(self, param: Param) -> None:
+        self._axes = len(param.shape)
+
+    def distribution(self) -> dist.Distribution:
+        return self._family(*self._values(), validate_args=False)  # type: ignore[misc, arg-type]
+
+    def extra_repr(self) -> str:
+        fixed = [(name, getattr(self, name)) for name in self._names if name in self._buffers]
+        return ", ".join(f"{name}={value:g}" for name, value in fixed if value.dim() == 0)
+
+    def _locations(self) -> list[Param]:
+        return [child for name, child in self.named_children() if name == "loc"]  # type: ignore[misc]
+
+    def _values(self) -> list[Tensor]:
+        values = [getattr(self, name) for name in self._names]
+        trailing = (..., *[None] * self._axes)
+        return [value()[trailing] if isinstance(value, Param) else value for value in values]
+
+    def _override(self, other: Prior, where: Tensor, param: Param) -> None:
+        """Take `other`'s arguments for the flagged elements of `param`."""
+        if isinstance(self, Normal) and isinstance(other, HalfNormal) and param.signs is not None:
+            if (param.signs.expand(param.shape)[where] != 0).all():
+                other = Normal(0.0, other.scale, relative=other.relative)
+        if type(other) is not type(self) or [*self.children(), *other.children()]:
+            raise ValueError(
+                f"One element's prior must be a {type(self).__name__} with fixed arguments, like "
+                "the others'. To change the family, replace the whole parameter's prior."
+            )
+        for name in self._names:
+            setattr(self, name, torch.where(where, getattr(other, name), getattr(self, name)))
+        one = torch.ones_like(param.unit)
+        mine = one if self.unit is None else self.unit
+        self.unit = torch.where(where, one if other.relative else param.unit, mine)
+
+
+class Normal(GaussianPrior, Family):
+    """N(loc, scale²). On a signed parameter it is cut at zero and renormalised."""
+
+    def __init__(
+        self, loc: Argument = 0.0, scale: Argument = 1.0, *, relative: bool = False
+    ) -> None:
+        Family.__init__(self, relative, loc=loc, scale=scale)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        loc, scale = self._values()
+        return loc, scale
+
+
+class HalfNormal(Family):
+    """|N(0, scale²)|."""
+
+    _family = dist.HalfNormal
+
+    def __init__(self, scale: Argument = 1.0, *, relative: bool = False) -> None:
+        super().__init__(relative, scale=scale)
+
+    def _bind(self, param: Param) -> Any:
+        if self._learned or param.signs is None or not param.signs.all():
+            return super()._bind(param)
+        # On signed coefficients this is a cut normal, which the fast engines integrate out.
+        return Normal(0.0, self.scale, relative=self.relative)._bind(param)
+
+    @property
+    def _learned(self) -> bool:
+        return isinstance(self.scale, Param)
+
+
+class HalfCauchy(Family):
+    """|Cauchy(0, scale)|."""
+
+    _family = dist.HalfCauchy
+
+    def __init__(self, scale: Argument = 1.0, *, relative: bool = False) -> None:
+        super().__init__(relative, scale=scale)
+
+
+class StudentT(Family):
+    """loc + scale times a t variable with `df` degrees of freedom."""
+
+    _family = dist.StudentT
+
+    def __init__(
+        self, df: Argument, loc: Argument = 0.0, scale: Argument = 1.0, *, relative: bool = False
+    ) -> None:
+        super().__init__(relative, df=df, loc=loc, scale=scale)
+
+
+class LogNormal(Family):
+    """exp(N(loc, scale²))."""
+
+    _family = dist.LogNormal
+
+    def __init__(
+        self, loc: Argument = 0.0, scale: Argument = 1.0, *, relative: bool = False
+    ) -> None:
+        super().__init__(relative, loc=loc, scale=scale)
+
+
+class LogitNormal(Family):
+    """sigmoid(N(loc, scale²))."""
+
+    def __init__(self, loc: Argument = 0.0, scale: Argument = 1.0) -> None:
+        super().__init__(False, loc=loc, scale=scale)
+
+    def distribution(self) -> dist.Distribution:
+        loc, scale = self._values()
+        normal = dist.Normal(loc, scale, validate_args=False)
+        return dist.TransformedDistribution(normal, dist.SigmoidTransform(), validate_args=False)
+
+
+class Beta(Family):
+    """Density proportional to x^(a-1) (1-x)^(b-1)."""
+
+    _family = dist.Beta
+
+    def __init__(self, a: Argument, b: Argument) -> None:
+        super().__init__(False, a=a, b=b)
+
+
+class Gamma(Family):
+    """Density proportional to x^(shape-1) exp(-rate x)."""
+
+    _family = dist.Gamma
+
+    def __init__(self, shape: Argument, rate: Argument, *, relative: bool = False) -> None:
+        super().__init__(relative, shape=shape, rate=rate)
+
+
+class InverseGamma(Family):
+    """1 / Gamma(shape, rate)."""
+
+    _power = -1.0
+
+    def __init__(self, shape: Argument, rate: Argument, *, relative: bool = False) -> None:
+        super().__init__(relative, shape=shape, rate=rate)
+
+    def distribution(self) -> dist.Distribution:
+        shape, rate = self._values()
+        power = dist.PowerTransform(rate.new_full((), self._power))
+        gamma = dist.Gamma(shape, rate, validate_args=False)
+        return dist.TransformedDistribution(gamma, power, validate_args=False)
+
+
+class RootInverseGamma(InverseGamma):
+    """A standard deviation whose square is InverseGamma(shape, rate)."""
+
+    _power = -0.5
+
+
+class Uniform(Family):
+    """Flat between `low` and `high`."""
+
+    def __init__(self, low: float, high: float, *, relative: bool = False) -> None:
+        if not -math.inf < low < high < math.inf:
+            raise ValueError(f"Uniform needs finite low < high, not {low} and {high}.")
+        super().__init__(relative, low=low, high=high)
+
+    def distribution(self) -> dist.Distribution:
+        low, high = self._values()
+        return _ClosedUniform(low, high, validate_args=False)
+
+
+class _ClosedUniform(dist.Uniform):
+    def log_prob(self, value: Tensor) -> Tensor:
+        # The domain keeps values inside; torch would give -inf to one that rounds onto a limit.
+        return 0 * value - (self.high - self.low).log()

@@ -1,0 +1,35 @@
+"""Partial pooling across series."""
+
+from torch import Tensor
+
+from torchdemand.core.param import SERIES, Param
+from torchdemand.core.prior import GaussianPrior, Prior
+
+
+class Hierarchical(GaussianPrior):
+    """β[series, k] ~ N(mean[k], spread[k]²), with any sign holding at both levels.
+
+    Pooling is in internal units, so regions of different size share an effect relative to their
+    size. `mean` and `spread` are stated and reported for a series of average size. The paper's
+    symbols are β and η.
+    """
+
+    def __init__(self, mean: Prior, spread: Prior) -> None:
+        super().__init__(relative=True)
+        self._priors = (mean, spread)
+
+    def setup(self, param: Param) -> None:
+        if next(iter(param.dims), None) != SERIES:
+            raise ValueError("A hierarchical prior needs a coefficient that varies by series.")
+        dims = {name: labels for name, labels in param.dims.items() if name != SERIES}
+        unit = param.unit.expand(param.shape).mean(0)
+        signs = 0 if param.signs is None else param.signs.expand(param.shape)[0]
+        self.mean = Param(dims, prior=self._priors[0], signs=signs, unit=unit)
+        self.spread = Param(dims, prior=self._priors[1], signs=1, unit=unit)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        axis = -len(self.mean.shape) - 1
+        return self.mean().unsqueeze(axis), self.spread().unsqueeze(axis)
+
+    def _locations(self) -> list[Param]:
+        return [self.mean]

@@ -1,0 +1,49 @@
+"""Plots that suit any model."""
+
+from matplotlib.figure import Figure
+
+from torchdemand.analysis.decomposition import contributions
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted
+from torchdemand.analysis.prediction import predict
+from torchdemand.report.style import BLUE, GREY, amounts, figure, forest, text
+
+_MOST_SERIES = 4
+
+
+def plot_fit(fit: Fitted, *, level: float = LEVEL) -> Figure:
+    """The target and its predictive interval over time, for the largest few series."""
+    panel, target = fit.panel, fit.model.likelihood.target
+    table = predict(Draws.of(fit), panel, None, level)
+    shown = (-fit.model.likelihood.scale.size).argsort(kind="stable")[:_MOST_SERIES]
+    mean, lower, upper = (
+        panel.spread(table[name].to_numpy(), float("nan")) for name in ("mean", "lower", "upper")
+    )
+    result, axes = figure(len(shown), width=9, height=2.4 if len(shown) > 1 else 3.6)
+    time, actual = panel.timeline.labels, panel.array(target)
+    for each, series in zip(axes, shown, strict=True):
+        each.fill_between(
+            time,
+            lower[series],
+            upper[series],
+            color=BLUE,
+            alpha=0.2,
+            linewidth=0,
+            label=f"{level:.0%} interval",
+        )
+        each.plot(time, mean[series], color=BLUE, linewidth=1.2, label="fitted")
+        each.plot(time, actual[series], ".", color=GREY, markersize=3, label="actual")
+        each.set_ylabel(text(target))
+        if panel.shape[0] > 1:
+            each.set_title(text(panel.series[series]), loc="left", fontsize="medium")
+        amounts(each.yaxis)
+    axes[-1].set_xlabel(text(panel.time))
+    result.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
+    return result
+
+
+def plot_contributions(fit: Fitted, *, level: float = LEVEL) -> Figure:
+    """Each component's total part of the target."""
+    label = f"Total {text(fit.model.likelihood.target)}, with {level:.0%} interval"
+    return forest(contributions(fit, level=level), label, "Contributions")

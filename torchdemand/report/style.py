@@ -1,0 +1,57 @@
+"""What all plots share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+BLUE, GREY, ORANGE = "#1f5fa8", "#444444", "#d9731a"
+
+
+def text(label: Any) -> str:
+    """A user's label, safe from matplotlib's reading of $...$ as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def short(value: float, _: Any = None) -> str:
+    """1,500,000 as 1.5M."""
+    for size, suffix in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size:
+            return f"{value / size:.4g}{suffix}"
+    return f"{value:.4g}"
+
+
+def figure(
+    panels: int = 1, width: float = 8, height: float = 4, columns: int = 1
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `panels` plain axes, each `width` by `height` inches."""
+    columns = min(columns, panels)
+    rows = -(-panels // columns)
+    result = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    axes = [result.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.grid(alpha=0.25)
+        each.set_axisbelow(True)
+    return result, axes
+
+
+def amounts(axis: Any) -> None:
+    axis.set_major_locator(MaxNLocator(5))
+    axis.set_major_formatter(FuncFormatter(short))
+
+
+def forest(table: pd.DataFrame, label: str, title: str, reference: float = 0.0) -> Figure:
+    """A dot and an interval for each row of a table with mean, lower and upper."""
+    result, (axes,) = figure(height=1.4 + 0.3 * len(table))
+    rows = np.arange(len(table))
+    axes.axvline(reference, color=GREY, linewidth=0.8, linestyle="--")
+    axes.hlines(rows, table["lower"], table["upper"], color=BLUE, linewidth=2.5, alpha=0.5)
+    axes.plot(table["mean"], rows, "o", color=BLUE)
+    axes.set_yticks(rows, [text(name) for name in table.index])
+    axes.set(xlabel=label, title=title, ylim=(len(table) - 0.5, -0.5))
+    amounts(axes.xaxis)
+    return result

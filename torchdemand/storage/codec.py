@@ -1,0 +1,199 @@
+"""Models, panels and their arguments as JSON values plus named tensors."""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import Component
+from torchdemand.data.labels import encode, levels_of
+from torchdemand.data.panel import Panel
+from torchdemand.data.timeline import Timeline
+
+_PANEL_FIELDS = (
+    "time",
+    "group",
+    "item",
+    "groups",
+    "items",
+    "series_group",
+    "series_item",
+    "row_series",
+    "row_period",
+)
+
+
+class Encoder:
+    """Anything but a JSON scalar or list becomes an object with a `kind`."""
+
+    def __init__(self) -> None:
+        self.tensors: dict[str, Tensor] = {}
+        self._seen: dict[int, tuple[int, Any]] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind != "M":
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"kind": "float", "value": str(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, Tensor) or (
+            isinstance(value, np.ndarray) and value.dtype.kind in "fiub"
+        ):
+            tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(value.copy())
+            name = f"t{len(self.tensors)}"
+            self.tensors[name] = tensor.to("cpu", copy=True).contiguous()
+            return {"kind": "tensor" if isinstance(value, Tensor) else "array", "name": name}
+        if isinstance(value, list | tuple | set | range | np.ndarray | pd.Index | pd.Series):
+            return [self(each) for each in value]
+        if isinstance(value, Mapping):
+            return {
+                "kind": "dict",
+                "items": [[self(key), self(each)] for key, each in value.items()],
+            }
+        if isinstance(value, datetime.date | np.datetime64):
+            return {"kind": "time", "value": pd.Timestamp(value).isoformat()}
+        if isinstance(value, pd.DataFrame):
+            return {
+                "kind": "frame",
+                "columns": [[self(name), self._column(value[name])] for name in value],
+            }
+        if isinstance(value, Component | Panel):
+            return self._shared(value)
+        raise TypeError(
+            f"A {type(value).__name__} cannot be saved. Constructor arguments must be numbers, "
+            "text, lists, dicts, arrays, tables, or torchdemand's terms, layers and priors."
+        )
+
+    def _shared(self, value: Component | Panel) -> Any:
+        """An object used twice is written once, so that it is still one object when read."""
+        if id(value) in self._seen:
+            return {"kind": "reference", "id": self._seen[id(value)][0]}
+        number = len(self._seen)
+        self._seen[id(value)] = (number, value)
+        if isinstance(value, Panel):
+            fields = {name: self(getattr(value, name)) for name in _PANEL_FIELDS}
+            frame = self(value.to_frame().drop(columns=value.keys))
+            timeline = dataclasses.asdict(value.timeline)
+            return {
+                "kind": "panel",
+                "id": number,
+                "fields": fields,
+                "timeline": timeline,
+                "frame": frame,
+            }
+        call = value._arguments()
+        # Plain defaults are written too, so that a later change of default cannot alter a fit.
+        defaults = {
+            name: parameter.default
+            for name, parameter in call.signature.parameters.items()
+            if isinstance(parameter.default, bool | int | float | str)
+        }
+        arguments = {name: self(each) for name, each in (defaults | call.arguments).items()}
+        return {
+            "kind": "component",
+            "id": number,
+            "class": value._saved_name(),
+            "arguments": arguments,
+        }
+
+    def _column(self, column: pd.Series) -> Any:
+        if column.dtype.kind in "fiub" and not isinstance(column.dtype, pd.CategoricalDtype):
+            return {
+                "values": self(
+                    column.to_numpy(float, na_value=np.nan)
+                    if column.hasnans
+                    else np.array(column.tolist())
+                )
+            }
+        levels = levels_of(column)
+        categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        return {
+            "levels": self(levels),
+            "codes": self(encode(column, levels)),
+            "categorical": categorical,
+        }
+
+
+class Decoder:
+    """The inverse of `Encoder`. It builds only classes that are already defined, and imports nothing."""
+
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        self.tensors = tensors
+        self._seen: dict[int, Any] = {}
+
+    def __call__(self, data: Any) -> Any:
+        if isinstance(data, list):
+            return [self(each) for each in data]
+        if not isinstance(data, dict):
+            return data
+        match data["kind"]:
+            case "float":
+                return float(data["value"])
+            case "tensor":
+                return self.tensors[data["name"]]
+            case "array":
+                return self.tensors[data["name"]].numpy()
+            case "dict":
+                return {self(key): self(each) for key, each in data["items"]}
+            case "time":
+                return pd.Timestamp(data["value"])
+            case "frame":
+                return pd.DataFrame(
+                    {self(name): self._column(column) for name, column in data["columns"]}
+                )
+            case "reference":
+                return self._seen[data["id"]]
+            case "panel":
+                return self._seen.setdefault(data["id"], self._panel(data))
+            case "component":
+                return self._seen.setdefault(data["id"], self._component(data))
+        raise KeyError(data["kind"])
+
+    def _column(self, data: Any) -> pd.Series:
+        if "values" in data:
+            return pd.Series(self(data["values"]))
+        column = pd.Series(
+            np.array([*self(data["levels"]), None], dtype=object)[self(data["codes"])], dtype=object
+        )
+        return column.astype("category") if data["categorical"] else column
+
+    def _panel(self, data: Any) -> Panel:
+        panel = Panel()
+        for name in _PANEL_FIELDS:
+            setattr(panel, name, self(data["fields"][name]))
+        panel.timeline = Timeline(**data["timeline"])
+        panel._frame = pd.concat(
+            [panel.key_frame(panel.row_series, panel.row_period), self(data["frame"])], axis=1
+        )
+        return panel
+
+    def _component(self, data: Any) -> Component:
+        kind = _find_class(data["class"])
+        call = kind._signature().bind_partial()
+        call.arguments.update({name: self(each) for name, each in data["arguments"].items()})
+        return kind(*call.args, **call.kwargs)
+
+
+class MissingClassError(LookupError):
+    """A saved fit uses a class that this process has not defined."""
+
+
+def _find_class(name: str) -> type[Component]:
+    known = Component._registry
+    if name in known:
+        return known[name]
+    # A class saved from a script may now be imported from a module.
+    own = name.rpartition(":")[2]
+    matches = [kind for other, kind in known.items() if other.endswith(f":{own}")]
+    if len(matches) != 1:
+        raise MissingClassError(
+            f"it uses the class {name}. Import or define that class, then load it again"
+        )
+    return matches[0]

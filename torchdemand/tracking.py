@@ -1,0 +1,111 @@
+"""Progress bars and TensorBoard logs."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchdemand.inference.progress import Progress
+from torchdemand.modules.model import Model
+
+_FLUSH_STEPS = 50
+_HISTOGRAM_VALUES = 100_000
+_SEPARATE_HISTOGRAMS = 16
+
+
+class Tracker(Progress):
+    """Shows a bar, and writes TensorBoard events if given a folder."""
+
+    def __init__(self, model: Model, bar: bool, log_dir: str | os.PathLike[str] | None) -> None:
+        self.params, self.show_bar = model.params, bar
+        self.bar: Any = None
+        self.writer: Any = None
+        self.steps, self.pending = 0, list[tuple[int, Mapping[str, Tensor | float]]]()
+        if log_dir is not None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self.writer = SummaryWriter(os.fspath(log_dir), flush_secs=5)
+
+    def phase(self, name: str, steps: int | None) -> None:
+        if not self.show_bar:
+            return
+        if self.bar is not None and self.bar.desc == name:
+            self.bar.total = steps
+            return
+        self._close_bar()
+        self.bar = tqdm(desc=name, total=steps, leave=False, delay=1)
+
+    def step(self, stats: Mapping[str, Tensor | float]) -> None:
+        self.steps += 1
+        if self.bar is not None:
+            self.bar.update()
+        if self.writer is not None:
+            # Read in batches, since each read of a GPU tensor waits for the device.
+            self.pending.append((self.steps, stats))
+            if len(self.pending) >= _FLUSH_STEPS:
+                self._flush()
+
+    def check(self, metrics: Mapping[str, float], draws: Mapping[str, Tensor]) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix(
+                {name: f"{value:.4g}" for name, value in metrics.items()}, refresh=False
+            )
+        if self.writer is None:
+            return
+        for name, value in metrics.items():
+            self.writer.add_scalar(f"convergence/{name}", value, self.steps)
+        for name, values in draws.items():
+            param = self.params[name]
+            flat = param.in_units(values).reshape(-1, param.shape.numel()).cpu()
+            separate = flat.shape[1] <= _SEPARATE_HISTOGRAMS
+            for tag, each in (
+                zip(param.names(name), flat.T, strict=True)
+                if separate
+                else [(name, flat.flatten())]
+            ):
+                thinned = each[:: len(each) // _HISTOGRAM_VALUES + 1]
+                self.writer.add_histogram(
+                    f"parameters/{tag}", thinned.double().numpy(), self.steps, bins=40
+                )
+
+    def finish(
+        self, settings: Mapping[str, Any], metrics: Mapping[str, Any], figures: Mapping[str, Figure]
+    ) -> None:
+        """Log the hyperparameters with the final metrics, and the figures."""
+        plain = {
+            k: v if isinstance(v, bool | int | float | str) else repr(v)[:200]
+            for k, v in settings.items()
+        }
+        numbers = {
+            f"final/{k}": float(v)
+            for k, v in metrics.items()
+            if isinstance(v, int | float) and math.isfinite(v)
+        }
+        self.writer.add_hparams(plain, numbers, run_name=".")
+        for name, figure in figures.items():
+            self.writer.add_figure(f"figures/{name}", figure, self.steps, close=False)
+
+    def close(self) -> None:
+        self._close_bar()
+        if self.writer is not None:
+            self._flush()
+            self.writer.close()
+
+    def _close_bar(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def _flush(self) -> None:
+        for step, stats in self.pending:
+            for name, value in stats.items():
+                if isinstance(value, Tensor):
+                    value = float(value.sum() if value.dtype == torch.bool else value.mean())
+                self.writer.add_scalar(
+                    f"fit/{'divergences' if name == 'diverging' else name}", value, step
+                )
+        self.pending = []
