@@ -86,7 +86,7 @@ def predict(folder: Path, data: Path, out: Path, level: float, force: bool) -> N
 def _fit_and_save(path: Path, out: Path, data: Path | None) -> tuple[str, "pd.DataFrame"]:
     """Returns the name and the content of the headline table."""
     from torchdemand import fitting
-    from torchdemand.report.overview import main_tables
+    from torchdemand.report.overview import cautions, main_tables
     from torchdemand.report.tables import write_csv
     from torchdemand.spec import Spec
 
@@ -101,6 +101,8 @@ def _fit_and_save(path: Path, out: Path, data: Path | None) -> tuple[str, "pd.Da
     tables = main_tables(result)
     for name, table in (tables | {"summary": result.summary()}).items():
         write_csv(table, out / f"{name}.csv", index=any(table.index.names))
+    for note in cautions(result, tables):
+        _show_warning(note)
     state = "converged" if result.diagnostics.converged else "did NOT converge"
     click.echo(
         f"{type(model).__name__} on {panel}\n{result.method} {state}: {result.diagnostics.message}"

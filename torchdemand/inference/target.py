@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.data.panel import Panel
+from torchdemand.inference.fixed_priors import FixedPriors
 from torchdemand.modules.model import Model
 
 Values = dict[str, Tensor]
@@ -16,7 +17,8 @@ class Target:
     """The log posterior of `x`, `[chain, dimension]`, by plain gradients through the model.
 
     By default `x` is unconstrained. With `bounded`, it holds the parameters' values themselves,
-    and an engine must keep it within `bounds()`. Parameters in `held` stay at the given values.
+    and an engine must keep it within `bounds()`. Parameters in `held` stay at the given values,
+    and a bounded target can leave out the fixed priors.
     Coordinates that belong to single series come last, after the first `common`.
     """
 
@@ -45,19 +47,23 @@ class Target:
         self.sizes = [extra_common, *(param.shape.numel() for param in self.free), extra_local]
         self.dimension = sum(self.sizes)
         self.common = extra_common + sum(p.shape.numel() for p in self.free if SERIES not in p.dims)
-
-    def log_density(self, x: Tensor) -> Tensor:
-        values, pieces = self._unpack(x)
-        with substitute(values):
-            # Summed in float64: a float32 total is too coarse for an acceptance test.
-            likelihood = self.model.log_likelihood(self.batch).sum((-2, -1), dtype=torch.float64)
-            return likelihood + self._log_prior(values, pieces)
+        extra, like = (extra_common, extra_local), self.batch.target
+        self._fixed = None if self.bounded else FixedPriors(self.free, extra, like)
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density by chain, up to a constant, and its gradient."""
+        leaf = x.detach().requires_grad_()
         with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            density = self.log_density(x)
-            return density.detach(), torch.autograd.grad(density.sum(), x)[0]
+            values, pieces = self._unpack(leaf)
+            with substitute(values):
+                density = self._add_log_prior(self._log_likelihood(pieces), values, pieces)
+        (grad,) = torch.autograd.grad(
+            density, leaf, torch.ones_like(density), materialize_grads=True
+        )
+        if self._fixed is None:
+            return density.detach(), grad
+        fixed, fixed_grad = self._fixed.value_and_grad(x)
+        return density.detach() + fixed, grad + fixed_grad
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         """Every parameter, `[chain, *shape]`, in internal units.
@@ -91,9 +97,17 @@ class Target:
             values[param] = pieces[index] if self.bounded else param.domain.constrain(pieces[index])
         return values, pieces
 
-    def _log_prior(self, values: Mapping[Param, Tensor], pieces: list[Tensor]) -> Tensor:
-        total = pieces[0].new_zeros(len(pieces[0]))
+    def _log_likelihood(self, pieces: list[Tensor]) -> Tensor:
+        # Summed in float64: a float32 total is too coarse for an acceptance test.
+        return self.model.log_likelihood(self.batch).sum((-2, -1), dtype=torch.float64)
+
+    def _add_log_prior(
+        self, total: Tensor, values: Mapping[Param, Tensor], pieces: list[Tensor]
+    ) -> Tensor:
+        """Add what `FixedPriors` does not cover."""
         for param, raw in zip(self.free, pieces[1:-1], strict=True):
+            if self._fixed is not None and param in self._fixed.covered:
+                continue
             if self.prior or param.has_learned_prior:
                 total = total + param.log_prior(values[param])
             if not self.bounded:

@@ -14,14 +14,14 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count
 from torchdemand.modules.likelihood import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
-from torchdemand.priors import HalfNormal, Normal
 
 
 class Seasonality(LinearTerm):
     """Σ_j a_j sin(2πjt/period) + b_j cos(2πjt/period), for `order` Fourier pairs.
 
     `period` counts the panel's periods and defaults to a year. Pairs that repeat faster than the
-    data can show are left out.
+    data can show are left out. The coefficients' scale is learned, so that the term fades when
+    controls already carry the season.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Seasonality(LinearTerm):
         self.order = min(self.order, math.ceil(period / 2) - 1)
         self.cycle = period * panel.timeline.step
         labels = [f"{wave} {j + 1}" for wave in ("sin", "cos") for j in range(self.order)]
-        self.declare(panel, target, labels, size=target.variation, axis="wave")
+        self.declare(panel, target, labels, size=target.variation, axis="wave", shrink=True)
 
     def prepare(self, panel: Panel) -> Data:
         angle = 2 * np.pi / self.cycle * np.outer(np.arange(self.order) + 1, panel.timeline.ticks)
@@ -71,10 +71,8 @@ class Trend(LinearTerm):
         self.waves = self.waves or min(
             max(2, round(4 * timeline.length / timeline.periods_per_year)), 24
         )
-        learned = Normal(0.0, HalfNormal(target.variation), relative=True)
-        self._priors = (self._priors[0] or learned,)
         labels = list(range(1, self.waves + 1))
-        self.declare(panel, target, labels, size=target.variation, axis="trend_wave")
+        self.declare(panel, target, labels, size=target.variation, axis="trend_wave", shrink=True)
 
     def prepare(self, panel: Panel) -> Data:
         position = np.interp(panel.timeline.ticks, self.span, (0.0, 1.0))

@@ -138,15 +138,11 @@ class Model(Component):
         density = self.likelihood.distribution(self(batch)).log_prob(batch.target)
         return torch.where(batch.observed, density, 0)
 
-    def log_prior(self) -> Tensor:
-        """The log prior density, less the penalties."""
-        densities = (param.log_prior(param()) for param in self.params.values())
-        return sum(densities, self.get_buffer("_anchor"))
-
     def loss(self, panel: Panel | Batch) -> Tensor:
         """Minus the log joint density, for a hand-written training loop."""
         self._require_target(panel)
-        return -self.log_likelihood(panel).sum((-2, -1)) - self.log_prior()
+        log_prior = sum(param.log_prior(param()) for param in self.params.values())
+        return -self.log_likelihood(panel).sum((-2, -1)) - log_prior
 
     def pyro_model(self, panel: Panel) -> None:
         """The model as a Pyro program. Its sites are `params`, in internal units, and the target."""

@@ -105,6 +105,7 @@ class LinearTerm(Term):
         scale: Any = 1.0,
         signs: Any = 0,
         axis: str = "feature",
+        shrink: bool = False,
     ) -> None:
         """Declare `coefficient`.
 
@@ -115,16 +116,17 @@ class LinearTerm(Term):
             scale: `[series, feature]`, what the user's columns were divided by.
             signs: +1, -1 or 0 for each feature.
             axis: the name of the feature axis.
+            shrink: learn the default prior's standard deviation, of about `size` at most.
         """
         unit = target.unit[:, None] / scale * np.ones(len(labels))
-        default: Prior = Normal(centre, size, relative=True)
+        # Learned scales are log-normal: off zero, where the joint density has no maximum.
+        small = np.log(size) + math.log(0.15)
+        default: Prior = Normal(centre, LogNormal(small, 1.0) if shrink else size, relative=True)
         dims = {SERIES: panel.series, axis: list(labels)}
         if self.pooling == "full" or len(panel.series) == 1:
             dims, unit = {axis: list(labels)}, unit.mean(0)
         elif self.pooling == "partial":
-            # A log-normal keeps the spread off zero, where the joint density has no maximum.
-            spread = LogNormal(np.log(size) + math.log(0.15), 1.0, relative=True)
-            default = Hierarchical(default, spread)
+            default = Hierarchical(default, LogNormal(small, 1.0, relative=True))
         self.coefficient = Param(dims, prior=self._priors[0] or default, signs=signs, unit=unit)
 
     def forward(self, data: Data) -> Tensor:

@@ -33,7 +33,7 @@ def _collapsible_terms(model: Model) -> dict[str, LinearTerm]:
         return {}
     if any(
         getattr(type(model), name) is not getattr(Model, name)
-        for name in ("forward", "log_likelihood", "log_prior")
+        for name in ("forward", "log_likelihood")
     ):
         return {}
     return {
@@ -123,15 +123,8 @@ class CollapsedTarget(Target):
             extra_local=(len(self.local.rows) - first_local) * len(target),
         )
 
-    def log_density(self, x: Tensor) -> Tensor:
-        values, pieces = self._unpack(x)
-        with substitute(values):
-            density = self.marginal.log_density(*self._inputs(pieces, fill=torch.zeros))
-            rest = self._log_prior(values, pieces)
-        for u in (pieces[0], pieces[-1]):
-            if u.shape[-1]:
-                rest = rest - 0.5 * (u * u).sum(-1)
-        return density + rest
+    def _log_likelihood(self, pieces: list[Tensor]) -> Tensor:
+        return self.marginal.log_density(*self._inputs(pieces, fill=torch.zeros))
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         values, pieces = self._unpack(x)

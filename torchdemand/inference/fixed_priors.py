@@ -1,0 +1,77 @@
+"""Standard priors with fixed arguments, evaluated for all coordinates at once.
+
+On unconstrained x, with the Jacobian and up to a constant, most standard log densities are
+a x + b x² + c exp(p x) + d softplus(x). One such expression and its derivative replace dozens of
+small autograd operations, which were half the cost of a gradient on national data.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torchdemand import priors
+from torchdemand.core.param import Param
+
+_Form = dict[str, Tensor | float]
+
+
+class FixedPriors:
+    """Covers the parameters it can. The first and last `extra` coordinates are standard normal."""
+
+    def __init__(self, params: Sequence[Param], extra: tuple[int, int], like: Tensor) -> None:
+        forms = {param: _form(param) for param in params}
+        self.covered = {param for param, form in forms.items() if form}
+        normal: _Form = {"b": -0.5}
+        pieces = [
+            ((extra[0],), normal),
+            *((p.shape, forms[p]) for p in params),
+            ((extra[1],), normal),
+        ]
+        self.a, self.b, self.c, self.p, self.d = (
+            torch.cat(
+                [(like.new_zeros(shape) + form.get(key, 0.0)).flatten() for shape, form in pieces]
+            )
+            for key in "abcpd"
+        )
+
+    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        linear, growth = self.a.addcmul(self.b, x), (self.p * x).exp() * self.c
+        value = growth.addcmul(linear, x).addcmul(self.d, softplus(x)).sum(-1)
+        return value, linear.addcmul(self.b, x).addcmul(growth, self.p).addcmul(self.d, x.sigmoid())
+
+
+def _form(param: Param) -> _Form:
+    prior = param.prior
+    if not isinstance(prior, priors.families.Family) or param.has_learned_prior:
+        return {}
+    unit = param.unit.new_ones(()) if prior.unit is None else prior.unit
+    match type(prior), param.domain.kind, prior._values():
+        case priors.Normal, "real", [loc, scale]:
+            return _normal(loc / unit, scale / unit)
+        case priors.LogNormal, "positive", [loc, scale]:
+            return _normal(loc - unit.log(), scale)
+        case priors.LogitNormal, "unit", [loc, scale] if prior.unit is None:
+            return _normal(loc, scale)
+        case priors.Beta, "unit", [a, b] if prior.unit is None:
+            return {"a": a, "d": -(a + b)}
+        case priors.HalfNormal, "positive", [scale]:
+            return _half_normal(scale / unit)
+        case priors.Normal, "positive", [loc, scale] if not loc.any():
+            return _half_normal(scale / unit)
+        case priors.Gamma | priors.InverseGamma | priors.RootInverseGamma, "positive", [
+            shape,
+            rate,
+        ]:
+            power = 1 / getattr(prior, "_power", 1.0)
+            return {"a": shape * power, "c": -rate * unit**power, "p": power}
+    return {}
+
+
+def _normal(loc: Tensor, scale: Tensor) -> _Form:
+    return {"a": loc / scale**2, "b": -0.5 / scale**2}
+
+
+def _half_normal(scale: Tensor) -> _Form:
+    return {"a": 1.0, "c": -0.5 / scale**2, "p": 2.0}
