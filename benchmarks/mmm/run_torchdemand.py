@@ -2,8 +2,11 @@
 
 import time
 
-import torchdemand as td
 from mmm.runner import Job, Outcome, serve
+
+# By name, since the package loads lazily and imports are not timed for any tool.
+from torchdemand import MarketingMix, Panel
+from torchdemand import fit as fit_model
 
 
 def fit(job: Job) -> Outcome:
@@ -16,11 +19,11 @@ def fit(job: Job) -> Outcome:
         holdout = holdout[holdout[case.group].isin(regions)]
 
     start = time.perf_counter()
-    panel = td.Panel.from_frame(train, time=case.time, group=case.group)
-    model = td.MarketingMix(
+    panel = Panel.from_frame(train, time=case.time, group=case.group)
+    model = MarketingMix(
         panel, target=case.target, media=list(case.media), controls=list(case.controls)
     )
-    result = td.fit(model, panel, seed=job.seed, progress=False, min_ess=job.min_ess)
+    result = fit_model(model, panel, seed=job.seed, progress=False, min_ess=job.min_ess)
     seconds = time.perf_counter() - start
 
     return Outcome(

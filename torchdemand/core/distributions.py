@@ -1,5 +1,6 @@
 """The distributions that bound priors give to the engines, in a parameter's internal units."""
 
+import contextlib
 from typing import Any, ClassVar
 
 import torch
@@ -74,6 +75,16 @@ class Restricted(_OnBox):
                 return value
             value = torch.where(inside, value, base.sample(sample_shape) / unit)
         raise ValueError("A prior has almost no mass within its parameter's sign or bounds.")
+
+    def middle(self) -> Tensor:
+        """The median or the mean, for a family that gives one within the box; else from draws."""
+        half = torch.full_like(self.box.lower, 0.5)
+        for guess in (lambda: self.base.icdf(half), lambda: self.base.mean):
+            with contextlib.suppress(NotImplementedError):
+                value = guess() / (1.0 if self.unit is None else self.unit)
+                if ((value > self.box.lower) & (value < self.box.upper)).all():
+                    return value
+        return self.sample((51,)).median(0).values
 
 
 class Flat(_OnBox):

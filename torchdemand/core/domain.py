@@ -15,8 +15,9 @@ class Box(nn.Module):
     lower: Tensor
     upper: Tensor
 
-    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+    def __init__(self, lower: Tensor, upper: Tensor, bounded: bool = False) -> None:
         super().__init__()
+        self.bounded = bounded  # by more than a sign and the prior's own support
         self.register_buffer("lower", lower, persistent=False)
         self.register_buffer("upper", upper, persistent=False)
         # Decided once here, so that the maps need no look at the tensors.

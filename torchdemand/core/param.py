@@ -161,8 +161,7 @@ class Param(nn.Module):
             raise ValueError(f"The prior's arguments do not fit the shape {tuple(self.shape)}.")
         if not (lower < upper).all():
             raise ValueError(f"The prior {self.prior} has no mass within the sign or bounds given.")
-        self.domain = Box(lower.clone(), upper.clone())
-        self._only_signed = not bounded
+        self.domain = Box(lower.clone(), upper.clone(), bounded)
         self.has_learned_prior = self.prior is not None and bool(params_of(self.prior))
         self.start = self._middle().expand(self.shape).clone()
         self.raw = nn.Parameter(self.domain.unconstrain(self.start))
@@ -172,13 +171,13 @@ class Param(nn.Module):
             return constant(self._declared["init"])
         if self.prior is None:
             return self.domain.constrain(torch.zeros_like(self.domain.lower))
-        if isinstance(self.prior, GaussianPrior) and self._only_signed:
+        if isinstance(self.prior, GaussianPrior):
             loc, scale = (moment.detach() for moment in self.prior._internal_moments())
-            signs = torch.zeros_like(loc) if self.signs is None else self.signs
-            return torch.where(signs == 0, loc, signs * (signs * loc).maximum(0.5 * scale))
-        # Not every family has a mean or a quantile function, but all can be sampled.
+            lower, upper = self.domain.lower, self.domain.upper
+            margin = 0.5 * scale.minimum(upper - lower)
+            return loc.clamp(lower + margin, upper - margin)
         with seeded(0, torch.device("cpu")), torch.no_grad():
-            return self.distribution().sample((51,)).median(0).values
+            return self.distribution().middle()  # type: ignore[attr-defined]
 
 
 def params_of(module: nn.Module, prefix: str = "") -> dict[str, Param]:

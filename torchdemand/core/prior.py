@@ -76,4 +76,6 @@ class GaussianPrior(Prior):
         return (loc, scale) if self.unit is None else (loc / self.unit, scale / self.unit)
 
     def _law(self, signs: Tensor | None, box: Box) -> Distribution:
+        if box.bounded:
+            return Restricted(self.distribution(), self.unit, box)
         return SignedNormal(*self._internal_moments(), signs, box)

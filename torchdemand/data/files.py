@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import os
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -51,12 +52,19 @@ def _read(file: Path) -> pd.DataFrame:
             f"{file.name!r} has more than one column named "
             f"{listing(names[names.duplicated()].unique())}. Rename them."
         )
-    frame = pd.read_csv(
-        io.StringIO(text), sep=separator, keep_default_na=False, na_values=_BLANKS, low_memory=False
-    )
-    if not isinstance(frame.index, pd.RangeIndex):
-        raise DataError(f"{file.name!r} has rows with more fields than its header. Align them.")
-    return frame
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pd.errors.ParserWarning)
+        try:
+            return pd.read_csv(
+                io.StringIO(text),
+                sep=separator,
+                index_col=False,
+                keep_default_na=False,
+                na_values=_BLANKS,
+                low_memory=False,
+            )
+        except pd.errors.ParserWarning as error:
+            raise DataError(f"{file.name!r} has rows with more fields than its header.") from error
 
 
 def _decode(content: bytes) -> str:

@@ -25,7 +25,7 @@ def best_target(model: Model, panel: Panel) -> Target:
 
 
 def _is_gaussian(param: Param) -> bool:
-    return isinstance(param.prior, GaussianPrior) and param._only_signed
+    return isinstance(param.prior, GaussianPrior) and not param.domain.bounded
 
 
 def _collapsible_terms(model: Model) -> dict[str, LinearTerm]:

@@ -1,0 +1,69 @@
+import warnings
+
+import arviz
+import numpy as np
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
+
+import torchdemand as td
+
+MEDIA = ["tv", "search"]
+
+
+def sales(regions=3, weeks=60, seed=0):
+    return td.simulate.marketing_mix(regions, weeks, seed=seed).frame
+
+
+def mix(frame, **arguments):
+    """A small marketing-mix model, and its panel."""
+    panel = td.Panel.from_frame(frame, time="week", group="region" if "region" in frame else None)
+    defaults = {"target": "sales", "media": MEDIA, "controls": ["price"], "seasonality": 1}
+    return td.MarketingMix(panel, **(defaults | arguments)), panel
+
+
+def quick(model, panel, method="hmc", **options):
+    """A short run, for tests that are not about convergence."""
+    short = {
+        "hmc": {"warmup": 30, "draws": 10, "chains": 4},
+        "nuts": {"warmup": 3, "draws": 4, "max_tree_depth": 2},
+        "svi": {"max_steps": 10, "draws": 20, "particles": 2},
+        "map": {"starts": 1},
+        "gibbs": {"warmup": 10, "draws": 10, "chains": 2},
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", td.ConvergenceWarning)
+        return td.fit(
+            model, panel, method, **({"progress": False} | short.get(method, {}) | options)
+        )
+
+
+def stock_nuts(model, panel, warmup, draws, **options):
+    """Draws, `[1, draw, ...]`, from Pyro's NUTS and MCMC with none of the project's engines."""
+    pyro.set_rng_seed(0)
+    start = init_to_value(values={name: param().detach() for name, param in model.params.items()})
+    traced = {"jit_compile": True, "ignore_jit_warnings": True, "max_tree_depth": 6}  # for speed
+    kernel = NUTS(model.pyro_model, init_strategy=start, max_plate_nesting=0, **traced | options)
+    run = MCMC(kernel, draws, warmup, disable_progbar=True)
+    run.run(panel)
+    return run.get_samples(group_by_chain=True)
+
+
+def mean_and_error(draws):
+    """The mean of `[chain, draw]`, and its Monte Carlo standard error."""
+    draws = np.asarray(draws)
+    return draws.mean(), np.asarray(arviz.mcse(draws, method="mean")).item()
+
+
+def assert_same_posterior(ours, theirs, errors=4.5):
+    """Each quantity's share below its pooled quartiles agrees within `errors` standard errors."""
+    for name, value in theirs.items():
+        a, b = (x.reshape(*x.shape[:2], -1).double() for x in (ours[name], value))
+        for index in range(a.shape[-1]):
+            pooled = torch.cat([a[..., index].flatten(), b[..., index].flatten()])
+            for cut in pooled.quantile(pooled.new_tensor([0.25, 0.5, 0.75])):
+                (x, dx), (y, dy) = (mean_and_error((d[..., index] < cut).double()) for d in (a, b))
+                assert abs(x - y) < errors * np.hypot(dx, dy), (
+                    f"{name}[{index}]: {x:.3f} and {y:.3f}"
+                )

@@ -1,0 +1,82 @@
+import pytest
+import torch
+
+import torchdemand as td
+from tests.helpers import mix, sales
+from torchdemand.core.param import substitute
+from torchdemand.inference.collapse.target import CollapsedTarget
+
+P = td.priors
+MODELS = {
+    "national": (1, {"signs": {"price": "+"}}),
+    "regional": (3, {"signs": {"price": "-"}, "trend": 2}),
+    "unpooled": (2, {"pooling": "none", "signs": {"tv": "free"}, "shared_noise": True}),
+    "pooled": (2, {"pooling": "full", "log_target": True}),
+    "unsigned": (2, {"signs": {"tv": "free", "search": "free"}}),
+    "fixed features": (2, {"adstock": "none", "saturation": "none"}),
+    "plain term": (2, {"priors": {"controls": P.StudentT(4, 0, 0.1, relative=True)}}),
+    "plain mean": (2, {"priors": {"media.mean": P.LogNormal(-2, 1, relative=True)}}),
+}
+
+
+@pytest.fixture(params=MODELS)
+def target(request):
+    regions, arguments = MODELS[request.param]
+    with pytest.warns(td.DataWarning, match="no row"):
+        return CollapsedTarget(*mix(sales(regions, 30).drop(7), **arguments))
+
+
+def points(target, count=4):
+    torch.manual_seed(0)
+    return target.start() + 0.5 * torch.randn(count, target.dimension, dtype=torch.float64)
+
+
+def test_the_hand_written_gradient_matches_autograd(target):
+    x = points(target)
+    compiled = target.value_and_grad(x), target.values(x, draw=False)
+    target.marginal.compiled = False
+    torch.testing.assert_close(compiled, (target.value_and_grad(x), target.values(x, draw=False)))
+
+
+def test_the_collapse_is_an_exact_change_of_variables(target):
+    """The joint density at the built coefficients, times their Jacobian, is the collapsed one."""
+    model, differences = target.model, []
+    target.marginal.compiled = False
+    for x in points(target):
+        values, pieces = target._unpack(x[None])
+        with substitute(values):
+            varying, noise, local, shared = target._inputs(pieces, torch.zeros)
+
+        def built(u, inputs=(varying, noise), local=local, shared=shared):
+            first, second = u.split([local[2].numel(), shared[2].numel()])
+            levels = (
+                torch.cat([level[:2], each.view_as(level[2:])])
+                for level, each in ((local, first), (shared, second))
+            )
+            return torch.cat(
+                [each.flatten() for each in target.marginal.coefficients(*inputs, *levels)]
+            )
+
+        jacobian = torch.autograd.functional.jacobian(
+            built, torch.cat([local[2].flatten(), shared[2].flatten()])
+        )
+        with model.using(target.values(x[None], draw=False)):
+            joint = -model.loss(target.batch) + jacobian.slogdet().logabsdet
+        joint += sum(
+            p.domain.log_jacobian(raw).sum()
+            for p, raw in zip(target.free, pieces[1:-1], strict=True)
+        )
+        differences.append(joint - target.value_and_grad(x[None])[0])
+    assert torch.cat(differences).std() < 1e-7
+
+
+def test_a_sign_that_the_data_contradicts_by_thousands_of_errors_stays_finite():
+    frame = sales(2, 60)
+    frame["sales"] *= 1e-3
+    frame["sales"] += 1e6 - 1e5 * frame["price"]
+    target = CollapsedTarget(
+        *mix(frame, signs={"price": "+"}, priors={"noise": P.LogNormal(-9, 0.1, relative=True)})
+    )
+    x = target.start()
+    assert all(each.isfinite().all() for each in target.value_and_grad(x))
+    assert (target.values(x)["controls"] >= 0).all()

@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+import torch
+
+import torchdemand as td
+from tests.helpers import MEDIA, mix
+from torchdemand.core.param import substitute
+from torchdemand.inference.prior import prior_draws
+
+WEIGHTS = {
+    "geometric": lambda lag, v: v["decay"] ** lag,
+    "delayed": lambda lag, v: v["decay"] ** (lag - v["delay"]) ** 2,
+    "weibull": lambda lag, v: (
+        (lag + 1) ** (v["shape"] - 1) * np.exp(-(((lag + 1) / v["scale"]) ** v["shape"]))
+    ),
+    "none": lambda lag, v: 1.0 * (lag == 0),
+}
+CURVES = {
+    "weibull": lambda x, v: 1 - np.exp(-((x / v["scale"]) ** v["shape"])),
+    "hill": lambda x, v: x ** v["shape"] / (x ** v["shape"] + v["scale"] ** v["shape"]),
+    "logistic": lambda x, v: (1 - np.exp(-2 * x / v["scale"])) / (1 + np.exp(-2 * x / v["scale"])),
+    "none": lambda x, v: x,
+}
+
+
+def features(model, panel):
+    return model.terms["media"].features(model.prepare(panel).terms["media"])
+
+
+@pytest.mark.parametrize("adstock", WEIGHTS)
+@pytest.mark.parametrize("saturation", CURVES)
+@pytest.mark.parametrize("adstock_first", [True, False])
+def test_every_layer_matches_its_formula_over_a_batch(frame, adstock, saturation, adstock_first):
+    model, panel = mix(frame, adstock=adstock, saturation=saturation, adstock_first=adstock_first)
+    torch.manual_seed(0)
+    draws = prior_draws(model, 2)
+    with model.using(draws):
+        ours = features(model, panel).expand(2, 2, 3, 60)
+    for draw, channel, region in np.ndindex(2, 2, 3):
+        memory, curve = (
+            {
+                name.split(".")[-1]: v[draw, channel].item()
+                for name, v in draws.items()
+                if kind in name
+            }
+            for kind in ("adstock", "saturation")
+        )
+        weights = WEIGHTS[adstock](np.arange(8.0), memory)
+        x = panel.array(MEDIA[channel])[region] / model.terms["media"].scale[channel, region].item()
+        x = x if adstock_first else CURVES[saturation](x, curve)
+        x = np.convolve(x, weights / weights.sum())[:60]
+        x = CURVES[saturation](x, curve) if adstock_first else x
+        np.testing.assert_allclose(ours[draw, channel, region], x, atol=1e-10)
+
+
+@pytest.mark.parametrize("adstock_first", [True, False])
+def test_layers_can_differ_by_channel(frame, adstock_first):
+    shared = {"media": ["tv", "search", "social"], "adstock_first": adstock_first}
+    mixed = features(
+        *mix(
+            frame,
+            adstock={"search": "delayed"},
+            saturation={"search": td.modules.HillSaturation()},
+            **shared,
+        )
+    )
+    default, other = (
+        features(*mix(frame, **shared)),
+        features(*mix(frame, adstock="delayed", saturation="hill", **shared)),
+    )
+    torch.testing.assert_close(mixed, torch.stack([default[0], other[1], default[2]]))
+
+
+@pytest.mark.parametrize("saturation", CURVES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_zero_spend_gives_zero_response_and_finite_gradients(frame, saturation, dtype):
+    frame.loc[:30, "tv"] = 0.0
+    model, panel = mix(frame, saturation=saturation)
+    model.to(dtype)
+    if "media.saturation.shape" in model.params:
+        model.params["media.saturation.shape"].assign(torch.tensor(0.02))
+    assert (features(model, panel)[0, 0, :31] == 0).all()
+    model.loss(panel).backward()
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
+
+
+def test_the_weibull_backward_matches_finite_differences():
+    layer = td.modules.WeibullSaturation()._for_channels(MEDIA, np.ones(2))
+
+    def curve(x, shape, scale):
+        with substitute({layer.shape: shape, layer.scale: scale}):
+            return layer(x)
+
+    torch.manual_seed(0)
+    inputs = [
+        (0.2 + 2 * torch.rand(size, dtype=torch.float64)).requires_grad_()
+        for size in ((2, 5), (3, 2), (3, 2))
+    ]
+    assert torch.autograd.gradcheck(curve, inputs)
+
+
+def test_carry_over_never_crosses_regions(frame):
+    model, panel = mix(frame)
+    burst = np.where(frame.index == 59, 1e4, 0.0)  # the first region's last week
+    response = features(model, panel.assign({"tv": burst}))[0]
+    assert response[0, -1] > 0
+    assert response.count_nonzero() == 1
+
+
+def test_carry_over_decays_through_a_gap(frame):
+    frame.loc[20, "tv"] = 0.0
+    model, panel = mix(frame)
+    gapped = td.Panel.from_frame(frame.drop(20), time="week", group="region")
+    torch.testing.assert_close(features(model, gapped)[0], features(model, panel)[0])
+
+
+def test_the_papers_options_leave_weights_unscaled_and_drop_the_first_weeks(frame):
+    model, panel = mix(frame, saturation="none", normalize=False, drop_initial=True, lags=3)
+    media, decay = (
+        model.prepare(panel).terms["media"]["media"][0, 0],
+        model.params["media.adstock.decay"]()[0],
+    )
+    torch.testing.assert_close(
+        features(model, panel)[0, 0, 2:], media[2:] + decay * media[1:-1] + decay**2 * media[:-2]
+    )
+    assert model.prepare(panel).observed.sum(0).tolist() == [0, 0] + [3] * 58

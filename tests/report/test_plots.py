@@ -1,0 +1,25 @@
+import io
+
+import pandas as pd
+
+import torchdemand as td
+from tests.helpers import mix, quick
+from torchdemand.report.overview import main_figures
+from torchdemand.report.tables import write_csv
+
+
+def test_plots_show_the_analysis_and_keep_labels_as_text(frame):
+    fit = quick(*mix(frame.rename(columns={"tv": "$x_$"}), media=["$x_$", "search"]))
+    figures = main_figures(fit)
+    for figure in figures.values():
+        figure.savefig(io.BytesIO())  # "$x_$" is invalid mathematics, and would raise here
+        assert figure.axes[-1].get_xlabel()
+    assert sorted(figures["roi"].axes[0].lines[-1].get_xdata()) == sorted(
+        td.analysis.roi(fit)["mean"]
+    )
+
+
+def test_exported_text_cannot_become_a_formula(tmp_path):
+    table = pd.DataFrame({"@head": [-1.5, 2]}, index=pd.Index(["=1+1", "plain"], name="item"))
+    write_csv(table, tmp_path / "out.csv", index=True)
+    assert (tmp_path / "out.csv").read_text().split() == ["item,'@head", "'=1+1,-1.5", "plain,2.0"]

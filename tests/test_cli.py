@@ -1,0 +1,115 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import torchdemand as td
+from torchdemand.cli import main
+
+SPEC = """
+[data]
+path = "sales.csv"
+time = "week"
+group = "region"
+
+[model]
+name = "MarketingMix"
+target = "sales"
+media = ["tv", "search"]
+priors = { "decay[tv]" = { type = "Beta", a = 9000, b = 1000 } }
+
+[fit]
+method = "map"
+starts = 1
+"""
+
+
+@pytest.fixture
+def folder(frame, tmp_path, monkeypatch):
+    frame.to_csv(tmp_path / "sales.csv", index=False)
+    (tmp_path / "spec.toml").write_text(SPEC)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def fails(capsys, command):
+    capsys.readouterr()
+    with pytest.raises(SystemExit) as stop:
+        main(command.split())
+    assert stop.value.code != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    return line
+
+
+def test_fit_then_predict_and_never_overwrite_without_force(folder, frame, capsys):
+    fit, predict = "fit spec.toml --out run", "predict run --data sales.csv --out p.csv"
+    main(fit.split())
+    main(predict.split())
+    saved = td.load("run")
+    assert saved.summary()["mean"]["media.adstock.decay[tv]"] == pytest.approx(0.9, abs=0.01)
+    pd.testing.assert_series_equal(pd.read_csv("p.csv")["mean"], saved.predict(frame)["mean"])
+    pd.testing.assert_frame_equal(pd.read_csv("run/roi.csv", index_col=0), td.analysis.roi(saved))
+    for command, path in ((fit, Path("run/fit.json")), (predict, Path("p.csv"))):
+        path.write_text("precious")
+        assert "--force" in fails(capsys, command)
+        assert path.read_text() == "precious"
+        main([*command.split(), "--force"])
+        assert path.read_text() != "precious"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"tv", ', '"tvv", ', "'tvv' is missing from the table. Did you mean 'tv'?"),
+        ("target", "targt", "Did you mean 'target'?"),
+        ('target = "sales"', "", "needs 'target'"),
+        ("MarketingMix", "MarketingMax", "Did you mean 'MarketingMix'?"),
+        ("sales.csv", "other.csv", "no file"),
+        ("starts", "start", "Did you mean 'starts'?"),
+        ("[fit]", "[fit", "not valid TOML"),
+    ],
+)
+def test_a_bad_spec_prints_one_line_and_writes_nothing(folder, capsys, old, new, message):
+    Path("spec.toml").write_text(SPEC.replace(old, new))
+    assert message in fails(capsys, "fit spec.toml --out run")
+    assert not Path("run").exists()
+
+
+def test_the_demo_prints_roi_per_channel(capsys):
+    main(["demo"])
+    printed = capsys.readouterr().out
+    assert "hmc converged" in printed
+    assert all(f"\n{channel} " in printed for channel in ("tv", "search", "social", "print"))
+
+
+@pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
+def test_the_real_retailer_fits_on_the_fast_sampler(shared_data, tmp_path, capsys):
+    spec = Path(__file__).parents[1] / "examples" / "retailer.toml"
+    main(
+        [
+            "fit",
+            str(spec),
+            "--data",
+            str(shared_data / "mmm_stan" / "data.csv"),
+            "--out",
+            str(tmp_path),
+        ]
+    )
+    printed = capsys.readouterr()
+    assert "hmc converged" in printed.out
+    assert "mostly reflects the priors" in printed.err
+    assert len(pd.read_csv(tmp_path / "roi.csv")) == 10
+
+
+def test_help_does_not_import_torch():
+    script = (
+        "import sys, torchdemand.cli as c; c.main(['--help']); sys.exit('torch' in sys.modules)"
+    )
+    assert (
+        "predict"
+        in subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, text=True, check=True
+        ).stdout
+    )

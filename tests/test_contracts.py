@@ -1,0 +1,123 @@
+"""What must hold for every model under every engine."""
+
+import random
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchdemand as td
+from tests import helpers
+from tests.helpers import quick
+from torchdemand.report.overview import main_tables
+
+# A function that builds each model with its panel, and the model's engines.
+MODELS = {
+    "mix": (
+        lambda: helpers.mix(helpers.sales(2, 30), signs={"price": "-"}),
+        ["hmc", "nuts", "svi", "map"],
+    ),
+}
+SAMPLER = {"fit/log_density", "convergence/max_rhat", "convergence/min_ess", "final/min_ess"}
+HAMILTONIAN = SAMPLER | {"fit/step_size", "fit/acceptance", "fit/divergences"}
+LOGGED = {
+    "hmc": HAMILTONIAN,
+    "nuts": HAMILTONIAN,
+    "svi": {"fit/objective", "fit/step_size", "final/objective"},
+    "map": {"fit/objective", "final/objective"},
+}
+
+pytestmark = pytest.mark.parametrize(
+    ("build", "method"),
+    [
+        pytest.param(build, method, id=f"{name}-{method}")
+        for name, (build, methods) in MODELS.items()
+        for method in methods
+    ],
+)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_every_tensor_follows_the_model(build, method, dtype, tmp_path):
+    # A tensor made without a device lands on meta, and fails when it meets real data.
+    with torch.device("meta"):
+        model, panel = build()
+        fit = quick(model.to(dtype), panel, method)
+        predicted, tables = fit.predict(panel.to_frame()), main_tables(fit)
+        fit.save(tmp_path)
+        loaded = td.load(tmp_path)
+    assert {(value.dtype, value.device.type) for value in loaded._result.draws.values()} == {
+        (dtype, "cpu")
+    }
+    assert np.isfinite(predicted["mean"].dropna()).all()
+    assert predicted["mean"].notna().mean() > 0.8
+    assert np.isfinite(next(iter(tables.values()))["mean"]).all()
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_fit_on_cuda_loads_and_predicts_on_the_cpu(build, method, dtype, tmp_path):
+    model, panel = build()
+    fit = quick(model.to(dtype), panel, method, device="cuda")
+    assert fit.model.device.type == "cuda"
+    fit.save(tmp_path)
+    np.testing.assert_allclose(
+        td.load(tmp_path).predict()["mean"], fit.predict()["mean"], rtol=1e-3
+    )
+
+
+def test_the_seed_fixes_the_result_and_global_state_is_left_alone(build, method):
+    def state():
+        generators = (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),
+            random.getstate(),
+        )
+        return (
+            generators,
+            torch.get_default_dtype(),
+            torch.get_num_threads(),
+            list(pyro.get_param_store()),
+        )
+
+    before = state()
+    model, panel = build()
+    first = quick(model, panel, method, seed=3).draws()
+    assert state() == before
+    torch.rand(1)
+    pd.testing.assert_frame_equal(
+        quick(model, panel, method, seed=3).draws(), first, check_exact=True
+    )
+    assert len(first) == 1 or not quick(model, panel, method, seed=4).draws().equals(first)
+
+
+def test_a_reloaded_fit_is_identical(build, method, tmp_path):
+    model, panel = build()
+    fit = quick(model, panel, method)
+    fit.save(tmp_path / "fit")
+    loaded, frame = td.load(tmp_path / "fit"), panel.to_frame()
+    assert repr(loaded.diagnostics) == repr(fit.diagnostics)
+    for view in (
+        lambda f: f.predict(frame),
+        lambda f: f.summary(),
+        lambda f: next(iter(main_tables(f).values())),
+    ):
+        pd.testing.assert_frame_equal(view(loaded), view(fit), check_exact=True)
+
+
+def test_tensorboard_events_read_back(build, method, tmp_path):
+    fit = quick(*build(), method, log_dir=tmp_path)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    tags = events.Tags()
+    assert LOGGED[method] <= set(tags["scalars"])
+    assert events.Scalars("final/converged")[-1].value == fit.diagnostics.converged
+    assert "figures/fit" in tags["images"]
+    assert method.encode() in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+    quantity = next(
+        name for name in fit.summary().index if f"parameters/{name}" in tags["histograms"]
+    )
+    histogram = events.Histograms(f"parameters/{quantity}")[-1].histogram_value
+    assert histogram.sum / histogram.num == pytest.approx(fit.summary()["mean"][quantity])

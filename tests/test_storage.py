@@ -1,0 +1,87 @@
+import json
+import os
+
+import pandas as pd
+import pytest
+import torch
+
+import torchdemand as td
+from tests.helpers import mix, quick
+from torchdemand.core.component import Component
+
+
+class Root(td.modules.Saturation):
+    def __init__(self, prior=None):
+        super().__init__()
+        self.power = td.Param(prior=prior or td.priors.Beta(2, 2))
+
+    def curve(self, x):
+        return x ** self.power()
+
+
+def test_custom_layers_priors_and_events_survive(frame, tmp_path, monkeypatch):
+    layer = Root(td.priors.Beta(3, 1))
+    frame["kind"] = pd.Categorical([1, 2, 3] * 60)
+    arguments = {
+        "saturation": {"tv": layer, "search": layer},
+        "controls": ["price", "kind"],
+        "events": {"fair": [pd.Timestamp("2023-03-01"), pd.Timestamp("2023-09-01")]},
+        "priors": {"decay[tv]": td.priors.Beta(5, 5)},
+    }
+    fit = quick(*mix(frame, **arguments))
+    fit.save(tmp_path)
+    td.load(tmp_path).save(tmp_path)
+    pd.testing.assert_frame_equal(
+        td.load(tmp_path).prior_predictive(frame), fit.prior_predictive(frame)
+    )
+    monkeypatch.delitem(Component._registry, Root._saved_name())
+    with pytest.raises(td.DataError, match=r"Root.*define that class"):
+        td.load(tmp_path)
+
+
+def test_the_folder_is_json_and_safetensors_without_unused_columns(mix_fit, tmp_path):
+    mix_fit.save(tmp_path)
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".safetensors"]
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 1
+    assert "social" not in (tmp_path / "fit.json").read_text()
+
+
+@pytest.mark.parametrize("failing_write", [0, 1])
+def test_a_failed_save_leaves_the_earlier_fit_whole(
+    mix_fit, frame, tmp_path, monkeypatch, failing_write
+):
+    mix_fit.save(tmp_path)
+    writes = iter(range(2))
+
+    def fsync(_):
+        if next(writes) == failing_write:
+            raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(OSError, match="No space"):
+        quick(*mix(frame)).save(tmp_path)
+    pd.testing.assert_frame_equal(td.load(tmp_path).summary(), mix_fit.summary())
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage", "message"),
+    [
+        ("*.json", lambda content: content[:100], "damaged"),
+        ("*.json", lambda content: content.replace(b'"lags": 8', b'"lags": 4'), "altered"),
+        ("*.json", lambda content: content.replace(b'"version": 1', b'"version": 99'), "Upgrade"),
+        ("*.safetensors", lambda content: content[:-8], "damaged"),
+    ],
+)
+def test_damage_is_reported(mix_fit, tmp_path, pattern, damage, message):
+    mix_fit.save(tmp_path)
+    (path,) = tmp_path.glob(pattern)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(td.DataError, match=message):
+        td.load(tmp_path)
+
+
+def test_a_model_edited_after_construction_is_not_saved_as_another(frame, tmp_path):
+    model, panel = mix(frame)
+    model.terms["media"].normalize = False
+    with torch.no_grad(), pytest.raises(ValueError, match="do not rebuild"):
+        quick(model, panel).save(tmp_path)
