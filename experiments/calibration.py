@@ -1,8 +1,8 @@
 """Simulation-based calibration of the collapsed sampler (Talts and others, 2018).
 
-Draw parameters from the prior, simulate a target, fit, and rank the truth among the posterior draws.
-If the sampler is right, every rank is uniform. The log-likelihood is ranked too, since it catches
-errors in the joint that the marginals hide.
+Draw parameters from the prior, simulate a target, fit, and rank the truth among the posterior
+draws. If the sampler is right, every rank is uniform. The log-likelihood is ranked too, since it
+catches errors in the joint that the marginals hide.
 
     python experiments/calibration.py [--runs 300]
 """
@@ -80,7 +80,8 @@ def main() -> None:
         least, tests = result[["p_rank", "p_width"]].min().min(), 2 * len(result)
         print(f"\n{regions} region(s), {args.runs} runs\n{result.round(3).to_string()}")
         print(
-            f"Least of {tests} p-values: {least:.4f} ({'passes' if least > 0.05 / tests else 'FAILS'} "
+            f"Least of {tests} p-values: {least:.4f} "
+            f"({'passes' if least > 0.05 / tests else 'FAILS'} "
             f"at 5% with Bonferroni). Mean 90% coverage: {result['coverage'].mean():.3f}"
         )
 

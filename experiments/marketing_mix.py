@@ -128,7 +128,9 @@ def rmse(fit: td.Fit) -> float:
 
 
 def two_step(frame: pd.DataFrame, media: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's ad hoc baseline: pick each decay by correlation with residuals, then least squares."""
+    """The paper's ad hoc baseline: pick each decay by correlation with residuals, then least
+    squares.
+    """
     regions, used = frame["region"].nunique(), (frame["week"] >= LAGS - 1).to_numpy()
     base, y = np.c_[np.eye(regions)[frame["region"]], frame["z"]][used], frame["y"].to_numpy()[used]
     residual = y - base @ np.linalg.lstsq(base, y)[0]
@@ -180,7 +182,8 @@ def roi_recovery(runs: int) -> None:
         covered += truth.between(roi["lower"], roi["upper"])[truth > 0].tolist()
         print(f"seed {seed}: error {errors[-1]:.1%}; {fit}")
     print(
-        f"Mean absolute ROI error over mean true ROI: {np.mean(errors):.1%} on average, {max(errors):.1%} "
+        f"Mean absolute ROI error over mean true ROI: {np.mean(errors):.1%} on average, "
+        f"{max(errors):.1%} "
         f"at worst. 90% intervals cover {np.mean(covered):.0%} of the working channels."
     )
 

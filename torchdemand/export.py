@@ -17,7 +17,8 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
         import arviz
 
     model, panel, result = fit.model, fit.panel, fit._result
-    posterior, dims = {}, {}
+    posterior = {}
+    dims: dict[str, list[str]] = {}
     coords: dict[str, Any] = {}
     for name, value in result.draws.items():
         param = model.params[name]
@@ -39,7 +40,7 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
     cells = panel.key_frame(*observed.nonzero()).astype(str)
     target = f"{target}_observed" if target in posterior else target
     coords["observation"], dims[target] = cells.agg(" ".join, axis=1).tolist(), ["observation"]
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": posterior,
         "observed_data": {target: panel.array(model.likelihood.target)[observed]},
     }

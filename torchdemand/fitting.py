@@ -36,7 +36,8 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.diagnostics.converged else "NOT converged"
-        return f"Fit({type(self.model).__name__} by {self.method}, {state}: {self.diagnostics.message})"
+        name = type(self.model).__name__
+        return f"Fit({name} by {self.method}, {state}: {self.diagnostics.message})"
 
     @property
     def method(self) -> str:
@@ -59,11 +60,12 @@ class Fit:
             else Draws(self.model, {name: choose("parameter", name, every.values)})
         )
         shape = next(iter(self._result.draws.values())).shape[:2]
-        index = pd.MultiIndex.from_product(map(range, shape), names=["chain", "draw"])  # type: ignore[arg-type]
+        index = pd.MultiIndex.from_product([range(n) for n in shape], names=["chain", "draw"])
         return parameters.labelled(chosen).set_axis(index)
 
     def predict(self, frame: pd.DataFrame | None = None, level: float = LEVEL) -> pd.DataFrame:
-        """A row per row of `frame`, in order: its keys, and the target's mean, median, lower, upper.
+        """A row per row of `frame`, in order: its keys, and the target's mean, median, lower,
+        upper.
 
         The interval includes the noise. Carry-over continues from the training data, and a row for
         a training period replaces that period's. Without `frame`, the training rows are predicted.

@@ -61,7 +61,7 @@ def test_priors_are_replaced_in_the_users_units():
 def test_every_default_prior_can_be_replaced(frame):
     model, _ = mix(frame, trend=True)
     for name in model.params:
-        replaced, panel = mix(frame, trend=True, priors={name: P.Beta(2, 2)})
+        replaced, _ = mix(frame, trend=True, priors={name: P.Beta(2, 2)})
         assert isinstance(replaced.params[name].prior, P.Beta)
 
 

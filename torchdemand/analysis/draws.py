@@ -78,7 +78,9 @@ def tails(level: float) -> list[float]:
 
 
 def interval(draws: np.ndarray, level: float) -> pd.DataFrame:
-    """mean, lower and upper for each quantity of `[draw, ...]`. A point estimate has no interval."""
+    """mean, lower and upper for each quantity of `[draw, ...]`. A point estimate has no
+    interval.
+    """
     flat = draws.reshape(len(draws), -1)
     lower, upper = np.quantile(flat, tails(level), axis=0) * (1 if len(flat) > 1 else np.nan)
     return pd.DataFrame({"mean": flat.mean(0), "lower": lower, "upper": upper})

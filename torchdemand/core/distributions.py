@@ -16,7 +16,7 @@ _REJECTION_ROUNDS = 1000
 
 
 class _OnBox(TorchDistribution):
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, box: Box, *shapes: torch.Size) -> None:
         self.box = box

@@ -36,7 +36,7 @@ def resolve(model: Model, method: str, options: dict[str, Any]) -> str:
     engine = choose("method", method, _ENGINES)
     parameters = inspect.signature(engine).parameters.values()
     known = [p.name for p in parameters if p.default is not p.empty]
-    known += _STOPPING if inspect.isclass(engine) else []
+    known += _STOPPING if _is_sampler(engine) else []
     for name in options:
         if name not in known:
             raise TypeError(f"Method {method!r} has no option {name!r}. {suggestion(name, known)}")
@@ -46,11 +46,15 @@ def resolve(model: Model, method: str, options: dict[str, Any]) -> str:
 def run(
     model: Model, panel: Panel, method: str, options: dict[str, Any], progress: Progress
 ) -> Result:
-    engine = _ENGINES[method]
+    engine: Any = _ENGINES[method]
     small = model.prepare(panel).target.numel() < _THREADED_CELLS
     with threads(1 if small else None), default_device(model.device if method in _PYRO else None):
-        if not inspect.isclass(engine):
+        if not _is_sampler(engine):
             return engine(model, panel, progress, **options)
         stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
         kernel = engine(model, **{k: v for k, v in options.items() if k not in _STOPPING})
         return sample(kernel, panel, stopping, progress)
+
+
+def _is_sampler(engine: Any) -> bool:
+    return inspect.isclass(engine)

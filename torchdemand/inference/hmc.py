@@ -23,7 +23,8 @@ _DECODE_CELLS = 20_000
 class HMC(BatchedKernel):
     """HMC with linear terms' coefficients integrated out, and plain gradients for the rest.
 
-    Chains start from the Laplace approximation, and share a metric and a jittered trajectory length.
+    Chains start from the Laplace approximation, and share a metric and a jittered trajectory
+    length.
 
     Args:
         chains: by default 16, or fewer on large panels.

@@ -70,7 +70,7 @@ def posterior_mode(
     }
     progress.check({"objective": best.objective, "optimality": best.gap}, draws)
     converged = best.gap <= tolerance
-    message = f"objective {best.objective:.6g} with optimality gap {best.gap:.2g} after {best.steps} steps"
+    message = f"objective {best.objective:.6g}, optimality gap {best.gap:.2g}, {best.steps} steps"
     advice = "" if converged else ". Raise max_steps, or use tighter priors"
     return Result(
         draws, Diagnostics(converged, message + advice, best.steps, objective=best.objective)

@@ -20,7 +20,9 @@ class Diagnostics:
 
 @dataclass(frozen=True)
 class Result:
-    """Draws by parameter, `[chain, draw, *shape]`, in internal units. A point estimate is one draw."""
+    """Draws by parameter, `[chain, draw, *shape]`, in internal units. A point estimate is one
+    draw.
+    """
 
     draws: dict[str, Tensor]
     diagnostics: Diagnostics

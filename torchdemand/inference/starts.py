@@ -11,7 +11,9 @@ from torchdemand.modules.model import Model
 
 @torch.no_grad()
 def starting_values(model: Model, panel: Panel, count: int, spread: float) -> Values:
-    """`[count, *shape]`: the mode with coefficients integrated out, then points scattered about it."""
+    """`[count, *shape]`: the mode with coefficients integrated out, then points scattered about
+    it.
+    """
     target = best_target(model, panel)
     mode = find_mode(target, iterations=500, tolerance=1e-10)
     scattered = mode + spread * torch.randn_like(mode.expand(count - 1, -1))

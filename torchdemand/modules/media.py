@@ -112,7 +112,7 @@ class Media(LinearTerm):
         if not self.drop_initial:
             return present
         padded = np.pad(present, ((0, 0), (self.memory, 0)))
-        return np.lib.stride_tricks.sliding_window_view(padded, self.lags, -1).all(-1)
+        return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, self.lags, -1).all(-1))
 
     def weights(self, lags: Tensor) -> Tensor:
         """The adstock weights at any lags, not normalised, `[..., channel, lag]`."""

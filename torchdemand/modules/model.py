@@ -50,6 +50,7 @@ class Model(Component):
 
     #: What `torchdemand.fit` runs for `method="auto"`.
     default_method = "hmc"
+    terms: Any
 
     def __init__(
         self,
@@ -63,15 +64,16 @@ class Model(Component):
         if not isinstance(panel, Panel):
             raise TypeError("A model needs a Panel. Build one with Panel.from_frame(frame, ...).")
         self.likelihood = likelihood._copy()
-        self.terms: Any = nn.ModuleDict({name: term._copy() for name, term in terms.items()})
+        terms = {name: term._copy() for name, term in terms.items()}
+        self.terms = nn.ModuleDict(terms)
         #: The columns that prediction needs, besides the keys.
-        self.columns = list(dict.fromkeys(c for term in self.terms.values() for c in term.columns))
+        self.columns = list(dict.fromkeys(c for term in terms.values() for c in term.columns))
         if likelihood.target in self.columns:
             raise DataError(f"Column {likelihood.target!r} is both the target and an input.")
         self.panel = self._relevant(panel)
         self._check_length(self.panel, 0)
         self.likelihood.setup(self.panel)
-        for term in self.terms.values():
+        for term in terms.values():
             term.setup(self.panel, self.likelihood.scale)
         for name, prior in (priors or {}).items():
             self._replace_prior(name, prior)
@@ -145,7 +147,9 @@ class Model(Component):
         return -self.log_likelihood(panel).sum((-2, -1)) - log_prior
 
     def pyro_model(self, panel: Panel) -> None:
-        """The model as a Pyro program. Its sites are `params`, in internal units, and the target."""
+        """The model as a Pyro program. Its sites are `params`, in internal units, and the
+        target.
+        """
         batch = self.prepare(panel)
         values: dict[Param, Tensor] = {}
         with substitute(values):

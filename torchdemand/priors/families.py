@@ -56,9 +56,9 @@ class Family(Prior):
 
     def _override(self, other: Prior, where: Tensor, param: Param) -> None:
         """Take `other`'s arguments for the flagged elements of `param`."""
-        if isinstance(self, Normal) and isinstance(other, HalfNormal) and param.signs is not None:
-            if (param.signs.expand(param.shape)[where] != 0).all():
-                other = Normal(0.0, other.scale, relative=other.relative)
+        signed = param.signs is not None and param.signs.expand(param.shape)[where].all()
+        if isinstance(self, Normal) and isinstance(other, HalfNormal) and signed:
+            other = Normal(0.0, other.scale, relative=other.relative)
         if type(other) is not type(self) or [*self.children(), *other.children()]:
             raise ValueError(
                 f"One element's prior must be a {type(self).__name__} with fixed arguments, like "

@@ -122,7 +122,9 @@ class Encoder:
 
 
 class Decoder:
-    """The inverse of `Encoder`. It builds only classes that are already defined, and imports nothing."""
+    """The inverse of `Encoder`. It builds only classes that are already defined, and imports
+    nothing.
+    """
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
         self.tensors = tensors

@@ -27,13 +27,7 @@ class BatchedCollapse:
         self.flip, self.parents = moved(np.where(signs < 0, -1, 1)), moved(parents)
 
     def __call__(
-        self,
-        varying: Tensor,
-        noise: Tensor,
-        local: Tensor,
-        shared: Tensor,
-        first_local: int,
-        first_shared: int,
+        self, first: tuple[int, int], varying: Tensor, noise: Tensor, local: Tensor, shared: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The log density by chain, and the local and shared coefficients."""
         k, m, series = local.shape[-1], shared.shape[-1], local.shape[-2]
@@ -50,7 +44,7 @@ class BatchedCollapse:
         top_step = step[:, 0, k:]
         top_v, top_mass = _construct(
             top,
-            first_shared,
+            first[1],
             self.structure.shared_sign,
             shared[0] / top_step,
             shared[2],
@@ -60,7 +54,7 @@ class BatchedCollapse:
         mean = local[0] + (value @ self.parents.T)[:, None]
         later = top_v[:, None].expand(-1, series, -1)
         v, mass = _construct(
-            factor, first_local, self.structure.local_sign, mean / step[..., :k], local[2], later
+            factor, first[0], self.structure.local_sign, mean / step[..., :k], local[2], later
         )
         return density + top_mass + mass.sum(-1), mean + step[..., :k] * v[..., :k], value
 

@@ -35,15 +35,14 @@ class Marginal:
         """Takes varying, noise, local and shared as `compiled.collapse` does."""
         if self.compiled:
             return _Compiled.apply(self, *inputs)
-        density, _, _ = self.batched(*(x.double() for x in inputs), *self.first)  # type: ignore[call-arg]
-        return density
+        return self.batched(self.first, *(x.double() for x in inputs))[0]
 
     def coefficients(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Every local and shared coefficient, built from u."""
         if self.compiled:
             *_, local, shared = collapse(*self._data, *map(_array, inputs), 0, 0, False)
             return torch.from_numpy(local[0]), torch.from_numpy(shared[0])
-        return self.batched(*(x.double() for x in inputs), 0, 0)[1:]  # type: ignore[call-arg]
+        return self.batched((0, 0), *(x.double() for x in inputs))[1:]
 
 
 class _Compiled(torch.autograd.Function):
