@@ -8,6 +8,7 @@ one, and the error is taken over all parameters, with 0.25 as the regional varia
 """
 
 import argparse
+import sys
 import warnings
 
 import numpy as np
@@ -162,6 +163,7 @@ def paper_cases() -> None:
         row["two-step decay RMSE"] = np.sqrt(np.mean((decays - DECAY) ** 2)).round(2)
         row["two-step wrong signs"] = int((slopes < 0).sum())
         rows[case] = row
+        print(f"case {case} done", file=sys.stderr)
     print("Root mean squared error over all parameters (* did not converge)")
     print(pd.DataFrame(rows).T.rename_axis("case").to_string())
 

@@ -3,6 +3,7 @@ import warnings
 import arviz
 import numpy as np
 import pyro
+import scipy.stats
 import torch
 from pyro.infer import MCMC, NUTS
 from pyro.infer.autoguide import init_to_value
@@ -21,6 +22,36 @@ def mix(frame, **arguments):
     panel = td.Panel.from_frame(frame, time="week", group="region" if "region" in frame else None)
     defaults = {"target": "sales", "media": MEDIA, "controls": ["price"], "seasonality": 1}
     return td.MarketingMix(panel, **(defaults | arguments)), panel
+
+
+def shelf(products=6, weeks=40, stores=2, **options):
+    return td.simulate.demand_system(products, weeks, stores, **({"categories": 2} | options)).frame
+
+
+def tree_of(frame, levels=("category", "subcategory")):
+    return td.ProductTree.from_frame(frame, "product", levels)
+
+
+def system(frame, prior=None, **arguments):
+    """A small demand system, and its panel."""
+    panel = td.Panel.from_frame(frame, time="week", group="store", item="product")
+    defaults = {"controls": ["feature"], "tree": tree_of(frame), "prior": prior}
+    return td.DemandSystem(panel, "units", "price", **(defaults | arguments)), panel
+
+
+def assert_same_law(first, second, level=1e-3):
+    """Two dicts of independent draws pass Kolmogorov-Smirnov tests, with Bonferroni's
+    correction.
+    """
+    results = {
+        f"{name}[{index}]": scipy.stats.ks_2samp(a, b, method="asymp").pvalue
+        for name in first
+        for index, (a, b) in enumerate(
+            zip(*(x[name].reshape(len(x[name]), -1).T for x in (first, second)), strict=True)
+        )
+    }
+    assert all(value.isfinite().all() for value in first.values())
+    assert {name: p for name, p in results.items() if not p > level / len(results)} == {}
 
 
 def quick(model, panel, method="hmc", **options):
@@ -58,7 +89,8 @@ def mean_and_error(draws):
 
 def assert_same_posterior(ours, theirs, errors=4.5):
     """Each quantity's share below its pooled quartiles agrees within `errors` standard errors."""
-    for name, value in theirs.items():
+    for name in ours.keys() & theirs.keys():
+        value = theirs[name]
         a, b = (x.reshape(*x.shape[:2], -1).double() for x in (ours[name], value))
         for index in range(a.shape[-1]):
             pooled = torch.cat([a[..., index].flatten(), b[..., index].flatten()])

@@ -20,15 +20,34 @@ MODELS = {
         lambda: helpers.mix(helpers.sales(2, 30), signs={"price": "-"}),
         ["hmc", "nuts", "svi", "map"],
     ),
+    "system": (
+        lambda: helpers.system(helpers.shelf(4, 20)),
+        ["gibbs", "nuts", "svi", "map", "hmc"],
+    ),
+    "horseshoe": (
+        lambda: helpers.system(helpers.shelf(36, 20, 1), "hierarchical_horseshoe"),
+        ["gibbs"],
+    ),
+    "correlated": (
+        lambda: helpers.system(helpers.shelf(4, 20), "lasso", covariance="full"),
+        ["gibbs", "map", "svi"],
+    ),
 }
 SAMPLER = {"fit/log_density", "convergence/max_rhat", "convergence/min_ess", "final/min_ess"}
 HAMILTONIAN = SAMPLER | {"fit/step_size", "fit/acceptance", "fit/divergences"}
 LOGGED = {
     "hmc": HAMILTONIAN,
     "nuts": HAMILTONIAN,
+    "gibbs": SAMPLER,
     "svi": {"fit/objective", "fit/step_size", "final/objective"},
     "map": {"fit/objective", "final/objective"},
 }
+
+
+@pytest.fixture(autouse=True)
+def short_starts(monkeypatch):
+    monkeypatch.setattr("torchdemand.inference.starts._SWEEPS", 10)
+
 
 pytestmark = pytest.mark.parametrize(
     ("build", "method"),

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchdemand import analysis, inference, modules, priors, report, simulate
-    from torchdemand.data import Panel, read_table
+    from torchdemand.data import Panel, ProductTree, read_table
     from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
     from torchdemand.fitting import Fit, fit, load
-    from torchdemand.models import MarketingMix
+    from torchdemand.models import DemandSystem, MarketingMix
     from torchdemand.modules import Model, Param
 
 __version__ = "0.1.0"
@@ -17,11 +17,13 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "DemandSystem",
     "Fit",
     "MarketingMix",
     "Model",
     "Panel",
     "Param",
+    "ProductTree",
     "analysis",
     "fit",
     "inference",
@@ -36,9 +38,9 @@ __all__ = [
 # Names load on first use, so that the command line's help need not wait for torch.
 _HOMES = {
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
-    "data": ["Panel", "read_table"],
+    "data": ["Panel", "ProductTree", "read_table"],
     "modules": ["Model", "Param"],
-    "models": ["MarketingMix"],
+    "models": ["DemandSystem", "MarketingMix"],
     "fitting": ["Fit", "fit", "load"],
 }
 

@@ -86,7 +86,7 @@ def predict(folder: Path, data: Path, out: Path, level: float, force: bool) -> N
 def _fit_and_save(path: Path, out: Path, data: Path | None) -> tuple[str, "pd.DataFrame"]:
     """Returns the name and the content of the headline table."""
     from torchdemand import fitting
-    from torchdemand.report.overview import cautions, main_tables
+    from torchdemand.report.overview import cautions, headline, main_tables
     from torchdemand.report.tables import write_csv
     from torchdemand.spec import Spec
 
@@ -107,7 +107,7 @@ def _fit_and_save(path: Path, out: Path, data: Path | None) -> tuple[str, "pd.Da
     click.echo(
         f"{type(model).__name__} on {panel}\n{result.method} {state}: {result.diagnostics.message}"
     )
-    return next(iter(tables.items()))
+    return headline(tables)
 
 
 def _refuse_to_overwrite(path: Path, force: bool) -> None:

@@ -22,6 +22,8 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
     coords: dict[str, Any] = {}
     for name, value in result.draws.items():
         param = model.params[name]
+        if param.mask is not None:
+            value = value.masked_fill(~param.mask, float("nan"))
         axes = {axis: labels for axis, labels in param.dims.items() if labels != [None]}
         posterior[name] = (
             param.in_units(value).reshape(*value.shape[:2], *map(len, axes.values())).cpu().numpy()
@@ -55,7 +57,7 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
             return density[:, batch.observed]
 
         chains = len(next(iter(result.draws.values())))
-        flat = Draws.of(fit, None).map(pointwise, observed.size)
+        flat = Draws.of(fit, every=True).map(pointwise, observed.size)
         groups["log_likelihood"] = {target: flat.reshape(chains, -1, flat.shape[-1])}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(More chains|chain dimension).*")

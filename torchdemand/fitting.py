@@ -53,15 +53,9 @@ class Fit:
 
     def draws(self, name: str | None = None) -> pd.DataFrame:
         """A row per chain and draw, and a column per quantity, of all parameters or of one."""
-        every = Draws.of(self, None)
-        chosen = (
-            every
-            if name is None
-            else Draws(self.model, {name: choose("parameter", name, every.values)})
-        )
-        shape = next(iter(self._result.draws.values())).shape[:2]
-        index = pd.MultiIndex.from_product([range(n) for n in shape], names=["chain", "draw"])
-        return parameters.labelled(chosen).set_axis(index)
+        if name is not None:
+            choose("parameter", name, self._result.draws)
+        return parameters.labelled(self.model, self._result, name)
 
     def predict(self, frame: pd.DataFrame | None = None, level: float = LEVEL) -> pd.DataFrame:
         """A row per row of `frame`, in order: its keys, and the target's mean, median, lower,
@@ -107,7 +101,7 @@ def fit(
     """Fit `model` to `panel`, and leave its parameters at their posterior means.
 
     Args:
-        method: "auto", "hmc", "nuts", "svi", "map" or "prior".
+        method: "auto", "hmc", "gibbs", "nuts", "svi", "map" or "prior".
         device: where to compute; by default the model's device.
         log_dir: a folder for TensorBoard events.
         options: the method's own, which `docs/fitting.md` lists.
@@ -126,7 +120,8 @@ def fit(
         fitted = Fit(own, training, result, settings)
         for each in (own, model):
             for name, param in each.params.items():
-                param.assign(result.draws[name].mean((0, 1)))
+                if not param.auxiliary:
+                    param.assign(result.mean(name))
         if log_dir is not None:
             metrics = dataclasses.asdict(result.diagnostics) | {
                 "seconds": time.perf_counter() - began

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchdemand import models, modules, priors
-from torchdemand.data import Panel, read_table
+from torchdemand.data import Panel, ProductTree, read_table
 from torchdemand.errors import choose, suggestion
 
 _SECTIONS = ("data", "model", "fit")
@@ -46,7 +46,13 @@ class Spec:
         kind = choose("[model] name", arguments.pop("name", None), _MODELS)
         _check("[data]", Panel.from_frame, keys, skip=1)
         _check("[model]", kind, arguments, skip=1)
-        panel = Panel.from_frame(read_table(data or self.folder / path), **keys)
+        frame = read_table(data or self.folder / path)
+        panel = Panel.from_frame(frame, **keys)
+        if isinstance(tree := arguments.get("tree"), dict):
+            source = read_table(self.folder / tree["path"]) if "path" in tree else frame
+            options = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
+            _check("tree", ProductTree.from_frame, options, skip=1)
+            arguments["tree"] = ProductTree.from_frame(source, **options)
         return kind(panel, **{name: self._value(each) for name, each in arguments.items()}), panel
 
     def _value(self, value: Any) -> Any:

@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchdemand.inference.progress import Progress
+from torchdemand.inference.recorder import monitored
 from torchdemand.modules.model import Model
 
 _FLUSH_STEPS = 50
@@ -61,10 +62,12 @@ class Tracker(Progress):
             self.writer.add_scalar(f"convergence/{name}", value, self.steps)
         for name, values in draws.items():
             param = self.params[name]
-            flat = param.in_units(values).reshape(-1, param.shape.numel()).cpu()
+            entries, flat = monitored(param), values.reshape(len(values) * values.shape[1], -1)
+            flat = flat if flat.shape[1] == len(entries) else flat[:, entries]
+            flat = param.in_units(flat, entries).cpu()
             separate = flat.shape[1] <= _SEPARATE_HISTOGRAMS
             for tag, each in (
-                zip(param.names(name), flat.T, strict=True)
+                zip(param.names(name, entries), flat.T, strict=True)
                 if separate
                 else [(name, flat.flatten())]
             ):

@@ -4,7 +4,7 @@ import torch
 import torchdemand as td
 from tests.helpers import mix, sales
 from torchdemand.core.param import substitute
-from torchdemand.inference.collapse.target import CollapsedTarget
+from torchdemand.inference.collapse.target import best_target
 
 P = td.priors
 MODELS = {
@@ -23,7 +23,7 @@ MODELS = {
 def target(request):
     regions, arguments = MODELS[request.param]
     with pytest.warns(td.DataWarning, match="no row"):
-        return CollapsedTarget(*mix(sales(regions, 30).drop(7), **arguments))
+        return best_target(*mix(sales(regions, 30).drop(7), **arguments))
 
 
 def points(target, count=4):
@@ -74,9 +74,15 @@ def test_a_sign_that_the_data_contradicts_by_thousands_of_errors_stays_finite():
     frame = sales(2, 60)
     frame["sales"] *= 1e-3
     frame["sales"] += 1e6 - 1e5 * frame["price"]
-    target = CollapsedTarget(
+    target = best_target(
         *mix(frame, signs={"price": "+"}, priors={"noise": P.LogNormal(-9, 0.1, relative=True)})
     )
     x = target.start()
     assert all(each.isfinite().all() for each in target.value_and_grad(x))
     assert (target.values(x)["controls"] >= 0).all()
+
+
+def test_a_wild_point_is_a_divergence_not_an_exception(target):
+    for size in (-1e4, 1e4):
+        density, _ = target.value_and_grad(target.start() + size)
+        assert not density > target.value_and_grad(target.start())[0]

@@ -35,12 +35,12 @@ def contributions(
     with torch.no_grad():
         names = list(_split(model, batch))
 
-    def totals(_: slice) -> Tensor:
+    def totals(_: slice, block: slice) -> Tensor:
         pieces = torch.stack(torch.broadcast_tensors(*_split(model, batch).values()), -1)[
             :, batch.usable
         ]
         sums = pieces.new_zeros(len(pieces), grouped.ngroups, len(names))
-        return sums.index_add_(1, codes, pieces).flatten(1)
+        return sums.index_add_(1, codes, pieces).flatten(1)[:, block]
 
     blocks = draws.blocks(totals, batch.target.numel(), grouped.ngroups * len(names))
     table = pd.concat([interval(block, level) for block in blocks], ignore_index=True)

@@ -1,5 +1,6 @@
 """Evaluating a model over a fit's draws, and summarising the results."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -16,6 +17,8 @@ from torchdemand.modules.model import Model
 
 LEVEL = 0.9
 MOST_DRAWS = 1000
+_LEAST_DRAWS = 250
+_DRAWS_TIMES_CELLS = 50_000_000
 _CHUNK_CELLS = 50_000  # draws times cells evaluated at once, small enough to stay in cache
 _MOST_NUMBERS = 30_000_000  # draws times quantities held at once
 
@@ -36,11 +39,12 @@ class Draws:
     values: dict[str, Tensor]
 
     @classmethod
-    def of(cls, fit: Fitted, most: int | None = MOST_DRAWS) -> "Draws":
-        """Evenly spaced draws. Every analysis uses the same ones, so their answers agree."""
+    def of(cls, fit: Fitted, *, every: bool = False) -> "Draws":
+        """Evenly spaced draws, fewer on a huge panel. All analyses share them, and so agree."""
         flat = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
-        total = len(next(iter(flat.values())))
-        if most is None or total <= most:
+        total, cells = len(next(iter(flat.values()))), math.prod(fit.panel.shape)
+        most = min(max(_DRAWS_TIMES_CELLS // cells, _LEAST_DRAWS), MOST_DRAWS)
+        if every or total <= most:
             return cls(fit.model, flat)
         index = torch.arange(most, device=fit.model.device) * total // most
         return cls(fit.model, {name: value[index] for name, value in flat.items()})
@@ -62,12 +66,12 @@ class Draws:
         return np.concatenate(results)
 
     def blocks(
-        self, quantity: Callable[[slice], Tensor], cells: int, width: int
+        self, quantity: Callable[[slice, slice], Tensor], cells: int, width: int
     ) -> Iterator[np.ndarray]:
-        """As `map`, in blocks of the last axis, of `width` in all, so that memory stays bounded."""
+        """As `map`, for a second slice of `width` quantities at a time, which bounds the memory."""
         size = max(_MOST_NUMBERS // len(self), 1)
         for first in range(0, width, size):
-            yield self.map(lambda part, a=first: quantity(part)[..., a : a + size], cells)  # type: ignore[misc]
+            yield self.map(lambda part, a=first: quantity(part, slice(a, a + size)), cells)  # type: ignore[misc]
 
 
 def tails(level: float) -> list[float]:
@@ -78,9 +82,7 @@ def tails(level: float) -> list[float]:
 
 
 def interval(draws: np.ndarray, level: float) -> pd.DataFrame:
-    """mean, lower and upper for each quantity of `[draw, ...]`. A point estimate has no
-    interval.
-    """
+    """mean, lower and upper for each of `[draw, ...]`. A point estimate has no interval."""
     flat = draws.reshape(len(draws), -1)
     lower, upper = np.quantile(flat, tails(level), axis=0) * (1 if len(flat) > 1 else np.nan)
     return pd.DataFrame({"mean": flat.mean(0), "lower": lower, "upper": upper})

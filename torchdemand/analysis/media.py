@@ -139,7 +139,7 @@ def _change(fit: Fitted, multiplier: float) -> np.ndarray:
     readers = {
         name: [term for term in model.terms.values() if name in term.columns] for name in channels
     }
-    additive = type(model).forward is Model.forward
+    additive = model._is_additive()
     entangled = [
         n for n, r in readers.items() if not (additive and len(r) == 1 and type(r[0]) is Media)
     ]

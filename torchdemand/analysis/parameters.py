@@ -1,24 +1,34 @@
 """Tables of the parameters themselves."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
 from torchdemand.core.runtime import seeded
 from torchdemand.inference.prior import prior_draws
+from torchdemand.inference.result import Result
+from torchdemand.modules.model import Model
 
 _PRIOR_DRAWS = 4000
 
 
-def labelled(draws: Draws) -> pd.DataFrame:
-    """A row per draw and a column per quantity, in the user's units."""
-    params = {name: param for name, param in draws.model.params.items() if name in draws.values}
-    columns = [
-        p.in_units(draws.values[name]).reshape(len(draws), -1).double().cpu().numpy()
-        for name, p in params.items()
-    ]
-    names = [row for name, param in params.items() for row in param.names(name)]
-    return pd.DataFrame(np.hstack(columns), columns=pd.Index(names, name="quantity"))
+def labelled(model: Model, result: Result, only: str | None = None) -> pd.DataFrame:
+    """A row per chain and draw and a column per monitored quantity, in the user's units."""
+    columns, names = [], []
+    for name in result.draws if only is None else [only]:
+        param = model.params[name]
+        entries = result.entries.get(name, param.entries)
+        values = result.traces.get(name)
+        if values is None:
+            values = result.draws[name].reshape(*result.draws[name].shape[:2], -1)[..., entries]
+        columns.append(param.in_units(values, entries).flatten(0, 1).double().cpu().numpy())
+        names += param.names(name, entries)
+        index = pd.MultiIndex.from_product(
+            [range(n) for n in values.shape[:2]], names=["chain", "draw"]
+        )
+    return pd.DataFrame(np.hstack(columns), index, pd.Index(names, name="quantity"))
 
 
 def from_prior(fit: Fitted, count: int, seed: int = 0) -> Draws:
@@ -27,11 +37,11 @@ def from_prior(fit: Fitted, count: int, seed: int = 0) -> Draws:
 
 
 def summary(fit: Fitted, level: float) -> pd.DataFrame:
-    draws = labelled(Draws.of(fit, None))
+    draws = labelled(fit.model, fit._result)
     table = interval(draws.to_numpy(), level).set_axis(draws.columns)
     table.insert(1, "sd", draws.std())
     for column, by_name in (("ess", fit._result.ess), ("rhat", fit._result.rhat)):
-        each = [by_name[name].flatten().numpy() for name in fit.model.params if name in by_name]
+        each = [by_name[name].flatten().numpy() for name in fit._result.draws if name in by_name]
         table[column] = np.concatenate(each) if each else np.nan
     return table
 
@@ -44,11 +54,12 @@ def prior_shift(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     the quantity rests on its prior, and near one on the data.
     """
     probabilities, names = [0.5, *tails(level)], ["median", "lower", "upper"]
-    draws = Draws.of(fit, None)
-    prior = (
-        labelled(from_prior(fit, _PRIOR_DRAWS)).quantile(probabilities).T.set_axis(names, axis=1)
+    draws = labelled(fit.model, fit._result)
+    assumed = {name: value[None] for name, value in from_prior(fit, _PRIOR_DRAWS).values.items()}
+    assumed_draws = labelled(fit.model, replace(fit._result, draws=assumed, traces={}))
+    prior, posterior = (
+        each.quantile(probabilities).T.set_axis(names, axis=1) for each in (assumed_draws, draws)
     )
-    posterior = labelled(draws).quantile(probabilities).T.set_axis(names, axis=1)
     if len(draws) == 1:
         posterior[["lower", "upper"]] = np.nan
     width = prior["upper"] - prior["lower"]

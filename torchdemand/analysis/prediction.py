@@ -1,5 +1,7 @@
 """Predictions for rows of a table."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -12,14 +14,18 @@ from torchdemand.errors import listing, warn
 from torchdemand.modules.model import Model
 
 
-def predict(draws: Draws, history: Panel, frame: pd.DataFrame | None, level: float) -> pd.DataFrame:
-    """A row per row of `frame`: its keys, and the mean, median and interval of the target."""
+def predict(
+    draws: Draws, history: Panel, frame: pd.DataFrame | None, level: float, rows: Any = slice(None)
+) -> pd.DataFrame:
+    """A row per row of `frame`, or else per training row in `rows`: keys, mean, median and
+    interval.
+    """
     model, probabilities = draws.model, [0.5, *tails(level)]
     if frame is None:
-        panel, count, index = history, len(history), history.to_frame().index
+        panel, index = history, history.column(history.time).index[rows]
     else:
-        panel, count, index = _continue(model, history, frame), len(frame), frame.index
-    series, periods = panel.row_series[:count], panel.row_period[:count]
+        panel, index, rows = _continue(model, history, frame), frame.index, slice(len(frame))
+    series, periods = panel.row_series[rows], panel.row_period[rows]
     batch = model._batch(panel)
     cells = torch.from_numpy(series * panel.shape[1] + periods).to(model.device)
     # One noise quantile per draw, the same for every row: a row's interval then does not depend on
@@ -28,21 +34,18 @@ def predict(draws: Draws, history: Panel, frame: pd.DataFrame | None, level: flo
     strata = (np.random.default_rng(0).permutation(len(draws)) + 0.5) / len(draws)
     noise = torch.from_numpy(np.array(probabilities) if point else strata).to(batch.target)
 
-    def outcomes(part: slice) -> Tensor:
-        predictor = model(batch)
-        simulated = model.likelihood.quantile(
-            predictor, noise[slice(None) if point else part, None, None]
+    def outcomes(part: slice, block: slice) -> Tensor:
+        predictor, probability = model(batch), noise if point else noise[part]
+        both = (
+            model.likelihood.expected(predictor),
+            model.likelihood.quantile(predictor, probability[:, None, None]),
         )
-        both = torch.cat([model.likelihood.expected(predictor), simulated])
-        return both.flatten(1)[:, cells].unflatten(0, (-1, len(predictor))).transpose(0, 1)
+        chosen = torch.cat([each.flatten(1).index_select(1, cells[block]) for each in both])
+        return chosen.unflatten(0, (-1, len(predictor))).transpose(0, 1)
 
     columns = []
-    for block in draws.blocks(outcomes, batch.target.numel(), count):
-        quantiles = (
-            block[0, 1:]
-            if point
-            else np.quantile(block[:, 1], probabilities, axis=0, method="hazen")
-        )
+    for block in draws.blocks(outcomes, batch.target.numel(), len(cells)):
+        quantiles = block[0, 1:] if point else _quantiles(block[:, 1], probabilities)
         columns.append(np.vstack([block[:, 0].mean(0), quantiles]))
     table = np.hstack(columns)
     unusable = ~batch.usable.flatten()[cells].cpu().numpy()
@@ -53,6 +56,16 @@ def predict(draws: Draws, history: Panel, frame: pd.DataFrame | None, level: flo
     table[:, unusable] = np.nan
     result = panel.key_frame(series, periods).set_axis(index)
     return result.assign(**dict(zip(("mean", "median", "lower", "upper"), table, strict=True)))
+
+
+def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
+    """Midpoint quantiles, which match the strata. A sort is several times faster than
+    np.quantile.
+    """
+    ordered = np.sort(np.ascontiguousarray(draws.T))
+    position = np.clip(np.array(probabilities) * len(draws) - 0.5, 0, len(draws) - 1)
+    low, high = (ordered[:, side(position).astype(int)] for side in (np.floor, np.ceil))
+    return (low + (high - low) * (position % 1)).T
 
 
 def _continue(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
@@ -67,6 +80,10 @@ def _continue(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
         history, new, [n for term in model.terms.values() for n in term._numeric_columns(history)]
     )
     _warn_if_gap(panel, history, len(new), model.memory)
+    if notes := [
+        note for term in model.terms.values() for note in term._filled(panel, slice(len(new)))
+    ]:
+        warn(f"Filled: {'; '.join(notes)}.")
     return panel
 
 

@@ -1,18 +1,18 @@
 """The one declaration of a parameter: shape, labels, constraint, and prior or penalty."""
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchdemand.core.component import constant
-from torchdemand.core.distributions import Flat
+from torchdemand.core.distributions import Flat, SignedNormal
 from torchdemand.core.domain import Box
 from torchdemand.core.prior import GaussianPrior, Prior
 from torchdemand.core.runtime import seeded
@@ -50,11 +50,17 @@ class Param(nn.Module):
         bounds: lower and upper limits, in internal units.
         unit: what one internal unit is in the user's units, per element.
         init: the starting value; by default the middle of the prior.
+        mask: false for elements that the model never reads. Results leave them out.
+        items: the product of each label, for an axis whose labels are not products themselves.
+        bulky: if very large, samplers keep its moments and only some of its draws.
+        auxiliary: it serves only a prior, and results leave it out.
     """
 
     unit: Tensor
     start: Tensor
     signs: Tensor | None
+    mask: Tensor | None
+    domain: Any
     prior: Prior | None
 
     def __init__(
@@ -67,13 +73,19 @@ class Param(nn.Module):
         bounds: tuple[Any, Any] = (-math.inf, math.inf),
         unit: Any = 1.0,
         init: Any = None,
+        mask: Any = None,
+        items: Mapping[str, Sequence[Label]] | None = None,
+        bulky: bool = False,
+        auxiliary: bool = False,
     ) -> None:
         super().__init__()
         if prior is not None and penalty is not None:
             raise ValueError("A parameter takes a prior or a penalty, not both.")
         self.dims = {name: list(labels) for name, labels in (dims or {}).items()}
         self.shape = torch.Size(map(len, self.dims.values()))
-        self.penalty = penalty
+        self.penalty, self.items = penalty, dict(items or {})
+        self.bulky, self.auxiliary = bulky, auxiliary
+        self.register_buffer("mask", None if mask is None else constant(mask) > 0, persistent=False)
         self._declared = {"prior": prior, "signs": signs, "bounds": bounds, "init": init}
         self.register_buffer("unit", constant(unit))
         self.register_buffer("signs", None, persistent=False)
@@ -94,27 +106,54 @@ class Param(nn.Module):
     @property
     def labels(self) -> list[str]:
         """A label per element, in row-major order. An axis labelled `[None]` adds no text."""
-        cells = itertools.product(*self.dims.values())
-        return [", ".join(str(part) for part in cell if part is not None) for cell in cells]
+        return self._labels(None)
 
-    def names(self, name: str) -> list[str]:
-        """A row name per element, as in `media[tv]`."""
-        return [f"{name}[{label}]" if label else name for label in self.labels]
+    def names(self, name: str, entries: Tensor | None = None) -> list[str]:
+        """A row name, as in `media[tv]`, for every element or for those at these flat indices."""
+        labels = self._labels(entries)
+        return [f"{name}[{label}]" if label else name for label in labels]
 
-    def in_units(self, value: Tensor) -> Tensor:
-        """An internal value in the user's units."""
-        return value * self.unit
+    @property
+    def entries(self) -> Tensor:
+        """The flat indices of the elements that the model reads."""
+        every = torch.arange(self.shape.numel(), device=self.unit.device)
+        return every if self.mask is None else every[self.mask.flatten()]
+
+    def _labels(self, entries: Tensor | None) -> list[str]:
+        flat = np.arange(self.shape.numel()) if entries is None else entries.cpu().numpy()
+        axes = list(self.dims.values())
+        cells = zip(*np.unravel_index(flat, self.shape), strict=True) if axes else [()]
+        parts = ([axis[i] for axis, i in zip(axes, cell, strict=True)] for cell in cells)
+        return [", ".join(str(part) for part in each if part is not None) for each in parts]
+
+    def in_units(self, value: Tensor, entries: Tensor | None = None) -> Tensor:
+        """An internal value in the user's units: the whole, or `[..., entry]` for flat indices."""
+        return value * (
+            self.unit if entries is None else self.unit.expand(self.shape).flatten()[entries]
+        )
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of a Gaussian prior, in internal units."""
+        assert isinstance(self.prior, GaussianPrior)
+        loc, scale = self.prior._internal_moments()
+        if self.mask is None:
+            return loc, scale
+        # Masked elements are standard normal, so they tell the hyperparameters nothing.
+        return torch.where(self.mask, loc, 0), torch.where(self.mask, scale, 1)
 
     def distribution(self) -> Distribution:
         """The prior in internal units, given the current values of its hyperparameters."""
         if self.prior is None:
             return Flat(self.domain, self.start)
-        return self.prior._law(self.signs, self.domain)
+        if isinstance(self.prior, GaussianPrior) and not self.domain.bounded:
+            return SignedNormal(*self.moments(), self.signs, self.domain)
+        return self.prior._law(self.domain)
 
     def log_prior(self, value: Tensor) -> Tensor:
         """The log prior density, or minus the penalty, with the batch axes of `value`."""
         if self.penalty is None:
-            return self.total(self.distribution().log_prob(value))
+            law = self.distribution()
+            return law.log_prob(value) if law.event_shape else self.total(law.log_prob(value))
         batch = value.shape[: value.dim() - len(self.shape)]
         each = [self.penalty.value(x).sum() for x in value.reshape(-1, *self.shape)]
         return -torch.stack(each).reshape(batch)
@@ -142,6 +181,13 @@ class Param(nn.Module):
 
     def _reset(self) -> None:
         """Derive the domain and the starting value from the prior."""
+        self.has_learned_prior = self.prior is not None and self.prior._is_learned()
+        own = None if self.prior is None else self.prior._own_domain()
+        self.domain = own[0] if own else self._box()
+        self.start = (own[1] if own else self._middle()).expand(self.shape).clone()
+        self.raw = nn.Parameter(self.domain.unconstrain(self.start))
+
+    def _box(self) -> Box:
         lower, upper = (constant(limit).expand(self.shape) for limit in self._declared["bounds"])
         bounded = bool(lower.isfinite().any() or upper.isfinite().any())
         if self.signs is not None:
@@ -151,7 +197,7 @@ class Param(nn.Module):
             least, most = self.prior._support()
             cut = bool((lower > least).any() or (upper < most).any())
             exact = isinstance(self.prior, GaussianPrior) and not bounded
-            if cut and not exact and params_of(self.prior):
+            if cut and not exact and self.has_learned_prior:
                 raise ValueError(
                     f"{type(self.prior).__name__} has learned hyperparameters, so it cannot be "
                     "cut by these bounds. Use fixed hyperparameters, or signs with a normal prior."
@@ -161,10 +207,7 @@ class Param(nn.Module):
             raise ValueError(f"The prior's arguments do not fit the shape {tuple(self.shape)}.")
         if not (lower < upper).all():
             raise ValueError(f"The prior {self.prior} has no mass within the sign or bounds given.")
-        self.domain = Box(lower.clone(), upper.clone(), bounded)
-        self.has_learned_prior = self.prior is not None and bool(params_of(self.prior))
-        self.start = self._middle().expand(self.shape).clone()
-        self.raw = nn.Parameter(self.domain.unconstrain(self.start))
+        return Box(lower.clone(), upper.clone(), bounded)
 
     def _middle(self) -> Tensor:
         if self._declared["init"] is not None:
@@ -172,7 +215,7 @@ class Param(nn.Module):
         if self.prior is None:
             return self.domain.constrain(torch.zeros_like(self.domain.lower))
         if isinstance(self.prior, GaussianPrior):
-            loc, scale = (moment.detach() for moment in self.prior._internal_moments())
+            loc, scale = (moment.detach() for moment in self.moments())
             lower, upper = self.domain.lower, self.domain.upper
             margin = 0.5 * scale.minimum(upper - lower)
             return loc.clamp(lower + margin, upper - margin)

@@ -4,11 +4,11 @@ import math
 from typing import TYPE_CHECKING, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchdemand.core.component import Component, constant
-from torchdemand.core.distributions import Restricted, SignedNormal
+from torchdemand.core.distributions import Restricted
 from torchdemand.core.domain import Box
 
 if TYPE_CHECKING:
@@ -54,8 +54,15 @@ class Prior(Component):
         upper = constant(getattr(support, "upper_bound", math.inf))
         return (lower, upper) if self.unit is None else (lower / self.unit, upper / self.unit)
 
-    def _law(self, signs: Tensor | None, box: Box) -> Distribution:
+    def _law(self, box: Box) -> Distribution:
         return Restricted(self.distribution(), self.unit, box)
+
+    def _own_domain(self) -> tuple[nn.Module, Tensor] | None:
+        """The domain and a start, for a prior on something other than a box."""
+        return None
+
+    def _is_learned(self) -> bool:
+        return next(self.parameters(), None) is not None
 
 
 class GaussianPrior(Prior):
@@ -74,8 +81,3 @@ class GaussianPrior(Prior):
     def _internal_moments(self) -> tuple[Tensor, Tensor]:
         loc, scale = self.moments()
         return (loc, scale) if self.unit is None else (loc / self.unit, scale / self.unit)
-
-    def _law(self, signs: Tensor | None, box: Box) -> Distribution:
-        if box.bounded:
-            return Restricted(self.distribution(), self.unit, box)
-        return SignedNormal(*self._internal_moments(), signs, box)

@@ -1,10 +1,13 @@
 """Process-wide state that a fit borrows and gives back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
+
+_WORTH_A_THREAD = 500_000
 
 
 @contextmanager
@@ -33,3 +36,13 @@ def threads(most: int | None) -> Iterator[None]:
 def default_device(device: torch.device | None) -> AbstractContextManager[Any]:
     """Make `device` the default, for other libraries' code that creates tensors without one."""
     return nullcontext() if device is None or torch.get_default_device() == device else device
+
+
+def across_threads(work: Callable[..., Any], *batches: torch.Tensor) -> None:
+    """Run in-place `work` on a slice of the batches per thread. torch's batched LAPACK uses one."""
+    count = torch.get_num_threads()
+    if count == 1 or batches[0].device.type != "cpu" or batches[0].numel() < _WORTH_A_THREAD:
+        work(*batches)
+        return
+    with threads(1), ThreadPoolExecutor(count) as pool:
+        list(pool.map(work, *(batch.chunk(count) for batch in batches)))

@@ -2,5 +2,6 @@
 
 from torchdemand.data.files import read_table
 from torchdemand.data.panel import Panel
+from torchdemand.data.tree import ProductTree
 
-__all__ = ["Panel", "read_table"]
+__all__ = ["Panel", "ProductTree", "read_table"]

@@ -39,3 +39,10 @@ def warn_if_far(training: Panel, new: Panel, columns: list[str]) -> None:
             f"Far outside the training range: {', '.join(found)}. These predictions are "
             "extrapolation; check the units."
         )
+
+
+def log_prices(panel: Panel, name: str) -> np.ndarray:
+    """`[series, period]`, with NaN where the price is missing."""
+    remedy = "Blank those prices, or drop the rows."
+    panel.reject(name, panel.numbers(name) <= 0, "is zero or negative", remedy)
+    return np.log(panel.array(name))

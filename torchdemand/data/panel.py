@@ -48,7 +48,7 @@ class Panel:
         panel.time, panel.group, panel.item = time, group, item
         if len(set(panel.keys)) < len(panel.keys):
             raise DataError(f"time, group and item must be different columns, not {panel.keys}.")
-        _check_frame(frame, panel.keys)
+        check_frame(frame, panel.keys)
         panel.timeline, periods = Timeline.infer(frame[time])
         panel.groups = [None] if group is None else levels_of(frame[group])
         panel.items = [None] if item is None else levels_of(frame[item])
@@ -191,7 +191,7 @@ class Panel:
 
     def align(self, frame: pd.DataFrame) -> "Panel":
         """Other rows on this panel's series and calendar."""
-        _check_frame(frame, self.keys)
+        check_frame(frame, self.keys)
         known = pd.Index(self.series_group * len(self.items) + self.series_item)
         series = known.get_indexer(self._pair_codes(frame))
         if (series < 0).any():
@@ -271,7 +271,7 @@ class Panel:
         return " ".join(str(part) for part in parts if part is not None)
 
 
-def _check_frame(frame: pd.DataFrame, keys: list[str]) -> None:
+def check_frame(frame: pd.DataFrame, keys: list[str]) -> None:
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
     _check_columns(frame, keys)

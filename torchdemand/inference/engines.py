@@ -8,6 +8,7 @@ from typing import Any
 from torchdemand.core.runtime import default_device, threads
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, suggestion
+from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.hmc import HMC
 from torchdemand.inference.mode import posterior_mode
 from torchdemand.inference.nuts import PyroNUTS
@@ -20,6 +21,7 @@ from torchdemand.modules.model import Model
 
 _ENGINES: dict[str, Callable[..., Any]] = {
     "hmc": HMC,
+    "gibbs": Gibbs,
     "nuts": PyroNUTS,
     "svi": svi,
     "map": posterior_mode,
@@ -47,7 +49,10 @@ def run(
     model: Model, panel: Panel, method: str, options: dict[str, Any], progress: Progress
 ) -> Result:
     engine: Any = _ENGINES[method]
-    small = model.prepare(panel).target.numel() < _THREADED_CELLS
+    small = (
+        model.prepare(panel).target.numel() + sum(p.numel() for p in model.parameters())
+        < _THREADED_CELLS
+    )
     with threads(1 if small else None), default_device(model.device if method in _PYRO else None):
         if not _is_sampler(engine):
             return engine(model, panel, progress, **options)

@@ -20,6 +20,8 @@ from torchdemand.modules.model import Model
 _OPTIMIZERS = {"lbfgsb": "L-BFGS-B", "sqp": "SLSQP"}
 _MARGIN = 1e-6  # how far inside an open bound the search stays
 _ROUNDS = 5
+_EXACT_CURVATURE = 512
+_PROBES = 32
 
 
 def learned_scales(model: Model) -> list[str]:
@@ -55,7 +57,12 @@ def posterior_mode(
     values = starting_values(precise, panel, check_count("starts", starts), spread=0.7)
     held = {name: values[name][:1] for name in learned_scales(precise)}
     target = Target(
-        precise, panel, bounded=True, held=held, prior=check_flag("use_priors", use_priors)
+        precise,
+        panel,
+        bounded=True,
+        jacobian=False,
+        held=held,
+        prior=check_flag("use_priors", use_priors),
     )
     search = _Search(target, method, tolerance, check_count("max_steps", max_steps), progress)
     progress.phase("map", None)
@@ -65,8 +72,11 @@ def posterior_mode(
     best = min(
         (end for end in ends if end.objective <= lowest + tolerance), key=lambda end: end.gap
     )
+    found = target.values(best.x)
     draws = {
-        name: value[None].to(model.dtype).clone() for name, value in target.values(best.x).items()
+        name: found[name][None].to(model.dtype).clone()
+        for name, param in model.params.items()
+        if not param.auxiliary
     }
     progress.check({"objective": best.objective, "optimality": best.gap}, draws)
     converged = best.gap <= tolerance
@@ -154,9 +164,21 @@ class _Search:
         """One over the root of the Hessian's diagonal, by differences that stay in bounds."""
         step = 1e-7 * (x[0].abs() + 1)
         step = torch.where(x[0] + step < self.upper, step, -step)
+        if x.shape[-1] > _EXACT_CURVATURE:
+            return self._probed_scale(x, grad, step)
         curvature = []
         for index in torch.arange(x.shape[-1], device=x.device).split(32):
             moved = x.repeat(len(index), 1).scatter_add(1, index[:, None], step[index, None])
             change = self.target.value_and_grad(moved)[1] - grad
             curvature.append(change.gather(1, index[:, None])[:, 0] / step[index])
         return torch.cat(curvature).nan_to_num(1.0).abs().clamp(1, 1e10).rsqrt()
+
+    def _probed_scale(self, x: Tensor, grad: Tensor, step: Tensor) -> Tensor:
+        """In many dimensions, the norms of the Hessian's rows, from random probes, stand in."""
+        moved = (x + step * torch.randn_like(x).sign() for _ in range(_PROBES))
+        changes = (
+            self.target.value_and_grad(each.clamp(self.lower, self.upper))[1] - grad
+            for each in moved
+        )
+        squares = sum(((change[0] / step) ** 2 for change in changes), torch.zeros_like(step))
+        return (squares / _PROBES).sqrt().nan_to_num(1.0).clamp(1, 1e10).rsqrt()

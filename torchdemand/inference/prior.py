@@ -7,22 +7,28 @@ from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count
 from torchdemand.inference.progress import Progress
+from torchdemand.inference.recorder import MOST_JOINT_NUMBERS
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.model import Model
 
 
 @torch.no_grad()
-def prior_draws(model: Model, count: int) -> dict[str, Tensor]:
-    """Independent draws of every parameter, `[count, *shape]`."""
+def prior_draws(model: Model, count: int, *, auxiliary: bool = False) -> dict[str, Tensor]:
+    """Independent draws of every parameter, `[count, *shape]`, or fewer if they are huge."""
     params = model.params
+    count = min(count, max(MOST_JOINT_NUMBERS // sum(p.shape.numel() for p in params.values()), 2))
     values: dict[Param, Tensor] = {}
     with substitute(values):
         for name, param in params.items():
             if param.prior is None:
                 raise ValueError(f"Parameter {name!r} has no prior to draw from.")
             law = param.distribution()
-            values[param] = law.sample(() if len(law.batch_shape) > len(param.shape) else (count,))
-    return {name: values[param] for name, param in params.items()}
+            values[param] = law.sample(
+                () if len(law.batch_shape + law.event_shape) > len(param.shape) else (count,)
+            )
+    return {
+        name: values[param] for name, param in params.items() if auxiliary or not param.auxiliary
+    }
 
 
 def sample_prior(model: Model, panel: Panel, progress: Progress, *, draws: int = 1000) -> Result:

@@ -15,4 +15,4 @@ class Progress:
         """One iteration ended. Tensors are by chain, and may still be on the device."""
 
     def check(self, metrics: Mapping[str, float], draws: Mapping[str, Tensor]) -> None:
-        """The engine assessed its convergence on these draws."""
+        """The engine assessed its convergence on these draws: whole, or its monitored entries."""

@@ -20,8 +20,11 @@ class Diagnostics:
 
 @dataclass(frozen=True)
 class Result:
-    """Draws by parameter, `[chain, draw, *shape]`, in internal units. A point estimate is one
-    draw.
+    """Draws by parameter, `[chain, draw, *shape]`, in internal units.
+
+    A point estimate is one draw. When a parameter is very large, `draws` are thinned, `traces` has
+    every draw of the monitored `entries`, and `moments` has that parameter's mean and deviation.
+    `rhat` and `ess` are by monitored entry.
     """
 
     draws: dict[str, Tensor]
@@ -29,3 +32,9 @@ class Result:
     rhat: dict[str, Tensor] = field(default_factory=dict)
     ess: dict[str, Tensor] = field(default_factory=dict)
     stats: dict[str, Tensor] = field(default_factory=dict)
+    traces: dict[str, Tensor] = field(default_factory=dict)
+    entries: dict[str, Tensor] = field(default_factory=dict)
+    moments: dict[str, Tensor] = field(default_factory=dict)
+
+    def mean(self, name: str) -> Tensor:
+        return self.moments[name][0] if name in self.moments else self.draws[name].mean((0, 1))

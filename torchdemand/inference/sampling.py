@@ -1,7 +1,7 @@
 """The loop that runs any kernel until its chains have converged."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,8 +12,8 @@ from torchdemand.errors import check_count
 from torchdemand.inference.diagnostics import rhat_and_ess
 from torchdemand.inference.kernel import BatchedKernel, Stats
 from torchdemand.inference.progress import Progress
+from torchdemand.inference.recorder import Recorder
 from torchdemand.inference.result import Diagnostics, Result
-from torchdemand.inference.target import Values
 
 _FIRST_CHECK = 200
 _MANY = 1000  # above this many quantities, 1% may miss the targets by chance
@@ -64,7 +64,7 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
         progress.step(kernel.advance())
 
     cap = stopping.draws or stopping.max_draws
-    draws: Values = {}
+    recorder = Recorder(kernel.module.params)
     stats: list[Stats] = []
     goal = min(_FIRST_CHECK, cap)
     while True:
@@ -73,13 +73,11 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
             stats.append(kernel.advance())
             kernel.keep()
             progress.step(stats[-1])
-        draws = {
-            name: torch.cat([draws[name], new], 1) if draws else new
-            for name, new in kernel.collect().items()
-        }
-        flat = torch.cat([value.reshape(*value.shape[:2], -1) for value in draws.values()], -1)
-        rhat, ess = rhat_and_ess(flat.cpu().numpy())
-        progress.check({"max_rhat": rhat.max(), "min_ess": ess.min()}, draws)
+            if len(stats) == goal or len(stats) - recorder.length == recorder.patience:
+                recorder.add(kernel.collect())
+        traces = recorder.traces()
+        rhat, ess = np.hstack([rhat_and_ess(trace.cpu().numpy()) for trace in traces.values()])
+        progress.check({"max_rhat": rhat.max(), "min_ess": ess.min()}, traces)
         shortfall = stopping.shortfall(rhat, ess)
         if goal == cap or (shortfall <= 1 and stopping.draws is None):
             break
@@ -89,16 +87,17 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
 
     by_draw = {name: torch.stack([each[name] for each in stats], 1) for name in stats[0]}
     diagnostics = _verdict(shortfall <= 1, rhat, ess, by_draw.get("diverging"), goal)
-    return Result(draws, diagnostics, _by_name(rhat, draws), _by_name(ess, draws), by_draw)
-
-
-def _by_name(flat: np.ndarray, draws: Values) -> Values:
-    shapes = {name: value.shape[2:] for name, value in draws.items()}
-    pieces = torch.from_numpy(flat).split([shape.numel() for shape in shapes.values()])
-    return {
-        name: piece.reshape(shape).clone()
-        for (name, shape), piece in zip(shapes.items(), pieces, strict=True)
-    }
+    sizes = [trace.shape[-1] for trace in traces.values()]
+    rhats, effective = (
+        dict(zip(traces, torch.from_numpy(x).split(sizes), strict=True)) for x in (rhat, ess)
+    )
+    result = Result(recorder.draws(), diagnostics, rhats, effective, by_draw)
+    if not recorder.large:
+        return result
+    thinned = {name: value[:, :: recorder.stride] for name, value in by_draw.items()}
+    return replace(
+        result, stats=thinned, traces=traces, entries=recorder.entries, moments=recorder.moments()
+    )
 
 
 def _verdict(

@@ -1,6 +1,7 @@
 """Pyro's stochastic variational inference on `model.pyro_model`."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pyro
@@ -15,12 +16,14 @@ from pyro.infer.autoguide import (
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count
 from torchdemand.inference.progress import Progress
+from torchdemand.inference.recorder import MOST_JOINT_NUMBERS
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.inference.starts import starting_values
 from torchdemand.modules.model import Model
 
 _WINDOW = 100
 _CUTS = 4
+_RANK = 15
 _MOST_FULL_RANK = 100
 
 
@@ -42,8 +45,12 @@ def svi(
     for name, count in (("max_steps", max_steps), ("particles", particles), ("draws", draws)):
         check_count(name, count)
     start = {name: value[0] for name, value in starting_values(model, panel, 1, 0).items()}
-    small = sum(value.numel() for value in start.values()) <= _MOST_FULL_RANK
-    family = AutoMultivariateNormal if small else AutoLowRankMultivariateNormal
+    size = sum(value.numel() for value in start.values())
+    family = (
+        AutoMultivariateNormal
+        if size <= _MOST_FULL_RANK
+        else partial(AutoLowRankMultivariateNormal, rank=_RANK)
+    )
     progress.phase("svi", None)
     with pyro.get_param_store().scope():
         guide = family(model.pyro_model, init_loc_fn=init_to_value(values=start), init_scale=0.02)
@@ -56,7 +63,9 @@ def svi(
             with torch.no_grad(), pyro.plate("draws", count):
                 drawn = guide(panel)
             return {
-                name: drawn[name].reshape(1, count, *value.shape) for name, value in start.items()
+                name: drawn[name].reshape(1, count, *value.shape)
+                for name, value in start.items()
+                if not model.params[name].auxiliary
             }
 
         losses: list[float] = []
@@ -75,7 +84,7 @@ def svi(
                     for each in optimizer.optim_objs.values():
                         each.param_groups[0]["lr"] = learning_rate / 3**cuts
                 previous = window.mean()
-        result = sample(draws)
+        result = sample(min(draws, max(MOST_JOINT_NUMBERS // size, 2)))
     objective = float(np.mean(losses[-_WINDOW:]))
     progress.check({"objective": objective}, result)
     message = f"negative ELBO {objective:.6g} after {len(losses)} steps"

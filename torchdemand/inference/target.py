@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchdemand.core.domain import Box
 from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.inference.fixed_priors import FixedPriors
@@ -30,6 +31,7 @@ class Target:
         bounded: bool = False,
         held: Mapping[str, Tensor] | None = None,
         prior: bool = True,
+        jacobian: bool = True,
     ) -> None:
         self.model, self.batch, self.bounded, self.prior = (
             model,
@@ -37,7 +39,7 @@ class Target:
             bounded,
             prior,
         )
-        self.params = model.params
+        self.params, self.jacobian = model.params, jacobian
         self.held = {self.params[name]: value for name, value in (held or {}).items()}
         self._lay_out([param for param in self.params.values() if param not in self.held])
 
@@ -77,7 +79,9 @@ class Target:
         """The inverse of `values`, with zero for any extra coordinates."""
         given = {self.params[name]: value for name, value in values.items()}
         chains = len(next(iter(values.values())))
-        pieces = [given[p] if self.bounded else p.domain.unconstrain(given[p]) for p in self.free]
+        pieces = [
+            given[p] if self._is_direct(p) else p.domain.unconstrain(given[p]) for p in self.free
+        ]
         flat = [piece.reshape(chains, -1) for piece in pieces]
         return torch.nn.functional.pad(torch.cat(flat, -1), (self.sizes[0], self.sizes[-1]))
 
@@ -86,15 +90,27 @@ class Target:
         return self.position({name: param.start[None] for name, param in self.params.items()})
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        lower = torch.cat([param.domain.lower.flatten() for param in self.free])
-        return lower, torch.cat([param.domain.upper.flatten() for param in self.free])
+        limits = [
+            (p.domain.lower, p.domain.upper)
+            if self._is_direct(p)
+            else (p.start - torch.inf, p.start + torch.inf)
+            for p in self.free
+        ]
+        lower, upper = (torch.cat([pair[side].flatten() for pair in limits]) for side in (0, 1))
+        return lower, upper
+
+    def _is_direct(self, param: Param) -> bool:
+        """Whether x holds the parameter's value itself. Only a box can be kept by bounds."""
+        return self.bounded and isinstance(param.domain, Box)
 
     def _unpack(self, x: Tensor) -> tuple[dict[Param, Tensor], list[Tensor]]:
         pieces, values = list(x.split(self.sizes, -1)), dict(self.held)
         for index, param in enumerate(self.free, 1):
             if len(param.shape) != 1:
                 pieces[index] = pieces[index].reshape(len(x), *param.shape)
-            values[param] = pieces[index] if self.bounded else param.domain.constrain(pieces[index])
+            values[param] = (
+                pieces[index] if self._is_direct(param) else param.domain.constrain(pieces[index])
+            )
         return values, pieces
 
     def _log_likelihood(self, pieces: list[Tensor]) -> Tensor:
@@ -110,6 +126,6 @@ class Target:
                 continue
             if self.prior or param.has_learned_prior:
                 total = total + param.log_prior(values[param])
-            if not self.bounded:
+            if self.jacobian and not self._is_direct(param):
                 total = total + param.total(param.domain.log_jacobian(raw))
         return total

@@ -4,6 +4,7 @@ from torchdemand.core.param import Param
 from torchdemand.modules.adstock import Adstock, DelayedAdstock, GeometricAdstock, WeibullAdstock
 from torchdemand.modules.calendar import Events, Seasonality, Trend
 from torchdemand.modules.controls import Controls, Intercept
+from torchdemand.modules.correlated import CorrelatedGaussian
 from torchdemand.modules.likelihood import Gaussian, Likelihood
 from torchdemand.modules.media import Media
 from torchdemand.modules.model import Model
@@ -14,11 +15,13 @@ from torchdemand.modules.saturation import (
     Saturation,
     WeibullSaturation,
 )
+from torchdemand.modules.sur import PriceSystem
 from torchdemand.modules.term import LinearTerm, Term
 
 __all__ = [
     "Adstock",
     "Controls",
+    "CorrelatedGaussian",
     "DelayedAdstock",
     "Events",
     "Gaussian",
@@ -32,6 +35,7 @@ __all__ = [
     "Model",
     "NoSaturation",
     "Param",
+    "PriceSystem",
     "Saturation",
     "Seasonality",
     "Term",

@@ -1,8 +1,10 @@
 """Likelihoods: how the sum of the terms, the predictor, gives rise to the target."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import DataError, check_flag, listing
-from torchdemand.priors import HalfNormal
+from torchdemand.priors import HalfNormal, RootInverseGamma
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,14 @@ class Likelihood(Component):
     def distribution(self, predictor: Tensor) -> dist.TorchDistribution:
         raise NotImplementedError
 
+    def log_density(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
+        """By cell, and zero where the target is not observed."""
+        return torch.where(observed, self.distribution(predictor).log_prob(target), 0)
+
+    def observe(self, predictor: Tensor, target: Tensor, observed: Tensor) -> None:
+        """The likelihood as a Pyro statement."""
+        pyro.sample("observed", self.distribution(predictor).mask(observed).to_event(2), obs=target)
+
     def to_units(self, scaled: Tensor) -> Tensor:
         """Undo `prepare`."""
         raise NotImplementedError
@@ -67,10 +77,12 @@ class Gaussian(Likelihood):
     """y / size ~ N(predictor, noise²), or log y ~ N(predictor, noise²).
 
     `size` is each series' mean absolute target, or one common mean with `by_size=False`. Each
-    series has its own `noise` (the paper's σ) unless `shared_noise` is set.
+    series has its own `noise` (the paper's σ) unless `shared_noise` is true, or "item" for one
+    per item. A log target must be positive, unless `mask_zeros` treats zeros as missing.
     """
 
     unit: Tensor
+    series_item: Tensor
 
     def __init__(
         self,
@@ -78,12 +90,16 @@ class Gaussian(Likelihood):
         *,
         log: bool = False,
         noise: Prior | None = None,
-        shared_noise: bool = False,
+        shared_noise: bool | Literal["item"] = False,
         by_size: bool = True,
+        mask_zeros: bool = False,
     ) -> None:
         super().__init__(target)
         self.log = check_flag("log", log)
-        self.shared_noise = check_flag("shared_noise", shared_noise)
+        self.shared_noise = (
+            "item" if shared_noise == "item" else check_flag("shared_noise", shared_noise)
+        )
+        self.mask_zeros = check_flag("mask_zeros", mask_zeros)
         self.by_size = check_flag("by_size", by_size)
         self._priors = (noise,)
 
@@ -91,7 +107,7 @@ class Gaussian(Likelihood):
         values = self._values(panel)
         seen = ~np.isnan(values)
         size = masked_mean(np.abs(values), seen)
-        if (size == 0).any():
+        if (size == 0).all() or ((size == 0).any() and self.by_size):
             empty = [label for label, s in zip(panel.series, size, strict=True) if s == 0]
             where = f" for {listing(empty)}" if len(size) > 1 else ""
             raise DataError(
@@ -101,7 +117,7 @@ class Gaussian(Likelihood):
             size = np.full_like(size, size.mean())
         unit = np.ones_like(size) if self.log else size
         scaled = np.log(values) if self.log else values / size[:, None]
-        level = masked_mean(scaled, seen)
+        level = np.where(seen.any(-1), masked_mean(scaled, seen), np.nanmean(scaled))
         variation = float(np.sqrt(np.nanmean((scaled - level[:, None]) ** 2)))
         if variation < 1e-12:
             raise DataError(
@@ -110,13 +126,27 @@ class Gaussian(Likelihood):
             )
         self.scale = TargetScale(size, unit, level, variation)
         self.register_buffer("unit", constant(unit[:, None]))
-        shared = self.shared_noise or len(size) == 1
-        self.noise = Param(
-            {} if shared else {SERIES: panel.series},
-            prior=self._priors[0] or HalfNormal(variation, relative=True),
-            signs=1,
-            unit=unit.mean() if shared else unit,
+        self.register_buffer(
+            "series_item", torch.from_numpy(panel.series_item.copy()), persistent=False
         )
+        self._declare_noise(panel)
+
+    def _declare_noise(self, panel: Panel) -> None:
+        unit, dims = self.scale.unit, {SERIES: panel.series}
+        if self.shared_noise is True or len(unit) == 1:
+            unit, dims = unit.mean(), {}
+        elif self.shared_noise == "item":
+            unit, dims = (
+                np.bincount(panel.series_item, unit) / np.bincount(panel.series_item),
+                {"item": panel.items},
+            )
+        self.noise = Param(dims, prior=self._priors[0] or self._default_noise(), signs=1, unit=unit)
+
+    def _default_noise(self) -> Prior:
+        if self.shared_noise == "item" or self.mask_zeros:
+            # Among many prices the noise could otherwise vanish into their effects.
+            return RootInverseGamma(1.0, 0.01 * min(self.scale.variation, 1.0) ** 2, relative=True)
+        return HalfNormal(self.scale.variation, relative=True)
 
     def prepare(self, panel: Panel) -> Tensor:
         values = self._values(panel)
@@ -124,6 +154,8 @@ class Gaussian(Likelihood):
 
     def spread(self) -> Tensor:
         """The noise, `[..., series or 1, 1]`."""
+        if "item" in self.noise.dims:
+            return self.noise()[..., self.series_item, None]
         return self.noise()[..., None] if self.noise.shape else self.noise()[..., None, None]
 
     def distribution(self, predictor: Tensor) -> dist.TorchDistribution:
@@ -142,8 +174,15 @@ class Gaussian(Likelihood):
         )
 
     def _values(self, panel: Panel) -> np.ndarray:
+        values = panel.numbers(self.target)
+        if self.mask_zeros:
+            values = np.where(values == 0, np.nan, values)
         if self.log:
-            bad = panel.numbers(self.target) <= 0
             remedy = "A log target must be positive: blank those values, or model the level."
-            panel.reject(self.target, bad, "is zero or negative", remedy)
-        return panel.array(self.target)
+            panel.reject(
+                self.target,
+                values <= 0,
+                "is negative" if self.mask_zeros else "is zero or negative",
+                remedy,
+            )
+        return panel.spread(values, np.nan)

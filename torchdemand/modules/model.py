@@ -112,7 +112,9 @@ class Model(Component):
     @contextmanager
     def using(self, values: Mapping[str, Tensor]) -> Iterator[None]:
         """Within the block, parameters take these internal values, with any batch axes first."""
-        with substitute({param: values[name] for name, param in self.params.items()}):
+        with substitute(
+            {param: values[name] for name, param in self.params.items() if name in values}
+        ):
             yield
 
     def prepare(self, panel: Panel | Batch) -> Batch:
@@ -137,8 +139,7 @@ class Model(Component):
     def log_likelihood(self, panel: Panel | Batch) -> Tensor:
         """The log density of each cell on the internal scale, and zero where it is masked."""
         batch = self.prepare(panel)
-        density = self.likelihood.distribution(self(batch)).log_prob(batch.target)
-        return torch.where(batch.observed, density, 0)
+        return self.likelihood.log_density(self(batch), batch.target, batch.observed)
 
     def loss(self, panel: Panel | Batch) -> Tensor:
         """Minus the log joint density, for a hand-written training loop."""
@@ -155,11 +156,19 @@ class Model(Component):
         with substitute(values):
             for name, param in self.params.items():
                 law: Any = param.distribution()
-                values[param] = pyro.sample(name, law.to_event(len(param.shape)))
+                values[param] = pyro.sample(
+                    name, law.to_event(len(param.shape) - len(law.event_shape))
+                )
                 if param.penalty is not None:
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
-            law = self.likelihood.distribution(self(batch))
-            pyro.sample("observed", law.mask(batch.observed).to_event(2), obs=batch.target)
+            self.likelihood.observe(self(batch), batch.target, batch.observed)
+
+    def _is_additive(self) -> bool:
+        """False for a subclass that changes how the terms or the likelihood combine."""
+        return (
+            type(self).forward is Model.forward
+            and type(self).log_likelihood is Model.log_likelihood
+        )
 
     def _aligned(self, panel: Panel) -> Panel:
         """The panel on the training series and calendar, the model's device and its dtype."""
@@ -207,7 +216,7 @@ class Model(Component):
     def _check_length(self, panel: Panel, coefficients: int) -> None:
         known = panel.spread(panel.column(self.likelihood.target).notna().to_numpy(), False)
         periods = int(known.any(0).sum())
-        needed = self.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // panel.shape[0]))
+        needed = self.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
         if periods < needed:
             raise DataError(
                 f"Column {panel.time!r} has too few periods with a value of "
@@ -223,7 +232,7 @@ class Model(Component):
         if not self.prepare(panel).observed.any():
             raise DataError(f"No row is complete: {'; '.join(notes) or 'each lacks its lags'}.")
         if notes:
-            warn(f"Masked: {'; '.join(notes)}.")
+            warn(f"Masked or filled: {'; '.join(notes)}.")
 
     def _masking_notes(self, panel: Panel) -> list[str]:
         present, notes = panel.present, []
@@ -243,7 +252,13 @@ class Model(Component):
             notes.append(
                 f"{rows} row(s) are blank in {listing(n for n in names if blank[n].any())}"
             )
-        return notes
+        if zeros := int(
+            (dropped & (panel.numbers(names[0]) == 0) & ~np.any(list(blank.values()), 0)).sum()
+        ):
+            notes.append(f"{zeros} row(s) are zero in {names[0]!r}")
+        return notes + [
+            note for term in self.terms.values() for note in term._filled(panel, slice(None))
+        ]
 
     def _replace_prior(self, key: str, prior: Prior) -> None:
         params = self.params

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdemand.core.component import Component
@@ -17,7 +18,7 @@ from torchdemand.modules.likelihood import TargetScale
 from torchdemand.priors import Hierarchical, LogNormal, Normal
 
 Data = dict[str, Tensor]
-Pooling = Literal["partial", "none", "full"]
+Pooling = Literal["partial", "none", "full", "item"]
 Signs = Mapping[str, str | None]
 
 _SIGNS = {"+": 1, "-": -1, "free": 0, None: 0}
@@ -58,6 +59,10 @@ class Term(Component):
         """Named pieces that sum to `forward`, for reports. Empty means the term is one piece."""
         return {}
 
+    def _filled(self, panel: Panel, rows: slice) -> list[str]:
+        """Notes that count the inputs which `prepare` fills in for these rows."""
+        return []
+
     def _kept_columns(self) -> list[str]:
         """The columns that a fit keeps, which may be more than prediction needs."""
         return self.columns
@@ -71,8 +76,8 @@ class LinearTerm(Term):
     """Σ_k coefficient[k] features[k]. The fast engines integrate such coefficients out.
 
     `features` may depend on any other parameters of the term. `pooling` says how the coefficients
-    of different series relate: drawn around a common mean (`"partial"`), independent (`"none"`)
-    or equal relative to the series' size (`"full"`).
+    of different series relate: drawn around a common mean (`"partial"`), independent (`"none"`),
+    or equal relative to the series' size, for all series (`"full"`) or an item's (`"item"`).
     """
 
     coefficient: Param
@@ -85,9 +90,7 @@ class LinearTerm(Term):
         pooling: Pooling = "partial",
     ) -> None:
         super().__init__(columns)
-        self.pooling = choose(
-            "pooling", pooling, {name: name for name in ("partial", "none", "full")}
-        )
+        self.pooling = choose("pooling", pooling, {name: name for name in get_args(Pooling)})
         self._priors = (prior,)
 
     def features(self, data: Data) -> Tensor:
@@ -125,6 +128,15 @@ class LinearTerm(Term):
         dims = {SERIES: panel.series, axis: list(labels)}
         if self.pooling == "full" or len(panel.series) == 1:
             dims, unit = {axis: list(labels)}, unit.mean(0)
+        elif self.pooling == "item":
+            member = np.eye(len(panel.items))[panel.series_item]
+            dims, unit = (
+                {"item": panel.items, axis: list(labels)},
+                member.T @ unit / member.sum(0)[:, None],
+            )
+            self.register_buffer(
+                "series_item", torch.from_numpy(panel.series_item.copy()), persistent=False
+            )
         elif self.pooling == "partial":
             default = Hierarchical(default, LogNormal(small, 1.0, relative=True))
         self.coefficient = Param(dims, prior=self._priors[0] or default, signs=signs, unit=unit)
@@ -135,7 +147,9 @@ class LinearTerm(Term):
     def weighted(self, data: Data) -> Tensor:
         """Each feature times its coefficient, `[..., feature, series, period]`."""
         value = self.coefficient()
-        by_series = value.mT if SERIES in self.coefficient.dims else value[..., None]
+        if len(self.coefficient.shape) > 1 and SERIES not in self.coefficient.dims:
+            value = value[..., self.get_buffer("series_item"), :]
+        by_series = value.mT if len(self.coefficient.shape) > 1 else value[..., None]
         return by_series[..., None] * self.features(data)
 
     def _is_linear(self) -> bool:

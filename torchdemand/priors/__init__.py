@@ -15,6 +15,15 @@ from torchdemand.priors.families import (
     Uniform,
 )
 from torchdemand.priors.hierarchical import Hierarchical
+from torchdemand.priors.shrinkage import (
+    HierarchicalHorseshoe,
+    HierarchicalLasso,
+    HierarchicalRidge,
+    Horseshoe,
+    Lasso,
+    Ridge,
+)
+from torchdemand.priors.wishart import InverseWishart
 
 __all__ = [
     "Beta",
@@ -23,11 +32,18 @@ __all__ = [
     "HalfCauchy",
     "HalfNormal",
     "Hierarchical",
+    "HierarchicalHorseshoe",
+    "HierarchicalLasso",
+    "HierarchicalRidge",
+    "Horseshoe",
     "InverseGamma",
+    "InverseWishart",
+    "Lasso",
     "LogNormal",
     "LogitNormal",
     "Normal",
     "Prior",
+    "Ridge",
     "RootInverseGamma",
     "StudentT",
     "Uniform",

@@ -1,6 +1,14 @@
 """Plots of a fit. Each function returns a matplotlib figure and needs no display."""
 
+from torchdemand.report.demand_plots import plot_elasticities, plot_elasticity_distributions
 from torchdemand.report.fit_plots import plot_contributions, plot_fit
 from torchdemand.report.media_plots import plot_response_curves, plot_roi
 
-__all__ = ["plot_contributions", "plot_fit", "plot_response_curves", "plot_roi"]
+__all__ = [
+    "plot_contributions",
+    "plot_elasticities",
+    "plot_elasticity_distributions",
+    "plot_fit",
+    "plot_response_curves",
+    "plot_roi",
+]

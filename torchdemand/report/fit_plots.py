@@ -1,5 +1,6 @@
 """Plots that suit any model."""
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from torchdemand.analysis.decomposition import contributions
@@ -13,11 +14,11 @@ _MOST_SERIES = 4
 def plot_fit(fit: Fitted, *, level: float = LEVEL) -> Figure:
     """The target and its predictive interval over time, for the largest few series."""
     panel, target = fit.panel, fit.model.likelihood.target
-    table = predict(Draws.of(fit), panel, None, level)
-    shown = (-fit.model.likelihood.scale.size).argsort(kind="stable")[:_MOST_SERIES]
-    mean, lower, upper = (
-        panel.spread(table[name].to_numpy(), float("nan")) for name in ("mean", "lower", "upper")
-    )
+    shown = (-np.nansum(np.abs(panel.array(target)), 1)).argsort(kind="stable")[:_MOST_SERIES]
+    rows = np.isin(panel.row_series, shown)
+    table = np.full((len(panel), 3), np.nan)
+    table[rows] = predict(Draws.of(fit), panel, None, level, rows)[["mean", "lower", "upper"]]
+    mean, lower, upper = (panel.spread(column, np.nan) for column in table.T)
     result, axes = figure(len(shown), width=9, height=2.4 if len(shown) > 1 else 3.6)
     time, actual = panel.timeline.labels, panel.array(target)
     for each, series in zip(axes, shown, strict=True):

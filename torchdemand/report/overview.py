@@ -1,32 +1,99 @@
 """The main tables and figures of a fit, whichever terms its model has."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchdemand.analysis import contributions, half_lives, marginal_roi, prior_shift, roi
+from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted
-from torchdemand.analysis.media import media_terms
 from torchdemand.errors import listing
-from torchdemand.report.fit_plots import plot_contributions, plot_fit
-from torchdemand.report.media_plots import plot_response_curves, plot_roi
+from torchdemand.modules import Media, PriceSystem
+from torchdemand.priors.shrinkage import TreePrior
+from torchdemand.report import demand_plots, fit_plots, media_plots
 
 _INFORMED = 1 / 3  # the least contraction of a prior that counts as learning from the data
 
-
-def main_tables(fit: Fitted) -> dict[str, pd.DataFrame]:
-    """The tables that answer the model's question. The first is its headline."""
-    media: list[Callable[[Fitted], pd.DataFrame]] = [roi, marginal_roi, half_lives]
-    analyses = [*(media if media_terms(fit.model) else []), contributions, prior_shift]
-    return {analysis.__name__: analysis(fit) for analysis in analyses}
+Tables = dict[str, pd.DataFrame]
 
 
-def cautions(fit: Fitted, tables: dict[str, pd.DataFrame]) -> list[str]:
+@dataclass(frozen=True)
+class Topic:
+    """What to show for one kind of term. The first table is its headline."""
+
+    tables: Callable[[Any], list[Callable[[Fitted], pd.DataFrame]]]
+    plots: list[Callable[[Fitted], Figure]]
+
+
+def _demand_tables(term: PriceSystem) -> list[Callable[[Fitted], pd.DataFrame]]:
+    grouped = isinstance(term.own.prior, TreePrior) or isinstance(term.cross.prior, TreePrior)
+    return [
+        analysis.elasticities,
+        analysis.substitutes,
+        analysis.complements,
+        *[analysis.group_effects] * grouped,
+    ]
+
+
+_TOPICS = {
+    Media: Topic(
+        lambda _: [
+            analysis.roi,
+            analysis.marginal_roi,
+            analysis.half_lives,
+            analysis.contributions,
+            analysis.prior_shift,
+        ],
+        [media_plots.plot_roi, media_plots.plot_response_curves, fit_plots.plot_contributions],
+    ),
+    PriceSystem: Topic(
+        _demand_tables, [demand_plots.plot_elasticities, demand_plots.plot_elasticity_distributions]
+    ),
+}
+_OTHER = Topic(lambda _: [analysis.contributions], [fit_plots.plot_contributions])
+
+
+def _topics(fit: Fitted) -> list[tuple[Topic, Any]]:
+    terms = fit.model.terms.values()
+    found = [
+        (topic, term) for kind, topic in _TOPICS.items() for term in terms if isinstance(term, kind)
+    ]
+    return found or [(_OTHER, None)]
+
+
+def main_tables(fit: Fitted) -> Tables:
+    """The tables that answer the model's question, by the analysis' name."""
+    analyses = dict.fromkeys(each for topic, term in _topics(fit) for each in topic.tables(term))
+    return {each.__name__: each(fit) for each in analyses}
+
+
+def main_figures(fit: Fitted) -> dict[str, Figure]:
+    plots = dict.fromkeys(
+        [fit_plots.plot_fit, *(each for topic, _ in _topics(fit) for each in topic.plots)]
+    )
+    return {plot.__name__.removeprefix("plot_"): plot(fit) for plot in plots}
+
+
+def headline(tables: Tables) -> tuple[str, pd.DataFrame]:
+    """A title, and the part of the first table that is worth printing."""
+    name, table = next(iter(tables.items()))
+    if name == "elasticities":
+        own = table[table["item"] == table["price_of"]].drop(columns="price_of")
+        return "own-price elasticities", own.set_index(
+            [key for key in ("group", "item") if key in own]
+        )
+    return name.replace("_", " ").replace("roi", "ROI"), table
+
+
+def cautions(fit: Fitted, tables: Tables) -> list[str]:
     """What a reader of the headline table should know."""
     notes = []
-    contraction = tables["prior_shift"]["contraction"]
-    for name, term in media_terms(fit.model).items():
+    for name, term in fit.model.terms.items():
+        if not isinstance(term, Media):
+            continue
+        contraction = tables["prior_shift"]["contraction"]
         # The common mean speaks for a regional model.
         rows = {
             c: contraction.get(f"{name}.mean[{c}]", contraction.get(f"{name}[{c}]", 1))
@@ -38,10 +105,3 @@ def cautions(fit: Fitted, tables: dict[str, pd.DataFrame]) -> list[str]:
                 "priors (see prior_shift)."
             )
     return notes
-
-
-def main_figures(fit: Fitted) -> dict[str, Figure]:
-    plots = [plot_fit, plot_contributions]
-    if media_terms(fit.model):
-        plots += [plot_roi, plot_response_curves]
-    return {plot.__name__.removeprefix("plot_"): plot(fit) for plot in plots}

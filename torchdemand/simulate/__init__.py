@@ -1,6 +1,7 @@
 """Simulated data with known answers, written in NumPy and independent of the models."""
 
+from torchdemand.simulate.demand import demand_system
 from torchdemand.simulate.marketing import marketing_mix
 from torchdemand.simulate.simulation import Simulation
 
-__all__ = ["Simulation", "marketing_mix"]
+__all__ = ["Simulation", "demand_system", "marketing_mix"]

@@ -15,6 +15,7 @@ from torchdemand.core.component import Component
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
+from torchdemand.data.tree import ProductTree
 
 _PANEL_FIELDS = (
     "time",
@@ -63,6 +64,13 @@ class Encoder:
             return {
                 "kind": "frame",
                 "columns": [[self(name), self._column(value[name])] for name in value],
+            }
+        if isinstance(value, ProductTree):
+            return {
+                "kind": "tree",
+                "table": self(value._table),
+                "item": value.item,
+                "levels": value.levels,
             }
         if isinstance(value, Component | Panel):
             return self._shared(value)
@@ -150,6 +158,8 @@ class Decoder:
                 return pd.DataFrame(
                     {self(name): self._column(column) for name, column in data["columns"]}
                 )
+            case "tree":
+                return ProductTree(self(data["table"]), data["item"], data["levels"])
             case "reference":
                 return self._seen[data["id"]]
             case "panel":

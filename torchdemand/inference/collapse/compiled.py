@@ -151,7 +151,7 @@ def collapse(
             for j in range(k + m):
                 residual[g, row[j]] -= loc[g, j] if j < k else top_loc[j - k]
                 step[g, j] = flip[j] * (scale[g, j] if j < k else top_scale[j - k])
-            _precision(gram[g], row, step[g], residual[g], moment[g], noise[c, g] ** -2, a[g])
+            _precision(gram[g], row, step[g], residual[g], moment[g], 1 / noise[c, g] ** 2, a[g])
             for j in range(k):
                 a[g, j, j] += 1
             density[c] += factor(a[g], k) - observed[g] * np.log(noise[c, g])
@@ -233,7 +233,7 @@ def collapse(
                 for j in range(i, m + 1):
                     d_a[g, k + i, k + j] = d_top[i, j]
             factor_backward(a[g], d_a[g], k)
-            weight = noise[c, g] ** -2
+            weight = 1 / noise[c, g] ** 2
             d_weight = _precision_backward(
                 gram[g],
                 row,

@@ -15,32 +15,42 @@ from torchdemand.inference.collapse.structure import Structure
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.likelihood import Gaussian
 from torchdemand.modules.model import Model
-from torchdemand.modules.term import LinearTerm
+from torchdemand.modules.term import LinearTerm, Term
 from torchdemand.priors import Hierarchical
 
 
-def best_target(model: Model, panel: Panel) -> Target:
-    """The collapsed posterior where the model allows it, and otherwise the plain one."""
-    return CollapsedTarget(model, panel) if _collapsible_terms(model) else Target(model, panel)
+def best_target(
+    model: Model, panel: Panel, *, held: Values | None = None, signed: bool = True
+) -> Target:
+    """The collapsed posterior where the model allows it, and otherwise the plain one.
+
+    With `signed` false, terms that have signed coefficients are not collapsed.
+    """
+    linear = {
+        name: term
+        for name, term in (model.terms.items() if _has_normal_errors(model) else [])
+        if _is_collapsible(term) and (signed or term.coefficient.signs is None)
+    }
+    return (
+        CollapsedTarget(model, panel, linear, held) if linear else Target(model, panel, held=held)
+    )
+
+
+def _has_normal_errors(model: Model) -> bool:
+    kind = type(model.likelihood)
+    same = kind.distribution is Gaussian.distribution and kind.log_density is Gaussian.log_density
+    return same and model._is_additive()
+
+
+def _is_collapsible(term: Term) -> bool:
+    if not (isinstance(term, LinearTerm) and term._is_linear()):
+        return False
+    param = term.coefficient
+    return _is_gaussian(param) and (len(param.shape) == 1 or SERIES in param.dims)
 
 
 def _is_gaussian(param: Param) -> bool:
     return isinstance(param.prior, GaussianPrior) and not param.domain.bounded
-
-
-def _collapsible_terms(model: Model) -> dict[str, LinearTerm]:
-    if type(model.likelihood).distribution is not Gaussian.distribution:
-        return {}
-    if any(
-        getattr(type(model), name) is not getattr(Model, name)
-        for name in ("forward", "log_likelihood")
-    ):
-        return {}
-    return {
-        name: term
-        for name, term in model.terms.items()
-        if isinstance(term, LinearTerm) and term._is_linear() and _is_gaussian(term.coefficient)
-    }
 
 
 @dataclass
@@ -69,9 +79,10 @@ class _Level:
 class CollapsedTarget(Target):
     """x holds the nonlinear parameters and scales, and u for the coefficients that need one."""
 
-    def __init__(self, model: Model, panel: Panel) -> None:
-        super().__init__(model, panel)
-        linear = _collapsible_terms(model)
+    def __init__(
+        self, model: Model, panel: Panel, linear: dict[str, LinearTerm], held: Values | None
+    ) -> None:
+        super().__init__(model, panel, held=held)
         self.varying = {
             name: term for name, term in linear.items() if not term._has_fixed_features()
         }
@@ -118,7 +129,7 @@ class CollapsedTarget(Target):
         self._fixed_moments: dict[int, Tensor] = {}
         first_local, first_shared = self.marginal.first
         self._lay_out(
-            [param for param in self.params.values() if param not in local and param not in shared],
+            [param for param in self.free if param not in local and param not in shared],
             extra_common=len(self.shared.rows) - first_shared,
             extra_local=(len(self.local.rows) - first_local) * len(target),
         )
@@ -144,7 +155,7 @@ class CollapsedTarget(Target):
             for param, value in zip(level.params, split, strict=True):
                 # Rounding can leave a value that sits on its bound a hair past it.
                 values[param] = value.clamp(param.domain.lower, param.domain.upper)
-        return {name: values[param] for name, param in self.params.items()}
+        return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
 
     def _inputs(self, pieces: list[Tensor], fill: Callable[..., Tensor]) -> tuple[Tensor, ...]:
         chains, (series, periods) = len(pieces[0]), self.batch.target.shape
@@ -163,7 +174,7 @@ class CollapsedTarget(Target):
             else torch.cat([pieces[0].new_zeros(0, chains, series, periods), *rows])
         )
         likelihood: Gaussian = self.model.likelihood  # type: ignore[assignment]
-        noise = likelihood.noise().reshape(chains, -1).expand(chains, series)
+        noise = likelihood.spread()[..., 0].expand(chains, series)
         local_u = pieces[-1].reshape(chains, series, pieces[-1].shape[-1] // series)
         return varying, noise, self._stack(0, local_u, fill), self._stack(1, pieces[0], fill)
 
@@ -198,4 +209,4 @@ class CollapsedTarget(Target):
         prior = param.prior
         if param in self.centred and isinstance(prior, Hierarchical):
             return param.unit.new_zeros(()), prior.spread().unsqueeze(-2)
-        return prior._internal_moments()  # type: ignore[union-attr, operator]
+        return param.moments()

@@ -1,0 +1,44 @@
+"""What the experiments share."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from threadpoolctl import threadpool_limits
+
+import torchdemand as td
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def _start_worker() -> None:
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    # Studies use fixed, short runs on data whose quirks are known.
+    warnings.simplefilter("ignore", td.ConvergenceWarning)
+    warnings.simplefilter("ignore", td.DataWarning)
+
+
+def in_parallel(
+    function: Callable[..., list[dict[str, Any]]], jobs: Iterable[tuple[Any, ...]], workers: int
+) -> pd.DataFrame:
+    """The rows that `function` gives for each job's arguments."""
+    with ProcessPoolExecutor(workers, get_context("spawn"), _start_worker) as pool:
+        return pd.DataFrame(
+            [row for rows in pool.map(function, *zip(*jobs, strict=True)) for row in rows]
+        )
+
+
+def with_errors(
+    table: pd.DataFrame, rows: Any, columns: Any, value: str, digits: int = 3
+) -> pd.DataFrame:
+    """A pivot table of means, with their standard errors in brackets."""
+    mean, error = (
+        table.pivot_table(value, rows, columns, how, sort=False) for how in ("mean", "sem")
+    )
+    return mean.map(f"{{:.{digits}f}}".format) + error.map(f" ({{:.{digits}f}})".format)

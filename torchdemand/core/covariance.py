@@ -1,0 +1,57 @@
+"""The domain of covariance matrices."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Transform, biject_to, constraints
+
+
+class PositiveDefinite(nn.Module):
+    """value = LL', where `raw` holds L with a log diagonal.
+
+    So that raw and value have one shape, the upper triangle of `raw` is idle. `log_jacobian` gives
+    it a standard normal density, which leaves the law of the value as it is.
+    """
+
+    kind = "covariance"
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        factor = raw.tril(-1) + raw.diagonal(dim1=-2, dim2=-1).exp().diag_embed()
+        return factor @ factor.mT
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        factor = torch.linalg.cholesky(value)
+        return factor.tril(-1) + factor.diagonal(dim1=-2, dim2=-1).log().diag_embed()
+
+    def log_jacobian(self, raw: Tensor) -> Tensor:
+        powers = torch.arange(raw.shape[-1] + 1, 1, -1, dtype=raw.dtype, device=raw.device)
+        diagonal = powers * raw.diagonal(dim1=-2, dim2=-1) + math.log(2)
+        return diagonal.diag_embed() - 0.5 * raw.triu(1) ** 2
+
+
+class CovarianceConstraint(constraints.Constraint):
+    event_dim = 2
+
+    def check(self, value: Tensor) -> Tensor:
+        return torch.linalg.cholesky_ex(value).info == 0
+
+
+@biject_to.register(CovarianceConstraint)
+class _CovarianceTransform(Transform):
+    bijective = True
+    domain = constraints.independent(constraints.real, 2)
+
+    def __init__(self, constraint: Any) -> None:
+        super().__init__()
+        self.codomain, self.map = constraint, PositiveDefinite()
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self.map.constrain(x)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return self.map.unconstrain(y)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.map.log_jacobian(x).sum((-2, -1))

@@ -1,0 +1,1 @@
+"""The Gibbs engine: composable blocks that update a shared state, batched over chains."""

@@ -1,0 +1,20 @@
+"""What a Gibbs block is."""
+
+from torch import Tensor
+
+from torchdemand.core.param import Param
+
+#: Every parameter's value, `[chain, *shape]`, in float64. Parameters read it while blocks run.
+State = dict[Param, Tensor]
+
+
+class Block:
+    """One step of a sweep, which leaves the posterior invariant."""
+
+    def update(self, state: State, adapting: bool) -> None:
+        """Replace some entries of `state`. Tensors in it are never changed in place."""
+        raise NotImplementedError
+
+    def statistics(self) -> dict[str, Tensor]:
+        """`[chain]` values to log after the sweep."""
+        return {}

@@ -1,0 +1,144 @@
+"""Draws from standard conditionals, batched over all leading axes."""
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.priors import HalfCauchy, RootInverseGamma
+from torchdemand.priors.shrinkage import Rayleigh
+
+_SMALLEST, _LARGEST = 1e-12, 1e12  # keep products of scales, and their squares, finite
+
+
+def normal_like(x: Tensor) -> Tensor:
+    """Standard normals. Large CPU draws are made in float32, which torch does five times faster."""
+    if x.numel() < 10_000 or x.device.type != "cpu":
+        return torch.randn(x.shape, dtype=x.dtype, device=x.device)
+    return torch.randn(x.shape, dtype=torch.float32, device=x.device).to(x.dtype)
+
+
+def gaussian(precision: Tensor, linear: Tensor) -> Tensor:
+    """A draw from the density ∝ exp(linear'x - x' precision x / 2)."""
+    if precision.shape[-1] == 1:
+        return (linear + normal_like(linear) * precision[..., 0].sqrt()) / precision[..., 0]
+    factor = torch.linalg.cholesky_ex(precision).L
+    white = torch.linalg.solve_triangular(factor, linear[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mT, white + normal_like(white), upper=True)[..., 0]
+
+
+def accept(log_ratio: Tensor) -> Tensor:
+    """The Metropolis decision. NaN is a rejection."""
+    return torch.rand_like(log_ratio).log() < log_ratio
+
+
+def log_scale_density(param: Param, value: Tensor) -> Tensor:
+    """The prior density of the log of a positive parameter, elementwise, up to a constant."""
+    prior = param.prior
+    if _is_standard(param) and type(prior) in (HalfCauchy, RootInverseGamma):
+        stated = value if prior is None or prior.unit is None else value * prior.unit
+        if type(prior) is HalfCauchy:
+            return (stated / torch.addcmul(prior.scale**2, stated, stated)).log()
+        return -2 * prior.shape * stated.log() - prior.rate / stated.square()  # type: ignore[union-attr, operator]
+    density = param.distribution().log_prob(value) + value.log()
+    if param.domain.kind == "positive":
+        return density
+    return density.masked_fill(
+        (value < param.domain.lower) | (value > param.domain.upper), -torch.inf
+    )
+
+
+def scale(param: Param, current: Tensor, count: Tensor | float, squares: Tensor) -> Tensor:
+    """Update a standard deviation, given `count` normal deviations with this sum of `squares`."""
+    prior, single = param.prior, isinstance(count, float) and count == 1
+    exact = _is_standard(param)
+    unit = 1.0 if prior is None or prior.unit is None else prior.unit
+    if exact and type(prior) is HalfCauchy:
+        # The half-Cauchy is an inverse gamma whose rate is gamma (Makalic and Schmidt).
+        rate = _exponential(current) / ((unit / prior.scale) ** 2 + current**-2)
+        gamma = _exponential(current) if single else _gamma((count + 1) / 2, current)
+        new = ((rate + squares / 2) / gamma).sqrt()
+    elif exact and type(prior) is RootInverseGamma:
+        new = (
+            (prior.rate / unit**2 + squares / 2) / _gamma(prior.shape + count / 2, current)
+        ).sqrt()
+    elif exact and type(prior) is Rayleigh and single:
+        new = _laplace_scale(squares.sqrt())
+    else:
+        new = _metropolis_scale(param, current, count + torch.zeros_like(current), squares)
+    return new.clamp(_SMALLEST, _LARGEST)
+
+
+def _is_standard(param: Param) -> bool:
+    return param.domain.kind == "positive" and not param.has_learned_prior
+
+
+def _exponential(like: Tensor) -> Tensor:
+    return torch.rand_like(like).neg_().log1p_().neg_()
+
+
+def _gamma(shape: Tensor | float, like: Tensor) -> Tensor:
+    return torch._standard_gamma(shape + torch.zeros_like(like))
+
+
+def _laplace_scale(size: Tensor) -> Tensor:
+    """λ with λ⁻² inverse Gaussian of mean 1 / size, in a form that is stable as size goes to
+    zero.
+    """
+    half = 0.5 * normal_like(size).square()
+    larger = size + half + (half * (half + 2 * size)).sqrt()
+    return torch.where(
+        torch.rand_like(size) * (larger + size) < larger, larger, size**2 / larger
+    ).sqrt()
+
+
+def _metropolis_scale(param: Param, current: Tensor, count: Tensor, squares: Tensor) -> Tensor:
+    """For any prior: propose from the likelihood, then take a random-walk step on the log."""
+
+    def likelihood(x: Tensor) -> Tensor:
+        return -count * x.log() - squares / (2 * x**2)
+
+    proposal = (squares / (2 * _gamma(count.clamp_min(1) / 2, current))).sqrt()
+    gain = log_scale_density(param, proposal) - log_scale_density(param, current)
+    current = torch.where(accept(gain) & (count >= 1), proposal, current)
+    proposal = (
+        current * (normal_like(current) * torch.rand_like(current) * 2.5 / (count + 1).sqrt()).exp()
+    )
+    gain = log_scale_density(param, proposal) - log_scale_density(param, current)
+    return torch.where(accept(gain + likelihood(proposal) - likelihood(current)), proposal, current)
+
+
+class Walk:
+    """Random-walk step sizes, tuned during warm-up without reading from the device."""
+
+    def __init__(self, size: Tensor) -> None:
+        self.size, self.count = size, 0
+
+    def step(self, chains: int) -> Tensor:
+        return self.size * normal_like(self.size.expand(chains, *self.size.shape))
+
+    def decide(self, log_ratio: Tensor, adapting: bool) -> Tensor:
+        if adapting:
+            self._tune(log_ratio.nan_to_num(-torch.inf).clamp_max(0).exp().mean(0) - 0.44)
+        return accept(log_ratio)
+
+    def window(self, count: int, chains: int) -> tuple[Tensor, Tensor]:
+        """`[count, chain]` factors, evenly spaced in the log, and where each chain's 1 lies."""
+        stay = torch.randint(count, (1, chains), device=self.size.device)
+        spacing = self.size * (0.5 + torch.rand_like(self.size.expand(chains)))
+        return ((torch.arange(count, device=stay.device)[:, None] - stay) * spacing).exp(), stay
+
+    def pick(self, factors: Tensor, stay: Tensor, log_density: Tensor, adapting: bool) -> Tensor:
+        """One factor per chain from a `window`, in proportion to its density."""
+        log_density = log_density.nan_to_num(-torch.inf)
+        if len(factors) == 2:
+            gain = (log_density.gather(0, 1 - stay) - log_density.gather(0, stay))[0]
+            return torch.where(self.decide(gain, adapting), factors.gather(0, 1 - stay)[0], 1)
+        if adapting:
+            self._tune(0.3 - log_density.softmax(0).gather(0, stay).nan_to_num(1).mean())
+        return factors.gather(
+            0, (log_density - _exponential(factors).log()).argmax(0, keepdim=True)
+        )[0]
+
+    def _tune(self, excess: Tensor) -> None:
+        self.count += 1
+        self.size = (self.size * (excess * 2 / self.count**0.5).exp()).clamp_max(3)

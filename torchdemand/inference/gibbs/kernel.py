@@ -1,0 +1,65 @@
+"""The Gibbs kernel."""
+
+import torch
+
+from torchdemand.core.param import substitute
+from torchdemand.data.panel import Panel
+from torchdemand.inference.gibbs.block import State
+from torchdemand.inference.gibbs.plan import blocks_for
+from torchdemand.inference.kernel import BatchedKernel, Stats
+from torchdemand.inference.target import Values
+
+
+class Gibbs(BatchedKernel):
+    """Sweeps through blocks chosen from the model's terms and priors, in float64.
+
+    Args:
+        chains: by default 4. They start from scattered scales.
+    """
+
+    default_warmup = 300
+
+    @torch.no_grad()
+    def start(self, panel: Panel, warmup: int) -> None:
+        model = self.module if self.module.dtype == torch.float64 else self.module._copy().double()
+        self.params, chains = model.params, self.requested_chains or 4
+        self.state: State = {}
+        for param in self.params.values():
+            value = param.start.expand(chains, *param.shape)
+            if param.domain.kind == "positive" and not param.auxiliary:
+                value = value * (0.5 * torch.randn_like(value) - 0.5).exp()
+            self.state[param] = value
+        self.blocks = blocks_for(model, panel, chains, warmup)
+        self._adapting = warmup
+        self._kept: list[Values] = []
+
+    @torch.no_grad()
+    def advance(self) -> Stats:
+        stats: Stats = {}
+        with substitute(self.state):
+            for block in self.blocks:
+                block.update(self.state, self._adapting > 0)
+                stats |= block.statistics()
+        self._adapting -= 1
+        return stats
+
+    def values(self) -> Values:
+        """The current state, `[chain, *shape]`."""
+        return {
+            name: self.state[param].to(self.module.dtype) for name, param in self.params.items()
+        }
+
+    def keep(self) -> None:
+        self._kept.append(
+            {
+                name: value
+                for name, value in self.values().items()
+                if not self.params[name].auxiliary
+            }
+        )
+
+    def collect(self) -> Values:
+        kept, self._kept = self._kept, []
+        if len(kept) == 1:
+            return {name: value[:, None] for name, value in kept[0].items()}
+        return {name: torch.stack([each[name] for each in kept], 1) for name in kept[0]}

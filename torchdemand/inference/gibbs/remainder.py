@@ -1,0 +1,38 @@
+"""The block for whatever has no conditional of its own."""
+
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.data.panel import Panel
+from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.gibbs.block import Block, State
+from torchdemand.inference.hamiltonian import Hamiltonian, laplace_draws
+from torchdemand.inference.leapfrog import State as Point
+from torchdemand.inference.target import Target
+from torchdemand.modules.model import Model
+
+
+class RemainderBlock(Block):
+    """An HMC step on all but the `held` parameters, then an exact draw of the free coefficients.
+
+    Signed coefficients are not collapsed here: their position in the collapse depends on the held
+    scales, so it would not survive the other blocks.
+    """
+
+    def __init__(
+        self, model: Model, panel: Panel, held: list[Param], chains: int, warmup: int
+    ) -> None:
+        self.params, self.held = model.params, held
+        start = {name: param.start[None] for name, param in self.params.items() if param in held}
+        self.target: Target = best_target(model, panel, held=start, signed=False)
+        self.kernel = Hamiltonian(self.target, *laplace_draws(self.target, chains), warmup)
+
+    def update(self, state: State, adapting: bool) -> None:
+        self.target.held = {param: state[param] for param in self.held}
+        self.kernel.state = Point.at(self.target, self.kernel.state.x)
+        self.stats = self.kernel.advance()
+        values = self.target.values(self.kernel.state.x)
+        state |= {self.params[name]: value for name, value in values.items()}
+
+    def statistics(self) -> dict[str, Tensor]:
+        return self.stats

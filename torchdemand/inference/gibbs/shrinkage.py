@@ -1,0 +1,116 @@
+"""Blocks for the hyperparameters of global-local priors."""
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.inference.gibbs import conjugate
+from torchdemand.inference.gibbs.block import Block, State
+from torchdemand.inference.gibbs.conjugate import log_scale_density
+from torchdemand.inference.gibbs.messages import Elementwise
+from torchdemand.inference.gibbs.tree import TreeMove
+from torchdemand.priors.shrinkage import GlobalLocal
+
+
+class ShrinkageBlock(Block):
+    """The means and scales of `param`'s prior, given `param`.
+
+    `means=False` is for callers that already update the means with `param` integrated out.
+    """
+
+    def __init__(self, param: Param, *, means: bool = True) -> None:
+        assert isinstance(param.prior, GlobalLocal)
+        self.param, self.prior = param, param.prior
+        self.move = (
+            TreeMove(self.prior, self.prior._locations()) if means and self.prior.top else None
+        )
+        self.walk = conjugate.Walk(param.start.new_full((), 2 / param.shape.numel() ** 0.5))
+        self.nodes = [level.node or param for level in self.prior.levels]
+        # Masked elements, such as own prices in a matrix of cross effects, count in no sum.
+        self.weights = [
+            torch.ones_like(n.start) if n.mask is None else n.mask.to(n.start) for n in self.nodes
+        ]
+        self.counts = list(self.weights)
+        for depth in reversed(range(len(self.nodes) - 1)):
+            self.counts[depth] = self.weights[depth] + self._up(depth + 1, self.counts[depth + 1])
+
+    def update(self, state: State, adapting: bool) -> None:
+        if self.move is not None:
+            weight = self.weights[-1] * (self.prior.global_scale() * self.prior.local_scale()) ** -2
+            self.move(
+                state,
+                Elementwise(self._up(-1, weight), self._up(-1, weight * state[self.param])),
+                adapting,
+            )
+        self._scales(state)
+        self._trade(state, adapting)
+
+    def _trade(self, state: State, adapting: bool) -> None:
+        """Shift size between the global and the local scales, which leaves their product alone."""
+        scale, local = self.prior.levels[-1].scale, self.prior.levels[-1].local
+        if scale is None or local is None:
+            return
+        factor = self.walk.step(len(state[scale])).exp()
+        options = torch.stack([torch.ones_like(factor), factor])
+        locals_ = state[local] / options[(..., *[None] * len(local.shape))]
+        density = log_scale_density(scale, state[scale] * options) + local.total(
+            log_scale_density(local, locals_) * self.weights[-1]
+        )
+        factor = torch.where(self.walk.decide(density[1] - density[0], adapting), factor, 1)
+        state[scale], state[local] = (
+            state[scale] * factor,
+            state[local] / factor[(..., *[None] * len(local.shape))],
+        )
+
+    def _scales(self, state: State) -> None:
+        below: Tensor | float = 0.0  # the standardised squares of all descendants
+        for depth in reversed(range(len(self.nodes))):
+            level, weight = self.prior.levels[depth], self.weights[depth]
+            loc, scale = self.prior.moments(depth)
+            squares = ((state[self.nodes[depth]] - loc) / scale).square_().mul_(weight)
+            if level.scale is not None:
+                old = state[level.scale]
+                state[level.scale] = new = conjugate.scale(
+                    level.scale, old, weight.sum(), squares.flatten(1).sum(1) * old**2
+                )
+                squares = squares * ((old / new) ** 2).reshape(-1, *[1] * weight.dim())
+            if level.local is not None:
+                old, leaf = state[level.local], level.node is None
+                total = (squares + below) * old**2
+                if leaf and self.param.mask is not None:
+                    # Any scale would do for a masked element; one is well behaved.
+                    new = torch.where(
+                        self.param.mask, conjugate.scale(level.local, old, 1.0, total), 1.0
+                    )
+                else:
+                    new = conjugate.scale(
+                        level.local, old, 1.0 if leaf else self.counts[depth], total
+                    )
+                state[level.local] = new
+                below = self._up(depth, total / new**2) if depth else 0.0
+
+    def _up(self, depth: int, x: Tensor) -> Tensor:
+        nesting = self.prior.levels[depth].nesting
+        assert nesting is not None
+        return nesting.up(x)
+
+
+def stretch(param: Param, current: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
+    """A factor for a scale and its deviations, where the log-likelihood is quadratic in that
+    factor.
+    """
+    factor = torch.ones_like(current)
+
+    def density(x: Tensor) -> Tensor:
+        return log_scale_density(param, current * x) + (x - 1) * (slope - 0.5 * curvature * (x - 1))
+
+    # First propose from the likelihood, which suits strong data; then walk, which suits weak.
+    proposal = 1 + (slope + conjugate.normal_like(slope) * curvature.sqrt()) / curvature
+    gain = (
+        log_scale_density(param, current * proposal)
+        - proposal.log()
+        - log_scale_density(param, current)
+    )
+    factor = torch.where(conjugate.accept(gain), proposal, factor)
+    proposal = factor * conjugate.normal_like(factor).exp()
+    return torch.where(conjugate.accept(density(proposal) - density(factor)), proposal, factor)

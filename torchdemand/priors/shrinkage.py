@@ -1,0 +1,257 @@
+"""Global-local shrinkage priors, flat or over a tree (Smith and Griffin).
+
+At each level, node ~ N(parent, (scale Π local)²), where the product runs over the node and its
+ancestors. The paper's symbols are θ for a group's mean, τ for `scale` and λ for `local`.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor, nn
+from torch import distributions as dist
+
+from torchdemand.core.component import constant
+from torchdemand.core.param import Param
+from torchdemand.core.prior import GaussianPrior, Prior
+from torchdemand.data.labels import Label
+from torchdemand.data.tree import ProductTree
+from torchdemand.priors.families import HalfCauchy, Normal
+from torchdemand.priors.nesting import Nesting
+
+ROOT = "all"
+
+
+class Rayleigh(Prior):
+    """A scale whose square is exponential with rate 1/2, which makes a normal into a Laplace."""
+
+    def __init__(self) -> None:
+        super().__init__(relative=True)
+        self.register_buffer("two", constant(2.0))
+
+    def distribution(self) -> dist.Distribution:
+        two = self.get_buffer("two")
+        return dist.Weibull(two.sqrt(), two, validate_args=False)
+
+
+@dataclass
+class Level:
+    """One level below the top. `node` is None for the parameter itself."""
+
+    node: Param | None
+    parent: Param | None
+    nesting: Nesting | None
+    scale: Param | None
+    local: Param | None
+
+
+class GlobalLocal(GaussianPrior):
+    """The base of the shrinkage priors. They act on internal units, where features are
+    standardised.
+
+    Args:
+        scale: each level's global scale: a prior, by default half-Cauchy(1), or a fixed number.
+    """
+
+    _local: ClassVar[Any] = None
+    fixed_scale: Tensor
+
+    def __init__(self, scale: Prior | float | None = None) -> None:
+        super().__init__(relative=True)
+        fixed = scale is not None and not isinstance(scale, Prior)
+        if fixed and not 0 < scale < np.inf:  # type: ignore[operator]
+            raise ValueError(f"{type(self).__name__}'s scale must be positive, not {scale}.")
+        self._scale_prior: tuple[Any] = (None if fixed else scale or HalfCauchy(1.0),)
+        self.register_buffer("fixed_scale", constant(scale if fixed else 1.0))
+        self.levels: list[Level] = []
+        self.top: list[Param] = []
+        self.nestings: Any = nn.ModuleList()
+
+    def setup(self, param: Param) -> None:
+        self._axes = len(param.shape)
+        self._add_level("", param.dims, None, None)
+
+    def moments(self, depth: int = -1) -> tuple[Tensor, Tensor]:
+        """Those of the parameter, or of the nodes of another of `levels`."""
+        return self.centre(depth), self.global_scale(depth) * self.local_scale(depth)
+
+    def centre(self, depth: int = -1) -> Tensor:
+        level = self.levels[depth]
+        if level.parent is None or level.nesting is None:
+            return self.fixed_scale.new_zeros(())
+        return level.nesting.down(level.parent())
+
+    def global_scale(self, depth: int = -1) -> Tensor:
+        scale = self.levels[depth].scale
+        return self.fixed_scale if scale is None else scale()[(..., *[None] * self._axes)]
+
+    def local_scale(self, depth: int = -1) -> Tensor:
+        """The product of the local scales down to this level."""
+        product = self.fixed_scale.new_ones(())
+        for index, level in enumerate(self.levels[: depth % len(self.levels) + 1]):
+            if level.local is not None:
+                inherited = level.nesting.down(product) if index and level.nesting else product
+                product = level.local() * inherited
+        return product
+
+    def _add_level(
+        self,
+        suffix: str,
+        dims: dict[str, list[Label]],
+        parent: Param | None,
+        nesting: Nesting | None,
+    ) -> Level:
+        level = Level(None, parent, nesting, None, None)
+        if self._scale_prior[0] is not None:
+            level.scale = Param(prior=self._scale_prior[0], signs=1)
+            self.add_module(f"scale{suffix}", level.scale)
+        if self._local is not None:
+            level.local = Param(dims, prior=self._local(), init=1.0, auxiliary=True)
+            self.add_module(f"local{suffix}", level.local)
+        self.levels.append(level)
+        return level
+
+    def _locations(self) -> list[Param]:
+        return [*self.top, *(level.node for level in self.levels if level.node is not None)]
+
+
+class Ridge(GlobalLocal):
+    """β ~ N(0, scale²)."""
+
+
+class Lasso(GlobalLocal):
+    """β ~ N(0, (scale local)²) with local² ~ Exponential(1/2): a Laplace prior."""
+
+    _local = Rayleigh
+
+
+class Horseshoe(GlobalLocal):
+    """β ~ N(0, (scale local)²) with local ~ half-Cauchy(1): most near zero, a few left alone."""
+
+    _local = HalfCauchy
+
+
+class TreePrior(GlobalLocal):
+    """Shrinks each element toward its group's mean, and each group toward its parent's.
+
+    Every axis labelled by the tree's products is grouped, so a matrix has a mean per pair of
+    groups. Other axes stay apart.
+
+    Args:
+        tree: without one, the first axis is a single group.
+        top: the prior of the broadest means, by default N(0, 1).
+        root: put one common mean above the tree's first level.
+    """
+
+    def __init__(
+        self,
+        tree: ProductTree | None = None,
+        scale: Prior | float | None = None,
+        *,
+        top: Normal | None = None,
+        root: bool = False,
+    ) -> None:
+        super().__init__(scale)
+        if top is not None and not (isinstance(top, Normal) and not [*top.children()]):
+            raise ValueError("top must be a Normal with fixed arguments.")
+        self.tree, self.root, self._top_prior = (
+            tree,
+            root or tree is None,
+            (top or Normal(0.0, 1.0),),
+        )
+        self.level_names = [ROOT] * self.root + (tree.levels if tree else [])
+
+    def setup(self, param: Param) -> None:
+        self._axes = len(param.shape)
+        members = {axis: param.items.get(axis, labels) for axis, labels in param.dims.items()}
+        grouped = [
+            axis
+            for axis, items in members.items()
+            if self.tree and (axis in param.items or self.tree.covers(items))
+        ]
+        if self.tree and not grouped:
+            raise ValueError("No axis of this parameter is labelled by the tree's products.")
+        # For each grouped axis and level: the groups' names, and each element's group.
+        ladders: dict[str, list[tuple[Any, np.ndarray]]] = {}
+        for axis in grouped or [*param.items] or [*members][:1]:
+            size = len(members[axis])
+            ladders[axis] = [([ROOT], np.zeros(size, np.int64))] * self.root
+            ladders[axis] += self.tree.groups(members[axis]) if self.tree else []
+            ladders[axis].append((param.dims[axis], np.arange(size)))
+        unit = (
+            param.unit
+            if param.unit.numel() == 1 or (param.unit == param.unit.flatten()[0]).all()
+            else 1.0
+        )
+        unit = constant(unit).flatten()[0]
+
+        def dims_at(depth: int) -> dict[str, list[Label]]:
+            return {
+                axis: ladders[axis][depth][0] if axis in ladders else labels
+                for axis, labels in param.dims.items()
+            }
+
+        depths = range(1, len(self.level_names) + 1)
+        self.nestings.extend(
+            Nesting([_parents(ladders.get(axis), depth) for axis in param.dims]) for depth in depths
+        )
+        masks = [param.mask]
+        for nesting in reversed(self.nestings):
+            masks.insert(0, None if param.mask is None else nesting.up(masks[0].double()) > 0)  # type: ignore[union-attr, operator]
+        self.mean1 = parent = Param(dims_at(0), prior=self._top_prior[0], unit=unit, mask=masks[0])
+        self.top = [parent]
+        for depth, nesting in zip(depths, self.nestings, strict=True):
+            suffix = "" if depth == depths[-1] else str(depth + 1)
+            level = self._add_level(suffix, dims_at(depth), parent, nesting)  # type: ignore[arg-type]
+            if suffix:
+                level.node = parent = Param(
+                    dims_at(depth),
+                    prior=_GroupMeans(depth - 1, [self]),
+                    unit=unit,
+                    mask=masks[depth],
+                )
+                self.add_module(f"mean{suffix}", parent)
+
+
+class HierarchicalRidge(TreePrior):
+    """A tree prior with no local scales."""
+
+
+class HierarchicalLasso(TreePrior):
+    """A tree prior with the lasso's local scales at every level below the top."""
+
+    _local = Rayleigh
+
+
+class HierarchicalHorseshoe(TreePrior):
+    """A tree prior with the horseshoe's local scales at every level below the top."""
+
+    _local = HalfCauchy
+
+
+class _GroupMeans(GaussianPrior):
+    """The prior of an inner level, which reads its owner's hyperparameters."""
+
+    def __new__(cls, *_: Any) -> "_GroupMeans":
+        return super().__new__(cls)  # it is rebuilt by its owner, so records no arguments
+
+    def __init__(self, depth: int, owner: list[GlobalLocal]) -> None:
+        super().__init__(relative=True)
+        self.depth, self.owner = depth, owner  # in a list, or it would become a submodule
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.owner[0].moments(self.depth)
+
+    def _bind(self, param: Param) -> "_GroupMeans":
+        return self
+
+    def _is_learned(self) -> bool:
+        return True
+
+
+def _parents(ladder: list[tuple[Any, np.ndarray]] | None, depth: int) -> np.ndarray | None:
+    if ladder is None:
+        return None
+    parents = np.zeros(len(ladder[depth][0]), np.int64)
+    parents[ladder[depth][1]] = ladder[depth - 1][1]
+    return parents

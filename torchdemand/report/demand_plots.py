@@ -1,0 +1,79 @@
+"""Plots of a demand system."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchdemand.analysis.demand import elasticities, required_system
+from torchdemand.analysis.draws import Fitted
+from torchdemand.data.labels import Label
+from torchdemand.errors import choose
+from torchdemand.report.style import BLUE, GREY, figure, text
+
+_MOST_TICKS = 40
+
+
+def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
+    """The cross elasticities as a heat map in tree order. Matrices per store are averaged, or pick
+    a `group`.
+    """
+    table, items = elasticities(fit), fit.panel.items
+    if group is not None and "group" in table:
+        table = table[
+            table["group"] == choose("group", group, {each: each for each in fit.panel.groups})
+        ]
+    tree = getattr(fit.model, "tree", None) or getattr(
+        required_system(fit.model).cross.prior, "tree", None
+    )
+    levels = tree.groups(items) if tree else []
+    order = np.argsort(levels[-1][1], kind="stable") if levels else np.arange(len(items))
+    ordered = pd.Index(items)[order]
+    cross = table[table["item"] != table["price_of"]]
+    matrix = cross.pivot_table("mean", "item", "price_of").reindex(index=ordered, columns=ordered)
+    limit = np.quantile(cross["mean"].abs(), 0.995)
+
+    result, (axes,) = figure(width=9, height=8)
+    axes.grid(False)
+    axes.set_facecolor("#bbbbbb")
+    image = axes.imshow(matrix, cmap="RdBu", vmin=-limit, vmax=limit, interpolation="nearest")
+    result.colorbar(
+        image,
+        shrink=0.6,
+        extend="both",
+        label="Cross elasticity (blue: substitutes, red: complements)",
+    )
+    ticks, names = np.arange(len(items), dtype=float), list(ordered)
+    for depth, (labels, member) in enumerate(
+        each for each in levels if len(each[0]) <= _MOST_TICKS
+    ):
+        edges = np.flatnonzero(np.diff(member[order], prepend=-1, append=-1)) - 0.5
+        for draw in (axes.hlines, axes.vlines):
+            draw(edges, -0.5, len(items) - 0.5, color=GREY, linewidth=0.3 if depth else 0.9)
+        if len(items) > _MOST_TICKS:
+            ticks, names = (edges[1:] + edges[:-1]) / 2, labels
+    every = slice(None, None, -(-len(names) // _MOST_TICKS))
+    shown = [text(name) for name in names[every]]
+    axes.set_yticks(ticks[every], shown, fontsize="x-small")
+    axes.set_xticks(
+        ticks[every], shown, fontsize="x-small", rotation=45, ha="right", rotation_mode="anchor"
+    )
+    axes.set(
+        xlabel="Price of", ylabel="Units of", title="Cross-price elasticities (own prices in grey)"
+    )
+    return result
+
+
+def plot_elasticity_distributions(fit: Fitted) -> Figure:
+    """Histograms of the own and the cross elasticities' posterior means."""
+    table = elasticities(fit)
+    own = table["item"] == table["price_of"]
+    result, axes = figure(2, width=4.5, height=3.4, columns=2)
+    for each, rows, kind, unit in zip(
+        axes, (own, ~own), ("Own", "Cross"), ("Products", "Pairs of products"), strict=True
+    ):
+        each.hist(
+            table["mean"][rows], bins=int(np.clip(np.sqrt(rows.sum()) * 2, 5, 60)), color=BLUE
+        )
+        each.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+        each.set(xlabel=f"{kind}-price elasticity, posterior mean", ylabel=unit)
+    return result

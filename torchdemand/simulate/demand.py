@@ -1,0 +1,117 @@
+"""Demand systems: a plausible store, and the two designs of Smith and Griffin."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.errors import choose
+from torchdemand.simulate.simulation import Simulation
+
+
+def demand_system(
+    products: int = 20,
+    weeks: int = 104,
+    stores: int = 1,
+    *,
+    design: Literal["retail", "dense", "sparse"] = "retail",
+    categories: int = 5,
+    seed: int = 0,
+) -> Simulation:
+    """Weekly `units`, `price` and `feature` by `store` and `product`, with a `category` and
+    `subcategory`.
+
+    Each category has two subcategories. `truth` has `item`, `price_of` and `elasticity`, and the
+    means of the pair's `category` and `subcategory`.
+
+    In the "retail" design close products are substitutes. "dense" and "sparse" are the paper's,
+    with standard normal log prices, and its inverse gamma draws taken as variances.
+    """
+    rng = np.random.default_rng(seed)
+    subcategory = np.arange(products) * 2 * categories // products
+    category = subcategory // 2
+    designs = {"retail": _retail, "dense": _dense, "sparse": _sparse}
+    matrix, middle, top = choose("design", design, designs)(rng, subcategory, categories)
+    size = (stores, products, weeks)
+    feature = (rng.random(size) < 0.12) * (design == "retail")
+    if design == "retail":
+        discount = (rng.random(size) < 0.2 + 0.5 * feature) * rng.uniform(0.05, 0.35, size)
+        x, noise = rng.normal(0, 0.03, size) - discount, rng.uniform(0.15, 0.3, products)
+        level = rng.normal(4, 0.6, (products, 1)) + rng.normal(0, 0.4, (stores, 1, 1))
+        regular = rng.uniform(2, 6, (products, 1))
+    else:
+        x, noise = rng.standard_normal(size), np.sqrt(rng.random(products))
+        level = regular = np.ones((products, 1))
+    log_units = (
+        level
+        + matrix @ x
+        + rng.normal(0.4, 0.1, (products, 1)) * feature
+        + noise[:, None] * rng.standard_normal(size)
+    )
+    store, product, week = np.indices(size).reshape(3, -1)
+    names = np.array([f"p{index + 1:0{len(str(products))}}" for index in range(products)])
+    frame = pd.DataFrame(
+        {
+            "week": pd.date_range("2023-01-02", periods=weeks, freq="7D")[week],
+            "store": store + 1,
+            "product": names[product],
+            "category": pd.Categorical([f"c{index + 1}" for index in category])[product],
+            "subcategory": pd.Categorical([f"s{index % 2 + 1}" for index in subcategory])[product],
+            "units": np.exp(log_units).ravel(),
+            "price": (regular * np.exp(x)).ravel(),
+            "feature": feature.ravel().astype(int),
+        }
+    )
+    row, column = np.indices(matrix.shape).reshape(2, -1)
+    truth = {"item": names[row], "price_of": names[column], "elasticity": matrix.ravel()}
+    means = {
+        "category": top[category[row], category[column]],
+        "subcategory": middle[subcategory[row], subcategory[column]],
+    }
+    return Simulation(frame, pd.DataFrame(truth | means))
+
+
+def _expand(means: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return means[np.ix_(group, group)]
+
+
+def _retail(
+    rng: np.random.Generator, subcategory: np.ndarray, categories: int
+) -> tuple[np.ndarray, ...]:
+    share = 2 * categories / max(len(subcategory), 2 * categories)  # rivals divide one total effect
+    top = share * 0.2 * np.eye(categories)
+    middle = _expand(top, np.arange(2 * categories) // 2) + share * 0.5 * np.eye(2 * categories)
+    matrix = _expand(middle, subcategory) + rng.normal(0, 0.1 * share**0.5, (len(subcategory),) * 2)
+    np.fill_diagonal(
+        matrix, rng.normal(-2, 0.4, categories)[subcategory // 2] + rng.normal(0, 0.4, len(matrix))
+    )
+    return matrix, middle, top
+
+
+def _dense(
+    rng: np.random.Generator, subcategory: np.ndarray, categories: int
+) -> tuple[np.ndarray, ...]:
+    def variance(*shape: int) -> np.ndarray:
+        return 2 / rng.gamma(2, 1, shape)
+
+    top, local = (
+        rng.standard_normal((categories, categories)),
+        variance(2 * categories, 2 * categories),
+    )
+    middle = rng.normal(_expand(top, np.arange(2 * categories) // 2), np.sqrt(local * variance()))
+    spread = np.sqrt(
+        variance(len(subcategory), len(subcategory)) * _expand(local, subcategory) * variance()
+    )
+    return rng.normal(_expand(middle, subcategory), spread), middle, top
+
+
+def _sparse(
+    rng: np.random.Generator, subcategory: np.ndarray, categories: int
+) -> tuple[np.ndarray, ...]:
+    size = len(subcategory) ** 2
+    values = rng.normal(0, 2, size) * (rng.permutation(size) < 0.05 * size)
+    return (
+        values.reshape(len(subcategory), -1),
+        np.zeros((2 * categories,) * 2),
+        np.zeros((categories,) * 2),
+    )
