@@ -1,6 +1,6 @@
 """Smith and Griffin's Table 2 and Figure 4, and hold-out error on single Frat stores.
 
-    python experiments/demand_system.py [table2] [frat] [--runs 25] [--stores 10]
+    python experiments/demand_system.py [table2] [frat] [--runs 25] [--stores 41]
 
 Table 2 has 50 weeks, and one chain of 150 + 250 sweeps per fit. Its designs draw own elasticities
 like any other entry, so they get a wide normal prior in the dense design. In the sparse design they
@@ -100,6 +100,22 @@ def table2(runs: int, workers: int) -> None:
     )
 
 
+def separate_regressions(train: pd.DataFrame, test: pd.DataFrame, controls: list[str]) -> float:
+    """The hold-out RMSE of one own-price regression per product."""
+
+    def design(rows: pd.DataFrame) -> np.ndarray:
+        return np.c_[np.ones(len(rows)), np.log(rows["price"]), rows[controls].astype(float)]
+
+    errors = []
+    for item, rows in test.groupby("upc_id"):
+        past = train[train["upc_id"] == item]
+        errors.append(
+            np.log(rows["units"])
+            - design(rows) @ np.linalg.lstsq(design(past), np.log(past["units"]))[0]
+        )
+    return rmse(pd.concat(errors))
+
+
 def frat_store(data: Path, store: int) -> list[dict[str, object]]:
     sales, products = (
         td.read_table(data / "breakfast_at_the_frat" / name)
@@ -112,32 +128,18 @@ def frat_store(data: Path, store: int) -> list[dict[str, object]]:
     sales = sales[sales["upc_id"].isin(history.index[history >= 20])]
     train, test = sales[sales["week_end_date"] < cut], sales[sales["week_end_date"] >= cut]
 
-    def design(rows: pd.DataFrame) -> np.ndarray:
-        return np.c_[np.ones(len(rows)), np.log(rows["price"]), rows[CONTROLS]]
-
-    errors = []
-    for item, rows in test.groupby("upc_id"):
-        past = train[train["upc_id"] == item]
-        errors.append(
-            np.log(rows["units"])
-            - design(rows) @ np.linalg.lstsq(design(past), np.log(past["units"]))[0]
-        )
-    baseline, results = rmse(pd.concat(errors)), []
+    baseline, price_only = (
+        separate_regressions(train, test, controls) for controls in (CONTROLS, [])
+    )
+    results = []
     panel = td.Panel.from_frame(train, time="week_end_date", item="upc_id")
     tree = td.ProductTree.from_frame(products, "upc_id", ["category", "sub_category"])
     for prior in PRIORS:
         model = td.DemandSystem(panel, "units", "price", CONTROLS, tree, prior)
         fit = td.fit(model, panel, progress=False, chains=1, warmup=150, draws=250)
         error = rmse(np.log(test["units"] / fit.predict(test)["median"]))
-        results.append(
-            {
-                "prior": prior,
-                "store": store,
-                "baseline": baseline,
-                "rmse": error,
-                "gain": 1 - error / baseline,
-            }
-        )
+        gains = {"with controls": 1 - error / baseline, "price only": 1 - error / price_only}
+        results.append({"prior": prior, "rmse": error} | gains)
     return results
 
 
@@ -148,26 +150,16 @@ def frat(data: Path, count: int, workers: int) -> None:
     chosen = stores[np.linspace(0, len(stores) - 1, count).round().astype(int)]
     table = in_parallel(frat_store, [(data, store) for store in chosen], workers)
     print(
-        f"\nHold-out RMSE of log units in {count} stores; one regression per product has "
-        f"{table['baseline'].mean():.3f}"
+        f"\nHold-out RMSE of log units in {count} stores, and gains over a regression per product"
     )
-    print(
-        table.groupby("prior", sort=False)
-        .agg(
-            rmse=("rmse", "mean"),
-            gain=("gain", "mean"),
-            worst=("gain", "min"),
-            best=("gain", "max"),
-        )
-        .round(3)
-    )
+    print(table.groupby("prior", sort=False).agg(["mean", "sem"]).round(4))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["table2", "frat"])
     parser.add_argument("--runs", type=int, default=25)
-    parser.add_argument("--stores", type=int, default=10, help="evenly spaced among the 41")
+    parser.add_argument("--stores", type=int, default=41, help="evenly spaced among the 41")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--data", type=Path, default=DATA)
     args = parser.parse_args()

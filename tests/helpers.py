@@ -39,6 +39,17 @@ def system(frame, prior=None, **arguments):
     return td.DemandSystem(panel, "units", "price", **(defaults | arguments)), panel
 
 
+def deals(stores=4, brands=3, weeks=60, seed=0):
+    return td.simulate.promotions(stores, brands, weeks, seed=seed).frame
+
+
+def sparse(frame, **arguments):
+    """A small sparse regression, and its panel."""
+    panel = td.Panel.from_frame(frame, time="week", group="store", item="brand")
+    defaults = {"features": ["store", "brand", "weather", "deal"], "promotion": "deal"}
+    return td.SparseDemand(panel, "units", "price", **(defaults | arguments)), panel
+
+
 def assert_same_law(first, second, level=1e-3):
     """Two dicts of independent draws pass Kolmogorov-Smirnov tests, with Bonferroni's
     correction.
@@ -61,6 +72,7 @@ def quick(model, panel, method="hmc", **options):
         "nuts": {"warmup": 3, "draws": 4, "max_tree_depth": 2},
         "svi": {"max_steps": 10, "draws": 20, "particles": 2},
         "map": {"starts": 1},
+        "proximal": {} if isinstance(model, td.SparseDemand) else {"max_steps": 10},
         "gibbs": {"warmup": 10, "draws": 10, "chains": 2},
     }
     with warnings.catch_warnings():

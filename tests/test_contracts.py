@@ -22,7 +22,7 @@ MODELS = {
     ),
     "system": (
         lambda: helpers.system(helpers.shelf(4, 20)),
-        ["gibbs", "nuts", "svi", "map", "hmc"],
+        ["gibbs", "nuts", "svi", "map", "proximal"],
     ),
     "horseshoe": (
         lambda: helpers.system(helpers.shelf(36, 20, 1), "hierarchical_horseshoe"),
@@ -32,6 +32,14 @@ MODELS = {
         lambda: helpers.system(helpers.shelf(4, 20), "lasso", covariance="full"),
         ["gibbs", "map", "svi"],
     ),
+    "sparse": (
+        lambda: helpers.sparse(helpers.deals(2, 2, 30), promotion=None),
+        ["coordinate", "proximal"],
+    ),
+    "penalised mix": (
+        lambda: helpers.mix(helpers.sales(1, 30), priors={"controls": td.penalties.L1(1.0)}),
+        ["proximal"],
+    ),
 }
 SAMPLER = {"fit/log_density", "convergence/max_rhat", "convergence/min_ess", "final/min_ess"}
 HAMILTONIAN = SAMPLER | {"fit/step_size", "fit/acceptance", "fit/divergences"}
@@ -39,6 +47,8 @@ LOGGED = {
     "hmc": HAMILTONIAN,
     "nuts": HAMILTONIAN,
     "gibbs": SAMPLER,
+    "coordinate": {"fit/objective", "fit/strength", "fit/error", "final/objective"},
+    "proximal": {"fit/objective", "final/objective"},
     "svi": {"fit/objective", "fit/step_size", "final/objective"},
     "map": {"fit/objective", "final/objective"},
 }

@@ -4,11 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchdemand import analysis, inference, modules, priors, report, simulate
+    from torchdemand import analysis, inference, modules, penalties, priors, report, simulate
     from torchdemand.data import Panel, ProductTree, read_table
     from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
     from torchdemand.fitting import Fit, fit, load
-    from torchdemand.models import DemandSystem, MarketingMix
+    from torchdemand.models import DemandSystem, MarketingMix, SparseDemand
     from torchdemand.modules import Model, Param
 
 __version__ = "0.1.0"
@@ -24,11 +24,13 @@ __all__ = [
     "Panel",
     "Param",
     "ProductTree",
+    "SparseDemand",
     "analysis",
     "fit",
     "inference",
     "load",
     "modules",
+    "penalties",
     "priors",
     "read_table",
     "report",
@@ -40,7 +42,7 @@ _HOMES = {
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
     "data": ["Panel", "ProductTree", "read_table"],
     "modules": ["Model", "Param"],
-    "models": ["DemandSystem", "MarketingMix"],
+    "models": ["DemandSystem", "MarketingMix", "SparseDemand"],
     "fitting": ["Fit", "fit", "load"],
 }
 

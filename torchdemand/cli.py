@@ -37,7 +37,7 @@ def demo(out: Path | None, force: bool) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = out or Path(scratch)
         spec, truth = write_inputs(folder)
-        _, table = _fit_and_save(spec, folder, None)
+        (table,) = _fit_and_save(spec, folder, None).values()
     click.echo("\nROI per channel: sales per unit of spend, with 90% intervals")
     click.echo(as_text(table.assign(truth=truth)))
     if out is not None:
@@ -54,8 +54,9 @@ def fit(spec: Path, out: Path, data: Path | None, force: bool) -> None:
     _refuse_to_overwrite(out, force)
     from torchdemand.report.tables import as_text
 
-    name, table = _fit_and_save(spec, out, data)
-    click.echo(f"\n{name}, with 90% intervals\n{as_text(table)}\n\nSaved to {out}")
+    for title, table in _fit_and_save(spec, out, data).items():
+        click.echo(f"\n{title}\n{as_text(table)}")
+    click.echo(f"\nSaved to {out}")
 
 
 @commands.command()
@@ -83,10 +84,10 @@ def predict(folder: Path, data: Path, out: Path, level: float, force: bool) -> N
     click.echo(f"Wrote {len(table)} predictions to {out}")
 
 
-def _fit_and_save(path: Path, out: Path, data: Path | None) -> tuple[str, "pd.DataFrame"]:
-    """Returns the name and the content of the headline table."""
+def _fit_and_save(path: Path, out: Path, data: Path | None) -> dict[str, "pd.DataFrame"]:
+    """Returns the tables to print, by title."""
     from torchdemand import fitting
-    from torchdemand.report.overview import cautions, headline, main_tables
+    from torchdemand.report.overview import cautions, headlines, main_tables
     from torchdemand.report.tables import write_csv
     from torchdemand.spec import Spec
 
@@ -107,7 +108,7 @@ def _fit_and_save(path: Path, out: Path, data: Path | None) -> tuple[str, "pd.Da
     click.echo(
         f"{type(model).__name__} on {panel}\n{result.method} {state}: {result.diagnostics.message}"
     )
-    return headline(tables)
+    return headlines(tables)
 
 
 def _refuse_to_overwrite(path: Path, force: bool) -> None:

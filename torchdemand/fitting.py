@@ -101,14 +101,14 @@ def fit(
     """Fit `model` to `panel`, and leave its parameters at their posterior means.
 
     Args:
-        method: "auto", "hmc", "gibbs", "nuts", "svi", "map" or "prior".
+        method: "auto", "hmc", "gibbs", "nuts", "svi", "map", "proximal", "coordinate" or "prior".
         device: where to compute; by default the model's device.
         log_dir: a folder for TensorBoard events.
         options: the method's own, which `docs/fitting.md` lists.
     """
     if not isinstance(model, Model):
         raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")
-    method = engines.resolve(model, method, options)
+    method = engines.resolve(model, method, device or model.device, options)
     own = model._copy().to(device or model.device)
     training = own._training_panel(panel)
     settings = {"method": method, "seed": check_count("seed", seed, 0), **options}

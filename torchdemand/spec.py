@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchdemand import models, modules, priors
+from torchdemand import models, modules, penalties, priors
 from torchdemand.data import Panel, ProductTree, read_table
 from torchdemand.errors import choose, suggestion
 
 _SECTIONS = ("data", "model", "fit")
 _MODELS = {name: getattr(models, name) for name in models.__all__}
 _PARTS = {name: getattr(home, name) for home in (priors, modules) for name in home.__all__}
+_PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__}
 
 
 @dataclass(frozen=True)
@@ -53,17 +54,23 @@ class Spec:
             options = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
             _check("tree", ProductTree.from_frame, options, skip=1)
             arguments["tree"] = ProductTree.from_frame(source, **options)
-        return kind(panel, **{name: self._value(each) for name, each in arguments.items()}), panel
+        return kind(
+            panel, **{name: self._value(each, name) for name, each in arguments.items()}
+        ), panel
 
-    def _value(self, value: Any) -> Any:
-        """A table with a `type` is a prior, layer or term: `{type = "Beta", a = 2, b = 3}`."""
+    def _value(self, value: Any, key: str) -> Any:
+        """A table with a `type` is a prior, penalty, layer or term: `{type = "Beta", a = 2, b =
+        3}`.
+        """
         if not isinstance(value, dict):
             return value
-        arguments = {name: self._value(each) for name, each in value.items()}
+        arguments = {name: self._value(each, name) for name, each in value.items()}
         name = arguments.get("type")
         if not (isinstance(name, str) and name[:1].isupper()):
             return arguments
-        kind = choose("type", arguments.pop("type"), _PARTS)
+        kind = choose(
+            "type", arguments.pop("type"), _PENALTIES if key == "penalty" else _PENALTIES | _PARTS
+        )
         _check(name, kind, arguments, skip=0)
         return kind(**arguments)
 

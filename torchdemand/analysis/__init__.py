@@ -8,10 +8,14 @@ from torchdemand.analysis.demand import (
     price_scenario,
     substitutes,
 )
+from torchdemand.analysis.lift import PromotionLift, promotion_lift
 from torchdemand.analysis.media import half_lives, marginal_roi, response_curves, roi
 from torchdemand.analysis.parameters import prior_shift
+from torchdemand.analysis.selection import coefficients, selection_path
 
 __all__ = [
+    "PromotionLift",
+    "coefficients",
     "complements",
     "contributions",
     "elasticities",
@@ -20,8 +24,10 @@ __all__ = [
     "marginal_roi",
     "price_scenario",
     "prior_shift",
+    "promotion_lift",
     "r_squared",
     "response_curves",
     "roi",
+    "selection_path",
     "substitutes",
 ]

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
+from torchdemand.analysis.own_price import own_elasticities
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.labels import Label, encode
-from torchdemand.errors import DataError, check_count, listing
+from torchdemand.errors import DataError, check_count, choose, listing
 from torchdemand.modules.model import Model
 from torchdemand.modules.sur import PriceSystem
 from torchdemand.priors.shrinkage import TreePrior
@@ -33,11 +34,19 @@ def required_system(model: Model) -> PriceSystem:
     return system
 
 
-def elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
+def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL) -> pd.DataFrame:
     """The percentage change in `item`'s units for 1% more on the price of `price_of`.
 
-    With a matrix per store there is a `group` column too.
+    There is a `group` column too where they differ by group. A model without a price system gives
+    own elasticities alone, for its price column or for any input named as `price`.
     """
+    if price is not None or price_system(fit.model) is None:
+        prices = [term.price for term in fit.model.terms.values() if getattr(term, "price", None)]
+        if price is None and not prices:
+            raise ValueError("This model has no price term. Name the column, as in price='price'.")
+        column = choose("column", price or prices[0], {name: name for name in fit.model.columns})
+        if column != getattr(price_system(fit.model), "price", None):
+            return own_elasticities(fit, column, level)
     system, panel = required_system(fit.model), fit.panel
     names = {param: name for name, param in fit.model.params.items()}
     own, table = (_elementwise(fit, names[param], level) for param in (system.own, system.cross))

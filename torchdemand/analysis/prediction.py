@@ -71,14 +71,13 @@ def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
 def _continue(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     """The new rows, followed by the training rows whose carry-over they need."""
     history = history.select(model.columns)
-    new = history.align(frame).select(model.columns)
-    for term in model.terms.values():
-        for name in term._numeric_columns(history):
-            new.numbers(name)  # so that an error points at the user's own rows
+    new = history.align(frame, new_series=not model._by_series).select(model.columns)
+    numeric = [name for term in model.terms.values() for name in term._numeric_columns(history)]
+    # Before the rows are joined, so that an error points at the user's own.
+    warn_if_far(history, new, numeric, model._by_series)
+    if not model._by_series:
+        return new
     panel = new.after(history)
-    warn_if_far(
-        history, new, [n for term in model.terms.values() for n in term._numeric_columns(history)]
-    )
     _warn_if_gap(panel, history, len(new), model.memory)
     if notes := [
         note for term in model.terms.values() for note in term._filled(panel, slice(len(new)))

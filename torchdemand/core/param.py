@@ -1,5 +1,6 @@
 """The one declaration of a parameter: shape, labels, constraint, and prior or penalty."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -29,6 +30,12 @@ class Penalty(Protocol):
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor: ...
 
 
+def is_penalty(candidate: Any) -> bool:
+    return not isinstance(candidate, type) and all(
+        callable(getattr(candidate, name, None)) for name in ("value", "prox")
+    )
+
+
 @contextmanager
 def substitute(values: Mapping["Param", Tensor]) -> Iterator[None]:
     """Within the block, and in this thread only, each parameter reads its value from `values`."""
@@ -44,7 +51,7 @@ class Param(nn.Module):
 
     Args:
         dims: each axis' name and labels, as in `{"channel": ["tv", "search"]}`.
-        prior: its prior, whose support also constrains it.
+        prior: its prior, whose support also constrains it. A penalty is accepted here too.
         penalty: an object with `value(x)` and `prox(x, step)`, in place of a prior.
         signs: +1, -1 or 0 (free) for each element.
         bounds: lower and upper limits, in internal units.
@@ -53,6 +60,7 @@ class Param(nn.Module):
         mask: false for elements that the model never reads. Results leave them out.
         items: the product of each label, for an axis whose labels are not products themselves.
         bulky: if very large, samplers keep its moments and only some of its draws.
+        fixed: no engine moves it.
         auxiliary: it serves only a prior, and results leave it out.
     """
 
@@ -61,6 +69,7 @@ class Param(nn.Module):
     signs: Tensor | None
     mask: Tensor | None
     domain: Any
+    penalty: Any
     prior: Prior | None
 
     def __init__(
@@ -77,20 +86,21 @@ class Param(nn.Module):
         items: Mapping[str, Sequence[Label]] | None = None,
         bulky: bool = False,
         auxiliary: bool = False,
+        fixed: bool = False,
     ) -> None:
         super().__init__()
         if prior is not None and penalty is not None:
             raise ValueError("A parameter takes a prior or a penalty, not both.")
         self.dims = {name: list(labels) for name, labels in (dims or {}).items()}
         self.shape = torch.Size(map(len, self.dims.values()))
-        self.penalty, self.items = penalty, dict(items or {})
+        self.items, self.fixed = dict(items or {}), fixed
         self.bulky, self.auxiliary = bulky, auxiliary
         self.register_buffer("mask", None if mask is None else constant(mask) > 0, persistent=False)
-        self._declared = {"prior": prior, "signs": signs, "bounds": bounds, "init": init}
+        self._declared = {"prior": penalty or prior, "signs": signs, "bounds": bounds, "init": init}
         self.register_buffer("unit", constant(unit))
         self.register_buffer("signs", None, persistent=False)
         self.register_buffer("start", None, persistent=False)
-        self._set_prior(prior)
+        self._set_prior(penalty or prior)
 
     def forward(self) -> Tensor:
         values = _VALUES.get()
@@ -169,11 +179,14 @@ class Param(nn.Module):
 
     def _resized(self, dims: Mapping[str, Sequence[Label]], unit: Any = 1.0) -> "Param":
         declared: dict[str, Any] = self._declared
-        return Param(dims, penalty=self.penalty, unit=unit, **declared)
+        return Param(dims, unit=unit, **declared)
 
-    def _set_prior(self, prior: Prior | None) -> None:
+    def _set_prior(self, prior: Any) -> None:
+        self.penalty, prior = (copy.deepcopy(prior), None) if is_penalty(prior) else (None, prior)
         if prior is not None and not isinstance(prior, Prior):
-            raise TypeError(f"A prior must come from torchdemand.priors, not be {prior!r}.")
+            raise TypeError(
+                f"Expected a prior from torchdemand.priors, or a penalty, not {prior!r}."
+            )
         signs = constant(self._declared["signs"])
         self.signs = signs if signs.any() else None
         self.prior = None if prior is None else prior._bind(self)
@@ -185,7 +198,19 @@ class Param(nn.Module):
         own = None if self.prior is None else self.prior._own_domain()
         self.domain = own[0] if own else self._box()
         self.start = (own[1] if own else self._middle()).expand(self.shape).clone()
-        self.raw = nn.Parameter(self.domain.unconstrain(self.start))
+        if self.penalty is not None and self.domain.kind != "real":
+            # A prox acts on the value itself, so the bounds must be part of the penalty.
+            if not hasattr(self.penalty, "_within"):
+                raise ValueError("A penalty of your own must apply any sign or bounds in its prox.")
+            self.penalty = self.penalty._within(self.domain.lower, self.domain.upper)
+            self.domain, self.signs = Box(self.start - math.inf, self.start + math.inf), None
+        self.raw = nn.Parameter(self.domain.unconstrain(self.start), requires_grad=not self.fixed)
+        self.raw.penalty = self.penalty  # type: ignore[attr-defined]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # `ProximalGradient` finds the penalty on the tensor, and a copy of a tensor drops it.
+        self.raw.penalty = self.penalty  # type: ignore[attr-defined]
 
     def _box(self) -> Box:
         lower, upper = (constant(limit).expand(self.shape) for limit in self._declared["bounds"])

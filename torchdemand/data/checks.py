@@ -19,11 +19,13 @@ def collinear(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.linalg.inv(correlation).diagonal() > _MAX_INFLATION
 
 
-def warn_if_far(training: Panel, new: Panel, columns: list[str]) -> None:
+def warn_if_far(training: Panel, new: Panel, columns: list[str], by_series: bool = True) -> None:
     """Warn about values that lie outside a series' training range by more than its width."""
     found = []
     for name in columns:
-        seen, values = training.array(name), new.array(name)
+        seen, values = (
+            p.array(name) if by_series else p.numbers(name)[None] for p in (training, new)
+        )
         low = np.fmin.reduce(seen, axis=1, keepdims=True)
         high = np.fmax.reduce(seen, axis=1, keepdims=True)
         excess = np.fmax(values - high, low - values) - (high - low)
@@ -46,3 +48,12 @@ def log_prices(panel: Panel, name: str) -> np.ndarray:
     remedy = "Blank those prices, or drop the rows."
     panel.reject(name, panel.numbers(name) <= 0, "is zero or negative", remedy)
     return np.log(panel.array(name))
+
+
+def log_target(panel: Panel, name: str, mask_zeros: bool) -> np.ndarray:
+    """A target that is safe to log, in row order, with NaN where it is missing."""
+    values = panel.numbers(name)
+    values = np.where(values == 0, np.nan, values) if mask_zeros else values
+    problem = "is negative" if mask_zeros else "is zero or negative"
+    panel.reject(name, values <= 0, problem, "A log target must be positive: blank those values.")
+    return values

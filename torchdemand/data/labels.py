@@ -40,3 +40,12 @@ def column_list(argument: str, names: str | Iterable[str] | None) -> list[str]:
     if repeated:
         raise DataError(f"{argument} names {listing(sorted(repeated))} twice. List each once.")
     return listed
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds words. Numbers saved as text, such as "1,200", do not count."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    levels = levels_of(column) if column.dtype.kind == "O" else []
+    words = [v for v in levels if isinstance(v, str) and any(map(str.isalpha, v))]
+    return len(words) > len(levels) / 2

@@ -50,11 +50,7 @@ class Panel:
             raise DataError(f"time, group and item must be different columns, not {panel.keys}.")
         check_frame(frame, panel.keys)
         panel.timeline, periods = Timeline.infer(frame[time])
-        panel.groups = [None] if group is None else levels_of(frame[group])
-        panel.items = [None] if item is None else levels_of(frame[item])
-        pairs, series = np.unique(panel._pair_codes(frame), return_inverse=True)
-        panel.series_group, panel.series_item = np.divmod(pairs, len(panel.items))
-        return panel._with_rows(frame.copy(), series, periods)
+        return panel._with_own_series(frame.copy(), periods)
 
     @property
     def keys(self) -> list[str]:
@@ -120,8 +116,10 @@ class Panel:
         return torch.from_numpy(np.array(values, order="C")).to(self.device, dtype)
 
     def column(self, name: str) -> pd.Series:
-        """A column as it was given, in row order."""
+        """A column in row order, as it was given, except that time is parsed."""
         _check_columns(self._frame, [name])
+        if name == self.time:
+            return pd.Series(self.timeline.labels[self.row_period], self._frame.index, name=name)
         return self._frame[name]
 
     def numbers(self, name: str) -> np.ndarray:
@@ -170,7 +168,7 @@ class Panel:
     def to_frame(self) -> pd.DataFrame:
         """The rows in their original order, with time parsed."""
         frame = self._frame.copy()
-        frame[self.time] = self.timeline.labels[self.row_period]
+        frame[self.time] = self.column(self.time).to_numpy()
         return frame
 
     def select(self, columns: Iterable[str]) -> "Panel":
@@ -189,9 +187,11 @@ class Panel:
             changed._frame[name] = values
         return changed
 
-    def align(self, frame: pd.DataFrame) -> "Panel":
-        """Other rows on this panel's series and calendar."""
+    def align(self, frame: pd.DataFrame, *, new_series: bool = False) -> "Panel":
+        """Other rows on this panel's calendar and, unless `new_series`, on its series."""
         check_frame(frame, self.keys)
+        if new_series:
+            return self._with_own_series(frame, self.timeline.locate(frame[self.time]))
         known = pd.Index(self.series_group * len(self.items) + self.series_item)
         series = known.get_indexer(self._pair_codes(frame))
         if (series < 0).any():
@@ -222,6 +222,14 @@ class Panel:
             and (mine.unit, mine.step) == (theirs.unit, theirs.step)
             and (mine.start - theirs.start) % mine.step == 0
         )
+
+    def _with_own_series(self, frame: pd.DataFrame, periods: np.ndarray) -> "Panel":
+        panel = copy.copy(self)
+        panel.groups = [None] if self.group is None else levels_of(frame[self.group])
+        panel.items = [None] if self.item is None else levels_of(frame[self.item])
+        pairs, series = np.unique(panel._pair_codes(frame), return_inverse=True)
+        panel.series_group, panel.series_item = np.divmod(pairs, len(panel.items))
+        return panel._with_rows(frame, series, periods)
 
     def _with_rows(self, frame: pd.DataFrame, series: np.ndarray, periods: np.ndarray) -> "Panel":
         panel = copy.copy(self)

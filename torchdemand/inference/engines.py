@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torchdemand.core.runtime import default_device, threads
@@ -12,8 +13,11 @@ from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.hmc import HMC
 from torchdemand.inference.mode import posterior_mode
 from torchdemand.inference.nuts import PyroNUTS
+from torchdemand.inference.penalized.engine import regress, sparse_term
+from torchdemand.inference.penalized.solver import Settings
 from torchdemand.inference.prior import sample_prior
 from torchdemand.inference.progress import Progress
+from torchdemand.inference.proximal_fit import proximal_mode
 from torchdemand.inference.result import Result
 from torchdemand.inference.sampling import Stopping, sample
 from torchdemand.inference.svi import svi
@@ -25,6 +29,8 @@ _ENGINES: dict[str, Callable[..., Any]] = {
     "nuts": PyroNUTS,
     "svi": svi,
     "map": posterior_mode,
+    "proximal": proximal_mode,
+    "coordinate": regress,
     "prior": sample_prior,
 }
 _PYRO = {"nuts", "svi"}
@@ -32,12 +38,19 @@ _STOPPING = [field.name for field in dataclasses.fields(Stopping)]
 _THREADED_CELLS = 20_000
 
 
-def resolve(model: Model, method: str, options: dict[str, Any]) -> str:
+def resolve(model: Model, method: str, device: Any, options: dict[str, Any]) -> str:
     """The method to run, once its options are known to be valid."""
-    method = model.default_method if method == "auto" else method
-    engine = choose("method", method, _ENGINES)
+    term = sparse_term(model)
+    if term is not None and method == "auto":
+        method = (
+            "coordinate" if Settings.of(term.penalty, "auto", device, 0, 0).compiled else "proximal"
+        )
+    penalized = any(param.penalty is not None for param in model.params.values())
+    if method == "auto":
+        method = "proximal" if penalized else model.default_method
+    engine = _engine(model, method)
     parameters = inspect.signature(engine).parameters.values()
-    known = [p.name for p in parameters if p.default is not p.empty]
+    known = [p.name for p in parameters if p.default is not p.empty and p.name != "solver"]
     known += _STOPPING if _is_sampler(engine) else []
     for name in options:
         if name not in known:
@@ -48,12 +61,15 @@ def resolve(model: Model, method: str, options: dict[str, Any]) -> str:
 def run(
     model: Model, panel: Panel, method: str, options: dict[str, Any], progress: Progress
 ) -> Result:
-    engine: Any = _ENGINES[method]
+    engine = _engine(model, method)
     small = (
         model.prepare(panel).target.numel() + sum(p.numel() for p in model.parameters())
         < _THREADED_CELLS
     )
-    with threads(1 if small else None), default_device(model.device if method in _PYRO else None):
+    with (
+        threads(1 if small and sparse_term(model) is None else None),
+        default_device(model.device if method in _PYRO else None),
+    ):
         if not _is_sampler(engine):
             return engine(model, panel, progress, **options)
         stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
@@ -63,3 +79,18 @@ def run(
 
 def _is_sampler(engine: Any) -> bool:
     return inspect.isclass(engine)
+
+
+def _engine(model: Model, method: str) -> Any:
+    engine = choose("method", method, _ENGINES)
+    if sparse_term(model) is not None:
+        if method not in ("coordinate", "proximal"):
+            raise ValueError(
+                f"A sparse regression has no priors for {method!r}. Use 'coordinate' or 'proximal'."
+            )
+        return partial(regress, solver=method)
+    if method != "proximal" and any(param.penalty is not None for param in model.params.values()):
+        raise ValueError(
+            f"Method {method!r} cannot take a penalty. Use method='proximal', or give a prior."
+        )
+    return engine

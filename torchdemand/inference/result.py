@@ -1,6 +1,7 @@
 """What every engine returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -35,6 +36,7 @@ class Result:
     traces: dict[str, Tensor] = field(default_factory=dict)
     entries: dict[str, Tensor] = field(default_factory=dict)
     moments: dict[str, Tensor] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)  # whatever else one engine found
 
     def mean(self, name: str) -> Tensor:
         return self.moments[name][0] if name in self.moments else self.draws[name].mean((0, 1))

@@ -40,7 +40,8 @@ class Target:
             prior,
         )
         self.params, self.jacobian = model.params, jacobian
-        self.held = {self.params[name]: value for name, value in (held or {}).items()}
+        self.held = {p: p().detach()[None] for p in self.params.values() if p.fixed}
+        self.held |= {self.params[name]: value for name, value in (held or {}).items()}
         self._lay_out([param for param in self.params.values() if param not in self.held])
 
     def _lay_out(self, params: list[Param], extra_common: int = 0, extra_local: int = 0) -> None:

@@ -5,6 +5,7 @@ from torchdemand.modules.adstock import Adstock, DelayedAdstock, GeometricAdstoc
 from torchdemand.modules.calendar import Events, Seasonality, Trend
 from torchdemand.modules.controls import Controls, Intercept
 from torchdemand.modules.correlated import CorrelatedGaussian
+from torchdemand.modules.least_squares import LeastSquares
 from torchdemand.modules.likelihood import Gaussian, Likelihood
 from torchdemand.modules.media import Media
 from torchdemand.modules.model import Model
@@ -15,6 +16,7 @@ from torchdemand.modules.saturation import (
     Saturation,
     WeibullSaturation,
 )
+from torchdemand.modules.sparse import SparseFeatures
 from torchdemand.modules.sur import PriceSystem
 from torchdemand.modules.term import LinearTerm, Term
 
@@ -28,6 +30,7 @@ __all__ = [
     "GeometricAdstock",
     "HillSaturation",
     "Intercept",
+    "LeastSquares",
     "Likelihood",
     "LinearTerm",
     "LogisticSaturation",
@@ -38,6 +41,7 @@ __all__ = [
     "PriceSystem",
     "Saturation",
     "Seasonality",
+    "SparseFeatures",
     "Term",
     "Trend",
     "WeibullAdstock",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdemand.core.component import constant
 from torchdemand.core.prior import Prior
-from torchdemand.data.labels import Label, column_list, encode, levels_of
+from torchdemand.data.labels import Label, column_list, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
 from torchdemand.errors import DataError, listing, warn
@@ -68,7 +68,7 @@ class Controls(LinearTerm):
         self.sources: list[str] = []
         labels = []
         for name in self.columns:
-            if name in self.categorical or _is_text(panel.column(name)):
+            if name in self.categorical or is_text(panel.column(name)):
                 self.levels[name] = self._levels(panel, name)
                 labels += [f"{name}={level}" for level in self.levels[name][1:]]
             else:
@@ -149,12 +149,3 @@ class Controls(LinearTerm):
             flags = (np.where(blank, np.nan, codes == index) for index in range(1, len(levels)))
             rows += [panel.spread(flag, np.nan) for flag in flags]
         return np.stack(rows)
-
-
-def _is_text(column: pd.Series) -> bool:
-    """Whether a column holds words. Numbers saved as text, such as "1,200", do not count."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    levels = levels_of(column) if column.dtype.kind == "O" else []
-    words = [v for v in levels if isinstance(v, str) and any(map(str.isalpha, v))]
-    return len(words) > len(levels) / 2

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdemand.core.component import Component, constant
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
+from torchdemand.data.checks import log_target
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import DataError, check_flag, listing
@@ -26,6 +27,7 @@ class TargetScale:
     unit: np.ndarray  # [series] user units per unit of the predictor; 1 on a log scale
     level: np.ndarray  # [series] mean of the scaled target
     variation: float  # standard deviation of the scaled target within series
+    known: np.ndarray  # [series, period] where the target has a value
 
 
 class Likelihood(Component):
@@ -51,6 +53,10 @@ class Likelihood(Component):
     def log_density(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
         """By cell, and zero where the target is not observed."""
         return torch.where(observed, self.distribution(predictor).log_prob(target), 0)
+
+    def loss(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
+        """The data's part of the training objective."""
+        return -self.log_density(predictor, target, observed).sum((-2, -1))
 
     def observe(self, predictor: Tensor, target: Tensor, observed: Tensor) -> None:
         """The likelihood as a Pyro statement."""
@@ -124,7 +130,7 @@ class Gaussian(Likelihood):
                 f"Column {self.target!r} never varies over time: there are too few periods, or it "
                 "is not the target."
             )
-        self.scale = TargetScale(size, unit, level, variation)
+        self.scale = TargetScale(size, unit, level, variation, seen)
         self.register_buffer("unit", constant(unit[:, None]))
         self.register_buffer(
             "series_item", torch.from_numpy(panel.series_item.copy()), persistent=False
@@ -174,15 +180,9 @@ class Gaussian(Likelihood):
         )
 
     def _values(self, panel: Panel) -> np.ndarray:
-        values = panel.numbers(self.target)
-        if self.mask_zeros:
-            values = np.where(values == 0, np.nan, values)
-        if self.log:
-            remedy = "A log target must be positive: blank those values, or model the level."
-            panel.reject(
-                self.target,
-                values <= 0,
-                "is negative" if self.mask_zeros else "is zero or negative",
-                remedy,
-            )
+        values = (
+            log_target(panel, self.target, self.mask_zeros)
+            if self.log
+            else panel.numbers(self.target)
+        )
         return panel.spread(values, np.nan)

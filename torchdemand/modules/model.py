@@ -44,8 +44,8 @@ class Model(Component):
     """predictor = Σ terms, `[..., series, period]`, closed by a likelihood.
 
     The terms and the likelihood are copied, and set up on `panel`, from which all scaling is
-    learned. `priors` replaces priors by the names in the summary: `"noise"`,
-    `"media.adstock.decay"` or just `"decay"`, or one element, as in `"controls[price]"`.
+    learned. `priors` replaces priors, with others or with penalties, by the names in the summary:
+    `"noise"`, `"media.adstock.decay"` or just `"decay"`, or one element, as in `"controls[price]"`.
     """
 
     #: What `torchdemand.fit` runs for `method="auto"`.
@@ -142,19 +142,29 @@ class Model(Component):
         return self.likelihood.log_density(self(batch), batch.target, batch.observed)
 
     def loss(self, panel: Panel | Batch) -> Tensor:
-        """Minus the log joint density, for a hand-written training loop."""
-        self._require_target(panel)
-        log_prior = sum(param.log_prior(param()) for param in self.params.values())
-        return -self.log_likelihood(panel).sum((-2, -1)) - log_prior
+        """Minus the log joint density: the smooth part of the objective, without any penalties."""
+        if isinstance(panel, Panel):
+            panel.column(self.likelihood.target)
+        batch, params = self.prepare(panel), self.params.values()
+        log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
+        return self.likelihood.loss(self(batch), batch.target, batch.observed) - log_prior
+
+    def penalty(self) -> Tensor:
+        """The penalties' total. `ProximalGradient` applies them itself; other optimisers need it
+        added.
+        """
+        penalized = [param for param in self.params.values() if param.penalty is not None]
+        return sum((-param.log_prior(param()) for param in penalized), self.get_buffer("_anchor"))
 
     def pyro_model(self, panel: Panel) -> None:
-        """The model as a Pyro program. Its sites are `params`, in internal units, and the
-        target.
-        """
+        """The model as a Pyro program. Its sites are `params`, in internal units."""
         batch = self.prepare(panel)
         values: dict[Param, Tensor] = {}
         with substitute(values):
             for name, param in self.params.items():
+                if param.fixed:
+                    values[param] = param.domain.constrain(param.raw)
+                    continue
                 law: Any = param.distribution()
                 values[param] = pyro.sample(
                     name, law.to_event(len(param.shape) - len(law.event_shape))
@@ -162,6 +172,10 @@ class Model(Component):
                 if param.penalty is not None:
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
             self.likelihood.observe(self(batch), batch.target, batch.observed)
+
+    @property
+    def _by_series(self) -> bool:
+        return any(term.by_series for term in self.terms.values())
 
     def _is_additive(self) -> bool:
         """False for a subclass that changes how the terms or the likelihood combine."""
@@ -178,7 +192,7 @@ class Model(Component):
             raise DataError(
                 f"The panel's keys are {panel.keys}; the model's are {self.panel.keys}."
             )
-        if not panel.shares_axes(self.panel):
+        if self._by_series and not panel.shares_axes(self.panel):
             panel = self.panel.align(panel.to_frame())
         return panel.to(self.device, self.dtype)
 
@@ -209,13 +223,9 @@ class Model(Component):
         observed = usable & ~target.isnan()
         return Batch(terms, usable, observed, torch.where(observed, target, 0))
 
-    def _require_target(self, panel: Panel | Batch) -> None:
-        if isinstance(panel, Panel):
-            panel.column(self.likelihood.target)
-
     def _check_length(self, panel: Panel, coefficients: int) -> None:
         known = panel.spread(panel.column(self.likelihood.target).notna().to_numpy(), False)
-        periods = int(known.any(0).sum())
+        periods = int(known.any(0).sum() if self._by_series else known.sum())
         needed = self.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
         if periods < needed:
             raise DataError(
@@ -239,10 +249,10 @@ class Model(Component):
         inside = (
             np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
         )
-        if gaps := int((inside & ~present).sum()):
+        if self._by_series and (gaps := int((inside & ~present).sum())):
             carry = ", and pass on no carry-over" if self.memory else ""
             notes.append(f"{gaps} period(s) inside a series have no row{carry}")
-        if outside := int((~inside).sum()):
+        if self._by_series and (outside := int((~inside).sum())):
             notes.append(f"{outside} period(s) lie before a series starts or after it ends")
         observed = self.prepare(panel).observed.cpu().numpy()
         dropped = ~observed[panel.row_series, panel.row_period]

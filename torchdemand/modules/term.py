@@ -33,6 +33,8 @@ class Term(Component):
 
     #: How many earlier periods `forward` looks back.
     memory = 0
+    #: False if nothing in it belongs to one series, so that it can predict new ones.
+    by_series = True
 
     def __init__(self, columns: Iterable[str] = ()) -> None:
         super().__init__()

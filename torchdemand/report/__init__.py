@@ -3,12 +3,16 @@
 from torchdemand.report.demand_plots import plot_elasticities, plot_elasticity_distributions
 from torchdemand.report.fit_plots import plot_contributions, plot_fit
 from torchdemand.report.media_plots import plot_response_curves, plot_roi
+from torchdemand.report.sparse_plots import plot_lift, plot_path, plot_selection
 
 __all__ = [
     "plot_contributions",
     "plot_elasticities",
     "plot_elasticity_distributions",
     "plot_fit",
+    "plot_lift",
+    "plot_path",
     "plot_response_curves",
     "plot_roi",
+    "plot_selection",
 ]

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted
 from torchdemand.errors import listing
-from torchdemand.modules import Media, PriceSystem
+from torchdemand.modules import Media, PriceSystem, SparseFeatures
 from torchdemand.priors.shrinkage import TreePrior
-from torchdemand.report import demand_plots, fit_plots, media_plots
+from torchdemand.report import demand_plots, fit_plots, media_plots, sparse_plots
 
 _INFORMED = 1 / 3  # the least contraction of a prior that counts as learning from the data
 
@@ -51,6 +51,10 @@ _TOPICS = {
     PriceSystem: Topic(
         _demand_tables, [demand_plots.plot_elasticities, demand_plots.plot_elasticity_distributions]
     ),
+    SparseFeatures: Topic(
+        lambda _: [analysis.coefficients, analysis.elasticities, analysis.selection_path],
+        [sparse_plots.plot_path, sparse_plots.plot_selection],
+    ),
 }
 _OTHER = Topic(lambda _: [analysis.contributions], [fit_plots.plot_contributions])
 
@@ -66,7 +70,16 @@ def _topics(fit: Fitted) -> list[tuple[Topic, Any]]:
 def main_tables(fit: Fitted) -> Tables:
     """The tables that answer the model's question, by the analysis' name."""
     analyses = dict.fromkeys(each for topic, term in _topics(fit) for each in topic.tables(term))
-    return {each.__name__: each(fit) for each in analyses}
+    tables = {each.__name__: each(fit) for each in analyses}
+    if getattr(fit.model, "promotion", None):
+        lift = analysis.promotion_lift(fit)
+        tables |= {"lift": lift.by(), "lift_drivers": lift.drivers()}
+        tables |= {
+            f"lift_by_{role}": lift.by(key)
+            for role in ("group", "item")
+            if (key := getattr(fit.panel, role))
+        }
+    return tables
 
 
 def main_figures(fit: Fitted) -> dict[str, Figure]:
@@ -76,15 +89,20 @@ def main_figures(fit: Fitted) -> dict[str, Figure]:
     return {plot.__name__.removeprefix("plot_"): plot(fit) for plot in plots}
 
 
-def headline(tables: Tables) -> tuple[str, pd.DataFrame]:
-    """A title, and the part of the first table that is worth printing."""
+def headlines(tables: Tables) -> Tables:
+    """What is worth printing, by title."""
     name, table = next(iter(tables.items()))
+    title = name.replace("_", " ").replace("roi", "ROI")
     if name == "elasticities":
         own = table[table["item"] == table["price_of"]].drop(columns="price_of")
-        return "own-price elasticities", own.set_index(
-            [key for key in ("group", "item") if key in own]
+        title, table = (
+            "own-price elasticities",
+            own.set_index([key for key in ("group", "item") if key in own]),
         )
-    return name.replace("_", " ").replace("roi", "ROI"), table
+    shown = {f"{title}, with 90% intervals" if "lower" in table else title: table}
+    return shown | (
+        {"promotion lift, with 90% intervals": tables["lift"].T} if "lift" in tables else {}
+    )
 
 
 def cautions(fit: Fitted, tables: Tables) -> list[str]:

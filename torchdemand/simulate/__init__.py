@@ -2,6 +2,7 @@
 
 from torchdemand.simulate.demand import demand_system
 from torchdemand.simulate.marketing import marketing_mix
+from torchdemand.simulate.promotion import promotions
 from torchdemand.simulate.simulation import Simulation
 
-__all__ = ["Simulation", "demand_system", "marketing_mix"]
+__all__ = ["Simulation", "demand_system", "marketing_mix", "promotions"]

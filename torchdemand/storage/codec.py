@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import Component
+from torchdemand.core.param import is_penalty
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
@@ -74,6 +75,8 @@ class Encoder:
             }
         if isinstance(value, Component | Panel):
             return self._shared(value)
+        if is_penalty(value):
+            return {"kind": "penalty", "name": getattr(value, "saved_name", type(value).__name__)}
         raise TypeError(
             f"A {type(value).__name__} cannot be saved. Constructor arguments must be numbers, "
             "text, lists, dicts, arrays, tables, or torchdemand's terms, layers and priors."
@@ -160,6 +163,8 @@ class Decoder:
                 )
             case "tree":
                 return ProductTree(self(data["table"]), data["item"], data["levels"])
+            case "penalty":
+                return AbsentPenalty(data["name"])
             case "reference":
                 return self._seen[data["id"]]
             case "panel":
@@ -191,6 +196,20 @@ class Decoder:
         call = kind._signature().bind_partial()
         call.arguments.update({name: self(each) for name, each in data["arguments"].items()})
         return kind(*call.args, **call.kwargs)
+
+
+class AbsentPenalty:
+    """Stands for a user's penalty, whose code is not saved and which prediction does not need."""
+
+    def __init__(self, saved_name: str) -> None:
+        self.saved_name = saved_name
+
+    def value(self, *_: Any) -> Tensor:
+        raise ValueError(
+            f"The penalty {self.saved_name} was not saved with this fit. Fit a new model with it."
+        )
+
+    prox = value
 
 
 class MissingClassError(LookupError):

@@ -28,7 +28,7 @@ class RemainderBlock(Block):
         self.kernel = Hamiltonian(self.target, *laplace_draws(self.target, chains), warmup)
 
     def update(self, state: State, adapting: bool) -> None:
-        self.target.held = {param: state[param] for param in self.held}
+        self.target.held |= {param: state[param] for param in self.held}
         self.kernel.state = Point.at(self.target, self.kernel.state.x)
         self.stats = self.kernel.advance()
         values = self.target.values(self.kernel.state.x)

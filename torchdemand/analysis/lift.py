@@ -1,0 +1,263 @@
+"""Promotion lift: actual units against a baseline learned from the rows without promotion."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from torchdemand.analysis.draws import LEVEL, Fitted, tails
+from torchdemand.analysis.selection import ranked, required_term
+from torchdemand.data.checks import log_prices
+from torchdemand.data.labels import column_list, encode
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError, check_count, listing, warn
+from torchdemand.inference.penalized.engine import (
+    PATH_TOLERANCE,
+    observed_rows,
+    select,
+    unpenalized,
+)
+from torchdemand.inference.penalized.paths import Folds, polish
+from torchdemand.inference.penalized.problem import Design
+from torchdemand.inference.penalized.solver import Settings
+from torchdemand.inference.progress import Progress
+from torchdemand.modules.sparse import SparseFeatures
+from torchdemand.penalties import AlphaNorm
+
+_FOLDS = 5
+_FEW_PERIODS = 10
+_MAX_STEPS = 20_000
+
+
+@dataclass(frozen=True)
+class PromotionLift:
+    """The result of `promotion_lift`. Lift is actual over baseline units, so 1 means no effect."""
+
+    _frame: pd.DataFrame  # the promoted rows, with the columns that the fit keeps
+    _keys: list[str]
+    _amounts: pd.DataFrame  # units, baseline, and the baseline at the promoted price
+    _period: np.ndarray
+    _baselines: np.ndarray  # [replicate, row]
+    _weights: np.ndarray  # [replicate, period]
+    _variances: tuple[float, float]  # of log units: shared by a period's rows, and a row's own
+    _level: float
+    _drivers: Any
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """A row per promoted row, with its keys and the columns of `by`."""
+        table = self._summarize(np.arange(len(self._frame))).set_axis(self._frame.index)
+        return pd.concat([self._frame[self._keys], table], axis=1)
+
+    def by(self, keys: Any = None) -> pd.DataFrame:
+        """Totals overall, or by columns, or by a Series of labels indexed like the training table.
+
+        Gives `units`, `baseline`, `incremental` and `lift`, the last two with intervals, and lift
+        as the product of `discount`, the effect of the lower price, and `promotion`, the rest.
+        """
+        if isinstance(keys, str | list | tuple):
+            keys = column_list("keys", keys)
+            if absent := [key for key in keys if key not in self._frame]:
+                raise DataError(
+                    f"Columns {listing(absent)} are not among the model's. Pass a Series of "
+                    "labels instead."
+                )
+        grouped = self._frame.groupby(
+            pd.Series("(all)", self._frame.index, name="rows") if keys is None else keys,
+            dropna=False,
+            observed=True,
+        )
+        return self._summarize(grouped.ngroup().to_numpy()).set_axis(grouped.size().index)
+
+    def drivers(self) -> pd.DataFrame:
+        """The features that explain log lift, selected by an alpha-norm fit (section 3.2)."""
+        return self._drivers()
+
+    def _summarize(self, group: np.ndarray) -> pd.DataFrame:
+        rows, rng = np.arange(len(group)), np.random.default_rng(0)
+        member = scipy.sparse.csr_matrix((np.ones(len(group)), (group, rows)))
+        units, baseline, discounted = (member @ self._amounts.to_numpy()).T
+        share = self._amounts["baseline"].to_numpy() / baseline[group]
+        by_period = scipy.sparse.csr_matrix((share, (group, self._period)))
+        shared, own = self._variances
+        spread = np.sqrt(
+            shared * np.asarray(by_period.power(2).sum(1)).ravel() + own * (member @ share**2)
+        )
+        # Too few periods cannot show their own noise, so it is simulated from the residuals.
+        few = np.diff(by_period.indptr) < _FEW_PERIODS
+        lifts, increments = np.empty((2, len(self._weights), len(units)), np.float32)
+        for index, (baselines, weights) in enumerate(
+            zip(self._baselines, self._weights, strict=True)
+        ):
+            weight, total = weights[self._period], member @ baselines
+            resampled = (member @ (weight * self._amounts["units"].to_numpy())) / (
+                member @ (weight * baselines)
+            )
+            simulated = total * np.exp(spread * rng.standard_normal(len(units)) - spread**2 / 2)
+            lifts[index] = np.where(few, units / simulated, resampled)
+            increments[index] = np.where(few, units - simulated, (resampled - 1) * total)
+        table = {"units": units, "baseline": baseline}
+        for name, value, draws in (
+            ("incremental", units - baseline, increments),
+            ("lift", units / baseline, lifts),
+        ):
+            lower, upper = np.quantile(draws, tails(self._level), axis=0, method="weibull")
+            table |= {name: value, f"{name}_lower": lower, f"{name}_upper": upper}
+        return pd.DataFrame(
+            table | {"discount": discounted / baseline, "promotion": units / discounted}
+        )
+
+
+def promotion_lift(
+    fit: Fitted,
+    promotion: str | Iterable[str] | None = None,
+    *,
+    replicates: int = 200,
+    level: float = LEVEL,
+    seed: int = 0,
+) -> PromotionLift:
+    """Refit on the rows without promotion, and predict what the others would have sold at regular
+    price.
+
+    The regular price is the model's `base_price`, or else the series' last price without promotion.
+    Intervals are from a Bayesian bootstrap that reweights whole periods.
+
+    Args:
+        promotion: columns that are non-zero in promoted rows; by default the model's own.
+    """
+    model, panel, term, rng = fit.model, fit.panel, required_term(fit), np.random.default_rng(seed)
+    tails(level)
+    flags = column_list("promotion", promotion) or getattr(model, "promotion", [])
+    if not flags or not set(flags) <= set(panel.columns):
+        raise DataError(
+            "Lift needs promotion columns that the model "
+            f"keeps{f', not {listing(flags)}' if flags else ''}. Give SparseDemand promotion=."
+        )
+    on = np.any([np.nan_to_num(panel.numbers(name)) != 0 for name in flags], axis=0)
+    rows, target = observed_rows(model, panel)
+    plain, promoted = rows[~on[rows]], rows[on[rows]]
+    if not len(promoted) or len(np.unique(panel.row_period[plain])) < _FOLDS:
+        raise DataError(
+            f"Columns {listing(flags)} mark {len(promoted)} of {len(rows)} rows as promoted. Lift "
+            "needs both kinds, over several periods."
+        )
+    promoted = _with_a_baseline(term, panel, plain, promoted, flags)
+
+    unpromoted = panel.assign({name: np.zeros(len(panel)) for name in flags})
+    regular = _regular_prices(panel, term, getattr(model, "base_price", None), on)
+    at_regular, at_actual = (
+        term.matrix(each, promoted)
+        for each in (unpromoted.assign({str(term.price): regular}), unpromoted)
+    )
+    settings = Settings.of(term.penalty, "auto", model.device, PATH_TOLERANCE, _MAX_STEPS)
+    design = Design(term.matrix(panel, plain), target[~on[rows]], needs_gram=settings.needs_gram)
+    chosen = select(
+        Folds(design, rng.permutation(len(plain)) % _FOLDS),
+        settings,
+        None,
+        PATH_TOLERANCE,
+        Progress(),
+    )
+
+    def baseline(weights: np.ndarray, *matrices: Any) -> tuple[np.ndarray, ...]:
+        problem = design.problem(weights=weights)
+        point = polish(problem, chosen.settings, chosen.coefficients, chosen.strength)
+        intercept, values = point.intercepts[0], point.coefficients[0]
+        if fit._result.details["refit"]:
+            intercept, values = unpenalized(problem, settings, values)
+        residuals = design.residuals(None, np.array([intercept]), values[None])[:, 0]
+        smearing = np.average(np.exp(residuals), weights=weights)
+        return residuals, *(np.exp(intercept + matrix @ values) * smearing for matrix in matrices)
+
+    residuals, expected, discounted = baseline(np.ones(len(plain)), at_regular, at_actual)
+    weights = rng.exponential(size=(check_count("replicates", replicates, 2), panel.shape[1]))
+    baselines = np.array(
+        [
+            baseline(each[panel.row_period[plain]], at_regular)[1].astype(np.float32)
+            for each in weights
+        ]
+    )
+    units = panel.numbers(model.likelihood.target)[promoted]
+
+    def drivers() -> pd.DataFrame:
+        depth = np.log(regular / panel.numbers(str(term.price)))[promoted]
+        x = scipy.sparse.hstack([at_regular, depth[:, None]], format="csr")
+        return _drivers(
+            x, [*term.encoding.labels, "discount depth"], np.log(units / expected), term, seed
+        )
+
+    amounts = pd.DataFrame({"units": units, "baseline": expected, "discounted": discounted})
+    variances = _variances(residuals, panel.row_period[plain])
+    return PromotionLift(
+        panel.to_frame().iloc[promoted],
+        panel.keys,
+        amounts,
+        panel.row_period[promoted],
+        baselines,
+        weights,
+        variances,
+        level,
+        drivers,
+    )
+
+
+def _with_a_baseline(
+    term: SparseFeatures, panel: Panel, plain: np.ndarray, promoted: np.ndarray, flags: list[str]
+) -> np.ndarray:
+    """Leave out promoted rows whose level of some feature never occurs without promotion."""
+    for name, levels in term.encoding.levels.items():
+        codes = encode(panel.column(name), levels)
+        known = np.isin(codes[promoted], codes[plain]) | (name in flags)
+        if not known.all():
+            always = [levels[code] for code in np.unique(codes[promoted[~known]])]
+            warn(
+                f"Column {name!r} is always promoted at {listing(always)}, so {(~known).sum()} "
+                "row(s) have no baseline and are left out."
+            )
+        promoted = promoted[known]
+    if not len(promoted):
+        raise DataError(
+            f"No row marked by {listing(flags)} has a baseline. Drop the feature that is always "
+            "promoted."
+        )
+    return promoted
+
+
+def _regular_prices(
+    panel: Panel, term: SparseFeatures, base_price: str | None, on: np.ndarray
+) -> np.ndarray:
+    prices = pd.DataFrame(log_prices(panel, str(term.price)).T)
+    regular = (
+        prices.mask(panel.spread(on, True).T).ffill().bfill().fillna(prices.max()).to_numpy().T
+    )
+    if base_price is not None:
+        stated = log_prices(panel, base_price)
+        regular = np.where(np.isnan(stated), regular, stated)
+    return np.exp(regular[panel.row_series, panel.row_period])
+
+
+def _variances(residuals: np.ndarray, period: np.ndarray) -> tuple[float, float]:
+    counts, sums = np.bincount(period), np.bincount(period, residuals)
+    pairs = (counts * (counts - 1)).sum()
+    shared = float(
+        np.clip((sums @ sums - residuals @ residuals) / max(pairs, 1), 0, residuals.var())
+    )
+    return shared, float(residuals.var()) - shared
+
+
+def _drivers(
+    x: Any, labels: list[str], log_lift: np.ndarray, term: SparseFeatures, seed: int
+) -> pd.DataFrame:
+    # The demand model's strength, weights and signs are about units, not about lift.
+    inner = Settings.of(term.penalty, "auto", None, PATH_TOLERANCE, _MAX_STEPS).penalty
+    settings = Settings.of(
+        AlphaNorm(getattr(inner, "alpha", 1.0)), "auto", None, PATH_TOLERANCE, _MAX_STEPS
+    )
+    folds = Folds(
+        Design(x, log_lift), np.random.default_rng(seed).permutation(len(log_lift)) % _FOLDS
+    )
+    chosen, whole = select(folds, settings, None, PATH_TOLERANCE, Progress()), folds.problems[0]
+    return ranked(labels, chosen.coefficients, whole.norm / np.sqrt(whole.count))

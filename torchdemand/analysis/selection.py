@@ -1,0 +1,55 @@
+"""What a sparse regression selected."""
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.draws import Fitted
+from torchdemand.inference.penalized.engine import sparse_term
+from torchdemand.modules.sparse import SparseFeatures
+
+
+def required_term(fit: Fitted) -> SparseFeatures:
+    term = sparse_term(fit.model)
+    if term is None:
+        raise ValueError(
+            "This analysis needs a sparse regression such as SparseDemand, not "
+            f"{type(fit.model).__name__}."
+        )
+    return term
+
+
+def ranked(labels: list[str], values: np.ndarray, spread: np.ndarray) -> pd.DataFrame:
+    """The non-zero coefficients, the most important first."""
+    table = pd.DataFrame(
+        {"mean": values, "importance": np.abs(values) * spread}, pd.Index(labels, name="feature")
+    )
+    return table[values != 0].sort_values("importance", ascending=False, kind="stable")
+
+
+def coefficients(fit: Fitted) -> pd.DataFrame:
+    """The selected predictors in their own units, as `mean`, and then the intercept.
+
+    `importance` is the change in log units for one standard deviation of the column.
+    """
+    term, draws = (
+        required_term(fit),
+        {fit.model.params[name]: value[0, 0] for name, value in fit._result.draws.items()},
+    )
+    values, mean = (
+        param.in_units(draws[param]).double().cpu().numpy()
+        for param in (term.coefficient, term.mean)
+    )
+    spread = (term.mean.unit / term.coefficient.unit).cpu().numpy()
+    intercept = mean - values @ (term.centre.cpu().numpy() + term.encoding.centres)
+    last = pd.DataFrame(
+        {"mean": float(intercept), "importance": np.nan}, pd.Index(["(intercept)"], name="feature")
+    )
+    return pd.concat([ranked(term.encoding.labels, values, spread), last])
+
+
+def selection_path(fit: Fitted) -> pd.DataFrame:
+    """A row per strength and alpha tried, with its size, scores, convergence, and which was
+    `chosen`.
+    """
+    required_term(fit)
+    return fit._result.details["path"].copy()

@@ -1,0 +1,99 @@
+"""Penalised least squares in torch, with folds as a batch. It needs only `value` and `prox`."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_ROUND = 25  # gradient steps between looks at the device
+
+
+class BatchedSolver:
+    """Rounds of accelerated proximal gradient, each followed by exact coordinate steps.
+
+    With the gradient step 1/L, a non-convex penalty's entry threshold is higher than a single
+    coordinate's, so gradient steps alone would stay at zero.
+
+    `gram` is `[batch, column, column]`; `value` and `prox` act on `[batch, column]`.
+    """
+
+    def __init__(self, gram: Tensor, slope: Tensor, total: Tensor) -> None:
+        self.gram, self.slope, self.total = gram, slope, total
+        self.step = 1 / torch.linalg.eigvalsh(gram)[:, -1:].clamp_min(1)
+
+    def solve(
+        self,
+        beta: Tensor,
+        value: Callable[[Tensor], Tensor],
+        prox: Callable[[Tensor, Tensor], Tensor],
+        each: Callable[[Tensor], Tensor] | None,
+        tolerance: float,
+        max_steps: int,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """β, the residual sum of squares, and the steps used (negative if too few).
+
+        `each` gives an elementwise penalty's terms. Without it, coordinates are ranked by their
+        step.
+        """
+        beta, one = prox(beta, torch.zeros_like(self.step)), torch.ones_like(self.step)
+        previous, count, steps = beta, torch.zeros_like(self.step), 0
+        while True:
+            grad, squares = self._gradient(beta)
+            limit = tolerance * squares.sqrt() + 1e-13 * self.total.sqrt()
+            exact = prox(beta + grad, one)
+            jumped = self._jump(beta, grad, exact, value, each)
+            residual = (
+                exact - beta
+                if each
+                else (prox(beta + self.step * grad, self.step) - beta) / self.step
+            )
+            done = torch.maximum(residual.abs(), (jumped - beta).abs()).amax(-1) <= limit
+            if steps >= max_steps or done.all():
+                return beta, squares, torch.where(done, steps, -steps)
+            # Momentum survives a round unless the jump changes which columns are in use.
+            changed = ((jumped == 0) != (beta == 0)).any(-1, keepdim=True)
+            beta, count = torch.where(changed, jumped, beta), count * ~changed
+            objective = self._objective(beta, value)
+            for _ in range(_ROUND):
+                ahead = beta + count / (count + 3) * (beta - previous)
+                new = prox(ahead + self.step * self._gradient(ahead)[0], self.step)
+                reached = self._objective(new, value)
+                keep = (reached <= objective + 1e-15 * self.total)[:, None] | (count == 0)
+                previous, beta, count = beta, torch.where(keep, new, beta), (count + 1) * keep
+                objective = torch.where(keep[:, 0], reached, objective)
+            steps += _ROUND
+
+    def _gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """Minus the loss's gradient, and the residual sum of squares."""
+        grad = self.slope - (beta[:, None] @ self.gram)[:, 0]
+        return grad, (self.total - (beta * (self.slope + grad)).sum(-1)).clamp_min(0)
+
+    def _objective(self, beta: Tensor, value: Callable[[Tensor], Tensor]) -> Tensor:
+        return 0.5 * self._gradient(beta)[1] + value(beta)
+
+    def _jump(
+        self,
+        beta: Tensor,
+        grad: Tensor,
+        exact: Tensor,
+        value: Callable[[Tensor], Tensor],
+        each: Callable[[Tensor], Tensor] | None,
+    ) -> Tensor:
+        """Take the exact steps of the best 1, 2, 4, ... coordinates, whichever ends lowest."""
+        change = exact - beta
+        gain = change * (grad - 0.5 * change) + each(beta) - each(exact) if each else change.abs()
+        # Entries and exits come first, since gradient steps take care of the rest.
+        rank = (
+            (gain + gain.amax(-1, keepdim=True) * ((exact == 0) != (beta == 0)))
+            .argsort(-1, descending=True)
+            .argsort(-1)
+        )
+        best, lowest = beta, self._objective(beta, value) - 1e-14 * self.total
+        for power in range(beta.shape[-1].bit_length()):
+            option = torch.where(rank < 2**power, exact, beta)
+            reached = self._objective(option, value)
+            best, lowest = (
+                torch.where((reached < lowest)[:, None], option, best),
+                torch.minimum(reached, lowest),
+            )
+        return best

@@ -1,0 +1,200 @@
+"""Regularisation paths and their cross-validation."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.errors import DataError, check_count
+from torchdemand.inference.penalized.problem import Design, Problem
+from torchdemand.inference.penalized.solver import Settings, Solver, SolverName
+from torchdemand.penalties.base import Scaled
+
+RATIOS = np.geomspace(1, 1e-5, 81)  # entry thresholds, as shares of the largest
+_BLOCK = 4
+_PATIENCE = 10
+_LEAST_GAIN = 1e-4
+
+
+@dataclass(frozen=True)
+class Path:
+    """Fits along falling strengths, in the units of the original columns.
+
+    `table` has a row per fit: `strength`, `size`, `objective`, `bic`, `steps` and `converged`, and
+    after cross-validation the mean squared `error` with its `standard_error`.
+    """
+
+    table: pd.DataFrame
+    intercepts: np.ndarray
+    coefficients: np.ndarray
+
+    @property
+    def best(self) -> int:
+        """The row with the least cross-validated error, or else the least BIC."""
+        return int(self.table["error" if "error" in self.table else "bic"].argmin())
+
+
+def penalized_path(
+    x: Any,
+    y: Any,
+    penalty: Any,
+    strengths: Iterable[float] | None = None,
+    *,
+    folds: Any = None,
+    seed: int = 0,
+    solver: SolverName = "auto",
+    device: Any = None,
+    tolerance: float = 1e-4,
+    max_steps: int = 10_000,
+) -> Path:
+    """Minimise RSS / 2 + penalty along a path, on centred columns of unit norm, with warm starts.
+
+    Args:
+        x: a dense or SciPy sparse matrix.
+        strengths: by default they fall from the least that selects nothing, until the error or BIC
+            stops improving, or down to the penalty's own strength if it has one.
+        folds: cross-validate, over this many random folds or a fold number per row.
+        solver: "coordinate" is compiled, for the CPU; "proximal" takes any penalty and device.
+        tolerance: the longest coordinate step left, as a share of the residual norm.
+    """
+    settings = Settings.of(penalty, solver, device, tolerance, check_count("max_steps", max_steps))
+    design = Design(x, y, needs_gram=settings.needs_gram)
+    if folds is not None and np.ndim(folds) == 0:
+        folds = np.random.default_rng(seed).permutation(len(design.y)) % check_count(
+            "folds", folds, 2
+        )
+    return trace(Folds(design, folds), settings, strengths)
+
+
+class Folds:
+    """The whole problem and, after it, each fold's training problem, scaled on its own rows.
+
+    With `forward`, each fold but the first is predicted from the folds before it.
+    """
+
+    def __init__(self, design: Design, labels: Any = None, forward: bool = False) -> None:
+        self.design = design
+        self.tests: list[np.ndarray] = []
+        if labels is None:
+            self.problems: list[Problem] = [design.problem()]
+            return
+        names, codes = np.unique(labels, return_inverse=True)
+        if codes.shape != design.y.shape or len(names) < 2 + forward:
+            raise DataError("Cross-validation needs a fold for every row, and at least two folds.")
+        blocks = [np.flatnonzero(codes == code) for code in range(len(names))]
+        moments = [design.moments(rows) for rows in blocks]
+        self.problems, self.tests = [design.problem(moments=reduce(add, moments))], blocks[forward:]
+        for held in range(forward, len(blocks)):
+            used = [k for k in range(held if forward else len(blocks)) if k != held]
+            rows = np.concatenate([blocks[k] for k in used])
+            self.problems.append(
+                design.problem(rows, moments=reduce(add, (moments[k] for k in used)))
+            )
+
+
+def trace(
+    folds: Folds,
+    settings: Settings,
+    strengths: Iterable[float] | None,
+    report: Callable[[pd.DataFrame], None] | None = None,
+) -> Path:
+    """Follow the path for all of `folds`' problems."""
+    solver, penalty = Solver(folds.problems, settings), settings.penalty
+    open_ended = strengths is None and isinstance(penalty, Scaled) and penalty.strength is None
+    grid = _grid(solver, strengths)
+    paths: list[Path] = []
+    for block in np.split(grid, range(_BLOCK, len(grid), _BLOCK)) if open_ended else [grid]:
+        paths.append(_assess(solver, block, *solver.run(block, settings.tolerance), folds))
+        if report:
+            report(paths[-1].table)
+        if open_ended and _has_levelled(paths, folds.problems[0].count):
+            break
+    table = pd.concat([path.table for path in paths], ignore_index=True)
+    return Path(
+        table,
+        *(
+            np.concatenate([getattr(path, name) for path in paths])
+            for name in ("intercepts", "coefficients")
+        ),
+    )
+
+
+def polish(problem: Problem, settings: Settings, coefficients: np.ndarray, strength: float) -> Path:
+    """Solve one point, starting from coefficients in the original units."""
+    solver, strengths = Solver([problem], settings), np.array([strength])
+    solver.beta = (coefficients * problem.norm * problem.live)[None]
+    return _assess(solver, strengths, *solver.run(strengths, settings.tolerance))
+
+
+def _grid(solver: Solver, strengths: Iterable[float] | None) -> np.ndarray:
+    penalty = solver.penalty
+    if not isinstance(penalty, Scaled):
+        if strengths is not None:
+            raise ValueError(
+                f"{type(penalty).__name__} has no strength to vary. Leave strengths out."
+            )
+        return np.array([np.nan])
+    if strengths is not None:
+        grid = np.sort(np.array(list(strengths), dtype=float))[::-1]
+        if not (len(grid) and np.isfinite(grid).all() and grid[-1] >= 0):
+            raise ValueError("strengths must be one or more finite numbers, none negative.")
+        return grid
+    grid = solver.strengths(RATIOS)
+    return (
+        grid
+        if penalty.strength is None
+        else np.append(grid[grid > penalty.strength], penalty.strength)
+    )
+
+
+def _assess(
+    solver: Solver,
+    strengths: np.ndarray,
+    betas: np.ndarray,
+    squares: np.ndarray,
+    steps: np.ndarray,
+    folds: Folds | None = None,
+) -> Path:
+    whole, size = solver.problems[0], np.count_nonzero(betas[0], axis=1)
+    bic = whole.count * np.log(
+        np.maximum(squares[0], 1e-16 * whole.total + 1e-300) / whole.count
+    ) + (size + 1) * np.log(whole.count)
+    columns = {
+        "strength": strengths,
+        "size": size,
+        "objective": squares[0] / 2 + solver.values(betas[0], strengths),
+        # Near interpolation the BIC falls without bound, and means nothing.
+        "bic": np.where(size <= whole.count / 2, bic, np.inf),
+        "steps": np.abs(steps[0]),
+        "converged": (steps >= 0).all(0),
+    }
+    if folds and folds.tests:
+        trios = zip(folds.problems[1:], betas[1:], folds.tests, strict=True)
+        errors = np.array(
+            [
+                (folds.design.residuals(rows, *problem.in_units(beta)) ** 2).mean(0)
+                for problem, beta, rows in trios
+            ]
+        )
+        columns["error"] = np.average(errors, 0, [len(rows) for rows in folds.tests])
+        columns["standard_error"] = errors.std(0, ddof=1) / np.sqrt(len(errors))
+    return Path(pd.DataFrame(columns), *whole.in_units(betas[0]))
+
+
+def _has_levelled(paths: list[Path], count: float) -> bool:
+    """Whether the last several points gained nothing, after some columns had entered."""
+    name = "error" if "error" in paths[0].table else "bic"
+    scores, sizes = (np.concatenate([path.table[key] for path in paths]) for key in (name, "size"))
+    if len(scores) <= 2 * _PATIENCE:
+        return False
+    earlier, recent = scores[:-_PATIENCE].min(), scores[-_PATIENCE:].min()
+    stalled = recent > earlier - _LEAST_GAIN * (earlier if name == "error" else count)
+    # Between strong and weak predictors a path can be flat for long, while nothing enters.
+    return bool(
+        stalled
+        and (sizes[-1] > sizes[-_PATIENCE - 1] or sizes[-1] == paths[0].coefficients.shape[1])
+    )

@@ -1,0 +1,143 @@
+"""A least-squares problem on centred, unit-norm columns, without ever centring a sparse matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from torchdemand.core.memory import require_memory
+from torchdemand.errors import DataError
+
+Matrix = Any  # a NumPy array or a SciPy CSR matrix
+
+_MOST_GRAM_COLUMNS = 4000
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted sums over some rows. Those of disjoint rows add."""
+
+    count: float
+    x: np.ndarray
+    y: float
+    xx: np.ndarray  # the Gram matrix, or only its diagonal
+    xy: np.ndarray
+    yy: float
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A constant column has norm one here, and is not `live`."""
+
+    count: float
+    mean: np.ndarray
+    norm: np.ndarray
+    live: np.ndarray
+    y_mean: float
+    slope: np.ndarray  # X'y
+    total: float  # y'y
+    gram: np.ndarray | None
+    columns: (
+        tuple[Any, np.ndarray, np.ndarray] | None
+    )  # without a Gram matrix: CSC X, y, root weights
+
+    def in_units(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The intercept and coefficients of the original columns."""
+        coefficients = beta / self.norm
+        return self.y_mean - coefficients @ self.mean, coefficients
+
+    def times_gram(self, beta: np.ndarray) -> np.ndarray:
+        if self.columns is None:
+            return self.gram @ beta
+        x, _, root = self.columns
+        fitted = x @ (beta * self.live / self.norm)
+        return x.T @ (fitted - root * (root @ fitted) / self.count) * self.live / self.norm
+
+
+class Design:
+    """Rows of a regression, from which problems on subsets or reweightings are made."""
+
+    def __init__(self, x: Any, y: Any, *, needs_gram: bool = False) -> None:
+        self.sparse = scipy.sparse.issparse(x)
+        x = (
+            scipy.sparse.csr_matrix(x, dtype=np.float64)
+            if self.sparse
+            else np.asarray(x, np.float64)
+        )
+        y = np.asarray(y, np.float64)
+        if x.ndim != 2 or y.shape != x.shape[:1] or len(y) < 2 or not x.shape[1]:
+            raise DataError(
+                f"x must be a matrix with a row for each value of y, not {x.shape} for {y.shape}."
+            )
+        # Shifting by the overall means keeps the raw moments from cancelling.
+        self.shift, self.y_shift = np.zeros(x.shape[1]) if self.sparse else x.mean(0), y.mean()
+        if not (
+            np.isfinite(x.data if self.sparse else self.shift).all() and np.isfinite(self.y_shift)
+        ):
+            raise DataError("x or y has missing or infinite values. Drop those rows.")
+        self.x, self.y = x if self.sparse else x - self.shift, y - self.y_shift
+        rows, self.width = x.shape
+        self.has_gram = needs_gram or self.width <= min(_MOST_GRAM_COLUMNS, 4 * rows)
+        if self.has_gram:
+            require_memory(
+                8 * 15 * self.width**2,
+                f"The Gram matrices of {self.width:,} columns",
+                "Use an elementwise penalty on the CPU.",
+            )
+
+    def moments(self, rows: Any = None, weights: np.ndarray | None = None) -> Moments:
+        x, y, root = self._rows(rows, weights)
+        if not self.has_gram:
+            xx = np.asarray((x.multiply(x) if self.sparse else x * x).sum(0)).ravel()
+        else:
+            xx = (x.T @ x).toarray() if self.sparse else x.T @ x
+        return Moments(root @ root, x.T @ root, root @ y, xx, x.T @ y, y @ y)
+
+    def problem(
+        self, rows: Any = None, weights: np.ndarray | None = None, moments: Moments | None = None
+    ) -> Problem:
+        """`moments` are those of the same rows, where the caller has them already."""
+        sums = moments or self.moments(rows, weights)
+        mean, y_mean = sums.x / sums.count, sums.y / sums.count
+        raw = sums.xx.diagonal() if self.has_gram else sums.xx
+        squares = raw - sums.x * mean
+        live = squares > 1e-11 * raw + 1e-24 * sums.count * self.shift**2
+        norm = np.sqrt(np.where(live, squares, 1))
+        scale, gram, columns = live / norm, None, None
+        if self.has_gram:
+            gram = (sums.xx - np.outer(sums.x, mean)) * scale * scale[:, None]
+        else:
+            x, y, root = self._rows(rows, weights)
+            columns = scipy.sparse.csc_matrix(x), y, root
+        slope, total = (sums.xy - sums.x * y_mean) * scale, max(sums.yy - sums.y * y_mean, 0.0)
+        return Problem(
+            sums.count,
+            mean + self.shift,
+            norm,
+            live,
+            y_mean + self.y_shift,
+            slope,
+            total,
+            gram,
+            columns,
+        )
+
+    def residuals(self, rows: Any, intercept: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """`[row, fit]` for coefficients `[fit, column]` in the original units."""
+        x, y, _ = self._rows(rows, None)
+        return (
+            y[:, None] - x @ coefficients.T - (intercept + coefficients @ self.shift - self.y_shift)
+        )
+
+    def _rows(self, rows: Any, weights: np.ndarray | None) -> tuple[Matrix, np.ndarray, np.ndarray]:
+        x, y = (self.x, self.y) if rows is None else (self.x[rows], self.y[rows])
+        if weights is None:
+            return x, y, np.ones(len(y))
+        root = np.sqrt(weights)
+        return (scipy.sparse.diags(root) @ x if self.sparse else x * root[:, None]), y * root, root

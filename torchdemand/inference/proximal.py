@@ -1,0 +1,171 @@
+"""Accelerated proximal gradient, as a torch optimiser."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Penalty, is_penalty
+
+_MOST_HALVINGS = 60
+_GROWTH = 1.1
+
+
+class ProximalGradient(torch.optim.Optimizer):
+    """Minimises a smooth loss plus penalties, which it applies through their `prox`.
+
+    With a closure that recomputes the smooth loss and its gradients, a step is accelerated, finds
+    its own length by backtracking, and restarts rather than raise the objective, so it is monotone
+    for non-convex penalties too. Without a closure it is one plain step of length `lr`.
+
+    Args:
+        params: tensors, or groups that set their own `lr` and `penalty`.
+        lr: the first step length to try. Backtracking scales all groups' together.
+        penalty: by default, each parameter's own declared penalty, if it has one.
+        accelerate: false leaves out the momentum.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float = 1.0,
+        penalty: Penalty | None = None,
+        *,
+        accelerate: bool = True,
+    ) -> None:
+        super().__init__(
+            params,
+            {
+                "lr": lr,
+                "penalty": penalty,
+                "accelerate": accelerate,
+                "scale": 1.0,
+                "momentum_steps": 0,
+            },
+        )
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        group = self.param_groups[-1]
+        if not torch.as_tensor(group["lr"] > 0, device="cpu").all():
+            raise ValueError(f"lr must be positive, not {group['lr']}.")
+        if group["penalty"] is not None and not is_penalty(group["penalty"]):
+            raise TypeError("A penalty needs the methods value(x) and prox(x, step).")
+
+    def state_dict(self) -> dict[str, Any]:
+        """Penalties are left out, as a model's code is, so `torch.load` can read it safely."""
+        saved = super().state_dict()
+        groups = [
+            {k: v for k, v in group.items() if k != "penalty"} for group in saved["param_groups"]
+        ]
+        return saved | {"param_groups": groups}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        penalties = [group["penalty"] for group in self.param_groups]
+        super().load_state_dict(state_dict)
+        for group, penalty in zip(self.param_groups, penalties, strict=True):
+            group["penalty"] = penalty
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take a step. With a closure, returns the objective after it: the loss plus penalties."""
+        entries = [
+            (
+                param,
+                group["lr"],
+                getattr(param, "penalty", None) if group["penalty"] is None else group["penalty"],
+            )
+            for group in self.param_groups
+            for param in group["params"]
+            if param.requires_grad
+        ]
+        if closure is None:
+            for param, lr, penalty in entries:
+                if param.grad is not None:
+                    param.copy_(_prox(penalty, param - lr * param.grad, lr))
+            return None
+        return _Step(self, entries, closure).run()
+
+
+def _prox(penalty: Penalty | None, x: Tensor, step: Any) -> Tensor:
+    return x if penalty is None else penalty.prox(x, step)
+
+
+class _Step:
+    def __init__(
+        self,
+        optimizer: ProximalGradient,
+        entries: list[tuple[Tensor, Any, Any]],
+        closure: Callable[[], Any],
+    ) -> None:
+        self.optimizer, self.entries, self.closure = optimizer, entries, closure
+        self.shared, self.params = optimizer.param_groups[0], [entry[0] for entry in entries]
+
+    def run(self) -> Tensor:
+        state, count = self.optimizer.state, self.shared["momentum_steps"]
+        start = [param.clone() for param in self.params]
+        # Evaluated afresh, since the closure may hold another batch than last time.
+        loss, grads = self._evaluate(start)
+        if not loss.isfinite():
+            raise ValueError("The loss is not finite at the current parameters.")
+        before, result = self._objective(loss, start), None
+        if count and self.shared["accelerate"]:
+            weight = count / (count + 3)
+            ahead = [
+                x + weight * (x - state[p].get("previous", x))
+                for p, x in zip(self.params, start, strict=True)
+            ]
+            result = self._descend(ahead, *self._evaluate(ahead))
+        if result is None or not result[0] <= before:
+            count, result = 0, self._descend(start, loss, grads)
+        objective, end = result if result is not None and result[0] <= before else (before, start)
+        for param, old, new in zip(self.params, start, end, strict=True):
+            state[param]["previous"] = old
+            param.copy_(new)
+        self.shared["momentum_steps"] = count + 1
+        return objective
+
+    def _descend(
+        self, origin: list[Tensor], loss: Tensor, grads: list[Tensor]
+    ) -> tuple[Tensor, list[Tensor]] | None:
+        """Halve the step until the loss lies under its quadratic model."""
+        scale = self.shared["scale"] * _GROWTH
+        slack = 4 * torch.finfo(loss.dtype).eps * loss.abs()
+        for _ in range(_MOST_HALVINGS if loss.isfinite() else 0):
+            end, bound = [], loss + slack
+            for (_, lr, penalty), x, grad in zip(self.entries, origin, grads, strict=True):
+                end.append(_prox(penalty, x - scale * lr * grad, scale * lr))
+                bound = bound + ((end[-1] - x) * (grad + (end[-1] - x) / (2 * scale * lr))).sum()
+            reached, _ = self._evaluate(end)
+            if reached <= bound:
+                moved = any(not torch.equal(a, b) for a, b in zip(end, origin, strict=True))
+                self.shared["scale"] = (
+                    scale if moved else min(scale, max(self.shared["scale"], 1.0))
+                )
+                return self._objective(reached, end), end
+            scale /= 2
+        return None
+
+    def _evaluate(self, point: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        for param, value in zip(self.params, point, strict=True):
+            param.copy_(value)
+            param.grad = None
+        with torch.enable_grad():
+            loss = torch.as_tensor(self.closure(), device=point[0].device)
+            if loss.requires_grad and all(param.grad is None for param in self.params):
+                loss.backward()
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
+        return loss.detach().nan_to_num(math.inf, math.inf, math.inf), grads
+
+    def _objective(self, loss: Tensor, point: list[Tensor]) -> Tensor:
+        pairs = zip(self.entries, point, strict=True)
+        return sum(
+            (
+                torch.as_tensor(penalty.value(x), device=x.device).sum()
+                for (_, _, penalty), x in pairs
+                if penalty is not None
+            ),
+            loss,
+        )

@@ -1,0 +1,54 @@
+"""The sparse demand regression of Feng, Polson, Wang and Xu."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torchdemand.data.labels import column_list
+from torchdemand.data.panel import Panel
+from torchdemand.modules import LeastSquares, Model, SparseFeatures
+from torchdemand.modules.term import Signs
+from torchdemand.penalties import AlphaNorm
+
+
+class SparseDemand(Model):
+    """log units = intercept + elasticity log price + Σ β feature, by penalised least squares.
+
+    Args:
+        units, price: the columns. Zero units are masked.
+        penalty: by default `AlphaNorm(0.5)`. Without a strength, one is cross-validated.
+        promotion: columns that are non-zero in promoted rows. They are features too.
+        base_price: the column of regular prices, for `promotion_lift`.
+
+    The other arguments are those of `SparseFeatures`.
+    """
+
+    default_method = "coordinate"
+
+    def __init__(
+        self,
+        panel: Panel,
+        units: str,
+        price: str,
+        features: Iterable[str] | None = None,
+        categorical: Iterable[str] | None = None,
+        penalty: Any = None,
+        *,
+        interactions: Iterable[Sequence[str]] | None = None,
+        unpenalized: Iterable[Any] | None = None,
+        signs: Signs | None = None,
+        promotion: str | Iterable[str] | None = None,
+        base_price: str | None = None,
+    ) -> None:
+        flags = column_list("promotion", promotion)
+        term = SparseFeatures(
+            list(dict.fromkeys([*column_list("features", features), *flags])),
+            AlphaNorm(0.5) if penalty is None else penalty,
+            price=price,
+            categorical=column_list("categorical", categorical),
+            interactions=interactions or (),
+            unpenalized=unpenalized or (),
+            signs=signs,
+            keep=column_list("base_price", base_price),
+        )
+        super().__init__(panel, LeastSquares(units), {"features": term})
+        self.promotion, self.base_price = flags, base_price

@@ -1,0 +1,189 @@
+"""A wide, sparse design with one penalty on its coefficients."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import constant
+from torchdemand.core.param import Param, is_penalty
+from torchdemand.data.encoding import Encoding
+from torchdemand.data.labels import column_list
+from torchdemand.data.panel import Panel
+from torchdemand.errors import choose
+from torchdemand.modules.likelihood import TargetScale
+from torchdemand.modules.term import Data, Signs, Term, sign_codes
+from torchdemand.penalties import L1, Box, GroupLasso
+from torchdemand.penalties.base import Scaled
+
+
+class SparseFeatures(Term):
+    """mean + Σ_j coefficient[j] (x[j] - its mean), over features and their interactions.
+
+    Internally each column has unit norm, which is the scale that the penalty sees.
+
+    Args:
+        price: a column that enters as its log.
+        categorical: numeric columns to treat as levels. Text, dates, groups and items always are.
+        interactions: tuples of columns to multiply.
+        unpenalized: features, or interactions, to leave out of the penalty.
+        signs: "+" or "-" by feature.
+        keep: further columns for the fit to keep.
+    """
+
+    centre: Tensor
+    by_series = False
+
+    def __init__(
+        self,
+        features: Iterable[str],
+        penalty: Any,
+        *,
+        price: str | None = None,
+        categorical: Iterable[str] = (),
+        interactions: Iterable[Sequence[str]] = (),
+        unpenalized: Iterable[Any] = (),
+        signs: Signs | None = None,
+        keep: Iterable[str] = (),
+    ) -> None:
+        if not is_penalty(penalty):
+            raise TypeError(
+                "penalty needs value(x) and prox(x, step), as in td.penalties.L1(); got "
+                f"{penalty!r}."
+            )
+        self.price, self.categorical, self.keep = (
+            price,
+            column_list("categorical", categorical),
+            list(keep),
+        )
+        singles = [
+            *column_list("price", price),
+            *column_list("features", features),
+            *self.categorical,
+        ]
+        products = [_block(each) for each in interactions]
+        if any(len(each) < 2 for each in products):
+            raise ValueError(
+                "Each interaction lists two or more columns, as in [('price', 'brand')]."
+            )
+        self.blocks = list(dict.fromkeys([*map(_block, singles), *products]))
+        super().__init__(dict.fromkeys(name for block in self.blocks for name in block))
+        known = {" x ".join(sorted(block)): block for block in self.blocks}
+        listed = [unpenalized] if isinstance(unpenalized, str) else unpenalized
+        self.free = [
+            choose("feature in unpenalized", " x ".join(sorted(_block(each))), known)
+            for each in listed
+        ]
+        self.signs = sign_codes([" x ".join(block) for block in self.blocks], signs)
+        self._given = (penalty,)
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        self.encoding = Encoding(panel, self.blocks, self.price, self.categorical, self.free)
+        rows = np.flatnonzero(
+            (self.usable(panel) & target.known)[panel.row_series, panel.row_period]
+        )
+        matrix, count = self.matrix(panel, rows), max(len(rows), 1)
+        mean = np.asarray(matrix.sum(0)).ravel() / count
+        raw = np.asarray(matrix.multiply(matrix).sum(0)).ravel()
+        squares = raw - count * mean**2
+        norm = np.sqrt(
+            np.where(squares > 1e-11 * raw + 1e-24 * count * self.encoding.centres**2, squares, 1)
+        )
+        self.register_buffer("centre", constant(mean))
+        self.penalized = ~np.array([block in self.free for block in self.blocks])[
+            self.encoding.block_of
+        ]
+        self._penalty = (self._full_penalty(np.ones_like(norm)),)
+        self.mean = Param(init=target.level[0] * count**0.5, unit=count**-0.5)
+        self.coefficient = Param(
+            {"feature": self.encoding.labels}, penalty=self._full_penalty(norm), unit=1 / norm
+        )
+
+    @property
+    def penalty(self) -> Any:
+        """With its weights and groups filled in, and any bounds in the columns' own units."""
+        return self._penalty[0]
+
+    def matrix(self, panel: Panel, rows: np.ndarray) -> Any:
+        return self.encoding.matrix(panel, rows)
+
+    def values_for(self, intercept: float, coefficients: np.ndarray) -> dict[Param, Any]:
+        """The internal values for a fit to `matrix`."""
+        centre, unit, mean_unit = (
+            x.double().cpu().numpy() for x in (self.centre, self.coefficient.unit, self.mean.unit)
+        )
+        return {
+            self.mean: (intercept + coefficients @ centre) / mean_unit,
+            self.coefficient: coefficients / unit,
+        }
+
+    def prepare(self, panel: Panel) -> Data:
+        self.encoding.warn_if_unseen(panel)
+        columns, values = (
+            np.stack([panel.spread(each, 0) for each in part.T])
+            for part in self.encoding.entries(panel)
+        )
+        return {"columns": panel.tensor(columns), "values": panel.tensor(values)}
+
+    def forward(self, data: Data) -> Tensor:
+        coefficients = self.coefficient.in_units(self.coefficient())
+        total = (self.mean.in_units(self.mean()) - coefficients @ self.centre)[..., None, None]
+        for columns, values in zip(data["columns"], data["values"], strict=True):
+            total = (
+                total
+                + coefficients.index_select(-1, columns.flatten()).unflatten(-1, columns.shape)
+                * values
+            )
+        return total
+
+    def _full_penalty(self, norm: np.ndarray) -> Any:
+        penalty, signs = self._given[0], np.array(self.signs)[self.encoding.block_of]
+        lower, upper = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
+        if isinstance(penalty, Box):
+            lower, upper = (
+                np.maximum(lower, penalty.lower.numpy()),
+                np.minimum(upper, penalty.upper.numpy()),
+            )
+            penalty = penalty.penalty or L1(0.0)
+        if isinstance(penalty, Scaled):
+            if penalty.weights.numel() not in (1, len(norm)):
+                raise ValueError(
+                    f"The penalty has {penalty.weights.numel()} weights for {len(norm)} columns."
+                )
+            penalty = penalty._replace(weights=penalty.weights * constant(self.penalized))
+            if isinstance(penalty, GroupLasso) and penalty.index is None:
+                penalty.index = torch.from_numpy(self.encoding.block_of.copy())
+        elif not self.penalized.all():
+            penalty = _OnSome(penalty, np.flatnonzero(self.penalized).tolist())
+        return (
+            Box(lower * norm, upper * norm, penalty)
+            if np.isfinite([lower, upper]).any()
+            else penalty
+        )
+
+    def _kept_columns(self) -> list[str]:
+        return [*self.columns, *self.keep]
+
+    def _numeric_columns(self, panel: Panel) -> list[str]:
+        return [name for name in self.columns if name not in self.encoding.levels]
+
+
+class _OnSome:
+    """A user's penalty on some elements."""
+
+    def __init__(self, penalty: Any, index: list[int]) -> None:
+        self.penalty, self.index = penalty, index
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.penalty.value(x[self.index])
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        result = x.clone()
+        result[self.index] = self.penalty.prox(x[self.index], step)
+        return result
+
+
+def _block(names: str | Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)

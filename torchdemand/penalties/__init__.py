@@ -1,0 +1,10 @@
+"""Penalties. Each has `value(x)` and `prox(x, step)`, the minimiser of ½|v - x|² + step value(v).
+
+Any object with those two methods can stand in for one.
+"""
+
+from torchdemand.penalties.bounds import Box, Sign
+from torchdemand.penalties.elementwise import L1, Adaptive, AlphaNorm, ElasticNet, Ridge
+from torchdemand.penalties.group import GroupLasso
+
+__all__ = ["L1", "Adaptive", "AlphaNorm", "Box", "ElasticNet", "GroupLasso", "Ridge", "Sign"]

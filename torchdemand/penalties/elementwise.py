@@ -1,0 +1,170 @@
+"""Penalties that are a sum over elements."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.penalties.base import Scaled, largest_ratio
+
+_NEWTON_STEPS = 8
+_NEWTON_STEPS_NEAR_FOLD = 40
+_RIDGE_SPAN = 300.0
+
+
+class Elementwise(Scaled):
+    """strength Σ w (share |x|^α + (1 - share) x² / 2), where α is one unless share is."""
+
+    alpha: Any = 1.0
+    share = 1.0
+
+    def __init__(self, strength: float | None = None, *, weights: Any = None) -> None:
+        super().__init__(strength, weights)
+
+    def _each(self, x: Tensor) -> Tensor:
+        # The power is never taken at zero, where its slope is infinite and 0⁰ is one.
+        size = (
+            x.abs()
+            if self.alpha == 1
+            else torch.where(x == 0, 1, x.abs()) ** self._alpha() * (x != 0)
+        )
+        return self._weights(x) * (
+            size if self.share == 1 else self.share * size + (1 - self.share) / 2 * x**2
+        )
+
+    def _alpha(self) -> float:
+        if isinstance(self.alpha, list):
+            raise ValueError(
+                "AlphaNorm needs a single alpha here. A list is for SparseDemand to select from."
+            )
+        return self.alpha
+
+    def _prox_within(
+        self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
+    ) -> Tensor:
+        size = step * self._weights(x)
+        shrunk = (
+            x.sign() * (x.abs() - size * self.share).clamp_min(0) / (1 + size * (1 - self.share))
+        )
+        return shrunk if bounds is None else shrunk.clamp(*bounds)
+
+    def _entry(self, slope: Tensor, ratios: Tensor) -> Tensor:
+        if not self.share:
+            return _RIDGE_SPAN * ratios**1.5
+        # The threshold is a multiple of strength^(1 / (2 - α)).
+        alpha = self._alpha()
+        threshold = largest_ratio(slope.abs(), self.weights.to(slope) ** (1 / (2 - alpha))) * ratios
+        return (threshold / threshold_factor(alpha)) ** (2 - alpha) / self.share
+
+
+def threshold_factor(alpha: float) -> float:
+    """The prox is zero below this factor times (step strength)^(1 / (2 - α)). The paper's h."""
+    return 1.0 if alpha == 1 else (2 - alpha) * (2 * (1 - alpha)) ** ((alpha - 1) / (2 - alpha))
+
+
+class L1(Elementwise):
+    """strength Σ w |x|: the lasso."""
+
+
+class Ridge(Elementwise):
+    """strength Σ w x² / 2."""
+
+    share = 0.0
+
+
+class ElasticNet(Elementwise):
+    """strength Σ w (l1_ratio |x| + (1 - l1_ratio) x² / 2)."""
+
+    def __init__(
+        self, strength: float | None = None, l1_ratio: float = 0.5, *, weights: Any = None
+    ) -> None:
+        super().__init__(strength, weights=weights)
+        if not 0 <= l1_ratio <= 1:
+            raise ValueError(f"l1_ratio must lie between 0 (ridge) and 1 (lasso), not {l1_ratio}.")
+        self.share = l1_ratio
+
+
+class Adaptive(L1):
+    """The adaptive lasso: weights 1 / |pilot|^power, from a ridge pilot that the model fits.
+
+    For weights of your own, give any penalty `weights=`.
+    """
+
+    def __init__(self, strength: float | None = None, power: float = 1.0) -> None:
+        super().__init__(strength)
+        if not power > 0:
+            raise ValueError(f"power must be positive, not {power}.")
+        self.power = power
+
+    def _from_pilot(self, pilot: Tensor) -> Tensor:
+        return pilot.abs().clamp_min(1e-8 * pilot.abs().max() + 1e-100) ** -self.power
+
+
+class AlphaNorm(Elementwise):
+    """strength Σ w |x|^alpha: the lasso at 1, and a count of the non-zeros at 0 (Feng and others).
+
+    A list of alphas is for a model to select from.
+    """
+
+    def __init__(
+        self,
+        alpha: float | Sequence[float] = 0.5,
+        strength: float | None = None,
+        *,
+        weights: Any = None,
+    ) -> None:
+        super().__init__(strength, weights=weights)
+        options = [
+            float(each) for each in torch.tensor(alpha, dtype=torch.float64, device="cpu").flatten()
+        ]
+        if not options or not all(0 <= each <= 1 for each in options):
+            raise ValueError(
+                f"alpha must lie between 0 and 1, not {alpha}. For alpha = 2 use Ridge; the size "
+                "of the penalty is strength=."
+            )
+        self.alpha = options[0] if len(options) == 1 else options
+
+    def extra_repr(self) -> str:
+        return f"alpha={self.alpha}, strength={self.strength}"
+
+    def prox(self, x: Tensor, step: float | Tensor, current: Tensor | None = None) -> Tensor:
+        """Exactly at the threshold both zero and a jump are best: jump only where `current` is not
+        zero.
+        """
+        alpha = self._alpha()
+        if alpha == 1:
+            return super()._prox_within(x, step, None)
+        size = step * self._weights(x)
+        threshold = threshold_factor(alpha) * size ** (1 / (2 - alpha))
+        kept = x.abs() > threshold
+        if current is not None:
+            kept = kept | ((x.abs() == threshold) & (current != 0))
+        return torch.where(
+            kept, x.sign() * _larger_root(x.abs().maximum(threshold), size, alpha, _NEWTON_STEPS), 0
+        )
+
+    def _prox_within(
+        self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
+    ) -> Tensor:
+        if bounds is None or self.alpha == 1:
+            return super()._prox_within(x, step, bounds)
+        # The minimum is at zero, at the other local minimum, or on the bound nearest to either.
+        root = _larger_root(
+            x.abs(), step * self._weights(x), self._alpha(), _NEWTON_STEPS_NEAR_FOLD
+        )
+        options = [
+            each.clamp(*bounds)
+            for each in (torch.zeros_like(x), x.sign() * root.nan_to_num(0, 0, 0))
+        ]
+        near, far = (0.5 * (each - x) ** 2 + step * self._each(each) for each in options)
+        return torch.where(far < near, options[1], options[0])
+
+
+def _larger_root(target: Tensor, size: Tensor, alpha: float, steps: int) -> Tensor:
+    """The larger b with b + size α b^(α - 1) = target. Newton's method falls to it from above."""
+    root = target
+    for _ in range(steps if alpha else 0):
+        pull = size * alpha * root ** (alpha - 1)
+        root = root - (root + pull - target) / (1 + (alpha - 1) * pull / root)
+    return root
