@@ -50,6 +50,18 @@ def sparse(frame, **arguments):
     return td.SparseDemand(panel, "units", "price", **(defaults | arguments)), panel
 
 
+def brands(count=3, weeks=60, seed=0):
+    return td.simulate.threshold_pricing(count, weeks, seed=seed).frame
+
+
+def threshold(frame, **arguments):
+    """A small threshold model, and its panel."""
+    panel = td.Panel.from_frame(frame, time="week", item="brand")
+    return td.ThresholdPricing(
+        panel, "units", "price", **({"controls": ["feature"]} | arguments)
+    ), panel
+
+
 def assert_same_law(first, second, level=1e-3):
     """Two dicts of independent draws pass Kolmogorov-Smirnov tests, with Bonferroni's
     correction.
@@ -68,7 +80,7 @@ def assert_same_law(first, second, level=1e-3):
 def quick(model, panel, method="hmc", **options):
     """A short run, for tests that are not about convergence."""
     short = {
-        "hmc": {"warmup": 30, "draws": 10, "chains": 4},
+        "hmc": {"warmup": 4 if model.default_method == "gibbs" else 30, "draws": 10, "chains": 4},
         "nuts": {"warmup": 3, "draws": 4, "max_tree_depth": 2},
         "svi": {"max_steps": 10, "draws": 20, "particles": 2},
         "map": {"starts": 1},

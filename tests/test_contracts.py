@@ -40,6 +40,7 @@ MODELS = {
         lambda: helpers.mix(helpers.sales(1, 30), priors={"controls": td.penalties.L1(1.0)}),
         ["proximal"],
     ),
+    "threshold": (lambda: helpers.threshold(helpers.brands(2, 30)), ["gibbs", "hmc", "svi", "map"]),
 }
 SAMPLER = {"fit/log_density", "convergence/max_rhat", "convergence/min_ess", "final/min_ess"}
 HAMILTONIAN = SAMPLER | {"fit/step_size", "fit/acceptance", "fit/divergences"}

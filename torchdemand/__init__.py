@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from torchdemand.data import Panel, ProductTree, read_table
     from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
     from torchdemand.fitting import Fit, fit, load
-    from torchdemand.models import DemandSystem, MarketingMix, SparseDemand
+    from torchdemand.models import DemandSystem, MarketingMix, SparseDemand, ThresholdPricing
     from torchdemand.modules import Model, Param
 
 __version__ = "0.1.0"
@@ -25,6 +25,7 @@ __all__ = [
     "Param",
     "ProductTree",
     "SparseDemand",
+    "ThresholdPricing",
     "analysis",
     "fit",
     "inference",
@@ -42,7 +43,7 @@ _HOMES = {
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
     "data": ["Panel", "ProductTree", "read_table"],
     "modules": ["Model", "Param"],
-    "models": ["DemandSystem", "MarketingMix", "SparseDemand"],
+    "models": ["DemandSystem", "MarketingMix", "SparseDemand", "ThresholdPricing"],
     "fitting": ["Fit", "fit", "load"],
 }
 

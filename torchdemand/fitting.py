@@ -117,6 +117,9 @@ def fit(
         began = time.perf_counter()
         with seeded(seed, own.device), torch.enable_grad():
             result = engines.run(own, training, method, options, tracker)
+        result.draws.update(
+            {name: own.params[name].unwrapped(x) for name, x in result.draws.items()}
+        )
         fitted = Fit(own, training, result, settings)
         for each in (own, model):
             for name, param in each.params.items():

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchdemand import models, modules, penalties, priors
+from torchdemand.analysis import derive_traits
 from torchdemand.data import Panel, ProductTree, read_table
 from torchdemand.errors import choose, suggestion
 
@@ -54,6 +55,12 @@ class Spec:
             options = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
             _check("tree", ProductTree.from_frame, options, skip=1)
             arguments["tree"] = ProductTree.from_frame(source, **options)
+        if isinstance(traits := arguments.get("traits"), dict):
+            columns = {name: arguments[name] for name in ("units", "price")} | traits
+            _check("traits", derive_traits, columns, skip=1)
+            arguments["traits"] = derive_traits(panel, **columns)
+        elif traits is not None:
+            arguments["traits"] = read_table(self.folder / traits)
         return kind(
             panel, **{name: self._value(each, name) for name, each in arguments.items()}
         ), panel

@@ -25,7 +25,6 @@ from tests.helpers import (
 from torchdemand.core.param import substitute
 from torchdemand.inference.gibbs import equations as equations_module
 from torchdemand.inference.gibbs import solvers
-from torchdemand.inference.gibbs import system as system_module
 from torchdemand.inference.gibbs.correlated import CorrelatedSystemBlock
 from torchdemand.inference.gibbs.equations import Equations
 from torchdemand.inference.gibbs.plan import blocks_for
@@ -46,20 +45,6 @@ TREE = td.ProductTree.from_frame(
     "product",
     ["a", "b", "c"],
 )
-
-
-@pytest.fixture
-def chain_data(monkeypatch):
-    """Lets every chain have a target of its own, so that the chains are independent replicates."""
-
-    def times(matrix, vector):
-        return (
-            (matrix @ vector[..., None])[..., 0]
-            if matrix.dim() == 4
-            else equations_module.times(matrix, vector)
-        )
-
-    monkeypatch.setattr(system_module, "times", times)
 
 
 def observe(block, model, batch):
@@ -113,7 +98,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("name", "layout"), CASES)
-def test_geweke(chain_data, monkeypatch, name, layout):
+def test_geweke(monkeypatch, name, layout):
     monkeypatch.setattr(td.Model, "_check_length", lambda *_: None)
     weeks, stores, absent, arguments = LAYOUTS[layout]
     # Half-Cauchy scales multiply down a tree past what float64 can solve, so some are lighter.

@@ -11,23 +11,42 @@ from torchdemand.analysis.demand import (
 from torchdemand.analysis.lift import PromotionLift, promotion_lift
 from torchdemand.analysis.media import half_lives, marginal_roi, response_curves, roi
 from torchdemand.analysis.parameters import prior_shift
+from torchdemand.analysis.regimes import (
+    long_run_elasticities,
+    price_asymmetry,
+    price_regimes,
+    price_response,
+    price_thresholds,
+    trait_effects,
+)
+from torchdemand.analysis.seasons import seasonal_evidence, seasonal_profiles
 from torchdemand.analysis.selection import coefficients, selection_path
+from torchdemand.analysis.traits import derive_traits
 
 __all__ = [
     "PromotionLift",
     "coefficients",
     "complements",
     "contributions",
+    "derive_traits",
     "elasticities",
     "group_effects",
     "half_lives",
+    "long_run_elasticities",
     "marginal_roi",
+    "price_asymmetry",
+    "price_regimes",
+    "price_response",
     "price_scenario",
+    "price_thresholds",
     "prior_shift",
     "promotion_lift",
     "r_squared",
     "response_curves",
     "roi",
+    "seasonal_evidence",
+    "seasonal_profiles",
     "selection_path",
     "substitutes",
+    "trait_effects",
 ]

@@ -8,7 +8,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails, term_of
 from torchdemand.analysis.own_price import own_elasticities
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.labels import Label, encode
@@ -25,13 +25,8 @@ def price_system(model: Model) -> PriceSystem | None:
     return next((term for term in model.terms.values() if isinstance(term, PriceSystem)), None)
 
 
-def required_system(model: Model) -> PriceSystem:
-    system = price_system(model)
-    if system is None:
-        raise ValueError(
-            f"This analysis needs a PriceSystem term, and {type(model).__name__} has none."
-        )
-    return system
+def required_system(fit: Fitted) -> PriceSystem:
+    return term_of(fit, PriceSystem)[1]
 
 
 def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL) -> pd.DataFrame:
@@ -47,7 +42,7 @@ def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL)
         column = choose("column", price or prices[0], {name: name for name in fit.model.columns})
         if column != getattr(price_system(fit.model), "price", None):
             return own_elasticities(fit, column, level)
-    system, panel = required_system(fit.model), fit.panel
+    system, panel = required_system(fit), fit.panel
     names = {param: name for name, param in fit.model.params.items()}
     own, table = (_elementwise(fit, names[param], level) for param in (system.own, system.cross))
     row_item = panel.series_item if system.by_group else np.arange(len(panel.items))
@@ -105,7 +100,7 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     A `cross` row is the typical effect on one product of `group` of the price of one other product
     in `price_of`. An `own` row is the typical own elasticity in `group`.
     """
-    system, tables = required_system(fit.model), []
+    system, tables = required_system(fit), []
     names = {param: name for name, param in fit.model.params.items()}
     for kind, prior in (("own", system.own.prior), ("cross", system.cross.prior)):
         if not isinstance(prior, TreePrior):
@@ -141,7 +136,7 @@ def price_scenario(
     The index is `measure` (units, revenue) and `item`, with the total as "(all)". `base` is the
     expected amount per period at the actual prices, and mean, lower and upper are its change.
     """
-    model, panel, column = fit.model, fit.panel, required_system(fit.model).price
+    model, panel, column = fit.model, fit.panel, required_system(fit).price
     chosen = encode(pd.Series(list(changes), dtype=object), panel.items)
     if (chosen < 0).any():
         raise DataError(

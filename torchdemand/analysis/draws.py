@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from torchdemand.core.param import substitute
 from torchdemand.data.panel import Panel
 from torchdemand.inference.result import Result
 from torchdemand.modules.model import Model
+
+T = TypeVar("T")
 
 LEVEL = 0.9
 MOST_DRAWS = 1000
@@ -86,3 +88,23 @@ def interval(draws: np.ndarray, level: float) -> pd.DataFrame:
     flat = draws.reshape(len(draws), -1)
     lower, upper = np.quantile(flat, tails(level), axis=0) * (1 if len(flat) > 1 else np.nan)
     return pd.DataFrame({"mean": flat.mean(0), "lower": lower, "upper": upper})
+
+
+def term_of(fit: Fitted, kind: type[T]) -> tuple[str, T]:
+    """The model's first term of a kind, and its name."""
+    for name, term in fit.model.terms.items():
+        if isinstance(term, kind):
+            return name, term
+    raise ValueError(
+        f"This analysis needs a {kind.__name__} term, and {type(fit.model).__name__} has none."
+    )
+
+
+def by_series(fit: Fitted, table: pd.DataFrame, **axes: Any) -> pd.DataFrame:
+    """Put key columns before a table whose rows run over the series and then these labelled
+    axes.
+    """
+    index = pd.MultiIndex.from_product(
+        [range(fit.panel.shape[0]), *axes.values()], names=["", *axes]
+    ).to_frame(index=False)
+    return pd.concat([fit.panel.key_frame(index.pop("").to_numpy()), index, table], axis=1)

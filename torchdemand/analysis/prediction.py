@@ -35,13 +35,9 @@ def predict(
     noise = torch.from_numpy(np.array(probabilities) if point else strata).to(batch.target)
 
     def outcomes(part: slice, block: slice) -> Tensor:
-        predictor, probability = model(batch), noise if point else noise[part]
-        both = (
-            model.likelihood.expected(predictor),
-            model.likelihood.quantile(predictor, probability[:, None, None]),
-        )
+        both = model.outlook(batch, (noise if point else noise[part])[:, None, None])
         chosen = torch.cat([each.flatten(1).index_select(1, cells[block]) for each in both])
-        return chosen.unflatten(0, (-1, len(predictor))).transpose(0, 1)
+        return chosen.unflatten(0, (-1, len(both[0]))).transpose(0, 1)
 
     columns = []
     for block in draws.blocks(outcomes, batch.target.numel(), len(cells)):
@@ -70,7 +66,7 @@ def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
 
 def _continue(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     """The new rows, followed by the training rows whose carry-over they need."""
-    history = history.select(model.columns)
+    known, history = history, history.select(model.columns)
     new = history.align(frame, new_series=not model._by_series).select(model.columns)
     numeric = [name for term in model.terms.values() for name in term._numeric_columns(history)]
     # Before the rows are joined, so that an error points at the user's own.
@@ -78,6 +74,9 @@ def _continue(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     if not model._by_series:
         return new
     panel = new.after(history)
+    if any(term.reads_target for term in model.terms.values()):
+        # Only the training data's targets are known. The new table's would leak the answer.
+        panel = panel.assign({name: known.values_at(panel, name) for name in model.targets})
     _warn_if_gap(panel, history, len(new), model.memory)
     if notes := [
         note for term in model.terms.values() for note in term._filled(panel, slice(len(new)))
@@ -98,5 +97,5 @@ def _warn_if_gap(panel: Panel, history: Panel, count: int, memory: int) -> None:
     if affected.any():
         warn(
             f"{affected.sum()} row(s) follow periods of {panel.time!r} that are in neither the "
-            "training data nor this table. Those pass on no carry-over: add their rows."
+            "training data nor this table. Their inputs are unknown: add their rows."
         )

@@ -60,6 +60,7 @@ class Param(nn.Module):
         mask: false for elements that the model never reads. Results leave them out.
         items: the product of each label, for an axis whose labels are not products themselves.
         bulky: if very large, samplers keep its moments and only some of its draws.
+        period: for an angle, the length of its circle.
         fixed: no engine moves it.
         auxiliary: it serves only a prior, and results leave it out.
     """
@@ -87,13 +88,14 @@ class Param(nn.Module):
         bulky: bool = False,
         auxiliary: bool = False,
         fixed: bool = False,
+        period: float | None = None,
     ) -> None:
         super().__init__()
         if prior is not None and penalty is not None:
             raise ValueError("A parameter takes a prior or a penalty, not both.")
         self.dims = {name: list(labels) for name, labels in (dims or {}).items()}
         self.shape = torch.Size(map(len, self.dims.values()))
-        self.items, self.fixed = dict(items or {}), fixed
+        self.items, self.fixed, self.period = dict(items or {}), fixed, period
         self.bulky, self.auxiliary = bulky, auxiliary
         self.register_buffer("mask", None if mask is None else constant(mask) > 0, persistent=False)
         self._declared = {"prior": penalty or prior, "signs": signs, "bounds": bounds, "init": init}
@@ -142,6 +144,21 @@ class Param(nn.Module):
             self.unit if entries is None else self.unit.expand(self.shape).flatten()[entries]
         )
 
+    def unwrapped(self, draws: Tensor) -> Tensor:
+        """An angle's `[chain, draw, ...]`, cut opposite its circular mean, so that averages make
+        sense.
+        """
+        if self.period is None:
+            return draws
+        angle = draws * (2 * math.pi / self.period)
+        mean = (
+            angle.sin().mean((0, 1)).atan2(angle.cos().mean((0, 1)))
+            / (2 * math.pi)
+            % 1
+            * self.period
+        )
+        return (draws - mean + self.period / 2) % self.period + mean - self.period / 2
+
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of a Gaussian prior, in internal units."""
         assert isinstance(self.prior, GaussianPrior)
@@ -163,7 +180,8 @@ class Param(nn.Module):
         """The log prior density, or minus the penalty, with the batch axes of `value`."""
         if self.penalty is None:
             law = self.distribution()
-            return law.log_prob(value) if law.event_shape else self.total(law.log_prob(value))
+            density, axes = law.log_prob(value), len(self.shape) - len(law.event_shape)
+            return density.sum(tuple(range(-axes, 0))) if axes else density
         batch = value.shape[: value.dim() - len(self.shape)]
         each = [self.penalty.value(x).sum() for x in value.reshape(-1, *self.shape)]
         return -torch.stack(each).reshape(batch)

@@ -1,6 +1,7 @@
 """Checks on data that is usable but may not support what is asked of it."""
 
 import numpy as np
+import pandas as pd
 
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
@@ -57,3 +58,13 @@ def log_target(panel: Panel, name: str, mask_zeros: bool) -> np.ndarray:
     problem = "is negative" if mask_zeros else "is zero or negative"
     panel.reject(name, values <= 0, problem, "A log target must be positive: blank those values.")
     return values
+
+
+def carried_forward(values: np.ndarray) -> np.ndarray:
+    """Fill each series' missing periods with its last value, or before that with its first."""
+    return pd.DataFrame(values.T).ffill().bfill().to_numpy().T
+
+
+def consecutive(known: np.ndarray) -> np.ndarray:
+    """Where a period and the one before it are both known."""
+    return known & np.pad(known[:, :-1], ((0, 0), (1, 0)))

@@ -214,6 +214,14 @@ class Panel:
         )
         return joined.to(self.device, self.dtype)
 
+    def values_at(self, other: "Panel", name: str) -> np.ndarray:
+        """This panel's column at the rows of `other`, which has the same series; NaN where it has
+        none.
+        """
+        periods = other.row_period + other.timeline.offset_from(self.timeline)
+        inside = (periods >= 0) & (periods < self.shape[1])
+        return np.where(inside, self.array(name)[other.row_series, periods * inside], np.nan)
+
     def shares_axes(self, other: "Panel") -> bool:
         """Whether both panels have the same series and lie on the same calendar."""
         mine, theirs = self.timeline, other.timeline

@@ -75,7 +75,10 @@ class Recorder:
 
     def traces(self) -> Values:
         """`[chain, draw, monitored element]`."""
-        self._traces = {name: [torch.cat(pieces, 1)] for name, pieces in self._traces.items()}
+        self._traces = {
+            name: [self.params[name].unwrapped(torch.cat(pieces, 1))]
+            for name, pieces in self._traces.items()
+        }
         return {
             name: whole
             if name in self.large or self.params[name].mask is None

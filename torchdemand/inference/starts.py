@@ -38,6 +38,7 @@ def _from_gibbs(model: Model, panel: Panel, count: int) -> Values:
     starts = {}
     for name, param in model.params.items():
         draws = torch.cat([state[name] for state in reversed(states)])
+        draws = param.unwrapped(draws[None])[0]
         middle = draws.median(0).values if isinstance(param.domain, Box) else draws.mean(0)
         index = torch.arange(count - 1, device=draws.device) % len(draws)
         starts[name] = torch.cat([middle[None], draws[index]])

@@ -3,5 +3,6 @@
 from torchdemand.models.demand_system import DemandSystem
 from torchdemand.models.marketing_mix import MarketingMix
 from torchdemand.models.sparse_demand import SparseDemand
+from torchdemand.models.threshold_pricing import ThresholdPricing
 
-__all__ = ["DemandSystem", "MarketingMix", "SparseDemand"]
+__all__ = ["DemandSystem", "MarketingMix", "SparseDemand", "ThresholdPricing"]

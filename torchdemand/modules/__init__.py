@@ -5,6 +5,8 @@ from torchdemand.modules.adstock import Adstock, DelayedAdstock, GeometricAdstoc
 from torchdemand.modules.calendar import Events, Seasonality, Trend
 from torchdemand.modules.controls import Controls, Intercept
 from torchdemand.modules.correlated import CorrelatedGaussian
+from torchdemand.modules.cycle import CyclicSeason
+from torchdemand.modules.error_correction import ErrorCorrection
 from torchdemand.modules.least_squares import LeastSquares
 from torchdemand.modules.likelihood import Gaussian, Likelihood
 from torchdemand.modules.media import Media
@@ -19,12 +21,15 @@ from torchdemand.modules.saturation import (
 from torchdemand.modules.sparse import SparseFeatures
 from torchdemand.modules.sur import PriceSystem
 from torchdemand.modules.term import LinearTerm, Term
+from torchdemand.modules.transition import SmoothTransition
 
 __all__ = [
     "Adstock",
     "Controls",
     "CorrelatedGaussian",
+    "CyclicSeason",
     "DelayedAdstock",
+    "ErrorCorrection",
     "Events",
     "Gaussian",
     "GeometricAdstock",
@@ -41,6 +46,7 @@ __all__ = [
     "PriceSystem",
     "Saturation",
     "Seasonality",
+    "SmoothTransition",
     "SparseFeatures",
     "Term",
     "Trend",

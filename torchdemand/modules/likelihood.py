@@ -155,8 +155,11 @@ class Gaussian(Likelihood):
         return HalfNormal(self.scale.variation, relative=True)
 
     def prepare(self, panel: Panel) -> Tensor:
+        return panel.tensor(self.scaled(panel))
+
+    def scaled(self, panel: Panel) -> np.ndarray:
         values = self._values(panel)
-        return panel.tensor(np.log(values) if self.log else values) / self.unit
+        return np.log(values) if self.log else values / self.unit.double().cpu().numpy()
 
     def spread(self) -> Tensor:
         """The noise, `[..., series or 1, 1]`."""
@@ -174,10 +177,11 @@ class Gaussian(Likelihood):
         return scaled if self.log else self.unit.log().expand_as(scaled)
 
     def expected(self, predictor: Tensor) -> Tensor:
-        # exp(predictor) alone would be the median.
-        return self.to_units(
-            predictor + 0.5 * torch.square(self.spread()) if self.log else predictor
-        )
+        return self.mean_in_units(predictor, self.spread())
+
+    def mean_in_units(self, mean: Tensor, spread: Tensor) -> Tensor:
+        # exp(mean) alone would be the median.
+        return self.to_units(mean + 0.5 * spread**2 if self.log else mean)
 
     def _values(self, panel: Panel) -> np.ndarray:
         values = (

@@ -16,7 +16,7 @@ from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, choose, listing, suggestion, warn
-from torchdemand.modules.likelihood import Likelihood
+from torchdemand.modules.likelihood import Gaussian, Likelihood
 from torchdemand.modules.term import Data, LinearTerm, Term
 from torchdemand.priors.families import Family
 
@@ -74,6 +74,7 @@ class Model(Component):
         self._check_length(self.panel, 0)
         self.likelihood.setup(self.panel)
         for term in terms.values():
+            term.attach(self.likelihood)
             term.setup(self.panel, self.likelihood.scale)
         for name, prior in (priors or {}).items():
             self._replace_prior(name, prior)
@@ -94,6 +95,11 @@ class Model(Component):
     @property
     def dtype(self) -> torch.dtype:
         return self.get_buffer("_anchor").dtype
+
+    @property
+    def targets(self) -> list[str]:
+        """The columns that the model explains."""
+        return [self.likelihood.target]
 
     @property
     def memory(self) -> int:
@@ -136,6 +142,18 @@ class Model(Component):
         """The expected target, in the user's units. Only usable cells are meaningful."""
         return self.likelihood.expected(self(panel))
 
+    def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
+        """The target's mean and a quantile, in the user's units, looking ahead where it is
+        unknown.
+        """
+        predictor, likelihood = self(batch), self.likelihood
+        for name, term in self.terms.items():
+            if term.reads_target and isinstance(likelihood, Gaussian):
+                mean, spread = term.propagate(batch.terms[name], predictor, likelihood.spread())
+                quantile = likelihood.to_units(mean + spread * torch.special.ndtri(probability))
+                return likelihood.mean_in_units(mean, spread), quantile
+        return likelihood.expected(predictor), likelihood.quantile(predictor, probability)
+
     def log_likelihood(self, panel: Panel | Batch) -> Tensor:
         """The log density of each cell on the internal scale, and zero where it is masked."""
         batch = self.prepare(panel)
@@ -175,7 +193,7 @@ class Model(Component):
 
     @property
     def _by_series(self) -> bool:
-        return any(term.by_series for term in self.terms.values())
+        return any(term.knows_series for term in self.terms.values())
 
     def _is_additive(self) -> bool:
         """False for a subclass that changes how the terms or the likelihood combine."""
@@ -220,7 +238,8 @@ class Model(Component):
             target = self.likelihood.prepare(panel)
         else:
             target = panel.tensor(np.full(panel.shape, np.nan))
-        observed = usable & ~target.isnan()
+        scored = np.all([term.scored(panel) for term in self.terms.values()], 0)
+        observed = usable & ~target.isnan() & panel.tensor(scored)
         return Batch(terms, usable, observed, torch.where(observed, target, 0))
 
     def _check_length(self, panel: Panel, coefficients: int) -> None:
@@ -250,7 +269,7 @@ class Model(Component):
             np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
         )
         if self._by_series and (gaps := int((inside & ~present).sum())):
-            carry = ", and pass on no carry-over" if self.memory else ""
+            carry = ", and pass on no carry-over" if self.memory > 1 else ""
             notes.append(f"{gaps} period(s) inside a series have no row{carry}")
         if self._by_series and (outside := int((~inside).sum())):
             notes.append(f"{outside} period(s) lie before a series starts or after it ends")
@@ -266,6 +285,9 @@ class Model(Component):
             (dropped & (panel.numbers(names[0]) == 0) & ~np.any(list(blank.values()), 0)).sum()
         ):
             notes.append(f"{zeros} row(s) are zero in {names[0]!r}")
+        unexplained = dropped & ~np.any(list(blank.values()), 0) & (panel.numbers(names[0]) != 0)
+        if self.memory and (unexplained & (panel.row_period >= self.memory)).any():
+            notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
         return notes + [
             note for term in self.terms.values() for note in term._filled(panel, slice(None))
         ]

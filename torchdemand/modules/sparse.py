@@ -34,7 +34,7 @@ class SparseFeatures(Term):
     """
 
     centre: Tensor
-    by_series = False
+    knows_series = False
 
     def __init__(
         self,

@@ -1,7 +1,6 @@
 """The price block of a seemingly unrelated regression: every item on every price."""
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -9,7 +8,7 @@ from torchdemand.core.component import constant
 from torchdemand.core.memory import require_memory
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
-from torchdemand.data.checks import log_prices
+from torchdemand.data.checks import carried_forward, log_prices
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import DataError, check_flag, listing, warn
@@ -85,7 +84,7 @@ class PriceSystem(Term):
         self._warn_if_unidentified(panel)
 
     def prepare(self, panel: Panel) -> Data:
-        filled = pd.DataFrame(log_prices(panel, self.price).T).ffill().bfill().to_numpy().T
+        filled = carried_forward(log_prices(panel, self.price))
         own = (panel.tensor(filled) - self.centre).nan_to_num(0.0)
         grid = own.new_zeros(*self.grid, own.shape[-1])
         grid[self.series_group, self.series_item] = own

@@ -14,7 +14,7 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose
-from torchdemand.modules.likelihood import TargetScale
+from torchdemand.modules.likelihood import Likelihood, TargetScale
 from torchdemand.priors import Hierarchical, LogNormal, Normal
 
 Data = dict[str, Tensor]
@@ -34,11 +34,16 @@ class Term(Component):
     #: How many earlier periods `forward` looks back.
     memory = 0
     #: False if nothing in it belongs to one series, so that it can predict new ones.
-    by_series = True
+    knows_series = True
+    #: True if it reads earlier values of the target. It must then give `propagate`.
+    reads_target = False
 
     def __init__(self, columns: Iterable[str] = ()) -> None:
         super().__init__()
         self.columns = list(columns)
+
+    def attach(self, likelihood: Likelihood) -> None:
+        """Meet the model's likelihood, before `setup`."""
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         """Learn scales from the training data and declare parameters. The model calls it once."""
@@ -53,6 +58,12 @@ class Term(Component):
         for name in self.columns:
             complete &= panel.column(name).notna().to_numpy()
         return panel.spread(complete, False)
+
+    def scored(self, panel: Panel) -> np.ndarray:
+        """`[series, period]`: where the likelihood may count. Usable cells elsewhere are only
+        predicted.
+        """
+        return panel.present
 
     def forward(self, data: Data) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(data).")
@@ -148,11 +159,16 @@ class LinearTerm(Term):
 
     def weighted(self, data: Data) -> Tensor:
         """Each feature times its coefficient, `[..., feature, series, period]`."""
+        return self.by_series() * self.features(data)
+
+    def by_series(self) -> Tensor:
+        """The coefficients as `[..., feature, series or 1, 1]`."""
         value = self.coefficient()
-        if len(self.coefficient.shape) > 1 and SERIES not in self.coefficient.dims:
+        if len(self.coefficient.shape) == 1:
+            return value[..., None, None]
+        if SERIES not in self.coefficient.dims:
             value = value[..., self.get_buffer("series_item"), :]
-        by_series = value.mT if len(self.coefficient.shape) > 1 else value[..., None]
-        return by_series[..., None] * self.features(data)
+        return value.mT[..., None]
 
     def _is_linear(self) -> bool:
         """False for a subclass that changes how features and coefficients combine."""

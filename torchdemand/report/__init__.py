@@ -4,6 +4,11 @@ from torchdemand.report.demand_plots import plot_elasticities, plot_elasticity_d
 from torchdemand.report.fit_plots import plot_contributions, plot_fit
 from torchdemand.report.media_plots import plot_response_curves, plot_roi
 from torchdemand.report.sparse_plots import plot_lift, plot_path, plot_selection
+from torchdemand.report.threshold_plots import (
+    plot_price_response,
+    plot_seasonal_profiles,
+    plot_variance_ratios,
+)
 
 __all__ = [
     "plot_contributions",
@@ -12,7 +17,10 @@ __all__ = [
     "plot_fit",
     "plot_lift",
     "plot_path",
+    "plot_price_response",
     "plot_response_curves",
     "plot_roi",
+    "plot_seasonal_profiles",
     "plot_selection",
+    "plot_variance_ratios",
 ]

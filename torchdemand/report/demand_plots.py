@@ -23,7 +23,7 @@ def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
             table["group"] == choose("group", group, {each: each for each in fit.panel.groups})
         ]
     tree = getattr(fit.model, "tree", None) or getattr(
-        required_system(fit.model).cross.prior, "tree", None
+        required_system(fit).cross.prior, "tree", None
     )
     levels = tree.groups(items) if tree else []
     order = np.argsort(levels[-1][1], kind="stable") if levels else np.arange(len(items))

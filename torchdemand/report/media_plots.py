@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from torchdemand.analysis.draws import LEVEL, Fitted
 from torchdemand.analysis.media import response_curves, roi
-from torchdemand.report.style import BLUE, ORANGE, amounts, figure, forest, text
+from torchdemand.report.style import ORANGE, amounts, band, figure, forest, text
 
 
 def plot_roi(fit: Fitted, *, level: float = LEVEL) -> Figure:
@@ -21,16 +21,7 @@ def plot_response_curves(fit: Fitted, *, level: float = LEVEL) -> Figure:
         curves.ngroups, width=3.6, height=2.8, columns=2 if curves.ngroups <= 4 else 3
     )
     for each, (channel, curve) in zip(axes, curves, strict=True):
-        each.fill_between(
-            curve["spend"],
-            curve["lower"],
-            curve["upper"],
-            color=BLUE,
-            alpha=0.2,
-            linewidth=0,
-            label=f"{level:.0%} interval",
-        )
-        each.plot(curve["spend"], curve["mean"], color=BLUE)
+        band(each, curve["spend"], curve, level)
         actual = curve[curve["multiplier"] == 1]
         each.plot(actual["spend"], actual["mean"], "o", color=ORANGE, label="actual spend")
         each.set(
@@ -41,6 +32,6 @@ def plot_response_curves(fit: Fitted, *, level: float = LEVEL) -> Figure:
         amounts(each.xaxis)
         amounts(each.yaxis)
     result.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
     )
     return result

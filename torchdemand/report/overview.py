@@ -10,9 +10,17 @@ from matplotlib.figure import Figure
 from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted
 from torchdemand.errors import listing
-from torchdemand.modules import Media, PriceSystem, SparseFeatures
+from torchdemand.modules import (
+    CyclicSeason,
+    ErrorCorrection,
+    Media,
+    PriceSystem,
+    SmoothTransition,
+    SparseFeatures,
+)
+from torchdemand.priors.regression import TraitRegression
 from torchdemand.priors.shrinkage import TreePrior
-from torchdemand.report import demand_plots, fit_plots, media_plots, sparse_plots
+from torchdemand.report import demand_plots, fit_plots, media_plots, sparse_plots, threshold_plots
 
 _INFORMED = 1 / 3  # the least contraction of a prior that counts as learning from the data
 
@@ -37,6 +45,16 @@ def _demand_tables(term: PriceSystem) -> list[Callable[[Fitted], pd.DataFrame]]:
     ]
 
 
+def _regime_tables(term: SmoothTransition) -> list[Callable[[Fitted], pd.DataFrame]]:
+    traits = isinstance(term.coefficient.prior, TraitRegression)
+    return [
+        analysis.price_regimes,
+        analysis.price_thresholds,
+        analysis.price_asymmetry,
+        *[analysis.trait_effects] * traits,
+    ]
+
+
 _TOPICS = {
     Media: Topic(
         lambda _: [
@@ -54,6 +72,12 @@ _TOPICS = {
     SparseFeatures: Topic(
         lambda _: [analysis.coefficients, analysis.elasticities, analysis.selection_path],
         [sparse_plots.plot_path, sparse_plots.plot_selection],
+    ),
+    SmoothTransition: Topic(_regime_tables, [threshold_plots.plot_price_response]),
+    ErrorCorrection: Topic(lambda _: [analysis.long_run_elasticities], []),
+    CyclicSeason: Topic(
+        lambda _: [analysis.seasonal_evidence],
+        [threshold_plots.plot_seasonal_profiles, threshold_plots.plot_variance_ratios],
     ),
 }
 _OTHER = Topic(lambda _: [analysis.contributions], [fit_plots.plot_contributions])
@@ -99,6 +123,8 @@ def headlines(tables: Tables) -> Tables:
             "own-price elasticities",
             own.set_index([key for key in ("group", "item") if key in own]),
         )
+    if name == "price_regimes":
+        table = table.set_index(list(table.columns[: table.columns.get_loc("mean")]))
     shown = {f"{title}, with 90% intervals" if "lower" in table else title: table}
     return shown | (
         {"promotion lift, with 90% intervals": tables["lift"].T} if "lift" in tables else {}

@@ -8,6 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from torchdemand.analysis.draws import Fitted
+from torchdemand.errors import choose
+
+_MOST_SERIES = 4
 BLUE, GREY, ORANGE = "#1f5fa8", "#444444", "#d9731a"
 
 
@@ -55,3 +59,30 @@ def forest(table: pd.DataFrame, label: str, title: str, reference: float = 0.0) 
     axes.set(xlabel=label, title=title, ylim=(len(table) - 0.5, -0.5))
     amounts(axes.xaxis)
     return result
+
+
+def band(axes: Axes, x: Any, table: Any, level: float) -> None:
+    """A line for `mean`, over a band from `lower` to `upper`."""
+    axes.fill_between(
+        x,
+        table["lower"],
+        table["upper"],
+        color=BLUE,
+        alpha=0.2,
+        linewidth=0,
+        label=f"{level:.0%} interval",
+    )
+    axes.plot(x, table["mean"], color=BLUE, linewidth=1.2, label="mean")
+
+
+def chosen_series(fit: Fitted, labels: Any = None) -> list[int]:
+    """The positions of these series, by default the few with the largest totals."""
+    if labels is None:
+        totals = np.nansum(np.abs(fit.panel.array(fit.model.targets[0])), 1)
+        return (-totals).argsort(kind="stable")[:_MOST_SERIES].tolist()
+    known = {str(label): index for index, label in enumerate(fit.panel.series)}
+    listed = labels if isinstance(labels, list) else [labels]
+    return [
+        choose("series", ", ".join(map(str, each)) if isinstance(each, tuple) else str(each), known)
+        for each in listed
+    ]

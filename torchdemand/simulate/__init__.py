@@ -4,5 +4,6 @@ from torchdemand.simulate.demand import demand_system
 from torchdemand.simulate.marketing import marketing_mix
 from torchdemand.simulate.promotion import promotions
 from torchdemand.simulate.simulation import Simulation
+from torchdemand.simulate.threshold import threshold_pricing
 
-__all__ = ["Simulation", "demand_system", "marketing_mix", "promotions"]
+__all__ = ["Simulation", "demand_system", "marketing_mix", "promotions", "threshold_pricing"]

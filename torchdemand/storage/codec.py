@@ -62,6 +62,7 @@ class Encoder:
         if isinstance(value, datetime.date | np.datetime64):
             return {"kind": "time", "value": pd.Timestamp(value).isoformat()}
         if isinstance(value, pd.DataFrame):
+            value = value.reset_index() if any(value.index.names) else value
             return {
                 "kind": "frame",
                 "columns": [[self(name), self._column(value[name])] for name in value],

@@ -21,7 +21,11 @@ def gaussian(precision: Tensor, linear: Tensor) -> Tensor:
     """A draw from the density ∝ exp(linear'x - x' precision x / 2)."""
     if precision.shape[-1] == 1:
         return (linear + normal_like(linear) * precision[..., 0].sqrt()) / precision[..., 0]
-    factor = torch.linalg.cholesky_ex(precision).L
+    return from_factor(torch.linalg.cholesky_ex(precision).L, linear)
+
+
+def from_factor(factor: Tensor, linear: Tensor) -> Tensor:
+    """`gaussian`, given the precision's lower Cholesky factor."""
     white = torch.linalg.solve_triangular(factor, linear[..., None], upper=False)
     return torch.linalg.solve_triangular(factor.mT, white + normal_like(white), upper=True)[..., 0]
 

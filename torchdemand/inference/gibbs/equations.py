@@ -17,6 +17,8 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """`[equation or 1, a, b]` times `[chain, equation, b]`, without a copy of the matrix per
     chain.
     """
+    if matrix.dim() == 4:  # a matrix for each chain
+        return (matrix @ vector[..., None])[..., 0]
     if len(matrix) == 1:
         return vector @ matrix[0].mT
     return torch.bmm(vector.transpose(0, 1), matrix.mT).transpose(0, 1)

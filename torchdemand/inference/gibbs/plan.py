@@ -1,5 +1,7 @@
 """Choosing the blocks for a model."""
 
+from typing import Any
+
 from torchdemand.core.memory import require_memory
 from torchdemand.core.param import SERIES, Param, params_of
 from torchdemand.core.prior import GaussianPrior
@@ -8,9 +10,24 @@ from torchdemand.inference.gibbs.block import Block
 from torchdemand.inference.gibbs.correlated import CorrelatedSystemBlock
 from torchdemand.inference.gibbs.equations import Equations
 from torchdemand.inference.gibbs.remainder import RemainderBlock
+from torchdemand.inference.gibbs.seasonal import SeasonalBlock
+from torchdemand.inference.gibbs.series import SeriesRegressions
 from torchdemand.inference.gibbs.shrinkage import ShrinkageBlock
 from torchdemand.inference.gibbs.system import SystemBlock, is_ridge
-from torchdemand.modules import CorrelatedGaussian, Gaussian, LinearTerm, Model, PriceSystem
+from torchdemand.inference.gibbs.thresholds import ThresholdBlock
+from torchdemand.modules import (
+    CorrelatedGaussian,
+    CyclicSeason,
+    Gaussian,
+    LinearTerm,
+    Model,
+    PriceSystem,
+    SmoothTransition,
+    Term,
+)
+from torchdemand.priors import InverseWishart
+from torchdemand.priors.circular import Circular
+from torchdemand.priors.regression import SeriesScale, TraitRegression
 from torchdemand.priors.shrinkage import GlobalLocal
 
 
@@ -18,6 +35,9 @@ def blocks_for(model: Model, panel: Panel, chains: int, warmup: int) -> list[Blo
     """Special blocks where the model's structure has them, and HMC for the remainder."""
     if name := _price_system(model):
         return _system_blocks(model, panel, name, chains)
+    if _is_threshold_model(model):
+        regressions = SeriesRegressions(model, model.prepare(panel))
+        return [ThresholdBlock(regressions), SeasonalBlock(regressions)]
     # A sign leaves the conditionals as they are only where the prior's mean is zero.
     shrunk = [
         p
@@ -32,6 +52,47 @@ def is_conjugate(param: Param) -> bool:
     """Whether a coefficient is normal given hyperparameters that have blocks of their own."""
     unconstrained = isinstance(param.prior, GaussianPrior) and param.domain.kind == "real"
     return unconstrained and (isinstance(param.prior, GlobalLocal) or not param.has_learned_prior)
+
+
+def _is_threshold_model(model: Model) -> bool:
+    """Whether it is a smooth transition on traits, a cyclic season, and plain terms for each
+    series.
+    """
+    prices, seasons = (
+        [t for t in model.terms.values() if type(t) is kind]
+        for kind in (SmoothTransition, CyclicSeason)
+    )
+    likelihood: Any = model.likelihood
+    if (
+        len(prices) != 1
+        or len(seasons) != 1
+        or type(likelihood) is not Gaussian
+        or not model._is_additive()
+    ):
+        return False
+    (price,), (season,) = prices, seasons
+    second, series = price.coefficient.prior, season.peak.shape[0]
+    plain = [term for term in model.terms.values() if term not in (price, season)]
+    if not (plain and all(map(_is_plain, plain)) and isinstance(second, TraitRegression)):
+        return False
+    own = [likelihood.noise, *(term.coefficient for term in plain)]
+    normal = [second.effects, *own[1:]]
+    return (
+        all(SERIES in param.dims or series == 1 for param in own)
+        and all(is_conjugate(param) for param in normal)
+        and not any(
+            param.has_learned_prior for param in (*own, *normal, price.threshold, season.amplitude)
+        )
+        and isinstance(second.covariance.prior, InverseWishart)
+        and isinstance(season.week.prior, SeriesScale)
+        and isinstance(season.peak.prior, Circular)
+        and isinstance(season.amplitude.prior, GaussianPrior)
+        and not season.amplitude.moments()[0].any()
+    )
+
+
+def _is_plain(term: Term) -> bool:
+    return isinstance(term, LinearTerm) and term._is_linear() and term._has_fixed_features()
 
 
 def _price_system(model: Model) -> str | None:
@@ -49,13 +110,7 @@ def _price_system(model: Model) -> str | None:
     system = model.terms[names[0]]
     axes = {SERIES} if system.by_group else {SERIES, "item"}
     others = [term for term in model.terms.values() if term is not system]
-    if not all(
-        isinstance(t, LinearTerm)
-        and t._is_linear()
-        and t._has_fixed_features()
-        and axes & set(t.coefficient.dims)
-        for t in others
-    ):
+    if not all(_is_plain(term) and axes & set(term.coefficient.dims) for term in others):
         return None
     if isinstance(likelihood, CorrelatedGaussian):
         noise_fits = not system.by_group

@@ -1,0 +1,1 @@
+"""Runners for peers that live in environments of their own."""

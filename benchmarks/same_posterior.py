@@ -1,0 +1,59 @@
+"""Comparing a fit with NumPyro's NUTS on the identical posterior."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import run_module
+
+import torchdemand as td
+from torchdemand.inference.diagnostics import rhat_and_ess
+
+HEADER = ["sampler", "seconds", "least ESS", "max R-hat", "ESS/s", "over NumPyro"]
+
+
+def compare(
+    python: Path, runner: str, data: dict[str, Any], fit: td.Fit, seconds: float, **request: Any
+) -> list[list[str]]:
+    """Table rows for both samplers. Also prints how far apart their posterior means are."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {name: str(Path(folder, f"{name}.npz")) for name in ("data", "out")}
+        np.savez(paths["data"], **data)
+        reply = run_module(python, runner, paths | request)
+        draws = {
+            name: value
+            for name, value in np.load(paths["out"]).items()
+            if name in fit._result.draws
+        }
+    rhats, sizes, gaps = [], [], []
+    for name, value in draws.items():
+        flat, ours = (
+            value.reshape(*value.shape[:2], -1),
+            fit._result.draws[name].flatten(0, 1).numpy(),
+        )
+        entries = fit._result.entries[name].numpy() if fit._result.entries else slice(None)
+        rhat, ess = rhat_and_ess(flat[..., entries])
+        rhats.append(rhat.max())
+        sizes.append(ess.min())
+        gaps.append(np.abs(flat.mean((0, 1)) - ours.mean(0).ravel()) / ours.std(0).ravel())
+    print(
+        f"Median gap between the means: {np.median(np.concatenate(gaps)):.2f} posterior sd; "
+        f"NumPyro had {reply['divergences']} divergences"
+    )
+    results = {
+        "NumPyro NUTS": (reply["seconds"], min(sizes), max(rhats)),
+        "torchdemand": (seconds, fit.diagnostics.min_ess, fit.diagnostics.max_rhat),
+    }
+    rate = min(sizes) / reply["seconds"]
+    return [
+        [
+            name,
+            f"{time:.1f}",
+            f"{ess:.0f}",
+            f"{rhat:.3f}",
+            f"{ess / time:.3g}",
+            f"{ess / time / rate:.1f}",
+        ]
+        for name, (time, ess, rhat) in results.items()
+    ]

@@ -1,0 +1,63 @@
+"""The brand and category traits of Fok, Franses and Paap's Table 1, derived from a panel."""
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.data.checks import log_prices
+from torchdemand.data.panel import Panel
+
+_WINDOW = 9
+_PROMOTED = 0.05
+
+
+def derive_traits(
+    panel: Panel,
+    units: str,
+    price: str,
+    *,
+    feature: str | None = None,
+    display: str | None = None,
+    category: str | None = None,
+) -> pd.DataFrame:
+    """A row per series, to pass as `traits`. Traits that do not vary are left out.
+
+    A market is a group, split by the `category` column if one is named. The regular price is the
+    highest in nine periods around, and a price at least 5% below it is a promotion.
+    """
+    prices = pd.DataFrame(np.exp(log_prices(panel, price)).T)
+    regular = prices.rolling(_WINDOW, center=True, min_periods=1).max().where(prices.notna())
+    depth, sold = 1 - prices / regular, pd.DataFrame(panel.array(units).T)
+    market = [panel.series_group]
+    if category is not None:
+        market.append(panel.column(category).groupby(panel.row_series).first().to_numpy())
+
+    def across(table: pd.DataFrame, how: str) -> pd.DataFrame:
+        """A statistic of each series' market, by period."""
+        return table.T.groupby(market, dropna=False).transform(how).T
+
+    def relative(own: pd.Series, whole: pd.Series) -> pd.Series:
+        return (own / whole.where(whole > 0)).fillna(0)
+
+    share = (sold / across(sold, "sum")).mean().fillna(0)
+    shares = share.groupby(market, dropna=False)
+    deep = depth.where(depth >= _PROMOTED)
+    traits = {
+        "price index": (prices / across(prices, "mean")).mean(),
+        "brand size": share,
+        "market leader": (share == shares.transform("max")).astype(float),
+        "price dispersion": (across(regular, "max") - across(regular, "min")).mean(),
+        "concentration": shares.transform(lambda s: (s * np.log(s.where(s > 0))).sum()),
+        "promotion depth": across(deep, "mean").mean().fillna(0),
+        "relative promotion depth": relative(deep.mean(), across(deep, "mean").mean()),
+    }
+    events = {"promotion": deep.notna().astype(float).where(prices.notna())}
+    for label, column in (("feature", feature), ("display", display)):
+        if column is not None:
+            events[label] = np.sign(pd.DataFrame(panel.array(column).T).abs())
+    for label, flags in events.items():
+        traits[f"{label} frequency"] = across(flags, "max").mean()
+        traits[f"relative {label} frequency"] = relative(flags.mean(), traits[f"{label} frequency"])
+    table = pd.DataFrame(traits)
+    return pd.concat(
+        [panel.key_frame(np.arange(panel.shape[0])), table.loc[:, table.std() > 1e-12]], axis=1
+    )

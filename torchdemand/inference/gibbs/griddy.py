@@ -1,0 +1,34 @@
+"""Griddy Gibbs, with a Metropolis correction that removes the grid's error."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdemand.inference.gibbs import conjugate
+
+_FLOOR = 1e-6  # no cell is impossible, so a chain can leave one that the grid underrates
+
+
+class GridPoint(NamedTuple):
+    proposal: Tensor
+    correction: Tensor
+
+    def accept(self, gain: Tensor) -> Tensor:
+        """Whether to move, given the exact log density at the proposal less the current one."""
+        return conjugate.accept(gain + self.correction)
+
+
+def griddy(log_heights: Tensor, current: Tensor) -> GridPoint:
+    """Propose a point of (0, 1) from equal cells with these heights, along the last axis."""
+    cells, mass = log_heights.shape[-1], log_heights.nan_to_num(-1e30).softmax(-1) + _FLOOR
+    cumulative = mass.cumsum(-1)
+    level = torch.rand_like(cumulative[..., :1]) * cumulative[..., -1:]
+    new = (cumulative < level).sum(-1, keepdim=True).clamp_max(cells - 1)
+    old = (current[..., None] * cells).long().clamp(0, cells - 1)
+    correction = (mass.gather(-1, old) / mass.gather(-1, new))[..., 0].log()
+    return GridPoint((new[..., 0] + torch.rand_like(current)) / cells, correction)
+
+
+def midpoints(cells: int, like: Tensor) -> Tensor:
+    return (torch.arange(cells, dtype=like.dtype, device=like.device) + 0.5) / cells

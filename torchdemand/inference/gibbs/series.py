@@ -1,0 +1,49 @@
+"""A threshold model as a batch of small regressions, one per series."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.modules import CyclicSeason, LinearTerm, Model, SmoothTransition
+from torchdemand.modules.model import Batch
+
+
+class SeriesRegressions:
+    """What the blocks of a threshold model share. Masked periods are zero throughout.
+
+    `columns` are the fixed features of the plain linear terms, and `hinges` each chain's current
+    large-rise and large-cut features.
+    """
+
+    def __init__(self, model: Model, batch: Batch) -> None:
+        named = list(model.terms.items())
+        ((price, self.price),) = [pair for pair in named if isinstance(pair[1], SmoothTransition)]
+        ((season, self.season),) = [pair for pair in named if isinstance(pair[1], CyclicSeason)]
+        plain: dict[str, LinearTerm] = {
+            name: term for name, term in named if name not in (price, season)
+        }
+        likelihood: Any = model.likelihood
+        self.noise, self.params = likelihood.noise, [term.coefficient for term in plain.values()]
+        self.mask = batch.observed.to(batch.target)
+        self.target, self.change = batch.target, batch.terms[price]["change"] * self.mask
+        self.index = batch.terms[season]["season"]
+        features = [
+            term.features(batch.terms[name]).expand(-1, *self.mask.shape)
+            for name, term in plain.items()
+        ]
+        self.columns = (torch.cat(features) * self.mask).transpose(0, 1).contiguous()
+        self.seasons = torch.nn.functional.one_hot(self.index, self.season.seasons).to(self.mask)
+        self.counts = self.mask @ self.seasons
+        self.hinges: list[Tensor] = []
+
+    def by_series(self, values: list[Tensor], chains: int) -> Tensor:
+        """A tensor for each of `params` as one `[chain, series, column]`."""
+        pairs = zip(self.params, values, strict=True)
+        return torch.cat(
+            [v.expand(chains, *p.shape).reshape(chains, len(self.mask), -1) for p, v in pairs], -1
+        )
+
+    def spread(self) -> Tensor:
+        """The noise, `[chain, series]`."""
+        return self.noise().reshape(-1, len(self.mask))

@@ -1,0 +1,51 @@
+"""The second level of a threshold model: slopes regressed on traits."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.inference.gibbs import conjugate
+from torchdemand.inference.gibbs.block import State
+from torchdemand.priors.wishart import InverseWishartLaw
+
+_ROUNDS = 3
+
+
+def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -> Tensor:
+    """Update a `TraitRegression` and its coefficients, given each series' Gaussian likelihood.
+
+    The effects are drawn with the coefficients integrated out. The covariance then alternates with
+    the coefficients a few times, which costs little beside a sweep.
+    """
+    prior: Any = param.prior
+    design, wishart, (chains, series, size) = prior.design, prior.covariance.prior, linear.shape
+    loc, scale = (
+        moment.expand(prior.effects.shape).flatten() for moment in prior.effects.moments()
+    )
+    for turn in range(_ROUNDS):
+        inverse = torch.linalg.inv_ex(state[prior.covariance]).inverse[:, None]
+        factor = torch.linalg.cholesky_ex(precision + inverse).L
+        if not turn:
+            white = torch.linalg.solve_triangular(
+                factor,
+                torch.cat([inverse.expand_as(precision), linear[..., None]], -1),
+                upper=False,
+            )
+            used = white[..., :-1].mT @ white
+            weights = torch.einsum(
+                "sa,sb,csij->caibj", design, design, inverse - used[..., :-1]
+            ).reshape(chains, len(loc), -1)
+            drawn = conjugate.gaussian(
+                weights + (scale**-2).diag_embed(),
+                (design.T @ used[..., -1]).flatten(1) + loc / scale**2,
+            )
+            state[prior.effects] = drawn.reshape(chains, -1, size)
+            mean = design @ state[prior.effects]
+        state[param] = conjugate.from_factor(factor, linear + mean @ inverse[:, 0])
+        errors = state[param] - mean
+        state[prior.covariance] = InverseWishartLaw(
+            wishart.df + series, wishart.scale + errors.mT @ errors
+        ).sample()
+    return state[param]

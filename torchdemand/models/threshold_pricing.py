@@ -1,0 +1,69 @@
+"""The threshold pricing model of Fok, Franses and Paap."""
+
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
+from torchdemand.core.prior import Prior
+from torchdemand.data.labels import column_list
+from torchdemand.data.panel import Panel
+from torchdemand.modules import (
+    Controls,
+    CyclicSeason,
+    ErrorCorrection,
+    Gaussian,
+    Intercept,
+    Model,
+    SmoothTransition,
+    Term,
+)
+
+
+class ThresholdPricing(Model):
+    """log units = intercept + season + G(Δ log price) + lagged units and price + controls + noise.
+
+    Every series has its own coefficients. G has one slope for small changes, one for large rises
+    and one for large cuts, and those are regressed on the series' traits.
+
+    Args:
+        units, price: the columns. Absent or zero units are masked.
+        traits: a table with the panel's group or item columns, and a column per trait.
+        sharpness, largest_threshold: see `SmoothTransition`.
+        period: for numbered time, the periods in a year; by default 52.
+        priors: replacements for default priors; see `Model`.
+    """
+
+    default_method = "gibbs"
+
+    def __init__(
+        self,
+        panel: Panel,
+        units: str,
+        price: str,
+        controls: Iterable[str] | None = None,
+        traits: pd.DataFrame | None = None,
+        *,
+        categorical: Iterable[str] | None = None,
+        sharpness: float | Prior = 50.0,
+        largest_threshold: float = 0.4,
+        period: float | None = None,
+        priors: Mapping[str, Prior] | None = None,
+    ) -> None:
+        second_level = pd.DataFrame() if traits is None else traits
+        terms: dict[str, Term] = {
+            "intercept": Intercept(),
+            "price": SmoothTransition(
+                price, sharpness=sharpness, traits=second_level, largest_threshold=largest_threshold
+            ),
+            "lag": ErrorCorrection(price),
+            "season": CyclicSeason(period),
+        }
+        if controls or categorical:
+            terms["controls"] = Controls(
+                column_list("controls", controls),
+                categorical=column_list("categorical", categorical),
+                pooling="none",
+            )
+        super().__init__(
+            panel, Gaussian(units, log=True, by_size=False, mask_zeros=True), terms, priors=priors
+        )
