@@ -24,8 +24,10 @@ import torchdemand as td
 
 SIZES = [(600, 500), (15_000, 400)]
 GLMNET = """
-suppressMessages(library(glmnet)); setwd(commandArgs(TRUE)[1]); n <-
-as.integer(commandArgs(TRUE)[2]) read <- function(name) readBin(name, "double", file.size(name) / 8)
+suppressMessages(library(glmnet))
+setwd(commandArgs(TRUE)[1])
+n <- as.integer(commandArgs(TRUE)[2])
+read <- function(name) readBin(name, "double", file.size(name) / 8)
 x <- matrix(read("x"), n); y <- read("y"); lambda <- read("lambda"); folds <- read("folds")
 run <- function() cv.glmnet(x, y, lambda = lambda, foldid = folds)
 fit <- run(); seconds <- min(replicate(3, system.time(run())[["elapsed"]]))

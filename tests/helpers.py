@@ -62,6 +62,16 @@ def threshold(frame, **arguments):
     ), panel
 
 
+def chain(stores=3, weeks=60, design=4, seed=0):
+    return td.simulate.multistore_var(design, stores, weeks, seed=seed).frame
+
+
+def var(frame, series=("y0", "y1", "y2"), **arguments):
+    """A small multi-store VAR, and its panel."""
+    panel = td.Panel.from_frame(frame, time="week", group="store" if "store" in frame else None)
+    return td.MultiStoreVAR(panel, list(series), **arguments), panel
+
+
 def assert_same_law(first, second, level=1e-3):
     """Two dicts of independent draws pass Kolmogorov-Smirnov tests, with Bonferroni's
     correction.
@@ -84,7 +94,9 @@ def quick(model, panel, method="hmc", **options):
         "nuts": {"warmup": 3, "draws": 4, "max_tree_depth": 2},
         "svi": {"max_steps": 10, "draws": 20, "particles": 2},
         "map": {"starts": 1},
-        "proximal": {} if isinstance(model, td.SparseDemand) else {"max_steps": 10},
+        "proximal": {}
+        if isinstance(model, td.SparseDemand | td.MultiStoreVAR)
+        else {"max_steps": 10},
         "gibbs": {"warmup": 10, "draws": 10, "chains": 2},
     }
     with warnings.catch_warnings():

@@ -41,6 +41,10 @@ MODELS = {
         ["proximal"],
     ),
     "threshold": (lambda: helpers.threshold(helpers.brands(2, 30)), ["gibbs", "hmc", "svi", "map"]),
+    "var": (
+        lambda: helpers.var(helpers.chain(), precision_fusion=5, precision_sparsity=1),
+        ["proximal"],
+    ),
 }
 SAMPLER = {"fit/log_density", "convergence/max_rhat", "convergence/min_ess", "final/min_ess"}
 HAMILTONIAN = SAMPLER | {"fit/step_size", "fit/acceptance", "fit/divergences"}

@@ -8,7 +8,13 @@ if TYPE_CHECKING:
     from torchdemand.data import Panel, ProductTree, read_table
     from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
     from torchdemand.fitting import Fit, fit, load
-    from torchdemand.models import DemandSystem, MarketingMix, SparseDemand, ThresholdPricing
+    from torchdemand.models import (
+        DemandSystem,
+        MarketingMix,
+        MultiStoreVAR,
+        SparseDemand,
+        ThresholdPricing,
+    )
     from torchdemand.modules import Model, Param
 
 __version__ = "0.1.0"
@@ -21,6 +27,7 @@ __all__ = [
     "Fit",
     "MarketingMix",
     "Model",
+    "MultiStoreVAR",
     "Panel",
     "Param",
     "ProductTree",
@@ -43,7 +50,7 @@ _HOMES = {
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
     "data": ["Panel", "ProductTree", "read_table"],
     "modules": ["Model", "Param"],
-    "models": ["DemandSystem", "MarketingMix", "SparseDemand", "ThresholdPricing"],
+    "models": ["DemandSystem", "MarketingMix", "MultiStoreVAR", "SparseDemand", "ThresholdPricing"],
     "fitting": ["Fit", "fit", "load"],
 }
 

@@ -87,7 +87,7 @@ def predict(folder: Path, data: Path, out: Path, level: float, force: bool) -> N
 def _fit_and_save(path: Path, out: Path, data: Path | None) -> dict[str, "pd.DataFrame"]:
     """Returns the tables to print, by title."""
     from torchdemand import fitting
-    from torchdemand.report.overview import cautions, headlines, main_tables
+    from torchdemand.report.overview import cautions, headlines, main_figures, main_tables
     from torchdemand.report.tables import write_csv
     from torchdemand.spec import Spec
 
@@ -102,6 +102,8 @@ def _fit_and_save(path: Path, out: Path, data: Path | None) -> dict[str, "pd.Dat
     tables = main_tables(result)
     for name, table in (tables | {"summary": result.summary()}).items():
         write_csv(table, out / f"{name}.csv", index=any(table.index.names))
+    for name, figure in main_figures(result).items():
+        figure.savefig(out / f"{name}.png", dpi=110)
     for note in cautions(result, tables):
         _show_warning(note)
     state = "converged" if result.diagnostics.converged else "did NOT converge"

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchdemand.analysis.draws import Draws, Fitted
@@ -39,12 +40,16 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
 
     batch, target = model.prepare(panel), model.likelihood.target
     observed = batch.observed.cpu().numpy()
-    cells = panel.key_frame(*observed.nonzero()).astype(str)
+    *column, series, periods = observed.nonzero()
+    cells = panel.key_frame(series, periods).astype(str)
+    if column:
+        cells["column"] = np.array(model.targets)[column[0]]
+    values = np.stack([panel.array(name) for name in model.targets]).reshape(observed.shape)
     target = f"{target}_observed" if target in posterior else target
     coords["observation"], dims[target] = cells.agg(" ".join, axis=1).tolist(), ["observation"]
     groups: dict[str, Any] = {
         "posterior": posterior,
-        "observed_data": {target: panel.array(model.likelihood.target)[observed]},
+        "observed_data": {target: values[observed]},
     }
     if result.stats:
         groups["sample_stats"] = {

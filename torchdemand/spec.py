@@ -55,6 +55,8 @@ class Spec:
             options = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
             _check("tree", ProductTree.from_frame, options, skip=1)
             arguments["tree"] = ProductTree.from_frame(source, **options)
+        if "distances" in arguments:
+            arguments["distances"] = read_table(self.folder / arguments["distances"])
         if isinstance(traits := arguments.get("traits"), dict):
             columns = {name: arguments[name] for name in ("units", "price")} | traits
             _check("traits", derive_traits, columns, skip=1)

@@ -8,6 +8,15 @@ from torchdemand.analysis.demand import (
     price_scenario,
     substitutes,
 )
+from torchdemand.analysis.dynamics import (
+    effects,
+    forecast,
+    impulse_responses,
+    networks,
+    portmanteau,
+    similarity,
+    stability,
+)
 from torchdemand.analysis.lift import PromotionLift, promotion_lift
 from torchdemand.analysis.media import half_lives, marginal_roi, response_curves, roi
 from torchdemand.analysis.parameters import prior_shift
@@ -29,11 +38,16 @@ __all__ = [
     "complements",
     "contributions",
     "derive_traits",
+    "effects",
     "elasticities",
+    "forecast",
     "group_effects",
     "half_lives",
+    "impulse_responses",
     "long_run_elasticities",
     "marginal_roi",
+    "networks",
+    "portmanteau",
     "price_asymmetry",
     "price_regimes",
     "price_response",
@@ -47,6 +61,8 @@ __all__ = [
     "seasonal_evidence",
     "seasonal_profiles",
     "selection_path",
+    "similarity",
+    "stability",
     "substitutes",
     "trait_effects",
 ]

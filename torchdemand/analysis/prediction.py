@@ -13,6 +13,8 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import listing, warn
 from torchdemand.modules.model import Model
 
+_STATISTICS = ("mean", "median", "lower", "upper")
+
 
 def predict(
     draws: Draws, history: Panel, frame: pd.DataFrame | None, level: float, rows: Any = slice(None)
@@ -27,7 +29,12 @@ def predict(
         panel, index, rows = _continue(model, history, frame), frame.index, slice(len(frame))
     series, periods = panel.row_series[rows], panel.row_period[rows]
     batch = model._batch(panel)
-    cells = torch.from_numpy(series * panel.shape[1] + periods).to(model.device)
+    flat, targets = series * panel.shape[1] + periods, model.targets
+    cells = (
+        torch.from_numpy(flat + batch.usable.numel() * np.arange(len(targets))[:, None])
+        .flatten()
+        .to(model.device)
+    )
     # One noise quantile per draw, the same for every row: a row's interval then does not depend on
     # which other rows are asked for.
     point = len(draws) == 1
@@ -43,15 +50,23 @@ def predict(
     for block in draws.blocks(outcomes, batch.target.numel(), len(cells)):
         quantiles = block[0, 1:] if point else _quantiles(block[:, 1], probabilities)
         columns.append(np.vstack([block[:, 0].mean(0), quantiles]))
-    table = np.hstack(columns)
-    unusable = ~batch.usable.flatten()[cells].cpu().numpy()
+    table = (
+        np.hstack(columns).reshape(4, len(targets), -1).swapaxes(0, 1).reshape(4 * len(targets), -1)
+    )
+    unusable = ~batch.usable.cpu().numpy().ravel()[flat]
     if unusable.any() and frame is not None:
         blank = [name for name in model.columns if frame[name].isna().any()]
         cause = f"are blank in {listing(blank)}" if blank else "lack their earlier periods"
         warn(f"{unusable.sum()} row(s) {cause}, so their predictions are missing.")
     table[:, unusable] = np.nan
     result = panel.key_frame(series, periods).set_axis(index)
-    return result.assign(**dict(zip(("mean", "median", "lower", "upper"), table, strict=True)))
+    # The first target's columns have the plain names; any others follow with their own in front.
+    names = [
+        f"{target}_{name}" if i else name
+        for i, target in enumerate(targets)
+        for name in _STATISTICS
+    ]
+    return result.assign(**dict(zip(names, table, strict=True)))
 
 
 def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:

@@ -51,5 +51,7 @@ def selection_path(fit: Fitted) -> pd.DataFrame:
     """A row per strength and alpha tried, with its size, scores, convergence, and which was
     `chosen`.
     """
+    if "selection" in fit._result.details:
+        return fit._result.details["selection"].copy()
     required_term(fit)
     return fit._result.details["path"].copy()

@@ -7,8 +7,6 @@ from typing import Any
 
 import torch
 
-_WORTH_A_THREAD = 500_000
-
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
@@ -38,10 +36,10 @@ def default_device(device: torch.device | None) -> AbstractContextManager[Any]:
     return nullcontext() if device is None or torch.get_default_device() == device else device
 
 
-def across_threads(work: Callable[..., Any], *batches: torch.Tensor) -> None:
+def across_threads(work: Callable[..., Any], *batches: torch.Tensor, least: int = 500_000) -> None:
     """Run in-place `work` on a slice of the batches per thread. torch's batched LAPACK uses one."""
     count = torch.get_num_threads()
-    if count == 1 or batches[0].device.type != "cpu" or batches[0].numel() < _WORTH_A_THREAD:
+    if count == 1 or batches[0].device.type != "cpu" or batches[0].numel() < least:
         work(*batches)
         return
     with threads(1), ThreadPoolExecutor(count) as pool:

@@ -21,6 +21,7 @@ from torchdemand.inference.proximal_fit import proximal_mode
 from torchdemand.inference.result import Result
 from torchdemand.inference.sampling import Stopping, sample
 from torchdemand.inference.svi import svi
+from torchdemand.inference.var.engine import fit_var, var_name
 from torchdemand.modules.model import Model
 
 _ENGINES: dict[str, Callable[..., Any]] = {
@@ -83,6 +84,10 @@ def _is_sampler(engine: Any) -> bool:
 
 def _engine(model: Model, method: str) -> Any:
     engine = choose("method", method, _ENGINES)
+    if var_name(model) is not None:
+        if method != "proximal":
+            raise ValueError(f"A penalised VAR has no priors for {method!r}. Use 'proximal'.")
+        return fit_var
     if sparse_term(model) is not None:
         if method not in ("coordinate", "proximal"):
             raise ValueError(

@@ -22,9 +22,12 @@ from torchdemand.modules.sparse import SparseFeatures
 from torchdemand.modules.sur import PriceSystem
 from torchdemand.modules.term import LinearTerm, Term
 from torchdemand.modules.transition import SmoothTransition
+from torchdemand.modules.var import Autoregression
+from torchdemand.modules.vector import VectorGaussian
 
 __all__ = [
     "Adstock",
+    "Autoregression",
     "Controls",
     "CorrelatedGaussian",
     "CyclicSeason",
@@ -50,6 +53,7 @@ __all__ = [
     "SparseFeatures",
     "Term",
     "Trend",
+    "VectorGaussian",
     "WeibullAdstock",
     "WeibullSaturation",
 ]

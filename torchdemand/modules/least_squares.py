@@ -19,6 +19,8 @@ class LeastSquares(Likelihood):
     The second turns exp(predictor), a median, into a mean without assuming normal errors (Duan).
     """
 
+    mask_zeros = True
+
     def setup(self, panel: Panel) -> None:
         values, ones = self.scaled(panel), np.ones(panel.shape[0])
         if np.isnan(values).all():

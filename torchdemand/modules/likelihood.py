@@ -39,6 +39,13 @@ class Likelihood(Component):
         super().__init__()
         self.target = target
 
+    @property
+    def targets(self) -> list[str]:
+        """The columns it explains. With several, its tensors have an axis for them before the
+        series.
+        """
+        return [self.target]
+
     def setup(self, panel: Panel) -> None:
         """Set `scale` and declare parameters, from the training data."""
         raise NotImplementedError

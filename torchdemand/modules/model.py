@@ -68,8 +68,8 @@ class Model(Component):
         self.terms = nn.ModuleDict(terms)
         #: The columns that prediction needs, besides the keys.
         self.columns = list(dict.fromkeys(c for term in terms.values() for c in term.columns))
-        if likelihood.target in self.columns:
-            raise DataError(f"Column {likelihood.target!r} is both the target and an input.")
+        if both := set(self.targets) & set(self.columns):
+            raise DataError(f"Column {listing(both)} is both a target and an input.")
         self.panel = self._relevant(panel)
         self._check_length(self.panel, 0)
         self.likelihood.setup(self.panel)
@@ -99,7 +99,7 @@ class Model(Component):
     @property
     def targets(self) -> list[str]:
         """The columns that the model explains."""
-        return [self.likelihood.target]
+        return self.likelihood.targets
 
     @property
     def memory(self) -> int:
@@ -225,7 +225,7 @@ class Model(Component):
     def _relevant(self, panel: Panel) -> Panel:
         """The panel without the columns that the model never reads."""
         kept = [name for term in self.terms.values() for name in term._kept_columns()]
-        return panel.select([self.likelihood.target, *kept])
+        return panel.select([*self.targets, *kept])
 
     def _usable(self, panel: Panel) -> np.ndarray:
         return np.all([panel.present, *(term.usable(panel) for term in self.terms.values())], 0)
@@ -273,20 +273,22 @@ class Model(Component):
             notes.append(f"{gaps} period(s) inside a series have no row{carry}")
         if self._by_series and (outside := int((~inside).sum())):
             notes.append(f"{outside} period(s) lie before a series starts or after it ends")
-        observed = self.prepare(panel).observed.cpu().numpy()
+        observed = self.prepare(panel).observed.reshape(-1, *panel.shape).all(0).cpu().numpy()
         dropped = ~observed[panel.row_series, panel.row_period]
-        names = [self.likelihood.target, *self.columns]
+        names = [*self.targets, *self.columns]
         blank = {name: dropped & panel.column(name).isna().to_numpy() for name in names}
         if rows := int(np.any(list(blank.values()), 0).sum()):
             notes.append(
                 f"{rows} row(s) are blank in {listing(n for n in names if blank[n].any())}"
             )
-        if zeros := int(
-            (dropped & (panel.numbers(names[0]) == 0) & ~np.any(list(blank.values()), 0)).sum()
+        if getattr(self.likelihood, "mask_zeros", False) and (
+            zeros := int(
+                (dropped & (panel.numbers(names[0]) == 0) & ~np.any(list(blank.values()), 0)).sum()
+            )
         ):
             notes.append(f"{zeros} row(s) are zero in {names[0]!r}")
         unexplained = dropped & ~np.any(list(blank.values()), 0) & (panel.numbers(names[0]) != 0)
-        if self.memory and (unexplained & (panel.row_period >= self.memory)).any():
+        if self.memory and (unexplained & (panel.row_period > self.memory)).any():
             notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
         return notes + [
             note for term in self.terms.values() for note in term._filled(panel, slice(None))

@@ -5,6 +5,17 @@ Any object with those two methods can stand in for one.
 
 from torchdemand.penalties.bounds import Box, Sign
 from torchdemand.penalties.elementwise import L1, Adaptive, AlphaNorm, ElasticNet, Ridge
+from torchdemand.penalties.fusion import Fusion
 from torchdemand.penalties.group import GroupLasso
 
-__all__ = ["L1", "Adaptive", "AlphaNorm", "Box", "ElasticNet", "GroupLasso", "Ridge", "Sign"]
+__all__ = [
+    "L1",
+    "Adaptive",
+    "AlphaNorm",
+    "Box",
+    "ElasticNet",
+    "Fusion",
+    "GroupLasso",
+    "Ridge",
+    "Sign",
+]

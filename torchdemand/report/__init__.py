@@ -9,18 +9,30 @@ from torchdemand.report.threshold_plots import (
     plot_seasonal_profiles,
     plot_variance_ratios,
 )
+from torchdemand.report.var_plots import (
+    plot_forecast,
+    plot_impulse_responses,
+    plot_networks,
+    plot_similarity,
+    plot_store_clusters,
+)
 
 __all__ = [
     "plot_contributions",
     "plot_elasticities",
     "plot_elasticity_distributions",
     "plot_fit",
+    "plot_forecast",
+    "plot_impulse_responses",
     "plot_lift",
+    "plot_networks",
     "plot_path",
     "plot_price_response",
     "plot_response_curves",
     "plot_roi",
     "plot_seasonal_profiles",
     "plot_selection",
+    "plot_similarity",
+    "plot_store_clusters",
     "plot_variance_ratios",
 ]

@@ -11,6 +11,7 @@ from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted
 from torchdemand.errors import listing
 from torchdemand.modules import (
+    Autoregression,
     CyclicSeason,
     ErrorCorrection,
     Media,
@@ -20,7 +21,14 @@ from torchdemand.modules import (
 )
 from torchdemand.priors.regression import TraitRegression
 from torchdemand.priors.shrinkage import TreePrior
-from torchdemand.report import demand_plots, fit_plots, media_plots, sparse_plots, threshold_plots
+from torchdemand.report import (
+    demand_plots,
+    fit_plots,
+    media_plots,
+    sparse_plots,
+    threshold_plots,
+    var_plots,
+)
 
 _INFORMED = 1 / 3  # the least contraction of a prior that counts as learning from the data
 
@@ -79,6 +87,20 @@ _TOPICS = {
         lambda _: [analysis.seasonal_evidence],
         [threshold_plots.plot_seasonal_profiles, threshold_plots.plot_variance_ratios],
     ),
+    Autoregression: Topic(
+        lambda _: [
+            analysis.effects,
+            analysis.stability,
+            analysis.portmanteau,
+            analysis.selection_path,
+        ],
+        [
+            var_plots.plot_store_clusters,
+            var_plots.plot_networks,
+            var_plots.plot_similarity,
+            var_plots.plot_impulse_responses,
+        ],
+    ),
 }
 _OTHER = Topic(lambda _: [analysis.contributions], [fit_plots.plot_contributions])
 
@@ -125,6 +147,17 @@ def headlines(tables: Tables) -> Tables:
         )
     if name == "price_regimes":
         table = table.set_index(list(table.columns[: table.columns.get_loc("mean")]))
+    if name == "effects":
+        across = table.groupby(["lag", "response", "impulse"]).agg(
+            average=("mean", "mean"),
+            least=("mean", "min"),
+            most=("mean", "max"),
+            clusters=("cluster", "max"),
+        )
+        title, table = (
+            "strongest effects across stores",
+            across.sort_values("average", key=abs, ascending=False)[:15],
+        )
     shown = {f"{title}, with 90% intervals" if "lower" in table else title: table}
     return shown | (
         {"promotion lift, with 90% intervals": tables["lift"].T} if "lift" in tables else {}

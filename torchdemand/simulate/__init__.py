@@ -5,5 +5,13 @@ from torchdemand.simulate.marketing import marketing_mix
 from torchdemand.simulate.promotion import promotions
 from torchdemand.simulate.simulation import Simulation
 from torchdemand.simulate.threshold import threshold_pricing
+from torchdemand.simulate.var import multistore_var
 
-__all__ = ["Simulation", "demand_system", "marketing_mix", "promotions", "threshold_pricing"]
+__all__ = [
+    "Simulation",
+    "demand_system",
+    "marketing_mix",
+    "multistore_var",
+    "promotions",
+    "threshold_pricing",
+]

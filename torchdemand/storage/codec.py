@@ -63,8 +63,14 @@ class Encoder:
             return {"kind": "time", "value": pd.Timestamp(value).isoformat()}
         if isinstance(value, pd.DataFrame):
             value = value.reset_index() if any(value.index.names) else value
+            index = (
+                None
+                if isinstance(value.index, pd.RangeIndex) and value.index.start == 0
+                else self(value.index)
+            )
             return {
                 "kind": "frame",
+                "index": index,
                 "columns": [[self(name), self._column(value[name])] for name in value],
             }
         if isinstance(value, ProductTree):
@@ -91,7 +97,7 @@ class Encoder:
         self._seen[id(value)] = (number, value)
         if isinstance(value, Panel):
             fields = {name: self(getattr(value, name)) for name in _PANEL_FIELDS}
-            frame = self(value.to_frame().drop(columns=value.keys))
+            frame = self(value.to_frame().drop(columns=value.keys).reset_index(drop=True))
             timeline = dataclasses.asdict(value.timeline)
             return {
                 "kind": "panel",
@@ -159,9 +165,10 @@ class Decoder:
             case "time":
                 return pd.Timestamp(data["value"])
             case "frame":
-                return pd.DataFrame(
+                table = pd.DataFrame(
                     {self(name): self._column(column) for name, column in data["columns"]}
                 )
+                return table if data["index"] is None else table.set_axis(self(data["index"]))
             case "tree":
                 return ProductTree(self(data["table"]), data["item"], data["levels"])
             case "penalty":

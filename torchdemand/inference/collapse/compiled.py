@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from torchdemand.core.compiled import compiled
 from torchdemand.inference.collapse.scalar import (
-    compiled,
     construct,
     construct_backward,
     dot,

@@ -4,15 +4,10 @@ Matrices are stored in their upper triangle. Their last column belongs to the ta
 """
 
 import math
-from typing import Any
 
-import numba
 import numpy as np
 
-# Reordering sums lets dot products vectorise; NaN and infinity must still propagate.
-compiled: Any = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-)
+from torchdemand.core.compiled import compiled
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _ROOT_HALF = math.sqrt(0.5)

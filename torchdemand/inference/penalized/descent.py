@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from torchdemand.inference.collapse.scalar import compiled, dot, factor
+from torchdemand.core.compiled import compiled
+from torchdemand.inference.collapse.scalar import dot, factor
 
 _HISTORY = 6  # iterates per extrapolation
 

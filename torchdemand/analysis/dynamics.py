@@ -1,0 +1,198 @@
+"""What a multi-store VAR found."""
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import scipy.stats
+import torch
+
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails, term_of
+from torchdemand.analysis.prediction import predict
+from torchdemand.errors import DataError, check_count, choose
+from torchdemand.modules import Autoregression
+
+
+def _table(values: np.ndarray, **axes: object) -> pd.DataFrame:
+    keys = pd.MultiIndex.from_product([range(len(labels)) for labels in axes.values()]).codes  # type: ignore[arg-type]
+    return pd.DataFrame(
+        {
+            name: pd.Index(labels)[codes]
+            for (name, labels), codes in zip(axes.items(), keys, strict=True)
+        }
+        | {"mean": values.ravel()}
+    )
+
+
+def _companion(fit: Fitted) -> np.ndarray:
+    """`[group, state, state]` in the units of the transformed series."""
+    term = term_of(fit, Autoregression)[1]
+    unit = term.vector.unit.repeat(term.lags)
+    return Draws.of(fit).map(lambda _: term.companion() * (unit[:, None] / unit), 1)[0]
+
+
+def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
+    """The effect on `response` of one unit of `impulse`, `lag` periods before, zeros included.
+
+    Stores with the same `cluster` share that effect exactly. `sd`, `lower` and `upper` need a fit
+    with `bootstrap=`.
+    """
+    term = term_of(fit, Autoregression)[1]
+    names, groups = term.vector.variables, fit.panel.groups
+    mean = _companion(fit)[:, : len(names)]
+    spread = fit._result.details.get("sd")
+    sd = (
+        np.full_like(mean, np.nan)
+        if spread is None
+        else term.coefficient.in_units(spread.to(term.free)).cpu().numpy()
+    )
+    mean, sd = (
+        x.reshape(len(groups), len(names), term.lags, -1).swapaxes(1, 2) for x in (mean, sd)
+    )
+    table = _table(mean, group=groups, lag=range(1, term.lags + 1), response=names, impulse=names)
+    lower, upper = mean.ravel() + scipy.special.ndtri(tails(level))[:, None] * sd.ravel()
+    return table.assign(
+        sd=sd.ravel(),
+        lower=lower,
+        upper=upper,
+        cluster=scipy.stats.rankdata(mean, "dense", axis=0).ravel().astype(int),
+    )
+
+
+def present_effects(fit: Fitted, impulse: str, response: str, level: float) -> pd.DataFrame:
+    """One column's effects on another, by `source` and `target` item, that differ from zero."""
+    vector, items = term_of(fit, Autoregression)[1].vector, fit.panel.items
+    by_column = {
+        name: dict(zip(vector.variables[i * len(items) :], items, strict=False))
+        for i, name in enumerate(vector.names)
+    }
+    sources, targets = (choose("column", name, by_column) for name in (impulse, response))
+    table = effects(fit, level=level)
+    table = table[table["impulse"].isin(sources) & table["response"].isin(targets)]
+    table = table[(table["mean"] != 0) & ~(table["lower"] * table["upper"] <= 0)]
+    return table.assign(source=table["impulse"].map(sources), target=table["response"].map(targets))
+
+
+def networks(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) -> pd.DataFrame:
+    """Each store's edges from a `source` item's `impulse` column to a `target` item's `response`.
+
+    An edge's interval excludes zero; without a bootstrap, its estimate is not zero.
+    """
+    table = present_effects(fit, impulse, response, level)
+    return table[table["source"] != table["target"]][
+        ["group", "lag", "source", "target", "mean", "lower", "upper"]
+    ].reset_index(drop=True)
+
+
+def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) -> pd.DataFrame:
+    """The share of the row store's effects, within and across items, that the column store has
+    too.
+    """
+    table, groups = (
+        present_effects(fit, impulse, response, level),
+        pd.Index(fit.panel.groups, name="group"),
+    )
+    effect = table.groupby(["lag", "response", "impulse"]).ngroup().to_numpy()
+    has = np.zeros((len(groups), effect.max(initial=0) + 1))
+    has[groups.get_indexer(table["group"]), effect] = 1
+    return pd.DataFrame(has @ has.T, groups, groups).div(
+        pd.Series(has.sum(1), groups).where(has.any(1)), axis=0
+    )
+
+
+def impulse_responses(fit: Fitted, periods: int = 12, *, cumulative: bool = False) -> pd.DataFrame:
+    """The path of `response` after a one-unit shock to `impulse` alone, at each `step` from 0."""
+    companion, names = _companion(fit), term_of(fit, Autoregression)[1].vector.variables
+    steps = range(check_count("periods", periods) + 1)
+    paths = np.stack(
+        [np.linalg.matrix_power(companion, step)[:, : len(names), : len(names)] for step in steps],
+        1,
+    )
+    return _table(
+        paths.cumsum(1) if cumulative else paths,
+        group=fit.panel.groups,
+        step=steps,
+        response=names,
+        impulse=names,
+    )
+
+
+def stability(fit: Fitted) -> pd.DataFrame:
+    """Each store's largest root. Below one, shocks die out."""
+    radius = np.abs(np.linalg.eigvals(_companion(fit))).max(-1)
+    return pd.DataFrame({"group": fit.panel.groups, "radius": radius, "stable": radius < 1})
+
+
+def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
+    """Hosking's test that each store's residuals are white noise, by default over ten lags.
+
+    The degrees of freedom subtract the store's non-zero coefficients.
+    """
+    term, batch = term_of(fit, Autoregression)[1], fit.model.prepare(fit.panel)
+    lags = check_count("lags", max(10, term.lags + 1) if lags is None else lags, term.lags + 1)
+    residuals = Draws.of(fit).map(
+        lambda _: term.vector.to_grid(
+            torch.where(batch.observed, batch.target - fit.model(batch), 0)
+        ),
+        1,
+    )[0]
+    used, size = term.vector.to_grid(batch.observed).all(-1).cpu().numpy(), residuals.shape[-1]
+    count, inverse = (
+        used.sum(-1),
+        np.linalg.pinv(residuals.swapaxes(1, 2) @ residuals, hermitian=True),
+    )
+    statistic = np.zeros(len(used))
+    for lag in range(1, lags + 1):
+        product, pairs = (
+            residuals[:, lag:].swapaxes(1, 2) @ residuals[:, :-lag],
+            (used[:, lag:] & used[:, :-lag]).sum(-1),
+        )
+        statistic += (
+            count**2
+            / np.maximum(pairs, 1)
+            * np.einsum("gji,gjk,gkl,gli->g", product, inverse, product, inverse, optimize=True)
+        )
+    freedom = lags * size**2 - np.count_nonzero(_companion(fit)[:, :size], (1, 2))
+    statistic[count <= size + lags] = np.nan
+    return pd.DataFrame(
+        {
+            "group": fit.panel.groups,
+            "statistic": statistic,
+            "freedom": freedom,
+            "p_value": scipy.stats.chi2.sf(statistic, freedom),
+        }
+    )
+
+
+def forecast(
+    fit: Fitted, periods: int = 13, exogenous: pd.DataFrame | None = None, *, level: float = LEVEL
+) -> pd.DataFrame:
+    """Every series over the next `periods`, or over the rows of a table of `exogenous` values."""
+    panel, frame = fit.panel, exogenous
+    term_of(fit, Autoregression)
+    if frame is None:
+        if fit.model.columns:
+            raise DataError(
+                f"The forecast needs future values of {fit.model.columns}. Pass them as exogenous=."
+            )
+        future = panel.timeline.spanning(
+            panel.shape[1], panel.shape[1] + check_count("periods", periods) - 1
+        ).labels
+        series, step = np.indices((panel.shape[0], periods)).reshape(2, -1)
+        frame = panel.key_frame(series).assign(**{panel.time: future[step]})
+    wide, statistics = (
+        predict(Draws.of(fit), panel, frame, level),
+        ["mean", "median", "lower", "upper"],
+    )
+    parts = (
+        pd.concat(
+            [
+                wide[panel.keys].assign(series=name),
+                wide[[f"{name}_{s}" if index else s for s in statistics]].set_axis(
+                    statistics, axis=1
+                ),
+            ],
+            axis=1,
+        )
+        for index, name in enumerate(fit.model.targets)
+    )
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,51 @@
+"""How strongly to fuse each pair of groups."""
+
+import numpy as np
+import pandas as pd
+import scipy.spatial.distance
+
+from torchdemand.data.labels import encode, plain
+from torchdemand.data.panel import Panel
+from torchdemand.data.traits import standardized_traits
+from torchdemand.errors import DataError, listing
+
+
+def pair_weights(
+    panel: Panel, distances: pd.DataFrame | None, traits: pd.DataFrame | None
+) -> np.ndarray | None:
+    """The largest distance over each pair's, from a table of distances or of traits."""
+    if distances is not None and traits is not None:
+        raise ValueError("Give distances or traits, not both.")
+    if (distances is None and traits is None) or len(panel.groups) < 2:
+        return None
+    if traits is not None:
+        first = np.unique(panel.series_group, return_index=True)[1]
+        points = standardized_traits(panel, traits).to_numpy()[first]
+        matrix = scipy.spatial.distance.cdist(points, points)
+    else:
+        matrix = _square(panel, distances)
+    apart = ~np.eye(len(matrix), dtype=bool)
+    bad = apart & ~((matrix > 0) & np.isfinite(matrix) & np.isclose(matrix, matrix.T))
+    if bad.any():
+        pairs = [
+            f"{panel.groups[a]} and {panel.groups[b]}"
+            for a, b in zip(*np.nonzero(np.triu(bad | bad.T)), strict=True)
+        ]
+        raise DataError(
+            f"Column {panel.group!r}: the distance between {listing(pairs)} must be positive, and "
+            "the same both ways."
+        )
+    matrix = (matrix + matrix.T) / 2
+    return np.where(apart, matrix[apart].max() / np.where(apart, matrix, 1), 0)
+
+
+def _square(panel: Panel, table: pd.DataFrame) -> np.ndarray:
+    table = table.set_index(panel.group) if panel.group in table else table
+    groups = pd.Series(panel.groups, dtype=object)
+    rows, columns = (encode(groups, [plain(label) for label in axis]) for axis in table.axes)
+    if (absent := (rows < 0) | (columns < 0)).any():
+        raise DataError(
+            f"distances needs a row and a column for each {panel.group!r}, and lacks "
+            f"{listing(groups[absent])}."
+        )
+    return table.iloc[rows, columns].to_numpy(float)

@@ -1,0 +1,76 @@
+"""The residual bootstrap of the paper's Appendix A, with replicates as a batch axis."""
+
+import torch
+from torch import Tensor
+
+from torchdemand.inference.progress import Progress
+from torchdemand.inference.var.errors import Across
+from torchdemand.inference.var.estimator import Estimate, Estimator, Pair
+from torchdemand.modules.term import Data
+
+_BATCH_NUMBERS = 150_000
+_TOLERANCE = 1e-4
+_ROUNDS = 20
+
+
+def simulate(estimator: Estimator, b: Tensor, data: Data, rows: Tensor, replicates: int) -> Tensor:
+    """Series rebuilt from resampled residuals. Outside the fitted rows they keep their actual
+    values.
+    """
+    regression, lags = estimator.errors.data, estimator.term.lags
+    errors, drift = regression.residuals(b), data["others"].to(b) @ regression.others(b).mT
+    # Errors that are correlated across groups are resampled a whole period at a time.
+    level = torch.rand(
+        replicates,
+        1 if isinstance(estimator.errors, Across) else len(rows),
+        rows.shape[1],
+        dtype=b.dtype,
+        device=b.device,
+    )
+    fitted_first = (
+        rows.int().argsort(dim=-1, descending=True, stable=True).expand(replicates, -1, -1)
+    )
+    drawn = fitted_first.gather(-1, (level * regression.count[:, None]).long())
+    shocks = errors[torch.arange(len(rows), device=b.device)[:, None], drawn] + drift
+    values = data["values"].to(b).repeat(replicates, 1, 1, 1)
+    for t in range(lags, rows.shape[1]):
+        past = values[:, :, t - lags : t].flip(-2).flatten(-2).transpose(0, 1)
+        values[:, :, t] = torch.where(
+            rows[:, t, None], (past @ b.mT).transpose(0, 1) + shocks[:, :, t], values[:, :, t]
+        )
+    return values
+
+
+def standard_errors(
+    estimator: Estimator,
+    at: Estimate,
+    strengths: tuple[Pair, Pair],
+    data: Data,
+    rows: Tensor,
+    replicates: int,
+    progress: Progress,
+) -> tuple[Tensor, bool]:
+    """The spread of the estimator at the selected strengths, and whether every replicate
+    converged.
+    """
+    size, term, draws, converged = (
+        max(_BATCH_NUMBERS // max(at.b.numel(), at.omega.numel()), 1),
+        estimator.term,
+        [],
+        True,
+    )
+    progress.phase("bootstrap", -(-replicates // size))
+    for first in range(0, replicates, size):
+        count = min(size, replicates - first)
+        errors = type(estimator.errors)(
+            term.regression(data, simulate(estimator, at.b, data, rows, count), rows)
+        )
+        start = Estimate(at.b.expand(count, -1, -1, -1), at.omega.expand(count, -1, -1, -1))
+        found = Estimator(term, errors, estimator.smoothing).alternate(
+            start, *strengths, _TOLERANCE, _ROUNDS
+        )
+        draws.append(torch.stack([(found.b - at.b).sum(0), (found.b - at.b).square().sum(0)]))
+        converged = converged and found.converged
+        progress.step({"replicates": first + count})
+    total, squares = torch.stack(draws).sum(0)
+    return ((squares - total**2 / replicates).clamp_min(0) / (replicates - 1)).sqrt(), converged

@@ -1,0 +1,85 @@
+"""The two layouts of the error precision: a matrix per group, or one across all groups."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdemand.modules.var_regression import Regression
+from torchdemand.penalties import L1, Fusion
+
+
+@dataclass(frozen=True)
+class Within:
+    """Ω is `[..., group, variable, variable]`."""
+
+    data: Regression
+
+    @property
+    def count(self) -> Tensor:
+        return self.data.count
+
+    def squares(self, b: Tensor) -> Tensor:
+        errors = self.data.residuals(b)
+        return errors.mT @ errors
+
+    def gradient(self, omega: Tensor) -> Callable[[Tensor], Tensor]:
+        doubled, gram, cross = 2 * omega, self.data.gram, self.data.cross
+        return lambda b: doubled @ (b @ gram - cross)
+
+    def curvature(self, omega: Tensor) -> float:
+        return 2 * float(
+            (
+                torch.linalg.eigvalsh(omega)[..., -1]
+                * torch.linalg.eigvalsh(self.data.gram)[..., -1]
+            ).max()
+        )
+
+    def blocks(self, omega: Tensor) -> Tensor:
+        """Each group's own part."""
+        return omega
+
+    def prox(self, fusion: Fusion, sparsity: L1, omega: Tensor, step: float) -> Tensor:
+        return sparsity.prox(fusion.prox(omega, step), step)
+
+    def loss(self, squares: Tensor, omega: Tensor) -> Tensor:
+        """By replicate; infinite where Ω is not positive definite."""
+        factor, failed = torch.linalg.cholesky_ex(omega)
+        each = (omega * squares).sum((-2, -1)) - 2 * self.count * factor.diagonal(
+            dim1=-2, dim2=-1
+        ).log().sum(-1)
+        return each.masked_fill(failed > 0, torch.inf).sum(-1)
+
+
+class Across(Within):
+    """Ω is `[..., 1, group and variable, group and variable]`, on periods that all groups share."""
+
+    @property
+    def count(self) -> Tensor:
+        return self.data.count[:1]
+
+    def squares(self, b: Tensor) -> Tensor:
+        errors = self._side_by_side(b)
+        return errors.mT @ errors
+
+    def gradient(self, omega: Tensor) -> Callable[[Tensor], Tensor]:
+        groups = len(self.data.count)
+        return lambda b: (
+            -2
+            * (self._side_by_side(b) @ omega)[..., 0, :, :].mT.unflatten(-2, (groups, -1))
+            @ self.data.x
+        )
+
+    def blocks(self, omega: Tensor) -> Tensor:
+        groups = len(self.data.count)
+        split = omega[..., 0, :, :].unflatten(-1, (groups, -1)).unflatten(-3, (groups, -1))
+        return split.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+
+    def prox(self, fusion: Fusion, sparsity: L1, omega: Tensor, step: float) -> Tensor:
+        fused = omega.clone(memory_format=torch.contiguous_format)
+        self.blocks(fused).copy_(fusion.prox(self.blocks(omega), step))
+        return sparsity.prox(fused, step)
+
+    def _side_by_side(self, b: Tensor) -> Tensor:
+        return self.data.residuals(b).transpose(-3, -2).flatten(-2)[..., None, :, :]

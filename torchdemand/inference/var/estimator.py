@@ -1,0 +1,122 @@
+"""The alternating estimator, at given strengths."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdemand.errors import DataError
+from torchdemand.inference.var.errors import Within
+from torchdemand.inference.var.steps import AXES, PrecisionStep, coefficient_step
+from torchdemand.modules.var import Autoregression
+from torchdemand.penalties import L1, Fusion
+
+Pair = tuple[float, float]  # fusion and sparsity
+
+
+@dataclass(frozen=True)
+class Estimate:
+    b: Tensor
+    omega: Tensor
+    converged: bool = False
+
+
+class Estimator:
+    def __init__(
+        self, term: Autoregression, errors: Within, smoothing: float | None = None
+    ) -> None:
+        self.term, self.errors, self.smoothing = term, errors, smoothing
+        self.weights, self.free = term.weights(errors.data), term.free.to(errors.data.x)
+        self._precision = PrecisionStep(errors)
+
+    def start(self) -> Estimate:
+        """The ridge estimate, with uncorrelated errors of the series' own variance."""
+        b = self.errors.data.ridge(self.term.ridge) * self.free
+        variance = (
+            self.errors.squares(0 * b).diagonal(dim1=-2, dim2=-1) / self.errors.count[:, None]
+        ).mean(-2, keepdim=True)
+        return Estimate(
+            b, (1 / variance).expand(*variance.shape[:-2], len(self.errors.count), -1).diag_embed()
+        )
+
+    def coefficients(self, at: Estimate, strengths: Pair, tolerance: float) -> Estimate:
+        b, data = at.b, self.errors.data
+        if not any(strengths) and self.free.all():
+            _require_rank(data.gram, "sparsity")
+            b = data.ridge(0)
+        penalty = self.term.penalty_for(*strengths, self.weights)
+        b, converged = coefficient_step(
+            self.errors, at.omega, b, penalty, self.free, tolerance, self.smoothing
+        )
+        return Estimate(b, at.omega, converged)
+
+    def precision(self, at: Estimate, strengths: Pair, tolerance: float) -> Estimate:
+        squares = self.errors.squares(at.b)
+        if not strengths[1]:
+            _require_rank(squares.sum(-3) if strengths[0] else squares, "precision_sparsity")
+        if not any(strengths):
+            return Estimate(
+                at.b, torch.linalg.inv(squares / self.errors.count[:, None, None]), True
+            )
+        return Estimate(
+            at.b, *self._precision(squares, at.omega, *self._on_precision(strengths), tolerance)
+        )
+
+    def objective(self, at: Estimate, on_b: Pair, on_omega: Pair) -> Tensor:
+        """By replicate."""
+        coefficients, (fusion, sparsity) = (
+            self.term.penalty_for(*on_b, self.weights),
+            self._on_precision(on_omega),
+        )
+        fused = coefficients.differences(at.b).sum((-2, -1)) + fusion.differences(
+            self.errors.blocks(at.omega)
+        ).sum((-2, -1))
+        sparse = coefficients.penalty._each(at.b).sum(AXES) + sparsity._each(at.omega).sum(AXES)
+        return self.errors.loss(self.errors.squares(at.b), at.omega) + fused + sparse
+
+    def alternate(
+        self,
+        at: Estimate,
+        on_b: Pair,
+        on_omega: Pair,
+        tolerance: float,
+        most: int,
+        report: Callable[[Tensor], None] | None = None,
+    ) -> Estimate:
+        """Alternate until a round gains less than `tolerance` per observation. No step may lose."""
+        objective, inner = self.objective(at, on_b, on_omega), 0.1 * tolerance**0.5
+        observations = float(self.errors.data.count.sum()) * at.b.shape[-2]
+        for _ in range(most):
+            before, solved = objective, True
+            for solve, strengths in ((self.coefficients, on_b), (self.precision, on_omega)):
+                new = solve(at, strengths, inner)
+                reached = self.objective(new, on_b, on_omega)
+                keep, solved = (
+                    (reached <= objective)[..., None, None, None],
+                    solved and new.converged,
+                )
+                at, objective = (
+                    Estimate(new.b.where(keep, at.b), new.omega.where(keep, at.omega)),
+                    reached.fmin(objective),
+                )
+                if report:
+                    report(objective)
+            if (before - objective).max() <= tolerance * observations:
+                return Estimate(at.b, at.omega, solved)
+        return at
+
+    def _on_precision(self, strengths: Pair) -> tuple[Fusion, L1]:
+        device = self.free.device
+        return Fusion(strengths[0], pair_weights=self.term.pair_weights, axis=-3).to(device), L1(
+            strengths[1]
+        ).to(device)
+
+
+def _require_rank(matrices: Tensor, strength: str) -> None:
+    values = torch.linalg.eigvalsh(matrices)
+    if (values[..., 0] <= 1e-11 * values[..., -1]).any():
+        raise DataError(
+            f"Some store has too few periods, or collinear series, for a fit with {strength}=0. "
+            "Give it a positive value, or leave it out."
+        )

@@ -1,0 +1,166 @@
+"""Choosing the four strengths by an information criterion."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.errors import warn
+from torchdemand.inference.progress import Progress
+from torchdemand.inference.var.estimator import Estimate, Estimator, Pair
+
+NAMES = ("fusion", "sparsity", "precision_fusion", "precision_sparsity")
+_TOLERANCE = 1e-3
+_RATIOS = np.geomspace(1.05, 1e-4, 21)
+_PATIENCE = 3
+_ROUNDS = 3
+
+
+def distinct(values: Tensor) -> Tensor:
+    """How many different non-zero values there are along the group axis, for each element."""
+    ordered = values.sort(-3).values
+    return ((ordered.diff(dim=-3, prepend=ordered[:1] + 1) != 0) & (ordered != 0)).sum(-3)
+
+
+@dataclass
+class Selector:
+    """Searches each pair of strengths along the lines of a grid, given the other pair's
+    estimate.
+    """
+
+    estimator: Estimator
+    given: dict[str, list[float]]
+    corrected: bool  # AICc in place of BIC
+    progress: Progress
+    rows: list[dict[str, object]] = field(default_factory=list)
+
+    def run(self) -> tuple[Estimate, Pair, Pair]:
+        at, chosen, history = self.estimator.start(), {}, []
+        for turn in range(_ROUNDS):
+            self.turn = turn
+            edges = []
+            for names, solve in (
+                (NAMES[:2], self.estimator.coefficients),
+                (NAMES[2:], self.estimator.precision),
+            ):
+                grids = self._grids(names, at)
+                at, index = self._search(names, grids, solve, at)
+                chosen |= {
+                    name: float(grid[i]) for name, grid, i in zip(names, grids, index, strict=True)
+                }
+                # The top of a computed grid is no edge: past it, nothing changes.
+                edges += [
+                    n
+                    for n, g, i in zip(names, grids, index, strict=True)
+                    if len(g) > 1 and g[i] and (i == len(g) - 1 or (i == 0 and self.given[n]))
+                ]
+                history.append(index)
+            if all(len(self.given[name]) == 1 for name in NAMES) or history[-2:] == history[-4:-2]:
+                break
+        for name in edges:
+            warn(
+                f"The chosen {name}, {chosen[name]:.4g}, lies on the edge of its grid. Give "
+                f"{name}= a wider list."
+            )
+        return at, (chosen[NAMES[0]], chosen[NAMES[1]]), (chosen[NAMES[2]], chosen[NAMES[3]])
+
+    def _grids(self, names: tuple[str, ...], at: Estimate) -> list[np.ndarray]:
+        """Each falls from about the least strength that fuses, or zeroes, everything."""
+        errors, estimator, on_b = self.estimator.errors, self.estimator, names == NAMES[:2]
+        fusion, sparsity = (self.given[name] for name in names)
+        if on_b:
+            top = (
+                (errors.gradient(at.omega)(0 * at.b) * estimator.free / estimator.weights)
+                .abs()
+                .max()
+            )
+            pooled = (
+                torch.linalg.pinv(errors.data.gram.sum(0), hermitian=True)
+                @ errors.data.cross.sum(0).T
+            )
+            slope = errors.gradient(at.omega)(pooled.T.expand_as(at.b)) * estimator.free
+        else:
+            squares = errors.squares(at.b)
+            top = squares.triu(1).abs().max().maximum(0.01 * squares.max())
+            blocks, count = errors.blocks(squares), errors.data.count[:, None, None]
+            slope = blocks - count * blocks.sum(0) / count.sum()
+        groups, pairs = len(slope), estimator.term.pair_weights
+        # All groups fuse once each one's pull is within what its links to the rest can hold.
+        hold = groups / 2 * (1 if pairs is None else pairs[pairs > 0].min())
+        fused = float((slope - slope.mean(0)).abs().max()) / hold
+        return [
+            np.array(fusion or ([0.0] if groups == 1 else fused * _RATIOS[:14])),
+            np.array(sparsity or float(top) * _RATIOS),
+        ]
+
+    def _search(
+        self,
+        names: tuple[str, ...],
+        grids: list[np.ndarray],
+        solve: Callable[..., Estimate],
+        at: Estimate,
+    ) -> tuple[Estimate, tuple[int, ...]]:
+        seen: dict[tuple[int, ...], tuple[float, Estimate]] = {}
+
+        def visit(index: tuple[int, ...], near: Estimate) -> tuple[float, Estimate]:
+            if index not in seen:
+                pair = tuple(float(grid[i]) for grid, i in zip(grids, index, strict=True))
+                found = solve(near, pair, _TOLERANCE)
+                score, freedom = self._criterion(found, names == NAMES[:2])
+                seen[index] = score, found
+                self.rows.append(
+                    {"round": self.turn + 1}
+                    | dict(zip(names, pair, strict=True))
+                    | {"freedom": freedom, "criterion": score}
+                )
+                self.progress.step({"criterion": score})
+            return seen[index]
+
+        best: tuple[int, ...] = (0, 0)
+        visit(best, at)
+        for axis in [1, 0] * 4:
+            for direction in (1, -1):
+                index, misses = best, 0
+                while misses < _PATIENCE and 0 <= index[axis] + direction < len(grids[axis]):
+                    last, near = seen[index]
+                    index = tuple(i + direction * (k == axis) for k, i in enumerate(index))
+                    score, _ = visit(index, near)
+                    # A flat stretch, where nothing has entered or split yet, is no miss.
+                    misses = (
+                        misses + 1
+                        if score > max(seen[best][0], last) + 1
+                        else 0
+                        if score < seen[best][0]
+                        else misses
+                    )
+                    best = index if score < seen[best][0] - 1e-3 else best
+        return seen[best][1], best
+
+    def _criterion(self, at: Estimate, on_b: bool) -> tuple[float, int]:
+        errors = self.estimator.errors
+        count = errors.data.count
+        if on_b:
+            # Smoothing leaves near-equal values, which are counted as fused to two decimals.
+            freedom = int(
+                distinct(at.b if self.estimator.smoothing is None else (100 * at.b).round()).sum()
+            )
+        else:
+            blocks = errors.blocks(at.omega)
+            freedom = int(
+                distinct(blocks).triu().sum()
+                + (at.omega.count_nonzero() - blocks.count_nonzero()) // 2
+            )
+        observations = float(count.sum()) * at.b.shape[-2]
+        if on_b and freedom > observations / 2:
+            return 1e300, freedom  # near interpolation the criteria mean nothing
+        cost = (
+            2 * observations / max(observations - freedom - 1, 1e-9)
+            if self.corrected
+            else math.log(count.mean())
+        )
+        return min(
+            float(errors.loss(errors.squares(at.b), at.omega)) + cost * freedom, 1e300
+        ), freedom

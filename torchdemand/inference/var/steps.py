@@ -1,0 +1,125 @@
+"""The two convex steps. Each returns its solution and whether it met the tolerance."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.runtime import across_threads
+from torchdemand.inference.var.errors import Within
+from torchdemand.penalties import L1, Fusion
+
+_CHECK_EVERY = 5
+_MOST_STEPS = 20_000
+_INNER_ROUNDS = 2
+_RELAXATION = 1.6
+_BALANCED_STEPS = 500
+AXES = (-3, -2, -1)
+
+
+def coefficient_step(
+    errors: Within,
+    omega: Tensor,
+    b: Tensor,
+    penalty: Fusion,
+    free: Tensor,
+    tolerance: float,
+    smoothing: float | None = None,
+) -> tuple[Tensor, bool]:
+    """Accelerated proximal gradient on B. It stops when the proximal gradient, per period, is
+    small.
+
+    With `smoothing`, fusion is replaced by the paper's Huber approximation, which never fuses
+    exactly.
+    """
+    gradient, curvature, dual = errors.gradient(omega), errors.curvature(omega), torch.zeros_like(b)
+    if smoothing is not None:
+        gradient, curvature = _smoothed(
+            gradient, curvature, penalty._cost(b), b.shape[-3], smoothing
+        )
+    step, limit = 1 / curvature, tolerance * float(errors.count.mean()) / curvature
+    previous, count = b, b.new_zeros(*b.shape[:-3], 1, 1, 1)
+    for index in range(_MOST_STEPS):
+        ahead = b.lerp(previous, -count / (count + 3))
+        target, before = torch.add(ahead, gradient(ahead), alpha=-step) * free, dual
+        if smoothing is not None:
+            new = penalty.penalty.prox(target, step)
+        elif isinstance(penalty.penalty, L1):
+            new = penalty.prox(target, step)
+        else:
+            new, dual = penalty.alternate(target, step, dual, _INNER_ROUNDS)
+        move = new - ahead
+        # Momentum restarts when it points against the step (O'Donoghue and Candès).
+        previous, b, count = b, new, (count + 1) * ((move * (new - b)).sum(AXES, keepdim=True) >= 0)
+        if (
+            index % _CHECK_EVERY == 0
+            and max(move.abs().max(), (dual - before).abs().max()) <= limit
+        ):
+            return b, True
+    return b, False
+
+
+def _smoothed(
+    gradient: Callable[[Tensor], Tensor],
+    curvature: float,
+    cost: Tensor,
+    groups: int,
+    smoothing: float,
+) -> tuple[Callable[[Tensor], Tensor], float]:
+    def total(b: Tensor) -> Tensor:
+        members = b.movedim(-3, -1)
+        pull = (cost * (members[..., None] - members[..., None, :]) / smoothing).clamp(-1, 1) * cost
+        return gradient(b) + pull.sum(-1).movedim(-1, -3)
+
+    return total, curvature + groups * float(cost.max()) ** 2 / smoothing
+
+
+class PrecisionStep:
+    """The fused joint graphical lasso by ADMM (Danaher, Wang and Witten), warm-started between
+    calls.
+    """
+
+    def __init__(self, errors: Within) -> None:
+        self.errors, self.rho = errors, 0.0
+        self.dual: Tensor | float = 0.0
+
+    def __call__(
+        self, squares: Tensor, omega: Tensor, fusion: Fusion, sparsity: L1, tolerance: float
+    ) -> tuple[Tensor, bool]:
+        count = self.errors.count[:, None]
+        size, rows = float(omega.diagonal(dim1=-2, dim2=-1).mean()), float(count.mean())
+        self.rho = self.rho or rows / size**2
+        for index in range(_MOST_STEPS):
+            values, vectors = _eigh(self.rho * omega - self.dual - squares)
+            smooth = (
+                vectors
+                * ((values + (values**2 + 4 * self.rho * count).sqrt()) / (2 * self.rho))[
+                    ..., None, :
+                ]
+                @ vectors.mT
+            )
+            relaxed = omega.lerp((smooth + smooth.mT) / 2, _RELAXATION)
+            previous, omega = (
+                omega,
+                self.errors.prox(fusion, sparsity, relaxed + self.dual / self.rho, 1 / self.rho),
+            )
+            self.dual = self.dual + self.rho * (relaxed - omega)
+            if index % _CHECK_EVERY == 0:
+                primal, moved = (
+                    float((smooth - omega).abs().max()) / size,
+                    float((omega - previous).abs().max()) * self.rho * size / rows,
+                )
+                if max(primal, moved) <= tolerance:
+                    return omega, True
+                if index < _BALANCED_STEPS:
+                    self.rho *= 2.0 if primal > 4 * moved else 0.5 if moved > 4 * primal else 1.0
+        return omega, False
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    flat = matrices.flatten(0, -3)
+    values, vectors = flat.new_empty(flat.shape[:-1]), torch.empty_like(flat).mT
+    across_threads(
+        lambda a, w, v: torch.linalg.eigh(a, out=(w, v)), flat, values, vectors, least=20_000
+    )
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)

@@ -1,0 +1,90 @@
+"""A vector autoregression as least squares, with its unpenalised regressors taken out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_RIDGES = [10 ** (power / 2) for power in range(-6, 3)]  # per observation
+_LEAST_PILOT = 1e-4
+
+
+def lagged(values: Tensor, lags: int) -> Tensor:
+    """`[..., period, variable]` as `[..., period, lag and variable]`, with NaN before the start."""
+    return torch.cat(
+        [
+            pad(values, (0, 0, lag, 0), value=torch.nan)[..., : values.shape[-2], :]
+            for lag in range(1, lags + 1)
+        ],
+        -1,
+    )
+
+
+@dataclass(frozen=True)
+class Regression:
+    """y = x B' + errors by group, `[..., group, period, column]`, with zeros in unused periods."""
+
+    x: Tensor
+    y: Tensor
+    count: Tensor  # [group]
+    free: (
+        Tensor  # [..., group, regressor, x and y]: what the intercept and exogenous columns explain
+    )
+
+    @classmethod
+    def of(cls, x: Tensor, y: Tensor, others: Tensor, rows: Tensor) -> "Regression":
+        both, others = (
+            torch.where(rows[..., None], each, 0) for each in (torch.cat([x, y], -1), others)
+        )
+        free = torch.linalg.pinv(others, rtol=1e-9) @ both
+        left = both - others @ free
+        return cls(left[..., : x.shape[-1]], left[..., x.shape[-1] :], rows.sum(-1).to(x), free)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        return self.x.mT @ self.x
+
+    @cached_property
+    def cross(self) -> Tensor:
+        return self.y.mT @ self.x
+
+    def residuals(self, b: Tensor) -> Tensor:
+        return self.y - self.x @ b.mT
+
+    def others(self, b: Tensor) -> Tensor:
+        """The unpenalised coefficients that go with `b`, `[..., group, variable, regressor]`."""
+        width = b.shape[-1]
+        return self.free[..., width:].mT - b @ self.free[..., :width].mT
+
+    def ridge(self, size: float) -> Tensor:
+        eye = torch.eye(self.gram.shape[-1], dtype=self.x.dtype, device=self.x.device)
+        return torch.linalg.solve(
+            self.gram + size * self.count[:, None, None] * eye, self.cross.mT
+        ).mT
+
+    def best_ridge(self) -> float:
+        """By generalised cross-validation over all groups."""
+        eigenvalues = torch.linalg.eigvalsh(self.gram)
+
+        def score(size: float) -> float:
+            used = (eigenvalues / (eigenvalues + size * self.count[:, None])).sum() + len(
+                self.count
+            ) * self.free.shape[-2]
+            return float(
+                self.residuals(self.ridge(size)).square().sum()
+                / (self.count.sum() - used).clamp_min(1e-6) ** 2
+            )
+
+        return min(_RIDGES, key=score)
+
+    def adaptive_weights(self, size: float, groups: Tensor | None) -> Tensor:
+        """One over the ridge estimate's size, or over its root mean square in each of `groups`."""
+        squares = self.ridge(size) ** 2
+        if groups is not None:
+            squares = (
+                torch.zeros_like(squares).index_add(-1, groups, squares)[..., groups]
+                / groups.bincount()[groups]
+            )
+        return squares.sqrt().clamp_min(_LEAST_PILOT).reciprocal()

@@ -1,0 +1,114 @@
+"""The all-pairs fusion penalty."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import Component, constant
+from torchdemand.core.param import is_penalty
+from torchdemand.penalties.elementwise import L1
+from torchdemand.penalties.fusing import fuse
+
+_MOST_ROUNDS = 2000
+
+
+class Fusion(Component):
+    """strength Σ_{k<l} w[k, l] |x[k] - x[l]| along `axis`, plus a convex `penalty`.
+
+    Its prox makes values exactly equal. With `L1`, at any weights, it is exact; with another
+    penalty it alternates between the two proxes.
+    """
+
+    pair_weights: Tensor
+
+    def __init__(
+        self,
+        strength: float | None = None,
+        penalty: Any = None,
+        *,
+        pair_weights: Any = None,
+        axis: int = 0,
+    ) -> None:
+        super().__init__()
+        if strength is not None and not 0 <= strength < math.inf:
+            raise ValueError(f"strength must be zero or positive, not {strength}.")
+        if penalty is not None and not (is_penalty(penalty) and getattr(penalty, "alpha", 1) == 1):
+            raise ValueError("Fusion combines with a convex penalty, such as L1 or GroupLasso.")
+        self.strength, self.penalty, self.axis = strength, penalty, axis
+        weights = constant(1.0 if pair_weights is None else pair_weights)
+        square = (
+            weights.dim() == 2
+            and len(weights) == len(weights.T)
+            and torch.allclose(weights, weights.T)
+        )
+        if (weights.dim() and not square) or not (weights.isfinite() & (weights >= 0)).all():
+            raise ValueError(
+                "pair_weights must be a symmetric matrix of finite weights, none negative."
+            )
+        self.register_buffer("pair_weights", weights)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.differences(x).sum() + (0 if self.penalty is None else self.penalty.value(x))
+
+    def differences(self, x: Tensor) -> Tensor:
+        """The fusion part for each element of the other axes."""
+        members, cost = x.movedim(self.axis, -1), self._cost(x)
+        if cost.dim():
+            return ((members[..., None] - members[..., None, :]).abs() * cost).sum((-2, -1)) / 2
+        # Each gap between sorted values separates i members from the rest.
+        below = torch.arange(1, members.shape[-1], dtype=x.dtype, device=x.device)
+        return cost * (members.sort(-1).values.diff() @ (below * below.flip(0)))
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        if self.penalty is None:
+            return self._fused(x, step)
+        if isinstance(self.penalty, L1):
+            # Above zero the l1 term only shifts the input down, and below zero only up.
+            shift = step * self.penalty._weights(x)
+            if not shift.dim():
+                return self.penalty.prox(self._fused(x, step), step)
+            return self._fused(x - shift, step).clamp_min(0) + self._fused(
+                x + shift, step
+            ).clamp_max(0)
+        dual = torch.zeros_like(x)
+        for _ in range(_MOST_ROUNDS // 10):
+            result, new = self.alternate(x, step, dual, 10)
+            if (new - dual).abs().amax() <= 10 * torch.finfo(x.dtype).eps * x.abs().amax():
+                break
+            dual = new
+        return result
+
+    def alternate(
+        self, x: Tensor, step: float | Tensor, dual: Tensor, rounds: int
+    ) -> tuple[Tensor, Tensor]:
+        """Rounds of Dykstra's method from `dual`. Returns the estimate of the prox, and the new
+        dual.
+        """
+        for _ in range(rounds):
+            fused = self._fused(x - dual, step)
+            sparse = self.penalty.prox(fused + dual, step)
+            dual = dual + fused - sparse
+        # A hair more fusion joins values that the dual leaves apart by rounding alone.
+        return self._fused(x - dual, step * (1 + 1e-9)) * (sparse != 0), dual
+
+    def _cost(self, like: Tensor) -> Tensor:
+        if self.strength is None:
+            raise ValueError("Fusion needs a strength here, as in strength=1.0.")
+        if self.pair_weights.dim() and len(self.pair_weights) != like.shape[self.axis]:
+            raise ValueError(
+                f"Fusion has weights for {len(self.pair_weights)} members, not "
+                f"{like.shape[self.axis]}."
+            )
+        return self.strength * self.pair_weights.to(like)
+
+    def _fused(self, x: Tensor, step: float | Tensor) -> Tensor:
+        cost, members = step * self._cost(x), x.movedim(self.axis, -1)
+        if not self.strength or members.shape[-1] == 1:
+            return x
+        return (
+            fuse(members.reshape(-1, members.shape[-1]), cost)
+            .reshape(members.shape)
+            .movedim(-1, self.axis)
+        )

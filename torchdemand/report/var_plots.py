@@ -1,0 +1,211 @@
+"""Plots of a multi-store VAR, among them the three pictures of Wilms, Barbaglia and Croux."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.cluster.hierarchy
+from matplotlib.figure import Figure
+
+from torchdemand.analysis import dynamics
+from torchdemand.analysis.draws import LEVEL, Fitted, term_of
+from torchdemand.errors import choose
+from torchdemand.modules import Autoregression
+from torchdemand.report.style import BLUE, GREY, ORANGE, amounts, band, chosen_series, figure, text
+
+_MOST_STORES = 20
+_MOST_TICKS = 30
+
+Effect = tuple[str, str]  # response, impulse
+
+
+def _effects_to_show(fit: Fitted, chosen: Sequence[Effect] | None) -> list[Effect]:
+    """By default the three strongest effects on the first column, by other series."""
+    term = term_of(fit, Autoregression)[1]
+    names = term.vector.variables
+    if chosen is not None:
+        return [
+            (choose("series", a, {n: n for n in names}), choose("series", b, {n: n for n in names}))
+            for a, b in chosen
+        ]
+    size = (
+        term.coefficient().detach().abs().mean(0)[: term.vector.items, : len(names)].cpu().numpy()
+    )
+    size = size - np.eye(*size.shape) * (size.max() + 1)
+    return [
+        (names[i // len(names)], names[i % len(names)])
+        for i in np.argsort(-size.ravel(), kind="stable")[:3]
+    ]
+
+
+def _columns(fit: Fitted, impulse: str | None, response: str | None) -> tuple[str, str]:
+    targets = fit.model.targets
+    return impulse or next(
+        (name for name in targets if "price" in name.lower()), targets[-1]
+    ), response or targets[0]
+
+
+def _label_stores(axis: Any, groups: Sequence[Any]) -> None:
+    every = -(-len(groups) // _MOST_TICKS)
+    axis.set_ticks(
+        range(0, len(groups), every),
+        [text("" if g is None else g) for g in groups[::every]],
+        fontsize="small",
+    )
+
+
+def plot_store_clusters(
+    fit: Fitted, effects: Sequence[Effect] | None = None, *, lag: int = 1, level: float = LEVEL
+) -> Figure:
+    """Each store's estimate of some (response, impulse) effects, with any bootstrap intervals."""
+    table, shown = dynamics.effects(fit, level=level), _effects_to_show(fit, effects)
+    result, axes = figure(
+        len(shown), width=3.8, height=1.8 + 0.2 * min(len(fit.panel.groups), _MOST_TICKS), columns=3
+    )
+    for each, (response, impulse) in zip(axes, shown, strict=True):
+        rows = table[
+            (table["response"] == response) & (table["impulse"] == impulse) & (table["lag"] == lag)
+        ].sort_values("mean", kind="stable")
+        sign = np.sign(rows["mean"]) * ~(rows["lower"] * rows["upper"] <= 0)
+        colours, y = sign.map({1: BLUE, -1: ORANGE, 0: "#999999"}).tolist(), np.arange(len(rows))
+        each.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+        each.hlines(y, rows["lower"], rows["upper"], color=colours, alpha=0.5)
+        each.scatter(rows["mean"], y, c=colours, s=18, zorder=3)
+        _label_stores(each.yaxis, rows["group"].tolist())
+        amounts(each.xaxis)
+        each.set(
+            title=text(f"{impulse} on {response}"),
+            xlabel="Effect (grey: not clearly non-zero)",
+            ylabel=text(fit.panel.group or ""),
+        )
+    return result
+
+
+def plot_networks(
+    fit: Fitted,
+    impulse: str | None = None,
+    response: str | None = None,
+    *,
+    groups: Sequence[Any] | None = None,
+    level: float = LEVEL,
+) -> Figure:
+    """Each store's network of one column's effects on another across items; by default 20
+    stores.
+    """
+    impulse, response = _columns(fit, impulse, response)
+    edges, items = dynamics.networks(fit, impulse, response, level=level), fit.panel.items
+    shown = (
+        fit.panel.groups[:_MOST_STORES]
+        if groups is None
+        else [choose("group", g, {k: k for k in fit.panel.groups}) for g in groups]
+    )
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(items)) / len(items)
+    place = dict(zip(items, np.c_[np.cos(angles), np.sin(angles)], strict=True))
+    result, axes = figure(
+        len(shown),
+        width=2.2 if len(shown) > 2 else 5,
+        height=2.2 if len(shown) > 2 else 5,
+        columns=5,
+    )
+    for each, group in zip(axes, shown, strict=True):
+        for edge in (edges if group is None else edges[edges["group"] == group]).itertuples():
+            style = {
+                "arrowstyle": "-|>",
+                "color": BLUE if edge.mean > 0 else ORANGE,
+                "connectionstyle": "arc3,rad=0.15",
+                "shrinkA": 13,
+                "shrinkB": 13,
+            }
+            each.annotate(
+                "",
+                place[edge.target],
+                place[edge.source],
+                arrowprops=style
+                | {"linewidth": 0.4 + 3 * abs(edge.mean) / edges["mean"].abs().max()},
+            )
+        for item, point in place.items():
+            each.text(
+                *point,
+                text("" if item is None else item),
+                ha="center",
+                va="center",
+                fontsize="x-small",
+            )
+        each.set(xlim=(-1.25, 1.25), ylim=(-1.15, 1.25), aspect="equal")
+        each.set_title(
+            text("" if group is None else f"{fit.panel.group} {group}"), fontsize="medium"
+        )
+        each.axis("off")
+    result.suptitle(text(f"Effects of {impulse} on {response}"))
+    result.supxlabel("Blue: positive. Orange: negative. Width: size.", fontsize="medium")
+    return result
+
+
+def plot_similarity(
+    fit: Fitted, impulse: str | None = None, response: str | None = None, *, level: float = LEVEL
+) -> Figure:
+    """The share of effects that each pair of stores has in common, with like stores together."""
+    impulse, response = _columns(fit, impulse, response)
+    table = dynamics.similarity(fit, impulse, response, level=level)
+    order = (
+        scipy.cluster.hierarchy.leaves_list(
+            scipy.cluster.hierarchy.ward(table.fillna(0).to_numpy())
+        )
+        if len(table) > 1
+        else [0]
+    )
+    table = table.iloc[order, order]
+    result, (axes,) = figure(width=6.5, height=5.5)
+    axes.grid(False)
+    axes.set_facecolor("#dddddd")
+    result.colorbar(
+        axes.imshow(table, cmap="Blues", vmin=0, vmax=1),
+        label="Share of the row's effects that the column has",
+    )
+    for axis in (axes.xaxis, axes.yaxis):
+        _label_stores(axis, table.index.tolist())
+        axis.set_label_text(text(fit.panel.group or "store"))
+    axes.set_title(text(f"Similarity in effects of {impulse} on {response} (grey: none)"))
+    return result
+
+
+def plot_impulse_responses(
+    fit: Fitted,
+    effects: Sequence[Effect] | None = None,
+    periods: int = 12,
+    *,
+    cumulative: bool = False,
+) -> Figure:
+    """A line per store for some (response, impulse) pairs."""
+    table, shown = (
+        dynamics.impulse_responses(fit, periods, cumulative=cumulative),
+        _effects_to_show(fit, effects),
+    )
+    result, axes = figure(len(shown), width=3.8, height=3, columns=3)
+    for each, (response, impulse) in zip(axes, shown, strict=True):
+        paths = table["mean"][(table["response"] == response) & (table["impulse"] == impulse)]
+        each.plot(paths.to_numpy().reshape(-1, periods + 1).T, color=BLUE, alpha=0.5, linewidth=1)
+        each.set(
+            title=text(f"{impulse} on {response}"),
+            xlabel="Periods after a unit shock",
+            ylabel="Cumulative response" if cumulative else "Response",
+        )
+    return result
+
+
+def plot_forecast(
+    fit: Fitted, periods: int = 13, series: Any = None, *, level: float = LEVEL
+) -> Figure:
+    """The first column's history and forecast, for some series."""
+    panel, target, shown = fit.panel, fit.model.targets[0], chosen_series(fit, series)
+    table = dynamics.forecast(fit, periods, level=level)
+    result, axes = figure(len(shown), width=9, height=2.4)
+    for each, index in zip(axes, shown, strict=True):
+        rows = table[index * periods : (index + 1) * periods]
+        each.plot(panel.timeline.labels, panel.array(target)[index], color=GREY, linewidth=0.8)
+        band(each, rows[panel.time], rows, level)
+        each.set(
+            title=text(panel.series[index] or ""), xlabel=text(panel.time), ylabel=text(target)
+        )
+        amounts(each.yaxis)
+    return result
