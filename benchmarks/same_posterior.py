@@ -1,6 +1,7 @@
 """Comparing a fit with NumPyro's NUTS on the identical posterior."""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from harness import run_module
 import torchdemand as td
 from torchdemand.inference.diagnostics import rhat_and_ess
 
+CHAINS = 2
 HEADER = ["sampler", "seconds", "least ESS", "max R-hat", "ESS/s", "over NumPyro"]
 
 
@@ -18,14 +20,25 @@ def compare(
 ) -> list[list[str]]:
     """Table rows for both samplers. Also prints how far apart their posterior means are."""
     with tempfile.TemporaryDirectory() as folder:
-        paths = {name: str(Path(folder, f"{name}.npz")) for name in ("data", "out")}
-        np.savez(paths["data"], **data)
-        reply = run_module(python, runner, paths | request)
-        draws = {
-            name: value
-            for name, value in np.load(paths["out"]).items()
-            if name in fit._result.draws
-        }
+        np.savez(Path(folder, "data.npz"), **data)
+
+        def chain(seed: int) -> dict[str, Any]:
+            paths = {"data": f"{folder}/data.npz", "out": f"{folder}/{seed}.npz"}
+            return run_module(python, runner, request | paths | {"seed": seed})
+
+        # A process per core.
+        with ThreadPoolExecutor(CHAINS) as pool:
+            replies = list(pool.map(chain, range(CHAINS)))
+        chains = [dict(np.load(f"{folder}/{seed}.npz")) for seed in range(CHAINS)]
+    draws = {
+        name: np.stack([each[name] for each in chains])
+        for name in chains[0]
+        if name in fit._result.draws
+    }
+    reply = {
+        key: total(each[key] for each in replies)
+        for key, total in (("seconds", max), ("divergences", sum))
+    }
     rhats, sizes, gaps = [], [], []
     for name, value in draws.items():
         flat, ours = (

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS, with a chain per core, for the runners of torchdemand's own posteriors."""
+"""One chain of NumPyro's NUTS, for the runners of torchdemand's own posteriors."""
 
 import json
 import sys
@@ -7,46 +7,34 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro
+from numpyro.infer import NUTS, init_to_median
 
-CHAINS = 2
-numpyro.set_host_device_count(CHAINS)
 numpyro.enable_x64()
 
 
 def serve(model: Callable[[Any], None]) -> None:
-    """Sample `model(data)` for a request with `data`, `draws`, `warmup` and `out`.
+    """Sample `model(data)` for a request with `data`, `seed`, `warmup`, `draws` and `out`.
 
-    Compilation is not timed: a two-draw run first measures it, and it is taken off.
+    Compilation is not timed.
     """
-    import jax
-    from numpyro.infer import MCMC, NUTS, init_to_median
-
     request = json.loads(sys.argv[1])
-    data = dict(np.load(request["data"]))
-
-    def run(warmup: int, draws: int) -> tuple[float, MCMC]:
-        kernel = NUTS(
-            lambda: model(data), init_strategy=init_to_median, **request.get("options", {})
-        )
-        mcmc = MCMC(
-            kernel, num_warmup=warmup, num_samples=draws, num_chains=CHAINS, progress_bar=False
-        )
-        start = time.perf_counter()
-        mcmc.run(jax.random.PRNGKey(0))
-        jax.block_until_ready(mcmc.get_samples())
-        return time.perf_counter() - start, mcmc
-
-    run(1, 1)
-    compiling, _ = run(1, 1)
-    seconds, mcmc = run(request["warmup"], request["draws"])
-    np.savez(
-        request["out"],
-        **{name: np.asarray(x) for name, x in mcmc.get_samples(group_by_chain=True).items()},
+    data = {name: jax.numpy.asarray(x) for name, x in np.load(request["data"]).items()}
+    kernel = NUTS(model, init_strategy=init_to_median, **request.get("options", {}))
+    state = kernel.init(
+        jax.random.PRNGKey(request["seed"]), request["warmup"], model_args=(data,), model_kwargs={}
     )
-    reply = {
-        "seconds": seconds - compiling,
-        "divergences": int(mcmc.get_extra_fields()["diverging"].sum()),
-    }
-    Path(sys.argv[2]).write_text(json.dumps(reply))
+    advance = jax.jit(lambda state, data: kernel.sample(state, (data,), {}))
+    jax.block_until_ready(advance(advance(state, data), data))
+    start, kept = time.perf_counter(), []
+    for _ in range(request["warmup"] + request["draws"]):
+        state = advance(state, data)
+        kept.append((state.z, state.diverging))
+    points, diverging = jax.tree.map(lambda *each: np.stack(each), *kept[request["warmup"] :])
+    seconds = time.perf_counter() - start
+    np.savez(request["out"], **jax.vmap(kernel.postprocess_fn((data,), {}))(points))
+    Path(sys.argv[2]).write_text(
+        json.dumps({"seconds": seconds, "divergences": int(diverging.sum())})
+    )
