@@ -99,7 +99,8 @@ CASES = [
 
 @pytest.mark.parametrize(("name", "layout"), CASES)
 def test_geweke(monkeypatch, name, layout):
-    monkeypatch.setattr(td.Model, "_check_length", lambda *_: None)
+    for home in ("model", "training_checks"):
+        monkeypatch.setattr(f"torchdemand.modules.{home}.check_length", lambda *_: None)
     weeks, stores, absent, arguments = LAYOUTS[layout]
     # Half-Cauchy scales multiply down a tree past what float64 can solve, so some are lighter.
     scale = P.LogNormal(-0.5, 0.5) if name == "hierarchical_horseshoe" else None

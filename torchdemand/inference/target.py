@@ -59,7 +59,9 @@ class Target:
         with torch.enable_grad():
             values, pieces = self._unpack(leaf)
             with substitute(values):
-                density = self._add_log_prior(self._log_likelihood(pieces), values, pieces)
+                density = self._add_log_prior(self._log_likelihood(values, pieces), values, pieces)
+                if self.model._calibrated:
+                    density = density + self.model._log_calibration()
         (grad,) = torch.autograd.grad(
             density, leaf, torch.ones_like(density), materialize_grads=True
         )
@@ -114,7 +116,7 @@ class Target:
             )
         return values, pieces
 
-    def _log_likelihood(self, pieces: list[Tensor]) -> Tensor:
+    def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
         # Summed in float64: a float32 total is too coarse for an acceptance test.
         return self.model.log_likelihood(self.batch).sum((-2, -1), dtype=torch.float64)
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
@@ -67,6 +69,8 @@ class MarketingMix(Model):
         pooling: Pooling = "partial",
         shared_noise: bool = False,
         by_size: bool = True,
+        lift_tests: pd.DataFrame | None = None,
+        roi_priors: Mapping[str, Prior] | None = None,
         priors: Mapping[str, Prior] | None = None,
         terms: Mapping[str, Term] | None = None,
     ) -> None:
@@ -96,6 +100,8 @@ class MarketingMix(Model):
             drop_initial=drop_initial,
             signs=signs_of(channels),
             pooling=pooling,
+            lift_tests=lift_tests,
+            roi_priors=roi_priors,
         )
         if drivers:
             parts["controls"] = Controls(

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
+from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 from torchdemand.data.checks import collinear
 from torchdemand.data.labels import column_list
@@ -17,8 +19,9 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
 from torchdemand.errors import DataError, check_count, check_flag, choose, listing, warn
 from torchdemand.modules.adstock import ADSTOCKS, Adstock
+from torchdemand.modules.calibration import Calibration
 from torchdemand.modules.layer import LayerMix, layers_for
-from torchdemand.modules.likelihood import TargetScale
+from torchdemand.modules.likelihood import Likelihood, TargetScale
 from torchdemand.modules.saturation import SATURATIONS, Saturation
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
 
@@ -36,6 +39,8 @@ class Media(LinearTerm):
         adstock_first: false saturates each period's media before it carries over.
         normalize: whether the adstock weights sum to one.
         drop_initial: mask periods whose `lags - 1` predecessors are not all in the data.
+        lift_tests: a table of experiments' results, which `docs/decisions.md` describes.
+        roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
     """
 
     scale: Tensor
@@ -55,6 +60,8 @@ class Media(LinearTerm):
         signs: Signs | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "partial",
+        lift_tests: pd.DataFrame | None = None,
+        roi_priors: Mapping[str, Prior] | None = None,
     ) -> None:
         super().__init__(column_list("media", channels), prior=prior, pooling=pooling)
         if not self.columns:
@@ -66,7 +73,11 @@ class Media(LinearTerm):
         self.normalize = check_flag("normalize", normalize)
         self.drop_initial = check_flag("drop_initial", drop_initial)
         self.signs = sign_codes(self.columns, signs, default=1)
-        self._layers = (adstock, saturation)
+        self._layers, self._known = (adstock, saturation), (lift_tests, dict(roi_priors or {}))
+        self.calibrated = lift_tests is not None or bool(roi_priors)
+
+    def attach(self, likelihood: Likelihood) -> None:
+        self._likelihood = (likelihood,)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         for name in self._kept_columns():
@@ -98,11 +109,14 @@ class Media(LinearTerm):
             axis="channel",
         )
         self._warn_if_weak(values / scale[..., None], panel.present)
+        if self.calibrated:
+            self.calibration = Calibration(self, panel, *self._likelihood, *self._known)
 
     def prepare(self, panel: Panel) -> Data:
-        media = (
-            panel.tensor(np.stack([_checked(panel, name) for name in self.columns])) / self.scale
-        )
+        media = panel.tensor(np.stack([_checked(panel, name) for name in self.columns]))
+        return self._scaled_data(media / self.scale)
+
+    def _scaled_data(self, media: Tensor) -> Data:
         if not self.adstock_first:
             return {"media": media}
         return {"media": media, "lagged": torch.stack(self._shifts(media), 1).flatten(-2)}
@@ -137,6 +151,12 @@ class Media(LinearTerm):
 
     def parts(self, data: Data) -> dict[str, Tensor]:
         return dict(zip(self.columns, self.weighted(data).unbind(-3), strict=True))
+
+    def _log_calibration(self) -> Tensor:
+        return self.calibration.log_density(self)
+
+    def _restate(self, values: dict[Param, Tensor]) -> None:
+        self.calibration.restate(self, values)
 
     def _saturate(self, x: Tensor) -> Tensor:
         if isinstance(self.saturation, LayerMix):

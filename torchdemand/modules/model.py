@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyro
@@ -15,13 +15,14 @@ from torchdemand.core.component import Component, constant
 from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, choose, listing, suggestion, warn
+from torchdemand.errors import DataError, choose, listing, suggestion
+from torchdemand.modules.lift_tests import last_measured
 from torchdemand.modules.likelihood import Gaussian, Likelihood
-from torchdemand.modules.term import Data, LinearTerm, Term
+from torchdemand.modules.term import Data, Term
+from torchdemand.modules.training_checks import check_length, check_training
 from torchdemand.priors.families import Family
 
 _PLUMBING = {"terms", "likelihood", "coefficient", "prior"}
-_LEAST_PERIODS = 5
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Model(Component):
         if both := set(self.targets) & set(self.columns):
             raise DataError(f"Column {listing(both)} is both a target and an input.")
         self.panel = self._relevant(panel)
-        self._check_length(self.panel, 0)
+        check_length(self, self.panel, 0)
         self.likelihood.setup(self.panel)
         for term in terms.values():
             term.attach(self.likelihood)
@@ -80,7 +81,7 @@ class Model(Component):
             self._replace_prior(name, prior)
         self.register_buffer("_anchor", constant(0.0), persistent=False)
         self.to(panel.device, panel.dtype)
-        self._check_training(self.panel)
+        check_training(self, self.panel)
         # A saved fit rebuilds the model from its arguments, and must not hold unrelated columns.
         args, kwargs = self._call
         self._call = (
@@ -165,7 +166,8 @@ class Model(Component):
             panel.column(self.likelihood.target)
         batch, params = self.prepare(panel), self.params.values()
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
-        return self.likelihood.loss(self(batch), batch.target, batch.observed) - log_prior
+        loss = self.likelihood.loss(self(batch), batch.target, batch.observed)
+        return loss - log_prior - self._log_calibration()
 
     def penalty(self) -> Tensor:
         """The penalties' total. `ProximalGradient` applies them itself; other optimisers need it
@@ -189,7 +191,16 @@ class Model(Component):
                 )
                 if param.penalty is not None:
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
+            if self._calibrated:
+                pyro.factor("calibration", self._log_calibration())
             self.likelihood.observe(self(batch), batch.target, batch.observed)
+
+    @property
+    def _calibrated(self) -> list[Term]:
+        return [term for term in self.terms.values() if term.calibrated]
+
+    def _log_calibration(self) -> Any:
+        return sum(term._log_calibration() for term in self._calibrated)
 
     @property
     def _by_series(self) -> bool:
@@ -219,8 +230,27 @@ class Model(Component):
         panel = self._relevant(self._aligned(panel))
         if panel.to_frame().equals(self.panel.to_frame()):
             return self.panel
-        self._check_training(panel)
+        check_training(self, panel)
         return panel
+
+    def _rebuilt(self, panel: Panel) -> Self:
+        """The same specification set up on another panel, without lift tests that end after it."""
+
+        def renewed(name: str, value: Any) -> Any:
+            if isinstance(value, Panel):
+                return panel
+            if name == "lift_tests" and value is not None:
+                kept = value[last_measured(value, panel) < panel.shape[1]]
+                return kept if len(kept) else None
+            if isinstance(value, dict):
+                return {key: renewed(key, each) for key, each in value.items()}
+            if not isinstance(value, Term | Model):
+                return value
+            call = value._arguments()
+            call.arguments.update({key: renewed(key, x) for key, x in call.arguments.items()})
+            return type(value)(*call.args, **call.kwargs)
+
+        return renewed("", self).to(self.device, self.dtype)
 
     def _relevant(self, panel: Panel) -> Panel:
         """The panel without the columns that the model never reads."""
@@ -241,58 +271,6 @@ class Model(Component):
         scored = np.all([term.scored(panel) for term in self.terms.values()], 0)
         observed = usable & ~target.isnan() & panel.tensor(scored)
         return Batch(terms, usable, observed, torch.where(observed, target, 0))
-
-    def _check_length(self, panel: Panel, coefficients: int) -> None:
-        known = panel.spread(panel.column(self.likelihood.target).notna().to_numpy(), False)
-        periods = int(known.any(0).sum() if self._by_series else known.sum())
-        needed = self.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
-        if periods < needed:
-            raise DataError(
-                f"Column {panel.time!r} has too few periods with a value of "
-                f"{self.likelihood.target!r}: {periods}, where this model needs {needed}. "
-                "Add data, or use fewer lags or terms."
-            )
-
-    def _check_training(self, panel: Panel) -> None:
-        """Refuse data that is too short, and count in one warning what is masked."""
-        linear = [term for term in self.terms.values() if isinstance(term, LinearTerm)]
-        self._check_length(panel, sum(term.coefficient.shape[-1] for term in linear))
-        notes = self._masking_notes(panel)
-        if not self.prepare(panel).observed.any():
-            raise DataError(f"No row is complete: {'; '.join(notes) or 'each lacks its lags'}.")
-        if notes:
-            warn(f"Masked or filled: {'; '.join(notes)}.")
-
-    def _masking_notes(self, panel: Panel) -> list[str]:
-        present, notes = panel.present, []
-        inside = (
-            np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
-        )
-        if self._by_series and (gaps := int((inside & ~present).sum())):
-            carry = ", and pass on no carry-over" if self.memory > 1 else ""
-            notes.append(f"{gaps} period(s) inside a series have no row{carry}")
-        if self._by_series and (outside := int((~inside).sum())):
-            notes.append(f"{outside} period(s) lie before a series starts or after it ends")
-        observed = self.prepare(panel).observed.reshape(-1, *panel.shape).all(0).cpu().numpy()
-        dropped = ~observed[panel.row_series, panel.row_period]
-        names = [*self.targets, *self.columns]
-        blank = {name: dropped & panel.column(name).isna().to_numpy() for name in names}
-        if rows := int(np.any(list(blank.values()), 0).sum()):
-            notes.append(
-                f"{rows} row(s) are blank in {listing(n for n in names if blank[n].any())}"
-            )
-        if getattr(self.likelihood, "mask_zeros", False) and (
-            zeros := int(
-                (dropped & (panel.numbers(names[0]) == 0) & ~np.any(list(blank.values()), 0)).sum()
-            )
-        ):
-            notes.append(f"{zeros} row(s) are zero in {names[0]!r}")
-        unexplained = dropped & ~np.any(list(blank.values()), 0) & (panel.numbers(names[0]) != 0)
-        if self.memory and (unexplained & (panel.row_period > self.memory)).any():
-            notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
-        return notes + [
-            note for term in self.terms.values() for note in term._filled(panel, slice(None))
-        ]
 
     def _replace_prior(self, key: str, prior: Prior) -> None:
         params = self.params

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import constant
-from torchdemand.core.memory import require_memory
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
 from torchdemand.data.checks import carried_forward, log_prices
+from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import DataError, check_flag, listing, warn
@@ -85,7 +85,9 @@ class PriceSystem(Term):
 
     def prepare(self, panel: Panel) -> Data:
         filled = carried_forward(log_prices(panel, self.price))
-        own = (panel.tensor(filled) - self.centre).nan_to_num(0.0)
+        return self._centred_data((panel.tensor(filled) - self.centre).nan_to_num(0.0))
+
+    def _centred_data(self, own: Tensor) -> Data:
         grid = own.new_zeros(*self.grid, own.shape[-1])
         grid[self.series_group, self.series_item] = own
         return {"own": own, "prices": grid}

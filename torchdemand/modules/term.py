@@ -37,6 +37,8 @@ class Term(Component):
     knows_series = True
     #: True if it reads earlier values of the target. It must then give `propagate`.
     reads_target = False
+    #: True if evidence from outside the data bears on it, through `_log_calibration`.
+    calibrated = False
 
     def __init__(self, columns: Iterable[str] = ()) -> None:
         super().__init__()
@@ -71,6 +73,12 @@ class Term(Component):
     def parts(self, data: Data) -> dict[str, Tensor]:
         """Named pieces that sum to `forward`, for reports. Empty means the term is one piece."""
         return {}
+
+    def _log_calibration(self) -> Tensor:
+        raise NotImplementedError
+
+    def _restate(self, values: dict[Param, Tensor]) -> None:
+        """Adjust draws from the prior for what the calibration says about it."""
 
     def _filled(self, panel: Panel, rows: slice) -> list[str]:
         """Notes that count the inputs which `prepare` fills in for these rows."""

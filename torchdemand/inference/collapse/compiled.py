@@ -111,11 +111,14 @@ def collapse(
     first_local: int,
     first_shared: int,
     gradient: bool,
+    local_seed: np.ndarray,  # [chain, series, coefficient], or empty
+    shared_seed: np.ndarray,  # [chain, coefficient], or empty
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The log density by chain, without u's own, and either its gradients or the coefficients.
 
     Coefficients from `first_local` and `first_shared` on are built from u. Without `gradient`, the
-    first slices of the last two results hold their values.
+    first slices of the last two results hold their values. With seeds, the gradients are of the
+    density plus the seeds times those coefficients.
     """
     (count, chains, series, periods), k, m = varying.shape, len(s.local_row), len(s.shared_row)
     width, size = count + fixed.shape[1], k + m + 1
@@ -187,8 +190,16 @@ def collapse(
         d_loc, d_scale, d_u = out_local[0, c], out_local[1, c], out_local[2, c]
         d_top_loc, d_top_scale = out_shared[0, c], out_shared[1, c]
         d_a[:], d_top[:], d_top_v[:] = 0, 0, 0
+        seeded = len(shared_seed) > 0
+        for j in range(first_shared, m if seeded else 0):
+            d_top_loc[j] += shared_seed[c, j]
+            d_top_scale[j] += shared_seed[c, j] * flip[k + j] * top_v[j]
+            d_top_v[j] += shared_seed[c, j] * step[0, k + j]
         for g in range(series):
             d_v[:] = 0
+            for j in range(first_local, k if seeded else 0):
+                d_v[j] = local_seed[c, g, j] * step[g, j]
+                d_scale[g, j] += local_seed[c, g, j] * flip[j] * v[g, j]
             construct_backward(
                 a[g],
                 first_local,
@@ -205,6 +216,7 @@ def collapse(
                 d_top_v[j] += d_v[k + j]
             for j in range(first_local, k):
                 d_mean, parent = d_room[j] / step[g, j], s.local_parent[j]
+                d_mean += local_seed[c, g, j] if seeded else 0.0
                 d_loc[g, j] += d_mean
                 d_scale[g, j] -= d_room[j] * room[g, j] / scale[g, j]
                 if parent >= 0:

@@ -11,6 +11,8 @@ from torchdemand.inference.collapse.batched import BatchedCollapse
 from torchdemand.inference.collapse.compiled import collapse
 from torchdemand.inference.collapse.structure import Structure
 
+_UNSEEDED = (np.zeros((0, 0, 0)), np.zeros((0, 0)))
+
 
 class Marginal:
     """The collapsed likelihood of fixed data, as a function of everything else.
@@ -37,10 +39,16 @@ class Marginal:
             return _Compiled.apply(self, *inputs)
         return self.batched(self.first, *(x.double() for x in inputs))[0]
 
+    def with_coefficients(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The density, and the local and shared coefficients. Only those built from u are valid."""
+        if self.compiled:
+            return _WithCoefficients.apply(self, *inputs)
+        return self.batched(self.first, *(x.double() for x in inputs))
+
     def coefficients(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Every local and shared coefficient, built from u."""
         if self.compiled:
-            *_, local, shared = collapse(*self._data, *map(_array, inputs), 0, 0, False)
+            *_, local, shared = collapse(*self._data, *map(_array, inputs), 0, 0, False, *_UNSEEDED)
             return torch.from_numpy(local[0]), torch.from_numpy(shared[0])
         return self.batched((0, 0), *(x.double() for x in inputs))[1:]
 
@@ -49,19 +57,38 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, marginal: Marginal, *inputs: Tensor) -> Tensor:
         density, *ctx.gradients = collapse(
-            *marginal._data, *map(_array, inputs), *marginal.first, True
+            *marginal._data, *map(_array, inputs), *marginal.first, True, *_UNSEEDED
         )
         return torch.from_numpy(density)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        weight = grad.numpy()
-        varying, noise, local, shared = ctx.gradients
-        if (weight != 1).any():
-            varying, local = (x * weight[:, None, None] for x in (varying, local))
-            noise, shared = (x * weight[:, None] for x in (noise, shared))
-        return None, *map(torch.from_numpy, (varying, noise, local, shared))
+        return None, *_weighted(ctx.gradients, grad.numpy())
+
+
+class _WithCoefficients(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, marginal: Marginal, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.arguments = (*marginal._data, *map(_array, inputs), *marginal.first)
+        density, *_, local, shared = collapse(*ctx.arguments, False, *_UNSEEDED)
+        return tuple(map(torch.from_numpy, (density, local[0], shared[0])))
+
+    @staticmethod
+    @once_differentiable
+    def backward(
+        ctx: Any, grad: Tensor, local: Tensor, shared: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        seeds = _array(local / grad[:, None, None]), _array(shared / grad[:, None])
+        return None, *_weighted(collapse(*ctx.arguments, True, *seeds)[1:], grad.numpy())
+
+
+def _weighted(gradients: Any, weight: np.ndarray) -> list[Tensor]:
+    varying, noise, local, shared = gradients
+    if (weight != 1).any():
+        varying, local = (x * weight[:, None, None] for x in (varying, local))
+        noise, shared = (x * weight[:, None] for x in (noise, shared))
+    return [torch.from_numpy(x) for x in (varying, noise, local, shared)]
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The posterior with linear terms' coefficients collapsed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,6 +46,9 @@ def _is_collapsible(term: Term) -> bool:
     if not (isinstance(term, LinearTerm) and term._is_linear()):
         return False
     param = term.coefficient
+    # A calibration reads the coefficients, and only signed ones are functions of x.
+    if term.calibrated and (param.signs is None or not param.signs.all()):
+        return False
     return _is_gaussian(param) and (len(param.shape) == 1 or SERIES in param.dims)
 
 
@@ -134,28 +137,30 @@ class CollapsedTarget(Target):
             extra_local=(len(self.local.rows) - first_local) * len(target),
         )
 
-    def _log_likelihood(self, pieces: list[Tensor]) -> Tensor:
-        return self.marginal.log_density(*self._inputs(pieces, fill=torch.zeros))
+    def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
+        inputs = self._inputs(pieces, fill=torch.zeros)
+        if not self.model._calibrated:
+            return self.marginal.log_density(*inputs)
+        density, *built = self.marginal.with_coefficients(*inputs)
+        values |= self._named(built)
+        return density
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         values, pieces = self._unpack(x)
         with substitute(values):
-            built = self.marginal.coefficients(
-                *self._inputs(pieces, torch.randn if draw else torch.zeros)
-            )
-        for level, order, sorted_values in zip(
-            (self.local, self.shared), self._orders, built, strict=True
-        ):
-            joined = sorted_values.to(x.dtype).index_select(-1, order.argsort())
-            split = (
-                joined.split([param.shape[-1] for param in level.params], -1)
-                if level.params
-                else []
-            )
-            for param, value in zip(level.params, split, strict=True):
+            inputs = self._inputs(pieces, torch.randn if draw else torch.zeros)
+        values |= self._named(self.marginal.coefficients(*inputs))
+        return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
+
+    def _named(self, built: Sequence[Tensor]) -> dict[Param, Tensor]:
+        values = {}
+        for level, order, each in zip((self.local, self.shared), self._orders, built, strict=True):
+            joined = each.to(self.model.dtype).index_select(-1, order.argsort())
+            split = joined.split([param.shape[-1] for param in level.params] or [0], -1)
+            for param, value in zip(level.params, split, strict=False):
                 # Rounding can leave a value that sits on its bound a hair past it.
                 values[param] = value.clamp(param.domain.lower, param.domain.upper)
-        return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
+        return values
 
     def _inputs(self, pieces: list[Tensor], fill: Callable[..., Tensor]) -> tuple[Tensor, ...]:
         chains, (series, periods) = len(pieces[0]), self.batch.target.shape

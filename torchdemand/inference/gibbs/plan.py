@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from torchdemand.core.memory import require_memory
 from torchdemand.core.param import SERIES, Param, params_of
 from torchdemand.core.prior import GaussianPrior
+from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
 from torchdemand.inference.gibbs.block import Block
 from torchdemand.inference.gibbs.correlated import CorrelatedSystemBlock
@@ -33,6 +33,8 @@ from torchdemand.priors.shrinkage import GlobalLocal
 
 def blocks_for(model: Model, panel: Panel, chains: int, warmup: int) -> list[Block]:
     """Special blocks where the model's structure has them, and HMC for the remainder."""
+    if model._calibrated:
+        return [RemainderBlock(model, panel, [], chains, warmup)]
     if name := _price_system(model):
         return _system_blocks(model, panel, name, chains)
     if _is_threshold_model(model):

@@ -1,0 +1,65 @@
+"""Whether a panel can train a model, and what the model masks in it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError, listing, warn
+from torchdemand.modules.term import LinearTerm
+
+if TYPE_CHECKING:
+    from torchdemand.modules.model import Model
+
+_LEAST_PERIODS = 5
+
+
+def check_length(model: "Model", panel: Panel, coefficients: int) -> None:
+    known = panel.spread(panel.column(model.likelihood.target).notna().to_numpy(), False)
+    periods = int(known.any(0).sum() if model._by_series else known.sum())
+    needed = model.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
+    if periods < needed:
+        raise DataError(
+            f"Column {panel.time!r} has too few periods with a value of "
+            f"{model.likelihood.target!r}: {periods}, where this model needs {needed}. "
+            "Add data, or use fewer lags or terms."
+        )
+
+
+def check_training(model: "Model", panel: Panel) -> None:
+    """Refuse data that is too short, and count in one warning what is masked."""
+    linear = [term for term in model.terms.values() if isinstance(term, LinearTerm)]
+    check_length(model, panel, sum(term.coefficient.shape[-1] for term in linear))
+    notes = _masking_notes(model, panel)
+    if not model.prepare(panel).observed.any():
+        raise DataError(f"No row is complete: {'; '.join(notes) or 'each lacks its lags'}.")
+    if notes:
+        warn(f"Masked or filled: {'; '.join(notes)}.")
+
+
+def _masking_notes(model: "Model", panel: Panel) -> list[str]:
+    present, notes = panel.present, []
+    inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
+    if model._by_series and (gaps := int((inside & ~present).sum())):
+        carry = ", and pass on no carry-over" if model.memory > 1 else ""
+        notes.append(f"{gaps} period(s) inside a series have no row{carry}")
+    if model._by_series and (outside := int((~inside).sum())):
+        notes.append(f"{outside} period(s) lie before a series starts or after it ends")
+    observed = model.prepare(panel).observed.reshape(-1, *panel.shape).all(0).cpu().numpy()
+    dropped = ~observed[panel.row_series, panel.row_period]
+    names = [*model.targets, *model.columns]
+    blank = {name: dropped & panel.column(name).isna().to_numpy() for name in names}
+    if rows := int(np.any(list(blank.values()), 0).sum()):
+        notes.append(f"{rows} row(s) are blank in {listing(n for n in names if blank[n].any())}")
+    if getattr(model.likelihood, "mask_zeros", False) and (
+        zeros := int(
+            (dropped & (panel.numbers(names[0]) == 0) & ~np.any(list(blank.values()), 0)).sum()
+        )
+    ):
+        notes.append(f"{zeros} row(s) are zero in {names[0]!r}")
+    unexplained = dropped & ~np.any(list(blank.values()), 0) & (panel.numbers(names[0]) != 0)
+    if model.memory and (unexplained & (panel.row_period > model.memory)).any():
+        notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
+    return notes + [
+        note for term in model.terms.values() for note in term._filled(panel, slice(None))
+    ]
