@@ -5,13 +5,16 @@ import pandas as pd
 
 from torchdemand.errors import DataError, listing
 
-_NUMERIC_FORMATS = [
-    mark.join(parts)
-    for mark in "/.-"
-    for year in ("%Y", "%y")
-    for parts in (("%m", "%d", year), ("%d", "%m", year))
+_MARKS, _YEARS = "/.-", ("%Y", "%y")
+_DAY_FIRST = [mark.join(("%d", "%m", year)) for mark in _MARKS for year in _YEARS]
+_MONTH_FIRST = [mark.join(("%m", "%d", year)) for mark in _MARKS for year in _YEARS]
+_NAMED = [
+    form.replace("%b", month)
+    for month in ("%b", "%B")
+    for form in ("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%b %Y", "%Y %b %d")
 ]
-_OTHER_FORMATS = ["%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%b %Y", "%B %Y"]
+_CLOCK = r"[ T](\d{1,2}:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[AaPp][Mm])?)(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
+_WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
 
 
 def readings(column: pd.Series) -> list[np.ndarray]:
@@ -64,20 +67,64 @@ def _whole_numbers(numbers: pd.Series) -> np.ndarray:
 
 
 def _parse_text(text: pd.Series) -> list[np.ndarray]:
-    found: list[np.ndarray] = []
-    unread = text
-    # An offset only says where the date was written; the local calendar day is what counts.
-    local = text.str.replace(r"(?<=:\d\d)(\.\d+)?(Z|[+-]\d\d:?\d\d)$", "", regex=True)
-    for form in ["ISO8601", *_NUMERIC_FORMATS, *_OTHER_FORMATS]:
-        stamps = pd.to_datetime(local, format=form, errors="coerce")
-        failed = stamps.isna() | (stamps.dt.year < 1000)
-        if failed.sum() < len(unread):
-            unread = text[failed]
-        if not failed.any() and not any(np.array_equal(_days(stamps), other) for other in found):
-            found.append(_days(stamps))
+    found, unread = moments(text)
     if not found:
         raise DataError(
-            f"Column {text.name!r} holds {listing(unread)}, which cannot be read as dates. "
-            "Write them all as YYYY-MM-DD."
+            f"Column {text.name!r} holds {listing(unread)}, which cannot be read as dates like the "
+            "others. Remove any totals, and write all dates as YYYY-MM-DD."
         )
-    return found
+    return [each.astype("datetime64[D]") for each in found]
+
+
+def moments(text: pd.Series, dayfirst: bool | None = None) -> tuple[list[np.ndarray], pd.Series]:
+    """Every distinct reading of all of `text` as dates, and what the best format left unread."""
+    # An offset only says where the date was written; the local calendar day is what counts.
+    clock = pd.to_datetime(
+        text.str.extract(_CLOCK)[0].fillna("0:00"), format="mixed", errors="coerce"
+    )
+    day = text.str.replace(_CLOCK, "", regex=True).str.replace(_WEEKDAY, "", regex=True)
+    week = day.str.replace(r"^(\d{4})[- ]?[Ww](\d\d?)$", r"\1-W\2-1", regex=True)
+    words = day.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True).str.replace("Sept ", "Sep ")
+    words = words.str.replace(r"[-/., ]+", " ", regex=True)
+    forms = [(day, f"%Y{mark}%m{mark}%d") for mark in _MARKS] + [(day, "%Y-%m"), (day, "%Y%m%d")]
+    forms += [(week, "%G-W%V-%u"), *((words, form) for form in _NAMED)]
+    forms += [(day, form) for form in _DAY_FIRST if dayfirst in (None, True)]
+    forms += [(day, form) for form in _MONTH_FIRST if not dayfirst]
+    forms += [(day, "%y-%m-%d")] * (dayfirst is None)
+    found: list[np.ndarray] = []
+    unread = text
+    for source, form in forms:
+        stamps = pd.to_datetime(source, format=form, errors="coerce")
+        failed = stamps.isna() | clock.isna() | (stamps.dt.year < 1000)
+        if failed.sum() < len(unread):
+            unread = text[failed]
+        if not failed.any():
+            values = (stamps + (clock - clock.dt.normalize())).to_numpy()
+            found += [values] * (not any(np.array_equal(values, other) for other in found))
+    return found, unread
+
+
+def regular_reading(options: list[np.ndarray], column: pd.Series) -> np.ndarray:
+    """The reading whose dates are evenly spaced. With day and month swapped they are scattered."""
+
+    def evenness(times: np.ndarray) -> float:
+        steps = np.diff(np.unique(times.astype("datetime64[D]"))).astype(np.int64)
+        steps = np.where((steps >= 28) & (steps <= 31), 30, steps)
+        # Steps of a year alone would be 1 May, say, read with its day as the year.
+        usual = np.bincount(steps[steps < 360], minlength=1).argmax()
+        if len(steps) < 2 or (steps == usual).mean() <= 0.5:
+            return 0
+        return min(usual * len(steps) / steps.sum(), 1)
+
+    scores = [evenness(each) for each in options]
+    second, best = np.argsort(scores)[-2:]
+    if not (scores[best] > 0.5 and scores[best] >= 2 * scores[second]):
+        raise ambiguous(column)
+    return options[best]
+
+
+def ambiguous(column: pd.Series) -> DataError:
+    return DataError(
+        f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first "
+        "or month-first. Give read_table dayfirst=True or False, or write them as YYYY-MM-DD."
+    )

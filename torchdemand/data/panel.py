@@ -9,12 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdemand.data.duplicates import aggregated
 from torchdemand.data.labels import Label, encode, levels_of
+from torchdemand.data.memory import require_memory
 from torchdemand.data.timeline import Timeline
 from torchdemand.errors import DataError, listing, suggestion
 
 MAX_CELLS = 500_000_000
+_BYTES_PER_CELL = 64  # a model keeps several float64 arrays of the panel's shape
 _MAX_EMPTY_SHARE = 0.98
+_LONG_GAP_YEARS = 5
 
 
 class Panel:
@@ -41,15 +45,29 @@ class Panel:
 
     @classmethod
     def from_frame(
-        cls, frame: pd.DataFrame, time: str, group: str | None = None, item: str | None = None
+        cls,
+        frame: pd.DataFrame,
+        time: str,
+        group: str | None = None,
+        item: str | None = None,
+        *,
+        aggregate: Mapping[str, Any] | None = None,
     ) -> "Panel":
-        """Index a long table. Rows may come in any order; absent rows are gaps."""
+        """Index a long table. Rows may come in any order; absent rows are gaps.
+
+        Rows with the same keys are an error, unless `aggregate` names the `units` to sum, the
+        `price` to weight by them, and any other columns to `sum` or to take the `mean` of.
+        """
         panel = cls()
         panel.time, panel.group, panel.item = time, group, item
         if len(set(panel.keys)) < len(panel.keys):
             raise DataError(f"time, group and item must be different columns, not {panel.keys}.")
         check_frame(frame, panel.keys)
         panel.timeline, periods = Timeline.infer(frame[time])
+        if aggregate is not None:
+            frame = frame.assign(**{time: panel.timeline.labels[periods]}).reset_index(drop=True)
+            frame = aggregated(frame, [frame[key].to_numpy() for key in panel.keys], aggregate)
+            periods = panel.timeline.locate(frame[time])
         return panel._with_own_series(frame.copy(), periods)
 
     @property
@@ -214,6 +232,14 @@ class Panel:
         )
         return joined.to(self.device, self.dtype)
 
+    def tail(self, periods: int) -> "Panel":
+        """The rows of the last periods, in order, on a timeline of exactly that length."""
+        first, last = self.shape[1] - periods, self.shape[1] - 1
+        kept, panel = self.row_period >= first, copy.copy(self)
+        panel.timeline, panel._frame = self.timeline.spanning(first, last), self._frame[kept]
+        panel.row_series, panel.row_period = self.row_series[kept], self.row_period[kept] - first
+        return panel
+
     def values_at(self, other: "Panel", name: str) -> np.ndarray:
         """This panel's column at the rows of `other`, which has the same series; NaN where it has
         none.
@@ -249,20 +275,31 @@ class Panel:
             rows = np.flatnonzero(repeated)
             raise DataError(
                 f"Columns {listing(self.keys)} have duplicate keys in {len(rows)} rows, first at "
-                f"index {listing(frame.index[rows[:4]])} ({panel._describe(rows[0])}). Sum the "
-                "duplicates, or name the column that tells them apart as group= or item=."
+                f"index {listing(frame.index[rows[:4]])} ({panel._describe(rows[0])}). Merge them "
+                "with aggregate=, or name the column that tells them apart as group= or item=."
             )
         return panel
 
     def _check_span(self) -> None:
-        series, periods = self.shape
-        empty = 1 - len(np.unique(self.row_period)) / periods
-        if series * periods > MAX_CELLS or (periods > 2000 and empty > _MAX_EMPTY_SHARE):
+        (series, periods), label = self.shape, self.timeline.label
+        seen = np.unique(self.row_period)
+        gap = np.diff(seen, append=periods).max()
+        lone = gap > max(_LONG_GAP_YEARS * self.timeline.periods_per_year, 2 * len(seen))
+        empty = 1 - len(seen) / periods
+        extent = f"Column {self.time!r} runs from {label(0)} to {label(periods - 1)}"
+        cells, remedy = (
+            f"{periods:,} periods for {series:,} series",
+            "Look for a mistyped time, or split the data.",
+        )
+        if lone or (periods > 2000 and empty > _MAX_EMPTY_SHARE):
+            raise DataError(f"{extent}: {cells}, {empty:.0%} of them empty. {remedy}")
+        size = series * periods * _BYTES_PER_CELL
+        if series * periods > MAX_CELLS:
             raise DataError(
-                f"Column {self.time!r} runs from {self.timeline.label(0)} to "
-                f"{self.timeline.label(periods - 1)}: {periods:,} periods for {series:,} series, "
-                f"{empty:.0%} of them empty. Look for a mistyped time, or split the data."
+                f"{extent}: {cells} are over the limit of {MAX_CELLS:,} cells, and would need "
+                f"about {size / 1e9:,.0f} GB. {remedy}"
             )
+        require_memory(size, f"{extent}, and its {cells}", remedy)
 
     def _pair_codes(self, frame: pd.DataFrame) -> np.ndarray:
         pairs = np.zeros(len(frame), dtype=np.int64)

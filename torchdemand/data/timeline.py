@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.dates import readings
+from torchdemand.data.dates import ambiguous, readings
 from torchdemand.errors import DataError, listing
 
 _DAYS_PER_YEAR = 365.25
@@ -39,7 +39,7 @@ class Timeline:
         # With day and month swapped, a real calendar is scattered over far more periods.
         candidates.sort(key=lambda candidate: candidate[0].length)
         if len(candidates) > 1 and candidates[1][0].length < 2 * candidates[0][0].length:
-            raise _ambiguous(column)
+            raise ambiguous(column)
         return candidates[0]
 
     @classmethod
@@ -73,7 +73,7 @@ class Timeline:
         placed = [self._positions(times) for times in options]
         fitting = [positions for positions, off_grid in placed if not off_grid.any()]
         if len(fitting) > 1:
-            raise _ambiguous(column)
+            raise ambiguous(column)
         if not fitting:
             stray = column[min((off_grid for _, off_grid in placed), key=np.sum)]
             raise DataError(
@@ -151,10 +151,3 @@ def _monthly_day(dates: np.ndarray) -> int | None:
 def _commonest(values: np.ndarray) -> int:
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()])
-
-
-def _ambiguous(column: pd.Series) -> DataError:
-    return DataError(
-        f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first "
-        "or month-first. Write them as YYYY-MM-DD, or convert them with pandas.to_datetime."
-    )

@@ -1,0 +1,162 @@
+"""Giving each column its type, from all of its cells."""
+
+import datetime
+import decimal as decimals
+import re
+from typing import Any
+
+import pandas as pd
+
+from torchdemand.data.dates import moments, regular_reading
+from torchdemand.data.header import folded
+from torchdemand.data.numbers import Numerals
+from torchdemand.errors import DataError, choose, listing
+
+_BLANKS = ["", "nan", "NaN", "NULL", "null", "N/A", "n/a", "#N/A"]
+_BLANK_AMONG_VALUES = ["NA", "None"]  # in a column of words these may be a region or a promotion
+_FLAGS = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0}
+_TIME_NAME = re.compile(r"(?<![a-z])(date|datum|week|wk|day|month|period|time|dt)(?![a-z])")
+_EXCEL_EPOCH, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (25_569, 73_050)  # 1970 to 2100
+_STRING = "string[pyarrow]"
+
+
+def typed(
+    cells: pd.DataFrame,
+    separator: str | None,
+    decimal: str | None,
+    dayfirst: bool | None,
+    dates: list[str],
+    text: list[str],
+) -> pd.DataFrame:
+    """Columns as numbers, dates or text, without the rows that are wholly blank."""
+    known = {folded(name): name for name in cells} | {name: name for name in cells}
+    dates, text = (
+        [
+            known.get(name) or known.get(folded(name)) or choose("column", name, known)
+            for name in names
+        ]
+        for names in (dates, text)
+    )
+    cells = _without_blank_rows(cells)
+    columns = {name: _first_reading(cells[name], name in text, dayfirst) for name in cells}
+    # A column such as 1.234 takes its decimal mark from the columns that show theirs.
+    numerals = [each[0] for each in columns.values() if isinstance(each, tuple)]
+    shown = {mark for each in numerals if len(each.marks) == 1 for mark in each.marks}
+    usual = decimal or (shown.pop() if len(shown) == 1 else "." if separator == "," else None)
+    for name, each in columns.items():
+        if isinstance(each, tuple):
+            parts = [each[0].values(_mark(each[0], usual, decimal)), each[1]]
+            each = pd.concat([part for part in parts if len(part)])
+        column = each.reindex(cells.index).rename(name)
+        columns[name] = column if name in text else _as_dates(column, name in dates)
+    return pd.DataFrame(columns, cells.index, copy=False)
+
+
+def _without_blank_rows(cells: pd.DataFrame) -> pd.DataFrame:
+    blank = cells
+    for name in cells:
+        blank = blank[blank[name].astype(_STRING).str.strip().fillna("").eq("").to_numpy(bool)]
+    return (cells.drop(blank.index) if len(blank) else cells).reset_index(drop=True)
+
+
+def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> Any:
+    """The column's filled cells, or else its numerals and the numbers that it already had."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if column.dtype.kind != "O" and not as_text:
+        return _native(column)
+    column, numbers = column.dropna(), pd.Series(dtype="int64")
+    if column.dtype == object and not as_text:
+        # A workbook's cells have types, but any of them may have been typed as text.
+        kinds = column.map(type)
+        if kinds.isin([datetime.datetime, datetime.date, pd.Timestamp]).all() and len(column):
+            return _native(pd.to_datetime(column))
+        numeric = kinds.isin([int, float, decimals.Decimal])
+        numbers = pd.to_numeric(column[numeric])
+    text = column.astype(_STRING).str.strip()
+    text = text[~text.isin(_BLANKS)]
+    filled = text[~text.isin(_BLANK_AMONG_VALUES) & ~text.index.isin(numbers.index)]
+    if not len(text):
+        return pd.Series(dtype="float64")
+    if len(numbers) and not len(filled):
+        return numbers
+    if len(filled) and not as_text:
+        if (numerals := Numerals(filled)).marks:
+            # A float would round a long code, and blanks would make it one.
+            if len(filled) == len(column) or not filled.str.fullmatch(r"\d{16,}").any():
+                return numerals, numbers
+        elif not len(numbers) and (found := _flags_or_dates(filled, dayfirst)) is not None:
+            return found
+    return text.astype(str)
+
+
+def _native(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "M":
+        if len(odd := column[(column.dt.year < 1700) | (column.dt.year > 2250)]):
+            raise DataError(
+                f"Column {column.name!r} holds {listing(odd)}. Look for a mistyped year."
+            )
+        return column.dt.tz_localize(None).astype("datetime64[ns]")
+    if column.dtype.kind in "biu":
+        return column.dropna().astype("int64")
+    return column.astype("float64") if column.dtype.kind == "f" else column
+
+
+def _flags_or_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series | None:
+    codes, distinct = pd.factorize(text)
+    words = pd.Series(distinct.astype(str), name=text.name)
+    # A lone N or NO is more likely North or Norway.
+    if words.str.lower().isin(_FLAGS).all() and words.tolist() not in (["N"], ["NO"]):
+        return pd.Series(words.str.lower().map(_FLAGS).to_numpy("int64")[codes], text.index)
+    if (
+        not words.str.contains(r"\d").all()
+        or words.str.isdigit().any()
+        or not moments(words[:20])[0]
+    ):
+        return None
+    options = moments(words, dayfirst)[0]
+    if not options and dayfirst is not None and moments(words)[0]:
+        raise DataError(f"Column {text.name!r} holds dates that contradict dayfirst={dayfirst}.")
+    if len(options) > 1:
+        options = [regular_reading(options, words)]
+    return _native(pd.Series(options[0][codes], text.index, name=text.name)) if options else None
+
+
+def _mark(numerals: Numerals, usual: str | None, given: str | None) -> str:
+    if not numerals.marked:
+        return "."
+    if usual in numerals.marks:
+        return str(usual)
+    example = numerals.text[numerals.text.str.contains("[.,]")][:2]
+    if given:
+        raise DataError(
+            f"Column {numerals.text.name!r} holds {listing(example)}, which contradicts "
+            f"decimal={given!r}."
+        )
+    if len(numerals.marks) > 1:
+        raise DataError(
+            f"Column {numerals.text.name!r} holds {listing(example)}, where the mark could set off "
+            "decimals or thousands. Give decimal='.' or decimal=','."
+        )
+    return next(iter(numerals.marks))
+
+
+def _as_dates(column: pd.Series, required: bool) -> pd.Series:
+    """Excel's day numbers and YYYYMMDD, where the column's name and spacing say they are dates."""
+    if column.dtype.kind == "M":
+        return column
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column.name)).lower()
+    if column.dtype.kind in "fi" and (required or _TIME_NAME.search(name)):
+        values = column.dropna().drop_duplicates()
+        found = pd.Series(pd.NaT, values.index)
+        if values.between(*((1, _EXCEL_DAYS[1]) if required else _EXCEL_DAYS)).all():
+            found = _EXCEL_EPOCH + pd.to_timedelta(values, "D")
+        elif values.between(19000101, 21001231).all():
+            found = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+        steps = found.sort_values().diff().dt.days.dropna()
+        regular = steps.isin([1, 7, 14, 28, 29, 30, 31]).mean() > 0.7 and (values % 1 == 0).all()
+        if len(found) and found.notna().all() and (required or regular):
+            return _native(pd.to_datetime(column.map(found.set_axis(values))))
+    if required:
+        raise DataError(f"Column {column.name!r} is named in dates=, but cannot be read as dates.")
+    return column

@@ -1,0 +1,216 @@
+"""From a file's bytes to a frame of named but still untyped cells."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from torchdemand.data.header import SAMPLE_ROWS, find_header, is_blank, named
+from torchdemand.data.memory import require_memory
+from torchdemand.errors import DataError, choose, listing
+
+MAX_BYTES = 4_000_000_000
+_BYTES_PER_BYTE = 6  # of memory while reading, for each byte of the file
+_BYTES_PER_CELL = 24
+_SAMPLE_BYTES = 1 << 22
+_SEPARATORS = "\t;|,"
+
+
+def read_cells(
+    file: Path, sheet: str | int | None, header: int | None, encoding: str | None
+) -> tuple[pd.DataFrame, str | None]:
+    """The cells, and a text file's separator. The format is told from the content, not the name."""
+    _check_size(file.stat().st_size)
+    with file.open("rb") as stream:
+        start = stream.read(4)
+    suffix = file.suffix.lower()
+    if start == b"\xd0\xcf\x11\xe0":
+        raise DataError("it is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
+    if start == b"PK\x03\x04" or suffix in (".xlsx", ".xlsm"):
+        return _workbook(file, sheet, header), None
+    if sheet is not None:
+        raise DataError("it is not a workbook, so it has no sheets. Leave out sheet=.")
+    if start == b"PAR1" or suffix in (".parquet", ".pq"):
+        return _parquet(file), None
+    content = _gunzipped(file) if start[:2] == b"\x1f\x8b" else file.read_bytes()
+    return _delimited(_as_utf8(content, encoding), header)
+
+
+def _check_size(size: int, what: str = "it is") -> None:
+    if size > MAX_BYTES:
+        raise DataError(
+            f"{what} {size / 1e9:,.1f} GB or more, and the limit is {MAX_BYTES / 1e9:g} GB. Split "
+            "it."
+        )
+    require_memory(
+        size * _BYTES_PER_BYTE, f"{what} {size / 1e9:,.2f} GB or more, and reading it", "Split it."
+    )
+
+
+def _gunzipped(file: Path) -> bytes:
+    # Measured first, since the size that a gzip file states cannot be trusted.
+    with gzip.open(file) as stream:
+        while stream.read(1 << 24):
+            _check_size(stream.tell(), "decompressed it is")
+        stream.seek(0)
+        return stream.read()
+
+
+def _parquet(file: Path) -> pd.DataFrame:
+    about = pyarrow.parquet.read_metadata(file)
+    stored = sum(about.row_group(index).total_byte_size for index in range(about.num_row_groups))
+    _check_size(max(stored, 8 * about.num_rows * about.num_columns), "decompressed it is")
+    frame = pd.read_parquet(file)
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    return named(frame, list(frame.columns))
+
+
+def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.DataFrame:
+    import openpyxl
+
+    with zipfile.ZipFile(file) as archive:
+        _check_size(sum(each.file_size for each in archive.infolist()), "decompressed it is")
+        if "xl/workbook.xml" not in archive.namelist():
+            raise DataError("it is a zip archive but not an xlsx workbook. Unpack it first.")
+    with file.open("rb") as stream, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        pages = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
+        for page in pages:
+            page.reset_dimensions()  # which some programs write wrongly
+        if sheet is None:
+            filled = [p for p in pages if p.sheet_state == "visible" and any(map(any, p.values))]
+            if len(filled) > 1:
+                raise DataError(
+                    f"it has the sheets {listing((p.title for p in filled), 12)}. Pick one with "
+                    "sheet=."
+                )
+            page = (filled or pages)[0]
+        else:
+            page = choose("sheet", sheet, {p.title: p for p in pages} | dict(enumerate(pages)))
+        rows, numbers, width = [], [], 0
+        for number, row in enumerate(page.values, 1):
+            while row and row[-1] is None:
+                row = row[:-1]
+            if row:
+                rows.append(row)
+                numbers.append(number)
+                if len(row) > width or len(rows) % 10_000 == 0:
+                    width = max(width, len(row))
+                    require_memory(_BYTES_PER_CELL * width * len(rows), "its sheet", "Split it.")
+    first = find_header(rows[:SAMPLE_ROWS], numbers, header)
+    body = pd.DataFrame(rows[first + 1 :], dtype=object).reindex(columns=range(width))
+    return named(body, [*rows[first], *[None] * (width - len(rows[first]))])
+
+
+def _as_utf8(content: bytes, encoding: str | None) -> bytes:
+    start = content[:200]
+    if encoding is None and start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif encoding is None and start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif encoding is None and start.count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise DataError(f"there is no encoding {encoding!r}.") from error
+    except UnicodeDecodeError as error:
+        damaged = any(ord(each) > 127 for each in content.decode("utf-8", "ignore"))
+        undefined = any(byte in content for byte in b"\x81\x8d\x8f\x90\x9d")
+        if encoding or damaged or undefined:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise DataError(
+                f"line {line} is not {encoding or 'UTF-8, and the file is not Windows-1252'}. Name "
+                "its encoding with encoding=, or save it as UTF-8."
+            ) from error
+        text = content.decode("cp1252")
+    if "\0" in text:
+        raise DataError("it is not a text file. Save it as CSV, xlsx or Parquet.")
+    return text.lstrip("\ufeff").rstrip("\x1a").encode()
+
+
+def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
+    sample = content[:_SAMPLE_BYTES].decode(errors="ignore")
+    lines = list(itertools.islice(io.StringIO(sample, newline=""), 4 * SAMPLE_ROWS))
+    # The right separator splits the most rows alike, the header among them.
+    separator = max(_SEPARATORS, key=lambda mark: _usual_width(_split(lines, mark)[0])[1])
+    rows, ends = _split(lines, separator)
+    first = find_header(rows[:SAMPLE_ROWS], ends, header)
+    names = rows[first]
+    width = Counter(map(len, rows[first + 1 :] or [names])).most_common(1)[0][0]
+    if any(not is_blank(name) for name in names[width:]):
+        raise DataError(
+            f"its rows have {width} fields, fewer than the {len(names)} names in line "
+            f"{ends[first]}. "
+            "If that is not the header, give header=."
+        )
+    skipped = len("".join(lines[: ends[first]]).encode())
+    body = _body(memoryview(content)[skipped:], separator, width, ends[first])
+    if any(body[column].str.strip().ne("").any() for column in body.columns[len(names) :]):
+        raise DataError(
+            f"its rows have more fields than the header in line {ends[first]}. Name every column, "
+            f"quote values that contain {separator!r}, or give header=."
+        )
+    return named(body, [*names, *[""] * width][:width]), separator
+
+
+def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
+    """The rows that are not blank, and the line on which each ends."""
+    reader = csv.reader(lines, delimiter=separator)
+    kept = [(row, reader.line_num) for row in reader if not all(map(is_blank, row))]
+    return [row for row, _ in kept], [end for _, end in kept]
+
+
+def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
+    return (Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(1, 0)])[0]
+
+
+def _body(content: memoryview, separator: str, width: int, offset: int) -> pd.DataFrame:
+    names, ragged = list(map(str, range(width))), []
+
+    def on_ragged(row: Any) -> str:
+        if not row.text.replace(separator, "").strip():
+            return "skip"
+        ragged.append(row)
+        return "error"
+
+    if not len(content):
+        return pd.DataFrame(columns=names, dtype="string[pyarrow]")
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(content)),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, invalid_row_handler=on_ragged
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid as error:
+        if not ragged:
+            raise
+        row = ragged[0]
+        raise DataError(
+            f"the row near line {offset + row.number}, {row.text[:60]!r}, has {row.actual_columns} "
+            f"field(s) where the others have {width}. Remove it if it is a note, check its quotes, "
+            "or export the file again if it is cut short."
+        ) from error
+    frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
+    # A quote that is never closed swallows the rest of the file into its cell.
+    if (
+        len(frame)
+        and frame.iloc[-1, -1].count(separator) >= width - 1
+        and "\n" in frame.iloc[-1, -1]
+    ):
+        raise DataError(f"a quote is never closed, at {frame.iloc[-1, -1][:40]!r}. Close it.")
+    return frame

@@ -1,0 +1,89 @@
+"""Numbers as people write them."""
+
+import pandas as pd
+import pyarrow as pa
+
+from torchdemand.errors import DataError, listing
+
+_CURRENCY = r"(?:US\$|R\$|C\$|A\$|[$€£¥₹₩₽]|USD|EUR|GBP|CHF)"
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_GAP = "[ '’]"
+_PLAIN = rf"[-+]?(?:\d+\.?\d*|\.\d+){_EXPONENT}|-?(?:inf|Inf|Infinity)"
+# Leading zeros, more digits than a float keeps, or 12E3: a code, which a number would change.
+_CODE = r"0\d+|\d{19,}|\d+[eE]\d+"
+
+
+def _pattern(point: str, group: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*(?:[{group}]\d{{3}})+|(?:{_GAP}\d{{3}})+)"
+    return rf"[-+]?(?:(?:\d+|{grouped})(?:[{point}]\d*)?|[{point}]\d+){_EXPONENT}"
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class Numerals:
+    """A column of text without blanks, and the decimal marks under which all of it is numbers."""
+
+    def __init__(self, text: pd.Series) -> None:
+        self.text, self.percent, self.marks = text, False, set[str]()
+        self.plain = bool(text.str.fullmatch(_PLAIN).all())
+        if not self.plain:
+            # Most text fails on its first rows, which saves a pass over the rest.
+            if not _marks(_bare(text[:100])):
+                return
+            self.text = _bare(text)
+        if self.text.str.fullmatch(_CODE).any():
+            return
+        self.marks = _marks(self.text) | ({"."} if self.plain else set())
+        if self.marks and not self.plain:
+            self.percent = _one_unit(text, self.text)
+        self.marked = bool(self.text.str.contains("[.,]").any())
+
+    def values(self, decimal: str) -> pd.Series:
+        text = self.text
+        if not self.plain or decimal == ",":
+            text = text.str.replace(f"[{',' if decimal == '.' else '.'}]|{_GAP}", "", regex=True)
+            text = text.str.replace(",", ".", regex=False)
+        whole = not self.percent and text.str.fullmatch(r"[-+]?\d{1,18}").all()
+        if self.percent and not text.str.contains("[eE]").any():
+            text = text + "e-2"  # exactly the number that 0.125 would be
+        cells = pa.array(text.str.removeprefix("+")).cast(pa.int64() if whole else pa.float64())
+        values = pd.Series(cells.to_numpy(zero_copy_only=False), text.index, name=text.name)
+        return values / 100 if self.percent and not text.str.endswith("e-2").all() else values
+
+
+def _marks(text: pd.Series) -> set[str]:
+    return {
+        mark
+        for mark, pattern in _PATTERNS.items()
+        if text[:100].str.fullmatch(pattern).all() and text.str.fullmatch(pattern).all()
+    }
+
+
+def _bare(text: pd.Series) -> pd.Series:
+    """Without currency and percent signs, and with any way of writing a minus put in front."""
+    for pattern, replacement in (
+        ("[\u00a0\u202f\u2009]", " "),
+        ("[−–]", "-"),
+        (rf"^([-+(]?) ?{_CURRENCY} *| ?(?:{_CURRENCY}|%)(\)?)$", r"\1\2"),
+        (r"^\((.*)\)$", r"-\1"),
+        (r"^(.*\d)-$", r"-\1"),
+    ):
+        text = text.str.replace(pattern, replacement, regex=True)
+    return text
+
+
+def _one_unit(text: pd.Series, bare: pd.Series) -> bool:
+    """Whether the column is percentages. Mixed units are refused."""
+    signs = text[text.str.contains(_CURRENCY)].str.replace(
+        rf"^.*?({_CURRENCY}).*$", r"\1", regex=True
+    )
+    percent = text.str.contains("%", regex=False)
+    unsigned = text[~percent & bare.str.contains("[1-9]")]
+    if signs.nunique() > 1 or (percent.any() and len(unsigned)):
+        examples = [*text[percent][:1], *unsigned[:1]] if percent.any() else signs.unique()
+        raise DataError(
+            f"Column {text.name!r} mixes units: {listing(examples)}. Convert them to one, or leave "
+            "the column as it is with text=."
+        )
+    return bool(percent.any())
