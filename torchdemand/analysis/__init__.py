@@ -1,5 +1,6 @@
 """Questions asked of a fit. Each answer is a table in the user's units."""
 
+from torchdemand.analysis.budget import BudgetPlan, optimize_budget
 from torchdemand.analysis.decomposition import contributions, r_squared
 from torchdemand.analysis.demand import (
     complements,
@@ -20,6 +21,7 @@ from torchdemand.analysis.dynamics import (
 from torchdemand.analysis.lift import PromotionLift, promotion_lift
 from torchdemand.analysis.media import half_lives, marginal_roi, response_curves, roi
 from torchdemand.analysis.parameters import prior_shift
+from torchdemand.analysis.pricing import PricePlan, compare_price_plans, optimize_prices
 from torchdemand.analysis.regimes import (
     long_run_elasticities,
     price_asymmetry,
@@ -33,8 +35,11 @@ from torchdemand.analysis.selection import coefficients, selection_path
 from torchdemand.analysis.traits import derive_traits
 
 __all__ = [
+    "BudgetPlan",
+    "PricePlan",
     "PromotionLift",
     "coefficients",
+    "compare_price_plans",
     "complements",
     "contributions",
     "derive_traits",
@@ -47,6 +52,8 @@ __all__ = [
     "long_run_elasticities",
     "marginal_roi",
     "networks",
+    "optimize_budget",
+    "optimize_prices",
     "portmanteau",
     "price_asymmetry",
     "price_regimes",

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import substitute
+from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.inference.result import Result
 from torchdemand.modules.model import Model
@@ -60,12 +62,24 @@ class Draws:
 
         It is told which draws those are, and gives `[draws in the chunk, ...]`.
         """
-        size, params, results = max(_CHUNK_CELLS // cells, 1), self.model.params, []
-        for first in range(0, len(self), size):
-            part = slice(first, min(first + size, len(self)))
-            with substitute({params[name]: value[part] for name, value in self.values.items()}):
+        results = []
+        for part in self.chunks(_CHUNK_CELLS // cells):
+            with self.using(part):
                 results.append(quantity(part).to("cpu", torch.float64, copy=True).numpy())
         return np.concatenate(results)
+
+    def chunks(self, size: int) -> list[slice]:
+        size = max(size, 1)
+        return [slice(first, min(first + size, len(self))) for first in range(0, len(self), size)]
+
+    def using(self, part: slice) -> AbstractContextManager[None]:
+        """Within the block, the model takes these draws' values."""
+        return substitute({param: value[part] for param, value in self._by_param.items()})
+
+    @cached_property
+    def _by_param(self) -> dict[Param, Tensor]:
+        params = self.model.params
+        return {params[name]: value for name, value in self.values.items()}
 
     def blocks(
         self, quantity: Callable[[slice, slice], Tensor], cells: int, width: int

@@ -58,7 +58,7 @@ def response_curves(
 
 def half_lives(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """The periods after a spend until its weight has fallen to half its peak, at most `lags`."""
-    terms = _required(fit.model).values()
+    terms = required_media(fit.model).values()
 
     def each(part: slice) -> Tensor:
         return torch.cat(
@@ -110,7 +110,7 @@ def _returns(
     return table
 
 
-def _required(model: Model) -> dict[str, Media]:
+def required_media(model: Model) -> dict[str, Media]:
     terms = media_terms(model)
     if not terms:
         raise ValueError(f"This analysis needs a Media term, and {type(model).__name__} has none.")
@@ -121,7 +121,9 @@ def _spend(fit: Fitted) -> pd.DataFrame:
     """Total spend by series and channel, over the rows that can be predicted."""
     usable = fit.model.prepare(fit.panel).usable.cpu().numpy()
     columns = {
-        name: spend for term in _required(fit.model).values() for name, spend in term.spend.items()
+        name: spend
+        for term in required_media(fit.model).values()
+        for name, spend in term.spend.items()
     }
     totals = {
         name: np.where(usable, fit.panel.array(spend), 0).sum(-1) for name, spend in columns.items()
@@ -131,7 +133,7 @@ def _spend(fit: Fitted) -> pd.DataFrame:
 
 def _change(fit: Fitted, multiplier: float) -> np.ndarray:
     """`[draw, channel, series]`: how the target changes when that channel alone is scaled."""
-    model, panel, terms = fit.model, fit.panel, _required(fit.model)
+    model, panel, terms = fit.model, fit.panel, required_media(fit.model)
     batch = model.prepare(panel)
     channels = list(dict.fromkeys(name for term in terms.values() for name in term.columns))
     scaled = {name: panel.numbers(name) * multiplier for name in channels}

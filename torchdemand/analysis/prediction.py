@@ -19,14 +19,30 @@ _STATISTICS = ("mean", "median", "lower", "upper")
 def predict(
     draws: Draws, history: Panel, frame: pd.DataFrame | None, level: float, rows: Any = slice(None)
 ) -> pd.DataFrame:
-    """A row per row of `frame`, or else per training row in `rows`: keys, mean, median and
-    interval.
-    """
-    model, probabilities = draws.model, [0.5, *tails(level)]
+    """Keys, mean, median and interval, for `frame` or else for the training rows in `rows`."""
+    keys, table = predictive(draws, history, frame, [0.5, *tails(level)], rows)
+    # The first target's columns have the plain names; any others follow with their own in front.
+    names = [
+        f"{target}_{name}" if i else name
+        for i, target in enumerate(draws.model.targets)
+        for name in _STATISTICS
+    ]
+    return keys.assign(**dict(zip(names, table.reshape(len(names), -1), strict=True)))
+
+
+def predictive(
+    draws: Draws,
+    history: Panel,
+    frame: pd.DataFrame | None,
+    probabilities: list[float],
+    rows: Any = slice(None),
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows' keys, and their means followed by these quantiles, `[target, statistic, row]`."""
+    model = draws.model
     if frame is None:
         panel, index = history, history.column(history.time).index[rows]
     else:
-        panel, index, rows = _continue(model, history, frame), frame.index, slice(len(frame))
+        panel, index, rows = with_history(model, history, frame), frame.index, slice(len(frame))
     series, periods = panel.row_series[rows], panel.row_period[rows]
     batch = model._batch(panel)
     flat, targets = series * panel.shape[1] + periods, model.targets
@@ -50,23 +66,14 @@ def predict(
     for block in draws.blocks(outcomes, batch.target.numel(), len(cells)):
         quantiles = block[0, 1:] if point else _quantiles(block[:, 1], probabilities)
         columns.append(np.vstack([block[:, 0].mean(0), quantiles]))
-    table = (
-        np.hstack(columns).reshape(4, len(targets), -1).swapaxes(0, 1).reshape(4 * len(targets), -1)
-    )
+    table = np.hstack(columns).reshape(1 + len(probabilities), len(targets), -1).swapaxes(0, 1)
     unusable = ~batch.usable.cpu().numpy().ravel()[flat]
     if unusable.any() and frame is not None:
         blank = [name for name in model.columns if frame[name].isna().any()]
         cause = f"are blank in {listing(blank)}" if blank else "lack their earlier periods"
         warn(f"{unusable.sum()} row(s) {cause}, so their predictions are missing.")
-    table[:, unusable] = np.nan
-    result = panel.key_frame(series, periods).set_axis(index)
-    # The first target's columns have the plain names; any others follow with their own in front.
-    names = [
-        f"{target}_{name}" if i else name
-        for i, target in enumerate(targets)
-        for name in _STATISTICS
-    ]
-    return result.assign(**dict(zip(names, table, strict=True)))
+    table[..., unusable] = np.nan
+    return panel.key_frame(series, periods).set_axis(index), table
 
 
 def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
@@ -79,13 +86,13 @@ def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
     return (low + (high - low) * (position % 1)).T
 
 
-def _continue(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
+def with_history(model: Model, history: Panel, frame: pd.DataFrame, *, far: bool = True) -> Panel:
     """The new rows, followed by the training rows whose carry-over they need."""
     known, history = history, history.select(model.columns)
     new = history.align(frame, new_series=not model._by_series).select(model.columns)
     numeric = [name for term in model.terms.values() for name in term._numeric_columns(history)]
     # Before the rows are joined, so that an error points at the user's own.
-    warn_if_far(history, new, numeric, model._by_series)
+    warn_if_far(history, new, numeric if far else [], model._by_series)
     if not model._by_series:
         return new
     panel = new.after(history)

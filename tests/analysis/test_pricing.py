@@ -1,0 +1,78 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import torchdemand as td
+from tests.helpers import brands, deals, quick, shelf, sparse, system, threshold
+from torchdemand.analysis import compare_price_plans, optimize_prices
+from torchdemand.analysis.future import typical_rows
+
+
+@pytest.fixture(scope="module")
+def pair():
+    frame = shelf(4, 80)
+    fit = quick(*system(frame[frame["product"].isin(frame["product"].unique()[:2])]), "gibbs")
+    return fit, frame.groupby("product")["price"].median() * 0.55
+
+
+def test_a_lone_price_is_the_monopoly_price():
+    fit = quick(*sparse(deals()), "auto")
+    elasticity = td.analysis.elasticities(fit).set_index("item")["mean"]
+    costs = {"b1": 1.0, "b2": 1.5, "b3": 2.0}
+    plan = optimize_prices(fit, costs, bounds=dict.fromkeys(costs, (0.5, 20)), by_group=True)
+    expected = plan.prices["item"].map(lambda b: costs[b] * elasticity[b] / (1 + elasticity[b]))
+    np.testing.assert_allclose(plan.prices["price"], expected, rtol=1e-3)
+    assert (plan.prices["bound"] == "").all()
+    assert (optimize_prices(fit, objective="revenue").prices["bound"] == "lower").all()
+
+
+@pytest.mark.parametrize("limit", [None, 0.01])
+def test_prices_beat_a_grid_of_predictions(pair, limit):
+    fit, costs = pair
+    current = optimize_prices(fit, costs).prices.set_index("item")["current"]
+    bounds = {item: (0.85 * price, 1.15 * price) for item, price in current.items()}
+    plan = optimize_prices(fit, costs, bounds=bounds, max_average_change=limit)
+    change = plan.prices.set_index("item")["change"]
+    base = plan.rows.assign(price=plan.rows["price"] / (1 + plan.rows["product"].map(change)))
+    share = (fit.predict(base)["mean"] * base["price"]).groupby(base["product"]).sum()
+    share /= share.sum()
+
+    def profit(changes):
+        rows = base.assign(
+            price=base["price"]
+            * (1 + base["product"].map(dict(zip(change.index, changes, strict=True))))
+        )
+        return fit.predict(rows)["mean"] @ (rows["price"] - rows["product"].map(costs))
+
+    grid = itertools.product(np.linspace(-0.15, 0.15, 9), repeat=2)
+    best = max(profit(each) for each in grid if abs(share @ each) <= (limit or 1))
+    assert profit(change) == pytest.approx(plan.outcome["mean"]["optimized"], rel=1e-9)
+    assert profit(change) >= best * (1 - 1e-9)
+    assert abs(share @ change) <= (limit or 1) + 1e-9
+
+
+def test_bad_costs_and_bounds_are_named(pair):
+    fit, costs = pair
+    first, second = fit.panel.items
+    with pytest.raises(td.DataError, match=second):
+        optimize_prices(fit, {first: 1.0})
+    with pytest.raises(ValueError, match=f"bounds of '{first}' force"):
+        optimize_prices(fit, costs, bounds={first: (500, 600)}, max_average_change=0.01)
+    with pytest.raises(ValueError, match="needs costs"):
+        optimize_prices(fit)
+
+
+def test_plans_for_a_threshold_model_total_its_predictions():
+    fit = quick(*threshold(brands()), "gibbs")
+    flat = typical_rows(fit, 4)
+    deep = flat.assign(price=flat["price"] * np.tile([1, 0.8, 1, 1], 3))
+    table = compare_price_plans(fit, {"flat": flat, "deep": deep}, 0.5)
+    profits = [fit.predict(plan)["mean"] @ (plan["price"] - 0.5) for plan in (flat, deep)]
+    assert table["mean"][:, "profit"].tolist() == pytest.approx(profits)
+    assert table["change"]["deep", "profit"] == pytest.approx(profits[1] - profits[0])
+    assert table["probability"]["deep", "units"] > 0.9
+    with pytest.raises(td.DataError, match="same periods"):
+        compare_price_plans(fit, {"flat": flat, "short": flat[:-1]})
+    with pytest.raises(ValueError, match="compare_price_plans"):
+        optimize_prices(fit, 0.5)

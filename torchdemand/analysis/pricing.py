@@ -1,0 +1,265 @@
+"""Choosing prices."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.analysis.budget import read_pair
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
+from torchdemand.analysis.future import recent, typical_rows
+from torchdemand.analysis.prediction import with_history
+from torchdemand.analysis.search import Limits, maximize
+from torchdemand.data.labels import Label, encode
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError, check_flag, choose, listing
+from torchdemand.modules import Model, PriceSystem, SparseFeatures
+from torchdemand.modules.model import Batch
+
+Costs = float | Mapping[Label, float] | pd.Series
+
+_CURRENT_YEARS = 0.25
+_RANDOM_STARTS = 3
+
+
+@dataclass(frozen=True)
+class PricePlan:
+    """The result of `optimize_prices`.
+
+    Attributes:
+        prices: by `item`, and by `group` if asked: the `current` and new `price`, its `change` as
+            a share, and the `bound` that it ended on, "lower", "upper" or "".
+        outcome: mean, lower and upper of profit or revenue per period, `current` and `optimized`,
+            and of the `gain`.
+        rows: one period at the new prices, as a table for `fit.predict`.
+    """
+
+    prices: pd.DataFrame
+    outcome: pd.DataFrame
+    rows: pd.DataFrame
+
+
+def optimize_prices(
+    fit: Fitted,
+    costs: Costs | None = None,
+    *,
+    objective: str = "profit",
+    bounds: Mapping[Label, tuple[float | None, float | None]] | None = None,
+    max_average_change: float | None = None,
+    by_group: bool = False,
+    quantile: float | None = None,
+    level: float = LEVEL,
+) -> PricePlan:
+    """The prices that earn most in a typical next period, counting their effects on each other.
+
+    The current price is the last quarter's median. An item changes by the same share in all stores,
+    unless `by_group` prices each store apart.
+
+    Args:
+        costs: the cost per unit, as one number or by item. Profit needs it.
+        objective: "profit" or "revenue".
+        bounds: an item's least and greatest price; by default the prices seen.
+        max_average_change: a limit, such as 0.02, on the revenue-weighted mean change either way.
+        quantile: maximise this quantile of the gain, such as 0.1, and not its mean.
+    """
+    tails(level)
+    model, panel, column = fit.model, fit.panel, _price_column(fit.model)
+    if choose("objective", objective, {"profit": True, "revenue": False}) and costs is None:
+        raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
+    if max_average_change is not None and not max_average_change >= 0:
+        raise ValueError(f"max_average_change must be 0 or more, not {max_average_change}.")
+    seen, rows = pd.DataFrame(panel.array(column)), typical_rows(fit, 1)
+    usual = seen.where(recent(panel, _CURRENT_YEARS)).median(axis=1).to_numpy()
+    rows[column] = usual[panel.align(rows).row_series]
+    rows = rows[rows[column].notna()].reset_index(drop=True)
+    series, now = panel.align(rows).row_series, rows[column].to_numpy()
+    units = _demand(fit, rows, column)
+
+    keys = pd.DataFrame({"item": pd.Index(panel.items)[panel.series_item[series]]})
+    if check_flag("by_group", by_group):
+        keys.insert(0, "group", pd.Index(panel.groups)[panel.series_group[series]])
+    member = np.unique(series if by_group else panel.series_item[series], return_inverse=True)[1]
+    table = keys.groupby(member).first()
+    current, lower, upper = (
+        pd.Series(x).groupby(member).mean().to_numpy(copy=True)
+        for x in (now, *(seen.agg(side, axis=1).to_numpy()[series] for side in ("min", "max")))
+    )
+    for item, pair in _by_item("bounds", bounds or {}, panel).items():
+        least, most = read_pair(panel.items[item], pair)
+        if least == 0 or most == 0:
+            raise ValueError(f"The bounds of {panel.items[item]!r} must be above zero.")
+        own = np.unique(member[panel.series_item[series] == item])
+        lower[own] = np.fmin(lower[own], most) if np.isnan(least) else least
+        upper[own] = np.fmax(upper[own], least) if np.isnan(most) else most
+
+    cost = _unit_costs(costs if objective == "profit" else 0.0, panel, series)
+    price, cost, index = (torch.tensor(x, device=model.device) for x in (now, cost, member))
+
+    def earned(ratio: Tensor) -> Tensor:
+        return (units(ratio[index].log()) * (price * ratio[index] - cost)).sum(-1)
+
+    draws, one = Draws.of(fit), price.new_ones(len(table))
+    cells = max(panel.shape[0], sum(value[0].numel() for value in draws.values.values()))
+    revenue = np.bincount(member, draws.map(lambda _: units(0 * price) * price, cells).mean(0))
+    # The search moves each price's part of the price index, whose sum is the average change.
+    share, limit = (
+        revenue / revenue.sum(),
+        np.inf if max_average_change is None else max_average_change,
+    )
+    limits = Limits(
+        share * lower / current, share * upper / current, share, (1 - limit, 1 + limit), []
+    )
+    if limits.lower.sum() > 1 + limit + 1e-9 or limits.upper.sum() < 1 - limit - 1e-9:
+        forced = table["item"][(lower > current) | (upper < current)].unique()
+        raise ValueError(
+            f"The bounds of {listing(forced)} force an average price change beyond {limit:g}."
+        )
+    rng, weight = np.random.default_rng(0), one.new_tensor(share)
+    starts = [share, limits.lower, limits.upper]
+    starts += [rng.uniform(limits.lower, limits.upper) for _ in range(_RANDOM_STARTS)]
+
+    def gain(x: Tensor) -> Tensor:
+        return (earned(x / weight) - (0 if quantile is None else earned(one))) / revenue.sum()
+
+    ratio = maximize(draws, gain, cells, limits, starts, quantile) / share
+    before, after = (
+        draws.map(lambda _, x=x: earned(x), cells)  # type: ignore[misc]
+        for x in (one, one.new_tensor(ratio))
+    )
+    new = (current * ratio).clip(lower, upper)
+    ended = [np.isclose(new, side, rtol=1e-7, atol=0) for side in (lower, upper)]
+    outcome = interval(np.stack([before, after, after - before], 1), level)
+    return PricePlan(
+        table.assign(
+            current=current,
+            price=new,
+            change=ratio - 1,
+            bound=np.select(ended, ["lower", "upper"], ""),
+        ),
+        outcome.set_axis(["current", "optimized", "gain"]),
+        rows.assign(**{column: now * ratio[member]}),
+    )
+
+
+def compare_price_plans(
+    fit: Fitted,
+    plans: Mapping[str, pd.DataFrame],
+    costs: Costs | None = None,
+    *,
+    level: float = LEVEL,
+) -> pd.DataFrame:
+    """Total units, revenue and, with `costs`, profit of each plan, a table as for `fit.predict`.
+
+    It follows each plan through time, so it suits threshold pricing. `change`, with its interval,
+    and the `probability` of an increase are against the first plan.
+    """
+    model, column, totals, cells = fit.model, _price_column(fit.model), [], []
+    if not isinstance(plans, Mapping) or not plans:
+        raise ValueError("plans must be a dict of tables by name.")
+    for name, frame in plans.items():
+        panel = with_history(model, fit.panel, frame)
+        batch, own = model._batch(panel), slice(len(frame))
+        series, periods = panel.row_series[own], panel.row_period[own]
+        cells.append(set(panel.key_frame(series, periods).itertuples(index=False)))
+        if cells[-1] != cells[0]:
+            raise DataError(f"Plan {name!r} must have the same periods and series as the first.")
+        if not batch.usable[series, periods].all():
+            raise DataError(f"Plan {name!r} has rows that are blank or lack their earlier periods.")
+        price = panel.numbers(column)[own]
+        margins = [np.ones_like(price), price]
+        margins += [] if costs is None else [price - _unit_costs(costs, panel, series)]
+        totals.append(_totals(fit, batch, (series, periods), np.stack(margins, 1)))
+    amounts = np.stack(totals, 1)
+    change = amounts - amounts[:, :1]
+    table = interval(amounts, level).join(
+        interval(change, level).set_axis(["change", "change_lower", "change_upper"], axis=1)
+    )
+    table["probability"] = (change > 0).mean(0).ravel() if len(change) > 1 else np.nan
+    measures = ["units", "revenue", "profit"][: amounts.shape[-1]]
+    return table.set_axis(pd.MultiIndex.from_product([plans, measures], names=["plan", "measure"]))
+
+
+def _totals(
+    fit: Fitted, batch: Batch, cells: tuple[np.ndarray, ...], margins: np.ndarray
+) -> np.ndarray:
+    half, weights = (
+        batch.target.new_full((1, 1, 1), 0.5),
+        torch.from_numpy(margins).to(batch.target),
+    )
+    return Draws.of(fit).map(
+        lambda _: fit.model.outlook(batch, half)[0][:, *cells] @ weights, batch.target.numel()
+    )
+
+
+def _price_column(model: Model) -> str:
+    for term in model.terms.values():
+        if getattr(term, "price", None):
+            return term.price
+    raise ValueError(f"This analysis needs a price term, and {type(model).__name__} has none.")
+
+
+def _demand(fit: Fitted, rows: pd.DataFrame, column: str) -> Callable[[Tensor], Tensor]:
+    """Expected units, `[draw, row]`, as a function of each row's change in log price."""
+    model = fit.model
+    priced = {name: term for name, term in model.terms.items() if column in term.columns}
+    if model.memory or not all(
+        isinstance(t, PriceSystem | SparseFeatures) for t in priced.values()
+    ):
+        raise ValueError(
+            "optimize_prices needs a model in which only this period's prices matter, such as "
+            "DemandSystem. For others, such as ThresholdPricing, use compare_price_plans."
+        )
+    panel = with_history(model, fit.panel, rows, far=False)
+    panel = panel.tail(1) if model._by_series else panel
+    batch = model._batch(panel)
+    series = torch.tensor(panel.row_series[: len(rows)], device=model.device)
+    if not batch.usable[series].all():
+        raise DataError(
+            "Some series have had no value of a control for a year. Drop them and refit."
+        )
+    dearer = model._batch(panel.assign({column: panel.numbers(column) * np.e}))
+
+    def units(change: Tensor) -> Tensor:
+        shift = (
+            change.new_zeros(panel.shape[0]).index_add(0, series, change)[:, None].to(model.dtype)
+        )
+        data, own = dict(batch.terms), torch.zeros_like(shift)
+        for name, term in priced.items():
+            if isinstance(term, PriceSystem):
+                data[name] = term._centred_data(data[name]["own"] + shift)
+            else:  # linear in the row's own log price
+                own = own + shift * (term(dearer.terms[name]) - term(data[name]))
+        expected = model.likelihood.expected(model(replace(batch, terms=data)) + own)
+        return expected[..., series, 0].double()
+
+    return units
+
+
+def _by_item(argument: str, values: Any, panel: Panel) -> dict[int, Any]:
+    names, given = zip(*values.items(), strict=True) if len(values) else ((), ())
+    codes = encode(pd.Series(names, dtype=object), panel.items)
+    if (codes < 0).any() or len(set(codes)) < len(codes):
+        odd = [n for n, c in zip(names, codes, strict=True) if c < 0 or (codes == c).sum() > 1]
+        raise DataError(f"{argument} names {listing(odd)}, which is repeated or not an item.")
+    return dict(zip(codes.tolist(), given, strict=True))
+
+
+def _unit_costs(costs: Any, panel: Panel, series: np.ndarray) -> np.ndarray:
+    by_item = np.full(len(panel.items), np.nan)
+    if isinstance(costs, Mapping | pd.Series):
+        # A cost list may well cover more products than the model does.
+        listed = pd.Series(costs)
+        listed = listed[encode(listed.index.to_series(), panel.items) >= 0]
+        for item, cost in _by_item("costs", listed, panel).items():
+            by_item[item] = cost
+    else:
+        by_item[:] = costs
+    items = panel.series_item[series]
+    if (bad := ~((by_item[items] >= 0) & np.isfinite(by_item[items]))).any():
+        names = [panel.items[item] for item in np.unique(items[bad])]
+        raise DataError(f"costs needs a number, zero or more, for {listing(names)}.")
+    return by_item[items]

@@ -1,0 +1,63 @@
+"""Scoring forecasts against what happened."""
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.draws import Draws, Fitted, tails
+from torchdemand.analysis.prediction import predictive
+
+_GRID = (np.arange(50) + 0.5) / 50
+
+
+def scored_forecast(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFrame:
+    """`fit.predict`'s first target beside the `actual` value, with each row's `crps`."""
+    target = fit.model.targets[0]
+    actual = fit.panel.align(frame, new_series=True).numbers(target)
+    inputs = frame.drop(columns=fit.model.targets, errors="ignore")
+    keys, table = predictive(Draws.of(fit), fit.panel, inputs, [0.5, *tails(level), *_GRID])
+    return _table(keys, actual, table[0])
+
+
+def seasonal_naive(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The same table for the value a year before, or else the last one seen.
+
+    Its spread is that of the series' own changes over a year, or over a period if it is too short.
+    """
+    panel, target = fit.panel, fit.model.targets[0]
+    new, history = panel.align(frame), pd.DataFrame(panel.array(target))
+    year = max(round(panel.timeline.periods_per_year), 1)
+    series, periods = new.row_series, new.row_period + new.timeline.offset_from(panel.timeline)
+    earlier = periods - year * (1 + (periods - panel.shape[1]).clip(0) // year)
+    point = np.where(earlier >= 0, history.to_numpy()[series, earlier.clip(0)], np.nan)
+    point = np.where(np.isnan(point), history.ffill(axis=1).to_numpy()[series, -1], point)
+    yearly = history.diff(year, axis=1)
+    errors = yearly.where(yearly.count(axis=1) >= 10, history.diff(axis=1), axis=0)
+    spread = pd.concat([errors, -errors], axis=1).quantile([0.5, *tails(level), *_GRID], axis=1)
+    table = np.vstack([point, point + spread.fillna(0).to_numpy()[:, series]])
+    keys = new.key_frame(series, new.row_period).set_axis(frame.index)
+    return _table(keys, new.numbers(target), table)
+
+
+def _table(keys: pd.DataFrame, actual: np.ndarray, table: np.ndarray) -> pd.DataFrame:
+    # CRPS is twice the quantile loss, averaged over all quantiles.
+    error = actual - table[4:]
+    crps = 2 * (error * (_GRID[:, None] - (error < 0))).mean(0)
+    columns = dict(zip(("mean", "median", "lower", "upper"), table, strict=False))
+    return keys.assign(actual=actual, **columns, crps=crps)
+
+
+def scores(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row of scores per forecast, over the rows that all of them could score."""
+    common = np.all([table["crps"].notna() for table in tables.values()], 0)
+    rows = {}
+    for name, whole in tables.items():
+        table = whole[common]
+        error = table["actual"] - table["mean"]
+        rows[name] = {
+            "wape": error.abs().sum() / table["actual"].abs().sum() if len(table) else np.nan,
+            "rmse": (error**2).mean() ** 0.5,
+            "crps": table["crps"].mean(),
+            "coverage": table["actual"].between(table["lower"], table["upper"]).mean(),
+            "rows": len(table),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("forecast")

@@ -1,0 +1,144 @@
+"""Maximising an outcome over posterior draws, within bounds and limits on sums."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchdemand.analysis.draws import Draws
+from torchdemand.core.runtime import threads
+from torchdemand.errors import ConvergenceWarning, warn
+from torchdemand.inference.proximal import ProximalGradient
+
+_SCREENING_DRAWS = 40
+_CHUNK_CELLS = 200_000
+_MAX_STEPS = 400
+_PATIENCE = 4
+
+
+@dataclass(frozen=True)
+class Limits:
+    """lower <= x <= upper, with limits on the sum of each part of x and on the sum of all.
+
+    It is a penalty: its prox is the projection, for steps in proportion to `metric`.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    metric: np.ndarray
+    total: tuple[float, float]
+    parts: list[tuple[np.ndarray, float, float]]  # disjoint indices, least and most
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(())
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        return torch.from_numpy(self.project(x.cpu().numpy())).to(x.device)
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        # All of a part moves one way, so a limit on its sum is a bound on each of its elements.
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for index, least, most in self.parts:
+            own = x[index], self.lower[index], self.upper[index], self.metric[index]
+            lower[index], upper[index] = _shift(*own, least), _shift(*own, most)
+        reached = x.clip(lower, upper).sum()
+        return _shift(x, lower, upper, self.metric, float(np.clip(reached, *self.total)))
+
+
+def _shift(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, metric: np.ndarray, total: float
+) -> np.ndarray:
+    """x + λ metric, clipped, with the λ that brings its sum closest to `total`."""
+    if not lower.sum() < total < upper.sum():
+        return lower if total <= lower.sum() else upper
+
+    def excess(shift: float) -> float:
+        return (x + shift * metric).clip(lower, upper).sum() - total
+
+    ends = ((lower - x) / metric).min() - 1, ((upper - x) / metric).max() + 1
+    if excess(ends[0]) * excess(ends[1]) > 0:  # only by rounding
+        return lower if excess(ends[0]) > 0 else upper
+    shift = scipy.optimize.brentq(excess, *ends, xtol=1e-15, maxiter=500)
+    return (x + shift * metric).clip(lower, upper)
+
+
+def maximize(
+    draws: Draws,
+    outcome: Callable[[Tensor], Tensor],
+    cells: int,
+    limits: Limits,
+    starts: list[np.ndarray],
+    quantile: float | None = None,
+) -> np.ndarray:
+    """The x with the best mean, or `quantile`, of `outcome(x)`, which gives `[draw]` of order one.
+
+    The starts are compared on a few draws, and the best is refined on all of them.
+    """
+    if quantile is not None and not 0 < quantile < 1:
+        raise ValueError(f"quantile must lie between 0 and 1, as in 0.1, not {quantile}.")
+    every = slice(None, None, -(-len(draws) // _SCREENING_DRAWS))
+    few = Draws(draws.model, {name: value[every] for name, value in draws.values.items()})
+    whole = _Objective(draws, outcome, cells, quantile)
+    with threads(1 if cells * len(draws) < _CHUNK_CELLS else None):
+        rough = _Objective(few, outcome, cells, quantile)
+        ends = [rough.climb(limits, limits.project(start), 1e-6)[0] for start in starts]
+        best = max([*ends, limits.project(starts[0])], key=whole.score)
+        x, settled = whole.climb(limits, best, 1e-11)
+    if not settled:
+        warn(
+            f"The search was still improving after {_MAX_STEPS} steps, so a slightly better plan "
+            "may exist. Narrow the bounds.",
+            ConvergenceWarning,
+        )
+    return x
+
+
+class _Objective:
+    def __init__(
+        self, draws: Draws, outcome: Callable[[Tensor], Tensor], cells: int, quantile: float | None
+    ) -> None:
+        self.draws, self.outcome, self.cells, self.quantile = draws, outcome, cells, quantile
+        edges = np.linspace(0, 1, len(draws) + 1)
+        if quantile is not None:
+            # Harrell and Davis's weights on the sorted draws make the quantile smooth.
+            size = len(draws) + 1
+            edges = scipy.stats.beta(size * quantile, size * (1 - quantile)).cdf(edges)
+        self.weights = np.diff(edges)
+
+    def score(self, x: np.ndarray) -> float:
+        return float(np.sort(self._values(self._tensor(x))) @ self.weights)
+
+    def climb(self, limits: Limits, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
+        x = self._tensor(start).requires_grad_()
+        optimizer = ProximalGradient([x], self._tensor(limits.metric), limits)  # type: ignore[arg-type]
+        history: list[float] = []
+        tolerance = max(tolerance, torch.finfo(self.draws.model.dtype).eps)
+        for _ in range(_MAX_STEPS):
+            history.append(float(optimizer.step(lambda: self._loss(x))))
+            if (
+                settled := len(history) > _PATIENCE
+                and history[-1 - _PATIENCE] - history[-1] <= tolerance
+            ):
+                break
+        return x.detach().cpu().numpy(), settled
+
+    def _tensor(self, x: np.ndarray) -> Tensor:
+        return torch.from_numpy(x.copy()).to(self.draws.model.device)
+
+    def _values(self, x: Tensor) -> np.ndarray:
+        return self.draws.map(lambda _: self.outcome(x), self.cells)
+
+    def _loss(self, x: Tensor) -> Tensor:
+        """Minus the objective, with its gradient left in x. Chunks of draws bound the memory."""
+        ranks = slice(None) if self.quantile is None else self._values(x).argsort().argsort()
+        weights, total = self._tensor(self.weights[ranks]), x.new_zeros(())
+        for part in self.draws.chunks(_CHUNK_CELLS // self.cells):
+            with self.draws.using(part):
+                loss = -(self.outcome(x) * weights[part]).sum()
+            loss.backward()
+            total += loss.detach()
+        return total
