@@ -6,7 +6,10 @@ import pandas as pd
 import pytest
 
 import torchdemand as td
+from tests.helpers import deals, sales
+from torchdemand import models
 from torchdemand.cli import main
+from torchdemand.spec import Spec
 
 SPEC = """
 [data]
@@ -43,6 +46,7 @@ def fails(capsys, command):
     return line
 
 
+@pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
 def test_fit_then_predict_and_never_overwrite_without_force(folder, frame, capsys):
     fit, predict = "fit spec.toml --out run", "predict run --data sales.csv --out p.csv"
     main(fit.split())
@@ -77,11 +81,70 @@ def test_a_bad_spec_prints_one_line_and_writes_nothing(folder, capsys, old, new,
     assert not Path("run").exists()
 
 
-def test_the_demo_prints_roi_per_channel(capsys):
-    main(["demo"])
+@pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
+def test_a_spec_matches_columns_despite_case_and_spaces(folder, frame):
+    renamed = frame.rename(columns={"tv": " T V", "week": "Week"})
+    renamed.to_csv("sales.csv", index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
+    main(["fit", "spec.toml", "--out", "run"])
+    renamed[:1].to_csv("next.csv", index=False, date_format="%d/%m/%Y")
+    main(["predict", "run", "--data", "next.csv", "--out", "p.csv"])
+    assert pd.read_csv("p.csv")["mean"][0] == pytest.approx(
+        td.load("run").predict(frame[:1])["mean"][0]
+    )
+
+
+def test_optimize_writes_a_plan_within_its_bounds(folder, capsys):
+    main(["fit", "spec.toml", "--out", "run"])
+    main(
+        [
+            "optimize",
+            "run",
+            "--total",
+            "2e5",
+            "--bound",
+            "tv",
+            "0",
+            "5e4",
+            "--bound",
+            "search",
+            "0",
+            "1e6",
+            "--out",
+            "plan.csv",
+        ]
+    )
+    assert pd.read_csv("plan.csv")["spend"].sum() == pytest.approx(2e5)
+    assert pd.read_csv("plan.csv")["spend"][0] <= 5e4 + 1e-6
+    assert "--max-average-change does not" in fails(capsys, "optimize run --max-average-change 1")
+
+
+@pytest.mark.parametrize("name", models.__all__)
+def test_init_writes_a_spec_that_builds(name, tmp_path):
+    table = sales() if name == "MarketingMix" else deals()
+    table.assign(**{'odd "name"\\': 1}).to_csv(tmp_path / "my data.csv", index=False)
+    main(
+        ["init", str(tmp_path / "my data.csv"), "--model", name, "--out", str(tmp_path / "s.toml")]
+    )
+    spec = Spec.read(tmp_path / "s.toml")
+    model = spec.build(spec.table())
+    assert (type(model).__name__, len(model.panel)) == (name, len(table))
+    assert model.targets[0] in ("sales", "units")
+
+
+@pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
+def test_fit_by_reports_a_bad_partition_and_finishes_the_rest(folder, frame, capsys):
+    frame.assign(tv=frame["tv"].mask(frame.index == 0, -1)).to_csv("sales.csv", index=False)
+    with pytest.raises(SystemExit):
+        main(["fit", "spec.toml", "--by", "region", "--workers", "1", "--out", "run"])
+    assert pd.read_csv("run/status.csv")["status"].tolist() == ["failed", "fitted", "fitted"]
+
+
+def test_the_demo_fits_five_models_and_reports(tmp_path, capsys):
+    main(["demo", "--out", str(tmp_path)])
     printed = capsys.readouterr().out
-    assert "hmc converged" in printed
+    assert printed.count(" converged: ") == len(list(tmp_path.glob("logs/*/events*"))) == 5
     assert all(f"\n{channel} " in printed for channel in ("tv", "search", "social", "print"))
+    assert "to profit per period" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")

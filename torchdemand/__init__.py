@@ -7,7 +7,9 @@ if TYPE_CHECKING:
     from torchdemand import analysis, inference, modules, penalties, priors, report, simulate
     from torchdemand.data import Panel, ProductTree, read_table
     from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
+    from torchdemand.evaluation import Backtest, backtest, compare
     from torchdemand.fitting import Fit, fit, load
+    from torchdemand.many import Fits, fit_many
     from torchdemand.models import (
         DemandSystem,
         MarketingMix,
@@ -20,11 +22,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Backtest",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "DemandSystem",
     "Fit",
+    "Fits",
     "MarketingMix",
     "Model",
     "MultiStoreVAR",
@@ -34,7 +38,10 @@ __all__ = [
     "SparseDemand",
     "ThresholdPricing",
     "analysis",
+    "backtest",
+    "compare",
     "fit",
+    "fit_many",
     "inference",
     "load",
     "modules",
@@ -51,6 +58,8 @@ _HOMES = {
     "data": ["Panel", "ProductTree", "read_table"],
     "modules": ["Model", "Param"],
     "models": ["DemandSystem", "MarketingMix", "MultiStoreVAR", "SparseDemand", "ThresholdPricing"],
+    "evaluation": ["Backtest", "backtest", "compare"],
+    "many": ["Fits", "fit_many"],
     "fitting": ["Fit", "fit", "load"],
 }
 

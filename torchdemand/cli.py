@@ -6,15 +6,15 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
+_NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+_CHECKPOINT = "checkpoint.safetensors"
+_costs = click.option("--costs", type=_FILE, help="Prices: a table with the item and its cost.")
 _force = click.option("--force", is_flag=True, help="Replace an existing result.")
 
 
@@ -24,37 +24,104 @@ def commands() -> None:
     """Retail demand and marketing response models."""
 
 
+def _reading(command: Any) -> Any:
+    """The options of `read_table` that a spec would otherwise hold."""
+    options = [
+        click.option("--sheet", help="The workbook's sheet."),
+        click.option("--header", type=int, help="The row with the column names, from 1."),
+        click.option("--encoding", help="The text's encoding, such as cp1250."),
+        click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+        click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 @commands.command()
-@click.option("--out", type=_FOLDER, help="Keep the data, spec, fit and logs in this folder.")
+@click.option("--out", type=_FOLDER, help="The folder to write; by default a new temporary one.")
 @_force
 def demo(out: Path | None, force: bool) -> None:
-    """Fit a simulated retailer, and print ROI per channel beside the truth."""
-    if out is not None:
-        _refuse_to_overwrite(out, force)
-    from torchdemand.demo import write_inputs
+    """Simulate a retailer, fit all five models, and write a report."""
+    out = out or Path(tempfile.mkdtemp(prefix="torchdemand-demo-"))
+    _refuse_to_overwrite(out, force)
+    from torchdemand.demo import run
     from torchdemand.report.tables import as_text
 
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = out or Path(scratch)
-        spec, truth = write_inputs(folder)
-        (table,) = _fit_and_save(spec, folder, None).values()
-    click.echo("\nROI per channel: sales per unit of spend, with 90% intervals")
-    click.echo(as_text(table.assign(truth=truth)))
-    if out is not None:
-        click.echo(f"\nSaved to {out}. For the logs: tensorboard --logdir {out / 'logs'}")
+    click.echo("Fitting five models to a simulated retailer.")
+    roi = run(out, click.echo)
+    click.echo(f"\nROI per channel: sales per unit of spend, with 90% intervals\n{as_text(roi)}")
+    click.echo(f"\nOpen {out / 'report.html'}. For the logs: tensorboard --logdir {out / 'logs'}")
+
+
+@commands.command()
+@click.argument("data", type=_FILE)
+@click.option("--model", required=True, help="Such as MarketingMix or DemandSystem.")
+@click.option(
+    "--out", type=_NEW_FILE, default="spec.toml", show_default=True, help="The spec to write."
+)
+@_reading
+@_force
+def init(data: Path, model: str, out: Path, force: bool, **reading: Any) -> None:
+    """Write a commented spec from the columns of the table DATA."""
+    _refuse_to_overwrite(out, force)
+    from torchdemand.core.files import write_atomically
+    from torchdemand.data import read_table
+    from torchdemand.starter import starter
+
+    path, given = Path(os.path.relpath(data.resolve(), out.resolve().parent)), _given(reading)
+    text = starter(read_table(data, **given), path.as_posix(), model, given)
+    write_atomically(out, text.encode())
+    click.echo(f"{text}\n# Written to {out}")
 
 
 @commands.command()
 @click.argument("spec", type=_FILE)
 @click.option("--out", type=_FOLDER, required=True, help="The folder for the fit, tables and logs.")
 @click.option("--data", type=_FILE, help="A table to fit in place of the spec's.")
+@click.option("--resume", is_flag=True, help="Continue an interrupted fit.")
+@click.option("--by", metavar="COLUMN", help="Fit a model for each value of this column.")
+@click.option("--workers", type=click.IntRange(1), help="With --by: local processes; one per core.")
+@click.option("--cluster", metavar="ADDRESS", help="With --by: the Dask scheduler to run on.")
 @_force
-def fit(spec: Path, out: Path, data: Path | None, force: bool) -> None:
+def fit(
+    spec: Path,
+    out: Path,
+    data: Path | None,
+    resume: bool,
+    by: str | None,
+    workers: int | None,
+    cluster: str | None,
+    force: bool,
+) -> None:
     """Fit the model that the TOML file SPEC describes."""
-    _refuse_to_overwrite(out, force)
+    if by is None and (workers or cluster):
+        raise click.UsageError("--workers and --cluster need --by.")
+    if by is None and not resume and (out / _CHECKPOINT).exists():
+        if not force:
+            raise click.ClickException(f"{out} holds an unfinished fit. Add --resume or --force.")
+        (out / _CHECKPOINT).unlink()
+    if by is None and not (out / _CHECKPOINT).exists():
+        _refuse_to_overwrite(out, force)
+    from torchdemand import runs
+    from torchdemand.report.overview import headlines
     from torchdemand.report.tables import as_text
+    from torchdemand.spec import Spec
 
-    for title, table in _fit_and_save(spec, out, data).items():
+    if by is not None:
+        status = runs.fit_by(Spec.read(spec), by, out, data, workers, cluster, force).status
+        counts = status["status"].value_counts()
+        click.echo(
+            f"{', '.join(f'{n} {name}' for name, n in counts.items())}. See {out / 'status.csv'}"
+        )
+        if "failed" in counts:
+            raise click.ClickException(
+                f"{counts['failed']} fit(s) failed. A rerun tries only those."
+            )
+        return
+    result = runs.fit_spec(Spec.read(spec), out, data, checkpoint=out / _CHECKPOINT, resume=resume)
+    click.echo(runs.describe(result))
+    for title, table in headlines(runs.write_results(result, out)).items():
         click.echo(f"\n{title}\n{as_text(table)}")
     click.echo(f"\nSaved to {out}")
 
@@ -62,61 +129,89 @@ def fit(spec: Path, out: Path, data: Path | None, force: bool) -> None:
 @commands.command()
 @click.argument("folder", metavar="DIR", type=_FOLDER)
 @click.option("--data", type=_FILE, required=True, help="The rows to predict.")
-@click.option(
-    "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
-    required=True,
-    help="The CSV file to write.",
-)
+@click.option("--out", type=_NEW_FILE, required=True, help="The CSV file to write.")
 @click.option("--level", default=0.9, show_default=True, help="The interval's probability.")
+@_reading
 @_force
-def predict(folder: Path, data: Path, out: Path, level: float, force: bool) -> None:
+def predict(folder: Path, data: Path, out: Path, level: float, force: bool, **reading: Any) -> None:
     """Predict a table's rows from the fit saved in DIR."""
-    if out.suffix.lower() in (".xlsx", ".parquet", ".gz", ".tsv"):
-        raise click.ClickException(f"Predictions are written as CSV, so {out} should end in .csv.")
-    _refuse_to_overwrite(out, force)
-    from torchdemand.data import read_table
-    from torchdemand.fitting import load
+    _check_csv(out, force)
+    from torchdemand import runs
     from torchdemand.report.tables import write_csv
 
-    table = load(folder).predict(read_table(data), level)
-    write_csv(table, out, index=False)
+    table = runs.predictions(folder, data, level, _given(reading))
+    write_csv(table, out)
     click.echo(f"Wrote {len(table)} predictions to {out}")
 
 
-def _fit_and_save(path: Path, out: Path, data: Path | None) -> dict[str, "pd.DataFrame"]:
-    """Returns the tables to print, by title."""
-    from torchdemand import fitting
-    from torchdemand.report.overview import cautions, headlines, main_figures, main_tables
-    from torchdemand.report.tables import write_csv
-    from torchdemand.spec import Spec
+@commands.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option("--out", type=_NEW_FILE, help="The page to write; by default DIR/report.html.")
+@_costs
+@_force
+def report(folder: Path, out: Path | None, costs: Path | None, force: bool) -> None:
+    """Write an offline HTML report on the fit in DIR, or on the fits in its subfolders."""
+    if out is not None:
+        _refuse_to_overwrite(out, force)
+    from torchdemand import runs
 
-    spec = Spec.read(path)
-    model, panel = spec.build(data)
-    earlier_logs = list((out / "logs").glob("events.out.tfevents.*"))
-    options: dict[str, Any] = {"log_dir": out / "logs", "progress": sys.stderr.isatty()}
-    result = fitting.fit(model, panel, **(options | spec.fit))
-    result.save(out)
-    for log in earlier_logs:
-        log.unlink()
-    tables = main_tables(result)
-    for name, table in (tables | {"summary": result.summary()}).items():
-        write_csv(table, out / f"{name}.csv", index=any(table.index.names))
-    for name, figure in main_figures(result).items():
-        figure.savefig(out / f"{name}.png", dpi=110)
-    for note in cautions(result, tables):
-        _show_warning(note)
-    state = "converged" if result.diagnostics.converged else "did NOT converge"
-    click.echo(
-        f"{type(model).__name__} on {panel}\n{result.method} {state}: {result.diagnostics.message}"
-    )
-    return headlines(tables)
+    runs.report(folder, out or folder / "report.html", costs)
+    click.echo(f"Wrote {out or folder / 'report.html'}, and its tables as CSV in {folder}")
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option("--total", type=float, help="Budget: the amount; by default last year's rate.")
+@click.option("--periods", type=int, help="Budget: the periods to plan; by default 13.")
+@click.option("--marginal-roi", type=float, help="Budget: spend until a unit returns this much.")
+@click.option("--by-period", is_flag=True, default=None, help="Budget: choose between periods too.")
+@_costs
+@click.option(
+    "--objective", type=click.Choice(["profit", "revenue"]), help="Prices: what to raise."
+)
+@click.option("--max-average-change", type=float, help="Prices: a limit, such as 0.02.")
+@click.option("--by-group", is_flag=True, default=None, help="Decide for each store or region.")
+@click.option(
+    "--bound",
+    type=(str, float, float),
+    multiple=True,
+    metavar="NAME LOW HIGH",
+    help="A channel's spend or an item's price. Repeat for more.",
+)
+@click.option("--quantile", type=float, help="Maximise this quantile, such as 0.1, not the mean.")
+@click.option("--out", type=_NEW_FILE, help="A CSV file to write the plan to.")
+@_force
+def optimize(
+    folder: Path, costs: Path | None, bound: Any, out: Path | None, force: bool, **options: Any
+) -> None:
+    """Advise a budget or prices from the fit saved in DIR."""
+    if out is not None:
+        _check_csv(out, force)
+    from torchdemand import runs
+    from torchdemand.report.tables import as_text, write_csv
+
+    bounds = {name: (low, high) for name, low, high in bound}
+    table, advice = runs.optimize(folder, costs, _given(options) | {"bounds": bounds})
+    click.echo(f"{as_text(table.set_index(table.columns[0]))}\n\n{advice}")
+    if out is not None:
+        write_csv(table, out)
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _check_csv(path: Path, force: bool) -> None:
+    if path.suffix.lower() in (".xlsx", ".parquet", ".gz", ".tsv"):
+        raise click.ClickException(f"The table is written as CSV, so {path} should end in .csv.")
+    _refuse_to_overwrite(path, force)
 
 
 def _refuse_to_overwrite(path: Path, force: bool) -> None:
     # Logs alone are what an interrupted or refused fit leaves behind.
     taken = path.is_file() or (
-        path.is_dir() and any(each.name != "logs" for each in path.iterdir())
+        path.is_dir()
+        and any(each.name != "logs" and each.suffix != ".partial" for each in path.iterdir())
     )
     if taken and not force:
         raise click.ClickException(f"{path} already exists. Choose another --out, or add --force.")

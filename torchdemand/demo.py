@@ -1,34 +1,58 @@
 """The demo: a simulated retailer, written as the files that a user would bring."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
-from torchdemand import simulate
+from torchdemand import runs
 from torchdemand.report.tables import write_csv
+from torchdemand.simulate.chain import retailer
+from torchdemand.spec import Spec
 
-_SPEC = """\
+_SHELF = """\
 [data]
-path = "sales.csv"
+path = "products.csv"
 time = "week"
-group = "region"
+group = "store"
+item = "product"
+
+[model]
+"""
+_UNITS = _SHELF + 'units = "units"\nprice = "price"\n'
+_SPECS = {
+    "advertising": """\
+[data]
+path = "stores.csv"
+time = "week"
+group = "store"
 
 [model]
 name = "MarketingMix"
 target = "sales"
 media = ["tv", "search", "social", "print"]
-controls = ["price"]
-signs = { price = "-" }
-"""
+controls = ["price_index", "deals"]
+""",
+    "prices": _UNITS
+    + 'name = "DemandSystem"\ncontrols = ["deal"]\nseasonality = 1\n'
+    + 'tree = { levels = ["category"] }\n',
+    "promotions": _UNITS
+    + 'name = "SparseDemand"\nfeatures = ["store", "product"]\npromotion = "deal"\n'
+    + 'base_price = "base_price"\n',
+    "thresholds": _UNITS + 'name = "ThresholdPricing"\ncontrols = ["deal"]\n',
+    "spillovers": _SHELF + 'name = "MultiStoreVAR"\nseries = ["units", "price"]\nlog = true\n',
+}
 
 
-def write_inputs(folder: Path) -> tuple[Path, pd.Series]:
-    """Write the table and its spec. Returns the spec's path and the true ROI."""
-    simulation = simulate.marketing_mix()
-    write_csv(
-        simulation.frame.round(dict.fromkeys(simulation.frame.columns[2:], 2)),
-        folder / "sales.csv",
-        index=False,
-    )
-    (folder / "spec.toml").write_text(_SPEC)
-    return folder / "spec.toml", simulation.truth["roi"]
+def run(folder: Path, say: Callable[[str], None]) -> pd.DataFrame:
+    """Write the tables and specs, fit them, and report. Returns the ROI beside the truth."""
+    chain = retailer()
+    tables = {"products": chain.products, "stores": chain.stores, "costs": chain.costs.to_frame()}
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    for name, text in _SPECS.items():
+        (folder / f"{name}.toml").write_text(text)
+        spec = Spec.read(folder / f"{name}.toml")
+        say(runs.describe(runs.fit_spec(spec, folder / name, log_dir=folder / "logs" / name)))
+    sections = runs.report(folder, folder / "report.html", folder / "costs.csv")
+    return sections["advertising"].tables["roi"].assign(truth=chain.roi)

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from torchdemand.analysis.draws import Draws, Fitted
@@ -69,3 +70,21 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, coords=coords, dims=dims)
         return arviz.from_dict(groups, coords=coords, dims=dims)
+
+
+def leave_one_out(fit: Fitted) -> pd.DataFrame:
+    """By row: the `actual` target, and its Pareto-smoothed leave-one-out `elpd` and shape `k`."""
+    if len(Draws.of(fit)) == 1:
+        raise ValueError("A point estimate has no leave-one-out density. Give a held-out frame.")
+    data = to_arviz(fit, True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # large shapes are returned instead
+        import arviz
+
+        loo = arviz.loo(data, pointwise=True, reff=1.0)
+    (actual,) = data.observed_data.data_vars.values()
+    elpd = loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i
+    columns = {"actual": actual, "elpd": elpd, "k": loo.pareto_k}
+    return pd.DataFrame(
+        {name: np.asarray(x) for name, x in columns.items()}, actual["observation"].values
+    )

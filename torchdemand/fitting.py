@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import time
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,16 @@ import torch
 from torchdemand import export, storage
 from torchdemand.analysis import parameters, prediction
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
+from torchdemand.analysis.pricing import Costs
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
-from torchdemand.errors import ConvergenceWarning, check_count, choose, warn
+from torchdemand.errors import ConvergenceWarning, check_count, check_flag, choose, warn
 from torchdemand.inference import engines
+from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.model import Model
 from torchdemand.report.overview import main_figures
+from torchdemand.report.page import section, write_page
 from torchdemand.tracking import Tracker
 
 
@@ -74,6 +78,13 @@ class Fit:
             parameters.from_prior(self, MOST_DRAWS, seed), self.panel, frame, level
         )
 
+    def report(self, path: str | os.PathLike[str], *, costs: Costs | None = None) -> None:
+        """Write one offline HTML file: findings, cautions, plots and tables.
+
+        With unit `costs`, a demand system's report advises prices.
+        """
+        write_page(Path(path), {"": section(self, costs)})
+
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws, sampler statistics, observed target and pointwise log-likelihood."""
         return export.to_arviz(self, log_likelihood)
@@ -96,6 +107,10 @@ def fit(
     device: torch.device | str | None = None,
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    checkpoint_seconds: float = 10.0,
     **options: Any,
 ) -> Fit:
     """Fit `model` to `panel`, and leave its parameters at their posterior means.
@@ -104,6 +119,9 @@ def fit(
         method: "auto", "hmc", "gibbs", "nuts", "svi", "map", "proximal", "coordinate" or "prior".
         device: where to compute; by default the model's device.
         log_dir: a folder for TensorBoard events.
+        checkpoint: a file that keeps the run's state, written at most every `checkpoint_seconds`,
+            and removed when the run ends.
+        resume: continue from `checkpoint` if it exists, to the result of an unbroken run.
         options: the method's own, which `docs/fitting.md` lists.
     """
     if not isinstance(model, Model):
@@ -112,11 +130,19 @@ def fit(
     own = model._copy().to(device or model.device)
     training = own._training_panel(panel)
     settings = {"method": method, "seed": check_count("seed", seed, 0), **options}
+    if check_flag("resume", resume) and checkpoint is None:
+        raise ValueError("resume needs checkpoint=, the file to continue from.")
     tracker = Tracker(own, progress, log_dir)
     try:
+        listener: Progress = tracker
+        if checkpoint is not None:
+            run = f"{storage.fingerprint(own, training, settings)} {version('torchdemand')}"
+            listener = storage.Checkpoints(
+                tracker, Path(checkpoint), run, checkpoint_seconds, resume, own.device
+            )
         began = time.perf_counter()
         with seeded(seed, own.device), torch.enable_grad():
-            result = engines.run(own, training, method, options, tracker)
+            result = engines.run(own, training, method, options, listener)
         result.draws.update(
             {name: own.params[name].unwrapped(x) for name, x in result.draws.items()}
         )
@@ -137,6 +163,8 @@ def fit(
             )
     finally:
         tracker.close()
+    if checkpoint is not None:
+        Path(checkpoint).unlink(missing_ok=True)
     _warn_if_short(method, result.diagnostics)
     return fitted
 

@@ -7,12 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from torchdemand import models, modules, penalties, priors
 from torchdemand.analysis import derive_traits
 from torchdemand.data import Panel, ProductTree, read_table
+from torchdemand.data.header import matched
 from torchdemand.errors import choose, suggestion
 
 _SECTIONS = ("data", "model", "fit")
+_READING = set(inspect.signature(read_table).parameters) - {"path"}
 _MODELS = {name: getattr(models, name) for name in models.__all__}
 _PARTS = {name: getattr(home, name) for home in (priors, modules) for name in home.__all__}
 _PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__}
@@ -26,6 +30,7 @@ class Spec:
     data: dict[str, Any]
     model: dict[str, Any]
     fit: dict[str, Any]
+    files: dict[str, pd.DataFrame]
 
     @classmethod
     def read(cls, path: Path) -> "Spec":
@@ -37,40 +42,65 @@ class Spec:
             choose("section", name, dict.fromkeys(_SECTIONS))
             if not isinstance(section, dict):
                 raise ValueError(f"{name!r} must be a section, written [{name}].")
-        return cls(path.parent, *(content.get(name, {}) for name in _SECTIONS))
+        data, model, fit = (content.get(name, {}) for name in _SECTIONS)
+        # Read here, since a cluster's workers may not see this folder.
+        paths = {name: model.get(name) for name in ("traits", "distances", "lift_tests")}
+        paths["tree"] = model["tree"].get("path") if isinstance(model.get("tree"), dict) else None
+        files = {k: read_table(path.parent / v) for k, v in paths.items() if isinstance(v, str)}
+        return cls(path.parent, data, model, fit, files)
 
-    def build(self, data: Path | None = None) -> tuple[modules.Model, Panel]:
-        """The model and its panel. Paths in the spec are relative to the spec's own folder."""
-        keys, arguments = dict(self.data), dict(self.model)
-        path = keys.pop("path", None)
-        if data is None and path is None:
+    def table(self, data: Path | None = None, *more: str) -> pd.DataFrame:
+        """The table to fit, with its columns spelt as the spec spells them."""
+        self._check_keys()
+        if data is None and "path" not in self.data:
             raise ValueError("[data] needs 'path', the table to fit.")
-        kind = choose("[model] name", arguments.pop("name", None), _MODELS)
-        _check("[data]", Panel.from_frame, keys, skip=1)
-        _check("[model]", kind, arguments, skip=1)
-        frame = read_table(data or self.folder / path)
-        panel = Panel.from_frame(frame, **keys)
+        reading = {key: value for key, value in self.data.items() if key in _READING}
+        frame = read_table(data or self.folder / self.data["path"], **reading)
+        return matched(frame, [*more, *_strings([self._keys, self._arguments])])
+
+    def build(self, frame: pd.DataFrame) -> modules.Model:
+        """The model on these rows. Paths in the spec are relative to the spec's own folder."""
+        panel, arguments = Panel.from_frame(frame, **self._keys), self._arguments
         if isinstance(tree := arguments.get("tree"), dict):
-            source = read_table(self.folder / tree["path"]) if "path" in tree else frame
+            source = self.files.get("tree", frame)
             options = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
             _check("tree", ProductTree.from_frame, options, skip=1)
-            arguments["tree"] = ProductTree.from_frame(source, **options)
-        if "distances" in arguments:
-            arguments["distances"] = read_table(self.folder / arguments["distances"])
+            arguments["tree"] = ProductTree.from_frame(
+                matched(source, _strings(options)), **options
+            )
+        arguments |= {k: matched(v, panel.keys) for k, v in self.files.items() if k != "tree"}
         if isinstance(traits := arguments.get("traits"), dict):
-            columns = {name: arguments[name] for name in ("units", "price")} | traits
+            columns = {name: arguments.get(name) for name in ("units", "price")} | traits
             _check("traits", derive_traits, columns, skip=1)
             arguments["traits"] = derive_traits(panel, **columns)
-        elif traits is not None:
-            arguments["traits"] = read_table(self.folder / traits)
-        return kind(
-            panel, **{name: self._value(each, name) for name, each in arguments.items()}
-        ), panel
+        if isinstance(tests := arguments.get("lift_tests"), list):
+            arguments["lift_tests"] = pd.DataFrame(tests)
+        kind = _MODELS[self.model["name"]]
+        return kind(panel, **{name: self._value(each, name) for name, each in arguments.items()})
+
+    @property
+    def _keys(self) -> dict[str, Any]:
+        return {key: value for key, value in self.data.items() if key not in _READING | {"path"}}
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {key: value for key, value in self.model.items() if key != "name"}
+
+    def _check_keys(self) -> None:
+        known = ["path", *_READING, *inspect.signature(Panel.from_frame).parameters]
+        for key in self.data:
+            if key not in known:
+                raise ValueError(f"[data] has no key {key!r}. {suggestion(key, known)}")
+        _check("[data]", Panel.from_frame, self._keys, skip=1)
+        _check(
+            "[model]",
+            choose("[model] name", self.model.get("name"), _MODELS),
+            self._arguments,
+            skip=1,
+        )
 
     def _value(self, value: Any, key: str) -> Any:
-        """A table with a `type` is a prior, penalty, layer or term: `{type = "Beta", a = 2, b =
-        3}`.
-        """
+        """A table with a `type` is a prior, penalty, layer or term."""
         if not isinstance(value, dict):
             return value
         arguments = {name: self._value(each, name) for name, each in value.items()}
@@ -82,6 +112,16 @@ class Spec:
         )
         _check(name, kind, arguments, skip=0)
         return kind(**arguments)
+
+
+def _strings(value: Any) -> list[str]:
+    if isinstance(value, dict | list):
+        return [
+            text
+            for each in (value.values() if isinstance(value, dict) else value)
+            for text in _strings(each)
+        ]
+    return [value] if isinstance(value, str) else []
 
 
 def _check(where: str, function: Callable[..., Any], given: Mapping[str, Any], skip: int) -> None:

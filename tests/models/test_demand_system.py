@@ -138,7 +138,7 @@ def test_bad_prices_and_trees_are_named():
 
 @pytest.mark.parametrize(("capacity", "stage"), [(1e5, "A system of"), (3e6, "Sampling")])
 def test_a_system_too_large_for_memory_is_refused_with_the_estimate(monkeypatch, capacity, stage):
-    monkeypatch.setattr("torchdemand.core.memory.capacity", lambda _: capacity)
+    monkeypatch.setattr("torchdemand.data.memory.capacity", lambda _: capacity)
     with pytest.raises(td.DataError, match=f"{stage} 60 equations.*GB"):
         td.fit(*system(shelf(60, 40, 1), "horseshoe"))
 

@@ -21,5 +21,5 @@ def test_plots_show_the_analysis_and_keep_labels_as_text(frame):
 
 def test_exported_text_cannot_become_a_formula(tmp_path):
     table = pd.DataFrame({"@head": [-1.5, 2]}, index=pd.Index(["=1+1", "plain"], name="item"))
-    write_csv(table, tmp_path / "out.csv", index=True)
+    write_csv(table, tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().split() == ["item,'@head", "'=1+1,-1.5", "plain,2.0"]

@@ -1,6 +1,7 @@
 """The posterior mode, by bounded quasi-Newton steps from several starts."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import scipy.optimize
 import torch
@@ -131,7 +132,7 @@ class _Search:
             gap = (((x + scale**2 * grad).clamp(self.lower, self.upper) - x) / scale).abs().max()
             if gap <= self.tolerance or steps >= self.max_steps or attempt == _ROUNDS:
                 break
-            x, taken = self._climb(x, scale, self.max_steps - steps)
+            x, taken = self.progress.stage(partial(self._climb, x, scale, self.max_steps - steps))
             steps += taken
         return _End(
             x, float((-density).nan_to_num(torch.inf)), float(gap.nan_to_num(torch.inf)), steps

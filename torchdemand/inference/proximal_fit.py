@@ -1,6 +1,7 @@
 """`td.fit(method="proximal")`: any model's penalised mode, by `ProximalGradient`."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -49,24 +50,30 @@ def proximal_mode(
             )
         )
 
+    def descend(steps: int) -> tuple[list[Tensor], Tensor, float, int]:
+        """Take steps until the next rescaling."""
+        lengths, gap = _step_lengths(moving, gradients), float("inf")
+        optimizer = ProximalGradient(
+            [{"params": [p.raw], "lr": lr} for p, lr in zip(moving, lengths, strict=True)]
+        )
+        last = min(steps + _RESCALE_EVERY, max_steps)
+        while gap > tolerance and steps < last:
+            objective, steps = optimizer.step(lambda: precise.loss(panel)), steps + 1
+            scale = optimizer.param_groups[0]["scale"]
+            progress.step({"objective": objective, "step_size": scale})
+            if steps % _CHECK_EVERY == 0 or steps == last:
+                taken = (min(scale, 1) * x for x in lengths)
+                gap = max(
+                    _gap(*each) for each in zip(moving, gradients(), taken, lengths, strict=True)
+                )
+        return [param.raw.data for param in moving], objective, gap, steps
+
     progress.phase("proximal", None)
     gap, steps = float("inf"), 0
     while gap > tolerance and steps < check_count("max_steps", max_steps):
-        if steps % _RESCALE_EVERY == 0:
-            lengths = _step_lengths(moving, gradients)
-            optimizer = ProximalGradient(
-                [{"params": [p.raw], "lr": lr} for p, lr in zip(moving, lengths, strict=True)]
-            )
-        objective, steps = optimizer.step(lambda: precise.loss(panel)), steps + 1
-        scale = optimizer.param_groups[0]["scale"]
-        progress.step({"objective": objective, "step_size": scale})
-        if steps % _CHECK_EVERY == 0 or steps == max_steps:
-            gap = max(
-                _gap(*each)
-                for each in zip(
-                    moving, gradients(), (min(scale, 1) * x for x in lengths), lengths, strict=True
-                )
-            )
+        point, objective, gap, steps = progress.stage(partial(descend, steps))
+        for param, value in zip(moving, point, strict=True):
+            param.raw.data = value
     with torch.no_grad():
         draws = {
             name: p()[None, None].to(model.dtype).clone()

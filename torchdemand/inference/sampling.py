@@ -55,19 +55,30 @@ class Stopping:
         return float(max(np.quantile(need, 0.99, method="higher"), worst))
 
 
+@dataclass
+class _Run:
+    kernel: BatchedKernel
+    recorder: Recorder
+    goal: int
+    stats: list[Stats]
+    warmed: int = 0
+
+
 def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Progress) -> Result:
     """Warm up, then draw in growing blocks until the targets or the cap are reached."""
     warmup = kernel.default_warmup if stopping.warmup is None else stopping.warmup
     progress.phase("warm-up", warmup)
     kernel.start(panel, warmup)
-    for _ in range(warmup):
-        progress.step(kernel.advance())
-
     cap = stopping.draws or stopping.max_draws
-    recorder = Recorder(kernel.module.params)
-    stats: list[Stats] = []
-    goal = min(_FIRST_CHECK, cap)
+    run = progress.resume(_Run(kernel, Recorder(kernel.module.params), min(_FIRST_CHECK, cap), []))
+    kernel, recorder, stats = run.kernel, run.recorder, run.stats
+    while run.warmed < warmup:
+        progress.step(kernel.advance())
+        run.warmed += 1
+        progress.checkpoint(run)
+
     while True:
+        goal = run.goal
         progress.phase("sampling", stopping.draws or goal)
         while len(stats) < goal:
             stats.append(kernel.advance())
@@ -75,13 +86,14 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
             progress.step(stats[-1])
             if len(stats) == goal or len(stats) - recorder.length == recorder.patience:
                 recorder.add(kernel.collect())
+            progress.checkpoint(run)
         traces = recorder.traces()
         rhat, ess = np.hstack([rhat_and_ess(trace.cpu().numpy()) for trace in traces.values()])
         progress.check({"max_rhat": rhat.max(), "min_ess": ess.min()}, traces)
         shortfall = stopping.shortfall(rhat, ess)
         if goal == cap or (shortfall <= 1 and stopping.draws is None):
             break
-        goal = min(
+        run.goal = min(
             math.ceil(goal * (4 if stopping.draws else np.clip(1.05 * shortfall, 1.15, 3))), cap
         )
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyro
@@ -68,8 +69,12 @@ def svi(
                 if not model.params[name].auxiliary
             }
 
-        losses: list[float] = []
-        cuts, previous = 0, math.inf
+        weights = dict(guide.named_parameters())
+        fresh: Any = ([], 0, math.inf, {}, {})
+        losses, cuts, previous, saved, moments = progress.resume(fresh)
+        optimizer.set_state(moments)
+        for name, value in saved.items():
+            weights[name].data = value
         while cuts < _CUTS and len(losses) < max_steps:
             losses.append(engine.step(panel))
             if not math.isfinite(losses[-1]):
@@ -83,7 +88,8 @@ def svi(
                     cuts += 1
                     for each in optimizer.optim_objs.values():
                         each.param_groups[0]["lr"] = learning_rate / 3**cuts
-                previous = window.mean()
+                previous, values = window.mean(), {name: x.data for name, x in weights.items()}
+                progress.checkpoint((losses, cuts, previous, values, optimizer.get_state()))
         result = sample(min(draws, max(MOST_JOINT_NUMBERS // size, 2)))
     objective = float(np.mean(losses[-_WINDOW:]))
     progress.check({"objective": objective}, result)

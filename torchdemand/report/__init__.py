@@ -1,9 +1,11 @@
 """Plots of a fit. Each function returns a matplotlib figure and needs no display."""
 
+from torchdemand.report.decision_plots import plot_budget, plot_prices
 from torchdemand.report.demand_plots import plot_elasticities, plot_elasticity_distributions
 from torchdemand.report.fit_plots import plot_contributions, plot_fit
 from torchdemand.report.media_plots import plot_response_curves, plot_roi
 from torchdemand.report.sparse_plots import plot_lift, plot_path, plot_selection
+from torchdemand.report.tables import write_csv
 from torchdemand.report.threshold_plots import (
     plot_price_response,
     plot_seasonal_profiles,
@@ -18,6 +20,7 @@ from torchdemand.report.var_plots import (
 )
 
 __all__ = [
+    "plot_budget",
     "plot_contributions",
     "plot_elasticities",
     "plot_elasticity_distributions",
@@ -28,6 +31,7 @@ __all__ = [
     "plot_networks",
     "plot_path",
     "plot_price_response",
+    "plot_prices",
     "plot_response_curves",
     "plot_roi",
     "plot_seasonal_profiles",
@@ -35,4 +39,5 @@ __all__ = [
     "plot_similarity",
     "plot_store_clusters",
     "plot_variance_ratios",
+    "write_csv",
 ]

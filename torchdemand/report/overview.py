@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted
-from torchdemand.errors import listing
 from torchdemand.modules import (
     Autoregression,
     CyclicSeason,
@@ -29,10 +28,7 @@ from torchdemand.report import (
     threshold_plots,
     var_plots,
 )
-
-_INFORMED = 1 / 3  # the least contraction of a prior that counts as learning from the data
-
-Tables = dict[str, pd.DataFrame]
+from torchdemand.report.findings import Tables
 
 
 @dataclass(frozen=True)
@@ -113,12 +109,14 @@ def _topics(fit: Fitted) -> list[tuple[Topic, Any]]:
     return found or [(_OTHER, None)]
 
 
-def main_tables(fit: Fitted) -> Tables:
+def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tables:
     """The tables that answer the model's question, by the analysis' name."""
     analyses = dict.fromkeys(each for topic, term in _topics(fit) for each in topic.tables(term))
+    if any(param.prior is None for param in fit.model.params.values()):
+        analyses.pop(analysis.prior_shift, None)
     tables = {each.__name__: each(fit) for each in analyses}
     if getattr(fit.model, "promotion", None):
-        lift = analysis.promotion_lift(fit)
+        lift = lift or analysis.promotion_lift(fit)
         tables |= {"lift": lift.by(), "lift_drivers": lift.drivers()}
         tables |= {
             f"lift_by_{role}": lift.by(key)
@@ -162,23 +160,3 @@ def headlines(tables: Tables) -> Tables:
     return shown | (
         {"promotion lift, with 90% intervals": tables["lift"].T} if "lift" in tables else {}
     )
-
-
-def cautions(fit: Fitted, tables: Tables) -> list[str]:
-    """What a reader of the headline table should know."""
-    notes = []
-    for name, term in fit.model.terms.items():
-        if not isinstance(term, Media):
-            continue
-        contraction = tables["prior_shift"]["contraction"]
-        # The common mean speaks for a regional model.
-        rows = {
-            c: contraction.get(f"{name}.mean[{c}]", contraction.get(f"{name}[{c}]", 1))
-            for c in term.columns
-        }
-        if weak := [channel for channel, value in rows.items() if value < _INFORMED]:
-            notes.append(
-                f"The data says little about {listing(weak, 20)}: their ROI mostly reflects the "
-                "priors (see prior_shift)."
-            )
-    return notes

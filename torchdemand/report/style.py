@@ -17,7 +17,8 @@ BLUE, GREY, ORANGE = "#1f5fa8", "#444444", "#d9731a"
 
 def text(label: Any) -> str:
     """A user's label, safe from matplotlib's reading of $...$ as mathematics."""
-    return str(label).replace("$", r"\$")
+    plain = str(label).replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{plain}" if plain.startswith("_") else plain  # or legends hide it
 
 
 def short(value: float, _: Any = None) -> str:

@@ -11,12 +11,18 @@ from torchdemand.core.files import write_atomically
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool) -> None:
-    """Write a table whose text a spreadsheet will not run as a formula."""
-    flat = table.reset_index() if index else table.copy()
-    for name in flat.columns[[dtype.kind == "O" for dtype in flat.dtypes]]:
-        flat[name] = flat[name].astype(object).map(_as_text)
-    write_atomically(Path(path), flat.rename(columns=_as_text).to_csv(index=False).encode())
+def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table, with any named index, so that a spreadsheet runs no text as a formula."""
+    write_atomically(Path(path), csv_bytes(flat(table)))
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    safe = table.apply(lambda x: x.astype(object).map(_as_text) if x.dtype.kind == "O" else x)
+    return safe.rename(columns=_as_text).to_csv(index=False).encode()
 
 
 def _as_text(cell: Any) -> Any:
@@ -29,10 +35,10 @@ def _as_text(cell: Any) -> Any:
 
 def as_text(table: pd.DataFrame, most: int = 30) -> str:
     """A table with readable numbers, cut to about `most` rows."""
-    return table.to_string(float_format=_number, max_rows=most)
+    return table.to_string(float_format=number, max_rows=most)
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     return (
         f"{value:,.0f}"
         if abs(value) >= 1000

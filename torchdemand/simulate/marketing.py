@@ -38,15 +38,10 @@ def marketing_mix(
     relative = 1 + season - rng.normal(0.2, 0.03, (regions, 1)) * (price - 5)
     sales = base * (relative + noise * rng.standard_normal((regions, weeks)))
     columns, returns = {"price": price}, []
-    for name, channel in _CHANNELS.iterrows():
-        pressure = _flights(rng, regions, weeks) * rng.lognormal(0, 0.4, (regions, weeks))
-        weights = channel["decay"] ** np.arange(_LAGS)
-        stock = scipy.signal.lfilter(weights / weights.sum(), 1, pressure)
-        curve = 1 - np.exp(-((stock / channel["scale"]) ** channel["shape"]))
-        effect = base * channel["ceiling"] * np.abs(rng.normal(1, 0.2, (regions, 1))) * curve
-        columns[str(name)] = base * channel["budget"] * pressure
-        sales += effect
-        returns.append(effect.sum() / columns[str(name)].sum())
+    for name, (spend, effect) in advertising(rng, regions, weeks).items():
+        columns[name] = base * spend
+        sales += base * effect
+        returns.append((base * effect).sum() / columns[name].sum())
     keys = {
         "week": np.tile(pd.date_range("2023-01-02", periods=weeks, freq="7D"), regions),
         "region": np.repeat([f"region {index + 1}" for index in range(regions)], weeks),
@@ -55,6 +50,21 @@ def marketing_mix(
         keys | {name: value.ravel() for name, value in ({"sales": sales} | columns).items()}
     )
     return Simulation(frame, _CHANNELS.assign(roi=returns))
+
+
+def advertising(
+    rng: np.random.Generator, regions: int, weeks: int
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each channel's spend and effect, `[region, week]`, as shares of base sales."""
+    channels = {}
+    for name, channel in _CHANNELS.iterrows():
+        pressure = _flights(rng, regions, weeks) * rng.lognormal(0, 0.4, (regions, weeks))
+        weights = channel["decay"] ** np.arange(_LAGS)
+        stock = scipy.signal.lfilter(weights / weights.sum(), 1, pressure)
+        curve = 1 - np.exp(-((stock / channel["scale"]) ** channel["shape"]))
+        effect = channel["ceiling"] * np.abs(rng.normal(1, 0.2, (regions, 1))) * curve
+        channels[str(name)] = channel["budget"] * pressure, effect
+    return channels
 
 
 def _flights(rng: np.random.Generator, regions: int, weeks: int) -> np.ndarray:

@@ -1,7 +1,23 @@
-"""Saved fits: a folder with `fit.json` and one safetensors file. `docs/saved-fits.md` has the
-format.
-"""
+"""Saved fits and checkpoints. `docs/saved-fits.md` has the format."""
 
-from torchdemand.storage.folder import MANIFEST, read, write
+from torchdemand.storage.checkpoint import Checkpoints
+from torchdemand.storage.folder import (
+    MANIFEST,
+    commit,
+    diagnostics,
+    fingerprint,
+    is_whole,
+    read,
+    write,
+)
 
-__all__ = ["MANIFEST", "read", "write"]
+__all__ = [
+    "MANIFEST",
+    "Checkpoints",
+    "commit",
+    "diagnostics",
+    "fingerprint",
+    "is_whole",
+    "read",
+    "write",
+]

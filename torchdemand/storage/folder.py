@@ -29,7 +29,6 @@ Contents = tuple[Model, Panel, Result, dict[str, Any]]
 def write(
     folder: Path, model: Model, panel: Panel, result: Result, settings: dict[str, Any]
 ) -> None:
-    """Write the tensors under a new name, then replace the manifest: that is the commit."""
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{str(folder)!r} is a file, but a fit is saved as a folder.")
     encode = Encoder()
@@ -44,22 +43,51 @@ def write(
     }
     _check_rebuilds(model, panel, _rebuild(body, Decoder(encode.tensors)))
     tensors = safetensors.torch.save(encode.tensors)
-    digest = hashlib.sha256(tensors).hexdigest()
+    digest = checksum(tensors)
     manifest = {
         "format": _FORMAT,
         "version": VERSION,
         "tensors_sha256": digest,
-        "body_sha256": _digest(body),
+        "body_sha256": checksum(body),
         "body": body,
     }
-    write_atomically(folder / _tensor_file(digest), tensors)
-    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1, allow_nan=False).encode())
+    text = json.dumps(manifest, indent=1, allow_nan=False).encode()
+    commit(folder, {_tensor_file(digest): tensors, MANIFEST: text})
+
+
+def commit(folder: Path, files: dict[str, bytes]) -> None:
+    """Write the tensors under their new name, and then replace the manifest, which names them."""
+    for name in sorted(files, key=lambda name: name == MANIFEST):
+        write_atomically(folder / name, files[name])
     for old in folder.glob(_tensor_file("?" * 16)):
-        if old.name != _tensor_file(digest):
+        if old.name not in files:
             old.unlink()
 
 
-def read(folder: Path) -> Contents:
+def fingerprint(model: Model, panel: Panel, settings: dict[str, Any]) -> str:
+    """A hash of all that decides a fit's result."""
+    encode = Encoder()
+    body = encode(
+        [model, panel.select([*model.targets, *model.columns]), settings, str(model.dtype)]
+    )
+    return checksum([body, checksum(safetensors.torch.save(encode.tensors))])
+
+
+def is_whole(folder: Path) -> bool:
+    try:
+        _verified(folder)
+    except DataError:
+        return False
+    return True
+
+
+def diagnostics(folder: Path) -> Diagnostics:
+    """A saved fit's diagnostics, without building its model."""
+    fields = dict(json.loads((folder / MANIFEST).read_bytes())["body"]["result"]["items"])
+    return Diagnostics(**Decoder({})(fields["diagnostics"]))
+
+
+def _verified(folder: Path) -> tuple[dict[str, Any], bytes]:
     where = f"Cannot load {str(folder)!r}"
     if not (folder / MANIFEST).is_file():
         raise DataError(f"{where}: it has no {MANIFEST}. Give the folder that a fit was saved to.")
@@ -74,10 +102,7 @@ def read(folder: Path) -> Contents:
             )
         body, digest = manifest["body"], manifest["tensors_sha256"]
         tensors = (folder / _tensor_file(f"{int(digest, 16):064x}")).read_bytes()
-        if (
-            hashlib.sha256(tensors).hexdigest() != digest
-            or _digest(body) != manifest["body_sha256"]
-        ):
+        if checksum(tensors) != digest or checksum(body) != manifest["body_sha256"]:
             raise ValueError("its checksum does not match")
     except DataError:
         raise
@@ -85,14 +110,29 @@ def read(folder: Path) -> Contents:
         raise DataError(
             f"{where}: it is damaged or altered ({error}). Restore it from a copy."
         ) from error
-    decode = Decoder(safetensors.torch.load(tensors))
+    return body, tensors
+
+
+def read(folder: Path) -> Contents:
+    body, tensors = _verified(folder)
     try:
-        model = _rebuild(body, decode)
+        decode = Decoder(safetensors.torch.load(tensors))
+        model, panel, fields = _rebuild(body, decode), decode(body["panel"]), decode(body["result"])
+        result = Result(**(fields | {"diagnostics": Diagnostics(**fields["diagnostics"])}))
+        return model, panel, result, decode(body["settings"])
     except MissingClassError as error:
-        raise DataError(f"{where}: {error}.") from error
-    panel, fields = decode(body["panel"]), decode(body["result"])
-    result = Result(**(fields | {"diagnostics": Diagnostics(**fields["diagnostics"])}))
-    return model, panel, result, decode(body["settings"])
+        raise DataError(f"Cannot load {str(folder)!r}: {error}.") from error
+    except (
+        KeyError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        safetensors.SafetensorError,
+    ) as error:
+        raise DataError(
+            f"Cannot load {str(folder)!r}: it was altered, or a class that it uses has changed "
+            f"({error})."
+        ) from error
 
 
 def _rebuild(body: dict[str, Any], decode: Decoder) -> Model:
@@ -118,8 +158,10 @@ def _check_rebuilds(model: Model, panel: Panel, rebuilt: Model) -> None:
         )
 
 
-def _digest(body: Any) -> str:
-    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+def checksum(content: Any) -> str:
+    """The SHA-256 of bytes, or of a JSON value."""
+    data = content if isinstance(content, bytes) else json.dumps(content, sort_keys=True).encode()
+    return hashlib.sha256(data).hexdigest()
 
 
 def _tensor_file(digest: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ def select(
                 {key: row[key] for key in ("objective", "strength", "size", "error") if key in row}
             )
 
-    paths = [trace(folds, option, grid, report) for option in options]
+    paths = [progress.stage(partial(trace, folds, option, grid, report)) for option in options]
     tables = [
         path.table.assign(alpha=a) for path, a in zip(paths, np.atleast_1d(alpha), strict=True)
     ]

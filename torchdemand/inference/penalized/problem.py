@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from torchdemand.core.memory import require_memory
+from torchdemand.data.memory import require_memory
 from torchdemand.errors import DataError
 
 Matrix = Any  # a NumPy array or a SciPy CSR matrix

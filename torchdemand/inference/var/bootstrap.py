@@ -1,5 +1,7 @@
 """The residual bootstrap of the paper's Appendix A, with replicates as a batch axis."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -59,9 +61,8 @@ def standard_errors(
         [],
         True,
     )
-    progress.phase("bootstrap", -(-replicates // size))
-    for first in range(0, replicates, size):
-        count = min(size, replicates - first)
+
+    def replicate(count: int) -> tuple[Tensor, bool]:
         errors = type(estimator.errors)(
             term.regression(data, simulate(estimator, at.b, data, rows, count), rows)
         )
@@ -69,8 +70,15 @@ def standard_errors(
         found = Estimator(term, errors, estimator.smoothing).alternate(
             start, *strengths, _TOLERANCE, _ROUNDS
         )
-        draws.append(torch.stack([(found.b - at.b).sum(0), (found.b - at.b).square().sum(0)]))
-        converged = converged and found.converged
+        change = found.b - at.b
+        return torch.stack([change.sum(0), change.square().sum(0)]), found.converged
+
+    progress.phase("bootstrap", -(-replicates // size))
+    for first in range(0, replicates, size):
+        count = min(size, replicates - first)
+        sums, settled = progress.stage(partial(replicate, count))
+        draws.append(sums)
+        converged = converged and settled
         progress.step({"replicates": first + count})
     total, squares = torch.stack(draws).sum(0)
     return ((squares - total**2 / replicates).clamp_min(0) / (replicates - 1)).sqrt(), converged

@@ -105,18 +105,22 @@ class Selector:
     ) -> tuple[Estimate, tuple[int, ...]]:
         seen: dict[tuple[int, ...], tuple[float, Estimate]] = {}
 
+        def assess(near: Estimate, pair: tuple[float, ...]) -> tuple[Estimate, float, int]:
+            found = solve(near, pair, _TOLERANCE)
+            score, freedom = self._criterion(found, names == NAMES[:2])
+            self.progress.step({"criterion": score})
+            return found, score, freedom
+
         def visit(index: tuple[int, ...], near: Estimate) -> tuple[float, Estimate]:
             if index not in seen:
                 pair = tuple(float(grid[i]) for grid, i in zip(grids, index, strict=True))
-                found = solve(near, pair, _TOLERANCE)
-                score, freedom = self._criterion(found, names == NAMES[:2])
+                found, score, freedom = self.progress.stage(lambda: assess(near, pair))
                 seen[index] = score, found
                 self.rows.append(
                     {"round": self.turn + 1}
                     | dict(zip(names, pair, strict=True))
                     | {"freedom": freedom, "criterion": score}
                 )
-                self.progress.step({"criterion": score})
             return seen[index]
 
         best: tuple[int, ...] = (0, 0)

@@ -1,0 +1,162 @@
+"""How well models forecast: rolling-origin backtests, and comparisons of fits."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdemand import fitting
+from torchdemand.analysis.draws import LEVEL, tails
+from torchdemand.analysis.scores import scored_forecast, scores, seasonal_naive
+from torchdemand.data.panel import Panel
+from torchdemand.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    check_count,
+    listing,
+    warn,
+)
+from torchdemand.export import leave_one_out
+from torchdemand.modules.model import Model
+from torchdemand.parallel import Cluster, run_jobs
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """The result of `backtest`.
+
+    Attributes:
+        scores: `wape`, `rmse`, `crps` and `coverage` of the model and of a seasonal naive forecast.
+        folds: the same by fold, with its last training period and whether its fit converged.
+        predictions: a row per fold and held-out row, with the `actual` and `naive` values.
+    """
+
+    scores: pd.DataFrame
+    folds: pd.DataFrame
+    predictions: pd.DataFrame
+
+
+def backtest(
+    model: Model,
+    panel: Panel,
+    horizon: int = 13,
+    folds: int = 3,
+    *,
+    step: int | None = None,
+    level: float = LEVEL,
+    workers: int = 1,
+    cluster: Cluster = None,
+    **options: Any,
+) -> Backtest:
+    """Refit up to each of `folds` origins, `step` periods apart, and forecast `horizon` periods.
+
+    Each fold builds the model anew, so scales, priors and strengths see nothing after its origin,
+    and later lift tests are left out. Future prices and spend count as known.
+
+    Args:
+        step: by default `horizon`, so that the folds do not overlap.
+        workers, cluster: as in `fit_many`.
+        options: those of `fit`.
+    """
+    tails(level)
+    step = check_count("step", check_count("horizon", horizon) if step is None else step)
+    origins = panel.shape[1] - horizon - step * np.arange(check_count("folds", folds))[::-1]
+    if origins[0] < 2:
+        raise DataError(
+            f"{folds} fold(s) of {horizon} periods leave nothing to train on: column "
+            f"{panel.time!r} has {panel.shape[1]}. Use fewer folds or a shorter horizon."
+        )
+    jobs = [(model, panel, int(origin), horizon, level, options) for origin in origins]
+    done = dict(run_jobs(_fold, jobs, workers, cluster))
+    results = [done[index] for index in range(folds)]
+    for origin, result in zip(origins, results, strict=True):
+        if isinstance(result, Exception):
+            result.add_note(f"In the fold that trains until {panel.timeline.label(origin - 1)}.")
+            raise result
+    ours, naive, converged, held_out = zip(*results, strict=True)
+    by_fold = {
+        index: scores({"model": ours[index], "seasonal naive": naive[index]}).assign(
+            origin=panel.timeline.labels[origin - 1], converged=converged[index]
+        )
+        for index, origin in enumerate(origins)
+    }
+    predictions, baseline = (
+        pd.concat(each, keys=by_fold, names=["fold"]) for each in (ours, naive)
+    )
+    overall = scores({"model": predictions, "seasonal naive": baseline})
+    if missed := sum(held_out) - overall["rows"].iloc[0]:
+        warn(f"{missed} held-out row(s) are not scored: they are blank, or their series is new.")
+    if not all(converged):
+        failed = listing(index for index, each in enumerate(converged) if not each)
+        warn(f"The fits of folds {failed} did not converge.", ConvergenceWarning)
+    predictions = predictions.assign(naive=baseline["mean"].to_numpy()).reset_index("fold")
+    return Backtest(overall, pd.concat(by_fold, names=["fold"]), predictions)
+
+
+def _fold(
+    model: Model, panel: Panel, origin: int, horizon: int, level: float, options: dict[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame, bool, int]:
+    frame, before = panel.to_frame(), panel.row_period < origin
+    training = Panel.from_frame(frame[before], panel.time, panel.group, panel.item)
+    training = training.to(model.device, model.dtype)
+    held_out = ~before & (panel.row_period < origin + horizon)
+    known = np.isin(panel.row_series, panel.row_series[before])
+    if options.get("log_dir") is not None:
+        options = options | {
+            "log_dir": f"{options['log_dir']}/until-{panel.timeline.label(origin - 1)}"
+        }
+    with warnings.catch_warnings():
+        # The data's warnings were given when the model was built, and convergence is collected.
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        fit = fitting.fit(model._rebuilt(training), training, **({"progress": False} | options))
+        test = frame[held_out & known]
+        ours, naive = scored_forecast(fit, test, level), seasonal_naive(fit, test, level)
+    return ours, naive, fit.diagnostics.converged, int(held_out.sum())
+
+
+def compare(
+    fits: Mapping[str, fitting.Fit] | Sequence[fitting.Fit],
+    frame: pd.DataFrame | None = None,
+    *,
+    level: float = LEVEL,
+) -> pd.DataFrame:
+    """Rank fits of one target, best first, on the rows that all of them cover.
+
+    With a held-out `frame` they get a backtest's scores. Without, they get the leave-one-out log
+    density `elpd`, its `difference` from the best with a `standard_error`, and the number of rows
+    whose estimate is `unreliable`.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    if len(targets := {fit.model.targets[0] for fit in named.values()}) != 1:
+        raise ValueError(f"compare needs fits of one target, not of {listing(sorted(targets))}.")
+    if frame is not None:
+        tables = {name: scored_forecast(fit, frame, level) for name, fit in named.items()}
+        for name, fit in named.items():
+            seen = fit.panel.to_frame()[fit.panel.keys].merge(tables[name][fit.panel.keys])
+            if len(seen):
+                warn(f"Fit {name!r} was trained on {len(seen)} of these rows, which flatters it.")
+        table = scores(tables).sort_values("crps")
+    else:
+        pointwise = pd.concat(
+            {name: leave_one_out(fit) for name, fit in named.items()}, axis=1
+        ).dropna()
+        elpd, shape, actual = (
+            pointwise.xs(key, axis=1, level=1) for key in ("elpd", "k", "actual")
+        )
+        if pointwise.empty or not np.allclose(actual, actual.iloc[:, :1]):
+            raise DataError("These fits were not trained on the same values of their target.")
+        gap = elpd.sub(elpd[elpd.sum().idxmax()], axis=0)
+        columns = {
+            "elpd": elpd.sum(),
+            "difference": gap.sum(),
+            "standard_error": gap.std() * len(gap) ** 0.5,
+            "unreliable": (shape > 0.7).sum(),
+        }
+        table = pd.DataFrame(columns).assign(rows=len(gap)).sort_values("elpd", ascending=False)
+    converged = {name: fit.diagnostics.converged for name, fit in named.items()}
+    return table.assign(converged=pd.Series(converged)).rename_axis("fit")

@@ -1,0 +1,175 @@
+"""One model per store or category."""
+
+import hashlib
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from torchdemand import fitting, storage
+from torchdemand.core.files import write_atomically
+from torchdemand.data.labels import Label, encode, levels_of
+from torchdemand.data.panel import Panel, check_frame
+from torchdemand.errors import ConvergenceWarning, DataError, DataWarning, listing, warn
+from torchdemand.modules.model import Model
+from torchdemand.parallel import Cluster, run_jobs
+from torchdemand.report.cautions import collecting
+from torchdemand.report.tables import write_csv
+
+Build = Callable[[pd.DataFrame], Model | tuple[Model, Panel]]
+
+_DONE = "fingerprint.txt"
+_STATUS = ["status", "converged", "message", "warnings", "folder"]
+
+
+class Fits(Mapping[Label, fitting.Fit]):
+    """The fits that succeeded, by label. Each is loaded when asked for.
+
+    `status` has a row for every partition: "fitted", "skipped" or "failed", and why.
+    """
+
+    def __init__(self, folder: Path, status: pd.DataFrame, scratch: Any) -> None:
+        self.status, self._folder, self._scratch = status, folder, scratch
+        self._names = status["folder"][status["status"] != "failed"].to_dict()
+
+    def __getitem__(self, label: Label) -> fitting.Fit:
+        return fitting.load(self._folder / self._names[label])
+
+    def __contains__(self, label: object) -> bool:
+        return label in self._names
+
+    def __iter__(self) -> Iterator[Label]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def fit_many(
+    build: Build,
+    frame: pd.DataFrame,
+    by: str,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    cluster: Cluster = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> Fits:
+    """Fit a model to the rows of each value of column `by`. One that fails does not stop the rest.
+
+    Args:
+        build: makes the model from a partition's rows.
+        out: a folder for the fits. A rerun skips those that are there with the same data and model.
+        workers: the number of local processes; by default one per GPU, or else per core.
+        cluster: a Dask client, or a scheduler's address, to run on instead.
+        overwrite: replace a saved fit whose data or model has changed, which otherwise fails.
+        options: those of `fit`. Every partition has the same seed.
+    """
+    check_frame(frame, [by])
+    if (blank := frame[by].isna()).any():
+        raise DataError(
+            f"Column {by!r} is blank in rows {listing(frame.index[blank])}. Fill or drop them."
+        )
+    if "checkpoint" in options:
+        raise TypeError("fit_many takes no checkpoint: with out=, a rerun skips the finished fits.")
+    scratch = tempfile.TemporaryDirectory() if out is None else None
+    folder, labels = Path(scratch.name if scratch else str(out)), levels_of(frame[by])
+    names, jobs = [_folder_name(label) for label in labels], []
+    for name, (_, rows) in zip(names, frame.groupby(encode(frame[by], labels)), strict=True):
+        done = folder / name / _DONE
+        saved = done.read_text() if done.is_file() and storage.is_whole(folder / name) else None
+        logs = {"log_dir": Path(options["log_dir"], name)} if options.get("log_dir") else {}
+        jobs.append((build, rows, options | logs, saved, overwrite))
+    status: dict[int, tuple[Any, ...]] = {}
+    outcomes = run_jobs(_fit_one, jobs, workers, cluster)
+    for index, outcome in tqdm(
+        outcomes, "fits", len(jobs), leave=False, disable=not progress, delay=1
+    ):
+        place = folder / names[index]
+        if isinstance(outcome, BaseException):
+            cause = " ".join(str(outcome).split())
+            status[index] = ("failed", False, f"{type(outcome).__name__}: {cause}", "", "")
+            continue
+        files, notes = outcome
+        if files:
+            _install(place, files)
+        state = storage.diagnostics(place)
+        status[index] = (
+            "fitted" if files else "skipped",
+            state.converged,
+            state.message,
+            notes,
+            place.name,
+        )
+    table = pd.DataFrame([status[i] for i in range(len(jobs))], pd.Index(labels, name=by), _STATUS)
+    write_csv(table, folder / "status.csv")
+    _warn_about(table)
+    return Fits(folder, table, scratch)
+
+
+def _folder_name(label: Label) -> str:
+    """The label if every file system can keep it apart, and otherwise with a hash."""
+    text = str(label)
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", text) and not re.fullmatch(
+        r"logs|con|prn|aux|nul|(com|lpt)\d", text
+    ):
+        return text
+    plain = re.sub(r"[^A-Za-z0-9]+", "_", text)[:40]
+    return f"{plain}~{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def _fit_one(
+    build: Build, rows: pd.DataFrame, options: dict[str, Any], saved: str | None, overwrite: bool
+) -> tuple[dict[str, bytes], str]:
+    """A saved fit's files, since a worker may not share the caller's disk, and its warnings."""
+    notes: list[str] = []
+    with collecting(notes):
+        built = build(rows)
+        model, panel = built if isinstance(built, tuple) else (built, built.panel)
+        settings = {
+            key: value for key, value in options.items() if key not in ("log_dir", "device")
+        }
+        fingerprint = storage.fingerprint(model, panel, settings)
+        if saved not in (None, fingerprint) and not overwrite:
+            raise FileExistsError(
+                "Its saved fit has other data or arguments. Use overwrite or --force."
+            )
+        files = {}
+        if saved != fingerprint:
+            with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
+                warnings.simplefilter("ignore", ConvergenceWarning)  # the status says so
+                fitting.fit(model, panel, progress=False, **options).save(scratch)
+                files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+            files[_DONE] = fingerprint.encode()
+    return files, " ".join(notes)
+
+
+def _install(place: Path, files: dict[str, bytes]) -> None:
+    (place / _DONE).unlink(missing_ok=True)
+    storage.commit(place, {name: content for name, content in files.items() if name != _DONE})
+    write_atomically(place / _DONE, files[_DONE])
+
+
+def _warn_about(status: pd.DataFrame) -> None:
+    failed = status["status"] == "failed"
+    if failed.any():
+        warn(
+            f"{failed.sum()} of {len(status)} fits failed: {listing(status.index[failed])}. The "
+            "first "
+            f"says: {status['message'][failed].iloc[0]}"
+        )
+    if (short := ~failed & ~status["converged"]).any():
+        warn(f"The fits of {listing(status.index[short])} did not converge.", ConvergenceWarning)
+    if (noted := status["warnings"] != "").any():
+        warn(
+            f"The data of {listing(status.index[noted])} gave warnings: see the status table.",
+            DataWarning,
+        )

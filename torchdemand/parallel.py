@@ -1,0 +1,121 @@
+"""Running independent jobs here, in local processes, or on a Dask cluster."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from loky import ProcessPoolExecutor
+from loky.process_executor import BrokenProcessPool
+from threadpoolctl import threadpool_limits
+
+from torchdemand.core.runtime import threads
+from torchdemand.errors import check_count
+
+Cluster = Any  # a Dask client, a scheduler's address, or None
+Outcomes = Iterator[tuple[int, Any]]
+
+_TRIES = 2
+# The random generator belongs to the process, so a worker's threads must take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def run_jobs(
+    function: Callable[..., Any],
+    jobs: Sequence[tuple[Any, ...]],
+    workers: int | None,
+    cluster: Cluster,
+) -> Outcomes:
+    """Each job's index with its result or its exception, as it ends.
+
+    Every job runs on one thread, so that its result does not depend on where it ran.
+    """
+    if cluster is not None:
+        return _on_cluster(function, jobs, cluster)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = (torch.cuda.device_count() or cores or 1) if workers is None else workers
+    if check_count("workers", count) == 1:
+        return ((index, _attempt(function, job)) for index, job in enumerate(jobs))
+    return _in_processes(function, jobs, min(count, len(jobs)))
+
+
+def _attempt(function: Callable[..., Any], job: tuple[Any, ...], slot: int | None = None) -> Any:
+    if slot is not None and torch.cuda.is_available():
+        torch.cuda.set_device(slot % torch.cuda.device_count())
+    try:
+        with threads(1), threadpool_limits(1):
+            return function(*job)
+    except Exception as error:
+        return error
+
+
+def _in_processes(
+    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], count: int
+) -> Outcomes:
+    # A pool per process: one that dies then takes only its own job with it.
+    pools = [ProcessPoolExecutor(1) for _ in range(count)]
+    waiting, idle = [(index, 1) for index in reversed(range(len(jobs)))], list(range(count))
+    running: dict[Future[Any], tuple[int, int, int]] = {}
+    try:
+        while waiting or running:
+            while waiting and idle:
+                (index, tries), slot = waiting.pop(), idle.pop()
+                running[pools[slot].submit(_attempt, function, jobs[index], slot)] = (
+                    index,
+                    tries,
+                    slot,
+                )
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                index, tries, slot = running.pop(future)
+                idle.append(slot)
+                if isinstance(future.exception(), BrokenProcessPool):
+                    pools[slot] = ProcessPoolExecutor(1)
+                    if tries < _TRIES:
+                        waiting.append((index, tries + 1))
+                        continue
+                yield index, future.exception() or future.result()
+    finally:
+        for pool in pools:
+            pool.shutdown(kill_workers=True)
+
+
+def _on_cluster(
+    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], cluster: Cluster
+) -> Outcomes:
+    try:
+        import distributed
+    except ImportError as error:
+        raise ImportError("A cluster needs Dask. Install torchdemand's 'dask' extra.") from error
+    with ExitStack() as stack:
+        client = cluster
+        if not isinstance(cluster, distributed.Client):
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        futures = {
+            client.submit(_on_worker, function, _Opaque(job), pure=False): index
+            for index, job in enumerate(jobs)
+        }
+        stack.callback(lambda: client.cancel(list(futures)))
+        for future in distributed.as_completed(list(futures), loop=client.loop):
+            yield futures.pop(future), future.exception() or future.result()
+
+
+class _Opaque:
+    """Keeps Dask from reading a job's tuples as tasks."""
+
+    def __init__(self, job: tuple[Any, ...]) -> None:
+        self.job = job
+
+
+def _on_worker(function: Callable[..., Any], wrapped: _Opaque) -> Any:
+    import distributed
+
+    worker, slot = distributed.get_worker(), None
+    if torch.cuda.device_count() > 1:
+        host = worker.address.rpartition(":")[0]
+        peers = distributed.get_client().nthreads()
+        slot = sorted(a for a in peers if a.rpartition(":")[0] == host).index(worker.address)
+    with _ONE_AT_A_TIME:
+        return _attempt(function, wrapped.job, slot)

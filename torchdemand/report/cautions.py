@@ -1,0 +1,80 @@
+"""Reasons not to take a fit at its word."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torchdemand.analysis.decomposition import BASELINE
+from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.media import media_terms
+from torchdemand.errors import ConvergenceWarning, DataWarning
+from torchdemand.report.findings import Tables, names
+
+NOT_AN_EXPERIMENT = (
+    "Observed prices and spend are not experiments. If they were set in step with demand, in ways "
+    "that the model does not see, these effects are biased. Test a large change before you roll "
+    "it out."
+)
+_INFORMED = 1 / 3  # the least contraction of a prior that counts as learning from the data
+
+
+@contextmanager
+def collecting(notes: list[str]) -> Iterator[None]:
+    """Add the package's warnings within the block to `notes`, in place of showing them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    ours = (w for w in caught if issubclass(w.category, DataWarning | ConvergenceWarning))
+    notes += dict.fromkeys(str(each.message) for each in ours)
+
+
+def about_the_run(fit: Fitted) -> list[str]:
+    """Whether it converged, and the warnings that its data gave."""
+    state = fit._result.diagnostics
+    notes = [] if state.converged else [f"The fit did NOT converge: {state.message}."]
+    if state.converged and state.divergences:
+        notes += [f"The sampler had {state.divergences} divergence(s), so intervals may be off."]
+    with collecting(notes):
+        fit.model._rebuilt(fit.panel)
+    return notes
+
+
+def cautions(fit: Fitted, tables: Tables) -> list[str]:
+    """What a reader of the main tables should know."""
+    notes = []
+    for name, term in media_terms(fit.model).items():
+        shift = tables["prior_shift"]["contraction"] if "prior_shift" in tables else {}
+        # The common mean speaks for a regional model.
+        rows = {
+            c: shift.get(f"{name}.mean[{c}]", shift.get(f"{name}[{c}]", 1)) for c in term.columns
+        }
+        if weak := [channel for channel, value in rows.items() if value < _INFORMED]:
+            notes += [
+                f"The data says little about {names(weak)}: their ROI mostly reflects the priors."
+            ]
+    if "contributions" in tables:
+        parts = tables["contributions"]["mean"]
+        without = parts.sum() - (tables["roi"]["contribution"].sum() if "roi" in tables else 0)
+        if parts.sum() > 0 > min(parts[BASELINE], without):
+            notes += [
+                "The baseline is negative: the model credits its inputs with more than the whole "
+                "target, so their effects are overstated."
+            ]
+    if "elasticities" in tables:
+        own = tables["elasticities"].query("item == price_of")
+        if len(odd := own["item"][own["mean"] > 0].unique()):
+            notes += [
+                f"Units seem to rise with price for {names(odd)}. A control is likely missing."
+            ]
+        if len(vague := own["item"][own["lower"] * own["upper"] < 0].unique()):
+            notes += [
+                f"The data does not settle the direction of the price effect for {names(vague)}."
+            ]
+    if "price_regimes" in tables and (pooled := tables["price_regimes"]["from_pool"]).any():
+        notes += [
+            f"{pooled.sum():,} of {len(pooled):,} elasticities rest on fewer than three price "
+            "changes, so they mostly reflect the prior and the other series."
+        ]
+    if "stability" in tables and not (stable := tables["stability"])["stable"].all():
+        notes += [f"Shocks do not die out in {names(stable['group'][~stable['stable']])}."]
+    return notes

@@ -1,0 +1,163 @@
+"""What a fit found, in plain sentences."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis import BudgetPlan, PricePlan
+from torchdemand.analysis.draws import Fitted
+from torchdemand.report.tables import number
+
+Tables = dict[str, pd.DataFrame]
+
+_NAMED = 5
+_MOVED = 0.02
+
+
+def names(labels: Any) -> str:
+    """'a, b and c', with a count in place of a long tail."""
+    shown = [str(label) for label in labels]
+    if len(shown) > _NAMED + 1:
+        shown = [*shown[:_NAMED], f"{len(shown) - _NAMED:,} others"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def estimate(row: Any, prefix: str = "") -> str:
+    """A value with its interval, if it has one."""
+    lower, upper = (row[f"{prefix}_{side}" if prefix else side] for side in ("lower", "upper"))
+    value = number(row[prefix or "mean"])
+    return value if np.isnan(lower) else f"{value} (likely {number(lower)} to {number(upper)})"
+
+
+def findings(fit: Fitted, tables: Tables) -> list[str]:
+    return [each for name, say in _SENTENCES.items() if name in tables for each in say(fit, tables)]
+
+
+def _roi(fit: Fitted, tables: Tables) -> list[str]:
+    roi, target = tables["roi"].sort_values("mean", ascending=False), fit.model.targets[0]
+    share = roi["contribution"].sum() / tables["contributions"]["mean"].sum()
+    said = [f"Advertising accounts for about {share:.0%} of {target}."]
+    said += [f"Each unit spent on {roi.index[0]} returned {estimate(roi.iloc[0])} in {target}."]
+    if len(roi) > 1:
+        best = tables["marginal_roi"].sort_values("mean").iloc[-1]
+        said += [
+            f"The lowest return is from {roi.index[-1]}: {estimate(roi.iloc[-1])}.",
+            f"A little more would earn most on {best.name}: {estimate(best)} per unit.",
+        ]
+    return said
+
+
+def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
+    table = tables["elasticities"]
+    own = table[table["item"].eq(table["price_of"]) | table["item"].isna()]
+    by_item = own.groupby("item", dropna=False)["mean"].mean().sort_values()
+    said = [f"A 1% price rise typically changes a product's units by {by_item.median():.1f}%."]
+    if np.ptp(by_item) > 0.05:
+        said += [
+            f"Shoppers react most to the price of {by_item.index[0]} ({by_item.iloc[0]:.1f}%), and "
+            f"least to that of {by_item.index[-1]} ({by_item.iloc[-1]:.1f}%)."
+        ]
+    if "substitutes" in tables:
+        clear = tables["substitutes"].query("lower > 0").nlargest(1, "mean")
+        said += [
+            f"The closest rivalry: 1% more on {row['price_of']} adds {estimate(row)} percent to "
+            f"the units of {row['item']}."
+            for _, row in clear.iterrows()
+        ] or ["No product clearly gains from another's price rise."]
+    return said
+
+
+def _lift(fit: Fitted, tables: Tables) -> list[str]:
+    row = tables["lift"].iloc[0]
+    said = [
+        f"Promotions multiplied units by {estimate(row, 'lift')}, which added "
+        f"{estimate(row, 'incremental')} units. The lower price accounts for a factor of "
+        f"{row['discount']:.2f}, and the promotion itself for {row['promotion']:.2f}."
+    ]
+    if len(lift := tables.get("lift_by_item", row[:0])) > 1:
+        lift = lift["lift"].sort_values()
+        said += [
+            f"Promotions work best on {lift.index[-1]} ({lift.iloc[-1]:.2f} times), and least on "
+            f"{lift.index[0]} ({lift.iloc[0]:.2f} times)."
+        ]
+    return said
+
+
+def _coefficients(fit: Fitted, tables: Tables) -> list[str]:
+    chosen = tables["coefficients"].index[:-1]
+    return [f"The predictors kept, strongest first, are {names(chosen) or 'none'}."]
+
+
+def _regimes(fit: Fitted, tables: Tables) -> list[str]:
+    typical, gap = (
+        tables["price_regimes"].groupby("regime")["mean"].median(),
+        tables["price_asymmetry"],
+    )
+    said = [
+        f"For each 1% of price, units typically move by {abs(typical['small']):.1f}% in a small "
+        f"change, {abs(typical['increase']):.1f}% in a large rise and "
+        f"{abs(typical['decrease']):.1f}% in a large cut."
+    ]
+    if gap["lower"].notna().any():
+        said += [
+            f"Of {len(gap):,} series, {(gap['upper'] < 0).sum():,} clearly react more to rises, "
+            f"and {(gap['lower'] > 0).sum():,} more to cuts."
+        ]
+    return said
+
+
+def _effects(fit: Fitted, tables: Tables) -> list[str]:
+    by_effect = tables["effects"].groupby(["lag", "response", "impulse"])
+    mean, clusters = by_effect["mean"].mean(), by_effect["cluster"].max()
+    present = by_effect["mean"].agg(np.any).astype(bool)
+    said = [
+        f"Of {len(mean):,} possible effects on later periods, {present.sum():,} are present, and "
+        f"{(present & (clusters == 1)).sum():,} of those are the same in every store."
+    ]
+    crossed = mean[present].reset_index().query("response != impulse")
+    for row in crossed.sort_values("mean", key=abs, ascending=False)[:3].itertuples():
+        said += [
+            f"A rise in {row.impulse} is followed, {row.lag} period(s) later, by "
+            f"{'higher' if row.mean > 0 else 'lower'} {row.response} (effect {number(row.mean)})."
+        ]
+    return said
+
+
+def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
+    table = plan.allocation.groupby("channel", sort=False)[["spend", "current"]].sum()
+    change = (table["spend"] - table["current"]).sort_values(key=abs, ascending=False)
+    up, down = (change.index[sign * change > _MOVED * table["spend"].mean()] for sign in (1, -1))
+    budget = f"a budget of {number(table['spend'].sum())} over the next {periods} periods"
+    if not (len(up) and len(down)):
+        return f"For {budget}, the current mix is already close to the best."
+    return (
+        f"For {budget}, moving spend from {names(down)} to {names(up)} would add "
+        f"{estimate(plan.outcome.loc['gain'])} to {fit.model.targets[0]}."
+    )
+
+
+def price_advice(plan: PricePlan, objective: str = "profit") -> str:
+    change = plan.prices.groupby("item", dropna=False)["change"].mean()
+    change = change.sort_values(key=abs, ascending=False)
+    moves = [
+        f"{verb} the price of {names(change.index[sign * change > _MOVED / 4])}"
+        for verb, sign in (("raising", 1), ("cutting", -1))
+        if (sign * change > _MOVED / 4).any()
+    ]
+    if not moves:
+        return "Prices are already close to the best."
+    return (
+        f"{(text := ', and '.join(moves))[0].upper()}{text[1:]}, would add "
+        f"{estimate(plan.outcome.loc['gain'])} to {objective} per period."
+    )
+
+
+_SENTENCES = {
+    "roi": _roi,
+    "lift": _lift,
+    "elasticities": _elasticities,
+    "coefficients": _coefficients,
+    "price_regimes": _regimes,
+    "effects": _effects,
+}

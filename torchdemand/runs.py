@@ -1,0 +1,135 @@
+"""What the commands do: specs and saved fits in, folders of results out."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchdemand import analysis, fitting, storage
+from torchdemand.analysis.media import media_terms
+from torchdemand.data import read_table
+from torchdemand.data.header import matched
+from torchdemand.errors import DataError, warn
+from torchdemand.many import Fits, fit_many
+from torchdemand.parallel import Cluster
+from torchdemand.report.cautions import cautions
+from torchdemand.report.findings import Tables, budget_advice, price_advice
+from torchdemand.report.overview import main_figures, main_tables
+from torchdemand.report.page import Section, section, write_page
+from torchdemand.report.tables import write_csv
+from torchdemand.spec import Spec
+
+_MOST_SECTIONS = 12
+
+
+def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) -> fitting.Fit:
+    """Fit and save. The logs replace those of any earlier fit."""
+    model = spec.build(spec.table(data))
+    options = {"log_dir": out / "logs", "progress": sys.stderr.isatty()} | options | spec.fit
+    earlier = list(Path(options["log_dir"]).glob("events.out.tfevents.*"))
+    result = fitting.fit(model, model.panel, **options)
+    result.save(out)
+    for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
+        log.unlink()
+    return result
+
+
+def describe(fit: fitting.Fit) -> str:
+    state = "converged" if fit.diagnostics.converged else "did NOT converge"
+    model = f"{type(fit.model).__name__} on {fit.panel}"
+    return f"{model}\n{fit.method} {state}: {fit.diagnostics.message}"
+
+
+def write_results(fit: fitting.Fit, out: Path) -> Tables:
+    tables = main_tables(fit)
+    _write_tables(tables | {"summary": fit.summary()}, out)
+    for name, figure in main_figures(fit).items():
+        figure.savefig(out / f"{name}.png", dpi=110)
+    for note in cautions(fit, tables):
+        warn(note)
+    return tables
+
+
+def fit_by(
+    spec: Spec,
+    by: str,
+    out: Path,
+    data: Path | None,
+    workers: int | None,
+    cluster: Cluster,
+    force: bool,
+) -> Fits:
+    frame = spec.table(data, by)
+    options = {"progress": sys.stderr.isatty()} | spec.fit
+    return fit_many(
+        spec.build, frame, by, out, workers=workers, cluster=cluster, overwrite=force, **options
+    )
+
+
+def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any]) -> pd.DataFrame:
+    fit = fitting.load(folder)
+    labels = [name for name in fit.panel.columns if fit.panel.column(name).dtype.kind == "O"]
+    try:
+        frame = read_table(
+            data, **reading, text=[c for c in labels if c in [*fit.panel.keys, *fit.model.columns]]
+        )
+    except DataError as error:
+        if "dayfirst=" not in str(error):
+            raise
+        # A few dates rarely show their own order, but the training calendar does.
+        frame = read_table(data, **reading, text=[fit.panel.time])
+    return fit.predict(matched(frame, [*fit.panel.keys, *fit.model.columns]), level)
+
+
+def report(folder: Path, out: Path, costs: Path | None) -> dict[str, Section]:
+    """Report on the fit in `folder`, or on those in its subfolders, and write their tables."""
+    places = [each.parent for each in sorted(folder.glob(f"*/{storage.MANIFEST}"))]
+    places = [folder] if (folder / storage.MANIFEST).exists() or not places else places
+    if len(places) > _MOST_SECTIONS:
+        raise ValueError(
+            f"{folder} holds {len(places)} fits, too many for a page. Name one's folder."
+        )
+    sections = {}
+    for place in places:
+        fit = fitting.load(place)
+        sections[place.name] = section(fit, _costs(costs, fit))
+        _write_tables(sections[place.name].tables, place)
+    write_page(out, sections)
+    return sections
+
+
+def optimize(folder: Path, costs: Path | None, given: dict[str, Any]) -> tuple[pd.DataFrame, str]:
+    """A budget or prices, whichever the fit has: the table and the advice."""
+    fit = fitting.load(folder)
+    budget = bool(media_terms(fit.model)) and costs is None and "objective" not in given
+    foreign = (
+        {"objective", "max_average_change"}
+        if budget
+        else {"total", "periods", "marginal_roi", "by_period"}
+    )
+    for name in sorted(foreign & set(given)):
+        raise ValueError(
+            f"--{name.replace('_', '-')} does not apply to {'a budget' if budget else 'prices'}."
+        )
+    if budget:
+        plan = analysis.optimize_budget(fit, **given)
+        return plan.allocation, budget_advice(fit, plan, given.get("periods", 13))
+    if costs is None and given.get("objective", "profit") == "profit":
+        raise ValueError("Profit needs --costs. Give them, or use --objective revenue.")
+    prices = analysis.optimize_prices(fit, _costs(costs, fit), **given)
+    return prices.prices, price_advice(prices, given.get("objective", "profit"))
+
+
+def _costs(path: Path | None, fit: fitting.Fit) -> pd.Series | None:
+    if path is None or fit.panel.item is None:
+        return None if path is None else read_table(path).iloc[0, -1]
+    table = matched(read_table(path), [fit.panel.item, "cost"])
+    if not {fit.panel.item, "cost"} <= set(table.columns):
+        raise DataError(f"{path.name!r} needs the columns {fit.panel.item!r} and 'cost'.")
+    return table.set_index(fit.panel.item)["cost"]
+
+
+def _write_tables(tables: Tables, out: Path) -> None:
+    for name, table in tables.items():
+        write_csv(table, out / f"{name}.csv")

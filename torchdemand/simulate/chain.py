@@ -1,0 +1,74 @@
+"""One retailer with prices, promotions and advertising, for the demo."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.simulate.marketing import advertising
+
+_PRODUCTS = pd.DataFrame(
+    {
+        "category": ["juice", "juice", "juice", "soda", "soda", "soda"],
+        "price": [3.6, 2.9, 2.2, 1.9, 1.7, 1.2],
+        "cost": [1.7, 1.7, 1.2, 0.9, 1.1, 0.5],
+        "elasticity": [-1.9, -2.4, -3.0, -2.2, -2.7, -1.7],
+        "display": [0.15, 0.25, 0.35, 0.4, 0.3, 0.1],
+    },
+    index=pd.Index(
+        ["fresh orange", "apple", "value orange", "cola", "lemonade", "value cola"], name="product"
+    ),
+)
+_RIVALRY = 0.3
+_PERSISTENCE = 0.3
+
+
+@dataclass(frozen=True)
+class Retailer:
+    """Weekly tables by store and product and by store, unit costs, and each channel's true ROI."""
+
+    products: pd.DataFrame
+    stores: pd.DataFrame
+    costs: pd.Series
+    roi: pd.Series
+
+
+def retailer(stores: int = 6, weeks: int = 156, *, seed: int = 0) -> Retailer:
+    rng, items = np.random.default_rng(seed), _PRODUCTS
+    size = (stores, len(items), weeks)
+    regular = rng.normal(0, 0.07, (*size[:2], weeks // 6 + 1)).repeat(6, -1)[..., :weeks]
+    deal = rng.random(size) < 0.15
+    change = regular - deal * rng.uniform(0.05, 0.3, size)
+    rivals = items["category"].to_numpy(str)[:, None] == items["category"].to_numpy(str)
+    matrix = np.where(np.eye(len(items)), items["elasticity"], _RIVALRY * rivals)
+    shock = rng.normal(0, 0.06, size)
+    for week in range(1, weeks):
+        shock[..., week] += _PERSISTENCE * shock[..., week - 1]
+    season = 0.1 * np.sin(2 * np.pi * np.arange(weeks) * 7 / 365.25 - 1.5)
+    level = 7.5 + rng.normal(0, 0.4, (stores, 1, 1)) + rng.normal(0, 0.2, (len(items), 1))
+    base = np.exp(level + matrix @ change + deal * items[["display"]].to_numpy() + season + shock)
+    price = items[["price"]].to_numpy() * np.exp(change)
+    revenue = (base * price).sum(1)
+    pressure, effects = zip(*advertising(rng, stores, weeks).values(), strict=True)
+    channels = pd.Index(["tv", "search", "social", "print"], name="channel")
+    spend = np.array(pressure) * revenue.mean(1, keepdims=True) * 0.5
+    units = (base * (1 + sum(effects))[:, None]).round()
+
+    dates = pd.date_range("2023-01-02", periods=weeks, freq="7D")
+    names = [f"store {index + 1}" for index in range(stores)]
+    by_product = {"units": units, "price": price.round(2), "deal": deal.astype(int)}
+    by_product["base_price"] = (price * np.exp(regular - change)).round(2)
+    by_store = {"sales": (units * price).sum(1), "price_index": np.exp(change.mean(1)) * 100}
+    by_store |= {"deals": deal.sum(1)} | dict(zip(channels, spend, strict=True))
+    products = _long(by_product, store=names, product=items.index, week=dates)
+    return Retailer(
+        products.join(items["category"], "product"),
+        _long(by_store, store=names, week=dates).round(dict.fromkeys(by_store, 2)),
+        items["cost"],
+        pd.Series((np.array(effects) * revenue).sum((1, 2)) / spend.sum((1, 2)), channels),
+    )
+
+
+def _long(columns: dict[str, np.ndarray], **axes: object) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product(axes.values(), names=list(axes))
+    return pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index).reset_index()

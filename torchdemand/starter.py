@@ -1,0 +1,103 @@
+"""A first spec for a table, guessed from its columns."""
+
+import json
+import re
+from typing import Any
+
+import pandas as pd
+
+from torchdemand import models
+from torchdemand.errors import choose
+
+_HINTS = {
+    "time": "date|week|wk|month|time|period|day",
+    "group": "store|region|geo|market|dma|shop|outlet|retid|state|country",
+    "item": "product|item|sku|upc|brand|prodid|article",
+    "target": "sales|revenue|conversions|orders|units|kpi",
+    "units": "units|quantit|qty|volume|move|sales",
+    "price": "price",
+    "media": "spend|cost|tv|radio|search|social|print|facebook|google|video|ooh|mdsp|email|_s$",
+    "promotion": "promo|deal|feat|display|tpr",
+}
+_ABOUT = {
+    "time": "one row per period: dates or whole numbers",
+    "group": "the store or region, if there are several",
+    "item": "the product, if there are several",
+    "target": "the column to explain",
+    "media": "spend per channel",
+    "units": "units sold",
+    "price": "the price per unit",
+    "controls": "other drivers of the target",
+    "features": "candidate predictors; the fit selects among them",
+    "categorical": "features whose numbers are labels",
+    "promotion": "non-zero in promoted rows",
+    "series": "the columns that may affect each other later",
+}
+
+
+def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any]) -> str:
+    """A commented spec. A column that cannot be guessed is left as a comment to fill in."""
+    known = {name.casefold(): name for name in models.__all__}
+    folded = re.sub("[-_ ]", "", model).casefold()
+    name = known.get(folded) or choose("model", model, {each: each for each in models.__all__})
+    free = [str(column) for column in frame.columns]
+
+    def take(role: str, kinds: str, most: int | None = 1) -> list[str]:
+        fitting = [column for column in free if frame[column].dtype.kind in kinds]
+        found = [c for hint in _HINTS[role].split("|") for c in _matching(hint, fitting)]
+        found = list(dict.fromkeys(found or (fitting if kinds == "M" else [])))[:most]
+        free[:] = [column for column in free if column not in found]
+        return found
+
+    keys = {"time": take("time", "M") or take("time", "iu")}
+    keys |= {role: take(role, "Oiu") for role in ("group", "item")}
+    for role in ("item", "group"):
+        others = [column for other in keys if other != role for column in keys[other]]
+        # A column that tells no rows apart, such as a count of stores, is not a key.
+        if others and not frame.duplicated(others).any():
+            free, keys[role] = free + keys[role], []
+    lists: dict[str, list[str]] = {}
+    if name == "MarketingMix":
+        single = {"target": take("target", "fiu")}
+        lists = {"media": take("media", "fiu", None), "controls": take("price", "fiu")}
+    else:
+        single = {role: take(role, "fiu") for role in ("units", "price")}
+        promotion, labels = take("promotion", "fiu", None), keys["group"] + keys["item"]
+        lists = {"controls": promotion}
+        if name == "SparseDemand":
+            lists = {"features": labels, "categorical": labels, "promotion": promotion}
+        if name == "MultiStoreVAR":
+            single, lists = {}, {"series": single["units"] + single["price"] + promotion}
+    lines = [
+        "# The columns below are guesses. Check each, then run: torchdemand fit SPEC --out DIR",
+        "",
+        "[data]",
+        *(f"{key} = {_toml(value)}" for key, value in ({"path": path} | reading).items()),
+        *(_line(role, found[0] if found else "") for role, found in keys.items()),
+        "",
+        "[model]",
+        f'name = "{name}"',
+        *(_line(role, found[0] if found else "") for role, found in single.items()),
+        *(_line(role, found) for role, found in lists.items()),
+        *(["", "# Not used yet:"] if free else []),
+        *(f"#   {_toml(column)}" for column in free),
+        "",
+        "[fit]",
+        'method = "auto"',
+        "seed = 0",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _matching(hint: str, columns: list[str]) -> list[str]:
+    """Columns that are the hint itself come before those that contain it."""
+    found = [column for column in columns if re.search(hint, column, re.IGNORECASE)]
+    return sorted(found, key=lambda column: column.casefold() != hint)
+
+
+def _toml(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _line(key: str, value: Any) -> str:
+    return f"{'' if value else '# '}{key} = {_toml(value)}  # {_ABOUT[key]}"

@@ -1,0 +1,226 @@
+"""Checkpoints: an engine's state in one file, from which a run continues exactly."""
+
+import io
+import pickle
+import sys
+import time
+import types
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import safetensors.torch
+import torch
+from pyro.poutine import Trace
+from torch import Tensor, nn
+
+from torchdemand.core.files import write_atomically
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError
+from torchdemand.inference.progress import Progress
+from torchdemand.inference.target import Target
+from torchdemand.modules.model import Batch
+from torchdemand.storage.folder import checksum
+
+T = TypeVar("T")
+
+_MOST_TIME_SHARE = 0.1  # spent on writing, however large the state
+_ENGINE_MODULES = ("torchdemand.inference.", "pyro.infer.mcmc.", "pyro.ops.")
+# These never change during a run. They are not written: the resumed run has built its own.
+_FIXED = (
+    nn.Module,
+    Panel,
+    Batch,
+    Target,
+    Trace,
+    torch.distributions.Transform,
+    types.FunctionType,
+    partial,
+)
+_OBJECTS: ContextVar[list[Any]] = ContextVar("objects")
+
+
+class Checkpoints(Progress):
+    """Passes events on to `listener`, and writes the state at most every `seconds`."""
+
+    def __init__(
+        self,
+        listener: Progress,
+        path: Path,
+        run: str,
+        seconds: float,
+        resume: bool,
+        device: torch.device,
+    ) -> None:
+        self.listener, self.path, self.seconds, self.device = listener, path, seconds, device
+        self.due, self.fixed, self.stages = time.monotonic() + seconds, list[Any](), 0
+        self.parts = {"run": run.encode()}
+        if not path.exists():
+            return
+        if not resume:
+            raise FileExistsError(
+                f"{str(path)!r} holds an unfinished run. Resume it, or delete it to start again."
+            )
+        self.parts = self._read()
+        if self.parts["run"] != run.encode():
+            raise DataError(
+                f"{str(path)!r} is from a run with other data, arguments or code. Restore those, "
+                "or "
+                "delete it to start again."
+            )
+
+    def phase(self, name: str, steps: int | None) -> None:
+        self.listener.phase(name, steps)
+
+    def step(self, stats: Mapping[str, Tensor | float]) -> None:
+        self.listener.step(stats)
+
+    def check(self, metrics: Mapping[str, float], draws: Mapping[str, Tensor]) -> None:
+        self.listener.check(metrics, draws)
+
+    def resume(self, state: T) -> T:
+        self.fixed = _fixed_objects(state)
+        return self._load("state") if "state" in self.parts else state
+
+    def checkpoint(self, state: Any) -> None:
+        if (began := time.monotonic()) >= self.due:
+            self._dump("state", state)
+            self._write(began)
+
+    def stage(self, compute: Callable[[], T]) -> T:
+        self.stages += 1
+        if (name := f"stage {self.stages}") in self.parts:
+            return self._load(name)
+        result = compute()
+        self._dump(name, result)
+        if (began := time.monotonic()) >= self.due:
+            self._write(began)
+        return result
+
+    def _write(self, began: float) -> None:
+        parts = self.parts | {"checksum": _checksum(self.parts)}
+        tensors = {
+            name: torch.frombuffer(bytearray(x), dtype=torch.uint8) for name, x in parts.items()
+        }
+        write_atomically(self.path, safetensors.torch.save(tensors))
+        self.parts.pop("state", None)
+        now = time.monotonic()
+        self.due = now + max(self.seconds, (now - began) / _MOST_TIME_SHARE)
+
+    def _read(self) -> dict[str, bytes]:
+        try:
+            tensors = safetensors.torch.load(self.path.read_bytes())
+            parts = {name: value.numpy().tobytes() for name, value in tensors.items()}
+            if parts.pop("checksum") != _checksum(parts):
+                raise KeyError("checksum")
+        except (KeyError, safetensors.SafetensorError) as error:
+            raise DataError(
+                f"{str(self.path)!r} is damaged, or is not a checkpoint. Delete it to start again."
+            ) from error
+        return parts
+
+    def _dump(self, name: str, state: Any) -> None:
+        cuda = torch.cuda.get_rng_state(self.device) if self.device.type == "cuda" else None
+        positions, buffer = {id(each): i for i, each in enumerate(self.fixed)}, io.BytesIO()
+
+        class Pickler(pickle.Pickler):
+            def reducer_override(self, value: Any) -> Any:
+                if id(value) in positions:
+                    return _fixed, (positions[id(value)],)
+                return _reduced(value)
+
+        torch.save(
+            (state, self.listener.steps, torch.get_rng_state(), cuda),
+            buffer,
+            pickle_module=types.SimpleNamespace(Pickler=Pickler, __name__="pickle"),
+        )
+        self.parts[name] = buffer.getvalue()
+
+    def _load(self, name: str) -> Any:
+        """torch's restricted loader builds only tensors, containers and the engines' own
+        classes.
+        """
+        token = _OBJECTS.set(self.fixed)
+        try:
+            with torch.serialization.safe_globals([*_READERS, *_engine_classes()]):
+                loaded = torch.load(io.BytesIO(self.parts[name]), weights_only=True)
+        finally:
+            _OBJECTS.reset(token)
+        state, self.listener.steps, cpu, cuda = loaded
+        torch.set_rng_state(cpu)
+        if cuda is not None:
+            torch.cuda.set_rng_state(cuda, self.device)
+        return state
+
+
+def _checksum(parts: dict[str, bytes]) -> bytes:
+    return checksum({name: checksum(content) for name, content in parts.items()}).encode()
+
+
+def _fixed_objects(root: Any) -> list[Any]:
+    """What `root` reaches that is never written, in an order that every run repeats."""
+    found, seen, pending = [], {}, [root]
+    while pending:
+        value = pending.pop()
+        if id(value) in seen:
+            continue
+        seen[id(value)] = value
+        if isinstance(value, types.MethodType):
+            pending += [value.__func__, value.__self__]
+        elif isinstance(value, _FIXED):
+            found.append(value)
+            pending += value.children() if isinstance(value, nn.Module) else []
+        elif isinstance(value, dict):
+            pending += [*value, *value.values()]
+        elif isinstance(value, list | tuple):
+            pending += value
+        elif type(value).__module__.startswith(_ENGINE_MODULES):
+            pending += getattr(value, "__dict__", {}).values()
+    return found
+
+
+def _engine_classes() -> list[Any]:
+    modules = [
+        module for name, module in list(sys.modules.items()) if name.startswith(_ENGINE_MODULES)
+    ]
+    return [
+        each
+        for module in modules
+        for each in vars(module).values()
+        if isinstance(each, type) and each.__module__ == module.__name__
+    ]
+
+
+def _reduced(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _array, (torch.from_numpy(np.array(value)), isinstance(value, np.generic))
+    if isinstance(value, pd.DataFrame):
+        return _frame, ({name: value[name].to_numpy() for name in value},)
+    if isinstance(value, types.MethodType):
+        return _method, (value.__func__, value.__self__)
+    if isinstance(value, slice):
+        return slice, (value.start, value.stop, value.step)
+    return NotImplemented
+
+
+def _fixed(position: int) -> Any:
+    return _OBJECTS.get()[position]
+
+
+def _method(function: Any, owner: Any) -> Any:
+    return types.MethodType(function, owner)
+
+
+def _array(tensor: Tensor, scalar: bool) -> Any:
+    return tensor.numpy()[()] if scalar else tensor.numpy()
+
+
+def _frame(columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    return pd.DataFrame(columns)
+
+
+_READERS: list[Any] = [_fixed, _method, _array, _frame, slice]
