@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(READY)
 	$(BIN)/torchdemand demo --out demo --force
@@ -15,6 +15,11 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Needs an idle machine, the public data in ../shared/data, and Python 3.12 for the peers.
+bench: $(READY)
+	for name in marketing_mix mix_scaling demand_system sparse_regression threshold_pricing \
+		multistore_var tables; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -4,6 +4,7 @@ python benchmarks/threshold_pricing.py [numpyro] [scaling]
 """
 
 import argparse
+import math
 import resource
 import time
 import warnings
@@ -34,6 +35,7 @@ def against_numpyro(python: Path) -> None:
         | {"target": batch.target, "observed": batch.observed}
     )
     data |= {
+        "phase": fit._result.mean("season.peak") * 2 * math.pi / 52,
         "design": model.params["price"].prior.design,
         "noise_rate": model.params["noise"].prior.rate,
     }
@@ -43,7 +45,8 @@ def against_numpyro(python: Path) -> None:
         )
         data |= {name: batch.terms[name]["features"], f"{name}_loc": loc, f"{name}_scale": scale}
     print(fit)
-    rows = compare(python, "peers.numpyro_threshold", data, fit, seconds, warmup=300, draws=400)
+    effort = {"warmup": 200, "draws": 250, "options": {"max_tree_depth": 7}}
+    rows = compare(python, "peers.numpyro_threshold", data, fit, seconds, **effort)
     print(markdown_table(HEADER, rows))
 
 

@@ -1,5 +1,6 @@
 import json
 import os
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -7,7 +8,9 @@ import torch
 
 import torchdemand as td
 from tests.helpers import mix, quick
+from torchdemand import models
 from torchdemand.core.component import Component
+from torchdemand.storage.folder import VERSION, checksum
 
 
 class Root(td.modules.Saturation):
@@ -85,3 +88,32 @@ def test_a_model_edited_after_construction_is_not_saved_as_another(frame, tmp_pa
     model.terms["media"].normalize = False
     with torch.no_grad(), pytest.raises(ValueError, match="do not rebuild"):
         quick(model, panel).save(tmp_path)
+
+
+SAVED = sorted(Path(__file__).with_name("saved_fits").glob("v*/*"))
+
+
+def test_the_current_format_has_a_fixture_per_model():
+    assert sum(path.parent.name == f"v{VERSION}" for path in SAVED) == len(models.__all__)
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_a_fit_saved_in_any_format_version_opens_whole(path):
+    fit, columns = td.load(path), ["mean", "median", "lower", "upper"]
+    predicted, summary = (
+        pd.read_csv(path / f"{name}.csv", index_col=0) for name in ("predicted", "summary")
+    )
+    pd.testing.assert_frame_equal(fit.predict().tail(5)[columns], predicted[columns])
+    pd.testing.assert_frame_equal(fit.summary()[["mean"]], summary)
+
+
+def test_a_forged_fit_names_no_code_to_run(mix_fit, tmp_path):
+    mix_fit.save(tmp_path)
+    manifest = json.loads((tmp_path / "fit.json").read_text())
+    manifest["body"]["model"] |= {"class": "os:mkdir", "arguments": {"path": str(tmp_path / "ran")}}
+    (tmp_path / "fit.json").write_text(
+        json.dumps(manifest | {"body_sha256": checksum(manifest["body"])})
+    )
+    with pytest.raises(td.DataError, match="define that class"):
+        td.load(tmp_path)
+    assert not (tmp_path / "ran").exists()

@@ -4,7 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchdemand import analysis, inference, modules, penalties, priors, report, simulate
+    from torchdemand import (
+        analysis,
+        inference,
+        modules,
+        penalties,
+        priors,
+        report,
+        simulate,
+        testing,
+    )
     from torchdemand.data import Panel, ProductTree, read_table
     from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
     from torchdemand.evaluation import Backtest, backtest, compare
@@ -50,6 +59,7 @@ __all__ = [
     "read_table",
     "report",
     "simulate",
+    "testing",
 ]
 
 # Names load on first use, so that the command line's help need not wait for torch.

@@ -155,7 +155,7 @@ def report(folder: Path, out: Path | None, costs: Path | None, force: bool) -> N
         _refuse_to_overwrite(out, force)
     from torchdemand import runs
 
-    runs.report(folder, out or folder / "report.html", costs)
+    runs.report(runs.saved_fits(folder), out or folder / "report.html", costs)
     click.echo(f"Wrote {out or folder / 'report.html'}, and its tables as CSV in {folder}")
 
 

@@ -40,7 +40,9 @@ controls = ["price_index", "deals"]
     + 'name = "SparseDemand"\nfeatures = ["store", "product"]\npromotion = "deal"\n'
     + 'base_price = "base_price"\n',
     "thresholds": _UNITS + 'name = "ThresholdPricing"\ncontrols = ["deal"]\n',
-    "spillovers": _SHELF + 'name = "MultiStoreVAR"\nseries = ["units", "price"]\nlog = true\n',
+    "spillovers": _SHELF
+    + 'name = "MultiStoreVAR"\nseries = ["units", "price"]\nlog = true\n'
+    + "precision_sparsity = 0.1\n",
 }
 
 
@@ -54,5 +56,7 @@ def run(folder: Path, say: Callable[[str], None]) -> pd.DataFrame:
         (folder / f"{name}.toml").write_text(text)
         spec = Spec.read(folder / f"{name}.toml")
         say(runs.describe(runs.fit_spec(spec, folder / name, log_dir=folder / "logs" / name)))
-    sections = runs.report(folder, folder / "report.html", folder / "costs.csv")
+    sections = runs.report(
+        [folder / name for name in _SPECS], folder / "report.html", folder / "costs.csv"
+    )
     return sections["advertising"].tables["roi"].assign(truth=chain.roi)

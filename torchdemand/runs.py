@@ -82,14 +82,19 @@ def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any])
     return fit.predict(matched(frame, [*fit.panel.keys, *fit.model.columns]), level)
 
 
-def report(folder: Path, out: Path, costs: Path | None) -> dict[str, Section]:
-    """Report on the fit in `folder`, or on those in its subfolders, and write their tables."""
+def saved_fits(folder: Path) -> list[Path]:
+    """The folder if it holds a fit, and otherwise its subfolders that do."""
     places = [each.parent for each in sorted(folder.glob(f"*/{storage.MANIFEST}"))]
     places = [folder] if (folder / storage.MANIFEST).exists() or not places else places
     if len(places) > _MOST_SECTIONS:
         raise ValueError(
             f"{folder} holds {len(places)} fits, too many for a page. Name one's folder."
         )
+    return places
+
+
+def report(places: list[Path], out: Path, costs: Path | None) -> dict[str, Section]:
+    """Write one page on these saved fits, and each one's tables beside it."""
     sections = {}
     for place in places:
         fit = fitting.load(place)

@@ -34,7 +34,8 @@ def model(data: Any) -> None:
         mean += (coefficient.T[..., None] * data[name]).sum(0)
 
     amplitude = sample("season.amplitude", dist.HalfNormal(1).expand([series]))
-    phase = sample("_phase", dist.ImproperUniform(constraints.real, (), (series,)))
+    # The circle is cut opposite our own estimate, which spares NUTS a mode split in two.
+    phase = data["phase"] + sample("_phase", dist.Uniform(-jnp.pi, jnp.pi).expand([series]))
     scale = deterministic(
         "season.week.scale", sample("_scale", dist.InverseGamma(2.5, 0.075).expand([series])) ** 0.5
     )

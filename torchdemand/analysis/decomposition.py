@@ -13,6 +13,7 @@ from torchdemand.data.labels import column_list
 from torchdemand.errors import choose
 from torchdemand.modules.controls import Intercept
 from torchdemand.modules.model import Batch, Model
+from torchdemand.modules.robust import NegativeBinomial
 from torchdemand.modules.term import LinearTerm
 
 BASELINE = "baseline"
@@ -76,6 +77,8 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     what their own coefficients add. Both variances are those of the fitted values.
     """
     model, draws, batch = fit.model, Draws.of(fit), fit.model.prepare(fit.panel)
+    if isinstance(model.likelihood, NegativeBinomial):
+        raise ValueError("R² needs errors on the predictor's own scale, which counts do not have.")
     linear = {term.coefficient for term in model.terms.values() if isinstance(term, LinearTerm)}
     regional = [
         name for name, param in model.params.items() if param in linear and SERIES in param.dims

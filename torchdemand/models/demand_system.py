@@ -11,12 +11,12 @@ from torchdemand.errors import choose
 from torchdemand.modules import (
     Controls,
     CorrelatedGaussian,
-    Gaussian,
     Intercept,
     Model,
     PriceSystem,
     Seasonality,
 )
+from torchdemand.modules.robust import likelihood_named
 from torchdemand.modules.sur import OWN_ELASTICITY
 from torchdemand.modules.term import Pooling, Term
 from torchdemand.priors import (
@@ -52,6 +52,7 @@ class DemandSystem(Model):
         own_prior: the own elasticities' prior; by default a hierarchy of their own.
         by_group: a matrix per store, in place of one shared matrix with store intercepts.
         covariance: "full" lets errors correlate across products.
+        likelihood: "student_t" for outliers, or "negative_binomial" to count zeros as data.
         seasonality: the number of Fourier pairs per product, over `period` (by default a year).
         priors: replacements for other default priors; see `Model`.
     """
@@ -70,6 +71,7 @@ class DemandSystem(Model):
         own_prior: Prior | None = None,
         by_group: bool = False,
         covariance: Literal["diagonal", "full"] = "diagonal",
+        likelihood: str = "gaussian",
         categorical: Iterable[str] | None = None,
         seasonality: int = 0,
         period: float | None = None,
@@ -84,6 +86,10 @@ class DemandSystem(Model):
         full = choose("covariance", covariance, {"diagonal": False, "full": True})
         if full and by_group:
             raise ValueError("A full covariance needs the shared matrix. Leave out by_group.")
+        if likelihood != "gaussian":
+            if full:
+                raise ValueError("A full covariance needs the Gaussian likelihood.")
+            self.default_method = "hmc"
         if tree is not None:
             tree.groups(panel.items)
         own_prior = own_prior or HierarchicalRidge(
@@ -106,10 +112,11 @@ class DemandSystem(Model):
             terms["seasonality"] = Seasonality(
                 seasonality, period=period, pooling=pooling, prior=Ridge()
             )
-        likelihood = (
+        errors = (
             CorrelatedGaussian(units, log=True, mask_zeros=True)
             if full
-            else Gaussian(
+            else likelihood_named(
+                likelihood,
                 units,
                 log=True,
                 shared_noise=False if by_group else "item",
@@ -117,5 +124,5 @@ class DemandSystem(Model):
                 mask_zeros=True,
             )
         )
-        super().__init__(panel, likelihood, terms, priors=priors)
+        super().__init__(panel, errors, terms, priors=priors)
         self.tree = tree

@@ -12,13 +12,13 @@ from torchdemand.errors import DataError, listing
 from torchdemand.modules import (
     Controls,
     Events,
-    Gaussian,
     Intercept,
     Media,
     Model,
     Seasonality,
     Trend,
 )
+from torchdemand.modules.robust import likelihood_named
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
 
 
@@ -37,6 +37,7 @@ class MarketingMix(Model):
         seasonality: the number of Fourier pairs, over `period` periods (by default a year).
         trend: true for a smooth trend, or its number of waves.
         log_target: model the log of the target, so that effects multiply.
+        likelihood: "gaussian", "student_t" for outliers, or "negative_binomial" for counts.
         pooling: "partial", "none" or "full", for the regions' coefficients.
         shared_noise, by_size: see `Gaussian`.
         priors: replacements for default priors; see `Model`.
@@ -66,6 +67,7 @@ class MarketingMix(Model):
         period: float | None = None,
         trend: bool | int = False,
         log_target: bool = False,
+        likelihood: str = "gaussian",
         pooling: Pooling = "partial",
         shared_noise: bool = False,
         by_size: bool = True,
@@ -117,5 +119,7 @@ class MarketingMix(Model):
             parts["seasonality"] = Seasonality(seasonality, period=period, pooling=pooling)
         if trend:
             parts["trend"] = Trend(None if trend is True else trend)
-        likelihood = Gaussian(target, log=log_target, shared_noise=shared_noise, by_size=by_size)
-        super().__init__(panel, likelihood, parts | dict(terms or {}), priors=priors)
+        errors = likelihood_named(
+            likelihood, target, log=log_target, shared_noise=shared_noise, by_size=by_size
+        )
+        super().__init__(panel, errors, parts | dict(terms or {}), priors=priors)

@@ -11,6 +11,7 @@ from torchdemand.modules.least_squares import LeastSquares
 from torchdemand.modules.likelihood import Gaussian, Likelihood
 from torchdemand.modules.media import Media
 from torchdemand.modules.model import Model
+from torchdemand.modules.robust import NegativeBinomial, StudentTErrors
 from torchdemand.modules.saturation import (
     HillSaturation,
     LogisticSaturation,
@@ -44,6 +45,7 @@ __all__ = [
     "LogisticSaturation",
     "Media",
     "Model",
+    "NegativeBinomial",
     "NoSaturation",
     "Param",
     "PriceSystem",
@@ -51,6 +53,7 @@ __all__ = [
     "Seasonality",
     "SmoothTransition",
     "SparseFeatures",
+    "StudentTErrors",
     "Term",
     "Trend",
     "VectorGaussian",

@@ -50,7 +50,10 @@ def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
         for draw in (axes.hlines, axes.vlines):
             draw(edges, -0.5, len(items) - 0.5, color=GREY, linewidth=0.3 if depth else 0.9)
         if len(items) > _MOST_TICKS:
-            ticks, names = (edges[1:] + edges[:-1]) / 2, labels
+            ticks, names = (
+                (edges[1:] + edges[:-1]) / 2,
+                [str(x).rpartition(" > ")[2] for x in labels],
+            )
     every = slice(None, None, -(-len(names) // _MOST_TICKS))
     shown = [text(name) for name in names[every]]
     axes.set_yticks(ticks[every], shown, fontsize="x-small")

@@ -8,7 +8,16 @@ from matplotlib.figure import Figure
 from torchdemand.analysis.decomposition import contributions
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted
 from torchdemand.analysis.prediction import predict
-from torchdemand.report.style import GREY, amounts, band, chosen_series, figure, forest, text
+from torchdemand.report.style import (
+    GREY,
+    amounts,
+    band,
+    chosen_series,
+    figure,
+    forest,
+    series_title,
+    text,
+)
 
 
 def plot_fit(fit: Fitted, series: Any = None, *, level: float = LEVEL) -> Figure:
@@ -26,7 +35,7 @@ def plot_fit(fit: Fitted, series: Any = None, *, level: float = LEVEL) -> Figure
         each.plot(time, actual[index], ".", color=GREY, markersize=3, label="actual")
         each.set_ylabel(text(target))
         if panel.shape[0] > 1:
-            each.set_title(text(panel.series[index]), loc="left", fontsize="medium")
+            each.set_title(series_title(fit, index), loc="left", fontsize="medium")
         amounts(each.yaxis)
     axes[-1].set_xlabel(text(panel.time))
     result.legend(

@@ -87,3 +87,11 @@ def chosen_series(fit: Fitted, labels: Any = None) -> list[int]:
         choose("series", ", ".join(map(str, each)) if isinstance(each, tuple) else str(each), known)
         for each in listed
     ]
+
+
+def series_title(fit: Fitted, index: int) -> str:
+    """A series' keys, with the column's name before any bare number."""
+    keys = fit.panel.key_frame(np.array([index])).astype(object).iloc[0].items()
+    return text(
+        ", ".join(f"{key} {label}" if str(label).isdigit() else str(label) for key, label in keys)
+    )

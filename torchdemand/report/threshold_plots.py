@@ -9,7 +9,7 @@ from torchdemand.analysis.draws import LEVEL, Fitted
 from torchdemand.analysis.regimes import observed_changes, price_response
 from torchdemand.analysis.seasons import seasonal_evidence, seasonal_profiles
 from torchdemand.data.labels import Label
-from torchdemand.report.style import BLUE, GREY, band, chosen_series, figure, text
+from torchdemand.report.style import BLUE, GREY, band, chosen_series, figure, series_title
 
 
 def plot_variance_ratios(fit: Fitted) -> Figure:
@@ -35,7 +35,7 @@ def plot_seasonal_profiles(
         band(each, rows["season"], rows, level)
         each.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
         each.set(
-            title=text(fit.panel.series[index] or ""),
+            title=series_title(fit, index),
             xlabel="Season of the year",
             ylabel="Effect on log units",
         )
@@ -60,7 +60,7 @@ def plot_price_response(
             points = rows[rows["curve"] == curve]
             band(each, points["change"], points, level)
             each.set(
-                title=text(fit.panel.series[index] or ""),
+                title=series_title(fit, index),
                 xlabel="Change in log price",
                 ylabel=label,
             )

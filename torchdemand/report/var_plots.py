@@ -11,7 +11,17 @@ from torchdemand.analysis import dynamics
 from torchdemand.analysis.draws import LEVEL, Fitted, term_of
 from torchdemand.errors import choose
 from torchdemand.modules import Autoregression
-from torchdemand.report.style import BLUE, GREY, ORANGE, amounts, band, chosen_series, figure, text
+from torchdemand.report.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    amounts,
+    band,
+    chosen_series,
+    figure,
+    series_title,
+    text,
+)
 
 _MOST_STORES = 20
 _MOST_TICKS = 30
@@ -204,8 +214,6 @@ def plot_forecast(
         rows = table[index * periods : (index + 1) * periods]
         each.plot(panel.timeline.labels, panel.array(target)[index], color=GREY, linewidth=0.8)
         band(each, rows[panel.time], rows, level)
-        each.set(
-            title=text(panel.series[index] or ""), xlabel=text(panel.time), ylabel=text(target)
-        )
+        each.set(title=series_title(fit, index), xlabel=text(panel.time), ylabel=text(target))
         amounts(each.yaxis)
     return result

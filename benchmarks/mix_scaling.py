@@ -1,0 +1,87 @@
+"""The marketing-mix sampler beside NumPyro's NUTS on one posterior, and its growth to 190 regions.
+
+python benchmarks/mix_scaling.py [robyn] [retailer] [geo20] [regions]
+"""
+
+import argparse
+import resource
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from harness import ROOT, machine, markdown_table, peer_environment
+from mmm.cases import CASES, Case
+from same_posterior import HEADER, compare
+
+import torchdemand as td
+
+
+def fitted(frame: pd.DataFrame, case: Case, **options: Any) -> tuple[td.Fit, float]:
+    start = time.perf_counter()
+    panel = td.Panel.from_frame(frame, time=case.time, group=case.group)
+    model = td.MarketingMix(panel, case.target, case.media, case.controls)
+    return td.fit(model, panel, progress=False, **options), time.perf_counter() - start
+
+
+def against_numpyro(python: Path, name: str, folder: Path) -> list[list[str]]:
+    case = CASES[name]
+    fit, seconds = fitted(case.split(folder)[0], case, min_ess=1000)
+    batch = fit.model.prepare(fit.panel)
+    data = batch.terms["media"] | {"target": batch.target, "observed": batch.observed}
+    data |= {
+        f"{term}:features": each["features"]
+        for term, each in batch.terms.items()
+        if "features" in each
+    }
+    for site, param in fit.model.params.items():
+        data |= {f"{site}:{key}": value for key, value in param.prior.named_buffers(recurse=False)}
+        data[f"{site}:shape"] = param.start
+    draws = {"warmup": case.peer_draws, "draws": 2 * case.peer_draws}
+    return [
+        [name, *row] for row in compare(python, "peers.numpyro_mix", data, fit, seconds, **draws)
+    ]
+
+
+def regions(folder: Path) -> None:
+    frame = td.read_table(folder / "deepcausalmmm" / "mmm_data.csv.gz")
+    media, controls = (tuple(frame.filter(regex=f"^{kind}")) for kind in ("impressions", "control"))
+    case = Case("", "weekid", "target_visits", media, controls, "dmacode")
+    codes, rows = sorted(frame["dmacode"].unique()), []
+    for step in (10, 1):
+        fit, seconds = fitted(frame[frame["dmacode"].isin(codes[::step])], case)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        rows.append(
+            [
+                str(len(codes[::step])),
+                f"{seconds:.0f}",
+                f"{peak:.1f}",
+                str(fit.diagnostics.converged),
+            ]
+        )
+        print(fit, f"{seconds:.0f} s", flush=True)
+    print(markdown_table(["regions", "seconds", "peak GB", "converged"], rows))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*CASES, "regions"])
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
+    parser.add_argument("--envs", type=Path, default=ROOT / ".peers")
+    parser.add_argument("--peer-python")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", td.DataWarning)
+    print(machine())
+    fitted(CASES["robyn"].split(args.data)[0], CASES["robyn"])
+    for name in (name for name in args.parts if name in CASES):
+        rows = against_numpyro(
+            peer_environment("numpyro", args.envs, args.peer_python), name, args.data
+        )
+        print(markdown_table(["case", *HEADER], rows, labels=2), flush=True)
+    if "regions" in args.parts:
+        regions(args.data)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+import statsmodels.api as sm
+
+import torchdemand as td
+from tests.helpers import mix, quick, sales, shelf, system
+from torchdemand.modules import Controls, Intercept, NegativeBinomial
+
+
+def test_counts_match_statsmodels_and_predict_whole_numbers():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(300)
+    frame = pd.DataFrame(
+        {"week": range(300), "x": x, "y": rng.negative_binomial(3, 3 / (3 + np.exp(0.5 * x)))}
+    )
+    panel = td.Panel.from_frame(frame, "week")
+    model = td.Model(panel, NegativeBinomial("y"), {"intercept": Intercept(), "x": Controls(["x"])})
+    fit = quick(model, panel, "map", use_priors=False)
+    reference = sm.NegativeBinomial(frame["y"], sm.add_constant(x)).fit(disp=0)
+    predicted, shape = fit.predict(), fit.summary()["mean"]["concentration"]
+    np.testing.assert_allclose(predicted["mean"], reference.predict(), rtol=1e-3)
+    assert 1 / shape == pytest.approx(reference.params["alpha"], rel=1e-2)
+    law = scipy.stats.nbinom(shape, shape / (shape + predicted["mean"]))
+    np.testing.assert_array_equal(predicted["upper"], law.ppf(0.95))
+    with pytest.raises(td.DataError, match="not a count"):
+        td.Model(panel, NegativeBinomial("x"), {"intercept": Intercept()})
+
+
+def test_t_errors_keep_roi_despite_outliers():
+    frame = sales(1, 104)
+    spoiled = frame.assign(
+        sales=frame["sales"].mask(
+            frame.index.isin(frame["tv"].nlargest(4).index), 3 * frame["sales"]
+        )
+    )
+    clean, plain, robust = (
+        td.analysis.roi(quick(*mix(table, likelihood=name), "map"))["mean"]["tv"]
+        for table, name in ((frame, "gaussian"), (spoiled, "gaussian"), (spoiled, "student_t"))
+    )
+    assert abs(robust - clean) < abs(plain - clean) / 3
+
+
+@pytest.mark.parametrize("method", ["hmc", "svi", "map"])
+@pytest.mark.parametrize("name", ["student_t", "negative_binomial"])
+def test_a_demand_system_takes_them_on_the_gradient_engines(name, method, tmp_path):
+    frame = shelf(4, 40)
+    frame["units"] = np.ceil(5 * frame["units"] / frame["units"].median())
+    fit = quick(
+        *system(frame, "ridge", likelihood=name),
+        method,
+        **{"warmup": 10} if method == "hmc" else {},
+    )
+    fit.save(tmp_path)
+    predicted = td.load(tmp_path).predict()
+    assert frame["units"].between(predicted["lower"], predicted["upper"]).mean() > 0.75

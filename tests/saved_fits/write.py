@@ -1,0 +1,44 @@
+"""Write a small fit of each model in the current format: `python -m tests.saved_fits.write`.
+
+Run it once for each new format version. Earlier versions' folders never change.
+"""
+
+from pathlib import Path
+
+import pandas as pd
+
+from tests import helpers
+from torchdemand.storage.folder import VERSION
+
+
+def models():
+    frame = helpers.sales(2, 30)
+    test = {
+        "channel": "tv",
+        "start": frame["week"][0],
+        "end": frame["week"][20],
+        "lift": 1e5,
+        "standard_error": 5e4,
+    }
+    return {
+        "marketing_mix": (*helpers.mix(frame, lift_tests=pd.DataFrame([test])), "hmc"),
+        "demand_system": (*helpers.system(helpers.shelf(4, 20)), "gibbs"),
+        "sparse_demand": (*helpers.sparse(helpers.deals(2, 2, 30)), "coordinate"),
+        "threshold_pricing": (*helpers.threshold(helpers.brands(2, 30)), "gibbs"),
+        "multistore_var": (
+            *helpers.var(helpers.chain(2, 30), precision_fusion=5, precision_sparsity=1),
+            "proximal",
+        ),
+    }
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"v{VERSION}"
+    folder.mkdir()
+    for name, (model, panel, method) in models().items():
+        fit = helpers.quick(
+            model, panel, method, **{"draws": 4} if method in ("hmc", "gibbs") else {}
+        )
+        fit.save(folder / name)
+        fit.predict().tail(5).to_csv(folder / name / "predicted.csv")
+        fit.summary()[["mean"]].to_csv(folder / name / "summary.csv")

@@ -1,0 +1,156 @@
+"""The contract checks that the built-in parts pass, for parts of your own.
+
+Each raises an `AssertionError` that says what is wrong, and leaves its argument unchanged.
+"""
+
+import tempfile
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand import fitting, simulate
+from torchdemand.core.prior import Prior
+from torchdemand.core.runtime import seeded
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataWarning
+from torchdemand.inference.result import Diagnostics, Result
+from torchdemand.models import MarketingMix
+from torchdemand.modules import Adstock, Model, Saturation
+
+__all__ = ["check_layer", "check_model", "check_penalty", "check_prior"]
+
+_CPU = torch.device("cpu")
+_STEP = 1e-6
+
+
+def check_model(model: Model) -> None:
+    """Gradients, batch shapes, dtype and device, and saving and loading, on its own panel."""
+    own = model._copy().to(_CPU, torch.float64)
+    with seeded(0, _CPU), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        with torch.no_grad():
+            for raw in own.parameters():
+                raw += 0.1 * torch.randn_like(raw) * raw.requires_grad
+        for check in (_gradients, _batches, _placement, _saving):
+            try:
+                check(own)
+            except (AssertionError, RuntimeError, TypeError, ValueError, IndexError) as error:
+                raise AssertionError(f"{check.__doc__} {error}") from error
+
+
+def check_layer(layer: Adstock | Saturation) -> None:
+    """`check_model` on a small marketing mix that uses this adstock or saturation."""
+    check_model(_small_mix(**{"adstock" if isinstance(layer, Adstock) else "saturation": layer}))
+
+
+def check_prior(prior: Prior) -> None:
+    """`check_model` on a small marketing mix that has this prior on its controls."""
+    check_model(_small_mix(priors={"controls": prior}))
+
+
+def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
+    """That `prox(x, step)` minimises ½|v - x|² + step value(v), against many other points."""
+    with seeded(0, _CPU):
+        for size, step in ((0.3, 0.1), (1.0, 0.5), (3.0, 1.0), (1.0, 3.0)):
+            x = size * torch.randn(shape, dtype=torch.float64)
+            given = x.clone()
+            best = penalty.prox(given, step)
+            _require(torch.equal(given, x), "prox must not change its input.")
+            _require(best.shape == x.shape, "prox must keep its input's shape.")
+            _require(
+                penalty.prox(x.float(), step).dtype == torch.float32, "prox must keep the dtype."
+            )
+            rivals = [
+                x,
+                0 * x,
+                *(best + s * torch.randn_like(x) for s in (1e-4, 0.01, 0.3) for _ in range(20)),
+            ]
+            for unit in torch.eye(x.numel(), dtype=x.dtype).reshape(-1, *shape):
+                rivals += [best + unit * (share * x - best) for share in torch.linspace(0, 1, 11)]
+                rivals += [best + 1e-4 * unit, best - 1e-4 * unit]
+            first, *rest = (
+                float((v - x).square().sum() / 2 + step * penalty.value(v).sum())
+                for v in [best, *rivals]
+            )
+            _require(
+                first <= min(rest) + 1e-9,
+                f"prox at step {step} is not the minimiser: it reaches {first:.9g}, and another "
+                f"point {min(rest):.9g}.",
+            )
+
+
+def _require(holds: Any, message: str) -> None:
+    if not holds:
+        raise AssertionError(message)
+
+
+def _small_mix(**arguments: Any) -> Model:
+    panel = Panel.from_frame(simulate.marketing_mix(2, 40).frame, "week", "region")
+    return MarketingMix(panel, "sales", ["tv", "search"], ["price"], seasonality=0, **arguments)
+
+
+def _values(model: Model) -> dict[str, Tensor]:
+    return {name: param().detach() for name, param in model.params.items()}
+
+
+def _gradients(model: Model) -> None:
+    """The loss must be finite, with gradients that match finite differences."""
+    model.loss(model.panel).backward()
+    for name, param in model.params.items():
+        if param.fixed:
+            continue
+        direction, start, ends = torch.randn_like(param.raw), param.raw.detach().clone(), []
+        for sign in (1, -1):
+            param.raw.data = start + sign * _STEP * direction
+            ends.append(model.loss(model.panel).item())
+        param.raw.data = start
+        slope = 0.0 if param.raw.grad is None else float((param.raw.grad * direction).sum())
+        numeric = (ends[0] - ends[1]) / (2 * _STEP)
+        close = abs(slope - numeric) <= 1e-4 * abs(numeric) + 1e-8 * (1 + abs(ends[0]))
+        _require(close, f"For {name!r} they are {slope:.6g} and {numeric:.6g}.")
+
+
+@torch.no_grad()
+def _batches(model: Model) -> None:
+    """With leading axes on the parameters, each result must equal that of its own values."""
+    params = model.params
+    singles = [
+        {
+            name: p.domain.constrain(p.raw + 0.1 * torch.randn_like(p.raw))
+            for name, p in params.items()
+        }
+        for _ in range(7)
+    ]
+
+    def evaluate(values: dict[str, Tensor]) -> list[Tensor]:
+        with model.using(values):
+            priors = (p.log_prior(p()) for p in params.values() if p.prior is not None)
+            return [model.log_likelihood(model.panel), *priors]
+
+    stacked = evaluate({name: torch.stack([each[name] for each in singles]) for name in params})
+    separate = [torch.stack(each) for each in zip(*map(evaluate, singles), strict=True)]
+    torch.testing.assert_close(stacked, separate)
+
+
+@torch.no_grad()
+def _placement(model: Model) -> None:
+    """Every tensor must follow the model's dtype and device: keep constants in buffers."""
+    narrow, expected = model._copy().float(), model(model.panel)
+    # A tensor made without a device lands on meta, and fails when it meets real data.
+    with torch.device("meta"):
+        found, loss = narrow(narrow.panel), narrow.loss(narrow.panel)
+    _require(loss.device == _CPU, "The loss left the device.")
+    torch.testing.assert_close(found, expected.float(), rtol=1e-3, atol=1e-3)
+
+
+def _saving(model: Model) -> None:
+    """A saved fit must load as it was."""
+    draws = {k: v[None, None] for k, v in _values(model).items() if not model.params[k].auxiliary}
+    fit = fitting.Fit(
+        model, model.panel, Result(draws, Diagnostics(True, "", 0)), {"method": "map"}
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(folder)
+        _require(fitting.load(folder).predict().equals(fit.predict()), "Its predictions differ.")
