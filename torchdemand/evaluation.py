@@ -70,6 +70,7 @@ def backtest(
             f"{folds} fold(s) of {horizon} periods leave nothing to train on: column "
             f"{panel.time!r} has {panel.shape[1]}. Use fewer folds or a shorter horizon."
         )
+    options.setdefault("progress", False)
     jobs = [(model, panel, int(origin), horizon, level, options) for origin in origins]
     done = dict(run_jobs(_fold, jobs, workers, cluster))
     results = [done[index] for index in range(folds)]
@@ -113,7 +114,7 @@ def _fold(
         # The data's warnings were given when the model was built, and convergence is collected.
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
-        fit = fitting.fit(model._rebuilt(training), training, **({"progress": False} | options))
+        fit = fitting.fit(model._rebuilt(training), training, **options)
         test = frame[held_out & known]
         ours, naive = scored_forecast(fit, test, level), seasonal_naive(fit, test, level)
     return ours, naive, fit.diagnostics.converged, int(held_out.sum())

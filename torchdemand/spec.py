@@ -63,14 +63,14 @@ class Spec:
         panel, arguments = Panel.from_frame(frame, **self._keys), self._arguments
         if isinstance(tree := arguments.get("tree"), dict):
             source = self.files.get("tree", frame)
-            options = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
+            options: Any = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
             _check("tree", ProductTree.from_frame, options, skip=1)
             arguments["tree"] = ProductTree.from_frame(
                 matched(source, _strings(options)), **options
             )
         arguments |= {k: matched(v, panel.keys) for k, v in self.files.items() if k != "tree"}
         if isinstance(traits := arguments.get("traits"), dict):
-            columns = {name: arguments.get(name) for name in ("units", "price")} | traits
+            columns: Any = {name: arguments.get(name) for name in ("units", "price")} | traits
             _check("traits", derive_traits, columns, skip=1)
             arguments["traits"] = derive_traits(panel, **columns)
         if isinstance(tests := arguments.get("lift_tests"), list):

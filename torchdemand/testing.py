@@ -32,7 +32,7 @@ def check_model(model: Model) -> None:
         warnings.simplefilter("ignore", DataWarning)
         with torch.no_grad():
             for raw in own.parameters():
-                raw += 0.1 * torch.randn_like(raw) * raw.requires_grad
+                raw.add_(0.1 * torch.randn_like(raw) * raw.requires_grad)
         for check in (_gradients, _batches, _placement, _saving):
             try:
                 check(own)

@@ -110,6 +110,7 @@ def test_day_and_month_order_is_right_or_refused(tmp_path, seed):
         ("a,b\n01/02/2024,1\n", "dayfirst=", {"dayfirst": True}, pd.Timestamp("2024-02-01")),
         ("a,b\n$1,1\n€2,2\n", "text=", {"text": ["a"]}, "$1"),
         ("a,b\nPl\x9d,1\n".encode("latin-1"), "encoding=", {"encoding": "cp1250"}, "Plť"),
+        ("a,b\nМосква,1\n".encode("cp1251"), "encoding=", {"encoding": "cp1251"}, "Москва"),
         ("x,y\na,b\n1,2\n3,4\n", "header=", {"header": 2}, 1),
     ],
 )
@@ -117,6 +118,11 @@ def test_an_ambiguity_names_the_argument_that_settles_it(tmp_path, content, caus
     with pytest.raises(td.DataError, match=cause):
         read(tmp_path, content)
     assert read(tmp_path, content, **option)["a"][0] == first
+
+
+def test_a_total_row_is_pointed_out(tmp_path):
+    with pytest.warns(td.DataWarning, match="'week'.*'Total'"):
+        read(tmp_path, "week,x\n" + "".join(f"{i},1\n" for i in range(20)) + "Total,20\n")
 
 
 def test_a_workbook_with_two_tables_needs_a_sheet(tmp_path):

@@ -231,14 +231,14 @@ def _limits(window: _Window, bounds: Bounds, total: float | None, size: float) -
         )
     lower = np.where((low < seen[0])[:, None], 0, lowest)
     upper = highest * (high / seen[1].clip(1e-300)).clip(1)[:, None]
-    index = np.arange(lower.size).reshape(lower.shape)
+    cells = np.arange(lower.size).reshape(lower.shape)
     typical = ((window.usual + window.highest) / 2).ravel() / size
     return Limits(
         lower.ravel() / size,
         upper.ravel() / size,
         typical.clip(1e-6 * typical.max()),
         (0, np.inf) if total is None else (1, 1),
-        list(zip(index, low / size, high / size, strict=True)),
+        list(zip(cells, low / size, high / size, strict=True)),
     )
 
 

@@ -46,11 +46,11 @@ def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL)
     names = {param: name for name, param in fit.model.params.items()}
     own, table = (_elementwise(fit, names[param], level) for param in (system.own, system.cross))
     row_item = panel.series_item if system.by_group else np.arange(len(panel.items))
-    row, column = np.divmod(np.arange(len(table)), len(panel.items))
-    diagonal = row_item[row] == column
+    row, rival = np.divmod(np.arange(len(table)), len(panel.items))
+    diagonal = row_item[row] == rival
     table.loc[diagonal] = own.to_numpy()
     items = pd.Index(panel.items)
-    keys = {"item": items[row_item[row]], "price_of": items[column]}
+    keys = {"item": items[row_item[row]], "price_of": items[rival]}
     if system.by_group:
         keys = {"group": pd.Index(panel.groups)[panel.series_group[row]]} | keys
     shown = diagonal | system.cross.get_buffer("mask").cpu().numpy().ravel()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from torchdemand.errors import DataError, check_flag, choose, listing
 from torchdemand.modules import Model, PriceSystem, SparseFeatures
 from torchdemand.modules.model import Batch
 
-Costs = float | Mapping[Label, float] | pd.Series
+Costs: TypeAlias = float | Mapping[Label, float] | pd.Series
 
 _CURRENT_YEARS = 0.25
 _RANDOM_STARTS = 3
@@ -96,8 +96,8 @@ def optimize_prices(
         lower[own] = np.fmin(lower[own], most) if np.isnan(least) else least
         upper[own] = np.fmax(upper[own], least) if np.isnan(most) else most
 
-    cost = _unit_costs(costs if objective == "profit" else 0.0, panel, series)
-    price, cost, index = (torch.tensor(x, device=model.device) for x in (now, cost, member))
+    unit_cost = _unit_costs(costs if objective == "profit" else 0.0, panel, series)
+    price, cost, index = (torch.tensor(x, device=model.device) for x in (now, unit_cost, member))
 
     def earned(ratio: Tensor) -> Tensor:
         return (units(ratio[index].log()) * (price * ratio[index] - cost)).sum(-1)
@@ -191,7 +191,8 @@ def _totals(
         torch.from_numpy(margins).to(batch.target),
     )
     return Draws.of(fit).map(
-        lambda _: fit.model.outlook(batch, half)[0][:, *cells] @ weights, batch.target.numel()
+        lambda _: fit.model.outlook(batch, half)[0][:, cells[0], cells[1]] @ weights,
+        batch.target.numel(),
     )
 
 
@@ -221,7 +222,7 @@ def _demand(fit: Fitted, rows: pd.DataFrame, column: str) -> Callable[[Tensor], 
         raise DataError(
             "Some series have had no value of a control for a year. Drop them and refit."
         )
-    dearer = model._batch(panel.assign({column: panel.numbers(column) * np.e}))
+    dearer = model._batch(panel.assign({column: panel.numbers(column) * np.exp(1)}))
 
     def units(change: Tensor) -> Tensor:
         shift = (

@@ -1,5 +1,7 @@
 """Scoring forecasts against what happened."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -46,7 +48,7 @@ def _table(keys: pd.DataFrame, actual: np.ndarray, table: np.ndarray) -> pd.Data
     return keys.assign(actual=actual, **columns, crps=crps)
 
 
-def scores(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def scores(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
     """A row of scores per forecast, over the rows that all of them could score."""
     common = np.all([table["crps"].notna() for table in tables.values()], 0)
     rows = {}

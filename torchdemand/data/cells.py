@@ -8,15 +8,16 @@ from typing import Any
 import pandas as pd
 
 from torchdemand.data.dates import moments, regular_reading
-from torchdemand.data.header import folded
+from torchdemand.data.header import VALUE, folded
 from torchdemand.data.numbers import Numerals
-from torchdemand.errors import DataError, choose, listing
+from torchdemand.errors import DataError, choose, listing, warn
 
 _BLANKS = ["", "nan", "NaN", "NULL", "null", "N/A", "n/a", "#N/A"]
 _BLANK_AMONG_VALUES = ["NA", "None"]  # in a column of words these may be a region or a promotion
 _FLAGS = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0}
 _TIME_NAME = re.compile(r"(?<![a-z])(date|datum|week|wk|day|month|period|time|dt)(?![a-z])")
 _EXCEL_EPOCH, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (25_569, 73_050)  # 1970 to 2100
+_STRAY_SHARE = 0.1
 _STRING = "string[pyarrow]"
 
 
@@ -87,7 +88,19 @@ def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> A
                 return numerals, numbers
         elif not len(numbers) and (found := _flags_or_dates(filled, dayfirst)) is not None:
             return found
+        _warn_if_stray(text[~text.isin(_BLANK_AMONG_VALUES)])
     return text.astype(str)
+
+
+def _warn_if_stray(text: pd.Series) -> None:
+    """A total, a row of units or a spreadsheet error leaves a whole column as text."""
+    stray = text[~text.str.fullmatch(VALUE)]
+    if 0 < len(stray) <= _STRAY_SHARE * len(text):
+        warn(
+            f"Column {text.name!r} is mostly numbers or dates, but is left as text because of "
+            f"{listing(stray.unique(), 3)} (index {listing(stray.index, 3)}). Correct or remove "
+            "those cells, or name the column in text=."
+        )
 
 
 def _native(column: pd.Series) -> pd.Series:

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections import Counter
@@ -128,7 +129,9 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     except UnicodeDecodeError as error:
         damaged = any(ord(each) > 127 for each in content.decode("utf-8", "ignore"))
         undefined = any(byte in content for byte in b"\x81\x8d\x8f\x90\x9d")
-        if encoding or damaged or undefined:
+        # Western words rarely have four accented letters in a row; other alphabets always do.
+        foreign = re.search(rb"[\xc0-\xff]{4}", content)
+        if encoding or damaged or undefined or foreign:
             line = content.count(b"\n", 0, error.start) + 1
             raise DataError(
                 f"line {line} is not {encoding or 'UTF-8, and the file is not Windows-1252'}. Name "

@@ -9,7 +9,7 @@ import pandas as pd
 from torchdemand.errors import DataError, listing
 
 SAMPLE_ROWS = 100
-_VALUE = re.compile(r"[-+(\s$€£¥]*\d[\d\s.,:/'-]*[%$€£¥)\s]*")
+VALUE = r"[-+(\s$€£¥]*\d[\d\s.,:/'-]*[%$€£¥)\s]*"  # looks like a number or a date
 
 
 def is_blank(cell: Any) -> bool:
@@ -17,7 +17,7 @@ def is_blank(cell: Any) -> bool:
 
 
 def _is_value(cell: Any) -> bool:
-    return bool(_VALUE.fullmatch(cell)) if isinstance(cell, str) else cell is not None
+    return bool(re.fullmatch(VALUE, cell)) if isinstance(cell, str) else cell is not None
 
 
 def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int | None) -> int:
@@ -75,7 +75,7 @@ def named(body: pd.DataFrame, names: Sequence[Any]) -> pd.DataFrame:
 
 def matched(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
     """Rename columns to the wanted names from which they differ only in case and spaces."""
-    names, renamed = list(dict.fromkeys(wanted)), {}
+    names, renamed = list(dict.fromkeys(wanted)), dict[Any, str]()
     for name in (name for name in names if name not in frame.columns):
         found = [column for column in frame.columns if folded(column) == folded(name)]
         if len(found) > 1:

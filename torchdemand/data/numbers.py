@@ -62,6 +62,8 @@ def _marks(text: pd.Series) -> set[str]:
 
 def _bare(text: pd.Series) -> pd.Series:
     """Without currency and percent signs, and with any way of writing a minus put in front."""
+    if text.str.contains("[０-９]").any():
+        text = text.str.normalize("NFKC")
     for pattern, replacement in (
         ("[\u00a0\u202f\u2009]", " "),
         ("[−–]", "-"),

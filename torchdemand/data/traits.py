@@ -1,5 +1,7 @@
 """Tables that describe series."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -38,7 +40,7 @@ def standardized_traits(panel: Panel, traits: pd.DataFrame) -> pd.DataFrame:
             f"Columns {listing(keys)} of traits have no row for series "
             f"{listing(labels[rows < 0])}. Add them, or drop their sales."
         )
-    columns = {}
+    columns: dict[Any, Any] = {}
     for name, column in table.drop(columns=keys).iloc[rows].reset_index(drop=True).items():
         values = column if is_text(column) else pd.to_numeric(column, errors="coerce").astype(float)
         bad = values.isna() | values.isin([np.inf, -np.inf])

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from torchdemand.core.runtime import default_device, threads
 from torchdemand.data.panel import Panel
@@ -14,7 +14,7 @@ from torchdemand.inference.hmc import HMC
 from torchdemand.inference.mode import posterior_mode
 from torchdemand.inference.nuts import PyroNUTS
 from torchdemand.inference.penalized.engine import regress, sparse_term
-from torchdemand.inference.penalized.solver import Settings
+from torchdemand.inference.penalized.solver import Settings, SolverName
 from torchdemand.inference.prior import sample_prior
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.proximal_fit import proximal_mode
@@ -93,7 +93,7 @@ def _engine(model: Model, method: str) -> Any:
             raise ValueError(
                 f"A sparse regression has no priors for {method!r}. Use 'coordinate' or 'proximal'."
             )
-        return partial(regress, solver=method)
+        return partial(regress, solver=cast(SolverName, method))
     if method != "proximal" and any(param.penalty is not None for param in model.params.values()):
         raise ValueError(
             f"Method {method!r} cannot take a penalty. Use method='proximal', or give a prior."

@@ -1,7 +1,7 @@
 """The demand system of Smith and Griffin."""
 
 from collections.abc import Iterable, Mapping
-from typing import Literal
+from typing import Literal, cast
 
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
@@ -82,7 +82,7 @@ class DemandSystem(Model):
             kind = choose("prior", prior or ("hierarchical_ridge" if tree else "ridge"), _PRIORS)
             if issubclass(kind, TreePrior) and tree is None:
                 raise ValueError(f"The prior {prior!r} needs tree=, a ProductTree.")
-            prior = kind(tree) if issubclass(kind, TreePrior) else kind()
+            prior = cast(Prior, kind(tree) if issubclass(kind, TreePrior) else kind())
         full = choose("covariance", covariance, {"diagonal": False, "full": True})
         if full and by_group:
             raise ValueError("A full covariance needs the shared matrix. Leave out by_group.")

@@ -1,7 +1,7 @@
 """What is known about a media term from outside the data: lift tests, and priors on ROI."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,7 @@ class Calibration(nn.Module):
     media: Tensor  # [arm, channel, series, period]: the data, then the other arms
     weight: Tensor  # [contrast, series, period]
     measured: Tensor  # [2, test]
+    priors: Any
 
     def __init__(
         self,
@@ -48,7 +49,7 @@ class Calibration(nn.Module):
         priors: Mapping[str, Prior],
     ) -> None:
         super().__init__()
-        contrasts, measured = [], np.zeros((2, 0))
+        contrasts, measured = list[Contrast](), np.zeros((2, 0))
         if tests is not None:
             contrasts, measured = read_tests(tests, panel, term.spend)
         self.tested, usable = len(contrasts), term.usable(panel)

@@ -89,7 +89,7 @@ def _contrast(rows: pd.DataFrame, panel: Panel, spend: dict[str, str]) -> Contra
             _reject(rows, (codes < 0) & ~blank, f"name a {key!r} that is not in the data")
             where &= (codes[:, None] == member) | blank[:, None]
     period = np.arange(panel.shape[1])
-    begun = where.any(0)[:, None] & (period >= test["start"])
+    begun = where.any(0, keepdims=True).T & (period >= test["start"])
     window, counted = begun & (period <= test["end"]), begun & (period <= test["measured_until"])
     _reject(rows, every & (counted & ~panel.present).any(), "cover periods that have no row")
 

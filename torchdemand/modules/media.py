@@ -110,7 +110,8 @@ class Media(LinearTerm):
         )
         self._warn_if_weak(values / scale[..., None], panel.present)
         if self.calibrated:
-            self.calibration = Calibration(self, panel, *self._likelihood, *self._known)
+            (likelihood,), (tests, priors) = self._likelihood, self._known
+            self.calibration = Calibration(self, panel, likelihood, tests, priors)
 
     def prepare(self, panel: Panel) -> Data:
         media = panel.tensor(np.stack([_checked(panel, name) for name in self.columns]))

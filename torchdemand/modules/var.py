@@ -113,7 +113,7 @@ class Autoregression(Term):
             regression.best_ridge(),
             pair_weights(panel, distances, traits),
         )
-        axes = {"group": panel.groups, "response": variables}
+        axes: dict[str, Any] = {"group": panel.groups, "response": variables}
         impulses = [f"{name} lag {lag + 1}" for lag in range(self.lags) for name in variables]
         penalty = self.penalty_for(fusion, sparsity, self.weights(regression))
         self.coefficient = Param(
@@ -141,7 +141,7 @@ class Autoregression(Term):
         )
 
     def penalty_for(self, fusion: float | None, sparsity: float | None, weights: Tensor) -> Fusion:
-        inner = L1(sparsity) if self.blocks is None else GroupLasso(self.blocks, sparsity)
+        inner = L1(sparsity) if self.blocks is None else GroupLasso(self.blocks.tolist(), sparsity)
         inner.weights = weights
         return Fusion(fusion, inner, pair_weights=self.pair_weights, axis=-3).to(weights.device)
 

@@ -1,6 +1,7 @@
 """The likelihood of several series per group, with errors correlated within the group."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -73,7 +74,11 @@ class VectorGaussian(Likelihood):
         self.unit = constant(np.sqrt((centred**2).mean((0, 1)).filled(1))).clamp_min(1e-100)
         ones = np.ones(panel.shape[0])
         self.scale = TargetScale(ones, ones, 0 * ones, 1.0, ~np.isnan(self._changes(panel)).any(0))
-        dims = {"group": panel.groups, "response": self.variables, "other": self.variables}
+        dims: dict[str, Any] = {
+            "group": panel.groups,
+            "response": self.variables,
+            "other": self.variables,
+        }
         squares = self.unit[:, None] * self.unit
         self.precision = Param(dims, init=np.eye(len(squares)), unit=1 / squares, fixed=True)
         self.covariance = Param(dims, init=np.eye(len(squares)), unit=squares, fixed=True)

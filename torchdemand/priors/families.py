@@ -20,6 +20,10 @@ class Family(Prior):
     """A prior given by a few named arguments. An argument that is itself a prior is learned."""
 
     _family: ClassVar[type[dist.Distribution]]
+    # The arguments that samplers read. Each is a buffer, or a Param if it is learned.
+    scale: Any
+    shape: Any
+    rate: Any
 
     def __init__(self, relative: bool, **arguments: Argument) -> None:
         super().__init__(relative=relative)

@@ -197,12 +197,12 @@ class TreePrior(GlobalLocal):
         )
         masks = [param.mask]
         for nesting in reversed(self.nestings):
-            masks.insert(0, None if param.mask is None else nesting.up(masks[0].double()) > 0)  # type: ignore[union-attr, operator]
+            masks.insert(0, None if param.mask is None else nesting.up(masks[0].double()) > 0)  # type: ignore[union-attr]
         self.mean1 = parent = Param(dims_at(0), prior=self._top_prior[0], unit=unit, mask=masks[0])
         self.top = [parent]
         for depth, nesting in zip(depths, self.nestings, strict=True):
             suffix = "" if depth == depths[-1] else str(depth + 1)
-            level = self._add_level(suffix, dims_at(depth), parent, nesting)  # type: ignore[arg-type]
+            level = self._add_level(suffix, dims_at(depth), parent, nesting)
             if suffix:
                 level.node = parent = Param(
                     dims_at(depth),

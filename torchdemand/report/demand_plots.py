@@ -77,6 +77,7 @@ def plot_elasticity_distributions(fit: Fitted) -> Figure:
         each.hist(
             table["mean"][rows], bins=int(np.clip(np.sqrt(rows.sum()) * 2, 5, 60)), color=BLUE
         )
+        each.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         each.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
         each.set(xlabel=f"{kind}-price elasticity, posterior mean", ylabel=unit)
     return result

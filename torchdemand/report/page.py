@@ -25,7 +25,7 @@ from torchdemand.report.overview import main_figures, main_tables
 from torchdemand.report.sparse_plots import plot_lift
 from torchdemand.report.tables import csv_bytes, flat, number
 
-_SHOWN_ROWS = 40
+_SHOWN_ROWS = 25
 _EMBEDDED_ROWS = 20_000
 _PERIODS = 13
 _AVERAGE_CHANGE = 0.02

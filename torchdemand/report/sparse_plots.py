@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.lift import PromotionLift
@@ -94,6 +95,8 @@ def plot_lift(lift: PromotionLift) -> Figure:
         ylabel="Promoted rows",
         title="Promotion lift",
     )
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5) if high < 30 * low else (1, 3)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     axes.legend(frameon=False)
     return result

@@ -89,9 +89,11 @@ def chosen_series(fit: Fitted, labels: Any = None) -> list[int]:
     ]
 
 
+def keyed(key: Any, label: Any) -> str:
+    """A label, with its column's name in front if it is a bare number."""
+    return f"{key} {label}" if str(label).isdigit() else str(label)
+
+
 def series_title(fit: Fitted, index: int) -> str:
-    """A series' keys, with the column's name before any bare number."""
     keys = fit.panel.key_frame(np.array([index])).astype(object).iloc[0].items()
-    return text(
-        ", ".join(f"{key} {label}" if str(label).isdigit() else str(label) for key, label in keys)
-    )
+    return text(", ".join(keyed(key, label) for key, label in keys))

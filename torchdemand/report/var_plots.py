@@ -19,6 +19,7 @@ from torchdemand.report.style import (
     band,
     chosen_series,
     figure,
+    keyed,
     series_title,
     text,
 )
@@ -84,7 +85,7 @@ def plot_store_clusters(
         _label_stores(each.yaxis, rows["group"].tolist())
         amounts(each.xaxis)
         each.set(
-            title=text(f"{impulse} on {response}"),
+            title=text(f"{impulse}\non {response}"),
             xlabel="Effect (grey: not clearly non-zero)",
             ylabel=text(fit.panel.group or ""),
         )
@@ -131,19 +132,21 @@ def plot_networks(
                 place[edge.target],
                 place[edge.source],
                 arrowprops=style
-                | {"linewidth": 0.4 + 3 * abs(edge.mean) / edges["mean"].abs().max()},
+                | {"linewidth": 0.4 + 2 * abs(edge.mean) / edges["mean"].abs().max()},
             )
         for item, point in place.items():
             each.text(
-                *point,
+                point[0],
+                point[1],
                 text("" if item is None else item),
                 ha="center",
                 va="center",
                 fontsize="x-small",
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
             )
         each.set(xlim=(-1.25, 1.25), ylim=(-1.15, 1.25), aspect="equal")
         each.set_title(
-            text("" if group is None else f"{fit.panel.group} {group}"), fontsize="medium"
+            text("" if group is None else keyed(fit.panel.group, group)), fontsize="medium"
         )
         each.axis("off")
     result.suptitle(text(f"Effects of {impulse} on {response}"))
@@ -196,7 +199,7 @@ def plot_impulse_responses(
         paths = table["mean"][(table["response"] == response) & (table["impulse"] == impulse)]
         each.plot(paths.to_numpy().reshape(-1, periods + 1).T, color=BLUE, alpha=0.5, linewidth=1)
         each.set(
-            title=text(f"{impulse} on {response}"),
+            title=text(f"{impulse}\non {response}"),
             xlabel="Periods after a unit shock",
             ylabel="Cumulative response" if cumulative else "Response",
         )

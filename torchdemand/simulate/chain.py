@@ -52,7 +52,7 @@ def retailer(stores: int = 6, weeks: int = 156, *, seed: int = 0) -> Retailer:
     pressure, effects = zip(*advertising(rng, stores, weeks).values(), strict=True)
     channels = pd.Index(["tv", "search", "social", "print"], name="channel")
     spend = np.array(pressure) * revenue.mean(1, keepdims=True) * 0.5
-    units = (base * (1 + sum(effects))[:, None]).round()
+    units = (base * (1 + np.sum(effects, 0))[:, None]).round()
 
     dates = pd.date_range("2023-01-02", periods=weeks, freq="7D")
     names = [f"store {index + 1}" for index in range(stores)]

@@ -1,5 +1,7 @@
 """Draws from standard conditionals, batched over all leading axes."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -37,12 +39,12 @@ def accept(log_ratio: Tensor) -> Tensor:
 
 def log_scale_density(param: Param, value: Tensor) -> Tensor:
     """The prior density of the log of a positive parameter, elementwise, up to a constant."""
-    prior = param.prior
+    prior: Any = param.prior
     if _is_standard(param) and type(prior) in (HalfCauchy, RootInverseGamma):
         stated = value if prior is None or prior.unit is None else value * prior.unit
         if type(prior) is HalfCauchy:
             return (stated / torch.addcmul(prior.scale**2, stated, stated)).log()
-        return -2 * prior.shape * stated.log() - prior.rate / stated.square()  # type: ignore[union-attr, operator]
+        return -2 * prior.shape * stated.log() - prior.rate / stated.square()
     density = param.distribution().log_prob(value) + value.log()
     if param.domain.kind == "positive":
         return density

@@ -60,7 +60,7 @@ class CorrelatedSystemBlock(Block):
                 self.target[..., i, :] - values[:, i] @ self.design[i].T,
                 expected + unseen[:, i],
             )
-        state[self.cross] = values[..., :items] * self.cross.mask
+        state[self.cross] = values[..., :items] * self.cross.get_buffer("mask")
         state |= equations.scatter(values[..., items:])
         self.errors = errors = self._stretch(state, errors, inverse)
 
@@ -78,7 +78,7 @@ class CorrelatedSystemBlock(Block):
         prior = self.cross.prior
         if not isinstance(prior, GlobalLocal) or (scale := prior.levels[-1].scale) is None:
             return errors
-        deviation = (state[self.cross] - prior.centre()) * self.cross.mask
+        deviation = (state[self.cross] - prior.centre()) * self.cross.get_buffer("mask")
         effect = times(self.design[..., : deviation.shape[-1]], deviation)
         weighted = inverse @ effect
         factor = stretch(

@@ -1,5 +1,7 @@
 """What the data says about a tree prior's finest means, with the elasticities integrated out."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
@@ -15,7 +17,7 @@ class GroupDesign:
     def __init__(self, equations: Equations, nesting: Nesting, solver: Solver) -> None:
         self.nesting, self.solver = nesting, solver
         self.summed = nesting.up_along(1, equations.rotated.prices, 2)
-        self.own = None
+        self.own: Any = None
         if equations.complete:
             # The shared basis holds every price, so each equation's own is taken out again.
             self.own = equations.rotated.prices[0].mT[equations.item]

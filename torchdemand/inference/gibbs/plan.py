@@ -72,7 +72,8 @@ def _is_threshold_model(model: Model) -> bool:
         or not model._is_additive()
     ):
         return False
-    (price,), (season,) = prices, seasons
+    price: Any = prices[0]
+    season: Any = seasons[0]
     second, series = price.coefficient.prior, season.peak.shape[0]
     plain = [term for term in model.terms.values() if term not in (price, season)]
     if not (plain and all(map(_is_plain, plain)) and isinstance(second, TraitRegression)):
@@ -124,7 +125,8 @@ def _price_system(model: Model) -> str | None:
 
 
 def _system_blocks(model: Model, panel: Panel, name: str, chains: int) -> list[Block]:
-    system, likelihood = model.terms[name], model.likelihood
+    system = model.terms[name]
+    likelihood: Any = model.likelihood
     full = isinstance(likelihood, CorrelatedGaussian)
     _require_memory(model, panel, system, chains, full)
     equations = Equations(model, model.prepare(panel), name)
@@ -132,7 +134,7 @@ def _system_blocks(model: Model, panel: Panel, name: str, chains: int) -> list[B
         CorrelatedSystemBlock(equations, likelihood.covariance)
         if full
         else SystemBlock(equations, likelihood.noise)
-    )  # type: ignore[arg-type]
+    )
     # What a tree move covers needs no other block, unless it has local scales.
     moved = main.moves if isinstance(main, SystemBlock) else {}
     shrunk = [

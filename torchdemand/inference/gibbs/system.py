@@ -70,7 +70,7 @@ class SystemBlock(Block):
             centre, local = self.prior.centre(), self.prior.local_scale()
             scale = self.prior.global_scale().reshape(-1, 1).expand_as(noise)
         if not isinstance(solver, Spectral):
-            solver.set_local(local * self.cross.mask)
+            solver.set_local(local * self.cross.get_buffer("mask"))
         fitted = self._at_prior_mean(state, centre)
 
         residual, squares = self._residual(state, fitted)
@@ -85,7 +85,7 @@ class SystemBlock(Block):
         deviation = solver.draw(factor, residual)
 
         squares = squares + (residual - times(rotated.prices, deviation)).square().sum(-1)
-        state[self.cross] = deviation.add_(centre).mul_(self.cross.mask)
+        state[self.cross] = deviation.add_(centre).mul_(self.cross.get_buffer("mask"))
         state[self.noise] = noise = conjugate.scale(
             self.noise, factor.noise, equations.counts, squares
         )
@@ -99,7 +99,10 @@ class SystemBlock(Block):
             return self.design.predict(state[self.means[-1]])
         if self.prior:
             return centre
-        return times(self.solver.prices, (centre * self.cross.mask).expand_as(state[self.cross]))
+        return times(
+            self.solver.prices,
+            (centre * self.cross.get_buffer("mask")).expand_as(state[self.cross]),
+        )
 
     def _residual(self, state: State, fitted: Tensor) -> tuple[Tensor, Tensor]:
         """The rotated residual at the cross elasticities' prior mean, and the squares outside

@@ -47,7 +47,9 @@ class Settings:
                 "A penalty needs value(x) and prox(x, step), as in td.penalties.L1(); got "
                 f"{penalty!r}."
             )
-        lower, upper, device = -np.inf, np.inf, torch.device(device or "cpu")
+        lower: Any = -np.inf
+        upper: Any = np.inf
+        device = torch.device(device or "cpu")
         if isinstance(penalty, Box):
             lower, upper = (
                 limit.double().cpu().numpy() for limit in (penalty.lower, penalty.upper)

@@ -38,7 +38,7 @@ class Selector:
     rows: list[dict[str, object]] = field(default_factory=list)
 
     def run(self) -> tuple[Estimate, Pair, Pair]:
-        at, chosen, history = self.estimator.start(), {}, []
+        at, chosen, history = self.estimator.start(), dict[str, float](), []
         for turn in range(_ROUNDS):
             self.turn = turn
             edges = []
