@@ -83,7 +83,10 @@ def optimize_budget(
 
     # The search sees shares of the budget and of its effect, so that the currency cannot matter.
     def added(x: Tensor) -> Tensor:
-        return window.added(x * size)
+        # What happens without any spend moves a quantile, but not the best mean.
+        with torch.no_grad():
+            without = 0 if quantile is None else window.expected(0 * x)
+        return (window.expected(x * size) - without).sum(-1)
 
     def outcomes(x: np.ndarray) -> np.ndarray:
         spend = torch.from_numpy(x * size).to(fit.model.device)
@@ -179,11 +182,6 @@ class _Window:
             data[name] = term._scaled_data(data[name]["media"] + own / term.scale)
         expected = self.model.expected(replace(self.batch, terms=data))
         return expected.flatten(-2)[..., self.counted].double()
-
-    def added(self, spend: Tensor) -> Tensor:
-        with torch.no_grad():
-            without = self.expected(0 * spend)
-        return (self.expected(spend) - without).sum(-1)
 
     def filled(self, spend: np.ndarray) -> pd.DataFrame:
         media = self.media(self._tensor(spend)).cpu().numpy()[:, self.series, self.period]

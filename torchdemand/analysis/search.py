@@ -15,6 +15,9 @@ from torchdemand.errors import ConvergenceWarning, warn
 from torchdemand.inference.proximal import ProximalGradient
 
 _SCREENING_DRAWS = 40
+_SCREENING_STEPS = 12
+_FINALISTS = 4
+_TOLERANCE = 1e-6  # of the outcome, where more precision would take long
 _CHUNK_CELLS = 200_000
 _MAX_STEPS = 400
 _PATIENCE = 4
@@ -80,14 +83,19 @@ def maximize(
     """
     if quantile is not None and not 0 < quantile < 1:
         raise ValueError(f"quantile must lie between 0 and 1, as in 0.1, not {quantile}.")
-    every = slice(None, None, -(-len(draws) // _SCREENING_DRAWS))
+    # A large panel averages over its series, and so needs fewer draws to rank the starts.
+    count = int(np.clip(_CHUNK_CELLS // cells, 3, _SCREENING_DRAWS))
+    every = slice(None, None, -(-len(draws) // count))
     few = Draws(draws.model, {name: value[every] for name, value in draws.values.items()})
     whole = _Objective(draws, outcome, cells, quantile)
-    with threads(1 if cells * len(draws) < _CHUNK_CELLS else None):
+    large = cells * len(draws) > 10 * _CHUNK_CELLS
+    with threads(None if large else 1):
         rough = _Objective(few, outcome, cells, quantile)
-        ends = [rough.climb(limits, limits.project(start), 1e-6)[0] for start in starts]
+        ends = [rough.climb(limits, limits.project(x), 1e-6, _SCREENING_STEPS)[0] for x in starts]
+        ends = sorted(ends, key=rough.score, reverse=True)[:_FINALISTS]
+        ends = [rough.climb(limits, x, 1e-7, _MAX_STEPS)[0] for x in ends]
         best = max([*ends, limits.project(starts[0])], key=whole.score)
-        x, settled = whole.climb(limits, best, 1e-11)
+        x, settled = whole.climb(limits, best, _TOLERANCE if large else 1e-11, _MAX_STEPS)
     if not settled:
         warn(
             f"The search was still improving after {_MAX_STEPS} steps, so a slightly better plan "
@@ -112,12 +120,14 @@ class _Objective:
     def score(self, x: np.ndarray) -> float:
         return float(np.sort(self._values(self._tensor(x))) @ self.weights)
 
-    def climb(self, limits: Limits, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
+    def climb(
+        self, limits: Limits, start: np.ndarray, tolerance: float, steps: int
+    ) -> tuple[np.ndarray, bool]:
         x = self._tensor(start).requires_grad_()
         optimizer = ProximalGradient([x], self._tensor(limits.metric), limits)  # type: ignore[arg-type]
         history: list[float] = []
         tolerance = max(tolerance, torch.finfo(self.draws.model.dtype).eps)
-        for _ in range(_MAX_STEPS):
+        for _ in range(steps):
             history.append(float(optimizer.step(lambda: self._loss(x))))
             if (
                 settled := len(history) > _PATIENCE

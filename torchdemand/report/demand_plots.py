@@ -8,7 +8,7 @@ from torchdemand.analysis.demand import elasticities, required_system
 from torchdemand.analysis.draws import Fitted
 from torchdemand.data.labels import Label
 from torchdemand.errors import choose
-from torchdemand.report.style import BLUE, GREY, figure, text
+from torchdemand.report.style import BLUE, GREY, amounts, figure, text
 
 _MOST_TICKS = 40
 
@@ -50,10 +50,9 @@ def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
         for draw in (axes.hlines, axes.vlines):
             draw(edges, -0.5, len(items) - 0.5, color=GREY, linewidth=0.3 if depth else 0.9)
         if len(items) > _MOST_TICKS:
-            ticks, names = (
-                (edges[1:] + edges[:-1]) / 2,
-                [str(x).rpartition(" > ")[2] for x in labels],
-            )
+            leaves = [str(label).rpartition(" > ")[2] for label in labels]
+            names = leaves if len(set(leaves)) == len(leaves) else labels
+            ticks = (edges[1:] + edges[:-1]) / 2
     every = slice(None, None, -(-len(names) // _MOST_TICKS))
     shown = [text(name) for name in names[every]]
     axes.set_yticks(ticks[every], shown, fontsize="x-small")
@@ -78,6 +77,7 @@ def plot_elasticity_distributions(fit: Fitted) -> Figure:
             table["mean"][rows], bins=int(np.clip(np.sqrt(rows.sum()) * 2, 5, 60)), color=BLUE
         )
         each.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        amounts(each.xaxis)
         each.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
         each.set(xlabel=f"{kind}-price elasticity, posterior mean", ylabel=unit)
     return result
