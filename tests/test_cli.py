@@ -144,7 +144,7 @@ def test_the_demo_fits_five_models_and_reports(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert printed.count(" converged: ") == len(list(tmp_path.glob("logs/*/events*"))) == 5
     assert all(f"\n{channel} " in printed for channel in ("tv", "search", "social", "print"))
-    assert "to profit per period" in (tmp_path / "report.html").read_text()
+    assert "profit per period by" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")

@@ -74,3 +74,14 @@ def test_compare_prefers_the_model_that_has_the_real_channels(frame):
     assert table["difference"]["idle"] < -3 * table["standard_error"]["idle"] < 0
     with pytest.warns(td.DataWarning, match="flatters"):
         td.compare(fits, frame)
+
+
+@pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
+def test_numbered_months_repeat_yearly_and_a_fold_before_a_channel_is_left_out():
+    frame = helpers.sales(1, 48).assign(week=range(48))
+    frame["tv"] = np.where(frame["week"] >= 41, frame["week"], 0)
+    with pytest.warns(td.DataWarning, match="leave out fold 0"):
+        table = td.backtest(
+            *helpers.mix(frame, period=12), 4, 2, method="map", starts=1
+        ).predictions
+    assert table["naive"].tolist() == frame["sales"][32:36].tolist()

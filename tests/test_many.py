@@ -82,3 +82,12 @@ def test_a_cluster_gives_the_same_fits_and_folds_though_a_worker_is_killed(
     assert (tmp_path / "died").exists()
     assert_same(fits, expected)
     pd.testing.assert_frame_equal(remote.scores, td.backtest(*sparse(table), 4, 2).scores)
+
+
+def test_a_fit_saved_by_hand_is_not_replaced(table, tmp_path):
+    rows = table[table["store"] == "north"]
+    td.fit(*sparse(rows, features=["brand"])).save(tmp_path / "north")
+    before = (tmp_path / "north" / "fit.json").read_bytes()
+    with pytest.warns(td.DataWarning, match="other data"):
+        td.fit_many(build, rows, "store", tmp_path, workers=1)
+    assert (tmp_path / "north" / "fit.json").read_bytes() == before

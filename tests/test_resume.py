@@ -77,7 +77,8 @@ def test_an_interrupted_run_resumes_to_the_same_result(name, tmp_path, monkeypat
     resumed = run(**saving, resume=True)
     torch.testing.assert_close(resumed._result.draws, whole._result.draws, rtol=0, atol=0)
     assert len(steps) < total
-    assert list(tmp_path.iterdir()) == []
+    resumed.save(tmp_path / "fit")
+    assert not (tmp_path / "run").exists()
 
 
 def test_a_damaged_checkpoint_is_refused(frame, tmp_path):

@@ -64,7 +64,7 @@ def demo(out: Path | None, force: bool) -> None:
 @_force
 def init(data: Path, model: str, out: Path, force: bool, **reading: Any) -> None:
     """Write a commented spec from the columns of the table DATA."""
-    _refuse_to_overwrite(out, force)
+    _refuse_to_overwrite(out, force, data)
     from torchdemand.core.files import write_atomically
     from torchdemand.data import read_table
     from torchdemand.starter import starter
@@ -97,10 +97,8 @@ def fit(
     """Fit the model that the TOML file SPEC describes."""
     if by is None and (workers or cluster):
         raise click.UsageError("--workers and --cluster need --by.")
-    if by is None and not resume and (out / _CHECKPOINT).exists():
-        if not force:
-            raise click.ClickException(f"{out} holds an unfinished fit. Add --resume or --force.")
-        (out / _CHECKPOINT).unlink()
+    if by is None and not (resume or force) and (out / _CHECKPOINT).exists():
+        raise click.ClickException(f"{out} holds an unfinished fit. Add --resume or --force.")
     if by is None and not (out / _CHECKPOINT).exists():
         _refuse_to_overwrite(out, force)
     from torchdemand import runs
@@ -135,7 +133,7 @@ def fit(
 @_force
 def predict(folder: Path, data: Path, out: Path, level: float, force: bool, **reading: Any) -> None:
     """Predict a table's rows from the fit saved in DIR."""
-    _check_csv(out, force)
+    _check_csv(out, force, data)
     from torchdemand import runs
     from torchdemand.report.tables import write_csv
 
@@ -186,7 +184,7 @@ def optimize(
 ) -> None:
     """Advise a budget or prices from the fit saved in DIR."""
     if out is not None:
-        _check_csv(out, force)
+        _check_csv(out, force, costs)
     from torchdemand import runs
     from torchdemand.report.tables import as_text, write_csv
 
@@ -201,13 +199,15 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _check_csv(path: Path, force: bool) -> None:
+def _check_csv(path: Path, force: bool, source: Path | None) -> None:
     if path.suffix.lower() in (".xlsx", ".parquet", ".gz", ".tsv"):
         raise click.ClickException(f"The table is written as CSV, so {path} should end in .csv.")
-    _refuse_to_overwrite(path, force)
+    _refuse_to_overwrite(path, force, source)
 
 
-def _refuse_to_overwrite(path: Path, force: bool) -> None:
+def _refuse_to_overwrite(path: Path, force: bool, source: Path | None = None) -> None:
+    if source is not None and path.exists() and path.samefile(source):
+        raise click.ClickException(f"{path} is the input. Choose another --out.")
     # Logs alone are what an interrupted or refused fit leaves behind.
     taken = path.is_file() or (
         path.is_dir()

@@ -73,17 +73,20 @@ def backtest(
     options.setdefault("progress", False)
     jobs = [(model, panel, int(origin), horizon, level, options) for origin in origins]
     done = dict(run_jobs(_fold, jobs, workers, cluster))
-    results = [done[index] for index in range(folds)]
-    for origin, result in zip(origins, results, strict=True):
-        if isinstance(result, Exception):
-            result.add_note(f"In the fold that trains until {panel.timeline.label(origin - 1)}.")
-            raise result
-    ours, naive, converged, held_out = zip(*results, strict=True)
+    failed = {i: error for i, error in sorted(done.items()) if isinstance(error, Exception)}
+    for index, error in failed.items():
+        where = f"fold {index}, which trains until {panel.timeline.label(origins[index] - 1)}"
+        if len(failed) == folds or not isinstance(error, DataError):
+            error.add_note(f"In {where}.")
+            raise error
+        warn(f"The scores leave out {where}: {error}")
+    kept = [index for index in range(folds) if index not in failed]
+    ours, naive, converged, held_out = zip(*(done[index] for index in kept), strict=True)
     by_fold = {
-        index: scores({"model": ours[index], "seasonal naive": naive[index]}).assign(
-            origin=panel.timeline.labels[origin - 1], converged=converged[index]
+        index: scores({"model": own, "seasonal naive": plain}).assign(
+            origin=panel.timeline.labels[origins[index] - 1], converged=settled
         )
-        for index, origin in enumerate(origins)
+        for index, own, plain, settled in zip(kept, ours, naive, converged, strict=True)
     }
     predictions, baseline = (
         pd.concat(each, keys=by_fold, names=["fold"]) for each in (ours, naive)
@@ -92,8 +95,8 @@ def backtest(
     if missed := sum(held_out) - overall["rows"].iloc[0]:
         warn(f"{missed} held-out row(s) are not scored: they are blank, or their series is new.")
     if not all(converged):
-        failed = listing(index for index, each in enumerate(converged) if not each)
-        warn(f"The fits of folds {failed} did not converge.", ConvergenceWarning)
+        short = listing(index for index, each in zip(kept, converged, strict=True) if not each)
+        warn(f"The fits of folds {short} did not converge.", ConvergenceWarning)
     predictions = predictions.assign(naive=baseline["mean"].to_numpy()).reset_index("fold")
     return Backtest(overall, pd.concat(by_fold, names=["fold"]), predictions)
 

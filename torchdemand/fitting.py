@@ -32,6 +32,8 @@ class Fit:
     `model` is its own copy of the model, and `panel` the training data that the model reads.
     """
 
+    _checkpoint: Path | None = None
+
     def __init__(
         self, model: Model, panel: Panel, result: Result, settings: dict[str, Any]
     ) -> None:
@@ -92,6 +94,9 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a folder, replacing any fit already there."""
         storage.write(Path(path), self.model, self.panel, self._result, self._settings)
+        if self._checkpoint is not None:
+            self._checkpoint.unlink(missing_ok=True)
+            self._checkpoint = None
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -120,7 +125,7 @@ def fit(
         device: where to compute; by default the model's device.
         log_dir: a folder for TensorBoard events.
         checkpoint: a file that keeps the run's state, written at most every `checkpoint_seconds`,
-            and removed when the run ends.
+            and removed when the fit is saved.
         resume: continue from `checkpoint` if it exists, to the result of an unbroken run.
         options: the method's own, which `docs/fitting.md` lists.
     """
@@ -163,8 +168,7 @@ def fit(
             )
     finally:
         tracker.close()
-    if checkpoint is not None:
-        Path(checkpoint).unlink(missing_ok=True)
+    fitted._checkpoint = None if checkpoint is None else Path(checkpoint)
     _warn_if_short(method, result.diagnostics)
     return fitted
 

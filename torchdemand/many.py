@@ -13,18 +13,17 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from torchdemand import fitting, storage
-from torchdemand.core.files import write_atomically
 from torchdemand.data.labels import Label, encode, levels_of
 from torchdemand.data.panel import Panel, check_frame
 from torchdemand.errors import ConvergenceWarning, DataError, DataWarning, listing, warn
 from torchdemand.modules.model import Model
 from torchdemand.parallel import Cluster, run_jobs
 from torchdemand.report.cautions import collecting
+from torchdemand.report.page import remove_results
 from torchdemand.report.tables import write_csv
 
 Build = Callable[[pd.DataFrame], Model | tuple[Model, Panel]]
 
-_DONE = "fingerprint.txt"
 _STATUS = ["status", "converged", "message", "warnings", "folder"]
 
 
@@ -82,33 +81,26 @@ def fit_many(
         raise TypeError("fit_many takes no checkpoint: with out=, a rerun skips the finished fits.")
     scratch = tempfile.TemporaryDirectory() if out is None else None
     folder, labels = Path(scratch.name if scratch else str(out)), levels_of(frame[by])
+    if (listed := folder / "status.csv").exists() and ",".join(
+        _STATUS
+    ).encode() not in listed.read_bytes():
+        raise FileExistsError(f"{str(listed)!r} is not from an earlier run. Choose another folder.")
     names, jobs = [_folder_name(label) for label in labels], []
     for name, (_, rows) in zip(names, frame.groupby(encode(frame[by], labels)), strict=True):
-        done = folder / name / _DONE
-        saved = done.read_text() if done.is_file() and storage.is_whole(folder / name) else None
         logs = {"log_dir": Path(options["log_dir"], name)} if options.get("log_dir") else {}
-        jobs.append((build, rows, options | logs, saved, overwrite))
+        jobs.append((build, rows, options | logs, _saved_fingerprint(folder / name), overwrite))
     status: dict[int, tuple[Any, ...]] = {}
     outcomes = run_jobs(_fit_one, jobs, workers, cluster)
     for index, outcome in tqdm(
         outcomes, "fits", len(jobs), leave=False, disable=not progress, delay=1
     ):
-        place = folder / names[index]
-        if isinstance(outcome, BaseException):
-            cause = " ".join(str(outcome).split())
-            status[index] = ("failed", False, f"{type(outcome).__name__}: {cause}", "", "")
-            continue
-        files, notes = outcome
-        if files:
-            _install(place, files)
-        state = storage.diagnostics(place)
-        status[index] = (
-            "fitted" if files else "skipped",
-            state.converged,
-            state.message,
-            notes,
-            place.name,
-        )
+        try:
+            if isinstance(outcome, BaseException):
+                raise outcome
+            status[index] = _install(folder / names[index], *outcome)
+        except Exception as error:
+            cause = " ".join(str(error).split())
+            status[index] = ("failed", False, f"{type(error).__name__}: {cause}", "", "")
     table = pd.DataFrame([status[i] for i in range(len(jobs))], pd.Index(labels, name=by), _STATUS)
     write_csv(table, folder / "status.csv")
     _warn_about(table)
@@ -140,22 +132,35 @@ def _fit_one(
         fingerprint = storage.fingerprint(model, panel, settings)
         if saved not in (None, fingerprint) and not overwrite:
             raise FileExistsError(
-                "Its saved fit has other data or arguments. Use overwrite or --force."
+                "Its saved fit has other data or arguments, or is damaged. Use overwrite or "
+                "--force."
             )
         files = {}
         if saved != fingerprint:
             with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the status says so
-                fitting.fit(model, panel, progress=False, **options).save(scratch)
+                fit = fitting.fit(model, panel, progress=False, **options)
+                fit._settings["fingerprint"] = fingerprint
+                fit.save(scratch)
                 files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
-            files[_DONE] = fingerprint.encode()
     return files, " ".join(notes)
 
 
-def _install(place: Path, files: dict[str, bytes]) -> None:
-    (place / _DONE).unlink(missing_ok=True)
-    storage.commit(place, {name: content for name, content in files.items() if name != _DONE})
-    write_atomically(place / _DONE, files[_DONE])
+def _saved_fingerprint(place: Path) -> str | None:
+    """None where there is no fit, and empty for one that is damaged or was not saved from here."""
+    try:
+        return storage.outline(place)[0].get("fingerprint", "")
+    except DataError:
+        return "" if (place / storage.MANIFEST).exists() else None
+
+
+def _install(place: Path, files: dict[str, bytes], notes: str) -> tuple[Any, ...]:
+    """Save any new fit, and give the partition's status."""
+    if files:
+        storage.commit(place, files)
+        remove_results(place)
+    state = storage.outline(place)[1]
+    return "fitted" if files else "skipped", state.converged, state.message, notes, place.name
 
 
 def _warn_about(status: pd.DataFrame) -> None:
@@ -163,8 +168,7 @@ def _warn_about(status: pd.DataFrame) -> None:
     if failed.any():
         warn(
             f"{failed.sum()} of {len(status)} fits failed: {listing(status.index[failed])}. The "
-            "first "
-            f"says: {status['message'][failed].iloc[0]}"
+            f"first says: {status['message'][failed].iloc[0]}"
         )
     if (short := ~failed & ~status["converged"]).any():
         warn(f"The fits of {listing(status.index[short])} did not converge.", ConvergenceWarning)

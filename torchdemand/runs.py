@@ -8,15 +8,18 @@ import pandas as pd
 
 from torchdemand import analysis, fitting, storage
 from torchdemand.analysis.media import media_terms
+from torchdemand.analysis.pricing import Costs
 from torchdemand.data import read_table
-from torchdemand.data.header import matched
-from torchdemand.errors import DataError, warn
+from torchdemand.data.cells import FLAGS
+from torchdemand.data.dates import AmbiguousDatesError
+from torchdemand.data.header import folded, matched
+from torchdemand.errors import DataError, listing, warn
 from torchdemand.many import Fits, fit_many
 from torchdemand.parallel import Cluster
 from torchdemand.report.cautions import cautions
 from torchdemand.report.findings import Tables, budget_advice, price_advice
 from torchdemand.report.overview import main_figures, main_tables
-from torchdemand.report.page import Section, section, write_page
+from torchdemand.report.page import Section, remove_results, section, write_page
 from torchdemand.report.tables import write_csv
 from torchdemand.spec import Spec
 
@@ -26,10 +29,15 @@ _MOST_SECTIONS = 12
 def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) -> fitting.Fit:
     """Fit and save. The logs replace those of any earlier fit."""
     model = spec.build(spec.table(data))
-    options = {"log_dir": out / "logs", "progress": sys.stderr.isatty()} | options | spec.fit
+    options = {"log_dir": out / "logs", "progress": sys.stderr.isatty()} | spec.fit | options
+    if "checkpoint" in options and not options["resume"]:
+        options["checkpoint"].unlink(missing_ok=True)
     earlier = list(Path(options["log_dir"]).glob("events.out.tfevents.*"))
     result = fitting.fit(model, model.panel, **options)
+    replacing = (out / storage.MANIFEST).exists()
     result.save(out)
+    if replacing:
+        remove_results(out)
     for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
         log.unlink()
     return result
@@ -60,7 +68,9 @@ def fit_by(
     cluster: Cluster,
     force: bool,
 ) -> Fits:
-    frame = spec.table(data, by)
+    frame = spec.table(data)
+    alike = [name for name in frame if folded(name) == folded(by)]
+    by = alike[0] if len(alike) == 1 else by
     options = {"progress": sys.stderr.isatty()} | spec.fit
     return fit_many(
         spec.build, frame, by, out, workers=workers, cluster=cluster, overwrite=force, **options
@@ -69,17 +79,19 @@ def fit_by(
 
 def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any]) -> pd.DataFrame:
     fit = fitting.load(folder)
-    labels = [name for name in fit.panel.columns if fit.panel.column(name).dtype.kind == "O"]
+    panel, needed = fit.panel, list(dict.fromkeys([*fit.panel.keys, *fit.model.columns]))
+    labels = [name for name in needed if panel.column(name).dtype.kind == "O"]
+    dates = [panel.time] * (panel.timeline.unit != "number")
     try:
-        frame = read_table(
-            data, **reading, text=[c for c in labels if c in [*fit.panel.keys, *fit.model.columns]]
-        )
-    except DataError as error:
-        if "dayfirst=" not in str(error):
-            raise
+        frame = read_table(data, **reading, text=labels, dates=dates)
+    except AmbiguousDatesError:
         # A few dates rarely show their own order, but the training calendar does.
-        frame = read_table(data, **reading, text=[fit.panel.time])
-    return fit.predict(matched(frame, [*fit.panel.keys, *fit.model.columns]), level)
+        frame = read_table(data, **reading, text=[*labels, panel.time])
+    frame = matched(frame, needed)
+    for name in (name for name in needed if name in frame and name not in labels):
+        flags = frame[name].astype(str).str.lower().map(FLAGS)
+        frame[name] = flags if flags.notna().all() else frame[name]  # a lone N was left as text
+    return fit.predict(frame, level)
 
 
 def saved_fits(folder: Path) -> list[Path]:
@@ -126,13 +138,17 @@ def optimize(folder: Path, costs: Path | None, given: dict[str, Any]) -> tuple[p
     return prices.prices, price_advice(prices, given.get("objective", "profit"))
 
 
-def _costs(path: Path | None, fit: fitting.Fit) -> pd.Series | None:
-    if path is None or fit.panel.item is None:
-        return None if path is None else read_table(path).iloc[0, -1]
-    table = matched(read_table(path), [fit.panel.item, "cost"])
-    if not {fit.panel.item, "cost"} <= set(table.columns):
-        raise DataError(f"{path.name!r} needs the columns {fit.panel.item!r} and 'cost'.")
-    return table.set_index(fit.panel.item)["cost"]
+def _costs(path: Path | None, fit: fitting.Fit) -> Costs | None:
+    if path is None:
+        return None
+    item = fit.panel.item
+    needed = ["cost"] if item is None else [item, "cost"]
+    table = matched(read_table(path), needed)
+    if not set(needed) <= set(table.columns):
+        raise DataError(f"{path.name!r} needs the column(s) {listing(needed)}.")
+    if item is None and table["cost"].nunique() != 1:
+        raise DataError(f"{path.name!r} must hold one cost, since the model has one product.")
+    return table["cost"].max() if item is None else table.set_index(item)["cost"]
 
 
 def _write_tables(tables: Tables, out: Path) -> None:

@@ -13,6 +13,7 @@ from torchdemand import models, modules, penalties, priors
 from torchdemand.analysis import derive_traits
 from torchdemand.data import Panel, ProductTree, read_table
 from torchdemand.data.header import matched
+from torchdemand.data.labels import column_list
 from torchdemand.errors import choose, suggestion
 
 _SECTIONS = ("data", "model", "fit")
@@ -49,14 +50,23 @@ class Spec:
         files = {k: read_table(path.parent / v) for k, v in paths.items() if isinstance(v, str)}
         return cls(path.parent, data, model, fit, files)
 
-    def table(self, data: Path | None = None, *more: str) -> pd.DataFrame:
+    def table(self, data: Path | None = None) -> pd.DataFrame:
         """The table to fit, with its columns spelt as the spec spells them."""
         self._check_keys()
         if data is None and "path" not in self.data:
             raise ValueError("[data] needs 'path', the table to fit.")
         reading = {key: value for key, value in self.data.items() if key in _READING}
-        frame = read_table(data or self.folder / self.data["path"], **reading)
-        return matched(frame, [*more, *_strings([self._keys, self._arguments])])
+        path = data or self.folder / self.data["path"]
+        wanted = _strings([self._keys, self._arguments])
+        frame = matched(read_table(path, **reading), wanted)
+        # As numbers, the codes 10.1 and 10.10 would be one.
+        keys = [self.data[role] for role in ("group", "item") if self.data.get(role) in frame]
+        if codes := [
+            key for key in keys if frame[key].dtype.kind == "f" and (frame[key] % 1).any()
+        ]:
+            reading["text"] = [*column_list("text", reading.get("text")), *codes]
+            frame = matched(read_table(path, **reading), wanted)
+        return frame
 
     def build(self, frame: pd.DataFrame) -> modules.Model:
         """The model on these rows. Paths in the spec are relative to the spec's own folder."""

@@ -19,6 +19,7 @@ _HINTS = {
     "media": "spend|cost|tv|radio|search|social|print|facebook|google|video|ooh|mdsp|email|_s$",
     "promotion": "promo|deal|feat|display|tpr",
 }
+_UNLIKE = "competitor|_per_|holiday|impression|click|_i$|unit.?cost"
 _ABOUT = {
     "time": "one row per period: dates or whole numbers",
     "group": "the store or region, if there are several",
@@ -43,8 +44,14 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
     free = [str(column) for column in frame.columns]
 
     def take(role: str, kinds: str, most: int | None = 1) -> list[str]:
-        fitting = [column for column in free if frame[column].dtype.kind in kinds]
-        found = [c for hint in _HINTS[role].split("|") for c in _matching(hint, fitting)]
+        fitting = [
+            c
+            for c in free
+            if frame[c].dtype.kind in kinds and not re.search(_UNLIKE, c, re.IGNORECASE)
+        ]
+        hints = _HINTS[role].split("|")
+        found = [c for hint in hints for c in fitting if re.search(hint, c, re.IGNORECASE)]
+        found.sort(key=lambda column: column.casefold() not in hints)
         found = list(dict.fromkeys(found or (fitting if kinds == "M" else [])))[:most]
         free[:] = [column for column in free if column not in found]
         return found
@@ -87,12 +94,6 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         "seed = 0",
     ]
     return "\n".join(lines) + "\n"
-
-
-def _matching(hint: str, columns: list[str]) -> list[str]:
-    """Columns that are the hint itself come before those that contain it."""
-    found = [column for column in columns if re.search(hint, column, re.IGNORECASE)]
-    return sorted(found, key=lambda column: column.casefold() != hint)
 
 
 def _toml(value: Any) -> str:

@@ -9,6 +9,7 @@ from tests.helpers import MEDIA, mix, quick, sales
 from torchdemand.analysis import optimize_budget
 from torchdemand.analysis.prediction import with_history
 from torchdemand.analysis.search import Limits
+from torchdemand.report.findings import budget_advice
 
 TOTAL = 150_000
 
@@ -119,3 +120,17 @@ def test_the_projection_is_the_nearest_point_within_the_limits(seed):
     )
     found = Limits(0 * upper, upper, metric, total, parts).project(x)
     np.testing.assert_allclose(found, reference.x, atol=1e-5)
+
+
+def test_a_plan_has_no_events_and_no_closed_regions(frame):
+    frame = frame.assign(fair=np.where(frame.index % 15 == 3, 1, np.nan))[:-9]
+    with pytest.warns(td.DataWarning):
+        fit = quick(*mix(frame, events=["fair"]), "map")
+    with pytest.warns(td.DataWarning, match="'region 3' have no row"):
+        plan = optimize_budget(fit, by_group=True)
+    assert plan.rows["fair"].isna().all()
+    assert plan.allocation.query("group == 'region 3'")["spend"].sum() == 0
+
+
+def test_the_advice_says_when_the_budget_itself_changes(fit):
+    assert budget_advice(fit, optimize_budget(fit, marginal_roi=50), 13).startswith("Spending 0 in")

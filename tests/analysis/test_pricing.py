@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import numpy as np
@@ -30,8 +31,8 @@ def test_a_lone_price_is_the_monopoly_price():
 @pytest.mark.parametrize("limit", [None, 0.01])
 def test_prices_beat_a_grid_of_predictions(pair, limit):
     fit, costs = pair
-    current = optimize_prices(fit, costs).prices.set_index("item")["current"]
-    bounds = {item: (0.85 * price, 1.15 * price) for item, price in current.items()}
+    now = optimize_prices(fit, costs, by_group=True).prices.groupby("item")["current"]
+    bounds = {item: (0.85 * each.min(), 1.15 * each.max()) for item, each in now}
     plan = optimize_prices(fit, costs, bounds=bounds, max_average_change=limit)
     change = plan.prices.set_index("item")["change"]
     base = plan.rows.assign(price=plan.rows["price"] / (1 + plan.rows["product"].map(change)))
@@ -58,7 +59,7 @@ def test_bad_costs_and_bounds_are_named(pair):
     with pytest.raises(td.DataError, match=second):
         optimize_prices(fit, {first: 1.0})
     with pytest.raises(ValueError, match=f"bounds of '{first}' force"):
-        optimize_prices(fit, costs, bounds={first: (500, 600)}, max_average_change=0.01)
+        optimize_prices(fit, costs, bounds={first: (500, 900)}, max_average_change=0.01)
     with pytest.raises(ValueError, match="needs costs"):
         optimize_prices(fit)
 
@@ -76,3 +77,26 @@ def test_plans_for_a_threshold_model_total_its_predictions():
         compare_price_plans(fit, {"flat": flat, "short": flat[:-1]})
     with pytest.raises(ValueError, match="compare_price_plans"):
         optimize_prices(fit, 0.5)
+
+
+@pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
+def test_bounds_hold_in_every_store_and_a_discontinued_rival_keeps_its_price():
+    frame = shelf(4, 40)
+    frame = frame[(frame["product"] != "p1") | (frame["week"] < frame["week"].unique()[20])]
+    frame = frame.assign(
+        price=frame["price"] * np.where(frame["store"] == frame["store"].iloc[0], 1.3, 1)
+    )
+    fit, most = quick(*system(frame), "gibbs"), frame["price"][frame["product"] == "p2"].median()
+    plan = optimize_prices(fit, 100.0, bounds={"p2": (None, most)})
+    assert plan.rows["price"][plan.rows["product"] == "p2"].max() == pytest.approx(most)
+    predicted = fit.predict(plan.rows)["mean"] @ (plan.rows["price"] - 100)
+    assert predicted == pytest.approx(plan.outcome["mean"]["optimized"], rel=1e-9)
+
+
+def test_a_plan_over_past_weeks_follows_its_own_sales():
+    frame = brands()
+    fit, late = quick(*threshold(frame), "gibbs"), frame["week"] >= frame["week"].unique()[-6]
+    plans = {"was": frame[late], "cut": frame[late].assign(price=0.9 * frame["price"])}
+    earlier = copy.copy(fit)
+    earlier.panel = fit.panel.align(frame[~late])
+    np.testing.assert_allclose(compare_price_plans(fit, plans), compare_price_plans(earlier, plans))

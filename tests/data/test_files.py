@@ -193,3 +193,71 @@ def test_duplicates_merge_with_prices_weighted_by_units():
     np.testing.assert_array_equal(
         [panel.numbers("q"), panel.numbers("p")], [[4, 0, np.nan], [5, 2, 1]]
     )
+
+
+WEEKS = pd.date_range("2024-01-07", periods=52, freq="7D")
+MONTHS = pd.date_range("2022-01-01", periods=30, freq="MS")
+
+
+@pytest.mark.parametrize(
+    ("dates", "form"),
+    [
+        (WEEKS, "%y/%m/%d"),
+        (WEEKS, "%d%b%Y"),
+        (MONTHS, "%b-%y"),
+        (MONTHS, "%m/%Y"),
+        (MONTHS[::3], "%m/%d/%Y"),
+    ],
+)
+def test_rarer_date_forms(tmp_path, dates, form):
+    assert (
+        read(tmp_path, "when,x\n" + "".join(f"{d:{form}},1\n" for d in dates))["when"].tolist()
+        == dates.tolist()
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (
+            ",name,kind\ns1,Cola,Soda\ns2,Milk,Dairy\n",
+            {"Unnamed: 0": "s1", "name": "Cola", "kind": "Soda"},
+        ),
+        ("Sales, weekly\nweek;price, EUR\n1;1,1\n2;1,2\n3;1,3\n", {"week": 1, "price, EUR": 1.1}),
+        ("Report:,Sales\nRegion:,North\n\nweek,units\n1,5\n2,6\n", {"week": 1, "units": 5}),
+        ("id,tags\n1,a;b\n2,c;d\n3,e;f\n", {"id": 1, "tags": "a;b"}),
+        ("code,x\n01.10,$ -\n01.1,$5\n", {"code": "01.10", "x": 0}),
+        ("week_id,x\n30001,1\n30002,1\n30003,1\n", {"week_id": 30001, "x": 1}),
+        (
+            "a,b\n25/01/2024,03/04/2020\n",
+            {"a": pd.Timestamp("2024-01-25"), "b": pd.Timestamp("2020-04-03")},
+        ),
+    ],
+)
+def test_the_first_row_of_awkward_layouts(tmp_path, content, expected):
+    assert read(tmp_path, content).iloc[0].to_dict() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("KW;Absatz\n10.2024;1.234\n11.2024;98\n", "decimal="),
+        ("week,sales\n1,1.234 €\n2,987 €\n", "decimal="),
+        (",,Units,Units2\nstore,brand,2021,2022\n" + "a,b,5,6\n" * 9, "header="),
+        ('sku,name,units\n1,"12 pizza,5\n2,x,6\n3,14" pizza,7\n4,y,8\n', "never closed"),
+    ],
+)
+def test_likely_misreads_are_refused(tmp_path, content, cause):
+    with pytest.raises(td.DataError, match=cause):
+        read(tmp_path, content)
+
+
+def test_narrow_and_long_integers_keep_their_values(tmp_path):
+    ids = pd.array([12345678901234567, 12345678901234569, None], dtype="Int64")
+    narrow = {"q": np.int16([300] * 3), "p": np.int16([199] * 3)}
+    pd.DataFrame({"id": ids, "week": [1, 1, 2]} | narrow).to_parquet(tmp_path / "a.parquet")
+    assert td.read_table(tmp_path / "a.parquet")["id"][1] == "12345678901234569"
+    panel = td.Panel.from_frame(
+        pd.DataFrame({"week": [1, 1, 2]} | narrow), "week", aggregate={"units": "q", "price": "p"}
+    )
+    assert panel.numbers("p").tolist() == [199, 199]

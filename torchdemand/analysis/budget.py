@@ -9,19 +9,14 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
-from torchdemand.analysis.future import recent, typical_rows
+from torchdemand.analysis.future import NoPlanError, continued, recent, typical_rows
 from torchdemand.analysis.media import media_terms, required_media
-from torchdemand.analysis.prediction import with_history
 from torchdemand.analysis.search import Limits, maximize
 from torchdemand.errors import check_count, check_flag, choose, listing, warn
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 _RANDOM_STARTS = 3
-
-
-class NoBudgetError(ValueError):
-    """This fit has no budget that could be optimised, whatever the arguments."""
 
 
 @dataclass(frozen=True)
@@ -121,7 +116,7 @@ class _Window:
         self.channels = list(paid)
         others = [term for name, term in model.terms.items() if name not in self.terms]
         if any(set(term.columns) & set(paid) or term.reads_target for term in others):
-            raise NoBudgetError(
+            raise NoPlanError(
                 "A budget cannot be optimised when another term reads a channel or lags the target."
             )
         media, spend = (
@@ -130,7 +125,7 @@ class _Window:
         )
         self.rows = typical_rows(fit, periods + model.memory).assign(**dict.fromkeys(paid, 0.0))
         # Only the periods that carry over are kept from the history.
-        future = with_history(model, panel, self.rows, far=False).tail(periods + 2 * model.memory)
+        future = continued(fit, self.rows).tail(periods + 2 * model.memory)
         self.batch, self.first = model._batch(future), model.memory
         self.series, self.period = (
             x[: len(self.rows)] for x in (future.row_series, future.row_period)
@@ -139,7 +134,7 @@ class _Window:
         self.cells = len(paid) * self.batch.target.numel()
 
         active = np.isin(np.arange(panel.shape[0]), self.series)
-        spend, last = spend * active[:, None], recent(panel)
+        spend, last = spend * active[:, None], recent(fit)
         rate = (spend * last).sum(-1) / last.sum(-1).clip(1)
         self.member = panel.series_group if by_group else 0 * panel.series_group
         within = np.eye(self.member.max() + 1)[self.member]
@@ -159,9 +154,7 @@ class _Window:
             for x in (rate @ within, np.nanmin(seen, -1), np.nanmax(seen, -1))
         )
         if not self.usual.any():
-            raise NoBudgetError(
-                "Nothing was spent in the last year, so there is no mix to improve."
-            )
+            raise NoPlanError("Nothing was spent in the last year, so there is no mix to improve.")
         axes = {"channel": self.channels} | ({"group": panel.groups} if by_group else {})
         axes |= {panel.time: self.rows[panel.time][:periods].tolist()} if by_period else {}
         self.keys = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(

@@ -1,40 +1,79 @@
 """Rows for the periods after the training data, for plans to be evaluated on."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.prediction import with_history
 from torchdemand.data.panel import Panel
+from torchdemand.errors import DataWarning, listing, warn
+from torchdemand.modules import CyclicSeason, Seasonality
 
-_ACTIVE_SHARE = 0.25  # of a year
+_LATE_PERIODS = 4  # a series that has been absent for longer has ended
 
 
-def recent(panel: Panel, years: float = 1.0) -> np.ndarray:
+def periods_per_year(fit: Fitted) -> int:
+    """Numbered periods are weeks, unless the model was given a season's length."""
+    given = [
+        t.period
+        for t in fit.model.terms.values()
+        if isinstance(t, Seasonality | CyclicSeason) and t.period
+    ]
+    timeline = fit.panel.timeline
+    return max(
+        round(given[0] if given and timeline.unit == "number" else timeline.periods_per_year), 1
+    )
+
+
+def recent(fit: Fitted, years: float = 1.0) -> np.ndarray:
     """`[series, period]`: the rows of the last year, or share of one."""
-    count = max(round(years * panel.timeline.periods_per_year), 1)
-    return panel.present & (np.arange(panel.shape[1]) >= panel.shape[1] - count)
+    count, length = max(round(years * periods_per_year(fit)), 1), fit.panel.shape[1]
+    return fit.panel.present & (np.arange(length) >= length - count)
 
 
 def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
-    """The next periods of every series seen in the last quarter, series by series.
+    """The next periods of every series that has not ended, series by series.
 
     Each input is at the series' median of the last year, or at its commonest level.
     """
-    panel, length = fit.panel, fit.panel.shape[1]
-    active = np.flatnonzero(recent(panel, _ACTIVE_SHARE).any(1))
-    rows = recent(panel)[panel.row_series, panel.row_period]
-    table = panel.key_frame(active.repeat(periods))
+    panel, length, year = fit.panel, fit.panel.shape[1], recent(fit)
+    going = year[:, -_LATE_PERIODS:].any(1)
+    if (ended := year.any(1) & ~going).any():
+        warn(
+            f"Series {listing(np.array(panel.series, dtype=object)[ended])} have no row in the "
+            "last "
+            f"{_LATE_PERIODS} periods, so the plan leaves them out."
+        )
+    active, rows = np.flatnonzero(going).repeat(periods), year[panel.row_series, panel.row_period]
+    table = panel.key_frame(active)
     times = panel.timeline.spanning(length, length + periods - 1).labels
-    table.insert(0, panel.time, np.tile(times, len(active)))
-    for name in fit.model.columns:
-        if name in panel.keys:
-            continue
+    table.insert(0, panel.time, np.tile(times, going.sum()))
+    coded = {name for term in fit.model.terms.values() for name in getattr(term, "categorical", ())}
+    for name in (name for name in fit.model.columns if name not in panel.keys):
         column = panel.column(name)[rows].reset_index(drop=True)
         grouped = column.groupby(panel.row_series[rows])
-        if column.dtype.kind in "fiu":
-            # A value that was seen, since numbers may be codes.
+        if column.dtype.kind in "fiu" and name not in coded:
             usual = grouped.quantile(0.5, "lower")
         else:
             usual = grouped.agg(lambda x: x.value_counts(dropna=False).index[0])
-        table[name] = usual.loc[active.repeat(periods)].to_numpy()
+        table[name] = usual.loc[active].to_numpy()
     return table
+
+
+def continued(fit: Fitted, rows: pd.DataFrame) -> Panel:
+    """Typical rows, followed by the history. They are not the user's, so they give no warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        panel = with_history(fit.model, fit.panel, rows)
+    if not fit.model._usable(panel)[panel.row_series, panel.row_period][: len(rows)].all():
+        blank = listing(rows.columns[rows.isna().any()])
+        raise NoPlanError(
+            f"Columns {blank} were mostly blank in the last year, so a plan has no value for them."
+        )
+    return panel
+
+
+class NoPlanError(ValueError):
+    """Nothing can be optimised for this fit, whatever the arguments."""

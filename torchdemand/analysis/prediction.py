@@ -86,13 +86,13 @@ def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
     return (low + (high - low) * (position % 1)).T
 
 
-def with_history(model: Model, history: Panel, frame: pd.DataFrame, *, far: bool = True) -> Panel:
+def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     """The new rows, followed by the training rows whose carry-over they need."""
     known, history = history, history.select(model.columns)
     new = history.align(frame, new_series=not model._by_series).select(model.columns)
     numeric = [name for term in model.terms.values() for name in term._numeric_columns(history)]
     # Before the rows are joined, so that an error points at the user's own.
-    warn_if_far(history, new, numeric if far else [], model._by_series)
+    warn_if_far(history, new, numeric, model._by_series)
     if not model._by_series:
         return new
     panel = new.after(history)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdemand.analysis.budget import read_pair
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
-from torchdemand.analysis.future import recent, typical_rows
+from torchdemand.analysis.future import continued, recent, typical_rows
 from torchdemand.analysis.prediction import with_history
 from torchdemand.analysis.search import Limits, maximize
 from torchdemand.data.labels import Label, encode
@@ -62,7 +62,7 @@ def optimize_prices(
     Args:
         costs: the cost per unit, as one number or by item. Profit needs it.
         objective: "profit" or "revenue".
-        bounds: an item's least and greatest price; by default the prices seen.
+        bounds: an item's least and greatest price in any store; by default the prices seen.
         max_average_change: a limit, such as 0.02, on the revenue-weighted mean change either way.
         quantile: maximise this quantile of the gain, such as 0.1, and not its mean.
     """
@@ -73,7 +73,7 @@ def optimize_prices(
     if max_average_change is not None and not max_average_change >= 0:
         raise ValueError(f"max_average_change must be 0 or more, not {max_average_change}.")
     seen, rows = pd.DataFrame(panel.array(column)), typical_rows(fit, 1)
-    usual = seen.where(recent(panel, _CURRENT_YEARS)).median(axis=1).to_numpy()
+    usual = seen.where(recent(fit, _CURRENT_YEARS)).median(axis=1).to_numpy()
     rows[column] = usual[panel.align(rows).row_series]
     rows = rows[rows[column].notna()].reset_index(drop=True)
     series, now = panel.align(rows).row_series, rows[column].to_numpy()
@@ -84,17 +84,8 @@ def optimize_prices(
         keys.insert(0, "group", pd.Index(panel.groups)[panel.series_group[series]])
     member = np.unique(series if by_group else panel.series_item[series], return_inverse=True)[1]
     table = keys.groupby(member).first()
-    current, lower, upper = (
-        pd.Series(x).groupby(member).mean().to_numpy(copy=True)
-        for x in (now, *(seen.agg(side, axis=1).to_numpy()[series] for side in ("min", "max")))
-    )
-    for item, pair in _by_item("bounds", bounds or {}, panel).items():
-        least, most = read_pair(panel.items[item], pair)
-        if least == 0 or most == 0:
-            raise ValueError(f"The bounds of {panel.items[item]!r} must be above zero.")
-        own = np.unique(member[panel.series_item[series] == item])
-        lower[own] = np.fmin(lower[own], most) if np.isnan(least) else least
-        upper[own] = np.fmax(upper[own], least) if np.isnan(most) else most
+    current = np.bincount(member, now) / np.bincount(member)
+    lower, upper = _ratio_bounds(panel, seen, series, now, member, bounds or {})
 
     unit_cost = _unit_costs(costs if objective == "profit" else 0.0, panel, series)
     price, cost, index = (torch.tensor(x, device=model.device) for x in (now, unit_cost, member))
@@ -110,11 +101,9 @@ def optimize_prices(
         revenue / revenue.sum(),
         np.inf if max_average_change is None else max_average_change,
     )
-    limits = Limits(
-        share * lower / current, share * upper / current, share, (1 - limit, 1 + limit), []
-    )
+    limits = Limits(share * lower, share * upper, share, (1 - limit, 1 + limit), [])
     if limits.lower.sum() > 1 + limit + 1e-9 or limits.upper.sum() < 1 - limit - 1e-9:
-        forced = table["item"][(lower > current) | (upper < current)].unique()
+        forced = table["item"][(lower > 1) | (upper < 1)].unique()
         raise ValueError(
             f"The bounds of {listing(forced)} force an average price change beyond {limit:g}."
         )
@@ -126,23 +115,52 @@ def optimize_prices(
         return (earned(x / weight) - (0 if quantile is None else earned(one))) / revenue.sum()
 
     ratio = maximize(draws, gain, cells, limits, starts, quantile) / share
+    ratio = ratio.clip(lower, upper)
     before, after = (
         draws.map(lambda _, x=x: earned(x), cells)  # type: ignore[misc]
         for x in (one, one.new_tensor(ratio))
     )
-    new = (current * ratio).clip(lower, upper)
-    ended = [np.isclose(new, side, rtol=1e-7, atol=0) for side in (lower, upper)]
+    ended = [np.isclose(ratio, side, rtol=1e-7, atol=0) for side in (lower, upper)]
     outcome = interval(np.stack([before, after, after - before], 1), level)
     return PricePlan(
         table.assign(
             current=current,
-            price=new,
+            price=current * ratio,
             change=ratio - 1,
             bound=np.select(ended, ["lower", "upper"], ""),
         ),
         outcome.set_axis(["current", "optimized", "gain"]),
         rows.assign(**{column: now * ratio[member]}),
     )
+
+
+def _ratio_bounds(
+    panel: Panel,
+    seen: pd.DataFrame,
+    series: np.ndarray,
+    now: np.ndarray,
+    member: np.ndarray,
+    bounds: Any,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far each decision may scale its prices, with every store kept within its bounds."""
+    given = np.full((2, len(series)), np.nan)
+    for item, pair in _by_item("bounds", bounds, panel).items():
+        given[:, panel.series_item[series] == item] = read_pair(panel.items[item], pair)[:, None]
+    (least, most), (low, high) = (
+        [
+            pd.Series(x / now).groupby(member).agg(how).to_numpy()
+            for x, how in zip(pair, ("max", "min"), strict=True)
+        ]
+        for pair in (given, [seen.agg(side, axis=1).to_numpy()[series] for side in ("min", "max")])
+    )
+    if (bad := (least > most * (1 + 1e-12)) | (least == 0) | (most == 0)).any():
+        names = dict.fromkeys(panel.items[i] for i in panel.series_item[series][bad[member]])
+        raise ValueError(
+            f"The bounds of {listing(names)} must be above zero, and wide enough for all stores' "
+            "prices to change by one share. Widen them, or use by_group=True."
+        )
+    lower = np.where(np.isnan(least), np.fmin(low, most), least)
+    return lower, np.where(np.isnan(most), np.fmax(high, least), most).clip(lower)
 
 
 def compare_price_plans(
@@ -162,8 +180,17 @@ def compare_price_plans(
         raise ValueError("plans must be a dict of tables by name.")
     for name, frame in plans.items():
         panel = with_history(model, fit.panel, frame)
-        batch, own = model._batch(panel), slice(len(frame))
+        own = slice(len(frame))
         series, periods = panel.row_series[own], panel.row_period[own]
+        if model.targets[0] in panel.columns:
+            # Once a plan has begun, the sales that really followed are no longer its own.
+            begun = pd.Series(periods).groupby(series).min().reindex(panel.row_series).to_numpy()
+            lagged = {
+                t: np.where(panel.row_period >= begun, np.nan, panel.numbers(t))
+                for t in model.targets
+            }
+            panel = panel.assign(lagged)
+        batch = model._batch(panel)
         cells.append(set(panel.key_frame(series, periods).itertuples(index=False)))
         if cells[-1] != cells[0]:
             raise DataError(f"Plan {name!r} must have the same periods and series as the first.")
@@ -214,14 +241,15 @@ def _demand(fit: Fitted, rows: pd.DataFrame, column: str) -> Callable[[Tensor], 
             "optimize_prices needs a model in which only this period's prices matter, such as "
             "DemandSystem. For others, such as ThresholdPricing, use compare_price_plans."
         )
-    panel = with_history(model, fit.panel, rows, far=False)
-    panel = panel.tail(1) if model._by_series else panel
+    whole = continued(fit, rows)
+    panel = whole.tail(1) if model._by_series else whole
     batch = model._batch(panel)
+    for name, term in priced.items():
+        if isinstance(term, PriceSystem):  # an absent rival stays at its last price
+            batch.terms[name] = term._centred_data(
+                term.prepare(whole.to(model.device, model.dtype))["own"][:, -1:]
+            )
     series = torch.tensor(panel.row_series[: len(rows)], device=model.device)
-    if not batch.usable[series].all():
-        raise DataError(
-            "Some series have had no value of a control for a year. Drop them and refit."
-        )
     dearer = model._batch(panel.assign({column: panel.numbers(column) * np.exp(1)}))
 
     def units(change: Tensor) -> Tensor:

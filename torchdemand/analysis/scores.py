@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.draws import Draws, Fitted, tails
+from torchdemand.analysis.future import periods_per_year
 from torchdemand.analysis.prediction import predictive
 
 _GRID = (np.arange(50) + 0.5) / 50
@@ -27,7 +28,7 @@ def seasonal_naive(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFra
     """
     panel, target = fit.panel, fit.model.targets[0]
     new, history = panel.align(frame), pd.DataFrame(panel.array(target))
-    year = max(round(panel.timeline.periods_per_year), 1)
+    year = periods_per_year(fit)
     series, periods = new.row_series, new.row_period + new.timeline.offset_from(panel.timeline)
     earlier = periods - year * (1 + (periods - panel.shape[1]).clip(0) // year)
     point = np.where(earlier >= 0, history.to_numpy()[series, earlier.clip(0)], np.nan)

@@ -5,16 +5,17 @@ import decimal as decimals
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from torchdemand.data.dates import moments, regular_reading
+from torchdemand.data.dates import AmbiguousDatesError, moments, regular_reading
 from torchdemand.data.header import VALUE, folded
 from torchdemand.data.numbers import Numerals
 from torchdemand.errors import DataError, choose, listing, warn
 
 _BLANKS = ["", "nan", "NaN", "NULL", "null", "N/A", "n/a", "#N/A"]
 _BLANK_AMONG_VALUES = ["NA", "None"]  # in a column of words these may be a region or a promotion
-_FLAGS = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0}
+FLAGS = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0}
 _TIME_NAME = re.compile(r"(?<![a-z])(date|datum|week|wk|day|month|period|time|dt)(?![a-z])")
 _EXCEL_EPOCH, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (25_569, 73_050)  # 1970 to 2100
 _STRAY_SHARE = 0.1
@@ -39,10 +40,12 @@ def typed(
         for names in (dates, text)
     )
     cells = _without_blank_rows(cells)
-    columns = {name: _first_reading(cells[name], name in text, dayfirst) for name in cells}
+    columns = _first_readings(cells, text, dayfirst)
     # A column such as 1.234 takes its decimal mark from the columns that show theirs.
     numerals = [each[0] for each in columns.values() if isinstance(each, tuple)]
     shown = {mark for each in numerals if len(each.marks) == 1 for mark in each.marks}
+    if separator == ";":
+        shown.discard(".")  # more likely a code such as 10.2024 than a decimal point
     usual = decimal or (shown.pop() if len(shown) == 1 else "." if separator == "," else None)
     for name, each in columns.items():
         if isinstance(each, tuple):
@@ -51,6 +54,34 @@ def typed(
         column = each.reindex(cells.index).rename(name)
         columns[name] = column if name in text else _as_dates(column, name in dates)
     return pd.DataFrame(columns, cells.index, copy=False)
+
+
+def _first_readings(cells: pd.DataFrame, text: list[str], dayfirst: bool | None) -> dict[str, Any]:
+    """A column of ambiguous dates takes its order from any others that show theirs."""
+    columns, unsettled = {}, {}
+    for name in cells:
+        try:
+            columns[name] = _first_reading(cells[name], name in text, dayfirst)
+        except AmbiguousDatesError as error:
+            unsettled[name] = error
+    dated = [n for n, x in columns.items() if isinstance(x, pd.Series) and x.dtype.kind == "M"]
+    for name, problem in unsettled.items():
+        orders = [
+            order
+            for order in (True, False)
+            if all(_agrees(cells[n], columns[n], order) for n in dated)
+        ]
+        if len(orders) != 1:
+            raise problem
+        columns[name] = _first_reading(cells[name], False, orders[0])
+    return {name: columns[name] for name in cells}
+
+
+def _agrees(cells: pd.Series, dates: pd.Series, dayfirst: bool) -> bool:
+    try:
+        return dates.equals(_first_reading(cells, False, dayfirst))
+    except DataError:
+        return False
 
 
 def _without_blank_rows(cells: pd.DataFrame) -> pd.DataFrame:
@@ -72,10 +103,12 @@ def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> A
         kinds = column.map(type)
         if kinds.isin([datetime.datetime, datetime.date, pd.Timestamp]).all() and len(column):
             return _native(pd.to_datetime(column))
+        if kinds.isin([bytes, list, dict, np.ndarray]).any():
+            return column
         numeric = kinds.isin([int, float, decimals.Decimal])
         numbers = pd.to_numeric(column[numeric])
     text = column.astype(_STRING).str.strip()
-    text = text[~text.isin(_BLANKS)]
+    text = text[~text.isin([""] if as_text else _BLANKS)]
     filled = text[~text.isin(_BLANK_AMONG_VALUES) & ~text.index.isin(numbers.index)]
     if not len(text):
         return pd.Series(dtype="float64")
@@ -83,6 +116,11 @@ def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> A
         return numbers
     if len(filled) and not as_text:
         if (numerals := Numerals(filled)).marks:
+            if numerals.percent and (numbers.abs() > 1).any():
+                raise DataError(
+                    f"Column {column.name!r} mixes percentages with plain numbers. Write them all "
+                    "one way."
+                )
             # A float would round a long code, and blanks would make it one.
             if len(filled) == len(column) or not filled.str.fullmatch(r"\d{16,}").any():
                 return numerals, numbers
@@ -105,13 +143,21 @@ def _warn_if_stray(text: pd.Series) -> None:
 
 def _native(column: pd.Series) -> pd.Series:
     if column.dtype.kind == "M":
-        if len(odd := column[(column.dt.year < 1700) | (column.dt.year > 2250)]):
-            raise DataError(
-                f"Column {column.name!r} holds {listing(odd)}. Look for a mistyped year."
-            )
-        return column.dt.tz_localize(None).astype("datetime64[ns]")
+        if isinstance(column.dtype, pd.ArrowDtype):
+            column = pd.to_datetime(column.astype(object))
+        column = column.dt.tz_localize(None)
+        # A date such as 9999-12-31 stands for "never", and needs the coarser unit's range.
+        usual = column.dt.year.dropna().between(1700, 2250).all()
+        return column.astype("datetime64[ns]" if usual else "datetime64[us]")
     if column.dtype.kind in "biu":
-        return column.dropna().astype("int64")
+        known = column.dropna()
+        limit = 2**53 if column.hasnans else 2**63 - 1
+        too_long = (
+            len(known)
+            and column.dtype.kind != "b"
+            and max(int(known.max()), -int(known.min())) > limit
+        )
+        return known.astype(str if too_long else "int64")
     return column.astype("float64") if column.dtype.kind == "f" else column
 
 
@@ -119,8 +165,8 @@ def _flags_or_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series | None:
     codes, distinct = pd.factorize(text)
     words = pd.Series(distinct.astype(str), name=text.name)
     # A lone N or NO is more likely North or Norway.
-    if words.str.lower().isin(_FLAGS).all() and words.tolist() not in (["N"], ["NO"]):
-        return pd.Series(words.str.lower().map(_FLAGS).to_numpy("int64")[codes], text.index)
+    if words.str.lower().isin(FLAGS).all() and words.tolist() not in (["N"], ["NO"]):
+        return pd.Series(words.str.lower().map(FLAGS).to_numpy("int64")[codes], text.index)
     if (
         not words.str.contains(r"\d").all()
         or words.str.isdigit().any()
@@ -138,7 +184,7 @@ def _flags_or_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series | None:
 def _mark(numerals: Numerals, usual: str | None, given: str | None) -> str:
     if not numerals.marked:
         return "."
-    if usual in numerals.marks:
+    if usual in numerals.marks and (given or not numerals.looks_grouped(str(usual))):
         return str(usual)
     example = numerals.text[numerals.text.str.contains("[.,]")][:2]
     if given:
@@ -167,7 +213,8 @@ def _as_dates(column: pd.Series, required: bool) -> pd.Series:
         elif values.between(19000101, 21001231).all():
             found = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
         steps = found.sort_values().diff().dt.days.dropna()
-        regular = steps.isin([1, 7, 14, 28, 29, 30, 31]).mean() > 0.7 and (values % 1 == 0).all()
+        allowed = [7, 14] if re.search("week|wk", name) else [1, 7, 14, 28, 29, 30, 31]
+        regular = steps.isin(allowed).mean() > 0.7 and (values % 1 == 0).all()
         if len(found) and found.notna().all() and (required or regular):
             return _native(pd.to_datetime(column.map(found.set_axis(values))))
     if required:

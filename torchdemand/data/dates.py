@@ -1,5 +1,7 @@
 """Turning a time column into dates or whole numbers, without guessing."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -14,7 +16,12 @@ _NAMED = [
     for form in ("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%b %Y", "%Y %b %d")
 ]
 _CLOCK = r"[ T](\d{1,2}:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[AaPp][Mm])?)(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
+_WEEK_NAME = re.compile("week|wk", re.IGNORECASE)  # where 2024-05 may be a week, not May
 _WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
+
+
+class AmbiguousDatesError(DataError):
+    """Day and month could be swapped."""
 
 
 def readings(column: pd.Series) -> list[np.ndarray]:
@@ -86,37 +93,45 @@ def moments(text: pd.Series, dayfirst: bool | None = None) -> tuple[list[np.ndar
     week = day.str.replace(r"^(\d{4})[- ]?[Ww](\d\d?)$", r"\1-W\2-1", regex=True)
     words = day.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True).str.replace("Sept ", "Sep ")
     words = words.str.replace(r"[-/., ]+", " ", regex=True)
-    forms = [(day, f"%Y{mark}%m{mark}%d") for mark in _MARKS] + [(day, "%Y-%m"), (day, "%Y%m%d")]
+    forms = [(day, f"%Y{mark}%m{mark}%d") for mark in _MARKS] + [(day, "%Y%m%d")]
     forms += [(week, "%G-W%V-%u"), *((words, form) for form in _NAMED)]
     forms += [(day, form) for form in _DAY_FIRST if dayfirst in (None, True)]
     forms += [(day, form) for form in _MONTH_FIRST if not dayfirst]
-    forms += [(day, "%y-%m-%d")] * (dayfirst is None)
+    forms += [(day, f"%m{mark}%Y") for mark in "/-"] + [(day, "%d%b%Y")]
+    # These are rare, and would make most dates ambiguous, so they count only if evenly spaced.
+    rare = [(day, mark.join(("%y", "%m", "%d"))) for mark in _MARKS] * (dayfirst is None)
+    if not _WEEK_NAME.search(str(text.name)):
+        forms += [(day, "%Y-%m")]
     found: list[np.ndarray] = []
     unread = text
-    for source, form in forms:
+    for index, (source, form) in enumerate([*forms, *rare, (words, "%b %y")]):
         stamps = pd.to_datetime(source, format=form, errors="coerce")
         failed = stamps.isna() | clock.isna() | (stamps.dt.year < 1000)
         if failed.sum() < len(unread):
             unread = text[failed]
         if not failed.any():
             values = (stamps + (clock - clock.dt.normalize())).to_numpy()
-            found += [values] * (not any(np.array_equal(values, other) for other in found))
-    return found, unread
+            known = any(np.array_equal(values, other) for other in found)
+            found += [values] * bool(not known and (index < len(forms) or _evenness(values) > 0.5))
+    return found, unread if len(unread) else text
+
+
+def _evenness(times: np.ndarray) -> float:
+    """The share of periods that are filled, or zero if there is no usual step."""
+    steps = np.diff(np.unique(times.astype("datetime64[D]"))).astype(np.int64)
+    steps = np.select(
+        [(steps >= 28) & (steps <= 31), (steps >= 89) & (steps <= 92)], [30, 91], steps
+    )
+    # Steps of a year alone would be 1 May, say, read with its day as the year.
+    usual = np.bincount(steps[steps < 360], minlength=1).argmax()
+    if len(steps) < 2 or (steps == usual).mean() <= 0.5:
+        return 0
+    return min(usual * len(steps) / steps.sum(), 1)
 
 
 def regular_reading(options: list[np.ndarray], column: pd.Series) -> np.ndarray:
     """The reading whose dates are evenly spaced. With day and month swapped they are scattered."""
-
-    def evenness(times: np.ndarray) -> float:
-        steps = np.diff(np.unique(times.astype("datetime64[D]"))).astype(np.int64)
-        steps = np.where((steps >= 28) & (steps <= 31), 30, steps)
-        # Steps of a year alone would be 1 May, say, read with its day as the year.
-        usual = np.bincount(steps[steps < 360], minlength=1).argmax()
-        if len(steps) < 2 or (steps == usual).mean() <= 0.5:
-            return 0
-        return min(usual * len(steps) / steps.sum(), 1)
-
-    scores = [evenness(each) for each in options]
+    scores = [_evenness(each) for each in options]
     second, best = np.argsort(scores)[-2:]
     if not (scores[best] > 0.5 and scores[best] >= 2 * scores[second]):
         raise ambiguous(column)
@@ -124,7 +139,8 @@ def regular_reading(options: list[np.ndarray], column: pd.Series) -> np.ndarray:
 
 
 def ambiguous(column: pd.Series) -> DataError:
-    return DataError(
+    return AmbiguousDatesError(
         f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first "
-        "or month-first. Give read_table dayfirst=True or False, or write them as YYYY-MM-DD."
+        "or month-first. Give read_table dayfirst=True or False, or write them as YYYY-MM-DD. If "
+        "they are not needed as dates, name the column in text=."
     )

@@ -11,7 +11,7 @@ from torchdemand.errors import DataError, choose, listing, warn
 _ROLES = ("units", "price", "sum", "mean")
 
 
-def aggregated(frame: pd.DataFrame, keys: list[Any], how: Mapping[str, Any]) -> pd.DataFrame:
+def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> pd.DataFrame:
     """A row per value of `keys`. A column that `how` leaves out is kept if it never differs."""
     if not isinstance(how, Mapping):
         raise TypeError("aggregate must be a dict, as in {'units': 'quantity', 'price': 'price'}.")
@@ -21,20 +21,24 @@ def aggregated(frame: pd.DataFrame, keys: list[Any], how: Mapping[str, Any]) -> 
         raise ValueError("aggregate needs one 'units' column, by which prices are weighted.")
     for name in column_list("aggregate", [*units, *prices, *sums, *means]):
         if (
-            frame[choose("column in aggregate", name, {c: c for c in frame})].dtype.kind
+            frame[
+                choose("column in aggregate", name, {c: c for c in frame if c not in keys})
+            ].dtype.kind
             not in "fiub"
         ):
             raise DataError(f"Column {name!r} cannot be aggregated, since it is not all numbers.")
-    grouped = frame.groupby(keys, sort=False, dropna=False, observed=True)
+    grouped = frame.groupby(
+        [frame[key].to_numpy() for key in keys], sort=False, dropna=False, observed=True
+    )
     result, row = grouped.first().reset_index(drop=True), grouped.ngroup().to_numpy()
     for name in [*units, *sums]:
         # A blank part leaves the total unknown, not smaller.
         whole = frame[name].notna().groupby(row).all()
-        result[name] = frame[name].groupby(row).sum().where(whole)
+        result[name] = frame[name].astype("float64").groupby(row).sum().where(whole)
     for name in [*prices, *means]:
         result[name] = frame[name].groupby(row).mean()
     for name in prices:
-        weight = frame[units[0]].clip(lower=0).where(frame[name].notna())
+        weight = frame[units[0]].astype("float64").clip(lower=0).where(frame[name].notna())
         weighted = (frame[name] * weight).groupby(row).sum() / weight.groupby(row).sum()
         result[name] = weighted.where(grouped.size().to_numpy() > 1).fillna(result[name])
     stated = {*units, *prices, *sums, *means}

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import itertools
+import math
 import re
 import warnings
 import zipfile
@@ -19,7 +20,7 @@ import pyarrow.parquet
 
 from torchdemand.data.header import SAMPLE_ROWS, find_header, is_blank, named
 from torchdemand.data.memory import require_memory
-from torchdemand.errors import DataError, choose, listing
+from torchdemand.errors import DataError, choose, listing, warn
 
 MAX_BYTES = 4_000_000_000
 _BYTES_PER_BYTE = 6  # of memory while reading, for each byte of the file
@@ -73,7 +74,8 @@ def _parquet(file: Path) -> pd.DataFrame:
     stored = sum(about.row_group(index).total_byte_size for index in range(about.num_row_groups))
     _check_size(max(stored, 8 * about.num_rows * about.num_columns), "decompressed it is")
     frame = pd.read_parquet(file)
-    frame = frame.reset_index(drop=not any(frame.index.names))
+    levels = [name for name in frame.index.names if name and name not in frame.columns]
+    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
     return named(frame, list(frame.columns))
 
 
@@ -98,9 +100,13 @@ def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.Dat
                 )
             page = (filled or pages)[0]
         else:
-            page = choose("sheet", sheet, {p.title: p for p in pages} | dict(enumerate(pages)))
+            page = choose(
+                "sheet",
+                str(sheet),
+                {str(i): p for i, p in enumerate(pages)} | {p.title: p for p in pages},
+            )
         rows, numbers, width = [], [], 0
-        for number, row in enumerate(page.values, 1):
+        for number, row in enumerate((tuple(map(_shown, cells)) for cells in page.rows), 1):
             while row and row[-1] is None:
                 row = row[:-1]
             if row:
@@ -111,7 +117,19 @@ def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.Dat
                     require_memory(_BYTES_PER_CELL * width * len(rows), "its sheet", "Split it.")
     first = find_header(rows[:SAMPLE_ROWS], numbers, header)
     body = pd.DataFrame(rows[first + 1 :], dtype=object).reindex(columns=range(width))
-    return named(body, [*rows[first], *[None] * (width - len(rows[first]))])
+    table = named(body, [*rows[first], *[None] * (width - len(rows[first]))])
+    if len(table) and len(empty := table.columns[table.isna().all()]):
+        warn(
+            f"Columns {listing(empty)} are empty. If they hold formulas, open and save the "
+            "workbook, so that it has their values."
+        )
+    return table
+
+
+def _shown(cell: Any) -> Any:
+    """A cell's value, or the code that a format such as 00000 shows."""
+    padded = type(cell.value) is int and re.fullmatch("00+", cell.number_format or "")
+    return str(cell.value).zfill(len(cell.number_format)) if padded else cell.value
 
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:
@@ -127,7 +145,8 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     except LookupError as error:
         raise DataError(f"there is no encoding {encoding!r}.") from error
     except UnicodeDecodeError as error:
-        damaged = any(ord(each) > 127 for each in content.decode("utf-8", "ignore"))
+        accents = re.findall("[^\0-\x7f]", content.decode("utf-8", "replace"))
+        damaged = accents.count("\ufffd") < len(accents) / 2
         undefined = any(byte in content for byte in b"\x81\x8d\x8f\x90\x9d")
         # Western words rarely have four accented letters in a row; other alphabets always do.
         foreign = re.search(rb"[\xc0-\xff]{4}", content)
@@ -146,8 +165,7 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
 def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
     sample = content[:_SAMPLE_BYTES].decode(errors="ignore")
     lines = list(itertools.islice(io.StringIO(sample, newline=""), 4 * SAMPLE_ROWS))
-    # The right separator splits the most rows alike, the header among them.
-    separator = max(_SEPARATORS, key=lambda mark: _usual_width(_split(lines, mark)[0])[1])
+    separator = max(_SEPARATORS, key=lambda mark: _fit_of(_split(lines, mark)[0]))
     rows, ends = _split(lines, separator)
     first = find_header(rows[:SAMPLE_ROWS], ends, header)
     names = rows[first]
@@ -175,8 +193,12 @@ def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]
     return [row for row, _ in kept], [end for _, end in kept]
 
 
-def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
-    return (Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(1, 0)])[0]
+def _fit_of(rows: list[list[str]]) -> tuple[int, float]:
+    """How many later rows a separator splits alike, and then whether a header is split so too."""
+    later = [row for row in rows[len(rows) // 2 :] if len(row) > 1]
+    width, count = (Counter(map(len, later)).most_common(1) or [(1, 0)])[0]
+    digits = [bool(re.search("[0-9]", "".join(row))) for row in rows if len(row) == width]
+    return count, math.inf if count and any(digits) and not all(digits) else len(digits)
 
 
 def _body(content: memoryview, separator: str, width: int, offset: int) -> pd.DataFrame:
@@ -209,11 +231,13 @@ def _body(content: memoryview, separator: str, width: int, offset: int) -> pd.Da
             "or export the file again if it is cut short."
         ) from error
     frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-    # A quote that is never closed swallows the rest of the file into its cell.
-    if (
-        len(frame)
-        and frame.iloc[-1, -1].count(separator) >= width - 1
-        and "\n" in frame.iloc[-1, -1]
-    ):
-        raise DataError(f"a quote is never closed, at {frame.iloc[-1, -1][:40]!r}. Close it.")
+    # A quote that is never closed swallows whole rows into its cell.
+    for _, column in frame.items():
+        for cell in column[column.str.contains("\n", regex=False)]:
+            if (
+                width > 1
+                and cell.count(separator) >= width - 1
+                and re.search(f"{re.escape(separator)} *[0-9]", cell)
+            ):
+                raise DataError(f"a quote is never closed, at {cell[:40]!r}. Close it.")
     return frame

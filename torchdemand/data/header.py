@@ -17,7 +17,11 @@ def is_blank(cell: Any) -> bool:
 
 
 def _is_value(cell: Any) -> bool:
-    return bool(re.fullmatch(VALUE, cell)) if isinstance(cell, str) else cell is not None
+    return (
+        bool(re.fullmatch(rf"{VALUE}|\d{{4}}-?W\d+", cell))
+        if isinstance(cell, str)
+        else cell is not None
+    )
 
 
 def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int | None) -> int:
@@ -30,6 +34,8 @@ def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int |
         return numbers.index(header)
     filled = [sum(not is_blank(cell) for cell in row) for row in rows]
     values = [sum(map(_is_value, row)) for row in rows]
+    if len(rows) > 1 and is_blank(rows[0][0]) and not is_blank(rows[1][0]):
+        filled[0] += filled[0] == filled[1] - 1  # an index has no name
     usual = sorted(filled[len(rows) // 2 :])[(len(rows) - len(rows) // 2) // 2]
     wide = [index for index, count in enumerate(filled) if count > usual / 2]
     # The data begins at the first full row with a number or date in it.
@@ -41,16 +47,31 @@ def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int |
             f"row {numbers[first]} looks like data, not like column names. Add a header, or give "
             "header= if it is one."
         )
-    after = first + 1
-    if after + 1 < len(rows) and not values[after] and min(values[after + 1 :]) > 1 < filled[after]:
-        blanks = {"", "na", "n/a", "nan", "null", "#n/a", "-"}
-        words = [str(cell).strip().casefold() not in blanks for cell in rows[after] if cell]
-        if sum(words) > filled[-1] - values[-1]:
-            raise DataError(
-                f"rows {numbers[first]} and {numbers[after]} both look like column names. Pick "
-                "the last with header=, or delete one."
-            )
+    heads = [
+        first,
+        *(i for i in worded if i > first and data is not None and _words(rows[i]) >= filled[first]),
+    ]
+    # What stands above a blank row is a title.
+    first = max(i for i in heads if i == first or numbers[i] > numbers[i - 1] + 1)
+    rivals = [i for i in heads if i > first]
+    rivals += [i for i in range(len(rows))[first + 1 : first + 2] if _names_years(rows[i])]
+    if rivals:
+        raise DataError(
+            f"rows {numbers[first]} and {numbers[rivals[0]]} both look like column names. Pick one "
+            "with header=."
+        )
     return first
+
+
+def _words(row: Sequence[Any]) -> int:
+    blanks = {"", "na", "n/a", "nan", "null", "#n/a", "-"}
+    return sum(str(cell).strip().casefold() not in blanks for cell in row if cell)
+
+
+def _names_years(row: Sequence[Any]) -> bool:
+    years = [int(cell) for cell in map(str, row) if re.fullmatch("(19|20)[0-9]{2}", cell)]
+    consecutive = len(years) > 1 and years == list(range(years[0], years[0] + len(years)))
+    return consecutive and len(years) == sum(map(_is_value, row))
 
 
 def _like_the_next(rows: Sequence[Sequence[Any]], index: int) -> bool:

@@ -6,16 +6,18 @@ import pyarrow as pa
 from torchdemand.errors import DataError, listing
 
 _CURRENCY = r"(?:US\$|R\$|C\$|A\$|[$€£¥₹₩₽]|USD|EUR|GBP|CHF)"
-_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
 _GAP = "[ '’]"
-_PLAIN = rf"[-+]?(?:\d+\.?\d*|\.\d+){_EXPONENT}|-?(?:inf|Inf|Infinity)"
+_PLAIN = rf"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}|-?(?:inf|Inf|Infinity)"
 # Leading zeros, more digits than a float keeps, or 12E3: a code, which a number would change.
-_CODE = r"0\d+|\d{19,}|\d+[eE]\d+"
+_CODE = r"0[0-9]+(?:[.,][0-9]+)?|[0-9]{19,}|[0-9]+[eE][0-9]+"
 
 
 def _pattern(point: str, group: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*(?:[{group}]\d{{3}})+|(?:{_GAP}\d{{3}})+)"
-    return rf"[-+]?(?:(?:\d+|{grouped})(?:[{point}]\d*)?|[{point}]\d+){_EXPONENT}"
+    three = "[0-9]{3}"
+    rest = rf"(?:[{group}][0-9][0-9])*(?:[{group}]{three})+|(?:{_GAP}{three})+"
+    grouped = rf"[1-9][0-9]{{0,2}}(?:{rest})"
+    return rf"[-+]?(?:(?:[0-9]+|{grouped})(?:[{point}][0-9]*)?|[{point}][0-9]+){_EXPONENT}"
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -39,12 +41,21 @@ class Numerals:
             self.percent = _one_unit(text, self.text)
         self.marked = bool(self.text.str.contains("[.,]").any())
 
+    def looks_grouped(self, mark: str) -> bool:
+        """Whether hundreds stand bare beside values such as 1.234, as if the mark were
+        thousands.
+        """
+        return len(self.marks) > 1 and bool(
+            self.text.str.fullmatch("-?[0-9]{3}").any()
+            and self.text.str.contains(mark, regex=False).any()
+        )
+
     def values(self, decimal: str) -> pd.Series:
         text = self.text
         if not self.plain or decimal == ",":
             text = text.str.replace(f"[{',' if decimal == '.' else '.'}]|{_GAP}", "", regex=True)
             text = text.str.replace(",", ".", regex=False)
-        whole = not self.percent and text.str.fullmatch(r"[-+]?\d{1,18}").all()
+        whole = not self.percent and text.str.fullmatch(r"[-+]?[0-9]{1,18}").all()
         if self.percent and not text.str.contains("[eE]").any():
             text = text + "e-2"  # exactly the number that 0.125 would be
         cells = pa.array(text.str.removeprefix("+")).cast(pa.int64() if whole else pa.float64())
@@ -67,9 +78,11 @@ def _bare(text: pd.Series) -> pd.Series:
     for pattern, replacement in (
         ("[\u00a0\u202f\u2009]", " "),
         ("[−–]", "-"),
+        (rf"^{_CURRENCY} *-$|^- *{_CURRENCY}$", "0"),  # an accountant's zero
+        ('^"(.*)"$', r"\1"),
         (rf"^([-+(]?) ?{_CURRENCY} *| ?(?:{_CURRENCY}|%)(\)?)$", r"\1\2"),
         (r"^\((.*)\)$", r"-\1"),
-        (r"^(.*\d)-$", r"-\1"),
+        (r"^(.*[0-9])-$", r"-\1"),
     ):
         text = text.str.replace(pattern, replacement, regex=True)
     return text

@@ -66,7 +66,7 @@ class Panel:
         panel.timeline, periods = Timeline.infer(frame[time])
         if aggregate is not None:
             frame = frame.assign(**{time: panel.timeline.labels[periods]}).reset_index(drop=True)
-            frame = aggregated(frame, [frame[key].to_numpy() for key in panel.keys], aggregate)
+            frame = aggregated(frame, panel.keys, aggregate)
             periods = panel.timeline.locate(frame[time])
         return panel._with_own_series(frame.copy(), periods)
 

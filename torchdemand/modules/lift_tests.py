@@ -91,7 +91,9 @@ def _contrast(rows: pd.DataFrame, panel: Panel, spend: dict[str, str]) -> Contra
     period = np.arange(panel.shape[1])
     begun = where.any(0, keepdims=True).T & (period >= test["start"])
     window, counted = begun & (period <= test["end"]), begun & (period <= test["measured_until"])
-    _reject(rows, every & (counted & ~panel.present).any(), "cover periods that have no row")
+    if not where.all():
+        _reject(rows, every & (counted & ~panel.present).any(), "cover periods that have no row")
+    window, counted = window & panel.present, counted & panel.present
 
     media, paid = (np.nan_to_num(panel.array(name)) for name in (test["channel"], column))
     spent = paid[window].sum()

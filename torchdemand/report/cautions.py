@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from torchdemand.analysis.decomposition import BASELINE
-from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.media import media_terms
 from torchdemand.errors import ConvergenceWarning, DataWarning
 from torchdemand.report.findings import Tables, names
@@ -34,6 +34,8 @@ def about_the_run(fit: Fitted) -> list[str]:
     notes = [] if state.converged else [f"The fit did NOT converge: {state.message}."]
     if state.converged and state.divergences:
         notes += [f"The sampler had {state.divergences} divergence(s), so intervals may be off."]
+    if len(Draws.of(fit)) == 1 and "sd" not in fit._result.details:
+        notes += ["The coefficients are point estimates, so their uncertainty is not shown."]
     with collecting(notes):
         fit.model._rebuilt(fit.panel)
     return notes

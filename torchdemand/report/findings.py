@@ -58,7 +58,7 @@ def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
             f"Shoppers react most to the price of {by_item.index[0]} ({by_item.iloc[0]:.1f}%), and "
             f"least to that of {by_item.index[-1]} ({by_item.iloc[-1]:.1f}%)."
         ]
-    if "substitutes" in tables:
+    if "substitutes" in tables and table["lower"].notna().any():
         clear = tables["substitutes"].query("lower > 0").nlargest(1, "mean")
         said += [
             f"The closest rivalry: 1% more on {row['price_of']} adds {estimate(row)} percent to "
@@ -125,32 +125,38 @@ def _effects(fit: Fitted, tables: Tables) -> list[str]:
 
 
 def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
-    table = plan.allocation.groupby("channel", sort=False)[["spend", "current"]].sum()
-    change = (table["spend"] - table["current"]).sort_values(key=abs, ascending=False)
-    up, down = (change.index[sign * change > _MOVED * table["spend"].mean()] for sign in (1, -1))
-    budget = f"a budget of {number(table['spend'].sum())} over the next {periods} periods"
-    if not (len(up) and len(down)):
-        return f"For {budget}, the current mix is already close to the best."
-    return (
-        f"For {budget}, moving spend from {names(down)} to {names(up)} would add "
-        f"{estimate(plan.outcome.loc['gain'])} to {fit.model.targets[0]}."
+    cells = plan.allocation
+    moves, total, now = (
+        cells["spend"] - cells["current"],
+        cells["spend"].sum(),
+        cells["current"].sum(),
     )
+    effect = f"would change {fit.model.targets[0]} by {estimate(plan.outcome.loc['gain'])}"
+    if abs(total - now) > 1e-6 * now:
+        amounts = f"{number(total)} in place of {number(now)}"
+        return f"Spending {amounts} over the next {periods} periods {effect}."
+    budget = f"For a budget of {number(total)} over the next {periods} periods"
+    if moves.abs().sum() <= _MOVED * now:
+        return f"{budget}, the current mix is already close to the best."
+    change = moves.groupby(cells["channel"]).sum().sort_values(key=abs, ascending=False)
+    up, down = (change.index[sign * change > _MOVED * now / len(change)] for sign in (1, -1))
+    how = f"from {names(down)} to {names(up)}" if len(up) and len(down) else "as in the plan"
+    return f"{budget}, moving spend {how} {effect}."
 
 
 def price_advice(plan: PricePlan, objective: str = "profit") -> str:
-    change = plan.prices.groupby("item", dropna=False)["change"].mean()
-    change = change.sort_values(key=abs, ascending=False)
+    prices = plan.prices
+    if (prices["change"].abs() <= _MOVED / 4).all():
+        return "Prices are already close to the best."
+    change = prices.groupby("item")["change"].mean().sort_values(key=abs, ascending=False)
     moves = [
         f"{verb} the price of {names(change.index[sign * change > _MOVED / 4])}"
         for verb, sign in (("raising", 1), ("cutting", -1))
         if (sign * change > _MOVED / 4).any()
     ]
-    if not moves:
-        return "Prices are already close to the best."
-    return (
-        f"{(text := ', and '.join(moves))[0].upper()}{text[1:]}, would add "
-        f"{estimate(plan.outcome.loc['gain'])} to {objective} per period."
-    )
+    how = " while ".join(moves) or "changing prices as in the plan"
+    gain = estimate(plan.outcome.loc["gain"])
+    return f"{how[0].upper()}{how[1:]} would change {objective} per period by {gain}."
 
 
 _SENTENCES = {

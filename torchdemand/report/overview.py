@@ -99,6 +99,10 @@ _TOPICS = {
     ),
 }
 _OTHER = Topic(lambda _: [analysis.contributions], [fit_plots.plot_contributions])
+FIGURES = [
+    "fit",
+    *(p.__name__.removeprefix("plot_") for topic in _TOPICS.values() for p in topic.plots),
+]
 
 
 def _topics(fit: Fitted) -> list[tuple[Topic, Any]]:

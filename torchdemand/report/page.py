@@ -14,14 +14,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchdemand import analysis
-from torchdemand.analysis.budget import NoBudgetError
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.future import NoPlanError
 from torchdemand.analysis.pricing import Costs
 from torchdemand.core.files import write_atomically
 from torchdemand.report.cautions import NOT_AN_EXPERIMENT, about_the_run, cautions, collecting
 from torchdemand.report.decision_plots import plot_budget, plot_prices
 from torchdemand.report.findings import Tables, budget_advice, findings, names, price_advice
-from torchdemand.report.overview import main_figures, main_tables
+from torchdemand.report.overview import FIGURES, main_figures, main_tables
 from torchdemand.report.sparse_plots import plot_lift
 from torchdemand.report.tables import csv_bytes, flat, number
 
@@ -61,12 +61,12 @@ def section(fit: Fitted, costs: Costs | None = None) -> Section:
         figures = {"lift": plot_lift(lift)} | figures
     if "roi" in tables:
         # Some compositions have no budget to optimise, and the rest of the report still holds.
-        with collecting(notes), suppress(NoBudgetError):
+        with collecting(notes), suppress(NoPlanError):
             budget = analysis.optimize_budget(fit, periods=_PERIODS)
             said.append(budget_advice(fit, budget, _PERIODS))
             tables = {"advised_budget": budget.allocation} | tables
             figures = {"budget": plot_budget(budget)} | figures
-    if costs is not None and "substitutes" in tables:
+    if costs is not None and "elasticities" in tables and fit.model.memory == 0:
         with collecting(notes):
             prices = analysis.optimize_prices(fit, costs, max_average_change=_AVERAGE_CHANGE)
         said.append(
@@ -102,6 +102,18 @@ def write_page(path: Path, sections: Mapping[str, Section]) -> None:
     distinct = len({each.title for each in sections.values()}) == len(sections)
     titled = {s.title if distinct else f"{label}: {s.title}": s for label, s in sections.items()}
     write_atomically(path, template.render(sections=titled, general=NOT_AN_EXPERIMENT).encode())
+
+
+def remove_results(folder: Path) -> None:
+    """Remove the tables, plots and page that were made from a fit which has been replaced."""
+    tables = [*analysis.__all__, "summary", "advised_budget", "advised_prices"]
+    tables += ["lift", "lift_drivers", "lift_by_group", "lift_by_item"]
+    for name in [
+        "report.html",
+        *(f"{name}.csv" for name in tables),
+        *(f"{name}.png" for name in FIGURES),
+    ]:
+        (folder / name).unlink(missing_ok=True)
 
 
 def _heading(name: str) -> str:

@@ -63,7 +63,8 @@ class Checkpoints(Progress):
             return
         if not resume:
             raise FileExistsError(
-                f"{str(path)!r} holds an unfinished run. Resume it, or delete it to start again."
+                f"{str(path)!r} holds an unfinished or unsaved run. Resume it, or delete it to "
+                "start again."
             )
         self.parts = self._read()
         if self.parts["run"] != run.encode():

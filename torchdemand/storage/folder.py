@@ -73,18 +73,12 @@ def fingerprint(model: Model, panel: Panel, settings: dict[str, Any]) -> str:
     return checksum([body, checksum(safetensors.torch.save(encode.tensors))])
 
 
-def is_whole(folder: Path) -> bool:
-    try:
-        _verified(folder)
-    except DataError:
-        return False
-    return True
-
-
-def diagnostics(folder: Path) -> Diagnostics:
-    """A saved fit's diagnostics, without building its model."""
-    fields = dict(json.loads((folder / MANIFEST).read_bytes())["body"]["result"]["items"])
-    return Diagnostics(**Decoder({})(fields["diagnostics"]))
+def outline(folder: Path) -> tuple[dict[str, Any], Diagnostics]:
+    """A whole saved fit's settings and diagnostics, without building its model."""
+    body, tensors = _verified(folder)
+    decode = Decoder(safetensors.torch.load(tensors))
+    fields = dict(body["result"]["items"])
+    return decode(body["settings"]), Diagnostics(**decode(fields["diagnostics"]))
 
 
 def _verified(folder: Path) -> tuple[dict[str, Any], bytes]:
