@@ -81,8 +81,8 @@ def main() -> None:
         print(f"\n{regions} region(s), {args.runs} runs\n{result.round(3).to_string()}")
         print(
             f"Least of {tests} p-values: {least:.4f} "
-            f"({'passes' if least > 0.05 / tests else 'FAILS'} "
-            f"at 5% with Bonferroni). Mean 90% coverage: {result['coverage'].mean():.3f}"
+            f"({'passes' if least > 0.05 / tests else 'FAILS'} at 5% with Bonferroni). Mean 90% "
+            f"coverage: {result['coverage'].mean():.3f}"
         )
 
 

@@ -129,9 +129,7 @@ def rmse(fit: td.Fit) -> float:
 
 
 def two_step(frame: pd.DataFrame, media: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's ad hoc baseline: pick each decay by correlation with residuals, then least
-    squares.
-    """
+    """The paper's baseline: decays by correlation with residuals, then least squares."""
     regions, used = frame["region"].nunique(), (frame["week"] >= LAGS - 1).to_numpy()
     base, y = np.c_[np.eye(regions)[frame["region"]], frame["z"]][used], frame["y"].to_numpy()[used]
     residual = y - base @ np.linalg.lstsq(base, y)[0]
@@ -185,8 +183,8 @@ def roi_recovery(runs: int) -> None:
         print(f"seed {seed}: error {errors[-1]:.1%}; {fit}")
     print(
         f"Mean absolute ROI error over mean true ROI: {np.mean(errors):.1%} on average, "
-        f"{max(errors):.1%} "
-        f"at worst. 90% intervals cover {np.mean(covered):.0%} of the working channels."
+        f"{max(errors):.1%} at worst. 90% intervals cover {np.mean(covered):.0%} of the working "
+        "channels."
     )
 
 

@@ -47,9 +47,7 @@ def recovery(seed: int) -> None:
 
 
 def linear_forecasts(series: pd.DataFrame, cut: int) -> pd.DataFrame:
-    """The paper's equation 2 by least squares: log units one step ahead, and over the whole
-    plan.
-    """
+    """The paper's equation 2 by least squares: log units one step ahead, and all the way."""
     weeks = series.set_index("week").reindex(range(series["week"].min(), series["week"].max() + 1))
     y, price = np.log(weeks["units"]), np.log(weeks["price"]).ffill()
     x = (

@@ -73,9 +73,7 @@ def var(frame, series=("y0", "y1", "y2"), **arguments):
 
 
 def assert_same_law(first, second, level=1e-3):
-    """Two dicts of independent draws pass Kolmogorov-Smirnov tests, with Bonferroni's
-    correction.
-    """
+    """Two dicts of independent draws pass Bonferroni-corrected Kolmogorov-Smirnov tests."""
     results = {
         f"{name}[{index}]": scipy.stats.ks_2samp(a, b, method="asymp").pvalue
         for name in first

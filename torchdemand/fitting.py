@@ -64,8 +64,7 @@ class Fit:
         return parameters.labelled(self.model, self._result, name)
 
     def predict(self, frame: pd.DataFrame | None = None, level: float = LEVEL) -> pd.DataFrame:
-        """A row per row of `frame`, in order: its keys, and the target's mean, median, lower,
-        upper.
+        """A row per row of `frame`, in order: its keys, mean, median, lower and upper.
 
         The interval includes the noise. Carry-over continues from the training data, and a row for
         a training period replaces that period's. Without `frame`, the training rows are predicted.

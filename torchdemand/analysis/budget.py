@@ -216,9 +216,8 @@ def _limits(window: _Window, bounds: Bounds, total: float | None, size: float) -
     if room != 1:
         warn(
             f"A total of {total:,.6g} lies outside the range of spend seen ({seen[0].sum():,.6g} "
-            "to "
-            f"{seen[1].sum():,.6g}, before bounds), so the default bounds were widened. The plan "
-            "extrapolates."
+            f"to {seen[1].sum():,.6g}, before bounds), so the default bounds were widened. The "
+            "plan extrapolates."
         )
     lower = np.where((low < seen[0])[:, None], 0, lowest)
     upper = highest * (high / seen[1].clip(1e-300)).clip(1)[:, None]

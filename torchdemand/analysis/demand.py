@@ -73,16 +73,12 @@ def _elementwise(fit: Fitted, name: str, level: float) -> pd.DataFrame:
 
 
 def substitutes(fit: Fitted, *, top: int = 3, level: float = LEVEL) -> pd.DataFrame:
-    """For each item, the rivals whose price rises lift its units most. Check that `lower` is above
-    0.
-    """
+    """Each item's rivals whose price rises lift its units most. Check that `lower` > 0."""
     return _strongest(fit, 1, top, level)
 
 
 def complements(fit: Fitted, *, top: int = 3, level: float = LEVEL) -> pd.DataFrame:
-    """For each item, the products whose price rises cut its units most. Check that `upper` is below
-    0.
-    """
+    """Each item's partners whose price rises cut its units most. Check that `upper` < 0."""
     return _strongest(fit, -1, top, level)
 
 

@@ -115,9 +115,7 @@ def term_of(fit: Fitted, kind: type[T]) -> tuple[str, T]:
 
 
 def by_series(fit: Fitted, table: pd.DataFrame, **axes: Any) -> pd.DataFrame:
-    """Put key columns before a table whose rows run over the series and then these labelled
-    axes.
-    """
+    """Put key columns before a table whose rows run over the series and then `axes`."""
     index = pd.MultiIndex.from_product(
         [range(fit.panel.shape[0]), *axes.values()], names=["", *axes]
     ).to_frame(index=False)

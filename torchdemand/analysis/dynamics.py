@@ -84,9 +84,7 @@ def networks(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) 
 
 
 def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) -> pd.DataFrame:
-    """The share of the row store's effects, within and across items, that the column store has
-    too.
-    """
+    """The share of the row store's effects that the column store has too."""
     table, groups = (
         present_effects(fit, impulse, response, level),
         pd.Index(fit.panel.groups, name="group"),

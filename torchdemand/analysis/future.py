@@ -43,8 +43,7 @@ def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
     if (ended := year.any(1) & ~going).any():
         warn(
             f"Series {listing(np.array(panel.series, dtype=object)[ended])} have no row in the "
-            "last "
-            f"{_LATE_PERIODS} periods, so the plan leaves them out."
+            f"last {_LATE_PERIODS} periods, so the plan leaves them out."
         )
     active, rows = np.flatnonzero(going).repeat(periods), year[panel.row_series, panel.row_period]
     table = panel.key_frame(active)

@@ -119,8 +119,7 @@ def promotion_lift(
     level: float = LEVEL,
     seed: int = 0,
 ) -> PromotionLift:
-    """Refit on the rows without promotion, and predict what the others would have sold at regular
-    price.
+    """Refit without the promoted rows, and predict their sales at the regular price.
 
     The regular price is the model's `base_price`, or else the series' last price without promotion.
     Intervals are from a Bayesian bootstrap that reweights whole periods.

@@ -77,9 +77,7 @@ def predictive(
 
 
 def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
-    """Midpoint quantiles, which match the strata. A sort is several times faster than
-    np.quantile.
-    """
+    """Midpoint quantiles, which match the strata. A sort is faster than np.quantile."""
     ordered = np.sort(np.ascontiguousarray(draws.T))
     position = np.clip(np.array(probabilities) * len(draws) - 0.5, 0, len(draws) - 1)
     low, high = (ordered[:, side(position).astype(int)] for side in (np.floor, np.ceil))

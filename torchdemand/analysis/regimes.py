@@ -92,9 +92,7 @@ def long_run_elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 def price_response(
     fit: Fitted, changes: Iterable[float] | None = None, *, level: float = LEVEL
 ) -> pd.DataFrame:
-    """Curves by `change` in log price: the `response` of log units, and its slope, the
-    `elasticity`.
-    """
+    """The `response` of log units, and its slope, the `elasticity`, by `change` in log price."""
     term, series = term_of(fit, SmoothTransition)[1], fit.panel.shape[0]
     grid = np.linspace(-0.5, 0.5, 41) if changes is None else np.array(list(changes), dtype=float)
     x = torch.from_numpy(grid).to(term.centre).expand(series, -1)
@@ -110,9 +108,7 @@ def price_response(
 
 
 def trait_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
-    """Each regime's elasticity per standard deviation of each trait, with highest-density
-    intervals.
-    """
+    """Each regime's elasticity per standard deviation of a trait, with shortest intervals."""
     prior: Any = term_of(fit, SmoothTransition)[1].coefficient.prior
     if not isinstance(prior, TraitRegression):
         raise ValueError("Trait effects need a price term with traits=, as in ThresholdPricing.")

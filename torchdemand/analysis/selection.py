@@ -48,9 +48,7 @@ def coefficients(fit: Fitted) -> pd.DataFrame:
 
 
 def selection_path(fit: Fitted) -> pd.DataFrame:
-    """A row per strength and alpha tried, with its size, scores, convergence, and which was
-    `chosen`.
-    """
+    """Each strength and alpha tried: its size, scores, convergence, and if it was `chosen`."""
     if "selection" in fit._result.details:
         return fit._result.details["selection"].copy()
     required_term(fit)

@@ -145,9 +145,7 @@ class Param(nn.Module):
         )
 
     def unwrapped(self, draws: Tensor) -> Tensor:
-        """An angle's `[chain, draw, ...]`, cut opposite its circular mean, so that averages make
-        sense.
-        """
+        """An angle's draws, cut opposite their circular mean, so that averages make sense."""
         if self.period is None:
             return draws
         angle = draws * (2 * math.pi / self.period)

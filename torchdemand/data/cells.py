@@ -109,7 +109,8 @@ def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> A
         numbers = pd.to_numeric(column[numeric])
     text = column.astype(_STRING).str.strip()
     text = text[~text.isin([""] if as_text else _BLANKS)]
-    filled = text[~text.isin(_BLANK_AMONG_VALUES) & ~text.index.isin(numbers.index)]
+    filled = text[~text.isin(_BLANK_AMONG_VALUES)]
+    filled = filled.drop(numbers.index, errors="ignore") if len(numbers) else filled
     if not len(text):
         return pd.Series(dtype="float64")
     if len(numbers) and not len(filled):
@@ -132,7 +133,8 @@ def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> A
 
 def _warn_if_stray(text: pd.Series) -> None:
     """A total, a row of units or a spreadsheet error leaves a whole column as text."""
-    stray = text[~text.str.fullmatch(VALUE)]
+    distinct = text.drop_duplicates()
+    stray = text[text.isin(distinct[~distinct.str.fullmatch(VALUE)])]
     if 0 < len(stray) <= _STRAY_SHARE * len(text):
         warn(
             f"Column {text.name!r} is mostly numbers or dates, but is left as text because of "

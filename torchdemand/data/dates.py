@@ -140,7 +140,7 @@ def regular_reading(options: list[np.ndarray], column: pd.Series) -> np.ndarray:
 
 def ambiguous(column: pd.Series) -> DataError:
     return AmbiguousDatesError(
-        f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first "
-        "or month-first. Give read_table dayfirst=True or False, or write them as YYYY-MM-DD. If "
+        f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first or "
+        "month-first. Give read_table dayfirst=True or False, or write them as YYYY-MM-DD. If "
         "they are not needed as dates, name the column in text=."
     )

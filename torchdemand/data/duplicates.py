@@ -45,7 +45,6 @@ def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> 
     if mixed := [c for c in frame if c not in stated and frame[c].groupby(row).nunique().max() > 1]:
         warn(
             f"Columns {listing(mixed, 12)} differ between the merged rows, and were dropped. To "
-            "keep "
-            "one, list it in aggregate under 'sum' or 'mean'."
+            "keep one, list it in aggregate under 'sum' or 'mean'."
         )
     return result.drop(columns=mixed)

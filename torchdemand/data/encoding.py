@@ -81,9 +81,7 @@ class Encoding:
         return np.array([block.centre for block in self.blocks])[self.block_of]
 
     def entries(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's column and value in every block, `[row, block]`. No entry is a value of
-        zero.
-        """
+        """Each row's column and value in every block, `[row, block]`, with zero for none."""
         shape = len(panel), len(self.blocks)
         columns, entries = np.zeros(shape, np.int32), np.zeros(shape)
         for index, (codes, values) in enumerate(
@@ -117,9 +115,7 @@ class Encoding:
     def _raw(
         self, panel: Panel, blocks: Sequence[tuple[str, ...]]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each block: every row's combination of levels (-1 if unknown), and its numbers'
-        product.
-        """
+        """By block, each row's combination of levels (-1 if unknown) and product of numbers."""
         known = {name: encode(panel.column(name), levels) for name, levels in self.levels.items()}
         for sources in blocks:
             codes, values = np.zeros(len(panel), np.int64), np.ones(len(panel))

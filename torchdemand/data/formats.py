@@ -173,8 +173,7 @@ def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
     if any(not is_blank(name) for name in names[width:]):
         raise DataError(
             f"its rows have {width} fields, fewer than the {len(names)} names in line "
-            f"{ends[first]}. "
-            "If that is not the header, give header=."
+            f"{ends[first]}. If that is not the header, give header=."
         )
     skipped = len("".join(lines[: ends[first]]).encode())
     body = _body(memoryview(content)[skipped:], separator, width, ends[first])

@@ -26,7 +26,10 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 class Numerals:
     """A column of text without blanks, and the decimal marks under which all of it is numbers."""
 
-    def __init__(self, text: pd.Series) -> None:
+    def __init__(self, cells: pd.Series) -> None:
+        # Each distinct text is read once.
+        (self.codes, distinct), self.index = pd.factorize(cells), cells.index
+        text = pd.Series(distinct, name=cells.name)
         self.text, self.percent, self.marks = text, False, set[str]()
         self.plain = bool(text.str.fullmatch(_PLAIN).all())
         if not self.plain:
@@ -42,9 +45,7 @@ class Numerals:
         self.marked = bool(self.text.str.contains("[.,]").any())
 
     def looks_grouped(self, mark: str) -> bool:
-        """Whether hundreds stand bare beside values such as 1.234, as if the mark were
-        thousands.
-        """
+        """Whether bare hundreds beside values such as 1.234 suggest a thousands mark."""
         return len(self.marks) > 1 and bool(
             self.text.str.fullmatch("-?[0-9]{3}").any()
             and self.text.str.contains(mark, regex=False).any()
@@ -59,7 +60,9 @@ class Numerals:
         if self.percent and not text.str.contains("[eE]").any():
             text = text + "e-2"  # exactly the number that 0.125 would be
         cells = pa.array(text.str.removeprefix("+")).cast(pa.int64() if whole else pa.float64())
-        values = pd.Series(cells.to_numpy(zero_copy_only=False), text.index, name=text.name)
+        values = pd.Series(
+            cells.to_numpy(zero_copy_only=False)[self.codes], self.index, name=text.name
+        )
         return values / 100 if self.percent and not text.str.endswith("e-2").all() else values
 
 

@@ -241,9 +241,7 @@ class Panel:
         return panel
 
     def values_at(self, other: "Panel", name: str) -> np.ndarray:
-        """This panel's column at the rows of `other`, which has the same series; NaN where it has
-        none.
-        """
+        """A column at the rows of `other`, which has the same series; NaN where absent."""
         periods = other.row_period + other.timeline.offset_from(self.timeline)
         inside = (periods >= 0) & (periods < self.shape[1])
         return np.where(inside, self.array(name)[other.row_series, periods * inside], np.nan)
@@ -313,8 +311,8 @@ class Panel:
             if (codes < 0).any():
                 raise DataError(
                     f"Column {key!r} holds {listing(frame[key][codes < 0].unique())} (rows "
-                    f"{listing(frame.index[codes < 0])}), unknown in the training data. "
-                    "Drop those rows, or refit with them."
+                    f"{listing(frame.index[codes < 0])}), unknown in the training data. Drop those "
+                    "rows, or refit with them."
                 )
             pairs = pairs * len(levels) + codes
         return pairs

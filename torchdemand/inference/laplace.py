@@ -73,9 +73,7 @@ def dense_count(target: Target) -> int:
 
 
 def laplace_metric(target: Target, mode: Tensor) -> Metric:
-    """The metric from the Hessian at `mode`: in full on the dense coordinates, else its
-    diagonal.
-    """
+    """The Hessian's metric at `mode`: full on the dense coordinates, else diagonal."""
     dense = dense_count(target)
     eye = torch.eye(dense, target.dimension, dtype=mode.dtype, device=mode.device)
     probes = torch.randn_like(mode.expand(_PROBES * (dense < target.dimension), -1)).sign()

@@ -27,8 +27,10 @@ def monitored(param: Param) -> Tensor:
 
 
 class Recorder:
-    """Keeps every draw of the monitored elements. Of a very large matrix it keeps running moments,
-    and evenly spaced whole draws, whose spacing doubles whenever there are too many.
+    """Keeps every draw of the monitored elements.
+
+    Of a very large matrix it keeps running moments, and evenly spaced whole draws, whose spacing
+    doubles whenever there are too many.
     """
 
     def __init__(self, params: Mapping[str, Param]) -> None:
@@ -99,9 +101,7 @@ class Recorder:
         }
 
     def moments(self) -> Values:
-        """The mean and standard deviation over all draws, `[2, *shape]`, of each large
-        parameter.
-        """
+        """Each large parameter's mean and standard deviation, `[2, *shape]`."""
         count = self.length * self.chains
         return {
             name: torch.stack(

@@ -40,8 +40,7 @@ _PRIORS = {
 
 
 class DemandSystem(Model):
-    """log units[i] = intercept + Σ_j elasticity[i, j] log price[j] + Σ_k φ[i, k] control[i, k] +
-    noise.
+    """log units[i] = intercept + Σ_j elasticity[i, j] log price[j] + controls + noise.
 
     Args:
         units, price: the columns. Absent or zero units are masked.

@@ -14,9 +14,7 @@ from torchdemand.priors import InverseWishart
 
 
 class CorrelatedGaussian(Gaussian):
-    """In each group and period, the items' errors are N(0, covariance). Missing cells integrate
-    out.
-    """
+    """A group's items have N(0, covariance) errors each period. Gaps integrate out."""
 
     series_group: Tensor
 
@@ -75,9 +73,7 @@ class CorrelatedGaussian(Gaussian):
         pyro.factor("observed", self.log_density(predictor, target, observed).sum((-2, -1)))
 
     def to_grid(self, cells: Tensor) -> Tensor:
-        """`[..., series, period]` as `[..., group, period, item]`, with zero where there is no
-        series.
-        """
+        """`[..., series, period]` as `[..., group, period, item]`, padded with zeros."""
         grid = cells.new_zeros(*cells.shape[:-2], *self.grid, cells.shape[-1])
         grid[..., self.series_group, self.series_item, :] = cells
         return grid.mT

@@ -41,9 +41,7 @@ class Likelihood(Component):
 
     @property
     def targets(self) -> list[str]:
-        """The columns it explains. With several, its tensors have an axis for them before the
-        series.
-        """
+        """The columns it explains. Several have an axis of their own, before the series."""
         return [self.target]
 
     def setup(self, panel: Panel) -> None:

@@ -144,9 +144,7 @@ class Model(Component):
         return self.likelihood.expected(self(panel))
 
     def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
-        """The target's mean and a quantile, in the user's units, looking ahead where it is
-        unknown.
-        """
+        """The target's mean and a quantile in the user's units, forecast where unknown."""
         predictor, likelihood = self(batch), self.likelihood
         for name, term in self.terms.items():
             if term.reads_target and isinstance(likelihood, Gaussian):
@@ -170,9 +168,7 @@ class Model(Component):
         return loss - log_prior - self._log_calibration()
 
     def penalty(self) -> Tensor:
-        """The penalties' total. `ProximalGradient` applies them itself; other optimisers need it
-        added.
-        """
+        """The penalties' total, to add to `loss` for any optimiser but `ProximalGradient`."""
         penalized = [param for param in self.params.values() if param.penalty is not None]
         return sum((-param.log_prior(param()) for param in penalized), self.get_buffer("_anchor"))
 

@@ -62,9 +62,7 @@ class Term(Component):
         return panel.spread(complete, False)
 
     def scored(self, panel: Panel) -> np.ndarray:
-        """`[series, period]`: where the likelihood may count. Usable cells elsewhere are only
-        predicted.
-        """
+        """`[series, period]`: where the likelihood counts. Other cells are only predicted."""
         return panel.present
 
     def forward(self, data: Data) -> Tensor:

@@ -21,8 +21,8 @@ def check_length(model: "Model", panel: Panel, coefficients: int) -> None:
     if periods < needed:
         raise DataError(
             f"Column {panel.time!r} has too few periods with a value of "
-            f"{model.likelihood.target!r}: {periods}, where this model needs {needed}. "
-            "Add data, or use fewer lags or terms."
+            f"{model.likelihood.target!r}: {periods}, where this model needs {needed}. Add data, "
+            "or use fewer lags or terms."
         )
 
 

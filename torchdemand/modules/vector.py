@@ -84,9 +84,7 @@ class VectorGaussian(Likelihood):
         self.covariance = Param(dims, init=np.eye(len(squares)), unit=squares, fixed=True)
 
     def check_distinct(self, panel: Panel, values: np.ndarray, rows: np.ndarray) -> None:
-        """Refuse a variable that is constant, or repeats another, in `[group, period,
-        variable]`.
-        """
+        """Refuse a constant or repeated variable in `[group, period, variable]`."""
         for group, own, used in zip(panel.groups, values, rows, strict=True):
             where = "" if group is None else f" in {panel.group} {group!r}"
             centred = own[used] - own[used].mean(0)

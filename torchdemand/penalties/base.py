@@ -48,9 +48,7 @@ class Scaled(Component):
         raise NotImplementedError
 
     def _entry(self, slope: Tensor, ratios: Tensor) -> Tensor:
-        """Strengths whose entry thresholds are `ratios` of the one that admits nothing at this
-        slope.
-        """
+        """Strengths whose entry thresholds are `ratios` of the least that admits nothing."""
         raise NotImplementedError
 
     def _within(self, lower: Tensor, upper: Tensor) -> Any:

@@ -25,8 +25,7 @@ class Box(Component):
         if penalty is not None and not isinstance(penalty, Scaled):
             raise ValueError(
                 "Bounds combine exactly only with the built-in penalties, not "
-                f"{type(penalty).__name__}. "
-                "Apply them inside its own prox."
+                f"{type(penalty).__name__}. Apply them inside its own prox."
             )
         self.penalty = penalty
         self.register_buffer("lower", constant(lower))

@@ -129,9 +129,7 @@ class AlphaNorm(Elementwise):
         return f"alpha={self.alpha}, strength={self.strength}"
 
     def prox(self, x: Tensor, step: float | Tensor, current: Tensor | None = None) -> Tensor:
-        """Exactly at the threshold both zero and a jump are best: jump only where `current` is not
-        zero.
-        """
+        """At the threshold zero and a jump tie: jump only where `current` is not zero."""
         alpha = self._alpha()
         if alpha == 1:
             return super()._prox_within(x, step, None)

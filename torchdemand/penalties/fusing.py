@@ -10,9 +10,7 @@ _DUAL_ROUNDS, _DUAL_STEPS = 200, 50
 
 
 def fuse(x: Tensor, cost: Tensor) -> Tensor:
-    """`cost` is one number for all pairs, or a matrix. Compiled on the CPU, and in torch
-    elsewhere.
-    """
+    """`cost` is one number for all pairs, or a matrix. On the CPU it is compiled."""
     if x.device.type != "cpu":
         return fuse_in_torch(x, cost)
     rows = np.ascontiguousarray(x.detach().numpy(), np.float64)
@@ -43,9 +41,7 @@ def fuse_in_torch(x: Tensor, cost: Tensor) -> Tensor:
 
 
 def _by_dual(x: Tensor, cost: Tensor) -> Tensor:
-    """Accelerated projected gradient on the flows between members; near-equal values are then
-    joined.
-    """
+    """Accelerated projected gradient on the flows between members, then joining ties."""
     size, close = x.shape[-1], torch.finfo(x.dtype).eps ** 0.6 * (x.abs().amax() + 1e-30)
     flow = x.new_zeros(*x.shape, size)
     for _ in range(_DUAL_ROUNDS):
@@ -137,9 +133,7 @@ def _upper_side(
 
 @compiled
 def _by_cuts(x: np.ndarray, cost: np.ndarray) -> np.ndarray:
-    """Split each set at its mean by a minimum cut, until none splits (Hochbaum; Chambolle and
-    Darbon).
-    """
+    """Split each set at its mean by minimum cuts (Hochbaum; Chambolle and Darbon)."""
     total, out = x.shape[1], x.copy()
     label, members, parent, queue = np.empty((4, total), np.int64)
     excess, room = np.empty(total), np.empty((total, total))

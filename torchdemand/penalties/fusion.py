@@ -83,9 +83,7 @@ class Fusion(Component):
     def alternate(
         self, x: Tensor, step: float | Tensor, dual: Tensor, rounds: int
     ) -> tuple[Tensor, Tensor]:
-        """Rounds of Dykstra's method from `dual`. Returns the estimate of the prox, and the new
-        dual.
-        """
+        """Rounds of Dykstra's method from `dual`. Returns the prox and the new dual."""
         for _ in range(rounds):
             fused = self._fused(x - dual, step)
             sparse = self.penalty.prox(fused + dual, step)

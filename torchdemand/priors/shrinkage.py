@@ -46,8 +46,7 @@ class Level:
 
 
 class GlobalLocal(GaussianPrior):
-    """The base of the shrinkage priors. They act on internal units, where features are
-    standardised.
+    """The base of the shrinkage priors, which act on standardised features' effects.
 
     Args:
         scale: each level's global scale: a prior, by default half-Cauchy(1), or a fixed number.

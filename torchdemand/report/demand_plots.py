@@ -14,9 +14,7 @@ _MOST_TICKS = 40
 
 
 def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
-    """The cross elasticities as a heat map in tree order. Matrices per store are averaged, or pick
-    a `group`.
-    """
+    """A heat map of the cross elasticities in tree order, for one `group` or their mean."""
     table, items = elasticities(fit), fit.panel.items
     if group is not None and "group" in table:
         table = table[

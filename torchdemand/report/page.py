@@ -85,8 +85,7 @@ def section(fit: Fitted, costs: Costs | None = None) -> Section:
     state, panel = fit._result.diagnostics, fit.panel
     about = (
         f"{type(fit.model).__name__} on {panel.shape[0]:,} series, from {panel.timeline.label(0)} "
-        "to "
-        f"{panel.timeline.label(panel.shape[1] - 1)}. Fit: {state.message}."
+        f"to {panel.timeline.label(panel.shape[1] - 1)}. Fit: {state.message}."
     )
     title = next((title for name, title in _TITLES.items() if name in tables), "The model")
     return Section(title, about, said, list(dict.fromkeys(notes)), state.converged, tables, figures)

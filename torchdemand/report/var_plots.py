@@ -100,9 +100,7 @@ def plot_networks(
     groups: Sequence[Any] | None = None,
     level: float = LEVEL,
 ) -> Figure:
-    """Each store's network of one column's effects on another across items; by default 20
-    stores.
-    """
+    """Each store's network of one column's effects on another; by default for 20 stores."""
     impulse, response = _columns(fit, impulse, response)
     edges, items = dynamics.networks(fit, impulse, response, level=level), fit.panel.items
     shown = (

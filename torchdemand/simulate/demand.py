@@ -18,8 +18,7 @@ def demand_system(
     categories: int = 5,
     seed: int = 0,
 ) -> Simulation:
-    """Weekly `units`, `price` and `feature` by `store` and `product`, with a `category` and
-    `subcategory`.
+    """Weekly `units`, `price` and `feature` by `store` and `product`, with a tree's columns.
 
     Each category has two subcategories. `truth` has `item`, `price_of` and `elasticity`, and the
     means of the pair's `category` and `subcategory`.

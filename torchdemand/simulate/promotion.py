@@ -7,8 +7,7 @@ from torchdemand.simulate.simulation import Simulation
 
 
 def promotions(stores: int = 10, brands: int = 6, weeks: int = 104, *, seed: int = 0) -> Simulation:
-    """Weekly `units`, `price`, `base_price` and `deal` by `store` and `brand`, and an idle
-    `weather`.
+    """Weekly `units`, `price`, `base_price`, `deal` and idle `weather`, by `store` and `brand`.
 
     The elasticity is -2. A deal is chain-wide, cuts the price, and adds an effect that grows with
     the brand's number. All rows of a week share a shock. `truth` has each brand's expected

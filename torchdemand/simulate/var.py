@@ -13,8 +13,7 @@ _SIZE = 10
 def multistore_var(
     design: int = 1, stores: int = 15, weeks: int = 100, *, seed: int = 0
 ) -> Simulation:
-    """Ten series `y0` to `y9` by `store` and `week`. `truth` has `group`, `response`, `impulse`,
-    `effect`.
+    """Ten series `y0` to `y9` by `store` and `week`. `truth` lists every `effect`.
 
     Stores fall in three equal tiers. Coefficients vary by tier in designs 1, 4 and 5. Errors are
     weakly correlated in designs 2 and 4, and strongly in 3 and 5.

@@ -70,8 +70,7 @@ class Checkpoints(Progress):
         if self.parts["run"] != run.encode():
             raise DataError(
                 f"{str(path)!r} is from a run with other data, arguments or code. Restore those, "
-                "or "
-                "delete it to start again."
+                "or delete it to start again."
             )
 
     def phase(self, name: str, steps: int | None) -> None:
@@ -142,9 +141,7 @@ class Checkpoints(Progress):
         self.parts[name] = buffer.getvalue()
 
     def _load(self, name: str) -> Any:
-        """torch's restricted loader builds only tensors, containers and the engines' own
-        classes.
-        """
+        """torch's restricted loader builds only tensors, containers and engines' classes."""
         token = _OBJECTS.set(self.fixed)
         try:
             with torch.serialization.safe_globals([*_READERS, *_engine_classes()]):

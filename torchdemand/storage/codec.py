@@ -140,9 +140,7 @@ class Encoder:
 
 
 class Decoder:
-    """The inverse of `Encoder`. It builds only classes that are already defined, and imports
-    nothing.
-    """
+    """The inverse of `Encoder`. It imports nothing, and builds only defined classes."""
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
         self.tensors = tensors

@@ -87,9 +87,7 @@ def _gamma(shape: Tensor | float, like: Tensor) -> Tensor:
 
 
 def _laplace_scale(size: Tensor) -> Tensor:
-    """λ with λ⁻² inverse Gaussian of mean 1 / size, in a form that is stable as size goes to
-    zero.
-    """
+    """λ with λ⁻² inverse Gaussian of mean 1 / size, stably as size goes to zero."""
     half = 0.5 * normal_like(size).square()
     larger = size + half + (half * (half + 2 * size)).sqrt()
     return torch.where(

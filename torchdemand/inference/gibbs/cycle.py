@@ -1,6 +1,4 @@
-"""The evidence for a seasonal cycle, with its amplitude and the weeks' own effects integrated
-out.
-"""
+"""The evidence for a cycle, with its amplitude and the weeks' effects integrated out."""
 
 import math
 

@@ -14,9 +14,7 @@ _SVD_NUMBERS = 5_000_000
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """`[equation or 1, a, b]` times `[chain, equation, b]`, without a copy of the matrix per
-    chain.
-    """
+    """`[equation or 1, a, b]` times `[chain, equation, b]`, with no copy per chain."""
     if matrix.dim() == 4:  # a matrix for each chain
         return (matrix @ vector[..., None])[..., 0]
     if len(matrix) == 1:

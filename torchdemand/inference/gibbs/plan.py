@@ -57,9 +57,7 @@ def is_conjugate(param: Param) -> bool:
 
 
 def _is_threshold_model(model: Model) -> bool:
-    """Whether it is a smooth transition on traits, a cyclic season, and plain terms for each
-    series.
-    """
+    """Whether it is a smooth transition on traits, a cyclic season, and plain terms."""
     prices, seasons = (
         [t for t in model.terms.values() if type(t) is kind]
         for kind in (SmoothTransition, CyclicSeason)
@@ -99,9 +97,7 @@ def _is_plain(term: Term) -> bool:
 
 
 def _price_system(model: Model) -> str | None:
-    """The name of the price system, if the model is one with only linear terms of its own
-    beside.
-    """
+    """The name of the model's price system, if all its other terms are linear."""
     names = [name for name, term in model.terms.items() if type(term) is PriceSystem]
     likelihood = model.likelihood
     if (

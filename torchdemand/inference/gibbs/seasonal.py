@@ -146,9 +146,7 @@ class SeasonalBlock(Block):
         )
 
     def _scale(self, state: State, sums: Tensor, noise: Tensor, adapting: bool) -> None:
-        """Given the weeks' effects their scale moves slowly, since each week is seen only a few
-        times.
-        """
+        """Given the weeks' effects their scale moves slowly, as each is seen few times."""
         current = state[self.scale]
         options = torch.stack([current, current * self.walk.step(len(current)).exp()])
         weeks = Elementwise(self.data.counts / noise**2, sums / noise**2)

@@ -96,9 +96,7 @@ class ShrinkageBlock(Block):
 
 
 def stretch(param: Param, current: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
-    """A factor for a scale and its deviations, where the log-likelihood is quadratic in that
-    factor.
-    """
+    """A factor for a scale and its deviations, in which the likelihood is Gaussian."""
     factor = torch.ones_like(current)
 
     def density(x: Tensor) -> Tensor:

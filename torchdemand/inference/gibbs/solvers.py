@@ -78,9 +78,7 @@ class Solver:
 
 
 class Spectral(Solver):
-    """For ridge priors. V is diagonal, less one outer product where the basis holds the own
-    price.
-    """
+    """For ridge priors: V is diagonal, less one outer product for the own price."""
 
     steps = 4
 

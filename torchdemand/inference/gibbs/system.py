@@ -105,9 +105,7 @@ class SystemBlock(Block):
         )
 
     def _residual(self, state: State, fitted: Tensor) -> tuple[Tensor, Tensor]:
-        """The rotated residual at the cross elasticities' prior mean, and the squares outside
-        it.
-        """
+        """The rotated residual at the prior mean, and the squares outside its basis."""
         equations = self.equations
         others = equations.gather(
             [state[param] for param in equations.params], len(state[self.noise])

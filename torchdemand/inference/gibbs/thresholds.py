@@ -23,9 +23,7 @@ def to_slopes(like: Tensor) -> Tensor:
 def _evidence(
     kept: tuple[Tensor, ...], first: Tensor, second: Tensor, own: Tensor, linear: Tensor
 ) -> Tensor:
-    """The log marginal likelihood that a third column adds to two, from its row of the
-    precision.
-    """
+    """The log marginal likelihood that a third column adds to two."""
     pivot, coupling, other, white0, white1 = kept
     first = first / pivot
     second = (second - coupling * first) / other

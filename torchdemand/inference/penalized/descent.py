@@ -42,9 +42,7 @@ def _root(target: float, power: float, alpha: float) -> float:
 def best(
     z: float, current: float, shape: np.ndarray, j: int, alpha: float, strength: float, reach: float
 ) -> float:
-    """The exact step of coordinate j, where z is its least-squares value. `reach` scales
-    thresholds.
-    """
+    """Coordinate j's exact step from its least-squares value z. `reach` scales thresholds."""
     power, lower, upper, threshold = (
         strength * shape[0, j],
         shape[3, j],
@@ -125,9 +123,7 @@ def _sweep_active(
     limit: float,
     budget: int,
 ) -> int:
-    """Sweep a compact copy of the active coordinates until none moves by `limit`. Updates
-    `beta`.
-    """
+    """Update `beta` by sweeps over the active coordinates, until none moves by `limit`."""
     size = len(active)
     small, own = np.empty((size, size)), np.empty((5, size))
     now, ahead, history = np.empty((3, size)), np.empty((2, size)), np.empty((2, _HISTORY, size))

@@ -16,9 +16,7 @@ _ROUNDS = 20
 
 
 def simulate(estimator: Estimator, b: Tensor, data: Data, rows: Tensor, replicates: int) -> Tensor:
-    """Series rebuilt from resampled residuals. Outside the fitted rows they keep their actual
-    values.
-    """
+    """Series rebuilt from resampled residuals, and unchanged outside the fitted rows."""
     regression, lags = estimator.errors.data, estimator.term.lags
     errors, drift = regression.residuals(b), data["others"].to(b) @ regression.others(b).mT
     # Errors that are correlated across groups are resampled a whole period at a time.
@@ -52,9 +50,7 @@ def standard_errors(
     replicates: int,
     progress: Progress,
 ) -> tuple[Tensor, bool]:
-    """The spread of the estimator at the selected strengths, and whether every replicate
-    converged.
-    """
+    """The estimator's spread at these strengths, and whether every replicate converged."""
     size, term, draws, converged = (
         max(_BATCH_NUMBERS // max(at.b.numel(), at.omega.numel()), 1),
         estimator.term,

@@ -27,9 +27,7 @@ def distinct(values: Tensor) -> Tensor:
 
 @dataclass
 class Selector:
-    """Searches each pair of strengths along the lines of a grid, given the other pair's
-    estimate.
-    """
+    """Searches each pair of strengths along grid lines, given the other pair."""
 
     estimator: Estimator
     given: dict[str, list[float]]

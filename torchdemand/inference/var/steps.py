@@ -26,8 +26,7 @@ def coefficient_step(
     tolerance: float,
     smoothing: float | None = None,
 ) -> tuple[Tensor, bool]:
-    """Accelerated proximal gradient on B. It stops when the proximal gradient, per period, is
-    small.
+    """Accelerated proximal gradient on B, until that gradient per period is small.
 
     With `smoothing`, fusion is replaced by the paper's Huber approximation, which never fuses
     exactly.
@@ -75,9 +74,7 @@ def _smoothed(
 
 
 class PrecisionStep:
-    """The fused joint graphical lasso by ADMM (Danaher, Wang and Witten), warm-started between
-    calls.
-    """
+    """The fused joint graphical lasso (Danaher, Wang and Witten), by warm-started ADMM."""
 
     def __init__(self, errors: Within) -> None:
         self.errors, self.rho = errors, 0.0
