@@ -110,7 +110,8 @@ def report(places: list[Path], out: Path, costs: Path | None) -> dict[str, Secti
     sections = {}
     for place in places:
         fit = fitting.load(place)
-        sections[place.name] = section(fit, _costs(costs, fit))
+        priced = any(hasattr(term, "price") for term in fit.model.terms.values())
+        sections[place.name] = section(fit, _costs(costs, fit) if priced else None)
         _write_tables(sections[place.name].tables, place)
     write_page(out, sections)
     return sections

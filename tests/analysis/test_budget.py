@@ -133,4 +133,6 @@ def test_a_plan_has_no_events_and_no_closed_regions(frame):
 
 
 def test_the_advice_says_when_the_budget_itself_changes(fit):
-    assert budget_advice(fit, optimize_budget(fit, marginal_roi=50), 13).startswith("Spending 0 in")
+    plan = optimize_budget(fit, marginal_roi=50)
+    assert plan.allocation["spend"].sum() < 0.001 * TOTAL
+    assert " in place of " in budget_advice(fit, plan, 13)

@@ -86,3 +86,13 @@ def test_a_wild_point_is_a_divergence_not_an_exception(target):
     for size in (-1e4, 1e4):
         density, _ = target.value_and_grad(target.start() + size)
         assert not density > target.value_and_grad(target.start())[0]
+
+
+def test_chains_split_across_threads_give_the_same_gradient(monkeypatch):
+    target = best_target(*mix(sales()))
+    x = target.start() + torch.linspace(-0.3, 0.3, 5)[:, None]
+    whole = target.value_and_grad(x)
+    monkeypatch.setattr("torchdemand.inference.target._THREADED_CELLS", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    torch.testing.assert_close(target.value_and_grad(x), whole)

@@ -136,7 +136,7 @@ def test_bad_prices_and_trees_are_named():
         system(frame, "hierarchical_ridge", tree=None)
 
 
-@pytest.mark.parametrize(("capacity", "stage"), [(1e5, "A system of"), (3e6, "Sampling")])
+@pytest.mark.parametrize(("capacity", "stage"), [(5e5, "A system of"), (3e6, "Sampling")])
 def test_a_system_too_large_for_memory_is_refused_with_the_estimate(monkeypatch, capacity, stage):
     monkeypatch.setattr("torchdemand.data.memory.capacity", lambda _: capacity)
     with pytest.raises(td.DataError, match=f"{stage} 60 equations.*GB"):

@@ -38,9 +38,16 @@ def default_device(device: torch.device | None) -> AbstractContextManager[Any]:
 
 def across_threads(work: Callable[..., Any], *batches: torch.Tensor, least: int = 500_000) -> None:
     """Run in-place `work` on a slice of the batches per thread. torch's batched LAPACK uses one."""
-    count = torch.get_num_threads()
-    if count == 1 or batches[0].device.type != "cpu" or batches[0].numel() < least:
+    if batches[0].device.type != "cpu" or batches[0].numel() < least:
         work(*batches)
-        return
+    else:
+        map_threads(work, *batches)
+
+
+def map_threads(work: Callable[..., Any], *batches: torch.Tensor) -> list[Any]:
+    """The results of `work` on a slice of the batches for each of torch's threads."""
+    count = min(torch.get_num_threads(), len(batches[0]))
+    if count == 1:
+        return [work(*batches)]
     with threads(1), ThreadPoolExecutor(count) as pool:
-        list(pool.map(work, *(batch.chunk(count) for batch in batches)))
+        return list(pool.map(work, *(batch.chunk(count) for batch in batches)))

@@ -7,11 +7,14 @@ from torch import Tensor
 
 from torchdemand.core.domain import Box
 from torchdemand.core.param import SERIES, Param, substitute
+from torchdemand.core.runtime import map_threads
 from torchdemand.data.panel import Panel
 from torchdemand.inference.fixed_priors import FixedPriors
 from torchdemand.modules.model import Model
 
 Values = dict[str, Tensor]
+
+_THREADED_CELLS = 50_000  # chains times cells
 
 
 class Target:
@@ -55,6 +58,13 @@ class Target:
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The log density by chain, up to a constant, and its gradient."""
+        if x.device.type != "cpu" or len(x) * self.batch.target.numel() < _THREADED_CELLS:
+            return self._value_and_grad(x)
+        # A share of the chains per thread beats threads within each operation.
+        densities, grads = zip(*map_threads(self._value_and_grad, x), strict=True)
+        return torch.cat(densities), torch.cat(grads)
+
+    def _value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         leaf = x.detach().requires_grad_()
         with torch.enable_grad():
             values, pieces = self._unpack(leaf)

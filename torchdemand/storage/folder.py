@@ -76,7 +76,7 @@ def fingerprint(model: Model, panel: Panel, settings: dict[str, Any]) -> str:
 def outline(folder: Path) -> tuple[dict[str, Any], Diagnostics]:
     """A whole saved fit's settings and diagnostics, without building its model."""
     body, tensors = _verified(folder)
-    decode = Decoder(safetensors.torch.load(tensors))
+    decode = _decoder(tensors)
     fields = dict(body["result"]["items"])
     return decode(body["settings"]), Diagnostics(**decode(fields["diagnostics"]))
 
@@ -110,7 +110,7 @@ def _verified(folder: Path) -> tuple[dict[str, Any], bytes]:
 def read(folder: Path) -> Contents:
     body, tensors = _verified(folder)
     try:
-        decode = Decoder(safetensors.torch.load(tensors))
+        decode = _decoder(tensors)
         model, panel, fields = _rebuild(body, decode), decode(body["panel"]), decode(body["result"])
         result = Result(**(fields | {"diagnostics": Diagnostics(**fields["diagnostics"])}))
         return model, panel, result, decode(body["settings"])
@@ -127,6 +127,11 @@ def read(folder: Path) -> Contents:
             f"Cannot load {str(folder)!r}: it was altered, or a class that it uses has changed "
             f"({error})."
         ) from error
+
+
+def _decoder(tensors: bytes) -> Decoder:
+    with torch.device("cpu"):  # safetensors makes empty tensors on the default device
+        return Decoder(safetensors.torch.load(tensors))
 
 
 def _rebuild(body: dict[str, Any], decode: Decoder) -> Model:
