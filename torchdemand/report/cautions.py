@@ -34,6 +34,10 @@ def about_the_run(fit: Fitted) -> list[str]:
     notes = [] if state.converged else [f"The fit did NOT converge: {state.message}."]
     if state.converged and state.divergences:
         notes += [f"The sampler had {state.divergences} divergence(s), so intervals may be off."]
+    if getattr(fit, "method", None) == "prior":
+        notes += [
+            "These are draws from the prior: they show assumptions, and nothing about the data."
+        ]
     if len(Draws.of(fit)) == 1 and "sd" not in fit._result.details:
         notes += ["The coefficients are point estimates, so their uncertainty is not shown."]
     with collecting(notes):

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from torchdemand.analysis.draws import LEVEL, Fitted
 from torchdemand.analysis.media import response_curves, roi
-from torchdemand.report.style import ORANGE, amounts, band, figure, forest, text
+from torchdemand.report.style import ORANGE, amounts, band, figure, forest, text, title
 
 
 def plot_roi(fit: Fitted, *, level: float = LEVEL) -> Figure:
@@ -25,7 +25,7 @@ def plot_response_curves(fit: Fitted, *, level: float = LEVEL) -> Figure:
         actual = curve[curve["multiplier"] == 1]
         each.plot(actual["spend"], actual["mean"], "o", color=ORANGE, label="actual spend")
         each.set(
-            title=text(channel),
+            title=title(channel),
             xlabel="Total spend",
             ylabel=f"Added {text(fit.model.likelihood.target)}",
         )

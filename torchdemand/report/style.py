@@ -1,5 +1,6 @@
 """What all plots share."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchdemand.analysis.draws import Fitted
 from torchdemand.errors import choose
 
 _MOST_SERIES = 4
+_TITLE_WIDTH = 30
 BLUE, GREY, ORANGE = "#1f5fa8", "#444444", "#d9731a"
 
 
@@ -19,6 +21,11 @@ def text(label: Any) -> str:
     """A user's label, safe from matplotlib's reading of $...$ as mathematics."""
     plain = str(label).replace("$", r"\$")
     return f"\N{ZERO WIDTH SPACE}{plain}" if plain.startswith("_") else plain  # or legends hide it
+
+
+def title(label: Any) -> str:
+    """A label in lines that fit over a small panel."""
+    return text(textwrap.fill(str(label), _TITLE_WIDTH))
 
 
 def short(value: float, _: Any = None) -> str:
@@ -49,7 +56,7 @@ def amounts(axis: Any) -> None:
     axis.set_major_formatter(FuncFormatter(short))
 
 
-def forest(table: pd.DataFrame, label: str, title: str, reference: float = 0.0) -> Figure:
+def forest(table: pd.DataFrame, label: str, heading: str, reference: float = 0.0) -> Figure:
     """A dot and an interval for each row of a table with mean, lower and upper."""
     result, (axes,) = figure(height=1.4 + 0.3 * len(table))
     rows = np.arange(len(table))
@@ -57,7 +64,7 @@ def forest(table: pd.DataFrame, label: str, title: str, reference: float = 0.0) 
     axes.hlines(rows, table["lower"], table["upper"], color=BLUE, linewidth=2.5, alpha=0.5)
     axes.plot(table["mean"], rows, "o", color=BLUE)
     axes.set_yticks(rows, [text(name) for name in table.index])
-    axes.set(xlabel=label, title=title, ylim=(len(table) - 0.5, -0.5))
+    axes.set(xlabel=label, title=heading, ylim=(len(table) - 0.5, -0.5))
     amounts(axes.xaxis)
     return result
 
