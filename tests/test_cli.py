@@ -142,7 +142,8 @@ def test_fit_by_reports_a_bad_partition_and_finishes_the_rest(folder, frame, cap
 def test_the_demo_fits_five_models_and_reports(tmp_path, capsys):
     main(["demo", "--out", str(tmp_path)])
     printed = capsys.readouterr().out
-    assert printed.count(" converged: ") == len(list(tmp_path.glob("logs/*/events*"))) == 5
+    logs = tmp_path.glob("logs/*/events*")
+    assert printed.count(" converged: ") == len({log.parent for log in logs}) == 5
     assert all(f"\n{channel} " in printed for channel in ("tv", "search", "social", "print"))
     assert "profit per period by" in (tmp_path / "report.html").read_text()
 
