@@ -12,7 +12,7 @@ from loky import ProcessPoolExecutor
 from loky.process_executor import BrokenProcessPool
 from threadpoolctl import threadpool_limits
 
-from torchdemand.core.runtime import threads
+from torchdemand.core.threads import one_thread
 from torchdemand.errors import check_count
 
 Cluster = Any  # a Dask client, a scheduler's address, or None
@@ -46,7 +46,7 @@ def _attempt(function: Callable[..., Any], job: tuple[Any, ...], slot: int | Non
     if slot is not None and torch.cuda.is_available():
         torch.cuda.set_device(slot % torch.cuda.device_count())
     try:
-        with threads(1), threadpool_limits(1):
+        with one_thread(), threadpool_limits(1):
             return function(*job)
     except Exception as error:
         return error

@@ -10,6 +10,7 @@ P = td.priors
 MODELS = {
     "national": (1, {"signs": {"price": "+"}}),
     "regional": (3, {"signs": {"price": "-"}, "trend": 2}),
+    "two blocks of lanes": (11, {}),
     "unpooled": (2, {"pooling": "none", "signs": {"tv": "free"}, "shared_noise": True}),
     "pooled": (2, {"pooling": "full", "log_target": True}),
     "unsigned": (2, {"signs": {"tv": "free", "search": "free"}}),
@@ -45,21 +46,14 @@ def test_the_collapse_is_an_exact_change_of_variables(target):
     for x in points(target):
         values, pieces = target._unpack(x[None])
         with substitute(values):
-            varying, noise, local, shared = target._inputs(pieces, torch.zeros)
+            varying, sources = target._inputs(pieces, torch.zeros)
+        rest, u = sources.tensor_split([target.sources.size], -1)
 
-        def built(u, inputs=(varying, noise), local=local, shared=shared):
-            first, second = u.split([local[2].numel(), shared[2].numel()])
-            levels = (
-                torch.cat([level[:2], each.view_as(level[2:])])
-                for level, each in ((local, first), (shared, second))
-            )
-            return torch.cat(
-                [each.flatten() for each in target.marginal.coefficients(*inputs, *levels)]
-            )
+        def built(u, varying=varying, rest=rest):
+            coefficients = target.marginal.coefficients(varying, torch.cat([rest, u[None]], -1))
+            return torch.cat([each.flatten() for each in coefficients])
 
-        jacobian = torch.autograd.functional.jacobian(
-            built, torch.cat([local[2].flatten(), shared[2].flatten()])
-        )
+        jacobian = torch.autograd.functional.jacobian(built, u[0])
         with model.using(target.values(x[None], draw=False)):
             joint = -model.loss(target.batch) + jacobian.slogdet().logabsdet
         joint += sum(

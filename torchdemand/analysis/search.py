@@ -1,6 +1,7 @@
 """Maximising an outcome over posterior draws, within bounds and limits on sums."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import Draws
-from torchdemand.core.runtime import threads
+from torchdemand.core.threads import one_thread
 from torchdemand.errors import ConvergenceWarning, warn
 from torchdemand.inference.proximal import ProximalGradient
 
@@ -89,7 +90,7 @@ def maximize(
     few = Draws(draws.model, {name: value[every] for name, value in draws.values.items()})
     whole = _Objective(draws, outcome, cells, quantile)
     large = cells * len(draws) > 10 * _CHUNK_CELLS
-    with threads(None if large else 1):
+    with nullcontext() if large else one_thread():
         rough = _Objective(few, outcome, cells, quantile)
         ends = [rough.climb(limits, limits.project(x), 1e-6, _SCREENING_STEPS)[0] for x in starts]
         ends = sorted(ends, key=rough.score, reverse=True)[:_FINALISTS]

@@ -3,10 +3,12 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, cast
 
-from torchdemand.core.runtime import default_device, threads
+from torchdemand.core.runtime import default_device
+from torchdemand.core.threads import one_thread
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, suggestion
 from torchdemand.inference.gibbs.kernel import Gibbs
@@ -68,7 +70,7 @@ def run(
         < _THREADED_CELLS
     )
     with (
-        threads(1 if small and sparse_term(model) is None else None),
+        one_thread(keep=True) if small and sparse_term(model) is None else nullcontext(),
         default_device(model.device if method in _PYRO else None),
     ):
         if not _is_sampler(engine):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdemand.core.domain import Box
 from torchdemand.core.param import SERIES, Param, substitute
-from torchdemand.core.runtime import map_threads
+from torchdemand.core.threads import map_threads
 from torchdemand.data.panel import Panel
 from torchdemand.inference.fixed_priors import FixedPriors
 from torchdemand.modules.model import Model

@@ -19,7 +19,9 @@ class Adstock(ChannelLayer):
     def forward(self, lags: Tensor, channels: int) -> Tensor:
         """The weights at `lags`, `[..., channel, lag]`."""
         weights = self.weight(lags.reshape(-1, *[1] * (self._batch_axes() + 1)))
-        return weights.expand(*weights.shape[:-1], channels).movedim(0, -1)
+        if weights.shape[-1] != channels:
+            weights = weights.expand(*weights.shape[:-1], channels)
+        return weights.movedim(0, -1)
 
 
 class GeometricAdstock(Adstock):

@@ -20,9 +20,10 @@ from torchdemand.data.scaling import masked_mean, series_scales
 from torchdemand.errors import DataError, check_count, check_flag, choose, listing, warn
 from torchdemand.modules.adstock import ADSTOCKS, Adstock
 from torchdemand.modules.calibration import Calibration
+from torchdemand.modules.carried_weibull import CarriedWeibull
 from torchdemand.modules.layer import LayerMix, layers_for
 from torchdemand.modules.likelihood import Likelihood, TargetScale
-from torchdemand.modules.saturation import SATURATIONS, Saturation
+from torchdemand.modules.saturation import SATURATIONS, Saturation, WeibullSaturation
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
 
 _NEAR_ZERO = 0.2  # of typical spend
@@ -120,7 +121,7 @@ class Media(LinearTerm):
     def _scaled_data(self, media: Tensor) -> Data:
         if not self.adstock_first:
             return {"media": media}
-        return {"media": media, "lagged": torch.stack(self._shifts(media), 1).flatten(-2)}
+        return {"media": media, "lagged": torch.stack(self._shifts(media), 1)}
 
     def usable(self, panel: Panel) -> np.ndarray:
         present = panel.present
@@ -137,6 +138,10 @@ class Media(LinearTerm):
 
     def features(self, data: Data) -> Tensor:
         weights, cells = self.weights(self.lag), data["media"].shape[-2:]
+        curve = self.saturation
+        if self.adstock_first and type(curve) is WeibullSaturation and weights.is_cpu:
+            shape, scale = curve.shape(), curve.scale()
+            return CarriedWeibull.apply(data["lagged"], weights, shape, scale, self.normalize)
         if self.normalize:
             weights = weights / weights.sum(-1, keepdim=True)
         if not self.adstock_first:
@@ -146,7 +151,8 @@ class Media(LinearTerm):
             )
             return sum(terms, weights.new_zeros(()))
         # One product per channel serves the whole batch, with no copy of the lagged data.
-        stock = torch.bmm(weights.reshape(-1, *weights.shape[-2:]).transpose(0, 1), data["lagged"])
+        by_channel = weights.reshape(-1, *weights.shape[-2:]).transpose(0, 1)
+        stock = torch.bmm(by_channel, data["lagged"].flatten(-2))
         stock = stock.transpose(0, 1).reshape(*weights.shape[:-1], -1)
         return self._saturate(stock).unflatten(-1, cells)
 

@@ -1,10 +1,7 @@
 """Saturation layers: diminishing returns to media."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
@@ -45,11 +42,6 @@ class WeibullSaturation(_ShapeAndScale):
     def curve(self, x: Tensor) -> Tensor:
         return -torch.expm1(-((x / self.scale()) ** self.shape()))
 
-    def forward(self, x: Tensor) -> Tensor:
-        if type(self).curve is not WeibullSaturation.curve:
-            return super().forward(x)
-        return _Weibull.apply(x, self.shape()[..., None], self.scale()[..., None])
-
 
 class HillSaturation(_ShapeAndScale):
     """s(x) = 1 / (1 + (scale / x)^shape), which is one half at x = scale."""
@@ -79,32 +71,6 @@ class NoSaturation(Saturation):
 
     def forward(self, x: Tensor) -> Tensor:
         return x
-
-
-class _Weibull(torch.autograd.Function):
-    """The default curve with a hand-written backward: it is most of a gradient's time."""
-
-    # Past this exponent the curve is 1 to the last bit, and exp would only underflow slowly.
-    _FLAT = 4.0
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
-        on = x.sign()
-        safe = torch.rsub(on, 1).add_(x)
-        log_ratio = safe.log() - scale.log()
-        power = (log_ratio * shape).clamp_max_(_Weibull._FLAT).exp_().mul_(on)
-        survival = power.neg().exp_()
-        ctx.save_for_backward(safe, log_ratio, power.mul_(survival), shape, scale)
-        return torch.rsub(survival, 1)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
-        safe, log_ratio, slope, shape, scale = ctx.saved_tensors
-        inner = slope * grad
-        d_shape = (inner * log_ratio).sum(-1, keepdim=True)
-        d_scale = inner.sum(-1, keepdim=True) * (-shape / scale)
-        return inner.mul_(shape).div_(safe) if ctx.needs_input_grad[0] else None, d_shape, d_scale
 
 
 SATURATIONS: dict[str, type[ChannelLayer]] = {

@@ -10,7 +10,7 @@ from torchdemand.inference.collapse.structure import Structure
 
 
 class BatchedCollapse:
-    """Takes the same arguments as `compiled.collapse`, as float64 tensors."""
+    """Takes the varying rows and the sources as `Marginal` does, in float64."""
 
     def __init__(self, structure: Structure, fixed: Tensor, mask: Tensor, varying: int) -> None:
         self.structure, self.fixed, self.mask = structure, fixed, mask
@@ -25,11 +25,15 @@ class BatchedCollapse:
         self.select = moved(identity[np.concatenate([structure.local_row, structure.shared_row])])
         self.target = moved(identity[structure.target_row])
         self.flip, self.parents = moved(np.where(signs < 0, -1, 1)), moved(parents)
+        self.at = [moved(at).long() for at in (structure.local_at, structure.shared_at)]
+        self.noise_at = moved(structure.noise_at).long()
 
     def __call__(
-        self, first: tuple[int, int], varying: Tensor, noise: Tensor, local: Tensor, shared: Tensor
+        self, first: tuple[int, int], varying: Tensor, sources: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The log density by chain, and the local and shared coefficients."""
+        noise = sources[:, self.noise_at]
+        local, shared = (sources[:, at].transpose(0, 1) for at in self.at)
         k, m, series = local.shape[-1], shared.shape[-1], local.shape[-2]
         loc, scale, _ = torch.cat([local, shared[:, :, None].expand(-1, -1, series, -1)], -1)
         step = self.flip * scale
@@ -59,7 +63,7 @@ class BatchedCollapse:
         return density + top_mass + mass.sum(-1), mean + step[..., :k] * v[..., :k], value
 
     def _gram(self, varying: Tensor) -> Tensor:
-        rows = varying.permute(1, 2, 0, 3) * self.mask[:, None]
+        rows = varying.transpose(1, 2) * self.mask[:, None]
         cross = torch.einsum("cgit,gjt->cgij", rows, self.fixed)
         lower = torch.cat([cross.mT, self.fixed_gram.expand(len(rows), -1, -1, -1)], -1)
         return torch.cat([torch.cat([rows @ rows.mT, cross], -1), lower], -2)

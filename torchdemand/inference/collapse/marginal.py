@@ -7,89 +7,102 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchdemand.core.compiled import as_array
+from torchdemand.core.threads import share
 from torchdemand.inference.collapse.batched import BatchedCollapse
-from torchdemand.inference.collapse.compiled import collapse
-from torchdemand.inference.collapse.structure import Structure
+from torchdemand.inference.collapse.compiled import Constants, collapse
+from torchdemand.inference.collapse.structure import Structure, first_built
 
-_UNSEEDED = (np.zeros((0, 0, 0)), np.zeros((0, 0)))
+_NO_GRADIENT = (np.zeros((0, 0, 0, 0)), np.zeros((0, 0)))
 
 
 class Marginal:
     """The collapsed likelihood of fixed data, as a function of everything else.
 
-    It works in float64 whatever the model's dtype: the residual sum of squares is a small
-    difference of large sums, which float32 would lose.
+    Each method takes the varying rows, `[chain, row, series, period]`, and the sources,
+    `[chain, source]`. It works in float64 whatever the model's dtype: the residual sum of squares
+    is a small difference of large sums, which float32 would lose.
     """
 
     def __init__(self, structure: Structure, fixed: Tensor, mask: Tensor, varying: int) -> None:
         mask = mask.double().contiguous()
         fixed = (fixed.double() * mask[:, None]).contiguous()
         self.batched = BatchedCollapse(structure, fixed, mask, varying)
+        self.first = first_built(structure.local_sign, structure.shared_sign)
         self.compiled = fixed.device.type == "cpu"
         if self.compiled:
-            self._data = (structure, fixed.numpy(), self.batched.fixed_gram.numpy(), mask.numpy())
-        free_local = int((structure.local_sign == 0).sum())
-        signed_local = free_local < len(structure.local_sign)
-        # Signed local coefficients depend on every shared one, so none of those integrates out.
-        self.first = (free_local, 0 if signed_local else int((structure.shared_sign == 0).sum()))
+            row = np.concatenate([structure.local_row, structure.shared_row]).astype(np.uint64)
+            arrays = map(as_array, (fixed, self.batched.fixed_gram, mask, mask.sum(-1)))
+            self._data = structure, Constants(*arrays, row, as_array(self.batched.flip))
+        self._shapes = structure.local_at.shape[1:], structure.shared_at.shape[1:]
+        self._nanoseconds = len(mask) * (5 * varying * mask.shape[1] + 300 * len(self.batched.flip))
 
-    def log_density(self, *inputs: Tensor) -> Tensor:
-        """Takes varying, noise, local and shared as `compiled.collapse` does."""
+    def log_density(self, varying: Tensor, sources: Tensor) -> Tensor:
         if self.compiled:
-            return _Compiled.apply(self, *inputs)
-        return self.batched(self.first, *(x.double() for x in inputs))[0]
+            return _Compiled.apply(self, varying, sources)
+        return self.batched(self.first, varying.double(), sources.double())[0]
 
-    def with_coefficients(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def with_coefficients(self, varying: Tensor, sources: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The density, and the local and shared coefficients. Only those built from u are valid."""
         if self.compiled:
-            return _WithCoefficients.apply(self, *inputs)
-        return self.batched(self.first, *(x.double() for x in inputs))
+            return _WithCoefficients.apply(self, varying, sources)
+        return self.batched(self.first, varying.double(), sources.double())
 
-    def coefficients(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def coefficients(self, varying: Tensor, sources: Tensor) -> tuple[Tensor, ...]:
         """Every local and shared coefficient, built from u."""
         if self.compiled:
-            *_, local, shared = collapse(*self._data, *map(_array, inputs), 0, 0, False, *_UNSEEDED)
-            return torch.from_numpy(local[0]), torch.from_numpy(shared[0])
-        return self.batched((0, 0), *(x.double() for x in inputs))[1:]
+            return self._values((as_array(varying), as_array(sources)), (0, 0))[1:]
+        return self.batched((0, 0), varying.double(), sources.double())[1:]
+
+    def _values(self, inputs: Any, first: tuple[int, int]) -> tuple[Tensor, ...]:
+        built = self._blank(len(inputs[0]))
+        density = self._run(*inputs, first, *built, *_NO_GRADIENT)
+        return density, *map(torch.from_numpy, built)
+
+    def _gradient(self, inputs: Any, *seeds: np.ndarray) -> tuple[Tensor, list[np.ndarray]]:
+        """The density, and its gradients, to which the coefficients' add with weights `seeds`."""
+        grads = [np.empty(inputs[0].shape), np.zeros(inputs[1].shape)]
+        return self._run(*inputs, self.first, *(seeds or self._blank(len(grads[0]))), *grads), grads
+
+    def _blank(self, chains: int) -> list[np.ndarray]:
+        return [np.zeros((chains, *shape)) for shape in self._shapes]
+
+    def _run(self, *arguments: Any) -> Tensor:
+        chains = len(arguments[0])
+        density = np.empty(chains)
+        share(collapse, chains, chains * self._nanoseconds, *self._data, *arguments, density)
+        return torch.from_numpy(density)
 
 
 class _Compiled(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, marginal: Marginal, *inputs: Tensor) -> Tensor:
-        density, *ctx.gradients = collapse(
-            *marginal._data, *map(_array, inputs), *marginal.first, True, *_UNSEEDED
-        )
-        return torch.from_numpy(density)
+    def forward(ctx: Any, marginal: Marginal, varying: Tensor, sources: Tensor) -> Tensor:
+        density, ctx.gradients = marginal._gradient((as_array(varying), as_array(sources)))
+        return density
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor]:
         return None, *_weighted(ctx.gradients, grad.numpy())
 
 
 class _WithCoefficients(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, marginal: Marginal, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.arguments = (*marginal._data, *map(_array, inputs), *marginal.first)
-        density, *_, local, shared = collapse(*ctx.arguments, False, *_UNSEEDED)
-        return tuple(map(torch.from_numpy, (density, local[0], shared[0])))
+    def forward(ctx: Any, marginal: Marginal, varying: Tensor, sources: Tensor) -> Any:
+        ctx.marginal, ctx.inputs = marginal, (as_array(varying), as_array(sources))
+        return marginal._values(ctx.inputs, marginal.first)
 
     @staticmethod
     @once_differentiable
     def backward(
         ctx: Any, grad: Tensor, local: Tensor, shared: Tensor
-    ) -> tuple[Tensor | None, ...]:
-        seeds = _array(local / grad[:, None, None]), _array(shared / grad[:, None])
-        return None, *_weighted(collapse(*ctx.arguments, True, *seeds)[1:], grad.numpy())
+    ) -> tuple[None, Tensor, Tensor]:
+        seeds = as_array(local / grad[:, None, None]), as_array(shared / grad[:, None])
+        return None, *_weighted(ctx.marginal._gradient(ctx.inputs, *seeds)[1], grad.numpy())
 
 
-def _weighted(gradients: Any, weight: np.ndarray) -> list[Tensor]:
-    varying, noise, local, shared = gradients
+def _weighted(gradients: list[np.ndarray], weight: np.ndarray) -> tuple[Tensor, Tensor]:
+    varying, sources = gradients
     if (weight != 1).any():
-        varying, local = (x * weight[:, None, None] for x in (varying, local))
-        noise, shared = (x * weight[:, None] for x in (noise, shared))
-    return [torch.from_numpy(x) for x in (varying, noise, local, shared)]
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().numpy(), dtype=np.float64)
+        varying, sources = varying * weight[:, None, None, None], sources * weight[:, None]
+    return torch.from_numpy(varying), torch.from_numpy(sources)

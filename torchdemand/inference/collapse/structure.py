@@ -1,4 +1,4 @@
-"""Which coefficient multiplies which row."""
+"""Which coefficient multiplies which row, and where its inputs are."""
 
 from typing import NamedTuple
 
@@ -17,3 +17,13 @@ class Structure(NamedTuple):
     local_parent: np.ndarray  # the shared coefficient that is its mean, or -1
     shared_row: np.ndarray
     shared_sign: np.ndarray
+    # Indices into a chain's sources.
+    noise_at: np.ndarray  # [series]
+    local_at: np.ndarray  # [3, series, coefficient]: loc, scale and u
+    shared_at: np.ndarray  # [3, coefficient]
+
+
+def first_built(local_sign: np.ndarray, shared_sign: np.ndarray) -> tuple[int, int]:
+    """How many local and shared coefficients integrate out. The rest are built from u."""
+    # Signed local coefficients depend on every shared one, so none of those integrates out.
+    return int((local_sign == 0).sum()), 0 if local_sign.any() else int((shared_sign == 0).sum())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.core.prior import GaussianPrior
 from torchdemand.data.panel import Panel
 from torchdemand.inference.collapse.marginal import Marginal
-from torchdemand.inference.collapse.structure import Structure
+from torchdemand.inference.collapse.sources import Sources
+from torchdemand.inference.collapse.structure import Structure, first_built
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.likelihood import Gaussian
 from torchdemand.modules.model import Model
@@ -78,6 +80,15 @@ class _Level:
             list(first_row), np.concatenate(rows)[order], np.concatenate(signs)[order], order
         )
 
+    def indices(self, moments: Sequence[dict[int, np.ndarray]], u: np.ndarray) -> np.ndarray:
+        """Where among the sources each coefficient's loc, scale and u are."""
+        pairs = list(zip(self.params, moments, strict=True))
+        loc, scale = (
+            np.hstack([u[..., :0], *(np.broadcast_to(at[i], p.shape) for p, at in pairs)])
+            for i in (0, 1)
+        )
+        return np.stack([loc[..., self.order], scale[..., self.order], u]).astype(np.uint64, "C")
+
 
 class CollapsedTarget(Target):
     """x holds the nonlinear parameters and scales, and u for the coefficients that need one."""
@@ -96,6 +107,7 @@ class CollapsedTarget(Target):
         local: dict[Param, int] = {}
         shared: dict[Param, int] = {}
         self.centred: set[Param] = set()
+        self._zero = self.batch.target.new_zeros(())
         target_row = sum(term.coefficient.shape[-1] for term in self.varying.values())
         row = 0
         for index, term in enumerate([*self.varying.values(), *fixed.values()]):
@@ -106,35 +118,50 @@ class CollapsedTarget(Target):
                 self.centred.add(param)
             row += param.shape[-1]
         self.local, self.shared = _Level.of(local), _Level.of(shared)
-        position = {row: index for index, row in enumerate(self.shared.rows)}
-        parents = np.array([position.get(row, -1) for row in self.local.rows], dtype=np.int64)
-        structure = Structure(
-            target_row,
-            self.local.rows,
-            self.local.signs,
-            parents,
-            self.shared.rows,
-            self.shared.signs,
-        )
-
         target = self.batch.target
         rows = [
             term.features(self.batch.terms[name]).expand(-1, *target.shape)
             for name, term in fixed.items()
         ]
         stacked = torch.cat([target[None][: not self.others], *rows]).transpose(0, 1)
-        self.marginal = Marginal(
-            structure, stacked, self.batch.observed, target_row + bool(self.others)
-        )
-        self._orders = [
-            torch.from_numpy(level.order).to(model.device) for level in (self.local, self.shared)
-        ]
-        self._fixed_moments: dict[int, Tensor] = {}
-        first_local, first_shared = self.marginal.first
+        first_local, first_shared = first_built(self.local.signs, self.shared.signs)
         self._lay_out(
             [param for param in self.free if param not in local and param not in shared],
             extra_common=len(self.shared.rows) - first_shared,
             extra_local=(len(self.local.rows) - first_local) * len(target),
+        )
+        self._integrated = first_shared + first_local * len(target)
+        likelihood: Gaussian = model.likelihood  # type: ignore[assignment]
+        moments = (partial(self._moments, param) for param in (*local, *shared))
+        readers = [lambda: [likelihood.spread()], *moments]
+        self.sources = Sources(readers, self.params.values(), target)
+        structure = self._structure(target_row, first_local, first_shared)
+        self.marginal = Marginal(
+            structure, stacked, self.batch.observed, target_row + bool(self.others)
+        )
+        self._places = [
+            torch.from_numpy(level.order.argsort()).to(model.device)
+            for level in (self.local, self.shared)
+        ]
+
+    def _structure(self, target_row: int, first_local: int, first_shared: int) -> Structure:
+        local, shared, series = self.local, self.shared, len(self.batch.target)
+        noise, *moments = self.sources.positions
+        # The sources end with x's common u, its local u, and the u of what is integrated out.
+        sizes = np.cumsum([self.sizes[0], self.sizes[-1], first_shared, first_local * series])
+        u = np.split(self.sources.size + np.arange(sizes[-1]), sizes[:-1])
+        local_u = np.hstack([each.reshape(series, len(each) // series) for each in (u[3], u[1])])
+        position = {row: index for index, row in enumerate(shared.rows)}
+        return Structure(
+            target_row,
+            local.rows,
+            local.signs,
+            np.array([position.get(row, -1) for row in local.rows], dtype=np.int64),
+            shared.rows,
+            shared.signs,
+            np.broadcast_to(noise[0], (series, 1))[:, 0].astype(np.uint64),
+            local.indices(moments[: len(local.params)], local_u),
+            shared.indices(moments[len(local.params) :], np.hstack([u[2], u[0]])),
         )
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
@@ -154,64 +181,29 @@ class CollapsedTarget(Target):
 
     def _named(self, built: Sequence[Tensor]) -> dict[Param, Tensor]:
         values = {}
-        for level, order, each in zip((self.local, self.shared), self._orders, built, strict=True):
-            joined = each.to(self.model.dtype).index_select(-1, order.argsort())
+        for level, place, each in zip((self.local, self.shared), self._places, built, strict=True):
+            joined = each.to(self.model.dtype).index_select(-1, place)
             split = joined.split([param.shape[-1] for param in level.params] or [0], -1)
             for param, value in zip(level.params, split, strict=False):
                 # Rounding can leave a value that sits on its bound a hair past it.
                 values[param] = value.clamp(param.domain.lower, param.domain.upper)
         return values
 
-    def _inputs(self, pieces: list[Tensor], fill: Callable[..., Tensor]) -> tuple[Tensor, ...]:
-        chains, (series, periods) = len(pieces[0]), self.batch.target.shape
-        rows = [
-            term.features(self.batch.terms[name])
-            .expand(chains, -1, series, periods)
-            .transpose(0, 1)
-            for name, term in self.varying.items()
-        ]
+    def _inputs(self, pieces: list[Tensor], fill: Callable[..., Tensor]) -> tuple[Tensor, Tensor]:
+        """The varying rows and the sources. `fill` gives the u of what is integrated out."""
+        chains, target = len(pieces[0]), self.batch.target
+        rows = [term.features(self.batch.terms[name]) for name, term in self.varying.items()]
         if self.others:
             offset = sum(term(self.batch.terms[name]) for name, term in self.others.items())
-            rows.append((self.batch.target - offset).expand(1, chains, series, periods))
-        varying = (
-            rows[0]
-            if len(rows) == 1
-            else torch.cat([pieces[0].new_zeros(0, chains, series, periods), *rows])
-        )
-        likelihood: Gaussian = self.model.likelihood  # type: ignore[assignment]
-        noise = likelihood.spread()[..., 0].expand(chains, series)
-        local_u = pieces[-1].reshape(chains, series, pieces[-1].shape[-1] // series)
-        return varying, noise, self._stack(0, local_u, fill), self._stack(1, pieces[0], fill)
-
-    def _stack(self, index: int, u: Tensor, fill: Callable[..., Tensor]) -> Tensor:
-        """loc, scale and u for one level, in its sorted order."""
-        level, batch = (self.local, self.shared)[index], u.shape[:-1]
-        if not level.params:
-            return u.new_zeros(3, *u.shape)
-        moments = self._fixed_moments.get(index)
-        if moments is None:
-            pairs = [self._moments(param) for param in level.params]
-            learned = any(param.has_learned_prior for param in level.params)
-            shape = batch if learned else (1, *batch[1:])
-            columns = (
-                torch.cat(
-                    [
-                        pair[i].expand(*shape, p.shape[-1])
-                        for p, pair in zip(level.params, pairs, strict=True)
-                    ],
-                    -1,
-                )
-                for i in (0, 1)
-            )
-            moments = torch.stack(list(columns)).index_select(-1, self._orders[index])
-            if not learned:
-                self._fixed_moments[index] = moments
-        if missing := len(level.rows) - u.shape[-1]:
-            u = torch.cat([fill(*batch, missing, dtype=u.dtype, device=u.device), u], -1)
-        return torch.cat([moments.expand(2, *u.shape), u[None]])
+            rows.append((target - offset).unsqueeze(-3))
+        varying = rows[0] if len(rows) == 1 else None
+        if varying is None or varying.shape != (chains, varying.shape[-3], *target.shape):
+            rows = [row.expand(chains, -1, *target.shape) for row in rows]
+            varying = torch.cat([target.new_zeros(chains, 0, *target.shape), *rows], 1)
+        rest = fill(chains, self._integrated, dtype=target.dtype, device=target.device)
+        return varying, self.sources.join(pieces[0], pieces[-1], rest)
 
     def _moments(self, param: Param) -> tuple[Tensor, Tensor]:
-        prior = param.prior
-        if param in self.centred and isinstance(prior, Hierarchical):
-            return param.unit.new_zeros(()), prior.spread().unsqueeze(-2)
+        if param in self.centred and isinstance(param.prior, Hierarchical):
+            return self._zero, param.prior.spread()
         return param.moments()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdemand.core.runtime import across_threads
+from torchdemand.core.threads import across_threads
 from torchdemand.inference.gibbs.conjugate import normal_like
 from torchdemand.inference.gibbs.equations import Equations, times
 

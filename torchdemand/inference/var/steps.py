@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdemand.core.runtime import across_threads
+from torchdemand.core.threads import across_threads
 from torchdemand.inference.var.errors import Within
 from torchdemand.penalties import L1, Fusion
 

@@ -1,0 +1,84 @@
+"""Sharing work among CPU threads. torch's own setting says how many there are."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_LEAST_NANOSECONDS = 150_000  # less work than this does not pay for waking a thread
+_KEPT: ContextVar[int] = ContextVar("kept", default=0)
+
+
+@contextmanager
+def one_thread(*, keep: bool = False) -> Iterator[None]:
+    """Run torch's operations on one thread, as waking more costs small tensors more than it saves.
+
+    With `keep`, the functions below still use every thread.
+    """
+    before = torch.get_num_threads()
+    token = _KEPT.set(available() if keep else 0)
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _KEPT.reset(token)
+
+
+def available() -> int:
+    return _KEPT.get() or torch.get_num_threads()
+
+
+def share(loop: Callable[..., None], count: int, nanoseconds: float, *arguments: Any) -> None:
+    """Run a compiled `loop(start, stop, *arguments)` over `count` steps, a stretch per thread.
+
+    `nanoseconds` is a rough guess at the whole loop's time.
+    """
+    parts = max(min(available(), count, int(nanoseconds // _LEAST_NANOSECONDS)), 1)
+    # The calling thread starts first, so it takes the longest stretch.
+    ends = [-(-count * part // parts) for part in range(parts + 1)]
+    _together([functools.partial(loop, *ends[i : i + 2], *arguments) for i in range(parts)])
+
+
+def map_threads(work: Callable[..., Any], *batches: Tensor) -> list[Any]:
+    """The results of `work` on a slice of the batches for each thread."""
+    count = min(available(), len(batches[0]))
+    if count <= 1:
+        return [work(*batches)]
+
+    def alone(*slices: Tensor) -> Any:
+        torch.set_num_threads(1)  # OpenMP keeps this setting per thread
+        return work(*slices)
+
+    with one_thread():
+        slices = zip(*(batch.chunk(count) for batch in batches), strict=True)
+        return _together([functools.partial(alone, *each) for each in slices])
+
+
+def across_threads(work: Callable[..., Any], *batches: Tensor, least: int = 500_000) -> None:
+    """Run in-place `work` on a slice of the batches per thread. torch's batched LAPACK uses one."""
+    if batches[0].device.type != "cpu" or batches[0].numel() < least:
+        work(*batches)
+    else:
+        map_threads(work, *batches)
+
+
+def _together(jobs: list[Callable[[], Any]]) -> list[Any]:
+    others = [_pool(os.getpid()).submit(job) for job in jobs[1:]]
+    try:
+        return [jobs[0](), *(other.result() for other in others)]
+    except BaseException:
+        wait(others)
+        raise
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdemand")
