@@ -34,9 +34,11 @@ def points(target, count=4):
 
 def test_the_hand_written_gradient_matches_autograd(target):
     x = points(target)
+    fastest, target.program = target.value_and_grad(x), None
     compiled = target.value_and_grad(x), target.values(x, draw=False)
     target.marginal.compiled = False
     torch.testing.assert_close(compiled, (target.value_and_grad(x), target.values(x, draw=False)))
+    torch.testing.assert_close(fastest, compiled[0])
 
 
 def test_the_collapse_is_an_exact_change_of_variables(target):

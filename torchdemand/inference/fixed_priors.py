@@ -36,6 +36,14 @@ class FixedPriors:
             for key in "abcpd"
         )
 
+    def value(self, x: Tensor) -> Tensor:
+        """For a tape: it takes each term only where that is not zero."""
+        terms = [(self.a, lambda at: x[:, at]), (self.b, lambda at: x[:, at].square())]
+        terms += [(self.c, lambda at: (self.p[at] * x[:, at]).exp())]
+        terms += [(self.d, lambda at: softplus(x[:, at]))]
+        parts = [weight[weight != 0] * term(weight != 0) for weight, term in terms]
+        return torch.cat([x.new_zeros(1, 1), *parts], -1).sum(-1)
+
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         linear, growth = self.a.addcmul(self.b, x), (self.p * x).exp() * self.c
         value = growth.addcmul(linear, x).addcmul(self.d, softplus(x)).sum(-1)

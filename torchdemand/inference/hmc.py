@@ -15,7 +15,7 @@ from torchdemand.inference.target import Target, Values
 from torchdemand.modules.model import Model
 
 _START_DRAWS = 60
-_DECODE_CELLS = 20_000
+_DECODE_CELLS = 200_000
 
 
 class HMC(BatchedKernel):

@@ -36,22 +36,33 @@ def transition(
 
     `step` is `[chain, 1]`. A bounded target needs a diagonal metric, and bounces off its bounds.
     """
-    bounds = target.bounds() if target.bounded else None
     momentum = torch.randn_like(state.x)
     energy = 0.5 * momentum.square().sum(-1) - state.density
-    proposal = state
-    for index in range(steps):
-        momentum = momentum.addcmul(step, metric.pull(proposal.grad), value=1 if index else 0.5)
-        x = proposal.x.addcmul(step, metric.colour(momentum))
-        if bounds is not None:
-            x, momentum = reflect(x, momentum, *bounds)
-        proposal = State.at(target, x)
-    momentum = momentum.addcmul(step, metric.pull(proposal.grad), value=0.5)
+    if target.program is None:
+        proposal, momentum = leapfrog(target, metric, state, momentum, step, steps)
+    else:
+        *ends, momentum = target.program.leapfrog(
+            metric, state.x, state.grad, momentum, step, steps
+        )
+        proposal = State(*ends)
     error = 0.5 * momentum.square().sum(-1) - proposal.density - energy
     error = error.nan_to_num(torch.inf, torch.inf, torch.inf)
     acceptance = (-error).exp().clamp_max(1)
     accepted = torch.rand_like(acceptance) < acceptance
     return proposal.where(accepted, state), acceptance, error > _DIVERGENT
+
+
+def leapfrog(
+    target: Target, metric: Metric, state: State, momentum: Tensor, step: Tensor, steps: int
+) -> tuple[State, Tensor]:
+    bounds = target.bounds() if target.bounded else None
+    for index in range(steps):
+        momentum = momentum.addcmul(step, metric.pull(state.grad), value=1 if index else 0.5)
+        x = state.x.addcmul(step, metric.colour(momentum))
+        if bounds is not None:
+            x, momentum = reflect(x, momentum, *bounds)
+        state = State.at(target, x)
+    return state, momentum.addcmul(step, metric.pull(state.grad), value=0.5)
 
 
 def reflect(x: Tensor, momentum: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """A model's posterior as a function of one flat vector per chain."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,9 @@ class Target:
     and a bounded target can leave out the fixed priors.
     Coordinates that belong to single series come last, after the first `common`.
     """
+
+    #: Compiled code for the gradient and for whole trajectories, if a subclass has any.
+    program: Any = None
 
     def __init__(
         self,
@@ -58,6 +62,8 @@ class Target:
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The log density by chain, up to a constant, and its gradient."""
+        if self.program is not None:
+            return self.program.value_and_grad(x)
         if x.device.type != "cpu" or len(x) * self.batch.target.numel() < _THREADED_CELLS:
             return self._value_and_grad(x)
         # A share of the chains per thread beats threads within each operation.

@@ -20,13 +20,20 @@ from torchdemand.data.scaling import masked_mean, series_scales
 from torchdemand.errors import DataError, check_count, check_flag, choose, listing, warn
 from torchdemand.modules.adstock import ADSTOCKS, Adstock
 from torchdemand.modules.calibration import Calibration
-from torchdemand.modules.carried_weibull import CarriedWeibull
 from torchdemand.modules.layer import LayerMix, layers_for
 from torchdemand.modules.likelihood import Likelihood, TargetScale
-from torchdemand.modules.saturation import SATURATIONS, Saturation, WeibullSaturation
+from torchdemand.modules.response import HILL, LOGISTIC, WEIBULL, Response
+from torchdemand.modules.saturation import (
+    SATURATIONS,
+    HillSaturation,
+    LogisticSaturation,
+    Saturation,
+    WeibullSaturation,
+)
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
 
 _NEAR_ZERO = 0.2  # of typical spend
+_COMPILED = {WeibullSaturation: WEIBULL, HillSaturation: HILL, LogisticSaturation: LOGISTIC}
 
 
 class Media(LinearTerm):
@@ -119,7 +126,7 @@ class Media(LinearTerm):
         return self._scaled_data(media / self.scale)
 
     def _scaled_data(self, media: Tensor) -> Data:
-        if not self.adstock_first:
+        if not self.adstock_first or (self._is_compiled() and media.is_cpu):
             return {"media": media}
         return {"media": media, "lagged": torch.stack(self._shifts(media), 1)}
 
@@ -137,11 +144,9 @@ class Media(LinearTerm):
         return self.adstock(lags, len(self.columns))
 
     def features(self, data: Data) -> Tensor:
+        if self._is_compiled() and data["media"].is_cpu:
+            return Response.apply(data["media"], *self._settings(), *self._form())
         weights, cells = self.weights(self.lag), data["media"].shape[-2:]
-        curve = self.saturation
-        if self.adstock_first and type(curve) is WeibullSaturation and weights.is_cpu:
-            shape, scale = curve.shape(), curve.scale()
-            return CarriedWeibull.apply(data["lagged"], weights, shape, scale, self.normalize)
         if self.normalize:
             weights = weights / weights.sum(-1, keepdim=True)
         if not self.adstock_first:
@@ -164,6 +169,18 @@ class Media(LinearTerm):
 
     def _restate(self, values: dict[Param, Tensor]) -> None:
         self.calibration.restate(self, values)
+
+    def _is_compiled(self) -> bool:
+        return self.adstock_first and type(self.saturation) in _COMPILED
+
+    def _form(self) -> tuple[int, bool]:
+        return _COMPILED[type(self.saturation)], self.normalize
+
+    def _settings(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The adstock weights, and the curve's shape and scale."""
+        curve = self.saturation
+        shape = curve.shape() if hasattr(curve, "shape") else self.lag.new_ones(())
+        return self.weights(self.lag), shape, curve.scale()
 
     def _saturate(self, x: Tensor) -> Tensor:
         if isinstance(self.saturation, LayerMix):

@@ -86,14 +86,63 @@ def collapse(
     d_sources: np.ndarray,
     density: np.ndarray,  # [chain]
 ) -> None:
-    """For chains `start` to `stop`, the log density, without u's own.
+    """`collapse_chain` for chains `start` to `stop`."""
+    work = workspace(s, data, varying.shape[1])
+    for c in range(start, stop):
+        density[c] = collapse_chain(
+            s,
+            data,
+            work,
+            varying[c],
+            sources[c],
+            first,
+            local[c],
+            shared[c],
+            d_varying[c],
+            d_sources[c],
+        )
 
-    If the two gradients are empty, the coefficients from `first` on are written to `local` and
-    `shared`. Otherwise those are read: the gradients are of the density plus their products with
-    the coefficients.
+
+@compiled
+def collapse_chain(
+    s: Structure,
+    data: Constants,
+    work: tuple[_Series, _Shared],
+    varying: np.ndarray,
+    sources: np.ndarray,
+    first: tuple[int, int],
+    local: np.ndarray,
+    shared: np.ndarray,
+    d_varying: np.ndarray,
+    d_sources: np.ndarray,
+) -> float:
+    """The log density, without u's own. `d_varying` is set, and `d_sources` added to.
+
+    If `d_sources` is empty, the coefficients from `first` on are written to `local` and `shared`.
+    Otherwise those are read: the gradients are of the density plus their products with the
+    coefficients.
     """
+    x, (each, top) = _blank(varying, s), work
+    _gather(sources, s.noise_at, x.noise)
+    _gather(sources, s.local_at.ravel(), x.local.ravel())
+    _gather(sources, s.shared_at.ravel(), x.shared.ravel())
+    density = _integrate(s, data, x, each, top) + _build(s, x, first, each, top)
+    if not len(d_sources):
+        _write(each, top, local, shared)
+        return density
+    grad = _blank(d_varying, s)
+    _build_backward(s, data, x, first, each, top, local, shared, grad)
+    _integrate_backward(s, data, x, each, top, grad)
+    _scatter(grad.noise, s.noise_at, d_sources)
+    _scatter(grad.local.ravel(), s.local_at.ravel(), d_sources)
+    _scatter(grad.shared.ravel(), s.shared_at.ravel(), d_sources)
+    return density
+
+
+@compiled
+def workspace(s: Structure, data: Constants, varying: int) -> tuple[_Series, _Shared]:
     k, m, blocks = len(s.local_row), len(s.shared_row), -(-len(data.mask) // LANES)
-    width = varying.shape[1] + data.fixed.shape[1]
+    width = varying + data.fixed.shape[1]
     each = _Series(
         empty(blocks, width, width),
         empty(blocks, k + m),
@@ -113,21 +162,7 @@ def collapse(
     top = _Shared(
         np.zeros(square), np.zeros(m), np.zeros(m), np.zeros(m), np.zeros((m, 4)), np.zeros(square)
     )
-    for c in range(start, stop):
-        x = _blank(varying[c], s)
-        _gather(sources[c], s.noise_at, x.noise)
-        _gather(sources[c], s.local_at.ravel(), x.local.ravel())
-        _gather(sources[c], s.shared_at.ravel(), x.shared.ravel())
-        density[c] = _integrate(s, data, x, each, top) + _build(s, x, first, each, top)
-        if not len(d_sources):
-            _write(each, top, local[c], shared[c])
-            continue
-        grad = _blank(d_varying[c], s)
-        _build_backward(s, data, x, first, each, top, local[c], shared[c], grad)
-        _integrate_backward(s, data, x, each, top, grad)
-        _scatter(grad.noise, s.noise_at, d_sources[c])
-        _scatter(grad.local.ravel(), s.local_at.ravel(), d_sources[c])
-        _scatter(grad.shared.ravel(), s.shared_at.ravel(), d_sources[c])
+    return each, top
 
 
 @compiled

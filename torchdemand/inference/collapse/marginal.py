@@ -13,8 +13,6 @@ from torchdemand.inference.collapse.batched import BatchedCollapse
 from torchdemand.inference.collapse.compiled import Constants, collapse
 from torchdemand.inference.collapse.structure import Structure, first_built
 
-_NO_GRADIENT = (np.zeros((0, 0, 0, 0)), np.zeros((0, 0)))
-
 
 class Marginal:
     """The collapsed likelihood of fixed data, as a function of everything else.
@@ -33,9 +31,9 @@ class Marginal:
         if self.compiled:
             row = np.concatenate([structure.local_row, structure.shared_row]).astype(np.uint64)
             arrays = map(as_array, (fixed, self.batched.fixed_gram, mask, mask.sum(-1)))
-            self._data = structure, Constants(*arrays, row, as_array(self.batched.flip))
+            self.data = structure, Constants(*arrays, row, as_array(self.batched.flip))
         self._shapes = structure.local_at.shape[1:], structure.shared_at.shape[1:]
-        self._nanoseconds = len(mask) * (5 * varying * mask.shape[1] + 300 * len(self.batched.flip))
+        self.nanoseconds = len(mask) * (5 * varying * mask.shape[1] + 300 * len(self.batched.flip))
 
     def log_density(self, varying: Tensor, sources: Tensor) -> Tensor:
         if self.compiled:
@@ -56,7 +54,8 @@ class Marginal:
 
     def _values(self, inputs: Any, first: tuple[int, int]) -> tuple[Tensor, ...]:
         built = self._blank(len(inputs[0]))
-        density = self._run(*inputs, first, *built, *_NO_GRADIENT)
+        no_gradient = np.zeros((len(inputs[0]), 0, 0, 0)), np.zeros((len(inputs[0]), 0))
+        density = self._run(*inputs, first, *built, *no_gradient)
         return density, *map(torch.from_numpy, built)
 
     def _gradient(self, inputs: Any, *seeds: np.ndarray) -> tuple[Tensor, list[np.ndarray]]:
@@ -70,7 +69,7 @@ class Marginal:
     def _run(self, *arguments: Any) -> Tensor:
         chains = len(arguments[0])
         density = np.empty(chains)
-        share(collapse, chains, chains * self._nanoseconds, *self._data, *arguments, density)
+        share(collapse, chains, chains * self.nanoseconds, *self.data, *arguments, density)
         return torch.from_numpy(density)
 
 

@@ -12,11 +12,15 @@ from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.core.prior import GaussianPrior
 from torchdemand.data.panel import Panel
 from torchdemand.inference.collapse.marginal import Marginal
+from torchdemand.inference.collapse.program import Program
 from torchdemand.inference.collapse.sources import Sources
 from torchdemand.inference.collapse.structure import Structure, first_built
+from torchdemand.inference.tape import Tape
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.likelihood import Gaussian
+from torchdemand.modules.media import Media
 from torchdemand.modules.model import Model
+from torchdemand.modules.response import NANOSECONDS, Spend, side_by_side
 from torchdemand.modules.term import LinearTerm, Term
 from torchdemand.priors import Hierarchical
 
@@ -143,6 +147,48 @@ class CollapsedTarget(Target):
             torch.from_numpy(level.order.argsort()).to(model.device)
             for level in (self.local, self.shared)
         ]
+        # Held values may change from one call to the next, which a tape would not see.
+        self.program = None if held else self._compile()
+
+    def _compile(self) -> Program | None:
+        """The whole gradient as compiled code, if nothing in it needs torch."""
+        if not self.marginal.compiled or self.others or self.model._calibrated:
+            return None
+        media = [
+            (term, self.batch.terms[name]["media"])
+            for name, term in self.varying.items()
+            if isinstance(term, Media)
+            and type(term).features is Media.features
+            and term._is_compiled()
+        ]
+        if len(media) != len(self.varying) or len(media) > 1:
+            return None
+        tape, spend, at = Tape(self.dimension), Spend(np.zeros((0, 0)), 0, False), np.zeros((0, 0))
+        try:
+            x = tape.inputs[None]
+            values, pieces = self._unpack(x)
+            with substitute(values):
+                prior = self._add_log_prior(self._fixed.value(x), values, pieces)
+                rest = x.new_zeros(1, self._integrated)
+                sources = tape.slots(self.sources.join(pieces[0], pieces[-1], rest))[0]
+                for term, data in media:
+                    spend = Spend.of(data, term.lags, *term._form())
+                    at = side_by_side(*map(tape.slots, term._settings()))[0]
+        except Exception:  # any real fault comes up again in torch
+            return None
+        structure, data = self.marginal.data
+        places = {name: sources[getattr(structure, name)] for name in structure._fields[-3:]}
+        prior_at = int(tape.slots(prior)[0])
+        return Program(
+            tape.finished(),
+            prior_at,
+            spend,
+            at.astype(np.uint64),
+            structure._replace(**places),
+            data,
+            self.marginal.first,
+            self.marginal.nanoseconds + NANOSECONDS * spend.padded.size,
+        )
 
     def _structure(self, target_row: int, first_local: int, first_shared: int) -> Structure:
         local, shared, series = self.local, self.shared, len(self.batch.target)

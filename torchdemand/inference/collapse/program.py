@@ -1,0 +1,123 @@
+"""Whole HMC trajectories in compiled code, with a share of the chains on each core.
+
+A gradient is a tape of the model's small computations, the media response, and the collapse. Python
+then runs once per trajectory, instead of a hundred times per step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.algebra import dot
+from torchdemand.core.compiled import as_array, compiled
+from torchdemand.core.threads import share
+from torchdemand.inference.collapse.compiled import Constants, collapse_chain, workspace
+from torchdemand.inference.collapse.structure import Structure
+from torchdemand.inference.metric import Metric
+from torchdemand.inference.tape import Steps, replay, replay_backward
+from torchdemand.modules.response import Spend, respond, respond_backward
+
+
+class Program(NamedTuple):
+    """A posterior whose inputs are all slots of one tape."""
+
+    tape: Steps
+    prior_at: int
+    spend: Spend
+    settings_at: np.ndarray  # [channel, lags + 2]
+    structure: Structure
+    data: Constants
+    first: tuple[int, int]
+    nanoseconds: int  # about what one chain's gradient takes
+
+    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        still, nowhere = torch.zeros_like(x), Metric(x.new_zeros(0, 0), torch.zeros_like(x[0]))
+        return self.leapfrog(nowhere, x, still, still, still[:, :1], 1)[1:3]
+
+    def leapfrog(
+        self, metric: Metric, x: Tensor, grad: Tensor, momentum: Tensor, step: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The position, its density and gradient, and the momentum, after `steps` steps."""
+        moving, density = (
+            np.stack([as_array(each) for each in (x, grad, momentum)]),
+            np.empty(len(x)),
+        )
+        fixed = map(as_array, (metric.dense, metric.diagonal, step))
+        work = len(x) * steps * self.nanoseconds
+        share(_leapfrog, len(x), work, self, *fixed, steps, moving, density)
+        x, grad, momentum = torch.from_numpy(moving).to(x.dtype)
+        return x, torch.from_numpy(density), grad, momentum
+
+
+@compiled
+def _leapfrog(
+    start: int,
+    stop: int,
+    p: Program,
+    dense: np.ndarray,
+    diagonal: np.ndarray,
+    step: np.ndarray,  # [chain, 1]
+    steps: int,
+    moving: np.ndarray,  # [3, chain, dimension]: position, gradient and momentum
+    density: np.ndarray,
+) -> None:
+    s, (channels, length) = p.structure, p.spend.padded.shape
+    slots, d_slots = p.tape.slots.copy(), np.empty(len(p.tape.slots))
+    settings, d_row = np.empty(p.settings_at.shape), np.empty(p.settings_at.shape[1])
+    scratch, slopes = np.empty(length), np.empty((channels, 2, length))
+    rows = np.empty((channels, *p.data.mask.shape))
+    no_seeds = np.zeros(s.local_at.shape[1:]), np.zeros(len(s.shared_row))
+    work = workspace(s, p.data, channels)
+    for chain in range(start, stop):
+        x, grad, momentum, size = (
+            moving[0, chain],
+            moving[1, chain],
+            moving[2, chain],
+            step[chain, 0],
+        )
+        for index in range(steps):
+            _kick(dense, diagonal, grad, size if index else 0.5 * size, momentum)
+            _drift(dense, diagonal, momentum, size, x)
+            for i in range(len(slots)):
+                slots[i], d_slots[i] = x[i] if i < len(x) else slots[i], i == p.prior_at
+            replay(p.tape.rows, slots)
+            for c in range(channels):
+                for j in range(len(d_row)):
+                    settings[c, j] = slots[p.settings_at[c, j]]
+                respond(p.spend, c, settings[c], scratch, slopes[c], rows[c])
+            # The rows are overwritten by their gradient.
+            density[chain] = slots[p.prior_at] + collapse_chain(
+                s, p.data, work, rows, slots, p.first, *no_seeds, rows, d_slots
+            )
+            for c in range(channels):
+                respond_backward(p.spend, c, settings[c], slopes[c], rows[c], scratch, d_row)
+                for j in range(len(d_row)):
+                    d_slots[p.settings_at[c, j]] += d_row[j]
+            replay_backward(p.tape.rows, slots, d_slots)
+            for i in range(len(x)):
+                grad[i] = d_slots[i]
+        _kick(dense, diagonal, grad, 0.5 * size, momentum)
+
+
+@compiled
+def _kick(
+    dense: np.ndarray, diagonal: np.ndarray, grad: np.ndarray, size: float, momentum: np.ndarray
+) -> None:
+    for i in range(len(dense)):
+        weight = size * grad[i]
+        for j in range(len(dense)):
+            momentum[j] += weight * dense[i, j]
+    for i in range(len(dense), len(grad)):
+        momentum[i] += size * grad[i] * diagonal[i - len(dense)]
+
+
+@compiled
+def _drift(
+    dense: np.ndarray, diagonal: np.ndarray, momentum: np.ndarray, size: float, x: np.ndarray
+) -> None:
+    for i in range(len(dense)):
+        x[i] += size * dot(dense[i], momentum)
+    for i in range(len(dense), len(x)):
+        x[i] += size * momentum[i] * diagonal[i - len(dense)]
