@@ -33,3 +33,12 @@ def frame():
 @pytest.fixture(scope="session")
 def mix_fit():
     return td.fit(*helpers.mix(helpers.sales()), progress=False)
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    """Even the smallest compiled loops are shared."""
+    monkeypatch.setattr("torchdemand.core.threads._LEAST_NANOSECONDS", 1)
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)

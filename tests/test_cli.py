@@ -95,27 +95,52 @@ def test_a_spec_matches_columns_despite_case_and_spaces(folder, frame):
 
 def test_optimize_writes_a_plan_within_its_bounds(folder, capsys):
     main(["fit", "spec.toml", "--out", "run"])
+    bounds = "--bound tv 0 5e4 --bound search 0 1e6"
+    main(f"optimize run --total 2e5 {bounds} --out plan.csv".split())
+    assert pd.read_csv("plan.csv")["spend"].sum() == pytest.approx(2e5)
+    assert pd.read_csv("plan.csv")["spend"][0] <= 5e4 + 1e-6
+    assert "--max-average-change does not" in fails(capsys, "optimize run --max-average-change 1")
+
+
+@pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
+def test_optimize_and_report_advise_the_same_prices(folder, capsys):
+    panel = td.Panel.from_frame(deals(), time="week", group="store", item="brand")
+    model = td.SparseDemand(panel, "units", "price", ["store", "brand", "deal"])
+    fit, costs = td.fit(model, panel, progress=False), pd.Series(0.5, panel.items)
+    fit.save("run")
+    costs.rename_axis("Brand").rename("Cost").to_csv("costs.csv")
+    assert "needs --costs" in fails(capsys, "optimize run")
     main(
         [
             "optimize",
             "run",
-            "--total",
-            "2e5",
-            "--bound",
-            "tv",
-            "0",
-            "5e4",
-            "--bound",
-            "search",
-            "0",
-            "1e6",
+            "--costs",
+            "costs.csv",
+            "--max-average-change",
+            "0.02",
             "--out",
-            "plan.csv",
+            "p.csv",
         ]
     )
-    assert pd.read_csv("plan.csv")["spend"].sum() == pytest.approx(2e5)
-    assert pd.read_csv("plan.csv")["spend"][0] <= 5e4 + 1e-6
-    assert "--max-average-change does not" in fails(capsys, "optimize run --max-average-change 1")
+    main(["report", "run", "--costs", "costs.csv"])
+    expected = td.analysis.optimize_prices(fit, costs, max_average_change=0.02).prices["price"]
+    for path in ("p.csv", "run/advised_prices.csv"):
+        pd.testing.assert_series_equal(pd.read_csv(path)["price"], expected)
+    assert "profit per period" in Path("run/report.html").read_text()
+
+
+@pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
+@pytest.mark.parametrize("by", ["", "--by region --workers 1"])
+def test_only_a_replaced_fit_takes_its_results_with_it(folder, frame, by):
+    frame.assign(region="north")[:60].to_csv("sales.csv", index=False)
+    mine = Path("run", "north" if by else "", "lift.csv")
+    mine.parent.mkdir(parents=True)
+    mine.write_text("precious")
+    main(f"fit spec.toml --out run --force {by}".split())
+    assert mine.read_text() == "precious"
+    Path("spec.toml").write_text(SPEC + "seed = 1")
+    main(f"fit spec.toml --out run --force {by}".split())
+    assert not mine.exists()
 
 
 @pytest.mark.parametrize("name", models.__all__)

@@ -55,6 +55,11 @@ def choose(what: str, name: Any, options: Mapping[Any, T]) -> T:
     return options[name]
 
 
+def one_of(what: str, name: Any, options: Iterable[T]) -> T:
+    """The option that equals `name`."""
+    return choose(what, name, {option: option for option in options})
+
+
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:

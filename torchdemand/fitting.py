@@ -12,8 +12,8 @@ import torch
 
 from torchdemand import export, storage
 from torchdemand.analysis import parameters, prediction
+from torchdemand.analysis.costs import Costs
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
-from torchdemand.analysis.pricing import Costs
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
 from torchdemand.errors import ConvergenceWarning, check_count, check_flag, choose, warn
@@ -22,7 +22,8 @@ from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.model import Model
 from torchdemand.report.overview import main_figures
-from torchdemand.report.page import section, write_page
+from torchdemand.report.page import write_page
+from torchdemand.report.section import section
 from torchdemand.tracking import Tracker
 
 

@@ -19,7 +19,7 @@ from torchdemand.errors import ConvergenceWarning, DataError, DataWarning, listi
 from torchdemand.modules.model import Model
 from torchdemand.parallel import Cluster, run_jobs
 from torchdemand.report.cautions import collecting
-from torchdemand.report.page import remove_results
+from torchdemand.report.overview import replacing
 from torchdemand.report.tables import write_csv
 
 Build = Callable[[pd.DataFrame], Model | tuple[Model, Panel]]
@@ -81,9 +81,8 @@ def fit_many(
         raise TypeError("fit_many takes no checkpoint: with out=, a rerun skips the finished fits.")
     scratch = tempfile.TemporaryDirectory() if out is None else None
     folder, labels = Path(scratch.name if scratch else str(out)), levels_of(frame[by])
-    if (listed := folder / "status.csv").exists() and ",".join(
-        _STATUS
-    ).encode() not in listed.read_bytes():
+    listed = folder / "status.csv"
+    if listed.exists() and ",".join(_STATUS).encode() not in listed.read_bytes():
         raise FileExistsError(f"{str(listed)!r} is not from an earlier run. Choose another folder.")
     names, jobs = [_folder_name(label) for label in labels], []
     for name, (_, rows) in zip(names, frame.groupby(encode(frame[by], labels)), strict=True):
@@ -157,8 +156,8 @@ def _saved_fingerprint(place: Path) -> str | None:
 def _install(place: Path, files: dict[str, bytes], notes: str) -> tuple[Any, ...]:
     """Save any new fit, and give the partition's status."""
     if files:
-        storage.commit(place, files)
-        remove_results(place)
+        with replacing(place, storage.MANIFEST):
+            storage.commit(place, files)
     state = storage.outline(place)[1]
     return "fitted" if files else "skipped", state.converged, state.message, notes, place.name
 

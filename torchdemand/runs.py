@@ -7,19 +7,21 @@ from typing import Any
 import pandas as pd
 
 from torchdemand import analysis, fitting, storage
+from torchdemand.analysis.costs import Costs
+from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.media import media_terms
-from torchdemand.analysis.pricing import Costs
 from torchdemand.data import read_table
 from torchdemand.data.cells import FLAGS
 from torchdemand.data.dates import AmbiguousDatesError
-from torchdemand.data.header import folded, matched
+from torchdemand.data.header import matched, spelling
 from torchdemand.errors import DataError, listing, warn
 from torchdemand.many import Fits, fit_many
 from torchdemand.parallel import Cluster
 from torchdemand.report.cautions import cautions
 from torchdemand.report.findings import Tables, budget_advice, price_advice
-from torchdemand.report.overview import main_figures, main_tables
-from torchdemand.report.page import Section, remove_results, section, write_page
+from torchdemand.report.overview import main_figures, main_tables, replacing
+from torchdemand.report.page import write_page
+from torchdemand.report.section import Section, section
 from torchdemand.report.tables import write_csv
 from torchdemand.spec import Spec
 
@@ -34,10 +36,8 @@ def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) ->
         options["checkpoint"].unlink(missing_ok=True)
     earlier = list(Path(options["log_dir"]).glob("events.out.tfevents.*"))
     result = fitting.fit(model, model.panel, **options)
-    replacing = (out / storage.MANIFEST).exists()
-    result.save(out)
-    if replacing:
-        remove_results(out)
+    with replacing(out, storage.MANIFEST):
+        result.save(out)
     for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
         log.unlink()
     return result
@@ -69,8 +69,7 @@ def fit_by(
     force: bool,
 ) -> Fits:
     frame = spec.table(data)
-    alike = [name for name in frame if folded(name) == folded(by)]
-    by = alike[0] if len(alike) == 1 else by
+    by = spelling(frame, by) or by
     options = {"progress": sys.stderr.isatty()} | spec.fit
     return fit_many(
         spec.build, frame, by, out, workers=workers, cluster=cluster, overwrite=force, **options
@@ -110,8 +109,7 @@ def report(places: list[Path], out: Path, costs: Path | None) -> dict[str, Secti
     sections = {}
     for place in places:
         fit = fitting.load(place)
-        priced = any(hasattr(term, "price") for term in fit.model.terms.values())
-        sections[place.name] = section(fit, _costs(costs, fit) if priced else None)
+        sections[place.name] = section(fit, _costs(costs, fit) if price_column(fit.model) else None)
         _write_tables(sections[place.name].tables, place)
     write_page(out, sections)
     return sections

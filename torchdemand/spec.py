@@ -14,7 +14,7 @@ from torchdemand.analysis import derive_traits
 from torchdemand.data import Panel, ProductTree, read_table
 from torchdemand.data.header import matched
 from torchdemand.data.labels import column_list
-from torchdemand.errors import choose, suggestion
+from torchdemand.errors import choose, one_of, suggestion
 
 _SECTIONS = ("data", "model", "fit")
 _READING = set(inspect.signature(read_table).parameters) - {"path"}
@@ -40,7 +40,7 @@ class Spec:
         except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
             raise ValueError(f"{path.name} is not valid TOML in UTF-8: {error}") from error
         for name, section in content.items():
-            choose("section", name, dict.fromkeys(_SECTIONS))
+            one_of("section", name, _SECTIONS)
             if not isinstance(section, dict):
                 raise ValueError(f"{name!r} must be a section, written [{name}].")
         data, model, fit = (content.get(name, {}) for name in _SECTIONS)

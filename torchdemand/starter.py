@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchdemand import models
-from torchdemand.errors import choose
+from torchdemand.errors import one_of
 
 _HINTS = {
     "time": "date|week|wk|month|time|period|day",
@@ -40,7 +40,7 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
     """A commented spec. A column that cannot be guessed is left as a comment to fill in."""
     known = {name.casefold(): name for name in models.__all__}
     folded = re.sub("[-_ ]", "", model).casefold()
-    name = known.get(folded) or choose("model", model, {each: each for each in models.__all__})
+    name = known.get(folded) or one_of("model", model, models.__all__)
     free = [str(column) for column in frame.columns]
 
     def take(role: str, kinds: str, most: int | None = 1) -> list[str]:

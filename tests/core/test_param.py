@@ -9,7 +9,7 @@ import torchdemand as td
 from torchdemand.core.domain import Box
 from torchdemand.core.normal import inverse_log_ndtr
 from torchdemand.core.param import substitute
-from torchdemand.inference.collapse import scalar
+from torchdemand.inference.collapse import tails
 
 
 def test_box_maps_are_inverse_and_their_jacobian_is_right():
@@ -28,9 +28,9 @@ def test_box_maps_are_inverse_and_their_jacobian_is_right():
 def test_normal_tails_match_scipy_far_past_underflow():
     x = np.concatenate([-np.logspace(-2, 4, 60), np.linspace(0, 30, 40)])
     log_p = scipy.special.log_ndtr(x)
-    np.testing.assert_allclose([scalar.log_ndtr(each) for each in x], log_p, rtol=1e-11)
+    np.testing.assert_allclose([tails.log_ndtr(each) for each in x], log_p, rtol=1e-11)
     np.testing.assert_allclose(
-        [scalar.inverse_log_ndtr(each) for each in log_p], x, rtol=1e-9, atol=1e-10
+        [tails.inverse_log_ndtr(each) for each in log_p], x, rtol=1e-9, atol=1e-10
     )
     np.testing.assert_allclose(inverse_log_ndtr(torch.from_numpy(log_p)), x, rtol=1e-9, atol=1e-10)
 

@@ -4,6 +4,7 @@ import torch
 import torchdemand as td
 from tests.helpers import mix, sales
 from torchdemand.core.param import substitute
+from torchdemand.core.threads import one_thread
 from torchdemand.inference.collapse.target import best_target
 
 P = td.priors
@@ -48,7 +49,7 @@ def test_the_collapse_is_an_exact_change_of_variables(target):
     for x in points(target):
         values, pieces = target._unpack(x[None])
         with substitute(values):
-            varying, sources = target._inputs(pieces, torch.zeros)
+            varying, sources = target._rows(1), target._sources(pieces)
         rest, u = sources.tensor_split([target.sources.size], -1)
 
         def built(u, varying=varying, rest=rest):
@@ -84,11 +85,12 @@ def test_a_wild_point_is_a_divergence_not_an_exception(target):
         assert not density > target.value_and_grad(target.start())[0]
 
 
-def test_chains_split_across_threads_give_the_same_gradient(monkeypatch):
+@pytest.mark.parametrize("compiled", [True, False])
+def test_chains_split_across_threads_give_the_same_gradient(compiled, two_threads, monkeypatch):
     target = best_target(*mix(sales()))
+    target.program = target.program if compiled else None
     x = target.start() + torch.linspace(-0.3, 0.3, 5)[:, None]
-    whole = target.value_and_grad(x)
+    with one_thread():
+        whole = target.value_and_grad(x)
     monkeypatch.setattr("torchdemand.inference.target._THREADED_CELLS", 0)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
     torch.testing.assert_close(target.value_and_grad(x), whole)

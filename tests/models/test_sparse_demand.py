@@ -8,7 +8,7 @@ import torch
 import torchdemand as td
 from tests.helpers import deals, sparse
 from torchdemand.cli import main
-from torchdemand.inference.penalized.engine import fold_labels
+from torchdemand.inference.penalized.selection import fold_labels
 
 A, N = td.analysis, td.penalties
 

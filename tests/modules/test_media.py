@@ -4,8 +4,8 @@ import torch
 
 import torchdemand as td
 from tests.helpers import MEDIA, mix
-from torchdemand.core.param import substitute
 from torchdemand.inference.prior import prior_draws
+from torchdemand.modules import media, response
 
 WEIGHTS = {
     "geometric": lambda lag, v: v["decay"] ** lag,
@@ -84,19 +84,31 @@ def test_zero_spend_gives_zero_response_and_finite_gradients(frame, saturation, 
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
 
 
-def test_the_weibull_backward_matches_finite_differences():
-    layer = td.modules.WeibullSaturation()._for_channels(MEDIA, np.ones(2))
-
-    def curve(x, shape, scale):
-        with substitute({layer.shape: shape, layer.scale: scale}):
-            return layer(x)
-
+@pytest.mark.parametrize("curve", [response.WEIBULL, response.HILL, response.LOGISTIC])
+@pytest.mark.parametrize(("lags", "normalize"), [(1, True), (3, False), (6, True)])
+def test_the_compiled_backward_matches_finite_differences(curve, lags, normalize):
     torch.manual_seed(0)
     inputs = [
         (0.2 + 2 * torch.rand(size, dtype=torch.float64)).requires_grad_()
-        for size in ((2, 5), (3, 2), (3, 2))
+        for size in ((2, 3, 5), (2, lags), (4, 1, 2), (3, 2))
     ]
-    assert torch.autograd.gradcheck(curve, inputs)
+    assert torch.autograd.gradcheck(
+        lambda *each: response.Response.apply(*each, curve, normalize), inputs
+    )
+
+
+@pytest.mark.parametrize("saturation", ["weibull", "hill", "logistic"])
+@pytest.mark.parametrize("lags", [1, 5, 13])
+def test_the_compiled_response_matches_torch_on_extreme_spend(frame, saturation, lags, monkeypatch):
+    frame["tv"] *= np.random.default_rng(0).choice([0, 1e-12, 1e-3, 1], len(frame))
+    results = []
+    for compiled in (media._COMPILED, {}):
+        monkeypatch.setattr(media, "_COMPILED", compiled)
+        model, panel = mix(frame, saturation=saturation, lags=lags)
+        model.params["media.saturation.scale"].assign(torch.tensor([1e-3, 30.0]))
+        model.loss(panel).backward()
+        results.append([features(model, panel), *(each.grad for each in model.parameters())])
+    torch.testing.assert_close(*results)
 
 
 def test_carry_over_never_crosses_regions(frame):
@@ -116,11 +128,11 @@ def test_carry_over_decays_through_a_gap(frame):
 
 def test_the_papers_options_leave_weights_unscaled_and_drop_the_first_weeks(frame):
     model, panel = mix(frame, saturation="none", normalize=False, drop_initial=True, lags=3)
-    media, decay = (
+    spend, decay = (
         model.prepare(panel).terms["media"]["media"][0, 0],
         model.params["media.adstock.decay"]()[0],
     )
     torch.testing.assert_close(
-        features(model, panel)[0, 0, 2:], media[2:] + decay * media[1:-1] + decay**2 * media[:-2]
+        features(model, panel)[0, 0, 2:], spend[2:] + decay * spend[1:-1] + decay**2 * spend[:-2]
     )
     assert model.prepare(panel).observed.sum(0).tolist() == [0, 0] + [3] * 58

@@ -18,10 +18,12 @@ from torchdemand.analysis.dynamics import (
     similarity,
     stability,
 )
-from torchdemand.analysis.lift import PromotionLift, promotion_lift
+from torchdemand.analysis.lift import promotion_lift
+from torchdemand.analysis.lift_totals import PromotionLift
 from torchdemand.analysis.media import half_lives, marginal_roi, response_curves, roi
 from torchdemand.analysis.parameters import prior_shift
-from torchdemand.analysis.pricing import PricePlan, compare_price_plans, optimize_prices
+from torchdemand.analysis.price_plans import compare_price_plans
+from torchdemand.analysis.pricing import PricePlan, optimize_prices
 from torchdemand.analysis.regimes import (
     long_run_elasticities,
     price_asymmetry,

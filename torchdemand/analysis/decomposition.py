@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
 from torchdemand.core.param import SERIES
 from torchdemand.data.labels import column_list
-from torchdemand.errors import choose
+from torchdemand.errors import one_of
 from torchdemand.modules.controls import Intercept
 from torchdemand.modules.model import Batch, Model
 from torchdemand.modules.robust import NegativeBinomial
@@ -29,7 +29,7 @@ def contributions(
     baseline is split in proportion to the log effects, which is the Aumann-Shapley split.
     """
     model, draws, batch = fit.model, Draws.of(fit), fit.model.prepare(fit.panel)
-    keys = [choose("key", key, {k: k for k in fit.panel.keys}) for key in column_list("by", by)]
+    keys = [one_of("key", key, fit.panel.keys) for key in column_list("by", by)]
     cells = fit.panel.key_frame(*batch.usable.cpu().numpy().nonzero())
     grouped = cells.groupby(keys or np.zeros(len(cells)), sort=True)
     codes = torch.from_numpy(grouped.ngroup().to_numpy(copy=True)).to(model.device)
@@ -37,14 +37,12 @@ def contributions(
         names = list(_split(model, batch))
 
     def totals(_: slice, block: slice) -> Tensor:
-        pieces = torch.stack(torch.broadcast_tensors(*_split(model, batch).values()), -1)[
-            :, batch.usable
-        ]
+        parts = torch.broadcast_tensors(*_split(model, batch).values())
+        pieces = torch.stack(parts, -1)[:, batch.usable]
         sums = pieces.new_zeros(len(pieces), grouped.ngroups, len(names))
         return sums.index_add_(1, codes, pieces).flatten(1)[:, block]
 
-    blocks = draws.blocks(totals, batch.target.numel(), grouped.ngroups * len(names))
-    table = pd.concat([interval(block, level) for block in blocks], ignore_index=True)
+    table = draws.intervals(totals, batch.target.numel(), grouped.ngroups * len(names), level)
     component = pd.DataFrame({"component": names})
     if keys:
         component = grouped.size().index.to_frame(index=False).merge(component, how="cross")

@@ -8,11 +8,11 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails, term_of
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, price_column, tails, term_of
 from torchdemand.analysis.own_price import own_elasticities
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.labels import Label, encode
-from torchdemand.errors import DataError, check_count, choose, listing
+from torchdemand.errors import DataError, check_count, listing, one_of
 from torchdemand.modules.model import Model
 from torchdemand.modules.sur import PriceSystem
 from torchdemand.priors.shrinkage import TreePrior
@@ -36,10 +36,9 @@ def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL)
     own elasticities alone, for its price column or for any input named as `price`.
     """
     if price is not None or price_system(fit.model) is None:
-        prices = [term.price for term in fit.model.terms.values() if getattr(term, "price", None)]
-        if price is None and not prices:
+        if price is None and price_column(fit.model) is None:
             raise ValueError("This model has no price term. Name the column, as in price='price'.")
-        column = choose("column", price or prices[0], {name: name for name in fit.model.columns})
+        column = one_of("column", price or price_column(fit.model), fit.model.columns)
         if column != getattr(price_system(fit.model), "price", None):
             return own_elasticities(fit, column, level)
     system, panel = required_system(fit), fit.panel

@@ -89,6 +89,13 @@ class Draws:
         for first in range(0, width, size):
             yield self.map(lambda part, a=first: quantity(part, slice(a, a + size)), cells)  # type: ignore[misc]
 
+    def intervals(
+        self, quantity: Callable[[slice, slice], Tensor], cells: int, width: int, level: float
+    ) -> pd.DataFrame:
+        """The `interval` of each quantity of `blocks`."""
+        tables = [interval(block, level) for block in self.blocks(quantity, cells, width)]
+        return pd.concat(tables, ignore_index=True)
+
 
 def tails(level: float) -> list[float]:
     """The two probabilities that bound a central interval."""
@@ -112,6 +119,11 @@ def term_of(fit: Fitted, kind: type[T]) -> tuple[str, T]:
     raise ValueError(
         f"This analysis needs a {kind.__name__} term, and {type(fit.model).__name__} has none."
     )
+
+
+def price_column(model: Model) -> str | None:
+    """The column of the model's first price term, if it has one."""
+    return next((term.price for term in model.terms.values() if getattr(term, "price", None)), None)
 
 
 def by_series(fit: Fitted, table: pd.DataFrame, **axes: Any) -> pd.DataFrame:

@@ -2,25 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.budget import read_pair
+from torchdemand.analysis.costs import Costs, by_item, required_price, unit_costs
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
-from torchdemand.analysis.future import continued, recent, typical_rows
-from torchdemand.analysis.prediction import with_history
-from torchdemand.analysis.search import Limits, maximize
-from torchdemand.data.labels import Label, encode
+from torchdemand.analysis.future import NoPlanError, continued, recent, typical_rows
+from torchdemand.analysis.search import Limits, maximize, read_pair
+from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, check_flag, choose, listing
-from torchdemand.modules import Model, PriceSystem, SparseFeatures
-from torchdemand.modules.model import Batch
-
-Costs: TypeAlias = float | Mapping[Label, float] | pd.Series
+from torchdemand.errors import check_flag, choose, listing
+from torchdemand.modules import PriceSystem, SparseFeatures
 
 _CURRENT_YEARS = 0.25
 _RANDOM_STARTS = 3
@@ -67,7 +63,13 @@ def optimize_prices(
         quantile: maximise this quantile of the gain, such as 0.1, and not its mean.
     """
     tails(level)
-    model, panel, column = fit.model, fit.panel, _price_column(fit.model)
+    model, panel, column = fit.model, fit.panel, required_price(fit.model)
+    readers = [term for term in model.terms.values() if column in term.columns]
+    if model.memory or not all(isinstance(term, PriceSystem | SparseFeatures) for term in readers):
+        raise NoPlanError(
+            "optimize_prices needs a model in which only this period's prices matter, such as "
+            "DemandSystem. For others, such as ThresholdPricing, use compare_price_plans."
+        )
     if choose("objective", objective, {"profit": True, "revenue": False}) and costs is None:
         raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
     if max_average_change is not None and not max_average_change >= 0:
@@ -87,7 +89,7 @@ def optimize_prices(
     current = np.bincount(member, now) / np.bincount(member)
     lower, upper = _ratio_bounds(panel, seen, series, now, member, bounds or {})
 
-    unit_cost = _unit_costs(costs if objective == "profit" else 0.0, panel, series)
+    unit_cost = unit_costs(costs if objective == "profit" else 0.0, panel, series)
     price, cost, index = (torch.tensor(x, device=model.device) for x in (now, unit_cost, member))
 
     def earned(ratio: Tensor) -> Tensor:
@@ -144,7 +146,7 @@ def _ratio_bounds(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far each decision may scale its prices, with every store kept within its bounds."""
     given = np.full((2, len(series)), np.nan)
-    for item, pair in _by_item("bounds", bounds, panel).items():
+    for item, pair in by_item("bounds", bounds, panel).items():
         given[:, panel.series_item[series] == item] = read_pair(panel.items[item], pair)[:, None]
     (least, most), (low, high) = (
         [
@@ -163,84 +165,10 @@ def _ratio_bounds(
     return lower, np.where(np.isnan(most), np.fmax(high, least), most).clip(lower)
 
 
-def compare_price_plans(
-    fit: Fitted,
-    plans: Mapping[str, pd.DataFrame],
-    costs: Costs | None = None,
-    *,
-    level: float = LEVEL,
-) -> pd.DataFrame:
-    """Total units, revenue and, with `costs`, profit of each plan, a table as for `fit.predict`.
-
-    It follows each plan through time, so it suits threshold pricing. `change`, with its interval,
-    and the `probability` of an increase are against the first plan.
-    """
-    model, column, totals, cells = fit.model, _price_column(fit.model), [], []
-    if not isinstance(plans, Mapping) or not plans:
-        raise ValueError("plans must be a dict of tables by name.")
-    for name, frame in plans.items():
-        panel = with_history(model, fit.panel, frame)
-        own = slice(len(frame))
-        series, periods = panel.row_series[own], panel.row_period[own]
-        if model.targets[0] in panel.columns:
-            # Once a plan has begun, the sales that really followed are no longer its own.
-            begun = pd.Series(periods).groupby(series).min().reindex(panel.row_series).to_numpy()
-            lagged = {
-                t: np.where(panel.row_period >= begun, np.nan, panel.numbers(t))
-                for t in model.targets
-            }
-            panel = panel.assign(lagged)
-        batch = model._batch(panel)
-        cells.append(set(panel.key_frame(series, periods).itertuples(index=False)))
-        if cells[-1] != cells[0]:
-            raise DataError(f"Plan {name!r} must have the same periods and series as the first.")
-        if not batch.usable[series, periods].all():
-            raise DataError(f"Plan {name!r} has rows that are blank or lack their earlier periods.")
-        price = panel.numbers(column)[own]
-        margins = [np.ones_like(price), price]
-        margins += [] if costs is None else [price - _unit_costs(costs, panel, series)]
-        totals.append(_totals(fit, batch, (series, periods), np.stack(margins, 1)))
-    amounts = np.stack(totals, 1)
-    change = amounts - amounts[:, :1]
-    table = interval(amounts, level).join(
-        interval(change, level).set_axis(["change", "change_lower", "change_upper"], axis=1)
-    )
-    table["probability"] = (change > 0).mean(0).ravel() if len(change) > 1 else np.nan
-    measures = ["units", "revenue", "profit"][: amounts.shape[-1]]
-    return table.set_axis(pd.MultiIndex.from_product([plans, measures], names=["plan", "measure"]))
-
-
-def _totals(
-    fit: Fitted, batch: Batch, cells: tuple[np.ndarray, ...], margins: np.ndarray
-) -> np.ndarray:
-    half, weights = (
-        batch.target.new_full((1, 1, 1), 0.5),
-        torch.from_numpy(margins).to(batch.target),
-    )
-    return Draws.of(fit).map(
-        lambda _: fit.model.outlook(batch, half)[0][:, cells[0], cells[1]] @ weights,
-        batch.target.numel(),
-    )
-
-
-def _price_column(model: Model) -> str:
-    for term in model.terms.values():
-        if getattr(term, "price", None):
-            return term.price
-    raise ValueError(f"This analysis needs a price term, and {type(model).__name__} has none.")
-
-
 def _demand(fit: Fitted, rows: pd.DataFrame, column: str) -> Callable[[Tensor], Tensor]:
     """Expected units, `[draw, row]`, as a function of each row's change in log price."""
     model = fit.model
     priced = {name: term for name, term in model.terms.items() if column in term.columns}
-    if model.memory or not all(
-        isinstance(t, PriceSystem | SparseFeatures) for t in priced.values()
-    ):
-        raise ValueError(
-            "optimize_prices needs a model in which only this period's prices matter, such as "
-            "DemandSystem. For others, such as ThresholdPricing, use compare_price_plans."
-        )
     whole = continued(fit, rows)
     panel = whole.tail(1) if model._by_series else whole
     batch = model._batch(panel)
@@ -266,29 +194,3 @@ def _demand(fit: Fitted, rows: pd.DataFrame, column: str) -> Callable[[Tensor], 
         return expected[..., series, 0].double()
 
     return units
-
-
-def _by_item(argument: str, values: Any, panel: Panel) -> dict[int, Any]:
-    names, given = zip(*values.items(), strict=True) if len(values) else ((), ())
-    codes = encode(pd.Series(names, dtype=object), panel.items)
-    if (codes < 0).any() or len(set(codes)) < len(codes):
-        odd = [n for n, c in zip(names, codes, strict=True) if c < 0 or (codes == c).sum() > 1]
-        raise DataError(f"{argument} names {listing(odd)}, which is repeated or not an item.")
-    return dict(zip(codes.tolist(), given, strict=True))
-
-
-def _unit_costs(costs: Any, panel: Panel, series: np.ndarray) -> np.ndarray:
-    by_item = np.full(len(panel.items), np.nan)
-    if isinstance(costs, Mapping | pd.Series):
-        # A cost list may well cover more products than the model does.
-        listed = pd.Series(costs)
-        listed = listed[encode(listed.index.to_series(), panel.items) >= 0]
-        for item, cost in _by_item("costs", listed, panel).items():
-            by_item[item] = cost
-    else:
-        by_item[:] = costs
-    items = panel.series_item[series]
-    if (bad := ~((by_item[items] >= 0) & np.isfinite(by_item[items]))).any():
-        names = [panel.items[item] for item in np.unique(items[bad])]
-        raise DataError(f"costs needs a number, zero or more, for {listing(names)}.")
-    return by_item[items]

@@ -100,10 +100,7 @@ def price_response(
     def curves(_: slice, block: slice) -> Tensor:
         return torch.stack([term({"change": x}), term.slope(x)], 2).flatten(1)[:, block]
 
-    table = pd.concat(
-        [interval(each, level) for each in Draws.of(fit).blocks(curves, x.numel(), 2 * x.numel())],
-        ignore_index=True,
-    )
+    table = Draws.of(fit).intervals(curves, x.numel(), 2 * x.numel(), level)
     return by_series(fit, table, curve=["response", "elasticity"], change=grid)
 
 

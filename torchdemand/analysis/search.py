@@ -153,3 +153,17 @@ class _Objective:
             loss.backward()
             total += loss.detach()
         return total
+
+
+def read_pair(name: object, pair: tuple[float | None, float | None]) -> np.ndarray:
+    """A user's (least, most), with NaN for a side that is left to the default."""
+    try:
+        values = np.array(pair, dtype=float).reshape(2)
+    except (TypeError, ValueError):
+        values = np.array([-1.0, -1.0])
+    if (values < 0).any() or np.isinf(values).any() or values[0] > values[1]:
+        raise ValueError(
+            f"The bounds of {name!r} must be (least, most), finite, with 0 <= least <= most, "
+            f"not {pair}. None leaves a side at its default."
+        )
+    return values

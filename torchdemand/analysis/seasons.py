@@ -8,7 +8,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, by_series, interval, term_of
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, by_series, term_of
 from torchdemand.inference.gibbs.cycle import CELLS, CycleEvidence
 from torchdemand.inference.gibbs.griddy import midpoints
 from torchdemand.modules import CyclicSeason
@@ -68,11 +68,9 @@ def seasonal_profiles(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """Each season's shock to the predictor: the cycle plus the week's own effect."""
     term = term_of(fit, CyclicSeason)[1]
     size = term.week.shape.numel()
-    blocks = Draws.of(fit).blocks(
-        lambda _, block: term.week.in_units(term.profile()).flatten(1)[:, block], size, size
-    )
-    return by_series(
-        fit,
-        pd.concat([interval(each, level) for each in blocks], ignore_index=True),
-        season=term.week.dims["season"],
-    )
+
+    def profiles(_: slice, block: slice) -> Tensor:
+        return term.week.in_units(term.profile()).flatten(1)[:, block]
+
+    table = Draws.of(fit).intervals(profiles, size, size, level)
+    return by_series(fit, table, season=term.week.dims["season"])

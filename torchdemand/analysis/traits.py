@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.checks import log_prices
 from torchdemand.data.panel import Panel
+from torchdemand.data.series import log_prices
 
 _WINDOW = 9
 _PROMOTED = 0.05

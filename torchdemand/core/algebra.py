@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from torchdemand.core.compiled import compiled, span
+from torchdemand.core.compiled import inner, span
 
 
-@compiled
+@inner
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     total = 0.0
     for t in range(len(x)):
@@ -15,7 +15,7 @@ def dot(x: np.ndarray, y: np.ndarray) -> float:
     return total
 
 
-@compiled
+@inner
 def factor(a: np.ndarray, count: int) -> float:
     """Cholesky-factor the first `count` rows in place, leaving the Schur complement below them.
 
@@ -42,7 +42,7 @@ def factor(a: np.ndarray, count: int) -> float:
     return total
 
 
-@compiled
+@inner
 def factor_backward(a: np.ndarray, grad: np.ndarray, count: int) -> None:
     """Turn a gradient by `factor`'s output into one by its input, adding that of its result."""
     size = a.shape[0]

@@ -51,6 +51,12 @@ class Component(nn.Module):
         args, kwargs = self._call
         return self._signature().bind(*args, **kwargs)
 
+    def _keep_indices(self, panel: Any, *names: str) -> None:
+        """Keep some of a panel's index arrays as buffers, which a saved fit need not hold."""
+        for name in names:
+            indices = torch.from_numpy(getattr(panel, name).copy())
+            self.register_buffer(name, indices, persistent=False)
+
     def _copy(self) -> Self:
         return copy.deepcopy(self)
 

@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
@@ -20,7 +21,9 @@ class _OnBox(TorchDistribution):
 
     def __init__(self, box: Box, *shapes: torch.Size) -> None:
         self.box = box
-        super().__init__(torch.broadcast_shapes(box.lower.shape, *shapes), validate_args=False)
+        # torch's own broadcast_shapes imports SymPy, which takes as long as a small fit.
+        shape = torch.Size(np.broadcast_shapes(box.lower.shape, *shapes))
+        super().__init__(shape, validate_args=False)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:

@@ -24,7 +24,7 @@ from numba.extending import (
     type_callable,
 )
 
-from torchdemand.core.compiled import compiled
+from torchdemand.core.compiled import inner
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -87,8 +87,7 @@ _unary(math.sqrt)
 _unary(math.log)
 
 
-@intrinsic
-def together(typing: Any, array: Any) -> Any:
+def _together(typing: Any, array: Any) -> Any:
     """A view of a contiguous float64 `[..., LANES]` as `[...]`."""
     if array.dtype != types.float64 or array.layout != "C":
         return None
@@ -110,7 +109,10 @@ def together(typing: Any, array: Any) -> Any:
     return result(array), lower
 
 
-@compiled
+together: Any = intrinsic(_together)
+
+
+@inner
 def empty(*shape: int) -> np.ndarray:
     """`[*shape, LANES]`, placed so that no set of lanes straddles two cache lines."""
     size = LANES

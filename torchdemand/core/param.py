@@ -36,6 +36,14 @@ def is_penalty(candidate: Any) -> bool:
     )
 
 
+def require_penalty(candidate: Any) -> None:
+    if not is_penalty(candidate):
+        raise TypeError(
+            "A penalty needs value(x) and prox(x, step), as in td.penalties.L1(); got "
+            f"{candidate!r}."
+        )
+
+
 @contextmanager
 def substitute(values: Mapping["Param", Tensor]) -> Iterator[None]:
     """Within the block, and in this thread only, each parameter reads its value from `values`."""

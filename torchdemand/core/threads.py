@@ -2,14 +2,16 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 _LEAST_NANOSECONDS = 150_000  # less work than this does not pay for waking a thread
 _KEPT: ContextVar[int] = ContextVar("kept", default=0)
@@ -43,7 +45,7 @@ def share(loop: Callable[..., None], count: int, nanoseconds: float, *arguments:
     parts = max(min(available(), count, int(nanoseconds // _LEAST_NANOSECONDS)), 1)
     # The calling thread starts first, so it takes the longest stretch.
     ends = [-(-count * part // parts) for part in range(parts + 1)]
-    _together([functools.partial(loop, *ends[i : i + 2], *arguments) for i in range(parts)])
+    in_threads([functools.partial(loop, *ends[i : i + 2], *arguments) for i in range(parts)])
 
 
 def map_threads(work: Callable[..., Any], *batches: Tensor) -> list[Any]:
@@ -53,12 +55,16 @@ def map_threads(work: Callable[..., Any], *batches: Tensor) -> list[Any]:
         return [work(*batches)]
 
     def alone(*slices: Tensor) -> Any:
+        token = _KEPT.set(0)
         torch.set_num_threads(1)  # OpenMP keeps this setting per thread
-        return work(*slices)
+        try:
+            return work(*slices)
+        finally:
+            _KEPT.reset(token)
 
-    with one_thread():
+    with one_thread(keep=True):
         slices = zip(*(batch.chunk(count) for batch in batches), strict=True)
-        return _together([functools.partial(alone, *each) for each in slices])
+        return in_threads([functools.partial(alone, *each) for each in slices])
 
 
 def across_threads(work: Callable[..., Any], *batches: Tensor, least: int = 500_000) -> None:
@@ -69,13 +75,25 @@ def across_threads(work: Callable[..., Any], *batches: Tensor, least: int = 500_
         map_threads(work, *batches)
 
 
-def _together(jobs: list[Callable[[], Any]]) -> list[Any]:
-    others = [_pool(os.getpid()).submit(job) for job in jobs[1:]]
+def in_threads(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    """The results of jobs that mostly run outside Python's lock. This thread takes its share."""
+    results: list[Any] = [None] * len(jobs)
+    waiting = iter(enumerate(jobs))
+
+    def work() -> None:
+        for index, job in waiting:
+            results[index] = job()
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(available(), len(jobs)) - 1)]
     try:
-        return [jobs[0](), *(other.result() for other in others)]
-    except BaseException:
-        wait(others)
-        raise
+        work()
+    finally:
+        # A helper that has not begun has nothing left to do, and may be waiting for this thread.
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results
 
 
 @functools.cache

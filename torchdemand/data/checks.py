@@ -1,7 +1,6 @@
 """Checks on data that is usable but may not support what is asked of it."""
 
 import numpy as np
-import pandas as pd
 
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
@@ -18,6 +17,13 @@ def collinear(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
     correlation = standard @ standard.T
     np.fill_diagonal(correlation, 1 + 1e-9)
     return np.linalg.inv(correlation).diagonal() > _MAX_INFLATION
+
+
+def twins(rows: np.ndarray, correlation: float) -> tuple[np.ndarray, ...]:
+    """The pairs of centred rows that are more correlated than this. A row of zeros has no twin."""
+    size = np.linalg.norm(rows, axis=1, keepdims=True)
+    standard = rows / np.where(size > 0, size, 1)
+    return np.nonzero(np.triu(np.abs(standard @ standard.T), 1) > correlation)
 
 
 def warn_if_far(training: Panel, new: Panel, columns: list[str], by_series: bool = True) -> None:
@@ -42,29 +48,3 @@ def warn_if_far(training: Panel, new: Panel, columns: list[str], by_series: bool
             f"Far outside the training range: {', '.join(found)}. These predictions are "
             "extrapolation; check the units."
         )
-
-
-def log_prices(panel: Panel, name: str) -> np.ndarray:
-    """`[series, period]`, with NaN where the price is missing."""
-    remedy = "Blank those prices, or drop the rows."
-    panel.reject(name, panel.numbers(name) <= 0, "is zero or negative", remedy)
-    return np.log(panel.array(name))
-
-
-def log_target(panel: Panel, name: str, mask_zeros: bool) -> np.ndarray:
-    """A target that is safe to log, in row order, with NaN where it is missing."""
-    values = panel.numbers(name)
-    values = np.where(values == 0, np.nan, values) if mask_zeros else values
-    problem = "is negative" if mask_zeros else "is zero or negative"
-    panel.reject(name, values <= 0, problem, "A log target must be positive: blank those values.")
-    return values
-
-
-def carried_forward(values: np.ndarray) -> np.ndarray:
-    """Fill each series' missing periods with its last value, or before that with its first."""
-    return pd.DataFrame(values.T).ffill().bfill().to_numpy().T
-
-
-def consecutive(known: np.ndarray) -> np.ndarray:
-    """Where a period and the one before it are both known."""
-    return known & np.pad(known[:, :-1], ((0, 0), (1, 0)))

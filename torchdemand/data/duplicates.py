@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from torchdemand.data.labels import column_list
-from torchdemand.errors import DataError, choose, listing, warn
+from torchdemand.errors import DataError, listing, one_of, warn
 
 _ROLES = ("units", "price", "sum", "mean")
 
@@ -15,14 +15,14 @@ def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> 
     """A row per value of `keys`. A column that `how` leaves out is kept if it never differs."""
     if not isinstance(how, Mapping):
         raise TypeError("aggregate must be a dict, as in {'units': 'quantity', 'price': 'price'}.")
-    given = {choose("key in aggregate", role, {r: r for r in _ROLES}): how[role] for role in how}
+    given = {one_of("key in aggregate", role, _ROLES): how[role] for role in how}
     units, prices, sums, means = (column_list(role, given.get(role)) for role in _ROLES)
     if len(units) > 1 or (prices and not units):
         raise ValueError("aggregate needs one 'units' column, by which prices are weighted.")
     for name in column_list("aggregate", [*units, *prices, *sums, *means]):
         if (
             frame[
-                choose("column in aggregate", name, {c: c for c in frame if c not in keys})
+                one_of("column in aggregate", name, (c for c in frame if c not in keys))
             ].dtype.kind
             not in "fiub"
         ):

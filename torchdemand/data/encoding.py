@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from torchdemand.data.checks import log_prices
 from torchdemand.data.labels import Label, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
+from torchdemand.data.series import log_prices
 from torchdemand.errors import listing, warn
 
 

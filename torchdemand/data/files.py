@@ -14,7 +14,7 @@ import pyarrow
 from torchdemand.data.cells import typed
 from torchdemand.data.formats import read_cells
 from torchdemand.data.labels import column_list
-from torchdemand.errors import DataError, check_count, check_flag, choose
+from torchdemand.errors import DataError, check_count, check_flag, one_of
 
 _UNREADABLE = (
     ValueError,
@@ -57,7 +57,7 @@ def read_table(
     file = Path(path)
     if not file.is_file():
         raise DataError(f"There is no file at {str(file)!r}. Check the path.")
-    choose("decimal", decimal, dict.fromkeys([".", ",", None]))
+    one_of("decimal", decimal, [".", ",", None])
     dayfirst = None if dayfirst is None else check_flag("dayfirst", dayfirst)
     header = None if header is None else check_count("header", header)
     try:

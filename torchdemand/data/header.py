@@ -98,14 +98,19 @@ def matched(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
     """Rename columns to the wanted names from which they differ only in case and spaces."""
     names, renamed = list(dict.fromkeys(wanted)), dict[Any, str]()
     for name in (name for name in names if name not in frame.columns):
-        found = [column for column in frame.columns if folded(column) == folded(name)]
-        if len(found) > 1:
-            raise DataError(
-                f"{name!r} could be any of the columns {listing(found)}. Spell it exactly."
-            )
-        if found and found[0] not in names:
-            renamed.setdefault(found[0], name)
+        if (found := spelling(frame, name)) is not None and found not in names:
+            renamed.setdefault(found, name)
     return frame.rename(columns=renamed)
+
+
+def spelling(frame: pd.DataFrame, name: str) -> Any:
+    """The column that has this name, apart from case and spaces, if there is one."""
+    if name in frame.columns:
+        return name
+    found = [column for column in frame.columns if folded(column) == folded(name)]
+    if len(found) > 1:
+        raise DataError(f"{name!r} could be any of the columns {listing(found)}. Spell it exactly.")
+    return found[0] if found else None
 
 
 def folded(name: Any) -> str:

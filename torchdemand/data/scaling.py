@@ -20,3 +20,15 @@ def series_scales(magnitude: np.ndarray, size: np.ndarray) -> np.ndarray:
         return np.ones_like(size)
     basis = min((size, np.ones_like(size)), key=lambda b: np.log(magnitude[used] / b[used]).var())
     return basis * (magnitude[used] / basis[used]).mean()
+
+
+def centred_norms(
+    sums: np.ndarray, squares: np.ndarray, count: float, shift: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's norm about its mean, and whether it varies at all. If not, its norm is one.
+
+    The sums are of columns that had `shift` taken off, whose rounding counts as no variation.
+    """
+    centred = squares - sums * (sums / count)
+    varies = centred > 1e-11 * squares + 1e-24 * count * shift**2
+    return np.sqrt(np.where(varies, centred, 1)), varies

@@ -1,10 +1,14 @@
 """Rank-normalised split R-hat and bulk effective sample size (Vehtari and others, 2021)."""
 
+from functools import partial
+
 import numpy as np
 import scipy.fft
 import scipy.special
 
-_BLOCK = 2_000_000  # numbers handled at once
+from torchdemand.core.threads import in_threads
+
+_BLOCK = 100_000  # numbers handled at once, few enough to stay in the cache
 
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -18,12 +22,11 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # An average rank is a multiple of one half, so one table serves every quantity.
     scores = scipy.special.ndtri((np.arange(2 * total - 1) / 2 + 5 / 8) / (total + 1 / 4))
     width = max(_BLOCK // total, 1)
-    for first in range(0, quantities, width):
-        part = slice(first, first + width)
+
+    def fill(part: slice) -> None:
         block = np.moveaxis(draws[..., part], -1, 0)
-        flat = np.concatenate([block[..., :half], block[..., -half:]], 1, dtype=float).reshape(
-            -1, total
-        )
+        halves = np.concatenate([block[..., :half], block[..., -half:]], 1, dtype=float)
+        flat = halves.reshape(-1, total)
         bulk, median = _normal_scores(flat, scores)
         tail, _ = _normal_scores(np.abs(flat - median), scores)
         bulk, tail = (z.reshape(-1, 2 * chains, half) for z in (bulk, tail))
@@ -31,6 +34,10 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             valid = np.isfinite(flat).all(-1) & (np.ptp(flat, axis=-1) > 0)
             rhat[part] = np.where(valid, np.fmax(_rhat(bulk), _rhat(tail)), np.nan)
             ess[part] = np.where(valid, _ess(bulk), np.nan)
+
+    in_threads(
+        [partial(fill, slice(first, first + width)) for first in range(0, quantities, width)]
+    )
     return rhat, ess
 
 
@@ -45,9 +52,8 @@ def _normal_scores(flat: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np
     ties = np.diff(starts, append=flat.size)
     result = np.empty(flat.size)
     result[order.ravel()] = np.repeat(scores[2 * (starts % total) + ties - 1], ties)
-    return result.reshape(flat.shape), ordered[:, total // 2 - 1 : total // 2 + 1].mean(
-        -1, keepdims=True
-    )
+    median = ordered[:, total // 2 - 1 : total // 2 + 1].mean(-1, keepdims=True)
+    return result.reshape(flat.shape), median
 
 
 def _rhat(z: np.ndarray) -> np.ndarray:

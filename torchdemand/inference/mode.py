@@ -13,7 +13,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count, check_flag, choose
 from torchdemand.inference.laplace import minimize
 from torchdemand.inference.progress import Progress
-from torchdemand.inference.result import Diagnostics, Result
+from torchdemand.inference.result import Result, optimality
 from torchdemand.inference.starts import starting_values
 from torchdemand.inference.target import Target
 from torchdemand.modules.model import Model
@@ -80,12 +80,7 @@ def posterior_mode(
         if not param.auxiliary
     }
     progress.check({"objective": best.objective, "optimality": best.gap}, draws)
-    converged = best.gap <= tolerance
-    message = f"objective {best.objective:.6g}, optimality gap {best.gap:.2g}, {best.steps} steps"
-    advice = "" if converged else ". Raise max_steps, or use tighter priors"
-    return Result(
-        draws, Diagnostics(converged, message + advice, best.steps, objective=best.objective)
-    )
+    return Result(draws, optimality(best.objective, best.gap, best.steps, tolerance))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import Penalty, is_penalty
+from torchdemand.core.param import Penalty, require_penalty
 
 _MOST_HALVINGS = 60
 _GROWTH = 1.1
@@ -51,8 +51,8 @@ class ProximalGradient(torch.optim.Optimizer):
         group = self.param_groups[-1]
         if not torch.as_tensor(group["lr"] > 0, device="cpu").all():
             raise ValueError(f"lr must be positive, not {group['lr']}.")
-        if group["penalty"] is not None and not is_penalty(group["penalty"]):
-            raise TypeError("A penalty needs the methods value(x) and prox(x, step).")
+        if group["penalty"] is not None:
+            require_penalty(group["penalty"])
 
     def state_dict(self) -> dict[str, Any]:
         """Penalties are left out, as a model's code is, so `torch.load` can read it safely."""

@@ -12,7 +12,7 @@ from torchdemand.errors import check_count
 from torchdemand.inference.mode import learned_scales
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.proximal import ProximalGradient
-from torchdemand.inference.result import Diagnostics, Result
+from torchdemand.inference.result import Result, optimality
 from torchdemand.inference.starts import starting_values
 from torchdemand.modules.model import Model
 from torchdemand.penalties.elementwise import Elementwise
@@ -81,11 +81,7 @@ def proximal_mode(
             if not p.auxiliary
         }
     progress.check({"objective": float(objective), "optimality": gap}, draws)
-    message = f"objective {float(objective):.6g}, optimality gap {gap:.2g}, {steps} steps"
-    advice = "" if gap <= tolerance else ". Raise max_steps"
-    return Result(
-        draws, Diagnostics(gap <= tolerance, message + advice, steps, objective=float(objective))
-    )
+    return Result(draws, optimality(float(objective), gap, steps, tolerance))
 
 
 def _step_lengths(params: list[Param], gradients: Callable[[], list[Tensor]]) -> list[Tensor]:

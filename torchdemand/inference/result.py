@@ -19,6 +19,13 @@ class Diagnostics:
     objective: float | None = None
 
 
+def optimality(objective: float, gap: float, steps: int, tolerance: float) -> Diagnostics:
+    """An optimiser's verdict."""
+    message = f"objective {objective:.6g}, optimality gap {gap:.2g}, {steps} steps"
+    advice = "" if gap <= tolerance else ". Raise max_steps, or use tighter priors"
+    return Diagnostics(gap <= tolerance, message + advice, steps, objective=objective)
+
+
 @dataclass(frozen=True)
 class Result:
     """Draws by parameter, `[chain, draw, *shape]`, in internal units.

@@ -144,6 +144,7 @@ _RULES: dict[str, Callable[..., Tensor]] = {
     "clamp_min": lambda step, a, b: step(_MAX, a, b),
     "abs": lambda step, a: step(_MAX, a, -a),
     "ge": lambda step, a, b: step(_AT_LEAST, a, b),
+    "xlogy": lambda step, a, b: step(_ONLY_IF, step(_MUL, a, step(_LOG, b)), a),
     "where": _where,
     "sum": functools.partial(_fold, _ADD),
     "amax": functools.partial(_fold, _MAX),

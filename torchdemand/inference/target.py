@@ -78,9 +78,7 @@ class Target:
                 density = self._add_log_prior(self._log_likelihood(values, pieces), values, pieces)
                 if self.model._calibrated:
                     density = density + self.model._log_calibration()
-        (grad,) = torch.autograd.grad(
-            density, leaf, torch.ones_like(density), materialize_grads=True
-        )
+            (grad,) = torch.autograd.grad(density.sum(), leaf, materialize_grads=True)
         if self._fixed is None:
             return density.detach(), grad
         fixed, fixed_grad = self._fixed.value_and_grad(x)

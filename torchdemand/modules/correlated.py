@@ -39,9 +39,7 @@ class CorrelatedGaussian(Gaussian):
                 f"({items}). Use the diagonal one."
             )
         self.grid = len(panel.groups), items
-        self.register_buffer(
-            "series_group", torch.from_numpy(panel.series_group.copy()), persistent=False
-        )
+        self._keep_indices(panel, "series_group")
         self.covariance = Param(
             {"item": panel.items, "other": panel.items},
             prior=self._priors[0] or InverseWishart(items + 2, 0.25 * self.scale.variation**2),

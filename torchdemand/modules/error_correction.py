@@ -7,9 +7,9 @@ from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
 from torchdemand.core.prior import Prior
-from torchdemand.data.checks import carried_forward, consecutive, log_prices
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
+from torchdemand.data.series import carried_forward, consecutive, log_prices, mean_log_prices
 from torchdemand.modules.likelihood import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling
 
@@ -38,14 +38,10 @@ class ErrorCorrection(LinearTerm):
         self._likelihood = (likelihood,)  # in a tuple, or it would become a submodule
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        y, prices = self._target(panel), log_prices(panel, self.price)
-        self.register_buffer(
-            "centre", constant([target.level, masked_mean(prices, ~np.isnan(prices))])[..., None]
-        )
-        self.register_buffer(
-            "variance",
-            constant(masked_mean((y - target.level[:, None]) ** 2, target.known))[:, None],
-        )
+        level = target.level[:, None]
+        variance = masked_mean((self._target(panel) - level) ** 2, target.known)
+        self.register_buffer("centre", constant([level, mean_log_prices(panel, self.price)]))
+        self.register_buffer("variance", constant(variance)[:, None])
         scale = np.stack([target.unit, np.ones_like(target.unit)], 1)
         self.declare(
             panel,

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchdemand.core.component import Component
 from torchdemand.core.param import Param
-from torchdemand.errors import choose
+from torchdemand.errors import choose, one_of
 
 
 class ChannelLayer(Component):
@@ -49,7 +49,7 @@ class LayerMix(nn.Module):
     def gather(self, apply: Callable[[Any, list[int]], Tensor]) -> Tensor:
         """Join each layer's `[..., channel, n]` result, in channel order."""
         results = [apply(*pair) for pair in zip(self.children(), self.members, strict=True)]
-        batch = torch.broadcast_shapes(*(result.shape[:-2] for result in results))
+        batch = np.broadcast_shapes(*(result.shape[:-2] for result in results))
         joined = torch.cat([result.expand(*batch, -1, -1) for result in results], -2)
         return joined.index_select(-2, self.order)
 
@@ -68,7 +68,7 @@ def layers_for(
     """
     by_channel = choice if isinstance(choice, Mapping) else dict.fromkeys(channels, choice)
     for channel in by_channel:
-        choose(f"channel in {what}", channel, dict.fromkeys(channels))
+        one_of(f"channel in {what}", channel, channels)
     groups: dict[Any, list[int]] = {}
     for index, channel in enumerate(channels):
         chosen = by_channel.get(channel, next(iter(named)))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.param import Param
-from torchdemand.data.checks import log_target
 from torchdemand.data.panel import Panel
+from torchdemand.data.series import log_target
 from torchdemand.errors import DataError
 from torchdemand.modules.likelihood import Likelihood, TargetScale
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchdemand.core.component import Component, constant
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
-from torchdemand.data.checks import log_target
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
+from torchdemand.data.series import log_target
 from torchdemand.errors import DataError, check_flag, listing
 from torchdemand.priors import HalfNormal, RootInverseGamma
 
@@ -137,9 +137,7 @@ class Gaussian(Likelihood):
             )
         self.scale = TargetScale(size, unit, level, variation, seen)
         self.register_buffer("unit", constant(unit[:, None]))
-        self.register_buffer(
-            "series_item", torch.from_numpy(panel.series_item.copy()), persistent=False
-        )
+        self._keep_indices(panel, "series_item")
         self._declare_noise(panel)
 
     def _declare_noise(self, panel: Panel) -> None:

@@ -17,7 +17,7 @@ from torchdemand.data.checks import collinear
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
-from torchdemand.errors import DataError, check_count, check_flag, choose, listing, warn
+from torchdemand.errors import DataError, check_count, check_flag, listing, one_of, warn
 from torchdemand.modules.adstock import ADSTOCKS, Adstock
 from torchdemand.modules.calibration import Calibration
 from torchdemand.modules.layer import LayerMix, layers_for
@@ -171,7 +171,8 @@ class Media(LinearTerm):
         self.calibration.restate(self, values)
 
     def _is_compiled(self) -> bool:
-        return self.adstock_first and type(self.saturation) in _COMPILED
+        own = type(self).features is not Media.features
+        return self.adstock_first and type(self.saturation) in _COMPILED and not own
 
     def _form(self) -> tuple[int, bool]:
         return _COMPILED[type(self.saturation)], self.normalize
@@ -239,7 +240,7 @@ def _spend_columns(
 ) -> dict[str, str]:
     if isinstance(spend, Mapping):
         for name in spend:
-            choose("channel in spend", name, dict.fromkeys(channels))
+            one_of("channel in spend", name, channels)
         return {name: spend.get(name, name) for name in channels}
     columns = channels if spend is None else column_list("spend", spend)
     if len(columns) != len(channels):

@@ -15,12 +15,12 @@ from torchdemand.core.component import Component, constant
 from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, choose, listing, suggestion
+from torchdemand.errors import DataError, listing
 from torchdemand.modules.lift_tests import last_measured
 from torchdemand.modules.likelihood import Gaussian, Likelihood
 from torchdemand.modules.term import Data, Term
 from torchdemand.modules.training_checks import check_length, check_training
-from torchdemand.priors.families import Family
+from torchdemand.priors.replacing import replace_prior
 
 _PLUMBING = {"terms", "likelihood", "coefficient", "prior"}
 
@@ -78,7 +78,7 @@ class Model(Component):
             term.attach(self.likelihood)
             term.setup(self.panel, self.likelihood.scale)
         for name, prior in (priors or {}).items():
-            self._replace_prior(name, prior)
+            replace_prior(self.params, name, prior)
         self.register_buffer("_anchor", constant(0.0), persistent=False)
         self.to(panel.device, panel.dtype)
         check_training(self, self.panel)
@@ -267,30 +267,6 @@ class Model(Component):
         scored = np.all([term.scored(panel) for term in self.terms.values()], 0)
         observed = usable & ~target.isnan() & panel.tensor(scored)
         return Batch(terms, usable, observed, torch.where(observed, target, 0))
-
-    def _replace_prior(self, key: str, prior: Prior) -> None:
-        params = self.params
-        name, bracket, rest = key.partition("[")
-        label = rest.removesuffix("]") if bracket else None
-        matches = [name] if name in params else [n for n in params if n.endswith(f".{name}")]
-        if label is not None and len(matches) > 1:
-            matches = [match for match in matches if label in params[match].labels] or matches
-        if len(matches) != 1:
-            hint = f"It could be {listing(matches, 9)}." if matches else suggestion(name, params)
-            raise ValueError(f"priors names {name!r}, which is not one parameter. {hint}")
-        param = params[matches[0]]
-        if label is None:
-            param._set_prior(prior)
-        elif isinstance(param.prior, Family):
-            index = choose(f"element of {name}", label, {t: i for i, t in enumerate(param.labels)})
-            where = torch.arange(param.shape.numel(), device="cpu").reshape(param.shape) == index
-            param.prior._override(prior, where, param)
-            param._reset()
-        else:
-            raise ValueError(
-                f"{name!r} has a {type(param.prior).__name__} prior, which cannot be replaced for "
-                f"one element. Replace a hyperparameter's instead, as in '{name}.mean[...]'."
-            )
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         _PREPARED.pop(self, None)  # the scales may change

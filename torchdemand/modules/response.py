@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdemand.core.algebra import dot
-from torchdemand.core.compiled import as_array, compiled, inlined, span
+from torchdemand.core.compiled import as_array, compiled, inlined, inner, span
 from torchdemand.core.elementary import exp, log
 from torchdemand.core.threads import share
 
@@ -124,7 +124,7 @@ def _backward(
                     d_past[t] += weight * d_stock[t]
 
 
-@compiled
+@inner
 def _divisor(spend: Spend, row: np.ndarray) -> float:
     """What the weights are divided by, to give the stock in multiples of the scale."""
     total = 0.0
@@ -133,7 +133,7 @@ def _divisor(spend: Spend, row: np.ndarray) -> float:
     return row[-1] * (total if spend.normalize else 1.0)
 
 
-@compiled
+@inner
 def respond(
     spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -181,7 +181,7 @@ def _curve(curve: int, power: float) -> tuple[float, float]:
     return value, power * (1 - value * value)
 
 
-@compiled
+@inner
 def respond_backward(
     spend: Spend,
     c: int,

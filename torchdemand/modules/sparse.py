@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import constant
-from torchdemand.core.param import Param, is_penalty
+from torchdemand.core.param import Param, require_penalty
 from torchdemand.data.encoding import Encoding
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import centred_norms
 from torchdemand.errors import choose
 from torchdemand.modules.likelihood import TargetScale
 from torchdemand.modules.term import Data, Signs, Term, sign_codes
@@ -48,11 +49,7 @@ class SparseFeatures(Term):
         signs: Signs | None = None,
         keep: Iterable[str] = (),
     ) -> None:
-        if not is_penalty(penalty):
-            raise TypeError(
-                "penalty needs value(x) and prox(x, step), as in td.penalties.L1(); got "
-                f"{penalty!r}."
-            )
+        require_penalty(penalty)
         self.price, self.categorical, self.keep = (
             price,
             column_list("categorical", categorical),
@@ -85,16 +82,11 @@ class SparseFeatures(Term):
             (self.usable(panel) & target.known)[panel.row_series, panel.row_period]
         )
         matrix, count = self.matrix(panel, rows), max(len(rows), 1)
-        mean = np.asarray(matrix.sum(0)).ravel() / count
-        raw = np.asarray(matrix.multiply(matrix).sum(0)).ravel()
-        squares = raw - count * mean**2
-        norm = np.sqrt(
-            np.where(squares > 1e-11 * raw + 1e-24 * count * self.encoding.centres**2, squares, 1)
-        )
-        self.register_buffer("centre", constant(mean))
-        self.penalized = ~np.array([block in self.free for block in self.blocks])[
-            self.encoding.block_of
-        ]
+        sums, squares = (np.asarray(x.sum(0)).ravel() for x in (matrix, matrix.multiply(matrix)))
+        norm, _ = centred_norms(sums, squares, count, self.encoding.centres)
+        self.register_buffer("centre", constant(sums / count))
+        free = np.array([block in self.free for block in self.blocks])
+        self.penalized = ~free[self.encoding.block_of]
         self._penalty = (self._full_penalty(np.ones_like(norm)),)
         self.mean = Param(init=target.level[0] * count**0.5, unit=count**-0.5)
         self.coefficient = Param(
@@ -131,11 +123,8 @@ class SparseFeatures(Term):
         coefficients = self.coefficient.in_units(self.coefficient())
         total = (self.mean.in_units(self.mean()) - coefficients @ self.centre)[..., None, None]
         for columns, values in zip(data["columns"], data["values"], strict=True):
-            total = (
-                total
-                + coefficients.index_select(-1, columns.flatten()).unflatten(-1, columns.shape)
-                * values
-            )
+            chosen = coefficients.index_select(-1, columns.flatten()).unflatten(-1, columns.shape)
+            total = total + chosen * values
         return total
 
     def _full_penalty(self, norm: np.ndarray) -> Any:

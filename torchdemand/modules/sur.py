@@ -7,10 +7,10 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
-from torchdemand.data.checks import carried_forward, log_prices
+from torchdemand.data.checks import twins
 from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
-from torchdemand.data.scaling import masked_mean
+from torchdemand.data.series import carried_forward, log_prices, mean_log_prices
 from torchdemand.errors import DataError, check_flag, listing, warn
 from torchdemand.modules.likelihood import TargetScale
 from torchdemand.modules.term import Data, Term
@@ -60,12 +60,8 @@ class PriceSystem(Term):
             "Fit categories apart, or aggregate products to brands.",
         )
         self.grid = len(panel.groups), len(panel.items)
-        prices = log_prices(panel, self.price)
-        self.register_buffer("centre", constant(masked_mean(prices, ~np.isnan(prices)))[:, None])
-        for name in ("series_group", "series_item"):
-            self.register_buffer(
-                name, torch.from_numpy(getattr(panel, name).copy()), persistent=False
-            )
+        self.register_buffer("centre", constant(mean_log_prices(panel, self.price)))
+        self._keep_indices(panel, "series_group", "series_item")
 
         sold = np.zeros(self.grid, dtype=bool)
         sold[panel.series_group, panel.series_item] = True
@@ -110,32 +106,23 @@ class PriceSystem(Term):
         needed = np.zeros((len(panel.groups), panel.shape[1]), dtype=bool)
         needed[panel.series_group[panel.row_series[rows]], panel.row_period[rows]] = True
         count = int((np.isnan(panel.array(self.price)) & needed[panel.series_group]).sum())
-        return [
-            f"{count} rival price(s) in {self.price!r} are missing and carried from the last or "
-            "first one seen"
-        ] * bool(count)
+        note = f"{count} rival price(s) in {self.price!r} are missing and carried from the last"
+        return [f"{note} or first one seen"] if count else []
 
     def _warn_if_unidentified(self, panel: Panel) -> None:
         data = self.prepare(panel.to("cpu", torch.float64))
         prices = data["prices"].numpy()
-        prices = (
-            (prices - prices.mean(-1, keepdims=True)).transpose(1, 0, 2).reshape(self.grid[1], -1)
-        )
-        size, names = np.linalg.norm(prices, axis=1), np.array(panel.items, dtype=object)
-        flat = size < 1e-9
-        standard = prices[~flat] / size[~flat, None]
-        first, second = np.nonzero(np.triu(np.abs(standard @ standard.T), 1) > _TOGETHER)
-        pairs = [
-            f"{a} and {b}"
-            for a, b in zip(names[~flat][first[:1000]], names[~flat][second[:1000]], strict=True)
-        ]
-        notes = [f"never varies for products {listing(names[flat])}"] * bool(flat.any())
-        notes += [f"always moves together for products {listing(pairs)}"] * bool(pairs)
-        if self.by_group:
-            still = (np.ptp(data["own"].numpy(), axis=1) < 1e-9) & ~flat[panel.series_item]
-            notes += [f"never varies for series {listing(np.array(panel.series)[still])}"] * bool(
-                still.any()
-            )
+        prices = prices - prices.mean(-1, keepdims=True)
+        prices = prices.transpose(1, 0, 2).reshape(self.grid[1], -1)
+        names, notes = np.array(panel.items, dtype=object), []
+        if (flat := np.linalg.norm(prices, axis=1) < 1e-9).any():
+            notes.append(f"never varies for products {listing(names[flat])}")
+        first, second = (index[:1000] for index in twins(prices * ~flat[:, None], _TOGETHER))
+        if pairs := [f"{a} and {b}" for a, b in zip(names[first], names[second], strict=True)]:
+            notes.append(f"always moves together for products {listing(pairs)}")
+        still = (np.ptp(data["own"].numpy(), axis=1) < 1e-9) & ~flat[panel.series_item]
+        if self.by_group and still.any():
+            notes.append(f"never varies for series {listing(np.array(panel.series)[still])}")
         if notes:
             warn(
                 f"Column {self.price!r} {', and '.join(notes)}. Those elasticities come from the "

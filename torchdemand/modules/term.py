@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchdemand.core.component import Component
@@ -13,7 +12,7 @@ from torchdemand.core.param import SERIES, Param, params_of
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
-from torchdemand.errors import choose
+from torchdemand.errors import choose, one_of
 from torchdemand.modules.likelihood import Likelihood, TargetScale
 from torchdemand.priors import Hierarchical, LogNormal, Normal
 
@@ -109,7 +108,7 @@ class LinearTerm(Term):
         pooling: Pooling = "partial",
     ) -> None:
         super().__init__(columns)
-        self.pooling = choose("pooling", pooling, {name: name for name in get_args(Pooling)})
+        self.pooling = one_of("pooling", pooling, get_args(Pooling))
         self._priors = (prior,)
 
     def features(self, data: Data) -> Tensor:
@@ -153,9 +152,7 @@ class LinearTerm(Term):
                 {"item": panel.items, axis: list(labels)},
                 member.T @ unit / member.sum(0)[:, None],
             )
-            self.register_buffer(
-                "series_item", torch.from_numpy(panel.series_item.copy()), persistent=False
-            )
+            self._keep_indices(panel, "series_item")
         elif self.pooling == "partial":
             default = Hierarchical(default, LogNormal(small, 1.0, relative=True))
         self.coefficient = Param(dims, prior=self._priors[0] or default, signs=signs, unit=unit)
@@ -189,5 +186,5 @@ def sign_codes(names: Iterable[str], signs: Signs | None, default: int = 0) -> l
     """+1, -1 or 0 for each name, from a mapping to "+", "-" or "free"."""
     given = signs or {}
     for name in given:
-        choose("column in signs", name, dict.fromkeys(names))
+        one_of("column in signs", name, names)
     return [choose("sign", given[name], _SIGNS) if name in given else default for name in names]

@@ -10,9 +10,8 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
-from torchdemand.data.checks import carried_forward, consecutive, log_prices
 from torchdemand.data.panel import Panel
-from torchdemand.data.scaling import masked_mean
+from torchdemand.data.series import carried_forward, consecutive, log_prices, mean_log_prices
 from torchdemand.data.traits import standardized_traits
 from torchdemand.errors import choose
 from torchdemand.modules.likelihood import TargetScale
@@ -68,8 +67,7 @@ class SmoothTransition(LinearTerm):
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         sharpness, threshold = self._given
-        prices = log_prices(panel, self.price)
-        self.register_buffer("centre", constant(masked_mean(prices, ~np.isnan(prices)))[:, None])
+        self.register_buffer("centre", constant(mean_log_prices(panel, self.price)))
         self.threshold = Param(
             {SERIES: panel.series, "side": REGIMES[1:]},
             prior=threshold,

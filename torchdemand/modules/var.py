@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchdemand.core.component import constant
 from torchdemand.core.param import Param
-from torchdemand.data.checks import carried_forward
 from torchdemand.data.distances import pair_weights
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, check_count, choose, listing
+from torchdemand.data.series import carried_forward
+from torchdemand.errors import DataError, check_count, choose, listing, one_of
 from torchdemand.modules.likelihood import Likelihood, TargetScale
 from torchdemand.modules.term import Data, Term
 from torchdemand.modules.var_regression import Regression, lagged
@@ -60,9 +60,7 @@ class Autoregression(Term):
     ) -> None:
         super().__init__(column_list("exogenous", exogenous))
         self.lags = 0 if lags == "bic" else check_count("lags (or 'bic')", lags)
-        self.kind = choose(
-            "penalty", penalty, {name: name for name in ("adaptive", "lasso", "group")}
-        )
+        self.kind = one_of("penalty", penalty, ("adaptive", "lasso", "group"))
         self._given = (zeros, fusion, sparsity, distances, traits)
 
     def attach(self, likelihood: Likelihood) -> None:

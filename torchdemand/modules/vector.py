@@ -10,10 +10,11 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.param import Param
-from torchdemand.data.checks import log_target
+from torchdemand.data.checks import twins
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, choose, listing
+from torchdemand.data.series import log_target
+from torchdemand.errors import DataError, listing, one_of
 from torchdemand.modules.likelihood import Likelihood, TargetScale
 
 _SAME = 1 - 1e-9
@@ -95,9 +96,7 @@ class VectorGaussian(Likelihood):
                     f"Series {listing(names[flat])} never varies{where}. Leave it out, or drop "
                     "that store."
                 )
-            first, second = np.nonzero(
-                np.triu(np.abs(centred.T @ centred) / np.outer(size, size), 1) > _SAME
-            )
+            first, second = twins(centred.T, _SAME)
             if len(first):
                 raise DataError(
                     f"Series {names[first[0]]!r} and {names[second[0]]!r} are duplicates{where}. "
@@ -155,7 +154,7 @@ class VectorGaussian(Likelihood):
         if isinstance(chosen, bool):
             return np.full(len(self.names), chosen)
         listed = [
-            choose(f"column in {argument}", name, {n: n for n in self.names})
+            one_of(f"column in {argument}", name, self.names)
             for name in column_list(argument, chosen)
         ]
         return np.isin(self.names, listed)

@@ -107,10 +107,16 @@ class HalfNormal(Family):
         return isinstance(self.scale, Param)
 
 
+class _PositiveCauchy(dist.HalfCauchy):
+    def log_prob(self, value: Tensor) -> Tensor:
+        # The domain keeps values positive; Pyro's own check of that cannot be traced.
+        return self.base_dist.log_prob(value) + math.log(2)
+
+
 class HalfCauchy(Family):
     """|Cauchy(0, scale)|."""
 
-    _family = dist.HalfCauchy
+    _family = _PositiveCauchy
 
     def __init__(self, scale: Argument = 1.0, *, relative: bool = False) -> None:
         super().__init__(relative, scale=scale)

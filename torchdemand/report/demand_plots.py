@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torchdemand.analysis.demand import elasticities, required_system
 from torchdemand.analysis.draws import Fitted
 from torchdemand.data.labels import Label
-from torchdemand.errors import choose
+from torchdemand.errors import one_of
 from torchdemand.report.style import BLUE, GREY, amounts, figure, text
 
 _MOST_TICKS = 40
@@ -17,9 +17,7 @@ def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
     """A heat map of the cross elasticities in tree order, for one `group` or their mean."""
     table, items = elasticities(fit), fit.panel.items
     if group is not None and "group" in table:
-        table = table[
-            table["group"] == choose("group", group, {each: each for each in fit.panel.groups})
-        ]
+        table = table[table["group"] == one_of("group", group, fit.panel.groups)]
     tree = getattr(fit.model, "tree", None) or getattr(
         required_system(fit).cross.prior, "tree", None
     )

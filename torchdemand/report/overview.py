@@ -1,7 +1,9 @@
 """The main tables and figures of a fit, whichever terms its model has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -99,10 +101,21 @@ _TOPICS = {
     ),
 }
 _OTHER = Topic(lambda _: [analysis.contributions], [fit_plots.plot_contributions])
-FIGURES = [
-    "fit",
-    *(p.__name__.removeprefix("plot_") for topic in _TOPICS.values() for p in topic.plots),
-]
+# Every name under which a fit's results may be written beside it.
+_TABLES = [*analysis.__all__, "summary", "advised_budget", "advised_prices"]
+_TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item"]
+_PLOTS = [fit_plots.plot_fit, *(plot for topic in _TOPICS.values() for plot in topic.plots)]
+
+
+@contextmanager
+def replacing(folder: Path, manifest: str) -> Iterator[None]:
+    """If the block saves a fit over an earlier one, remove the results made from that."""
+    earlier = (folder / manifest).exists()
+    yield
+    tables = (f"{name}.csv" for name in _TABLES)
+    plots = (f"{plot.__name__.removeprefix('plot_')}.png" for plot in _PLOTS)
+    for name in ["report.html", *tables, *plots] if earlier else []:
+        (folder / name).unlink(missing_ok=True)
 
 
 def _topics(fit: Fitted) -> list[tuple[Topic, Any]]:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchdemand.analysis import dynamics
 from torchdemand.analysis.draws import LEVEL, Fitted, term_of
-from torchdemand.errors import choose
+from torchdemand.errors import one_of
 from torchdemand.modules import Autoregression
 from torchdemand.report.style import (
     BLUE,
@@ -35,10 +35,7 @@ def _effects_to_show(fit: Fitted, chosen: Sequence[Effect] | None) -> list[Effec
     term = term_of(fit, Autoregression)[1]
     names = term.vector.variables
     if chosen is not None:
-        return [
-            (choose("series", a, {n: n for n in names}), choose("series", b, {n: n for n in names}))
-            for a, b in chosen
-        ]
+        return [(one_of("series", a, names), one_of("series", b, names)) for a, b in chosen]
     size = (
         term.coefficient().detach().abs().mean(0)[: term.vector.items, : len(names)].cpu().numpy()
     )
@@ -106,7 +103,7 @@ def plot_networks(
     shown = (
         fit.panel.groups[:_MOST_STORES]
         if groups is None
-        else [choose("group", g, {k: k for k in fit.panel.groups}) for g in groups]
+        else [one_of("group", g, fit.panel.groups) for g in groups]
     )
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(items)) / len(items)
     place = dict(zip(items, np.c_[np.cos(angles), np.sin(angles)], strict=True))

@@ -8,5 +8,5 @@ Cholesky factor is found series by series, and then once more for the shared blo
 Free coefficients are ordered first and integrate out exactly. The rest are built last to first
 from standard normal u by the GHK construction, so that they keep their signs, and the sampler
 moves on u. `compiled` does this in Numba with a hand-written gradient; `batched` does the same in
-torch, for other devices.
+torch, for other devices. `program` runs whole trajectories around `compiled`.
 """

@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from torchdemand.core.compiled import compiled
+from torchdemand.core.compiled import inner
 from torchdemand.inference.collapse.tails import inverse_log_ndtr, log_ndtr, log_phi
 
 
-@compiled
+@inner
 def construct(
     a: np.ndarray,
     first: int,
@@ -45,7 +45,7 @@ def construct(
     return total
 
 
-@compiled
+@inner
 def construct_backward(
     a: np.ndarray,
     first: int,
@@ -73,7 +73,7 @@ def construct_backward(
             d_v[k] -= d_centre * a[j, k]
 
 
-@compiled
+@inner
 def spread_over_rows(d_rows: np.ndarray, v: np.ndarray, d_a: np.ndarray) -> None:
     """The construction's gradient by the factor's rows."""
     for j in range(len(d_rows)):

@@ -9,8 +9,9 @@ from torch.autograd.function import once_differentiable
 
 from torchdemand.core.compiled import as_array
 from torchdemand.core.threads import share
+from torchdemand.inference.collapse.arrays import Constants
 from torchdemand.inference.collapse.batched import BatchedCollapse
-from torchdemand.inference.collapse.compiled import Constants, collapse
+from torchdemand.inference.collapse.compiled import collapse
 from torchdemand.inference.collapse.structure import Structure, first_built
 
 
@@ -30,8 +31,9 @@ class Marginal:
         self.compiled = fixed.device.type == "cpu"
         if self.compiled:
             row = np.concatenate([structure.local_row, structure.shared_row]).astype(np.uint64)
-            arrays = map(as_array, (fixed, self.batched.fixed_gram, mask, mask.sum(-1)))
-            self.data = structure, Constants(*arrays, row, as_array(self.batched.flip))
+            gram, flip = self.batched.fixed_gram, self.batched.flip
+            arrays = map(as_array, (fixed, gram, mask, mask.sum(-1), flip))
+            self.data = structure, Constants(row, *arrays)
         self._shapes = structure.local_at.shape[1:], structure.shared_at.shape[1:]
         self.nanoseconds = len(mask) * (5 * varying * mask.shape[1] + 300 * len(self.batched.flip))
 

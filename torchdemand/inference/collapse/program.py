@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.algebra import dot
-from torchdemand.core.compiled import as_array, compiled
+from torchdemand.core.compiled import as_array, compiled, inner
 from torchdemand.core.threads import share
-from torchdemand.inference.collapse.compiled import Constants, collapse_chain, workspace
+from torchdemand.inference.collapse.arrays import Constants, workspace
+from torchdemand.inference.collapse.compiled import collapse_chain
 from torchdemand.inference.collapse.structure import Structure
 from torchdemand.inference.metric import Metric
 from torchdemand.inference.tape import Steps, replay, replay_backward
@@ -68,7 +69,7 @@ def _leapfrog(
     settings, d_row = np.empty(p.settings_at.shape), np.empty(p.settings_at.shape[1])
     scratch, slopes = np.empty(length), np.empty((channels, 2, length))
     rows = np.empty((channels, *p.data.mask.shape))
-    no_seeds = np.zeros(s.local_at.shape[1:]), np.zeros(len(s.shared_row))
+    no_local, no_shared = np.zeros(s.local_at.shape[1:]), np.zeros(len(s.shared_row))
     work = workspace(s, p.data, channels)
     for chain in range(start, stop):
         x, grad, momentum, size = (
@@ -89,7 +90,7 @@ def _leapfrog(
                 respond(p.spend, c, settings[c], scratch, slopes[c], rows[c])
             # The rows are overwritten by their gradient.
             density[chain] = slots[p.prior_at] + collapse_chain(
-                s, p.data, work, rows, slots, p.first, *no_seeds, rows, d_slots
+                s, p.data, work, rows, slots, p.first, no_local, no_shared, rows, d_slots
             )
             for c in range(channels):
                 respond_backward(p.spend, c, settings[c], slopes[c], rows[c], scratch, d_row)
@@ -101,7 +102,7 @@ def _leapfrog(
         _kick(dense, diagonal, grad, 0.5 * size, momentum)
 
 
-@compiled
+@inner
 def _kick(
     dense: np.ndarray, diagonal: np.ndarray, grad: np.ndarray, size: float, momentum: np.ndarray
 ) -> None:
@@ -113,7 +114,7 @@ def _kick(
         momentum[i] += size * grad[i] * diagonal[i - len(dense)]
 
 
-@compiled
+@inner
 def _drift(
     dense: np.ndarray, diagonal: np.ndarray, momentum: np.ndarray, size: float, x: np.ndarray
 ) -> None:

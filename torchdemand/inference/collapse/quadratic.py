@@ -3,10 +3,10 @@
 import numpy as np
 
 from torchdemand.core.algebra import dot
-from torchdemand.core.compiled import compiled, span
+from torchdemand.core.compiled import inner, span
 
 
-@compiled
+@inner
 def gather_rows(
     varying: np.ndarray, g: int, mask: np.ndarray, fixed: np.ndarray, rows: np.ndarray
 ) -> None:
@@ -20,7 +20,7 @@ def gather_rows(
             rows[count + i, t] = fixed[g, i, t]
 
 
-@compiled
+@inner
 def fill_gram(products: np.ndarray, fixed_gram: np.ndarray, gram: np.ndarray) -> None:
     """The whole Gram matrix, from its varying rows and its fixed corner."""
     count, width = products.shape
@@ -32,7 +32,7 @@ def fill_gram(products: np.ndarray, fixed_gram: np.ndarray, gram: np.ndarray) ->
             gram[count + i, count + j] = fixed_gram[i, j]
 
 
-@compiled
+@inner
 def precision(
     gram: np.ndarray,
     row: np.ndarray,
@@ -54,7 +54,7 @@ def precision(
     a[last, last] = weight * dot(residual, moment)
 
 
-@compiled
+@inner
 def precision_backward(
     gram: np.ndarray,
     row: np.ndarray,

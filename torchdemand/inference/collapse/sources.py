@@ -28,7 +28,8 @@ class Sources:
             with substitute({p: p.start.expand(chains, *p.shape) for p in params}):
                 probes.append([reader() for reader in readers])
         self._live: list[tuple[Reader, list[int]]] = []
-        live, constant = {}, {}
+        live: dict[tuple[int, int], Tensor] = {}
+        constant: dict[tuple[int, int], Tensor] = {}
         for index, (reader, ones, twos) in enumerate(zip(readers, *probes, strict=True)):
             # What has no batch axis depends on no parameter, and is read only here.
             varies = [i for i, one in enumerate(ones) if one.shape != twos[i].shape]

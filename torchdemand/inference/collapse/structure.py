@@ -22,6 +22,14 @@ class Structure(NamedTuple):
     local_at: np.ndarray  # [3, series, coefficient]: loc, scale and u
     shared_at: np.ndarray  # [3, coefficient]
 
+    def reading(self, places: np.ndarray) -> "Structure":
+        """The same, for sources that lie at these places in a longer vector."""
+        return self._replace(
+            noise_at=places[self.noise_at],
+            local_at=places[self.local_at],
+            shared_at=places[self.shared_at],
+        )
+
 
 def first_built(local_sign: np.ndarray, shared_sign: np.ndarray) -> tuple[int, int]:
     """How many local and shared coefficients integrate out. The rest are built from u."""

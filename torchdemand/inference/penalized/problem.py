@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from torchdemand.data.memory import require_memory
+from torchdemand.data.scaling import centred_norms
 from torchdemand.errors import DataError
 
 Matrix = Any  # a NumPy array or a SciPy CSR matrix
@@ -43,9 +44,8 @@ class Problem:
     slope: np.ndarray  # X'y
     total: float  # y'y
     gram: np.ndarray | None
-    columns: (
-        tuple[Any, np.ndarray, np.ndarray] | None
-    )  # without a Gram matrix: CSC X, y, root weights
+    # Without a Gram matrix: X by columns, y, and the weights' roots.
+    columns: tuple[Any, np.ndarray, np.ndarray] | None
 
     def in_units(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The intercept and coefficients of the original columns."""
@@ -106,9 +106,7 @@ class Design:
         sums = moments or self.moments(rows, weights)
         mean, y_mean = sums.x / sums.count, sums.y / sums.count
         raw = sums.xx.diagonal() if self.has_gram else sums.xx
-        squares = raw - sums.x * mean
-        live = squares > 1e-11 * raw + 1e-24 * sums.count * self.shift**2
-        norm = np.sqrt(np.where(live, squares, 1))
+        norm, live = centred_norms(sums.x, raw, sums.count, self.shift)
         scale, gram, columns = live / norm, None, None
         if self.has_gram:
             gram = (sums.xx - np.outer(sums.x, mean)) * scale * scale[:, None]

@@ -1,8 +1,8 @@
 """One interface to both solvers, for a penalty on a batch of problems."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +10,8 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import is_penalty
+from torchdemand.core.param import require_penalty
+from torchdemand.core.threads import in_threads
 from torchdemand.errors import choose
 from torchdemand.inference.penalized.batched import BatchedSolver
 from torchdemand.inference.penalized.descent import gram_path, residual_path
@@ -42,11 +43,7 @@ class Settings:
     def of(
         cls, penalty: Any, solver: SolverName, device: Any, tolerance: float, max_steps: int
     ) -> "Settings":
-        if not is_penalty(penalty):
-            raise TypeError(
-                "A penalty needs value(x) and prox(x, step), as in td.penalties.L1(); got "
-                f"{penalty!r}."
-            )
+        require_penalty(penalty)
         lower: Any = -np.inf
         upper: Any = np.inf
         device = torch.device(device or "cpu")
@@ -103,13 +100,7 @@ class Solver:
             points = [self._batched_point(strength, tolerance) for strength in strengths]
             return tuple(np.stack(each, 1) for each in zip(*points, strict=True))  # type: ignore[return-value]
         jobs = range(len(self.problems))
-        if len(jobs) == 1:
-            paths = [self._descend(0, strengths, tolerance)]
-        else:
-            with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-                paths = list(
-                    pool.map(lambda index: self._descend(index, strengths, tolerance), jobs)
-                )
+        paths = in_threads([partial(self._descend, job, strengths, tolerance) for job in jobs])
         betas, squares, steps = map(np.stack, zip(*paths, strict=True))
         self.beta = betas[:, -1].copy()
         return betas, squares, steps

@@ -1,0 +1,39 @@
+"""Columns as time series: their logs, and what lies before each period."""
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import masked_mean
+
+
+def log_prices(panel: Panel, name: str) -> np.ndarray:
+    """`[series, period]`, with NaN where the price is missing."""
+    remedy = "Blank those prices, or drop the rows."
+    panel.reject(name, panel.numbers(name) <= 0, "is zero or negative", remedy)
+    return np.log(panel.array(name))
+
+
+def mean_log_prices(panel: Panel, name: str) -> np.ndarray:
+    """`[series, 1]`."""
+    prices = log_prices(panel, name)
+    return masked_mean(prices, ~np.isnan(prices))[:, None]
+
+
+def log_target(panel: Panel, name: str, mask_zeros: bool) -> np.ndarray:
+    """A target that is safe to log, in row order, with NaN where it is missing."""
+    values = panel.numbers(name)
+    values = np.where(values == 0, np.nan, values) if mask_zeros else values
+    problem = "is negative" if mask_zeros else "is zero or negative"
+    panel.reject(name, values <= 0, problem, "A log target must be positive: blank those values.")
+    return values
+
+
+def carried_forward(values: np.ndarray) -> np.ndarray:
+    """Fill each series' missing periods with its last value, or before that with its first."""
+    return pd.DataFrame(values.T).ffill().bfill().to_numpy().T
+
+
+def consecutive(known: np.ndarray) -> np.ndarray:
+    """Where a period and the one before it are both known."""
+    return known & np.pad(known[:, :-1], ((0, 0), (1, 0)))
