@@ -80,11 +80,9 @@ def sweeps() -> None:
                 draws=count - count // 3,
             )
             seconds = time.perf_counter() - start
-            ours, plain, theirs = (
-                1e3 * seconds / (CHAINS * count),
-                numpy_ms(panel),
-                authors[prior.rpartition("_")[2]],
-            )
+            ours = 1e3 * seconds / (CHAINS * count)
+            plain = numpy_ms(panel)
+            theirs = authors[prior.rpartition("_")[2]]
             ess = fit.summary()["ess"].filter(like="price.cross.scale").min()
             figures = [ours, plain, plain / ours, theirs, theirs / ours, ess / seconds]
             rows.append([f"{weeks} x {products}", prior, *(f"{figure:.3g}" for figure in figures)])

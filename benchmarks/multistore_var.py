@@ -36,27 +36,21 @@ def simulated(stores: int) -> tuple[td.Fit, float]:
 def against_cvxpy(fit: td.Fit) -> None:
     import cvxpy as cp
 
-    term, batch, chosen = (
-        fit.model.terms["var"],
-        fit.model.prepare(fit.panel),
-        fit._result.details["strengths"],
-    )
+    term = fit.model.terms["var"]
+    batch = fit.model.prepare(fit.panel)
+    chosen = fit._result.details["strengths"]
     data = term.regression(
         batch.terms["var"],
         batch.terms["var"]["values"],
         term.vector.to_grid(batch.observed).all(-1),
     )
-    estimator, omega, pair = (
-        Estimator(term, Within(data)),
-        term.vector.precision().detach(),
-        (chosen["fusion"], chosen["sparsity"]),
-    )
+    estimator = Estimator(term, Within(data))
+    omega = term.vector.precision().detach()
+    pair = (chosen["fusion"], chosen["sparsity"])
     start = time.perf_counter()
     found = estimator.coefficients(Estimate(0 * data.cross, omega), pair, 1e-6)
-    ours, value = (
-        time.perf_counter() - start,
-        float(estimator.objective(found, pair, (0, 0)) + (data.count * omega.logdet()).sum()),
-    )
+    ours = time.perf_counter() - start
+    value = float(estimator.objective(found, pair, (0, 0)) + (data.count * omega.logdet()).sum())
 
     bs = [cp.Variable(each.shape) for each in found.b]
     parts = zip(
@@ -95,19 +89,15 @@ def main() -> None:
     if "scaling" in args.parts:
         rows = []
         for stores in (15, 48, 150):
-            seconds, peak = (
-                simulated(stores)[1],
-                resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-            )
+            seconds = simulated(stores)[1]
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
             rows.append(
                 [str(stores), *(f"{x:.2f}" for x in np.array([seconds, seconds / stores, peak]))]
             )
         print(markdown_table(["stores", "seconds", "per store", "peak GB"], rows))
     frame = td.read_table(args.data / "wilms_multistore" / "series.csv")
-    panel, series = (
-        td.Panel.from_frame(frame, time="t", group="store", item="category"),
-        ["sales", "price", "promo"],
-    )
+    panel = td.Panel.from_frame(frame, time="t", group="store", item="category")
+    series = ["sales", "price", "promo"]
     fit, seconds = timed(panel, series)
     if "application" in args.parts:
         print(

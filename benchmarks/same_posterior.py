@@ -41,10 +41,8 @@ def compare(
     }
     rhats, sizes, gaps = [], [], []
     for name, value in draws.items():
-        flat, ours = (
-            value.reshape(*value.shape[:2], -1),
-            fit._result.draws[name].flatten(0, 1).numpy(),
-        )
+        flat = value.reshape(*value.shape[:2], -1)
+        ours = fit._result.draws[name].flatten(0, 1).numpy()
         entries = fit._result.entries[name].numpy() if fit._result.entries else slice(None)
         rhat, ess = rhat_and_ess(flat[..., entries])
         rhats.append(rhat.max())

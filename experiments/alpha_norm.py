@@ -144,10 +144,8 @@ def frat(data: Path) -> None:
 
 def lift_run(seed: int) -> list[dict[str, object]]:
     simulation = td.simulate.promotions(5, 4, seed=seed)
-    panel, truth = (
-        td.Panel.from_frame(simulation.frame, time="week", group="store", item="brand"),
-        simulation.truth,
-    )
+    panel = td.Panel.from_frame(simulation.frame, time="week", group="store", item="brand")
+    truth = simulation.truth
     model = td.SparseDemand(
         panel,
         "units",

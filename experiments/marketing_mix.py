@@ -148,10 +148,8 @@ def two_step(frame: pd.DataFrame, media: list[str]) -> tuple[np.ndarray, np.ndar
 def paper_cases() -> None:
     rows = {}
     for case, (channels, weeks, regions) in enumerate(CASES, 1):
-        frame, media = (
-            simulate(channels, weeks, regions, seed=case),
-            [f"x{i + 1}" for i in range(channels)],
-        )
+        frame = simulate(channels, weeks, regions, seed=case)
+        media = [f"x{i + 1}" for i in range(channels)]
         panel = td.Panel.from_frame(frame, time="week", group="region")
         row: dict[str, object] = {"channels": channels, "weeks": weeks, "regions": regions}
         for label, options in METHODS.items():
@@ -170,10 +168,8 @@ def roi_recovery(runs: int) -> None:
     errors, covered = [], []
     for seed in range(runs):
         simulation = td.simulate.marketing_mix(seed=seed)
-        panel, truth = (
-            td.Panel.from_frame(simulation.frame, time="week", group="region"),
-            simulation.truth["roi"],
-        )
+        panel = td.Panel.from_frame(simulation.frame, time="week", group="region")
+        truth = simulation.truth["roi"]
         fit = td.fit(
             td.MarketingMix(panel, "sales", list(truth.index), ["price"]), panel, progress=False
         )

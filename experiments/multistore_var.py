@@ -33,10 +33,8 @@ def clustered(values: np.ndarray) -> np.ndarray:
 
 def run(design: int, seed: int) -> list[dict[str, object]]:
     simulation = td.simulate.multistore_var(design, seed=seed)
-    panel, series = (
-        td.Panel.from_frame(simulation.frame, time="week", group="store"),
-        list(simulation.frame.columns[2:]),
-    )
+    panel = td.Panel.from_frame(simulation.frame, time="week", group="store")
+    series = list(simulation.frame.columns[2:])
     fits = {
         name: td.fit(td.MultiStoreVAR(panel, series, **given), panel, progress=False)
         for name, given in ESTIMATORS.items()

@@ -18,10 +18,8 @@ KEYS, CONTROLS, HELD_OUT = ["store", "brand"], ["deal", "feature"], 13
 
 def recovery(seed: int) -> None:
     simulation = td.simulate.threshold_pricing(96, 400, seed=seed)
-    panel, truth = (
-        td.Panel.from_frame(simulation.frame, time="week", item="brand"),
-        simulation.truth,
-    )
+    panel = td.Panel.from_frame(simulation.frame, time="week", item="brand")
+    truth = simulation.truth
     fit = td.fit(
         td.ThresholdPricing(panel, "units", "price", ["feature"], truth[["size", "dispersion"]]),
         panel,
@@ -69,10 +67,8 @@ def linear_forecasts(series: pd.DataFrame, cut: int) -> pd.DataFrame:
 
 def juice(data: Path) -> None:
     sales = td.read_table(data / "dominicks_oj" / "sales.csv.gz")
-    cut, keys = (
-        sales["week"].max() - HELD_OUT + 1,
-        {"time": "week_start", "group": "store", "item": "brand"},
-    )
+    cut = sales["week"].max() - HELD_OUT + 1
+    keys = {"time": "week_start", "group": "store", "item": "brand"}
     panel, later = td.Panel.from_frame(sales[sales["week"] < cut], **keys), sales["week"] >= cut
     traits = td.analysis.derive_traits(panel, "units", "price", feature="feature")
     # Forecasts need far fewer draws than the default run to convergence.

@@ -40,10 +40,8 @@ def assert_same(fits, expected):
 
 
 def test_a_bad_partition_fails_alone_and_a_rerun_does_only_that(table, expected, tmp_path):
-    out, broken = (
-        tmp_path / "out",
-        table.assign(price=table["price"].mask(table["store"] == "north", -1)),
-    )
+    out = tmp_path / "out"
+    broken = table.assign(price=table["price"].mask(table["store"] == "north", -1))
     with pytest.warns(
         td.DataWarning, match="1 of 4 fits failed: 'north'.*'price' is zero or negative"
     ):

@@ -69,7 +69,8 @@ def init(data: Path, model: str, out: Path, force: bool, **reading: Any) -> None
     from torchdemand.data import read_table
     from torchdemand.starter import starter
 
-    path, given = Path(os.path.relpath(data.resolve(), out.resolve().parent)), _given(reading)
+    path = Path(os.path.relpath(data.resolve(), out.resolve().parent))
+    given = _given(reading)
     text = starter(read_table(data, **given), path.as_posix(), model, given)
     write_atomically(out, text.encode())
     click.echo(f"{text}\n# Written to {out}")

@@ -119,7 +119,8 @@ def _fold(
         warnings.simplefilter("ignore", ConvergenceWarning)
         fit = fitting.fit(model._rebuilt(training), training, **options)
         test = frame[held_out & known]
-        ours, naive = scored_forecast(fit, test, level), seasonal_naive(fit, test, level)
+        ours = scored_forecast(fit, test, level)
+        naive = seasonal_naive(fit, test, level)
     return ours, naive, fit.diagnostics.converged, int(held_out.sum())
 
 

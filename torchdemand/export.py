@@ -47,7 +47,8 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
         cells["column"] = np.array(model.targets)[column[0]]
     values = np.stack([panel.array(name) for name in model.targets]).reshape(observed.shape)
     target = f"{target}_observed" if target in posterior else target
-    coords["observation"], dims[target] = cells.agg(" ".join, axis=1).tolist(), ["observation"]
+    coords["observation"] = cells.agg(" ".join, axis=1).tolist()
+    dims[target] = ["observation"]
     groups: dict[str, Any] = {
         "posterior": posterior,
         "observed_data": {target: values[observed]},

@@ -80,7 +80,8 @@ def fit_many(
     if "checkpoint" in options:
         raise TypeError("fit_many takes no checkpoint: with out=, a rerun skips the finished fits.")
     scratch = tempfile.TemporaryDirectory() if out is None else None
-    folder, labels = Path(scratch.name if scratch else str(out)), levels_of(frame[by])
+    folder = Path(scratch.name if scratch else str(out))
+    labels = levels_of(frame[by])
     listed = folder / "status.csv"
     if listed.exists() and ",".join(_STATUS).encode() not in listed.read_bytes():
         raise FileExistsError(f"{str(listed)!r} is not from an earlier run. Choose another folder.")

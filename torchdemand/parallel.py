@@ -57,7 +57,8 @@ def _in_processes(
 ) -> Outcomes:
     # A pool per process: one that dies then takes only its own job with it.
     pools = [ProcessPoolExecutor(1) for _ in range(count)]
-    waiting, idle = [(index, 1) for index in reversed(range(len(jobs)))], list(range(count))
+    waiting = [(index, 1) for index in reversed(range(len(jobs)))]
+    idle = list(range(count))
     running: dict[Future[Any], tuple[int, int, int]] = {}
     try:
         while waiting or running:

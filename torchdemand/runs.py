@@ -78,7 +78,8 @@ def fit_by(
 
 def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any]) -> pd.DataFrame:
     fit = fitting.load(folder)
-    panel, needed = fit.panel, list(dict.fromkeys([*fit.panel.keys, *fit.model.columns]))
+    panel = fit.panel
+    needed = list(dict.fromkeys([*fit.panel.keys, *fit.model.columns]))
     labels = [name for name in needed if panel.column(name).dtype.kind == "O"]
     dates = [panel.time] * (panel.timeline.unit != "number")
     try:

@@ -70,7 +70,8 @@ class Spec:
 
     def build(self, frame: pd.DataFrame) -> modules.Model:
         """The model on these rows. Paths in the spec are relative to the spec's own folder."""
-        panel, arguments = Panel.from_frame(frame, **self._keys), self._arguments
+        panel = Panel.from_frame(frame, **self._keys)
+        arguments = self._arguments
         if isinstance(tree := arguments.get("tree"), dict):
             source = self.files.get("tree", frame)
             options: Any = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}

@@ -69,7 +69,8 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         lists = {"media": take("media", "fiu", None), "controls": take("price", "fiu")}
     else:
         single = {role: take(role, "fiu") for role in ("units", "price")}
-        promotion, labels = take("promotion", "fiu", None), keys["group"] + keys["item"]
+        promotion = take("promotion", "fiu", None)
+        labels = keys["group"] + keys["item"]
         lists = {"controls": promotion}
         if name == "SparseDemand":
             lists = {"features": labels, "categorical": labels, "promotion": promotion}

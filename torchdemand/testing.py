@@ -101,7 +101,9 @@ def _gradients(model: Model) -> None:
     for name, param in model.params.items():
         if param.fixed:
             continue
-        direction, start, ends = torch.randn_like(param.raw), param.raw.detach().clone(), []
+        direction = torch.randn_like(param.raw)
+        start = param.raw.detach().clone()
+        ends = []
         for sign in (1, -1):
             param.raw.data = start + sign * _STEP * direction
             ends.append(model.loss(model.panel).item())

@@ -62,7 +62,8 @@ class Tracker(Progress):
             self.writer.add_scalar(f"convergence/{name}", value, self.steps)
         for name, values in draws.items():
             param = self.params[name]
-            entries, flat = monitored(param), values.reshape(len(values) * values.shape[1], -1)
+            entries = monitored(param)
+            flat = values.reshape(len(values) * values.shape[1], -1)
             flat = flat if flat.shape[1] == len(entries) else flat[:, entries]
             flat = param.in_units(flat, entries).cpu()
             separate = flat.shape[1] <= _SEPARATE_HISTOGRAMS

@@ -22,11 +22,9 @@ def total(fit, frame):
 
 
 def test_roi_is_the_prediction_with_and_without(fit, frame):
-    roi, marginal, curves = (
-        A.roi(fit),
-        A.marginal_roi(fit),
-        A.response_curves(fit, multipliers=[0, 0.5, 1]),
-    )
+    roi = A.roi(fit)
+    marginal = A.marginal_roi(fit)
+    curves = A.response_curves(fit, multipliers=[0, 0.5, 1])
     for name in MEDIA:
         without, half, whole, more = (
             total(fit, frame.assign(**{name: frame[name] * m})) for m in (0, 0.5, 1, 1.01)

@@ -152,10 +152,8 @@ def test_geweke(monkeypatch, name, layout):
 def test_the_gaussian_forms_agree_with_the_dense_posterior(weeks, absent):
     model, panel = system(shelf(14, weeks, 1).drop(absent), "ridge")
     equations, count = Equations(model, model.prepare(panel), "price"), 3000
-    mask, residual = (
-        model.params["price.cross"].mask,
-        equations.rotated.columns[..., -1].expand(count, -1, -1),
-    )
+    mask = model.params["price.cross"].mask
+    residual = equations.rotated.columns[..., -1].expand(count, -1, -1)
     x, y = equations.prices(slice(1))[0][:, 1:], equations.columns[0, :, -1]
     covariance = torch.linalg.inv(x.T @ x / 0.2**2 + torch.eye(13) / 0.7**2)
     torch.manual_seed(0)

@@ -24,10 +24,8 @@ def test_maximum_likelihood_matches_bounded_least_squares(optimizer):
 
 
 def test_the_regional_mode_keeps_its_spread_and_lies_within_the_posterior(mix_fit):
-    mode, posterior = (
-        quick(mix_fit.model._copy(), mix_fit.panel, "map", starts=2),
-        mix_fit.summary(),
-    )
+    mode = quick(mix_fit.model._copy(), mix_fit.panel, "map", starts=2)
+    posterior = mix_fit.summary()
     assert mode.diagnostics.converged
     assert mode.summary()["mean"].between(posterior["lower"], posterior["upper"]).all()
     assert mode.summary()[["sd", "lower", "upper"]].isna().all().all()

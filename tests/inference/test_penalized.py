@@ -50,10 +50,8 @@ def test_the_lasso_and_elastic_net_equal_scikit_learns(solver, shape, form):
         ),
     ]
     for penalty, peer in pairs:
-        ours, theirs = (
-            penalized_path(form(x), y, penalty, [2.0], solver=solver, tolerance=1e-10),
-            peer.fit(z, centred).coef_,
-        )
+        ours = penalized_path(form(x), y, penalty, [2.0], solver=solver, tolerance=1e-10)
+        theirs = peer.fit(z, centred).coef_
         assert ours.table["converged"].all()
         assert 0 < np.count_nonzero(theirs) < x.shape[1]
         np.testing.assert_allclose(ours.coefficients[0] * norm, theirs, atol=1e-6)

@@ -19,10 +19,8 @@ def future():
 
 def test_roi_is_recovered_with_default_settings():
     simulation = td.simulate.marketing_mix(seed=100)
-    panel, truth = (
-        td.Panel.from_frame(simulation.frame, time="week", group="region"),
-        simulation.truth["roi"],
-    )
+    panel = td.Panel.from_frame(simulation.frame, time="week", group="region")
+    truth = simulation.truth["roi"]
     fit = td.fit(
         td.MarketingMix(panel, "sales", list(truth.index), ["price"]), panel, progress=False
     )

@@ -82,11 +82,9 @@ def test_interactions_give_an_elasticity_per_brand_and_signs_hold():
 
 def test_constant_and_duplicate_columns_change_nothing():
     frame, penalty = deals().assign(same=0.1, copy=lambda f: f["deal"]), {"penalty": N.L1(0.05)}
-    plain, padded = (
-        fitted(frame, penalty),
-        fitted(
-            frame, penalty | {"features": ["store", "brand", "weather", "deal", "same", "copy"]}
-        ),
+    plain = fitted(frame, penalty)
+    padded = fitted(
+        frame, penalty | {"features": ["store", "brand", "weather", "deal", "same", "copy"]}
     )
     np.testing.assert_allclose(padded.predict()["median"], plain.predict()["median"], rtol=1e-6)
 

@@ -22,10 +22,8 @@ def fit():
 
 
 def test_the_layer_matches_the_papers_formula_and_its_exact_derivative(fit):
-    term, x = (
-        fit.model.terms["price"],
-        torch.linspace(-0.5, 0.5, 21, dtype=torch.float64).repeat(12, 1).requires_grad_(),
-    )
+    term = fit.model.terms["price"]
+    x = torch.linspace(-0.5, 0.5, 21, dtype=torch.float64).repeat(12, 1).requires_grad_()
     (b0, b1, b2), (t1, t2) = term.coefficient().T[..., None], term.threshold().T[..., None]
     paper = (
         b0 * x
@@ -37,10 +35,8 @@ def test_the_layer_matches_the_papers_formula_and_its_exact_derivative(fit):
 
 
 def test_elasticities_and_cycles_are_recovered(fit):
-    regimes, true = (
-        A.price_regimes(fit),
-        TRUTH[["small", "increase", "decrease"]].to_numpy().ravel(),
-    )
+    regimes = A.price_regimes(fit)
+    true = TRUTH[["small", "increase", "decrease"]].to_numpy().ravel()
     assert list(regimes.columns[:5]) == ["brand", "regime", "mean", "lower", "upper"]
     assert ((regimes["lower"] < true) & (true < regimes["upper"])).mean() > 0.9 - 3 * np.sqrt(
         0.09 / 36
@@ -115,11 +111,9 @@ def test_forecasts_match_a_simulation_and_ignore_the_new_tables_target():
         fit.predict(frame.drop(columns="units")).loc[past.index], fit.predict()
     )
     value, whole = fit.summary()["mean"], td.Panel.from_frame(frame, time="week", item="brand")
-    persistence, noise, one_step = (
-        value["lag[b1, persistence]"],
-        value["noise[b1]"],
-        fit.model(whole)[0].detach().numpy(),
-    )
+    persistence = value["lag[b1, persistence]"]
+    noise = value["noise[b1]"]
+    one_step = fit.model(whole)[0].detach().numpy()
     actual, rng = np.log(frame["units"][:80].to_numpy()), np.random.default_rng(0)
     y = np.full(200_000, actual[69])
     for t in range(70, 80):

@@ -64,10 +64,8 @@ def test_layers_can_differ_by_channel(frame, adstock_first):
             **shared,
         )
     )
-    default, other = (
-        features(*mix(frame, **shared)),
-        features(*mix(frame, adstock="delayed", saturation="hill", **shared)),
-    )
+    default = features(*mix(frame, **shared))
+    other = features(*mix(frame, adstock="delayed", saturation="hill", **shared))
     torch.testing.assert_close(mixed, torch.stack([default[0], other[1], default[2]]))
 
 
@@ -128,10 +126,8 @@ def test_carry_over_decays_through_a_gap(frame):
 
 def test_the_papers_options_leave_weights_unscaled_and_drop_the_first_weeks(frame):
     model, panel = mix(frame, saturation="none", normalize=False, drop_initial=True, lags=3)
-    spend, decay = (
-        model.prepare(panel).terms["media"]["media"][0, 0],
-        model.params["media.adstock.decay"]()[0],
-    )
+    spend = model.prepare(panel).terms["media"]["media"][0, 0]
+    decay = model.params["media.adstock.decay"]()[0]
     torch.testing.assert_close(
         features(model, panel)[0, 0, 2:], spend[2:] + decay * spend[1:-1] + decay**2 * spend[:-2]
     )

@@ -15,11 +15,9 @@ N = td.penalties
 @pytest.mark.parametrize("inner", ["none", "l1", "adaptive", "group"])
 def test_the_prox_reaches_cvxpys_optimum_and_fuses_exactly(weighted, inner):
     rng = np.random.default_rng(0)
-    x, weights, pairs = (
-        rng.standard_normal((6, 8)),
-        rng.exponential(1, (6, 8)),
-        rng.exponential(0.5, (6, 6)),
-    )
+    x = rng.standard_normal((6, 8))
+    weights = rng.exponential(1, (6, 8))
+    pairs = rng.exponential(0.5, (6, 6))
     pairs = pairs + pairs.T if weighted else np.ones((6, 6))
     v = cp.Variable(x.shape)
     extra, penalty = {
@@ -51,10 +49,8 @@ def test_the_prox_reaches_cvxpys_optimum_and_fuses_exactly(weighted, inner):
 @pytest.mark.parametrize("strength", [0.01, 0.1, 1e9])
 def test_the_torch_only_path_equals_the_compiled_one(members, strength):
     torch.manual_seed(0)
-    x, pairs = (
-        torch.randn(20, members, dtype=torch.float64).round(decimals=1),
-        torch.rand(members, members, dtype=torch.float64),
-    )
+    x = torch.randn(20, members, dtype=torch.float64).round(decimals=1)
+    pairs = torch.rand(members, members, dtype=torch.float64)
     for cost in (x.new_tensor(strength), strength * (pairs + pairs.T)):
         torch.testing.assert_close(fuse_in_torch(x, cost), fuse(x, cost), atol=1e-6, rtol=0)
         assert strength < 1 or (fuse_in_torch(x, cost).diff() == 0).all()

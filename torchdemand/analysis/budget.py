@@ -73,7 +73,8 @@ def optimize_budget(
     draws, usual = Draws.of(fit), window.usual.ravel()
     size = total or usual.sum()
     fixed = None if marginal_roi else size
-    limits, current = _limits(window, bounds or {}, fixed, size), usual / usual.sum()
+    limits = _limits(window, bounds or {}, fixed, size)
+    current = usual / usual.sum()
 
     # The search sees shares of the budget and of its effect, so that the currency cannot matter.
     def added(x: Tensor) -> Tensor:
@@ -155,7 +156,8 @@ def _limits(window: Window, bounds: Bounds, total: float | None, size: float) ->
 
 def _starts(current: np.ndarray, limits: Limits) -> list[np.ndarray]:
     """An S-shaped curve has a local optimum at zero, so each channel also starts off, and high."""
-    each, rng = np.eye(len(current))[..., None, None], np.random.default_rng(0)
+    each = np.eye(len(current))[..., None, None]
+    rng = np.random.default_rng(0)
     upper = limits.upper.reshape(current.shape)
     starts = [current, *(current * (1 - each)), *np.where(each, upper, current)]
     starts += [upper * rng.random(upper.shape) for _ in range(_RANDOM_STARTS)]

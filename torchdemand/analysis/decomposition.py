@@ -28,7 +28,9 @@ def contributions(
     numeric controls count from their training mean. Under a log target, the distance from the
     baseline is split in proportion to the log effects, which is the Aumann-Shapley split.
     """
-    model, draws, batch = fit.model, Draws.of(fit), fit.model.prepare(fit.panel)
+    model = fit.model
+    draws = Draws.of(fit)
+    batch = fit.model.prepare(fit.panel)
     keys = [one_of("key", key, fit.panel.keys) for key in column_list("by", by)]
     cells = fit.panel.key_frame(*batch.usable.cpu().numpy().nonzero())
     grouped = cells.groupby(keys or np.zeros(len(cells)), sort=True)
@@ -74,7 +76,9 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     The fixed part gives every series the average of the series' coefficients; the random part is
     what their own coefficients add. Both variances are those of the fitted values.
     """
-    model, draws, batch = fit.model, Draws.of(fit), fit.model.prepare(fit.panel)
+    model = fit.model
+    draws = Draws.of(fit)
+    batch = fit.model.prepare(fit.panel)
     if isinstance(model.likelihood, NegativeBinomial):
         raise ValueError("R² needs errors on the predictor's own scale, which counts do not have.")
     linear = {term.coefficient for term in model.terms.values() if isinstance(term, LinearTerm)}

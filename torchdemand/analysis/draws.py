@@ -46,7 +46,8 @@ class Draws:
     def of(cls, fit: Fitted, *, every: bool = False) -> "Draws":
         """Evenly spaced draws, fewer on a huge panel. All analyses share them, and so agree."""
         flat = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
-        total, cells = len(next(iter(flat.values()))), math.prod(fit.panel.shape)
+        total = len(next(iter(flat.values())))
+        cells = math.prod(fit.panel.shape)
         most = min(max(_DRAWS_TIMES_CELLS // cells, _LEAST_DRAWS), MOST_DRAWS)
         if every or total <= most:
             return cls(fit.model, flat)

@@ -85,10 +85,8 @@ def networks(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) 
 
 def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) -> pd.DataFrame:
     """The share of the row store's effects that the column store has too."""
-    table, groups = (
-        present_effects(fit, impulse, response, level),
-        pd.Index(fit.panel.groups, name="group"),
-    )
+    table = present_effects(fit, impulse, response, level)
+    groups = pd.Index(fit.panel.groups, name="group")
     effect = table.groupby(["lag", "response", "impulse"]).ngroup().to_numpy()
     has = np.zeros((len(groups), effect.max(initial=0) + 1))
     has[groups.get_indexer(table["group"]), effect] = 1
@@ -99,7 +97,8 @@ def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL
 
 def impulse_responses(fit: Fitted, periods: int = 12, *, cumulative: bool = False) -> pd.DataFrame:
     """The path of `response` after a one-unit shock to `impulse` alone, at each `step` from 0."""
-    companion, names = _companion(fit), term_of(fit, Autoregression)[1].vector.variables
+    companion = _companion(fit)
+    names = term_of(fit, Autoregression)[1].vector.variables
     steps = range(check_count("periods", periods) + 1)
     paths = np.stack(
         [np.linalg.matrix_power(companion, step)[:, : len(names), : len(names)] for step in steps],
@@ -125,7 +124,8 @@ def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
 
     The degrees of freedom subtract the store's non-zero coefficients.
     """
-    term, batch = term_of(fit, Autoregression)[1], fit.model.prepare(fit.panel)
+    term = term_of(fit, Autoregression)[1]
+    batch = fit.model.prepare(fit.panel)
     lags = check_count("lags", max(10, term.lags + 1) if lags is None else lags, term.lags + 1)
     residuals = Draws.of(fit).map(
         lambda _: term.vector.to_grid(
@@ -133,17 +133,14 @@ def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
         ),
         1,
     )[0]
-    used, size = term.vector.to_grid(batch.observed).all(-1).cpu().numpy(), residuals.shape[-1]
-    count, inverse = (
-        used.sum(-1),
-        np.linalg.pinv(residuals.swapaxes(1, 2) @ residuals, hermitian=True),
-    )
+    used = term.vector.to_grid(batch.observed).all(-1).cpu().numpy()
+    size = residuals.shape[-1]
+    count = used.sum(-1)
+    inverse = np.linalg.pinv(residuals.swapaxes(1, 2) @ residuals, hermitian=True)
     statistic = np.zeros(len(used))
     for lag in range(1, lags + 1):
-        product, pairs = (
-            residuals[:, lag:].swapaxes(1, 2) @ residuals[:, :-lag],
-            (used[:, lag:] & used[:, :-lag]).sum(-1),
-        )
+        product = residuals[:, lag:].swapaxes(1, 2) @ residuals[:, :-lag]
+        pairs = (used[:, lag:] & used[:, :-lag]).sum(-1)
         statistic += (
             count**2
             / np.maximum(pairs, 1)
@@ -177,10 +174,8 @@ def forecast(
         ).labels
         series, step = np.indices((panel.shape[0], periods)).reshape(2, -1)
         frame = panel.key_frame(series).assign(**{panel.time: future[step]})
-    wide, statistics = (
-        predict(Draws.of(fit), panel, frame, level),
-        ["mean", "median", "lower", "upper"],
-    )
+    wide = predict(Draws.of(fit), panel, frame, level)
+    statistics = ["mean", "median", "lower", "upper"]
     parts = (
         pd.concat(
             [

@@ -29,7 +29,8 @@ def periods_per_year(fit: Fitted) -> int:
 
 def recent(fit: Fitted, years: float = 1.0) -> np.ndarray:
     """`[series, period]`: the rows of the last year, or share of one."""
-    count, length = max(round(years * periods_per_year(fit)), 1), fit.panel.shape[1]
+    count = max(round(years * periods_per_year(fit)), 1)
+    length = fit.panel.shape[1]
     return fit.panel.present & (np.arange(length) >= length - count)
 
 
@@ -45,7 +46,8 @@ def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
             f"Series {listing(np.array(panel.series, dtype=object)[ended])} have no row in the "
             f"last {_LATE_PERIODS} periods, so the plan leaves them out."
         )
-    active, rows = np.flatnonzero(going).repeat(periods), year[panel.row_series, panel.row_period]
+    active = np.flatnonzero(going).repeat(periods)
+    rows = year[panel.row_series, panel.row_period]
     table = panel.key_frame(active)
     times = panel.timeline.spanning(length, length + periods - 1).labels
     table.insert(0, panel.time, np.tile(times, going.sum()))

@@ -43,7 +43,10 @@ def promotion_lift(
     Args:
         promotion: columns that are non-zero in promoted rows; by default the model's own.
     """
-    model, panel, term, rng = fit.model, fit.panel, required_term(fit), np.random.default_rng(seed)
+    model = fit.model
+    panel = fit.panel
+    term = required_term(fit)
+    rng = np.random.default_rng(seed)
     tails(level)
     flags = column_list("promotion", promotion) or getattr(model, "promotion", [])
     if not flags or not set(flags) <= set(panel.columns):
@@ -174,5 +177,6 @@ def _drivers(
     folds = Folds(
         Design(x, log_lift), np.random.default_rng(seed).permutation(len(log_lift)) % _FOLDS
     )
-    chosen, whole = select(folds, settings, None, PATH_TOLERANCE, Progress()), folds.problems[0]
+    chosen = select(folds, settings, None, PATH_TOLERANCE, Progress())
+    whole = folds.problems[0]
     return ranked(labels, chosen.coefficients, whole.norm / np.sqrt(whole.count))

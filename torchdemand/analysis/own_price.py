@@ -11,7 +11,8 @@ from torchdemand.analysis.draws import Draws, Fitted, interval
 def own_elasticities(fit: Fitted, price: str, level: float) -> pd.DataFrame:
     """The immediate effect on each period of its own price, over all of a series' periods."""
     model, panel = fit.model, fit.panel
-    step, batch = torch.finfo(model.dtype).eps ** (1 / 3), model.prepare(panel)
+    step = torch.finfo(model.dtype).eps ** (1 / 3)
+    batch = model.prepare(panel)
     # Periods this far apart can change together without reaching each other.
     stride = 1 + max(term.memory for term in model.terms.values() if price in term.columns)
     moves = []

@@ -42,7 +42,9 @@ def predictive(
     if frame is None:
         panel, index = history, history.column(history.time).index[rows]
     else:
-        panel, index, rows = with_history(model, history, frame), frame.index, slice(len(frame))
+        panel = with_history(model, history, frame)
+        index = frame.index
+        rows = slice(len(frame))
     series, periods = panel.row_series[rows], panel.row_period[rows]
     batch = model._batch(panel)
     flat, targets = series * panel.shape[1] + periods, model.targets

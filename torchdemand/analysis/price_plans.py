@@ -25,7 +25,10 @@ def compare_price_plans(
     It follows each plan through time, so it suits threshold pricing. `change`, with its interval,
     and the `probability` of an increase are against the first plan.
     """
-    model, column, totals, cells = fit.model, required_price(fit.model), [], []
+    model = fit.model
+    column = required_price(fit.model)
+    totals = []
+    cells = []
     if not isinstance(plans, Mapping) or not plans:
         raise ValueError("plans must be a dict of tables by name.")
     for name, frame in plans.items():
@@ -63,10 +66,8 @@ def compare_price_plans(
 def _totals(
     fit: Fitted, batch: Batch, cells: tuple[np.ndarray, ...], margins: np.ndarray
 ) -> np.ndarray:
-    half, weights = (
-        batch.target.new_full((1, 1, 1), 0.5),
-        torch.from_numpy(margins).to(batch.target),
-    )
+    half = batch.target.new_full((1, 1, 1), 0.5)
+    weights = torch.from_numpy(margins).to(batch.target)
     return Draws.of(fit).map(
         lambda _: fit.model.outlook(batch, half)[0][:, cells[0], cells[1]] @ weights,
         batch.target.numel(),

@@ -99,10 +99,8 @@ def optimize_prices(
     cells = max(panel.shape[0], sum(value[0].numel() for value in draws.values.values()))
     revenue = np.bincount(member, draws.map(lambda _: units(0 * price) * price, cells).mean(0))
     # The search moves each price's part of the price index, whose sum is the average change.
-    share, limit = (
-        revenue / revenue.sum(),
-        np.inf if max_average_change is None else max_average_change,
-    )
+    share = revenue / revenue.sum()
+    limit = np.inf if max_average_change is None else max_average_change
     limits = Limits(share * lower, share * upper, share, (1 - limit, 1 + limit), [])
     if limits.lower.sum() > 1 + limit + 1e-9 or limits.upper.sum() < 1 - limit - 1e-9:
         forced = table["item"][(lower > 1) | (upper < 1)].unique()

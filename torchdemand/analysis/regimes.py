@@ -42,7 +42,8 @@ def price_regimes(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     `changes` counts its price changes in that regime. With fewer than three, `from_pool` is true:
     the estimate is borrowed from the other series.
     """
-    change, (rise, cut) = observed_changes(fit), np.median(_thresholds(fit), 0).T[..., None]
+    change = observed_changes(fit)
+    rise, cut = np.median(_thresholds(fit), 0).T[..., None]
     inside = (change <= rise) & (change >= -cut) & (np.abs(change) > 1e-3)
     counts = np.stack([inside, change > rise, change < -cut], 1).sum(-1).ravel()
     table = by_series(fit, interval(_slopes(fit), level), regime=REGIMES)
@@ -110,11 +111,10 @@ def trait_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     if not isinstance(prior, TraitRegression):
         raise ValueError("Trait effects need a price term with traits=, as in ThresholdPricing.")
     draws = Draws.of(fit, every=True).map(lambda _: prior.effects().flatten(1), 100)
-    ordered, inside = np.sort(draws, 0), int(np.diff(tails(level))[0] * len(draws))
-    start, column = (
-        (ordered[inside:] - ordered[: len(draws) - inside]).argmin(0),
-        np.arange(draws.shape[1]),
-    )
+    ordered = np.sort(draws, 0)
+    inside = int(np.diff(tails(level))[0] * len(draws))
+    start = (ordered[inside:] - ordered[: len(draws) - inside]).argmin(0)
+    column = np.arange(draws.shape[1])
     known = 1 if len(draws) > 1 else np.nan
     columns = {
         "mean": draws.mean(0),

@@ -29,7 +29,8 @@ def seasonal_naive(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFra
     panel, target = fit.panel, fit.model.targets[0]
     new, history = panel.align(frame), pd.DataFrame(panel.array(target))
     year = periods_per_year(fit)
-    series, periods = new.row_series, new.row_period + new.timeline.offset_from(panel.timeline)
+    series = new.row_series
+    periods = new.row_period + new.timeline.offset_from(panel.timeline)
     earlier = periods - year * (1 + (periods - panel.shape[1]).clip(0) // year)
     point = np.where(earlier >= 0, history.to_numpy()[series, earlier.clip(0)], np.nan)
     point = np.where(np.isnan(point), history.ffill(axis=1).to_numpy()[series, -1], point)

@@ -26,7 +26,8 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
     seasons = torch.nn.functional.one_hot(batch.terms[name]["season"], term.seasons).to(
         batch.target
     )
-    counts, grid = batch.observed.to(seasons) @ seasons, midpoints(4 * CELLS, seasons)
+    counts = batch.observed.to(seasons) @ seasons
+    grid = midpoints(4 * CELLS, seasons)
 
     def quantities(_: slice) -> Tensor:
         predictor = model(batch)

@@ -31,10 +31,8 @@ def coefficients(fit: Fitted) -> pd.DataFrame:
 
     `importance` is the change in log units for one standard deviation of the column.
     """
-    term, draws = (
-        required_term(fit),
-        {fit.model.params[name]: value[0, 0] for name, value in fit._result.draws.items()},
-    )
+    term = required_term(fit)
+    draws = {fit.model.params[name]: value[0, 0] for name, value in fit._result.draws.items()}
     values, mean = (
         param.in_units(draws[param]).double().cpu().numpy()
         for param in (term.coefficient, term.mean)

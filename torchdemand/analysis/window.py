@@ -75,7 +75,8 @@ class Window:
 
     def expected(self, spend: Tensor) -> Tensor:
         """`[draw, row]`."""
-        media, data = self.media(spend).to(self.model.dtype), dict(self.batch.terms)
+        media = self.media(spend).to(self.model.dtype)
+        data = dict(self.batch.terms)
         for name, term in self.terms.items():
             own = media[[self.channels.index(channel) for channel in term.columns]]
             data[name] = term._scaled_data(data[name]["media"] + own / term.scale)

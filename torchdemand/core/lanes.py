@@ -49,7 +49,8 @@ class _Model(models.PrimitiveModel):
 
 @lower_cast(types.Number, _Lanes)
 def _repeat(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
-    value, vector = context.cast(builder, value, source, types.float64), _VECTOR(None)
+    value = context.cast(builder, value, source, types.float64)
+    vector = _VECTOR(None)
     for lane in range(LANES):
         vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
     return vector
@@ -76,7 +77,8 @@ def _unary(function: Any) -> None:
 
     @lower_builtin(function, _Lanes)
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        name, kind = f"llvm.{function.__name__}.v{LANES}f64", ir.FunctionType(_VECTOR, [_VECTOR])
+        name = f"llvm.{function.__name__}.v{LANES}f64"
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 

@@ -186,7 +186,8 @@ class Param(nn.Module):
         """The log prior density, or minus the penalty, with the batch axes of `value`."""
         if self.penalty is None:
             law = self.distribution()
-            density, axes = law.log_prob(value), len(self.shape) - len(law.event_shape)
+            density = law.log_prob(value)
+            axes = len(self.shape) - len(law.event_shape)
             return density.sum(tuple(range(-axes, 0))) if axes else density
         batch = value.shape[: value.dim() - len(self.shape)]
         each = [self.penalty.value(x).sum() for x in value.reshape(-1, *self.shape)]

@@ -30,7 +30,8 @@ def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> 
     grouped = frame.groupby(
         [frame[key].to_numpy() for key in keys], sort=False, dropna=False, observed=True
     )
-    result, row = grouped.first().reset_index(drop=True), grouped.ngroup().to_numpy()
+    result = grouped.first().reset_index(drop=True)
+    row = grouped.ngroup().to_numpy()
     for name in [*units, *sums]:
         # A blank part leaves the total unknown, not smaller.
         whole = frame[name].notna().groupby(row).all()

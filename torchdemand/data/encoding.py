@@ -118,7 +118,8 @@ class Encoding:
         """By block, each row's combination of levels (-1 if unknown) and product of numbers."""
         known = {name: encode(panel.column(name), levels) for name, levels in self.levels.items()}
         for sources in blocks:
-            codes, values = np.zeros(len(panel), np.int64), np.ones(len(panel))
+            codes = np.zeros(len(panel), np.int64)
+            values = np.ones(len(panel))
             for name in sources:
                 if name in known:
                     codes = np.where(

@@ -236,8 +236,10 @@ class Panel:
         """The rows of the last periods, in order, on a timeline of exactly that length."""
         first, last = self.shape[1] - periods, self.shape[1] - 1
         kept, panel = self.row_period >= first, copy.copy(self)
-        panel.timeline, panel._frame = self.timeline.spanning(first, last), self._frame[kept]
-        panel.row_series, panel.row_period = self.row_series[kept], self.row_period[kept] - first
+        panel.timeline = self.timeline.spanning(first, last)
+        panel._frame = self._frame[kept]
+        panel.row_series = self.row_series[kept]
+        panel.row_period = self.row_period[kept] - first
         return panel
 
     def values_at(self, other: "Panel", name: str) -> np.ndarray:
@@ -285,10 +287,8 @@ class Panel:
         lone = gap > max(_LONG_GAP_YEARS * self.timeline.periods_per_year, 2 * len(seen))
         empty = 1 - len(seen) / periods
         extent = f"Column {self.time!r} runs from {label(0)} to {label(periods - 1)}"
-        cells, remedy = (
-            f"{periods:,} periods for {series:,} series",
-            "Look for a mistyped time, or split the data.",
-        )
+        cells = f"{periods:,} periods for {series:,} series"
+        remedy = "Look for a mistyped time, or split the data."
         if lone or (periods > 2000 and empty > _MAX_EMPTY_SHARE):
             raise DataError(f"{extent}: {cells}, {empty:.0%} of them empty. {remedy}")
         size = series * periods * _BYTES_PER_CELL
@@ -304,7 +304,8 @@ class Panel:
         for key, levels in ((self.group, self.groups), (self.item, self.items)):
             if key is None:
                 continue
-            codes, blank = encode(frame[key], levels), frame[key].isna().to_numpy()
+            codes = encode(frame[key], levels)
+            blank = frame[key].isna().to_numpy()
             if blank.any():
                 rows = listing(frame.index[blank])
                 raise DataError(f"Column {key!r} is blank in rows {rows}. Fill or drop them.")

@@ -34,7 +34,8 @@ def standardized_traits(panel: Panel, traits: pd.DataFrame) -> pd.DataFrame:
             f"Columns {listing(keys)} of traits repeat "
             f"{listing(map(', '.join, given[given.duplicated()]))}. Keep one row each."
         )
-    rows, labels = given.get_indexer(wanted), np.array(panel.series, dtype=object)
+    rows = given.get_indexer(wanted)
+    labels = np.array(panel.series, dtype=object)
     if (rows < 0).any():
         raise DataError(
             f"Columns {listing(keys)} of traits have no row for series "

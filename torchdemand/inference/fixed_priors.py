@@ -45,7 +45,8 @@ class FixedPriors:
         return torch.cat([x.new_zeros(1, 1), *parts], -1).sum(-1)
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        linear, growth = self.a.addcmul(self.b, x), (self.p * x).exp() * self.c
+        linear = self.a.addcmul(self.b, x)
+        growth = (self.p * x).exp() * self.c
         value = growth.addcmul(linear, x).addcmul(self.d, softplus(x)).sum(-1)
         return value, linear.addcmul(self.b, x).addcmul(growth, self.p).addcmul(self.d, x.sigmoid())
 

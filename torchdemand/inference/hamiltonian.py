@@ -84,4 +84,5 @@ class Hamiltonian:
             self._log_steps, self._since_refit = [], 0
         if not self._remaining and self._log_steps:
             settled = self._log_steps[len(self._log_steps) // 3 :]
-            self.step, self._window = math.exp(sum(settled) / len(settled)), []
+            self.step = math.exp(sum(settled) / len(settled))
+            self._window = []

@@ -71,7 +71,8 @@ class HMC(BatchedKernel):
         else:
             collapsed = best_target(self.module, panel)
             values = collapsed.values(laplace_draws(collapsed, _START_DRAWS)[0])
-        x, dense = self.target.position(values), 0 if self.reflect else dense_count(self.target)
+        x = self.target.position(values)
+        dense = 0 if self.reflect else dense_count(self.target)
         spread = x.std(0).where(x.std(0) > 1e-12, 1)
         starts = x[torch.arange(chains, device=x.device) % len(x)]
         return (

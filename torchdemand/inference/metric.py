@@ -51,7 +51,8 @@ class Metric:
         eigenvalue of a sample covariance is mostly noise in many dimensions.
         """
         z = self.whiten(x - x.mean(0))
-        halves, widths = z.chunk(2), [z.square().mean(0).quantile(0.95).sqrt()]
+        halves = z.chunk(2)
+        widths = [z.square().mean(0).quantile(0.95).sqrt()]
         for one, other in (halves, halves[::-1]):
             direction = one.square().sum(0)
             for _ in range(20):

@@ -101,7 +101,8 @@ class _Step:
         closure: Callable[[], Any],
     ) -> None:
         self.optimizer, self.entries, self.closure = optimizer, entries, closure
-        self.shared, self.params = optimizer.param_groups[0], [entry[0] for entry in entries]
+        self.shared = optimizer.param_groups[0]
+        self.params = [entry[0] for entry in entries]
 
     def run(self) -> Tensor:
         state, count = self.optimizer.state, self.shared["momentum_steps"]

@@ -58,7 +58,8 @@ def proximal_mode(
         )
         last = min(steps + _RESCALE_EVERY, max_steps)
         while gap > tolerance and steps < last:
-            objective, steps = optimizer.step(lambda: precise.loss(panel)), steps + 1
+            objective = optimizer.step(lambda: precise.loss(panel))
+            steps = steps + 1
             scale = optimizer.param_groups[0]["scale"]
             progress.step({"objective": objective, "step_size": scale})
             if steps % _CHECK_EVERY == 0 or steps == last:
@@ -86,7 +87,9 @@ def proximal_mode(
 
 def _step_lengths(params: list[Param], gradients: Callable[[], list[Tensor]]) -> list[Tensor]:
     """One over the norms of the Hessian's rows, from random probes."""
-    base, squares, size = gradients(), [torch.zeros_like(param.raw) for param in params], 1e-6
+    base = gradients()
+    squares = [torch.zeros_like(param.raw) for param in params]
+    size = 1e-6
     origin = [param.raw.detach().clone() for param in params]
     for _ in range(_PROBES):
         for param, x in zip(params, origin, strict=True):

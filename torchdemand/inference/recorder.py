@@ -72,7 +72,8 @@ class Recorder:
                 if len(self._joint) > max(
                     min(_MOST_JOINT_DRAWS, MOST_JOINT_NUMBERS // self.size) // chains, 2
                 ):
-                    self._joint, self.stride = self._joint[::2], 2 * self.stride
+                    self._joint = self._joint[::2]
+                    self.stride = 2 * self.stride
         self.length, self.chains = self.length + count, chains
 
     def traces(self) -> Values:

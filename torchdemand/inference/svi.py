@@ -88,7 +88,8 @@ def svi(
                     cuts += 1
                     for each in optimizer.optim_objs.values():
                         each.param_groups[0]["lr"] = learning_rate / 3**cuts
-                previous, values = window.mean(), {name: x.data for name, x in weights.items()}
+                previous = window.mean()
+                values = {name: x.data for name, x in weights.items()}
                 progress.checkpoint((losses, cuts, previous, values, optimizer.get_state()))
         result = sample(min(draws, max(MOST_JOINT_NUMBERS // size, 2)))
     objective = float(np.mean(losses[-_WINDOW:]))

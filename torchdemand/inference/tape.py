@@ -186,7 +186,10 @@ def replay_backward(rows: np.ndarray, slots: np.ndarray, grad: np.ndarray) -> No
     """Carry the gradient by some slots back to those that they were computed from."""
     for i in range(len(rows) - 1, -1, -1):
         operation, a, b = rows[i, 0], slots[rows[i, 2]], slots[rows[i, 3]]
-        value, weight, by_a, by_b = slots[rows[i, 1]], grad[rows[i, 1]], 0.0, 0.0
+        value = slots[rows[i, 1]]
+        weight = grad[rows[i, 1]]
+        by_a = 0.0
+        by_b = 0.0
         if weight == 0:  # an unused step may be infinite
             continue
         if operation == _ADD:
@@ -196,7 +199,8 @@ def replay_backward(rows: np.ndarray, slots: np.ndarray, grad: np.ndarray) -> No
         elif operation == _DIV:
             by_a, by_b = 1 / b, -value / b
         elif operation == _POW:
-            by_a, by_b = b * a ** (b - 1) if b else 0.0, value * math.log(a) if a > 0 else 0.0
+            by_a = b * a ** (b - 1) if b else 0.0
+            by_b = value * math.log(a) if a > 0 else 0.0
         elif operation == _MAX:
             by_a, by_b = (0.0, 1.0) if a < b else (1.0, 0.0)
         elif operation == _ONLY_IF:

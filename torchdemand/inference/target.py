@@ -40,12 +40,10 @@ class Target:
         prior: bool = True,
         jacobian: bool = True,
     ) -> None:
-        self.model, self.batch, self.bounded, self.prior = (
-            model,
-            model.prepare(panel),
-            bounded,
-            prior,
-        )
+        self.model = model
+        self.batch = model.prepare(panel)
+        self.bounded = bounded
+        self.prior = prior
         self.params, self.jacobian = model.params, jacobian
         self.held = {p: p().detach()[None] for p in self.params.values() if p.fixed}
         self.held |= {self.params[name]: value for name, value in (held or {}).items()}

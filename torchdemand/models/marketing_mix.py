@@ -76,7 +76,8 @@ class MarketingMix(Model):
         priors: Mapping[str, Prior] | None = None,
         terms: Mapping[str, Term] | None = None,
     ) -> None:
-        channels, categories = column_list("media", media), column_list("categorical", categorical)
+        channels = column_list("media", media)
+        categories = column_list("categorical", categorical)
         dated = events if isinstance(events, Mapping) else {}
         flagged = [] if isinstance(events, Mapping) else column_list("events", events)
         drivers = list(dict.fromkeys([*column_list("controls", controls), *categories, *flagged]))

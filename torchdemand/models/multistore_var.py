@@ -72,10 +72,8 @@ class MultiStoreVAR(Model):
         super().__init__(
             panel, VectorGaussian(series, log=log, difference=difference), {"var": term}
         )
-        self.strengths, self.across = (
-            strengths,
-            choose("errors", errors, {"within": False, "across": True}),
-        )
+        self.strengths = strengths
+        self.across = choose("errors", errors, {"within": False, "across": True})
 
     def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
         return forecast(self.terms["var"], batch.terms["var"], probability)

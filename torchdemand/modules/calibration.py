@@ -105,7 +105,8 @@ class Calibration(nn.Module):
         """Rescale draws from the parameters' own priors, in place, so that ROI follows its own."""
         if not self.stated:
             return
-        count, own = len(values[term.coefficient]), params_of(term.coefficient).values()
+        count = len(values[term.coefficient])
+        own = params_of(term.coefficient).values()
         wanted = torch.stack([prior.distribution().sample((count,)) for prior in self.priors], -1)
         data, ratios = term._scaled_data(self.media[0]), []
         for rows in torch.arange(count, device=wanted.device).split(16):

@@ -29,10 +29,8 @@ class CorrelatedGaussian(Gaussian):
         super().__init__(target, log=log, noise=covariance, by_size=False, mask_zeros=mask_zeros)
 
     def _declare_noise(self, panel: Panel) -> None:
-        items, rows = (
-            len(panel.items),
-            len(set(zip(panel.series_group[panel.row_series], panel.row_period, strict=True))),
-        )
+        items = len(panel.items)
+        rows = len(set(zip(panel.series_group[panel.row_series], panel.row_period, strict=True)))
         if rows <= items:
             raise DataError(
                 f"A full covariance needs more periods of {panel.time!r} ({rows}) than products "

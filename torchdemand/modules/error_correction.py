@@ -53,11 +53,13 @@ class ErrorCorrection(LinearTerm):
         )
 
     def prepare(self, panel: Panel) -> Data:
-        y, prices = self._target(panel), carried_forward(log_prices(panel, self.price))
+        y = self._target(panel)
+        prices = carried_forward(log_prices(panel, self.price))
         lagged = np.stack(
             [np.c_[np.full(len(y), np.nan), y[:, :-1]], np.c_[prices[:, :1], prices[:, :-1]]]
         )
-        missing, begun = np.isnan(lagged[0]), np.maximum.accumulate(~np.isnan(lagged[0]), 1)
+        missing = np.isnan(lagged[0])
+        begun = np.maximum.accumulate(~np.isnan(lagged[0]), 1)
         carried, runs = missing & begun, (missing & begun).cumsum(1)
         longest = int((runs - np.maximum.accumulate(runs * ~carried, 1)).max())
         return {
@@ -78,10 +80,8 @@ class ErrorCorrection(LinearTerm):
         """
         persistence = self.by_series()[..., 0, :, :]
         link = (persistence * data["carried"]).expand_as(predictor)
-        mean, variance = (
-            predictor - self.centre[0],
-            noise**2 + persistence**2 * self.variance * data["first"],
-        )
+        mean = predictor - self.centre[0]
+        variance = noise**2 + persistence**2 * self.variance * data["first"]
         # The recursion x[t] = link[t] x[t-1] + b[t], solved over spans that double.
         for span in (2**power for power in range(len(data["doublings"]))):
             mean = mean + link * pad(mean[..., :-span], (span, 0))

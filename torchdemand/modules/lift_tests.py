@@ -85,12 +85,14 @@ def _contrast(rows: pd.DataFrame, panel: Panel, spend: dict[str, str]) -> Contra
         (panel.item, panel.items, panel.series_item),
     ):
         if key in rows:
-            codes, blank = encode(rows[key], levels), rows[key].isna().to_numpy()
+            codes = encode(rows[key], levels)
+            blank = rows[key].isna().to_numpy()
             _reject(rows, (codes < 0) & ~blank, f"name a {key!r} that is not in the data")
             where &= (codes[:, None] == member) | blank[:, None]
     period = np.arange(panel.shape[1])
     begun = where.any(0, keepdims=True).T & (period >= test["start"])
-    window, counted = begun & (period <= test["end"]), begun & (period <= test["measured_until"])
+    window = begun & (period <= test["end"])
+    counted = begun & (period <= test["measured_until"])
     if not where.all():
         _reject(rows, every & (counted & ~panel.present).any(), "cover periods that have no row")
     window, counted = window & panel.present, counted & panel.present

@@ -145,10 +145,8 @@ class Gaussian(Likelihood):
         if self.shared_noise is True or len(unit) == 1:
             unit, dims = unit.mean(), {}
         elif self.shared_noise == "item":
-            unit, dims = (
-                np.bincount(panel.series_item, unit) / np.bincount(panel.series_item),
-                {"item": panel.items},
-            )
+            unit = np.bincount(panel.series_item, unit) / np.bincount(panel.series_item)
+            dims = {"item": panel.items}
         self.noise = Param(dims, prior=self._priors[0] or self._default_noise(), signs=1, unit=unit)
 
     def _default_noise(self) -> Prior:

@@ -81,7 +81,8 @@ class Media(LinearTerm):
         self.normalize = check_flag("normalize", normalize)
         self.drop_initial = check_flag("drop_initial", drop_initial)
         self.signs = sign_codes(self.columns, signs, default=1)
-        self._layers, self._known = (adstock, saturation), (lift_tests, dict(roi_priors or {}))
+        self._layers = (adstock, saturation)
+        self._known = (lift_tests, dict(roi_priors or {}))
         self.calibrated = lift_tests is not None or bool(roi_priors)
 
     def attach(self, likelihood: Likelihood) -> None:

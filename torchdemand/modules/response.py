@@ -71,7 +71,8 @@ class Response(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (channels, series, _), wanted = ctx.shapes[1], ctx.needs_input_grad[0]
-        d_out, d_settings = as_array(grad).reshape(-1, *ctx.shapes[1]), np.empty_like(ctx.settings)
+        d_out = as_array(grad).reshape(-1, *ctx.shapes[1])
+        d_settings = np.empty_like(ctx.settings)
         d_padded = np.zeros((channels, ctx.spend.padded.shape[1] * wanted))
         arguments = ctx.spend, ctx.settings, ctx.slopes, d_out, d_settings, d_padded
         share(_backward, channels, 2 * d_out.size, *arguments)
@@ -119,7 +120,8 @@ def _backward(
             row, kept = settings[draw, c], slopes[draw, c]
             respond_backward(spend, c, row, kept, d_out[draw, c], d_stock, d_settings[draw, c])
             for lag in range(lags if d_padded.size else 0):
-                weight, d_past = row[lag] / _divisor(spend, row), d_padded[c, lags - 1 - lag :]
+                weight = row[lag] / _divisor(spend, row)
+                d_past = d_padded[c, lags - 1 - lag :]
                 for t in span(0, len(d_stock) - lags + 1):
                     d_past[t] += weight * d_stock[t]
 
@@ -138,14 +140,26 @@ def respond(
     spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
     """Channel c's feature, and its `slopes` by the stock and by the shape. `power` is scratch."""
-    lags, shape, divisor, media = len(row) - 2, row[-2], _divisor(spend, row), spend.padded[c]
-    stock, log_stock, cells = slopes[0], slopes[1], span(0, len(media) - lags + 1)
+    lags = len(row) - 2
+    shape = row[-2]
+    divisor = _divisor(spend, row)
+    media = spend.padded[c]
+    stock = slopes[0]
+    log_stock = slopes[1]
+    cells = span(0, len(media) - lags + 1)
     for t in cells:
         stock[t] = 0
     # Four lags at a time, since storing the sum costs more than the products.
     for lag in range(0, lags - 3, 4):
-        w0, w1, w2, w3, last = row[lag], row[lag + 1], row[lag + 2], row[lag + 3], lags - 1 - lag
-        x0, x1, x2, x3 = media[last:], media[last - 1 :], media[last - 2 :], media[last - 3 :]
+        w0 = row[lag]
+        w1 = row[lag + 1]
+        w2 = row[lag + 2]
+        w3 = row[lag + 3]
+        last = lags - 1 - lag
+        x0 = media[last:]
+        x1 = media[last - 1 :]
+        x2 = media[last - 2 :]
+        x3 = media[last - 3 :]
         for t in cells:
             stock[t] += w0 * x0[t] + w1 * x1[t] + (w2 * x2[t] + w3 * x3[t])
     for lag in range(lags - lags % 4, lags):
@@ -192,7 +206,9 @@ def respond_backward(
     d_row: np.ndarray,
 ) -> None:
     """Fills the last two arguments."""
-    lags, divisor, periods = len(row) - 2, _divisor(spend, row), d_out.shape[1]
+    lags = len(row) - 2
+    divisor = _divisor(spend, row)
+    periods = d_out.shape[1]
     count, d_log = len(d_stock) - lags + 1, 0.0
     for g in range(len(d_out)):
         d_values = d_stock[g * (periods + lags - 1) :]

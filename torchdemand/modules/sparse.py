@@ -50,11 +50,9 @@ class SparseFeatures(Term):
         keep: Iterable[str] = (),
     ) -> None:
         require_penalty(penalty)
-        self.price, self.categorical, self.keep = (
-            price,
-            column_list("categorical", categorical),
-            list(keep),
-        )
+        self.price = price
+        self.categorical = column_list("categorical", categorical)
+        self.keep = list(keep)
         singles = [
             *column_list("price", price),
             *column_list("features", features),
@@ -131,10 +129,8 @@ class SparseFeatures(Term):
         penalty, signs = self._given[0], np.array(self.signs)[self.encoding.block_of]
         lower, upper = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
         if isinstance(penalty, Box):
-            lower, upper = (
-                np.maximum(lower, penalty.lower.numpy()),
-                np.minimum(upper, penalty.upper.numpy()),
-            )
+            lower = np.maximum(lower, penalty.lower.numpy())
+            upper = np.minimum(upper, penalty.upper.numpy())
             penalty = penalty.penalty or L1(0.0)
         if isinstance(penalty, Scaled):
             if penalty.weights.numel() not in (1, len(norm)):

@@ -95,10 +95,8 @@ class PriceSystem(Term):
             matrices[..., self.series_group, self.series_item, :] = cross
             effect = matrices @ data["prices"]
         else:
-            own, effect = (
-                own[..., self.series_item, :],
-                torch.einsum("...ij,gjt->...git", cross, data["prices"]),
-            )
+            own = own[..., self.series_item, :]
+            effect = torch.einsum("...ij,gjt->...git", cross, data["prices"])
         return effect[..., self.series_group, self.series_item, :] + own * data["own"]
 
     def _filled(self, panel: Panel, rows: slice) -> list[str]:

@@ -148,10 +148,8 @@ class LinearTerm(Term):
             dims, unit = {axis: list(labels)}, unit.mean(0)
         elif self.pooling == "item":
             member = np.eye(len(panel.items))[panel.series_item]
-            dims, unit = (
-                {"item": panel.items, axis: list(labels)},
-                member.T @ unit / member.sum(0)[:, None],
-            )
+            dims = {"item": panel.items, axis: list(labels)}
+            unit = member.T @ unit / member.sum(0)[:, None]
             self._keep_indices(panel, "series_item")
         elif self.pooling == "partial":
             default = Hierarchical(default, LogNormal(small, 1.0, relative=True))

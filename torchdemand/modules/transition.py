@@ -105,8 +105,10 @@ class SmoothTransition(LinearTerm):
         ]
 
     def features(self, data: Data) -> Tensor:
-        change, (rise, cut) = data["change"], self.threshold()[..., None].unbind(-2)
-        up, down = beyond(change, rise, self.steepness()), -beyond(-change, cut, self.steepness())
+        change = data["change"]
+        rise, cut = self.threshold()[..., None].unbind(-2)
+        up = beyond(change, rise, self.steepness())
+        down = -beyond(-change, cut, self.steepness())
         return torch.stack([change - up - down, up, down], -3)
 
     def slope(self, change: Tensor) -> Tensor:

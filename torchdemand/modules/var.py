@@ -74,12 +74,11 @@ class Autoregression(Term):
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         zeros, fusion, sparsity, distances, traits = self._given
-        panel, vector, variables = (
-            panel.to("cpu", torch.float64),
-            self.vector,
-            self.vector.variables,
-        )
-        others, values = self._exogenous(panel), vector.to_grid(vector.prepare(panel))
+        panel = panel.to("cpu", torch.float64)
+        vector = self.vector
+        variables = self.vector.variables
+        others = self._exogenous(panel)
+        values = vector.to_grid(vector.prepare(panel))
         self.register_buffer("centre", others.nanmean((0, 1)).nan_to_num(0))
         spread = (others - self.centre).square().nanmean((0, 1)).sqrt().nan_to_num(1)
         self.register_buffer("spread", spread.where(spread > 0, 1))
@@ -145,7 +144,8 @@ class Autoregression(Term):
 
     def prepare(self, panel: Panel) -> Data:
         vector = self.vector
-        values, levels = vector.to_grid(vector.prepare(panel)), vector.levels(panel)
+        values = vector.to_grid(vector.prepare(panel))
+        levels = vector.levels(panel)
         others = torch.nn.functional.pad(
             ((self._exogenous(panel) - self.centre) / self.spread).nan_to_num(0), (1, 0), value=1.0
         )
@@ -200,10 +200,8 @@ class Autoregression(Term):
 
     def _best_order(self, panel: Panel) -> int:
         values = self.vector.to_grid(self.vector.prepare(panel))
-        size, others = (
-            values.shape[-1],
-            torch.nn.functional.pad(self._exogenous(panel), (1, 0), value=1.0),
-        )
+        size = values.shape[-1]
+        others = torch.nn.functional.pad(self._exogenous(panel), (1, 0), value=1.0)
         spare = {
             lags: self._rows(panel, lags).sum(-1).min() - size * (lags + 1)
             for lags in range(1, _MOST_LAGS + 1)
@@ -213,7 +211,8 @@ class Autoregression(Term):
 
         def bic(lags: int) -> float:
             regression = Regression.of(lagged(values, lags), values, others, rows)
-            errors, count = regression.residuals(regression.ridge(1e-10)), regression.count
+            errors = regression.residuals(regression.ridge(1e-10))
+            count = regression.count
             return float(
                 (
                     count * (errors.mT @ errors).slogdet().logabsdet + lags * size**2 * count.log()

@@ -27,22 +27,20 @@ def forecast(term: Autoregression, data: Data, probability: Tensor) -> tuple[Ten
     )
     eye = torch.eye(size, dtype=step.dtype, device=step.device)
     enter = torch.cat([eye, eye.new_zeros(lags - size, size), eye])
-    noise, drift = (
-        enter @ vector.covariance() @ enter.T,
-        data["others"] @ term.others().mT @ enter.T,
-    )
+    noise = enter @ vector.covariance() @ enter.T
+    drift = data["others"] @ term.others().mT @ enter.T
 
     gap = data["values"].new_full((*data["values"].shape[:-1], lags - size), torch.nan)
     known = torch.cat([data["values"], gap, data["levels"]], -1)
     start = torch.cat([term.mean[:, 0].repeat(1, term.lags), data["first"][:, 0].nan_to_num(0)], -1)
     state, variance = start, pad(eye.new_ones(lags), (0, size)).diag()
-    begun, means, spreads = (~data["levels"].isnan()).any(-1).cumsum(-1) > 0, [], []
+    begun = (~data["levels"].isnan()).any(-1).cumsum(-1) > 0
+    means = []
+    spreads = []
     unbegun = variance
     for t in range(known.shape[-2]):
-        state, variance = (
-            (step @ state[..., None])[..., 0] + drift[..., t, :],
-            step @ variance @ step.mT + noise,
-        )
+        state = (step @ state[..., None])[..., 0] + drift[..., t, :]
+        variance = step @ variance @ step.mT + noise
         means.append(state[..., -size:])
         spreads.append(variance.diagonal(dim1=-2, dim2=-1)[..., -size:].clamp_min(0).sqrt())
         unknown, started = known[:, t].isnan(), begun[:, t, None]
@@ -52,8 +50,6 @@ def forecast(term: Autoregression, data: Data, probability: Tensor) -> tuple[Ten
         )
     mean, spread = (torch.stack(each, -2) * vector.unit for each in (means, spreads))
     quantile = mean + spread * torch.special.ndtri(probability)[..., None]
-    mean, quantile = (
-        torch.where(logged, (mean + spread**2 / 2).exp(), mean),
-        torch.where(logged, quantile.exp(), quantile),
-    )
+    mean = torch.where(logged, (mean + spread**2 / 2).exp(), mean)
+    quantile = torch.where(logged, quantile.exp(), quantile)
     return vector.from_grid(mean), vector.from_grid(quantile)

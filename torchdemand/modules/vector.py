@@ -89,7 +89,8 @@ class VectorGaussian(Likelihood):
         for group, own, used in zip(panel.groups, values, rows, strict=True):
             where = "" if group is None else f" in {panel.group} {group!r}"
             centred = own[used] - own[used].mean(0)
-            size, names = np.linalg.norm(centred, axis=0), np.array(self.variables, dtype=object)
+            size = np.linalg.norm(centred, axis=0)
+            names = np.array(self.variables, dtype=object)
             flat = size <= 1e-9 * np.abs(own[used]).max(0).clip(1)
             if flat.any():
                 raise DataError(

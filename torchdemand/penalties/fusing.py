@@ -42,17 +42,16 @@ def fuse_in_torch(x: Tensor, cost: Tensor) -> Tensor:
 
 def _by_dual(x: Tensor, cost: Tensor) -> Tensor:
     """Accelerated projected gradient on the flows between members, then joining ties."""
-    size, close = x.shape[-1], torch.finfo(x.dtype).eps ** 0.6 * (x.abs().amax() + 1e-30)
+    size = x.shape[-1]
+    close = torch.finfo(x.dtype).eps ** 0.6 * (x.abs().amax() + 1e-30)
     flow = x.new_zeros(*x.shape, size)
     for _ in range(_DUAL_ROUNDS):
         start = previous = flow
         for count in range(_DUAL_STEPS):
             ahead = flow + count / (count + 3) * (flow - previous)
             v = x - ahead.sum(-1)
-            previous, flow = (
-                flow,
-                (ahead + (v[..., None] - v[..., None, :]) / size).clamp(-cost, cost),
-            )
+            previous = flow
+            flow = (ahead + (v[..., None] - v[..., None, :]) / size).clamp(-cost, cost)
         if (flow - start).abs().amax() < close:
             break
     ordered, order = (x - flow.sum(-1)).sort(-1)
@@ -65,7 +64,9 @@ def _by_dual(x: Tensor, cost: Tensor) -> Tensor:
 def _by_pooling(x: np.ndarray, cost: float) -> np.ndarray:
     """Sort, shift the i-th by cost (K - 1 - 2i), and pool adjacent violators."""
     size, out = x.shape[1], np.empty_like(x)
-    order, sums, starts = np.arange(size), np.empty(size), np.empty(size + 1, np.int64)
+    order = np.arange(size)
+    sums = np.empty(size)
+    starts = np.empty(size + 1, np.int64)
     values = np.empty(size + 1)
     for r in range(len(x)):
         row = x[r]

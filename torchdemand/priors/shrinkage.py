@@ -153,11 +153,9 @@ class TreePrior(GlobalLocal):
         super().__init__(scale)
         if top is not None and not (isinstance(top, Normal) and not [*top.children()]):
             raise ValueError("top must be a Normal with fixed arguments.")
-        self.tree, self.root, self._top_prior = (
-            tree,
-            root or tree is None,
-            (top or Normal(0.0, 1.0),),
-        )
+        self.tree = tree
+        self.root = root or tree is None
+        self._top_prior = (top or Normal(0.0, 1.0),)
         self.level_names = [ROOT] * self.root + (tree.levels if tree else [])
 
     def setup(self, param: Param) -> None:

@@ -35,7 +35,8 @@ def findings(fit: Fitted, tables: Tables) -> list[str]:
 
 
 def _roi(fit: Fitted, tables: Tables) -> list[str]:
-    roi, target = tables["roi"].sort_values("mean", ascending=False), fit.model.targets[0]
+    roi = tables["roi"].sort_values("mean", ascending=False)
+    target = fit.model.targets[0]
     share = roi["contribution"].sum() / tables["contributions"]["mean"].sum()
     said = [f"Advertising accounts for about {share:.0%} of {target}."]
     said += [f"Each unit spent on {roi.index[0]} returned {estimate(roi.iloc[0])} in {target}."]
@@ -90,10 +91,8 @@ def _coefficients(fit: Fitted, tables: Tables) -> list[str]:
 
 
 def _regimes(fit: Fitted, tables: Tables) -> list[str]:
-    typical, gap = (
-        tables["price_regimes"].groupby("regime")["mean"].median(),
-        tables["price_asymmetry"],
-    )
+    typical = tables["price_regimes"].groupby("regime")["mean"].median()
+    gap = tables["price_asymmetry"]
     said = [
         f"For each 1% of price, units typically move by {abs(typical['small']):.1f}% in a small "
         f"change, {abs(typical['increase']):.1f}% in a large rise and "
@@ -126,11 +125,9 @@ def _effects(fit: Fitted, tables: Tables) -> list[str]:
 
 def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
     cells = plan.allocation
-    moves, total, now = (
-        cells["spend"] - cells["current"],
-        cells["spend"].sum(),
-        cells["current"].sum(),
-    )
+    moves = cells["spend"] - cells["current"]
+    total = cells["spend"].sum()
+    now = cells["current"].sum()
     effect = f"would change {fit.model.targets[0]} by {estimate(plan.outcome.loc['gain'])}"
     if abs(total - now) > 1e-6 * now:
         amounts = f"{number(total)} in place of {number(now)}"

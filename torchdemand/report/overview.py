@@ -156,10 +156,8 @@ def headlines(tables: Tables) -> Tables:
     title = name.replace("_", " ").replace("roi", "ROI")
     if name == "elasticities":
         own = table[table["item"] == table["price_of"]].drop(columns="price_of")
-        title, table = (
-            "own-price elasticities",
-            own.set_index([key for key in ("group", "item") if key in own]),
-        )
+        title = "own-price elasticities"
+        table = own.set_index([key for key in ("group", "item") if key in own])
     if name == "price_regimes":
         table = table.set_index(list(table.columns[: table.columns.get_loc("mean")]))
     if name == "effects":
@@ -169,10 +167,8 @@ def headlines(tables: Tables) -> Tables:
             most=("mean", "max"),
             clusters=("cluster", "max"),
         )
-        title, table = (
-            "strongest effects across stores",
-            across.sort_values("average", key=abs, ascending=False)[:15],
-        )
+        title = "strongest effects across stores"
+        table = across.sort_values("average", key=abs, ascending=False)[:15]
     shown = {f"{title}, with 90% intervals" if "lower" in table else title: table}
     return shown | (
         {"promotion lift, with 90% intervals": tables["lift"].T} if "lift" in tables else {}

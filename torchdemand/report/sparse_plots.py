@@ -22,7 +22,8 @@ def plot_path(fit: Fitted) -> Figure:
         * (term.mean.unit / term.coefficient.unit).cpu().numpy()
     )
     order = np.argsort(-np.abs(values[table["chosen"].to_numpy().argmax()]), kind="stable")
-    order, strengths = order[values.any(0)[order]], table["strength"].fillna(1)
+    order = order[values.any(0)[order]]
+    strengths = table["strength"].fillna(1)
     result, (axes,) = figure(width=9, height=4.5)
     axes.plot(strengths, values[:, order[_NAMED:500]], color="#bbbbbb", linewidth=0.5)
     lines = axes.plot(strengths, values[:, order[:_NAMED]], marker="." if len(table) == 1 else None)
@@ -80,10 +81,8 @@ def plot_selection(fit: Fitted) -> Figure:
 
 def plot_lift(lift: PromotionLift) -> Figure:
     """The distribution of lift over the promoted rows."""
-    values, overall = (
-        (lift._amounts["units"] / lift._amounts["baseline"]).to_numpy(),
-        lift.by()["lift"].item(),
-    )
+    values = (lift._amounts["units"] / lift._amounts["baseline"]).to_numpy()
+    overall = lift.by()["lift"].item()
     result, (axes,) = figure()
     low, high = np.quantile(values, [0.001, 0.999])
     axes.hist(values, np.geomspace(low / 1.05, high * 1.05, 50).tolist(), color=BLUE)

@@ -28,7 +28,8 @@ def plot_seasonal_profiles(
     fit: Fitted, series: Sequence[Label] | None = None, *, level: float = LEVEL
 ) -> Figure:
     """The seasonal pattern of some series, by default the four largest."""
-    shown, table = chosen_series(fit, series), seasonal_profiles(fit, level=level)
+    shown = chosen_series(fit, series)
+    table = seasonal_profiles(fit, level=level)
     result, axes = figure(len(shown), width=4.5, height=2.8, columns=2)
     for each, index in zip(axes, shown, strict=True):
         rows = table.iloc[np.arange(len(table)).reshape(fit.panel.shape[0], -1)[index]]
@@ -46,11 +47,9 @@ def plot_price_response(
     fit: Fitted, series: Sequence[Label] | None = None, *, level: float = LEVEL
 ) -> Figure:
     """The response and the elasticity of some series, over the price changes that each has seen."""
-    shown, table, seen = (
-        chosen_series(fit, series),
-        price_response(fit, level=level),
-        np.nan_to_num(observed_changes(fit)),
-    )
+    shown = chosen_series(fit, series)
+    table = price_response(fit, level=level)
+    seen = np.nan_to_num(observed_changes(fit))
     result, axes = figure(2 * len(shown), width=4.5, height=2.5, columns=2)
     for row, index in enumerate(shown):
         rows = table.iloc[np.arange(len(table)).reshape(fit.panel.shape[0], -1)[index]]

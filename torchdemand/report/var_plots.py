@@ -66,7 +66,8 @@ def plot_store_clusters(
     fit: Fitted, effects: Sequence[Effect] | None = None, *, lag: int = 1, level: float = LEVEL
 ) -> Figure:
     """Each store's estimate of some (response, impulse) effects, with any bootstrap intervals."""
-    table, shown = dynamics.effects(fit, level=level), _effects_to_show(fit, effects)
+    table = dynamics.effects(fit, level=level)
+    shown = _effects_to_show(fit, effects)
     result, axes = figure(
         len(shown), width=3.8, height=1.8 + 0.2 * min(len(fit.panel.groups), _MOST_TICKS), columns=3
     )
@@ -99,7 +100,8 @@ def plot_networks(
 ) -> Figure:
     """Each store's network of one column's effects on another; by default for 20 stores."""
     impulse, response = _columns(fit, impulse, response)
-    edges, items = dynamics.networks(fit, impulse, response, level=level), fit.panel.items
+    edges = dynamics.networks(fit, impulse, response, level=level)
+    items = fit.panel.items
     shown = (
         fit.panel.groups[:_MOST_STORES]
         if groups is None
@@ -185,10 +187,8 @@ def plot_impulse_responses(
     cumulative: bool = False,
 ) -> Figure:
     """A line per store for some (response, impulse) pairs."""
-    table, shown = (
-        dynamics.impulse_responses(fit, periods, cumulative=cumulative),
-        _effects_to_show(fit, effects),
-    )
+    table = dynamics.impulse_responses(fit, periods, cumulative=cumulative)
+    shown = _effects_to_show(fit, effects)
     result, axes = figure(len(shown), width=3.8, height=3, columns=3)
     for each, (response, impulse) in zip(axes, shown, strict=True):
         paths = table["mean"][(table["response"] == response) & (table["impulse"] == impulse)]
@@ -205,7 +205,9 @@ def plot_forecast(
     fit: Fitted, periods: int = 13, series: Any = None, *, level: float = LEVEL
 ) -> Figure:
     """The first column's history and forecast, for some series."""
-    panel, target, shown = fit.panel, fit.model.targets[0], chosen_series(fit, series)
+    panel = fit.panel
+    target = fit.model.targets[0]
+    shown = chosen_series(fit, series)
     table = dynamics.forecast(fit, periods, level=level)
     result, axes = figure(len(shown), width=9, height=2.4)
     for each, index in zip(axes, shown, strict=True):

@@ -35,7 +35,8 @@ def demand_system(
     feature = (rng.random(size) < 0.12) * (design == "retail")
     if design == "retail":
         discount = (rng.random(size) < 0.2 + 0.5 * feature) * rng.uniform(0.05, 0.35, size)
-        x, noise = rng.normal(0, 0.03, size) - discount, rng.uniform(0.15, 0.3, products)
+        x = rng.normal(0, 0.03, size) - discount
+        noise = rng.uniform(0.15, 0.3, products)
         level = rng.normal(4, 0.6, (products, 1)) + rng.normal(0, 0.4, (stores, 1, 1))
         regular = rng.uniform(2, 6, (products, 1))
     else:
@@ -93,10 +94,8 @@ def _dense(
     def variance(*shape: int) -> np.ndarray:
         return 2 / rng.gamma(2, 1, shape)
 
-    top, local = (
-        rng.standard_normal((categories, categories)),
-        variance(2 * categories, 2 * categories),
-    )
+    top = rng.standard_normal((categories, categories))
+    local = variance(2 * categories, 2 * categories)
     middle = rng.normal(_expand(top, np.arange(2 * categories) // 2), np.sqrt(local * variance()))
     spread = np.sqrt(
         variance(len(subcategory), len(subcategory)) * _expand(local, subcategory) * variance()

@@ -30,11 +30,10 @@ def threshold_pricing(brands: int = 12, weeks: int = 200, *, seed: int = 0) -> S
     rise, cut = scipy.stats.truncnorm(-0.1 / spread, 0.3 / spread, 0.1, spread).rvs(
         (2, brands, 1), rng
     )
-    persistence, long_run = rng.uniform(0.1, 0.6, brands), rng.normal(-2, 0.4, brands)
-    amplitude, peak = (
-        (np.arange(brands) % 3 == 0) * rng.uniform(0.2, 0.4, brands),
-        rng.uniform(1, 52, brands),
-    )
+    persistence = rng.uniform(0.1, 0.6, brands)
+    long_run = rng.normal(-2, 0.4, brands)
+    amplitude = (np.arange(brands) % 3 == 0) * rng.uniform(0.2, 0.4, brands)
+    peak = rng.uniform(1, 52, brands)
 
     feature = rng.random(size) < 0.12
     x = rng.normal(0, 0.04, size) - (rng.random(size) < 0.2 + 0.4 * feature) * rng.uniform(

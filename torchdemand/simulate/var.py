@@ -23,11 +23,9 @@ def multistore_var(
         design,
         {1: (True, None), 2: (False, 0.0), 3: (False, 0.6), 4: (True, 0.0), 5: (True, 0.6)},
     )
-    rng, tier, index = (
-        np.random.default_rng(seed),
-        np.arange(stores) * 3 // stores,
-        np.arange(_SIZE),
-    )
+    rng = np.random.default_rng(seed)
+    tier = np.arange(stores) * 3 // stores
+    index = np.arange(_SIZE)
     b = np.tile(0.5 * np.eye(_SIZE), (stores, 1, 1))
     b[:, 0, 1:] = (0.2 + 0.05 * tier)[:, None] if varying else 0.25
     b[:, 5, 6:] = b[:, 0, 6:] * varying

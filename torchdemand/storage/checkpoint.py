@@ -57,7 +57,9 @@ class Checkpoints(Progress):
         device: torch.device,
     ) -> None:
         self.listener, self.path, self.seconds, self.device = listener, path, seconds, device
-        self.due, self.fixed, self.stages = time.monotonic() + seconds, list[Any](), 0
+        self.due = time.monotonic() + seconds
+        self.fixed = list[Any]()
+        self.stages = 0
         self.parts = {"run": run.encode()}
         if not path.exists():
             return
@@ -125,7 +127,8 @@ class Checkpoints(Progress):
 
     def _dump(self, name: str, state: Any) -> None:
         cuda = torch.cuda.get_rng_state(self.device) if self.device.type == "cuda" else None
-        positions, buffer = {id(each): i for i, each in enumerate(self.fixed)}, io.BytesIO()
+        positions = {id(each): i for i, each in enumerate(self.fixed)}
+        buffer = io.BytesIO()
 
         class Pickler(pickle.Pickler):
             def reducer_override(self, value: Any) -> Any:

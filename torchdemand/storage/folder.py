@@ -111,7 +111,9 @@ def read(folder: Path) -> Contents:
     body, tensors = _verified(folder)
     try:
         decode = _decoder(tensors)
-        model, panel, fields = _rebuild(body, decode), decode(body["panel"]), decode(body["result"])
+        model = _rebuild(body, decode)
+        panel = decode(body["panel"])
+        fields = decode(body["result"])
         result = Result(**(fields | {"diagnostics": Diagnostics(**fields["diagnostics"])}))
         return model, panel, result, decode(body["settings"])
     except MissingClassError as error:

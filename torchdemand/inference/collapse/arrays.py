@@ -61,7 +61,9 @@ class Shared(NamedTuple):
 
 @inner
 def workspace(s: Structure, data: Constants, varying: int) -> tuple[Series, Shared]:
-    k, m, blocks = len(s.local_row), len(s.shared_row), -(-len(data.mask) // LANES)
+    k = len(s.local_row)
+    m = len(s.shared_row)
+    blocks = -(-len(data.mask) // LANES)
     width = varying + data.fixed.shape[1]
     each = Series(
         empty(blocks, width, width),

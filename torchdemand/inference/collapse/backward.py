@@ -70,10 +70,13 @@ def build_backward(
 def integrate_backward(
     s: Structure, data: Constants, x: Chain, each: Series, top: Shared, grad: Chain
 ) -> None:
-    k, m, (count, series, periods) = len(s.local_row), len(s.shared_row), x.varying.shape
+    k = len(s.local_row)
+    m = len(s.shared_row)
+    count, series, periods = x.varying.shape
     width = each.gram.shape[1]
     rows, d_products = np.empty((width, periods)), np.empty((count, width))
-    d_rows, d_a = np.empty((count, periods)), together(empty(k + m + 1, k + m + 1))
+    d_rows = np.empty((count, periods))
+    d_a = together(empty(k + m + 1, k + m + 1))
     d_gram, d_step, d_residual = empty(width, width), empty(k + m), empty(width)
     d_moment, d_weight = together(empty(width)), empty(1)
     top.d_a[m, m] = -0.5

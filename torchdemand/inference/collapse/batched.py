@@ -85,10 +85,8 @@ def _construct(
     """Extend `v`, which holds the later coefficients, back to `first`, and pad it with zeros."""
     mass = factor.new_zeros(factor.shape[:-2])
     for j in range(len(sign) - 1, first - 1, -1):
-        centre, pivot = (
-            factor[..., j, -1] - (factor[..., j, j + 1 : -1] * v).sum(-1),
-            factor[..., j, j],
-        )
+        centre = factor[..., j, -1] - (factor[..., j, j + 1 : -1] * v).sum(-1)
+        pivot = factor[..., j, j]
         noise = u[..., j]
         if sign[j]:
             limit = centre + pivot * room[..., j]

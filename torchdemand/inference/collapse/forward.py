@@ -14,7 +14,9 @@ from torchdemand.inference.collapse.structure import Structure
 @inner
 def integrate(s: Structure, data: Constants, x: Chain, each: Series, top: Shared) -> float:
     """Factor the arrowhead precision. Returns the Gaussian marginal likelihood's log."""
-    k, m, (count, series, periods) = len(s.local_row), len(s.shared_row), x.varying.shape
+    k = len(s.local_row)
+    m = len(s.shared_row)
+    count, series, periods = x.varying.shape
     width, density = each.gram.shape[1], 0.0
     rows, products = np.empty((width, periods)), np.empty((count, width))
     # The last row collects the log determinants.

@@ -34,17 +34,16 @@ class Program(NamedTuple):
     nanoseconds: int  # about what one chain's gradient takes
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        still, nowhere = torch.zeros_like(x), Metric(x.new_zeros(0, 0), torch.zeros_like(x[0]))
+        still = torch.zeros_like(x)
+        nowhere = Metric(x.new_zeros(0, 0), torch.zeros_like(x[0]))
         return self.leapfrog(nowhere, x, still, still, still[:, :1], 1)[1:3]
 
     def leapfrog(
         self, metric: Metric, x: Tensor, grad: Tensor, momentum: Tensor, step: Tensor, steps: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The position, its density and gradient, and the momentum, after `steps` steps."""
-        moving, density = (
-            np.stack([as_array(each) for each in (x, grad, momentum)]),
-            np.empty(len(x)),
-        )
+        moving = np.stack([as_array(each) for each in (x, grad, momentum)])
+        density = np.empty(len(x))
         fixed = map(as_array, (metric.dense, metric.diagonal, step))
         work = len(x) * steps * self.nanoseconds
         share(_leapfrog, len(x), work, self, *fixed, steps, moving, density)
@@ -72,17 +71,16 @@ def _leapfrog(
     no_local, no_shared = np.zeros(s.local_at.shape[1:]), np.zeros(len(s.shared_row))
     work = workspace(s, p.data, channels)
     for chain in range(start, stop):
-        x, grad, momentum, size = (
-            moving[0, chain],
-            moving[1, chain],
-            moving[2, chain],
-            step[chain, 0],
-        )
+        x = moving[0, chain]
+        grad = moving[1, chain]
+        momentum = moving[2, chain]
+        size = step[chain, 0]
         for index in range(steps):
             _kick(dense, diagonal, grad, size if index else 0.5 * size, momentum)
             _drift(dense, diagonal, momentum, size, x)
             for i in range(len(slots)):
-                slots[i], d_slots[i] = x[i] if i < len(x) else slots[i], i == p.prior_at
+                slots[i] = x[i] if i < len(x) else slots[i]
+                d_slots[i] = i == p.prior_at
             replay(p.tape.rows, slots)
             for c in range(channels):
                 for j in range(len(d_row)):

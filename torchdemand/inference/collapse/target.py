@@ -124,7 +124,8 @@ class CollapsedTarget(Target):
 
     def _sources(self, pieces: list[Tensor], fill: Callable[..., Tensor] = torch.zeros) -> Tensor:
         """`fill` gives the u of what is integrated out."""
-        size, like = (len(pieces[0]), sum(self.layout.integrated)), self.batch.target
+        size = (len(pieces[0]), sum(self.layout.integrated))
+        like = self.batch.target
         return self.sources.join(
             pieces[0], pieces[-1], fill(size, dtype=like.dtype, device=like.device)
         )
@@ -148,7 +149,8 @@ class CollapsedTarget(Target):
         assert self._fixed is not None
         tape = Tape(self.dimension)
         values, pieces = self._unpack(tape.inputs[None])
-        spend, settings = Spend(np.zeros((0, 0)), 0, False), np.zeros((0, 0), np.uint64)
+        spend = Spend(np.zeros((0, 0)), 0, False)
+        settings = np.zeros((0, 0), np.uint64)
         with substitute(values):
             prior = self._add_log_prior(self._fixed.value(tape.inputs[None]), values, pieces)
             sources = tape.slots(self._sources(pieces))[0]
@@ -157,7 +159,8 @@ class CollapsedTarget(Target):
                     raise Untraceable(name)
                 spend = Spend.of(self.batch.terms[name]["media"], term.lags, *term._form())
                 settings = side_by_side(*map(tape.slots, term._settings()))[0]
-        prior_at, (structure, data) = int(tape.slots(prior)[0]), self.marginal.data
+        prior_at = int(tape.slots(prior)[0])
+        structure, data = self.marginal.data
         return Program(
             tape.finished(),
             prior_at,

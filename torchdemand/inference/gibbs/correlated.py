@@ -29,7 +29,8 @@ class CorrelatedSystemBlock(Block):
         self.design = torch.cat([equations.prices(slice(None)), equations.columns[..., :-1]], -1)[
             :, rows
         ]
-        self.target, self.observed = equations.columns[:, rows, -1], equations.observed[:, rows] > 0
+        self.target = equations.columns[:, rows, -1]
+        self.observed = equations.observed[:, rows] > 0
         self.gram = self.design.mT @ self.design
         self.errors: Tensor | None = None
 
@@ -84,6 +85,7 @@ class CorrelatedSystemBlock(Block):
         factor = stretch(
             scale, state[scale], (weighted * errors).sum((1, 2)), (weighted * effect).sum((1, 2))
         )
-        state[scale], change = state[scale] * factor, (factor - 1)[:, None, None]
+        state[scale] = state[scale] * factor
+        change = (factor - 1)[:, None, None]
         state[self.cross] = state[self.cross] + change * deviation
         return errors - change * effect

@@ -44,7 +44,9 @@ class Equations:
 
     def __init__(self, model: Model, batch: Batch, name: str) -> None:
         system: PriceSystem = model.terms[name]
-        self.system, data, observed = system, batch.terms[name], batch.observed
+        self.system = system
+        data = batch.terms[name]
+        observed = batch.observed
         (groups, items), (series, periods) = system.grid, observed.shape
         count = series if system.by_group else items
         self.of_series = (

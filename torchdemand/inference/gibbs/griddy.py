@@ -21,7 +21,8 @@ class GridPoint(NamedTuple):
 
 def griddy(log_heights: Tensor, current: Tensor) -> GridPoint:
     """Propose a point of (0, 1) from equal cells with these heights, along the last axis."""
-    cells, mass = log_heights.shape[-1], log_heights.nan_to_num(-1e30).softmax(-1) + _FLOOR
+    cells = log_heights.shape[-1]
+    mass = log_heights.nan_to_num(-1e30).softmax(-1) + _FLOOR
     cumulative = mass.cumsum(-1)
     level = torch.rand_like(cumulative[..., :1]) * cumulative[..., -1:]
     new = (cumulative < level).sum(-1, keepdim=True).clamp_max(cells - 1)

@@ -38,7 +38,9 @@ class SeasonalBlock(Block):
     def update(self, state: State, adapting: bool) -> None:
         data, term, chains = self.data, self.term, len(state[self.scale])
         gram, sums = self._moments(chains)
-        noise, mixing, plain = data.spread()[..., None], to_slopes(gram), data.columns.shape[-2]
+        noise = data.spread()[..., None]
+        mixing = to_slopes(gram)
+        plain = data.columns.shape[-2]
         unmix = torch.linalg.inv_ex(mixing).inverse
 
         def residual_weights() -> Tensor:
@@ -54,10 +56,8 @@ class SeasonalBlock(Block):
             noise,
             adapting,
         )
-        evidence, turns = (
-            CycleEvidence(term, left, data.counts, noise),
-            state[term.peak] / term.seasons % 1,
-        )
+        evidence = CycleEvidence(term, left, data.counts, noise)
+        turns = state[term.peak] / term.seasons % 1
         point = griddy(evidence(self.grid), turns)
         new, old = evidence(torch.stack([point.proposal, turns], -1)).unbind(-1)
         state[term.peak] = (

@@ -24,9 +24,11 @@ class SeriesRegressions:
             name: term for name, term in named if name not in (price, season)
         }
         likelihood: Any = model.likelihood
-        self.noise, self.params = likelihood.noise, [term.coefficient for term in plain.values()]
+        self.noise = likelihood.noise
+        self.params = [term.coefficient for term in plain.values()]
         self.mask = batch.observed.to(batch.target)
-        self.target, self.change = batch.target, batch.terms[price]["change"] * self.mask
+        self.target = batch.target
+        self.change = batch.terms[price]["change"] * self.mask
         self.index = batch.terms[season]["season"]
         features = [
             term.features(batch.terms[name]).expand(-1, *self.mask.shape)

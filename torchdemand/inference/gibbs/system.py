@@ -118,7 +118,8 @@ class SystemBlock(Block):
         self, state: State, factor: Factor, residual: Tensor, squares: Tensor, adapting: bool
     ) -> Factor:
         """Metropolis steps, in turn on each equation's noise and on the global scale."""
-        spare, chains = self.equations.counts - residual.shape[-1], len(residual)
+        spare = self.equations.counts - residual.shape[-1]
+        chains = len(residual)
 
         def density(each: Factor) -> Tensor:
             quadratic = self.solver.energy(each, residual) + squares / each.noise**2
@@ -159,14 +160,17 @@ class SystemBlock(Block):
                 keep = self.scale_walk.decide((proposed - current).sum(-1) + new - old, adapting)[
                     :, None
                 ]
-            factor, current = factor.take(keep, proposal), torch.where(keep, proposed, current)
+            factor = factor.take(keep, proposal)
+            current = torch.where(keep, proposed, current)
         if self.scale is not None:
             state[self.scale] = factor.scale[:, 0]
         return factor
 
     def _others(self, state: State, factor: Factor, fitted: Tensor, adapting: bool) -> None:
         """Own elasticities, intercepts and controls, and then their priors' means and scales."""
-        equations, rotated, chains = self.equations, self.equations.rotated, len(factor.noise)
+        equations = self.equations
+        rotated = self.equations.rotated
+        chains = len(factor.noise)
         columns = rotated.columns.expand(chains, -1, -1, -1).clone()
         columns[..., -1] -= fitted
         gram = (

@@ -57,23 +57,25 @@ class ThresholdBlock(Block):
         return hinge.square().sum(-1), sums, (hinge @ data.target[..., None])[..., 0]
 
     def update(self, state: State, adapting: bool) -> None:
-        data, term, chains = self.data, self.term, len(state[self.term.threshold])
+        data = self.data
+        term = self.term
+        chains = len(state[self.term.threshold])
         if not data.hinges:
             data.hinges = [
                 self._hinge(side, state[term.threshold][..., side], term.steepness())
                 for side in range(2)
             ]
-        others, profile = (
-            data.by_series([state[param] for param in data.params], chains),
-            data.season.profile(),
-        )
+        others = data.by_series([state[param] for param in data.params], chains)
+        profile = data.season.profile()
         residual = (
             data.target
             - times(data.columns.mT, others)
             - (profile @ data.seasons.T).mul_(data.mask)
         )
         explained = torch.cat([others, torch.zeros_like(others[..., :1]), profile], -1)
-        weight, mixing, prior = data.spread() ** -2, to_slopes(residual), term.coefficient.prior
+        weight = data.spread() ** -2
+        mixing = to_slopes(residual)
+        prior = term.coefficient.prior
         inverse = torch.linalg.inv_ex(prior.covariance()).inverse
         precision = (mixing.T @ inverse @ mixing)[:, None].repeat(1, len(data.mask), 1, 1)
         linear = prior.design @ prior.effects() @ inverse @ mixing
@@ -81,14 +83,16 @@ class ThresholdBlock(Block):
         def dot(a: Tensor, b: Tensor) -> Tensor:
             return torch.linalg.vecdot(a, b) * weight
 
-        columns, base = [data.change, *data.hinges], (precision.clone(), linear.clone())
+        columns = [data.change, *data.hinges]
+        base = (precision.clone(), linear.clone())
         for i, column in enumerate(columns):
             linear[..., i] += dot(column, residual)
             for j in range(i + 1):
                 precision[..., i, j] = precision[..., j, i] = precision[..., i, j] + dot(
                     column, columns[j]
                 )
-        thresholds, law = state[term.threshold].clone(), term.threshold.distribution()
+        thresholds = state[term.threshold].clone()
+        law = term.threshold.distribution()
         heights = law.log_prob(self.grid).permute(2, 1, 0)
         for side, (own, other) in enumerate([(1, 2), (2, 1)]):
             pivot = precision[..., 0, 0].sqrt()
@@ -136,7 +140,8 @@ class ThresholdBlock(Block):
             )
             for j, value in zip((0, other, own), row, strict=True):
                 precision[..., own, j] = precision[..., j, own] = value
-        weights, data.hinges = conjugate.gaussian(precision, linear), columns[1:]
+        weights = conjugate.gaussian(precision, linear)
+        data.hinges = columns[1:]
         state[term.threshold], state[term.coefficient] = thresholds, weights @ mixing.T
         if hasattr(term, "sharpness"):
             self._sharpness(

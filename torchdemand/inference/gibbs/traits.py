@@ -20,7 +20,9 @@ def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -
     the coefficients a few times, which costs little beside a sweep.
     """
     prior: Any = param.prior
-    design, wishart, (chains, series, size) = prior.design, prior.covariance.prior, linear.shape
+    design = prior.design
+    wishart = prior.covariance.prior
+    chains, series, size = linear.shape
     loc, scale = (
         moment.expand(prior.effects.shape).flatten() for moment in prior.effects.moments()
     )

@@ -35,7 +35,8 @@ class BatchedSolver:
         `each` gives an elementwise penalty's terms. Without it, coordinates are ranked by their
         step.
         """
-        beta, one = prox(beta, torch.zeros_like(self.step)), torch.ones_like(self.step)
+        beta = prox(beta, torch.zeros_like(self.step))
+        one = torch.ones_like(self.step)
         previous, count, steps = beta, torch.zeros_like(self.step), 0
         while True:
             grad, squares = self._gradient(beta)
@@ -59,7 +60,9 @@ class BatchedSolver:
                 new = prox(ahead + self.step * self._gradient(ahead)[0], self.step)
                 reached = self._objective(new, value)
                 keep = (reached <= objective + 1e-15 * self.total)[:, None] | (count == 0)
-                previous, beta, count = beta, torch.where(keep, new, beta), (count + 1) * keep
+                previous = beta
+                beta = torch.where(keep, new, beta)
+                count = (count + 1) * keep
                 objective = torch.where(keep[:, 0], reached, objective)
             steps += _ROUND
 
@@ -92,8 +95,6 @@ class BatchedSolver:
         for power in range(beta.shape[-1].bit_length()):
             option = torch.where(rank < 2**power, exact, beta)
             reached = self._objective(option, value)
-            best, lowest = (
-                torch.where((reached < lowest)[:, None], option, best),
-                torch.minimum(reached, lowest),
-            )
+            best = torch.where((reached < lowest)[:, None], option, best)
+            lowest = torch.minimum(reached, lowest)
         return best

@@ -43,12 +43,10 @@ def best(
     z: float, current: float, shape: np.ndarray, j: int, alpha: float, strength: float, reach: float
 ) -> float:
     """Coordinate j's exact step from its least-squares value z. `reach` scales thresholds."""
-    power, lower, upper, threshold = (
-        strength * shape[0, j],
-        shape[3, j],
-        shape[4, j],
-        reach * shape[2, j],
-    )
+    power = strength * shape[0, j]
+    lower = shape[3, j]
+    upper = shape[4, j]
+    threshold = reach * shape[2, j]
     if alpha == 1 or power == 0:
         return min(
             max(math.copysign(max(abs(z) - power, 0.0), z) / (1 + strength * shape[1, j]), lower),
@@ -126,7 +124,9 @@ def _sweep_active(
     """Update `beta` by sweeps over the active coordinates, until none moves by `limit`."""
     size = len(active)
     small, own = np.empty((size, size)), np.empty((5, size))
-    now, ahead, history = np.empty((3, size)), np.empty((2, size)), np.empty((2, _HISTORY, size))
+    now = np.empty((3, size))
+    ahead = np.empty((2, size))
+    history = np.empty((2, _HISTORY, size))
     for i in range(size):
         row, j = gram[active[i]], active[i]
         for k in range(size):
@@ -175,11 +175,9 @@ def gram_path(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """β, the residual sum of squares, and the sweeps used (negative if too few), by strength."""
     width, beta = len(slope), start.copy()
-    betas, squares, used = (
-        np.empty((len(strengths), width)),
-        np.empty(len(strengths)),
-        np.zeros(len(strengths), np.int64),
-    )
+    betas = np.empty((len(strengths), width))
+    squares = np.empty(len(strengths))
+    used = np.zeros(len(strengths), np.int64)
     grad, active, priority = np.empty(width), np.empty(width, np.int64), np.empty(width)
     stale = True
     for point, strength in enumerate(strengths):
@@ -245,12 +243,13 @@ def residual_path(
     max_sweeps: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `gram_path`, on the columns of a CSC matrix. The residual is centred implicitly."""
-    width, beta, residual, count = len(norm), start.copy(), y.copy(), dot(root, root)
-    betas, squares, used = (
-        np.empty((len(strengths), width)),
-        np.empty(len(strengths)),
-        np.zeros(len(strengths), np.int64),
-    )
+    width = len(norm)
+    beta = start.copy()
+    residual = y.copy()
+    count = dot(root, root)
+    betas = np.empty((len(strengths), width))
+    squares = np.empty(len(strengths))
+    used = np.zeros(len(strengths), np.int64)
     sums = np.zeros(width)
     for j in range(width):
         for k in range(pointers[j], pointers[j + 1]):
@@ -268,7 +267,8 @@ def residual_path(
                     new = best(beta[j] + grad / norm[j], beta[j], shape, j, alpha, strength, reach)
                     change, beta[j] = new - beta[j], new
                     if change != 0:
-                        longest, weight = max(longest, abs(change)), change / norm[j]
+                        longest = max(longest, abs(change))
+                        weight = change / norm[j]
                         level -= weight * sums[j] / count
                         for k in range(pointers[j], pointers[j + 1]):
                             residual[indices[k]] -= weight * data[k]

@@ -32,7 +32,8 @@ def sparse_term(model: Model) -> SparseFeatures | None:
 
 def observed_rows(model: Model, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """The rows to fit, in an order that does not depend on the table's, and their targets."""
-    batch, order = model.prepare(panel), np.lexsort((panel.row_period, panel.row_series))
+    batch = model.prepare(panel)
+    order = np.lexsort((panel.row_period, panel.row_series))
     rows = order[batch.observed.cpu().numpy()[panel.row_series, panel.row_period][order]]
     likelihood: Any = model.likelihood
     return rows, likelihood.scaled(panel)[rows]
@@ -67,10 +68,8 @@ def regress(
         check_count("max_steps", max_steps),
     )
     rows, target = observed_rows(model, panel)
-    design, penalty = (
-        Design(term.matrix(panel, rows), target, needs_gram=settings.needs_gram),
-        settings.penalty,
-    )
+    design = Design(term.matrix(panel, rows), target, needs_gram=settings.needs_gram)
+    penalty = settings.penalty
     to_select = strengths is not None or (
         isinstance(penalty, Scaled)
         and (penalty.strength is None or isinstance(getattr(penalty, "alpha", 1), list))
@@ -102,7 +101,8 @@ def regress(
         name: torch.from_numpy(np.asarray(values[p]))[None, None].to(p.raw)
         for name, p in model.params.items()
     }
-    point, unsettled = chosen.point, int((~chosen.table["converged"]).sum()) if to_select else 0
+    point = chosen.point
+    unsettled = int((~chosen.table["converged"]).sum()) if to_select else 0
     progress.check({"objective": point["objective"]}, draws)
     message = f"{point['size']} of {design.width} columns at strength {chosen.strength:.4g}"
     if unsettled or not point["converged"]:

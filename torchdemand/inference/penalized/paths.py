@@ -87,7 +87,8 @@ class Folds:
             raise DataError("Cross-validation needs a fold for every row, and at least two folds.")
         blocks = [np.flatnonzero(codes == code) for code in range(len(names))]
         moments = [design.moments(rows) for rows in blocks]
-        self.problems, self.tests = [design.problem(moments=reduce(add, moments))], blocks[forward:]
+        self.problems = [design.problem(moments=reduce(add, moments))]
+        self.tests = blocks[forward:]
         for held in range(forward, len(blocks)):
             used = [k for k in range(held if forward else len(blocks)) if k != held]
             rows = np.concatenate([blocks[k] for k in used])

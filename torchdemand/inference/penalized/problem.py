@@ -76,12 +76,14 @@ class Design:
                 f"x must be a matrix with a row for each value of y, not {x.shape} for {y.shape}."
             )
         # Shifting by the overall means keeps the raw moments from cancelling.
-        self.shift, self.y_shift = np.zeros(x.shape[1]) if self.sparse else x.mean(0), y.mean()
+        self.shift = np.zeros(x.shape[1]) if self.sparse else x.mean(0)
+        self.y_shift = y.mean()
         if not (
             np.isfinite(x.data if self.sparse else self.shift).all() and np.isfinite(self.y_shift)
         ):
             raise DataError("x or y has missing or infinite values. Drop those rows.")
-        self.x, self.y = x if self.sparse else x - self.shift, y - self.y_shift
+        self.x = x if self.sparse else x - self.shift
+        self.y = y - self.y_shift
         rows, self.width = x.shape
         self.has_gram = needs_gram or self.width <= min(_MOST_GRAM_COLUMNS, 4 * rows)
         if self.has_gram:
@@ -113,7 +115,8 @@ class Design:
         else:
             x, y, root = self._rows(rows, weights)
             columns = scipy.sparse.csc_matrix(x), y, root
-        slope, total = (sums.xy - sums.x * y_mean) * scale, max(sums.yy - sums.y * y_mean, 0.0)
+        slope = (sums.xy - sums.x * y_mean) * scale
+        total = max(sums.yy - sums.y * y_mean, 0.0)
         return Problem(
             sums.count,
             mean + self.shift,

@@ -110,7 +110,8 @@ def unpenalized(
             else problem.gram[np.ix_(chosen, chosen)]
         )
         values, vectors = np.linalg.eigh(gram)
-        root, basis = np.sqrt(values[values > 1e-10]), vectors[:, values > 1e-10].T
+        root = np.sqrt(values[values > 1e-10])
+        basis = vectors[:, values > 1e-10].T
         bounds = [(limit * problem.norm)[chosen] for limit in (settings.lower, settings.upper)]
         beta[chosen] = scipy.optimize.lsq_linear(
             root[:, None] * basis, basis @ problem.slope[chosen] / root, bounds, "bvls"
@@ -122,7 +123,8 @@ def unpenalized(
 def fold_labels(panel: Panel, rows: np.ndarray, split: str, folds: int) -> np.ndarray:
     """Random rows, consecutive stretches of time, or whole levels of a column."""
     if split == "forward":
-        codes, count = np.unique(panel.row_period[rows], return_inverse=True)[1], folds + 1
+        codes = np.unique(panel.row_period[rows], return_inverse=True)[1]
+        count = folds + 1
     else:
         column = (
             None

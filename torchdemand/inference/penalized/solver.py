@@ -113,12 +113,10 @@ class Solver:
         return penalty._each(torch.from_numpy(betas)).sum(-1).numpy() * strengths
 
     def _descend(self, index: int, strengths: np.ndarray, tolerance: float) -> Solved:
-        problem, weights, alpha, share = (
-            self.problems[index],
-            self.weights[index],
-            float(self.penalty.alpha),
-            self.penalty.share,
-        )
+        problem = self.problems[index]
+        weights = self.weights[index]
+        alpha = float(self.penalty.alpha)
+        share = self.penalty.share
         threshold = threshold_factor(alpha) * (weights * share) ** (1 / (2 - alpha))
         shape = np.stack(
             [

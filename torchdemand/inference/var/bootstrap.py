@@ -18,7 +18,8 @@ _ROUNDS = 20
 def simulate(estimator: Estimator, b: Tensor, data: Data, rows: Tensor, replicates: int) -> Tensor:
     """Series rebuilt from resampled residuals, and unchanged outside the fitted rows."""
     regression, lags = estimator.errors.data, estimator.term.lags
-    errors, drift = regression.residuals(b), data["others"].to(b) @ regression.others(b).mT
+    errors = regression.residuals(b)
+    drift = data["others"].to(b) @ regression.others(b).mT
     # Errors that are correlated across groups are resampled a whole period at a time.
     level = torch.rand(
         replicates,
@@ -51,12 +52,10 @@ def standard_errors(
     progress: Progress,
 ) -> tuple[Tensor, bool]:
     """The estimator's spread at these strengths, and whether every replicate converged."""
-    size, term, draws, converged = (
-        max(_BATCH_NUMBERS // max(at.b.numel(), at.omega.numel()), 1),
-        estimator.term,
-        [],
-        True,
-    )
+    size = max(_BATCH_NUMBERS // max(at.b.numel(), at.omega.numel()), 1)
+    term = estimator.term
+    draws = []
+    converged = True
 
     def replicate(count: int) -> tuple[Tensor, bool]:
         errors = type(estimator.errors)(

@@ -47,8 +47,11 @@ def fit_var(
         check_count("bootstrap", bootstrap, 2)
     name, precise = var_name(model), model._copy().double()
     term: Any = precise.terms[name]
-    batch, vector, across = precise.prepare(panel), term.vector, getattr(model, "across", False)
-    data, rows = batch.terms[str(name)], vector.to_grid(batch.observed).all(-1)
+    batch = precise.prepare(panel)
+    vector = term.vector
+    across = getattr(model, "across", False)
+    data = batch.terms[str(name)]
+    rows = vector.to_grid(batch.observed).all(-1)
     if across:
         common = rows.all(0).expand_as(rows)
         if common[0].sum() < _LEAST_COMMON:
@@ -79,7 +82,8 @@ def fit_var(
     at = estimator.alternate(
         at, strengths[0], strengths[1], tolerance, check_count("max_steps", max_steps), report
     )
-    errors, shared = regression.residuals(at.b), distinct(at.b).sum(-1) / len(at.b)
+    errors = regression.residuals(at.b)
+    shared = distinct(at.b).sum(-1) / len(at.b)
     # Residuals are too small by the share of freedom that each equation used.
     spare = (regression.count[:, None] - shared - data["others"].shape[-1]).clamp_min(1).sqrt()
     values = {

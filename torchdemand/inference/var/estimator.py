@@ -27,7 +27,8 @@ class Estimator:
         self, term: Autoregression, errors: Within, smoothing: float | None = None
     ) -> None:
         self.term, self.errors, self.smoothing = term, errors, smoothing
-        self.weights, self.free = term.weights(errors.data), term.free.to(errors.data.x)
+        self.weights = term.weights(errors.data)
+        self.free = term.free.to(errors.data.x)
         self._precision = PrecisionStep(errors)
 
     def start(self) -> Estimate:
@@ -65,10 +66,8 @@ class Estimator:
 
     def objective(self, at: Estimate, on_b: Pair, on_omega: Pair) -> Tensor:
         """By replicate."""
-        coefficients, (fusion, sparsity) = (
-            self.term.penalty_for(*on_b, self.weights),
-            self._on_precision(on_omega),
-        )
+        coefficients = self.term.penalty_for(*on_b, self.weights)
+        fusion, sparsity = self._on_precision(on_omega)
         fused = coefficients.differences(at.b).sum((-2, -1)) + fusion.differences(
             self.errors.blocks(at.omega)
         ).sum((-2, -1))
@@ -85,21 +84,18 @@ class Estimator:
         report: Callable[[Tensor], None] | None = None,
     ) -> Estimate:
         """Alternate until a round gains less than `tolerance` per observation. No step may lose."""
-        objective, inner = self.objective(at, on_b, on_omega), 0.1 * tolerance**0.5
+        objective = self.objective(at, on_b, on_omega)
+        inner = 0.1 * tolerance**0.5
         observations = float(self.errors.data.count.sum()) * at.b.shape[-2]
         for _ in range(most):
             before, solved = objective, True
             for solve, strengths in ((self.coefficients, on_b), (self.precision, on_omega)):
                 new = solve(at, strengths, inner)
                 reached = self.objective(new, on_b, on_omega)
-                keep, solved = (
-                    (reached <= objective)[..., None, None, None],
-                    solved and new.converged,
-                )
-                at, objective = (
-                    Estimate(new.b.where(keep, at.b), new.omega.where(keep, at.omega)),
-                    reached.fmin(objective),
-                )
+                keep = (reached <= objective)[..., None, None, None]
+                solved = solved and new.converged
+                at = Estimate(new.b.where(keep, at.b), new.omega.where(keep, at.omega))
+                objective = reached.fmin(objective)
                 if report:
                     report(objective)
             if (before - objective).max() <= tolerance * observations:

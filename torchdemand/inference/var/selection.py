@@ -67,7 +67,9 @@ class Selector:
 
     def _grids(self, names: tuple[str, ...], at: Estimate) -> list[np.ndarray]:
         """Each falls from about the least strength that fuses, or zeroes, everything."""
-        errors, estimator, on_b = self.estimator.errors, self.estimator, names == NAMES[:2]
+        errors = self.estimator.errors
+        estimator = self.estimator
+        on_b = names == NAMES[:2]
         fusion, sparsity = (self.given[name] for name in names)
         if on_b:
             top = (
@@ -83,7 +85,8 @@ class Selector:
         else:
             squares = errors.squares(at.b)
             top = squares.triu(1).abs().max().maximum(0.01 * squares.max())
-            blocks, count = errors.blocks(squares), errors.data.count[:, None, None]
+            blocks = errors.blocks(squares)
+            count = errors.data.count[:, None, None]
             slope = blocks - count * blocks.sum(0) / count.sum()
         groups, pairs = len(slope), estimator.term.pair_weights
         # All groups fuse once each one's pull is within what its links to the rest can hold.

@@ -31,7 +31,9 @@ def coefficient_step(
     With `smoothing`, fusion is replaced by the paper's Huber approximation, which never fuses
     exactly.
     """
-    gradient, curvature, dual = errors.gradient(omega), errors.curvature(omega), torch.zeros_like(b)
+    gradient = errors.gradient(omega)
+    curvature = errors.curvature(omega)
+    dual = torch.zeros_like(b)
     if smoothing is not None:
         gradient, curvature = _smoothed(
             gradient, curvature, penalty._cost(b), b.shape[-3], smoothing
@@ -96,16 +98,12 @@ class PrecisionStep:
                 @ vectors.mT
             )
             relaxed = omega.lerp((smooth + smooth.mT) / 2, _RELAXATION)
-            previous, omega = (
-                omega,
-                self.errors.prox(fusion, sparsity, relaxed + self.dual / self.rho, 1 / self.rho),
-            )
+            previous = omega
+            omega = self.errors.prox(fusion, sparsity, relaxed + self.dual / self.rho, 1 / self.rho)
             self.dual = self.dual + self.rho * (relaxed - omega)
             if index % _CHECK_EVERY == 0:
-                primal, moved = (
-                    float((smooth - omega).abs().max()) / size,
-                    float((omega - previous).abs().max()) * self.rho * size / rows,
-                )
+                primal = float((smooth - omega).abs().max()) / size
+                moved = float((omega - previous).abs().max()) * self.rho * size / rows
                 if max(primal, moved) <= tolerance:
                     return omega, True
                 if index < _BALANCED_STEPS:
@@ -115,7 +113,8 @@ class PrecisionStep:
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     flat = matrices.flatten(0, -3)
-    values, vectors = flat.new_empty(flat.shape[:-1]), torch.empty_like(flat).mT
+    values = flat.new_empty(flat.shape[:-1])
+    vectors = torch.empty_like(flat).mT
     across_threads(
         lambda a, w, v: torch.linalg.eigh(a, out=(w, v)), flat, values, vectors, least=20_000
     )
