@@ -115,6 +115,8 @@ def report(runs: Sequence[Run], cases: Sequence[str]) -> str:
             if not own:
                 continue
             cells = [spread([run[key] for run in own], spec) for key, (_, spec) in COLUMNS.items()]
+            busy = [run["cpu_seconds"] / run["seconds"] for run in own if run.get("cpu_seconds")]
+            cells.append(spread(busy, ".1f") if busy else "")
             ratio = ""
             if tool == OURS and best:
                 ratio = spread([run["ess_per_second"] / best for run in own], ".1f")
@@ -127,7 +129,8 @@ def report(runs: Sequence[Run], cases: Sequence[str]) -> str:
                     notes.append(f"{prefix} did not converge.")
                 if run["target_ess"] and run["ess"] < run["target_ess"]:
                     notes.append(f"{prefix} ESS is short of its target, {run['target_ess']}.")
-    header = ["case", "tool", *(title for title, _ in COLUMNS.values()), "ESS/s over better peer"]
+    header = ["case", "tool", *(title for title, _ in COLUMNS.values())]
+    header += ["cores busy", "ESS/s over better peer"]
     return "\n".join([harness.markdown_table(header, rows, labels=2), "", *notes]).rstrip()
 
 

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from harness import ROOT, machine, markdown_table, peer_environment
+import torch
+from harness import ROOT, log, machine, markdown_table, peer_environment
 from mmm.cases import CASES, Case
 from same_posterior import HEADER, compare
 
@@ -30,6 +31,9 @@ def against_numpyro(python: Path, name: str, folder: Path) -> list[list[str]]:
     fit, seconds = fitted(case.split(folder)[0], case, min_ess=1000)
     batch = fit.model.prepare(fit.panel)
     data = batch.terms["media"] | {"target": batch.target, "observed": batch.observed}
+    media, lags = data["media"], range(fit.model.terms["media"].lags)
+    shifted = [torch.nn.functional.pad(media, (lag, -lag)) for lag in lags]
+    data["lagged"] = torch.stack(shifted, 1).flatten(-2)
     data |= {
         f"{term}:features": each["features"]
         for term, each in batch.terms.items()
@@ -49,19 +53,24 @@ def regions(folder: Path) -> None:
     media, controls = (tuple(frame.filter(regex=f"^{kind}")) for kind in ("impressions", "control"))
     case = Case("", "weekid", "target_visits", media, controls, "dmacode")
     codes, rows = sorted(frame["dmacode"].unique()), []
-    for step in (10, 1):
+    for step in (10, 4, 2, 1):
+        began = time.process_time()
         fit, seconds = fitted(frame[frame["dmacode"].isin(codes[::step])], case)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        rows.append(
-            [
-                str(len(codes[::step])),
-                f"{seconds:.0f}",
-                f"{peak:.1f}",
-                str(fit.diagnostics.converged),
-            ]
-        )
-        print(fit, f"{seconds:.0f} s", flush=True)
-    print(markdown_table(["regions", "seconds", "peak GB", "converged"], rows))
+        state, peak = fit.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        cells = {
+            "regions": len(codes[::step]),
+            "seconds": f"{seconds:.0f}",
+            "cores busy": f"{(time.process_time() - began) / seconds:.1f}",
+            "chains x draws": f"{len(fit._result.stats['steps'])} x {state.iterations}",
+            "least ESS": f"{state.min_ess:.0f}",
+            "max R-hat": f"{state.max_rhat:.3f}",
+            "divergences": state.divergences,
+            "converged": state.converged,
+            "peak GB": f"{peak:.1f}",
+        }
+        rows.append([str(cell) for cell in cells.values()])
+        log(f"{fit} {seconds:.0f} s")
+    print(markdown_table(list(cells), rows))
 
 
 def main() -> None:

@@ -18,16 +18,17 @@ def fit(job: Job) -> Outcome:
         train = train[train[case.group].isin(regions)]
         holdout = holdout[holdout[case.group].isin(regions)]
 
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     panel = Panel.from_frame(train, time=case.time, group=case.group)
     model = MarketingMix(
         panel, target=case.target, media=list(case.media), controls=list(case.controls)
     )
     result = fit_model(model, panel, seed=job.seed, progress=False, min_ess=job.min_ess)
-    seconds = time.perf_counter() - start
+    seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
 
     return Outcome(
         seconds=seconds,
+        cpu_seconds=cpu_seconds,
         posterior=result.to_arviz(log_likelihood=False).posterior,
         divergences=int(result.diagnostics.divergences),
         prediction=result.predict(holdout.drop(columns=case.target))["mean"].to_numpy(),

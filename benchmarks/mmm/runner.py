@@ -38,6 +38,7 @@ class Outcome:
     divergences: int
     prediction: np.ndarray
     converged: bool | None = None
+    cpu_seconds: float | None = None
 
 
 def mixing(posterior: xr.Dataset) -> dict[str, Any]:
@@ -74,6 +75,7 @@ def serve(fit: Callable[[Job], Outcome], packages: Sequence[str]) -> None:
         **mixing(outcome.posterior),
         "divergences": outcome.divergences,
         "converged": outcome.converged,
+        "cpu_seconds": outcome.cpu_seconds,
         "wape": float(np.abs(actual - outcome.prediction).sum() / np.abs(actual).sum()),
         "chains": outcome.posterior.sizes["chain"],
         "draws": outcome.posterior.sizes["draw"],

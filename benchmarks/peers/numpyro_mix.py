@@ -8,6 +8,7 @@ from peers.numpyro_runner import serve
 def model(data: Any) -> None:
     import jax.numpy as jnp
     import numpyro.distributions as dist
+    from jax.scipy.special import ndtr, ndtri
     from numpyro import deterministic, sample
 
     channels, series, periods = data["media"].shape
@@ -33,9 +34,9 @@ def model(data: Any) -> None:
             return mean
         spread = given(f"{name}.spread", dist.LogNormal, "loc", "scale")
         if signed:
-            return sample(
-                name, dist.TruncatedNormal(mean, spread, low=0).expand([series, channels])
-            )
+            # Not centred either: a centred truncated normal diverges in the spread's funnel.
+            z = sample(f"_{name}", dist.Normal().expand([series, channels]))
+            return deterministic(name, mean - spread * ndtri(ndtr(mean / spread) * ndtr(-z)))
         return normal(name, mean, spread)
 
     weights = given("media.adstock.decay", dist.Beta, "a", "b")[:, None] ** jnp.arange(8)

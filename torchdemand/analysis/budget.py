@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
-from torchdemand.analysis.search import Limits, maximize, read_pair
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
+from torchdemand.analysis.search import Limits, gain_table, maximize, read_pair
 from torchdemand.analysis.window import Window
 from torchdemand.errors import check_count, check_flag, choose, listing, warn
 
@@ -98,10 +98,9 @@ def optimize_budget(
         quantile,
     )
     after = outcomes(best)
-    outcome = interval(np.stack([before, after, after - before], 1), level)
     return BudgetPlan(
         window.keys.assign(spend=best * size, current=current * size),
-        outcome.set_axis(["current", "optimized", "gain"]),
+        gain_table(before, after, level),
         window.filled(best * size),
     )
 

@@ -118,9 +118,8 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
             )
     if not tables:
         raise ValueError("Group effects need a hierarchical prior.")
-    return pd.concat(tables, ignore_index=True)[
-        ["kind", "level", "group", "price_of", "mean", "lower", "upper"]
-    ]
+    columns = ["kind", "level", "group", "price_of", "mean", "lower", "upper"]
+    return pd.concat(tables, ignore_index=True)[columns]
 
 
 def price_scenario(

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.costs import Costs, by_item, required_price, unit_costs
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
 from torchdemand.analysis.future import NoPlanError, continued, recent, typical_rows
-from torchdemand.analysis.search import Limits, maximize, read_pair
+from torchdemand.analysis.search import Limits, gain_table, maximize, read_pair
 from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_flag, choose, listing
-from torchdemand.modules import PriceSystem, SparseFeatures
+from torchdemand.modules import Model, PriceSystem, SparseFeatures
 
 _CURRENT_YEARS = 0.25
 _RANDOM_STARTS = 3
@@ -64,20 +64,13 @@ def optimize_prices(
     """
     tails(level)
     model, panel, column = fit.model, fit.panel, required_price(fit.model)
-    readers = [term for term in model.terms.values() if column in term.columns]
-    if model.memory or not all(isinstance(term, PriceSystem | SparseFeatures) for term in readers):
-        raise NoPlanError(
-            "optimize_prices needs a model in which only this period's prices matter, such as "
-            "DemandSystem. For others, such as ThresholdPricing, use compare_price_plans."
-        )
+    _require_static(model, column)
     if choose("objective", objective, {"profit": True, "revenue": False}) and costs is None:
         raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
     if max_average_change is not None and not max_average_change >= 0:
         raise ValueError(f"max_average_change must be 0 or more, not {max_average_change}.")
-    seen, rows = pd.DataFrame(panel.array(column)), typical_rows(fit, 1)
-    usual = seen.where(recent(fit, _CURRENT_YEARS)).median(axis=1).to_numpy()
-    rows[column] = usual[panel.align(rows).row_series]
-    rows = rows[rows[column].notna()].reset_index(drop=True)
+    seen = pd.DataFrame(panel.array(column))
+    rows = _current_rows(fit, column, seen)
     series, now = panel.align(rows).row_series, rows[column].to_numpy()
     units = _demand(fit, rows, column)
 
@@ -121,7 +114,6 @@ def optimize_prices(
         for x in (one, one.new_tensor(ratio))
     )
     ended = [np.isclose(ratio, side, rtol=1e-7, atol=0) for side in (lower, upper)]
-    outcome = interval(np.stack([before, after, after - before], 1), level)
     return PricePlan(
         table.assign(
             current=current,
@@ -129,9 +121,26 @@ def optimize_prices(
             change=ratio - 1,
             bound=np.select(ended, ["lower", "upper"], ""),
         ),
-        outcome.set_axis(["current", "optimized", "gain"]),
+        gain_table(before, after, level),
         rows.assign(**{column: now * ratio[member]}),
     )
+
+
+def _require_static(model: Model, column: str) -> None:
+    readers = [term for term in model.terms.values() if column in term.columns]
+    if model.memory or not all(isinstance(term, PriceSystem | SparseFeatures) for term in readers):
+        raise NoPlanError(
+            "optimize_prices needs a model in which only this period's prices matter, such as "
+            "DemandSystem. For others, such as ThresholdPricing, use compare_price_plans."
+        )
+
+
+def _current_rows(fit: Fitted, column: str, seen: pd.DataFrame) -> pd.DataFrame:
+    """The next period at the current prices, for each series that has one."""
+    rows = typical_rows(fit, 1)
+    usual = seen.where(recent(fit, _CURRENT_YEARS)).median(axis=1).to_numpy()
+    rows[column] = usual[fit.panel.align(rows).row_series]
+    return rows[rows[column].notna()].reset_index(drop=True)
 
 
 def _ratio_bounds(

@@ -5,12 +5,13 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy.optimize
 import scipy.stats
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import Draws
+from torchdemand.analysis.draws import Draws, interval
 from torchdemand.core.threads import one_thread
 from torchdemand.errors import ConvergenceWarning, warn
 from torchdemand.inference.proximal import ProximalGradient
@@ -153,6 +154,12 @@ class _Objective:
             loss.backward()
             total += loss.detach()
         return total
+
+
+def gain_table(before: np.ndarray, after: np.ndarray, level: float) -> pd.DataFrame:
+    """A plan's outcome, from its draws and those of the current plan."""
+    table = interval(np.stack([before, after, after - before], 1), level)
+    return table.set_axis(["current", "optimized", "gain"])
 
 
 def read_pair(name: object, pair: tuple[float | None, float | None]) -> np.ndarray:

@@ -34,9 +34,8 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
         noise = model.likelihood.distribution(predictor).stddev[..., :1]
         sums = ((batch.target - predictor) * batch.observed) @ seasons + counts * term.profile()
         # The conditional density of a zero amplitude over its prior's, averaged over the peak.
-        log_ratio = math.log(len(grid)) - CycleEvidence(term, sums, counts, noise)(grid).logsumexp(
-            -1
-        )
+        evidence = CycleEvidence(term, sums, counts, noise)(grid)
+        log_ratio = math.log(len(grid)) - evidence.logsumexp(-1)
         amplitude = term.amplitude.in_units(term.amplitude())
         return torch.stack(
             [

@@ -8,6 +8,11 @@ from torch import Tensor, nn
 from torch.distributions import Transform, biject_to, constraints
 
 
+def half_log_det(factor: Tensor) -> Tensor:
+    """Of a matrix, from its Cholesky factor."""
+    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
 class PositiveDefinite(nn.Module):
     """value = LL', where `raw` holds L with a log diagonal.
 

@@ -20,12 +20,8 @@ def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> 
     if len(units) > 1 or (prices and not units):
         raise ValueError("aggregate needs one 'units' column, by which prices are weighted.")
     for name in column_list("aggregate", [*units, *prices, *sums, *means]):
-        if (
-            frame[
-                one_of("column in aggregate", name, (c for c in frame if c not in keys))
-            ].dtype.kind
-            not in "fiub"
-        ):
+        one_of("column in aggregate", name, (column for column in frame if column not in keys))
+        if frame[name].dtype.kind not in "fiub":
             raise DataError(f"Column {name!r} cannot be aggregated, since it is not all numbers.")
     grouped = frame.groupby(
         [frame[key].to_numpy() for key in keys], sort=False, dropna=False, observed=True

@@ -60,10 +60,8 @@ class CorrelatedGaussian(Gaussian):
             by_row = factor[..., which, :, :].unflatten(-3, errors.shape[-3:-1])
             white = torch.linalg.solve_triangular(by_row, errors[..., None], upper=False)[..., 0]
         spread = factor.diagonal(dim1=-2, dim2=-1)[..., which, :].unflatten(-2, errors.shape[-3:-1])
-        density = (-0.5 * white**2 - spread.log() - HALF_LOG_2PI).mT[
-            ..., self.series_group, self.series_item, :
-        ]
-        return torch.where(observed, density, 0)
+        density = (-0.5 * white**2 - spread.log() - HALF_LOG_2PI).mT
+        return torch.where(observed, density[..., self.series_group, self.series_item, :], 0)
 
     def observe(self, predictor: Tensor, target: Tensor, observed: Tensor) -> None:
         pyro.factor("observed", self.log_density(predictor, target, observed).sum((-2, -1)))

@@ -49,17 +49,15 @@ def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     dropped = ~observed[panel.row_series, panel.row_period]
     names = [*model.targets, *model.columns]
     blank = {name: dropped & panel.column(name).isna().to_numpy() for name in names}
-    if rows := int(np.any(list(blank.values()), 0).sum()):
+    any_blank = np.any(list(blank.values()), 0)
+    if rows := int(any_blank.sum()):
         notes.append(f"{rows} row(s) are blank in {listing(n for n in names if blank[n].any())}")
-    if getattr(model.likelihood, "mask_zeros", False) and (
-        zeros := int(
-            (dropped & (panel.numbers(names[0]) == 0) & ~np.any(list(blank.values()), 0)).sum()
-        )
-    ):
-        notes.append(f"{zeros} row(s) are zero in {names[0]!r}")
-    unexplained = dropped & ~np.any(list(blank.values()), 0) & (panel.numbers(names[0]) != 0)
+    zero = dropped & ~any_blank & (panel.numbers(names[0]) == 0)
+    if getattr(model.likelihood, "mask_zeros", False) and zero.any():
+        notes.append(f"{zero.sum()} row(s) are zero in {names[0]!r}")
+    unexplained = dropped & ~any_blank & ~zero
     if model.memory and (unexplained & (panel.row_period > model.memory)).any():
         notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
-    return notes + [
-        note for term in model.terms.values() for note in term._filled(panel, slice(None))
-    ]
+    for term in model.terms.values():
+        notes += term._filled(panel, slice(None))
+    return notes

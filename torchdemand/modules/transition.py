@@ -100,9 +100,8 @@ class SmoothTransition(LinearTerm):
     def steepness(self) -> Tensor:
         """The sharpness, `[..., 1, 1]`."""
         learned = isinstance(self._given[0], Prior)
-        return (self.sharpness() if learned else self.get_buffer("fixed_sharpness"))[
-            ..., None, None
-        ]
+        value = self.sharpness() if learned else self.get_buffer("fixed_sharpness")
+        return value[..., None, None]
 
     def features(self, data: Data) -> Tensor:
         change = data["change"]

@@ -85,17 +85,7 @@ class Autoregression(Term):
         self.register_buffer("mean", values.nanmean(1, keepdim=True))
         self.lags = self.memory = self.lags or self._best_order(panel)
         rows = self._rows(panel, self.lags)
-        short = (rows.sum(-1) < _LEAST_ROWS + others.shape[-1]).numpy()
-        if short.any():
-            names = (
-                "The data"
-                if panel.group is None
-                else f"{panel.group} {listing(np.array(panel.groups, dtype=object)[short])}"
-            )
-            raise DataError(
-                f"{names} has too few complete periods of {panel.time!r} for {self.lags} lag(s). "
-                "Drop it, or use fewer lags."
-            )
+        self._check_length(panel, rows, others.shape[-1])
         vector.check_distinct(panel, values.numpy(), rows.numpy())
 
         self.register_buffer("free", constant(np.tile(~self._zeros(zeros), self.lags)))
@@ -177,15 +167,17 @@ class Autoregression(Term):
         """The transition of the stacked lags, `[..., group, state, state]`."""
         b = self.coefficient() * self.free
         size, state = b.shape[-2:]
-        return torch.cat(
-            [
-                b,
-                torch.eye(state - size, state, dtype=b.dtype, device=b.device).expand(
-                    *b.shape[:-2], -1, -1
-                ),
-            ],
-            -2,
-        )
+        shift = torch.eye(state - size, state, dtype=b.dtype, device=b.device)
+        return torch.cat([b, shift.expand(*b.shape[:-2], -1, -1)], -2)
+
+    def _check_length(self, panel: Panel, rows: Tensor, exogenous: int) -> None:
+        if (short := (rows.sum(-1) < _LEAST_ROWS + exogenous).numpy()).any():
+            groups = listing(np.array(panel.groups, dtype=object)[short])
+            names = "The data" if panel.group is None else f"{panel.group} {groups}"
+            raise DataError(
+                f"{names} has too few complete periods of {panel.time!r} for {self.lags} lag(s). "
+                "Drop it, or use fewer lags."
+            )
 
     def _exogenous(self, panel: Panel) -> Tensor:
         columns = np.array([panel.array(name) for name in self.columns]).reshape(-1, *panel.shape)
@@ -194,9 +186,8 @@ class Autoregression(Term):
     def _rows(self, panel: Panel, lags: int) -> Tensor:
         """`[group, period]`: where the period and its lags are complete."""
         values = self.vector.to_grid(self.vector.prepare(panel))
-        return ~torch.cat([values, lagged(values, lags), self._exogenous(panel)], -1).isnan().any(
-            -1
-        )
+        needed = torch.cat([values, lagged(values, lags), self._exogenous(panel)], -1)
+        return ~needed.isnan().any(-1)
 
     def _best_order(self, panel: Panel) -> int:
         values = self.vector.to_grid(self.vector.prepare(panel))
@@ -213,11 +204,8 @@ class Autoregression(Term):
             regression = Regression.of(lagged(values, lags), values, others, rows)
             errors = regression.residuals(regression.ridge(1e-10))
             count = regression.count
-            return float(
-                (
-                    count * (errors.mT @ errors).slogdet().logabsdet + lags * size**2 * count.log()
-                ).sum()
-            )
+            misfit = count * (errors.mT @ errors).slogdet().logabsdet
+            return float((misfit + lags * size**2 * count.log()).sum())
 
         return min(orders, key=bic) if len(orders) > 1 else 1
 
@@ -229,15 +217,9 @@ class Autoregression(Term):
                 raise ValueError(f"zeros must be {mask.shape}, for {listing(variables)}.")
             return np.asarray(zeros)
         members = {name: [index] for index, name in enumerate(variables)}
-        members |= dict(
-            zip(
-                self.vector.names,
-                np.arange(len(variables)).reshape(-1, self.vector.items).tolist(),
-                strict=True,
-            )
-        )
+        by_column = np.arange(len(variables)).reshape(-1, self.vector.items).tolist()
+        members |= dict(zip(self.vector.names, by_column, strict=True))
         for response, impulse in () if zeros is None else zeros:
-            mask[
-                np.ix_(choose("series", response, members), choose("series", impulse, members))
-            ] = True
+            rows, columns = (choose("series", name, members) for name in (response, impulse))
+            mask[np.ix_(rows, columns)] = True
         return mask

@@ -29,9 +29,8 @@ class Regression:
     x: Tensor
     y: Tensor
     count: Tensor  # [group]
-    free: (
-        Tensor  # [..., group, regressor, x and y]: what the intercept and exogenous columns explain
-    )
+    # [..., group, regressor, x and y]: what the intercept and the exogenous columns explain
+    free: Tensor
 
     @classmethod
     def of(cls, x: Tensor, y: Tensor, others: Tensor, rows: Tensor) -> "Regression":
@@ -69,13 +68,10 @@ class Regression:
         eigenvalues = torch.linalg.eigvalsh(self.gram)
 
         def score(size: float) -> float:
-            used = (eigenvalues / (eigenvalues + size * self.count[:, None])).sum() + len(
-                self.count
-            ) * self.free.shape[-2]
-            return float(
-                self.residuals(self.ridge(size)).square().sum()
-                / (self.count.sum() - used).clamp_min(1e-6) ** 2
-            )
+            used = (eigenvalues / (eigenvalues + size * self.count[:, None])).sum()
+            spare = self.count.sum() - (used + len(self.count) * self.free.shape[-2])
+            squares = self.residuals(self.ridge(size)).square().sum()
+            return float(squares / spare.clamp_min(1e-6) ** 2)
 
         return min(_RIDGES, key=score)
 

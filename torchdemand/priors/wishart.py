@@ -8,7 +8,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from torchdemand.core.component import constant
-from torchdemand.core.covariance import CovarianceConstraint, PositiveDefinite
+from torchdemand.core.covariance import CovarianceConstraint, PositiveDefinite, half_log_det
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 
@@ -58,7 +58,7 @@ class InverseWishartLaw(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         size, factor = value.shape[-1], torch.linalg.cholesky_ex(value).L
-        own, given = (x.diagonal(dim1=-2, dim2=-1).log().sum(-1) for x in (factor, self.root))
+        own, given = half_log_det(factor), half_log_det(self.root)
         trace = torch.linalg.solve_triangular(factor, self.root, upper=False).square().sum((-2, -1))
         gamma = sum(math.lgamma((self.df - j) / 2) + j / 2 * math.log(math.pi) for j in range(size))
         return (

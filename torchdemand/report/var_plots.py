@@ -48,9 +48,8 @@ def _effects_to_show(fit: Fitted, chosen: Sequence[Effect] | None) -> list[Effec
 
 def _columns(fit: Fitted, impulse: str | None, response: str | None) -> tuple[str, str]:
     targets = fit.model.targets
-    return impulse or next(
-        (name for name in targets if "price" in name.lower()), targets[-1]
-    ), response or targets[0]
+    price = next((name for name in targets if "price" in name.lower()), targets[-1])
+    return impulse or price, response or targets[0]
 
 
 def _label_stores(axis: Any, groups: Sequence[Any]) -> None:

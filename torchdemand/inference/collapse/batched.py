@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from torchdemand.core.covariance import half_log_det
 from torchdemand.core.normal import above
 from torchdemand.inference.collapse.structure import Structure
 
@@ -74,7 +75,7 @@ def _factor(a: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     eye = torch.eye(count, dtype=a.dtype, device=a.device)
     lower, failed = torch.linalg.cholesky_ex(a[..., :count, :count] + eye)
     border = torch.linalg.solve_triangular(lower, a[..., :count, count:], upper=False)
-    density = -lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    density = -half_log_det(lower)
     schur = a[..., count:, count:] - border.mT @ border
     return torch.cat([lower.mT, border], -1), schur, density.masked_fill(failed > 0, torch.nan)
 

@@ -26,9 +26,8 @@ class CorrelatedSystemBlock(Block):
             )
         self.equations, self.covariance, self.prior = equations, covariance, covariance.prior
         self.cross, rows = equations.system.cross, equations.observed.any(0)
-        self.design = torch.cat([equations.prices(slice(None)), equations.columns[..., :-1]], -1)[
-            :, rows
-        ]
+        design = torch.cat([equations.prices(slice(None)), equations.columns[..., :-1]], -1)
+        self.design = design[:, rows]
         self.target = equations.columns[:, rows, -1]
         self.observed = equations.observed[:, rows] > 0
         self.gram = self.design.mT @ self.design

@@ -32,9 +32,8 @@ class GroupDesign:
             )
         # Each row group's equations, padded with a row of zeros, for sums by one product.
         member = one_hot(nesting.get_buffer("parent0")).T.bool()
-        order = member.int().argsort(dim=1, descending=True, stable=True)[
-            :, : int(member.sum(1).max())
-        ]
+        largest = int(member.sum(1).max())
+        order = member.int().argsort(dim=1, descending=True, stable=True)[:, :largest]
         self.members = order.masked_fill(~member.gather(1, order), member.shape[1])
 
     def predict(self, means: Tensor) -> Tensor:
@@ -62,14 +61,11 @@ class GroupDesign:
         with_own = weighted @ summed
         without = with_own - self.own_group * (weighted * self.own).sum(-1, keepdim=True)
         own_group = self.own_group.expand_as(without)
-        left, right = (
-            torch.nn.functional.pad(torch.stack(each, 2), (0, 0, 0, 0, 0, 1))[
-                :, self.members
-            ].flatten(2, 3)
-            for each in (
-                [with_own, factor.correction[..., None] * without - own_group],
-                [-own_group, without],
-            )
-        )
+        left = self._by_row_group(with_own, factor.correction[..., None] * without - own_group)
+        right = self._by_row_group(-own_group, without)
         diagonal = self.nesting.up_along(0, factor.matrix, 1)
         return (summed.T * diagonal[:, :, None]) @ summed + left.mT @ right
+
+    def _by_row_group(self, *vectors: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(torch.stack(vectors, 2), (0, 0, 0, 0, 0, 1))
+        return padded[:, self.members].flatten(2, 3)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdemand.core.covariance import half_log_det
 from torchdemand.inference.gibbs.conjugate import gaussian, normal_like
 from torchdemand.priors.nesting import Nesting
 
@@ -52,9 +53,7 @@ class RowWise(NamedTuple):
         factor = torch.linalg.cholesky_ex(inner).L
         white = torch.linalg.solve_triangular(factor, scaled, upper=False)
         used = white.mT @ white
-        left = 0.5 * used[..., -1, -1].sum(-1) - factor.diagonal(dim1=-2, dim2=-1).log().sum(
-            (-2, -1)
-        )
+        left = 0.5 * used[..., -1, -1].sum(-1) - half_log_det(factor).sum(-1)
         return RowWise(self.precision - used[..., :-1, :-1], self.linear - used[..., :-1, -1]), left
 
     def up(self, nesting: Nesting) -> "RowWise":
@@ -64,13 +63,8 @@ class RowWise(NamedTuple):
         )
 
     def at(self, x: Tensor) -> Tensor:
-        return (
-            x
-            * (
-                self.linear
-                - 0.5 * (self.precision * x.expand_as(self.linear)[..., None, :]).sum(-1)
-            )
-        ).sum((-2, -1))
+        pulled = (self.precision * x.expand_as(self.linear)[..., None, :]).sum(-1)
+        return (x * (self.linear - 0.5 * pulled)).sum((-2, -1))
 
     def draw(self, centre: Tensor, scale: Tensor) -> Tensor:
         weight = (scale**-2).expand_as(self.linear)

@@ -57,10 +57,8 @@ class ShrinkageBlock(Block):
             log_scale_density(local, locals_) * self.weights[-1]
         )
         factor = torch.where(self.walk.decide(density[1] - density[0], adapting), factor, 1)
-        state[scale], state[local] = (
-            state[scale] * factor,
-            state[local] / factor[(..., *[None] * len(local.shape))],
-        )
+        state[scale] = state[scale] * factor
+        state[local] = state[local] / factor[(..., *[None] * len(local.shape))]
 
     def _scales(self, state: State) -> None:
         below: Tensor | float = 0.0  # the standardised squares of all descendants

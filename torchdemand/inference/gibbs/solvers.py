@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdemand.core.covariance import half_log_det
 from torchdemand.core.threads import across_threads
 from torchdemand.inference.gibbs.conjugate import normal_like
 from torchdemand.inference.gibbs.equations import Equations, times
@@ -106,9 +107,8 @@ class Spectral(Solver):
 
     def energy(self, factor: Factor, residual: Tensor) -> Tensor:
         weighted = factor.matrix * residual
-        return (weighted * residual).sum(-1) + factor.correction * (weighted * self.own).sum(
-            -1
-        ) ** 2
+        along = (weighted * self.own).sum(-1)
+        return (weighted * residual).sum(-1) + factor.correction * along**2
 
 
 class _Factoring(Solver):
@@ -139,7 +139,7 @@ class _Factoring(Solver):
             matrix.flatten(0, 1),
             failed.flatten(),
         )
-        log_det = 2 * matrix.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        log_det = 2 * half_log_det(matrix)
         return matrix, log_det.masked_fill(failed > 0, torch.nan)
 
 

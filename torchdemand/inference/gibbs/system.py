@@ -157,9 +157,8 @@ class SystemBlock(Block):
                     conjugate.log_scale_density(self.scale, each.scale[:, 0])
                     for each in (proposal, factor)
                 )
-                keep = self.scale_walk.decide((proposed - current).sum(-1) + new - old, adapting)[
-                    :, None
-                ]
+                gain = (proposed - current).sum(-1) + new - old
+                keep = self.scale_walk.decide(gain, adapting)[:, None]
             factor = factor.take(keep, proposal)
             current = torch.where(keep, proposed, current)
         if self.scale is not None:

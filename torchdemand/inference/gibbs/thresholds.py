@@ -31,6 +31,55 @@ def _evidence(
     return 0.5 * ((linear - first * white0 - second * white1).square() / left - left.log())
 
 
+class _Regression:
+    """The residual on the change and the two hinges, with the slopes' prior, for each series."""
+
+    def __init__(self, data: SeriesRegressions, residual: Tensor) -> None:
+        self.columns, self.residual = [data.change, *data.hinges], residual
+        self.weight = data.spread() ** -2
+        prior, mixing = data.price.coefficient.prior, to_slopes(residual)
+        inverse = torch.linalg.inv_ex(prior.covariance()).inverse
+        self.prior_precision = (mixing.T @ inverse @ mixing)[:, None]
+        self.prior_linear = prior.design @ prior.effects() @ inverse @ mixing
+        self.precision = self.prior_precision.repeat(1, len(data.mask), 1, 1)
+        self.linear = self.prior_linear.clone()
+        for i, column in enumerate(self.columns):
+            self.linear[..., i] += self.dot(column, residual)
+            for j in range(i + 1):
+                entry = self.precision[..., i, j] + self.dot(column, self.columns[j])
+                self.precision[..., i, j] = self.precision[..., j, i] = entry
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.linalg.vecdot(a, b) * self.weight
+
+    def without(self, own: int) -> tuple[Tensor, ...]:
+        """The Cholesky factor and the whitened linear term of the two other columns."""
+        precision, linear, other = self.precision, self.linear, 3 - own
+        pivot = precision[..., 0, 0].sqrt()
+        coupling, white = precision[..., 0, other] / pivot, linear[..., 0] / pivot
+        second = (precision[..., other, other] - coupling**2).sqrt()
+        return pivot, coupling, second, white, (linear[..., other] - coupling * white) / second
+
+    def row(self, own: int, *, prior: bool = False) -> list[Tensor]:
+        """A hinge's entries with the change, the other hinge, itself and the residual."""
+        precision = self.prior_precision if prior else self.precision
+        linear = self.prior_linear if prior else self.linear
+        return [*(precision[..., own, j] for j in (0, 3 - own, own)), linear[..., own]]
+
+    def row_for(self, own: int, hinge: Tensor) -> list[Tensor]:
+        """`row`, with this hinge in its place."""
+        partners = self.columns[0], self.columns[3 - own], hinge, self.residual
+        pairs = zip(self.row(own, prior=True), partners, strict=True)
+        return [offset + self.dot(hinge, partner) for offset, partner in pairs]
+
+    def replace(self, own: int, keep: Tensor, hinge: Tensor, row: list[Tensor]) -> None:
+        self.columns[own] = torch.where(keep[..., None], hinge, self.columns[own])
+        pairs = zip(row, self.row(own), strict=True)
+        *entries, self.linear[..., own] = (torch.where(keep, *pair) for pair in pairs)
+        for j, entry in zip((0, 3 - own, own), entries, strict=True):
+            self.precision[..., own, j] = self.precision[..., j, own] = entry
+
+
 class ThresholdBlock(Block):
     """Griddy Gibbs for each threshold, then the slopes, then any learned sharpness."""
 
@@ -57,96 +106,59 @@ class ThresholdBlock(Block):
         return hinge.square().sum(-1), sums, (hinge @ data.target[..., None])[..., 0]
 
     def update(self, state: State, adapting: bool) -> None:
-        data = self.data
-        term = self.term
-        chains = len(state[self.term.threshold])
+        data, term, thresholds = self.data, self.term, state[self.term.threshold]
         if not data.hinges:
             data.hinges = [
-                self._hinge(side, state[term.threshold][..., side], term.steepness())
-                for side in range(2)
+                self._hinge(side, thresholds[..., side], term.steepness()) for side in range(2)
             ]
-        others = data.by_series([state[param] for param in data.params], chains)
+        others = data.by_series([state[param] for param in data.params], len(thresholds))
         profile = data.season.profile()
-        residual = (
-            data.target
-            - times(data.columns.mT, others)
-            - (profile @ data.seasons.T).mul_(data.mask)
-        )
+        residual = data.target - times(data.columns.mT, others)
+        residual = residual - (profile @ data.seasons.T).mul_(data.mask)
         explained = torch.cat([others, torch.zeros_like(others[..., :1]), profile], -1)
-        weight = data.spread() ** -2
-        mixing = to_slopes(residual)
-        prior = term.coefficient.prior
-        inverse = torch.linalg.inv_ex(prior.covariance()).inverse
-        precision = (mixing.T @ inverse @ mixing)[:, None].repeat(1, len(data.mask), 1, 1)
-        linear = prior.design @ prior.effects() @ inverse @ mixing
-
-        def dot(a: Tensor, b: Tensor) -> Tensor:
-            return torch.linalg.vecdot(a, b) * weight
-
-        columns = [data.change, *data.hinges]
-        base = (precision.clone(), linear.clone())
-        for i, column in enumerate(columns):
-            linear[..., i] += dot(column, residual)
-            for j in range(i + 1):
-                precision[..., i, j] = precision[..., j, i] = precision[..., i, j] + dot(
-                    column, columns[j]
-                )
-        thresholds = state[term.threshold].clone()
-        law = term.threshold.distribution()
-        heights = law.log_prob(self.grid).permute(2, 1, 0)
-        for side, (own, other) in enumerate([(1, 2), (2, 1)]):
-            pivot = precision[..., 0, 0].sqrt()
-            coupling, white = precision[..., 0, other] / pivot, linear[..., 0] / pivot
-            second = (precision[..., other, other] - coupling**2).sqrt()
-            kept = pivot, coupling, second, white, (linear[..., other] - coupling * white) / second
-            offsets = [*(base[0][..., own, j] for j in (0, other, own)), base[1][..., own]]
-            squares, sums, with_target = self.tables[side]
-            # The rise and the cut barely overlap, so the proposal leaves their product out.
-            moments = [
-                sums[..., data.columns.shape[-2]],
-                torch.zeros_like(squares),
-                squares,
-                with_target - times(sums, explained),
-            ]
-            on_grid = (
-                offset[..., None] + weight[..., None] * moment
-                for offset, moment in zip(offsets, moments, strict=True)
-            )
-            now = [*(precision[..., own, j] for j in (0, other, own)), linear[..., own]]
-            lower, width = self.domain.lower[:, side], self.width[:, side]
-
-            point = griddy(
-                _evidence(tuple(x[..., None] for x in kept), *on_grid) + heights[side],
-                (thresholds[..., side] - lower) / width,
-            )
-            moved = thresholds.clone()
-            moved[..., side] = lower + width * point.proposal
-            hinge = self._hinge(side, moved[..., side], term.steepness())
-            new = [
-                offset + dot(hinge, x)
-                for offset, x in zip(
-                    offsets, (data.change, columns[other], hinge, residual), strict=True
-                )
-            ]
-            keep = point.accept(
-                _evidence(kept, *new)
-                - _evidence(kept, *now)
-                + (law.log_prob(moved) - law.log_prob(thresholds))[..., side]
-            )
-            thresholds = torch.where(keep[..., None], moved, thresholds)
-            columns[own] = torch.where(keep[..., None], hinge, columns[own])
-            *row, linear[..., own] = (
-                torch.where(keep, a, b) for a, b in zip(new, now, strict=True)
-            )
-            for j, value in zip((0, other, own), row, strict=True):
-                precision[..., own, j] = precision[..., j, own] = value
-        weights = conjugate.gaussian(precision, linear)
-        data.hinges = columns[1:]
-        state[term.threshold], state[term.coefficient] = thresholds, weights @ mixing.T
+        regression = _Regression(data, residual)
+        for side in range(2):
+            thresholds = self._move(side, thresholds, regression, explained)
+        weights = conjugate.gaussian(regression.precision, regression.linear)
+        data.hinges = regression.columns[1:]
+        state[term.threshold] = thresholds
+        state[term.coefficient] = weights @ to_slopes(weights).T
         if hasattr(term, "sharpness"):
-            self._sharpness(
-                state, residual - weights[..., :1] * data.change, weights[..., 1:], adapting
-            )
+            residual = residual - weights[..., :1] * data.change
+            self._sharpness(state, residual, weights[..., 1:], adapting)
+
+    def _move(
+        self, side: int, thresholds: Tensor, regression: _Regression, explained: Tensor
+    ) -> Tensor:
+        """Update one side's thresholds, and `regression` with them."""
+        own, law = 1 + side, self.term.threshold.distribution()
+        kept = regression.without(own)
+        squares, sums, with_target = self.tables[side]
+        # The rise and the cut barely overlap, so the proposal leaves their product out.
+        with_change = sums[..., self.data.columns.shape[-2]]
+        moments = (
+            with_change,
+            torch.zeros_like(squares),
+            squares,
+            with_target - times(sums, explained),
+        )
+        on_grid = (
+            offset[..., None] + regression.weight[..., None] * moment
+            for offset, moment in zip(regression.row(own, prior=True), moments, strict=True)
+        )
+        heights = _evidence(tuple(x[..., None] for x in kept), *on_grid)
+        heights = heights + law.log_prob(self.grid)[..., side].T
+        lower, width = self.domain.lower[:, side], self.width[:, side]
+        point = griddy(heights, (thresholds[..., side] - lower) / width)
+
+        moved = thresholds.clone()
+        moved[..., side] = lower + width * point.proposal
+        hinge = self._hinge(side, moved[..., side], self.term.steepness())
+        row = regression.row_for(own, hinge)
+        gain = _evidence(kept, *row) - _evidence(kept, *regression.row(own))
+        keep = point.accept(gain + (law.log_prob(moved) - law.log_prob(thresholds))[..., side])
+        regression.replace(own, keep, hinge, row)
+        return torch.where(keep[..., None], moved, thresholds)
 
     def _sharpness(self, state: State, residual: Tensor, weights: Tensor, adapting: bool) -> None:
         param, data = self.term.sharpness, self.data

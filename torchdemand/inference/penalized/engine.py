@@ -12,6 +12,7 @@ from torchdemand.inference.penalized.paths import Folds
 from torchdemand.inference.penalized.problem import Design
 from torchdemand.inference.penalized.selection import (
     PATH_TOLERANCE,
+    Selection,
     fold_labels,
     select,
     unpenalized,
@@ -94,34 +95,26 @@ def regress(
         intercept, coefficients = unpenalized(splits.problems[0], settings, coefficients)
 
     residuals = design.residuals(None, np.array([intercept]), coefficients[None])[:, 0]
-    values = term.values_for(intercept, coefficients) | model.likelihood.values_for(
-        residuals, np.count_nonzero(coefficients)
-    )  # type: ignore[operator]
+    likelihood: Any = model.likelihood
+    values = term.values_for(intercept, coefficients)
+    values |= likelihood.values_for(residuals, np.count_nonzero(coefficients))
     draws = {
         name: torch.from_numpy(np.asarray(values[p]))[None, None].to(p.raw)
         for name, p in model.params.items()
     }
-    point = chosen.point
-    unsettled = int((~chosen.table["converged"]).sum()) if to_select else 0
-    progress.check({"objective": point["objective"]}, draws)
-    message = f"{point['size']} of {design.width} columns at strength {chosen.strength:.4g}"
+    progress.check({"objective": chosen.point["objective"]}, draws)
+    details = {"path": chosen.table, "path_coefficients": chosen.path.coefficients, "refit": refit}
+    return Result(draws, _verdict(chosen, to_select), details=details)
+
+
+def _verdict(chosen: Selection, selected: bool) -> Diagnostics:
+    point, table = chosen.point, chosen.table
+    width, unsettled = len(chosen.coefficients), int((~table["converged"]).sum()) if selected else 0
+    message = f"{point['size']} of {width} columns at strength {chosen.strength:.4g}"
     if unsettled or not point["converged"]:
         message += (
             f"; {unsettled or 'the final'} point(s) of the path stopped short. Raise max_steps"
         )
-    converged = bool(point["converged"] and chosen.table["converged"][chosen.table["chosen"]].all())
-    diagnostics = Diagnostics(
-        converged,
-        message,
-        int(chosen.table["steps"].sum() + point["steps"]),
-        objective=float(point["objective"]),
-    )
-    return Result(
-        draws,
-        diagnostics,
-        details={
-            "path": chosen.table,
-            "path_coefficients": chosen.path.coefficients,
-            "refit": refit,
-        },
-    )
+    converged = bool(point["converged"] and table["converged"][table["chosen"]].all())
+    steps = int(table["steps"].sum() + point["steps"])
+    return Diagnostics(converged, message, steps, objective=float(point["objective"]))

@@ -1,17 +1,20 @@
 """`td.fit` for a vector autoregression."""
 
+import itertools
 from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
+from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count, choose, listing, warn
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.inference.var.bootstrap import standard_errors
 from torchdemand.inference.var.errors import Across, Within
-from torchdemand.inference.var.estimator import Estimator
+from torchdemand.inference.var.estimator import Estimate, Estimator
 from torchdemand.inference.var.selection import NAMES, Selector, distinct
 from torchdemand.modules import Autoregression, Model
 
@@ -47,86 +50,80 @@ def fit_var(
         check_count("bootstrap", bootstrap, 2)
     name, precise = var_name(model), model._copy().double()
     term: Any = precise.terms[name]
-    batch = precise.prepare(panel)
-    vector = term.vector
-    across = getattr(model, "across", False)
-    data = batch.terms[str(name)]
-    rows = vector.to_grid(batch.observed).all(-1)
-    if across:
-        common = rows.all(0).expand_as(rows)
-        if common[0].sum() < _LEAST_COMMON:
-            raise DataError(
-                f"errors='across' needs periods of {panel.time!r} that all stores share, and "
-                f"there are {common[0].sum()}."
-            )
-        if lost := int((rows & ~common).sum()):
-            warn(
-                "errors='across' uses only the periods that all stores share, and leaves out "
-                f"{lost} store-period(s)."
-            )
-        rows = common
+    batch, across = precise.prepare(panel), getattr(model, "across", False)
+    data, rows = batch.terms[str(name)], term.vector.to_grid(batch.observed).all(-1)
+    rows = _common_rows(panel, rows) if across else rows
     regression = term.regression(data, data["values"], rows)
     estimator = Estimator(term, (Across if across else Within)(regression), smoothing)
     given = {name: list[float]() for name in NAMES} | getattr(model, "strengths", {})
-    selector = Selector(
-        estimator, given, choose("criterion", criterion, {"bic": False, "aicc": True}), progress
-    )
+    corrected = choose("criterion", criterion, {"bic": False, "aicc": True})
+    selector = Selector(estimator, given, corrected, progress)
     progress.phase("selection", None)
-    at, *strengths = selector.run()
+    at, on_b, on_omega = selector.run()
     objectives: list[float] = []
 
-    def report(objective: torch.Tensor) -> None:
+    def report(objective: Tensor) -> None:
         objectives.append(float(objective))
         progress.step({"objective": objectives[-1]})
 
     at = estimator.alternate(
-        at, strengths[0], strengths[1], tolerance, check_count("max_steps", max_steps), report
+        at, on_b, on_omega, tolerance, check_count("max_steps", max_steps), report
     )
-    errors = regression.residuals(at.b)
-    shared = distinct(at.b).sum(-1) / len(at.b)
-    # Residuals are too small by the share of freedom that each equation used.
-    spare = (regression.count[:, None] - shared - data["others"].shape[-1]).clamp_min(1).sqrt()
-    values = {
-        term.coefficient: at.b,
-        term.others: regression.others(at.b),
-        vector.precision: estimator.errors.blocks(at.omega),
-        vector.covariance: errors.mT @ errors / spare[:, :, None] / spare[:, None, :],
-    }
+    values = _values(estimator, at, data["others"].shape[-1])
+    with substitute(values):
+        _warn_if_unstable(term, panel)
     draws = {
         key: values[param][None, None].to(model.dtype).contiguous()
         for key, param in precise.params.items()
     }
-    chosen = dict(zip(NAMES, (*strengths[0], *strengths[1]), strict=True))
-    details = {
-        "strengths": chosen,
-        "selection": pd.DataFrame(selector.rows),
-        "objectives": objectives,
-    } | ({"precision": at.omega[0]} if across else {})
+    chosen = dict(zip(NAMES, (*on_b, *on_omega), strict=True))
+    details: dict[str, Any] = {"strengths": chosen, "selection": pd.DataFrame(selector.rows)}
+    details |= {"objectives": objectives} | ({"precision": at.omega[0]} if across else {})
     converged = at.converged
     if bootstrap:
         details["sd"], replicated = standard_errors(
-            estimator, at, (strengths[0], strengths[1]), data, rows, bootstrap, progress
+            estimator, at, (on_b, on_omega), data, rows, bootstrap, progress
         )
         converged = converged and replicated
-    with precise.using({key: value[0, 0].double() for key, value in draws.items()}):
-        explosive = (torch.linalg.eigvals(term.companion()).abs().amax(-1) >= 1).tolist()
-    if any(explosive):
-        stores = [
-            group
-            for group, bad in zip(panel.groups, explosive, strict=True)
-            if bad and group is not None
-        ]
-        warn(
-            f"The fitted dynamics are unstable{f' for {listing(stores)}' if stores else ''}, so "
-            "forecasts explode. Try difference=True."
-        )
     progress.check({"objective": objectives[-1]}, draws)
-    message = f"{int(distinct(at.b).sum())} distinct effects at " + ", ".join(
-        f"{key} {value:.3g}" for key, value in chosen.items()
-    )
-    advice = "" if converged else ". Raise max_steps or tolerance"
-    return Result(
-        draws,
-        Diagnostics(converged, message + advice, len(objectives) // 2, objective=objectives[-1]),
-        details=details,
-    )
+    strengths = ", ".join(f"{key} {value:.3g}" for key, value in chosen.items())
+    message = f"{int(distinct(at.b).sum())} distinct effects at {strengths}"
+    message += "" if converged else ". Raise max_steps or tolerance"
+    diagnostics = Diagnostics(converged, message, len(objectives) // 2, objective=objectives[-1])
+    return Result(draws, diagnostics, details=details)
+
+
+def _common_rows(panel: Panel, rows: Tensor) -> Tensor:
+    common = rows.all(0).expand_as(rows)
+    if common[0].sum() < _LEAST_COMMON:
+        raise DataError(
+            f"errors='across' needs periods of {panel.time!r} that all stores share, and there are "
+            f"{common[0].sum()}."
+        )
+    if lost := int((rows & ~common).sum()):
+        warn(
+            f"errors='across' uses only the periods that all stores share, and leaves out {lost} "
+            "store-period(s)."
+        )
+    return common
+
+
+def _values(estimator: Estimator, at: Estimate, unpenalized: int) -> dict[Param, Tensor]:
+    term, regression = estimator.term, estimator.errors.data
+    errors = regression.residuals(at.b)
+    # Residuals are too small by the share of freedom that each equation used.
+    shared = distinct(at.b).sum(-1) / len(at.b)
+    spare = (regression.count[:, None] - shared - unpenalized).clamp_min(1).sqrt()
+    return {
+        term.coefficient: at.b,
+        term.others: regression.others(at.b),
+        term.vector.precision: estimator.errors.blocks(at.omega),
+        term.vector.covariance: errors.mT @ errors / spare[:, :, None] / spare[:, None, :],
+    }
+
+
+def _warn_if_unstable(term: Autoregression, panel: Panel) -> None:
+    explosive = (torch.linalg.eigvals(term.companion()).abs().amax(-1) >= 1).tolist()
+    if stores := list(itertools.compress(panel.groups, explosive)):
+        where = "" if panel.group is None else f" for {listing(stores)}"
+        warn(f"The fitted dynamics are unstable{where}, so forecasts explode. Try difference=True.")

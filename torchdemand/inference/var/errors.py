@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdemand.core.covariance import half_log_det
 from torchdemand.modules.var_regression import Regression
 from torchdemand.penalties import L1, Fusion
 
@@ -29,12 +30,8 @@ class Within:
         return lambda b: doubled @ (b @ gram - cross)
 
     def curvature(self, omega: Tensor) -> float:
-        return 2 * float(
-            (
-                torch.linalg.eigvalsh(omega)[..., -1]
-                * torch.linalg.eigvalsh(self.data.gram)[..., -1]
-            ).max()
-        )
+        errors, regressors = (torch.linalg.eigvalsh(x)[..., -1] for x in (omega, self.data.gram))
+        return 2 * float((errors * regressors).max())
 
     def blocks(self, omega: Tensor) -> Tensor:
         """Each group's own part."""
@@ -46,9 +43,7 @@ class Within:
     def loss(self, squares: Tensor, omega: Tensor) -> Tensor:
         """By replicate; infinite where Ω is not positive definite."""
         factor, failed = torch.linalg.cholesky_ex(omega)
-        each = (omega * squares).sum((-2, -1)) - 2 * self.count * factor.diagonal(
-            dim1=-2, dim2=-1
-        ).log().sum(-1)
+        each = (omega * squares).sum((-2, -1)) - 2 * self.count * half_log_det(factor)
         return each.masked_fill(failed > 0, torch.inf).sum(-1)
 
 
@@ -65,11 +60,12 @@ class Across(Within):
 
     def gradient(self, omega: Tensor) -> Callable[[Tensor], Tensor]:
         groups = len(self.data.count)
-        return lambda b: (
-            -2
-            * (self._side_by_side(b) @ omega)[..., 0, :, :].mT.unflatten(-2, (groups, -1))
-            @ self.data.x
-        )
+
+        def gradient(b: Tensor) -> Tensor:
+            weighted = (self._side_by_side(b) @ omega)[..., 0, :, :].mT
+            return -2 * weighted.unflatten(-2, (groups, -1)) @ self.data.x
+
+        return gradient
 
     def blocks(self, omega: Tensor) -> Tensor:
         groups = len(self.data.count)

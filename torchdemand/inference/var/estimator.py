@@ -68,9 +68,8 @@ class Estimator:
         """By replicate."""
         coefficients = self.term.penalty_for(*on_b, self.weights)
         fusion, sparsity = self._on_precision(on_omega)
-        fused = coefficients.differences(at.b).sum((-2, -1)) + fusion.differences(
-            self.errors.blocks(at.omega)
-        ).sum((-2, -1))
+        fused = coefficients.differences(at.b).sum((-2, -1))
+        fused = fused + fusion.differences(self.errors.blocks(at.omega)).sum((-2, -1))
         sparse = coefficients.penalty._each(at.b).sum(AXES) + sparsity._each(at.omega).sum(AXES)
         return self.errors.loss(self.errors.squares(at.b), at.omega) + fused + sparse
 
@@ -104,9 +103,8 @@ class Estimator:
 
     def _on_precision(self, strengths: Pair) -> tuple[Fusion, L1]:
         device = self.free.device
-        return Fusion(strengths[0], pair_weights=self.term.pair_weights, axis=-3).to(device), L1(
-            strengths[1]
-        ).to(device)
+        fusion = Fusion(strengths[0], pair_weights=self.term.pair_weights, axis=-3)
+        return fusion.to(device), L1(strengths[1]).to(device)
 
 
 def _require_rank(matrices: Tensor, strength: str) -> None:

@@ -134,13 +134,10 @@ class Selector:
                     index = tuple(i + direction * (k == axis) for k, i in enumerate(index))
                     score, _ = visit(index, near)
                     # A flat stretch, where nothing has entered or split yet, is no miss.
-                    misses = (
-                        misses + 1
-                        if score > max(seen[best][0], last) + 1
-                        else 0
-                        if score < seen[best][0]
-                        else misses
-                    )
+                    if score > max(seen[best][0], last) + 1:
+                        misses += 1
+                    elif score < seen[best][0]:
+                        misses = 0
                     best = index if score < seen[best][0] - 1e-3 else best
         return seen[best][1], best
 
@@ -166,6 +163,5 @@ class Selector:
             if self.corrected
             else math.log(count.mean())
         )
-        return min(
-            float(errors.loss(errors.squares(at.b), at.omega)) + cost * freedom, 1e300
-        ), freedom
+        loss = float(errors.loss(errors.squares(at.b), at.omega))
+        return min(loss + cost * freedom, 1e300), freedom

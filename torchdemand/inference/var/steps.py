@@ -90,13 +90,8 @@ class PrecisionStep:
         self.rho = self.rho or rows / size**2
         for index in range(_MOST_STEPS):
             values, vectors = _eigh(self.rho * omega - self.dual - squares)
-            smooth = (
-                vectors
-                * ((values + (values**2 + 4 * self.rho * count).sqrt()) / (2 * self.rho))[
-                    ..., None, :
-                ]
-                @ vectors.mT
-            )
+            values = (values + (values**2 + 4 * self.rho * count).sqrt()) / (2 * self.rho)
+            smooth = vectors * values[..., None, :] @ vectors.mT
             relaxed = omega.lerp((smooth + smooth.mT) / 2, _RELAXATION)
             previous = omega
             omega = self.errors.prox(fusion, sparsity, relaxed + self.dual / self.rho, 1 / self.rho)
