@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import torch
 from harness import ROOT, log, machine, markdown_table, peer_environment
 from mmm.cases import CASES, Case
 from same_posterior import HEADER, compare
@@ -31,9 +30,6 @@ def against_numpyro(python: Path, name: str, folder: Path) -> list[list[str]]:
     fit, seconds = fitted(case.split(folder)[0], case, min_ess=1000)
     batch = fit.model.prepare(fit.panel)
     data = batch.terms["media"] | {"target": batch.target, "observed": batch.observed}
-    media, lags = data["media"], range(fit.model.terms["media"].lags)
-    shifted = [torch.nn.functional.pad(media, (lag, -lag)) for lag in lags]
-    data["lagged"] = torch.stack(shifted, 1).flatten(-2)
     data |= {
         f"{term}:features": each["features"]
         for term, each in batch.terms.items()

@@ -1,9 +1,13 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import arviz
 import numpy as np
 import pytest
 import scipy.stats
+import torch
 
-from tests.helpers import mix, quick
+import torchdemand as td
+from tests.helpers import mix, quick, sales
 
 
 def test_defaults_run_to_convergence(mix_fit):
@@ -43,3 +47,44 @@ def test_refitting_a_model_leaves_an_earlier_fit_alone(frame):
     assert model.loss(panel).item() == before
     quick(model, panel, "prior")
     assert first.model.loss(panel).item() == before != model.loss(panel).item()
+
+
+class KnownDecay(td.modules.Adstock):
+    def __init__(self):
+        super().__init__()
+        self.decay = td.Param(bounds=(0, 1), init=0.3, fixed=True)
+
+    def weight(self, lag):
+        return self.decay() ** lag
+
+
+@pytest.mark.filterwarnings("ignore::torchdemand.errors.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("hmc", {}),
+        ("gibbs", {"draws": 5, "warmup": 5}),
+        ("nuts", {"draws": 2, "warmup": 2, "max_tree_depth": 2}),
+        ("svi", {"max_steps": 5}),
+        ("map", {"starts": 1}),
+        ("proximal", {"max_steps": 5}),
+        ("prior", {}),
+    ],
+)
+def test_no_engine_moves_a_fixed_parameter(method, options):
+    model, panel = mix(sales(1), adstock=KnownDecay())
+    model.params["controls"].assign(torch.tensor([-0.05]))
+    model.params["controls"].fixed = True
+    fit = td.fit(model, panel, method, progress=False, **options)
+    assert np.allclose(fit.draws("media.adstock.decay"), 0.3)
+    assert np.allclose(fit.draws("controls"), -0.05 * model.params["controls"].unit.item())
+    assert fit.diagnostics.converged or options
+
+
+def test_fits_in_two_threads_keep_their_seeds():
+    def draws(seed):
+        return td.fit(*mix(sales(1)), seed=seed, progress=False).draws()
+
+    with ThreadPoolExecutor(2) as pool:
+        for seed, found in enumerate(pool.map(draws, range(2))):
+            assert found.equals(draws(seed))

@@ -19,7 +19,7 @@ Cluster = Any  # a Dask client, a scheduler's address, or None
 Outcomes = Iterator[tuple[int, Any]]
 
 _TRIES = 2
-# The random generator belongs to the process, so a worker's threads must take turns.
+# Limits on threads and the current GPU belong to the process, so a worker's jobs take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
 

@@ -13,6 +13,7 @@ TRACEABLE = {
     "logs": lambda x: x.exp().log1p() + x.abs().log() + torch.xlogy(FLAGS.double(), x.abs()),
     "logistic": lambda x: x.sigmoid() + functional.softplus(x) * functional.logsigmoid(x),
     "choices": lambda x: torch.where(FLAGS, x, 0) + torch.where(x >= 0, x.log(), x.clamp_min(-1)),
+    "method": lambda x: x.where(x >= 0, 0.5) + x.where(FLAGS, x.exp()),
     "reductions": lambda x: x.sum() + x.amax(0) + x.sum(-1, keepdim=True) * x.sum((0, 1)),
     "moves": lambda x: torch.cat([x.flatten()[1:4], FLAGS.double(), *x.movedim(0, 1).unbind()]),
 }

@@ -4,8 +4,9 @@ import torch
 
 import torchdemand as td
 from tests.helpers import MEDIA, mix
+from torchdemand.core.param import substitute
 from torchdemand.inference.prior import prior_draws
-from torchdemand.modules import media, response
+from torchdemand.modules import response
 
 WEIGHTS = {
     "geometric": lambda lag, v: v["decay"] ** lag,
@@ -97,16 +98,45 @@ def test_the_compiled_backward_matches_finite_differences(curve, lags, normalize
 
 @pytest.mark.parametrize("saturation", ["weibull", "hill", "logistic"])
 @pytest.mark.parametrize("lags", [1, 5, 13])
-def test_the_compiled_response_matches_torch_on_extreme_spend(frame, saturation, lags, monkeypatch):
+def test_the_compiled_response_matches_torch_on_extreme_spend(frame, saturation, lags):
     frame["tv"] *= np.random.default_rng(0).choice([0, 1e-12, 1e-3, 1], len(frame))
+    model, panel = mix(frame, saturation=saturation, lags=lags)
+    model.params["media.saturation.scale"].assign(torch.tensor([1e-3, 30.0]))
     results = []
-    for compiled in (media._COMPILED, {}):
-        monkeypatch.setattr(media, "_COMPILED", compiled)
-        model, panel = mix(frame, saturation=saturation, lags=lags)
-        model.params["media.saturation.scale"].assign(torch.tensor([1e-3, 30.0]))
-        model.loss(panel).backward()
-        results.append([features(model, panel), *(each.grad for each in model.parameters())])
+    for compiled in (True, False):
+        with substitute({p: p() for p in model.params.values()}, first_order=compiled):
+            found, loss = features(model, panel), model.loss(panel)
+        assert ("Response" in found.grad_fn.name()) == compiled
+        results.append([found, torch.autograd.grad(loss, list(model.parameters()))])
     torch.testing.assert_close(*results)
+
+
+def test_a_users_own_loop_has_second_derivatives(frame):
+    model, panel = mix(frame)
+    values = {name: param().detach() for name, param in model.params.items()}
+
+    def loss(decay):
+        with model.using(values | {"media.adstock.decay": decay}):
+            return model.loss(panel)
+
+    decay = values["media.adstock.decay"].clone().requires_grad_()
+    assert torch.autograd.gradgradcheck(loss, decay)
+    torch.testing.assert_close(
+        torch.func.grad(loss)(decay), *torch.autograd.grad(loss(decay), decay)
+    )
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [(lambda lag: torch.ones(12, 1), "one weight for each lag"), (lambda lag: 1 - lag, "negative")],
+)
+def test_an_adstock_with_impossible_weights_is_refused(frame, weights, message):
+    class Odd(td.modules.Adstock):
+        def weight(self, lag):
+            return weights(lag)
+
+    with pytest.raises(ValueError, match=message):
+        mix(frame, adstock=Odd())
 
 
 def test_carry_over_never_crosses_regions(frame):

@@ -75,7 +75,8 @@ class Draws:
 
     def using(self, part: slice) -> AbstractContextManager[None]:
         """Within the block, the model takes these draws' values."""
-        return substitute({param: value[part] for param, value in self._by_param.items()})
+        values = {param: value[part] for param, value in self._by_param.items()}
+        return substitute(values, first_order=True)
 
     @cached_property
     def _by_param(self) -> dict[Param, Tensor]:

@@ -22,6 +22,7 @@ from torchdemand.data.labels import Label
 SERIES = "series"
 
 _VALUES: ContextVar[Mapping["Param", Tensor] | None] = ContextVar("values", default=None)
+FIRST_ORDER = ContextVar("first_order", default=False)
 
 
 class Penalty(Protocol):
@@ -45,13 +46,18 @@ def require_penalty(candidate: Any) -> None:
 
 
 @contextmanager
-def substitute(values: Mapping["Param", Tensor]) -> Iterator[None]:
-    """Within the block, and in this thread only, each parameter reads its value from `values`."""
-    token = _VALUES.set(values)
+def substitute(values: Mapping["Param", Tensor], *, first_order: bool = False) -> Iterator[None]:
+    """Within the block, and in this thread only, each parameter reads its value from `values`.
+
+    `first_order` promises that nothing more than a plain gradient will be asked for, so that terms
+    may use compiled code. It lasts through any inner block.
+    """
+    token, order = _VALUES.set(values), FIRST_ORDER.set(first_order or FIRST_ORDER.get())
     try:
         yield
     finally:
         _VALUES.reset(token)
+        FIRST_ORDER.reset(order)
 
 
 class Param(nn.Module):
@@ -204,7 +210,7 @@ class Param(nn.Module):
 
     def _resized(self, dims: Mapping[str, Sequence[Label]], unit: Any = 1.0) -> "Param":
         declared: dict[str, Any] = self._declared
-        return Param(dims, unit=unit, **declared)
+        return Param(dims, unit=unit, fixed=self.fixed, **declared)
 
     def _set_prior(self, prior: Any) -> None:
         self.penalty, prior = (copy.deepcopy(prior), None) if is_penalty(prior) else (None, prior)

@@ -82,9 +82,11 @@ class PyroNUTS(BatchedKernel):
     def collect(self) -> Values:
         chains, self._kept = list(zip(*self._kept, strict=True)), []
         transforms = self.kernels[0].transforms
-        return {
-            name: transforms[name].inv(
-                torch.stack([torch.stack([point[name] for point in chain]) for chain in chains])
-            )
-            for name in self.module.params
-        }
+        values, size = {}, (len(chains), len(chains[0]))
+        for name, param in self.module.params.items():
+            if param.fixed:
+                values[name] = param().detach().clone().expand(*size, *param.shape)
+                continue
+            points = [torch.stack([point[name] for point in chain]) for chain in chains]
+            values[name] = transforms[name].inv(torch.stack(points))
+        return values

@@ -20,6 +20,11 @@ def prior_draws(model: Model, count: int, *, auxiliary: bool = False) -> dict[st
     values: dict[Param, Tensor] = {}
     with substitute(values):
         for name, param in params.items():
+            if param.fixed:
+                values[param] = param.domain.constrain(param.raw.clone()).expand(
+                    count, *param.shape
+                )
+                continue
             if param.prior is None:
                 raise ValueError(f"Parameter {name!r} has no prior to draw from.")
             law = param.distribution()

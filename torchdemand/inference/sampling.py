@@ -89,8 +89,11 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
             progress.checkpoint(run)
         traces = recorder.traces()
         rhat, ess = np.hstack([rhat_and_ess(trace.cpu().numpy()) for trace in traces.values()])
-        progress.check({"max_rhat": rhat.max(), "min_ess": ess.min()}, traces)
-        shortfall = stopping.shortfall(rhat, ess)
+        fixed = [recorder.params[name].fixed for name in traces]
+        sizes = [trace.shape[-1] for trace in traces.values()]
+        moving = ~np.repeat(fixed, sizes)
+        progress.check({"max_rhat": rhat[moving].max(), "min_ess": ess[moving].min()}, traces)
+        shortfall = stopping.shortfall(rhat[moving], ess[moving])
         if goal == cap or (shortfall <= 1 and stopping.draws is None):
             break
         run.goal = min(
@@ -98,8 +101,9 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
         )
 
     by_draw = {name: torch.stack([each[name] for each in stats], 1) for name in stats[0]}
-    diagnostics = _verdict(shortfall <= 1, rhat, ess, by_draw.get("diverging"), goal)
-    sizes = [trace.shape[-1] for trace in traces.values()]
+    diagnostics = _verdict(
+        shortfall <= 1, rhat[moving], ess[moving], by_draw.get("diverging"), goal
+    )
     rhats, effective = (
         dict(zip(traces, torch.from_numpy(x).split(sizes), strict=True)) for x in (rhat, ess)
     )

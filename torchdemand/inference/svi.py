@@ -62,7 +62,8 @@ def svi(
 
         def sample(count: int) -> dict[str, torch.Tensor]:
             with torch.no_grad(), pyro.plate("draws", count):
-                drawn = guide(panel)
+                drawn = {name: x.expand(count, *x.shape) for name, x in start.items()}
+                drawn |= guide(panel)  # which lacks the fixed parameters
             return {
                 name: drawn[name].reshape(1, count, *value.shape)
                 for name, value in start.items()

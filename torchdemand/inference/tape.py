@@ -93,6 +93,8 @@ class _Traced(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
+        if func is Tensor.where:  # which takes the condition second
+            args = args[1], args[0], *args[2:]
         flat = [x for each in args for x in (each if isinstance(each, list | tuple) else [each])]
         tape = next((x.tape for x in flat if isinstance(x, _Traced)), None)
         if tape is not None and name in _LOOKS:

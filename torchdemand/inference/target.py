@@ -45,7 +45,7 @@ class Target:
         self.bounded = bounded
         self.prior = prior
         self.params, self.jacobian = model.params, jacobian
-        self.held = {p: p().detach()[None] for p in self.params.values() if p.fixed}
+        self.held = {p: p().detach().clone()[None] for p in self.params.values() if p.fixed}
         self.held |= {self.params[name]: value for name, value in (held or {}).items()}
         self._lay_out([param for param in self.params.values() if param not in self.held])
 
@@ -72,7 +72,7 @@ class Target:
         leaf = x.detach().requires_grad_()
         with torch.enable_grad():
             values, pieces = self._unpack(leaf)
-            with substitute(values):
+            with substitute(values, first_order=True):
                 density = self._add_log_prior(self._log_likelihood(values, pieces), values, pieces)
                 if self.model._calibrated:
                     density = density + self.model._log_calibration()

@@ -13,12 +13,17 @@ class Adstock(ChannelLayer):
     """x̃[t] = Σ_lag w(lag) x[t - lag]. A subclass declares parameters and gives `weight`."""
 
     def weight(self, lag: Tensor) -> Tensor:
-        """w(lag), at any scale. `lag` broadcasts against the parameters as they are."""
+        """w(lag) >= 0, at any scale. `lag` broadcasts against the parameters as they are."""
         raise NotImplementedError(f"{type(self).__name__} must define weight(lag).")
 
     def forward(self, lags: Tensor, channels: int) -> Tensor:
         """The weights at `lags`, `[..., channel, lag]`."""
         weights = self.weight(lags.reshape(-1, *[1] * (self._batch_axes() + 1)))
+        if weights.dim() < 2 or len(weights) != len(lags):
+            raise ValueError(
+                f"{type(self).__name__}.weight must give one weight for each lag that it is given, "
+                f"by broadcasting. For {len(lags)} lags its shape is {tuple(weights.shape)}."
+            )
         if weights.shape[-1] != channels:
             weights = weights.expand(*weights.shape[:-1], channels)
         return weights.movedim(0, -1)

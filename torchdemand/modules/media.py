@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
-from torchdemand.core.param import Param
+from torchdemand.core.param import FIRST_ORDER, Param
 from torchdemand.core.prior import Prior
 from torchdemand.data.checks import collinear
 from torchdemand.data.labels import column_list
@@ -106,6 +106,9 @@ class Media(LinearTerm):
         self.saturation = layers_for(
             "saturation", saturation, SATURATIONS, Saturation, self.columns, unit
         )
+        weights = self.weights(self.lag)
+        if not ((weights >= 0).all() and (weights.sum(-1) > 0).all()):
+            raise ValueError("An adstock's weights must not be negative, or all zero.")
         # Without a curve the feature is in the column's units, and so the coefficient is per unit.
         linear = np.array([name in self._unsaturated() for name in self.columns])
         self.declare(
@@ -127,9 +130,9 @@ class Media(LinearTerm):
         return self._scaled_data(media / self.scale)
 
     def _scaled_data(self, media: Tensor) -> Data:
-        if not self.adstock_first or (self._is_compiled() and media.is_cpu):
+        if not self.adstock_first or self._runs_compiled(media):
             return {"media": media}
-        return {"media": media, "lagged": torch.stack(self._shifts(media), 1)}
+        return {"media": media, "lagged": self._lagged(media)}
 
     def usable(self, panel: Panel) -> np.ndarray:
         present = panel.present
@@ -145,7 +148,7 @@ class Media(LinearTerm):
         return self.adstock(lags, len(self.columns))
 
     def features(self, data: Data) -> Tensor:
-        if self._is_compiled() and data["media"].is_cpu:
+        if self._runs_compiled(data["media"]):
             return Response.apply(data["media"], *self._settings(), *self._form())
         weights, cells = self.weights(self.lag), data["media"].shape[-2:]
         if self.normalize:
@@ -158,7 +161,8 @@ class Media(LinearTerm):
             return sum(terms, weights.new_zeros(()))
         # One product per channel serves the whole batch, with no copy of the lagged data.
         by_channel = weights.reshape(-1, *weights.shape[-2:]).transpose(0, 1)
-        stock = torch.bmm(by_channel, data["lagged"].flatten(-2))
+        lagged = data["lagged"] if "lagged" in data else self._lagged(data["media"])
+        stock = torch.bmm(by_channel, lagged)
         stock = stock.transpose(0, 1).reshape(*weights.shape[:-1], -1)
         return self._saturate(stock).unflatten(-1, cells)
 
@@ -175,6 +179,9 @@ class Media(LinearTerm):
         own = type(self).features is not Media.features
         return self.adstock_first and type(self.saturation) in _COMPILED and not own
 
+    def _runs_compiled(self, media: Tensor) -> bool:
+        return FIRST_ORDER.get() and media.is_cpu and self._is_compiled()
+
     def _form(self) -> tuple[int, bool]:
         return _COMPILED[type(self.saturation)], self.normalize
 
@@ -188,6 +195,10 @@ class Media(LinearTerm):
         if isinstance(self.saturation, LayerMix):
             return self.saturation.gather(lambda layer, members: layer(x[..., members, :]))
         return self.saturation(x)
+
+    def _lagged(self, media: Tensor) -> Tensor:
+        """`[channel, lag, cell]`."""
+        return torch.stack(self._shifts(media), 1).flatten(-2)
 
     def _shifts(self, x: Tensor) -> list[Tensor]:
         padded, periods = pad(x, (self.memory, 0)), x.shape[-1]

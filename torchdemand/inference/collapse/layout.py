@@ -15,7 +15,7 @@ from torchdemand.priors import Hierarchical
 
 
 def is_gaussian(param: Param) -> bool:
-    return isinstance(param.prior, GaussianPrior) and not param.domain.bounded
+    return isinstance(param.prior, GaussianPrior) and not (param.domain.bounded or param.fixed)
 
 
 @dataclass

@@ -97,7 +97,7 @@ class CollapsedTarget(Target):
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         values, pieces = self._unpack(x)
-        with substitute(values):
+        with substitute(values, first_order=True):
             inputs = self._rows(len(x)), self._sources(pieces, torch.randn if draw else torch.zeros)
         values |= self.layout.named(self.marginal.coefficients(*inputs))
         return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
@@ -140,10 +140,9 @@ class CollapsedTarget(Target):
         x = self.start()
         x = x + 0.1 * torch.arange(1, self.dimension + 1, device=x.device).to(x).sin()
         pairs = zip(program.value_and_grad(x), self._value_and_grad(x), strict=True)
-        tolerance = torch.finfo(x.dtype).eps ** 0.25
-        return (
-            program if all((a - b).norm() <= tolerance * (1 + b.norm()) for a, b in pairs) else None
-        )
+        rounding = max(torch.finfo(x.dtype).eps ** 0.75, 1e-8)
+        agree = ((a - b).abs().max() <= rounding * (1 + b.abs().max()) for a, b in pairs)
+        return program if all(agree) else None
 
     def _traced_program(self) -> Program:
         assert self._fixed is not None

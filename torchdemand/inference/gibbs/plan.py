@@ -33,7 +33,7 @@ from torchdemand.priors.shrinkage import GlobalLocal
 
 def blocks_for(model: Model, panel: Panel, chains: int, warmup: int) -> list[Block]:
     """Special blocks where the model's structure has them, and HMC for the remainder."""
-    if model._calibrated:
+    if model._calibrated or any(param.fixed for param in model.params.values()):
         return [RemainderBlock(model, panel, [], chains, warmup)]
     if name := _price_system(model):
         return _system_blocks(model, panel, name, chains)
