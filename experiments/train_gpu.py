@@ -31,7 +31,7 @@ def train(
     features = ["store", "brand", "deal", "weather"]
     model = td.SparseDemand(panel_of(past), "units", "price", features, penalty=penalty)
     model.to(args.device)
-    test = model.prepare(panel_of(frame[held_out]))
+    whole, test = model.prepare(model.panel), model.prepare(panel_of(frame[held_out]))
     stores = np.array_split(past["store"].unique(), args.batches)
     batches = [model.prepare(panel_of(past[past["store"].isin(each)])) for each in stores]
     optimizer = td.inference.ProximalGradient(model.parameters(), lr=args.lr)
@@ -45,7 +45,7 @@ def train(
     def measure() -> dict[str, float]:
         errors = (model(test) - test.target)[test.observed]
         return {
-            "objective": float(sum(model.loss(batch) for batch in batches) + model.penalty()),
+            "objective": float(model.loss(whole) + model.penalty()),
             "holdout_rmse": float(errors.square().mean().sqrt()),
         }
 
@@ -54,7 +54,7 @@ def train(
             for index in np.random.default_rng(epoch).permutation(len(batches)):
                 optimizer.zero_grad()
                 # Scaled up to the whole data, which the penalty is weighed against.
-                (len(batches) * model.loss(batches[index])).backward()
+                model.loss(batches[index], weight=len(batches)).backward()
                 optimizer.step()
             schedule.step()
             for name, value in measure().items():

@@ -41,6 +41,16 @@ class Fit:
         self.model, self.panel = model, panel
         self._result, self._settings = result, settings
 
+    @classmethod
+    def from_model(cls, model: Model) -> "Fit":
+        """A model that you trained yourself, as a point estimate on the panel it was built on."""
+        own = model._copy()
+        own.likelihood._estimate(own)
+        params = own.params.items()
+        draws = {name: p().detach()[None, None].clone() for name, p in params if not p.auxiliary}
+        diagnostics = Diagnostics(True, "the model's own values, not checked for convergence", 0)
+        return cls(own, own.panel, Result(draws, diagnostics), {"method": "given"})
+
     def __repr__(self) -> str:
         state = "converged" if self.diagnostics.converged else "NOT converged"
         name = type(self.model).__name__
@@ -131,6 +141,7 @@ def fit(
     """
     if not isinstance(model, Model):
         raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")
+    model._check_declared()
     method = engines.resolve(model, method, device or model.device, options)
     own = model._copy().to(device or model.device)
     training = own._training_panel(panel)

@@ -19,7 +19,7 @@ from torchdemand.many import Fits, fit_many
 from torchdemand.parallel import Cluster
 from torchdemand.report.cautions import cautions
 from torchdemand.report.findings import Tables, budget_advice, price_advice
-from torchdemand.report.overview import main_figures, main_tables, replacing
+from torchdemand.report.overview import main_figures, main_lift, main_tables, replacing
 from torchdemand.report.page import write_page
 from torchdemand.report.section import Section, section
 from torchdemand.report.tables import write_csv
@@ -50,7 +50,7 @@ def describe(fit: fitting.Fit) -> str:
 
 
 def write_results(fit: fitting.Fit, out: Path) -> Tables:
-    tables = main_tables(fit)
+    tables = main_tables(fit, main_lift(fit))
     _write_tables(tables | {"summary": fit.summary()}, out)
     for name, figure in main_figures(fit).items():
         figure.savefig(out / f"{name}.png", dpi=110)

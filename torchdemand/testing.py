@@ -5,6 +5,8 @@ Each raises an `AssertionError` that says what is wrong, and leaves its argument
 
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -28,21 +30,29 @@ _STEP = 1e-6
 def check_model(model: Model) -> None:
     """Gradients, batch shapes, dtype and device, and saving and loading, on its own panel."""
     own = model._copy().to(_CPU, torch.float64)
+    with _required("Every weight must be declared."):
+        own._check_declared()
     with seeded(0, _CPU), warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         with torch.no_grad():
             for raw in own.parameters():
                 raw.add_(0.1 * torch.randn_like(raw) * raw.requires_grad)
         for check in (_gradients, _batches, _placement, _saving):
-            try:
+            with _required(str(check.__doc__)):
                 check(own)
-            except (AssertionError, RuntimeError, TypeError, ValueError, IndexError) as error:
-                raise AssertionError(f"{check.__doc__} {error}") from error
 
 
 def check_layer(layer: Adstock | Saturation) -> None:
-    """`check_model` on a small marketing mix that uses this adstock or saturation."""
-    check_model(_small_mix(**{"adstock" if isinstance(layer, Adstock) else "saturation": layer}))
+    """`check_model` on a small marketing mix that uses this layer, and a curve's own shape."""
+    with _required("A model must be able to use the layer."):
+        model = _small_mix(**{"adstock" if isinstance(layer, Adstock) else "saturation": layer})
+    if isinstance(layer, Saturation):
+        x = torch.linspace(0.01, 3, 50, dtype=torch.float64).expand(2, -1)
+        curve = model.terms["media"].saturation
+        _require((curve(x).diff() >= -1e-12).all(), "The curve must not fall as spend rises.")
+        same = torch.allclose(curve(x)[:, :9], curve(x[:, :9]))
+        _require(same, "The curve must treat each period on its own.")
+    check_model(model)
 
 
 def check_prior(prior: Prior) -> None:
@@ -53,7 +63,15 @@ def check_prior(prior: Prior) -> None:
 def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
     """That `prox(x, step)` minimises ½|v - x|² + step value(v), against many other points."""
     with seeded(0, _CPU):
-        for size, step in ((0.3, 0.1), (1.0, 0.5), (3.0, 1.0), (1.0, 3.0)):
+        for size, step in (
+            (0.01, 0.1),
+            (0.3, 0.1),
+            (1, 0.5),
+            (3, 1.0),
+            (1, 3.0),
+            (30, 1.0),
+            (300, 1.0),
+        ):
             x = size * torch.randn(shape, dtype=torch.float64)
             given = x.clone()
             best = penalty.prox(given, step)
@@ -75,10 +93,18 @@ def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
                 for v in [best, *rivals]
             )
             _require(
-                first <= min(rest) + 1e-9,
+                first <= min(rest) + 1e-9 * max(size, 1) ** 2,
                 f"prox at step {step} is not the minimiser: it reaches {first:.9g}, and another "
                 f"point {min(rest):.9g}.",
             )
+
+
+@contextmanager
+def _required(rule: str) -> Iterator[None]:
+    try:
+        yield
+    except (AssertionError, RuntimeError, TypeError, ValueError, IndexError) as error:
+        raise AssertionError(f"{rule} {error}") from error
 
 
 def _require(holds: Any, message: str) -> None:
@@ -96,8 +122,9 @@ def _values(model: Model) -> dict[str, Tensor]:
 
 
 def _gradients(model: Model) -> None:
-    """The loss must be finite, with gradients that match finite differences."""
+    """The loss must run and be finite, with gradients that match finite differences."""
     model.loss(model.panel).backward()
+    wrong = []
     for name, param in model.params.items():
         if param.fixed:
             continue
@@ -111,7 +138,8 @@ def _gradients(model: Model) -> None:
         slope = 0.0 if param.raw.grad is None else float((param.raw.grad * direction).sum())
         numeric = (ends[0] - ends[1]) / (2 * _STEP)
         close = abs(slope - numeric) <= 1e-4 * abs(numeric) + 1e-8 * (1 + abs(ends[0]))
-        _require(close, f"For {name!r} they are {slope:.6g} and {numeric:.6g}.")
+        wrong += [] if close else [f"{name!r} they are {slope:.6g} and {numeric:.6g}"]
+    _require(not wrong, f"For {'; for '.join(wrong)}.")
 
 
 @torch.no_grad()

@@ -8,6 +8,8 @@ import torchdemand as td
 from tests.helpers import mix, quick, sales, shelf, system
 from torchdemand.modules import Controls, Intercept, NegativeBinomial
 
+P = td.priors
+
 
 def test_counts_match_statsmodels_and_predict_whole_numbers():
     rng = np.random.default_rng(0)
@@ -55,3 +57,18 @@ def test_a_demand_system_takes_them_on_the_gradient_engines(name, method, tmp_pa
     fit.save(tmp_path)
     predicted = td.load(tmp_path).predict()
     assert frame["units"].between(predicted["lower"], predicted["upper"]).mean() > 0.75
+
+
+def test_t_errors_on_clean_data_agree_with_the_gaussian_sampler():
+    frame = shelf(4, 80)
+    exact = td.fit(*system(frame, "ridge"), progress=False)
+    robust = system(frame, "ridge", likelihood="student_t", priors={"freedom": P.Gamma(900, 1)})
+    options = {"chains": 8, "draws": 150, "warmup": 100}
+    ours, theirs = (
+        fit.summary().filter(like="price", axis=0) for fit in (quick(*robust, **options), exact)
+    )
+    error = np.hypot(*(each["sd"] / each["ess"] ** 0.5 for each in (ours, theirs)))
+    assert (abs(ours["mean"] - theirs["mean"]) < 4 * error).all()
+    assert ours["ess"].min() > 100
+    mode = quick(*robust, "map").summary()["mean"][theirs.index]
+    assert (abs(mode - theirs["mean"]) < theirs["sd"]).all()

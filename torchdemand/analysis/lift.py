@@ -84,7 +84,7 @@ def promotion_lift(
         problem = design.problem(weights=weights)
         point = polish(problem, chosen.settings, chosen.coefficients, chosen.strength)
         intercept, values = point.intercepts[0], point.coefficients[0]
-        if fit._result.details["refit"]:
+        if fit._result.details.get("refit"):
             intercept, values = unpenalized(problem, settings, values)
         residuals = design.residuals(None, np.array([intercept]), values[None])[:, 0]
         smearing = np.average(np.exp(residuals), weights=weights)

@@ -156,7 +156,10 @@ def _change(fit: Fitted, multiplier: float) -> np.ndarray:
             changed |= {
                 n: predictor + (after[n] - before[n]) for n in term.columns if n not in alone
             }
-        expected = model.likelihood.expected(torch.stack([changed[name] for name in channels]))
+        moved = torch.stack([changed[name] for name in channels]) - predictor
+        for key, term in model.terms.items():
+            moved = term._echo(batch.terms[key], moved)
+        expected = model.likelihood.expected(predictor + moved)
         difference = torch.where(batch.usable, expected - model.likelihood.expected(predictor), 0)
         return difference.sum(-1).transpose(0, 1)
 

@@ -50,4 +50,6 @@ def selection_path(fit: Fitted) -> pd.DataFrame:
     if "selection" in fit._result.details:
         return fit._result.details["selection"].copy()
     required_term(fit)
+    if "path" not in fit._result.details:
+        raise ValueError("Only a fit by td.fit has a path of strengths.")
     return fit._result.details["path"].copy()

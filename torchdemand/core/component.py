@@ -36,6 +36,11 @@ class Component(nn.Module):
         )
         return self
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, nn.Module) and hasattr(nn.Module, name):
+            raise ValueError(f"{name!r} is already a method of every module. Choose another name.")
+        super().__setattr__(name, value)
+
     @classmethod
     def _saved_name(cls) -> str:
         # Built-in classes are saved without their module, so that files may move.

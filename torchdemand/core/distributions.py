@@ -71,12 +71,14 @@ class Restricted(_OnBox):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         base = self.base.expand(self.batch_shape)
         unit = 1.0 if self.unit is None else self.unit
-        value = base.sample(sample_shape) / unit
+        value = base.sample(sample_shape).to(self.box.lower.dtype) / unit
         for _ in range(_REJECTION_ROUNDS):
             inside = self.support.check(value)
             if inside.all():
                 return value
-            value = torch.where(inside, value, base.sample(sample_shape) / unit)
+            value = torch.where(
+                inside, value, base.sample(sample_shape).to(self.box.lower.dtype) / unit
+            )
         raise ValueError("A prior has almost no mass within its parameter's sign or bounds.")
 
     def middle(self) -> Tensor:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from torchdemand.core.component import constant
 from torchdemand.core.distributions import Flat, SignedNormal
 from torchdemand.core.domain import Box
+from torchdemand.core.penalty import Penalizing, is_penalty, within
 from torchdemand.core.prior import GaussianPrior, Prior
 from torchdemand.core.runtime import seeded
 from torchdemand.data.labels import Label
@@ -23,26 +24,6 @@ SERIES = "series"
 
 _VALUES: ContextVar[Mapping["Param", Tensor] | None] = ContextVar("values", default=None)
 FIRST_ORDER = ContextVar("first_order", default=False)
-
-
-class Penalty(Protocol):
-    def value(self, x: Tensor) -> Tensor: ...
-
-    def prox(self, x: Tensor, step: float | Tensor) -> Tensor: ...
-
-
-def is_penalty(candidate: Any) -> bool:
-    return not isinstance(candidate, type) and all(
-        callable(getattr(candidate, name, None)) for name in ("value", "prox")
-    )
-
-
-def require_penalty(candidate: Any) -> None:
-    if not is_penalty(candidate):
-        raise TypeError(
-            "A penalty needs value(x) and prox(x, step), as in td.penalties.L1(); got "
-            f"{candidate!r}."
-        )
 
 
 @contextmanager
@@ -92,7 +73,7 @@ class Param(nn.Module):
         dims: Mapping[str, Sequence[Label]] | None = None,
         *,
         prior: Prior | None = None,
-        penalty: Penalty | None = None,
+        penalty: Penalizing | None = None,
         signs: Any = 0,
         bounds: tuple[Any, Any] = (-math.inf, math.inf),
         unit: Any = 1.0,
@@ -138,6 +119,11 @@ class Param(nn.Module):
         """A row name, as in `media[tv]`, for every element or for those at these flat indices."""
         labels = self._labels(entries)
         return [f"{name}[{label}]" if label else name for label in labels]
+
+    @property
+    def _is_gaussian(self) -> bool:
+        """Whether it is normal given its hyperparameters, apart from any signs."""
+        return isinstance(self.prior, GaussianPrior) and not (self.domain.bounded or self.fixed)
 
     @property
     def entries(self) -> Tensor:
@@ -208,6 +194,9 @@ class Param(nn.Module):
         with torch.no_grad():
             self.raw.copy_(self.domain.unconstrain(value.to(self.raw)))
 
+    def _batch_axes(self) -> int:
+        return self().dim() - len(self.shape)
+
     def _resized(self, dims: Mapping[str, Sequence[Label]], unit: Any = 1.0) -> "Param":
         declared: dict[str, Any] = self._declared
         return Param(dims, unit=unit, fixed=self.fixed, **declared)
@@ -231,9 +220,7 @@ class Param(nn.Module):
         self.start = (own[1] if own else self._middle()).expand(self.shape).clone()
         if self.penalty is not None and self.domain.kind != "real":
             # A prox acts on the value itself, so the bounds must be part of the penalty.
-            if not hasattr(self.penalty, "_within"):
-                raise ValueError("A penalty of your own must apply any sign or bounds in its prox.")
-            self.penalty = self.penalty._within(self.domain.lower, self.domain.upper)
+            self.penalty = within(self.penalty, self.domain.lower, self.domain.upper)
             self.domain, self.signs = Box(self.start - math.inf, self.start + math.inf), None
         self.raw = nn.Parameter(self.domain.unconstrain(self.start), requires_grad=not self.fixed)
         self.raw.penalty = self.penalty  # type: ignore[attr-defined]

@@ -1,7 +1,7 @@
 """What a parameter needs from its prior."""
 
 import math
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from torchdemand.core.component import Component, constant
 from torchdemand.core.distributions import Restricted
 from torchdemand.core.domain import Box
+from torchdemand.core.runtime import default_device
 
 if TYPE_CHECKING:
     from torchdemand.core.param import Param
@@ -40,8 +41,17 @@ class Prior(Component):
         bound = self._copy().to("cpu", torch.float64)
         if not self.relative and not (param.unit == 1).all():
             bound.unit = constant(param.unit)
+        bound._align(len(param.shape))
         bound.setup(param)
         return bound
+
+    def _align(self, axes: int) -> None:
+        """Give scalar hyperparameters axes of length one, so that they broadcast in any batch."""
+        single = {f"all{axis}": [None] for axis in range(axes)}
+        for name, child in list(self.named_children()):
+            if getattr(child, "dims", None) == {}:
+                hyper: Any = child
+                setattr(self, name, hyper._resized(single, hyper.unit))
 
     def _locations(self) -> list["Param"]:
         """The hyperparameters that only shift the prior, and so can be maximised jointly."""
@@ -49,13 +59,15 @@ class Prior(Component):
 
     def _support(self) -> tuple[Tensor, Tensor]:
         """The lower and upper limits, in internal units."""
-        support = self.distribution().support
+        with default_device(torch.device("cpu")):
+            support = self.distribution().support
         lower = constant(getattr(support, "lower_bound", -math.inf))
         upper = constant(getattr(support, "upper_bound", math.inf))
         return (lower, upper) if self.unit is None else (lower / self.unit, upper / self.unit)
 
     def _law(self, box: Box) -> Distribution:
-        return Restricted(self.distribution(), self.unit, box)
+        with default_device(box.lower.device):  # for arguments that are plain numbers
+            return Restricted(self.distribution(), self.unit, box)
 
     def _own_domain(self) -> tuple[nn.Module, Tensor] | None:
         """The domain and a start, for a prior on something other than a box."""

@@ -2,7 +2,7 @@
 
 from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.hmc import HMC
-from torchdemand.inference.penalized.paths import Path, penalized_path
+from torchdemand.inference.penalized.paths import PenalizedPath, penalized_path
 from torchdemand.inference.proximal import ProximalGradient
 
-__all__ = ["HMC", "Gibbs", "Path", "ProximalGradient", "penalized_path"]
+__all__ = ["HMC", "Gibbs", "PenalizedPath", "ProximalGradient", "penalized_path"]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.inference.kernel import Stats
-from torchdemand.inference.laplace import find_mode, laplace_metric
+from torchdemand.inference.laplace import find_mode, laplace_metric, marginal_mode
 from torchdemand.inference.leapfrog import State, transition
 from torchdemand.inference.metric import Metric
 from torchdemand.inference.target import Target
@@ -16,9 +16,11 @@ _WINDOW_ENDS = (0.15, 0.4, 0.8)  # shares of the warm-up at which the metric is 
 _MAX_STEPS = 256
 
 
-def laplace_draws(target: Target, count: int) -> tuple[Tensor, Tensor, Metric]:
+def laplace_draws(
+    target: Target, count: int, *, rescale: bool = True
+) -> tuple[Tensor, Tensor, Metric]:
     """Draws from the Laplace approximation, its mode, and its metric."""
-    mode = find_mode(target)
+    mode = marginal_mode(target) if rescale else find_mode(target)
     metric = laplace_metric(target, mode)
     return mode + metric.colour(torch.randn_like(mode.expand(count, -1))), mode, metric
 

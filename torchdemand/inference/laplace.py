@@ -9,10 +9,13 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from torchdemand.core.param import Param
 from torchdemand.inference.metric import Metric
+from torchdemand.inference.rescaling import Rescaling
 from torchdemand.inference.target import Target
 
 _STARTS = 4
+_RESCALINGS = 2
 _PROBES = 16
 _CHUNK = 32
 _ALL_DENSE = 64  # up to this dimension, series' own coordinates join the dense metric
@@ -42,18 +45,51 @@ def minimize(
     return tensor(result.x), result
 
 
-def find_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) -> Tensor:
-    """The best of a few local modes, `[1, dimension]`."""
+def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) -> Tensor:
+    """The mode after rescaling any normal coefficients whose priors are learned. See
+    `Rescaling`.
+    """
+    learned = [param for param in target.free if param.has_learned_prior and param._is_gaussian]
+    x = target.start()
+    for param in learned:
+        x = target.rescale(x, Rescaling(param, 0 * param.start, 0 * param.start))
+    x = find_mode(target, iterations, tolerance, x)
+    for _ in range(_RESCALINGS if learned else 0):
+        # What a level says about its parent depends on its own coordinates, so it comes first.
+        for param in reversed(learned):
+            x = target.rescale(x, _approximation(target, x, param))
+        x = _climb(target, x, 2 * iterations, tolerance)
+    return x
 
+
+def _approximation(target: Target, x: Tensor, param: Param) -> Rescaling:
+    """From the diagonal of the Hessian: exact for a few elements, and else by random probes."""
+    value, size = target._unpack(x)[0][param], param.shape.numel()
+    probes = torch.eye(size, dtype=x.dtype, device=x.device) if size <= _CHUNK else None
+    probes = torch.randn_like(x[:, :1].expand(_CHUNK, size)).sign() if probes is None else probes
+    probes, step = probes.reshape(-1, *param.shape), torch.finfo(x.dtype).eps ** (1 / 3)
+    slope = target.slope(x, param, value)
+    change = slope - target.slope(x.expand(len(probes), -1), param, value + step * probes)
+    precision = (change * probes).sum(0) / (step * probes.square().sum(0))
+    precision = precision.nan_to_num(0, 0, 0).clamp_min(0)
+    linear = (precision * value + slope)[0].nan_to_num(0, 0, 0)
+    return Rescaling(param, precision, linear * (precision > 0))
+
+
+def _climb(target: Target, start: Tensor, steps: int, tolerance: float) -> Tensor:
     def objective(x: Tensor) -> tuple[Tensor, Tensor]:
         density, grad = target.value_and_grad(x)
         return -density.sum(), -grad
 
-    def climb(x: Tensor, steps: int) -> Tensor:
-        options = {"maxiter": steps, "ftol": tolerance, "maxcor": 30}
-        return minimize(objective, x, method="L-BFGS-B", options=options)[0]
+    options = {"maxiter": steps, "ftol": tolerance, "maxcor": 30}
+    return minimize(objective, start, method="L-BFGS-B", options=options)[0]
 
-    start = target.start()
+
+def find_mode(
+    target: Target, iterations: int = 100, tolerance: float = 1e-6, start: Tensor | None = None
+) -> Tensor:
+    """The best of a few local modes, `[1, dimension]`."""
+    start = target.start() if start is None else start
     starts = torch.cat([start, start + 0.5 * torch.randn_like(start.expand(_STARTS - 1, -1))])
     density, grad = target.value_and_grad(starts)
     finite = density.isfinite() & grad.isfinite().all(-1)
@@ -63,8 +99,9 @@ def find_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) ->
             "Check custom terms and priors."
         )
     # The starts climb as one batch, which costs little more than one of them alone.
-    ends = climb(starts[finite], iterations // 2)
-    return climb(ends[target.value_and_grad(ends)[0].argmax()][None], iterations)
+    ends = _climb(target, starts[finite], iterations // 2, tolerance)
+    best = ends[target.value_and_grad(ends)[0].argmax()][None]
+    return _climb(target, best, iterations, tolerance)
 
 
 def dense_count(target: Target) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import Penalty, require_penalty
+from torchdemand.core.penalty import Penalizing, require_penalty
 
 _MOST_HALVINGS = 60
 _GROWTH = 1.1
@@ -31,7 +31,7 @@ class ProximalGradient(torch.optim.Optimizer):
         self,
         params: Iterable[Any],
         lr: float = 1.0,
-        penalty: Penalty | None = None,
+        penalty: Penalizing | None = None,
         *,
         accelerate: bool = True,
     ) -> None:
@@ -89,7 +89,7 @@ class ProximalGradient(torch.optim.Optimizer):
         return _Step(self, entries, closure).run()
 
 
-def _prox(penalty: Penalty | None, x: Tensor, step: Any) -> Tensor:
+def _prox(penalty: Penalizing | None, x: Tensor, step: Any) -> Tensor:
     return x if penalty is None else penalty.prox(x, step)
 
 

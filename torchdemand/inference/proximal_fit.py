@@ -39,7 +39,9 @@ def proximal_mode(
         param.penalty = None
     start, held = starting_values(free, panel, 1, 0), learned_scales(precise)
     for name, param in precise.params.items():
-        param.assign(start[name][0])
+        # Without its penalty, an element that the model never reads may have drifted anywhere.
+        value = start[name][0]
+        param.assign(value if param.mask is None else value.where(param.mask, param.start))
         param.raw.requires_grad_(name not in held and not param.fixed)
     moving = [param for param in precise.params.values() if param.raw.requires_grad]
 

@@ -6,7 +6,7 @@ from torchdemand.core.domain import Box
 from torchdemand.data.panel import Panel
 from torchdemand.inference.collapse.target import best_target
 from torchdemand.inference.gibbs.kernel import Gibbs
-from torchdemand.inference.laplace import find_mode
+from torchdemand.inference.laplace import marginal_mode
 from torchdemand.inference.target import Values
 from torchdemand.modules.model import Model
 
@@ -23,7 +23,7 @@ def starting_values(model: Model, panel: Panel, count: int, spread: float) -> Va
     if model.default_method == "gibbs":
         return _from_gibbs(model, panel, count)
     target = best_target(model, panel)
-    mode = find_mode(target, iterations=500, tolerance=1e-10)
+    mode = marginal_mode(target, iterations=500, tolerance=1e-10)
     scattered = mode + spread * torch.randn_like(mode.expand(count - 1, -1))
     return target.values(torch.cat([mode, scattered]), draw=False)
 

@@ -11,6 +11,7 @@ from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.core.threads import map_threads
 from torchdemand.data.panel import Panel
 from torchdemand.inference.fixed_priors import FixedPriors
+from torchdemand.inference.rescaling import Rescaling
 from torchdemand.modules.model import Model
 
 Values = dict[str, Tensor]
@@ -47,6 +48,7 @@ class Target:
         self.params, self.jacobian = model.params, jacobian
         self.held = {p: p().detach().clone()[None] for p in self.params.values() if p.fixed}
         self.held |= {self.params[name]: value for name, value in (held or {}).items()}
+        self.rescaled: dict[Param, Rescaling] = {}
         self._lay_out([param for param in self.params.values() if param not in self.held])
 
     def _lay_out(self, params: list[Param], extra_common: int = 0, extra_local: int = 0) -> None:
@@ -71,16 +73,28 @@ class Target:
     def _value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         leaf = x.detach().requires_grad_()
         with torch.enable_grad():
-            values, pieces = self._unpack(leaf)
-            with substitute(values, first_order=True):
-                density = self._add_log_prior(self._log_likelihood(values, pieces), values, pieces)
-                if self.model._calibrated:
-                    density = density + self.model._log_calibration()
+            density = self._log_density(*self._unpack(leaf))
             (grad,) = torch.autograd.grad(density.sum(), leaf, materialize_grads=True)
         if self._fixed is None:
             return density.detach(), grad
         fixed, fixed_grad = self._fixed.value_and_grad(x)
         return density.detach() + fixed, grad + fixed_grad
+
+    def slope(self, x: Tensor, param: Param, value: Tensor) -> Tensor:
+        """The gradient by a rescaled parameter's `value` of all but its own prior."""
+        leaf = value.detach().requires_grad_()
+        with torch.enable_grad():
+            density = self._log_density(*self._unpack(x, {param: leaf}), without=param)
+            return torch.autograd.grad(density.sum(), leaf, materialize_grads=True)[0]
+
+    def rescale(self, x: Tensor, rescaling: Rescaling) -> Tensor:
+        """Change a parameter's coordinates. Returns the same point in the new ones."""
+        values, pieces = self._unpack(x)
+        self.rescaled[rescaling.param], self.program = rescaling, None
+        with substitute(values):
+            z = rescaling.position(values[rescaling.param])
+        pieces[1 + self.free.index(rescaling.param)] = z
+        return torch.cat([piece.reshape(len(x), piece[0].numel()) for piece in pieces], -1)
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         """Every parameter, `[chain, *shape]`, in internal units.
@@ -91,7 +105,7 @@ class Target:
         return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
 
     def position(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The inverse of `values`, with zero for any extra coordinates."""
+        """The inverse of `values` before any rescaling, with zero for any extra coordinates."""
         given = {self.params[name]: value for name, value in values.items()}
         chains = len(next(iter(values.values())))
         pieces = [
@@ -118,29 +132,51 @@ class Target:
         """Whether x holds the parameter's value itself. Only a box can be kept by bounds."""
         return self.bounded and isinstance(param.domain, Box)
 
-    def _unpack(self, x: Tensor) -> tuple[dict[Param, Tensor], list[Tensor]]:
+    def _unpack(
+        self, x: Tensor, given: Mapping[Param, Tensor] | None = None
+    ) -> tuple[dict[Param, Tensor], list[Tensor]]:
         pieces, values = list(x.split(self.sizes, -1)), dict(self.held)
         for index, param in enumerate(self.free, 1):
             if len(param.shape) != 1:
                 pieces[index] = pieces[index].reshape(len(x), *param.shape)
-            values[param] = (
-                pieces[index] if self._is_direct(param) else param.domain.constrain(pieces[index])
-            )
+            if given and param in given:
+                values[param] = given[param]
+            elif param in self.rescaled:
+                with substitute(values):
+                    values[param] = self.rescaled[param].value(pieces[index])
+            elif self._is_direct(param):
+                values[param] = pieces[index]
+            else:
+                values[param] = param.domain.constrain(pieces[index])
         return values, pieces
+
+    def _log_density(
+        self, values: dict[Param, Tensor], pieces: list[Tensor], without: Param | None = None
+    ) -> Tensor:
+        with substitute(values, first_order=True):
+            density = self._log_likelihood(values, pieces)
+            density = self._add_log_prior(density, values, pieces, without)
+            return density + self.model._log_calibration() if self.model._calibrated else density
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
         # Summed in float64: a float32 total is too coarse for an acceptance test.
         return self.model.log_likelihood(self.batch).sum((-2, -1), dtype=torch.float64)
 
     def _add_log_prior(
-        self, total: Tensor, values: Mapping[Param, Tensor], pieces: list[Tensor]
+        self,
+        total: Tensor,
+        values: Mapping[Param, Tensor],
+        pieces: list[Tensor],
+        without: Param | None = None,
     ) -> Tensor:
         """Add what `FixedPriors` does not cover."""
         for param, raw in zip(self.free, pieces[1:-1], strict=True):
-            if self._fixed is not None and param in self._fixed.covered:
+            if param is without or (self._fixed is not None and param in self._fixed.covered):
                 continue
             if self.prior or param.has_learned_prior:
                 total = total + param.log_prior(values[param])
-            if self.jacobian and not self._is_direct(param):
+            if param in self.rescaled:
+                total = total + param.total(self.rescaled[param].log_jacobian(raw, values[param]))
+            elif self.jacobian and not self._is_direct(param):
                 total = total + param.total(param.domain.log_jacobian(raw))
         return total

@@ -1,8 +1,9 @@
 """The demand system of Smith and Griffin."""
 
 from collections.abc import Iterable, Mapping
-from typing import Literal, cast
+from typing import Any, Literal
 
+from torchdemand.core.penalty import is_penalty
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
@@ -46,7 +47,7 @@ class DemandSystem(Model):
         units, price: the columns. Absent or zero units are masked.
         controls: columns with an effect per product. Text, and those in `categorical`, per level.
         tree: the products' classification.
-        prior: the cross elasticities' prior, by name or as an object. By default
+        prior: the cross elasticities' prior, by name or as an object, or a penalty. By default
             "hierarchical_ridge" with a tree, and "ridge" without.
         own_prior: the own elasticities' prior; by default a hierarchy of their own.
         by_group: a matrix per store, in place of one shared matrix with store intercepts.
@@ -65,7 +66,7 @@ class DemandSystem(Model):
         price: str,
         controls: Iterable[str] | None = None,
         tree: ProductTree | None = None,
-        prior: str | Prior | None = None,
+        prior: Any = None,
         *,
         own_prior: Prior | None = None,
         by_group: bool = False,
@@ -77,11 +78,11 @@ class DemandSystem(Model):
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
         tree = tree or getattr(prior, "tree", None)
-        if not isinstance(prior, Prior):
+        if not (isinstance(prior, Prior) or is_penalty(prior)):
             kind = choose("prior", prior or ("hierarchical_ridge" if tree else "ridge"), _PRIORS)
             if issubclass(kind, TreePrior) and tree is None:
                 raise ValueError(f"The prior {prior!r} needs tree=, a ProductTree.")
-            prior = cast(Prior, kind(tree) if issubclass(kind, TreePrior) else kind())
+            prior = kind(tree) if issubclass(kind, TreePrior) else kind()
         full = choose("covariance", covariance, {"diagonal": False, "full": True})
         if full and by_group:
             raise ValueError("A full covariance needs the shared matrix. Leave out by_group.")

@@ -89,6 +89,12 @@ class ErrorCorrection(LinearTerm):
             link = link * pad(link[..., :-span], (span, 0))
         return mean + self.centre[0], variance.sqrt()
 
+    def _echo(self, data: Data, change: Tensor) -> Tensor:
+        link = self.by_series()[..., 0, :, :]
+        for span in (2**power for power in range((change.shape[-1] - 1).bit_length())):
+            change, link = change + link * pad(change[..., :-span], (span, 0)), link**2
+        return change
+
     def _target(self, panel: Panel) -> np.ndarray:
         (likelihood,) = self._likelihood
         if likelihood.target not in panel.columns:

@@ -19,16 +19,31 @@ class ChannelLayer(Component):
     in_media_units: ClassVar[tuple[str, ...]] = ()
 
     def _for_channels(self, channels: Sequence[str], unit: np.ndarray) -> Self:
-        layer = self._copy()
-        for name, param in layer.named_children():
-            if isinstance(param, Param):
+        layer, kind = self._copy(), type(self).__name__
+        children = dict(layer.named_children())
+        for name in self.in_media_units:
+            choose(f"parameter in {kind}.in_media_units", name, children)
+        for name, child in children.items():
+            if isinstance(child, ChannelLayer):
+                setattr(layer, name, child._for_channels(channels, unit))
+            elif isinstance(child, Param):
+                if child.dims:
+                    raise ValueError(
+                        f"{kind}.{name} must be a scalar. Declare a Param for each number."
+                    )
                 measure = unit if name in self.in_media_units else 1.0
-                setattr(layer, name, param._resized({"channel": channels}, measure))
+                setattr(layer, name, child._resized({"channel": channels}, measure))
         return layer
 
     def _batch_axes(self) -> int:
-        params = (child for child in self.children() if isinstance(child, Param))
-        return max((param().dim() - len(param.shape) for param in params), default=0)
+        return max(
+            (
+                child._batch_axes()
+                for child in self.children()
+                if isinstance(child, ChannelLayer | Param)
+            ),
+            default=0,
+        )
 
 
 class LayerMix(nn.Module):

@@ -1,10 +1,13 @@
 """Least squares as a likelihood, for penalised regressions."""
 
+from typing import Any
+
 import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from torchdemand.core.component import constant
 from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import log_target
@@ -43,6 +46,14 @@ class LeastSquares(Likelihood):
             self.noise: max(np.sqrt(np.mean(inflated**2)), 1e-12),
             self.smearing: np.exp(inflated).mean(),
         }
+
+    @torch.no_grad()
+    def _estimate(self, model: Any) -> None:
+        batch = model.prepare(model.panel)
+        residuals = (batch.target - model(batch))[batch.observed].double().cpu().numpy()
+        size = sum(int(p().count_nonzero()) for p in model.params.values() if p.penalty is not None)
+        for param, value in self.values_for(residuals, size).items():
+            param.assign(constant(value))
 
     def prepare(self, panel: Panel) -> Tensor:
         return panel.tensor(panel.spread(self.scaled(panel), np.nan))

@@ -1,7 +1,7 @@
 """Likelihoods: how the sum of the terms, the predictor, gives rise to the target."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyro
@@ -82,6 +82,9 @@ class Likelihood(Component):
     def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
         """A quantile of the target, in the user's units."""
         return self.to_units(self.distribution(predictor).icdf(probability))
+
+    def _estimate(self, model: Any) -> None:
+        """After a user's own training, set whatever an engine would take from the residuals."""
 
 
 class Gaussian(Likelihood):

@@ -106,9 +106,7 @@ class Media(LinearTerm):
         self.saturation = layers_for(
             "saturation", saturation, SATURATIONS, Saturation, self.columns, unit
         )
-        weights = self.weights(self.lag)
-        if not ((weights >= 0).all() and (weights.sum(-1) > 0).all()):
-            raise ValueError("An adstock's weights must not be negative, or all zero.")
+        self._check_layers()
         # Without a curve the feature is in the column's units, and so the coefficient is per unit.
         linear = np.array([name in self._unsaturated() for name in self.columns])
         self.declare(
@@ -222,6 +220,18 @@ class Media(LinearTerm):
 
     def _numeric_columns(self, panel: Panel) -> list[str]:
         return self.columns
+
+    @torch.no_grad()
+    def _check_layers(self) -> None:
+        weights = self.weights(self.lag)
+        if not (((weights >= 0) & weights.isfinite()).all() and (weights.sum(-1) > 0).all()):
+            raise ValueError("An adstock's weights must be finite, not negative, and not all zero.")
+        points = constant([1e-200, 1e-100, 1.0]).expand(len(self.columns), -1)
+        least, small, usual = self._saturate(points).abs().unbind(-1)
+        if ((least > 0.01 * usual) & (least > 0.99 * small)).any():
+            raise ValueError(
+                "A saturation curve must be zero at zero spend. Subtract its value there."
+            )
 
     def _warn_if_weak(self, scaled: np.ndarray, present: np.ndarray) -> None:
         names = np.array(self.columns, dtype=object)

@@ -77,6 +77,8 @@ class Model(Component):
         for term in terms.values():
             term.attach(self.likelihood)
             term.setup(self.panel, self.likelihood.scale)
+        if self._calibrated and any(term.reads_target for term in terms.values()):
+            raise ValueError("Lift tests and priors on ROI cannot be used with a lagged target.")
         for name, prior in (priors or {}).items():
             replace_prior(self.params, name, prior)
         self.register_buffer("_anchor", constant(0.0), persistent=False)
@@ -158,14 +160,17 @@ class Model(Component):
         batch = self.prepare(panel)
         return self.likelihood.log_density(self(batch), batch.target, batch.observed)
 
-    def loss(self, panel: Panel | Batch) -> Tensor:
-        """Minus the log joint density: the smooth part of the objective, without any penalties."""
+    def loss(self, panel: Panel | Batch, weight: float = 1.0) -> Tensor:
+        """Minus the log joint density: the smooth part of the objective, without any penalties.
+
+        `weight` multiplies the data's part but not the priors': 4 for a quarter of the data.
+        """
         if isinstance(panel, Panel):
             panel.column(self.likelihood.target)
         batch, params = self.prepare(panel), self.params.values()
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
         loss = self.likelihood.loss(self(batch), batch.target, batch.observed)
-        return loss - log_prior - self._log_calibration()
+        return weight * loss - log_prior - self._log_calibration()
 
     def penalty(self) -> Tensor:
         """The penalties' total, to add to `loss` for any optimiser but `ProximalGradient`."""
@@ -201,6 +206,17 @@ class Model(Component):
     @property
     def _by_series(self) -> bool:
         return any(term.knows_series for term in self.terms.values())
+
+    def _check_declared(self) -> None:
+        """Engines know only `Param`s, and would leave any other weight as it is, in silence."""
+        declared = {id(param.raw) for param in self.params.values()}
+        if stray := [
+            n for n, p in self.named_parameters() if p.requires_grad and id(p) not in declared
+        ]:
+            raise ValueError(
+                f"No engine fits {listing(stray)}. Declare each as a td.Param, or freeze it with "
+                "requires_grad_(False)."
+            )
 
     def _is_additive(self) -> bool:
         """False for a subclass that changes how the terms or the likelihood combine."""

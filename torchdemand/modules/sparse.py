@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import constant
-from torchdemand.core.param import Param, require_penalty
+from torchdemand.core.param import Param
+from torchdemand.core.penalty import require_penalty
 from torchdemand.data.encoding import Encoding
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel

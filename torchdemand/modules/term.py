@@ -71,6 +71,10 @@ class Term(Component):
         """Named pieces that sum to `forward`, for reports. Empty means the term is one piece."""
         return {}
 
+    def _echo(self, data: Data, change: Tensor) -> Tensor:
+        """A change in the predictor, with what it adds to later periods through a lagged target."""
+        return change
+
     def _log_calibration(self) -> Tensor:
         raise NotImplementedError
 

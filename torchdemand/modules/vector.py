@@ -147,6 +147,9 @@ class VectorGaussian(Likelihood):
         """To the units of the logged and differenced series."""
         return self.unit_by_cell().log().expand_as(scaled)
 
+    def _estimate(self, model: Any) -> None:
+        raise ValueError("A VAR's error covariance comes only from td.fit.")
+
     def _changes(self, panel: Panel) -> np.ndarray:
         levels = self.levels(panel)
         return np.where(self.differenced[:, None, None], np.diff(levels, prepend=np.nan), levels)

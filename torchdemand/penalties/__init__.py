@@ -1,8 +1,9 @@
 """Penalties. Each has `value(x)` and `prox(x, step)`, the minimiser of ½|v - x|² + step value(v).
 
-Any object with those two methods can stand in for one.
+Any object with those two methods can stand in for one. A saved fit keeps only a `Penalty`.
 """
 
+from torchdemand.penalties.base import Penalty
 from torchdemand.penalties.bounds import Box, Sign
 from torchdemand.penalties.elementwise import L1, Adaptive, AlphaNorm, ElasticNet, Ridge
 from torchdemand.penalties.fusion import Fusion
@@ -16,6 +17,7 @@ __all__ = [
     "ElasticNet",
     "Fusion",
     "GroupLasso",
+    "Penalty",
     "Ridge",
     "Sign",
 ]

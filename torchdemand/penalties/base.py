@@ -10,7 +10,18 @@ from torch import Tensor
 from torchdemand.core.component import Component, constant
 
 
-class Scaled(Component):
+class Penalty(Component):
+    """A base for a penalty of your own, which lets a saved fit keep it."""
+
+    def value(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define value(x).")
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        """The v that minimises ½|v - x|² + step value(v)."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(x, step).")
+
+
+class Scaled(Penalty):
     """`strength` times a weighted penalty. Without a strength, a model selects one."""
 
     weights: Tensor

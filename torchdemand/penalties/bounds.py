@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.component import Component, constant
+from torchdemand.core.component import constant
 from torchdemand.errors import choose
-from torchdemand.penalties.base import Scaled
+from torchdemand.penalties.base import Penalty, Scaled
 
 
-class Box(Component):
+class Box(Penalty):
     """`penalty`, or nothing, where lower <= x <= upper, and infinity elsewhere."""
 
     lower: Tensor

@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdemand.core.component import Component, constant
-from torchdemand.core.param import is_penalty
+from torchdemand.core.component import constant
+from torchdemand.core.penalty import is_penalty
+from torchdemand.penalties.base import Penalty
 from torchdemand.penalties.elementwise import L1
 from torchdemand.penalties.fusing import fuse
 
 _MOST_ROUNDS = 2000
 
 
-class Fusion(Component):
+class Fusion(Penalty):
     """strength Σ_{k<l} w[k, l] |x[k] - x[l]| along `axis`, plus a convex `penalty`.
 
     Its prox makes values exactly equal. With `L1`, at any weights, it is exact; with another

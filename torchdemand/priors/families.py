@@ -40,8 +40,8 @@ class Family(Prior):
             self.register_buffer(name, tensor)
         self._axes = 0
 
-    def setup(self, param: Param) -> None:
-        self._axes = len(param.shape)
+    def _align(self, axes: int) -> None:
+        self._axes = axes  # added on reading, since the Gibbs blocks expect plain scalars
 
     def distribution(self) -> dist.Distribution:
         return self._family(*self._values(), validate_args=False)  # type: ignore[misc, arg-type]

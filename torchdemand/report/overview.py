@@ -1,6 +1,6 @@
 """The main tables and figures of a fit, whichever terms its model has."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted
+from torchdemand.core.penalty import AbsentPenaltyError
+from torchdemand.errors import warn
 from torchdemand.modules import (
     Autoregression,
     CyclicSeason,
@@ -126,27 +128,39 @@ def _topics(fit: Fitted) -> list[tuple[Topic, Any]]:
     return found or [(_OTHER, None)]
 
 
-def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tables:
+def main_lift(fit: Fitted) -> analysis.PromotionLift | None:
+    """Promotion lift, if the model names its promotions."""
+    try:
+        return analysis.promotion_lift(fit) if getattr(fit.model, "promotion", None) else None
+    except AbsentPenaltyError as error:
+        warn(f"Promotion lift is left out, since it needs a refit. {error}")
+        return None
+
+
+def main_tables(fit: Fitted, lift: analysis.PromotionLift | None) -> Tables:
     """The tables that answer the model's question, by the analysis' name."""
-    analyses = dict.fromkeys(each for topic, term in _topics(fit) for each in topic.tables(term))
-    if any(param.prior is None for param in fit.model.params.values()):
-        analyses.pop(analysis.prior_shift, None)
+    analyses = _possible(fit, (each for topic, term in _topics(fit) for each in topic.tables(term)))
     tables = {each.__name__: each(fit) for each in analyses}
-    if getattr(fit.model, "promotion", None):
-        lift = lift or analysis.promotion_lift(fit)
+    if lift is not None:
         tables |= {"lift": lift.by(), "lift_drivers": lift.drivers()}
-        tables |= {
-            f"lift_by_{role}": lift.by(key)
-            for role in ("group", "item")
-            if (key := getattr(fit.panel, role))
-        }
+        keys = {role: getattr(fit.panel, role) for role in ("group", "item")}
+        tables |= {f"lift_by_{role}": lift.by(key) for role, key in keys.items() if key}
     return tables
 
 
+def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
+    """Each of these once, without those that need what this fit lacks."""
+    lacking: list[Any] = []
+    if any(param.prior is None for param in fit.model.params.values()):
+        lacking += [analysis.prior_shift]
+    if not fit._result.details:
+        lacking += [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
+    return [each for each in dict.fromkeys(functions) if each not in lacking]
+
+
 def main_figures(fit: Fitted) -> dict[str, Figure]:
-    plots = dict.fromkeys(
-        [fit_plots.plot_fit, *(each for topic, _ in _topics(fit) for each in topic.plots)]
-    )
+    own = (each for topic, _ in _topics(fit) for each in topic.plots)
+    plots = _possible(fit, [fit_plots.plot_fit, *own])
     return {plot.__name__.removeprefix("plot_"): plot(fit) for plot in plots}
 
 

@@ -12,7 +12,7 @@ from torchdemand.analysis.future import NoPlanError
 from torchdemand.report.cautions import about_the_run, cautions, collecting
 from torchdemand.report.decision_plots import plot_budget, plot_prices
 from torchdemand.report.findings import Tables, budget_advice, findings, names, price_advice
-from torchdemand.report.overview import main_figures, main_tables
+from torchdemand.report.overview import main_figures, main_lift, main_tables
 from torchdemand.report.sparse_plots import plot_lift
 
 _PERIODS = 13
@@ -42,7 +42,7 @@ class Section:
 def section(fit: Fitted, costs: Costs | None = None) -> Section:
     notes, figures = about_the_run(fit), main_figures(fit)
     with collecting(notes):
-        lift = analysis.promotion_lift(fit) if getattr(fit.model, "promotion", None) else None
+        lift = main_lift(fit)
         tables = main_tables(fit, lift)
     said, notes = findings(fit, tables), notes + cautions(fit, tables)
     if lift is not None:

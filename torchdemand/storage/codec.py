@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import Component
-from torchdemand.core.param import is_penalty
+from torchdemand.core.penalty import AbsentPenaltyError, is_penalty
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
@@ -211,8 +211,9 @@ class AbsentPenalty:
         self.saved_name = saved_name
 
     def value(self, *_: Any) -> Tensor:
-        raise ValueError(
-            f"The penalty {self.saved_name} was not saved with this fit. Fit a new model with it."
+        raise AbsentPenaltyError(
+            f"The penalty {self.saved_name} was not saved with this fit. Fit a new model with it, "
+            "and derive it from td.penalties.Penalty to have it saved."
         )
 
     prox = value

@@ -8,14 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param
-from torchdemand.core.prior import GaussianPrior
 from torchdemand.inference.collapse.sources import Sources
 from torchdemand.inference.collapse.structure import Structure, first_built
 from torchdemand.priors import Hierarchical
-
-
-def is_gaussian(param: Param) -> bool:
-    return isinstance(param.prior, GaussianPrior) and not (param.domain.bounded or param.fixed)
 
 
 @dataclass
@@ -62,7 +57,7 @@ class Layout:
         for index, param in enumerate([*varying, *fixed]):
             row += index == len(varying)
             (local if SERIES in param.dims else shared)[param] = row
-            if type(param.prior) is Hierarchical and is_gaussian(param.prior.mean):
+            if type(param.prior) is Hierarchical and param.prior.mean._is_gaussian:
                 shared[param.prior.mean] = row
                 self.spreads[param] = param.prior.spread
             row += param.shape[-1]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.data.panel import Panel
-from torchdemand.inference.collapse.layout import Layout, is_gaussian
+from torchdemand.inference.collapse.layout import Layout
 from torchdemand.inference.collapse.marginal import Marginal
 from torchdemand.inference.collapse.program import Program
 from torchdemand.inference.collapse.sources import Reader, Sources
@@ -52,7 +52,7 @@ def _is_collapsible(term: Term) -> bool:
     # A calibration reads the coefficients, and only signed ones are functions of x.
     if term.calibrated and (param.signs is None or not param.signs.all()):
         return False
-    return is_gaussian(param) and (len(param.shape) == 1 or SERIES in param.dims)
+    return param._is_gaussian and (len(param.shape) == 1 or SERIES in param.dims)
 
 
 class CollapsedTarget(Target):

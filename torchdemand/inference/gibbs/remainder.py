@@ -25,7 +25,9 @@ class RemainderBlock(Block):
         self.params, self.held = model.params, held
         start = {name: param.start[None] for name, param in self.params.items() if param in held}
         self.target: Target = best_target(model, panel, held=start, signed=False)
-        self.kernel = Hamiltonian(self.target, *laplace_draws(self.target, chains), warmup)
+        # Rescaled coordinates depend on the held scales too.
+        draws = laplace_draws(self.target, chains, rescale=not held)
+        self.kernel = Hamiltonian(self.target, *draws, warmup)
 
     def update(self, state: State, adapting: bool) -> None:
         self.target.held |= {param: state[param] for param in self.held}

@@ -110,7 +110,8 @@ def regress(
 def _verdict(chosen: Selection, selected: bool) -> Diagnostics:
     point, table = chosen.point, chosen.table
     width, unsettled = len(chosen.coefficients), int((~table["converged"]).sum()) if selected else 0
-    message = f"{point['size']} of {width} columns at strength {chosen.strength:.4g}"
+    message = f"{point['size']} of {width} columns"
+    message += "" if np.isnan(chosen.strength) else f" at strength {chosen.strength:.4g}"
     if unsettled or not point["converged"]:
         message += (
             f"; {unsettled or 'the final'} point(s) of the path stopped short. Raise max_steps"

@@ -21,7 +21,7 @@ _LEAST_GAIN = 1e-4
 
 
 @dataclass(frozen=True)
-class Path:
+class PenalizedPath:
     """Fits along falling strengths, in the units of the original columns.
 
     `table` has a row per fit: `strength`, `size`, `objective`, `bic`, `steps` and `converged`, and
@@ -50,7 +50,7 @@ def penalized_path(
     device: Any = None,
     tolerance: float = 1e-4,
     max_steps: int = 10_000,
-) -> Path:
+) -> PenalizedPath:
     """Minimise RSS / 2 + penalty along a path, on centred columns of unit norm, with warm starts.
 
     Args:
@@ -102,12 +102,12 @@ def trace(
     settings: Settings,
     strengths: Iterable[float] | None,
     report: Callable[[pd.DataFrame], None] | None = None,
-) -> Path:
+) -> PenalizedPath:
     """Follow the path for all of `folds`' problems."""
     solver, penalty = Solver(folds.problems, settings), settings.penalty
     open_ended = strengths is None and isinstance(penalty, Scaled) and penalty.strength is None
     grid = _grid(solver, strengths)
-    paths: list[Path] = []
+    paths: list[PenalizedPath] = []
     for block in np.split(grid, range(_BLOCK, len(grid), _BLOCK)) if open_ended else [grid]:
         paths.append(_assess(solver, block, *solver.run(block, settings.tolerance), folds))
         if report:
@@ -115,7 +115,7 @@ def trace(
         if open_ended and _has_levelled(paths, folds.problems[0].count):
             break
     table = pd.concat([path.table for path in paths], ignore_index=True)
-    return Path(
+    return PenalizedPath(
         table,
         *(
             np.concatenate([getattr(path, name) for path in paths])
@@ -124,7 +124,9 @@ def trace(
     )
 
 
-def polish(problem: Problem, settings: Settings, coefficients: np.ndarray, strength: float) -> Path:
+def polish(
+    problem: Problem, settings: Settings, coefficients: np.ndarray, strength: float
+) -> PenalizedPath:
     """Solve one point, starting from coefficients in the original units."""
     solver, strengths = Solver([problem], settings), np.array([strength])
     solver.beta = (coefficients * problem.norm * problem.live)[None]
@@ -159,7 +161,7 @@ def _assess(
     squares: np.ndarray,
     steps: np.ndarray,
     folds: Folds | None = None,
-) -> Path:
+) -> PenalizedPath:
     whole, size = solver.problems[0], np.count_nonzero(betas[0], axis=1)
     bic = whole.count * np.log(
         np.maximum(squares[0], 1e-16 * whole.total + 1e-300) / whole.count
@@ -183,10 +185,10 @@ def _assess(
         )
         columns["error"] = np.average(errors, 0, [len(rows) for rows in folds.tests])
         columns["standard_error"] = errors.std(0, ddof=1) / np.sqrt(len(errors))
-    return Path(pd.DataFrame(columns), *whole.in_units(betas[0]))
+    return PenalizedPath(pd.DataFrame(columns), *whole.in_units(betas[0]))
 
 
-def _has_levelled(paths: list[Path], count: float) -> bool:
+def _has_levelled(paths: list[PenalizedPath], count: float) -> bool:
     """Whether the last several points gained nothing, after some columns had entered."""
     name = "error" if "error" in paths[0].table else "bic"
     scores, sizes = (np.concatenate([path.table[key] for path in paths]) for key in (name, "size"))

@@ -12,7 +12,7 @@ import torch
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, one_of
-from torchdemand.inference.penalized.paths import Folds, Path, polish, trace
+from torchdemand.inference.penalized.paths import Folds, PenalizedPath, polish, trace
 from torchdemand.inference.penalized.problem import Problem
 from torchdemand.inference.penalized.solver import Settings
 from torchdemand.inference.progress import Progress
@@ -31,7 +31,7 @@ class Selection:
     coefficients: np.ndarray
     point: pd.Series
     table: pd.DataFrame
-    path: Path
+    path: PenalizedPath
 
 
 def select(

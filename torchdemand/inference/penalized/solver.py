@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import require_penalty
+from torchdemand.core.penalty import require_penalty
 from torchdemand.core.threads import in_threads
 from torchdemand.errors import choose
 from torchdemand.inference.penalized.batched import BatchedSolver

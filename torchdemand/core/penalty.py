@@ -1,0 +1,69 @@
+"""What a parameter needs from its penalty."""
+
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+
+class Penalizing(Protocol):
+    def value(self, x: Tensor) -> Tensor: ...
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor: ...
+
+
+class AbsentPenaltyError(ValueError):
+    """A loaded fit is asked for a penalty that was not saved with it."""
+
+
+def is_penalty(candidate: Any) -> bool:
+    return not isinstance(candidate, type) and all(
+        callable(getattr(candidate, name, None)) for name in ("value", "prox")
+    )
+
+
+def require_penalty(candidate: Any) -> None:
+    if not is_penalty(candidate):
+        raise TypeError(
+            "A penalty needs value(x) and prox(x, step), as in td.penalties.L1(); got "
+            f"{candidate!r}."
+        )
+
+
+def within(penalty: Any, lower: Tensor, upper: Tensor) -> Penalizing:
+    """The penalty inside these bounds, and infinity outside."""
+    if hasattr(penalty, "_within"):
+        return penalty._within(lower, upper)
+    signs_alone = all(((side == 0) | side.isinf()).all() for side in (lower, upper))
+    if not (signs_alone and _is_even(penalty, lower)):
+        raise ValueError(
+            f"{type(penalty).__name__} cannot be combined with this parameter's sign or bounds: "
+            "only "
+            "a penalty that ignores signs can take one. Make the parameter free, and apply the "
+            "limits in the penalty's own prox."
+        )
+    return _Signed(penalty, lower, upper)
+
+
+def _is_even(penalty: Penalizing, like: Tensor) -> bool:
+    x = torch.arange(4, 4 + like.numel(), device=like.device).to(like).sin().reshape(like.shape)
+    try:
+        return all(torch.allclose(penalty.value(each), penalty.value(x.abs())) for each in (x, -x))
+    except AbsentPenaltyError:  # it passed before it was saved
+        return True
+
+
+class _Signed:
+    """An even penalty's prox keeps each sign, so clamping its input is exact."""
+
+    def __init__(self, penalty: Penalizing, lower: Tensor, upper: Tensor) -> None:
+        self.penalty, self.bounds = penalty, (lower, upper)
+
+    def value(self, x: Tensor) -> Tensor:
+        return torch.where((x == self._clamped(x)).all(), self.penalty.value(x).sum(), torch.inf)
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        return self._clamped(self.penalty.prox(self._clamped(x), step))
+
+    def _clamped(self, x: Tensor) -> Tensor:
+        return x.clamp(*(side.to(x) for side in self.bounds))
