@@ -28,7 +28,7 @@ def fitted(frame: pd.DataFrame, case: Case, **options: Any) -> tuple[td.Fit, flo
 def against_numpyro(python: Path, name: str, folder: Path) -> list[list[str]]:
     case = CASES[name]
     fit, seconds = fitted(case.split(folder)[0], case, min_ess=1000)
-    batch = fit.model.prepare(fit.panel)
+    batch = fit.model._batch(fit.panel)
     data = batch.terms["media"] | {"target": batch.target, "observed": batch.observed}
     data |= {
         f"{term}:features": each["features"]

@@ -11,7 +11,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchdemand as td
 from tests import helpers
-from tests.helpers import quick
 from torchdemand.report.overview import main_tables
 
 # A function that builds each model with its panel, and the model's engines.
@@ -19,6 +18,12 @@ MODELS = {
     "mix": (
         lambda: helpers.mix(helpers.sales(2, 30), signs={"price": "-"}),
         ["hmc", "nuts", "svi", "map"],
+    ),
+    "robust mix": (
+        lambda: helpers.mix(
+            helpers.sales(2, 20), media=["tv"], controls=[], seasonality=0, likelihood="student_t"
+        ),
+        ["hmc"],
     ),
     "system": (
         lambda: helpers.system(helpers.shelf(4, 20)),
@@ -57,6 +62,11 @@ LOGGED = {
     "svi": {"fit/objective", "fit/step_size", "final/objective"},
     "map": {"fit/objective", "final/objective"},
 }
+
+
+def quick(model, panel, method, **options):
+    limit = {"max_steps": 30} if method == "map" else {}
+    return helpers.quick(model, panel, method, **limit, **options)
 
 
 @pytest.fixture(autouse=True)

@@ -1,10 +1,12 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
 
 import torchdemand as td
 from tests.helpers import MEDIA, mix
-from torchdemand.core.param import substitute
+from torchdemand.core.runtime import first_order
 from torchdemand.inference.prior import prior_draws
 from torchdemand.modules import response
 
@@ -104,7 +106,7 @@ def test_the_compiled_response_matches_torch_on_extreme_spend(frame, saturation,
     model.params["media.saturation.scale"].assign(torch.tensor([1e-3, 30.0]))
     results = []
     for compiled in (True, False):
-        with substitute({p: p() for p in model.params.values()}, first_order=compiled):
+        with first_order() if compiled else nullcontext():
             found, loss = features(model, panel), model.loss(panel)
         assert ("Response" in found.grad_fn.name()) == compiled
         results.append([found, torch.autograd.grad(loss, list(model.parameters()))])

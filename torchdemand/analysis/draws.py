@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.param import Param, substitute
+from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.inference.result import Result
 from torchdemand.modules.model import Model
@@ -73,10 +74,12 @@ class Draws:
         size = max(size, 1)
         return [slice(first, min(first + size, len(self))) for first in range(0, len(self), size)]
 
-    def using(self, part: slice) -> AbstractContextManager[None]:
+    @contextmanager
+    def using(self, part: slice) -> Iterator[None]:
         """Within the block, the model takes these draws' values."""
         values = {param: value[part] for param, value in self._by_param.items()}
-        return substitute(values, first_order=True)
+        with substitute(values), first_order():
+            yield
 
     @cached_property
     def _by_param(self) -> dict[Param, Tensor]:

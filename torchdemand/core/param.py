@@ -23,22 +23,16 @@ from torchdemand.data.labels import Label
 SERIES = "series"
 
 _VALUES: ContextVar[Mapping["Param", Tensor] | None] = ContextVar("values", default=None)
-FIRST_ORDER = ContextVar("first_order", default=False)
 
 
 @contextmanager
-def substitute(values: Mapping["Param", Tensor], *, first_order: bool = False) -> Iterator[None]:
-    """Within the block, and in this thread only, each parameter reads its value from `values`.
-
-    `first_order` promises that nothing more than a plain gradient will be asked for, so that terms
-    may use compiled code. It lasts through any inner block.
-    """
-    token, order = _VALUES.set(values), FIRST_ORDER.set(first_order or FIRST_ORDER.get())
+def substitute(values: Mapping["Param", Tensor]) -> Iterator[None]:
+    """Within the block, and in this thread only, each parameter reads its value from `values`."""
+    token = _VALUES.set(values)
     try:
         yield
     finally:
         _VALUES.reset(token)
-        FIRST_ORDER.reset(order)
 
 
 class Param(nn.Module):

@@ -1,14 +1,26 @@
-"""Process-wide state that a fit borrows and gives back."""
+"""State of the process or thread that a fit borrows and gives back."""
 
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 
 # The generators belong to the process, so its threads must take turns with them.
 _SEEDED = threading.RLock()
+FIRST_ORDER = ContextVar("first_order", default=False)
+
+
+@contextmanager
+def first_order() -> Iterator[None]:
+    """Promise that nothing beyond a plain gradient is asked for, so terms may use compiled code."""
+    token = FIRST_ORDER.set(True)
+    try:
+        yield
+    finally:
+        FIRST_ORDER.reset(token)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdemand.core.domain import Box
 from torchdemand.core.param import SERIES, Param, substitute
+from torchdemand.core.runtime import first_order
 from torchdemand.core.threads import map_threads
 from torchdemand.data.panel import Panel
 from torchdemand.inference.fixed_priors import FixedPriors
@@ -153,7 +154,7 @@ class Target:
     def _log_density(
         self, values: dict[Param, Tensor], pieces: list[Tensor], without: Param | None = None
     ) -> Tensor:
-        with substitute(values, first_order=True):
+        with substitute(values), first_order():
             density = self._log_likelihood(values, pieces)
             density = self._add_log_prior(density, values, pieces, without)
             return density + self.model._log_calibration() if self.model._calibrated else density

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
-from torchdemand.core.param import FIRST_ORDER, Param
+from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
+from torchdemand.core.runtime import FIRST_ORDER
 from torchdemand.data.checks import collinear
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel

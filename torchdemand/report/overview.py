@@ -137,7 +137,7 @@ def main_lift(fit: Fitted) -> analysis.PromotionLift | None:
         return None
 
 
-def main_tables(fit: Fitted, lift: analysis.PromotionLift | None) -> Tables:
+def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tables:
     """The tables that answer the model's question, by the analysis' name."""
     analyses = _possible(fit, (each for topic, term in _topics(fit) for each in topic.tables(term)))
     tables = {each.__name__: each(fit) for each in analyses}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param, substitute
+from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.inference.collapse.layout import Layout
 from torchdemand.inference.collapse.marginal import Marginal
@@ -97,7 +98,7 @@ class CollapsedTarget(Target):
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         values, pieces = self._unpack(x)
-        with substitute(values, first_order=True):
+        with substitute(values), first_order():
             inputs = self._rows(len(x)), self._sources(pieces, torch.randn if draw else torch.zeros)
         values |= self.layout.named(self.marginal.coefficients(*inputs))
         return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
