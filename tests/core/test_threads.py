@@ -1,11 +1,13 @@
 import threading
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
-from torchdemand.core.threads import available, in_threads, map_threads, one_thread, share
+from torchdemand.core.crew import share
+from torchdemand.core.threads import available, in_threads, map_threads, one_thread
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
@@ -40,12 +42,14 @@ def test_nested_jobs_do_not_wait_for_each_other():
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 7])
-def test_a_shared_loop_takes_every_step_once(count):
+@pytest.mark.parametrize("spinning", [True, False])
+def test_a_shared_loop_takes_every_step_once(count, spinning):
     def loop(start, stop, seen):
         seen[start:stop] += 1
 
     seen = np.zeros(count)
-    share(loop, count, 1e9, seen)
+    with one_thread(keep=True) if spinning else nullcontext():
+        share(loop, count, 1e9, seen)
     assert seen.tolist() == [1] * count
 
 
@@ -56,3 +60,14 @@ def test_threads_are_kept_for_compiled_loops_but_not_within_a_slice():
     with one_thread():
         assert available() == 1
     assert torch.get_num_threads() == 2
+
+
+def test_an_error_in_a_shared_loop_reaches_the_caller_and_spares_the_next_loop():
+    def loop(start, stop, seen):
+        seen[stop - 1] = 1
+
+    with one_thread(keep=True):
+        with pytest.raises(IndexError):
+            share(loop, 2, 1e9, np.zeros(1))
+        share(loop, 2, 1e9, seen := np.zeros(2))
+    assert seen.all()

@@ -13,7 +13,6 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_LEAST_NANOSECONDS = 150_000  # less work than this does not pay for waking a thread
 _KEPT: ContextVar[int] = ContextVar("kept", default=0)
 
 
@@ -21,7 +20,7 @@ _KEPT: ContextVar[int] = ContextVar("kept", default=0)
 def one_thread(*, keep: bool = False) -> Iterator[None]:
     """Run torch's operations on one thread, as waking more costs small tensors more than it saves.
 
-    With `keep`, the functions below still use every thread.
+    With `keep`, the functions below and `crew.share` still use every thread.
     """
     before = torch.get_num_threads()
     token = _KEPT.set(available() if keep else 0)
@@ -35,17 +34,6 @@ def one_thread(*, keep: bool = False) -> Iterator[None]:
 
 def available() -> int:
     return _KEPT.get() or torch.get_num_threads()
-
-
-def share(loop: Callable[..., None], count: int, nanoseconds: float, *arguments: Any) -> None:
-    """Run a compiled `loop(start, stop, *arguments)` over `count` steps, a stretch per thread.
-
-    `nanoseconds` is a rough guess at the whole loop's time.
-    """
-    parts = max(min(available(), count, int(nanoseconds // _LEAST_NANOSECONDS)), 1)
-    # The calling thread starts first, so it takes the longest stretch.
-    ends = [-(-count * part // parts) for part in range(parts + 1)]
-    in_threads([functools.partial(loop, *ends[i : i + 2], *arguments) for i in range(parts)])
 
 
 def map_threads(work: Callable[..., Any], *batches: Tensor) -> list[Any]:

@@ -65,12 +65,11 @@ def run(
     model: Model, panel: Panel, method: str, options: dict[str, Any], progress: Progress
 ) -> Result:
     engine = _engine(model, method)
-    small = (
-        model.prepare(panel).target.numel() + sum(p.numel() for p in model.parameters())
-        < _THREADED_CELLS
-    )
+    size = model.prepare(panel).target.numel() + sum(p.numel() for p in model.parameters())
+    # HMC shares its chains among the threads itself.
+    alone = method == "hmc" or (size < _THREADED_CELLS and sparse_term(model) is None)
     with (
-        one_thread(keep=True) if small and sparse_term(model) is None else nullcontext(),
+        one_thread(keep=True) if alone else nullcontext(),
         default_device(model.device if method in _PYRO else None),
         first_order(),
     ):

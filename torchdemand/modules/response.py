@@ -13,8 +13,8 @@ from torch.autograd.function import once_differentiable
 
 from torchdemand.core.algebra import dot
 from torchdemand.core.compiled import as_array, compiled, inlined, inner, span
+from torchdemand.core.crew import share
 from torchdemand.core.elementary import exp, log
-from torchdemand.core.threads import share
 
 WEIBULL, HILL, LOGISTIC = range(3)
 NANOSECONDS = 8  # per channel and cell, with the gradient

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdemand.core.algebra import dot
 from torchdemand.core.compiled import as_array, compiled, inner
-from torchdemand.core.threads import share
+from torchdemand.core.crew import share
 from torchdemand.inference.collapse.arrays import Constants, workspace
 from torchdemand.inference.collapse.compiled import collapse_chain
 from torchdemand.inference.collapse.structure import Structure
