@@ -38,7 +38,8 @@ def against_numpyro(python: Path, name: str, folder: Path) -> list[list[str]]:
     for site, param in fit.model.params.items():
         data |= {f"{site}:{key}": value for key, value in param.prior.named_buffers(recurse=False)}
         data[f"{site}:shape"] = param.start
-    draws = {"warmup": case.peer_draws, "draws": 2 * case.peer_draws}
+    warmup = 300 if case.group else 1000
+    draws = {"warmup": warmup, "draws": 2 * warmup}
     return [
         [name, *row] for row in compare(python, "peers.numpyro_mix", data, fit, seconds, **draws)
     ]
@@ -49,7 +50,7 @@ def regions(folder: Path) -> None:
     media, controls = (tuple(frame.filter(regex=f"^{kind}")) for kind in ("impressions", "control"))
     case = Case("", "weekid", "target_visits", media, controls, "dmacode")
     codes, rows = sorted(frame["dmacode"].unique()), []
-    for step in (10, 4, 2, 1):
+    for step in (10, 3, 1):
         began = time.process_time()
         fit, seconds = fitted(frame[frame["dmacode"].isin(codes[::step])], case)
         state, peak = fit.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -25,6 +25,8 @@ __all__ = ["check_layer", "check_model", "check_penalty", "check_prior"]
 
 _CPU = torch.device("cpu")
 _STEP = 1e-6
+# The size of x, and the step.
+_PROX_CASES = [(0.01, 0.1), (0.3, 0.1), (1, 0.5), (3, 1.0), (1, 3.0), (30, 1.0), (300, 1.0)]
 
 
 def check_model(model: Model) -> None:
@@ -63,15 +65,7 @@ def check_prior(prior: Prior) -> None:
 def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
     """That `prox(x, step)` minimises ½|v - x|² + step value(v), against many other points."""
     with seeded(0, _CPU):
-        for size, step in (
-            (0.01, 0.1),
-            (0.3, 0.1),
-            (1, 0.5),
-            (3, 1.0),
-            (1, 3.0),
-            (30, 1.0),
-            (300, 1.0),
-        ):
+        for size, step in _PROX_CASES:
             x = size * torch.randn(shape, dtype=torch.float64)
             given = x.clone()
             best = penalty.prox(given, step)

@@ -76,6 +76,7 @@ def in_threads(jobs: Sequence[Callable[[], T]]) -> list[T]:
     try:
         work()
     finally:
+        list(waiting)  # after an error or an interrupt, no further job begins
         # A helper that has not begun has nothing left to do, and may be waiting for this thread.
         started = [helper for helper in helpers if not helper.cancel()]
         wait(started)

@@ -46,9 +46,7 @@ def minimize(
 
 
 def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) -> Tensor:
-    """The mode after rescaling any normal coefficients whose priors are learned. See
-    `Rescaling`.
-    """
+    """The mode, after giving a `Rescaling` to each normal coefficient whose prior is learned."""
     learned = [param for param in target.free if param.has_learned_prior and param._is_gaussian]
     x = target.start()
     for param in learned:
@@ -65,8 +63,10 @@ def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6
 def _approximation(target: Target, x: Tensor, param: Param) -> Rescaling:
     """From the diagonal of the Hessian: exact for a few elements, and else by random probes."""
     value, size = target._unpack(x)[0][param], param.shape.numel()
-    probes = torch.eye(size, dtype=x.dtype, device=x.device) if size <= _CHUNK else None
-    probes = torch.randn_like(x[:, :1].expand(_CHUNK, size)).sign() if probes is None else probes
+    if size <= _CHUNK:
+        probes = torch.eye(size, dtype=x.dtype, device=x.device)
+    else:
+        probes = x.new_empty(_CHUNK, size).normal_().sign()
     probes, step = probes.reshape(-1, *param.shape), torch.finfo(x.dtype).eps ** (1 / 3)
     slope = target.slope(x, param, value)
     change = slope - target.slope(x.expand(len(probes), -1), param, value + step * probes)

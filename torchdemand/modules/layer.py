@@ -36,14 +36,8 @@ class ChannelLayer(Component):
         return layer
 
     def _batch_axes(self) -> int:
-        return max(
-            (
-                child._batch_axes()
-                for child in self.children()
-                if isinstance(child, ChannelLayer | Param)
-            ),
-            default=0,
-        )
+        parts = (child for child in self.children() if isinstance(child, ChannelLayer | Param))
+        return max((part._batch_axes() for part in parts), default=0)
 
 
 class LayerMix(nn.Module):

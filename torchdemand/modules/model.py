@@ -210,9 +210,8 @@ class Model(Component):
     def _check_declared(self) -> None:
         """Engines know only `Param`s, and would leave any other weight as it is, in silence."""
         declared = {id(param.raw) for param in self.params.values()}
-        if stray := [
-            n for n, p in self.named_parameters() if p.requires_grad and id(p) not in declared
-        ]:
+        trained = {name: id(each) for name, each in self.named_parameters() if each.requires_grad}
+        if stray := [name for name, each in trained.items() if each not in declared]:
             raise ValueError(
                 f"No engine fits {listing(stray)}. Declare each as a td.Param, or freeze it with "
                 "requires_grad_(False)."
