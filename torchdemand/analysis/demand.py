@@ -8,8 +8,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchdemand.analysis.derivatives import predicted_elasticities
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, price_column, tails, term_of
-from torchdemand.analysis.own_price import own_elasticities
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.labels import Label, encode
 from torchdemand.errors import DataError, check_count, listing, one_of
@@ -29,19 +29,26 @@ def required_system(fit: Fitted) -> PriceSystem:
     return term_of(fit, PriceSystem)[1]
 
 
+def holds_elasticities(model: Model, system: PriceSystem) -> bool:
+    """Whether the system's coefficients are the elasticities, with nothing to add or rescale."""
+    readers = [term for term in model.terms.values() if system.price in term.columns]
+    plain = model._is_additive() and type(system).forward is PriceSystem.forward
+    return plain and readers == [system] and getattr(model.likelihood, "log", False)
+
+
 def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL) -> pd.DataFrame:
     """The percentage change in `item`'s units for 1% more on the price of `price_of`.
 
-    There is a `group` column too where they differ by group. A model without a price system gives
-    own elasticities alone, for its price column or for any input named as `price`.
+    There is a `group` column too where they differ by group. A model in which prices do not cross
+    between items gives own elasticities alone. `price` may name any input in place of the price.
     """
-    if price is not None or price_system(fit.model) is None:
-        if price is None and price_column(fit.model) is None:
-            raise ValueError("This model has no price term. Name the column, as in price='price'.")
-        column = one_of("column", price or price_column(fit.model), fit.model.columns)
-        if column != getattr(price_system(fit.model), "price", None):
-            return own_elasticities(fit, column, level)
-    system, panel = required_system(fit), fit.panel
+    if price is None and price_column(fit.model) is None:
+        raise ValueError("This model has no price term. Name the column, as in price='price'.")
+    system, panel = price_system(fit.model), fit.panel
+    usual = price_column(fit.model) if system is None else system.price
+    column = one_of("column", price or usual, fit.model.columns)
+    if system is None or column != system.price or not holds_elasticities(fit.model, system):
+        return predicted_elasticities(fit, column, level)
     names = {param: name for name, param in fit.model.params.items()}
     own, table = (_elementwise(fit, names[param], level) for param in (system.own, system.cross))
     row_item = panel.series_item if system.by_group else np.arange(len(panel.items))
@@ -96,6 +103,11 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     in `price_of`. An `own` row is the typical own elasticity in `group`.
     """
     system, tables = required_system(fit), []
+    if not holds_elasticities(fit.model, system):
+        raise ValueError(
+            "Group effects need a log target, and no other term that reads the price. Average "
+            "the table from elasticities instead."
+        )
     names = {param: name for name, param in fit.model.params.items()}
     for kind, prior in (("own", system.own.prior), ("cross", system.cross.prior)):
         if not isinstance(prior, TreePrior):

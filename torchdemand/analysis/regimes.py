@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, by_series, interval, tails, term_of
+from torchdemand.data.scaling import masked_mean
+from torchdemand.errors import listing, warn
 from torchdemand.modules import ErrorCorrection, SmoothTransition
 from torchdemand.modules.transition import REGIMES
 from torchdemand.priors.regression import TraitRegression
@@ -16,10 +18,36 @@ from torchdemand.priors.regression import TraitRegression
 _FEW_CHANGES = 3
 
 
+def _per_size(fit: Fitted) -> np.ndarray:
+    """`[series, 1]`: what turns a change in the predictor into a share of the series' units."""
+    likelihood, panel = fit.model.likelihood, fit.panel
+    if getattr(likelihood, "log", False):
+        return np.ones((panel.shape[0], 1))
+    values = np.abs(panel.array(likelihood.target))
+    size = masked_mean(values, ~np.isnan(values))
+    return (likelihood.scale.unit / np.where(size > 0, size, np.nan))[:, None]
+
+
+def _transition(fit: Fitted) -> SmoothTransition:
+    """The transition, with a warning if it is not all of the price's immediate effect."""
+    own, term = term_of(fit, SmoothTransition)
+    others = [
+        name
+        for name, each in fit.model.terms.items()
+        if term.price in each.columns and name != own and not isinstance(each, ErrorCorrection)
+    ]
+    if others:
+        warn(
+            f"Terms {listing(others)} also read {term.price!r}, so the regimes hold only a part of "
+            "its effect. analysis.elasticities gives the whole."
+        )
+    return term
+
+
 def _slopes(fit: Fitted) -> np.ndarray:
     """`[draw, series, regime]`. On a level target they are relative to the series' mean."""
-    term, series = term_of(fit, SmoothTransition)[1], fit.panel.shape[0]
-    return Draws.of(fit, every=True).map(
+    term, series = _transition(fit), fit.panel.shape[0]
+    return _per_size(fit) * Draws.of(fit, every=True).map(
         lambda _: term.by_series()[..., 0].mT.expand(-1, series, -1), series
     )
 
@@ -80,7 +108,7 @@ def long_run_elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     values = Draws.of(fit, every=True).map(
         lambda _: term.by_series()[..., 0].expand(-1, -1, series), series
     )
-    ratio = values[:, 1] / (1 - values[:, 0])
+    ratio = _per_size(fit).T * values[:, 1] / (1 - values[:, 0])
     table = (
         interval(ratio, level)
         .drop(columns="mean")
@@ -94,12 +122,13 @@ def price_response(
     fit: Fitted, changes: Iterable[float] | None = None, *, level: float = LEVEL
 ) -> pd.DataFrame:
     """The `response` of log units, and its slope, the `elasticity`, by `change` in log price."""
-    term, series = term_of(fit, SmoothTransition)[1], fit.panel.shape[0]
+    term, series = _transition(fit), fit.panel.shape[0]
     grid = np.linspace(-0.5, 0.5, 41) if changes is None else np.array(list(changes), dtype=float)
     x = torch.from_numpy(grid).to(term.centre).expand(series, -1)
+    share = torch.from_numpy(_per_size(fit)).to(x)[..., None]
 
     def curves(_: slice, block: slice) -> Tensor:
-        return torch.stack([term({"change": x}), term.slope(x)], 2).flatten(1)[:, block]
+        return (share * torch.stack([term({"change": x}), term.slope(x)], 2)).flatten(1)[:, block]
 
     table = Draws.of(fit).intervals(curves, x.numel(), 2 * x.numel(), level)
     return by_series(fit, table, curve=["response", "elasticity"], change=grid)
@@ -110,6 +139,8 @@ def trait_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     prior: Any = term_of(fit, SmoothTransition)[1].coefficient.prior
     if not isinstance(prior, TraitRegression):
         raise ValueError("Trait effects need a price term with traits=, as in ThresholdPricing.")
+    if np.ptp(_per_size(fit)) > 1e-6:
+        warn("These trait effects are shares of the mean series' units, and not elasticities.")
     draws = Draws.of(fit, every=True).map(lambda _: prior.effects().flatten(1), 100)
     ordered = np.sort(draws, 0)
     inside = int(np.diff(tails(level))[0] * len(draws))

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchdemand import analysis
+from torchdemand.analysis.demand import holds_elasticities, price_system
 from torchdemand.analysis.draws import Fitted
 from torchdemand.core.penalty import AbsentPenaltyError
 from torchdemand.errors import warn
@@ -153,6 +154,8 @@ def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
     lacking: list[Any] = []
     if any(param.prior is None for param in fit.model.params.values()):
         lacking += [analysis.prior_shift]
+    if (system := price_system(fit.model)) and not holds_elasticities(fit.model, system):
+        lacking += [analysis.group_effects]
     if not fit._result.details:
         lacking += [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
     return [each for each in dict.fromkeys(functions) if each not in lacking]
