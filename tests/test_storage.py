@@ -117,3 +117,38 @@ def test_a_forged_fit_names_no_code_to_run(mix_fit, tmp_path):
     with pytest.raises(td.DataError, match="define that class"):
         td.load(tmp_path)
     assert not (tmp_path / "ran").exists()
+
+
+def test_no_two_built_in_classes_share_a_saved_name():
+    def descendants(kind):
+        return [kind, *(each for child in kind.__subclasses__() for each in descendants(child))]
+
+    built_in = {k for k in descendants(Component)[1:] if k.__module__.startswith("torchdemand.")}
+    assert [kind for kind in built_in if Component._registry[kind._saved_name()] is not kind] == []
+
+
+@pytest.mark.parametrize(
+    ("ridge", "method"), [(td.priors.Ridge(), "hmc"), (td.penalties.Ridge(1.0), "proximal")]
+)
+def test_both_ridges_are_saved_as_themselves(frame, tmp_path, ridge, method):
+    quick(*mix(frame, priors={"controls": ridge}), method).save(tmp_path)
+    controls = td.load(tmp_path).model.params["controls"]
+    assert type(controls.prior or controls.penalty) is type(ridge)
+
+
+@pytest.mark.parametrize(
+    "relabel",
+    [
+        lambda frame: frame.iloc[::-1],
+        lambda frame: frame.set_index("week", drop=False),
+        lambda frame: frame.set_index(["region", "week"], drop=False),
+        lambda frame: frame.set_axis([f"row {i}" for i in frame.index]),
+    ],
+)
+def test_a_loaded_fit_keeps_the_rows_labels(frame, tmp_path, relabel):
+    fit = quick(*mix(relabel(frame)), "map")
+    fit.save(tmp_path)
+    pd.testing.assert_frame_equal(
+        td.load(tmp_path).predict(), fit.predict(), check_index_type=False
+    )
+    assert td.load(tmp_path).predict().index.tolist() == relabel(frame).index.tolist()

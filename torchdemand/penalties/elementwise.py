@@ -72,6 +72,11 @@ class Ridge(Elementwise):
 
     share = 0.0
 
+    @classmethod
+    def _saved_name(cls) -> str:
+        name = super()._saved_name()
+        return "RidgePenalty" if name == "Ridge" else name  # the prior has the plain name
+
 
 class ElasticNet(Elementwise):
     """strength Σ w (l1_ratio |x| + (1 - l1_ratio) x² / 2)."""

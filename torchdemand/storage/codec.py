@@ -89,6 +89,20 @@ class Encoder:
             "text, lists, dicts, arrays, tables, or torchdemand's terms, layers and priors."
         )
 
+    def index(self, index: pd.Index) -> Any:
+        """A table's row labels, which predictions carry. None if they only count the rows."""
+        if index.equals(pd.RangeIndex(len(index))) and index.name is None:
+            return None
+        levels = [index.get_level_values(depth) for depth in range(index.nlevels)]
+        try:
+            columns = [
+                {"codes": self(codes), "levels": self(_unwrapped(labels)), "categorical": False}
+                for codes, labels in map(pd.factorize, levels)
+            ]
+            return {"names": self(index.names), "levels": columns}
+        except TypeError:  # labels of an exotic type are not worth losing the fit
+            return None
+
     def _shared(self, value: Component | Panel) -> Any:
         """An object used twice is written once, so that it is still one object when read."""
         if id(value) in self._seen:
@@ -139,6 +153,11 @@ class Encoder:
         }
 
 
+def _unwrapped(labels: pd.Index) -> Any:
+    """Numbers go to the tensor file as an array, which keeps the manifest small."""
+    return labels.to_numpy() if labels.dtype.kind in "fi" else labels
+
+
 class Decoder:
     """The inverse of `Encoder`. It imports nothing, and builds only defined classes."""
 
@@ -178,6 +197,11 @@ class Decoder:
             case "component":
                 return self._seen.setdefault(data["id"], self._component(data))
         raise KeyError(data["kind"])
+
+    def index(self, data: Any) -> pd.Index:
+        levels = [self._column(level).infer_objects() for level in data["levels"]]
+        index = pd.MultiIndex.from_arrays(levels, names=self(data["names"]))
+        return index if len(levels) > 1 else index.get_level_values(0)
 
     def _column(self, data: Any) -> pd.Series:
         if "values" in data:

@@ -38,6 +38,7 @@ def write(
         "dtype": str(model.dtype),
         "state": encode(model.state_dict()),
         "panel": encode(panel),
+        "index": encode.index(panel.to_frame().index),
         "result": encode(fields | {"diagnostics": dataclasses.asdict(result.diagnostics)}),
         "settings": encode(settings),
     }
@@ -113,6 +114,8 @@ def read(folder: Path) -> Contents:
         decode = _decoder(tensors)
         model = _rebuild(body, decode)
         panel = decode(body["panel"])
+        if body.get("index") is not None:
+            panel._frame.index = decode.index(body["index"])
         fields = decode(body["result"])
         result = Result(**(fields | {"diagnostics": Diagnostics(**fields["diagnostics"])}))
         return model, panel, result, decode(body["settings"])
