@@ -136,3 +136,17 @@ def test_the_advice_says_when_the_budget_itself_changes(fit):
     plan = optimize_budget(fit, marginal_roi=50)
     assert plan.allocation["spend"].sum() < 0.001 * TOTAL
     assert " in place of " in budget_advice(fit, plan, 13)
+
+
+def test_a_plan_says_which_bounds_hold_it(fit):
+    with pytest.warns(td.DataWarning, match="'tv', 'search' stop at the most spend seen"):
+        plan = optimize_budget(fit, marginal_roi=1e-9)
+    assert "tv and search reaches its upper bound" in budget_advice(fit, plan, 13)
+    free = optimize_budget(fit, 5 * TOTAL).allocation
+    assert free["bound"].tolist() == ["", ""]
+    most = 0.9 * free["spend"][1]
+    for options in ({}, {"by_group": True}):
+        table = optimize_budget(fit, 5 * TOTAL, bounds={"search": (0, most)}, **options).allocation
+        search = table.query("channel == 'search'")
+        assert search["spend"].sum() == pytest.approx(most)
+        assert set(search["bound"][search["spend"] > 0]) == {"upper"}

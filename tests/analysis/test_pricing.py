@@ -100,3 +100,22 @@ def test_a_plan_over_past_weeks_follows_its_own_sales():
     earlier = copy.copy(fit)
     earlier.panel = fit.panel.align(frame[~late])
     np.testing.assert_allclose(compare_price_plans(fit, plans), compare_price_plans(earlier, plans))
+
+
+@pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
+def test_prices_are_optimised_beside_media_that_carry_over():
+    frame = shelf(4, 60)
+    frame["tv"] = np.random.default_rng(0).exponential(100, len(frame))
+    panel = td.Panel.from_frame(frame, time="week", group="store", item="product")
+    parts = td.modules
+    terms = {"a": parts.Intercept(), "tv": parts.Media(["tv"]), "b": parts.PriceSystem("price")}
+    fit = quick(td.Model(panel, parts.Gaussian("units", log=True), terms), panel, "map")
+    plan = optimize_prices(fit, 0.5)
+    profit = fit.predict(plan.rows)["mean"] @ (plan.rows["price"] - 0.5)
+    assert plan.outcome["mean"]["optimized"] == pytest.approx(profit, rel=1e-9)
+    assert plan.outcome["mean"]["gain"] > 0
+
+
+def test_a_report_says_why_its_costs_gave_no_advice(tmp_path):
+    quick(*threshold(brands()), "gibbs").report(tmp_path / "report.html", costs=0.5)
+    assert "There is no price advice" in (tmp_path / "report.html").read_text()

@@ -23,7 +23,8 @@ class BudgetPlan:
     """The result of `optimize_budget`.
 
     Attributes:
-        allocation: `spend` by `channel`, and by `group` and time if asked, with the `current` mix.
+        allocation: `spend` by `channel`, and by `group` and time if asked, with the `current` mix,
+            and the `bound` that it ended on, "lower", "upper" or "".
         outcome: mean, lower and upper of the target's total under the `current` and `optimized`
             mix, and of the `gain`.
         rows: the plan as a table for `fit.predict`, whose means sum to the optimized outcome.
@@ -97,12 +98,19 @@ def optimize_budget(
         _starts(current.reshape(window.usual.shape), limits),
         quantile,
     )
-    after = outcomes(best)
-    return BudgetPlan(
-        window.keys.assign(spend=best * size, current=current * size),
-        gain_table(before, after, level),
-        window.filled(best * size),
-    )
+    table = window.keys.assign(spend=best * size, current=current * size, bound=limits.ended(best))
+    capped = table["channel"][table["bound"] == "upper"].unique()
+    capped = [name for name in capped if np.isnan(_given(bounds, name)[1])]
+    if marginal_roi and capped:
+        warn(
+            f"Channels {listing(capped)} stop at the most spend seen, where their marginal ROI is "
+            f"still above {marginal_roi:g}. Give bounds= to extrapolate."
+        )
+    return BudgetPlan(table, gain_table(before, outcomes(best), level), window.filled(best * size))
+
+
+def _given(bounds: Bounds | None, channel: str) -> np.ndarray:
+    return read_pair(channel, (bounds or {}).get(channel, (None, None)))
 
 
 def _limits(window: Window, bounds: Bounds, total: float | None, size: float) -> Limits:

@@ -95,7 +95,7 @@ def _returns(
     else:
         member = np.eye(len(fit.panel.groups))[fit.panel.series_group]
         index = pd.MultiIndex.from_product(
-            [fit.panel.groups, spend.columns], names=[fit.panel.group, "channel"]
+            [fit.panel.groups, spend.columns], names=["group", "channel"]
         )
         cost = pd.Series((member.T @ spend.to_numpy()).ravel(), index)
         effect = (effect @ member).transpose(0, 2, 1).reshape(len(effect), -1)

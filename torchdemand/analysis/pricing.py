@@ -127,11 +127,16 @@ def optimize_prices(
 
 
 def _require_static(model: Model, column: str) -> None:
-    readers = [term for term in model.terms.values() if column in term.columns]
-    if model.memory or not all(isinstance(term, PriceSystem | SparseFeatures) for term in readers):
+    others = [
+        name
+        for name, term in model.terms.items()
+        if term.reads_target
+        or (column in term.columns and not isinstance(term, PriceSystem | SparseFeatures))
+    ]
+    if others:
         raise NoPlanError(
-            "optimize_prices needs a model in which only this period's prices matter, such as "
-            "DemandSystem. For others, such as ThresholdPricing, use compare_price_plans."
+            "optimize_prices needs constant elasticities that act within one period, which this "
+            f"model's {listing(others)} term(s) lack. Use compare_price_plans."
         )
 
 
@@ -177,12 +182,12 @@ def _demand(fit: Fitted, rows: pd.DataFrame, column: str) -> Callable[[Tensor], 
     model = fit.model
     priced = {name: term for name, term in model.terms.items() if column in term.columns}
     whole = continued(fit, rows)
-    panel = whole.tail(1) if model._by_series else whole
+    panel = whole.tail(1 + model.memory) if model._by_series else whole
     batch = model._batch(panel)
     for name, term in priced.items():
         if isinstance(term, PriceSystem):  # an absent rival stays at its last price
             batch.terms[name] = term._centred_data(
-                term.prepare(whole.to(model.device, model.dtype))["own"][:, -1:]
+                term.prepare(whole.to(model.device, model.dtype))["own"][:, -panel.shape[1] :]
             )
     series = torch.tensor(panel.row_series[: len(rows)], device=model.device)
     dearer = model._batch(panel.assign({column: panel.numbers(column) * np.exp(1)}))
@@ -198,6 +203,6 @@ def _demand(fit: Fitted, rows: pd.DataFrame, column: str) -> Callable[[Tensor], 
             else:  # linear in the row's own log price
                 own = own + shift * (term(dearer.terms[name]) - term(data[name]))
         expected = model.likelihood.expected(model(replace(batch, terms=data)) + own)
-        return expected[..., series, 0].double()
+        return expected[..., series, -1].double()
 
     return units

@@ -44,6 +44,16 @@ class Limits:
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         return torch.from_numpy(self.project(x.cpu().numpy())).to(x.device)
 
+    def ended(self, x: np.ndarray) -> np.ndarray:
+        """For each element, the limit that holds it or its part: "lower", "upper" or ""."""
+        slack = 1e-7 * np.abs(x).sum()
+        low, high = x <= self.lower + slack, x >= self.upper - slack
+        for index, least, most in self.parts:
+            inside = ~(low | high)[index]
+            low[index] |= inside & (x[index].sum() <= least + slack)
+            high[index] |= inside & (x[index].sum() >= most - slack)
+        return np.select([low, high], ["lower", "upper"], "")
+
     def project(self, x: np.ndarray) -> np.ndarray:
         # All of a part moves one way, so a limit on its sum is a bound on each of its elements.
         lower, upper = self.lower.copy(), self.upper.copy()

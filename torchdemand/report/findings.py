@@ -124,6 +124,12 @@ def _effects(fit: Fitted, tables: Tables) -> list[str]:
 
 
 def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
+    capped = plan.allocation.query("bound == 'upper'")["channel"].unique()
+    limit = f" Spend on {names(capped)} reaches its upper bound." if len(capped) else ""
+    return _budget_change(fit, plan, periods) + limit
+
+
+def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
     cells = plan.allocation
     moves = cells["spend"] - cells["current"]
     total = cells["spend"].sum()

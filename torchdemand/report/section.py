@@ -1,6 +1,7 @@
 """What the report says about one fit."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from matplotlib.figure import Figure
@@ -48,14 +49,13 @@ def section(fit: Fitted, costs: Costs | None = None) -> Section:
     if lift is not None:
         figures = {"lift": plot_lift(lift)} | figures
     if "roi" in tables:
-        # Some compositions have no budget to optimise, and the rest of the report still holds.
-        with collecting(notes), suppress(NoPlanError):
+        with _planning("budget", notes):
             budget = analysis.optimize_budget(fit, periods=_PERIODS)
             said.append(budget_advice(fit, budget, _PERIODS))
             tables = {"advised_budget": budget.allocation} | tables
             figures = {"budget": plot_budget(budget)} | figures
     if costs is not None:
-        with collecting(notes), suppress(NoPlanError):
+        with _planning("price", notes):
             prices = analysis.optimize_prices(fit, costs, max_average_change=_AVERAGE_CHANGE)
             limit = f"The average price moves by {_AVERAGE_CHANGE:.0%} at most."
             said.append(f"{price_advice(prices)} {limit}")
@@ -74,3 +74,13 @@ def section(fit: Fitted, costs: Costs | None = None) -> Section:
     )
     title = next((title for name, title in _TITLES.items() if name in tables), "The model")
     return Section(title, about, said, list(dict.fromkeys(notes)), state.converged, tables, figures)
+
+
+@contextmanager
+def _planning(kind: str, notes: list[str]) -> Iterator[None]:
+    """Some compositions have no plan to optimise, and the rest of the report still holds."""
+    with collecting(notes):
+        try:
+            yield
+        except NoPlanError as error:
+            notes.append(f"There is no {kind} advice. {error}")
