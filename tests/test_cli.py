@@ -128,6 +128,12 @@ def test_optimize_and_report_advise_the_same_prices(folder, capsys):
         pd.testing.assert_series_equal(pd.read_csv(path)["price"], expected)
     assert "profit per period" in Path("run/report.html").read_text()
 
+    Path("costs.csv").write_text("brand\tcost\n" + "".join(f"{b}\t1,101\n" for b in panel.items))
+    assert "Give --decimal '.' or" in fails(capsys, "optimize run --costs costs.csv")
+    main(["optimize", "run", "--costs", "costs.csv", "--decimal", ",", "--out", "comma.csv"])
+    expected = td.analysis.optimize_prices(fit, 1.101).prices["price"]
+    pd.testing.assert_series_equal(pd.read_csv("comma.csv")["price"], expected)
+
 
 @pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
 @pytest.mark.parametrize("by", ["", "--by region --workers 1"])

@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait inside the commands, so that help is instant."""
 
+import functools
 import os
 import sys
 import tempfile
@@ -10,10 +11,20 @@ from typing import Any
 
 import click
 
+from torchdemand.errors import DataError
+
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 _CHECKPOINT = "checkpoint.safetensors"
+# How the remedies that `read_table` names are spelt here.
+_AS_FLAGS = {
+    "read_table dayfirst=True or False": "--dayfirst or --monthfirst",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "decimal=": "--decimal ",
+    **{f"{name}=": f"--{name}" for name in ("sheet", "header", "encoding")},
+}
 _costs = click.option("--costs", type=_FILE, help="Prices: a table with the item and its cost.")
 _force = click.option("--force", is_flag=True, help="Replace an existing result.")
 
@@ -25,17 +36,33 @@ def commands() -> None:
 
 
 def _reading(command: Any) -> Any:
-    """The options of `read_table` that a spec would otherwise hold."""
-    options = [
-        click.option("--sheet", help="The workbook's sheet."),
-        click.option("--header", type=int, help="The row with the column names, from 1."),
-        click.option("--encoding", help="The text's encoding, such as cp1250."),
-        click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-        click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+    """Add the options of `read_table`. The command gets those that were given as `reading`."""
+    options = {
+        "sheet": click.option("--sheet", help="The workbook's sheet."),
+        "header": click.option("--header", type=int, help="The row with the column names, from 1."),
+        "encoding": click.option("--encoding", help="The text's encoding, such as cp1250."),
+        "decimal": click.option(
+            "--decimal", type=click.Choice([".", ","]), help="The decimal mark."
+        ),
+        "dayfirst": click.option(
+            "--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."
+        ),
+    }
+
+    @functools.wraps(command)
+    def with_reading(**arguments: Any) -> None:
+        reading = _given({name: arguments.pop(name) for name in options})
+        try:
+            command(reading=reading, **arguments)
+        except DataError as error:
+            message = str(error)
+            for argument, flag in _AS_FLAGS.items():
+                message = message.replace(argument, flag)
+            raise DataError(message) from error
+
+    for option in reversed(options.values()):
+        with_reading = option(with_reading)
+    return with_reading
 
 
 @commands.command()
@@ -62,7 +89,7 @@ def demo(out: Path | None, force: bool) -> None:
 )
 @_reading
 @_force
-def init(data: Path, model: str, out: Path, force: bool, **reading: Any) -> None:
+def init(data: Path, model: str, out: Path, force: bool, reading: dict[str, Any]) -> None:
     """Write a commented spec from the columns of the table DATA."""
     _refuse_to_overwrite(out, force, data)
     from torchdemand.core.files import write_atomically
@@ -70,8 +97,7 @@ def init(data: Path, model: str, out: Path, force: bool, **reading: Any) -> None
     from torchdemand.starter import starter
 
     path = Path(os.path.relpath(data.resolve(), out.resolve().parent))
-    given = _given(reading)
-    text = starter(read_table(data, **given), path.as_posix(), model, given)
+    text = starter(read_table(data, **reading), path.as_posix(), model, reading)
     write_atomically(out, text.encode())
     click.echo(f"{text}\n# Written to {out}")
 
@@ -132,13 +158,15 @@ def fit(
 @click.option("--level", default=0.9, show_default=True, help="The interval's probability.")
 @_reading
 @_force
-def predict(folder: Path, data: Path, out: Path, level: float, force: bool, **reading: Any) -> None:
+def predict(
+    folder: Path, data: Path, out: Path, level: float, force: bool, reading: dict[str, Any]
+) -> None:
     """Predict a table's rows from the fit saved in DIR."""
     _check_csv(out, force, data)
     from torchdemand import runs
     from torchdemand.report.tables import write_csv
 
-    table = runs.predictions(folder, data, level, _given(reading))
+    table = runs.predictions(folder, data, level, reading)
     write_csv(table, out)
     click.echo(f"Wrote {len(table)} predictions to {out}")
 
@@ -147,14 +175,17 @@ def predict(folder: Path, data: Path, out: Path, level: float, force: bool, **re
 @click.argument("folder", metavar="DIR", type=_FOLDER)
 @click.option("--out", type=_NEW_FILE, help="The page to write; by default DIR/report.html.")
 @_costs
+@_reading
 @_force
-def report(folder: Path, out: Path | None, costs: Path | None, force: bool) -> None:
+def report(
+    folder: Path, out: Path | None, costs: Path | None, force: bool, reading: dict[str, Any]
+) -> None:
     """Write an offline HTML report on the fit in DIR, or on the fits in its subfolders."""
     if out is not None:
         _refuse_to_overwrite(out, force)
     from torchdemand import runs
 
-    runs.report(runs.saved_fits(folder), out or folder / "report.html", costs)
+    runs.report(runs.saved_fits(folder), out or folder / "report.html", costs, reading)
     click.echo(f"Wrote {out or folder / 'report.html'}, and its tables as CSV in {folder}")
 
 
@@ -179,9 +210,16 @@ def report(folder: Path, out: Path | None, costs: Path | None, force: bool) -> N
 )
 @click.option("--quantile", type=float, help="Maximise this quantile, such as 0.1, not the mean.")
 @click.option("--out", type=_NEW_FILE, help="A CSV file to write the plan to.")
+@_reading
 @_force
 def optimize(
-    folder: Path, costs: Path | None, bound: Any, out: Path | None, force: bool, **options: Any
+    folder: Path,
+    costs: Path | None,
+    bound: Any,
+    out: Path | None,
+    force: bool,
+    reading: dict[str, Any],
+    **options: Any,
 ) -> None:
     """Advise a budget or prices from the fit saved in DIR."""
     if out is not None:
@@ -190,7 +228,7 @@ def optimize(
     from torchdemand.report.tables import as_text, write_csv
 
     bounds = {name: (low, high) for name, low, high in bound}
-    table, advice = runs.optimize(folder, costs, _given(options) | {"bounds": bounds})
+    table, advice = runs.optimize(folder, costs, reading, _given(options) | {"bounds": bounds})
     click.echo(f"{as_text(table.set_index(table.columns[0]))}\n\n{advice}")
     if out is not None:
         write_csv(table, out)

@@ -105,18 +105,23 @@ def saved_fits(folder: Path) -> list[Path]:
     return places
 
 
-def report(places: list[Path], out: Path, costs: Path | None) -> dict[str, Section]:
+def report(
+    places: list[Path], out: Path, costs: Path | None, reading: dict[str, Any] | None = None
+) -> dict[str, Section]:
     """Write one page on these saved fits, and each one's tables beside it."""
     sections = {}
     for place in places:
         fit = fitting.load(place)
-        sections[place.name] = section(fit, _costs(costs, fit) if price_column(fit.model) else None)
+        known = _costs(costs, fit, reading or {}) if price_column(fit.model) else None
+        sections[place.name] = section(fit, known)
         _write_tables(sections[place.name].tables, place)
     write_page(out, sections)
     return sections
 
 
-def optimize(folder: Path, costs: Path | None, given: dict[str, Any]) -> tuple[pd.DataFrame, str]:
+def optimize(
+    folder: Path, costs: Path | None, reading: dict[str, Any], given: dict[str, Any]
+) -> tuple[pd.DataFrame, str]:
     """A budget or prices, whichever the fit has: the table and the advice."""
     fit = fitting.load(folder)
     budget = bool(media_terms(fit.model)) and costs is None and "objective" not in given
@@ -134,16 +139,16 @@ def optimize(folder: Path, costs: Path | None, given: dict[str, Any]) -> tuple[p
         return plan.allocation, budget_advice(fit, plan, given.get("periods", 13))
     if costs is None and given.get("objective", "profit") == "profit":
         raise ValueError("Profit needs --costs. Give them, or use --objective revenue.")
-    prices = analysis.optimize_prices(fit, _costs(costs, fit), **given)
+    prices = analysis.optimize_prices(fit, _costs(costs, fit, reading), **given)
     return prices.prices, price_advice(prices, given.get("objective", "profit"))
 
 
-def _costs(path: Path | None, fit: fitting.Fit) -> Costs | None:
+def _costs(path: Path | None, fit: fitting.Fit, reading: dict[str, Any]) -> Costs | None:
     if path is None:
         return None
     item = fit.panel.item
     needed = ["cost"] if item is None else [item, "cost"]
-    table = matched(read_table(path), needed)
+    table = matched(read_table(path, **reading), needed)
     if not set(needed) <= set(table.columns):
         raise DataError(f"{path.name!r} needs the column(s) {listing(needed)}.")
     if item is None and table["cost"].nunique() != 1:
