@@ -117,3 +117,28 @@ def test_the_trend_follows_a_drift_and_then_holds_its_level():
     whole = td.Panel.from_frame(frame, time="week", group="region")
     trend = fit.model.terms["trend"](fit.model.prepare(whole).terms["trend"])[0]
     torch.testing.assert_close(trend[109:], trend[109].expand(11))
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "terms", "message"),
+    [
+        ("gaussian", {"a": td.modules.Intercept()}, "likelihood must be a Likelihood"),
+        (td.modules.Gaussian("sales"), {"a": td.modules.Intercept}, r"terms\['a'\] must be a Term"),
+        (td.modules.Gaussian("sales"), [td.modules.Intercept()], "terms must be a dict"),
+    ],
+)
+def test_a_part_of_the_wrong_kind_is_named(frame, likelihood, terms, message):
+    with pytest.raises(TypeError, match=message):
+        td.Model(mix(frame)[1], likelihood, terms)
+
+
+def test_a_further_term_cannot_displace_one_of_the_models_own(frame):
+    with pytest.raises(ValueError, match="terms names 'controls'"):
+        mix(frame, terms={"controls": td.modules.Controls(["social"])})
+
+
+@pytest.mark.parametrize("drop_initial", [False, True])
+def test_a_gap_warns_of_its_bias_unless_its_carry_over_is_masked(frame, drop_initial):
+    with pytest.warns(td.DataWarning, match="inside a series") as caught:
+        mix(frame.drop(index=30), drop_initial=drop_initial)
+    assert any("biases ROI" in str(each.message) for each in caught) != drop_initial

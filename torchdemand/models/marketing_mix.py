@@ -37,7 +37,8 @@ class MarketingMix(Model):
         seasonality: the number of Fourier pairs, over `period` periods (by default a year).
         trend: true for a smooth trend, or its number of waves.
         log_target: model the log of the target, so that effects multiply.
-        likelihood: "gaussian", "student_t" for outliers, or "negative_binomial" for counts.
+        likelihood: "gaussian", "student_t" for outliers, or "negative_binomial" for counts,
+            whose effects always multiply.
         pooling: "partial", "none" or "full", for the regions' coefficients.
         shared_noise, by_size: see `Gaussian`.
         priors: replacements for default priors; see `Model`.
@@ -120,6 +121,8 @@ class MarketingMix(Model):
             parts["seasonality"] = Seasonality(seasonality, period=period, pooling=pooling)
         if trend:
             parts["trend"] = Trend(None if trend is True else trend)
+        if taken := [name for name in terms or {} if name in parts]:
+            raise ValueError(f"terms names {listing(taken)}, which the model has. Rename yours.")
         errors = likelihood_named(
             likelihood, target, log=log_target, shared_noise=shared_noise, by_size=by_size
         )

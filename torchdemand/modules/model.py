@@ -64,6 +64,11 @@ class Model(Component):
         super().__init__()
         if not isinstance(panel, Panel):
             raise TypeError("A model needs a Panel. Build one with Panel.from_frame(frame, ...).")
+        _check_part("likelihood", likelihood, Likelihood, "td.modules.Gaussian('sales')")
+        if not isinstance(terms, Mapping) or not terms:
+            raise TypeError("terms must be a dict of one or more terms by name.")
+        for name, term in terms.items():
+            _check_part(f"terms[{name!r}]", term, Term, "td.modules.Intercept()")
         self.likelihood = likelihood._copy()
         terms = {name: term._copy() for name, term in terms.items()}
         self.terms = nn.ModuleDict(terms)
@@ -286,3 +291,8 @@ class Model(Component):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         _PREPARED.pop(self, None)  # the scales may change
         super()._load_from_state_dict(*args, **kwargs)
+
+
+def _check_part(argument: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{argument} must be a {kind.__name__}, as in {example}, not {value!r}.")

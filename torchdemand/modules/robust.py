@@ -116,4 +116,7 @@ def likelihood_named(name: str, target: str, **options: Any) -> Likelihood:
         "negative_binomial": NegativeBinomial,
     }
     kind = choose("likelihood", name, kinds)
-    return kind(target, **({} if kind is NegativeBinomial else options))
+    if kind is NegativeBinomial:
+        Gaussian(target, **options)  # a mistyped option is still an error
+        return kind(target)
+    return kind(target, **options)

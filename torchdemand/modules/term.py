@@ -100,6 +100,7 @@ class LinearTerm(Term):
     `features` may depend on any other parameters of the term. `pooling` says how the coefficients
     of different series relate: drawn around a common mean (`"partial"`), independent (`"none"`),
     or equal relative to the series' size, for all series (`"full"`) or an item's (`"item"`).
+    A `prior` replaces the whole default, so only a hierarchical one still pools partially.
     """
 
     coefficient: Param

@@ -6,12 +6,17 @@ import numpy as np
 
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
+from torchdemand.modules.media import Media
 from torchdemand.modules.term import LinearTerm
 
 if TYPE_CHECKING:
     from torchdemand.modules.model import Model
 
 _LEAST_PERIODS = 5
+_UNKNOWN_SPEND = (
+    ", and pass on no carry-over, which biases ROI if anything was spent then (add those rows "
+    "with their spend and a blank target, or use drop_initial=True)"
+)
 
 
 def check_length(model: "Model", panel: Panel, coefficients: int) -> None:
@@ -41,7 +46,7 @@ def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     present, notes = panel.present, []
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
     if model._by_series and (gaps := int((inside & ~present).sum())):
-        carry = ", and pass on no carry-over" if model.memory > 1 else ""
+        carry = _UNKNOWN_SPEND if _scores_after_gaps(model, panel, inside & ~present) else ""
         notes.append(f"{gaps} period(s) inside a series have no row{carry}")
     if model._by_series and (outside := int((~inside).sum())):
         notes.append(f"{outside} period(s) lie before a series starts or after it ends")
@@ -61,3 +66,10 @@ def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     for term in model.terms.values():
         notes += term._filled(panel, slice(None))
     return notes
+
+
+def _scores_after_gaps(model: "Model", panel: Panel, gaps: np.ndarray) -> bool:
+    """Whether a period that a gap's media would have reached still counts."""
+    after = np.pad(gaps, ((0, 0), (1, 0)))[:, :-1]
+    media = [term for term in model.terms.values() if isinstance(term, Media) and term.memory]
+    return any((after & term.usable(panel)).any() for term in media)
