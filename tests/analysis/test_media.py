@@ -100,3 +100,16 @@ def test_prior_shift_tells_learned_quantities_from_assumed_ones(mix_fit):
 def test_a_level_in_percent_is_refused(mix_fit):
     with pytest.raises(ValueError, match="level"):
         A.roi(mix_fit, level=90)
+
+
+class Amplified(td.MarketingMix):
+    def forward(self, panel):
+        return super().forward(panel) ** 2
+
+
+def test_contributions_sum_to_the_prediction_of_a_model_with_its_own_forward(frame):
+    panel = mix(frame)[1]
+    fit = quick(Amplified(panel, "sales", MEDIA), panel, "map", max_steps=20)
+    parts = A.contributions(fit)["mean"]
+    assert parts.sum() == pytest.approx(total(fit, frame))
+    assert abs(parts["(interaction)"]) > 1e-4 * parts.sum()  # far above that tolerance

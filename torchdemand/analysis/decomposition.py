@@ -17,6 +17,7 @@ from torchdemand.modules.robust import NegativeBinomial
 from torchdemand.modules.term import LinearTerm
 
 BASELINE = "baseline"
+_BEYOND = "(interaction)"  # what a subclass's own forward adds to the sum of its terms
 
 
 def contributions(
@@ -62,6 +63,9 @@ def _split(model: Model, batch: Batch) -> dict[str, Tensor]:
             taken = label in parts or label == BASELINE or (label != name and label in model.terms)
             parts[f"{name}: {label}" if taken else label] = part
     rest = sum(parts.values(), torch.zeros_like(base))
+    if not model._is_additive():
+        whole = model(batch) - base
+        parts[_BEYOND], rest = whole - rest, whole
     # A secant slope, kept away from 0/0 where the parts cancel.
     least = torch.finfo(rest.dtype).eps ** 0.5
     reach = torch.where(rest.abs() < least, least, rest)
