@@ -2,7 +2,9 @@
 
 import math
 import os
+import sys
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchdemand.core.compiled import on_first_compile
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.recorder import monitored
 from torchdemand.modules.model import Model
@@ -17,6 +20,7 @@ from torchdemand.modules.model import Model
 _FLUSH_STEPS = 50
 _HISTOGRAM_VALUES = 100_000
 _SEPARATE_HISTOGRAMS = 16
+_COMPILING = "Compiling this model's kernels, which can take half a minute. Later fits reuse them."
 
 
 class Tracker(Progress):
@@ -31,6 +35,11 @@ class Tracker(Progress):
             from torch.utils.tensorboard import SummaryWriter
 
             self.writer = SummaryWriter(os.fspath(log_dir), flush_secs=5)
+        self.listening = ExitStack()
+        if bar:
+            self.listening.enter_context(
+                on_first_compile(lambda: tqdm.write(_COMPILING, file=sys.stderr))
+            )
 
     def phase(self, name: str, steps: int | None) -> None:
         if not self.show_bar:
@@ -95,6 +104,7 @@ class Tracker(Progress):
             self.writer.add_figure(f"figures/{name}", figure, self.steps, close=False)
 
     def close(self) -> None:
+        self.listening.close()
         self._close_bar()
         if self.writer is not None:
             self._flush()

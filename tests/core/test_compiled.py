@@ -4,12 +4,13 @@ import pytest
 
 from torchdemand.core import elementary
 from torchdemand.core.algebra import factor
+from torchdemand.core.compiled import compiled, on_first_compile
 from torchdemand.core.lanes import LANES, together
 
 
 def each(function, x):
-    compiled = numba.njit(lambda value: function(value))
-    return np.array([compiled(value) for value in x])
+    call = numba.njit(lambda value: function(value))
+    return np.array([call(value) for value in x])
 
 
 def test_exp_and_log_are_right_to_rounding_over_their_whole_range():
@@ -33,6 +34,21 @@ def test_lanes_factor_as_separate_matrices_do(size):
     expected = np.linalg.cholesky(matrices).transpose(0, 2, 1)
     np.testing.assert_allclose(np.triu(a.transpose(2, 0, 1)), expected, atol=1e-12)
     np.testing.assert_allclose(-2 * log_det[0], np.linalg.slogdet(matrices)[1])
+
+
+def test_compiling_is_announced_once_and_only_when_the_cache_lacks_our_code(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def announcements(wrap):
+        def double(x):
+            return 2 * x
+
+        said, double = [], wrap(double)
+        with on_first_compile(lambda: said.append(True)):
+            assert (double(1), double(1.5)) == (2, 3)
+        return len(said)
+
+    assert [announcements(wrap) for wrap in (compiled, compiled, numba.njit)] == [1, 0, 0]
 
 
 @numba.njit

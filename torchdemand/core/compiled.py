@@ -3,11 +3,13 @@
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import register_jitable
 from torch import Tensor
 
@@ -50,6 +52,24 @@ def inlined(function: Callable[..., Any]) -> Any:
 def pasted(function: Callable[..., Any]) -> Any:
     """For a function that only joins large ones, which every layer of calls would optimise anew."""
     return numba.njit(function, inline="always", **_OPTIONS)
+
+
+class _FirstCompile(event.Listener):
+    def __init__(self, call: Callable[[], None]) -> None:
+        self.call, self.called = call, False
+
+    def on_start(self, event: Any) -> None:
+        if not self.called and event.data["dispatcher"].py_func.__qualname__.endswith(_EDITION):
+            self.called = True
+            self.call()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def on_first_compile(call: Callable[[], None]) -> AbstractContextManager[None]:
+    """Within this, `call` runs once if a `compiled` function is missing from the cache."""
+    return event.install_listener("numba:compile", _FirstCompile(call))
 
 
 @inlined
