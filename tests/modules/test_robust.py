@@ -1,11 +1,15 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
 import statsmodels.api as sm
+import torch
 
 import torchdemand as td
 from tests.helpers import mix, quick, sales, shelf, system
+from torchdemand.inference.target import Target
 from torchdemand.modules import Controls, Intercept, NegativeBinomial
 
 P = td.priors
@@ -72,3 +76,16 @@ def test_t_errors_on_clean_data_agree_with_the_gaussian_sampler():
     assert ours["ess"].min() > 100
     mode = quick(*robust, "map").summary()["mean"][theirs.index]
     assert (abs(mode - theirs["mean"]) < theirs["sd"]).all()
+
+
+def test_a_wild_proposal_is_rejected_rather_than_raised(monkeypatch):
+    model, panel = mix(sales(1), likelihood="student_t")
+    gradient, calls = Target._value_and_grad, itertools.count()
+    monkeypatch.setattr(
+        Target,
+        "_value_and_grad",
+        lambda self, x: gradient(self, x * np.nan if next(calls) % 50 == 49 else x),
+    )
+    assert np.isfinite(quick(model, panel).draws()).all(axis=None) and next(calls) > 50
+    with pytest.raises(ValueError, match="constraint"):  # the user's own setting is restored
+        torch.distributions.Normal(0.0, -1.0)

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 # The generators belong to the process, so its threads must take turns with them.
 _SEEDED = threading.RLock()
@@ -33,6 +34,17 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
             with torch.cuda.device(gpu):
                 torch.cuda.manual_seed(seed)
         yield
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Let distributions take any arguments, so that engines reject a wild proposal by its NaN."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 def default_device(device: torch.device | None) -> AbstractContextManager[Any]:

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any, cast
 
-from torchdemand.core.runtime import default_device, first_order
+from torchdemand.core.runtime import default_device, first_order, unvalidated
 from torchdemand.core.threads import one_thread
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, suggestion
@@ -72,6 +72,7 @@ def run(
         one_thread(keep=True) if alone else nullcontext(),
         default_device(model.device if method in _PYRO else None),
         first_order(),
+        unvalidated(),
     ):
         if not _is_sampler(engine):
             return engine(model, panel, progress, **options)
