@@ -180,3 +180,29 @@ def test_orange_juice_from_the_command_line(shared_data, tmp_path, capsys):
     main(["fit", str(spec), "--data", str(tmp_path / "some.csv"), "--out", str(tmp_path / "run")])
     assert "log price" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "run" / "lift.csv")["lift_lower"].item() > 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("price", [1.0, 3.99])
+def test_a_column_that_varies_by_rounding_alone_has_no_effect(price, dtype):
+    frame = deals()
+    # Rounding that follows the sales, so that a penalty would select it.
+    high = frame["units"] > frame["units"].median()
+    frame["price"] = np.where(high, np.nextafter(dtype(price), dtype(9)), dtype(price))
+    frame["weather"] = np.where(high, np.nextafter(0.3, 1), 0.3)
+    with pytest.warns(td.DataWarning, match="never varies over time for products"):
+        fit = fitted(frame, {"interactions": [("price", "brand")]})
+        exact = fitted(
+            frame.assign(price=price, weather=0.3), {"interactions": [("price", "brand")]}
+        )
+    with pytest.warns(td.DataWarning, match="Far outside"):
+        ours, theirs = (each.predict(frame.assign(price=price + 0.01)) for each in (fit, exact))
+    np.testing.assert_allclose(ours["mean"], theirs["mean"], rtol=0.02)
+
+
+def test_a_price_that_falls_only_on_deal_cannot_be_told_from_it():
+    frame = deals().assign(price=lambda f: np.where(f["deal"], 2.99, 3.99))
+    with pytest.warns(td.DataWarning, match="always moves together with 'deal'"):
+        fit = fitted(frame)
+    with pytest.warns(td.DataWarning, match="Use its total alone"):
+        A.promotion_lift(fit, replicates=2)

@@ -133,7 +133,10 @@ def test_gaps_week_53_short_series_and_a_brand_without_large_changes_all_fit():
     frame.loc[frame["brand"] == "b2", "price"] = 3 + 0.01 * (np.arange(280) % 2)
     frame.loc[frame["brand"] == "b3", ["price", "feature"]] = [2.0, 0]
     frame = frame.drop([10, 11, 50, *range(840, 1100)])
-    with pytest.warns(td.DataWarning, match="3 period.*no row.*lack the period"):
+    with (
+        pytest.warns(td.DataWarning, match="3 period.*no row.*lack the period"),
+        pytest.warns(td.DataWarning, match="never varies over time for products 'b3'"),
+    ):
         model, panel = threshold(frame)
     assert model.prepare(panel).observed[0, 9:14].tolist() == [True, False, False, False, True]
     fit = quick(model, panel, "gibbs", warmup=30, draws=50)

@@ -12,7 +12,7 @@ from torchdemand.analysis.lift_totals import PromotionLift
 from torchdemand.analysis.selection import ranked, required_term
 from torchdemand.data.labels import column_list, encode
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import log_prices
+from torchdemand.data.series import STILL, log_prices, moves
 from torchdemand.errors import DataError, check_count, listing, warn
 from torchdemand.inference.penalized.engine import observed_rows
 from torchdemand.inference.penalized.paths import Folds, polish
@@ -66,6 +66,13 @@ def promotion_lift(
 
     unpromoted = panel.assign({name: np.zeros(len(panel)) for name in flags})
     regular = _regular_prices(panel, term, getattr(model, "base_price", None), on)
+    depth = np.log(regular / panel.numbers(str(term.price)))[promoted]
+    unflagged = np.where(panel.spread(on, True), np.nan, log_prices(panel, str(term.price)))
+    if (np.abs(depth) > STILL).any() and not moves(unflagged).any():
+        warn(
+            f"Column {term.price!r} changes only in promotions, so the lift cannot be split "
+            "between the discount and the promotion. Use its total alone."
+        )
     at_regular, at_actual = (
         term.matrix(each, promoted)
         for each in (unpromoted.assign({str(term.price): regular}), unpromoted)
@@ -101,7 +108,6 @@ def promotion_lift(
     units = panel.numbers(model.likelihood.target)[promoted]
 
     def drivers() -> pd.DataFrame:
-        depth = np.log(regular / panel.numbers(str(term.price)))[promoted]
         x = scipy.sparse.hstack([at_regular, depth[:, None]], format="csr")
         return _drivers(
             x, [*term.encoding.labels, "discount depth"], np.log(units / expected), term, seed

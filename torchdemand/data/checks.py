@@ -1,10 +1,13 @@
 """Checks on data that is usable but may not support what is asked of it."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.errors import warn
+from torchdemand.data.series import log_prices, moves
+from torchdemand.errors import listing, warn
 
 _MAX_INFLATION = 10.0
 
@@ -19,11 +22,36 @@ def collinear(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.linalg.inv(correlation).diagonal() > _MAX_INFLATION
 
 
-def twins(rows: np.ndarray, correlation: float) -> tuple[np.ndarray, ...]:
+def twins(rows: np.ndarray, correlation: float = 0.999) -> tuple[np.ndarray, ...]:
     """The pairs of centred rows that are more correlated than this. A row of zeros has no twin."""
     size = np.linalg.norm(rows, axis=1, keepdims=True)
     standard = rows / np.where(size > 0, size, 1)
     return np.nonzero(np.triu(np.abs(standard @ standard.T), 1) > correlation)
+
+
+def warn_if_price_is_unidentified(panel: Panel, price: str, others: Iterable[str] = ()) -> None:
+    """Warn about products whose price never moves, and numeric columns that mirror its moves."""
+    logs = log_prices(panel, price)
+    seen, moved = ~np.isnan(logs), moves(logs)
+    followed, varied = (np.bincount(panel.series_item, x) > 0 for x in (seen.sum(1) > 1, moved))
+    if (still := followed & ~varied).any():
+        products = np.array(panel.items, dtype=object)[still]
+        where = f" for products {listing(products)}" if panel.item else ""
+        warn(
+            f"Column {price!r} never varies over time{where}, so no price change supports the "
+            "elasticity there."
+        )
+
+    def changes(values: np.ndarray) -> np.ndarray:
+        known = seen & ~np.isnan(values)
+        return np.where(known, values - masked_mean(values, known)[:, None], 0)[seen]
+
+    own = changes(logs * moved[:, None])
+    if tied := [n for n in others if len(twins(np.stack([own, changes(panel.array(n))]))[0])]:
+        warn(
+            f"Column {price!r} always moves together with {listing(tied)}, so the split of their "
+            "joint effect is arbitrary."
+        )
 
 
 def warn_if_far(training: Panel, new: Panel, columns: list[str], by_series: bool = True) -> None:

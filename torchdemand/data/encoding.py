@@ -10,8 +10,10 @@ import scipy.sparse
 
 from torchdemand.data.labels import Label, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import log_prices
+from torchdemand.data.series import STILL, log_prices
 from torchdemand.errors import listing, warn
+
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Block:
     combinations: np.ndarray
     first: int
     centre: float  # taken off a purely numeric column, so that its moments do not cancel
+    rounding: float  # if a column varies by no more than this, scaling must not magnify it
 
 
 class Encoding:
@@ -63,7 +66,9 @@ class Encoding:
             ):
                 seen = np.delete(seen, 0 if len(seen) == 2 else counts.argmax())
             centre = 0.0 if factors or np.isnan(values).all() else float(np.nanmean(values))
-            self.blocks.append(Block(sources, seen, len(self.labels), centre))
+            least = STILL if sources == (price,) else _ROUNDING * abs(centre)
+            flat = not (factors or (np.abs(values - centre) > least).any())
+            self.blocks.append(Block(sources, seen, len(self.labels), centre, least * flat))
             indices = (
                 zip(*np.unravel_index(seen, [len(self.levels[n]) for n in factors]), strict=True)
                 if factors
@@ -90,7 +95,8 @@ class Encoding:
             block = self.blocks[index]
             position = pd.Index(block.combinations).get_indexer(codes)
             columns[:, index] = np.where(position >= 0, block.first + position, 0)
-            entries[:, index] = np.nan_to_num(values - block.centre) * (position >= 0)
+            offset = np.nan_to_num(values - block.centre)
+            entries[:, index] = offset * ((position >= 0) & (np.abs(offset) > block.rounding))
         return columns, entries
 
     def matrix(self, panel: Panel, rows: np.ndarray) -> scipy.sparse.csr_matrix:
@@ -127,12 +133,11 @@ class Encoding:
                         -1,
                         codes * len(self.levels[name]) + known[name],
                     )
+                elif name == self.price:
+                    logs = log_prices(panel, name)[panel.row_series, panel.row_period]
+                    values = values * np.where(np.abs(logs) < STILL, 0, logs)  # a price of 1
                 else:
-                    values = values * (
-                        log_prices(panel, name)[panel.row_series, panel.row_period]
-                        if name == self.price
-                        else panel.numbers(name)
-                    )
+                    values = values * panel.numbers(name)
             yield codes, values
 
     def _label(self, sources: tuple[str, ...], chosen: dict[str, int]) -> str:

@@ -6,6 +6,9 @@ import pandas as pd
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 
+#: A smaller change in log price is rounding, as in revenue over units in float32.
+STILL = 1e-6
+
 
 def log_prices(panel: Panel, name: str) -> np.ndarray:
     """`[series, period]`, with NaN where the price is missing."""
@@ -18,6 +21,11 @@ def mean_log_prices(panel: Panel, name: str) -> np.ndarray:
     """`[series, 1]`."""
     prices = log_prices(panel, name)
     return masked_mean(prices, ~np.isnan(prices))[:, None]
+
+
+def moves(logs: np.ndarray) -> np.ndarray:
+    """Whether log prices vary along the last axis, apart from those that are missing."""
+    return np.fmax.reduce(logs, -1) - np.fmin.reduce(logs, -1) > STILL
 
 
 def log_target(panel: Panel, name: str, mask_zeros: bool) -> np.ndarray:

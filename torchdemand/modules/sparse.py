@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.param import Param
 from torchdemand.core.penalty import require_penalty
+from torchdemand.data.checks import warn_if_price_is_unidentified
 from torchdemand.data.encoding import Encoding
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
@@ -91,6 +92,10 @@ class SparseFeatures(Term):
         self.coefficient = Param(
             {"feature": self.encoding.labels}, penalty=self._full_penalty(norm), unit=1 / norm
         )
+        if self.price is not None:
+            numeric = self._numeric_columns(panel)
+            others = [name for name in numeric if name != self.price and (name,) in self.blocks]
+            warn_if_price_is_unidentified(panel, self.price, others)
 
     @property
     def penalty(self) -> Any:

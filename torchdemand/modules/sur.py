@@ -10,14 +10,13 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.checks import twins
 from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import carried_forward, log_prices, mean_log_prices
+from torchdemand.data.series import carried_forward, log_prices, mean_log_prices, moves
 from torchdemand.errors import DataError, check_flag, listing, warn
 from torchdemand.modules.likelihood import TargetScale
 from torchdemand.modules.term import Data, Term
 from torchdemand.priors import HierarchicalRidge, Normal, Ridge
 
 OWN_ELASTICITY = Normal(-2.0, 2.0)
-_TOGETHER = 0.999
 _WORKING_COPIES = 40  # of the matrix, across a sampler's chains, moments and temporaries
 
 
@@ -113,12 +112,12 @@ class PriceSystem(Term):
         prices = prices - prices.mean(-1, keepdims=True)
         prices = prices.transpose(1, 0, 2).reshape(self.grid[1], -1)
         names, notes = np.array(panel.items, dtype=object), []
-        if (flat := np.linalg.norm(prices, axis=1) < 1e-9).any():
+        if (flat := ~moves(prices)).any():
             notes.append(f"never varies for products {listing(names[flat])}")
-        first, second = (index[:1000] for index in twins(prices * ~flat[:, None], _TOGETHER))
+        first, second = (index[:1000] for index in twins(prices * ~flat[:, None]))
         if pairs := [f"{a} and {b}" for a, b in zip(names[first], names[second], strict=True)]:
             notes.append(f"always moves together for products {listing(pairs)}")
-        still = (np.ptp(data["own"].numpy(), axis=1) < 1e-9) & ~flat[panel.series_item]
+        still = ~moves(data["own"].numpy()) & ~flat[panel.series_item]
         if self.by_group and still.any():
             notes.append(f"never varies for series {listing(np.array(panel.series)[still])}")
         if notes:

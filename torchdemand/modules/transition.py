@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
+from torchdemand.data.checks import warn_if_price_is_unidentified
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import carried_forward, consecutive, log_prices, mean_log_prices
 from torchdemand.data.traits import standardized_traits
@@ -67,6 +68,7 @@ class SmoothTransition(LinearTerm):
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         sharpness, threshold = self._given
+        warn_if_price_is_unidentified(panel, self.price)
         self.register_buffer("centre", constant(mean_log_prices(panel, self.price)))
         self.threshold = Param(
             {SERIES: panel.series, "side": REGIMES[1:]},
