@@ -119,3 +119,20 @@ def test_prices_are_optimised_beside_media_that_carry_over():
 def test_a_report_says_why_its_costs_gave_no_advice(tmp_path):
     quick(*threshold(brands()), "gibbs").report(tmp_path / "report.html", costs=0.5)
     assert "There is no price advice" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("since", [0, 25])
+def test_plans_leave_out_a_series_that_does_not_sell(since):
+    frame = shelf(4, 40, 2)
+    idle = (frame["store"] == frame["store"].iloc[0]) & (frame["product"] == "p2")
+    frame.loc[idle & (frame["week"].rank(method="dense") > since), "units"] = 0
+    with pytest.warns(td.DataWarning, match="are zero" if since else "p2' have no row left"):
+        fit = quick(*system(frame, "ridge"), "gibbs")
+    with pytest.warns(td.DataWarning, match="p2' have no sale in the last quarter"):
+        plan = optimize_prices(fit, objective="revenue")
+    assert len(plan.rows) == 7 and plan.rows.merge(frame[idle][["store", "product"]]).empty
+    if not since:
+        with pytest.warns(td.DataWarning, match="predictions come from the priors"):
+            predicted = fit.predict(frame)["mean"]
+        base = td.analysis.price_scenario(fit, {"p2": -0.1})["base"]["units", "(all)"]
+        assert base == pytest.approx(predicted[~idle].sum() / 40)

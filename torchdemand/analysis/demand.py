@@ -15,6 +15,7 @@ from torchdemand.data.labels import Label, encode
 from torchdemand.errors import DataError, check_count, listing, one_of
 from torchdemand.modules.model import Model
 from torchdemand.modules.sur import PriceSystem
+from torchdemand.modules.training_checks import unmeasured
 from torchdemand.priors.shrinkage import TreePrior
 
 TOTAL = "(all)"
@@ -141,6 +142,7 @@ def price_scenario(
 
     The index is `measure` (units, revenue) and `item`, with the total as "(all)". `base` is the
     expected amount per period at the actual prices, and mean, lower and upper are its change.
+    A series that never sold is left out.
     """
     model, panel, column = fit.model, fit.panel, required_system(fit).price
     chosen = encode(pd.Series(list(changes), dtype=object), panel.items)
@@ -158,7 +160,8 @@ def price_scenario(
     )
     warn_if_far(panel, changed, [column])
     batches = model.prepare(panel), model._batch(changed)
-    usable = batches[0].usable
+    measured = torch.from_numpy(~unmeasured(model, panel)[:, None]).to(model.device)
+    usable = batches[0].usable & measured
     prices = [
         each.to(model.device, model.dtype)[column].nan_to_num(0.0) for each in (panel, changed)
     ]

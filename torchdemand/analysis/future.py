@@ -10,6 +10,7 @@ from torchdemand.analysis.prediction import with_history
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataWarning, listing, warn
 from torchdemand.modules import CyclicSeason, Seasonality
+from torchdemand.modules.training_checks import unmeasured
 
 _LATE_PERIODS = 4  # a series that has been absent for longer has ended
 
@@ -46,6 +47,14 @@ def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
             f"Series {listing(np.array(panel.series, dtype=object)[ended])} have no row in the "
             f"last {_LATE_PERIODS} periods, so the plan leaves them out."
         )
+    if (idle := going & _unsold(fit)).any():
+        warn(
+            f"Series {listing(np.array(panel.series, dtype=object)[idle])} have no sale in the "
+            "last quarter, so the plan leaves them out."
+        )
+    going &= ~idle
+    if not going.any():
+        raise NoPlanError("No series has a sale in the last quarter.")
     active = np.flatnonzero(going).repeat(periods)
     rows = year[panel.row_series, panel.row_period]
     table = panel.key_frame(active)
@@ -61,6 +70,15 @@ def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
             usual = grouped.agg(lambda x: x.value_counts(dropna=False).index[0])
         table[name] = usual.loc[active].to_numpy()
     return table
+
+
+def _unsold(fit: Fitted) -> np.ndarray:
+    """`[series]`: those for which the model would predict sales that the data does not show."""
+    model, panel = fit.model, fit.panel
+    lately = np.where(recent(fit, 0.25), panel.array(model.likelihood.target), np.nan)
+    # A masked zero teaches the model nothing, so it cannot know that a product was delisted.
+    stopped = model.likelihood.mask_zeros & (np.fmax.reduce(lately, 1) == 0)
+    return stopped | unmeasured(model, panel) & model._by_series
 
 
 def continued(fit: Fitted, rows: pd.DataFrame) -> Panel:

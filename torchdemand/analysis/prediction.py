@@ -12,6 +12,7 @@ from torchdemand.data.checks import warn_if_far
 from torchdemand.data.panel import Panel
 from torchdemand.errors import listing, warn
 from torchdemand.modules.model import Model
+from torchdemand.modules.training_checks import unmeasured
 
 _STATISTICS = ("mean", "median", "lower", "upper")
 
@@ -95,6 +96,11 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     warn_if_far(history, new, numeric, model._by_series)
     if not model._by_series:
         return new
+    if len(empty := np.intersect1d(new.row_series, np.flatnonzero(unmeasured(model, known)))):
+        warn(
+            f"Series {listing(known.series[index] for index in empty)} had no usable "
+            f"{model.targets[0]!r} in training, so their predictions come from the priors."
+        )
     panel = new.after(history)
     if any(term.reads_target for term in model.terms.values()):
         # Only the training data's targets are known. The new table's would leak the answer.

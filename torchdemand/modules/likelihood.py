@@ -34,6 +34,8 @@ class Likelihood(Component):
     """The law of the target, `[..., series, period]`, given a predictor of the same shape."""
 
     scale: TargetScale
+    #: True if a target of zero counts as missing.
+    mask_zeros = False
 
     def __init__(self, target: str) -> None:
         super().__init__()

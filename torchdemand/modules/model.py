@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +15,11 @@ from torchdemand.core.component import Component, constant
 from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, listing
+from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.lift_tests import last_measured
 from torchdemand.modules.likelihood import Gaussian, Likelihood
 from torchdemand.modules.term import Data, Term
-from torchdemand.modules.training_checks import check_length, check_training
+from torchdemand.modules.training_checks import check_length, check_training, loses_carry_over
 from torchdemand.priors.replacing import replace_prior
 
 _PLUMBING = {"terms", "likelihood", "coefficient", "prior"}
@@ -33,6 +33,7 @@ class Batch:
     usable: Tensor  # [series, period] every term has its inputs
     observed: Tensor  # [series, period] usable, and the target is known
     target: Tensor  # [series, period] scaled, and zero where not observed
+    cut_off: bool = False  # it lacks training rows whose media carry over into it
 
 
 # Kept outside the module, so that copying or pickling a model does not carry the tensors along.
@@ -137,7 +138,9 @@ class Model(Component):
             return panel
         cached = _PREPARED.get(self)
         if cached is None or cached[0] is not panel or cached[1] != (self.device, self.dtype):
-            cached = _PREPARED[self] = (panel, (self.device, self.dtype), self._batch(panel))
+            aligned = self._aligned(panel)
+            batch = replace(self._batch(aligned), cut_off=loses_carry_over(self, aligned))
+            cached = _PREPARED[self] = (panel, (self.device, self.dtype), batch)
         return cached[2]
 
     def forward(self, panel: Panel | Batch) -> Tensor:
@@ -173,6 +176,11 @@ class Model(Component):
         if isinstance(panel, Panel):
             panel.column(self.likelihood.target)
         batch, params = self.prepare(panel), self.params.values()
+        if batch.cut_off:
+            warn(
+                "This batch lacks earlier periods whose media carry over into it, which biases "
+                "ROI. Make batches of whole series, or use drop_initial=True."
+            )
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
         loss = self.likelihood.loss(self(batch), batch.target, batch.observed)
         return weight * loss - log_prior - self._log_calibration()

@@ -42,11 +42,28 @@ def check_training(model: "Model", panel: Panel) -> None:
         warn(f"Masked or filled: {'; '.join(notes)}.")
 
 
+def unmeasured(model: "Model", panel: Panel) -> np.ndarray:
+    """`[series]`: where the target is always blank, or a zero that the likelihood masks."""
+    values = panel.array(model.likelihood.target)
+    return (np.isnan(values) | (values == 0) & model.likelihood.mask_zeros).all(1)
+
+
+def loses_carry_over(model: "Model", panel: Panel) -> bool:
+    """Whether a batch counts a period without the training row before it, and so its media."""
+    training = model.panel
+    if panel is training or not model._by_series:
+        return False
+    before = np.arange(panel.shape[1]) + panel.timeline.offset_from(training.timeline) - 1
+    known = np.pad(training.present, ((0, 0), (1, 1)))[:, before.clip(-1, training.shape[1]) + 1]
+    return _counts_without_media(model, panel, known & ~_shifted(panel.present))
+
+
 def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     present, notes = panel.present, []
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
     if model._by_series and (gaps := int((inside & ~present).sum())):
-        carry = _UNKNOWN_SPEND if _scores_after_gaps(model, panel, inside & ~present) else ""
+        biased = _counts_without_media(model, panel, _shifted(inside & ~present))
+        carry = _UNKNOWN_SPEND if biased else ""
         notes.append(f"{gaps} period(s) inside a series have no row{carry}")
     if model._by_series and (outside := int((~inside).sum())):
         notes.append(f"{outside} period(s) lie before a series starts or after it ends")
@@ -58,8 +75,11 @@ def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     if rows := int(any_blank.sum()):
         notes.append(f"{rows} row(s) are blank in {listing(n for n in names if blank[n].any())}")
     zero = dropped & ~any_blank & (panel.numbers(names[0]) == 0)
-    if getattr(model.likelihood, "mask_zeros", False) and zero.any():
+    if model.likelihood.mask_zeros and zero.any():
         notes.append(f"{zero.sum()} row(s) are zero in {names[0]!r}")
+    if model._by_series and (empty := unmeasured(model, panel)).any():
+        labels = listing(np.array(panel.series, dtype=object)[empty])
+        notes.append(f"series {labels} have no row left, so only the priors predict them")
     unexplained = dropped & ~any_blank & ~zero
     if model.memory and (unexplained & (panel.row_period > model.memory)).any():
         notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
@@ -68,8 +88,11 @@ def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     return notes
 
 
-def _scores_after_gaps(model: "Model", panel: Panel, gaps: np.ndarray) -> bool:
-    """Whether a period that a gap's media would have reached still counts."""
-    after = np.pad(gaps, ((0, 0), (1, 0)))[:, :-1]
+def _shifted(cells: np.ndarray) -> np.ndarray:
+    return np.pad(cells, ((0, 0), (1, 0)))[:, :-1]
+
+
+def _counts_without_media(model: "Model", panel: Panel, after: np.ndarray) -> bool:
+    """Whether any of these periods, which an absent row's media would have reached, counts."""
     media = [term for term in model.terms.values() if isinstance(term, Media) and term.memory]
     return any((after & term.usable(panel)).any() for term in media)
