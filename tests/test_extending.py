@@ -134,6 +134,53 @@ def test_a_model_trained_by_hand_becomes_a_fit(tmp_path):
     fit = td.load(tmp_path)
     pd.testing.assert_frame_equal(fit.predict(), expected, rtol=1e-3)
     fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "nothing has checked" in page and "fit converged" not in page and "not act" not in page
+    assert not fit.diagnostics.converged
+    model.params["features.mean"].raw.data.fill_(torch.nan)
+    with pytest.raises(ValueError, match=r"'features\.mean' are not finite"):
+        td.Fit.from_model(model)
+
+
+@pytest.mark.parametrize("weeks", [slice(20, 40), slice(0, None, 2)])
+def test_a_batch_cut_along_time_warns_that_it_loses_carry_over(weeks):
+    frame = sales(1)
+    model, _ = mix(frame)
+    cut, first = (model.panel.align(rows) for rows in (frame[weeks], frame[:20]))
+    with pytest.warns(td.DataWarning, match="carry over into it"):
+        model.loss(model.prepare(cut))
+    model.loss(first)
+    for arguments in ({"drop_initial": True}, {"lags": 1}):
+        mix(frame, **arguments)[0].loss(cut)
+
+
+def test_a_state_loads_by_its_labels_and_keeps_the_penalty(tmp_path):
+    model, panel = mix(sales(1), priors={"controls": td.penalties.L1(1e6)})
+    torch.save(model.state_dict(), tmp_path / "state.pt")
+    state, (swapped, _) = torch.load(tmp_path / "state.pt"), mix(sales(1), media=["search", "tv"])
+    with pytest.raises(ValueError, match="other labels"):
+        swapped.load_state_dict(state)
+    swapped.load_state_dict(dict(state), strict=False)
+    model.load_state_dict(state, assign=True)
+    td.inference.ProximalGradient(model.parameters()).step(lambda: model.loss(panel))
+    assert not model.params["controls"]().any()
+
+
+def test_a_penalty_edited_after_it_was_built_is_not_saved_as_it_was(tmp_path):
+    penalty = td.penalties.L1(1.0)
+    penalty.strength = 500.0
+    model, _ = mix(sales(1), priors={"controls": penalty})
+    with pytest.raises(ValueError, match="do not rebuild it"):
+        td.Fit.from_model(model).save(tmp_path)
+
+
+@pytest.mark.parametrize("price", ["price", None])
+def test_a_sparse_term_among_others_has_a_report(price, tmp_path):
+    panel = td.Panel.from_frame(deals(), time="week", group="store", item="brand")
+    wide = td.modules.SparseFeatures(["weather"], td.penalties.L1(1.0), price=price)
+    model = td.Model(panel, Gaussian("units", log=True), {"intercept": Intercept(), "wide": wide})
+    quick(model, panel, "proximal").report(tmp_path / "report.html")
+    assert ("A 1% price rise" in (tmp_path / "report.html").read_text()) == bool(price)
 
 
 def test_roi_counts_what_lagged_sales_pass_on():

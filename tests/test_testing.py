@@ -51,15 +51,30 @@ class Faulty(Term):
         slope = self.slope().detach() if self.fault == "gradients" else self.slope()
         slope = slope.mean() if self.fault == "leading axes" else slope
         price = data["price"] * torch.ones(1) if self.fault == "device" else data["price"]
+        price = price - price.mean() if self.fault == "later rows" else price
         return slope[..., None, None] * price + self.offset
 
 
-@pytest.mark.parametrize("fault", ["gradients", "leading axes", "device", "saved"])
+@pytest.mark.parametrize("fault", ["gradients", "leading axes", "later rows", "device", "saved"])
 def test_each_fault_of_a_term_is_caught(frame, fault):
     panel = td.Panel.from_frame(frame, "week", "region")
     model = td.Model(panel, Gaussian("sales"), {"intercept": Intercept(), "own": Faulty(fault)})
     with pytest.raises(AssertionError, match=fault):
         testing.check_model(model)
+
+
+def test_fit_refuses_a_term_that_mixes_the_chains(frame):
+    model, panel = helpers.mix(frame, terms={"own": Faulty("leading axes")})
+    with pytest.raises(ValueError, match="leading axes for chains, so check Faulty"):
+        helpers.quick(model, panel)
+
+
+def test_a_prior_with_a_thin_tail_passes_in_the_users_units():
+    class Gumbel(td.priors.Prior):
+        def distribution(self):
+            return torch.distributions.Gumbel(0.0, 1.0)
+
+    testing.check_prior(Gumbel())
 
 
 def test_a_wrong_prox_and_an_unbatched_curve_are_caught():

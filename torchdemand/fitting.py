@@ -16,10 +16,11 @@ from torchdemand.analysis.costs import Costs
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
-from torchdemand.errors import ConvergenceWarning, check_count, check_flag, choose, warn
+from torchdemand.errors import ConvergenceWarning, check_count, check_flag, choose, listing, warn
 from torchdemand.inference import engines
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
+from torchdemand.modules.batch_check import check_own_parts
 from torchdemand.modules.model import Model
 from torchdemand.report.overview import main_figures
 from torchdemand.report.page import write_page
@@ -43,18 +44,23 @@ class Fit:
 
     @classmethod
     def from_model(cls, model: Model) -> "Fit":
-        """A model that you trained yourself, as a point estimate on the panel it was built on."""
+        """A model that you trained yourself, as a point estimate on the panel it was built on.
+
+        Nothing has checked it, so its `diagnostics.converged` is false.
+        """
         own = model._copy()
         own.likelihood._estimate(own)
         params = own.params.items()
         draws = {name: p().detach()[None, None].clone() for name, p in params if not p.auxiliary}
-        diagnostics = Diagnostics(True, "the model's own values, not checked for convergence", 0)
+        if broken := [name for name, value in draws.items() if not value.isfinite().all()]:
+            raise ValueError(f"The values of {listing(broken)} are not finite: training diverged.")
+        diagnostics = Diagnostics(False, "the model's own values, not checked for convergence", 0)
         return cls(own, own.panel, Result(draws, diagnostics), {"method": "given"})
 
     def __repr__(self) -> str:
         state = "converged" if self.diagnostics.converged else "NOT converged"
-        name = type(self.model).__name__
-        return f"Fit({name} by {self.method}, {state}: {self.diagnostics.message})"
+        how = "" if self.method == "given" else f" by {self.method}, {state}"
+        return f"Fit({type(self.model).__name__}{how}: {self.diagnostics.message})"
 
     @property
     def method(self) -> str:
@@ -145,6 +151,8 @@ def fit(
     method = engines.resolve(model, method, device or model.device, options)
     own = model._copy().to(device or model.device)
     training = own._training_panel(panel)
+    if method not in ("proximal", "coordinate"):
+        check_own_parts(own)
     settings = {"method": method, "seed": check_count("seed", seed, 0), **options}
     if check_flag("resume", resume) and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the file to continue from.")

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from torchdemand.errors import DataWarning
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.models import MarketingMix
 from torchdemand.modules import Adstock, Model, Saturation
+from torchdemand.modules.batch_check import check_batches
 
 __all__ = ["check_layer", "check_model", "check_penalty", "check_prior"]
 
@@ -30,7 +32,7 @@ _PROX_CASES = [(0.01, 0.1), (0.3, 0.1), (1, 0.5), (3, 1.0), (1, 3.0), (30, 1.0),
 
 
 def check_model(model: Model) -> None:
-    """Gradients, batch shapes, dtype and device, and saving and loading, on its own panel."""
+    """Gradients, batch shapes, use of later rows, dtype and device, and saving, on its panel."""
     own = model._copy().to(_CPU, torch.float64)
     with _required("Every weight must be declared."):
         own._check_declared()
@@ -39,7 +41,7 @@ def check_model(model: Model) -> None:
         with torch.no_grad():
             for raw in own.parameters():
                 raw.add_(0.1 * torch.randn_like(raw) * raw.requires_grad)
-        for check in (_gradients, _batches, _placement, _saving):
+        for check in (_gradients, check_batches, _statistics, _placement, _saving):
             with _required(str(check.__doc__)):
                 check(own)
 
@@ -107,7 +109,10 @@ def _require(holds: Any, message: str) -> None:
 
 
 def _small_mix(**arguments: Any) -> Model:
-    panel = Panel.from_frame(simulate.marketing_mix(2, 40).frame, "week", "region")
+    frame = simulate.marketing_mix(2, 40).frame
+    # Effects of about one, which suit a prior that is stated in the user's units.
+    frame = frame.assign(**{name: frame[name] / frame[name].mean() for name in ("sales", "price")})
+    panel = Panel.from_frame(frame, "week", "region")
     return MarketingMix(panel, "sales", ["tv", "search"], ["price"], seasonality=0, **arguments)
 
 
@@ -116,7 +121,7 @@ def _values(model: Model) -> dict[str, Tensor]:
 
 
 def _gradients(model: Model) -> None:
-    """The loss must run and be finite, with gradients that match finite differences."""
+    """The loss must be finite, with gradients that match finite differences: no detach or cast."""
     model.loss(model.panel).backward()
     wrong = []
     for name, param in model.params.items():
@@ -137,25 +142,16 @@ def _gradients(model: Model) -> None:
 
 
 @torch.no_grad()
-def _batches(model: Model) -> None:
-    """With leading axes on the parameters, each result must equal that of its own values."""
-    params = model.params
-    singles = [
-        {
-            name: p.domain.constrain(p.raw + 0.1 * torch.randn_like(p.raw))
-            for name, p in params.items()
-        }
-        for _ in range(7)
-    ]
-
-    def evaluate(values: dict[str, Tensor]) -> list[Tensor]:
-        with model.using(values):
-            priors = (p.log_prior(p()) for p in params.values() if p.prior is not None)
-            return [model.log_likelihood(model.panel), *priors]
-
-    stacked = evaluate({name: torch.stack([each[name] for each in singles]) for name in params})
-    separate = [torch.stack(each) for each in zip(*map(evaluate, singles), strict=True)]
-    torch.testing.assert_close(stacked, separate)
+def _statistics(model: Model) -> None:
+    """A row must not depend on much later rows: take means and scales in setup, not in forward."""
+    panel, half = model.panel, model.panel.shape[1] // 2
+    late, changed = panel.row_period >= 1.5 * half, {}
+    for name in (n for term in model.terms.values() for n in term._numeric_columns(panel)):
+        # A series' first value may stand for the periods before it.
+        begun = ~np.isnan(panel.array(name)[:, :half]).all(1)[panel.row_series]
+        changed[name] = panel.numbers(name) * np.where(late & begun, 1.5, 1)
+    before, after = (model(x)[..., :half] for x in (panel, panel.assign(changed)))
+    torch.testing.assert_close(after, before)
 
 
 @torch.no_grad()

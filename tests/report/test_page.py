@@ -1,10 +1,13 @@
 import base64
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.helpers import mix, quick, shelf, system
+from torchdemand.report.findings import findings
+from torchdemand.report.overview import main_tables
 
 NAMES = ["<script>alert(1)</script>", "$x_$", "=1+1", '"><img src=x>']
 
@@ -50,3 +53,10 @@ def test_the_report_says_why_not_to_trust_a_fit(frame, tmp_path):
     text = (tmp_path / "r.html").read_text()
     for phrase in ("are collinear", "baseline is negative", "not experiments", "NOT converge"):
         assert phrase in text
+
+
+def test_numbered_products_keep_their_labels():
+    frame = shelf(4, 100).assign(product=lambda f: f["product"].str[1:].astype(int))
+    fit = quick(*system(frame), "gibbs")
+    (rivalry,) = (each for each in findings(fit, main_tables(fit)) if "rivalry" in each)
+    assert re.search(r"more on \d adds .* units of \d\.$", rivalry)

@@ -224,6 +224,23 @@ class Param(nn.Module):
         # `ProximalGradient` finds the penalty on the tensor, and a copy of a tensor drops it.
         self.raw.penalty = self.penalty  # type: ignore[attr-defined]
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["labels"] = self._axis_labels()
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        if metadata.get("labels", own := self._axis_labels()) != own:
+            raise ValueError(
+                f"The state of {prefix[:-1]!r} was saved for other labels, or another order of "
+                f"them, along {', '.join(own)}. To load it by position, pass dict(state)."
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        self.raw.penalty = self.penalty  # type: ignore[attr-defined]  # assign=True replaces raw
+
+    def _axis_labels(self) -> dict[str, list[str]]:
+        return {name: list(map(str, labels)) for name, labels in self.dims.items()}
+
     def _box(self) -> Box:
         lower, upper = (constant(limit).expand(self.shape) for limit in self._declared["bounds"])
         bounded = bool(lower.isfinite().any() or upper.isfinite().any())

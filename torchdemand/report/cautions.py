@@ -28,10 +28,19 @@ def collecting(notes: list[str]) -> Iterator[None]:
     notes += dict.fromkeys(str(each.message) for each in ours)
 
 
+def verdict(fit: Fitted) -> bool | None:
+    """Whether it converged, and None for a user's own training, which nothing has checked."""
+    return None if getattr(fit, "method", None) == "given" else fit._result.diagnostics.converged
+
+
 def about_the_run(fit: Fitted) -> list[str]:
     """Whether it converged, and the warnings that its data gave."""
     state = fit._result.diagnostics
-    notes = [] if state.converged else [f"The fit did NOT converge: {state.message}."]
+    notes = {
+        True: [],
+        False: [f"The fit did NOT converge: {state.message}."],
+        None: ["The model was trained by a loop of its own, and nothing has checked convergence."],
+    }[verdict(fit)]
     if state.converged and state.divergences:
         notes += [f"The sampler had {state.divergences} divergence(s), so intervals may be off."]
     if getattr(fit, "method", None) == "prior":

@@ -64,7 +64,7 @@ def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
         said += [
             f"The closest rivalry: 1% more on {row['price_of']} adds {estimate(row)} percent to "
             f"the units of {row['item']}."
-            for _, row in clear.iterrows()
+            for row in clear.to_dict("records")
         ] or ["No product clearly gains from another's price rise."]
     return said
 

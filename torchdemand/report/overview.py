@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 
 from torchdemand import analysis
 from torchdemand.analysis.demand import holds_elasticities, price_system
-from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.core.penalty import AbsentPenaltyError
 from torchdemand.errors import warn
+from torchdemand.inference.penalized.engine import sparse_term
 from torchdemand.modules import (
     Autoregression,
     CyclicSeason,
@@ -123,8 +124,13 @@ def replacing(folder: Path, manifest: str) -> Iterator[None]:
 
 def _topics(fit: Fitted) -> list[tuple[Topic, Any]]:
     terms = fit.model.terms.values()
+    topics = dict(_TOPICS)
+    if sparse_term(fit.model) is None:  # among other terms it has no path, nor a scale of its own
+        topics[SparseFeatures] = Topic(
+            lambda _: [analysis.elasticities, analysis.contributions], []
+        )
     found = [
-        (topic, term) for kind, topic in _TOPICS.items() for term in terms if isinstance(term, kind)
+        (topic, term) for kind, topic in topics.items() for term in terms if isinstance(term, kind)
     ]
     return found or [(_OTHER, None)]
 
@@ -156,6 +162,8 @@ def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
         lacking += [analysis.prior_shift]
     if (system := price_system(fit.model)) and not holds_elasticities(fit.model, system):
         lacking += [analysis.group_effects]
+    if price_column(fit.model) is None:
+        lacking += [analysis.elasticities]
     if not fit._result.details:
         lacking += [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
     return [each for each in dict.fromkeys(functions) if each not in lacking]

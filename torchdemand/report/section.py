@@ -10,7 +10,7 @@ from torchdemand import analysis
 from torchdemand.analysis.costs import Costs
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.future import NoPlanError
-from torchdemand.report.cautions import about_the_run, cautions, collecting
+from torchdemand.report.cautions import about_the_run, cautions, collecting, verdict
 from torchdemand.report.decision_plots import plot_budget, plot_prices
 from torchdemand.report.findings import Tables, budget_advice, findings, names, price_advice
 from torchdemand.report.overview import main_figures, main_lift, main_tables
@@ -35,7 +35,7 @@ class Section:
     about: str
     findings: list[str]
     cautions: list[str]
-    converged: bool
+    converged: bool | None
     tables: Tables
     figures: dict[str, Figure]
 
@@ -73,7 +73,7 @@ def section(fit: Fitted, costs: Costs | None = None) -> Section:
         f"to {panel.timeline.label(panel.shape[1] - 1)}. Fit: {state.message}."
     )
     title = next((title for name, title in _TITLES.items() if name in tables), "The model")
-    return Section(title, about, said, list(dict.fromkeys(notes)), state.converged, tables, figures)
+    return Section(title, about, said, list(dict.fromkeys(notes)), verdict(fit), tables, figures)
 
 
 @contextmanager

@@ -7,11 +7,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
 
 import torchdemand.models  # noqa: F401  (defines the classes that a saved fit may name)
 from torchdemand.core.files import write_atomically
+from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, DataWarning
 from torchdemand.inference.result import Diagnostics, Result
@@ -155,11 +157,25 @@ def _check_rebuilds(model: Model, panel: Panel, rebuilt: Model) -> None:
         same = torch.allclose(
             model(panel).cpu(), rebuilt(panel), rtol=1e-4, atol=1e-5, equal_nan=True
         )
-    if not same:
+    if not (same and all(map(_same_penalty, model.params.values(), rebuilt.params.values()))):
         raise ValueError(
             "This model cannot be saved, because its constructor's arguments do not rebuild it. "
             "Pass changes to the constructor instead of making them afterwards."
         )
+
+
+def _same_penalty(param: Param, rebuilt: Param) -> bool:
+    if param.penalty is None or rebuilt.penalty is None:
+        return param.penalty is rebuilt.penalty
+    probe = torch.arange(1, param.raw.numel() + 1, device="cpu").sin().reshape(param.shape)
+    try:
+        ours, theirs = (
+            [float(p.log_prior(x.to(p.raw))) for x in (param.raw, probe, probe.abs())]
+            for p in (param, rebuilt)
+        )
+    except ValueError:  # it is not saved, or its strength is left to selection
+        return True
+    return bool(np.allclose(ours, theirs, rtol=1e-4, equal_nan=True))
 
 
 def checksum(content: Any) -> str:
