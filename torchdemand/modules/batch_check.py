@@ -1,5 +1,7 @@
 """Whether a model keeps apart the chains and draws that engines evaluate together."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ _BATCH = 7  # unlikely to match the length of another axis
 
 
 @torch.no_grad()
-def check_batches(model: Model) -> None:
+def check_batches(model: Model, **tolerance: Any) -> None:
     """With leading axes on the parameters, each result must equal that of its own values."""
     params = model.params
     singles = [
@@ -28,8 +30,7 @@ def check_batches(model: Model) -> None:
 
     stacked = evaluate({name: torch.stack([each[name] for each in singles]) for name in params})
     separate = [torch.stack(each) for each in zip(*map(evaluate, singles), strict=True)]
-    close = 10 * torch.finfo(model.dtype).eps ** 0.5
-    torch.testing.assert_close(stacked, separate, rtol=close, atol=close, equal_nan=True)
+    torch.testing.assert_close(stacked, separate, **tolerance)
 
 
 def check_own_parts(model: Model) -> None:
@@ -41,9 +42,11 @@ def check_own_parts(model: Model) -> None:
     }
     if not own:
         return
+    # A fit may be in float32, and a density that is not finite is the engine's to report.
+    close = 10 * torch.finfo(model.dtype).eps ** 0.5
     try:
         with seeded(0, model.device):
-            check_batches(model)
+            check_batches(model, rtol=close, atol=close, equal_nan=True)
     except (AssertionError, RuntimeError) as error:
         raise ValueError(
             f"The model fails when its parameters have leading axes for chains, so check "
