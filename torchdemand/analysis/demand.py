@@ -43,10 +43,10 @@ def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL)
     There is a `group` column too where they differ by group. A model in which prices do not cross
     between items gives own elasticities alone. `price` may name any input in place of the price.
     """
-    if price is None and price_column(fit.model) is None:
-        raise ValueError("This model has no price term. Name the column, as in price='price'.")
     system, panel = price_system(fit.model), fit.panel
     usual = price_column(fit.model) if system is None else system.price
+    if price is None and usual is None:
+        raise ValueError("This model has no price term. Name the column, as in price='price'.")
     column = one_of("column", price or usual, fit.model.columns)
     if system is None or column != system.price or not holds_elasticities(fit.model, system):
         return predicted_elasticities(fit, column, level)

@@ -42,16 +42,14 @@ def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
     """
     panel, length, year = fit.panel, fit.panel.shape[1], recent(fit)
     going = year[:, -_LATE_PERIODS:].any(1)
-    if (ended := year.any(1) & ~going).any():
-        warn(
-            f"Series {listing(np.array(panel.series, dtype=object)[ended])} have no row in the "
-            f"last {_LATE_PERIODS} periods, so the plan leaves them out."
-        )
-    if (idle := going & _unsold(fit)).any():
-        warn(
-            f"Series {listing(np.array(panel.series, dtype=object)[idle])} have no sale in the "
-            "last quarter, so the plan leaves them out."
-        )
+    idle = going & _unsold(fit)
+    for left_out, reason in (
+        (year.any(1) & ~going, f"no row in the last {_LATE_PERIODS} periods"),
+        (idle, "no sale in the last quarter"),
+    ):
+        if left_out.any():
+            labels = listing(np.array(panel.series, dtype=object)[left_out])
+            warn(f"Series {labels} have {reason}, so the plan leaves them out.")
     going &= ~idle
     if not going.any():
         raise NoPlanError("No series has a sale in the last quarter.")

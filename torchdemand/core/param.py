@@ -217,12 +217,15 @@ class Param(nn.Module):
             self.penalty = within(self.penalty, self.domain.lower, self.domain.upper)
             self.domain, self.signs = Box(self.start - math.inf, self.start + math.inf), None
         self.raw = nn.Parameter(self.domain.unconstrain(self.start), requires_grad=not self.fixed)
+        self._attach_penalty()
+
+    def _attach_penalty(self) -> None:
+        """`ProximalGradient` finds the penalty on the tensor, and a new or copied one lacks it."""
         self.raw.penalty = self.penalty  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        # `ProximalGradient` finds the penalty on the tensor, and a copy of a tensor drops it.
-        self.raw.penalty = self.penalty  # type: ignore[attr-defined]
+        self._attach_penalty()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -236,7 +239,7 @@ class Param(nn.Module):
                 f"them, along {', '.join(own)}. To load it by position, pass dict(state)."
             )
         super()._load_from_state_dict(state, prefix, metadata, *rest)
-        self.raw.penalty = self.penalty  # type: ignore[attr-defined]  # assign=True replaces raw
+        self._attach_penalty()  # assign=True replaces raw
 
     def _axis_labels(self) -> dict[str, list[str]]:
         return {name: list(map(str, labels)) for name, labels in self.dims.items()}

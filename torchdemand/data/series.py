@@ -42,6 +42,11 @@ def carried_forward(values: np.ndarray) -> np.ndarray:
     return pd.DataFrame(values.T).ffill().bfill().to_numpy().T
 
 
+def following(cells: np.ndarray) -> np.ndarray:
+    """The periods that come just after the flagged ones."""
+    return np.pad(cells[:, :-1], ((0, 0), (1, 0)))
+
+
 def consecutive(known: np.ndarray) -> np.ndarray:
     """Where a period and the one before it are both known."""
-    return known & np.pad(known[:, :-1], ((0, 0), (1, 0)))
+    return known & following(known)

@@ -139,7 +139,8 @@ class Model(Component):
         cached = _PREPARED.get(self)
         if cached is None or cached[0] is not panel or cached[1] != (self.device, self.dtype):
             aligned = self._aligned(panel)
-            batch = replace(self._batch(aligned), cut_off=loses_carry_over(self, aligned))
+            cut_off = panel is not self.panel and loses_carry_over(self, aligned)
+            batch = replace(self._batch(aligned), cut_off=cut_off)
             cached = _PREPARED[self] = (panel, (self.device, self.dtype), batch)
         return cached[2]
 

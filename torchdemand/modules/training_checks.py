@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchdemand.data.panel import Panel
+from torchdemand.data.series import following
 from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.media import Media
 from torchdemand.modules.term import LinearTerm
@@ -51,18 +52,18 @@ def unmeasured(model: "Model", panel: Panel) -> np.ndarray:
 def loses_carry_over(model: "Model", panel: Panel) -> bool:
     """Whether a batch counts a period without the training row before it, and so its media."""
     training = model.panel
-    if panel is training or not model._by_series:
+    if not model._by_series:
         return False
     before = np.arange(panel.shape[1]) + panel.timeline.offset_from(training.timeline) - 1
     known = np.pad(training.present, ((0, 0), (1, 1)))[:, before.clip(-1, training.shape[1]) + 1]
-    return _counts_without_media(model, panel, known & ~_shifted(panel.present))
+    return _counts_without_media(model, panel, known & ~following(panel.present))
 
 
 def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     present, notes = panel.present, []
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
     if model._by_series and (gaps := int((inside & ~present).sum())):
-        biased = _counts_without_media(model, panel, _shifted(inside & ~present))
+        biased = _counts_without_media(model, panel, following(inside & ~present))
         carry = _UNKNOWN_SPEND if biased else ""
         notes.append(f"{gaps} period(s) inside a series have no row{carry}")
     if model._by_series and (outside := int((~inside).sum())):
@@ -86,10 +87,6 @@ def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     for term in model.terms.values():
         notes += term._filled(panel, slice(None))
     return notes
-
-
-def _shifted(cells: np.ndarray) -> np.ndarray:
-    return np.pad(cells, ((0, 0), (1, 0)))[:, :-1]
 
 
 def _counts_without_media(model: "Model", panel: Panel, after: np.ndarray) -> bool:

@@ -40,7 +40,7 @@ def write(
         "dtype": str(model.dtype),
         "state": encode(model.state_dict()),
         "panel": encode(panel),
-        "index": encode.index(panel.to_frame().index),
+        "index": encode.index(panel.column(panel.time).index),
         "result": encode(fields | {"diagnostics": dataclasses.asdict(result.diagnostics)}),
         "settings": encode(settings),
     }
