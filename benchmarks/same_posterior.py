@@ -9,7 +9,7 @@ import numpy as np
 from harness import run_module
 
 import torchdemand as td
-from torchdemand.inference.diagnostics import rhat_and_ess
+from torchdemand.inference.mcmc.diagnostics import rhat_and_ess
 
 CHAINS = 2
 HEADER = ["sampler", "seconds", "least ESS", "max R-hat", "ESS/s", "over NumPyro"]

@@ -5,7 +5,7 @@ import scipy.stats
 
 import torchdemand as td
 from tests import helpers
-from torchdemand.analysis.scores import scored_forecast
+from torchdemand.analysis.checks.scores import scored_forecast
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdemand.errors.ConvergenceWarning")
 

@@ -5,8 +5,8 @@ import torchdemand as td
 from tests import helpers
 from torchdemand import testing
 from torchdemand.modules import Gaussian, Intercept, Saturation, Term
-from torchdemand.modules.adstock import ADSTOCKS
-from torchdemand.modules.saturation import SATURATIONS
+from torchdemand.modules.media.adstock import ADSTOCKS
+from torchdemand.modules.media.saturation import SATURATIONS
 
 P = td.penalties
 MODELS = {

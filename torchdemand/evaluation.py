@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from torchdemand import fitting
+from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
 from torchdemand.analysis.draws import LEVEL, tails
-from torchdemand.analysis.scores import scored_forecast, scores, seasonal_naive
 from torchdemand.data.panel import Panel
 from torchdemand.errors import (
     ConvergenceWarning,

@@ -12,8 +12,8 @@ import torch
 
 from torchdemand import export, storage
 from torchdemand.analysis import parameters, prediction
-from torchdemand.analysis.costs import Costs
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
+from torchdemand.analysis.price.costs import Costs
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
 from torchdemand.errors import ConvergenceWarning, check_count, check_flag, choose, listing, warn

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchdemand.core.compiled import on_first_compile
+from torchdemand.core.jit.compiled import on_first_compile
+from torchdemand.inference.mcmc.recorder import monitored
 from torchdemand.inference.progress import Progress
-from torchdemand.inference.recorder import monitored
 from torchdemand.modules.model import Model
 
 _FLUSH_STEPS = 50

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchdemand.core.crew import share
+from torchdemand.core.jit.crew import share
 from torchdemand.core.threads import available, in_threads, map_threads, one_thread
 
 pytestmark = pytest.mark.usefixtures("two_threads")

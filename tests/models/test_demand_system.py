@@ -7,7 +7,7 @@ import pytest
 import torchdemand as td
 from tests.helpers import quick, shelf, system, tree_of
 from torchdemand.cli import main
-from torchdemand.inference import recorder
+from torchdemand.inference.mcmc import recorder
 
 A = td.analysis
 SIMULATION = td.simulate.demand_system(8, 150, 3, categories=2)

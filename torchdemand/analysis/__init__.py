@@ -1,15 +1,32 @@
 """Questions asked of a fit. Each answer is a table in the user's units."""
 
-from torchdemand.analysis.budget import BudgetPlan, optimize_budget
 from torchdemand.analysis.decomposition import contributions, r_squared
-from torchdemand.analysis.demand import (
+from torchdemand.analysis.media.budget import BudgetPlan, optimize_budget
+from torchdemand.analysis.media.returns import half_lives, marginal_roi, response_curves, roi
+from torchdemand.analysis.parameters import prior_shift
+from torchdemand.analysis.price.demand import (
     complements,
     elasticities,
     group_effects,
     price_scenario,
     substitutes,
 )
-from torchdemand.analysis.dynamics import (
+from torchdemand.analysis.price.plans import compare_price_plans
+from torchdemand.analysis.price.pricing import PricePlan, optimize_prices
+from torchdemand.analysis.promotion.lift import promotion_lift
+from torchdemand.analysis.promotion.lift_totals import PromotionLift
+from torchdemand.analysis.promotion.selection import coefficients, selection_path
+from torchdemand.analysis.threshold.regimes import (
+    long_run_elasticities,
+    price_asymmetry,
+    price_regimes,
+    price_response,
+    price_thresholds,
+    trait_effects,
+)
+from torchdemand.analysis.threshold.seasons import seasonal_evidence, seasonal_profiles
+from torchdemand.analysis.threshold.traits import derive_traits
+from torchdemand.analysis.var.dynamics import (
     effects,
     forecast,
     impulse_responses,
@@ -18,23 +35,6 @@ from torchdemand.analysis.dynamics import (
     similarity,
     stability,
 )
-from torchdemand.analysis.lift import promotion_lift
-from torchdemand.analysis.lift_totals import PromotionLift
-from torchdemand.analysis.media import half_lives, marginal_roi, response_curves, roi
-from torchdemand.analysis.parameters import prior_shift
-from torchdemand.analysis.price_plans import compare_price_plans
-from torchdemand.analysis.pricing import PricePlan, optimize_prices
-from torchdemand.analysis.regimes import (
-    long_run_elasticities,
-    price_asymmetry,
-    price_regimes,
-    price_response,
-    price_thresholds,
-    trait_effects,
-)
-from torchdemand.analysis.seasons import seasonal_evidence, seasonal_profiles
-from torchdemand.analysis.selection import coefficients, selection_path
-from torchdemand.analysis.traits import derive_traits
 
 __all__ = [
     "BudgetPlan",

@@ -11,9 +11,9 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
 from torchdemand.core.param import SERIES
 from torchdemand.data.labels import column_list
 from torchdemand.errors import one_of
-from torchdemand.modules.controls import Intercept
+from torchdemand.modules.baseline.controls import Intercept
+from torchdemand.modules.likelihoods.robust import NegativeBinomial
 from torchdemand.modules.model import Batch, Model
-from torchdemand.modules.robust import NegativeBinomial
 from torchdemand.modules.term import LinearTerm
 
 BASELINE = "baseline"

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdemand.analysis.draws import Draws, interval
 from torchdemand.core.threads import one_thread
 from torchdemand.errors import ConvergenceWarning, warn
-from torchdemand.inference.proximal import ProximalGradient
+from torchdemand.inference.optimize.proximal import ProximalGradient
 
 _SCREENING_DRAWS = 40
 _SCREENING_STEPS = 12

@@ -12,17 +12,17 @@ from torchdemand.core.threads import one_thread
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, suggestion
 from torchdemand.inference.gibbs.kernel import Gibbs
-from torchdemand.inference.hmc import HMC
-from torchdemand.inference.mode import posterior_mode
-from torchdemand.inference.nuts import PyroNUTS
+from torchdemand.inference.hmc.kernel import HMC
+from torchdemand.inference.mcmc.nuts import PyroNUTS
+from torchdemand.inference.mcmc.sampling import Stopping, sample
+from torchdemand.inference.optimize.mode import posterior_mode
+from torchdemand.inference.optimize.proximal_fit import proximal_mode
+from torchdemand.inference.optimize.svi import svi
 from torchdemand.inference.penalized.engine import regress, sparse_term
 from torchdemand.inference.penalized.solver import Settings, SolverName
 from torchdemand.inference.prior import sample_prior
 from torchdemand.inference.progress import Progress
-from torchdemand.inference.proximal_fit import proximal_mode
 from torchdemand.inference.result import Result
-from torchdemand.inference.sampling import Stopping, sample
-from torchdemand.inference.svi import svi
 from torchdemand.inference.var.engine import fit_var, var_name
 from torchdemand.modules.model import Model
 

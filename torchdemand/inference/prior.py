@@ -6,8 +6,8 @@ from torch import Tensor
 from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count
+from torchdemand.inference.mcmc.recorder import MOST_JOINT_NUMBERS
 from torchdemand.inference.progress import Progress
-from torchdemand.inference.recorder import MOST_JOINT_NUMBERS
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.model import Model
 

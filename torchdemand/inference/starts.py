@@ -6,7 +6,7 @@ from torchdemand.core.domain import Box
 from torchdemand.data.panel import Panel
 from torchdemand.inference.collapse.target import best_target
 from torchdemand.inference.gibbs.kernel import Gibbs
-from torchdemand.inference.laplace import marginal_mode
+from torchdemand.inference.hmc.laplace import marginal_mode
 from torchdemand.inference.target import Values
 from torchdemand.modules.model import Model
 

@@ -17,8 +17,8 @@ from torchdemand.modules import (
     PriceSystem,
     Seasonality,
 )
-from torchdemand.modules.robust import likelihood_named
-from torchdemand.modules.sur import OWN_ELASTICITY
+from torchdemand.modules.likelihoods.robust import likelihood_named
+from torchdemand.modules.price.system import OWN_ELASTICITY
 from torchdemand.modules.term import Pooling, Term
 from torchdemand.priors import (
     HierarchicalHorseshoe,

@@ -18,7 +18,7 @@ from torchdemand.modules import (
     Seasonality,
     Trend,
 )
-from torchdemand.modules.robust import likelihood_named
+from torchdemand.modules.likelihoods.robust import likelihood_named
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
 
 

@@ -10,7 +10,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import choose
 from torchdemand.modules import Autoregression, Model, VectorGaussian
 from torchdemand.modules.model import Batch
-from torchdemand.modules.var_forecast import forecast
+from torchdemand.modules.var.forecast import forecast
 
 Strength = float | Iterable[float] | None
 

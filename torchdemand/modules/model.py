@@ -16,8 +16,8 @@ from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
-from torchdemand.modules.lift_tests import last_measured
-from torchdemand.modules.likelihood import Gaussian, Likelihood
+from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
+from torchdemand.modules.media.lift_tests import last_measured
 from torchdemand.modules.term import Data, Term
 from torchdemand.modules.training_checks import check_length, check_training, loses_carry_over
 from torchdemand.priors.replacing import replace_prior

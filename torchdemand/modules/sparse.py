@@ -16,7 +16,7 @@ from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import centred_norms
 from torchdemand.errors import choose
-from torchdemand.modules.likelihood import TargetScale
+from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, Signs, Term, sign_codes
 from torchdemand.penalties import L1, Box, GroupLasso
 from torchdemand.penalties.base import Scaled

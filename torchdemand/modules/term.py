@@ -13,7 +13,7 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, one_of
-from torchdemand.modules.likelihood import Likelihood, TargetScale
+from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.priors import Hierarchical, LogNormal, Normal
 
 Data = dict[str, Tensor]

@@ -7,7 +7,7 @@ import numpy as np
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import following
 from torchdemand.errors import DataError, listing, warn
-from torchdemand.modules.media import Media
+from torchdemand.modules.media.term import Media
 from torchdemand.modules.term import LinearTerm
 
 if TYPE_CHECKING:

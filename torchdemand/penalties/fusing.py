@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.compiled import compiled
+from torchdemand.core.jit.compiled import compiled
 
 _DUAL_ROUNDS, _DUAL_STEPS = 200, 50
 

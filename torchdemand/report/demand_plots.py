@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchdemand.analysis.demand import elasticities, required_system
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.price.demand import elasticities, required_system
 from torchdemand.data.labels import Label
 from torchdemand.errors import one_of
 from torchdemand.report.style import BLUE, GREY, amounts, figure, text

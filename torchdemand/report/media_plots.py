@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from torchdemand.analysis.draws import LEVEL, Fitted
-from torchdemand.analysis.media import response_curves, roi
+from torchdemand.analysis.media.returns import response_curves, roi
 from torchdemand.report.style import ORANGE, amounts, band, figure, forest, text, title
 
 

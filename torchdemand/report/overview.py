@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchdemand import analysis
-from torchdemand.analysis.demand import holds_elasticities, price_system
 from torchdemand.analysis.draws import Fitted, price_column
+from torchdemand.analysis.price.demand import holds_elasticities, price_system
 from torchdemand.core.penalty import AbsentPenaltyError
 from torchdemand.errors import warn
 from torchdemand.inference.penalized.engine import sparse_term

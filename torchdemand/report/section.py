@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from matplotlib.figure import Figure
 
 from torchdemand import analysis
-from torchdemand.analysis.costs import Costs
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.future import NoPlanError
+from torchdemand.analysis.price.costs import Costs
 from torchdemand.report.cautions import about_the_run, cautions, collecting, verdict
 from torchdemand.report.decision_plots import plot_budget, plot_prices
 from torchdemand.report.findings import Tables, budget_advice, findings, names, price_advice

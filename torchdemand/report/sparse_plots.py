@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from torchdemand.analysis.draws import Fitted
-from torchdemand.analysis.lift_totals import PromotionLift
-from torchdemand.analysis.selection import required_term, selection_path
+from torchdemand.analysis.promotion.lift_totals import PromotionLift
+from torchdemand.analysis.promotion.selection import required_term, selection_path
 from torchdemand.report.style import BLUE, GREY, ORANGE, figure, text
 
 _NAMED = 8

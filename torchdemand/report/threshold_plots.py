@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchdemand.analysis.draws import LEVEL, Fitted
-from torchdemand.analysis.regimes import observed_changes, price_response
-from torchdemand.analysis.seasons import seasonal_evidence, seasonal_profiles
+from torchdemand.analysis.threshold.regimes import observed_changes, price_response
+from torchdemand.analysis.threshold.seasons import seasonal_evidence, seasonal_profiles
 from torchdemand.data.labels import Label
 from torchdemand.report.style import BLUE, GREY, band, chosen_series, figure, series_title
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.cluster.hierarchy
 from matplotlib.figure import Figure
 
-from torchdemand.analysis import dynamics
 from torchdemand.analysis.draws import LEVEL, Fitted, term_of
+from torchdemand.analysis.var import dynamics
 from torchdemand.errors import one_of
 from torchdemand.modules import Autoregression
 from torchdemand.report.style import (

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdemand.core.compiled import inner
-from torchdemand.core.lanes import LANES, empty
+from torchdemand.core.jit.compiled import inner
+from torchdemand.core.jit.lanes import LANES, empty
 from torchdemand.inference.collapse.structure import Structure
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchdemand.core.algebra import factor_backward
-from torchdemand.core.compiled import inner, span
-from torchdemand.core.lanes import LANES, empty, together
+from torchdemand.core.jit.algebra import factor_backward
+from torchdemand.core.jit.compiled import inner, span
+from torchdemand.core.jit.lanes import LANES, empty, together
 from torchdemand.inference.collapse.arrays import Chain, Constants, Series, Shared
 from torchdemand.inference.collapse.construction import construct_backward, spread_over_rows
 from torchdemand.inference.collapse.quadratic import gather_rows, precision_backward

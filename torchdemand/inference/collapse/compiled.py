@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchdemand.core.compiled import compiled, inner, pasted
-from torchdemand.core.lanes import LANES
+from torchdemand.core.jit.compiled import compiled, inner, pasted
+from torchdemand.core.jit.lanes import LANES
 from torchdemand.inference.collapse.arrays import Chain, Constants, Series, Shared, workspace
 from torchdemand.inference.collapse.backward import build_backward, integrate_backward
 from torchdemand.inference.collapse.forward import build, integrate

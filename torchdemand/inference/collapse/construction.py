@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from torchdemand.core.compiled import inner
+from torchdemand.core.jit.compiled import inner
 from torchdemand.inference.collapse.tails import inverse_log_ndtr, log_ndtr, log_phi
 
 

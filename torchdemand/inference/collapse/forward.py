@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchdemand.core.algebra import factor
-from torchdemand.core.compiled import inner, span
-from torchdemand.core.lanes import LANES, empty, together
+from torchdemand.core.jit.algebra import factor
+from torchdemand.core.jit.compiled import inner, span
+from torchdemand.core.jit.lanes import LANES, empty, together
 from torchdemand.inference.collapse.arrays import Chain, Constants, Series, Shared
 from torchdemand.inference.collapse.construction import construct
 from torchdemand.inference.collapse.quadratic import fill_gram, gather_rows, precision

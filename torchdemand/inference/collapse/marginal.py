@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchdemand.core.compiled import as_array
-from torchdemand.core.crew import share
+from torchdemand.core.jit.compiled import as_array
+from torchdemand.core.jit.crew import share
 from torchdemand.inference.collapse.arrays import Constants
 from torchdemand.inference.collapse.batched import BatchedCollapse
 from torchdemand.inference.collapse.compiled import collapse

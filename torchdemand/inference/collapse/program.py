@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.algebra import dot
-from torchdemand.core.compiled import as_array, compiled, inner
-from torchdemand.core.crew import share
+from torchdemand.core.jit.algebra import dot
+from torchdemand.core.jit.compiled import as_array, compiled, inner
+from torchdemand.core.jit.crew import share
 from torchdemand.inference.collapse.arrays import Constants, workspace
 from torchdemand.inference.collapse.compiled import collapse_chain
 from torchdemand.inference.collapse.structure import Structure
-from torchdemand.inference.metric import Metric
-from torchdemand.inference.tape import Steps, replay, replay_backward
-from torchdemand.modules.response import Spend, respond, respond_backward
+from torchdemand.inference.collapse.tape import Steps, replay, replay_backward
+from torchdemand.inference.hmc.metric import Metric
+from torchdemand.modules.media.response import Spend, respond, respond_backward
 
 
 class Program(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchdemand.core.algebra import dot
-from torchdemand.core.compiled import inner, span
+from torchdemand.core.jit.algebra import dot
+from torchdemand.core.jit.compiled import inner, span
 
 
 @inner

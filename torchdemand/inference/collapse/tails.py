@@ -2,7 +2,7 @@
 
 import math
 
-from torchdemand.core.compiled import inner
+from torchdemand.core.jit.compiled import inner
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _ROOT_HALF = math.sqrt(0.5)

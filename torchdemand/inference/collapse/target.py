@@ -14,12 +14,12 @@ from torchdemand.inference.collapse.layout import Layout
 from torchdemand.inference.collapse.marginal import Marginal
 from torchdemand.inference.collapse.program import Program
 from torchdemand.inference.collapse.sources import Reader, Sources
-from torchdemand.inference.tape import Tape, Untraceable
+from torchdemand.inference.collapse.tape import Tape, Untraceable
 from torchdemand.inference.target import Target, Values
-from torchdemand.modules.likelihood import Gaussian
-from torchdemand.modules.media import Media
+from torchdemand.modules.likelihoods.base import Gaussian
+from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
+from torchdemand.modules.media.term import Media
 from torchdemand.modules.model import Model
-from torchdemand.modules.response import NANOSECONDS, Spend, side_by_side
 from torchdemand.modules.term import LinearTerm, Term
 
 

@@ -6,7 +6,7 @@ from torchdemand.core.param import substitute
 from torchdemand.data.panel import Panel
 from torchdemand.inference.gibbs.block import State
 from torchdemand.inference.gibbs.plan import blocks_for
-from torchdemand.inference.kernel import BatchedKernel, Stats
+from torchdemand.inference.mcmc.kernel import BatchedKernel, Stats
 from torchdemand.inference.target import Values
 
 

@@ -7,14 +7,14 @@ from torchdemand.core.prior import GaussianPrior
 from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
 from torchdemand.inference.gibbs.block import Block
-from torchdemand.inference.gibbs.correlated import CorrelatedSystemBlock
-from torchdemand.inference.gibbs.equations import Equations
+from torchdemand.inference.gibbs.demand.correlated import CorrelatedSystemBlock
+from torchdemand.inference.gibbs.demand.equations import Equations
+from torchdemand.inference.gibbs.demand.system import SystemBlock, is_ridge
 from torchdemand.inference.gibbs.remainder import RemainderBlock
-from torchdemand.inference.gibbs.seasonal import SeasonalBlock
-from torchdemand.inference.gibbs.series import SeriesRegressions
 from torchdemand.inference.gibbs.shrinkage import ShrinkageBlock
-from torchdemand.inference.gibbs.system import SystemBlock, is_ridge
-from torchdemand.inference.gibbs.thresholds import ThresholdBlock
+from torchdemand.inference.gibbs.threshold.seasonal import SeasonalBlock
+from torchdemand.inference.gibbs.threshold.series import SeriesRegressions
+from torchdemand.inference.gibbs.threshold.thresholds import ThresholdBlock
 from torchdemand.modules import (
     CorrelatedGaussian,
     CyclicSeason,

@@ -6,8 +6,8 @@ from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
 from torchdemand.inference.collapse.target import best_target
 from torchdemand.inference.gibbs.block import Block, State
-from torchdemand.inference.hamiltonian import Hamiltonian, laplace_draws
-from torchdemand.inference.leapfrog import State as Point
+from torchdemand.inference.hmc.hamiltonian import Hamiltonian, laplace_draws
+from torchdemand.inference.hmc.leapfrog import State as Point
 from torchdemand.inference.target import Target
 from torchdemand.modules.model import Model
 

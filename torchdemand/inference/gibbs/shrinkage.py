@@ -7,8 +7,8 @@ from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import Block, State
 from torchdemand.inference.gibbs.conjugate import log_scale_density
+from torchdemand.inference.gibbs.demand.tree import TreeMove
 from torchdemand.inference.gibbs.messages import Elementwise
-from torchdemand.inference.gibbs.tree import TreeMove
 from torchdemand.priors.shrinkage import GlobalLocal
 
 

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from torchdemand.core.algebra import dot, factor
-from torchdemand.core.compiled import compiled
+from torchdemand.core.jit.algebra import dot, factor
+from torchdemand.core.jit.compiled import compiled
 
 _HISTORY = 6  # iterates per extrapolation
 

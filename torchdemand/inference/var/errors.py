@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.covariance import half_log_det
-from torchdemand.modules.var_regression import Regression
+from torchdemand.modules.var.regression import Regression
 from torchdemand.penalties import L1, Fusion
 
 

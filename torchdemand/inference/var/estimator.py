@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdemand.errors import DataError
 from torchdemand.inference.var.errors import Within
 from torchdemand.inference.var.steps import AXES, PrecisionStep, coefficient_step
-from torchdemand.modules.var import Autoregression
+from torchdemand.modules.var.term import Autoregression
 from torchdemand.penalties import L1, Fusion
 
 Pair = tuple[float, float]  # fusion and sparsity

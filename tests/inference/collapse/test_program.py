@@ -1,0 +1,70 @@
+import pytest
+import torch
+
+import torchdemand as td
+from tests.helpers import mix, sales
+from torchdemand.core.threads import one_thread
+from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.hmc.laplace import find_mode, laplace_metric
+from torchdemand.inference.hmc.leapfrog import State, leapfrog
+
+P = td.priors
+
+
+class Hyperbolic(td.modules.Adstock):
+    def __init__(self):
+        super().__init__()
+        self.rate = td.Param(prior=P.Gamma(2.0, 1.0))
+
+    def weight(self, lag):
+        return 1 / (1 + self.rate() * lag)
+
+
+class Sine(Hyperbolic):
+    def weight(self, lag):
+        return 2 + (self.rate() * lag).sin()
+
+
+class Hidden(Hyperbolic):
+    def weight(self, lag):
+        return 1 / (1 + self.rate().as_subclass(torch.Tensor) * lag)
+
+
+COMPILED = [
+    {},
+    {"adstock": "delayed", "saturation": "hill", "normalize": False},
+    {"adstock": {"tv": "weibull"}, "saturation": "logistic", "lags": 5},
+    {"adstock": Hyperbolic(), "trend": True},
+    {"adstock": "none", "saturation": "none"},
+    {"priors": {"controls": P.Horseshoe(), "decay": P.Uniform(0.1, 0.8)}},
+]
+
+
+@pytest.mark.parametrize("arguments", COMPILED)
+@pytest.mark.parametrize("regions", [1, 12])
+def test_a_compiled_trajectory_is_the_one_that_torch_takes(arguments, regions):
+    target = best_target(*mix(sales(regions, 40), **arguments))
+    program, target.program = target.program, None
+    torch.manual_seed(0)
+    mode = find_mode(target, 10)
+    metric = laplace_metric(target, mode)
+    noise, momentum = torch.randn(2, 3, target.dimension, dtype=torch.float64)
+    state, step = State.at(target, mode + 0.1 * noise), 0.05 * torch.rand(3, 1).double()
+    end, final = leapfrog(target, metric, state, momentum, step, 4)
+    found = program.leapfrog(metric, state.x, state.grad, momentum, step, 4)
+    torch.testing.assert_close(found, (*end, final))
+
+
+@pytest.mark.parametrize("adstock", [Sine(), Hidden()])
+def test_a_layer_that_a_tape_cannot_follow_runs_in_torch(adstock):
+    assert best_target(*mix(sales(), adstock=adstock)).program is None
+
+
+def test_the_draws_do_not_depend_on_the_number_of_threads(two_threads):
+    def draws():
+        return td.fit(*mix(sales()), progress=False, warmup=30, draws=20).draws()
+
+    with pytest.warns(td.ConvergenceWarning):
+        with one_thread():
+            alone = draws()
+        assert draws().equals(alone)

@@ -1,0 +1,1 @@
+"""Elasticities and price plans."""

@@ -1,0 +1,189 @@
+"""What prices do in a demand system."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import torch
+from torch import Tensor
+
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, price_column, tails, term_of
+from torchdemand.analysis.price.derivatives import predicted_elasticities
+from torchdemand.data.checks import warn_if_far
+from torchdemand.data.labels import Label, encode
+from torchdemand.errors import DataError, check_count, listing, one_of
+from torchdemand.modules.model import Model
+from torchdemand.modules.price.system import PriceSystem
+from torchdemand.modules.training_checks import unmeasured
+from torchdemand.priors.shrinkage import TreePrior
+
+TOTAL = "(all)"
+_ENOUGH_FOR_QUANTILES = 400
+
+
+def price_system(model: Model) -> PriceSystem | None:
+    return next((term for term in model.terms.values() if isinstance(term, PriceSystem)), None)
+
+
+def required_system(fit: Fitted) -> PriceSystem:
+    return term_of(fit, PriceSystem)[1]
+
+
+def holds_elasticities(model: Model, system: PriceSystem) -> bool:
+    """Whether the system's coefficients are the elasticities, with nothing to add or rescale."""
+    readers = [term for term in model.terms.values() if system.price in term.columns]
+    plain = model._is_additive() and type(system).forward is PriceSystem.forward
+    return plain and readers == [system] and getattr(model.likelihood, "log", False)
+
+
+def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL) -> pd.DataFrame:
+    """The percentage change in `item`'s units for 1% more on the price of `price_of`.
+
+    There is a `group` column too where they differ by group. A model in which prices do not cross
+    between items gives own elasticities alone. `price` may name any input in place of the price.
+    """
+    system, panel = price_system(fit.model), fit.panel
+    usual = price_column(fit.model) if system is None else system.price
+    if price is None and usual is None:
+        raise ValueError("This model has no price term. Name the column, as in price='price'.")
+    column = one_of("column", price or usual, fit.model.columns)
+    if system is None or column != system.price or not holds_elasticities(fit.model, system):
+        return predicted_elasticities(fit, column, level)
+    names = {param: name for name, param in fit.model.params.items()}
+    own, table = (_elementwise(fit, names[param], level) for param in (system.own, system.cross))
+    row_item = panel.series_item if system.by_group else np.arange(len(panel.items))
+    row, rival = np.divmod(np.arange(len(table)), len(panel.items))
+    diagonal = row_item[row] == rival
+    table.loc[diagonal] = own.to_numpy()
+    items = pd.Index(panel.items)
+    keys = {"item": items[row_item[row]], "price_of": items[rival]}
+    if system.by_group:
+        keys = {"group": pd.Index(panel.groups)[panel.series_group[row]]} | keys
+    shown = diagonal | system.cross.get_buffer("mask").cpu().numpy().ravel()
+    return pd.concat([pd.DataFrame(keys), table], axis=1)[shown].reset_index(drop=True)
+
+
+def _elementwise(fit: Fitted, name: str, level: float) -> pd.DataFrame:
+    """mean, lower and upper for every element, from the best that the fit has kept."""
+    result = fit._result
+    if name not in result.moments:
+        return interval(
+            result.traces.get(name, result.draws[name]).flatten(0, 1).cpu().numpy(), level
+        )
+    mean, spread = result.moments[name].flatten(1).cpu().numpy()
+    draws = result.draws[name].flatten(0, 1)
+    if len(draws) >= _ENOUGH_FOR_QUANTILES:
+        return interval(draws.cpu().numpy(), level).assign(mean=mean)
+    lower, upper = mean + scipy.special.ndtri(tails(level))[:, None] * spread
+    return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper})
+
+
+def substitutes(fit: Fitted, *, top: int = 3, level: float = LEVEL) -> pd.DataFrame:
+    """Each item's rivals whose price rises lift its units most. Check that `lower` > 0."""
+    return _strongest(fit, 1, top, level)
+
+
+def complements(fit: Fitted, *, top: int = 3, level: float = LEVEL) -> pd.DataFrame:
+    """Each item's partners whose price rises cut its units most. Check that `upper` < 0."""
+    return _strongest(fit, -1, top, level)
+
+
+def _strongest(fit: Fitted, sign: int, top: int, level: float) -> pd.DataFrame:
+    table = elasticities(fit, level=level)
+    keys = [key for key in ("group", "item") if key in table]
+    table = table[(table["item"] != table["price_of"]) & (sign * table["mean"] > 0)]
+    table = table.sort_values([*keys, "mean"], ascending=[*[True] * len(keys), sign < 0])
+    return table.groupby(keys).head(check_count("top", top)).reset_index(drop=True)
+
+
+def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
+    """The means that the elasticities are shrunk toward, at each level of the tree.
+
+    A `cross` row is the typical effect on one product of `group` of the price of one other product
+    in `price_of`. An `own` row is the typical own elasticity in `group`.
+    """
+    system, tables = required_system(fit), []
+    if not holds_elasticities(fit.model, system):
+        raise ValueError(
+            "Group effects need a log target, and no other term that reads the price. Average "
+            "the table from elasticities instead."
+        )
+    names = {param: name for name, param in fit.model.params.items()}
+    for kind, prior in (("own", system.own.prior), ("cross", system.cross.prior)):
+        if not isinstance(prior, TreePrior):
+            continue
+        for depth, means in zip(prior.level_names, prior._locations(), strict=True):
+            draws = fit._result.draws[names[means]]
+            pairs = pd.MultiIndex.from_product(
+                means.dims.values(), names=["group", "price_of"]
+            ).to_frame(index=False)
+            pairs = pairs.assign(price_of=pairs["group"]) if kind == "own" else pairs
+            pairs = pairs if means.mask is None else pairs[means.mask.cpu().numpy().ravel()]
+            values = fit._result.traces.get(
+                names[means], draws.flatten(2)[..., pairs.index.tolist()]
+            )
+            summary = interval(values.flatten(0, 1).cpu().numpy(), level)
+            tables.append(
+                pd.concat([pairs.reset_index(drop=True), summary], axis=1).assign(
+                    kind=kind, level=depth
+                )
+            )
+    if not tables:
+        raise ValueError("Group effects need a hierarchical prior.")
+    columns = ["kind", "level", "group", "price_of", "mean", "lower", "upper"]
+    return pd.concat(tables, ignore_index=True)[columns]
+
+
+def price_scenario(
+    fit: Fitted, changes: Mapping[Label, float], *, level: float = LEVEL
+) -> pd.DataFrame:
+    """What would have happened over the training rows with these prices: `{item: -0.1}` is 10% off.
+
+    The index is `measure` (units, revenue) and `item`, with the total as "(all)". `base` is the
+    expected amount per period at the actual prices, and mean, lower and upper are its change.
+    A series that never sold is left out.
+    """
+    model, panel, column = fit.model, fit.panel, required_system(fit).price
+    chosen = encode(pd.Series(list(changes), dtype=object), panel.items)
+    if (chosen < 0).any():
+        raise DataError(
+            f"Column {panel.item!r} has no product "
+            f"{listing(np.array(list(changes))[chosen < 0].tolist())}."
+        )
+    factors = np.ones(len(panel.items))
+    factors[chosen] += list(changes.values())
+    if not (np.isfinite(factors) & (factors > 0)).all():
+        raise ValueError("A price change is a share above -1, as in -0.1 for 10% off.")
+    changed = panel.assign(
+        {column: panel.numbers(column) * factors[panel.series_item[panel.row_series]]}
+    )
+    warn_if_far(panel, changed, [column])
+    batches = model.prepare(panel), model._batch(changed)
+    measured = torch.from_numpy(~unmeasured(model, panel)[:, None]).to(model.device)
+    usable = batches[0].usable & measured
+    prices = [
+        each.to(model.device, model.dtype)[column].nan_to_num(0.0) for each in (panel, changed)
+    ]
+    item = torch.from_numpy(panel.series_item.copy()).to(model.device)
+
+    def totals(_: slice) -> Tensor:
+        units = [torch.where(usable, model.expected(batch), 0) for batch in batches]
+        sums = torch.stack(
+            [
+                torch.stack([u.sum(-1), (u * p).sum(-1)], 1)
+                for u, p in zip(units, prices, strict=True)
+            ],
+            1,
+        )
+        by_item = sums.new_zeros(*sums.shape[:-1], len(panel.items)).index_add_(-1, item, sums)
+        return torch.cat([by_item, by_item.sum(-1, keepdim=True)], -1) / usable.any(0).sum()
+
+    before, after = Draws.of(fit).map(totals, usable.numel()).swapaxes(0, 1)
+    table = interval(after - before, level)
+    table.insert(0, "base", before.mean(0).ravel())
+    return table.set_axis(
+        pd.MultiIndex.from_product(
+            [["units", "revenue"], [*panel.items, TOTAL]], names=["measure", "item"]
+        )
+    )

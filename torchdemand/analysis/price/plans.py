@@ -1,0 +1,74 @@
+"""Comparing price plans that a user has written out."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
+from torchdemand.analysis.prediction import with_history
+from torchdemand.analysis.price.costs import Costs, required_price, unit_costs
+from torchdemand.errors import DataError
+from torchdemand.modules.model import Batch
+
+
+def compare_price_plans(
+    fit: Fitted,
+    plans: Mapping[str, pd.DataFrame],
+    costs: Costs | None = None,
+    *,
+    level: float = LEVEL,
+) -> pd.DataFrame:
+    """Total units, revenue and, with `costs`, profit of each plan, a table as for `fit.predict`.
+
+    It follows each plan through time, so it suits threshold pricing. `change`, with its interval,
+    and the `probability` of an increase are against the first plan.
+    """
+    model = fit.model
+    column = required_price(fit.model)
+    totals = []
+    cells = []
+    if not isinstance(plans, Mapping) or not plans:
+        raise ValueError("plans must be a dict of tables by name.")
+    for name, frame in plans.items():
+        panel = with_history(model, fit.panel, frame)
+        own = slice(len(frame))
+        series, periods = panel.row_series[own], panel.row_period[own]
+        if model.targets[0] in panel.columns:
+            # Once a plan has begun, the sales that really followed are no longer its own.
+            begun = pd.Series(periods).groupby(series).min().reindex(panel.row_series).to_numpy()
+            lagged = {
+                t: np.where(panel.row_period >= begun, np.nan, panel.numbers(t))
+                for t in model.targets
+            }
+            panel = panel.assign(lagged)
+        batch = model._batch(panel)
+        cells.append(set(panel.key_frame(series, periods).itertuples(index=False)))
+        if cells[-1] != cells[0]:
+            raise DataError(f"Plan {name!r} must have the same periods and series as the first.")
+        if not batch.usable[series, periods].all():
+            raise DataError(f"Plan {name!r} has rows that are blank or lack their earlier periods.")
+        price = panel.numbers(column)[own]
+        margins = [np.ones_like(price), price]
+        margins += [] if costs is None else [price - unit_costs(costs, panel, series)]
+        totals.append(_totals(fit, batch, (series, periods), np.stack(margins, 1)))
+    amounts = np.stack(totals, 1)
+    change = amounts - amounts[:, :1]
+    table = interval(amounts, level).join(
+        interval(change, level).set_axis(["change", "change_lower", "change_upper"], axis=1)
+    )
+    table["probability"] = (change > 0).mean(0).ravel() if len(change) > 1 else np.nan
+    measures = ["units", "revenue", "profit"][: amounts.shape[-1]]
+    return table.set_axis(pd.MultiIndex.from_product([plans, measures], names=["plan", "measure"]))
+
+
+def _totals(
+    fit: Fitted, batch: Batch, cells: tuple[np.ndarray, ...], margins: np.ndarray
+) -> np.ndarray:
+    half = batch.target.new_full((1, 1, 1), 0.5)
+    weights = torch.from_numpy(margins).to(batch.target)
+    return Draws.of(fit).map(
+        lambda _: fit.model.outlook(batch, half)[0][:, cells[0], cells[1]] @ weights,
+        batch.target.numel(),
+    )

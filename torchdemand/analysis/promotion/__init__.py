@@ -1,0 +1,1 @@
+"""Promotion lift, and what a sparse regression selected."""

@@ -1,0 +1,76 @@
+"""What a cyclic season found."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import torch
+from torch import Tensor
+
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, by_series, term_of
+from torchdemand.inference.gibbs.threshold.cycle import CELLS, CycleEvidence
+from torchdemand.inference.gibbs.threshold.griddy import midpoints
+from torchdemand.modules import CyclicSeason
+
+
+def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
+    """Whether each series has a yearly cycle, and how strong its seasons are.
+
+    `bayes_factor_no_cycle` is the Savage-Dickey ratio: below 1 favours a cycle. `peak` is the
+    season in which the cycle is highest. `variance_ratio` is the noise variance over that of the
+    weeks' own effects, so a small value means strong recurring spikes.
+    """
+    (name, term), model = term_of(fit, CyclicSeason), fit.model
+    batch, draws = model.prepare(fit.panel), Draws.of(fit)
+    seasons = torch.nn.functional.one_hot(batch.terms[name]["season"], term.seasons).to(
+        batch.target
+    )
+    counts = batch.observed.to(seasons) @ seasons
+    grid = midpoints(4 * CELLS, seasons)
+
+    def quantities(_: slice) -> Tensor:
+        predictor = model(batch)
+        noise = model.likelihood.distribution(predictor).stddev[..., :1]
+        sums = ((batch.target - predictor) * batch.observed) @ seasons + counts * term.profile()
+        # The conditional density of a zero amplitude over its prior's, averaged over the peak.
+        evidence = CycleEvidence(term, sums, counts, noise)(grid)
+        log_ratio = math.log(len(grid)) - evidence.logsumexp(-1)
+        amplitude = term.amplitude.in_units(term.amplitude())
+        return torch.stack(
+            [
+                log_ratio,
+                amplitude,
+                term.peak(),
+                noise[..., 0] ** 2,
+                term.week.moments()[1][..., 0] ** 2,
+            ],
+            1,
+        )
+
+    values = draws.map(quantities, batch.target.numel())
+    _, amplitude, peak, noise, weeks = values.mean(0)
+    factor = (
+        np.exp(scipy.special.logsumexp(values[:, 0], 0)) / len(values)
+        if len(values) > 1
+        else np.nan
+    )
+    table = {
+        "bayes_factor_no_cycle": factor,
+        "amplitude": amplitude,
+        "peak": (peak - 0.5) % term.seasons + 0.5,
+        "variance_ratio": noise / weeks,
+    }
+    return by_series(fit, pd.DataFrame(table))
+
+
+def seasonal_profiles(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
+    """Each season's shock to the predictor: the cycle plus the week's own effect."""
+    term = term_of(fit, CyclicSeason)[1]
+    size = term.week.shape.numel()
+
+    def profiles(_: slice, block: slice) -> Tensor:
+        return term.week.in_units(term.profile()).flatten(1)[:, block]
+
+    table = Draws.of(fit).intervals(profiles, size, size, level)
+    return by_series(fit, table, season=term.week.dims["season"])

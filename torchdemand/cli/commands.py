@@ -1,0 +1,278 @@
+"""The command line. Heavy imports wait inside the commands, so that help is instant."""
+
+import functools
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchdemand.errors import DataError
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+_NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+_CHECKPOINT = "checkpoint.safetensors"
+# How the remedies that `read_table` names are spelt here.
+_AS_FLAGS = {
+    "read_table dayfirst=True or False": "--dayfirst or --monthfirst",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "decimal=": "--decimal ",
+    **{f"{name}=": f"--{name}" for name in ("sheet", "header", "encoding")},
+}
+_costs = click.option("--costs", type=_FILE, help="Prices: a table with the item and its cost.")
+_force = click.option("--force", is_flag=True, help="Replace an existing result.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="torchdemand")
+def commands() -> None:
+    """Retail demand and marketing response models."""
+
+
+def _reading(command: Any) -> Any:
+    """Add the options of `read_table`. The command gets those that were given as `reading`."""
+    options = {
+        "sheet": click.option("--sheet", help="The workbook's sheet."),
+        "header": click.option("--header", type=int, help="The row with the column names, from 1."),
+        "encoding": click.option("--encoding", help="The text's encoding, such as cp1250."),
+        "decimal": click.option(
+            "--decimal", type=click.Choice([".", ","]), help="The decimal mark."
+        ),
+        "dayfirst": click.option(
+            "--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."
+        ),
+    }
+
+    @functools.wraps(command)
+    def with_reading(**arguments: Any) -> None:
+        reading = _given({name: arguments.pop(name) for name in options})
+        try:
+            command(reading=reading, **arguments)
+        except DataError as error:
+            message = str(error)
+            for argument, flag in _AS_FLAGS.items():
+                message = message.replace(argument, flag)
+            raise DataError(message) from error
+
+    for option in reversed(options.values()):
+        with_reading = option(with_reading)
+    return with_reading
+
+
+@commands.command()
+@click.option("--out", type=_FOLDER, help="The folder to write; by default a new temporary one.")
+@_force
+def demo(out: Path | None, force: bool) -> None:
+    """Simulate a retailer, fit all five models, and write a report."""
+    out = out or Path(tempfile.mkdtemp(prefix="torchdemand-demo-"))
+    _refuse_to_overwrite(out, force)
+    from torchdemand.cli.demo import run
+    from torchdemand.report.tables import as_text
+
+    click.echo("Fitting five models to a simulated retailer.")
+    roi = run(out, click.echo)
+    click.echo(f"\nROI per channel: sales per unit of spend, with 90% intervals\n{as_text(roi)}")
+    click.echo(f"\nOpen {out / 'report.html'}. For the logs: tensorboard --logdir {out / 'logs'}")
+
+
+@commands.command()
+@click.argument("data", type=_FILE)
+@click.option("--model", required=True, help="Such as MarketingMix or DemandSystem.")
+@click.option(
+    "--out", type=_NEW_FILE, default="spec.toml", show_default=True, help="The spec to write."
+)
+@_reading
+@_force
+def init(data: Path, model: str, out: Path, force: bool, reading: dict[str, Any]) -> None:
+    """Write a commented spec from the columns of the table DATA."""
+    _refuse_to_overwrite(out, force, data)
+    from torchdemand.cli.starter import starter
+    from torchdemand.core.files import write_atomically
+    from torchdemand.data import read_table
+
+    path = Path(os.path.relpath(data.resolve(), out.resolve().parent))
+    text = starter(read_table(data, **reading), path.as_posix(), model, reading)
+    write_atomically(out, text.encode())
+    click.echo(f"{text}\n# Written to {out}")
+
+
+@commands.command()
+@click.argument("spec", type=_FILE)
+@click.option("--out", type=_FOLDER, required=True, help="The folder for the fit, tables and logs.")
+@click.option("--data", type=_FILE, help="A table to fit in place of the spec's.")
+@click.option("--resume", is_flag=True, help="Continue an interrupted fit.")
+@click.option("--by", metavar="COLUMN", help="Fit a model for each value of this column.")
+@click.option("--workers", type=click.IntRange(1), help="With --by: local processes; one per core.")
+@click.option("--cluster", metavar="ADDRESS", help="With --by: the Dask scheduler to run on.")
+@_force
+def fit(
+    spec: Path,
+    out: Path,
+    data: Path | None,
+    resume: bool,
+    by: str | None,
+    workers: int | None,
+    cluster: str | None,
+    force: bool,
+) -> None:
+    """Fit the model that the TOML file SPEC describes."""
+    if by is None and (workers or cluster):
+        raise click.UsageError("--workers and --cluster need --by.")
+    if by is None and not (resume or force) and (out / _CHECKPOINT).exists():
+        raise click.ClickException(f"{out} holds an unfinished fit. Add --resume or --force.")
+    if by is None and not (out / _CHECKPOINT).exists():
+        _refuse_to_overwrite(out, force)
+    from torchdemand.cli import runs
+    from torchdemand.cli.spec import Spec
+    from torchdemand.report.overview import headlines
+    from torchdemand.report.tables import as_text
+
+    if by is not None:
+        status = runs.fit_by(Spec.read(spec), by, out, data, workers, cluster, force).status
+        counts = status["status"].value_counts()
+        click.echo(
+            f"{', '.join(f'{n} {name}' for name, n in counts.items())}. See {out / 'status.csv'}"
+        )
+        if "failed" in counts:
+            raise click.ClickException(
+                f"{counts['failed']} fit(s) failed. A rerun tries only those."
+            )
+        return
+    result = runs.fit_spec(Spec.read(spec), out, data, checkpoint=out / _CHECKPOINT, resume=resume)
+    click.echo(runs.describe(result))
+    for title, table in headlines(runs.write_results(result, out)).items():
+        click.echo(f"\n{title}\n{as_text(table)}")
+    click.echo(f"\nSaved to {out}")
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option("--data", type=_FILE, required=True, help="The rows to predict.")
+@click.option("--out", type=_NEW_FILE, required=True, help="The CSV file to write.")
+@click.option("--level", default=0.9, show_default=True, help="The interval's probability.")
+@_reading
+@_force
+def predict(
+    folder: Path, data: Path, out: Path, level: float, force: bool, reading: dict[str, Any]
+) -> None:
+    """Predict a table's rows from the fit saved in DIR."""
+    _check_csv(out, force, data)
+    from torchdemand.cli import runs
+    from torchdemand.report.tables import write_csv
+
+    table = runs.predictions(folder, data, level, reading)
+    write_csv(table, out)
+    click.echo(f"Wrote {len(table)} predictions to {out}")
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option("--out", type=_NEW_FILE, help="The page to write; by default DIR/report.html.")
+@_costs
+@_reading
+@_force
+def report(
+    folder: Path, out: Path | None, costs: Path | None, force: bool, reading: dict[str, Any]
+) -> None:
+    """Write an offline HTML report on the fit in DIR, or on the fits in its subfolders."""
+    if out is not None:
+        _refuse_to_overwrite(out, force)
+    from torchdemand.cli import runs
+
+    runs.report(runs.saved_fits(folder), out or folder / "report.html", costs, reading)
+    click.echo(f"Wrote {out or folder / 'report.html'}, and its tables as CSV in {folder}")
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option("--total", type=float, help="Budget: the amount; by default last year's rate.")
+@click.option("--periods", type=int, help="Budget: the periods to plan; by default 13.")
+@click.option("--marginal-roi", type=float, help="Budget: spend until a unit returns this much.")
+@click.option("--by-period", is_flag=True, default=None, help="Budget: choose between periods too.")
+@_costs
+@click.option(
+    "--objective", type=click.Choice(["profit", "revenue"]), help="Prices: what to raise."
+)
+@click.option("--max-average-change", type=float, help="Prices: a limit, such as 0.02.")
+@click.option("--by-group", is_flag=True, default=None, help="Decide for each store or region.")
+@click.option(
+    "--bound",
+    type=(str, float, float),
+    multiple=True,
+    metavar="NAME LOW HIGH",
+    help="A channel's spend or an item's price. Repeat for more.",
+)
+@click.option("--quantile", type=float, help="Maximise this quantile, such as 0.1, not the mean.")
+@click.option("--out", type=_NEW_FILE, help="A CSV file to write the plan to.")
+@_reading
+@_force
+def optimize(
+    folder: Path,
+    costs: Path | None,
+    bound: Any,
+    out: Path | None,
+    force: bool,
+    reading: dict[str, Any],
+    **options: Any,
+) -> None:
+    """Advise a budget or prices from the fit saved in DIR."""
+    if out is not None:
+        _check_csv(out, force, costs)
+    from torchdemand.cli import runs
+    from torchdemand.report.tables import as_text, write_csv
+
+    bounds = {name: (low, high) for name, low, high in bound}
+    table, advice = runs.optimize(folder, costs, reading, _given(options) | {"bounds": bounds})
+    click.echo(f"{as_text(table.set_index(table.columns[0]))}\n\n{advice}")
+    if out is not None:
+        write_csv(table, out)
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _check_csv(path: Path, force: bool, source: Path | None) -> None:
+    if path.suffix.lower() in (".xlsx", ".parquet", ".gz", ".tsv"):
+        raise click.ClickException(f"The table is written as CSV, so {path} should end in .csv.")
+    _refuse_to_overwrite(path, force, source)
+
+
+def _refuse_to_overwrite(path: Path, force: bool, source: Path | None = None) -> None:
+    if source is not None and path.exists() and path.samefile(source):
+        raise click.ClickException(f"{path} is the input. Choose another --out.")
+    # Logs alone are what an interrupted or refused fit leaves behind.
+    taken = path.is_file() or (
+        path.is_dir()
+        and any(each.name != "logs" and each.suffix != ".partial" for each in path.iterdir())
+    )
+    if taken and not force:
+        raise click.ClickException(f"{path} already exists. Choose another --out, or add --force.")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"warning: {message}", err=True)
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    """Run a command. A failure prints one line; TORCHDEMAND_DEBUG=1 shows the traceback instead."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            commands.main(args, prog_name="torchdemand", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.Abort:
+        sys.exit(130)
+    except Exception as error:
+        if os.environ.get("TORCHDEMAND_DEBUG"):
+            raise
+        message = error.format_message() if isinstance(error, click.ClickException) else str(error)
+        click.echo(f"error: {' '.join(message.split()) or type(error).__name__}", err=True)
+        sys.exit(getattr(error, "exit_code", 1))

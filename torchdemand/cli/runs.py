@@ -1,0 +1,161 @@
+"""What the commands do: specs and saved fits in, folders of results out."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchdemand import analysis, fitting, storage
+from torchdemand.analysis.draws import price_column
+from torchdemand.analysis.media.returns import media_terms
+from torchdemand.analysis.price.costs import Costs
+from torchdemand.cli.spec import Spec
+from torchdemand.data import read_table
+from torchdemand.data.cells import FLAGS
+from torchdemand.data.dates import AmbiguousDatesError
+from torchdemand.data.header import matched, spelling
+from torchdemand.errors import DataError, listing, warn
+from torchdemand.many import Fits, fit_many
+from torchdemand.parallel import Cluster
+from torchdemand.report.cautions import cautions
+from torchdemand.report.findings import Tables, budget_advice, price_advice
+from torchdemand.report.overview import main_figures, main_lift, main_tables, replacing
+from torchdemand.report.page import write_page
+from torchdemand.report.section import Section, section
+from torchdemand.report.tables import write_csv
+
+_MOST_SECTIONS = 12
+
+
+def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) -> fitting.Fit:
+    """Fit and save. The logs replace those of any earlier fit."""
+    model = spec.build(spec.table(data))
+    options = {"log_dir": out / "logs", "progress": sys.stderr.isatty()} | spec.fit | options
+    if "checkpoint" in options and not options["resume"]:
+        options["checkpoint"].unlink(missing_ok=True)
+    earlier = list(Path(options["log_dir"]).glob("events.out.tfevents.*"))
+    result = fitting.fit(model, model.panel, **options)
+    with replacing(out, storage.MANIFEST):
+        result.save(out)
+    for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
+        log.unlink()
+    return result
+
+
+def describe(fit: fitting.Fit) -> str:
+    state = "converged" if fit.diagnostics.converged else "did NOT converge"
+    model = f"{type(fit.model).__name__} on {fit.panel}"
+    return f"{model}\n{fit.method} {state}: {fit.diagnostics.message}"
+
+
+def write_results(fit: fitting.Fit, out: Path) -> Tables:
+    tables = main_tables(fit, main_lift(fit))
+    _write_tables(tables | {"summary": fit.summary()}, out)
+    for name, figure in main_figures(fit).items():
+        figure.savefig(out / f"{name}.png", dpi=110)
+    for note in cautions(fit, tables):
+        warn(note)
+    return tables
+
+
+def fit_by(
+    spec: Spec,
+    by: str,
+    out: Path,
+    data: Path | None,
+    workers: int | None,
+    cluster: Cluster,
+    force: bool,
+) -> Fits:
+    frame = spec.table(data)
+    by = spelling(frame, by) or by
+    options = {"progress": sys.stderr.isatty()} | spec.fit
+    return fit_many(
+        spec.build, frame, by, out, workers=workers, cluster=cluster, overwrite=force, **options
+    )
+
+
+def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any]) -> pd.DataFrame:
+    fit = fitting.load(folder)
+    panel = fit.panel
+    needed = list(dict.fromkeys([*fit.panel.keys, *fit.model.columns]))
+    labels = [name for name in needed if panel.column(name).dtype.kind == "O"]
+    dates = [panel.time] * (panel.timeline.unit != "number")
+    try:
+        frame = read_table(data, **reading, text=labels, dates=dates)
+    except AmbiguousDatesError:
+        # A few dates rarely show their own order, but the training calendar does.
+        frame = read_table(data, **reading, text=[*labels, panel.time])
+    frame = matched(frame, needed)
+    for name in (name for name in needed if name in frame and name not in labels):
+        flags = frame[name].astype(str).str.lower().map(FLAGS)
+        frame[name] = flags if flags.notna().all() else frame[name]  # a lone N was left as text
+    return fit.predict(frame, level)
+
+
+def saved_fits(folder: Path) -> list[Path]:
+    """The folder if it holds a fit, and otherwise its subfolders that do."""
+    places = [each.parent for each in sorted(folder.glob(f"*/{storage.MANIFEST}"))]
+    places = [folder] if (folder / storage.MANIFEST).exists() or not places else places
+    if len(places) > _MOST_SECTIONS:
+        raise ValueError(
+            f"{folder} holds {len(places)} fits, too many for a page. Name one's folder."
+        )
+    return places
+
+
+def report(
+    places: list[Path], out: Path, costs: Path | None, reading: dict[str, Any] | None = None
+) -> dict[str, Section]:
+    """Write one page on these saved fits, and each one's tables beside it."""
+    sections = {}
+    for place in places:
+        fit = fitting.load(place)
+        known = _costs(costs, fit, reading or {}) if price_column(fit.model) else None
+        sections[place.name] = section(fit, known)
+        _write_tables(sections[place.name].tables, place)
+    write_page(out, sections)
+    return sections
+
+
+def optimize(
+    folder: Path, costs: Path | None, reading: dict[str, Any], given: dict[str, Any]
+) -> tuple[pd.DataFrame, str]:
+    """A budget or prices, whichever the fit has: the table and the advice."""
+    fit = fitting.load(folder)
+    budget = bool(media_terms(fit.model)) and costs is None and "objective" not in given
+    foreign = (
+        {"objective", "max_average_change"}
+        if budget
+        else {"total", "periods", "marginal_roi", "by_period"}
+    )
+    for name in sorted(foreign & set(given)):
+        raise ValueError(
+            f"--{name.replace('_', '-')} does not apply to {'a budget' if budget else 'prices'}."
+        )
+    if budget:
+        plan = analysis.optimize_budget(fit, **given)
+        return plan.allocation, budget_advice(fit, plan, given.get("periods", 13))
+    if costs is None and given.get("objective", "profit") == "profit":
+        raise ValueError("Profit needs --costs. Give them, or use --objective revenue.")
+    prices = analysis.optimize_prices(fit, _costs(costs, fit, reading), **given)
+    return prices.prices, price_advice(prices, given.get("objective", "profit"))
+
+
+def _costs(path: Path | None, fit: fitting.Fit, reading: dict[str, Any]) -> Costs | None:
+    if path is None:
+        return None
+    item = fit.panel.item
+    needed = ["cost"] if item is None else [item, "cost"]
+    table = matched(read_table(path, **reading), needed)
+    if not set(needed) <= set(table.columns):
+        raise DataError(f"{path.name!r} needs the column(s) {listing(needed)}.")
+    if item is None and table["cost"].nunique() != 1:
+        raise DataError(f"{path.name!r} must hold one cost, since the model has one product.")
+    return table["cost"].max() if item is None else table.set_index(item)["cost"]
+
+
+def _write_tables(tables: Tables, out: Path) -> None:
+    for name, table in tables.items():
+        write_csv(table, out / f"{name}.csv")

@@ -1,0 +1,1 @@
+"""The Gibbs blocks of a price system."""

@@ -1,0 +1,148 @@
+"""A price system as a batch of regressions, one per row of the elasticity matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import SERIES, Param
+from torchdemand.modules.model import Batch, Model
+from torchdemand.modules.price.system import PriceSystem
+
+_SVD_NUMBERS = 5_000_000
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`[equation or 1, a, b]` times `[chain, equation, b]`, with no copy per chain."""
+    if matrix.dim() == 4:  # a matrix for each chain
+        return (matrix @ vector[..., None])[..., 0]
+    if len(matrix) == 1:
+        return vector @ matrix[0].mT
+    return torch.bmm(vector.transpose(0, 1), matrix.mT).transpose(0, 1)
+
+
+@dataclass(frozen=True)
+class Rotated:
+    """The regressions in the left singular vectors of their prices: at most one row per price.
+
+    With complete data all equations share one basis, and `prices` still holds each one's own price.
+    """
+
+    prices: Tensor  # [equation or 1, row, price]
+    eigenvalues: Tensor  # [equation or 1, row]
+    columns: Tensor  # [equation, row, column]
+    rest: Tensor  # [equation, column, column] the Gram matrix of what the prices cannot reach
+
+
+class Equations:
+    """target = prices @ cross + columns @ others + noise, with zeros in the masked rows.
+
+    An equation's rows are its periods in every group that shares it. The `others` are its own
+    elasticity and its part of each linear term; the last column is the target.
+    """
+
+    def __init__(self, model: Model, batch: Batch, name: str) -> None:
+        system: PriceSystem = model.terms[name]
+        self.system = system
+        data = batch.terms[name]
+        observed = batch.observed
+        (groups, items), (series, periods) = system.grid, observed.shape
+        count = series if system.by_group else items
+        self.of_series = (
+            torch.arange(series, device=model.device) if system.by_group else system.series_item
+        )
+        self.slot = torch.zeros_like(self.of_series) if system.by_group else system.series_group
+        self.slots = 1 if system.by_group else groups
+        self.item = (
+            system.series_item if system.by_group else torch.arange(items, device=model.device)
+        )
+        self.all_prices = data["prices"]
+
+        def laid_out(cells: Tensor) -> Tensor:
+            """`[column, series, period]` as `[equation, row, column]`."""
+            grid = cells.new_zeros(count, self.slots, periods, len(cells))
+            grid[self.of_series, self.slot] = (cells * observed).permute(1, 2, 0)
+            return grid.flatten(1, 2)
+
+        self.params: list[Param] = [system.own]
+        blocks = [laid_out(data["own"][None])]
+        for key, term in model.terms.items():
+            if key != name:
+                block = laid_out(term.features(batch.terms[key]).expand(-1, series, periods))
+                if self.by_slot(term.coefficient):
+                    eye = torch.eye(self.slots, dtype=block.dtype, device=block.device)
+                    block = (
+                        eye.repeat_interleave(periods, 0)[:, :, None] * block[:, :, None]
+                    ).flatten(2)
+                self.params.append(term.coefficient)
+                blocks.append(block)
+        self.widths = [block.shape[-1] for block in blocks]
+        self.columns = torch.cat([*blocks, laid_out(batch.target[None])], -1)
+        self.observed = laid_out(torch.ones_like(batch.target)[None])[..., 0]
+        self.counts = self.observed.sum(-1)
+        self.complete = not system.by_group and bool((self.observed == self.observed[0]).all())
+
+    def by_slot(self, param: Param) -> bool:
+        """Whether a coefficient differs between the groups of one equation, as intercepts do."""
+        return self.slots > 1 and SERIES in param.dims
+
+    def prices(self, part: slice) -> Tensor:
+        """`[equation, row, price]` for some equations, without their own prices."""
+        if self.system.by_group:
+            prices = self.all_prices[self.system.series_group[part]].mT
+        else:
+            prices = self.all_prices.mT.flatten(0, 1)
+        return prices * self.observed[part, :, None] * self.system.cross.mask[part, None]  # type: ignore[index]
+
+    @cached_property
+    def rotated(self) -> Rotated:
+        if self.complete:
+            pieces = [
+                _rotate(
+                    (self.all_prices.mT.flatten(0, 1) * self.observed[0, :, None])[None],
+                    self.columns,
+                )
+            ]
+        else:
+            size = max(_SVD_NUMBERS // (self.columns.shape[1] * self.system.grid[1]), 1)
+            parts = (slice(first, first + size) for first in range(0, len(self.columns), size))
+            pieces = [_rotate(self.prices(part), self.columns[part]) for part in parts]
+        return Rotated(*map(torch.cat, zip(*pieces, strict=True)))
+
+    def gather(self, values: list[Tensor], chains: int, fill: float = 0.0) -> Tensor:
+        """A tensor for each of `params` as one `[chain, equation, column]`."""
+        joined = []
+        for param, value in zip(self.params, values, strict=True):
+            value = value.expand(chains, *param.shape)
+            if self.by_slot(param):
+                grid = value.new_full((chains, len(self.item), self.slots, param.shape[-1]), fill)
+                grid[:, self.of_series, self.slot] = value
+                value = grid.flatten(2)
+            joined.append(value)
+        return torch.cat(joined, -1)
+
+    def scatter(self, joined: Tensor) -> dict[Param, Tensor]:
+        """The inverse of `gather`."""
+        return {
+            param: value.unflatten(-1, (self.slots, -1))[:, self.of_series, self.slot]
+            if self.by_slot(param)
+            else value
+            for param, value in zip(self.params, joined.split(self.widths, -1), strict=True)
+        }
+
+    def prior(self, chains: int) -> tuple[Tensor, Tensor]:
+        """The current prior mean and standard deviation of the `others`."""
+        locs, scales = zip(*(param.moments() for param in self.params), strict=True)
+        return self.gather(list(locs), chains), self.gather(list(scales), chains, fill=1.0)
+
+
+def _rotate(prices: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    if prices.shape[1] <= prices.shape[2]:
+        basis = torch.linalg.eigh(prices @ prices.mT).eigenvectors
+    else:
+        orthonormal, triangle = torch.linalg.qr(prices)
+        basis = orthonormal @ torch.linalg.eigh(triangle @ triangle.mT).eigenvectors
+    rotated, inside = basis.mT @ prices, basis.mT @ columns
+    outside = columns - basis @ inside
+    return rotated, rotated.square().sum(-1), inside, outside.mT @ outside

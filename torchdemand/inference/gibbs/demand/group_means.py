@@ -1,0 +1,71 @@
+"""What the data says about a tree prior's finest means, with the elasticities integrated out."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchdemand.inference.gibbs.demand.equations import Equations, times
+from torchdemand.inference.gibbs.demand.solvers import Factor, Solver, Spectral
+from torchdemand.priors.nesting import Nesting
+
+
+class GroupDesign:
+    """An equation's prior mean is its row of means times its prices summed by group."""
+
+    def __init__(self, equations: Equations, nesting: Nesting, solver: Solver) -> None:
+        self.nesting, self.solver = nesting, solver
+        self.summed = nesting.up_along(1, equations.rotated.prices, 2)
+        self.own: Any = None
+        if equations.complete:
+            # The shared basis holds every price, so each equation's own is taken out again.
+            self.own = equations.rotated.prices[0].mT[equations.item]
+            self.own_group = one_hot(
+                nesting.get_buffer("parent1")[equations.item], self.summed.shape[-1]
+            ).to(self.own)
+        if self.own is None or not isinstance(solver, Spectral):
+            self.dense = (
+                self.summed
+                if self.own is None
+                else self.summed - self.own[..., None] * self.own_group[:, None]
+            )
+        # Each row group's equations, padded with a row of zeros, for sums by one product.
+        member = one_hot(nesting.get_buffer("parent0")).T.bool()
+        largest = int(member.sum(1).max())
+        order = member.int().argsort(dim=1, descending=True, stable=True)[:, :largest]
+        self.members = order.masked_fill(~member.gather(1, order), member.shape[1])
+
+    def predict(self, means: Tensor) -> Tensor:
+        rows = self.nesting.down_along(0, means, 1)
+        total = times(self.summed, rows)
+        return (
+            total
+            if self.own is None
+            else total - self.own * (rows * self.own_group).sum(-1, keepdim=True)
+        )
+
+    def likelihood(self, factor: Factor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The precision and the gradient by row of means, at the current means."""
+        if hasattr(self, "dense"):
+            columns = torch.cat([self.dense.expand(*residual.shape, -1), residual[..., None]], -1)
+            gram = self.nesting.up_along(0, self.solver.inner(factor, columns), 1)
+            return gram[..., :-1, :-1], gram[..., :-1, -1]
+        solved = self.solver.solve(factor, residual[..., None])[..., 0]
+        slope = solved @ self.summed[0] - self.own_group * (solved * self.own).sum(-1, keepdim=True)
+        return self._spectral_precision(factor), self.nesting.up_along(0, slope, 1)
+
+    def _spectral_precision(self, factor: Factor) -> Tensor:
+        """The same sum without a matrix per equation: a diagonal form and low-rank corrections."""
+        summed, weighted = self.summed[0], factor.matrix * self.own
+        with_own = weighted @ summed
+        without = with_own - self.own_group * (weighted * self.own).sum(-1, keepdim=True)
+        own_group = self.own_group.expand_as(without)
+        left = self._by_row_group(with_own, factor.correction[..., None] * without - own_group)
+        right = self._by_row_group(-own_group, without)
+        diagonal = self.nesting.up_along(0, factor.matrix, 1)
+        return (summed.T * diagonal[:, :, None]) @ summed + left.mT @ right
+
+    def _by_row_group(self, *vectors: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(torch.stack(vectors, 2), (0, 0, 0, 0, 0, 1))
+        return padded[:, self.members].flatten(2, 3)

@@ -1,0 +1,226 @@
+"""Three ways to integrate out and to draw the cross elasticities.
+
+For each chain and equation, the rotated target has covariance V = noise² I + scale² X diag(local²)
+X'. A solver is built for given local scales, and `factor` gives a `Factor` of V for a scale and
+noise.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.covariance import half_log_det
+from torchdemand.core.threads import across_threads
+from torchdemand.inference.gibbs.conjugate import normal_like
+from torchdemand.inference.gibbs.demand.equations import Equations, times
+
+_FORMING_NUMBERS = 4_000_000
+_SMALL = 30_000
+
+
+class Factor(NamedTuple):
+    """Tensors `[chain, equation, ...]`, so that each equation can accept a proposal on its own."""
+
+    scale: Tensor
+    noise: Tensor
+    log_det: Tensor
+    correction: Tensor
+    matrix: Tensor
+
+    def take(self, keep: Tensor, other: "Factor") -> "Factor":
+        """`other` where `keep` is true. The large matrix is overwritten rather than copied."""
+        small = (torch.where(keep, new, old) for new, old in zip(other[:4], self[:4], strict=True))
+        mask = keep.reshape(*keep.shape, *[1] * (self.matrix.dim() - keep.dim()))
+        return Factor(*small, torch.where(mask, other.matrix, self.matrix, out=self.matrix))  # type: ignore[call-arg]
+
+
+class Solver:
+    #: How many Metropolis steps on the scales a sweep can afford.
+    steps = 1
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.prices = equations, equations.rotated.prices
+        self.local = equations.system.cross.mask.to(self.prices)  # type: ignore[union-attr]
+
+        if self.local.numel() * self.prices.shape[1] < _SMALL:
+            self.steps = 4
+
+    def set_local(self, local: Tensor) -> None:
+        """`[chain, equation, price]` or broadcastable to it, with zero for own prices."""
+        self.local = local
+
+    def factor(self, scale: Tensor, noise: Tensor, proposal: bool = False) -> Factor:
+        """Both are `[chain, equation]`. A factor lasts until the next with the same `proposal`."""
+        raise NotImplementedError
+
+    def solve(self, factor: Factor, right: Tensor) -> Tensor:
+        """V⁻¹ times `[chain, equation, row, column]`."""
+        raise NotImplementedError
+
+    def energy(self, factor: Factor, residual: Tensor) -> Tensor:
+        """r'V⁻¹r for `[chain, equation, row]`."""
+        return (self.solve(factor, residual[..., None])[..., 0] * residual).sum(-1)
+
+    def inner(self, factor: Factor, columns: Tensor) -> Tensor:
+        """C'V⁻¹C for `[equation, row, column]`, with or without a chain axis first."""
+        return columns.mT @ self.solve(factor, columns.expand(len(factor.noise), -1, -1, -1))
+
+    def draw(self, factor: Factor, residual: Tensor) -> Tensor:
+        """The elasticities less their prior mean, given the residual at that mean.
+
+        This is the sampler of Bhattacharya, Chakraborty and Mallick, which solves in the rows.
+        """
+        spread = factor.scale[..., None] * self.local
+        prior = normal_like(spread).mul_(spread)
+        gap = residual - times(self.prices, prior) - factor.noise[..., None] * normal_like(residual)
+        pulled = times(self.prices.mT, self.solve(factor, gap[..., None])[..., 0])
+        return prior.addcmul_(spread.square_(), pulled)
+
+
+class Spectral(Solver):
+    """For ridge priors: V is diagonal, less one outer product for the own price."""
+
+    steps = 4
+
+    def __init__(self, equations: Equations) -> None:
+        super().__init__(equations)
+        self.eigenvalues = equations.rotated.eigenvalues
+        self.own = (
+            self.prices[0].mT[equations.item]
+            if equations.complete
+            else torch.zeros_like(self.eigenvalues)
+        )
+        self.own_squared = self.own.square()
+
+    def factor(self, scale: Tensor, noise: Tensor, proposal: bool = False) -> Factor:
+        variance = scale**2
+        diagonal = torch.addcmul(noise[..., None] ** 2, variance[..., None], self.eigenvalues)
+        inverse = diagonal.reciprocal()
+        left = 1 - variance * (inverse * self.own_squared).sum(-1)
+        return Factor(scale, noise, diagonal.log_().sum(-1) + left.log(), variance / left, inverse)
+
+    def solve(self, factor: Factor, right: Tensor) -> Tensor:
+        towards = (factor.matrix * self.own)[..., None]
+        along = (towards * right).sum(-2, keepdim=True) * factor.correction[..., None, None]
+        return (factor.matrix[..., None] * right).addcmul_(towards, along)
+
+    def energy(self, factor: Factor, residual: Tensor) -> Tensor:
+        weighted = factor.matrix * residual
+        along = (weighted * self.own).sum(-1)
+        return (weighted * residual).sum(-1) + factor.correction * along**2
+
+
+class _Factoring(Solver):
+    """A solver that factors a matrix per chain and equation."""
+
+    formed: Tensor
+
+    def __init__(self, equations: Equations) -> None:
+        super().__init__(equations)
+        self._buffers: dict[object, Tensor] = {}
+
+    def _buffer(self, key: object, *shape: int) -> Tensor:
+        """Memory reused between sweeps: fresh pages would cost as much as the arithmetic."""
+        if key not in self._buffers:
+            self._buffers[key] = self.prices.new_empty(shape)
+        return self._buffers[key]
+
+    def _cholesky(self, ridge: Tensor, proposal: bool) -> tuple[Tensor, Tensor]:
+        """The factor of `formed` + `ridge` I, and its log determinant, which is NaN on failure."""
+        # Column-major and in place, as LAPACK wants it, which spares two copies.
+        matrix = (
+            self._buffer(proposal, *ridge.shape[:2], *self.formed.shape[-2:]).copy_(self.formed).mT
+        )
+        matrix.diagonal(dim1=-2, dim2=-1).add_(ridge)
+        failed = torch.empty(ridge.shape[:2], dtype=torch.int32, device=ridge.device)
+        across_threads(
+            lambda a, info: torch.linalg.cholesky_ex(a, out=(a, info)),
+            matrix.flatten(0, 1),
+            failed.flatten(),
+        )
+        log_det = 2 * half_log_det(matrix)
+        return matrix, log_det.masked_fill(failed > 0, torch.nan)
+
+
+class Wide(_Factoring):
+    """For local scales and more prices than rows: factor V itself."""
+
+    def __init__(self, equations: Equations) -> None:
+        super().__init__(equations)
+        if equations.complete:
+            self.outer = (self.prices[0].mT[:, :, None] * self.prices[0].mT[:, None, :]).flatten(1)
+
+    def set_local(self, local: Tensor) -> None:
+        self.local, rows = local, self.prices.shape[1]
+        if self.equations.complete:
+            formed = self._buffer("formed", *local.shape[:-1], rows * rows)
+            self.formed = torch.matmul(local.square(), self.outer, out=formed).unflatten(
+                -1, (rows, rows)
+            )
+            return
+        size = max(_FORMING_NUMBERS // self.prices[0].numel(), 1)
+        pieces = zip(self.prices.split(size), local.split(size, -2), strict=True)
+        scaled = (prices * part[..., None, :] for prices, part in pieces)
+        self.formed = torch.cat([each @ each.mT for each in scaled], -3)
+
+    def factor(self, scale: Tensor, noise: Tensor, proposal: bool = False) -> Factor:
+        lower, log_det = self._cholesky((noise / scale)[..., None] ** 2, proposal)
+        return Factor(scale, noise, log_det + 2 * lower.shape[-1] * scale.log(), scale, lower)
+
+    def solve(self, factor: Factor, right: Tensor) -> Tensor:
+        return _backward(factor, _forward(factor, right)) / factor.scale[..., None, None] ** 2
+
+    def energy(self, factor: Factor, residual: Tensor) -> Tensor:
+        return _forward(factor, residual[..., None]).square().sum((-2, -1)) / factor.scale**2
+
+    def inner(self, factor: Factor, columns: Tensor) -> Tensor:
+        white = _forward(factor, columns)
+        return white.mT @ white / factor.scale[..., None, None] ** 2
+
+
+class Tall(_Factoring):
+    """For local scales and more rows than prices: factor the coefficients' precision."""
+
+    def __init__(self, equations: Equations) -> None:
+        super().__init__(equations)
+        self.gram = self.prices.mT @ self.prices
+
+    def set_local(self, local: Tensor) -> None:
+        self.local, self.formed = local, self.gram * local[..., None] * local[..., None, :]
+
+    def factor(self, scale: Tensor, noise: Tensor, proposal: bool = False) -> Factor:
+        lower, log_det = self._cholesky((noise / scale)[..., None] ** 2, proposal)
+        prices, rows = self.prices.shape[2], self.prices.shape[1]
+        log_det = log_det + 2 * prices * (scale / noise).log() + 2 * rows * noise.log()
+        return Factor(scale, noise, log_det, scale, lower)
+
+    def solve(self, factor: Factor, right: Tensor) -> Tensor:
+        fitted = _backward(factor, self._white(factor, right)) * self.local[..., None]
+        return (right - self.prices @ fitted) / factor.noise[..., None, None] ** 2
+
+    def inner(self, factor: Factor, columns: Tensor) -> Tensor:
+        white = self._white(factor, columns)
+        return (columns.mT @ columns - white.mT @ white) / factor.noise[..., None, None] ** 2
+
+    def energy(self, factor: Factor, residual: Tensor) -> Tensor:
+        white = _forward(factor, (times(self.prices.mT, residual) * self.local)[..., None])
+        return (residual.square().sum(-1) - white.square().sum((-2, -1))) / factor.noise**2
+
+    def draw(self, factor: Factor, residual: Tensor) -> Tensor:
+        white = _forward(factor, (times(self.prices.mT, residual) * self.local)[..., None])
+        return (
+            _backward(factor, white + factor.noise[..., None, None] * normal_like(white))[..., 0]
+            * self.local
+        )
+
+    def _white(self, factor: Factor, right: Tensor) -> Tensor:
+        return _forward(factor, self.prices.mT @ right * self.local[..., None])
+
+
+def _forward(factor: Factor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.matrix, right, upper=False)
+
+
+def _backward(factor: Factor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.matrix.mT, right, upper=True)

@@ -1,0 +1,191 @@
+"""The sweep for a price system with independent errors."""
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.inference.gibbs import conjugate
+from torchdemand.inference.gibbs.block import Block, State
+from torchdemand.inference.gibbs.demand.equations import Equations, times
+from torchdemand.inference.gibbs.demand.group_means import GroupDesign
+from torchdemand.inference.gibbs.demand.solvers import Factor, Solver, Spectral, Tall, Wide
+from torchdemand.inference.gibbs.demand.tree import TreeMove
+from torchdemand.inference.gibbs.messages import message
+from torchdemand.priors.shrinkage import GlobalLocal
+
+
+def is_ridge(param: Param) -> bool:
+    """Whether the prior has global scales alone."""
+    return isinstance(param.prior, GlobalLocal) and param.prior.levels[-1].local is None
+
+
+def solver_for(equations: Equations) -> Solver:
+    if is_ridge(equations.system.cross):
+        return Spectral(equations)
+    rows, prices = equations.rotated.prices.shape[1:]
+    return Wide(equations) if rows < prices else Tall(equations)
+
+
+class SystemBlock(Block):
+    """The noise, the global scale, the group means and all coefficients.
+
+    All but the cross elasticities are updated with those integrated out. Given them, the scale and
+    the means would hardly move.
+    """
+
+    def __init__(self, equations: Equations, noise: Param, solver: Solver | None = None) -> None:
+        self.equations, self.noise, self.cross = equations, noise, equations.system.cross
+        self.solver = solver or solver_for(equations)
+        self.prior = self.cross.prior if isinstance(self.cross.prior, GlobalLocal) else None
+        leaves = self.prior.levels[-1] if self.prior else None
+        self.scale = leaves.scale if leaves else None
+        self.means = self.prior._locations() if self.prior else []
+        self.design = (
+            GroupDesign(equations, leaves.nesting, self.solver)
+            if leaves and leaves.nesting
+            else None
+        )
+        self.moves = {
+            param: TreeMove(
+                param.prior, [*param.prior._locations(), *[param] * (param is not self.cross)]
+            )
+            for param in (self.cross, *equations.params)
+            if isinstance(param.prior, GlobalLocal) and not equations.by_slot(param)
+        }
+        counts = equations.counts
+        # With rows to spare, the noise is well known even given the elasticities.
+        self.moves_noise = self.scale is None or bool(counts.min() < 2 * self.cross.shape[1])
+        self.noise_walk = conjugate.Walk((counts + 1).rsqrt() * 2)
+        self.scale_walk = conjugate.Walk((counts.sum() + 1).rsqrt() * 4)
+        self.trade_off = torch.zeros_like(counts)
+        self.turn = 0
+
+    def update(self, state: State, adapting: bool) -> None:
+        equations, solver, rotated = self.equations, self.solver, self.equations.rotated
+        noise = state[self.noise]
+        if self.prior is None:
+            centre, local = self.cross.moments()
+            scale = torch.ones_like(noise)
+        else:
+            centre, local = self.prior.centre(), self.prior.local_scale()
+            scale = self.prior.global_scale().reshape(-1, 1).expand_as(noise)
+        if not isinstance(solver, Spectral):
+            solver.set_local(local * self.cross.get_buffer("mask"))
+        fitted = self._at_prior_mean(state, centre)
+
+        residual, squares = self._residual(state, fitted)
+        factor = self._scales(state, solver.factor(scale, noise), residual, squares, adapting)
+        self._others(state, factor, fitted, adapting)
+        residual, squares = self._residual(state, fitted)
+        if self.prior and self.design:
+            likelihood = message(*self.design.likelihood(factor, residual), state[self.means[-1]])
+            self.moves[self.cross](state, likelihood, adapting)
+            centre = self.prior.centre()
+            residual = residual + fitted - self._at_prior_mean(state, centre)
+        deviation = solver.draw(factor, residual)
+
+        squares = squares + (residual - times(rotated.prices, deviation)).square().sum(-1)
+        state[self.cross] = deviation.add_(centre).mul_(self.cross.get_buffer("mask"))
+        state[self.noise] = noise = conjugate.scale(
+            self.noise, factor.noise, equations.counts, squares
+        )
+        self.log_likelihood = -(equations.counts * noise.log() + 0.5 * squares / noise**2).sum(-1)
+
+    def statistics(self) -> dict[str, Tensor]:
+        return {"log_density": self.log_likelihood}
+
+    def _at_prior_mean(self, state: State, centre: Tensor) -> Tensor:
+        if self.design:
+            return self.design.predict(state[self.means[-1]])
+        if self.prior:
+            return centre
+        return times(
+            self.solver.prices,
+            (centre * self.cross.get_buffer("mask")).expand_as(state[self.cross]),
+        )
+
+    def _residual(self, state: State, fitted: Tensor) -> tuple[Tensor, Tensor]:
+        """The rotated residual at the prior mean, and the squares outside its basis."""
+        equations = self.equations
+        others = equations.gather(
+            [state[param] for param in equations.params], len(state[self.noise])
+        )
+        weights = torch.nn.functional.pad(-others, (0, 1), value=1.0)
+        squares = (times(equations.rotated.rest, weights) * weights).sum(-1).clamp_min(0)
+        return times(equations.rotated.columns, weights) - fitted, squares
+
+    def _scales(
+        self, state: State, factor: Factor, residual: Tensor, squares: Tensor, adapting: bool
+    ) -> Factor:
+        """Metropolis steps, in turn on each equation's noise and on the global scale."""
+        spare = self.equations.counts - residual.shape[-1]
+        chains = len(residual)
+
+        def density(each: Factor) -> Tensor:
+            quadratic = self.solver.energy(each, residual) + squares / each.noise**2
+            return (
+                conjugate.log_scale_density(self.noise, each.noise)
+                - spare * each.noise.log()
+                - 0.5 * (each.log_det + quadratic)
+            )
+
+        if adapting and isinstance(self.solver, Spectral):
+            # With many prices, noise and scale explain the same variance, so they move together.
+            share = factor.matrix * factor.noise[..., None] ** 2
+            along = (share * (1 - share)).sum(-1) / (
+                share.square().sum(-1) + spare.clamp_min(0) + 1
+            )
+            self.trade_off = self.trade_off.lerp(along.mean(0), 0.1)
+        current = density(factor)
+        for _ in range(self.solver.steps if self.moves_noise else (self.solver.steps + 1) // 2):
+            self.turn += 1
+            if self.scale is None or (self.moves_noise and self.turn % 2):
+                proposal = self.solver.factor(
+                    factor.scale, factor.noise * self.noise_walk.step(chains).exp(), proposal=True
+                )
+                proposed = density(proposal)
+                keep = self.noise_walk.decide(proposed - current, adapting)
+            else:
+                step = self.scale_walk.step(chains)[:, None]
+                proposal = self.solver.factor(
+                    factor.scale * step.exp(),
+                    factor.noise * (-step * self.trade_off).exp(),
+                    proposal=True,
+                )
+                proposed = density(proposal)
+                new, old = (
+                    conjugate.log_scale_density(self.scale, each.scale[:, 0])
+                    for each in (proposal, factor)
+                )
+                gain = (proposed - current).sum(-1) + new - old
+                keep = self.scale_walk.decide(gain, adapting)[:, None]
+            factor = factor.take(keep, proposal)
+            current = torch.where(keep, proposed, current)
+        if self.scale is not None:
+            state[self.scale] = factor.scale[:, 0]
+        return factor
+
+    def _others(self, state: State, factor: Factor, fitted: Tensor, adapting: bool) -> None:
+        """Own elasticities, intercepts and controls, and then their priors' means and scales."""
+        equations = self.equations
+        rotated = self.equations.rotated
+        chains = len(factor.noise)
+        columns = rotated.columns.expand(chains, -1, -1, -1).clone()
+        columns[..., -1] -= fitted
+        gram = (
+            self.solver.inner(factor, columns) + rotated.rest / factor.noise[..., None, None] ** 2
+        )
+        precision, linear = gram[..., :-1, :-1], gram[..., :-1, -1]
+        loc, scale = equations.prior(chains)
+        state |= equations.scatter(
+            conjugate.gaussian(precision + (scale**-2).diag_embed(), linear + loc / scale**2)
+        )
+        first = 0
+        for param, width in zip(equations.params, equations.widths, strict=True):
+            part, first = slice(first, first + width), first + width
+            if param in self.moves:
+                others = equations.gather([state[each] for each in equations.params], chains)
+                slope = linear[..., part] - (precision[..., part, :] @ others[..., None])[..., 0]
+                self.moves[param](
+                    state, message(precision[..., part, part], slope, state[param]), adapting
+                )

@@ -1,0 +1,1 @@
+"""The Gibbs blocks of a threshold model."""

@@ -1,0 +1,190 @@
+"""The thresholds of a smooth transition, with its three slopes integrated out."""
+
+import torch
+from torch import Tensor
+
+from torchdemand.inference.gibbs import conjugate
+from torchdemand.inference.gibbs.block import Block, State
+from torchdemand.inference.gibbs.demand.equations import times
+from torchdemand.inference.gibbs.threshold.griddy import griddy, midpoints
+from torchdemand.inference.gibbs.threshold.series import SeriesRegressions
+from torchdemand.modules.price.transition import beyond
+
+_CELLS = 40
+
+
+def to_slopes(like: Tensor) -> Tensor:
+    """From the coefficients of (change, rise, cut) to the slopes (small, increase, decrease)."""
+    matrix = torch.eye(3, dtype=like.dtype, device=like.device)
+    matrix[:, 0] = 1
+    return matrix
+
+
+def _evidence(
+    kept: tuple[Tensor, ...], first: Tensor, second: Tensor, own: Tensor, linear: Tensor
+) -> Tensor:
+    """The log marginal likelihood that a third column adds to two."""
+    pivot, coupling, other, white0, white1 = kept
+    first = first / pivot
+    second = (second - coupling * first) / other
+    left = own - first.square() - second.square()
+    return 0.5 * ((linear - first * white0 - second * white1).square() / left - left.log())
+
+
+class _Regression:
+    """The residual on the change and the two hinges, with the slopes' prior, for each series."""
+
+    def __init__(self, data: SeriesRegressions, residual: Tensor) -> None:
+        self.columns, self.residual = [data.change, *data.hinges], residual
+        self.weight = data.spread() ** -2
+        prior, mixing = data.price.coefficient.prior, to_slopes(residual)
+        inverse = torch.linalg.inv_ex(prior.covariance()).inverse
+        self.prior_precision = (mixing.T @ inverse @ mixing)[:, None]
+        self.prior_linear = prior.design @ prior.effects() @ inverse @ mixing
+        self.precision = self.prior_precision.repeat(1, len(data.mask), 1, 1)
+        self.linear = self.prior_linear.clone()
+        for i, column in enumerate(self.columns):
+            self.linear[..., i] += self.dot(column, residual)
+            for j in range(i + 1):
+                entry = self.precision[..., i, j] + self.dot(column, self.columns[j])
+                self.precision[..., i, j] = self.precision[..., j, i] = entry
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.linalg.vecdot(a, b) * self.weight
+
+    def without(self, own: int) -> tuple[Tensor, ...]:
+        """The Cholesky factor and the whitened linear term of the two other columns."""
+        precision, linear, other = self.precision, self.linear, 3 - own
+        pivot = precision[..., 0, 0].sqrt()
+        coupling, white = precision[..., 0, other] / pivot, linear[..., 0] / pivot
+        second = (precision[..., other, other] - coupling**2).sqrt()
+        return pivot, coupling, second, white, (linear[..., other] - coupling * white) / second
+
+    def row(self, own: int, *, prior: bool = False) -> list[Tensor]:
+        """A hinge's entries with the change, the other hinge, itself and the residual."""
+        precision = self.prior_precision if prior else self.precision
+        linear = self.prior_linear if prior else self.linear
+        return [*(precision[..., own, j] for j in (0, 3 - own, own)), linear[..., own]]
+
+    def row_for(self, own: int, hinge: Tensor) -> list[Tensor]:
+        """`row`, with this hinge in its place."""
+        partners = self.columns[0], self.columns[3 - own], hinge, self.residual
+        pairs = zip(self.row(own, prior=True), partners, strict=True)
+        return [offset + self.dot(hinge, partner) for offset, partner in pairs]
+
+    def replace(self, own: int, keep: Tensor, hinge: Tensor, row: list[Tensor]) -> None:
+        self.columns[own] = torch.where(keep[..., None], hinge, self.columns[own])
+        pairs = zip(row, self.row(own), strict=True)
+        *entries, self.linear[..., own] = (torch.where(keep, *pair) for pair in pairs)
+        for j, entry in zip((0, 3 - own, own), entries, strict=True):
+            self.precision[..., own, j] = self.precision[..., j, own] = entry
+
+
+class ThresholdBlock(Block):
+    """Griddy Gibbs for each threshold, then the slopes, then any learned sharpness."""
+
+    def __init__(self, data: SeriesRegressions) -> None:
+        self.data, self.term = data, data.price
+        self.domain = self.term.threshold.domain
+        self.width = self.domain.upper - self.domain.lower
+        self.grid = self.domain.lower + self.width * midpoints(_CELLS, data.change)[:, None, None]
+        # The grid only proposes, so it can stay at the starting sharpness.
+        self.sharpness = self.term.steepness().detach()
+        self.tabulate()
+        self.walk = conjugate.Walk(data.change.new_full((), 0.3))
+
+    def tabulate(self) -> None:
+        self.tables = [self._table(side) for side in range(2)]
+
+    def _table(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each grid point's hinge times itself, the fixed columns and seasons, and the target."""
+        data = self.data
+        hinge = self._hinge(side, self.grid[..., side], self.sharpness).transpose(0, 1)
+        rest = torch.cat([hinge @ data.change[..., None], hinge @ data.seasons], -1)
+        plain = hinge @ data.columns.mT
+        sums = torch.cat([plain, rest.expand(*plain.shape[:-1], -1)], -1)
+        return hinge.square().sum(-1), sums, (hinge @ data.target[..., None])[..., 0]
+
+    def update(self, state: State, adapting: bool) -> None:
+        data, term, thresholds = self.data, self.term, state[self.term.threshold]
+        if not data.hinges:
+            data.hinges = [
+                self._hinge(side, thresholds[..., side], term.steepness()) for side in range(2)
+            ]
+        others = data.by_series([state[param] for param in data.params], len(thresholds))
+        profile = data.season.profile()
+        residual = data.target - times(data.columns.mT, others)
+        residual = residual - (profile @ data.seasons.T).mul_(data.mask)
+        explained = torch.cat([others, torch.zeros_like(others[..., :1]), profile], -1)
+        regression = _Regression(data, residual)
+        for side in range(2):
+            thresholds = self._move(side, thresholds, regression, explained)
+        weights = conjugate.gaussian(regression.precision, regression.linear)
+        data.hinges = regression.columns[1:]
+        state[term.threshold] = thresholds
+        state[term.coefficient] = weights @ to_slopes(weights).T
+        if hasattr(term, "sharpness"):
+            residual = residual - weights[..., :1] * data.change
+            self._sharpness(state, residual, weights[..., 1:], adapting)
+
+    def _move(
+        self, side: int, thresholds: Tensor, regression: _Regression, explained: Tensor
+    ) -> Tensor:
+        """Update one side's thresholds, and `regression` with them."""
+        own, law = 1 + side, self.term.threshold.distribution()
+        kept = regression.without(own)
+        squares, sums, with_target = self.tables[side]
+        # The rise and the cut barely overlap, so the proposal leaves their product out.
+        with_change = sums[..., self.data.columns.shape[-2]]
+        moments = (
+            with_change,
+            torch.zeros_like(squares),
+            squares,
+            with_target - times(sums, explained),
+        )
+        on_grid = (
+            offset[..., None] + regression.weight[..., None] * moment
+            for offset, moment in zip(regression.row(own, prior=True), moments, strict=True)
+        )
+        heights = _evidence(tuple(x[..., None] for x in kept), *on_grid)
+        heights = heights + law.log_prob(self.grid)[..., side].T
+        lower, width = self.domain.lower[:, side], self.width[:, side]
+        point = griddy(heights, (thresholds[..., side] - lower) / width)
+
+        moved = thresholds.clone()
+        moved[..., side] = lower + width * point.proposal
+        hinge = self._hinge(side, moved[..., side], self.term.steepness())
+        row = regression.row_for(own, hinge)
+        gain = _evidence(kept, *row) - _evidence(kept, *regression.row(own))
+        keep = point.accept(gain + (law.log_prob(moved) - law.log_prob(thresholds))[..., side])
+        regression.replace(own, keep, hinge, row)
+        return torch.where(keep[..., None], moved, thresholds)
+
+    def _sharpness(self, state: State, residual: Tensor, weights: Tensor, adapting: bool) -> None:
+        param, data = self.term.sharpness, self.data
+
+        def density(value: Tensor, hinges: list[Tensor]) -> Tensor:
+            errors = residual - weights[..., :1] * hinges[0] - weights[..., 1:] * hinges[1]
+            return conjugate.log_scale_density(param, value) - 0.5 * (
+                errors.square().sum(-1) / data.spread() ** 2
+            ).sum(-1)
+
+        proposal = state[param] * self.walk.step(len(residual)).exp()
+        hinges = [
+            self._hinge(side, state[self.term.threshold][..., side], proposal[:, None, None])
+            for side in range(2)
+        ]
+        keep = self.walk.decide(
+            density(proposal, hinges) - density(state[param], data.hinges), adapting
+        )
+        state[param] = torch.where(keep, proposal, state[param])
+        data.hinges = [
+            torch.where(keep[:, None, None], *pair)
+            for pair in zip(hinges, data.hinges, strict=True)
+        ]
+
+    def _hinge(self, side: int, threshold: Tensor, sharpness: Tensor) -> Tensor:
+        sign = 1 - 2 * side
+        return beyond(sign * self.data.change, threshold[..., None], sharpness).mul_(
+            sign * self.data.mask
+        )

@@ -1,0 +1,90 @@
+"""Chains of Hamiltonian transitions that tune one metric, step and trajectory together."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
+from torchdemand.inference.hmc.leapfrog import State, transition
+from torchdemand.inference.hmc.metric import Metric
+from torchdemand.inference.mcmc.kernel import Stats
+from torchdemand.inference.target import Target
+
+TARGET_ACCEPT = 0.85
+_WINDOW_ENDS = (0.15, 0.4, 0.8)  # shares of the warm-up at which the metric is refitted
+_MAX_STEPS = 256
+
+
+def laplace_draws(
+    target: Target, count: int, *, rescale: bool = True
+) -> tuple[Tensor, Tensor, Metric]:
+    """Draws from the Laplace approximation, its mode, and its metric."""
+    mode = marginal_mode(target) if rescale else find_mode(target)
+    metric = laplace_metric(target, mode)
+    return mode + metric.colour(torch.randn_like(mode.expand(count, -1))), mode, metric
+
+
+class Hamiltonian:
+    """Starts at `x`, scattered about `mode`, and adapts for `warmup` transitions."""
+
+    def __init__(
+        self,
+        target: Target,
+        x: Tensor,
+        mode: Tensor,
+        metric: Metric,
+        warmup: int,
+        target_accept: float = TARGET_ACCEPT,
+    ) -> None:
+        self.target_accept = target_accept
+        state, centre = State.at(target, x), State.at(target, mode.expand_as(x))
+        # Far from normal, a Laplace draw can land where no step is accepted: pull it in.
+        for _ in range(8):
+            near = state.density > centre.density - 10 - 1.5 * target.dimension
+            if near.all():
+                break
+            state = state.where(near, State.at(target, 0.5 * (state.x + mode)))
+        self.target, self.metric, self.state = target, metric, state
+        self.step, self.length = 0.7 * target.dimension**-0.25, math.pi / 2
+        self._remaining, self._since_refit = warmup, 0
+        self._refits = {warmup - round(share * warmup) for share in _WINDOW_ENDS}
+        self._window: list[State] = []
+        self._log_steps: list[float] = []
+
+    def advance(self) -> Stats:
+        jitter = 0.5 + float(torch.rand((), device="cpu", dtype=torch.float64))
+        steps = min(max(round(jitter * self.length / self.step), 1), _MAX_STEPS)
+        # A step of its own lets a chain leave a narrow region where the common step is too long.
+        step = self.step * (0.7 + 0.6 * torch.rand_like(self.state.x[:, :1]))
+        self.state, acceptance, diverging = transition(
+            self.target, self.metric, self.state, step, steps
+        )
+        if self._remaining:
+            self._adapt(acceptance)
+        return {
+            "log_density": self.state.density,
+            "step_size": step[:, 0],
+            "steps": torch.full_like(acceptance, steps),
+            "acceptance": acceptance,
+            "diverging": diverging,
+        }
+
+    def _adapt(self, acceptance: Tensor) -> None:
+        self._remaining -= 1
+        self._since_refit += 1
+        error = float(acceptance.mean()) - self.target_accept
+        self.step *= math.exp(1.5 * error / self._since_refit**0.5)
+        self._log_steps.append(math.log(self.step))
+        self._window.append(self.state)
+        if self._remaining in self._refits and len(self._window) * len(acceptance) >= 20:
+            # Chains come first, so that each half of the draws is independent of the other.
+            x, grad = (torch.stack([s[i] for s in self._window], 1).flatten(0, 1) for i in (0, 2))
+            self.metric = self.metric.refined(x, grad)
+            self.length = math.pi / 2 * max(self.metric.widest(x), 1.0)
+            self._window = self._window[len(self._window) * 2 // 3 :]
+            self._log_steps, self._since_refit = [], 0
+        if not self._remaining and self._log_steps:
+            settled = self._log_steps[len(self._log_steps) // 3 :]
+            self.step = math.exp(sum(settled) / len(settled))
+            self._window = []

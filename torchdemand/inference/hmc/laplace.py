@@ -1,0 +1,128 @@
+"""The posterior mode and the curvature there, from which other engines start."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.inference.hmc.metric import Metric
+from torchdemand.inference.rescaling import Rescaling
+from torchdemand.inference.target import Target
+
+_STARTS = 4
+_RESCALINGS = 2
+_PROBES = 16
+_CHUNK = 32
+_ALL_DENSE = 64  # up to this dimension, series' own coordinates join the dense metric
+_MOST_DENSE = 500
+_LEAST_CURVATURE = 0.5  # unconstrained coordinates have priors about one unit wide
+
+
+def minimize(
+    objective: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, **options: Any
+) -> tuple[Tensor, scipy.optimize.OptimizeResult]:
+    """Run a SciPy optimiser on a tensor function that returns its value and gradient."""
+
+    def tensor(point: np.ndarray) -> Tensor:
+        return torch.from_numpy(point.copy()).to(start).reshape(start.shape)
+
+    def wrapped(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, grad = objective(tensor(point))
+        if not (value.isfinite() and grad.isfinite().all()):
+            return 1e30, np.zeros_like(point)  # a large finite value makes the line search retreat
+        return float(value), grad.double().cpu().numpy().ravel()
+
+    # SciPy's BLAS threads would spin against torch's between the calls.
+    with ThreadpoolController().limit(limits=1, user_api="blas"):
+        result = scipy.optimize.minimize(
+            wrapped, start.double().cpu().numpy().ravel(), jac=True, **options
+        )
+    return tensor(result.x), result
+
+
+def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) -> Tensor:
+    """The mode, after giving a `Rescaling` to each normal coefficient whose prior is learned."""
+    learned = [param for param in target.free if param.has_learned_prior and param._is_gaussian]
+    x = target.start()
+    for param in learned:
+        x = target.rescale(x, Rescaling(param, 0 * param.start, 0 * param.start))
+    x = find_mode(target, iterations, tolerance, x)
+    for _ in range(_RESCALINGS if learned else 0):
+        # What a level says about its parent depends on its own coordinates, so it comes first.
+        for param in reversed(learned):
+            x = target.rescale(x, _approximation(target, x, param))
+        x = _climb(target, x, 2 * iterations, tolerance)
+    return x
+
+
+def _approximation(target: Target, x: Tensor, param: Param) -> Rescaling:
+    """From the diagonal of the Hessian: exact for a few elements, and else by random probes."""
+    value, size = target._unpack(x)[0][param], param.shape.numel()
+    if size <= _CHUNK:
+        probes = torch.eye(size, dtype=x.dtype, device=x.device)
+    else:
+        probes = x.new_empty(_CHUNK, size).normal_().sign()
+    probes, step = probes.reshape(-1, *param.shape), torch.finfo(x.dtype).eps ** (1 / 3)
+    slope = target.slope(x, param, value)
+    change = slope - target.slope(x.expand(len(probes), -1), param, value + step * probes)
+    precision = (change * probes).sum(0) / (step * probes.square().sum(0))
+    precision = precision.nan_to_num(0, 0, 0).clamp_min(0)
+    linear = (precision * value + slope)[0].nan_to_num(0, 0, 0)
+    return Rescaling(param, precision, linear * (precision > 0))
+
+
+def _climb(target: Target, start: Tensor, steps: int, tolerance: float) -> Tensor:
+    def objective(x: Tensor) -> tuple[Tensor, Tensor]:
+        density, grad = target.value_and_grad(x)
+        return -density.sum(), -grad
+
+    options = {"maxiter": steps, "ftol": tolerance, "maxcor": 30}
+    return minimize(objective, start, method="L-BFGS-B", options=options)[0]
+
+
+def find_mode(
+    target: Target, iterations: int = 100, tolerance: float = 1e-6, start: Tensor | None = None
+) -> Tensor:
+    """The best of a few local modes, `[1, dimension]`."""
+    start = target.start() if start is None else start
+    starts = torch.cat([start, start + 0.5 * torch.randn_like(start.expand(_STARTS - 1, -1))])
+    density, grad = target.value_and_grad(starts)
+    finite = density.isfinite() & grad.isfinite().all(-1)
+    if not finite.any():
+        raise ValueError(
+            "The model's log density or its gradient is not finite at the starting values. "
+            "Check custom terms and priors."
+        )
+    # The starts climb as one batch, which costs little more than one of them alone.
+    ends = _climb(target, starts[finite], iterations // 2, tolerance)
+    best = ends[target.value_and_grad(ends)[0].argmax()][None]
+    return _climb(target, best, iterations, tolerance)
+
+
+def dense_count(target: Target) -> int:
+    """How many leading coordinates get a dense metric."""
+    return target.dimension if target.dimension <= _ALL_DENSE else min(target.common, _MOST_DENSE)
+
+
+def laplace_metric(target: Target, mode: Tensor) -> Metric:
+    """The Hessian's metric at `mode`: full on the dense coordinates, else diagonal."""
+    dense = dense_count(target)
+    eye = torch.eye(dense, target.dimension, dtype=mode.dtype, device=mode.device)
+    probes = torch.randn_like(mode.expand(_PROBES * (dense < target.dimension), -1)).sign()
+    probes[:, :dense] = 0
+    step = torch.finfo(mode.dtype).eps ** (1 / 3)
+    products = []
+    for directions in torch.cat([eye, probes]).split(_CHUNK):
+        ahead, behind = (target.value_and_grad(mode + s * directions)[1] for s in (step, -step))
+        products.append(((behind - ahead) / (2 * step)).nan_to_num(0, 0, 0))
+    product = torch.cat(products)
+    hessian = product[:dense, :dense].double()
+    values, vectors = torch.linalg.eigh(0.5 * (hessian + hessian.T))
+    factor = vectors * values.abs().clamp_min(_LEAST_CURVATURE).rsqrt()
+    diagonal = (product[dense:] * probes).mean(0)[dense:].abs().clamp_min(_LEAST_CURVATURE)
+    return Metric(factor.to(mode.dtype), diagonal.rsqrt())

@@ -1,0 +1,1 @@
+"""What all samplers share: the loop, the record and the diagnostics."""

@@ -1,0 +1,180 @@
+"""The posterior mode, by bounded quasi-Newton steps from several starts."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import params_of
+from torchdemand.core.prior import GaussianPrior
+from torchdemand.data.panel import Panel
+from torchdemand.errors import check_count, check_flag, choose
+from torchdemand.inference.hmc.laplace import minimize
+from torchdemand.inference.progress import Progress
+from torchdemand.inference.result import Result, optimality
+from torchdemand.inference.starts import starting_values
+from torchdemand.inference.target import Target
+from torchdemand.modules.model import Model
+
+_OPTIMIZERS = {"lbfgsb": "L-BFGS-B", "sqp": "SLSQP"}
+_MARGIN = 1e-6  # how far inside an open bound the search stays
+_ROUNDS = 5
+_EXACT_CURVATURE = 512
+_PROBES = 32
+
+
+def learned_scales(model: Model) -> list[str]:
+    """The priors' learned scales. The joint density can grow without bound as they shrink."""
+    priors = [param.prior for param in model.params.values() if param.prior is not None]
+    hyper = {param for prior in priors for param in params_of(prior).values()}
+    locations = {param for prior in priors for param in prior._locations()}
+    return [name for name, param in model.params.items() if param in hyper - locations]
+
+
+def posterior_mode(
+    model: Model,
+    panel: Panel,
+    progress: Progress,
+    *,
+    optimizer: str = "lbfgsb",
+    starts: int = 4,
+    use_priors: bool = True,
+    tolerance: float = 1e-3,
+    max_steps: int = 5000,
+) -> Result:
+    """Maximise the posterior within the parameters' bounds, in float64.
+
+    Learned scales are held at their mode with the coefficients integrated out.
+
+    Args:
+        optimizer: "lbfgsb" or "sqp".
+        use_priors: false maximises the likelihood and the hierarchical densities alone.
+        tolerance: on the projected gradient, with each coordinate scaled by its curvature.
+    """
+    method = choose("optimizer", optimizer, _OPTIMIZERS)
+    precise = model._copy().double()
+    values = starting_values(precise, panel, check_count("starts", starts), spread=0.7)
+    held = {name: values[name][:1] for name in learned_scales(precise)}
+    target = Target(
+        precise,
+        panel,
+        bounded=True,
+        jacobian=False,
+        held=held,
+        prior=check_flag("use_priors", use_priors),
+    )
+    search = _Search(target, method, tolerance, check_count("max_steps", max_steps), progress)
+    progress.phase("map", None)
+    ends = [search.run(x[None]) for x in target.position(values)]
+    lowest = min(end.objective for end in ends)
+    # Of the starts that reach the same optimum, report the most precise.
+    best = min(
+        (end for end in ends if end.objective <= lowest + tolerance), key=lambda end: end.gap
+    )
+    found = target.values(best.x)
+    draws = {
+        name: found[name][None].to(model.dtype).clone()
+        for name, param in model.params.items()
+        if not param.auxiliary
+    }
+    progress.check({"objective": best.objective, "optimality": best.gap}, draws)
+    return Result(draws, optimality(best.objective, best.gap, best.steps, tolerance))
+
+
+@dataclass(frozen=True)
+class _End:
+    x: Tensor
+    objective: float
+    gap: float
+    steps: int
+
+
+class _Search:
+    def __init__(
+        self, target: Target, method: str, tolerance: float, max_steps: int, progress: Progress
+    ) -> None:
+        self.target, self.method, self.progress = target, method, progress
+        self.tolerance, self.max_steps = tolerance, max_steps
+        lower, upper = target.bounds()
+        # A signed coefficient may be exactly zero; a scale or a decay may not.
+        closed = {getattr(term, "coefficient", None) for term in target.model.terms.values()}
+        closed |= {
+            location
+            for p in target.free
+            if p.prior is not None
+            for location in p.prior._locations()
+        }
+        exact = [
+            p in closed and (p.prior is None or isinstance(p.prior, GaussianPrior))
+            for p in target.free
+        ]
+        margin = torch.cat(
+            [
+                torch.full_like(p.raw, 0 if e else _MARGIN).flatten()
+                for p, e in zip(target.free, exact, strict=True)
+            ]
+        )
+        self.lower, self.upper = lower + margin, upper - margin
+
+    def run(self, x: Tensor) -> _End:
+        """Climb, rescaling the coordinates by their curvature whenever progress stalls."""
+        x, steps = x.clamp(self.lower, self.upper), 0
+        for attempt in range(_ROUNDS + 1):
+            density, grad = self.target.value_and_grad(x)
+            scale = self._scale(x, grad)
+            gap = (((x + scale**2 * grad).clamp(self.lower, self.upper) - x) / scale).abs().max()
+            if gap <= self.tolerance or steps >= self.max_steps or attempt == _ROUNDS:
+                break
+            x, taken = self.progress.stage(partial(self._climb, x, scale, self.max_steps - steps))
+            steps += taken
+        return _End(
+            x, float((-density).nan_to_num(torch.inf)), float(gap.nan_to_num(torch.inf)), steps
+        )
+
+    def _climb(self, x: Tensor, scale: Tensor, steps: int) -> tuple[Tensor, int]:
+        last = [0.0]
+
+        def objective(z: Tensor) -> tuple[Tensor, Tensor]:
+            density, grad = self.target.value_and_grad((z * scale).clamp(self.lower, self.upper))
+            last[0] = -float(density)
+            return -density[0], -grad * scale
+
+        options: dict[str, float] = {"maxiter": steps, "ftol": 1e-10}
+        if self.method == "L-BFGS-B":
+            options |= {"ftol": 0, "gtol": 0.3 * self.tolerance, "maxcor": 40, "maxfun": 10 * steps}
+        z, result = minimize(
+            objective,
+            x / scale,
+            method=self.method,
+            bounds=scipy.optimize.Bounds(
+                *((limit / scale).cpu().numpy() for limit in (self.lower, self.upper))
+            ),
+            options=options,
+            callback=lambda _: self.progress.step({"objective": last[0]}),
+        )
+        return (z * scale).clamp(self.lower, self.upper), result.nit
+
+    def _scale(self, x: Tensor, grad: Tensor) -> Tensor:
+        """One over the root of the Hessian's diagonal, by differences that stay in bounds."""
+        step = 1e-7 * (x[0].abs() + 1)
+        step = torch.where(x[0] + step < self.upper, step, -step)
+        if x.shape[-1] > _EXACT_CURVATURE:
+            return self._probed_scale(x, grad, step)
+        curvature = []
+        for index in torch.arange(x.shape[-1], device=x.device).split(32):
+            moved = x.repeat(len(index), 1).scatter_add(1, index[:, None], step[index, None])
+            change = self.target.value_and_grad(moved)[1] - grad
+            curvature.append(change.gather(1, index[:, None])[:, 0] / step[index])
+        return torch.cat(curvature).nan_to_num(1.0).abs().clamp(1, 1e10).rsqrt()
+
+    def _probed_scale(self, x: Tensor, grad: Tensor, step: Tensor) -> Tensor:
+        """In many dimensions, the norms of the Hessian's rows, from random probes, stand in."""
+        moved = (x + step * torch.randn_like(x).sign() for _ in range(_PROBES))
+        changes = (
+            self.target.value_and_grad(each.clamp(self.lower, self.upper))[1] - grad
+            for each in moved
+        )
+        squares = sum(((change[0] / step) ** 2 for change in changes), torch.zeros_like(step))
+        return (squares / _PROBES).sqrt().nan_to_num(1.0).clamp(1, 1e10).rsqrt()

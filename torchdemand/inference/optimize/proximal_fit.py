@@ -1,0 +1,116 @@
+"""`td.fit(method="proximal")`: any model's penalised mode, by `ProximalGradient`."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.data.panel import Panel
+from torchdemand.errors import check_count
+from torchdemand.inference.optimize.mode import learned_scales
+from torchdemand.inference.optimize.proximal import ProximalGradient
+from torchdemand.inference.progress import Progress
+from torchdemand.inference.result import Result, optimality
+from torchdemand.inference.starts import starting_values
+from torchdemand.modules.model import Model
+from torchdemand.penalties.elementwise import Elementwise
+
+_PROBES = 12
+_CHECK_EVERY = 10
+_RESCALE_EVERY = 300
+
+
+def proximal_mode(
+    model: Model,
+    panel: Panel,
+    progress: Progress,
+    *,
+    tolerance: float = 1e-4,
+    max_steps: int = 10_000,
+) -> Result:
+    """Minimise `model.loss` plus the penalties in float64, with learned scales held as in `map`.
+
+    It starts from the unpenalised mode, since zero is a local minimum of a non-convex penalty.
+    """
+    precise, free = model._copy().double(), model._copy().double()
+    for param in free.params.values():
+        param.penalty = None
+    start, held = starting_values(free, panel, 1, 0), learned_scales(precise)
+    for name, param in precise.params.items():
+        # Without its penalty, an element that the model never reads may have drifted anywhere.
+        value = start[name][0]
+        param.assign(value if param.mask is None else value.where(param.mask, param.start))
+        param.raw.requires_grad_(name not in held and not param.fixed)
+    moving = [param for param in precise.params.values() if param.raw.requires_grad]
+
+    def gradients() -> list[Tensor]:
+        return list(
+            torch.autograd.grad(
+                precise.loss(panel), [p.raw for p in moving], materialize_grads=True
+            )
+        )
+
+    def descend(steps: int) -> tuple[list[Tensor], Tensor, float, int]:
+        """Take steps until the next rescaling."""
+        lengths, gap = _step_lengths(moving, gradients), float("inf")
+        optimizer = ProximalGradient(
+            [{"params": [p.raw], "lr": lr} for p, lr in zip(moving, lengths, strict=True)]
+        )
+        last = min(steps + _RESCALE_EVERY, max_steps)
+        while gap > tolerance and steps < last:
+            objective = optimizer.step(lambda: precise.loss(panel))
+            steps = steps + 1
+            scale = optimizer.param_groups[0]["scale"]
+            progress.step({"objective": objective, "step_size": scale})
+            if steps % _CHECK_EVERY == 0 or steps == last:
+                taken = (min(scale, 1) * x for x in lengths)
+                gap = max(
+                    _gap(*each) for each in zip(moving, gradients(), taken, lengths, strict=True)
+                )
+        return [param.raw.data for param in moving], objective, gap, steps
+
+    progress.phase("proximal", None)
+    gap, steps = float("inf"), 0
+    while gap > tolerance and steps < check_count("max_steps", max_steps):
+        point, objective, gap, steps = progress.stage(partial(descend, steps))
+        for param, value in zip(moving, point, strict=True):
+            param.raw.data = value
+    with torch.no_grad():
+        draws = {
+            name: p()[None, None].to(model.dtype).clone()
+            for name, p in precise.params.items()
+            if not p.auxiliary
+        }
+    progress.check({"objective": float(objective), "optimality": gap}, draws)
+    return Result(draws, optimality(float(objective), gap, steps, tolerance))
+
+
+def _step_lengths(params: list[Param], gradients: Callable[[], list[Tensor]]) -> list[Tensor]:
+    """One over the norms of the Hessian's rows, from random probes."""
+    base = gradients()
+    squares = [torch.zeros_like(param.raw) for param in params]
+    size = 1e-6
+    origin = [param.raw.detach().clone() for param in params]
+    for _ in range(_PROBES):
+        for param, x in zip(params, origin, strict=True):
+            param.raw.data = x + size * torch.randn_like(x).sign()
+        for total, new, old in zip(squares, gradients(), base, strict=True):
+            total += ((new - old) / size) ** 2 / _PROBES
+    for param, x in zip(params, origin, strict=True):
+        param.raw.data = x
+    lengths = [total.sqrt().clamp_min(1e-3).reciprocal() for total in squares]
+    # A penalty that couples elements has a prox only for one common step.
+    pairs = zip(params, lengths, strict=True)
+    return [
+        x if p.penalty is None or isinstance(p.penalty, Elementwise) else x.min() for p, x in pairs
+    ]
+
+
+@torch.no_grad()
+def _gap(param: Param, grad: Tensor, step: Tensor, length: Tensor) -> float:
+    """The proximal gradient's largest element, in units of its curvature."""
+    if param.penalty is not None:
+        grad = (param.raw - param.penalty.prox(param.raw - step * grad, step)) / step
+    return float((grad * length.sqrt()).abs().max().nan_to_num(torch.inf))

@@ -1,0 +1,1 @@
+"""What sales do apart from media and price."""

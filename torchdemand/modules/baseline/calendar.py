@@ -1,0 +1,130 @@
+"""Terms that depend on time alone: seasonality, a smooth trend and dated events."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchdemand.core.prior import Prior
+from torchdemand.data.dates import readings
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError, check_count
+from torchdemand.modules.likelihoods.base import TargetScale
+from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
+
+
+class Seasonality(LinearTerm):
+    """Σ_j a_j sin(2πjt/period) + b_j cos(2πjt/period), for `order` Fourier pairs.
+
+    `period` counts the panel's periods and defaults to a year. Pairs that repeat faster than the
+    data can show are left out. The coefficients' scale is learned, so that the term fades when
+    controls already carry the season.
+    """
+
+    def __init__(
+        self,
+        order: int = 2,
+        *,
+        period: float | None = None,
+        prior: Prior | None = None,
+        pooling: Pooling = "partial",
+    ) -> None:
+        super().__init__(prior=prior, pooling=pooling)
+        self.order, self.period = check_count("seasonality", order), period
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        period = panel.timeline.periods_per_year if self.period is None else self.period
+        if not period > 2:
+            raise DataError(
+                f"A season of {period:g} periods of {panel.time!r} is too short to see. "
+                "Set seasonality to 0, or give a longer period."
+            )
+        self.order = min(self.order, math.ceil(period / 2) - 1)
+        self.cycle = period * panel.timeline.step
+        labels = [f"{wave} {j + 1}" for wave in ("sin", "cos") for j in range(self.order)]
+        self.declare(panel, target, labels, size=target.variation, axis="wave", shrink=True)
+
+    def prepare(self, panel: Panel) -> Data:
+        angle = 2 * np.pi / self.cycle * np.outer(np.arange(self.order) + 1, panel.timeline.ticks)
+        return _for_every_series(panel, np.concatenate([np.sin(angle), np.cos(angle)]))
+
+
+class Trend(LinearTerm):
+    """Σ_j c_j cos(πjs) / j over the training span s in [0, 1], with a learned scale for the c_j.
+
+    These are the leading components of a random walk. Outside the span the trend holds its last
+    level, since extrapolated slopes forecast badly. There are four waves a year by default.
+    """
+
+    def __init__(
+        self, waves: int | None = None, *, prior: Prior | None = None, pooling: Pooling = "full"
+    ) -> None:
+        super().__init__(prior=prior, pooling=pooling)
+        self.waves = None if waves is None else check_count("trend", waves)
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        timeline = panel.timeline
+        self.span = int(timeline.ticks[0]), int(timeline.ticks[-1])
+        self.waves = self.waves or min(
+            max(2, round(4 * timeline.length / timeline.periods_per_year)), 24
+        )
+        labels = list(range(1, self.waves + 1))
+        self.declare(panel, target, labels, size=target.variation, axis="trend_wave", shrink=True)
+
+    def prepare(self, panel: Panel) -> Data:
+        position = np.interp(panel.timeline.ticks, self.span, (0.0, 1.0))
+        order = np.arange(self.coefficient.shape[-1])[:, None] + 1
+        return _for_every_series(panel, np.cos(np.pi * order * position) / order)
+
+
+class Events(LinearTerm):
+    """An effect per named event, in each period that holds one of its dates.
+
+    A period runs from its label up to the next one; a month is the calendar month. List future
+    dates too, so that forecasts include them.
+    """
+
+    def __init__(
+        self,
+        dates: Mapping[str, Iterable[Any]],
+        *,
+        signs: Signs | None = None,
+        prior: Prior | None = None,
+        pooling: Pooling = "partial",
+    ) -> None:
+        super().__init__(prior=prior, pooling=pooling)
+        self.times = {}
+        for name, when in dates.items():
+            options = readings(pd.Series(when, name=name))
+            if len(options) > 1:
+                raise DataError(f"Event {name!r} has ambiguous dates. Write them as YYYY-MM-DD.")
+            self.times[name] = options[0]
+        self.signs = sign_codes(list(dates), signs)
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        flags = self._flags(panel)
+        for name, flag in zip(self.times, flags, strict=True):
+            if not flag.any():
+                raise DataError(
+                    f"Event {name!r} never falls in the training periods. Leave it out."
+                )
+        size = target.variation / np.maximum(flags.std(1), 0.05)
+        self.declare(panel, target, list(self.times), size=size, signs=self.signs, axis="event")
+
+    def prepare(self, panel: Panel) -> Data:
+        return _for_every_series(panel, self._flags(panel))
+
+    def parts(self, data: Data) -> dict[str, Tensor]:
+        return dict(zip(self.times, self.weighted(data).unbind(-3), strict=True))
+
+    def _flags(self, panel: Panel) -> np.ndarray:
+        periods = np.arange(panel.timeline.length)
+        holding = (panel.timeline.containing(times, name) for name, times in self.times.items())
+        return np.stack([np.isin(periods, positions) for positions in holding]).astype(float)
+
+
+def _for_every_series(panel: Panel, rows: np.ndarray) -> Data:
+    return {"features": panel.tensor(rows)[:, None, :].expand(-1, *panel.shape)}

@@ -1,0 +1,151 @@
+"""The intercept, and numeric and categorical controls."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import constant
+from torchdemand.core.prior import Prior
+from torchdemand.data.labels import Label, column_list, encode, is_text, levels_of
+from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import masked_mean, series_scales
+from torchdemand.errors import DataError, listing, warn
+from torchdemand.modules.likelihoods.base import TargetScale
+from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
+
+
+class Intercept(LinearTerm):
+    """A constant per series: the target with no media, at average controls."""
+
+    def __init__(
+        self, *, sign: str | None = None, prior: Prior | None = None, pooling: Pooling = "none"
+    ) -> None:
+        super().__init__(prior=prior, pooling=pooling)
+        self.signs = sign_codes(["intercept"], {"intercept": sign})
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        separate = self.pooling == "none" and len(target.level) > 1
+        centre = target.level[:, None] if separate else target.level.mean()
+        size = max(1.0, 2 * target.variation, 0 if separate else 2 * target.level.std())
+        self.declare(panel, target, [None], size=size, centre=centre, signs=self.signs)
+
+    def prepare(self, panel: Panel) -> Data:
+        return {"features": panel.tensor(np.ones((1, *panel.shape)))}
+
+
+class Controls(LinearTerm):
+    """Σ_j γ_j z_j, with numeric columns centred within each series.
+
+    Text columns, and those in `categorical`, get an indicator per level but the baseline, which is
+    the commonest text level or the lowest number. Columns in `events` are categorical too, but a
+    blank there means "no event" rather than a missing value.
+    """
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(
+        self,
+        columns: Iterable[str],
+        *,
+        categorical: Iterable[str] = (),
+        events: Iterable[str] = (),
+        signs: Signs | None = None,
+        prior: Prior | None = None,
+        pooling: Pooling = "partial",
+    ) -> None:
+        self.events = column_list("events", events)
+        self.categorical = [*column_list("categorical", categorical), *self.events]
+        names = dict.fromkeys([*column_list("controls", columns), *self.categorical])
+        super().__init__(names, prior=prior, pooling=pooling)
+        self.signs = dict(zip(names, sign_codes(names, signs), strict=True))
+        self.levels: dict[str, list[Label]] = {}
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        self.sources: list[str] = []
+        labels = []
+        for name in self.columns:
+            if name in self.categorical or is_text(panel.column(name)):
+                self.levels[name] = self._levels(panel, name)
+                labels += [f"{name}={level}" for level in self.levels[name][1:]]
+            else:
+                labels.append(name)
+            self.sources += [name] * (len(labels) - len(self.sources))
+        values = self._design(panel)
+        seen = ~np.isnan(values)
+        if not seen.any((1, 2)).all():
+            blank = self.sources[seen.any((1, 2)).argmin()]
+            raise DataError(f"Column {blank!r} is blank in every row. Leave it out.")
+        mean = masked_mean(values, seen)
+        spread = np.sqrt(masked_mean((values - mean[..., None]) ** 2, seen))
+        spread[spread <= 1e-12 * np.abs(mean)] = 0
+        fixed = [label for label, each in zip(labels, spread, strict=True) if not each.any()]
+        if fixed:
+            warn(f"Controls {listing(fixed)} never vary over time, so only the prior informs them.")
+        numeric = np.array([name not in self.levels for name in self.sources])
+        scale = np.stack([series_scales(each, target.size) for each in spread])
+        self.register_buffer("centre", constant(mean * numeric[:, None])[..., None])
+        self.register_buffer("scale", constant(scale)[..., None])
+        signs = [self.signs[name] for name in self.sources]
+        self.declare(
+            panel, target, labels, size=target.variation, scale=scale.T, signs=signs, axis="control"
+        )
+
+    def prepare(self, panel: Panel) -> Data:
+        values = (panel.tensor(self._design(panel)) - self.centre) / self.scale
+        return {"features": values.nan_to_num(0.0)}
+
+    def usable(self, panel: Panel) -> np.ndarray:
+        needed = [name for name in self.columns if name not in self.events]
+        blank = [panel.column(name).isna().to_numpy() for name in needed]
+        return panel.spread(~np.any([np.zeros(len(panel), dtype=bool), *blank], axis=0), False)
+
+    def parts(self, data: Data) -> dict[str, Tensor]:
+        weighted = self.weighted(data)
+        ends = np.cumsum([self.sources.count(name) for name in self.columns]).tolist()
+        pieces = torch.tensor_split(weighted, ends[:-1], dim=-3)
+        return {name: piece.sum(-3) for name, piece in zip(self.columns, pieces, strict=True)}
+
+    def _numeric_columns(self, panel: Panel) -> list[str]:
+        return [name for name in self.columns if name not in self.levels]
+
+    def _category(self, panel: Panel, name: str) -> pd.Series:
+        column = panel.column(name)
+        if name not in self.events:
+            return column
+        known = self.levels.get(name) or levels_of(column)
+        nothing = "" if any(isinstance(level, str) for level in known) else 0
+        return column.astype(object).where(column.notna(), nothing).replace({True: 1, False: 0})
+
+    def _levels(self, panel: Panel, name: str) -> list[Label]:
+        """The column's levels, baseline first."""
+        column = self._category(panel, name)
+        levels = levels_of(column)
+        if len(levels) < 2:
+            raise DataError(f"Column {name!r} has fewer than two levels. Leave it out.")
+        if "" not in levels and isinstance(levels[-1], str):
+            codes = encode(column, levels)
+            levels.insert(0, levels.pop(np.bincount(codes[codes >= 0]).argmax()))
+        return levels
+
+    def _design(self, panel: Panel) -> np.ndarray:
+        """`[feature, series, period]` in the user's units, with NaN in missing cells."""
+        rows = []
+        for name in self.columns:
+            if name not in self.levels:
+                rows.append(panel.array(name))
+                continue
+            column, levels = self._category(panel, name), self.levels[name]
+            codes, blank = encode(column, levels), column.isna().to_numpy()
+            unseen = column[(codes < 0) & ~blank].unique()
+            if len(unseen):
+                warn(
+                    f"Column {name!r} holds {listing(unseen)}, unseen in training, and treated "
+                    f"as the baseline {levels[0]!r}."
+                )
+            flags = (np.where(blank, np.nan, codes == index) for index in range(1, len(levels)))
+            rows += [panel.spread(flag, np.nan) for flag in flags]
+        return np.stack(rows)

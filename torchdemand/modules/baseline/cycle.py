@@ -1,0 +1,81 @@
+"""Weekly seasonality as one cosine plus a random effect for each week of the year."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import SERIES, Param
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError
+from torchdemand.modules.likelihoods.base import TargetScale
+from torchdemand.modules.term import Data, Term
+from torchdemand.priors import HalfNormal, RootInverseGamma
+from torchdemand.priors.circular import Circular
+from torchdemand.priors.regression import SeriesScale
+
+_WEEKS = 52
+
+
+class CyclicSeason(Term):
+    """amplitude cos(2π (s - peak) / seasons) + week[s], with week ~ N(0, scale²), for each series.
+
+    With dates, s is the ISO week, and week 53 counts as 52; with monthly dates it is the month.
+    Numbered periods repeat every `period`, by default 52, with period 1 in season 1. The paper's
+    symbols are α₁, α₂ and η. Its sign of α₁ is folded into the peak.
+    """
+
+    def __init__(self, period: float | None = None) -> None:
+        super().__init__()
+        self.period = period
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        timeline = panel.timeline
+        if self.period is not None and (timeline.unit != "number" or not self.period > 2):
+            raise DataError(
+                "period must exceed 2, and is only for a numbered time column, unlike "
+                f"{panel.time!r}."
+            )
+        self.seasons = 12 if timeline.unit == "month" else round(self.period or _WEEKS)
+        series = {SERIES: panel.series}
+        self.amplitude = Param(
+            series, prior=HalfNormal(1.0, relative=True), signs=1, unit=target.unit, init=0.05
+        )
+        self.peak = Param(series, prior=Circular(), period=self.seasons)
+        labels = list(range(1, self.seasons + 1))
+        prior = SeriesScale(RootInverseGamma(5 / 2, 0.15 / 2, relative=True))
+        self.week = Param(
+            series | {"season": labels}, prior=prior, unit=target.unit[:, None], bulky=True
+        )
+
+    def prepare(self, panel: Panel) -> Data:
+        timeline = panel.timeline
+        if timeline.unit == "number":
+            season = (
+                np.floor((timeline.ticks - 1) * self.seasons / (self.period or _WEEKS) + 1e-9)
+                % self.seasons
+            )
+        elif timeline.unit == "month":
+            season = timeline.ticks % 12
+        else:
+            season = timeline.labels.isocalendar()["week"].to_numpy(int).clip(max=_WEEKS) - 1
+        return {"season": panel.tensor(season.astype(np.int64))}
+
+    def angles(self) -> Tensor:
+        """Each season's place on the circle."""
+        like = self.peak.start
+        return torch.arange(1, self.seasons + 1, dtype=like.dtype, device=like.device) * (
+            2 * math.pi / self.seasons
+        )
+
+    def cosine(self) -> Tensor:
+        """The cycle at unit amplitude, `[..., series, season]`."""
+        return (self.angles() - self.peak()[..., None] * (2 * math.pi / self.seasons)).cos()
+
+    def profile(self) -> Tensor:
+        """`[..., series, season]`."""
+        return self.amplitude()[..., None] * self.cosine() + self.week()
+
+    def forward(self, data: Data) -> Tensor:
+        return self.profile().index_select(-1, data["season"])

@@ -1,0 +1,1 @@
+"""How the predictor gives rise to the target."""

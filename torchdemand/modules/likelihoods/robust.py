@@ -1,0 +1,122 @@
+"""Likelihoods for outliers and for counts. They fit by plain gradients."""
+
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.core.prior import Prior
+from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import masked_mean
+from torchdemand.errors import DataError, choose
+from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
+from torchdemand.priors import Gamma, LogNormal
+
+
+class StudentTErrors(Gaussian):
+    """As `Gaussian`, with t errors whose degrees of `freedom` are learned, above 2.
+
+    Under a log target the mean is infinite, so predictions give the mean without the outliers.
+    """
+
+    def __init__(
+        self,
+        target: str,
+        *,
+        log: bool = False,
+        noise: Prior | None = None,
+        freedom: Prior | None = None,
+        shared_noise: Any = False,
+        by_size: bool = True,
+        mask_zeros: bool = False,
+    ) -> None:
+        super().__init__(
+            target,
+            log=log,
+            noise=noise,
+            shared_noise=shared_noise,
+            by_size=by_size,
+            mask_zeros=mask_zeros,
+        )
+        self.freedom = Param(prior=freedom or Gamma(2.0, 0.1), bounds=(2, np.inf))
+
+    def distribution(self, predictor: Tensor) -> dist.TorchDistribution:
+        return dist.StudentT(
+            self.freedom()[..., None, None], predictor, self.spread(), validate_args=False
+        )
+
+    def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
+        standard = _by_scipy(scipy.stats.t.ppf, probability, self.freedom()[..., None, None])
+        return self.to_units(predictor + self.spread() * standard)
+
+
+class NegativeBinomial(Likelihood):
+    """Counts with mean μ = exp(predictor) and variance μ + μ² / concentration. Zeros are data."""
+
+    log = True
+
+    def __init__(self, target: str, *, concentration: Prior | None = None) -> None:
+        super().__init__(target)
+        self.concentration = Param(prior=concentration or LogNormal(2.0, 1.5), signs=1)
+
+    def setup(self, panel: Panel) -> None:
+        counts = self._counts(panel)
+        seen = ~np.isnan(counts)
+        if not np.nansum(counts):
+            raise DataError(f"Column {self.target!r} is always zero or blank.")
+        size = np.maximum(masked_mean(counts, seen), 0.5 / seen.sum(-1).clip(1))
+        logs = np.log(counts + 0.5)
+        variation = float(np.sqrt(np.nanmean((logs - masked_mean(logs, seen)[:, None]) ** 2)))
+        self.scale = TargetScale(size, np.ones_like(size), np.log(size), max(variation, 0.05), seen)
+
+    def prepare(self, panel: Panel) -> Tensor:
+        return panel.tensor(self._counts(panel))
+
+    def distribution(self, predictor: Tensor) -> dist.TorchDistribution:
+        shape = self.concentration()[..., None, None]
+        return dist.NegativeBinomial(shape, logits=predictor - shape.log(), validate_args=False)
+
+    def to_units(self, scaled: Tensor) -> Tensor:
+        return scaled
+
+    def log_slope(self, scaled: Tensor) -> Tensor:
+        return torch.zeros_like(scaled)
+
+    def expected(self, predictor: Tensor) -> Tensor:
+        return predictor.exp()
+
+    def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
+        shape = self.concentration()[..., None, None]
+        return _by_scipy(
+            scipy.stats.nbinom.ppf, probability, shape, (shape.log() - predictor).sigmoid()
+        )
+
+    def _counts(self, panel: Panel) -> np.ndarray:
+        values = panel.numbers(self.target)
+        odd = (values < 0) | (values % 1 > 0)
+        panel.reject(self.target, odd, "is not a count", "Round it, or use another likelihood.")
+        return panel.spread(values, np.nan)
+
+
+def _by_scipy(function: Any, *arguments: Tensor) -> Tensor:
+    """torch has no quantile function for these laws."""
+    values = function(*(each.detach().double().cpu().numpy() for each in arguments))
+    return torch.from_numpy(values).to(arguments[-1])
+
+
+def likelihood_named(name: str, target: str, **options: Any) -> Likelihood:
+    """`options` are `Gaussian`'s, which counts do not need."""
+    kinds = {
+        "gaussian": Gaussian,
+        "student_t": StudentTErrors,
+        "negative_binomial": NegativeBinomial,
+    }
+    kind = choose("likelihood", name, kinds)
+    if kind is NegativeBinomial:
+        Gaussian(target, **options)  # a mistyped option is still an error
+        return kind(target)
+    return kind(target, **options)

@@ -1,0 +1,1 @@
+"""Advertising: carry-over, saturation and calibration."""

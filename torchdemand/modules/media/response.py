@@ -1,0 +1,227 @@
+"""Carry-over and a built-in saturation curve in one compiled pass, for the CPU.
+
+As separate torch operations they pass over the data some twenty times, which is half of a
+sampler's time. Each curve is a function of the power (stock / scale)^shape.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchdemand.core.jit.algebra import dot
+from torchdemand.core.jit.compiled import as_array, compiled, inlined, inner, span
+from torchdemand.core.jit.crew import share
+from torchdemand.core.jit.elementary import exp, log
+
+WEIBULL, HILL, LOGISTIC = range(3)
+NANOSECONDS = 8  # per channel and cell, with the gradient
+
+_ZERO = 1e-300
+
+
+class Spend(NamedTuple):
+    """What stays the same from one draw to the next."""
+
+    padded: np.ndarray  # [channel, position]: each series after `lags - 1` zeros, then as many more
+    curve: int
+    normalize: bool
+
+    @classmethod
+    def of(cls, media: Tensor, lags: int, curve: int, normalize: bool) -> "Spend":
+        channels, series, periods = media.shape
+        padded = np.zeros((channels, series * (periods + lags - 1) + lags - 1))
+        _unpadded(padded, series, lags)[:] = as_array(media)
+        return cls(padded, curve, normalize)
+
+
+def side_by_side(weights: np.ndarray, shape: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The settings of each channel as one row, `[..., channel, lags + 2]`."""
+    batch = np.broadcast_shapes(weights.shape[:-1], shape.shape, scale.shape)
+    settings = np.empty((*batch, weights.shape[-1] + 2), weights.dtype)
+    settings[..., :-2], settings[..., -2], settings[..., -1] = weights, shape, scale
+    return settings
+
+
+class Response(torch.autograd.Function):
+    """The features, `[..., channel, series, period]`, of `media`, which has no batch axes.
+
+    `weights` is `[..., channel, lag]`, and `shape` and `scale` are `[..., channel]`.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, media: Tensor, weights: Tensor, shape: Tensor, scale: Tensor, *form: Any
+    ) -> Tensor:
+        settings = side_by_side(*map(as_array, (weights, shape, scale)))
+        ctx.shapes = settings.shape, media.shape
+        ctx.spend = Spend.of(media, weights.shape[-1], *form)
+        ctx.settings = settings.reshape(-1, *settings.shape[-2:])
+        out = np.empty((len(ctx.settings), *media.shape))
+        kept = len(out) if any(ctx.needs_input_grad) else 0
+        ctx.slopes = np.empty((kept, len(media), 2, ctx.spend.padded.shape[1]))
+        share(
+            _forward, len(media), NANOSECONDS * out.size, ctx.spend, ctx.settings, ctx.slopes, out
+        )
+        return torch.from_numpy(out.reshape(*settings.shape[:-2], *media.shape)).to(media.dtype)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (channels, series, _), wanted = ctx.shapes[1], ctx.needs_input_grad[0]
+        d_out = as_array(grad).reshape(-1, *ctx.shapes[1])
+        d_settings = np.empty_like(ctx.settings)
+        d_padded = np.zeros((channels, ctx.spend.padded.shape[1] * wanted))
+        arguments = ctx.spend, ctx.settings, ctx.slopes, d_out, d_settings, d_padded
+        share(_backward, channels, 2 * d_out.size, *arguments)
+        d_settings, lags = d_settings.reshape(ctx.shapes[0]), d_settings.shape[-1] - 2
+        return (
+            torch.from_numpy(_unpadded(d_padded, series, lags)) if wanted else None,
+            *map(
+                torch.from_numpy, (d_settings[..., :-2], d_settings[..., -2], d_settings[..., -1])
+            ),
+            None,
+            None,
+        )
+
+
+def _unpadded(padded: np.ndarray, series: int, lags: int) -> np.ndarray:
+    body = padded[:, : padded.shape[1] - lags + 1]
+    return body.reshape(len(padded), series, -1)[..., lags - 1 :]
+
+
+@compiled
+def _forward(
+    start: int, stop: int, spend: Spend, settings: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
+    scratch, unkept = np.empty(spend.padded.shape[1]), np.empty((2, spend.padded.shape[1]))
+    for c in range(start, stop):
+        for draw in range(len(settings)):
+            kept = slopes[draw, c] if len(slopes) else unkept
+            respond(spend, c, settings[draw, c], scratch, kept, out[draw, c])
+
+
+@compiled
+def _backward(
+    start: int,
+    stop: int,
+    spend: Spend,
+    settings: np.ndarray,
+    slopes: np.ndarray,
+    d_out: np.ndarray,
+    d_settings: np.ndarray,
+    d_padded: np.ndarray,  # or empty
+) -> None:
+    d_stock, lags = np.empty(spend.padded.shape[1]), settings.shape[-1] - 2
+    for c in range(start, stop):
+        for draw in range(len(settings)):
+            row, kept = settings[draw, c], slopes[draw, c]
+            respond_backward(spend, c, row, kept, d_out[draw, c], d_stock, d_settings[draw, c])
+            for lag in range(lags if d_padded.size else 0):
+                weight = row[lag] / _divisor(spend, row)
+                d_past = d_padded[c, lags - 1 - lag :]
+                for t in span(0, len(d_stock) - lags + 1):
+                    d_past[t] += weight * d_stock[t]
+
+
+@inner
+def _divisor(spend: Spend, row: np.ndarray) -> float:
+    """What the weights are divided by, to give the stock in multiples of the scale."""
+    total = 0.0
+    for lag in range(len(row) - 2):
+        total += row[lag]
+    return row[-1] * (total if spend.normalize else 1.0)
+
+
+@inner
+def respond(
+    spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
+    """Channel c's feature, and its `slopes` by the stock and by the shape. `power` is scratch."""
+    lags = len(row) - 2
+    shape = row[-2]
+    divisor = _divisor(spend, row)
+    media = spend.padded[c]
+    stock = slopes[0]
+    log_stock = slopes[1]
+    cells = span(0, len(media) - lags + 1)
+    for t in cells:
+        stock[t] = 0
+    # Four lags at a time, since storing the sum costs more than the products.
+    for lag in range(0, lags - 3, 4):
+        w0 = row[lag]
+        w1 = row[lag + 1]
+        w2 = row[lag + 2]
+        w3 = row[lag + 3]
+        last = lags - 1 - lag
+        x0 = media[last:]
+        x1 = media[last - 1 :]
+        x2 = media[last - 2 :]
+        x3 = media[last - 3 :]
+        for t in cells:
+            stock[t] += w0 * x0[t] + w1 * x1[t] + (w2 * x2[t] + w3 * x3[t])
+    for lag in range(lags - lags % 4, lags):
+        w0, x0 = row[lag], media[lags - 1 - lag :]
+        for t in cells:
+            stock[t] += w0 * x0[t]
+    # Short loops, so that the processor can overlap one cell's work with the next.
+    log_divisor = np.log(divisor)
+    for t in cells:
+        log_stock[t] = log(stock[t]) - log_divisor
+    for t in cells:
+        power[t] = 0.0 if stock[t] < _ZERO else exp(shape * log_stock[t])
+    for t in cells:
+        value, slope = _curve(spend.curve, power[t])
+        power[t], log_stock[t] = value, slope * log_stock[t]
+        stock[t] = slope * shape * divisor / max(stock[t], _ZERO)
+    for g in range(len(out)):
+        values = power[g * (out.shape[1] + lags - 1) :]
+        for t in span(0, out.shape[1]):
+            out[g, t] = values[t]
+
+
+@inlined
+def _curve(curve: int, power: float) -> tuple[float, float]:
+    """The response, and its slope by the power's log."""
+    if curve == HILL:
+        rest = 1 / (1 + power)
+        return power * rest, power * rest * rest
+    if curve == WEIBULL:
+        rest = exp(-power)
+        return 1 - rest, 0.0 if rest < _ZERO else power * rest
+    value = 2 / (1 + exp(-2 * power)) - 1
+    return value, power * (1 - value * value)
+
+
+@inner
+def respond_backward(
+    spend: Spend,
+    c: int,
+    row: np.ndarray,
+    slopes: np.ndarray,
+    d_out: np.ndarray,
+    d_stock: np.ndarray,
+    d_row: np.ndarray,
+) -> None:
+    """Fills the last two arguments."""
+    lags = len(row) - 2
+    divisor = _divisor(spend, row)
+    periods = d_out.shape[1]
+    count, d_log = len(d_stock) - lags + 1, 0.0
+    for g in range(len(d_out)):
+        d_values = d_stock[g * (periods + lags - 1) :]
+        for t in span(0, periods):
+            d_values[t] = d_out[g, t]
+        for t in range(periods, periods + lags - 1):
+            d_values[t] = 0
+    d_row[-2] = dot(d_stock[:count], slopes[1])
+    for t in span(0, count):
+        d_stock[t] *= slopes[0, t]
+    for lag in range(lags):
+        d_row[lag] = dot(d_stock[:count], spend.padded[c, lags - 1 - lag :]) / divisor
+        d_log += d_row[lag] * row[lag]
+    for lag in range(lags if spend.normalize else 0):
+        d_row[lag] -= d_log * row[-1] / divisor
+    d_row[-1] = -d_log / row[-1]

@@ -1,0 +1,1 @@
+"""Terms through which price acts."""

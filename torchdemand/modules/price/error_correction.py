@@ -1,0 +1,102 @@
+"""The error-correction term: how sales return toward the level that price implies."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdemand.core.component import constant
+from torchdemand.core.prior import Prior
+from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import masked_mean
+from torchdemand.data.series import carried_forward, consecutive, log_prices, mean_log_prices
+from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
+from torchdemand.modules.term import Data, LinearTerm, Pooling
+
+
+class ErrorCorrection(LinearTerm):
+    """persistence y[t-1] + lagged_price log price[t-1], both less their series' means.
+
+    y is the scaled target. In differences this is the paper's ρ y[t-1] + δ log price[t-1], with
+    persistence = 1 + ρ, and the long-run elasticity is δ / (1 - persistence).
+    """
+
+    memory = 1
+    reads_target = True
+    centre: Tensor
+    variance: Tensor
+
+    def __init__(
+        self, price: str, *, prior: Prior | None = None, pooling: Pooling = "none"
+    ) -> None:
+        super().__init__([price], prior=prior, pooling=pooling)
+        self.price = price
+
+    def attach(self, likelihood: Likelihood) -> None:
+        if not isinstance(likelihood, Gaussian):
+            raise ValueError("ErrorCorrection needs a Gaussian likelihood.")
+        self._likelihood = (likelihood,)  # in a tuple, or it would become a submodule
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        level = target.level[:, None]
+        variance = masked_mean((self._target(panel) - level) ** 2, target.known)
+        self.register_buffer("centre", constant([level, mean_log_prices(panel, self.price)]))
+        self.register_buffer("variance", constant(variance)[:, None])
+        scale = np.stack([target.unit, np.ones_like(target.unit)], 1)
+        self.declare(
+            panel,
+            target,
+            ["persistence", "lagged price"],
+            size=np.array([1.0, 5.0]),
+            scale=scale,
+            axis="lag",
+        )
+
+    def prepare(self, panel: Panel) -> Data:
+        y = self._target(panel)
+        prices = carried_forward(log_prices(panel, self.price))
+        lagged = np.stack(
+            [np.c_[np.full(len(y), np.nan), y[:, :-1]], np.c_[prices[:, :1], prices[:, :-1]]]
+        )
+        missing = np.isnan(lagged[0])
+        begun = np.maximum.accumulate(~np.isnan(lagged[0]), 1)
+        carried, runs = missing & begun, (missing & begun).cumsum(1)
+        longest = int((runs - np.maximum.accumulate(runs * ~carried, 1)).max())
+        return {
+            "features": (panel.tensor(lagged) - self.centre).nan_to_num(0.0),
+            "carried": panel.tensor(carried),
+            "first": panel.tensor(~begun),
+            "doublings": torch.empty(longest.bit_length(), device="cpu"),  # only its length is read
+        }
+
+    def scored(self, panel: Panel) -> np.ndarray:
+        return consecutive(~np.isnan(self._target(panel) + panel.array(self.price)))
+
+    def propagate(self, data: Data, predictor: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of y given the values known before it.
+
+        Where the last value is unknown, its own prediction stands in, and uncertainty accumulates.
+        Before the first known value, the series' mean and variance stand in.
+        """
+        persistence = self.by_series()[..., 0, :, :]
+        link = (persistence * data["carried"]).expand_as(predictor)
+        mean = predictor - self.centre[0]
+        variance = noise**2 + persistence**2 * self.variance * data["first"]
+        # The recursion x[t] = link[t] x[t-1] + b[t], solved over spans that double.
+        for span in (2**power for power in range(len(data["doublings"]))):
+            mean = mean + link * pad(mean[..., :-span], (span, 0))
+            variance = variance + link**2 * pad(variance[..., :-span], (span, 0))
+            link = link * pad(link[..., :-span], (span, 0))
+        return mean + self.centre[0], variance.sqrt()
+
+    def _echo(self, data: Data, change: Tensor) -> Tensor:
+        link = self.by_series()[..., 0, :, :]
+        for span in (2**power for power in range((change.shape[-1] - 1).bit_length())):
+            change, link = change + link * pad(change[..., :-span], (span, 0)), link**2
+        return change
+
+    def _target(self, panel: Panel) -> np.ndarray:
+        (likelihood,) = self._likelihood
+        if likelihood.target not in panel.columns:
+            return np.full(panel.shape, np.nan)
+        return likelihood.scaled(panel)

@@ -1,0 +1,127 @@
+"""The price block of a seemingly unrelated regression: every item on every price."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import constant
+from torchdemand.core.param import SERIES, Param
+from torchdemand.core.prior import Prior
+from torchdemand.data.checks import twins
+from torchdemand.data.memory import require_memory
+from torchdemand.data.panel import Panel
+from torchdemand.data.series import carried_forward, log_prices, mean_log_prices, moves
+from torchdemand.errors import DataError, check_flag, listing, warn
+from torchdemand.modules.likelihoods.base import TargetScale
+from torchdemand.modules.term import Data, Term
+from torchdemand.priors import HierarchicalRidge, Normal, Ridge
+
+OWN_ELASTICITY = Normal(-2.0, 2.0)
+_WORKING_COPIES = 40  # of the matrix, across a sampler's chains, moments and temporaries
+
+
+class PriceSystem(Term):
+    """own[i] x[i] + Σ_{j≠i} cross[i, j] x[j], where x is log price less its series' mean.
+
+    Under a log target these are elasticities, the paper's β. All groups share one matrix, unless
+    `by_group` gives each its own. A rival's missing price is carried forward, and its first price
+    stands for the periods before.
+    """
+
+    centre: Tensor
+    series_group: Tensor
+    series_item: Tensor
+
+    def __init__(
+        self,
+        price: str,
+        *,
+        prior: Prior | None = None,
+        own_prior: Prior | None = None,
+        by_group: bool = False,
+    ) -> None:
+        super().__init__([price])
+        self.price, self.by_group = price, check_flag("by_group", by_group)
+        self._priors = (prior or Ridge(), own_prior or HierarchicalRidge(top=OWN_ELASTICITY))
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        if len(panel.items) < 2:
+            raise DataError(
+                "A demand system needs two or more products. Name their column as the panel's "
+                "item=."
+            )
+        self.by_group = self.by_group and len(panel.groups) > 1
+        row_items = panel.series_item if self.by_group else np.arange(len(panel.items))
+        require_memory(
+            8 * _WORKING_COPIES * len(row_items) * len(panel.items),
+            f"A system of {len(row_items):,} equations in the prices of {len(panel.items):,} "
+            "products",
+            "Fit categories apart, or aggregate products to brands.",
+        )
+        self.grid = len(panel.groups), len(panel.items)
+        self.register_buffer("centre", constant(mean_log_prices(panel, self.price)))
+        self._keep_indices(panel, "series_group", "series_item")
+
+        sold = np.zeros(self.grid, dtype=bool)
+        sold[panel.series_group, panel.series_item] = True
+        rivals = row_items[:, None] != np.arange(len(panel.items))
+        rivals &= sold[panel.series_group] if self.by_group else True
+        axis, labels = (SERIES, panel.series) if self.by_group else ("item", panel.items)
+        items = {axis: [panel.items[index] for index in row_items]}
+        self.own = Param({axis: labels, "own": [None]}, prior=self._priors[1], items=items)
+        self.cross = Param(
+            {axis: labels, "price_of": panel.items},
+            prior=self._priors[0],
+            mask=rivals,
+            items=items | {"price_of": panel.items},
+            bulky=True,
+        )
+        self._warn_if_unidentified(panel)
+
+    def prepare(self, panel: Panel) -> Data:
+        filled = carried_forward(log_prices(panel, self.price))
+        return self._centred_data((panel.tensor(filled) - self.centre).nan_to_num(0.0))
+
+    def _centred_data(self, own: Tensor) -> Data:
+        grid = own.new_zeros(*self.grid, own.shape[-1])
+        grid[self.series_group, self.series_item] = own
+        return {"own": own, "prices": grid}
+
+    def forward(self, data: Data) -> Tensor:
+        own, cross = self.own(), self.cross() * self.cross.mask
+        if self.by_group:
+            matrices = cross.new_zeros(*cross.shape[:-2], *self.grid, self.grid[1])
+            matrices[..., self.series_group, self.series_item, :] = cross
+            effect = matrices @ data["prices"]
+        else:
+            own = own[..., self.series_item, :]
+            effect = torch.einsum("...ij,gjt->...git", cross, data["prices"])
+        return effect[..., self.series_group, self.series_item, :] + own * data["own"]
+
+    def _filled(self, panel: Panel, rows: slice) -> list[str]:
+        """Count the prices that the given rows take from another period."""
+        needed = np.zeros((len(panel.groups), panel.shape[1]), dtype=bool)
+        needed[panel.series_group[panel.row_series[rows]], panel.row_period[rows]] = True
+        count = int((np.isnan(panel.array(self.price)) & needed[panel.series_group]).sum())
+        note = f"{count} rival price(s) in {self.price!r} are missing and carried from the last"
+        return [f"{note} or first one seen"] if count else []
+
+    def _warn_if_unidentified(self, panel: Panel) -> None:
+        data = self.prepare(panel.to("cpu", torch.float64))
+        prices = data["prices"].numpy()
+        prices = prices - prices.mean(-1, keepdims=True)
+        prices = prices.transpose(1, 0, 2).reshape(self.grid[1], -1)
+        names, notes = np.array(panel.items, dtype=object), []
+        if (flat := ~moves(prices)).any():
+            notes.append(f"never varies for products {listing(names[flat])}")
+        first, second = (index[:1000] for index in twins(prices * ~flat[:, None]))
+        if pairs := [f"{a} and {b}" for a, b in zip(names[first], names[second], strict=True)]:
+            notes.append(f"always moves together for products {listing(pairs)}")
+        still = ~moves(data["own"].numpy()) & ~flat[panel.series_item]
+        if self.by_group and still.any():
+            notes.append(f"never varies for series {listing(np.array(panel.series)[still])}")
+        if notes:
+            warn(
+                f"Column {self.price!r} {', and '.join(notes)}. Those elasticities come from the "
+                "prior."
+            )

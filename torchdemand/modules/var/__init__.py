@@ -1,0 +1,1 @@
+"""Several series that depend on each other's past."""

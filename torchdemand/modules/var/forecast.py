@@ -1,0 +1,55 @@
+"""Forecasts of a vector autoregression, with logs and differences undone."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdemand.modules.term import Data
+from torchdemand.modules.var.term import Autoregression
+
+
+def forecast(term: Autoregression, data: Data, probability: Tensor) -> tuple[Tensor, Tensor]:
+    """Each cell's mean and a quantile given the values known before it, in the user's units.
+
+    The state is the stacked lags and the running level. A known value replaces its forecast, and
+    before a series starts its mean and variance stand in.
+    """
+    vector, companion = term.vector, term.companion()
+    size, lags = len(vector.variables), companion.shape[-1]
+    differenced, logged = (
+        torch.from_numpy(np.repeat(x, vector.items)).to(companion.device)
+        for x in (vector.differenced, vector.logged)
+    )
+    carry = pad(differenced.to(companion).diag(), (lags, 0))
+    step = torch.cat(
+        [pad(companion, (0, size)), pad(companion[..., :size, :], (0, size)) + carry], -2
+    )
+    eye = torch.eye(size, dtype=step.dtype, device=step.device)
+    enter = torch.cat([eye, eye.new_zeros(lags - size, size), eye])
+    noise = enter @ vector.covariance() @ enter.T
+    drift = data["others"] @ term.others().mT @ enter.T
+
+    gap = data["values"].new_full((*data["values"].shape[:-1], lags - size), torch.nan)
+    known = torch.cat([data["values"], gap, data["levels"]], -1)
+    start = torch.cat([term.mean[:, 0].repeat(1, term.lags), data["first"][:, 0].nan_to_num(0)], -1)
+    state, variance = start, pad(eye.new_ones(lags), (0, size)).diag()
+    begun = (~data["levels"].isnan()).any(-1).cumsum(-1) > 0
+    means = []
+    spreads = []
+    unbegun = variance
+    for t in range(known.shape[-2]):
+        state = (step @ state[..., None])[..., 0] + drift[..., t, :]
+        variance = step @ variance @ step.mT + noise
+        means.append(state[..., -size:])
+        spreads.append(variance.diagonal(dim1=-2, dim2=-1)[..., -size:].clamp_min(0).sqrt())
+        unknown, started = known[:, t].isnan(), begun[:, t, None]
+        state = torch.where(started, torch.where(unknown, state, known[:, t]), start)
+        variance = torch.where(
+            started[..., None], variance * (unknown[:, :, None] & unknown[:, None, :]), unbegun
+        )
+    mean, spread = (torch.stack(each, -2) * vector.unit for each in (means, spreads))
+    quantile = mean + spread * torch.special.ndtri(probability)[..., None]
+    mean = torch.where(logged, (mean + spread**2 / 2).exp(), mean)
+    quantile = torch.where(logged, quantile.exp(), quantile)
+    return vector.from_grid(mean), vector.from_grid(quantile)

@@ -1,0 +1,225 @@
+"""The vector autoregression block."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import constant
+from torchdemand.core.param import Param
+from torchdemand.data.distances import pair_weights
+from torchdemand.data.labels import column_list
+from torchdemand.data.panel import Panel
+from torchdemand.data.series import carried_forward
+from torchdemand.errors import DataError, check_count, choose, listing, one_of
+from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
+from torchdemand.modules.term import Data, Term
+from torchdemand.modules.var.regression import Regression, lagged
+from torchdemand.modules.var.vector import VectorGaussian
+from torchdemand.penalties import L1, Fusion, GroupLasso
+
+_MOST_LAGS = 4
+_LEAST_ROWS = 3
+
+
+class Autoregression(Term):
+    """y[t] = intercept + Σ_lag B[lag] y[t - lag] + Γ exogenous[t], for each group.
+
+    `coefficient` is `[group, response, lag and impulse]`: B[i, j] is the effect of j on i.
+
+    Args:
+        lags: the order, or "bic" to choose it from least squares, up to four.
+        zeros: (response, impulse) pairs fixed at zero, by variable or by column; or a boolean
+            `[response, impulse]` array that is true there.
+        penalty: "adaptive" or "lasso" on each coefficient, or "group" on each item's impulses.
+        fusion, sparsity: the two strengths, where they are single numbers.
+        distances, traits: a table from which nearer groups are fused more strongly.
+    """
+
+    reads_target = True
+    centre: Tensor
+    spread: Tensor
+    mean: Tensor
+    free: Tensor
+    blocks: Tensor | None
+
+    def __init__(
+        self,
+        lags: int | str = 1,
+        exogenous: Iterable[str] = (),
+        *,
+        zeros: Any = None,
+        penalty: str = "adaptive",
+        fusion: float | None = None,
+        sparsity: float | None = None,
+        distances: pd.DataFrame | None = None,
+        traits: pd.DataFrame | None = None,
+    ) -> None:
+        super().__init__(column_list("exogenous", exogenous))
+        self.lags = 0 if lags == "bic" else check_count("lags (or 'bic')", lags)
+        self.kind = one_of("penalty", penalty, ("adaptive", "lasso", "group"))
+        self._given = (zeros, fusion, sparsity, distances, traits)
+
+    def attach(self, likelihood: Likelihood) -> None:
+        if not isinstance(likelihood, VectorGaussian):
+            raise ValueError("Autoregression needs a VectorGaussian likelihood.")
+        self._vector = (likelihood,)  # in a tuple, or it would become a submodule
+
+    @property
+    def vector(self) -> VectorGaussian:
+        return self._vector[0]
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        zeros, fusion, sparsity, distances, traits = self._given
+        panel = panel.to("cpu", torch.float64)
+        vector = self.vector
+        variables = self.vector.variables
+        others = self._exogenous(panel)
+        values = vector.to_grid(vector.prepare(panel))
+        self.register_buffer("centre", others.nanmean((0, 1)).nan_to_num(0))
+        spread = (others - self.centre).square().nanmean((0, 1)).sqrt().nan_to_num(1)
+        self.register_buffer("spread", spread.where(spread > 0, 1))
+        self.register_buffer("mean", values.nanmean(1, keepdim=True))
+        self.lags = self.memory = self.lags or self._best_order(panel)
+        rows = self._rows(panel, self.lags)
+        self._check_length(panel, rows, others.shape[-1])
+        vector.check_distinct(panel, values.numpy(), rows.numpy())
+
+        self.register_buffer("free", constant(np.tile(~self._zeros(zeros), self.lags)))
+        item = np.arange(self.lags)[:, None] * vector.items + np.tile(
+            np.arange(vector.items), len(vector.names)
+        )
+        self.register_buffer(
+            "blocks", torch.from_numpy(item.ravel()) if self.kind == "group" else None
+        )
+        regression = self.regression(self.prepare(panel), values, rows)
+        self.ridge, self.pair_weights = (
+            regression.best_ridge(),
+            pair_weights(panel, distances, traits),
+        )
+        axes: dict[str, Any] = {"group": panel.groups, "response": variables}
+        impulses = [f"{name} lag {lag + 1}" for lag in range(self.lags) for name in variables]
+        penalty = self.penalty_for(fusion, sparsity, self.weights(regression))
+        self.coefficient = Param(
+            axes | {"impulse": impulses},
+            penalty=penalty,
+            unit=vector.unit[:, None] / vector.unit.repeat(self.lags),
+        )
+        regressors = [
+            name if item is None else f"{item} {name}"
+            for name in self.columns
+            for item in panel.items
+        ]
+        unit = vector.unit[:, None] / torch.cat([self.spread.new_ones(1), self.spread])
+        self.others = Param(
+            axes | {"regressor": ["intercept", *regressors]},
+            unit=unit,
+            init=regression.others(0 * regression.cross),
+        )
+
+    def weights(self, regression: Regression) -> Tensor:
+        return (
+            torch.ones_like(regression.cross)
+            if self.kind == "lasso"
+            else regression.adaptive_weights(self.ridge, self.blocks)
+        )
+
+    def penalty_for(self, fusion: float | None, sparsity: float | None, weights: Tensor) -> Fusion:
+        inner = L1(sparsity) if self.blocks is None else GroupLasso(self.blocks.tolist(), sparsity)
+        inner.weights = weights
+        return Fusion(fusion, inner, pair_weights=self.pair_weights, axis=-3).to(weights.device)
+
+    def prepare(self, panel: Panel) -> Data:
+        vector = self.vector
+        values = vector.to_grid(vector.prepare(panel))
+        levels = vector.levels(panel)
+        others = torch.nn.functional.pad(
+            ((self._exogenous(panel) - self.centre) / self.spread).nan_to_num(0), (1, 0), value=1.0
+        )
+        first = carried_forward(levels.reshape(-1, panel.shape[1]))[:, :1].reshape(
+            *levels.shape[:2], 1
+        )
+        scaled = {
+            name: vector.to_grid(panel.tensor(x)) / vector.unit
+            for name, x in (("levels", levels), ("first", first))
+        }
+        return {
+            "values": values,
+            "lagged": lagged(values, self.lags).nan_to_num(0),
+            "others": others,
+        } | scaled
+
+    def regression(self, data: Data, values: Tensor, rows: Tensor) -> Regression:
+        return Regression.of(lagged(values, self.lags), values, data["others"].to(values), rows)
+
+    def scored(self, panel: Panel) -> np.ndarray:
+        return self._rows(panel, self.lags).cpu().numpy()[panel.series_group]
+
+    def forward(self, data: Data) -> Tensor:
+        return self.vector.from_grid(
+            data["lagged"] @ (self.coefficient() * self.free).mT + data["others"] @ self.others().mT
+        )
+
+    def companion(self) -> Tensor:
+        """The transition of the stacked lags, `[..., group, state, state]`."""
+        b = self.coefficient() * self.free
+        size, state = b.shape[-2:]
+        shift = torch.eye(state - size, state, dtype=b.dtype, device=b.device)
+        return torch.cat([b, shift.expand(*b.shape[:-2], -1, -1)], -2)
+
+    def _check_length(self, panel: Panel, rows: Tensor, exogenous: int) -> None:
+        if (short := (rows.sum(-1) < _LEAST_ROWS + exogenous).numpy()).any():
+            groups = listing(np.array(panel.groups, dtype=object)[short])
+            names = "The data" if panel.group is None else f"{panel.group} {groups}"
+            raise DataError(
+                f"{names} has too few complete periods of {panel.time!r} for {self.lags} lag(s). "
+                "Drop it, or use fewer lags."
+            )
+
+    def _exogenous(self, panel: Panel) -> Tensor:
+        columns = np.array([panel.array(name) for name in self.columns]).reshape(-1, *panel.shape)
+        return self.vector.to_grid(panel.tensor(columns))
+
+    def _rows(self, panel: Panel, lags: int) -> Tensor:
+        """`[group, period]`: where the period and its lags are complete."""
+        values = self.vector.to_grid(self.vector.prepare(panel))
+        needed = torch.cat([values, lagged(values, lags), self._exogenous(panel)], -1)
+        return ~needed.isnan().any(-1)
+
+    def _best_order(self, panel: Panel) -> int:
+        values = self.vector.to_grid(self.vector.prepare(panel))
+        size = values.shape[-1]
+        others = torch.nn.functional.pad(self._exogenous(panel), (1, 0), value=1.0)
+        spare = {
+            lags: self._rows(panel, lags).sum(-1).min() - size * (lags + 1)
+            for lags in range(1, _MOST_LAGS + 1)
+        }
+        orders = [lags for lags, rows in spare.items() if rows > others.shape[-1]] or [1]
+        rows = self._rows(panel, orders[-1])
+
+        def bic(lags: int) -> float:
+            regression = Regression.of(lagged(values, lags), values, others, rows)
+            errors = regression.residuals(regression.ridge(1e-10))
+            count = regression.count
+            misfit = count * (errors.mT @ errors).slogdet().logabsdet
+            return float((misfit + lags * size**2 * count.log()).sum())
+
+        return min(orders, key=bic) if len(orders) > 1 else 1
+
+    def _zeros(self, zeros: Any) -> np.ndarray:
+        variables = self.vector.variables
+        mask = np.zeros((len(variables),) * 2, dtype=bool)
+        if zeros is not None and np.asarray(zeros).dtype == bool:
+            if np.shape(zeros) != mask.shape:
+                raise ValueError(f"zeros must be {mask.shape}, for {listing(variables)}.")
+            return np.asarray(zeros)
+        members = {name: [index] for index, name in enumerate(variables)}
+        by_column = np.arange(len(variables)).reshape(-1, self.vector.items).tolist()
+        members |= dict(zip(self.vector.names, by_column, strict=True))
+        for response, impulse in () if zeros is None else zeros:
+            rows, columns = (choose("series", name, members) for name in (response, impulse))
+            mask[np.ix_(rows, columns)] = True
+        return mask
