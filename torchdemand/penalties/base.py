@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import Component, constant
+from torchdemand.core.overrides import overrides
 
 
 class Penalty(Component):
@@ -78,6 +79,18 @@ class Scaled(Penalty):
         for name, value in changes.items():
             setattr(changed, name, value)
         return changed
+
+
+def unchanged(penalty: Any, kind: type[Penalty]) -> bool:
+    """Whether it is a `kind` that computes as the built-in class it derives from does.
+
+    Only then may a shortcut go around its `value` and `prox`.
+    """
+    if not isinstance(penalty, kind):
+        return False
+    built_in = next(c for c in type(penalty).__mro__ if c.__module__.startswith("torchdemand."))
+    hooks = ("value", "prox", "_each", "_prox_within", "_weights")
+    return not overrides(penalty, built_in, *(name for name in hooks if hasattr(built_in, name)))
 
 
 def largest_ratio(size: Tensor, weights: Tensor) -> Tensor:

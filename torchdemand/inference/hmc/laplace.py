@@ -9,6 +9,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.param import Param
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.rescaling import Rescaling
@@ -17,7 +18,7 @@ from torchdemand.inference.target import Target
 _STARTS = 4
 _RESCALINGS = 2
 _PROBES = 16
-_CHUNK = 32
+_MOST_EXACT = 32  # elements of a parameter; a larger one gets this many random probes
 _ALL_DENSE = 64  # up to this dimension, series' own coordinates join the dense metric
 _MOST_DENSE = 500
 _LEAST_CURVATURE = 0.5  # unconstrained coordinates have priors about one unit wide
@@ -63,16 +64,19 @@ def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6
 def _approximation(target: Target, x: Tensor, param: Param) -> Rescaling:
     """From the diagonal of the Hessian: exact for a few elements, and else by random probes."""
     value, size = target._unpack(x)[0][param], param.shape.numel()
-    if size <= _CHUNK:
+    if size <= _MOST_EXACT:
         probes = torch.eye(size, dtype=x.dtype, device=x.device)
     else:
-        probes = x.new_empty(_CHUNK, size).normal_().sign()
+        probes = x.new_empty(_MOST_EXACT, size).normal_().sign()
     probes, step = probes.reshape(-1, *param.shape), torch.finfo(x.dtype).eps ** (1 / 3)
-    slope = target.slope(x, param, value)
-    change = slope - target.slope(x.expand(len(probes), -1), param, value + step * probes)
-    precision = (change * probes).sum(0) / (step * probes.square().sum(0))
+
+    def gradient(values: Tensor) -> Tensor:
+        return -target.slope(x.expand(len(values), -1), param, values)
+
+    grad = gradient(value)
+    precision = HessianProbe(gradient, value, probes, step, grad).diagonal()
     precision = precision.nan_to_num(0, 0, 0).clamp_min(0)
-    linear = (precision * value + slope)[0].nan_to_num(0, 0, 0)
+    linear = (precision * value - grad)[0].nan_to_num(0, 0, 0)
     return Rescaling(param, precision, linear * (precision > 0))
 
 
@@ -116,11 +120,10 @@ def laplace_metric(target: Target, mode: Tensor) -> Metric:
     probes = torch.randn_like(mode.expand(_PROBES * (dense < target.dimension), -1)).sign()
     probes[:, :dense] = 0
     step = torch.finfo(mode.dtype).eps ** (1 / 3)
-    products = []
-    for directions in torch.cat([eye, probes]).split(_CHUNK):
-        ahead, behind = (target.value_and_grad(mode + s * directions)[1] for s in (step, -step))
-        products.append(((behind - ahead) / (2 * step)).nan_to_num(0, 0, 0))
-    product = torch.cat(products)
+    probe = HessianProbe(
+        lambda x: -target.value_and_grad(x)[1], mode, torch.cat([eye, probes]), step
+    )
+    product = probe.products().nan_to_num(0, 0, 0)
     hessian = product[:dense, :dense].double()
     values, vectors = torch.linalg.eigh(0.5 * (hessian + hessian.T))
     factor = vectors * values.abs().clamp_min(_LEAST_CURVATURE).rsqrt()

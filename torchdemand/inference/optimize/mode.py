@@ -7,6 +7,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.param import params_of
 from torchdemand.core.prior import GaussianPrior
 from torchdemand.data.panel import Panel
@@ -31,6 +32,15 @@ def learned_scales(model: Model) -> list[str]:
     hyper = {param for prior in priors for param in params_of(prior).values()}
     locations = {param for prior in priors for param in prior._locations()}
     return [name for name, param in model.params.items() if param in hyper - locations]
+
+
+def as_one_draw(model: Model, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A point estimate as a `Result` holds it, in the model's dtype."""
+    return {
+        name: values[name].detach()[None, None].to(model.dtype).clone()
+        for name, param in model.params.items()
+        if not param.auxiliary
+    }
 
 
 def posterior_mode(
@@ -73,12 +83,7 @@ def posterior_mode(
     best = min(
         (end for end in ends if end.objective <= lowest + tolerance), key=lambda end: end.gap
     )
-    found = target.values(best.x)
-    draws = {
-        name: found[name][None].to(model.dtype).clone()
-        for name, param in model.params.items()
-        if not param.auxiliary
-    }
+    draws = as_one_draw(model, {name: x[0] for name, x in target.values(best.x).items()})
     progress.check({"objective": best.objective, "optimality": best.gap}, draws)
     return Result(draws, optimality(best.objective, best.gap, best.steps, tolerance))
 
@@ -160,21 +165,14 @@ class _Search:
         """One over the root of the Hessian's diagonal, by differences that stay in bounds."""
         step = 1e-7 * (x[0].abs() + 1)
         step = torch.where(x[0] + step < self.upper, step, -step)
-        if x.shape[-1] > _EXACT_CURVATURE:
-            return self._probed_scale(x, grad, step)
-        curvature = []
-        for index in torch.arange(x.shape[-1], device=x.device).split(32):
-            moved = x.repeat(len(index), 1).scatter_add(1, index[:, None], step[index, None])
-            change = self.target.value_and_grad(moved)[1] - grad
-            curvature.append(change.gather(1, index[:, None])[:, 0] / step[index])
-        return torch.cat(curvature).nan_to_num(1.0).abs().clamp(1, 1e10).rsqrt()
 
-    def _probed_scale(self, x: Tensor, grad: Tensor, step: Tensor) -> Tensor:
-        """In many dimensions, the norms of the Hessian's rows, from random probes, stand in."""
-        moved = (x + step * torch.randn_like(x).sign() for _ in range(_PROBES))
-        changes = (
-            self.target.value_and_grad(each.clamp(self.lower, self.upper))[1] - grad
-            for each in moved
-        )
-        squares = sum(((change[0] / step) ** 2 for change in changes), torch.zeros_like(step))
-        return (squares / _PROBES).sqrt().nan_to_num(1.0).clamp(1, 1e10).rsqrt()
+        def gradient(points: Tensor) -> Tensor:
+            return self.target.value_and_grad(points.clamp(self.lower, self.upper))[1]
+
+        if len(step) <= _EXACT_CURVATURE:
+            units = torch.ones_like(step).diag()
+            curvature = HessianProbe(gradient, x, units, step, grad).products().diagonal().abs()
+        else:  # in many dimensions, the norms of the Hessian's rows stand in
+            signs = torch.cat([torch.randn_like(x).sign() for _ in range(_PROBES)])
+            curvature = HessianProbe(gradient, x, signs, step, grad, chunk=1).row_norms()
+        return curvature.nan_to_num(1.0).clamp(1, 1e10).rsqrt()

@@ -1,20 +1,22 @@
 """`td.fit(method="proximal")`: any model's penalised mode, by `ProximalGradient`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count
-from torchdemand.inference.optimize.mode import learned_scales
+from torchdemand.inference.optimize.mode import as_one_draw, learned_scales
 from torchdemand.inference.optimize.proximal import ProximalGradient
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Result, optimality
 from torchdemand.inference.starts import starting_values
 from torchdemand.modules.model import Model
+from torchdemand.penalties.base import unchanged
 from torchdemand.penalties.elementwise import Elementwise
 
 _PROBES = 12
@@ -46,11 +48,8 @@ def proximal_mode(
     moving = [param for param in precise.params.values() if param.raw.requires_grad]
 
     def gradients() -> list[Tensor]:
-        return list(
-            torch.autograd.grad(
-                precise.loss(panel), [p.raw for p in moving], materialize_grads=True
-            )
-        )
+        raws = [param.raw for param in moving]
+        return list(torch.autograd.grad(precise.loss(panel), raws, materialize_grads=True))
 
     def descend(steps: int) -> tuple[list[Tensor], Tensor, float, int]:
         """Take steps until the next rescaling."""
@@ -77,35 +76,38 @@ def proximal_mode(
         point, objective, gap, steps = progress.stage(partial(descend, steps))
         for param, value in zip(moving, point, strict=True):
             param.raw.data = value
-    with torch.no_grad():
-        draws = {
-            name: p()[None, None].to(model.dtype).clone()
-            for name, p in precise.params.items()
-            if not p.auxiliary
-        }
+    draws = as_one_draw(model, {name: param() for name, param in precise.params.items()})
     progress.check({"objective": float(objective), "optimality": gap}, draws)
     return Result(draws, optimality(float(objective), gap, steps, tolerance))
 
 
 def _step_lengths(params: list[Param], gradients: Callable[[], list[Tensor]]) -> list[Tensor]:
     """One over the norms of the Hessian's rows, from random probes."""
-    base = gradients()
-    squares = [torch.zeros_like(param.raw) for param in params]
-    size = 1e-6
-    origin = [param.raw.detach().clone() for param in params]
-    for _ in range(_PROBES):
-        for param, x in zip(params, origin, strict=True):
-            param.raw.data = x + size * torch.randn_like(x).sign()
-        for total, new, old in zip(squares, gradients(), base, strict=True):
-            total += ((new - old) / size) ** 2 / _PROBES
+    origin = [param.raw.detach() for param in params]
+
+    def unflatten(flat: Tensor) -> list[Tensor]:
+        pieces = flat.split([x.numel() for x in origin], -1)
+        return [piece.reshape_as(x) for piece, x in zip(pieces, origin, strict=True)]
+
+    def gradient(point: Tensor) -> Tensor:
+        for param, x in zip(params, unflatten(point), strict=True):
+            param.raw.data = x
+        return _flatten(gradients())[None]
+
+    start = _flatten(origin)
+    signs = torch.stack([_flatten(map(torch.randn_like, origin)).sign() for _ in range(_PROBES)])
+    norms = HessianProbe(gradient, start, signs, 1e-6, gradient(start), chunk=1).row_norms()
     for param, x in zip(params, origin, strict=True):
         param.raw.data = x
-    lengths = [total.sqrt().clamp_min(1e-3).reciprocal() for total in squares]
     # A penalty that couples elements has a prox only for one common step.
-    pairs = zip(params, lengths, strict=True)
+    pairs = zip(params, unflatten(norms.clamp_min(1e-3).reciprocal()), strict=True)
     return [
-        x if p.penalty is None or isinstance(p.penalty, Elementwise) else x.min() for p, x in pairs
+        x if p.penalty is None or unchanged(p.penalty, Elementwise) else x.min() for p, x in pairs
     ]
+
+
+def _flatten(tensors: Iterable[Tensor]) -> Tensor:
+    return torch.cat([x.flatten() for x in tensors])
 
 
 @torch.no_grad()
