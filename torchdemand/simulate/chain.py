@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.simulate.marketing import advertising
+from torchdemand.simulate.simulation import long_table, mondays
 
 _PRODUCTS = pd.DataFrame(
     {
@@ -54,21 +55,16 @@ def retailer(stores: int = 6, weeks: int = 156, *, seed: int = 0) -> Retailer:
     spend = np.array(pressure) * revenue.mean(1, keepdims=True) * 0.5
     units = (base * (1 + np.sum(effects, 0))[:, None]).round()
 
-    dates = pd.date_range("2023-01-02", periods=weeks, freq="7D")
+    dates = mondays(weeks)
     names = [f"store {index + 1}" for index in range(stores)]
     by_product = {"units": units, "price": price.round(2), "deal": deal.astype(int)}
     by_product["base_price"] = (price * np.exp(regular - change)).round(2)
     by_store = {"sales": (units * price).sum(1), "price_index": np.exp(change.mean(1)) * 100}
     by_store |= {"deals": deal.sum(1)} | dict(zip(channels, spend, strict=True))
-    products = _long(by_product, store=names, product=items.index, week=dates)
+    products = long_table(by_product, store=names, product=items.index, week=dates)
     return Retailer(
         products.join(items["category"], "product"),
-        _long(by_store, store=names, week=dates).round(dict.fromkeys(by_store, 2)),
+        long_table(by_store, store=names, week=dates).round(dict.fromkeys(by_store, 2)),
         items["cost"],
         pd.Series((np.array(effects) * revenue).sum((1, 2)) / spend.sum((1, 2)), channels),
     )
-
-
-def _long(columns: dict[str, np.ndarray], **axes: object) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product(axes.values(), names=list(axes))
-    return pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index).reset_index()

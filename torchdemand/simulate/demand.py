@@ -3,10 +3,9 @@
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from torchdemand.errors import choose
-from torchdemand.simulate.simulation import Simulation
+from torchdemand.simulate.simulation import Simulation, long_table, mondays, weekly_table
 
 
 def demand_system(
@@ -48,27 +47,18 @@ def demand_system(
         + rng.normal(0.4, 0.1, (products, 1)) * feature
         + noise[:, None] * rng.standard_normal(size)
     )
-    store, product, week = np.indices(size).reshape(3, -1)
-    names = np.array([f"p{index + 1:0{len(str(products))}}" for index in range(products)])
-    frame = pd.DataFrame(
-        {
-            "week": pd.date_range("2023-01-02", periods=weeks, freq="7D")[week],
-            "store": store + 1,
-            "product": names[product],
-            "category": pd.Categorical([f"c{index + 1}" for index in category])[product],
-            "subcategory": pd.Categorical([f"s{index % 2 + 1}" for index in subcategory])[product],
-            "units": np.exp(log_units).ravel(),
-            "price": (regular * np.exp(x)).ravel(),
-            "feature": feature.ravel().astype(int),
-        }
-    )
-    row, column = np.indices(matrix.shape).reshape(2, -1)
-    truth = {"item": names[row], "price_of": names[column], "elasticity": matrix.ravel()}
-    means = {
-        "category": top[category[row], category[column]],
-        "subcategory": middle[subcategory[row], subcategory[column]],
+    names = [f"p{index + 1:0{len(str(products))}}" for index in range(products)]
+    columns = {
+        "category": np.broadcast_to([[f"c{index + 1}"] for index in category], size),
+        "subcategory": np.broadcast_to([[f"s{index % 2 + 1}"] for index in subcategory], size),
+        "units": np.exp(log_units),
+        "price": regular * np.exp(x),
+        "feature": feature.astype(int),
     }
-    return Simulation(frame, pd.DataFrame(truth | means))
+    frame = weekly_table(columns, mondays(weeks), store=range(1, stores + 1), product=names)
+    means = {"category": _expand(top, category), "subcategory": _expand(middle, subcategory)}
+    truth = long_table({"elasticity": matrix} | means, item=names, price_of=names)
+    return Simulation(frame.astype(dict.fromkeys(means, "category")), truth)
 
 
 def _expand(means: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -108,8 +98,5 @@ def _sparse(
 ) -> tuple[np.ndarray, ...]:
     size = len(subcategory) ** 2
     values = rng.normal(0, 2, size) * (rng.permutation(size) < 0.05 * size)
-    return (
-        values.reshape(len(subcategory), -1),
-        np.zeros((2 * categories,) * 2),
-        np.zeros((categories,) * 2),
-    )
+    top = np.zeros((categories, categories))
+    return values.reshape(len(subcategory), -1), _expand(top, np.arange(2 * categories) // 2), top

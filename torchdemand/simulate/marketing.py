@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy.signal
 
-from torchdemand.simulate.simulation import Simulation
+from torchdemand.simulate.simulation import Simulation, mondays, weekly_table
 
 _LAGS = 8
 _CHANNELS = pd.DataFrame(
@@ -42,13 +42,8 @@ def marketing_mix(
         columns[name] = base * spend
         sales += base * effect
         returns.append((base * effect).sum() / columns[name].sum())
-    keys = {
-        "week": np.tile(pd.date_range("2023-01-02", periods=weeks, freq="7D"), regions),
-        "region": np.repeat([f"region {index + 1}" for index in range(regions)], weeks),
-    }
-    frame = pd.DataFrame(
-        keys | {name: value.ravel() for name, value in ({"sales": sales} | columns).items()}
-    )
+    names = [f"region {index + 1}" for index in range(regions)]
+    frame = weekly_table({"sales": sales} | columns, mondays(weeks), region=names)
     return Simulation(frame, _CHANNELS.assign(roi=returns))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchdemand.simulate.simulation import Simulation
+from torchdemand.simulate.simulation import Simulation, weekly_table
 
 
 def promotions(stores: int = 10, brands: int = 6, weeks: int = 104, *, seed: int = 0) -> Simulation:
@@ -22,12 +22,8 @@ def promotions(stores: int = 10, brands: int = 6, weeks: int = 104, *, seed: int
     baseline = np.exp(level) * base_price**-2
     expected = np.exp(level + deal * np.linspace(0.1, 0.5, brands)[:, None]) * price**-2
     noise = rng.lognormal(-0.02, 0.2, size) * rng.lognormal(-0.005, 0.1, weeks)
-    store, brand, week = np.indices(size)
-    names = np.array([f"b{index + 1}" for index in range(brands)])
+    names = [f"b{index + 1}" for index in range(brands)]
     columns = {
-        "week": week + 1,
-        "store": store + 1,
-        "brand": names[brand],
         "units": expected * noise,
         "price": price,
         "base_price": base_price,
@@ -36,7 +32,5 @@ def promotions(stores: int = 10, brands: int = 6, weeks: int = 104, *, seed: int
     }
     totals = {"baseline": (baseline * deal).sum((0, 2)), "units": (expected * deal).sum((0, 2))}
     truth = pd.DataFrame(totals, pd.Index(names, name="brand"))
-    return Simulation(
-        pd.DataFrame({name: value.ravel() for name, value in columns.items()}),
-        truth.assign(lift=truth["units"] / truth["baseline"]),
-    )
+    frame = weekly_table(columns, range(1, weeks + 1), store=range(1, stores + 1), brand=names)
+    return Simulation(frame, truth.assign(lift=truth["units"] / truth["baseline"]))

@@ -5,7 +5,7 @@ import pandas as pd
 import scipy.special
 import scipy.stats
 
-from torchdemand.simulate.simulation import Simulation
+from torchdemand.simulate.simulation import Simulation, weekly_table
 
 _MEANS = [-2.432, -1.380, -2.014]
 _EFFECTS = {"size": [0.081, 0.339, 0.549], "dispersion": [0.252, -0.145, 0.220]}
@@ -36,27 +36,20 @@ def threshold_pricing(brands: int = 12, weeks: int = 200, *, seed: int = 0) -> S
     peak = rng.uniform(1, 52, brands)
 
     feature = rng.random(size) < 0.12
-    x = rng.normal(0, 0.04, size) - (rng.random(size) < 0.2 + 0.4 * feature) * rng.uniform(
-        0.05, 0.5, size
-    )
+    x = rng.normal(0, 0.04, size)
+    x -= (rng.random(size) < 0.2 + 0.4 * feature) * rng.uniform(0.05, 0.5, size)
     change = np.diff(x, prepend=0)
     small, increase, decrease = slopes.T[..., None]
-    response = small * change + (increase - small) * scipy.special.expit(50 * (change - rise)) * (
-        change - rise
-    )
-    response += (decrease - small) * scipy.special.expit(50 * (-change - cut)) * (change + cut)
-    dates = pd.date_range(
-        pd.Timestamp("2016-01-04") - pd.Timedelta(weeks=_BURN_IN), periods=size[1], freq="7D"
-    )
+    response = small * change
+    for slope, beyond, sign in ((increase, change - rise, 1), (decrease, change + cut, -1)):
+        response += (slope - small) * scipy.special.expit(50 * sign * beyond) * beyond
+    start = pd.Timestamp("2016-01-04") - pd.Timedelta(weeks=_BURN_IN)
+    dates = pd.date_range(start, periods=size[1], freq="7D")
     week = dates.isocalendar()["week"].to_numpy(int).clip(max=52)
     season = amplitude[:, None] * np.cos(2 * np.pi * (week - peak[:, None]) / 52)
     season += (rng.standard_normal((brands, 52)) * rng.uniform(0.08, 0.2, (brands, 1)))[:, week - 1]
-    y = (
-        response
-        + season
-        + 0.3 * feature
-        + rng.standard_normal(size) * rng.uniform(0.15, 0.35, (brands, 1))
-    )
+    noise = rng.standard_normal(size) * rng.uniform(0.15, 0.35, (brands, 1))
+    y = response + season + 0.3 * feature + noise
     for t in range(1, size[1]):
         y[:, t] += persistence * y[:, t - 1] + (1 - persistence) * long_run * x[:, t - 1]
 
@@ -66,15 +59,8 @@ def threshold_pricing(brands: int = 12, weeks: int = 200, *, seed: int = 0) -> S
         "price": np.exp(x) * rng.uniform(1, 6, (brands, 1)),
         "feature": feature.astype(int),
     }
-    keys = {"week": np.tile(dates[_BURN_IN:], brands), "brand": names.repeat(weeks)}
-    truth = dict(
-        zip(
-            [*_EFFECTS, "small", "increase", "decrease", "rise", "cut"],
-            np.c_[traits, slopes, rise, cut].T,
-            strict=True,
-        )
-    )
-    return Simulation(
-        pd.DataFrame(keys | {name: value[:, _BURN_IN:].ravel() for name, value in columns.items()}),
-        pd.DataFrame(truth | {"long_run": long_run, "amplitude": amplitude, "peak": peak}, names),
-    )
+    kept = {name: values[:, _BURN_IN:] for name, values in columns.items()}
+    truth = pd.DataFrame(traits, names, list(_EFFECTS))
+    truth[["small", "increase", "decrease", "rise", "cut"]] = np.c_[slopes, rise, cut]
+    truth = truth.assign(long_run=long_run, amplitude=amplitude, peak=peak)
+    return Simulation(weekly_table(kept, dates[_BURN_IN:], brand=names), truth)

@@ -1,10 +1,9 @@
 """The five designs of Wilms, Barbaglia and Croux."""
 
 import numpy as np
-import pandas as pd
 
 from torchdemand.errors import choose
-from torchdemand.simulate.simulation import Simulation
+from torchdemand.simulate.simulation import Simulation, long_table, weekly_table
 
 _BURN_IN = 50
 _SIZE = 10
@@ -34,18 +33,7 @@ def multistore_var(
     y = factor @ rng.standard_normal((weeks + _BURN_IN, stores, _SIZE, 1))
     for t in range(1, len(y)):
         y[t] += b @ y[t - 1]
-    names = np.array([f"y{i}" for i in index])
-    store, week = np.indices((stores, weeks)).reshape(2, -1) + 1
-    frame = pd.DataFrame(y[_BURN_IN:].swapaxes(0, 1).reshape(-1, _SIZE), columns=names.tolist())
-    group, response, impulse = np.indices(b.shape).reshape(3, -1)
-    truth = pd.DataFrame(
-        {
-            "group": group + 1,
-            "response": names[response],
-            "impulse": names[impulse],
-            "effect": b.ravel(),
-        }
-    )
-    return Simulation(
-        pd.concat([pd.DataFrame({"week": week, "store": store}), frame], axis=1), truth
-    )
+    names, labels = [f"y{i}" for i in index], range(1, stores + 1)
+    columns = dict(zip(names, y[_BURN_IN:, :, :, 0].T, strict=True))
+    frame = weekly_table(columns, range(1, weeks + 1), store=labels)
+    return Simulation(frame, long_table({"effect": b}, group=labels, response=names, impulse=names))
