@@ -1,66 +1,41 @@
 """Retail demand and marketing response models in PyTorch."""
 
 import importlib
+import itertools
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchdemand import (
-        analysis,
-        inference,
-        modules,
-        penalties,
-        priors,
-        report,
-        simulate,
-        testing,
-    )
-    from torchdemand.data import Panel, ProductTree, read_table
-    from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
-    from torchdemand.evaluation import Backtest, backtest, compare
-    from torchdemand.fitting import Fit, fit, load
-    from torchdemand.many import Fits, fit_many
-    from torchdemand.models import (
-        DemandSystem,
-        MarketingMix,
-        MultiStoreVAR,
-        SparseDemand,
-        ThresholdPricing,
-    )
-    from torchdemand.modules import Model, Param
+    from torchdemand import analysis as analysis
+    from torchdemand import inference as inference
+    from torchdemand import modules as modules
+    from torchdemand import penalties as penalties
+    from torchdemand import priors as priors
+    from torchdemand import report as report
+    from torchdemand import simulate as simulate
+    from torchdemand import testing as testing
+    from torchdemand.data import Panel as Panel
+    from torchdemand.data import ProductTree as ProductTree
+    from torchdemand.data import read_table as read_table
+    from torchdemand.errors import ConvergenceWarning as ConvergenceWarning
+    from torchdemand.errors import DataError as DataError
+    from torchdemand.errors import DataWarning as DataWarning
+    from torchdemand.evaluation import Backtest as Backtest
+    from torchdemand.evaluation import backtest as backtest
+    from torchdemand.evaluation import compare as compare
+    from torchdemand.fitting import Fit as Fit
+    from torchdemand.fitting import fit as fit
+    from torchdemand.fitting import load as load
+    from torchdemand.many import Fits as Fits
+    from torchdemand.many import fit_many as fit_many
+    from torchdemand.models import DemandSystem as DemandSystem
+    from torchdemand.models import MarketingMix as MarketingMix
+    from torchdemand.models import MultiStoreVAR as MultiStoreVAR
+    from torchdemand.models import SparseDemand as SparseDemand
+    from torchdemand.models import ThresholdPricing as ThresholdPricing
+    from torchdemand.modules import Model as Model
+    from torchdemand.modules import Param as Param
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "Backtest",
-    "ConvergenceWarning",
-    "DataError",
-    "DataWarning",
-    "DemandSystem",
-    "Fit",
-    "Fits",
-    "MarketingMix",
-    "Model",
-    "MultiStoreVAR",
-    "Panel",
-    "Param",
-    "ProductTree",
-    "SparseDemand",
-    "ThresholdPricing",
-    "analysis",
-    "backtest",
-    "compare",
-    "fit",
-    "fit_many",
-    "inference",
-    "load",
-    "modules",
-    "penalties",
-    "priors",
-    "read_table",
-    "report",
-    "simulate",
-    "testing",
-]
 
 # Names load on first use, so that the command line's help need not wait for torch.
 _HOMES = {
@@ -72,16 +47,29 @@ _HOMES = {
     "many": ["Fits", "fit_many"],
     "fitting": ["Fit", "fit", "load"],
 }
+_PACKAGES = [
+    "analysis",
+    "inference",
+    "modules",
+    "penalties",
+    "priors",
+    "report",
+    "simulate",
+    "testing",
+]
+_PUBLIC = sorted(itertools.chain(_PACKAGES, *_HOMES.values()))
+if not TYPE_CHECKING:  # a type checker cannot read a computed list, and has the imports above
+    __all__ = _PUBLIC
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'torchdemand' has no attribute {name!r}")
+    if name in _PACKAGES:
+        return importlib.import_module(f"torchdemand.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"torchdemand.{home}"), name)
-    return importlib.import_module(f"torchdemand.{name}")
+    raise AttributeError(f"module 'torchdemand' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return _PUBLIC

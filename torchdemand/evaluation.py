@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,8 +72,8 @@ def backtest(
             f"{panel.time!r} has {panel.shape[1]}. Use fewer folds or a shorter horizon."
         )
     options.setdefault("progress", False)
-    jobs = [(model, panel, int(origin), horizon, level, options) for origin in origins]
-    done = dict(run_jobs(_fold, jobs, workers, cluster))
+    jobs = [partial(_fold, model, panel, int(at), horizon, level, options) for at in origins]
+    done = dict(run_jobs(jobs, workers, cluster))
     failed = {i: error for i, error in sorted(done.items()) if isinstance(error, Exception)}
     for index, error in failed.items():
         where = f"fold {index}, which trains until {panel.timeline.label(origins[index] - 1)}"

@@ -6,6 +6,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from tqdm.auto import tqdm
 from torchdemand import fitting, storage
 from torchdemand.data.labels import Label, encode, levels_of
 from torchdemand.data.panel import Panel, check_frame
-from torchdemand.errors import ConvergenceWarning, DataError, DataWarning, listing, warn
+from torchdemand.errors import ConvergenceWarning, DataError, listing, warn
 from torchdemand.modules.model import Model
 from torchdemand.parallel import Cluster, run_jobs
 from torchdemand.report.cautions import collecting
@@ -88,9 +89,10 @@ def fit_many(
     names, jobs = [_folder_name(label) for label in labels], []
     for name, (_, rows) in zip(names, frame.groupby(encode(frame[by], labels)), strict=True):
         logs = {"log_dir": Path(options["log_dir"], name)} if options.get("log_dir") else {}
-        jobs.append((build, rows, options | logs, _saved_fingerprint(folder / name), overwrite))
+        saved = _saved_fingerprint(folder / name)
+        jobs.append(partial(_fit_one, build, rows, options | logs, saved, overwrite))
     status: dict[int, tuple[Any, ...]] = {}
-    outcomes = run_jobs(_fit_one, jobs, workers, cluster)
+    outcomes = run_jobs(jobs, workers, cluster)
     for index, outcome in tqdm(
         outcomes, "fits", len(jobs), leave=False, disable=not progress, delay=1
     ):
@@ -102,7 +104,7 @@ def fit_many(
             cause = " ".join(str(error).split())
             status[index] = ("failed", False, f"{type(error).__name__}: {cause}", "", "")
     table = pd.DataFrame([status[i] for i in range(len(jobs))], pd.Index(labels, name=by), _STATUS)
-    write_csv(table, folder / "status.csv")
+    write_csv(table, listed)
     _warn_about(table)
     return Fits(folder, table, scratch)
 
@@ -173,7 +175,4 @@ def _warn_about(status: pd.DataFrame) -> None:
     if (short := ~failed & ~status["converged"]).any():
         warn(f"The fits of {listing(status.index[short])} did not converge.", ConvergenceWarning)
     if (noted := status["warnings"] != "").any():
-        warn(
-            f"The data of {listing(status.index[noted])} gave warnings: see the status table.",
-            DataWarning,
-        )
+        warn(f"The data of {listing(status.index[noted])} gave warnings: see the status table.")

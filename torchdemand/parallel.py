@@ -16,6 +16,7 @@ from torchdemand.core.threads import one_thread
 from torchdemand.errors import check_count
 
 Cluster = Any  # a Dask client, a scheduler's address, or None
+Job = Callable[[], Any]
 Outcomes = Iterator[tuple[int, Any]]
 
 _TRIES = 2
@@ -23,38 +24,31 @@ _TRIES = 2
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def run_jobs(
-    function: Callable[..., Any],
-    jobs: Sequence[tuple[Any, ...]],
-    workers: int | None,
-    cluster: Cluster,
-) -> Outcomes:
+def run_jobs(jobs: Sequence[Job], workers: int | None, cluster: Cluster) -> Outcomes:
     """Each job's index with its result or its exception, as it ends.
 
     Every job runs on one thread, so that its result does not depend on where it ran.
     """
     if cluster is not None:
-        return _on_cluster(function, jobs, cluster)
+        return _on_cluster(jobs, cluster)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = (torch.cuda.device_count() or cores or 1) if workers is None else workers
     if check_count("workers", count) == 1:
-        return ((index, _attempt(function, job)) for index, job in enumerate(jobs))
-    return _in_processes(function, jobs, min(count, len(jobs)))
+        return enumerate(map(_attempt, jobs))
+    return _in_processes(jobs, min(count, len(jobs)))
 
 
-def _attempt(function: Callable[..., Any], job: tuple[Any, ...], slot: int | None = None) -> Any:
+def _attempt(job: Job, slot: int | None = None) -> Any:
     if slot is not None and torch.cuda.is_available():
         torch.cuda.set_device(slot % torch.cuda.device_count())
     try:
         with one_thread(), threadpool_limits(1):
-            return function(*job)
+            return job()
     except Exception as error:
         return error
 
 
-def _in_processes(
-    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], count: int
-) -> Outcomes:
+def _in_processes(jobs: Sequence[Job], count: int) -> Outcomes:
     # A pool per process: one that dies then takes only its own job with it.
     pools = [ProcessPoolExecutor(1) for _ in range(count)]
     waiting = [(index, 1) for index in reversed(range(len(jobs)))]
@@ -64,11 +58,7 @@ def _in_processes(
         while waiting or running:
             while waiting and idle:
                 (index, tries), slot = waiting.pop(), idle.pop()
-                running[pools[slot].submit(_attempt, function, jobs[index], slot)] = (
-                    index,
-                    tries,
-                    slot,
-                )
+                running[pools[slot].submit(_attempt, jobs[index], slot)] = index, tries, slot
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 index, tries, slot = running.pop(future)
                 idle.append(slot)
@@ -83,9 +73,7 @@ def _in_processes(
             pool.shutdown(kill_workers=True)
 
 
-def _on_cluster(
-    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], cluster: Cluster
-) -> Outcomes:
+def _on_cluster(jobs: Sequence[Job], cluster: Cluster) -> Outcomes:
     try:
         import distributed
     except ImportError as error:
@@ -94,23 +82,13 @@ def _on_cluster(
         client = cluster
         if not isinstance(cluster, distributed.Client):
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
-        futures = {
-            client.submit(_on_worker, function, _Opaque(job), pure=False): index
-            for index, job in enumerate(jobs)
-        }
+        futures = {client.submit(_on_worker, job, pure=False): i for i, job in enumerate(jobs)}
         stack.callback(lambda: client.cancel(list(futures)))
         for future in distributed.as_completed(list(futures), loop=client.loop):
             yield futures.pop(future), future.exception() or future.result()
 
 
-class _Opaque:
-    """Keeps Dask from reading a job's tuples as tasks."""
-
-    def __init__(self, job: tuple[Any, ...]) -> None:
-        self.job = job
-
-
-def _on_worker(function: Callable[..., Any], wrapped: _Opaque) -> Any:
+def _on_worker(job: Job) -> Any:
     import distributed
 
     worker, slot = distributed.get_worker(), None
@@ -119,4 +97,4 @@ def _on_worker(function: Callable[..., Any], wrapped: _Opaque) -> Any:
         peers = distributed.get_client().nthreads()
         slot = sorted(a for a in peers if a.rpartition(":")[0] == host).index(worker.address)
     with _ONE_AT_A_TIME:
-        return _attempt(function, wrapped.job, slot)
+        return _attempt(job, slot)
