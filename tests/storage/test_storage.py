@@ -97,6 +97,17 @@ def test_the_current_format_has_a_fixture_per_model():
     assert sum(path.parent.name == f"v{VERSION}" for path in SAVED) == len(models.__all__)
 
 
+# These stand for the fits that users hold. If one no longer opens, mend the code, not the fixture.
+FROZEN = {"v1": "3c0284d1a724a4ecb3140355740a1fcb18d2fbde272ecea3da3d7fdeb4c9b028"}
+
+
+@pytest.mark.parametrize("version", sorted({*FROZEN, *(path.parent.name for path in SAVED)}))
+def test_the_fixtures_of_a_format_version_never_change(version):
+    files = (file for path in SAVED if path.parent.name == version for file in path.glob("[!.]*"))
+    contents = {f"{file.parent.name}/{file.name}": checksum(file.read_bytes()) for file in files}
+    assert checksum(contents) == FROZEN[version]
+
+
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.name}")
 def test_a_fit_saved_in_any_format_version_opens_whole(path):
     fit, columns = td.load(path), ["mean", "median", "lower", "upper"]
