@@ -122,10 +122,15 @@ def mean_and_error(draws):
 
 
 def assert_same_posterior(ours, theirs, errors=4.5):
-    """Each quantity's share below its pooled quartiles agrees within `errors` standard errors."""
-    for name in ours.keys() & theirs.keys():
-        value = theirs[name]
-        a, b = (x.reshape(*x.shape[:2], -1).double() for x in (ours[name], value))
+    """Each quantity's share below its pooled quartiles agrees within `errors` standard errors.
+
+    Both sides must have the same quantities, so a caller who means only some selects them.
+    """
+    assert ours or theirs, "there is nothing to compare"
+    assert ours.keys() == theirs.keys(), f"on one side only: {sorted(ours.keys() ^ theirs.keys())}"
+    for name in ours:
+        a, b = (x.reshape(*x.shape[:2], -1).double() for x in (ours[name], theirs[name]))
+        assert a.shape[-1] == b.shape[-1] > 0, f"{name} has {a.shape[-1]} and {b.shape[-1]} entries"
         for index in range(a.shape[-1]):
             pooled = torch.cat([a[..., index].flatten(), b[..., index].flatten()])
             for cut in pooled.quantile(pooled.new_tensor([0.25, 0.5, 0.75])):

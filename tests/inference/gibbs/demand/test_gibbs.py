@@ -285,4 +285,5 @@ def test_gibbs_runs_under_pyros_mcmc():
     )
     run.run(panel)
     ours = td.fit(model, panel, progress=False, warmup=50)._result.draws
-    assert_same_posterior({"price.own": run.get_samples(group_by_chain=True)["price.own"]}, ours)
+    theirs = run.get_samples(group_by_chain=True)
+    assert_same_posterior(*({"price.own": draws["price.own"]} for draws in (ours, theirs)))

@@ -1,0 +1,26 @@
+import pytest
+import torch
+
+from tests.helpers import assert_same_posterior
+
+A, B = torch.randn(2, 4, 300, 2, generator=torch.Generator().manual_seed(0))
+
+
+def test_draws_of_one_law_are_the_same_posterior():
+    assert_same_posterior({"x": A}, {"x": B})
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "message"),
+    [
+        ({}, {}, "nothing to compare"),
+        ({"x": A}, {"y": B}, "one side only"),
+        ({"x": A, "y": A}, {"x": B}, "one side only"),
+        ({"x": A}, {"x": B, "y": B}, "one side only"),
+        ({"x": A[..., :1]}, {"x": B}, "1 and 2 entries"),
+        ({"x": A}, {"x": B + torch.tensor([0, 0.5])}, r"x\[1\]"),
+    ],
+)
+def test_posteriors_differ_in_their_names_shapes_or_values(ours, theirs, message):
+    with pytest.raises(AssertionError, match=message):
+        assert_same_posterior(ours, theirs)
