@@ -14,7 +14,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from torchdemand import fitting, storage
-from torchdemand.data.labels import Label, encode, levels_of
+from torchdemand.data.labels import Label, check_filled, encode, levels_of
 from torchdemand.data.panel import Panel, check_frame
 from torchdemand.errors import ConvergenceWarning, DataError, listing, warn
 from torchdemand.modules.model import Model
@@ -74,10 +74,7 @@ def fit_many(
         options: those of `fit`. Every partition has the same seed.
     """
     check_frame(frame, [by])
-    if (blank := frame[by].isna()).any():
-        raise DataError(
-            f"Column {by!r} is blank in rows {listing(frame.index[blank])}. Fill or drop them."
-        )
+    check_filled(frame[by])
     if "checkpoint" in options:
         raise TypeError("fit_many takes no checkpoint: with out=, a rerun skips the finished fits.")
     scratch = tempfile.TemporaryDirectory() if out is None else None

@@ -11,22 +11,23 @@ from typing import Any
 
 import click
 
-from torchdemand.errors import DataError
+from torchdemand.cli.imports import Sources, import_modules
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 _CHECKPOINT = "checkpoint.safetensors"
-# How the remedies that `read_table` names are spelt here.
-_AS_FLAGS = {
-    "read_table dayfirst=True or False": "--dayfirst or --monthfirst",
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--monthfirst",
-    "decimal=": "--decimal ",
-    **{f"{name}=": f"--{name}" for name in ("sheet", "header", "encoding")},
-}
 _costs = click.option("--costs", type=_FILE, help="Prices: a table with the item and its cost.")
 _force = click.option("--force", is_flag=True, help="Replace an existing result.")
+_import = functools.partial(
+    click.option,
+    "--import",
+    "sources",
+    multiple=True,
+    metavar="FILE_OR_MODULE",
+    callback=lambda _context, _option, targets: import_modules(targets),
+    help="Run this Python code, which defines classes of your own. Repeat for more.",
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -51,14 +52,14 @@ def _reading(command: Any) -> Any:
 
     @functools.wraps(command)
     def with_reading(**arguments: Any) -> None:
+        from torchdemand.data.options import AS_FLAGS
+
         reading = _given({name: arguments.pop(name) for name in options})
+        before = AS_FLAGS.set(True)
         try:
             command(reading=reading, **arguments)
-        except DataError as error:
-            message = str(error)
-            for argument, flag in _AS_FLAGS.items():
-                message = message.replace(argument, flag)
-            raise DataError(message) from error
+        finally:
+            AS_FLAGS.reset(before)
 
     for option in reversed(options.values()):
         with_reading = option(with_reading)
@@ -110,6 +111,7 @@ def init(data: Path, model: str, out: Path, force: bool, reading: dict[str, Any]
 @click.option("--by", metavar="COLUMN", help="Fit a model for each value of this column.")
 @click.option("--workers", type=click.IntRange(1), help="With --by: local processes; one per core.")
 @click.option("--cluster", metavar="ADDRESS", help="With --by: the Dask scheduler to run on.")
+@_import()
 @_force
 def fit(
     spec: Path,
@@ -117,12 +119,12 @@ def fit(
     data: Path | None,
     resume: bool,
     by: str | None,
-    workers: int | None,
-    cluster: str | None,
+    sources: Sources,
     force: bool,
+    **where: Any,
 ) -> None:
     """Fit the model that the TOML file SPEC describes."""
-    if by is None and (workers or cluster):
+    if by is None and any(where.values()):
         raise click.UsageError("--workers and --cluster need --by.")
     if by is None and not (resume or force) and (out / _CHECKPOINT).exists():
         raise click.ClickException(f"{out} holds an unfinished fit. Add --resume or --force.")
@@ -134,15 +136,12 @@ def fit(
     from torchdemand.report.tables import as_text
 
     if by is not None:
-        status = runs.fit_by(Spec.read(spec), by, out, data, workers, cluster, force).status
-        counts = status["status"].value_counts()
-        click.echo(
-            f"{', '.join(f'{n} {name}' for name, n in counts.items())}. See {out / 'status.csv'}"
-        )
-        if "failed" in counts:
-            raise click.ClickException(
-                f"{counts['failed']} fit(s) failed. A rerun tries only those."
-            )
+        fits = runs.fit_by(Spec.read(spec), by, out, data, sources, overwrite=force, **where)
+        counts = fits.status["status"].value_counts()
+        tally = ", ".join(f"{count} {name}" for name, count in counts.items())
+        click.echo(f"{tally}. See {out / 'status.csv'}")
+        if failed := counts.get("failed"):
+            raise click.ClickException(f"{failed} fit(s) failed. A rerun tries only those.")
         return
     result = runs.fit_spec(Spec.read(spec), out, data, checkpoint=out / _CHECKPOINT, resume=resume)
     click.echo(runs.describe(result))
@@ -157,6 +156,7 @@ def fit(
 @click.option("--out", type=_NEW_FILE, required=True, help="The CSV file to write.")
 @click.option("--level", default=0.9, show_default=True, help="The interval's probability.")
 @_reading
+@_import(expose_value=False)
 @_force
 def predict(
     folder: Path, data: Path, out: Path, level: float, force: bool, reading: dict[str, Any]
@@ -176,6 +176,7 @@ def predict(
 @click.option("--out", type=_NEW_FILE, help="The page to write; by default DIR/report.html.")
 @_costs
 @_reading
+@_import(expose_value=False)
 @_force
 def report(
     folder: Path, out: Path | None, costs: Path | None, force: bool, reading: dict[str, Any]
@@ -185,8 +186,9 @@ def report(
         _refuse_to_overwrite(out, force)
     from torchdemand.cli import runs
 
-    runs.report(runs.saved_fits(folder), out or folder / "report.html", costs, reading)
-    click.echo(f"Wrote {out or folder / 'report.html'}, and its tables as CSV in {folder}")
+    out = out or folder / "report.html"
+    runs.report(runs.saved_fits(folder), out, costs, reading)
+    click.echo(f"Wrote {out}, and its tables as CSV in {folder}")
 
 
 @commands.command()
@@ -211,6 +213,7 @@ def report(
 @click.option("--quantile", type=float, help="Maximise this quantile, such as 0.1, not the mean.")
 @click.option("--out", type=_NEW_FILE, help="A CSV file to write the plan to.")
 @_reading
+@_import(expose_value=False)
 @_force
 def optimize(
     folder: Path,

@@ -10,6 +10,7 @@ from torchdemand import analysis, fitting, storage
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.media.returns import media_terms
 from torchdemand.analysis.price.costs import Costs
+from torchdemand.cli.imports import OWN_CLASS, Sources, import_on_worker, remedy
 from torchdemand.cli.spec import Spec
 from torchdemand.data import read_table
 from torchdemand.data.cells import FLAGS
@@ -17,15 +18,18 @@ from torchdemand.data.dates import AmbiguousDatesError
 from torchdemand.data.header import matched, spelling
 from torchdemand.errors import DataError, listing, warn
 from torchdemand.many import Fits, fit_many
-from torchdemand.parallel import Cluster
+from torchdemand.modules import Model
 from torchdemand.report.cautions import cautions
 from torchdemand.report.findings import Tables, budget_advice, price_advice
 from torchdemand.report.overview import main_figures, main_lift, main_tables, replacing
 from torchdemand.report.page import write_page
 from torchdemand.report.section import Section, section
 from torchdemand.report.tables import write_csv
+from torchdemand.storage.codec import MissingClassError
 
 _MOST_SECTIONS = 12
+_PRICES_ONLY = {"objective", "max_average_change"}
+_BUDGET_ONLY = {"total", "periods", "marginal_roi", "by_period"}
 
 
 def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) -> fitting.Fit:
@@ -60,24 +64,29 @@ def write_results(fit: fitting.Fit, out: Path) -> Tables:
 
 
 def fit_by(
-    spec: Spec,
-    by: str,
-    out: Path,
-    data: Path | None,
-    workers: int | None,
-    cluster: Cluster,
-    force: bool,
+    spec: Spec, by: str, out: Path, data: Path | None, sources: Sources, **running: Any
 ) -> Fits:
+    def build(rows: pd.DataFrame) -> Model:
+        import_on_worker(sources)
+        return spec.build(rows)
+
     frame = spec.table(data)
-    by = spelling(frame, by) or by
     options = {"progress": sys.stderr.isatty()} | spec.fit
-    return fit_many(
-        spec.build, frame, by, out, workers=workers, cluster=cluster, overwrite=force, **options
-    )
+    return fit_many(build, frame, spelling(frame, by) or by, out, **running, **options)
+
+
+def _load(folder: Path) -> fitting.Fit:
+    try:
+        return fitting.load(folder)
+    except DataError as error:
+        cause = error.__cause__
+        if isinstance(cause, MissingClassError) and (own := OWN_CLASS.search(str(cause))):
+            raise DataError(f"{folder} uses the class {own[0]}. {remedy(own[0])}") from error
+        raise
 
 
 def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any]) -> pd.DataFrame:
-    fit = fitting.load(folder)
+    fit = _load(folder)
     panel = fit.panel
     needed = list(dict.fromkeys([*fit.panel.keys, *fit.model.columns]))
     labels = [name for name in needed if panel.column(name).dtype.kind == "O"]
@@ -111,7 +120,7 @@ def report(
     """Write one page on these saved fits, and each one's tables beside it."""
     sections = {}
     for place in places:
-        fit = fitting.load(place)
+        fit = _load(place)
         known = _costs(costs, fit, reading or {}) if price_column(fit.model) else None
         sections[place.name] = section(fit, known)
         _write_tables(sections[place.name].tables, place)
@@ -123,17 +132,12 @@ def optimize(
     folder: Path, costs: Path | None, reading: dict[str, Any], given: dict[str, Any]
 ) -> tuple[pd.DataFrame, str]:
     """A budget or prices, whichever the fit has: the table and the advice."""
-    fit = fitting.load(folder)
+    fit = _load(folder)
     budget = bool(media_terms(fit.model)) and costs is None and "objective" not in given
-    foreign = (
-        {"objective", "max_average_change"}
-        if budget
-        else {"total", "periods", "marginal_roi", "by_period"}
-    )
-    for name in sorted(foreign & set(given)):
-        raise ValueError(
-            f"--{name.replace('_', '-')} does not apply to {'a budget' if budget else 'prices'}."
-        )
+    aim = "a budget" if budget else "prices"
+    for name in sorted(given):
+        if name in (_PRICES_ONLY if budget else _BUDGET_ONLY):
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to {aim}.")
     if budget:
         plan = analysis.optimize_budget(fit, **given)
         return plan.allocation, budget_advice(fit, plan, given.get("periods", 13))

@@ -11,6 +11,8 @@ import pandas as pd
 
 from torchdemand import models, modules, penalties, priors
 from torchdemand.analysis import derive_traits
+from torchdemand.cli.imports import OWN_CLASS, remedy
+from torchdemand.core.component import Component
 from torchdemand.data import Panel, ProductTree, read_table
 from torchdemand.data.header import matched
 from torchdemand.data.labels import column_list
@@ -86,8 +88,14 @@ class Spec:
             arguments["traits"] = derive_traits(panel, **columns)
         if isinstance(tests := arguments.get("lift_tests"), list):
             arguments["lift_tests"] = pd.DataFrame(tests)
-        kind = _MODELS[self.model["name"]]
-        return kind(panel, **{name: self._value(each, name) for name, each in arguments.items()})
+        return self._kind(panel, **{name: _value(each, name) for name, each in arguments.items()})
+
+    @property
+    def _kind(self) -> type[modules.Model]:
+        kind = _class("[model] name", self.model.get("name"), _MODELS)
+        if not issubclass(kind, modules.Model):
+            raise ValueError(f"[model] name must be a td.Model, and {kind.__name__} is not one.")
+        return kind
 
     @property
     def _keys(self) -> dict[str, Any]:
@@ -103,35 +111,41 @@ class Spec:
             if key not in known:
                 raise ValueError(f"[data] has no key {key!r}. {suggestion(key, known)}")
         _check("[data]", Panel.from_frame, self._keys, skip=1)
-        _check(
-            "[model]",
-            choose("[model] name", self.model.get("name"), _MODELS),
-            self._arguments,
-            skip=1,
-        )
+        _check("[model]", self._kind, self._arguments, skip=1)
+        for name, each in self._arguments.items():
+            _value(each, name)  # so that a mistake is reported once, and not by every worker
 
-    def _value(self, value: Any, key: str) -> Any:
-        """A table with a `type` is a prior, penalty, layer or term."""
-        if not isinstance(value, dict):
-            return value
-        arguments = {name: self._value(each, name) for name, each in value.items()}
-        name = arguments.get("type")
-        if not (isinstance(name, str) and name[:1].isupper()):
-            return arguments
-        kind = choose(
-            "type", arguments.pop("type"), _PENALTIES if key == "penalty" else _PENALTIES | _PARTS
-        )
-        _check(name, kind, arguments, skip=0)
-        return kind(**arguments)
+
+def _value(value: Any, key: str) -> Any:
+    """A table with a `type` is a prior, penalty, layer, term or likelihood."""
+    if not isinstance(value, dict):
+        return value
+    arguments = {name: _value(each, name) for name, each in value.items()}
+    name = arguments.get("type")
+    if not (isinstance(name, str) and (name[:1].isupper() or OWN_CLASS.fullmatch(name))):
+        return arguments
+    built_in = _PENALTIES if key == "penalty" else _PENALTIES | _PARTS
+    kind = _class("type", arguments.pop("type"), built_in)
+    _check(name, kind, arguments, skip=0)
+    return kind(**arguments)
+
+
+def _class(what: str, name: Any, built_in: Mapping[str, Any]) -> Any:
+    """A built-in class, or a user's that is already defined. A spec never imports."""
+    if not OWN_CLASS.fullmatch(str(name)):
+        return choose(what, name, built_in)
+    own = {key: kind for key, kind in Component._registry.items() if ":" in key}
+    module = name.partition(":")[0]
+    if not any(key.startswith((f"{module}:", f"{module}.")) for key in own):
+        raise ValueError(f"No term, layer, prior or model {name} is defined. {remedy(name)}")
+    return choose(what, name, own)
 
 
 def _strings(value: Any) -> list[str]:
-    if isinstance(value, dict | list):
-        return [
-            text
-            for each in (value.values() if isinstance(value, dict) else value)
-            for text in _strings(each)
-        ]
+    if isinstance(value, dict):
+        return _strings(list(value.values()))
+    if isinstance(value, list):
+        return [text for each in value for text in _strings(each)]
     return [value] if isinstance(value, str) else []
 
 
@@ -139,10 +153,11 @@ def _check(where: str, function: Callable[..., Any], given: Mapping[str, Any], s
     signature = (
         function._signature() if hasattr(function, "_signature") else inspect.signature(function)
     )
-    parameters = dict(list(signature.parameters.items())[skip:])
+    listed = list(signature.parameters.values())
+    named = {p.name: p for p in listed[skip:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     for name in given:
-        if name not in parameters:
-            raise ValueError(f"{where} has no key {name!r}. {suggestion(name, parameters)}")
-    for name, parameter in parameters.items():
+        if name not in named and not any(p.kind is p.VAR_KEYWORD for p in listed):
+            raise ValueError(f"{where} has no key {name!r}. {suggestion(name, named)}")
+    for name, parameter in named.items():
         if parameter.default is parameter.empty and name not in given:
             raise ValueError(f"{where} needs {name!r}.")

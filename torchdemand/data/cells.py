@@ -11,6 +11,7 @@ import pandas as pd
 from torchdemand.data.dates import AmbiguousDatesError, moments, regular_reading
 from torchdemand.data.header import VALUE, folded
 from torchdemand.data.numbers import Numerals
+from torchdemand.data.options import option
 from torchdemand.errors import DataError, choose, listing, warn
 
 _BLANKS = ["", "nan", "NaN", "NULL", "null", "N/A", "n/a", "#N/A"]
@@ -32,13 +33,11 @@ def typed(
 ) -> pd.DataFrame:
     """Columns as numbers, dates or text, without the rows that are wholly blank."""
     known = {folded(name): name for name in cells} | {name: name for name in cells}
-    dates, text = (
-        [
-            known.get(name) or known.get(folded(name)) or choose("column", name, known)
-            for name in names
-        ]
-        for names in (dates, text)
-    )
+
+    def spelt(name: str) -> str:
+        return known.get(name) or known.get(folded(name)) or choose("column", name, known)
+
+    dates, text = list(map(spelt, dates)), list(map(spelt, text))
     cells = _without_blank_rows(cells)
     columns = _first_readings(cells, text, dayfirst)
     # A column such as 1.234 takes its decimal mark from the columns that show theirs.
@@ -154,11 +153,7 @@ def _native(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "biu":
         known = column.dropna()
         limit = 2**53 if column.hasnans else 2**63 - 1
-        too_long = (
-            len(known)
-            and column.dtype.kind != "b"
-            and max(int(known.max()), -int(known.min())) > limit
-        )
+        too_long = len(known) and max(int(known.max()), -int(known.min())) > limit
         return known.astype(str if too_long else "int64")
     return column.astype("float64") if column.dtype.kind == "f" else column
 
@@ -169,15 +164,14 @@ def _flags_or_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series | None:
     # A lone N or NO is more likely North or Norway.
     if words.str.lower().isin(FLAGS).all() and words.tolist() not in (["N"], ["NO"]):
         return pd.Series(words.str.lower().map(FLAGS).to_numpy("int64")[codes], text.index)
-    if (
-        not words.str.contains(r"\d").all()
-        or words.str.isdigit().any()
-        or not moments(words[:20])[0]
-    ):
+    if not words.str.contains(r"\d").all() or words.str.isdigit().any():
+        return None
+    if not moments(words[:20])[0]:
         return None
     options = moments(words, dayfirst)[0]
     if not options and dayfirst is not None and moments(words)[0]:
-        raise DataError(f"Column {text.name!r} holds dates that contradict dayfirst={dayfirst}.")
+        given = option("dayfirst", dayfirst)
+        raise DataError(f"Column {text.name!r} holds dates that contradict {given}.")
     if len(options) > 1:
         options = [regular_reading(options, words)]
     return _native(pd.Series(options[0][codes], text.index, name=text.name)) if options else None
@@ -189,15 +183,13 @@ def _mark(numerals: Numerals, usual: str | None, given: str | None) -> str:
     if usual in numerals.marks and (given or not numerals.looks_grouped(str(usual))):
         return str(usual)
     example = numerals.text[numerals.text.str.contains("[.,]")][:2]
+    holds = f"Column {numerals.text.name!r} holds {listing(example)}"
     if given:
-        raise DataError(
-            f"Column {numerals.text.name!r} holds {listing(example)}, which contradicts "
-            f"decimal={given!r}."
-        )
+        raise DataError(f"{holds}, which contradicts {option('decimal', given)}.")
     if len(numerals.marks) > 1:
         raise DataError(
-            f"Column {numerals.text.name!r} holds {listing(example)}, where the mark could set off "
-            "decimals or thousands. Give decimal='.' or decimal=','."
+            f"{holds}, where the mark could set off decimals or thousands. Give "
+            f"{option('decimal', '.')} or {option('decimal', ',')}."
         )
     return next(iter(numerals.marks))
 

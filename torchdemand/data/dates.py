@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from torchdemand.data.options import option
 from torchdemand.errors import DataError, listing
 
 _MARKS, _YEARS = "/.-", ("%Y", "%y")
@@ -44,7 +45,13 @@ def readings(column: pd.Series) -> list[np.ndarray]:
     numbers = pd.to_numeric(values, errors="coerce")
     if numbers.notna().all():
         return [_whole_numbers(numbers)[codes]]
-    return [days[codes] for days in _parse_text(values.astype(str).str.strip())]
+    found, unread = moments(values.astype(str).str.strip())
+    if not found:
+        raise DataError(
+            f"Column {name!r} holds {listing(unread)}, which cannot be read as dates like the "
+            "others. Remove any totals, and write all dates as YYYY-MM-DD."
+        )
+    return [each.astype("datetime64[D]")[codes] for each in found]
 
 
 def _days(stamps: pd.Series) -> np.ndarray:
@@ -71,16 +78,6 @@ def _whole_numbers(numbers: pd.Series) -> np.ndarray:
             "which would put a false gap at each new year. Convert it to dates or a running count."
         )
     return whole
-
-
-def _parse_text(text: pd.Series) -> list[np.ndarray]:
-    found, unread = moments(text)
-    if not found:
-        raise DataError(
-            f"Column {text.name!r} holds {listing(unread)}, which cannot be read as dates like the "
-            "others. Remove any totals, and write all dates as YYYY-MM-DD."
-        )
-    return [each.astype("datetime64[D]") for each in found]
 
 
 def moments(text: pd.Series, dayfirst: bool | None = None) -> tuple[list[np.ndarray], pd.Series]:
@@ -141,6 +138,6 @@ def regular_reading(options: list[np.ndarray], column: pd.Series) -> np.ndarray:
 def ambiguous(column: pd.Series) -> DataError:
     return AmbiguousDatesError(
         f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first or "
-        "month-first. Give read_table dayfirst=True or False, or write them as YYYY-MM-DD. If "
-        "they are not needed as dates, name the column in text=."
+        f"month-first. Read them with {option('dayfirst', True)} or {option('dayfirst', False)}, "
+        "or write them as YYYY-MM-DD. If they are not needed as dates, name the column in text=."
     )

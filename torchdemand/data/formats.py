@@ -20,6 +20,7 @@ import pyarrow.parquet
 
 from torchdemand.data.header import SAMPLE_ROWS, find_header, is_blank, named
 from torchdemand.data.memory import require_memory
+from torchdemand.data.options import option
 from torchdemand.errors import DataError, choose, listing, warn
 
 MAX_BYTES = 4_000_000_000
@@ -42,7 +43,7 @@ def read_cells(
     if start == b"PK\x03\x04" or suffix in (".xlsx", ".xlsm"):
         return _workbook(file, sheet, header), None
     if sheet is not None:
-        raise DataError("it is not a workbook, so it has no sheets. Leave out sheet=.")
+        raise DataError(f"it is not a workbook, so it has no sheets. Leave out {option('sheet')}.")
     if start == b"PAR1" or suffix in (".parquet", ".pq"):
         return _parquet(file), None
     content = _gunzipped(file) if start[:2] == b"\x1f\x8b" else file.read_bytes()
@@ -50,14 +51,10 @@ def read_cells(
 
 
 def _check_size(size: int, what: str = "it is") -> None:
+    problem = f"{what} {size / 1e9:,.2f} GB or more, and"
     if size > MAX_BYTES:
-        raise DataError(
-            f"{what} {size / 1e9:,.1f} GB or more, and the limit is {MAX_BYTES / 1e9:g} GB. Split "
-            "it."
-        )
-    require_memory(
-        size * _BYTES_PER_BYTE, f"{what} {size / 1e9:,.2f} GB or more, and reading it", "Split it."
-    )
+        raise DataError(f"{problem} the limit is {MAX_BYTES / 1e9:g} GB. Split it.")
+    require_memory(size * _BYTES_PER_BYTE, f"{problem} reading it", "Split it.")
 
 
 def _gunzipped(file: Path) -> bytes:
@@ -94,17 +91,12 @@ def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.Dat
         if sheet is None:
             filled = [p for p in pages if p.sheet_state == "visible" and any(map(any, p.values))]
             if len(filled) > 1:
-                raise DataError(
-                    f"it has the sheets {listing((p.title for p in filled), 12)}. Pick one with "
-                    "sheet=."
-                )
+                titles = listing((p.title for p in filled), 12)
+                raise DataError(f"it has the sheets {titles}. Pick one with {option('sheet')}.")
             page = (filled or pages)[0]
         else:
-            page = choose(
-                "sheet",
-                str(sheet),
-                {str(i): p for i, p in enumerate(pages)} | {p.title: p for p in pages},
-            )
+            known = {str(i): p for i, p in enumerate(pages)} | {p.title: p for p in pages}
+            page = choose("sheet", str(sheet), known)
         rows, numbers, width = [], [], 0
         for number, row in enumerate((tuple(map(_shown, cells)) for cells in page.rows), 1):
             while row and row[-1] is None:
@@ -154,7 +146,7 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
             line = content.count(b"\n", 0, error.start) + 1
             raise DataError(
                 f"line {line} is not {encoding or 'UTF-8, and the file is not Windows-1252'}. Name "
-                "its encoding with encoding=, or save it as UTF-8."
+                f"its encoding with {option('encoding')}, or save it as UTF-8."
             ) from error
         text = content.decode("cp1252")
     if "\0" in text:
@@ -173,14 +165,14 @@ def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
     if any(not is_blank(name) for name in names[width:]):
         raise DataError(
             f"its rows have {width} fields, fewer than the {len(names)} names in line "
-            f"{ends[first]}. If that is not the header, give header=."
+            f"{ends[first]}. If that is not the header, give {option('header')}."
         )
     skipped = len("".join(lines[: ends[first]]).encode())
     body = _body(memoryview(content)[skipped:], separator, width, ends[first])
     if any(body[column].str.strip().ne("").any() for column in body.columns[len(names) :]):
         raise DataError(
             f"its rows have more fields than the header in line {ends[first]}. Name every column, "
-            f"quote values that contain {separator!r}, or give header=."
+            f"quote values that contain {separator!r}, or give {option('header')}."
         )
     return named(body, [*names, *[""] * width][:width]), separator
 
@@ -231,12 +223,9 @@ def _body(content: memoryview, separator: str, width: int, offset: int) -> pd.Da
         ) from error
     frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
     # A quote that is never closed swallows whole rows into its cell.
+    before_number = re.compile(f"{re.escape(separator)} *[0-9]")
     for _, column in frame.items():
         for cell in column[column.str.contains("\n", regex=False)]:
-            if (
-                width > 1
-                and cell.count(separator) >= width - 1
-                and re.search(f"{re.escape(separator)} *[0-9]", cell)
-            ):
+            if width > 1 and cell.count(separator) >= width - 1 and before_number.search(cell):
                 raise DataError(f"a quote is never closed, at {cell[:40]!r}. Close it.")
     return frame

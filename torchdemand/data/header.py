@@ -1,11 +1,13 @@
 """Finding a table's header among title rows, and matching the names in it."""
 
 import re
+import statistics
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
+from torchdemand.data.options import option
 from torchdemand.errors import DataError, listing
 
 SAMPLE_ROWS = 100
@@ -17,11 +19,9 @@ def is_blank(cell: Any) -> bool:
 
 
 def _is_value(cell: Any) -> bool:
-    return (
-        bool(re.fullmatch(rf"{VALUE}|\d{{4}}-?W\d+", cell))
-        if isinstance(cell, str)
-        else cell is not None
-    )
+    if not isinstance(cell, str):
+        return cell is not None
+    return bool(re.fullmatch(rf"{VALUE}|\d{{4}}-?W\d+", cell))
 
 
 def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int | None) -> int:
@@ -30,13 +30,13 @@ def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int |
         raise DataError("it is empty.")
     if header is not None:
         if header not in numbers[: len(rows)]:
-            raise DataError(f"header={header} is a blank row, or lies too far down.")
+            raise DataError(f"{option('header', header)} is a blank row, or lies too far down.")
         return numbers.index(header)
     filled = [sum(not is_blank(cell) for cell in row) for row in rows]
     values = [sum(map(_is_value, row)) for row in rows]
     if len(rows) > 1 and is_blank(rows[0][0]) and not is_blank(rows[1][0]):
         filled[0] += filled[0] == filled[1] - 1  # an index has no name
-    usual = sorted(filled[len(rows) // 2 :])[(len(rows) - len(rows) // 2) // 2]
+    usual = statistics.median_high(filled[len(rows) // 2 :])
     wide = [index for index, count in enumerate(filled) if count > usual / 2]
     # The data begins at the first full row with a number or date in it.
     data = next((i for i in wide if values[i] and filled[i] >= usual), None)
@@ -45,12 +45,10 @@ def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int |
     if values[first] == filled[first] or (values[first] and _like_the_next(rows, first)):
         raise DataError(
             f"row {numbers[first]} looks like data, not like column names. Add a header, or give "
-            "header= if it is one."
+            f"{option('header')} if it is one."
         )
-    heads = [
-        first,
-        *(i for i in worded if i > first and data is not None and _words(rows[i]) >= filled[first]),
-    ]
+    later = [i for i in worded if i > first and _words(rows[i]) >= filled[first]]
+    heads = [first] if data is None else [first, *later]
     # What stands above a blank row is a title.
     first = max(i for i in heads if i == first or numbers[i] > numbers[i - 1] + 1)
     rivals = [i for i in heads if i > first]
@@ -58,7 +56,7 @@ def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int |
     if rivals:
         raise DataError(
             f"rows {numbers[first]} and {numbers[rivals[0]]} both look like column names. Pick one "
-            "with header=."
+            f"with {option('header')}."
         )
     return first
 
@@ -75,10 +73,8 @@ def _names_years(row: Sequence[Any]) -> bool:
 
 
 def _like_the_next(rows: Sequence[Sequence[Any]], index: int) -> bool:
-    def kinds(row: Sequence[Any]) -> list[bool]:
-        return [_is_value(cell) for cell in row]
-
-    return index + 1 < len(rows) and kinds(rows[index]) == kinds(rows[index + 1])
+    kinds = [list(map(_is_value, row)) for row in rows[index : index + 2]]
+    return len(kinds) == 2 and kinds[0] == kinds[1]
 
 
 def named(body: pd.DataFrame, names: Sequence[Any]) -> pd.DataFrame:

@@ -42,6 +42,12 @@ def column_list(argument: str, names: str | Iterable[str] | None) -> list[str]:
     return listed
 
 
+def check_filled(column: pd.Series) -> None:
+    if (blank := column.isna()).any():
+        rows = listing(column.index[blank])
+        raise DataError(f"Column {column.name!r} is blank in rows {rows}. Fill or drop them.")
+
+
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds words. Numbers saved as text, such as "1,200", do not count."""
     if isinstance(column.dtype, pd.CategoricalDtype):

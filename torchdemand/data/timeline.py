@@ -149,5 +149,4 @@ def _monthly_day(dates: np.ndarray) -> int | None:
 
 
 def _commonest(values: np.ndarray) -> int:
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()])
+    return int(pd.Series(values).mode()[0])

@@ -53,11 +53,8 @@ def standardized_traits(panel: Panel, traits: pd.DataFrame) -> pd.DataFrame:
         if values.nunique() < 2:
             warn(f"Trait {name!r} is the same for every series, and is left out.")
         elif is_text(column):
-            columns |= dict(
-                pd.get_dummies(
-                    column.astype(str), str(name), "=", drop_first=True, dtype=float
-                ).items()
-            )
+            flags = pd.get_dummies(column.astype(str), str(name), "=", drop_first=True, dtype=float)
+            columns.update(flags.items())
         else:
             columns[str(name)] = values
     numbers = pd.DataFrame(columns, range(len(rows)))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.labels import Label, column_list, encode, levels_of, plain
+from torchdemand.data.labels import Label, check_filled, column_list, encode, levels_of, plain
 from torchdemand.data.panel import check_frame
 from torchdemand.errors import DataError, listing
 
@@ -27,11 +27,7 @@ class ProductTree:
         if not names or item in names:
             raise DataError(f"levels must name one or more grouping columns other than {item!r}.")
         check_frame(frame, [item, *names])
-        if frame[item].isna().any():
-            raise DataError(
-                f"Column {item!r} is blank in rows {listing(frame.index[frame[item].isna()])}. "
-                "Drop them."
-            )
+        check_filled(frame[item])
         distinct = frame[[item, *names]].drop_duplicates().astype(object)
         table = distinct.map(
             lambda cell: "" if pd.isna(cell) else str(plain(cell))

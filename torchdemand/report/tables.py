@@ -26,11 +26,8 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
 
 
 def _as_text(cell: Any) -> Any:
-    return (
-        f"'{cell}"
-        if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-        else cell
-    )
+    formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if formula else cell
 
 
 def as_text(table: pd.DataFrame, most: int = 30) -> str:
