@@ -10,10 +10,9 @@ import scipy.sparse
 
 from torchdemand.data.labels import Label, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import rounding_at
 from torchdemand.data.series import STILL, log_prices
 from torchdemand.errors import listing, warn
-
-_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Encoding:
             ):
                 seen = np.delete(seen, 0 if len(seen) == 2 else counts.argmax())
             centre = 0.0 if factors or np.isnan(values).all() else float(np.nanmean(values))
-            least = STILL if sources == (price,) else _ROUNDING * abs(centre)
+            least = STILL if sources == (price,) else rounding_at(centre)
             flat = not (factors or (np.abs(values - centre) > least).any())
             self.blocks.append(Block(sources, seen, len(self.labels), centre, least * flat))
             indices = (

@@ -1,5 +1,7 @@
 """Scales learned from training data, so that priors and optimisers see numbers near one."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -22,6 +24,11 @@ def series_scales(magnitude: np.ndarray, size: np.ndarray) -> np.ndarray:
     return basis * (magnitude[used] / basis[used]).mean()
 
 
+def rounding_at(level: Any) -> Any:
+    """A column that strays no further than this from its `level` varies by rounding alone."""
+    return 1e-12 * np.abs(level)
+
+
 def centred_norms(
     sums: np.ndarray, squares: np.ndarray, count: float, shift: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -30,5 +37,6 @@ def centred_norms(
     The sums are of columns that had `shift` taken off, whose rounding counts as no variation.
     """
     centred = squares - sums * (sums / count)
-    varies = centred > 1e-11 * squares + 1e-24 * count * shift**2
+    cancelled = 1e-11 * squares  # what that difference may itself have lost
+    varies = centred > cancelled + count * rounding_at(shift) ** 2
     return np.sqrt(np.where(varies, centred, 1)), varies
