@@ -97,14 +97,10 @@ class HalfNormal(Family):
         super().__init__(relative, scale=scale)
 
     def _bind(self, param: Param) -> Any:
-        if self._learned or param.signs is None or not param.signs.all():
+        if isinstance(self.scale, Param) or param.signs is None or not param.signs.all():
             return super()._bind(param)
         # On signed coefficients this is a cut normal, which the fast engines integrate out.
         return Normal(0.0, self.scale, relative=self.relative)._bind(param)
-
-    @property
-    def _learned(self) -> bool:
-        return isinstance(self.scale, Param)
 
 
 class _PositiveCauchy(dist.HalfCauchy):

@@ -11,10 +11,13 @@ State = dict[Param, Tensor]
 class Block:
     """One step of a sweep, which leaves the posterior invariant."""
 
+    #: By chain, set by a block whose update leaves it known.
+    log_likelihood: Tensor | None = None
+
     def update(self, state: State, adapting: bool) -> None:
         """Replace some entries of `state`. Tensors in it are never changed in place."""
         raise NotImplementedError
 
     def statistics(self) -> dict[str, Tensor]:
         """`[chain]` values to log after the sweep."""
-        return {}
+        return {} if self.log_likelihood is None else {"log_density": self.log_likelihood}

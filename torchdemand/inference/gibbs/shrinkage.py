@@ -75,15 +75,10 @@ class ShrinkageBlock(Block):
             if level.local is not None:
                 old, leaf = state[level.local], level.node is None
                 total = (squares + below) * old**2
+                new = conjugate.scale(level.local, old, 1.0 if leaf else self.counts[depth], total)
                 if leaf and self.param.mask is not None:
                     # Any scale would do for a masked element; one is well behaved.
-                    new = torch.where(
-                        self.param.mask, conjugate.scale(level.local, old, 1.0, total), 1.0
-                    )
-                else:
-                    new = conjugate.scale(
-                        level.local, old, 1.0 if leaf else self.counts[depth], total
-                    )
+                    new = torch.where(self.param.mask, new, 1.0)
                 state[level.local] = new
                 below = self._up(depth, total / new**2) if depth else 0.0
 

@@ -57,14 +57,8 @@ class PyroNUTS(BatchedKernel):
             self.points[chain] = kernel.sample(self.points[chain])
             count = 0 if self._adapting else len(kernel.diagnostics()["divergences"])
             density = -float(kernel.potential_fn(self.points[chain]).detach())
-            rows.append(
-                [
-                    density,
-                    kernel.step_size,
-                    float(kernel.logging()["acc. prob"]),
-                    count - self._seen[chain],
-                ]
-            )
+            acceptance = float(kernel.logging()["acc. prob"])
+            rows.append([density, kernel.step_size, acceptance, count - self._seen[chain]])
             self._seen[chain] = count
         self._adapting = max(self._adapting - 1, 0)
         table = torch.tensor(rows, dtype=torch.float64, device="cpu").T

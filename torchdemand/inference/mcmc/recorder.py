@@ -104,12 +104,8 @@ class Recorder:
     def moments(self) -> Values:
         """Each large parameter's mean and standard deviation, `[2, *shape]`."""
         count = self.length * self.chains
-        return {
-            name: torch.stack(
-                [
-                    origin + total / count,
-                    ((squares - total**2 / count).clamp_min(0) / max(count - 1, 1)).sqrt(),
-                ]
-            )
-            for name, (origin, total, squares) in self._sums.items()
-        }
+        moments = {}
+        for name, (origin, total, squares) in self._sums.items():
+            variance = (squares - total**2 / count).clamp_min(0) / max(count - 1, 1)
+            moments[name] = torch.stack([origin + total / count, variance.sqrt()])
+        return moments

@@ -114,13 +114,10 @@ def trace(
             report(paths[-1].table)
         if open_ended and _has_levelled(paths, folds.problems[0].count):
             break
-    table = pd.concat([path.table for path in paths], ignore_index=True)
     return PenalizedPath(
-        table,
-        *(
-            np.concatenate([getattr(path, name) for path in paths])
-            for name in ("intercepts", "coefficients")
-        ),
+        pd.concat([path.table for path in paths], ignore_index=True),
+        np.concatenate([path.intercepts for path in paths]),
+        np.concatenate([path.coefficients for path in paths]),
     )
 
 
@@ -147,11 +144,8 @@ def _grid(solver: Solver, strengths: Iterable[float] | None) -> np.ndarray:
             raise ValueError("strengths must be one or more finite numbers, none negative.")
         return grid
     grid = solver.strengths(RATIOS)
-    return (
-        grid
-        if penalty.strength is None
-        else np.append(grid[grid > penalty.strength], penalty.strength)
-    )
+    own = penalty.strength
+    return grid if own is None else np.append(grid[grid > own], own)
 
 
 def _assess(

@@ -117,17 +117,8 @@ class Design:
             columns = scipy.sparse.csc_matrix(x), y, root
         slope = (sums.xy - sums.x * y_mean) * scale
         total = max(sums.yy - sums.y * y_mean, 0.0)
-        return Problem(
-            sums.count,
-            mean + self.shift,
-            norm,
-            live,
-            y_mean + self.y_shift,
-            slope,
-            total,
-            gram,
-            columns,
-        )
+        mean, y_mean = mean + self.shift, y_mean + self.y_shift
+        return Problem(sums.count, mean, norm, live, y_mean, slope, total, gram, columns)
 
     def residuals(self, rows: Any, intercept: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """`[row, fit]` for coefficients `[fit, column]` in the original units."""

@@ -42,17 +42,12 @@ def select(
     progress: Progress,
 ) -> Selection:
     """The best point over the strengths and any alphas, solved again to `tolerance`."""
-    alpha = (
-        getattr(settings.penalty, "alpha", np.nan)
-        if isinstance(settings.penalty, Scaled)
-        else np.nan
-    )
-    options = (
-        [settings]
-        if not isinstance(alpha, list)
-        else [replace(settings, penalty=settings.penalty._replace(alpha=a)) for a in alpha]
-    )
-    fixed = strengths is None and getattr(settings.penalty, "strength", 0) is not None
+    penalty = settings.penalty
+    alpha = getattr(penalty, "alpha", np.nan) if isinstance(penalty, Scaled) else np.nan
+    options = [settings]
+    if isinstance(alpha, list):
+        options = [replace(settings, penalty=penalty._replace(alpha=a)) for a in alpha]
+    fixed = strengths is None and getattr(penalty, "strength", 0) is not None
     grid = None if strengths is None else list(strengths)
 
     def report(table: pd.DataFrame) -> None:
@@ -62,39 +57,21 @@ def select(
             )
 
     paths = [progress.stage(partial(trace, folds, option, grid, report)) for option in options]
-    tables = [
-        path.table.assign(alpha=a) for path, a in zip(paths, np.atleast_1d(alpha), strict=True)
-    ]
     rows = [len(path.table) - 1 if fixed else path.best for path in paths]
-    winner = int(
-        np.argmin(
-            [
-                table["error" if folds.tests else "bic"][row]
-                for table, row in zip(tables, rows, strict=True)
-            ]
-        )
-    )
-    path, row = paths[winner], rows[winner]
+    criterion = "error" if folds.tests else "bic"
+    scores = [path.table[criterion][row] for path, row in zip(paths, rows, strict=True)]
+    winner = int(np.argmin(scores))
+    settings, path, row = options[winner], paths[winner], rows[winner]
     strength = path.table["strength"][row]
-    final = polish(
-        folds.problems[0],
-        replace(options[winner], tolerance=tolerance),
-        path.coefficients[row],
-        strength,
-    )
-    table = pd.concat(
-        [t.assign(chosen=(t.index == row) & (i == winner)) for i, t in enumerate(tables)],
-        ignore_index=True,
-    )
-    return Selection(
-        options[winner],
-        strength,
-        final.intercepts[0],
-        final.coefficients[0],
-        final.table.iloc[0],
-        table,
-        path,
-    )
+    precise = replace(settings, tolerance=tolerance)
+    final = polish(folds.problems[0], precise, path.coefficients[row], strength)
+    tables = [
+        each.table.assign(alpha=a, chosen=(each.table.index == row) & (each is path))
+        for each, a in zip(paths, np.atleast_1d(alpha), strict=True)
+    ]
+    table, point = pd.concat(tables, ignore_index=True), final.table.iloc[0]
+    intercept, coefficients = final.intercepts[0], final.coefficients[0]
+    return Selection(settings, strength, intercept, coefficients, point, table, path)
 
 
 def unpenalized(
@@ -122,24 +99,21 @@ def unpenalized(
 
 def fold_labels(panel: Panel, rows: np.ndarray, split: str, folds: int) -> np.ndarray:
     """Random rows, consecutive stretches of time, or whole levels of a column."""
-    if split == "forward":
-        codes = np.unique(panel.row_period[rows], return_inverse=True)[1]
-        count = folds + 1
+    forward = split == "forward"
+    if forward:
+        keys = panel.row_period[rows]
+    elif split == "random":
+        keys = np.arange(len(rows))
     else:
-        column = (
-            None
-            if split == "random"
-            else panel.column(one_of("split", split, ["random", "forward", *panel.columns]))
-        )
-        codes = (
-            np.arange(len(rows))
-            if column is None
-            else np.unique(encode(column, levels_of(column))[rows], return_inverse=True)[1]
-        )
-        codes, count = torch.randperm(int(codes.max()) + 1, device="cpu").numpy()[codes], folds
-    if codes.max() + 1 < count:
+        column = panel.column(one_of("split", split, ["random", "forward", *panel.columns]))
+        keys = encode(column, levels_of(column))[rows]
+    parts, codes = np.unique(keys, return_inverse=True)
+    if not forward:
+        codes = torch.randperm(len(parts), device="cpu").numpy()[codes]
+    count = folds + forward
+    if len(parts) < count:
         raise DataError(
-            f"Splitting by {split!r} gives {codes.max() + 1} parts, too few for {folds} folds. "
+            f"Splitting by {split!r} gives {len(parts)} parts, too few for {folds} folds. "
             "Lower folds."
         )
-    return codes * count // (codes.max() + 1)
+    return codes * count // len(parts)

@@ -72,16 +72,10 @@ class Selector:
         on_b = names == NAMES[:2]
         fusion, sparsity = (self.given[name] for name in names)
         if on_b:
-            top = (
-                (errors.gradient(at.omega)(0 * at.b) * estimator.free / estimator.weights)
-                .abs()
-                .max()
-            )
-            pooled = (
-                torch.linalg.pinv(errors.data.gram.sum(0), hermitian=True)
-                @ errors.data.cross.sum(0).T
-            )
-            slope = errors.gradient(at.omega)(pooled.T.expand_as(at.b)) * estimator.free
+            gradient, data = errors.gradient(at.omega), errors.data
+            top = (gradient(0 * at.b) * estimator.free / estimator.weights).abs().max()
+            pooled = torch.linalg.pinv(data.gram.sum(0), hermitian=True) @ data.cross.sum(0).T
+            slope = gradient(pooled.T.expand_as(at.b)) * estimator.free
         else:
             squares = errors.squares(at.b)
             top = squares.triu(1).abs().max().maximum(0.01 * squares.max())

@@ -70,9 +70,6 @@ class CorrelatedSystemBlock(Block):
         ).sample()
         self.log_likelihood = 0.5 * (rows * inverse.logdet() - (inverse * squares).sum((-2, -1)))
 
-    def statistics(self) -> dict[str, Tensor]:
-        return {"log_density": self.log_likelihood}
-
     def _stretch(self, state: State, errors: Tensor, inverse: Tensor) -> Tensor:
         """Rescale the cross elasticities' deviations together with their global scale."""
         prior = self.cross.prior

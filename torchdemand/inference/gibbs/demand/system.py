@@ -91,9 +91,6 @@ class SystemBlock(Block):
         )
         self.log_likelihood = -(equations.counts * noise.log() + 0.5 * squares / noise**2).sum(-1)
 
-    def statistics(self) -> dict[str, Tensor]:
-        return {"log_density": self.log_likelihood}
-
     def _at_prior_mean(self, state: State, centre: Tensor) -> Tensor:
         if self.design:
             return self.design.predict(state[self.means[-1]])

@@ -122,9 +122,6 @@ class SeasonalBlock(Block):
         state[data.noise] = noise.reshape(len(gram), *data.noise.shape)
         self.log_likelihood = -(count * noise.log() + 0.5 * squares / noise**2).sum(-1)
 
-    def statistics(self) -> dict[str, Tensor]:
-        return {"log_density": self.log_likelihood}
-
     def _moments(self, chains: int) -> tuple[Tensor, Tensor]:
         """The Gram matrix and the sums by season of: the fixed columns, the hinges, the target."""
         data = self.data
@@ -134,10 +131,8 @@ class SeasonalBlock(Block):
         for i, j in zip(*torch.tril_indices(3, 3, device="cpu").tolist(), strict=True):
             own[..., i, j] = own[..., j, i] = torch.linalg.vecdot(moving[i], moving[j])
         upper = torch.cat([self.gram.expand(chains, -1, -1, -1), mixed], -1)
-        sums = torch.stack(
-            [(each @ data.seasons).expand(chains, -1, -1) for each in (*data.hinges, data.target)],
-            -2,
-        )
+        by_season = (*data.hinges, data.target)
+        sums = torch.stack([(each @ data.seasons).expand(chains, -1, -1) for each in by_season], -2)
         gram = torch.cat([upper, torch.cat([mixed.mT, own], -1)], -2)
         return gram, torch.cat([self.sums.expand(chains, -1, -1, -1), sums], -2)
 
