@@ -30,17 +30,26 @@ def require_penalty(candidate: Any) -> None:
         )
 
 
+def total_value(penalty: Penalizing, x: Tensor) -> Tensor:
+    """A user's `value` may return a number, or a term for each element."""
+    return torch.as_tensor(penalty.value(x), device=x.device).sum()
+
+
 def within(penalty: Any, lower: Tensor, upper: Tensor) -> Penalizing:
     """The penalty inside these bounds, and infinity outside."""
     if hasattr(penalty, "_within"):
         return penalty._within(lower, upper)
+    return within_signs(penalty, lower, upper)
+
+
+def within_signs(penalty: Penalizing, lower: Tensor, upper: Tensor) -> Penalizing:
+    """`within` by way of `value` and `prox` alone, which can keep signs but no other bounds."""
     signs_alone = all(((side == 0) | side.isinf()).all() for side in (lower, upper))
     if not (signs_alone and _is_even(penalty, lower)):
         raise ValueError(
             f"{type(penalty).__name__} cannot be combined with this parameter's sign or bounds: "
-            "only "
-            "a penalty that ignores signs can take one. Make the parameter free, and apply the "
-            "limits in the penalty's own prox."
+            "a penalty of your own can take only a sign, and only if it treats both signs alike. "
+            "Make the parameter free, and apply the limits in the penalty's own prox."
         )
     return _Signed(penalty, lower, upper)
 

@@ -3,8 +3,7 @@
 Any object with those two methods can stand in for one. A saved fit keeps only a `Penalty`.
 """
 
-from torchdemand.penalties.base import Penalty
-from torchdemand.penalties.bounds import Box, Sign
+from torchdemand.penalties.base import Box, Penalty, Sign
 from torchdemand.penalties.elementwise import L1, Adaptive, AlphaNorm, ElasticNet, Ridge
 from torchdemand.penalties.fusion import Fusion
 from torchdemand.penalties.group import GroupLasso

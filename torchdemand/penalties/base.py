@@ -1,14 +1,17 @@
-"""What the built-in penalties share."""
+"""What the built-in penalties share, and the box and sign constraints that go on top of them."""
 
 import copy
 import math
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdemand.core.component import Component, constant
 from torchdemand.core.overrides import overrides
+from torchdemand.core.penalty import within_signs
+from torchdemand.errors import choose
 
 
 class Penalty(Component):
@@ -20,6 +23,13 @@ class Penalty(Component):
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         """The v that minimises ½|v - x|² + step value(v)."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(x, step).")
+
+    def _replace(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        changed._buffers, changed._modules = dict(self._buffers), dict(self._modules)
+        for name, value in changes.items():
+            setattr(changed, name, value)
+        return changed
 
 
 class Scaled(Penalty):
@@ -61,11 +71,9 @@ class Scaled(Penalty):
 
     def _entry(self, slope: Tensor, ratios: Tensor) -> Tensor:
         """Strengths whose entry thresholds are `ratios` of the least that admits nothing."""
-        raise NotImplementedError
+        return largest_ratio(slope.abs(), self.weights.to(slope)) * ratios
 
-    def _within(self, lower: Tensor, upper: Tensor) -> Any:
-        from torchdemand.penalties.bounds import Box  # which itself wraps this class
-
+    def _within(self, lower: Tensor, upper: Tensor) -> "Box":
         return Box(lower, upper, self)
 
     def _weights(self, like: Tensor) -> Tensor:
@@ -73,12 +81,58 @@ class Scaled(Penalty):
             raise ValueError(f"{type(self).__name__} needs a strength here, as in strength=1.0.")
         return self.strength * self.weights.to(like)
 
-    def _replace(self, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        changed._buffers = dict(self._buffers)
-        for name, value in changes.items():
-            setattr(changed, name, value)
-        return changed
+
+class Box(Penalty):
+    """`penalty`, or nothing, where lower <= x <= upper, and infinity elsewhere."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(
+        self, lower: Any = -math.inf, upper: Any = math.inf, penalty: Scaled | None = None
+    ) -> None:
+        super().__init__()
+        if penalty is not None and not isinstance(penalty, Scaled):
+            raise ValueError(
+                "Bounds combine exactly only with the built-in penalties, not "
+                f"{type(penalty).__name__}. Apply them inside its own prox."
+            )
+        self.penalty = penalty
+        self.register_buffer("lower", constant(lower))
+        self.register_buffer("upper", constant(upper))
+        if not (self.lower <= self.upper).all():
+            raise ValueError("Each lower bound must be at most its upper bound.")
+
+    def value(self, x: Tensor) -> Tensor:
+        inside = ((x >= self.lower.to(x)) & (x <= self.upper.to(x))).all()
+        return torch.where(
+            inside, x.new_zeros(()) if self.penalty is None else self.penalty.value(x), math.inf
+        )
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        bounds = self.lower.to(x), self.upper.to(x)
+        if self.penalty is None:
+            return x.clamp(*bounds)
+        if unchanged(self.penalty, Scaled):
+            return self.penalty._prox_within(x, step, bounds)
+        return within_signs(self.penalty, *(side.expand_as(x) for side in bounds)).prox(x, step)
+
+    def _within(self, lower: Tensor, upper: Tensor) -> Self:
+        return self._around(self.penalty, self.lower.maximum(lower), self.upper.minimum(upper))
+
+    def _around(self, penalty: Any, lower: Any, upper: Any) -> Self:
+        """As `Box(lower, upper, penalty)`, but of this class, so that its overrides still act."""
+        box = Box(lower, upper, penalty)
+        return self._replace(penalty=penalty, lower=box.lower, upper=box.upper)
+
+
+class Sign(Box):
+    """A sign for all elements, or one each: "+" or 1, "-" or -1, and "free" or 0."""
+
+    def __init__(self, signs: Any = "+", penalty: Scaled | None = None) -> None:
+        codes = {"+": 1, "-": -1, "free": 0, 1: 1, -1: -1, 0: 0}
+        sign = np.vectorize(lambda each: choose("sign", each, codes))(np.array(signs, dtype=object))
+        super().__init__(np.where(sign > 0, 0, -np.inf), np.where(sign < 0, 0, np.inf), penalty)
 
 
 def unchanged(penalty: Any, kind: type[Penalty]) -> bool:

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.jit.compiled import compiled
+from torchdemand.core.accelerated import Accelerated
+from torchdemand.core.jit.compiled import as_array, compiled
 
 _DUAL_ROUNDS, _DUAL_STEPS = 200, 50
 
@@ -13,12 +14,8 @@ def fuse(x: Tensor, cost: Tensor) -> Tensor:
     """`cost` is one number for all pairs, or a matrix. On the CPU it is compiled."""
     if x.device.type != "cpu":
         return fuse_in_torch(x, cost)
-    rows = np.ascontiguousarray(x.detach().numpy(), np.float64)
-    fused = (
-        _by_cuts(rows, cost.double().contiguous().numpy())
-        if cost.dim()
-        else _by_pooling(rows, float(cost))
-    )
+    rows = as_array(x)
+    fused = _by_cuts(rows, as_array(cost)) if cost.dim() else _by_pooling(rows, float(cost))
     return torch.from_numpy(fused).to(x.dtype)
 
 
@@ -44,14 +41,16 @@ def _by_dual(x: Tensor, cost: Tensor) -> Tensor:
     """Accelerated projected gradient on the flows between members, then joining ties."""
     size = x.shape[-1]
     close = torch.finfo(x.dtype).eps ** 0.6 * (x.abs().amax() + 1e-30)
+
+    def ascend(ahead: Tensor) -> tuple[Tensor, bool]:
+        v = x - ahead.sum(-1)
+        return (ahead + (v[..., None] - v[..., None, :]) / size).clamp(-cost, cost), True
+
     flow = x.new_zeros(*x.shape, size)
     for _ in range(_DUAL_ROUNDS):
-        start = previous = flow
-        for count in range(_DUAL_STEPS):
-            ahead = flow + count / (count + 3) * (flow - previous)
-            v = x - ahead.sum(-1)
-            previous = flow
-            flow = (ahead + (v[..., None] - v[..., None, :]) / size).clamp(-cost, cost)
+        ascent = Accelerated(flow, flow)
+        ascent.run(ascend, _DUAL_STEPS)
+        start, flow = flow, ascent.x
         if (flow - start).abs().amax() < close:
             break
     ordered, order = (x - flow.sum(-1)).sort(-1)

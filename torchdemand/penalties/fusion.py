@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdemand.core.component import constant
 from torchdemand.core.penalty import is_penalty
-from torchdemand.penalties.base import Penalty
+from torchdemand.penalties.base import Penalty, unchanged
 from torchdemand.penalties.elementwise import L1
 from torchdemand.penalties.fusing import fuse
 
@@ -65,14 +65,13 @@ class Fusion(Penalty):
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         if self.penalty is None:
             return self._fused(x, step)
-        if isinstance(self.penalty, L1):
+        if not self._alternates:
             # Above zero the l1 term only shifts the input down, and below zero only up.
             shift = step * self.penalty._weights(x)
             if not shift.dim():
                 return self.penalty.prox(self._fused(x, step), step)
-            return self._fused(x - shift, step).clamp_min(0) + self._fused(
-                x + shift, step
-            ).clamp_max(0)
+            above, below = self._fused(x - shift, step), self._fused(x + shift, step)
+            return above.clamp_min(0) + below.clamp_max(0)
         dual = torch.zeros_like(x)
         for _ in range(_MOST_ROUNDS // 10):
             result, new = self.alternate(x, step, dual, 10)
@@ -92,6 +91,10 @@ class Fusion(Penalty):
         # A hair more fusion joins values that the dual leaves apart by rounding alone.
         return self._fused(x - dual, step * (1 + 1e-9)) * (sparse != 0), dual
 
+    @property
+    def _alternates(self) -> bool:
+        return self.penalty is not None and not unchanged(self.penalty, L1)
+
     def _cost(self, like: Tensor) -> Tensor:
         if self.strength is None:
             raise ValueError("Fusion needs a strength here, as in strength=1.0.")
@@ -106,8 +109,5 @@ class Fusion(Penalty):
         cost, members = step * self._cost(x), x.movedim(self.axis, -1)
         if not self.strength or members.shape[-1] == 1:
             return x
-        return (
-            fuse(members.reshape(-1, members.shape[-1]), cost)
-            .reshape(members.shape)
-            .movedim(-1, self.axis)
-        )
+        fused = fuse(members.reshape(-1, members.shape[-1]), cost)
+        return fused.reshape(members.shape).movedim(-1, self.axis)

@@ -50,25 +50,23 @@ class GroupLasso(Scaled):
     ) -> Tensor:
         limit = step * self._per_group(self._weights(x), x)
         if bounds is None:
-            norm = self._total(x**2).sqrt()
+            norm = self._norm(x)
             return x * torch.where(norm > limit, 1 - limit / norm, 0)
         # The solution is the clamp of s x, for the s in [0, 1] with (1 - s) ‖solution‖ = s limit.
         low, high = torch.zeros_like(x), torch.ones_like(x)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            short = (1 - middle) * self._total(
-                (middle * x).clamp(*bounds) ** 2
-            ).sqrt() > middle * limit
+            norm = self._norm((middle * x).clamp(*bounds))
+            short = (1 - middle) * norm > middle * limit
             low, high = torch.where(short, middle, low), torch.where(short, high, middle)
         return torch.where(limit > 0, low * x, x).clamp(*bounds)
 
     def _entry(self, slope: Tensor, ratios: Tensor) -> Tensor:
-        return (
-            largest_ratio(
-                self._total(slope**2).sqrt(), self._per_group(self.weights.to(slope), slope)
-            )
-            * ratios
-        )
+        weights = self._per_group(self.weights.to(slope), slope)
+        return largest_ratio(self._norm(slope), weights) * ratios
+
+    def _norm(self, x: Tensor) -> Tensor:
+        return self._total(x**2).sqrt()
 
     def _per_group(self, weights: Tensor, x: Tensor) -> Tensor:
         return self._total(weights.expand_as(x)) / self._total(torch.ones_like(x)).sqrt()

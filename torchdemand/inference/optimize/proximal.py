@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdemand.core.penalty import Penalizing, require_penalty
+from torchdemand.core.accelerated import Accelerated
+from torchdemand.core.penalty import Penalizing, require_penalty, total_value
 
 _MOST_HALVINGS = 60
 _GROWTH = 1.1
@@ -35,16 +36,8 @@ class ProximalGradient(torch.optim.Optimizer):
         *,
         accelerate: bool = True,
     ) -> None:
-        super().__init__(
-            params,
-            {
-                "lr": lr,
-                "penalty": penalty,
-                "accelerate": accelerate,
-                "scale": 1.0,
-                "momentum_steps": 0,
-            },
-        )
+        options = {"lr": lr, "penalty": penalty, "accelerate": accelerate}
+        super().__init__(params, options | {"scale": 1.0, "momentum_steps": 0})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -72,11 +65,7 @@ class ProximalGradient(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step. With a closure, returns the objective after it: the loss plus penalties."""
         entries = [
-            (
-                param,
-                group["lr"],
-                getattr(param, "penalty", None) if group["penalty"] is None else group["penalty"],
-            )
+            (param, group["lr"], _penalty_of(param, group))
             for group in self.param_groups
             for param in group["params"]
             if param.requires_grad
@@ -87,6 +76,10 @@ class ProximalGradient(torch.optim.Optimizer):
                     param.copy_(_prox(penalty, param - lr * param.grad, lr))
             return None
         return _Step(self, entries, closure).run()
+
+
+def _penalty_of(param: Tensor, group: dict[str, Any]) -> Penalizing | None:
+    return getattr(param, "penalty", None) if group["penalty"] is None else group["penalty"]
 
 
 def _prox(penalty: Penalizing | None, x: Tensor, step: Any) -> Tensor:
@@ -113,9 +106,8 @@ class _Step:
             raise ValueError("The loss is not finite at the current parameters.")
         before, result = self._objective(loss, start), None
         if count and self.shared["accelerate"]:
-            weight = count / (count + 3)
             ahead = [
-                x + weight * (x - state[p].get("previous", x))
+                Accelerated(x, state[p].get("previous", x), count).ahead()
                 for p, x in zip(self.params, start, strict=True)
             ]
             result = self._descend(ahead, *self._evaluate(ahead))
@@ -161,12 +153,7 @@ class _Step:
         return loss.detach().nan_to_num(math.inf, math.inf, math.inf), grads
 
     def _objective(self, loss: Tensor, point: list[Tensor]) -> Tensor:
-        pairs = zip(self.entries, point, strict=True)
-        return sum(
-            (
-                torch.as_tensor(penalty.value(x), device=x.device).sum()
-                for (_, _, penalty), x in pairs
-                if penalty is not None
-            ),
-            loss,
-        )
+        for (_, _, penalty), x in zip(self.entries, point, strict=True):
+            if penalty is not None:
+                loss = loss + total_value(penalty, x)
+        return loss

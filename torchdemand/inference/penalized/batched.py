@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchdemand.core.accelerated import Accelerated
+
 _ROUND = 25  # gradient steps between looks at the device
 
 
@@ -32,13 +34,24 @@ class BatchedSolver:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """β, the residual sum of squares, and the steps used (negative if too few).
 
-        `each` gives an elementwise penalty's terms. Without it, coordinates are ranked by their
-        step.
+        `beta` starts within any bounds. `each` gives an elementwise penalty's terms. Without it,
+        coordinates are ranked by their step.
         """
-        beta = prox(beta, torch.zeros_like(self.step))
-        one = torch.ones_like(self.step)
-        previous, count, steps = beta, torch.zeros_like(self.step), 0
+        one, steps = torch.ones_like(self.step), 0
+        at = Accelerated(beta, beta, torch.zeros_like(self.step))
+        objective: Tensor
+
+        def descend(ahead: Tensor) -> tuple[Tensor, Tensor]:
+            """A step that would raise the objective is dropped, and the momentum with it."""
+            nonlocal objective
+            new = prox(ahead + self.step * self._gradient(ahead)[0], self.step)
+            reached = self._objective(new, value)
+            keep = (reached <= objective + 1e-15 * self.total)[:, None] | (at.count == 0)
+            objective = torch.where(keep[:, 0], reached, objective)
+            return torch.where(keep, new, at.x), keep
+
         while True:
+            beta = at.x
             grad, squares = self._gradient(beta)
             limit = tolerance * squares.sqrt() + 1e-13 * self.total.sqrt()
             exact = prox(beta + grad, one)
@@ -53,17 +66,9 @@ class BatchedSolver:
                 return beta, squares, torch.where(done, steps, -steps)
             # Momentum survives a round unless the jump changes which columns are in use.
             changed = ((jumped == 0) != (beta == 0)).any(-1, keepdim=True)
-            beta, count = torch.where(changed, jumped, beta), count * ~changed
-            objective = self._objective(beta, value)
-            for _ in range(_ROUND):
-                ahead = beta + count / (count + 3) * (beta - previous)
-                new = prox(ahead + self.step * self._gradient(ahead)[0], self.step)
-                reached = self._objective(new, value)
-                keep = (reached <= objective + 1e-15 * self.total)[:, None] | (count == 0)
-                previous = beta
-                beta = torch.where(keep, new, beta)
-                count = (count + 1) * keep
-                objective = torch.where(keep[:, 0], reached, objective)
+            at.x, at.count = torch.where(changed, jumped, beta), at.count * ~changed
+            objective = self._objective(at.x, value)
+            at.run(descend, _ROUND)
             steps += _ROUND
 
     def _gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,14 +10,14 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from torchdemand.core.penalty import require_penalty
+from torchdemand.core.penalty import require_penalty, total_value
 from torchdemand.core.threads import in_threads
 from torchdemand.errors import choose
 from torchdemand.inference.penalized.batched import BatchedSolver
 from torchdemand.inference.penalized.descent import gram_path, residual_path
 from torchdemand.inference.penalized.problem import Problem
-from torchdemand.penalties import L1, Adaptive, AlphaNorm, Box, ElasticNet, Ridge
-from torchdemand.penalties.base import Scaled
+from torchdemand.penalties import L1, Adaptive, Box
+from torchdemand.penalties.base import Scaled, unchanged
 from torchdemand.penalties.elementwise import Elementwise, threshold_factor
 
 SolverName = Literal["auto", "coordinate", "proximal"]
@@ -34,6 +34,8 @@ class Settings:
     penalty: Any
     lower: Any
     upper: Any
+    box: Box | None  # what held the penalty and the bounds
+    built_in: bool  # no part has a `value` or `prox` of its own
     compiled: bool
     device: torch.device
     tolerance: float
@@ -46,20 +48,21 @@ class Settings:
         require_penalty(penalty)
         lower: Any = -np.inf
         upper: Any = np.inf
-        device = torch.device(device or "cpu")
-        if isinstance(penalty, Box):
-            lower, upper = (
-                limit.double().cpu().numpy() for limit in (penalty.lower, penalty.upper)
-            )
-            penalty = penalty.penalty or L1(0.0)
-        simple = type(penalty) in (L1, Ridge, ElasticNet, AlphaNorm, Adaptive)
+        device, name = torch.device(device or "cpu"), type(penalty).__name__
+        box = penalty if isinstance(penalty, Box) else None
+        if box is not None:
+            lower, upper = (limit.double().cpu().numpy() for limit in (box.lower, box.upper))
+            penalty = box.penalty or L1(0.0)
+        built_in = unchanged(penalty, Scaled) and (box is None or unchanged(box, Box))
+        simple = built_in and isinstance(penalty, Elementwise)
         if choose("solver", solver, {"auto": 0, "coordinate": 1, "proximal": 0}) and not simple:
+            name = type(penalty).__name__ if unchanged(box, Box) else name
             raise ValueError(
-                f"Coordinate descent takes only the built-in elementwise penalties, not "
-                f"{type(penalty).__name__}. Use 'proximal'."
+                f"Coordinate descent takes only the built-in elementwise penalties, not {name}. "
+                "Use 'proximal'."
             )
         compiled = solver == "coordinate" or (solver == "auto" and simple and device.type == "cpu")
-        return cls(penalty, lower, upper, compiled, device, tolerance, max_steps)
+        return cls(penalty, lower, upper, box, built_in, compiled, device, tolerance, max_steps)
 
     @property
     def needs_gram(self) -> bool:
@@ -107,46 +110,29 @@ class Solver:
 
     def values(self, betas: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         """The first problem's penalty at each point of a path."""
-        if not isinstance(self.penalty, Scaled):
-            return np.array([float(self.penalty.value(beta)) for beta in self._tensor(betas)])
+        if not self.settings.built_in:
+            pairs = zip(self._tensor(betas), strengths, strict=True)
+            return np.array([float(total_value(self._whole(0, s), beta)) for beta, s in pairs])
         penalty = self.penalty._replace(strength=1.0, weights=torch.from_numpy(self.weights[0]))
         return penalty._each(torch.from_numpy(betas)).sum(-1).numpy() * strengths
 
     def _descend(self, index: int, strengths: np.ndarray, tolerance: float) -> Solved:
-        problem = self.problems[index]
-        weights = self.weights[index]
-        alpha = float(self.penalty.alpha)
-        share = self.penalty.share
-        threshold = threshold_factor(alpha) * (weights * share) ** (1 / (2 - alpha))
-        shape = np.stack(
-            [
-                weights * share,
-                weights * (1 - share),
-                threshold,
-                self.lower[index],
-                self.upper[index],
-            ]
-        )
-        rest = (
-            shape,
-            alpha,
-            np.array(strengths, float),
-            self.beta[index],
-            float(tolerance),
-            self.settings.max_steps,
-        )
+        problem, weights = self.problems[index], self.weights[index]
+        alpha, share = float(self.penalty.alpha), self.penalty.share
+        power, ridge = weights * share, weights * (1 - share)
+        threshold = threshold_factor(alpha) * power ** (1 / (2 - alpha))
+        shape = np.stack([power, ridge, threshold, self.lower[index], self.upper[index]])
+        limits = float(tolerance), self.settings.max_steps
+        rest = shape, alpha, np.array(strengths, float), self.beta[index], *limits
         if problem.columns is None:
             return gram_path(problem.gram, problem.slope, problem.total, *rest)
         x, y, root = problem.columns
         return residual_path(x.data, x.indices, x.indptr, y, root, problem.norm, *rest)
 
     def _batched_point(self, strength: float, tolerance: float) -> Solved:
-        penalty, each = self.penalty, None
-        if isinstance(penalty, Scaled):
-            penalty = penalty._replace(strength=strength, weights=self._tensor(self.weights))
-            bounded = (
-                np.isfinite(self.settings.lower).any() or np.isfinite(self.settings.upper).any()
-            )
+        if self.settings.built_in:
+            penalty = self.penalty._replace(strength=strength, weights=self._tensor(self.weights))
+            bounded = np.isfinite(np.append(self.settings.lower, self.settings.upper)).any()
             bounds = self._tensor(self.lower), self._tensor(self.upper)
             each = penalty._each if isinstance(penalty, Elementwise) else None
 
@@ -156,33 +142,34 @@ class Solver:
             def prox(x: Tensor, step: Tensor) -> Tensor:
                 return penalty._prox_within(x, step, bounds) if bounded else penalty.prox(x, step)
         else:
+            penalties, each = [self._whole(i, strength) for i in range(len(self.problems))], None
 
             def value(x: Tensor) -> Tensor:
-                return torch.stack(
-                    [torch.as_tensor(penalty.value(row), device=x.device).sum() for row in x]
-                )
+                return torch.stack(list(map(total_value, penalties, x)))
 
             def prox(x: Tensor, step: Tensor) -> Tensor:
-                return torch.stack(
-                    [
-                        penalty.prox(row, float(s)) if s else row
-                        for row, s in zip(x, step, strict=True)
-                    ]
-                )
+                trios = zip(penalties, x, step, strict=True)
+                return torch.stack([penalty.prox(row, float(s)) for penalty, row, s in trios])
 
-        solved = self.batched.solve(
-            self._tensor(self.beta), value, prox, each, tolerance, self.settings.max_steps
-        )
+        start = self._tensor(self.beta.clip(self.lower, self.upper))
+        solved = self.batched.solve(start, value, prox, each, tolerance, self.settings.max_steps)
         self.beta, squares, steps = (result.cpu().numpy() for result in solved)
         return self.beta, squares, steps
 
+    def _whole(self, index: int, strength: float) -> Any:
+        """The penalty put together again for one problem, on that problem's own scale."""
+        penalty, box = self.penalty, self.settings.box
+        if isinstance(penalty, Scaled):
+            penalty = penalty._replace(strength=strength, weights=self._tensor(self.weights[index]))
+        return (
+            penalty if box is None else box._around(penalty, self.lower[index], self.upper[index])
+        )
+
     def _weights(self, problem: Problem) -> np.ndarray:
         width = len(problem.slope)
-        weights = (
-            self.penalty.weights.double().cpu().numpy()
-            if isinstance(self.penalty, Scaled)
-            else np.ones(1)
-        )
+        if not isinstance(self.penalty, Scaled):
+            return np.ones(width)
+        weights = self.penalty.weights.double().cpu().numpy()
         if weights.size not in (1, width):
             raise ValueError(f"The penalty has {weights.size} weights for {width} columns.")
         if isinstance(self.penalty, Adaptive):

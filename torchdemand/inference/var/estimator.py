@@ -11,6 +11,7 @@ from torchdemand.inference.var.errors import Within
 from torchdemand.inference.var.steps import AXES, PrecisionStep, coefficient_step
 from torchdemand.modules.var.term import Autoregression
 from torchdemand.penalties import L1, Fusion
+from torchdemand.penalties.base import Scaled, unchanged
 
 Pair = tuple[float, float]  # fusion and sparsity
 
@@ -66,11 +67,10 @@ class Estimator:
 
     def objective(self, at: Estimate, on_b: Pair, on_omega: Pair) -> Tensor:
         """By replicate."""
-        coefficients = self.term.penalty_for(*on_b, self.weights)
+        fused, sparse = _by_replicate(self.term.penalty_for(*on_b, self.weights), at.b)
         fusion, sparsity = self._on_precision(on_omega)
-        fused = coefficients.differences(at.b).sum((-2, -1))
         fused = fused + fusion.differences(self.errors.blocks(at.omega)).sum((-2, -1))
-        sparse = coefficients.penalty._each(at.b).sum(AXES) + sparsity._each(at.omega).sum(AXES)
+        sparse = sparse + sparsity._each(at.omega).sum(AXES)
         return self.errors.loss(self.errors.squares(at.b), at.omega) + fused + sparse
 
     def alternate(
@@ -105,6 +105,14 @@ class Estimator:
         device = self.free.device
         fusion = Fusion(strengths[0], pair_weights=self.term.pair_weights, axis=-3)
         return fusion.to(device), L1(strengths[1]).to(device)
+
+
+def _by_replicate(penalty: Fusion, b: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Two parts that add up to the penalty's value."""
+    if unchanged(penalty, Fusion) and unchanged(penalty.penalty, Scaled):
+        return penalty.differences(b).sum((-2, -1)), penalty.penalty._each(b).sum(AXES)
+    values = [penalty.value(each) for each in b.reshape(-1, *b.shape[-3:])]
+    return torch.stack(values).reshape(b.shape[:-3]), 0.0
 
 
 def _require_rank(matrices: Tensor, strength: str) -> None:

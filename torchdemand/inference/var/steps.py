@@ -5,9 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchdemand.core.accelerated import Accelerated
 from torchdemand.core.threads import across_threads
 from torchdemand.inference.var.errors import Within
 from torchdemand.penalties import L1, Fusion
+from torchdemand.penalties.base import unchanged
 
 _CHECK_EVERY = 5
 _MOST_STEPS = 20_000
@@ -33,31 +35,38 @@ def coefficient_step(
     """
     gradient = errors.gradient(omega)
     curvature = errors.curvature(omega)
-    dual = torch.zeros_like(b)
+    plain = unchanged(penalty, Fusion)
     if smoothing is not None:
+        if not plain:
+            raise ValueError(
+                f"smoothing cannot stand in for {type(penalty).__name__}. Leave it out."
+            )
         gradient, curvature = _smoothed(
             gradient, curvature, penalty._cost(b), b.shape[-3], smoothing
         )
     step, limit = 1 / curvature, tolerance * float(errors.count.mean()) / curvature
-    previous, count = b, b.new_zeros(*b.shape[:-3], 1, 1, 1)
-    for index in range(_MOST_STEPS):
-        ahead = b.lerp(previous, -count / (count + 3))
+    alternates = plain and penalty._alternates
+    at = Accelerated(b, b, b.new_zeros(*b.shape[:-3], 1, 1, 1))
+    move = dual = before = torch.zeros_like(b)
+
+    def descend(ahead: Tensor) -> tuple[Tensor, Tensor]:
+        nonlocal move, dual, before
         target, before = torch.add(ahead, gradient(ahead), alpha=-step) * free, dual
         if smoothing is not None:
             new = penalty.penalty.prox(target, step)
-        elif isinstance(penalty.penalty, L1):
-            new = penalty.prox(target, step)
-        else:
+        elif alternates:
             new, dual = penalty.alternate(target, step, dual, _INNER_ROUNDS)
+        else:
+            new = penalty.prox(target, step)
         move = new - ahead
         # Momentum restarts when it points against the step (O'Donoghue and Candès).
-        previous, b, count = b, new, (count + 1) * ((move * (new - b)).sum(AXES, keepdim=True) >= 0)
-        if (
-            index % _CHECK_EVERY == 0
-            and max(move.abs().max(), (dual - before).abs().max()) <= limit
-        ):
-            return b, True
-    return b, False
+        return new, (move * (new - at.x)).sum(AXES, keepdim=True) >= 0
+
+    for index in range(_MOST_STEPS // _CHECK_EVERY):
+        at.run(descend, _CHECK_EVERY if index else 1)  # a warm start may need only one step
+        if max(move.abs().max(), (dual - before).abs().max()) <= limit:
+            return at.x, True
+    return at.x, False
 
 
 def _smoothed(
