@@ -27,12 +27,12 @@ def first_order() -> Iterator[None]:
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch's generators for the block, and restore them afterwards."""
-    gpus = [device] if device.type == "cuda" else []
-    with _SEEDED, torch.random.fork_rng(devices=gpus):
+    gpus, backend = [] if device.type == "cpu" else [device], torch.get_device_module(device)
+    with _SEEDED, torch.random.fork_rng(gpus, device_type=device.type):
         torch.default_generator.manual_seed(seed)
         for gpu in gpus:
-            with torch.cuda.device(gpu):
-                torch.cuda.manual_seed(seed)
+            with backend.device(gpu):
+                backend.manual_seed(seed)
         yield
 
 

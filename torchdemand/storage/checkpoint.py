@@ -60,7 +60,7 @@ class Checkpoints(Progress):
         self.due = time.monotonic() + seconds
         self.fixed = list[Any]()
         self.stages = 0
-        self.parts = {"run": run.encode()}
+        self.parts = {"run": (identity := f"{run} on {device}".encode())}
         if not path.exists():
             return
         if not resume:
@@ -69,10 +69,10 @@ class Checkpoints(Progress):
                 "start again."
             )
         self.parts = self._read()
-        if self.parts["run"] != run.encode():
+        if self.parts["run"] != identity:
             raise DataError(
-                f"{str(path)!r} is from a run with other data, arguments or code. Restore those, "
-                "or delete it to start again."
+                f"{str(path)!r} is from a run with other data, arguments, code or device. "
+                "Restore those, or delete it to start again."
             )
 
     def phase(self, name: str, steps: int | None) -> None:
@@ -97,8 +97,7 @@ class Checkpoints(Progress):
         self.stages += 1
         if (name := f"stage {self.stages}") in self.parts:
             return self._load(name)
-        result = compute()
-        self._dump(name, result)
+        self._dump(name, result := compute())
         if (began := time.monotonic()) >= self.due:
             self._write(began)
         return result
@@ -126,7 +125,8 @@ class Checkpoints(Progress):
         return parts
 
     def _dump(self, name: str, state: Any) -> None:
-        cuda = torch.cuda.get_rng_state(self.device) if self.device.type == "cuda" else None
+        backend = torch.get_device_module(self.device)
+        gpu = None if self.device.type == "cpu" else backend.get_rng_state(self.device)
         positions = {id(each): i for i, each in enumerate(self.fixed)}
         buffer = io.BytesIO()
 
@@ -137,7 +137,7 @@ class Checkpoints(Progress):
                 return _reduced(value)
 
         torch.save(
-            (state, self.listener.steps, torch.get_rng_state(), cuda),
+            (state, self.listener.steps, torch.get_rng_state(), gpu),
             buffer,
             pickle_module=types.SimpleNamespace(Pickler=Pickler, __name__="pickle"),
         )
@@ -151,10 +151,10 @@ class Checkpoints(Progress):
                 loaded = torch.load(io.BytesIO(self.parts[name]), weights_only=True)
         finally:
             _OBJECTS.reset(token)
-        state, self.listener.steps, cpu, cuda = loaded
+        state, self.listener.steps, cpu, gpu = loaded
         torch.set_rng_state(cpu)
-        if cuda is not None:
-            torch.cuda.set_rng_state(cuda, self.device)
+        if gpu is not None:
+            torch.get_device_module(self.device).set_rng_state(gpu, self.device)
         return state
 
 
