@@ -5,15 +5,19 @@ import torch
 
 import torchdemand as td
 from tests import helpers
+from tests.accelerator import simulated
 
 torch.set_num_threads(1)
 
 
-def pytest_collection_modifyitems(items):
-    if not torch.cuda.is_available():
-        for item in items:
-            if "cuda" in item.keywords:
-                item.add_marker(pytest.mark.skip(reason="no CUDA device"))
+@pytest.fixture(scope="module")
+def accelerator():
+    """The CUDA device where there is one, and otherwise a simulated accelerator."""
+    if torch.cuda.is_available():
+        yield torch.device("cuda", torch.cuda.current_device())
+    else:
+        with simulated() as device:
+            yield device
 
 
 @pytest.fixture(scope="session")

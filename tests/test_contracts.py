@@ -101,18 +101,6 @@ def test_every_tensor_follows_the_model(build, method, dtype, tmp_path):
     assert np.isfinite(next(iter(tables.values()))["mean"]).all()
 
 
-@pytest.mark.cuda
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_fit_on_cuda_loads_and_predicts_on_the_cpu(build, method, dtype, tmp_path):
-    model, panel = build()
-    fit = quick(model.to(dtype), panel, method, device="cuda")
-    assert fit.model.device.type == "cuda"
-    fit.save(tmp_path)
-    np.testing.assert_allclose(
-        td.load(tmp_path).predict()["mean"], fit.predict()["mean"], rtol=1e-3
-    )
-
-
 def test_the_seed_fixes_the_result_and_global_state_is_left_alone(build, method):
     def state():
         generators = (
