@@ -71,9 +71,6 @@ def test_slips_in_a_layer_are_named():
     layer.in_media_units = ("rat",)
     with pytest.raises(ValueError, match="Did you mean 'rate'"):
         mix(sales(), saturation=layer)
-    layer.in_media_units, layer.weight = (), torch.nn.Parameter(torch.ones(1))
-    with pytest.raises(ValueError, match=r"No engine fits .*saturation\.weight"):
-        quick(*mix(sales(), saturation=layer))
 
 
 @pytest.mark.parametrize("learned", [False, True])

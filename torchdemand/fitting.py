@@ -1,8 +1,8 @@
 """`fit`, and the `Fit` that it returns."""
 
-import dataclasses
 import os
 import time
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
 from torchdemand.errors import ConvergenceWarning, check_count, check_flag, choose, listing, warn
 from torchdemand.inference import engines
+from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.batch_check import check_own_parts
@@ -48,10 +49,9 @@ class Fit:
 
         Nothing has checked it, so its `diagnostics.converged` is false.
         """
-        own = model._copy()
-        own.likelihood._estimate(own)
-        params = own.params.items()
-        draws = {name: p().detach()[None, None].clone() for name, p in params if not p.auxiliary}
+        own = model._copy().eval()
+        own.likelihood.estimate_from(own)
+        draws = as_one_draw(own, {name: param() for name, param in own.params.items()})
         if broken := [name for name, value in draws.items() if not value.isfinite().all()]:
             raise ValueError(f"The values of {listing(broken)} are not finite: training diverged.")
         diagnostics = Diagnostics(False, "the model's own values, not checked for convergence", 0)
@@ -71,7 +71,10 @@ class Fit:
         return self._result.diagnostics
 
     def summary(self, level: float = LEVEL) -> pd.DataFrame:
-        """A row per quantity: mean, sd, lower, upper, ess, rhat. What a method lacks is NaN."""
+        """A row per quantity: mean, sd, lower, upper, ess, rhat. What a method lacks is NaN.
+
+        Each tensor of a stock layer's weights gets one row, which says that it is a point estimate.
+        """
         return parameters.summary(self, level)
 
     def draws(self, name: str | None = None) -> pd.DataFrame:
@@ -147,16 +150,17 @@ def fit(
     """
     if not isinstance(model, Model):
         raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")
-    model._check_declared()
-    method = engines.resolve(model, method, device or model.device, options)
-    own = model._copy().to(device or model.device)
+    own = model._copy().to(device or model.device).eval()
     training = own._training_panel(panel)
+    method, notes = engines.resolve(own, training, method, options)
     if method not in ("proximal", "coordinate"):
         check_own_parts(own)
     settings = {"method": method, "seed": check_count("seed", seed, 0), **options}
     if check_flag("resume", resume) and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the file to continue from.")
+    initial = _initial_weights(own)
     tracker = Tracker(own, progress, log_dir)
+    tracker.say(notes)
     try:
         listener: Progress = tracker
         if checkpoint is not None:
@@ -170,15 +174,22 @@ def fit(
         result.draws.update(
             {name: own.params[name].unwrapped(x) for name, x in result.draws.items()}
         )
+        if initial and method != "prior":
+            notes += [f"The weights {listing(initial)} are point estimates"]
+            model.load_state_dict(own.state_dict())
+            model._trained = (
+                initial,
+                {name: x.detach().clone() for name, x in own._weights().items()},
+            )
+        message = ". ".join([result.diagnostics.message, *notes])
+        result = replace(result, diagnostics=replace(result.diagnostics, message=message))
         fitted = Fit(own, training, result, settings)
         for each in (own, model):
             for name, param in each.params.items():
                 if not param.auxiliary:
                     param.assign(result.mean(name))
         if log_dir is not None:
-            metrics = dataclasses.asdict(result.diagnostics) | {
-                "seconds": time.perf_counter() - began
-            }
+            metrics = asdict(result.diagnostics) | {"seconds": time.perf_counter() - began}
             arguments = {
                 k: v for k, v in own._arguments().arguments.items() if not isinstance(v, Panel)
             }
@@ -190,6 +201,16 @@ def fit(
     fitted._checkpoint = None if checkpoint is None else Path(checkpoint)
     _warn_if_short(method, result.diagnostics)
     return fitted
+
+
+@torch.no_grad()
+def _initial_weights(model: Model) -> dict[str, torch.Tensor]:
+    """Put back weights that are as an earlier fit left them, so that the seed fixes the result."""
+    weights, (initial, trained) = model._weights(), model._trained
+    for name, weight in weights.items():
+        if name in trained and torch.equal(weight, trained[name].to(weight)):
+            weight.copy_(initial[name])
+    return {name: weight.clone() for name, weight in weights.items()}
 
 
 def _warn_if_short(method: str, diagnostics: Diagnostics) -> None:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchdemand import fitting, simulate
 from torchdemand.core.prior import Prior
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataWarning
+from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.models import MarketingMix
 from torchdemand.modules import Adstock, Model, Saturation
@@ -33,9 +33,7 @@ _PROX_CASES = [(0.01, 0.1), (0.3, 0.1), (1, 0.5), (3, 1.0), (1, 3.0), (30, 1.0),
 
 def check_model(model: Model) -> None:
     """Gradients, batch shapes, use of later rows, dtype and device, and saving, on its panel."""
-    own = model._copy().to(_CPU, torch.float64)
-    with _required("Every weight must be declared."):
-        own._check_declared()
+    own = model._copy().to(_CPU, torch.float64).eval()
     with seeded(0, _CPU), warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         with torch.no_grad():
@@ -116,10 +114,6 @@ def _small_mix(**arguments: Any) -> Model:
     return MarketingMix(panel, "sales", ["tv", "search"], ["price"], seasonality=0, **arguments)
 
 
-def _values(model: Model) -> dict[str, Tensor]:
-    return {name: param().detach() for name, param in model.params.items()}
-
-
 def _gradients(model: Model) -> None:
     """The loss must be finite, with gradients that match finite differences: no detach or cast."""
     model.loss(model.panel).backward()
@@ -146,7 +140,7 @@ def _statistics(model: Model) -> None:
     """A row must not depend on much later rows: take means and scales in setup, not in forward."""
     panel, half = model.panel, model.panel.shape[1] // 2
     late, changed = panel.row_period >= 1.5 * half, {}
-    for name in (n for term in model.terms.values() for n in term._numeric_columns(panel)):
+    for name in (n for term in model.terms.values() for n in term.columns_with_range(panel)):
         # A series' first value may stand for the periods before it.
         begun = ~np.isnan(panel.array(name)[:, :half]).all(1)[panel.row_series]
         changed[name] = panel.numbers(name) * np.where(late & begun, 1.5, 1)
@@ -167,7 +161,7 @@ def _placement(model: Model) -> None:
 
 def _saving(model: Model) -> None:
     """A saved fit must load as it was."""
-    draws = {k: v[None, None] for k, v in _values(model).items() if not model.params[k].auxiliary}
+    draws = as_one_draw(model, {name: param() for name, param in model.params.items()})
     fit = fitting.Fit(
         model, model.panel, Result(draws, Diagnostics(True, "", 0)), {"method": "map"}
     )

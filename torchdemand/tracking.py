@@ -27,7 +27,7 @@ class Tracker(Progress):
     """Shows a bar, and writes TensorBoard events if given a folder."""
 
     def __init__(self, model: Model, bar: bool, log_dir: str | os.PathLike[str] | None) -> None:
-        self.params, self.show_bar = model.params, bar
+        self.params, self.weights, self.show_bar = model.params, model._weights(), bar
         self.bar: Any = None
         self.writer: Any = None
         self.steps, self.pending = 0, list[tuple[int, Mapping[str, Tensor | float]]]()
@@ -40,6 +40,10 @@ class Tracker(Progress):
             self.listening.enter_context(
                 on_first_compile(lambda: tqdm.write(_COMPILING, file=sys.stderr))
             )
+
+    def say(self, notes: list[str]) -> None:
+        for note in notes if self.show_bar else []:
+            tqdm.write(f"{note}.", file=sys.stderr)
 
     def phase(self, name: str, steps: int | None) -> None:
         if not self.show_bar:
@@ -100,6 +104,9 @@ class Tracker(Progress):
             if isinstance(v, int | float) and math.isfinite(v)
         }
         self.writer.add_hparams(plain, numbers, run_name=".")
+        for name, weight in self.weights.items():
+            values = weight.detach().double().cpu().numpy()
+            self.writer.add_histogram(f"weights/{name}", values, self.steps, bins=40)
         for name, figure in figures.items():
             self.writer.add_figure(f"figures/{name}", figure, self.steps, close=False)
 

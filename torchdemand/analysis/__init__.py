@@ -16,6 +16,7 @@ from torchdemand.analysis.price.pricing import PricePlan, optimize_prices
 from torchdemand.analysis.promotion.lift import promotion_lift
 from torchdemand.analysis.promotion.lift_totals import PromotionLift
 from torchdemand.analysis.promotion.selection import coefficients, selection_path
+from torchdemand.analysis.rows import what_if
 from torchdemand.analysis.threshold.regimes import (
     long_run_elasticities,
     price_asymmetry,
@@ -74,4 +75,5 @@ __all__ = [
     "stability",
     "substitutes",
     "trait_effects",
+    "what_if",
 ]

@@ -11,13 +11,12 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
 from torchdemand.core.param import SERIES
 from torchdemand.data.labels import column_list
 from torchdemand.errors import one_of
-from torchdemand.modules.baseline.controls import Intercept
-from torchdemand.modules.likelihoods.robust import NegativeBinomial
-from torchdemand.modules.model import Batch, Model
-from torchdemand.modules.term import LinearTerm
+from torchdemand.modules.model import Model
+from torchdemand.modules.predictor import Batch
+from torchdemand.modules.term import Data, Term
 
 BASELINE = "baseline"
-_BEYOND = "(interaction)"  # what a subclass's own forward adds to the sum of its terms
+_BEYOND = "(interaction)"  # what a subclass's own forward or mean adds to the sum of its terms
 
 
 def contributions(
@@ -36,11 +35,12 @@ def contributions(
     cells = fit.panel.key_frame(*batch.usable.cpu().numpy().nonzero())
     grouped = cells.groupby(keys or np.zeros(len(cells)), sort=True)
     codes = torch.from_numpy(grouped.ngroup().to_numpy(copy=True)).to(model.device)
-    with torch.no_grad():
-        names = list(_split(model, batch))
+    with torch.no_grad(), draws.using(slice(1)):
+        divided = [k for k, term in model.terms.items() if _sums_up(term, batch.terms[k])]
+        names = list(_split(model, batch, divided))
 
     def totals(_: slice, block: slice) -> Tensor:
-        parts = torch.broadcast_tensors(*_split(model, batch).values())
+        parts = torch.broadcast_tensors(*_split(model, batch, divided).values())
         pieces = torch.stack(parts, -1)[:, batch.usable]
         sums = pieces.new_zeros(len(pieces), grouped.ngroups, len(names))
         return sums.index_add_(1, codes, pieces).flatten(1)[:, block]
@@ -52,14 +52,21 @@ def contributions(
     return pd.concat([component, table], axis=1).set_index([*keys, "component"])
 
 
-def _split(model: Model, batch: Batch) -> dict[str, Tensor]:
+def _sums_up(term: Term, data: Data) -> bool:
+    """Whether a term has parts that account for all of it, as after an override they may not."""
+    parts, whole = term.parts(data), term(data)
+    slack = torch.finfo(whole.dtype).eps ** 0.5 * (1 + whole.abs().max())
+    return bool(parts) and bool((sum(parts.values()) - whole).abs().max() <= slack)
+
+
+def _split(model: Model, batch: Batch, divided: list[str]) -> dict[str, Tensor]:
     base, parts = torch.zeros_like(batch.target), {}
     for name, term in model.terms.items():
         data = batch.terms[name]
-        if isinstance(term, Intercept):
+        if "baseline" in term.capabilities:
             base = base + term(data)
             continue
-        for label, part in (term.parts(data) or {name: term(data)}).items():
+        for label, part in (term.parts(data) if name in divided else {name: term(data)}).items():
             taken = label in parts or label == BASELINE or (label != name and label in model.terms)
             parts[f"{name}: {label}" if taken else label] = part
     rest = sum(parts.values(), torch.zeros_like(base))
@@ -71,7 +78,10 @@ def _split(model: Model, batch: Batch) -> dict[str, Tensor]:
     reach = torch.where(rest.abs() < least, least, rest)
     baseline = model.likelihood.expected(base)
     slope = (model.likelihood.expected(base + reach) - baseline) / reach
-    return {BASELINE: baseline} | {label: slope * part for label, part in parts.items()}
+    split = {BASELINE: baseline} | {label: slope * part for label, part in parts.items()}
+    if not model._is_plain():
+        split[_BEYOND] = split.get(_BEYOND, 0) + model.expected(batch) - sum(split.values())
+    return split
 
 
 def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
@@ -83,9 +93,9 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     model = fit.model
     draws = Draws.of(fit)
     batch = fit.model.prepare(fit.panel)
-    if isinstance(model.likelihood, NegativeBinomial):
+    if not model.likelihood.additive_errors:
         raise ValueError("R² needs errors on the predictor's own scale, which counts do not have.")
-    linear = {term.coefficient for term in model.terms.values() if isinstance(term, LinearTerm)}
+    linear = {getattr(term, "coefficient", None) for term in model.terms.values()}
     regional = [
         name for name, param in model.params.items() if param in linear and SERIES in param.dims
     ]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,7 @@ from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.inference.result import Result
 from torchdemand.modules.model import Model
-
-T = TypeVar("T")
+from torchdemand.modules.what_if import WhatIf
 
 LEVEL = 0.9
 MOST_DRAWS = 1000
@@ -116,19 +115,24 @@ def interval(draws: np.ndarray, level: float) -> pd.DataFrame:
     return pd.DataFrame({"mean": flat.mean(0), "lower": lower, "upper": upper})
 
 
-def term_of(fit: Fitted, kind: type[T]) -> tuple[str, T]:
-    """The model's first term of a kind, and its name."""
-    for name, term in fit.model.terms.items():
-        if isinstance(term, kind):
-            return name, term
+def term_of(fit: Fitted, capability: str) -> tuple[str, Any]:
+    """The model's first term that declares a capability, and its name."""
+    for name, term in fit.model._offering(capability).items():
+        return name, term
     raise ValueError(
-        f"This analysis needs a {kind.__name__} term, and {type(fit.model).__name__} has none."
+        f"This analysis needs a term that declares {capability!r}, and "
+        f"{type(fit.model).__name__} has none."
     )
+
+
+def training_what_if(fit: Fitted) -> WhatIf:
+    return fit.model._what_if if fit.panel is fit.model.panel else WhatIf(fit.model, fit.panel)
 
 
 def price_column(model: Model) -> str | None:
     """The column of the model's first price term, if it has one."""
-    return next((term.price for term in model.terms.values() if getattr(term, "price", None)), None)
+    named = ((getattr(term, "price", None), term) for term in model.terms.values())
+    return next((price for price, term in named if price in term.columns), None)
 
 
 def by_series(fit: Fitted, table: pd.DataFrame, **axes: Any) -> pd.DataFrame:

@@ -4,12 +4,14 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import torch
 
-from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.draws import Draws, Fitted, price_column
 from torchdemand.analysis.prediction import with_history
+from torchdemand.analysis.rows import Rows
 from torchdemand.data.panel import Panel
+from torchdemand.data.series import carried_forward
 from torchdemand.errors import DataWarning, listing, warn
-from torchdemand.modules import CyclicSeason, Seasonality
 from torchdemand.modules.training_checks import unmeasured
 
 _LATE_PERIODS = 4  # a series that has been absent for longer has ended
@@ -17,11 +19,7 @@ _LATE_PERIODS = 4  # a series that has been absent for longer has ended
 
 def periods_per_year(fit: Fitted) -> int:
     """Numbered periods are weeks, unless the model was given a season's length."""
-    given = [
-        t.period
-        for t in fit.model.terms.values()
-        if isinstance(t, Seasonality | CyclicSeason) and t.period
-    ]
+    given = [term.period for term in fit.model._offering("season").values() if term.period]
     timeline = fit.panel.timeline
     return max(
         round(given[0] if given and timeline.unit == "number" else timeline.periods_per_year), 1
@@ -58,7 +56,11 @@ def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
     table = panel.key_frame(active)
     times = panel.timeline.spanning(length, length + periods - 1).labels
     table.insert(0, panel.time, np.tile(times, going.sum()))
-    coded = {name for term in fit.model.terms.values() for name in getattr(term, "categorical", ())}
+    coded = {
+        name
+        for term in fit.model.terms.values()
+        for name in set(term.columns) - set(term.columns_with_range(panel))
+    }
     for name in (name for name in fit.model.columns if name not in panel.keys):
         column = panel.column(name)[rows].reset_index(drop=True)
         grouped = column.groupby(panel.row_series[rows])
@@ -79,7 +81,24 @@ def _unsold(fit: Fitted) -> np.ndarray:
     return stopped | unmeasured(model, panel) & model._by_series
 
 
-def continued(fit: Fitted, rows: pd.DataFrame) -> Panel:
+def planned(fit: Fitted, rows: pd.DataFrame, periods: int) -> Rows:
+    """The what-if for rows of the next periods, with as little of the history as they need."""
+    model, panel = fit.model, _continued(fit, rows)
+    whole = Rows(model, panel, len(rows))
+    if not model._by_series:
+        return whole
+    tail = panel.tail(periods + model.memory)
+    if (price := price_column(model)) is not None:  # an absent rival stays at its last price
+        held = carried_forward(panel.array(price))[:, -tail.shape[1] :]
+        tail = tail.assign({price: torch.from_numpy(held.copy())})
+    short = Rows(model, tail, len(rows))
+    # A term may look back further than its `memory` says.
+    with torch.no_grad(), Draws.of(fit).using(slice(1)):
+        found, wanted = (each.expected(each.what_if.actual) for each in (short, whole))
+    return short if torch.allclose(found, wanted, 100 * torch.finfo(model.dtype).eps, 0) else whole
+
+
+def _continued(fit: Fitted, rows: pd.DataFrame) -> Panel:
     """Typical rows, followed by the history. They are not the user's, so they give no warnings."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)

@@ -43,6 +43,8 @@ def summary(fit: Fitted, level: float) -> pd.DataFrame:
     for column, by_name in (("ess", fit._result.ess), ("rhat", fit._result.rhat)):
         each = [by_name[name].flatten().numpy() for name in fit._result.draws if name in by_name]
         table[column] = np.concatenate(each) if each else np.nan
+    for name, weight in fit.model._weights().items():
+        table.loc[f"{name} (point estimate of {weight.numel():,})", "mean"] = weight.mean().item()
     return table
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import Draws, tails
+from torchdemand.analysis.draws import MOST_DRAWS, Draws, tails
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.panel import Panel
 from torchdemand.errors import listing, warn
@@ -40,6 +40,10 @@ def predictive(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows' keys, and their means followed by these quantiles, `[target, statistic, row]`."""
     model = draws.model
+    if len(draws) == 1 and model._lagging and model.likelihood._simulates():
+        draws = Draws(
+            model, {k: x.expand(MOST_DRAWS, *x.shape[1:]) for k, x in draws.values.items()}
+        )
     if frame is None:
         panel, index = history, history.column(history.time).index[rows]
     else:
@@ -91,7 +95,7 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     """The new rows, followed by the training rows whose carry-over they need."""
     known, history = history, history.select(model.columns)
     new = history.align(frame, new_series=not model._by_series).select(model.columns)
-    numeric = [name for term in model.terms.values() for name in term._numeric_columns(history)]
+    numeric = [name for term in model.terms.values() for name in term.columns_with_range(history)]
     # Before the rows are joined, so that an error points at the user's own.
     warn_if_far(history, new, numeric, model._by_series)
     if not model._by_series:
@@ -102,12 +106,12 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
             f"{model.targets[0]!r} in training, so their predictions come from the priors."
         )
     panel = new.after(history)
-    if any(term.reads_target for term in model.terms.values()):
+    if model._lagging:
         # Only the training data's targets are known. The new table's would leak the answer.
         panel = panel.assign({name: known.values_at(panel, name) for name in model.targets})
     _warn_if_gap(panel, history, len(new), model.memory)
     if notes := [
-        note for term in model.terms.values() for note in term._filled(panel, slice(len(new)))
+        note for term in model.terms.values() for note in term.fill_notes(panel, slice(len(new)))
     ]:
         warn(f"Filled: {'; '.join(notes)}.")
     return panel

@@ -16,6 +16,9 @@ from torchdemand.core.threads import one_thread
 from torchdemand.errors import ConvergenceWarning, warn
 from torchdemand.inference.optimize.proximal import ProximalGradient
 
+#: From a decision to a function that gives its `[draw]` results under the current draws.
+Outcome = Callable[[Tensor], Callable[[], Tensor]]
+
 _SCREENING_DRAWS = 40
 _SCREENING_STEPS = 12
 _FINALISTS = 4
@@ -46,12 +49,12 @@ class Limits:
 
     def ended(self, x: np.ndarray) -> np.ndarray:
         """For each element, the limit that holds it or its part: "lower", "upper" or ""."""
-        slack = 1e-7 * np.abs(x).sum()
+        slack = 1e-7 * self.metric
         low, high = x <= self.lower + slack, x >= self.upper - slack
         for index, least, most in self.parts:
             inside = ~(low | high)[index]
-            low[index] |= inside & (x[index].sum() <= least + slack)
-            high[index] |= inside & (x[index].sum() >= most - slack)
+            low[index] |= inside & (x[index].sum() <= least + slack[index].sum())
+            high[index] |= inside & (x[index].sum() >= most - slack[index].sum())
         return np.select([low, high], ["lower", "upper"], "")
 
     def project(self, x: np.ndarray) -> np.ndarray:
@@ -83,13 +86,13 @@ def _shift(
 
 def maximize(
     draws: Draws,
-    outcome: Callable[[Tensor], Tensor],
+    outcome: Outcome,
     cells: int,
     limits: Limits,
     starts: list[np.ndarray],
     quantile: float | None = None,
 ) -> np.ndarray:
-    """The x with the best mean, or `quantile`, of `outcome(x)`, which gives `[draw]` of order one.
+    """The x with the best mean, or `quantile`, of an outcome that is of order one.
 
     The starts are compared on a few draws, and the best is refined on all of them.
     """
@@ -118,9 +121,7 @@ def maximize(
 
 
 class _Objective:
-    def __init__(
-        self, draws: Draws, outcome: Callable[[Tensor], Tensor], cells: int, quantile: float | None
-    ) -> None:
+    def __init__(self, draws: Draws, outcome: Outcome, cells: int, quantile: float | None) -> None:
         self.draws, self.outcome, self.cells, self.quantile = draws, outcome, cells, quantile
         edges = np.linspace(0, 1, len(draws) + 1)
         if quantile is not None:
@@ -137,10 +138,11 @@ class _Objective:
     ) -> tuple[np.ndarray, bool]:
         x = self._tensor(start).requires_grad_()
         optimizer = ProximalGradient([x], self._tensor(limits.metric), limits)  # type: ignore[arg-type]
+        lowest = self._tensor(limits.lower)
         history: list[float] = []
         tolerance = max(tolerance, torch.finfo(self.draws.model.dtype).eps)
         for _ in range(steps):
-            history.append(float(optimizer.step(lambda: self._loss(x))))
+            history.append(float(optimizer.step(lambda: self._loss(x, lowest))))
             if (
                 settled := len(history) > _PATIENCE
                 and history[-1 - _PATIENCE] - history[-1] <= tolerance
@@ -152,18 +154,23 @@ class _Objective:
         return torch.from_numpy(x.copy()).to(self.draws.model.device)
 
     def _values(self, x: Tensor) -> np.ndarray:
-        return self.draws.map(lambda _: self.outcome(x), self.cells)
+        results = self.outcome(x.detach())
+        return self.draws.map(lambda _: results(), self.cells)
 
-    def _loss(self, x: Tensor) -> Tensor:
+    def _loss(self, x: Tensor, lowest: Tensor) -> Tensor:
         """Minus the objective, with its gradient left in x. Chunks of draws bound the memory."""
-        ranks = slice(None) if self.quantile is None else self._values(x).argsort().argsort()
+        # Momentum can overshoot to a negative spend or price, where the tangent stands in.
+        inside = x.detach().maximum(lowest).requires_grad_()
+        ranks = slice(None) if self.quantile is None else self._values(inside).argsort().argsort()
         weights, total = self._tensor(self.weights[ranks]), x.new_zeros(())
+        results = self.outcome(inside)
         for part in self.draws.chunks(_CHUNK_CELLS // self.cells):
             with self.draws.using(part):
-                loss = -(self.outcome(x) * weights[part]).sum()
-            loss.backward()
+                loss = -(results() * weights[part]).sum()
+            loss.backward(inputs=[inside], retain_graph=True)  # the chunks share the inputs' graph
             total += loss.detach()
-        return total
+        x.grad = slope = inside.grad
+        return total + (slope * (x - inside).detach()).sum()
 
 
 def gain_table(before: np.ndarray, after: np.ndarray, level: float) -> pd.DataFrame:

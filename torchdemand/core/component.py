@@ -2,12 +2,14 @@
 
 import copy
 import inspect
-from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+T = TypeVar("T")
 
 
 def constant(values: Any) -> Tensor:
@@ -66,10 +68,43 @@ class Component(nn.Module):
         return copy.deepcopy(self)
 
 
+class Scratch(dict[str, Any]):
+    """Results that a module keeps for reuse, and that its copies and pickles leave behind."""
+
+    def __reduce__(self) -> Any:
+        return Scratch, ()
+
+    def keep(self, name: str, key: Any, compute: Callable[[], T]) -> T:
+        """What `compute` last gave under this name, if that was for the same key."""
+        kept = self.get(name)
+        if kept is None or kept[0] != key:
+            kept = self[name] = key, compute()
+        return kept[1]
+
+
+def shared_paths(module: nn.Module) -> dict[str, str]:
+    """For each further path to one submodule or tensor of weights, its first path."""
+    found = [
+        *module.named_modules(remove_duplicate=False),
+        *module.named_parameters(remove_duplicate=False),
+    ]
+    first = {id(each): path for path, each in reversed(found)}
+    return {path: first[id(each)] for path, each in found if first[id(each)] != path}
+
+
+def share_paths(module: nn.Module, paths: dict[str, str]) -> None:
+    """Join again what `shared_paths` found, in a module whose parts were rebuilt one by one."""
+    for path, first in paths.items():
+        (owner, _, name), (source, _, original) = path.rpartition("."), first.rpartition(".")
+        setattr(module.get_submodule(owner), name, getattr(module.get_submodule(source), original))
+
+
 def _snapshot(value: Any) -> Any:
     """A copy that later edits to the caller's list or table do not reach."""
     if isinstance(value, Iterator):
         raise TypeError("Pass a list rather than an iterator, which could be read only once.")
     if isinstance(value, type({}.keys()) | type({}.values())):
         return list(value)
+    if hasattr(value, "_is_argument"):
+        value._is_argument = True
     return copy.deepcopy(value)

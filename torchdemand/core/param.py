@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchdemand.core.component import constant
+from torchdemand.core.component import Component, constant
 from torchdemand.core.distributions import Flat, SignedNormal
 from torchdemand.core.domain import Box
 from torchdemand.core.penalty import Penalizing, is_penalty, within
@@ -35,7 +36,23 @@ def substitute(values: Mapping["Param", Tensor]) -> Iterator[None]:
         _VALUES.reset(token)
 
 
-class Param(nn.Module):
+class _Reading(dict["Param", Tensor]):
+    """Gives every parameter its own value, and so comes to hold those that were read."""
+
+    def __contains__(self, param: object) -> bool:
+        return True
+
+    def __missing__(self, param: "Param") -> Tensor:
+        return self.setdefault(param, param.domain.constrain(param.raw.detach()))
+
+
+def traced(compute: Callable[[], Tensor]) -> tuple[Tensor, set["Param"]]:
+    """The result of `compute`, and the parameters that it read."""
+    with substitute(values := _Reading()):
+        return compute(), set(values)
+
+
+class Param(Component):
     """A learned quantity. Calling it gives its value, `[..., *shape]`, with any batch axes first.
 
     Args:
@@ -86,6 +103,8 @@ class Param(nn.Module):
         self.shape = torch.Size(map(len, self.dims.values()))
         self.items, self.fixed, self.period = dict(items or {}), fixed, period
         self.bulky, self.auxiliary = bulky, auxiliary
+        # Copies keep these, so that a model can tell if one that was passed around has split.
+        self._origin, self._is_argument, self._is_copy = uuid.uuid4(), False, False
         self.register_buffer("mask", None if mask is None else constant(mask) > 0, persistent=False)
         self._declared = {"prior": penalty or prior, "signs": signs, "bounds": bounds, "init": init}
         self.register_buffer("unit", constant(unit))
@@ -117,7 +136,7 @@ class Param(nn.Module):
     @property
     def _is_gaussian(self) -> bool:
         """Whether it is normal given its hyperparameters, apart from any signs."""
-        return isinstance(self.prior, GaussianPrior) and not (self.domain.bounded or self.fixed)
+        return self._has_normal_prior and not (self.domain.bounded or self.fixed)
 
     @property
     def entries(self) -> Tensor:
@@ -164,7 +183,7 @@ class Param(nn.Module):
         """The prior in internal units, given the current values of its hyperparameters."""
         if self.prior is None:
             return Flat(self.domain, self.start)
-        if isinstance(self.prior, GaussianPrior) and not self.domain.bounded:
+        if self._has_normal_prior and not self.domain.bounded:
             return SignedNormal(*self.moments(), self.signs, self.domain)
         return self.prior._law(self.domain)
 
@@ -193,7 +212,9 @@ class Param(nn.Module):
 
     def _resized(self, dims: Mapping[str, Sequence[Label]], unit: Any = 1.0) -> "Param":
         declared: dict[str, Any] = self._declared
-        return Param(dims, unit=unit, fixed=self.fixed, **declared)
+        resized = Param(dims, unit=unit, fixed=self.fixed, **declared)
+        resized._origin, resized._is_copy = self._origin, self._is_argument
+        return resized
 
     def _set_prior(self, prior: Any) -> None:
         self.penalty, prior = (copy.deepcopy(prior), None) if is_penalty(prior) else (None, prior)
@@ -209,6 +230,7 @@ class Param(nn.Module):
     def _reset(self) -> None:
         """Derive the domain and the starting value from the prior."""
         self.has_learned_prior = self.prior is not None and self.prior._is_learned()
+        self._has_normal_prior = self.prior is not None and self.prior._is_normal()
         own = None if self.prior is None else self.prior._own_domain()
         self.domain = own[0] if own else self._box()
         self.start = (own[1] if own else self._middle()).expand(self.shape).clone()
@@ -253,7 +275,7 @@ class Param(nn.Module):
         if self.prior is not None:
             least, most = self.prior._support()
             cut = bool((lower > least).any() or (upper < most).any())
-            exact = isinstance(self.prior, GaussianPrior) and not bounded
+            exact = self._has_normal_prior and not bounded
             if cut and not exact and self.has_learned_prior:
                 raise ValueError(
                     f"{type(self.prior).__name__} has learned hyperparameters, so it cannot be "
@@ -271,7 +293,7 @@ class Param(nn.Module):
             return constant(self._declared["init"])
         if self.prior is None:
             return self.domain.constrain(torch.zeros_like(self.domain.lower))
-        if isinstance(self.prior, GaussianPrior):
+        if self._has_normal_prior:
             loc, scale = (moment.detach() for moment in self.moments())
             lower, upper = self.domain.lower, self.domain.upper
             margin = 0.5 * scale.minimum(upper - lower)

@@ -1,7 +1,7 @@
 """What a parameter needs from its prior."""
 
 import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +10,11 @@ from torch.distributions import Distribution
 from torchdemand.core.component import Component, constant
 from torchdemand.core.distributions import Restricted
 from torchdemand.core.domain import Box
+from torchdemand.core.overrides import overrides
 from torchdemand.core.runtime import default_device
 
-if TYPE_CHECKING:
-    from torchdemand.core.param import Param
+# A prior declares `Param`s and is held by one, so it cannot import that class.
+Param: TypeAlias = Any
 
 
 class Prior(Component):
@@ -34,10 +35,10 @@ class Prior(Component):
         """The elementwise distribution, built from this module's buffers and parameters."""
         raise NotImplementedError(f"{type(self).__name__} must define distribution().")
 
-    def setup(self, param: "Param") -> None:
+    def setup(self, param: Param) -> None:
         """Declare any hyperparameters, now that the parameter's shape is known."""
 
-    def _bind(self, param: "Param") -> Self:
+    def _bind(self, param: Param) -> Self:
         bound = self._copy().to("cpu", torch.float64)
         if not self.relative and not (param.unit == 1).all():
             bound.unit = constant(param.unit)
@@ -53,7 +54,7 @@ class Prior(Component):
                 hyper: Any = child
                 setattr(self, name, hyper._resized(single, hyper.unit))
 
-    def _locations(self) -> list["Param"]:
+    def _locations(self) -> list[Param]:
         """The hyperparameters that only shift the prior, and so can be maximised jointly."""
         return []
 
@@ -73,6 +74,10 @@ class Prior(Component):
         """The domain and a start, for a prior on something other than a box."""
         return None
 
+    def _is_normal(self) -> bool:
+        """Whether it has `moments`, and they say all there is to it."""
+        return False
+
     def _is_learned(self) -> bool:
         return next(self.parameters(), None) is not None
 
@@ -89,6 +94,14 @@ class GaussianPrior(Prior):
 
     def distribution(self) -> Distribution:
         return torch.distributions.Normal(*self.moments(), validate_args=False)
+
+    def _is_normal(self) -> bool:
+        if not overrides(self, GaussianPrior, "distribution"):
+            return True
+        law = self.distribution()
+        return isinstance(law, torch.distributions.Normal) and all(
+            map(torch.allclose, (law.loc, law.scale), self.moments())
+        )
 
     def _internal_moments(self) -> tuple[Tensor, Tensor]:
         loc, scale = self.moments()

@@ -29,18 +29,26 @@ def twins(rows: np.ndarray, correlation: float = 0.999) -> tuple[np.ndarray, ...
     return np.nonzero(np.triu(np.abs(standard @ standard.T), 1) > correlation)
 
 
-def warn_if_price_is_unidentified(panel: Panel, price: str, others: Iterable[str] = ()) -> None:
-    """Warn about products whose price never moves, and numeric columns that mirror its moves."""
+def warn_if_price_is_unidentified(
+    panel: Panel, price: str, others: Iterable[str] = (), *, by_series: bool = False
+) -> np.ndarray:
+    """Warn about products, or series, whose price never moves, and columns that mirror its moves.
+
+    Returns which products those are.
+    """
     logs = log_prices(panel, price)
     seen, moved = ~np.isnan(logs), moves(logs)
     followed, varied = (np.bincount(panel.series_item, x) > 0 for x in (seen.sum(1) > 1, moved))
-    if (still := followed & ~varied).any():
-        products = np.array(panel.items, dtype=object)[still]
-        where = f" for products {listing(products)}" if panel.item else ""
-        warn(
-            f"Column {price!r} never varies over time{where}, so no price change supports the "
-            "elasticity there."
-        )
+    for kind, labels, still in (
+        ("products", panel.items, followed & ~varied),
+        ("series", panel.series, ~moved & varied[panel.series_item] & by_series),
+    ):
+        if still.any():
+            where = f" for {kind} {listing(np.array(labels, object)[still])}" if panel.item else ""
+            warn(
+                f"Column {price!r} never varies over time{where}, so no price change supports the "
+                "elasticity there."
+            )
 
     def changes(values: np.ndarray) -> np.ndarray:
         known = seen & ~np.isnan(values)
@@ -52,6 +60,7 @@ def warn_if_price_is_unidentified(panel: Panel, price: str, others: Iterable[str
             f"Column {price!r} always moves together with {listing(tied)}, so the split of their "
             "joint effect is arbitrary."
         )
+    return ~varied
 
 
 def warn_if_far(training: Panel, new: Panel, columns: list[str], by_series: bool = True) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class Panel:
     device = torch.device("cpu")
     dtype = torch.float64
     _frame: pd.DataFrame
+    _tensors: Mapping[str, Tensor] = MappingProxyType({})  # columns given as tensors
 
     @classmethod
     def from_frame(
@@ -107,6 +109,8 @@ class Panel:
         return len(self.row_series)
 
     def __getitem__(self, name: str) -> Tensor:
+        if name in self._tensors:
+            return self._tensors[name].to(self.device, self.dtype)
         return self.tensor(self.array(name))
 
     def __repr__(self) -> str:
@@ -197,11 +201,18 @@ class Panel:
         selected._frame = self._frame[names]
         return selected
 
-    def assign(self, columns: Mapping[str, np.ndarray]) -> "Panel":
-        """The panel with these columns, given in row order, added or replaced."""
+    def assign(self, columns: Mapping[str, np.ndarray | Tensor]) -> "Panel":
+        """The panel with these columns, given in row order, added or replaced.
+
+        A `[series, period]` tensor will do too, and `panel[name]` then passes gradients on to it.
+        """
         changed = copy.copy(self)
         changed._frame = self._frame.copy(deep=False)
+        changed._tensors = tensors = {k: x for k, x in self._tensors.items() if k not in columns}
         for name, values in columns.items():
+            if isinstance(values, Tensor) and values.dim() == 2:
+                tensors[name] = values
+                values = values.detach().cpu().numpy()[self.row_series, self.row_period]
             changed._frame[name] = values
         return changed
 
@@ -237,7 +248,7 @@ class Panel:
         first, last = self.shape[1] - periods, self.shape[1] - 1
         kept, panel = self.row_period >= first, copy.copy(self)
         panel.timeline = self.timeline.spanning(first, last)
-        panel._frame = self._frame[kept]
+        panel._frame, panel._tensors = self._frame[kept], {}
         panel.row_series = self.row_series[kept]
         panel.row_period = self.row_period[kept] - first
         return panel
@@ -269,6 +280,7 @@ class Panel:
         panel = copy.copy(self)
         panel.timeline = self.timeline.spanning(int(periods.min()), int(periods.max()))
         panel._frame, panel.row_series, panel.row_period = frame, series, periods - periods.min()
+        panel._tensors = {}
         panel._check_span()
         repeated = pd.Index(series * panel.shape[1] + panel.row_period).duplicated(keep=False)
         if repeated.any():

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
@@ -40,6 +42,15 @@ def log_target(panel: Panel, name: str, mask_zeros: bool) -> np.ndarray:
 def carried_forward(values: np.ndarray) -> np.ndarray:
     """Fill each series' missing periods with its last value, or before that with its first."""
     return pd.DataFrame(values.T).ffill().bfill().to_numpy().T
+
+
+def held_log_prices(panel: Panel, name: str) -> Tensor:
+    """`[series, period]` log prices in float64, `carried_forward`, as a function of the column."""
+    log_prices(panel, name)
+    prices = panel.to(torch.float64)[name]
+    known = ~prices.isnan().cpu().numpy()
+    periods = np.where(known, np.arange(panel.shape[1]), known.argmax(1)[:, None])
+    return prices.gather(1, panel.tensor(np.maximum.accumulate(periods, 1))).log()
 
 
 def following(cells: np.ndarray) -> np.ndarray:

@@ -7,23 +7,31 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any, cast
 
+from torchdemand.core.overrides import overrides
 from torchdemand.core.runtime import default_device, first_order, unvalidated
 from torchdemand.core.threads import one_thread
 from torchdemand.data.panel import Panel
-from torchdemand.errors import choose, suggestion
+from torchdemand.errors import choose, suggestion, warn
+from torchdemand.inference.anatomy import Anatomy, lone_obstacles
+from torchdemand.inference.collapse.target import collapse_obstacles
 from torchdemand.inference.gibbs.kernel import Gibbs
+from torchdemand.inference.gibbs.plan import gibbs_obstacles
 from torchdemand.inference.hmc.kernel import HMC
 from torchdemand.inference.mcmc.nuts import PyroNUTS
 from torchdemand.inference.mcmc.sampling import Stopping, sample
 from torchdemand.inference.optimize.mode import posterior_mode
 from torchdemand.inference.optimize.proximal_fit import proximal_mode
 from torchdemand.inference.optimize.svi import svi
+from torchdemand.inference.optimize.weights import estimate_weights, frozen
+from torchdemand.inference.penalized.engine import BYPASSED as SPARSE_BYPASSED
 from torchdemand.inference.penalized.engine import regress, sparse_term
 from torchdemand.inference.penalized.solver import Settings, SolverName
 from torchdemand.inference.prior import sample_prior
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Result
-from torchdemand.inference.var.engine import fit_var, var_name
+from torchdemand.inference.var.engine import BYPASSED as VAR_BYPASSED
+from torchdemand.inference.var.engine import fit_var
+from torchdemand.modules import Likelihood
 from torchdemand.modules.model import Model
 
 _ENGINES: dict[str, Callable[..., Any]] = {
@@ -36,29 +44,70 @@ _ENGINES: dict[str, Callable[..., Any]] = {
     "coordinate": regress,
     "prior": sample_prior,
 }
+_SELECTORS = {"selection": (regress, SPARSE_BYPASSED), "dynamics": (fit_var, VAR_BYPASSED)}
 _PYRO = {"nuts", "svi"}
 _STOPPING = [field.name for field in dataclasses.fields(Stopping)]
 _THREADED_CELLS = 20_000
 
 
-def resolve(model: Model, method: str, device: Any, options: dict[str, Any]) -> str:
-    """The method to run, once its options are known to be valid."""
-    term = sparse_term(model)
-    if term is not None and method == "auto":
-        method = (
-            "coordinate" if Settings.of(term.penalty, "auto", device, 0, 0).compiled else "proximal"
-        )
-    penalized = any(param.penalty is not None for param in model.params.values())
+def resolve(
+    model: Model, panel: Panel, method: str, options: dict[str, Any]
+) -> tuple[str, list[str]]:
+    """The method to run, once its options are known to be valid, and why none is faster."""
+    passed_over: list[str] = []
     if method == "auto":
-        method = "proximal" if penalized else model.default_method
-    engine = _engine(model, method)
-    parameters = inspect.signature(engine).parameters.values()
-    known = [p.name for p in parameters if p.default is not p.empty and p.name != "solver"]
-    known += _STOPPING if _is_sampler(engine) else []
+        method, passed_over = _fastest(model, panel, options)
+    known = _options(_engine(model, method))
     for name in options:
         if name not in known:
             raise TypeError(f"Method {method!r} has no option {name!r}. {suggestion(name, known)}")
-    return method
+    for part, base in ((model, Model), (model.likelihood, Likelihood)):
+        if method != "proximal" and _selector(model) is None and overrides(part, base, "loss"):
+            warn(
+                f"{type(part).__name__} has a loss of its own, which only method='proximal' "
+                f"reads. Method {method!r} goes by the log density."
+            )
+    return method, passed_over
+
+
+def _fastest(model: Model, panel: Panel, options: dict[str, Any]) -> tuple[str, list[str]]:
+    if (term := sparse_term(model)) is not None:
+        compiled = Settings.of(term.penalty, "auto", model.device, 0, 0).compiled
+        return "coordinate" if compiled else "proximal", []
+    if any(param.penalty is not None for param in model.params.values()):
+        return "proximal", _selection_obstacles(model)
+    if model.default_method not in ("hmc", "gibbs"):
+        return model.default_method, []
+    anatomy = Anatomy(model, panel)
+    obstacles = gibbs_obstacles(anatomy)
+    if obstacles == [] and set(options) <= set(_options(Gibbs)):
+        return "gibbs", []
+    if obstacles is None:
+        return model.default_method, _because("HMC's fastest path", collapse_obstacles(anatomy))
+    return model.default_method, _because("the exact Gibbs blocks", obstacles)
+
+
+def _because(engine: str, obstacles: list[str]) -> list[str]:
+    return [f"Passed over {engine}, as {' and '.join(obstacles)}"] if obstacles else []
+
+
+def _selection_obstacles(model: Model) -> list[str]:
+    for capability, (_, bypassed) in _SELECTORS.items():
+        if model._offering(capability):
+            return _because("the solver that selects strengths", lone_obstacles(model, *bypassed))
+    return []
+
+
+def _selector(model: Model) -> Any:
+    """The engine for this model's one penalised term, if it has one."""
+    found = [engine for name, (engine, _) in _SELECTORS.items() if model._offering(name)]
+    return found[0] if found and not _selection_obstacles(model) else None
+
+
+def _options(engine: Any) -> list[str]:
+    parameters = inspect.signature(engine).parameters.values()
+    known = [p.name for p in parameters if p.default is not p.empty and p.name != "solver"]
+    return known + (_STOPPING if _is_sampler(engine) else [])
 
 
 def run(
@@ -74,11 +123,14 @@ def run(
         first_order(),
         unvalidated(),
     ):
-        if not _is_sampler(engine):
-            return engine(model, panel, progress, **options)
-        stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
-        kernel = engine(model, **{k: v for k, v in options.items() if k not in _STOPPING})
-        return sample(kernel, panel, stopping, progress)
+        if model._weights() and method != "prior":
+            estimate_weights(model, panel, progress)
+        with frozen(model.eval()):
+            if not _is_sampler(engine):
+                return engine(model, panel, progress, **options)
+            stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
+            kernel = engine(model, **{k: v for k, v in options.items() if k not in _STOPPING})
+            return sample(kernel, panel, stopping, progress)
 
 
 def _is_sampler(engine: Any) -> bool:
@@ -86,19 +138,25 @@ def _is_sampler(engine: Any) -> bool:
 
 
 def _engine(model: Model, method: str) -> Any:
-    engine = choose("method", method, _ENGINES)
-    if var_name(model) is not None:
+    engine, selector = choose("method", method, _ENGINES), _selector(model)
+    if selector is fit_var:
         if method != "proximal":
             raise ValueError(f"A penalised VAR has no priors for {method!r}. Use 'proximal'.")
         return fit_var
-    if sparse_term(model) is not None:
+    if selector is regress:
         if method not in ("coordinate", "proximal"):
             raise ValueError(
                 f"A sparse regression has no priors for {method!r}. Use 'coordinate' or 'proximal'."
             )
         return partial(regress, solver=cast(SolverName, method))
+    causes = "".join(f" {each}." for each in _selection_obstacles(model))
     if method != "proximal" and any(param.penalty is not None for param in model.params.values()):
         raise ValueError(
             f"Method {method!r} cannot take a penalty. Use method='proximal', or give a prior."
+            + causes
         )
+    try:
+        model.penalty()
+    except ValueError as error:  # a strength is left to selection
+        raise ValueError(f"{error}{causes}") from error
     return engine

@@ -32,7 +32,7 @@ def prior_draws(model: Model, count: int, *, auxiliary: bool = False) -> dict[st
                 () if len(law.batch_shape + law.event_shape) > len(param.shape) else (count,)
             )
     for term in model._calibrated:
-        term._restate(values)
+        term.restate_prior(model._what_if, values)
     return {
         name: values[param] for name, param in params.items() if auxiliary or not param.auxiliary
     }

@@ -14,6 +14,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.inference.fixed_priors import FixedPriors
 from torchdemand.inference.rescaling import Rescaling
 from torchdemand.modules.model import Model
+from torchdemand.modules.predictor import Batch
 
 Values = dict[str, Tensor]
 
@@ -35,7 +36,7 @@ class Target:
     def __init__(
         self,
         model: Model,
-        panel: Panel,
+        panel: Panel | Batch,
         *,
         bounded: bool = False,
         held: Mapping[str, Tensor] | None = None,
@@ -80,6 +81,11 @@ class Target:
             return density.detach(), grad
         fixed, fixed_grad = self._fixed.value_and_grad(x)
         return density.detach() + fixed, grad + fixed_grad
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """With its graph, which also reaches the weights of stock layers."""
+        fixed = 0 if self._fixed is None else self._fixed.value_and_grad(x)[0]
+        return self._log_density(*self._unpack(x)) + fixed
 
     def slope(self, x: Tensor, param: Param, value: Tensor) -> Tensor:
         """The gradient by a rescaled parameter's `value` of all but its own prior."""
@@ -161,7 +167,8 @@ class Target:
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
         # Summed in float64: a float32 total is too coarse for an acceptance test.
-        return self.model.log_likelihood(self.batch).sum((-2, -1), dtype=torch.float64)
+        cells = self.model.log_likelihood(self.batch).flatten(-self.batch.target.dim())
+        return cells.sum(-1, dtype=torch.float64)
 
     def _add_log_prior(
         self,

@@ -9,15 +9,16 @@ from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.tree import ProductTree
 from torchdemand.errors import choose
+from torchdemand.models.parts import joined, likelihood_for, refuse_beside, sampler_for
 from torchdemand.modules import (
     Controls,
     CorrelatedGaussian,
     Intercept,
+    Likelihood,
     Model,
     PriceSystem,
     Seasonality,
 )
-from torchdemand.modules.likelihoods.robust import likelihood_named
 from torchdemand.modules.price.system import OWN_ELASTICITY
 from torchdemand.modules.term import Pooling, Term
 from torchdemand.priors import (
@@ -52,9 +53,11 @@ class DemandSystem(Model):
         own_prior: the own elasticities' prior; by default a hierarchy of their own.
         by_group: a matrix per store, in place of one shared matrix with store intercepts.
         covariance: "full" lets errors correlate across products.
-        likelihood: "student_t" for outliers, or "negative_binomial" to count zeros as data.
+        likelihood: "student_t" for outliers, "negative_binomial" to count zeros as data, or a
+            likelihood object.
         seasonality: the number of Fourier pairs per product, over `period` (by default a year).
         priors: replacements for other default priors; see `Model`.
+        terms: further terms, by name.
     """
 
     default_method = "gibbs"
@@ -71,11 +74,12 @@ class DemandSystem(Model):
         own_prior: Prior | None = None,
         by_group: bool = False,
         covariance: Literal["diagonal", "full"] = "diagonal",
-        likelihood: str = "gaussian",
+        likelihood: str | Likelihood = "gaussian",
         categorical: Iterable[str] | None = None,
         seasonality: int = 0,
         period: float | None = None,
         priors: Mapping[str, Prior] | None = None,
+        terms: Mapping[str, Term] | None = None,
     ) -> None:
         tree = tree or getattr(prior, "tree", None)
         if not (isinstance(prior, Prior) or is_penalty(prior)):
@@ -86,36 +90,35 @@ class DemandSystem(Model):
         full = choose("covariance", covariance, {"diagonal": False, "full": True})
         if full and by_group:
             raise ValueError("A full covariance needs the shared matrix. Leave out by_group.")
-        if likelihood != "gaussian":
-            if full:
-                raise ValueError("A full covariance needs the Gaussian likelihood.")
-            self.default_method = "hmc"
+        refuse_beside(likelihood, covariance=full)
+        if isinstance(likelihood, str) and likelihood != "gaussian" and full:
+            raise ValueError("A full covariance needs the Gaussian likelihood.")
         if tree is not None:
             tree.groups(panel.items)
         own_prior = own_prior or HierarchicalRidge(
             getattr(prior, "tree", None), top=OWN_ELASTICITY, root=True
         )
         pooling: Pooling = "none" if by_group else "item"
-        terms: dict[str, Term] = {
+        parts: dict[str, Term] = {
             "intercept": Intercept(),
             "price": PriceSystem(price, prior=prior, own_prior=own_prior, by_group=by_group),
         }
         if controls or categorical:
             levels = column_list("categorical", categorical)
-            terms["controls"] = Controls(
+            parts["controls"] = Controls(
                 column_list("controls", controls),
                 categorical=levels,
                 pooling=pooling,
                 prior=HierarchicalRidge(),
             )
         if seasonality:
-            terms["seasonality"] = Seasonality(
+            parts["seasonality"] = Seasonality(
                 seasonality, period=period, pooling=pooling, prior=Ridge()
             )
         errors = (
             CorrelatedGaussian(units, log=True, mask_zeros=True)
             if full
-            else likelihood_named(
+            else likelihood_for(
                 likelihood,
                 units,
                 log=True,
@@ -124,5 +127,6 @@ class DemandSystem(Model):
                 mask_zeros=True,
             )
         )
-        super().__init__(panel, errors, terms, priors=priors)
+        super().__init__(panel, errors, joined(parts, terms), priors=priors)
+        self.default_method = sampler_for(errors)
         self.tree = tree

@@ -9,16 +9,17 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing
+from torchdemand.models.parts import joined, likelihood_for, refuse_beside
 from torchdemand.modules import (
     Controls,
     Events,
     Intercept,
+    Likelihood,
     Media,
     Model,
     Seasonality,
     Trend,
 )
-from torchdemand.modules.likelihoods.robust import likelihood_named
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
 
 
@@ -38,7 +39,7 @@ class MarketingMix(Model):
         trend: true for a smooth trend, or its number of waves.
         log_target: model the log of the target, so that effects multiply.
         likelihood: "gaussian", "student_t" for outliers, or "negative_binomial" for counts,
-            whose effects always multiply.
+            whose effects always multiply; or a likelihood object.
         pooling: "partial", "none" or "full", for the regions' coefficients.
         shared_noise, by_size: see `Gaussian`.
         priors: replacements for default priors; see `Model`.
@@ -68,7 +69,7 @@ class MarketingMix(Model):
         period: float | None = None,
         trend: bool | int = False,
         log_target: bool = False,
-        likelihood: str = "gaussian",
+        likelihood: str | Likelihood = "gaussian",
         pooling: Pooling = "partial",
         shared_noise: bool = False,
         by_size: bool = True,
@@ -121,9 +122,14 @@ class MarketingMix(Model):
             parts["seasonality"] = Seasonality(seasonality, period=period, pooling=pooling)
         if trend:
             parts["trend"] = Trend(None if trend is True else trend)
-        if taken := [name for name in terms or {} if name in parts]:
-            raise ValueError(f"terms names {listing(taken)}, which the model has. Rename yours.")
-        errors = likelihood_named(
+        logs = getattr(likelihood, "log", False)
+        refuse_beside(
+            likelihood,
+            log_target=log_target and not logs,
+            shared_noise=shared_noise,
+            by_size=not by_size,
+        )
+        errors = likelihood_for(
             likelihood, target, log=log_target, shared_noise=shared_noise, by_size=by_size
         )
-        super().__init__(panel, errors, parts | dict(terms or {}), priors=priors)
+        super().__init__(panel, errors, joined(parts, terms), priors=priors)

@@ -1,18 +1,14 @@
 """The multi-class vector autoregression of Wilms, Barbaglia and Croux."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
-from torch import Tensor
 
 from torchdemand.data.panel import Panel
-from torchdemand.errors import choose
-from torchdemand.modules import Autoregression, Model, VectorGaussian
-from torchdemand.modules.model import Batch
-from torchdemand.modules.var.forecast import forecast
-
-Strength = float | Iterable[float] | None
+from torchdemand.models.parts import explaining, joined, refuse_beside
+from torchdemand.modules import Autoregression, Likelihood, Model, Term, VectorGaussian
+from torchdemand.modules.var.term import Strength
 
 
 class MultiStoreVAR(Model):
@@ -21,10 +17,8 @@ class MultiStoreVAR(Model):
     Args:
         series: the columns to model. With items, each item and column is a series.
         log, difference: true, or the columns to transform. Forecasts undo both.
-        fusion, sparsity: the strengths on the coefficients, the paper's λ₁ and λ₂. Each is a
-            number, a list to select from, or None to select on a grid computed from the data.
-        precision_fusion, precision_sparsity: the same for the error precisions, γ₁ and γ₂.
-        errors: "across" lets errors correlate between stores too.
+        likelihood: a `VectorGaussian` of your own, in place of `log` and `difference`.
+        terms: further terms, by name. They must give `[..., column, series, period]`.
 
     The other arguments are those of `Autoregression`.
     """
@@ -49,44 +43,28 @@ class MultiStoreVAR(Model):
         distances: pd.DataFrame | None = None,
         traits: pd.DataFrame | None = None,
         errors: str = "within",
+        likelihood: Likelihood | None = None,
+        terms: Mapping[str, Term] | None = None,
     ) -> None:
-        given = {
-            "fusion": fusion,
-            "sparsity": sparsity,
-            "precision_fusion": precision_fusion,
-            "precision_sparsity": precision_sparsity,
-        }
-        strengths = {name: _grid(name, value) for name, value in given.items()}
-        single = {
-            name: grid[0] for name in ("fusion", "sparsity") if len(grid := strengths[name]) == 1
-        }
         term = Autoregression(
             lags,
             exogenous or (),
             zeros=zeros,
             penalty=penalty,
+            fusion=fusion,
+            sparsity=sparsity,
             distances=distances,
             traits=traits,
-            **single,
+            precision_fusion=precision_fusion,
+            precision_sparsity=precision_sparsity,
+            errors=errors,
         )
-        super().__init__(
-            panel, VectorGaussian(series, log=log, difference=difference), {"var": term}
-        )
-        self.strengths = strengths
-        self.across = choose("errors", errors, {"within": False, "across": True})
-
-    def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
-        return forecast(self.terms["var"], batch.terms["var"], probability)
-
-
-def _grid(name: str, value: Strength) -> list[float]:
-    grid = (
-        []
-        if value is None
-        else sorted(map(float, value if isinstance(value, Iterable) else [value]), reverse=True)
-    )
-    if not all(0 <= each < float("inf") for each in grid):
-        raise ValueError(
-            f"{name} must be zero or positive, not {value}. Leave it out to have it selected."
-        )
-    return grid
+        vector = VectorGaussian(series, log=log, difference=difference)
+        refuse_beside(likelihood, log=log is not False, difference=difference is not False)
+        if isinstance(likelihood, str):
+            raise ValueError(
+                f"A VAR's errors are jointly normal, so {likelihood!r} cannot join it."
+            )
+        law = vector if likelihood is None else explaining(vector.targets, likelihood)
+        super().__init__(panel, law, joined({"var": term}, terms))
+        self.strengths, self.across = term.strengths, term.across

@@ -1,11 +1,12 @@
 """The sparse demand regression of Feng, Polson, Wang and Xu."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.modules import LeastSquares, Model, SparseFeatures
+from torchdemand.models.parts import joined, likelihood_for
+from torchdemand.modules import LeastSquares, Likelihood, Model, SparseFeatures, Term
 from torchdemand.modules.term import Signs
 from torchdemand.penalties import AlphaNorm
 
@@ -18,6 +19,8 @@ class SparseDemand(Model):
         penalty: by default `AlphaNorm(0.5)`. Without a strength, one is cross-validated.
         promotion: columns that are non-zero in promoted rows. They are features too.
         base_price: the column of regular prices, for `promotion_lift`.
+        likelihood, terms: a likelihood by name or as an object, in place of least squares, and
+            further terms by name. With either, the penalty needs a strength.
 
     The other arguments are those of `SparseFeatures`.
     """
@@ -38,6 +41,8 @@ class SparseDemand(Model):
         signs: Signs | None = None,
         promotion: str | Iterable[str] | None = None,
         base_price: str | None = None,
+        likelihood: str | Likelihood | None = None,
+        terms: Mapping[str, Term] | None = None,
     ) -> None:
         flags = column_list("promotion", promotion)
         term = SparseFeatures(
@@ -50,5 +55,9 @@ class SparseDemand(Model):
             signs=signs,
             keep=column_list("base_price", base_price),
         )
-        super().__init__(panel, LeastSquares(units), {"features": term})
+        errors: Likelihood = LeastSquares(units)
+        if likelihood is not None:
+            options = {"log": True, "shared_noise": True, "by_size": False, "mask_zeros": True}
+            errors = likelihood_for(likelihood, units, **options)
+        super().__init__(panel, errors, joined({"features": term}, terms))
         self.promotion, self.base_price = flags, base_price

@@ -7,12 +7,13 @@ import pandas as pd
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
+from torchdemand.models.parts import joined, likelihood_for, sampler_for
 from torchdemand.modules import (
     Controls,
     CyclicSeason,
     ErrorCorrection,
-    Gaussian,
     Intercept,
+    Likelihood,
     Model,
     SmoothTransition,
     Term,
@@ -31,6 +32,8 @@ class ThresholdPricing(Model):
         sharpness, largest_threshold: see `SmoothTransition`.
         period: for numbered time, the periods in a year; by default 52.
         priors: replacements for default priors; see `Model`.
+        likelihood: "student_t" for outliers, or a likelihood object.
+        terms: further terms, by name.
     """
 
     default_method = "gibbs"
@@ -48,9 +51,11 @@ class ThresholdPricing(Model):
         largest_threshold: float = 0.4,
         period: float | None = None,
         priors: Mapping[str, Prior] | None = None,
+        likelihood: str | Likelihood = "gaussian",
+        terms: Mapping[str, Term] | None = None,
     ) -> None:
         second_level = pd.DataFrame() if traits is None else traits
-        terms: dict[str, Term] = {
+        parts: dict[str, Term] = {
             "intercept": Intercept(),
             "price": SmoothTransition(
                 price, sharpness=sharpness, traits=second_level, largest_threshold=largest_threshold
@@ -59,11 +64,11 @@ class ThresholdPricing(Model):
             "season": CyclicSeason(period),
         }
         if controls or categorical:
-            terms["controls"] = Controls(
+            parts["controls"] = Controls(
                 column_list("controls", controls),
                 categorical=column_list("categorical", categorical),
                 pooling="none",
             )
-        super().__init__(
-            panel, Gaussian(units, log=True, by_size=False, mask_zeros=True), terms, priors=priors
-        )
+        errors = likelihood_for(likelihood, units, log=True, by_size=False, mask_zeros=True)
+        super().__init__(panel, errors, joined(parts, terms), priors=priors)
+        self.default_method = sampler_for(errors)

@@ -23,6 +23,7 @@ from torchdemand.modules.media.saturation import (
 )
 from torchdemand.modules.media.term import Media
 from torchdemand.modules.model import Model
+from torchdemand.modules.neural import Neural
 from torchdemand.modules.price.error_correction import ErrorCorrection
 from torchdemand.modules.price.system import PriceSystem
 from torchdemand.modules.price.transition import SmoothTransition
@@ -30,6 +31,7 @@ from torchdemand.modules.sparse import SparseFeatures
 from torchdemand.modules.term import LinearTerm, Term
 from torchdemand.modules.var.term import Autoregression
 from torchdemand.modules.var.vector import VectorGaussian
+from torchdemand.modules.what_if import WhatIf
 
 __all__ = [
     "Adstock",
@@ -51,6 +53,7 @@ __all__ = [
     "Media",
     "Model",
     "NegativeBinomial",
+    "Neural",
     "NoSaturation",
     "Param",
     "PriceSystem",
@@ -64,4 +67,5 @@ __all__ = [
     "VectorGaussian",
     "WeibullAdstock",
     "WeibullSaturation",
+    "WhatIf",
 ]

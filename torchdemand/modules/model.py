@@ -1,48 +1,31 @@
 """The base model: terms, a likelihood, and the Pyro program that follows from them."""
 
-import weakref
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import pyro
-import torch
 from torch import Tensor, nn
 
-from torchdemand.core.component import Component, constant
+from torchdemand.core.component import constant, share_paths, shared_paths
+from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
-from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
+from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import last_measured
-from torchdemand.modules.term import Data, Term
-from torchdemand.modules.training_checks import check_length, check_training, loses_carry_over
+from torchdemand.modules.predictor import Batch, Predictor
+from torchdemand.modules.term import Term
+from torchdemand.modules.training_checks import check_composition, check_length, check_training
+from torchdemand.modules.what_if import WhatIf
 from torchdemand.priors.replacing import replace_prior
 
 _PLUMBING = {"terms", "likelihood", "coefficient", "prior"}
 
 
-@dataclass(frozen=True)
-class Batch:
-    """A panel as one model's tensors."""
-
-    terms: dict[str, Data]
-    usable: Tensor  # [series, period] every term has its inputs
-    observed: Tensor  # [series, period] usable, and the target is known
-    target: Tensor  # [series, period] scaled, and zero where not observed
-    cut_off: bool = False  # it lacks training rows whose media carry over into it
-
-
-# Kept outside the module, so that copying or pickling a model does not carry the tensors along.
-_PREPARED: "weakref.WeakKeyDictionary[Model, tuple[Panel, Any, Batch]]" = (
-    weakref.WeakKeyDictionary()
-)
-
-
-class Model(Component):
+class Model(Predictor):
     """predictor = Σ terms, `[..., series, period]`, closed by a likelihood.
 
     The terms and the likelihood are copied, and set up on `panel`, from which all scaling is
@@ -52,7 +35,8 @@ class Model(Component):
 
     #: What `torchdemand.fit` runs for `method="auto"`.
     default_method = "hmc"
-    terms: Any
+    # Stock layers' weights before and after the last fit.
+    _trained: tuple[dict[str, Tensor], dict[str, Tensor]] = ({}, {})
 
     def __init__(
         self,
@@ -70,10 +54,9 @@ class Model(Component):
             raise TypeError("terms must be a dict of one or more terms by name.")
         for name, term in terms.items():
             _check_part(f"terms[{name!r}]", term, Term, "td.modules.Intercept()")
-        self.likelihood = likelihood._copy()
-        terms = {name: term._copy() for name, term in terms.items()}
+        # In one copy, so that a parameter or layer that several parts share stays one.
+        self.likelihood, terms = _copied(likelihood, terms)
         self.terms = nn.ModuleDict(terms)
-        #: The columns that prediction needs, besides the keys.
         self.columns = list(dict.fromkeys(c for term in terms.values() for c in term.columns))
         if both := set(self.targets) & set(self.columns):
             raise DataError(f"Column {listing(both)} is both a target and an input.")
@@ -83,37 +66,22 @@ class Model(Component):
         for term in terms.values():
             term.attach(self.likelihood)
             term.setup(self.panel, self.likelihood.scale)
-        if self._calibrated and any(term.reads_target for term in terms.values()):
+            term._check_capabilities()
+        if self._calibrated and self._lagging:
             raise ValueError("Lift tests and priors on ROI cannot be used with a lagged target.")
         for name, prior in (priors or {}).items():
             replace_prior(self.params, name, prior)
+        self._has_own_priors = bool(priors)
         self.register_buffer("_anchor", constant(0.0), persistent=False)
         self.to(panel.device, panel.dtype)
         check_training(self, self.panel)
+        check_composition(self, self.params)
         # A saved fit rebuilds the model from its arguments, and must not hold unrelated columns.
         args, kwargs = self._call
         self._call = (
             tuple(self.panel if value is panel else value for value in args),
             {name: self.panel if value is panel else value for name, value in kwargs.items()},
         )
-
-    @property
-    def device(self) -> torch.device:
-        return self.get_buffer("_anchor").device
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.get_buffer("_anchor").dtype
-
-    @property
-    def targets(self) -> list[str]:
-        """The columns that the model explains."""
-        return self.likelihood.targets
-
-    @property
-    def memory(self) -> int:
-        """How many earlier periods a prediction depends on."""
-        return max((term.memory for term in self.terms.values()), default=0)
 
     @property
     def params(self) -> dict[str, Param]:
@@ -132,43 +100,6 @@ class Model(Component):
         ):
             yield
 
-    def prepare(self, panel: Panel | Batch) -> Batch:
-        """The panel's tensors, on the model's device and scale. The last result is reused."""
-        if isinstance(panel, Batch):
-            return panel
-        cached = _PREPARED.get(self)
-        if cached is None or cached[0] is not panel or cached[1] != (self.device, self.dtype):
-            aligned = self._aligned(panel)
-            cut_off = panel is not self.panel and loses_carry_over(self, aligned)
-            batch = replace(self._batch(aligned), cut_off=cut_off)
-            cached = _PREPARED[self] = (panel, (self.device, self.dtype), batch)
-        return cached[2]
-
-    def forward(self, panel: Panel | Batch) -> Tensor:
-        """The predictor, on the internal scale."""
-        batch = self.prepare(panel)
-        parts = (term(batch.terms[name]) for name, term in self.terms.items())
-        return sum(parts, torch.zeros_like(batch.target))
-
-    def expected(self, panel: Panel | Batch) -> Tensor:
-        """The expected target, in the user's units. Only usable cells are meaningful."""
-        return self.likelihood.expected(self(panel))
-
-    def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
-        """The target's mean and a quantile in the user's units, forecast where unknown."""
-        predictor, likelihood = self(batch), self.likelihood
-        for name, term in self.terms.items():
-            if term.reads_target and isinstance(likelihood, Gaussian):
-                mean, spread = term.propagate(batch.terms[name], predictor, likelihood.spread())
-                quantile = likelihood.to_units(mean + spread * torch.special.ndtri(probability))
-                return likelihood.mean_in_units(mean, spread), quantile
-        return likelihood.expected(predictor), likelihood.quantile(predictor, probability)
-
-    def log_likelihood(self, panel: Panel | Batch) -> Tensor:
-        """The log density of each cell on the internal scale, and zero where it is masked."""
-        batch = self.prepare(panel)
-        return self.likelihood.log_density(self(batch), batch.target, batch.observed)
-
     def loss(self, panel: Panel | Batch, weight: float = 1.0) -> Tensor:
         """Minus the log joint density: the smooth part of the objective, without any penalties.
 
@@ -183,7 +114,10 @@ class Model(Component):
                 "ROI. Make batches of whole series, or use drop_initial=True."
             )
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
-        loss = self.likelihood.loss(self(batch), batch.target, batch.observed)
+        if overrides(self, Model, "log_likelihood"):
+            loss = -self.log_likelihood(batch).sum((-2, -1))
+        else:
+            loss = self.likelihood.loss(self(batch), batch.target, batch.observed)
         return weight * loss - log_prior - self._log_calibration()
 
     def penalty(self) -> Tensor:
@@ -208,47 +142,32 @@ class Model(Component):
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
             if self._calibrated:
                 pyro.factor("calibration", self._log_calibration())
-            self.likelihood.observe(self(batch), batch.target, batch.observed)
+            if overrides(self, Model, "log_likelihood"):
+                pyro.factor("observed", self.log_likelihood(batch).sum((-2, -1)))
+            else:
+                self.likelihood.observe(self(batch), batch.target, batch.observed)
 
     @property
     def _calibrated(self) -> list[Term]:
         return [term for term in self.terms.values() if term.calibrated]
 
-    def _log_calibration(self) -> Any:
-        return sum(term._log_calibration() for term in self._calibrated)
-
     @property
-    def _by_series(self) -> bool:
-        return any(term.knows_series for term in self.terms.values())
+    def _what_if(self) -> WhatIf:
+        """On the training data."""
+        where = self.device, self.dtype
+        return self._scratch.keep("what if", where, lambda: WhatIf(self, self.panel))
 
-    def _check_declared(self) -> None:
-        """Engines know only `Param`s, and would leave any other weight as it is, in silence."""
+    def _log_calibration(self) -> Any:
+        return sum(term.log_calibration(self._what_if) for term in self._calibrated)
+
+    def _weights(self) -> dict[str, nn.Parameter]:
+        """The trainable tensors that no `Param` declares, such as those of stock layers."""
         declared = {id(param.raw) for param in self.params.values()}
-        trained = {name: id(each) for name, each in self.named_parameters() if each.requires_grad}
-        if stray := [name for name, each in trained.items() if each not in declared]:
-            raise ValueError(
-                f"No engine fits {listing(stray)}. Declare each as a td.Param, or freeze it with "
-                "requires_grad_(False)."
-            )
-
-    def _is_additive(self) -> bool:
-        """False for a subclass that changes how the terms or the likelihood combine."""
-        return (
-            type(self).forward is Model.forward
-            and type(self).log_likelihood is Model.log_likelihood
-        )
-
-    def _aligned(self, panel: Panel) -> Panel:
-        """The panel on the training series and calendar, the model's device and its dtype."""
-        if not isinstance(panel, Panel):
-            raise TypeError(f"Expected a Panel, not {type(panel).__name__}. Use Panel.from_frame.")
-        if panel.keys != self.panel.keys:
-            raise DataError(
-                f"The panel's keys are {panel.keys}; the model's are {self.panel.keys}."
-            )
-        if self._by_series and not panel.shares_axes(self.panel):
-            panel = self.panel.align(panel.to_frame())
-        return panel.to(self.device, self.dtype)
+        return {
+            path.removeprefix("terms."): each
+            for path, each in self.named_parameters()
+            if each.requires_grad and id(each) not in declared
+        }
 
     def _training_panel(self, panel: Panel) -> Panel:
         """The panel to fit, checked as the constructor's was if it is another one."""
@@ -275,31 +194,26 @@ class Model(Component):
             call.arguments.update({key: renewed(key, x) for key, x in call.arguments.items()})
             return type(value)(*call.args, **call.kwargs)
 
-        return renewed("", self).to(self.device, self.dtype)
+        model = renewed("", self)
+        share_paths(model, shared_paths(self))
+        return model.to(self.device, self.dtype)
 
     def _relevant(self, panel: Panel) -> Panel:
         """The panel without the columns that the model never reads."""
-        kept = [name for term in self.terms.values() for name in term._kept_columns()]
+        kept = [name for term in self.terms.values() for name in term.columns_to_keep()]
         return panel.select([*self.targets, *kept])
 
-    def _usable(self, panel: Panel) -> np.ndarray:
-        return np.all([panel.present, *(term.usable(panel) for term in self.terms.values())], 0)
 
-    def _batch(self, panel: Panel) -> Batch:
-        panel = self._aligned(panel)
-        terms = {name: term.prepare(panel) for name, term in self.terms.items()}
-        usable = panel.tensor(self._usable(panel))
-        if self.likelihood.target in panel.columns:
-            target = self.likelihood.prepare(panel)
-        else:
-            target = panel.tensor(np.full(panel.shape, np.nan))
-        scored = np.all([term.scored(panel) for term in self.terms.values()], 0)
-        observed = usable & ~target.isnan() & panel.tensor(scored)
-        return Batch(terms, usable, observed, torch.where(observed, target, 0))
-
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        _PREPARED.pop(self, None)  # the scales may change
-        super()._load_from_state_dict(*args, **kwargs)
+def _copied(
+    likelihood: Likelihood, terms: Mapping[str, Term]
+) -> tuple[Likelihood, dict[str, Term]]:
+    """Each part is set up on its own, so a term that is given twice becomes two."""
+    memo: dict[int, Any] = {}
+    copies: dict[str, Term] = {}
+    for name, term in terms.items():
+        own = copy.deepcopy(term, memo)
+        copies[name] = term._copy() if own in copies.values() else own
+    return copy.deepcopy(likelihood, memo), copies
 
 
 def _check_part(argument: str, value: Any, kind: type, example: str) -> None:

@@ -19,7 +19,7 @@ from torchdemand.errors import choose
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, Signs, Term, sign_codes
 from torchdemand.penalties import L1, Box, GroupLasso
-from torchdemand.penalties.base import Scaled
+from torchdemand.penalties.base import Scaled, unchanged
 
 
 class SparseFeatures(Term):
@@ -36,6 +36,7 @@ class SparseFeatures(Term):
         keep: further columns for the fit to keep.
     """
 
+    capabilities = ("selection",)
     centre: Tensor
     knows_series = False
 
@@ -93,7 +94,7 @@ class SparseFeatures(Term):
             {"feature": self.encoding.labels}, penalty=self._full_penalty(norm), unit=1 / norm
         )
         if self.price is not None:
-            numeric = self._numeric_columns(panel)
+            numeric = self.columns_with_range(panel)
             others = [name for name in numeric if name != self.price and (name,) in self.blocks]
             warn_if_price_is_unidentified(panel, self.price, others)
 
@@ -117,11 +118,20 @@ class SparseFeatures(Term):
 
     def prepare(self, panel: Panel) -> Data:
         self.encoding.warn_if_unseen(panel)
-        columns, values = (
-            np.stack([panel.spread(each, 0) for each in part.T])
+        columns, values = self._entries(panel)
+        if self.price is not None and (price := panel[self.price]).requires_grad:
+            # Entries are linear in the log price, which gives them its gradient.
+            dearer = panel.assign({self.price: panel.numbers(self.price) * np.exp(1)})
+            logs = price.nan_to_num(1.0).log()
+            values = values + (self._entries(dearer)[1] - values) * (logs - logs.detach())
+        return {"columns": columns, "values": values}
+
+    def _entries(self, panel: Panel) -> list[Tensor]:
+        """Each block's column and value, `[block, series, period]`."""
+        return [
+            panel.tensor(np.stack([panel.spread(each, 0) for each in part.T]))
             for part in self.encoding.entries(panel)
-        )
-        return {"columns": panel.tensor(columns), "values": panel.tensor(values)}
+        ]
 
     def forward(self, data: Data) -> Tensor:
         coefficients = self.coefficient.in_units(self.coefficient())
@@ -134,7 +144,7 @@ class SparseFeatures(Term):
     def _full_penalty(self, norm: np.ndarray) -> Any:
         penalty, signs = self._given[0], np.array(self.signs)[self.encoding.block_of]
         lower, upper = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
-        if isinstance(penalty, Box):
+        if box := penalty if isinstance(penalty, Box) else None:
             lower = np.maximum(lower, penalty.lower.numpy())
             upper = np.minimum(upper, penalty.upper.numpy())
             penalty = penalty.penalty or L1(0.0)
@@ -148,16 +158,18 @@ class SparseFeatures(Term):
                 penalty.index = torch.from_numpy(self.encoding.block_of.copy())
         elif not self.penalized.all():
             penalty = _OnSome(penalty, np.flatnonzero(self.penalized).tolist())
+        if box and not unchanged(box, Box):
+            return box._around(penalty, lower * norm, upper * norm)
         return (
             Box(lower * norm, upper * norm, penalty)
             if np.isfinite([lower, upper]).any()
             else penalty
         )
 
-    def _kept_columns(self) -> list[str]:
+    def columns_to_keep(self) -> list[str]:
         return [*self.columns, *self.keep]
 
-    def _numeric_columns(self, panel: Panel) -> list[str]:
+    def columns_with_range(self, panel: Panel) -> list[str]:
         return [name for name in self.columns if name not in self.encoding.levels]
 
 

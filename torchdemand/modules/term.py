@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
 from torch import Tensor
 
 from torchdemand.core.component import Component
-from torchdemand.core.param import SERIES, Param, params_of
+from torchdemand.core.overrides import overrides
+from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
-from torchdemand.errors import choose, one_of
+from torchdemand.errors import choose, listing, one_of
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.priors import Hierarchical, LogNormal, Normal
 
@@ -20,6 +22,19 @@ Data = dict[str, Tensor]
 Pooling = Literal["partial", "none", "full", "item"]
 Signs = Mapping[str, str | None]
 
+#: What a term can declare, and the members that it must then have. See `docs/extending.md`.
+CAPABILITIES = {
+    "baseline": (),
+    "season": ("period",),
+    "media": ("spend",),
+    "carry_over": ("spend", "lags", "weights"),
+    "price_matrix": ("price", "own", "cross", "by_group"),
+    "regimes": ("price", "threshold", "by_series", "slope"),
+    "long_run": ("by_series",),
+    "cycle": ("seasons", "amplitude", "peak", "week", "profile", "angles"),
+    "selection": ("encoding", "coefficient", "mean", "centre"),
+    "dynamics": ("vector", "lags", "coefficient", "companion"),
+}
 _SIGNS = {"+": 1, "-": -1, "free": 0, None: 0}
 
 
@@ -28,16 +43,21 @@ class Term(Component):
 
     A subclass lists the `columns` it reads, declares its parameters in `setup`, and gives
     `forward`. Parameters may carry leading batch axes, over which `forward` must broadcast.
+    A term through which price acts names that column as its `price`.
     """
 
+    spend: Any
+    propagate: Any
     #: How many earlier periods `forward` looks back.
     memory = 0
     #: False if nothing in it belongs to one series, so that it can predict new ones.
     knows_series = True
     #: True if it reads earlier values of the target. It must then give `propagate`.
     reads_target = False
-    #: True if evidence from outside the data bears on it, through `_log_calibration`.
+    #: True if evidence from outside the data bears on it, through `log_calibration`.
     calibrated = False
+    #: Names from `CAPABILITIES`, by which analyses and the report find the term.
+    capabilities: tuple[str, ...] = ()
 
     def __init__(self, columns: Iterable[str] = ()) -> None:
         super().__init__()
@@ -71,27 +91,43 @@ class Term(Component):
         """Named pieces that sum to `forward`, for reports. Empty means the term is one piece."""
         return {}
 
-    def _echo(self, data: Data, change: Tensor) -> Tensor:
-        """A change in the predictor, with what it adds to later periods through a lagged target."""
-        return change
+    def outlook(
+        self, data: Data, predictor: Tensor, probability: Tensor, likelihood: Likelihood
+    ) -> tuple[Tensor, Tensor]:
+        """`Model.outlook`, if it reads the target. By default, from `propagate`."""
+        return likelihood._outlook(predictor, probability, partial(self.propagate, data))
 
-    def _log_calibration(self) -> Tensor:
-        raise NotImplementedError
+    def log_calibration(self, what_if: Any) -> Tensor:
+        """The log density of the outside evidence, given a `WhatIf` on the training data."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_calibration(what_if).")
 
-    def _restate(self, values: dict[Param, Tensor]) -> None:
-        """Adjust draws from the prior for what the calibration says about it."""
+    def restate_prior(self, what_if: Any, values: dict[Param, Tensor]) -> None:
+        """Adjust draws from the prior, in place, for what the calibration says about it."""
 
-    def _filled(self, panel: Panel, rows: slice) -> list[str]:
+    def fill_notes(self, panel: Panel, rows: slice) -> list[str]:
         """Notes that count the inputs which `prepare` fills in for these rows."""
         return []
 
-    def _kept_columns(self) -> list[str]:
+    def columns_to_keep(self) -> list[str]:
         """The columns that a fit keeps, which may be more than prediction needs."""
-        return self.columns
+        spend = self.spend.values() if "media" in self.capabilities else ()
+        return list(dict.fromkeys([*self.columns, *spend]))
 
-    def _numeric_columns(self, panel: Panel) -> list[str]:
-        """The columns whose range matters at prediction."""
+    def columns_with_range(self, panel: Panel) -> list[str]:
+        """The columns that are amounts rather than levels, so that a value can be out of range."""
         return [name for name in self.columns if panel.column(name).dtype.kind in "fiu"]
+
+    def _check_capabilities(self) -> None:
+        for name in self.capabilities:
+            members = choose("capability", name, CAPABILITIES)
+            if absent := [member for member in members if not hasattr(self, member)]:
+                kind = type(self).__name__
+                raise TypeError(f"{kind} declares {name!r}, and so needs {listing(absent)}.")
+
+    def _is_as_declared(self) -> bool:
+        """Whether it computes what the class that declared its capabilities does."""
+        declaring = next(kind for kind in type(self).__mro__ if "capabilities" in vars(kind))
+        return not overrides(self, declaring, "prepare", "forward")
 
 
 class LinearTerm(Term):
@@ -175,14 +211,6 @@ class LinearTerm(Term):
         if SERIES not in self.coefficient.dims:
             value = value[..., self.get_buffer("series_item"), :]
         return value.mT[..., None]
-
-    def _is_linear(self) -> bool:
-        """False for a subclass that changes how features and coefficients combine."""
-        kind = type(self)
-        return kind.forward is LinearTerm.forward and kind.weighted is LinearTerm.weighted
-
-    def _has_fixed_features(self) -> bool:
-        return all(name.partition(".")[0] == "coefficient" for name in params_of(self))
 
 
 def sign_codes(names: Iterable[str], signs: Signs | None, default: int = 0) -> list[int]:

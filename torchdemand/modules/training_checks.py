@@ -1,17 +1,16 @@
 """Whether a panel can train a model, and what the model masks in it."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 
+from torchdemand.core.overrides import overrides
+from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import following
 from torchdemand.errors import DataError, listing, warn
-from torchdemand.modules.media.term import Media
-from torchdemand.modules.term import LinearTerm
-
-if TYPE_CHECKING:
-    from torchdemand.modules.model import Model
+from torchdemand.modules.predictor import Predictor
+from torchdemand.modules.term import LinearTerm, Term
 
 _LEAST_PERIODS = 5
 _UNKNOWN_SPEND = (
@@ -20,7 +19,7 @@ _UNKNOWN_SPEND = (
 )
 
 
-def check_length(model: "Model", panel: Panel, coefficients: int) -> None:
+def check_length(model: Predictor, panel: Panel, coefficients: int) -> None:
     known = panel.spread(panel.column(model.likelihood.target).notna().to_numpy(), False)
     periods = int(known.any(0).sum() if model._by_series else known.sum())
     needed = model.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
@@ -32,7 +31,7 @@ def check_length(model: "Model", panel: Panel, coefficients: int) -> None:
         )
 
 
-def check_training(model: "Model", panel: Panel) -> None:
+def check_training(model: Predictor, panel: Panel) -> None:
     """Refuse data that is too short, and count in one warning what is masked."""
     linear = [term for term in model.terms.values() if isinstance(term, LinearTerm)]
     check_length(model, panel, sum(term.coefficient.shape[-1] for term in linear))
@@ -43,27 +42,41 @@ def check_training(model: "Model", panel: Panel) -> None:
         warn(f"Masked or filled: {'; '.join(notes)}.")
 
 
-def unmeasured(model: "Model", panel: Panel) -> np.ndarray:
+def check_composition(model: Predictor, params: Mapping[str, Param]) -> None:
+    """Say which part cannot join the others, and why."""
+    batch, lagging = model.prepare(model.panel), model._lagging
+    for name, term in model.terms.items():
+        if batch.target.dim() > 2 and term(batch.terms[name]).dim() == 2:
+            raise ValueError(
+                f"Term {name!r} cannot join a VAR: it gives one value for a series and period, "
+                "where the VAR explains several columns. Pass its inputs as exogenous=."
+            )
+        if term.reads_target and not (
+            hasattr(term, "propagate") or overrides(term, Term, "outlook")
+        ):
+            warn(f"Term {name!r} reads the target but has no propagate, so it cannot predict.")
+    if len(lagging) > 1:
+        warn(f"Terms {listing(lagging)} all read the target, and forecasts follow the first alone.")
+    for origin in {param._origin for param in params.values() if param._is_copy}:
+        if len(split := [name for name, param in params.items() if param._origin == origin]) == 1:
+            continue
+        warn(
+            f"Parameters {listing(split)} come from one td.Param, but are fitted apart: a layer or "
+            "a prior is copied for each use. Terms and likelihoods can share one."
+        )
+
+
+def unmeasured(model: Predictor, panel: Panel) -> np.ndarray:
     """`[series]`: where the target is always blank, or a zero that the likelihood masks."""
     values = panel.array(model.likelihood.target)
     return (np.isnan(values) | (values == 0) & model.likelihood.mask_zeros).all(1)
 
 
-def loses_carry_over(model: "Model", panel: Panel) -> bool:
-    """Whether a batch counts a period without the training row before it, and so its media."""
-    training = model.panel
-    if not model._by_series:
-        return False
-    before = np.arange(panel.shape[1]) + panel.timeline.offset_from(training.timeline) - 1
-    known = np.pad(training.present, ((0, 0), (1, 1)))[:, before.clip(-1, training.shape[1]) + 1]
-    return _counts_without_media(model, panel, known & ~following(panel.present))
-
-
-def _masking_notes(model: "Model", panel: Panel) -> list[str]:
+def _masking_notes(model: Predictor, panel: Panel) -> list[str]:
     present, notes = panel.present, []
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
     if model._by_series and (gaps := int((inside & ~present).sum())):
-        biased = _counts_without_media(model, panel, following(inside & ~present))
+        biased = model._counts_without_media(panel, following(inside & ~present))
         carry = _UNKNOWN_SPEND if biased else ""
         notes.append(f"{gaps} period(s) inside a series have no row{carry}")
     if model._by_series and (outside := int((~inside).sum())):
@@ -85,11 +98,5 @@ def _masking_notes(model: "Model", panel: Panel) -> list[str]:
     if model.memory and (unexplained & (panel.row_period > model.memory)).any():
         notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
     for term in model.terms.values():
-        notes += term._filled(panel, slice(None))
+        notes += term.fill_notes(panel, slice(None))
     return notes
-
-
-def _counts_without_media(model: "Model", panel: Panel, after: np.ndarray) -> bool:
-    """Whether any of these periods, which an absent row's media would have reached, counts."""
-    media = [term for term in model.terms.values() if isinstance(term, Media) and term.memory]
-    return any((after & term.usable(panel)).any() for term in media)

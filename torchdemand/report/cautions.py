@@ -49,6 +49,10 @@ def about_the_run(fit: Fitted) -> list[str]:
         ]
     if len(Draws.of(fit)) == 1 and "sd" not in fit._result.details:
         notes += ["The coefficients are point estimates, so their uncertainty is not shown."]
+    if fit.model._weights():
+        notes += [
+            "The network's weights are point estimates, so no interval has their uncertainty."
+        ]
     with collecting(notes):
         fit.model._rebuilt(fit.panel)
     return notes
@@ -60,9 +64,7 @@ def cautions(fit: Fitted, tables: Tables) -> list[str]:
     for name, term in media_terms(fit.model).items():
         shift = tables["prior_shift"]["contraction"] if "prior_shift" in tables else {}
         # The common mean speaks for a regional model.
-        rows = {
-            c: shift.get(f"{name}.mean[{c}]", shift.get(f"{name}[{c}]", 1)) for c in term.columns
-        }
+        rows = {c: shift.get(f"{name}.mean[{c}]", shift.get(f"{name}[{c}]", 1)) for c in term.spend}
         if weak := [channel for channel, value in rows.items() if value < _INFORMED]:
             notes += [
                 f"The data says little about {names(weak)}: their ROI mostly reflects the priors."

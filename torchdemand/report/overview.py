@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -12,20 +11,9 @@ from matplotlib.figure import Figure
 from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.price.demand import holds_elasticities, price_system
+from torchdemand.analysis.promotion.lift import NoLiftError
 from torchdemand.core.penalty import AbsentPenaltyError
 from torchdemand.errors import warn
-from torchdemand.inference.penalized.engine import sparse_term
-from torchdemand.modules import (
-    Autoregression,
-    CyclicSeason,
-    ErrorCorrection,
-    Media,
-    PriceSystem,
-    SmoothTransition,
-    SparseFeatures,
-)
-from torchdemand.priors.regression import TraitRegression
-from torchdemand.priors.shrinkage import TreePrior
 from torchdemand.report import (
     demand_plots,
     fit_plots,
@@ -37,37 +25,16 @@ from torchdemand.report import (
 from torchdemand.report.findings import Tables
 
 
-@dataclass(frozen=True)
-class Topic:
-    """What to show for one kind of term. The first table is its headline."""
+class Topic(NamedTuple):
+    """What to show for one capability. The first table is its headline."""
 
-    tables: Callable[[Any], list[Callable[[Fitted], pd.DataFrame]]]
+    tables: list[Callable[[Fitted], pd.DataFrame]]
     plots: list[Callable[[Fitted], Figure]]
 
 
-def _demand_tables(term: PriceSystem) -> list[Callable[[Fitted], pd.DataFrame]]:
-    grouped = isinstance(term.own.prior, TreePrior) or isinstance(term.cross.prior, TreePrior)
-    return [
-        analysis.elasticities,
-        analysis.substitutes,
-        analysis.complements,
-        *[analysis.group_effects] * grouped,
-    ]
-
-
-def _regime_tables(term: SmoothTransition) -> list[Callable[[Fitted], pd.DataFrame]]:
-    traits = isinstance(term.coefficient.prior, TraitRegression)
-    return [
-        analysis.price_regimes,
-        analysis.price_thresholds,
-        analysis.price_asymmetry,
-        *[analysis.trait_effects] * traits,
-    ]
-
-
 _TOPICS = {
-    Media: Topic(
-        lambda _: [
+    "media": Topic(
+        [
             analysis.roi,
             analysis.marginal_roi,
             analysis.half_lives,
@@ -76,26 +43,30 @@ _TOPICS = {
         ],
         [media_plots.plot_roi, media_plots.plot_response_curves, fit_plots.plot_contributions],
     ),
-    PriceSystem: Topic(
-        _demand_tables, [demand_plots.plot_elasticities, demand_plots.plot_elasticity_distributions]
+    "price_matrix": Topic(
+        [analysis.elasticities, analysis.substitutes, analysis.complements, analysis.group_effects],
+        [demand_plots.plot_elasticities, demand_plots.plot_elasticity_distributions],
     ),
-    SparseFeatures: Topic(
-        lambda _: [analysis.coefficients, analysis.elasticities, analysis.selection_path],
+    "selection": Topic(
+        [analysis.coefficients, analysis.elasticities, analysis.selection_path],
         [sparse_plots.plot_path, sparse_plots.plot_selection],
     ),
-    SmoothTransition: Topic(_regime_tables, [threshold_plots.plot_price_response]),
-    ErrorCorrection: Topic(lambda _: [analysis.long_run_elasticities], []),
-    CyclicSeason: Topic(
-        lambda _: [analysis.seasonal_evidence],
+    "regimes": Topic(
+        [
+            analysis.price_regimes,
+            analysis.price_thresholds,
+            analysis.price_asymmetry,
+            analysis.trait_effects,
+        ],
+        [threshold_plots.plot_price_response],
+    ),
+    "long_run": Topic([analysis.long_run_elasticities], []),
+    "cycle": Topic(
+        [analysis.seasonal_evidence],
         [threshold_plots.plot_seasonal_profiles, threshold_plots.plot_variance_ratios],
     ),
-    Autoregression: Topic(
-        lambda _: [
-            analysis.effects,
-            analysis.stability,
-            analysis.portmanteau,
-            analysis.selection_path,
-        ],
+    "dynamics": Topic(
+        [analysis.effects, analysis.stability, analysis.portmanteau, analysis.selection_path],
         [
             var_plots.plot_store_clusters,
             var_plots.plot_networks,
@@ -104,7 +75,7 @@ _TOPICS = {
         ],
     ),
 }
-_OTHER = Topic(lambda _: [analysis.contributions], [fit_plots.plot_contributions])
+_OTHER = Topic([analysis.elasticities, analysis.contributions], [fit_plots.plot_contributions])
 # Every name under which a fit's results may be written beside it.
 _TABLES = [*analysis.__all__, "summary", "advised_budget", "advised_prices"]
 _TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item"]
@@ -122,31 +93,27 @@ def replacing(folder: Path, manifest: str) -> Iterator[None]:
         (folder / name).unlink(missing_ok=True)
 
 
-def _topics(fit: Fitted) -> list[tuple[Topic, Any]]:
-    terms = fit.model.terms.values()
-    topics = dict(_TOPICS)
-    if sparse_term(fit.model) is None:  # among other terms it has no path, nor a scale of its own
-        topics[SparseFeatures] = Topic(
-            lambda _: [analysis.elasticities, analysis.contributions], []
-        )
-    found = [
-        (topic, term) for kind, topic in topics.items() for term in terms if isinstance(term, kind)
-    ]
-    return found or [(_OTHER, None)]
+def _topics(fit: Fitted) -> list[Topic]:
+    """One for each capability, and the general one for what those leave unexplained."""
+    model = fit.model
+    found = [topic for name, topic in _TOPICS.items() if model._offering(name)]
+    priced = model._readers([price_column(model) or ""]).values()
+    unexplained = model._weights() or any(not term.capabilities for term in priced)
+    return found + [_OTHER] * bool(unexplained or not found)
 
 
 def main_lift(fit: Fitted) -> analysis.PromotionLift | None:
     """Promotion lift, if the model names its promotions."""
     try:
         return analysis.promotion_lift(fit) if getattr(fit.model, "promotion", None) else None
-    except AbsentPenaltyError as error:
+    except (AbsentPenaltyError, NoLiftError) as error:
         warn(f"Promotion lift is left out, since it needs a refit. {error}")
         return None
 
 
 def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tables:
     """The tables that answer the model's question, by the analysis' name."""
-    analyses = _possible(fit, (each for topic, term in _topics(fit) for each in topic.tables(term)))
+    analyses = _possible(fit, (each for topic in _topics(fit) for each in topic.tables))
     tables = {each.__name__: each(fit) for each in analyses}
     if lift is not None:
         tables |= {"lift": lift.by(), "lift_drivers": lift.drivers()}
@@ -157,20 +124,22 @@ def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tabl
 
 def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
     """Each of these once, without those that need what this fit lacks."""
-    lacking: list[Any] = []
-    if any(param.prior is None for param in fit.model.params.values()):
-        lacking += [analysis.prior_shift]
-    if (system := price_system(fit.model)) and not holds_elasticities(fit.model, system):
-        lacking += [analysis.group_effects]
-    if price_column(fit.model) is None:
-        lacking += [analysis.elasticities]
-    if not fit._result.details:
-        lacking += [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
-    return [each for each in dict.fromkeys(functions) if each not in lacking]
+    model, system = fit.model, price_system(fit.model)
+    matrices = (system.own, system.cross) if system and holds_elasticities(model, system) else ()
+    slopes = (getattr(term, "coefficient", None) for term in model._offering("regimes").values())
+    on_a_path = [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
+    possible = dict.fromkeys(on_a_path, bool(fit._result.details)) | {
+        analysis.prior_shift: all(param.prior is not None for param in model.params.values()),
+        analysis.half_lives: bool(model._offering("carry_over")),
+        analysis.elasticities: price_column(model) is not None,
+        analysis.group_effects: any(hasattr(param.prior, "level_names") for param in matrices),
+        analysis.trait_effects: any(param and hasattr(param.prior, "effects") for param in slopes),
+    }
+    return [each for each in dict.fromkeys(functions) if possible.get(each, True)]
 
 
 def main_figures(fit: Fitted) -> dict[str, Figure]:
-    own = (each for topic, _ in _topics(fit) for each in topic.plots)
+    own = (each for topic in _topics(fit) for each in topic.plots)
     plots = _possible(fit, [fit_plots.plot_fit, *own])
     return {plot.__name__.removeprefix("plot_"): plot(fit) for plot in plots}
 

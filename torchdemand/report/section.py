@@ -24,6 +24,7 @@ _TITLES = {
     "substitutes": "Prices",
     "price_regimes": "Large and small price changes",
     "effects": "Effects on later periods",
+    "elasticities": "Prices",
 }
 
 

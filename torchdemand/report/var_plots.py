@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from torchdemand.analysis.draws import LEVEL, Fitted, term_of
 from torchdemand.analysis.var import dynamics
 from torchdemand.errors import one_of
-from torchdemand.modules import Autoregression
 from torchdemand.report.style import (
     BLUE,
     GREY,
@@ -32,7 +31,7 @@ Effect = tuple[str, str]  # response, impulse
 
 def _effects_to_show(fit: Fitted, chosen: Sequence[Effect] | None) -> list[Effect]:
     """By default the three strongest effects on the first column, by other series."""
-    term = term_of(fit, Autoregression)[1]
+    term = term_of(fit, "dynamics")[1]
     names = term.vector.variables
     if chosen is not None:
         return [(one_of("series", a, names), one_of("series", b, names)) for a, b in chosen]

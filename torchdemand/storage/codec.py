@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdemand.core.component import Component
 from torchdemand.core.penalty import AbsentPenaltyError, is_penalty
@@ -82,11 +82,13 @@ class Encoder:
             }
         if isinstance(value, Component | Panel):
             return self._shared(value)
+        if isinstance(value, nn.Module) and not is_penalty(value):
+            return self._layer(value)
         if is_penalty(value):
             return {"kind": "penalty", "name": getattr(value, "saved_name", type(value).__name__)}
         raise TypeError(
             f"A {type(value).__name__} cannot be saved. Constructor arguments must be numbers, "
-            "text, lists, dicts, arrays, tables, or torchdemand's terms, layers and priors."
+            "text, lists, dicts, arrays, tables, or modules."
         )
 
     def index(self, index: pd.Index) -> Any:
@@ -133,6 +135,19 @@ class Encoder:
             "id": number,
             "class": value._saved_name(),
             "arguments": arguments,
+        }
+
+    def _layer(self, layer: nn.Module) -> Any:
+        """A module that does not remember its arguments, by its attributes."""
+        derived = {*vars(nn.Module()), "_flat_weight_refs"}
+        plain = {key: each for key, each in vars(layer).items() if key not in derived}
+        return {
+            "kind": "layer",
+            "class": _qualified(type(layer)),
+            "plain": self(plain),
+            "tuples": [key for key, each in plain.items() if isinstance(each, tuple)],
+            "frozen": [k for k, x in layer.named_parameters(recurse=False) if not x.requires_grad],
+            **{key: self(vars(layer)[key]) for key in ("_parameters", "_buffers", "_modules")},
         }
 
     def _column(self, column: pd.Series) -> Any:
@@ -190,6 +205,8 @@ class Decoder:
                 return ProductTree(self(data["table"]), data["item"], data["levels"])
             case "penalty":
                 return AbsentPenalty(data["name"])
+            case "layer":
+                return self._layer(data)
             case "reference":
                 return self._seen[data["id"]]
             case "panel":
@@ -221,8 +238,23 @@ class Decoder:
         )
         return panel
 
+    def _layer(self, data: Any) -> nn.Module:
+        known, pending = {}, [nn.Module]
+        while pending:
+            known[_qualified(pending[-1])] = pending[-1]
+            pending += pending.pop().__subclasses__()
+        layer = object.__new__(_find_class(data["class"], known))
+        plain = self(data["plain"])
+        state = vars(nn.Module()) | plain | {key: tuple(plain[key]) for key in data["tuples"]}
+        state["_parameters"] = {
+            key: None if each is None else nn.Parameter(each, key not in data["frozen"])
+            for key, each in self(data["_parameters"]).items()
+        }
+        layer.__setstate__(state | {key: self(data[key]) for key in ("_buffers", "_modules")})
+        return layer
+
     def _component(self, data: Any) -> Component:
-        kind = _find_class(data["class"])
+        kind = _find_class(data["class"], Component._registry)
         call = kind._signature().bind_partial()
         call.arguments.update({name: self(each) for name, each in data["arguments"].items()})
         return kind(*call.args, **call.kwargs)
@@ -247,8 +279,11 @@ class MissingClassError(LookupError):
     """A saved fit uses a class that this process has not defined."""
 
 
-def _find_class(name: str) -> type[Component]:
-    known = Component._registry
+def _qualified(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+def _find_class(name: str, known: Mapping[str, Any]) -> Any:
     if name in known:
         return known[name]
     # A class saved from a script may now be imported from a module.

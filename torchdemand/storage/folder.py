@@ -12,6 +12,7 @@ import safetensors.torch
 import torch
 
 import torchdemand.models  # noqa: F401  (defines the classes that a saved fit may name)
+from torchdemand.core.component import share_paths, shared_paths
 from torchdemand.core.files import write_atomically
 from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
@@ -37,6 +38,7 @@ def write(
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     body = {
         "model": encode(model),
+        "shared": shared_paths(model),
         "dtype": str(model.dtype),
         "state": encode(model.state_dict()),
         "panel": encode(panel),
@@ -145,8 +147,9 @@ def _rebuild(body: dict[str, Any], decode: Decoder) -> Model:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # given when the model was first built
         model = decode(body["model"]).to(_DTYPES[body["dtype"]])
+    share_paths(model, body.get("shared", {}))
     model.load_state_dict(decode(body["state"]))
-    return model
+    return model.eval()
 
 
 @torch.no_grad()

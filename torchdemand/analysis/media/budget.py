@@ -1,6 +1,6 @@
 """Splitting an advertising budget."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,21 +78,21 @@ def optimize_budget(
     current = usual / usual.sum()
 
     # The search sees shares of the budget and of its effect, so that the currency cannot matter.
-    def added(x: Tensor) -> Tensor:
+    def net(x: Tensor) -> Callable[[], Tensor]:
+        total, cost = window.total(x * size), (marginal_roi or 0) * size * x.sum()
         # What happens without any spend moves a quantile, but not the best mean.
-        with torch.no_grad():
-            without = 0 if quantile is None else window.expected(0 * x)
-        return (window.expected(x * size) - without).sum(-1)
+        return lambda: (total() - (0 if quantile is None else without()) - cost) / unit
 
     def outcomes(x: np.ndarray) -> np.ndarray:
-        spend = torch.from_numpy(x * size).to(fit.model.device)
-        return draws.map(lambda _: window.expected(spend).sum(-1), window.cells)
+        total = window.total(torch.from_numpy(x * size).to(fit.model.device))
+        return draws.map(lambda _: total(), window.cells)
 
+    without = window.total(torch.zeros_like(torch.from_numpy(usual.copy()).to(fit.model.device)))
     before = outcomes(current)
     unit = abs((before - outcomes(0 * current)).mean()) + (marginal_roi or 0) * size or 1.0
     best = maximize(
         draws,
-        lambda x: (added(x) - (marginal_roi or 0) * size * x.sum()) / unit,
+        net,
         window.cells,
         limits,
         _starts(current.reshape(window.usual.shape), limits),

@@ -1,22 +1,30 @@
 """What advertising does, from predictions with each channel's media scaled."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
-from torchdemand.modules.media.term import Media
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, term_of, training_what_if
 from torchdemand.modules.model import Model
 
 _MARGINAL_STEP = 0.01
 _HALF_LIFE_GRID = 20  # points per period
 
 
-def media_terms(model: Model) -> dict[str, Media]:
-    return {name: term for name, term in model.terms.items() if isinstance(term, Media)}
+def media_terms(model: Model) -> dict[str, Any]:
+    return model._offering("media")
+
+
+def required_channels(fit: Fitted) -> dict[str, str]:
+    """Each channel's spend column."""
+    term_of(fit, "media")
+    return {
+        name: paid for term in media_terms(fit.model).values() for name, paid in term.spend.items()
+    }
 
 
 def roi(
@@ -58,20 +66,21 @@ def response_curves(
 
 def half_lives(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """The periods after a spend until its weight has fallen to half its peak, at most `lags`."""
-    terms = required_media(fit.model).values()
+    term_of(fit, "carry_over")
+    terms = fit.model._offering("carry_over").values()
 
     def each(part: slice) -> Tensor:
         return torch.cat(
-            [_half_life(term).expand(part.stop - part.start, -1) for term in terms], -1
+            [_half_life(term, fit.model).expand(part.stop - part.start, -1) for term in terms], -1
         )
 
-    channels = pd.Index([name for term in terms for name in term.columns], name="channel")
+    channels = pd.Index([name for term in terms for name in term.spend], name="channel")
     return interval(Draws.of(fit).map(each, 200), level).set_axis(channels)
 
 
-def _half_life(term: Media) -> Tensor:
+def _half_life(term: Any, model: Model) -> Tensor:
     count = term.lags * _HALF_LIFE_GRID + 1
-    lags = torch.linspace(0, term.lags, count, dtype=term.lag.dtype, device=term.lag.device)
+    lags = torch.linspace(0, term.lags, count, dtype=model.dtype, device=model.device)
     height = term.weights(lags).log()
     peak, top = height.max(-1, keepdim=True)
     excess = height - peak + np.log(2)
@@ -110,21 +119,10 @@ def _returns(
     return table
 
 
-def required_media(model: Model) -> dict[str, Media]:
-    terms = media_terms(model)
-    if not terms:
-        raise ValueError(f"This analysis needs a Media term, and {type(model).__name__} has none.")
-    return terms
-
-
 def _spend(fit: Fitted) -> pd.DataFrame:
     """Total spend by series and channel, over the rows that can be predicted."""
     usable = fit.model.prepare(fit.panel).usable.cpu().numpy()
-    columns = {
-        name: spend
-        for term in required_media(fit.model).values()
-        for name, spend in term.spend.items()
-    }
+    columns = required_channels(fit)
     totals = {
         name: np.where(usable, fit.panel.array(spend), 0).sum(-1) for name, spend in columns.items()
     }
@@ -133,34 +131,9 @@ def _spend(fit: Fitted) -> pd.DataFrame:
 
 def _change(fit: Fitted, multiplier: float) -> np.ndarray:
     """`[draw, channel, series]`: how the target changes when that channel alone is scaled."""
-    model, panel, terms = fit.model, fit.panel, required_media(fit.model)
-    batch = model.prepare(panel)
-    channels = list(dict.fromkeys(name for term in terms.values() for name in term.columns))
-    scaled = {name: panel.numbers(name) * multiplier for name in channels}
-    # A channel that only its own additive part reads can be scaled together with the others.
-    readers = {
-        name: [term for term in model.terms.values() if name in term.columns] for name in channels
-    }
-    additive = model._is_additive()
-    entangled = [
-        n for n, r in readers.items() if not (additive and len(r) == 1 and type(r[0]) is Media)
-    ]
-    together = model._batch(panel.assign(scaled))
-    alone = {name: model._batch(panel.assign({name: scaled[name]})) for name in entangled}
-
-    def change(_: slice) -> Tensor:
-        predictor = model(batch)
-        changed = {name: model(each) for name, each in alone.items()}
-        for key, term in terms.items():
-            before, after = term.parts(batch.terms[key]), term.parts(together.terms[key])
-            changed |= {
-                n: predictor + (after[n] - before[n]) for n in term.columns if n not in alone
-            }
-        moved = torch.stack([changed[name] for name in channels]) - predictor
-        for key, term in model.terms.items():
-            moved = term._echo(batch.terms[key], moved)
-        expected = model.likelihood.expected(predictor + moved)
-        difference = torch.where(batch.usable, expected - model.likelihood.expected(predictor), 0)
-        return difference.sum(-1).transpose(0, 1)
-
-    return Draws.of(fit).map(change, batch.target.numel())
+    what_if = training_what_if(fit)
+    scaled = [(name, what_if.column(name) * multiplier) for name in required_channels(fit)]
+    effects, usable = what_if.each_effect(scaled), what_if.actual.usable
+    return Draws.of(fit).map(
+        lambda _: torch.where(usable, effects(), 0).sum(-1).transpose(0, 1), usable.numel()
+    )

@@ -1,6 +1,7 @@
 """What prices do in a demand system."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,33 +9,41 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, price_column, tails, term_of
+from torchdemand.analysis.draws import (
+    LEVEL,
+    Draws,
+    Fitted,
+    interval,
+    price_column,
+    tails,
+    term_of,
+    training_what_if,
+)
+from torchdemand.analysis.price.costs import required_price
 from torchdemand.analysis.price.derivatives import predicted_elasticities
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.labels import Label, encode
 from torchdemand.errors import DataError, check_count, listing, one_of
 from torchdemand.modules.model import Model
-from torchdemand.modules.price.system import PriceSystem
 from torchdemand.modules.training_checks import unmeasured
-from torchdemand.priors.shrinkage import TreePrior
 
 TOTAL = "(all)"
 _ENOUGH_FOR_QUANTILES = 400
 
 
-def price_system(model: Model) -> PriceSystem | None:
-    return next((term for term in model.terms.values() if isinstance(term, PriceSystem)), None)
+def price_system(model: Model) -> Any:
+    return next(iter(model._offering("price_matrix").values()), None)
 
 
-def required_system(fit: Fitted) -> PriceSystem:
-    return term_of(fit, PriceSystem)[1]
+def required_system(fit: Fitted) -> Any:
+    return term_of(fit, "price_matrix")[1]
 
 
-def holds_elasticities(model: Model, system: PriceSystem) -> bool:
+def holds_elasticities(model: Model, system: Any) -> bool:
     """Whether the system's coefficients are the elasticities, with nothing to add or rescale."""
-    readers = [term for term in model.terms.values() if system.price in term.columns]
-    plain = model._is_additive() and type(system).forward is PriceSystem.forward
-    return plain and readers == [system] and getattr(model.likelihood, "log", False)
+    alone = list(model._readers([system.price]).values()) == [system]
+    logs = getattr(model.likelihood, "log", False)
+    return alone and logs and model._is_plain() and system._is_as_declared()
 
 
 def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL) -> pd.DataFrame:
@@ -111,7 +120,7 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
         )
     names = {param: name for name, param in fit.model.params.items()}
     for kind, prior in (("own", system.own.prior), ("cross", system.cross.prior)):
-        if not isinstance(prior, TreePrior):
+        if not hasattr(prior, "level_names"):
             continue
         for depth, means in zip(prior.level_names, prior._locations(), strict=True):
             draws = fit._result.draws[names[means]]
@@ -144,7 +153,7 @@ def price_scenario(
     expected amount per period at the actual prices, and mean, lower and upper are its change.
     A series that never sold is left out.
     """
-    model, panel, column = fit.model, fit.panel, required_system(fit).price
+    model, panel, column = fit.model, fit.panel, required_price(fit.model)
     chosen = encode(pd.Series(list(changes), dtype=object), panel.items)
     if (chosen < 0).any():
         raise DataError(
@@ -155,20 +164,17 @@ def price_scenario(
     factors[chosen] += list(changes.values())
     if not (np.isfinite(factors) & (factors > 0)).all():
         raise ValueError("A price change is a share above -1, as in -0.1 for 10% off.")
-    changed = panel.assign(
-        {column: panel.numbers(column) * factors[panel.series_item[panel.row_series]]}
-    )
-    warn_if_far(panel, changed, [column])
-    batches = model.prepare(panel), model._batch(changed)
-    measured = torch.from_numpy(~unmeasured(model, panel)[:, None]).to(model.device)
-    usable = batches[0].usable & measured
-    prices = [
-        each.to(model.device, model.dtype)[column].nan_to_num(0.0) for each in (panel, changed)
-    ]
+    what_if = training_what_if(fit)
+    prices = [what_if.column(column)]
+    prices += [prices[0] * what_if.panel.tensor(factors[panel.series_item, None])]
+    scaled = panel.numbers(column) * factors[panel.series_item[panel.row_series]]
+    warn_if_far(panel, panel.assign({column: scaled}), [column])
+    batches = what_if.actual, what_if.batch({column: prices[1]})
+    usable = what_if.actual.usable & what_if.panel.tensor(~unmeasured(model, panel)[:, None])
     item = torch.from_numpy(panel.series_item.copy()).to(model.device)
 
     def totals(_: slice) -> Tensor:
-        units = [torch.where(usable, model.expected(batch), 0) for batch in batches]
+        units = [torch.where(usable, what_if.expected(batch).double(), 0) for batch in batches]
         sums = torch.stack(
             [
                 torch.stack([u.sum(-1), (u * p).sum(-1)], 1)

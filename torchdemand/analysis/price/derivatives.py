@@ -5,30 +5,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import Draws, Fitted, interval
-from torchdemand.modules import (
-    Controls,
-    ErrorCorrection,
-    PriceSystem,
-    SmoothTransition,
-    SparseFeatures,
-)
-
-_OWN_PRICE_ONLY = (Controls, ErrorCorrection, SmoothTransition, SparseFeatures)
+from torchdemand.analysis.draws import Draws, Fitted, interval, training_what_if
+from torchdemand.modules import WhatIf
 
 
 def predicted_elasticities(fit: Fitted, price: str, level: float) -> pd.DataFrame:
     """The immediate effect of a price on a series' units, over all of the series' periods."""
     panel, step = fit.panel, torch.finfo(fit.model.dtype).eps ** (1 / 3)
+    what_if = training_what_if(fit)
     items, own = pd.Index(panel.items), panel.series_item
     keys = pd.DataFrame({"group": pd.Index(panel.groups)[panel.series_group], "item": items[own]})
 
     def effects(moved: np.ndarray, price_of: np.ndarray) -> pd.DataFrame:
-        table = interval(_slopes(fit, price, moved, step), level)
+        table = interval(_slopes(fit, what_if, price, moved, step), level)
         beside = np.isin(panel.series_group, panel.series_group[moved])
         return pd.concat([keys.assign(price_of=items[price_of]), table], axis=1)[beside]
 
-    if _crosses(fit, price):
+    if _crosses(fit, what_if, price):
         rivals = [effects(own == rival, np.full_like(own, rival)) for rival in range(len(items))]
         table = pd.concat(rivals).sort_index(kind="stable")
     else:
@@ -39,19 +32,17 @@ def predicted_elasticities(fit: Fitted, price: str, level: float) -> pd.DataFram
     return table.reset_index(drop=True)
 
 
-def _slopes(fit: Fitted, price: str, moved: np.ndarray, step: float) -> np.ndarray:
+def _slopes(fit: Fitted, what_if: WhatIf, price: str, moved: np.ndarray, step: float) -> np.ndarray:
     """`[draw, series]`: d log units / d log price, when the `moved` series' prices all change."""
-    model, panel = fit.model, fit.panel
-    usable = model.prepare(panel).usable
+    model, panel, usable = fit.model, what_if.panel.to(torch.float64), what_if.actual.usable
     # Periods this far apart can change together without reaching each other.
-    stride = 1 + max(term.memory for term in model.terms.values() if price in term.columns)
+    stride = 1 + max(term.memory for term in model._readers([price]).values())
     sides: tuple[list, list] = ([], [])
     for phase in range(stride):
-        chosen = panel.row_period % stride == phase
-        cells = usable & torch.from_numpy(panel.spread(chosen, False)).to(model.device)
+        chosen = np.arange(panel.shape[1]) % stride == phase
         for side, change in zip(sides, (step, -step), strict=True):
-            prices = panel.numbers(price) * np.exp(change * (chosen & moved[panel.row_series]))
-            side.append((model._batch(panel.assign({price: prices})), cells))
+            prices = what_if.column(price) * panel.tensor(np.exp(change * np.outer(moved, chosen)))
+            side.append((what_if.batch({price: prices}), usable & panel.tensor(chosen)))
 
     def slope(_: slice) -> Tensor:
         up, down = (
@@ -64,22 +55,15 @@ def _slopes(fit: Fitted, price: str, moved: np.ndarray, step: float) -> np.ndarr
 
 
 @torch.no_grad()
-def _crosses(fit: Fitted, price: str) -> bool:
+def _crosses(fit: Fitted, what_if: WhatIf, price: str) -> bool:
     """Whether any item's price can move another's prediction."""
-    model, panel = fit.model, fit.panel
-    readers = [term for term in model.terms.values() if price in term.columns]
-    if any(isinstance(term, PriceSystem) for term in readers):
-        return True
-    if model._is_additive() and all(type(term) in _OWN_PRICE_ONLY for term in readers):
-        return False
+    panel = what_if.panel
     # Any two items differ in some binary digit, so a few probes try every pair.
     digits = panel.series_item >> np.arange((len(panel.items) - 1).bit_length())[:, None] & 1
-    scatter = np.random.default_rng(0).uniform(1.05, 1.2, len(panel))
+    scatter = np.random.default_rng(0).uniform(1.05, 1.2, panel.shape)
     with Draws.of(fit).using(slice(1)):
-        before = model(panel)
         for moved in (*(digits == 0), *(digits == 1)):
-            prices = panel.numbers(price) * np.where(moved[panel.row_series], scatter, 1)
-            change = model(model._batch(panel.assign({price: prices}))) - before
-            if change[..., torch.from_numpy(~moved).to(model.device), :].any():
+            prices = what_if.column(price) * panel.tensor(np.where(moved[:, None], scatter, 1))
+            if what_if.change(what_if.batch({price: prices}))[..., panel.tensor(~moved), :].any():
                 return True
     return False

@@ -9,8 +9,8 @@ import torch
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
 from torchdemand.analysis.prediction import with_history
 from torchdemand.analysis.price.costs import Costs, required_price, unit_costs
+from torchdemand.analysis.rows import Rows
 from torchdemand.errors import DataError
-from torchdemand.modules.model import Batch
 
 
 def compare_price_plans(
@@ -43,16 +43,16 @@ def compare_price_plans(
                 for t in model.targets
             }
             panel = panel.assign(lagged)
-        batch = model._batch(panel)
+        rows = Rows(model, panel, len(frame))
         cells.append(set(panel.key_frame(series, periods).itertuples(index=False)))
         if cells[-1] != cells[0]:
             raise DataError(f"Plan {name!r} must have the same periods and series as the first.")
-        if not batch.usable[series, periods].all():
+        if not rows.what_if.actual.usable[rows.cells].all():
             raise DataError(f"Plan {name!r} has rows that are blank or lack their earlier periods.")
         price = panel.numbers(column)[own]
         margins = [np.ones_like(price), price]
         margins += [] if costs is None else [price - unit_costs(costs, panel, series)]
-        totals.append(_totals(fit, batch, (series, periods), np.stack(margins, 1)))
+        totals.append(_totals(fit, rows, np.stack(margins, 1)))
     amounts = np.stack(totals, 1)
     change = amounts - amounts[:, :1]
     table = interval(amounts, level).join(
@@ -63,12 +63,6 @@ def compare_price_plans(
     return table.set_axis(pd.MultiIndex.from_product([plans, measures], names=["plan", "measure"]))
 
 
-def _totals(
-    fit: Fitted, batch: Batch, cells: tuple[np.ndarray, ...], margins: np.ndarray
-) -> np.ndarray:
-    half = batch.target.new_full((1, 1, 1), 0.5)
-    weights = torch.from_numpy(margins).to(batch.target)
-    return Draws.of(fit).map(
-        lambda _: fit.model.outlook(batch, half)[0][:, cells[0], cells[1]] @ weights,
-        batch.target.numel(),
-    )
+def _totals(fit: Fitted, rows: Rows, margins: np.ndarray) -> np.ndarray:
+    batch, weights = rows.what_if.actual, torch.from_numpy(margins).to(fit.model.device)
+    return Draws.of(fit).map(lambda _: rows.expected(batch) @ weights, batch.target.numel())

@@ -1,7 +1,7 @@
 """Choosing prices."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
-from torchdemand.analysis.future import NoPlanError, continued, recent, typical_rows
+from torchdemand.analysis.future import NoPlanError, planned, recent, typical_rows
 from torchdemand.analysis.price.costs import Costs, by_item, required_price, unit_costs
 from torchdemand.analysis.search import Limits, gain_table, maximize, read_pair
 from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_flag, choose, listing
-from torchdemand.modules import Model, PriceSystem, SparseFeatures
 
 _CURRENT_YEARS = 0.25
 _RANDOM_STARTS = 3
@@ -31,7 +30,8 @@ class PricePlan:
             a share, and the `bound` that it ended on, "lower", "upper" or "".
         outcome: mean, lower and upper of profit or revenue per period, `current` and `optimized`,
             and of the `gain`.
-        rows: one period at the new prices, as a table for `fit.predict`.
+        rows: one period at the new prices, as a table for `fit.predict`. If prices act with a lag,
+            it follows the periods that they take to settle.
     """
 
     prices: pd.DataFrame
@@ -52,6 +52,8 @@ def optimize_prices(
 ) -> PricePlan:
     """The prices that earn most in a typical next period, counting their effects on each other.
 
+    Where past prices matter too, the new ones are held until their effect has settled.
+
     The current price is the last quarter's median. An item changes by the same share in all stores,
     unless `by_group` prices each store apart.
 
@@ -64,15 +66,20 @@ def optimize_prices(
     """
     tails(level)
     model, panel, column = fit.model, fit.panel, required_price(fit.model)
-    _require_static(model, column)
+    if model._lagging:
+        raise NoPlanError(
+            f"optimize_prices needs an effect that settles within a known number of periods, and "
+            f"{listing(model._lagging)} lags the target. Use compare_price_plans."
+        )
     if choose("objective", objective, {"profit": True, "revenue": False}) and costs is None:
         raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
     if max_average_change is not None and not max_average_change >= 0:
         raise ValueError(f"max_average_change must be 0 or more, not {max_average_change}.")
     seen = pd.DataFrame(panel.array(column))
-    rows = _current_rows(fit, column, seen)
-    series, now = panel.align(rows).row_series, rows[column].to_numpy()
-    units = _demand(fit, rows, column)
+    periods = 1 + max(term.memory for term in model._readers([column]).values())
+    rows = _current_rows(fit, column, seen, periods)
+    future, last = planned(fit, rows, periods), slice(periods - 1, None, periods)
+    series, now = panel.align(rows[last]).row_series, rows[column][last].to_numpy()
 
     keys = pd.DataFrame({"item": pd.Index(panel.items)[panel.series_item[series]]})
     if check_flag("by_group", by_group):
@@ -85,12 +92,28 @@ def optimize_prices(
     unit_cost = unit_costs(costs if objective == "profit" else 0.0, panel, series)
     price, cost, index = (torch.tensor(x, device=model.device) for x in (now, unit_cost, member))
 
-    def earned(ratio: Tensor) -> Tensor:
-        return (units(ratio[index].log()) * (price * ratio[index] - cost)).sum(-1)
+    def units(ratio: Tensor) -> Callable[[], Tensor]:
+        batch = future.deciding(
+            lambda x: {column: (price * x[index]).repeat_interleave(periods)}, ratio
+        )
+        return lambda: future.expected(batch)[..., last]
+
+    def earned(ratio: Tensor) -> Callable[[], Tensor]:
+        sold, margin = units(ratio), price * ratio[index] - cost
+        return lambda: (sold() * margin).sum(-1)
 
     draws, one = Draws.of(fit), price.new_ones(len(table))
-    cells = max(panel.shape[0], sum(value[0].numel() for value in draws.values.values()))
-    revenue = np.bincount(member, draws.map(lambda _: units(0 * price) * price, cells).mean(0))
+    numbers = sum(value[0].numel() for value in draws.values.values())
+    cells = max(panel.shape[0] * periods, numbers)
+
+    def mean_units(ratio: Tensor) -> np.ndarray:
+        sold = units(ratio)
+        return draws.map(lambda _: sold(), cells).mean(0)
+
+    sold = mean_units(one)
+    if periods > 1 and np.allclose(sold, mean_units(1.1 * one), rtol=1e-6):
+        raise NoPlanError("In this model a price has no lasting effect. Use compare_price_plans.")
+    revenue, unchanged = np.bincount(member, sold * now), earned(one)
     # The search moves each price's part of the price index, whose sum is the average change.
     share = revenue / revenue.sum()
     limit = np.inf if max_average_change is None else max_average_change
@@ -104,45 +127,31 @@ def optimize_prices(
     starts = [share, limits.lower, limits.upper]
     starts += [rng.uniform(limits.lower, limits.upper) for _ in range(_RANDOM_STARTS)]
 
-    def gain(x: Tensor) -> Tensor:
-        return (earned(x / weight) - (0 if quantile is None else earned(one))) / revenue.sum()
+    def gain(x: Tensor) -> Callable[[], Tensor]:
+        amount = earned(x / weight)
+        return lambda: (amount() - (0 if quantile is None else unchanged())) / revenue.sum()
 
-    ratio = maximize(draws, gain, cells, limits, starts, quantile) / share
-    ratio = ratio.clip(lower, upper)
+    best = maximize(draws, gain, cells, limits, starts, quantile)
+    ratio = (best / share).clip(lower, upper)
     before, after = (
-        draws.map(lambda _, x=x: earned(x), cells)  # type: ignore[misc]
-        for x in (one, one.new_tensor(ratio))
+        draws.map(lambda _, amount=amount: amount(), cells)  # type: ignore[misc]
+        for amount in (unchanged, earned(one.new_tensor(ratio)))
     )
-    ended = [np.isclose(ratio, side, rtol=1e-7, atol=0) for side in (lower, upper)]
     return PricePlan(
         table.assign(
             current=current,
             price=current * ratio,
             change=ratio - 1,
-            bound=np.select(ended, ["lower", "upper"], ""),
+            bound=limits.ended(best),
         ),
         gain_table(before, after, level),
-        rows.assign(**{column: now * ratio[member]}),
+        rows.assign(**{column: (now * ratio[member]).repeat(periods)}),
     )
 
 
-def _require_static(model: Model, column: str) -> None:
-    others = [
-        name
-        for name, term in model.terms.items()
-        if term.reads_target
-        or (column in term.columns and not isinstance(term, PriceSystem | SparseFeatures))
-    ]
-    if others:
-        raise NoPlanError(
-            "optimize_prices needs constant elasticities that act within one period, which this "
-            f"model's {listing(others)} term(s) lack. Use compare_price_plans."
-        )
-
-
-def _current_rows(fit: Fitted, column: str, seen: pd.DataFrame) -> pd.DataFrame:
-    """The next period at the current prices, for each series that has one."""
-    rows = typical_rows(fit, 1)
+def _current_rows(fit: Fitted, column: str, seen: pd.DataFrame, periods: int) -> pd.DataFrame:
+    """The next periods at the current prices, for each series that has one."""
+    rows = typical_rows(fit, periods)
     usual = seen.where(recent(fit, _CURRENT_YEARS)).median(axis=1).to_numpy()
     rows[column] = usual[fit.panel.align(rows).row_series]
     return rows[rows[column].notna()].reset_index(drop=True)
@@ -175,34 +184,3 @@ def _ratio_bounds(
         )
     lower = np.where(np.isnan(least), np.fmin(low, most), least)
     return lower, np.where(np.isnan(most), np.fmax(high, least), most).clip(lower)
-
-
-def _demand(fit: Fitted, rows: pd.DataFrame, column: str) -> Callable[[Tensor], Tensor]:
-    """Expected units, `[draw, row]`, as a function of each row's change in log price."""
-    model = fit.model
-    priced = {name: term for name, term in model.terms.items() if column in term.columns}
-    whole = continued(fit, rows)
-    panel = whole.tail(1 + model.memory) if model._by_series else whole
-    batch = model._batch(panel)
-    for name, term in priced.items():
-        if isinstance(term, PriceSystem):  # an absent rival stays at its last price
-            batch.terms[name] = term._centred_data(
-                term.prepare(whole.to(model.device, model.dtype))["own"][:, -panel.shape[1] :]
-            )
-    series = torch.tensor(panel.row_series[: len(rows)], device=model.device)
-    dearer = model._batch(panel.assign({column: panel.numbers(column) * np.exp(1)}))
-
-    def units(change: Tensor) -> Tensor:
-        shift = (
-            change.new_zeros(panel.shape[0]).index_add(0, series, change)[:, None].to(model.dtype)
-        )
-        data, own = dict(batch.terms), torch.zeros_like(shift)
-        for name, term in priced.items():
-            if isinstance(term, PriceSystem):
-                data[name] = term._centred_data(data[name]["own"] + shift)
-            else:  # linear in the row's own log price
-                own = own + shift * (term(dearer.terms[name]) - term(data[name]))
-        expected = model.likelihood.expected(model(replace(batch, terms=data)) + own)
-        return expected[..., series, -1].double()
-
-    return units

@@ -14,7 +14,8 @@ from torchdemand.data.labels import column_list, encode
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import STILL, log_prices, moves
 from torchdemand.errors import DataError, check_count, listing, warn
-from torchdemand.inference.penalized.engine import observed_rows
+from torchdemand.inference.anatomy import lone_obstacles
+from torchdemand.inference.penalized.engine import BYPASSED, observed_rows, sparse_term
 from torchdemand.inference.penalized.paths import Folds, polish
 from torchdemand.inference.penalized.problem import Design
 from torchdemand.inference.penalized.selection import PATH_TOLERANCE, select, unpenalized
@@ -25,6 +26,10 @@ from torchdemand.penalties import AlphaNorm
 
 _FOLDS = 5
 _MAX_STEPS = 20_000
+
+
+class NoLiftError(ValueError):
+    """The model cannot be refitted without its promotions."""
 
 
 def promotion_lift(
@@ -46,6 +51,9 @@ def promotion_lift(
     model = fit.model
     panel = fit.panel
     term = required_term(fit)
+    if sparse_term(model) is None:
+        causes = " and ".join(lone_obstacles(model, *BYPASSED))
+        raise NoLiftError(f"Promotion lift refits a plain sparse regression, but {causes}.")
     rng = np.random.default_rng(seed)
     tails(level)
     flags = column_list("promotion", promotion) or getattr(model, "promotion", [])

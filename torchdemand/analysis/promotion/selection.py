@@ -1,21 +1,15 @@
 """What a sparse regression selected."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.draws import Fitted
-from torchdemand.inference.penalized.engine import sparse_term
-from torchdemand.modules.sparse import SparseFeatures
+from torchdemand.analysis.draws import Fitted, term_of
 
 
-def required_term(fit: Fitted) -> SparseFeatures:
-    term = sparse_term(fit.model)
-    if term is None:
-        raise ValueError(
-            "This analysis needs a sparse regression such as SparseDemand, not "
-            f"{type(fit.model).__name__}."
-        )
-    return term
+def required_term(fit: Fitted) -> Any:
+    return term_of(fit, "selection")[1]
 
 
 def ranked(labels: list[str], values: np.ndarray, spread: np.ndarray) -> pd.DataFrame:
@@ -51,5 +45,5 @@ def selection_path(fit: Fitted) -> pd.DataFrame:
         return fit._result.details["selection"].copy()
     required_term(fit)
     if "path" not in fit._result.details:
-        raise ValueError("Only a fit by td.fit has a path of strengths.")
+        raise ValueError("Only a plain sparse regression from td.fit has a path of strengths.")
     return fit._result.details["path"].copy()

@@ -11,9 +11,7 @@ from torch import Tensor
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, by_series, interval, tails, term_of
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import listing, warn
-from torchdemand.modules import ErrorCorrection, SmoothTransition
 from torchdemand.modules.price.transition import REGIMES
-from torchdemand.priors.regression import TraitRegression
 
 _FEW_CHANGES = 3
 
@@ -28,14 +26,16 @@ def _per_size(fit: Fitted) -> np.ndarray:
     return (likelihood.scale.unit / np.where(size > 0, size, np.nan))[:, None]
 
 
-def _transition(fit: Fitted) -> SmoothTransition:
+def _transition(fit: Fitted) -> Any:
     """The transition, with a warning if it is not all of the price's immediate effect."""
-    own, term = term_of(fit, SmoothTransition)
-    others = [
-        name
-        for name, each in fit.model.terms.items()
-        if term.price in each.columns and name != own and not isinstance(each, ErrorCorrection)
-    ]
+    own, term = term_of(fit, "regimes")
+    readers = fit.model._readers([term.price])
+    others = [k for k, each in readers.items() if k != own and "long_run" not in each.capabilities]
+    if not term._is_as_declared():
+        warn(
+            f"Term {own!r} changes the transition's formula, so the regimes may not be its effect. "
+            "analysis.elasticities gives that."
+        )
     if others:
         warn(
             f"Terms {listing(others)} also read {term.price!r}, so the regimes hold only a part of "
@@ -53,14 +53,14 @@ def _slopes(fit: Fitted) -> np.ndarray:
 
 
 def _thresholds(fit: Fitted) -> np.ndarray:
-    term = term_of(fit, SmoothTransition)[1]
+    term = term_of(fit, "regimes")[1]
     return Draws.of(fit, every=True).map(lambda _: term.threshold(), fit.panel.shape[0])
 
 
 def observed_changes(fit: Fitted) -> np.ndarray:
     """The changes in log price that the fit saw, `[series, period]`, with NaN elsewhere."""
     batch = fit.model.prepare(fit.panel)
-    change = batch.terms[term_of(fit, SmoothTransition)[0]]["change"]
+    change = batch.terms[term_of(fit, "regimes")[0]]["change"]
     return change.masked_fill(~batch.observed, torch.nan).double().cpu().numpy()
 
 
@@ -104,7 +104,7 @@ def long_run_elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     A ratio's mean is unstable, so this gives the `median`. `stable` is the probability that sales
     settle at all.
     """
-    term, series = term_of(fit, ErrorCorrection)[1], fit.panel.shape[0]
+    term, series = term_of(fit, "long_run")[1], fit.panel.shape[0]
     values = Draws.of(fit, every=True).map(
         lambda _: term.by_series()[..., 0].expand(-1, -1, series), series
     )
@@ -136,8 +136,8 @@ def price_response(
 
 def trait_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """Each regime's elasticity per standard deviation of a trait, with shortest intervals."""
-    prior: Any = term_of(fit, SmoothTransition)[1].coefficient.prior
-    if not isinstance(prior, TraitRegression):
+    prior: Any = term_of(fit, "regimes")[1].coefficient.prior
+    if not hasattr(prior, "effects"):
         raise ValueError("Trait effects need a price term with traits=, as in ThresholdPricing.")
     if np.ptp(_per_size(fit)) > 1e-6:
         warn("These trait effects are shares of the mean series' units, and not elasticities.")

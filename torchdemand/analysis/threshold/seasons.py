@@ -11,7 +11,6 @@ from torch import Tensor
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, by_series, term_of
 from torchdemand.inference.gibbs.threshold.cycle import CELLS, CycleEvidence
 from torchdemand.inference.gibbs.threshold.griddy import midpoints
-from torchdemand.modules import CyclicSeason
 
 
 def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
@@ -21,7 +20,7 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
     season in which the cycle is highest. `variance_ratio` is the noise variance over that of the
     weeks' own effects, so a small value means strong recurring spikes.
     """
-    (name, term), model = term_of(fit, CyclicSeason), fit.model
+    (name, term), model = term_of(fit, "cycle"), fit.model
     batch, draws = model.prepare(fit.panel), Draws.of(fit)
     seasons = torch.nn.functional.one_hot(batch.terms[name]["season"], term.seasons).to(
         batch.target
@@ -66,7 +65,7 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
 
 def seasonal_profiles(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """Each season's shock to the predictor: the cycle plus the week's own effect."""
-    term = term_of(fit, CyclicSeason)[1]
+    term = term_of(fit, "cycle")[1]
     size = term.week.shape.numel()
 
     def profiles(_: slice, block: slice) -> Tensor:

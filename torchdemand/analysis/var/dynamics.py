@@ -9,7 +9,6 @@ import torch
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails, term_of
 from torchdemand.analysis.prediction import predict
 from torchdemand.errors import DataError, check_count, choose
-from torchdemand.modules import Autoregression
 
 
 def _table(values: np.ndarray, **axes: object) -> pd.DataFrame:
@@ -25,7 +24,7 @@ def _table(values: np.ndarray, **axes: object) -> pd.DataFrame:
 
 def _companion(fit: Fitted) -> np.ndarray:
     """`[group, state, state]` in the units of the transformed series."""
-    term = term_of(fit, Autoregression)[1]
+    term = term_of(fit, "dynamics")[1]
     unit = term.vector.unit.repeat(term.lags)
     return Draws.of(fit).map(lambda _: term.companion() * (unit[:, None] / unit), 1)[0]
 
@@ -36,7 +35,7 @@ def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     Stores with the same `cluster` share that effect exactly. `sd`, `lower` and `upper` need a fit
     with `bootstrap=`.
     """
-    term = term_of(fit, Autoregression)[1]
+    term = term_of(fit, "dynamics")[1]
     names, groups = term.vector.variables, fit.panel.groups
     mean = _companion(fit)[:, : len(names)]
     spread = fit._result.details.get("sd")
@@ -60,7 +59,7 @@ def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 
 def present_effects(fit: Fitted, impulse: str, response: str, level: float) -> pd.DataFrame:
     """One column's effects on another, by `source` and `target` item, that differ from zero."""
-    vector, items = term_of(fit, Autoregression)[1].vector, fit.panel.items
+    vector, items = term_of(fit, "dynamics")[1].vector, fit.panel.items
     by_column = {
         name: dict(zip(vector.variables[i * len(items) :], items, strict=False))
         for i, name in enumerate(vector.names)
@@ -98,7 +97,7 @@ def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL
 def impulse_responses(fit: Fitted, periods: int = 12, *, cumulative: bool = False) -> pd.DataFrame:
     """The path of `response` after a one-unit shock to `impulse` alone, at each `step` from 0."""
     companion = _companion(fit)
-    names = term_of(fit, Autoregression)[1].vector.variables
+    names = term_of(fit, "dynamics")[1].vector.variables
     steps = range(check_count("periods", periods) + 1)
     paths = np.stack(
         [np.linalg.matrix_power(companion, step)[:, : len(names), : len(names)] for step in steps],
@@ -124,7 +123,7 @@ def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
 
     The degrees of freedom subtract the store's non-zero coefficients.
     """
-    term = term_of(fit, Autoregression)[1]
+    term = term_of(fit, "dynamics")[1]
     batch = fit.model.prepare(fit.panel)
     lags = check_count("lags", max(10, term.lags + 1) if lags is None else lags, term.lags + 1)
     residuals = Draws.of(fit).map(
@@ -163,7 +162,7 @@ def forecast(
 ) -> pd.DataFrame:
     """Every series over the next `periods`, or over the rows of a table of `exogenous` values."""
     panel, frame = fit.panel, exogenous
-    term_of(fit, Autoregression)
+    term_of(fit, "dynamics")
     if frame is None:
         if fit.model.columns:
             raise DataError(

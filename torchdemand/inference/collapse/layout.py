@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
 from torchdemand.inference.collapse.sources import Sources
 from torchdemand.inference.collapse.structure import Structure, first_built
@@ -57,9 +59,10 @@ class Layout:
         for index, param in enumerate([*varying, *fixed]):
             row += index == len(varying)
             (local if SERIES in param.dims else shared)[param] = row
-            if type(param.prior) is Hierarchical and param.prior.mean._is_gaussian:
-                shared[param.prior.mean] = row
-                self.spreads[param] = param.prior.spread
+            prior: Any = param.prior
+            if not overrides(prior, Hierarchical, "moments") and prior.mean._is_gaussian:
+                shared[prior.mean] = row
+                self.spreads[param] = prior.spread
             row += param.shape[-1]
         self.params = [*local, *shared]
         self.local, self.shared = _Level.of(local), _Level.of(shared)

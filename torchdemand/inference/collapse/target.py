@@ -2,70 +2,101 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import SERIES, Param, substitute
+from torchdemand.core.param import SERIES, Param, substitute, traced
 from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
+from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.collapse.layout import Layout
 from torchdemand.inference.collapse.marginal import Marginal
 from torchdemand.inference.collapse.program import Program
 from torchdemand.inference.collapse.sources import Reader, Sources
-from torchdemand.inference.collapse.tape import Tape, Untraceable
+from torchdemand.inference.collapse.tape import Tape
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.likelihoods.base import Gaussian
 from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
 from torchdemand.modules.media.term import Media
 from torchdemand.modules.model import Model
-from torchdemand.modules.term import LinearTerm, Term
+from torchdemand.modules.predictor import Batch
+from torchdemand.modules.term import LinearTerm
 
 
 def best_target(
-    model: Model, panel: Panel, *, held: Values | None = None, signed: bool = True
+    model: Model,
+    panel: Panel | Batch,
+    *,
+    held: Values | None = None,
+    signed: bool = True,
+    training: bool = False,
 ) -> Target:
     """The collapsed posterior where the model allows it, and otherwise the plain one.
 
-    With `signed` false, terms that have signed coefficients are not collapsed.
+    With `signed` false, terms that have signed coefficients are not collapsed. `training` is as
+    for `Anatomy`.
     """
+    anatomy = Anatomy(model, panel, training=training)
     linear = {
         name: term
-        for name, term in (model.terms.items() if _has_normal_errors(model) else [])
-        if _is_collapsible(term) and (signed or term.coefficient.signs is None)
+        for name, term in ({} if _errors_obstacle(anatomy) else anatomy.terms).items()
+        if isinstance(term, LinearTerm)
+        and not _term_obstacle(anatomy, name)
+        and (signed or term.coefficient.signs is None)
     }
-    return (
-        CollapsedTarget(model, panel, linear, held) if linear else Target(model, panel, held=held)
-    )
+    return CollapsedTarget(anatomy, linear, held) if linear else Target(model, panel, held=held)
 
 
-def _has_normal_errors(model: Model) -> bool:
-    kind = type(model.likelihood)
-    same = kind.distribution is Gaussian.distribution and kind.log_density is Gaussian.log_density
-    return same and model._is_additive()
+def collapse_obstacles(anatomy: Anatomy) -> list[str]:
+    """What keeps HMC from integrating out every coefficient, or else from running compiled."""
+    if errors := _errors_obstacle(anatomy):
+        return [errors]
+    found = [reason for name in anatomy.terms if (reason := _term_obstacle(anatomy, name))]
+    return found or _program_obstacles(anatomy)
 
 
-def _is_collapsible(term: Term) -> bool:
-    if not (isinstance(term, LinearTerm) and term._is_linear()):
-        return False
-    param = term.coefficient
+def _errors_obstacle(anatomy: Anatomy) -> str | None:
+    likelihood: Any = anatomy.model.likelihood
+    if obstacle := anatomy.errors_obstacle(Gaussian):
+        return obstacle
+    by_period = traced(likelihood.spread)[0].shape[-1:] != (1,)
+    return f"the noise of {type(likelihood).__name__} varies over time" if by_period else None
+
+
+def _term_obstacle(anatomy: Anatomy, name: str) -> str | None:
+    if obstacle := anatomy.linear_obstacle(name):
+        return obstacle
+    param = anatomy.model.terms[name].coefficient
     # A calibration reads the coefficients, and only signed ones are functions of x.
-    if term.calibrated and (param.signs is None or not param.signs.all()):
-        return False
-    return param._is_gaussian and (len(param.shape) == 1 or SERIES in param.dims)
+    if param in anatomy.calibrated and (param.signs is None or not param.signs.all()):
+        return f"a calibration reads coefficients of term {name!r} that have no sign"
+    if len(param.shape) > 1 and SERIES not in param.dims:
+        return f"term {name!r} pools by item"
+    return None
+
+
+def _program_obstacles(anatomy: Anatomy) -> list[str]:
+    """Compiled trajectories know one kind of varying feature: media with a built-in curve."""
+    terms = anatomy.model.terms
+    varying = [name for name in anatomy.terms if not anatomy.has_fixed_features(name)]
+    built_in = [k for k in varying if isinstance(terms[k], Media) and terms[k]._is_compiled()]
+    own = [f"the features of term {k!r} need torch" for k in varying if k not in built_in[:1]]
+    return own + [f"term {k!r} is calibrated" for k, term in terms.items() if term.calibrated]
 
 
 class CollapsedTarget(Target):
     """x holds the nonlinear parameters and scales, and u for the coefficients that need one."""
 
     def __init__(
-        self, model: Model, panel: Panel, linear: dict[str, LinearTerm], held: Values | None
+        self, anatomy: Anatomy, linear: dict[str, LinearTerm], held: Values | None
     ) -> None:
-        super().__init__(model, panel, held=held)
-        fixed = {name: term for name, term in linear.items() if term._has_fixed_features()}
+        super().__init__(model := anatomy.model, anatomy.batch, held=held)
+        fixed = {name: term for name, term in linear.items() if anatomy.has_fixed_features(name)}
         self.varying = {name: term for name, term in linear.items() if name not in fixed}
-        self.others = {name: term for name, term in model.terms.items() if name not in linear}
+        self.others = {name: term for name, term in anatomy.terms.items() if name not in linear}
         target = self.batch.target
         self.layout = layout = Layout(
             [term.coefficient for term in self.varying.values()],
@@ -88,12 +119,12 @@ class CollapsedTarget(Target):
         ]
         self.marginal = Marginal(
             layout.structure(self.sources),
-            torch.cat(rows).transpose(0, 1),
+            torch.cat(rows).detach().transpose(0, 1),
             self.batch.observed,
             layout.target_row + bool(self.others),
         )
         # Held values may change from one call to the next, which a tape would not see.
-        if self.marginal.compiled and not (held or self.others or model._calibrated):
+        if self.marginal.compiled and not (held or self.others or _program_obstacles(anatomy)):
             self.program = self._checked_program()
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
@@ -154,9 +185,8 @@ class CollapsedTarget(Target):
         with substitute(values):
             prior = self._add_log_prior(self._fixed.value(tape.inputs[None]), values, pieces)
             sources = tape.slots(self._sources(pieces))[0]
-            for name, term in self.varying.items():
-                if not (isinstance(term, Media) and term._is_compiled() and len(self.varying) == 1):
-                    raise Untraceable(name)
+            for name in self.varying:
+                term: Media = self.model.terms[name]
                 spend = Spend.of(self.batch.terms[name]["media"], term.lags, *term._form())
                 settings = side_by_side(*map(tape.slots, term._settings()))[0]
         prior_at = int(tape.slots(prior)[0])

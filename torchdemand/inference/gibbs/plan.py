@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param, params_of
-from torchdemand.core.prior import GaussianPrior
 from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
+from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.gibbs.block import Block
 from torchdemand.inference.gibbs.demand.correlated import CorrelatedSystemBlock
 from torchdemand.inference.gibbs.demand.equations import Equations
@@ -19,113 +20,145 @@ from torchdemand.modules import (
     CorrelatedGaussian,
     CyclicSeason,
     Gaussian,
-    LinearTerm,
     Model,
     PriceSystem,
     SmoothTransition,
-    Term,
 )
+from torchdemand.modules.predictor import Batch
 from torchdemand.priors import InverseWishart
 from torchdemand.priors.circular import Circular
 from torchdemand.priors.regression import SeriesScale, TraitRegression
 from torchdemand.priors.shrinkage import GlobalLocal
 
+# Besides `forward`, the hooks of each special term that its blocks do not call.
+_BYPASSED = {
+    PriceSystem: (),
+    SmoothTransition: ("weighted", "by_series", "features", "steepness"),
+    CyclicSeason: ("angles", "cosine", "profile"),
+}
+
 
 def blocks_for(model: Model, panel: Panel, chains: int, warmup: int) -> list[Block]:
-    """Special blocks where the model's structure has them, and HMC for the remainder."""
+    """Exact blocks where the model's structure has them, and HMC for the remainder."""
+    anatomy = Anatomy(model, panel)
+    if gibbs_obstacles(anatomy) == []:
+        if systems := _named(anatomy, PriceSystem):
+            return _system_blocks(model, anatomy.batch, systems[0], chains)
+        regressions = SeriesRegressions(model, anatomy.batch)
+        return [ThresholdBlock(regressions), SeasonalBlock(regressions)]
     if model._calibrated or any(param.fixed for param in model.params.values()):
         return [RemainderBlock(model, panel, [], chains, warmup)]
-    if name := _price_system(model):
-        return _system_blocks(model, panel, name, chains)
-    if _is_threshold_model(model):
-        regressions = SeriesRegressions(model, model.prepare(panel))
-        return [ThresholdBlock(regressions), SeasonalBlock(regressions)]
     # A sign leaves the conditionals as they are only where the prior's mean is zero.
-    shrunk = [
-        p
-        for p in model.params.values()
-        if isinstance(p.prior, GlobalLocal) and (p.signs is None or not p.prior.top)
-    ]
-    held = [hyper for param in shrunk for hyper in params_of(param.prior).values()]  # type: ignore[arg-type]
+    shrunk: list[Any] = [param for param in model.params.values() if _is_shrunk(param)]
+    shrunk = [param for param in shrunk if param.signs is None or not param.prior.top]
+    held = [hyper for param in shrunk for hyper in params_of(param.prior).values()]
     return [RemainderBlock(model, panel, held, chains, warmup), *map(ShrinkageBlock, shrunk)]
 
 
-def is_conjugate(param: Param) -> bool:
-    """Whether a coefficient is normal given hyperparameters that have blocks of their own."""
-    unconstrained = isinstance(param.prior, GaussianPrior) and param.domain.kind == "real"
-    return unconstrained and (isinstance(param.prior, GlobalLocal) or not param.has_learned_prior)
-
-
-def _is_threshold_model(model: Model) -> bool:
-    """Whether it is a smooth transition on traits, a cyclic season, and plain terms."""
-    prices, seasons = (
-        [t for t in model.terms.values() if type(t) is kind]
-        for kind in (SmoothTransition, CyclicSeason)
-    )
-    likelihood: Any = model.likelihood
-    if (
-        len(prices) != 1
-        or len(seasons) != 1
-        or type(likelihood) is not Gaussian
-        or not model._is_additive()
-    ):
-        return False
-    price: Any = prices[0]
-    season: Any = seasons[0]
-    second, series = price.coefficient.prior, season.peak.shape[0]
-    plain = [term for term in model.terms.values() if term not in (price, season)]
-    if not (plain and all(map(_is_plain, plain)) and isinstance(second, TraitRegression)):
-        return False
-    own = [likelihood.noise, *(term.coefficient for term in plain)]
-    normal = [second.effects, *own[1:]]
-    return (
-        all(SERIES in param.dims or series == 1 for param in own)
-        and all(is_conjugate(param) for param in normal)
-        and not any(
-            param.has_learned_prior for param in (*own, *normal, price.threshold, season.amplitude)
-        )
-        and isinstance(second.covariance.prior, InverseWishart)
-        and isinstance(season.week.prior, SeriesScale)
-        and isinstance(season.peak.prior, Circular)
-        and isinstance(season.amplitude.prior, GaussianPrior)
-        and not season.amplitude.moments()[0].any()
-    )
-
-
-def _is_plain(term: Term) -> bool:
-    return isinstance(term, LinearTerm) and term._is_linear() and term._has_fixed_features()
-
-
-def _price_system(model: Model) -> str | None:
-    """The name of the model's price system, if all its other terms are linear."""
-    names = [name for name, term in model.terms.items() if type(term) is PriceSystem]
-    likelihood = model.likelihood
-    if (
-        len(names) != 1
-        or type(likelihood) not in (Gaussian, CorrelatedGaussian)
-        or not model._is_additive()
-    ):
-        return None
-    system = model.terms[names[0]]
-    axes = {SERIES} if system.by_group else {SERIES, "item"}
-    others = [term for term in model.terms.values() if term is not system]
-    if not all(_is_plain(term) and axes & set(term.coefficient.dims) for term in others):
-        return None
-    if isinstance(likelihood, CorrelatedGaussian):
-        noise_fits = not system.by_group
+def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
+    """What rules out the exact blocks; or None, for a kind of model that has none."""
+    model, systems = anatomy.model, _named(anatomy, PriceSystem)
+    prices, seasons = _named(anatomy, SmoothTransition), _named(anatomy, CyclicSeason)
+    if systems:
+        special = systems[:1]
+        errors = anatomy.errors_obstacle(Gaussian, CorrelatedGaussian)
+    elif prices and seasons:
+        special = [prices[0], seasons[0]]
+        errors = anatomy.errors_obstacle(Gaussian)
     else:
-        noise = likelihood.get_submodule("noise")
-        noise_fits = noise.shape == system.own.shape[:1] and not noise.has_learned_prior
-    coefficients = [system.own, system.cross, *(term.coefficient for term in others)]
-    return names[0] if noise_fits and all(map(is_conjugate, coefficients)) else None
+        return None
+    plain = [name for name in anatomy.terms if name not in special]
+    found = [errors, *(_special_obstacle(anatomy, name) for name in special)]
+    found += [anatomy.linear_obstacle(name) or _plain_obstacle(anatomy, name) for name in plain]
+    found += [f"parameter {name!r} is fixed" for name, p in model.params.items() if p.fixed]
+    found += [f"term {name!r} is calibrated" for name, t in model.terms.items() if t.calibrated]
+    if obstacles := [reason for reason in found if reason]:
+        return obstacles
+    coefficients = {name: model.terms[name].coefficient for name in plain}
+    if systems:
+        fits = _system_fits(model.terms[special[0]], model.likelihood, coefficients)
+    else:
+        price, season = (model.terms[name] for name in special)
+        fits = _threshold_fits(price, season, model.likelihood, coefficients)
+    return [
+        f"{part} lacks the pooling or the prior that they need" for part in fits if not fits[part]
+    ]
 
 
-def _system_blocks(model: Model, panel: Panel, name: str, chains: int) -> list[Block]:
+def _named(anatomy: Anatomy, kind: type) -> list[str]:
+    return [name for name, term in anatomy.terms.items() if isinstance(term, kind)]
+
+
+def _special_obstacle(anatomy: Anatomy, name: str) -> str | None:
+    term = anatomy.terms[name]
+    if all(overrides(term, kind, "forward", *hooks) for kind, hooks in _BYPASSED.items()):
+        return f"term {name!r} changes the formula that they assume"
+    return anatomy.sharing_obstacle(name, set(params_of(term).values()))
+
+
+def _plain_obstacle(anatomy: Anatomy, name: str) -> str | None:
+    fixed = anatomy.has_fixed_features(name)
+    return None if fixed else f"the features of term {name!r} depend on parameters"
+
+
+def _is_shrunk(param: Param) -> bool:
+    hooks = "distribution", "moments", "centre", "global_scale", "local_scale"
+    return not overrides(param.prior, GlobalLocal, *hooks)
+
+
+def _is_conjugate(param: Param) -> bool:
+    """Whether a coefficient is normal given hyperparameters that have blocks of their own."""
+    unconstrained = param._has_normal_prior and param.domain.kind == "real"
+    if isinstance(param.prior, GlobalLocal):
+        return unconstrained and _is_shrunk(param)
+    return unconstrained and not param.has_learned_prior
+
+
+def _system_fits(system: Any, likelihood: Any, plain: dict[str, Param]) -> dict[str, bool]:
+    axes = {SERIES} if system.by_group else {SERIES, "item"}
+    if isinstance(likelihood, CorrelatedGaussian):
+        noise = not system.by_group
+    else:
+        noise = _has_plain_noise(likelihood) and likelihood.noise.shape == system.own.shape[:1]
+    fits = {f"term {k!r}": bool(axes & set(p.dims)) and _is_conjugate(p) for k, p in plain.items()}
+    prices = _is_conjugate(system.own) and _is_conjugate(system.cross)
+    return fits | {"the noise": noise, "the price system": prices}
+
+
+def _threshold_fits(
+    price: Any, season: Any, likelihood: Any, plain: dict[str, Param]
+) -> dict[str, bool]:
+    def is_by_series(param: Param) -> bool:
+        return SERIES in param.dims or season.peak.shape[0] == 1
+
+    def is_normal(param: Param) -> bool:
+        return _is_conjugate(param) and not param.has_learned_prior
+
+    second, amplitude = price.coefficient.prior, season.amplitude
+    return {f"term {k!r}": is_by_series(p) and is_normal(p) for k, p in plain.items()} | {
+        "a model without an intercept": bool(plain),
+        "the noise": _has_plain_noise(likelihood) and is_by_series(likelihood.noise),
+        "the price term": not overrides(second, TraitRegression, "distribution")
+        and is_normal(second.effects)
+        and not overrides(second.covariance.prior, InverseWishart, "distribution")
+        and not price.threshold.has_learned_prior,
+        "the season": not overrides(season.week.prior, SeriesScale, "moments", "distribution")
+        and isinstance(season.peak.prior, Circular)
+        and amplitude._has_normal_prior
+        and not (amplitude.has_learned_prior or amplitude.moments()[0].any()),
+    }
+
+
+def _has_plain_noise(likelihood: Any) -> bool:
+    return not (overrides(likelihood, Gaussian, "spread") or likelihood.noise.has_learned_prior)
+
+
+def _system_blocks(model: Model, batch: Batch, name: str, chains: int) -> list[Block]:
     system = model.terms[name]
     likelihood: Any = model.likelihood
     full = isinstance(likelihood, CorrelatedGaussian)
-    _require_memory(model, panel, system, chains, full)
-    equations = Equations(model, model.prepare(panel), name)
+    _require_memory(model, batch, system, chains, full)
+    equations = Equations(model, batch, name)
     main = (
         CorrelatedSystemBlock(equations, likelihood.covariance)
         if full
@@ -147,14 +180,14 @@ def _system_blocks(model: Model, panel: Panel, name: str, chains: int) -> list[B
 
 
 def _require_memory(
-    model: Model, panel: Panel, system: PriceSystem, chains: int, full: bool
+    model: Model, batch: Batch, system: PriceSystem, chains: int, full: bool
 ) -> None:
-    (count, prices), observed = system.cross.shape, model.prepare(panel).observed
+    (count, prices), observed = system.cross.shape, batch.observed
     slots = 1 if system.by_group else system.grid[0]
     rows = slots * observed.shape[1]
     columns = 2 + sum(
         slots if SERIES in t.coefficient.dims else t.coefficient.shape[-1]
-        for t in model.terms.values()
+        for t in (model.terms[name] for name in batch.terms)
         if t is not system
     )
     rank = min(rows, prices)

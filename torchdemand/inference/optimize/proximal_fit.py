@@ -76,6 +76,7 @@ def proximal_mode(
         point, objective, gap, steps = progress.stage(partial(descend, steps))
         for param, value in zip(moving, point, strict=True):
             param.raw.data = value
+    precise.likelihood.estimate_from(precise)
     draws = as_one_draw(model, {name: param() for name, param in precise.params.items()})
     progress.check({"objective": float(objective), "optimality": gap}, draws)
     return Result(draws, optimality(float(objective), gap, steps, tolerance))

@@ -8,6 +8,7 @@ import torch
 
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count, check_flag, choose, warn
+from torchdemand.inference.anatomy import lone_obstacles
 from torchdemand.inference.penalized.paths import Folds
 from torchdemand.inference.penalized.problem import Design
 from torchdemand.inference.penalized.selection import (
@@ -23,12 +24,13 @@ from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules import LeastSquares, Model, SparseFeatures
 from torchdemand.penalties.base import Scaled
 
+BYPASSED = (SparseFeatures, "prepare", "forward", "matrix"), (LeastSquares, "prepare", "loss")
+
 
 def sparse_term(model: Model) -> SparseFeatures | None:
-    """The model's one term, if the model is a sparse regression."""
-    terms = list(model.terms.values())
-    plain = len(terms) == 1 and isinstance(model.likelihood, LeastSquares) and model._is_additive()
-    return terms[0] if plain and isinstance(terms[0], SparseFeatures) else None
+    """The model's one term, if the model is a plain sparse regression."""
+    plain = model._offering("selection") and not lone_obstacles(model, *BYPASSED)
+    return next(iter(model.terms.values())) if plain else None
 
 
 def observed_rows(model: Model, panel: Panel) -> tuple[np.ndarray, np.ndarray]:

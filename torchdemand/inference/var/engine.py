@@ -16,15 +16,10 @@ from torchdemand.inference.var.bootstrap import standard_errors
 from torchdemand.inference.var.errors import Across, Within
 from torchdemand.inference.var.estimator import Estimate, Estimator
 from torchdemand.inference.var.selection import NAMES, Selector, distinct
-from torchdemand.modules import Autoregression, Model
+from torchdemand.modules import Autoregression, Model, VectorGaussian
 
 _LEAST_COMMON = 5
-
-
-def var_name(model: Model) -> str | None:
-    """The name of the model's one term, if that is an autoregression."""
-    (name, term), *others = model.terms.items()
-    return name if isinstance(term, Autoregression) and not others else None
+BYPASSED = (Autoregression, "prepare", "forward"), (VectorGaussian, "loss")
 
 
 def fit_var(
@@ -48,16 +43,15 @@ def fit_var(
         )
     if bootstrap:
         check_count("bootstrap", bootstrap, 2)
-    name, precise = var_name(model), model._copy().double()
-    term: Any = precise.terms[name]
-    batch, across = precise.prepare(panel), getattr(model, "across", False)
-    data, rows = batch.terms[str(name)], term.vector.to_grid(batch.observed).all(-1)
+    precise = model._copy().double()
+    ((name, term),) = precise.terms.items()
+    batch, across = precise.prepare(panel), term.across
+    data, rows = batch.terms[name], term.vector.to_grid(batch.observed).all(-1)
     rows = _common_rows(panel, rows) if across else rows
     regression = term.regression(data, data["values"], rows)
     estimator = Estimator(term, (Across if across else Within)(regression), smoothing)
-    given = {name: list[float]() for name in NAMES} | getattr(model, "strengths", {})
     corrected = choose("criterion", criterion, {"bic": False, "aicc": True})
-    selector = Selector(estimator, given, corrected, progress)
+    selector = Selector(estimator, term.strengths, corrected, progress)
     progress.phase("selection", None)
     at, on_b, on_omega = selector.run()
     objectives: list[float] = []

@@ -24,6 +24,8 @@ class Seasonality(LinearTerm):
     controls already carry the season.
     """
 
+    capabilities = ("season",)
+
     def __init__(
         self,
         order: int = 2,

@@ -20,6 +20,8 @@ from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_code
 class Intercept(LinearTerm):
     """A constant per series: the target with no media, at average controls."""
 
+    capabilities = ("baseline",)
+
     def __init__(
         self, *, sign: str | None = None, prior: Prior | None = None, pooling: Pooling = "none"
     ) -> None:
@@ -74,7 +76,7 @@ class Controls(LinearTerm):
             else:
                 labels.append(name)
             self.sources += [name] * (len(labels) - len(self.sources))
-        values = self._design(panel)
+        values = self._design(panel.to("cpu", torch.float64)).numpy()
         seen = ~np.isnan(values)
         if not seen.any((1, 2)).all():
             blank = self.sources[seen.any((1, 2)).argmin()]
@@ -95,7 +97,7 @@ class Controls(LinearTerm):
         )
 
     def prepare(self, panel: Panel) -> Data:
-        values = (panel.tensor(self._design(panel)) - self.centre) / self.scale
+        values = (self._design(panel) - self.centre) / self.scale
         return {"features": values.nan_to_num(0.0)}
 
     def usable(self, panel: Panel) -> np.ndarray:
@@ -109,7 +111,7 @@ class Controls(LinearTerm):
         pieces = torch.tensor_split(weighted, ends[:-1], dim=-3)
         return {name: piece.sum(-3) for name, piece in zip(self.columns, pieces, strict=True)}
 
-    def _numeric_columns(self, panel: Panel) -> list[str]:
+    def columns_with_range(self, panel: Panel) -> list[str]:
         return [name for name in self.columns if name not in self.levels]
 
     def _category(self, panel: Panel, name: str) -> pd.Series:
@@ -131,12 +133,12 @@ class Controls(LinearTerm):
             levels.insert(0, levels.pop(np.bincount(codes[codes >= 0]).argmax()))
         return levels
 
-    def _design(self, panel: Panel) -> np.ndarray:
+    def _design(self, panel: Panel) -> Tensor:
         """`[feature, series, period]` in the user's units, with NaN in missing cells."""
         rows = []
         for name in self.columns:
             if name not in self.levels:
-                rows.append(panel.array(name))
+                rows.append(panel[name])
                 continue
             column, levels = self._category(panel, name), self.levels[name]
             codes, blank = encode(column, levels), column.isna().to_numpy()
@@ -147,5 +149,5 @@ class Controls(LinearTerm):
                     f"as the baseline {levels[0]!r}."
                 )
             flags = (np.where(blank, np.nan, codes == index) for index in range(1, len(levels)))
-            rows += [panel.spread(flag, np.nan) for flag in flags]
-        return np.stack(rows)
+            rows += [panel.tensor(panel.spread(flag, np.nan)) for flag in flags]
+        return torch.stack(rows)

@@ -26,6 +26,8 @@ class CyclicSeason(Term):
     symbols are α₁, α₂ and η. Its sign of α₁ is folded into the peak.
     """
 
+    capabilities = ("season", "cycle")
+
     def __init__(self, period: float | None = None) -> None:
         super().__init__()
         self.period = period

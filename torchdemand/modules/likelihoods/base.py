@@ -1,5 +1,6 @@
 """Likelihoods: how the sum of the terms, the predictor, gives rise to the target."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,13 +11,17 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import Component, constant
+from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_target
-from torchdemand.errors import DataError, check_flag, listing
+from torchdemand.errors import DataError, check_flag, listing, warn
 from torchdemand.priors import HalfNormal, RootInverseGamma
+
+#: A term's `propagate`: from the predictor and the noise to the target's mean and deviation.
+Propagate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Likelihood(Component):
     scale: TargetScale
     #: True if a target of zero counts as missing.
     mask_zeros = False
+    #: False if the errors are not on the predictor's own scale, as with counts.
+    additive_errors = True
 
     def __init__(self, target: str) -> None:
         super().__init__()
@@ -67,6 +74,9 @@ class Likelihood(Component):
 
     def observe(self, predictor: Tensor, target: Tensor, observed: Tensor) -> None:
         """The likelihood as a Pyro statement."""
+        if overrides(self, Likelihood, "log_density"):
+            pyro.factor("observed", self.log_density(predictor, target, observed).sum((-2, -1)))
+            return
         pyro.sample("observed", self.distribution(predictor).mask(observed).to_event(2), obs=target)
 
     def to_units(self, scaled: Tensor) -> Tensor:
@@ -85,8 +95,24 @@ class Likelihood(Component):
         """A quantile of the target, in the user's units."""
         return self.to_units(self.distribution(predictor).icdf(probability))
 
-    def _estimate(self, model: Any) -> None:
-        """After a user's own training, set whatever an engine would take from the residuals."""
+    def estimate_from(self, model: Any) -> None:
+        """After an optimiser's work, set any fixed parameters that follow from the residuals."""
+
+    def _carried(self, predictor: Tensor, propagate: Propagate) -> Tensor:
+        """The predictor whose `expected` is the mean, with forecasts for unknown lagged values."""
+        return propagate(predictor, predictor.new_zeros(()))[0]
+
+    def _outlook(
+        self, predictor: Tensor, probability: Tensor, propagate: Propagate
+    ) -> tuple[Tensor, Tensor]:
+        carried = self._carried(predictor, propagate)
+        if not torch.allclose(carried, predictor):
+            warn(f"{type(self).__name__}'s intervals take forecasts of lagged values as known.")
+        return self.expected(carried), self.quantile(carried, probability)
+
+    def _simulates(self) -> bool:
+        """Whether `_outlook` draws one path for each probability, and so needs many of them."""
+        return False
 
 
 class Gaussian(Likelihood):
@@ -188,6 +214,31 @@ class Gaussian(Likelihood):
     def mean_in_units(self, mean: Tensor, spread: Tensor) -> Tensor:
         # exp(mean) alone would be the median.
         return self.to_units(mean + 0.5 * spread**2 if self.log else mean)
+
+    def _carried(self, predictor: Tensor, propagate: Propagate) -> Tensor:
+        mean, spread = propagate(predictor, self.spread())
+        return mean + 0.5 * (spread**2 - self.spread() ** 2) if self.log else mean
+
+    def _outlook(
+        self, predictor: Tensor, probability: Tensor, propagate: Propagate
+    ) -> tuple[Tensor, Tensor]:
+        mean = self.expected(self._carried(predictor, propagate))
+        if not self._simulates():
+            centre, spread = propagate(predictor, self.spread())
+            return mean, self.to_units(centre + spread * torch.special.ndtri(probability))
+        # A sum of such errors has no closed form, so earlier periods' errors are simulated. Their
+        # levels are scrambled from `probability`, and do not depend on which rows are asked for.
+        turns = np.random.default_rng(0).uniform(1e3, 1e6, predictor.shape[-1])
+        levels = probability.double() * torch.from_numpy(turns).to(predictor.device) % 1
+        levels = levels.clamp(5e-4, 1 - 5e-4).to(predictor)
+        drawn = self.quantile(torch.zeros_like(predictor), levels)
+        errors = drawn.log() if self.log else drawn / self.unit
+        path, unbegun = propagate(predictor + errors, predictor.new_zeros(()))
+        before = path - errors + unbegun * torch.special.ndtri(levels)
+        return mean, self.quantile(before, probability)
+
+    def _simulates(self) -> bool:
+        return overrides(self, Gaussian, "distribution", "quantile")
 
     def _values(self, panel: Panel) -> np.ndarray:
         values = (

@@ -1,6 +1,5 @@
 """Errors that are correlated across the items of a group."""
 
-import pyro
 import torch
 from torch import Tensor
 
@@ -62,9 +61,6 @@ class CorrelatedGaussian(Gaussian):
         spread = factor.diagonal(dim1=-2, dim2=-1)[..., which, :].unflatten(-2, errors.shape[-3:-1])
         density = (-0.5 * white**2 - spread.log() - HALF_LOG_2PI).mT
         return torch.where(observed, density[..., self.series_group, self.series_item, :], 0)
-
-    def observe(self, predictor: Tensor, target: Tensor, observed: Tensor) -> None:
-        pyro.factor("observed", self.log_density(predictor, target, observed).sum((-2, -1)))
 
     def to_grid(self, cells: Tensor) -> Tensor:
         """`[..., series, period]` as `[..., group, period, item]`, padded with zeros."""

@@ -48,7 +48,7 @@ class LeastSquares(Likelihood):
         }
 
     @torch.no_grad()
-    def _estimate(self, model: Any) -> None:
+    def estimate_from(self, model: Any) -> None:
         batch = model.prepare(model.panel)
         residuals = (batch.target - model(batch))[batch.observed].double().cpu().numpy()
         size = sum(int(p().count_nonzero()) for p in model.params.values() if p.penalty is not None)

@@ -12,7 +12,7 @@ from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.errors import DataError, choose
+from torchdemand.errors import DataError
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.priors import Gamma, LogNormal
 
@@ -58,6 +58,7 @@ class NegativeBinomial(Likelihood):
     """Counts with mean μ = exp(predictor) and variance μ + μ² / concentration. Zeros are data."""
 
     log = True
+    additive_errors = False
 
     def __init__(self, target: str, *, concentration: Prior | None = None) -> None:
         super().__init__(target)
@@ -106,17 +107,3 @@ def _by_scipy(function: Any, *arguments: Tensor) -> Tensor:
     """torch has no quantile function for these laws."""
     values = function(*(each.detach().double().cpu().numpy() for each in arguments))
     return torch.from_numpy(values).to(arguments[-1])
-
-
-def likelihood_named(name: str, target: str, **options: Any) -> Likelihood:
-    """`options` are `Gaussian`'s, which counts do not need."""
-    kinds = {
-        "gaussian": Gaussian,
-        "student_t": StudentTErrors,
-        "negative_binomial": NegativeBinomial,
-    }
-    kind = choose("likelihood", name, kinds)
-    if kind is NegativeBinomial:
-        Gaussian(target, **options)  # a mistyped option is still an error
-        return kind(target)
-    return kind(target, **options)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
+from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 from torchdemand.core.runtime import FIRST_ORDER
@@ -32,6 +33,7 @@ from torchdemand.modules.media.saturation import (
     WeibullSaturation,
 )
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
+from torchdemand.modules.what_if import WhatIf
 
 _NEAR_ZERO = 0.2  # of typical spend
 _COMPILED = {WeibullSaturation: WEIBULL, HillSaturation: HILL, LogisticSaturation: LOGISTIC}
@@ -52,6 +54,7 @@ class Media(LinearTerm):
         roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
     """
 
+    capabilities = ("media", "carry_over")
     scale: Tensor
     lag: Tensor
 
@@ -90,7 +93,7 @@ class Media(LinearTerm):
         self._likelihood = (likelihood,)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        for name in self._kept_columns():
+        for name in self.columns_to_keep():
             if not _checked(panel, name).any():
                 raise DataError(
                     f"Column {name!r} is always zero, so it has no effect to measure. Leave it out."
@@ -125,13 +128,10 @@ class Media(LinearTerm):
             self.calibration = Calibration(self, panel, likelihood, tests, priors)
 
     def prepare(self, panel: Panel) -> Data:
-        media = panel.tensor(np.stack([_checked(panel, name) for name in self.columns]))
-        return self._scaled_data(media / self.scale)
-
-    def _scaled_data(self, media: Tensor) -> Data:
-        if not self.adstock_first or self._runs_compiled(media):
-            return {"media": media}
-        return {"media": media, "lagged": self._lagged(media)}
+        for name in self.columns:
+            _checked(panel, name)
+        media = torch.stack([panel[name] for name in self.columns])
+        return {"media": media.nan_to_num(0.0) / self.scale}
 
     def usable(self, panel: Panel) -> np.ndarray:
         present = panel.present
@@ -147,7 +147,7 @@ class Media(LinearTerm):
         return self.adstock(lags, len(self.columns))
 
     def features(self, data: Data) -> Tensor:
-        if self._runs_compiled(data["media"]):
+        if FIRST_ORDER.get() and data["media"].is_cpu and self._is_compiled():
             return Response.apply(data["media"], *self._settings(), *self._form())
         weights, cells = self.weights(self.lag), data["media"].shape[-2:]
         if self.normalize:
@@ -160,7 +160,7 @@ class Media(LinearTerm):
             return sum(terms, weights.new_zeros(()))
         # One product per channel serves the whole batch, with no copy of the lagged data.
         by_channel = weights.reshape(-1, *weights.shape[-2:]).transpose(0, 1)
-        lagged = data["lagged"] if "lagged" in data else self._lagged(data["media"])
+        lagged = torch.stack(self._shifts(data["media"]), 1).flatten(-2)  # [channel, lag, cell]
         stock = torch.bmm(by_channel, lagged)
         stock = stock.transpose(0, 1).reshape(*weights.shape[:-1], -1)
         return self._saturate(stock).unflatten(-1, cells)
@@ -168,36 +168,35 @@ class Media(LinearTerm):
     def parts(self, data: Data) -> dict[str, Tensor]:
         return dict(zip(self.columns, self.weighted(data).unbind(-3), strict=True))
 
-    def _log_calibration(self) -> Tensor:
-        return self.calibration.log_density(self)
+    def log_calibration(self, what_if: WhatIf) -> Tensor:
+        return self.calibration.log_density(what_if, self.coefficient)
 
-    def _restate(self, values: dict[Param, Tensor]) -> None:
-        self.calibration.restate(self, values)
+    def restate_prior(self, what_if: WhatIf, values: dict[Param, Tensor]) -> None:
+        self.calibration.restate(what_if, self.coefficient, values)
 
     def _is_compiled(self) -> bool:
-        own = type(self).features is not Media.features
-        return self.adstock_first and type(self.saturation) in _COMPILED and not own
+        kind = self._curve_kind()
+        return self.adstock_first and kind is not None and not overrides(self, Media, "features")
 
-    def _runs_compiled(self, media: Tensor) -> bool:
-        return FIRST_ORDER.get() and media.is_cpu and self._is_compiled()
+    def _curve_kind(self) -> int | None:
+        for base, kind in _COMPILED.items():
+            if not overrides(self.saturation, base, "forward", "curve"):
+                return kind
+        return None
 
-    def _form(self) -> tuple[int, bool]:
-        return _COMPILED[type(self.saturation)], self.normalize
+    def _form(self) -> tuple[Any, bool]:
+        return self._curve_kind(), self.normalize
 
     def _settings(self) -> tuple[Tensor, Tensor, Tensor]:
         """The adstock weights, and the curve's shape and scale."""
         curve = self.saturation
-        shape = curve.shape() if hasattr(curve, "shape") else self.lag.new_ones(())
+        shape = self.lag.new_ones(()) if self._curve_kind() == LOGISTIC else curve.shape()
         return self.weights(self.lag), shape, curve.scale()
 
     def _saturate(self, x: Tensor) -> Tensor:
         if isinstance(self.saturation, LayerMix):
             return self.saturation.gather(lambda layer, members: layer(x[..., members, :]))
         return self.saturation(x)
-
-    def _lagged(self, media: Tensor) -> Tensor:
-        """`[channel, lag, cell]`."""
-        return torch.stack(self._shifts(media), 1).flatten(-2)
 
     def _shifts(self, x: Tensor) -> list[Tensor]:
         padded, periods = pad(x, (self.memory, 0)), x.shape[-1]
@@ -216,10 +215,7 @@ class Media(LinearTerm):
             if isinstance(layer, SATURATIONS["none"])
         ]
 
-    def _kept_columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.columns, *self.spend.values()]))
-
-    def _numeric_columns(self, panel: Panel) -> list[str]:
+    def columns_with_range(self, panel: Panel) -> list[str]:
         return self.columns
 
     @torch.no_grad()

@@ -9,7 +9,7 @@ from torchdemand.core.component import constant
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.data.series import carried_forward, consecutive, log_prices, mean_log_prices
+from torchdemand.data.series import consecutive, held_log_prices, mean_log_prices
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling
 
@@ -21,6 +21,7 @@ class ErrorCorrection(LinearTerm):
     persistence = 1 + ρ, and the long-run elasticity is δ / (1 - persistence).
     """
 
+    capabilities = ("long_run",)
     memory = 1
     reads_target = True
     centre: Tensor
@@ -34,7 +35,10 @@ class ErrorCorrection(LinearTerm):
 
     def attach(self, likelihood: Likelihood) -> None:
         if not isinstance(likelihood, Gaussian):
-            raise ValueError("ErrorCorrection needs a Gaussian likelihood.")
+            raise ValueError(
+                f"ErrorCorrection cannot join {type(likelihood).__name__}: it lags the target on "
+                "the scale of its errors, and so needs a Gaussian or Student-t likelihood."
+            )
         self._likelihood = (likelihood,)  # in a tuple, or it would become a submodule
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
@@ -53,20 +57,20 @@ class ErrorCorrection(LinearTerm):
         )
 
     def prepare(self, panel: Panel) -> Data:
-        y = self._target(panel)
-        prices = carried_forward(log_prices(panel, self.price))
-        lagged = np.stack(
-            [np.c_[np.full(len(y), np.nan), y[:, :-1]], np.c_[prices[:, :1], prices[:, :-1]]]
-        )
-        missing = np.isnan(lagged[0])
-        begun = np.maximum.accumulate(~np.isnan(lagged[0]), 1)
+        y = np.pad(self._target(panel)[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
+        prices = held_log_prices(panel, self.price).to(panel.dtype)
+        lagged = torch.stack([panel.tensor(y), torch.cat([prices[:, :1], prices[:, :-1]], 1)])
+        missing = np.isnan(y)
+        begun = np.maximum.accumulate(~missing, 1)
         carried, runs = missing & begun, (missing & begun).cumsum(1)
         longest = int((runs - np.maximum.accumulate(runs * ~carried, 1)).max())
         return {
-            "features": (panel.tensor(lagged) - self.centre).nan_to_num(0.0),
+            "features": (lagged - self.centre).nan_to_num(0.0),
             "carried": panel.tensor(carried),
             "first": panel.tensor(~begun),
-            "doublings": torch.empty(longest.bit_length(), device="cpu"),  # only its length is read
+            "doublings": panel.tensor(
+                np.zeros(longest.bit_length(), bool)
+            ),  # only its length is read
         }
 
     def scored(self, panel: Panel) -> np.ndarray:
@@ -88,12 +92,6 @@ class ErrorCorrection(LinearTerm):
             variance = variance + link**2 * pad(variance[..., :-span], (span, 0))
             link = link * pad(link[..., :-span], (span, 0))
         return mean + self.centre[0], variance.sqrt()
-
-    def _echo(self, data: Data, change: Tensor) -> Tensor:
-        link = self.by_series()[..., 0, :, :]
-        for span in (2**power for power in range((change.shape[-1] - 1).bit_length())):
-            change, link = change + link * pad(change[..., :-span], (span, 0)), link**2
-        return change
 
     def _target(self, panel: Panel) -> np.ndarray:
         (likelihood,) = self._likelihood

@@ -7,10 +7,10 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
-from torchdemand.data.checks import twins
+from torchdemand.data.checks import twins, warn_if_price_is_unidentified
 from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import carried_forward, log_prices, mean_log_prices, moves
+from torchdemand.data.series import held_log_prices, mean_log_prices
 from torchdemand.errors import DataError, check_flag, listing, warn
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, Term
@@ -28,6 +28,7 @@ class PriceSystem(Term):
     stands for the periods before.
     """
 
+    capabilities = ("price_matrix",)
     centre: Tensor
     series_group: Tensor
     series_item: Tensor
@@ -79,10 +80,7 @@ class PriceSystem(Term):
         self._warn_if_unidentified(panel)
 
     def prepare(self, panel: Panel) -> Data:
-        filled = carried_forward(log_prices(panel, self.price))
-        return self._centred_data((panel.tensor(filled) - self.centre).nan_to_num(0.0))
-
-    def _centred_data(self, own: Tensor) -> Data:
+        own = (held_log_prices(panel, self.price).to(panel.dtype) - self.centre).nan_to_num(0.0)
         grid = own.new_zeros(*self.grid, own.shape[-1])
         grid[self.series_group, self.series_item] = own
         return {"own": own, "prices": grid}
@@ -98,7 +96,7 @@ class PriceSystem(Term):
             effect = torch.einsum("...ij,gjt->...git", cross, data["prices"])
         return effect[..., self.series_group, self.series_item, :] + own * data["own"]
 
-    def _filled(self, panel: Panel, rows: slice) -> list[str]:
+    def fill_notes(self, panel: Panel, rows: slice) -> list[str]:
         """Count the prices that the given rows take from another period."""
         needed = np.zeros((len(panel.groups), panel.shape[1]), dtype=bool)
         needed[panel.series_group[panel.row_series[rows]], panel.row_period[rows]] = True
@@ -107,21 +105,15 @@ class PriceSystem(Term):
         return [f"{note} or first one seen"] if count else []
 
     def _warn_if_unidentified(self, panel: Panel) -> None:
-        data = self.prepare(panel.to("cpu", torch.float64))
+        data = PriceSystem.prepare(self, panel.to("cpu", torch.float64))
         prices = data["prices"].numpy()
         prices = prices - prices.mean(-1, keepdims=True)
         prices = prices.transpose(1, 0, 2).reshape(self.grid[1], -1)
-        names, notes = np.array(panel.items, dtype=object), []
-        if (flat := ~moves(prices)).any():
-            notes.append(f"never varies for products {listing(names[flat])}")
+        flat = warn_if_price_is_unidentified(panel, self.price, by_series=self.by_group)
+        names = np.array(panel.items, dtype=object)
         first, second = (index[:1000] for index in twins(prices * ~flat[:, None]))
         if pairs := [f"{a} and {b}" for a, b in zip(names[first], names[second], strict=True)]:
-            notes.append(f"always moves together for products {listing(pairs)}")
-        still = ~moves(data["own"].numpy()) & ~flat[panel.series_item]
-        if self.by_group and still.any():
-            notes.append(f"never varies for series {listing(np.array(panel.series)[still])}")
-        if notes:
             warn(
-                f"Column {self.price!r} {', and '.join(notes)}. Those elasticities come from the "
-                "prior."
+                f"Column {self.price!r} always moves together for products {listing(pairs)}. Those "
+                "elasticities come from the prior."
             )

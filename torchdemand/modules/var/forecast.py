@@ -6,16 +6,22 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdemand.modules.term import Data
-from torchdemand.modules.var.term import Autoregression
+from torchdemand.modules.var.vector import VectorGaussian
 
 
-def forecast(term: Autoregression, data: Data, probability: Tensor) -> tuple[Tensor, Tensor]:
+def forecast(
+    vector: VectorGaussian,
+    companion: Tensor,
+    usual: Tensor,
+    data: Data,
+    predictor: Tensor,
+    probability: Tensor,
+) -> tuple[Tensor, Tensor]:
     """Each cell's mean and a quantile given the values known before it, in the user's units.
 
     The state is the stacked lags and the running level. A known value replaces its forecast, and
-    before a series starts its mean and variance stand in.
+    before a series starts its `usual` value and its variance stand in.
     """
-    vector, companion = term.vector, term.companion()
     size, lags = len(vector.variables), companion.shape[-1]
     differenced, logged = (
         torch.from_numpy(np.repeat(x, vector.items)).to(companion.device)
@@ -28,11 +34,12 @@ def forecast(term: Autoregression, data: Data, probability: Tensor) -> tuple[Ten
     eye = torch.eye(size, dtype=step.dtype, device=step.device)
     enter = torch.cat([eye, eye.new_zeros(lags - size, size), eye])
     noise = enter @ vector.covariance() @ enter.T
-    drift = data["others"] @ term.others().mT @ enter.T
+    unlagged = vector.to_grid(predictor) - data["lagged"] @ companion[..., :size, :].mT
+    drift = unlagged @ enter.T
 
     gap = data["values"].new_full((*data["values"].shape[:-1], lags - size), torch.nan)
     known = torch.cat([data["values"], gap, data["levels"]], -1)
-    start = torch.cat([term.mean[:, 0].repeat(1, term.lags), data["first"][:, 0].nan_to_num(0)], -1)
+    start = torch.cat([usual.repeat(1, lags // size), data["first"][:, 0].nan_to_num(0)], -1)
     state, variance = start, pad(eye.new_ones(lags), (0, size)).diag()
     begun = (~data["levels"].isnan()).any(-1).cumsum(-1) > 0
     means = []

@@ -17,10 +17,14 @@ from torchdemand.data.series import carried_forward
 from torchdemand.errors import DataError, check_count, choose, listing, one_of
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.term import Data, Term
+from torchdemand.modules.var.forecast import forecast
 from torchdemand.modules.var.regression import Regression, lagged
 from torchdemand.modules.var.vector import VectorGaussian
 from torchdemand.penalties import L1, Fusion, GroupLasso
 
+Strength = float | Iterable[float] | None
+
+STRENGTHS = ("fusion", "sparsity", "precision_fusion", "precision_sparsity")
 _MOST_LAGS = 4
 _LEAST_ROWS = 3
 
@@ -35,10 +39,14 @@ class Autoregression(Term):
         zeros: (response, impulse) pairs fixed at zero, by variable or by column; or a boolean
             `[response, impulse]` array that is true there.
         penalty: "adaptive" or "lasso" on each coefficient, or "group" on each item's impulses.
-        fusion, sparsity: the two strengths, where they are single numbers.
+        fusion, sparsity: the strengths on the coefficients, the paper's λ₁ and λ₂. Each is a
+            number, a list to select from, or None to select on a grid computed from the data.
+        precision_fusion, precision_sparsity: the same for the error precisions, γ₁ and γ₂.
+        errors: "across" lets errors correlate between groups too.
         distances, traits: a table from which nearer groups are fused more strongly.
     """
 
+    capabilities = ("dynamics",)
     reads_target = True
     centre: Tensor
     spread: Tensor
@@ -53,19 +61,28 @@ class Autoregression(Term):
         *,
         zeros: Any = None,
         penalty: str = "adaptive",
-        fusion: float | None = None,
-        sparsity: float | None = None,
+        fusion: Strength = None,
+        sparsity: Strength = None,
         distances: pd.DataFrame | None = None,
         traits: pd.DataFrame | None = None,
+        precision_fusion: Strength = None,
+        precision_sparsity: Strength = None,
+        errors: str = "within",
     ) -> None:
         super().__init__(column_list("exogenous", exogenous))
         self.lags = 0 if lags == "bic" else check_count("lags (or 'bic')", lags)
         self.kind = one_of("penalty", penalty, ("adaptive", "lasso", "group"))
-        self._given = (zeros, fusion, sparsity, distances, traits)
+        self.across = choose("errors", errors, {"within": False, "across": True})
+        given = (fusion, sparsity, precision_fusion, precision_sparsity)
+        self.strengths = {name: _grid(name, x) for name, x in zip(STRENGTHS, given, strict=True)}
+        self._given = (zeros, distances, traits)
 
     def attach(self, likelihood: Likelihood) -> None:
         if not isinstance(likelihood, VectorGaussian):
-            raise ValueError("Autoregression needs a VectorGaussian likelihood.")
+            raise ValueError(
+                f"Autoregression cannot join {type(likelihood).__name__}: it explains several "
+                "series with correlated errors, and so needs a VectorGaussian likelihood."
+            )
         self._vector = (likelihood,)  # in a tuple, or it would become a submodule
 
     @property
@@ -73,7 +90,7 @@ class Autoregression(Term):
         return self._vector[0]
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        zeros, fusion, sparsity, distances, traits = self._given
+        zeros, distances, traits = self._given
         panel = panel.to("cpu", torch.float64)
         vector = self.vector
         variables = self.vector.variables
@@ -102,6 +119,8 @@ class Autoregression(Term):
         )
         axes: dict[str, Any] = {"group": panel.groups, "response": variables}
         impulses = [f"{name} lag {lag + 1}" for lag in range(self.lags) for name in variables]
+        grids = (self.strengths[name] for name in STRENGTHS[:2])
+        fusion, sparsity = (grid[0] if len(grid) == 1 else None for grid in grids)
         penalty = self.penalty_for(fusion, sparsity, self.weights(regression))
         self.coefficient = Param(
             axes | {"impulse": impulses},
@@ -161,6 +180,13 @@ class Autoregression(Term):
     def forward(self, data: Data) -> Tensor:
         return self.vector.from_grid(
             data["lagged"] @ (self.coefficient() * self.free).mT + data["others"] @ self.others().mT
+        )
+
+    def outlook(
+        self, data: Data, predictor: Tensor, probability: Tensor, likelihood: Likelihood
+    ) -> tuple[Tensor, Tensor]:
+        return forecast(
+            self.vector, self.companion(), self.mean[:, 0], data, predictor, probability
         )
 
     def companion(self) -> Tensor:
@@ -223,3 +249,13 @@ class Autoregression(Term):
             rows, columns = (choose("series", name, members) for name in (response, impulse))
             mask[np.ix_(rows, columns)] = True
         return mask
+
+
+def _grid(name: str, value: Strength) -> list[float]:
+    listed = [] if value is None else value if isinstance(value, Iterable) else [value]
+    grid = sorted(map(float, listed), reverse=True)
+    if not all(0 <= each < float("inf") for each in grid):
+        raise ValueError(
+            f"{name} must be zero or positive, not {value}. Leave it out to have it selected."
+        )
+    return grid

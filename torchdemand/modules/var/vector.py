@@ -147,8 +147,13 @@ class VectorGaussian(Likelihood):
         """To the units of the logged and differenced series."""
         return self.unit_by_cell().log().expand_as(scaled)
 
-    def _estimate(self, model: Any) -> None:
-        raise ValueError("A VAR's error covariance comes only from td.fit.")
+    @torch.no_grad()
+    def estimate_from(self, model: Any) -> None:
+        batch = model.prepare(model.panel)
+        errors = self.to_grid(torch.where(batch.observed, batch.target - model(batch), 0))
+        count = self.to_grid(batch.observed).all(-1).sum(-1)
+        self.covariance.assign(errors.mT @ errors / count[:, None, None])
+        self.precision.assign(torch.linalg.pinv(self.covariance(), hermitian=True))
 
     def _changes(self, panel: Panel) -> np.ndarray:
         levels = self.levels(panel)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param
-from torchdemand.modules.model import Batch, Model
+from torchdemand.modules.model import Model
+from torchdemand.modules.predictor import Batch
 from torchdemand.modules.price.system import PriceSystem
 
 _SVD_NUMBERS = 5_000_000
@@ -67,8 +68,8 @@ class Equations:
 
         self.params: list[Param] = [system.own]
         blocks = [laid_out(data["own"][None])]
-        for key, term in model.terms.items():
-            if key != name:
+        for key in batch.terms:
+            if (term := model.terms[key]) is not system:
                 block = laid_out(term.features(batch.terms[key]).expand(-1, series, periods))
                 if self.by_slot(term.coefficient):
                     eye = torch.eye(self.slots, dtype=block.dtype, device=block.device)

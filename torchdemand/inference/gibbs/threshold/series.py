@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.modules import CyclicSeason, LinearTerm, Model, SmoothTransition
-from torchdemand.modules.model import Batch
+from torchdemand.modules.predictor import Batch
 
 
 class SeriesRegressions:
@@ -17,7 +17,7 @@ class SeriesRegressions:
     """
 
     def __init__(self, model: Model, batch: Batch) -> None:
-        named = list(model.terms.items())
+        named = [(name, model.terms[name]) for name in batch.terms]
         ((price, self.price),) = [pair for pair in named if isinstance(pair[1], SmoothTransition)]
         ((season, self.season),) = [pair for pair in named if isinstance(pair[1], CyclicSeason)]
         plain: dict[str, LinearTerm] = {

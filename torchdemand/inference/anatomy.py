@@ -1,0 +1,96 @@
+"""Which of a model's parts a fast engine may treat in closed form, and why not the others."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.overrides import overrides
+from torchdemand.core.param import Param, params_of, traced
+from torchdemand.data.panel import Panel
+from torchdemand.modules import LinearTerm, Model, Term
+from torchdemand.modules.predictor import Batch
+
+
+def lone_obstacles(model: Model, term: tuple[Any, ...], likelihood: tuple[Any, ...]) -> list[str]:
+    """Why an engine for one term cannot run. Each tuple is a class and the hooks that it skips."""
+    own = [name for name, each in model.terms.items() if not overrides(each, *term)][:1]
+    found = [
+        f"term {name!r} is not a plain {term[0].__name__}"
+        for name in model.terms
+        if name not in own
+    ]
+    if overrides(model.likelihood, *likelihood):
+        found += [f"the likelihood {type(model.likelihood).__name__} has a loss of its own"]
+    if overrides(model, Model, "forward", "log_likelihood", "loss", "penalty"):
+        found += [f"{type(model).__name__} has an objective of its own"]
+    return found + ["priors= replaces a part of its objective"] * model._has_own_priors
+
+
+class Anatomy:
+    """Found by running each part once, and seeing which parameters it reads.
+
+    A term that reads none is a known offset. `batch` has the target less those, and `terms` the
+    rest. Stock layers' weights count as known, unless they are in `training`.
+    """
+
+    def __init__(self, model: Model, panel: Panel | Batch, *, training: bool = False) -> None:
+        self.model, self.training, batch = model, training, model.prepare(panel)
+        self.terms: dict[str, Term] = {}
+        self._reads: dict[str, set[Param]] = {}
+        target = batch.target
+        for name, term in model.terms.items():
+            value, self._reads[name], varies = self._run(partial(term, batch.terms[name]))
+            if varies:
+                self.terms[name] = term
+            else:
+                target = torch.where(batch.observed, target - value.detach(), 0)
+        self.batch = replace(batch, terms={k: batch.terms[k] for k in self.terms}, target=target)
+        density = partial(model.likelihood.log_density, target, target, batch.observed)
+        self._reads[""] = traced(density)[1]
+        #: The parameters that outside evidence bears on.
+        self.calibrated = traced(model._log_calibration)[1]
+
+    def errors_obstacle(self, *kinds: type) -> str | None:
+        """Why the target is not the terms' sum plus the errors of one of these likelihoods."""
+        likelihood = self.model.likelihood
+        if not self.model._is_additive():
+            return f"{type(self.model).__name__} combines its terms in its own way"
+        if all(overrides(likelihood, kind, "distribution", "log_density") for kind in kinds):
+            return f"the likelihood {type(likelihood).__name__} is not plainly normal"
+        return None
+
+    def sharing_obstacle(self, name: str, params: set[Param]) -> str | None:
+        """Why these parameters of a term cannot be drawn from that term's part alone."""
+        for other, reads in self._reads.items():
+            if other != name and reads & params:
+                reader = f"term {other!r}" if other else "the likelihood"
+                return f"term {name!r} shares a parameter with {reader}"
+        return None
+
+    def linear_obstacle(self, name: str) -> str | None:
+        """Why a term is not its features times normal coefficients that nothing else reads."""
+        term = self.terms[name]
+        if not isinstance(term, LinearTerm):
+            return f"term {name!r} is not a LinearTerm"
+        if overrides(term, LinearTerm, "forward", "weighted", "by_series"):
+            return f"term {name!r} changes how its coefficients enter"
+        own = set(params_of(term.coefficient).values())
+        if own & self._features(name)[1]:
+            return f"the features of term {name!r} read its coefficients"
+        if not term.coefficient._is_gaussian:
+            return f"the coefficients of term {name!r} do not have a normal prior"
+        return self.sharing_obstacle(name, own)
+
+    def has_fixed_features(self, name: str) -> bool:
+        return not self._features(name)[2]
+
+    def _features(self, name: str) -> tuple[Tensor, set[Param], bool]:
+        return self._run(partial(self.model.terms[name].features, self.batch.terms[name]))
+
+    def _run(self, compute: partial[Tensor]) -> tuple[Tensor, set[Param], bool]:
+        with torch.set_grad_enabled(self.training):
+            value, reads = traced(compute)
+        return value, reads, bool(reads) or value.requires_grad

@@ -1,0 +1,169 @@
+"""The half of a model that turns a panel into predictions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import Component, Scratch
+from torchdemand.core.overrides import overrides
+from torchdemand.data.panel import Panel
+from torchdemand.data.series import following
+from torchdemand.errors import DataError
+from torchdemand.modules.likelihoods.base import Likelihood
+from torchdemand.modules.term import Data
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A panel as one model's tensors."""
+
+    terms: dict[str, Data]
+    usable: Tensor  # [series, period] every term has its inputs
+    observed: Tensor  # [series, period] usable, and the target is known
+    target: Tensor  # [series, period] scaled, and zero where not observed
+    cut_off: bool = False  # it lacks training rows whose media carry over into it
+
+
+class Predictor(Component):
+    """predictor = Σ terms, `[..., series, period]`, and what the likelihood makes of it."""
+
+    terms: Any
+    likelihood: Likelihood
+    panel: Panel
+    #: The columns that prediction needs, besides the keys.
+    columns: list[str]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._scratch = Scratch()
+
+    @property
+    def device(self) -> torch.device:
+        return self.get_buffer("_anchor").device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.get_buffer("_anchor").dtype
+
+    @property
+    def targets(self) -> list[str]:
+        """The columns that the model explains."""
+        return self.likelihood.targets
+
+    @property
+    def memory(self) -> int:
+        """How many earlier periods a prediction depends on."""
+        return max((term.memory for term in self.terms.values()), default=0)
+
+    def prepare(self, panel: Panel | Batch) -> Batch:
+        """The panel's tensors, on the model's device and scale. The last result is reused."""
+        if isinstance(panel, Batch):
+            return panel
+
+        def prepared() -> Batch:
+            aligned = self._aligned(panel)
+            cut_off = panel is not self.panel and self._loses_carry_over(aligned)
+            return replace(self._tensors(aligned), cut_off=cut_off)
+
+        return self._scratch.keep("batch", (panel, self.device, self.dtype), prepared)
+
+    def forward(self, panel: Panel | Batch) -> Tensor:
+        """The predictor, on the internal scale."""
+        batch = self.prepare(panel)
+        parts = (term(batch.terms[name]) for name, term in self.terms.items())
+        return sum(parts, torch.zeros_like(batch.target))
+
+    def expected(self, panel: Panel | Batch) -> Tensor:
+        """The expected target, in the user's units. Only usable cells are meaningful."""
+        return self.likelihood.expected(self(panel))
+
+    def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
+        """The target's mean and a quantile in the user's units, forecast where unknown."""
+        predictor, likelihood = self(batch), self.likelihood
+        for name in self._lagging:
+            return self.terms[name].outlook(batch.terms[name], predictor, probability, likelihood)
+        own_mean = overrides(self, Predictor, "expected")
+        mean = self.expected(batch) if own_mean else likelihood.expected(predictor)
+        return mean, likelihood.quantile(predictor, probability)
+
+    def log_likelihood(self, panel: Panel | Batch) -> Tensor:
+        """The log density of each cell on the internal scale, and zero where it is masked."""
+        batch = self.prepare(panel)
+        return self.likelihood.log_density(self(batch), batch.target, batch.observed)
+
+    @property
+    def _by_series(self) -> bool:
+        return any(term.knows_series for term in self.terms.values())
+
+    @property
+    def _lagging(self) -> list[str]:
+        return [name for name, term in self.terms.items() if term.reads_target]
+
+    def _offering(self, capability: str) -> dict[str, Any]:
+        return {name: term for name, term in self.terms.items() if capability in term.capabilities}
+
+    def _readers(self, columns: Iterable[str]) -> dict[str, Any]:
+        wanted = set(columns)
+        return {name: term for name, term in self.terms.items() if wanted & set(term.columns)}
+
+    def _is_additive(self) -> bool:
+        """False for a subclass that changes how the terms or the likelihood combine."""
+        return not overrides(self, Predictor, "forward", "log_likelihood")
+
+    def _is_plain(self) -> bool:
+        """Whether predictions follow from the terms and the likelihood, with nothing around."""
+        return not overrides(self, Predictor, "prepare", "forward", "expected")
+
+    def _aligned(self, panel: Panel) -> Panel:
+        """The panel on the training series and calendar, the model's device and its dtype."""
+        if not isinstance(panel, Panel):
+            raise TypeError(f"Expected a Panel, not {type(panel).__name__}. Use Panel.from_frame.")
+        if panel.keys != self.panel.keys:
+            raise DataError(
+                f"The panel's keys are {panel.keys}; the model's are {self.panel.keys}."
+            )
+        if self._by_series and not panel.shares_axes(self.panel):
+            panel = self.panel.align(panel.to_frame())
+        return panel.to(self.device, self.dtype)
+
+    def _usable(self, panel: Panel) -> np.ndarray:
+        return np.all([panel.present, *(term.usable(panel) for term in self.terms.values())], 0)
+
+    def _batch(self, panel: Panel) -> Batch:
+        """`prepare`, without displacing the result that it keeps."""
+        if overrides(self, Predictor, "prepare"):
+            return self.prepare(panel)
+        return self._tensors(self._aligned(panel))
+
+    def _tensors(self, panel: Panel) -> Batch:
+        terms = {name: term.prepare(panel) for name, term in self.terms.items()}
+        usable = panel.tensor(self._usable(panel))
+        if self.likelihood.target in panel.columns:
+            target = self.likelihood.prepare(panel)
+        else:
+            target = panel.tensor(np.full(panel.shape, np.nan))
+        scored = np.all([term.scored(panel) for term in self.terms.values()], 0)
+        observed = usable & ~target.isnan() & panel.tensor(scored)
+        return Batch(terms, usable, observed, torch.where(observed, target, 0))
+
+    def _loses_carry_over(self, panel: Panel) -> bool:
+        """Whether a batch counts a period without the training row before it, and so its media."""
+        if not self._by_series:
+            return False
+        before = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.panel.timeline) - 1
+        present = np.pad(self.panel.present, ((0, 0), (1, 1)))
+        known = present[:, before.clip(-1, self.panel.shape[1]) + 1]
+        return self._counts_without_media(panel, known & ~following(panel.present))
+
+    def _counts_without_media(self, panel: Panel, after: np.ndarray) -> bool:
+        """Whether any of these periods, which an absent row's media would have reached, counts."""
+        media = self._offering("media").values()
+        return any(term.memory and (after & term.usable(panel)).any() for term in media)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._scratch.clear()  # the scales may change
+        super()._load_from_state_dict(*args, **kwargs)

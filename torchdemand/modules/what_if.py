@@ -1,0 +1,195 @@
+"""What a model predicts when some of its inputs are other than they were."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.black_box import is_traced, linearised
+from torchdemand.core.overrides import overrides
+from torchdemand.core.param import params_of, substitute
+from torchdemand.data.panel import Panel
+from torchdemand.errors import one_of
+from torchdemand.modules.predictor import Batch, Predictor
+from torchdemand.modules.term import Data, Term
+
+#: Columns in the user's units, each `[series, period]`.
+Inputs = Mapping[str, Tensor]
+Changes = Sequence[tuple[str, Tensor]]
+
+
+class WhatIf:
+    """A model on the rows of a panel, under other inputs.
+
+    Changed columns go through each term's own `prepare`, so every override counts. Making a batch
+    does not depend on the parameters, so one batch serves all draws.
+    """
+
+    def __init__(self, model: Predictor, panel: Panel) -> None:
+        self.model, self.panel = model, model._aligned(panel)
+        self.actual = model.prepare(panel) if panel is model.panel else model._batch(panel)
+        self._columns: dict[str, Tensor] = {}
+        self._traced: dict[frozenset[str], bool] = {}
+        self._separate: dict[str, bool] = {}
+
+    def column(self, name: str) -> Tensor:
+        """An input as it was, in float64, with zero in missing cells."""
+        return self._actual(name).nan_to_num(0.0)
+
+    def batch(self, inputs: Inputs) -> Batch:
+        """The model's tensors under these inputs. Cells that were missing stay missing."""
+        if not any(value.requires_grad for value in inputs.values()):
+            return self._prepared(inputs)
+        stacked = torch.stack([value.expand(self.panel.shape) for value in inputs.values()])
+        return self.deciding(lambda x: dict(zip(inputs, x, strict=True)), stacked)
+
+    def deciding(self, inputs_of: Callable[[Tensor], Inputs], x: Tensor) -> Batch:
+        """`batch(inputs_of(x))`, with a gradient by x even through a `prepare` that uses NumPy.
+
+        Such a term is prepared once more for each element of x.
+        """
+        if not (x.requires_grad and torch.is_grad_enabled()):
+            return self._prepared(inputs_of(x.detach()))
+        columns = frozenset(inputs := inputs_of(x))
+        changed = self.model._readers(columns) if self.model._is_plain() else self.model.terms
+
+        def tensors(point: Tensor) -> Data:
+            data = self._prepared(inputs_of(point)).terms
+            return {f"{name}.{key}": value for name in changed for key, value in data[name].items()}
+
+        if columns not in self._traced:
+            self._traced[columns] = is_traced(tensors, x)
+        if self._traced[columns]:
+            return self._prepared(inputs)
+        found = linearised(tensors, x)
+        data = {n: {key: found[f"{n}.{key}"] for key in self.actual.terms[n]} for n in changed}
+        return replace(self.actual, terms=self.actual.terms | data)
+
+    def expected(self, batch: Batch) -> Tensor:
+        """The target's mean in the user's units, with what a lagged target passes on."""
+        for name in self.model._lagging:
+            if overrides(self.model.terms[name], Term, "outlook"):
+                return self.model.outlook(batch, batch.target.new_full((1, 1, 1), 0.5))[0]
+            return self._outcomes(self.change(batch))[1]
+        return self.model.expected(batch)
+
+    def change(self, batch: Batch) -> Tensor:
+        """How the predictor differs from the actual one. Unchanged terms are not evaluated."""
+        if not self.model._is_additive():
+            return self.model(batch) - self.model(self.actual)
+        differences = (
+            term(batch.terms[name]) - term(self.actual.terms[name])
+            for name, term in self.model.terms.items()
+            if batch.terms[name] is not self.actual.terms[name]
+        )
+        return sum(differences, torch.zeros_like(batch.target))
+
+    def each_change(self, changes: Changes) -> Callable[[], Tensor]:
+        """A function for the `change` that each makes alone, `[change, ..., series, period]`.
+
+        Columns that have a part of their own in one term all change in one pass.
+        """
+        passes: list[dict[str, Tensor]] = []
+        alone, turns = {}, []
+        for index, (name, values) in enumerate(changes):
+            turns.append(sum(name in each for each in passes))
+            if not self._has_own_part(name):
+                alone[index] = self.batch({name: values})
+                continue
+            passes += [{}] * (turns[-1] == len(passes))
+            passes[turns[-1]][name] = values
+        batches = [self.actual, *map(self.batch, passes)]
+
+        def evaluate() -> Tensor:
+            before, *after = (self._parts(batch, passes[0] if passes else ()) for batch in batches)
+            each = (
+                self.change(alone[i]) if i in alone else after[turn][name] - before[name]
+                for i, (turn, (name, _)) in enumerate(zip(turns, changes, strict=True))
+            )
+            return torch.stack(torch.broadcast_tensors(*each))
+
+        return evaluate
+
+    def each_effect(self, changes: Changes) -> Callable[[], Tensor]:
+        """As `each_change`, for the change in `expected`."""
+        if not self.model._is_plain():
+            batches = [self.batch({name: values}) for name, values in changes]
+            return lambda: torch.stack([*map(self.expected, batches)]) - self.expected(self.actual)
+        moved = self.each_change(changes)
+        return lambda: -torch.sub(*self._outcomes(moved()))
+
+    def _actual(self, name: str) -> Tensor:
+        if name not in self._columns:
+            one_of("input", name, self.model.columns)
+            self._columns[name] = self.panel.to(torch.float64)[name]
+        return self._columns[name]
+
+    def _prepared(self, inputs: Inputs) -> Batch:
+        columns = {}
+        for name, values in inputs.items():
+            actual = self._actual(name)
+            columns[name] = torch.where(actual.isnan(), actual, values.to(actual))
+            if columns[name].requires_grad:
+                # A curve may be infinitely steep at zero spend, where its input's slope is moot.
+                columns[name].register_hook(lambda grad: grad.nan_to_num(0, 0, 0))
+        panel = self.panel.assign(columns)
+        if not self.model._is_plain():
+            return self.model._batch(panel)
+        data = {name: term.prepare(panel) for name, term in self.model._readers(inputs).items()}
+        return replace(self.actual, terms=self.actual.terms | data)
+
+    def _outcomes(self, change: Tensor) -> tuple[Tensor, Tensor]:
+        """The expected target before and after a change in the predictor."""
+        model, likelihood = self.model, self.model.likelihood
+        predictor = model(self.actual)
+        for name in model._lagging[:1]:
+            term, data = model.terms[name], self._unobserved.terms[name]
+            predictor = likelihood._carried(
+                predictor, partial(term.propagate, self.actual.terms[name])
+            )
+            free, still = model(self._unobserved), predictor.new_zeros(())
+            change = (
+                term.propagate(data, free + change, still)[0] - term.propagate(data, free, still)[0]
+            )
+        return likelihood.expected(predictor), likelihood.expected(predictor + change)
+
+    @cached_property
+    def _unobserved(self) -> Batch:
+        """With only each series' first target known, so that a change echoes through the rest."""
+        panel, blanked = self.panel, {}
+        for name in (name for name in self.model.targets if name in panel.columns):
+            first = (np.nan_to_num(panel.array(name)) != 0).argmax(1)[panel.row_series]
+            blanked[name] = np.where(panel.row_period > first, np.nan, panel.numbers(name))
+        return self.model._batch(panel.assign(blanked))
+
+    def _parts(self, batch: Batch, columns: Sequence[str] | Inputs) -> dict[str, Tensor]:
+        return {
+            label: part
+            for name, term in self.model._readers(columns).items()
+            for label, part in term.parts(batch.terms[name]).items()
+            if label in term.columns
+        }
+
+    def _has_own_part(self, name: str) -> bool:
+        """Whether a column moves one term's part of that name, and nothing else, in a trial."""
+        if name not in self._separate:
+            lone = self.model._is_plain() and len(self.model._readers([name])) == 1
+            self._separate[name] = lone and self._moves_own_part(name)
+        return self._separate[name]
+
+    @torch.no_grad()
+    def _moves_own_part(self, name: str) -> bool:
+        halved = self.batch({name: self.column(name) / 2})
+        params = params_of(self.model).values()
+        # Off their present values, at which a coefficient may be zero.
+        with substitute({param: param.domain.constrain(param.raw + 0.1) for param in params}):
+            before, after = (self._parts(batch, [name]) for batch in (self.actual, halved))
+            whole = self.change(halved)
+        wanted = {label: whole * (label == name) for label in before}
+        slack = torch.finfo(whole.dtype).eps ** 0.5 * whole.abs().max()
+        return name in before and all(
+            (after[label] - before[label] - wanted[label]).abs().max() <= slack for label in before
+        )
