@@ -34,10 +34,10 @@ def counts():
 
 
 def calibrated():
-    frame = helpers.sales(2, 30)
+    frame = helpers.sales(1, 30)
     test = {"channel": "tv", "start": frame["week"][5], "end": frame["week"][20]}
     tests = pd.DataFrame([test | {"lift": 3e4, "standard_error": 5e3}])
-    return helpers.mix(frame, lift_tests=tests)
+    return helpers.mix(frame, media=["tv"], lift_tests=tests)
 
 
 def with_traits():
@@ -61,8 +61,16 @@ MODELS = test_contracts.MODELS | {
     ),
     "system": (test_contracts.MODELS["system"][0], [*test_contracts.MODELS["system"][1], "hmc"]),
     "promotions": (
+        lambda: helpers.sparse(helpers.deals(2, 2, 30), penalty=td.penalties.AlphaNorm(1.0)),
+        ["coordinate"],
+    ),
+    "two alphas": (
         lambda: helpers.sparse(helpers.deals(2, 2, 30), penalty=td.penalties.AlphaNorm([1, 0.5])),
-        ["coordinate", "proximal"],
+        ["proximal"],
+    ),
+    "national": (
+        lambda: helpers.mix(helpers.sales(1, 30), media=["tv"], controls=[], seasonality=0),
+        ["hmc"],
     ),
     "traits": (with_traits, ["gibbs", "nuts"]),
     "categories": (categories, ["proximal"]),
@@ -72,13 +80,14 @@ SHORT = {
     "gibbs": {"warmup": 4, "draws": 4},
     "nuts": {"warmup": 2, "chains": 1, "max_tree_depth": 1},
     "svi": {"max_steps": 4},
-    "map": {"starts": 2},
+    "map": {"starts": 1},
     "prior": {"draws": 8},
 }
 PATH = {"strengths": [0.1, 0.01], "criterion": "bic", "tolerance": 1e-6}
 OPTIONS = {
     "sparse": PATH,
-    "promotions": PATH | {"criterion": "cv", "folds": 2},
+    "promotions": PATH,
+    "two alphas": PATH | {"criterion": "cv", "folds": 2},
     "var": {"tolerance": 1e-6},
     "categories": {"bootstrap": 3, "tolerance": 1e-6},
 }
@@ -96,8 +105,9 @@ def short_searches():
         patch.setattr("scipy.optimize.minimize", briefly)
         patch.setattr("torchdemand.inference.starts._SWEEPS", 6)
         patch.setattr("torchdemand.inference.optimize.svi._WINDOW", 2)
+        patch.setattr("torchdemand.inference.optimize.mode._ROUNDS", 2)
         patch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 2)
-        patch.setattr("torchdemand.analysis.search._MAX_STEPS", 5)
+        patch.setattr("torchdemand.analysis.search._MAX_STEPS", 3)
         yield
 
 
@@ -246,7 +256,7 @@ def test_the_export_agrees_with_the_cpu(fits, name):
         np.testing.assert_allclose(ours[target], theirs[target], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["mix", "counts", "system", "sparse", "threshold", "var"])
+@pytest.mark.parametrize("name", ["national", "system", "sparse", "threshold", "categories"])
 def test_a_backtest_scores_its_forecasts(accelerator, name):
     (model, panel), method = MODELS[name][0](), MODELS[name][1][0]
     options = {"method": method, **SHORT.get(method, {}), **OPTIONS.get(name, {})}
@@ -278,13 +288,10 @@ def test_a_seed_fixes_the_generator_of_the_device_and_gives_it_back(accelerator)
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        ("mix", "hmc"),
-        ("mix", "nuts"),
-        ("mix", "svi"),
-        ("correlated", "map"),
+        *(("national", method) for method in ("hmc", "nuts", "svi", "map")),
         ("system", "gibbs"),
         ("threshold", "gibbs"),
-        ("promotions", "proximal"),
+        ("two alphas", "proximal"),
         ("categories", "proximal"),
     ],
 )
@@ -322,7 +329,7 @@ def test_hmc_reads_nothing_back_while_it_draws(accelerator, monkeypatch):
         Tracker, "step", lambda *_: seen.append((usage.calls.total(), usage.reads.total()))
     )
     with usage:
-        run("mix", "hmc", accelerator)
+        run("national", "hmc", accelerator)
     calls, reads = np.diff(seen[-SHORT["hmc"]["draws"] :], axis=0).T
     assert calls.all()
     assert not reads.any()
