@@ -181,6 +181,14 @@ def prior_shift(fit):
     return analysis.prior_shift(fit)[["median", "lower", "upper"]]
 
 
+def what_if(fit):
+    """The answer and its gradient, for inputs that are on the CPU."""
+    prices = torch.tensor(1.1 * fit.panel.numbers("price"), requires_grad=True)
+    expected = analysis.what_if(fit, {"price": prices}).mean(0)
+    expected.nansum().backward()
+    return pd.DataFrame({"mean": expected.tolist(), "slope": prices.grad.tolist()})
+
+
 # By analysis: the models to ask, and the question if the fit alone is not enough.
 ANALYSES = {
     "coefficients": (["sparse"], None),
@@ -223,6 +231,7 @@ ANALYSES = {
     "stability": (["var"], None),
     "substitutes": (["system"], None),
     "trait_effects": (["traits"], None),
+    "what_if": (["mix", "system", "sparse", "traits"], what_if),
 }
 
 
