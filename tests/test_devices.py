@@ -54,6 +54,12 @@ def categories():
 
 MODELS = test_contracts.MODELS | {
     "counts": (counts, ["hmc", "nuts", "svi", "map"]),
+    "network": (
+        lambda: helpers.mix(
+            helpers.sales(1, 30), controls=[], terms={"net": td.modules.Neural(["price"])}
+        ),
+        ["hmc"],
+    ),
     "calibrated": (calibrated, ["hmc", "prior"]),
     "horseshoe mix": (
         lambda: helpers.mix(helpers.sales(1, 30), priors={"controls": td.priors.Horseshoe()}),
@@ -327,8 +333,8 @@ def test_an_interrupted_run_resumes(accelerator, name, method, tmp_path, monkeyp
         attempt("cpu", **saving, resume=True)
     resumed = attempt(**saving, resume=True)
     assert len(steps) < total
-    # CUDA adds in no fixed order, and a VAR's solver resumes without its warm start.
-    tolerance = 1e-4 if accelerator.type == "cuda" or name == "categories" else 0
+    # CUDA adds in no fixed order.
+    tolerance = 1e-4 if accelerator.type == "cuda" else 0
     np.testing.assert_allclose(resumed.draws(), whole.draws(), rtol=tolerance, atol=tolerance)
 
 

@@ -67,13 +67,13 @@ def test_a_ready_model_takes_a_likelihood_object(name):
 def test_a_part_that_cannot_join_is_named_with_the_reason():
     with pytest.raises(ValueError, match="ErrorCorrection cannot join NegativeBinomial"):
         helpers.threshold(helpers.brands().round({"units": 0}), likelihood="negative_binomial")
-    with pytest.raises(ValueError, match="'own' cannot join a VAR.*exogenous="):
+    with pytest.raises(ValueError, match=r"'own' cannot join a VAR.*exogenous="):
         helpers.var(helpers.chain(), terms={"own": Slope("y3")})
     with pytest.raises(ValueError, match="Autoregression cannot join Gaussian"):
         helpers.var(helpers.chain(), series=["y0"], likelihood=Gaussian("y0"))
     with pytest.raises(ValueError, match="'shared_noise' cannot be set beside"):
         helpers.mix(sales(), likelihood=Gaussian("sales"), shared_noise=True)
-    with pytest.raises(ValueError, match="needs a strength.*term 'own'"):
+    with pytest.raises(ValueError, match=r"needs a strength.*term 'own'"):
         quick(*helpers.sparse(helpers.deals(), terms={"own": Slope("price")}), "auto")
 
 

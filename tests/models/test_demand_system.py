@@ -113,8 +113,9 @@ def test_prices_that_cannot_identify_an_elasticity_are_named():
     frame.loc[frame["product"] == "p2", "price"] = (
         2 * frame["price"][frame["product"] == "p3"].to_numpy()
     )
-    with pytest.warns(
-        td.DataWarning, match="never varies for products 'p1'.*together.*p2 and p3.*prior"
+    with (
+        pytest.warns(td.DataWarning, match="never varies over time for products 'p1'"),
+        pytest.warns(td.DataWarning, match="together.*p2 and p3.*prior"),
     ):
         model, panel = system(frame)
     assert np.isfinite(A.elasticities(quick(model, panel, "gibbs"))["mean"]).all()

@@ -169,8 +169,9 @@ class _Objective:
                 loss = -(results() * weights[part]).sum()
             loss.backward(inputs=[inside], retain_graph=True)  # the chunks share the inputs' graph
             total += loss.detach()
-        x.grad = slope = inside.grad
-        return total + (slope * (x - inside).detach()).sum()
+        x.grad = inside.grad
+        assert x.grad is not None
+        return total + (x.grad * (x - inside).detach()).sum()
 
 
 def gain_table(before: np.ndarray, after: np.ndarray, level: float) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -100,16 +101,19 @@ class Selector:
     ) -> tuple[Estimate, tuple[int, ...]]:
         seen: dict[tuple[int, ...], tuple[float, Estimate]] = {}
 
-        def assess(near: Estimate, pair: tuple[float, ...]) -> tuple[Estimate, float, int]:
+        warm = self.estimator._precision  # its state must be in the checkpoint too
+
+        def assess(near: Estimate, pair: tuple[float, ...]) -> tuple[Any, ...]:
             found = solve(near, pair, _TOLERANCE)
             score, freedom = self._criterion(found, names == NAMES[:2])
             self.progress.step({"criterion": score})
-            return found, score, freedom
+            return found, score, freedom, warm.rho, warm.dual
 
         def visit(index: tuple[int, ...], near: Estimate) -> tuple[float, Estimate]:
             if index not in seen:
                 pair = tuple(float(grid[i]) for grid, i in zip(grids, index, strict=True))
-                found, score, freedom = self.progress.stage(lambda: assess(near, pair))
+                staged = self.progress.stage(lambda: assess(near, pair))
+                found, score, freedom, warm.rho, warm.dual = staged
                 seen[index] = score, found
                 self.rows.append(
                     {"round": self.turn + 1}
