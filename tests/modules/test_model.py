@@ -102,7 +102,8 @@ def test_categories_and_events_are_recovered_in_the_users_units():
         atol=0.05,
     )
     fridays = frame["week"][frame["fair"].notna()] + pd.Timedelta(days=4)
-    dated = quick(*mix(frame, events={"fair": list(fridays)}, **arguments), "map")
+    with pytest.warns(td.DataWarning, match="'week' does not say"):
+        dated = quick(*mix(frame, events={"fair": list(fridays)}, **arguments), "map")
     assert dated.summary()["mean"]["events[fair]"] / size == pytest.approx(1, abs=0.05)
     with pytest.warns(td.DataWarning, match="'weather' holds 'snow'"):
         snow = dated.predict(frame.assign(weather="snow"))

@@ -4,6 +4,7 @@ from torchdemand.core.param import Param
 from torchdemand.modules.baseline.calendar import Events, Seasonality, Trend
 from torchdemand.modules.baseline.controls import Controls, Intercept
 from torchdemand.modules.baseline.cycle import CyclicSeason
+from torchdemand.modules.baseline.holidays import Holidays
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
 from torchdemand.modules.likelihoods.correlated import CorrelatedGaussian
 from torchdemand.modules.likelihoods.least_squares import LeastSquares
@@ -45,6 +46,7 @@ __all__ = [
     "Gaussian",
     "GeometricAdstock",
     "HillSaturation",
+    "Holidays",
     "Intercept",
     "LeastSquares",
     "Likelihood",

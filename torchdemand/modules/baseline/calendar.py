@@ -11,7 +11,13 @@ from torch import Tensor
 from torchdemand.core.prior import Prior
 from torchdemand.data.dates import readings
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, check_count
+from torchdemand.errors import DataError, check_count, warn
+from torchdemand.modules.baseline.weeks import (
+    WeekLabels,
+    check_week_labels,
+    periods_holding,
+    settle_labels,
+)
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
 
@@ -25,6 +31,7 @@ class Seasonality(LinearTerm):
     """
 
     capabilities = ("season",)
+    proportional = True
 
     def __init__(
         self,
@@ -51,7 +58,7 @@ class Seasonality(LinearTerm):
 
     def prepare(self, panel: Panel) -> Data:
         angle = 2 * np.pi / self.cycle * np.outer(np.arange(self.order) + 1, panel.timeline.ticks)
-        return _for_every_series(panel, np.concatenate([np.sin(angle), np.cos(angle)]))
+        return for_every_series(panel, np.concatenate([np.sin(angle), np.cos(angle)]))
 
 
 class Trend(LinearTerm):
@@ -79,15 +86,20 @@ class Trend(LinearTerm):
     def prepare(self, panel: Panel) -> Data:
         position = np.interp(panel.timeline.ticks, self.span, (0.0, 1.0))
         order = np.arange(self.coefficient.shape[-1])[:, None] + 1
-        return _for_every_series(panel, np.cos(np.pi * order * position) / order)
+        return for_every_series(panel, np.cos(np.pi * order * position) / order)
 
 
 class Events(LinearTerm):
     """An effect per named event, in each period that holds one of its dates.
 
-    A period runs from its label up to the next one; a month is the calendar month. List future
-    dates too, so that forecasts include them.
+    List future dates too, so that forecasts include them. A month is the calendar month.
+
+    `week_labels` says whether a period of several days is labelled by its "first" or "last" day.
+    By default the time column's name decides, as in `week_ending`. Failing that it is the first
+    day, or the last for Saturdays, with a warning.
     """
+
+    proportional = True
 
     def __init__(
         self,
@@ -96,6 +108,7 @@ class Events(LinearTerm):
         signs: Signs | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "partial",
+        week_labels: WeekLabels | None = None,
     ) -> None:
         super().__init__(prior=prior, pooling=pooling)
         self.times = {}
@@ -105,28 +118,38 @@ class Events(LinearTerm):
                 raise DataError(f"Event {name!r} has ambiguous dates. Write them as YYYY-MM-DD.")
             self.times[name] = options[0]
         self.signs = sign_codes(list(dates), signs)
+        self.week_labels = check_week_labels(week_labels)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
+        inferred = self.week_labels is None
+        self.week_labels = settle_labels(panel, self.week_labels, self.times.values())
         flags = self._flags(panel)
-        for name, flag in zip(self.times, flags, strict=True):
-            if not flag.any():
-                raise DataError(
-                    f"Event {name!r} never falls in the training periods. Leave it out."
-                )
+        for (name, times), flag in zip(self.times.items(), flags, strict=True):
+            if flag.any():
+                continue
+            problem = f"Event {name!r} never falls in the training periods"
+            # An inferred reading must not refuse an event that the other reading accepts.
+            if not (inferred and periods_holding(panel.timeline, times, "first", name).any()):
+                raise DataError(f"{problem}. Leave it out.")
+            warn(
+                f"{problem} if {panel.time!r} holds their last days, so only its prior speaks for "
+                "it. Leave it out, or pass week_labels='first'."
+            )
         size = target.variation / np.maximum(flags.std(1), 0.05)
         self.declare(panel, target, list(self.times), size=size, signs=self.signs, axis="event")
 
     def prepare(self, panel: Panel) -> Data:
-        return _for_every_series(panel, self._flags(panel))
+        return for_every_series(panel, self._flags(panel))
 
     def parts(self, data: Data) -> dict[str, Tensor]:
         return dict(zip(self.times, self.weighted(data).unbind(-3), strict=True))
 
     def _flags(self, panel: Panel) -> np.ndarray:
-        periods = np.arange(panel.timeline.length)
-        holding = (panel.timeline.containing(times, name) for name, times in self.times.items())
-        return np.stack([np.isin(periods, positions) for positions in holding]).astype(float)
+        timeline, labels = panel.timeline, self.week_labels or "first"
+        flags = [periods_holding(timeline, days, labels, name) for name, days in self.times.items()]
+        return np.stack(flags).astype(float)
 
 
-def _for_every_series(panel: Panel, rows: np.ndarray) -> Data:
+def for_every_series(panel: Panel, rows: np.ndarray) -> Data:
+    """`[feature, period]` as the features of a `LinearTerm`."""
     return {"features": panel.tensor(rows)[:, None, :].expand(-1, *panel.shape)}

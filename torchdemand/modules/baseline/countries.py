@@ -1,0 +1,85 @@
+"""A country's public holidays by name, from the `holidays` package, which loads on first use."""
+
+import difflib
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from torchdemand.errors import suggestion
+
+_LANGUAGE = "en_US"
+# The package's templates for a holiday that is moved, or whose date is not yet announced.
+_TEMPLATES = (
+    "observed_estimated_label",
+    "observed_label",
+    "observed_label_before",
+    "estimated_label",
+)
+_SWAPPED_WORKDAY = r" \(substituted from .*\)"
+
+
+def find_country(country: str) -> tuple[str, str | None]:
+    """The package's codes for a country and any subdivision, from text such as "US-CA"."""
+    from holidays import country_holidays
+    from holidays.registry import COUNTRIES
+
+    if not isinstance(country, str):
+        raise TypeError(f"A country is a code such as 'US' or 'DE-BY', not {country!r}.")
+    given, dash, part = (text.strip() for text in country.partition("-"))
+    # An entry holds the country's name, its two-letter code, and then its other codes.
+    codes = {alias.casefold(): entry[1] for entry in COUNTRIES.values() for alias in entry}
+    key = given.casefold().replace(" ", "")
+    if key not in codes:
+        near = difflib.get_close_matches(key, codes, n=1)
+        names = {code: name for name, code, *_ in COUNTRIES.values()}
+        hint = f"Did you mean {codes[near[0]]!r} ({names[codes[near[0]]]})? " if near else ""
+        raise ValueError(
+            f"Unknown country {given!r} for holidays. {hint}Give an ISO 3166 code such as 'US', "
+            "or one with a subdivision such as 'DE-BY'."
+        )
+    code = codes[key]
+    if not dash:
+        return code, None
+    calendar = country_holidays(code)
+    parts = [*calendar.subdivisions, *calendar.subdivisions_aliases]
+    for each in parts:
+        if each.casefold() == part.casefold():
+            return code, each
+    hint = suggestion(part, parts) if parts else f"It has none, so give {code!r} alone."
+    raise ValueError(f"Unknown subdivision {part!r} of {code!r} for holidays. {hint}")
+
+
+def holiday_dates(
+    code: str, subdivision: str | None, years: Iterable[int]
+) -> dict[str, np.ndarray]:
+    """Each holiday's days, with those on which it is observed, as `datetime64[D]`."""
+    from holidays import country_holidays
+
+    # Without a language that the country supports, the package follows the machine's locale.
+    blank = country_holidays(code)
+    language = _LANGUAGE if _LANGUAGE in blank.supported_languages else blank.default_language
+    with warnings.catch_warnings():
+        # Some lunar calendars are tabulated for fewer years than are asked for.
+        warnings.simplefilter("ignore", UserWarning)
+        calendar = country_holidays(code, subdivision, years=years, language=language)
+    wrappers = _wrappers(calendar)
+    days = defaultdict(list)
+    for day in sorted(calendar):
+        for name in calendar.get_list(day):
+            for wrapper in wrappers:
+                name = wrapper.sub(r"\1", name)
+            days[re.sub(_SWAPPED_WORKDAY, "", name)].append(day)
+    return {name: np.array(each, dtype="datetime64[D]") for name, each in days.items()}
+
+
+def _wrappers(calendar: Any) -> list[re.Pattern[str]]:
+    """Patterns that find a holiday's own name within one such as "Christmas Day (observed)"."""
+    templates = [getattr(calendar, name, None) for name in _TEMPLATES]
+    texts = [calendar.tr(template) for template in templates if template]
+    return [
+        re.compile(f"^{re.escape(text).replace('%s', '(.+)')}$") for text in texts if "%s" in text
+    ]
