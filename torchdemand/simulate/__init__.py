@@ -1,5 +1,6 @@
 """Simulated data with known answers, written in NumPy and independent of the models."""
 
+from torchdemand.simulate.business import WORLDS, business, lift_test
 from torchdemand.simulate.demand import demand_system
 from torchdemand.simulate.marketing import marketing_mix
 from torchdemand.simulate.promotion import promotions
@@ -8,8 +9,11 @@ from torchdemand.simulate.threshold import threshold_pricing
 from torchdemand.simulate.var import multistore_var
 
 __all__ = [
+    "WORLDS",
     "Simulation",
+    "business",
     "demand_system",
+    "lift_test",
     "marketing_mix",
     "multistore_var",
     "promotions",

@@ -1,0 +1,211 @@
+"""Businesses that no model here matches, each with one of the troubles that real ones have."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.signal
+
+from torchdemand.errors import check_count, choose, one_of
+from torchdemand.simulate.simulation import Simulation, mondays, weekly_table
+
+_CHANNELS = ["tv", "search", "social", "print"]
+_ALWAYS_ON = np.array([False, True, True, False])
+_SEARCH, _PRINT = _CHANNELS.index("search"), _CHANNELS.index("print")
+_NOISE = 0.025
+_YEAR = 365.25 / 7
+_LEAST_WEEKS = 26
+_COOL_DOWN = 4
+
+
+@dataclass(frozen=True)
+class _World:
+    """How a world departs from the clean one. Sizes are relative to the baseline."""
+
+    media_share: float = 0.2
+    drift: float = 0.0  # the deviation of a week's step
+    growth: float = 1.0  # the last week over the first
+    peak: float = 0.0
+    print_budget: float | None = None  # over the other channels' mean
+    shocks: float = 0.0  # their deviation
+    regions: int = 1
+
+
+_WORLDS = {
+    "clean": _World(),
+    "drift": _World(drift=0.015),
+    "growth": _World(growth=3.0),
+    "holiday": _World(peak=0.6),
+    "tiny": _World(print_budget=0.01),
+    "weak": _World(media_share=0.05, drift=0.005),
+    "shocks": _World(shocks=0.05, regions=8),
+    "chasing": _World(shocks=0.05),
+}
+WORLDS = tuple(_WORLDS)
+
+
+@dataclass(frozen=True)
+class _Response:
+    """Geometric carry-over that never ends, then a Hill curve. Arrays lead with the channel."""
+
+    decay: np.ndarray  # [channel]
+    slope: np.ndarray  # [channel]
+    half: np.ndarray  # [channel, region, 1] the weekly spend that earns half the ceiling
+    ceiling: np.ndarray  # [channel, region, 1]
+
+    def __call__(self, spend: np.ndarray) -> np.ndarray:
+        stock = [
+            scipy.signal.lfilter([1 - decay], [1, -decay], each)
+            for decay, each in zip(self.decay, spend, strict=True)
+        ]
+        power = (np.array(stock) / self.half) ** self.slope[:, None, None]
+        return self.ceiling * power / (1 + power)
+
+
+@dataclass(frozen=True)
+class _Business:
+    spend: np.ndarray  # [channel, region, week]
+    response: _Response
+    expected: np.ndarray  # [region, week] sales before noise
+    sales: np.ndarray
+
+
+def business(world: str, *, weeks: int = 156, seed: int = 0) -> Simulation:
+    """Weekly `sales`, and spend on tv, search, social and print, in one of eight worlds.
+
+    Search and social are always on, in waves; tv and print come in flights. Nothing was spent
+    before the first week. Media explain a fifth of sales, the baseline has a mild season, and the
+    noise is 2.5% of sales. Each seed has its own budgets, curves and returns, and its best channel
+    returns three to six times as much as its worst. `truth` has each channel's `roi`, `decay` and
+    Hill `slope`.
+
+    Args:
+        world: "clean", or what is wrong:
+            "drift": the baseline is a random walk of 1.5% a week.
+            "growth": the baseline and the budgets triple together.
+            "holiday": spend is aimed at a sharp yearly peak of +60%.
+            "tiny": print has 1% of another channel's budget.
+            "weak": media explain a twentieth, and the baseline walks by 0.5% a week.
+            "shocks": eight of `region` share national shocks, which search spend follows.
+            "chasing": the same in one region, where only an experiment can tell the two apart.
+    """
+    drawn = _draw(world, weeks, seed)
+    columns = {"sales": drawn.sales} | dict(zip(_CHANNELS, drawn.spend, strict=True))
+    names = [f"region {index + 1}" for index in range(len(drawn.sales))]
+    frame = weekly_table(columns, mondays(weeks), region=names)
+    truth = {
+        "roi": drawn.response(drawn.spend).sum((1, 2)) / drawn.spend.sum((1, 2)),
+        "decay": drawn.response.decay,
+        "slope": drawn.response.slope,
+    }
+    return Simulation(
+        frame if len(names) > 1 else frame.drop(columns="region"),
+        pd.DataFrame(truth, pd.Index(_CHANNELS, name="channel")),
+    )
+
+
+def lift_test(
+    world: str, channel: str = "search", *, length: int = 26, weeks: int = 156, seed: int = 0
+) -> pd.DataFrame:
+    """An experiment on `business(world, weeks=weeks, seed=seed)`, as a row for `lift_tests`.
+
+    One of two twins of the business stops the channel for `length` weeks, and their sales are
+    compared until the data end, four weeks later. The twins share the baseline, but each has noise
+    of its own, so the lift is off by about its standard error.
+    """
+    drawn, index = _draw(world, weeks, seed), _CHANNELS.index(one_of("channel", channel, _CHANNELS))
+    stop = weeks - _COOL_DOWN
+    if check_count("length", length) > stop:
+        raise ValueError(f"length can be at most {stop} in {weeks} weeks, not {length}.")
+    start, stopped = stop - length, drawn.spend.copy()
+    stopped[index, :, start:stop] = 0
+    if np.array_equal(stopped, drawn.spend):
+        raise ValueError(f"{channel!r} did not run in the test's weeks. Raise length.")
+    lift = (drawn.response(drawn.spend) - drawn.response(stopped)).sum(0)
+    error = _NOISE * np.linalg.norm(np.array([drawn.expected, drawn.expected - lift])[..., start:])
+    rng, dates = np.random.default_rng([seed, WORLDS.index(world), 1 + index]), mondays(weeks)
+    test = {
+        "channel": channel,
+        "start": dates[start],
+        "end": dates[stop - 1],
+        "measured_until": dates[-1],
+        "lift": rng.normal(lift.sum(), error),
+        "standard_error": error,
+    }
+    return pd.DataFrame([test])
+
+
+def _draw(name: str, weeks: int, seed: int) -> _Business:
+    world = choose("world", name, _WORLDS)
+    week = np.arange(check_count("weeks", weeks, _LEAST_WEEKS))
+    rng = np.random.default_rng([seed, WORLDS.index(name)])
+
+    size = 1e5 * rng.lognormal(0, 0.6, (world.regions, 1))
+    growth = world.growth ** (week / week[-1])
+    season = rng.uniform(0.04, 0.1) * np.sin(2 * np.pi * (week / _YEAR + rng.random()))
+    holiday = rng.uniform(46, 50)
+    walk = rng.normal(0, world.drift, weeks).cumsum()
+    shock = _shocks(rng, weeks)
+    baseline = size * growth * (1 + season) * (1 + world.peak * _yearly_bump(week, holiday, 1.5))
+    baseline *= np.exp(walk + world.shocks * shock)
+
+    patterns = [_waves if always else _flights for always in _ALWAYS_ON]
+    pressure = np.array([[pattern(rng, weeks) for _ in size] for pattern in patterns])
+    pressure *= size * growth * rng.lognormal(0, 0.15, pressure.shape)
+    if world.peak:
+        # Campaigns start ahead of the peak, and outlast it.
+        lead, boost = rng.uniform([0, 0.5], [2, 1.5], (len(_CHANNELS), 2)).T[..., None, None]
+        pressure += boost * pressure.mean(-1, keepdims=True) * _yearly_bump(week, holiday - lead, 3)
+    if world.shocks:
+        pressure[_SEARCH] *= np.exp(0.3 * shock)
+
+    spend, response = _media(rng, world, pressure, baseline.sum())
+    expected = baseline + response(spend).sum(0)
+    return _Business(spend, response, expected, expected * rng.normal(1, _NOISE, expected.shape))
+
+
+def _media(
+    rng: np.random.Generator, world: _World, pressure: np.ndarray, baseline: float
+) -> tuple[np.ndarray, _Response]:
+    """Spend in the pattern of `pressure`, and curves that give media their share of sales."""
+    count, regions = len(_CHANNELS), len(pressure[0])
+    rank = rng.permutation([-0.5, 0.5, *rng.uniform(-0.5, 0.5, count - 2)])
+    roi = 4 ** rng.random() * rng.uniform(3, 6) ** rank
+    budget = rng.uniform(1, 3, count)
+    if world.print_budget:
+        budget[_PRINT] = world.print_budget * np.delete(budget, _PRINT).mean()
+    budget *= baseline * world.media_share / (1 - world.media_share) / (budget @ roi)
+    spend = pressure * (budget / pressure.sum((1, 2)))[:, None, None]
+
+    decay, slope = rng.uniform(0.1, 0.8, count), rng.uniform(0.8, 2, count)
+    usual = spend.mean(-1, keepdims=True, where=spend > 0)
+    half = usual * rng.uniform(0.5, 1.5, (count, 1, 1))
+    ceiling = usual * rng.lognormal(0, 0.2, (count, regions, 1))
+    earned = _Response(decay, slope, half, ceiling)(spend).sum((1, 2))
+    return spend, _Response(decay, slope, half, ceiling * (budget * roi / earned)[:, None, None])
+
+
+def _waves(rng: np.random.Generator, weeks: int) -> np.ndarray:
+    """Two cycles of six weeks to half a year, which never take spend to zero."""
+    period, phase, depth = rng.uniform([6, 0, 0.3], [26, 1, 0.6], (2, 3)).T[..., None]
+    return np.exp((depth * np.sin(2 * np.pi * (np.arange(weeks) / period + phase))).sum(0))
+
+
+def _flights(rng: np.random.Generator, weeks: int) -> np.ndarray:
+    """Bursts of two to six weeks, each with its own weight, and pauses of three to ten."""
+    count = weeks // 5 + 4
+    weights = np.c_[rng.lognormal(0, 0.35, count), np.zeros(count)]
+    lengths = rng.integers([2, 3], [7, 11], (count, 2))
+    return weights.ravel().repeat(lengths.ravel())[rng.integers(12) :][:weeks]
+
+
+def _shocks(rng: np.random.Generator, weeks: int) -> np.ndarray:
+    """Unit-variance shocks to demand, which fade within a month or two."""
+    persistence, steps = 0.6, rng.standard_normal(weeks)
+    steps[1:] *= np.sqrt(1 - persistence**2)
+    return scipy.signal.lfilter([1], [1, -persistence], steps)
+
+
+def _yearly_bump(week: np.ndarray, centre: float | np.ndarray, width: float) -> np.ndarray:
+    distance = (week - centre + _YEAR / 2) % _YEAR - _YEAR / 2
+    return np.exp(-0.5 * (distance / width) ** 2)
