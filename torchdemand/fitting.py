@@ -55,6 +55,7 @@ class Fit:
         if broken := [name for name, value in draws.items() if not value.isfinite().all()]:
             raise ValueError(f"The values of {listing(broken)} are not finite: training diverged.")
         diagnostics = Diagnostics(False, "the model's own values, not checked for convergence", 0)
+        _settle_latents(own, own.panel)
         return cls(own, own.panel, Result(draws, diagnostics), {"method": "given"})
 
     def __repr__(self) -> str:
@@ -95,9 +96,8 @@ class Fit:
         self, frame: pd.DataFrame | None = None, level: float = LEVEL, *, seed: int = 0
     ) -> pd.DataFrame:
         """As `predict`, under the priors alone."""
-        return prediction.predict(
-            parameters.from_prior(self, MOST_DRAWS, seed), self.panel, frame, level
-        )
+        draws = parameters.from_prior(self, MOST_DRAWS, seed).completed(self.panel, seen=False)
+        return prediction.predict(draws, self.panel, frame, level)
 
     def report(self, path: str | os.PathLike[str], *, costs: Costs | None = None) -> None:
         """Write one offline HTML file: findings, cautions, plots and tables.
@@ -188,6 +188,7 @@ def fit(
             for name, param in each.params.items():
                 if not param.auxiliary:
                     param.assign(result.mean(name))
+        _settle_latents(own, training, model)
         if log_dir is not None:
             metrics = asdict(result.diagnostics) | {"seconds": time.perf_counter() - began}
             arguments = {
@@ -200,7 +201,20 @@ def fit(
         tracker.close()
     fitted._checkpoint = None if checkpoint is None else Path(checkpoint)
     _warn_if_short(method, result.diagnostics)
+    for note in parameters.fit_notes(fitted):
+        warn(note)
     return fitted
+
+
+@torch.no_grad()
+def _settle_latents(model: Model, panel: Panel, *copies: Model) -> None:
+    """Put what was integrated out at its mean given the parameters, so that the model predicts."""
+    if model._latents:
+        point = Draws(model, {name: param()[None] for name, param in model.params.items()})
+        values = point.completed(panel, mean=True).values
+        for each in (model, *copies):
+            for name, latent in each._latents.items():
+                latent.mean.copy_(values[name][0, :, : latent.mean.shape[-1]])
 
 
 @torch.no_grad()

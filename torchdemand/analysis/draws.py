@@ -45,14 +45,44 @@ class Draws:
     @classmethod
     def of(cls, fit: Fitted, *, every: bool = False) -> "Draws":
         """Evenly spaced draws, fewer on a huge panel. All analyses share them, and so agree."""
+        if not fit.model._latents:
+            return cls(fit.model, cls._chosen(fit, every))
+
+        def chosen() -> tuple[dict[str, Tensor], Result]:
+            return cls._chosen(fit, every), fit._result  # kept, so that its id is not used again
+
+        return cls(fit.model, fit.model._scratch.keep(f"draws {every}", id(fit._result), chosen)[0])
+
+    @classmethod
+    def _chosen(cls, fit: Fitted, every: bool) -> dict[str, Tensor]:
         flat = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
         total = len(next(iter(flat.values())))
         cells = math.prod(fit.panel.shape)
         most = min(max(_DRAWS_TIMES_CELLS // cells, _LEAST_DRAWS), MOST_DRAWS)
-        if every or total <= most:
-            return cls(fit.model, flat)
-        index = torch.arange(most, device=fit.model.device) * total // most
-        return cls(fit.model, {name: value[index] for name, value in flat.items()})
+        if not every and total > most:
+            index = torch.arange(most, device=fit.model.device) * total // most
+            flat = {name: value[index] for name, value in flat.items()}
+        seen = getattr(fit, "method", None) != "prior"
+        return cls(fit.model, flat).completed(fit.panel, seen=seen, mean=total == 1).values
+
+    @torch.no_grad()
+    def completed(self, panel: Panel, *, seen: bool = True, mean: bool = False) -> "Draws":
+        """With draws, or means, of what was integrated out, given the panel's target if `seen`."""
+        model, drawn = self.model, list[dict[Any, Tensor]]()
+        generator = None if mean else torch.Generator().manual_seed(0)
+        for name, term in model._offering("process").items():
+            batch = model.prepare(panel)
+            observed = batch.observed if seen else torch.zeros_like(batch.observed)
+            for part in self.chunks(_CHUNK_CELLS // batch.target.numel()):
+                with self.using(part):
+                    residual = (batch.target - model._rest(batch)).expand(
+                        part.stop - part.start, -1, -1
+                    )
+                    drawn += [term.draw_latents(batch.terms[name], residual, observed, generator)]
+        latents = model._latents.items()
+        return Draws(
+            model, self.values | {k: torch.cat([each[x] for each in drawn]) for k, x in latents}
+        )
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
@@ -82,7 +112,7 @@ class Draws:
 
     @cached_property
     def _by_param(self) -> dict[Param, Tensor]:
-        params = self.model.params
+        params: dict[str, Any] = self.model.params | self.model._latents
         return {params[name]: value for name, value in self.values.items()}
 
     def blocks(

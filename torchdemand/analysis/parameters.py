@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
 from torchdemand.core.runtime import seeded
@@ -46,6 +47,15 @@ def summary(fit: Fitted, level: float) -> pd.DataFrame:
     for name, weight in fit.model._weights().items():
         table.loc[f"{name} (point estimate of {weight.numel():,})", "mean"] = weight.mean().item()
     return table
+
+
+@torch.no_grad()
+def fit_notes(fit: Fitted) -> list[str]:
+    """What the terms have to say about their posterior."""
+    if getattr(fit, "method", None) == "prior":
+        return []
+    with fit.model.using({name: x[:, -50:].flatten(0, 1) for name, x in fit._result.draws.items()}):
+        return [note for term in fit.model.terms.values() for note in term.fit_notes()]
 
 
 def prior_shift(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:

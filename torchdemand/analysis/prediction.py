@@ -40,10 +40,11 @@ def predictive(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows' keys, and their means followed by these quantiles, `[target, statistic, row]`."""
     model = draws.model
-    if len(draws) == 1 and model._lagging and model.likelihood._simulates():
+    simulated = model._latents or (model._lagging and model.likelihood._simulates())
+    if len(draws) == 1 and simulated:
         draws = Draws(
             model, {k: x.expand(MOST_DRAWS, *x.shape[1:]) for k, x in draws.values.items()}
-        )
+        ).completed(history)
     if frame is None:
         panel, index = history, history.column(history.time).index[rows]
     else:

@@ -302,6 +302,23 @@ class Param(Component):
             return self.distribution().middle()  # type: ignore[attr-defined]
 
 
+class Latent(nn.Module):
+    """A quantity that engines integrate out, and that its term draws for the analyses afterwards.
+
+    Calling it gives those draws, or else its posterior mean.
+    """
+
+    mean: Tensor
+
+    def __init__(self, *shape: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", constant(np.zeros(shape)))
+
+    def forward(self) -> Tensor:
+        values: Any = _VALUES.get() or {}
+        return values.get(self, self.mean)
+
+
 def params_of(module: nn.Module, prefix: str = "") -> dict[str, Param]:
     """A module's parameters by attribute path, each after those that its prior depends on."""
     found: dict[str, Param] = {}

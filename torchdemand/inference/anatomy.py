@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, traced
 from torchdemand.data.panel import Panel
-from torchdemand.modules import LinearTerm, Model, Term
+from torchdemand.modules import LinearTerm, Media, Model, Term
 from torchdemand.modules.predictor import Batch
 
 
@@ -43,7 +43,7 @@ class Anatomy:
         target = batch.target
         for name, term in model.terms.items():
             value, self._reads[name], varies = self._run(partial(term, batch.terms[name]))
-            if varies:
+            if varies or "process" in term.capabilities:
                 self.terms[name] = term
             else:
                 target = torch.where(batch.observed, target - value.detach(), 0)
@@ -58,6 +58,8 @@ class Anatomy:
         likelihood = self.model.likelihood
         if not self.model._is_additive():
             return f"{type(self.model).__name__} combines its terms in its own way"
+        for name in self.model._offering("process"):
+            return f"term {name!r} ties the periods together"
         if all(overrides(likelihood, kind, "distribution", "log_density") for kind in kinds):
             return f"the likelihood {type(likelihood).__name__} is not plainly normal"
         return None
@@ -70,19 +72,41 @@ class Anatomy:
                 return f"term {name!r} shares a parameter with {reader}"
         return None
 
-    def linear_obstacle(self, name: str) -> str | None:
-        """Why a term is not its features times normal coefficients that nothing else reads."""
+    def form_obstacle(self, name: str) -> str | None:
+        """Why a term is not its features times its coefficients."""
         term = self.terms[name]
         if not isinstance(term, LinearTerm):
             return f"term {name!r} is not a LinearTerm"
         if overrides(term, LinearTerm, "forward", "weighted", "by_series"):
             return f"term {name!r} changes how its coefficients enter"
-        own = set(params_of(term.coefficient).values())
-        if own & self._features(name)[1]:
+        if set(params_of(term.coefficient).values()) & self._features(name)[1]:
             return f"the features of term {name!r} read its coefficients"
+        return None
+
+    def tape_obstacles(self, linear: list[str], *, pooled: bool = False) -> list[str]:
+        """Compiled trajectories know one kind of varying feature: media with a built-in curve.
+
+        With `pooled`, they know its prior on ROI too.
+        """
+        terms = self.model.terms
+        varying = [name for name in linear if not self.has_fixed_features(name)]
+        built_in = [k for k in varying if isinstance(terms[k], Media) and terms[k]._is_compiled()][
+            :1
+        ]
+        known = [name for name in built_in if pooled and terms[name]._is_only_pooled()]
+        return [
+            *(f"the features of term {k!r} need torch" for k in varying if k not in built_in),
+            *(f"term {k!r} is calibrated" for k in terms if terms[k].calibrated and k not in known),
+        ]
+
+    def linear_obstacle(self, name: str) -> str | None:
+        """As `form_obstacle`, for normal coefficients that nothing else reads."""
+        if obstacle := self.form_obstacle(name):
+            return obstacle
+        term = self.model.terms[name]
         if not term.coefficient._is_gaussian:
             return f"the coefficients of term {name!r} do not have a normal prior"
-        return self.sharing_obstacle(name, own)
+        return self.sharing_obstacle(name, set(params_of(term.coefficient).values()))
 
     def has_fixed_features(self, name: str) -> bool:
         return not self._features(name)[2]

@@ -1,6 +1,6 @@
 """A model's posterior as a function of one flat vector per chain."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -51,6 +51,8 @@ class Target:
         self.held = {p: p().detach().clone()[None] for p in self.params.values() if p.fixed}
         self.held |= {self.params[name]: value for name, value in (held or {}).items()}
         self.rescaled: dict[Param, Rescaling] = {}
+        #: Parameters that have coordinates of their own, and so take no `Rescaling`.
+        self.unscalable: set[Param] = set()
         self._lay_out([param for param in self.params.values() if param not in self.held])
 
     def _lay_out(self, params: list[Param], extra_common: int = 0, extra_local: int = 0) -> None:
@@ -134,6 +136,20 @@ class Target:
         ]
         lower, upper = (torch.cat([pair[side].flatten() for pair in limits]) for side in (0, 1))
         return lower, upper
+
+    def _checked(self, trace: Callable[[], Any]) -> Any:
+        """The whole gradient as compiled code, if nothing in it needs torch."""
+        try:
+            program = trace()
+        except Exception:  # a real fault comes up again in torch
+            return None
+        # A layer of the user's could read its parameters in a way that no tape sees.
+        x = self.start()
+        x = x + 0.1 * torch.arange(1, self.dimension + 1, device=x.device).to(x).sin()
+        pairs = zip(program.value_and_grad(x), self._value_and_grad(x), strict=True)
+        rounding = max(torch.finfo(x.dtype).eps ** 0.75, 1e-8)
+        agree = ((a - b).abs().max() <= rounding * (1 + b.abs().max()) for a, b in pairs)
+        return program if all(agree) else None
 
     def _is_direct(self, param: Param) -> bool:
         """Whether x holds the parameter's value itself. Only a box can be kept by bounds."""

@@ -1,14 +1,15 @@
 """The marketing-mix model of Chen, Zhang, Han and Lim."""
 
+import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, listing
+from torchdemand.errors import DataError, check_flag, choose, listing
 from torchdemand.models.parts import joined, likelihood_for, refuse_beside
 from torchdemand.modules import (
     Controls,
@@ -17,14 +18,16 @@ from torchdemand.modules import (
     Likelihood,
     Media,
     Model,
+    MovingBaseline,
     Seasonality,
     Trend,
 )
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
+from torchdemand.priors import LogNormal
 
 
 class MarketingMix(Model):
-    """target = intercept + Σ β saturation(adstock(media)) + Σ γ control + season + trend + noise.
+    """target = intercept + Σ β saturation(adstock(media)) + Σ γ control + season + baseline + noise.
 
     With several regions, each has its own β and γ, drawn around a common mean, while the adstock
     and saturation curves are shared.
@@ -44,6 +47,8 @@ class MarketingMix(Model):
         shared_noise, by_size: see `Gaussian`.
         priors: replacements for default priors; see `Model`.
         terms: further terms, by name.
+        baseline: "moving" adds a `MovingBaseline`; "fixed" takes the errors as independent.
+        pool_roi: the channels share a prior on ROI. False puts one on each channel's ceiling.
 
     The other arguments are those of `Media`.
     """
@@ -59,7 +64,7 @@ class MarketingMix(Model):
         spend: Iterable[str] | Mapping[str, str] | None = None,
         adstock: Any = "geometric",
         saturation: Any = "weibull",
-        lags: int = 8,
+        lags: int | Literal["auto"] = "auto",
         adstock_first: bool = True,
         normalize: bool = True,
         drop_initial: bool = False,
@@ -77,6 +82,8 @@ class MarketingMix(Model):
         roi_priors: Mapping[str, Prior] | None = None,
         priors: Mapping[str, Prior] | None = None,
         terms: Mapping[str, Term] | None = None,
+        baseline: Literal["moving", "fixed"] = "moving",
+        pool_roi: bool = True,
     ) -> None:
         channels = column_list("media", media)
         categories = column_list("categorical", categorical)
@@ -87,6 +94,7 @@ class MarketingMix(Model):
             raise DataError(
                 f"Columns {listing(sorted(both))} are both media and controls. Pick one."
             )
+        moving = choose("baseline", baseline, {"moving": True, "fixed": False})
         given = dict(signs or {})
         sign_codes(["intercept", *channels, *drivers, *dated], given)
 
@@ -107,6 +115,7 @@ class MarketingMix(Model):
             pooling=pooling,
             lift_tests=lift_tests,
             roi_priors=roi_priors,
+            pool_roi=_without_priors(channels, priors or {}) * check_flag("pool_roi", pool_roi),
         )
         if drivers:
             parts["controls"] = Controls(
@@ -119,9 +128,13 @@ class MarketingMix(Model):
         if dated:
             parts["events"] = Events(dated, signs=signs_of(dated), pooling=pooling)
         if seasonality:
-            parts["seasonality"] = Seasonality(seasonality, period=period, pooling=pooling)
+            # A moving baseline holds each region's own seasons.
+            shared = "full" if moving else pooling
+            parts["seasonality"] = Seasonality(seasonality, period=period, pooling=shared)
         if trend:
             parts["trend"] = Trend(None if trend is True else trend)
+        if moving:
+            parts["baseline"] = MovingBaseline(yearly=bool(seasonality), period=period)
         logs = getattr(likelihood, "log", False)
         refuse_beside(
             likelihood,
@@ -129,7 +142,17 @@ class MarketingMix(Model):
             shared_noise=shared_noise,
             by_size=not by_size,
         )
-        errors = likelihood_for(
-            likelihood, target, log=log_target, shared_noise=shared_noise, by_size=by_size
-        )
+        options = {"log": log_target, "shared_noise": shared_noise, "by_size": by_size}
+        # Beside the passing part the noise could otherwise vanish, which no sampler follows well.
+        noise = LogNormal(math.log(0.02), 1.2, relative=True) if moving else None
+        errors = likelihood_for(likelihood, target, noise=noise, **options)
         super().__init__(panel, errors, joined(parts, terms), priors=priors)
+
+
+def _without_priors(channels: list[str], priors: Mapping[str, Prior]) -> list[str]:
+    """The channels for whose size the user has given no prior of their own."""
+    own = {"media", "media.mean", "mean"}
+    given = [label for name, _, label in (key.partition("[") for key in priors) if name in own]
+    if "" in given:
+        return []
+    return [name for name in channels if not any(label.endswith(f"{name}]") for label in given)]

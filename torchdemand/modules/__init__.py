@@ -5,6 +5,7 @@ from torchdemand.modules.baseline.calendar import Events, Seasonality, Trend
 from torchdemand.modules.baseline.controls import Controls, Intercept
 from torchdemand.modules.baseline.cycle import CyclicSeason
 from torchdemand.modules.baseline.holidays import Holidays
+from torchdemand.modules.baseline.moving import MovingBaseline
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
 from torchdemand.modules.likelihoods.correlated import CorrelatedGaussian
 from torchdemand.modules.likelihoods.least_squares import LeastSquares
@@ -54,6 +55,7 @@ __all__ = [
     "LogisticSaturation",
     "Media",
     "Model",
+    "MovingBaseline",
     "NegativeBinomial",
     "Neural",
     "NoSaturation",

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchdemand.core.component import constant, share_paths, shared_paths
 from torchdemand.core.overrides import overrides
-from torchdemand.core.param import Param, params_of, substitute
+from torchdemand.core.param import Latent, Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
@@ -67,7 +67,9 @@ class Model(Predictor):
             term.attach(self.likelihood)
             term.setup(self.panel, self.likelihood.scale)
             term._check_capabilities()
-        if self._calibrated and self._lagging:
+        if len(self._offering("process")) > 1:
+            raise ValueError("A model takes one moving baseline.")
+        if self._lagging and any(hasattr(term, "calibration") for term in terms.values()):
             raise ValueError("Lift tests and priors on ROI cannot be used with a lagged target.")
         for name, prior in (priors or {}).items():
             replace_prior(self.params, name, prior)
@@ -114,7 +116,7 @@ class Model(Predictor):
                 "ROI. Make batches of whole series, or use drop_initial=True."
             )
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
-        if overrides(self, Model, "log_likelihood"):
+        if self._has_own_density():
             loss = -self.log_likelihood(batch).sum((-2, -1))
         else:
             loss = self.likelihood.loss(self(batch), batch.target, batch.observed)
@@ -142,7 +144,7 @@ class Model(Predictor):
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
             if self._calibrated:
                 pyro.factor("calibration", self._log_calibration())
-            if overrides(self, Model, "log_likelihood"):
+            if self._has_own_density():
                 pyro.factor("observed", self.log_likelihood(batch).sum((-2, -1)))
             else:
                 self.likelihood.observe(self(batch), batch.target, batch.observed)
@@ -156,6 +158,13 @@ class Model(Predictor):
         """On the training data."""
         where = self.device, self.dtype
         return self._scratch.keep("what if", where, lambda: WhatIf(self, self.panel))
+
+    @property
+    def _latents(self) -> dict[str, Latent]:
+        return {name: each for name, each in self.named_modules() if isinstance(each, Latent)}
+
+    def _has_own_density(self) -> bool:
+        return overrides(self, Model, "log_likelihood") or bool(self._offering("process"))
 
     def _log_calibration(self) -> Any:
         return sum(term.log_calibration(self._what_if) for term in self._calibrated)

@@ -1,6 +1,6 @@
 """The half of a model that turns a panel into predictions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -88,11 +88,19 @@ class Predictor(Component):
             return self.terms[name].outlook(batch.terms[name], predictor, probability, likelihood)
         own_mean = overrides(self, Predictor, "expected")
         mean = self.expected(batch) if own_mean else likelihood.expected(predictor)
-        return mean, likelihood.quantile(predictor, probability)
+        quantile = likelihood.quantile(predictor, probability)
+        for name, term in self._offering("process").items():
+            if (size := term.noise_size(batch.terms[name])) is not None:
+                quantile = mean + size * (quantile - mean)
+        return mean, quantile
 
     def log_likelihood(self, panel: Panel | Batch) -> Tensor:
         """The log density of each cell on the internal scale, and zero where it is masked."""
         batch = self.prepare(panel)
+        for name, term in self._offering("process").items():
+            return term.log_likelihood(
+                batch.terms[name], self._rest(batch), batch.target, batch.observed
+            )
         return self.likelihood.log_density(self(batch), batch.target, batch.observed)
 
     @property
@@ -105,6 +113,26 @@ class Predictor(Component):
 
     def _offering(self, capability: str) -> dict[str, Any]:
         return {name: term for name, term in self.terms.items() if capability in term.capabilities}
+
+    def _rest(self, batch: Batch) -> Tensor:
+        """The predictor without its moving baseline."""
+        ((own, baseline),) = self._offering("process").items()
+        if overrides(self, Predictor, "forward"):
+            return self(batch) - baseline(batch.terms[own])
+        parts = (term(batch.terms[name]) for name, term in self.terms.items() if name != own)
+        return sum(parts, torch.zeros_like(batch.target))
+
+    def _prepare_terms(self, panel: Panel, terms: Mapping[str, Any]) -> dict[str, Data]:
+        prepared = {name: term.prepare(panel) for name, term in terms.items()}
+        growing = [
+            k for k, term in terms.items() if term.proportional and "features" in prepared[k]
+        ]
+        for baseline in self._offering("process").values() if growing else ():
+            size = baseline.prepare(panel)["size"]
+            prepared |= {
+                k: prepared[k] | {"features": prepared[k]["features"] * size} for k in growing
+            }
+        return prepared
 
     def _readers(self, columns: Iterable[str]) -> dict[str, Any]:
         wanted = set(columns)
@@ -140,7 +168,7 @@ class Predictor(Component):
         return self._tensors(self._aligned(panel))
 
     def _tensors(self, panel: Panel) -> Batch:
-        terms = {name: term.prepare(panel) for name, term in self.terms.items()}
+        terms = self._prepare_terms(panel, self.terms)
         usable = panel.tensor(self._usable(panel))
         if self.likelihood.target in panel.columns:
             target = self.likelihood.prepare(panel)

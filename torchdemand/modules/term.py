@@ -26,6 +26,7 @@ Signs = Mapping[str, str | None]
 CAPABILITIES = {
     "baseline": (),
     "season": ("period",),
+    "process": ("log_likelihood", "draw_latents", "noise_size"),
     "media": ("spend",),
     "carry_over": ("spend", "lags", "weights"),
     "price_matrix": ("price", "own", "cross", "by_group"),
@@ -56,6 +57,8 @@ class Term(Component):
     reads_target = False
     #: True if evidence from outside the data bears on it, through `log_calibration`.
     calibrated = False
+    #: True if its `features` should grow with the business, where the model has a moving baseline.
+    proportional = False
     #: Names from `CAPABILITIES`, by which analyses and the report find the term.
     capabilities: tuple[str, ...] = ()
 
@@ -104,6 +107,10 @@ class Term(Component):
     def restate_prior(self, what_if: Any, values: dict[Param, Tensor]) -> None:
         """Adjust draws from the prior, in place, for what the calibration says about it."""
 
+    def fit_notes(self) -> list[str]:
+        """Warnings about a finished fit, whose draws the parameters hold."""
+        return []
+
     def fill_notes(self, panel: Panel, rows: slice) -> list[str]:
         """Notes that count the inputs which `prepare` fills in for these rows."""
         return []
@@ -124,10 +131,10 @@ class Term(Component):
                 kind = type(self).__name__
                 raise TypeError(f"{kind} declares {name!r}, and so needs {listing(absent)}.")
 
-    def _is_as_declared(self) -> bool:
+    def _is_as_declared(self, *hooks: str) -> bool:
         """Whether it computes what the class that declared its capabilities does."""
         declaring = next(kind for kind in type(self).__mro__ if "capabilities" in vars(kind))
-        return not overrides(self, declaring, "prepare", "forward")
+        return not overrides(self, declaring, *hooks or ("prepare", "forward"))
 
 
 class LinearTerm(Term):

@@ -39,6 +39,10 @@ class WhatIf:
         """An input as it was, in float64, with zero in missing cells."""
         return self._actual(name).nan_to_num(0.0)
 
+    def data_of(self, term: Term) -> Data:
+        """A term's tensors under the actual inputs."""
+        return next(self.actual.terms[k] for k, each in self.model.terms.items() if each is term)
+
     def batch(self, inputs: Inputs) -> Batch:
         """The model's tensors under these inputs. Cells that were missing stay missing."""
         if not any(value.requires_grad for value in inputs.values()):
@@ -138,7 +142,7 @@ class WhatIf:
         panel = self.panel.assign(columns)
         if not self.model._is_plain():
             return self.model._batch(panel)
-        data = {name: term.prepare(panel) for name, term in self.model._readers(inputs).items()}
+        data = self.model._prepare_terms(panel, self.model._readers(inputs))
         return replace(self.actual, terms=self.actual.terms | data)
 
     def _outcomes(self, change: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from torchdemand.analysis.decomposition import BASELINE
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.media.returns import media_terms
+from torchdemand.analysis.parameters import fit_notes
 from torchdemand.errors import ConvergenceWarning, DataWarning
 from torchdemand.report.findings import Tables, names
 
@@ -55,7 +56,7 @@ def about_the_run(fit: Fitted) -> list[str]:
         ]
     with collecting(notes):
         fit.model._rebuilt(fit.panel)
-    return notes
+    return notes + fit_notes(fit)
 
 
 def cautions(fit: Fitted, tables: Tables) -> list[str]:

@@ -7,16 +7,14 @@ then runs once per trajectory, instead of a hundred times per step.
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import as_array, compiled, inner
-from torchdemand.core.jit.crew import share
+from torchdemand.core.jit.compiled import compiled
 from torchdemand.inference.collapse.arrays import Constants, workspace
 from torchdemand.inference.collapse.compiled import collapse_chain
 from torchdemand.inference.collapse.structure import Structure
 from torchdemand.inference.collapse.tape import Steps, replay, replay_backward
+from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.modules.media.response import Spend, respond, respond_backward
 
@@ -34,21 +32,10 @@ class Program(NamedTuple):
     nanoseconds: int  # about what one chain's gradient takes
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        still = torch.zeros_like(x)
-        nowhere = Metric(x.new_zeros(0, 0), torch.zeros_like(x[0]))
-        return self.leapfrog(nowhere, x, still, still, still[:, :1], 1)[1:3]
+        return value_and_grad(self, x)
 
-    def leapfrog(
-        self, metric: Metric, x: Tensor, grad: Tensor, momentum: Tensor, step: Tensor, steps: int
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The position, its density and gradient, and the momentum, after `steps` steps."""
-        moving = np.stack([as_array(each) for each in (x, grad, momentum)])
-        density = np.empty(len(x))
-        fixed = map(as_array, (metric.dense, metric.diagonal, step))
-        work = len(x) * steps * self.nanoseconds
-        share(_leapfrog, len(x), work, self, *fixed, steps, moving, density)
-        x, grad, momentum = torch.from_numpy(moving).to(x.dtype)
-        return x, torch.from_numpy(density), grad, momentum
+    def leapfrog(self, metric: Metric, *state: Tensor | int) -> tuple[Tensor, ...]:
+        return run_leapfrog(_leapfrog, self, metric, *state)
 
 
 @compiled
@@ -76,8 +63,8 @@ def _leapfrog(
         momentum = moving[2, chain]
         size = step[chain, 0]
         for index in range(steps):
-            _kick(dense, diagonal, grad, size if index else 0.5 * size, momentum)
-            _drift(dense, diagonal, momentum, size, x)
+            kick(dense, diagonal, grad, size if index else 0.5 * size, momentum)
+            drift(dense, diagonal, momentum, size, x)
             for i in range(len(slots)):
                 slots[i] = x[i] if i < len(x) else slots[i]
                 d_slots[i] = i == p.prior_at
@@ -97,26 +84,4 @@ def _leapfrog(
             replay_backward(p.tape.rows, slots, d_slots)
             for i in range(len(x)):
                 grad[i] = d_slots[i]
-        _kick(dense, diagonal, grad, 0.5 * size, momentum)
-
-
-@inner
-def _kick(
-    dense: np.ndarray, diagonal: np.ndarray, grad: np.ndarray, size: float, momentum: np.ndarray
-) -> None:
-    for i in range(len(dense)):
-        weight = size * grad[i]
-        for j in range(len(dense)):
-            momentum[j] += weight * dense[i, j]
-    for i in range(len(dense), len(grad)):
-        momentum[i] += size * grad[i] * diagonal[i - len(dense)]
-
-
-@inner
-def _drift(
-    dense: np.ndarray, diagonal: np.ndarray, momentum: np.ndarray, size: float, x: np.ndarray
-) -> None:
-    for i in range(len(dense)):
-        x[i] += size * dot(dense[i], momentum)
-    for i in range(len(dense), len(x)):
-        x[i] += size * momentum[i] * diagonal[i - len(dense)]
+        kick(dense, diagonal, grad, 0.5 * size, momentum)

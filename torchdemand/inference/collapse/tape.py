@@ -16,12 +16,14 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.jit.compiled import compiled
+from torchdemand.inference.collapse.tails import log_ndtr, log_phi
 
 _ADD, _MUL, _DIV, _POW, _MAX, _AT_LEAST, _ONLY_IF, _EXP, _LOG, _SIGMOID, _SOFTPLUS = range(11)
+_LOG_NDTR = 11
 _MOVES = {
     *("__getitem__", "split", "unbind", "select", "narrow", "index_select", "cat", "stack"),
     *("reshape", "view", "flatten", "unflatten", "squeeze", "unsqueeze", "expand", "expand_as"),
-    *("broadcast_tensors", "movedim", "transpose", "permute", "contiguous", "clone"),
+    *("broadcast_tensors", "movedim", "transpose", "permute", "mT", "contiguous", "clone"),
 }
 _LOOKS = {"shape", "dtype", "device", "ndim", "is_cpu", "dim", "size", "numel", "__len__"}
 _LOOKS |= {"is_floating_point", "new_zeros", "new_ones", "new_full", "zeros_like", "ones_like"}
@@ -48,6 +50,10 @@ class Tape:
 
     def finished(self) -> Steps:
         return Steps(np.concatenate(self._rows).astype(np.uint64), np.concatenate(self._slots))
+
+    def later(self, *shape: int) -> tuple[int, Tensor]:
+        """The number of steps so far, and further inputs, which are set after those have run."""
+        return sum(map(len, self._rows)), self._traced(self._new(np.zeros(shape)))
 
     def slots(self, value: Any) -> np.ndarray:
         """Where a traced tensor's elements are, or where a constant has been put."""
@@ -142,6 +148,7 @@ _RULES: dict[str, Callable[..., Tensor]] = {
     "log1p": lambda step, a: (1 + a).log(),
     "sigmoid": lambda step, a: step(_SIGMOID, a),
     "softplus": lambda step, a: step(_SOFTPLUS, a),
+    "special_log_ndtr": lambda step, a: step(_LOG_NDTR, a),
     "log_sigmoid": lambda step, a: -step(_SOFTPLUS, -a),
     "clamp_min": lambda step, a, b: step(_MAX, a, b),
     "abs": lambda step, a: step(_MAX, a, -a),
@@ -176,6 +183,8 @@ def replay(rows: np.ndarray, slots: np.ndarray) -> None:
             value = math.exp(a)
         elif operation == _LOG:
             value = math.log(a)
+        elif operation == _LOG_NDTR:
+            value = log_ndtr(a)
         elif operation == _SIGMOID:
             value = 1 / (1 + math.exp(-a))
         else:
@@ -211,6 +220,8 @@ def replay_backward(rows: np.ndarray, slots: np.ndarray, grad: np.ndarray) -> No
             by_a = value
         elif operation == _LOG:
             by_a = 1 / a
+        elif operation == _LOG_NDTR:
+            by_a = math.exp(log_phi(a) - value)
         elif operation == _SIGMOID:
             by_a = value * (1 - value)
         elif operation == _SOFTPLUS:

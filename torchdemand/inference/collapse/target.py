@@ -17,6 +17,7 @@ from torchdemand.inference.collapse.marginal import Marginal
 from torchdemand.inference.collapse.program import Program
 from torchdemand.inference.collapse.sources import Reader, Sources
 from torchdemand.inference.collapse.tape import Tape
+from torchdemand.inference.moving.target import MovingTarget, moving_obstacles
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.likelihoods.base import Gaussian
 from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
@@ -40,6 +41,8 @@ def best_target(
     for `Anatomy`.
     """
     anatomy = Anatomy(model, panel, training=training)
+    if model._offering("process"):
+        return MovingTarget(anatomy, panel, held)
     linear = {
         name: term
         for name, term in ({} if _errors_obstacle(anatomy) else anatomy.terms).items()
@@ -52,10 +55,12 @@ def best_target(
 
 def collapse_obstacles(anatomy: Anatomy) -> list[str]:
     """What keeps HMC from integrating out every coefficient, or else from running compiled."""
+    if anatomy.model._offering("process"):
+        return moving_obstacles(anatomy)
     if errors := _errors_obstacle(anatomy):
         return [errors]
     found = [reason for name in anatomy.terms if (reason := _term_obstacle(anatomy, name))]
-    return found or _program_obstacles(anatomy)
+    return found or anatomy.tape_obstacles(list(anatomy.terms))
 
 
 def _errors_obstacle(anatomy: Anatomy) -> str | None:
@@ -76,15 +81,6 @@ def _term_obstacle(anatomy: Anatomy, name: str) -> str | None:
     if len(param.shape) > 1 and SERIES not in param.dims:
         return f"term {name!r} pools by item"
     return None
-
-
-def _program_obstacles(anatomy: Anatomy) -> list[str]:
-    """Compiled trajectories know one kind of varying feature: media with a built-in curve."""
-    terms = anatomy.model.terms
-    varying = [name for name in anatomy.terms if not anatomy.has_fixed_features(name)]
-    built_in = [k for k in varying if isinstance(terms[k], Media) and terms[k]._is_compiled()]
-    own = [f"the features of term {k!r} need torch" for k in varying if k not in built_in[:1]]
-    return own + [f"term {k!r} is calibrated" for k, term in terms.items() if term.calibrated]
 
 
 class CollapsedTarget(Target):
@@ -124,8 +120,10 @@ class CollapsedTarget(Target):
             layout.target_row + bool(self.others),
         )
         # Held values may change from one call to the next, which a tape would not see.
-        if self.marginal.compiled and not (held or self.others or _program_obstacles(anatomy)):
-            self.program = self._checked_program()
+        if self.marginal.compiled and not (
+            held or self.others or anatomy.tape_obstacles(list(anatomy.terms))
+        ):
+            self.program = self._checked(self._traced_program)
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         values, pieces = self._unpack(x)
@@ -161,20 +159,6 @@ class CollapsedTarget(Target):
         return self.sources.join(
             pieces[0], pieces[-1], fill(size, dtype=like.dtype, device=like.device)
         )
-
-    def _checked_program(self) -> Program | None:
-        """The whole gradient as compiled code, if nothing in it needs torch."""
-        try:
-            program = self._traced_program()
-        except Exception:  # a real fault comes up again in torch
-            return None
-        # A layer of the user's could read its parameters in a way that no tape sees.
-        x = self.start()
-        x = x + 0.1 * torch.arange(1, self.dimension + 1, device=x.device).to(x).sin()
-        pairs = zip(program.value_and_grad(x), self._value_and_grad(x), strict=True)
-        rounding = max(torch.finfo(x.dtype).eps ** 0.75, 1e-8)
-        agree = ((a - b).abs().max() <= rounding * (1 + b.abs().max()) for a, b in pairs)
-        return program if all(agree) else None
 
     def _traced_program(self) -> Program:
         assert self._fixed is not None

@@ -21,6 +21,7 @@ class Intercept(LinearTerm):
     """A constant per series: the target with no media, at average controls."""
 
     capabilities = ("baseline",)
+    proportional = True
 
     def __init__(
         self, *, sign: str | None = None, prior: Prior | None = None, pooling: Pooling = "none"
@@ -46,6 +47,7 @@ class Controls(LinearTerm):
     blank there means "no event" rather than a missing value.
     """
 
+    proportional = True
     centre: Tensor
     scale: Tensor
 

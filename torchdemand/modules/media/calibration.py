@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchdemand.core.component import Scratch, constant
-from torchdemand.core.param import Param, params_of, substitute
+from torchdemand.core.param import Param, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
-from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import choose, listing
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import Contrast, read_tests
+from torchdemand.modules.media.size import flat_in_size, resized, worth
 from torchdemand.modules.what_if import WhatIf
 
 _NEWTON_STEPS = 30
@@ -25,9 +25,7 @@ class Calibration(nn.Module):
     """A log density on a media term's parameters, which joins the posterior.
 
     A lift test adds N(lift; the model's lift, standard_error²). A prior on ROI takes the place of
-    the prior on the overall size t of the channel's coefficients θ: their prior p(θ) becomes
-    p(θ t₀/t) (t₀/t)^dim(θ), which is flat in log t, times p(ROI) dROI/dlog t. So ROI has exactly
-    the stated prior, whatever the curves are.
+    the prior on the overall size t of the channel's coefficients, as p(ROI) dROI/dlog t.
 
     Under a log target, effects are shares of the observed target, so that none of this depends on
     the other terms.
@@ -35,6 +33,7 @@ class Calibration(nn.Module):
 
     weight: Tensor  # [contrast, series, period]
     measured: Tensor  # [2, test]
+    chosen: Tensor  # [channel] it has a prior on its ROI
     priors: Any
 
     def __init__(
@@ -49,7 +48,6 @@ class Calibration(nn.Module):
         contrasts, measured = list[Contrast](), np.zeros((2, 0))
         if tests is not None:
             contrasts, measured = read_tests(tests, panel, term.spend)
-        self.channels = len(term.columns)
         self.tested, usable = len(contrasts), term.usable(panel)
         self.priors = nn.ModuleList(_checked(name, prior, term) for name, prior in priors.items())
         self.stated = [term.columns.index(name) for name in priors]
@@ -59,12 +57,11 @@ class Calibration(nn.Module):
         self.arms = [(term.columns[each.channel], each.media) for each in contrasts]
         self._scratch = Scratch()
         self.log = getattr(likelihood, "log", False)
-        size = likelihood.scale.unit[:, None]
-        if self.log:
-            target = panel.array(likelihood.target)
-            size = np.where(target > 0, target, masked_mean(target, target > 0)[:, None])
+        size = worth(panel, likelihood)
         weight = np.stack([each.counted * size for each in contrasts])
         self.register_buffer("weight", constant(weight), persistent=False)
+        chosen = torch.from_numpy(np.isin(term.columns, list(priors)))
+        self.register_buffer("chosen", chosen, persistent=False)
         self.register_buffer("measured", constant(measured), persistent=False)
 
     def log_density(self, what_if: WhatIf, coefficient: Param) -> Tensor:
@@ -77,23 +74,13 @@ class Calibration(nn.Module):
         roi, slope = self._roi(changes)
         for prior, each in zip(self.priors, roi.unbind(-1), strict=True):
             total = total + prior.distribution().log_prob(each)
-        values = {param: param() for param in params_of(coefficient).values()}
-        sizes = (
-            x.reshape(*x.shape[: x.dim() - len(coefficient.shape)], -1, x.shape[-1])
-            for x in (coefficient.start, coefficient())
-        )
-        ratio = torch.div(*(x.mean(-2)[..., self.stated] for x in sizes))
-        moved = self._scaled(values, ratio)
-        count = sum(param.shape[:-1].numel() for param in values if "channel" in param.dims)
-        total = total + (slope.log() + count * ratio.log()).sum(-1)
-        return total + _log_prior(moved) - _log_prior(values)
+        return total + slope.log().sum(-1) + flat_in_size(coefficient, self.chosen)
 
     def restate(self, what_if: WhatIf, coefficient: Param, values: dict[Param, Tensor]) -> None:
         """Rescale draws from the parameters' own priors, in place, so that ROI follows its own."""
         if not self.stated:
             return
         count = len(values[coefficient])
-        own = params_of(coefficient).values()
         wanted = torch.stack([prior.distribution().sample((count,)) for prior in self.priors], -1)
         ratios = []
         for rows in torch.arange(count, device=wanted.device).split(16):
@@ -104,7 +91,9 @@ class Calibration(nn.Module):
                 roi, slope = self._roi(changes, ratio)
                 ratio = ratio + (wanted[rows] - roi) / slope.clamp_min(1e-30)
             ratios.append(ratio.clamp_max(1e6))
-        values |= self._scaled({param: values[param] for param in own}, torch.cat(ratios))
+        factor = wanted.new_ones(count, len(self.chosen))
+        factor[:, self.stated] = torch.cat(ratios)
+        values |= resized(coefficient, values, factor)
 
     def _changes(self, what_if: WhatIf) -> Tensor:
         """What each contrast does to the predictor, `[..., contrast, series, period]`."""
@@ -127,21 +116,6 @@ class Calibration(nn.Module):
         change = off if ratio is None else off * ratio[..., None, None]
         effect, slope = (change.expm1(), off * change.exp()) if self.log else (change, off)
         return (weight * effect).sum((-2, -1)), (weight * slope).sum((-2, -1))
-
-    def _scaled(self, values: dict[Param, Tensor], ratio: Tensor) -> dict[Param, Tensor]:
-        factor = ratio.new_ones(*ratio.shape[:-1], self.channels)
-        factor[..., self.stated] = ratio
-        return {
-            param: value * factor[(..., *[None] * (len(param.shape) - 1), slice(None))]
-            if "channel" in param.dims
-            else value
-            for param, value in values.items()
-        }
-
-
-def _log_prior(values: dict[Param, Tensor]) -> Tensor:
-    with substitute(values):
-        return torch.stack([param.log_prior(value) for param, value in values.items()]).sum(0)
 
 
 def _checked(name: str, prior: Prior, term: Any) -> Prior:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from torchdemand.modules.layer import LayerMix, layers_for
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.media.adstock import ADSTOCKS, Adstock
 from torchdemand.modules.media.calibration import Calibration
+from torchdemand.modules.media.pool import RoiPool
 from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, Response
 from torchdemand.modules.media.saturation import (
     SATURATIONS,
@@ -36,6 +37,7 @@ from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_code
 from torchdemand.modules.what_if import WhatIf
 
 _NEAR_ZERO = 0.2  # of typical spend
+_CUT_OFF = 0.05  # of the adstock's weight
 _COMPILED = {WeibullSaturation: WEIBULL, HillSaturation: HILL, LogisticSaturation: LOGISTIC}
 
 
@@ -46,12 +48,14 @@ class Media(LinearTerm):
         channels: the columns of spend or impressions.
         spend: if `channels` are impressions, their spend columns, as a list or a dict by channel.
         adstock, saturation: a name, a layer, or a dict of either by channel.
-        lags: how many periods an effect lasts, counting the period of the spend.
+        lags: how many periods an effect lasts, counting the period of the spend. "auto" is 13
+            weeks, 56 days or 4 months, and at most a quarter of the data.
         adstock_first: false saturates each period's media before it carries over.
         normalize: whether the adstock weights sum to one.
         drop_initial: mask periods whose `lags - 1` predecessors are not all in the data.
         lift_tests: a table of experiments' results, which `docs/decisions.md` describes.
         roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
+        pool_roi: true, or some channels, for the others of them to share a prior on ROI.
     """
 
     capabilities = ("media", "carry_over")
@@ -65,7 +69,7 @@ class Media(LinearTerm):
         spend: Iterable[str] | Mapping[str, str] | None = None,
         adstock: Any = "geometric",
         saturation: Any = "weibull",
-        lags: int = 8,
+        lags: int | Literal["auto"] = 8,
         adstock_first: bool = True,
         normalize: bool = True,
         drop_initial: bool = False,
@@ -74,12 +78,14 @@ class Media(LinearTerm):
         pooling: Pooling = "partial",
         lift_tests: pd.DataFrame | None = None,
         roi_priors: Mapping[str, Prior] | None = None,
+        pool_roi: bool | Iterable[str] = False,
     ) -> None:
         super().__init__(column_list("media", channels), prior=prior, pooling=pooling)
         if not self.columns:
             raise DataError("media must name at least one column.")
         self.spend = _spend_columns(self.columns, spend)
-        self.lags = check_count("lags", lags)
+        self._auto = lags == "auto"
+        self.lags = 1 if self._auto else check_count("lags (or 'auto')", lags)
         self.memory = self.lags - 1
         self.adstock_first = check_flag("adstock_first", adstock_first)
         self.normalize = check_flag("normalize", normalize)
@@ -87,7 +93,12 @@ class Media(LinearTerm):
         self.signs = sign_codes(self.columns, signs, default=1)
         self._layers = (adstock, saturation)
         self._known = (lift_tests, dict(roi_priors or {}))
-        self.calibrated = lift_tests is not None or bool(roi_priors)
+        if isinstance(pool_roi, str) or not isinstance(pool_roi, Iterable):
+            pool_roi = self.columns * check_flag("pool_roi", pool_roi)
+        wanted = [one_of("channel in pool_roi", name, self.columns) for name in pool_roi]
+        signed = [name for name, sign in zip(self.columns, self.signs, strict=True) if sign > 0]
+        self.pooled = [name for name in signed if name in wanted and name not in (roi_priors or {})]
+        self.calibrated = lift_tests is not None or bool(roi_priors or self.pooled)
 
     def attach(self, likelihood: Likelihood) -> None:
         self._likelihood = (likelihood,)
@@ -98,6 +109,9 @@ class Media(LinearTerm):
                 raise DataError(
                     f"Column {name!r} is always zero, so it has no effect to measure. Leave it out."
                 )
+        if self._auto:
+            self.lags = _usual_lags(panel)
+            self.memory = self.lags - 1
         values = np.stack([_checked(panel, name) for name in self.columns])
         scale = np.stack(
             [series_scales(each, target.size) for each in masked_mean(values, values > 0)]
@@ -123,9 +137,12 @@ class Media(LinearTerm):
             axis="channel",
         )
         self._warn_if_weak(values / scale[..., None], panel.present)
-        if self.calibrated:
-            (likelihood,), (tests, priors) = self._likelihood, self._known
+        (likelihood,), (tests, priors) = self._likelihood, self._known
+        if tests is not None or priors:
             self.calibration = Calibration(self, panel, likelihood, tests, priors)
+        if self.pooled:
+            tested = [] if tests is None else list(tests["channel"])
+            self.pool = RoiPool(self, panel, likelihood, self.pooled, tested)
 
     def prepare(self, panel: Panel) -> Data:
         for name in self.columns:
@@ -169,10 +186,35 @@ class Media(LinearTerm):
         return dict(zip(self.columns, self.weighted(data).unbind(-3), strict=True))
 
     def log_calibration(self, what_if: WhatIf) -> Tensor:
-        return self.calibration.log_density(what_if, self.coefficient)
+        parts = []
+        if hasattr(self, "calibration"):
+            parts += [self.calibration.log_density(what_if, self.coefficient)]
+        if self.pooled:
+            features = self.features(what_if.data_of(self))
+            parts += [self.pool.log_density(self, self.pool.exposure(features))]
+        return sum(parts[1:], parts[0])
 
     def restate_prior(self, what_if: WhatIf, values: dict[Param, Tensor]) -> None:
-        self.calibration.restate(what_if, self.coefficient, values)
+        if hasattr(self, "calibration"):
+            self.calibration.restate(what_if, self.coefficient, values)
+        if self.pooled:
+            self.pool.restate(self, what_if.data_of(self), values)
+
+    def fit_notes(self) -> list[str]:
+        lags = torch.arange(5 * self.lags).to(self.lag)
+        weights = self.weights(lags).reshape(-1, len(self.columns), len(lags))
+        beyond = weights[..., self.lags :].sum(-1) / weights.sum(-1)
+        likely = ((beyond > _CUT_OFF).double().mean(0) > 2 / 3).tolist()
+        names = [name for name, flag in zip(self.columns, likely, strict=True) if flag]
+        if self.lags == 1 or not names:
+            return []
+        return [
+            f"The carry-over of {listing(names)} is cut short by lags={self.lags}, which "
+            "understates ROI. Raise lags."
+        ]
+
+    def _is_only_pooled(self) -> bool:
+        return not (hasattr(self, "calibration") or overrides(self, Media, "log_calibration"))
 
     def _is_compiled(self) -> bool:
         kind = self._curve_kind()
@@ -244,6 +286,13 @@ class Media(LinearTerm):
                 f"Channels {listing(always_on, 20)} are never near zero, so their ROI rests on the "
                 "assumed shape of the curve below the spend seen. Marginal ROI is safer."
             )
+
+
+def _usual_lags(panel: Panel) -> int:
+    per_year = panel.timeline.periods_per_year
+    weeks = 8 if per_year > 100 else 13  # daily lags cost seven times as much
+    lags = round(weeks * per_year / 52.18) + (per_year < 26)  # a long period also counts itself
+    return max(min(lags, panel.shape[1] // 4), 1)
 
 
 def _checked(panel: Panel, name: str) -> np.ndarray:

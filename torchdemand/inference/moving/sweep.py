@@ -1,0 +1,58 @@
+"""Coordinates for signed coefficients, in which a change of curve leaves the total effect alone."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, softplus
+
+from torchdemand.core.overrides import overrides
+from torchdemand.core.param import SERIES, Param
+from torchdemand.priors import Hierarchical
+
+
+class Sweep:
+    """A feature's coordinate is the log of its total effect, Σ_series |β| exposure.
+
+    Under a hierarchical prior the others are log(spread / mean), and for each series the z of
+    |β| = spread softplus(mean / spread + z), which is nearly standard normal in the prior. A free
+    feature beside signed ones has β = mean + spread z.
+    """
+
+    def __init__(self, coefficient: Param, free: list[Param]) -> None:
+        assert coefficient.signs is not None
+        prior: Any = coefficient.prior
+        self.params, self.by_series = [coefficient], SERIES in coefficient.dims
+        self.signed = coefficient.signs.expand(coefficient.shape[-1:]) != 0
+        if not overrides(prior, Hierarchical, "moments"):
+            levels = [prior.mean, prior.spread]
+            if all(param in free and not param.domain.bounded for param in levels):
+                self.params += levels
+
+    def natural(self, x: list[Tensor], exposure: Tensor | None) -> tuple[list[Tensor], Any]:
+        """The unconstrained values of `params`, and the log Jacobian.
+
+        `exposure` is `[chain, series, feature]`, or None for features that never change.
+        """
+        if len(x) == 1:
+            if exposure is None:
+                return x, 0
+            total = exposure if self.by_series else exposure.sum(-2)
+            return [x[0] - torch.where(self.signed, total.clamp_min(1e-100).log(), 0)], 0
+        z, size, relative = x
+        argument = (-relative).exp()[:, None] * self.signed + z
+        shares = softplus(argument)
+        total = (shares if exposure is None else shares * exposure).sum(-2)
+        spread = torch.where(self.signed, size - total.log(), relative)
+        mean = torch.where(self.signed, spread - relative, size)
+        signed = spread[:, None] + shares.log()
+        free = size[:, None] + relative.exp()[:, None] * z
+        stretch = torch.where(self.signed, logsigmoid(argument) - shares.log(), relative[:, None])
+        return [torch.where(self.signed[None], signed, free), mean, spread], stretch.sum((-2, -1))
+
+    def near(self, raw: list[Tensor]) -> list[Tensor]:
+        """Coordinates that give about these unconstrained values, where exposures sum to one."""
+        if len(raw) == 1:
+            return raw
+        coefficient, mean, spread = raw
+        return [torch.zeros_like(coefficient), mean, spread - mean * self.signed]

@@ -1,0 +1,217 @@
+"""The posterior of a model with a moving baseline."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.jit.compiled import as_array
+from torchdemand.core.param import Param, substitute
+from torchdemand.core.runtime import first_order
+from torchdemand.inference.anatomy import Anatomy
+from torchdemand.inference.collapse.tape import Tape
+from torchdemand.inference.moving.modes import Modes
+from torchdemand.inference.moving.program import Cells, Program
+from torchdemand.inference.moving.sweep import Sweep
+from torchdemand.inference.rescaling import Rescaling
+from torchdemand.inference.target import Target, Values
+from torchdemand.modules.baseline.compiled import nanoseconds
+from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
+
+_ALL_DENSE = 300
+
+
+def moving_obstacles(anatomy: Anatomy) -> list[str]:
+    """What keeps the baseline from being integrated out in compiled trajectories."""
+    ((baseline, term),) = anatomy.model._offering("process").items()
+    if term.calibrated:
+        return [f"the likelihood {type(anatomy.model.likelihood).__name__} is not plainly normal"]
+    if not anatomy.model._is_additive():
+        return [f"{type(anatomy.model).__name__} combines its terms in its own way"]
+    others = [name for name in anatomy.terms if name != baseline]
+    found = [reason for name in others if (reason := anatomy.form_obstacle(name))]
+    if not term._is_as_declared("log_likelihood", "log_density"):
+        found += [f"term {baseline!r} changes the process"]
+    return found or anatomy.tape_obstacles(others, pooled=True)
+
+
+class MovingTarget(Target):
+    """x ends with a coordinate for each gap, which fills it so that the panel is full."""
+
+    def __init__(self, anatomy: Anatomy, batch: Any, held: Values | None) -> None:
+        super().__init__(model := anatomy.model, batch, held=held)
+        ((self.name, self.term),) = model._offering("process").items()
+        self.anatomy, self.data = anatomy, self.batch.terms[self.name]
+        linear = [k for k in anatomy.terms if k != self.name and not anatomy.form_obstacle(k)]
+        self.sweeps = {
+            name: Sweep(param, self.free)
+            for name in linear
+            if (param := model.terms[name].coefficient).signs is not None
+            and param in self.free
+            and not param.domain.bounded
+            and param._has_normal_prior
+            and "item" not in param.dims
+        }
+        self.varying = [name for name in linear if not anatomy.has_fixed_features(name)]
+        self.unscalable = {param for sweep in self.sweeps.values() for param in sweep.params}
+
+        observed = self.batch.observed
+        self.modes, self.gaps = None, torch.zeros_like(observed)
+        if self.term.calibrated:
+            self.modes = Modes(self.term, model.likelihood, self.batch, self.data["size"])
+        elif self.term._is_as_declared("log_likelihood"):
+            self.gaps = torch.from_numpy(self.term.grid(self.data, observed)[1]).to(model.device)
+        self.filled, self.at_gaps = observed | self.gaps, self.gaps.nonzero().unbind(-1)
+        self.same = (self.term.cluster[:, None] == self.term.cluster).to(self.batch.target)
+        known = observed.to(self.same)
+        self.across = known / (self.same @ known).clamp_min(1)
+        self.along = known / known.sum(-1, keepdim=True).clamp_min(1)
+        self._lay_out(self.free, 0, len(self.at_gaps[0]))
+        self.common = self.dimension if self.dimension <= _ALL_DENSE else self.common
+        torch_only = held or anatomy.training or not observed.is_cpu
+        self.compilable = self.stale = not (torch_only or moving_obstacles(anatomy))
+
+    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self.stale:
+            self.stale, self.program = False, self._checked(self._traced_program)
+        return super().value_and_grad(x)
+
+    def _value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            density = self.log_density(leaf := x.detach().requires_grad_())
+            return density.detach(), torch.autograd.grad(density.sum(), leaf)[0]
+
+    def log_density(self, x: Tensor) -> Tensor:
+        natural, stretch = self._natural(x)
+        return super().log_density(natural) + stretch
+
+    def slope(self, x: Tensor, param: Param, value: Tensor) -> Tensor:
+        return super().slope(self._natural(x)[0], param, value)
+
+    def rescale(self, x: Tensor, rescaling: Rescaling) -> Tensor:
+        self.stale = self.compilable
+        return super().rescale(x, rescaling)
+
+    def values(self, x: Tensor, *, draw: bool = True) -> Values:
+        return super().values(self._natural(x)[0])
+
+    def position(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Only near the values, which is all that a start needs."""
+        pieces = self._unpack(super().position(values))[1]
+        for sweep in self.sweeps.values():
+            places = self._places(sweep.params)
+            for place, piece in zip(places, sweep.near([pieces[i] for i in places]), strict=True):
+                pieces[place] = piece
+        if self.modes is not None:
+            pieces[self._places([self.term.latent])[0]].zero_()
+        return _joined(pieces)
+
+    def _places(self, params: list[Param]) -> list[int]:
+        return [1 + self.free.index(param) for param in params]
+
+    def _weight(self, name: str) -> Tensor:
+        """`[series, period]`: what a cell counts for in a term's exposure."""
+        pool = getattr(self.model.terms[name], "pool", None)
+        return self.along / len(self.along) if pool is None else pool.weight
+
+    def _natural(self, x: Tensor, exposures: Any = None) -> tuple[Tensor, Any]:
+        """The point in the parameters' own unconstrained coordinates, and the log Jacobian."""
+        values, pieces = self._unpack(x)
+        stretch: Any = 0
+        for name, sweep in self.sweeps.items():
+            exposure = None if exposures is None else exposures.get(name)
+            if exposures is None and name in self.varying:
+                with substitute(values), first_order():
+                    features = self.model.terms[name].features(self.batch.terms[name])
+                exposure = (features.abs() * self._weight(name)).sum(-1).mT
+            places = self._places(sweep.params)
+            natural, more = sweep.natural([pieces[i] for i in places], exposure)
+            stretch = stretch + more
+            for place, piece in zip(places, natural, strict=True):
+                pieces[place] = piece
+        if self.modes is not None:
+            (place,) = self._places([self.term.latent])
+            with substitute(self._unpack(_joined(pieces))[0]), first_order():
+                pieces[place], more = self.modes.natural(
+                    pieces[place], self.model._rest(self.batch)
+                )
+            stretch = stretch + more
+        return _joined(pieces), stretch
+
+    def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
+        if self.modes is not None or not self.term._is_as_declared("log_likelihood"):
+            return super()._log_likelihood(values, pieces)
+        residual = (self.batch.target - self.model._rest(self.batch)) / self.data["size"]
+        residual = torch.where(self.batch.observed, residual, 0)
+        means = self.same @ (self.across * residual)
+        guess = means + (self.along * (residual - means)).sum(-1, keepdim=True)
+        errors, flat = self._gap_errors(pieces[-1])
+        filled = torch.where(self.gaps, guess, residual).expand(len(errors), -1, -1).clone()
+        filled[:, self.at_gaps[0], self.at_gaps[1]] += errors
+        return self.term.log_density(self.data, filled, self.filled) + flat
+
+    def _gap_errors(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """What the gaps add to their guesses, and what turns z's normal prior into a flat one."""
+        noise = self.term._noise()[..., self.at_gaps[0]]
+        return noise * z, (0.5 * z * z + noise.log()).sum(-1)
+
+    def _traced_program(self) -> Program:
+        assert self._fixed is not None
+        model, batch, tape = self.model, self.anatomy.batch, Tape(self.dimension)
+        shape, x = batch.target.shape, tape.inputs[None]
+        spend, settings = Spend(np.zeros((0, 0)), 0, False), np.zeros((0, 0), np.uint64)
+        for name in self.varying:
+            media = model.terms[name]
+            spend = Spend.of(batch.terms[name]["media"], media.lags, *media._form())
+            with substitute(self._unpack(x)[0]):
+                settings = side_by_side(*map(tape.slots, media._settings()))[0]
+        pause, exposure = tape.later(len(settings), shape[0])
+        natural, prior = self._natural(x, dict.fromkeys(self.varying, exposure.permute(1, 0)[None]))
+        values, pieces = self._unpack(natural)
+        fixed = [name for name in self.anatomy.terms if name not in (self.name, *self.varying)]
+        with substitute(values):
+            prior = self._add_log_prior(self._fixed.value(natural) + prior, values, pieces)
+            errors = pieces[-1]
+            if errors.shape[-1]:
+                errors, flat = self._gap_errors(errors)
+                prior = prior + flat
+            for term in model._calibrated:
+                prior = prior + term.pool.log_density(term, exposure[None])
+            coefficients = [model.terms[k].by_series()[0, ..., 0] for k in (*self.varying, *fixed)]
+            coefficient_at = [tape.slots(each.expand(-1, shape[0])) for each in coefficients]
+            process_at = tape.slots(self.term.settings())[0]
+        slots = int(tape.slots(prior)[0]), tape.slots(exposure), tape.slots(errors)[0]
+
+        per_cell = batch.observed / self.data["size"]
+        features = [model.terms[k].features(batch.terms[k]).expand(-1, *shape) for k in fixed]
+        cells = Cells(
+            as_array(batch.target * per_cell),
+            as_array(torch.cat([per_cell.new_zeros(0, *shape), *features]) * per_cell),
+            as_array(per_cell),
+            as_array(self._weight(self.varying[0]) if self.varying else per_cell),
+            np.ascontiguousarray(self.gaps.nonzero().numpy()),
+            self.term.cluster.numpy(),
+            as_array(self.across),
+            as_array(self.along),
+        )
+        grid = self.term.grid(self.data, self.filled)[0]
+        return Program(
+            tape.finished(),
+            pause,
+            slots[0],
+            spend,
+            settings,
+            slots[1],
+            np.concatenate([np.zeros((0, shape[0]), np.uint64), *coefficient_at]),
+            process_at,
+            slots[2],
+            cells,
+            grid,
+            nanoseconds(grid) + NANOSECONDS * spend.padded.size,
+        )
+
+
+def _joined(pieces: list[Tensor]) -> Tensor:
+    return torch.cat([piece.reshape(len(piece), piece[0].numel()) for piece in pieces], -1)

@@ -1,0 +1,123 @@
+"""The moving baseline's density in plain torch, for any device and any gaps.
+
+Its Kalman filter takes a block of periods in each step. That is still linear in the periods, and
+needs few operations.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.covariance import half_log_det
+from torchdemand.modules.baseline.process import (
+    LEVEL,
+    PASSING,
+    PERSISTENCE,
+    SMOOTH,
+    TREND,
+    WHITE,
+    Grid,
+)
+
+_BLOCK = 64
+
+
+def panel_density(grid: Grid, gaps: np.ndarray, residual: Tensor, settings: Tensor) -> Tensor:
+    """As the compiled one, for `[draw, series, period]`, with the `gaps` integrated out."""
+    own, shared, noise = settings.tensor_split([PERSISTENCE + 1, 2 * PERSISTENCE + 2], -1)
+    density = settings.new_zeros(len(settings))
+    for seen, members in zip(grid.seen, np.split(grid.members, grid.starts[1:-1]), strict=True):
+        index = torch.from_numpy(members).to(residual.device)
+        density = density + _cluster_density(
+            grid, seen, gaps[members], residual[:, index], own, shared, noise[:, index]
+        )
+    return density
+
+
+def _cluster_density(
+    grid: Grid,
+    seen: np.ndarray,
+    gaps: np.ndarray,
+    residual: Tensor,
+    own: Tensor,
+    shared: Tensor,
+    noise: Tensor,
+) -> Tensor:
+    """A gap's value is a coefficient with a flat prior, on a column that is one there alone."""
+    count, total = noise.shape[1], noise.pow(-2).sum(-1, keepdim=True)
+    weight = noise.pow(-2) / total
+    mean = (weight[..., None] * residual).sum(1, keepdim=True)
+    series, periods = gaps.nonzero()
+    ragged, place = np.unique(periods, return_inverse=True)
+    units = torch.from_numpy(np.arange(len(seen)) == ragged[:, None]).to(residual)
+    units = units.expand(len(residual), -1, -1)
+
+    both = torch.cat([(own / total + shared)[:, :PERSISTENCE], own[:, PERSISTENCE:]], -1)
+    white_mean, log_root = whiten(grid, seen, both, torch.cat([mean, units], 1))
+    density = -0.5 * white_mean[:, 0].square().sum(-1) - log_root
+    density = density - int(seen.sum()) * (noise.log().sum(-1) + 0.5 * total.log()[:, 0])
+    if count == 1:
+        return density
+    deviations = (residual - mean) / noise[..., None]
+    white, log_root = whiten(grid, seen, own, torch.cat([deviations, units], 1))
+    density = density - 0.5 * white[:, :count].square().sum((-2, -1)) - (count - 1) * log_root
+    if not len(series):
+        return density
+
+    series, place = (torch.from_numpy(x).to(residual.device) for x in (series, place))
+    by_mean, by_own = white_mean[:, 1:] @ white_mean.mT, white[:, count:] @ white.mT
+    share, root = weight[:, series], noise[:, series].reciprocal()
+    linear = share * by_mean[:, place, 0] + root * by_own[:, place, series]
+    pairs = share[:, :, None] * share[:, None]
+    apart = (series[:, None] == series) * root[:, :, None] ** 2 - total[..., None] * pairs
+    precision = pairs * by_mean[:, place[:, None], 1 + place]
+    precision = precision + apart * by_own[:, place[:, None], count + place]
+    factor = torch.linalg.cholesky_ex(precision).L
+    explained = torch.linalg.solve_triangular(factor, linear[..., None], upper=False)
+    return density + 0.5 * explained.square().sum((-2, -1)) - half_log_det(factor)
+
+
+def whiten(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`[draw, row, period]` as independent standard errors of the periods seen, and ½ log|Σ|.
+
+    The state is the level, the passing part, the trend's slope, and the yearly effects.
+    """
+
+    def tensor(values: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.array(values, dtype=float)).to(rows.device)
+
+    white, level, passing, phi = (v[:, i, None, None] for i in (WHITE, LEVEL, PASSING, PERSISTENCE))
+    waves, seasons = tensor(grid.waves), len(grid.waves)
+    lag = np.abs(np.subtract.outer(np.arange(seasons), np.arange(seasons)))
+    yearly = (v[:, SMOOTH:TREND] @ tensor(grid.spectra) @ waves / seasons)[:, tensor(lag).long()]
+    first, second = tensor(np.eye(3 + seasons)[:2])
+    diagonal = second * passing[:, 0] + tensor(np.eye(3 + seasons)[2]) * v[:, TREND, None]
+    variance = torch.nn.functional.pad(yearly, (3, 0, 3, 0)) + diagonal.diag_embed()
+    state = rows.new_zeros(len(v), 3 + seasons, rows.shape[1])
+
+    pieces, log_root, origin = [], 0.0, 0
+    periods = np.flatnonzero(seen)
+    for block in np.array_split(periods, -(-len(periods) // _BLOCK)):
+        # What the level and the passing part gain since the origin, where the state stands.
+        steps = tensor(block - origin)[:, None]
+        kept = phi**steps
+        gained_level = level * steps.minimum(steps.T)
+        gained_passing = passing * (phi ** (steps - steps.T).abs() - kept * kept.mT)
+        fixed = np.c_[
+            np.ones(len(block)), 0 * block, grid.clock[block], np.eye(seasons)[grid.season[block]]
+        ]
+        design = tensor(fixed) + kept * second
+        with_state = design @ variance
+        covariance = with_state @ design.mT + gained_level + gained_passing
+        factor = torch.linalg.cholesky_ex(covariance + white * tensor(np.eye(len(block)))).L
+        errors = rows[..., tensor(block).long()].mT - design @ state
+        pieces.append(torch.linalg.solve_triangular(factor, errors, upper=False))
+        log_root = log_root + half_log_det(factor)
+
+        carry = 1 + (kept[:, -1:] - 1) * second
+        gained = gained_level[..., -1:] * first + gained_passing[..., -1:] * second
+        gain = torch.linalg.solve_triangular(factor, with_state * carry + gained, upper=False)
+        state = carry.mT * state + gain.mT @ pieces[-1]
+        variance = carry.mT * variance * carry + gained[:, -1].diag_embed() - gain.mT @ gain
+        origin = block[-1]
+    return torch.cat(pieces, 1).mT, torch.as_tensor(log_root)

@@ -1,0 +1,55 @@
+"""A smooth curve through each series' sales, to which the rest of the model is proportional."""
+
+import numpy as np
+from torch import Tensor, nn
+
+from torchdemand.core.component import constant
+
+_FADE_YEARS = 0.5  # how long a trend goes on past the data
+_LARGEST_LOG = 2.5
+
+
+def faded(years: Tensor, first: Tensor | float, last: Tensor | float) -> Tensor:
+    """Time that slows to a stop outside the data, since trends seldom last."""
+    inside = years.clamp_min(first).clamp_max(last)
+    return inside + _FADE_YEARS * ((years - inside) / _FADE_YEARS).tanh()
+
+
+class Growth(nn.Module):
+    """size[s, t] = exp(a quadratic in time), with a mean of one over the series' data.
+
+    `values` is `[series, period]`. A series that is short, or not mostly positive, gets a constant.
+    """
+
+    coefficients: Tensor
+    span: Tensor
+
+    def __init__(self, values: np.ndarray, years: np.ndarray) -> None:
+        super().__init__()
+        coefficients, span = np.zeros((3, len(values), 1)), np.zeros((2, len(values), 1))
+        for series, row in enumerate(values):
+            sold = row > 0
+            if sold.sum() > 0.8 * (~np.isnan(row)).sum() and not (row < 0).any():
+                span[:, series, 0] = years[sold][[0, -1]]
+                coefficients[:, series, 0] = _quadratic(np.log(row[sold]), years[sold])
+        self.register_buffer("coefficients", constant(coefficients))
+        self.register_buffer("span", constant(span))
+
+    def forward(self, years: Tensor) -> Tensor:
+        level, slope, bend = self.coefficients
+        inside, onward = years.clamp(*self.span), faded(years, *self.span)
+        logs = level + slope * onward + bend * inside * (2 * onward - inside)
+        return logs.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
+
+
+def _quadratic(logs: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """Fitted beside yearly waves. Growth takes over a year to tell from them, and a bend two."""
+    degree = int(np.searchsorted([1.25, 2.25], np.ptp(years)))
+    powers = np.vander(years, degree + 1, increasing=True)
+    angles = 2 * np.pi * np.outer(years, [1, 2])
+    design = np.c_[powers, np.sin(angles), np.cos(angles)]
+    if len(years) < 2 * design.shape[1]:
+        return np.zeros(3)
+    found = np.linalg.lstsq(design, logs, rcond=1e-6)[0][: degree + 1]
+    found[0] -= np.log(np.exp(powers @ found).mean())
+    return np.pad(found, (0, 2 - degree))

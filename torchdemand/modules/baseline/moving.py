@@ -1,0 +1,282 @@
+"""The moving baseline: what the drivers do not explain is not independent noise."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdemand.core.component import Scratch
+from torchdemand.core.normal import HALF_LOG_2PI
+from torchdemand.core.overrides import overrides
+from torchdemand.core.param import SERIES, Latent, Param, params_of
+from torchdemand.core.runtime import FIRST_ORDER
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError, check_flag
+from torchdemand.modules.baseline import batched
+from torchdemand.modules.baseline.compiled import PanelDensity
+from torchdemand.modules.baseline.growth import Growth, faded
+from torchdemand.modules.baseline.process import (
+    LEVEL,
+    PASSING,
+    PERSISTENCE,
+    SMOOTH,
+    TREND,
+    WHITE,
+    Grid,
+    yearly_spectra,
+)
+from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
+from torchdemand.modules.term import Data, Term
+from torchdemand.priors import Beta, LogNormal, Normal
+
+_WEEKS = 365.25 / 7
+_MOST_SEASONS = 52
+# The priors' medians, as shares of the target. The level's is its drift in a year.
+_SCALES = {"level": 0.03, "passing": 0.015, "smooth": 0.03, "sharp": 0.015}
+_SHOCK = 0.01
+_SPREAD = 1.2
+_CONSTANT, _TREND = 0.1, 0.05
+_NUGGET = 0.002  # the white noise of a sampled path, which keeps its density proper
+
+
+class Scales(torch.nn.Module):
+    """One copy's standard deviations."""
+
+    def __init__(self, medians: dict[str, float]) -> None:
+        super().__init__()
+        for name, median in medians.items():
+            self.add_module(name, Param(prior=LogNormal(math.log(median), _SPREAD), signs=1))
+
+
+class MovingBaseline(Term):
+    """size[s, t] Σ over {shared, own} of (level[t] + passing[t] + yearly[t]), `[..., series, period]`.
+
+    `level` is a random walk with a weak trend, `passing` is AR(1), and `yearly` has a smooth and a
+    sharp part. The shared copy is common to an item's groups, and adds a shock for each period. All
+    scales are learned. `size` is a smooth curve through sales, or one on a log scale; the noise and
+    the `proportional` terms follow it too. Use it beside an `Intercept`.
+
+    Under normal errors it is integrated out, and drawn for the analyses afterwards. Under any other
+    likelihood it is sampled, as `latent`.
+
+    Args:
+        yearly: false leaves out the yearly part.
+        period: the periods in a year, where the calendar does not give that.
+    """
+
+    capabilities = ("baseline", "season", "process")
+    cluster: Tensor
+
+    def __init__(self, *, yearly: bool = True, period: float | None = None) -> None:
+        super().__init__()
+        if period is not None and not period > 2:
+            raise DataError(f"A season of {period:g} periods is too short to see.")
+        self.yearly, self.period = check_flag("yearly", yearly), period
+        self._scratch = Scratch()
+
+    def attach(self, likelihood: Likelihood) -> None:
+        self._likelihood: tuple[Any] = (likelihood,)
+        self.calibrated = overrides(likelihood, Gaussian, "distribution", "log_density", "spread")
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        (likelihood,), self.timeline = self._likelihood, panel.timeline
+        self.per_year = panel.timeline.periods_per_year
+        self.cycle = self.period or self.per_year
+        self.seasons = (
+            min(round(self.cycle), _MOST_SEASONS) if self.yearly and self.cycle > 2 else 1
+        )
+        self.register_buffer(
+            "cluster", torch.from_numpy(panel.series_item.copy()), persistent=False
+        )
+        medians = {
+            k: x for k, x in _SCALES.items() if self.seasons > 1 or k in ("level", "passing")
+        }
+        self.own = Scales(medians)
+        if len(panel.series) > len(panel.items):
+            self.shared = Scales(medians | {"shock": _SHOCK})
+        self.persistence = Param(prior=Beta(4.0, 2.0), bounds=(0, 1))  # from week to week
+
+        logs = getattr(likelihood, "log", False)
+        values = np.ones(panel.shape) if logs else panel.array(likelihood.target)
+        self.growth = Growth(values, self._years(np.arange(panel.shape[1])))
+        self.path = Latent(panel.shape[0], panel.shape[1] + self._year)
+        self.drift = Latent(panel.shape[0], 1)
+        if self.calibrated:
+            periods = [panel.timeline.label(index) for index in range(panel.shape[1])]
+            dims = {SERIES: panel.series, "period": periods}
+            self.latent = Param(dims, prior=Normal(0.0, 100.0), bulky=True)
+
+    def prepare(self, panel: Panel) -> Data:
+        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        size = self.growth(panel.tensor(self._years(position)))
+        return {"position": panel.tensor(position), "size": size}
+
+    def forward(self, data: Data) -> Tensor:
+        # Beyond the drawn path its last year repeats, and the level drifts on.
+        path, position, year = self.path(), data["position"], self._year
+        years = (position - path.shape[-1] + year).clamp_min(0) // year + position.clamp_max(
+            0
+        ) // year
+        drift = self.drift() * years.abs().to(path).sqrt()
+        return data["size"] * (path[..., position - years * year] + drift)
+
+    def noise_size(self, data: Data) -> Tensor | None:
+        """What the likelihood's errors are multiplied by."""
+        return None if self.calibrated else data["size"]
+
+    def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
+        """By cell, given the other terms' sum. Where it is integrated out, cells share it evenly."""
+        if self.calibrated:
+            path = self.latent()[..., self._inside(data)]
+            return self._likelihood[0].log_density(rest + data["size"] * path, target, observed)
+        density = self.log_density(data, (target - rest) / data["size"], observed)
+        share = density[..., None, None] / observed.sum() - HALF_LOG_2PI - data["size"].log()
+        return torch.where(observed, share, 0)
+
+    def log_calibration(self, what_if: Any) -> Tensor:
+        """The process as the prior of a sampled path."""
+        return self.log_density(*self._sampled())
+
+    def log_density(self, data: Data, residual: Tensor, observed: Tensor) -> Tensor:
+        """Of residuals in units of the size, without the 2π. It works in float64."""
+        grid, gaps = self.grid(data, observed)
+        residual, settings = torch.where(observed, residual, 0).double(), self.settings().double()
+        batch = np.broadcast_shapes(residual.shape[:-2], settings.shape[:-1])
+        residual = residual.expand(*batch, -1, -1).reshape(-1, *observed.shape)
+        settings = settings.expand(*batch, -1).reshape(len(residual), -1)
+        if residual.is_cpu and FIRST_ORDER.get() and not gaps.any():
+            return PanelDensity.apply(residual, settings, grid).reshape(batch)
+        return batched.panel_density(grid, gaps, residual, settings).reshape(batch)
+
+    def grid(self, data: Data, observed: Tensor) -> tuple[Grid, np.ndarray]:
+        """The process's layout over these cells, and its gaps."""
+
+        def laid_out() -> tuple[Grid, np.ndarray, Tensor]:
+            known, cluster = observed.cpu().numpy(), self.cluster.cpu().numpy()
+            season, clock = self._calendar(data["position"].cpu().numpy())
+            grid = Grid.of(known, cluster, season, self.seasons, clock)
+            return grid, grid.gaps(known), observed
+
+        return self._scratch.keep("grid", id(observed), laid_out)[:2]
+
+    def settings(self) -> Tensor:
+        """`[..., setting]`: the own process's, relative to the noise; the shared one's; the noise."""
+        noise = self._noise()
+        phi = self.persistence() ** (_WEEKS / self.per_year)
+        usual = (2 * noise.log().sum(-1) / noise.shape[-1]).exp()
+        own = [1 + 0 * usual, *(each / usual for each in self._variances(self.own))]
+        shared = [0 * phi] * PERSISTENCE
+        if hasattr(self, "shared"):
+            shared = [self.shared.get_submodule("shock")() ** 2, *self._variances(self.shared)]
+        each = torch.broadcast_tensors(*own, phi, *shared, phi)
+        return torch.cat([torch.stack(each, -1), noise.expand(*each[0].shape, -1)], -1)
+
+    def draw_latents(
+        self, data: Data, residual: Tensor, observed: Tensor, generator: torch.Generator | None
+    ) -> dict[Latent, Tensor]:
+        """Paths given the `residual` of the other terms, or their means without a generator.
+
+        A path is B z for standard normal z. Moving a draw from the prior along the slope of its
+        own log density gives one from the posterior (Matheron's rule).
+        """
+        residual, count = residual / data["size"], len(residual)
+        if self.calibrated and observed.any():
+            data, residual, observed = self._sampled()
+        position, settings = data["position"], self.settings().double().expand(count, -1)
+        own, shared, noise = settings.tensor_split([PERSISTENCE + 1, 2 * PERSISTENCE + 2], -1)
+        length = max(int(position[-1]) + 1, self.timeline.length) + self._year
+        series, clusters = len(self.cluster), int(self.cluster.max()) + 1
+
+        def normal(*shape: int) -> Tensor:
+            drawn = torch.randn(shape, generator=generator or torch.Generator(), device="cpu")
+            return drawn.to(settings) * (generator is not None)
+
+        def simulated(z: Tensor) -> tuple[Tensor, Tensor]:
+            """The path, and the same with the noise."""
+            alone, errors = self._simulated(own, z[:, :series], length)
+            common = sum(self._simulated(shared, z[:, series:], length))
+            path = noise[..., None] * alone + common[:, self.cluster]  # type: ignore[index]
+            return path, path + noise[..., None] * errors
+
+        z = normal(count, series + clusters, 3 * length + self.seasons + 1)
+        if observed.any():
+            if position[0] < 0:
+                raise DataError("These rows begin before the panel that the model was built on.")
+            with torch.enable_grad():
+                noisy = simulated(z.requires_grad_())[1][..., position]
+                density = self.log_density(data, residual - noisy, observed)
+                z = z.detach() + torch.autograd.grad(density.sum(), z)[0]
+        drift = normal(count, series + clusters, 1)
+        own_drift = noise[..., None] * own[:, LEVEL, None, None].sqrt() * drift[:, :series]
+        drift = own_drift + shared[:, LEVEL, None, None].sqrt() * drift[:, series + self.cluster]
+        drawn = {self.path: simulated(z)[0], self.drift: drift * self._year**0.5}
+        return {latent: value.to(residual.dtype) for latent, value in drawn.items()}
+
+    @property
+    def _year(self) -> int:
+        return max(round(self.cycle), 1)
+
+    def _years(self, position: np.ndarray) -> np.ndarray:
+        """From the middle of the training periods."""
+        return (position - (self.timeline.length - 1) // 2) / self.per_year
+
+    def _calendar(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each period's season, and its time for the trend."""
+        years, ends = self._years(position), self._years(np.array([0, self.timeline.length - 1]))
+        season = np.floor(years * self.per_year / self.cycle * self.seasons + 0.5) % self.seasons
+        return season.astype(np.int64), faded(torch.from_numpy(years), *ends).numpy()
+
+    def _noise(self) -> Tensor:
+        """`[..., series]`."""
+        if self.calibrated:
+            return self.path.mean.new_full(self.cluster.shape, _NUGGET)
+        noise = self._likelihood[0].spread()[..., 0]
+        return noise.expand(*noise.shape[:-1], len(self.cluster))
+
+    def _variances(self, scales: Scales) -> list[Tensor]:
+        """From `LEVEL` to `TREND`."""
+        squares = {name: param() ** 2 for name, param in params_of(scales).items()}
+        zero = 0 * squares["level"]
+        yearly = (squares.get(name, zero) for name in ("smooth", "sharp"))
+        level = squares["level"] / self.per_year
+        return [level, squares["passing"], *yearly, zero + _CONSTANT**2, zero + _TREND**2]
+
+    def _sampled(self) -> tuple[Data, Tensor, Tensor]:
+        """The sampled path, as observations of the process in every training cell."""
+        device, shape = self.cluster.device, self.latent.shape
+
+        def everywhere() -> tuple[Data, Tensor]:
+            position = torch.arange(shape[1], device=device)
+            return {"position": position}, torch.ones(shape, dtype=torch.bool, device=device)
+
+        data, observed = self._scratch.keep("everywhere", device, everywhere)
+        return data, self.latent(), observed
+
+    def _inside(self, data: Data) -> Tensor:
+        if len(data["position"]) > self.timeline.length:
+            raise DataError("A sampled baseline needs the periods that the model was built on.")
+        return data["position"].clamp(0, self.timeline.length - 1)
+
+    def _simulated(self, v: Tensor, z: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """A copy of the process from standard normal `[draw, series, n]`, and its white noise."""
+        errors, steps, shocks, waves, slope = z.split([length] * 3 + [self.seasons, 1], -1)
+        root, phi = v[:, :PERSISTENCE, None, None].sqrt(), v[:, PERSISTENCE, None, None]
+        level = pad(steps[..., 1:], (1, 0)).cumsum(-1)
+        passing = torch.cat([shocks[..., :1], (1 - phi**2).sqrt() * shocks[..., 1:]], -1)
+        for span in (2**power for power in range((length - 1).bit_length())):
+            passing = passing + phi**span * pad(passing[..., :-span], (span, 0))
+        season, clock = (
+            torch.from_numpy(x).to(z.device) for x in self._calendar(np.arange(length))
+        )
+        # Hartley's basis, cos + sin, is real and diagonalises a symmetric circulant.
+        angles = 2 * np.pi * np.outer(*[np.arange(self.seasons)] * 2) / self.seasons
+        basis = torch.from_numpy((np.cos(angles) + np.sin(angles)) / self.seasons**0.5).to(z)
+        spectrum = v[:, None, SMOOTH:TREND] @ torch.from_numpy(yearly_spectra(self.seasons)).to(z)
+        yearly = ((spectrum.sqrt() * waves) @ basis)[..., season]
+        moving = (
+            root[:, LEVEL] * level + root[:, PASSING] * passing + root[:, TREND] * slope * clock
+        )
+        return moving + yearly, root[:, WHITE] * errors
