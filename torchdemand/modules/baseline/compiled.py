@@ -39,7 +39,7 @@ def panel_density(
         known = seen.sum()
         mean, deviations = np.zeros((periods, 1)), np.empty((periods, count))
         for s in members:
-            total += noise[s] ** -2
+            total += 1 / noise[s] ** 2
             density -= known * math.log(noise[s])
         density -= 0.5 * known * math.log(total)
         for s in members:

@@ -2,15 +2,17 @@
 
 A Kalman filter with two states solves with V, the covariance of level + passing + white. The yearly
 effects and the trend are coefficients b on columns Z, with prior covariance C, and Woodbury's
-identity adds them through M = C⁻¹ + Z'V⁻¹Z. Arrays are `[period, column]`, so columns vectorise.
+identity adds them through M = C⁻¹ + Z'V⁻¹Z. Columns go through the filter in lanes.
 """
 
 import math
 
 import numpy as np
 
+from torchdemand.core.jit import lanes
 from torchdemand.core.jit.algebra import dot, factor
 from torchdemand.core.jit.compiled import compiled, inner, span
+from torchdemand.core.jit.lanes import LANES, together
 from torchdemand.modules.baseline.process import (
     LEVEL,
     PASSING,
@@ -38,33 +40,37 @@ def process_density(
     gains = np.empty((periods, 5))
     log_det = _riccati(seen, v, gains)
 
-    # M, beside Z'V⁻¹ rows. The width is padded to whole vectors.
-    work = np.zeros((periods, -(-(effects + count) // 8) * 8))
+    # M, beside Z'V⁻¹ rows.
+    blocks = -(-(effects + count) // LANES)
+    work, work_lanes = _zeros(periods, blocks)
     for t in range(periods):
         work[t, grid.season[t]], work[t, seasons] = 1.0, grid.clock[t]
         for j in range(count):
             work[t, effects + j] = rows[t, j]
-    _solve(gains, v[PERSISTENCE], work)
-    system = np.zeros((effects, work.shape[1]))
-    for t in range(periods):
-        _add(1.0, work[t], system[grid.season[t]])
-        _add(grid.clock[t], work[t], system[seasons])
+    _solve(gains, v[PERSISTENCE], work_lanes)
+    system, system_lanes = _zeros(effects, blocks)
+    for t in span(0, periods):
+        season, clock = grid.season[t], grid.clock[t]
+        for j in span(0, blocks):
+            system_lanes[season, j] += work_lanes[t, j]
+            system_lanes[seasons, j] += clock * work_lanes[t, j]
     spectrum = np.full(seasons, _FLOOR * v[WHITE])
     for part in range(3):
-        _add(v[SMOOTH + part], grid.spectra[part], spectrum)
+        for wave in span(0, seasons):
+            spectrum[wave] += v[SMOOTH + part] * grid.spectra[part, wave]
     log_det += _add_prior(grid, spectrum, v[TREND], system)
     upper = system[:, :effects].copy()
     log_det -= 2 * factor(upper, effects)
-    _posterior(upper, math.sqrt(copies), count, system)
+    _posterior(upper, math.sqrt(copies), system, system_lanes)
 
     # Solving for Z times a root of M⁻¹ gives the log determinant's gradient in the same pass.
-    for t in range(periods):
-        yearly, trend, clock = system[grid.season[t]], system[seasons], grid.clock[t]
-        for j in span(0, work.shape[1]):
-            work[t, j] = -yearly[j] - clock * trend[j]
+    for t in span(0, periods):
+        season, back = grid.season[t], -grid.clock[t]
+        for j in span(0, blocks):
+            work_lanes[t, j] = back * system_lanes[seasons, j] - system_lanes[season, j]
         for j in range(count):
             work[t, effects + j] += rows[t, j]
-    _solve(gains, v[PERSISTENCE], work)
+    _solve(gains, v[PERSISTENCE], work_lanes)
     squares = 0.0
     for t in range(periods):
         for j in range(count):
@@ -72,15 +78,18 @@ def process_density(
             rows[t, j] = work[t, effects + j]
     d_v[:] = 0
     _riccati_backward(gains, v, -0.5 * copies, d_v)
-    _quadratic_backward(v, work, d_v)
-    _prior_backward(grid, spectrum, v, system, copies, d_v)
+    _quadratic_backward(v, work_lanes, d_v)
+    _prior_backward(grid, spectrum, v, system_lanes, copies, d_v)
     return -0.5 * (squares + copies * log_det)
 
 
 @inner
-def _add(weight: float, x: np.ndarray, total: np.ndarray) -> None:
-    for j in range(len(x)):
-        total[j] += weight * x[j]
+def _zeros(rows: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """One array, as `[row, column]` of numbers and as `[row, block]` of lanes."""
+    array = lanes.empty(rows, blocks)
+    numbers = array.reshape(rows, blocks * LANES)
+    numbers.ravel()[:] = 0
+    return numbers, together(array)
 
 
 @inner
@@ -133,104 +142,103 @@ def _riccati_backward(gains: np.ndarray, v: np.ndarray, weight: float, d_v: np.n
 @inner
 def _solve(gains: np.ndarray, phi: float, x: np.ndarray) -> None:
     """x becomes V⁻¹x, by the filter and Koopman's disturbance smoother."""
-    columns = span(0, x.shape[1])
-    level, passing = np.zeros(x.shape[1]), np.zeros(x.shape[1])
-    for t in range(len(x)):
-        row, to_level, to_passing = x[t], gains[t, 1], gains[t, 2]
-        for j in columns:
-            error = row[j] - level[j] - passing[j]
-            row[j] = error
-            level[j] += to_level * error
-            passing[j] = phi * (passing[j] + to_passing * error)
-    level[:] = 0
-    passing[:] = 0
+    blocks = span(0, x.shape[1])
+    state = _zeros(4, x.shape[1])[1]
+    for t in span(0, len(x)):
+        to_level, to_passing = gains[t, 1], gains[t, 2]
+        for j in blocks:
+            level, passing = state[0, j], state[1, j]
+            x[t, j] = error = x[t, j] - level - passing
+            state[0, j], state[1, j] = level + to_level * error, phi * (passing + to_passing * error)
     for t in range(len(x) - 1, -1, -1):
-        row, inverse, to_level, to_passing = x[t], gains[t, 0], gains[t, 1], gains[t, 2]
-        for j in columns:
-            solved = inverse * row[j] - to_level * level[j] - to_passing * passing[j]
-            row[j] = solved
-            level[j] += solved
-            passing[j] = phi * (passing[j] + solved)
+        inverse, to_level, to_passing = gains[t, 0], gains[t, 1], gains[t, 2]
+        for j in blocks:
+            level, passing = state[2, j], state[3, j]
+            x[t, j] = solved = inverse * x[t, j] - to_level * level - to_passing * passing
+            state[2, j], state[3, j] = level + solved, phi * (passing + solved)
 
 
 @inner
 def _quadratic_backward(v: np.ndarray, solved: np.ndarray, d_v: np.ndarray) -> None:
     """Add ½ Σ u' dV u over the columns u, through sums of u over the later periods."""
-    phi, width = v[PERSISTENCE], solved.shape[1]
-    later, fading, by_phi = np.zeros(width), np.zeros(width), np.zeros(width)
-    white, level, passing, persistence = (
-        np.zeros(width),
-        np.zeros(width),
-        np.zeros(width),
-        np.zeros(width),
-    )
-    for t in range(len(solved) - 1, -1, -1):
-        row = solved[t]
-        for j in span(0, width):
-            white[j] += row[j] * row[j]
-            level[j] += later[j] * later[j]
-            later[j] += row[j]
-        for j in span(0, width):
-            passing[j] += row[j] * fading[j]
-            persistence[j] += row[j] * by_phi[j]
-            total = fading[j] + row[j]
-            fading[j], by_phi[j] = phi * total, total + phi * by_phi[j]
-    for j in range(width):
-        d_v[WHITE] += 0.5 * white[j]
-        d_v[LEVEL] += 0.5 * level[j]
-        d_v[PASSING] += 0.5 * white[j] + passing[j]
-        d_v[PERSISTENCE] += v[PASSING] * persistence[j]
+    phi, (totals, total_lanes) = v[PERSISTENCE], _zeros(4, 1)
+    white = level = passing = persistence = zero = total_lanes[0, 0]
+    for j in span(0, solved.shape[1]):
+        later = fading = by_phi = zero
+        for t in range(len(solved) - 1, -1, -1):
+            u = solved[t, j]
+            white, level = white + u * u, level + later * later
+            passing, persistence = passing + u * fading, persistence + u * by_phi
+            later, total = later + u, fading + u
+            fading, by_phi = phi * total, total + phi * by_phi
+    for row, total in enumerate((white, level, passing, persistence)):
+        total_lanes[row, 0] = total
+    d_v[WHITE] += 0.5 * totals[0].sum()
+    d_v[LEVEL] += 0.5 * totals[1].sum()
+    d_v[PASSING] += 0.5 * totals[0].sum() + totals[2].sum()
+    d_v[PERSISTENCE] += v[PASSING] * totals[3].sum()
 
 
 @inner
 def _add_prior(grid: Grid, spectrum: np.ndarray, trend: float, system: np.ndarray) -> float:
     """Add C⁻¹, whose yearly block is circulant, to the upper triangle. Returns log|C|."""
-    seasons, log_det = len(spectrum), math.log(trend)
-    first_row = np.zeros(seasons)
-    for wave in range(seasons):
-        _add(1 / (seasons * spectrum[wave]), grid.waves[wave], first_row)
-        log_det += math.log(spectrum[wave])
-    for i in range(seasons):
-        _add(1.0, first_row[: seasons - i], system[i, i:])
+    seasons, precisions = len(spectrum), 1 / spectrum
+    first_row = np.empty(seasons)
+    for lag in range(seasons):
+        first_row[lag] = dot(grid.waves[lag], precisions) / seasons
+    for i in span(0, seasons):
+        for j in span(i, seasons):
+            system[i, j] += first_row[j - i]
     system[seasons, seasons] += 1 / trend
-    return log_det
+    return math.log(trend) + np.log(spectrum).sum()
 
 
 @inner
-def _posterior(upper: np.ndarray, weight: float, count: int, system: np.ndarray) -> None:
+def _posterior(
+    upper: np.ndarray, weight: float, system: np.ndarray, system_lanes: np.ndarray
+) -> None:
     """From M = U'U and the right-hand sides in `system`, to [weight U⁻¹, the means of b]."""
-    effects = len(upper)
-    for i in range(effects):
-        for j in span(effects, effects + count):
-            system[i, j] /= upper[i, i]
-        for later in range(i + 1, effects):
-            for j in span(effects, effects + count):
-                system[later, j] -= upper[i, later] * system[i, j]
+    effects, blocks = system_lanes.shape
+    for j in span(effects // LANES, blocks):
+        for i in span(0, effects):
+            total = system_lanes[i, j]
+            for earlier in span(0, i):
+                total -= upper[earlier, i] * system_lanes[earlier, j]
+            system_lanes[i, j] = total * (1 / upper[i, i])
     for i in range(effects - 1, -1, -1):
-        row = system[i]
-        row[:effects] = 0
-        row[i] = weight
-        for later in range(i + 1, effects):
-            _add(-upper[i, later], system[later], row)
-        inverse = 1 / upper[i, i]
-        for j in range(len(row)):
-            row[j] *= inverse
+        for j in span(0, effects):
+            system[i, j] = 0
+        system[i, i], inverse = weight, 1 / upper[i, i]
+        for j in span(i // LANES, blocks):
+            total = system_lanes[i, j]
+            # The inverse is triangular too, so a block's columns end within it.
+            last = min(np.int64(j + 1) * LANES, effects)
+            for later in span(i + 1, last):
+                total -= upper[i, later] * system_lanes[later, j]
+            system_lanes[i, j] = inverse * total
 
 
 @inner
 def _prior_backward(
     grid: Grid, spectrum: np.ndarray, v: np.ndarray, roots: np.ndarray, copies: int, d_v: np.ndarray
 ) -> None:
-    """Add the gradient through C, from b's second moments, which are `roots` times its transpose."""
-    seasons = len(spectrum)
-    moments, by_lag = np.dot(roots, roots.T), np.zeros(seasons)
-    for i in range(seasons):
-        _add(1.0, moments[i, i:seasons], by_lag)
-        _add(1.0, moments[i, :i], by_lag[seasons - i :])
+    """Add the gradient through C. The second moments of b are `roots` times its transpose."""
+    seasons, blocks = len(spectrum), roots.shape[1]
+    moments, moment_lanes = _zeros(seasons + 1, 1)
+    for j in span(0, blocks):
+        last = min(np.int64(j + 1) * LANES, seasons)
+        for i in span(0, last):
+            root = roots[i, j]
+            for k in span(i, last):
+                moment_lanes[k - i, 0] += root * roots[k, j]
+        moment_lanes[seasons, 0] += roots[seasons, j] * roots[seasons, j]
+    by_lag = np.empty(seasons)
+    for lag in range(seasons):
+        by_lag[lag] = (2 if lag else 1) * moments[lag].sum()
     for wave in range(seasons):
         power = dot(grid.waves[wave], by_lag) / seasons
         slope = 0.5 * (power / spectrum[wave] - copies) / spectrum[wave]
         d_v[WHITE] += _FLOOR * slope
         for part in range(3):
             d_v[SMOOTH + part] += slope * grid.spectra[part, wave]
-    d_v[TREND] += 0.5 * (moments[seasons, seasons] / v[TREND] - copies) / v[TREND]
+    d_v[TREND] += 0.5 * (moments[seasons].sum() / v[TREND] - copies) / v[TREND]
