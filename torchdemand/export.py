@@ -60,7 +60,7 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
     if log_likelihood:
 
         def pointwise(_: slice) -> Tensor:
-            density = model.log_likelihood(batch) - model.likelihood.log_slope(batch.target)
+            density = model._pointwise(batch) - model.likelihood.log_slope(batch.target)
             return density[:, batch.observed]
 
         chains = len(next(iter(result.draws.values())))

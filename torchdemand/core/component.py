@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdemand.core.former import FIRST_DEFAULTS, first_defaults
+
 T = TypeVar("T")
 
 
@@ -25,6 +27,7 @@ class Component(nn.Module):
     # Loading looks classes up here and imports nothing, so a saved fit cannot run code.
     _registry: ClassVar[dict[str, type["Component"]]] = {}
     _call: tuple[tuple[Any, ...], dict[str, Any]]
+    _first_defaults = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -36,6 +39,7 @@ class Component(nn.Module):
             tuple(map(_snapshot, args)),
             {name: _snapshot(value) for name, value in kwargs.items()},
         )
+        self.__dict__["_first_defaults"] = FIRST_DEFAULTS.get()
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -57,6 +61,11 @@ class Component(nn.Module):
     def _arguments(self) -> inspect.BoundArguments:
         args, kwargs = self._call
         return self._signature().bind(*args, **kwargs)
+
+    def _built_with(self, call: inspect.BoundArguments) -> Self:
+        """Another of this class, with the defaults that this one had."""
+        with first_defaults(self._first_defaults):
+            return type(self)(*call.args, **call.kwargs)
 
     def _keep_indices(self, panel: Any, *names: str) -> None:
         """Keep some of a panel's index arrays as buffers, which a saved fit need not hold."""

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
@@ -14,6 +15,7 @@ from torchdemand.models.parts import joined, likelihood_for, refuse_beside
 from torchdemand.modules import (
     Controls,
     Events,
+    Holidays,
     Intercept,
     Likelihood,
     Media,
@@ -22,12 +24,13 @@ from torchdemand.modules import (
     Seasonality,
     Trend,
 )
+from torchdemand.modules.baseline.weeks import WeekLabels, check_week_labels
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
 from torchdemand.priors import LogNormal
 
 
 class MarketingMix(Model):
-    """target = intercept + Σ β saturation(adstock(media)) + Σ γ control + season + baseline + noise.
+    """target = baseline + season + Σ β saturation(adstock(media)) + Σ γ control + noise.
 
     With several regions, each has its own β and γ, drawn around a common mean, while the adstock
     and saturation curves are shared.
@@ -49,10 +52,13 @@ class MarketingMix(Model):
         terms: further terms, by name.
         baseline: "moving" adds a `MovingBaseline`; "fixed" takes the errors as independent.
         pool_roi: the channels share a prior on ROI. False puts one on each channel's ceiling.
+        holidays: a country, such as "US" or "DE-BY", whose public holidays each get an effect.
+        week_labels: whether a week is labelled by its "first" or "last" day; see `Events`.
 
     The other arguments are those of `Media`.
     """
 
+    @formerly(baseline="fixed", pool_roi=False, lags=8, week_labels="first")
     def __init__(
         self,
         panel: Panel,
@@ -84,6 +90,8 @@ class MarketingMix(Model):
         terms: Mapping[str, Term] | None = None,
         baseline: Literal["moving", "fixed"] = "moving",
         pool_roi: bool = True,
+        holidays: str | None = None,
+        week_labels: WeekLabels | None = None,
     ) -> None:
         channels = column_list("media", media)
         categories = column_list("categorical", categorical)
@@ -125,8 +133,11 @@ class MarketingMix(Model):
                 signs=signs_of(drivers),
                 pooling=pooling,
             )
+        calendar: Any = {"week_labels": check_week_labels(week_labels)}
         if dated:
-            parts["events"] = Events(dated, signs=signs_of(dated), pooling=pooling)
+            parts["events"] = Events(dated, signs=signs_of(dated), pooling=pooling, **calendar)
+        if holidays is not None:
+            parts["holidays"] = Holidays(holidays, **calendar)
         if seasonality:
             # A moving baseline holds each region's own seasons.
             shared = "full" if moving else pooling

@@ -201,7 +201,7 @@ class Model(Predictor):
                 return value
             call = value._arguments()
             call.arguments.update({key: renewed(key, x) for key, x in call.arguments.items()})
-            return type(value)(*call.args, **call.kwargs)
+            return value._built_with(call)
 
         model = renewed("", self)
         share_paths(model, shared_paths(self))

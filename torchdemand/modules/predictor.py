@@ -103,6 +103,16 @@ class Predictor(Component):
             )
         return self.likelihood.log_density(self(batch), batch.target, batch.observed)
 
+    def _pointwise(self, batch: Batch) -> Tensor:
+        """`log_likelihood` given the moving baseline's path, which makes the cells independent."""
+        for name, term in self._offering("process").items():
+            predictor, size = self(batch), term.noise_size(batch.terms[name])
+            size = torch.ones_like(batch.target) if size is None else size
+            target = predictor + (batch.target - predictor) / size
+            target = torch.where(size == 1, batch.target, target)  # counts must stay whole
+            return self.likelihood.log_density(predictor, target, batch.observed) - size.log()
+        return self.log_likelihood(batch)
+
     @property
     def _by_series(self) -> bool:
         return any(term.knows_series for term in self.terms.values())

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdemand.core.component import Component
+from torchdemand.core.former import first_defaults
 from torchdemand.core.penalty import AbsentPenaltyError, is_penalty
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
@@ -135,7 +136,7 @@ class Encoder:
             "id": number,
             "class": value._saved_name(),
             "arguments": arguments,
-        }
+        } | ({"first_defaults": True} if value._first_defaults else {})
 
     def _layer(self, layer: nn.Module) -> Any:
         """A module that does not remember its arguments, by its attributes."""
@@ -257,7 +258,8 @@ class Decoder:
         kind = _find_class(data["class"], Component._registry)
         call = kind._signature().bind_partial()
         call.arguments.update({name: self(each) for name, each in data["arguments"].items()})
-        return kind(*call.args, **call.kwargs)
+        with first_defaults(data.get("first_defaults", False)):
+            return kind(*call.args, **call.kwargs)
 
 
 class AbsentPenalty:

@@ -20,9 +20,10 @@ from torchdemand.errors import DataError, DataWarning
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.model import Model
 from torchdemand.storage.codec import Decoder, Encoder, MissingClassError
+from torchdemand.storage.migration import from_version_1
 
 MANIFEST = "fit.json"
-VERSION = 1
+VERSION = 2
 _FORMAT = "torchdemand.fit"
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 
@@ -103,6 +104,8 @@ def _verified(folder: Path) -> tuple[dict[str, Any], bytes]:
         tensors = (folder / _tensor_file(f"{int(digest, 16):064x}")).read_bytes()
         if checksum(tensors) != digest or checksum(body) != manifest["body_sha256"]:
             raise ValueError("its checksum does not match")
+        if manifest["version"] == 1:
+            body = from_version_1(body)
     except DataError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

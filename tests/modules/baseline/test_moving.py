@@ -41,7 +41,11 @@ def covariance(model, panel, periods):
     """Of the baseline and of the noise, over all series and the first `periods`, in sizes."""
     term, value = model.terms["base"], {name: p() for name, p in model.params.items()}
     season, clock = map(torch.from_numpy, term._calendar(np.arange(periods)))
-    t, per_year, count = torch.arange(periods).double(), panel.timeline.periods_per_year, term.seasons
+    t, per_year, count = (
+        torch.arange(periods).double(),
+        panel.timeline.periods_per_year,
+        term.seasons,
+    )
     waves = torch.arange(1, count).double()
     fading = 1 / (1 + (waves.minimum(count - waves) / 2.5) ** 2) ** 2
     cosines = ((season[:, None] - season)[..., None] * waves * 2 * np.pi / count).cos()
@@ -126,5 +130,5 @@ def test_a_forecast_widens_with_its_distance_and_repeats_the_season():
     widths = (table["upper"] - table["lower"]).to_numpy().reshape(3, 52).mean(1)
     assert (np.diff(widths) > 0.1 * widths[0]).all()
     mean = table["mean"].to_numpy().reshape(3, 52)
-    assert (mean.argmax(1) == 47).all()
+    assert mean[0].argmax() == 47 and (abs(mean.argmax(1) - 47) <= 1).all()  # years of 52.18
     np.testing.assert_allclose(mean[:, 47] - np.median(mean, 1), 50, rtol=0.15)

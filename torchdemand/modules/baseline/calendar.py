@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
 from torchdemand.data.dates import readings
 from torchdemand.data.panel import Panel
@@ -101,6 +102,7 @@ class Events(LinearTerm):
 
     proportional = True
 
+    @formerly(week_labels="first")
     def __init__(
         self,
         dates: Mapping[str, Iterable[Any]],

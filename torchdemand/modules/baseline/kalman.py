@@ -149,7 +149,10 @@ def _solve(gains: np.ndarray, phi: float, x: np.ndarray) -> None:
         for j in blocks:
             level, passing = state[0, j], state[1, j]
             x[t, j] = error = x[t, j] - level - passing
-            state[0, j], state[1, j] = level + to_level * error, phi * (passing + to_passing * error)
+            state[0, j], state[1, j] = (
+                level + to_level * error,
+                phi * (passing + to_passing * error),
+            )
     for t in range(len(x) - 1, -1, -1):
         inverse, to_level, to_passing = gains[t, 0], gains[t, 1], gains[t, 2]
         for j in blocks:

@@ -52,7 +52,7 @@ class Scales(torch.nn.Module):
 
 
 class MovingBaseline(Term):
-    """size[s, t] Σ over {shared, own} of (level[t] + passing[t] + yearly[t]), `[..., series, period]`.
+    """size[s, t] Σ over {shared, own} of (level[t] + passing[t] + yearly[t]).
 
     `level` is a random walk with a weak trend, `passing` is AR(1), and `yearly` has a smooth and a
     sharp part. The shared copy is common to an item's groups, and adds a shock for each period. All
@@ -117,9 +117,8 @@ class MovingBaseline(Term):
     def forward(self, data: Data) -> Tensor:
         # Beyond the drawn path its last year repeats, and the level drifts on.
         path, position, year = self.path(), data["position"], self._year
-        years = (position - path.shape[-1] + year).clamp_min(0) // year + position.clamp_max(
-            0
-        ) // year
+        after, before = (position - path.shape[-1] + year).clamp_min(0), position.clamp_max(0)
+        years = after // year + before // year
         drift = self.drift() * years.abs().to(path).sqrt()
         return data["size"] * (path[..., position - years * year] + drift)
 
@@ -128,7 +127,7 @@ class MovingBaseline(Term):
         return None if self.calibrated else data["size"]
 
     def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """By cell, given the other terms' sum. Where it is integrated out, cells share it evenly."""
+        """By cell, given the other terms' sum. Integrated out, the cells share it evenly."""
         if self.calibrated:
             path = self.latent()[..., self._inside(data)]
             return self._likelihood[0].log_density(rest + data["size"] * path, target, observed)
@@ -163,7 +162,7 @@ class MovingBaseline(Term):
         return self._scratch.keep("grid", id(observed), laid_out)[:2]
 
     def settings(self) -> Tensor:
-        """`[..., setting]`: the own process's, relative to the noise; the shared one's; the noise."""
+        """`[..., setting]`: the own process's over the noise, the shared one's, and the noise."""
         noise = self._noise()
         phi = self.persistence() ** (_WEEKS / self.per_year)
         usual = (2 * noise.log().sum(-1) / noise.shape[-1]).exp()
@@ -226,7 +225,10 @@ class MovingBaseline(Term):
     def _calendar(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each period's season, and its time for the trend."""
         years, ends = self._years(position), self._years(np.array([0, self.timeline.length - 1]))
-        season = np.floor(years * self.per_year / self.cycle * self.seasons + 0.5) % self.seasons
+        # A year is a little over 52 weeks, so seasons slip by one now and then. Counting from
+        # here keeps the next year in step with the last four.
+        anchor = max(self.timeline.length // 2, self.timeline.length - round(1.75 * self.cycle))
+        season = np.floor((position - anchor) / self.cycle * self.seasons + 0.5) % self.seasons
         return season.astype(np.int64), faded(torch.from_numpy(years), *ends).numpy()
 
     def _noise(self) -> Tensor:

@@ -13,7 +13,7 @@ from torchdemand.modules.likelihoods.base import Likelihood
 
 
 def worth(panel: Panel, likelihood: Likelihood) -> np.ndarray:
-    """`[series, period]`: the target per unit of the predictor; under a log, the target observed."""
+    """`[series, period]`: the target per unit of the predictor; under a log, the target itself."""
     if not getattr(likelihood, "log", False):
         return np.broadcast_to(likelihood.scale.unit[:, None], panel.shape)
     target = panel.array(likelihood.target)

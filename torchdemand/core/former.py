@@ -1,0 +1,38 @@
+"""The defaults of the first format version, which its saved fits are still built with.
+
+A saved fit holds the arguments of a user's own class, but not those which that class leaves out
+when it calls a built-in one.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., None])
+
+FIRST_DEFAULTS = ContextVar("first_defaults", default=False)
+
+
+@contextmanager
+def first_defaults(used: bool) -> Iterator[None]:
+    token = FIRST_DEFAULTS.set(used)
+    try:
+        yield
+    finally:
+        FIRST_DEFAULTS.reset(token)
+
+
+def formerly(**defaults: Any) -> Callable[[F], F]:
+    """Mark a constructor whose keyword-only arguments had these defaults in that version."""
+
+    def mark(constructor: F) -> F:
+        @functools.wraps(constructor)
+        def construct(*args: Any, **kwargs: Any) -> None:
+            constructor(*args, **(defaults | kwargs if FIRST_DEFAULTS.get() else kwargs))
+
+        vars(construct)["former_defaults"] = defaults
+        return cast(F, construct)
+
+    return mark
