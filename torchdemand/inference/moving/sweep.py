@@ -1,4 +1,4 @@
-"""Coordinates for signed coefficients, in which a change of curve leaves the total effect alone."""
+"""Coordinates that part a total, which the data fix, from its shares, which they leave open."""
 
 from typing import Any
 
@@ -9,6 +9,18 @@ from torch.nn.functional import logsigmoid, softplus
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
 from torchdemand.priors import Hierarchical
+
+_FRESH = -0.6  # the log of the share of a passing shock's variance that is new each period
+
+
+def divided(total: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
+    """The logs of a white and a passing scale, from those of their joint size and their ratio.
+
+    Either scale can stand in for the other, so their own posterior is bent into an L. The
+    Jacobian is one.
+    """
+    white = total - 0.5 * softplus(2 * ratio + _FRESH)
+    return white, white + ratio
 
 
 class Sweep:

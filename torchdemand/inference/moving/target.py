@@ -14,7 +14,7 @@ from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.collapse.tape import Tape
 from torchdemand.inference.moving.modes import Modes
 from torchdemand.inference.moving.program import Cells, Program
-from torchdemand.inference.moving.sweep import Sweep
+from torchdemand.inference.moving.sweep import Sweep, divided
 from torchdemand.inference.rescaling import Rescaling
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.compiled import nanoseconds
@@ -56,6 +56,8 @@ class MovingTarget(Target):
         }
         self.varying = [name for name in linear if not anatomy.has_fixed_features(name)]
         self.unscalable = {param for sweep in self.sweeps.values() for param in sweep.params}
+
+        self.rivals = self._rivals()
 
         observed = self.batch.observed
         self.modes, self.gaps = None, torch.zeros_like(observed)
@@ -100,6 +102,9 @@ class MovingTarget(Target):
     def position(self, values: Mapping[str, Tensor]) -> Tensor:
         """Only near the values, which is all that a start needs."""
         pieces = self._unpack(super().position(values))[1]
+        if self.rivals:
+            white, passing = self._places(self.rivals)
+            pieces[passing] = pieces[passing] - pieces[white]
         for sweep in self.sweeps.values():
             places = self._places(sweep.params)
             for place, piece in zip(places, sweep.near([pieces[i] for i in places]), strict=True):
@@ -111,6 +116,18 @@ class MovingTarget(Target):
     def _places(self, params: list[Param]) -> list[int]:
         return [1 + self.free.index(param) for param in params]
 
+    def _rivals(self) -> list[Param]:
+        """The scales of the shocks that last a period and of those that pass, if both are free."""
+        if hasattr(self.term, "shared"):
+            pair = [self.term.shared.shock, self.term.shared.passing]
+        else:
+            pair = [getattr(self.model.likelihood, "noise", None), self.term.own.passing]
+        plain = (
+            p in self.free and not p.shape and p.domain.kind == "positive" and not p.has_learned_prior
+            for p in pair
+        )
+        return pair if all(plain) else []
+
     def _weight(self, name: str) -> Tensor:
         """`[series, period]`: what a cell counts for in a term's exposure."""
         pool = getattr(self.model.terms[name], "pool", None)
@@ -120,6 +137,9 @@ class MovingTarget(Target):
         """The point in the parameters' own unconstrained coordinates, and the log Jacobian."""
         values, pieces = self._unpack(x)
         stretch: Any = 0
+        if self.rivals:
+            white, passing = self._places(self.rivals)
+            pieces[white], pieces[passing] = divided(pieces[white], pieces[passing])
         for name, sweep in self.sweeps.items():
             exposure = None if exposures is None else exposures.get(name)
             if exposures is None and name in self.varying:
