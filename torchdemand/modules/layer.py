@@ -66,7 +66,7 @@ class LayerMix(nn.Module):
 def layers_for(
     what: str,
     choice: Any,
-    named: Mapping[str, type[ChannelLayer]],
+    named: Mapping[str, Callable[[], ChannelLayer]],
     base: type[ChannelLayer],
     channels: Sequence[str],
     unit: np.ndarray,

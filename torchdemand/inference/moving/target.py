@@ -123,7 +123,10 @@ class MovingTarget(Target):
         else:
             pair = [getattr(self.model.likelihood, "noise", None), self.term.own.passing]
         plain = (
-            p in self.free and not p.shape and p.domain.kind == "positive" and not p.has_learned_prior
+            p in self.free
+            and not p.shape
+            and p.domain.kind == "positive"
+            and not p.has_learned_prior
             for p in pair
         )
         return pair if all(plain) else []

@@ -15,9 +15,9 @@ from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.size import flat_in_size, resized, worth
 from torchdemand.priors import LogNormal
 
-_SHARE = 0.2  # of the target, which media together explain at the prior's median
-_TYPICAL_SPREAD = 0.8
-_BETWEEN, _BETWEEN_SPREAD = 0.55, 0.35
+_SHARE = 0.14  # of the target, which media together explain at the prior's median
+_TYPICAL_SPREAD = 0.9
+_BETWEEN, _BETWEEN_SPREAD = 0.7, 0.3
 _TESTED = 3.0  # times the width, for a channel whose lift test should decide
 _LOGISTIC = math.sqrt(3) / math.pi  # the scale at a standard deviation of one
 

@@ -1,5 +1,7 @@
 """Saturation layers: diminishing returns to media."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -78,4 +80,13 @@ SATURATIONS: dict[str, type[ChannelLayer]] = {
     "hill": HillSaturation,
     "logistic": LogisticSaturation,
     "none": NoSaturation,
+}
+
+# A prior on ROI leaves the ceiling free, so a curve that is flat over the spend seen could claim
+# any part of the baseline. These priors make such a curve rarer.
+POOLED_SATURATIONS: dict[str, Callable[[], ChannelLayer]] = {
+    **SATURATIONS,
+    "weibull": lambda: WeibullSaturation(LogNormal(0.1, 0.3), LogNormal(0.4, 0.5, relative=True)),
+    "hill": lambda: HillSaturation(LogNormal(0.1, 0.3), LogNormal(0.2, 0.5, relative=True)),
+    "logistic": lambda: LogisticSaturation(LogNormal(0.5, 0.5, relative=True)),
 }

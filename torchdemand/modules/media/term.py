@@ -27,6 +27,7 @@ from torchdemand.modules.media.calibration import Calibration
 from torchdemand.modules.media.pool import RoiPool
 from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, Response
 from torchdemand.modules.media.saturation import (
+    POOLED_SATURATIONS,
     SATURATIONS,
     HillSaturation,
     LogisticSaturation,
@@ -121,8 +122,9 @@ class Media(LinearTerm):
         unit = scale.mean(1)
         adstock, saturation = self._layers
         self.adstock = layers_for("adstock", adstock, ADSTOCKS, Adstock, self.columns, unit)
+        curves = POOLED_SATURATIONS if self.pooled else SATURATIONS
         self.saturation = layers_for(
-            "saturation", saturation, SATURATIONS, Saturation, self.columns, unit
+            "saturation", saturation, curves, Saturation, self.columns, unit
         )
         self._check_layers()
         # Without a curve the feature is in the column's units, and so the coefficient is per unit.
