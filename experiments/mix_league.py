@@ -44,8 +44,6 @@ COLUMNS += ["seconds", "converged", "rhat", "ess", "divergences"]
 
 def fit_ours(tool: str, world: str, seed: int, simulation: td.simulate.Simulation) -> pd.DataFrame:
     frame, options = simulation.frame, OURS[tool]
-    if tool == "paper" and "baseline" not in td.MarketingMix.__init__.__code__.co_varnames:
-        options = {}
     if tool == "lift_test":
         options = {"lift_tests": td.simulate.lift_test(world, seed=seed)}
     # The results file records convergence, and every world has channels that are never off.

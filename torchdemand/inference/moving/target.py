@@ -122,14 +122,8 @@ class MovingTarget(Target):
             pair = [self.term.shared.shock, self.term.shared.passing]
         else:
             pair = [getattr(self.model.likelihood, "noise", None), self.term.own.passing]
-        plain = (
-            p in self.free
-            and not p.shape
-            and p.domain.kind == "positive"
-            and not p.has_learned_prior
-            for p in pair
-        )
-        return pair if all(plain) else []
+        free = all(p in self.free and not (p.shape or p.has_learned_prior) for p in pair)
+        return pair if free and all(p.domain.kind == "positive" for p in pair) else []
 
     def _weight(self, name: str) -> Tensor:
         """`[series, period]`: what a cell counts for in a term's exposure."""

@@ -30,6 +30,10 @@ def learned_scales(model: Model) -> list[str]:
     """The priors' learned scales. The joint density can grow without bound as they shrink."""
     priors = [param.prior for param in model.params.values() if param.prior is not None]
     hyper = {param for prior in priors for param in params_of(prior).values()}
+    for term in model._offering("process").values():
+        hyper |= {
+            param for param in params_of(term).values() if term.calibrated and not param.bulky
+        }
     locations = {param for prior in priors for param in prior._locations()}
     return [name for name, param in model.params.items() if param in hyper - locations]
 
