@@ -1,12 +1,14 @@
-"""The marketing-mix sampler beside NumPyro's NUTS on one posterior, and its growth to 190 regions.
+"""The marketing-mix sampler beside NumPyro's NUTS on one posterior, and its growth with the data.
 
-python benchmarks/mix_scaling.py [robyn] [retailer] [geo20] [regions]
+python benchmarks/mix_scaling.py [robyn] [retailer] [geo20] [regions] [days]
 """
 
 import argparse
 import resource
 import time
+import timeit
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +18,23 @@ from mmm.cases import CASES, Case
 from same_posterior import HEADER, compare
 
 import torchdemand as td
+from torchdemand.inference.collapse.target import best_target
+
+PAPER = {"baseline": "fixed", "pool_roi": False, "lags": 8}
 
 
-def fitted(frame: pd.DataFrame, case: Case, **options: Any) -> tuple[td.Fit, float]:
+def fitted(
+    frame: pd.DataFrame, case: Case, arguments: dict[str, Any] | None = None, **options: Any
+) -> tuple[td.Fit, float]:
     start = time.perf_counter()
     panel = td.Panel.from_frame(frame, time=case.time, group=case.group)
-    model = td.MarketingMix(panel, case.target, case.media, case.controls)
+    model = td.MarketingMix(panel, case.target, case.media, case.controls, **(arguments or {}))
     return td.fit(model, panel, progress=False, **options), time.perf_counter() - start
 
 
 def against_numpyro(python: Path, name: str, folder: Path) -> list[list[str]]:
     case = CASES[name]
-    fit, seconds = fitted(case.split(folder)[0], case, min_ess=1000)
+    fit, seconds = fitted(case.split(folder)[0], case, PAPER, min_ess=1000)
     batch = fit.model._batch(fit.panel)
     data = batch.terms["media"] | {"target": batch.target, "observed": batch.observed}
     data |= {
@@ -70,16 +77,33 @@ def regions(folder: Path) -> None:
     print(markdown_table(list(cells), rows))
 
 
+def days() -> None:
+    """The drifting business, with each of its periods taken as a day."""
+    case, rows = Case("", "day", "sales", ("tv", "search", "social", "print"), ()), []
+    for years in (1, 2, 5):
+        frame = td.simulate.business("drift", weeks=365 * years).frame
+        frame["day"] = pd.date_range("2020-01-01", periods=len(frame))
+        fit, seconds = fitted(frame, case, chains=8, draws=200)
+        rows.append([str(len(frame)), f"{seconds:.1f}", f"{fit.diagnostics.min_ess:.0f}"])
+        target = best_target(fit.model, fit.panel)
+        points = target.start().expand(200, -1)
+        target.value_and_grad(points)
+        each = min(timeit.repeat(partial(target.value_and_grad, points), number=1)) / len(points)
+        rows[-1] += [f"{1e6 * each:.0f}", f"{1e9 * each / len(frame):.0f}"]
+    print(markdown_table(["days", "seconds", "least ESS", "µs a gradient", "ns a day"], rows))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*CASES, "regions"])
+    parser.add_argument("parts", nargs="*", default=[*CASES, "regions", "days"])
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
     parser.add_argument("--envs", type=Path, default=ROOT / ".peers")
     parser.add_argument("--peer-python")
     args = parser.parse_args()
     warnings.simplefilter("ignore", td.DataWarning)
     print(machine())
-    fitted(CASES["robyn"].split(args.data)[0], CASES["robyn"])
+    for arguments in (None, PAPER):
+        fitted(CASES["robyn"].split(args.data)[0], CASES["robyn"], arguments)
     for name in (name for name in args.parts if name in CASES):
         rows = against_numpyro(
             peer_environment("numpyro", args.envs, args.peer_python), name, args.data
@@ -87,6 +111,8 @@ def main() -> None:
         print(markdown_table(["case", *HEADER], rows, labels=2), flush=True)
     if "regions" in args.parts:
         regions(args.data)
+    if "days" in args.parts:
+        days()
 
 
 if __name__ == "__main__":

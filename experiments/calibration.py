@@ -1,10 +1,10 @@
-"""Simulation-based calibration of the collapsed sampler (Talts and others, 2018).
+"""Simulation-based calibration of the marketing mix's samplers (Talts and others, 2018).
 
 Draw parameters from the prior, simulate a target, fit, and rank the truth among the posterior
 draws. If the sampler is right, every rank is uniform. The log-likelihood is ranked too, since it
 catches errors in the joint that the marginals hide.
 
-    python experiments/calibration.py [--runs 300]
+    python experiments/calibration.py [--runs 300] [--paper]
 """
 
 import argparse
@@ -16,30 +16,32 @@ import scipy.stats
 import torch
 
 import torchdemand as td
+from torchdemand.analysis.draws import Draws
 
 
-def small_model(regions: int, weeks: int = 40) -> tuple[td.Model, td.Panel]:
+def small_model(regions: int, weeks: int = 60, paper: bool = False) -> tuple[td.Model, td.Panel]:
     frame = td.simulate.marketing_mix(regions, weeks).frame
     panel = td.Panel.from_frame(frame, time="week", group="region")
-    model = td.MarketingMix(
-        panel, "sales", ["tv", "search"], ["price"], signs={"price": "-"}, lags=4, seasonality=1
-    )
-    return model, panel
+    options = {"signs": {"price": "-"}, "lags": 4, "seasonality": 1}
+    if paper:
+        options |= {"baseline": "fixed", "pool_roi": False}
+    return td.MarketingMix(panel, "sales", ["tv", "search"], ["price"], **options), panel
 
 
 def ranks(model: td.Model, panel: td.Panel, runs: int, **options: int) -> pd.DataFrame:
     """A row per run, of each quantity's rank, spread uniformly within its step of (0, 1)."""
     prior, rng = td.fit(model, panel, "prior", draws=runs), np.random.default_rng(0)
-    rows = []
+    with_paths, rows = Draws.of(prior, every=True), []
     for run in range(runs):
         truth = {name: value[0, run : run + 1] for name, value in prior._result.draws.items()}
-        with model.using(truth):
+        with with_paths.using(slice(run, run + 1)):
             probability = torch.from_numpy(rng.random(panel.shape))
-            target = model.likelihood.quantile(model(panel), probability)[0].numpy()
+            target = prior.model.outlook(prior.model.prepare(panel), probability)[1][0].numpy()
         # The model keeps the scaling of its first panel, so its prior does not see this target.
         data = panel.assign({model.likelihood.target: target[panel.row_series, panel.row_period]})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", td.ConvergenceWarning)
+            warnings.filterwarnings("ignore", "The carry-over")
             fit = td.fit(model, data, seed=run, progress=False, **options)
         # The two ends of each chain are as good as independent.
         values = {
@@ -74,9 +76,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--regions", type=int, nargs="+", default=[1, 3])
+    parser.add_argument("--paper", action="store_true", help="a fixed baseline, and no ROI pool")
     args = parser.parse_args()
     for regions in args.regions:
-        result = uniformity(ranks(*small_model(regions), args.runs, warmup=100, draws=20))
+        model, panel = small_model(regions, paper=args.paper)
+        result = uniformity(ranks(model, panel, args.runs, warmup=100, draws=20))
         least, tests = result[["p_rank", "p_width"]].min().min(), 2 * len(result)
         print(f"\n{regions} region(s), {args.runs} runs\n{result.round(3).to_string()}")
         print(

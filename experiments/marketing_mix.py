@@ -107,6 +107,8 @@ def paper_model(panel: td.Panel, media: list[str]) -> td.MarketingMix:
         media,
         ["z"],
         signs={"z": "+", "intercept": "+"},
+        baseline="fixed",
+        pool_roi=False,
         lags=LAGS,
         normalize=False,
         drop_initial=True,

@@ -11,6 +11,7 @@ from pyro.infer.autoguide import init_to_value
 import torchdemand as td
 
 MEDIA = ["tv", "search"]
+PAPER = {"baseline": "fixed", "pool_roi": False, "lags": 8}
 
 
 def sales(regions=3, weeks=60, seed=0):
@@ -18,7 +19,12 @@ def sales(regions=3, weeks=60, seed=0):
 
 
 def mix(frame, **arguments):
-    """A small marketing-mix model, and its panel."""
+    """A small marketing-mix model as in the paper, and its panel."""
+    return moving_mix(frame, **(PAPER | {"week_labels": "first"} | arguments))
+
+
+def moving_mix(frame, **arguments):
+    """The same with the default baseline, priors and lags."""
     panel = td.Panel.from_frame(frame, time="week", group="region" if "region" in frame else None)
     defaults = {"target": "sales", "media": MEDIA, "controls": ["price"], "seasonality": 1}
     return td.MarketingMix(panel, **(defaults | arguments)), panel
@@ -99,6 +105,8 @@ def quick(model, panel, method="hmc", **options):
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", td.ConvergenceWarning)
+        if options.get("warmup", 0) < 50:
+            warnings.filterwarnings("ignore", "The carry-over")  # its draws are not to be read
         return td.fit(
             model, panel, method, **({"progress": False} | short.get(method, {}) | options)
         )

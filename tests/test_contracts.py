@@ -13,12 +13,19 @@ import torchdemand as td
 from tests import helpers
 from torchdemand.report.overview import main_tables
 
+
+def late_start():
+    with pytest.warns(td.DataWarning, match="before a series starts"):
+        return helpers.moving_mix(helpers.sales(2, 20).drop(index=0), media=["tv"], lags=8)
+
+
 # A function that builds each model with its panel, and the model's engines.
 MODELS = {
     "mix": (
         lambda: helpers.mix(helpers.sales(2, 30), signs={"price": "-"}),
         ["hmc", "nuts", "svi", "map"],
     ),
+    "moving mix": (late_start, ["hmc", "svi"]),
     "robust mix": (
         lambda: helpers.mix(
             helpers.sales(2, 20), media=["tv"], controls=[], seasonality=0, likelihood="student_t"

@@ -60,6 +60,10 @@ MODELS = test_contracts.MODELS | {
         ),
         ["hmc"],
     ),
+    "sampled baseline": (
+        lambda: helpers.moving_mix(helpers.sales(1, 20), media=["tv"], likelihood="student_t"),
+        ["hmc"],
+    ),
     "calibrated": (calibrated, ["hmc", "prior"]),
     "horseshoe mix": (
         lambda: helpers.mix(helpers.sales(1, 30), priors={"controls": td.priors.Horseshoe()}),
@@ -113,6 +117,7 @@ def short_searches():
         patch.setattr("torchdemand.inference.optimize.svi._WINDOW", 2)
         patch.setattr("torchdemand.inference.optimize.mode._ROUNDS", 2)
         patch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 2)
+        patch.setattr("torchdemand.inference.optimize.weights._MOST_STEPS", 20)
         patch.setattr("torchdemand.analysis.search._MAX_STEPS", 3)
         yield
 

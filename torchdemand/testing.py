@@ -111,7 +111,8 @@ def _small_mix(**arguments: Any) -> Model:
     # Effects of about one, which suit a prior that is stated in the user's units.
     frame = frame.assign(**{name: frame[name] / frame[name].mean() for name in ("sales", "price")})
     panel = Panel.from_frame(frame, "week", "region")
-    return MarketingMix(panel, "sales", ["tv", "search"], ["price"], seasonality=0, **arguments)
+    plain: Any = {"baseline": "fixed", "pool_roi": False, "lags": 8, "seasonality": 0}
+    return MarketingMix(panel, "sales", ["tv", "search"], ["price"], **plain, **arguments)
 
 
 def _gradients(model: Model) -> None:

@@ -16,7 +16,10 @@ RELEASES = sorted(Path(__file__).parent.glob("*.jsonl"))
 FIRST = Path(__file__).with_name("ba2bf9e.jsonl")
 
 # Each default that has changed, as `breaks` words it, and what a user does to keep the old result.
-UPGRADE_STEPS: dict[str, str] = {}
+UPGRADE_STEPS = {
+    f"{owner}.MarketingMix: lags=8 is now 'auto'": 'Pass baseline="fixed", pool_roi=False, lags=8.'
+    for owner in ("td", "td.models")
+}
 
 
 @dataclass

@@ -20,8 +20,9 @@ def models():
         "lift": 1e5,
         "standard_error": 5e4,
     }
+    known = {"lift_tests": pd.DataFrame([test]), "holidays": "US", "week_labels": "first"}
     return {
-        "marketing_mix": (*helpers.mix(frame, lift_tests=pd.DataFrame([test])), "hmc"),
+        "marketing_mix": (*helpers.moving_mix(frame, **known), "hmc"),
         "demand_system": (*helpers.system(helpers.shelf(4, 20)), "gibbs"),
         "sparse_demand": (*helpers.sparse(helpers.deals(2, 2, 30)), "coordinate"),
         "threshold_pricing": (*helpers.threshold(helpers.brands(2, 30)), "gibbs"),

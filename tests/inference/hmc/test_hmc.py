@@ -31,8 +31,9 @@ def test_hmc_agrees_with_stock_nuts(regions, arguments):
     assert_same_posterior(fit._result.draws, stock_nuts(model, panel, 150, 350, full_mass=True))
 
 
-def test_simulation_based_calibration():
-    result = uniformity(ranks(*small_model(2, 24), runs=40, warmup=40, draws=6))
+@pytest.mark.parametrize("paper", [True, False])
+def test_simulation_based_calibration(paper):
+    result = uniformity(ranks(*small_model(2, 24, paper), runs=40, warmup=40, draws=6))
     assert result[["p_rank", "p_width"]].min().min() > 0.01 / (2 * len(result))
     # Quantities are correlated, so the error of their mean coverage is taken as that of four.
     assert result["coverage"].mean() == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / 160))

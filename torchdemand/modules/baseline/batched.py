@@ -95,7 +95,7 @@ def whiten(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tenso
     variance = torch.nn.functional.pad(yearly, (3, 0, 3, 0)) + diagonal.diag_embed()
     state = rows.new_zeros(len(v), 3 + seasons, rows.shape[1])
 
-    pieces, log_root, origin = [], 0.0, 0
+    pieces, log_root, origin = [], v.new_zeros(()), 0
     periods = np.flatnonzero(seen)
     for block in np.array_split(periods, -(-len(periods) // _BLOCK)):
         # What the level and the passing part gain since the origin, where the state stands.
@@ -120,4 +120,4 @@ def whiten(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tenso
         state = carry.mT * state + gain.mT @ pieces[-1]
         variance = carry.mT * variance * carry + gained[:, -1].diag_embed() - gain.mT @ gain
         origin = block[-1]
-    return torch.cat(pieces, 1).mT, torch.as_tensor(log_root)
+    return torch.cat(pieces, 1).mT, log_root
