@@ -1,4 +1,4 @@
-"""torchdemand with its defaults, which are the cases' lags and Fourier pairs."""
+"""torchdemand with its defaults: a moving baseline, and 13 lags where the peers have 8."""
 
 import time
 

@@ -1,7 +1,7 @@
 """The posterior of a model with a moving baseline."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -195,7 +195,7 @@ class MovingTarget(Target):
                 errors, flat = self._gap_errors(errors)
                 prior = prior + flat
             for term in model._calibrated:
-                prior = prior + term.pool.log_density(term, exposure[None])
+                prior = prior + cast(Any, term).pool.log_density(term, exposure[None])
             coefficients = [model.terms[k].by_series()[0, ..., 0] for k in (*self.varying, *fixed)]
             coefficient_at = [tape.slots(each.expand(-1, shape[0])) for each in coefficients]
             process_at = tape.slots(self.term.settings())[0]

@@ -47,8 +47,8 @@ def _cluster_density(
     count, total = noise.shape[1], noise.pow(-2).sum(-1, keepdim=True)
     weight = noise.pow(-2) / total
     mean = (weight[..., None] * residual).sum(1, keepdim=True)
-    series, periods = gaps.nonzero()
-    ragged, place = np.unique(periods, return_inverse=True)
+    lacking, periods = gaps.nonzero()
+    ragged, among = np.unique(periods, return_inverse=True)
     units = torch.from_numpy(np.arange(len(seen)) == ragged[:, None]).to(residual)
     units = units.expand(len(residual), -1, -1)
 
@@ -61,10 +61,10 @@ def _cluster_density(
     deviations = (residual - mean) / noise[..., None]
     white, log_root = whiten(grid, seen, own, torch.cat([deviations, units], 1))
     density = density - 0.5 * white[:, :count].square().sum((-2, -1)) - (count - 1) * log_root
-    if not len(series):
+    if not len(lacking):
         return density
 
-    series, place = (torch.from_numpy(x).to(residual.device) for x in (series, place))
+    series, place = (torch.from_numpy(x).to(residual.device) for x in (lacking, among))
     by_mean, by_own = white_mean[:, 1:] @ white_mean.mT, white[:, count:] @ white.mT
     share, root = weight[:, series], noise[:, series].reciprocal()
     linear = share * by_mean[:, place, 0] + root * by_own[:, place, series]

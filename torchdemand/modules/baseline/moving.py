@@ -106,7 +106,7 @@ class MovingBaseline(Term):
         self.drift = Latent(panel.shape[0], 1)
         if self.calibrated:
             periods = [panel.timeline.label(index) for index in range(panel.shape[1])]
-            dims = {SERIES: panel.series, "period": periods}
+            dims: Any = {SERIES: panel.series, "period": periods}
             self.latent = Param(dims, prior=Normal(0.0, 100.0), bulky=True)
 
     def prepare(self, panel: Panel) -> Data:
