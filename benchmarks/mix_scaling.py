@@ -57,7 +57,7 @@ def regions(folder: Path) -> None:
     media, controls = (tuple(frame.filter(regex=f"^{kind}")) for kind in ("impressions", "control"))
     case = Case("", "weekid", "target_visits", media, controls, "dmacode")
     codes, rows = sorted(frame["dmacode"].unique()), []
-    for step in (10, 3, 1):
+    for step in (10, 1):
         began = time.process_time()
         fit, seconds = fitted(frame[frame["dmacode"].isin(codes[::step])], case)
         state, peak = fit.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
@@ -83,7 +83,7 @@ def days() -> None:
     for years in (1, 2, 5):
         frame = td.simulate.business("drift", weeks=365 * years).frame
         frame["day"] = pd.date_range("2020-01-01", periods=len(frame))
-        fit, seconds = fitted(frame, case, chains=8, draws=200)
+        fit, seconds = fitted(frame, case)
         rows.append([str(len(frame)), f"{seconds:.1f}", f"{fit.diagnostics.min_ess:.0f}"])
         target = best_target(fit.model, fit.panel)
         points = target.start().expand(200, -1)

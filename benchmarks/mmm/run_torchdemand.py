@@ -1,4 +1,4 @@
-"""torchdemand with its defaults: a moving baseline, and 13 lags where the peers have 8."""
+"""torchdemand with its defaults, the moving baseline among them, and the cases' 8 lags."""
 
 import time
 
@@ -21,7 +21,7 @@ def fit(job: Job) -> Outcome:
     start, cpu_start = time.perf_counter(), time.process_time()
     panel = Panel.from_frame(train, time=case.time, group=case.group)
     model = MarketingMix(
-        panel, target=case.target, media=list(case.media), controls=list(case.controls)
+        panel, target=case.target, media=list(case.media), controls=list(case.controls), lags=8
     )
     result = fit_model(model, panel, seed=job.seed, progress=False, min_ess=job.min_ess)
     seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start

@@ -25,7 +25,7 @@ class HMC(BatchedKernel):
     length.
 
     Args:
-        chains: by default 16, or fewer on large panels.
+        chains: by default 16, or fewer on large panels and with a moving baseline.
         collapse: false samples every coefficient directly.
         reflect: the paper's sampler, which moves on the constrained values and bounces off their
             bounds. It collapses nothing.
@@ -54,7 +54,9 @@ class HMC(BatchedKernel):
     @torch.no_grad()
     def start(self, panel: Panel, warmup: int) -> None:
         model, cells = self.module, self.module.prepare(panel).target.numel()
-        chains = self.requested_chains or (16 if cells <= 1000 else 8 if cells <= 5000 else 4)
+        # Many chains pay where a gradient is cheap beside the overhead of a step.
+        cheap = cells <= 1000 and not model._offering("process")
+        chains = self.requested_chains or (16 if cheap else 8 if cells <= 5000 else 4)
         if self.collapse:
             self.target = best_target(model, panel)
             start = laplace_draws(self.target, chains)

@@ -10,16 +10,14 @@ from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
 from torchdemand.priors import Hierarchical
 
-_FRESH = -0.6  # the log of the share of a passing shock's variance that is new each period
 
-
-def divided(total: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
+def divided(total: Tensor, ratio: Tensor, fresh: float) -> tuple[Tensor, Tensor]:
     """The logs of a white and a passing scale, from those of their joint size and their ratio.
 
     Either scale can stand in for the other, so their own posterior is bent into an L. The
-    Jacobian is one.
+    Jacobian is one. `fresh` is the log share of the passing variance that is new each period.
     """
-    white = total - 0.5 * softplus(2 * ratio + _FRESH)
+    white = total - 0.5 * softplus(2 * ratio + fresh)
     return white, white + ratio
 
 

@@ -1,5 +1,6 @@
 """The posterior of a model with a moving baseline."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, cast
 
@@ -18,9 +19,11 @@ from torchdemand.inference.moving.sweep import Sweep, divided
 from torchdemand.inference.rescaling import Rescaling
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.compiled import nanoseconds
+from torchdemand.modules.baseline.moving import WEEKS
 from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
 
 _ALL_DENSE = 300
+_PERSISTENCE = 0.65  # a typical one, from week to week
 
 
 def moving_obstacles(anatomy: Anatomy) -> list[str]:
@@ -58,6 +61,7 @@ class MovingTarget(Target):
         self.unscalable = {param for sweep in self.sweeps.values() for param in sweep.params}
 
         self.rivals = self._rivals()
+        self.fresh = math.log1p(-(_PERSISTENCE ** (2 * WEEKS / self.term.per_year)))
 
         observed = self.batch.observed
         self.modes, self.gaps = None, torch.zeros_like(observed)
@@ -136,7 +140,7 @@ class MovingTarget(Target):
         stretch: Any = 0
         if self.rivals:
             white, passing = self._places(self.rivals)
-            pieces[white], pieces[passing] = divided(pieces[white], pieces[passing])
+            pieces[white], pieces[passing] = divided(pieces[white], pieces[passing], self.fresh)
         for name, sweep in self.sweeps.items():
             exposure = None if exposures is None else exposures.get(name)
             if exposures is None and name in self.varying:

@@ -32,7 +32,7 @@ from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetSca
 from torchdemand.modules.term import Data, Term
 from torchdemand.priors import Beta, LogNormal, Normal
 
-_WEEKS = 365.25 / 7
+WEEKS = 365.25 / 7
 _MOST_SEASONS = 52
 # The priors' medians, as shares of the target. The level's is its drift in a year.
 _SCALES = {"level": 0.03, "passing": 0.015, "smooth": 0.03, "sharp": 0.015}
@@ -97,7 +97,8 @@ class MovingBaseline(Term):
         self.own = Scales(medians)
         if len(panel.series) > len(panel.items):
             self.shared = Scales(medians | {"shock": _SHOCK})
-        self.persistence = Param(prior=Beta(4.0, 2.0), bounds=(0, 1))  # from week to week
+        # From week to week. Near one, the passing part could not be told from the level.
+        self.persistence = Param(prior=Beta(10.0, 6.0), bounds=(0, 1))
 
         logs = getattr(likelihood, "log", False)
         values = np.ones(panel.shape) if logs else panel.array(likelihood.target)
@@ -164,7 +165,7 @@ class MovingBaseline(Term):
     def settings(self) -> Tensor:
         """`[..., setting]`: the own process's over the noise, the shared one's, and the noise."""
         noise = self._noise()
-        phi = self.persistence() ** (_WEEKS / self.per_year)
+        phi = self.persistence() ** (WEEKS / self.per_year)
         usual = (2 * noise.log().sum(-1) / noise.shape[-1]).exp()
         own = [1 + 0 * usual, *(each / usual for each in self._variances(self.own))]
         shared = [0 * phi] * PERSISTENCE
