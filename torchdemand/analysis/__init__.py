@@ -7,6 +7,7 @@ from torchdemand.analysis.parameters import prior_shift
 from torchdemand.analysis.price.demand import (
     complements,
     elasticities,
+    first_stage,
     group_effects,
     price_scenario,
     substitutes,
@@ -48,6 +49,7 @@ __all__ = [
     "derive_traits",
     "effects",
     "elasticities",
+    "first_stage",
     "forecast",
     "group_effects",
     "half_lives",

@@ -24,6 +24,7 @@ MOST_DRAWS = 1000
 _LEAST_DRAWS = 250
 _DRAWS_TIMES_CELLS = 50_000_000
 _CHUNK_CELLS = 50_000  # draws times cells evaluated at once, small enough to stay in cache
+_PATH_CELLS = 1_000_000  # a filter makes many small steps, which more draws at once share
 _MOST_NUMBERS = 30_000_000  # draws times quantities held at once
 
 
@@ -73,7 +74,7 @@ class Draws:
         for name, term in model._offering("process").items():
             batch = model.prepare(panel)
             observed = batch.observed if seen else torch.zeros_like(batch.observed)
-            for part in self.chunks(_CHUNK_CELLS // batch.target.numel()):
+            for part in self.chunks(_PATH_CELLS // batch.target.numel()):
                 with self.using(part):
                     residual = (batch.target - model._rest(batch)).expand(
                         part.stop - part.start, -1, -1

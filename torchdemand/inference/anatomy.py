@@ -1,5 +1,6 @@
 """Which of a model's parts a fast engine may treat in closed form, and why not the others."""
 
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -53,13 +54,14 @@ class Anatomy:
         #: The parameters that outside evidence bears on.
         self.calibrated = traced(model._log_calibration)[1]
 
-    def errors_obstacle(self, *kinds: type) -> str | None:
+    def errors_obstacle(self, *kinds: type, whitened: Container[str] = ()) -> str | None:
         """Why the target is not the terms' sum plus the errors of one of these likelihoods."""
         likelihood = self.model.likelihood
         if not self.model._is_additive():
             return f"{type(self.model).__name__} combines its terms in its own way"
         for name in self.model._offering("process"):
-            return f"term {name!r} ties the periods together"
+            if name not in whitened:
+                return f"term {name!r} ties the periods together"
         if all(overrides(likelihood, kind, "distribution", "log_density") for kind in kinds):
             return f"the likelihood {type(likelihood).__name__} is not plainly normal"
         return None

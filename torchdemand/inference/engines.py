@@ -29,6 +29,7 @@ from torchdemand.inference.penalized.solver import Settings, SolverName
 from torchdemand.inference.prior import sample_prior
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Result
+from torchdemand.inference.stores import tune_baseline
 from torchdemand.inference.var.engine import BYPASSED as VAR_BYPASSED
 from torchdemand.inference.var.engine import fit_var
 from torchdemand.modules import Likelihood
@@ -126,6 +127,8 @@ def run(
         if model._weights() and method != "prior":
             estimate_weights(model, panel, progress)
         with frozen(model.eval()):
+            if method != "prior":
+                tune_baseline(model, panel, progress)
             if not _is_sampler(engine):
                 return engine(model, panel, progress, **options)
             stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})

@@ -1,37 +1,55 @@
 """The demand system of Smith and Griffin."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
+from torchdemand.core.former import formerly
 from torchdemand.core.penalty import is_penalty
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
+from torchdemand.data.promotions import promotion_flags, regular_window
+from torchdemand.data.rivals import item_sizes, off_shelf
 from torchdemand.data.tree import ProductTree
 from torchdemand.errors import choose
 from torchdemand.models.parts import joined, likelihood_for, refuse_beside, sampler_for
 from torchdemand.modules import (
+    AbsentRivals,
+    ControlFunction,
     Controls,
     CorrelatedGaussian,
+    Deals,
+    Holidays,
     Intercept,
     Likelihood,
     Model,
+    MovingBaseline,
     PriceSystem,
     Seasonality,
+    StoreBaseline,
 )
+from torchdemand.modules.baseline.stores.term import is_log_normal
+from torchdemand.modules.baseline.weeks import WeekLabels
 from torchdemand.modules.price.system import OWN_ELASTICITY
 from torchdemand.modules.term import Pooling, Term
 from torchdemand.priors import (
+    HalfCauchy,
     HierarchicalHorseshoe,
     HierarchicalLasso,
     HierarchicalRidge,
     Horseshoe,
     Lasso,
+    Normal,
     Ridge,
 )
 from torchdemand.priors.shrinkage import TreePrior
+from torchdemand.priors.substitution import Substitution
 
 _PRIORS = {
+    "substitution": Substitution,
     "ridge": Ridge,
     "lasso": Lasso,
     "horseshoe": Horseshoe,
@@ -42,14 +60,15 @@ _PRIORS = {
 
 
 class DemandSystem(Model):
-    """log units[i] = intercept + Σ_j elasticity[i, j] log price[j] + controls + noise.
+    """log units[i] = baseline + Σ_j elasticity[i, j] log price[j] + deals + controls + noise.
 
     Args:
         units, price: the columns. Absent or zero units are masked.
         controls: columns with an effect per product. Text, and those in `categorical`, per level.
         tree: the products' classification.
         prior: the cross elasticities' prior, by name or as an object, or a penalty. By default
-            "hierarchical_ridge" with a tree, and "ridge" without.
+            "substitution"; under a fixed baseline, "hierarchical_ridge" with a tree and "ridge"
+            without.
         own_prior: the own elasticities' prior; by default a hierarchy of their own.
         by_group: a matrix per store, in place of one shared matrix with store intercepts.
         covariance: "full" lets errors correlate across products.
@@ -58,10 +77,19 @@ class DemandSystem(Model):
         seasonality: the number of Fourier pairs per product, over `period` (by default a year).
         priors: replacements for other default priors; see `Model`.
         terms: further terms, by name.
+        baseline: "moving" adds a `StoreBaseline` and `AbsentRivals`; "fixed" takes the errors as
+            independent. By default it moves, unless there is a full covariance, a penalty or
+            another likelihood.
+        regular_price: a column, or "infer", for `Deals`. None gives one elasticity for any change.
+        instruments: columns for a `ControlFunction`. They identify one price effect, so a regular
+            price is then not inferred. If it is a column, they are instruments for that.
+        sold_out: a column that is 1 where the shelf ran empty; see `StoreBaseline`.
+        holidays, week_labels: as for `MarketingMix`, with an effect per product.
     """
 
     default_method = "gibbs"
 
+    @formerly(baseline="fixed", regular_price=None)
     def __init__(
         self,
         panel: Panel,
@@ -80,53 +108,113 @@ class DemandSystem(Model):
         period: float | None = None,
         priors: Mapping[str, Prior] | None = None,
         terms: Mapping[str, Term] | None = None,
+        baseline: Literal["moving", "fixed"] | None = None,
+        regular_price: str | None = "infer",
+        instruments: Iterable[str] | None = None,
+        sold_out: str | None = None,
+        holidays: str | None = None,
+        week_labels: WeekLabels | None = None,
     ) -> None:
         tree = tree or getattr(prior, "tree", None)
-        if not (isinstance(prior, Prior) or is_penalty(prior)):
-            kind = choose("prior", prior or ("hierarchical_ridge" if tree else "ridge"), _PRIORS)
-            if issubclass(kind, TreePrior) and tree is None:
-                raise ValueError(f"The prior {prior!r} needs tree=, a ProductTree.")
-            prior = kind(tree) if issubclass(kind, TreePrior) else kind()
-        full = choose("covariance", covariance, {"diagonal": False, "full": True})
-        if full and by_group:
-            raise ValueError("A full covariance needs the shared matrix. Leave out by_group.")
-        refuse_beside(likelihood, covariance=full)
-        if isinstance(likelihood, str) and likelihood != "gaussian" and full:
-            raise ValueError("A full covariance needs the Gaussian likelihood.")
         if tree is not None:
             tree.groups(panel.items)
+        errors = _errors(likelihood, units, covariance, by_group)
+        penalised = any(map(is_penalty, [prior, own_prior, *(priors or {}).values()]))
+        by_store = is_log_normal(errors, by_group) and not penalised
+        moving = choose("baseline", baseline, {"moving": True, "fixed": False, None: by_store})
+        by_store &= moving
+        if moving and covariance == "full":
+            raise ValueError("A full covariance needs baseline='fixed'.")
+        if sold_out is not None and not by_store:
+            raise ValueError("sold_out needs the moving baseline, normal errors and no penalty.")
+
+        prior = _cross_prior(prior, tree, moving, partial(item_sizes, panel, units, price))
         own_prior = own_prior or HierarchicalRidge(
             getattr(prior, "tree", None), top=OWN_ELASTICITY, root=True
         )
         pooling: Pooling = "none" if by_group else "item"
+        shelf = moving and bool(off_shelf(panel).any())
         parts: dict[str, Term] = {
-            "intercept": Intercept(),
-            "price": PriceSystem(price, prior=prior, own_prior=own_prior, by_group=by_group),
+            "intercept": _intercept(panel, units, tree)
+            if by_store and not by_group
+            else Intercept(),
+            "price": PriceSystem(
+                price, prior=prior, own_prior=own_prior, by_group=by_group, shelf=shelf
+            ),
         }
-        if controls or categorical:
-            levels = column_list("categorical", categorical)
+        drivers, levels = column_list("controls", controls), column_list("categorical", categorical)
+        if drivers or levels:
             parts["controls"] = Controls(
-                column_list("controls", controls),
-                categorical=levels,
-                pooling=pooling,
-                prior=HierarchicalRidge(),
+                drivers, categorical=levels, pooling=pooling, prior=HierarchicalRidge()
             )
         if seasonality:
             parts["seasonality"] = Seasonality(
                 seasonality, period=period, pooling=pooling, prior=Ridge()
             )
-        errors = (
-            CorrelatedGaussian(units, log=True, mask_zeros=True)
-            if full
-            else likelihood_for(
-                likelihood,
-                units,
-                log=True,
-                shared_noise=False if by_group else "item",
-                by_size=False,
-                mask_zeros=True,
+        if holidays is not None:
+            parts["holidays"] = Holidays(
+                holidays, week_labels=week_labels, pooling=pooling, prior=_pooled(0.1)
             )
-        )
+        listed = None if regular_price == "infer" else regular_price
+        # A few periods cannot tell a regular price from a deal.
+        inferable = panel.shape[1] > 2.5 * regular_window(panel.timeline) + 5 and not instruments
+        deals = listed is not None or (regular_price == "infer" and inferable)
+        if deals:
+            flags = promotion_flags(panel, [name for name in drivers if name not in levels])
+            parts["deals"] = Deals(price, listed, flags, tree=tree, pooling=pooling)
+        if shelf:
+            parts["absent_rivals"] = AbsentRivals(price, tree=tree, pooling=pooling)
+        if instruments:
+            parts["instruments"] = ControlFunction(
+                listed or price, instruments, drivers, categorical=levels, pooling=pooling
+            )
+        if by_store:
+            parts["baseline"] = StoreBaseline(
+                price, deals=deals, sold_out=sold_out, by_group=by_group, period=period
+            )
+        elif moving:
+            parts["baseline"] = MovingBaseline(period=period)
         super().__init__(panel, errors, joined(parts, terms), priors=priors)
-        self.default_method = sampler_for(errors)
+        self.default_method = "hmc" if moving and not by_store else sampler_for(errors)
         self.tree = tree
+
+
+def _errors(given: str | Likelihood, units: str, covariance: str, by_group: bool) -> Likelihood:
+    full = choose("covariance", covariance, {"diagonal": False, "full": True})
+    if full and by_group:
+        raise ValueError("A full covariance needs the shared matrix. Leave out by_group.")
+    refuse_beside(given, covariance=full)
+    if full and given != "gaussian":
+        raise ValueError("A full covariance needs the Gaussian likelihood.")
+    if full:
+        return CorrelatedGaussian(units, log=True, mask_zeros=True)
+    shared = False if by_group else "item"
+    return likelihood_for(
+        given, units, log=True, shared_noise=shared, by_size=False, mask_zeros=True
+    )
+
+
+def _cross_prior(
+    given: Any, tree: ProductTree | None, moving: bool, sizes: Callable[[], list[float]]
+) -> Any:
+    if isinstance(given, Prior) or is_penalty(given):
+        return given
+    usual = "substitution" if moving else "hierarchical_ridge" if tree else "ridge"
+    kind: Any = choose("prior", given or usual, _PRIORS)
+    if kind is Substitution:
+        return Substitution(sizes(), tree)
+    if issubclass(kind, TreePrior) and tree is None:
+        raise ValueError(f"The prior {given!r} needs tree=, a ProductTree.")
+    return kind(tree) if issubclass(kind, TreePrior) else kind()
+
+
+def _intercept(panel: Panel, units: str, tree: ProductTree | None) -> Intercept:
+    """By item and pooled along the tree, so that a new product starts from its relatives."""
+    values = panel.numbers(units)
+    level = np.log(values[values > 0]).mean() if (values > 0).any() else 0.0
+    prior = HierarchicalRidge(tree, top=Normal(level, 2.0), root=True)
+    return Intercept(prior=prior, pooling="item")
+
+
+def _pooled(size: float) -> Prior:
+    return HierarchicalRidge(scale=HalfCauchy(size), top=Normal(0.0, 2 * size))

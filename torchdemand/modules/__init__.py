@@ -6,6 +6,7 @@ from torchdemand.modules.baseline.controls import Controls, Intercept
 from torchdemand.modules.baseline.cycle import CyclicSeason
 from torchdemand.modules.baseline.holidays import Holidays
 from torchdemand.modules.baseline.moving import MovingBaseline
+from torchdemand.modules.baseline.stores.term import StoreBaseline
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
 from torchdemand.modules.likelihoods.correlated import CorrelatedGaussian
 from torchdemand.modules.likelihoods.least_squares import LeastSquares
@@ -26,7 +27,10 @@ from torchdemand.modules.media.saturation import (
 from torchdemand.modules.media.term import Media
 from torchdemand.modules.model import Model
 from torchdemand.modules.neural import Neural
+from torchdemand.modules.price.deals import Deals
 from torchdemand.modules.price.error_correction import ErrorCorrection
+from torchdemand.modules.price.instruments import ControlFunction
+from torchdemand.modules.price.rivals import AbsentRivals
 from torchdemand.modules.price.system import PriceSystem
 from torchdemand.modules.price.transition import SmoothTransition
 from torchdemand.modules.sparse import SparseFeatures
@@ -36,11 +40,14 @@ from torchdemand.modules.var.vector import VectorGaussian
 from torchdemand.modules.what_if import WhatIf
 
 __all__ = [
+    "AbsentRivals",
     "Adstock",
     "Autoregression",
+    "ControlFunction",
     "Controls",
     "CorrelatedGaussian",
     "CyclicSeason",
+    "Deals",
     "DelayedAdstock",
     "ErrorCorrection",
     "Events",
@@ -65,6 +72,7 @@ __all__ = [
     "Seasonality",
     "SmoothTransition",
     "SparseFeatures",
+    "StoreBaseline",
     "StudentTErrors",
     "Term",
     "Trend",

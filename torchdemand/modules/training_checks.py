@@ -34,6 +34,8 @@ def check_length(model: Predictor, panel: Panel, coefficients: int) -> None:
 def check_training(model: Predictor, panel: Panel) -> None:
     """Refuse data that is too short, and count in one warning what is masked."""
     linear = [term for term in model.terms.values() if isinstance(term, LinearTerm)]
+    # A deal's many effects are pooled, and need no periods of their own.
+    linear = [term for term in linear if "deals" not in term.capabilities]
     check_length(model, panel, sum(term.coefficient.shape[-1] for term in linear))
     notes = _masking_notes(model, panel)
     if not model.prepare(panel).observed.any():

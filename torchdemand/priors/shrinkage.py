@@ -110,6 +110,11 @@ class GlobalLocal(GaussianPrior):
         self.levels.append(level)
         return level
 
+    def _hyperparameters(self) -> list[Param]:
+        """Its means and scales."""
+        scales = (each for level in self.levels for each in (level.scale, level.local))
+        return [*self._locations(), *(each for each in scales if each is not None)]
+
     def _locations(self) -> list[Param]:
         return [*self.top, *(level.node for level in self.levels if level.node is not None)]
 

@@ -47,6 +47,7 @@ _TOPICS = {
         [analysis.elasticities, analysis.substitutes, analysis.complements, analysis.group_effects],
         [demand_plots.plot_elasticities, demand_plots.plot_elasticity_distributions],
     ),
+    "instruments": Topic([analysis.first_stage], []),
     "selection": Topic(
         [analysis.coefficients, analysis.elasticities, analysis.selection_path],
         [sparse_plots.plot_path, sparse_plots.plot_selection],

@@ -1,7 +1,7 @@
 """What prices do in a demand system."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,9 @@ from torchdemand.analysis.price.costs import required_price
 from torchdemand.analysis.price.derivatives import predicted_elasticities
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.labels import Label, encode
-from torchdemand.errors import DataError, check_count, listing, one_of
+from torchdemand.errors import DataError, check_count, check_flag, choose, listing, one_of
 from torchdemand.modules.model import Model
+from torchdemand.modules.price.instruments import WEAK
 from torchdemand.modules.training_checks import unmeasured
 
 TOTAL = "(all)"
@@ -41,26 +42,50 @@ def required_system(fit: Fitted) -> Any:
 
 def holds_elasticities(model: Model, system: Any) -> bool:
     """Whether the system's coefficients are the elasticities, with nothing to add or rescale."""
-    alone = list(model._readers([system.price]).values()) == [system]
+    # Deals and the stores' own slopes are measured from the system's elasticities.
+    beside = model._offering("deals") | model._offering("store_slopes")
+    readers = model._readers([system.price])
+    alone = all(
+        term is system or (name in beside and term._is_as_declared())
+        for name, term in readers.items()
+    )
     logs = getattr(model.likelihood, "log", False)
     return alone and logs and model._is_plain() and system._is_as_declared()
 
 
-def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL) -> pd.DataFrame:
+def elasticities(
+    fit: Fitted,
+    *,
+    price: str | None = None,
+    level: float = LEVEL,
+    kind: Literal["temporary", "regular"] = "temporary",
+    by_group: bool = False,
+) -> pd.DataFrame:
     """The percentage change in `item`'s units for 1% more on the price of `price_of`.
 
     There is a `group` column too where they differ by group. A model in which prices do not cross
     between items gives own elasticities alone. `price` may name any input in place of the price.
+
+    Args:
+        kind: "temporary" is the effect of a deal, while it runs. "regular" is that of a lasting
+            change, once it has settled.
+        by_group: a row for each store, with its own slope where the model has one.
     """
+    lasting = choose("kind", kind, {"temporary": False, "regular": True})
+    by_group = check_flag("by_group", by_group)
     system, panel = price_system(fit.model), fit.panel
     usual = price_column(fit.model) if system is None else system.price
     if price is None and usual is None:
         raise ValueError("This model has no price term. Name the column, as in price='price'.")
     column = one_of("column", price or usual, fit.model.columns)
     if system is None or column != system.price or not holds_elasticities(fit.model, system):
-        return predicted_elasticities(fit, column, level)
+        return predicted_elasticities(fit, column, level, lasting, by_group)
     names = {param: name for name, param in fit.model.params.items()}
     own, table = (_elementwise(fit, names[param], level) for param in (system.own, system.cross))
+    if lasting and fit.model._offering("deals"):
+        draws = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
+        with fit.model.using(draws):
+            own = interval(_own(fit.model, system, lasting).cpu().numpy(), level)
     row_item = panel.series_item if system.by_group else np.arange(len(panel.items))
     row, rival = np.divmod(np.arange(len(table)), len(panel.items))
     diagonal = row_item[row] == rival
@@ -70,7 +95,45 @@ def elasticities(fit: Fitted, *, price: str | None = None, level: float = LEVEL)
     if system.by_group:
         keys = {"group": pd.Index(panel.groups)[panel.series_group[row]]} | keys
     shown = diagonal | system.cross.get_buffer("mask").cpu().numpy().ravel()
-    return pd.concat([pd.DataFrame(keys), table], axis=1)[shown].reset_index(drop=True)
+    table = pd.concat([pd.DataFrame(keys), table], axis=1)[shown].reset_index(drop=True)
+    if by_group and not system.by_group:
+        return _in_each_store(fit, system, table, lasting, level)
+    return table
+
+
+@torch.no_grad()
+def _own(model: Model, system: Any, lasting: bool) -> Tensor:
+    """`[..., row of the matrix]`."""
+    deals = model._offering("deals").values() if lasting else ()
+    return sum((term.lasting() for term in deals), system.own()[..., 0])
+
+
+def _in_each_store(
+    fit: Fitted, system: Any, table: pd.DataFrame, lasting: bool, level: float
+) -> pd.DataFrame:
+    model, panel = fit.model, fit.panel
+
+    def by_series(_: slice) -> Tensor:
+        slopes = (term.slope()[..., 0] for term in model._offering("store_slopes").values())
+        return sum(slopes, _own(model, system, lasting)[..., system.series_item])
+
+    series = pd.DataFrame(
+        {
+            "group": pd.Index(panel.groups)[panel.series_group],
+            "item": pd.Index(panel.items)[panel.series_item],
+        }
+    )
+    sold = series.rename(columns={"item": "price_of"})
+    table = series.merge(table, on="item").merge(sold, on=["group", "price_of"])
+    own = interval(Draws.of(fit).map(by_series, len(series)), level)
+    table.loc[table["item"] == table["price_of"], list(own)] = own.to_numpy()
+    return table
+
+
+def first_stage(fit: Fitted) -> pd.DataFrame:
+    """By item: the instruments' F statistic, `f`, and whether it is `weak`, below 10."""
+    strength = term_of(fit, "instruments")[1].strength
+    return pd.DataFrame({"f": strength, "weak": strength < WEAK})
 
 
 def _elementwise(fit: Fitted, name: str, level: float) -> pd.DataFrame:

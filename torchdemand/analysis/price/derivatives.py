@@ -9,15 +9,18 @@ from torchdemand.analysis.draws import Draws, Fitted, interval, training_what_if
 from torchdemand.modules import WhatIf
 
 
-def predicted_elasticities(fit: Fitted, price: str, level: float) -> pd.DataFrame:
-    """The immediate effect of a price on a series' units, over all of the series' periods."""
+def predicted_elasticities(
+    fit: Fitted, price: str, level: float, lasting: bool, by_group: bool
+) -> pd.DataFrame:
+    """The immediate or the lasting effect of a price on a series' units, over all its periods."""
     panel, step = fit.panel, torch.finfo(fit.model.dtype).eps ** (1 / 3)
     what_if = training_what_if(fit)
     items, own = pd.Index(panel.items), panel.series_item
     keys = pd.DataFrame({"group": pd.Index(panel.groups)[panel.series_group], "item": items[own]})
 
     def effects(moved: np.ndarray, price_of: np.ndarray) -> pd.DataFrame:
-        table = interval(_slopes(fit, what_if, price, moved, step), level)
+        slopes = _lasting_slopes if lasting else _slopes
+        table = interval(slopes(fit, what_if, price, moved, step), level)
         beside = np.isin(panel.series_group, panel.series_group[moved])
         return pd.concat([keys.assign(price_of=items[price_of]), table], axis=1)[beside]
 
@@ -27,7 +30,8 @@ def predicted_elasticities(fit: Fitted, price: str, level: float) -> pd.DataFram
     else:
         table = effects(own >= 0, own)
     table, pair = table.dropna(subset="mean"), ["item", "price_of"]
-    if (table.groupby(pair, dropna=False)["mean"].agg(np.ptp) < 100 * step**2).all():
+    alike = (table.groupby(pair, dropna=False)["mean"].agg(np.ptp) < 100 * step**2).all()
+    if alike and not by_group:
         table = table.drop_duplicates(pair).drop(columns="group").sort_values(pair)
     return table.reset_index(drop=True)
 
@@ -49,6 +53,33 @@ def _slopes(fit: Fitted, what_if: WhatIf, price: str, moved: np.ndarray, step: f
             torch.stack([torch.where(at, model.expected(x), 0).sum(-1) for x, at in side]).sum(0)
             for side in sides
         )
+        return (up / down).log() / (2 * step)
+
+    return Draws.of(fit).map(slope, usable.numel())
+
+
+def _lasting_slopes(
+    fit: Fitted, what_if: WhatIf, price: str, moved: np.ndarray, step: float
+) -> np.ndarray:
+    """As `_slopes`, when the prices change in every period, and any regular prices with them."""
+    model, panel, usable = fit.model, what_if.panel.to(torch.float64), what_if.actual.usable
+    if model._lagging:
+        raise ValueError(
+            "This model lags the target, so a lasting change never quite settles. Use "
+            "long_run_elasticities or impulse_responses."
+        )
+    deals = [term for term in model._offering("deals").values() if term.price == price]
+    columns = [price, *(term.regular for term in deals if term.regular)]
+    sides = [
+        what_if.batch(
+            {k: what_if.column(k) * panel.tensor(np.exp(x * moved[:, None])) for k in columns}
+        )
+        for x in (step, -step)
+    ]
+    settled = usable & panel.tensor(np.arange(panel.shape[1]) >= model.memory)
+
+    def slope(_: slice) -> Tensor:
+        up, down = (torch.where(settled, model.expected(x), 0).sum(-1) for x in sides)
         return (up / down).log() / (2 * step)
 
     return Draws.of(fit).map(slope, usable.numel())

@@ -19,6 +19,7 @@ from torchdemand.inference.collapse.sources import Reader, Sources
 from torchdemand.inference.collapse.tape import Tape
 from torchdemand.inference.moving.target import MovingTarget, moving_obstacles
 from torchdemand.inference.target import Target, Values
+from torchdemand.modules.baseline.moving import MovingBaseline
 from torchdemand.modules.likelihoods.base import Gaussian
 from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
 from torchdemand.modules.media.term import Media
@@ -41,7 +42,7 @@ def best_target(
     for `Anatomy`.
     """
     anatomy = Anatomy(model, panel, training=training)
-    if model._offering("process"):
+    if _has_moving_baseline(model):
         return MovingTarget(anatomy, panel, held)
     linear = {
         name: term
@@ -53,9 +54,13 @@ def best_target(
     return CollapsedTarget(anatomy, linear, held) if linear else Target(model, panel, held=held)
 
 
+def _has_moving_baseline(model: Model) -> bool:
+    return any(isinstance(term, MovingBaseline) for term in model.terms.values())
+
+
 def collapse_obstacles(anatomy: Anatomy) -> list[str]:
     """What keeps HMC from integrating out every coefficient, or else from running compiled."""
-    if anatomy.model._offering("process"):
+    if _has_moving_baseline(anatomy.model):
         return moving_obstacles(anatomy)
     if errors := _errors_obstacle(anatomy):
         return [errors]

@@ -25,13 +25,20 @@ class Gibbs(BatchedKernel):
         self.params, chains = model.params, self.requested_chains or 4
         self.state: State = {}
         for param in self.params.values():
-            value = param.start.expand(chains, *param.shape)
-            if param.domain.kind == "positive" and not param.auxiliary:
+            value = param.domain.constrain(param.raw) if param.fixed else param.start
+            value = value.expand(chains, *param.shape)
+            if param.domain.kind == "positive" and not (param.auxiliary or param.fixed):
                 value = value * (0.5 * torch.randn_like(value) - 0.5).exp()
             self.state[param] = value
         self.blocks = blocks_for(model, panel, chains, warmup)
         self._adapting = warmup
         self._kept: list[Values] = []
+
+    def continue_from(self, values: Values) -> None:
+        """Take up another run's `values`, but for the fixed parameters."""
+        for name, value in values.items():
+            if not self.params[name].fixed:
+                self.state[self.params[name]] = value.double()
 
     @torch.no_grad()
     def advance(self) -> Stats:

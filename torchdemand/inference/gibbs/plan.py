@@ -20,19 +20,23 @@ from torchdemand.modules import (
     CorrelatedGaussian,
     CyclicSeason,
     Gaussian,
+    LinearTerm,
     Model,
     PriceSystem,
     SmoothTransition,
+    StoreBaseline,
 )
 from torchdemand.modules.predictor import Batch
 from torchdemand.priors import InverseWishart
 from torchdemand.priors.circular import Circular
 from torchdemand.priors.regression import SeriesScale, TraitRegression
 from torchdemand.priors.shrinkage import GlobalLocal
+from torchdemand.priors.substitution import Substitution
 
 # Besides `forward`, the hooks of each special term that its blocks do not call.
 _BYPASSED = {
     PriceSystem: (),
+    StoreBaseline: ("log_likelihood",),
     SmoothTransition: ("weighted", "by_series", "features", "steepness"),
     CyclicSeason: ("angles", "cosine", "profile"),
 }
@@ -46,12 +50,12 @@ def blocks_for(model: Model, panel: Panel, chains: int, warmup: int) -> list[Blo
             return _system_blocks(model, anatomy.batch, systems[0], chains)
         regressions = SeriesRegressions(model, anatomy.batch)
         return [ThresholdBlock(regressions), SeasonalBlock(regressions)]
-    if model._calibrated or any(param.fixed for param in model.params.values()):
+    if model._calibrated or _fixed(anatomy):
         return [RemainderBlock(model, panel, [], chains, warmup)]
     # A sign leaves the conditionals as they are only where the prior's mean is zero.
     shrunk: list[Any] = [param for param in model.params.values() if _is_shrunk(param)]
     shrunk = [param for param in shrunk if param.signs is None or not param.prior.top]
-    held = [hyper for param in shrunk for hyper in params_of(param.prior).values()]
+    held = [hyper for param in shrunk for hyper in param.prior._hyperparameters()]
     return [RemainderBlock(model, panel, held, chains, warmup), *map(ShrinkageBlock, shrunk)]
 
 
@@ -60,8 +64,8 @@ def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
     model, systems = anatomy.model, _named(anatomy, PriceSystem)
     prices, seasons = _named(anatomy, SmoothTransition), _named(anatomy, CyclicSeason)
     if systems:
-        special = systems[:1]
-        errors = anatomy.errors_obstacle(Gaussian, CorrelatedGaussian)
+        special = [systems[0], *_named(anatomy, StoreBaseline)]
+        errors = anatomy.errors_obstacle(Gaussian, CorrelatedGaussian, whitened=special)
     elif prices and seasons:
         special = [prices[0], seasons[0]]
         errors = anatomy.errors_obstacle(Gaussian)
@@ -70,13 +74,16 @@ def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
     plain = [name for name in anatomy.terms if name not in special]
     found = [errors, *(_special_obstacle(anatomy, name) for name in special)]
     found += [anatomy.linear_obstacle(name) or _plain_obstacle(anatomy, name) for name in plain]
-    found += [f"parameter {name!r} is fixed" for name, p in model.params.items() if p.fixed]
+    found += [f"parameter {name!r} is fixed" for name in _fixed(anatomy)]
     found += [f"term {name!r} is calibrated" for name, t in model.terms.items() if t.calibrated]
     if obstacles := [reason for reason in found if reason]:
         return obstacles
     coefficients = {name: model.terms[name].coefficient for name in plain}
     if systems:
-        fits = _system_fits(model.terms[special[0]], model.likelihood, coefficients)
+        system = model.terms[special[0]]
+        fits = _system_fits(system, model.likelihood, coefficients)
+        for name in special[1:]:
+            fits[f"term {name!r}"] = model.terms[name].by_item.shape[0] == system.own.shape[0]
     else:
         price, season = (model.terms[name] for name in special)
         fits = _threshold_fits(price, season, model.likelihood, coefficients)
@@ -87,6 +94,13 @@ def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
 
 def _named(anatomy: Anatomy, kind: type) -> list[str]:
     return [name for name, term in anatomy.terms.items() if isinstance(term, kind)]
+
+
+def _fixed(anatomy: Anatomy) -> list[str]:
+    """The fixed parameters that a block would move. None moves a store baseline's."""
+    baselines = (anatomy.terms[name] for name in _named(anatomy, StoreBaseline))
+    held = {param for term in baselines for param in params_of(term).values()}
+    return [name for name, p in anatomy.model.params.items() if p.fixed and p not in held]
 
 
 def _special_obstacle(anatomy: Anatomy, name: str) -> str | None:
@@ -103,7 +117,7 @@ def _plain_obstacle(anatomy: Anatomy, name: str) -> str | None:
 
 def _is_shrunk(param: Param) -> bool:
     hooks = "distribution", "moments", "centre", "global_scale", "local_scale"
-    return not overrides(param.prior, GlobalLocal, *hooks)
+    return not all(overrides(param.prior, kind, *hooks) for kind in (GlobalLocal, Substitution))
 
 
 def _is_conjugate(param: Param) -> bool:
@@ -122,6 +136,8 @@ def _system_fits(system: Any, likelihood: Any, plain: dict[str, Param]) -> dict[
         noise = _has_plain_noise(likelihood) and likelihood.noise.shape == system.own.shape[:1]
     fits = {f"term {k!r}": bool(axes & set(p.dims)) and _is_conjugate(p) for k, p in plain.items()}
     prices = _is_conjugate(system.own) and _is_conjugate(system.cross)
+    if isinstance(leaning := system.cross.prior, Substitution):
+        prices &= _is_conjugate(leaning.rivalry) and not isinstance(likelihood, CorrelatedGaussian)
     return fits | {"the noise": noise, "the price system": prices}
 
 
@@ -185,17 +201,18 @@ def _require_memory(
     (count, prices), observed = system.cross.shape, batch.observed
     slots = 1 if system.by_group else system.grid[0]
     rows = slots * observed.shape[1]
+    others = (model.terms[name] for name in batch.terms)
     columns = 2 + sum(
         slots if SERIES in t.coefficient.dims else t.coefficient.shape[-1]
-        for t in (model.terms[name] for name in batch.terms)
-        if t is not system
+        for t in others
+        if isinstance(t, LinearTerm)
     )
-    rank = min(rows, prices)
+    rank, apart = min(rows, prices), system.by_group or bool(model._offering("process"))
     numbers = 8 * chains * count * prices + 3 * count * rows * columns
     if full:
         numbers += count * (prices + columns) * (3 * rows + 4 * chains * (prices + columns))
     else:
-        numbers += 2 * count * rank * prices * (system.by_group or not observed.all())
+        numbers += 2 * count * rank * prices * (apart or not observed.all())
         numbers += 0 if is_ridge(system.cross) else 5 * chains * count * rank**2
     what = f"Sampling {count:,} equations in {prices:,} prices with {chains} chain(s)"
     require_memory(

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdemand.core.component import Scratch
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Latent, Param, params_of
 from torchdemand.core.runtime import FIRST_ORDER
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, check_flag
+from torchdemand.errors import DataError
 from torchdemand.modules.baseline import batched
 from torchdemand.modules.baseline.compiled import PanelDensity
-from torchdemand.modules.baseline.growth import Growth, faded
+from torchdemand.modules.baseline.growth import Growth
+from torchdemand.modules.baseline.path import WEEKS, PathTerm
 from torchdemand.modules.baseline.process import (
     LEVEL,
     PASSING,
@@ -29,11 +29,9 @@ from torchdemand.modules.baseline.process import (
     yearly_spectra,
 )
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
-from torchdemand.modules.term import Data, Term
+from torchdemand.modules.term import Data
 from torchdemand.priors import Beta, LogNormal, Normal
 
-_WEEKS = 365.25 / 7
-_MOST_SEASONS = 52
 # The priors' medians, as shares of the target. The level's is its drift in a year.
 _SCALES = {"level": 0.03, "passing": 0.015, "smooth": 0.03, "sharp": 0.015}
 _SHOCK = 0.01
@@ -51,7 +49,7 @@ class Scales(torch.nn.Module):
             self.add_module(name, Param(prior=LogNormal(math.log(median), _SPREAD), signs=1))
 
 
-class MovingBaseline(Term):
+class MovingBaseline(PathTerm):
     """size[s, t] Σ over {shared, own} of (level[t] + passing[t] + yearly[t]).
 
     `level` is a random walk with a weak trend, `passing` is AR(1), and `yearly` has a smooth and a
@@ -71,23 +69,15 @@ class MovingBaseline(Term):
     cluster: Tensor
 
     def __init__(self, *, yearly: bool = True, period: float | None = None) -> None:
-        super().__init__()
-        if period is not None and not period > 2:
-            raise DataError(f"A season of {period:g} periods is too short to see.")
-        self.yearly, self.period = check_flag("yearly", yearly), period
-        self._scratch = Scratch()
+        super().__init__(yearly=yearly, period=period)
 
     def attach(self, likelihood: Likelihood) -> None:
         self._likelihood: tuple[Any] = (likelihood,)
         self.calibrated = overrides(likelihood, Gaussian, "distribution", "log_density", "spread")
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        (likelihood,), self.timeline = self._likelihood, panel.timeline
-        self.per_year = panel.timeline.periods_per_year
-        self.cycle = self.period or self.per_year
-        self.seasons = (
-            min(round(self.cycle), _MOST_SEASONS) if self.yearly and self.cycle > 2 else 1
-        )
+        (likelihood,) = self._likelihood
+        self._lay_out(panel)
         self.register_buffer(
             "cluster", torch.from_numpy(panel.series_item.copy()), persistent=False
         )
@@ -102,25 +92,18 @@ class MovingBaseline(Term):
         logs = getattr(likelihood, "log", False)
         values = np.ones(panel.shape) if logs else panel.array(likelihood.target)
         self.growth = Growth(values, self._years(np.arange(panel.shape[1])))
-        self.path = Latent(panel.shape[0], panel.shape[1] + self._year)
-        self.drift = Latent(panel.shape[0], 1)
         if self.calibrated:
             periods = [panel.timeline.label(index) for index in range(panel.shape[1])]
             dims: Any = {SERIES: panel.series, "period": periods}
             self.latent = Param(dims, prior=Normal(0.0, 100.0), bulky=True)
 
     def prepare(self, panel: Panel) -> Data:
-        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        position = self._positions(panel)
         size = self.growth(panel.tensor(self._years(position)))
         return {"position": panel.tensor(position), "size": size}
 
     def forward(self, data: Data) -> Tensor:
-        # Beyond the drawn path its last year repeats, and the level drifts on.
-        path, position, year = self.path(), data["position"], self._year
-        after, before = (position - path.shape[-1] + year).clamp_min(0), position.clamp_max(0)
-        years = after // year + before // year
-        drift = self.drift() * years.abs().to(path).sqrt()
-        return data["size"] * (path[..., position - years * year] + drift)
+        return data["size"] * self._path(data)
 
     def noise_size(self, data: Data) -> Tensor | None:
         """What the likelihood's errors are multiplied by."""
@@ -164,7 +147,7 @@ class MovingBaseline(Term):
     def settings(self) -> Tensor:
         """`[..., setting]`: the own process's over the noise, the shared one's, and the noise."""
         noise = self._noise()
-        phi = self.persistence() ** (_WEEKS / self.per_year)
+        phi = self.persistence() ** (WEEKS / self.per_year)
         usual = (2 * noise.log().sum(-1) / noise.shape[-1]).exp()
         own = [1 + 0 * usual, *(each / usual for each in self._variances(self.own))]
         shared = [0 * phi] * PERSISTENCE
@@ -186,7 +169,7 @@ class MovingBaseline(Term):
             data, residual, observed = self._sampled()
         position, settings = data["position"], self.settings().double().expand(count, -1)
         own, shared, noise = settings.tensor_split([PERSISTENCE + 1, 2 * PERSISTENCE + 2], -1)
-        length = max(int(position[-1]) + 1, self.timeline.length) + self._year
+        length = self._drawn_length(data, observed)
         series, clusters = len(self.cluster), int(self.cluster.max()) + 1
 
         def normal(*shape: int) -> Tensor:
@@ -202,8 +185,6 @@ class MovingBaseline(Term):
 
         z = normal(count, series + clusters, 3 * length + self.seasons + 1)
         if observed.any():
-            if position[0] < 0:
-                raise DataError("These rows begin before the panel that the model was built on.")
             with torch.enable_grad():
                 noisy = simulated(z.requires_grad_())[1][..., position]
                 density = self.log_density(data, residual - noisy, observed)
@@ -213,23 +194,6 @@ class MovingBaseline(Term):
         drift = own_drift + shared[:, LEVEL, None, None].sqrt() * drift[:, series + self.cluster]
         drawn = {self.path: simulated(z)[0], self.drift: drift * self._year**0.5}
         return {latent: value.to(residual.dtype) for latent, value in drawn.items()}
-
-    @property
-    def _year(self) -> int:
-        return max(round(self.cycle), 1)
-
-    def _years(self, position: np.ndarray) -> np.ndarray:
-        """From the middle of the training periods."""
-        return (position - (self.timeline.length - 1) // 2) / self.per_year
-
-    def _calendar(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each period's season, and its time for the trend."""
-        years, ends = self._years(position), self._years(np.array([0, self.timeline.length - 1]))
-        # A year is a little over 52 weeks, so seasons slip by one now and then. Counting from
-        # here keeps the next year in step with the last four.
-        anchor = max(self.timeline.length // 2, self.timeline.length - round(1.75 * self.cycle))
-        season = np.floor((position - anchor) / self.cycle * self.seasons + 0.5) % self.seasons
-        return season.astype(np.int64), faded(torch.from_numpy(years), *ends).numpy()
 
     def _noise(self) -> Tensor:
         """`[..., series]`."""

@@ -1,5 +1,7 @@
 """The price block of a seemingly unrelated regression: every item on every price."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.series import held_log_prices, mean_log_prices
 from torchdemand.errors import DataError, check_flag, listing, warn
 from torchdemand.modules.likelihoods.base import TargetScale
+from torchdemand.modules.price.rivals import Shelf
 from torchdemand.modules.term import Data, Term
 from torchdemand.priors import HierarchicalRidge, Normal, Ridge
 
@@ -25,7 +28,8 @@ class PriceSystem(Term):
 
     Under a log target these are elasticities, the paper's β. All groups share one matrix, unless
     `by_group` gives each its own. A rival's missing price is carried forward, and its first price
-    stands for the periods before.
+    stands for the periods before. With `shelf`, a rival that is off the shelf has no price effect;
+    see `AbsentRivals`.
     """
 
     capabilities = ("price_matrix",)
@@ -40,9 +44,11 @@ class PriceSystem(Term):
         prior: Prior | None = None,
         own_prior: Prior | None = None,
         by_group: bool = False,
+        shelf: bool = False,
     ) -> None:
         super().__init__([price])
         self.price, self.by_group = price, check_flag("by_group", by_group)
+        self.shelf: Any = check_flag("shelf", shelf)
         self._priors = (prior or Ridge(), own_prior or HierarchicalRidge(top=OWN_ELASTICITY))
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
@@ -60,6 +66,7 @@ class PriceSystem(Term):
             "Fit categories apart, or aggregate products to brands.",
         )
         self.grid = len(panel.groups), len(panel.items)
+        self.shelf = self.shelf and Shelf(panel)
         self.register_buffer("centre", constant(mean_log_prices(panel, self.price)))
         self._keep_indices(panel, "series_group", "series_item")
 
@@ -81,6 +88,7 @@ class PriceSystem(Term):
 
     def prepare(self, panel: Panel) -> Data:
         own = (held_log_prices(panel, self.price).to(panel.dtype) - self.centre).nan_to_num(0.0)
+        own = own * panel.tensor(self._on_shelf(panel))
         grid = own.new_zeros(*self.grid, own.shape[-1])
         grid[self.series_group, self.series_item] = own
         return {"own": own, "prices": grid}
@@ -100,9 +108,13 @@ class PriceSystem(Term):
         """Count the prices that the given rows take from another period."""
         needed = np.zeros((len(panel.groups), panel.shape[1]), dtype=bool)
         needed[panel.series_group[panel.row_series[rows]], panel.row_period[rows]] = True
-        count = int((np.isnan(panel.array(self.price)) & needed[panel.series_group]).sum())
+        missing = np.isnan(panel.array(self.price)) & self._on_shelf(panel)
+        count = int((missing & needed[panel.series_group]).sum())
         note = f"{count} rival price(s) in {self.price!r} are missing and carried from the last"
         return [f"{note} or first one seen"] if count else []
+
+    def _on_shelf(self, panel: Panel) -> np.ndarray:
+        return ~self.shelf(panel) if self.shelf else np.ones(panel.shape, dtype=bool)
 
     def _warn_if_unidentified(self, panel: Panel) -> None:
         data = PriceSystem.prepare(self, panel.to("cpu", torch.float64))

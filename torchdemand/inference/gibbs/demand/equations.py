@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param
+from torchdemand.modules.baseline.stores.term import StoreBaseline
 from torchdemand.modules.model import Model
 from torchdemand.modules.predictor import Batch
 from torchdemand.modules.price.system import PriceSystem
+from torchdemand.priors.substitution import Substitution
 
 _SVD_NUMBERS = 5_000_000
 
@@ -40,7 +42,8 @@ class Equations:
     """target = prices @ cross + columns @ others + noise, with zeros in the masked rows.
 
     An equation's rows are its periods in every group that shares it. The `others` are its own
-    elasticity and its part of each linear term; the last column is the target.
+    elasticity and its part of each linear term; the last column is the target. Under a store
+    baseline the rows are whitened, which leaves their errors independent again.
     """
 
     def __init__(self, model: Model, batch: Batch, name: str) -> None:
@@ -68,9 +71,19 @@ class Equations:
 
         self.params: list[Param] = [system.own]
         blocks = [laid_out(data["own"][None])]
-        for key in batch.terms:
-            if (term := model.terms[key]) is not system:
-                block = laid_out(term.features(batch.terms[key]).expand(-1, series, periods))
+        #: A prior whose mean is a column of the regression, and that scales each price.
+        self.leaning = system.cross.prior if isinstance(system.cross.prior, Substitution) else None
+        if self.leaning:
+            self.params.append(self.leaning.rivalry)
+            shares = self.leaning.share[self.of_series]
+            blocks.append(laid_out(self._weighted_prices(shares)[None]))
+        target, counts, self.covariance = batch.target, torch.ones_like(batch.target), None
+        for key, inputs in batch.terms.items():
+            if isinstance(term := model.terms[key], StoreBaseline):
+                self.covariance = term.covariance(inputs, observed)
+                target, counts = term.to_explain(inputs, target), term.counts(inputs)
+            elif term is not system:
+                block = laid_out(term.features(inputs).expand(-1, series, periods))
                 if self.by_slot(term.coefficient):
                     eye = torch.eye(self.slots, dtype=block.dtype, device=block.device)
                     block = (
@@ -79,10 +92,11 @@ class Equations:
                 self.params.append(term.coefficient)
                 blocks.append(block)
         self.widths = [block.shape[-1] for block in blocks]
-        self.columns = torch.cat([*blocks, laid_out(batch.target[None])], -1)
+        self.columns = torch.cat([*blocks, laid_out(target[None])], -1)
         self.observed = laid_out(torch.ones_like(batch.target)[None])[..., 0]
-        self.counts = self.observed.sum(-1)
-        self.complete = not system.by_group and bool((self.observed == self.observed[0]).all())
+        self.counts = laid_out(counts[None]).sum((1, 2))
+        alike = not (system.by_group or self.leaning or self.covariance)
+        self.complete = alike and bool((self.observed == self.observed[0]).all())
 
     def by_slot(self, param: Param) -> bool:
         """Whether a coefficient differs between the groups of one equation, as intercepts do."""
@@ -94,7 +108,29 @@ class Equations:
             prices = self.all_prices[self.system.series_group[part]].mT
         else:
             prices = self.all_prices.mT.flatten(0, 1)
-        return prices * self.observed[part, :, None] * self.system.cross.mask[part, None]  # type: ignore[index]
+        weight = self.system.cross.get_buffer("mask")[part]
+        if self.leaning:
+            weight = weight * self.leaning.reach[part]
+        return prices * self.observed[part, :, None] * weight[:, None]
+
+    def _weighted_prices(self, weights: Tensor) -> Tensor:
+        """`[series, period]`, from `[series, price]` weights on the prices in its group."""
+        system = self.system
+        grid = weights.new_zeros(*system.grid, system.grid[1])
+        grid[system.series_group, system.series_item] = weights
+        return (grid @ self.all_prices)[system.series_group, system.series_item]
+
+    def _independent(self, part: slice) -> tuple[Tensor, Tensor]:
+        """The prices and the columns of some equations, in rows with independent errors."""
+        prices, columns = self.prices(part), self.columns[part]
+        if self.covariance is None:
+            return prices, columns
+        series = self.covariance.members(part)
+        cells = torch.cat([prices, columns], -1).unflatten(1, (self.slots, -1))
+        rows = self.covariance.whitened(
+            part, cells[self.of_series[series] - part.start, self.slot[series]]
+        )
+        return rows[..., : prices.shape[-1]], rows[..., prices.shape[-1] :]
 
     @cached_property
     def rotated(self) -> Rotated:
@@ -108,7 +144,7 @@ class Equations:
         else:
             size = max(_SVD_NUMBERS // (self.columns.shape[1] * self.system.grid[1]), 1)
             parts = (slice(first, first + size) for first in range(0, len(self.columns), size))
-            pieces = [_rotate(self.prices(part), self.columns[part]) for part in parts]
+            pieces = [_rotate(*self._independent(part)) for part in parts]
         return Rotated(*map(torch.cat, zip(*pieces, strict=True)))
 
     def gather(self, values: list[Tensor], chains: int, fill: float = 0.0) -> Tensor:

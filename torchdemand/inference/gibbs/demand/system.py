@@ -69,6 +69,9 @@ class SystemBlock(Block):
         else:
             centre, local = self.prior.centre(), self.prior.local_scale()
             scale = self.prior.global_scale().reshape(-1, 1).expand_as(noise)
+        if equations.leaning:
+            # Its mean is among the other columns, and its reach is in the prices.
+            centre, local = centre.new_zeros(()), local / equations.leaning.reach
         if not isinstance(solver, Spectral):
             solver.set_local(local * self.cross.get_buffer("mask"))
         fitted = self._at_prior_mean(state, centre)
@@ -85,6 +88,8 @@ class SystemBlock(Block):
         deviation = solver.draw(factor, residual)
 
         squares = squares + (residual - times(rotated.prices, deviation)).square().sum(-1)
+        if equations.leaning:
+            centre, deviation = equations.leaning.centre(), deviation * equations.leaning.reach
         state[self.cross] = deviation.add_(centre).mul_(self.cross.get_buffer("mask"))
         state[self.noise] = noise = conjugate.scale(
             self.noise, factor.noise, equations.counts, squares

@@ -1,0 +1,72 @@
+"""What the moving baselines have in common: a calendar, and a path that runs past the data."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import Scratch
+from torchdemand.core.param import Latent
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError, check_flag
+from torchdemand.modules.baseline.growth import faded
+from torchdemand.modules.term import Data, Term
+
+WEEKS = 365.25 / 7
+_MOST_SEASONS = 52
+
+
+class PathTerm(Term):
+    """A random process that engines integrate out, and that is drawn to a year past the data."""
+
+    def __init__(self, *, yearly: bool, period: float | None) -> None:
+        super().__init__()
+        if period is not None and not period > 2:
+            raise DataError(f"A season of {period:g} periods is too short to see.")
+        self.yearly, self.period = check_flag("yearly", yearly), period
+        self._scratch = Scratch()
+
+    def _lay_out(self, panel: Panel) -> None:
+        self.timeline, self.per_year = panel.timeline, panel.timeline.periods_per_year
+        self.cycle = self.period or self.per_year
+        seasonal = self.yearly and self.cycle > 2
+        self.seasons = min(round(self.cycle), _MOST_SEASONS) if seasonal else 1
+        self.path = Latent(panel.shape[0], panel.shape[1] + self._year)
+        self.drift = Latent(panel.shape[0], 1)
+
+    def _positions(self, panel: Panel) -> np.ndarray:
+        """A panel's periods, counted from the first training period."""
+        return np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+
+    def _along(self, path: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+        """Beyond a drawn path its last year repeats. Also gives how many years beyond that is."""
+        position, year = data["position"], self._year
+        after, before = (position - path.shape[-1] + year).clamp_min(0), position.clamp_max(0)
+        years = after // year + before // year
+        return path[..., position - years * year], years.abs()
+
+    def _path(self, data: Data) -> Tensor:
+        path, years = self._along(self.path(), data)
+        drift = self.drift()
+        return path + drift * years.to(drift).sqrt()
+
+    def _drawn_length(self, data: Data, observed: Tensor) -> int:
+        if observed.any() and data["position"][0] < 0:
+            raise DataError("These rows begin before the panel that the model was built on.")
+        return max(int(data["position"][-1]) + 1, self.timeline.length) + self._year
+
+    @property
+    def _year(self) -> int:
+        return max(round(self.cycle), 1)
+
+    def _years(self, position: np.ndarray) -> np.ndarray:
+        """From the middle of the training periods."""
+        return (position - (self.timeline.length - 1) // 2) / self.per_year
+
+    def _calendar(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each period's season, and its time for the trend."""
+        years, ends = self._years(position), self._years(np.array([0, self.timeline.length - 1]))
+        # A year is a little over 52 weeks, so seasons slip by one now and then. Counting from
+        # here keeps the next year in step with the last four.
+        anchor = max(self.timeline.length // 2, self.timeline.length - round(1.75 * self.cycle))
+        season = np.floor((position - anchor) / self.cycle * self.seasons + 0.5) % self.seasons
+        return season.astype(np.int64), faded(torch.from_numpy(years), *ends).numpy()

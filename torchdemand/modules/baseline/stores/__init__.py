@@ -1,0 +1,1 @@
+"""The moving baseline of items that several stores sell."""

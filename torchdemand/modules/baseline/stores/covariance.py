@@ -1,0 +1,164 @@
+"""Solving with the covariance of series that share a path and have gaps of their own.
+
+A series' own covariance is a level, a passing part and white noise, which a Kalman filter solves
+with, plus a few random coefficients. The series of a cluster add one shared path, whose covariance
+is a dense matrix over the periods. Woodbury's identity joins the three.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.covariance import half_log_det
+
+_NUMBERS = 4_000_000  # filtered at once
+
+
+@dataclass(frozen=True)
+class StoreCovariance:
+    """Σ, ready to solve with. Build one with `of`. Columns are `[series, period, column]`."""
+
+    gains: Tensor  # [3, period, series, 1] one over the error's variance, and both gains
+    persistence: float
+    random: Tensor  # [series, period, k] what the random coefficients take from the precision
+    cluster: Tensor  # [series]
+    shared: Tensor  # [cluster, period, period] the shared path's covariance, given the data
+    half_log_det: Tensor  # [cluster]
+
+    @classmethod
+    def of(
+        cls,
+        white: Tensor,
+        level: float,
+        passing: float,
+        persistence: float,
+        loadings: Tensor,
+        cluster: Tensor,
+        shared: Tensor | None,
+    ) -> "StoreCovariance":
+        """All arguments are variances, but for `persistence` and `loadings`.
+
+        Args:
+            white: `[series, period]`, infinite where a cell is not seen.
+            loadings: `[series, period, k]`, the columns of standard normal coefficients.
+            shared: `[cluster, period, period]`, the prior's. Without it only `own_solve` works.
+        """
+        gains = _riccati(white, level, passing, persistence)
+        solved = _filter(gains, persistence, loadings)
+        factor = _factor_plus_identity(loadings.mT @ solved)
+        random = torch.linalg.solve_triangular(factor, solved.mT, upper=False).mT
+        inverse = gains[0, ..., 0]
+        log_root = half_log_det(factor) - 0.5 * inverse.where(inverse > 0, 1).log().sum(0)
+        own = cls(gains, persistence, random, cluster, white.new_zeros(0), log_root)
+        if shared is None:
+            return own
+
+        precision, eye = torch.zeros_like(shared), torch.eye(len(gains[0])).to(shared)
+        every = torch.arange(len(cluster), device=cluster.device)
+        for series in every.split(max(_NUMBERS // eye.numel(), 1)):
+            each = own._take(series).own_solve(eye.expand(len(series), -1, -1))
+            precision.index_add_(0, cluster[series], each)
+        root = torch.linalg.cholesky_ex(shared).L
+        factor = _factor_plus_identity(root.mT @ precision @ root)
+        narrowed = torch.linalg.solve_triangular(factor, root.mT, upper=False)
+        total = half_log_det(factor).index_add(0, cluster, log_root)
+        return replace(own, shared=narrowed.mT @ narrowed, half_log_det=total)
+
+    def own_solve(self, columns: Tensor) -> Tensor:
+        """As `solve`, without the shared path."""
+        solved = _filter(self.gains, self.persistence, columns)
+        return solved.baddbmm(self.random, self.random.mT @ columns, alpha=-1)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        """Σ⁻¹ columns, which is zero in unseen cells. It has a gradient in the columns."""
+        return _Solve.apply(columns, self)
+
+    def by_cluster(self, values: Tensor) -> Tensor:
+        """The sums over each cluster's series."""
+        sums = values.new_zeros(len(self.shared), *values.shape[1:])
+        return sums.index_add_(0, self.cluster, values)
+
+    def whitened(self, clusters: slice, columns: Tensor) -> Tensor:
+        """Independent standard rows, `[cluster, row, column]`, that say all that the cells do.
+
+        `columns` has the series of these clusters alone, in order. No cluster gets more rows than
+        there are columns, so that later work does not grow with the stores or the periods.
+        """
+        part = self._take(self.members(clusters))
+        part = replace(part, cluster=part.cluster - clusters.start, shared=self.shared[clusters])
+        series, periods, count = columns.shape
+        if series > len(part.shared) or count <= periods:
+            return _root(part._gram(columns))
+        eye = torch.eye(periods).to(columns).expand(series, -1, -1)
+        return _root(part._gram(eye)) @ part.by_cluster(columns)
+
+    def members(self, clusters: slice) -> Tensor:
+        return ((self.cluster >= clusters.start) & (self.cluster < clusters.stop)).nonzero()[:, 0]
+
+    def _gram(self, columns: Tensor) -> Tensor:
+        solved = self.own_solve(columns)
+        pull = self.by_cluster(solved)
+        return self.by_cluster(columns.mT @ solved) - pull.mT @ self.shared @ pull
+
+    def _take(self, series: Tensor) -> "StoreCovariance":
+        gains, random = self.gains[:, :, series], self.random[series]
+        return replace(self, gains=gains, random=random, cluster=self.cluster[series])
+
+
+class _Solve(torch.autograd.Function):
+    """Σ⁻¹ is symmetric, so the gradient is another solve."""
+
+    @staticmethod
+    def forward(ctx: Any, columns: Tensor, covariance: StoreCovariance) -> Tensor:
+        ctx.covariance = covariance
+        path = covariance.shared @ covariance.by_cluster(covariance.own_solve(columns))
+        return covariance.own_solve(columns - path[covariance.cluster])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.covariance.solve(grad), None
+
+
+def _riccati(white: Tensor, step: float, passing: float, persistence: float) -> Tensor:
+    """The filter's gains. The level starts at zero, and the passing part is stationary."""
+    of_level = of_both = torch.zeros_like(white[:, 0])
+    of_passing, gains = of_level + passing, []
+    for noise in white.T:
+        with_level, with_passing = of_level + of_both, of_both + of_passing
+        inverse = 1 / (with_level + with_passing + noise)
+        to_level, to_passing = with_level * inverse, with_passing * inverse
+        gains.append(torch.stack([inverse, to_level, to_passing]))
+        of_level = of_level - to_level * with_level + step
+        of_both = persistence * (of_both - to_level * with_passing)
+        of_passing = passing + persistence**2 * (of_passing - to_passing * with_passing - passing)
+    return torch.stack(gains, 1)[..., None]
+
+
+def _filter(gains: Tensor, persistence: float, columns: Tensor) -> Tensor:
+    """V⁻¹ columns for level + passing + white, by the filter and Koopman's smoother."""
+    solved = columns.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+    steps = list(zip(solved, *gains, strict=True))
+    level, passing = solved.new_zeros(2, *solved.shape[1:])
+    for error, _, to_level, to_passing in steps:
+        error.sub_(level).sub_(passing)
+        level.addcmul_(to_level, error)
+        passing.addcmul_(to_passing, error).mul_(persistence)
+    level, passing = level.zero_(), passing.zero_()
+    for error, inverse, to_level, to_passing in reversed(steps):
+        error.mul_(inverse).addcmul_(to_level, level, value=-1)
+        error.addcmul_(to_passing, passing, value=-1)
+        level.add_(error)
+        passing.add_(error).mul_(persistence)
+    return solved.transpose(0, 1)
+
+
+def _factor_plus_identity(matrix: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(matrix + torch.eye(matrix.shape[-1]).to(matrix)).L
+
+
+def _root(gram: Tensor) -> Tensor:
+    """R with R'R = gram, which may be singular."""
+    values, vectors = torch.linalg.eigh(gram)
+    return (vectors * values.clamp_min(0).sqrt()[..., None, :]).mT

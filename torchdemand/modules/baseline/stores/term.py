@@ -1,0 +1,327 @@
+"""The moving baseline of a demand system."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import constant
+from torchdemand.core.normal import HALF_LOG_2PI
+from torchdemand.core.overrides import overrides
+from torchdemand.core.param import SERIES, Latent, Param
+from torchdemand.data.panel import Panel
+from torchdemand.data.promotions import regular_prices, regular_window
+from torchdemand.data.series import held_log_prices, mean_log_prices
+from torchdemand.errors import check_flag, listing, warn
+from torchdemand.modules.baseline.path import WEEKS, PathTerm
+from torchdemand.modules.baseline.stores.censoring import LEAST_WEIGHT, ceilings
+from torchdemand.modules.baseline.stores.covariance import StoreCovariance
+from torchdemand.modules.baseline.stores.scales import OWN, SHARED, Own, Periods
+from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
+from torchdemand.modules.term import Data
+from torchdemand.priors import Beta, LogNormal
+
+_SPREAD, _BETWEEN_ITEMS = 1.0, 0.6
+_SMALLEST = 5.0  # times smaller than the item's typical store
+_LARGE = 100_000  # cells, above which the paths are kept in float32
+
+
+class StoreBaseline(PathTerm):
+    """noise[item] (shared[item, t] + own[series, t] + slope[series] log price), for log units.
+
+    `shared` is common to the stores that sell an item: a level, a passing part, a yearly part, a
+    trend, and a shock for each period, which is larger in a deal. `own` is a store's constant,
+    level, passing and smooth yearly parts, and more noise where it sells little.
+
+    Unlike `MovingBaseline`, whose scales are sampled, `td.fit` first sets these at their marginal
+    mode and then holds them, so that the data are whitened once. Use it beside an `Intercept` that
+    is pooled by item.
+
+    Args:
+        price: the price column.
+        deals: false leaves out the shock that grows with the price cut.
+        sold_out: a column that is 1 where the shelf ran empty, so that demand was at least the
+            units. By default those are the periods at a ceiling where a series' units pile up.
+        by_group: each series stands alone, and shares nothing.
+        yearly, period: see `MovingBaseline`.
+    """
+
+    capabilities = ("baseline", "season", "process", "store_slopes")
+    cluster: Tensor
+    centre: Tensor
+    offset: Tensor  # [series, 1] its store's log size, over all items
+    smallness: Tensor
+    ceiling: Tensor
+    stand_ins: Tensor  # [3, series, period] a censored cell's lift, weight and count
+
+    def __init__(
+        self,
+        price: str,
+        *,
+        deals: bool = True,
+        sold_out: str | None = None,
+        by_group: bool = False,
+        yearly: bool = True,
+        period: float | None = None,
+    ) -> None:
+        super().__init__(yearly=yearly, period=period)
+        self.columns, self.sold_out = [price], sold_out
+        self.deals, self.by_group = check_flag("deals", deals), check_flag("by_group", by_group)
+
+    def attach(self, likelihood: Likelihood) -> None:
+        self._likelihood: tuple[Any] = (likelihood,)
+        if not is_log_normal(likelihood, self.by_group):
+            raise ValueError(
+                "A StoreBaseline needs Gaussian(log=True), with shared_noise='item' unless it is "
+                "by_group. A MovingBaseline takes any likelihood."
+            )
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        self._lay_out(panel)
+        self.memory = regular_window(panel.timeline) - 1 if self.deals else 0
+        cluster = np.arange(panel.shape[0]) if self.by_group else panel.series_item.copy()
+        self.register_buffer("cluster", torch.from_numpy(cluster), persistent=False)
+        self.register_buffer("centre", constant(mean_log_prices(panel, self.columns[0])))
+        self.shares = len(cluster) > cluster.max() + 1
+        self._measure_stores(panel, target, cluster)
+        self._find_censoring(panel)
+
+        def scales(medians: dict[str, float]) -> Param:
+            prior = LogNormal(np.log(list(medians.values())), _SPREAD)
+            return Param({"part": list(medians)}, prior=prior, signs=1, fixed=True)
+
+        rows: Any = {SERIES: panel.series} if self.by_group else {"item": panel.items}
+        self.shared = scales(SHARED)
+        self.by_item = Param(
+            rows | {"part": list(SHARED)}, prior=LogNormal(0.0, _BETWEEN_ITEMS), signs=1, fixed=True
+        )
+        # From week to week.
+        self.persistence = Param(
+            {"copy": ["shared", "own"]}, prior=Beta(4.0, 2.0), bounds=(0, 1), fixed=True
+        )
+        if self.shares:
+            self.own = scales(OWN)
+        self.slope = Latent(panel.shape[0], 1)
+        self.deal_shock = Latent(int(cluster.max()) + 1, panel.shape[1] + self._year)
+
+    def columns_to_keep(self) -> list[str]:
+        return [*self.columns, *filter(None, [self.sold_out])]
+
+    def prepare(self, panel: Panel) -> Data:
+        logs = held_log_prices(panel, self.columns[0]).to(panel.dtype)
+        price = (logs - self.centre).nan_to_num(0.0)
+        return {
+            "position": panel.tensor(self._positions(panel)),
+            "size": panel.tensor(np.ones(1)),
+            "price": price,
+            "cut": regular_prices(price, self.memory + 1) - price,
+            "censored": panel.tensor(self._censored(panel)),
+        }
+
+    def forward(self, data: Data) -> Tensor:
+        # In the training periods a deal's shock is known, and part of the path.
+        shock = self._along(self.deal_shock(), data)[0][..., self.cluster, :]
+        by_price = self.slope() * data["price"] + shock * data["cut"]
+        return self.offset + self._path(data) + by_price
+
+    def noise_size(self, data: Data) -> None:
+        return None
+
+    def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
+        """By cell, given the other terms' sum. Only the total is a density."""
+        covariance, noise = self.covariance(data, observed), self._likelihood[0].spread()
+        residual = torch.where(observed, self.to_explain(data, target) - rest, 0).double()
+        columns = residual.reshape(-1, *observed.shape).permute(1, 2, 0)
+        solved = covariance.solve(columns).permute(2, 0, 1).reshape(residual.shape)
+        constant = HALF_LOG_2PI + covariance.half_log_det.sum() / observed.sum()
+        density = -0.5 * residual * solved / noise**2 - self.counts(data) * noise.log() - constant
+        return torch.where(observed, density, 0).to(target.dtype)
+
+    def to_explain(self, data: Data, target: Tensor) -> Tensor:
+        """The target less the stores' sizes, with a stand-in for each censored cell."""
+        return target - self.offset + self._stand_in(data, 0, 0.0)
+
+    def counts(self, data: Data) -> Tensor:
+        """How many observations each cell counts as, for the noise."""
+        return self._stand_in(data, 2, 1.0)
+
+    def covariance(self, data: Data, observed: Tensor) -> StoreCovariance:
+        """Of the observed cells, at a noise of one and in float64."""
+
+        def built() -> tuple[StoreCovariance, Data, Tensor]:
+            periods, depth = self.periods(data["position"]), self.depth(data, observed)
+            white = self.white(data).where(observed, math.inf)
+            shared = periods.shared(*self.shared_scales(), depth)
+            return self.assembled(periods, white, data["price"], shared), data, observed
+
+        held = [param.raw for param in self.children() if isinstance(param, Param)]
+        values = torch.cat([x.detach().flatten() for x in (*held, self.stand_ins[1].sum())])
+        key = id(data), id(observed), values.tolist()
+        return self._scratch.keep("covariance", key, built)[0]
+
+    def assembled(
+        self, periods: Periods, white: Tensor, price: Tensor, shared: Tensor | None
+    ) -> StoreCovariance:
+        own = self.own_scales()
+        level, passing = float(own.level) ** 2 / self.per_year, float(own.passing) ** 2
+        loadings = periods.loadings(own, price.detach().double())
+        return StoreCovariance.of(
+            white, level, passing, float(own.persistence), loadings, self.cluster, shared
+        )
+
+    def white(self, data: Data) -> Tensor:
+        """`[series, period]`: the variance that is new in each cell."""
+        return self.own_scales().white(self.smallness.double()) / self._stand_in(data, 1, 1.0)
+
+    def depth(self, data: Data, observed: Tensor) -> Tensor:
+        """`[cluster, period]`: the mean price cut."""
+        cells = torch.stack([data["cut"].detach() * observed, observed], -1).double()
+        sums = cells.new_zeros(self.by_item.shape[0], *cells.shape[1:])
+        total, count = sums.index_add_(0, self.cluster, cells).unbind(-1)
+        return total / count.clamp_min(1)
+
+    def periods(self, position: Tensor) -> Periods:
+        season, clock = self._calendar(position.cpu().numpy())
+        return Periods.of(season, self.seasons, clock, self.per_year, self.centre.double())
+
+    def own_scales(self) -> Own:
+        scales = _held(self.own) if self.shares else self.centre.double().new_zeros(len(OWN))
+        return Own(*scales, self.by_period(_held(self.persistence)[1]))  # type: ignore[call-arg]
+
+    def shared_scales(self) -> tuple[Tensor, Tensor]:
+        """`[cluster, part]`, and the persistence."""
+        return _held(self.shared) * _held(self.by_item), self.by_period(_held(self.persistence)[0])
+
+    def by_period(self, weekly_persistence: Tensor) -> Tensor:
+        return weekly_persistence ** (WEEKS / self.per_year)
+
+    def draw_latents(
+        self, data: Data, residual: Tensor, observed: Tensor, generator: torch.Generator | None
+    ) -> dict[Latent, Tensor]:
+        """Paths given the `residual` of the other terms, or their means without a generator.
+
+        A draw from the prior, moved by its covariance with the data times Σ⁻¹ (data − that draw's
+        own data), is one from the posterior (Matheron's rule). Draws are the last axis here.
+        """
+        count, at, own = len(residual), data["position"], self.own_scales()
+        length, (scales, _) = self._drawn_length(data, observed), self.shared_scales()
+        noise = self._likelihood[0].spread()[..., 0].double().expand(count, len(self.cluster))
+        noise, price = noise.T[:, None], data["price"].double()[..., None]
+        roots = self._roots(data, observed, length)
+        extra = (own.white(self.smallness.double()) - 1)[..., None]
+
+        def normal(*shape: int) -> Tensor:
+            if generator is None:
+                return noise.new_zeros(*shape, count)
+            where: Any = {"generator": generator, "device": "cpu", "dtype": torch.float32}
+            return torch.randn(*shape, count, **where).to(noise)
+
+        series, clusters = len(self.cluster), len(scales)
+        path = roots[0] @ normal(series, length) + extra.sqrt() * normal(series, length)
+        path += (roots[1] @ normal(clusters, length))[self.cluster]
+        slope = own.slope * normal(series, 1)
+        if observed.any():
+            covariance = self.covariance(data, observed)
+            errors = (self.white(data)[..., None] - extra).sqrt() * normal(series, len(at))
+            seen = self.to_explain(data, residual).double().permute(1, 2, 0) / noise
+            gap = torch.where(observed[..., None], seen - path[:, at] - slope * price - errors, 0)
+            solved = covariance.solve(gap)
+            pull = roots[1] @ (roots[1][:, at].mT @ covariance.by_cluster(solved))
+            path += (roots[0] @ roots[0][at].T) @ solved + pull[self.cluster]
+            path[:, at] += extra * solved
+            slope += own.slope**2 * (price * solved).sum(1, keepdim=True)
+        drift = own.level * normal(series, 1)
+        drift += (scales[:, :1, None] * normal(clusters, 1))[self.cluster]
+        unseen = torch.ones(length, 1, dtype=torch.bool, device=at.device)
+        unseen[at] = ~observed.any()
+        by_cluster = noise.new_zeros(clusters, 1, count).index_put((self.cluster,), noise)
+        drawn = {
+            self.path: noise * path,
+            self.slope: noise * slope,
+            self.drift: noise * drift * (self._year / self.per_year) ** 0.5,
+            self.deal_shock: by_cluster * scales[:, -1:, None] * normal(clusters, length) * unseen,
+        }
+        dtype = torch.float32 if observed.numel() > _LARGE else residual.dtype
+        return {k: x.permute(2, 0, 1).to(dtype).contiguous() for k, x in drawn.items()}
+
+    def _roots(self, data: Data, observed: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """Of the own and the shared prior covariances, over all the periods that are drawn."""
+
+        def built() -> tuple[Tensor, Tensor, Any]:
+            at, own = data["position"], self.own_scales()
+            periods = self.periods(torch.arange(length, device=at.device))
+            depth = self.centre.double().new_zeros(self.by_item.shape[0], length)
+            depth[:, at] = self.depth(data, observed)
+            values, vectors = torch.linalg.eigh(periods.own(own) + own.offset**2)
+            shared = torch.linalg.cholesky_ex(periods.shared(*self.shared_scales(), depth)).L
+            return vectors * values.clamp_min(0).sqrt(), shared, covariance
+
+        covariance = self.covariance(data, observed) if observed.any() else object()
+        return self._scratch.keep("roots", id(covariance), built)[:2]
+
+    def _measure_stores(self, panel: Panel, target: TargetScale, cluster: np.ndarray) -> None:
+        """A store's size is common to its items, so an item that is new to it starts from there."""
+        known, group = target.known.any(1), panel.series_group
+        size = np.zeros(len(panel.groups))
+
+        def mean(values: np.ndarray, by: np.ndarray) -> np.ndarray:
+            return np.bincount(by, values * known) / np.bincount(by, known).clip(1)
+
+        for _ in range(20 if self.shares else 0):
+            size = mean(target.level - mean(target.level - size[group], cluster)[cluster], group)
+        typical = mean(target.level, cluster)[cluster]
+        smallness = np.exp(np.where(known, typical - target.level, -size[group]))
+        self.register_buffer("offset", constant(size[group, None]))
+        self.register_buffer("smallness", constant(smallness.clip(0, _SMALLEST)[:, None]))
+
+    def _find_censoring(self, panel: Panel) -> None:
+        name = self._likelihood[0].target
+        ceiling = np.full(panel.shape[0], np.inf)
+        if self.sold_out is None:
+            ceiling = ceilings(panel.array(name))
+        self.register_buffer("ceiling", constant(ceiling[:, None]))
+        censored = self._censored(panel)
+        if np.isfinite(ceiling).any():
+            labels = listing(np.array(panel.series, dtype=object)[np.isfinite(ceiling)])
+            warn(
+                f"Column {name!r} piles up at its highest value for {labels}, in "
+                f"{censored.sum()} rows. Those count as sold out, so that demand was at least "
+                "that. To say which periods were, name a column of 0 and 1 as sold_out=."
+            )
+        shape = panel.shape if censored.any() else (1, 1)
+        self.register_buffer("stand_ins", constant(np.zeros((3, *shape))))
+        self.forget_censoring()
+
+    def forget_censoring(self) -> None:
+        """Until a fit has placed the stand-ins, censored cells count for next to nothing."""
+        self.stand_ins.zero_()[1] = LEAST_WEIGHT
+
+    def _censored(self, panel: Panel) -> np.ndarray:
+        name = self._likelihood[0].target
+        if name not in panel.columns:
+            return np.zeros(panel.shape, dtype=bool)
+        if self.sold_out is None or self.sold_out not in panel.columns:
+            return panel.array(name) >= self.ceiling.double().cpu().numpy() * (1 - 1e-6)
+        flags = np.nan_to_num(panel.numbers(self.sold_out))
+        odd = (flags != 0) & (flags != 1)
+        panel.reject(self.sold_out, odd, "is neither 0 nor 1", "Put 1 where the shelf ran empty.")
+        return panel.spread(flags == 1, False)
+
+    def _stand_in(self, data: Data, part: int, otherwise: float) -> Tensor:
+        at = data["position"].clamp(0, self.stand_ins.shape[-1] - 1)
+        unplaced = LEAST_WEIGHT if part == 1 else 0.0
+        placed = self.stand_ins[part][:, at].where(at == data["position"], unplaced)
+        return placed.where(data["censored"], otherwise)
+
+
+def is_log_normal(likelihood: Any, by_group: bool) -> bool:
+    """Whether log units are normal, with a noise for each item or, `by_group`, each series."""
+    if overrides(likelihood, Gaussian, "distribution", "log_density", "spread"):
+        return False
+    return likelihood.log and (by_group or likelihood.shared_noise == "item")
+
+
+def _held(param: Param) -> Tensor:
+    return param.domain.constrain(param.raw.detach()).double()

@@ -1,0 +1,122 @@
+"""How a deal differs from a lasting change of price."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdemand.core.component import constant
+from torchdemand.core.prior import Prior
+from torchdemand.data.labels import column_list
+from torchdemand.data.panel import Panel
+from torchdemand.data.promotions import regular_prices, regular_window
+from torchdemand.data.series import held_log_prices
+from torchdemand.data.tree import ProductTree
+from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
+from torchdemand.modules.price.rivals import Rivals
+from torchdemand.modules.term import Data, LinearTerm, Pooling
+from torchdemand.priors import HierarchicalRidge
+
+_LAGS = 2
+# What each kind of feature is multiplied by, so that one prior scale suits all coefficients.
+_REGULAR, _CURVE, _DIP, _RIVAL_CUT = 1.0, 3.0, 0.5, 1.0
+_WITH_CUT, _AFTER_FLAG, _RIVAL_FLAG = 1.5, 0.15, 0.3
+
+
+class Deals(LinearTerm):
+    """What the regular price and the cut, log(regular / price), add to a price term's elasticity.
+
+    The features are the log regular price; the cut's square; the cuts of the last two periods,
+    which give the dip after a deal; and for each promotion its product with the cut, its value a
+    period before, and its mean over the rivals. The square and the products are measured from the
+    item's typical deal. So the price term's own elasticity is that of such a deal, and adding the
+    coefficient of `regular price` gives that of a lasting change.
+
+    Args:
+        price: the price paid.
+        regular: the regular price's column; by default the highest price of the last nine weeks.
+        promotions: columns between 0 and 1, such as feature and display.
+        tree: the products' classification, for the prior and for their rivals.
+    """
+
+    capabilities = ("deals",)
+    centre: Tensor
+    typical: Tensor  # [1 + promotion, series, 1] the cut and the promotions in a typical deal
+    weight: Tensor
+
+    def __init__(
+        self,
+        price: str,
+        regular: str | None = None,
+        promotions: Iterable[str] = (),
+        *,
+        tree: ProductTree | None = None,
+        prior: Prior | None = None,
+        pooling: Pooling = "item",
+    ) -> None:
+        self.promotions = column_list("promotions", promotions)
+        columns = [price, *filter(None, [regular]), *self.promotions]
+        super().__init__(columns, prior=prior or HierarchicalRidge(), pooling=pooling)
+        self.price, self.regular, self.tree = price, regular, tree
+
+    def attach(self, likelihood: Likelihood) -> None:
+        self._units = likelihood.target
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        self.window = 1 if self.regular else regular_window(panel.timeline)
+        self.memory = self.window - 1 + _LAGS
+        self.rivals = Rivals(panel, self._units, self.price, self.tree)
+        panel = panel.to("cpu", torch.float64)
+        regular, cut = self._split(panel)
+        self.register_buffer("centre", regular.nanmean(-1, keepdim=True).nan_to_num(0.0))
+        # Weights of cut² make each product uncorrelated with the cut itself.
+        squares, item = cut.square() * panel.mask, torch.from_numpy(panel.series_item.copy())
+        sums = torch.stack([(x * squares).sum(-1) for x in (1, cut, *self._flags(panel))])
+        sums = sums.new_zeros(len(sums), len(panel.items)).index_add_(1, item, sums)
+        self.register_buffer("typical", (sums[1:] / sums[0].clamp_min(1e-12))[:, item, None])
+
+        weights = {"regular price": _REGULAR, "cut x cut": _CURVE}
+        weights |= {f"cut x {name}": _WITH_CUT for name in self.promotions}
+        weights |= {f"cut, lag {lag + 1}": _DIP for lag in range(_LAGS)}
+        weights |= {f"{name}, lag 1": _AFTER_FLAG for name in self.promotions}
+        weights |= {f"rivals' {name}": _RIVAL_FLAG for name in self.promotions}
+        weight = np.array(list(weights.values()))
+        self.register_buffer("weight", constant(weight[:, None, None]))
+        self.declare(panel, target, list(weights), size=1.0, scale=1 / weight, axis="effect")
+
+    def prepare(self, panel: Panel) -> Data:
+        (regular, cut), flags = self._split(panel), self._flags(panel)
+        features = [
+            (regular - self.centre).nan_to_num(0.0),
+            *(cut * (torch.stack([cut, *flags]) - self.typical)),
+            *(_lagged(cut, lag + 1) for lag in range(_LAGS)),
+            *(_lagged(flag, 1) for flag in flags),
+            *map(self.rivals, flags),
+        ]
+        return {"features": torch.stack(features) * self.weight}
+
+    def usable(self, panel: Panel) -> np.ndarray:
+        """A blank regular price is carried forward."""
+        needed = [panel.column(name).notna() for name in (self.price, *self.promotions)]
+        return panel.spread(np.all(needed, 0), False)
+
+    def lasting(self) -> Tensor:
+        """`[..., item or series]`: what a lasting change adds to the own elasticity."""
+        return self.coefficient()[..., 0] * _REGULAR
+
+    def _split(self, panel: Panel) -> tuple[Tensor, Tensor]:
+        """The log regular price, which is never below the price, and the cut."""
+        price = held_log_prices(panel, self.price)
+        regular = regular_prices(price, self.window)
+        if self.regular is not None:
+            regular = held_log_prices(panel, self.regular).fmax(price)
+        return regular.to(panel.dtype), (regular - price).nan_to_num(0.0).to(panel.dtype)
+
+    def _flags(self, panel: Panel) -> list[Tensor]:
+        return [panel[name].nan_to_num(0.0) for name in self.promotions]
+
+
+def _lagged(values: Tensor, lag: int) -> Tensor:
+    return pad(values, (lag, 0))[..., : values.shape[-1]]

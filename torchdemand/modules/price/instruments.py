@@ -1,0 +1,165 @@
+"""A control function, for prices that react to demand which the table does not show."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchdemand.core.component import constant
+from torchdemand.data.labels import column_list, is_text
+from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import masked_mean
+from torchdemand.data.series import log_prices
+from torchdemand.errors import DataError, listing, warn
+from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
+from torchdemand.modules.term import Data, LinearTerm, Pooling
+
+WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
+_SMOOTHING = 13  # periods; the moving baseline would explain anything slower
+_LAGS = 4
+_REACTION = 5.0  # the prior's standard deviation of the residual's coefficient
+_MOST_ERROR = 100.0
+
+
+class Regression(NamedTuple):
+    coefficients: np.ndarray
+    covariance: np.ndarray
+
+
+class ControlFunction(LinearTerm):
+    """ρ[item] (log price − π'instruments) + the error that estimating π leaves in it.
+
+    The residual holds the demand that the price reacted to, so with it in the model the elasticity
+    rests on what the instruments moved. The further features carry the first stage's uncertainty
+    into the intervals, as in Murphy and Topel's correction. The residual belongs to the data: other
+    prices do not change it, and forecasts hold it at its last level.
+
+    Args:
+        price: the column that reacts to demand.
+        instruments: columns that move it and do not otherwise move sales, such as costs. Those
+            that are always positive are logged.
+        controls, categorical: the model's, which the first stage must hold too.
+    """
+
+    capabilities = ("instruments",)
+    history: Tensor  # [feature, series, period + 1], ending with the level for later periods
+
+    def __init__(
+        self,
+        price: str,
+        instruments: Iterable[str],
+        controls: Iterable[str] = (),
+        *,
+        categorical: Iterable[str] = (),
+        pooling: Pooling = "item",
+    ) -> None:
+        super().__init__(pooling=pooling)
+        self.reacting, self.instruments = price, column_list("instruments", instruments)
+        self.categorical = column_list("categorical", categorical)
+        self.controls = list(dict.fromkeys([*column_list("controls", controls), *self.categorical]))
+        if both := set(self.instruments) & {price, *self.controls}:
+            raise DataError(
+                f"Columns {listing(sorted(both))} cannot be instruments, since the model lets "
+                "them move sales directly."
+            )
+
+    def attach(self, likelihood: Likelihood) -> None:
+        self._units = likelihood.target
+        if self._units in self.instruments:
+            raise DataError(f"Column {self._units!r} is both the target and an instrument.")
+
+    def columns_to_keep(self) -> list[str]:
+        return [self.reacting, *self.instruments, *self.controls]
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        self.timeline, count = panel.timeline, len(self.instruments)
+        price, units = log_prices(panel, self.reacting), panel.array(self._units)
+        instruments = [_logged(panel.array(name)) for name in self.instruments]
+        values = np.stack([np.log(np.where(units > 0, units, np.nan)), price, *instruments])
+        self.known = ~np.isnan(values[1:]).any(0)
+        centred = (values - masked_mean(values, self.known[None])[..., None])[1:]
+        centred = np.where(self.known, centred, 0)
+        fast = _fast_part(np.concatenate([values, self._controls(panel)]))
+
+        features, strengths = np.zeros((1 + count, *panel.shape)), []
+        for item in range(len(panel.items)):
+            own = panel.series_item == item
+            first = _regress(fast[1, own], fast[2:, own])
+            slopes, spread = first.coefficients[:count], first.covariance[:count, :count]
+            strengths.append(slopes @ np.linalg.pinv(spread) @ slopes / count)
+            residual = fast[1, own] - np.tensordot(slopes, fast[2 : 2 + count, own], 1)
+            second = _regress(
+                fast[0, own], np.stack([residual, fast[1, own], *fast[2 + count :, own]])
+            )
+            reaction = np.sqrt(second.coefficients[0] ** 2 + second.covariance[0, 0])
+            variances, directions = np.linalg.eigh(spread)
+            errors = min(reaction, _MOST_ERROR) * (directions * variances.clip(0) ** 0.5).T
+            features[0, own] = centred[0, own] - np.tensordot(slopes, centred[1:, own], 1)
+            features[1:, own] = np.tensordot(errors, centred[1:, own], 1)
+        lately = masked_mean(features[..., -_SMOOTHING:], self.known[None, :, -_SMOOTHING:])
+        self.register_buffer("history", constant(np.dstack([features, lately[..., None]])))
+        #: By item, the first stage's F statistic.
+        self.strength = pd.Series(strengths, pd.Index(panel.items, name="item"), name="f")
+        labels = ["residual", *(f"first-stage error {index + 1}" for index in range(count))]
+        self.declare(panel, target, labels, size=np.r_[_REACTION, np.ones(count)], axis="effect")
+        if len(weak := self.strength[self.strength < WEAK]):
+            figures = ", ".join(f"{item} {f:.1f}" for item, f in weak[:5].items())
+            warn(
+                f"Instruments {listing(self.instruments)} are weak for {len(weak)} product(s): the "
+                f"first-stage F is below {WEAK:g} ({figures}). Those elasticities lean on the "
+                "other products' and on the prior."
+            )
+
+    def prepare(self, panel: Panel) -> Data:
+        return {"features": self.history[..., panel.tensor(self._places(panel))]}
+
+    def scored(self, panel: Panel) -> np.ndarray:
+        known = np.pad(self.known, ((0, 0), (0, 1)))
+        return panel.present & known[:, self._places(panel)]
+
+    def fill_notes(self, panel: Panel, rows: slice) -> list[str]:
+        if not set(self.instruments) <= set(panel.columns):
+            return []
+        blank = np.any([panel.column(name).isna() for name in self.instruments], 0)[rows].sum()
+        return [f"{blank} row(s) are blank in {listing(self.instruments)}"] if blank else []
+
+    def _places(self, panel: Panel) -> np.ndarray:
+        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        return position.clip(0, self.timeline.length)
+
+    def _controls(self, panel: Panel) -> np.ndarray:
+        columns = [np.zeros((0, *panel.shape))]
+        for name in self.controls:
+            if name in self.categorical or is_text(panel.column(name)):
+                levels = pd.get_dummies(panel.column(name), dtype=float).to_numpy().T[1:]
+                columns += [panel.spread(flag, np.nan)[None] for flag in levels]
+            else:
+                columns.append(panel.array(name)[None])
+        return np.concatenate(columns)
+
+
+def _logged(values: np.ndarray) -> np.ndarray:
+    return values if (values <= 0).any() else np.log(values)
+
+
+def _fast_part(values: np.ndarray) -> np.ndarray:
+    """`[column, series, period]` less its moving average, and zero where any column is missing."""
+    complete = ~np.isnan(values).any(0)
+    table = pd.DataFrame(np.where(complete, values, np.nan).reshape(-1, values.shape[-1]).T)
+    fast = table - table.rolling(_SMOOTHING, min_periods=1, center=True).mean()
+    fast = fast.to_numpy().T.reshape(values.shape)
+    # What rounding leaves of a constant must not pass for variation.
+    return np.where(complete & (np.abs(fast) > 1e-9 * np.abs(values)), fast, 0)
+
+
+def _regress(target: np.ndarray, columns: np.ndarray) -> Regression:
+    """Least squares, with errors that the stores may share and that may last (Driscoll-Kraay)."""
+    flat = columns.reshape(len(columns), -1)
+    inverse = np.linalg.pinv(flat @ flat.T, hermitian=True)
+    coefficients = inverse @ flat @ target.ravel()
+    scores = (columns * (target - np.tensordot(coefficients, columns, 1))).sum(1)
+    lag = np.abs(np.subtract.outer(*[np.arange(target.shape[1])] * 2))
+    middle = scores @ (1 - lag / (_LAGS + 1)).clip(0) @ scores.T
+    return Regression(coefficients, inverse @ middle @ inverse)

@@ -1,0 +1,63 @@
+"""A prior under which products take sales from the others of their category."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from torchdemand.core.component import constant
+from torchdemand.core.param import Param
+from torchdemand.data.rivals import rival_shares
+from torchdemand.data.tree import ProductTree
+from torchdemand.priors.families import LogNormal, Normal, RootInverseGamma
+from torchdemand.priors.shrinkage import GlobalLocal, HierarchicalRidge
+
+_RIVALRY = Normal(0.5, 0.5)
+_ACROSS = 0.04  # the reach of a product of average size into another category
+_FREEDOM = 3.0
+_MOST_WITH_TAILS = 64  # products, above which local scales would make every sweep slow
+
+
+class Substitution(GlobalLocal):
+    """cross[i, j] ~ Student-t(rivalry[i] share[i, j], scale reach[i, j]), for a `PriceSystem`.
+
+    `share` is rival j's among the others of i's category, so `rivalry` is the elasticity of i to
+    all of their prices together. It is pooled across products. `reach` is the root of that share,
+    and across categories it is slight. The tails let the data show an exception, such as a
+    complement. Above 64 products they are normal.
+
+    Args:
+        sizes: each product's sales over the average product's, in the panel's order.
+        tree: its first level gives the categories. Without one, all products are rivals.
+    """
+
+    share: Tensor
+    reach: Tensor
+
+    def __init__(self, sizes: Sequence[float], tree: ProductTree | None = None) -> None:
+        super().__init__(LogNormal(np.log(0.15), 0.7))
+        self.sizes, self.tree = list(sizes), tree
+        if len(self.sizes) <= _MOST_WITH_TAILS:
+            self._local = partial(RootInverseGamma, _FREEDOM / 2, _FREEDOM / 2)  # type: ignore[misc]
+
+    def setup(self, param: Param) -> None:
+        super().setup(param)
+        if len(param.dims) != 2 or param.mask is None or param.shape[1] != len(self.sizes):
+            raise ValueError("Substitution is for cross elasticities, with a size per product.")
+        (axis, labels), (_, items) = param.dims.items()
+        place = {item: index for index, item in enumerate(items)}
+        rows = [place[item] for item in param.items[axis]]
+        share = rival_shares(items, self.sizes, self.tree)[rows] * param.mask.numpy()
+        across = _ACROSS * np.sqrt(self.sizes)
+        self.register_buffer("share", constant(share), persistent=False)
+        self.register_buffer("reach", constant(np.sqrt(share).clip(across)), persistent=False)
+        self.rivalry = Param(
+            {axis: labels, "rivals": [None]}, prior=HierarchicalRidge(top=_RIVALRY)
+        )
+
+    def centre(self, depth: int = -1) -> Tensor:
+        return self.rivalry() * self.share
+
+    def local_scale(self, depth: int = -1) -> Tensor:
+        return super().local_scale(depth) * self.reach
