@@ -4,11 +4,13 @@ from torchdemand.simulate.business import WORLDS, business, lift_test
 from torchdemand.simulate.demand import demand_system
 from torchdemand.simulate.marketing import marketing_mix
 from torchdemand.simulate.promotion import promotions
+from torchdemand.simulate.retailer import PRICE_WORLDS, retailer
 from torchdemand.simulate.simulation import Simulation
 from torchdemand.simulate.threshold import threshold_pricing
 from torchdemand.simulate.var import multistore_var
 
 __all__ = [
+    "PRICE_WORLDS",
     "WORLDS",
     "Simulation",
     "business",
@@ -17,5 +19,6 @@ __all__ = [
     "marketing_mix",
     "multistore_var",
     "promotions",
+    "retailer",
     "threshold_pricing",
 ]

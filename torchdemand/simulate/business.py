@@ -8,12 +8,12 @@ import scipy.signal
 
 from torchdemand.errors import check_count, choose, one_of
 from torchdemand.simulate.simulation import Simulation, mondays, weekly_table
+from torchdemand.simulate.timing import YEAR, fading_shocks
 
 _CHANNELS = ["tv", "search", "social", "print"]
 _ALWAYS_ON = np.array([False, True, True, False])
 _SEARCH, _PRINT = _CHANNELS.index("search"), _CHANNELS.index("print")
 _NOISE = 0.025
-_YEAR = 365.25 / 7
 _LEAST_WEEKS = 26
 _COOL_DOWN = 4
 
@@ -142,10 +142,10 @@ def _draw(name: str, weeks: int, seed: int) -> _Business:
 
     size = 1e5 * rng.lognormal(0, 0.6, (world.regions, 1))
     growth = world.growth ** (week / week[-1])
-    season = rng.uniform(0.04, 0.1) * np.sin(2 * np.pi * (week / _YEAR + rng.random()))
+    season = rng.uniform(0.04, 0.1) * np.sin(2 * np.pi * (week / YEAR + rng.random()))
     holiday = rng.uniform(46, 50)
     walk = rng.normal(0, world.drift, weeks).cumsum()
-    shock = _shocks(rng, weeks)
+    shock = fading_shocks(rng, weeks)
     baseline = size * growth * (1 + season) * (1 + world.peak * _yearly_bump(week, holiday, 1.5))
     baseline *= np.exp(walk + world.shocks * shock)
 
@@ -199,13 +199,6 @@ def _flights(rng: np.random.Generator, weeks: int) -> np.ndarray:
     return weights.ravel().repeat(lengths.ravel())[rng.integers(12) :][:weeks]
 
 
-def _shocks(rng: np.random.Generator, weeks: int) -> np.ndarray:
-    """Unit-variance shocks to demand, which fade within a month or two."""
-    persistence, steps = 0.6, rng.standard_normal(weeks)
-    steps[1:] *= np.sqrt(1 - persistence**2)
-    return scipy.signal.lfilter([1], [1, -persistence], steps)
-
-
 def _yearly_bump(week: np.ndarray, centre: float | np.ndarray, width: float) -> np.ndarray:
-    distance = (week - centre + _YEAR / 2) % _YEAR - _YEAR / 2
+    distance = (week - centre + YEAR / 2) % YEAR - YEAR / 2
     return np.exp(-0.5 * (distance / width) ** 2)
