@@ -14,6 +14,8 @@ from threadpoolctl import threadpool_limits
 import torchdemand as td
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+# The arguments that make a DemandSystem the model of Smith and Griffin.
+PAPER_DEMAND: dict[str, Any] = {"baseline": "fixed", "regular_price": None}
 
 
 def _start_worker() -> None:
@@ -42,3 +44,11 @@ def with_errors(
         table.pivot_table(value, rows, columns, how, sort=False) for how in ("mean", "sem")
     )
     return mean.map(f"{{:.{digits}f}}".format) + error.map(f" ({{:.{digits}f}})".format)
+
+
+def own_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """The own elasticities in a table of `item` by `price_of`, indexed by item."""
+    own = table[table["item"] == table["price_of"]].set_index("item")
+    if not own.index.is_unique:
+        raise ValueError("Some items have several own elasticities.")
+    return own

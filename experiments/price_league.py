@@ -1,0 +1,94 @@
+"""A league of demand systems on simulated retailers, whose true elasticities are known.
+
+    python experiments/price_league.py [--tools default paper] [--worlds shocks] [--seeds 1000 20]
+
+A cell has the mean absolute error of the own elasticities, and the coverage of 90% intervals.
+In the reactive world "default" has the cost as an instrument, and the other tools do not.
+A complement is found if it is its partner's top complement, with an interval below zero.
+Each fit is added to the results file as it ends, and is not run again, so name a new file after
+changing a model. Seeds below 100 are for tuning, and those from 1000 for reporting.
+"""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from common import PAPER_DEMAND, own_rows
+from league import KEYS, League, cells, effort, health
+
+import torchdemand as td
+from torchdemand.simulate import PRICE_WORLDS
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
+import harness
+
+TOOLS: dict[str, dict[str, Any]] = {"default": {}, "uninstrumented": {}, "paper": PAPER_DEMAND}
+AVERAGED = [world for world in PRICE_WORLDS if world != "complement"]
+LEAGUE = League(
+    "price_league",
+    list(TOOLS),
+    PRICE_WORLDS,
+    "item",
+    only_in={"uninstrumented": "reactive"},
+    extras=["found"],
+)
+
+
+def run(tool: str, world: str, seed: int) -> pd.DataFrame:
+    """One fit's rows of the results file, a row per item."""
+    simulation = td.simulate.retailer(world, seed=seed)
+    frame, options = simulation.frame, TOOLS[tool]
+    if (tool, world) == ("default", "reactive"):
+        options = {"instruments": ["cost"]}
+    warnings.simplefilter("ignore", td.ConvergenceWarning)  # the results file records it
+    start = time.perf_counter()
+    panel = td.Panel.from_frame(frame, time="week", group="store", item="item")
+    tree = td.ProductTree.from_frame(frame, item="item", levels=["category"])
+    model = td.DemandSystem(panel, "units", "price", ["feature"], tree, **options)
+    fit = td.fit(model, panel, seed=seed, progress=False)
+    seconds = time.perf_counter() - start
+
+    truth = own_rows(simulation.truth)["elasticity"]
+    rows = own_rows(td.analysis.elasticities(fit, level=0.9)).reindex(truth.index)
+    if rows[["mean", "lower", "upper"]].isna().any(axis=None):
+        raise ValueError("Some items have no own elasticity.")
+    found = complements_found(fit, simulation.truth)
+    return rows.assign(truth=truth, found=found, **health(fit, seconds)).reset_index()
+
+
+def complements_found(fit: td.Fit, truth: pd.DataFrame) -> pd.Series:
+    """One or zero, for each item that has a true complement."""
+    pairs = truth[(truth["item"] != truth["price_of"]) & (truth["elasticity"] < 0)]
+    top = td.analysis.complements(fit, top=1, level=0.9)
+    upper = pairs.merge(top, "left", ["item", "price_of"]).set_index("item")["upper"]
+    return (upper < 0).astype(float)
+
+
+def table(rows: pd.DataFrame) -> str:
+    """A row per tool. Its overall figures need all six worlds, and leave out the complement's."""
+    rows = rows.assign(
+        error=(rows["mean"] - rows["truth"]).abs(),
+        coverage=rows["truth"].between(rows["lower"], rows["upper"]),
+    )
+    measures = ["error", "coverage", "found", "seconds", "converged"]
+    fits = rows.groupby(KEYS)[measures].mean().reset_index()
+    worlds = [world for world in PRICE_WORLDS if world in set(fits["world"])]
+    lines = []
+    for tool in TOOLS:
+        own = fits[fits["tool"] == tool]
+        if own.empty:
+            continue
+        means = own.groupby("world")[["error", "coverage"]].mean()
+        if {*AVERAGED} <= {*means.index}:
+            means.loc["overall"] = means.loc[AVERAGED].mean()
+        found = f"{own['found'].mean():.0%}" if own["found"].notna().any() else ""
+        lines.append([tool, *cells(means, [*worlds, "overall"], 3), found, *effort(own)])
+    totals = ["mean of first six", "complement found", "converged", "median seconds"]
+    return harness.markdown_table(["tool", *worlds, *totals], lines)
+
+
+if __name__ == "__main__":
+    sys.exit(LEAGUE.play(LEAGUE.parser(__doc__, list(TOOLS)).parse_args(), run, table))
