@@ -46,8 +46,8 @@ def test_coefficients_are_least_squares_in_original_units_when_unpenalised_or_re
     exact = pd.Series(np.linalg.lstsq(design, np.log(frame["units"]))[0], design.columns)
     every = ["price", "store", "brand", "deal"]
     for fit in (
-        fitted(frame, {"penalty": N.L1(1e-3)}, refit=True),
-        fitted(frame, {"penalty": N.L1(0.0), "unpenalized": every}),
+        fitted(frame, {"penalty": N.L1(1e-3), "fixed_effects": False}, refit=True),
+        fitted(frame, {"penalty": N.L1(0.0), "unpenalized": every, "fixed_effects": False}),
     ):
         table = A.coefficients(fit)["mean"]
         np.testing.assert_allclose(
@@ -91,7 +91,7 @@ def test_constant_and_duplicate_columns_change_nothing():
 
 def test_an_unseen_level_falls_back_to_the_baseline():
     frame = deals()
-    fit = fitted(frame, {"unpenalized": ["store"]})
+    fit = fitted(frame, {"unpenalized": ["store"], "fixed_effects": False})
     with pytest.warns(td.DataWarning, match="'store' holds 99"):
         new = fit.predict(frame[:5].assign(store=99))
     assert new["store"].tolist() == [99] * 5

@@ -31,6 +31,8 @@ _ABOUT = {
     "controls": "other drivers of the target",
     "features": "candidate predictors; the fit selects among them",
     "categorical": "features whose numbers are labels",
+    "interactions": "columns to multiply; price by product gives each its own elasticity",
+    "unpenalized": "what is never shrunk or dropped",
     "promotion": "non-zero in promoted rows",
     "series": "the columns that may affect each other later",
 }
@@ -63,7 +65,7 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         # A column that tells no rows apart, such as a count of stores, is not a key.
         if others and not frame.duplicated(others).any():
             free, keys[role] = free + keys[role], []
-    lists: dict[str, list[str]] = {}
+    lists: dict[str, list[Any]] = {}
     if name == "MarketingMix":
         single = {"target": take("target", "fiu")}
         lists = {"media": take("media", "fiu", None), "controls": take("price", "fiu")}
@@ -74,6 +76,7 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         lists = {"controls": promotion}
         if name == "SparseDemand":
             lists = {"features": labels, "categorical": labels, "promotion": promotion}
+            lists |= _elasticity_per_item(single["price"], keys["item"])
         if name == "MultiStoreVAR":
             single, lists = {}, {"series": single["units"] + single["price"] + promotion}
     lines = [
@@ -95,6 +98,12 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         "seed = 0",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _elasticity_per_item(price: list[str], item: list[str]) -> dict[str, list[Any]]:
+    """Unpenalised, since a penalty would merge the items' elasticities and shrink them."""
+    by_item = [price + item] if price and item else []
+    return {"interactions": by_item, "unpenalized": [*price, *by_item]}
 
 
 def _toml(value: Any) -> str:

@@ -12,7 +12,11 @@ from torchdemand.data.labels import Label, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import rounding_at
 from torchdemand.data.series import STILL, log_prices
+from torchdemand.data.usual_prices import UsualPrices
 from torchdemand.errors import listing, warn
+
+#: A block may name this in place of a column, for `UsualPrices.premiums`.
+PREMIUM = "(usual price premium)"
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Encoding:
     Args:
         blocks: a tuple of column names for each feature or interaction.
         with_baseline: blocks that leave out their commonest level. Those with two levels always do.
+        usual: if given, each price is taken relative to its series' usual one.
     """
 
     def __init__(
@@ -41,10 +46,13 @@ class Encoding:
         price: str | None,
         categorical: Sequence[str],
         with_baseline: Sequence[tuple[str, ...]],
+        usual: UsualPrices | None = None,
     ) -> None:
-        self.price = price
+        self.price, self.usual = price, usual
         self.levels: dict[str, list[Label]] = {}
         for name in dict.fromkeys(itertools.chain(*blocks)):
+            if name == PREMIUM:
+                continue
             column = panel.column(name)
             if name != price and (
                 name in (*categorical, panel.group, panel.item)
@@ -134,7 +142,11 @@ class Encoding:
                     )
                 elif name == self.price:
                     logs = log_prices(panel, name)[panel.row_series, panel.row_period]
-                    values = values * np.where(np.abs(logs) < STILL, 0, logs)  # a price of 1
+                    if self.usual:
+                        logs = logs - self.usual.logs(panel)
+                    values = values * np.where(np.abs(logs) < STILL, 0, logs)  # 0 but for rounding
+                elif name == PREMIUM and self.usual:
+                    values = values * self.usual.premiums(panel)
                 else:
                     values = values * panel.numbers(name)
             yield codes, values

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from torchdemand.core.former import formerly
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.models.parts import joined, likelihood_for
@@ -21,12 +22,16 @@ class SparseDemand(Model):
         base_price: the column of regular prices, for `promotion_lift`.
         likelihood, terms: a likelihood by name or as an object, in place of least squares, and
             further terms by name. With either, the penalty needs a strength.
+        fixed_effects: groups and items have unpenalised effects, and only a series' own price
+            changes measure the elasticity. False is the paper's regression, in which differences
+            between series measure it too.
 
     The other arguments are those of `SparseFeatures`.
     """
 
     default_method = "coordinate"
 
+    @formerly(fixed_effects=False)
     def __init__(
         self,
         panel: Panel,
@@ -43,6 +48,7 @@ class SparseDemand(Model):
         base_price: str | None = None,
         likelihood: str | Likelihood | None = None,
         terms: Mapping[str, Term] | None = None,
+        fixed_effects: bool = True,
     ) -> None:
         flags = column_list("promotion", promotion)
         term = SparseFeatures(
@@ -54,6 +60,7 @@ class SparseDemand(Model):
             unpenalized=unpenalized or (),
             signs=signs,
             keep=column_list("base_price", base_price),
+            fixed_effects=fixed_effects,
         )
         errors: Likelihood = LeastSquares(units)
         if likelihood is not None:

@@ -1,6 +1,6 @@
 """A wide, sparse design with one penalty on its coefficients."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from torchdemand.core.component import constant
 from torchdemand.core.param import Param
 from torchdemand.core.penalty import require_penalty
 from torchdemand.data.checks import warn_if_price_is_unidentified
-from torchdemand.data.encoding import Encoding
+from torchdemand.data.encoding import PREMIUM, Encoding
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import centred_norms
-from torchdemand.errors import choose
+from torchdemand.data.usual_prices import UsualPrices
+from torchdemand.errors import check_flag, choose, warn
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, Signs, Term, sign_codes
 from torchdemand.penalties import L1, Box, GroupLasso
@@ -34,6 +35,8 @@ class SparseFeatures(Term):
         unpenalized: features, or interactions, to leave out of the penalty.
         signs: "+" or "-" by feature.
         keep: further columns for the fit to keep.
+        fixed_effects: give every group and item an unpenalised effect, and take each price
+            relative to its series' usual one, so that only price changes measure an elasticity.
     """
 
     capabilities = ("selection",)
@@ -51,11 +54,13 @@ class SparseFeatures(Term):
         unpenalized: Iterable[Any] = (),
         signs: Signs | None = None,
         keep: Iterable[str] = (),
+        fixed_effects: bool = False,
     ) -> None:
         require_penalty(penalty)
         self.price = price
         self.categorical = column_list("categorical", categorical)
         self.keep = list(keep)
+        self.fixed_effects = check_flag("fixed_effects", fixed_effects)
         singles = [
             *column_list("price", price),
             *column_list("features", features),
@@ -78,15 +83,17 @@ class SparseFeatures(Term):
         self._given = (penalty,)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        self.encoding = Encoding(panel, self.blocks, self.price, self.categorical, self.free)
         rows = np.flatnonzero(
             (self.usable(panel) & target.known)[panel.row_series, panel.row_period]
         )
+        usual, self._effects = self._fixed_effects(panel, rows)
+        blocks = list(dict.fromkeys([*self.blocks, *self._effects]))
+        self.encoding = Encoding(panel, blocks, self.price, self.categorical, self.free, usual)
         matrix, count = self.matrix(panel, rows), max(len(rows), 1)
         sums, squares = (np.asarray(x.sum(0)).ravel() for x in (matrix, matrix.multiply(matrix)))
         norm, _ = centred_norms(sums, squares, count, self.encoding.centres)
         self.register_buffer("centre", constant(sums / count))
-        free = np.array([block in self.free for block in self.blocks])
+        free = np.array([block in (*self.free, *self._effects) for block in blocks])
         self.penalized = ~free[self.encoding.block_of]
         self._penalty = (self._full_penalty(np.ones_like(norm)),)
         self.mean = Param(init=target.level[0] * count**0.5, unit=count**-0.5)
@@ -98,6 +105,25 @@ class SparseFeatures(Term):
             others = [name for name in numeric if name != self.price and (name,) in self.blocks]
             warn_if_price_is_unidentified(panel, self.price, others)
 
+    def _fixed_effects(
+        self, panel: Panel, rows: np.ndarray
+    ) -> tuple[UsualPrices | None, list[tuple[str, ...]]]:
+        """The usual prices, and the blocks that carry the series' levels."""
+        if not self.fixed_effects or panel.shape[0] == 1:
+            return None, []
+        keys = (panel.group, panel.groups), (panel.item, panel.items)
+        blocks = [_block(key) for key, labels in keys if key is not None and len(labels) > 1]
+        if self.price is None:
+            return None, blocks
+        if np.bincount(panel.row_series[rows]).max(initial=0) == 1:
+            warn(
+                f"No series has two periods, so no change in {self.price!r} supports an "
+                "elasticity. Pass fixed_effects=False to compare prices across series."
+            )
+        usual = UsualPrices(panel, self.price, rows)
+        # A group that charges more for one item than for others may also sell less of it.
+        return usual, [*blocks, (PREMIUM,)] if usual.has_premiums else blocks
+
     @property
     def penalty(self) -> Any:
         """With its weights and groups filled in, and any bounds in the columns' own units."""
@@ -108,6 +134,12 @@ class SparseFeatures(Term):
 
     def values_for(self, intercept: float, coefficients: np.ndarray) -> dict[Param, Any]:
         """The internal values for a fit to `matrix`."""
+        coefficients = coefficients.copy()
+        for columns in self._floating_effects():
+            # Centred, so that a new group or item is an average one.
+            shift = coefficients[columns].mean()
+            coefficients[columns] -= shift
+            intercept += shift
         centre, unit, mean_unit = (
             x.double().cpu().numpy() for x in (self.centre, self.coefficient.unit, self.mean.unit)
         )
@@ -115,6 +147,15 @@ class SparseFeatures(Term):
             self.mean: (intercept + coefficients @ centre) / mean_unit,
             self.coefficient: coefficients / unit,
         }
+
+    def _floating_effects(self) -> Iterator[np.ndarray]:
+        """The columns of each fixed effect that could trade any constant with the intercept."""
+        signs = dict(zip(self.blocks, self.signs, strict=True))
+        for index, block in enumerate(self.encoding.blocks):
+            if block.sources in self._effects and not signs.get(block.sources):
+                levels = self.encoding.levels.get(block.sources[0], ())
+                if len(block.combinations) == len(levels):
+                    yield np.flatnonzero(self.encoding.block_of == index)
 
     def prepare(self, panel: Panel) -> Data:
         self.encoding.warn_if_unseen(panel)
@@ -142,11 +183,14 @@ class SparseFeatures(Term):
         return total
 
     def _full_penalty(self, norm: np.ndarray) -> Any:
-        penalty, signs = self._given[0], np.array(self.signs)[self.encoding.block_of]
+        blocks, block_of = self.encoding.blocks, self.encoding.block_of
+        penalty = self._given[0]
+        signs = np.pad(self.signs, (0, len(blocks) - len(self.blocks)))[block_of]
         lower, upper = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
         if box := penalty if isinstance(penalty, Box) else None:
-            lower = np.maximum(lower, penalty.lower.numpy())
-            upper = np.minimum(upper, penalty.upper.numpy())
+            fixed = np.array([block.sources in self._effects for block in blocks])[block_of]
+            lower = np.where(fixed, lower, np.maximum(lower, penalty.lower.numpy()))
+            upper = np.where(fixed, upper, np.minimum(upper, penalty.upper.numpy()))
             penalty = penalty.penalty or L1(0.0)
         if isinstance(penalty, Scaled):
             if penalty.weights.numel() not in (1, len(norm)):

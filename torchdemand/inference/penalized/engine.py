@@ -88,7 +88,7 @@ def regress(
     splits = Folds(design, labels, split == "forward")
     chosen = select(splits, settings, strengths, tolerance, progress)
     intercept, coefficients = chosen.intercept, chosen.coefficients
-    if not (coefficients * term.penalized).any():
+    if term.penalized.any() and not (coefficients * term.penalized).any():
         warn(
             f"Every penalised coefficient is zero at strength {chosen.strength:.4g}. Lower the "
             "strength, or add features that matter."
