@@ -73,6 +73,12 @@ def test_a_new_store_is_an_average_one_and_a_saved_fit_agrees(tmp_path):
     np.testing.assert_allclose(new["median"], 100 * average, rtol=0.03)
 
 
+def test_a_price_next_to_the_usual_one_has_the_same_elasticity():
+    frame = shelf(BY_ITEM)
+    frame.loc[0, "price"] = np.exp(np.log(frame["price"][1:100]).mean() + 6e-6)
+    assert len(elasticities(fitted(frame))) == len(ITEMS)
+
+
 def test_a_single_period_has_no_price_changes():
     panel = td.Panel.from_frame(shelf(BY_SERIES).query("week == 0"), "week", "store", "item")
     with pytest.warns(td.DataWarning, match="fixed_effects=False"):

@@ -143,8 +143,9 @@ class Encoding:
                 elif name == self.price:
                     logs = log_prices(panel, name)[panel.row_series, panel.row_period]
                     if self.usual:
-                        logs = logs - self.usual.logs(panel)
-                    values = values * np.where(np.abs(logs) < STILL, 0, logs)  # 0 but for rounding
+                        values = values * self.usual.relative(panel, logs)
+                    else:
+                        values = values * np.where(np.abs(logs) < STILL, 0, logs)  # a price of 1
                 elif name == PREMIUM and self.usual:
                     values = values * self.usual.premiums(panel)
                 else:

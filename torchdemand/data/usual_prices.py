@@ -38,13 +38,17 @@ class UsualPrices:
         self._premium[group, item] = means - self._usual[group, item]
         self._usual += self._premium
         self.has_premiums = bool((np.abs(self._premium) > STILL).any())
+        self._moved = np.zeros(shape, bool)
+        self._moved[group, item] = np.bincount(index, np.abs(logs - means[index]) > STILL) > 0
 
-    def logs(self, panel: Panel) -> np.ndarray:
-        """Each row's usual log price."""
-        return self._usual[self._cells(panel)]
+    def relative(self, panel: Panel, logs: np.ndarray) -> np.ndarray:
+        """Each row's log price less its usual one. A price that never moved loses its rounding."""
+        cells = self._cells(panel)
+        change = logs - self._usual[cells]
+        return np.where(~self._moved[cells] & (np.abs(change) < STILL), 0, change)
 
     def premiums(self, panel: Panel) -> np.ndarray:
-        """The part of that which the row's item and group do not explain."""
+        """The part of each row's usual log price that its item and group do not explain."""
         return self._premium[self._cells(panel)]
 
     def _cells(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
