@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -13,6 +14,7 @@ import torch
 from torchdemand import export, storage
 from torchdemand.analysis import parameters, prediction
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
+from torchdemand.analysis.forecasting.forecast import forecast
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
@@ -91,6 +93,26 @@ class Fit:
         a training period replaces that period's. Without `frame`, the training rows are predicted.
         """
         return prediction.predict(Draws.of(self), self.panel, frame, level)
+
+    def forecast(
+        self,
+        periods: int = 13,
+        plan: pd.DataFrame | None = None,
+        *,
+        level: float = LEVEL,
+        by: str | Iterable[str] | None = None,
+        sum_periods: bool = False,
+    ) -> pd.DataFrame:
+        """As `predict`, for the periods after the data, series by series.
+
+        Args:
+            plan: any of the keys and inputs. A row applies to all values of a key that is left out.
+                What it does not give is assumed, with a warning: regular prices, no promotions,
+                and other inputs as in the last year.
+            by: give totals by the group, the item, levels of the product tree, or the "chain".
+            sum_periods: give totals over all the periods.
+        """
+        return forecast(self, periods, plan, level, by, sum_periods)
 
     def prior_predictive(
         self, frame: pd.DataFrame | None = None, level: float = LEVEL, *, seed: int = 0

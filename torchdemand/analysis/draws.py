@@ -57,13 +57,16 @@ class Draws:
     def _chosen(cls, fit: Fitted, every: bool) -> dict[str, Tensor]:
         flat = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
         total = len(next(iter(flat.values())))
-        cells = math.prod(fit.panel.shape)
-        most = min(max(_DRAWS_TIMES_CELLS // cells, _LEAST_DRAWS), MOST_DRAWS)
+        most = draw_count(fit.panel)
         if not every and total > most:
             index = torch.arange(most, device=fit.model.device) * total // most
             flat = {name: value[index] for name, value in flat.items()}
         seen = getattr(fit, "method", None) != "prior"
         return cls(fit.model, flat).completed(fit.panel, seen=seen, mean=total == 1).values
+
+    def repeated(self, count: int) -> "Draws":
+        """A point estimate as so many equal draws."""
+        return Draws(self.model, {k: x.expand(count, *x.shape[1:]) for k, x in self.values.items()})
 
     @torch.no_grad()
     def completed(self, panel: Panel, *, seen: bool = True, mean: bool = False) -> "Draws":
@@ -129,6 +132,11 @@ class Draws:
         """The `interval` of each quantity of `blocks`."""
         tables = [interval(block, level) for block in self.blocks(quantity, cells, width)]
         return pd.concat(tables, ignore_index=True)
+
+
+def draw_count(panel: Panel) -> int:
+    """How many draws analyses use at most."""
+    return min(max(_DRAWS_TIMES_CELLS // math.prod(panel.shape), _LEAST_DRAWS), MOST_DRAWS)
 
 
 def tails(level: float) -> list[float]:

@@ -33,22 +33,37 @@ def recent(fit: Fitted, years: float = 1.0) -> np.ndarray:
     return fit.panel.present & (np.arange(length) >= length - count)
 
 
-def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
-    """The next periods of every series that has not ended, series by series.
+def continuing(fit: Fitted) -> np.ndarray:
+    """`[series]`: those that have not ended."""
+    return _lately_present(fit) & ~_unsold(fit)
+
+
+def coded_columns(fit: Fitted) -> set[str]:
+    """The inputs that a term reads as levels, and not as amounts."""
+    return {
+        name
+        for term in fit.model.terms.values()
+        for name in set(term.columns) - set(term.columns_with_range(fit.panel))
+    }
+
+
+def typical_rows(fit: Fitted, periods: int, revived: np.ndarray | None = None) -> pd.DataFrame:
+    """The next periods of every series that has not ended, or is `revived`, series by series.
 
     Each input is at the series' median of the last year, or at its commonest level.
     """
     panel, length, year = fit.panel, fit.panel.shape[1], recent(fit)
-    going = year[:, -_LATE_PERIODS:].any(1)
-    idle = going & _unsold(fit)
+    going, present = continuing(fit), _lately_present(fit)
+    if revived is not None:
+        year = np.where((revived & ~going)[:, None], _own_last_year(fit), year)
+        going |= revived
     for left_out, reason in (
-        (year.any(1) & ~going, f"no row in the last {_LATE_PERIODS} periods"),
-        (idle, "no sale in the last quarter"),
+        (year.any(1) & ~present & ~going, f"no row in the last {_LATE_PERIODS} periods"),
+        (present & ~going, "no sale in the last quarter"),
     ):
         if left_out.any():
             labels = listing(np.array(panel.series, dtype=object)[left_out])
             warn(f"Series {labels} have {reason}, so the plan leaves them out.")
-    going &= ~idle
     if not going.any():
         raise NoPlanError("No series has a sale in the last quarter.")
     active = np.flatnonzero(going).repeat(periods)
@@ -56,11 +71,7 @@ def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
     table = panel.key_frame(active)
     times = panel.timeline.spanning(length, length + periods - 1).labels
     table.insert(0, panel.time, np.tile(times, going.sum()))
-    coded = {
-        name
-        for term in fit.model.terms.values()
-        for name in set(term.columns) - set(term.columns_with_range(panel))
-    }
+    coded = coded_columns(fit)
     for name in (name for name in fit.model.columns if name not in panel.keys):
         column = panel.column(name)[rows].reset_index(drop=True)
         grouped = column.groupby(panel.row_series[rows])
@@ -70,6 +81,17 @@ def typical_rows(fit: Fitted, periods: int) -> pd.DataFrame:
             usual = grouped.agg(lambda x: x.value_counts(dropna=False).index[0])
         table[name] = usual.loc[active].to_numpy()
     return table
+
+
+def _lately_present(fit: Fitted) -> np.ndarray:
+    return recent(fit)[:, -_LATE_PERIODS:].any(1)
+
+
+def _own_last_year(fit: Fitted) -> np.ndarray:
+    """`[series, period]`: the rows of the year up to each series' last row."""
+    present = fit.panel.present
+    end = present.shape[1] - present[:, ::-1].argmax(1)
+    return present & (np.arange(present.shape[1]) >= end[:, None] - periods_per_year(fit))
 
 
 def _unsold(fit: Fitted) -> np.ndarray:

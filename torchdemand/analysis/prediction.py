@@ -22,10 +22,15 @@ def predict(
 ) -> pd.DataFrame:
     """Keys, mean, median and interval, for `frame` or else for the training rows in `rows`."""
     keys, table = predictive(draws, history, frame, [0.5, *tails(level)], rows)
+    return with_statistics(keys, draws.model.targets, table)
+
+
+def with_statistics(keys: pd.DataFrame, targets: list[str], table: np.ndarray) -> pd.DataFrame:
+    """The keys, followed by the columns of `[target, statistic, row]`."""
     # The first target's columns have the plain names; any others follow with their own in front.
     names = [
         f"{target}_{name}" if i else name
-        for i, target in enumerate(draws.model.targets)
+        for i, target in enumerate(targets)
         for name in _STATISTICS
     ]
     return keys.assign(**dict(zip(names, table.reshape(len(names), -1), strict=True)))
@@ -42,9 +47,7 @@ def predictive(
     model = draws.model
     simulated = model._latents or (model._lagging and model.likelihood._simulates())
     if len(draws) == 1 and simulated:
-        draws = Draws(
-            model, {k: x.expand(MOST_DRAWS, *x.shape[1:]) for k, x in draws.values.items()}
-        ).completed(history)
+        draws = draws.repeated(MOST_DRAWS).completed(history)
     if frame is None:
         panel, index = history, history.column(history.time).index[rows]
     else:
@@ -72,7 +75,7 @@ def predictive(
 
     columns = []
     for block in draws.blocks(outcomes, batch.target.numel(), len(cells)):
-        quantiles = block[0, 1:] if point else _quantiles(block[:, 1], probabilities)
+        quantiles = block[0, 1:] if point else midpoint_quantiles(block[:, 1], probabilities)
         columns.append(np.vstack([block[:, 0].mean(0), quantiles]))
     table = np.hstack(columns).reshape(1 + len(probabilities), len(targets), -1).swapaxes(0, 1)
     unusable = ~batch.usable.cpu().numpy().ravel()[flat]
@@ -84,7 +87,7 @@ def predictive(
     return panel.key_frame(series, periods).set_axis(index), table
 
 
-def _quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
+def midpoint_quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
     """Midpoint quantiles, which match the strata. A sort is faster than np.quantile."""
     ordered = np.sort(np.ascontiguousarray(draws.T))
     position = np.clip(np.array(probabilities) * len(draws) - 0.5, 0, len(draws) - 1)

@@ -1,0 +1,1 @@
+"""Forecasts for the periods after the data: default inputs, plans and totals."""

@@ -1,0 +1,110 @@
+"""What a forecast assumes about inputs that no plan gives: regular prices and no promotions."""
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+
+from torchdemand.analysis.draws import Fitted, price_column
+from torchdemand.analysis.future import coded_columns, periods_per_year
+from torchdemand.data.header import folded
+from torchdemand.data.panel import Panel
+from torchdemand.data.promotions import promotion_flags, regular_prices, regular_window
+from torchdemand.data.series import carried_forward
+from torchdemand.modules.model import Model
+
+_LEAST_RUN = 3  # periods that count as a quarter, however long they are
+_NOISE_WINDOW = 9
+# Noise alone spreads nine prices over about four times the gap from their high to their quartile.
+_NOISE_RANGE = 4.0
+_LATEST = "at the latest value"
+
+
+def with_defaults(
+    fit: Fitted, typical: pd.DataFrame, series: np.ndarray
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Typical rows of these series at regular prices and unpromoted, and each input's rule."""
+    panel, rows = fit.panel, typical.copy()
+    coded = coded_columns(fit)
+    rules = {
+        name: "at last year's commonest level"
+        if name in coded or panel.column(name).dtype.kind not in "fiu"
+        else "at last year's median"
+        for name in rows.columns.drop(panel.keys)
+    }
+    price, regular = price_columns(fit)
+    if price is not None:
+        prices = _inferred_regular(panel, price)
+        rules[price] = "at the latest regular price"
+        if regular is not None:
+            stated = _latest(panel, regular)
+            prices = np.where(np.isnan(stated), prices, stated)
+            rules[price] = f"at the regular price in {regular!r}"
+            rows[regular] = prices[series]
+            rules |= {regular: _LATEST} if regular in rules else {}
+        rows[price] = prices[series]
+
+    declared = [name for name in getattr(fit.model, "promotion", ()) if name in rules]
+    others = [name for name in rules if name not in (price, regular, *_media(fit.model))]
+    for name in dict.fromkeys([*declared, *promotion_flags(panel, others)]):
+        values = (np.zeros(panel.shape[0]) if name in declared else _lasting(fit, name))[series]
+        # A boolean that is read as levels is not matched by 0.
+        boolean = panel.column(name).dropna().infer_objects().dtype.kind == "b"
+        rows[name] = values.astype(bool) if boolean else values
+        rules[name] = "at 0 (no promotion)"
+        if values.any():
+            rules[name] = _LATEST if values.all() else "at 0, unless unchanged for a quarter"
+    return rows, rules
+
+
+def price_columns(fit: Fitted) -> tuple[str | None, str | None]:
+    """The price, and the column of regular prices, where the model has them."""
+    model = fit.model
+    # A marketing mix or a VAR reads its price as one more control.
+    named = (name for name in model.columns if folded(name) == "price")
+    price = price_column(model) or next((n for n in named if n not in coded_columns(fit)), None)
+    stated = [term.regular for term in model._offering("deals").values()]
+    stated.append(getattr(model, "base_price", None))
+    return price, next((name for name in stated if price and name in fit.panel.columns), None)
+
+
+def _media(model: Model) -> list[str]:
+    """Scaled spend in flights would pass for a flag."""
+    return [name for term in model._offering("media").values() for name in term.columns]
+
+
+def _latest(panel: Panel, name: str) -> np.ndarray:
+    return carried_forward(panel.array(name))[:, -1]
+
+
+def _inferred_regular(panel: Panel, price: str) -> np.ndarray:
+    """`[series]`, each from the periods in which it had a price."""
+    window = regular_window(panel.timeline)
+    return np.array([_regular(each[~np.isnan(each)], window) for each in panel.array(price)])
+
+
+def _regular(prices: np.ndarray, window: int) -> float:
+    """The median of the latest prices that lie within noise of their high.
+
+    Deals only lower a price, so noise shows in how far highs stand above upper quartiles. A shelf
+    price has none, which leaves the high itself.
+    """
+    if not len(prices):
+        return np.nan
+    high = float(regular_prices(torch.from_numpy(prices), window)[-1])
+    stretches = sliding_window_view(prices, min(max(window, _NOISE_WINDOW), len(prices)))
+    gaps = stretches.max(1) - np.quantile(stretches, 0.75, axis=1, method="higher")
+    latest = prices[-window:]
+    return float(np.median(latest[latest >= high - _NOISE_RANGE * np.median(gaps)]))
+
+
+def _lasting(fit: Fitted, name: str) -> np.ndarray:
+    """`[series]`: a flag's value where it is a trait or a lasting state, and otherwise zero."""
+    quarter = max(round(periods_per_year(fit) / 4), _LEAST_RUN)
+    histories = [each[~np.isnan(each)] for each in fit.panel.array(name)]
+    trait = all((each == each[:1]).all() for each in histories)
+
+    def lasts(values: np.ndarray) -> bool:
+        return len(values) >= (1 if trait else quarter) and np.ptp(values[-quarter:]) == 0
+
+    return np.array([each[-1] if lasts(each) else 0.0 for each in histories])

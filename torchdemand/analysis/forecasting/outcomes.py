@@ -1,0 +1,157 @@
+"""Joint draws of the target in every cell, which can be summed.
+
+`predict` gives all cells of a draw the same quantile of the noise. Here each has noise of its own,
+correlated as the likelihood says, and a lagged target passes it on to later periods.
+"""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.analysis.draws import MOST_DRAWS, Draws, Fitted, draw_count
+from torchdemand.core.overrides import overrides
+from torchdemand.modules import (
+    CorrelatedGaussian,
+    Gaussian,
+    LeastSquares,
+    Model,
+    Term,
+    VectorGaussian,
+)
+from torchdemand.modules.predictor import Batch
+
+
+@dataclass(frozen=True)
+class _Repeated(Draws):
+    """A point estimate as many draws, which differ only in their noise."""
+
+    def __len__(self) -> int:
+        return MOST_DRAWS
+
+    def using(self, part: slice) -> AbstractContextManager[None]:  # type: ignore[override]
+        return super().using(slice(1))
+
+
+class Outcomes:
+    """Simulates a fit's target, `[draw, (column,) series, period]`, in the user's units."""
+
+    def __init__(self, fit: Fitted) -> None:
+        self.fit, self.model = fit, fit.model
+        self.likelihood: Any = fit.model.likelihood
+        across = any(getattr(x, "across", False) for x in fit.model._offering("dynamics").values())
+        self._across = _root(self._covariance_across()) if across else None
+
+    def draws(self) -> Draws:
+        """The fit's draws. A point estimate is repeated, with any moving baseline drawn anew."""
+        draws, count = Draws.of(self.fit), draw_count(self.fit.panel)
+        if len(draws) > 1:
+            return draws
+        if self.model._latents:
+            return draws.repeated(count).completed(self.fit.panel)
+        return _Repeated(self.model, draws.values)
+
+    @property
+    def joins_periods(self) -> bool:
+        """Whether a series' draws are paths. A lag with an `outlook` of its own hides them."""
+        return not self.model._lagging or self._is_var or self._propagates
+
+    def independent_units(self) -> Any:
+        """`[series]`: a code that those with correlated noise share."""
+        panel = self.fit.panel
+        if self._across is not None:
+            return 0 * panel.series_group
+        if self._is_vector or isinstance(self.likelihood, CorrelatedGaussian):
+            return panel.series_group
+        return panel.series_group * len(panel.items) + panel.series_item
+
+    @torch.no_grad()
+    def training_errors(self) -> Tensor:
+        """Residuals of comparable size, and zero where the target was not observed."""
+        batch = self.model.prepare(self.fit.panel)
+        if self.likelihood.additive_errors:
+            return torch.where(batch.observed, batch.target - self.model(batch), 0)
+        mean = self.model.expected(batch)
+        return torch.where(batch.observed, (batch.target - mean) / mean.sqrt(), 0)
+
+    def simulate(self, batch: Batch, count: int, seed: int) -> tuple[Tensor, Tensor]:
+        """The mean and an outcome under each of the `count` draws that the model has taken."""
+        model, generator = self.model, torch.Generator().manual_seed(seed)
+
+        def normal() -> Tensor:
+            shape = count, *batch.target.shape
+            return torch.randn(shape, generator=generator, device="cpu").to(batch.target)
+
+        if not (self._is_var or self._propagates):
+            mean, outcome = model.outlook(batch, self._probabilities(normal()))
+            return mean, outcome * self._smearing()
+        name, predictor = model._lagging[0], model(batch)
+        term, data, half = model.terms[name], batch.terms[name], predictor.new_full((1, 1, 1), 0.5)
+        mean = model.outlook(batch, half)[0]
+        if self._is_var:
+            # The recursion is linear, so its median under given errors is the path that they make.
+            shocked = predictor + self._vector_errors(normal())
+            return mean, term.outlook(data, shocked, half, self.likelihood)[1]
+        drawn = self.likelihood.quantile(torch.zeros_like(predictor), self._probabilities(normal()))
+        errors = drawn.log() if self.likelihood.log else drawn / self.likelihood.unit
+        path, unbegun = term.propagate(data, predictor + errors, predictor.new_zeros(()))
+        return mean, self.likelihood.to_units(path + unbegun * normal())
+
+    @property
+    def _is_vector(self) -> bool:
+        return isinstance(self.likelihood, VectorGaussian)
+
+    @property
+    def _is_var(self) -> bool:
+        return self._is_vector and bool(self.model._offering("dynamics"))
+
+    @property
+    def _propagates(self) -> bool:
+        model = self.model
+        return (
+            bool(model._lagging)
+            and isinstance(self.likelihood, Gaussian)
+            and not overrides(model, Model, "outlook")
+            and not overrides(model.terms[model._lagging[0]], Term, "outlook")
+        )
+
+    def _probabilities(self, white: Tensor) -> Tensor:
+        """Each cell's quantile of its own noise."""
+        law = self.likelihood
+        if isinstance(law, CorrelatedGaussian):
+            factor = torch.linalg.cholesky(law.covariance())[..., None, :, :]
+            errors = (law.to_grid(white) @ factor.mT).mT
+            white = errors[..., law.series_group, law.series_item, :] / law.spread()
+        least = torch.finfo(white.dtype).eps
+        return torch.special.ndtr(white).clamp(least, 1 - least)
+
+    def _vector_errors(self, white: Tensor) -> Tensor:
+        grid = self.likelihood.to_grid(white)  # [draw, group, period, variable]
+        if self._across is None:
+            return self.likelihood.from_grid(grid @ _root(self.likelihood.covariance()).mT)
+        joined = grid.transpose(1, 2).flatten(2) @ self._across.mT
+        return self.likelihood.from_grid(joined.unflatten(2, (grid.shape[1], -1)).transpose(1, 2))
+
+    @torch.no_grad()
+    def _covariance_across(self) -> Tensor:
+        """Of all groups' variables. A fit keeps only each group's, so residuals give the rest."""
+        law, errors = self.likelihood, self.training_errors()
+        side_by_side = law.to_grid(errors).transpose(0, 1).flatten(1)
+        spread = law.covariance().diagonal(dim1=-2, dim2=-1).sqrt().flatten()
+        scaled = side_by_side * spread / side_by_side.norm(dim=0)
+        return scaled.T @ scaled
+
+    def _smearing(self) -> Tensor | float:
+        """Least squares' mean does not assume normal errors, and a large sum must centre on it."""
+        law = self.likelihood
+        if not isinstance(law, LeastSquares):
+            return 1.0
+        return (law.smearing() / (law.noise() ** 2 / 2).exp())[..., None, None]
+
+
+def _root(covariance: Tensor) -> Tensor:
+    """R with R Rᵀ = covariance, which few periods can leave singular."""
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp_min(0).sqrt()[..., None, :]

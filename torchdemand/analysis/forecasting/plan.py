@@ -1,0 +1,125 @@
+"""A user's plan, complete or partial, checked and laid over the forecast's rows."""
+
+import difflib
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.data.header import folded
+from torchdemand.data.labels import check_filled, encode
+from torchdemand.data.panel import Panel, check_frame
+from torchdemand.errors import DataError, listing, suggestion, warn
+
+_MISSPELT = 0.8  # difflib's ratio: "prcie" is "price", but "base_price" is not
+
+
+class Plan:
+    """Values of `inputs`. A row applies to every cell that agrees with the keys that it has."""
+
+    def __init__(
+        self, table: pd.DataFrame, panel: Panel, periods: int, inputs: list[str], targets: list[str]
+    ) -> None:
+        known = [*panel.keys, *inputs]
+        check_frame(table, [])
+        check_frame(table, [name for name in known if name in (*table, *table.index.names)])
+        _check_other_columns(table, panel.keys, inputs, targets)
+        self.table, self.panel, self.periods = table, panel, periods
+        self._series_codes, self._row_codes = self._labels()
+        steps = self._steps() if panel.time in table else 0
+        self._cells = pd.Index(self._row_codes * periods + steps)
+        self._check_distinct()
+
+    def revived(self, going: np.ndarray) -> np.ndarray:
+        """`[series]`: those of rows that would apply to nothing, since their series have ended.
+
+        So a product's row does not bring it back to one store that has dropped it.
+        """
+        if not any(key in self.table for key in self.panel.keys[1:]):
+            return np.zeros_like(going)
+        idle = np.setdiff1d(self._row_codes, self._series_codes[going])
+        return np.isin(self._series_codes, idle)
+
+    def at(self, series: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
+        """The plan's row for each cell, under the plan's own index, and blank where it has none."""
+        cells = self._series_codes[series] * self.periods + steps * (self.panel.time in self.table)
+        found = self._cells.get_indexer(cells)
+        labels = np.array([*self.table.index, "default"], dtype=object)
+        return self.table.reset_index(drop=True).reindex(found).set_axis(labels[found])
+
+    def _labels(self) -> tuple[np.ndarray, np.ndarray]:
+        """A code for each series and for each row, from the group and item that the plan has."""
+        panel, table = self.panel, self.table
+        of_series, of_rows = np.zeros(panel.shape[0], np.int64), np.zeros(len(table), np.int64)
+        for key, levels, member in (
+            (panel.group, panel.groups, panel.series_group),
+            (panel.item, panel.items, panel.series_item),
+        ):
+            if key is None or key not in table:
+                continue
+            check_filled(table[key])
+            codes = encode(table[key], levels)
+            if len(unknown := table[key][codes < 0]):
+                raise DataError(
+                    f"The plan's column {key!r} holds {listing(unknown.unique())} (rows "
+                    f"{listing(unknown.index)}), unknown in the training data. "
+                    f"{suggestion(unknown.iloc[0], levels)}"
+                )
+            of_series, of_rows = of_series * len(levels) + member, of_rows * len(levels) + codes
+        if (unsold := ~np.isin(of_rows, of_series)).any():
+            pairs = table.loc[unsold, panel.keys[1:]].drop_duplicates().to_numpy().tolist()
+            raise DataError(
+                f"The plan's columns {listing(panel.keys[1:])} hold pairs that were not in the "
+                f"training data: {listing(map(tuple, pairs))}. Drop them, or refit."
+            )
+        return of_series, of_rows
+
+    def _steps(self) -> np.ndarray:
+        """Each row's period, counted from the first after the data."""
+        timeline, times = self.panel.timeline, self.table[self.panel.time]
+        steps = timeline.locate(times) - timeline.length
+        if (outside := (steps < 0) | (steps >= self.periods)).any():
+            first, last = (timeline.label(timeline.length + x) for x in (0, self.periods - 1))
+            labels = [timeline.label(timeline.length + x) for x in np.unique(steps[outside])]
+            longer = f", or forecast {steps.max() + 1} periods" if steps.min() >= 0 else ""
+            raise DataError(
+                f"The plan's column {times.name!r} holds {listing(labels)} (rows "
+                f"{listing(times.index[outside])}), outside the forecast from {first} to {last}. "
+                f"Drop those rows{longer}."
+            )
+        return steps
+
+    def _check_distinct(self) -> None:
+        if not (repeated := self._cells.duplicated(keep=False)).any():
+            return
+        rows = listing(self.table.index[self._cells == self._cells[repeated][0]])
+        absent = [key for key in self.panel.keys if key not in self.table]
+        remedy = f", or add the column that tells them apart: {listing(absent)}" if absent else ""
+        raise DataError(f"The plan has duplicate keys, first in rows {rows}. Keep one{remedy}.")
+
+
+def _check_other_columns(
+    table: pd.DataFrame, keys: list[str], inputs: list[str], targets: list[str]
+) -> None:
+    """A column that the model does not read is a mistake, unless the plan is a table of sales."""
+    known = [*keys, *inputs]
+    absent = {folded(name): name for name in known if name not in table}
+    others = [name for name in table if name not in (*known, *targets)]
+    for name in others:
+        for near in difflib.get_close_matches(folded(name), absent, 1, _MISSPELT):
+            raise DataError(
+                f"The plan's column {name!r} is not one that the model reads. Did you mean "
+                f"{absent[near]!r}?"
+            )
+    if all(name in table for name in (*keys, *targets)):
+        return
+    if outcomes := [name for name in targets if name in table]:
+        raise DataError(
+            f"The model forecasts {listing(outcomes)}, so a plan cannot set it. Drop that column."
+        )
+    if others and absent:
+        raise DataError(
+            f"The plan's columns {listing(others)} are not among those that the model reads: "
+            f"{listing(known, 20)}. Rename or drop them."
+        )
+    if others:
+        warn(f"The model does not read the plan's columns {listing(others)}, so they are ignored.")
