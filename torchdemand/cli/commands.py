@@ -173,6 +173,45 @@ def predict(
 
 @commands.command()
 @click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option(
+    "--periods", type=click.IntRange(1), default=13, show_default=True, help="How far ahead."
+)
+@click.option(
+    "--plan", type=_FILE, help="Planned inputs; by default regular prices, no promotions."
+)
+@click.option(
+    "--by",
+    multiple=True,
+    metavar="COLUMN",
+    help="Totals by the group, the item, a level of the tree, or 'chain'. Repeat for more.",
+)
+@click.option("--sum-periods", is_flag=True, help="Totals over all the periods.")
+@click.option("--out", type=_NEW_FILE, required=True, help="The CSV file to write.")
+@click.option("--level", default=0.9, show_default=True, help="The interval's probability.")
+@_reading
+@_import(expose_value=False)
+@_force
+def forecast(
+    folder: Path,
+    plan: Path | None,
+    by: tuple[str, ...],
+    out: Path,
+    force: bool,
+    reading: dict[str, Any],
+    **options: Any,
+) -> None:
+    """Forecast the periods after the data of the fit saved in DIR."""
+    _check_csv(out, force, plan)
+    from torchdemand.cli import runs
+    from torchdemand.report.tables import write_csv
+
+    table = runs.forecasts(folder, plan, reading, by=by or None, **options)
+    write_csv(table, out)
+    click.echo(f"Wrote {len(table)} forecasts to {out}")
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
 @click.option("--out", type=_NEW_FILE, help="The page to write; by default DIR/report.html.")
 @_costs
 @_reading

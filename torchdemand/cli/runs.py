@@ -8,13 +8,15 @@ import pandas as pd
 
 from torchdemand import analysis, fitting, storage
 from torchdemand.analysis.draws import price_column
+from torchdemand.analysis.forecasting.forecast import plan_inputs
 from torchdemand.analysis.media.returns import media_terms
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.cli.imports import OWN_CLASS, Sources, import_on_worker, remedy
 from torchdemand.cli.spec import Spec
-from torchdemand.data import read_table
+from torchdemand.data import Panel, read_table
 from torchdemand.data.cells import FLAGS
 from torchdemand.data.dates import AmbiguousDatesError
+from torchdemand.data.files import read_header
 from torchdemand.data.header import matched, spelling
 from torchdemand.errors import DataError, listing, warn
 from torchdemand.many import Fits, fit_many
@@ -87,20 +89,40 @@ def _load(folder: Path) -> fitting.Fit:
 
 def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any]) -> pd.DataFrame:
     fit = _load(folder)
-    panel = fit.panel
     needed = list(dict.fromkeys([*fit.panel.keys, *fit.model.columns]))
+    return fit.predict(_read_rows(data, fit.panel, needed, reading), level)
+
+
+def forecasts(
+    folder: Path, plan: Path | None, reading: dict[str, Any], **options: Any
+) -> pd.DataFrame:
+    fit = _load(folder)
+    if plan is None:
+        return fit.forecast(**options)
+    # A plan may lack any column, and `read_table` refuses to be told of one that is absent.
+    known = [*fit.panel.keys, *plan_inputs(fit), *fit.model.targets]
+    header = matched(read_header(plan, reading), known)
+    given = [name for name in known if name in header]
+    return fit.forecast(plan=_read_rows(plan, fit.panel, given, reading), **options)
+
+
+def _read_rows(
+    data: Path, panel: Panel, needed: list[str], reading: dict[str, Any]
+) -> pd.DataFrame:
+    """A table whose `needed` columns are named and typed as in the training data."""
     labels = [name for name in needed if panel.column(name).dtype.kind == "O"]
-    dates = [panel.time] * (panel.timeline.unit != "number")
+    dates = [panel.time] * (panel.time in needed and panel.timeline.unit != "number")
     try:
         frame = read_table(data, **reading, text=labels, dates=dates)
     except AmbiguousDatesError:
         # A few dates rarely show their own order, but the training calendar does.
-        frame = read_table(data, **reading, text=[*labels, panel.time])
+        frame = read_table(data, **reading, text=[*labels, *dates])
     frame = matched(frame, needed)
     for name in (name for name in needed if name in frame and name not in labels):
         flags = frame[name].astype(str).str.lower().map(FLAGS)
-        frame[name] = flags if flags.notna().all() else frame[name]  # a lone N was left as text
-    return fit.predict(frame, level)
+        if flags.notna().equals(frame[name].notna()):  # a lone N was left as text
+            frame[name] = flags
+    return frame
 
 
 def saved_fits(folder: Path) -> list[Path]:

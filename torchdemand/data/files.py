@@ -4,8 +4,9 @@ import csv
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import pandas as pd
@@ -55,21 +56,30 @@ def read_table(
         text: columns to leave as text.
     """
     file = Path(path)
-    if not file.is_file():
-        raise DataError(f"There is no file at {str(file)!r}. Check the path.")
     one_of("decimal", decimal, [".", ",", None])
     dayfirst = None if dayfirst is None else check_flag("dayfirst", dayfirst)
-    header = None if header is None else check_count("header", header)
-    try:
-        cells, separator = read_cells(file, sheet, header, encoding)
-    except DataError as error:
-        raise DataError(f"Cannot read {file.name!r}: {error}") from None
-    except _UNREADABLE as error:
-        cause = " ".join(str(error).split())
-        raise DataError(f"Cannot read {file.name!r} as a table: {cause}") from error
+    cells, separator = _cells(file, sheet, header, encoding)
     frame = typed(
         cells, separator, decimal, dayfirst, column_list("dates", dates), column_list("text", text)
     )
     if frame.empty:
         raise DataError(f"{file.name!r} has no data rows. It needs a header and a row per period.")
     return frame
+
+
+def read_header(file: Path, reading: Mapping[str, Any]) -> pd.DataFrame:
+    """A table's columns without its rows, given the options of `read_table`."""
+    return _cells(file, *map(reading.get, ("sheet", "header", "encoding")))[0][:0]
+
+
+def _cells(file: Path, sheet: Any, header: Any, encoding: Any) -> tuple[pd.DataFrame, str | None]:
+    if not file.is_file():
+        raise DataError(f"There is no file at {str(file)!r}. Check the path.")
+    header = None if header is None else check_count("header", header)
+    try:
+        return read_cells(file, sheet, header, encoding)
+    except DataError as error:
+        raise DataError(f"Cannot read {file.name!r}: {error}") from None
+    except _UNREADABLE as error:
+        cause = " ".join(str(error).split())
+        raise DataError(f"Cannot read {file.name!r} as a table: {cause}") from error
