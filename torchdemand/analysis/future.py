@@ -84,7 +84,7 @@ def typical_rows(fit: Fitted, periods: int, revived: np.ndarray | None = None) -
 
 
 def _lately_present(fit: Fitted) -> np.ndarray:
-    return recent(fit)[:, -_LATE_PERIODS:].any(1)
+    return np.asarray(recent(fit)[:, -_LATE_PERIODS:].any(1))
 
 
 def _own_last_year(fit: Fitted) -> np.ndarray:
