@@ -59,7 +59,7 @@ class League:
         add = parser.add_argument
         add("--tools", nargs="*", choices=self.tools, default=tools, help="none: only the table")
         add("--worlds", nargs="+", choices=self.worlds, default=self.worlds)
-        add("--seeds", nargs=2, type=int, default=[1000, 20], metavar=("FIRST", "COUNT"))
+        add("--seeds", nargs=2, type=int, default=[2000, 20], metavar=("FIRST", "COUNT"))
         add("--workers", type=int, default=2)
         add("--results", type=Path, default=harness.ROOT / "runs" / f"{self.name}.csv")
         return parser

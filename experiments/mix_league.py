@@ -1,12 +1,12 @@
 """A league of marketing-mix tools on simulated businesses, whose true ROI is known.
 
-    python experiments/mix_league.py [--tools default paper] [--worlds drift] [--seeds 1000 20]
-    python experiments/mix_league.py --tools pymc meridian --seeds 1000 2 --workers 1
+    python experiments/mix_league.py [--tools default paper] [--worlds drift] [--seeds 2000 20]
+    python experiments/mix_league.py --tools pymc meridian --seeds 2000 2 --workers 1
 
 A cell has the mean over seeds of Σ|ROI − truth| / Σ truth, and the coverage of 90% intervals.
 Each fit is added to the results file as it ends, and is not run again, so name a new file after
 changing a model. The table has every tool in the file, on the chosen worlds and seeds.
-Seeds below 100 are for tuning, and those from 1000 for reporting.
+Seeds below 100 are for tuning, and those from 2000 for reporting.
 """
 
 import sys

@@ -1,12 +1,12 @@
 """A league of demand systems on simulated retailers, whose true elasticities are known.
 
-    python experiments/price_league.py [--tools default paper] [--worlds shocks] [--seeds 1000 20]
+    python experiments/price_league.py [--tools default paper] [--worlds shocks] [--seeds 2000 20]
 
 A cell has the mean absolute error of the own elasticities, and the coverage of 90% intervals.
 In the reactive world "default" has the cost as an instrument, and the other tools do not.
 A complement is found if it is its partner's top complement, with an interval below zero.
 Each fit is added to the results file as it ends, and is not run again, so name a new file after
-changing a model. Seeds below 100 are for tuning, and those from 1000 for reporting.
+changing a model. Seeds below 100 are for tuning, and those from 2000 for reporting.
 """
 
 import sys

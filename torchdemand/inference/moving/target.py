@@ -19,7 +19,7 @@ from torchdemand.inference.moving.sweep import Sweep, divided
 from torchdemand.inference.rescaling import Rescaling
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.compiled import nanoseconds
-from torchdemand.modules.baseline.moving import WEEKS
+from torchdemand.modules.baseline.path import WEEKS
 from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
 
 _ALL_DENSE = 300
