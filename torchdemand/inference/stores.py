@@ -26,7 +26,7 @@ from torchdemand.modules.term import Data
 _ROUNDS, _CENSORED_ROUNDS, _SWEEPS, _CHAINS = 3, 6, 15, 4
 _STEPS = 12
 # A dense density takes cubic time, so the scales are read from part of a large panel.
-_MOST_PERIODS, _MOST_SERIES = 210, 64
+_MOST_PERIODS, _EARLY_SERIES, _MOST_SERIES = 210, 12, 48
 _FREE = 10.0  # the variance of a constant that the intercept has taken up
 
 
@@ -48,7 +48,7 @@ def _tune(model: Model, panel: Panel, progress: Progress, name: str, term: Any) 
     censored = bool((data["censored"] & observed).any())
     rounds = _CENSORED_ROUNDS if censored else _ROUNDS
     progress.phase("baseline", rounds)
-    for _ in range(rounds):
+    for later in reversed(range(rounds)):
         kernel = Gibbs(model, _CHAINS)
         kernel.start(panel, _SWEEPS)
         kernel.continue_from(values)
@@ -62,14 +62,15 @@ def _tune(model: Model, panel: Panel, progress: Progress, name: str, term: Any) 
         residuals = batch.target.double() - term.offset - rest
         if censored:
             residuals = _place_stand_ins(term, data, observed, residuals, noise)
-        _Residuals(term, data, observed, residuals, noise).maximise()
+        found = _Residuals(term, data, observed, residuals, noise)
+        found.maximise(_EARLY_SERIES if later else _MOST_SERIES)
         progress.step({})
 
 
 def _place_stand_ins(
     term: StoreBaseline, data: Data, observed: Tensor, residuals: Tensor, noise: Tensor
 ) -> Tensor:
-    """One step of Newton's method. Returns the residuals, with demand drawn where it is censored."""
+    """One step of Newton's method. Returns the residuals, with censored demand drawn."""
     lift = term.to_explain(data, term.offset).double()
     residual = torch.where(observed, residuals.mean(0) + lift, 0)
     solved = term.covariance(data, observed).solve(residual[..., None])[..., 0]
@@ -111,15 +112,15 @@ class _Residuals:
         self.apart = seen & (self.stores[self.cluster] > 1)
         self.deviations = deviations * self.apart[..., None] / (1 - share).clamp_min(1e-3).sqrt()
 
-    def maximise(self) -> None:
+    def maximise(self, series: int) -> None:
         if self.apart.any():
-            self._own_scales()
+            self._own_scales(series)
         self._shared_scales()
 
-    def _own_scales(self) -> None:
+    def _own_scales(self, series: int) -> None:
         term, periods = self.term, self.periods
         usable = self.apart.any(1).nonzero()[:, 0]
-        chosen = usable[torch.randperm(len(usable), device=usable.device)[:_MOST_SERIES]]
+        chosen = usable[torch.randperm(len(usable), device=usable.device)[:series]]
         rows = self.deviations[chosen] / self.noise[self.cluster[chosen], None]
         price, seen = self.price[chosen].double(), self.apart[chosen]
 

@@ -10,12 +10,14 @@ from torchdemand.core.component import constant
 from torchdemand.core.param import Param
 from torchdemand.data.rivals import rival_shares
 from torchdemand.data.tree import ProductTree
-from torchdemand.priors.families import LogNormal, Normal, RootInverseGamma
+from torchdemand.priors.families import Normal, RootInverseGamma
 from torchdemand.priors.shrinkage import GlobalLocal, HierarchicalRidge
 
 _RIVALRY = Normal(0.5, 0.5)
 _ACROSS = 0.04  # the reach of a product of average size into another category
-_FREEDOM = 3.0
+_SCALE = RootInverseGamma(1.0, 0.015)  # a median of 0.15
+# Rivals' prices move together, and heavy tails would make each in turn claim their joint effect.
+_FREEDOM_WITHIN, _FREEDOM_ACROSS = 12.0, 3.0
 _MOST_WITH_TAILS = 64  # products, above which local scales would make every sweep slow
 
 
@@ -36,19 +38,20 @@ class Substitution(GlobalLocal):
     reach: Tensor
 
     def __init__(self, sizes: Sequence[float], tree: ProductTree | None = None) -> None:
-        super().__init__(LogNormal(np.log(0.15), 0.7))
+        super().__init__(_SCALE)
         self.sizes, self.tree = list(sizes), tree
-        if len(self.sizes) <= _MOST_WITH_TAILS:
-            self._local = partial(RootInverseGamma, _FREEDOM / 2, _FREEDOM / 2)  # type: ignore[misc]
 
     def setup(self, param: Param) -> None:
-        super().setup(param)
         if len(param.dims) != 2 or param.mask is None or param.shape[1] != len(self.sizes):
             raise ValueError("Substitution is for cross elasticities, with a size per product.")
         (axis, labels), (_, items) = param.dims.items()
         place = {item: index for index, item in enumerate(items)}
         rows = [place[item] for item in param.items[axis]]
         share = rival_shares(items, self.sizes, self.tree)[rows] * param.mask.numpy()
+        if len(self.sizes) <= _MOST_WITH_TAILS:
+            half = np.where(share > 0, _FREEDOM_WITHIN, _FREEDOM_ACROSS) / 2
+            self._local = partial(RootInverseGamma, half, half)  # type: ignore[misc]
+        super().setup(param)
         across = _ACROSS * np.sqrt(self.sizes)
         self.register_buffer("share", constant(share), persistent=False)
         self.register_buffer("reach", constant(np.sqrt(share).clip(across)), persistent=False)

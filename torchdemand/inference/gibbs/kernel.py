@@ -8,6 +8,7 @@ from torchdemand.inference.gibbs.block import State
 from torchdemand.inference.gibbs.plan import blocks_for
 from torchdemand.inference.mcmc.kernel import BatchedKernel, Stats
 from torchdemand.inference.target import Values
+from torchdemand.modules import Model
 
 
 class Gibbs(BatchedKernel):
@@ -17,7 +18,10 @@ class Gibbs(BatchedKernel):
         chains: by default 4. They start from scattered scales.
     """
 
-    default_warmup = 300
+    def __init__(self, model: Model, chains: int | None = None) -> None:
+        super().__init__(model, chains)
+        # A store baseline comes with moves that integrate more out, and so settle sooner.
+        self.default_warmup = 100 if model._offering("store_slopes") else 300
 
     @torch.no_grad()
     def start(self, panel: Panel, warmup: int) -> None:

@@ -21,8 +21,8 @@ from torchdemand.priors import HierarchicalRidge
 
 _LAGS = 2
 # What each kind of feature is multiplied by, so that one prior scale suits all coefficients.
-_REGULAR, _CURVE, _DIP, _RIVAL_CUT = 1.0, 3.0, 0.5, 1.0
-_WITH_CUT, _AFTER_FLAG, _RIVAL_FLAG = 1.5, 0.15, 0.3
+_REGULAR, _CURVE, _DIP, _LOCAL_CUT = 1.0, 3.0, 0.5, 2.0
+_WITH_CUT, _AFTER_FLAG, _RIVAL_FLAG, _LOCAL_FLAG = 1.5, 0.15, 0.3, 0.7
 
 
 class Deals(LinearTerm):
@@ -33,6 +33,10 @@ class Deals(LinearTerm):
     period before, and its mean over the rivals. The square and the products are measured from the
     item's typical deal. So the price term's own elasticity is that of such a deal, and adding the
     coefficient of `regular price` gives that of a lasting change.
+
+    With several stores, the cut and the promotions also enter as `local` features: a store's value
+    less the mean of the stores that have a row (Mundlak). A store that seems to miss a chain-wide
+    deal has often just recorded it badly, which would otherwise pass for a weak response to deals.
 
     Args:
         price: the price paid.
@@ -68,6 +72,7 @@ class Deals(LinearTerm):
         self.window = 1 if self.regular else regular_window(panel.timeline)
         self.memory = self.window - 1 + _LAGS
         self.rivals = Rivals(panel, self._units, self.price, self.tree)
+        self.chain = len(panel.groups) > 1 and self.pooling != "none"
         panel = panel.to("cpu", torch.float64)
         regular, cut = self._split(panel)
         self.register_buffer("centre", regular.nanmean(-1, keepdim=True).nan_to_num(0.0))
@@ -82,6 +87,9 @@ class Deals(LinearTerm):
         weights |= {f"cut, lag {lag + 1}": _DIP for lag in range(_LAGS)}
         weights |= {f"{name}, lag 1": _AFTER_FLAG for name in self.promotions}
         weights |= {f"rivals' {name}": _RIVAL_FLAG for name in self.promotions}
+        if self.chain:
+            weights |= {"local cut": _LOCAL_CUT}
+            weights |= {f"local {name}": _LOCAL_FLAG for name in self.promotions}
         weight = np.array(list(weights.values()))
         self.register_buffer("weight", constant(weight[:, None, None]))
         self.declare(panel, target, list(weights), size=1.0, scale=1 / weight, axis="effect")
@@ -95,6 +103,8 @@ class Deals(LinearTerm):
             *(_lagged(flag, 1) for flag in flags),
             *map(self.rivals, flags),
         ]
+        if self.chain:
+            features += [self._local(values, panel.mask) for values in (cut, *flags)]
         return {"features": torch.stack(features) * self.weight}
 
     def usable(self, panel: Panel) -> np.ndarray:
@@ -113,6 +123,11 @@ class Deals(LinearTerm):
         if self.regular is not None:
             regular = held_log_prices(panel, self.regular).fmax(price)
         return regular.to(panel.dtype), (regular - price).nan_to_num(0.0).to(panel.dtype)
+
+    def _local(self, values: Tensor, present: Tensor) -> Tensor:
+        item, cells = self.rivals.series_item, torch.stack([values * present, present])
+        sums = cells.new_zeros(2, self.rivals.grid[1], cells.shape[-1]).index_add(1, item, cells)
+        return values - (sums[0] / sums[1].clamp_min(1))[item]
 
     def _flags(self, panel: Panel) -> list[Tensor]:
         return [panel[name].nan_to_num(0.0) for name in self.promotions]

@@ -1,5 +1,7 @@
 """The sweep for a price system with independent errors."""
 
+from itertools import accumulate, pairwise, starmap
+
 import torch
 from torch import Tensor
 
@@ -8,10 +10,13 @@ from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import Block, State
 from torchdemand.inference.gibbs.demand.equations import Equations, times
 from torchdemand.inference.gibbs.demand.group_means import GroupDesign
+from torchdemand.inference.gibbs.demand.pooling import JointPooling
 from torchdemand.inference.gibbs.demand.solvers import Factor, Solver, Spectral, Tall, Wide
 from torchdemand.inference.gibbs.demand.tree import TreeMove
-from torchdemand.inference.gibbs.messages import message
+from torchdemand.inference.gibbs.messages import RowWise, message
 from torchdemand.priors.shrinkage import GlobalLocal
+
+_FEW_TERMS = 3
 
 
 def is_ridge(param: Param) -> bool:
@@ -52,6 +57,11 @@ class SystemBlock(Block):
             for param in (self.cross, *equations.params)
             if isinstance(param.prior, GlobalLocal) and not equations.by_slot(param)
         }
+        spans = starmap(slice, pairwise(accumulate(equations.widths, initial=0)))
+        by_param = zip(equations.params, spans, strict=True)
+        self.pooled = {param: span for param, span in by_param if param in self.moves}
+        many = len(self.pooled) > _FEW_TERMS
+        self.joint = JointPooling(self.moves, self.pooled) if many else None
         counts = equations.counts
         # With rows to spare, the noise is well known even given the elasticities.
         self.moves_noise = self.scale is None or bool(counts.min() < 2 * self.cross.shape[1])
@@ -179,15 +189,16 @@ class SystemBlock(Block):
         )
         precision, linear = gram[..., :-1, :-1], gram[..., :-1, -1]
         loc, scale = equations.prior(chains)
+        if self.joint:
+            self.joint(state, RowWise(precision, linear), loc, scale, adapting)
         state |= equations.scatter(
             conjugate.gaussian(precision + (scale**-2).diag_embed(), linear + loc / scale**2)
         )
-        first = 0
-        for param, width in zip(equations.params, equations.widths, strict=True):
-            part, first = slice(first, first + width), first + width
-            if param in self.moves:
-                others = equations.gather([state[each] for each in equations.params], chains)
-                slope = linear[..., part] - (precision[..., part, :] @ others[..., None])[..., 0]
-                self.moves[param](
-                    state, message(precision[..., part, part], slope, state[param]), adapting
-                )
+        if self.joint:
+            return
+        for param, part in self.pooled.items():
+            others = equations.gather([state[each] for each in equations.params], chains)
+            slope = linear[..., part] - (precision[..., part, :] @ others[..., None])[..., 0]
+            self.moves[param](
+                state, message(precision[..., part, part], slope, state[param]), adapting
+            )

@@ -24,7 +24,8 @@ class TreeMove:
         self.prior, self.nodes, self.offset = prior, nodes, len(prior.top)
         self.walks = [conjugate.Walk(node.start.new_full((), 0.3)) for node in nodes]
 
-    def __call__(self, state: State, likelihood: Message, adapting: bool) -> None:
+    def __call__(self, state: State, likelihood: Message, adapting: bool, effort: int = 1) -> None:
+        """`effort` multiplies the size of message that still gets many candidates."""
         prior, last = self.prior, len(self.nodes) - 1
         if prior.top:
             top_centre, top_scale = prior.top[0].moments()
@@ -48,11 +49,8 @@ class TreeMove:
             param = prior.levels[index - self.offset].scale
             if param is not None:
                 # A window of evenly spaced candidates, placed at random around the current value.
-                count = (
-                    _CANDIDATES
-                    if messages[0].precision[0].numel() < _CHEAP[type(likelihood)]
-                    else 2
-                )
+                cheap = messages[0].precision[0].numel() < effort * _CHEAP[type(likelihood)]
+                count = _CANDIDATES if cheap else 2
                 factors, stay = self.walks[index].window(count, len(state[param]))
                 density = marginal(
                     index,
