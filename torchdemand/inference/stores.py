@@ -26,7 +26,7 @@ from torchdemand.modules.term import Data
 _ROUNDS, _CENSORED_ROUNDS, _SWEEPS, _CHAINS = 3, 6, 15, 4
 _STEPS = 12
 # A dense density takes cubic time, so the scales are read from part of a large panel.
-_MOST_PERIODS, _EARLY_SERIES, _MOST_SERIES = 210, 12, 48
+_MOST_PERIODS, _EARLY_SERIES, _MOST_SERIES = 210, 24, 64
 _FREE = 10.0  # the variance of a constant that the intercept has taken up
 
 
@@ -120,7 +120,9 @@ class _Residuals:
     def _own_scales(self, series: int) -> None:
         term, periods = self.term, self.periods
         usable = self.apart.any(1).nonzero()[:, 0]
-        chosen = usable[torch.randperm(len(usable), device=usable.device)[:series]]
+        # Evenly spaced over the items, and within each over its stores.
+        usable = usable[self.cluster[usable].argsort(stable=True)]
+        chosen = usable[torch.linspace(0, len(usable) - 1, min(series, len(usable))).long()]
         rows = self.deviations[chosen] / self.noise[self.cluster[chosen], None]
         price, seen = self.price[chosen].double(), self.apart[chosen]
 
@@ -131,7 +133,10 @@ class _Residuals:
             covariance = periods.own(own) + steady + white.diag_embed()
             return _normal(covariance, seen, rows / log_noise.exp()) - seen.sum() * log_noise[0]
 
-        _climb(density, [term.own, term.persistence], price.new_zeros(1))
+        change = _climb(density, [term.own, term.persistence], price.new_zeros(1)).exp()
+        # The shared parts keep their size, as multiples of the new noise.
+        self.noise = self.noise * change
+        term.shared.assign(term.shared.domain.constrain(term.shared.raw) / change.to(term.centre))
 
     def _shared_scales(self) -> None:
         term, periods, own = self.term, self.periods, self.term.own_scales()
@@ -177,8 +182,8 @@ def _normal(covariance: Tensor, seen: Tensor, rows: Tensor) -> Tensor:
     return value + linear - linear.detach()
 
 
-def _climb(density: Callable[..., Tensor], params: list[Param], extra: Tensor) -> None:
-    """Move the parameters toward the mode of `density(*their values, extra)` and their priors."""
+def _climb(density: Callable[..., Tensor], params: list[Param], extra: Tensor) -> Tensor:
+    """Climb `density(*the parameters' values, extra)` and their priors. Returns the new `extra`."""
     starts = [*(param.raw.detach().double() for param in params), extra]
 
     def unpacked(x: Tensor) -> list[Tensor]:
@@ -198,3 +203,4 @@ def _climb(density: Callable[..., Tensor], params: list[Param], extra: Tensor) -
     found = minimize(objective, start, method="L-BFGS-B", options={"maxiter": _STEPS})[0]
     for param, raw in zip(params, unpacked(found), strict=False):
         param.raw.copy_(raw)
+    return unpacked(found)[-1]

@@ -17,12 +17,14 @@ from torchdemand.data.tree import ProductTree
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.price.rivals import Rivals
 from torchdemand.modules.term import Data, LinearTerm, Pooling
-from torchdemand.priors import HierarchicalRidge
+from torchdemand.priors import HierarchicalRidge, Normal
 
 _LAGS = 2
 # What each kind of feature is multiplied by, so that one prior scale suits all coefficients.
 _REGULAR, _CURVE, _DIP, _LOCAL_CUT = 1.0, 3.0, 0.5, 2.0
 _WITH_CUT, _AFTER_FLAG, _RIVAL_FLAG, _LOCAL_FLAG = 1.5, 0.15, 0.3, 0.7
+# Deals vary little in depth, so a free product with the cut would blur the elasticity itself.
+_PRODUCTS = 0.15
 
 
 class Deals(LinearTerm):
@@ -62,7 +64,7 @@ class Deals(LinearTerm):
     ) -> None:
         self.promotions = column_list("promotions", promotions)
         columns = [price, *filter(None, [regular]), *self.promotions]
-        super().__init__(columns, prior=prior or HierarchicalRidge(), pooling=pooling)
+        super().__init__(columns, prior=prior, pooling=pooling)
         self.price, self.regular, self.tree = price, regular, tree
 
     def attach(self, likelihood: Likelihood) -> None:
@@ -92,6 +94,9 @@ class Deals(LinearTerm):
             weights |= {f"local {name}": _LOCAL_FLAG for name in self.promotions}
         weight = np.array(list(weights.values()))
         self.register_buffer("weight", constant(weight[:, None, None]))
+        spread = np.array([_PRODUCTS if name.startswith("cut x") else 1.0 for name in weights])
+        pooled = HierarchicalRidge(top=Normal(0.0, spread))
+        self._priors = (self._priors[0] or pooled,)
         self.declare(panel, target, list(weights), size=1.0, scale=1 / weight, axis="effect")
 
     def prepare(self, panel: Panel) -> Data:

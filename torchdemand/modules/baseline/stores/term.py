@@ -219,7 +219,8 @@ class StoreBaseline(PathTerm):
             return torch.randn(*shape, count, **where).to(noise)
 
         series, clusters = len(self.cluster), len(scales)
-        path = roots[0] @ normal(series, length) + extra.sqrt() * normal(series, length)
+        path = _along_time(roots[0], normal(series, length))
+        path.addcmul_(extra.sqrt(), normal(series, length))
         path += (roots[1] @ normal(clusters, length))[self.cluster]
         slope = own.slope * normal(series, 1)
         if observed.any():
@@ -229,7 +230,7 @@ class StoreBaseline(PathTerm):
             gap = torch.where(observed[..., None], seen - path[:, at] - slope * price - errors, 0)
             solved = covariance.solve(gap)
             pull = roots[1] @ (roots[1][:, at].mT @ covariance.by_cluster(solved))
-            path += (roots[0] @ roots[0][at].T) @ solved + pull[self.cluster]
+            path += _along_time(roots[0] @ roots[0][at].T, solved) + pull[self.cluster]
             path[:, at] += extra * solved
             slope += own.slope**2 * (price * solved).sum(1, keepdim=True)
         drift = own.level * normal(series, 1)
@@ -321,6 +322,11 @@ def is_log_normal(likelihood: Any, by_group: bool) -> bool:
     if overrides(likelihood, Gaussian, "distribution", "log_density", "spread"):
         return False
     return likelihood.log and (by_group or likelihood.shared_noise == "item")
+
+
+def _along_time(matrix: Tensor, columns: Tensor) -> Tensor:
+    """matrix @ columns as one product, which is far faster than one for each series."""
+    return torch.einsum("ut,std->sud", matrix, columns)
 
 
 def _held(param: Param) -> Tensor:
