@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import DATA, in_parallel, with_errors
+from common import DATA, PAPER_DEMAND, in_parallel, with_errors
 
 import torchdemand as td
 
@@ -42,7 +42,9 @@ def simulated(design: str, products: int, seed: int) -> list[dict[str, object]]:
             if design == "dense"
             else getattr(td.priors, prior.rpartition("_")[2].title())()
         )
-        model = td.DemandSystem(panel, "units", "price", tree=tree, prior=prior, own_prior=own)
+        model = td.DemandSystem(
+            panel, "units", "price", tree=tree, prior=prior, own_prior=own, **PAPER_DEMAND
+        )
         fit = td.fit(model, panel, seed=seed, progress=False, chains=1, warmup=150, draws=250)
         later = td.Panel.from_frame(frame[~early], time="week", item="product")
         row = {
@@ -135,7 +137,7 @@ def frat_store(data: Path, store: int) -> list[dict[str, object]]:
     panel = td.Panel.from_frame(train, time="week_end_date", item="upc_id")
     tree = td.ProductTree.from_frame(products, "upc_id", ["category", "sub_category"])
     for prior in PRIORS:
-        model = td.DemandSystem(panel, "units", "price", CONTROLS, tree, prior)
+        model = td.DemandSystem(panel, "units", "price", CONTROLS, tree, prior, **PAPER_DEMAND)
         fit = td.fit(model, panel, progress=False, chains=1, warmup=150, draws=250)
         error = rmse(np.log(test["units"] / fit.predict(test)["median"]))
         gains = {"with controls": 1 - error / baseline, "price only": 1 - error / price_only}

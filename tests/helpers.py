@@ -12,6 +12,7 @@ import torchdemand as td
 
 MEDIA = ["tv", "search"]
 PAPER = {"baseline": "fixed", "pool_roi": False, "lags": 8}
+PAPER_SYSTEM = {"baseline": "fixed", "regular_price": None}
 
 
 def sales(regions=3, weeks=60, seed=0):
@@ -39,7 +40,12 @@ def tree_of(frame, levels=("category", "subcategory")):
 
 
 def system(frame, prior=None, **arguments):
-    """A small demand system, and its panel."""
+    """A small demand system as in the paper, and its panel."""
+    return moving_system(frame, prior, **(PAPER_SYSTEM | arguments))
+
+
+def moving_system(frame, prior=None, **arguments):
+    """The same with the default baseline, deals and prior."""
     panel = td.Panel.from_frame(frame, time="week", group="store", item="product")
     defaults = {"controls": ["feature"], "tree": tree_of(frame), "prior": prior}
     return td.DemandSystem(panel, "units", "price", **(defaults | arguments)), panel

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+import torchdemand as td
 from tests import helpers
 from torchdemand.storage.folder import VERSION
 
@@ -21,9 +22,13 @@ def models():
         "standard_error": 5e4,
     }
     known = {"lift_tests": pd.DataFrame([test]), "holidays": "US", "week_labels": "first"}
+    shelf = td.simulate.retailer("reactive", stores=2, items=4, weeks=30).frame
+    shelf = shelf.assign(product=shelf["item"], subcategory="all", regular=shelf["price"] * 1.05)
+    shelf = shelf.assign(empty=shelf.index % 17 == 0).iloc[8:]
+    shelves = {"regular_price": "regular", "sold_out": "empty", "instruments": ["cost"]}
     return {
         "marketing_mix": (*helpers.moving_mix(frame, **known), "hmc"),
-        "demand_system": (*helpers.system(helpers.shelf(4, 20)), "gibbs"),
+        "demand_system": (*helpers.moving_system(shelf, **shelves), "gibbs"),
         "sparse_demand": (*helpers.sparse(helpers.deals(2, 2, 30)), "coordinate"),
         "threshold_pricing": (*helpers.threshold(helpers.brands(2, 30)), "gibbs"),
         "multistore_var": (

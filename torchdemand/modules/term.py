@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdemand.core.component import Component
@@ -21,6 +22,7 @@ from torchdemand.priors import Hierarchical, LogNormal, Normal
 Data = dict[str, Tensor]
 Pooling = Literal["partial", "none", "full", "item"]
 Signs = Mapping[str, str | None]
+_FEW_FEATURES = 8
 
 #: What a term can declare, and the members that it must then have. See `docs/extending.md`.
 CAPABILITIES = {
@@ -207,7 +209,11 @@ class LinearTerm(Term):
         self.coefficient = Param(dims, prior=self._priors[0] or default, signs=signs, unit=unit)
 
     def forward(self, data: Data) -> Tensor:
-        return self.weighted(data).sum(-3)
+        many = hasattr(self, "coefficient") and self.coefficient.shape[-1] > _FEW_FEATURES
+        if not many or overrides(self, LinearTerm, "weighted"):
+            return self.weighted(data).sum(-3)
+        # The same sum, without the memory of each feature's part.
+        return torch.einsum("...fst,...fst->...st", self.by_series(), self.features(data))
 
     def weighted(self, data: Data) -> Tensor:
         """Each feature times its coefficient, `[..., feature, series, period]`."""

@@ -23,6 +23,7 @@ from torchdemand.priors.shrinkage import (
     Lasso,
     Ridge,
 )
+from torchdemand.priors.substitution import Substitution
 from torchdemand.priors.wishart import InverseWishart
 
 __all__ = [
@@ -46,5 +47,6 @@ __all__ = [
     "Ridge",
     "RootInverseGamma",
     "StudentT",
+    "Substitution",
     "Uniform",
 ]
