@@ -1,6 +1,6 @@
 """The demand system's Gibbs sweep beside a plain NumPy sampler, and convergence at 1,000 products.
 
-    python benchmarks/demand_system.py [sweeps] [large]
+    python benchmarks/demand_system.py [sweeps] [large] [moving]
 
 Smith and Griffin's C++ cannot be part of the project, so its times, from the same kind of machine
 on another day, are quoted. The NumPy sampler draws the elasticities alone, by a Cholesky factor per
@@ -27,13 +27,14 @@ PRIORS = {
     "hierarchical_horseshoe": 60,
 }  # timed sweeps
 CHAINS = 4
+PAPER = {"baseline": "fixed", "regular_price": None}
 
 
 def build(weeks: int, products: int, prior: str, categories: int = 10) -> tuple[td.Model, td.Panel]:
     frame = td.simulate.demand_system(products, weeks, categories=categories).frame
     panel = td.Panel.from_frame(frame, time="week", item="product")
     tree = td.ProductTree.from_frame(frame, "product", ["category", "subcategory"])
-    return td.DemandSystem(panel, "units", "price", ["feature"], tree, prior), panel
+    return td.DemandSystem(panel, "units", "price", ["feature"], tree, prior, **PAPER), panel
 
 
 def numpy_ms(panel: td.Panel) -> float:
@@ -108,13 +109,33 @@ def large() -> None:
     print(f"100 weeks x 1,000 products: {seconds:.0f} s, peak {peak:.1f} GB. {fit}")
 
 
+def moving() -> None:
+    """Whole fits, to convergence, of the default model and the paper's on a simulated retailer."""
+
+    def seconds(stores: int, items: int, weeks: int, **arguments: str | None) -> float:
+        frame = td.simulate.retailer("seasonal", stores=stores, items=items, weeks=weeks).frame
+        panel = td.Panel.from_frame(frame, time="week", group="store", item="item")
+        tree = td.ProductTree.from_frame(frame, "item", ["category"])
+        start = time.perf_counter()
+        model = td.DemandSystem(panel, "units", "price", ["feature"], tree, **arguments)
+        td.fit(model, panel, progress=False)
+        return time.perf_counter() - start
+
+    seconds(2, 4, 52)
+    rows = []
+    for shape in [(8, 8, 156), (80, 8, 156), (320, 8, 156), (8, 8, 624), (40, 48, 156)]:
+        fixed, ours = seconds(*shape, **PAPER), seconds(*shape)
+        rows.append([*map(str, shape), *(f"{each:.1f}" for each in (fixed, ours, ours / fixed))])
+    print(markdown_table(["stores", "items", "weeks", "fixed, s", "moving, s", "ratio"], rows))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["large", "sweeps"])
+    parser.add_argument("parts", nargs="*", default=["large", "sweeps", "moving"])
     warnings.simplefilter("ignore", td.ConvergenceWarning)
     print(machine())
     for part in parser.parse_args().parts:
-        {"sweeps": sweeps, "large": large}[part]()
+        {"sweeps": sweeps, "large": large, "moving": moving}[part]()
 
 
 if __name__ == "__main__":

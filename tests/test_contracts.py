@@ -19,6 +19,11 @@ def late_start():
         return helpers.moving_mix(helpers.sales(2, 20).drop(index=0), media=["tv"], lags=8)
 
 
+def shelves():
+    frame = helpers.shelf(4, 30).iloc[8:]
+    return helpers.moving_system(frame.assign(empty=frame.index % 23 == 0), sold_out="empty")
+
+
 # A function that builds each model with its panel, and the model's engines.
 MODELS = {
     "mix": (
@@ -36,6 +41,7 @@ MODELS = {
         lambda: helpers.system(helpers.shelf(4, 20)),
         ["gibbs", "nuts", "svi", "map", "proximal"],
     ),
+    "moving system": (shelves, ["gibbs", "svi", "map"]),
     "horseshoe": (
         lambda: helpers.system(helpers.shelf(36, 20, 1), "hierarchical_horseshoe"),
         ["gibbs"],
@@ -79,6 +85,8 @@ def quick(model, panel, method, **options):
 @pytest.fixture(autouse=True)
 def short_starts(monkeypatch):
     monkeypatch.setattr("torchdemand.inference.starts._SWEEPS", 10)
+    for name in ("_CENSORED_ROUNDS", "_SWEEPS", "_STEPS"):
+        monkeypatch.setattr(f"torchdemand.inference.stores.{name}", 2)
 
 
 pytestmark = pytest.mark.parametrize(

@@ -114,6 +114,8 @@ def short_searches():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("scipy.optimize.minimize", briefly)
         patch.setattr("torchdemand.inference.starts._SWEEPS", 6)
+        patch.setattr("torchdemand.inference.stores._CENSORED_ROUNDS", 1)
+        patch.setattr("torchdemand.inference.stores._SWEEPS", 2)
         patch.setattr("torchdemand.inference.optimize.svi._WINDOW", 2)
         patch.setattr("torchdemand.inference.optimize.mode._ROUNDS", 2)
         patch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 2)

@@ -4,7 +4,12 @@ import pytest
 import torch
 
 import torchdemand as td
-from torchdemand.data.promotions import promotion_flags, regular_prices, regular_window
+from torchdemand.data.promotions import (
+    in_hindsight,
+    promotion_flags,
+    regular_prices,
+    regular_window,
+)
 
 
 def test_regular_prices_are_a_rolling_high():
@@ -31,3 +36,9 @@ def test_flags_lie_between_zero_and_one_and_are_often_zero():
     }
     panel = td.Panel.from_frame(pd.DataFrame({"week": range(6)} | columns), "week")
     assert promotion_flags(panel, columns) == ["share", "boolean"]
+
+
+def test_hindsight_tells_a_lasting_fall_and_an_opening_deal():
+    prices = torch.tensor([[3.0, 5, 3, 3, 5, 4, 4, 4, 4, 2]])
+    regular = regular_prices(prices, 3) + in_hindsight(prices, prices > 0, 3)
+    assert regular.tolist() == [[5, 5, 5, 5, 5, 4, 4, 4, 4, 4]]

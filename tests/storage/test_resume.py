@@ -26,6 +26,7 @@ CASES = {
         {},
         5,
     ),
+    "gibbs moving": (lambda: helpers.moving_system(helpers.shelf(4, 30)), "gibbs", {}, 15),
     "gibbs full": (lambda: helpers.system(helpers.shelf(), covariance="full"), "gibbs", {}, 15),
     "gibbs threshold": (lambda: helpers.threshold(helpers.brands()), "gibbs", {}, 15),
     "gibbs remainder": (

@@ -26,6 +26,18 @@ def regular_prices(prices: Tensor, window: int) -> Tensor:
     return torch.cat([before, prices], -1).unfold(-1, window, 1).amax(-1)
 
 
+def in_hindsight(prices: Tensor, begun: Tensor, window: int) -> Tensor:
+    """What to add to `regular_prices` once later periods are known.
+
+    A price that stayed down for a window was regular from its first period, and one that was low
+    just as the series had `begun` was a deal. This is the least high of any window over a period.
+    """
+    before = prices.new_full((*prices.shape[:-1], window - 1), torch.inf)
+    highs = torch.cat([before, prices.where(begun, torch.inf)], -1).unfold(-1, window, 1).amax(-1)
+    least = -regular_prices(-highs.flip(-1), window).flip(-1)
+    return (least - regular_prices(prices, window)).nan_to_num(0.0, posinf=0.0)
+
+
 def promotion_flags(panel: Panel, columns: Iterable[str]) -> list[str]:
     """The numeric or boolean columns that lie between 0 and 1, and are often 0."""
 

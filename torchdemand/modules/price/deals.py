@@ -11,7 +11,7 @@ from torchdemand.core.component import constant
 from torchdemand.core.prior import Prior
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.data.promotions import regular_prices, regular_window
+from torchdemand.data.promotions import in_hindsight, regular_prices, regular_window
 from torchdemand.data.series import held_log_prices
 from torchdemand.data.tree import ProductTree
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
@@ -43,6 +43,7 @@ class Deals(LinearTerm):
     Args:
         price: the price paid.
         regular: the regular price's column; by default the highest price of the last nine weeks.
+            In the training periods, a price that then stayed down is regular from its first week.
         promotions: columns between 0 and 1, such as feature and display.
         tree: the products' classification, for the prior and for their rivals.
     """
@@ -51,6 +52,7 @@ class Deals(LinearTerm):
     centre: Tensor
     typical: Tensor  # [1 + promotion, series, 1] the cut and the promotions in a typical deal
     weight: Tensor
+    hindsight: Tensor  # [series, period + 1] ending with a zero, for later periods
 
     def __init__(
         self,
@@ -76,6 +78,10 @@ class Deals(LinearTerm):
         self.rivals = Rivals(panel, self._units, self.price, self.tree)
         self.chain = len(panel.groups) > 1 and self.pooling != "none"
         panel = panel.to("cpu", torch.float64)
+        self.timeline = panel.timeline
+        prices, begun = held_log_prices(panel, self.price), panel.mask.cumsum(-1) > 0
+        hindsight = pad(in_hindsight(prices, begun, self.window), (0, 1))
+        self.register_buffer("hindsight", hindsight, persistent=False)
         regular, cut = self._split(panel)
         self.register_buffer("centre", regular.nanmean(-1, keepdim=True).nan_to_num(0.0))
         # Weights of cut² make each product uncorrelated with the cut itself.
@@ -124,9 +130,13 @@ class Deals(LinearTerm):
     def _split(self, panel: Panel) -> tuple[Tensor, Tensor]:
         """The log regular price, which is never below the price, and the cut."""
         price = held_log_prices(panel, self.price)
-        regular = regular_prices(price, self.window)
-        if self.regular is not None:
-            regular = held_log_prices(panel, self.regular).fmax(price)
+        if self.regular is None:
+            position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+            hindsight = self.hindsight[:, panel.tensor(position.clip(0, self.timeline.length))]
+            regular = regular_prices(price, self.window) + hindsight
+        else:
+            regular = held_log_prices(panel, self.regular)
+        regular = regular.where(regular >= price, price)
         return regular.to(panel.dtype), (regular - price).nan_to_num(0.0).to(panel.dtype)
 
     def _local(self, values: Tensor, present: Tensor) -> Tensor:
