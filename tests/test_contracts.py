@@ -21,7 +21,8 @@ def late_start():
 
 def shelves():
     frame = helpers.shelf(4, 30).iloc[8:]
-    return helpers.moving_system(frame.assign(empty=frame.index % 23 == 0), sold_out="empty")
+    with pytest.warns(td.DataWarning, match="before a series starts"):
+        return helpers.moving_system(frame.assign(empty=frame.index % 23 == 0), sold_out="empty")
 
 
 # A function that builds each model with its panel, and the model's engines.

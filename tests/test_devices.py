@@ -40,6 +40,12 @@ def calibrated():
     return helpers.mix(frame, media=["tv"], lift_tests=tests)
 
 
+def instrumented():
+    frame = helpers.shelf(4, 20)
+    frame["cost"] = frame["price"] * np.random.default_rng(0).uniform(0.5, 0.52, len(frame))
+    return helpers.moving_system(frame, instruments=["cost"])
+
+
 def with_traits():
     traits = pd.DataFrame({"brand": (frame := helpers.brands(4, 30))["brand"].unique()})
     return helpers.threshold(frame, traits=traits.assign(size=[1.0, 3.0, 2.0, 5.0]))
@@ -64,6 +70,7 @@ MODELS = test_contracts.MODELS | {
         lambda: helpers.moving_mix(helpers.sales(1, 20), media=["tv"], likelihood="student_t"),
         ["hmc"],
     ),
+    "instrumented": (instrumented, ["gibbs"]),
     "calibrated": (calibrated, ["hmc", "prior"]),
     "horseshoe mix": (
         lambda: helpers.mix(helpers.sales(1, 30), priors={"controls": td.priors.Horseshoe()}),
@@ -115,6 +122,7 @@ def short_searches():
         patch.setattr("scipy.optimize.minimize", briefly)
         patch.setattr("torchdemand.inference.starts._SWEEPS", 6)
         patch.setattr("torchdemand.inference.stores._CENSORED_ROUNDS", 1)
+        patch.setattr("torchdemand.inference.stores._ROUNDS", 1)
         patch.setattr("torchdemand.inference.stores._SWEEPS", 2)
         patch.setattr("torchdemand.inference.optimize.svi._WINDOW", 2)
         patch.setattr("torchdemand.inference.optimize.mode._ROUNDS", 2)
@@ -213,7 +221,8 @@ ANALYSES = {
     "contributions": (["mix", "counts", "system", "sparse", "traits"], None),
     "derive_traits": (["traits"], traits),
     "effects": (["var", "categories"], None),
-    "elasticities": (["system", "horseshoe", "sparse", "traits"], None),
+    "elasticities": (["system", "moving system", "horseshoe", "sparse", "traits"], None),
+    "first_stage": (["instrumented"], None),
     "forecast": (["var"], None),
     "group_effects": (["system"], None),
     "half_lives": (["mix"], None),
@@ -222,7 +231,10 @@ ANALYSES = {
     "marginal_roi": (["mix", "counts"], None),
     "networks": (["categories"], lambda fit: analysis.networks(fit, "sales", "sales")),
     "optimize_budget": (["mix"], lambda fit: analysis.optimize_budget(fit, 5e4, periods=3)),
-    "optimize_prices": (["system"], lambda fit: analysis.optimize_prices(fit, 0.5)),
+    "optimize_prices": (
+        ["system", "moving system"],
+        lambda fit: analysis.optimize_prices(fit, 0.5),
+    ),
     "portmanteau": (["var"], None),
     "price_asymmetry": (["traits"], None),
     "price_regimes": (["traits"], None),

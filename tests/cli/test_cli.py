@@ -93,6 +93,7 @@ def test_a_spec_matches_columns_despite_case_and_spaces(folder, frame):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The carry-over")
 def test_optimize_writes_a_plan_within_its_bounds(folder, capsys):
     main(["fit", "spec.toml", "--out", "run"])
     bounds = "--bound tv 0 5e4 --bound search 0 1e6"

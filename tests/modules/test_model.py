@@ -103,7 +103,9 @@ def test_categories_and_events_are_recovered_in_the_users_units():
     )
     fridays = frame["week"][frame["fair"].notna()] + pd.Timedelta(days=4)
     with pytest.warns(td.DataWarning, match="'week' does not say"):
-        dated = quick(*mix(frame, events={"fair": list(fridays)}, **arguments), "map")
+        dated = quick(
+            *mix(frame, events={"fair": list(fridays)}, week_labels=None, **arguments), "map"
+        )
     assert dated.summary()["mean"]["events[fair]"] / size == pytest.approx(1, abs=0.05)
     with pytest.warns(td.DataWarning, match="'weather' holds 'snow'"):
         snow = dated.predict(frame.assign(weather="snow"))

@@ -24,6 +24,7 @@ from torchdemand.data.labels import Label
 SERIES = "series"
 
 _VALUES: ContextVar[Mapping["Param", Tensor] | None] = ContextVar("values", default=None)
+_NO_LATENTS = ContextVar("no_latents", default=False)
 
 
 @contextmanager
@@ -302,6 +303,16 @@ class Param(Component):
             return self.distribution().middle()  # type: ignore[attr-defined]
 
 
+@contextmanager
+def without_latents() -> Iterator[None]:
+    """Within the block, every `Latent` is zero."""
+    token = _NO_LATENTS.set(True)
+    try:
+        yield
+    finally:
+        _NO_LATENTS.reset(token)
+
+
 class Latent(nn.Module):
     """A quantity that engines integrate out, and that its term draws for the analyses afterwards.
 
@@ -316,7 +327,7 @@ class Latent(nn.Module):
 
     def forward(self) -> Tensor:
         values: Any = _VALUES.get() or {}
-        return values.get(self, self.mean)
+        return torch.zeros_like(self.mean) if _NO_LATENTS.get() else values.get(self, self.mean)
 
 
 def params_of(module: nn.Module, prefix: str = "") -> dict[str, Param]:

@@ -20,6 +20,7 @@ from torchdemand.inference.progress import Progress
 from torchdemand.inference.target import Values
 from torchdemand.modules import Model, StoreBaseline
 from torchdemand.modules.baseline.stores.censoring import drawn_margins, stand_ins
+from torchdemand.modules.baseline.stores.covariance import identity
 from torchdemand.modules.baseline.stores.scales import Own, Periods
 from torchdemand.modules.term import Data
 
@@ -121,8 +122,9 @@ class _Residuals:
         term, periods = self.term, self.periods
         usable = self.apart.any(1).nonzero()[:, 0]
         # Evenly spaced over the items, and within each over its stores.
+        count = min(series, len(usable))
         usable = usable[self.cluster[usable].argsort(stable=True)]
-        chosen = usable[torch.linspace(0, len(usable) - 1, min(series, len(usable))).long()]
+        chosen = usable[torch.arange(count, device=usable.device) * len(usable) // count]
         rows = self.deviations[chosen] / self.noise[self.cluster[chosen], None]
         price, seen = self.price[chosen].double(), self.apart[chosen]
 
@@ -171,7 +173,7 @@ def _normal(covariance: Tensor, seen: Tensor, rows: Tensor) -> Tensor:
     """The log density of `[series, period, draw]`, summed over series and averaged over draws."""
     rows, both = rows * seen[..., None], seen[:, :, None] & seen[:, None]
     with torch.no_grad():
-        eye = torch.eye(seen.shape[1]).to(rows)
+        eye = identity(seen.shape[1], rows)
         factor = torch.linalg.cholesky_ex(covariance.where(both, eye)).L
         inverse = torch.cholesky_inverse(factor)
         solved, draws = inverse @ rows, rows.shape[-1]

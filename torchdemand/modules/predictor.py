@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchdemand.core.component import Component, Scratch
 from torchdemand.core.overrides import overrides
+from torchdemand.core.param import without_latents
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import following
 from torchdemand.errors import DataError
-from torchdemand.modules.likelihoods.base import Likelihood
-from torchdemand.modules.term import Data
+from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
+from torchdemand.modules.term import Data, Term
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,16 @@ class Predictor(Component):
 
         return self._scratch.keep("batch", (panel, self.device, self.dtype), prepared)
 
+    def __call__(self, panel: Panel | Batch, *arguments: Any, **options: Any) -> Tensor:
+        if not (self._offering("process") and self._has_own_forward()):
+            return super().__call__(panel, *arguments, **options)
+        # The likelihood adds a moving baseline to whatever `forward` gives, so predictions must.
+        ((name, baseline),) = self._offering("process").items()
+        data = self.prepare(panel).terms[name]
+        with without_latents():
+            rest = super().__call__(panel, *arguments, **options) - baseline(data)
+        return rest + baseline(data)
+
     def forward(self, panel: Panel | Batch) -> Tensor:
         """The predictor, on the internal scale."""
         batch = self.prepare(panel)
@@ -124,11 +135,24 @@ class Predictor(Component):
     def _offering(self, capability: str) -> dict[str, Any]:
         return {name: term for name, term in self.terms.items() if capability in term.capabilities}
 
+    def _has_own_forward(self) -> bool:
+        return overrides(self, Predictor, "forward")
+
+    def _carries_errors(self) -> bool:
+        """Whether a lagged target passes errors on by `propagate` alone, as simulations need."""
+        return (
+            bool(self._lagging)
+            and isinstance(self.likelihood, Gaussian)
+            and not overrides(self, Predictor, "outlook")
+            and not overrides(self.terms[self._lagging[0]], Term, "outlook")
+        )
+
     def _rest(self, batch: Batch) -> Tensor:
         """The predictor without its moving baseline."""
         ((own, baseline),) = self._offering("process").items()
-        if overrides(self, Predictor, "forward"):
-            return self(batch) - baseline(batch.terms[own])
+        if self._has_own_forward():
+            with without_latents():
+                return self(batch) - baseline(batch.terms[own])
         parts = (term(batch.terms[name]) for name, term in self.terms.items() if name != own)
         return sum(parts, torch.zeros_like(batch.target))
 

@@ -23,6 +23,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.target import Target
+from torchdemand.modules.baseline.stores.covariance import StoreCovariance
 from torchdemand.modules.model import Batch
 from torchdemand.storage.folder import checksum
 
@@ -35,6 +36,7 @@ _FIXED = (
     nn.Module,
     Panel,
     Batch,
+    StoreCovariance,
     Target,
     Trace,
     torch.distributions.Transform,

@@ -109,7 +109,14 @@ class Amplified(td.MarketingMix):
 
 def test_contributions_sum_to_the_prediction_of_a_model_with_its_own_forward(frame):
     panel = mix(frame)[1]
-    fit = quick(Amplified(panel, "sales", MEDIA), panel, "map", max_steps=20)
+    fit = quick(Amplified(panel, "sales", MEDIA, baseline="fixed"), panel, "map", max_steps=20)
     parts = A.contributions(fit)["mean"]
     assert parts.sum() == pytest.approx(total(fit, frame))
     assert abs(parts["(interaction)"]) > 1e-4 * parts.sum()  # far above that tolerance
+
+
+def test_a_moving_baseline_is_added_outside_a_models_own_forward(frame):
+    panel = mix(frame)[1]
+    fit = quick(Amplified(panel, "sales", MEDIA), panel, warmup=20, draws=5)
+    assert A.contributions(fit)["mean"].sum() == pytest.approx(total(fit, frame))
+    assert total(fit, frame) == pytest.approx(frame["sales"].sum(), rel=0.005)

@@ -11,6 +11,7 @@ from tests.helpers import assert_same_posterior, mean_and_error, mix, sales, sto
 from torchdemand.inference.hmc.leapfrog import reflect
 
 P = td.priors
+pytestmark = pytest.mark.filterwarnings("ignore:The carry-over")  # few lags keep these quick
 SMALL = {"media": ["tv"], "lags": 3, "seasonality": 0, "saturation": "logistic"}
 
 

@@ -12,15 +12,6 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, Fitted, draw_count
-from torchdemand.core.overrides import overrides
-from torchdemand.modules import (
-    CorrelatedGaussian,
-    Gaussian,
-    LeastSquares,
-    Model,
-    Term,
-    VectorGaussian,
-)
 from torchdemand.modules.predictor import Batch
 
 
@@ -56,14 +47,14 @@ class Outcomes:
     @property
     def joins_periods(self) -> bool:
         """Whether a series' draws are paths. A lag with an `outlook` of its own hides them."""
-        return not self.model._lagging or self._is_var or self._propagates
+        return not self.model._lagging or self._is_var or self.model._carries_errors()
 
     def independent_units(self) -> Any:
         """`[series]`: a code that those with correlated noise share."""
         panel = self.fit.panel
         if self._across is not None:
             return 0 * panel.series_group
-        if self._is_vector or isinstance(self.likelihood, CorrelatedGaussian):
+        if self.likelihood.joins_items:
             return panel.series_group
         return panel.series_group * len(panel.items) + panel.series_item
 
@@ -84,9 +75,10 @@ class Outcomes:
             shape = count, *batch.target.shape
             return torch.randn(shape, generator=generator, device="cpu").to(batch.target)
 
-        if not (self._is_var or self._propagates):
+        if not (self._is_var or model._carries_errors()):
             mean, outcome = model.outlook(batch, self._probabilities(normal()))
-            return mean, outcome * self._smearing()
+            # A large sum must centre on the mean, which need not assume the errors' law.
+            return mean, outcome * self.likelihood._excess_mean()
         name, predictor = model._lagging[0], model(batch)
         term, data, half = model.terms[name], batch.terms[name], predictor.new_full((1, 1, 1), 0.5)
         mean = model.outlook(batch, half)[0]
@@ -100,30 +92,12 @@ class Outcomes:
         return mean, self.likelihood.to_units(path + unbegun * normal())
 
     @property
-    def _is_vector(self) -> bool:
-        return isinstance(self.likelihood, VectorGaussian)
-
-    @property
     def _is_var(self) -> bool:
-        return self._is_vector and bool(self.model._offering("dynamics"))
-
-    @property
-    def _propagates(self) -> bool:
-        model = self.model
-        return (
-            bool(model._lagging)
-            and isinstance(self.likelihood, Gaussian)
-            and not overrides(model, Model, "outlook")
-            and not overrides(model.terms[model._lagging[0]], Term, "outlook")
-        )
+        return self.likelihood.joins_items and bool(self.model._offering("dynamics"))
 
     def _probabilities(self, white: Tensor) -> Tensor:
         """Each cell's quantile of its own noise."""
-        law = self.likelihood
-        if isinstance(law, CorrelatedGaussian):
-            factor = torch.linalg.cholesky(law.covariance())[..., None, :, :]
-            errors = (law.to_grid(white) @ factor.mT).mT
-            white = errors[..., law.series_group, law.series_item, :] / law.spread()
+        white = self.likelihood.correlated(white)
         least = torch.finfo(white.dtype).eps
         return torch.special.ndtr(white).clamp(least, 1 - least)
 
@@ -142,13 +116,6 @@ class Outcomes:
         spread = law.covariance().diagonal(dim1=-2, dim2=-1).sqrt().flatten()
         scaled = side_by_side * spread / side_by_side.norm(dim=0)
         return scaled.T @ scaled
-
-    def _smearing(self) -> Tensor | float:
-        """Least squares' mean does not assume normal errors, and a large sum must centre on it."""
-        law = self.likelihood
-        if not isinstance(law, LeastSquares):
-            return 1.0
-        return (law.smearing() / (law.noise() ** 2 / 2).exp())[..., None, None]
 
 
 def _root(covariance: Tensor) -> Tensor:

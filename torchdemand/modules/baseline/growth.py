@@ -7,7 +7,7 @@ from torchdemand.core.component import constant
 
 _FADE_YEARS = 0.5  # how long a trend goes on past the data
 _LARGEST_LOG = 2.5
-_SLIGHT = 0.15  # a smaller change in log size matters little, and is mostly noise
+_SLIGHT = 0.35  # a smaller change in log size matters little, and is mostly noise
 
 
 def faded(years: Tensor, first: Tensor | float, last: Tensor | float) -> Tensor:
@@ -53,6 +53,6 @@ def _quadratic(logs: np.ndarray, years: np.ndarray) -> np.ndarray:
         return np.zeros(3)
     found = np.linalg.lstsq(design, logs, rcond=1e-6)[0][: degree + 1]
     change = np.ptp(powers @ found)
-    found *= change**2 / (change**2 + _SLIGHT**2)
+    found *= change**4 / (change**4 + _SLIGHT**4)
     found[0] -= np.log(np.exp(powers @ found).mean())
     return np.pad(found, (0, 2 - degree))

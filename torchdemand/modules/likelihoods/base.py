@@ -43,6 +43,8 @@ class Likelihood(Component):
     mask_zeros = False
     #: False if the errors are not on the predictor's own scale, as with counts.
     additive_errors = True
+    #: True if the errors of a group's items are correlated; see `correlated`.
+    joins_items = False
 
     def __init__(self, target: str) -> None:
         super().__init__()
@@ -97,6 +99,14 @@ class Likelihood(Component):
 
     def estimate_from(self, model: Any) -> None:
         """After an optimiser's work, set any fixed parameters that follow from the residuals."""
+
+    def correlated(self, white: Tensor) -> Tensor:
+        """Standard normals `[..., series, period]`, given the errors' correlation."""
+        return white
+
+    def _excess_mean(self) -> Tensor | float:
+        """`expected` over the mean of the law that `quantile` describes."""
+        return 1.0
 
     def _carried(self, predictor: Tensor, propagate: Propagate) -> Tensor:
         """The predictor whose `expected` is the mean, with forecasts for unknown lagged values."""

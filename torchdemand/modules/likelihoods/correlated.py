@@ -16,6 +16,7 @@ class CorrelatedGaussian(Gaussian):
     """A group's items have N(0, covariance) errors each period. Gaps integrate out."""
 
     series_group: Tensor
+    joins_items = True
 
     def __init__(
         self,
@@ -61,6 +62,11 @@ class CorrelatedGaussian(Gaussian):
         spread = factor.diagonal(dim1=-2, dim2=-1)[..., which, :].unflatten(-2, errors.shape[-3:-1])
         density = (-0.5 * white**2 - spread.log() - HALF_LOG_2PI).mT
         return torch.where(observed, density[..., self.series_group, self.series_item, :], 0)
+
+    def correlated(self, white: Tensor) -> Tensor:
+        factor = torch.linalg.cholesky(self.covariance())[..., None, :, :]
+        errors = (self.to_grid(white) @ factor.mT).mT
+        return errors[..., self.series_group, self.series_item, :] / self.spread()
 
     def to_grid(self, cells: Tensor) -> Tensor:
         """`[..., series, period]` as `[..., group, period, item]`, padded with zeros."""

@@ -72,3 +72,6 @@ class LeastSquares(Likelihood):
 
     def expected(self, predictor: Tensor) -> Tensor:
         return predictor.exp() * self.smearing()[..., None, None]
+
+    def _excess_mean(self) -> Tensor:
+        return (self.smearing() / (self.noise() ** 2 / 2).exp())[..., None, None]

@@ -203,7 +203,7 @@ class Media(LinearTerm):
             self.pool.restate(self, what_if.data_of(self), values)
 
     def fit_notes(self) -> list[str]:
-        lags = torch.arange(5 * self.lags).to(self.lag)
+        lags = torch.arange(5 * self.lags, device=self.lag.device, dtype=self.lag.dtype)
         weights = self.weights(lags).reshape(-1, len(self.columns), len(lags))
         beyond = weights[..., self.lags :].sum(-1) / weights.sum(-1)
         likely = ((beyond > _CUT_OFF).double().mean(0) > 2 / 3).tolist()

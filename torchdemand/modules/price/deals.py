@@ -86,7 +86,7 @@ class Deals(LinearTerm):
         self.register_buffer("centre", regular.nanmean(-1, keepdim=True).nan_to_num(0.0))
         # Weights of cut² make each product uncorrelated with the cut itself.
         squares, item = cut.square() * panel.mask, torch.from_numpy(panel.series_item.copy())
-        sums = torch.stack([(x * squares).sum(-1) for x in (1, cut, *self._flags(panel))])
+        sums = (torch.stack([torch.ones_like(cut), cut, *self._flags(panel)]) * squares).sum(-1)
         sums = sums.new_zeros(len(sums), len(panel.items)).index_add_(1, item, sums)
         self.register_buffer("typical", (sums[1:] / sums[0].clamp_min(1e-12))[:, item, None])
 

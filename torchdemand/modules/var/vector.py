@@ -28,6 +28,7 @@ class VectorGaussian(Likelihood):
     """
 
     unit: Tensor
+    joins_items = True
 
     def __init__(
         self,

@@ -259,6 +259,7 @@ def test_the_correlated_density_integrates_out_missing_cells():
     [P.Horseshoe(P.LogNormal(-3, 0.5)), P.HierarchicalRidge(scale=P.LogNormal(-3, 0.5))],
     ids=["horseshoe", "tree"],
 )
+@pytest.mark.filterwarnings("ignore:The carry-over")
 def test_shrinkage_priors_work_in_a_marketing_mix_under_gibbs(prior):
     small = {
         "media": ["tv"],

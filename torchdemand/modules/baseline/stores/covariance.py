@@ -55,7 +55,7 @@ class StoreCovariance:
         if shared is None:
             return own
 
-        precision, eye = torch.zeros_like(shared), torch.eye(len(gains[0])).to(shared)
+        precision, eye = torch.zeros_like(shared), identity(len(gains[0]), shared)
         every = torch.arange(len(cluster), device=cluster.device)
         for series in every.split(max(_NUMBERS // eye.numel(), 1)):
             each = own._take(series).own_solve(eye.expand(len(series), -1, -1))
@@ -91,7 +91,7 @@ class StoreCovariance:
         series, periods, count = columns.shape
         if series > len(part.shared) or count <= periods:
             return _root(part._gram(columns))
-        eye = torch.eye(periods).to(columns).expand(series, -1, -1)
+        eye = identity(periods, columns).expand(series, -1, -1)
         return _root(part._gram(eye)) @ part.by_cluster(columns)
 
     def members(self, clusters: slice) -> Tensor:
@@ -154,8 +154,12 @@ def _filter(gains: Tensor, persistence: float, columns: Tensor) -> Tensor:
     return solved.transpose(0, 1)
 
 
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
 def _factor_plus_identity(matrix: Tensor) -> Tensor:
-    return torch.linalg.cholesky_ex(matrix + torch.eye(matrix.shape[-1]).to(matrix)).L
+    return torch.linalg.cholesky_ex(matrix + identity(matrix.shape[-1], matrix)).L
 
 
 def _root(gram: Tensor) -> Tensor:

@@ -65,7 +65,8 @@ class Periods:
         sizes = np.sqrt(2 * spectra[0, orders] / seasons)
         waves = np.hstack([sizes * np.cos(angles), sizes * np.sin(angles)])
         lag = torch.from_numpy(np.abs(time[:, None] - time)).to(like.device)
-        return cls(lag, *(torch.from_numpy(x).to(like) for x in (np.stack(fixed), waves)), per_year)
+        covariances, root = (torch.from_numpy(x).to(like) for x in (np.stack(fixed), waves))
+        return cls(lag, covariances, root, per_year)
 
     def passing(self, persistence: Tensor) -> Tensor:
         return (persistence ** self.lag[0])[self.lag]
