@@ -82,6 +82,12 @@ def test_a_deal_and_a_lasting_change_have_their_own_elasticities(regular_price):
     temporary, regular = (td.analysis.elasticities(fit, kind=k) for k in ("temporary", "regular"))
     assert own(temporary).mean() == pytest.approx(-2.5, abs=0.2)
     assert own(regular).mean() == pytest.approx(-1.2, abs=0.3)
+    change = td.analysis.price_scenario(fit, {"a": 0.05}).loc["units", "a"]
+    lasting = np.log1p(change["mean"] / change["base"]) / np.log(1.05)
+    assert lasting == pytest.approx(own(regular)["a"], abs=0.02)
+    # The monopoly price is 1.2 at the deal's elasticity, and beyond any bound at the lasting one.
+    plan = td.analysis.optimize_prices(fit, 0.72, bounds=dict.fromkeys("abcd", (0.5, 1.5)))
+    assert (plan.prices["bound"] == "upper").all()
     # The table is what the model predicts for a lasting change in all stores.
     predicted = predicted_elasticities(fit, "price", 0.9, lasting=True, by_group=True)
     by_store = td.analysis.elasticities(fit, kind="regular", by_group=True)
@@ -146,3 +152,14 @@ def test_a_forecast_without_a_plan_has_no_deal_and_honest_totals():
     # Shocks that the stores share do not average out of their total.
     spread = np.log(totals["upper"] / totals["lower"]) / (2 * 1.645)
     assert spread.mean() == pytest.approx(0.22, abs=0.04)
+
+
+def test_the_data_can_widen_the_effects_across_categories():
+    def widening(frame):
+        fit = helpers.quick(*helpers.moving_system(frame), "gibbs", warmup=40, draws=80)
+        return fit.summary()["mean"]["price.cross.across"]
+
+    # The first has elasticities of about 0.07 across categories, and the second none.
+    assert widening(helpers.shelf(8, 104, 8, seed=200)) > 3
+    apart = td.simulate.retailer("clean", seed=200).frame.rename(columns={"item": "product"})
+    assert widening(apart.assign(subcategory="all")) < 2

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdemand.core.component import constant
@@ -18,6 +19,7 @@ _ACROSS = 0.04  # the reach of a product of average size into another category
 _SCALE = RootInverseGamma(1.0, 0.015)  # a median of 0.15
 # Rivals' prices move together, and heavy tails would make each in turn claim their joint effect.
 _FREEDOM_WITHIN, _FREEDOM_ACROSS = 12.0, 3.0
+_WIDENING = RootInverseGamma(0.5, 1.0)  # a median of two, and a long tail
 _MOST_WITH_TAILS = 64  # products, above which local scales would make every sweep slow
 
 
@@ -26,8 +28,8 @@ class Substitution(GlobalLocal):
 
     `share` is rival j's among the others of i's category, so `rivalry` is the elasticity of i to
     all of their prices together. It is pooled across products. `reach` is the root of that share,
-    and across categories it is slight. The tails let the data show an exception, such as a
-    complement. Above 64 products they are normal.
+    and across categories it is slight, times a learned `across`. The tails let the data show an
+    exception, such as a complement. Above 64 products they are normal, and `across` is one.
 
     Args:
         sizes: each product's sales over the average product's, in the panel's order.
@@ -51,6 +53,8 @@ class Substitution(GlobalLocal):
         if len(self.sizes) <= _MOST_WITH_TAILS:
             half = np.where(share > 0, _FREEDOM_WITHIN, _FREEDOM_ACROSS) / 2
             self._local = partial(RootInverseGamma, half, half)  # type: ignore[misc]
+            if (param.mask.numpy() & (share == 0)).any():
+                self.across = Param(prior=_WIDENING, signs=1)
         super().setup(param)
         across = _ACROSS * np.sqrt(self.sizes)
         self.register_buffer("share", constant(share), persistent=False)
@@ -63,4 +67,9 @@ class Substitution(GlobalLocal):
         return self.rivalry() * self.share
 
     def local_scale(self, depth: int = -1) -> Tensor:
-        return super().local_scale(depth) * self.reach
+        scale = super().local_scale(depth) * self.reach
+        return scale * self.widening(self.across()) if hasattr(self, "across") else scale
+
+    def widening(self, across: Tensor) -> Tensor:
+        """`[..., item, price]`: `across` for pairs in different categories, and otherwise one."""
+        return torch.where(self.share > 0, 1, across[..., None, None])

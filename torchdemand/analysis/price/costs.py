@@ -22,6 +22,12 @@ def required_price(model: Model) -> str:
     return column
 
 
+def lasting_columns(model: Model, price: str) -> list[str]:
+    """What a lasting change of price moves: the price, and any column of regular prices."""
+    deals = (term for term in model._offering("deals").values() if term.price == price)
+    return [price, *(term.regular for term in deals if term.regular)]
+
+
 def by_item(argument: str, values: Any, panel: Panel) -> dict[int, Any]:
     names, given = zip(*values.items(), strict=True) if len(values) else ((), ())
     codes = encode(pd.Series(names, dtype=object), panel.items)

@@ -19,7 +19,7 @@ from torchdemand.analysis.draws import (
     term_of,
     training_what_if,
 )
-from torchdemand.analysis.price.costs import required_price
+from torchdemand.analysis.price.costs import lasting_columns, required_price
 from torchdemand.analysis.price.derivatives import predicted_elasticities
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.labels import Label, encode
@@ -214,7 +214,7 @@ def price_scenario(
 
     The index is `measure` (units, revenue) and `item`, with the total as "(all)". `base` is the
     expected amount per period at the actual prices, and mean, lower and upper are its change.
-    A series that never sold is left out.
+    The change lasts, so regular prices move too. A series that never sold is left out.
     """
     model, panel, column = fit.model, fit.panel, required_price(fit.model)
     chosen = encode(pd.Series(list(changes), dtype=object), panel.items)
@@ -228,11 +228,12 @@ def price_scenario(
     if not (np.isfinite(factors) & (factors > 0)).all():
         raise ValueError("A price change is a share above -1, as in -0.1 for 10% off.")
     what_if = training_what_if(fit)
-    prices = [what_if.column(column)]
-    prices += [prices[0] * what_if.panel.tensor(factors[panel.series_item, None])]
+    factor = what_if.panel.tensor(factors[panel.series_item, None])
+    changed = {name: what_if.column(name) * factor for name in lasting_columns(model, column)}
+    prices = what_if.column(column), changed[column]
     scaled = panel.numbers(column) * factors[panel.series_item[panel.row_series]]
     warn_if_far(panel, panel.assign({column: scaled}), [column])
-    batches = what_if.actual, what_if.batch({column: prices[1]})
+    batches = what_if.actual, what_if.batch(changed)
     usable = what_if.actual.usable & what_if.panel.tensor(~unmeasured(model, panel)[:, None])
     item = torch.from_numpy(panel.series_item.copy()).to(model.device)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import Draws, Fitted, interval, training_what_if
+from torchdemand.analysis.price.costs import lasting_columns
 from torchdemand.modules import WhatIf
 
 
@@ -68,8 +69,7 @@ def _lasting_slopes(
             "This model lags the target, so a lasting change never quite settles. Use "
             "long_run_elasticities or impulse_responses."
         )
-    deals = [term for term in model._offering("deals").values() if term.price == price]
-    columns = [price, *(term.regular for term in deals if term.regular)]
+    columns = lasting_columns(model, price)
     sides = [
         what_if.batch(
             {k: what_if.column(k) * panel.tensor(np.exp(x * moved[:, None])) for k in columns}

@@ -11,7 +11,13 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
 from torchdemand.analysis.future import NoPlanError, planned, recent, typical_rows
-from torchdemand.analysis.price.costs import Costs, by_item, required_price, unit_costs
+from torchdemand.analysis.price.costs import (
+    Costs,
+    by_item,
+    lasting_columns,
+    required_price,
+    unit_costs,
+)
 from torchdemand.analysis.search import Limits, gain_table, maximize, read_pair
 from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
@@ -77,7 +83,8 @@ def optimize_prices(
         raise ValueError(f"max_average_change must be 0 or more, not {max_average_change}.")
     seen = pd.DataFrame(panel.array(column))
     periods = 1 + max(term.memory for term in model._readers([column]).values())
-    rows = _current_rows(fit, column, seen, periods)
+    rows, moved = _current_rows(fit, column, seen, periods), lasting_columns(model, column)
+    rows = rows.assign(**dict.fromkeys(moved, rows[column]))
     future, last = planned(fit, rows, periods), slice(periods - 1, None, periods)
     series, now = panel.align(rows[last]).row_series, rows[column][last].to_numpy()
 
@@ -94,7 +101,7 @@ def optimize_prices(
 
     def units(ratio: Tensor) -> Callable[[], Tensor]:
         batch = future.deciding(
-            lambda x: {column: (price * x[index]).repeat_interleave(periods)}, ratio
+            lambda x: dict.fromkeys(moved, (price * x[index]).repeat_interleave(periods)), ratio
         )
         return lambda: future.expected(batch)[..., last]
 
@@ -145,7 +152,7 @@ def optimize_prices(
             bound=limits.ended(best),
         ),
         gain_table(before, after, level),
-        rows.assign(**{column: (now * ratio[member]).repeat(periods)}),
+        rows.assign(**dict.fromkeys(moved, (now * ratio[member]).repeat(periods))),
     )
 
 

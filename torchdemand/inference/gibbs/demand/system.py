@@ -1,6 +1,7 @@
 """The sweep for a price system with independent errors."""
 
 from itertools import accumulate, pairwise, starmap
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,6 +68,7 @@ class SystemBlock(Block):
         self.moves_noise = self.scale is None or bool(counts.min() < 2 * self.cross.shape[1])
         self.noise_walk = conjugate.Walk((counts + 1).rsqrt() * 2)
         self.scale_walk = conjugate.Walk((counts.sum() + 1).rsqrt() * 4)
+        self.across_walk = conjugate.Walk(counts.new_full((), 0.5))
         self.trade_off = torch.zeros_like(counts)
         self.turn = 0
 
@@ -87,7 +89,10 @@ class SystemBlock(Block):
         fitted = self._at_prior_mean(state, centre)
 
         residual, squares = self._residual(state, fitted)
-        factor = self._scales(state, solver.factor(scale, noise), residual, squares, adapting)
+        factor = solver.factor(scale, noise)
+        if hasattr(equations.leaning, "across"):
+            factor = self._across(state, factor, residual, adapting)
+        factor = self._scales(state, factor, residual, squares, adapting)
         self._others(state, factor, fitted, adapting)
         residual, squares = self._residual(state, fitted)
         if self.prior and self.design:
@@ -125,6 +130,26 @@ class SystemBlock(Block):
         weights = torch.nn.functional.pad(-others, (0, 1), value=1.0)
         squares = (times(equations.rotated.rest, weights) * weights).sum(-1).clamp_min(0)
         return times(equations.rotated.columns, weights) - fitted, squares
+
+    def _across(self, state: State, factor: Factor, residual: Tensor, adapting: bool) -> Factor:
+        """A Metropolis step on the scale of the elasticities across categories."""
+        prior: Any = self.equations.leaning
+        solver, local = self.solver, self.solver.local
+
+        def density(each: Factor, across: Tensor) -> Tensor:
+            of_rows = -0.5 * (each.log_det + solver.energy(each, residual)).sum(-1)
+            return of_rows + conjugate.log_scale_density(prior.across, across)
+
+        current = density(factor, state[prior.across])
+        ratio = self.across_walk.step(len(residual)).exp()
+        solver.set_local(local * prior.widening(ratio))
+        proposal = solver.factor(factor.scale, factor.noise, proposal=True)
+        gain = density(proposal, state[prior.across] * ratio) - current
+        keep = self.across_walk.decide(gain, adapting)
+        ratio = torch.where(keep, ratio, 1)
+        solver.set_local(local * prior.widening(ratio))
+        state[prior.across] = state[prior.across] * ratio
+        return factor.take(keep[:, None], proposal)
 
     def _scales(
         self, state: State, factor: Factor, residual: Tensor, squares: Tensor, adapting: bool
