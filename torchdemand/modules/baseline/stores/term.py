@@ -17,7 +17,7 @@ from torchdemand.data.series import held_log_prices, mean_log_prices
 from torchdemand.errors import check_flag, listing, warn
 from torchdemand.modules.baseline.path import WEEKS, PathTerm
 from torchdemand.modules.baseline.stores.censoring import LEAST_WEIGHT, ceilings
-from torchdemand.modules.baseline.stores.covariance import StoreCovariance
+from torchdemand.modules.baseline.stores.covariance import StoreCovariance, identity
 from torchdemand.modules.baseline.stores.scales import OWN, SHARED, Own, Periods
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data
@@ -25,6 +25,7 @@ from torchdemand.priors import Beta, LogNormal
 
 _SPREAD, _BETWEEN_ITEMS = 1.0, 0.6
 _SMALLEST = 5.0  # times smaller than the item's typical store
+_JITTER = 1e-10
 _LARGE = 100_000  # cells, above which the paths are kept in float32
 
 
@@ -255,9 +256,10 @@ class StoreBaseline(PathTerm):
             periods = self.periods(torch.arange(length, device=at.device))
             depth = self.centre.double().new_zeros(self.by_item.shape[0], length)
             depth[:, at] = self.depth(data, observed)
-            values, vectors = torch.linalg.eigh(periods.own(own) + own.offset**2)
+            # Cholesky's root is unique, so a seed gives the same paths on any machine.
+            alone = periods.own(own) + own.offset**2 + _JITTER * identity(length, depth)
             shared = torch.linalg.cholesky_ex(periods.shared(*self.shared_scales(), depth)).L
-            return vectors * values.clamp_min(0).sqrt(), shared, covariance
+            return torch.linalg.cholesky_ex(alone).L, shared, covariance
 
         covariance = self.covariance(data, observed) if observed.any() else object()
         return self._scratch.keep("roots", id(covariance), built)[:2]
