@@ -1,9 +1,10 @@
 import io
 
 import pandas as pd
+import pytest
 
 import torchdemand as td
-from tests.helpers import mix, quick
+from tests.helpers import mix, moving_mix, quick, sales
 from torchdemand.report.overview import main_figures
 from torchdemand.report.tables import write_csv
 
@@ -23,3 +24,10 @@ def test_exported_text_cannot_become_a_formula(tmp_path):
     table = pd.DataFrame({"@head": [-1.5, 2]}, index=pd.Index(["=1+1", "plain"], name="item"))
     write_csv(table, tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().split() == ["item,'@head", "'=1+1,-1.5", "plain,2.0"]
+
+
+def test_the_fit_plot_draws_the_baseline_of_the_contributions():
+    fit = quick(*moving_mix(sales(1, 40)))
+    (line,) = (x for x in td.report.plot_fit(fit).axes[0].lines if x.get_label() == "baseline")
+    parts = td.analysis.contributions(fit, by="week")["mean"].xs("baseline", level="component")
+    assert line.get_ydata() == pytest.approx(parts.to_numpy())

@@ -54,6 +54,9 @@ def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
     own = table[table["item"].eq(table["price_of"]) | table["item"].isna()]
     by_item = own.groupby("item", dropna=False)["mean"].mean().sort_values()
     said = [f"A 1% price rise typically changes a product's units by {by_item.median():.1f}%."]
+    if "regular_price_elasticities" in tables:
+        lasting = tables["regular_price_elasticities"]["mean"].median()
+        said[0] += f" That is for a week or two; a lasting rise changes them by {lasting:.1f}%."
     if np.ptp(by_item) > 0.05:
         said += [
             f"Shoppers react most to the price of {by_item.index[0]} ({by_item.iloc[0]:.1f}%), and "

@@ -32,6 +32,12 @@ class Topic(NamedTuple):
     plots: list[Callable[[Fitted], Figure]]
 
 
+def regular_price_elasticities(fit: Fitted) -> pd.DataFrame:
+    """Each product's response to a lasting change of its own price."""
+    table = analysis.elasticities(fit, kind="regular")
+    return table[table["item"] == table["price_of"]].drop(columns="price_of")
+
+
 _TOPICS = {
     "media": Topic(
         [
@@ -47,6 +53,7 @@ _TOPICS = {
         [analysis.elasticities, analysis.substitutes, analysis.complements, analysis.group_effects],
         [demand_plots.plot_elasticities, demand_plots.plot_elasticity_distributions],
     ),
+    "deals": Topic([regular_price_elasticities], []),
     "instruments": Topic([analysis.first_stage], []),
     "selection": Topic(
         [analysis.coefficients, analysis.elasticities, analysis.selection_path],
@@ -79,7 +86,7 @@ _TOPICS = {
 _OTHER = Topic([analysis.elasticities, analysis.contributions], [fit_plots.plot_contributions])
 # Every name under which a fit's results may be written beside it.
 _TABLES = [*analysis.__all__, "summary", "advised_budget", "advised_prices"]
-_TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item"]
+_TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item", "regular_price_elasticities"]
 _PLOTS = [fit_plots.plot_fit, *(plot for topic in _TOPICS.values() for plot in topic.plots)]
 
 
@@ -133,6 +140,7 @@ def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
         analysis.prior_shift: all(param.prior is not None for param in model.params.values()),
         analysis.half_lives: bool(model._offering("carry_over")),
         analysis.elasticities: price_column(model) is not None,
+        regular_price_elasticities: not model._lagging,
         analysis.group_effects: any(hasattr(param.prior, "level_names") for param in matrices),
         analysis.trait_effects: any(param and hasattr(param.prior, "effects") for param in slopes),
     }
