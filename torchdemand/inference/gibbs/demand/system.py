@@ -68,7 +68,8 @@ class SystemBlock(Block):
         self.moves_noise = self.scale is None or bool(counts.min() < 2 * self.cross.shape[1])
         self.noise_walk = conjugate.Walk((counts + 1).rsqrt() * 2)
         self.scale_walk = conjugate.Walk((counts.sum() + 1).rsqrt() * 4)
-        self.across_walk = conjugate.Walk(counts.new_full((), 0.5))
+        self.across_walks = [conjugate.Walk(counts.new_full((), 0.5)) for _ in range(2)]
+        self.within = False
         self.trade_off = torch.zeros_like(counts)
         self.turn = 0
 
@@ -90,7 +91,7 @@ class SystemBlock(Block):
 
         residual, squares = self._residual(state, fitted)
         factor = solver.factor(scale, noise)
-        if hasattr(equations.leaning, "across"):
+        for _ in range(min(solver.steps, 3) if hasattr(equations.leaning, "across") else 0):
             factor = self._across(state, factor, residual, adapting)
         factor = self._scales(state, factor, residual, squares, adapting)
         self._others(state, factor, fitted, adapting)
@@ -132,20 +133,26 @@ class SystemBlock(Block):
         return times(equations.rotated.columns, weights) - fitted, squares
 
     def _across(self, state: State, factor: Factor, residual: Tensor, adapting: bool) -> Factor:
-        """A Metropolis step on the scale of the elasticities across categories."""
+        """A Metropolis step on the scale of the elasticities across categories, or within them.
+
+        The second moves the global scale against `across`, whose product the data may well fix.
+        """
         prior: Any = self.equations.leaning
-        solver, local = self.solver, self.solver.local
+        solver, local, scale = self.solver, self.solver.local, prior.levels[-1].scale
+        self.within = not self.within
+        walk = self.across_walks[self.within]
 
         def density(each: Factor, across: Tensor) -> Tensor:
             of_rows = -0.5 * (each.log_det + solver.energy(each, residual)).sum(-1)
-            return of_rows + conjugate.log_scale_density(prior.across, across)
+            of_scale = conjugate.log_scale_density(scale, each.scale[:, 0])
+            return of_rows + of_scale + conjugate.log_scale_density(prior.across, across)
 
         current = density(factor, state[prior.across])
-        ratio = self.across_walk.step(len(residual)).exp()
+        ratio = walk.step(len(residual)).exp()
         solver.set_local(local * prior.widening(ratio))
-        proposal = solver.factor(factor.scale, factor.noise, proposal=True)
-        gain = density(proposal, state[prior.across] * ratio) - current
-        keep = self.across_walk.decide(gain, adapting)
+        moved = factor.scale / ratio[:, None] if self.within else factor.scale
+        proposal = solver.factor(moved, factor.noise, proposal=True)
+        keep = walk.decide(density(proposal, state[prior.across] * ratio) - current, adapting)
         ratio = torch.where(keep, ratio, 1)
         solver.set_local(local * prior.widening(ratio))
         state[prior.across] = state[prior.across] * ratio
