@@ -61,3 +61,15 @@ def test_a_users_prior_takes_a_channel_out_of_the_pool():
     assert scipy.stats.kstest(tv.flatten(), "norm", (np.log(30), 0.05)).pvalue > 0.001
     model, _ = helpers.moving_mix(frame, priors={"media[search]": td.priors.HalfNormal(1e3)})
     assert model.terms["media"].pooled == ["tv"]
+
+
+def test_rounding_makes_no_mode_where_a_huge_ceiling_meets_a_dead_curve():
+    model, panel = helpers.moving_mix(helpers.sales(1, 40))
+    values = {
+        name: param().detach().expand(200, *param.shape) for name, param in model.params.items()
+    }
+    sizes = torch.logspace(12, 18, 200, dtype=torch.float64)[:, None].expand(-1, 2)
+    far = {"media": sizes, "media.saturation.scale": sizes, "media.saturation.shape": 1 + 0 * sizes}
+    with torch.no_grad(), model.using(values | far):
+        priors = sum(param.log_prior(param()) for param in model.params.values())
+        assert (priors + model._log_calibration() < -1e6).all()

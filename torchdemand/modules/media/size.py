@@ -32,7 +32,9 @@ def flat_in_size(coefficient: Param, chosen: Tensor) -> Tensor:
     ratio = torch.where(chosen, start, 1) / torch.where(chosen, size, 1)
     count = sum(param.shape[:-1].numel() for param in values if "channel" in param.dims)
     moved = values | resized(coefficient, values, ratio)
-    return count * ratio.log().sum(-1) + _log_prior(moved) - _log_prior(values)
+    # Far out, p(θ) is so small that the rounding left by cancelling it could pass for a mode.
+    cancelled = 1 - 1000 * torch.finfo(size.dtype).eps
+    return count * ratio.log().sum(-1) + _log_prior(moved) - cancelled * _log_prior(values)
 
 
 def resized(
