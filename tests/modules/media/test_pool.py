@@ -64,7 +64,7 @@ def test_a_users_prior_takes_a_channel_out_of_the_pool():
 
 
 def test_rounding_makes_no_mode_where_a_huge_ceiling_meets_a_dead_curve():
-    model, panel = helpers.moving_mix(helpers.sales(1, 40))
+    model, _panel = helpers.moving_mix(helpers.sales(1, 40))
     values = {
         name: param().detach().expand(200, *param.shape) for name, param in model.params.items()
     }
