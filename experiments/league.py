@@ -45,7 +45,7 @@ class League:
     tools: Sequence[str]
     worlds: Sequence[str]
     subject: str  # the column that tells a fit's rows apart
-    only_in: dict[str, str]  # the tools that enter one world alone
+    only_in: dict[str, list[str]]  # the tools that enter some worlds alone
     extras: Sequence[str] = ()  # further columns of the results file
 
     @property
@@ -72,7 +72,7 @@ class League:
             for seed in _seeds(args)
             for world in args.worlds
             for tool in args.tools
-            if self.only_in.get(tool, world) == world
+            if world in self.only_in.get(tool, self.worlds)
         )
         return [job for job in jobs if job not in done]
 

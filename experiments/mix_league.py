@@ -35,7 +35,7 @@ PEERS = ("pymc", "meridian")
 TOOLS = (*OURS, *PEERS)
 # The worlds of one region whose data can identify ROI.
 AVERAGED = WORLDS[:6]
-LEAGUE = League("mix_league", TOOLS, WORLDS, "channel", only_in={"lift_test": "chasing"})
+LEAGUE = League("mix_league", TOOLS, WORLDS, "channel", only_in={"lift_test": ["chasing"]})
 
 
 def fit_ours(tool: str, world: str, seed: int, simulation: td.simulate.Simulation) -> pd.DataFrame:

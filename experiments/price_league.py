@@ -3,7 +3,7 @@
     python experiments/price_league.py [--tools default paper] [--worlds shocks] [--seeds 2000 20]
 
 A cell has the mean absolute error of the own elasticities, and the coverage of 90% intervals.
-In the reactive world "default" has the cost as an instrument, and the other tools do not.
+In the reactive worlds "default" has the cost as an instrument, and the other tools do not.
 A complement is found if it is its partner's top complement, with an interval below zero.
 Each fit is added to the results file as it ends, and is not run again, so name a new file after
 changing a model. Seeds below 100 are for tuning, and those from 2000 for reporting.
@@ -26,13 +26,14 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
 import harness
 
 TOOLS: dict[str, dict[str, Any]] = {"default": {}, "uninstrumented": {}, "paper": PAPER_DEMAND}
-AVERAGED = [world for world in PRICE_WORLDS if world != "complement"]
+AVERAGED = PRICE_WORLDS[:6]
+REACTIVE = ["reactive", "chain_reactive"]
 LEAGUE = League(
     "price_league",
     list(TOOLS),
     PRICE_WORLDS,
     "item",
-    only_in={"uninstrumented": "reactive"},
+    only_in={"uninstrumented": REACTIVE},
     extras=["found"],
 )
 
@@ -41,7 +42,7 @@ def run(tool: str, world: str, seed: int) -> pd.DataFrame:
     """One fit's rows of the results file, a row per item."""
     simulation = td.simulate.retailer(world, seed=seed)
     frame, options = simulation.frame, TOOLS[tool]
-    if (tool, world) == ("default", "reactive"):
+    if tool == "default" and world in REACTIVE:
         options = {"instruments": ["cost"]}
     warnings.simplefilter("ignore", td.ConvergenceWarning)  # the results file records it
     start = time.perf_counter()
@@ -68,7 +69,7 @@ def complements_found(fit: td.Fit, truth: pd.DataFrame) -> pd.Series:
 
 
 def table(rows: pd.DataFrame) -> str:
-    """A row per tool. Its overall figures need all six worlds, and leave out the complement's."""
+    """A row per tool. Its overall figures are over the first six worlds, and need them all."""
     rows = rows.assign(
         error=(rows["mean"] - rows["truth"]).abs(),
         coverage=rows["truth"].between(rows["lower"], rows["upper"]),
@@ -83,7 +84,7 @@ def table(rows: pd.DataFrame) -> str:
             continue
         means = own.groupby("world")[["error", "coverage"]].mean()
         if {*AVERAGED} <= {*means.index}:
-            means.loc["overall"] = means.loc[AVERAGED].mean()
+            means.loc["overall"] = means.loc[[*AVERAGED]].mean()
         found = f"{own['found'].mean():.0%}" if own["found"].notna().any() else ""
         lines.append([tool, *cells(means, [*worlds, "overall"], 3), found, *effort(own)])
     totals = ["mean of first six", "complement found", "converged", "median seconds"]

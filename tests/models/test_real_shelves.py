@@ -51,7 +51,13 @@ def test_a_moving_business_is_not_credited_to_price(name):
 
 
 def test_an_instrument_repairs_prices_that_react_to_demand():
-    assert error(*world("reactive"), instruments=["cost"]) < 0.3 < error(*world("reactive"))
+    retailer = world("chain_reactive")
+    assert error(*retailer, instruments=["cost"]) < 0.3 < error(*retailer)
+
+
+def test_prices_that_react_to_each_stores_own_demand_need_no_instrument():
+    retailer = world("reactive")
+    assert error(*retailer) < 0.3 < 0.6 < error(*retailer, **helpers.PAPER_SYSTEM)
 
 
 def test_a_weak_instrument_is_named_and_widens_the_intervals():

@@ -34,7 +34,7 @@ def errors(world, instrument="price", weeks=156):
 def test_a_world_has_its_rows_and_its_elasticities(world):
     frame, truth = retailer(world).frame, arrays(world)[1]
     columns = ["week", "store", "item", "category", "units", "price", "feature"]
-    assert list(frame) == columns + ["cost"] * (world == "reactive")
+    assert list(frame) == columns + ["cost"] * ("reactive" in world)
     assert len(frame) == 8 * 8 * 156
     assert (np.abs(truth.diagonal() + 2.35) < 1).all()
     assert (truth[:4, :4] > 0).sum() == (truth[4:, 4:] > 0).sum() == 12

@@ -25,6 +25,7 @@ class _World:
     dips: tuple[float, ...] = ()  # in the weeks after a deal, as shares of its price's lift
     shocks: float = 0.0  # their deviation
     hidden_demand: float = 0.0  # its deviation
+    chain_share: float = 0.25  # of its variance; the rest is each store's
     reaction: float = 0.0  # the elasticity of price to hidden demand
     costs: float = 0.0  # their deviation
     complement: float = 0.0  # the pair's cross elasticity
@@ -38,6 +39,7 @@ _WORLDS = {
     "shocks": _World(shocks=0.16),
     "reactive": _World(hidden_demand=0.215, reaction=0.3, costs=0.1),
     "complement": _World(complement=-0.6),
+    "chain_reactive": _World(hidden_demand=0.215, chain_share=1, reaction=0.3, costs=0.1),
 }
 PRICE_WORLDS = tuple(_WORLDS)
 
@@ -45,7 +47,7 @@ PRICE_WORLDS = tuple(_WORLDS)
 def retailer(
     world: str, *, stores: int = 8, items: int = 8, weeks: int = 156, seed: int = 0
 ) -> Simulation:
-    """Weekly `units`, `price` and `feature` by `store` and `item`, in one of seven worlds.
+    """Weekly `units`, `price` and `feature` by `store` and `item`, in one of eight worlds.
 
     Each item is in one `category` of two, whose items are mild substitutes. Deals of 10 to 30% run
     in every store in about a fifth of the weeks, and some are featured, which has its own lift.
@@ -61,6 +63,7 @@ def retailer(
             "shocks": each item has weekly shocks of 16%, which all stores share.
             "reactive": prices follow unobserved demand, and a `cost` that moves nothing else.
             "complement": two items in different categories have cross elasticities of -0.6.
+            "chain_reactive": as "reactive", where all stores share the unobserved demand.
     """
     setting = choose("world", world, _WORLDS)
     check_count("stores", stores)
@@ -72,9 +75,9 @@ def retailer(
     own = rng.uniform(-3.2, -1.5, (items, 1)) + rng.normal(0, 0.1, (stores, items, 1))
     cross = _cross_elasticities(rng, category, setting.complement)
     wave = np.sin(2 * np.pi * (week / YEAR + rng.random((items, 1))))
-    # A quarter of the hidden demand's variance is the chain's, and the rest each store's.
     chain, local = fading_shocks(rng, items, weeks), fading_shocks(rng, *shape)
-    hidden = setting.hidden_demand * (0.25**0.5 * chain + 0.75**0.5 * local)
+    share = setting.chain_share
+    hidden = setting.hidden_demand * (share**0.5 * chain + (1 - share) ** 0.5 * local)
     cost = setting.costs * fading_shocks(rng, items, weeks)
 
     on_deal = rng.random((items, weeks)) < _DEAL_SHARE * (1 + wave * bool(setting.season))
