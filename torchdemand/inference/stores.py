@@ -130,10 +130,19 @@ class _Residuals:
 
         def density(scales: Tensor, persistence: Tensor, log_noise: Tensor) -> Tensor:
             own = Own(*scales, term.by_period(persistence[1]))  # type: ignore[call-arg]
-            steady = own.offset**2 + own.slope**2 * price[:, :, None] * price[:, None]
+            common, slopes = periods.own(own) + own.offset**2, own.slope * price
             white = own.white(self.smallness[chosen]).expand_as(price)
-            covariance = periods.own(own) + steady + white.diag_embed()
-            return _normal(covariance, seen, rows / log_noise.exp()) - seen.sum() * log_noise[0]
+            with torch.no_grad():
+                covariance = torch.baddbmm(common, slopes[:, :, None], slopes[:, None])
+                covariance.diagonal(dim1=1, dim2=2).add_(white)
+
+            def along(weights: Tensor) -> Tensor:
+                of_slopes = (slopes[:, None] @ weights @ slopes[:, :, None]).sum()
+                of_white = (weights.diagonal(dim1=1, dim2=2) * white).sum()
+                return (weights.sum(0) * common).sum() + of_slopes + of_white
+
+            scaled = rows / log_noise.exp()
+            return _normal(covariance, seen, scaled, along) - seen.sum() * log_noise[0]
 
         change = _climb(density, [term.own, term.persistence], price.new_zeros(1)).exp()
         # The shared parts keep their size, as multiples of the new noise.
@@ -169,8 +178,13 @@ class _Residuals:
         )
 
 
-def _normal(covariance: Tensor, seen: Tensor, rows: Tensor) -> Tensor:
-    """The log density of `[series, period, draw]`, summed over series and averaged over draws."""
+def _normal(
+    covariance: Tensor, seen: Tensor, rows: Tensor, along: Callable[[Tensor], Tensor] | None = None
+) -> Tensor:
+    """The log density of `[series, period, draw]`, summed over series and averaged over draws.
+
+    `along(weights)` is Σ weights × covariance, from parts whose gradients cost less than its own.
+    """
     rows, both = rows * seen[..., None], seen[:, :, None] & seen[:, None]
     with torch.no_grad():
         eye = identity(seen.shape[1], rows)
@@ -180,7 +194,8 @@ def _normal(covariance: Tensor, seen: Tensor, rows: Tensor) -> Tensor:
         value = -half_log_det(factor).sum() - 0.5 * (solved * rows).sum() / draws
         slope = inverse.baddbmm_(solved, solved.mT, beta=-0.5, alpha=0.5 / draws).mul_(both)
     # The gradient in closed form is much faster than autograd's through the factor.
-    linear = slope.flatten() @ covariance.flatten() - (solved * rows).sum() / draws
+    linear = along(slope) if along else slope.flatten() @ covariance.flatten()
+    linear = linear - (solved * rows).sum() / draws
     return value + linear - linear.detach()
 
 
