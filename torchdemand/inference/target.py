@@ -32,6 +32,8 @@ class Target:
 
     #: Compiled code for the gradient and for whole trajectories, if a subclass has any.
     program: Any = None
+    #: How far a trajectory goes, in quarter turns. One suits a nearly normal posterior.
+    reach = 1.0
 
     def __init__(
         self,

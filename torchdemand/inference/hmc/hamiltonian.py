@@ -54,11 +54,13 @@ class Hamiltonian:
 
     def advance(self) -> Stats:
         jitter = 0.5 + float(torch.rand((), device="cpu", dtype=torch.float64))
-        steps = min(max(round(jitter * self.length / self.step), 1), _MAX_STEPS)
+        steps = min(max(round(jitter * self.target.reach * self.length / self.step), 1), _MAX_STEPS)
         # A step of its own lets a chain leave a narrow region where the common step is too long.
         step = self.step * (0.7 + 0.6 * torch.rand_like(self.state.x[:, :1]))
+        # A second try takes some chains alone, so they must all have the same posterior.
+        alike = all(len(value) == 1 for value in self.target.held.values())
         self.state, acceptance, diverging = transition(
-            self.target, self.metric, self.state, step, steps
+            self.target, self.metric, self.state, step, steps, retry=alike and not self._remaining
         )
         if self._remaining:
             self._adapt(acceptance)

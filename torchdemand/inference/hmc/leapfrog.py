@@ -9,6 +9,8 @@ from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.target import Target
 
 _DIVERGENT = 1000.0  # the energy error that Stan and Pyro also call a divergence
+_FAILED = 20.0  # an energy error that leaves no real chance of acceptance
+_FINER = 4  # times as many steps, in the second try
 
 
 class State(NamedTuple):
@@ -30,13 +32,55 @@ class State(NamedTuple):
 
 
 def transition(
-    target: Target, metric: Metric, state: State, step: Tensor, steps: int
+    target: Target, metric: Metric, state: State, step: Tensor, steps: int, *, retry: bool = False
 ) -> tuple[State, Tensor, Tensor]:
     """The next state, its acceptance probability, and whether each chain diverged.
 
     `step` is `[chain, 1]`. A bounded target needs a diagonal metric, and bounces off its bounds.
+    With `retry`, a chain whose trajectory fails tries again with finer steps, and has diverged only
+    if that one does too.
     """
     momentum = torch.randn_like(state.x)
+    proposal, _, error = _trajectory(target, metric, state, momentum, step, steps)
+    acceptance = (-error).exp().clamp_max(1)
+    accepted = torch.rand_like(acceptance) < acceptance
+    moved, diverging = proposal.where(accepted, state), error > _DIVERGENT
+    if retry and len(failed := ((error > _FAILED) & ~accepted).nonzero()[:, 0]):
+        start = State(*(each[failed] for each in state))
+        second, diverging[failed] = _second_try(
+            target, metric, start, momentum[failed], step[failed], steps, error[failed]
+        )
+        pairs = zip(moved, second, strict=True)
+        moved = State(*(old.index_put((failed,), new) for old, new in pairs))
+    return moved, acceptance, diverging
+
+
+def _second_try(
+    target: Target,
+    metric: Metric,
+    state: State,
+    momentum: Tensor,
+    step: Tensor,
+    steps: int,
+    first_error: Tensor,
+) -> tuple[State, Tensor]:
+    """Delayed rejection (Modi, Barnett and Carpenter), which frees a chain from a narrow region.
+
+    The way back must be as likely, so a coarse trajectory from the proposal has to fail as well.
+    """
+    proposal, end, error = _trajectory(
+        target, metric, state, momentum, step / _FINER, steps * _FINER
+    )
+    back_error = _trajectory(target, metric, proposal, -end, step, steps)[2]
+    chance = (-error).exp() * (-back_error).expm1() / (-first_error).expm1()
+    accepted = (torch.rand_like(chance) < chance) & (back_error > _FAILED)
+    return proposal.where(accepted, state), error > _DIVERGENT
+
+
+def _trajectory(
+    target: Target, metric: Metric, state: State, momentum: Tensor, step: Tensor, steps: int
+) -> tuple[State, Tensor, Tensor]:
+    """The state and the momentum at its end, and the error in the energy."""
     energy = 0.5 * momentum.square().sum(-1) - state.density
     if target.program is None:
         proposal, momentum = leapfrog(target, metric, state, momentum, step, steps)
@@ -46,10 +90,7 @@ def transition(
         )
         proposal = State(*ends)
     error = 0.5 * momentum.square().sum(-1) - proposal.density - energy
-    error = error.nan_to_num(torch.inf, torch.inf, torch.inf)
-    acceptance = (-error).exp().clamp_max(1)
-    accepted = torch.rand_like(acceptance) < acceptance
-    return proposal.where(accepted, state), acceptance, error > _DIVERGENT
+    return proposal, momentum, error.nan_to_num(torch.inf, torch.inf, torch.inf)
 
 
 def leapfrog(

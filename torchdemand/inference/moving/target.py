@@ -43,6 +43,8 @@ def moving_obstacles(anatomy: Anatomy) -> list[str]:
 class MovingTarget(Target):
     """x ends with a coordinate for each gap, which fills it so that the panel is full."""
 
+    reach = 1.4  # scales that can shrink to nothing have long tails
+
     def __init__(self, anatomy: Anatomy, batch: Any, held: Values | None) -> None:
         super().__init__(model := anatomy.model, batch, held=held)
         ((self.name, self.term),) = model._offering("process").items()
