@@ -34,6 +34,8 @@ class Target:
     program: Any = None
     #: How far a trajectory goes, in quarter turns. One suits a nearly normal posterior.
     reach = 1.0
+    #: How many of the common coordinates can have a dense metric.
+    most_dense = 500
 
     def __init__(
         self,

@@ -20,7 +20,6 @@ _RESCALINGS = 2
 _PROBES = 16
 _MOST_EXACT = 32  # elements of a parameter; a larger one gets this many random probes
 _ALL_DENSE = 64  # up to this dimension, series' own coordinates join the dense metric
-_MOST_DENSE = 500
 _LEAST_CURVATURE = 0.5  # unconstrained coordinates have priors about one unit wide
 
 
@@ -111,7 +110,9 @@ def find_mode(
 
 def dense_count(target: Target) -> int:
     """How many leading coordinates get a dense metric."""
-    return target.dimension if target.dimension <= _ALL_DENSE else min(target.common, _MOST_DENSE)
+    if target.dimension <= _ALL_DENSE:
+        return target.dimension
+    return min(target.common, target.most_dense)
 
 
 def laplace_metric(target: Target, mode: Tensor) -> Metric:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.jit.compiled import as_array
-from torchdemand.core.param import Param, substitute
+from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.core.runtime import first_order
 from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.collapse.tape import Tape
@@ -20,9 +20,10 @@ from torchdemand.inference.rescaling import Rescaling
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.compiled import nanoseconds
 from torchdemand.modules.baseline.path import WEEKS
+from torchdemand.modules.baseline.process import LEVEL, PASSING
 from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
 
-_ALL_DENSE = 300
+_ALL_DENSE, _DENSE_GAPS = 300, 1000
 _PERSISTENCE = 0.65  # a typical one, from week to week
 
 
@@ -41,9 +42,10 @@ def moving_obstacles(anatomy: Anatomy) -> list[str]:
 
 
 class MovingTarget(Target):
-    """x ends with a coordinate for each gap, which fills it so that the panel is full."""
+    """x has a coordinate for each gap, which fills it so that the panel is full."""
 
     reach = 1.4  # scales that can shrink to nothing have long tails
+    most_dense = 1500
 
     def __init__(self, anatomy: Anatomy, batch: Any, held: Values | None) -> None:
         super().__init__(model := anatomy.model, batch, held=held)
@@ -76,10 +78,23 @@ class MovingTarget(Target):
         known = observed.to(self.same)
         self.across = known / (self.same @ known).clamp_min(1)
         self.along = known / known.sum(-1, keepdim=True).clamp_min(1)
-        self._lay_out(self.free, 0, len(self.at_gaps[0]))
-        self.common = self.dimension if self.dimension <= _ALL_DENSE else self.common
+        self._order_coordinates(len(observed), len(self.at_gaps[0]))
         torch_only = held or anatomy.training or not observed.is_cpu
         self.compilable = self.stale = not (torch_only or moving_obstacles(anatomy))
+
+    def _order_coordinates(self, series: int, gaps: int) -> None:
+        """Put first, where the metric is dense, the coordinates that move together.
+
+        Neighbouring gaps follow one path. The series' intercepts all trade against the shared
+        level, and their noises against the passing part.
+        """
+        several = {p for p in self.free if SERIES in p.dims and p.shape.numel() > series}
+        self.gap_piece = 0 if gaps <= _DENSE_GAPS else -1
+        extra = (gaps, 0) if self.gap_piece == 0 else (0, gaps)
+        self._lay_out(sorted(self.free, key=several.__contains__), *extra)
+        self.common = self.dimension
+        if self.dimension > _ALL_DENSE:
+            self.common -= extra[1] + sum(param.shape.numel() for param in several)
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.stale:
@@ -170,15 +185,19 @@ class MovingTarget(Target):
         residual = torch.where(self.batch.observed, residual, 0)
         means = self.same @ (self.across * residual)
         guess = means + (self.along * (residual - means)).sum(-1, keepdim=True)
-        errors, flat = self._gap_errors(pieces[-1])
+        errors, flat = self._gap_errors(pieces[self.gap_piece])
         filled = torch.where(self.gaps, guess, residual).expand(len(errors), -1, -1).clone()
         filled[:, self.at_gaps[0], self.at_gaps[1]] += errors
         return self.term.log_density(self.data, filled, self.filled) + flat
 
     def _gap_errors(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """What the gaps add to their guesses, and what turns z's normal prior into a flat one."""
+        # The unit is the size of one period's surprise, which the data fix better than its parts.
+        settings = self.term.settings()
+        moving = settings[..., LEVEL] + math.exp(self.fresh) * settings[..., PASSING]
         noise = self.term._noise()[..., self.at_gaps[0]]
-        return noise * z, (0.5 * z * z + noise.log()).sum(-1)
+        log_unit = noise.log() + 0.5 * (1 + moving[..., None]).log()
+        return log_unit.exp() * z, (0.5 * z * z + log_unit).sum(-1)
 
     def _traced_program(self) -> Program:
         assert self._fixed is not None
@@ -196,7 +215,7 @@ class MovingTarget(Target):
         fixed = [name for name in self.anatomy.terms if name not in (self.name, *self.varying)]
         with substitute(values):
             prior = self._add_log_prior(self._fixed.value(natural) + prior, values, pieces)
-            errors = pieces[-1]
+            errors = pieces[self.gap_piece]
             if errors.shape[-1]:
                 errors, flat = self._gap_errors(errors)
                 prior = prior + flat
