@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from harness import ROOT, log, machine, markdown_table, peer_environment
+from harness import ROOT, machine, markdown_table, peer_environment
 from mmm.cases import CASES, Case
 from same_posterior import HEADER, compare
 
@@ -56,25 +56,21 @@ def regions(folder: Path) -> None:
     frame = td.read_table(folder / "deepcausalmmm" / "mmm_data.csv.gz")
     media, controls = (tuple(frame.filter(regex=f"^{kind}")) for kind in ("impressions", "control"))
     case = Case("", "weekid", "target_visits", media, controls, "dmacode")
-    codes, rows = sorted(frame["dmacode"].unique()), []
-    for step in (10, 1):
-        began = time.process_time()
-        fit, seconds = fitted(frame[frame["dmacode"].isin(codes[::step])], case)
-        state, peak = fit.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        cells = {
-            "regions": len(codes[::step]),
-            "seconds": f"{seconds:.0f}",
-            "cores busy": f"{(time.process_time() - began) / seconds:.1f}",
-            "chains x draws": f"{len(fit._result.stats['steps'])} x {state.iterations}",
-            "least ESS": f"{state.min_ess:.0f}",
-            "max R-hat": f"{state.max_rhat:.3f}",
-            "divergences": state.divergences,
-            "converged": state.converged,
-            "peak GB": f"{peak:.1f}",
-        }
-        rows.append([str(cell) for cell in cells.values()])
-        log(f"{fit} {seconds:.0f} s")
-    print(markdown_table(list(cells), rows))
+    began = time.process_time()
+    fit, seconds = fitted(frame, case)
+    state, peak = fit.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    cells = {
+        "regions": frame["dmacode"].nunique(),
+        "seconds": f"{seconds:.0f}",
+        "cores busy": f"{(time.process_time() - began) / seconds:.1f}",
+        "chains x draws": f"{len(fit._result.stats['steps'])} x {state.iterations}",
+        "least ESS": f"{state.min_ess:.0f}",
+        "max R-hat": f"{state.max_rhat:.3f}",
+        "divergences": state.divergences,
+        "converged": state.converged,
+        "peak GB": f"{peak:.1f}",
+    }
+    print(markdown_table(list(cells), [[str(cell) for cell in cells.values()]]))
 
 
 def days() -> None:

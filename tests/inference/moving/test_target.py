@@ -1,5 +1,7 @@
 """The sampler's coordinates for a moving baseline leave its posterior as the model states it."""
 
+from contextvars import ContextVar
+
 import pytest
 import torch
 
@@ -9,6 +11,7 @@ from torchdemand.inference.collapse.target import best_target
 from torchdemand.inference.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore:Masked or filled")
+NEVER = ContextVar("never", default=False)
 GAPS = [0, 3, 4, 31, 50]
 CASES = {
     "national": (1, [], {}),
@@ -33,23 +36,37 @@ def jacobian(function, x):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_density_is_the_models_own_after_a_change_of_variables(case):
+def test_the_density_is_the_models_own_after_a_change_of_variables(case, monkeypatch):
+    if case == "gaps":
+        # The plain target takes gaps in torch, without the compiled floor on the yearly variances.
+        monkeypatch.setattr("torchdemand.modules.baseline.moving.FIRST_ORDER", NEVER)
     target, plain, points = target_of(case)
-    count, differences = plain.dimension, []
+    first, *spans, last = torch.arange(target.dimension).split(target.sizes)
+    places = torch.cat([spans[target.free.index(param)] for param in plain.free])
+    gaps, differences = torch.cat([first, last]), []
     for x in points:
 
         def natural(y, x=x):
-            return target._natural(torch.cat([y, x[None, count:]], -1))[0][:, :count]
+            return target._natural(x[None].index_copy(1, places, y))[0][:, places]
 
-        stretch = jacobian(natural, x[:count]).slogdet()[1]
-        expected = plain.value_and_grad(natural(x[None, :count]))[0] + stretch
+        stretch = jacobian(natural, x[places]).slogdet()[1]
+        expected = plain.value_and_grad(natural(x[None, places]))[0] + stretch
         # It is normal in the gaps, so they integrate out exactly. Unit steps give its curvature.
-        steps = torch.eye(target.dimension, dtype=x.dtype)[count:]
+        steps = torch.eye(target.dimension, dtype=x.dtype)[gaps]
         densities, slopes = target._value_and_grad(torch.cat([x[None], x + steps]))
-        slope, bend = slopes[0, count:], (slopes[0] - slopes[1:])[:, count:]
+        slope, bend = slopes[0, gaps], (slopes[0] - slopes[1:])[:, gaps]
         found = densities[0] + 0.5 * (slope @ torch.linalg.solve(bend, slope) - bend.logdet())
         differences.append(float((found - expected).detach()))
     assert differences == pytest.approx([differences[0]] * 3, abs=1e-6)
+
+
+def test_gaps_beyond_the_dense_metric_change_only_the_order(monkeypatch):
+    leading, _, points = target_of("gaps")
+    monkeypatch.setattr("torchdemand.inference.moving.target._DENSE_GAPS", 0)
+    trailing, count = target_of("gaps")[0], leading.sizes[0]
+    assert trailing.sizes[-1] == count > 0
+    density, grad = trailing.value_and_grad(points.roll(-count, 1))
+    torch.testing.assert_close((density, grad.roll(count, 1)), leading.value_and_grad(points))
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case != "robust"])
