@@ -56,21 +56,24 @@ def regions(folder: Path) -> None:
     frame = td.read_table(folder / "deepcausalmmm" / "mmm_data.csv.gz")
     media, controls = (tuple(frame.filter(regex=f"^{kind}")) for kind in ("impressions", "control"))
     case = Case("", "weekid", "target_visits", media, controls, "dmacode")
-    began = time.process_time()
-    fit, seconds = fitted(frame, case)
-    state, peak = fit.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    cells = {
-        "regions": frame["dmacode"].nunique(),
-        "seconds": f"{seconds:.0f}",
-        "cores busy": f"{(time.process_time() - began) / seconds:.1f}",
-        "chains x draws": f"{len(fit._result.stats['steps'])} x {state.iterations}",
-        "least ESS": f"{state.min_ess:.0f}",
-        "max R-hat": f"{state.max_rhat:.3f}",
-        "divergences": state.divergences,
-        "converged": state.converged,
-        "peak GB": f"{peak:.1f}",
-    }
-    print(markdown_table(list(cells), [[str(cell) for cell in cells.values()]]))
+    rows = []
+    # One channel's carry-over has two modes under the default, which more draws would not join.
+    for name, arguments, cap in (("paper", PAPER, 10_000), ("default", None, 400)):
+        fit, seconds = fitted(frame, case, arguments, max_draws=cap)
+        state, peak = fit.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        cells = {
+            "model": name,
+            "seconds": f"{seconds:.0f}",
+            "chains x draws": f"{len(fit._result.stats['steps'])} x {state.iterations}",
+            "least ESS": f"{state.min_ess:.0f}",
+            "median ESS": f"{fit.summary()['ess'].median():.0f}",
+            "max R-hat": f"{state.max_rhat:.3f}",
+            "divergences": state.divergences,
+            "converged": state.converged,
+            "peak GB so far": f"{peak:.1f}",
+        }
+        rows.append([str(cell) for cell in cells.values()])
+    print(markdown_table(list(cells), rows))
 
 
 def days() -> None:
