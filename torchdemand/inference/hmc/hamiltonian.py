@@ -58,9 +58,11 @@ class Hamiltonian:
         # A step of its own lets a chain leave a narrow region where the common step is too long.
         step = self.step * (0.7 + 0.6 * torch.rand_like(self.state.x[:, :1]))
         # A second try takes some chains alone, so they must all have the same posterior.
+        # Finding them would make an accelerator wait for the host.
         alike = all(len(value) == 1 for value in self.target.held.values())
+        retry = alike and self.state.x.is_cpu and not self._remaining
         self.state, acceptance, diverging = transition(
-            self.target, self.metric, self.state, step, steps, retry=alike and not self._remaining
+            self.target, self.metric, self.state, step, steps, retry=retry
         )
         if self._remaining:
             self._adapt(acceptance)
