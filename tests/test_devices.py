@@ -235,8 +235,13 @@ ANALYSES = {
         ["system", "moving system"],
         lambda fit: analysis.optimize_prices(fit, 0.5),
     ),
+    "optimize_promotions": (
+        ["moving system"],
+        lambda fit: analysis.optimize_promotions(fit, 0.1, 2, [0.1], slots=1).outcome,
+    ),
     "portmanteau": (["var"], None),
     "price_asymmetry": (["traits"], None),
+    "price_frontier": (["system"], lambda fit: analysis.price_frontier(fit, 0.5, points=2)),
     "price_regimes": (["traits"], None),
     "price_response": (["traits"], None),
     "price_scenario": (
@@ -245,6 +250,10 @@ ANALYSES = {
     ),
     "price_thresholds": (["traits"], None),
     "prior_shift": (["mix", "system"], prior_shift),
+    "promotion_effects": (
+        ["moving system", "traits"],
+        lambda fit: analysis.promotion_effects(fit, 0.5).by("item"),
+    ),
     "promotion_lift": (["promotions"], lift),
     "r_squared": (["mix", "robust mix"], None),
     "response_curves": (["mix"], None),

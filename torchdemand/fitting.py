@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -12,13 +13,21 @@ import pandas as pd
 import torch
 
 from torchdemand import export, storage
-from torchdemand.analysis import parameters, prediction
+from torchdemand.analysis import PriceRules, parameters, prediction
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.forecasting.forecast import forecast
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
-from torchdemand.errors import ConvergenceWarning, check_count, check_flag, choose, listing, warn
+from torchdemand.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    check_count,
+    check_flag,
+    choose,
+    listing,
+    warn,
+)
 from torchdemand.inference import engines
 from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.progress import Progress
@@ -121,12 +130,24 @@ class Fit:
         draws = parameters.from_prior(self, MOST_DRAWS, seed).completed(self.panel, seen=False)
         return prediction.predict(draws, self.panel, frame, level)
 
-    def report(self, path: str | os.PathLike[str], *, costs: Costs | None = None) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        costs: Costs | None = None,
+        rules: PriceRules | None = None,
+        promotions: Mapping[str, Any] | None = None,
+    ) -> None:
         """Write one offline HTML file: findings, cautions, plots and tables.
 
-        With unit `costs`, a demand system's report advises prices.
+        Args:
+            costs: per unit. With them, a model of prices gets advice on prices and promotions.
+            rules: for the prices. Without them, the average price moves by 2% at most.
+            promotions: arguments of `optimize_promotions`, such as its `offers` and `budget`.
         """
-        write_page(Path(path), {"": section(self, costs)})
+        if costs is None and (rules or promotions):
+            raise ValueError("Advice on prices and promotions needs costs=, per unit.")
+        write_page(Path(path), {"": section(self, costs, rules, promotions)})
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws, sampler statistics, observed target and pointwise log-likelihood."""
@@ -138,6 +159,14 @@ class Fit:
         if self._checkpoint is not None:
             self._checkpoint.unlink(missing_ok=True)
             self._checkpoint = None
+
+    def _refitted(self, panel: Panel) -> "Fit":
+        """The same specification and settings on other rows, without the warnings about data."""
+        if self.method == "given":
+            raise ValueError("This needs refits, and so a fit from td.fit, not your own training.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            return fit(self.model._rebuilt(panel), panel, progress=False, **self._settings)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -13,7 +13,10 @@ from torchdemand.analysis.price.demand import (
     substitutes,
 )
 from torchdemand.analysis.price.plans import compare_price_plans
-from torchdemand.analysis.price.pricing import PricePlan, optimize_prices
+from torchdemand.analysis.price.pricing import PricePlan, optimize_prices, price_frontier
+from torchdemand.analysis.price.rules import PriceRules
+from torchdemand.analysis.promotion.calendar import PromotionPlan, optimize_promotions
+from torchdemand.analysis.promotion.effects import PromotionEffects, promotion_effects
 from torchdemand.analysis.promotion.lift import promotion_lift
 from torchdemand.analysis.promotion.lift_totals import PromotionLift
 from torchdemand.analysis.promotion.selection import coefficients, selection_path
@@ -41,7 +44,10 @@ from torchdemand.analysis.var.dynamics import (
 __all__ = [
     "BudgetPlan",
     "PricePlan",
+    "PriceRules",
+    "PromotionEffects",
     "PromotionLift",
+    "PromotionPlan",
     "coefficients",
     "compare_price_plans",
     "complements",
@@ -59,13 +65,16 @@ __all__ = [
     "networks",
     "optimize_budget",
     "optimize_prices",
+    "optimize_promotions",
     "portmanteau",
     "price_asymmetry",
+    "price_frontier",
     "price_regimes",
     "price_response",
     "price_scenario",
     "price_thresholds",
     "prior_shift",
+    "promotion_effects",
     "promotion_lift",
     "r_squared",
     "response_curves",

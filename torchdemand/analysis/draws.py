@@ -24,6 +24,7 @@ MOST_DRAWS = 1000
 _LEAST_DRAWS = 250
 _DRAWS_TIMES_CELLS = 50_000_000
 _CHUNK_CELLS = 50_000  # draws times cells evaluated at once, small enough to stay in cache
+_SHARING = 10  # draws
 _PATH_CELLS = 1_000_000  # a filter makes many small steps, which more draws at once share
 _MOST_NUMBERS = 30_000_000  # draws times quantities held at once
 
@@ -34,6 +35,8 @@ class Fitted(Protocol):
     model: Model
     panel: Panel
     _result: Result
+
+    def _refitted(self, panel: Panel) -> "Fitted": ...
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,10 @@ class Draws:
         seen = getattr(fit, "method", None) != "prior"
         return cls(fit.model, flat).completed(fit.panel, seen=seen, mean=total == 1).values
 
+    def first(self, most: int) -> "Draws":
+        """Neighbours, since the noise in their baselines' paths cancels."""
+        return Draws(self.model, {name: value[:most] for name, value in self.values.items()})
+
     def repeated(self, count: int) -> "Draws":
         """A point estimate as so many equal draws."""
         return Draws(self.model, {k: x.expand(count, *x.shape[1:]) for k, x in self.values.items()})
@@ -92,13 +99,16 @@ class Draws:
         return len(next(iter(self.values.values())))
 
     @torch.no_grad()
-    def map(self, quantity: Callable[[slice], Tensor], cells: int) -> np.ndarray:
+    def map(
+        self, quantity: Callable[[slice], Tensor], cells: int, *, repeated: bool = False
+    ) -> np.ndarray:
         """Call `quantity` on each chunk of draws, while the model takes their values.
 
-        It is told which draws those are, and gives `[draws in the chunk, ...]`.
+        It is told which draws those are, and gives `[draws in the chunk, ...]`. Work that is
+        `repeated` on the same features goes in larger chunks, which read those less often.
         """
         results = []
-        for part in self.chunks(_CHUNK_CELLS // cells):
+        for part in self.chunks(max(_CHUNK_CELLS // cells, _SHARING if repeated else 1)):
             with self.using(part):
                 results.append(quantity(part).to("cpu", torch.float64, copy=True).numpy())
         return np.concatenate(results)

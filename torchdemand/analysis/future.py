@@ -12,6 +12,7 @@ from torchdemand.analysis.rows import Rows
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import carried_forward
 from torchdemand.errors import DataWarning, listing, warn
+from torchdemand.modules.model import Model
 from torchdemand.modules.training_checks import unmeasured
 
 _LATE_PERIODS = 4  # a series that has been absent for longer has ended
@@ -109,15 +110,20 @@ def planned(fit: Fitted, rows: pd.DataFrame, periods: int) -> Rows:
     whole = Rows(model, panel, len(rows))
     if not model._by_series:
         return whole
-    tail = panel.tail(periods + model.memory)
-    if (price := price_column(model)) is not None:  # an absent rival stays at its last price
-        held = carried_forward(panel.array(price))[:, -tail.shape[1] :]
-        tail = tail.assign({price: torch.from_numpy(held.copy())})
-    short = Rows(model, tail, len(rows))
+    short = Rows(model, last_periods(model, panel, periods + model.memory), len(rows))
     # A term may look back further than its `memory` says.
     with torch.no_grad(), Draws.of(fit).using(slice(1)):
         found, wanted = (each.expected(each.what_if.actual) for each in (short, whole))
     return short if torch.allclose(found, wanted, 100 * torch.finfo(model.dtype).eps, 0) else whole
+
+
+def last_periods(model: Model, panel: Panel, periods: int) -> Panel:
+    """The panel's tail, in which an absent rival stays at its last price."""
+    tail = panel.tail(periods)
+    if (price := price_column(model)) is None:
+        return tail
+    held = carried_forward(panel.to("cpu", torch.float64)[price].numpy())
+    return tail.assign({price: torch.from_numpy(held[:, -periods:].copy())})
 
 
 def _continued(fit: Fitted, rows: pd.DataFrame) -> Panel:

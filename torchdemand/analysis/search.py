@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import scipy.optimize
-import scipy.stats
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -96,8 +96,6 @@ def maximize(
 
     The starts are compared on a few draws, and the best is refined on all of them.
     """
-    if quantile is not None and not 0 < quantile < 1:
-        raise ValueError(f"quantile must lie between 0 and 1, as in 0.1, not {quantile}.")
     # A large panel averages over its series, and so needs fewer draws to rank the starts.
     count = int(np.clip(_CHUNK_CELLS // cells, 3, _SCREENING_DRAWS))
     every = slice(None, None, -(-len(draws) // count))
@@ -120,15 +118,22 @@ def maximize(
     return x
 
 
+def draw_weights(count: int, quantile: float | None) -> np.ndarray:
+    """Weights on sorted draws that give their mean, or a smooth quantile (Harrell and Davis)."""
+    edges = np.linspace(0, 1, count + 1)
+    if quantile is None:
+        return np.diff(edges)
+    if not 0 < quantile < 1:
+        raise ValueError(f"quantile must lie between 0 and 1, as in 0.1, not {quantile}.")
+    return np.diff(
+        scipy.special.betainc((count + 1) * quantile, (count + 1) * (1 - quantile), edges)
+    )
+
+
 class _Objective:
     def __init__(self, draws: Draws, outcome: Outcome, cells: int, quantile: float | None) -> None:
         self.draws, self.outcome, self.cells, self.quantile = draws, outcome, cells, quantile
-        edges = np.linspace(0, 1, len(draws) + 1)
-        if quantile is not None:
-            # Harrell and Davis's weights on the sorted draws make the quantile smooth.
-            size = len(draws) + 1
-            edges = scipy.stats.beta(size * quantile, size * (1 - quantile)).cdf(edges)
-        self.weights = np.diff(edges)
+        self.weights = draw_weights(len(draws), quantile)
 
     def score(self, x: np.ndarray) -> float:
         return float(np.sort(self._values(self._tensor(x))) @ self.weights)

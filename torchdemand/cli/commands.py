@@ -17,7 +17,12 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 _CHECKPOINT = "checkpoint.safetensors"
-_costs = click.option("--costs", type=_FILE, help="Prices: a table with the item and its cost.")
+_costs = functools.partial(
+    click.option, "--costs", type=_FILE, help="A table of cost by item, or by store and item."
+)
+_spec = click.option(
+    "--spec", type=_FILE, help="Take [rules] and [promotions] from here, not from the fit's spec."
+)
 _force = click.option("--force", is_flag=True, help="Replace an existing result.")
 _import = functools.partial(
     click.option,
@@ -213,12 +218,18 @@ def forecast(
 @commands.command()
 @click.argument("folder", metavar="DIR", type=_FOLDER)
 @click.option("--out", type=_NEW_FILE, help="The page to write; by default DIR/report.html.")
-@_costs
+@_costs()
+@_spec
 @_reading
 @_import(expose_value=False)
 @_force
 def report(
-    folder: Path, out: Path | None, costs: Path | None, force: bool, reading: dict[str, Any]
+    folder: Path,
+    out: Path | None,
+    costs: Path | None,
+    spec: Path | None,
+    force: bool,
+    reading: dict[str, Any],
 ) -> None:
     """Write an offline HTML report on the fit in DIR, or on the fits in its subfolders."""
     if out is not None:
@@ -226,7 +237,7 @@ def report(
     from torchdemand.cli import runs
 
     out = out or folder / "report.html"
-    runs.report(runs.saved_fits(folder), out, costs, reading)
+    runs.report(runs.saved_fits(folder), out, costs, reading, spec)
     click.echo(f"Wrote {out}, and its tables as CSV in {folder}")
 
 
@@ -236,7 +247,8 @@ def report(
 @click.option("--periods", type=int, help="Budget: the periods to plan; by default 13.")
 @click.option("--marginal-roi", type=float, help="Budget: spend until a unit returns this much.")
 @click.option("--by-period", is_flag=True, default=None, help="Budget: choose between periods too.")
-@_costs
+@_costs()
+@_spec
 @click.option(
     "--objective", type=click.Choice(["profit", "revenue"]), help="Prices: what to raise."
 )
@@ -250,13 +262,22 @@ def report(
     help="A channel's spend or an item's price. Repeat for more.",
 )
 @click.option("--quantile", type=float, help="Maximise this quantile, such as 0.1, not the mean.")
+@click.option(
+    "--cross-fit", is_flag=True, default=None, help="Prices: correct the gain by two refits."
+)
+@click.option(
+    "--safeguards/--no-safeguards", default=None, help="Prices: the default limits; see the docs."
+)
 @click.option("--out", type=_NEW_FILE, help="A CSV file to write the plan to.")
+@click.option("--shelf", type=_NEW_FILE, help="Prices: a CSV file for every store's prices.")
+@click.option("--frontier", type=_NEW_FILE, help="Prices: a CSV file for profit against units.")
 @_reading
 @_import(expose_value=False)
 @_force
 def optimize(
     folder: Path,
     costs: Path | None,
+    spec: Path | None,
     bound: Any,
     out: Path | None,
     force: bool,
@@ -264,16 +285,99 @@ def optimize(
     **options: Any,
 ) -> None:
     """Advise a budget or prices from the fit saved in DIR."""
-    if out is not None:
-        _check_csv(out, force, costs)
-    from torchdemand.cli import runs
-    from torchdemand.report.tables import as_text, write_csv
+    files = {"out": out, "shelf": options["shelf"], "frontier": options["frontier"]}
+    fit, known = _fit_and_costs(folder, costs, reading, files, force)
+    from torchdemand.cli import decisions
 
-    bounds = {name: (low, high) for name, low, high in bound}
-    table, advice = runs.optimize(folder, costs, reading, _given(options) | {"bounds": bounds})
-    click.echo(f"{as_text(table.set_index(table.columns[0]))}\n\n{advice}")
-    if out is not None:
-        write_csv(table, out)
+    given = _given(options) | {"bounds": {name: (low, high) for name, low, high in bound}}
+    _give(decisions.optimize(fit, known, decisions.Policy.of(folder, spec), given), files)
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@_costs(required=True)
+@click.option(
+    "--by",
+    multiple=True,
+    metavar="COLUMN",
+    help="Totals by item, depth or support. Repeat for more.",
+)
+@click.option("--by-group", is_flag=True, help="Each store's promotions apart.")
+@click.option("--out", type=_NEW_FILE, help="A CSV file for each promotion, or for the totals.")
+@_reading
+@_import(expose_value=False)
+@_force
+def promotions(
+    folder: Path,
+    costs: Path,
+    out: Path | None,
+    force: bool,
+    reading: dict[str, Any],
+    **options: Any,
+) -> None:
+    """Say which past promotions paid, from the fit saved in DIR."""
+    fit, known = _fit_and_costs(folder, costs, reading, {"out": out}, force)
+    from torchdemand.cli import decisions
+
+    _give(decisions.promotions(fit, known, **options), {"out": out})
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@_costs(required=True)
+@_spec
+@click.option("--periods", type=click.IntRange(1), help="How many to plan; by default 13.")
+@click.option(
+    "--offer", type=float, multiple=True, help="A discount, such as 0.2. Repeat for more."
+)
+@click.option("--budget", type=float, help="The most to spend on discounts and offers' costs.")
+@click.option("--slots", type=click.IntRange(0), help="The most products on offer at once.")
+@click.option(
+    "--min-gap", type=click.IntRange(0), help="Periods between a product's deals; by default 1."
+)
+@click.option("--out", type=_NEW_FILE, help="A CSV file to write the calendar to.")
+@_reading
+@_import(expose_value=False)
+@_force
+def calendar(
+    folder: Path,
+    costs: Path,
+    spec: Path | None,
+    offer: tuple[float, ...],
+    out: Path | None,
+    force: bool,
+    reading: dict[str, Any],
+    **options: Any,
+) -> None:
+    """Advise a calendar of promotions from the fit saved in DIR."""
+    fit, known = _fit_and_costs(folder, costs, reading, {"out": out}, force)
+    from torchdemand.cli import decisions
+
+    given = _given(options | {"offers": offer or None})
+    _give(decisions.calendar(fit, known, decisions.Policy.of(folder, spec), given), {"out": out})
+
+
+def _fit_and_costs(
+    folder: Path, costs: Path | None, reading: dict[str, Any], files: dict[str, Any], force: bool
+) -> tuple[Any, Any]:
+    """Once it is known that the `files` can be written."""
+    wanted = _given(files).values()
+    if len({path.resolve() for path in wanted}) < len(wanted):
+        raise click.UsageError("Each table needs a file of its own.")
+    for path in wanted:
+        _check_csv(path, force, costs)
+    from torchdemand.cli import decisions, runs
+
+    fit = runs.load(folder)
+    return fit, decisions.read_costs(costs, fit, reading)
+
+
+def _give(advice: Any, files: dict[str, Any]) -> None:
+    from torchdemand.report.tables import write_csv
+
+    click.echo(advice.text)
+    for name, path in _given(files).items():
+        write_csv(advice.tables[name], path)
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:

@@ -6,11 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from torchdemand import analysis, fitting, storage
+from torchdemand import fitting, storage
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.forecasting.forecast import plan_inputs
-from torchdemand.analysis.media.returns import media_terms
-from torchdemand.analysis.price.costs import Costs
+from torchdemand.cli.decisions import Policy, keep_policy, read_costs
 from torchdemand.cli.imports import OWN_CLASS, Sources, import_on_worker, remedy
 from torchdemand.cli.spec import Spec
 from torchdemand.data import Panel, read_table
@@ -18,11 +17,11 @@ from torchdemand.data.cells import FLAGS
 from torchdemand.data.dates import AmbiguousDatesError
 from torchdemand.data.files import read_header
 from torchdemand.data.header import matched, spelling
-from torchdemand.errors import DataError, listing, warn
+from torchdemand.errors import DataError, warn
 from torchdemand.many import Fits, fit_many
 from torchdemand.modules import Model
 from torchdemand.report.cautions import cautions
-from torchdemand.report.findings import Tables, budget_advice, price_advice
+from torchdemand.report.findings import Tables
 from torchdemand.report.overview import main_figures, main_lift, main_tables, replacing
 from torchdemand.report.page import write_page
 from torchdemand.report.section import Section, section
@@ -30,8 +29,6 @@ from torchdemand.report.tables import write_csv
 from torchdemand.storage.codec import MissingClassError
 
 _MOST_SECTIONS = 12
-_PRICES_ONLY = {"objective", "max_average_change"}
-_BUDGET_ONLY = {"total", "periods", "marginal_roi", "by_period"}
 
 
 def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) -> fitting.Fit:
@@ -44,6 +41,7 @@ def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) ->
     result = fitting.fit(model, model.panel, **options)
     with replacing(out, storage.MANIFEST):
         result.save(out)
+    keep_policy(spec, out)
     for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
         log.unlink()
     return result
@@ -74,10 +72,13 @@ def fit_by(
 
     frame = spec.table(data)
     options = {"progress": sys.stderr.isatty()} | spec.fit
-    return fit_many(build, frame, spelling(frame, by) or by, out, **running, **options)
+    fits = fit_many(build, frame, spelling(frame, by) or by, out, **running, **options)
+    for manifest in out.glob(f"*/{storage.MANIFEST}"):
+        keep_policy(spec, manifest.parent)
+    return fits
 
 
-def _load(folder: Path) -> fitting.Fit:
+def load(folder: Path) -> fitting.Fit:
     try:
         return fitting.load(folder)
     except DataError as error:
@@ -88,7 +89,7 @@ def _load(folder: Path) -> fitting.Fit:
 
 
 def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any]) -> pd.DataFrame:
-    fit = _load(folder)
+    fit = load(folder)
     needed = list(dict.fromkeys([*fit.panel.keys, *fit.model.columns]))
     return fit.predict(_read_rows(data, fit.panel, needed, reading), level)
 
@@ -96,7 +97,7 @@ def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any])
 def forecasts(
     folder: Path, plan: Path | None, reading: dict[str, Any], **options: Any
 ) -> pd.DataFrame:
-    fit = _load(folder)
+    fit = load(folder)
     if plan is None:
         return fit.forecast(**options)
     # A plan may lack any column, and `read_table` refuses to be told of one that is absent.
@@ -137,49 +138,22 @@ def saved_fits(folder: Path) -> list[Path]:
 
 
 def report(
-    places: list[Path], out: Path, costs: Path | None, reading: dict[str, Any] | None = None
+    places: list[Path],
+    out: Path,
+    costs: Path | None,
+    reading: dict[str, Any] | None = None,
+    spec: Path | None = None,
 ) -> dict[str, Section]:
     """Write one page on these saved fits, and each one's tables beside it."""
     sections = {}
     for place in places:
-        fit = _load(place)
-        known = _costs(costs, fit, reading or {}) if price_column(fit.model) else None
-        sections[place.name] = section(fit, known)
+        fit = load(place)
+        known = read_costs(costs, fit, reading or {}) if price_column(fit.model) else None
+        policy = Policy.of(place, spec)
+        sections[place.name] = section(fit, known, policy.rules, policy.promotions)
         _write_tables(sections[place.name].tables, place)
     write_page(out, sections)
     return sections
-
-
-def optimize(
-    folder: Path, costs: Path | None, reading: dict[str, Any], given: dict[str, Any]
-) -> tuple[pd.DataFrame, str]:
-    """A budget or prices, whichever the fit has: the table and the advice."""
-    fit = _load(folder)
-    budget = bool(media_terms(fit.model)) and costs is None and "objective" not in given
-    aim = "a budget" if budget else "prices"
-    for name in sorted(given):
-        if name in (_PRICES_ONLY if budget else _BUDGET_ONLY):
-            raise ValueError(f"--{name.replace('_', '-')} does not apply to {aim}.")
-    if budget:
-        plan = analysis.optimize_budget(fit, **given)
-        return plan.allocation, budget_advice(fit, plan, given.get("periods", 13))
-    if costs is None and given.get("objective", "profit") == "profit":
-        raise ValueError("Profit needs --costs. Give them, or use --objective revenue.")
-    prices = analysis.optimize_prices(fit, _costs(costs, fit, reading), **given)
-    return prices.prices, price_advice(prices, given.get("objective", "profit"))
-
-
-def _costs(path: Path | None, fit: fitting.Fit, reading: dict[str, Any]) -> Costs | None:
-    if path is None:
-        return None
-    item = fit.panel.item
-    needed = ["cost"] if item is None else [item, "cost"]
-    table = matched(read_table(path, **reading), needed)
-    if not set(needed) <= set(table.columns):
-        raise DataError(f"{path.name!r} needs the column(s) {listing(needed)}.")
-    if item is None and table["cost"].nunique() != 1:
-        raise DataError(f"{path.name!r} must hold one cost, since the model has one product.")
-    return table["cost"].max() if item is None else table.set_index(item)["cost"]
 
 
 def _write_tables(tables: Tables, out: Path) -> None:

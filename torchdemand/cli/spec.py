@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from torchdemand import models, modules, penalties, priors
-from torchdemand.analysis import derive_traits
+from torchdemand.analysis import PriceRules, derive_traits, optimize_promotions
 from torchdemand.cli.imports import OWN_CLASS, remedy
 from torchdemand.core.component import Component
 from torchdemand.data import Panel, ProductTree, read_table
@@ -19,6 +19,7 @@ from torchdemand.data.labels import column_list
 from torchdemand.errors import choose, one_of, suggestion
 
 _SECTIONS = ("data", "model", "fit")
+_DECISIONS = ("rules", "promotions")
 _READING = set(inspect.signature(read_table).parameters) - {"path"}
 _MODELS = {name: getattr(models, name) for name in models.__all__}
 _PARTS = {name: getattr(home, name) for home in (priors, modules) for name in home.__all__}
@@ -27,13 +28,17 @@ _PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__}
 
 @dataclass(frozen=True)
 class Spec:
-    """`[data]` has `path` and the keys, `[model]` has `name` and arguments, `[fit]` has options."""
+    """`[data]` has `path` and the keys, `[model]` has `name` and arguments, `[fit]` has options.
+
+    `decisions` holds `[rules]` and `[promotions]`, if it has them.
+    """
 
     folder: Path
     data: dict[str, Any]
     model: dict[str, Any]
     fit: dict[str, Any]
     files: dict[str, pd.DataFrame]
+    decisions: dict[str, Any]
 
     @classmethod
     def read(cls, path: Path) -> "Spec":
@@ -42,7 +47,7 @@ class Spec:
         except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
             raise ValueError(f"{path.name} is not valid TOML in UTF-8: {error}") from error
         for name, section in content.items():
-            one_of("section", name, _SECTIONS)
+            one_of("section", name, [*_SECTIONS, *_DECISIONS])
             if not isinstance(section, dict):
                 raise ValueError(f"{name!r} must be a section, written [{name}].")
         data, model, fit = (content.get(name, {}) for name in _SECTIONS)
@@ -50,7 +55,8 @@ class Spec:
         paths = {name: model.get(name) for name in ("traits", "distances", "lift_tests")}
         paths["tree"] = model["tree"].get("path") if isinstance(model.get("tree"), dict) else None
         files = {k: read_table(path.parent / v) for k, v in paths.items() if isinstance(v, str)}
-        return cls(path.parent, data, model, fit, files)
+        decisions = {name: content[name] for name in _DECISIONS if name in content}
+        return cls(path.parent, data, model, fit, files, check_decisions(decisions))
 
     def table(self, data: Path | None = None) -> pd.DataFrame:
         """The table to fit, with its columns spelt as the spec spells them."""
@@ -114,6 +120,14 @@ class Spec:
         _check("[model]", self._kind, self._arguments, skip=1)
         for name, each in self._arguments.items():
             _value(each, name)  # so that a mistake is reported once, and not by every worker
+
+
+def check_decisions(sections: dict[str, Any]) -> dict[str, Any]:
+    """Report a mistake in them before the fit, and not after it."""
+    _check("[rules]", PriceRules, sections.get("rules", {}), skip=0)
+    _check("[promotions]", optimize_promotions, sections.get("promotions", {}), skip=2)
+    PriceRules(**sections.get("rules", {}))
+    return sections
 
 
 def _value(value: Any, key: str) -> Any:

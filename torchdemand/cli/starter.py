@@ -36,6 +36,17 @@ _ABOUT = {
     "promotion": "non-zero in promoted rows",
     "series": "the columns that may affect each other later",
 }
+_DECISIONS = [
+    "",
+    "# [rules]  # for torchdemand optimize",
+    "# max_change = 0.1",
+    "# endings = [0.49, 0.99]",
+    "# min_units = 0.98",
+    "",
+    "# [promotions]  # for torchdemand calendar",
+    "# offers = [0.1, { discount = 0.25, cost = 300 }]",
+    "# slots = 4",
+]
 
 
 def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any]) -> str:
@@ -96,6 +107,7 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         "[fit]",
         'method = "auto"',
         "seed = 0",
+        *(_DECISIONS if name == "DemandSystem" else []),
     ]
     return "\n".join(lines) + "\n"
 

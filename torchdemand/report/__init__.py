@@ -1,6 +1,12 @@
 """Plots of a fit. Each function returns a matplotlib figure and needs no display."""
 
-from torchdemand.report.decision_plots import plot_budget, plot_prices
+from torchdemand.report.decision_plots import (
+    plot_budget,
+    plot_calendar,
+    plot_frontier,
+    plot_prices,
+    plot_waterfall,
+)
 from torchdemand.report.demand_plots import plot_elasticities, plot_elasticity_distributions
 from torchdemand.report.fit_plots import plot_contributions, plot_fit
 from torchdemand.report.media_plots import plot_response_curves, plot_roi
@@ -21,11 +27,13 @@ from torchdemand.report.var_plots import (
 
 __all__ = [
     "plot_budget",
+    "plot_calendar",
     "plot_contributions",
     "plot_elasticities",
     "plot_elasticity_distributions",
     "plot_fit",
     "plot_forecast",
+    "plot_frontier",
     "plot_impulse_responses",
     "plot_lift",
     "plot_networks",
@@ -39,5 +47,6 @@ __all__ = [
     "plot_similarity",
     "plot_store_clusters",
     "plot_variance_ratios",
+    "plot_waterfall",
     "write_csv",
 ]

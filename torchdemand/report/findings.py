@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis import BudgetPlan, PricePlan
 from torchdemand.analysis.draws import Fitted
 from torchdemand.report.tables import number
 
 Tables = dict[str, pd.DataFrame]
 
 _NAMED = 5
-_MOVED = 0.02
 
 
 def names(labels: Any) -> str:
@@ -124,45 +122,6 @@ def _effects(fit: Fitted, tables: Tables) -> list[str]:
             f"{'higher' if row.mean > 0 else 'lower'} {row.response} (effect {number(row.mean)})."
         ]
     return said
-
-
-def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
-    capped = plan.allocation.query("bound == 'upper'")["channel"].unique()
-    limit = f" Spend on {names(capped)} reaches its upper bound." if len(capped) else ""
-    return _budget_change(fit, plan, periods) + limit
-
-
-def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
-    cells = plan.allocation
-    moves = cells["spend"] - cells["current"]
-    total = cells["spend"].sum()
-    now = cells["current"].sum()
-    effect = f"would change {fit.model.targets[0]} by {estimate(plan.outcome.loc['gain'])}"
-    if abs(total - now) > 1e-6 * now:
-        amounts = f"{number(total)} in place of {number(now)}"
-        return f"Spending {amounts} over the next {periods} periods {effect}."
-    budget = f"For a budget of {number(total)} over the next {periods} periods"
-    if moves.abs().sum() <= _MOVED * now:
-        return f"{budget}, the current mix is already close to the best."
-    change = moves.groupby(cells["channel"]).sum().sort_values(key=abs, ascending=False)
-    up, down = (change.index[sign * change > _MOVED * now / len(change)] for sign in (1, -1))
-    how = f"from {names(down)} to {names(up)}" if len(up) and len(down) else "as in the plan"
-    return f"{budget}, moving spend {how} {effect}."
-
-
-def price_advice(plan: PricePlan, objective: str = "profit") -> str:
-    prices = plan.prices
-    if (prices["change"].abs() <= _MOVED / 4).all():
-        return "Prices are already close to the best."
-    change = prices.groupby("item")["change"].mean().sort_values(key=abs, ascending=False)
-    moves = [
-        f"{verb} the price of {names(change.index[sign * change > _MOVED / 4])}"
-        for verb, sign in (("raising", 1), ("cutting", -1))
-        if (sign * change > _MOVED / 4).any()
-    ]
-    how = " while ".join(moves) or "changing prices as in the plan"
-    gain = estimate(plan.outcome.loc["gain"])
-    return f"{how[0].upper()}{how[1:]} would change {objective} per period by {gain}."
 
 
 _SENTENCES = {

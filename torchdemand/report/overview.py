@@ -87,6 +87,9 @@ _OTHER = Topic([analysis.elasticities, analysis.contributions], [fit_plots.plot_
 # Every name under which a fit's results may be written beside it.
 _TABLES = [*analysis.__all__, "summary", "advised_budget", "advised_prices"]
 _TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item", "regular_price_elasticities"]
+_TABLES += ["price_changes", "price_totals", "cost_of_rules", "promotion_calendar"]
+_TABLES += [f"promotions_by_{key}" for key in ("item", "depth", "support")]
+DECISIONS = "decisions.json"
 _PLOTS = [fit_plots.plot_fit, *(plot for topic in _TOPICS.values() for plot in topic.plots)]
 
 
@@ -97,7 +100,7 @@ def replacing(folder: Path, manifest: str) -> Iterator[None]:
     yield
     tables = (f"{name}.csv" for name in _TABLES)
     plots = (f"{plot.__name__.removeprefix('plot_')}.png" for plot in _PLOTS)
-    for name in ["report.html", *tables, *plots] if earlier else []:
+    for name in ["report.html", DECISIONS, *tables, *plots] if earlier else []:
         (folder / name).unlink(missing_ok=True)
 
 

@@ -1,6 +1,6 @@
 """What the price decisions read from their arguments: the price column, and values by item."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,10 +10,11 @@ from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.future import NoPlanError
 from torchdemand.data.labels import Label, encode
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, listing
+from torchdemand.errors import DataError, listing, suggestion
 from torchdemand.modules import Model
 
-Costs: TypeAlias = float | Mapping[Label, float] | pd.Series
+#: One number, or by item, or by (store, item). A table has those keys' columns and `cost`.
+Costs: TypeAlias = float | Mapping[Any, float] | pd.Series | pd.DataFrame
 
 
 def required_price(model: Model) -> str:
@@ -28,27 +29,62 @@ def lasting_columns(model: Model, price: str) -> list[str]:
     return [price, *(term.regular for term in deals if term.regular)]
 
 
-def by_item(argument: str, values: Any, panel: Panel) -> dict[int, Any]:
-    names, given = zip(*values.items(), strict=True) if len(values) else ((), ())
-    codes = encode(pd.Series(names, dtype=object), panel.items)
+def positions(argument: str, names: Sequence[Any], labels: list[Label], kind: str) -> np.ndarray:
+    """Where each name stands among the labels."""
+    codes = encode(pd.Series(names, dtype=object), labels)
     if (codes < 0).any() or len(set(codes)) < len(codes):
         odd = [n for n, c in zip(names, codes, strict=True) if c < 0 or (codes == c).sum() > 1]
-        raise DataError(f"{argument} names {listing(odd)}, which is repeated or not an item.")
+        hint = f" {suggestion(odd[0], labels)}" if (codes < 0).any() and labels != [None] else ""
+        raise DataError(f"{argument} names {listing(odd)}, which is repeated or not {kind}.{hint}")
+    return codes
+
+
+def by_item(argument: str, values: Any, panel: Panel) -> dict[int, Any]:
+    names, given = zip(*values.items(), strict=True) if len(values) else ((), ())
+    codes = positions(argument, names, panel.items, "an item")
     return dict(zip(codes.tolist(), given, strict=True))
 
 
 def unit_costs(costs: Any, panel: Panel, series: np.ndarray) -> np.ndarray:
-    known = np.full(len(panel.items), np.nan)
-    if isinstance(costs, Mapping | pd.Series):
-        # A cost list may well cover more products than the model does.
-        listed = pd.Series(costs)
-        listed = listed[encode(listed.index.to_series(), panel.items) >= 0]
-        for item, cost in by_item("costs", listed, panel).items():
-            known[item] = cost
-    else:
-        known[:] = costs
-    items = panel.series_item[series]
-    if (bad := ~((known[items] >= 0) & np.isfinite(known[items]))).any():
-        names = [panel.items[item] for item in np.unique(items[bad])]
+    """The cost of each of these series."""
+    known = np.full((len(panel.groups), len(panel.items)), np.nan)
+    table = _cost_table(costs, panel)
+    stores, items = (
+        encode(table[key], labels) if key in table else np.zeros(len(table), int)
+        for key, labels in ((panel.group, panel.groups), (panel.item, panel.items))
+    )
+    # A cost list may well cover more products than the model does.
+    listed = table.assign(_store=stores, _item=items)[(stores >= 0) & (items >= 0)]
+    listed = listed.drop_duplicates(["_store", "_item", "cost"])
+    if (twice := listed.duplicated(["_store", "_item"])).any():
+        names = [panel.items[item] for item in listed["_item"][twice].unique()]
+        which = f" for {listing(names)}" if panel.item in table else ""
+        raise DataError(f"costs is repeated with different values{which}. Give one cost for each.")
+    known[listed["_store"], listed["_item"]] = pd.to_numeric(listed["cost"], errors="coerce")
+    group, item = panel.series_group[series], panel.series_item[series]
+    found = known[group * (panel.group in table), item * (panel.item in table)]
+    if (bad := ~((found >= 0) & np.isfinite(found))).any():
+        labels, codes = (panel.series, series) if panel.group in table else (panel.items, item)
+        names = [labels[each] for each in np.unique(codes[bad])]
         raise DataError(f"costs needs a number, zero or more, for {listing(names)}.")
-    return known[items]
+    return found
+
+
+def _cost_table(costs: Any, panel: Panel) -> pd.DataFrame:
+    """`cost`, beside the keys by which it varies."""
+    keys = panel.keys[1:]
+    if isinstance(costs, pd.DataFrame):
+        table = costs.reset_index(drop=not any(costs.index.names) or set(keys) <= set(costs))
+        needed = ["cost", *filter(None, [panel.item])]
+        if absent := [name for name in needed if name not in table]:
+            raise DataError(f"A table of costs needs the column(s) {listing(absent)}.")
+        return table[[*(key for key in keys if key in table), "cost"]]
+    if not isinstance(costs, Mapping | pd.Series):
+        return pd.DataFrame({"cost": [costs]})
+    listed = pd.Series(costs)
+    names = list(listed.index.names)
+    if not set(names) <= set(keys):
+        names = keys[-len(names) :]
+    if len(names) != listed.index.nlevels:
+        raise DataError(f"costs must be one number, or by {listing(keys) or 'nothing else'}.")
+    return listed.rename_axis(names).rename("cost").reset_index()

@@ -85,15 +85,22 @@ def _lasting_slopes(
     return Draws.of(fit).map(slope, usable.numel())
 
 
+def halves(items: np.ndarray) -> list[np.ndarray]:
+    """A few sets of series, such that for any two items one set has the first but not the second.
+
+    Any two items differ in some binary digit.
+    """
+    digits = items >> np.arange(int(items.max()).bit_length())[:, None] & 1
+    return [*(digits == 0), *(digits == 1)]
+
+
 @torch.no_grad()
 def _crosses(fit: Fitted, what_if: WhatIf, price: str) -> bool:
     """Whether any item's price can move another's prediction."""
     panel = what_if.panel
-    # Any two items differ in some binary digit, so a few probes try every pair.
-    digits = panel.series_item >> np.arange((len(panel.items) - 1).bit_length())[:, None] & 1
     scatter = np.random.default_rng(0).uniform(1.05, 1.2, panel.shape)
     with Draws.of(fit).using(slice(1)):
-        for moved in (*(digits == 0), *(digits == 1)):
+        for moved in halves(panel.series_item):
             prices = what_if.column(price) * panel.tensor(np.where(moved[:, None], scatter, 1))
             if what_if.change(what_if.batch({price: prices}))[..., panel.tensor(~moved), :].any():
                 return True

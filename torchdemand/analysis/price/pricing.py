@@ -1,48 +1,61 @@
-"""Choosing prices."""
+"""Choosing list prices."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
-from torchdemand.analysis.future import NoPlanError, planned, recent, typical_rows
-from torchdemand.analysis.price.costs import (
-    Costs,
-    by_item,
-    lasting_columns,
-    required_price,
-    unit_costs,
-)
-from torchdemand.analysis.search import Limits, gain_table, maximize, read_pair
+from torchdemand.analysis.draws import LEVEL, Fitted, interval, tails
+from torchdemand.analysis.outcome import Measure, chance_of_loss, measures, totals_table
+from torchdemand.analysis.price.binding import binding_rules, rule_costs
+from torchdemand.analysis.price.climb import ROUGH, Goal, Trial, cautious, climb
+from torchdemand.analysis.price.conflicts import conflict, starting_point
+from torchdemand.analysis.price.costs import Costs, unit_costs
+from torchdemand.analysis.price.cross_fitting import halves_of, optimism
+from torchdemand.analysis.price.notes import price_notes
+from torchdemand.analysis.price.rulebook import Floor, Rulebook, own_elasticities, rulebook
+from torchdemand.analysis.price.rules import PriceRules
+from torchdemand.analysis.price.shelf import Shelf
+from torchdemand.analysis.search import draw_weights, gain_table
 from torchdemand.data.labels import Label
-from torchdemand.data.panel import Panel
-from torchdemand.errors import check_flag, choose, listing
+from torchdemand.errors import check_count, check_flag, choose, one_of
 
-_CURRENT_YEARS = 0.25
-_RANDOM_STARTS = 3
+_PRECISION = 2e-5
+
+Bounds = Mapping[Label, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True)
 class PricePlan:
-    """The result of `optimize_prices`.
+    """The result of `optimize_prices`. Amounts are per period.
 
     Attributes:
-        prices: by `item`, and by `group` if asked: the `current` and new `price`, its `change` as
-            a share, and the `bound` that it ended on, "lower", "upper" or "".
-        outcome: mean, lower and upper of profit or revenue per period, `current` and `optimized`,
-            and of the `gain`.
+        prices: by `item`, and by `zone` or `group` if asked: the `current` and new `price`, its
+            `change` as a share, and the `bound` that it ended on, "lower", "upper" or "". Then its
+            lasting own `elasticity`, the `rule` that stops it or the reason why it is kept, and the
+            `rule_cost`, what 1% further would earn.
+        outcome: mean, lower and upper of profit or revenue, `current` and `optimized`, and of the
+            `gain`.
         rows: one period at the new prices, as a table for `fit.predict`. If prices act with a lag,
             it follows the periods that they take to settle.
+        shelf: each store's `current` and new `price` for each item, under your own column names.
+        totals: profit, revenue and units, `current` and `optimized`, and the `change` as a share,
+            with its interval.
+        chance_of_loss: the probability that the gain is negative.
+        rules: by rule, its `cost`: what the best plan would earn more if it were `loosened`.
+        notes: what a reader of the plan should know, in sentences.
     """
 
     prices: pd.DataFrame
     outcome: pd.DataFrame
     rows: pd.DataFrame
+    shelf: pd.DataFrame = field(default_factory=pd.DataFrame)
+    totals: pd.DataFrame = field(default_factory=pd.DataFrame)
+    chance_of_loss: float = np.nan
+    rules: pd.DataFrame = field(default_factory=pd.DataFrame)
+    notes: tuple[str, ...] = ()
 
 
 def optimize_prices(
@@ -50,144 +63,170 @@ def optimize_prices(
     costs: Costs | None = None,
     *,
     objective: str = "profit",
-    bounds: Mapping[Label, tuple[float | None, float | None]] | None = None,
+    bounds: Bounds | None = None,
     max_average_change: float | None = None,
     by_group: bool = False,
     quantile: float | None = None,
     level: float = LEVEL,
+    rules: PriceRules | None = None,
+    cross_fit: bool = False,
+    safeguards: bool = True,
 ) -> PricePlan:
-    """The prices that earn most in a typical next period, counting their effects on each other.
+    """The list prices that earn most in a period with no deal, with their effects on each other.
 
-    Where past prices matter too, the new ones are held until their effect has settled.
-
-    The current price is the last quarter's median. An item changes by the same share in all stores,
-    unless `by_group` prices each store apart.
+    Where past prices matter too, the new ones are held until their effect has settled. An item
+    changes by the same share in all stores, unless `by_group` or the rules price them apart.
 
     Args:
-        costs: the cost per unit, as one number or by item. Profit needs it.
+        costs: the cost per unit: one number, or by item, or by store and item. Profit needs it.
         objective: "profit" or "revenue".
-        bounds: an item's least and greatest price in any store; by default the prices seen.
+        bounds: an item's least and greatest price in any store. They replace the default limits,
+            by which a price moves 10% at most and stays among those seen for the item.
         max_average_change: a limit, such as 0.02, on the revenue-weighted mean change either way.
         quantile: maximise this quantile of the gain, such as 0.1, and not its mean.
+        rules: endings, margins, ladders, zones and more.
+        cross_fit: refit on two halves of the periods, to measure how far a plan flatters itself,
+            and take that off the gain. Without, the priors' shrinkage allows for it.
+        safeguards: false starts from the last quarter's median prices and last year's median
+            promotions, lets a price go to any that its store has seen, and moves it whatever its
+            elasticity.
     """
     tails(level)
-    model, panel, column = fit.model, fit.panel, required_price(fit.model)
-    if model._lagging:
-        raise NoPlanError(
-            f"optimize_prices needs an effect that settles within a known number of periods, and "
-            f"{listing(model._lagging)} lags the target. Use compare_price_plans."
-        )
+    draw_weights(1, quantile)
+    options = costs, objective, rules, bounds, max_average_change, by_group, safeguards
+    book, start, amounts = _problem(fit, *options)
+    goal = Goal(amounts[objective], quantile)
+    best = _best(book, goal, start)
+    shelf, units = book.shelf, book.shelf.units(best.prices)
+    before = {name: each.total(shelf.today.units, shelf.now) for name, each in amounts.items()}
+    after = {name: each.total(units, best.prices) for name, each in amounts.items()}
+    binding = binding_rules(book, goal, best)
+    notes = price_notes(fit, book, best.prices, binding["rule"].to_numpy())
+
+    if check_flag("cross_fit", cross_fit):
+        halves = [_problem(half, *options)[:2] for half in halves_of(fit)]
+        plans = [_best(each, goal, first, ROUGH).prices for each, first in halves]
+        excess = optimism([each.shelf for each, _ in halves], plans, goal)
+        excess *= (best.prices != shelf.now).any()
+        after[objective] = after[objective] - excess
+        notes += [f"Cross-fitting took {excess:,.4g} off the gain in {objective}."]
+    elif len(units) == 1:
+        notes += ["A plan from a point estimate flatters itself. Measure how far by cross-fitting."]
+    return PricePlan(
+        _price_table(book, best.prices, binding),
+        gain_table(before[objective], after[objective], level),
+        shelf.rows(best.prices),
+        _shelf_table(book, best.prices),
+        totals_table(before, after, level),
+        chance_of_loss(after[objective] - before[objective]),
+        rule_costs(book, goal, best),
+        tuple(notes),
+    )
+
+
+def price_frontier(
+    fit: Fitted,
+    costs: Costs,
+    *,
+    against: str = "units",
+    points: int = 7,
+    bounds: Bounds | None = None,
+    max_average_change: float | None = None,
+    by_group: bool = False,
+    level: float = LEVEL,
+    rules: PriceRules | None = None,
+) -> pd.DataFrame:
+    """The most profit that can be gained for each level of units or revenue.
+
+    Each row is a plan, from the most profitable to the one that sells most. It has its `units` and
+    `revenue` as shares of today's, and the mean, lower and upper gain in profit per period. Against
+    units, the rules' own `min_units` is set aside. Other arguments are those of `optimize_prices`.
+
+    Args:
+        against: "units" or "revenue".
+        points: the most plans.
+    """
+    tails(level)
+    one_of("against", against, ["units", "revenue"])
+    steps = np.linspace(0, 1, check_count("points", points, 2))
+    options = bounds, max_average_change, by_group, True
+    book, start, amounts = _problem(fit, costs, "profit", rules, *options)
+    book = book.without("min_units") if against == "units" else book
+    shelf, goal, other = book.shelf, Goal(amounts["profit"]), amounts[against]
+
+    def expected(measure: Measure, prices: np.ndarray) -> float:
+        return measure.total(shelf.units(prices), prices).mean()
+
+    richest, largest = (_best(book, each, start, ROUGH).prices for each in (goal, Goal(other)))
+    least, most = expected(other, richest), expected(other, largest)
+    plans = [largest]
+    for step in steps[-2:0:-1] if most > least else ():
+        floors = book.floors | {against: Floor(other, least + step * (most - least))}
+        plans.append(_best(replace(book, floors=floors), goal, plans[-1], ROUGH).prices)
+    plans = [richest, *plans[::-1]]
+    shares = {
+        name: [expected(amounts[name], each) / expected(amounts[name], shelf.now) for each in plans]
+        for name in ("units", "revenue")
+    }
+    gains = np.stack([goal.gains(shelf, each, shelf.units(each)) for each in plans], 1)
+    table = pd.DataFrame(shares).join(interval(gains, level))
+    return table[~table.round(6).duplicated(against)].reset_index(drop=True)
+
+
+def _problem(
+    fit: Fitted,
+    costs: Costs | None,
+    objective: str,
+    rules: PriceRules | None,
+    bounds: Any,
+    average_change: float | None,
+    by_group: bool,
+    safeguards: bool,
+) -> tuple[Rulebook, np.ndarray, dict[str, Measure]]:
+    """The rules as numbers, prices that keep them, and the measures by name."""
+    if rules is not None and not isinstance(rules, PriceRules):
+        raise TypeError(f"rules must be a td.analysis.PriceRules, not {type(rules).__name__}.")
+    if average_change is not None and not average_change >= 0:
+        raise ValueError(f"max_average_change must be 0 or more, not {average_change}.")
+    shelf = Shelf(fit, regular=check_flag("safeguards", safeguards))
     if choose("objective", objective, {"profit": True, "revenue": False}) and costs is None:
         raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
-    if max_average_change is not None and not max_average_change >= 0:
-        raise ValueError(f"max_average_change must be 0 or more, not {max_average_change}.")
-    seen = pd.DataFrame(panel.array(column))
-    periods = 1 + max(term.memory for term in model._readers([column]).values())
-    rows, moved = _current_rows(fit, column, seen, periods), lasting_columns(model, column)
-    rows = rows.assign(**dict.fromkeys(moved, rows[column]))
-    future, last = planned(fit, rows, periods), slice(periods - 1, None, periods)
-    series, now = panel.align(rows[last]).row_series, rows[column][last].to_numpy()
-
-    keys = pd.DataFrame({"item": pd.Index(panel.items)[panel.series_item[series]]})
-    if check_flag("by_group", by_group):
-        keys.insert(0, "group", pd.Index(panel.groups)[panel.series_group[series]])
-    member = np.unique(series if by_group else panel.series_item[series], return_inverse=True)[1]
-    table = keys.groupby(member).first()
-    current = np.bincount(member, now) / np.bincount(member)
-    lower, upper = _ratio_bounds(panel, seen, series, now, member, bounds or {})
-
-    unit_cost = unit_costs(costs if objective == "profit" else 0.0, panel, series)
-    price, cost, index = (torch.tensor(x, device=model.device) for x in (now, unit_cost, member))
-
-    def units(ratio: Tensor) -> Callable[[], Tensor]:
-        batch = future.deciding(
-            lambda x: dict.fromkeys(moved, (price * x[index]).repeat_interleave(periods)), ratio
-        )
-        return lambda: future.expected(batch)[..., last]
-
-    def earned(ratio: Tensor) -> Callable[[], Tensor]:
-        sold, margin = units(ratio), price * ratio[index] - cost
-        return lambda: (sold() * margin).sum(-1)
-
-    draws, one = Draws.of(fit), price.new_ones(len(table))
-    numbers = sum(value[0].numel() for value in draws.values.values())
-    cells = max(panel.shape[0] * periods, numbers)
-
-    def mean_units(ratio: Tensor) -> np.ndarray:
-        sold = units(ratio)
-        return draws.map(lambda _: sold(), cells).mean(0)
-
-    sold = mean_units(one)
-    if periods > 1 and np.allclose(sold, mean_units(1.1 * one), rtol=1e-6):
-        raise NoPlanError("In this model a price has no lasting effect. Use compare_price_plans.")
-    revenue, unchanged = np.bincount(member, sold * now), earned(one)
-    # The search moves each price's part of the price index, whose sum is the average change.
-    share = revenue / revenue.sum()
-    limit = np.inf if max_average_change is None else max_average_change
-    limits = Limits(share * lower, share * upper, share, (1 - limit, 1 + limit), [])
-    if limits.lower.sum() > 1 + limit + 1e-9 or limits.upper.sum() < 1 - limit - 1e-9:
-        forced = table["item"][(lower > 1) | (upper < 1)].unique()
-        raise ValueError(
-            f"The bounds of {listing(forced)} force an average price change beyond {limit:g}."
-        )
-    rng, weight = np.random.default_rng(0), one.new_tensor(share)
-    starts = [share, limits.lower, limits.upper]
-    starts += [rng.uniform(limits.lower, limits.upper) for _ in range(_RANDOM_STARTS)]
-
-    def gain(x: Tensor) -> Callable[[], Tensor]:
-        amount = earned(x / weight)
-        return lambda: (amount() - (0 if quantile is None else unchanged())) / revenue.sum()
-
-    best = maximize(draws, gain, cells, limits, starts, quantile)
-    ratio = (best / share).clip(lower, upper)
-    before, after = (
-        draws.map(lambda _, amount=amount: amount(), cells)  # type: ignore[misc]
-        for amount in (unchanged, earned(one.new_tensor(ratio)))
+    cost = None if costs is None else unit_costs(costs, fit.panel, shelf.series)
+    by_group = check_flag("by_group", by_group)
+    book = rulebook(
+        shelf, cost, rules or PriceRules(), bounds, average_change, by_group, safeguards
     )
-    return PricePlan(
-        table.assign(
-            current=current,
-            price=current * ratio,
-            change=ratio - 1,
-            bound=limits.ended(best),
-        ),
-        gain_table(before, after, level),
-        rows.assign(**dict.fromkeys(moved, (now * ratio[member]).repeat(periods))),
+    return *starting_point(book), measures(len(shelf.now), cost)
+
+
+def _best(book: Rulebook, goal: Goal, start: np.ndarray, precision: float = _PRECISION) -> Trial:
+    if (best := climb(book, Goal(goal.measure), start, precision)) is None:
+        raise conflict(book)
+    return best if goal.quantile is None else cautious(book, goal, start, best.prices, precision)
+
+
+def _price_table(book: Rulebook, new: np.ndarray, binding: pd.DataFrame) -> pd.DataFrame:
+    shelf, entry, allowed = book.shelf, book.prices.entry, book.allowed
+    ends = [new <= allowed.lower * (1 + 1e-7), new >= allowed.upper * (1 - 1e-7)]
+    series = binding.assign(current=shelf.now, price=new)
+    by_entry = series.groupby(entry)
+    # A mean over stores would have no ending.
+    prices = by_entry[["current", "price"]]
+    table = book.prices.keys.join(
+        prices.quantile(0.5, "lower") if book.rules.endings else prices.mean()
+    )
+    free = allowed.upper > allowed.lower
+    at_end = [np.bincount(entry, each & free) > 0 for each in ends]
+    return table.assign(
+        change=table["price"] / table["current"] - 1,
+        bound=np.select(at_end, ["lower", "upper"], ""),
+        elasticity=own_elasticities(shelf, entry).mean(0),
+        rule=by_entry["rule"].agg(lambda rules: rules.value_counts().index[0]),
+        rule_cost=by_entry["cost"].sum(),
     )
 
 
-def _current_rows(fit: Fitted, column: str, seen: pd.DataFrame, periods: int) -> pd.DataFrame:
-    """The next periods at the current prices, for each series that has one."""
-    rows = typical_rows(fit, periods)
-    usual = seen.where(recent(fit, _CURRENT_YEARS)).median(axis=1).to_numpy()
-    rows[column] = usual[fit.panel.align(rows).row_series]
-    return rows[rows[column].notna()].reset_index(drop=True)
-
-
-def _ratio_bounds(
-    panel: Panel,
-    seen: pd.DataFrame,
-    series: np.ndarray,
-    now: np.ndarray,
-    member: np.ndarray,
-    bounds: Any,
-) -> tuple[np.ndarray, np.ndarray]:
-    """How far each decision may scale its prices, with every store kept within its bounds."""
-    given = np.full((2, len(series)), np.nan)
-    for item, pair in by_item("bounds", bounds, panel).items():
-        given[:, panel.series_item[series] == item] = read_pair(panel.items[item], pair)[:, None]
-    (least, most), (low, high) = (
-        [
-            pd.Series(x / now).groupby(member).agg(how).to_numpy()
-            for x, how in zip(pair, ("max", "min"), strict=True)
-        ]
-        for pair in (given, [seen.agg(side, axis=1).to_numpy()[series] for side in ("min", "max")])
-    )
-    if (bad := (least > most * (1 + 1e-12)) | (least == 0) | (most == 0)).any():
-        names = dict.fromkeys(panel.items[i] for i in panel.series_item[series][bad[member]])
-        raise ValueError(
-            f"The bounds of {listing(names)} must be above zero, and wide enough for all stores' "
-            "prices to change by one share. Widen them, or use by_group=True."
-        )
-    lower = np.where(np.isnan(least), np.fmin(low, most), least)
-    return lower, np.where(np.isnan(most), np.fmax(high, least), most).clip(lower)
+def _shelf_table(book: Rulebook, prices: np.ndarray) -> pd.DataFrame:
+    shelf = book.shelf
+    figures = {"current": shelf.now, "price": prices, "change": prices / shelf.now - 1}
+    return pd.concat([shelf.panel.key_frame(shelf.series), pd.DataFrame(figures)], axis=1)

@@ -42,7 +42,7 @@ class PathTerm(Term):
         position, year = data["position"], self._year
         after, before = (position - path.shape[-1] + year).clamp_min(0), position.clamp_max(0)
         years = after // year + before // year
-        return path[..., position - years * year], years.abs()
+        return path.index_select(-1, position - years * year), years.abs()
 
     def _path(self, data: Data) -> Tensor:
         path, years = self._along(self.path(), data)

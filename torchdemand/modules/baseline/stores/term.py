@@ -122,7 +122,6 @@ class StoreBaseline(PathTerm):
         }
 
     def forward(self, data: Data) -> Tensor:
-        # In the training periods a deal's shock is known, and part of the path.
         shock = self._along(self.deal_shock(), data)[0][..., self.cluster, :]
         by_price = self.slope() * data["price"] + shock * data["cut"]
         return self.offset + self._path(data) + by_price
@@ -217,45 +216,55 @@ class StoreBaseline(PathTerm):
             if generator is None:
                 return noise.new_zeros(*shape, count)
             where: Any = {"generator": generator, "device": "cpu", "dtype": torch.float32}
-            return torch.randn(*shape, count, **where).to(noise)
+            drawn = torch.randn(*shape, count, **where).to(noise)
+            # Centred, each is still standard normal, and plans cannot chase their mean's noise.
+            if count > 1:
+                drawn.sub_(drawn.mean(-1, keepdim=True)).mul_((count / (count - 1)) ** 0.5)
+            return drawn
 
         series, clusters = len(self.cluster), len(scales)
         path = _along_time(roots[0], normal(series, length))
         path.addcmul_(extra.sqrt(), normal(series, length))
         path += (roots[1] @ normal(clusters, length))[self.cluster]
         slope = own.slope * normal(series, 1)
+        of_deals = scales[:, -1:, None]
+        shock = of_deals * normal(clusters, length)
         if observed.any():
+            depth = self.depth(data, observed)[..., None]
             covariance = self.covariance(data, observed)
             errors = (self.white(data)[..., None] - extra).sqrt() * normal(series, len(at))
             seen = self.to_explain(data, residual).double().permute(1, 2, 0) / noise
-            gap = torch.where(observed[..., None], seen - path[:, at] - slope * price - errors, 0)
-            solved = covariance.solve(gap)
-            pull = roots[1] @ (roots[1][:, at].mT @ covariance.by_cluster(solved))
+            seen -= path[:, at] + slope * price + (shock[:, at] * depth)[self.cluster] + errors
+            solved = covariance.solve(torch.where(observed[..., None], seen, 0))
+            pooled = covariance.by_cluster(solved)
+            pull = roots[1] @ (roots[1][:, at].mT @ pooled)
             path += _along_time(roots[0] @ roots[0][at].T, solved) + pull[self.cluster]
-            path[:, at] += extra * solved
+            shock[:, at] += of_deals**2 * depth * pooled
+            # The fit scaled a deal's shock by the stores' mean cut, and `forward` by each one's.
+            beyond_own = (depth[self.cluster] - data["cut"].double()[..., None]) * observed[
+                ..., None
+            ]
+            path[:, at] += extra * solved + shock[:, at][self.cluster] * beyond_own
             slope += own.slope**2 * (price * solved).sum(1, keepdim=True)
         drift = own.level * normal(series, 1)
         drift += (scales[:, :1, None] * normal(clusters, 1))[self.cluster]
-        unseen = torch.ones(length, 1, dtype=torch.bool, device=at.device)
-        unseen[at] = ~observed.any()
         by_cluster = noise.new_zeros(clusters, 1, count).index_put((self.cluster,), noise)
         drawn = {
             self.path: noise * path,
             self.slope: noise * slope,
             self.drift: noise * drift * (self._year / self.per_year) ** 0.5,
-            self.deal_shock: by_cluster * scales[:, -1:, None] * normal(clusters, length) * unseen,
+            self.deal_shock: by_cluster * shock,
         }
         dtype = torch.float32 if observed.numel() > _LARGE else residual.dtype
         return {k: x.permute(2, 0, 1).to(dtype).contiguous() for k, x in drawn.items()}
 
     def _roots(self, data: Data, observed: Tensor, length: int) -> tuple[Tensor, Tensor]:
-        """Of the own and the shared prior covariances, over all the periods that are drawn."""
+        """Of the own and the shared prior covariances, without deals, over the periods drawn."""
 
         def built() -> tuple[Tensor, Tensor, Any]:
             at, own = data["position"], self.own_scales()
             periods = self.periods(torch.arange(length, device=at.device))
             depth = self.centre.double().new_zeros(self.by_item.shape[0], length)
-            depth[:, at] = self.depth(data, observed)
             # Cholesky's root is unique, so a seed gives the same paths on any machine.
             alone = periods.own(own) + own.offset**2 + _JITTER * identity(length, depth)
             shared = torch.linalg.cholesky_ex(periods.shared(*self.shared_scales(), depth)).L

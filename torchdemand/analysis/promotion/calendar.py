@@ -1,0 +1,169 @@
+"""Choosing a calendar of promotions."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.draws import LEVEL, Fitted, tails
+from torchdemand.analysis.outcome import chance_of_loss, totals_table
+from torchdemand.analysis.price.costs import Costs, required_price
+from torchdemand.analysis.price.rules import is_number
+from torchdemand.analysis.promotion.flags import support_inputs
+from torchdemand.analysis.promotion.history import past_regular_prices
+from torchdemand.analysis.promotion.impacts import Impacts
+from torchdemand.analysis.promotion.offers import read_offers
+from torchdemand.analysis.promotion.scheduling import Scheduler
+from torchdemand.analysis.promotion.season import Deal, Season
+from torchdemand.analysis.search import gain_table
+from torchdemand.errors import check_count, listing
+
+_DISCOUNTS = (0.1, 0.2, 0.3)
+_EVALUATIONS = 50_000_000  # draws times cells, over the calendars that the model itself judges
+_MOST_FINALISTS = 20
+_ATTEMPTS = 4
+_DEEPER = 0.02  # than any past discount, beyond which a deal is a guess
+
+
+@dataclass(frozen=True)
+class PromotionPlan:
+    """The result of `optimize_promotions`. Amounts are totals, with any dips after the end.
+
+    Attributes:
+        calendar: a row per deal: its `item`, `start`, `end`, `offer` and `discount`, about what it
+            is expected to `spend`, and the `gain` that the calendar would lose without it.
+        outcome: mean, lower and upper of profit with no promotion, `current`, and `optimized`, and
+            of the `gain`. The offers' own costs are deducted.
+        rows: the plan as a table for `fit.predict`.
+        totals: profit, revenue and units, as for a price plan.
+        spend: the expected discounts, and the offers' own costs.
+        chance_of_loss: the probability that the gain is negative.
+        periods: those in which deals may run.
+        notes: what a reader of the plan should know, in sentences.
+    """
+
+    calendar: pd.DataFrame
+    outcome: pd.DataFrame
+    rows: pd.DataFrame
+    totals: pd.DataFrame
+    spend: float
+    chance_of_loss: float
+    periods: pd.Index
+    notes: tuple[str, ...]
+
+
+class _Judged(NamedTuple):
+    chosen: list[int]
+    amounts: dict[str, np.ndarray]  # profit, revenue and units, by draw
+    spend: float
+
+
+def optimize_promotions(
+    fit: Fitted,
+    costs: Costs,
+    periods: int = 13,
+    offers: Iterable[float | Mapping[str, Any]] | pd.DataFrame | None = None,
+    *,
+    budget: float | None = None,
+    slots: int | None = None,
+    min_gap: int = 1,
+    level: float = LEVEL,
+) -> PromotionPlan:
+    """The calendar of deals that earns most, net of the dips and the sales taken from others.
+
+    A deal is an offer for one product, in all of its stores.
+
+    Args:
+        costs: the cost per unit: one number, or by item, or by store and item.
+        periods: how many after the data to plan.
+        offers: by default 10%, 20% and 30% off. Each is a discount, or a dict with any of
+            `discount`, the value of a column such as `feature`, the `periods` that it lasts, its
+            own `cost` each time that it runs, the `items` that it may be for, and a `name`.
+        budget: the most to spend, on expected discounts and the offers' own costs.
+        slots: the most products on offer in one period.
+        min_gap: the least periods between a product's deals.
+    """
+    tails(level)
+    required_price(fit.model)
+    offered = read_offers(_DISCOUNTS if offers is None else offers, fit.panel, support_inputs(fit))
+    if check_count("periods", periods) < min(offer.periods for offer in offered):
+        raise ValueError(f"No offer fits into {periods} period(s).")
+    if budget is not None and not (is_number(budget) and budget >= 0):
+        raise ValueError(f"budget must be a number, zero or more, not {budget!r}.")
+    slots = None if slots is None else check_count("slots", slots, 0)
+    check_count("min_gap", min_gap, 0)
+
+    season = Season.of(fit, costs, offered, periods)
+    impacts = Impacts(season)
+    plain = _judged(season, impacts, [])
+    scheduler = Scheduler(impacts, slots, min_gap)
+    best = _best(season, scheduler, plain, np.inf if budget is None else budget)
+    deals, length = [impacts.deals[each] for each in best.chosen], fit.panel.shape[1]
+    labels = pd.Index(fit.panel.timeline.spanning(length, length + periods - 1).labels)
+    before, after = plain.amounts["profit"], best.amounts["profit"]
+    return PromotionPlan(
+        _calendar(fit, impacts, best, labels),
+        gain_table(before, after, level),
+        season.rows(deals),
+        totals_table(plain.amounts, best.amounts, level),
+        best.spend,
+        chance_of_loss(after - before),
+        labels,
+        _notes(fit, deals),
+    )
+
+
+def _judged(season: Season, impacts: Impacts, chosen: list[int]) -> _Judged:
+    deals = [impacts.deals[each] for each in chosen]
+    sales, fees = season.sales(deals), impacts.fee[chosen].sum()
+    markdown = (sales.list_value * season.discounts(deals)).sum((1, 2))
+    units, list_value, cost = (each.sum((1, 2)) for each in sales)
+    revenue = list_value - markdown
+    amounts = {"profit": revenue - cost - fees, "revenue": revenue, "units": units}
+    return _Judged(chosen, amounts, float(markdown.mean() + fees))
+
+
+def _best(season: Season, scheduler: Scheduler, plain: _Judged, budget: float) -> _Judged:
+    """The model itself judges the finalists. If it finds the first over budget, aim lower."""
+    count = int(np.clip(_EVALUATIONS // (season.cells * len(season.draws)), 1, _MOST_FINALISTS))
+    allowed, aim, impacts = [plain], budget, scheduler.impacts
+    for _ in range(_ATTEMPTS):
+        finalists = [_judged(season, impacts, each) for each in scheduler.calendars(aim)[:count]]
+        allowed += [each for each in finalists if each.spend <= budget]
+        if (first := finalists[0]).spend <= budget:
+            break
+        aim = 0.998 * impacts.spend(impacts.state(first.chosen)) * budget / first.spend
+    return max(allowed, key=lambda each: each.amounts["profit"].mean())
+
+
+def _calendar(fit: Fitted, impacts: Impacts, best: _Judged, labels: pd.Index) -> pd.DataFrame:
+    chosen = sorted(best.chosen, key=lambda each: (impacts.start[each], impacts.item[each]))
+    gains, spends = np.zeros((2, len(chosen)))
+    for row, deal in enumerate(chosen):
+        others = impacts.state([each for each in chosen if each != deal])
+        gains[row], spends[row] = (each[deal] for each in impacts.of_adding(others))
+    return pd.DataFrame(
+        {
+            "item": pd.Index(fit.panel.items)[impacts.item[chosen]],
+            "start": labels[impacts.start[chosen]],
+            "end": labels[(impacts.start + impacts.length - 1)[chosen]],
+            "offer": [impacts.deals[each].offer.name for each in chosen],
+            "discount": impacts.discount[chosen],
+            "spend": spends,
+            "gain": gains,
+        }
+    )
+
+
+def _notes(fit: Fitted, deals: list[Deal]) -> tuple[str, ...]:
+    if not deals:
+        return ("No offer pays within these limits, so the calendar is empty.",)
+    panel = fit.panel
+    past = np.nan_to_num(1 - panel.array(required_price(fit.model)) / past_regular_prices(fit))
+    deepest = pd.Series(past.max(1)).groupby(panel.series_item).max()
+    beyond = {each.item for each in deals if each.offer.discount > deepest[each.item] + _DEEPER}
+    names = listing(panel.items[item] for item in sorted(beyond))
+    note = f"The discounts on {names} are deeper than any in the data, so their effect is a guess."
+    return (note,) if beyond else ()

@@ -1,0 +1,189 @@
+"""What each past promotion earned, once its cost to other products and later periods is counted."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdemand.analysis.discrete import incidence
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails, training_what_if
+from torchdemand.analysis.price.costs import Costs, required_price, unit_costs
+from torchdemand.analysis.promotion.flags import as_flag, support_columns
+from torchdemand.analysis.promotion.history import History, past_promotions
+from torchdemand.data.labels import column_list
+from torchdemand.errors import DataError, check_flag, listing, one_of
+from torchdemand.modules.predictor import Batch
+from torchdemand.modules.training_checks import unmeasured
+
+#: Each set adds up to its net figure.
+UNITS = ["gross_units", "other_products_units", "later_units"]
+PROFITS = ["gross_profit", "discount_profit", "other_products_profit", "later_profit"]
+_LEAST_DRAWS = 100
+_EVALUATIONS = 300_000_000  # draws times cells times items
+
+
+class NoPromotionsError(DataError):
+    """The table holds no promotion."""
+
+
+@dataclass(frozen=True)
+class PromotionEffects:
+    """The result of `promotion_effects`. What a promotion lost is negative.
+
+    Attributes:
+        promotions: a row for each, with its `item`, `start`, `end`, number of `stores`, mean
+            `discount`, class of `depth` and `support`, and then the figures of `by`.
+    """
+
+    promotions: pd.DataFrame
+    _amounts: np.ndarray  # [draw, promotion, baseline + UNITS + PROFITS]
+    _level: float
+
+    def by(self, keys: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """Totals overall, or by columns of `promotions`, such as "item", "depth" and "support".
+
+        `baseline_units` would have sold anyway. `net_units` is the sum of `gross_units`,
+        `other_products_units` and `later_units`. `net_profit` is the sum of `gross_profit`, which
+        is at the regular margin, and of `discount_profit`, `other_products_profit` and
+        `later_profit`. Both have intervals, and `chance_of_loss` is that of a net profit below 0.
+        """
+        table = self.promotions
+        names = [one_of("column", name, table.columns) for name in column_list("keys", keys)]
+        grouped = table.groupby(names or pd.Series("(all)", table.index, name="all"), observed=True)
+        counts = grouped.size()
+        rows = np.arange(len(table))
+        member = incidence(grouped.ngroup().to_numpy(), rows, (len(counts), len(rows)))
+        sums = np.stack([member @ draw for draw in self._amounts])
+        return counts.to_frame("promotions").join(
+            _figures(sums, self._level).set_axis(counts.index)
+        )
+
+
+def promotion_effects(
+    fit: Fitted,
+    costs: Costs,
+    *,
+    promotions: str | Iterable[str] | None = None,
+    least_discount: float = 0.05,
+    by_group: bool = False,
+    level: float = LEVEL,
+) -> PromotionEffects:
+    """The net units and profit of each promotion in the training data.
+
+    Each product in turn goes back to its regular price with no support, and all else stays as it
+    was. What changes in a store, from a promotion's start to the product's next, is its effect.
+
+    Args:
+        costs: the cost per unit: one number, or by item, or by store and item.
+        promotions: the columns of support, such as feature and display. By default the inputs
+            between 0 and 1 that are often 0, and that differ between products.
+        least_discount: how far below the regular price a period without support counts as promoted.
+        by_group: a row for each store, in place of one for the stores with the same dates.
+    """
+    tails(level)
+    if not 0 < least_discount < 1:
+        raise ValueError(f"least_discount must be a share, as in 0.05, not {least_discount}.")
+    price, flags = required_price(fit.model), support_columns(fit, promotions)
+    history = past_promotions(fit, flags, least_discount, check_flag("by_group", by_group))
+    if history.table.empty:
+        supported = f", or is marked in {listing(flags)}" if flags else ""
+        raise NoPromotionsError(
+            f"No period's {price!r} is {least_discount:.0%} below the regular price{supported}, so "
+            "there is no promotion to measure."
+        )
+    amounts = _Ledger(fit, history, flags, costs).amounts()
+    return PromotionEffects(history.table.join(_figures(amounts, level)), amounts, level)
+
+
+def _figures(amounts: np.ndarray, level: float) -> pd.DataFrame:
+    table = pd.DataFrame(amounts.mean(0), columns=["baseline_units", *UNITS, *PROFITS])
+    units, profit = (part.sum(-1) for part in np.split(amounts[..., 1:], [len(UNITS)], -1))
+    for name, draws in (("net_units", units), ("net_profit", profit)):
+        table[[name, f"{name}_lower", f"{name}_upper"]] = interval(draws, level)
+    return table.assign(chance_of_loss=(profit < 0).mean(0) if len(profit) > 1 else np.nan)
+
+
+class _Ledger:
+    """Books the difference that each product's promotions made, cell by cell, to one of them."""
+
+    def __init__(self, fit: Fitted, history: History, flags: list[str], costs: Costs) -> None:
+        self.panel, self.history, self.flags = fit.panel, history, flags
+        self.what_if, self.price = training_what_if(fit), required_price(fit.model)
+        panel, self.cells = fit.panel, int(np.prod(fit.panel.shape))
+        most = max(_EVALUATIONS // (self.cells * len(panel.items)), _LEAST_DRAWS)
+        self.draws = Draws.of(fit).first(most)
+
+        sold = ~unmeasured(fit.model, panel)
+        cost = np.zeros((panel.shape[0], 1))
+        cost[sold, 0] = unit_costs(costs, panel, np.flatnonzero(sold))
+        self.counted = self.what_if.actual.usable.cpu().numpy() & sold[:, None]
+        self.margin = np.nan_to_num(panel.array(self.price)) - cost
+        self.markdown = np.nan_to_num(history.regular - panel.array(self.price))
+        self.actual = self.draws.map(
+            lambda _: self._units(self.what_if.actual), self.cells, repeated=True
+        )
+
+    def amounts(self) -> np.ndarray:
+        """`[draw, promotion, baseline + UNITS + PROFITS]`."""
+        shape = len(self.draws), len(self.history.table), 1 + len(UNITS) + len(PROFITS)
+        amounts = np.zeros(shape)
+        for item in np.unique(self.panel.series_item[(self.history.running >= 0).any(1)]):
+            rows, booked = self._of_item(self.panel.series_item == item)
+            amounts[:, rows] = booked
+        return amounts
+
+    def _of_item(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The item's promotions, and their amounts."""
+        panel, history, tensor = self.panel, self.history, self.what_if.panel.tensor
+        batch, store = self._without((history.running >= 0) & own[:, None]), panel.series_group
+        on, latest = history.running[own] >= 0, history.latest[own]
+        rows = np.unique(latest[latest >= 0])
+        # Cells before the first promotion go to a spare last row.
+        row = tensor(np.where(latest < 0, len(rows), rows.searchsorted(latest)).ravel())
+        own_series, stores, of_store = map(tensor, (np.flatnonzero(own), store[own], store))
+        during, margin, markdown = map(tensor, (1.0 * on, self.margin, self.markdown[own]))
+
+        def booked(part: slice) -> Tensor:
+            actual = torch.from_numpy(self.actual[part]).to(row.device)
+            added = actual - self._units(batch)
+
+            def in_store(values: Tensor) -> Tensor:
+                sums = values.new_zeros(len(values), len(panel.groups), values.shape[-1])
+                return sums.index_add_(1, of_store, values)[:, stores]
+
+            sold, units, unit_margin = (
+                actual[:, own_series],
+                added[:, own_series],
+                margin[own_series],
+            )
+            cells = [
+                (sold - units) * during,
+                units * during,
+                in_store(added) - units,
+                units * (1 - during),
+                units * (unit_margin + markdown) * during,
+                -sold * markdown * during,
+                in_store(added * margin) - units * unit_margin,
+                units * unit_margin * (1 - during),
+            ]
+            flat = torch.stack(cells, -1).flatten(1, 2)
+            sums = flat.new_zeros(len(flat), len(rows) + 1, len(cells))
+            return sums.index_add_(1, row, flat)[:, :-1]
+
+        return rows, self.draws.map(booked, self.cells, repeated=True)
+
+    def _without(self, cells: np.ndarray) -> Batch:
+        """With these cells at the regular price and without support."""
+        panel = self.what_if.panel
+        at = panel.row_series, panel.row_period
+        price, rows = panel.numbers(self.price), cells[at]
+        columns = {self.price: np.where(rows & ~np.isnan(price), self.history.regular[at], price)}
+        columns |= {name: as_flag(panel, name, panel.numbers(name) * ~rows) for name in self.flags}
+        return self.what_if.model._batch(panel.assign(columns))
+
+    def _units(self, batch: Batch) -> Tensor:
+        expected = self.what_if.expected(batch).double()
+        return expected.where(self.what_if.panel.tensor(self.counted), 0)

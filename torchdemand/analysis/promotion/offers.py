@@ -1,0 +1,69 @@
+"""The offers that a calendar may place."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.price.costs import positions
+from torchdemand.analysis.price.rules import is_number
+from torchdemand.data.panel import Panel
+from torchdemand.errors import check_count, one_of
+
+_KEYS = ("discount", "periods", "cost", "items", "name")
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A price cut with its support, for one product in all of its stores."""
+
+    name: str
+    discount: float
+    periods: int
+    cost: float
+    support: dict[str, float]
+    items: np.ndarray  # those that it may be for
+
+
+def read_offers(given: Any, panel: Panel, inputs: list[str]) -> list[Offer]:
+    """From numbers, which are discounts, or from dicts or a table's rows."""
+    if isinstance(given, pd.DataFrame):
+        given = [row.dropna().to_dict() for _, row in given.astype(object).iterrows()]
+    if (
+        isinstance(given, str | Mapping)
+        or not isinstance(given, Iterable)
+        or not (given := [*given])
+    ):
+        raise ValueError(
+            "offers must be a list such as [0.1, {'discount': 0.25, 'feature': 1, 'cost': 300}]."
+        )
+    return [_offer(x if isinstance(x, Mapping) else {"discount": x}, panel, inputs) for x in given]
+
+
+def _offer(given: Mapping[str, Any], panel: Panel, inputs: list[str]) -> Offer:
+    for key in given:
+        one_of("key of an offer", key, [*_KEYS, *inputs])
+    discount, cost = given.get("discount", 0.0), given.get("cost", 0.0)
+    if not (is_number(discount) and 0 <= discount < 1):
+        raise ValueError(f"An offer's discount must be a share, as in 0.2, not {discount!r}.")
+    if not (is_number(cost) and cost >= 0):
+        raise ValueError(f"An offer's cost must be a number, zero or more, not {cost!r}.")
+    support = {name: value for name, value in given.items() if name not in _KEYS}
+    for name, value in support.items():
+        if not (is_number(value) or isinstance(value, bool | np.bool_)):
+            raise ValueError(f"An offer's {name!r} must be a number, as in 1, not {value!r}.")
+    support = {name: float(value) for name, value in support.items() if value}
+    if not (discount or support):
+        raise ValueError(f"The offer {dict(given)} has neither a discount nor support.")
+    periods = check_count("An offer's periods", given.get("periods", 1))
+    items = given.get("items", panel.items)
+    items = list(items) if pd.api.types.is_list_like(items) else [items]
+    parts = [f"{100 * discount:.3g}% off"] * bool(discount) + list(support)
+    name = " + ".join(parts) + f", {periods} periods" * (periods > 1)
+    chosen = positions("An offer", items, panel.items, "an item") if "items" in given else None
+    every = np.arange(len(panel.items)) if chosen is None else chosen
+    return Offer(
+        str(given.get("name", name)), float(discount), periods, float(cost), support, every
+    )

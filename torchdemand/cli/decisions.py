@@ -1,0 +1,121 @@
+"""The commands that advise: what they read, and what they print."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from torchdemand import analysis
+from torchdemand.analysis.media.returns import media_terms
+from torchdemand.cli.spec import Spec, check_decisions
+from torchdemand.core.files import write_atomically
+from torchdemand.data import read_table
+from torchdemand.data.header import matched
+from torchdemand.errors import DataError, listing
+from torchdemand.fitting import Fit
+from torchdemand.report import advice
+from torchdemand.report.findings import Tables
+from torchdemand.report.overview import DECISIONS
+from torchdemand.report.tables import as_text
+
+_PRICES_ONLY = {"objective", "max_average_change", "cross_fit", "safeguards", "shelf", "frontier"}
+_BUDGET_ONLY = {"total", "periods", "marginal_roi", "by_period"}
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A spec's `[rules]` and `[promotions]`, which a fit keeps for the commands that follow it."""
+
+    rules: analysis.PriceRules | None
+    promotions: dict[str, Any] | None
+
+    @classmethod
+    def of(cls, folder: Path, spec: Path | None) -> "Policy":
+        if spec is not None:
+            given = Spec.read(spec).decisions
+        elif (folder / DECISIONS).exists():
+            given = check_decisions(json.loads((folder / DECISIONS).read_bytes()))
+        else:
+            given = {}
+        rules = analysis.PriceRules(**given["rules"]) if "rules" in given else None
+        return cls(rules, given.get("promotions"))
+
+
+def keep_policy(spec: Spec, folder: Path) -> None:
+    if spec.decisions:
+        write_atomically(folder / DECISIONS, json.dumps(spec.decisions, indent=1).encode())
+
+
+class Advice(NamedTuple):
+    text: str
+    tables: Tables  # by the option that writes each
+
+
+def read_costs(path: Path | None, fit: Fit, reading: dict[str, Any]) -> pd.DataFrame | None:
+    """`cost` by item, and by store too if the file has that column."""
+    if path is None:
+        return None
+    needed = [*filter(None, [fit.panel.item]), "cost"]
+    table = matched(read_table(path, **reading), [*fit.panel.keys[1:], "cost"])
+    if not set(needed) <= set(table.columns):
+        raise DataError(f"{path.name!r} needs the column(s) {listing(needed)}.")
+    return table
+
+
+def optimize(fit: Fit, costs: pd.DataFrame | None, policy: Policy, given: dict[str, Any]) -> Advice:
+    """A budget or prices, whichever the fit has."""
+    budget = bool(media_terms(fit.model)) and costs is None and "objective" not in given
+    aim = "a budget" if budget else "prices"
+    for name in sorted(given):
+        if name in (_PRICES_ONLY if budget else _BUDGET_ONLY):
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to {aim}.")
+    if not budget:
+        return _prices(fit, costs, given | {"rules": policy.rules})
+    plan = analysis.optimize_budget(fit, **given)
+    said = advice.budget_advice(fit, plan, given.get("periods", 13))
+    return Advice(_paragraphs(_shown(plan.allocation), said), {"out": plan.allocation})
+
+
+def _prices(fit: Fit, costs: pd.DataFrame | None, given: dict[str, Any]) -> Advice:
+    objective, frontier = given.get("objective", "profit"), given.pop("frontier", None)
+    given.pop("shelf", None)
+    if costs is None and (objective == "profit" or frontier):
+        raise ValueError("Profit needs --costs. Give them, or use --objective revenue.")
+    plan = analysis.optimize_prices(fit, costs, **given)
+    tables = {"out": plan.prices, "shelf": plan.shelf}
+    if frontier and costs is not None:
+        limits = ("bounds", "max_average_change", "by_group", "rules")
+        tables["frontier"] = analysis.price_frontier(
+            fit, costs, **{name: given[name] for name in limits if name in given}
+        )
+    said = advice.price_advice(plan, objective)
+    shown = _shown(plan.prices), as_text(plan.totals), as_text(plan.rules)
+    return Advice(_paragraphs(*shown, said, *plan.notes), tables)
+
+
+def promotions(fit: Fit, costs: pd.DataFrame, by: tuple[str, ...], by_group: bool) -> Advice:
+    effects = analysis.promotion_effects(fit, costs, by_group=by_group)
+    columns = ["promotions", "gross_units", "net_units", "net_profit"]
+    columns += ["net_profit_lower", "net_profit_upper"]
+    groupings = [list(by)] if by else ["item", "depth", "support"]
+    shown = (as_text(effects.by(keys)[columns]) for keys in groupings)
+    table = effects.by(by) if by else effects.promotions
+    return Advice(_paragraphs(*shown, advice.effects_summary(effects)), {"out": table})
+
+
+def calendar(fit: Fit, costs: pd.DataFrame, policy: Policy, given: dict[str, Any]) -> Advice:
+    plan = analysis.optimize_promotions(fit, costs, **(policy.promotions or {}) | given)
+    parts = [advice.calendar_advice(plan)]
+    if len(plan.calendar):
+        parts = [_shown(plan.calendar), as_text(plan.totals), *parts, *plan.notes]
+    return Advice(_paragraphs(*parts), {"out": plan.calendar})
+
+
+def _shown(table: pd.DataFrame) -> str:
+    return as_text(table.set_index(table.columns[0]), most=60)
+
+
+def _paragraphs(*parts: str) -> str:
+    return "\n\n".join(parts)

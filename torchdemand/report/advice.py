@@ -1,0 +1,81 @@
+"""What to do next, in plain sentences."""
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
+from torchdemand.analysis.draws import Fitted
+from torchdemand.report.findings import estimate, names
+from torchdemand.report.tables import number
+
+_MOVED = 0.02
+
+
+def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
+    capped = plan.allocation.query("bound == 'upper'")["channel"].unique()
+    limit = f" Spend on {names(capped)} reaches its upper bound." if len(capped) else ""
+    return _budget_change(fit, plan, periods) + limit
+
+
+def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
+    cells = plan.allocation
+    moves = cells["spend"] - cells["current"]
+    total = cells["spend"].sum()
+    now = cells["current"].sum()
+    effect = f"would change {fit.model.targets[0]} by {estimate(plan.outcome.loc['gain'])}"
+    if abs(total - now) > 1e-6 * now:
+        amounts = f"{number(total)} in place of {number(now)}"
+        return f"Spending {amounts} over the next {periods} periods {effect}."
+    budget = f"For a budget of {number(total)} over the next {periods} periods"
+    if moves.abs().sum() <= _MOVED * now:
+        return f"{budget}, the current mix is already close to the best."
+    change = moves.groupby(cells["channel"]).sum().sort_values(key=abs, ascending=False)
+    up, down = (change.index[sign * change > _MOVED * now / len(change)] for sign in (1, -1))
+    how = f"from {names(down)} to {names(up)}" if len(up) and len(down) else "as in the plan"
+    return f"{budget}, moving spend {how} {effect}."
+
+
+def price_advice(plan: PricePlan, objective: str = "profit") -> str:
+    prices, slight = plan.prices, _MOVED / 4
+    if (plan.shelf["change"].abs() <= slight).all():
+        return "Within these limits, no change of price is worth making."
+    change = (
+        prices.groupby("item", dropna=False)["change"].mean().sort_values(key=abs, ascending=False)
+    )
+    moves = [
+        f"{verb} the price of {names(change.index[sign * change > slight].fillna('the product'))}"
+        for verb, sign in (("raising", 1), ("cutting", -1))
+        if (sign * change > slight).any()
+    ]
+    how = " while ".join(moves) or "changing prices as in the plan"
+    gain = estimate(plan.outcome.loc["gain"])
+    said = f"{how[0].upper()}{how[1:]} would change {objective} per period by {gain}."
+    return said + _consequences(plan.totals, plan.chance_of_loss)
+
+
+def effects_summary(effects: PromotionEffects) -> str:
+    total, each = effects.by().iloc[0], effects.promotions
+    return (
+        f"The {len(each):,} past promotions added {number(total['gross_units'])} units while they "
+        f"ran, and {number(total['net_units'])} net of their effect on other products and on later "
+        f"periods. They changed profit by {estimate(total, 'net_profit')}, before any cost of "
+        f"support or money from suppliers, and {(each['net_profit'] > 0).mean():.0%} of them paid."
+    )
+
+
+def calendar_advice(plan: PromotionPlan) -> str:
+    ahead = f"in the next {len(plan.periods)} periods"
+    if plan.calendar.empty:
+        return f"None of the offers would pay {ahead}, within the limits."
+    return (
+        f"Running the calendar's {len(plan.calendar):,} deal(s) {ahead} would spend "
+        f"{number(plan.spend)}, and change profit by {estimate(plan.outcome.loc['gain'])}."
+    ) + _consequences(plan.totals, plan.chance_of_loss)
+
+
+def _consequences(totals: pd.DataFrame, chance_of_loss: float) -> str:
+    changes = names(f"{name} by {share:+.1%}" for name, share in totals["change"].items())
+    if np.isnan(chance_of_loss):
+        return f" That moves {changes}."
+    chance = f"{chance_of_loss:.0%}" if chance_of_loss >= 0.01 else "under 1%"
+    return f" That moves {changes}. The chance of a loss is {chance}."
