@@ -38,19 +38,22 @@ LEAGUE = League(
 )
 
 
-def run(tool: str, world: str, seed: int) -> pd.DataFrame:
-    """One fit's rows of the results file, a row per item."""
-    simulation = td.simulate.retailer(world, seed=seed)
-    frame, options = simulation.frame, TOOLS[tool]
-    if tool == "default" and world in REACTIVE:
-        options = {"instruments": ["cost"]}
+def fitted(frame: pd.DataFrame, seed: int, options: dict[str, Any]) -> tuple[td.Fit, float]:
+    """A demand system on a simulated retailer, and the seconds that it took."""
     warnings.simplefilter("ignore", td.ConvergenceWarning)  # the results file records it
     start = time.perf_counter()
     panel = td.Panel.from_frame(frame, time="week", group="store", item="item")
     tree = td.ProductTree.from_frame(frame, item="item", levels=["category"])
     model = td.DemandSystem(panel, "units", "price", ["feature"], tree, **options)
-    fit = td.fit(model, panel, seed=seed, progress=False)
-    seconds = time.perf_counter() - start
+    return td.fit(model, panel, seed=seed, progress=False), time.perf_counter() - start
+
+
+def run(tool: str, world: str, seed: int) -> pd.DataFrame:
+    """One fit's rows of the results file, a row per item."""
+    simulation, options = td.simulate.retailer(world, seed=seed), TOOLS[tool]
+    if tool == "default" and world in REACTIVE:
+        options = {"instruments": ["cost"]}
+    fit, seconds = fitted(simulation.frame, seed, options)
 
     truth = own_rows(simulation.truth)["elasticity"]
     rows = own_rows(td.analysis.elasticities(fit, level=0.9)).reindex(truth.index)

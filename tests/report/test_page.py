@@ -37,7 +37,7 @@ def test_the_page_loads_offline_and_names_stay_text(path):
         assert page.locator("script").count() == 0
         assert set(NAMES) <= set(page.locator("td").all_text_contents())
         widths = page.eval_on_selector_all("img", "all => all.map(each => each.naturalWidth)")
-        assert len(widths) == 4 and min(widths) > 500
+        assert len(widths) == 8 and min(widths) > 500
         assert "did not converge" in page.locator(".alarm").inner_text()
         link = page.locator("a[download]").first.get_attribute("href")
     assert "\n'=1+1," in base64.b64decode(link.partition(",")[2]).decode()

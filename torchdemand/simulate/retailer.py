@@ -44,6 +44,27 @@ _WORLDS = {
 PRICE_WORLDS = tuple(_WORLDS)
 
 
+@dataclass(frozen=True)
+class _Retailer(Simulation):
+    """It also knows what list prices would sell, by which the experiments judge plans."""
+
+    _world: _World
+    _level: np.ndarray  # [store, item] log units at the first list prices
+    _list_price: np.ndarray  # [item]
+    _matrix: np.ndarray  # [store, item, price of]
+    _phase: np.ndarray  # [item]
+    _last_week: int
+
+    def _expected(self, prices: np.ndarray, week: int) -> np.ndarray:
+        """`[store, item]` units with no deal, over all shocks."""
+        world = self._world
+        season = world.season * np.sin(2 * np.pi * (week / YEAR + self._phase))
+        variance = world.shocks**2 + world.hidden_demand**2 + _NOISE**2
+        by_price = np.einsum("sij,sj->si", self._matrix, np.log(prices / self._list_price))
+        growth = world.growth * week / self._last_week
+        return np.exp(self._level + season + growth + by_price + variance / 2)
+
+
 def retailer(
     world: str, *, stores: int = 8, items: int = 8, weeks: int = 156, seed: int = 0
 ) -> Simulation:
@@ -74,7 +95,8 @@ def retailer(
 
     own = rng.uniform(-3.2, -1.5, (items, 1)) + rng.normal(0, 0.1, (stores, items, 1))
     cross = _cross_elasticities(rng, category, setting.complement)
-    wave = np.sin(2 * np.pi * (week / YEAR + rng.random((items, 1))))
+    phase = rng.random((items, 1))
+    wave = np.sin(2 * np.pi * (week / YEAR + phase))
     chain, local = fading_shocks(rng, items, weeks), fading_shocks(rng, *shape)
     share = setting.chain_share
     hidden = setting.hidden_demand * (share**0.5 * chain + (1 - share) ** 0.5 * local)
@@ -89,7 +111,8 @@ def retailer(
     log_price = markup + rise + cut + 0.8 * cost + setting.reaction * hidden  # over the list price
 
     size = rng.normal(0, 0.4, (stores, 1, 1)) + rng.normal(0, 0.15, (stores, items, 1))
-    demand = rng.normal(4.5, 0.5, (items, 1)) + size + hidden
+    level = rng.normal(4.5, 0.5, (items, 1)) + size
+    demand = level + hidden
     demand += setting.season * wave + setting.growth * week / week[-1]
     demand += rng.normal(0, setting.shocks, (items, weeks))
     response = own * log_price + cross @ log_price + rng.uniform(0.2, 0.5, (items, 1)) * feature
@@ -106,9 +129,15 @@ def retailer(
     columns = {name: np.broadcast_to(values, shape) for name, values in columns.items()}
     names = [f"p{index + 1:0{len(str(items))}}" for index in range(items)]
     matrix = cross + np.diag(own.mean(0).ravel())
-    return Simulation(
+    return _Retailer(
         weekly_table(columns, mondays(weeks), store=range(1, stores + 1), item=names),
         long_table({"elasticity": matrix}, item=names, price_of=names),
+        setting,
+        level[..., 0],
+        list_price[:, 0],
+        cross + own * np.eye(items),
+        phase[:, 0],
+        weeks - 1,
     )
 
 

@@ -108,7 +108,7 @@ def _refined(book: Rulebook, goal: Goal, best: Trial, precision: float) -> Trial
 
 
 def _exchanged(book: Rulebook, goal: Goal, best: Trial) -> Trial:
-    """Where choices are all or nothing, new lists are tried until several in a row are no better."""
+    """Where choices are all or nothing, lists are tried until several in a row are no better."""
     radius, response = _whole_radius(book), book.shelf.response(best.prices)
     tried, most_moves, failures = [best.prices], book.prices.count, 0
     for _ in range(_MOST_STEPS):

@@ -62,7 +62,7 @@ class Season:
 
     @classmethod
     def of(cls, fit: Fitted, costs: Costs, offers: list[Offer], periods: int) -> "Season":
-        """With as long an aftermath as deals have in a trial, which is often short of the memory."""
+        """With the aftermath that deals have in a trial, which is often short of the memory."""
         readers = fit.model._readers([required_price(fit.model), *_support(offers)]).values()
         memory = max(_ECHO * bool(fit.model._lagging), *(term.memory for term in readers))
         longest = max(offer.periods for offer in offers)
