@@ -1,6 +1,7 @@
 """The commands that advise: what they read, and what they print."""
 
 import json
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from torchdemand.cli.spec import Spec, check_decisions
 from torchdemand.core.files import write_atomically
 from torchdemand.data import read_table
 from torchdemand.data.header import matched
-from torchdemand.errors import DataError, listing
+from torchdemand.errors import DataError, DataWarning, listing
 from torchdemand.fitting import Fit
 from torchdemand.report import advice
 from torchdemand.report.findings import Tables
@@ -87,9 +88,11 @@ def _prices(fit: Fit, costs: pd.DataFrame | None, given: dict[str, Any]) -> Advi
     tables = {"out": plan.prices, "shelf": plan.shelf}
     if frontier and costs is not None:
         limits = ("bounds", "max_average_change", "by_group", "rules")
-        tables["frontier"] = analysis.price_frontier(
-            fit, costs, **{name: given[name] for name in limits if name in given}
-        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # the plan has given them
+            tables["frontier"] = analysis.price_frontier(
+                fit, costs, **{name: given[name] for name in limits if name in given}
+            )
     said = advice.price_advice(plan, objective)
     shown = _shown(plan.prices), as_text(plan.totals), as_text(plan.rules)
     return Advice(_paragraphs(*shown, said, *plan.notes), tables)

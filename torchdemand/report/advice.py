@@ -74,7 +74,9 @@ def calendar_advice(plan: PromotionPlan) -> str:
 
 
 def _consequences(totals: pd.DataFrame, chance_of_loss: float) -> str:
-    changes = names(f"{name} by {share:+.1%}" for name, share in totals["change"].items())
+    changes = names(
+        f"{name} by {round(share, 3) + 0:+.1%}" for name, share in totals["change"].items()
+    )
     if np.isnan(chance_of_loss):
         return f" That moves {changes}."
     chance = f"{chance_of_loss:.0%}" if chance_of_loss >= 0.01 else "under 1%"

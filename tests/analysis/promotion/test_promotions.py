@@ -232,3 +232,16 @@ def test_other_models_have_effects_and_calendars(build):
     plan = optimize_promotions(fit, 0.1, 4, [0.1], slots=1)
     profit = fit.predict(plan.rows)["mean"] @ (plan.rows["price"] - 0.1)
     assert len(plan.calendar) and plan.outcome["mean"]["optimized"] == pytest.approx(profit)
+
+
+@pytest.mark.filterwarnings("ignore:Masked or filled")
+def test_only_what_is_no_longer_sold_may_lack_a_cost(stockpiling):
+    frame = stockpiling[0].panel.to_frame().query("store == 1 or item == 'a' or week < 80")
+    panel = td.Panel.from_frame(frame, "week", "store", "item")
+    fit = quick(td.DemandSystem(panel, "units", "price"), panel, "gibbs", warmup=20, draws=10)
+    costs = {(1, "a"): 1.0, (1, "b"): 2.0, (2, "a"): 1.0}
+    with pytest.warns(td.DataWarning, match="no longer sold"):
+        guessed = promotion_effects(fit, costs).by()
+    pd.testing.assert_frame_equal(guessed, promotion_effects(fit, {"a": 1.0, "b": 2.0}).by())
+    with pytest.raises(td.DataError, match="costs needs a number"):
+        promotion_effects(fit, {(1, "a"): 1.0, (1, "b"): 2.0})

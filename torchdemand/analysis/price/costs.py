@@ -47,6 +47,17 @@ def by_item(argument: str, values: Any, panel: Panel) -> dict[int, Any]:
 
 def unit_costs(costs: Any, panel: Panel, series: np.ndarray) -> np.ndarray:
     """The cost of each of these series."""
+    found = listed_costs(costs, panel)[series]
+    if (bad := ~((found >= 0) & np.isfinite(found))).any():
+        by_store = panel.group in _cost_table(costs, panel)
+        codes = series if by_store else panel.series_item[series]
+        names = [(panel.series if by_store else panel.items)[at] for at in np.unique(codes[bad])]
+        raise DataError(f"costs needs a number, zero or more, for {listing(names)}.")
+    return found
+
+
+def listed_costs(costs: Any, panel: Panel) -> np.ndarray:
+    """`[series]`, blank where no cost is given."""
     known = np.full((len(panel.groups), len(panel.items)), np.nan)
     table = _cost_table(costs, panel)
     stores, items = (
@@ -61,13 +72,8 @@ def unit_costs(costs: Any, panel: Panel, series: np.ndarray) -> np.ndarray:
         which = f" for {listing(names)}" if panel.item in table else ""
         raise DataError(f"costs is repeated with different values{which}. Give one cost for each.")
     known[listed["_store"], listed["_item"]] = pd.to_numeric(listed["cost"], errors="coerce")
-    group, item = panel.series_group[series], panel.series_item[series]
-    found = known[group * (panel.group in table), item * (panel.item in table)]
-    if (bad := ~((found >= 0) & np.isfinite(found))).any():
-        labels, codes = (panel.series, series) if panel.group in table else (panel.items, item)
-        names = [labels[each] for each in np.unique(codes[bad])]
-        raise DataError(f"costs needs a number, zero or more, for {listing(names)}.")
-    return found
+    group, item = panel.series_group, panel.series_item
+    return np.asarray(known[group * (panel.group in table), item * (panel.item in table)])
 
 
 def _cost_table(costs: Any, panel: Panel) -> pd.DataFrame:

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchdemand.analysis.discrete import incidence
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails, training_what_if
-from torchdemand.analysis.price.costs import Costs, required_price, unit_costs
+from torchdemand.analysis.future import continuing
+from torchdemand.analysis.price.costs import Costs, listed_costs, required_price, unit_costs
 from torchdemand.analysis.promotion.flags import as_flag, support_columns
 from torchdemand.analysis.promotion.history import History, past_promotions
 from torchdemand.data.labels import column_list
-from torchdemand.errors import DataError, check_flag, listing, one_of
+from torchdemand.errors import DataError, check_flag, listing, one_of, warn
 from torchdemand.modules.predictor import Batch
 from torchdemand.modules.training_checks import unmeasured
 
@@ -106,6 +107,26 @@ def _figures(amounts: np.ndarray, level: float) -> pd.DataFrame:
     return table.assign(chance_of_loss=(profit < 0).mean(0) if len(profit) > 1 else np.nan)
 
 
+def _past_costs(fit: Fitted, costs: Costs, sold: np.ndarray, regular: np.ndarray) -> np.ndarray:
+    """`[series]`. A list of today's costs need not cover what is no longer sold."""
+    panel = fit.panel
+    guessed = sold & ~continuing(fit) & np.isnan(listed_costs(costs, panel))
+    guessed &= (sold & ~guessed).any()
+    listed, cost = sold & ~guessed, np.zeros(len(sold))
+    cost[listed] = unit_costs(costs, panel, np.flatnonzero(listed))
+    if guessed.any():
+        price = pd.DataFrame(regular).ffill(axis=1).iloc[:, -1]
+        share = (cost / price).where(listed)
+        typical = share.groupby(panel.series_item).transform("median").fillna(share.median())
+        cost[guessed] = (typical * price)[guessed]
+        warn(
+            f"Series {listing(np.array(panel.series, dtype=object)[guessed])} are no longer sold "
+            "and have no cost. They get the margin of their product in other stores, or else the "
+            "median margin."
+        )
+    return cost
+
+
 class _Ledger:
     """Books the difference that each product's promotions made, cell by cell, to one of them."""
 
@@ -117,8 +138,7 @@ class _Ledger:
         self.draws = Draws.of(fit).first(most)
 
         sold = ~unmeasured(fit.model, panel)
-        cost = np.zeros((panel.shape[0], 1))
-        cost[sold, 0] = unit_costs(costs, panel, np.flatnonzero(sold))
+        cost = _past_costs(fit, costs, sold, history.regular)[:, None]
         self.counted = self.what_if.actual.usable.cpu().numpy() & sold[:, None]
         self.margin = np.nan_to_num(panel.array(self.price)) - cost
         self.markdown = np.nan_to_num(history.regular - panel.array(self.price))
