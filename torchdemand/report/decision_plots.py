@@ -41,7 +41,9 @@ def plot_budget(plan: BudgetPlan) -> Figure:
 
 def plot_prices(plan: PricePlan) -> Figure:
     """The recommended price changes, or the 30 largest."""
-    table = plan.prices.sort_values("change", key=abs, ascending=False)[:_MOST_ROWS]
+    table = plan.prices.sort_values("change", key=abs, ascending=False)
+    if len(table) > _MOST_ROWS:
+        table = table[: np.clip((table["change"] != 0).sum(), 1, _MOST_ROWS)]
     table = table.sort_values("change", ascending=False)
     result, (axes,) = figure(height=1.4 + 0.25 * len(table))
     rows = np.arange(len(table))
@@ -98,6 +100,7 @@ def plot_waterfall(effects: PromotionEffects, promotion: int | None = None) -> F
     row: Any = effects.by().iloc[0] if promotion is None else effects.promotions.loc[promotion]
     steps, net = row[list(_STEPS)].to_numpy(float), row["net_profit"]
     result, (axes,) = figure()
+    axes.use_sticky_edges = False
     heights, bottoms = np.r_[steps, net], np.r_[steps.cumsum() - steps, 0]
     colours = [*np.where(steps >= 0, BLUE, ORANGE), "#888888"]
     labels = [
@@ -108,7 +111,6 @@ def plot_waterfall(effects: PromotionEffects, promotion: int | None = None) -> F
     axes.hlines(steps.cumsum(), np.arange(4) + 0.35, np.arange(4) + 0.65, GREY, linewidth=0.8)
     axes.vlines(len(steps), row["net_profit_lower"], row["net_profit_upper"], "black")
     axes.axhline(0, color=GREY, linewidth=0.8)
-    axes.use_sticky_edges = False
     axes.grid(False, axis="x")
     heading = f"All {len(effects.promotions):,} past promotions"
     if promotion is not None:
