@@ -13,7 +13,9 @@ _BLOCK_YEARS = 4 / 52  # long enough to keep a deal with its dip
 def halves_of(fit: Fitted) -> list[Fitted]:
     """Refits that see the units of alternate blocks of periods, and every period's prices."""
     panel, target = fit.panel, fit.model.targets[0]
-    side = panel.row_period // max(round(_BLOCK_YEARS * periods_per_year(fit)), 1) % 2
+    # Periods with no units do not count, or regular gaps could leave one half empty.
+    rank = (~np.isnan(panel.array(target))).any(0).cumsum()[panel.row_period] - 1
+    side = rank // max(round(_BLOCK_YEARS * periods_per_year(fit)), 1) % 2
     blanked = (np.where(side == each, panel.numbers(target), np.nan) for each in (0, 1))
     return [fit._refitted(panel.assign({target: units})) for units in blanked]
 
