@@ -2,7 +2,16 @@
 
 from torchdemand.analysis.decomposition import contributions, r_squared
 from torchdemand.analysis.media.budget import BudgetPlan, optimize_budget
-from torchdemand.analysis.media.returns import half_lives, marginal_roi, response_curves, roi
+from torchdemand.analysis.media.comparison import compare_budgets
+from torchdemand.analysis.media.experiments import next_experiment
+from torchdemand.analysis.media.frequency import optimal_frequency
+from torchdemand.analysis.media.returns import (
+    effectiveness,
+    half_lives,
+    marginal_roi,
+    response_curves,
+    roi,
+)
 from torchdemand.analysis.parameters import prior_shift
 from torchdemand.analysis.price.demand import (
     complements,
@@ -49,10 +58,12 @@ __all__ = [
     "PromotionLift",
     "PromotionPlan",
     "coefficients",
+    "compare_budgets",
     "compare_price_plans",
     "complements",
     "contributions",
     "derive_traits",
+    "effectiveness",
     "effects",
     "elasticities",
     "first_stage",
@@ -63,6 +74,8 @@ __all__ = [
     "long_run_elasticities",
     "marginal_roi",
     "networks",
+    "next_experiment",
+    "optimal_frequency",
     "optimize_budget",
     "optimize_prices",
     "optimize_promotions",

@@ -1,6 +1,8 @@
 """Splitting the prediction, and its variance, into parts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
 from torchdemand.core.param import SERIES
 from torchdemand.data.labels import column_list
 from torchdemand.errors import one_of
+from torchdemand.modules.baseline.controls import reference_level
 from torchdemand.modules.model import Model
 from torchdemand.modules.predictor import Batch
 from torchdemand.modules.term import Data, Term
@@ -20,13 +23,21 @@ _BEYOND = "(interaction)"  # what a subclass's own forward or mean adds to the s
 
 
 def contributions(
-    fit: Fitted, *, by: str | Iterable[str] | None = None, level: float = LEVEL
+    fit: Fitted,
+    *,
+    by: str | Iterable[str] | None = None,
+    level: float = LEVEL,
+    references: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Each component's part of the expected target over the training rows. They sum to it.
 
     The index is `component`, after any key columns in `by`. The baseline is the intercept, and
     numeric controls count from their training mean. Under a log target, the distance from the
     baseline is split in proportion to the log effects, which is the Aumann-Shapley split.
+
+    Args:
+        references: by input, the level that it counts from: a value, "min", "mean" or "max". They
+            join those of the model's `levers`, and the table's `reference` column states them.
     """
     model = fit.model
     draws = Draws.of(fit)
@@ -37,10 +48,14 @@ def contributions(
     codes = torch.from_numpy(grouped.ngroup().to_numpy(copy=True)).to(model.device)
     with torch.no_grad(), draws.using(slice(1)):
         divided = [k for k, term in model.terms.items() if _sums_up(term, batch.terms[k])]
-        names = list(_split(model, batch, divided))
+        levels = _reference_levels(fit, batch, divided, references)
+        at_levels = {name: np.full(len(fit.panel), value) for name, value in levels.items()}
+        origin = model._batch(fit.panel.assign(at_levels)) if levels else batch
+        split = partial(_split, model, batch, divided, origin, list(levels))
+        names = list(split())
 
     def totals(_: slice, block: slice) -> Tensor:
-        parts = torch.broadcast_tensors(*_split(model, batch, divided).values())
+        parts = torch.broadcast_tensors(*split().values())
         pieces = torch.stack(parts, -1)[:, batch.usable]
         sums = pieces.new_zeros(len(pieces), grouped.ngroups, len(names))
         return sums.index_add_(1, codes, pieces).flatten(1)[:, block]
@@ -49,7 +64,25 @@ def contributions(
     component = pd.DataFrame({"component": names})
     if keys:
         component = grouped.size().index.to_frame(index=False).merge(component, how="cross")
+    if levels:
+        table["reference"] = component["component"].map(levels)
     return pd.concat([component, table], axis=1).set_index([*keys, "component"])
+
+
+def _reference_levels(
+    fit: Fitted, batch: Batch, divided: list[str], given: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """For inputs that have a part of their own."""
+    terms, stated = fit.model.terms, dict[str, Any]()
+    for term in terms.values():
+        stated |= getattr(term, "references", {})
+    parts = [label for name in divided for label in terms[name].parts(batch.terms[name])]
+    inputs = [label for label in parts if label in fit.model.columns]
+    stated = {name: value for name, value in stated.items() if name in inputs}
+    return {
+        name: reference_level(fit.panel, one_of("input in references", name, inputs), value)
+        for name, value in (stated | dict(given or {})).items()
+    }
 
 
 def _sums_up(term: Term, data: Data) -> bool:
@@ -59,14 +92,22 @@ def _sums_up(term: Term, data: Data) -> bool:
     return bool(parts) and bool((sum(parts.values()) - whole).abs().max() <= slack)
 
 
-def _split(model: Model, batch: Batch, divided: list[str]) -> dict[str, Tensor]:
+def _split(
+    model: Model, batch: Batch, divided: list[str], origin: Batch, levers: list[str]
+) -> dict[str, Tensor]:
+    """What the `levers` do in the batch at their `origin` belongs to the baseline."""
     base, parts = torch.zeros_like(batch.target), {}
     for name, term in model.terms.items():
         data = batch.terms[name]
         if "baseline" in term.capabilities:
             base = base + term(data)
             continue
-        for label, part in (term.parts(data) if name in divided else {name: term(data)}).items():
+        pieces = term.parts(data) if name in divided else {name: term(data)}
+        if moved := [label for label in levers if label in pieces and name in divided]:
+            at_origin = term.parts(origin.terms[name])
+            base = base + sum(at_origin[label] for label in moved)
+            pieces = pieces | {label: pieces[label] - at_origin[label] for label in moved}
+        for label, part in pieces.items():
             taken = label in parts or label == BASELINE or (label != name and label in model.terms)
             parts[f"{name}: {label}" if taken else label] = part
     rest = sum(parts.values(), torch.zeros_like(base))

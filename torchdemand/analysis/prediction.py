@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, tails
 from torchdemand.data.checks import warn_if_far
 from torchdemand.data.panel import Panel
+from torchdemand.data.recurring import closed_periods
 from torchdemand.errors import listing, warn
 from torchdemand.modules.model import Model
 from torchdemand.modules.training_checks import unmeasured
@@ -127,6 +128,9 @@ def _warn_if_gap(panel: Panel, history: Panel, count: int, memory: int) -> None:
     last = np.zeros(panel.shape[0], dtype=np.int64)
     np.maximum.at(last, history.row_series, history.row_period + first)
     absent = ~panel.present & (np.arange(panel.shape[1]) > last[:, None])
+    end = first + history.shape[1]
+    if end > 0 and absent[:, end:].any():
+        absent[:, end:] &= ~closed_periods(history, panel.shape[1] - end)
     before = np.pad(absent.cumsum(1), ((0, 0), (1, 0)))
     series, periods = panel.row_series[:count], panel.row_period[:count]
     affected = before[series, periods] > before[series, np.maximum(periods - memory, 0)]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from torchdemand.inference.optimize.proximal import ProximalGradient
 
 #: From a decision to a function that gives its `[draw]` results under the current draws.
 Outcome = Callable[[Tensor], Callable[[], Tensor]]
+#: The indices of some elements, and the least and most of their sum.
+Part = tuple[np.ndarray, float, float]
 
 _SCREENING_DRAWS = 40
 _SCREENING_STEPS = 12
@@ -26,6 +29,7 @@ _TOLERANCE = 1e-6  # of the outcome, where more precision would take long
 _CHUNK_CELLS = 200_000
 _MAX_STEPS = 400
 _PATIENCE = 4
+_MOST_ROUNDS = 2000
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Limits:
     upper: np.ndarray
     metric: np.ndarray
     total: tuple[float, float]
-    parts: list[tuple[np.ndarray, float, float]]  # disjoint indices, least and most
+    parts: list[Part]
 
     def value(self, x: Tensor) -> Tensor:
         return x.new_zeros(())
@@ -58,10 +62,38 @@ class Limits:
         return np.select([low, high], ["lower", "upper"], "")
 
     def project(self, x: np.ndarray) -> np.ndarray:
+        if len(self._families) == 1:
+            return self._nested(x, self._families[0])
+        # Dykstra's method: each family in turn, after undoing its own last move.
+        moves = np.zeros((len(self._families), len(x)))
+        for _ in range(_MOST_ROUNDS):
+            before = moves.copy()
+            for move, family in zip(moves, self._families, strict=True):
+                wanted = x + move
+                x = self._nested(wanted, family)
+                move[:] = wanted - x
+            if np.abs(moves - before).max() < 1e-12:
+                break
+        return x
+
+    @cached_property
+    def _families(self) -> list[list[Part]]:
+        """The parts, smallest first, in sets within which any two are nested or apart."""
+        families: list[list[Part]] = [[]]
+        for part in sorted(self.parts, key=lambda part: len(part[0])):
+            for family in families:
+                if all(len(set(np.isin(other[0], part[0]))) == 1 for other in family):
+                    family.append(part)
+                    break
+            else:
+                families.append([part])
+        return families
+
+    def _nested(self, x: np.ndarray, parts: list[Part]) -> np.ndarray:
         # All of a part moves one way, so a limit on its sum is a bound on each of its elements.
         lower, upper = self.lower.copy(), self.upper.copy()
-        for index, least, most in self.parts:
-            own = x[index], self.lower[index], self.upper[index], self.metric[index]
+        for index, least, most in parts:
+            own = x[index], lower[index], upper[index], self.metric[index]
             lower[index], upper[index] = _shift(*own, least), _shift(*own, most)
         reached = x.clip(lower, upper).sum()
         return _shift(x, lower, upper, self.metric, float(np.clip(reached, *self.total)))

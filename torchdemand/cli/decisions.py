@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchdemand import analysis
-from torchdemand.analysis.media.returns import media_terms
+from torchdemand.analysis.media.channels import media_terms
 from torchdemand.cli.spec import Spec, check_decisions
 from torchdemand.core.files import write_atomically
 from torchdemand.data import read_table

@@ -1,7 +1,7 @@
 """The marketing-mix model of Chen, Zhang, Han and Lim."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
@@ -25,8 +25,11 @@ from torchdemand.modules import (
     Trend,
 )
 from torchdemand.modules.baseline.weeks import WeekLabels, check_week_labels
+from torchdemand.modules.media.channels import Spend
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
 from torchdemand.priors import LogNormal
+
+_REFUNDS = 0.02
 
 
 class MarketingMix(Model):
@@ -54,11 +57,18 @@ class MarketingMix(Model):
         pool_roi: the channels share a prior on ROI. False puts one on each channel's ceiling.
         holidays: a country, such as "US" or "DE-BY", whose public holidays each get an effect.
         week_labels: whether a week is labelled by its "first" or "last" day; see `Events`.
+        levers: drivers that the business sets, such as promotions. They are controls whose
+            contributions count from a reference: zero for a list, or by column a value, "min",
+            "mean" or "max".
+        signed: the target's zero is arbitrary, as with net additions; see `Gaussian`. By default,
+            if over 2% of its values are negative.
 
     The other arguments are those of `Media`.
     """
 
-    @formerly(baseline="fixed", pool_roi=False, lags=8, week_labels="first")
+    @formerly(
+        baseline="fixed", pool_roi=False, lags=8, week_labels="first", national=(), signed=False
+    )
     def __init__(
         self,
         panel: Panel,
@@ -67,7 +77,7 @@ class MarketingMix(Model):
         controls: Iterable[str] | None = None,
         *,
         signs: Signs | None = None,
-        spend: Iterable[str] | Mapping[str, str] | None = None,
+        spend: Spend = None,
         adstock: Any = "geometric",
         saturation: Any = "weibull",
         lags: int | Literal["auto"] = "auto",
@@ -92,12 +102,25 @@ class MarketingMix(Model):
         pool_roi: bool = True,
         holidays: str | None = None,
         week_labels: WeekLabels | None = None,
+        organic: Iterable[str] | None = None,
+        national: Iterable[str] | None = None,
+        varying: Iterable[str] | None = None,
+        reach: Mapping[str, Sequence[str]] | None = None,
+        unit_value: float | str | None = None,
+        population: str | None = None,
+        levers: Iterable[str] | Mapping[str, Any] | None = None,
+        signed: bool | None = None,
     ) -> None:
-        channels = column_list("media", media)
+        listed = column_list("media", media)
+        channels = list(dict.fromkeys([*listed, *column_list("organic", organic)]))
+        if not isinstance(levers, Mapping):
+            levers = dict.fromkeys(column_list("levers", levers), 0)
         categories = column_list("categorical", categorical)
         dated = events if isinstance(events, Mapping) else {}
         flagged = [] if isinstance(events, Mapping) else column_list("events", events)
-        drivers = list(dict.fromkeys([*column_list("controls", controls), *categories, *flagged]))
+        drivers = list(
+            dict.fromkeys([*column_list("controls", controls), *categories, *flagged, *levers])
+        )
         if both := set(channels) & {*drivers, *dated}:
             raise DataError(
                 f"Columns {listing(sorted(both))} are both media and controls. Pick one."
@@ -111,7 +134,7 @@ class MarketingMix(Model):
 
         parts: dict[str, Term] = {"intercept": Intercept(sign=given.get("intercept"))}
         parts["media"] = Media(
-            channels,
+            listed,
             spend=spend,
             adstock=adstock,
             saturation=saturation,
@@ -124,6 +147,12 @@ class MarketingMix(Model):
             lift_tests=lift_tests,
             roi_priors=roi_priors,
             pool_roi=_without_priors(channels, priors or {}) * check_flag("pool_roi", pool_roi),
+            organic=organic,
+            national=national,
+            varying=varying,
+            reach=reach,
+            unit_value=unit_value,
+            population=population,
         )
         if drivers:
             parts["controls"] = Controls(
@@ -132,6 +161,7 @@ class MarketingMix(Model):
                 events=flagged,
                 signs=signs_of(drivers),
                 pooling=pooling,
+                references=levers,
             )
         calendar: Any = {"week_labels": check_week_labels(week_labels)}
         if dated:
@@ -152,12 +182,19 @@ class MarketingMix(Model):
             log_target=log_target and not logs,
             shared_noise=shared_noise,
             by_size=not by_size,
+            signed=bool(signed),
         )
         options = {"log": log_target, "shared_noise": shared_noise, "by_size": by_size}
+        options["signed"] = _is_often_negative(panel, target) if signed is None else signed
         # Beside the passing part the noise could otherwise vanish, which no sampler follows well.
         noise = LogNormal(math.log(0.02), 1.2, relative=True) if moving else None
         errors = likelihood_for(likelihood, target, noise=noise, **options)
         super().__init__(panel, errors, joined(parts, terms), priors=priors)
+
+
+def _is_often_negative(panel: Panel, target: str) -> bool:
+    """A few negative rows are refunds. A panel of the wrong type is for `Model` to refuse."""
+    return isinstance(panel, Panel) and bool((panel.numbers(target) < 0).mean() > _REFUNDS)
 
 
 def _without_priors(channels: list[str], priors: Mapping[str, Prior]) -> list[str]:

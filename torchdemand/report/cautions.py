@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from torchdemand.analysis.decomposition import BASELINE
 from torchdemand.analysis.draws import Draws, Fitted
-from torchdemand.analysis.media.returns import media_terms
+from torchdemand.analysis.media.channels import media_terms
 from torchdemand.analysis.parameters import fit_notes
 from torchdemand.errors import ConvergenceWarning, DataWarning
 from torchdemand.report.findings import Tables, names

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.draws import Draws, Fitted, tails
+from torchdemand.analysis.forecasting.calendar import from_the_calendar
 from torchdemand.analysis.forecasting.defaults import price_columns, with_defaults
-from torchdemand.analysis.forecasting.plan import Plan
+from torchdemand.analysis.forecasting.plan import Plan, overlaid
 from torchdemand.analysis.forecasting.totals import Totals
 from torchdemand.analysis.future import continuing, typical_rows
+from torchdemand.analysis.media.channels import all_channels
 from torchdemand.analysis.prediction import predict
+from torchdemand.data.recurring import closed_periods
 from torchdemand.errors import check_count, check_flag, listing, warn
 
 _MOST_NAMED = 30
@@ -46,27 +49,41 @@ def future_rows(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows to predict, series by series, and each one's series. Warns of what is assumed."""
     panel, going, inputs = fit.panel, continuing(fit), plan_inputs(fit)
-    plan = None if table is None else Plan(table, panel, periods, inputs, fit.model.targets)
+    plan = None
+    if table is not None:
+        plan = Plan(_without_costs(fit, table, inputs), panel, periods, inputs, fit.model.targets)
     revived = np.zeros_like(going) if plan is None else plan.revived(going)
     series = np.flatnonzero(going | revived).repeat(periods)
     rows, rules = with_defaults(fit, typical_rows(fit, periods, revived), series)
+    media = [name for term in fit.model._offering("media").values() for name in term.columns]
+    dated, step = from_the_calendar(fit, rows, media), np.arange(len(series)) % periods
+    rows, rules = (
+        rows.assign(**dated),
+        rules | dict.fromkeys(dated, "as in the past, by the calendar"),
+    )
+    closed = closed_periods(panel, periods)[series, step]
     if plan is not None:
-        given = plan.at(series, np.arange(len(series)) % periods)
+        given = plan.at(series, step)
+        closed &= given[panel.time].isna().to_numpy() if panel.time in given else True
         rows = rows.set_axis(given.index)  # so that an error points at the plan's own row
         price, regular = price_columns(fit)
         if regular in given:
-            rows[price] = _overlaid(rows[price], given[regular])
+            rows[price] = overlaid(rows[price], given[regular])
         for name in (name for name in inputs if name in given):
-            rows[name] = _overlaid(rows[name], given[name])
+            rows[name] = overlaid(rows[name], given[name])
             if given[name].notna().all():
                 rules.pop(name, None)
     _say_what_is_assumed(rules, plan is not None)
-    return rows, series
+    return rows[~closed], series[~closed]
 
 
-def _overlaid(default: pd.Series, given: pd.Series) -> np.ndarray:
-    values = np.where(given.notna(), given.to_numpy(object), default.to_numpy(object))
-    return pd.Series(values).infer_objects().to_numpy()
+def _without_costs(fit: Fitted, table: pd.DataFrame, inputs: list[str]) -> pd.DataFrame:
+    """A budget's rows have each channel's cost beside its impressions, which alone are read."""
+    if not isinstance(table, pd.DataFrame):
+        return table
+    channels = all_channels(fit.model).values()
+    costs = {each.cost for each in channels if each.exposure in table} - set(inputs)
+    return table.loc[:, ~table.columns.isin(costs)]
 
 
 def _say_what_is_assumed(rules: dict[str, str], has_plan: bool) -> None:

@@ -97,6 +97,11 @@ class Plan:
         raise DataError(f"The plan has duplicate keys, first in rows {rows}. Keep one{remedy}.")
 
 
+def overlaid(default: pd.Series, given: pd.Series) -> np.ndarray:
+    values = np.where(given.notna(), given.to_numpy(object), default.to_numpy(object))
+    return pd.Series(values).infer_objects().to_numpy()
+
+
 def _check_other_columns(
     table: pd.DataFrame, keys: list[str], inputs: list[str], targets: list[str]
 ) -> None:

@@ -34,16 +34,16 @@ class Totals:
     def table(
         self, rows: pd.DataFrame, series: np.ndarray, periods: int, probabilities: list[float]
     ) -> pd.DataFrame:
-        """For `rows` that run over the periods of each of `series`."""
-        steps = 1 if self.sum_periods else periods
-        present, member = np.unique(self.member[series], return_inverse=True)
-        keys = self.labels.iloc[present.repeat(steps)].reset_index(drop=True)
+        """For `rows` of these `series`, within the next `periods`."""
+        time = self.fit.panel.time
+        step = np.unique(rows[time], return_inverse=True)[1] * (not self.sum_periods)
+        cells = self.member[series] * periods + step
+        _, first, total = np.unique(cells, return_index=True, return_inverse=True)
+        keys = self.labels.iloc[self.member[series[first]]].reset_index(drop=True)
         if not self.sum_periods:
-            time = self.fit.panel.time
-            keys.insert(0, time, np.tile(rows[time].to_numpy()[:periods], len(present)))
-        total = member * steps + np.arange(len(rows)) % steps
+            keys.insert(0, time, rows[time].to_numpy()[first])
         statistics = self._statistics(rows, total, probabilities)
-        self._warn_if_too_narrow(periods // steps)
+        self._warn_if_too_narrow(periods if self.sum_periods else 1)
         return with_statistics(keys, self.fit.model.targets, statistics)
 
     def _statistics(

@@ -1,21 +1,26 @@
 """Splitting an advertising budget."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import scipy.optimize
 import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
-from torchdemand.analysis.media.window import Window
-from torchdemand.analysis.search import Limits, gain_table, maximize, read_pair
-from torchdemand.errors import check_count, check_flag, choose, listing, warn
-
-Bounds = Mapping[str, tuple[float | None, float | None]]
+from torchdemand.analysis.media.bounds import Bounds, SpendBounds
+from torchdemand.analysis.media.buying import Frequencies, MediaCosts
+from torchdemand.analysis.media.setting import Controls
+from torchdemand.analysis.media.window import Assumptions, Window
+from torchdemand.analysis.search import Limits, draw_weights, gain_table, maximize
+from torchdemand.errors import DataWarning, check_count, check_flag, listing, warn
 
 _RANDOM_STARTS = 3
+_NEAR = 0.03  # a total this close to one already solved starts from that plan alone
+_PRECISION = 1e-5  # of the least total that reaches a target
 
 
 @dataclass(frozen=True)
@@ -28,11 +33,15 @@ class BudgetPlan:
         outcome: mean, lower and upper of the target's total under the `current` and `optimized`
             mix, and of the `gain`.
         rows: the plan as a table for `fit.predict`, whose means sum to the optimized outcome.
+        schedule: `spend` and `current` by channel, group and period, however the plan was chosen.
+        revenue: as `outcome`, in money, if the model has a `unit_value`.
     """
 
     allocation: pd.DataFrame
     outcome: pd.DataFrame
     rows: pd.DataFrame
+    schedule: pd.DataFrame = field(default_factory=pd.DataFrame)
+    revenue: pd.DataFrame | None = None
 
 
 def optimize_budget(
@@ -46,6 +55,11 @@ def optimize_budget(
     by_period: bool = False,
     quantile: float | None = None,
     level: float = LEVEL,
+    target: float | None = None,
+    costs: MediaCosts = "recent",
+    frequency: Frequencies = "optimal",
+    controls: Controls = None,
+    calendar: bool = True,
 ) -> BudgetPlan:
     """The best split of spend over the `periods` that follow the data.
 
@@ -54,118 +68,142 @@ def optimize_budget(
     Args:
         total: the budget; by default the last year's rate of spend.
         marginal_roi: in place of a total, spend until one more unit returns only this much.
-        bounds: the least and most for a channel over the whole window, in currency. By default
-            spend per period stays within the range seen.
+        bounds: the least and most over the whole window, in currency, for a channel or for a tuple
+            of channels together. By default spend per period stays within the range seen.
         by_group, by_period: also choose between regions, or periods. Otherwise regions keep their
             shares of each channel, and spend is even over time.
         quantile: maximise this quantile of what the spend adds, such as 0.1, and not its mean.
+        target: in place of a total, the least spend with which the target column sums to this
+            much over the `periods`. Later carry-over does not count, and is not in the outcome.
+        costs: "recent" for the last quarter in which each channel ran, "average" for all the data,
+            or by channel the cost of one impression: one number, or one for each period.
+        frequency: for channels with a reach, "optimal", "current", or a number by channel.
+        controls: values for other inputs, as a dict, or as a table like a forecast's plan.
+        calendar: false keeps controls at last year's medians, and plans for every period.
     """
     tails(level)
-    if total is not None and marginal_roi is not None:
-        raise ValueError("Give total or marginal_roi, not both.")
-    for name, value in (("total", total), ("marginal_roi", marginal_roi)):
-        if value is not None and not 0 < value < np.inf:
-            raise ValueError(f"{name} must be a positive number, not {value}.")
+    draw_weights(1, quantile)
+    aims = {"total": total, "marginal_roi": marginal_roi, "target": target}
+    if len(given := [name for name, value in aims.items() if value is not None]) > 1:
+        raise ValueError(f"Give {given[0]} or {given[1]}, not both.")
+    for name in given:
+        if not (-np.inf if name == "target" else 0) < (value := aims[name] or 0) < np.inf:
+            kind = "number" if name == "target" else "positive number"
+            raise ValueError(f"{name} must be a {kind}, not {value}.")
     if check_flag("by_group", by_group) and fit.panel.group is None:
         raise ValueError("by_group needs a panel with a group column.")
     window = Window(
-        fit, check_count("periods", periods), by_group, check_flag("by_period", by_period)
+        fit,
+        check_count("periods", periods),
+        Assumptions(costs, frequency, controls, calendar),
+        by_group=by_group,
+        by_period=check_flag("by_period", by_period),
+        tail=target is None,
     )
-    draws, usual = Draws.of(fit), window.usual.ravel()
-    size = total or usual.sum()
-    fixed = None if marginal_roi else size
-    limits = _limits(window, bounds or {}, fixed, size)
-    current = usual / usual.sum()
+    search = _Search(window, SpendBounds(window, bounds), quantile, in_units=target is not None)
+    usual, start = window.usual, None
+    if target is not None:
+        start = search.least_for(target)
+        total = start.sum()
+    elif marginal_roi is None:
+        total = total or usual.sum()
+    best, ended = search.best(total, marginal_roi or 0.0, start)
+    current = usual if target is not None or total is None else usual * total / usual.sum()
+    table = window.keys.assign(spend=best, current=current, bound=ended)
+    if marginal_roi:
+        _warn_if_capped(search.bounds, table, marginal_roi)
+    before, after = search.outcomes(current, habitual=True), search.outcomes(best)
+    return BudgetPlan(
+        table,
+        gain_table(before[:, 0], after[:, 0], level),
+        window.filled(best),
+        window.schedule(spend=best, current=current),
+        None if window.value is None else gain_table(before[:, 1], after[:, 1], level),
+    )
 
-    # The search sees shares of the budget and of its effect, so that the currency cannot matter.
-    def net(x: Tensor) -> Callable[[], Tensor]:
-        total, cost = window.total(x * size), (marginal_roi or 0) * size * x.sum()
+
+class _Search:
+    """It maximises revenue where the target's value is known, unless it works `in_units`."""
+
+    def __init__(
+        self, window: Window, bounds: SpendBounds, quantile: float | None, in_units: bool
+    ) -> None:
+        self.window, self.bounds, self.quantile, self.in_units = window, bounds, quantile, in_units
+        self.draws = Draws.of(window.fit)
+        value = np.ones(len(window.rows)) if window.value is None else window.value
+        self._measures = self._tensor(np.c_[np.ones_like(value), value])
+        self._nothing = self.outcomes(0 * window.usual)
+
+    def outcomes(self, spend: np.ndarray, habitual: bool = False) -> np.ndarray:
+        """`[draw, 2]`: the target's total, and its value."""
+        expected = self.window.expected(self._tensor(spend), habitual)
+        return self.draws.map(lambda _: expected() @ self._measures, self.window.cells)
+
+    def best(
+        self, total: float | None, floor: float, start: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The amounts that earn most, less `floor` per unit spent, and the bounds they end on."""
+        window, column = self.window, 0 if self.in_units else 1
+        size, measure = total or window.usual.sum(), self._measures[:, column]
+        limits, current = self.bounds.limits(total, size), window.usual / window.usual.sum()
+        effect = (self.outcomes(current * size) - self._nothing)[:, column].mean()
+        unit = abs(effect) + floor * size or 1.0
+        without = window.expected(self._tensor(0 * current))
         # What happens without any spend moves a quantile, but not the best mean.
-        return lambda: (total() - (0 if quantile is None else without()) - cost) / unit
+        added = self.quantile is not None and not self.in_units
 
-    def outcomes(x: np.ndarray) -> np.ndarray:
-        total = window.total(torch.from_numpy(x * size).to(fit.model.device))
-        return draws.map(lambda _: total(), window.cells)
+        # The search sees shares of the budget and of its effect, so the currency cannot matter.
+        def net(x: Tensor) -> Callable[[], Tensor]:
+            expected, cost = window.expected(x * size), floor * size * x.sum()
+            return lambda: ((expected() - (without() if added else 0)) @ measure - cost) / unit
 
-    without = window.total(torch.zeros_like(torch.from_numpy(usual.copy()).to(fit.model.device)))
-    before = outcomes(current)
-    unit = abs((before - outcomes(0 * current)).mean()) + (marginal_roi or 0) * size or 1.0
-    best = maximize(
-        draws,
-        net,
-        window.cells,
-        limits,
-        _starts(current.reshape(window.usual.shape), limits),
-        quantile,
-    )
-    table = window.keys.assign(spend=best * size, current=current * size, bound=limits.ended(best))
-    capped = table["channel"][table["bound"] == "upper"].unique()
-    capped = [name for name in capped if np.isnan(_given(bounds, name)[1])]
-    if marginal_roi and capped:
+        starts = _starts(window, current, limits) if start is None else [start / size]
+        best = maximize(self.draws, net, window.cells, limits, starts, self.quantile)
+        return best * size, limits.ended(best)
+
+    def least_for(self, target: float) -> np.ndarray:
+        """The amounts with the least total that reach the target."""
+        weights, solved = draw_weights(len(self.draws), self.quantile), dict[float, np.ndarray]()
+        surpluses: dict[float, float] = {}
+
+        def surplus(total: float) -> float:
+            if total not in solved:
+                near = [x for each, x in solved.items() if abs(each - total) < _NEAR * total]
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", DataWarning)  # the final plan gives its own
+                    solved[total] = self.best(total, 0.0, near[-1] if near else None)[0]
+                surpluses[total] = np.sort(self.outcomes(solved[total])[:, 0]) @ weights - target
+            return surpluses[total]
+
+        least, most = self.bounds.totals()
+        if surplus(least) >= 0:
+            return solved[least]
+        if surplus(most) < 0:
+            raise ValueError(
+                f"The target of {target:,.6g} is out of reach: the most spend within the bounds "
+                f"and the range seen, {most:,.6g}, gives {target + surpluses[most]:,.6g}. Give "
+                "higher bounds to extrapolate."
+            )
+        scipy.optimize.brentq(surplus, least, most, xtol=1e-9 * most, rtol=_PRECISION)
+        return solved[min(total for total, each in surpluses.items() if each >= 0)]
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self.window.fit.model.device)
+
+
+def _warn_if_capped(bounds: SpendBounds, table: pd.DataFrame, floor: float) -> None:
+    at_most = table["spend"] >= bounds.window.highest * (1 - 1e-6)
+    capped = table["channel"][at_most & (table["bound"] == "upper")].unique()
+    if names := [name for name in bounds.names[np.isnan(bounds.own[1])] if name in capped]:
         warn(
-            f"Channels {listing(capped)} stop at the most spend seen, where their marginal ROI is "
-            f"still above {marginal_roi:g}. Give bounds= to extrapolate."
+            f"Channels {listing(names)} stop at the most spend seen, where their marginal ROI is "
+            f"still above {floor:g}. Give bounds= to extrapolate."
         )
-    return BudgetPlan(table, gain_table(before, outcomes(best), level), window.filled(best * size))
 
 
-def _given(bounds: Bounds | None, channel: str) -> np.ndarray:
-    return read_pair(channel, (bounds or {}).get(channel, (None, None)))
-
-
-def _limits(window: Window, bounds: Bounds, total: float | None, size: float) -> Limits:
-    """The user's bounds, which hold, and elsewhere the range seen, which gives way to them."""
-    lowest, highest = (x.reshape(len(x), -1) for x in (window.lowest, window.highest))
-    given = np.full((2, len(lowest)), np.nan)
-    for name, pair in bounds.items():
-        index = choose("channel in bounds", name, {c: i for i, c in enumerate(window.channels)})
-        given[:, index] = read_pair(name, pair)
-    own, seen = ~np.isnan(given), np.stack([lowest.sum(1), highest.sum(1)])
-    names = np.array(window.channels, dtype=object)
-    least, most = np.where(own[0], given[0], 0), np.where(own[1], given[1], np.inf)
-    most = np.where(seen[1] > 0, most, 0)
-    if (least > most).any():
-        raise ValueError(f"No series still in the data has run {listing(names[least > most])}.")
-    if total is not None:
-        for side, kind, limit in ((0, "lower", least), (1, "upper", most)):
-            if (limit.sum() - total) * (1 - 2 * side) > 1e-9 * total:
-                named = ", ".join(f"{n} {x:,.6g}" for n, x in zip(names, limit, strict=True) if x)
-                raise ValueError(
-                    f"The {kind} bounds ({named}) sum to {limit.sum():,.6g}, so they cannot meet "
-                    f"the total of {total:,.6g}."
-                )
-    low, high = np.where(own, given, seen.clip(least, most))
-    # Channels that the user did not bound share whatever the total needs beyond the range seen.
-    room = 1.0
-    if total is not None and total > high.sum() * (1 + 1e-9):
-        room = 1.5 * (total - high[own[1]].sum()) / high[~own[1]].sum()
-        high = np.where(own[1], high, high * room)
-    elif total is not None and total < low.sum() * (1 - 1e-9):
-        room, low = 0.0, np.where(own[0], low, 0)
-    if room != 1:
-        warn(
-            f"A total of {total:,.6g} lies outside the range of spend seen ({seen[0].sum():,.6g} "
-            f"to {seen[1].sum():,.6g}, before bounds), so the default bounds were widened. The "
-            "plan extrapolates."
-        )
-    lower = np.where((low < seen[0])[:, None], 0, lowest)
-    upper = highest * (high / seen[1].clip(1e-300)).clip(1)[:, None]
-    cells = np.arange(lower.size).reshape(lower.shape)
-    typical = ((window.usual + window.highest) / 2).ravel() / size
-    return Limits(
-        lower.ravel() / size,
-        upper.ravel() / size,
-        typical.clip(1e-6 * typical.max()),
-        (0, np.inf) if total is None else (1, 1),
-        list(zip(cells, low / size, high / size, strict=True)),
-    )
-
-
-def _starts(current: np.ndarray, limits: Limits) -> list[np.ndarray]:
+def _starts(window: Window, current: np.ndarray, limits: Limits) -> list[np.ndarray]:
     """An S-shaped curve has a local optimum at zero, so each channel also starts off, and high."""
-    each = np.eye(len(current))[..., None, None]
+    each = window.channel == np.arange(len(window.channels))[:, None]
     rng = np.random.default_rng(0)
-    upper = limits.upper.reshape(current.shape)
-    starts = [current, *(current * (1 - each)), *np.where(each, upper, current)]
-    starts += [upper * rng.random(upper.shape) for _ in range(_RANDOM_STARTS)]
-    return [start.ravel() for start in starts]
+    starts = [current, *(current * ~each), *np.where(each, limits.upper, current)]
+    return starts + [limits.upper * rng.random(len(current)) for _ in range(_RANDOM_STARTS)]

@@ -9,39 +9,50 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, term_of, training_what_if
+from torchdemand.analysis.media.channels import media_terms, paid_channels, target_values
+from torchdemand.data.dates import ambiguous, readings
+from torchdemand.errors import DataError
+from torchdemand.modules.media.channels import channels_of
+from torchdemand.modules.media.money import money
 from torchdemand.modules.model import Model
 
 _MARGINAL_STEP = 0.01
 _HALF_LIFE_GRID = 20  # points per period
 
 
-def media_terms(model: Model) -> dict[str, Any]:
-    return model._offering("media")
-
-
-def required_channels(fit: Fitted) -> dict[str, str]:
-    """Each channel's spend column."""
-    term_of(fit, "media")
-    return {
-        name: paid for term in media_terms(fit.model).values() for name, paid in term.spend.items()
-    }
-
-
 def roi(
-    fit: Fitted, *, level: float = LEVEL, by_group: bool = False, threshold: float | None = None
+    fit: Fitted,
+    *,
+    level: float = LEVEL,
+    by_group: bool = False,
+    threshold: float | None = None,
+    start: Any = None,
+    end: Any = None,
 ) -> pd.DataFrame:
-    """Return on investment: the target with a channel minus without it, per unit of its spend.
+    """Return on investment: the target with a paid channel minus without it, per unit of spend.
 
-    Both are totals over the training rows. `threshold` adds `probability`, that ROI exceeds it.
+    Both are totals over the training rows. If the model has a `unit_value`, the `contribution` and
+    the ROI are revenue. `cpa` is the cost per acquisition: spend per unit of the target added.
+
+    Args:
+        by_group: a row for each region and channel.
+        threshold: adds `probability`, that ROI exceeds it.
+        start, end: count only the spend in these periods, ends included, and what it carries over.
     """
-    return _returns(fit, 0.0, level, by_group, threshold)
+    return _returns(fit, 0.0, level, by_group, threshold, _between(fit, start, end))
 
 
 def marginal_roi(
-    fit: Fitted, *, level: float = LEVEL, by_group: bool = False, threshold: float | None = None
+    fit: Fitted,
+    *,
+    level: float = LEVEL,
+    by_group: bool = False,
+    threshold: float | None = None,
+    start: Any = None,
+    end: Any = None,
 ) -> pd.DataFrame:
-    """The return on 1% more of a channel in every row. `spend` and `contribution` are the extra."""
-    return _returns(fit, 1 + _MARGINAL_STEP, level, by_group, threshold)
+    """As `roi`, for 1% more of a channel in every row. `spend` and `contribution` are the extra."""
+    return _returns(fit, 1 + _MARGINAL_STEP, level, by_group, threshold, _between(fit, start, end))
 
 
 def response_curves(
@@ -53,9 +64,14 @@ def response_curves(
     )
     if not (np.isfinite(grid).all() and len(grid) and grid.min() >= 0):
         raise ValueError("multipliers must be one or more finite numbers, none negative.")
-    spend, without = _spend(fit).sum(), _change(fit, 0.0).sum(-1)
+    always = _between(fit, None, None)
+
+    def earned(multiplier: float) -> np.ndarray:
+        return _change(fit, multiplier, always)[-1].sum(-1)
+
+    spend, without = _spend(fit, always).sum(), earned(0.0)
     curves = [
-        interval(_change(fit, m).sum(-1) - without, level).assign(
+        interval(earned(m) - without, level).assign(
             channel=spend.index, multiplier=m, spend=m * spend.to_numpy()
         )
         for m in grid
@@ -74,8 +90,25 @@ def half_lives(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
             [_half_life(term, fit.model).expand(part.stop - part.start, -1) for term in terms], -1
         )
 
-    channels = pd.Index([name for term in terms for name in term.spend], name="channel")
+    channels = pd.Index([name for term in terms for name in channels_of([term])], name="channel")
     return interval(Draws.of(fit).map(each, 200), level).set_axis(channels)
+
+
+def effectiveness(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
+    """For each `varying` channel and period, its effect as a multiple of its typical one."""
+    terms = [term for term in media_terms(fit.model).values() if hasattr(term, "effectiveness")]
+    if not terms:
+        raise ValueError(
+            "No channel's effect changes over time. Name some in the model's varying=."
+        )
+    data_of, times = training_what_if(fit).data_of, fit.panel.timeline.labels
+
+    def gains(_: slice) -> Tensor:
+        return torch.cat([term.effectiveness(data_of(term)["patterns"]) for term in terms], -2)
+
+    channels = [name for term in terms for name in term.effectiveness.channels]
+    keys = pd.MultiIndex.from_product([channels, times], names=["channel", fit.panel.time])
+    return keys.to_frame(index=False).join(interval(Draws.of(fit).map(gains, len(keys)), level))
 
 
 def _half_life(term: Any, model: Model) -> Tensor:
@@ -92,13 +125,38 @@ def _half_life(term: Any, model: Model) -> Tensor:
     return torch.where(fallen.any(-1), crossing[..., 0], term.lags)
 
 
+def _between(fit: Fitted, start: Any, end: Any) -> np.ndarray:
+    """`[period]`: those whose labels lie from `start` to `end`."""
+    timeline = fit.panel.timeline
+    labels, inside = timeline.labels.to_numpy(), np.ones(timeline.length, bool)
+    for name, given, side in (("start", start, np.greater_equal), ("end", end, np.less_equal)):
+        if given is not None:
+            column = pd.Series([given], name=name)
+            times, *others = readings(column)
+            if others:
+                raise ambiguous(column)
+            timeline.containing(times, name)  # a date for dates, and a number for numbers
+            inside &= side(labels, times[0])
+    if not inside.any():
+        raise DataError(
+            f"No period lies between start and end. The data run from {timeline.label(0)} to "
+            f"{timeline.label(timeline.length - 1)}."
+        )
+    return inside
+
+
 def _returns(
-    fit: Fitted, multiplier: float, level: float, by_group: bool, threshold: float | None
+    fit: Fitted,
+    multiplier: float,
+    level: float,
+    by_group: bool,
+    threshold: float | None,
+    during: np.ndarray,
 ) -> pd.DataFrame:
-    spend = _spend(fit) * abs(multiplier - 1)
-    effect = _change(fit, multiplier) * np.sign(multiplier - 1)
+    spend = _spend(fit, during) * abs(multiplier - 1)
+    effects = _change(fit, multiplier, during) * np.sign(multiplier - 1)
     if not by_group:
-        cost, effect = spend.sum(), effect.sum(-1)
+        cost, effects = spend.sum(), effects.sum(-1)
     elif fit.panel.group is None:
         raise ValueError("by_group needs a panel with a group column.")
     else:
@@ -107,33 +165,41 @@ def _returns(
             [fit.panel.groups, spend.columns], names=["group", "channel"]
         )
         cost = pd.Series((member.T @ spend.to_numpy()).ravel(), index)
-        effect = (effect @ member).transpose(0, 2, 1).reshape(len(effect), -1)
-    ratio = effect / cost.where(cost > 0).to_numpy()
+        effects = (effects @ member).swapaxes(-1, -2).reshape(*effects.shape[:2], -1)
+    units, ratio = effects[[0, -1]] / cost.where(cost > 0).to_numpy()
     table = interval(ratio, level).set_axis(cost.index)
     table.insert(0, "spend", cost)
-    table.insert(1, "contribution", effect.mean(0))
+    table.insert(1, "contribution", effects[-1].mean(0))
     if threshold is not None:
         table["probability"] = pd.Series((ratio > threshold).mean(0), cost.index).where(
             table["lower"].notna()
         )
+    bought = interval(units, level)[["mean", "upper", "lower"]]
+    table[["cpa", "cpa_lower", "cpa_upper"]] = 1 / bought.where(bought > 0).to_numpy()
     return table
 
 
-def _spend(fit: Fitted) -> pd.DataFrame:
+def _spend(fit: Fitted, during: np.ndarray) -> pd.DataFrame:
     """Total spend by series and channel, over the rows that can be predicted."""
-    usable = fit.model.prepare(fit.panel).usable.cpu().numpy()
-    columns = required_channels(fit)
-    totals = {
-        name: np.where(usable, fit.panel.array(spend), 0).sum(-1) for name, spend in columns.items()
-    }
+    counted = fit.model.prepare(fit.panel).usable.cpu().numpy() & during
+    spend = money(paid_channels(fit).values(), fit.panel)
+    totals = {name: (each * counted).sum(-1) for name, each in spend.items()}
     return pd.DataFrame(totals).rename_axis(columns="channel")
 
 
-def _change(fit: Fitted, multiplier: float) -> np.ndarray:
-    """`[draw, channel, series]`: how the target changes when that channel alone is scaled."""
-    what_if = training_what_if(fit)
-    scaled = [(name, what_if.column(name) * multiplier) for name in required_channels(fit)]
-    effects, usable = what_if.each_effect(scaled), what_if.actual.usable
-    return Draws.of(fit).map(
-        lambda _: torch.where(usable, effects(), 0).sum(-1).transpose(0, 1), usable.numel()
-    )
+def _change(fit: Fitted, multiplier: float, during: np.ndarray) -> np.ndarray:
+    """How the target, and then any value of it, changes when one channel alone is scaled.
+
+    It is `[measure, draw, channel, series]`.
+    """
+    what_if, value = training_what_if(fit), target_values(fit)
+    columns = [each.exposure for each in paid_channels(fit).values()]
+    factor = torch.from_numpy(np.where(during, multiplier, 1.0)).to(fit.model.device)
+    effects = what_if.each_effect([(name, what_if.column(name) * factor) for name in columns])
+    usable, weights = what_if.actual.usable, [] if value is None else [what_if.panel.tensor(value)]
+
+    def totals(_: slice) -> Tensor:
+        changed = torch.where(usable, effects(), 0).transpose(0, 1)
+        return torch.stack([changed.sum(-1), *((changed * x).sum(-1) for x in weights)], 1)
+
+    return Draws.of(fit).map(totals, usable.numel()).swapaxes(0, 1)

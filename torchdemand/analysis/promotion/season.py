@@ -10,6 +10,7 @@ import torch
 
 from torchdemand.analysis.discrete import incidence
 from torchdemand.analysis.draws import Draws, Fitted
+from torchdemand.analysis.forecasting.calendar import from_the_calendar
 from torchdemand.analysis.future import planned
 from torchdemand.analysis.price.costs import Costs, required_price, unit_costs
 from torchdemand.analysis.promotion.flags import as_flag, unpromoted_rows
@@ -52,6 +53,7 @@ class Season:
         )
         self.periods, self.aftermath, self.length = periods, aftermath, periods + aftermath
         self.draws, self._rows = Draws.of(fit), unpromoted_rows(fit, self.length, self.support)
+        self._rows = self._rows.assign(**from_the_calendar(fit, self._rows, self.support))
         self._future = planned(fit, self._rows, self.length)
         series = self.panel.align(self._rows).row_series[:: self.length]
         self.item = self.panel.series_item[series]

@@ -16,7 +16,7 @@ from torchdemand.inference.collapse.structure import Structure
 from torchdemand.inference.collapse.tape import Steps, replay, replay_backward
 from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
 from torchdemand.inference.hmc.metric import Metric
-from torchdemand.modules.media.response import Spend, respond, respond_backward
+from torchdemand.modules.media.compiled import KEPT, Inputs, feature, feature_backward
 
 
 class Program(NamedTuple):
@@ -24,8 +24,8 @@ class Program(NamedTuple):
 
     tape: Steps
     prior_at: int
-    spend: Spend
-    settings_at: np.ndarray  # [channel, lags + 2]
+    media: Inputs
+    settings_at: np.ndarray  # [channel, setting]
     structure: Structure
     data: Constants
     first: tuple[int, int]
@@ -50,10 +50,10 @@ def _leapfrog(
     moving: np.ndarray,  # [3, chain, dimension]: position, gradient and momentum
     density: np.ndarray,
 ) -> None:
-    s, (channels, length) = p.structure, p.spend.padded.shape
+    s, (channels, length) = p.structure, p.media.spend.padded.shape
     slots, d_slots = p.tape.slots.copy(), np.empty(len(p.tape.slots))
     settings, d_row = np.empty(p.settings_at.shape), np.empty(p.settings_at.shape[1])
-    scratch, slopes = np.empty(length), np.empty((channels, 2, length))
+    scratch, slopes = np.empty(length), np.empty((channels, KEPT, length))
     rows = np.empty((channels, *p.data.mask.shape))
     no_local, no_shared = np.zeros(s.local_at.shape[1:]), np.zeros(len(s.shared_row))
     work = workspace(s, p.data, channels)
@@ -72,13 +72,13 @@ def _leapfrog(
             for c in range(channels):
                 for j in range(len(d_row)):
                     settings[c, j] = slots[p.settings_at[c, j]]
-                respond(p.spend, c, settings[c], scratch, slopes[c], rows[c])
+                feature(p.media, c, settings[c], scratch, slopes[c], rows[c])
             # The rows are overwritten by their gradient.
             density[chain] = slots[p.prior_at] + collapse_chain(
                 s, p.data, work, rows, slots, p.first, no_local, no_shared, rows, d_slots
             )
             for c in range(channels):
-                respond_backward(p.spend, c, settings[c], slopes[c], rows[c], scratch, d_row)
+                feature_backward(p.media, c, settings[c], slopes[c], rows[c], scratch, d_row)
                 for j in range(len(d_row)):
                     d_slots[p.settings_at[c, j]] += d_row[j]
             replay_backward(p.tape.rows, slots, d_slots)

@@ -21,8 +21,9 @@ from torchdemand.inference.moving.target import MovingTarget, moving_obstacles
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.moving import MovingBaseline
 from torchdemand.modules.likelihoods.base import Gaussian
-from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
-from torchdemand.modules.media.term import Media
+from torchdemand.modules.media.compiled import Inputs
+from torchdemand.modules.media.response import NANOSECONDS
+from torchdemand.modules.media.tracing import traced_media
 from torchdemand.modules.model import Model
 from torchdemand.modules.predictor import Batch
 from torchdemand.modules.term import LinearTerm
@@ -169,24 +170,22 @@ class CollapsedTarget(Target):
         assert self._fixed is not None
         tape = Tape(self.dimension)
         values, pieces = self._unpack(tape.inputs[None])
-        spend = Spend(np.zeros((0, 0)), 0, False)
-        settings = np.zeros((0, 0), np.uint64)
+        media, settings = Inputs.none(), np.zeros((0, 0), np.uint64)
         with substitute(values):
             prior = self._add_log_prior(self._fixed.value(tape.inputs[None]), values, pieces)
             sources = tape.slots(self._sources(pieces))[0]
             for name in self.varying:
-                term: Media = self.model.terms[name]
-                spend = Spend.of(self.batch.terms[name]["media"], term.lags, *term._form())
-                settings = side_by_side(*map(tape.slots, term._settings()))[0]
+                term, data = self.model.terms[name], self.batch.terms[name]
+                media, settings = traced_media(term, data, tape.slots)
         prior_at = int(tape.slots(prior)[0])
         structure, data = self.marginal.data
         return Program(
             tape.finished(),
             prior_at,
-            spend,
+            media,
             settings,
             structure.reading(sources),
             data,
             self.marginal.first,
-            self.marginal.nanoseconds + NANOSECONDS * spend.padded.size,
+            self.marginal.nanoseconds + NANOSECONDS * media.spend.padded.size,
         )

@@ -16,7 +16,7 @@ from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.modules.baseline.compiled import panel_density
 from torchdemand.modules.baseline.process import Grid
-from torchdemand.modules.media.response import Spend, respond, respond_backward
+from torchdemand.modules.media.compiled import KEPT, Inputs, feature, feature_backward
 
 
 class Cells(NamedTuple):
@@ -37,8 +37,8 @@ class Program(NamedTuple):
     tape: Steps
     pause: int  # the step at which the exposures are needed
     prior_at: int
-    spend: Spend
-    settings_at: np.ndarray  # [channel, lags + 2]
+    media: Inputs
+    settings_at: np.ndarray  # [channel, setting]
     exposure_at: np.ndarray  # [channel, series]
     coefficient_at: np.ndarray  # [feature, series], the media first
     process_at: np.ndarray
@@ -66,9 +66,9 @@ def _leapfrog(
     moving: np.ndarray,
     density: np.ndarray,
 ) -> None:
-    channels, length = p.spend.padded.shape
+    channels, length = p.media.spend.padded.shape
     slots, d_slots = p.tape.slots.copy(), np.empty(len(p.tape.slots))
-    slopes, media = np.empty((channels, 2, length)), np.empty((channels, *p.cells.target.shape))
+    slopes, media = np.empty((channels, KEPT, length)), np.empty((channels, *p.cells.target.shape))
     for chain in range(start, stop):
         x, grad, momentum, size = (
             moving[0, chain],
@@ -98,7 +98,7 @@ def _density(
     for c in range(channels):
         for j in range(len(d_row)):
             settings[c, j] = slots[p.settings_at[c, j]]
-        respond(p.spend, c, settings[c], scratch, slopes[c], media[c])
+        feature(p.media, c, settings[c], scratch, slopes[c], media[c])
         for s in range(series):
             slots[p.exposure_at[c, s]] = dot(media[c, s], cells.exposure[s])
     replay(p.tape.rows[p.pause :], slots)
@@ -138,7 +138,7 @@ def _density(
             for t in span(0, periods):
                 by_fit = coefficient * cells.per_media[s, t] * residual[s, t]
                 media[c, s, t] = by_exposure * cells.exposure[s, t] - by_fit
-        respond_backward(p.spend, c, settings[c], slopes[c], media[c], scratch, d_row)
+        feature_backward(p.media, c, settings[c], slopes[c], media[c], scratch, d_row)
         for j in range(len(d_row)):
             d_slots[p.settings_at[c, j]] += d_row[j]
     replay_backward(p.tape.rows[: p.pause], slots, d_slots)

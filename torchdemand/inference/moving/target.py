@@ -21,7 +21,9 @@ from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.compiled import nanoseconds
 from torchdemand.modules.baseline.path import WEEKS
 from torchdemand.modules.baseline.process import LEVEL, PASSING
-from torchdemand.modules.media.response import NANOSECONDS, Spend, side_by_side
+from torchdemand.modules.media.compiled import Inputs
+from torchdemand.modules.media.response import NANOSECONDS
+from torchdemand.modules.media.tracing import traced_media
 
 _ALL_DENSE, _DENSE_GAPS = 300, 1000
 _PERSISTENCE = 0.65  # a typical one, from week to week
@@ -203,12 +205,10 @@ class MovingTarget(Target):
         assert self._fixed is not None
         model, batch, tape = self.model, self.anatomy.batch, Tape(self.dimension)
         shape, x = batch.target.shape, tape.inputs[None]
-        spend, settings = Spend(np.zeros((0, 0)), 0, False), np.zeros((0, 0), np.uint64)
+        media, settings = Inputs.none(), np.zeros((0, 0), np.uint64)
         for name in self.varying:
-            media = model.terms[name]
-            spend = Spend.of(batch.terms[name]["media"], media.lags, *media._form())
             with substitute(self._unpack(x)[0]):
-                settings = side_by_side(*map(tape.slots, media._settings()))[0]
+                media, settings = traced_media(model.terms[name], batch.terms[name], tape.slots)
         pause, exposure = tape.later(len(settings), shape[0])
         natural, prior = self._natural(x, dict.fromkeys(self.varying, exposure.permute(1, 0)[None]))
         values, pieces = self._unpack(natural)
@@ -243,7 +243,7 @@ class MovingTarget(Target):
             tape.finished(),
             pause,
             slots[0],
-            spend,
+            media,
             settings,
             slots[1],
             np.concatenate([np.zeros((0, shape[0]), np.uint64), *coefficient_at]),
@@ -251,7 +251,7 @@ class MovingTarget(Target):
             slots[2],
             cells,
             grid,
-            nanoseconds(grid) + NANOSECONDS * spend.padded.size,
+            nanoseconds(grid) + NANOSECONDS * media.spend.padded.size,
         )
 
 

@@ -1,6 +1,7 @@
 """The intercept, and numeric and categorical controls."""
 
-from collections.abc import Iterable
+import numbers
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,22 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.labels import Label, column_list, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
-from torchdemand.errors import DataError, listing, warn
+from torchdemand.errors import DataError, choose, listing, one_of, warn
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
+
+
+def reference_level(panel: Panel, name: str, given: Label | float) -> Label | float:
+    """A level of a text column, or a number, or the "min", "mean" or "max" of the column."""
+    column = panel.column(name)
+    if is_text(column):
+        return one_of(f"reference level of {name!r}", given, [*levels_of(column), ""])
+    if isinstance(given, str):
+        summaries = {"min": np.nanmin, "mean": np.nanmean, "max": np.nanmax}
+        return float(choose(f"reference level of {name!r}", given, summaries)(panel.numbers(name)))
+    if not (isinstance(given, numbers.Real) and np.isfinite(float(given))):
+        raise ValueError(f"The reference level of {name!r} must be a number, not {given!r}.")
+    return given
 
 
 class Intercept(LinearTerm):
@@ -44,7 +58,8 @@ class Controls(LinearTerm):
 
     Text columns, and those in `categorical`, get an indicator per level but the baseline, which is
     the commonest text level or the lowest number. Columns in `events` are categorical too, but a
-    blank there means "no event" rather than a missing value.
+    blank there means "no event" rather than a missing value. `references` has, by column, the level
+    that its contribution counts from: a value, "min", "mean" or "max". It leaves the fit as it is.
     """
 
     proportional = True
@@ -60,12 +75,14 @@ class Controls(LinearTerm):
         signs: Signs | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "partial",
+        references: Mapping[str, Label | float] | None = None,
     ) -> None:
         self.events = column_list("events", events)
         self.categorical = [*column_list("categorical", categorical), *self.events]
         names = dict.fromkeys([*column_list("controls", columns), *self.categorical])
         super().__init__(names, prior=prior, pooling=pooling)
         self.signs = dict(zip(names, sign_codes(names, signs), strict=True))
+        self.references = {one_of("lever", k, names): x for k, x in (references or {}).items()}
         self.levels: dict[str, list[Label]] = {}
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
@@ -78,6 +95,8 @@ class Controls(LinearTerm):
             else:
                 labels.append(name)
             self.sources += [name] * (len(labels) - len(self.sources))
+        for name, reference in self.references.items():
+            reference_level(panel, name, reference)
         values = self._design(panel.to("cpu", torch.float64)).numpy()
         seen = ~np.isnan(values)
         if not seen.any((1, 2)).all():

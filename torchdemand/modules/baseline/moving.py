@@ -90,8 +90,8 @@ class MovingBaseline(PathTerm):
         # From week to week. Near one, the passing part could not be told from the level.
         self.persistence = Param(prior=Beta(10.0, 6.0), bounds=(0, 1))
 
-        logs = getattr(likelihood, "log", False)
-        values = np.ones(panel.shape) if logs else panel.array(likelihood.target)
+        flat = getattr(likelihood, "log", False) or getattr(likelihood, "signed", False)
+        values = np.ones(panel.shape) if flat else panel.array(likelihood.target)
         self.growth = Growth(values, self._years(np.arange(panel.shape[1])))
         if self.calibrated:
             periods = [panel.timeline.label(index) for index in range(panel.shape[1])]

@@ -23,6 +23,8 @@ from torchdemand.priors import HalfNormal, RootInverseGamma
 #: A term's `propagate`: from the predictor and the noise to the target's mean and deviation.
 Propagate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
+_SIZE_IN_DEVIATIONS = 8.0  # about what sales have, for which the default priors were set
+
 
 @dataclass(frozen=True)
 class TargetScale:
@@ -130,7 +132,8 @@ class Gaussian(Likelihood):
 
     `size` is each series' mean absolute target, or one common mean with `by_size=False`. Each
     series has its own `noise` (the paper's σ) unless `shared_noise` is true, or "item" for one
-    per item. A log target must be positive, unless `mask_zeros` treats zeros as missing.
+    per item. A log target must be positive, unless `mask_zeros` treats zeros as missing. The
+    zero of a `signed` target is arbitrary, so its size is eight times its standard deviation.
     """
 
     unit: Tensor
@@ -145,8 +148,10 @@ class Gaussian(Likelihood):
         shared_noise: bool | Literal["item"] = False,
         by_size: bool = True,
         mask_zeros: bool = False,
+        signed: bool = False,
     ) -> None:
         super().__init__(target)
+        self.signed = check_flag("signed", signed)
         self.log = check_flag("log", log)
         self.shared_noise = (
             "item" if shared_noise == "item" else check_flag("shared_noise", shared_noise)
@@ -165,6 +170,9 @@ class Gaussian(Likelihood):
             raise DataError(
                 f"Column {self.target!r} is always zero or blank{where}. Drop those rows."
             )
+        if self.signed:
+            spread = np.sqrt(masked_mean((values - masked_mean(values, seen)[:, None]) ** 2, seen))
+            size = np.where(spread > 0, _SIZE_IN_DEVIATIONS * spread, size)
         if not self.by_size:
             size = np.full_like(size, size.mean())
         unit = np.ones_like(size) if self.log else size

@@ -33,6 +33,7 @@ class StudentTErrors(Gaussian):
         shared_noise: Any = False,
         by_size: bool = True,
         mask_zeros: bool = False,
+        signed: bool = False,
     ) -> None:
         super().__init__(
             target,
@@ -40,6 +41,7 @@ class StudentTErrors(Gaussian):
             noise=noise,
             shared_noise=shared_noise,
             by_size=by_size,
+            signed=signed,
             mask_zeros=mask_zeros,
         )
         self.freedom = Param(prior=freedom or Gamma(2.0, 0.1), bounds=(2, np.inf))

@@ -15,6 +15,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, listing
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import Contrast, read_tests
+from torchdemand.modules.media.money import money, unit_values
 from torchdemand.modules.media.size import flat_in_size, resized, worth
 from torchdemand.modules.what_if import WhatIf
 
@@ -47,20 +48,23 @@ class Calibration(nn.Module):
         super().__init__()
         contrasts, measured = list[Contrast](), np.zeros((2, 0))
         if tests is not None:
-            contrasts, measured = read_tests(tests, panel, term.spend)
+            contrasts, measured = read_tests(tests, panel, term._channels)
         self.tested, usable = len(contrasts), term.usable(panel)
         self.priors = nn.ModuleList(_checked(name, prior, term) for name, prior in priors.items())
-        self.stated = [term.columns.index(name) for name in priors]
+        names, paid = list(term._channels), money(term._channels.values(), panel)
+        self.stated = [names.index(name) for name in priors]
+        value = 1.0 if term.unit_value is None else unit_values(term.unit_value, panel)
         for name, channel in zip(priors, self.stated, strict=True):
-            spent = panel.array(term.spend[name])[usable].sum()
-            contrasts.append(Contrast(channel, np.zeros(panel.shape), usable / -spent))
-        self.arms = [(term.columns[each.channel], each.media) for each in contrasts]
+            spent = paid[name][usable].sum()
+            contrasts.append(Contrast(channel, np.zeros(panel.shape), usable * value / -spent))
+        exposures = [each.exposure for each in term._channels.values()]
+        self.arms = [(exposures[each.channel], each.media) for each in contrasts]
         self._scratch = Scratch()
         self.log = getattr(likelihood, "log", False)
         size = worth(panel, likelihood)
         weight = np.stack([each.counted * size for each in contrasts])
         self.register_buffer("weight", constant(weight), persistent=False)
-        chosen = torch.from_numpy(np.isin(term.columns, list(priors)))
+        chosen = torch.from_numpy(np.isin(names, list(priors)))
         self.register_buffer("chosen", chosen, persistent=False)
         self.register_buffer("measured", constant(measured), persistent=False)
 
@@ -119,7 +123,10 @@ class Calibration(nn.Module):
 
 
 def _checked(name: str, prior: Prior, term: Any) -> Prior:
-    if choose("channel in roi_priors", name, dict(zip(term.columns, term.signs, strict=True))) <= 0:
+    sign = choose("channel in roi_priors", name, dict(zip(term._channels, term.signs, strict=True)))
+    if name not in term.spend:
+        raise ValueError(f"Channel {name!r} is organic, so it has no ROI to give a prior.")
+    if sign <= 0:
         raise ValueError(f"A prior on the ROI of {name!r} needs that channel's sign to be '+'.")
     if not isinstance(prior, Prior) or prior._is_learned():
         raise TypeError(f"The ROI of {name!r} needs a prior with fixed arguments, not {prior!r}.")

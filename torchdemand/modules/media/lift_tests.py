@@ -8,6 +8,8 @@ import pandas as pd
 from torchdemand.data.labels import encode
 from torchdemand.data.panel import Panel, check_frame
 from torchdemand.errors import DataError, choose, listing, suggestion
+from torchdemand.modules.media.channels import Channel
+from torchdemand.modules.media.money import money
 
 _REQUIRED = ["channel", "start", "end", "lift", "standard_error"]
 _OPTIONAL = ["spend_change", "measured_until", "test"]
@@ -31,7 +33,7 @@ def last_measured(tests: pd.DataFrame, panel: Panel) -> np.ndarray:
 
 
 def read_tests(
-    tests: pd.DataFrame, panel: Panel, spend: dict[str, str]
+    tests: pd.DataFrame, panel: Panel, channels: dict[str, Channel]
 ) -> tuple[list[Contrast], np.ndarray]:
     """Each test's contrast, and their lifts and standard errors, `[2, test]`."""
     check_frame(tests, _REQUIRED)
@@ -60,7 +62,7 @@ def read_tests(
     )
     grouped = [each for _, each in rows.groupby(_test_ids(tests), sort=False)]
     measured = [each[["lift", "standard_error"]].iloc[0].astype(float) for each in grouped]
-    return [_contrast(each, panel, spend) for each in grouped], np.array(measured).T
+    return [_contrast(each, panel, channels) for each in grouped], np.array(measured).T
 
 
 def _test_ids(tests: pd.DataFrame) -> np.ndarray:
@@ -74,11 +76,11 @@ def _reject(rows: pd.DataFrame, bad: pd.Series | np.ndarray, problem: str) -> No
         raise DataError(f"Rows {listing(rows.index[np.asarray(bad)])} of lift_tests {problem}.")
 
 
-def _contrast(rows: pd.DataFrame, panel: Panel, spend: dict[str, str]) -> Contrast:
+def _contrast(rows: pd.DataFrame, panel: Panel, channels: dict[str, Channel]) -> Contrast:
     every, test = np.ones(len(rows), dtype=bool), rows.iloc[0]
     if len(rows.drop(columns=panel.keys[1:], errors="ignore").drop_duplicates()) > 1:
         _reject(rows, every, "are one test, so they may differ only in where it ran")
-    column = choose("channel in lift_tests", test["channel"], spend)
+    channel = choose("channel in lift_tests", test["channel"], channels)
     where = np.ones((len(rows), panel.shape[0]), dtype=bool)
     for key, levels, member in (
         (panel.group, panel.groups, panel.series_group),
@@ -97,7 +99,8 @@ def _contrast(rows: pd.DataFrame, panel: Panel, spend: dict[str, str]) -> Contra
         _reject(rows, every & (counted & ~panel.present).any(), "cover periods that have no row")
     window, counted = window & panel.present, counted & panel.present
 
-    media, paid = (np.nan_to_num(panel.array(name)) for name in (test["channel"], column))
+    media = np.nan_to_num(panel.array(channel.exposure))
+    paid = money(channels.values(), panel).get(channel.name, media)  # organic: in its own units
     spent = paid[window].sum()
     change = -spent if np.isnan(test["spend_change"]) else test["spend_change"]
     _reject(rows, every & (change == 0), "have no spend to measure. Give spend_change")
@@ -109,4 +112,5 @@ def _contrast(rows: pd.DataFrame, panel: Panel, spend: dict[str, str]) -> Contra
         usual = window * paid.mean(1, keepdims=True)
         shares = usual / usual.sum() if usual.any() else window / window.sum()
         other = media + change * shares * media.sum() / paid.sum()
-    return Contrast(list(spend).index(test["channel"]), other, counted * np.sign(change))
+        _reject(rows, every & bool(channel.frequency), "add spend where no frequency was seen")
+    return Contrast(list(channels).index(channel.name), other, counted * np.sign(change))

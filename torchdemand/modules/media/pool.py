@@ -12,6 +12,7 @@ from torchdemand.core.component import constant
 from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.modules.likelihoods.base import Likelihood
+from torchdemand.modules.media.money import money
 from torchdemand.modules.media.size import flat_in_size, resized, worth
 from torchdemand.priors import LogNormal
 
@@ -41,16 +42,17 @@ class RoiPool(nn.Module):
         super().__init__()
         usable = term.usable(panel)
         value = worth(panel, likelihood) * usable
-        spent = np.array([panel.array(term.spend[name])[usable].sum() for name in term.columns])
-        member = np.isin(term.columns, pooled) & (spent > 0)
+        names, paid = list(term._channels), money(term._channels.values(), panel)
+        spent = np.array([paid[name][usable].sum() if name in paid else 0 for name in names])
+        member = np.isin(names, pooled) & (spent > 0)
         for name, buffer in {
             "weight": constant(value / value.sum()),
             "cost": constant(np.log(np.where(member, spent, 1) / value.sum())),
             "pooled": torch.from_numpy(member),
-            "width": constant(np.where(np.isin(term.columns, tested), _TESTED, 1) * _LOGISTIC),
+            "width": constant(np.where(np.isin(names, tested), _TESTED, 1) * _LOGISTIC),
         }.items():
             self.register_buffer(name, buffer, persistent=False)
-        typical = math.log(_SHARE * member.mean() * value.sum() / spent[member].sum())
+        typical = math.log(_SHARE * member.sum() / len(paid) * value.sum() / spent[member].sum())
         self.roi = Param(prior=LogNormal(typical, _TYPICAL_SPREAD), signs=1)
         self.spread = Param(prior=LogNormal(math.log(_BETWEEN), _BETWEEN_SPREAD), signs=1)
 

@@ -173,7 +173,7 @@ def respond(
     for t in cells:
         power[t] = 0.0 if stock[t] < _ZERO else exp(shape * log_stock[t])
     for t in cells:
-        value, slope = _curve(spend.curve, power[t])
+        value, slope = curve_at(spend.curve, power[t])
         power[t], log_stock[t] = value, slope * log_stock[t]
         stock[t] = slope * shape * divisor / max(stock[t], _ZERO)
     for g in range(len(out)):
@@ -183,7 +183,7 @@ def respond(
 
 
 @inlined
-def _curve(curve: int, power: float) -> tuple[float, float]:
+def curve_at(curve: int, power: float) -> tuple[float, float]:
     """The response, and its slope by the power's log."""
     if curve == HILL:
         rest = 1 / (1 + power)
@@ -193,6 +193,18 @@ def _curve(curve: int, power: float) -> tuple[float, float]:
         return 1 - rest, 0.0 if rest < _ZERO else power * rest
     value = 2 / (1 + exp(-2 * power)) - 1
     return value, power * (1 - value * value)
+
+
+@inner
+def pad_cells(cells: np.ndarray, lags: int, flat: np.ndarray) -> None:
+    """`[series, period]` in one row, with `lags - 1` zeros after each series."""
+    periods = cells.shape[1]
+    for g in range(len(cells)):
+        values = flat[g * (periods + lags - 1) :]
+        for t in span(0, periods):
+            values[t] = cells[g, t]
+        for t in range(periods, periods + lags - 1):
+            values[t] = 0
 
 
 @inner
@@ -208,14 +220,8 @@ def respond_backward(
     """Fills the last two arguments."""
     lags = len(row) - 2
     divisor = _divisor(spend, row)
-    periods = d_out.shape[1]
     count, d_log = len(d_stock) - lags + 1, 0.0
-    for g in range(len(d_out)):
-        d_values = d_stock[g * (periods + lags - 1) :]
-        for t in span(0, periods):
-            d_values[t] = d_out[g, t]
-        for t in range(periods, periods + lags - 1):
-            d_values[t] = 0
+    pad_cells(d_out, lags, d_stock)
     d_row[-2] = dot(d_stock[:count], slopes[1])
     for t in span(0, count):
         d_stock[t] *= slopes[0, t]

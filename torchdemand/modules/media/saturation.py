@@ -1,13 +1,14 @@
 """Saturation layers: diminishing returns to media."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
-from torchdemand.modules.layer import ChannelLayer
+from torchdemand.modules.layer import ChannelLayer, LayerMix
 from torchdemand.priors import LogNormal
 
 
@@ -73,6 +74,22 @@ class NoSaturation(Saturation):
 
     def forward(self, x: Tensor) -> Tensor:
         return x
+
+
+def saturated(layer: Any, x: Tensor) -> Tensor:
+    """`[..., channel, n]` through a layer, or through a mix of them."""
+    if isinstance(layer, LayerMix):
+        return layer.gather(lambda each, members: each(x[..., members, :]))
+    return layer(x)
+
+
+def is_linear(layer: Any, channels: int) -> list[bool]:
+    """For each channel, whether it has no curve."""
+    if not isinstance(layer, LayerMix):
+        return [isinstance(layer, NoSaturation)] * channels
+    pairs = zip(layer.children(), layer.members, strict=True)
+    linear = {i for each, members in pairs if isinstance(each, NoSaturation) for i in members}
+    return [index in linear for index in range(channels)]
 
 
 SATURATIONS: dict[str, type[ChannelLayer]] = {

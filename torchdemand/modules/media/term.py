@@ -1,7 +1,7 @@
 """The media term: carry-over and diminishing returns per channel."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -11,39 +11,51 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
+from torchdemand.core.former import formerly
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 from torchdemand.core.runtime import FIRST_ORDER
-from torchdemand.data.checks import collinear
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
-from torchdemand.errors import DataError, check_count, check_flag, listing, one_of, warn
+from torchdemand.errors import check_count, check_flag, one_of
 from torchdemand.modules.layer import LayerMix, layers_for
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.media.adstock import ADSTOCKS, Adstock
 from torchdemand.modules.media.calibration import Calibration
+from torchdemand.modules.media.channels import (
+    Spend,
+    checked_amounts,
+    declared_channels,
+    settled_channels,
+    warn_if_not_money,
+)
+from torchdemand.modules.media.checks import check_curves, check_weights, cut_short, warn_if_weak
+from torchdemand.modules.media.frequency import Frequency
+from torchdemand.modules.media.money import checked_unit_value, unit_values, warn_of_shared_costs
 from torchdemand.modules.media.pool import RoiPool
-from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, Response
+from torchdemand.modules.media.response import Response
 from torchdemand.modules.media.saturation import (
     POOLED_SATURATIONS,
     SATURATIONS,
-    HillSaturation,
-    LogisticSaturation,
     Saturation,
-    WeibullSaturation,
+    is_linear,
+    saturated,
 )
+from torchdemand.modules.media.tracing import curve_kind, shape_and_scale
+from torchdemand.modules.media.varying import Effectiveness
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
 from torchdemand.modules.what_if import WhatIf
 
-_NEAR_ZERO = 0.2  # of typical spend
-_CUT_OFF = 0.05  # of the adstock's weight
-_COMPILED = {WeibullSaturation: WEIBULL, HillSaturation: HILL, LogisticSaturation: LOGISTIC}
+# The priors' scales for an effect at saturation, as shares of the target.
+_ALL_CEILINGS, _ORGANIC_CEILING = 0.6, 0.15
 
 
 class Media(LinearTerm):
     """Σ_channel β saturation(adstock(x)), with β >= 0 unless `signs` says otherwise.
+
+    A channel in `reach` has β adstock(reach × saturation(frequency)) instead.
 
     Args:
         channels: the columns of spend or impressions.
@@ -57,17 +69,26 @@ class Media(LinearTerm):
         lift_tests: a table of experiments' results, which `docs/decisions.md` describes.
         roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
         pool_roi: true, or some channels, for the others of them to share a prior on ROI.
+        organic: unpaid channels, which have no ROI and no budget.
+        national: channels that cannot be bought by region. A total that is repeated on each
+            region's rows is counted once. By default, any channel whose column is so repeated.
+        varying: channels whose effect may change over time.
+        reach: by channel, its columns of reach and of frequency.
+        unit_value: what one unit of the target earns, as a number or a column.
+        population: a column by which regions' media are scaled, in place of their mean target.
     """
 
     capabilities = ("media", "carry_over")
     scale: Tensor
     lag: Tensor
+    grouped: Tensor  # the channels' indices, with those that have a frequency last
 
+    @formerly(national=())
     def __init__(
         self,
         channels: Iterable[str],
         *,
-        spend: Iterable[str] | Mapping[str, str] | None = None,
+        spend: Spend = None,
         adstock: Any = "geometric",
         saturation: Any = "weibull",
         lags: int | Literal["auto"] = 8,
@@ -80,77 +101,90 @@ class Media(LinearTerm):
         lift_tests: pd.DataFrame | None = None,
         roi_priors: Mapping[str, Prior] | None = None,
         pool_roi: bool | Iterable[str] = False,
+        organic: Iterable[str] | None = None,
+        national: Iterable[str] | None = None,
+        varying: Iterable[str] | None = None,
+        reach: Mapping[str, Sequence[str]] | None = None,
+        unit_value: float | str | None = None,
+        population: str | None = None,
     ) -> None:
-        super().__init__(column_list("media", channels), prior=prior, pooling=pooling)
-        if not self.columns:
-            raise DataError("media must name at least one column.")
-        self.spend = _spend_columns(self.columns, spend)
+        declared = declared_channels(channels, spend, organic, reach)
+        inputs = dict.fromkeys(column for each in declared.values() for column in each.inputs)
+        super().__init__(inputs, prior=prior, pooling=pooling)
+        self._declared = self._channels = declared
+        self._stated_costs, names = spend, list(declared)
+        self.spend = {name: each.cost for name, each in declared.items() if each.cost}
+        self._national = None if national is None else _among("national", national, names)
+        self._varying = _among("varying", varying, names)
+        self.unit_value, self._population = checked_unit_value(unit_value), population
         self._auto = lags == "auto"
         self.lags = 1 if self._auto else check_count("lags (or 'auto')", lags)
         self.memory = self.lags - 1
         self.adstock_first = check_flag("adstock_first", adstock_first)
         self.normalize = check_flag("normalize", normalize)
         self.drop_initial = check_flag("drop_initial", drop_initial)
-        self.signs = sign_codes(self.columns, signs, default=1)
+        self.signs = sign_codes(names, signs, default=1)
         self._layers = (adstock, saturation)
         self._known = (lift_tests, dict(roi_priors or {}))
         if isinstance(pool_roi, str) or not isinstance(pool_roi, Iterable):
-            pool_roi = self.columns * check_flag("pool_roi", pool_roi)
-        wanted = [one_of("channel in pool_roi", name, self.columns) for name in pool_roi]
-        signed = [name for name, sign in zip(self.columns, self.signs, strict=True) if sign > 0]
+            pool_roi = names * check_flag("pool_roi", pool_roi)
+        wanted = _among("pool_roi", pool_roi, names)
+        signed = [name for name, sign in zip(names, self.signs, strict=True) if sign > 0]
         self.pooled = [name for name in signed if name in wanted and name not in (roi_priors or {})]
-        self.calibrated = lift_tests is not None or bool(roi_priors or self.pooled)
 
     def attach(self, likelihood: Likelihood) -> None:
         self._likelihood = (likelihood,)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        for name in self.columns_to_keep():
-            if not _checked(panel, name).any():
-                raise DataError(
-                    f"Column {name!r} is always zero, so it has no effect to measure. Leave it out."
-                )
+        population = self._populations(panel)
+        size = target.size if population is None else population
+        self._settle_channels(panel, size)
         if self._auto:
             self.lags = _usual_lags(panel)
             self.memory = self.lags - 1
-        values = np.stack([_checked(panel, name) for name in self.columns])
-        scale = np.stack(
-            [series_scales(each, target.size) for each in masked_mean(values, values > 0)]
-        )
+        names = list(self._channels)
+        values = np.stack([checked_amounts(panel, x.exposure) for x in self._channels.values()])
+        scale = np.stack([series_scales(each, size) for each in masked_mean(values, values > 0)])
         self.register_buffer("scale", constant(scale)[..., None])
         self.register_buffer("lag", constant(np.arange(self.lags)), persistent=False)
-        unit = scale.mean(1)
-        adstock, saturation = self._layers
-        self.adstock = layers_for("adstock", adstock, ADSTOCKS, Adstock, self.columns, unit)
-        curves = POOLED_SATURATIONS if self.pooled else SATURATIONS
-        self.saturation = layers_for(
-            "saturation", saturation, curves, Saturation, self.columns, unit
-        )
-        self._check_layers()
+        linear = self._build_layers(panel, scale.mean(1))
+        ceiling: Any = _ALL_CEILINGS / math.sqrt(len(names))
+        if len(self.spend) < len(names):
+            ceiling = np.where(np.isin(names, list(self.spend)), ceiling, _ORGANIC_CEILING)
         # Without a curve the feature is in the column's units, and so the coefficient is per unit.
-        linear = np.array([name in self._unsaturated() for name in self.columns])
+        unit = np.where(linear, scale.T, 1.0)
         self.declare(
-            panel,
-            target,
-            self.columns,
-            size=0.6 / math.sqrt(len(self.columns)),
-            scale=np.where(linear, scale.T, 1.0),
-            signs=self.signs,
-            axis="channel",
+            panel, target, names, size=ceiling, scale=unit, signs=self.signs, axis="channel"
         )
-        self._warn_if_weak(values / scale[..., None], panel.present)
+        warn_if_weak(names, values / scale[..., None], panel.present)
         (likelihood,), (tests, priors) = self._likelihood, self._known
         if tests is not None or priors:
             self.calibration = Calibration(self, panel, likelihood, tests, priors)
         if self.pooled:
             tested = [] if tests is None else list(tests["channel"])
             self.pool = RoiPool(self, panel, likelihood, self.pooled, tested)
+        self.calibrated = hasattr(self, "calibration") or bool(self.pooled)
+
+    def columns_to_keep(self) -> list[str]:
+        others = [
+            *(each.cost for each in self._declared.values()),
+            self._population,
+            self.unit_value,
+        ]
+        return list(dict.fromkeys([*self.columns, *(x for x in others if isinstance(x, str))]))
 
     def prepare(self, panel: Panel) -> Data:
-        for name in self.columns:
-            _checked(panel, name)
-        media = torch.stack([panel[name] for name in self.columns])
-        return {"media": media.nan_to_num(0.0) / self.scale}
+        exposures = [each.exposure for each in self._channels.values()]
+        for name in exposures:
+            checked_amounts(panel, name)
+        scaled = torch.stack([panel[name] for name in exposures]).nan_to_num(0.0) / self.scale
+        data = {"media": scaled}
+        if hasattr(self, "frequency"):
+            data["media"], data["reach"] = scaled[self.grouped].tensor_split([self._stocked])
+            data["frequency"] = self.frequency.prepare(panel)
+        if self._varying:
+            data["patterns"] = self.effectiveness.prepare(panel)
+        return data
 
     def usable(self, panel: Panel) -> np.ndarray:
         present = panel.present
@@ -163,29 +197,30 @@ class Media(LinearTerm):
         """The adstock weights at any lags, not normalised, `[..., channel, lag]`."""
         if isinstance(self.adstock, LayerMix):
             return self.adstock.gather(lambda layer, members: layer(lags, len(members)))
-        return self.adstock(lags, len(self.columns))
+        return self.adstock(lags, len(self._channels))
 
     def features(self, data: Data) -> Tensor:
-        if FIRST_ORDER.get() and data["media"].is_cpu and self._is_compiled():
-            return Response.apply(data["media"], *self._settings(), *self._form())
-        weights, cells = self.weights(self.lag), data["media"].shape[-2:]
-        if self.normalize:
-            weights = weights / weights.sum(-1, keepdim=True)
-        if not self.adstock_first:
-            shifts = self._shifts(self._saturate(data["media"].flatten(-2)).unflatten(-1, cells))
-            terms = (
-                w[..., None, None] * x for w, x in zip(weights.unbind(-1), shifts, strict=True)
-            )
-            return sum(terms, weights.new_zeros(()))
-        # One product per channel serves the whole batch, with no copy of the lagged data.
-        by_channel = weights.reshape(-1, *weights.shape[-2:]).transpose(0, 1)
-        lagged = torch.stack(self._shifts(data["media"]), 1).flatten(-2)  # [channel, lag, cell]
-        stock = torch.bmm(by_channel, lagged)
-        stock = stock.transpose(0, 1).reshape(*weights.shape[:-1], -1)
-        return self._saturate(stock).unflatten(-1, cells)
+        weights = self.weights(self.lag)
+        if hasattr(self, "frequency"):
+            stocked, reached = weights[..., self.grouped, :].tensor_split([self._stocked], -2)
+            parts = [self._responses(data["media"], stocked)] if self._stocked else []
+            parts += [self._carried(data["reach"] * self.frequency(data["frequency"]), reached)]
+            features = self._in_order(parts, -3)
+        else:
+            features = self._responses(data["media"], weights)
+        if not self._varying:
+            return features
+        gains = dict(
+            zip(self._varying, self.effectiveness(data["patterns"]).unbind(-2), strict=True)
+        )
+        steady = torch.ones_like(gains[self._varying[0]])
+        return (
+            features
+            * torch.stack([gains.get(name, steady) for name in self._channels], -2)[..., None, :]
+        )
 
     def parts(self, data: Data) -> dict[str, Tensor]:
-        return dict(zip(self.columns, self.weighted(data).unbind(-3), strict=True))
+        return dict(zip(self._channels, self.weighted(data).unbind(-3), strict=True))
 
     def log_calibration(self, what_if: WhatIf) -> Tensor:
         parts = []
@@ -204,90 +239,106 @@ class Media(LinearTerm):
 
     def fit_notes(self) -> list[str]:
         lags = torch.arange(5 * self.lags, device=self.lag.device, dtype=self.lag.dtype)
-        weights = self.weights(lags).reshape(-1, len(self.columns), len(lags))
-        beyond = weights[..., self.lags :].sum(-1) / weights.sum(-1)
-        likely = ((beyond > _CUT_OFF).double().mean(0) > 2 / 3).tolist()
-        names = [name for name, flag in zip(self.columns, likely, strict=True) if flag]
-        if self.lags == 1 or not names:
-            return []
-        return [
-            f"The carry-over of {listing(names)} is cut short by lags={self.lags}, which "
-            "understates ROI. Raise lags."
-        ]
+        return cut_short(list(self._channels), self.weights(lags), self.lags)
+
+    def columns_with_range(self, panel: Panel) -> list[str]:
+        return self.columns
+
+    def _populations(self, panel: Panel) -> np.ndarray | None:
+        if self._population is None:
+            return None
+        values = panel.array(self._population)
+        means = masked_mean(values, ~np.isnan(values))
+        remedy = "Give each region's population."
+        panel.reject(self._population, means[panel.row_series] <= 0, "is not positive", remedy)
+        return means
+
+    def _settle_channels(self, panel: Panel, size: np.ndarray) -> None:
+        self._channels = settled_channels(self._declared, panel, size, self._national)
+        self.spend = {name: each.cost for name, each in self._channels.items() if each.cost}
+        self.pooled = [name for name in self.pooled if name in self.spend]
+        warn_if_not_money(self._channels, self._stated_costs)
+        warn_of_shared_costs(self._channels.values())
+        if self.unit_value is not None:
+            unit_values(self.unit_value, panel)
+
+    def _build_layers(self, panel: Panel, unit: np.ndarray) -> np.ndarray:
+        """Returns which channels have no curve."""
+        (adstock, saturation), names = self._layers, list(self._channels)
+        self.adstock = layers_for("adstock", adstock, ADSTOCKS, Adstock, names, unit)
+        check_weights(self.weights(self.lag))
+        reached = [each for each in self._channels.values() if each.frequency]
+        stocked = np.array([not each.frequency for each in self._channels.values()])
+        order = torch.from_numpy(np.argsort(~stocked, kind="stable"))
+        self.register_buffer("grouped", order, persistent=False)
+        self._stocked, linear = int(stocked.sum()), np.zeros(len(names), bool)
+        if reached:
+            self.frequency = Frequency(reached, panel, saturation)
+            check_curves(self.frequency.curve, len(reached))
+        if self._stocked:
+            own = [name for name, flag in zip(names, stocked, strict=True) if flag]
+            if isinstance(saturation, Mapping):
+                saturation = {k: x for k, x in saturation.items() if k in own or k not in names}
+            curves = POOLED_SATURATIONS if self.pooled else SATURATIONS
+            self.saturation = layers_for(
+                "saturation", saturation, curves, Saturation, own, unit[stocked]
+            )
+            check_curves(self.saturation, len(own))
+            linear[stocked] = is_linear(self.saturation, len(own))
+        if self._varying:
+            self.effectiveness = Effectiveness(self._varying, panel)
+        return linear
+
+    def _responses(self, media: Tensor, weights: Tensor) -> Tensor:
+        """The features of the channels that have no frequency."""
+        cells, kind = media.shape[-2:], curve_kind(self.saturation)
+        if not self.adstock_first:
+            return self._carried(
+                saturated(self.saturation, media.flatten(-2)).unflatten(-1, cells), weights
+            )
+        if FIRST_ORDER.get() and media.is_cpu and kind is not None and self._is_stock():
+            curve = shape_and_scale(self.saturation)
+            return Response.apply(media, weights, *curve, kind, self.normalize)
+        weights = self._normalized(weights)
+        # One product per channel serves the whole batch, with no copy of the lagged data.
+        by_channel = weights.reshape(-1, *weights.shape[-2:]).transpose(0, 1)
+        lagged = torch.stack(self._shifts(media), 1).flatten(-2)  # [channel, lag, cell]
+        stock = torch.bmm(by_channel, lagged).transpose(0, 1).reshape(*weights.shape[:-1], -1)
+        return saturated(self.saturation, stock).unflatten(-1, cells)
+
+    def _carried(self, effects: Tensor, weights: Tensor) -> Tensor:
+        """Each period's effects, spread over the periods that follow."""
+        pairs = zip(self._normalized(weights).unbind(-1), self._shifts(effects), strict=True)
+        return sum((w[..., None, None] * x for w, x in pairs), weights.new_zeros(()))
+
+    def _normalized(self, weights: Tensor) -> Tensor:
+        return weights / weights.sum(-1, keepdim=True) if self.normalize else weights
+
+    def _in_order(self, parts: list[Tensor], axis: int) -> Tensor:
+        """Join values for the channels without and with a frequency, along the channel axis."""
+        batch = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
+        joined = torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
+        return joined.index_select(axis, self.grouped.argsort())
+
+    @property
+    def _curves(self) -> list[Any]:
+        """The saturation layers, in the order of `grouped`."""
+        stocked = [self.saturation] if self._stocked else []
+        return stocked + ([self.frequency.curve] if hasattr(self, "frequency") else [])
 
     def _is_only_pooled(self) -> bool:
         return not (hasattr(self, "calibration") or overrides(self, Media, "log_calibration"))
 
     def _is_compiled(self) -> bool:
-        kind = self._curve_kind()
-        return self.adstock_first and kind is not None and not overrides(self, Media, "features")
+        built_in = all(curve_kind(layer) is not None for layer in self._curves)
+        return self.adstock_first and built_in and self._is_stock()
 
-    def _curve_kind(self) -> int | None:
-        for base, kind in _COMPILED.items():
-            if not overrides(self.saturation, base, "forward", "curve"):
-                return kind
-        return None
-
-    def _form(self) -> tuple[Any, bool]:
-        return self._curve_kind(), self.normalize
-
-    def _settings(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The adstock weights, and the curve's shape and scale."""
-        curve = self.saturation
-        shape = self.lag.new_ones(()) if self._curve_kind() == LOGISTIC else curve.shape()
-        return self.weights(self.lag), shape, curve.scale()
-
-    def _saturate(self, x: Tensor) -> Tensor:
-        if isinstance(self.saturation, LayerMix):
-            return self.saturation.gather(lambda layer, members: layer(x[..., members, :]))
-        return self.saturation(x)
+    def _is_stock(self) -> bool:
+        return not overrides(self, Media, "features")
 
     def _shifts(self, x: Tensor) -> list[Tensor]:
         padded, periods = pad(x, (self.memory, 0)), x.shape[-1]
         return [padded.narrow(-1, self.memory - lag, periods) for lag in range(self.lags)]
-
-    def _unsaturated(self) -> list[str]:
-        mix = self.saturation
-        everyone = [(mix, range(len(self.columns)))]
-        layers = (
-            zip(mix.children(), mix.members, strict=True) if isinstance(mix, LayerMix) else everyone
-        )
-        return [
-            self.columns[i]
-            for layer, members in layers
-            for i in members
-            if isinstance(layer, SATURATIONS["none"])
-        ]
-
-    def columns_with_range(self, panel: Panel) -> list[str]:
-        return self.columns
-
-    @torch.no_grad()
-    def _check_layers(self) -> None:
-        weights = self.weights(self.lag)
-        if not (((weights >= 0) & weights.isfinite()).all() and (weights.sum(-1) > 0).all()):
-            raise ValueError("An adstock's weights must be finite, not negative, and not all zero.")
-        points = constant([1e-200, 1e-100, 1.0]).expand(len(self.columns), -1)
-        least, small, usual = self._saturate(points).abs().unbind(-1)
-        if ((least > 0.01 * usual) & (least > 0.99 * small)).any():
-            raise ValueError(
-                "A saturation curve must be zero at zero spend. Subtract its value there."
-            )
-
-    def _warn_if_weak(self, scaled: np.ndarray, present: np.ndarray) -> None:
-        names = np.array(self.columns, dtype=object)
-        tangled = names[collinear(scaled, present)]
-        if len(tangled):
-            warn(
-                f"Channels {listing(tangled, 20)} are collinear: they move together, so the split "
-                "of their joint effect rests on the priors. Consider adding them into one channel."
-            )
-        always_on = names[np.quantile(scaled[:, present], 0.02, axis=1) > _NEAR_ZERO]
-        if len(always_on):
-            warn(
-                f"Channels {listing(always_on, 20)} are never near zero, so their ROI rests on the "
-                "assumed shape of the curve below the spend seen. Marginal ROI is safer."
-            )
 
 
 def _usual_lags(panel: Panel) -> int:
@@ -297,24 +348,5 @@ def _usual_lags(panel: Panel) -> int:
     return max(min(lags, panel.shape[1] // 4), 1)
 
 
-def _checked(panel: Panel, name: str) -> np.ndarray:
-    """A media or spend column. Periods without a row pass on no carry-over."""
-    values = panel.numbers(name)
-    panel.reject(name, np.isnan(values), "is missing", "Put 0 where nothing was spent.")
-    panel.reject(name, values < 0, "is negative", "Net refunds against the spend they correct.")
-    return panel.spread(values, 0.0)
-
-
-def _spend_columns(
-    channels: list[str], spend: Iterable[str] | Mapping[str, str] | None
-) -> dict[str, str]:
-    if isinstance(spend, Mapping):
-        for name in spend:
-            one_of("channel in spend", name, channels)
-        return {name: spend.get(name, name) for name in channels}
-    columns = channels if spend is None else column_list("spend", spend)
-    if len(columns) != len(channels):
-        raise DataError(
-            f"spend names {len(columns)} columns for {len(channels)} media channels. Give one each."
-        )
-    return dict(zip(channels, columns, strict=True))
+def _among(argument: str, given: Iterable[str] | None, names: list[str]) -> list[str]:
+    return [one_of(f"channel in {argument}", name, names) for name in column_list(argument, given)]

@@ -1,0 +1,126 @@
+"""The limits of a budget: the user's own, which hold, and the range seen, which gives way."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+import scipy.optimize
+
+from torchdemand.analysis.media.window import Window
+from torchdemand.analysis.search import Limits, read_pair
+from torchdemand.errors import listing, one_of, warn
+
+#: (least, most) by channel, or by a tuple of channels for their sum.
+Bounds: TypeAlias = Mapping[str | tuple[str, ...], tuple[float | None, float | None]]
+
+_HEADROOM = 1.5
+_MOST_WIDENINGS = 60
+
+
+class SpendBounds:
+    """`own` is `[side, channel]`, and NaN where the user set no bound."""
+
+    def __init__(self, window: Window, bounds: Bounds | None) -> None:
+        self.window, self.names = window, np.array(window.channels, dtype=object)
+        self.own = np.full((2, len(self.names)), np.nan)
+        self.groups: list[tuple[np.ndarray, float, float]] = []
+        for key, pair in (bounds or {}).items():
+            listed = key if isinstance(key, tuple | frozenset) else [key]
+            named = [one_of("channel in bounds", name, window.channels) for name in listed]
+            members, (least, most) = np.isin(self.names, named), read_pair(key, pair)
+            if members.sum() == 1:
+                self.own[:, members] = [[least], [most]]
+            else:
+                self.groups.append((members, np.nan_to_num(least), np.fmin(most, np.inf)))
+        self.seen = np.stack(
+            [np.bincount(window.channel, x) for x in (window.lowest, window.highest)]
+        )
+        self.least = np.nan_to_num(self.own[0])
+        self.most = np.where(self.seen[1] > 0, np.fmin(self.own[1], np.inf), 0)
+        if (unseen := self.least > self.most).any():
+            raise ValueError(f"No series still in the data has run {listing(self.names[unseen])}.")
+
+    def totals(self) -> tuple[float, float]:
+        """The least that the user's bounds allow, and the most within them and the range seen."""
+        low, high = self._for_groups(self.least, self._defaults()[1], None)[:2]
+        least, most = (self._extreme(low, high, None, side) for side in (1, -1))
+        return least, most
+
+    def limits(self, total: float | None, size: float) -> Limits:
+        """On the window's amounts, in units of `size`."""
+        window, channel = self.window, self.window.channel
+        low, high, widened = self._for_total(*self._defaults(), total)
+        low, high, again = self._for_groups(low, high, total)
+        if widened or again:
+            least, most = self.seen.sum(1)
+            cause = f"A total of {total:,.6g} lies" if widened else "The bounds on groups lie"
+            warn(
+                f"{cause} outside the range of spend seen ({least:,.6g} to {most:,.6g}, before "
+                "bounds), so the default bounds were widened. The plan extrapolates."
+            )
+        lower = np.where((low < self.seen[0])[channel], 0, window.lowest)
+        upper = window.highest * (high / self.seen[1].clip(1e-300)).clip(1)[channel]
+        sums = [*zip(np.eye(len(low), dtype=bool), low, high, strict=True), *self.groups]
+        typical = (window.usual + window.highest) / 2 / size
+        return Limits(
+            lower / size,
+            upper / size,
+            typical.clip(1e-6 * typical.max()),
+            (0, np.inf) if total is None else (total / size, total / size),
+            [(np.flatnonzero(each[channel]), a / size, b / size) for each, a, b in sums],
+        )
+
+    def _defaults(self) -> np.ndarray:
+        return np.where(np.isnan(self.own), self.seen.clip(self.least, self.most), self.own)
+
+    def _for_total(
+        self, low: np.ndarray, high: np.ndarray, total: float | None
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Channels that the user did not bound share what the total needs beyond the range seen."""
+        if total is None:
+            return low, high, False
+        for sign, kind, limit in ((1, "lower", self.least), (-1, "upper", self.most)):
+            if sign * (limit.sum() - total) > 1e-9 * total:
+                pairs = zip(self.names, limit, strict=True)
+                named = ", ".join(f"{name} {x:,.6g}" for name, x in pairs if x)
+                raise ValueError(
+                    f"The {kind} bounds ({named}) sum to {limit.sum():,.6g}, so they cannot meet "
+                    f"the total of {total:,.6g}."
+                )
+        free = np.isnan(self.own[1])
+        if total > high.sum() * (1 + 1e-9):
+            room = _HEADROOM * (total - high[~free].sum()) / high[free].sum()
+            return low, np.where(free, high * room, high), True
+        if total < low.sum() * (1 - 1e-9):
+            return self.least, high, True
+        return low, high, False
+
+    def _for_groups(
+        self, low: np.ndarray, high: np.ndarray, total: float | None
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Widen the default bounds until those on groups can be met."""
+        if not self.groups or not np.isnan(self._extreme(low, high, total)):
+            return low, high, False
+        if np.isnan(self._extreme(self.least, self.most, total)):
+            named = "; ".join(" + ".join(self.names[each]) for each, _, _ in self.groups)
+            against = "" if total is None else f" and the total of {total:,.6g}"
+            raise ValueError(f"The bounds on {named} conflict with the other bounds{against}.")
+        for _ in range(_MOST_WIDENINGS):
+            if not np.isnan(self._extreme(self.least, high, total)):
+                break
+            high = np.minimum(_HEADROOM * high, self.most)
+        keeps_low = not np.isnan(self._extreme(low, high, total))
+        return low if keeps_low else self.least, high, True
+
+    def _extreme(
+        self, low: np.ndarray, high: np.ndarray, total: float | None, side: int = 1
+    ) -> float:
+        """The least total that meets all of these, or with `side=-1` the most; else NaN."""
+        unit, ones = self.seen[1].sum(), np.ones(len(low))
+        sums = [*self.groups, (ones, total or 0, np.inf if total is None else total)]
+        found = scipy.optimize.milp(
+            side * ones,
+            bounds=scipy.optimize.Bounds(low / unit, high / unit),
+            constraints=[(1.0 * each, least / unit, most / unit) for each, least, most in sums],
+        )
+        return float(found.x.sum() * unit) if found.success else np.nan

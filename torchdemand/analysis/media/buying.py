@@ -1,0 +1,119 @@
+"""What a plan's money buys: impressions at today's prices, and reach at a frequency."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.future import periods_per_year, recent
+from torchdemand.analysis.media.channels import paid_channels
+from torchdemand.analysis.media.frequency import optimal_frequency
+from torchdemand.errors import one_of
+from torchdemand.modules.media.channels import Channel
+from torchdemand.modules.media.money import money
+
+MediaCosts: TypeAlias = Literal["recent", "average"] | Mapping[str, float | Sequence[float]]
+Frequencies: TypeAlias = Literal["optimal", "current"] | Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Purchase:
+    """One paid channel in a plan.
+
+    Attributes:
+        spent: `[series, period]` in the data.
+        revalued: the same impressions at the plan's prices.
+        per_money: `[series, period of the plan]` impressions.
+        habit: `[series]` last year's frequency.
+        frequency: `[series]` the plan's, until more impressions would pass `most_reach`.
+    """
+
+    channel: Channel
+    spent: np.ndarray
+    revalued: np.ndarray
+    per_money: np.ndarray
+    habit: np.ndarray
+    frequency: np.ndarray
+    most_reach: np.ndarray
+
+
+def purchases(
+    fit: Fitted, periods: int, costs: MediaCosts, frequency: Frequencies
+) -> list[Purchase]:
+    channels, panel = paid_channels(fit), fit.panel
+    reached = [name for name, each in channels.items() if each.frequency]
+    prices = _by_channel("costs", costs, ["recent", "average"], list(channels), periods)
+    chosen = _by_channel("frequency", frequency, ["optimal", "current"], reached, 1)
+    optimal = [] if frequency == "current" else [name for name in reached if name not in chosen]
+    chosen |= {name: optimal_frequency(fit)["planned"][name] for name in optimal}
+    found = []
+    for name, spent in money(channels.values(), panel).items():
+        channel = channels[name]
+        impressions = channel.impressions(panel)
+        if name in prices:
+            per_money = np.ones((len(spent), 1)) / prices[name]
+        elif costs == "average":
+            per_money = _ratio(impressions, spent)[:, None]
+        else:
+            per_money = _recent_rate(impressions, spent, round(periods_per_year(fit) / 4))[:, None]
+        usual_price = 1 / np.where(per_money > 0, per_money, np.inf).mean(1, keepdims=True)
+        revalued = spent if costs == "average" else impressions * usual_price
+        habit = _habit(fit, channel)
+        most = np.nan_to_num(panel.array(channel.exposure)).max(1)
+        found.append(
+            Purchase(
+                channel,
+                spent,
+                revalued,
+                np.broadcast_to(per_money, (len(spent), periods)),
+                habit,
+                np.full(len(habit), chosen[name]) if name in chosen else habit,
+                np.where((most > 0) & (name in optimal), most, np.inf),
+            )
+        )
+    return found
+
+
+def _by_channel(
+    argument: str, given: object, words: list[str], names: list[str], periods: int
+) -> dict[str, np.ndarray]:
+    """The user's numbers, each one for all periods or one for each."""
+    if not hasattr(given, "items"):
+        one_of(argument, given, words)
+        return {}
+    found = {}
+    for name, value in given.items():
+        one_of(f"channel in {argument}", name, names)
+        numbers = np.asarray(value).ravel()
+        if numbers.dtype.kind not in "fiu" or not (np.isfinite(numbers) & (numbers > 0)).all():
+            raise ValueError(f"{argument} of {name!r} must be positive, not {value!r}.")
+        if len(numbers) not in (1, periods):
+            raise ValueError(f"{argument} of {name!r} has {len(numbers)} values for {periods}.")
+        found[name] = numbers.astype(float)
+    return found
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """`[series]`: of the totals, and zero where the divisor is."""
+    return top.sum(-1) / np.where(bottom.sum(-1) > 0, bottom.sum(-1), np.inf)
+
+
+def _recent_rate(impressions: np.ndarray, spent: np.ndarray, quarter: int) -> np.ndarray:
+    """`[series]`: impressions per unit of money, in the quarter up to the last purchase."""
+    bought = np.flatnonzero(spent.any(0) & impressions.any(0))
+    if not len(bought):  # it is never billed in a period in which it runs
+        return _ratio(impressions, spent)
+    lately = slice(max(bought[-1] + 1 - max(quarter, 1), 0), bought[-1] + 1)
+    own, overall = _ratio(impressions[:, lately], spent[:, lately]), _ratio(impressions, spent)
+    # A series that did not run then has followed the others' prices.
+    drift = impressions[:, lately].sum() / max(overall @ spent[:, lately].sum(1), 1e-300)
+    return np.where(own > 0, own, overall * drift)
+
+
+def _habit(fit: Fitted, channel: Channel) -> np.ndarray:
+    reach, impressions = channel.once(fit.panel, channel.exposure), channel.impressions(fit.panel)
+    year = recent(fit)
+    lately, ever = _ratio(impressions * year, reach * year), _ratio(impressions, reach)
+    return np.select([lately > 0, ever > 0], [lately, ever], impressions.sum() / reach.sum())

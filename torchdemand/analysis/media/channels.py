@@ -1,0 +1,34 @@
+"""A fit's channels, and what its target is worth."""
+
+from typing import Any
+
+import numpy as np
+
+from torchdemand.analysis.draws import Fitted, term_of
+from torchdemand.analysis.future import NoPlanError
+from torchdemand.modules.media.channels import Channel, channels_of
+from torchdemand.modules.media.money import unit_values
+from torchdemand.modules.model import Model
+
+
+def media_terms(model: Model) -> dict[str, Any]:
+    return model._offering("media")
+
+
+def all_channels(model: Model) -> dict[str, Channel]:
+    return channels_of(media_terms(model).values())
+
+
+def paid_channels(fit: Fitted) -> dict[str, Channel]:
+    term_of(fit, "media")
+    if not (paid := {name: each for name, each in all_channels(fit.model).items() if each.cost}):
+        raise NoPlanError("Every channel is organic, so there is no spend. Use contributions.")
+    return paid
+
+
+def target_values(fit: Fitted) -> np.ndarray | None:
+    """`[series, period]`: what one unit of the target earns, if the model says."""
+    for term in media_terms(fit.model).values():
+        if (value := getattr(term, "unit_value", None)) is not None:
+            return unit_values(value, fit.panel)
+    return None

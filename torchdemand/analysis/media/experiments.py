@@ -1,0 +1,168 @@
+"""Which lift test would improve the budget most: the expected value of its information."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import scipy.interpolate
+import scipy.special
+import torch
+
+from torchdemand.analysis.draws import Draws, Fitted
+from torchdemand.analysis.future import NoPlanError, periods_per_year, recent
+from torchdemand.analysis.media.bounds import SpendBounds
+from torchdemand.analysis.media.buying import MediaCosts
+from torchdemand.analysis.media.window import Assumptions, Window
+from torchdemand.core.param import without_latents
+from torchdemand.data.scaling import masked_mean
+from torchdemand.errors import check_count
+
+_LEVELS = 9  # of each channel's spend, at which the model is evaluated
+_STEPS = 200  # into which the budget is cut
+_RESULTS = 24  # of a test, over which its value is averaged
+_TESTED_SHARE = 0.5  # of the market
+_WANTED = 3**-0.5  # a standard error of this many of today's deviations halves them
+_COOL_DOWN = 1 / 13  # years
+
+
+def next_experiment(
+    fit: Fitted,
+    total: float | None = None,
+    periods: int | None = None,
+    *,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    longest: int | None = None,
+    noise: float | None = None,
+    costs: MediaCosts = "recent",
+) -> pd.DataFrame:
+    """Channels by what a lift test would be worth to the split of the next budget, best first.
+
+    A test pauses or doubles a channel in a random half of the market. `value` is how much more the
+    budget is expected to earn once the result is known, and `cost` what the test itself forgoes.
+    Both are in the target's units, or are revenue if it has a value. `periods` is how long the test
+    must run to halve the uncertainty of its `lift`, and `spend_change` is its total over them.
+    `uncertainty_cut` is the share of that uncertainty which it would remove.
+
+    Args:
+        total, bounds, costs: those of the budget, as in `optimize_budget`.
+        periods: the budget's length, by default a year.
+        longest: the most periods that a test may run, by default half a year.
+        noise: the standard deviation of the two halves' difference in one period, in the units of
+            `value`. By default, from the fit's residuals.
+    """
+    year = periods_per_year(fit)
+    periods = check_count("periods", year if periods is None else periods)
+    longest = check_count("longest", max(year // 2, 1) if longest is None else longest)
+    for name, value in (("total", total), ("noise", noise)):
+        if value is not None and not 0 < value < np.inf:
+            raise ValueError(f"{name} must be a positive number, not {value}.")
+    window = Window(fit, periods, Assumptions(costs))
+    if len(Draws.of(fit)) == 1 or len(window.channels) == 1:
+        raise NoPlanError("To value a test takes a sampler's fit, and two or more paid channels.")
+    allowed = SpendBounds(window, bounds)  # type: ignore[arg-type]
+    if allowed.groups:
+        raise ValueError("next_experiment takes bounds on single channels alone.")
+    choice = _Choice(window, allowed, total or window.usual.sum())
+    noise = noise or _noise(window)
+    lengths = np.arange(min(max(round(year * _COOL_DOWN), 1), longest), longest + 1)
+    errors = noise * np.sqrt(lengths + min(round(year * _COOL_DOWN), fit.model.memory))
+
+    rows = []
+    for channel, usual in enumerate(window.usual):
+        designs = []
+        for other in (0.0, 2 * usual) if usual else (window.highest[channel] / 2,):
+            shares = _TESTED_SHARE * lengths / periods
+            change = choice.curve(channel, other) - choice.curve(channel, usual)
+            enough = np.r_[(errors <= _WANTED * shares * change.std())[:-1], True].argmax()
+            lift, spend, error = (
+                shares[enough] * change,
+                shares[enough] * (other - usual),
+                errors[enough],
+            )
+            designs.append(
+                {
+                    "value": choice.value_of_measuring(lift, error),
+                    "cost": choice.marginal * spend - lift.mean(),
+                    "test": "pause" if other == 0 else "double" if usual else "start",
+                    "spend_change": spend,
+                    "periods": lengths[enough],
+                    "lift": abs(lift.mean()),
+                    "standard_error": error,
+                    "uncertainty_cut": 1 - error / np.hypot(error, lift.std()),
+                }
+            )
+        rows.append(max(designs, key=lambda each: each["value"] - each["cost"]))
+    table = pd.DataFrame(rows, pd.Index(window.channels, name="channel"))
+    return table.sort_values("value", ascending=False)
+
+
+class _Choice:
+    """The split of a budget, with each channel's response taken apart from the others'."""
+
+    def __init__(self, window: Window, bounds: SpendBounds, total: float) -> None:
+        self._curves = [_curve(window, each, total) for each in range(len(window.channels))]
+        parts, step = bounds.limits(total, total).parts, total / _STEPS
+        grid = np.arange(_STEPS + 1)
+        self._earned = np.stack([self.curve(each, grid * step) for each in range(len(parts))], 1)
+        least, most = np.array([part[1:] for part in parts]).T[..., None] * _STEPS
+        self._barred = np.where((grid > least - 1) & (grid < most + 1), 0, -np.inf)
+        self._now = self._best(self._earned.mean(0))
+        #: What the budget's last unit earns.
+        self.marginal = (self._now[-1] - self._now[-2]) / step if self._now[-2] > -np.inf else 0.0
+
+    def curve(self, channel: int, spend: float | np.ndarray) -> np.ndarray:
+        """`[draw, ...]`: what this much of a channel earns."""
+        return self._curves[channel](spend)
+
+    def value_of_measuring(self, lift: np.ndarray, error: float) -> float:
+        """How much more the best split earns, on average, if it can follow lift + N(0, error²)."""
+        noise = scipy.special.ndtri((np.arange(len(lift)) + 0.5) / len(lift))
+        results = lift + error * np.random.default_rng(0).permutation(noise)
+        edges = np.r_[-np.inf, np.quantile(results, np.arange(1, _RESULTS) / _RESULTS), np.inf]
+        # The chance of each range of results under each draw. Their mean is today's belief.
+        chances = np.diff(scipy.special.ndtr((edges[:, None] - lift) / error), axis=0) / len(lift)
+        earned = np.tensordot(chances, self._earned, 1)
+        return sum(self._best(each)[-1] for each in earned) - self._now[-1]
+
+    def _best(self, earned: np.ndarray) -> np.ndarray:
+        """For each total, the most that `[channel, step]` can sum to, by dynamic programming."""
+        first, *others = earned + self._barred
+        rest = np.subtract.outer(*[np.arange(_STEPS + 1)] * 2)
+        for channel in others:
+            first = np.where(rest >= 0, first[rest] + channel, -np.inf).max(1)
+        return first
+
+
+def _curve(window: Window, channel: int, total: float) -> scipy.interpolate.PchipInterpolator:
+    """A channel's earnings by draw, while the others stay at last year's rate."""
+    usual, draws = window.usual[channel], Draws.of(window.fit)
+    seen = max(2 * usual, window.highest[channel], 1e-6 * total)
+    levels = np.linspace(0, seen, _LEVELS)
+    if total > 1.01 * seen:
+        levels = np.r_[levels, np.geomspace(seen, total, 4)[1:]]
+    earned = []
+    for level in levels:
+        spend = np.where(window.channel == channel, level, window.usual)
+        outcome = window.earned(torch.from_numpy(spend).to(draws.model.device))
+        earned.append(draws.map(lambda _, outcome=outcome: outcome(), window.cells))  # type: ignore[misc]
+    return scipy.interpolate.PchipInterpolator(levels, np.stack(earned, 1) - earned[0][:, None], 1)
+
+
+def _noise(window: Window) -> float:
+    """From last year's changes in what the drivers leave unexplained, less what series share."""
+    fit, model = window.fit, window.fit.model
+    batch, draws = model.prepare(fit.panel), Draws.of(fit).first(20)
+    with without_latents():
+        expected = draws.map(lambda _: model.expected(batch), batch.target.numel()).mean(0)
+    seen = batch.observed.cpu().numpy() & recent(fit)
+    residual = np.where(seen, fit.panel.array(model.targets[0]) - expected, np.nan)
+    changes = np.diff(residual[np.unique(window.series)]) / 2**0.5
+    known = ~np.isnan(changes)
+    if not known.any():
+        raise NoPlanError("The last year has no two periods in a row, so give the test's noise.")
+    if (count := len(changes)) > 1:
+        size = np.sqrt(masked_mean(changes**2, known))[:, None].clip(1e-300)
+        shared = masked_mean((changes / size).T, known.T)
+        changes = (changes - size * shared) * (count / (count - 1)) ** 0.5
+    value = 1.0 if window.value is None else window.value.mean()
+    return float(value * np.sqrt(masked_mean(changes**2, known).sum()))

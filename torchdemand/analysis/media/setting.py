@@ -1,0 +1,54 @@
+"""The rows that a budget is planned on: all that the plan does not decide."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.forecasting.calendar import from_the_calendar
+from torchdemand.analysis.forecasting.plan import Plan, overlaid
+from torchdemand.analysis.future import recent, typical_rows
+from torchdemand.analysis.media.channels import all_channels
+from torchdemand.data.recurring import closed_periods
+from torchdemand.data.scaling import masked_mean
+from torchdemand.errors import DataError, listing
+
+#: A value for each of some inputs, or a table of them with any of the key columns.
+Controls: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
+
+
+def setting(fit: Fitted, periods: int, controls: Controls, calendar: bool) -> pd.DataFrame:
+    """The next periods with no paid media. Organic channels go on at last year's mean."""
+    panel, channels = fit.panel, all_channels(fit.model).values()
+    decided = [name for each in channels if each.cost for name in each.inputs]
+    rows = typical_rows(fit, periods).assign(**dict.fromkeys(decided, 0.0))
+    series, step = panel.align(rows).row_series, np.arange(len(rows)) % periods
+    for channel in (each for each in channels if not each.cost):
+        ran = np.nan_to_num(panel.array(channel.exposure)) > 0
+        rows[channel.exposure] = masked_mean(panel.array(channel.exposure), recent(fit))[series]
+        if channel.frequency:
+            rows[channel.frequency] = masked_mean(panel.array(channel.frequency), ran)[series]
+    if calendar:
+        rows = rows.assign(**from_the_calendar(fit, rows, decided))
+    if controls is not None:
+        given = _plan(fit, controls, periods, decided).at(series, step)
+        for name in given.columns.intersection(rows.columns.drop(panel.keys)):
+            rows[name] = overlaid(rows[name], given[name])
+    closed = closed_periods(panel, periods)[series, step] & calendar
+    return rows[~closed].reset_index(drop=True)
+
+
+def _plan(fit: Fitted, controls: Any, periods: int, decided: list[str]) -> Plan:
+    if isinstance(controls, Mapping):
+        if several := [name for name, value in controls.items() if np.ndim(value)]:
+            raise DataError(
+                f"controls has several values for {listing(several)}. Pass a table with a "
+                f"{fit.panel.time!r} column."
+            )
+        controls = pd.DataFrame([controls])
+    if both := [name for name in decided if name in controls]:
+        raise DataError(f"The budget decides {listing(both)}. To fix its spend, use bounds.")
+    inputs = [name for name in fit.model.columns if name not in (*decided, *fit.panel.keys)]
+    return Plan(controls, fit.panel, periods, inputs, fit.model.targets)

@@ -1,0 +1,220 @@
+"""Carrying a column forward by the calendar: weekdays, months, yearly holidays and seasons.
+
+A rule is used only if it predicts the later part of the history from the earlier.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from dateutil.easter import easter
+
+from torchdemand.data.panel import Panel
+from torchdemand.data.timeline import Timeline
+
+UNKNOWN = -1
+_CYCLE_ERRORS = 0.25  # of those that a constant makes
+_HOLIDAYS_EXPLAINED = 0.8
+_SEASON_ERRORS = 0.5
+_NAMED_LEVELS = 4  # as many levels that follow the months exactly are months or seasons
+_EASTER_REACH = 60  # days
+_FAMOUS_DATES = [(12, 25), (1, 1), (12, 31), (7, 4), (10, 31), (2, 14)]
+_THANKSGIVING = (11, 22, 3)  # the first Thursday from 22 November
+_FAMOUS_WEIGHT = 1000
+
+
+class Calendar:
+    """The periods of a history, and `ahead` more."""
+
+    def __init__(self, timeline: Timeline, ahead: int) -> None:
+        self.known, self.timeline = (
+            timeline.length,
+            timeline.spanning(0, timeline.length + ahead - 1),
+        )
+        self.year = round(timeline.periods_per_year)
+        self.position = np.arange(self.timeline.length)
+
+    def levels(self, codes: np.ndarray, sightings: int = 2) -> np.ndarray | None:
+        """The next codes, if they follow a cycle, or holidays seen this often, or both."""
+        if len(np.unique(codes[codes >= 0])) < 2:
+            return None
+        cycle = self._cycle(codes)
+        usual = np.full(len(self.position), np.bincount(codes[codes >= 0]).argmax())
+        with_holidays = self._holidays(codes, usual if cycle is None else cycle, sightings)
+        found = cycle if with_holidays is None else with_holidays
+        return None if found is None else found[self.known :]
+
+    def amounts(self, values: np.ndarray) -> np.ndarray | None:
+        """The next values, if they count time, or mostly follow the weekday or the season."""
+        past = np.flatnonzero(~np.isnan(values))
+        if len(past) < _NAMED_LEVELS or not np.ptp(values[past]):
+            return None
+        line = np.polyval(np.polyfit(past, values[past], 1), self.position)
+        if np.abs(line[past] - values[past]).max() <= 1e-6 * np.ptp(values[past]):
+            return line[self.known :]
+        found, best = None, _SEASON_ERRORS
+        for design, split in self._designs():
+            early, late = past[past < split], past[past >= split]
+            if min(len(early) / 2, len(late)) < design.shape[1] or not np.ptp(values[late]):
+                continue
+            trial = design @ np.linalg.lstsq(design[early], values[early], rcond=None)[0]
+            if (
+                errors := np.var((values - trial[: self.known])[late]) / np.var(values[late])
+            ) < best:
+                fitted = design @ np.linalg.lstsq(design[past], values[past], rcond=None)[0]
+                found, best = fitted + np.mean(values[late] - fitted[late]), errors
+        return None if found is None else found[self.known :].clip(*np.sort(values[past])[[0, -1]])
+
+    def _designs(self) -> list[tuple[np.ndarray, int]]:
+        """Each with the period from which it is tested."""
+        angles = 2 * np.pi * np.outer(self.position / self.timeline.periods_per_year, [1, 2])
+        waves, constant = np.c_[np.sin(angles), np.cos(angles)], np.ones((len(angles), 1))
+        if not self._is_daily:
+            return [(np.c_[constant, waves], self._last_year)]
+        weekdays = np.eye(7)[self.position % 7]
+        return [(weekdays, self.known // 2), (np.c_[weekdays, waves], self._last_year)]
+
+    def _cycle(self, codes: np.ndarray) -> np.ndarray | None:
+        """The codes of all periods, by the cycle that predicts best."""
+        past, count = np.flatnonzero(codes >= 0), codes.max() + 1
+        found, best = None, _CYCLE_ERRORS
+        for key, yearly in self._keys:
+            if key.max() > 40 and count < 40:  # a holiday keeps to its date, not its week's number
+                continue
+            split = self._last_year if yearly else self.known // 2
+            early, late = past[past < split], past[past >= split]
+            if yearly and len(late) < self.year / 4 and count >= _NAMED_LEVELS:
+                early = late = past if len(past) > 3 * len(set(key[past])) else late[:0]
+            if not (len(early) and len(late)):
+                continue
+            wrong = _commonest(key, codes, early)[late] != codes[late]
+            constant_errors = len(late) - np.bincount(codes[late]).max()
+            if constant_errors > 1 and wrong.sum() / constant_errors < best:
+                found, best = _commonest(key, codes, past), wrong.sum() / constant_errors
+        return found
+
+    def _holidays(self, codes: np.ndarray, usual: np.ndarray, sightings: int) -> np.ndarray | None:
+        """`usual`, but for the exceptions that come on the same day of every year."""
+        odd = (codes >= 0) & (codes != usual[: self.known])
+        if self.timeline.unit == "number" or not odd.any():
+            return self._numbered_holidays(codes, usual, odd)
+        periods, weight = self._anchors
+        inside = (periods >= 0) & (periods < self.known)
+        seen = np.where(inside, codes[periods.clip(0, self.known - 1)], UNKNOWN)
+        code = seen.max(1)
+        exception = inside & odd[periods.clip(0, self.known - 1)]
+        steady = ((seen == code[:, None]) | (seen < 0)).all(1)
+        good = steady & exception.any(1) & ((seen >= 0).sum(1) >= sightings)
+        periods, weight, code, exception = (x[good] for x in (periods, weight, code, exception))
+        if len(np.unique(periods[exception])) < _HOLIDAYS_EXPLAINED * odd.sum():
+            return None
+        # Several days of the year may fit a short history, so they vote on the next period.
+        found, settled = usual.copy(), np.zeros(self.known, bool)
+        upcoming = periods[np.arange(len(periods)), (periods >= self.known).argmax(1)]
+        for period in np.unique(periods[exception])[::-1]:
+            if settled[period]:
+                continue
+            voters = np.flatnonzero((periods == period).any(1))
+            votes = pd.Series(weight[voters]).groupby(upcoming[voters]).transform("sum")
+            winner = voters[np.argmax(votes + weight[voters] / (2 * _FAMOUS_WEIGHT))]
+            days = periods[winner]
+            found[days[(days >= 0) & (days < len(found))]] = code[winner]
+            settled[days[(days >= 0) & (days < self.known)]] = True
+        return found
+
+    def _numbered_holidays(
+        self, codes: np.ndarray, usual: np.ndarray, odd: np.ndarray
+    ) -> np.ndarray | None:
+        """Without dates, a holiday has the same place in every year."""
+        if not odd.any() or self.known < 2 * self.year:
+            return None
+        past = np.flatnonzero(codes >= 0)
+        found = _commonest(self.position % self.year, codes, past)
+        wrong = (found[past] != codes[past]).sum()
+        return found if wrong <= (1 - _HOLIDAYS_EXPLAINED) * odd.sum() else None
+
+    @property
+    def _is_daily(self) -> bool:
+        return self.timeline.unit == "day" and self.timeline.step == 1
+
+    @property
+    def _last_year(self) -> int:
+        """The first period of the last year, or the first that has a year before it."""
+        return max(self.known - self.year, self.year)
+
+    @cached_property
+    def _keys(self) -> list[tuple[np.ndarray, bool]]:
+        """Each cycle's phase in every period, and whether it takes a year."""
+        if self.timeline.unit == "number":
+            return [(self.position % length, False) for length in (7, 2, 4, 12, 13)]
+        dates, step = pd.DatetimeIndex(self.timeline.labels), self.timeline.step
+        if self.timeline.unit == "month":
+            return [(dates.month.to_numpy(), True)]
+        keys = [
+            (dates.weekday, False),
+            (dates.day, False),
+            (dates.days_in_month - dates.day, False),
+        ]
+        if not self._is_daily:
+            keys = [((dates.day - 1) // 7, False), ((keys[2][0]) // 7, False)]
+        keys += [(pd.Index(self.timeline.ticks % 14), False)]
+        # A week may count for the month of its first, middle or last day.
+        for days in dict.fromkeys([0, step // 2, step - 1, -(step // 2), 1 - step]):
+            keys += [((dates + pd.Timedelta(days=days)).month, True)]
+        keys += [(pd.Index(dates.isocalendar().week), True)]
+        return [(key.to_numpy(np.int64), yearly) for key, yearly in keys]
+
+    @cached_property
+    def _anchors(self) -> tuple[np.ndarray, np.ndarray]:
+        """`[rule, year]`: the period of each fixed date, weekday from a date, and day near Easter.
+
+        With it, the weight of each rule's vote.
+        """
+        labels = pd.DatetimeIndex(self.timeline.labels)
+        years = range(labels[0].year - 1, labels[-1].year + 2)
+        template = pd.date_range("2001-01-01", "2001-12-31")
+        fixed = np.stack(
+            [(template + pd.DateOffset(years=year - 2001)).to_numpy("M8[D]") for year in years], 1
+        )
+        weekday = (fixed.astype(np.int64) + 3) % 7
+        moving = fixed + (np.arange(7)[:, None, None] - weekday) % 7
+        easters = np.array([easter(year) for year in years], "M8[D]")
+        days = np.vstack(
+            [fixed, *moving, easters + np.arange(-_EASTER_REACH, _EASTER_REACH + 1)[:, None]]
+        )
+
+        def place(month: int, day: int) -> int:
+            return pd.Timestamp(2001, month, day).dayofyear - 1
+
+        thanksgiving = moving[_THANKSGIVING[2], place(*_THANKSGIVING[:2])]
+        famous = np.vstack(
+            [
+                fixed[[place(*date) for date in _FAMOUS_DATES]],
+                thanksgiving + np.array([0, 1, 4])[:, None],
+                easters + np.array([-2, 0, 1])[:, None],
+            ]
+        )
+        if self.timeline.unit == "day":  # a week's label may be its last day
+            famous = np.vstack([famous, famous + self.timeline.step - 1])
+        weight = np.r_[np.full(len(famous), _FAMOUS_WEIGHT), np.full(len(fixed), 10)]
+        days = np.vstack([famous, days])
+        periods = self.timeline.containing(days.ravel(), "date").reshape(days.shape)
+        return periods, np.r_[weight, np.ones(len(days) - len(weight))]
+
+
+def closed_periods(panel: Panel, ahead: int) -> np.ndarray:
+    """`[series, ahead]`: the next periods that the table would leave out, such as Sundays."""
+    calendar, closed = Calendar(panel.timeline, ahead), np.zeros((len(panel.groups), ahead), bool)
+    for group in range(len(closed)):
+        present = panel.present[panel.series_group == group].any(0)
+        begun, going = np.maximum.accumulate(present), np.maximum.accumulate(present[::-1])[::-1]
+        if (found := calendar.levels(np.where(begun & going, present, UNKNOWN))) is not None:
+            closed[group] = found == 0
+    return closed[panel.series_group]
+
+
+def _commonest(key: np.ndarray, codes: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """For every period, the commonest code at its key, or the commonest of all at a new key."""
+    counts = np.zeros((key.max() + 1, codes.max() + 1))
+    np.add.at(counts, (key[seen], codes[seen]), 1)
+    return np.asarray((counts + counts.sum(0) / (2 * len(seen))).argmax(1)[key])

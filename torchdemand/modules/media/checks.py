@@ -1,0 +1,58 @@
+"""Whether a media term's layers are sound, and whether its channels can be measured."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.component import constant
+from torchdemand.data.checks import collinear
+from torchdemand.errors import listing, warn
+from torchdemand.modules.media.saturation import saturated
+
+_NEAR_ZERO = 0.2  # of typical spend
+_CUT_OFF = 0.05  # of the adstock's weight
+
+
+def check_weights(weights: Tensor) -> None:
+    if not (((weights >= 0) & weights.isfinite()).all() and (weights.sum(-1) > 0).all()):
+        raise ValueError("An adstock's weights must be finite, not negative, and not all zero.")
+
+
+@torch.no_grad()
+def check_curves(layer: Any, channels: int) -> None:
+    points = constant([1e-200, 1e-100, 1.0]).expand(channels, -1)
+    least, small, usual = saturated(layer, points).abs().unbind(-1)
+    if ((least > 0.01 * usual) & (least > 0.99 * small)).any():
+        raise ValueError("A saturation curve must be zero at zero spend. Subtract its value there.")
+
+
+def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray) -> None:
+    names = np.array(channels, dtype=object)
+    tangled = names[collinear(scaled, present)]
+    if len(tangled):
+        warn(
+            f"Channels {listing(tangled, 20)} are collinear: they move together, so the split "
+            "of their joint effect rests on the priors. Consider adding them into one channel."
+        )
+    always_on = names[np.quantile(scaled[:, present], 0.02, axis=1) > _NEAR_ZERO]
+    if len(always_on):
+        warn(
+            f"Channels {listing(always_on, 20)} are never near zero, so their ROI rests on the "
+            "assumed shape of the curve below the spend seen. Marginal ROI is safer."
+        )
+
+
+def cut_short(channels: list[str], weights: Tensor, lags: int) -> list[str]:
+    """A note on the channels whose `[..., channel, lag]` weights likely go on well past `lags`."""
+    weights = weights.reshape(-1, *weights.shape[-2:])
+    beyond = weights[..., lags:].sum(-1) / weights.sum(-1)
+    likely = ((beyond > _CUT_OFF).double().mean(0) > 2 / 3).tolist()
+    names = [name for name, flag in zip(channels, likely, strict=True) if flag]
+    if lags == 1 or not names:
+        return []
+    return [
+        f"The carry-over of {listing(names)} is cut short by lags={lags}, which understates ROI. "
+        "Raise lags."
+    ]

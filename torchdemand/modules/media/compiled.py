@@ -1,0 +1,153 @@
+"""A media term's features inside a compiled trajectory, one channel at a time.
+
+A channel's row of settings has its adstock weights, its curve's shape and scale, and then the
+weights of the patterns by which its effect changes over time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdemand.core.jit.algebra import dot
+from torchdemand.core.jit.compiled import inner, span
+from torchdemand.core.jit.elementary import exp, log
+from torchdemand.modules.media.response import (
+    Spend,
+    curve_at,
+    pad_cells,
+    respond,
+    respond_backward,
+)
+
+#: The rows of scratch that `feature` fills for `feature_backward`.
+KEPT = 4
+_BY_SCALE, _BY_SHAPE, _VALUE, _FEATURE = range(KEPT)
+
+
+class Inputs(NamedTuple):
+    """What stays the same from one draw to the next. In `spend`, a frequency stands for a reach."""
+
+    spend: Spend
+    reach: np.ndarray  # laid out as `spend.padded`, if any channel has a frequency
+    frequency_curve: np.ndarray  # [channel] its kind, or -1
+    varies: np.ndarray  # [channel]
+    patterns: np.ndarray  # [pattern, period]
+
+    @classmethod
+    def none(cls) -> "Inputs":
+        empty = np.zeros((0, 0))
+        return cls(Spend(empty, 0, False), empty, np.zeros(0, np.int64), np.zeros(0, bool), empty)
+
+
+@inner
+def feature(
+    inputs: Inputs, c: int, row: np.ndarray, scratch: np.ndarray, kept: np.ndarray, out: np.ndarray
+) -> None:
+    """Channel c's feature, `[series, period]`."""
+    own = row[: len(row) - len(inputs.patterns)]
+    if inputs.frequency_curve[c] < 0:
+        respond(inputs.spend, c, own, scratch, kept, out)
+    else:
+        _reached(inputs, c, own, kept, out)
+    if inputs.varies[c]:
+        gain, periods = _gain(inputs.patterns, row[len(own) :]), out.shape[1]
+        for g in range(len(out)):
+            for t in range(periods):
+                out[g, t] *= gain[t]
+                kept[_FEATURE, g * periods + t] = out[g, t]
+
+
+@inner
+def feature_backward(
+    inputs: Inputs,
+    c: int,
+    row: np.ndarray,
+    kept: np.ndarray,
+    d_out: np.ndarray,
+    scratch: np.ndarray,
+    d_row: np.ndarray,
+) -> None:
+    """Fills `d_row`, and may overwrite `d_out`."""
+    count, periods = len(row) - len(inputs.patterns), d_out.shape[1]
+    for j in range(count, len(row)):
+        d_row[j] = 0
+    if inputs.varies[c]:
+        gain, d_log_gain = _gain(inputs.patterns, row[count:]), np.zeros(periods)
+        for g in range(len(d_out)):
+            for t in range(periods):
+                d_log_gain[t] += d_out[g, t] * kept[_FEATURE, g * periods + t]
+                d_out[g, t] *= gain[t]
+        for j in range(count, len(row)):
+            d_row[j] = dot(d_log_gain, inputs.patterns[j - count])
+    if inputs.frequency_curve[c] < 0:
+        respond_backward(inputs.spend, c, row[:count], kept, d_out, scratch, d_row[:count])
+    else:
+        _reached_backward(inputs.spend, row[:count], kept, d_out, scratch, d_row[:count])
+
+
+@inner
+def _gain(patterns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    gain = np.zeros(patterns.shape[1])
+    for j in range(len(weights)):
+        for t in span(0, len(gain)):
+            gain[t] += weights[j] * patterns[j, t]
+    for t in span(0, len(gain)):
+        gain[t] = exp(gain[t])
+    return gain
+
+
+@inner
+def _total_weight(spend: Spend, row: np.ndarray) -> float:
+    total = 0.0
+    for lag in range(len(row) - 2):
+        total += row[lag]
+    return total if spend.normalize else 1.0
+
+
+@inner
+def _reached(inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
+    """adstock(reach × curve(frequency))."""
+    lags, shape, scale = len(row) - 2, row[-2], row[-1]
+    frequency, reach, kind = inputs.spend.padded[c], inputs.reach[c], inputs.frequency_curve[c]
+    values, by_scale, by_shape = kept[_VALUE], kept[_BY_SCALE], kept[_BY_SHAPE]
+    cells, log_scale = span(0, len(frequency)), np.log(scale)
+    for t in cells:
+        by_shape[t] = log(frequency[t]) - log_scale
+    for t in cells:
+        values[t] = exp(shape * by_shape[t]) if frequency[t] > 0 else 0.0
+    for t in cells:
+        value, slope = curve_at(kind, values[t])
+        values[t] = reach[t] * value
+        by_scale[t] = -reach[t] * slope * shape / scale
+        by_shape[t] *= reach[t] * slope
+    total, periods = _total_weight(inputs.spend, row), out.shape[1]
+    for g in range(len(out)):
+        for t in span(0, periods):
+            out[g, t] = 0
+        for lag in range(lags):
+            weight, past = row[lag] / total, values[g * (periods + lags - 1) + lags - 1 - lag :]
+            for t in span(0, periods):
+                out[g, t] += weight * past[t]
+
+
+@inner
+def _reached_backward(
+    spend: Spend,
+    row: np.ndarray,
+    kept: np.ndarray,
+    d_out: np.ndarray,
+    scratch: np.ndarray,
+    d_row: np.ndarray,
+) -> None:
+    lags, total = len(row) - 2, _total_weight(spend, row)
+    pad_cells(d_out, lags, scratch)
+    d_cells = scratch[: len(scratch) - lags + 1]
+    d_row[-2], d_row[-1], d_log_total = 0.0, 0.0, 0.0
+    for lag in range(lags):
+        first = lags - 1 - lag
+        d_row[lag] = dot(d_cells, kept[_VALUE, first:]) / total
+        d_row[-2] += dot(d_cells, kept[_BY_SHAPE, first:]) * row[lag] / total
+        d_row[-1] += dot(d_cells, kept[_BY_SCALE, first:]) * row[lag] / total
+        d_log_total -= d_row[lag] * row[lag]
+    for lag in range(lags if spend.normalize else 0):
+        d_row[lag] += d_log_total / total

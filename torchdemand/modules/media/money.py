@@ -1,0 +1,71 @@
+"""What the channels cost, with no money counted twice, and what the target is worth."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.optimize
+
+from torchdemand.data.panel import Panel
+from torchdemand.errors import listing, warn
+from torchdemand.modules.media.channels import Channel
+
+
+def money(channels: Iterable[Channel], panel: Panel) -> dict[str, np.ndarray]:
+    """Each paid channel's spend, `[series, period]`. Together they sum to what was paid."""
+    channels = [each for each in channels if each.cost]
+    spend = {}
+    for column, sharing in _by_cost(channels).items():
+        paid = max(sharing, key=lambda each: column in each.repeats).once(panel, column)
+        shares = [1.0] if len(sharing) == 1 else _shares(paid, sharing, panel)
+        spend |= {each.name: paid * share for each, share in zip(sharing, shares, strict=True)}
+    return {each.name: spend[each.name] for each in channels}
+
+
+def warn_of_shared_costs(channels: Iterable[Channel]) -> None:
+    for column, sharing in _by_cost(channels).items():
+        if len(sharing) > 1:
+            warn(
+                f"Channels {listing(each.name for each in sharing)} share the cost column "
+                f"{column!r}. It is counted once, and split by how it follows their volumes. Give "
+                "each its own column if you can."
+            )
+
+
+def unit_values(value: float | str, panel: Panel) -> np.ndarray:
+    """`[series, period]`. A blank, as in a period with no order, takes the nearest value."""
+    if not isinstance(value, str):
+        return np.full(panel.shape, float(value))
+    numbers = panel.numbers(value)
+    panel.reject(value, numbers < 0, "is negative", "unit_value is what one unit earns.")
+    panel.reject(value, np.isnan(numbers) & np.isnan(numbers).all(), "is blank", "Fill it.")
+    filled = pd.DataFrame(panel.array(value)).ffill(axis=1).bfill(axis=1)
+    return filled.fillna(np.nanmean(numbers)).to_numpy()
+
+
+def checked_unit_value(value: Any) -> float | str | None:
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not (value is None or isinstance(value, str) or (is_number and 0 < value < np.inf)):
+        raise ValueError(f"unit_value must be a positive number or a column, not {value!r}.")
+    return value
+
+
+def _by_cost(channels: Iterable[Channel]) -> dict[str, list[Channel]]:
+    sharing: dict[str, list[Channel]] = {}
+    for channel in channels:
+        if channel.cost:
+            sharing.setdefault(channel.cost, []).append(channel)
+    return sharing
+
+
+def _shares(paid: np.ndarray, channels: list[Channel], panel: Panel) -> Any:
+    """`[channel, series, period]`: by volume, at the prices that best explain what was paid."""
+    volumes = np.stack([each.impressions(panel) for each in channels])
+    volumes /= volumes.sum((1, 2), keepdims=True).clip(1e-300)
+    totals = scipy.optimize.nnls(volumes.reshape(len(volumes), -1).T, paid.ravel())[0]
+    if totals.min() <= 1e-6 * totals.max():  # the column does not tell them apart
+        totals = np.ones(len(totals))
+    parts = volumes * totals[:, None, None]
+    parts = np.where(parts.any(0), parts, totals[:, None, None])
+    return parts / parts.sum(0)

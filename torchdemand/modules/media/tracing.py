@@ -1,0 +1,63 @@
+"""A media term as compiled trajectories take it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.core.jit.compiled import as_array
+from torchdemand.core.overrides import overrides
+from torchdemand.modules.media.compiled import Inputs
+from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, Spend, side_by_side
+from torchdemand.modules.media.saturation import (
+    HillSaturation,
+    LogisticSaturation,
+    WeibullSaturation,
+)
+from torchdemand.modules.term import Data
+
+_COMPILED = {WeibullSaturation: WEIBULL, HillSaturation: HILL, LogisticSaturation: LOGISTIC}
+
+
+def curve_kind(layer: Any) -> int | None:
+    """Which built-in curve a saturation layer is, if any."""
+    plain = (k for base, k in _COMPILED.items() if not overrides(layer, base, "forward", "curve"))
+    return next(plain, None)
+
+
+def shape_and_scale(layer: Any) -> tuple[Tensor, Tensor]:
+    scale = layer.scale()
+    return 1 + 0 * scale if curve_kind(layer) == LOGISTIC else layer.shape(), scale
+
+
+def traced_media(
+    term: Any, data: Data, slots: Callable[[Tensor], np.ndarray]
+) -> tuple[Inputs, np.ndarray]:
+    """The term's data, and where a tape holds each channel's settings, `[channel, setting]`."""
+    curves = [shape_and_scale(layer) for layer in term._curves]
+    shape, scale = (
+        term._in_order([x[..., None] for x in each], -2) for each in zip(*curves, strict=True)
+    )
+    settings = side_by_side(
+        slots(term.weights(term.lag)), slots(shape[..., 0]), slots(scale[..., 0])
+    )[0]
+
+    names, changing = list(term._channels), getattr(term, "effectiveness", None)
+    varies = np.isin(names, changing.channels if changing else [])
+    patterns = as_array(data["patterns"]) if changing else np.zeros((0, 0))
+    if changing:
+        rows = [changing.channels.index(name) if name in changing.channels else 0 for name in names]
+        settings = np.hstack([settings, slots(changing.weights())[0, rows]])
+
+    def padded(stocked: Tensor, reached: str) -> Spend:
+        cells = term._in_order([stocked, data.get(reached, stocked[:0])], -3)
+        return Spend.of(cells, term.lags, curve_kind(term._curves[0]) or 0, term.normalize)
+
+    by_reach = np.array([each.frequency is not None for each in term._channels.values()])
+    kinds = np.where(by_reach, curve_kind(term._curves[-1]) or 0, -1).astype(np.int64)
+    reach = np.zeros((0, 0))
+    if by_reach.any():
+        reach = padded(torch.zeros_like(data["media"]), "reach").padded
+    return Inputs(padded(data["media"], "frequency"), reach, kinds, varies, patterns), settings
