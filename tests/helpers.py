@@ -19,6 +19,10 @@ def sales(regions=3, weeks=60, seed=0):
     return td.simulate.marketing_mix(regions, weeks, seed=seed).frame
 
 
+def with_frequency(frame):
+    return frame.assign(often=np.random.default_rng(0).uniform(1, 6, len(frame)))
+
+
 def mix(frame, **arguments):
     """A small marketing-mix model as in the paper, and its panel."""
     return moving_mix(frame, **(PAPER | {"week_labels": "first"} | arguments))

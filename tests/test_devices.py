@@ -71,6 +71,15 @@ MODELS = test_contracts.MODELS | {
         ["hmc"],
     ),
     "instrumented": (instrumented, ["gibbs"]),
+    "bought": (
+        lambda: helpers.moving_mix(
+            helpers.with_frequency(helpers.sales(1, 30)),
+            reach={"tv": ("tv", "often")},
+            varying=["search"],
+            unit_value=2.0,
+        ),
+        ["hmc"],
+    ),
     "calibrated": (calibrated, ["hmc", "prior"]),
     "horseshoe mix": (
         lambda: helpers.mix(helpers.sales(1, 30), priors={"controls": td.priors.Horseshoe()}),
@@ -213,6 +222,13 @@ def what_if(fit):
 # By analysis: the models to ask, and the question if the fit alone is not enough.
 ANALYSES = {
     "coefficients": (["sparse"], None),
+    "compare_budgets": (
+        ["bought"],
+        lambda fit: analysis.compare_budgets(fit, {"now": None, "tv": {"tv": 1e4, "search": 0}}, 3),
+    ),
+    "effectiveness": (["bought"], None),
+    "next_experiment": (["bought"], lambda fit: analysis.next_experiment(fit, periods=3)),
+    "optimal_frequency": (["bought"], None),
     "compare_price_plans": (
         ["system", "traits"],
         lambda fit: analysis.compare_price_plans(fit, plans(fit), 0.5),
@@ -230,7 +246,10 @@ ANALYSES = {
     "long_run_elasticities": (["traits"], None),
     "marginal_roi": (["mix", "counts"], None),
     "networks": (["categories"], lambda fit: analysis.networks(fit, "sales", "sales")),
-    "optimize_budget": (["mix"], lambda fit: analysis.optimize_budget(fit, 5e4, periods=3)),
+    "optimize_budget": (
+        ["mix", "bought"],
+        lambda fit: analysis.optimize_budget(fit, 5e4, periods=3),
+    ),
     "optimize_prices": (
         ["system", "moving system"],
         lambda fit: analysis.optimize_prices(fit, 0.5),

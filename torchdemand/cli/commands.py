@@ -246,6 +246,15 @@ def report(
 @click.option("--total", type=float, help="Budget: the amount; by default last year's rate.")
 @click.option("--periods", type=int, help="Budget: the periods to plan; by default 13.")
 @click.option("--marginal-roi", type=float, help="Budget: spend until a unit returns this much.")
+@click.option("--target", type=float, help="Budget: the least spend that reaches this outcome.")
+@click.option(
+    "--unit-cost",
+    type=(str, float),
+    multiple=True,
+    metavar="CHANNEL COST",
+    help="Budget: the cost of an impression; by default the last quarter's. Repeat for more.",
+)
+@click.option("--controls", type=_FILE, help="Budget: a table of the other inputs' future values.")
 @click.option("--by-period", is_flag=True, default=None, help="Budget: choose between periods too.")
 @_costs()
 @_spec
@@ -259,7 +268,7 @@ def report(
     type=(str, float, float),
     multiple=True,
     metavar="NAME LOW HIGH",
-    help="A channel's spend or an item's price. Repeat for more.",
+    help="An item's price, or the spend of a channel or of several, as in tv+video. Repeatable.",
 )
 @click.option("--quantile", type=float, help="Maximise this quantile, such as 0.1, not the mean.")
 @click.option(
@@ -269,6 +278,7 @@ def report(
     "--safeguards/--no-safeguards", default=None, help="Prices: the default limits; see the docs."
 )
 @click.option("--out", type=_NEW_FILE, help="A CSV file to write the plan to.")
+@click.option("--schedule", type=_NEW_FILE, help="Budget: a CSV file by region and period.")
 @click.option("--shelf", type=_NEW_FILE, help="Prices: a CSV file for every store's prices.")
 @click.option("--frontier", type=_NEW_FILE, help="Prices: a CSV file for profit against units.")
 @_reading
@@ -285,10 +295,12 @@ def optimize(
     **options: Any,
 ) -> None:
     """Advise a budget or prices from the fit saved in DIR."""
-    files = {"out": out, "shelf": options["shelf"], "frontier": options["frontier"]}
+    files = {"out": out} | {name: options[name] for name in ("schedule", "shelf", "frontier")}
     fit, known = _fit_and_costs(folder, costs, reading, files, force)
-    from torchdemand.cli import decisions
+    from torchdemand.cli import decisions, runs
 
+    options["unit_cost"] = dict(options["unit_cost"]) or None
+    options["controls"] = runs.read_plan(options["controls"], fit, reading)
     given = _given(options) | {"bounds": {name: (low, high) for name, low, high in bound}}
     _give(decisions.optimize(fit, known, decisions.Policy.of(folder, spec), given), files)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchdemand import analysis
-from torchdemand.analysis.media.channels import media_terms
+from torchdemand.analysis.media.channels import all_channels, media_terms
 from torchdemand.cli.spec import Spec, check_decisions
 from torchdemand.core.files import write_atomically
 from torchdemand.data import read_table
@@ -17,12 +17,21 @@ from torchdemand.data.header import matched
 from torchdemand.errors import DataError, DataWarning, listing
 from torchdemand.fitting import Fit
 from torchdemand.report import advice
-from torchdemand.report.findings import Tables
 from torchdemand.report.overview import DECISIONS
+from torchdemand.report.phrases import Tables
 from torchdemand.report.tables import as_text
 
 _PRICES_ONLY = {"objective", "max_average_change", "cross_fit", "safeguards", "shelf", "frontier"}
-_BUDGET_ONLY = {"total", "periods", "marginal_roi", "by_period"}
+_BUDGET_ONLY = {
+    "total",
+    "periods",
+    "marginal_roi",
+    "by_period",
+    "target",
+    "unit_cost",
+    "controls",
+    "schedule",
+}
 
 
 @dataclass(frozen=True)
@@ -74,9 +83,20 @@ def optimize(fit: Fit, costs: pd.DataFrame | None, policy: Policy, given: dict[s
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {aim}.")
     if not budget:
         return _prices(fit, costs, given | {"rules": policy.rules})
-    plan = analysis.optimize_budget(fit, **given)
+    return _budget(fit, given)
+
+
+def _budget(fit: Fit, given: dict[str, Any]) -> Advice:
+    given.pop("schedule", None)
+    channels = all_channels(fit.model)
+    given["bounds"] = {
+        name if name in channels else tuple(each.strip() for each in name.split("+")): pair
+        for name, pair in given["bounds"].items()
+    }
+    plan = analysis.optimize_budget(fit, costs=given.pop("unit_cost", "recent"), **given)
     said = advice.budget_advice(fit, plan, given.get("periods", 13))
-    return Advice(_paragraphs(_shown(plan.allocation), said), {"out": plan.allocation})
+    tables = {"out": plan.allocation, "schedule": plan.schedule}
+    return Advice(_paragraphs(_shown(plan.allocation), said), tables)
 
 
 def _prices(fit: Fit, costs: pd.DataFrame | None, given: dict[str, Any]) -> Advice:

@@ -21,9 +21,9 @@ from torchdemand.errors import DataError, warn
 from torchdemand.many import Fits, fit_many
 from torchdemand.modules import Model
 from torchdemand.report.cautions import cautions
-from torchdemand.report.findings import Tables
 from torchdemand.report.overview import main_figures, main_lift, main_tables, replacing
 from torchdemand.report.page import write_page
+from torchdemand.report.phrases import Tables
 from torchdemand.report.section import Section, section
 from torchdemand.report.tables import write_csv
 from torchdemand.storage.codec import MissingClassError
@@ -98,13 +98,17 @@ def forecasts(
     folder: Path, plan: Path | None, reading: dict[str, Any], **options: Any
 ) -> pd.DataFrame:
     fit = load(folder)
-    if plan is None:
-        return fit.forecast(**options)
+    return fit.forecast(plan=read_plan(plan, fit, reading), **options)
+
+
+def read_plan(path: Path | None, fit: fitting.Fit, reading: dict[str, Any]) -> pd.DataFrame | None:
+    if path is None:
+        return None
     # A plan may lack any column, and `read_table` refuses to be told of one that is absent.
     known = [*fit.panel.keys, *plan_inputs(fit), *fit.model.targets]
-    header = matched(read_header(plan, reading), known)
+    header = matched(read_header(path, reading), known)
     given = [name for name in known if name in header]
-    return fit.forecast(plan=_read_rows(plan, fit.panel, given, reading), **options)
+    return _read_rows(path, fit.panel, given, reading)
 
 
 def _read_rows(

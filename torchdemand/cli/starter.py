@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchdemand import models
+from torchdemand.cli.media_roles import media_roles
 from torchdemand.errors import one_of
 
 _HINTS = {
@@ -25,7 +26,13 @@ _ABOUT = {
     "group": "the store or region, if there are several",
     "item": "the product, if there are several",
     "target": "the column to explain",
-    "media": "spend per channel",
+    "media": "spend or impressions per channel",
+    "spend": "each channel's cost column",
+    "reach": "reach and frequency, where a channel has them",
+    "organic": "unpaid channels",
+    "levers": "other things that you set, whose contributions count from zero",
+    "unit_value": "what one unit of the target earns",
+    "population": "each region's size",
     "units": "units sold",
     "price": "the price per unit",
     "controls": "other drivers of the target",
@@ -76,10 +83,14 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         # A column that tells no rows apart, such as a count of stores, is not a key.
         if others and not frame.duplicated(others).any():
             free, keys[role] = free + keys[role], []
-    lists: dict[str, list[Any]] = {}
+    lists: dict[str, Any] = {}
     if name == "MarketingMix":
-        single = {"target": take("target", "fiu")}
-        lists = {"media": take("media", "fiu", None), "controls": take("price", "fiu")}
+        roles = media_roles(free, [c for c in free if frame[c].dtype.kind in "fiu"])
+        single, paid = {"target": take("target", "fiu")}, take("media", "fiu", None)
+        if "spend" in roles:
+            roles["spend"] |= {column: column for column in paid}
+        controls = [*roles.pop("controls", []), *take("price", "fiu")]
+        lists = {"media": list(roles.get("spend", paid)), "controls": controls} | roles
     else:
         single = {role: take(role, "fiu") for role in ("units", "price")}
         promotion = take("promotion", "fiu", None)
@@ -119,6 +130,8 @@ def _elasticity_per_item(price: list[str], item: list[str]) -> dict[str, list[An
 
 
 def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_toml(key)} = {_toml(each)}' for key, each in value.items())} }}"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 

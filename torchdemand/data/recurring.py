@@ -151,7 +151,7 @@ class Calendar:
         if self.timeline.unit == "month":
             return [(dates.month.to_numpy(), True)]
         keys = [
-            (dates.weekday, False),
+            (dates.day_of_week, False),
             (dates.day, False),
             (dates.days_in_month - dates.day, False),
         ]
@@ -159,7 +159,7 @@ class Calendar:
             keys = [((dates.day - 1) // 7, False), ((keys[2][0]) // 7, False)]
         keys += [(pd.Index(self.timeline.ticks % 14), False)]
         # A week may count for the month of its first, middle or last day.
-        for days in dict.fromkeys([0, step // 2, step - 1, -(step // 2), 1 - step]):
+        for days in dict.fromkeys([0, step - 1, 1 - step, step // 2, -(step // 2)]):
             keys += [((dates + pd.Timedelta(days=days)).month, True)]
         keys += [(pd.Index(dates.isocalendar().week), True)]
         return [(key.to_numpy(np.int64), yearly) for key, yearly in keys]
@@ -184,7 +184,7 @@ class Calendar:
         )
 
         def place(month: int, day: int) -> int:
-            return pd.Timestamp(2001, month, day).dayofyear - 1
+            return pd.Timestamp(2001, month, day).day_of_year - 1
 
         thanksgiving = moving[_THANKSGIVING[2], place(*_THANKSGIVING[:2])]
         famous = np.vstack(

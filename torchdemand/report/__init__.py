@@ -9,7 +9,12 @@ from torchdemand.report.decision_plots import (
 )
 from torchdemand.report.demand_plots import plot_elasticities, plot_elasticity_distributions
 from torchdemand.report.fit_plots import plot_contributions, plot_fit
-from torchdemand.report.media_plots import plot_response_curves, plot_roi
+from torchdemand.report.media_plots import (
+    plot_effectiveness,
+    plot_frequency,
+    plot_response_curves,
+    plot_roi,
+)
 from torchdemand.report.sparse_plots import plot_lift, plot_path, plot_selection
 from torchdemand.report.tables import write_csv
 from torchdemand.report.threshold_plots import (
@@ -29,10 +34,12 @@ __all__ = [
     "plot_budget",
     "plot_calendar",
     "plot_contributions",
+    "plot_effectiveness",
     "plot_elasticities",
     "plot_elasticity_distributions",
     "plot_fit",
     "plot_forecast",
+    "plot_frequency",
     "plot_frontier",
     "plot_impulse_responses",
     "plot_lift",

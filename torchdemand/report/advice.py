@@ -5,7 +5,8 @@ import pandas as pd
 
 from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
 from torchdemand.analysis.draws import Fitted
-from torchdemand.report.findings import estimate, names
+from torchdemand.analysis.media.channels import all_channels, target_values
+from torchdemand.report.phrases import estimate, names
 from torchdemand.report.tables import number
 
 _MOVED = 0.02
@@ -14,6 +15,8 @@ _MOVED = 0.02
 def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
     capped = plan.allocation.query("bound == 'upper'")["channel"].unique()
     limit = f" Spend on {names(capped)} reaches its upper bound." if len(capped) else ""
+    if any(each.frequency and each.cost for each in all_channels(fit.model).values()):
+        limit += " The gain includes buying reach at the plan's frequency."
     return _budget_change(fit, plan, periods) + limit
 
 
@@ -22,7 +25,8 @@ def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
     moves = cells["spend"] - cells["current"]
     total = cells["spend"].sum()
     now = cells["current"].sum()
-    effect = f"would change {fit.model.targets[0]} by {estimate(plan.outcome.loc['gain'])}"
+    outcome = plan.outcome if plan.revenue is None else plan.revenue
+    effect = f"would change {_earned(fit)} by {estimate(outcome.loc['gain'])}"
     if abs(total - now) > 1e-6 * now:
         amounts = f"{number(total)} in place of {number(now)}"
         return f"Spending {amounts} over the next {periods} periods {effect}."
@@ -33,6 +37,23 @@ def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
     up, down = (change.index[sign * change > _MOVED * now / len(change)] for sign in (1, -1))
     how = f"from {names(down)} to {names(up)}" if len(up) and len(down) else "as in the plan"
     return f"{budget}, moving spend {how} {effect}."
+
+
+def experiment_advice(fit: Fitted, tests: pd.DataFrame) -> str:
+    best = tests.iloc[0]
+    if best["value"] <= 1e-3 * best["lift"]:
+        return "No lift test is likely to change the split of the budget."
+    cost = f"forgo about {number(best['cost'])}" if best["cost"] > 0 else "cost nothing"
+    return (
+        f"The most useful lift test is to {best['test']} {best.name} in half of the market for "
+        f"{best['periods']} periods, which changes spend by {number(best['spend_change'])}. It "
+        f"would {cost}, and add about {number(best['value'])} to a year's {_earned(fit)} through "
+        "a better budget."
+    )
+
+
+def _earned(fit: Fitted) -> str:
+    return fit.model.targets[0] if target_values(fit) is None else "revenue"
 
 
 def price_advice(plan: PricePlan, objective: str = "profit") -> str:

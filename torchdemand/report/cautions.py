@@ -9,7 +9,8 @@ from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.media.channels import media_terms
 from torchdemand.analysis.parameters import fit_notes
 from torchdemand.errors import ConvergenceWarning, DataWarning
-from torchdemand.report.findings import Tables, names
+from torchdemand.report.media_findings import added_units, has_a_whole
+from torchdemand.report.phrases import Tables, names
 
 NOT_AN_EXPERIMENT = (
     "Observed prices and spend are not experiments. If they were set in step with demand, in ways "
@@ -72,8 +73,8 @@ def cautions(fit: Fitted, tables: Tables) -> list[str]:
             ]
     if "contributions" in tables:
         parts = tables["contributions"]["mean"]
-        without = parts.sum() - (tables["roi"]["contribution"].sum() if "roi" in tables else 0)
-        if parts.sum() > 0 > min(parts[BASELINE], without):
+        without = parts.sum() - (added_units(tables["roi"]) if "roi" in tables else 0)
+        if has_a_whole(fit) and parts.sum() > 0 > min(parts[BASELINE], without):
             notes += [
                 "The baseline is negative: the model credits its inputs with more than the whole "
                 "target, so their effects are overstated."

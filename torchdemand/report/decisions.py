@@ -1,7 +1,7 @@
 """The report's plans: a budget, prices and promotions, whichever the fit allows."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchdemand.analysis.price.costs import Costs
 from torchdemand.analysis.promotion.effects import NoPromotionsError
 from torchdemand.report import advice, decision_plots
 from torchdemand.report.cautions import collecting
-from torchdemand.report.findings import Tables
+from torchdemand.report.phrases import Tables
 
 _PERIODS = 13
 _AVERAGE_CHANGE = 0.02
@@ -36,6 +36,10 @@ class Decisions:
             self.said.append(advice.budget_advice(self.fit, plan, _PERIODS))
             self.tables["advised_budget"] = plan.allocation
             self.figures["budget"] = decision_plots.plot_budget(plan)
+            self.tables["budget_schedule"] = plan.schedule
+            with suppress(NoPlanError):  # one channel, or a point estimate, leaves nothing to rank
+                self.tables["next_experiment"] = tests = analysis.next_experiment(self.fit)
+                self.said.append(advice.experiment_advice(self.fit, tests))
 
     def add_prices(self, costs: Costs, rules: analysis.PriceRules | None) -> None:
         """Without rules, the average price is held nearly still."""

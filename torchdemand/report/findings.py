@@ -1,50 +1,15 @@
 """What a fit found, in plain sentences."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from torchdemand.analysis.draws import Fitted
+from torchdemand.report import media_findings
+from torchdemand.report.phrases import Tables, estimate, names
 from torchdemand.report.tables import number
-
-Tables = dict[str, pd.DataFrame]
-
-_NAMED = 5
-
-
-def names(labels: Any) -> str:
-    """'a, b and c', with a count in place of a long tail."""
-    shown = [str(label) for label in labels]
-    if len(shown) > _NAMED + 1:
-        shown = [*shown[:_NAMED], f"{len(shown) - _NAMED:,} others"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
-
-
-def estimate(row: Any, prefix: str = "") -> str:
-    """A value with its interval, if it has one."""
-    lower, upper = (row[f"{prefix}_{side}" if prefix else side] for side in ("lower", "upper"))
-    value = number(row[prefix or "mean"])
-    return value if np.isnan(lower) else f"{value} (likely {number(lower)} to {number(upper)})"
 
 
 def findings(fit: Fitted, tables: Tables) -> list[str]:
     return [each for name, say in _SENTENCES.items() if name in tables for each in say(fit, tables)]
-
-
-def _roi(fit: Fitted, tables: Tables) -> list[str]:
-    roi = tables["roi"].sort_values("mean", ascending=False)
-    target = fit.model.targets[0]
-    share = roi["contribution"].sum() / tables["contributions"]["mean"].sum()
-    said = [f"Advertising accounts for about {share:.0%} of {target}."]
-    said += [f"Each unit spent on {roi.index[0]} returned {estimate(roi.iloc[0])} in {target}."]
-    if len(roi) > 1:
-        best = tables["marginal_roi"].sort_values("mean").iloc[-1]
-        said += [
-            f"The lowest return is from {roi.index[-1]}: {estimate(roi.iloc[-1])}.",
-            f"A little more would earn most on {best.name}: {estimate(best)} per unit.",
-        ]
-    return said
 
 
 def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
@@ -125,7 +90,10 @@ def _effects(fit: Fitted, tables: Tables) -> list[str]:
 
 
 _SENTENCES = {
-    "roi": _roi,
+    "roi": media_findings.returns,
+    "optimal_frequency": media_findings.frequencies,
+    "effectiveness": media_findings.wear,
+    "contributions": media_findings.unpaid_drivers,
     "lift": _lift,
     "elasticities": _elasticities,
     "coefficients": _coefficients,

@@ -22,7 +22,7 @@ from torchdemand.report import (
     threshold_plots,
     var_plots,
 )
-from torchdemand.report.findings import Tables
+from torchdemand.report.phrases import Tables
 
 
 class Topic(NamedTuple):
@@ -43,11 +43,19 @@ _TOPICS = {
         [
             analysis.roi,
             analysis.marginal_roi,
+            analysis.optimal_frequency,
+            analysis.effectiveness,
             analysis.half_lives,
             analysis.contributions,
             analysis.prior_shift,
         ],
-        [media_plots.plot_roi, media_plots.plot_response_curves, fit_plots.plot_contributions],
+        [
+            media_plots.plot_roi,
+            media_plots.plot_response_curves,
+            media_plots.plot_frequency,
+            media_plots.plot_effectiveness,
+            fit_plots.plot_contributions,
+        ],
     ),
     "price_matrix": Topic(
         [analysis.elasticities, analysis.substitutes, analysis.complements, analysis.group_effects],
@@ -83,9 +91,17 @@ _TOPICS = {
         ],
     ),
 }
+_ON_SPEND = [
+    analysis.roi,
+    analysis.marginal_roi,
+    media_plots.plot_roi,
+    media_plots.plot_response_curves,
+]
+_ON_FREQUENCY = [analysis.optimal_frequency, media_plots.plot_frequency]
+_ON_TIME = [analysis.effectiveness, media_plots.plot_effectiveness]
 _OTHER = Topic([analysis.elasticities, analysis.contributions], [fit_plots.plot_contributions])
 # Every name under which a fit's results may be written beside it.
-_TABLES = [*analysis.__all__, "summary", "advised_budget", "advised_prices"]
+_TABLES = [*analysis.__all__, "summary", "advised_budget", "budget_schedule", "advised_prices"]
 _TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item", "regular_price_elasticities"]
 _TABLES += ["price_changes", "price_totals", "cost_of_rules", "promotion_calendar"]
 _TABLES += [f"promotions_by_{key}" for key in ("item", "depth", "support")]
@@ -139,7 +155,14 @@ def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
     matrices = (system.own, system.cross) if system and holds_elasticities(model, system) else ()
     slopes = (getattr(term, "coefficient", None) for term in model._offering("regimes").values())
     on_a_path = [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
-    possible = dict.fromkeys(on_a_path, bool(fit._result.details)) | {
+    media = model._offering("media").values()
+    needs = [
+        (on_a_path, bool(fit._result.details)),
+        (_ON_SPEND, any(term.spend for term in media)),
+        (_ON_FREQUENCY, any(hasattr(term, "frequency") for term in media)),
+        (_ON_TIME, any(hasattr(term, "effectiveness") for term in media)),
+    ]
+    possible = {each: met for functions, met in needs for each in functions} | {
         analysis.prior_shift: all(param.prior is not None for param in model.params.values()),
         analysis.half_lives: bool(model._offering("carry_over")),
         analysis.elasticities: price_column(model) is not None,

@@ -11,8 +11,9 @@ from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.report.cautions import about_the_run, cautions, collecting, verdict
 from torchdemand.report.decisions import Decisions
-from torchdemand.report.findings import Tables, findings
+from torchdemand.report.findings import findings
 from torchdemand.report.overview import main_figures, main_lift, main_tables
+from torchdemand.report.phrases import Tables
 from torchdemand.report.sparse_plots import plot_lift
 
 _TITLES = {

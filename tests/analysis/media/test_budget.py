@@ -9,7 +9,7 @@ from tests.helpers import MEDIA, mix, quick, sales
 from torchdemand.analysis import optimize_budget
 from torchdemand.analysis.prediction import with_history
 from torchdemand.analysis.search import Limits
-from torchdemand.report.findings import budget_advice
+from torchdemand.report.advice import budget_advice
 
 TOTAL = 150_000
 

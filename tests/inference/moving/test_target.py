@@ -12,6 +12,8 @@ from torchdemand.inference.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore:Masked or filled")
 NEVER = ContextVar("never", default=False)
+REACH = {"tv": ("tv", "often")}
+BOUGHT = {"reach": REACH, "organic": ["social"], "varying": ["social", "tv"]}
 GAPS = [0, 3, 4, 31, 50]
 CASES = {
     "national": (1, [], {}),
@@ -19,13 +21,16 @@ CASES = {
     "gaps": (3, GAPS, {}),
     "unpooled": (2, [], {"pooling": "none", "pool_roi": False, "signs": {"tv": "free"}}),
     "logs": (2, [], {"log_target": True, "shared_noise": True, "saturation": "hill"}),
+    "as bought": (2, [], BOUGHT),
+    "reach alone": (1, [], {"media": ["tv"], "reach": REACH, "normalize": False}),
     "robust": (2, [3], {"likelihood": "student_t"}),
 }
 
 
 def target_of(case):
     regions, gaps, arguments = CASES[case]
-    model, panel = helpers.moving_mix(helpers.sales(regions, 24).drop(index=gaps), **arguments)
+    frame = helpers.with_frequency(helpers.sales(regions, 24)).drop(index=gaps)
+    model, panel = helpers.moving_mix(frame, **arguments)
     target = best_target(model, panel)
     noise = torch.randn(3, target.dimension, generator=torch.Generator().manual_seed(0))
     return target, Target(model, panel), target.start() + 0.3 * noise

@@ -32,7 +32,8 @@ def roi(
     """Return on investment: the target with a paid channel minus without it, per unit of spend.
 
     Both are totals over the training rows. If the model has a `unit_value`, the `contribution` and
-    the ROI are revenue. `cpa` is the cost per acquisition: spend per unit of the target added.
+    the ROI are revenue, and `acquisitions` is what the target gained. `cpa` is the cost per
+    acquisition: the spend for each unit of the target.
 
     Args:
         by_group: a row for each region and channel.
@@ -174,6 +175,8 @@ def _returns(
         table["probability"] = pd.Series((ratio > threshold).mean(0), cost.index).where(
             table["lower"].notna()
         )
+    if len(effects) > 1:
+        table["acquisitions"] = effects[0].mean(0)
     bought = interval(units, level)[["mean", "upper", "lower"]]
     table[["cpa", "cpa_lower", "cpa_upper"]] = 1 / bought.where(bought > 0).to_numpy()
     return table

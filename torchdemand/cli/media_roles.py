@@ -1,0 +1,54 @@
+"""A marketing mix's arguments, guessed from the names of a table's columns."""
+
+import re
+from typing import Any
+
+_MEASURES = {
+    "spend": "spend|cost",
+    "volume": "impressions?|imps?|views|grps?|clicks",
+    "reach": "reach",
+    "frequency": "frequency|freq",
+}
+_OTHERS = {
+    "unit_value": "(revenue|value|profit|margin).per|order.value|^aov$",
+    "population": "^(population|households|pop)$",
+    "controls": "control",
+    "organic": "organic|newsletter|(e-?mails?|push).?(sends|sent|opens)",
+    "levers": "promo",
+}
+
+
+def media_roles(free: list[str], numeric: list[str]) -> dict[str, Any]:
+    """The arguments that names give away. Their columns are taken out of `free`."""
+    found: dict[str, Any] = {}
+    for role, pattern in _OTHERS.items():
+        named = [c for c in free if c in numeric and re.search(pattern, c, re.IGNORECASE)]
+        named = [c for c in named if role == "controls" or _measure(c)[1] != "spend"]
+        single = role in ("unit_value", "population")
+        if named := named[:1] if single else named:
+            found[role] = named[0] if single else named
+            free[:] = [column for column in free if column not in named]
+    by_stem: dict[str, dict[str, str]] = {}
+    for column in (column for column in free if column in numeric):
+        stem, measure = _measure(column)
+        by_stem.setdefault(stem, {}).setdefault(measure, column)
+    for columns in by_stem.values():
+        pair = [columns[key] for key in ("reach", "frequency") if key in columns]
+        if "spend" not in columns or not ("volume" in columns or len(pair) == 2):
+            continue
+        channel = columns.get("volume", columns["spend"])
+        found.setdefault("spend", {})[channel] = columns["spend"]
+        if len(pair) == 2:
+            found.setdefault("reach", {})[channel] = pair
+        used = {channel, columns["spend"], *found.get("reach", {}).get(channel, ())}
+        free[:] = [column for column in free if column not in used]
+    return found
+
+
+def _measure(column: str) -> tuple[str, str]:
+    """The channel that a column's name is about, and what it measures."""
+    for measure, words in _MEASURES.items():
+        stem, count = re.subn(f"(?<![a-z])({words})(?![a-z])", "", column.casefold())
+        if count:
+            return re.sub(r"[\W_]+", "", stem), measure
+    return column, ""

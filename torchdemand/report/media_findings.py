@@ -1,0 +1,75 @@
+"""What a fit found about advertising, in plain sentences."""
+
+import re
+
+import pandas as pd
+
+from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.media.channels import all_channels
+from torchdemand.report.phrases import Tables, estimate
+from torchdemand.report.tables import number
+
+_MONEY = re.compile("sales|revenue|turnover|profit|margin|gmv", re.IGNORECASE)
+
+
+def added_units(roi: pd.DataFrame) -> float:
+    """What all paid channels added, in the target's own units."""
+    return float(roi.get("acquisitions", roi["contribution"]).sum())
+
+
+def has_a_whole(fit: Fitted) -> bool:
+    """Whether the target's total means enough to take a share of it."""
+    return not getattr(fit.model.likelihood, "signed", False)
+
+
+def returns(fit: Fitted, tables: Tables) -> list[str]:
+    roi, target = tables["roi"].sort_values("mean", ascending=False), fit.model.targets[0]
+    added, whole = added_units(roi), tables["contributions"]["mean"].sum()
+    said = [f"Advertising added about {number(added)} to {target}."]
+    if has_a_whole(fit) and 0 <= added < whole:
+        said = [f"Advertising accounts for about {added / whole:.0%} of {target}."]
+    best, valued = roi.iloc[0], "acquisitions" in roi
+    said += [
+        f"Each unit spent on {best.name} returned {estimate(best)} in "
+        f"{'revenue' if valued else target}."
+    ]
+    if best["cpa"] > 0 and not valued and not _MONEY.search(target):
+        said[-1] += f" That is a cost of {number(best['cpa'])} for each unit of {target}."
+    if len(roi) > 1:
+        most = tables["marginal_roi"].sort_values("mean").iloc[-1]
+        said += [f"The lowest return is from {roi.index[-1]}: {estimate(roi.iloc[-1])}."]
+        if "effectiveness" not in tables:  # its average over the years says little about today
+            said += [f"A little more would earn most on {most.name}: {estimate(most)} per unit."]
+    return said
+
+
+def unpaid_drivers(fit: Fitted, tables: Tables) -> list[str]:
+    parts, target = tables["contributions"], fit.model.targets[0]
+    organic = [name for name, each in all_channels(fit.model).items() if not each.cost]
+    said = [
+        f"The organic channel {name} added {estimate(parts.loc[name])} to {target}."
+        for name in parts.index.intersection(organic)
+    ]
+    levels = parts["reference"].dropna() if "reference" in parts else {}
+    return said + [
+        f"Against a level of {number(level) if isinstance(level, float) else repr(level)}, {name} "
+        f"changed {target} by {estimate(parts.loc[name])}."
+        for name, level in levels.items()
+    ]
+
+
+def frequencies(fit: Fitted, tables: Tables) -> list[str]:
+    return [
+        f"An impression of {name} does most at a frequency of {estimate(row)}"
+        f"{', the end of the range seen' if row['bound'] else ''}. It has run at "
+        f"{row['current']:.2f}, and the change would add {row['gain']:.0%} to its effect."
+        for name, row in tables["optimal_frequency"].iterrows()
+    ]
+
+
+def wear(fit: Fitted, tables: Tables) -> list[str]:
+    return [
+        f"The effect of {name} began at {estimate(rows.iloc[0])} times its typical size, and is "
+        f"now at {estimate(rows.iloc[-1])}. The budget uses today's."
+        for name, rows in tables["effectiveness"].groupby("channel", sort=False)
+    ]
