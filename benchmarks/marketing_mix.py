@@ -1,4 +1,4 @@
-"""Time torchdemand, PyMC-Marketing and Meridian side by side on three marketing-mix cases.
+"""Time torchdemand, PyMC-Marketing and Meridian side by side on marketing-mix cases.
 
 Each fit has its own process, and they run one at a time, so use an idle machine. Seconds cover
 building, compiling and sampling, but not imports or prediction. Peak RSS covers the whole process.
@@ -16,7 +16,7 @@ from statistics import median
 from typing import Any
 
 import harness
-from mmm.cases import CASES
+from mmm.cases import ALL_CASES
 
 OURS = "torchdemand"
 TOOLS = {"pymc": "PyMC-Marketing", "meridian": "Meridian", OURS: OURS}
@@ -43,7 +43,7 @@ def parse_arguments() -> argparse.Namespace:
     """Read the command line, and check its files before the long work starts."""
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    add("--cases", nargs="+", choices=list(ALL_CASES), default=list(ALL_CASES))
     add("--tools", nargs="+", choices=list(TOOLS), default=list(TOOLS))
     add("--data", type=Path, default=harness.ROOT.parent / "shared" / "data", help="data folder")
     add("--envs", type=Path, default=harness.ROOT / ".peers", help="the peers' environments")
@@ -53,7 +53,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--quick", action="store_true", help="a smoke test: very few draws and one seed")
     args = parser.parse_args()
     args.cases = list(dict.fromkeys(args.cases))
-    for path in [*(args.data / CASES[case].file for case in args.cases), args.peers_from]:
+    for path in [*(args.data / ALL_CASES[case].file for case in args.cases), args.peers_from]:
         if path and not path.is_file():
             parser.error(f"{path} does not exist")
     return args
@@ -79,7 +79,7 @@ def peer_runs(runs: Sequence[Run], case: str) -> list[Run]:
 def effort(runs: Sequence[Run], case: str) -> dict[str, int]:
     """Return how long a full fit runs: draws for a peer, and a target ESS for torchdemand."""
     min_ess = max([LEAST_ESS, *(run["ess"] for run in peer_runs(runs, case))])
-    return {"draws": CASES[case].peer_draws, "min_ess": math.ceil(min_ess)}
+    return {"draws": ALL_CASES[case].peer_draws, "min_ess": math.ceil(min_ess)}
 
 
 def measure(python: Path, tool: str, case: str, seed: int, data: Path, size: dict[str, int]) -> Run:
@@ -121,6 +121,11 @@ def report(runs: Sequence[Run], cases: Sequence[str]) -> str:
             if tool == OURS and best:
                 ratio = spread([run["ess_per_second"] / best for run in own], ".1f")
             rows.append([case, label, *cells, ratio])
+            if found := own[0].get("answers"):
+                listed = (
+                    f"{name} {' / '.join(f'{x:.2f}' for x in xs)}" for name, xs in found.items()
+                )
+                notes.append(f"- {case}, {label}, mean / lower / upper: {'; '.join(listed)}.")
             for run in own:
                 prefix = f"- {case}, {label}, seed {run['seed']}:"
                 if run.get("earlier"):
@@ -157,6 +162,7 @@ def main() -> int:
         (tool, case, seed)
         for tool in pythons
         for case in args.cases
+        if tool != "pymc" or not ALL_CASES[case].spend  # it has no term for reach
         for seed in (SEEDS if tool == OURS and not args.quick else SEEDS[:1])
     ]
     for number, (tool, case, seed) in enumerate(jobs, start=1):

@@ -8,9 +8,7 @@ The first two add a video channel to `td.simulate.business`, with endless carry-
 import argparse
 import time
 import warnings
-from dataclasses import replace
 from itertools import product
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -110,60 +108,47 @@ def wear(world: str, gain: str, share: float, seed: int) -> Rows:
     return rows
 
 
-def experiment(world: str, seed: int, results: int = 6) -> Rows:
-    """Each channel's own suggested test is run on the truth, and the draws are reweighted by it."""
-    truth, fit = (
-        _draw(world, WEEKS, seed),
-        fitted(td.simulate.business(world, seed=seed).frame, CHANNELS),
-    )
-    rng, tests, plan = (
-        np.random.default_rng(seed),
-        next_experiment(fit),
-        optimize_budget(fit, periods=YEAR),
-    )
-    usual, length = plan.allocation["current"].to_numpy() / YEAR, len(plan.rows)
-    chains, count = next(iter(fit._result.draws.values())).shape[:2]
+def experiment(world: str, seed: int, results: int = 40, steps: int = 40) -> Rows:
+    """Each channel's own suggested test is run on the truth, and the draws are reweighted by it.
 
-    def truly(weekly: np.ndarray) -> np.ndarray:
-        """Sales from media in each of the plan's weeks."""
-        return truth.response(np.concatenate([truth.spend, weekly[:, None]], -1)).sum((0, 1))[
-            WEEKS:
-        ]
+    The next year's budget is the best of a grid, within the range of spend seen.
+    """
+    truth = _draw(world, WEEKS, seed)
+    fit = fitted(td.simulate.business(world, seed=seed).frame, CHANNELS)
+    tests, rows = next_experiment(fit), optimize_budget(fit, periods=YEAR).rows
+    past, week = truth.spend[:, 0], np.arange(len(rows))
+    usual = past[:, -YEAR:].mean(1)
 
-    def earned(belief: Any) -> float:
-        spend = optimize_budget(belief, periods=YEAR).rows[CHANNELS]
-        return truly(spend.to_numpy().T).sum()
-
-    def predicted(weekly: np.ndarray) -> np.ndarray:
+    def sales(weekly: np.ndarray) -> np.ndarray:
+        """`[draw, week]`, with the truth as a last draw."""
         inputs = dict(zip(CHANNELS, torch.from_numpy(weekly), strict=True))
-        return td.analysis.what_if(fit, inputs, plan.rows).numpy()
+        true = truth.response(np.c_[past, weekly][:, None]).sum((0, 1))[WEEKS:]
+        return np.vstack([td.analysis.what_if(fit, inputs, rows).numpy(), true])
 
-    def believing(weights: np.ndarray) -> Any:
-        # Analyses use evenly spaced draws, of which these are a systematic resample.
-        chosen = (
-            weights.cumsum().searchsorted((np.arange(40) + 0.5) / 40)
-            * chains
-            * count
-            // len(weights)
-        )
-        draws = {name: x.flatten(0, 1)[chosen][None] for name, x in fit._result.draws.items()}
-        return SimpleNamespace(
-            model=fit.model, panel=fit.panel, _result=replace(fit._result, draws=draws)
-        )
+    levels, nothing = np.linspace(0, usual.sum(), steps + 1), sales(np.zeros((4, len(week))))
+    curves = [
+        np.stack([(sales(np.outer(alone * x, week < YEAR)) - nothing).sum(1) for x in levels], 1)
+        for alone in np.eye(4)
+    ]
+    grid = np.array(
+        [(*x, steps - sum(x)) for x in product(range(steps + 1), repeat=3) if sum(x) <= steps]
+    )
+    grid = grid[((levels[grid] >= past.min(1)) & (levels[grid] <= past.max(1))).all(1)]
 
-    steady = usual[:, None] * np.ones(length)
-    before, gains = truly(plan.rows[CHANNELS].to_numpy().T).sum(), {}
+    def earned(weights: np.ndarray) -> float:
+        believed = sum((weights @ each[:-1])[grid[:, c]] for c, each in enumerate(curves))
+        return sum(each[-1, at] for each, at in zip(curves, grid[believed.argmax()], strict=True))
+
+    steady, gains = np.outer(usual, week >= 0), {}
+    before = earned(np.ones(len(nothing) - 1))
     for name, test in tests.iterrows():
-        other, measured = steady.copy(), slice(test["periods"] + COOL_DOWN)
-        other[CHANNELS.index(name), : test["periods"]] += 2 * test["spend_change"] / test["periods"]
-        lift = (truly(other) - truly(steady))[measured].sum() / 2
-        lifts = (predicted(other) - predicted(steady))[:, measured].sum(1) / 2
-        errors = rng.normal(size=results // 2)
-        outcomes = []
-        for result in lift + test["standard_error"] * np.r_[errors, -errors]:
-            log_weights = -0.5 * ((lifts - result) / test["standard_error"]) ** 2
-            outcomes.append(earned(believing(scipy.special.softmax(log_weights))))
-        gains[name] = 100 * (np.mean(outcomes) - before) / before
+        change = 2 * test["spend_change"] / test["periods"] * (week < test["periods"])
+        other = (steady + np.outer(np.isin(CHANNELS, name), change)).clip(0)
+        *lifts, lift = (sales(other) - sales(steady))[:, : test["periods"] + COOL_DOWN].sum(1) / 2
+        errors = scipy.special.ndtri((np.arange(results) + 0.5) / results)[:, None]
+        distances = (lift - np.array(lifts)) / test["standard_error"] + errors
+        after = np.mean([earned(each) for each in scipy.special.softmax(-0.5 * distances**2, 1)])
+        gains[name] = 100 * (after / before - 1)
     suggested, random = gains[tests.index[0]], np.mean(list(gains.values()))
     scores = {"promised, %": 100 * tests["value"].iloc[0] / before, "suggested, %": suggested}
     return [{"case": world, **scores, "random, %": random, "difference": suggested - random}]

@@ -26,6 +26,11 @@ class Case:
     # Meridian alone reads these: it scales regions by population and puts its prior on ROI.
     population: str | None = None
     revenue_per_target: str | None = None
+    # Where `media` are impressions, every tool reads those two, and these.
+    spend: tuple[str, ...] = ()
+    organic: tuple[str, ...] = ()
+    levers: tuple[str, ...] = ()
+    reach: tuple[str, str] | None = None  # and frequency, of the last channel
 
     @property
     def keys(self) -> list[str]:
@@ -84,6 +89,33 @@ CASES = {
         controls=("competitor_activity_score_control", "sentiment_score_control"),
         peer_draws=500,
         population="population",
+        revenue_per_target="revenue_per_conversion",
+    ),
+}
+# With every column of Meridian's own examples.
+ALL_CASES = CASES | {
+    "geo_rf": Case(
+        file="meridian/geo_media_rf.csv",
+        time="time",
+        group="geo",
+        target="conversions",
+        media=tuple(f"Channel{index}_impression" for index in range(4)),
+        spend=tuple(f"Channel{index}_spend" for index in range(4)),
+        reach=("Channel3_reach", "Channel3_frequency"),
+        controls=("competitor_activity_score_control", "sentiment_score_control"),
+        peer_draws=500,
+        population="population",
+        revenue_per_target="revenue_per_conversion",
+    ),
+    "all_channels": Case(
+        file="meridian/national_all_channels.csv",
+        time="time",
+        target="conversions",
+        media=tuple(f"Channel{index}_impression" for index in range(5)),
+        spend=tuple(f"Channel{index}_spend" for index in range(5)),
+        organic=("Organic_channel0_impression",),
+        levers=("Promo",),
+        controls=("competitor_sales_control", "sentiment_score_control"),
         revenue_per_target="revenue_per_conversion",
     ),
 }

@@ -34,20 +34,32 @@ PARAMETERS = [
     "beta_gm",
     "gamma_gc",
 ]
+# Those of reach, of organic media and of levers, where a case has them.
+FURTHER = ["alpha_rf", "ec_rf", "slope_rf", "eta_rf", "roi_rf", "beta_grf"]
+FURTHER += ["alpha_om", "ec_om", "contribution_om", "contribution_n"]
 
 
 def input_data(case: Case, frame: pd.DataFrame) -> InputData:
-    """Convert a table, with spend standing for both exposure and cost."""
+    """Convert a table, with spend standing for exposure too where there are no impressions."""
     frame = frame.assign(time=frame[case.time].dt.strftime("%Y-%m-%d"))
     if case.group:
         frame = frame.rename(columns={case.group: "geo"})
-    media = list(case.media)
+    media, spend = list(case.media), list(case.spend or case.media)
+    plain = slice(-1 if case.reach else None)
     builder = (
         DataFrameInputDataBuilder(kpi_type="non_revenue" if case.revenue_per_target else "revenue")
         .with_kpi(frame, kpi_col=case.target)
-        .with_media(frame, media_cols=media, media_spend_cols=media, media_channels=media)
+        .with_media(frame, media[plain], spend[plain], media[plain])
         .with_controls(frame, control_cols=list(case.controls))
     )
+    if case.reach:
+        builder = builder.with_reach(
+            frame, [case.reach[0]], [case.reach[1]], spend[-1:], media[-1:]
+        )
+    if case.organic:
+        builder = builder.with_organic_media(frame, list(case.organic))
+    if case.levers:
+        builder = builder.with_non_media_treatments(frame, list(case.levers))
     if case.population:
         builder = builder.with_population(frame, population_col=case.population)
     if case.revenue_per_target:
@@ -66,11 +78,14 @@ def predict(job: Job, model: Meridian) -> np.ndarray:
     window = pd.concat([job.train, job.holdout], ignore_index=True).tail(len(job.train))
     data = input_data(case, window)
     analyzer = Analyzer(model_context=model.model_context, inference_data=model.inference_data)
+    names = ["media", "controls", "reach", "frequency", "organic_media", "non_media_treatments"]
+    tensors = {
+        name: backend.to_tensor(values.to_numpy(), dtype=backend.float_dtype)
+        for name in names
+        if (values := getattr(data, name)) is not None
+    }
     draws = analyzer.expected_outcome(
-        new_data=DataTensors(
-            media=backend.to_tensor(data.media.to_numpy(), dtype=backend.float_dtype),
-            controls=backend.to_tensor(data.controls.to_numpy(), dtype=backend.float_dtype),
-        ),
+        new_data=DataTensors(**tensors),
         aggregate_geos=False,
         aggregate_times=False,
         use_kpi=True,
@@ -93,10 +108,22 @@ def fit(job: Job) -> Outcome:
     seconds = time.perf_counter() - start
     return Outcome(
         seconds=seconds,
-        posterior=trace.posterior[PARAMETERS],
+        posterior=trace.posterior[PARAMETERS + [x for x in FURTHER if x in trace.posterior]],
         divergences=int(trace.sample_stats["diverging"].sum()),
         prediction=predict(job, model),
+        answers=answers(job.case, model) if job.case.spend else None,
     )
+
+
+def answers(case: Case, model: Meridian) -> dict[str, list[float]]:
+    """Each channel's ROI, and any best frequency, which Meridian gives without an interval."""
+    analyzer = Analyzer(model_context=model.model_context, inference_data=model.inference_data)
+    draws = np.asarray(analyzer.roi()).reshape(-1, len(case.media))
+    summary = np.vstack([draws.mean(0), np.quantile(draws, [0.05, 0.95], axis=0)])
+    found = dict(zip(case.media, summary.T.tolist(), strict=True))
+    if case.reach:
+        found["best frequency"] = [float(analyzer.optimal_freq()["optimal_frequency"].item())]
+    return found
 
 
 if __name__ == "__main__":

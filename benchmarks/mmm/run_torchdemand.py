@@ -1,11 +1,13 @@
 """torchdemand with its defaults, the moving baseline among them, and the cases' 8 lags."""
 
 import time
+from typing import Any
 
+from mmm.cases import Case
 from mmm.runner import Job, Outcome, serve
 
 # By name, since the package loads lazily and imports are not timed for any tool.
-from torchdemand import MarketingMix, Panel
+from torchdemand import Fit, MarketingMix, Panel, analysis
 from torchdemand import fit as fit_model
 
 
@@ -20,9 +22,7 @@ def fit(job: Job) -> Outcome:
 
     start, cpu_start = time.perf_counter(), time.process_time()
     panel = Panel.from_frame(train, time=case.time, group=case.group)
-    model = MarketingMix(
-        panel, target=case.target, media=list(case.media), controls=list(case.controls), lags=8
-    )
+    model = MarketingMix(panel, case.target, case.media, case.controls, lags=8, **as_bought(case))
     result = fit_model(model, panel, seed=job.seed, progress=False, min_ess=job.min_ess)
     seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
 
@@ -33,7 +33,31 @@ def fit(job: Job) -> Outcome:
         divergences=int(result.diagnostics.divergences),
         prediction=result.predict(holdout.drop(columns=case.target))["mean"].to_numpy(),
         converged=bool(result.diagnostics.converged),
+        answers=answers(case, result) if case.spend else None,
     )
+
+
+def as_bought(case: Case) -> dict[str, Any]:
+    """The arguments for a case whose media are impressions."""
+    if not case.spend:
+        return {}
+    return {
+        "spend": case.spend,
+        "organic": case.organic,
+        "levers": case.levers,
+        "reach": {case.media[-1]: case.reach} if case.reach else None,
+        "unit_value": case.revenue_per_target,
+        "population": case.population,
+    }
+
+
+def answers(case: Case, result: Fit) -> dict[str, list[float]]:
+    """Each channel's ROI, and any best frequency."""
+    tables = [analysis.roi(result)]
+    if case.reach:
+        tables.append(analysis.optimal_frequency(result).set_axis(["best frequency"]))
+    columns = ["mean", "lower", "upper"]
+    return {name: list(row) for each in tables for name, row in each[columns].iterrows()}
 
 
 if __name__ == "__main__":

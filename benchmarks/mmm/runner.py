@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mmm.cases import CASES, Case
+from mmm.cases import ALL_CASES, Case
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,8 @@ class Outcome:
     prediction: np.ndarray
     converged: bool | None = None
     cpu_seconds: float | None = None
+    #: By channel, the mean and 90% interval of ROI, and of a best frequency.
+    answers: dict[str, list[float]] | None = None
 
 
 def mixing(posterior: xr.Dataset) -> dict[str, Any]:
@@ -62,7 +64,7 @@ def mixing(posterior: xr.Dataset) -> dict[str, Any]:
 def serve(fit: Callable[[Job], Outcome], packages: Sequence[str]) -> None:
     """Run the job in the first argument (JSON) and write its scores to the file in the second."""
     request = json.loads(sys.argv[1])
-    case = CASES[request.pop("case")]
+    case = ALL_CASES[request.pop("case")]
     train, holdout = case.split(Path(request.pop("data")))
     job = Job(case, train, holdout, **request)
     outcome = fit(job)
@@ -76,6 +78,7 @@ def serve(fit: Callable[[Job], Outcome], packages: Sequence[str]) -> None:
         "divergences": outcome.divergences,
         "converged": outcome.converged,
         "cpu_seconds": outcome.cpu_seconds,
+        "answers": outcome.answers,
         "wape": float(np.abs(actual - outcome.prediction).sum() / np.abs(actual).sum()),
         "chains": outcome.posterior.sizes["chain"],
         "draws": outcome.posterior.sizes["draw"],
