@@ -66,7 +66,7 @@ class Media(LinearTerm):
         adstock_first: false saturates each period's media before it carries over.
         normalize: whether the adstock weights sum to one.
         drop_initial: mask periods whose `lags - 1` predecessors are not all in the data.
-        lift_tests: a table of experiments' results, which `docs/decisions.md` describes.
+        lift_tests: a table of experiments' results, which `docs/budgets.md` describes.
         roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
         pool_roi: true, or some channels, for the others of them to share a prior on ROI.
         organic: unpaid channels, which have no ROI and no budget.
