@@ -117,6 +117,7 @@ def fit(job: Job) -> Outcome:
 
 def answers(case: Case, model: Meridian) -> dict[str, list[float]]:
     """Each channel's ROI, and any best frequency, which Meridian gives without an interval."""
+    model.sample_prior(10, seed=0)  # `optimal_freq` needs some
     analyzer = Analyzer(model_context=model.model_context, inference_data=model.inference_data)
     draws = np.asarray(analyzer.roi()).reshape(-1, len(case.media))
     summary = np.vstack([draws.mean(0), np.quantile(draws, [0.05, 0.95], axis=0)])
