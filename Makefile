@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench lowest
 
 demo: $(READY)
 	$(BIN)/torchdemand demo --out demo --force
@@ -16,6 +16,12 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The oldest dependencies that we allow. PyPI's torch for Linux is several GB.
+lowest:
+	$(PYTHON) -m venv .lowest
+	.lowest/bin/pip install -q -c constraints-lowest.txt -e ".[dev]"
+	OPENBLAS_NUM_THREADS=1 .lowest/bin/pytest -q -n 2 --dist worksteal
 
 # Needs an idle machine, the public data in ../shared/data, and Python 3.12 for the peers.
 bench: $(READY)

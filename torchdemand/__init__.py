@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchdemand import report as report
     from torchdemand import simulate as simulate
     from torchdemand import testing as testing
+    from torchdemand.analysis.checks.review import check_data as check_data
     from torchdemand.data import Panel as Panel
     from torchdemand.data import ProductTree as ProductTree
     from torchdemand.data import read_table as read_table
@@ -43,6 +44,7 @@ _HOMES = {
     "data": ["Panel", "ProductTree", "read_table"],
     "modules": ["Model", "Param"],
     "models": ["DemandSystem", "MarketingMix", "MultiStoreVAR", "SparseDemand", "ThresholdPricing"],
+    "analysis.checks.review": ["check_data"],
     "evaluation": ["Backtest", "backtest", "compare"],
     "many": ["Fits", "fit_many"],
     "fitting": ["Fit", "fit", "load"],

@@ -18,19 +18,23 @@ class DataError(ValueError):
 class DataWarning(UserWarning):
     """The data was used, but something about it limits what the result means."""
 
+    _checked = False  # a named check says the same
+
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before it met its convergence criterion, or its sampler diverged."""
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
+def warn(message: str, category: type[Warning] = DataWarning, *, checked: bool = False) -> None:
     """Warn at the first caller outside this package."""
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warning = category(message)
+    vars(warning)["_checked"] = checked
+    warnings.warn(warning, stacklevel=level)
 
 
 def listing(values: Iterable[Any], most: int = 5) -> str:
@@ -49,7 +53,9 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 
 def choose(what: str, name: Any, options: Mapping[Any, T]) -> T:
-    """Look up a named option."""
+    """Look up a named option. A column that was numbered is named by its number's text."""
+    if type(name) is int and name not in options and str(name) in options:
+        name = str(name)
     if isinstance(name, list | dict) or name not in options:
         raise ValueError(f"Unknown {what} {name!r}. {suggestion(name, options)}")
     return options[name]

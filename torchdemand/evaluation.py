@@ -12,6 +12,7 @@ import pandas as pd
 from torchdemand import fitting
 from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
 from torchdemand.analysis.draws import LEVEL, tails
+from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.errors import (
     ConvergenceWarning,
@@ -141,6 +142,7 @@ def compare(
     if len(targets := {fit.model.targets[0] for fit in named.values()}) != 1:
         raise ValueError(f"compare needs fits of one target, not of {listing(sorted(targets))}.")
     if frame is not None:
+        frame = as_frame(frame)
         tables = {name: scored_forecast(fit, frame, level) for name, fit in named.items()}
         for name, fit in named.items():
             seen = fit.panel.to_frame()[fit.panel.keys].merge(tables[name][fit.panel.keys])

@@ -11,6 +11,7 @@ from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.core.param import SERIES
 
 _STAT_NAMES = {"log_density": "lp", "acceptance": "acceptance_rate", "steps": "n_steps"}
+_RESERVED = ("chain", "draw", "sample", "observation")  # the axes of ArviZ, and of the data
 
 
 def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
@@ -22,8 +23,8 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
     posterior = {}
     dims: dict[str, list[str]] = {}
     coords: dict[str, Any] = {}
-    for name, value in result.draws.items():
-        param = model.params[name]
+    for own, value in result.draws.items():
+        param, name = model.params[own], f"{own}_" if own in _RESERVED else own
         if param.mask is not None:
             value = value.masked_fill(~param.mask, float("nan"))
         axes = {axis: labels for axis, labels in param.dims.items() if labels != [None]}
@@ -34,6 +35,7 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
         for axis, labels in axes.items():
             axis = "_".join(panel.keys[1:]) if axis == SERIES else axis
             # Layers that serve different channels, say, need axes of their own.
+            axis = f"{axis}_" if axis in _RESERVED else axis
             if coords.setdefault(axis, labels) != labels or axis in result.draws:
                 axis = f"{name}_{axis}"
             coords[axis] = labels
@@ -46,7 +48,7 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
     if column:
         cells["column"] = np.array(model.targets)[column[0]]
     values = np.stack([panel.array(name) for name in model.targets]).reshape(observed.shape)
-    target = f"{target}_observed" if target in posterior else target
+    target = f"{target}_observed" if target in (*posterior, *coords, *_RESERVED) else target
     coords["observation"] = cells.agg(" ".join, axis=1).tolist()
     dims[target] = ["observation"]
     groups: dict[str, Any] = {

@@ -14,6 +14,8 @@ import torch
 
 from torchdemand import export, storage
 from torchdemand.analysis import PriceRules, parameters, prediction
+from torchdemand.analysis.checks.finding import Check
+from torchdemand.analysis.checks.review import check_fit, warn_of_wrong_records
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.forecasting.forecast import forecast
 from torchdemand.analysis.price.costs import Costs
@@ -33,7 +35,7 @@ from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.batch_check import check_own_parts
-from torchdemand.modules.model import Model
+from torchdemand.modules.model import Edit, Model
 from torchdemand.report.overview import main_figures
 from torchdemand.report.page import write_page
 from torchdemand.report.section import section
@@ -130,6 +132,27 @@ class Fit:
         draws = parameters.from_prior(self, MOST_DRAWS, seed).completed(self.panel, seen=False)
         return prediction.predict(draws, self.panel, frame, level)
 
+    def check(
+        self,
+        *,
+        holdout: bool = False,
+        placebo: bool = False,
+        stability: bool = False,
+        extra: Iterable[Check] = (),
+    ) -> pd.DataFrame:
+        """Reasons not to trust this fit or its data, with the failures first.
+
+        The columns are `check`, `status` ("pass", "warn" or "fail"), the `subject` at fault, the
+        `figure` that was judged, and a `message` with the next step.
+
+        Args:
+            holdout: also refit without the last quarter, and forecast it.
+            placebo: also refit with a made-up channel.
+            stability: also refit without either end of the data, and compare the answers.
+            extra: checks of your own. Each takes the fit, and gives `td.analysis.Finding`s.
+        """
+        return check_fit(self, holdout, placebo, stability, extra)
+
     def report(
         self,
         path: str | os.PathLike[str],
@@ -160,13 +183,13 @@ class Fit:
             self._checkpoint.unlink(missing_ok=True)
             self._checkpoint = None
 
-    def _refitted(self, panel: Panel) -> "Fit":
+    def _refitted(self, panel: Panel, edit: Edit | None = None) -> "Fit":
         """The same specification and settings on other rows, without the warnings about data."""
         if self.method == "given":
             raise ValueError("This needs refits, and so a fit from td.fit, not your own training.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            return fit(self.model._rebuilt(panel), panel, progress=False, **self._settings)
+            return fit(self.model._rebuilt(panel, edit), panel, progress=False, **self._settings)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -203,6 +226,7 @@ def fit(
         raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")
     own = model._copy().to(device or model.device).eval()
     training = own._training_panel(panel)
+    warn_of_wrong_records(own)
     method, notes = engines.resolve(own, training, method, options)
     if method not in ("proximal", "coordinate"):
         check_own_parts(own)

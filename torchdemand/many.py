@@ -14,6 +14,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from torchdemand import fitting, storage
+from torchdemand.data.frames import as_name
 from torchdemand.data.labels import Label, check_filled, encode, levels_of
 from torchdemand.data.panel import Panel, check_frame
 from torchdemand.errors import ConvergenceWarning, DataError, listing, warn
@@ -73,7 +74,7 @@ def fit_many(
         overwrite: replace a saved fit whose data or model has changed, which otherwise fails.
         options: those of `fit`. Every partition has the same seed.
     """
-    check_frame(frame, [by])
+    frame = check_frame(frame, [by := as_name(by)])
     check_filled(frame[by])
     if "checkpoint" in options:
         raise TypeError("fit_many takes no checkpoint: with out=, a rerun skips the finished fits.")

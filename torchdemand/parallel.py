@@ -1,6 +1,5 @@
 """Running independent jobs here, in local processes, or on a Dask cluster."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -12,7 +11,7 @@ from loky import ProcessPoolExecutor
 from loky.process_executor import BrokenProcessPool
 from threadpoolctl import threadpool_limits
 
-from torchdemand.core.threads import one_thread
+from torchdemand.core.threads import one_thread, usable_cores
 from torchdemand.errors import check_count
 
 Cluster = Any  # a Dask client, a scheduler's address, or None
@@ -31,8 +30,7 @@ def run_jobs(jobs: Sequence[Job], workers: int | None, cluster: Cluster) -> Outc
     """
     if cluster is not None:
         return _on_cluster(jobs, cluster)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = (torch.cuda.device_count() or cores or 1) if workers is None else workers
+    count = (torch.cuda.device_count() or usable_cores()) if workers is None else workers
     if check_count("workers", count) == 1:
         return enumerate(map(_attempt, jobs))
     return _in_processes(jobs, min(count, len(jobs)))

@@ -103,7 +103,14 @@ class Tracker(Progress):
             for k, v in metrics.items()
             if isinstance(v, int | float) and math.isfinite(v)
         }
-        self.writer.add_hparams(plain, numbers, run_name=".")
+        # `add_hparams` would also declare the table's columns, and TensorBoard takes those from one
+        # run alone. Undeclared, they are gathered from all runs.
+        from torch.utils.tensorboard.summary import hparams
+
+        for summary in hparams(plain, numbers)[1:]:
+            self.writer.file_writer.add_summary(summary)
+        for name, value in numbers.items():
+            self.writer.add_scalar(name, value)
         for name, weight in self.weights.items():
             values = weight.detach().double().cpu().numpy()
             self.writer.add_histogram(f"weights/{name}", values, self.steps, bins=40)

@@ -120,9 +120,9 @@ def test_an_ambiguity_names_the_argument_that_settles_it(tmp_path, content, caus
     assert read(tmp_path, content, **option)["a"][0] == first
 
 
-def test_a_total_row_is_pointed_out(tmp_path):
+def test_a_subtotal_is_pointed_out(tmp_path):
     with pytest.warns(td.DataWarning, match="'week'.*'Total'"):
-        read(tmp_path, "week,x\n" + "".join(f"{i},1\n" for i in range(20)) + "Total,20\n")
+        read(tmp_path, "week,x\n" + "".join(f"{i},1\n" for i in range(20)) + "Total,20\n20,1\n")
 
 
 def test_a_workbook_with_two_tables_needs_a_sheet(tmp_path):

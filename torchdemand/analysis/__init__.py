@@ -1,5 +1,6 @@
 """Questions asked of a fit. Each answer is a table in the user's units."""
 
+from torchdemand.analysis.checks.finding import Finding
 from torchdemand.analysis.decomposition import contributions, r_squared
 from torchdemand.analysis.media.budget import BudgetPlan, optimize_budget
 from torchdemand.analysis.media.comparison import compare_budgets
@@ -52,6 +53,7 @@ from torchdemand.analysis.var.dynamics import (
 
 __all__ = [
     "BudgetPlan",
+    "Finding",
     "PricePlan",
     "PriceRules",
     "PromotionEffects",

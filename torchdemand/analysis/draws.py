@@ -16,7 +16,7 @@ from torchdemand.core.param import Param, substitute
 from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.inference.result import Result
-from torchdemand.modules.model import Model
+from torchdemand.modules.model import Edit, Model
 from torchdemand.modules.what_if import WhatIf
 
 LEVEL = 0.9
@@ -36,7 +36,7 @@ class Fitted(Protocol):
     panel: Panel
     _result: Result
 
-    def _refitted(self, panel: Panel) -> "Fitted": ...
+    def _refitted(self, panel: Panel, edit: Edit | None = None) -> "Fitted": ...
 
 
 @dataclass(frozen=True)

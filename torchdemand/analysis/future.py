@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from torchdemand.analysis.draws import Draws, Fitted, price_column
+from torchdemand.analysis.extrapolation import warn_if_extrapolating
 from torchdemand.analysis.prediction import with_history
 from torchdemand.analysis.rows import Rows
 from torchdemand.data.panel import Panel
@@ -124,6 +125,10 @@ def last_periods(model: Model, panel: Panel, periods: int) -> Panel:
         return tail
     held = carried_forward(panel.to("cpu", torch.float64)[price].numpy())
     return tail.assign({price: torch.from_numpy(held[:, -periods:].copy())})
+
+
+def warn_if_plan_extrapolates(fit: Fitted, rows: pd.DataFrame) -> None:
+    warn_if_extrapolating(fit.model, fit.panel, _continued(fit, rows), len(rows))
 
 
 def _continued(fit: Fitted, rows: pd.DataFrame) -> Panel:

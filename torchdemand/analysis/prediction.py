@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, tails
-from torchdemand.data.checks import warn_if_far
+from torchdemand.analysis.extrapolation import warn_if_extrapolating
+from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.data.recurring import closed_periods
 from torchdemand.errors import listing, warn
@@ -52,7 +53,7 @@ def predictive(
     if frame is None:
         panel, index = history, history.column(history.time).index[rows]
     else:
-        panel = with_history(model, history, frame)
+        panel = with_history(model, history, frame := as_frame(frame))
         index = frame.index
         rows = slice(len(frame))
     series, periods = panel.row_series[rows], panel.row_period[rows]
@@ -102,8 +103,10 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     new = history.align(frame, new_series=not model._by_series).select(model.columns)
     numeric = [name for term in model.terms.values() for name in term.columns_with_range(history)]
     # Before the rows are joined, so that an error points at the user's own.
-    warn_if_far(history, new, numeric, model._by_series)
+    for name in numeric:
+        new.numbers(name)
     if not model._by_series:
+        warn_if_extrapolating(model, history, new, len(new))
         return new
     if len(empty := np.intersect1d(new.row_series, np.flatnonzero(unmeasured(model, known)))):
         warn(
@@ -114,6 +117,7 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     if model._lagging:
         # Only the training data's targets are known. The new table's would leak the answer.
         panel = panel.assign({name: known.values_at(panel, name) for name in model.targets})
+    warn_if_extrapolating(model, history, panel, len(new))
     _warn_if_gap(panel, history, len(new), model.memory)
     if notes := [
         note for term in model.terms.values() for note in term.fill_notes(panel, slice(len(new)))

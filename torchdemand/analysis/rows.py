@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.prediction import with_history
+from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.errors import listing
 from torchdemand.modules import Model, WhatIf
@@ -22,6 +23,7 @@ def what_if(fit: Fitted, inputs: Mapping[str, Tensor], frame: pd.DataFrame | Non
     The rows are those of `frame`, as for `fit.predict`, or else the training rows. Each input has a
     value for each row, in the user's units, and gets a gradient. A blank row stays blank.
     """
+    frame = None if frame is None else as_frame(frame)
     panel = fit.panel if frame is None else with_history(fit.model, fit.panel, frame)
     rows = Rows(fit.model, panel, len(panel if frame is None else frame))
     batch, draws = rows.batch(inputs), Draws.of(fit)

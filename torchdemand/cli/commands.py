@@ -1,6 +1,7 @@
 """The command line. Heavy imports wait inside the commands, so that help is instant."""
 
 import functools
+import io
 import os
 import sys
 import tempfile
@@ -297,10 +298,11 @@ def optimize(
     """Advise a budget or prices from the fit saved in DIR."""
     files = {"out": out} | {name: options[name] for name in ("schedule", "shelf", "frontier")}
     fit, known = _fit_and_costs(folder, costs, reading, files, force)
-    from torchdemand.cli import decisions, runs
+    from torchdemand.cli import decisions
+    from torchdemand.cli.reading import read_plan
 
     options["unit_cost"] = dict(options["unit_cost"]) or None
-    options["controls"] = runs.read_plan(options["controls"], fit, reading)
+    options["controls"] = read_plan(options["controls"], fit, folder, reading)
     given = _given(options) | {"bounds": {name: (low, high) for name, low, high in bound}}
     _give(decisions.optimize(fit, known, decisions.Policy.of(folder, spec), given), files)
 
@@ -369,6 +371,40 @@ def calendar(
     _give(decisions.calendar(fit, known, decisions.Policy.of(folder, spec), given), {"out": out})
 
 
+@commands.command()
+@click.argument("source", metavar="SPEC_OR_DIR", type=click.Path(exists=True, path_type=Path))
+@click.option("--data", type=_FILE, help="With a spec: a table in place of its own.")
+@click.option(
+    "--holdout", is_flag=True, help="Also refit without the last quarter, and forecast it."
+)
+@click.option("--placebo", is_flag=True, help="Also refit with a made-up channel.")
+@click.option("--stability", is_flag=True, help="Also refit without either end of the data.")
+@click.option("--strict", is_flag=True, help="Exit with status 1 on a warning too.")
+@click.option("--out", type=_NEW_FILE, help="A CSV file for the table of checks.")
+@_import(expose_value=False)
+@_force
+def check(
+    source: Path, data: Path | None, strict: bool, out: Path | None, force: bool, **refits: bool
+) -> None:
+    """Check a spec's data, or the fit saved in DIR. A failure exits with status 1."""
+    if data if source.is_dir() else any(refits.values()):
+        raise click.UsageError("--data needs a spec, and the checks that refit need a saved fit.")
+    if out is not None:
+        _check_csv(out, force, data)
+    from torchdemand.cli import runs
+    from torchdemand.report.tables import write_csv
+
+    table = runs.checks(source, data, **refits)
+    problems = table[table["status"] != "pass"]
+    for row in problems.itertuples():
+        click.echo(f"{row.status} {row.check}: {row.message}")
+    click.echo(f"Passed: {', '.join(table['check'][table['status'] == 'pass']) or 'none'}.")
+    if out is not None:
+        write_csv(table, out)
+    if len(counted := problems if strict else problems[problems["status"] == "fail"]):
+        raise click.ClickException(f"{counted['check'].nunique()} check(s) did not pass.")
+
+
 def _fit_and_costs(
     folder: Path, costs: Path | None, reading: dict[str, Any], files: dict[str, Any], force: bool
 ) -> tuple[Any, Any]:
@@ -378,10 +414,11 @@ def _fit_and_costs(
         raise click.UsageError("Each table needs a file of its own.")
     for path in wanted:
         _check_csv(path, force, costs)
-    from torchdemand.cli import decisions, runs
+    from torchdemand.cli import runs
+    from torchdemand.cli.reading import read_costs
 
     fit = runs.load(folder)
-    return fit, decisions.read_costs(costs, fit, reading)
+    return fit, read_costs(costs, fit, folder, reading)
 
 
 def _give(advice: Any, files: dict[str, Any]) -> None:
@@ -420,6 +457,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run a command. A failure prints one line; TORCHDEMAND_DEBUG=1 shows the traceback instead."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows is not UTF-8
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -12,9 +12,7 @@ from torchdemand import analysis
 from torchdemand.analysis.media.channels import all_channels, media_terms
 from torchdemand.cli.spec import Spec, check_decisions
 from torchdemand.core.files import write_atomically
-from torchdemand.data import read_table
-from torchdemand.data.header import matched
-from torchdemand.errors import DataError, DataWarning, listing
+from torchdemand.errors import DataWarning
 from torchdemand.fitting import Fit
 from torchdemand.report import advice
 from torchdemand.report.overview import DECISIONS
@@ -61,17 +59,6 @@ def keep_policy(spec: Spec, folder: Path) -> None:
 class Advice(NamedTuple):
     text: str
     tables: Tables  # by the option that writes each
-
-
-def read_costs(path: Path | None, fit: Fit, reading: dict[str, Any]) -> pd.DataFrame | None:
-    """`cost` by item, and by store too if the file has that column."""
-    if path is None:
-        return None
-    needed = [*filter(None, [fit.panel.item]), "cost"]
-    table = matched(read_table(path, **reading), [*fit.panel.keys[1:], "cost"])
-    if not set(needed) <= set(table.columns):
-        raise DataError(f"{path.name!r} needs the column(s) {listing(needed)}.")
-    return table
 
 
 def optimize(fit: Fit, costs: pd.DataFrame | None, policy: Policy, given: dict[str, Any]) -> Advice:

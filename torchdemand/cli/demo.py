@@ -53,7 +53,7 @@ def run(folder: Path, say: Callable[[str], None]) -> pd.DataFrame:
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
     for name, text in _SPECS.items():
-        (folder / f"{name}.toml").write_text(text)
+        (folder / f"{name}.toml").write_text(text, encoding="utf-8")
         spec = Spec.read(folder / f"{name}.toml")
         say(runs.describe(runs.fit_spec(spec, folder / name, log_dir=folder / "logs" / name)))
     sections = runs.report(

@@ -1,23 +1,22 @@
 """What the commands do: specs and saved fits in, folders of results out."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torchdemand import fitting, storage
+from torchdemand.analysis.checks.review import check_data
 from torchdemand.analysis.draws import price_column
-from torchdemand.analysis.forecasting.forecast import plan_inputs
-from torchdemand.cli.decisions import Policy, keep_policy, read_costs
+from torchdemand.cli.decisions import Policy, keep_policy
 from torchdemand.cli.imports import OWN_CLASS, Sources, import_on_worker, remedy
+from torchdemand.cli.reading import keep_reading, read_costs, read_plan, read_rows
 from torchdemand.cli.spec import Spec
-from torchdemand.data import Panel, read_table
-from torchdemand.data.cells import FLAGS
-from torchdemand.data.dates import AmbiguousDatesError
-from torchdemand.data.files import read_header
-from torchdemand.data.header import matched, spelling
-from torchdemand.errors import DataError, warn
+from torchdemand.core.files import remove
+from torchdemand.data.header import spelling
+from torchdemand.errors import DataError, DataWarning, warn
 from torchdemand.many import Fits, fit_many
 from torchdemand.modules import Model
 from torchdemand.report.cautions import cautions
@@ -29,6 +28,7 @@ from torchdemand.report.tables import write_csv
 from torchdemand.storage.codec import MissingClassError
 
 _MOST_SECTIONS = 12
+_SAID_BY_THE_FIT = ["convergence", "terms", "uncertainty", "model_notes"]
 
 
 def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) -> fitting.Fit:
@@ -42,8 +42,9 @@ def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) ->
     with replacing(out, storage.MANIFEST):
         result.save(out)
     keep_policy(spec, out)
+    keep_reading(spec, out)
     for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
-        log.unlink()
+        remove(log)
     return result
 
 
@@ -55,10 +56,11 @@ def describe(fit: fitting.Fit) -> str:
 
 def write_results(fit: fitting.Fit, out: Path) -> Tables:
     tables = main_tables(fit, main_lift(fit))
-    _write_tables(tables | {"summary": fit.summary()}, out)
+    checks = fit.check()
+    _write_tables(tables | {"summary": fit.summary(), "checks": checks}, out)
     for name, figure in main_figures(fit).items():
         figure.savefig(out / f"{name}.png", dpi=110)
-    for note in cautions(fit, tables):
+    for note in cautions(checks[~checks["check"].isin(_SAID_BY_THE_FIT)]):
         warn(note)
     return tables
 
@@ -75,6 +77,7 @@ def fit_by(
     fits = fit_many(build, frame, spelling(frame, by) or by, out, **running, **options)
     for manifest in out.glob(f"*/{storage.MANIFEST}"):
         keep_policy(spec, manifest.parent)
+        keep_reading(spec, manifest.parent)
     return fits
 
 
@@ -88,46 +91,27 @@ def load(folder: Path) -> fitting.Fit:
         raise
 
 
+def checks(source: Path, data: Path | None, **refits: Any) -> pd.DataFrame:
+    """Of a spec's data, or of a saved fit."""
+    if source.is_dir():
+        return load(source).check(**refits)
+    spec = Spec.read(source)
+    frame = spec.table(data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the table has them
+        return check_data(spec.build(frame))
+
+
 def predictions(folder: Path, data: Path, level: float, reading: dict[str, Any]) -> pd.DataFrame:
     fit = load(folder)
-    needed = list(dict.fromkeys([*fit.panel.keys, *fit.model.columns]))
-    return fit.predict(_read_rows(data, fit.panel, needed, reading), level)
+    return fit.predict(read_rows(data, fit, folder, reading), level)
 
 
 def forecasts(
     folder: Path, plan: Path | None, reading: dict[str, Any], **options: Any
 ) -> pd.DataFrame:
     fit = load(folder)
-    return fit.forecast(plan=read_plan(plan, fit, reading), **options)
-
-
-def read_plan(path: Path | None, fit: fitting.Fit, reading: dict[str, Any]) -> pd.DataFrame | None:
-    if path is None:
-        return None
-    # A plan may lack any column, and `read_table` refuses to be told of one that is absent.
-    known = [*fit.panel.keys, *plan_inputs(fit), *fit.model.targets]
-    header = matched(read_header(path, reading), known)
-    given = [name for name in known if name in header]
-    return _read_rows(path, fit.panel, given, reading)
-
-
-def _read_rows(
-    data: Path, panel: Panel, needed: list[str], reading: dict[str, Any]
-) -> pd.DataFrame:
-    """A table whose `needed` columns are named and typed as in the training data."""
-    labels = [name for name in needed if panel.column(name).dtype.kind == "O"]
-    dates = [panel.time] * (panel.time in needed and panel.timeline.unit != "number")
-    try:
-        frame = read_table(data, **reading, text=labels, dates=dates)
-    except AmbiguousDatesError:
-        # A few dates rarely show their own order, but the training calendar does.
-        frame = read_table(data, **reading, text=[*labels, *dates])
-    frame = matched(frame, needed)
-    for name in (name for name in needed if name in frame and name not in labels):
-        flags = frame[name].astype(str).str.lower().map(FLAGS)
-        if flags.notna().equals(frame[name].notna()):  # a lone N was left as text
-            frame[name] = flags
-    return frame
+    return fit.forecast(plan=read_plan(plan, fit, folder, reading), **options)
 
 
 def saved_fits(folder: Path) -> list[Path]:
@@ -152,7 +136,7 @@ def report(
     sections = {}
     for place in places:
         fit = load(place)
-        known = read_costs(costs, fit, reading or {}) if price_column(fit.model) else None
+        known = read_costs(costs, fit, place, reading or {}) if price_column(fit.model) else None
         policy = Policy.of(place, spec)
         sections[place.name] = section(fit, known, policy.rules, policy.promotions)
         _write_tables(sections[place.name].tables, place)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdemand.core.former import FIRST_DEFAULTS, first_defaults
+from torchdemand.data.frames import with_pandas
 
 T = TypeVar("T")
 
@@ -116,4 +117,4 @@ def _snapshot(value: Any) -> Any:
         return list(value)
     if hasattr(value, "_is_argument"):
         value._is_argument = True
-    return copy.deepcopy(value)
+    return copy.deepcopy(with_pandas(value))

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import loky
 import torch
 from torch import Tensor
 
@@ -33,7 +34,15 @@ def one_thread(*, keep: bool = False) -> Iterator[None]:
 
 
 def available() -> int:
-    return _KEPT.get() or torch.get_num_threads()
+    """torch counts the machine's cores, of which a container may be allowed only a few."""
+    threads = _KEPT.get() or torch.get_num_threads()
+    return min(threads, usable_cores()) if usable_cores() < (os.cpu_count() or 1) else threads
+
+
+@functools.cache
+def usable_cores() -> int:
+    """Within this process's affinity and its container's CPU quota."""
+    return loky.cpu_count()
 
 
 def map_threads(work: Callable[..., Any], *batches: Tensor) -> list[Any]:

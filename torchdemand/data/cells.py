@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchdemand.data.dates import AmbiguousDatesError, moments, regular_reading
 from torchdemand.data.header import VALUE, folded
+from torchdemand.data.margins import is_summed_foot, without_labelled_margins
 from torchdemand.data.numbers import Numerals
 from torchdemand.data.options import option
 from torchdemand.errors import DataError, choose, listing, warn
@@ -38,7 +39,23 @@ def typed(
         return known.get(name) or known.get(folded(name)) or choose("column", name, known)
 
     dates, text = list(map(spelt, dates)), list(map(spelt, text))
-    cells = _without_blank_rows(cells)
+    epoch = pd.Timestamp(cells.attrs.pop("epoch", _EXCEL_EPOCH))
+    cells = without_labelled_margins(_without_blank_rows(cells))
+    frame = _typed(cells, separator, decimal, dayfirst, dates, text, epoch)
+    if is_summed_foot(frame):  # its blanks may have changed the types
+        return _typed(cells[:-1], separator, decimal, dayfirst, dates, text, epoch)
+    return frame
+
+
+def _typed(
+    cells: pd.DataFrame,
+    separator: str | None,
+    decimal: str | None,
+    dayfirst: bool | None,
+    dates: list[str],
+    text: list[str],
+    epoch: pd.Timestamp,
+) -> pd.DataFrame:
     columns = _first_readings(cells, text, dayfirst)
     # A column such as 1.234 takes its decimal mark from the columns that show theirs.
     numerals = [each[0] for each in columns.values() if isinstance(each, tuple)]
@@ -51,7 +68,7 @@ def typed(
             parts = [each[0].values(_mark(each[0], usual, decimal)), each[1]]
             each = pd.concat([part for part in parts if len(part)])
         column = each.reindex(cells.index).rename(name)
-        columns[name] = column if name in text else _as_dates(column, name in dates)
+        columns[name] = column if name in text else _as_dates(column, name in dates, epoch)
     return pd.DataFrame(columns, cells.index, copy=False)
 
 
@@ -131,7 +148,7 @@ def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> A
 
 
 def _warn_if_stray(text: pd.Series) -> None:
-    """A total, a row of units or a spreadsheet error leaves a whole column as text."""
+    """A subtotal, a note or a spreadsheet error leaves a whole column as text."""
     distinct = text.drop_duplicates()
     stray = text[text.isin(distinct[~distinct.str.fullmatch(VALUE)])]
     if 0 < len(stray) <= _STRAY_SHARE * len(text):
@@ -194,7 +211,7 @@ def _mark(numerals: Numerals, usual: str | None, given: str | None) -> str:
     return next(iter(numerals.marks))
 
 
-def _as_dates(column: pd.Series, required: bool) -> pd.Series:
+def _as_dates(column: pd.Series, required: bool, epoch: pd.Timestamp) -> pd.Series:
     """Excel's day numbers and YYYYMMDD, where the column's name and spacing say they are dates."""
     if column.dtype.kind == "M":
         return column
@@ -202,8 +219,9 @@ def _as_dates(column: pd.Series, required: bool) -> pd.Series:
     if column.dtype.kind in "fi" and (required or _TIME_NAME.search(name)):
         values = column.dropna().drop_duplicates()
         found = pd.Series(pd.NaT, values.index)
-        if values.between(*((1, _EXCEL_DAYS[1]) if required else _EXCEL_DAYS)).all():
-            found = _EXCEL_EPOCH + pd.to_timedelta(values, "D")
+        first, last = np.array(_EXCEL_DAYS) - (epoch - _EXCEL_EPOCH).days
+        if values.between(1 if required else first, last).all():
+            found = epoch + pd.to_timedelta(values, "D")
         elif values.between(19000101, 21001231).all():
             found = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
         steps = found.sort_values().diff().dt.days.dropna()

@@ -15,11 +15,17 @@ _MAX_INFLATION = 10.0
 def collinear(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Which of `[column, series, period]` the others explain, by a variance inflation above 10."""
     centred = (columns - masked_mean(columns, seen)[..., None])[:, seen]
+    return variance_inflation(centred)[0] > _MAX_INFLATION
+
+
+def variance_inflation(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of `[column, value]`: its inflation factor, and the row that is most like it."""
     norm = np.linalg.norm(centred, axis=1, keepdims=True)
     standard = centred / np.where(norm > 0, norm, 1)
     correlation = standard @ standard.T
     np.fill_diagonal(correlation, 1 + 1e-9)
-    return np.linalg.inv(correlation).diagonal() > _MAX_INFLATION
+    nearest = (np.abs(correlation) - 2 * np.eye(len(correlation))).argmax(1)
+    return np.linalg.inv(correlation).diagonal(), nearest
 
 
 def twins(rows: np.ndarray, correlation: float = 0.999) -> tuple[np.ndarray, ...]:
@@ -47,7 +53,8 @@ def warn_if_price_is_unidentified(
             where = f" for {kind} {listing(np.array(labels, object)[still])}" if panel.item else ""
             warn(
                 f"Column {price!r} never varies over time{where}, so no price change supports the "
-                "elasticity there."
+                "elasticity there.",
+                checked=kind == "products",
             )
 
     def changes(values: np.ndarray) -> np.ndarray:
@@ -58,30 +65,7 @@ def warn_if_price_is_unidentified(
     if tied := [n for n in others if len(twins(np.stack([own, changes(panel.array(n))]))[0])]:
         warn(
             f"Column {price!r} always moves together with {listing(tied)}, so the split of their "
-            "joint effect is arbitrary."
+            "joint effect is arbitrary.",
+            checked=True,
         )
     return ~varied
-
-
-def warn_if_far(training: Panel, new: Panel, columns: list[str], by_series: bool = True) -> None:
-    """Warn about values that lie outside a series' training range by more than its width."""
-    found = []
-    for name in columns:
-        seen, values = (
-            p.array(name) if by_series else p.numbers(name)[None] for p in (training, new)
-        )
-        low = np.fmin.reduce(seen, axis=1, keepdims=True)
-        high = np.fmax.reduce(seen, axis=1, keepdims=True)
-        excess = np.fmax(values - high, low - values) - (high - low)
-        far = excess > 1e-9 * np.abs(high)
-        if far.any():
-            series, period = np.unravel_index(np.where(far, excess, 0).argmax(), far.shape)
-            found.append(
-                f"{name!r} ({values[series, period]:.4g} against {low[series, 0]:.4g} to "
-                f"{high[series, 0]:.4g}; {far.sum()} row(s))"
-            )
-    if found:
-        warn(
-            f"Far outside the training range: {', '.join(found)}. These predictions are "
-            "extrapolation; check the units."
-        )

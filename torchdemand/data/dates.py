@@ -55,7 +55,11 @@ def readings(column: pd.Series) -> list[np.ndarray]:
 
 
 def _days(stamps: pd.Series) -> np.ndarray:
-    return stamps.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+    local = stamps.dt.tz_localize(None)
+    # A London midnight that was stored in UTC is 23:00 of the day before, in summer alone.
+    if stamps.dt.tz is not None and set(local.dt.strftime("%H:%M")) == {"00:00", "23:00"}:
+        local = local.dt.round("D")
+    return local.to_numpy().astype("datetime64[D]")
 
 
 def _whole_numbers(numbers: pd.Series) -> np.ndarray:

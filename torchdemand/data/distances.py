@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy.spatial.distance
 
+from torchdemand.data.frames import as_frame
 from torchdemand.data.labels import encode, plain
 from torchdemand.data.panel import Panel
 from torchdemand.data.traits import standardized_traits
@@ -23,7 +24,7 @@ def pair_weights(
         points = standardized_traits(panel, traits).to_numpy()[first]
         matrix = scipy.spatial.distance.cdist(points, points)
     else:
-        matrix = _square(panel, distances)
+        matrix = _square(panel, as_frame(distances))
     apart = ~np.eye(len(matrix), dtype=bool)
     bad = apart & ~((matrix > 0) & np.isfinite(matrix) & np.isclose(matrix, matrix.T))
     if bad.any():

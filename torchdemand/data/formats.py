@@ -1,6 +1,5 @@
 """From a file's bytes to a frame of named but still untyped cells."""
 
-import codecs
 import csv
 import gzip
 import io
@@ -18,6 +17,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from torchdemand.data.charsets import as_utf8
 from torchdemand.data.header import SAMPLE_ROWS, find_header, is_blank, named
 from torchdemand.data.memory import require_memory
 from torchdemand.data.options import option
@@ -41,13 +41,21 @@ def read_cells(
     if start == b"\xd0\xcf\x11\xe0":
         raise DataError("it is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
     if start == b"PK\x03\x04" or suffix in (".xlsx", ".xlsm"):
-        return _workbook(file, sheet, header), None
+        try:
+            return _workbook(file, sheet, header), None
+        except (ValueError, MemoryError, Warning):
+            raise
+        except Exception as error:  # openpyxl meets damage with errors of every kind
+            raise DataError(
+                f"the workbook is damaged ({type(error).__name__}: {error}). Open it and save it "
+                "again."
+            ) from error
     if sheet is not None:
         raise DataError(f"it is not a workbook, so it has no sheets. Leave out {option('sheet')}.")
     if start == b"PAR1" or suffix in (".parquet", ".pq"):
         return _parquet(file), None
     content = _gunzipped(file) if start[:2] == b"\x1f\x8b" else file.read_bytes()
-    return _delimited(_as_utf8(content, encoding), header)
+    return _delimited(as_utf8(content, encoding), header)
 
 
 def _check_size(size: int, what: str = "it is") -> None:
@@ -85,7 +93,8 @@ def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.Dat
             raise DataError("it is a zip archive but not an xlsx workbook. Unpack it first.")
     with file.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        pages = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        pages = book.worksheets
         for page in pages:
             page.reset_dimensions()  # which some programs write wrongly
         if sheet is None:
@@ -115,6 +124,7 @@ def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.Dat
             f"Columns {listing(empty)} are empty. If they hold formulas, open and save the "
             "workbook, so that it has their values."
         )
+    table.attrs["epoch"] = book.epoch  # day numbers count from 1904 in some workbooks
     return table
 
 
@@ -122,36 +132,6 @@ def _shown(cell: Any) -> Any:
     """A cell's value, or the code that a format such as 00000 shows."""
     padded = type(cell.value) is int and re.fullmatch("00+", cell.number_format or "")
     return str(cell.value).zfill(len(cell.number_format)) if padded else cell.value
-
-
-def _as_utf8(content: bytes, encoding: str | None) -> bytes:
-    start = content[:200]
-    if encoding is None and start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif encoding is None and start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError as error:
-        raise DataError(f"there is no encoding {encoding!r}.") from error
-    except UnicodeDecodeError as error:
-        accents = re.findall("[^\0-\x7f]", content.decode("utf-8", "replace"))
-        damaged = accents.count("\ufffd") < len(accents) / 2
-        undefined = any(byte in content for byte in b"\x81\x8d\x8f\x90\x9d")
-        # Western words rarely have four accented letters in a row; other alphabets always do.
-        foreign = re.search(rb"[\xc0-\xff]{4}", content)
-        if encoding or damaged or undefined or foreign:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise DataError(
-                f"line {line} is not {encoding or 'UTF-8, and the file is not Windows-1252'}. Name "
-                f"its encoding with {option('encoding')}, or save it as UTF-8."
-            ) from error
-        text = content.decode("cp1252")
-    if "\0" in text:
-        raise DataError("it is not a text file. Save it as CSV, xlsx or Parquet.")
-    return text.lstrip("\ufeff").rstrip("\x1a").encode()
 
 
 def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:

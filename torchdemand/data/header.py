@@ -12,16 +12,31 @@ from torchdemand.errors import DataError, listing
 
 SAMPLE_ROWS = 100
 VALUE = r"[-+(\s$€£¥]*\d[\d\s.,:/'-]*[%$€£¥)\s]*"  # looks like a number or a date
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|(in )?(['’]?000s?|k|m|mn|mio|thousands?|millions?|tsd)?\.? ?"
+    r"([-–—$€£¥%#]|us\$|usd|eur|gbp|jpy|cny|chf|cad|aud|sek|nok|dkk|pln|inr|euros?|dollars?|cents?"
+    r"|units?|pcs|pieces|stk|stück|each|ea|cases|kg|g|lbs?|oz|l|ml|lit(er|re)s?|t|count|number|n"
+    r"|index|share|percent|pct|grps?|trps?|imps|impressions|clicks|days?|weeks?|date|text|name|id"
+    r"|code|flag|°? ?[cf]|[ymd]{1,4}([-./][ymd]{1,4})+|0/1|y/n|yes/no)?"
+    r" ?(['’]?000s?|k|m)?( ?(/|per ) ?\w+)?\.?",
+    re.IGNORECASE,
+)
 
 
 def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
-def _is_value(cell: Any) -> bool:
+def is_value(cell: Any) -> bool:
     if not isinstance(cell, str):
         return cell is not None
     return bool(re.fullmatch(rf"{VALUE}|\d{{4}}-?W\d+", cell))
+
+
+def is_units_row(row: Sequence[Any]) -> bool:
+    """Whether every cell is blank, or a unit such as $, kg or (000s)."""
+    filled = [cell for cell in row if not is_blank(cell)]
+    return all(isinstance(cell, str) and _UNIT.fullmatch(cell.strip()) for cell in filled)
 
 
 def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int | None) -> int:
@@ -33,7 +48,7 @@ def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int |
             raise DataError(f"{option('header', header)} is a blank row, or lies too far down.")
         return numbers.index(header)
     filled = [sum(not is_blank(cell) for cell in row) for row in rows]
-    values = [sum(map(_is_value, row)) for row in rows]
+    values = [sum(map(is_value, row)) for row in rows]
     if len(rows) > 1 and is_blank(rows[0][0]) and not is_blank(rows[1][0]):
         filled[0] += filled[0] == filled[1] - 1  # an index has no name
     usual = statistics.median_high(filled[len(rows) // 2 :])
@@ -48,6 +63,7 @@ def find_header(rows: Sequence[Sequence[Any]], numbers: list[int], header: int |
             f"{option('header')} if it is one."
         )
     later = [i for i in worded if i > first and _words(rows[i]) >= filled[first]]
+    later = [i for i in later if not (i == first + 1 and is_units_row(rows[i]))]
     heads = [first] if data is None else [first, *later]
     # What stands above a blank row is a title.
     first = max(i for i in heads if i == first or numbers[i] > numbers[i - 1] + 1)
@@ -69,11 +85,11 @@ def _words(row: Sequence[Any]) -> int:
 def _names_years(row: Sequence[Any]) -> bool:
     years = [int(cell) for cell in map(str, row) if re.fullmatch("(19|20)[0-9]{2}", cell)]
     consecutive = len(years) > 1 and years == list(range(years[0], years[0] + len(years)))
-    return consecutive and len(years) == sum(map(_is_value, row))
+    return consecutive and len(years) == sum(map(is_value, row))
 
 
 def _like_the_next(rows: Sequence[Sequence[Any]], index: int) -> bool:
-    kinds = [list(map(_is_value, row)) for row in rows[index : index + 2]]
+    kinds = [list(map(is_value, row)) for row in rows[index : index + 2]]
     return len(kinds) == 2 and kinds[0] == kinds[1]
 
 

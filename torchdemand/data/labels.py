@@ -1,12 +1,14 @@
 """Labels of groups, items and categories."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchdemand.errors import DataError, listing
+from torchdemand.data.frames import as_name
+from torchdemand.errors import DataError, listing, warn
 
 Label = str | int | float | bool | None
 
@@ -27,15 +29,69 @@ def levels_of(column: pd.Series) -> list[Label]:
 
 
 def encode(column: pd.Series, levels: Sequence[Label]) -> np.ndarray:
-    """Each row's index into `levels`, or -1. A code matches whether it is a number or text."""
+    """Each row's index into `levels`, or -1. A code matches whether it is a number or text.
+
+    Failing an exact match, so does the one level that differs only by spaces or case.
+    """
     lookup = {str(label): index for index, label in enumerate(levels)}
     codes, distinct = pd.factorize(column)
-    return np.array([*(lookup.get(str(plain(value)), -1) for value in distinct), -1])[codes]
+    names = [str(plain(value)) for value in distinct]
+    if not lookup.keys() >= set(names):
+        counts, taken = Counter(map(tidied, lookup)), set(names)
+        near = {
+            tidied(k): i for k, i in lookup.items() if counts[tidied(k)] == 1 and k not in taken
+        }
+        near |= {k.strip(): i for k, i in lookup.items() if counts[tidied(k)] == 1}
+        found = {name: near.get(name.strip(), near.get(tidied(name), -1)) for name in names}
+        lookup = found | lookup
+    return np.array([*(lookup[name] for name in names), -1])[codes]
+
+
+def tidied(label: Any) -> str:
+    return " ".join(str(label).split()).casefold()
+
+
+def spellings(column: pd.Series) -> list[list[Any]]:
+    """The sets of a column's labels that differ only by spaces or case, the commonest first."""
+    alike = defaultdict(list)
+    for label in column.value_counts().pipe(lambda counts: counts.index[counts > 0]):
+        alike[tidied(plain(label))].append(label)
+    return [each for each in alike.values() if len({str(plain(x)) for x in each}) > 1]
+
+
+def with_one_spelling(
+    frame: pd.DataFrame, keys: list[str], periods: np.ndarray, overlap: bool
+) -> pd.DataFrame:
+    """Join such labels of a key, unless they have rows side by side and so may be two things."""
+    for key in keys:
+        merged, apart = [], []
+        for labels in spellings(frame[key]):
+            rows = frame[key].isin(labels).to_numpy()
+            cells = frame.loc[rows, [other for other in keys if other != key]].assign(
+                _=periods[rows]
+            )
+            only_spaces = len({" ".join(str(x).split()) for x in labels}) == 1
+            if cells.duplicated().any() and not (overlap and only_spaces):
+                apart.append(labels)
+                continue
+            neat = min(labels, key=lambda label: str(label) != " ".join(str(label).split()))
+            frame = frame.assign(**{key: frame[key].astype(object).mask(rows, neat)})
+            merged.append(labels)
+        for sets, fate in ((merged, "taken as one"), (apart, "kept apart, as their rows overlap")):
+            if sets:
+                named = "; ".join(listing(each) for each in sets[:5]) + "; and more" * (
+                    len(sets) > 5
+                )
+                warn(f"In column {key!r}, {named} differ only by spaces or case, and were {fate}.")
+    return frame
 
 
 def column_list(argument: str, names: str | Iterable[str] | None) -> list[str]:
     """An argument that names one or several columns, as a list without repeats."""
-    listed = [] if names is None else [names] if isinstance(names, str) else list(names)
+    names = as_name(names)
+    listed = (
+        [] if names is None else [names] if isinstance(names, str) else list(map(as_name, names))
+    )
     repeated = {name for name in listed if listed.count(name) > 1}
     if repeated:
         raise DataError(f"{argument} names {listing(sorted(repeated))} twice. List each once.")

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchdemand.data.duplicates import aggregated
-from torchdemand.data.labels import Label, encode, levels_of
+from torchdemand.data.frames import as_frame, as_name, naming
+from torchdemand.data.labels import Label, encode, levels_of, with_one_spelling
 from torchdemand.data.memory import require_memory
 from torchdemand.data.timeline import Timeline
 from torchdemand.errors import DataError, listing, suggestion
@@ -46,16 +47,17 @@ class Panel:
     _tensors: Mapping[str, Tensor] = MappingProxyType({})  # columns given as tensors
 
     @classmethod
+    @naming("time", "group", "item", "aggregate")
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         time: str,
         group: str | None = None,
         item: str | None = None,
         *,
         aggregate: Mapping[str, Any] | None = None,
     ) -> "Panel":
-        """Index a long table. Rows may come in any order; absent rows are gaps.
+        """Index a long table, of pandas, Polars or Arrow. Absent rows are gaps.
 
         Rows with the same keys are an error, unless `aggregate` names the `units` to sum, the
         `price` to weight by them, and any other columns to `sum` or to take the `mean` of.
@@ -64,8 +66,9 @@ class Panel:
         panel.time, panel.group, panel.item = time, group, item
         if len(set(panel.keys)) < len(panel.keys):
             raise DataError(f"time, group and item must be different columns, not {panel.keys}.")
-        check_frame(frame, panel.keys)
+        frame = check_frame(frame, panel.keys)
         panel.timeline, periods = Timeline.infer(frame[time])
+        frame = with_one_spelling(frame, panel.keys[1:], periods, overlap=aggregate is not None)
         if aggregate is not None:
             frame = frame.assign(**{time: panel.timeline.labels[periods]}).reset_index(drop=True)
             frame = aggregated(frame, panel.keys, aggregate)
@@ -139,7 +142,7 @@ class Panel:
 
     def column(self, name: str) -> pd.Series:
         """A column in row order, as it was given, except that time is parsed."""
-        _check_columns(self._frame, [name])
+        _check_columns(self._frame, [name := as_name(name)])
         if name == self.time:
             return pd.Series(self.timeline.labels[self.row_period], self._frame.index, name=name)
         return self._frame[name]
@@ -195,7 +198,7 @@ class Panel:
 
     def select(self, columns: Iterable[str]) -> "Panel":
         """The panel with only the keys and these columns."""
-        names = list(dict.fromkeys([*self.keys, *columns]))
+        names = list(dict.fromkeys([*self.keys, *map(as_name, columns)]))
         _check_columns(self._frame, names)
         selected = copy.copy(self)
         selected._frame = self._frame[names]
@@ -218,7 +221,7 @@ class Panel:
 
     def align(self, frame: pd.DataFrame, *, new_series: bool = False) -> "Panel":
         """Other rows on this panel's calendar and, unless `new_series`, on its series."""
-        check_frame(frame, self.keys)
+        frame = check_frame(frame, self.keys)
         if new_series:
             return self._with_own_series(frame, self.timeline.locate(frame[self.time]))
         known = pd.Index(self.series_group * len(self.items) + self.series_item)
@@ -265,6 +268,7 @@ class Panel:
         return (
             (self.keys, self.series) == (other.keys, other.series)
             and (mine.unit, mine.step) == (theirs.unit, theirs.step)
+            and (mine.fiscal, mine.fiscal_start) == (theirs.fiscal, theirs.fiscal_start)
             and (mine.start - theirs.start) % mine.step == 0
         )
 
@@ -335,12 +339,13 @@ class Panel:
         return " ".join(str(part) for part in parts if part is not None)
 
 
-def check_frame(frame: pd.DataFrame, keys: list[str]) -> None:
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
+def check_frame(table: Any, keys: list[str]) -> pd.DataFrame:
+    """The table as a pandas frame, if it has rows and these columns."""
+    frame = as_frame(table)
     _check_columns(frame, keys)
     if frame.empty:
         raise DataError("The table has no rows.")
+    return frame
 
 
 def _check_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:

@@ -148,8 +148,8 @@ class Calendar:
         if self.timeline.unit == "number":
             return [(self.position % length, False) for length in (7, 2, 4, 12, 13)]
         dates, step = pd.DatetimeIndex(self.timeline.labels), self.timeline.step
-        if self.timeline.unit == "month":
-            return [(dates.month.to_numpy(), True)]
+        if self.timeline.unit == "month" or self.timeline.fiscal:
+            return [(self.position % 3, False), (self.position % self.year, True)]
         keys = [
             (dates.day_of_week, False),
             (dates.day, False),

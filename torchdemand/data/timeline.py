@@ -7,21 +7,32 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.data.dates import ambiguous, readings
+from torchdemand.data.fiscal import extended, fiscal_days
 from torchdemand.errors import DataError, listing
 
 _DAYS_PER_YEAR = 365.25
 _MONTH_END = 31
+_FOUR_WEEKLY = 13
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """`length` periods from `start`, `step` apart, counted in days, months or plain numbers."""
+    """`length` periods from `start`, `step` apart, counted in days, months or plain numbers.
+
+    A fiscal calendar counts as its nearest regular one. Its own days are in `fiscal`, of which the
+    first is the period at the tick `fiscal_start`.
+    """
 
     unit: Literal["day", "month", "number"]
     start: int
     step: int
     length: int
     day_of_month: int = 1
+    fiscal: tuple[int, ...] = ()
+    fiscal_start: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fiscal", tuple(self.fiscal))  # a saved fit holds a list
 
     @classmethod
     def infer(cls, column: pd.Series) -> tuple["Timeline", np.ndarray]:
@@ -47,6 +58,8 @@ class Timeline:
         distinct = np.unique(times)
         timeline = cls("number", 0, 1, 0)
         if times.dtype.kind == "M":
+            if found := fiscal_days(distinct.astype(np.int64)):
+                return cls._fiscal(*found)
             day = _monthly_day(distinct)
             timeline = cls("month", 0, 1, 0, day) if day else cls("day", 0, 1, 0)
         ticks = timeline._ticks(distinct)
@@ -66,6 +79,14 @@ class Timeline:
         length = int(ticks[-1] - ticks[0]) // step + 1
         return replace(timeline, start=int(ticks[0]), step=step, length=length)
 
+    @classmethod
+    def _fiscal(cls, days: tuple[int, ...], per_year: int) -> "Timeline":
+        if per_year == _FOUR_WEEKLY:
+            return cls("day", days[0], 28, len(days), 1, days, days[0])
+        # The month in which most of the first period lies, if it is labelled by its last day.
+        month = int(np.datetime64(days[0] - 14, "D").astype("datetime64[M]").astype(np.int64))
+        return cls("month", month, 12 // per_year, len(days), 1, days, month)
+
     def locate(self, column: pd.Series) -> np.ndarray:
         """Each row's position on this grid, which may lie before its start or past its end."""
         options = readings(column)
@@ -75,17 +96,26 @@ class Timeline:
         if len(fitting) > 1:
             raise ambiguous(column)
         if not fitting:
+            period = "fiscal period" if self.fiscal else f"{self.step} {self.unit}(s)"
             stray = column[min((off_grid for _, off_grid in placed), key=np.sum)]
             raise DataError(
                 f"Column {column.name!r} holds {listing(stray.unique())} (rows "
                 f"{listing(stray.index)}), which is not on the training calendar: every "
-                f"{self.step} {self.unit}(s) from {self.label(0)}. Use the same periods."
+                f"{period} from {self.label(0)}. Use the same periods."
             )
         return fitting[0]
 
-    def containing(self, times: np.ndarray, name: str) -> np.ndarray:
-        """The position of the period that each time falls in."""
+    def containing(self, times: np.ndarray, name: str, last: bool = False) -> np.ndarray:
+        """The position of the period that each time falls in, if labels are first or `last` days.
+
+        A month is the calendar month in either case.
+        """
         self._check_kind(times, name)
+        if self.fiscal:
+            days, first = self._fiscal_days()
+            return days.searchsorted(times.astype(np.int64) + (not last)) - (not last) - first
+        if last and self.unit == "day":
+            times = times + (self.step - 1)
         return self._positions(times)[0]
 
     def spanning(self, first: int, last: int) -> "Timeline":
@@ -109,6 +139,10 @@ class Timeline:
 
     @property
     def labels(self) -> pd.Index:
+        if self.fiscal:
+            table, place = self._fiscal_days()
+            own = table[place : place + self.length]
+            return pd.DatetimeIndex(own.astype("datetime64[D]").astype("datetime64[ns]"))
         if self.unit == "number":
             return pd.Index(self.ticks)
         if self.unit == "day":
@@ -130,7 +164,19 @@ class Timeline:
     def _ticks(self, times: np.ndarray) -> np.ndarray:
         return (times.astype("datetime64[M]") if self.unit == "month" else times).astype(np.int64)
 
+    def _fiscal_days(self) -> tuple[np.ndarray, int]:
+        """The days of many periods, and the place among them of this timeline's first."""
+        days, known = extended(self.fiscal, round(self.periods_per_year))
+        return days, known + (self.start - self.fiscal_start) // self.step
+
     def _positions(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.fiscal:
+            (days, first), given = self._fiscal_days(), times.astype(np.int64)
+            nearest = days.searchsorted(given - 14).clip(max=len(days) - 1)
+            # Beyond the data, a 53rd week may come where it was not foreseen.
+            beyond = (given > self.fiscal[-1] + 14) | (given < self.fiscal[0] - 14)
+            error = np.abs(days[nearest] - given)
+            return nearest - first, (error != 0) & ~(beyond & (error == 7))
         positions, remainder = np.divmod(self._ticks(times) - self.start, self.step)
         return positions, remainder != 0
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdemand.data.frames import with_pandas
 from torchdemand.data.labels import is_text, plain
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, suggestion, warn
@@ -15,7 +16,7 @@ def standardized_traits(panel: Panel, traits: pd.DataFrame) -> pd.DataFrame:
 
     `traits` has the panel's group column, its item column, or both. Text becomes indicators.
     """
-    if not isinstance(traits, pd.DataFrame):
+    if not isinstance(traits := with_pandas(traits), pd.DataFrame):
         raise TypeError(f"traits must be a DataFrame, not {type(traits).__name__}.")
     table = traits.reset_index() if any(traits.index.names) else traits
     keys = [key for key in panel.keys[1:] if key in table]

@@ -1,10 +1,12 @@
 """A retailer's product classification."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchdemand.data.frames import naming
 from torchdemand.data.labels import Label, check_filled, column_list, encode, levels_of, plain
 from torchdemand.data.panel import check_frame
 from torchdemand.errors import DataError, listing
@@ -21,12 +23,13 @@ class ProductTree:
         self._table, self.item, self.levels = table, item, levels
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, item: str, levels: Iterable[str]) -> "ProductTree":
+    @naming("item")
+    def from_frame(cls, frame: Any, item: str, levels: Iterable[str]) -> "ProductTree":
         """`frame` may repeat a product, as a sales table does, or list products without sales."""
         names = column_list("levels", levels)
         if not names or item in names:
             raise DataError(f"levels must name one or more grouping columns other than {item!r}.")
-        check_frame(frame, [item, *names])
+        frame = check_frame(frame, [item, *names])
         check_filled(frame[item])
         distinct = frame[[item, *names]].drop_duplicates().astype(object)
         table = distinct.map(

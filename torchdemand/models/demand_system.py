@@ -9,6 +9,7 @@ import numpy as np
 from torchdemand.core.former import formerly
 from torchdemand.core.penalty import is_penalty
 from torchdemand.core.prior import Prior
+from torchdemand.data.frames import naming
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import promotion_flags, regular_window
@@ -90,6 +91,7 @@ class DemandSystem(Model):
     default_method = "gibbs"
 
     @formerly(baseline="fixed", regular_price=None)
+    @naming("units", "price", "regular_price", "sold_out")
     def __init__(
         self,
         panel: Panel,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
+from torchdemand.data.frames import naming
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_flag, choose, listing
@@ -68,6 +69,13 @@ class MarketingMix(Model):
 
     @formerly(
         baseline="fixed", pool_roi=False, lags=8, week_labels="first", national=(), signed=False
+    )
+    @naming(
+        "target",
+        "spend",
+        "reach",
+        "population",
+        keys=("signs", "adstock", "saturation", "roi_priors", "levers"),
     )
     def __init__(
         self,

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torchdemand.core.former import formerly
+from torchdemand.data.frames import naming
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.models.parts import joined, likelihood_for
@@ -32,6 +33,7 @@ class SparseDemand(Model):
     default_method = "coordinate"
 
     @formerly(fixed_effects=False)
+    @naming("units", "price", "interactions", "unpenalized", "base_price", keys=("signs",))
     def __init__(
         self,
         panel: Panel,

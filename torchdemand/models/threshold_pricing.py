@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from torchdemand.core.prior import Prior
+from torchdemand.data.frames import naming
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.models.parts import joined, likelihood_for, sampler_for
@@ -38,6 +39,7 @@ class ThresholdPricing(Model):
 
     default_method = "gibbs"
 
+    @naming("units", "price")
     def __init__(
         self,
         panel: Panel,

@@ -1,7 +1,7 @@
 """The base model: terms, a likelihood, and the Pyro program that follows from them."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -21,6 +21,8 @@ from torchdemand.modules.term import Term
 from torchdemand.modules.training_checks import check_composition, check_length, check_training
 from torchdemand.modules.what_if import WhatIf
 from torchdemand.priors.replacing import replace_prior
+
+Edit = Callable[[dict[str, Any]], None]
 
 _PLUMBING = {"terms", "likelihood", "coefficient", "prior"}
 
@@ -186,14 +188,18 @@ class Model(Predictor):
         check_training(self, panel)
         return panel
 
-    def _rebuilt(self, panel: Panel) -> Self:
-        """The same specification set up on another panel, without lift tests that end after it."""
+    def _rebuilt(self, panel: Panel, edit: Edit | None = None) -> Self:
+        """The same specification set up on another panel, without lift tests that lie outside it.
+
+        `edit` may change the arguments of the model, and of each term, in place.
+        """
 
         def renewed(name: str, value: Any) -> Any:
             if isinstance(value, Panel):
                 return panel
             if name == "lift_tests" and value is not None:
-                kept = value[last_measured(value, panel) < panel.shape[1]]
+                begun = panel.timeline.locate(value["start"]) >= 0
+                kept = value[begun & (last_measured(value, panel) < panel.shape[1])]
                 return kept if len(kept) else None
             if isinstance(value, dict):
                 return {key: renewed(key, each) for key, each in value.items()}
@@ -201,6 +207,8 @@ class Model(Predictor):
                 return value
             call = value._arguments()
             call.arguments.update({key: renewed(key, x) for key, x in call.arguments.items()})
+            if edit is not None:
+                edit(call.arguments)
             return value._built_with(call)
 
         model = renewed("", self)

@@ -12,21 +12,16 @@ from torchdemand.report.tables import number
 _MONEY = re.compile("sales|revenue|turnover|profit|margin|gmv", re.IGNORECASE)
 
 
-def added_units(roi: pd.DataFrame) -> float:
+def _added_units(roi: pd.DataFrame) -> float:
     """What all paid channels added, in the target's own units."""
     return float(roi.get("acquisitions", roi["contribution"]).sum())
 
 
-def has_a_whole(fit: Fitted) -> bool:
-    """Whether the target's total means enough to take a share of it."""
-    return not getattr(fit.model.likelihood, "signed", False)
-
-
 def returns(fit: Fitted, tables: Tables) -> list[str]:
     roi, target = tables["roi"].sort_values("mean", ascending=False), fit.model.targets[0]
-    added, whole = added_units(roi), tables["contributions"]["mean"].sum()
+    added, whole = _added_units(roi), tables["contributions"]["mean"].sum()
     said = [f"Advertising added about {number(added)} to {target}."]
-    if has_a_whole(fit) and 0 <= added < whole:
+    if not getattr(fit.model.likelihood, "signed", False) and 0 <= added < whole:
         said = [f"Advertising accounts for about {added / whole:.0%} of {target}."]
     best, valued = roi.iloc[0], "acquisitions" in roi
     said += [

@@ -12,6 +12,7 @@ from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.price.demand import holds_elasticities, price_system
 from torchdemand.analysis.promotion.lift import NoLiftError
+from torchdemand.core.files import remove
 from torchdemand.core.penalty import AbsentPenaltyError
 from torchdemand.errors import warn
 from torchdemand.report import (
@@ -101,11 +102,18 @@ _ON_FREQUENCY = [analysis.optimal_frequency, media_plots.plot_frequency]
 _ON_TIME = [analysis.effectiveness, media_plots.plot_effectiveness]
 _OTHER = Topic([analysis.elasticities, analysis.contributions], [fit_plots.plot_contributions])
 # Every name under which a fit's results may be written beside it.
-_TABLES = [*analysis.__all__, "summary", "advised_budget", "budget_schedule", "advised_prices"]
+_TABLES = [
+    *analysis.__all__,
+    "summary",
+    "checks",
+    "advised_budget",
+    "budget_schedule",
+    "advised_prices",
+]
 _TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item", "regular_price_elasticities"]
 _TABLES += ["price_changes", "price_totals", "cost_of_rules", "promotion_calendar"]
 _TABLES += [f"promotions_by_{key}" for key in ("item", "depth", "support")]
-DECISIONS = "decisions.json"
+DECISIONS, READING = "decisions.json", "reading.json"
 _PLOTS = [fit_plots.plot_fit, *(plot for topic in _TOPICS.values() for plot in topic.plots)]
 
 
@@ -116,8 +124,8 @@ def replacing(folder: Path, manifest: str) -> Iterator[None]:
     yield
     tables = (f"{name}.csv" for name in _TABLES)
     plots = (f"{plot.__name__.removeprefix('plot_')}.png" for plot in _PLOTS)
-    for name in ["report.html", DECISIONS, *tables, *plots] if earlier else []:
-        (folder / name).unlink(missing_ok=True)
+    for name in ["report.html", DECISIONS, READING, *tables, *plots] if earlier else []:
+        remove(folder / name)
 
 
 def _topics(fit: Fitted) -> list[Topic]:
@@ -156,7 +164,7 @@ def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
     slopes = (getattr(term, "coefficient", None) for term in model._offering("regimes").values())
     on_a_path = [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
     media = model._offering("media").values()
-    needs = [
+    needs: list[tuple[Any, bool]] = [
         (on_a_path, bool(fit._result.details)),
         (_ON_SPEND, any(term.spend for term in media)),
         (_ON_FREQUENCY, any(hasattr(term, "frequency") for term in media)),

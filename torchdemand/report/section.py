@@ -7,9 +7,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchdemand.analysis import PriceRules
+from torchdemand.analysis.checks.review import check_fit
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.price.costs import Costs
-from torchdemand.report.cautions import about_the_run, cautions, collecting, verdict
+from torchdemand.report.cautions import cautions, collecting, verdict
 from torchdemand.report.decisions import Decisions
 from torchdemand.report.findings import findings
 from torchdemand.report.overview import main_figures, main_lift, main_tables
@@ -45,11 +46,12 @@ def section(
     rules: PriceRules | None = None,
     promotions: Mapping[str, Any] | None = None,
 ) -> Section:
-    notes, figures = about_the_run(fit), main_figures(fit)
+    checks, figures = check_fit(fit), main_figures(fit)
+    notes = cautions(checks)
     with collecting(notes):
         lift = main_lift(fit)
         tables = main_tables(fit, lift)
-    said, notes = findings(fit, tables), notes + cautions(fit, tables)
+    said, tables = findings(fit, tables), tables | {"checks": checks}
     if lift is not None:
         figures = {"lift": plot_lift(lift)} | figures
     plans = Decisions(fit)

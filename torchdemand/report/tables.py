@@ -22,7 +22,9 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
     safe = table.apply(lambda x: x.astype(object).map(_as_text) if x.dtype.kind == "O" else x)
-    return safe.rename(columns=_as_text).to_csv(index=False).encode()
+    text = safe.rename(columns=_as_text).to_csv(index=False)
+    # Without the mark Excel takes UTF-8 for the local code page. Plain ASCII is right in both.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
 def _as_text(cell: Any) -> Any:

@@ -13,7 +13,7 @@ import torch
 
 import torchdemand.models  # noqa: F401  (defines the classes that a saved fit may name)
 from torchdemand.core.component import share_paths, shared_paths
-from torchdemand.core.files import write_atomically
+from torchdemand.core.files import remove, write_atomically
 from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, DataWarning
@@ -67,7 +67,7 @@ def commit(folder: Path, files: dict[str, bytes]) -> None:
         write_atomically(folder / name, files[name])
     for old in folder.glob(_tensor_file("?" * 16)):
         if old.name not in files:
-            old.unlink()
+            remove(old)
 
 
 def fingerprint(model: Model, panel: Panel, settings: dict[str, Any]) -> str:

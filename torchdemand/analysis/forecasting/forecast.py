@@ -13,6 +13,7 @@ from torchdemand.analysis.forecasting.totals import Totals
 from torchdemand.analysis.future import continuing, typical_rows
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.analysis.prediction import predict
+from torchdemand.data.frames import as_frame
 from torchdemand.data.recurring import closed_periods
 from torchdemand.errors import check_count, check_flag, listing, warn
 
@@ -51,7 +52,9 @@ def future_rows(
     panel, going, inputs = fit.panel, continuing(fit), plan_inputs(fit)
     plan = None
     if table is not None:
-        plan = Plan(_without_costs(fit, table, inputs), panel, periods, inputs, fit.model.targets)
+        plan = Plan(
+            _without_costs(fit, as_frame(table), inputs), panel, periods, inputs, fit.model.targets
+        )
     revived = np.zeros_like(going) if plan is None else plan.revived(going)
     series = np.flatnonzero(going | revived).repeat(periods)
     rows, rules = with_defaults(fit, typical_rows(fit, periods, revived), series)
@@ -79,8 +82,6 @@ def future_rows(
 
 def _without_costs(fit: Fitted, table: pd.DataFrame, inputs: list[str]) -> pd.DataFrame:
     """A budget's rows have each channel's cost beside its impressions, which alone are read."""
-    if not isinstance(table, pd.DataFrame):
-        return table
     channels = all_channels(fit.model).values()
     costs = {each.cost for each in channels if each.exposure in table} - set(inputs)
     return table.loc[:, ~table.columns.isin(costs)]

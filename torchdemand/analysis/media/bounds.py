@@ -35,6 +35,7 @@ class SpendBounds:
         self.seen = np.stack(
             [np.bincount(window.channel, x) for x in (window.lowest, window.highest)]
         )
+        self.widened = False  # by the last call of `limits`
         self.least = np.nan_to_num(self.own[0])
         self.most = np.where(self.seen[1] > 0, np.fmin(self.own[1], np.inf), 0)
         if (unseen := self.least > self.most).any():
@@ -49,9 +50,11 @@ class SpendBounds:
     def limits(self, total: float | None, size: float) -> Limits:
         """On the window's amounts, in units of `size`."""
         window, channel = self.window, self.window.channel
-        low, high, widened = self._for_total(*self._defaults(), total)
+        low, high = self._defaults()
+        low, high, widened = self._for_total(low, high, total)
         low, high, again = self._for_groups(low, high, total)
-        if widened or again:
+        self.widened = widened or again
+        if self.widened:
             least, most = self.seen.sum(1)
             cause = f"A total of {total:,.6g} lies" if widened else "The bounds on groups lie"
             warn(

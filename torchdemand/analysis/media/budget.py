@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
+from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.media.bounds import Bounds, SpendBounds
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts
 from torchdemand.analysis.media.setting import Controls
@@ -113,10 +114,13 @@ def optimize_budget(
     if marginal_roi:
         _warn_if_capped(search.bounds, table, marginal_roi)
     before, after = search.outcomes(current, habitual=True), search.outcomes(best)
+    rows = window.filled(best)
+    if not search.bounds.widened:  # which has had its own warning
+        warn_if_plan_extrapolates(fit, rows)
     return BudgetPlan(
         table,
         gain_table(before[:, 0], after[:, 0], level),
-        window.filled(best),
+        rows,
         window.schedule(spend=best, current=current),
         None if window.value is None else gain_table(before[:, 1], after[:, 1], level),
     )

@@ -8,11 +8,12 @@ import pandas as pd
 import torch
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
-from torchdemand.analysis.future import planned
+from torchdemand.analysis.future import planned, warn_if_plan_extrapolates
 from torchdemand.analysis.media.budget import BudgetPlan
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts
 from torchdemand.analysis.media.setting import Controls
 from torchdemand.analysis.media.window import EVERYWHERE, Assumptions, Window
+from torchdemand.data.frames import with_pandas
 from torchdemand.data.labels import encode
 from torchdemand.data.panel import check_frame
 from torchdemand.errors import DataError, check_count, listing, one_of
@@ -51,6 +52,8 @@ def compare_budgets(
     assumed = Assumptions(costs, frequency, controls, calendar)
     window = Window(fit, periods, assumed)
     bought = [_bought(window, periods, assumed, *each) for each in plans.items()]
+    for rows, _ in bought:
+        warn_if_plan_extrapolates(fit, rows)
     value = np.ones(len(window.rows)) if window.value is None else window.value
 
     def totals(rows: pd.DataFrame) -> np.ndarray:
@@ -94,7 +97,7 @@ def _bought(
         decided = list(window.inputs(torch.from_numpy(window.usual).to(fit.model.device)))
         own = rows[keys].merge(plan.rows[[*keys, *decided]], "left")[decided]
         return rows.assign(**own.fillna(rows[decided])), plan.allocation["spend"].sum()
-    if not isinstance(plan, pd.DataFrame):
+    if not isinstance(plan := with_pandas(plan), pd.DataFrame):
         if not hasattr(plan, "items"):
             raise TypeError(f"Plan {name!r} must be a dict of spend by channel, or a table.")
         plan = pd.DataFrame(list(plan.items()), columns=["channel", "spend"])

@@ -56,6 +56,13 @@ def marginal_roi(
     return _returns(fit, 1 + _MARGINAL_STEP, level, by_group, threshold, _between(fit, start, end))
 
 
+def roi_draws(fit: Fitted) -> pd.DataFrame:
+    """A row per draw, and a column per paid channel."""
+    always = _between(fit, None, None)
+    spend = _spend(fit, always).sum()
+    return pd.DataFrame(-_change(fit, 0.0, always)[-1].sum(-1), columns=spend.index) / spend
+
+
 def response_curves(
     fit: Fitted, *, multipliers: Iterable[float] | None = None, level: float = LEVEL
 ) -> pd.DataFrame:

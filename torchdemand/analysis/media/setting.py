@@ -11,6 +11,7 @@ from torchdemand.analysis.forecasting.calendar import from_the_calendar
 from torchdemand.analysis.forecasting.plan import Plan, overlaid
 from torchdemand.analysis.future import recent, typical_rows
 from torchdemand.analysis.media.channels import all_channels
+from torchdemand.data.frames import as_frame
 from torchdemand.data.recurring import closed_periods
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import DataError, listing
@@ -48,6 +49,7 @@ def _plan(fit: Fitted, controls: Any, periods: int, decided: list[str]) -> Plan:
                 f"{fit.panel.time!r} column."
             )
         controls = pd.DataFrame([controls])
+    controls = as_frame(controls)
     if both := [name for name in decided if name in controls]:
         raise DataError(f"The budget decides {listing(both)}. To fix its spend, use bounds.")
     inputs = [name for name in fit.model.columns if name not in (*decided, *fit.panel.keys)]

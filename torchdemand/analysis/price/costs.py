@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.future import NoPlanError
+from torchdemand.data.frames import with_pandas
 from torchdemand.data.labels import Label, encode
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, suggestion
@@ -79,7 +80,7 @@ def listed_costs(costs: Any, panel: Panel) -> np.ndarray:
 def _cost_table(costs: Any, panel: Panel) -> pd.DataFrame:
     """`cost`, beside the keys by which it varies."""
     keys = panel.keys[1:]
-    if isinstance(costs, pd.DataFrame):
+    if isinstance(costs := with_pandas(costs), pd.DataFrame):
         table = costs.reset_index(drop=not any(costs.index.names) or set(keys) <= set(costs))
         needed = ["cost", *filter(None, [panel.item])]
         if absent := [name for name in needed if name not in table]:

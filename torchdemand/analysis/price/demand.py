@@ -19,9 +19,9 @@ from torchdemand.analysis.draws import (
     term_of,
     training_what_if,
 )
+from torchdemand.analysis.extrapolation import warn_if_extrapolating
 from torchdemand.analysis.price.costs import lasting_columns, required_price
 from torchdemand.analysis.price.derivatives import predicted_elasticities
-from torchdemand.data.checks import warn_if_far
 from torchdemand.data.labels import Label, encode
 from torchdemand.errors import DataError, check_count, check_flag, choose, listing, one_of
 from torchdemand.modules.model import Model
@@ -232,7 +232,7 @@ def price_scenario(
     changed = {name: what_if.column(name) * factor for name in lasting_columns(model, column)}
     prices = what_if.column(column), changed[column]
     scaled = panel.numbers(column) * factors[panel.series_item[panel.row_series]]
-    warn_if_far(panel, panel.assign({column: scaled}), [column])
+    warn_if_extrapolating(model, panel, panel.assign({column: scaled}), len(panel), [column])
     batches = what_if.actual, what_if.batch(changed)
     usable = what_if.actual.usable & what_if.panel.tensor(~unmeasured(model, panel)[:, None])
     item = torch.from_numpy(panel.series_item.copy()).to(model.device)

@@ -10,6 +10,7 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
 from torchdemand.analysis.prediction import with_history
 from torchdemand.analysis.price.costs import Costs, required_price, unit_costs
 from torchdemand.analysis.rows import Rows
+from torchdemand.data.frames import as_frame
 from torchdemand.errors import DataError
 
 
@@ -31,8 +32,8 @@ def compare_price_plans(
     cells = []
     if not isinstance(plans, Mapping) or not plans:
         raise ValueError("plans must be a dict of tables by name.")
-    for name, frame in plans.items():
-        panel = with_history(model, fit.panel, frame)
+    for name, table in plans.items():
+        panel = with_history(model, fit.panel, frame := as_frame(table))
         own = slice(len(frame))
         series, periods = panel.row_series[own], panel.row_period[own]
         if model.targets[0] in panel.columns:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.draws import LEVEL, Fitted, interval, tails
+from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.outcome import Measure, chance_of_loss, measures, totals_table
 from torchdemand.analysis.price.binding import binding_rules, rule_costs
 from torchdemand.analysis.price.climb import ROUGH, Goal, Trial, cautious, climb
@@ -112,10 +113,11 @@ def optimize_prices(
         notes += [f"Cross-fitting took {excess:,.4g} off the gain in {objective}."]
     elif len(units) == 1:
         notes += ["A plan from a point estimate flatters itself. Measure how far by cross-fitting."]
+    warn_if_plan_extrapolates(fit, rows := shelf.rows(best.prices))
     return PricePlan(
         _price_table(book, best.prices, binding),
         gain_table(before[objective], after[objective], level),
-        shelf.rows(best.prices),
+        rows,
         _shelf_table(book, best.prices),
         totals_table(before, after, level),
         chance_of_loss(after[objective] - before[objective]),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.draws import LEVEL, Fitted, tails
+from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.outcome import chance_of_loss, totals_table
 from torchdemand.analysis.price.costs import Costs, required_price
 from torchdemand.analysis.price.rules import is_number
@@ -103,10 +104,11 @@ def optimize_promotions(
     deals, length = [impacts.deals[each] for each in best.chosen], fit.panel.shape[1]
     labels = pd.Index(fit.panel.timeline.spanning(length, length + periods - 1).labels)
     before, after = plain.amounts["profit"], best.amounts["profit"]
+    warn_if_plan_extrapolates(fit, rows := season.rows(deals))
     return PromotionPlan(
         _calendar(fit, impacts, best, labels),
         gain_table(before, after, level),
-        season.rows(deals),
+        rows,
         totals_table(plain.amounts, best.amounts, level),
         best.spend,
         chance_of_loss(after - before),

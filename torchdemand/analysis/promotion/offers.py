@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchdemand.analysis.price.costs import positions
 from torchdemand.analysis.price.rules import is_number
+from torchdemand.data.frames import with_pandas
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count, one_of
 
@@ -29,7 +30,7 @@ class Offer:
 
 def read_offers(given: Any, panel: Panel, inputs: list[str]) -> list[Offer]:
     """From numbers, which are discounts, or from dicts or a table's rows."""
-    if isinstance(given, pd.DataFrame):
+    if isinstance(given := with_pandas(given), pd.DataFrame):
         given = [row.dropna().to_dict() for _, row in given.astype(object).iterrows()]
     if (
         isinstance(given, str | Mapping)

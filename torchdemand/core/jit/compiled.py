@@ -17,16 +17,34 @@ from torch import Tensor
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
-def _edition() -> str:
-    """A hash of all compiled code. Numba alone would miss a change in another file's function."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
-    marked = (
-        source for source in sources if re.search(rb"@(compiled|inner|inlined|pasted)\b", source)
-    )
-    return hashlib.sha256(b"".join(marked)).hexdigest()[:8]
+#: False under NUMBA_DISABLE_JIT=1, where the loops would run as Python, and some not at all.
+ENABLED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
-_EDITION = _edition()
+def _edition(package: Path) -> str:
+    """A hash of all compiled code, and of every module whose functions or constants it may use.
+
+    Numba alone would miss a change in another file.
+    """
+    sources = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path.read_bytes()
+        for path in sorted(package.rglob("*.py"))
+    }
+    marked = rb"@(compiled|inner|inlined|pasted)\b|import .*\bintrinsic\b|\bintrinsic\("
+    pending = [name for name, source in sources.items() if re.search(marked, source)]
+    reached = set(pending)
+    while pending:
+        for home, names in re.findall(
+            rb"(?m)^from (\S+) import (\([^)]*|.*)", sources[pending.pop()]
+        ):
+            modules = [b"", *(b"." + name for name in re.findall(rb"\w+", names))]
+            found = {(home + each).decode() for each in modules} & sources.keys() - reached
+            reached |= found
+            pending += found
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(reached))).hexdigest()[:8]
+
+
+_EDITION = _edition(Path(__file__).parents[2])
 
 
 def compiled(function: Callable[..., Any]) -> Any:

@@ -16,7 +16,7 @@ import torch
 from numba import types
 from numba.extending import intrinsic
 
-from torchdemand.core.jit.compiled import compiled
+from torchdemand.core.jit.compiled import ENABLED, compiled
 from torchdemand.core.threads import available, in_threads
 
 _LEAST_NANOSECONDS = 100_000  # less work than this does not pay for handing it over
@@ -34,7 +34,8 @@ def share(loop: Callable[..., None], count: int, nanoseconds: float, *arguments:
     # The calling thread starts first, so it takes the longest stretch.
     ends = [-(-count * part // parts) for part in range(parts + 1)]
     jobs = [functools.partial(loop, *ends[i : i + 2], *arguments) for i in range(parts)]
-    if torch.get_num_threads() > 1:  # spinning would take their cores from torch's threads
+    # Spinning would take their cores from torch's threads.
+    if torch.get_num_threads() > 1 or not ENABLED:
         in_threads(jobs)
         return
     waits = [_helper(os.getpid(), index).give(job) for index, job in enumerate(jobs[1:])]

@@ -175,8 +175,8 @@ class CollapsedTarget(Target):
             prior = self._add_log_prior(self._fixed.value(tape.inputs[None]), values, pieces)
             sources = tape.slots(self._sources(pieces))[0]
             for name in self.varying:
-                term, data = self.model.terms[name], self.batch.terms[name]
-                media, settings = traced_media(term, data, tape.slots)
+                term, prepared = self.model.terms[name], self.batch.terms[name]
+                media, settings = traced_media(term, prepared, tape.slots)
         prior_at = int(tape.slots(prior)[0])
         structure, data = self.marginal.data
         return Program(

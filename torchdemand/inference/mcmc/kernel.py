@@ -1,6 +1,7 @@
 """What the sampling loop needs from a kernel, and the bridge to Pyro's own loop."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
@@ -33,6 +34,11 @@ class BatchedKernel(MCMCKernel):
         self._stats: Stats = {}
         self._divergences: list[int] = []
         self._iteration = 0
+
+    @property
+    def model(self) -> Callable[[Panel], None]:
+        """The Pyro program, where Pyro's own kernels have it and `arviz.from_pyro` looks for it."""
+        return self.module.pyro_model
 
     def start(self, panel: Panel, warmup: int) -> None:
         """Place the chains. The next `warmup` calls of `advance` may adapt."""

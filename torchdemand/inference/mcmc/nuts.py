@@ -54,10 +54,9 @@ class PyroNUTS(BatchedKernel):
     def advance(self) -> Stats:
         rows = []
         for chain, kernel in enumerate(self.kernels):
-            self.points[chain] = kernel.sample(self.points[chain])
+            self.points[chain], acceptance = _sample(kernel, self.points[chain])
             count = 0 if self._adapting else len(kernel.diagnostics()["divergences"])
             density = -float(kernel.potential_fn(self.points[chain]).detach())
-            acceptance = float(kernel.logging()["acc. prob"])
             rows.append([density, kernel.step_size, acceptance, count - self._seen[chain]])
             self._seen[chain] = count
         self._adapting = max(self._adapting - 1, 0)
@@ -84,3 +83,11 @@ class PyroNUTS(BatchedKernel):
             points = [torch.stack([point[name] for point in chain]) for chain in chains]
             values[name] = transforms[name].inv(torch.stack(points))
         return values
+
+
+def _sample(kernel: NUTS, point: Values) -> tuple[Values, float]:
+    """The next point, and this draw's own acceptance rate. Pyro keeps only their running mean."""
+    before = kernel._mean_accept_prob
+    point = kernel.sample(point)
+    count = kernel._t - kernel._warmup_steps * (kernel._t > kernel._warmup_steps)
+    return point, min(max(before + count * (kernel._mean_accept_prob - before), 0.0), 1.0)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.jit.compiled import as_array
+from torchdemand.core.jit.compiled import ENABLED, as_array
 from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.core.runtime import first_order
 from torchdemand.inference.anatomy import Anatomy
@@ -81,7 +81,7 @@ class MovingTarget(Target):
         self.across = known / (self.same @ known).clamp_min(1)
         self.along = known / known.sum(-1, keepdim=True).clamp_min(1)
         self._order_coordinates(len(observed), len(self.at_gaps[0]))
-        torch_only = held or anatomy.training or not observed.is_cpu
+        torch_only = held or anatomy.training or not (ENABLED and observed.is_cpu)
         self.compilable = self.stale = not (torch_only or moving_obstacles(anatomy))
 
     def _order_coordinates(self, series: int, gaps: int) -> None:

@@ -23,7 +23,8 @@ class ProximalGradient(torch.optim.Optimizer):
 
     Args:
         params: tensors, or groups that set their own `lr` and `penalty`.
-        lr: the first step length to try. Backtracking scales all groups' together.
+        lr: the first step length to try. Backtracking scales all groups' together. Once a
+            scheduler, or you, change it, no step is longer than it.
         penalty: by default, each parameter's own declared penalty, if it has one.
         accelerate: false leaves out the momentum.
     """
@@ -73,9 +74,21 @@ class ProximalGradient(torch.optim.Optimizer):
         if closure is None:
             for param, lr, penalty in entries:
                 if param.grad is not None:
-                    param.copy_(_prox(penalty, param - lr * param.grad, lr))
+                    param.copy_(_prox(penalty, param - lr * param.grad.to_dense(), lr))
             return None
-        return _Step(self, entries, closure).run()
+        # A schedule may start or end at zero, where those tensors stay as they are.
+        moving = [entry for entry in entries if isinstance(entry[1], Tensor) or entry[1] > 0]
+        if not moving:
+            with torch.enable_grad():
+                return closure()
+        return _Step(self, moving, closure).run()
+
+    def _is_scheduled(self) -> bool:
+        def is_changed(group: dict[str, Any]) -> bool:
+            size = group["lr"] if isinstance(group["lr"], int | float) else None
+            return "initial_lr" in group or group.setdefault("first_lr", size) != size
+
+        return sum(map(is_changed, self.param_groups)) > 0
 
 
 def _penalty_of(param: Tensor, group: dict[str, Any]) -> Penalizing | None:
@@ -96,6 +109,7 @@ class _Step:
         self.optimizer, self.entries, self.closure = optimizer, entries, closure
         self.shared = optimizer.param_groups[0]
         self.params = [entry[0] for entry in entries]
+        self.longest = 1.0 if optimizer._is_scheduled() else math.inf
 
     def run(self) -> Tensor:
         state, count = self.optimizer.state, self.shared["momentum_steps"]
@@ -124,7 +138,7 @@ class _Step:
         self, origin: list[Tensor], loss: Tensor, grads: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]] | None:
         """Halve the step until the loss lies under its quadratic model."""
-        scale = self.shared["scale"] * _GROWTH
+        scale = min(self.shared["scale"] * _GROWTH, self.longest)
         slack = 4 * torch.finfo(loss.dtype).eps * loss.abs()
         for _ in range(_MOST_HALVINGS if loss.isfinite() else 0):
             end, bound = [], loss + slack
@@ -146,10 +160,13 @@ class _Step:
             param.copy_(value)
             param.grad = None
         with torch.enable_grad():
-            loss = torch.as_tensor(self.closure(), device=point[0].device)
+            loss = self.closure()
+            # A Python float would otherwise be rounded to the default dtype.
+            dtype = loss.dtype if isinstance(loss, Tensor) else point[0].dtype
+            loss = torch.as_tensor(loss, dtype=dtype, device=point[0].device)
             if loss.requires_grad and all(param.grad is None for param in self.params):
                 loss.backward()
-        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.params]
         return loss.detach().nan_to_num(math.inf, math.inf, math.inf), grads
 
     def _objective(self, loss: Tensor, point: list[Tensor]) -> Tensor:

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ def reference_level(panel: Panel, name: str, given: Label | float) -> Label | fl
     if is_text(column):
         return one_of(f"reference level of {name!r}", given, [*levels_of(column), ""])
     if isinstance(given, str):
-        summaries = {"min": np.nanmin, "mean": np.nanmean, "max": np.nanmax}
+        summaries: dict[str, Any] = {"min": np.nanmin, "mean": np.nanmean, "max": np.nanmax}
         return float(choose(f"reference level of {name!r}", given, summaries)(panel.numbers(name)))
     if not (isinstance(given, numbers.Real) and np.isfinite(float(given))):
         raise ValueError(f"The reference level of {name!r} must be a number, not {given!r}.")
@@ -107,7 +108,10 @@ class Controls(LinearTerm):
         spread[spread <= 1e-12 * np.abs(mean)] = 0
         fixed = [label for label, each in zip(labels, spread, strict=True) if not each.any()]
         if fixed:
-            warn(f"Controls {listing(fixed)} never vary over time, so only the prior informs them.")
+            warn(
+                f"Controls {listing(fixed)} never vary over time, so only the prior informs them.",
+                checked=True,
+            )
         numeric = np.array([name not in self.levels for name in self.sources])
         scale = np.stack([series_scales(each, target.size) for each in spread])
         self.register_buffer("centre", constant(mean * numeric[:, None])[..., None])

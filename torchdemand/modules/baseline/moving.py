@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdemand.core.jit.compiled import ENABLED
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Latent, Param, params_of
@@ -130,7 +131,7 @@ class MovingBaseline(PathTerm):
         batch = np.broadcast_shapes(residual.shape[:-2], settings.shape[:-1])
         residual = residual.expand(*batch, -1, -1).reshape(-1, *observed.shape)
         settings = settings.expand(*batch, -1).reshape(len(residual), -1)
-        if residual.is_cpu and FIRST_ORDER.get() and not gaps.any():
+        if ENABLED and residual.is_cpu and FIRST_ORDER.get() and not gaps.any():
             return PanelDensity.apply(residual, settings, grid).reshape(batch)
         return batched.panel_density(grid, gaps, residual, settings).reshape(batch)
 

@@ -62,12 +62,16 @@ def settle_labels(panel: Panel, given: WeekLabels | None, days: Iterable[np.ndar
         return "first"
     if known := given or labels_named(panel.time):
         return known
-    weekly = timeline.step % 7 == 0
+    weekly = timeline.step % 7 == 0 or bool(timeline.fiscal)
     retail = weekly and timeline.labels[0].weekday() == _SATURDAY
     assumed: WeekLabels = "last" if retail else "first"
     # A date that is itself a label lies in that period under both readings.
-    if any(((each.astype(np.int64) - timeline.start) % timeline.step).any() for each in days):
+    placed = (
+        [timeline.containing(each, panel.time, last) for last in (False, True)] for each in days
+    )
+    if any((first != last).any() for first, last in placed):
         period = "week" if timeline.step == 7 else f"period of {timeline.step} days"
+        period = "fiscal period" if timeline.fiscal else period
         reason = ", since retail weeks end on a Saturday" if retail else ""
         warn(
             f"Column {panel.time!r} does not say whether each date is the first or the last day "
@@ -81,10 +85,8 @@ def periods_holding(
     timeline: Timeline, times: np.ndarray, labels: WeekLabels, name: str
 ) -> np.ndarray:
     """`[period]`: true where the period holds one of the `times`, which errors call `name`."""
-    if labels == "last" and _spans_days(timeline):
-        times = times + (timeline.step - 1)
-    return np.isin(np.arange(timeline.length), timeline.containing(times, name))
+    return np.isin(np.arange(timeline.length), timeline.containing(times, name, labels == "last"))
 
 
 def _spans_days(timeline: Timeline) -> bool:
-    return timeline.unit == "day" and timeline.step > 1
+    return bool(timeline.fiscal) or (timeline.unit == "day" and timeline.step > 1)

@@ -14,6 +14,7 @@ from torchdemand.core.component import Component, constant
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
+from torchdemand.data.frames import as_name
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_target
@@ -50,7 +51,7 @@ class Likelihood(Component):
 
     def __init__(self, target: str) -> None:
         super().__init__()
-        self.target = target
+        self.target = as_name(target)
 
     @property
     def targets(self) -> list[str]:

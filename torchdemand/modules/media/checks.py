@@ -34,7 +34,8 @@ def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray) -
     if len(tangled):
         warn(
             f"Channels {listing(tangled, 20)} are collinear: they move together, so the split "
-            "of their joint effect rests on the priors. Consider adding them into one channel."
+            "of their joint effect rests on the priors. Consider adding them into one channel.",
+            checked=True,
         )
     always_on = names[np.quantile(scaled[:, present], 0.02, axis=1) > _NEAR_ZERO]
     if len(always_on):

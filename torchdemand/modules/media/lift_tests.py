@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchdemand.data.frames import as_name
 from torchdemand.data.labels import encode
 from torchdemand.data.panel import Panel, check_frame
 from torchdemand.errors import DataError, choose, listing, suggestion
@@ -42,6 +43,7 @@ def read_tests(
         if name not in known:
             raise DataError(f"lift_tests has an unknown column {name!r}. {suggestion(name, known)}")
     rows = tests.assign(
+        channel=tests["channel"].map(as_name),
         start=panel.timeline.locate(tests["start"]),
         end=panel.timeline.locate(tests["end"]),
         measured_until=last_measured(tests, panel),

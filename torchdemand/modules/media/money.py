@@ -15,7 +15,7 @@ from torchdemand.modules.media.channels import Channel
 def money(channels: Iterable[Channel], panel: Panel) -> dict[str, np.ndarray]:
     """Each paid channel's spend, `[series, period]`. Together they sum to what was paid."""
     channels = [each for each in channels if each.cost]
-    spend = {}
+    spend: dict[str, np.ndarray] = {}
     for column, sharing in _by_cost(channels).items():
         paid = max(sharing, key=lambda each: column in each.repeats).once(panel, column)
         shares = [1.0] if len(sharing) == 1 else _shares(paid, sharing, panel)

@@ -12,10 +12,12 @@ from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
 from torchdemand.core.former import formerly
+from torchdemand.core.jit.compiled import ENABLED
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 from torchdemand.core.runtime import FIRST_ORDER
+from torchdemand.data.frames import with_pandas
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
@@ -125,7 +127,7 @@ class Media(LinearTerm):
         self.drop_initial = check_flag("drop_initial", drop_initial)
         self.signs = sign_codes(names, signs, default=1)
         self._layers = (adstock, saturation)
-        self._known = (lift_tests, dict(roi_priors or {}))
+        self._known = (with_pandas(lift_tests), dict(roi_priors or {}))
         if isinstance(pool_roi, str) or not isinstance(pool_roi, Iterable):
             pool_roi = names * check_flag("pool_roi", pool_roi)
         wanted = _among("pool_roi", pool_roi, names)
@@ -296,7 +298,8 @@ class Media(LinearTerm):
             return self._carried(
                 saturated(self.saturation, media.flatten(-2)).unflatten(-1, cells), weights
             )
-        if FIRST_ORDER.get() and media.is_cpu and kind is not None and self._is_stock():
+        compilable = ENABLED and media.is_cpu and kind is not None and self._is_stock()
+        if compilable and FIRST_ORDER.get():
             curve = shape_and_scale(self.saturation)
             return Response.apply(media, weights, *curve, kind, self.normalize)
         weights = self._normalized(weights)

@@ -300,7 +300,8 @@ class StoreBaseline(PathTerm):
             warn(
                 f"Column {name!r} piles up at its highest value for {labels}, in "
                 f"{censored.sum()} rows. Those count as sold out, so that demand was at least "
-                "that. To say which periods were, name a column of 0 and 1 as sold_out=."
+                "that. To say which periods were, name a column of 0 and 1 as sold_out=.",
+                checked=True,
             )
         shape = panel.shape if censored.any() else (1, 1)
         self.register_buffer("stand_ins", constant(np.zeros((3, *shape))))

@@ -1,0 +1,88 @@
+"""What a check says, and the table of all of them."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import astuple, dataclass, fields, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.errors import one_of
+
+Status = Literal["pass", "warn", "fail"]
+STATUSES: tuple[Status, ...] = ("pass", "warn", "fail")
+_MOST_ROWS = 5  # of one check
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One row of `fit.check()` or `check_data`. A check is a function that gives any number.
+
+    Attributes:
+        check: the check's name.
+        status: "pass", "warn" or "fail".
+        subject: the column, channel or product that it is about.
+        figure: the number that was judged.
+        message: what is wrong, and what to do next.
+    """
+
+    check: str
+    status: Status
+    subject: Any = ""
+    figure: float = np.nan
+    message: str = ""
+
+    def __post_init__(self) -> None:
+        one_of("status", self.status, STATUSES)
+
+
+Findings = Iterator[Finding]
+Check = Callable[[Any], Finding | Iterable[Finding] | None]
+
+
+def status_of(figure: float, warn: float, fail: float = np.inf) -> Status:
+    """For a figure that is worse when larger."""
+    return "fail" if figure > fail else "warn" if figure > warn else "pass"
+
+
+def graded(
+    check: str, figures: Mapping[Any, float], say: str, warn: float, fail: float = np.inf
+) -> Findings:
+    """A finding for each subject. `say` may use {subject} and {figure}."""
+    for subject, figure in figures.items():
+        status = status_of(figure, warn, fail)
+        yield Finding(check, status, subject, figure, say.format(subject=subject, figure=figure))
+
+
+def collected(checks: Iterable[Check], examined: Any) -> list[Finding]:
+    findings: list[Finding] = []
+    for check in checks:
+        given = check(examined)
+        listed = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+        if odd := [each for each in listed if not isinstance(each, Finding)]:
+            name = getattr(check, "__name__", check)
+            raise TypeError(f"Check {name} must give td.analysis.Finding, not {odd[0]!r}.")
+        findings += listed
+    return findings
+
+
+def condensed(findings: Iterable[Finding]) -> list[Finding]:
+    """Each check's worst few problems, or else one pass with the figure that came nearest."""
+    by_check: dict[str, list[Finding]] = {}
+    for finding in findings:
+        by_check.setdefault(finding.check, []).append(finding)
+    rows = []
+    for found in by_check.values():
+        found.sort(key=lambda x: (STATUSES.index(x.status), np.nan_to_num(x.figure)), reverse=True)
+        problems = [each for each in found if each.status != "pass"]
+        rows += problems[:_MOST_ROWS] or [replace(found[0], message="")]
+        if (rest := len(problems) - _MOST_ROWS) > 0:
+            rows[-1] = replace(rows[-1], message=f"{rows[-1].message} {rest:,} more are like it.")
+    return rows
+
+
+def as_table(findings: Iterable[Finding]) -> pd.DataFrame:
+    """Failures first."""
+    ordered = sorted(findings, key=lambda each: -STATUSES.index(each.status))
+    columns = [field.name for field in fields(Finding)]
+    return pd.DataFrame(map(astuple, ordered), columns=columns).astype({"figure": float})

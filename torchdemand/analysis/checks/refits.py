@@ -1,0 +1,144 @@
+"""The checks that need refits: a hold-out, stability, and a placebo channel."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.checks.answers import Examined
+from torchdemand.analysis.checks.finding import Finding, Findings, status_of
+from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
+from torchdemand.analysis.draws import LEVEL, Fitted
+from torchdemand.analysis.future import periods_per_year
+from torchdemand.analysis.media.channels import paid_channels
+from torchdemand.analysis.media.returns import roi
+from torchdemand.data.panel import Panel
+from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
+from torchdemand.modules.media.money import money
+
+_DROPPED = 0.15  # of the periods, at either end
+_LEAST_COVERAGE = 0.6
+_WORSE = (1.1, 2.0)  # times the error of last year's values
+_MOVED, _MOVED_WIDTHS = (0.25, 1.0), 0.5
+_PLACEBO = "placebo"
+_PLACEBO_SHARE = 0.5  # of the real channels' ROI
+
+
+def holdout(examined: Examined) -> Findings:
+    """The figure is the last quarter's forecast error, over that of the values a year before."""
+    fit, panel = examined.fit, examined.fit.panel
+    horizon = int(np.clip(periods_per_year(fit) // 4, 1, max(panel.shape[1] // 5, 1)))
+    before, target = panel.row_period < panel.shape[1] - horizon, fit.model.targets[0]
+    rows = panel.to_frame()[~before & np.isin(panel.row_series, panel.row_series[before])]
+
+    def scored() -> pd.DataFrame:
+        earlier = _on_rows(fit, before)
+        ways = {"model": scored_forecast, "naive": seasonal_naive}
+        return scores({name: way(earlier, rows, LEVEL) for name, way in ways.items()})
+
+    table = yield from _attempted("holdout", scored)
+    if table is None:
+        return
+    ratio, coverage = table["wape"]["model"] / table["wape"]["naive"], table["coverage"]["model"]
+    message = (
+        f"Refitted without the last {horizon} periods, the model misses them by "
+        f"{table['wape']['model']:.0%}, and last year's values by {table['wape']['naive']:.0%}. "
+        f"Its 90% intervals hold {coverage:.0%} of them. Look for a recent change, or a missing "
+        "driver."
+    )
+    narrow = coverage < _LEAST_COVERAGE
+    status = status_of(ratio, -np.inf if narrow else _WORSE[0], _WORSE[1] if narrow else np.inf)
+    yield Finding("holdout", status, target, ratio, message)
+
+
+def stability(examined: Examined) -> Findings:
+    """The figure is how far an ROI or an elasticity moves, as a share, without the data's ends."""
+    fit, whole = examined.fit, _answers(examined)
+    share = fit.panel.row_period / fit.panel.shape[1]
+    for end, kept in {"first": share >= _DROPPED, "last": share < 1 - _DROPPED}.items():
+        if whole is None:
+            return
+        part = yield from _attempted(
+            "stability", lambda x=kept: _answers(Examined(_on_rows(fit, x)))
+        )
+        for name, now in whole.iterrows() if part is not None else ():
+            then = part["mean"].get(name, now["mean"])
+            moved, width = abs(then - now["mean"]), np.nan_to_num(now["upper"] - now["lower"])
+            figure = moved / max(abs(now["mean"]), 1e-300)
+            message = (
+                f"The answer for {name} moves from {now['mean']:.3g} to {then:.3g} without the "
+                f"{end} {_DROPPED:.0%} of the data. Look at those periods, or let its effect vary."
+            )
+            status = status_of(figure, *_MOVED) if moved > _MOVED_WIDTHS * width else "pass"
+            yield Finding("stability", status, name, figure, message)
+
+
+def placebo(examined: Examined) -> Findings:
+    """The figure is a made-up channel's ROI, as a share of the real channels'.
+
+    It has the largest channel's spend, a third of the data out of step.
+    """
+    fit, panel, real = examined.fit, examined.fit.panel, examined.roi
+    if real is None:
+        return
+    largest = real["spend"].idxmax()
+    spend = money(paid_channels(fit).values(), panel)[largest]
+    name = _PLACEBO + "_" * any(_PLACEBO in names for names in (panel.columns, real.index))
+    shifted = np.roll(spend, panel.shape[1] // 3, 1)[panel.row_series, panel.row_period]
+
+    def with_placebo(arguments: dict[str, Any]) -> None:
+        for key in ("media", "channels"):
+            listed = [arguments[key]] if isinstance(arguments.get(key), str) else arguments.get(key)
+            if listed is not None and largest in list(listed):
+                arguments[key], costs = [*listed, name], arguments.get("spend")
+                if costs is not None and not hasattr(costs, "items"):
+                    arguments["spend"] = [*([costs] if isinstance(costs, str) else costs), name]
+
+    def fake() -> pd.Series:
+        table = roi(fit._refitted(panel.assign({name: shifted}), with_placebo))
+        if name not in table.index:
+            raise DataError("The model takes its channels in a way of its own.")
+        return table.loc[name]
+
+    found = yield from _attempted("placebo", fake)
+    if found is None:
+        return
+    overall = real["contribution"].sum() / real["spend"].sum()
+    figure = found["mean"] / overall
+    message = (
+        f"A made-up channel gets an ROI of {found['mean']:.3g}, where the real ones have "
+        f"{overall:.3g}. So the fit cannot tell a channel that works from one that does not. Run a "
+        "lift test."
+    )
+    certain = found["lower"] / overall > _PLACEBO_SHARE
+    yield Finding(
+        "placebo", "fail" if certain else status_of(figure, _PLACEBO_SHARE), name, figure, message
+    )
+
+
+def _answers(examined: Examined) -> pd.DataFrame | None:
+    return examined.own if examined.roi is None else examined.roi
+
+
+def _on_rows(fit: Fitted, rows: np.ndarray) -> Fitted:
+    panel = fit.panel
+    part = Panel.from_frame(panel.to_frame()[rows], panel.time, panel.group, panel.item)
+    return fit._refitted(part.to(fit.model.device, fit.model.dtype))
+
+
+def _attempted(check: str, work: Callable[..., Any]) -> Any:
+    """A generator of the findings about a refit that fails or does not converge, and its result."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.simplefilter("always", ConvergenceWarning)
+        try:
+            result, problem = work(), ""
+        except DataError as error:
+            result, problem = None, f"The refit for this check could not be made. {error}"
+    if any("did not converge" in str(each.message) for each in caught):
+        problem = "The refit for this check did not converge, so its verdict is rough."
+    if problem:
+        yield Finding(check, "warn", message=problem)
+    return result

@@ -1,0 +1,148 @@
+"""What a fit leaves unexplained, and whether spend or prices follow it."""
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.checks.drivers import centred
+from torchdemand.analysis.checks.finding import Finding, Findings, graded, status_of
+from torchdemand.analysis.checks.records import where
+from torchdemand.analysis.checks.robust import largest_step, robust_spread, rolling_median
+from torchdemand.analysis.draws import Draws, Fitted, price_column
+from torchdemand.analysis.future import periods_per_year
+from torchdemand.analysis.media.channels import all_channels
+from torchdemand.core.param import without_latents
+from torchdemand.data.scaling import masked_mean
+from torchdemand.data.series import log_prices
+
+_DRAWS = 20
+_AUTOCORRELATION, _SHARED = 0.3, 0.15
+_FAR, _FAR_SHARE = 6.0, 0.25  # deviations, and their share of the squared residuals
+_JUMP = 6.0
+_OWN_LAGS = 4
+_FOLLOWS, _SIGNIFICANT = 0.05, 2.6
+_LEAST_PERIODS = 26
+
+
+def residual_checks(fit: Fitted) -> Findings:
+    """For a model of one target, whose residuals are a series in time."""
+    batch = fit.model.prepare(fit.panel)
+    if batch.target.dim() > 2 or fit.panel.shape[1] < _LEAST_PERIODS:
+        return
+    unexplained = _unexplained(fit)
+    if not fit.model._offering("process"):
+        yield from _dependence(fit, unexplained)
+    yield from _surprises(fit, unexplained)
+    yield from _following(fit, unexplained)
+
+
+def _unexplained(fit: Fitted) -> np.ndarray:
+    """`[series, period]`: the target less its drivers, with any moving baseline left in."""
+    model, batch = fit.model, fit.model.prepare(fit.panel)
+    flat = {name: x.flatten(0, 1) for name, x in fit._result.draws.items()}
+    draws = Draws(model, {name: x[:: -(-len(x) // _DRAWS)] for name, x in flat.items()})
+    with without_latents():
+        predictor = draws.map(
+            lambda _: model(batch).reshape(-1, *fit.panel.shape), batch.target.numel()
+        )
+    target = batch.target.double().cpu().numpy()
+    target = target if model.likelihood.additive_errors else np.log(target + 0.5)
+    residual = target - predictor.mean(0)
+    for name in model._offering("process"):
+        if (size := batch.terms[name].get("size")) is not None:
+            residual = residual / size.double().cpu().numpy()
+    return np.where(batch.observed.cpu().numpy(), residual, np.nan)
+
+
+def _dependence(fit: Fitted, residual: np.ndarray) -> Findings:
+    """The figures are correlations: with the period before, and between an item's stores."""
+    panel, target, values = fit.panel, fit.model.targets[0], centred(residual)
+    values /= np.sqrt(masked_mean(values**2, ~np.isnan(residual)))[:, None].clip(1e-300)
+    remedy = "so intervals are too narrow. Use a model with baseline='moving', or add the cause."
+    figure = (values[:, 1:] * values[:, :-1]).sum() / (values**2).sum()
+    say = (
+        "The errors in {subject} drift (autocorrelation {figure:.2f}), which drivers may be taking"
+    )
+    yield from graded(
+        "residual_drift", {target: figure}, f"{say} credit for, {remedy}", _AUTOCORRELATION
+    )
+    sums, counts, squares = (
+        pd.DataFrame(x).groupby(panel.series_item).sum().to_numpy()
+        for x in (values, 1.0 * ~np.isnan(residual), values**2)
+    )
+    if (pairs := (counts * (counts - 1)).sum()) > 0:
+        say = "Stores or regions share their errors in {subject} (correlation {figure:.2f}), "
+        figure = (sums**2 - squares).sum() / pairs
+        yield from graded("shared_shocks", {target: figure}, say + remedy, _SHARED)
+
+
+def _surprises(fit: Fitted, residual: np.ndarray) -> Findings:
+    """The figures are the far outliers' share of the errors, and a jump's size in deviations."""
+    panel, target = fit.panel, fit.model.targets[0]
+    noise = robust_spread(np.diff(residual)) / 2**0.5
+    squares = np.nan_to_num((residual - rolling_median(residual, 7)) / noise) ** 2
+    share = squares[squares > _FAR**2].sum() / max(squares.sum(), 1e-300)
+    series, period = map(int, np.unravel_index(squares.argmax(), squares.shape))
+    message = (
+        f"A few rows hold {share:.0%} of the errors in {target!r}, most of all "
+        f"{where(panel, series, period)}. Correct or blank them, mark them as events, or use "
+        "likelihood='student_t'."
+    )
+    if not hasattr(fit.model.likelihood, "freedom"):
+        yield Finding("residual_outliers", status_of(share, _FAR_SHARE), target, share, message)
+    step, series, period = largest_step(residual / noise, 8, year=periods_per_year(fit))
+    message = (
+        f"{target!r} jumps {'up' if step > 0 else 'down'} {where(panel, series, period)}, by "
+        f"{abs(step):.0f} times its noise, and no driver explains it. Add a control that is 1 from "
+        "then on."
+    )
+    yield Finding("residual_shift", status_of(abs(step), _JUMP), target, abs(step), message)
+
+
+def _following(fit: Fitted, residual: np.ndarray) -> Findings:
+    """Granger's test: a driver that was set in advance is not predicted by the last surprise."""
+    model, panel, price = fit.model, fit.panel, price_column(fit.model)
+    drivers = {}
+    for name, channel in all_channels(model).items():
+        values = panel.array(channel.exposure)
+        usual = masked_mean(values, panel.present)[:, None].clip(1e-300)
+        drivers[name] = np.log(values / usual + 0.1), "Run a lift test."
+    if price is not None and not model._offering("instruments"):
+        drivers[price] = log_prices(panel, price), "Give instruments, such as costs."
+    recent = pd.DataFrame(residual.T).rolling(13, min_periods=4).mean().to_numpy().T
+    surprise = _lagged(residual - _lagged(recent, 1), 1)
+    for name, (values, remedy) in drivers.items():
+        correlation, score = _prediction(values, surprise, periods_per_year(fit))
+        message = (
+            f"{name} seems to follow demand: unexplained sales predict its next value (correlation "
+            f"{correlation:.2f}). Its effect is then biased, most likely upward. {remedy}"
+        )
+        follows = abs(correlation) > _FOLLOWS and abs(score) > _SIGNIFICANT
+        message = message if correlation > 0 else message.replace("upward", "downward")
+        yield Finding(
+            "follows_demand", "warn" if follows else "pass", name, abs(correlation), message
+        )
+
+
+def _lagged(values: np.ndarray, lag: int) -> np.ndarray:
+    return np.pad(values[:, :-lag], ((0, 0), (lag, 0)), constant_values=np.nan)
+
+
+def _prediction(values: np.ndarray, surprise: np.ndarray, year: int) -> tuple[float, float]:
+    """The partial correlation, given the driver's own past and the seasons, and its z score."""
+    time = np.arange(values.shape[1]) / year
+    waves = (wave(2 * np.pi * order * time) for order in (1, 2) for wave in (np.sin, np.cos))
+    lags = [_lagged(values, lag) for lag in range(1, _OWN_LAGS + 1)]
+    known = ~np.isnan([values, surprise, *lags]).any(0)
+    pair, given = (
+        np.stack([centred(np.where(known, each, np.nan))[known] for each in columns], 1)
+        for columns in ([values, surprise], [*lags, time, *waves])
+    )
+    if len(given) <= 2 * given.shape[1]:
+        return 0.0, 0.0
+    rest = pair - given @ np.linalg.lstsq(given, pair, rcond=1e-8)[0]
+    sizes = np.linalg.norm(rest, axis=0)
+    if (sizes <= 1e-6 * (1 + np.linalg.norm(pair, axis=0))).any():
+        return 0.0, 0.0
+    # Series share their shocks, so each period counts once.
+    by_period = np.bincount(np.nonzero(known)[1], rest.prod(1))
+    return by_period.sum() / sizes.prod(), by_period.sum() / np.linalg.norm(by_period)

@@ -1,0 +1,81 @@
+"""Warning of an answer that rests on inputs beyond those in the data."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+
+from torchdemand.analysis.draws import price_column
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataWarning, warn
+from torchdemand.modules.model import Model
+
+#: How far beyond, in widths of the range seen, and the share of a prediction that must then rest on
+#: it. A curve that has flattened changes little, so far enough out no change is needed.
+_MATERIAL = [(0.05, 0.02), (0.25, 0.005), (1.0, -1.0)]
+
+
+def warn_if_extrapolating(
+    model: Model, history: Panel, panel: Panel, count: int, columns: Iterable[str] | None = None
+) -> None:
+    """For the first `count` rows of `panel`, by the model at its fitted values."""
+    terms = model.terms.values()
+    amounts = dict.fromkeys(name for term in terms for name in term.columns_with_range(history))
+    found, own = [], np.arange(len(panel)) < count
+    for name in (name for name in columns or amounts if name in amounts):
+        values, (low, high) = panel.numbers(name), _range_seen(model, history, panel, name)
+        inside = np.where(own, np.fmin(np.fmax(values, low), high), values)
+        inside[np.isnan(values)] = np.nan
+        excess = np.nan_to_num(np.abs(values - inside))
+        beyond = (excess > 1e-9 * np.abs(high)) * excess / np.fmax(high - low, 1e-300)
+        if not (beyond > _MATERIAL[0][0]).any():
+            continue
+        change = _change(model, panel, panel.assign({name: inside}))
+        material = np.any([(beyond > far) & (change > share) for far, share in _MATERIAL], 0)
+        if material.any():
+            row = (beyond * material).argmax()
+            found.append(
+                f"{name!r} ({values[row]:.4g} against {low[row]:.4g} to {high[row]:.4g}; "
+                f"{material.sum()} row(s))"
+            )
+    if found:
+        warn(
+            f"Far outside the training range: {', '.join(found)}. The answer rests on "
+            "extrapolation; check the units."
+        )
+
+
+def _range_seen(model: Model, history: Panel, panel: Panel, name: str) -> list[np.ndarray]:
+    """By row. Stores share a product's elasticity, so a price seen in any of them counts."""
+    seen, pooled = history.array(name), name == price_column(model)
+    ends = []
+    for side in (np.fmin, np.fmax):
+        by_series = side.reduce(seen, 1)
+        if not model._by_series:
+            ends.append(np.full(len(panel), side.reduce(by_series)))
+            continue
+        if pooled:
+            by_item = np.full(len(history.items), np.nan)
+            side.at(by_item, history.series_item, by_series)
+            by_series = by_item[history.series_item]
+        ends.append(by_series[panel.row_series])
+    return ends
+
+
+@torch.no_grad()
+def _change(model: Model, panel: Panel, other: Panel) -> np.ndarray:
+    """By row: the share by which the prediction differs, or the next ones that it carries into."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        before, after = (
+            model.expected(model._batch(each)).double().cpu().numpy().reshape(-1, *panel.shape)[0]
+            for each in (panel, other)
+        )
+    size = np.abs(after)
+    if getattr(model.likelihood, "signed", False):
+        size = model.likelihood.scale.unit[:, None]
+    change = np.nan_to_num(np.abs(before - after) / np.fmax(size, 1e-300)) * panel.present
+    ahead = np.pad(change, ((0, 0), (0, model.memory)))
+    most = np.lib.stride_tricks.sliding_window_view(ahead, model.memory + 1, 1).max(-1)
+    return most[panel.row_series, panel.row_period]
