@@ -7,9 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdemand.analysis.promotion.season import Deal, Season
 
-_EVALUATIONS = 300_000_000  # draws times cells, over all the deals that are tried
+_EVALUATIONS = 100_000_000  # draws times cells, over all the deals that are tried
 _MOST_TRIED = 150
-_LEAST_DRAWS = 100
+_LEAST_DRAWS = 50
 
 
 class State(NamedTuple):
