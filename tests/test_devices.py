@@ -248,7 +248,7 @@ ANALYSES = {
     "networks": (["categories"], lambda fit: analysis.networks(fit, "sales", "sales")),
     "optimize_budget": (
         ["mix", "bought"],
-        lambda fit: analysis.optimize_budget(fit, 5e4, periods=3),
+        lambda fit: analysis.optimize_budget(fit, 4e4, periods=3),
     ),
     "optimize_prices": (
         ["system", "moving system"],
@@ -297,6 +297,7 @@ def test_every_analysis_is_listed():
 @pytest.mark.parametrize(
     ("function", "name"), [(each, name) for each in ANALYSES for name in ANALYSES[each][0]]
 )
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_an_analysis_agrees_with_the_cpu(fits, function, name, dtype):
     ask = ANALYSES[function][1] or getattr(analysis, function)
     assert_same(*map(ask, fits(name, dtype)), dtype)

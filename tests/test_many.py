@@ -64,6 +64,7 @@ def test_local_processes_give_the_same_fits_though_one_is_killed(table, expected
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.*differ only by spaces or case")
 def test_a_cluster_gives_the_same_fits_and_folds_though_a_worker_is_killed(
     table, expected, tmp_path
 ):

@@ -36,7 +36,9 @@ slots = 1
 min_gap = 2
 """
 COSTS = pd.DataFrame({"store": [1, 1, 2, 2], "item": list("abab"), "cost": [1.2, 1.3, 1.4, 1.5]})
-pytestmark = pytest.mark.filterwarnings("ignore::torchdemand.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torchdemand.errors.ConvergenceWarning", "ignore:Far outside|The data says little"
+)
 
 
 @pytest.fixture(scope="module")

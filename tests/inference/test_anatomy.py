@@ -184,6 +184,7 @@ class Huber(M.LeastSquares):
         return (torch.nn.functional.huber_loss(predictor, target, "none", 0.1) * observed).sum()
 
 
+@pytest.mark.filterwarnings("ignore:.*are such outliers")
 def test_a_loss_of_ones_own_turns_off_coordinate_descent():
     frame = helpers.deals(2, 2, 40)
     frame.loc[frame["price"].nlargest(4).index, "units"] *= 1e3

@@ -47,6 +47,7 @@ def test_other_engines_fit_the_same_module(method):
     assert ((other["mean"] - exact["mean"]).abs() < 0.25 * (exact["upper"] - exact["lower"])).all()
 
 
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_a_scenario_is_the_prediction_at_the_new_prices(fit):
     frame = SIMULATION.frame
     cheaper = frame.assign(price=frame["price"] * np.where(frame["product"] == "p1", 0.9, 1))

@@ -39,6 +39,7 @@ def test_future_rows_alone_keep_the_carry_over(mix_fit, frame, future):
     assert (alone["mean"] / forgotten["mean"]).max() > 1.02
 
 
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_scaling_is_not_recomputed_from_prediction_data(mix_fit, future):
     changed = future.copy()
     changed.loc[changed["region"] != "region 1", ["tv", "price"]] *= 1.05

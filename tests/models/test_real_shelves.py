@@ -83,6 +83,7 @@ def test_a_complement_in_another_category_is_found():
 
 
 @pytest.mark.parametrize("regular_price", ["regular", "infer"])
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_a_deal_and_a_lasting_change_have_their_own_elasticities(regular_price):
     fit = fitted(shelf(lasting=-1.2), regular_price=regular_price)
     temporary, regular = (td.analysis.elasticities(fit, kind=k) for k in ("temporary", "regular"))

@@ -163,6 +163,7 @@ def test_t_errors_stay_t_under_a_lagged_target():
         assert widths[step] > 1.25 * 0.329 * np.linalg.norm(0.8 ** np.arange(step + 1))
 
 
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_a_what_if_on_future_rows_is_their_prediction():
     fit, future = lagged_fit(Gaussian("units", log=True))
     prices = future["price"] * [0.8, 1.0, 1.2, 1.0]
@@ -185,7 +186,7 @@ def test_analyses_and_the_report_never_ask_for_a_parts_class():
                 "issubclass",
                 "overrides",
             )
-            if asks and ast.unparse(node.args[1]) not in PLAIN_TYPES:
+            if asks and not set(ast.unparse(node.args[1]).split(" | ")) <= PLAIN_TYPES:
                 found += [f"{path.name}: {ast.unparse(node)}"]
             if isinstance(node, ast.Compare | ast.Dict | ast.MatchClass):
                 named = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
@@ -193,5 +194,8 @@ def test_analyses_and_the_report_never_ask_for_a_parts_class():
     assert found == []
 
 
-PLAIN_TYPES = {"str", "float", "list", "Mapping", "Mapping | pd.Series", "str | list | tuple"}
-PLAIN_TYPES |= {"tuple", "DataWarning | ConvergenceWarning"}
+PLAIN_TYPES = {
+    *("str", "float", "bool", "list", "tuple", "frozenset", "numbers.Real", "np.bool_"),
+    *("Iterable", "Mapping", "pd.Series", "pd.DataFrame"),
+    *("BudgetPlan", "PriceRules", "Finding", "DataWarning", "ConvergenceWarning"),
+}

@@ -49,9 +49,14 @@ def test_the_report_says_why_not_to_trust_a_fit(frame, tmp_path):
     frame = frame.assign(
         sales=frame["sales"] - 0.3 * frame.groupby("region")["sales"].transform("mean")
     )
-    quick(*mix(frame, media=["tv", "twin"])).report(tmp_path / "r.html")
+    quick(*mix(frame, media=["tv", "twin"], signed=False)).report(tmp_path / "r.html")
     text = (tmp_path / "r.html").read_text()
-    for phrase in ("are collinear", "baseline is negative", "not experiments", "NOT converge"):
+    for phrase in (
+        "moves together with",
+        "baseline is negative",
+        "not experiments",
+        "NOT converge",
+    ):
         assert phrase in text
 
 

@@ -17,7 +17,7 @@ _TOTAL = re.compile(
 )
 _MOST_FOOT_ROWS = 3
 _SAMPLE = 20
-_LEAST_NUMBERED = 4  # rows, below which a sum beside a blank number may be chance
+_LEAST_ROWS = 3  # with no more, a sum beside a blank key may be chance
 _ROUNDING = 1e-3
 
 
@@ -40,14 +40,9 @@ def is_summed_foot(frame: pd.DataFrame) -> bool:
     if len(frame) < 3:
         return False
     body, last = frame.iloc[:-1], frame.iloc[-1]
-    keyless = any(
-        (
-            pd.isna(cell)
-            and body[name].notna().all()
-            and ((index == 0 and len(body) > _LEAST_NUMBERED) or body[name].dtype.kind in "OM")
-        )
-        or (_says_total(cell) and not body[name].eq(cell).any())
-        for index, (name, cell) in enumerate(last.items())
+    unlabelled = pd.isna(last.iloc[0]) and body.iloc[:, 0].notna().all()
+    keyless = (unlabelled and len(body) > _LEAST_ROWS) or any(
+        _says_total(cell) and not body[name].eq(cell).any() for name, cell in last.items()
     )
     amounts = [name for name in frame if keyless and frame[name].dtype.kind in "fi"]
     summed = any(

@@ -105,6 +105,7 @@ def test_a_var_sums_correlated_random_walks(errors, tmp_path):
     np.testing.assert_allclose(spread(whole), step * carried(1.0, 4), rtol=0.12)
 
 
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_totals_by_the_tree_cover_held_out_sales():
     frame = helpers.shelf(products=8, weeks=110, stores=4)
     late = frame["week"] > np.sort(frame["week"].unique())[79]

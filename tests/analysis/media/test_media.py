@@ -55,7 +55,7 @@ def test_contributions_sum_to_the_prediction(fit, frame):
 
 def test_impressions_are_modelled_and_spend_is_the_cost(frame):
     frame = frame.assign(views=frame["tv"] * 1000, cost=frame["tv"] * 2)
-    fit = quick(*mix(frame, media=["views", "search"], spend={"views": "cost"}), "map")
+    fit = quick(*mix(frame, media=["views", "search"], spend=["cost", "search"]), "map")
     plain = A.roi(quick(*mix(frame), "map"))["mean"]
     np.testing.assert_allclose(A.roi(fit)["mean"], plain * [0.5, 1], rtol=1e-3)
     assert fit.predict(frame.drop(columns="cost"))["mean"].notna().all()

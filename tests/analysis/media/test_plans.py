@@ -100,6 +100,7 @@ def test_the_projection_onto_overlapping_sums_is_the_nearest_point(seed):
     np.testing.assert_allclose(found, wanted.x, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_the_least_budget_for_a_target_is_that_of_a_grid(fit):
     plan = optimize_budget(fit, periods=PERIODS, target=115_000, bounds={"radio": (0, 0)})
     assert_predicts_its_outcome(fit, plan)

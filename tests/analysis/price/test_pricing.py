@@ -29,6 +29,7 @@ def test_a_lone_price_is_the_monopoly_price():
 
 
 @pytest.mark.parametrize("limit", [None, 0.01])
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_prices_beat_a_grid_of_predictions(pair, limit):
     fit, costs = pair
     now = optimize_prices(fit, costs, by_group=True).prices.groupby("item")["current"]
@@ -93,6 +94,7 @@ def test_bounds_hold_in_every_store_and_a_discontinued_rival_keeps_its_price():
     assert predicted == pytest.approx(plan.outcome["mean"]["optimized"], rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_a_plan_over_past_weeks_follows_its_own_sales():
     frame = brands()
     fit, late = quick(*threshold(frame), "gibbs"), frame["week"] >= frame["week"].unique()[-6]
@@ -122,6 +124,7 @@ def test_a_report_says_why_its_costs_gave_no_advice(tmp_path):
 
 
 @pytest.mark.parametrize("since", [0, 25])
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_plans_leave_out_a_series_that_does_not_sell(since):
     frame = shelf(4, 40, 2)
     idle = (frame["store"] == frame["store"].iloc[0]) & (frame["product"] == "p2")

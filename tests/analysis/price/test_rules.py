@@ -196,6 +196,7 @@ def test_whole_number_endings_suit_a_currency_without_cents():
     assert ended.outcome["mean"]["gain"] == pytest.approx(free.outcome["mean"]["gain"], rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_by_default_a_price_moves_little_and_stays_among_those_seen():
     def never_dearer(frame):
         return frame.assign(
@@ -236,6 +237,7 @@ def test_a_list_price_is_judged_without_deals():
 
 
 @pytest.mark.filterwarnings("ignore:Column 'price' never varies")
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_a_price_without_a_measured_effect_is_kept():
     def spoilt(frame):
         last = frame.groupby("item")["price"].transform("last")

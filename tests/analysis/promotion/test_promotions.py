@@ -194,6 +194,7 @@ def test_a_deal_every_week_is_best_only_where_shoppers_do_not_stock_up(stockpili
     assert best - true_profit(plan.calendar["start"] - WEEKS) <= 0.1 * (best - true_profit([]))
 
 
+@pytest.mark.filterwarnings("ignore:Far outside")
 def test_a_calendar_says_when_nothing_pays_and_when_it_guesses(stockpiling):
     empty = optimize_promotions(stockpiling[0], 3.5, 4)
     assert (

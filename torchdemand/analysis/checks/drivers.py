@@ -9,7 +9,7 @@ from torchdemand.analysis.media.channels import all_channels
 from torchdemand.data.checks import variance_inflation
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_prices
-from torchdemand.modules import LinearTerm, Model
+from torchdemand.modules import Model
 
 _PER_CHANNEL = 2  # effects beside its size: carry-over and saturation
 _STEADY_SPEND, _STEADY_PRICE = 0.1, 0.02
@@ -38,7 +38,9 @@ def enough_data(model: Model) -> Findings:
     linear = [
         term.coefficient.shape[-1]
         for term in model.terms.values()
-        if isinstance(term, LinearTerm) and "deals" not in term.capabilities
+        if hasattr(term, "pooling")
+        and hasattr(term, "coefficient")
+        and "deals" not in term.capabilities
         if term.coefficient.penalty is None
     ]
     effects = sum(linear) + _PER_CHANNEL * len(all_channels(model)) + bool(price_column(model))

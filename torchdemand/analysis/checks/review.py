@@ -46,7 +46,7 @@ def check_data(model: Model, *, extra: Iterable[Check] = ()) -> pd.DataFrame:
     Args:
         extra: checks of your own. Each takes the model, and gives `td.analysis.Finding`s.
     """
-    if not isinstance(model, Model):
+    if not hasattr(model, "terms"):
         raise TypeError(f"check_data takes a model, not a {type(model).__name__}.")
     return as_table([*_of_data(model, model.panel), *collected(extra, model)])
 

@@ -53,7 +53,9 @@ class PromotionEffects:
         """
         table = self.promotions
         names = [one_of("column", name, table.columns) for name in column_list("keys", keys)]
-        grouped = table.groupby(names or pd.Series("(all)", table.index, name="all"), observed=True)
+        grouped = table.groupby(
+            names or pd.Series("(all)", table.index, name="all"), observed=True, dropna=False
+        )
         counts = grouped.size()
         rows = np.arange(len(table))
         member = incidence(grouped.ngroup().to_numpy(), rows, (len(counts), len(rows)))

@@ -241,9 +241,8 @@ class StoreBaseline(PathTerm):
             path += _along_time(roots[0] @ roots[0][at].T, solved) + pull[self.cluster]
             shock[:, at] += of_deals**2 * depth * pooled
             # The fit scaled a deal's shock by the stores' mean cut, and `forward` by each one's.
-            beyond_own = (depth[self.cluster] - data["cut"].double()[..., None]) * observed[
-                ..., None
-            ]
+            measured = (covariance.by_cluster(observed[..., None].double()) > 0)[self.cluster]
+            beyond_own = (depth[self.cluster] - data["cut"].double()[..., None]) * measured
             path[:, at] += extra * solved + shock[:, at][self.cluster] * beyond_own
             slope += own.slope**2 * (price * solved).sum(1, keepdim=True)
         drift = own.level * normal(series, 1)
