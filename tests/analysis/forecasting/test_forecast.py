@@ -173,3 +173,12 @@ def test_a_mistaken_plan_is_refused(fit, plan, message):
 
 def test_the_var_analysis_keeps_its_name():
     assert callable(td.analysis.forecast)
+
+
+def test_a_plan_may_carry_remarks(mix_fit):
+    with pytest.warns(td.DataWarning):
+        plan = mix_fit.forecast(2)[mix_fit.panel.keys].assign(tv=500.0)
+        wanted = mix_fit.forecast(2, plan)
+    with pytest.warns(td.DataWarning) as said:
+        found = mix_fit.forecast(2, plan.assign(remark="agreed"))
+    assert found.equals(wanted) and "'remark', so they are ignored" in str(said[0].message)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.data.header import folded
-from torchdemand.data.labels import check_filled, encode
+from torchdemand.data.labels import check_filled, encode, is_text
 from torchdemand.data.panel import Panel, check_frame
 from torchdemand.errors import DataError, listing, suggestion, warn
 
@@ -22,7 +22,7 @@ class Plan:
         known = [*panel.keys, *inputs]
         check_frame(table, [])
         check_frame(table, [name for name in known if name in (*table, *table.index.names)])
-        _check_other_columns(table, panel.keys, inputs, targets)
+        _check_other_columns(table, panel, inputs, targets)
         self.table, self.panel, self.periods = table, panel, periods
         self._series_codes, self._row_codes = self._labels()
         steps = self._steps() if panel.time in table else 0
@@ -103,10 +103,13 @@ def overlaid(default: pd.Series, given: pd.Series) -> np.ndarray:
 
 
 def _check_other_columns(
-    table: pd.DataFrame, keys: list[str], inputs: list[str], targets: list[str]
+    table: pd.DataFrame, panel: Panel, inputs: list[str], targets: list[str]
 ) -> None:
-    """A column that the model does not read is a mistake, unless the plan is a table of sales."""
-    known = [*keys, *inputs]
+    """A column that the model does not read is a mistake, unless the plan is a table of sales.
+
+    Words can be no input under another name, unless an input that the plan lacks holds words.
+    """
+    keys, known = panel.keys, [*panel.keys, *inputs]
     absent = {folded(name): name for name in known if name not in table}
     others = [name for name in table if name not in (*known, *targets)]
     for name in others:
@@ -121,10 +124,16 @@ def _check_other_columns(
         raise DataError(
             f"The model forecasts {listing(outcomes)}, so a plan cannot set it. Drop that column."
         )
-    if others and absent:
+    lacks_words = any(name in keys or is_text(panel.column(name)) for name in absent.values())
+    suspects = [name for name in others if lacks_words or not _is_remark(table[name])]
+    if suspects and absent:
         raise DataError(
-            f"The plan's columns {listing(others)} are not among those that the model reads: "
+            f"The plan's columns {listing(suspects)} are not among those that the model reads: "
             f"{listing(known, 20)}. Rename or drop them."
         )
     if others:
         warn(f"The model does not read the plan's columns {listing(others)}, so they are ignored.")
+
+
+def _is_remark(column: pd.Series) -> bool:
+    return is_text(column) or bool(column.isna().all())
