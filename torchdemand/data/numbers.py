@@ -8,9 +8,10 @@ from torchdemand.errors import DataError, listing
 _CURRENCY = r"(?:US\$|R\$|C\$|A\$|[$€£¥₹₩₽]|USD|EUR|GBP|CHF)"
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
 _GAP = "[ '’]"
-_PLAIN = rf"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}|-?(?:inf|Inf|Infinity)"
+# Alternatives stand in a group, or `fullmatch` in older pandas would anchor only one end of each.
+_PLAIN = rf"(?:[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}|-?(?:inf|Inf|Infinity))"
 # Leading zeros, more digits than a float keeps, or 12E3: a code, which a number would change.
-_CODE = r"0[0-9]+(?:[.,][0-9]+)?|[0-9]{19,}|[0-9]+[eE][0-9]+"
+_CODE = r"(?:0[0-9]+(?:[.,][0-9]+)?|[0-9]{19,}|[0-9]+[eE][0-9]+)"
 
 
 def _pattern(point: str, group: str) -> str:

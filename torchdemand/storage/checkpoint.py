@@ -226,4 +226,4 @@ def _frame(columns: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-_READERS: list[Any] = [_fixed, _method, _array, _frame, slice]
+_READERS: list[Any] = [_fixed, _method, _array, _frame, slice, set]
