@@ -49,7 +49,7 @@ def experiment_advice(fit: Fitted, tests: pd.DataFrame) -> str:
         f"{best['periods']} periods, which changes spend by {number(best['spend_change'])}. It "
         f"would {cost}, and add about {number(best['value'])} to a year's {_earned(fit)} through "
         "a better budget."
-    )
+    ) + " So it would not pay within a year." * bool(best["cost"] > best["value"])
 
 
 def _earned(fit: Fitted) -> str:

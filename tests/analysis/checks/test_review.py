@@ -83,7 +83,8 @@ FAULTS = [
     (lambda: mix(times(M, "tv", LATER, 0.001)), ("units", "fail", "tv")),
     (lambda: mix(regions(sales=10)), ("units", "warn", "tv")),
     (lambda: mix(times(M, "sales", LATER, 1.8)), ("level_shift", "warn", "sales")),
-    (lambda: mix(M.assign(sales=M["sales"].clip(upper=28_000))), ("stock_caps", "fail", "sales")),
+    (lambda: mix(M.assign(sales=M["sales"].clip(upper=28_000))), ("stock_caps", "warn", "sales")),
+    (lambda: system(S.assign(units=S["units"].clip(upper=220))), ("stock_caps", "fail", "units")),
     (
         lambda: mix(M.assign(x=np.resize(["on", "off", "On "], 156)), controls=["x"]),
         ("labels", "warn", "x"),

@@ -164,7 +164,9 @@ def stock_caps(model: Model) -> Findings:
             "DemandSystem, which allows for it."
         )
     )
-    status = status_of(share, _CAPPED[0], np.inf if known else _CAPPED[1])
+    # Stock runs out in the deals, from which an elasticity is learned.
+    harmful = price_column(model) is not None and not known
+    status = status_of(share, _CAPPED[0], _CAPPED[1] if harmful else np.inf)
     yield Finding("stock_caps", status, target, share, message)
 
 

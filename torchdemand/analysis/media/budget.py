@@ -116,7 +116,7 @@ def optimize_budget(
     before, after = search.outcomes(current, habitual=True), search.outcomes(best)
     rows = window.filled(best)
     if not search.bounds.widened:  # which has had its own warning
-        warn_if_plan_extrapolates(fit, rows)
+        warn_if_plan_extrapolates(fit, rows[window.inside])
     return BudgetPlan(
         table,
         gain_table(before[:, 0], after[:, 0], level),

@@ -53,7 +53,7 @@ def compare_budgets(
     window = Window(fit, periods, assumed)
     bought = [_bought(window, periods, assumed, *each) for each in plans.items()]
     for rows, _ in bought:
-        warn_if_plan_extrapolates(fit, rows)
+        warn_if_plan_extrapolates(fit, rows[window.inside])
     value = np.ones(len(window.rows)) if window.value is None else window.value
 
     def totals(rows: pd.DataFrame) -> np.ndarray:
