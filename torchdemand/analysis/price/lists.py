@@ -45,8 +45,7 @@ class PriceList:
         keys |= {"zone": np.array([*names, _NO_ZONE], object)[zone]} if names else {}
         keys |= {"item": pd.Index(panel.items)[shelf.item]}
         self.entry = _codes(shelf.store if by_group else zone % (len(names) + 1), shelf.item)
-        self.shelf_keys = pd.DataFrame(keys)
-        self.keys = self.shelf_keys.groupby(self.entry).first()
+        self.keys = pd.DataFrame(keys).groupby(self.entry).first()
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """`[decision]`."""
