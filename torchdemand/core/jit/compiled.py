@@ -30,7 +30,7 @@ def _edition(package: Path) -> str:
         ".".join(path.relative_to(package.parent).with_suffix("").parts): path.read_bytes()
         for path in sorted(package.rglob("*.py"))
     }
-    marked = rb"@(compiled|inner|inlined|pasted)\b|import .*\bintrinsic\b|\bintrinsic\("
+    marked = rb"@(compiled|inner|bare|inlined|pasted)\b|import .*\bintrinsic\b|\bintrinsic\("
     pending = [name for name, source in sources.items() if re.search(marked, source)]
     reached = set(pending)
     while pending:
@@ -60,6 +60,11 @@ def compiled(function: Callable[..., Any]) -> Any:
 def inner(function: Callable[..., Any]) -> Any:
     """For functions that only compiled code calls. They compile faster, and in Python run as is."""
     return register_jitable(**_OPTIONS)(function)
+
+
+def bare(function: Callable[..., Any]) -> Any:
+    """As `inner`, for one that makes no array. Passing it many costs no reference counts."""
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

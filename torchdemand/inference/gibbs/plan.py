@@ -10,6 +10,7 @@ from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.gibbs.block import Block
 from torchdemand.inference.gibbs.demand.correlated import CorrelatedSystemBlock
 from torchdemand.inference.gibbs.demand.equations import Equations
+from torchdemand.inference.gibbs.demand.horseshoe.block import HorseshoeBlock, suits_horseshoe_block
 from torchdemand.inference.gibbs.demand.system import SystemBlock, is_ridge
 from torchdemand.inference.gibbs.remainder import RemainderBlock
 from torchdemand.inference.gibbs.shrinkage import ShrinkageBlock
@@ -175,24 +176,17 @@ def _system_blocks(model: Model, batch: Batch, name: str, chains: int) -> list[B
     full = isinstance(likelihood, CorrelatedGaussian)
     _require_memory(model, batch, system, chains, full)
     equations = Equations(model, batch, name)
-    main = (
-        CorrelatedSystemBlock(equations, likelihood.covariance)
-        if full
-        else SystemBlock(equations, likelihood.noise)
-    )
-    # What a tree move covers needs no other block, unless it has local scales.
-    moved = main.moves if isinstance(main, SystemBlock) else {}
-    shrunk = [
-        param for param in (system.cross, *equations.params) if isinstance(param.prior, GlobalLocal)
-    ]
-    return [
-        main,
-        *(
-            ShrinkageBlock(p, means=p not in moved)
-            for p in shrunk
-            if not (p in moved and is_ridge(p))
-        ),
-    ]
+    if full:
+        main: Block = CorrelatedSystemBlock(equations, likelihood.covariance)
+    elif suits_horseshoe_block(system.cross):
+        main = HorseshoeBlock(equations, likelihood.noise)
+    else:
+        main = SystemBlock(equations, likelihood.noise)
+    shrunk = [p for p in (system.cross, *equations.params) if isinstance(p.prior, GlobalLocal)]
+    if not isinstance(main, SystemBlock):
+        return [main, *map(ShrinkageBlock, shrunk)]
+    left = [param for param in shrunk if not main.covers(param)]
+    return [main, *(ShrinkageBlock(param, means=param not in main.moves) for param in left)]
 
 
 def _require_memory(

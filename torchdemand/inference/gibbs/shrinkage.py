@@ -1,5 +1,7 @@
 """Blocks for the hyperparameters of global-local priors."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,8 +26,9 @@ class ShrinkageBlock(Block):
         self.move = (
             TreeMove(self.prior, self.prior._locations()) if means and self.prior.top else None
         )
-        self.walk = conjugate.Walk(param.start.new_full((), 2 / param.shape.numel() ** 0.5))
         self.nodes = [level.node or param for level in self.prior.levels]
+        sizes = (2 / node.shape.numel() ** 0.5 for node in self.nodes)
+        self.walks = [conjugate.Walk(param.start.new_full((), size)) for size in sizes]
         # Masked elements, such as own prices in a matrix of cross effects, count in no sum.
         self.weights = [
             torch.ones_like(n.start) if n.mask is None else n.mask.to(n.start) for n in self.nodes
@@ -43,22 +46,29 @@ class ShrinkageBlock(Block):
                 adapting,
             )
         self._scales(state)
-        self._trade(state, adapting)
+        for depth in range(len(self.nodes)):
+            self._trade(state, depth, adapting)
 
-    def _trade(self, state: State, adapting: bool) -> None:
-        """Shift size between the global and the local scales, which leaves their product alone."""
-        scale, local = self.prior.levels[-1].scale, self.prior.levels[-1].local
-        if scale is None or local is None:
+    def _trade(self, state: State, depth: int, adapting: bool) -> None:
+        """Shift size between a level's local scales and the global scales from there down.
+
+        That leaves every standard deviation as it is, so only the scales' priors have a say.
+        """
+        local, walk = self.prior.levels[depth].local, self.walks[depth]
+        scales: list[Any] = [level.scale for level in self.prior.levels[depth:]]
+        if local is None or scales[0] is None:
             return
-        factor = self.walk.step(len(state[scale])).exp()
+        # A masked leaf's local scale is held at one, and has no prior to count.
+        weight = self.weights[depth] if self.nodes[depth] is self.param else 1.0
+        factor = walk.step(len(state[local])).exp()
         options = torch.stack([torch.ones_like(factor), factor])
         locals_ = state[local] / options[(..., *[None] * len(local.shape))]
-        density = log_scale_density(scale, state[scale] * options) + local.total(
-            log_scale_density(local, locals_) * self.weights[-1]
-        )
-        factor = torch.where(self.walk.decide(density[1] - density[0], adapting), factor, 1)
-        state[scale] = state[scale] * factor
+        density = local.total(log_scale_density(local, locals_) * weight)
+        density += sum(log_scale_density(scale, state[scale] * options) for scale in scales)
+        factor = torch.where(walk.decide(density[1] - density[0], adapting), factor, 1)
         state[local] = state[local] / factor[(..., *[None] * len(local.shape))]
+        for scale in scales:
+            state[scale] = state[scale] * factor
 
     def _scales(self, state: State) -> None:
         below: Tensor | float = 0.0  # the standardised squares of all descendants

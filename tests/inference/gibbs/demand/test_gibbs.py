@@ -33,17 +33,13 @@ from torchdemand.inference.prior import prior_draws
 P = td.priors
 CHAINS, SWEEPS = 800, 12
 # Four levels with the products: uneven branches, one-product groups, and "x" under two parents.
-TREE = td.ProductTree.from_frame(
-    pd.DataFrame(
-        {
-            "product": [f"p{i}" for i in range(1, 6)],
-            "a": list("AAAAB"),
-            "b": list("xxxyx"),
-            "c": ["u", "u", "v", None, "u"],
-        }
-    ),
-    "product",
-    ["a", "b", "c"],
+PRODUCTS = pd.DataFrame(
+    {
+        "product": [f"p{i}" for i in range(1, 6)],
+        "a": list("AAAAB"),
+        "b": list("xxxyx"),
+        "c": ["u", "u", "v", None, "u"],
+    }
 )
 
 
@@ -87,7 +83,12 @@ LAYOUTS = {
 }
 CASES = [
     *(("hierarchical_ridge", layout) for layout in LAYOUTS),
-    *(("hierarchical_horseshoe", layout) for layout in ("wide", "tall with gaps")),
+    *(("hierarchical_horseshoe", layout) for layout in ("wide", "tall with gaps", "by store")),
+    ("hierarchical_horseshoe, two levels", "wide"),
+    ("hierarchical_horseshoe, two levels", "tall"),
+    ("hierarchical_horseshoe, one level", "tall"),
+    ("hierarchical_horseshoe, fixed scale", "wide with gaps"),
+    ("hierarchical_horseshoe, not compiled", "wide"),
     ("hierarchical_lasso", "tall"),
     ("ridge", "wide"),
     ("lasso", "wide with gaps"),
@@ -102,11 +103,17 @@ def test_geweke(monkeypatch, name, layout):
     for home in ("model", "training_checks"):
         monkeypatch.setattr(f"torchdemand.modules.{home}.check_length", lambda *_: None)
     weeks, stores, absent, arguments = LAYOUTS[layout]
+    name, _, variant = name.partition(", ")
+    if variant == "not compiled":
+        monkeypatch.setattr("torchdemand.inference.gibbs.demand.horseshoe.block.ENABLED", False)
+    levels = {"one level": ["a"], "two levels": ["a", "b"]}.get(variant, ["a", "b", "c"])
+    tree = td.ProductTree.from_frame(PRODUCTS, "product", levels)
     # Half-Cauchy scales multiply down a tree past what float64 can solve, so some are lighter.
     scale = P.LogNormal(-0.5, 0.5) if name == "hierarchical_horseshoe" else None
+    scale = 0.6 if variant == "fixed scale" else scale
     kind = getattr(P, name.title().replace("_", ""))
     prior = (
-        kind(TREE, scale)
+        kind(tree, scale)
         if name.startswith("hier")
         else kind(0.3, 0.5)
         if name == "normal"
@@ -118,7 +125,7 @@ def test_geweke(monkeypatch, name, layout):
         frame = shelf(5, weeks, stores, design="sparse").drop(absent)
         frame["other"], frame["feature"] = np.random.default_rng(0).standard_normal((2, len(frame)))
         model, panel = system(
-            frame, prior, tree=TREE, controls=["feature", "other"], priors=noise, **arguments
+            frame, prior, tree=tree, controls=["feature", "other"], priors=noise, **arguments
         )
     torch.manual_seed(0)
     params, batch, blocks = model.params, model.prepare(panel), blocks_for(model, panel, CHAINS, 0)

@@ -39,6 +39,9 @@ class SystemBlock(Block):
     the means would hardly move.
     """
 
+    #: See `TreeMove`. It is for the cross elasticities' tree.
+    effort = 1
+
     def __init__(self, equations: Equations, noise: Param, solver: Solver | None = None) -> None:
         self.equations, self.noise, self.cross = equations, noise, equations.system.cross
         self.solver = solver or solver_for(equations)
@@ -73,6 +76,10 @@ class SystemBlock(Block):
         self.trade_off = torch.zeros_like(counts)
         self.turn = 0
 
+    def covers(self, param: Param) -> bool:
+        """Whether it moves every mean and scale of this parameter's prior."""
+        return param in self.moves and is_ridge(param)
+
     def update(self, state: State, adapting: bool) -> None:
         equations, solver, rotated = self.equations, self.solver, self.equations.rotated
         noise = state[self.noise]
@@ -98,7 +105,7 @@ class SystemBlock(Block):
         residual, squares = self._residual(state, fitted)
         if self.prior and self.design:
             likelihood = message(*self.design.likelihood(factor, residual), state[self.means[-1]])
-            self.moves[self.cross](state, likelihood, adapting)
+            self.moves[self.cross](state, likelihood, adapting, self.effort)
             centre = self.prior.centre()
             residual = residual + fitted - self._at_prior_mean(state, centre)
         deviation = solver.draw(factor, residual)

@@ -1,0 +1,1 @@
+"""Compiled moves that make a horseshoe on cross elasticities mix, on the CPU."""
