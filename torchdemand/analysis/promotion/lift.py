@@ -8,6 +8,8 @@ import pandas as pd
 import scipy.sparse
 
 from torchdemand.analysis.draws import LEVEL, Fitted, tails
+from torchdemand.analysis.promotion.lift_baseline import FOLDS, BaselineRegression
+from torchdemand.analysis.promotion.lift_noise import Layout
 from torchdemand.analysis.promotion.lift_totals import PromotionLift
 from torchdemand.analysis.promotion.selection import ranked, required_term
 from torchdemand.data.labels import column_list, encode
@@ -16,15 +18,14 @@ from torchdemand.data.series import STILL, log_prices, moves
 from torchdemand.errors import DataError, check_count, listing, warn
 from torchdemand.inference.anatomy import lone_obstacles
 from torchdemand.inference.penalized.engine import BYPASSED, observed_rows, sparse_term
-from torchdemand.inference.penalized.paths import Folds, polish
+from torchdemand.inference.penalized.paths import Folds
 from torchdemand.inference.penalized.problem import Design
-from torchdemand.inference.penalized.selection import PATH_TOLERANCE, select, unpenalized
+from torchdemand.inference.penalized.selection import PATH_TOLERANCE, select
 from torchdemand.inference.penalized.solver import Settings
 from torchdemand.inference.progress import Progress
 from torchdemand.modules.sparse import SparseFeatures
 from torchdemand.penalties import AlphaNorm
 
-_FOLDS = 5
 _MAX_STEPS = 20_000
 
 
@@ -43,10 +44,15 @@ def promotion_lift(
     """Refit without the promoted rows, and predict their sales at the regular price.
 
     The regular price is the model's `base_price`, or else the series' last price without promotion.
-    Intervals are from a Bayesian bootstrap that reweights whole periods.
+    Intervals are for the true lift of the promotions that ran, not for that of the next one. They
+    come from refits to sales simulated with the noise of the rows without promotion.
 
     Args:
+        fit: a fitted `SparseDemand`, or another plain sparse regression.
         promotion: columns that are non-zero in promoted rows; by default the model's own.
+        replicates: how many simulated refits the intervals rest on.
+        level: the intervals' probability.
+        seed: of the folds that select the strength, and of the simulations.
     """
     model = fit.model
     panel = fit.panel
@@ -56,6 +62,7 @@ def promotion_lift(
         raise NoLiftError(f"Promotion lift refits a plain sparse regression, but {causes}.")
     rng = np.random.default_rng(seed)
     tails(level)
+    replicates = check_count("replicates", replicates, 2)
     flags = column_list("promotion", promotion) or getattr(model, "promotion", [])
     if not flags or not set(flags) <= set(panel.columns):
         raise DataError(
@@ -65,7 +72,7 @@ def promotion_lift(
     on = np.any([np.nan_to_num(panel.numbers(name)) != 0 for name in flags], axis=0)
     rows, target = observed_rows(model, panel)
     plain, promoted = rows[~on[rows]], rows[on[rows]]
-    if not len(promoted) or len(np.unique(panel.row_period[plain])) < _FOLDS:
+    if not len(promoted) or len(np.unique(panel.row_period[plain])) < FOLDS:
         raise DataError(
             f"Columns {listing(flags)} mark {len(promoted)} of {len(rows)} rows as promoted. Lift "
             "needs both kinds, over several periods."
@@ -85,54 +92,39 @@ def promotion_lift(
         term.matrix(each, promoted)
         for each in (unpromoted.assign({str(term.price): regular}), unpromoted)
     )
-    settings = Settings.of(term.penalty, "auto", model.device, PATH_TOLERANCE, _MAX_STEPS)
-    design = Design(term.matrix(panel, plain), target[~on[rows]], needs_gram=settings.needs_gram)
-    chosen = select(
-        Folds(design, rng.permutation(len(plain)) % _FOLDS),
-        settings,
-        None,
-        PATH_TOLERANCE,
-        Progress(),
+    layout = Layout.of(panel)
+    regression = BaselineRegression(
+        term.matrix(panel, plain),
+        target[~on[rows]],
+        plain,
+        layout,
+        Settings.of(term.penalty, "auto", model.device, PATH_TOLERANCE, _MAX_STEPS),
+        bool(fit._result.details.get("refit")),
+        rng,
     )
-
-    def baseline(weights: np.ndarray, *matrices: Any) -> tuple[np.ndarray, ...]:
-        problem = design.problem(weights=weights)
-        point = polish(problem, chosen.settings, chosen.coefficients, chosen.strength)
-        intercept, values = point.intercepts[0], point.coefficients[0]
-        if fit._result.details.get("refit"):
-            intercept, values = unpenalized(problem, settings, values)
-        residuals = design.residuals(None, np.array([intercept]), values[None])[:, 0]
-        smearing = np.average(np.exp(residuals), weights=weights)
-        return residuals, *(np.exp(intercept + matrix @ values) * smearing for matrix in matrices)
-
-    residuals, expected, discounted = baseline(np.ones(len(plain)), at_regular, at_actual)
-    weights = rng.exponential(size=(check_count("replicates", replicates, 2), panel.shape[1]))
-    baselines = np.array(
-        [
-            baseline(each[panel.row_period[plain]], at_regular)[1].astype(np.float32)
-            for each in weights
-        ]
+    baseline, discounted = (
+        regression.baseline.units(x, layout.series[promoted]) for x in (at_regular, at_actual)
     )
     units = panel.numbers(model.likelihood.target)[promoted]
+
+    offers = _offers(panel, layout, promoted, flags)
+    noise = regression.noise(rng)
+    growth = noise.growth_in_promotions(promoted, offers, np.log(units / baseline), depth, rng)
+    errors = regression.errors(at_regular, promoted, noise, growth, replicates, rng)
+    # Rows weigh in a total's noise by their expected units, since the actual ones hold that noise.
+    expected = discounted * (np.bincount(offers, units) / np.bincount(offers, discounted))[offers]
 
     def drivers() -> pd.DataFrame:
         x = scipy.sparse.hstack([at_regular, depth[:, None]], format="csr")
         return _drivers(
-            x, [*term.encoding.labels, "discount depth"], np.log(units / expected), term, seed
+            x, [*term.encoding.labels, "discount depth"], np.log(units / baseline), term, seed
         )
 
-    amounts = pd.DataFrame({"units": units, "baseline": expected, "discounted": discounted})
-    variances = _variances(residuals, panel.row_period[plain])
+    amounts = pd.DataFrame(
+        {"units": units, "baseline": baseline, "discounted": discounted, "expected": expected}
+    )
     return PromotionLift(
-        panel.to_frame().iloc[promoted],
-        panel.keys,
-        amounts,
-        panel.row_period[promoted],
-        baselines,
-        weights,
-        variances,
-        level,
-        drivers,
+        panel.to_frame().iloc[promoted], panel.keys, amounts, errors, level, drivers
     )
 
 
@@ -171,13 +163,11 @@ def _regular_prices(
     return np.exp(regular[panel.row_series, panel.row_period])
 
 
-def _variances(residuals: np.ndarray, period: np.ndarray) -> tuple[float, float]:
-    counts, sums = np.bincount(period), np.bincount(period, residuals)
-    pairs = (counts * (counts - 1)).sum()
-    shared = float(
-        np.clip((sums @ sums - residuals @ residuals) / max(pairs, 1), 0, residuals.var())
-    )
-    return shared, float(residuals.var()) - shared
+def _offers(panel: Panel, layout: Layout, promoted: np.ndarray, flags: list[str]) -> np.ndarray:
+    """A number for each promoted row, shared by the stores with that item, period and support."""
+    support = [np.nan_to_num(panel.numbers(name))[promoted] != 0 for name in flags]
+    keys = np.c_[layout.items(promoted), layout.period[promoted], *support]
+    return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 
 def _drivers(
@@ -189,7 +179,7 @@ def _drivers(
         AlphaNorm(getattr(inner, "alpha", 1.0)), "auto", None, PATH_TOLERANCE, _MAX_STEPS
     )
     folds = Folds(
-        Design(x, log_lift), np.random.default_rng(seed).permutation(len(log_lift)) % _FOLDS
+        Design(x, log_lift), np.random.default_rng(seed).permutation(len(log_lift)) % FOLDS
     )
     chosen = select(folds, settings, None, PATH_TOLERANCE, Progress())
     whole = folds.problems[0]

@@ -11,8 +11,6 @@ from torchdemand.analysis.draws import tails
 from torchdemand.data.labels import column_list
 from torchdemand.errors import DataError, listing
 
-_FEW_PERIODS = 10
-
 
 @dataclass(frozen=True)
 class PromotionLift:
@@ -20,11 +18,8 @@ class PromotionLift:
 
     _frame: pd.DataFrame  # the promoted rows, with the columns that the fit keeps
     _keys: list[str]
-    _amounts: pd.DataFrame  # units, baseline, and the baseline at the promoted price
-    _period: np.ndarray
-    _baselines: np.ndarray  # [replicate, row]
-    _weights: np.ndarray  # [replicate, period]
-    _variances: tuple[float, float]  # of log units: shared by a period's rows, and a row's own
+    _amounts: pd.DataFrame  # units, baseline, the baseline at the promoted price, expected units
+    _errors: np.ndarray  # simulated units and baselines over their true values: [2, replicate, row]
     _level: float
     _drivers: Any
 
@@ -39,6 +34,9 @@ class PromotionLift:
 
         Gives `units`, `baseline`, `incremental` and `lift`, the last two with intervals, and lift
         as the product of `discount`, the effect of the lower price, and `promotion`, the rest.
+
+        Args:
+            keys: a column, a list of columns, or the Series; by default one total of all rows.
         """
         if isinstance(keys, str | list | tuple):
             keys = column_list("keys", keys)
@@ -59,32 +57,21 @@ class PromotionLift:
         return self._drivers()
 
     def _summarize(self, group: np.ndarray) -> pd.DataFrame:
-        rows, rng = np.arange(len(group)), np.random.default_rng(0)
-        member = scipy.sparse.csr_matrix((np.ones(len(group)), (group, rows)))
-        units, baseline, discounted = (member @ self._amounts.to_numpy()).T
-        share = self._amounts["baseline"].to_numpy() / baseline[group]
-        by_period = scipy.sparse.csr_matrix((share, (group, self._period)))
-        shared, own = self._variances
-        spread = np.sqrt(
-            shared * np.asarray(by_period.power(2).sum(1)).ravel() + own * (member @ share**2)
-        )
-        # Too few periods cannot show their own noise, so it is simulated from the residuals.
-        few = np.diff(by_period.indptr) < _FEW_PERIODS
-        lifts, increments = np.empty((2, len(self._weights), len(units)), np.float32)
-        for index, (baselines, weights) in enumerate(
-            zip(self._baselines, self._weights, strict=True)
-        ):
-            weight, total = weights[self._period], member @ baselines
-            resampled = (member @ (weight * self._amounts["units"].to_numpy())) / (
-                member @ (weight * baselines)
-            )
-            simulated = total * np.exp(spread * rng.standard_normal(len(units)) - spread**2 / 2)
-            lifts[index] = np.where(few, units / simulated, resampled)
-            increments[index] = np.where(few, units - simulated, (resampled - 1) * total)
+        member = scipy.sparse.csr_matrix((np.ones(len(group)), (group, np.arange(len(group)))))
+        units, baseline, discounted, _ = (member @ self._amounts.to_numpy()).T
+
+        def without_errors(total: np.ndarray, size: str, errors: np.ndarray) -> np.ndarray:
+            """`[replicate, group]`: the true total, had its error been each simulated one."""
+            sizes = self._amounts[size].to_numpy()
+            scaled = total * (member @ sizes)
+            return np.array([(scaled / (member @ (sizes * e))).astype(e.dtype) for e in errors])
+
+        true_units = without_errors(units, "expected", self._errors[0])
+        true_baseline = without_errors(baseline, "baseline", self._errors[1])
         table = {"units": units, "baseline": baseline}
         for name, value, draws in (
-            ("incremental", units - baseline, increments),
-            ("lift", units / baseline, lifts),
+            ("incremental", units - baseline, true_units - true_baseline),
+            ("lift", units / baseline, true_units / true_baseline),
         ):
             lower, upper = np.quantile(draws, tails(self._level), axis=0, method="weibull")
             table |= {name: value, f"{name}_lower": lower, f"{name}_upper": upper}
