@@ -44,7 +44,7 @@ def coverage(table, truth):
     ids=str,
 )
 def test_intervals_cover_nine_times_in_ten(world):
-    frame = chain(3, 400, 32, **world)
+    frame = chain(3, 400, 48, **world)
     lift, truth = lift_of(frame, replicates=99), frame.loc[frame["deal"] == 1, "true"]
     assert 0.86 <= coverage(lift.by("brand"), truth.groupby(frame["brand"]).mean()) <= 0.94
     assert 0.86 <= coverage(lift.rows, truth[lift.rows.index]) <= 0.94
