@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchdemand.inference.progress import Progress
-from torchdemand.inference.var.errors import Across
 from torchdemand.inference.var.estimator import Estimate, Estimator, Pair
 from torchdemand.modules.term import Data
 
@@ -15,31 +14,40 @@ _TOLERANCE = 1e-4
 _ROUNDS = 20
 
 
-def simulate(estimator: Estimator, b: Tensor, data: Data, rows: Tensor, replicates: int) -> Tensor:
-    """Series rebuilt from resampled residuals, and unchanged outside the fitted rows."""
-    regression, lags = estimator.errors.data, estimator.term.lags
-    errors = regression.residuals(b)
-    drift = data["others"].to(b) @ regression.others(b).mT
-    # Errors that are correlated across groups are resampled a whole period at a time.
-    level = torch.rand(
-        replicates,
-        1 if isinstance(estimator.errors, Across) else len(rows),
-        rows.shape[1],
-        dtype=b.dtype,
-        device=b.device,
-    )
-    fitted_first = (
-        rows.int().argsort(dim=-1, descending=True, stable=True).expand(replicates, -1, -1)
-    )
-    drawn = fitted_first.gather(-1, (level * regression.count[:, None]).long())
-    shocks = errors[torch.arange(len(rows), device=b.device)[:, None], drawn] + drift
-    values = data["values"].to(b).repeat(replicates, 1, 1, 1)
+def rebuilt(values: Tensor, b: Tensor, shocks: Tensor, rows: Tensor) -> Tensor:
+    """Series driven by `shocks[replicate, group, period, variable]`, unchanged outside `rows`."""
+    lags = b.shape[-1] // b.shape[-2]
+    values = values.to(b).repeat(len(shocks), 1, 1, 1)
     for t in range(lags, rows.shape[1]):
         past = values[:, :, t - lags : t].flip(-2).flatten(-2).transpose(0, 1)
         values[:, :, t] = torch.where(
             rows[:, t, None], (past @ b.mT).transpose(0, 1) + shocks[:, :, t], values[:, :, t]
         )
     return values
+
+
+def drawn_periods(rows: Tensor, replicates: int) -> Tensor:
+    """`[replicate, group, period]`: one draw for all groups, since their errors move together.
+
+    A group that lacks the drawn period takes one of its own.
+    """
+
+    def among(allowed: Tensor) -> Tensor:
+        level = torch.rand(replicates, *allowed.shape, device=rows.device)
+        allowed_first = allowed.int().argsort(dim=-1, descending=True, stable=True)
+        place = (level * allowed.sum(-1, keepdim=True)).long()
+        return allowed_first.expand(replicates, -1, -1).gather(-1, place)
+
+    common = among(rows.any(0, keepdim=True)).expand(-1, len(rows), -1)
+    return common.where(rows.expand(replicates, -1, -1).gather(-1, common), among(rows))
+
+
+def simulate(estimator: Estimator, b: Tensor, data: Data, rows: Tensor, replicates: int) -> Tensor:
+    """Series rebuilt from resampled residuals."""
+    regression, groups = estimator.errors.data, torch.arange(len(rows), device=b.device)
+    errors = regression.residuals(b)[groups[:, None], drawn_periods(rows, replicates)]
+    drift = data["others"].to(b) @ regression.others(b).mT
+    return rebuilt(data["values"], b, errors + drift, rows)
 
 
 def standard_errors(

@@ -72,7 +72,8 @@ def fit_var(
     }
     chosen = dict(zip(NAMES, (*on_b, *on_omega), strict=True))
     details: dict[str, Any] = {"strengths": chosen, "selection": pd.DataFrame(selector.rows)}
-    details |= {"objectives": objectives} | ({"precision": at.omega[0]} if across else {})
+    details |= {"objectives": objectives, "bic": selector.bic(at)}
+    details |= {"precision": at.omega[0]} if across else {}
     converged = at.converged
     if bootstrap:
         details["sd"], replicated = standard_errors(
@@ -82,9 +83,20 @@ def fit_var(
     progress.check({"objective": objectives[-1]}, draws)
     strengths = ", ".join(f"{key} {value:.3g}" for key, value in chosen.items())
     message = f"{int(distinct(at.b).sum())} distinct effects at {strengths}"
+    message += _sharing(at.b)
     message += "" if converged else ". Raise max_steps or tolerance"
     diagnostics = Diagnostics(converged, message, len(objectives) // 2, objective=objectives[-1])
     return Result(draws, diagnostics, details=details)
+
+
+def _sharing(b: Tensor) -> str:
+    """A sentence on how far the stores are fused, to add to the fit's message."""
+    present, differing = int(b.any(0).sum()), int((b != b[:1]).any(0).sum())
+    if len(b) == 1 or not present:
+        return ""
+    if not differing:
+        return f". All {len(b)} stores are fused: they share every effect"
+    return f". All {len(b)} stores share {present - differing} of the {present} effects present"
 
 
 def _common_rows(panel: Panel, rows: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchdemand.errors import warn
@@ -24,6 +23,13 @@ def distinct(values: Tensor) -> Tensor:
     """How many different non-zero values there are along the group axis, for each element."""
     ordered = values.sort(-3).values
     return ((ordered.diff(dim=-3, prepend=ordered[:1] + 1) != 0) & (ordered != 0)).sum(-3)
+
+
+def fusing_strength(slope: Tensor, pairs: np.ndarray | None) -> float:
+    """About the least strength that fuses all groups, given the loss's slope where they agree."""
+    # All groups fuse once each one's pull is within what its links to the rest can hold.
+    hold = len(slope) / 2 * (1 if pairs is None else float(pairs[pairs > 0].min()))
+    return float((slope - slope.mean(0)).abs().max()) / hold
 
 
 @dataclass
@@ -73,22 +79,18 @@ class Selector:
         on_b = names == NAMES[:2]
         fusion, sparsity = (self.given[name] for name in names)
         if on_b:
-            gradient, data = errors.gradient(at.omega), errors.data
+            gradient = errors.gradient(at.omega)
             top = (gradient(0 * at.b) * estimator.free / estimator.weights).abs().max()
-            pooled = torch.linalg.pinv(data.gram.sum(0), hermitian=True) @ data.cross.sum(0).T
-            slope = gradient(pooled.T.expand_as(at.b)) * estimator.free
+            slope = gradient(errors.data.pooled()) * estimator.free
         else:
             squares = errors.squares(at.b)
             top = squares.triu(1).abs().max().maximum(0.01 * squares.max())
             blocks = errors.blocks(squares)
             count = errors.data.count[:, None, None]
             slope = blocks - count * blocks.sum(0) / count.sum()
-        groups, pairs = len(slope), estimator.term.pair_weights
-        # All groups fuse once each one's pull is within what its links to the rest can hold.
-        hold = groups / 2 * (1 if pairs is None else pairs[pairs > 0].min())
-        fused = float((slope - slope.mean(0)).abs().max()) / hold
+        fused = fusing_strength(slope, estimator.term.pair_weights)
         return [
-            np.array(fusion or ([0.0] if groups == 1 else fused * _RATIOS[:14])),
+            np.array(fusion or ([0.0] if len(slope) == 1 else fused * _RATIOS[:14])),
             np.array(sparsity or float(top) * _RATIOS),
         ]
 
@@ -139,20 +141,25 @@ class Selector:
                     best = index if score < seen[best][0] - 1e-3 else best
         return seen[best][1], best
 
-    def _criterion(self, at: Estimate, on_b: bool) -> tuple[float, int]:
+    def bic(self, at: Estimate) -> float:
+        """With the values of both B and Ω counted, so that whole fits can be compared."""
         errors = self.estimator.errors
-        count = errors.data.count
+        freedom = self._freedom(at, True) + self._freedom(at, False)
+        loss = float(errors.loss(errors.squares(at.b), at.omega))
+        return loss + math.log(errors.data.count.mean()) * freedom
+
+    def _freedom(self, at: Estimate, on_b: bool) -> int:
         if on_b:
             # Smoothing leaves near-equal values, which are counted as fused to two decimals.
-            freedom = int(
-                distinct(at.b if self.estimator.smoothing is None else (100 * at.b).round()).sum()
-            )
-        else:
-            blocks = errors.blocks(at.omega)
-            freedom = int(
-                distinct(blocks).triu().sum()
-                + (at.omega.count_nonzero() - blocks.count_nonzero()) // 2
-            )
+            b = at.b if self.estimator.smoothing is None else (100 * at.b).round()
+            return int(distinct(b).sum())
+        blocks = self.estimator.errors.blocks(at.omega)
+        between = (at.omega.count_nonzero() - blocks.count_nonzero()) // 2
+        return int(distinct(blocks).triu().sum() + between)
+
+    def _criterion(self, at: Estimate, on_b: bool) -> tuple[float, int]:
+        errors = self.estimator.errors
+        count, freedom = errors.data.count, self._freedom(at, on_b)
         observations = float(count.sum()) * at.b.shape[-2]
         if on_b and freedom > observations / 2:
             return 1e300, freedom  # near interpolation the criteria mean nothing

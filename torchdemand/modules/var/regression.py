@@ -63,6 +63,11 @@ class Regression:
             self.gram + size * self.count[:, None, None] * eye, self.cross.mT
         ).mT
 
+    def pooled(self) -> Tensor:
+        """Least squares with one B for all groups, `[group, variable, regressor]`."""
+        common = self.cross.sum(0) @ torch.linalg.pinv(self.gram.sum(0), hermitian=True)
+        return common.expand_as(self.cross)
+
     def best_ridge(self) -> float:
         """By generalised cross-validation over all groups."""
         eigenvalues = torch.linalg.eigvalsh(self.gram)
