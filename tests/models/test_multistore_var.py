@@ -11,6 +11,7 @@ from statsmodels.tsa.api import VAR
 import torchdemand as td
 from tests.helpers import chain, var
 from torchdemand.cli import main
+from torchdemand.inference.var.bootstrap import drawn_periods
 from torchdemand.inference.var.errors import Across, Within
 from torchdemand.inference.var.estimator import Estimator
 
@@ -243,3 +244,55 @@ def test_the_papers_data_from_the_command_line(shared_data, tmp_path):
     assert {"store_clusters", "networks", "similarity"} <= {
         path.stem for path in (tmp_path / "run").glob("*.png")
     }
+
+
+def test_the_bootstrap_of_fused_stores_allows_for_the_shocks_that_they_share():
+    """Resampling each store by itself would give less than half of the true spread."""
+
+    def frame(seed):
+        return td.simulate.multistore_var(2, 8, 100, seed=seed, series=3, shared=0.9).frame
+
+    pooled = []
+    for seed in range(200):
+        values = frame(seed)[NAMES].to_numpy().reshape(8, 100, 3)
+        x, y = (v - v.mean(1, keepdims=True) for v in (values[:, :-1], values[:, 1:]))
+        pooled += [np.linalg.lstsq(x.reshape(-1, 3), y.reshape(-1, 3))[0]]
+    fit = fitted(frame(0), FREE | {"fusion": 1e4}, bootstrap=100)
+    assert A.effects(fit)["sd"].mean() == pytest.approx(np.std(pooled, 0).mean(), rel=0.2)
+
+
+def test_the_bootstrap_draws_whole_periods_and_never_one_that_a_store_lacks():
+    rows = torch.tensor([[0, 1, 1, 1, 1], [0, 1, 1, 1, 1], [0, 0, 1, 0, 1]]).bool()
+    torch.manual_seed(0)
+    drawn = drawn_periods(rows, 2000)
+    assert (drawn[:, 0] == drawn[:, 1]).all()
+    shares = [drawn[:, store].flatten().bincount(minlength=5) / 10_000 for store in range(3)]
+    np.testing.assert_allclose(torch.stack(shares), rows / rows.sum(1, keepdim=True), atol=0.02)
+
+
+def by_category(arguments, **simulated):
+    frame = td.simulate.multistore_var(4, 3, 200, series=3, **simulated).frame
+    frame = frame.melt(["week", "store"], NAMES, "category", "sales")
+    panel = td.Panel.from_frame(frame, time="week", group="store", item="category")
+    return td.fit(td.MultiStoreVAR(panel, ["sales"], **arguments), panel, progress=False)
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_a_fused_fit_says_so_wherever_it_is_shown(fused, tmp_path):
+    fit = by_category(MILD | {"fusion": 1e4 if fused else 0}, gap=0.8)
+    assert ("All 3 stores are fused" in repr(fit)) == fused
+    for plot in ("store_clusters", "networks", "similarity", "impulse_responses"):
+        figure = getattr(td.report, f"plot_{plot}")(fit)
+        assert any("fuses all 3 stores" in each.get_text() for each in figure.texts) == fused
+    assert len(td.report.plot_networks(fit).axes) == (1 if fused else 3)
+    fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert ("fuses all 3 stores" in page) == fused
+    assert "3 of 3 pairs of stores differ" in page
+
+
+def test_networks_of_cumulative_responses_sum_the_powers_of_the_effects():
+    fit = by_category(FREE)
+    b = matrices(A.effects(fit))[0, 0]
+    edges = A.networks(fit, "sales", "sales", periods=2).query("group == 1")
+    np.testing.assert_allclose(edges["mean"], (b + b @ b)[~np.eye(3, dtype=bool)])

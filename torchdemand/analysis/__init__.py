@@ -41,6 +41,7 @@ from torchdemand.analysis.threshold.regimes import (
 )
 from torchdemand.analysis.threshold.seasons import seasonal_evidence, seasonal_profiles
 from torchdemand.analysis.threshold.traits import derive_traits
+from torchdemand.analysis.var.differences import StoreDifferences, store_differences
 from torchdemand.analysis.var.dynamics import (
     effects,
     forecast,
@@ -50,6 +51,7 @@ from torchdemand.analysis.var.dynamics import (
     similarity,
     stability,
 )
+from torchdemand.analysis.var.path import at_fusion, fusion_path
 
 __all__ = [
     "BudgetPlan",
@@ -59,6 +61,8 @@ __all__ = [
     "PromotionEffects",
     "PromotionLift",
     "PromotionPlan",
+    "StoreDifferences",
+    "at_fusion",
     "coefficients",
     "compare_budgets",
     "compare_price_plans",
@@ -70,6 +74,7 @@ __all__ = [
     "elasticities",
     "first_stage",
     "forecast",
+    "fusion_path",
     "group_effects",
     "half_lives",
     "impulse_responses",
@@ -99,6 +104,7 @@ __all__ = [
     "selection_path",
     "similarity",
     "stability",
+    "store_differences",
     "substitutes",
     "trait_effects",
     "what_if",

@@ -24,6 +24,7 @@ from torchdemand.report.threshold_plots import (
 )
 from torchdemand.report.var_plots import (
     plot_forecast,
+    plot_fusion_path,
     plot_impulse_responses,
     plot_networks,
     plot_similarity,
@@ -41,6 +42,7 @@ __all__ = [
     "plot_forecast",
     "plot_frequency",
     "plot_frontier",
+    "plot_fusion_path",
     "plot_impulse_responses",
     "plot_lift",
     "plot_networks",

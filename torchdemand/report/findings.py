@@ -3,9 +3,8 @@
 import numpy as np
 
 from torchdemand.analysis.draws import Fitted
-from torchdemand.report import media_findings
+from torchdemand.report import media_findings, var_findings
 from torchdemand.report.phrases import Tables, estimate, names
-from torchdemand.report.tables import number
 
 
 def findings(fit: Fitted, tables: Tables) -> list[str]:
@@ -72,23 +71,6 @@ def _regimes(fit: Fitted, tables: Tables) -> list[str]:
     return said
 
 
-def _effects(fit: Fitted, tables: Tables) -> list[str]:
-    by_effect = tables["effects"].groupby(["lag", "response", "impulse"])
-    mean, clusters = by_effect["mean"].mean(), by_effect["cluster"].max()
-    present = by_effect["mean"].agg(np.any).astype(bool)
-    said = [
-        f"Of {len(mean):,} possible effects on later periods, {present.sum():,} are present, and "
-        f"{(present & (clusters == 1)).sum():,} of those are the same in every store."
-    ]
-    crossed = mean[present].reset_index().query("response != impulse")
-    for row in crossed.sort_values("mean", key=abs, ascending=False)[:3].itertuples():
-        said += [
-            f"A rise in {row.impulse} is followed, {row.lag} period(s) later, by "
-            f"{'higher' if row.mean > 0 else 'lower'} {row.response} (effect {number(row.mean)})."
-        ]
-    return said
-
-
 _SENTENCES = {
     "roi": media_findings.returns,
     "optimal_frequency": media_findings.frequencies,
@@ -98,5 +80,6 @@ _SENTENCES = {
     "elasticities": _elasticities,
     "coefficients": _coefficients,
     "price_regimes": _regimes,
-    "effects": _effects,
+    "effects": var_findings.effects,
+    "store_pairs": var_findings.pairs,
 }

@@ -12,6 +12,7 @@ from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.price.demand import holds_elasticities, price_system
 from torchdemand.analysis.promotion.lift import NoLiftError
+from torchdemand.analysis.var.differences import why_untestable
 from torchdemand.core.files import remove
 from torchdemand.core.penalty import AbsentPenaltyError
 from torchdemand.errors import warn
@@ -25,6 +26,8 @@ from torchdemand.report import (
 )
 from torchdemand.report.phrases import Tables
 
+_MOST_COMPARED = 30  # stores, since the time grows with the number of pairs
+
 
 class Topic(NamedTuple):
     """What to show for one capability. The first table is its headline."""
@@ -37,6 +40,12 @@ def regular_price_elasticities(fit: Fitted) -> pd.DataFrame:
     """Each product's response to a lasting change of its own price."""
     table = analysis.elasticities(fit, kind="regular")
     return table[table["item"] == table["price_of"]].drop(columns="price_of")
+
+
+def store_pairs(fit: Fitted) -> pd.DataFrame:
+    """The test of each pair of stores, with the clearest differences first."""
+    pairs = analysis.store_differences(fit).pairs
+    return pairs.sort_values(["adjusted_p_value", "p_value"], ignore_index=True)
 
 
 _TOPICS = {
@@ -83,7 +92,13 @@ _TOPICS = {
         [threshold_plots.plot_seasonal_profiles, threshold_plots.plot_variance_ratios],
     ),
     "dynamics": Topic(
-        [analysis.effects, analysis.stability, analysis.portmanteau, analysis.selection_path],
+        [
+            analysis.effects,
+            store_pairs,
+            analysis.stability,
+            analysis.portmanteau,
+            analysis.selection_path,
+        ],
         [
             var_plots.plot_store_clusters,
             var_plots.plot_networks,
@@ -111,7 +126,7 @@ _TABLES = [
     "advised_prices",
 ]
 _TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item", "regular_price_elasticities"]
-_TABLES += ["price_changes", "price_totals", "cost_of_rules", "promotion_calendar"]
+_TABLES += ["price_changes", "price_totals", "cost_of_rules", "promotion_calendar", "store_pairs"]
 _TABLES += [f"promotions_by_{key}" for key in ("item", "depth", "support")]
 DECISIONS, READING = "decisions.json", "reading.json"
 _PLOTS = [fit_plots.plot_fit, *(plot for topic in _TOPICS.values() for plot in topic.plots)]
@@ -178,7 +193,10 @@ def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
         analysis.group_effects: any(hasattr(param.prior, "level_names") for param in matrices),
         analysis.trait_effects: any(param and hasattr(param.prior, "effects") for param in slopes),
     }
-    return [each for each in dict.fromkeys(functions) if possible.get(each, True)]
+    listed = list(dict.fromkeys(functions))
+    if store_pairs in listed:
+        possible[store_pairs] = len(fit.panel.groups) <= _MOST_COMPARED and not why_untestable(fit)
+    return [each for each in listed if possible.get(each, True)]
 
 
 def main_figures(fit: Fitted) -> dict[str, Figure]:

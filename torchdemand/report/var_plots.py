@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.cluster.hierarchy
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy.stats import norm
 
-from torchdemand.analysis.draws import LEVEL, Fitted, term_of
+from torchdemand.analysis.draws import LEVEL, Fitted, tails, term_of
 from torchdemand.analysis.var import dynamics
 from torchdemand.errors import one_of
 from torchdemand.report.style import (
@@ -22,6 +25,7 @@ from torchdemand.report.style import (
     series_title,
     text,
 )
+from torchdemand.report.var_findings import fused_note
 
 _MOST_STORES = 20
 _MOST_TICKS = 30
@@ -60,6 +64,20 @@ def _label_stores(axis: Any, groups: Sequence[Any]) -> None:
     )
 
 
+def _caption(result: Figure, *lines: str) -> None:
+    if any(lines):
+        result.supxlabel("\n".join(filter(None, lines)), fontsize="medium")
+
+
+def _note_on_effects(fit: Fitted, shown: Sequence[Effect]) -> str:
+    table = dynamics.effects(fit)
+    return fused_note(table[pd.MultiIndex.from_frame(table[["response", "impulse"]]).isin(shown)])
+
+
+def _note_on_columns(fit: Fitted, impulse: str, response: str) -> str:
+    return fused_note(dynamics.between_columns(fit, dynamics.effects(fit), impulse, response))
+
+
 def plot_store_clusters(
     fit: Fitted, effects: Sequence[Effect] | None = None, *, lag: int = 1, level: float = LEVEL
 ) -> Figure:
@@ -85,6 +103,7 @@ def plot_store_clusters(
             xlabel="Effect (grey: not clearly non-zero)",
             ylabel=text(fit.panel.group or ""),
         )
+    _caption(result, _note_on_effects(fit, shown))
     return result
 
 
@@ -95,16 +114,28 @@ def plot_networks(
     *,
     groups: Sequence[Any] | None = None,
     level: float = LEVEL,
+    periods: int | None = None,
 ) -> Figure:
-    """Each store's network of one column's effects on another; by default for 20 stores."""
+    """Each store's network of one column's effects on another, or one that all stores share.
+
+    Args:
+        fit: of a VAR with items.
+        impulse, response: columns; by default the price and the first column.
+        groups: the stores to draw; by default the first 20.
+        level, periods: as in `td.analysis.networks`.
+    """
     impulse, response = _columns(fit, impulse, response)
-    edges = dynamics.networks(fit, impulse, response, level=level)
+    edges = dynamics.networks(fit, impulse, response, level=level, periods=periods)
     items = fit.panel.items
     shown = (
         fit.panel.groups[:_MOST_STORES]
         if groups is None
         else [one_of("group", g, fit.panel.groups) for g in groups]
     )
+    stores = len(fit.panel.groups)
+    copies = edges.groupby(["lag", "source", "target", "mean"], dropna=False).size()
+    alike = groups is None and stores > 1 and (copies == stores).all()
+    shown = shown[:1] if alike else shown
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(items)) / len(items)
     place = dict(zip(items, np.c_[np.cos(angles), np.sin(angles)], strict=True))
     result, axes = figure(
@@ -140,12 +171,19 @@ def plot_networks(
                 bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
             )
         each.set(xlim=(-1.25, 1.25), ylim=(-1.15, 1.25), aspect="equal")
+        name = "" if group is None else keyed(fit.panel.group, group)
         each.set_title(
-            text("" if group is None else keyed(fit.panel.group, group)), fontsize="medium"
+            text(f"The same in all {stores} stores" if alike else name), fontsize="medium"
         )
         each.axis("off")
-    result.suptitle(text(f"Effects of {impulse} on {response}"))
-    result.supxlabel("Blue: positive. Orange: negative. Width: size.", fontsize="medium")
+    over = "" if periods is None else f", summed over {periods} periods"
+    result.suptitle(text(f"Effects of {impulse} on {response}{over}"))
+    key = "Blue: positive. Orange: negative. Width: size."
+    _caption(
+        result,
+        key if len(edges) else "No item has a clear effect on another.",
+        _note_on_columns(fit, impulse, response),
+    )
     return result
 
 
@@ -174,6 +212,7 @@ def plot_similarity(
         _label_stores(axis, table.index.tolist())
         axis.set_label_text(text(fit.panel.group or "store"))
     axes.set_title(text(f"Similarity in effects of {impulse} on {response} (grey: none)"))
+    _caption(result, _note_on_columns(fit, impulse, response))
     return result
 
 
@@ -196,6 +235,38 @@ def plot_impulse_responses(
             xlabel="Periods after a unit shock",
             ylabel="Cumulative response" if cumulative else "Response",
         )
+    _caption(result, _note_on_effects(fit, shown))
+    return result
+
+
+def plot_fusion_path(path: pd.DataFrame) -> Figure:
+    """How far the stores part as fusion is relaxed, and what that costs.
+
+    Args:
+        path: the table of `td.analysis.fusion_path`.
+    """
+    panels = {
+        "distinct": "Distinct non-zero values",
+        "clusters": "Clusters of stores per effect",
+        "bic": "BIC",
+        "cost": "Hold-out error over the chosen fit's",
+    }
+    if not isinstance(path, pd.DataFrame) or not {"fusion", "chosen", *panels} <= set(path):
+        raise TypeError("plot_fusion_path takes the table that td.analysis.fusion_path gives.")
+    result, axes = figure(len(panels), width=4.6, height=2.8, columns=2)
+    steps, chosen = np.arange(len(path)), path["chosen"].to_numpy()
+    for each, (column, heading) in zip(axes, panels.items(), strict=True):
+        each.plot(steps, path[column], "o-", color=BLUE, markersize=4)
+        each.plot(steps[chosen], path[column][chosen], "o", color=ORANGE, label="chosen")
+        each.set_xticks(steps, [f"{x:.3g}" for x in path["fusion"]], fontsize="small")
+        each.set(title=heading, xlabel="Fusion, from fused to separate")
+        amounts(each.yaxis)
+    lower, upper = path["cost"].to_numpy() + np.outer(norm.ppf(tails(LEVEL)), path["cost_sd"])
+    axes[-1].fill_between(
+        steps, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=f"{LEVEL:.0%} interval"
+    )
+    axes[-1].yaxis.set_major_formatter(PercentFormatter(1))
+    axes[-1].legend(frameon=False)
     return result
 
 

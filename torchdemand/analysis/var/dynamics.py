@@ -57,26 +57,42 @@ def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     )
 
 
-def present_effects(fit: Fitted, impulse: str, response: str, level: float) -> pd.DataFrame:
-    """One column's effects on another, by `source` and `target` item, that differ from zero."""
+def between_columns(fit: Fitted, table: pd.DataFrame, impulse: str, response: str) -> pd.DataFrame:
+    """The rows about one column's effects on another, with their `source` and `target` items."""
     vector, items = term_of(fit, "dynamics")[1].vector, fit.panel.items
     by_column = {
         name: dict(zip(vector.variables[i * len(items) :], items, strict=False))
         for i, name in enumerate(vector.names)
     }
     sources, targets = (choose("column", name, by_column) for name in (impulse, response))
-    table = effects(fit, level=level)
     table = table[table["impulse"].isin(sources) & table["response"].isin(targets)]
-    table = table[(table["mean"] != 0) & ~(table["lower"] * table["upper"] <= 0)]
     return table.assign(source=table["impulse"].map(sources), target=table["response"].map(targets))
 
 
-def networks(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) -> pd.DataFrame:
+def _present(table: pd.DataFrame) -> pd.DataFrame:
+    return table[(table["mean"] != 0) & ~(table["lower"] * table["upper"] <= 0)]
+
+
+def networks(
+    fit: Fitted, impulse: str, response: str, *, level: float = LEVEL, periods: int | None = None
+) -> pd.DataFrame:
     """Each store's edges from a `source` item's `impulse` column to a `target` item's `response`.
 
     An edge's interval excludes zero; without a bootstrap, its estimate is not zero.
+
+    Args:
+        fit: of a VAR with items.
+        impulse, response: columns of the model.
+        level: of the intervals.
+        periods: in place of direct effects, give cumulative impulse responses over so many
+            periods. They have no intervals.
     """
-    table = present_effects(fit, impulse, response, level)
+    if periods is None:
+        table = effects(fit, level=level)
+    else:
+        paths = impulse_responses(fit, periods, cumulative=True)
+        table = paths[paths["step"] == periods].assign(lag=periods, lower=np.nan, upper=np.nan)
+    table = _present(between_columns(fit, table, impulse, response))
     return table[table["source"] != table["target"]][
         ["group", "lag", "source", "target", "mean", "lower", "upper"]
     ].reset_index(drop=True)
@@ -84,7 +100,7 @@ def networks(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) 
 
 def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) -> pd.DataFrame:
     """The share of the row store's effects that the column store has too."""
-    table = present_effects(fit, impulse, response, level)
+    table = _present(between_columns(fit, effects(fit, level=level), impulse, response))
     groups = pd.Index(fit.panel.groups, name="group")
     effect = table.groupby(["lag", "response", "impulse"]).ngroup().to_numpy()
     has = np.zeros((len(groups), effect.max(initial=0) + 1))
