@@ -20,9 +20,8 @@ def fitted(brands: int, **options: int) -> tuple[td.Fit, float]:
     simulation = td.simulate.threshold_pricing(brands, 400)
     start = time.perf_counter()
     panel = td.Panel.from_frame(simulation.frame, time="week", item="brand")
-    model = td.ThresholdPricing(
-        panel, "units", "price", ["feature"], simulation.truth[["size", "dispersion"]]
-    )
+    traits, paper = simulation.truth[["size", "dispersion"]], {"baseline": "fixed", "shrink": False}
+    model = td.ThresholdPricing(panel, "units", "price", ["feature"], traits, **paper)
     return td.fit(model, panel, progress=False, **options), time.perf_counter() - start
 
 

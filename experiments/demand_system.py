@@ -1,4 +1,4 @@
-"""Smith and Griffin's Table 2 and Figure 4, and hold-out error on single Frat stores.
+"""Smith and Griffin's Table 2, and its Table 4 on single Frat stores.
 
     python experiments/demand_system.py [table2] [frat] [--runs 25] [--stores 41]
 
@@ -60,15 +60,15 @@ def simulated(design: str, products: int, seed: int) -> list[dict[str, object]]:
     return rows
 
 
-def group_coverage(fit: td.Fit, frame: pd.DataFrame, truth: pd.DataFrame) -> dict[str, float]:
-    """The share of true group means within their 95% intervals, by level."""
+def true_group_effects(fit: td.Fit, frame: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
+    """The group effects with 95% intervals, beside their `true` values."""
     effects = td.analysis.group_effects(fit, level=0.95)
     products = frame.drop_duplicates("product").set_index("product").astype(str)
     paths = {
         "category": products["category"],
         "subcategory": products["category"] + " > " + products["subcategory"],
     }
-    shares = {}
+    tables = []
     for level, path in paths.items():
         true = pd.DataFrame(
             {
@@ -77,9 +77,15 @@ def group_coverage(fit: td.Fit, frame: pd.DataFrame, truth: pd.DataFrame) -> dic
                 "true": truth[level],
             }
         )
-        both = effects[effects["level"] == level].merge(true.drop_duplicates())
-        shares[level] = both["true"].between(both["lower"], both["upper"]).mean()
-    return shares
+        tables.append(effects[effects["level"] == level].merge(true.drop_duplicates()))
+    return pd.concat(tables)
+
+
+def group_coverage(fit: td.Fit, frame: pd.DataFrame, truth: pd.DataFrame) -> dict[str, float]:
+    """The share of true group means within their intervals, by level."""
+    both = true_group_effects(fit, frame, truth)
+    inside = both["true"].between(both["lower"], both["upper"])
+    return inside.groupby(both["level"].to_numpy()).mean().to_dict()
 
 
 def table2(runs: int, workers: int) -> None:

@@ -70,7 +70,8 @@ def test_the_bayes_factor_is_the_ratio_of_marginal_likelihoods():
         "covariance": td.priors.InverseWishart(1e4, 1e-6),
         "intercept": td.priors.Normal(level, 1e-6),
     }
-    fit = quick(*threshold(frame, controls=[], period=8, priors=priors), "gibbs", warmup=30)
+    model, panel = threshold(frame, controls=[], period=8, priors=priors, baseline="fixed")
+    fit = quick(model, panel, "gibbs", warmup=30)
     y, season = np.log(frame["units"][1:]) - level, np.arange(2, 41) % 8
     flat = 0.36 * np.eye(39) + 0.04 * (season[:, None] == season)
     waves = (

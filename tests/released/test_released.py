@@ -40,7 +40,7 @@ class Call:
                 keyword_only = True
                 if name != "*":
                     call.stars.add("**kwargs" if name.startswith("**") else "*args")
-            else:
+            elif not name.startswith("_"):  # private, as members of such names are
                 call.keywords.add(name)
                 call.defaults[name] = default or None
                 if not keyword_only:

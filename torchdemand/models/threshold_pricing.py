@@ -4,10 +4,12 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
+from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
 from torchdemand.data.frames import naming
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
+from torchdemand.errors import check_flag, choose
 from torchdemand.models.parts import joined, likelihood_for, sampler_for
 from torchdemand.modules import (
     Controls,
@@ -19,26 +21,35 @@ from torchdemand.modules import (
     SmoothTransition,
     Term,
 )
+from torchdemand.modules.baseline.drift import Drift
+from torchdemand.modules.term import Pooling
 
 
 class ThresholdPricing(Model):
     """log units = intercept + season + G(Δ log price) + lagged units and price + controls + noise.
 
     Every series has its own coefficients. G has one slope for small changes, one for large rises
-    and one for large cuts, and those are regressed on the series' traits.
+    and one for large cuts, and those are regressed on the series' traits. The paper's model is
+    `baseline="fixed", shrink=False`.
 
     Args:
+        panel: the training data.
         units, price: the columns. Absent or zero units are masked.
+        controls, categorical: further columns, and those of them whose numbers are levels.
         traits: a table with the panel's group or item columns, and a column per trait.
         sharpness, largest_threshold: see `SmoothTransition`.
         period: for numbered time, the periods in a year; by default 52.
         priors: replacements for default priors; see `Model`.
         likelihood: "student_t" for outliers, or a likelihood object.
         terms: further terms, by name.
+        baseline: "moving" lets each series' level drift, and "fixed" holds it.
+        shrink: let the season shrink to nothing, and pool the controls and the lagged
+            terms across the stores that sell an item.
     """
 
     default_method = "gibbs"
 
+    @formerly(baseline="fixed", shrink=False)
     @naming("units", "price")
     def __init__(
         self,
@@ -55,22 +66,28 @@ class ThresholdPricing(Model):
         priors: Mapping[str, Prior] | None = None,
         likelihood: str | Likelihood = "gaussian",
         terms: Mapping[str, Term] | None = None,
+        baseline: str = "moving",
+        shrink: bool = True,
     ) -> None:
+        moving = choose("baseline", baseline, {"moving": True, "fixed": False})
+        pooling: Pooling = "partial_item" if check_flag("shrink", shrink) else "none"
         second_level = pd.DataFrame() if traits is None else traits
         parts: dict[str, Term] = {
             "intercept": Intercept(),
             "price": SmoothTransition(
                 price, sharpness=sharpness, traits=second_level, largest_threshold=largest_threshold
             ),
-            "lag": ErrorCorrection(price),
-            "season": CyclicSeason(period),
+            "lag": ErrorCorrection(price, pooling=pooling),
+            "season": CyclicSeason(period, shrink=shrink),
         }
         if controls or categorical:
             parts["controls"] = Controls(
                 column_list("controls", controls),
                 categorical=column_list("categorical", categorical),
-                pooling="none",
+                pooling=pooling,
             )
+        if moving and "baseline" not in (terms or {}):
+            parts["baseline"] = Drift()
         errors = likelihood_for(likelihood, units, log=True, by_size=False, mask_zeros=True)
         super().__init__(panel, errors, joined(parts, terms), priors=priors)
         self.default_method = sampler_for(errors)

@@ -18,9 +18,10 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, listing, one_of
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.priors import Hierarchical, LogNormal, Normal
+from torchdemand.priors.hierarchical import PooledByItem
 
 Data = dict[str, Tensor]
-Pooling = Literal["partial", "none", "full", "item"]
+Pooling = Literal["partial", "none", "full", "item", "partial_item"]
 Signs = Mapping[str, str | None]
 _FEW_FEATURES = 8
 
@@ -146,8 +147,9 @@ class LinearTerm(Term):
     """Σ_k coefficient[k] features[k]. The fast engines integrate such coefficients out.
 
     `features` may depend on any other parameters of the term. `pooling` says how the coefficients
-    of different series relate: drawn around a common mean (`"partial"`), independent (`"none"`),
-    or equal relative to the series' size, for all series (`"full"`) or an item's (`"item"`).
+    of different series relate: drawn around a common mean (`"partial"`) or around their item's
+    (`"partial_item"`), independent (`"none"`), or equal relative to the series' size, for all
+    series (`"full"`) or an item's (`"item"`).
     A `prior` replaces the whole default, so only a hierarchical one still pools partially.
     """
 
@@ -196,7 +198,7 @@ class LinearTerm(Term):
         # Learned scales are log-normal: off zero, where the joint density has no maximum.
         small = np.log(size) + math.log(0.15)
         default: Prior = Normal(centre, LogNormal(small, 1.0) if shrink else size, relative=True)
-        dims = {SERIES: panel.series, axis: list(labels)}
+        dims, items = {SERIES: panel.series, axis: list(labels)}, None
         if self.pooling == "full" or len(panel.series) == 1:
             dims, unit = {axis: list(labels)}, unit.mean(0)
         elif self.pooling == "item":
@@ -206,7 +208,11 @@ class LinearTerm(Term):
             self._keep_indices(panel, "series_item")
         elif self.pooling == "partial":
             default = Hierarchical(default, LogNormal(small, 1.0, relative=True))
-        self.coefficient = Param(dims, prior=self._priors[0] or default, signs=signs, unit=unit)
+        elif self.pooling == "partial_item":
+            default = PooledByItem(default, LogNormal(small, 1.0, relative=True))
+            items = {SERIES: [panel.items[index] for index in panel.series_item]}
+        prior = self._priors[0] or default
+        self.coefficient = Param(dims, prior=prior, signs=signs, unit=unit, items=items)
 
     def forward(self, data: Data) -> Tensor:
         many = hasattr(self, "coefficient") and self.coefficient.shape[-1] > _FEW_FEATURES

@@ -1,5 +1,7 @@
 """Partial pooling across series."""
 
+import pandas as pd
+import torch
 from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param
@@ -30,6 +32,34 @@ class Hierarchical(GaussianPrior):
     def moments(self) -> tuple[Tensor, Tensor]:
         axis = -len(self.mean.shape) - 1
         return self.mean().unsqueeze(axis), self.spread().unsqueeze(axis)
+
+    def _locations(self) -> list[Param]:
+        return [self.mean]
+
+
+class PooledByItem(GaussianPrior):
+    """β[series, k] ~ N(mean[item, k], spread[k]²). If no item has two series, all share a mean."""
+
+    pool: Tensor
+
+    def __init__(self, mean: Prior, spread: Prior) -> None:
+        super().__init__(relative=True)
+        self._priors = (mean, spread)
+
+    def setup(self, param: Param) -> None:
+        pool, items = pd.factorize(pd.Series(param.items[SERIES], dtype=object).fillna("all"))
+        if len(items) == len(pool):
+            pool, items = 0 * pool, ["all"]
+        self.register_buffer("pool", torch.from_numpy(pool.astype("int64")), persistent=False)
+        dims = {name: labels for name, labels in param.dims.items() if name != SERIES}
+        unit = param.unit.expand(param.shape).mean(0)
+        signs = 0 if param.signs is None else param.signs.expand(param.shape)[0]
+        by_item = {"item": list(items)} | dims
+        self.mean = Param(by_item, prior=self._priors[0], signs=signs, unit=unit)
+        self.spread = Param(dims, prior=self._priors[1], signs=1, unit=unit)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.mean()[..., self.pool, :], self.spread()[..., None, :]
 
     def _locations(self) -> list[Param]:
         return [self.mean]

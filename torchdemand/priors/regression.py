@@ -69,20 +69,21 @@ class TraitRegression(Prior):
 
 
 class SeriesScale(GaussianPrior):
-    """x[series, :] ~ N(0, scale[series]²)."""
+    """x[series, ...] ~ N(0, scale[series]²), for a parameter of one or two axes."""
 
     def __init__(self, scale: Prior) -> None:
         super().__init__(relative=True)
         self._priors = (scale,)
 
     def setup(self, param: Param) -> None:
+        self._inner = (None,) * (len(param.shape) - 1)
         self.scale = Param(
             {SERIES: param.dims[SERIES]},
             prior=self._priors[0],
             signs=1,
-            unit=param.unit.expand(param.shape)[:, 0],
+            unit=param.unit.expand(param.shape).reshape(param.shape[0], -1)[:, 0],
         )
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        scale = self.scale()[..., None]
+        scale = self.scale()[(..., *self._inner)]
         return scale.new_zeros(()), scale

@@ -20,7 +20,7 @@ from torchdemand.errors import DataError, DataWarning
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.model import Model
 from torchdemand.storage.codec import Decoder, Encoder, MissingClassError
-from torchdemand.storage.migration import from_version_1
+from torchdemand.storage.migration import migrated
 
 MANIFEST = "fit.json"
 VERSION = 2
@@ -104,8 +104,7 @@ def _verified(folder: Path) -> tuple[dict[str, Any], bytes]:
         tensors = (folder / _tensor_file(f"{int(digest, 16):064x}")).read_bytes()
         if checksum(tensors) != digest or checksum(body) != manifest["body_sha256"]:
             raise ValueError("its checksum does not match")
-        if manifest["version"] == 1:
-            body = from_version_1(body)
+        body = migrated(body, manifest["version"])
     except DataError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

@@ -26,19 +26,21 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
         batch.target
     )
     counts = batch.observed.to(seasons) @ seasons
-    grid = midpoints(4 * CELLS, seasons)
+    grid, is_learned = midpoints(4 * CELLS, seasons), term.amplitude.has_learned_prior
 
     def quantities(_: slice) -> Tensor:
         predictor = model(batch)
         noise = model.likelihood.distribution(predictor).stddev[..., :1]
         sums = ((batch.target - predictor) * batch.observed) @ seasons + counts * term.profile()
-        # The conditional density of a zero amplitude over its prior's, averaged over the peak.
-        evidence = CycleEvidence(term, sums, counts, noise)(grid)
-        log_ratio = math.log(len(grid)) - evidence.logsumexp(-1)
+        evidence = CycleEvidence(term, sums, counts, noise)
+        under_prior = evidence(grid).logsumexp(-1)
+        # A learned scale can all but remove the cycle, so the test is against the paper's prior.
+        tested = evidence(grid, 1.0).logsumexp(-1) if is_learned else under_prior
         amplitude = term.amplitude.in_units(term.amplitude())
         return torch.stack(
             [
-                log_ratio,
+                math.log(len(grid)) - under_prior,
+                tested - under_prior,
                 amplitude,
                 term.peak(),
                 noise[..., 0] ** 2,
@@ -48,12 +50,10 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
         )
 
     values = draws.map(quantities, batch.target.numel())
-    _, amplitude, peak, noise, weeks = values.mean(0)
-    factor = (
-        np.exp(scipy.special.logsumexp(values[:, 0], 0)) / len(values)
-        if len(values) > 1
-        else np.nan
-    )
+    amplitude, peak, noise, weeks = values[:, 2:].mean(0)
+    # Each hypothesis' marginal likelihood, over the fitted model's.
+    without, with_cycle = scipy.special.logsumexp(values[:, :2], 0)
+    factor = np.exp(without - with_cycle) if len(values) > 1 else np.nan
     table = {
         "bayes_factor_no_cycle": factor,
         "amplitude": amplitude,

@@ -126,10 +126,11 @@ class Walk:
         return accept(log_ratio)
 
     def window(self, count: int, chains: int) -> tuple[Tensor, Tensor]:
-        """`[count, chain]` factors, evenly spaced in the log, and where each chain's 1 lies."""
-        stay = torch.randint(count, (1, chains), device=self.size.device)
-        spacing = self.size * (0.5 + torch.rand_like(self.size.expand(chains)))
-        return ((torch.arange(count, device=stay.device)[:, None] - stay) * spacing).exp(), stay
+        """`[count, chain, ...]` factors, evenly spaced in the log, and where each 1 lies."""
+        size = self.size.expand(chains, *self.size.shape)
+        stay = torch.randint(count, (1, *size.shape), device=size.device)
+        places = torch.arange(count, device=size.device).view(-1, *[1] * size.dim())
+        return ((places - stay) * size * (0.5 + torch.rand_like(size))).exp(), stay
 
     def pick(self, factors: Tensor, stay: Tensor, log_density: Tensor, adapting: bool) -> Tensor:
         """One factor per chain from a `window`, in proportion to its density."""
@@ -138,7 +139,7 @@ class Walk:
             gain = (log_density.gather(0, 1 - stay) - log_density.gather(0, stay))[0]
             return torch.where(self.decide(gain, adapting), factors.gather(0, 1 - stay)[0], 1)
         if adapting:
-            self._tune(0.3 - log_density.softmax(0).gather(0, stay).nan_to_num(1).mean())
+            self._tune(0.3 - log_density.softmax(0).gather(0, stay).nan_to_num(1).mean((0, 1)))
         return factors.gather(
             0, (log_density - _exponential(factors).log()).argmax(0, keepdim=True)
         )[0]

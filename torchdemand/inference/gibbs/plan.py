@@ -14,6 +14,7 @@ from torchdemand.inference.gibbs.demand.horseshoe.block import HorseshoeBlock, s
 from torchdemand.inference.gibbs.demand.system import SystemBlock, is_ridge
 from torchdemand.inference.gibbs.remainder import RemainderBlock
 from torchdemand.inference.gibbs.shrinkage import ShrinkageBlock
+from torchdemand.inference.gibbs.threshold.pooling import learned_scale
 from torchdemand.inference.gibbs.threshold.seasonal import SeasonalBlock
 from torchdemand.inference.gibbs.threshold.series import SeriesRegressions
 from torchdemand.inference.gibbs.threshold.thresholds import ThresholdBlock
@@ -121,9 +122,13 @@ def _is_shrunk(param: Param) -> bool:
     return not all(overrides(param.prior, kind, *hooks) for kind in (GlobalLocal, Substitution))
 
 
+def _is_conjugate_given_prior(param: Param) -> bool:
+    return param._has_normal_prior and param.domain.kind == "real"
+
+
 def _is_conjugate(param: Param) -> bool:
     """Whether a coefficient is normal given hyperparameters that have blocks of their own."""
-    unconstrained = param._has_normal_prior and param.domain.kind == "real"
+    unconstrained = _is_conjugate_given_prior(param)
     if isinstance(param.prior, GlobalLocal):
         return unconstrained and _is_shrunk(param)
     return unconstrained and not param.has_learned_prior
@@ -151,8 +156,17 @@ def _threshold_fits(
     def is_normal(param: Param) -> bool:
         return _is_conjugate(param) and not param.has_learned_prior
 
+    def is_learned(param: Param) -> bool:
+        scale = learned_scale(param)
+        means = param.prior._locations() if param.prior else []
+        known = scale is not None and not scale.has_learned_prior and all(map(is_normal, means))
+        return known and _is_conjugate_given_prior(param)
+
+    def is_plain(param: Param) -> bool:
+        return is_by_series(param) and (is_normal(param) or is_learned(param))
+
     second, amplitude = price.coefficient.prior, season.amplitude
-    return {f"term {k!r}": is_by_series(p) and is_normal(p) for k, p in plain.items()} | {
+    return {f"term {k!r}": is_plain(p) for k, p in plain.items()} | {
         "a model without an intercept": bool(plain),
         "the noise": _has_plain_noise(likelihood) and is_by_series(likelihood.noise),
         "the price term": not overrides(second, TraitRegression, "distribution")
@@ -162,7 +176,8 @@ def _threshold_fits(
         "the season": not overrides(season.week.prior, SeriesScale, "moments", "distribution")
         and isinstance(season.peak.prior, Circular)
         and amplitude._has_normal_prior
-        and not (amplitude.has_learned_prior or amplitude.moments()[0].any()),
+        and (type(amplitude.prior) is SeriesScale or not amplitude.has_learned_prior)
+        and not amplitude.moments()[0].any(),
     }
 
 

@@ -5,20 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count
+from torchdemand.inference.mcmc.convergence import extremes, judge, verdict
 from torchdemand.inference.mcmc.diagnostics import rhat_and_ess
 from torchdemand.inference.mcmc.kernel import BatchedKernel, Stats
 from torchdemand.inference.mcmc.recorder import Recorder
 from torchdemand.inference.progress import Progress
-from torchdemand.inference.result import Diagnostics, Result
+from torchdemand.inference.result import Result
 
 _FIRST_CHECK = 200
-_MANY = 1000  # above this many quantities, 1% may miss the targets by chance
-_WORST_RHAT = 1.05
-_DIVERGENT_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -28,7 +25,7 @@ class Stopping:
     Args:
         warmup: adaptation steps per chain; by default the kernel's own.
         draws: a fixed number of draws per chain, in place of running to convergence.
-        min_ess, max_rhat: the targets for every quantity.
+        min_ess, max_rhat: the targets for every quantity; see `convergence.py`.
         max_draws: the cap on draws per chain.
     """
 
@@ -44,15 +41,6 @@ class Stopping:
                 check_count(name, getattr(self, name), least)
         if not (self.min_ess > 0 and self.max_rhat > 1):
             raise ValueError("min_ess must be positive, and max_rhat above 1.")
-
-    def shortfall(self, rhat: np.ndarray, ess: np.ndarray) -> float:
-        """Roughly how many times longer the chains must be. At most one means converged."""
-        need = np.maximum(self.min_ess / ess, (rhat - 1) / (self.max_rhat - 1))
-        need = np.nan_to_num(need, nan=1e9, posinf=1e9)  # a quantity that never moved
-        if len(need) <= _MANY:
-            return float(need.max())
-        worst = (np.nan_to_num(rhat, nan=1e9).max() - 1) / (max(_WORST_RHAT, self.max_rhat) - 1)
-        return float(max(np.quantile(need, 0.99, method="higher"), worst))
 
 
 @dataclass
@@ -89,46 +77,26 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
             progress.checkpoint(run)
         traces = recorder.traces()
         rhat, ess = np.hstack([rhat_and_ess(trace.cpu().numpy()) for trace in traces.values()])
-        fixed = [recorder.params[name].fixed for name in traces]
         sizes = [trace.shape[-1] for trace in traces.values()]
-        moving = ~np.repeat(fixed, sizes)
-        progress.check({"max_rhat": rhat[moving].max(), "min_ess": ess[moving].min()}, traces)
-        shortfall = stopping.shortfall(rhat[moving], ess[moving])
+        rhats, effective = (
+            dict(zip(traces, torch.from_numpy(x).split(sizes), strict=True)) for x in (rhat, ess)
+        )
+        blocks = judge(kernel.module, rhats, effective, stopping.min_ess, stopping.max_rhat)
+        progress.check(extremes(blocks), traces)
+        shortfall = blocks[0].shortfall
         if goal == cap or (shortfall <= 1 and stopping.draws is None):
             break
-        run.goal = min(
-            math.ceil(goal * (4 if stopping.draws else np.clip(1.05 * shortfall, 1.15, 3))), cap
-        )
+        # R-hat is noisy, so its shortfall counts for less than that of the ESS.
+        by_ess = min(stopping.min_ess / extremes(blocks)["min_ess"], shortfall)
+        growth = np.clip(1.05 * np.fmax(by_ess, shortfall**0.5), 1.15, 3)
+        run.goal = min(math.ceil(goal * (4 if stopping.draws else growth)), cap)
 
     by_draw = {name: torch.stack([each[name] for each in stats], 1) for name in stats[0]}
-    diagnostics = _verdict(
-        shortfall <= 1, rhat[moving], ess[moving], by_draw.get("diverging"), goal
-    )
-    rhats, effective = (
-        dict(zip(traces, torch.from_numpy(x).split(sizes), strict=True)) for x in (rhat, ess)
-    )
+    diagnostics = verdict(blocks, by_draw.get("diverging"), goal)
     result = Result(recorder.draws(), diagnostics, rhats, effective, by_draw)
     if not recorder.large:
         return result
     thinned = {name: value[:, :: recorder.stride] for name, value in by_draw.items()}
     return replace(
         result, stats=thinned, traces=traces, entries=recorder.entries, moments=recorder.moments()
-    )
-
-
-def _verdict(
-    mixed: bool, rhat: np.ndarray, ess: np.ndarray, diverging: Tensor | None, length: int
-) -> Diagnostics:
-    divergences = 0 if diverging is None else int(diverging.sum())
-    clean = diverging is None or divergences <= _DIVERGENT_SHARE * diverging.numel()
-    message = (
-        f"largest R-hat {rhat.max():.3f}, least ESS {ess.min():.0f} and {divergences} "
-        f"divergence(s) after {length} draws per chain"
-    )
-    if not mixed:
-        message += ". Allow more draws, or use tighter priors"
-    if not clean:
-        message += ". Raise target_accept to avoid divergences"
-    return Diagnostics(
-        mixed and clean, message, length, float(ess.min()), float(rhat.max()), divergences
     )

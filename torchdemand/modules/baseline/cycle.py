@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param
+from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError
+from torchdemand.errors import DataError, check_flag
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, Term
-from torchdemand.priors import HalfNormal, RootInverseGamma
+from torchdemand.priors import HalfNormal, LogNormal, RootInverseGamma
 from torchdemand.priors.circular import Circular
 from torchdemand.priors.regression import SeriesScale
 
 _WEEKS = 52
+# The medians of the scales that can shrink, whose long tails leave a strong season alone.
+_AMPLITUDE, _WEEK_SCALE, _SPREAD = 0.04, 0.02, 1.2
 
 
 class CyclicSeason(Term):
@@ -24,13 +27,18 @@ class CyclicSeason(Term):
     With dates, s is the ISO week, and week 53 counts as 52; with monthly dates it is the month.
     Numbered periods repeat every `period`, by default 52, with period 1 in season 1. The paper's
     symbols are α₁, α₂ and η. Its sign of α₁ is folded into the peak.
+
+    Args:
+        period: for numbered time, the periods in a year.
+        shrink: let each series' cycle and weeks shrink to nothing. The paper's priors leave the
+            amplitude nearly free, and keep `scale` above about 0.1.
     """
 
     capabilities = ("season", "cycle")
 
-    def __init__(self, period: float | None = None) -> None:
+    def __init__(self, period: float | None = None, *, shrink: bool = False) -> None:
         super().__init__()
-        self.period = period
+        self.period, self.shrink = period, check_flag("shrink", shrink)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         timeline = panel.timeline
@@ -41,12 +49,15 @@ class CyclicSeason(Term):
             )
         self.seasons = 12 if timeline.unit == "month" else round(self.period or _WEEKS)
         series = {SERIES: panel.series}
-        self.amplitude = Param(
-            series, prior=HalfNormal(1.0, relative=True), signs=1, unit=target.unit, init=0.05
-        )
+        of_amplitude: Prior = HalfNormal(1.0, relative=True)
+        of_scale: Prior = RootInverseGamma(5 / 2, 0.15 / 2, relative=True)
+        if self.shrink:
+            of_amplitude = SeriesScale(LogNormal(math.log(_AMPLITUDE), _SPREAD, relative=True))
+            of_scale = LogNormal(math.log(_WEEK_SCALE), _SPREAD, relative=True)
+        self.amplitude = Param(series, prior=of_amplitude, signs=1, unit=target.unit, init=0.05)
         self.peak = Param(series, prior=Circular(), period=self.seasons)
         labels = list(range(1, self.seasons + 1))
-        prior = SeriesScale(RootInverseGamma(5 / 2, 0.15 / 2, relative=True))
+        prior = SeriesScale(of_scale)
         self.week = Param(
             series | {"season": labels}, prior=prior, unit=target.unit[:, None], bulky=True
         )

@@ -12,6 +12,7 @@ from torchdemand.inference.gibbs.threshold.thresholds import ThresholdBlock
 from torchdemand.inference.prior import prior_draws
 
 P = td.priors
+PAPER = {"baseline": "fixed", "shrink": False}
 TIGHT = {
     "noise": P.RootInverseGamma(4, 0.2),
     "lag": P.Normal(0.2, 0.2, relative=True),
@@ -20,14 +21,34 @@ TIGHT = {
 }
 
 
-@pytest.mark.parametrize("sharpness", [50.0, P.LogNormal(3, 0.7)], ids=["fixed", "learned"])
-def test_geweke(sharpness):
+POOLED = {
+    "lag.mean": P.Normal(0.2, 0.2, relative=True),
+    "lag.spread": P.LogNormal(-2.5, 0.4, relative=True),
+}
+
+
+@pytest.mark.parametrize("variant", ["the paper's", "learned sharpness", "stores"])
+def test_geweke(variant):
     """Each chain has its own simulated series, whose lagged values are regressors."""
     chains, traits = 1000, pd.DataFrame({"brand": ["b1", "b2", "b3"], "size": [1.0, 2, 4]})
     frame = brands(3, 20).assign(week=lambda f: f.groupby("brand").cumcount()).drop([7, 30])
+    arguments = {"traits": traits, "period": 5, "priors": TIGHT}
+    if variant == "stores":
+        frame["store"] = (frame["brand"] == "b3") + 1
+        frame["brand"] = frame["brand"].replace("b3", "b1")
+        arguments["priors"] = {
+            k: x for k, x in TIGHT.items() if k not in ("lag", "amplitude")
+        } | POOLED
+        arguments["traits"] = traits[:2]
+    elif variant == "the paper's":
+        arguments |= PAPER
+    else:
+        arguments["sharpness"] = P.LogNormal(3, 0.7)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", td.DataWarning)
-        model, panel = threshold(frame, traits=traits, period=5, sharpness=sharpness, priors=TIGHT)
+        group = "store" if "store" in frame else None
+        panel = td.Panel.from_frame(frame, time="week", group=group, item="brand")
+        model = td.ThresholdPricing(panel, "units", "price", ["feature"], **arguments)
     torch.manual_seed(0)
     params, batch, lag = model.params, model.prepare(panel), model.terms["lag"]
     thresholds, seasonal = blocks_for(model, panel, chains, 0)
@@ -75,7 +96,7 @@ def test_gibbs_agrees_with_stock_nuts():
         "covariance": P.InverseWishart(30, 15),
         "week.scale": P.RootInverseGamma(20, 0.2),
     }
-    model, panel = threshold(frame, period=4, controls=[], priors=priors)
+    model, panel = threshold(frame, period=4, controls=[], priors=priors, **PAPER)
     ours = td.fit(model, panel, progress=False, warmup=100)._result.draws
     theirs = stock_nuts(model, panel, 120, 280, max_tree_depth=5)
     for draws in (ours, theirs):

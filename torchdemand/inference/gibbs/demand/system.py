@@ -98,7 +98,7 @@ class SystemBlock(Block):
 
         residual, squares = self._residual(state, fitted)
         factor = solver.factor(scale, noise)
-        for _ in range(min(solver.steps, 3) if hasattr(equations.leaning, "across") else 0):
+        for _ in range(min(solver.steps + 1, 3) if hasattr(equations.leaning, "across") else 0):
             factor = self._across(state, factor, residual, adapting)
         factor = self._scales(state, factor, residual, squares, adapting)
         self._others(state, factor, fitted, adapting)

@@ -23,9 +23,13 @@ class CycleEvidence:
         self.quadratic = (counts * shrink) @ torch.stack([cos * cos, 2 * cos * sin, sin * sin], -1)
         self.variance = (term.amplitude.moments()[1] ** 2)[..., None]
 
-    def __call__(self, turns: Tensor) -> Tensor:
-        """The log likelihood ratio against no cycle, for peaks `[..., n]` as shares of a year."""
+    def __call__(self, turns: Tensor, variance: Tensor | float | None = None) -> Tensor:
+        """The log likelihood ratio against no cycle, for peaks `[..., n]` as shares of a year.
+
+        `variance` is the amplitude's, and by default that of its prior.
+        """
+        variance = self.variance if variance is None else variance
         cos, sin = (2 * math.pi * turns).cos(), (2 * math.pi * turns).sin()
         (a, b), (aa, ab, bb) = (x[..., None].unbind(-2) for x in (self.linear, self.quadratic))
-        inflation = 1 + self.variance * (aa * cos**2 + ab * (cos * sin) + bb * sin**2)
-        return 0.5 * (self.variance * (a * cos + b * sin) ** 2 / inflation - inflation.log())
+        inflation = 1 + variance * (aa * cos**2 + ab * (cos * sin) + bb * sin**2)
+        return 0.5 * (variance * (a * cos + b * sin) ** 2 / inflation - inflation.log())

@@ -1,5 +1,7 @@
 """The thresholds of a smooth transition, with its three slopes integrated out."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,13 @@ def to_slopes(like: Tensor) -> Tensor:
     return matrix
 
 
+def price_prior(data: SeriesRegressions) -> tuple[Tensor, Tensor]:
+    """The prior's precision and linear term, for the coefficients of (change, rise, cut)."""
+    prior: Any = data.price.coefficient.prior
+    mixing, inverse = to_slopes(data.mask), torch.linalg.inv_ex(prior.covariance()).inverse
+    return (mixing.T @ inverse @ mixing)[:, None], prior.design @ prior.effects() @ inverse @ mixing
+
+
 def _evidence(
     kept: tuple[Tensor, ...], first: Tensor, second: Tensor, own: Tensor, linear: Tensor
 ) -> Tensor:
@@ -37,10 +46,7 @@ class _Regression:
     def __init__(self, data: SeriesRegressions, residual: Tensor) -> None:
         self.columns, self.residual = [data.change, *data.hinges], residual
         self.weight = data.spread() ** -2
-        prior, mixing = data.price.coefficient.prior, to_slopes(residual)
-        inverse = torch.linalg.inv_ex(prior.covariance()).inverse
-        self.prior_precision = (mixing.T @ inverse @ mixing)[:, None]
-        self.prior_linear = prior.design @ prior.effects() @ inverse @ mixing
+        self.prior_precision, self.prior_linear = price_prior(data)
         self.precision = self.prior_precision.repeat(1, len(data.mask), 1, 1)
         self.linear = self.prior_linear.clone()
         for i, column in enumerate(self.columns):

@@ -50,4 +50,27 @@ def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -
         state[prior.covariance] = InverseWishartLaw(
             wishart.df + series, wishart.scale + errors.mT @ errors
         ).sample()
+        state[param] = mean + _reshape(prior.covariance, state, errors, mean, precision, linear)
     return state[param]
+
+
+def _reshape(
+    covariance: Param, state: State, errors: Tensor, mean: Tensor, precision: Tensor, linear: Tensor
+) -> Tensor:
+    """Map all series' `errors` by one matrix A, and their covariance Σ to AΣA'. Returns the errors.
+
+    Where each series says little, this moves Σ much further than a draw given the errors does. The
+    likelihood is normal in A, which is proposed from it, so that the prior decides.
+    """
+    chains, _, size = errors.shape
+    outer = (errors[..., :, None] * errors[..., None, :]).flatten(2)
+    curvature = (precision.flatten(2).mT @ outer).view(chains, *[size] * 4).transpose(2, 3)
+    slope = (linear - (precision * mean[..., None, :]).sum(-1)).mT @ errors
+    matrix = conjugate.gaussian(curvature.reshape(chains, size**2, -1), slope.flatten(1))
+    matrix = matrix.view(chains, size, size)
+    old = state[covariance]
+    new = matrix @ old @ matrix.mT
+    gain = covariance.log_prior(new) - covariance.log_prior(old) + matrix.slogdet().logabsdet
+    keep = conjugate.accept(gain)[:, None, None]
+    state[covariance] = torch.where(keep, new, old)
+    return torch.where(keep, errors @ matrix.mT, errors)

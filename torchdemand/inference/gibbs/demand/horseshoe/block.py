@@ -95,7 +95,7 @@ class HorseshoeBlock(SystemBlock):
             self._gram = rotated, design.mT @ design
             self._gram[1][..., prices:, prices:] += rotated.rest
         centre, scale = self.equations.prior(len(state[self.noise]))
-        sd = torch.cat([self.cross.moments()[1] * self.cross.mask, scale], -1)
+        sd = torch.cat([self.cross.moments()[1] * self.cross.get_buffer("mask"), scale], -1)
         gram = self._gram[1].expand(len(sd), -1, -1, -1)
         return [torch.empty_like(sd), sd, centre, torch.empty_like(sd), gram]
 

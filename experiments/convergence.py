@@ -1,0 +1,63 @@
+"""Whether each example's default fit converges, in the quantities that users act on too.
+
+python experiments/convergence.py [example ...]
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import pandas as pd
+from common import DATA
+
+import torchdemand as td
+from torchdemand.cli.spec import Spec
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+SAMPLED = [
+    "tuna",
+    "retailer",
+    "meridian_regions",
+    "orange_juice_by_store",
+    "frat",
+    "orange_juice_regimes",
+]
+
+
+def run(name: str, data: Path, stores: int) -> None:
+    spec = Spec.read(EXAMPLES / f"{name}.toml")
+    frame = spec.table(data / "mmm_stan" / "data.csv" if name == "retailer" else None)
+    parts = [frame]
+    if name.endswith("by_store"):
+        parts = [rows for _, rows in frame.groupby("store")]
+        parts = parts[:: max(len(parts) // stores, 1)]
+    for rows in parts:
+        model, start = spec.build(rows), time.process_time()
+        fit = td.fit(model, td.Panel.from_frame(rows, **spec._keys), progress=False, **spec.fit)
+        print(f"\n{name}, {time.process_time() - start:.0f} CPU seconds: {fit.diagnostics.message}")
+        print(f"converged: {fit.diagnostics.converged}\n{slowest(fit).to_string()}", flush=True)
+
+
+def slowest(fit: td.Fit) -> pd.DataFrame:
+    summary = fit.summary()
+    block = summary.index.str.partition("[").get_level_values(0)
+    table = summary.groupby(block).agg(
+        count=("ess", "size"), ess=("ess", "min"), rhat=("rhat", "max")
+    )
+    return table.dropna().nsmallest(8, "ess").round({"ess": 0, "rhat": 4})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("examples", nargs="*", default=SAMPLED)
+    parser.add_argument("--stores", type=int, default=4, help="where each has a fit")
+    parser.add_argument("--data", type=Path, default=DATA)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", td.DataWarning)
+    for name in args.examples:
+        run(name, args.data, args.stores)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""The learned means and scales of a threshold model's plain terms."""
+
+from itertools import accumulate, pairwise, starmap
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdemand.core.param import Param
+from torchdemand.inference.gibbs import conjugate
+from torchdemand.inference.gibbs.block import State
+from torchdemand.inference.gibbs.shrinkage import stretch
+from torchdemand.priors import Ridge
+from torchdemand.priors.hierarchical import PooledByItem
+
+
+_CANDIDATES = 8
+
+
+def learned_scale(param: Param) -> Param | None:
+    """The standard deviation of this parameter's prior, if it is one that `Pooling` can move."""
+    prior: Any = param.prior
+    if type(prior) is PooledByItem:
+        return prior.spread
+    return prior.levels[-1].scale if type(prior) is Ridge else None
+
+
+class Pooling:
+    """For regressions `[chain, series, column]` whose columns from `first` on are `params`."""
+
+    def __init__(self, params: list[Param], first: int) -> None:
+        ends = accumulate((param.shape[-1] for param in params), initial=first)
+        spans = zip(params, starmap(slice, pairwise(ends)), strict=True)
+        learned = {param: span for param, span in spans if learned_scale(param) is not None}
+        pooled = {p: span for p, span in learned.items() if type(p.prior) is PooledByItem}
+        self.ridges = {param: span for param, span in learned.items() if param not in pooled}
+        self.priors: list[Any] = [param.prior for param in pooled]
+        self.columns = [at for span in pooled.values() for at in range(span.start, span.stop)]
+        self.walks = [conjugate.Walk(params[0].start.new_full((), 0.2)) for _ in self.columns]
+
+    def move_pools(
+        self,
+        state: State,
+        posterior: tuple[Tensor, Tensor],
+        prior: tuple[Tensor, Tensor],
+        adapting: bool,
+    ) -> None:
+        """The spreads and the items' means, with all coefficients integrated out.
+
+        `posterior` is the coefficients' precision and linear term, and `prior` their mean and
+        standard deviation. The caller must draw them afterwards.
+        """
+        loc, weight = prior[0][..., self.columns], prior[1][..., self.columns] ** -2
+        factor = torch.linalg.cholesky_ex(posterior[0]).L
+        right = weight.new_zeros(*posterior[1].shape, len(self.columns) + 1)
+        right[..., self.columns, :-1], right[..., -1] = weight.diag_embed(), posterior[1]
+        white = torch.linalg.solve_triangular(factor, right, upper=False)
+        used = white[..., :-1].mT @ white
+        # Each series' likelihood of its prior means: a precision, and last the slope.
+        likelihood = torch.cat([weight.diag_embed(), -(weight * loc)[..., None]], -1)
+        likelihood[..., :-1] -= used[..., :-1]
+        likelihood[..., -1] += used[..., -1]
+        spreads = [(p.spread, k) for p in self.priors for k in range(p.spread.shape[0])]
+        for column, (spread, feature) in enumerate(spreads):
+            added = self._move_spread(state, spread, feature, column, likelihood, adapting)
+            row = likelihood[..., column, None, :]
+            share = added[..., None, None] / (1 + added[..., None, None] * row[..., column, None])
+            likelihood = likelihood - share * row[..., :-1].mT * row
+        self._move_means(state, likelihood[..., :-1], likelihood[..., -1])
+
+    def _move_spread(
+        self,
+        state: State,
+        spread: Param,
+        feature: int,
+        column: int,
+        likelihood: Tensor,
+        adapting: bool,
+    ) -> Tensor:
+        """Returns how much its variance grew, `[chain, 1]`."""
+        old, walk = state[spread], self.walks[column]
+        factors, stay = walk.window(_CANDIDATES, len(old))
+        added = (old[:, feature] ** 2 * (factors**2 - 1))[..., None]
+        inflation = 1 + added * likelihood[..., column, column]
+        density = 0.5 * (added * likelihood[..., column, -1] ** 2 / inflation - inflation.log())
+        of_prior = conjugate.log_scale_density(spread, old * factors[..., None])[..., feature]
+        state[spread] = new = old.clone()
+        new[:, feature] *= walk.pick(factors, stay, density.sum(-1) + of_prior, adapting)
+        return (new**2 - old**2)[:, feature, None]
+
+    def _move_means(self, state: State, precision: Tensor, slope: Tensor) -> None:
+        means, pool = [prior.mean for prior in self.priors], self.priors[0].pool
+        weight = torch.cat([(m.moments()[1] ** -2).expand_as(state[m]) for m in means], -1)
+        towards = torch.cat([m.moments()[0] - state[m] for m in means], -1)
+        shift = conjugate.gaussian(
+            weight.diag_embed().index_add(1, pool, precision),
+            (weight * towards).index_add(1, pool, slope),
+        )
+        for mean, part in zip(means, shift.split([m.shape[-1] for m in means], -1), strict=True):
+            state[mean] = state[mean] + part
+
+    def move_ridges(self, state: State, precision: Tensor, slope: Tensor, drawn: Tensor) -> None:
+        """Each ridge's scale given its coefficients, and then together with them, in `drawn`.
+
+        `precision` is the likelihood's, and `slope` its gradient at `drawn`.
+        """
+        for param, span in self.ridges.items():
+            scale: Any = learned_scale(param)
+            own = drawn[..., span]
+            count, squares = float(param.shape.numel()), own.square().sum((1, 2))
+            value = conjugate.scale(scale, state[scale], count, squares)
+            pulled = (precision[..., span] * own[..., None, :]).sum(-1)
+            first, second = ((x[..., span] * own).sum((1, 2)) for x in (slope, pulled))
+            factor = stretch(scale, value, first, second)
+            slope = slope - (factor - 1)[:, None, None] * pulled
+            own *= factor[:, None, None]
+            state[scale] = value * factor
