@@ -13,7 +13,6 @@ from torchdemand.inference.gibbs.shrinkage import stretch
 from torchdemand.priors import Ridge
 from torchdemand.priors.hierarchical import PooledByItem
 
-
 _CANDIDATES = 8
 
 
