@@ -1,6 +1,6 @@
 """The coverage of the hierarchical horseshoe's 95% intervals for group effects.
 
-    python experiments/horseshoe.py [--runs 40] [--seed 1000]
+    python experiments/horseshoe.py [--runs 30] [--seed 2000]
 
 With the truth drawn from the model's own prior, only the sampler can make coverage miss 95%. With
 the truth from the paper's dense design, which is no horseshoe, the prior can too.
@@ -51,7 +51,7 @@ def run(source: str, seed: int) -> list[dict[str, object]]:
     frame = simulation.frame
     if source == "the prior":
         frame, truth = from_the_prior(frame, seed)
-    fit = td.fit(*build(frame), seed=seed, progress=False, chains=1, warmup=100, draws=300)
+    fit = td.fit(*build(frame), seed=seed, progress=False, chains=1, warmup=100, draws=900)
     if source != "the prior":
         shares = group_coverage(fit, frame, simulation.truth)
     else:
@@ -64,12 +64,13 @@ def run(source: str, seed: int) -> list[dict[str, object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=40)
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=30)
+    parser.add_argument("--seed", type=int, default=2000)
+    parser.add_argument("--truths", nargs="*", default=["the prior", "the dense design"])
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     seeds = range(args.seed, args.seed + args.runs)
-    jobs = [(source, seed) for source in ("the prior", "the dense design") for seed in seeds]
+    jobs = [(source, seed) for source in args.truths for seed in seeds]
     print(with_errors(in_parallel(run, jobs, args.workers), "truth", "level", "covered"))
 
 

@@ -19,7 +19,7 @@ import torchdemand as td
 from tests.helpers import MEDIA, mix, quick, sales
 from torchdemand import parallel
 from torchdemand.core import threads
-from torchdemand.core.jit.compiled import _edition
+from torchdemand.core.jit.edition import edition
 from torchdemand.inference import ProximalGradient
 
 ROOT = Path(__file__).parents[1]
@@ -185,18 +185,35 @@ def test_a_containers_quota_limits_workers_and_threads(monkeypatch):
         threads.usable_cores.cache_clear()
 
 
-def test_models_fit_with_the_compiler_switched_off():
-    script = """
-import torchdemand as td
-from tests import helpers as h
-for build in (h.mix, h.moving_mix):
-    fit = h.quick(*build(h.sales(2, 24), media=["tv"]), warmup=4, draws=4, chains=2)
-    assert td.analysis.roi(fit)["mean"].gt(0).all()
-h.quick(*h.sparse(h.deals(2, 2, 20), penalty=td.penalties.L1(1.0)), "coordinate")
-h.quick(*h.moving_system(h.shelf(4, 30)), "gibbs")
+BREAKAGES = {
+    "switched off": "os.environ['NUMBA_DISABLE_JIT'] = '1'",
+    "a private part is gone": "import numba.core.imputils as m; del m.impl_ret_borrowed",
+    "compiling fails": "import numba.core.codegen as m; m.CPUCodeLibrary.finalize = None",
+}
+
+
+@pytest.mark.parametrize("breakage", BREAKAGES)
+def test_models_take_the_tensor_path_without_a_working_compiler(breakage, tmp_path):
+    script = f"""
+import os, warnings
+{BREAKAGES[breakage]}
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    import torchdemand as td
+    from tests import helpers as h
+    for build in (h.moving_mix, h.mix):
+        fit = h.quick(*build(h.sales(2, 24), media=["tv"]), warmup=4, draws=4, chains=2)
+        assert td.analysis.roi(fit)["mean"].gt(0).all()
+    sparse = h.sparse(h.deals(2, 2, 20), penalty=td.penalties.L1(1.0))
+    assert td.fit(*sparse, progress=False).method == "proximal"
+    h.quick(*sparse, "coordinate")
+    h.quick(*h.system(h.shelf(4, 30), "horseshoe"), "gibbs")
+print(sum("slower tensor path" in str(each.message) for each in caught))
 """
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, env=environment)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", script]
+    warned = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
+    assert int(warned) == (breakage != "switched off")
 
 
 def test_the_compile_cache_knows_the_files_that_compiled_code_reads(tmp_path):
@@ -210,8 +227,8 @@ def test_the_compile_cache_knows_the_files_that_compiled_code_reads(tmp_path):
     }
     for name, source in sources.items():
         (package / f"{name}.py").write_text(source)
-    before = _edition(package)
+    before = edition(package)
     (package / "report.py").write_text("Y = 2")
-    assert _edition(package) == before
+    assert edition(package) == before
     (package / "base.py").write_text("X = 2")
-    assert _edition(package) != before
+    assert edition(package) != before

@@ -7,9 +7,9 @@ import torch
 
 import torchdemand as td
 from torchdemand.core.domain import Box
+from torchdemand.core.jit import tails
 from torchdemand.core.normal import inverse_log_ndtr
 from torchdemand.core.param import substitute
-from torchdemand.inference.collapse import tails
 
 
 def test_box_maps_are_inverse_and_their_jacobian_is_right():

@@ -42,13 +42,13 @@ def test_nested_jobs_do_not_wait_for_each_other():
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 7])
-@pytest.mark.parametrize("spinning", [True, False])
-def test_a_shared_loop_takes_every_step_once(count, spinning):
+@pytest.mark.parametrize("kept", [True, False])
+def test_a_shared_loop_takes_every_step_once(count, kept):
     def loop(start, stop, seen):
         seen[start:stop] += 1
 
     seen = np.zeros(count)
-    with one_thread(keep=True) if spinning else nullcontext():
+    with one_thread(keep=True) if kept else nullcontext():
         share(loop, count, 1e9, seen)
     assert seen.tolist() == [1] * count
 

@@ -35,6 +35,17 @@ def short_starts(monkeypatch):
     monkeypatch.setattr("torchdemand.inference.starts._SWEEPS", 10)
 
 
+@pytest.mark.parametrize("build", [helpers.mix, helpers.moving_mix])
+def test_a_term_that_cannot_be_compiled_is_named_with_the_operation(build):
+    class Stepped(Slope):
+        def forward(self, data):
+            return super().forward(data) + 0 * super().forward(data).floor()
+
+    model, panel = build(helpers.sales(1, 30), terms={"own": Stepped("print")})
+    fit = quick(model, panel, "auto", warmup=2, draws=4, chains=2)
+    assert "term 'own' needs torch for floor" in repr(fit)
+
+
 @pytest.mark.parametrize("name", READY)
 def test_a_ready_model_takes_a_term_and_names_it_as_the_cause_of_a_slower_engine(name, tmp_path):
     build, table, target, arguments = READY[name]
@@ -46,7 +57,10 @@ def test_a_ready_model_takes_a_term_and_names_it_as_the_cause_of_a_slower_engine
     quick(*built, "auto", **short).save(tmp_path)
     fit = td.load(tmp_path)
     assert fit.summary()["mean"]["own.slope"] == pytest.approx(0.5, abs=0.1)
-    assert "Passed over" in repr(fit) and "term 'own'" in repr(fit)
+    if name in ("mix", "moving mix"):  # which compile the term
+        assert "Passed over" not in repr(fit)
+    else:
+        assert "Passed over" in repr(fit) and "term 'own'" in repr(fit)
     predicted = fit.predict()
     inside = frame[target].between(predicted["lower"], predicted["upper"])
     assert 0.75 < inside.mean() < 1

@@ -85,7 +85,8 @@ class Draws:
             batch = model.prepare(panel)
             observed = batch.observed if seen else torch.zeros_like(batch.observed)
             for part in self.chunks(_PATH_CELLS // batch.target.numel()):
-                with self.using(part):
+                # One mean is not worth compiling code for.
+                with self.using(part), first_order(not mean):
                     residual = (batch.target - model._rest(batch)).expand(
                         part.stop - part.start, -1, -1
                     )

@@ -15,9 +15,9 @@ FIRST_ORDER = ContextVar("first_order", default=False)
 
 
 @contextmanager
-def first_order() -> Iterator[None]:
+def first_order(promised: bool = True) -> Iterator[None]:
     """Promise that nothing beyond a plain gradient is asked for, so terms may use compiled code."""
-    token = FIRST_ORDER.set(True)
+    token = FIRST_ORDER.set(promised)
     try:
         yield
     finally:

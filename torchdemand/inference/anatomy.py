@@ -85,21 +85,11 @@ class Anatomy:
             return f"the features of term {name!r} read its coefficients"
         return None
 
-    def tape_obstacles(self, linear: list[str], *, pooled: bool = False) -> list[str]:
-        """Compiled trajectories know one kind of varying feature: media with a built-in curve.
-
-        With `pooled`, they know its prior on ROI too.
-        """
-        terms = self.model.terms
-        varying = [name for name in linear if not self.has_fixed_features(name)]
-        built_in = [k for k in varying if isinstance(terms[k], Media) and terms[k]._is_compiled()][
-            :1
-        ]
-        known = [name for name in built_in if pooled and terms[name]._is_only_pooled()]
-        return [
-            *(f"the features of term {k!r} need torch" for k in varying if k not in built_in),
-            *(f"term {k!r} is calibrated" for k in terms if terms[k].calibrated and k not in known),
-        ]
+    def built_in_media(self) -> str | None:
+        """The first media term whose features have compiled code of their own."""
+        media = (k for k, term in self.terms.items() if isinstance(term, Media))
+        plain = (k for k in media if self.terms[k]._is_compiled() and not self.form_obstacle(k))  # type: ignore[operator]
+        return next((name for name in plain if not self.has_fixed_features(name)), None)
 
     def linear_obstacle(self, name: str) -> str | None:
         """As `form_obstacle`, for normal coefficients that nothing else reads."""

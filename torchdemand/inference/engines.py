@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any, cast
 
+from torchdemand.core.jit.compiled import falling_back
 from torchdemand.core.overrides import overrides
 from torchdemand.core.runtime import default_device, first_order, unvalidated
 from torchdemand.core.threads import one_thread
@@ -111,6 +112,7 @@ def _options(engine: Any) -> list[str]:
     return known + (_STOPPING if _is_sampler(engine) else [])
 
 
+@falling_back
 def run(
     model: Model, panel: Panel, method: str, options: dict[str, Any], progress: Progress
 ) -> Result:

@@ -36,6 +36,10 @@ class Target:
     reach = 1.0
     #: How many of the common coordinates can have a dense metric.
     most_dense = 500
+    #: How many of the last coordinates the search for a mode leaves at zero.
+    unsearched = 0
+    #: How often that search should `refine` the coordinates.
+    refinements = 0
 
     def __init__(
         self,
@@ -108,6 +112,9 @@ class Target:
             z = rescaling.position(values[rescaling.param])
         pieces[1 + self.free.index(rescaling.param)] = z
         return torch.cat([piece.reshape(len(x), piece[0].numel()) for piece in pieces], -1)
+
+    def refine(self, x: Tensor) -> None:
+        """Adapt the coordinates to a point near the mode."""
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         """Every parameter, `[chain, *shape]`, in internal units.

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.accelerated import Accelerated
-from torchdemand.core.jit.compiled import as_array, compiled
+from torchdemand.core.jit.compiled import as_array, compiled, falling_back, inner
 
 _DUAL_ROUNDS, _DUAL_STEPS = 200, 50
 
@@ -59,6 +59,7 @@ def _by_dual(x: Tensor, cost: Tensor) -> Tensor:
     return torch.empty_like(x).scatter_(-1, order, means.gather(-1, cluster))
 
 
+@falling_back
 @compiled
 def _by_pooling(x: np.ndarray, cost: float) -> np.ndarray:
     """Sort, shift the i-th by cost (K - 1 - 2i), and pool adjacent violators."""
@@ -93,7 +94,7 @@ def _by_pooling(x: np.ndarray, cost: float) -> np.ndarray:
     return out
 
 
-@compiled
+@inner
 def _upper_side(
     excess: np.ndarray,
     room: np.ndarray,
@@ -131,6 +132,7 @@ def _upper_side(
             sink = parent[sink]
 
 
+@falling_back
 @compiled
 def _by_cuts(x: np.ndarray, cost: np.ndarray) -> np.ndarray:
     """Split each set at its mean by minimum cuts (Hochbaum; Chambolle and Darbon)."""

@@ -20,9 +20,9 @@ class Hyperbolic(td.modules.Adstock):
         return 1 / (1 + self.rate() * lag)
 
 
-class Sine(Hyperbolic):
+class Stepped(Hyperbolic):
     def weight(self, lag):
-        return 2 + (self.rate() * lag).sin()
+        return 2 + (self.rate() * lag).floor()
 
 
 class Hidden(Hyperbolic):
@@ -36,6 +36,7 @@ COMPILED = [
     {"adstock": {"tv": "weibull"}, "saturation": "logistic", "lags": 5},
     {"adstock": Hyperbolic(), "trend": True},
     {"adstock": "none", "saturation": "none"},
+    {"saturation": {"tv": "hill"}, "adstock_first": False},
     {"priors": {"controls": P.Horseshoe(), "decay": P.Uniform(0.1, 0.8)}},
 ]
 
@@ -55,7 +56,7 @@ def test_a_compiled_trajectory_is_the_one_that_torch_takes(arguments, regions):
     torch.testing.assert_close(found, (*end, final))
 
 
-@pytest.mark.parametrize("adstock", [Sine(), Hidden()])
+@pytest.mark.parametrize("adstock", [Stepped(), Hidden()])
 def test_a_layer_that_a_tape_cannot_follow_runs_in_torch(adstock):
     assert best_target(*mix(sales(), adstock=adstock)).program is None
 

@@ -4,10 +4,46 @@ import math
 
 import numpy as np
 
-from torchdemand.core.jit.compiled import inner, span
+from torchdemand.core.jit.compiled import bare, span
 
 
-@inner
+@bare
+def fill(x: np.ndarray, value: float) -> None:
+    """x[:] = value for a contiguous array. Numba compiles such array methods slowly."""
+    flat = x.flat
+    for t in span(0, x.size):
+        flat[t] = value
+
+
+@bare
+def copy(x: np.ndarray, out: np.ndarray) -> None:
+    """To the start of `out`."""
+    for t in span(0, len(x)):
+        out[t] = x[t]
+
+
+@bare
+def gather(source: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
+    for i in span(0, len(at)):
+        out[i] = source[at[i]]
+
+
+@bare
+def scatter(grad: np.ndarray, at: np.ndarray, d_source: np.ndarray) -> None:
+    """The gradient of `gather`, which is added."""
+    for i in span(0, len(at)):
+        d_source[at[i]] += grad[i]
+
+
+@bare
+def total_of(x: np.ndarray) -> float:
+    total = 0.0
+    for t in span(0, len(x)):
+        total += x[t]
+    return total
+
+
+@bare
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     total = 0.0
     for t in range(len(x)):
@@ -15,7 +51,7 @@ def dot(x: np.ndarray, y: np.ndarray) -> float:
     return total
 
 
-@inner
+@bare
 def factor(a: np.ndarray, count: int) -> float:
     """Cholesky-factor the first `count` rows in place, leaving the Schur complement below them.
 
@@ -42,7 +78,7 @@ def factor(a: np.ndarray, count: int) -> float:
     return total
 
 
-@inner
+@bare
 def factor_backward(a: np.ndarray, grad: np.ndarray, count: int) -> None:
     """Turn a gradient by `factor`'s output into one by its input, adding that of its result."""
     size = a.shape[0]

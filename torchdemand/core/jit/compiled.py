@@ -1,104 +1,136 @@
-"""The one way that scalar loops are compiled."""
+"""The one way that scalar loops are compiled, and the way out if Numba fails."""
 
-import hashlib
-import re
+import functools
+import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core import event
-from numba.extending import register_jitable
 from torch import Tensor
 
-# Reordering sums lets dot products vectorise; NaN and infinity must still propagate.
-_OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+from torchdemand.core.jit.edition import edition
+from torchdemand.errors import warn
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_EDITION = edition(Path(__file__).parents[2])
+_backend: Any = None
 
 
-#: False under NUMBA_DISABLE_JIT=1, where the loops would run as Python, and some not at all.
-ENABLED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+class CompileError(RuntimeError):
+    """Numba failed, and has been switched off."""
 
 
-def _edition(package: Path) -> str:
-    """A hash of all compiled code, and of every module whose functions or constants it may use.
-
-    Numba alone would miss a change in another file.
-    """
-    sources = {
-        ".".join(path.relative_to(package.parent).with_suffix("").parts): path.read_bytes()
-        for path in sorted(package.rglob("*.py"))
-    }
-    marked = rb"@(compiled|inner|bare|inlined|pasted)\b|import .*\bintrinsic\b|\bintrinsic\("
-    pending = [name for name, source in sources.items() if re.search(marked, source)]
-    reached = set(pending)
-    while pending:
-        for home, names in re.findall(
-            rb"(?m)^from (\S+) import (\([^)]*|.*)", sources[pending.pop()]
-        ):
-            modules = [b"", *(b"." + name for name in re.findall(rb"\w+", names))]
-            found = {(home + each).decode() for each in modules} & sources.keys() - reached
-            reached |= found
-            pending += found
-    return hashlib.sha256(b"".join(sources[name] for name in sorted(reached))).hexdigest()[:8]
+def _switch_off(error: Exception) -> None:
+    global _backend
+    _backend, reason = None, str(error).strip().partition("\n")[0]
+    version = getattr(sys.modules.get("numba"), "__version__", "")
+    warn(
+        f"Numba {version} failed ({type(error).__name__}: {reason}), so fits take the much slower "
+        "tensor path. Their results are as good. Another version of numba may work.",
+        RuntimeWarning,
+    )
 
 
-_EDITION = _edition(Path(__file__).parents[2])
+try:
+    from torchdemand.core.jit import backend, vectors  # noqa: F401
+
+    _backend = None if backend.DISABLED else backend
+except Exception as error:  # it leans on private parts, which may fail in any way
+    _switch_off(error)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def enabled() -> bool:
+    """False after a failure or under NUMBA_DISABLE_JIT=1. Loops then run as Python, if at all."""
+    return _backend is not None
+
+
+def falling_back(function: F) -> F:
+    """Call it again if Numba fails within it. By then nothing is `enabled`."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except CompileError:
+            return function(*args, **kwargs)
+
+    return cast(F, call)
+
+
+def compiled(function: Callable[..., Any], *, allocates: bool = True) -> Any:
     """Compile on first use, into a cache on disk. The call releases Python's lock."""
+    if not enabled():
+        return function
     function.__qualname__ += f"_{_EDITION}"  # the name of the cache's files
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(function, **options)
+    entry, has_compiled = _backend.entry(function, allocates), _backend.has_compiled
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not enabled():
+            return function(*args)
+        try:
+            return entry(*args)
+        except Exception as error:
+            if has_compiled(entry, args):
+                raise
+            _switch_off(error)
+            raise CompileError(str(error)) from error
+
+    return call
+
+
+def compiled_bare(function: Callable[..., Any]) -> Any:
+    """As `compiled` and `bare`."""
+    return compiled(function, allocates=False)
+
+
+def _part(function: Callable[..., Any], **options: Any) -> Any:
+    if enabled():
+        _backend.part(function, lambda *_: function, **options)
+    return function
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """For functions that only compiled code calls. They compile faster, and in Python run as is."""
-    return register_jitable(**_OPTIONS)(function)
+    return _part(function, _nrt=True)
 
 
 def bare(function: Callable[..., Any]) -> Any:
     """As `inner`, for one that makes no array. Passing it many costs no reference counts."""
-    return register_jitable(_nrt=False, **_OPTIONS)(function)
+    return _part(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """As `inner`, and always part of its caller, so that a loop around it can vectorise."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return _part(function, forceinline=True, _nrt=False)
 
 
-def pasted(function: Callable[..., Any]) -> Any:
-    """For a function that only joins large ones, which every layer of calls would optimise anew."""
-    return numba.njit(function, inline="always", **_OPTIONS)
+def by_type(cases: dict[type, Callable[..., Any]]) -> Any:
+    """One `bare` function that is each of these, by its first argument's class of named tuple.
 
+    Only the case that is used gets compiled.
+    """
 
-class _FirstCompile(event.Listener):
-    def __init__(self, call: Callable[[], None]) -> None:
-        self.call, self.called = call, False
+    def call(first: Any, *others: Any) -> Any:
+        return cases[type(first)](first, *others)
 
-    def on_start(self, event: Any) -> None:
-        if not self.called and event.data["dispatcher"].py_func.__qualname__.endswith(_EDITION):
-            self.called = True
-            self.call()
-
-    def on_end(self, event: Any) -> None:
-        pass
+    if enabled():
+        _backend.part(call, lambda first, *_: cases[first.instance_class], _nrt=False)
+    return call
 
 
 def on_first_compile(call: Callable[[], None]) -> AbstractContextManager[None]:
     """Within this, `call` runs once if a `compiled` function is missing from the cache."""
-    return event.install_listener("numba:compile", _FirstCompile(call))
+    return _backend.on_first_compile(call, _EDITION) if enabled() else nullcontext()
 
 
 @inlined
 def span(start: int, stop: int) -> range:
     """A range that is known not to be negative, so that indexing by it needs no wrap-around."""
-    return range(numba.uint64(start), numba.uint64(stop))
+    return range(np.uint64(start), np.uint64(stop))
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

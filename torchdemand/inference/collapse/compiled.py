@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchdemand.core.jit.compiled import compiled, inner, pasted
+from torchdemand.core.jit.algebra import gather, scatter
+from torchdemand.core.jit.compiled import compiled, inner
 from torchdemand.core.jit.lanes import LANES
 from torchdemand.inference.collapse.arrays import Chain, Constants, Series, Shared, workspace
 from torchdemand.inference.collapse.backward import build_backward, integrate_backward
@@ -42,7 +43,7 @@ def collapse(
         )
 
 
-@pasted
+@inner
 def collapse_chain(
     s: Structure,
     data: Constants,
@@ -62,9 +63,9 @@ def collapse_chain(
     coefficients.
     """
     x, (each, top) = _blank(varying, s), work
-    _gather(sources, s.noise_at, x.noise)
-    _gather(sources, s.local_at.ravel(), x.local.ravel())
-    _gather(sources, s.shared_at.ravel(), x.shared.ravel())
+    gather(sources, s.noise_at, x.noise)
+    gather(sources, s.local_at.ravel(), x.local.ravel())
+    gather(sources, s.shared_at.ravel(), x.shared.ravel())
     density = integrate(s, data, x, each, top) + build(s, x, first, each, top)
     if not len(d_sources):
         _write(each, top, local, shared)
@@ -72,9 +73,9 @@ def collapse_chain(
     grad = _blank(d_varying, s)
     build_backward(s, data, x, first, each, top, local, shared, grad)
     integrate_backward(s, data, x, each, top, grad)
-    _scatter(grad.noise, s.noise_at, d_sources)
-    _scatter(grad.local.ravel(), s.local_at.ravel(), d_sources)
-    _scatter(grad.shared.ravel(), s.shared_at.ravel(), d_sources)
+    scatter(grad.noise, s.noise_at, d_sources)
+    scatter(grad.local.ravel(), s.local_at.ravel(), d_sources)
+    scatter(grad.shared.ravel(), s.shared_at.ravel(), d_sources)
     return density
 
 
@@ -83,18 +84,6 @@ def _blank(varying: np.ndarray, s: Structure) -> Chain:
     return Chain(
         varying, np.zeros(len(s.noise_at)), np.zeros(s.local_at.shape), np.zeros(s.shared_at.shape)
     )
-
-
-@inner
-def _gather(sources: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(at)):
-        out[i] = sources[at[i]]
-
-
-@inner
-def _scatter(grad: np.ndarray, at: np.ndarray, d_sources: np.ndarray) -> None:
-    for i in range(len(at)):
-        d_sources[at[i]] += grad[i]
 
 
 @inner

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from torchdemand.core.jit.compiled import inner
-from torchdemand.inference.collapse.tails import inverse_log_ndtr, log_ndtr, log_phi
+from torchdemand.core.jit.tails import inverse_log_ndtr, log_ndtr, log_phi
 
 
 @inner

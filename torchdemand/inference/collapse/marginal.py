@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchdemand.core.jit.compiled import ENABLED, as_array
+from torchdemand.core.jit.compiled import as_array, enabled
 from torchdemand.core.jit.crew import share
 from torchdemand.inference.collapse.arrays import Constants
 from torchdemand.inference.collapse.batched import BatchedCollapse
@@ -28,7 +28,7 @@ class Marginal:
         fixed = (fixed.double() * mask[:, None]).contiguous()
         self.batched = BatchedCollapse(structure, fixed, mask, varying)
         self.first = first_built(structure.local_sign, structure.shared_sign)
-        self.compiled = ENABLED and fixed.device.type == "cpu"
+        self.compiled = enabled() and fixed.device.type == "cpu"
         if self.compiled:
             row = np.concatenate([structure.local_row, structure.shared_row]).astype(np.uint64)
             gram, flip = self.batched.fixed_gram, self.batched.flip

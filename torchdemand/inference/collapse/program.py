@@ -9,23 +9,27 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchdemand.core.jit.algebra import copy, gather, scatter
 from torchdemand.core.jit.compiled import compiled
 from torchdemand.inference.collapse.arrays import Constants, workspace
 from torchdemand.inference.collapse.compiled import collapse_chain
 from torchdemand.inference.collapse.structure import Structure
-from torchdemand.inference.collapse.tape import Steps, replay, replay_backward
 from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
 from torchdemand.inference.hmc.metric import Metric
-from torchdemand.modules.media.compiled import KEPT, Inputs, feature, feature_backward
+from torchdemand.inference.tape.playing import clear, replay, replay_backward
+from torchdemand.inference.tape.runs import Runs
+from torchdemand.inference.tape.steps import Steps
+from torchdemand.modules.media.compiled import KEPT, Inputs, Plain, feature, feature_backward
 
 
 class Program(NamedTuple):
     """A posterior whose inputs are all slots of one tape."""
 
-    tape: Steps
+    tape: Steps | Runs
     prior_at: int
-    media: Inputs
+    media: Plain | Inputs
     settings_at: np.ndarray  # [channel, setting]
+    rows_at: np.ndarray  # [row, series, period] the varying rows after the media's
     structure: Structure
     data: Constants
     first: tuple[int, int]
@@ -54,9 +58,10 @@ def _leapfrog(
     slots, d_slots = p.tape.slots.copy(), np.empty(len(p.tape.slots))
     settings, d_row = np.empty(p.settings_at.shape), np.empty(p.settings_at.shape[1])
     scratch, slopes = np.empty(length), np.empty((channels, KEPT, length))
-    rows = np.empty((channels, *p.data.mask.shape))
+    rows = np.empty((channels + len(p.rows_at), *p.data.mask.shape))
+    traced, traced_at, tape = rows[channels:].ravel(), p.rows_at.ravel(), p.tape
     no_local, no_shared = np.zeros(s.local_at.shape[1:]), np.zeros(len(s.shared_row))
-    work = workspace(s, p.data, channels)
+    work = workspace(s, p.data, len(rows))
     for chain in range(start, stop):
         x = moving[0, chain]
         grad = moving[1, chain]
@@ -65,13 +70,13 @@ def _leapfrog(
         for index in range(steps):
             kick(dense, diagonal, grad, size if index else 0.5 * size, momentum)
             drift(dense, diagonal, momentum, size, x)
-            for i in range(len(slots)):
-                slots[i] = x[i] if i < len(x) else slots[i]
-                d_slots[i] = i == p.prior_at
-            replay(p.tape.rows, slots)
+            copy(x, slots)
+            replay(tape, 0, slots)
+            clear(tape, d_slots)
+            d_slots[p.prior_at] = 1
+            gather(slots, traced_at, traced)
             for c in range(channels):
-                for j in range(len(d_row)):
-                    settings[c, j] = slots[p.settings_at[c, j]]
+                gather(slots, p.settings_at[c], settings[c])
                 feature(p.media, c, settings[c], scratch, slopes[c], rows[c])
             # The rows are overwritten by their gradient.
             density[chain] = slots[p.prior_at] + collapse_chain(
@@ -79,9 +84,8 @@ def _leapfrog(
             )
             for c in range(channels):
                 feature_backward(p.media, c, settings[c], slopes[c], rows[c], scratch, d_row)
-                for j in range(len(d_row)):
-                    d_slots[p.settings_at[c, j]] += d_row[j]
-            replay_backward(p.tape.rows, slots, d_slots)
-            for i in range(len(x)):
-                grad[i] = d_slots[i]
+                scatter(d_row, p.settings_at[c], d_slots)
+            scatter(traced, traced_at, d_slots)
+            replay_backward(tape, 0, slots, d_slots)
+            copy(d_slots[: len(x)], grad)
         kick(dense, diagonal, grad, 0.5 * size, momentum)

@@ -16,12 +16,13 @@ from torchdemand.inference.collapse.layout import Layout
 from torchdemand.inference.collapse.marginal import Marginal
 from torchdemand.inference.collapse.program import Program
 from torchdemand.inference.collapse.sources import Reader, Sources
-from torchdemand.inference.collapse.tape import Tape
+from torchdemand.inference.moving.surrogate import SurrogateTarget
 from torchdemand.inference.moving.target import MovingTarget, moving_obstacles
+from torchdemand.inference.tape.recording import Tape
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.moving import MovingBaseline
 from torchdemand.modules.likelihoods.base import Gaussian
-from torchdemand.modules.media.compiled import Inputs
+from torchdemand.modules.media.compiled import Inputs, Plain
 from torchdemand.modules.media.response import NANOSECONDS
 from torchdemand.modules.media.tracing import traced_media
 from torchdemand.modules.model import Model
@@ -44,7 +45,8 @@ def best_target(
     """
     anatomy = Anatomy(model, panel, training=training)
     if _has_moving_baseline(model):
-        return MovingTarget(anatomy, panel, held)
+        (term,) = model._offering("process").values()
+        return (SurrogateTarget if term.calibrated else MovingTarget)(anatomy, panel, held)
     linear = {
         name: term
         for name, term in ({} if _errors_obstacle(anatomy) else anatomy.terms).items()
@@ -62,11 +64,32 @@ def _has_moving_baseline(model: Model) -> bool:
 def collapse_obstacles(anatomy: Anatomy) -> list[str]:
     """What keeps HMC from integrating out every coefficient, or else from running compiled."""
     if _has_moving_baseline(anatomy.model):
-        return moving_obstacles(anatomy)
+        return moving_obstacles(anatomy) or _tape_obstacles(anatomy)
     if errors := _errors_obstacle(anatomy):
         return [errors]
-    found = [reason for name in anatomy.terms if (reason := _term_obstacle(anatomy, name))]
-    return found or anatomy.tape_obstacles(list(anatomy.terms))
+    linear = [name for name, term in anatomy.terms.items() if isinstance(term, LinearTerm)]
+    found = [reason for name in linear if (reason := _term_obstacle(anatomy, name))]
+    found = found or [
+        f"term {k!r} is calibrated" for k, x in anatomy.model.terms.items() if x.calibrated
+    ]
+    return found or _tape_obstacles(anatomy)
+
+
+def _tape_obstacles(anatomy: Anatomy) -> list[str]:
+    """Found by recording the terms that are neither fixed features nor built-in media."""
+    known = {anatomy.built_in_media(), *anatomy.model._offering("process")}
+    names = [name for name in anatomy.terms if name not in known]
+    names = [k for k in names if anatomy.form_obstacle(k) or not anatomy.has_fixed_features(k)]
+    found = []
+    for name in names if anatomy.batch.target.is_cpu else ():
+        tape = Tape(0, vectorised=True)
+        values = {param: tape.outside(1, *param.shape) for param in anatomy.model.params.values()}
+        try:
+            with substitute(values), first_order(False), torch.no_grad():
+                anatomy.terms[name](anatomy.batch.terms[name])
+        except Exception as error:
+            found.append(f"term {name!r} needs torch for {error}")
+    return found
 
 
 def _errors_obstacle(anatomy: Anatomy) -> str | None:
@@ -98,6 +121,9 @@ class CollapsedTarget(Target):
         super().__init__(model := anatomy.model, anatomy.batch, held=held)
         fixed = {name: term for name, term in linear.items() if anatomy.has_fixed_features(name)}
         self.varying = {name: term for name, term in linear.items() if name not in fixed}
+        built_in = anatomy.built_in_media()
+        self.built_in = built_in if built_in in self.varying else None
+        self.varying = dict(sorted(self.varying.items(), key=lambda pair: pair[0] != built_in))
         self.others = {name: term for name, term in anatomy.terms.items() if name not in linear}
         target = self.batch.target
         self.layout = layout = Layout(
@@ -126,9 +152,7 @@ class CollapsedTarget(Target):
             layout.target_row + bool(self.others),
         )
         # Held values may change from one call to the next, which a tape would not see.
-        if self.marginal.compiled and not (
-            held or self.others or anatomy.tape_obstacles(list(anatomy.terms))
-        ):
+        if self.marginal.compiled and not (held or anatomy.training or model._calibrated):
             self.program = self._checked(self._traced_program)
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
@@ -146,10 +170,12 @@ class CollapsedTarget(Target):
         values |= self.layout.named(built)
         return density
 
-    def _rows(self, chains: int) -> Tensor:
+    def _rows(self, chains: int, without: str | None = None) -> Tensor:
         """The varying rows, `[chain, row, series, period]`."""
         target = self.batch.target
-        rows = [term.features(self.batch.terms[name]) for name, term in self.varying.items()]
+        rows = [
+            term.features(self.batch.terms[k]) for k, term in self.varying.items() if k != without
+        ]
         if self.others:
             offset = sum(term(self.batch.terms[name]) for name, term in self.others.items())
             rows.append((target - offset).unsqueeze(-3))
@@ -168,13 +194,16 @@ class CollapsedTarget(Target):
 
     def _traced_program(self) -> Program:
         assert self._fixed is not None
-        tape = Tape(self.dimension)
+        has_rows = bool(self.others or self.varying.keys() - {self.built_in})
+        tape = Tape(self.dimension, vectorised=has_rows)
         values, pieces = self._unpack(tape.inputs[None])
-        media, settings = Inputs.none(), np.zeros((0, 0), np.uint64)
-        with substitute(values):
+        media: Plain | Inputs
+        media, settings = Plain.none(), np.zeros((0, 0), np.uint64)
+        with substitute(values), first_order(False):
             prior = self._add_log_prior(self._fixed.value(tape.inputs[None]), values, pieces)
             sources = tape.slots(self._sources(pieces))[0]
-            for name in self.varying:
+            rows = tape.slots(self._rows(1, self.built_in))[0]
+            if (name := self.built_in) is not None:
                 term, prepared = self.model.terms[name], self.batch.terms[name]
                 media, settings = traced_media(term, prepared, tape.slots)
         prior_at = int(tape.slots(prior)[0])
@@ -184,8 +213,9 @@ class CollapsedTarget(Target):
             prior_at,
             media,
             settings,
+            rows,
             structure.reading(sources),
             data,
             self.marginal.first,
-            self.marginal.nanoseconds + NANOSECONDS * media.spend.padded.size,
+            self.marginal.nanoseconds + NANOSECONDS * (media.spend.padded.size + rows.size),
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import as_array, inner
+from torchdemand.core.jit.compiled import as_array, bare, span
 from torchdemand.core.jit.crew import share
 from torchdemand.inference.hmc.metric import Metric
 
@@ -34,7 +34,7 @@ def value_and_grad(program: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     return program.leapfrog(nowhere, x, still, still, still[:, :1], 1)[1:3]
 
 
-@inner
+@bare
 def kick(
     dense: np.ndarray, diagonal: np.ndarray, grad: np.ndarray, size: float, momentum: np.ndarray
 ) -> None:
@@ -42,15 +42,17 @@ def kick(
         weight = size * grad[i]
         for j in range(len(dense)):
             momentum[j] += weight * dense[i, j]
-    for i in range(len(dense), len(grad)):
-        momentum[i] += size * grad[i] * diagonal[i - len(dense)]
+    slope, moving = grad[len(dense) :], momentum[len(dense) :]
+    for i in span(0, len(diagonal)):
+        moving[i] += size * slope[i] * diagonal[i]
 
 
-@inner
+@bare
 def drift(
     dense: np.ndarray, diagonal: np.ndarray, momentum: np.ndarray, size: float, x: np.ndarray
 ) -> None:
     for i in range(len(dense)):
         x[i] += size * dot(dense[i], momentum)
-    for i in range(len(dense), len(x)):
-        x[i] += size * momentum[i] * diagonal[i - len(dense)]
+    position, moving = x[len(dense) :], momentum[len(dense) :]
+    for i in span(0, len(diagonal)):
+        position[i] += size * moving[i] * diagonal[i]

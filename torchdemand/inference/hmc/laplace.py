@@ -8,6 +8,7 @@ import scipy.optimize
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.param import Param
@@ -53,7 +54,8 @@ def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6
     for param in learned:
         x = target.rescale(x, Rescaling(param, 0 * param.start, 0 * param.start))
     x = find_mode(target, iterations, tolerance, x)
-    for _ in range(_RESCALINGS if learned else 0):
+    for _ in range(max(_RESCALINGS * bool(learned), target.refinements)):
+        target.refine(x)
         # What a level says about its parent depends on its own coordinates, so it comes first.
         for param in reversed(learned):
             x = target.rescale(x, _approximation(target, x, param))
@@ -81,12 +83,14 @@ def _approximation(target: Target, x: Tensor, param: Param) -> Rescaling:
 
 
 def _climb(target: Target, start: Tensor, steps: int, tolerance: float) -> Tensor:
+    count, rest = target.dimension - target.unsearched, (0, target.unsearched)
+
     def objective(x: Tensor) -> tuple[Tensor, Tensor]:
-        density, grad = target.value_and_grad(x)
-        return -density.sum(), -grad
+        density, grad = target.value_and_grad(pad(x, rest))
+        return -density.sum(), -grad[:, :count]
 
     options = {"maxiter": steps, "ftol": tolerance, "maxcor": 30}
-    return minimize(objective, start, method="L-BFGS-B", options=options)[0]
+    return pad(minimize(objective, start[:, :count], method="L-BFGS-B", options=options)[0], rest)
 
 
 def find_mode(
@@ -110,7 +114,7 @@ def find_mode(
 
 def dense_count(target: Target) -> int:
     """How many leading coordinates get a dense metric."""
-    if target.dimension <= _ALL_DENSE:
+    if target.dimension <= _ALL_DENSE and not target.unsearched:
         return target.dimension
     return min(target.common, target.most_dense)
 

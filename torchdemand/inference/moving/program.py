@@ -1,178 +1,199 @@
-"""Whole trajectories in compiled code, for a moving baseline under normal errors.
+"""Whole trajectories in compiled code, for a moving baseline.
 
-The tape runs in two parts. The first gives the media's settings, from which come their features
-and exposures. The second gives the coefficients and all priors.
+The tape's first part gives the built-in media's settings, from which come their features and
+exposures. The second gives the coefficients, all priors, and the sum of any other terms.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import compiled, inner, span
-from torchdemand.inference.collapse.tape import Steps, replay, replay_backward
+from torchdemand.core.jit.algebra import copy, dot, gather, scatter
+from torchdemand.core.jit.compiled import as_array, bare, by_type, compiled_bare, span
+from torchdemand.core.jit.crew import share
 from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
 from torchdemand.inference.hmc.metric import Metric
-from torchdemand.modules.baseline.compiled import panel_density
-from torchdemand.modules.baseline.process import Grid
-from torchdemand.modules.media.compiled import KEPT, Inputs, feature, feature_backward
+from torchdemand.inference.moving.normal_errors import NormalErrors, normal_density
+from torchdemand.inference.moving.other_errors import OtherErrors, other_density
+from torchdemand.inference.tape.playing import clear, replay, replay_backward
+from torchdemand.inference.tape.runs import Runs
+from torchdemand.inference.tape.steps import Steps
+from torchdemand.modules.baseline.compiled import factors_for
+from torchdemand.modules.baseline.kalman import Factored
+from torchdemand.modules.media.compiled import KEPT, Inputs, Plain, feature, feature_backward
+
+#: The residuals' log density. It overwrites them with its gradient, and adds that by the slots.
+_errors_density = by_type({NormalErrors: normal_density, OtherErrors: other_density})
 
 
-class Cells(NamedTuple):
-    """The data, in units of the baseline's size, and zero where the target is not observed."""
+class Predictor(NamedTuple):
+    """The terms besides the baseline, in units of its size, and zero where cells do not count."""
 
     target: np.ndarray  # [series, period]
     fixed: np.ndarray  # [feature, series, period]
     per_media: np.ndarray  # [series, period] what one unit of a media feature counts for
     exposure: np.ndarray  # [series, period] its weight in the exposure
-    # A gap is filled with the mean of its period, plus its series' usual distance from the mean.
-    gaps: np.ndarray  # [gap, 2]: series and period
-    cluster: np.ndarray  # [series]
-    across: np.ndarray  # [series, period] weights of a period's mean
-    along: np.ndarray  # [series, period] weights of a series' mean
-
-
-class Program(NamedTuple):
-    tape: Steps
-    pause: int  # the step at which the exposures are needed
-    prior_at: int
-    media: Inputs
     settings_at: np.ndarray  # [channel, setting]
     exposure_at: np.ndarray  # [channel, series]
     coefficient_at: np.ndarray  # [feature, series], the media first
-    process_at: np.ndarray
-    gap_at: np.ndarray
-    cells: Cells
-    grid: Grid
+    offset_at: np.ndarray  # [series or none, period] the other terms' sum
+
+
+class Work(NamedTuple):
+    """One thread's memory."""
+
+    slots: np.ndarray
+    d_slots: np.ndarray
+    settings: np.ndarray  # [channel + 1, setting]; the last row is for a gradient
+    slopes: np.ndarray  # [channel + 1, KEPT, position]; the last is scratch
+    media: np.ndarray  # [channel, series, period]
+    residual: np.ndarray  # [series, period]
+    kept: Factored
+
+
+class Program(NamedTuple):
+    tape: Steps | Runs
+    prior_at: int
+    media: Plain | Inputs
+    predictor: Predictor
+    errors: NormalErrors | OtherErrors
+    values_at: np.ndarray  # every parameter's elements
     nanoseconds: int
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_grad(self, x)
 
     def leapfrog(self, metric: Metric, *state: Tensor | int) -> tuple[Tensor, ...]:
-        return run_leapfrog(_leapfrog, self, metric, *state)
+        return run_leapfrog(_with_work, self, metric, *state)
+
+    def values(self, x: Tensor) -> Tensor:
+        """Those of `values_at`, `[chain, element]`."""
+        moving, found = as_array(x)[None], np.empty((len(x), len(self.values_at)))
+        nothing = np.zeros((0, 0))
+        arguments = self, nothing, nothing.ravel(), nothing, 0, moving, nothing.ravel(), found
+        share(_with_work, len(x), len(x) * self.nanoseconds, *arguments)
+        return torch.from_numpy(found).to(x.dtype)
 
 
-@compiled
+def _with_work(start: int, stop: int, p: Program, *arguments: Any) -> None:
+    (channels, length), cells = p.media.spend.padded.shape, p.predictor.target.shape
+    work = Work(
+        p.tape.slots.copy(),
+        np.zeros(len(p.tape.slots)),
+        np.empty((channels + 1, p.predictor.settings_at.shape[1])),
+        np.empty((channels + 1, KEPT, length)),
+        np.empty((channels, *cells)),
+        np.empty(cells),
+        factors_for(p.errors.grid),
+    )
+    # One entry point serves both uses, so that it is compiled once.
+    _leapfrog(start, stop, p, work, *(*arguments, np.zeros((0, 0)))[:7])
+
+
+@compiled_bare
 def _leapfrog(
     start: int,
     stop: int,
     p: Program,
+    work: Work,
     dense: np.ndarray,
     diagonal: np.ndarray,
     step: np.ndarray,
     steps: int,
     moving: np.ndarray,
     density: np.ndarray,
+    values: np.ndarray,
 ) -> None:
-    channels, length = p.media.spend.padded.shape
-    slots, d_slots = p.tape.slots.copy(), np.empty(len(p.tape.slots))
-    slopes, media = np.empty((channels, KEPT, length)), np.empty((channels, *p.cells.target.shape))
+    """With no `steps`, it only reads the `values` at each position."""
+    tape, slots, d_slots = p.tape, work.slots, work.d_slots
     for chain in range(start, stop):
-        x, grad, momentum, size = (
-            moving[0, chain],
-            moving[1, chain],
-            moving[2, chain],
-            step[chain, 0],
-        )
-        for index in range(steps):
-            kick(dense, diagonal, grad, size if index else 0.5 * size, momentum)
-            drift(dense, diagonal, momentum, size, x)
-            for i in range(len(x)):
-                slots[i] = x[i]
-            density[chain] = _density(p, slots, d_slots, slopes, media)
-            for i in range(len(x)):
-                grad[i] = d_slots[i]
-        kick(dense, diagonal, grad, 0.5 * size, momentum)
+        x, total = moving[0, chain], 0.0
+        for index in range(steps + (steps == 0)):
+            if steps:
+                size = step[chain, 0]
+                kick(
+                    dense,
+                    diagonal,
+                    moving[1, chain],
+                    size if index else 0.5 * size,
+                    moving[2, chain],
+                )
+                drift(dense, diagonal, moving[2, chain], size, x)
+            copy(x, slots)
+            replay(tape, np.int64(0), slots)
+            _media(p.media, p.predictor, work)
+            replay(tape, np.int64(1), slots)
+            if not (steps or len(tape.parts) > 3):
+                break
+            _residual(p.predictor, work)
+            clear(tape, d_slots)
+            total = _errors_density(p.errors, tape, slots, d_slots, work.residual, work.kept)
+            if not steps:
+                break
+            d_slots[p.prior_at] += 1
+            _residual_backward(p.predictor, work)
+            replay_backward(tape, np.int64(1), slots, d_slots)
+            _media_backward(p.media, p.predictor, work)
+            replay_backward(tape, np.int64(0), slots, d_slots)
+            copy(d_slots[: len(x)], moving[1, chain])
+        if steps:
+            kick(dense, diagonal, moving[1, chain], 0.5 * step[chain, 0], moving[2, chain])
+            density[chain] = total + slots[p.prior_at]
+        else:
+            gather(slots, p.values_at, values[chain])
 
 
-@compiled
-def _density(
-    p: Program, slots: np.ndarray, d_slots: np.ndarray, slopes: np.ndarray, media: np.ndarray
-) -> float:
-    cells, (channels, series, periods) = p.cells, media.shape
-    settings, d_row = np.empty(p.settings_at.shape), np.empty(p.settings_at.shape[1])
-    scratch = np.empty(slopes.shape[2])
-    replay(p.tape.rows[: p.pause], slots)
-    for c in range(channels):
-        for j in range(len(d_row)):
-            settings[c, j] = slots[p.settings_at[c, j]]
-        feature(p.media, c, settings[c], scratch, slopes[c], media[c])
-        for s in range(series):
-            slots[p.exposure_at[c, s]] = dot(media[c, s], cells.exposure[s])
-    replay(p.tape.rows[p.pause :], slots)
+@bare
+def _media(media: Plain | Inputs, terms: Predictor, work: Work) -> None:
+    for c in range(len(work.media)):
+        gather(work.slots, terms.settings_at[c], work.settings[c])
+        feature(media, c, work.settings[c], work.slopes[-1, 0], work.slopes[c], work.media[c])
+        for s in range(len(terms.exposure)):
+            work.slots[terms.exposure_at[c, s]] = dot(work.media[c, s], terms.exposure[s])
 
-    residual = cells.target.copy()
-    for k in range(len(p.coefficient_at)):
-        for s in range(series):
-            coefficient = slots[p.coefficient_at[k, s]]
-            if k < channels:
-                for t in span(0, periods):
-                    media[k, s, t] *= cells.per_media[s, t]
-            row = media[k, s] if k < channels else cells.fixed[k - channels, s]
-            for t in span(0, periods):
+
+@bare
+def _residual(terms: Predictor, work: Work) -> None:
+    slots, media, residual = work.slots, work.media, work.residual
+    periods = span(0, residual.shape[1])
+    for s in range(len(residual)):
+        copy(terms.target[s], residual[s])
+        for t in span(0, residual.shape[1] * (len(terms.offset_at) > 0)):
+            residual[s, t] -= slots[terms.offset_at[s, t]] * terms.per_media[s, t]
+        for k in range(len(terms.coefficient_at)):
+            if k < len(media):
+                for t in periods:
+                    media[k, s, t] *= terms.per_media[s, t]
+            row = media[k, s] if k < len(media) else terms.fixed[k - len(media), s]
+            coefficient = slots[terms.coefficient_at[k, s]]
+            for t in periods:
                 residual[s, t] -= coefficient * row[t]
-    if len(p.gap_at):
-        _fill(cells, slots, p.gap_at, residual)
-    process, d_process = np.empty(len(p.process_at)), np.empty(len(p.process_at))
-    for j in range(len(process)):
-        process[j] = slots[p.process_at[j]]
-    density = slots[p.prior_at] + panel_density(p.grid, residual, process, d_process)
-
-    # From here on, `residual` holds the gradient in it.
-    d_slots[:] = 0
-    d_slots[p.prior_at] = 1
-    for j in range(len(process)):
-        d_slots[p.process_at[j]] += d_process[j]
-    if len(p.gap_at):
-        _fill_backward(cells, d_slots, p.gap_at, residual)
-    for k in range(len(p.coefficient_at)):
-        for s in range(series):
-            row = media[k, s] if k < channels else cells.fixed[k - channels, s]
-            d_slots[p.coefficient_at[k, s]] -= dot(row, residual[s])
-    replay_backward(p.tape.rows[p.pause :], slots, d_slots)
-    for c in range(channels):
-        for s in range(series):
-            coefficient, by_exposure = slots[p.coefficient_at[c, s]], d_slots[p.exposure_at[c, s]]
-            for t in span(0, periods):
-                by_fit = coefficient * cells.per_media[s, t] * residual[s, t]
-                media[c, s, t] = by_exposure * cells.exposure[s, t] - by_fit
-        feature_backward(p.media, c, settings[c], slopes[c], media[c], scratch, d_row)
-        for j in range(len(d_row)):
-            d_slots[p.settings_at[c, j]] += d_row[j]
-    replay_backward(p.tape.rows[: p.pause], slots, d_slots)
-    return density
 
 
-@inner
-def _fill(cells: Cells, slots: np.ndarray, gap_at: np.ndarray, residual: np.ndarray) -> None:
-    series, periods = residual.shape
-    means, offsets = np.zeros((cells.cluster.max() + 1, periods)), np.empty(series)
-    for s in range(series):
-        for t in range(periods):
-            means[cells.cluster[s], t] += cells.across[s, t] * residual[s, t]
-    for s in range(series):
-        offsets[s] = dot(cells.along[s], residual[s]) - dot(cells.along[s], means[cells.cluster[s]])
-    for i in range(len(gap_at)):
-        s, t = cells.gaps[i, 0], cells.gaps[i, 1]
-        residual[s, t] = means[cells.cluster[s], t] + offsets[s] + slots[gap_at[i]]
+@bare
+def _residual_backward(terms: Predictor, work: Work) -> None:
+    d_slots, media, slope = work.d_slots, work.media, work.residual
+    for s in range(len(slope)):
+        for t in span(0, slope.shape[1] * (len(terms.offset_at) > 0)):
+            d_slots[terms.offset_at[s, t]] -= slope[s, t] * terms.per_media[s, t]
+        for k in range(len(terms.coefficient_at)):
+            row = media[k, s] if k < len(media) else terms.fixed[k - len(media), s]
+            d_slots[terms.coefficient_at[k, s]] -= dot(row, slope[s])
 
 
-@inner
-def _fill_backward(cells: Cells, d_slots: np.ndarray, gap_at: np.ndarray, grad: np.ndarray) -> None:
-    series, periods = grad.shape
-    means, offsets = np.zeros((cells.cluster.max() + 1, periods)), np.zeros(series)
-    for i in range(len(gap_at)):
-        s, t = cells.gaps[i, 0], cells.gaps[i, 1]
-        d_slots[gap_at[i]] += grad[s, t]
-        means[cells.cluster[s], t] += grad[s, t]
-        offsets[s] += grad[s, t]
-        grad[s, t] = 0
-    for s in range(series):
-        for t in range(periods):
-            means[cells.cluster[s], t] -= cells.along[s, t] * offsets[s]
-    for s in range(series):
-        for t in range(periods):
-            by_mean = cells.across[s, t] * means[cells.cluster[s], t]
-            grad[s, t] += by_mean + cells.along[s, t] * offsets[s]
+@bare
+def _media_backward(media: Plain | Inputs, terms: Predictor, work: Work) -> None:
+    slope, d_row = work.residual, work.settings[-1]
+    for c in range(len(work.media)):
+        d_feature = work.media[c]
+        for s in range(len(slope)):
+            coefficient = work.slots[terms.coefficient_at[c, s]]
+            by_exposure = work.d_slots[terms.exposure_at[c, s]]
+            for t in span(0, slope.shape[1]):
+                by_fit = coefficient * terms.per_media[s, t] * slope[s, t]
+                d_feature[s, t] = by_exposure * terms.exposure[s, t] - by_fit
+        scratch = work.slopes[-1, 0]
+        feature_backward(media, c, work.settings[c], work.slopes[c], d_feature, scratch, d_row)
+        scatter(d_row, terms.settings_at[c], work.d_slots)

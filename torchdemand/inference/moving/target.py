@@ -2,28 +2,25 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.jit.compiled import ENABLED, as_array
+from torchdemand.core.jit.compiled import as_array, enabled
 from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.core.runtime import first_order
 from torchdemand.inference.anatomy import Anatomy
-from torchdemand.inference.collapse.tape import Tape
-from torchdemand.inference.moving.modes import Modes
-from torchdemand.inference.moving.program import Cells, Program
+from torchdemand.inference.moving.normal_errors import Gaps, NormalErrors
 from torchdemand.inference.moving.sweep import Sweep, divided
+from torchdemand.inference.moving.tracing import traced_program
 from torchdemand.inference.rescaling import Rescaling
+from torchdemand.inference.tape.recording import Tape
 from torchdemand.inference.target import Target, Values
-from torchdemand.modules.baseline.compiled import nanoseconds
 from torchdemand.modules.baseline.path import WEEKS
 from torchdemand.modules.baseline.process import LEVEL, PASSING
-from torchdemand.modules.media.compiled import Inputs
-from torchdemand.modules.media.response import NANOSECONDS
-from torchdemand.modules.media.tracing import traced_media
 
 _ALL_DENSE, _DENSE_GAPS = 300, 1000
 _PERSISTENCE = 0.65  # a typical one, from week to week
@@ -32,15 +29,10 @@ _PERSISTENCE = 0.65  # a typical one, from week to week
 def moving_obstacles(anatomy: Anatomy) -> list[str]:
     """What keeps the baseline from being integrated out in compiled trajectories."""
     ((baseline, term),) = anatomy.model._offering("process").items()
-    if term.calibrated:
-        return [f"the likelihood {type(anatomy.model.likelihood).__name__} is not plainly normal"]
     if not anatomy.model._is_additive():
         return [f"{type(anatomy.model).__name__} combines its terms in its own way"]
-    others = [name for name in anatomy.terms if name != baseline]
-    found = [reason for name in others if (reason := anatomy.form_obstacle(name))]
-    if not term._is_as_declared("log_likelihood", "log_density"):
-        found += [f"term {baseline!r} changes the process"]
-    return found or anatomy.tape_obstacles(others, pooled=True)
+    is_plain = term._is_as_declared("log_likelihood", "log_density")
+    return [] if is_plain else [f"term {baseline!r} changes the process"]
 
 
 class MovingTarget(Target):
@@ -54,6 +46,7 @@ class MovingTarget(Target):
         ((self.name, self.term),) = model._offering("process").items()
         self.anatomy, self.data = anatomy, self.batch.terms[self.name]
         linear = [k for k in anatomy.terms if k != self.name and not anatomy.form_obstacle(k)]
+        self.linear = linear
         self.sweeps = {
             name: Sweep(param, self.free)
             for name in linear
@@ -70,37 +63,46 @@ class MovingTarget(Target):
         self.fresh = math.log1p(-(_PERSISTENCE ** (2 * WEEKS / self.term.per_year)))
 
         observed = self.batch.observed
-        self.modes, self.gaps = None, torch.zeros_like(observed)
-        if self.term.calibrated:
-            self.modes = Modes(self.term, model.likelihood, self.batch, self.data["size"])
-        elif self.term._is_as_declared("log_likelihood"):
+        self.gaps = torch.zeros_like(observed)
+        if self.term._is_as_declared("log_likelihood") and not self.term.calibrated:
             self.gaps = torch.from_numpy(self.term.grid(self.data, observed)[1]).to(model.device)
         self.filled, self.at_gaps = observed | self.gaps, self.gaps.nonzero().unbind(-1)
         self.same = (self.term.cluster[:, None] == self.term.cluster).to(self.batch.target)
         known = observed.to(self.same)
         self.across = known / (self.same @ known).clamp_min(1)
         self.along = known / known.sum(-1, keepdim=True).clamp_min(1)
-        self._order_coordinates(len(observed), len(self.at_gaps[0]))
-        torch_only = held or anatomy.training or not (ENABLED and observed.is_cpu)
+        self._order_coordinates(len(observed))
+        torch_only = held or anatomy.training or not (enabled() and observed.is_cpu)
+        self.is_checked = False
         self.compilable = self.stale = not (torch_only or moving_obstacles(anatomy))
 
-    def _order_coordinates(self, series: int, gaps: int) -> None:
+    def _order_coordinates(self, series: int) -> None:
         """Put first, where the metric is dense, the coordinates that move together.
 
         Neighbouring gaps follow one path. The series' intercepts all trade against the shared
         level, and their noises against the passing part.
         """
+        extra = self._extra_coordinates()
         several = {p for p in self.free if SERIES in p.dims and p.shape.numel() > series}
-        self.gap_piece = 0 if gaps <= _DENSE_GAPS else -1
-        extra = (gaps, 0) if self.gap_piece == 0 else (0, gaps)
         self._lay_out(sorted(self.free, key=several.__contains__), *extra)
-        self.common = self.dimension
-        if self.dimension > _ALL_DENSE:
-            self.common -= extra[1] + sum(param.shape.numel() for param in several)
+        self.common = self.dimension - self.unsearched
+        if self.common > _ALL_DENSE:
+            self.common = self.dimension - extra[1] - sum(param.shape.numel() for param in several)
+
+    def _extra_coordinates(self) -> tuple[int, int]:
+        """How many come before the parameters', and how many after."""
+        gaps = len(self.at_gaps[0])
+        self.gap_piece = 0 if gaps <= _DENSE_GAPS else -1
+        return (gaps, 0) if self.gap_piece == 0 else (0, gaps)
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.stale:
-            self.stale, self.program = False, self._checked(self._traced_program)
+            self.stale = False
+            # Without first-order code, which would have to be compiled as well.
+            with first_order(False):
+                trace = partial(traced_program, self)
+                self.program = trace() if self.is_checked else self._checked(trace)
+            self.compilable = self.is_checked = self.program is not None
         return super().value_and_grad(x)
 
     def _value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,17 +112,43 @@ class MovingTarget(Target):
 
     def log_density(self, x: Tensor) -> Tensor:
         natural, stretch = self._natural(x)
-        return super().log_density(natural) + stretch
+        assert self._fixed is not None
+        return (
+            self._log_density(*self._unpack(natural))
+            + self._fixed.value_and_grad(natural)[0]
+            + stretch
+        )
+
+    def _log_density(
+        self, values: dict[Param, Tensor], pieces: list[Tensor], without: Param | None = None
+    ) -> Tensor:
+        with substitute(values):
+            density = self._log_likelihood(values, pieces)
+            return self._add_log_prior(density, values, pieces, without) + self._log_calibration()
+
+    def _log_calibration(self) -> Any:
+        return self.model._log_calibration() if self.model._calibrated else 0
 
     def slope(self, x: Tensor, param: Param, value: Tensor) -> Tensor:
-        return super().slope(self._natural(x)[0], param, value)
+        with first_order(not self.compilable):
+            return super().slope(self._natural(x)[0], param, value)
 
     def rescale(self, x: Tensor, rescaling: Rescaling) -> Tensor:
         self.stale = self.compilable
         return super().rescale(x, rescaling)
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
-        return super().values(self._natural(x)[0])
+        params = self.params.values()
+        if self.program is None:
+            values = self._completed(*self._unpack(self._natural(x)[0]))
+            found = [values[param].expand(len(x), *param.shape) for param in params]
+        else:
+            flat = self.program.values(x).split([param.shape.numel() for param in params], -1)
+            found = [each.reshape(len(x), *p.shape) for each, p in zip(flat, params, strict=True)]
+        return dict(zip(self.params, found, strict=True))
+
+    def _completed(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> dict[Param, Tensor]:
+        return values
 
     def position(self, values: Mapping[str, Tensor]) -> Tensor:
         """Only near the values, which is all that a start needs."""
@@ -132,8 +160,6 @@ class MovingTarget(Target):
             places = self._places(sweep.params)
             for place, piece in zip(places, sweep.near([pieces[i] for i in places]), strict=True):
                 pieces[place] = piece
-        if self.modes is not None:
-            pieces[self._places([self.term.latent])[0]].zero_()
         return _joined(pieces)
 
     def _places(self, params: list[Param]) -> list[int]:
@@ -161,9 +187,9 @@ class MovingTarget(Target):
             white, passing = self._places(self.rivals)
             pieces[white], pieces[passing] = divided(pieces[white], pieces[passing], self.fresh)
         for name, sweep in self.sweeps.items():
-            exposure = None if exposures is None else exposures.get(name)
-            if exposures is None and name in self.varying:
-                with substitute(values), first_order():
+            exposure = (exposures or {}).get(name)
+            if exposure is None and name in self.varying:
+                with substitute(values):
                     features = self.model.terms[name].features(self.batch.terms[name])
                 exposure = (features.abs() * self._weight(name)).sum(-1).mT
             places = self._places(sweep.params)
@@ -171,17 +197,10 @@ class MovingTarget(Target):
             stretch = stretch + more
             for place, piece in zip(places, natural, strict=True):
                 pieces[place] = piece
-        if self.modes is not None:
-            (place,) = self._places([self.term.latent])
-            with substitute(self._unpack(_joined(pieces))[0]), first_order():
-                pieces[place], more = self.modes.natural(
-                    pieces[place], self.model._rest(self.batch)
-                )
-            stretch = stretch + more
         return _joined(pieces), stretch
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
-        if self.modes is not None or not self.term._is_as_declared("log_likelihood"):
+        if not self.term._is_as_declared("log_likelihood"):
             return super()._log_likelihood(values, pieces)
         residual = (self.batch.target - self.model._rest(self.batch)) / self.data["size"]
         residual = torch.where(self.batch.observed, residual, 0)
@@ -201,58 +220,24 @@ class MovingTarget(Target):
         log_unit = noise.log() + 0.5 * (1 + moving[..., None]).log()
         return log_unit.exp() * z, (0.5 * z * z + log_unit).sum(-1)
 
-    def _traced_program(self) -> Program:
-        assert self._fixed is not None
-        model, batch, tape = self.model, self.anatomy.batch, Tape(self.dimension)
-        shape, x = batch.target.shape, tape.inputs[None]
-        media, settings = Inputs.none(), np.zeros((0, 0), np.uint64)
-        for name in self.varying:
-            with substitute(self._unpack(x)[0]):
-                media, settings = traced_media(model.terms[name], batch.terms[name], tape.slots)
-        pause, exposure = tape.later(len(settings), shape[0])
-        natural, prior = self._natural(x, dict.fromkeys(self.varying, exposure.permute(1, 0)[None]))
-        values, pieces = self._unpack(natural)
-        fixed = [name for name in self.anatomy.terms if name not in (self.name, *self.varying)]
-        with substitute(values):
-            prior = self._add_log_prior(self._fixed.value(natural) + prior, values, pieces)
-            errors = pieces[self.gap_piece]
-            if errors.shape[-1]:
-                errors, flat = self._gap_errors(errors)
-                prior = prior + flat
-            for term in model._calibrated:
-                prior = prior + cast(Any, term).pool.log_density(term, exposure[None])
-            coefficients = [model.terms[k].by_series()[0, ..., 0] for k in (*self.varying, *fixed)]
-            coefficient_at = [tape.slots(each.expand(-1, shape[0])) for each in coefficients]
-            process_at = tape.slots(self.term.settings())[0]
-        slots = int(tape.slots(prior)[0]), tape.slots(exposure), tape.slots(errors)[0]
+    def _traced_target(self) -> tuple[Tensor, Tensor]:
+        """What the terms and the baseline explain, and the cells in which they do."""
+        return self.batch.target, self.batch.observed
 
-        per_cell = batch.observed / self.data["size"]
-        features = [model.terms[k].features(batch.terms[k]).expand(-1, *shape) for k in fixed]
-        cells = Cells(
-            as_array(batch.target * per_cell),
-            as_array(torch.cat([per_cell.new_zeros(0, *shape), *features]) * per_cell),
-            as_array(per_cell),
-            as_array(self._weight(self.varying[0]) if self.varying else per_cell),
+    def _traced_prior(self, pieces: list[Tensor]) -> Any:
+        return self._gap_errors(pieces[self.gap_piece])[1] if self.gaps.any() else 0
+
+    def _traced_errors(self, tape: Tape, values: dict[Param, Tensor], pieces: list[Tensor]) -> Any:
+        errors = pieces[self.gap_piece]
+        gaps = Gaps(
             np.ascontiguousarray(self.gaps.nonzero().numpy()),
+            tape.slots(self._gap_errors(errors)[0] if errors.shape[-1] else errors)[0],
             self.term.cluster.numpy(),
             as_array(self.across),
             as_array(self.along),
         )
         grid = self.term.grid(self.data, self.filled)[0]
-        return Program(
-            tape.finished(),
-            pause,
-            slots[0],
-            media,
-            settings,
-            slots[1],
-            np.concatenate([np.zeros((0, shape[0]), np.uint64), *coefficient_at]),
-            process_at,
-            slots[2],
-            cells,
-            grid,
-            nanoseconds(grid) + NANOSECONDS * media.spend.padded.size,
-        )
+        return NormalErrors(grid, tape.slots(self.term.settings())[0], gaps)
 
 
 def _joined(pieces: list[Tensor]) -> Tensor:

@@ -10,19 +10,19 @@ import math
 import numpy as np
 
 from torchdemand.core.jit.algebra import dot, factor
-from torchdemand.core.jit.compiled import compiled
+from torchdemand.core.jit.compiled import compiled, falling_back, inner
 
 _HISTORY = 6  # iterates per extrapolation
 
 
-@compiled
+@inner
 def _cost(beta: float, power: float, ridge: float, alpha: float) -> float:
     if beta == 0:
         return 0.0
     return power * (abs(beta) if alpha == 1 else abs(beta) ** alpha) + 0.5 * ridge * beta * beta
 
 
-@compiled
+@inner
 def _root(target: float, power: float, alpha: float) -> float:
     """The larger local minimum of ½(b - target)² + power b^α, or zero if there is none."""
     root = target
@@ -38,7 +38,7 @@ def _root(target: float, power: float, alpha: float) -> float:
     return root
 
 
-@compiled
+@inner
 def best(
     z: float, current: float, shape: np.ndarray, j: int, alpha: float, strength: float, reach: float
 ) -> float:
@@ -63,7 +63,7 @@ def best(
     return far if gain > _cost(far, power, 0.0, alpha) else near
 
 
-@compiled
+@inner
 def _objective(
     beta: np.ndarray,
     grad: np.ndarray,
@@ -80,7 +80,7 @@ def _objective(
     return total
 
 
-@compiled
+@inner
 def _extrapolate(history: np.ndarray, out: np.ndarray) -> None:
     """Anderson's combination of the last iterates, applied to β and to its gradient alike."""
     count, size = _HISTORY - 1, history.shape[2]
@@ -107,7 +107,7 @@ def _extrapolate(history: np.ndarray, out: np.ndarray) -> None:
             out[part, j] = history[part, count, j] + total
 
 
-@compiled
+@inner
 def _sweep_active(
     gram: np.ndarray,
     active: np.ndarray,
@@ -161,6 +161,7 @@ def _sweep_active(
     return sweeps
 
 
+@falling_back
 @compiled
 def gram_path(
     gram: np.ndarray,
@@ -227,6 +228,7 @@ def gram_path(
     return betas, squares, used
 
 
+@falling_back
 @compiled
 def residual_path(
     data: np.ndarray,

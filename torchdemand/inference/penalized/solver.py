@@ -10,6 +10,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from torchdemand.core.jit.compiled import enabled
 from torchdemand.core.penalty import require_penalty, total_value
 from torchdemand.core.threads import in_threads
 from torchdemand.errors import choose
@@ -61,7 +62,8 @@ class Settings:
                 f"Coordinate descent takes only the built-in elementwise penalties, not {name}. "
                 "Use 'proximal'."
             )
-        compiled = solver == "coordinate" or (solver == "auto" and simple and device.type == "cpu")
+        is_fast = simple and device.type == "cpu" and enabled()
+        compiled = solver == "coordinate" or (solver == "auto" and is_fast)
         return cls(penalty, lower, upper, box, built_in, compiled, device, tolerance, max_steps)
 
     @property

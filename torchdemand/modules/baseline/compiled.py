@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchdemand.core.jit.compiled import as_array, compiled
+from torchdemand.core.jit.algebra import fill
+from torchdemand.core.jit.compiled import as_array, compiled, inner
 from torchdemand.core.jit.crew import share
-from torchdemand.modules.baseline.kalman import process_density
+from torchdemand.modules.baseline.kalman import Factored, process_density, process_solve
 from torchdemand.modules.baseline.process import PERSISTENCE, Grid
 
 _SETTINGS = PERSISTENCE + 1
@@ -21,50 +22,48 @@ def nanoseconds(grid: Grid) -> int:
     return 4 * len(grid.season) * (len(grid.members) + 2 * len(grid.seen) * len(grid.waves))
 
 
-@compiled
+@inner
 def panel_density(
-    grid: Grid, residual: np.ndarray, settings: np.ndarray, grad: np.ndarray
+    grid: Grid, residual: np.ndarray, settings: np.ndarray, grad: np.ndarray, kept: Factored
 ) -> float:
     """The log density but for its 2π. `residual` is overwritten by the gradient in it.
 
-    `settings` are the own process's, the shared one's, and then each series' noise.
+    `settings` are the own process's, the shared one's, and then each series' noise. `kept` gets
+    the deviations' factors for each cluster, and then its mean's.
     """
     own, shared, noise = settings[:_SETTINGS], settings[_SETTINGS:], settings[2 * _SETTINGS :]
     periods, density = residual.shape[1], 0.0
-    both, d_v = own.copy(), np.empty(_SETTINGS)
-    grad[:] = 0
+    both, d_v = np.empty(_SETTINGS), np.empty(_SETTINGS)
+    both[PERSISTENCE] = own[PERSISTENCE]
+    fill(grad, 0.0)
     for cluster in range(len(grid.seen)):
         members = grid.members[grid.starts[cluster] : grid.starts[cluster + 1]]
-        seen, count, total = grid.seen[cluster], len(members), 0.0
-        known = seen.sum()
-        mean, deviations = np.zeros((periods, 1)), np.empty((periods, count))
+        seen, count, known = grid.seen[cluster], len(members), 0
+        for t in range(periods):
+            known += seen[t]
+        total, mean, deviations = _split(members, noise, residual)
         for s in members:
-            total += 1 / noise[s] ** 2
             density -= known * math.log(noise[s])
         density -= 0.5 * known * math.log(total)
-        for s in members:
-            weight = 1 / (noise[s] ** 2 * total)
-            for t in range(periods):
-                mean[t, 0] += weight * residual[s, t]
-        for i, s in enumerate(members):
-            for t in range(periods):
-                residual[s, t] -= mean[t, 0]
-                deviations[t, i] = residual[s, t] / noise[s]
 
+        gains, upper = kept.gains[2 * cluster :], kept.upper[2 * cluster :]
         if count > 1:
-            density += process_density(grid, seen, own, deviations, count - 1, d_v)
+            density += process_density(
+                grid, seen, own, deviations, count - 1, d_v, gains[0], upper[0]
+            )
             for j in range(_SETTINGS):
                 grad[j] += d_v[j]
         for j in range(PERSISTENCE):
             both[j] = own[j] / total + shared[j]
-        density += process_density(grid, seen, both, mean, 1, d_v)
+        density += process_density(grid, seen, both, mean, np.int64(1), d_v, gains[1], upper[1])
         d_total = -0.5 * known / total
         for j in range(PERSISTENCE):
             grad[j] += d_v[j] / total
             grad[_SETTINGS + j] += d_v[j]
             d_total -= d_v[j] * own[j] / total**2
         grad[PERSISTENCE] += d_v[PERSISTENCE]
-        for i, s in enumerate(members):
+        for i in range(count):
+            s = members[i]
             weight, root = 1 / (noise[s] ** 2 * total), 1 / noise[s]
             pull = -2 * d_total * root**2 - known
             for t in range(periods):
@@ -75,12 +74,69 @@ def panel_density(
     return density
 
 
+@inner
+def panel_solve(grid: Grid, rows: np.ndarray, settings: np.ndarray, kept: Factored) -> None:
+    """`rows` becomes Σ⁻¹ rows, for the settings at which `panel_density` last ran."""
+    noise, phi = settings[2 * _SETTINGS :], settings[PERSISTENCE]
+    for cluster in range(len(grid.seen)):
+        members = grid.members[grid.starts[cluster] : grid.starts[cluster + 1]]
+        total, mean, deviations = _split(members, noise, rows)
+        gains, upper = kept.gains[2 * cluster :], kept.upper[2 * cluster :]
+        if len(members) > 1:
+            process_solve(grid, phi, deviations, gains[0], upper[0])
+        process_solve(grid, phi, mean, gains[1], upper[1])
+        for i in range(len(members)):
+            root = 1 / noise[members[i]]
+            for t in range(rows.shape[1]):
+                rows[members[i], t] = root * (root * mean[t, 0] / total + deviations[t, i])
+
+
+@inner
+def _split(
+    members: np.ndarray, noise: np.ndarray, rows: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """A cluster's total precision, its mean, and the standardised deviations, `[period, member]`.
+
+    The mean is taken out of `rows`.
+    """
+    periods, total = rows.shape[1], 0.0
+    mean, deviations = np.empty((periods, 1)), np.empty((periods, len(members)))
+    fill(mean, 0.0)
+    for s in members:
+        total += 1 / noise[s] ** 2
+    for s in members:
+        weight = 1 / (noise[s] ** 2 * total)
+        for t in range(periods):
+            mean[t, 0] += weight * rows[s, t]
+    for i in range(len(members)):
+        s, root = members[i], 1 / noise[members[i]]
+        for t in range(periods):
+            rows[s, t] -= mean[t, 0]
+            deviations[t, i] = root * rows[s, t]
+    return total, mean, deviations
+
+
+def factors_for(grid: Grid) -> Factored:
+    return Factored.empty(grid, 2 * len(grid.seen))
+
+
+def _each(start: int, stop: int, grid: Grid, *arrays: np.ndarray) -> None:
+    _densities(start, stop, grid, factors_for(grid), *arrays)
+
+
 @compiled
-def _each(
-    start: int, stop: int, grid: Grid, residual: Any, settings: Any, grad: Any, density: Any
+def _densities(
+    start: int,
+    stop: int,
+    grid: Grid,
+    kept: Factored,
+    residual: np.ndarray,
+    settings: np.ndarray,
+    grad: np.ndarray,
+    density: np.ndarray,
 ) -> None:
     for draw in range(start, stop):
-        density[draw] = panel_density(grid, residual[draw], settings[draw], grad[draw])
+        density[draw] = panel_density(grid, residual[draw], settings[draw], grad[draw], kept)
 
 
 class PanelDensity(torch.autograd.Function):

@@ -6,12 +6,13 @@ identity adds them through M = C⁻¹ + Z'V⁻¹Z. Columns go through the filter
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from torchdemand.core.jit import lanes
-from torchdemand.core.jit.algebra import dot, factor
-from torchdemand.core.jit.compiled import compiled, inner, span
+from torchdemand.core.jit.algebra import dot, factor, fill, total_of
+from torchdemand.core.jit.compiled import inner, span
 from torchdemand.core.jit.lanes import LANES, together
 from torchdemand.modules.baseline.process import (
     LEVEL,
@@ -23,21 +24,39 @@ from torchdemand.modules.baseline.process import (
     Grid,
 )
 
-_FLOOR = 1e-9  # of the white noise, for a yearly variance that must be inverted
+
+class Factored(NamedTuple):
+    """What `process_density` leaves for `process_solve`, for each of some processes."""
+
+    gains: np.ndarray  # [process, period, 5]
+    upper: np.ndarray  # [process, effect, effect] M's Cholesky factor
+    solved: np.ndarray  # [series, period] space for a caller to keep a solution in
+
+    @classmethod
+    def empty(cls, grid: Grid, count: int) -> "Factored":
+        effects, periods = len(grid.waves) + 1, len(grid.season)
+        gains, solved = np.empty((count, periods, 5)), np.empty((len(grid.members), periods))
+        return cls(gains, np.empty((count, effects, effects)), solved)
 
 
-@compiled
+@inner
 def process_density(
-    grid: Grid, seen: np.ndarray, v: np.ndarray, rows: np.ndarray, copies: int, d_v: np.ndarray
+    grid: Grid,
+    seen: np.ndarray,
+    v: np.ndarray,
+    rows: np.ndarray,
+    copies: int,
+    d_v: np.ndarray,
+    gains: np.ndarray,
+    upper: np.ndarray,
 ) -> float:
     """-½ (Σ row' Σ⁻¹ row + copies log|Σ|) at the settings v, whose gradient goes to `d_v`.
 
-    `rows` is `[period, row]`, and is overwritten by Σ⁻¹ rows.
+    `rows` is `[period, row]`, and is overwritten by Σ⁻¹ rows. The last two are a `Factored`'s.
     """
     periods, count = rows.shape
     seasons = len(grid.waves)
     effects = seasons + 1
-    gains = np.empty((periods, 5))
     log_det = _riccati(seen, v, gains)
 
     # M, beside Z'V⁻¹ rows.
@@ -54,12 +73,15 @@ def process_density(
         for j in span(0, blocks):
             system_lanes[season, j] += work_lanes[t, j]
             system_lanes[seasons, j] += clock * work_lanes[t, j]
-    spectrum = np.full(seasons, _FLOOR * v[WHITE])
-    for part in range(3):
-        for wave in span(0, seasons):
+    spectrum = np.empty(seasons)
+    for wave in span(0, seasons):
+        spectrum[wave] = 0.0
+        for part in range(3):
             spectrum[wave] += v[SMOOTH + part] * grid.spectra[part, wave]
     log_det += _add_prior(grid, spectrum, v[TREND], system)
-    upper = system[:, :effects].copy()
+    for i in span(0, effects):
+        for j in span(i, effects):
+            upper[i, j] = system[i, j]
     log_det -= 2 * factor(upper, effects)
     _posterior(upper, math.sqrt(copies), system, system_lanes)
 
@@ -76,7 +98,7 @@ def process_density(
         for j in range(count):
             squares += rows[t, j] * work[t, effects + j]
             rows[t, j] = work[t, effects + j]
-    d_v[:] = 0
+    fill(d_v, 0.0)
     _riccati_backward(gains, v, -0.5 * copies, d_v)
     _quadratic_backward(v, work_lanes, d_v)
     _prior_backward(grid, spectrum, v, system_lanes, copies, d_v)
@@ -84,11 +106,46 @@ def process_density(
 
 
 @inner
+def process_solve(
+    grid: Grid, phi: float, rows: np.ndarray, gains: np.ndarray, upper: np.ndarray
+) -> None:
+    """`rows`, which is `[period, row]`, becomes Σ⁻¹ rows."""
+    (periods, count), effects = rows.shape, len(upper)
+    blocks = -(-count // LANES)
+    (work, work_lanes), means = _zeros(periods, blocks), _zeros(effects, blocks)[1]
+    for t in span(0, periods):
+        for j in span(0, count):
+            work[t, j] = rows[t, j]
+    _solve(gains, phi, work_lanes)
+    for j in span(0, blocks):
+        for t in span(0, periods):
+            means[grid.season[t], j] += work_lanes[t, j]
+            means[effects - 1, j] += grid.clock[t] * work_lanes[t, j]
+        for i in span(0, effects):
+            means[i, j] = known = means[i, j] * (1 / upper[i, i])
+            for later in span(np.int64(i) + 1, effects):
+                means[later, j] -= upper[i, later] * known
+        for i in range(effects - 1, -1, -1):
+            means[i, j] = known = means[i, j] * (1 / upper[i, i])
+            for earlier in span(0, i):
+                means[earlier, j] -= upper[earlier, i] * known
+        for t in span(0, periods):
+            work_lanes[t, j] = -grid.clock[t] * means[effects - 1, j] - means[grid.season[t], j]
+    for t in span(0, periods):
+        for j in span(0, count):
+            work[t, j] += rows[t, j]
+    _solve(gains, phi, work_lanes)
+    for t in span(0, periods):
+        for j in span(0, count):
+            rows[t, j] = work[t, j]
+
+
+@inner
 def _zeros(rows: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
     """One array, as `[row, column]` of numbers and as `[row, block]` of lanes."""
     array = lanes.empty(rows, blocks)
     numbers = array.reshape(rows, blocks * LANES)
-    numbers.ravel()[:] = 0
+    fill(numbers, 0.0)
     return numbers, together(array)
 
 
@@ -174,26 +231,29 @@ def _quadratic_backward(v: np.ndarray, solved: np.ndarray, d_v: np.ndarray) -> N
             passing, persistence = passing + u * fading, persistence + u * by_phi
             later, total = later + u, fading + u
             fading, by_phi = phi * total, total + phi * by_phi
-    for row, total in enumerate((white, level, passing, persistence)):
-        total_lanes[row, 0] = total
-    d_v[WHITE] += 0.5 * totals[0].sum()
-    d_v[LEVEL] += 0.5 * totals[1].sum()
-    d_v[PASSING] += 0.5 * totals[0].sum() + totals[2].sum()
-    d_v[PERSISTENCE] += v[PASSING] * totals[3].sum()
+    total_lanes[0, 0], total_lanes[1, 0] = white, level
+    total_lanes[2, 0], total_lanes[3, 0] = passing, persistence
+    d_v[WHITE] += 0.5 * total_of(totals[0])
+    d_v[LEVEL] += 0.5 * total_of(totals[1])
+    d_v[PASSING] += 0.5 * total_of(totals[0]) + total_of(totals[2])
+    d_v[PERSISTENCE] += v[PASSING] * total_of(totals[3])
 
 
 @inner
 def _add_prior(grid: Grid, spectrum: np.ndarray, trend: float, system: np.ndarray) -> float:
     """Add C⁻¹, whose yearly block is circulant, to the upper triangle. Returns log|C|."""
-    seasons, precisions = len(spectrum), 1 / spectrum
-    first_row = np.empty(seasons)
+    seasons, log_det = len(spectrum), math.log(trend)
+    first_row, precisions = np.empty(seasons), np.empty(seasons)
+    for wave in span(0, seasons):
+        precisions[wave] = 1 / spectrum[wave]
+        log_det += math.log(spectrum[wave])
     for lag in range(seasons):
         first_row[lag] = dot(grid.waves[lag], precisions) / seasons
     for i in span(0, seasons):
         for j in span(i, seasons):
             system[i, j] += first_row[j - i]
     system[seasons, seasons] += 1 / trend
-    return math.log(trend) + np.log(spectrum).sum()
+    return log_det
 
 
 @inner
@@ -237,11 +297,10 @@ def _prior_backward(
         moment_lanes[seasons, 0] += roots[seasons, j] * roots[seasons, j]
     by_lag = np.empty(seasons)
     for lag in range(seasons):
-        by_lag[lag] = (2 if lag else 1) * moments[lag].sum()
+        by_lag[lag] = (2 if lag else 1) * total_of(moments[lag])
     for wave in range(seasons):
         power = dot(grid.waves[wave], by_lag) / seasons
         slope = 0.5 * (power / spectrum[wave] - copies) / spectrum[wave]
-        d_v[WHITE] += _FLOOR * slope
         for part in range(3):
             d_v[SMOOTH + part] += slope * grid.spectra[part, wave]
-    d_v[TREND] += 0.5 * (moments[seasons].sum() / v[TREND] - copies) / v[TREND]
+    d_v[TREND] += 0.5 * (total_of(moments[seasons]) / v[TREND] - copies) / v[TREND]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdemand.core.jit.compiled import ENABLED
+from torchdemand.core.jit.compiled import enabled, falling_back
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Latent, Param, params_of
@@ -23,10 +23,12 @@ from torchdemand.modules.baseline.process import (
     LEVEL,
     PASSING,
     PERSISTENCE,
+    SHARP,
     SMOOTH,
     TREND,
     WHITE,
     Grid,
+    hartley_basis,
     yearly_spectra,
 )
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
@@ -38,6 +40,7 @@ _SCALES = {"level": 0.03, "passing": 0.015, "smooth": 0.03, "sharp": 0.015}
 _SHOCK = 0.01
 _SPREAD = 1.2
 _CONSTANT, _TREND = 0.1, 0.05
+_FLOOR = 1e-9  # of the white noise, for a yearly variance that must be inverted
 _NUGGET = 0.002  # the white noise of a sampled path, which keeps its density proper
 
 
@@ -109,29 +112,43 @@ class MovingBaseline(PathTerm):
 
     def noise_size(self, data: Data) -> Tensor | None:
         """What the likelihood's errors are multiplied by."""
-        return None if self.calibrated else data["size"]
+        return data["size"] if isinstance(self._likelihood[0], Gaussian) else None
 
     def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
         """By cell, given the other terms' sum. Integrated out, the cells share it evenly."""
         if self.calibrated:
             path = self.latent()[..., self._inside(data)]
-            return self._likelihood[0].log_density(rest + data["size"] * path, target, observed)
+            return self.cell_densities(data, rest + data["size"] * path, target, observed)
         density = self.log_density(data, (target - rest) / data["size"], observed)
         share = density[..., None, None] / observed.sum() - HALF_LOG_2PI - data["size"].log()
         return torch.where(observed, share, 0)
 
-    def log_calibration(self, what_if: Any) -> Tensor:
-        """The process as the prior of a sampled path."""
-        return self.log_density(*self._sampled())
+    def cell_densities(
+        self, data: Data, predictor: Tensor, target: Tensor, observed: Tensor
+    ) -> Tensor:
+        """The likelihood given the whole predictor. Additive errors follow the size."""
+        size, likelihood = self.noise_size(data), self._likelihood[0]
+        if size is None:
+            return likelihood.log_density(predictor, target, observed)
+        density = likelihood.log_density(target + (predictor - target) / size, target, observed)
+        return density - torch.where(observed, size.log(), 0)
 
-    def log_density(self, data: Data, residual: Tensor, observed: Tensor) -> Tensor:
+    def log_calibration(self, what_if: Any) -> Tensor:
+        """The process as the prior of a sampled path, in place of the wide one that it declares."""
+        return self.log_density(*self._sampled()) - self.latent.log_prior(self.latent())
+
+    @falling_back
+    def log_density(
+        self, data: Data, residual: Tensor, observed: Tensor, settings: Tensor | None = None
+    ) -> Tensor:
         """Of residuals in units of the size, without the 2π. It works in float64."""
+        settings = self.settings() if settings is None else settings
         grid, gaps = self.grid(data, observed)
-        residual, settings = torch.where(observed, residual, 0).double(), self.settings().double()
+        residual, settings = torch.where(observed, residual, 0).double(), settings.double()
         batch = np.broadcast_shapes(residual.shape[:-2], settings.shape[:-1])
         residual = residual.expand(*batch, -1, -1).reshape(-1, *observed.shape)
         settings = settings.expand(*batch, -1).reshape(len(residual), -1)
-        if ENABLED and residual.is_cpu and FIRST_ORDER.get() and not gaps.any():
+        if enabled() and residual.is_cpu and FIRST_ORDER.get() and not gaps.any():
             return PanelDensity.apply(residual, settings, grid).reshape(batch)
         return batched.panel_density(grid, gaps, residual, settings).reshape(batch)
 
@@ -152,6 +169,7 @@ class MovingBaseline(PathTerm):
         phi = self.persistence() ** (WEEKS / self.per_year)
         usual = (2 * noise.log().sum(-1) / noise.shape[-1]).exp()
         own = [1 + 0 * usual, *(each / usual for each in self._variances(self.own))]
+        own[SHARP] = own[SHARP] + _FLOOR
         shared = [0 * phi] * PERSISTENCE
         if hasattr(self, "shared"):
             shared = [self.shared.get_submodule("shock")() ** 2, *self._variances(self.shared)]
@@ -198,10 +216,12 @@ class MovingBaseline(PathTerm):
         return {latent: value.to(residual.dtype) for latent, value in drawn.items()}
 
     def _noise(self) -> Tensor:
-        """`[..., series]`."""
-        if self.calibrated:
+        """`[..., series]`. The own process is proportional to it."""
+        if not isinstance(self._likelihood[0], Gaussian):
             return self.path.mean.new_full(self.cluster.shape, _NUGGET)
         noise = self._likelihood[0].spread()[..., 0]
+        if self.calibrated:
+            noise = _NUGGET * noise / noise.log().mean(-1, keepdim=True).exp()
         return noise.expand(*noise.shape[:-1], len(self.cluster))
 
     def _variances(self, scales: Scales) -> list[Tensor]:
@@ -231,7 +251,8 @@ class MovingBaseline(PathTerm):
     def _simulated(self, v: Tensor, z: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """A copy of the process from standard normal `[draw, series, n]`, and its white noise."""
         errors, steps, shocks, waves, slope = z.split([length] * 3 + [self.seasons, 1], -1)
-        root, phi = v[:, :PERSISTENCE, None, None].sqrt(), v[:, PERSISTENCE, None, None]
+        phi = v[:, PERSISTENCE, None, None]
+        root = {part: v[:, part, None, None].sqrt() for part in (WHITE, LEVEL, PASSING, TREND)}
         level = pad(steps[..., 1:], (1, 0)).cumsum(-1)
         passing = torch.cat([shocks[..., :1], (1 - phi**2).sqrt() * shocks[..., 1:]], -1)
         for span in (2**power for power in range((length - 1).bit_length())):
@@ -239,12 +260,8 @@ class MovingBaseline(PathTerm):
         season, clock = (
             torch.from_numpy(x).to(z.device) for x in self._calendar(np.arange(length))
         )
-        # Hartley's basis, cos + sin, is real and diagonalises a symmetric circulant.
-        angles = 2 * np.pi * np.outer(*[np.arange(self.seasons)] * 2) / self.seasons
-        basis = torch.from_numpy((np.cos(angles) + np.sin(angles)) / self.seasons**0.5).to(z)
+        basis = torch.from_numpy(hartley_basis(self.seasons)).to(z)
         spectrum = v[:, None, SMOOTH:TREND] @ torch.from_numpy(yearly_spectra(self.seasons)).to(z)
         yearly = ((spectrum.sqrt() * waves) @ basis)[..., season]
-        moving = (
-            root[:, LEVEL] * level + root[:, PASSING] * passing + root[:, TREND] * slope * clock
-        )
-        return moving + yearly, root[:, WHITE] * errors
+        moving = root[LEVEL] * level + root[PASSING] * passing + root[TREND] * slope * clock
+        return moving + yearly, root[WHITE] * errors

@@ -50,6 +50,12 @@ class Grid(NamedTuple):
         return needed & ~observed
 
 
+def hartley_basis(seasons: int) -> np.ndarray:
+    """cos + sin, which is real and orthonormal, and diagonalises a symmetric circulant."""
+    angles = 2 * np.pi * np.outer(*[np.arange(seasons)] * 2) / seasons
+    return (np.cos(angles) + np.sin(angles)) / seasons**0.5
+
+
 def yearly_spectra(seasons: int) -> np.ndarray:
     """The eigenvalues of each part's covariance over the seasons, at a variance of one."""
     waves = np.minimum(np.arange(seasons), seasons - np.arange(seasons))

@@ -4,12 +4,13 @@ A channel's row of settings has its adstock weights, its curve's shape and scale
 weights of the patterns by which its effect changes over time.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import inner, span
+from torchdemand.core.jit.algebra import dot, fill
+from torchdemand.core.jit.compiled import bare, by_type, span
 from torchdemand.core.jit.elementary import exp, log
 from torchdemand.modules.media.response import (
     Spend,
@@ -20,8 +21,18 @@ from torchdemand.modules.media.response import (
 )
 
 #: The rows of scratch that `feature` fills for `feature_backward`.
-KEPT = 4
-_BY_SCALE, _BY_SHAPE, _VALUE, _FEATURE = range(KEPT)
+KEPT = 5
+_BY_SCALE, _BY_SHAPE, _VALUE, _FEATURE, _BY_GAIN = range(KEPT)
+
+
+class Plain(NamedTuple):
+    """Channels that have no frequency, and whose effects stay the same."""
+
+    spend: Spend
+
+    @classmethod
+    def none(cls) -> "Plain":
+        return cls(Spend(np.zeros((0, 0)), 0, False))
 
 
 class Inputs(NamedTuple):
@@ -33,14 +44,29 @@ class Inputs(NamedTuple):
     varies: np.ndarray  # [channel]
     patterns: np.ndarray  # [pattern, period]
 
-    @classmethod
-    def none(cls) -> "Inputs":
-        empty = np.zeros((0, 0))
-        return cls(Spend(empty, 0, False), empty, np.zeros(0, np.int64), np.zeros(0, bool), empty)
+
+@bare
+def _plain(
+    inputs: Plain, c: int, row: np.ndarray, scratch: np.ndarray, kept: np.ndarray, out: np.ndarray
+) -> None:
+    respond(inputs.spend, c, row, scratch, kept, out)
 
 
-@inner
-def feature(
+@bare
+def _plain_backward(
+    inputs: Plain,
+    c: int,
+    row: np.ndarray,
+    kept: np.ndarray,
+    d_out: np.ndarray,
+    scratch: np.ndarray,
+    d_row: np.ndarray,
+) -> None:
+    respond_backward(inputs.spend, c, row, kept, d_out, scratch, d_row)
+
+
+@bare
+def _feature(
     inputs: Inputs, c: int, row: np.ndarray, scratch: np.ndarray, kept: np.ndarray, out: np.ndarray
 ) -> None:
     """Channel c's feature, `[series, period]`."""
@@ -50,15 +76,16 @@ def feature(
     else:
         _reached(inputs, c, own, kept, out)
     if inputs.varies[c]:
-        gain, periods = _gain(inputs.patterns, row[len(own) :]), out.shape[1]
+        gain, periods = scratch, out.shape[1]
+        _gain(inputs.patterns, row[len(own) :], gain)
         for g in range(len(out)):
             for t in range(periods):
                 out[g, t] *= gain[t]
                 kept[_FEATURE, g * periods + t] = out[g, t]
 
 
-@inner
-def feature_backward(
+@bare
+def _feature_backward(
     inputs: Inputs,
     c: int,
     row: np.ndarray,
@@ -72,7 +99,9 @@ def feature_backward(
     for j in range(count, len(row)):
         d_row[j] = 0
     if inputs.varies[c]:
-        gain, d_log_gain = _gain(inputs.patterns, row[count:]), np.zeros(periods)
+        gain, d_log_gain = scratch, kept[_BY_GAIN, :periods]
+        _gain(inputs.patterns, row[count:], gain)
+        fill(d_log_gain, 0.0)
         for g in range(len(d_out)):
             for t in range(periods):
                 d_log_gain[t] += d_out[g, t] * kept[_FEATURE, g * periods + t]
@@ -85,18 +114,23 @@ def feature_backward(
         _reached_backward(inputs.spend, row[:count], kept, d_out, scratch, d_row[:count])
 
 
-@inner
-def _gain(patterns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    gain = np.zeros(patterns.shape[1])
+feature = by_type({Plain: _plain, Inputs: _feature})
+feature_backward = by_type({Plain: _plain_backward, Inputs: _feature_backward})
+
+
+@bare
+def _gain(patterns: np.ndarray, weights: np.ndarray, gain: np.ndarray) -> None:
+    periods = span(0, patterns.shape[1])
+    for t in periods:
+        gain[t] = 0.0
     for j in range(len(weights)):
-        for t in span(0, len(gain)):
+        for t in periods:
             gain[t] += weights[j] * patterns[j, t]
-    for t in span(0, len(gain)):
+    for t in periods:
         gain[t] = exp(gain[t])
-    return gain
 
 
-@inner
+@bare
 def _total_weight(spend: Spend, row: np.ndarray) -> float:
     total = 0.0
     for lag in range(len(row) - 2):
@@ -104,13 +138,13 @@ def _total_weight(spend: Spend, row: np.ndarray) -> float:
     return total if spend.normalize else 1.0
 
 
-@inner
+@bare
 def _reached(inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
     """adstock(reach × curve(frequency))."""
     lags, shape, scale = len(row) - 2, row[-2], row[-1]
     frequency, reach, kind = inputs.spend.padded[c], inputs.reach[c], inputs.frequency_curve[c]
     values, by_scale, by_shape = kept[_VALUE], kept[_BY_SCALE], kept[_BY_SHAPE]
-    cells, log_scale = span(0, len(frequency)), np.log(scale)
+    cells, log_scale = span(0, len(frequency)), math.log(scale)
     for t in cells:
         by_shape[t] = log(frequency[t]) - log_scale
     for t in cells:
@@ -130,7 +164,7 @@ def _reached(inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.
                 out[g, t] += weight * past[t]
 
 
-@inner
+@bare
 def _reached_backward(
     spend: Spend,
     row: np.ndarray,

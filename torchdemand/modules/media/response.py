@@ -4,6 +4,7 @@ As separate torch operations they pass over the data some twenty times, which is
 sampler's time. Each curve is a function of the power (stock / scale)^shape.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,14 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import as_array, compiled, inlined, inner, span
+from torchdemand.core.jit.compiled import (
+    as_array,
+    bare,
+    compiled,
+    falling_back,
+    inlined,
+    span,
+)
 from torchdemand.core.jit.crew import share
 from torchdemand.core.jit.elementary import exp, log
 
@@ -92,6 +100,7 @@ def _unpadded(padded: np.ndarray, series: int, lags: int) -> np.ndarray:
     return body.reshape(len(padded), series, -1)[..., lags - 1 :]
 
 
+@falling_back
 @compiled
 def _forward(
     start: int, stop: int, spend: Spend, settings: np.ndarray, slopes: np.ndarray, out: np.ndarray
@@ -103,6 +112,7 @@ def _forward(
             respond(spend, c, settings[draw, c], scratch, kept, out[draw, c])
 
 
+@falling_back
 @compiled
 def _backward(
     start: int,
@@ -126,7 +136,7 @@ def _backward(
                     d_past[t] += weight * d_stock[t]
 
 
-@inner
+@bare
 def _divisor(spend: Spend, row: np.ndarray) -> float:
     """What the weights are divided by, to give the stock in multiples of the scale."""
     total = 0.0
@@ -135,7 +145,7 @@ def _divisor(spend: Spend, row: np.ndarray) -> float:
     return row[-1] * (total if spend.normalize else 1.0)
 
 
-@inner
+@bare
 def respond(
     spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -167,7 +177,7 @@ def respond(
         for t in cells:
             stock[t] += w0 * x0[t]
     # Short loops, so that the processor can overlap one cell's work with the next.
-    log_divisor = np.log(divisor)
+    log_divisor = math.log(divisor)
     for t in cells:
         log_stock[t] = log(stock[t]) - log_divisor
     for t in cells:
@@ -195,7 +205,7 @@ def curve_at(curve: int, power: float) -> tuple[float, float]:
     return value, power * (1 - value * value)
 
 
-@inner
+@bare
 def pad_cells(cells: np.ndarray, lags: int, flat: np.ndarray) -> None:
     """`[series, period]` in one row, with `lags - 1` zeros after each series."""
     periods = cells.shape[1]
@@ -207,7 +217,7 @@ def pad_cells(cells: np.ndarray, lags: int, flat: np.ndarray) -> None:
             values[t] = 0
 
 
-@inner
+@bare
 def respond_backward(
     spend: Spend,
     c: int,

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
 from torchdemand.core.former import formerly
-from torchdemand.core.jit.compiled import ENABLED
+from torchdemand.core.jit.compiled import enabled
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
@@ -225,12 +225,17 @@ class Media(LinearTerm):
         return dict(zip(self._channels, self.weighted(data).unbind(-3), strict=True))
 
     def log_calibration(self, what_if: WhatIf) -> Tensor:
+        features = self.features(what_if.data_of(self)) if self.pooled else None
+        return self._log_evidence(
+            what_if, None if features is None else self.pool.exposure(features)
+        )
+
+    def _log_evidence(self, what_if: WhatIf, exposure: Tensor | None) -> Tensor:
         parts = []
         if hasattr(self, "calibration"):
             parts += [self.calibration.log_density(what_if, self.coefficient)]
-        if self.pooled:
-            features = self.features(what_if.data_of(self))
-            parts += [self.pool.log_density(self, self.pool.exposure(features))]
+        if exposure is not None and self.pooled:
+            parts += [self.pool.log_density(self, exposure)]
         return sum(parts[1:], parts[0])
 
     def restate_prior(self, what_if: WhatIf, values: dict[Param, Tensor]) -> None:
@@ -298,8 +303,8 @@ class Media(LinearTerm):
             return self._carried(
                 saturated(self.saturation, media.flatten(-2)).unflatten(-1, cells), weights
             )
-        compilable = ENABLED and media.is_cpu and kind is not None and self._is_stock()
-        if compilable and FIRST_ORDER.get():
+        compilable = enabled() and media.is_cpu and kind is not None
+        if compilable and not overrides(self, Media, "features") and FIRST_ORDER.get():
             curve = shape_and_scale(self.saturation)
             return Response.apply(media, weights, *curve, kind, self.normalize)
         weights = self._normalized(weights)
@@ -329,15 +334,13 @@ class Media(LinearTerm):
         stocked = [self.saturation] if self._stocked else []
         return stocked + ([self.frequency.curve] if hasattr(self, "frequency") else [])
 
-    def _is_only_pooled(self) -> bool:
-        return not (hasattr(self, "calibration") or overrides(self, Media, "log_calibration"))
-
     def _is_compiled(self) -> bool:
         built_in = all(curve_kind(layer) is not None for layer in self._curves)
-        return self.adstock_first and built_in and self._is_stock()
-
-    def _is_stock(self) -> bool:
-        return not overrides(self, Media, "features")
+        return (
+            self.adstock_first
+            and built_in
+            and not overrides(self, Media, "features", "log_calibration")
+        )
 
     def _shifts(self, x: Tensor) -> list[Tensor]:
         padded, periods = pad(x, (self.memory, 0)), x.shape[-1]

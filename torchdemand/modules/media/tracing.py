@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdemand.core.jit.compiled import as_array
 from torchdemand.core.overrides import overrides
-from torchdemand.modules.media.compiled import Inputs
+from torchdemand.modules.media.compiled import Inputs, Plain
 from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, Spend, side_by_side
 from torchdemand.modules.media.saturation import (
     HillSaturation,
@@ -34,7 +34,7 @@ def shape_and_scale(layer: Any) -> tuple[Tensor, Tensor]:
 
 def traced_media(
     term: Any, data: Data, slots: Callable[[Tensor], np.ndarray]
-) -> tuple[Inputs, np.ndarray]:
+) -> tuple[Plain | Inputs, np.ndarray]:
     """The term's data, and where a tape holds each channel's settings, `[channel, setting]`."""
     curves = [shape_and_scale(layer) for layer in term._curves]
     shape, scale = (
@@ -56,6 +56,8 @@ def traced_media(
         return Spend.of(cells, term.lags, curve_kind(term._curves[0]) or 0, term.normalize)
 
     by_reach = np.array([each.frequency is not None for each in term._channels.values()])
+    if not (changing or by_reach.any()):
+        return Plain(padded(data["media"], "frequency")), settings
     kinds = np.where(by_reach, curve_kind(term._curves[-1]) or 0, -1).astype(np.int64)
     reach = np.zeros((0, 0))
     if by_reach.any():

@@ -105,7 +105,7 @@ def test_geweke(monkeypatch, name, layout):
     weeks, stores, absent, arguments = LAYOUTS[layout]
     name, _, variant = name.partition(", ")
     if variant == "not compiled":
-        monkeypatch.setattr("torchdemand.inference.gibbs.demand.horseshoe.block.ENABLED", False)
+        monkeypatch.setattr("torchdemand.inference.gibbs.demand.horseshoe.block.enabled", bool)
     levels = {"one level": ["a"], "two levels": ["a", "b"]}.get(variant, ["a", "b", "c"])
     tree = td.ProductTree.from_frame(PRODUCTS, "product", levels)
     # Half-Cauchy scales multiply down a tree past what float64 can solve, so some are lighter.

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdemand.core.covariance import half_log_det
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import State
-from torchdemand.inference.gibbs.shrinkage import stretch
 from torchdemand.priors import Ridge
 from torchdemand.priors.hierarchical import PooledByItem
 
-_CANDIDATES = 8
+_CANDIDATES, _RIDGE_STEPS = 8, 2
 
 
 def learned_scale(param: Param) -> Param | None:
@@ -32,19 +32,23 @@ class Pooling:
         spans = zip(params, starmap(slice, pairwise(ends)), strict=True)
         learned = {param: span for param, span in spans if learned_scale(param) is not None}
         pooled = {p: span for p, span in learned.items() if type(p.prior) is PooledByItem}
-        self.ridges = {param: span for param, span in learned.items() if param not in pooled}
+        ridges = {param: span for param, span in learned.items() if param not in pooled}
+        self.ridges = [(learned_scale(param), param.shape[-1]) for param in ridges]
         self.priors: list[Any] = [param.prior for param in pooled]
-        self.columns = [at for span in pooled.values() for at in range(span.start, span.stop)]
-        self.walks = [conjugate.Walk(params[0].start.new_full((), 0.2)) for _ in self.columns]
+        self.spreads = [(p.spread, k) for p in self.priors for k in range(p.spread.shape[0])]
+        in_order = (*ridges.values(), *pooled.values())
+        self.columns = [at for span in in_order for at in range(span.start, span.stop)]
+        size = params[0].start.new_full((), 0.2)
+        self.walks = {key: conjugate.Walk(size) for key in (*self.ridges, *self.spreads)}
 
-    def move_pools(
+    def move(
         self,
         state: State,
         posterior: tuple[Tensor, Tensor],
         prior: tuple[Tensor, Tensor],
         adapting: bool,
     ) -> None:
-        """The spreads and the items' means, with all coefficients integrated out.
+        """The scales and the items' means, with all coefficients integrated out.
 
         `posterior` is the coefficients' precision and linear term, and `prior` their mean and
         standard deviation. The caller must draw them afterwards.
@@ -59,13 +63,40 @@ class Pooling:
         likelihood = torch.cat([weight.diag_embed(), -(weight * loc)[..., None]], -1)
         likelihood[..., :-1] -= used[..., :-1]
         likelihood[..., -1] += used[..., -1]
-        spreads = [(p.spread, k) for p in self.priors for k in range(p.spread.shape[0])]
-        for column, (spread, feature) in enumerate(spreads):
+        for ridge in self.ridges:
+            likelihood = self._move_ridge(state, ridge, likelihood, adapting)
+        for column, (spread, feature) in enumerate(self.spreads):
             added = self._move_spread(state, spread, feature, column, likelihood, adapting)
             row = likelihood[..., column, None, :]
             share = added[..., None, None] / (1 + added[..., None, None] * row[..., column, None])
             likelihood = likelihood - share * row[..., :-1].mT * row
-        self._move_means(state, likelihood[..., :-1], likelihood[..., -1])
+        if self.priors:
+            self._move_means(state, likelihood[..., :-1], likelihood[..., -1])
+
+    def _move_ridge(
+        self, state: State, ridge: tuple[Any, int], likelihood: Tensor, adapting: bool
+    ) -> Tensor:
+        """The scale of the leading columns. Returns the likelihood of the others."""
+        (scale, width), walk = ridge, self.walks[ridge]
+        old, rows = state[scale], likelihood[..., :width, :]
+        eye = torch.eye(width, dtype=old.dtype, device=old.device)
+
+        def factored(value: Tensor) -> tuple[Tensor, Tensor]:
+            added = (value**2 - old**2)[:, None, None, None]
+            return added, torch.linalg.cholesky_ex(eye + added * rows[..., :width]).L
+
+        current = conjugate.log_scale_density(scale, old)
+        for _ in range(_RIDGE_STEPS):
+            proposal = state[scale] * walk.step(len(old)).exp()
+            added, factor = factored(proposal)
+            white = torch.linalg.solve_triangular(factor, rows[..., -1:], upper=False)
+            density = 0.5 * (added * white**2).sum((1, 2, 3)) - half_log_det(factor).sum(-1)
+            density += conjugate.log_scale_density(scale, proposal)
+            keep = walk.decide(density - current, adapting)
+            state[scale], current = proposal.where(keep, state[scale]), density.where(keep, current)
+        added, factor = factored(state[scale])
+        white = torch.linalg.solve_triangular(factor, rows[..., width:], upper=False)
+        return likelihood[..., width:, width:] - added * white[..., :-1].mT @ white
 
     def _move_spread(
         self,
@@ -77,7 +108,7 @@ class Pooling:
         adapting: bool,
     ) -> Tensor:
         """Returns how much its variance grew, `[chain, 1]`."""
-        old, walk = state[spread], self.walks[column]
+        old, walk = state[spread], self.walks[spread, feature]
         factors, stay = walk.window(_CANDIDATES, len(old))
         added = (old[:, feature] ** 2 * (factors**2 - 1))[..., None]
         inflation = 1 + added * likelihood[..., column, column]
@@ -97,20 +128,3 @@ class Pooling:
         )
         for mean, part in zip(means, shift.split([m.shape[-1] for m in means], -1), strict=True):
             state[mean] = state[mean] + part
-
-    def move_ridges(self, state: State, precision: Tensor, slope: Tensor, drawn: Tensor) -> None:
-        """Each ridge's scale given its coefficients, and then together with them, in `drawn`.
-
-        `precision` is the likelihood's, and `slope` its gradient at `drawn`.
-        """
-        for param, span in self.ridges.items():
-            scale: Any = learned_scale(param)
-            own = drawn[..., span]
-            count, squares = float(param.shape.numel()), own.square().sum((1, 2))
-            value = conjugate.scale(scale, state[scale], count, squares)
-            pulled = (precision[..., span] * own[..., None, :]).sum(-1)
-            first, second = ((x[..., span] * own).sum((1, 2)) for x in (slope, pulled))
-            factor = stretch(scale, value, first, second)
-            slope = slope - (factor - 1)[:, None, None] * pulled
-            own *= factor[:, None, None]
-            state[scale] = value * factor

@@ -79,9 +79,9 @@ class SeasonalBlock(Block):
         cosine, chains = term.cosine(), len(noise)
         inner = self.moments.without_weeks(cosine, noise, state[self.scale][..., None])
 
-        if self.pooling.priors:
+        if self.pooling.columns:
             prior = self._prior(chains)
-            self.pooling.move_pools(state, self._posterior(inner, *prior), prior, adapting)
+            self.pooling.move(state, self._posterior(inner, *prior), prior, adapting)
 
         locs, scales = self._prior(chains)
         head, tail = slice(locs.shape[-1]), slice(locs.shape[-1], None)
@@ -92,14 +92,9 @@ class SeasonalBlock(Block):
         precision, linear = unmix.T @ schur[..., :3, :3] @ unmix, schur[..., :3, 3] @ unmix
         slopes = draw_slopes(data.price.coefficient, state, precision, linear)
 
-        weights = (slopes @ unmix.T)[..., None]
-        white = border[..., 3:] - border[..., :3] @ weights
-        shock = conjugate.normal_like(white)
-        drawn = torch.linalg.solve_triangular(factor.mT, white + shock, upper=True)[..., 0]
-        if self.pooling.ridges:
-            # At the draw, the likelihood's slope and the prior's add up to the factor's noise.
-            slope = (drawn - locs) / scales**2 - (factor @ shock)[..., 0]
-            self.pooling.move_ridges(state, inner[..., head, head], slope, drawn)
+        white = border[..., 3:] - border[..., :3] @ (slopes @ unmix.T)[..., None]
+        white = white + conjugate.normal_like(white)
+        drawn = torch.linalg.solve_triangular(factor.mT, white, upper=True)[..., 0]
         amplitude, *others = drawn.split([1, *(param.shape[-1] for param in data.params)], -1)
         for param, value in zip(data.params, others, strict=True):
             state[param] = value.reshape(chains, *param.shape)

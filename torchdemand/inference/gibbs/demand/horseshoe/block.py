@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.jit.chance import streams
-from torchdemand.core.jit.compiled import ENABLED
+from torchdemand.core.jit.compiled import enabled
 from torchdemand.core.param import Param
 from torchdemand.core.threads import in_threads
 from torchdemand.inference.gibbs import conjugate
@@ -35,7 +35,9 @@ _SCALE_RUNGS, _NOISE_RUNGS = (401, 0.02), (101, 0.08)  # how many, and how far a
 def suits_horseshoe_block(cross: Param) -> bool:
     prior, (equations, prices) = cross.prior, cross.shape
     is_horseshoe = isinstance(prior, GlobalLocal) and prior._local is HalfCauchy
-    return is_horseshoe and ENABLED and cross.start.is_cpu and equations * prices**2 < _MOST_NUMBERS
+    return (
+        is_horseshoe and enabled() and cross.start.is_cpu and equations * prices**2 < _MOST_NUMBERS
+    )
 
 
 class HorseshoeBlock(SystemBlock):

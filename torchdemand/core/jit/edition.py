@@ -1,0 +1,28 @@
+"""What names the cache of compiled code."""
+
+import hashlib
+import re
+from pathlib import Path
+
+
+def edition(package: Path) -> str:
+    """A hash of all compiled code, and of every module whose functions or constants it may use.
+
+    Numba alone would miss a change in another file.
+    """
+    sources = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path.read_bytes()
+        for path in sorted(package.rglob("*.py"))
+    }
+    marked = rb"@(compiled|compiled_bare|inner|bare|inlined)\b|import .*\bintrinsic\b|\bintrinsic\("
+    pending = [name for name, source in sources.items() if re.search(marked, source)]
+    reached = set(pending)
+    while pending:
+        for home, names in re.findall(
+            rb"(?m)^from (\S+) import (\([^)]*|.*)", sources[pending.pop()]
+        ):
+            modules = [b"", *(b"." + name for name in re.findall(rb"\w+", names))]
+            found = {(home + each).decode() for each in modules} & sources.keys() - reached
+            reached |= found
+            pending += found
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(reached))).hexdigest()[:8]

@@ -1,0 +1,106 @@
+"""The type that `lanes` describes, as Numba and LLVM know it."""
+
+import math
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
+from numba.core.typeconv import Conversion
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="lanes")
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Number) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Number) else None
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+@lower_cast(types.Number, _Lanes)
+def _repeat(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
+    value = context.cast(builder, value, source, types.float64)
+    vector = _VECTOR(None)
+    for lane in range(LANES):
+        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    return vector
+
+
+def _binary(operation: Any, instruction: str) -> None:
+    @type_callable(operation)
+    def typing(context: Any) -> Any:
+        return lambda a, b: _Lanes() if _Lanes() in (a, b) else None
+
+    @lower_builtin(operation, _Lanes, _Lanes)
+    @lower_builtin(operation, _Lanes, types.Number)
+    @lower_builtin(operation, types.Number, _Lanes)
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        a, b = (context.cast(builder, value, kind, _Lanes()) for value, kind in pairs)
+        return getattr(builder, instruction)(a, b)
+
+
+def _unary(function: Any) -> None:
+    @type_callable(function)
+    def typing(context: Any) -> Any:
+        return lambda a: a if a == _Lanes() else None
+
+    @lower_builtin(function, _Lanes)
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        name = f"llvm.{function.__name__}.v{LANES}f64"
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _binary(getattr(operator, _name), _instruction)
+    _binary(getattr(operator, f"i{_name}"), _instruction)
+_unary(math.sqrt)
+_unary(math.log)
+
+
+def _together(typing: Any, array: Any) -> Any:
+    """A view of a contiguous float64 `[..., LANES]` as `[...]`."""
+    if array.dtype != types.float64 or array.layout != "C":
+        return None
+    result = types.Array(_Lanes(), array.ndim - 1, "C", aligned=False)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        view = context.make_array(result)(context, builder)
+        context.populate_array(
+            view,
+            data=builder.bitcast(source.data, _VECTOR.as_pointer()),
+            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+            itemsize=8 * LANES,
+            meminfo=source.meminfo,
+        )
+        return impl_ret_borrowed(context, builder, result, view._getvalue())
+
+    return result(array), lower
+
+
+together: Any = intrinsic(_together)

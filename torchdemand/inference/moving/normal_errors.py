@@ -1,0 +1,97 @@
+"""Normal errors in a compiled trajectory, with the baseline integrated out and the gaps filled."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdemand.core.jit.algebra import dot, fill, gather, scatter
+from torchdemand.core.jit.compiled import bare, inner
+from torchdemand.modules.baseline.compiled import panel_density
+from torchdemand.modules.baseline.kalman import Factored
+from torchdemand.modules.baseline.process import Grid
+
+
+class Gaps(NamedTuple):
+    """A gap is filled with the mean of its period, its series' usual distance, and a slot."""
+
+    cells: np.ndarray  # [gap, 2]: series and period
+    at: np.ndarray  # [gap]
+    cluster: np.ndarray  # [series]
+    across: np.ndarray  # [series, period] weights of a period's mean
+    along: np.ndarray  # [series, period] weights of a series' mean
+
+
+class NormalErrors(NamedTuple):
+    grid: Grid
+    settings_at: np.ndarray
+    gaps: Gaps
+
+
+@bare
+def normal_density(
+    errors: NormalErrors,
+    tape: Any,
+    slots: np.ndarray,
+    d_slots: np.ndarray,
+    residual: np.ndarray,
+    kept: Factored,
+) -> float:
+    if len(errors.gaps.at):
+        _fill(errors.gaps, slots, residual)
+    density = process_of(errors.grid, errors.settings_at, slots, d_slots, residual, kept)
+    if len(errors.gaps.at):
+        _fill_backward(errors.gaps, d_slots, residual)
+    return density
+
+
+@inner
+def process_of(
+    grid: Grid,
+    at: np.ndarray,
+    slots: np.ndarray,
+    d_slots: np.ndarray,
+    residual: np.ndarray,
+    kept: Factored,
+) -> float:
+    """`panel_density`, with its settings in slots."""
+    settings, grad = np.empty(len(at)), np.empty(len(at))
+    gather(slots, at, settings)
+    density = panel_density(grid, residual, settings, grad, kept)
+    scatter(grad, at, d_slots)
+    return density
+
+
+@inner
+def _fill(gaps: Gaps, slots: np.ndarray, residual: np.ndarray) -> None:
+    series, periods = residual.shape
+    means, offsets = np.empty((series, periods)), np.empty(series)
+    fill(means, 0.0)
+    for s in range(series):
+        for t in range(periods):
+            means[gaps.cluster[s], t] += gaps.across[s, t] * residual[s, t]
+    for s in range(series):
+        offsets[s] = dot(gaps.along[s], residual[s]) - dot(gaps.along[s], means[gaps.cluster[s]])
+    for i in range(len(gaps.at)):
+        s, t = gaps.cells[i, 0], gaps.cells[i, 1]
+        residual[s, t] = means[gaps.cluster[s], t] + offsets[s] + slots[gaps.at[i]]
+
+
+@inner
+def _fill_backward(gaps: Gaps, d_slots: np.ndarray, grad: np.ndarray) -> None:
+    series, periods = grad.shape
+    means, offsets = np.empty((series, periods)), np.empty(series)
+    fill(means, 0.0)
+    fill(offsets, 0.0)
+    for i in range(len(gaps.at)):
+        s, t = gaps.cells[i, 0], gaps.cells[i, 1]
+        d_slots[gaps.at[i]] += grad[s, t]
+        means[gaps.cluster[s], t] += grad[s, t]
+        offsets[s] += grad[s, t]
+        grad[s, t] = 0
+    for s in range(series):
+        for t in range(periods):
+            means[gaps.cluster[s], t] -= gaps.along[s, t] * offsets[s]
+    for s in range(series):
+        for t in range(periods):
+            by_mean = gaps.across[s, t] * means[gaps.cluster[s], t]
+            grad[s, t] += by_mean + gaps.along[s, t] * offsets[s]

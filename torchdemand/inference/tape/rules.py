@@ -1,0 +1,225 @@
+"""torch's operations in terms of a tape's steps. Each rule takes the tape first."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdemand.inference.tape.steps import (
+    ADD,
+    AT_LEAST,
+    ATAN,
+    DETACH,
+    DIV,
+    EXP,
+    LGAMMA,
+    LOG,
+    LOG_NDTR,
+    MAX,
+    MUL,
+    ONLY_IF,
+    POW,
+    SIGMOID,
+    SIN,
+    SOFTPLUS,
+    SQRT,
+)
+
+#: Operations that only move elements.
+MOVES = {
+    *("__getitem__", "split", "unbind", "select", "narrow", "index_select", "cat", "stack"),
+    *("reshape", "view", "flatten", "unflatten", "squeeze", "unsqueeze", "expand", "expand_as"),
+    *("broadcast_tensors", "movedim", "transpose", "permute", "mT", "contiguous", "clone"),
+    *("tensor_split", "chunk", "unfold", "flip", "roll", "repeat", "gather", "T", "broadcast_to"),
+}
+#: Operations that read no value.
+LOOKS = {
+    *("shape", "dtype", "device", "ndim", "is_cpu", "dim", "size", "numel", "__len__"),
+    *("is_floating_point", "new_zeros", "new_ones", "new_full", "new_tensor"),
+    *("zeros_like", "ones_like", "full_like"),
+}
+
+
+class Untraceable(Exception):
+    """The computation has an operation that a tape cannot replay."""
+
+
+def _fold(operation: int, tape: Any, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
+    dims = range(x.dim()) if dim in (None, (), []) else np.atleast_1d(dim).tolist()
+    for axis in sorted((each % x.dim() for each in dims), reverse=True):
+        if not x.shape[axis]:
+            raise Untraceable("an empty reduction")
+        leftover: list[Tensor] = []  # kept aside, so that the halves stay consecutive
+        while (length := x.shape[axis]) > 1:
+            one, other, odd = x.split([length // 2, length // 2, length % 2], axis)
+            x, leftover = tape.step(operation, one, other), leftover + [odd] * (length % 2)
+        for odd in leftover:
+            x = tape.step(operation, x, odd)
+        x = x if keepdim else x.squeeze(axis)
+    return x
+
+
+def _mean(tape: Any, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
+    total = x.sum(dim, keepdim)
+    return total * (total.numel() / x.numel())
+
+
+def _cumsum(tape: Any, x: Tensor, dim: int) -> Tensor:
+    x = x.movedim(dim, -1)
+    for lag in (2**power for power in range((x.shape[-1] - 1).bit_length())):
+        x = torch.cat([x[..., :lag], x[..., lag:] + x[..., :-lag]], -1)
+    return x.movedim(-1, dim)
+
+
+def _where(tape: Any, condition: Tensor, a: Any, b: Any) -> Tensor:
+    is_known = condition.dtype == torch.bool
+    otherwise = ~condition if is_known else 1 - condition
+    return tape.step(ONLY_IF, a, condition) + tape.step(ONLY_IF, b, otherwise)
+
+
+def _power(tape: Any, a: Any, b: Any) -> Tensor:
+    if isinstance(b, int | float) and b in (-2, -1, -0.5, 0.5, 1, 2, 3):
+        size = tape.step(SQRT, a) if abs(b) == 0.5 else math.prod([a] * (int(abs(b)) - 1), start=a)
+        return size if b > 0 else 1 / size
+    # A constant exponent may be whole, and its base negative. A constant base may be zero.
+    if type(a) is type(b) and tape.is_long(a, b):
+        return (b * a.clamp_min(1e-300).log()).exp()
+    return tape.step(POW, a, b)
+
+
+def _sigmoid(tape: Any, a: Tensor) -> Tensor:
+    return 1 / (1 + (-a).exp()) if tape.is_long(a) else tape.step(SIGMOID, a)
+
+
+def _softplus(tape: Any, a: Tensor) -> Tensor:
+    if not tape.is_long(a):
+        return tape.step(SOFTPLUS, a)
+    # Far below zero, 1 + e would round to one.
+    small = (-a.abs()).exp()
+    return a.clamp_min(0) + torch.where(small >= 1e-6, small.log1p(), small * (1 - 0.5 * small))
+
+
+def _clamp(tape: Any, a: Tensor, min: Any = None, max: Any = None) -> Tensor:
+    a = a if min is None else tape.step(MAX, a, min)
+    return a if max is None else -tape.step(MAX, -a, -max)
+
+
+def _pad(tape: Any, x: Tensor, pad: Any, mode: str = "constant", value: Any = None) -> Tensor:
+    if mode != "constant":
+        raise Untraceable(f"{mode} padding")
+    filler = float(tape.slots(value or 0.0))
+    return tape.move(lambda slots: torch.nn.functional.pad(slots, pad, value=filler), [x], {})
+
+
+def _contracted(tape: Any, a: Tensor, b: Tensor) -> Tensor:
+    """The sum of a × b over the last axis, which both have in full."""
+    if a.shape[-1] > math.prod(torch.broadcast_shapes(a.shape[:-1], b.shape[:-1])):
+        return (a * b).sum(-1)
+    return tape.sum_of_products(a.movedim(-1, 0), b.movedim(-1, 0))
+
+
+def _matmul(tape: Any, a: Tensor, b: Tensor) -> Tensor:
+    if b.dim() == 1:
+        return _contracted(tape, a, b)
+    return _contracted(
+        tape, a if a.dim() == 1 else a[..., None, :], b.mT[..., None, :, :] if a.dim() > 1 else b.mT
+    )
+
+
+def _einsum(tape: Any, equation: str, *operands: Any) -> Tensor:
+    """Of two operands, with an explicit result and any ellipsis first."""
+    inputs, arrow, result = equation.replace(" ", "").partition("->")
+    names = [each.removeprefix("...") for each in (*inputs.split(","), result)]
+    if len(operands) != 2 or not arrow or any(len(set(x)) < len(x) or "." in x for x in names):
+        raise Untraceable(f"einsum {equation}")
+    summed = sorted(set(names[0] + names[1]) - set(names[2]))
+    aligned = []
+    for own, x in zip(names, operands, strict=False):
+        order = [*names[2], *summed]
+        x = x[(..., *[None] * (len(order) - len(own)))]
+        every = [*own, *(name for name in order if name not in own)]
+        axes = range(-len(order), 0)
+        aligned.append(x.movedim([axes[every.index(name)] for name in order], list(axes)))
+    if not summed:
+        return aligned[0] * aligned[1]
+    sizes = torch.broadcast_shapes(*(x.shape[-len(summed) :] for x in aligned))
+    a, b = (x.expand(*x.shape[: -len(summed)], *sizes).flatten(-len(summed)) for x in aligned)
+    return _contracted(tape, a, b)
+
+
+def _converted(tape: Any, x: Tensor, *to: Any, **options: Any) -> Tensor:
+    """A tape works in float64 on the CPU."""
+    kinds = [getattr(each, "dtype", each) for each in (*to, *options.values())]
+    if any(isinstance(kind, torch.dtype) and not kind.is_floating_point for kind in kinds):
+        raise Untraceable("a conversion to whole numbers")
+    return x if x.dtype == torch.float64 else x.double()
+
+
+def _unary(operation: int) -> Callable[..., Tensor]:
+    return lambda tape, a: tape.step(operation, a)
+
+
+RULES: dict[str, Callable[..., Tensor]] = {
+    "add": lambda tape, a, b: tape.step(ADD, a, b),
+    "sub": lambda tape, a, b: tape.step(ADD, a, b * -1),
+    "rsub": lambda tape, a, b: -a + b,
+    "neg": lambda tape, a: a * -1,
+    "mul": lambda tape, a, b: tape.step(MUL, a, b),
+    "addcmul": lambda tape, a, b, c: a + b * c,
+    "div": lambda tape, a, b: tape.step(DIV, a, b),
+    "rdiv": lambda tape, a, b: tape.step(DIV, b, a),
+    "reciprocal": lambda tape, a: 1 / a,
+    "pow": _power,
+    "rpow": lambda tape, a, b: tape.step(POW, b, a),
+    "square": lambda tape, a: a * a,
+    "sqrt": _unary(SQRT),
+    "rsqrt": lambda tape, a: 1 / a.sqrt(),
+    "exp": _unary(EXP),
+    "expm1": lambda tape, a: a.exp() - 1,
+    "log": _unary(LOG),
+    "log1p": lambda tape, a: (1 + a).log(),
+    "xlogy": lambda tape, a, b: tape.step(ONLY_IF, a * tape.step(LOG, b), a),
+    "lgamma": _unary(LGAMMA),
+    "sin": _unary(SIN),
+    "cos": lambda tape, a: (a + math.pi / 2).sin(),
+    "atan": _unary(ATAN),
+    "tanh": lambda tape, a: 2 * (2 * a).sigmoid() - 1,
+    "erf": lambda tape, a: 2 * tape.step(LOG_NDTR, a * 2**0.5).exp() - 1,
+    "sigmoid": _sigmoid,
+    "softplus": _softplus,
+    "log_sigmoid": lambda tape, a: -_softplus(tape, -a),
+    "special_log_ndtr": _unary(LOG_NDTR),
+    "detach": _unary(DETACH),
+    "abs": lambda tape, a: tape.step(MAX, a, -a),
+    "sign": lambda tape, a: (a >= 0) - (a <= 0),
+    "relu": lambda tape, a, inplace=False: a.clamp_min(0),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda tape, a, b: _clamp(tape, a, max=b),
+    "maximum": _clamp,
+    "minimum": lambda tape, a, b: _clamp(tape, a, max=b),
+    "ge": lambda tape, a, b: tape.step(AT_LEAST, a, b),
+    "le": lambda tape, a, b: tape.step(AT_LEAST, b, a),
+    "gt": lambda tape, a, b: 1 - tape.step(AT_LEAST, b, a),
+    "lt": lambda tape, a, b: 1 - tape.step(AT_LEAST, a, b),
+    "eq": lambda tape, a, b: (a >= b) * (a <= b),
+    "and": lambda tape, a, b: tape.step(MUL, a, b),
+    "or": lambda tape, a, b: tape.step(MAX, a, b),
+    "invert": lambda tape, a: 1 - a,
+    "where": _where,
+    "masked_fill": lambda tape, a, mask, value: _where(tape, mask, value, a),
+    "sum": functools.partial(_fold, ADD),
+    "amax": functools.partial(_fold, MAX),
+    "mean": _mean,
+    "cumsum": _cumsum,
+    "pad": _pad,
+    "matmul": _matmul,
+    "bmm": _matmul,
+    "linear": lambda tape, x, weight, bias=None: x @ weight.mT + (0 if bias is None else bias),
+    "einsum": _einsum,
+    **dict.fromkeys(["to", "double", "type_as"], _converted),
+}
