@@ -113,11 +113,11 @@ def store(data: Path) -> None:
         for part, colour in ((rows[~within], GREY), (rows[within], BLUE)):
             each.plot(part["mean"], names.get_indexer(part["group"]), "o", color=colour, alpha=0.6)
         each.set_yticks(range(len(names)), [x.rpartition(" > ")[2].title() for x in names])
-        each.set(xlabel="Group effect (blue: within the group)")
+        each.set(xlabel="Effect (blue: own group)")
         print(f"{level}\n{rows.groupby(within)['mean'].describe().round(3)}")
     axes[0].set(xlabel="Own elasticity", ylabel="Products")
     axes[1].set(xlabel="Cross elasticity", ylabel="Pairs")
-    axes[0].legend(fontsize="x-small")
+    result.legend(loc="outside upper center", ncols=5, fontsize="small")
     save(result, "demand_store")
 
 

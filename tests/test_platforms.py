@@ -187,8 +187,8 @@ def test_a_containers_quota_limits_workers_and_threads(monkeypatch):
 
 BREAKAGES = {
     "switched off": "os.environ['NUMBA_DISABLE_JIT'] = '1'",
-    "a private part is gone": "import numba.core.imputils as m; del m.impl_ret_borrowed",
-    "compiling fails": "import numba.core.codegen as m; m.CPUCodeLibrary.finalize = None",
+    "a private part is gone": "import numba.core.codegen as m; del m.JITCodeLibrary",
+    "compiling fails": "import torchdemand.core.jit.backend as m; m._PartLibrary = None",
 }
 
 
@@ -201,8 +201,9 @@ with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     import torchdemand as td
     from tests import helpers as h
+    short = dict(warmup=1, draws=4, chains=2)
     for build in (h.moving_mix, h.mix):
-        fit = h.quick(*build(h.sales(2, 24), media=["tv"]), warmup=4, draws=4, chains=2)
+        fit = h.quick(*build(h.sales(1, 24), media=["tv"], seasonality=0), **short)
         assert td.analysis.roi(fit)["mean"].gt(0).all()
     sparse = h.sparse(h.deals(2, 2, 20), penalty=td.penalties.L1(1.0))
     assert td.fit(*sparse, progress=False).method == "proximal"

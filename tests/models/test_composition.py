@@ -57,7 +57,7 @@ def test_a_ready_model_takes_a_term_and_names_it_as_the_cause_of_a_slower_engine
     quick(*built, "auto", **short).save(tmp_path)
     fit = td.load(tmp_path)
     assert fit.summary()["mean"]["own.slope"] == pytest.approx(0.5, abs=0.1)
-    if name in ("mix", "moving mix"):  # which compile the term
+    if name == "mix":  # which compiles the term
         assert "Passed over" not in repr(fit)
     else:
         assert "Passed over" in repr(fit) and "term 'own'" in repr(fit)
