@@ -16,6 +16,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import last_measured
+from torchdemand.modules.minibatch import narrowed
 from torchdemand.modules.predictor import Batch, Predictor
 from torchdemand.modules.term import Term
 from torchdemand.modules.training_checks import check_composition, check_length, check_training
@@ -118,10 +119,8 @@ class Model(Predictor):
                 "ROI. Make batches of whole series, or use drop_initial=True."
             )
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
-        if self._has_own_density():
-            loss = -self.log_likelihood(batch).sum((-2, -1))
-        else:
-            loss = self.likelihood.loss(self(batch), batch.target, batch.observed)
+        with narrowed(self, batch) as (model, part):
+            loss = model._data_loss(part)
         return weight * loss - log_prior - self._log_calibration()
 
     def penalty(self) -> Tensor:
@@ -164,6 +163,11 @@ class Model(Predictor):
     @property
     def _latents(self) -> dict[str, Latent]:
         return {name: each for name, each in self.named_modules() if isinstance(each, Latent)}
+
+    def _data_loss(self, batch: Batch) -> Tensor:
+        if self._has_own_density():
+            return -self.log_likelihood(batch).sum((-2, -1))
+        return self.likelihood.loss(self(batch), batch.target, batch.observed)
 
     def _has_own_density(self) -> bool:
         return overrides(self, Model, "log_likelihood") or bool(self._offering("process"))

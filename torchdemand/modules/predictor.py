@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ class Batch:
     observed: Tensor  # [series, period] usable, and the target is known
     target: Tensor  # [series, period] scaled, and zero where not observed
     cut_off: bool = False  # it lacks training rows whose media carry over into it
+
+    @cached_property
+    def scratch(self) -> Scratch:
+        """What has been worked out from it. A changed copy starts afresh."""
+        return Scratch()
 
 
 class Predictor(Component):
