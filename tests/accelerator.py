@@ -53,6 +53,7 @@ class Usage(TorchDispatchMode):
 
     `calls` leaves out views, which launch nothing. `reads` are the calls that make the host wait:
     those that return a number, copy to the CPU, or find their result's shape from the data.
+    `uploads` bring an array from the host's memory, for which CUDA waits too.
 
         with Usage() as usage:
             ...
@@ -61,15 +62,18 @@ class Usage(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.calls, self.reads = Counter(), Counter()
+        self.calls, self.reads, self.uploads = Counter(), Counter(), Counter()
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         result = operator(*args, **(kwargs or {}))
         given = any(not x.is_cpu for x in _tensors(args))
-        if not operator.is_view and (given or any(not x.is_cpu for x in _tensors([result]))):
+        view = operator.is_view or operator is aten._unsafe_view.default
+        if not view and (given or any(not x.is_cpu for x in _tensors([result]))):
             self.calls[_name(operator)] += 1
             if given and _waits(operator, args, result):
                 self.reads[_name(operator)] += 1
+            elif any(x.is_cpu and x.ndim for x in _tensors(args)):
+                self.uploads[_name(operator)] += 1
         return result
 
 

@@ -90,6 +90,7 @@ def test_usage_counts_calls_and_reads(accelerator):
         (x.T * x).sum(), (cpu * cpu).sum().item(), cpu.to(accelerator), x[cpu > 1]
     assert usage.calls == {"mul": 1, "sum": 1, "_to_copy": 1, "index": 1}
     assert not usage.reads
+    assert usage.uploads == {"_to_copy": 1, "index": 1}
     for read in (x[0, 0].item, x.tolist, x.cpu, x.nonzero, lambda: x[x > 1], lambda: x.equal(x)):
         with Usage() as usage:
             read()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdemand.core.domain import Box
 from torchdemand.core.param import SERIES, Param, substitute
+from torchdemand.core.replay.step import Replayer
 from torchdemand.core.runtime import first_order
 from torchdemand.core.threads import map_threads
 from torchdemand.data.panel import Panel
@@ -40,6 +41,8 @@ class Target:
     unsearched = 0
     #: How often that search should `refine` the coordinates.
     refinements = 0
+    #: Runs the gradient on an accelerator.
+    replayer: Replayer
 
     def __init__(
         self,
@@ -63,6 +66,12 @@ class Target:
         self.unscalable: set[Param] = set()
         self._lay_out([param for param in self.params.values() if param not in self.held])
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A recorded gradient has all but the held values built in, so any other change ends it."""
+        super().__setattr__(name, value)
+        if name != "held":
+            super().__setattr__("replayer", Replayer())
+
     def _lay_out(self, params: list[Param], extra_common: int = 0, extra_local: int = 0) -> None:
         """Order x as: extra common coordinates, the parameters, extra local coordinates."""
         self.free = sorted(params, key=lambda param: SERIES in param.dims)
@@ -76,11 +85,18 @@ class Target:
         """The log density by chain, up to a constant, and its gradient."""
         if self.program is not None:
             return self.program.value_and_grad(x)
-        if x.device.type != "cpu" or len(x) * self.batch.target.numel() < _THREADED_CELLS:
+        if not x.is_cpu:
+            return self.replayer(self._holding, x, list(self.held.values()))
+        if len(x) * self.batch.target.numel() < _THREADED_CELLS:
             return self._value_and_grad(x)
         # A share of the chains per thread beats threads within each operation.
         densities, grads = zip(*map_threads(self._value_and_grad, x), strict=True)
         return torch.cat(densities), torch.cat(grads)
+
+    def _holding(self, x: Tensor, held: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """The held values may change between calls, so a replay needs them as arguments."""
+        self.held = dict(zip(self.held, held, strict=True))
+        return self._value_and_grad(x)
 
     def _value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         leaf = x.detach().requires_grad_()

@@ -70,7 +70,8 @@ class InverseWishartLaw(TorchDistribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """By Bartlett's decomposition."""
-        normal = self.root.new_empty(self._extended_shape(sample_shape)).normal_()
+        shape = self._extended_shape(sample_shape)
+        normal = torch.randn(shape, dtype=self.root.dtype, device=self.root.device)
         degrees = self.df - torch.arange(normal.shape[-1], dtype=normal.dtype, device=normal.device)
         chi = (2 * torch._standard_gamma((degrees / 2).expand(normal.shape[:-1]))).sqrt()
         half = torch.linalg.solve_triangular(

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from torchdemand.core.covariance import half_log_det
-from torchdemand.core.normal import above
+from torchdemand.core.normal import inverse_log_ndtr
 from torchdemand.inference.collapse.structure import Structure
 
 
@@ -84,14 +84,31 @@ def _construct(
     factor: Tensor, first: int, sign: np.ndarray, room: Tensor, u: Tensor, v: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Extend `v`, which holds the later coefficients, back to `first`, and pad it with zeros."""
+    count = len(sign)
+    if first == count:
+        return torch.nn.functional.pad(v, (first, 0)), factor.new_zeros(factor.shape[:-2])
+    # All that needs no earlier coefficient is done at once, since each operator costs a call.
+    own, room, u = factor[..., first:, first:count], room[..., first:], u[..., first:]
+    centres = factor[..., first:, -1] - (factor[..., first:, count:-1] * v[..., None, :]).sum(-1)
+    pivots = own.diagonal(dim1=-2, dim2=-1)
+    parts = own, pivots, pivots * room, u, log_ndtr(-u)
+    steps = zip(sign[first:], *(part.unbind(-1) for part in parts), strict=True)
+    built, masses = [], []
+    for j, (signed, column, pivot, margin, noise, log_u) in reversed(list(enumerate(steps))):
+        centre = centres[..., j]
+        if signed:
+            masses.append(log_ndtr(centre + margin))
+            noise = -inverse_log_ndtr(masses[-1] + log_u)
+        built.append((centre + noise) / pivot)
+        centres = centres - column * built[-1][..., None]
+    v = torch.cat([torch.stack(built[::-1], -1), v], -1)
     mass = factor.new_zeros(factor.shape[:-2])
-    for j in range(len(sign) - 1, first - 1, -1):
-        centre = factor[..., j, -1] - (factor[..., j, j + 1 : -1] * v).sum(-1)
-        pivot = factor[..., j, j]
-        noise = u[..., j]
-        if sign[j]:
-            limit = centre + pivot * room[..., j]
-            noise = above(-limit, noise)
-            mass = mass + log_ndtr(limit) - log_ndtr(room[..., j])
-        v = torch.cat([((centre + noise) / pivot)[..., None], v], -1)
+    if masses:
+        of_prior = log_ndtr(room)
+        signed = (
+            [of_prior]
+            if sign[first:].all()
+            else [of_prior[..., j, None] for j in np.flatnonzero(sign[first:])]
+        )
+        mass = torch.stack(masses, -1).sum(-1) - torch.cat(signed, -1).sum(-1)
     return torch.nn.functional.pad(v, (first, 0)), mass

@@ -18,6 +18,13 @@ class Block:
         """Replace some entries of `state`. Tensors in it are never changed in place."""
         raise NotImplementedError
 
+    def carried(self) -> list[tuple[object, str]] | None:
+        """The attributes that one update leaves for the next after warm-up, each with its owner.
+
+        They hold tensors, or numbers that soon repeat. None means that updates cannot be replayed.
+        """
+        return None
+
     def statistics(self) -> dict[str, Tensor]:
         """`[chain]` values to log after the sweep."""
         return {} if self.log_likelihood is None else {"log_density": self.log_likelihood}

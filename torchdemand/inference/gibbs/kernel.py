@@ -2,10 +2,10 @@
 
 import torch
 
-from torchdemand.core.param import substitute
 from torchdemand.data.panel import Panel
 from torchdemand.inference.gibbs.block import State
 from torchdemand.inference.gibbs.plan import blocks_for
+from torchdemand.inference.gibbs.sweep import ReplayedSweep, sweep
 from torchdemand.inference.mcmc.kernel import BatchedKernel, Stats
 from torchdemand.inference.target import Values
 from torchdemand.modules import Model
@@ -36,6 +36,7 @@ class Gibbs(BatchedKernel):
             self.state[param] = value
         self.blocks = blocks_for(model, panel, chains, warmup)
         self._adapting = warmup
+        self.replayed = ReplayedSweep()
         self._kept: list[Values] = []
 
     def continue_from(self, values: Values) -> None:
@@ -46,13 +47,10 @@ class Gibbs(BatchedKernel):
 
     @torch.no_grad()
     def advance(self) -> Stats:
-        stats: Stats = {}
-        with substitute(self.state):
-            for block in self.blocks:
-                block.update(self.state, self._adapting > 0)
-                stats |= block.statistics()
-        self._adapting -= 1
-        return stats
+        adapting, self._adapting = self._adapting > 0, self._adapting - 1
+        if adapting or next(iter(self.state.values())).is_cpu:
+            return sweep(self.blocks, self.state, adapting)
+        return self.replayed(self.blocks, self.state)
 
     def values(self) -> Values:
         """The current state, `[chain, *shape]`."""

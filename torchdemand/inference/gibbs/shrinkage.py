@@ -37,6 +37,9 @@ class ShrinkageBlock(Block):
         for depth in reversed(range(len(self.nodes) - 1)):
             self.counts[depth] = self.weights[depth] + self._up(depth + 1, self.counts[depth + 1])
 
+    def carried(self) -> list[tuple[object, str]]:
+        return []
+
     def update(self, state: State, adapting: bool) -> None:
         if self.move is not None:
             weight = self.weights[-1] * (self.prior.global_scale() * self.prior.local_scale()) ** -2

@@ -14,6 +14,7 @@ from torchdemand.inference.target import Target
 TARGET_ACCEPT = 0.85
 _WINDOW_ENDS = (0.15, 0.4, 0.8)  # shares of the warm-up at which the metric is refitted
 _MAX_STEPS = 256
+_FIRST_READ, _READ_EVERY = 4, 16  # transitions since a refit, at which an accelerator is waited for
 
 
 def laplace_draws(
@@ -51,12 +52,16 @@ class Hamiltonian:
         self._refits = {warmup - round(share * warmup) for share in _WINDOW_ENDS}
         self._window: list[State] = []
         self._log_steps: list[float] = []
+        # An accelerator tunes the step itself between reads, so only the number of steps lags.
+        self._unread: list[Tensor] = []
 
     def advance(self) -> Stats:
         jitter = 0.5 + float(torch.rand((), device="cpu", dtype=torch.float64))
         steps = min(max(round(jitter * self.target.reach * self.length / self.step), 1), _MAX_STEPS)
         # A step of its own lets a chain leave a narrow region where the common step is too long.
         step = self.step * (0.7 + 0.6 * torch.rand_like(self.state.x[:, :1]))
+        if self._unread:
+            step = step * torch.stack(self._unread).sum().exp().to(step.dtype)
         # A second try takes some chains alone, so they must all have the same posterior.
         # Finding them would make an accelerator wait for the host.
         alike = all(len(value) == 1 for value in self.target.held.values())
@@ -77,9 +82,14 @@ class Hamiltonian:
     def _adapt(self, acceptance: Tensor) -> None:
         self._remaining -= 1
         self._since_refit += 1
-        error = float(acceptance.mean()) - self.target_accept
-        self.step *= math.exp(1.5 * error / self._since_refit**0.5)
-        self._log_steps.append(math.log(self.step))
+        error = acceptance.mean().double() - self.target_accept
+        self._unread.append(1.5 * error / self._since_refit**0.5)
+        due = self._since_refit % _READ_EVERY == _FIRST_READ or self._remaining in {
+            0,
+            *self._refits,
+        }
+        if due or acceptance.is_cpu:
+            self._read_changes()
         self._window.append(self.state)
         if self._remaining in self._refits and len(self._window) * len(acceptance) >= 20:
             # Chains come first, so that each half of the draws is independent of the other.
@@ -92,3 +102,10 @@ class Hamiltonian:
             settled = self._log_steps[len(self._log_steps) // 3 :]
             self.step = math.exp(sum(settled) / len(settled))
             self._window = []
+
+    def _read_changes(self) -> None:
+        """Bring the host's step up to date with the changes in its log."""
+        for change in torch.stack(self._unread).tolist():
+            self.step *= math.exp(change)
+            self._log_steps.append(math.log(self.step))
+        self._unread = []

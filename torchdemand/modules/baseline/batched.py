@@ -1,7 +1,7 @@
 """The moving baseline's density in plain torch, for any device and any gaps.
 
 Its Kalman filter takes a block of periods in each step. That is still linear in the periods, and
-needs few operations.
+needs few operations. A series that fits in one block needs no filter.
 """
 
 import numpy as np
@@ -20,6 +20,7 @@ from torchdemand.modules.baseline.process import (
 )
 
 _BLOCK = 64
+_ONE_BLOCK = 320  # on an accelerator, up to this many periods are factored at once
 
 
 def panel_density(grid: Grid, gaps: np.ndarray, residual: Tensor, settings: Tensor) -> Tensor:
@@ -78,10 +79,31 @@ def _cluster_density(
 
 
 def whiten(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """`[draw, row, period]` as independent standard errors of the periods seen, and ½ log|Σ|.
+    """`[draw, row, period]` as independent standard errors of the periods seen, and ½ log|Σ|."""
+    at_once = seen.sum() <= (_BLOCK if rows.is_cpu else _ONE_BLOCK)
+    return (_factored if at_once else _filtered)(grid, seen, v, rows)
 
-    The state is the level, the passing part, the trend's slope, and the yearly effects.
-    """
+
+def _factored(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """By the whole covariance, which is linear in the variances."""
+    periods, seasons = np.flatnonzero(seen), len(grid.waves)
+    calendar = np.stack([periods, grid.season[periods], grid.clock[periods]]).astype(float)
+    time, season, clock = torch.from_numpy(calendar).to(rows.device)[..., None]
+    by_lag = torch.from_numpy(grid.spectra @ grid.waves / seasons).to(rows.device)
+    lag = (time - time.T).abs()
+    yearly = by_lag[:, (season - season.T).abs().long()]
+    none = torch.zeros_like(lag)
+    by_setting = {WHITE: (lag == 0).to(lag), LEVEL: time.minimum(time.T), TREND: clock * clock.T}
+    by_setting |= dict(zip(range(SMOOTH, TREND), yearly, strict=True))
+    parts = torch.stack([by_setting.get(at, none) for at in range(PERSISTENCE + 1)])
+    passing = v[:, PASSING, None, None] * v[:, PERSISTENCE, None, None] ** lag
+    factor = torch.linalg.cholesky_ex(torch.tensordot(v, parts, 1) + passing).L
+    rows = rows if seen.all() else rows[..., time[:, 0].long()]
+    return torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT, half_log_det(factor)
+
+
+def _filtered(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The state is the level, the passing part, the trend's slope, and the yearly effects."""
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.from_numpy(np.array(values, dtype=float)).to(rows.device)

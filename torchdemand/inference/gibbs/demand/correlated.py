@@ -33,6 +33,9 @@ class CorrelatedSystemBlock(Block):
         self.gram = self.design.mT @ self.design
         self.errors: Tensor | None = None
 
+    def carried(self) -> list[tuple[object, str]]:
+        return [(self, "errors")]
+
     def update(self, state: State, adapting: bool) -> None:
         equations, (chains, items, _) = self.equations, state[self.cross].shape
         others = equations.gather([state[param] for param in equations.params], chains)

@@ -34,8 +34,8 @@ class JointPooling:
         self, state: State, likelihood: RowWise, loc: Tensor, scale: Tensor, adapting: bool
     ) -> None:
         """`loc` and `scale` are the coefficients' prior moments, which are kept up to date."""
-        self.sweep += 1
-        for param, part in list(self.spans.items())[self.sweep % 2 :: 2]:
+        self.sweep = (self.sweep + 1) % 2
+        for param, part in list(self.spans.items())[self.sweep :: 2]:
             scale[..., part] = 0
             precision, slope = _of_means(likelihood, loc, scale)
             own = message(precision[..., part, part], slope[..., part], loc[..., part])

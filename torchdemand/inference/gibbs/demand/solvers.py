@@ -29,10 +29,11 @@ class Factor(NamedTuple):
     matrix: Tensor
 
     def take(self, keep: Tensor, other: "Factor") -> "Factor":
-        """`other` where `keep` is true. The large matrix is overwritten rather than copied."""
+        """`other` where `keep` is true. On the CPU, the large matrix is overwritten."""
         small = (torch.where(keep, new, old) for new, old in zip(other[:4], self[:4], strict=True))
         mask = keep.reshape(*keep.shape, *[1] * (self.matrix.dim() - keep.dim()))
-        return Factor(*small, torch.where(mask, other.matrix, self.matrix, out=self.matrix))  # type: ignore[call-arg]
+        out = self.matrix if mask.is_cpu else None
+        return Factor(*small, torch.where(mask, other.matrix, self.matrix, out=out))  # type: ignore[call-arg]
 
 
 class Solver:
@@ -121,13 +122,21 @@ class _Factoring(Solver):
         self._buffers: dict[object, Tensor] = {}
 
     def _buffer(self, key: object, *shape: int) -> Tensor:
-        """Memory reused between sweeps: fresh pages would cost as much as the arithmetic."""
+        """CPU memory reused between sweeps: fresh pages would cost as much as the arithmetic."""
         if key not in self._buffers:
             self._buffers[key] = self.prices.new_empty(shape)
         return self._buffers[key]
 
     def _cholesky(self, ridge: Tensor, proposal: bool) -> tuple[Tensor, Tensor]:
         """The factor of `formed` + `ridge` I, and its log determinant, which is NaN on failure."""
+        if ridge.is_cpu:
+            lower, failed = self._cholesky_in_place(ridge, proposal)
+        else:
+            ridge = ridge.expand(-1, -1, self.formed.shape[-1])
+            lower, failed = torch.linalg.cholesky_ex(self.formed + ridge.diag_embed())
+        return lower, (2 * half_log_det(lower)).masked_fill(failed > 0, torch.nan)
+
+    def _cholesky_in_place(self, ridge: Tensor, proposal: bool) -> tuple[Tensor, Tensor]:
         # Column-major and in place, as LAPACK wants it, which spares two copies.
         matrix = (
             self._buffer(proposal, *ridge.shape[:2], *self.formed.shape[-2:]).copy_(self.formed).mT
@@ -139,8 +148,7 @@ class _Factoring(Solver):
             matrix.flatten(0, 1),
             failed.flatten(),
         )
-        log_det = 2 * half_log_det(matrix)
-        return matrix, log_det.masked_fill(failed > 0, torch.nan)
+        return matrix, failed
 
 
 class Wide(_Factoring):
@@ -154,7 +162,8 @@ class Wide(_Factoring):
     def set_local(self, local: Tensor) -> None:
         self.local, rows = local, self.prices.shape[1]
         if self.equations.complete:
-            formed = self._buffer("formed", *local.shape[:-1], rows * rows)
+            shape = *local.shape[:-1], rows * rows
+            formed = self._buffer("formed", *shape) if local.is_cpu else None
             self.formed = torch.matmul(local.square(), self.outer, out=formed).unflatten(
                 -1, (rows, rows)
             )

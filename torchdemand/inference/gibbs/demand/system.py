@@ -80,6 +80,10 @@ class SystemBlock(Block):
         """Whether it moves every mean and scale of this parameter's prior."""
         return param in self.moves and is_ridge(param)
 
+    def carried(self) -> list[tuple[object, str]]:
+        turns: list[tuple[object, str]] = [(self, "within"), (self, "turn")]
+        return [*turns, (self.joint, "sweep")] if self.joint else turns
+
     def update(self, state: State, adapting: bool) -> None:
         equations, solver, rotated = self.equations, self.solver, self.equations.rotated
         noise = state[self.noise]
@@ -189,8 +193,8 @@ class SystemBlock(Block):
             self.trade_off = self.trade_off.lerp(along.mean(0), 0.1)
         current = density(factor)
         for _ in range(self.solver.steps if self.moves_noise else (self.solver.steps + 1) // 2):
-            self.turn += 1
-            if self.scale is None or (self.moves_noise and self.turn % 2):
+            self.turn = (self.turn + 1) % 2
+            if self.scale is None or (self.moves_noise and self.turn):
                 proposal = self.solver.factor(
                     factor.scale, factor.noise * self.noise_walk.step(chains).exp(), proposal=True
                 )

@@ -63,7 +63,7 @@ class Moments:
         fixed = times(self.by_kind, 1 / (ratio + self.times_seen))
         fixed = fixed.unflatten(-1, self.fixed_gram.shape[-2:])
         used = _joined(fixed, _products(self.fixed_sums, taken), taken @ self.moving_sums.mT)
-        gram = pad(torch.sub(self.gram, used, out=used), (1, 0, 1, 0))
+        gram = pad(torch.sub(self.gram, used, out=used if used.is_cpu else None), (1, 0, 1, 0))
 
         kept = cosine * ratio / (ratio + counts)
         with_moving = (self.moving_sums * kept[..., None, :]).sum(-1)

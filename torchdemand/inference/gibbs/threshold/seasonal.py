@@ -38,6 +38,9 @@ class SeasonalBlock(Block):
     def tabulate(self) -> None:
         self.moments = Moments(self.data)
 
+    def carried(self) -> list[tuple[object, str]]:
+        return []
+
     def update(self, state: State, adapting: bool) -> None:
         self.moments.refresh()
         sums, squares = self._residual(state)

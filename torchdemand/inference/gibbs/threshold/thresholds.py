@@ -111,6 +111,9 @@ class ThresholdBlock(Block):
         sums = torch.cat([plain, rest.expand(*plain.shape[:-1], -1)], -1)
         return hinge.square().sum(-1), sums, (hinge @ data.target[..., None])[..., 0]
 
+    def carried(self) -> list[tuple[object, str]]:
+        return [(self.data, "hinges")]
+
     def update(self, state: State, adapting: bool) -> None:
         data, term, thresholds = self.data, self.term, state[self.term.threshold]
         if not data.hinges:

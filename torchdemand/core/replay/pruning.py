@@ -1,0 +1,90 @@
+"""Taking out of a recorded graph what is constant, repeated or unused."""
+
+from operator import getitem
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, Node
+from torch.fx.node import map_arg
+
+from torchdemand.core.replay.recording import constant
+
+aten = torch.ops.aten
+
+# These read only the shape of their first argument.
+_FILLS = {aten.zeros_like, aten.new_zeros, aten.ones_like, aten.new_ones}
+_FILLS |= {aten.full_like, aten.new_full}
+_COMMUTATIVE = {aten.mul.Tensor, aten.add.Tensor}
+# These change nothing if they leave the shape as it is.
+_RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.reshape.default}
+_IDLE = {aten.detach, aten.alias, aten.lift_fresh, aten.clone, aten.expand, aten.slice}
+_IDLE |= {aten.reshape, aten.sum, aten.slice_backward}
+
+
+def is_constant(value: Any) -> bool:
+    return isinstance(value, Node) and value.op == "get_attr"
+
+
+def is_settled(node: Node) -> bool:
+    """Whether nothing writes to it or to its arguments, so that it can be moved or merged."""
+    nodes = [node, *node.all_input_nodes]
+    nodes += [user for user in node.users if user.target is getitem]
+    return not any(each.meta["memory"].meta.get("written") for each in nodes)
+
+
+def replace(node: Node, new: Node) -> None:
+    node.replace_all_uses_with(new)
+    node.graph.erase_node(node)
+
+
+def prune(graph: Graph) -> None:
+    """Each result is then computed once, and only if it can change and is needed."""
+    seen: dict[Any, Node] = {}
+    for node in list(graph.nodes):
+        if node.op != "call_function" or not is_settled(node):
+            continue
+        if node.target in _RESHAPES:  # a view would fail if a rewrite changed the strides
+            node.target = aten.reshape.default
+        if _is_idle(node):
+            replace(node, node.all_input_nodes[0])
+        elif (key := _key(node)) in seen:
+            replace(node, seen[key])
+        elif (value := _fixed_value(node)) is not None:
+            with graph.inserting_before(node):
+                seen[key] = constant(graph, value)
+            replace(node, seen[key])
+        else:
+            seen[key] = node
+    drop_unused(graph)
+
+
+def drop_unused(graph: Graph) -> None:
+    for node in reversed(graph.nodes):
+        writes = hasattr(node.target, "_schema") and node.target._schema.is_mutable
+        if node.op in ("call_function", "get_attr") and not node.users and not writes:
+            graph.erase_node(node)
+
+
+def _kind(node: Node) -> Any:
+    return getattr(node.target, "overloadpacket", None)
+
+
+def _is_idle(node: Node) -> bool:
+    if _kind(node) not in _IDLE:
+        return False
+    old, new = node.all_input_nodes[0].meta["value"], node.meta["value"]
+    return (old.shape, old.dtype) == (new.shape, new.dtype)
+
+
+def _key(node: Node) -> Any:
+    args = [repr(each) for each in node.args]  # by their text, 1, 1.0 and True are three things
+    either_way = node.target in _COMMUTATIVE and node.kwargs.get("alpha", 1) == 1
+    return node.target, *(sorted(args) if either_way else args), repr(node.kwargs)
+
+
+def _fixed_value(node: Node) -> Tensor | None:
+    if _kind(node) not in _FILLS and not all(map(is_constant, node.all_input_nodes)):
+        return None
+    args, kwargs = map_arg((node.args, node.kwargs), lambda each: each.meta["value"])
+    return node.target(*args, **kwargs)  # type: ignore[operator]
