@@ -23,8 +23,8 @@ WEEKS, CHANNELS, AT_ONCE = 156, ["tv", "search", "social"], 6
 VARIANTS = ["student_t", "negative_binomial", "own curve", "lift test", "own term"]
 
 
-def timed_fit(regions: int, variant: str, repeats: int) -> dict[str, float]:
-    """The last of some fits in this process."""
+def timed_fit(regions: int, variant: str, repeats: int, is_fixed: bool = False) -> dict[str, float]:
+    """The first of some fits in this process, and the mean of the others."""
     import numpy as np
     import pandas as pd
     import torch
@@ -76,6 +76,8 @@ def timed_fit(regions: int, variant: str, repeats: int) -> dict[str, float]:
         frame["heat"] = rng.standard_normal(len(frame))
         frame["sales"] *= 1 + 0.05 * (frame["heat"] > 0.3)
         given["terms"] = {"heat": Heat()}
+    if is_fixed:
+        given |= {"baseline": "fixed", "pool_roi": False}
     warnings.simplefilter("ignore")
     times, sizes = [], []
     for seed in range(repeats):
@@ -125,13 +127,13 @@ def busy(runner: Runner) -> list[list[str]]:
     return [row("Six fits at once, over six in turn", slowest, AT_ONCE * alone["seconds"])]
 
 
-def variants(runner: Runner, repeats: int) -> list[list[str]]:
+def variants(runner: Runner, repeats: int, is_fixed: bool) -> list[list[str]]:
     rows = []
     for regions in (1, 3):
-        plain: Any = runner.finish(runner.start(regions, "", repeats))
+        plain: Any = runner.finish(runner.start(regions, "", repeats, is_fixed))
         for variant in VARIANTS:
             label = f"{variant}, {regions} region(s)"
-            if found := runner.finish(runner.start(regions, variant, repeats)):
+            if found := runner.finish(runner.start(regions, variant, repeats, is_fixed)):
                 rows.append(
                     row(label, found["seconds"] * plain["ess"] / found["ess"], plain["seconds"])
                 )
@@ -153,13 +155,18 @@ def main() -> None:
     parser.add_argument("--tree", type=Path, default=ROOT)
     parser.add_argument("--repeats", type=int, default=3, help="fits; the first only warms up")
     parser.add_argument("--patience", type=float, default=300, help="seconds for each process")
+    parser.add_argument("--paper", action="store_true", help="variants of the paper's model")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
         print(json.dumps(timed_fit(*json.loads(args.job))))
         return
     runner = Runner(args.tree, args.patience)
-    parts = {"first": first, "busy": busy, "variants": lambda r: variants(r, args.repeats)}
+    parts = {
+        "first": first,
+        "busy": busy,
+        "variants": lambda r: variants(r, args.repeats, args.paper),
+    }
     print(machine())
     rows = [each for part in args.parts for each in parts[part](runner)]
     print(markdown_table(["case", "seconds", "reference", "ratio"], rows))

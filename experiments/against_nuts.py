@@ -12,11 +12,8 @@ import warnings
 import arviz
 import numpy as np
 import pandas as pd
-import pyro
 import torch
 from common import PAPER_DEMAND
-from pyro.infer import MCMC, NUTS
-from pyro.infer.autoguide import init_to_value
 
 import torchdemand as td
 
@@ -70,17 +67,9 @@ CASES = {
 def compare(name: str, draws: int) -> None:
     model, panel = CASES[name]()
     ours = td.fit(model, panel, progress=False, min_ess=2000)._result.draws
-    pyro.set_rng_seed(0)
-    start = init_to_value(values={key: param().detach() for key, param in model.params.items()})
-    traced = {"jit_compile": True, "ignore_jit_warnings": True, "max_plate_nesting": 0}
-    run = MCMC(
-        NUTS(model.pyro_model, init_strategy=start, max_tree_depth=6, **traced),
-        draws,
-        150,
-        disable_progbar=True,
-    )
-    run.run(panel)
-    theirs, distances, sizes = run.get_samples(group_by_chain=True), [], []
+    options = {"chains": 1, "warmup": 120, "draws": draws, "max_tree_depth": 5}
+    theirs = td.fit(model, panel, "nuts", progress=False, **options)._result.draws
+    distances, sizes = [], []
     for key, values in ours.items():
         for entry in model.params[key].entries:
             both = [x.reshape(*x.shape[:2], -1)[..., entry].numpy() for x in (values, theirs[key])]

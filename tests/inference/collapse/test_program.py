@@ -5,7 +5,7 @@ import torchdemand as td
 from tests.helpers import mix, sales
 from torchdemand.core.threads import one_thread
 from torchdemand.inference.collapse.target import best_target
-from torchdemand.inference.hmc.laplace import find_mode, laplace_metric
+from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
 from torchdemand.inference.hmc.leapfrog import State, leapfrog
 
 P = td.priors
@@ -54,6 +54,18 @@ def test_a_compiled_trajectory_is_the_one_that_torch_takes(arguments, regions):
     end, final = leapfrog(target, metric, state, momentum, step, 4)
     found = program.leapfrog(metric, state.x, state.grad, momentum, step, 4)
     torch.testing.assert_close(found, (*end, final))
+
+
+@pytest.mark.parametrize("likelihood", ["student_t", "negative_binomial"])
+def test_a_model_with_nothing_to_collapse_is_compiled_whole(likelihood):
+    frame = sales(3, 30)
+    frame["sales"] = (frame["sales"] / 1000).round()
+    target = best_target(*mix(frame, likelihood=likelihood))
+    torch.manual_seed(0)
+    x = marginal_mode(target, 5) + 0.1 * torch.randn(3, target.dimension, dtype=torch.float64)
+    found = target.value_and_grad(x)
+    assert target.program is not None and target.rescaled
+    torch.testing.assert_close(found, target._value_and_grad(x))
 
 
 @pytest.mark.parametrize("adstock", [Stepped(), Hidden()])

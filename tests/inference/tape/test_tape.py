@@ -21,6 +21,7 @@ TRACEABLE = {
     "logistic": lambda x: x.sigmoid() + functional.softplus(x) * functional.logsigmoid(x),
     "far tails": lambda x: functional.softplus(x - 30).log() + torch.special.log_ndtr(20 * x),
     "special": lambda x: x.tanh() + x.expm1() + x.cos() * x.atan() + x.erf() + x.abs().lgamma(),
+    "normal": lambda x: torch.special.ndtri(x.sigmoid()) + torch.special.erfcx(x),
     "choices": lambda x: torch.where(FLAGS, x, 0) + torch.where(x >= 0, x.abs().log(), x.relu()),
     "limits": lambda x: x.clamp(-0.5, 0.5) + x.minimum(x[0, 0]) + x.masked_fill(x > 1, 2),
     "method": lambda x: x.where((x < 1) & ~(x <= 0), 0.5) + x.where(FLAGS, x.exp()),

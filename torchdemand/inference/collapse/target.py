@@ -19,6 +19,7 @@ from torchdemand.inference.collapse.sources import Reader, Sources
 from torchdemand.inference.moving.surrogate import SurrogateTarget
 from torchdemand.inference.moving.target import MovingTarget, moving_obstacles
 from torchdemand.inference.tape.recording import Tape
+from torchdemand.inference.tape.target import TapedTarget
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.moving import MovingBaseline
 from torchdemand.modules.likelihoods.base import Gaussian
@@ -54,7 +55,11 @@ def best_target(
         and not _term_obstacle(anatomy, name)
         and (signed or term.coefficient.signs is None)
     }
-    return CollapsedTarget(anatomy, linear, held) if linear else Target(model, panel, held=held)
+    if linear:
+        return CollapsedTarget(anatomy, linear, held)
+    if held or training:
+        return Target(model, panel, held=held)
+    return TapedTarget(model, model.prepare(panel))
 
 
 def _has_moving_baseline(model: Model) -> bool:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdemand.core.jit.compiled import bare, inlined, span
-from torchdemand.core.jit.tails import log_ndtr, log_phi
+from torchdemand.core.jit.tails import inverse_log_ndtr, log_ndtr, log_phi
 
 ADD, MUL, DIV, MAX, AT_LEAST, ONLY_IF, EXP, LOG, SQRT, DETACH = range(10)
 #: The first adds a product to its result, in place. The others are never vectorised.
-ADD_PRODUCT, POW, SIGMOID, SOFTPLUS, LOG_NDTR, LGAMMA, SIN, ATAN = range(10, 18)
+ADD_PRODUCT, POW, SIGMOID, SOFTPLUS, LOG_NDTR, NDTRI, LGAMMA, SIN, ATAN = range(10, 19)
 
 
 class Steps(NamedTuple):
@@ -51,6 +51,8 @@ def result(operation: int, a: float, b: float, before: float) -> float:
         return (a if a > 0 else 0.0) + math.log1p(math.exp(-abs(a)))
     if operation == LOG_NDTR:
         return log_ndtr(a)
+    if operation == NDTRI:
+        return inverse_log_ndtr(math.log(a))
     if operation == LGAMMA:
         return math.lgamma(a)
     if operation == SIN:
@@ -87,6 +89,8 @@ def slopes(operation: int, a: float, b: float, value: float) -> tuple[float, flo
         return 1 / (1 + math.exp(-a)), 0.0
     if operation == LOG_NDTR:
         return math.exp(log_phi(a) - value), 0.0
+    if operation == NDTRI:
+        return math.exp(-log_phi(value)), 0.0
     if operation == LGAMMA:
         return _digamma(a), 0.0
     if operation == SIN:
