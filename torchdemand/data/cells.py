@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.data.dates import AmbiguousDatesError, moments, regular_reading
+from torchdemand.data.distinct import Distinct
 from torchdemand.data.header import VALUE, folded
 from torchdemand.data.margins import is_summed_foot, without_labelled_margins
 from torchdemand.data.numbers import Numerals
@@ -56,7 +57,8 @@ def _typed(
     text: list[str],
     epoch: pd.Timestamp,
 ) -> pd.DataFrame:
-    columns = _first_readings(cells, text, dayfirst)
+    distinct = {name: Distinct.of(cells[name]) for name in cells}
+    columns = _first_readings(distinct, text, dayfirst)
     # A column such as 1.234 takes its decimal mark from the columns that show theirs.
     numerals = [each[0] for each in columns.values() if isinstance(each, tuple)]
     shown = {mark for each in numerals if len(each.marks) == 1 for mark in each.marks}
@@ -67,12 +69,15 @@ def _typed(
         if isinstance(each, tuple):
             parts = [each[0].values(_mark(each[0], usual, decimal)), each[1]]
             each = pd.concat([part for part in parts if len(part)])
-        column = each.reindex(cells.index).rename(name)
-        columns[name] = column if name in text else _as_dates(column, name in dates, epoch)
+        column = each.reindex(distinct[name].cells.index).rename(name)
+        column = column if name in text else _as_dates(column, name in dates, epoch)
+        columns[name] = distinct[name].by_row(column)
     return pd.DataFrame(columns, cells.index, copy=False)
 
 
-def _first_readings(cells: pd.DataFrame, text: list[str], dayfirst: bool | None) -> dict[str, Any]:
+def _first_readings(
+    cells: dict[str, Distinct], text: list[str], dayfirst: bool | None
+) -> dict[str, Any]:
     """A column of ambiguous dates takes its order from any others that show theirs."""
     columns, unsettled = {}, {}
     for name in cells:
@@ -93,7 +98,7 @@ def _first_readings(cells: pd.DataFrame, text: list[str], dayfirst: bool | None)
     return {name: columns[name] for name in cells}
 
 
-def _agrees(cells: pd.Series, dates: pd.Series, dayfirst: bool) -> bool:
+def _agrees(cells: Distinct, dates: pd.Series, dayfirst: bool) -> bool:
     try:
         return dates.equals(_first_reading(cells, False, dayfirst))
     except DataError:
@@ -103,12 +108,16 @@ def _agrees(cells: pd.Series, dates: pd.Series, dayfirst: bool) -> bool:
 def _without_blank_rows(cells: pd.DataFrame) -> pd.DataFrame:
     blank = cells
     for name in cells:
-        blank = blank[blank[name].astype(_STRING).str.strip().fillna("").eq("").to_numpy(bool)]
-    return (cells.drop(blank.index) if len(blank) else cells).reset_index(drop=True)
+        empty = blank[name].astype(_STRING).str.strip().eq("").to_numpy(bool, na_value=True)
+        if not empty.any():
+            return cells.reset_index(drop=True)
+        blank = blank[empty]
+    return cells.drop(blank.index).reset_index(drop=True)
 
 
-def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> Any:
+def _first_reading(source: Distinct, as_text: bool, dayfirst: bool | None) -> Any:
     """The column's filled cells, or else its numerals and the numbers that it already had."""
+    column = source.cells
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind != "O" and not as_text:
@@ -124,8 +133,8 @@ def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> A
         numeric = kinds.isin([int, float, decimals.Decimal])
         numbers = pd.to_numeric(column[numeric])
     text = column.astype(_STRING).str.strip()
-    text = text[~text.isin([""] if as_text else _BLANKS)]
-    filled = text[~text.isin(_BLANK_AMONG_VALUES)]
+    text = _without(text, [""] if as_text else _BLANKS)
+    filled = _without(text, _BLANK_AMONG_VALUES)
     filled = filled.drop(numbers.index, errors="ignore") if len(numbers) else filled
     if not len(text):
         return pd.Series(dtype="float64")
@@ -143,18 +152,25 @@ def _first_reading(column: pd.Series, as_text: bool, dayfirst: bool | None) -> A
                 return numerals, numbers
         elif not len(numbers) and (found := _flags_or_dates(filled, dayfirst)) is not None:
             return found
-        _warn_if_stray(text[~text.isin(_BLANK_AMONG_VALUES)])
+        _warn_if_stray(source, _without(text, _BLANK_AMONG_VALUES))
     return text.astype(str)
 
 
-def _warn_if_stray(text: pd.Series) -> None:
+def _without(text: pd.Series, words: list[str]) -> pd.Series:
+    found = text.isin(words)
+    return text[~found] if found.any() else text
+
+
+def _warn_if_stray(source: Distinct, text: pd.Series) -> None:
     """A subtotal, a note or a spreadsheet error leaves a whole column as text."""
     distinct = text.drop_duplicates()
     stray = text[text.isin(distinct[~distinct.str.fullmatch(VALUE)])]
-    if 0 < len(stray) <= _STRAY_SHARE * len(text):
+    if len(stray) in (0, len(text)):
+        return
+    if len(rows := source.rows_of(stray)) <= _STRAY_SHARE * len(source.rows_of(text)):
         warn(
             f"Column {text.name!r} is mostly numbers or dates, but is left as text because of "
-            f"{listing(stray.unique(), 3)} (index {listing(stray.index, 3)}). Correct or remove "
+            f"{listing(stray.unique(), 3)} (index {listing(rows, 3)}). Correct or remove "
             "those cells, or name the column in text=."
         )
 
@@ -183,10 +199,10 @@ def _flags_or_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series | None:
         return pd.Series(words.str.lower().map(FLAGS).to_numpy("int64")[codes], text.index)
     if not words.str.contains(r"\d").all() or words.str.isdigit().any():
         return None
-    if not moments(words[:20])[0]:
+    if not moments(words[:20]):
         return None
-    options = moments(words, dayfirst)[0]
-    if not options and dayfirst is not None and moments(words)[0]:
+    options = moments(words, dayfirst)
+    if not options and dayfirst is not None and moments(words):
         given = option("dayfirst", dayfirst)
         raise DataError(f"Column {text.name!r} holds dates that contradict {given}.")
     if len(options) > 1:
@@ -199,7 +215,7 @@ def _mark(numerals: Numerals, usual: str | None, given: str | None) -> str:
         return "."
     if usual in numerals.marks and (given or not numerals.looks_grouped(str(usual))):
         return str(usual)
-    example = numerals.text[numerals.text.str.contains("[.,]")][:2]
+    example = numerals.text[numerals.text.str.contains("[.,]")].drop_duplicates()[:2]
     holds = f"Column {numerals.text.name!r} holds {listing(example)}"
     if given:
         raise DataError(f"{holds}, which contradicts {option('decimal', given)}.")

@@ -9,6 +9,7 @@ import re
 from torchdemand.data.options import option
 from torchdemand.errors import DataError, listing, warn
 
+_PIECE = 1 << 16  # bytes
 _OTHERS = ("gbk", "cp932", "cp949", "cp950", "cp1251", "cp1250")
 _HIGH = "[\x80-\U0010ffff]"
 _LETTER = "[A-Za-zÀ-ÖØ-öø-ÿŒœŠšŽžŸ]"
@@ -27,6 +28,8 @@ _CENTRAL = ["ąćęłńóśźż", "áäčďéěíĺľňóôŕřšťúůýž", "�
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
     encoding = encoding or _by_first_bytes(content[:200])
+    if not encoding and _is_plain_utf8(content):
+        return content
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError as error:
@@ -43,6 +46,19 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
     if "\0" in text:
         raise DataError("it is not a text file. Save it as CSV, xlsx or Parquet.")
     return text.lstrip("\ufeff").rstrip("\x1a").encode()
+
+
+def _is_plain_utf8(content: bytes) -> bool:
+    """Whether there is nothing to convert, strip or refuse. Pieces decode faster than the whole."""
+    if content.startswith(codecs.BOM_UTF8) or content.endswith(b"\x1a") or b"\0" in content:
+        return False
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for first in range(0, len(content), _PIECE):
+            decoder.decode(content[first : first + _PIECE], final=first + _PIECE >= len(content))
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _by_first_bytes(start: bytes) -> str | None:

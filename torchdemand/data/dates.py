@@ -19,6 +19,7 @@ _NAMED = [
 _CLOCK = r"[ T](\d{1,2}:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[AaPp][Mm])?)(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
 _WEEK_NAME = re.compile("week|wk", re.IGNORECASE)  # where 2024-05 may be a week, not May
 _WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
+_Form = tuple[pd.Series, str]
 
 
 class AmbiguousDatesError(DataError):
@@ -45,11 +46,11 @@ def readings(column: pd.Series) -> list[np.ndarray]:
     numbers = pd.to_numeric(values, errors="coerce")
     if numbers.notna().all():
         return [_whole_numbers(numbers)[codes]]
-    found, unread = moments(values.astype(str).str.strip())
-    if not found:
+    text = values.astype(str).str.strip()
+    if not (found := moments(text)):
         raise DataError(
-            f"Column {name!r} holds {listing(unread)}, which cannot be read as dates like the "
-            "others. Remove any totals, and write all dates as YYYY-MM-DD."
+            f"Column {name!r} holds {listing(_unread(text))}, which cannot be read as dates like "
+            "the others. Remove any totals, and write all dates as YYYY-MM-DD."
         )
     return [each.astype("datetime64[D]")[codes] for each in found]
 
@@ -84,12 +85,31 @@ def _whole_numbers(numbers: pd.Series) -> np.ndarray:
     return whole
 
 
-def moments(text: pd.Series, dayfirst: bool | None = None) -> tuple[list[np.ndarray], pd.Series]:
-    """Every distinct reading of all of `text` as dates, and what the best format left unread."""
-    # An offset only says where the date was written; the local calendar day is what counts.
-    clock = pd.to_datetime(
-        text.str.extract(_CLOCK)[0].fillna("0:00"), format="mixed", errors="coerce"
-    )
+def moments(text: pd.Series, dayfirst: bool | None = None) -> list[np.ndarray]:
+    """Every distinct reading of all of `text` as dates."""
+    usual, rare = _forms(text, dayfirst)
+    found: list[np.ndarray] = []
+    for index, (source, form) in enumerate([*usual, *rare]):
+        if _fails_at_once(source, form):
+            continue
+        stamps, clock = _parsed(source, form), _clock(text)
+        if stamps.notna().all() and clock.notna().all():
+            values = (stamps + (clock - clock.dt.normalize())).to_numpy()
+            known = any(np.array_equal(values, other) for other in found)
+            found += [values] * bool(not known and (index < len(usual) or _evenness(values) > 0.5))
+    return found
+
+
+def _unread(text: pd.Series) -> pd.Series:
+    """What the best format cannot read."""
+    usual, rare = _forms(text, None)
+    untimed = _clock(text).isna()
+    least = min((text[_parsed(*each).isna() | untimed] for each in [*usual, *rare]), key=len)
+    return least if len(least) else text
+
+
+def _forms(text: pd.Series, dayfirst: bool | None) -> tuple[list[_Form], list[_Form]]:
+    """The usual formats and the rare ones, each with the text as it needs it."""
     day = text.str.replace(_CLOCK, "", regex=True).str.replace(_WEEKDAY, "", regex=True)
     week = day.str.replace(r"^(\d{4})[- ]?[Ww](\d\d?)$", r"\1-W\2-1", regex=True)
     words = day.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True).str.replace("Sept ", "Sep ")
@@ -103,18 +123,29 @@ def moments(text: pd.Series, dayfirst: bool | None = None) -> tuple[list[np.ndar
     rare = [(day, mark.join(("%y", "%m", "%d"))) for mark in _MARKS] * (dayfirst is None)
     if not _WEEK_NAME.search(str(text.name)):
         forms += [(day, "%Y-%m")]
-    found: list[np.ndarray] = []
-    unread = text
-    for index, (source, form) in enumerate([*forms, *rare, (words, "%b %y")]):
-        stamps = pd.to_datetime(source, format=form, errors="coerce")
-        failed = stamps.isna() | clock.isna() | (stamps.dt.year < 1000)
-        if failed.sum() < len(unread):
-            unread = text[failed]
-        if not failed.any():
-            values = (stamps + (clock - clock.dt.normalize())).to_numpy()
-            known = any(np.array_equal(values, other) for other in found)
-            found += [values] * bool(not known and (index < len(forms) or _evenness(values) > 0.5))
-    return found, unread if len(unread) else text
+    return forms, [*rare, (words, "%b %y")]
+
+
+def _clock(text: pd.Series) -> pd.Series:
+    # An offset only says where the date was written; the local calendar day is what counts.
+    times = text.str.extract(_CLOCK)[0].fillna("0:00")
+    return pd.to_datetime(times, format="mixed", errors="coerce")
+
+
+def _parsed(text: pd.Series, form: str) -> pd.Series:
+    stamps = pd.to_datetime(text, format=form, errors="coerce")
+    return stamps.mask(stamps.dt.year < 1000)
+
+
+def _fails_at_once(text: pd.Series, form: str) -> bool:
+    """Most formats fail on the first cell, and failing on all of them is slow."""
+    if not (len(text) and re.search("[0-9]", cell := text.iloc[0])):
+        return False
+    if any(mark in form and mark not in cell for mark in _MARKS):
+        return True
+    if bool(re.search("%b|%B|W", form)) != any(map(str.isalpha, cell)):
+        return True
+    return bool(pd.to_datetime([cell], format=form, errors="coerce").isna().any())
 
 
 def _evenness(times: np.ndarray) -> float:

@@ -135,8 +135,8 @@ def _shown(cell: Any) -> Any:
 
 
 def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
-    sample = content[:_SAMPLE_BYTES].decode(errors="ignore")
-    lines = list(itertools.islice(io.StringIO(sample, newline=""), 4 * SAMPLE_ROWS))
+    sample = io.TextIOWrapper(io.BytesIO(content[:_SAMPLE_BYTES]), "utf-8", "ignore", newline="")
+    lines = list(itertools.islice(sample, 4 * SAMPLE_ROWS))
     separator = max(_SEPARATORS, key=lambda mark: _fit_of(_split(lines, mark)[0]))
     rows, ends = _split(lines, separator)
     first = find_header(rows[:SAMPLE_ROWS], ends, header)
@@ -204,8 +204,14 @@ def _body(content: memoryview, separator: str, width: int, offset: int) -> pd.Da
     frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
     # A quote that is never closed swallows whole rows into its cell.
     before_number = re.compile(f"{re.escape(separator)} *[0-9]")
-    for _, column in frame.items():
+    for column in (frame[name] for name in names if _may_break_lines(table[name])):
         for cell in column[column.str.contains("\n", regex=False)]:
             if width > 1 and cell.count(separator) >= width - 1 and before_number.search(cell):
                 raise DataError(f"a quote is never closed, at {cell[:40]!r}. Close it.")
     return frame
+
+
+def _may_break_lines(column: pa.ChunkedArray) -> bool:
+    """A search of the column's bytes, which is far faster than one of each cell."""
+    texts = (chunk.buffers()[2] for chunk in column.chunks)
+    return any(b"\n" in text.to_pybytes() for text in texts if text is not None)

@@ -1,5 +1,6 @@
 """Numbers as people write them."""
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -12,6 +13,10 @@ _GAP = "[ '’]"
 _PLAIN = rf"(?:[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}|-?(?:inf|Inf|Infinity))"
 # Leading zeros, more digits than a float keeps, or 12E3: a code, which a number would change.
 _CODE = r"(?:0[0-9]+(?:[.,][0-9]+)?|[0-9]{19,}|[0-9]+[eE][0-9]+)"
+# As a program writes a number. Such a cell is plain and is no code, which one pass can tell.
+_SIMPLE = r"-?(?:0|[1-9][0-9]{0,17})(?:\.[0-9]+)?(?:[eE][-+][0-9]+)?"
+_WHOLE = r"[-+]?[0-9]{1,18}"
+_FIRST = 100  # most text fails on its first cells, which saves a pass over the rest
 
 
 def _pattern(point: str, group: str) -> str:
@@ -28,14 +33,23 @@ class Numerals:
     """A column of text without blanks, and the decimal marks under which all of it is numbers."""
 
     def __init__(self, cells: pd.Series) -> None:
+        self.index, self.percent, self.marks = cells.index, False, set[str]()
+        self.codes: np.ndarray | slice = slice(None)
+        if _all_match(cells, _SIMPLE):
+            self.text, self.plain = cells, True
+            self.marked = _has_point(cells)
+            by_comma = not self.marked or _all_match(cells, _PATTERNS[","])
+            self.marks = {".", ","} if by_comma else {"."}
+        else:
+            self._read_as_typed(cells)
+
+    def _read_as_typed(self, cells: pd.Series) -> None:
         # Each distinct text is read once.
-        (self.codes, distinct), self.index = pd.factorize(cells), cells.index
-        text = pd.Series(distinct, name=cells.name)
-        self.text, self.percent, self.marks = text, False, set[str]()
-        self.plain = bool(text.str.fullmatch(_PLAIN).all())
+        self.codes, distinct = pd.factorize(cells)
+        self.text = text = pd.Series(distinct, name=cells.name)
+        self.plain = _all_match(text, _PLAIN)
         if not self.plain:
-            # Most text fails on its first rows, which saves a pass over the rest.
-            if not _marks(_bare(text[:100])):
+            if not _marks(_bare(text[:_FIRST])):
                 return
             self.text = _bare(text)
         if self.text.str.fullmatch(_CODE).any():
@@ -57,7 +71,7 @@ class Numerals:
         if not self.plain or decimal == ",":
             text = text.str.replace(f"[{',' if decimal == '.' else '.'}]|{_GAP}", "", regex=True)
             text = text.str.replace(",", ".", regex=False)
-        whole = not self.percent and text.str.fullmatch(r"[-+]?[0-9]{1,18}").all()
+        whole = not self.percent and _all_match(text, _WHOLE)
         if self.percent and not text.str.contains("[eE]").any():
             text = text + "e-2"  # exactly the number that 0.125 would be
         cells = pa.array(text.str.removeprefix("+")).cast(pa.int64() if whole else pa.float64())
@@ -68,11 +82,16 @@ class Numerals:
 
 
 def _marks(text: pd.Series) -> set[str]:
-    return {
-        mark
-        for mark, pattern in _PATTERNS.items()
-        if text[:100].str.fullmatch(pattern).all() and text.str.fullmatch(pattern).all()
-    }
+    return {mark for mark, pattern in _PATTERNS.items() if _all_match(text, pattern)}
+
+
+def _all_match(text: pd.Series, pattern: str) -> bool:
+    parts = [text.iloc[:_FIRST], text] if len(text) > _FIRST else [text]
+    return all(part.str.fullmatch(pattern).all() for part in parts)
+
+
+def _has_point(text: pd.Series) -> bool:
+    return any(part.str.contains(".", regex=False).any() for part in (text.iloc[:_FIRST], text))
 
 
 def _bare(text: pd.Series) -> pd.Series:
