@@ -79,7 +79,7 @@ class Draws:
     @torch.no_grad()
     def completed(self, panel: Panel, *, seen: bool = True, mean: bool = False) -> "Draws":
         """With draws, or means, of what was integrated out, given the panel's target if `seen`."""
-        model, drawn = self.model, list[dict[Any, Tensor]]()
+        model, drawn = self.model, dict[Any, Tensor]()
         generator = None if mean else torch.Generator().manual_seed(0)
         for name, term in model._offering("process").items():
             batch = model.prepare(panel)
@@ -90,11 +90,13 @@ class Draws:
                     residual = (batch.target - model._rest(batch)).expand(
                         part.stop - part.start, -1, -1
                     )
-                    drawn += [term.draw_latents(batch.terms[name], residual, observed, generator)]
-        latents = model._latents.items()
-        return Draws(
-            model, self.values | {k: torch.cat([each[x] for each in drawn]) for k, x in latents}
-        )
+                    found = term.draw_latents(batch.terms[name], residual, observed, generator)
+                # Written in place, since joining the chunks would need the memory twice.
+                for latent, value in found.items():
+                    if latent not in drawn:
+                        drawn[latent] = value.new_empty(len(self), *value.shape[1:])
+                    drawn[latent][part] = value
+        return Draws(model, self.values | {k: drawn[x] for k, x in model._latents.items()})
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))

@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchdemand.analysis.draws import Draws, Fitted, price_column
+from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.extrapolation import warn_if_extrapolating
-from torchdemand.analysis.prediction import with_history
+from torchdemand.analysis.prediction import last_periods, with_history
 from torchdemand.analysis.rows import Rows
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import carried_forward
 from torchdemand.errors import DataWarning, listing, warn
-from torchdemand.modules.model import Model
 from torchdemand.modules.training_checks import unmeasured
 
 _LATE_PERIODS = 4  # a series that has been absent for longer has ended
@@ -116,15 +114,6 @@ def planned(fit: Fitted, rows: pd.DataFrame, periods: int) -> Rows:
     with torch.no_grad(), Draws.of(fit).using(slice(1)):
         found, wanted = (each.expected(each.what_if.actual) for each in (short, whole))
     return short if torch.allclose(found, wanted, 100 * torch.finfo(model.dtype).eps, 0) else whole
-
-
-def last_periods(model: Model, panel: Panel, periods: int) -> Panel:
-    """The panel's tail, in which an absent rival stays at its last price."""
-    tail = panel.tail(periods)
-    if (price := price_column(model)) is None:
-        return tail
-    held = carried_forward(panel.to("cpu", torch.float64)[price].numpy())
-    return tail.assign({price: torch.from_numpy(held[:, -periods:].copy())})
 
 
 def warn_if_plan_extrapolates(fit: Fitted, rows: pd.DataFrame) -> None:

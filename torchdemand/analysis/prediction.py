@@ -7,16 +7,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import MOST_DRAWS, Draws, tails
+from torchdemand.analysis.draws import MOST_DRAWS, Draws, price_column, tails
 from torchdemand.analysis.extrapolation import warn_if_extrapolating
 from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.data.recurring import closed_periods
+from torchdemand.data.series import carried_forward
 from torchdemand.errors import listing, warn
 from torchdemand.modules.model import Model
 from torchdemand.modules.training_checks import unmeasured
 
 _STATISTICS = ("mean", "median", "lower", "upper")
+_WORTH_SPARING = 10_000_000  # draws times cells
 
 
 def predict(
@@ -54,7 +56,7 @@ def predictive(
         panel, index = history, history.column(history.time).index[rows]
     else:
         panel = with_history(model, history, frame := as_frame(frame))
-        index = frame.index
+        panel, index = _shortened(draws, panel, len(frame)), frame.index
         rows = slice(len(frame))
     series, periods = panel.row_series[rows], panel.row_period[rows]
     batch = model._batch(panel)
@@ -124,6 +126,36 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     ]:
         warn(f"Filled: {'; '.join(notes)}.")
     return panel
+
+
+def last_periods(model: Model, panel: Panel, periods: int) -> Panel:
+    """The panel's tail, in which an absent rival stays at its last price."""
+    tail = panel.tail(periods)
+    if (price := price_column(model)) is None:
+        return tail
+    held = carried_forward(panel.to("cpu", torch.float64)[price].numpy())
+    return tail.assign({price: torch.from_numpy(held[:, -periods:].copy())})
+
+
+def _shortened(draws: Draws, panel: Panel, count: int) -> Panel:
+    """Without the history that the first `count` rows do not need, where that saves much work."""
+    model, length = draws.model, panel.shape[1]
+    needed = length - int(panel.row_period[:count].min(initial=length)) + model.memory
+    spared = (length - needed) * panel.shape[0] * len(draws)
+    if spared < _WORTH_SPARING or model._lagging or not (count and model._by_series):
+        return panel
+
+    def first_draw(each: Panel) -> Tensor:
+        batch, cells = model._batch(each), (each.row_series[:count], each.row_period[:count])
+        with torch.no_grad(), draws.using(slice(1)):
+            both = model.outlook(batch, batch.target.new_full((1, 1, 1), 0.9))
+        found = torch.stack(torch.broadcast_tensors(*both)).where(batch.usable, torch.nan)
+        return found[..., each.tensor(cells[0]), each.tensor(cells[1])]
+
+    # A term may look back further than its `memory` says.
+    short, rounding = last_periods(model, panel, needed), 100 * torch.finfo(model.dtype).eps
+    same = torch.allclose(first_draw(short), first_draw(panel), rounding, 0, equal_nan=True)
+    return short if same else panel
 
 
 def _warn_if_gap(panel: Panel, history: Panel, count: int, memory: int) -> None:

@@ -2,14 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.future import coded_columns, periods_per_year
 from torchdemand.data.header import folded
 from torchdemand.data.panel import Panel
-from torchdemand.data.promotions import promotion_flags, regular_prices, regular_window
+from torchdemand.data.promotions import promotion_flags, regular_window
 from torchdemand.data.series import carried_forward
 from torchdemand.modules.model import Model
 
@@ -79,23 +78,26 @@ def _latest(panel: Panel, name: str) -> np.ndarray:
 
 def _inferred_regular(panel: Panel, price: str) -> np.ndarray:
     """`[series]`, each from the periods in which it had a price."""
-    window = regular_window(panel.timeline)
-    return np.array([_regular(each[~np.isnan(each)], window) for each in panel.array(price)])
+    window, prices = regular_window(panel.timeline), panel.array(price)
+    known, found = ~np.isnan(prices), np.full(len(prices), np.nan)
+    counts = known.sum(1)
+    for count in np.unique(counts[counts > 0]):
+        alike = counts == count
+        found[alike] = _regular(prices[alike][known[alike]].reshape(-1, count), window)
+    return found
 
 
-def _regular(prices: np.ndarray, window: int) -> float:
-    """The median of the latest prices that lie within noise of their high.
+def _regular(prices: np.ndarray, window: int) -> np.ndarray:
+    """For `[series, period]`, the median of the latest prices that lie within noise of their high.
 
     Deals only lower a price, so noise shows in how far highs stand above upper quartiles. A shelf
     price has none, which leaves the high itself.
     """
-    if not len(prices):
-        return np.nan
-    high = float(regular_prices(torch.from_numpy(prices), window)[-1])
-    stretches = sliding_window_view(prices, min(max(window, _NOISE_WINDOW), len(prices)))
-    gaps = stretches.max(1) - np.quantile(stretches, 0.75, axis=1, method="higher")
-    latest = prices[-window:]
-    return float(np.median(latest[latest >= high - _NOISE_RANGE * np.median(gaps)]))
+    stretches = sliding_window_view(prices, min(max(window, _NOISE_WINDOW), prices.shape[1]), 1)
+    gaps = stretches.max(2) - np.quantile(stretches, 0.75, axis=2, method="higher")
+    latest = prices[:, -window:]
+    least = latest.max(1) - _NOISE_RANGE * np.median(gaps, 1)
+    return np.nanmedian(np.where(latest >= least[:, None], latest, np.nan), 1)
 
 
 def _lasting(fit: Fitted, name: str) -> np.ndarray:

@@ -7,13 +7,16 @@ import pandas as pd
 import torch
 
 from torchdemand.analysis.draws import Draws, Fitted
-from torchdemand.analysis.future import NoPlanError, last_periods, planned, recent, typical_rows
+from torchdemand.analysis.future import NoPlanError, planned, recent, typical_rows
 from torchdemand.analysis.outcome import Measure
+from torchdemand.analysis.prediction import last_periods
 from torchdemand.analysis.price.costs import lasting_columns, required_price
+from torchdemand.analysis.price.demand import price_system
 from torchdemand.analysis.price.derivatives import halves
 from torchdemand.analysis.promotion.flags import unpromoted_rows
 from torchdemand.analysis.rows import Rows
 from torchdemand.errors import listing
+from torchdemand.modules import PriceSystem
 
 _CURRENT_YEARS = 0.25
 _BLOCK = 2_000_000  # numbers held at once
@@ -91,12 +94,14 @@ class Shelf:
         self._step = torch.finfo(model.dtype).eps ** (1 / 3)
         self._rounding = max(100 * self._step**2, 1e-7)
 
-        # Two shortcuts, each taken only if it gives the model's own answer at arbitrary prices.
+        # Three shortcuts, each taken only if it gives the model's own answer at arbitrary prices.
         trial = self.now * np.random.default_rng(0).uniform(0.85, 1.15, len(self.now))
         whole = planned(fit, self.rows(self.now), self._periods)
         self._future, self._scale = self._shortest(whole, trial)
-        self.today = self._measured(self.now)
-        expected = self._predicted(trial)
+        expected, stated = self._predicted(trial), self._stated()
+        if stated is None or not self._same(stated.units_at(trial), expected):
+            stated = self._measured(self.now)
+        self.today = stated
         self._isoelastic = self._same(self.today.units_at(trial), expected)
         if self._periods > 1 and self._same(self.today.units, expected):
             raise NoPlanError(
@@ -142,6 +147,21 @@ class Shelf:
         if self._same(factor(trial, first), factor(self.now, first)):
             return alone, factor(self.now, self.draws)
         return whole, 1.0
+
+    def _stated(self) -> Response | None:
+        """Today's response by a price system's shared matrix, which spares a pass for each item."""
+        system = price_system(self.draws.model)
+        if not isinstance(system, PriceSystem) or system.by_group:
+            return None
+        units, draws = self._predicted(self.now), self.draws
+        together = self._predicted(self.now * np.exp(self._step))
+        if not ((units > 0) & (together > 0)).all():
+            return None
+        cross = draws.map(lambda _: system.cross() * system.cross.get_buffer("mask"), 1)
+        response = Response(self.now, units, 0 * units, cross[:, None], self.store, self.item)
+        # A series' own elasticity is what the rivals leave of its response to all prices.
+        of_rivals = response._crossed(np.ones((1, len(self.now))), onward=True)
+        return replace(response, own=np.log(together / units) / self._step - of_rivals)
 
     def _measured(self, prices: np.ndarray) -> Response:
         """Elasticities by finite differences, an item at a time if prices reach other items."""

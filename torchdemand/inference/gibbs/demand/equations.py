@@ -13,7 +13,7 @@ from torchdemand.modules.predictor import Batch
 from torchdemand.modules.price.system import PriceSystem
 from torchdemand.priors.substitution import Substitution
 
-_SVD_NUMBERS = 5_000_000
+_SVD_NUMBERS = 2_000_000
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -108,10 +108,12 @@ class Equations:
             prices = self.all_prices[self.system.series_group[part]].mT
         else:
             prices = self.all_prices.mT.flatten(0, 1)
-        weight = self.system.cross.get_buffer("mask")[part]
-        if self.leaning:
-            weight = weight * self.leaning.reach[part]
-        return prices * self.observed[part, :, None] * weight[:, None]
+        return prices * self.observed[part, :, None] * self._reach(part)[:, None]
+
+    def _reach(self, equations: slice | Tensor) -> Tensor:
+        """`[equation, price]`: what each price is multiplied by, which is zero for the own one."""
+        mask = self.system.cross.get_buffer("mask")[equations]
+        return mask * self.leaning.reach[equations] if self.leaning else mask
 
     def _weighted_prices(self, weights: Tensor) -> Tensor:
         """`[series, period]`, from `[series, price]` weights on the prices in its group."""
@@ -122,14 +124,15 @@ class Equations:
 
     def _independent(self, part: slice) -> tuple[Tensor, Tensor]:
         """The prices and the columns of some equations, in rows with independent errors."""
-        prices, columns = self.prices(part), self.columns[part]
         if self.covariance is None:
-            return prices, columns
+            return self.prices(part), self.columns[part]
         series = self.covariance.members(part)
-        cells = torch.cat([prices, columns], -1).unflatten(1, (self.slots, -1))
-        rows = self.covariance.whitened(
-            part, cells[self.of_series[series] - part.start, self.slot[series]]
-        )
+        equation, slot = self.of_series[series], self.slot[series]
+        # Whitening gives unseen cells no weight, so the prices need no mask.
+        prices = self.all_prices[self.system.series_group[series]].mT
+        columns = self.columns.unflatten(1, (self.slots, -1))[equation, slot]
+        cells = torch.cat([prices.mul_(self._reach(equation)[:, None]), columns], -1)
+        rows = self.covariance.whitened(part, cells)
         return rows[..., : prices.shape[-1]], rows[..., prices.shape[-1] :]
 
     @cached_property

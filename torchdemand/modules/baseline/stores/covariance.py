@@ -5,6 +5,7 @@ with, plus a few random coefficients. The series of a cluster add one shared pat
 is a dense matrix over the periods. Woodbury's identity joins the three.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchdemand.core.covariance import half_log_det
 
-_NUMBERS = 4_000_000  # filtered at once
+_NUMBERS = 1_000_000  # filtered at once, few enough to stay in the cache
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,8 @@ class StoreCovariance:
             return own
 
         precision, eye = torch.zeros_like(shared), identity(len(gains[0]), shared)
-        every = torch.arange(len(cluster), device=cluster.device)
-        for series in every.split(max(_NUMBERS // eye.numel(), 1)):
-            each = own._take(series).own_solve(eye.expand(len(series), -1, -1))
-            precision.index_add_(0, cluster[series], each)
+        for part, _, solved in own._in_pieces(eye.expand(len(cluster), -1, -1)):
+            precision.index_add_(0, part.cluster, solved)
         root = torch.linalg.cholesky_ex(shared).L
         factor = _factor_plus_identity(root.mT @ precision @ root)
         narrowed = torch.linalg.solve_triangular(factor, root.mT, upper=False)
@@ -69,7 +68,7 @@ class StoreCovariance:
     def own_solve(self, columns: Tensor) -> Tensor:
         """As `solve`, without the shared path."""
         solved = _filter(self.gains, self.persistence, columns)
-        return solved.baddbmm(self.random, self.random.mT @ columns, alpha=-1)
+        return solved.baddbmm_(self.random, self.random.mT @ columns, alpha=-1)
 
     def solve(self, columns: Tensor) -> Tensor:
         """Σ⁻¹ columns, which is zero in unseen cells. It has a gradient in the columns."""
@@ -98,11 +97,21 @@ class StoreCovariance:
         return ((self.cluster >= clusters.start) & (self.cluster < clusters.stop)).nonzero()[:, 0]
 
     def _gram(self, columns: Tensor) -> Tensor:
-        solved = self.own_solve(columns)
-        pull = self.by_cluster(solved)
-        return self.by_cluster(columns.mT @ solved) - pull.mT @ self.shared @ pull
+        pull = columns.new_zeros(len(self.shared), *columns.shape[1:])
+        gram = columns.new_zeros(len(self.shared), columns.shape[2], columns.shape[2])
+        for part, piece, solved in self._in_pieces(columns):
+            pull.index_add_(0, part.cluster, solved)
+            gram.index_add_(0, part.cluster, piece.mT @ solved)
+        return gram - pull.mT @ self.shared @ pull
 
-    def _take(self, series: Tensor) -> "StoreCovariance":
+    def _in_pieces(self, columns: Tensor) -> Iterator[tuple["StoreCovariance", Tensor, Tensor]]:
+        """For a few series at a time: their covariance, their columns and `own_solve` of those."""
+        size = max(_NUMBERS // columns[0].numel(), 1)
+        for first in range(0, len(columns), size):
+            part, piece = self._take(slice(first, first + size)), columns[first : first + size]
+            yield part, piece, part.own_solve(piece)
+
+    def _take(self, series: Tensor | slice) -> "StoreCovariance":
         gains, random = self.gains[:, :, series], self.random[series]
         return replace(self, gains=gains, random=random, cluster=self.cluster[series])
 

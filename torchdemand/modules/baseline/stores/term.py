@@ -205,7 +205,8 @@ class StoreBaseline(PathTerm):
         A draw from the prior, moved by its covariance with the data times Σ⁻¹ (data − that draw's
         own data), is one from the posterior (Matheron's rule). Draws are the last axis here.
         """
-        count, at, own = len(residual), data["position"], self.own_scales()
+        count, own = len(residual), self.own_scales()
+        at = slice(int(data["position"][0]), int(data["position"][-1]) + 1)
         length, (scales, _) = self._drawn_length(data, observed), self.shared_scales()
         noise = self._likelihood[0].spread()[..., 0].double().expand(count, len(self.cluster))
         noise, price = noise.T[:, None], data["price"].double()[..., None]
@@ -225,37 +226,50 @@ class StoreBaseline(PathTerm):
         series, clusters = len(self.cluster), len(scales)
         path = _along_time(roots[0], normal(series, length))
         path.addcmul_(extra.sqrt(), normal(series, length))
-        path += (roots[1] @ normal(clusters, length))[self.cluster]
+        shared = roots[1] @ normal(clusters, length)
         slope = own.slope * normal(series, 1)
         of_deals = scales[:, -1:, None]
         shock = of_deals * normal(clusters, length)
         if observed.any():
-            depth = self.depth(data, observed)[..., None]
             covariance = self.covariance(data, observed)
-            errors = (self.white(data)[..., None] - extra).sqrt() * normal(series, len(at))
+            depth, spread, beyond_own = self._for_draws(data, observed)
             seen = self.to_explain(data, residual).double().permute(1, 2, 0) / noise
-            seen -= path[:, at] + slope * price + (shock[:, at] * depth)[self.cluster] + errors
-            solved = covariance.solve(torch.where(observed[..., None], seen, 0))
+            seen.sub_(path[:, at]).sub_((shared[:, at] + shock[:, at] * depth)[self.cluster])
+            seen.addcmul_(slope, price, value=-1)
+            seen.addcmul_(spread, normal(series, seen.shape[1]), value=-1)
+            solved = covariance.solve(seen.masked_fill_(~observed[..., None], 0))
             pooled = covariance.by_cluster(solved)
-            pull = roots[1] @ (roots[1][:, at].mT @ pooled)
-            path += _along_time(roots[0] @ roots[0][at].T, solved) + pull[self.cluster]
+            path += _along_time(roots[0] @ roots[0][at].T, solved)
+            shared += roots[1] @ (roots[1][:, at].mT @ pooled)
             shock[:, at] += of_deals**2 * depth * pooled
-            # The fit scaled a deal's shock by the stores' mean cut, and `forward` by each one's.
-            measured = (covariance.by_cluster(observed[..., None].double()) > 0)[self.cluster]
-            beyond_own = (depth[self.cluster] - data["cut"].double()[..., None]) * measured
-            path[:, at] += extra * solved + shock[:, at][self.cluster] * beyond_own
+            path[:, at].addcmul_(extra, solved).addcmul_(shock[:, at][self.cluster], beyond_own)
             slope += own.slope**2 * (price * solved).sum(1, keepdim=True)
         drift = own.level * normal(series, 1)
         drift += (scales[:, :1, None] * normal(clusters, 1))[self.cluster]
         by_cluster = noise.new_zeros(clusters, 1, count).index_put((self.cluster,), noise)
         drawn = {
-            self.path: noise * path,
+            self.path: path.add_(shared[self.cluster]).mul_(noise),
             self.slope: noise * slope,
             self.drift: noise * drift * (self._year / self.per_year) ** 0.5,
             self.deal_shock: by_cluster * shock,
         }
         dtype = torch.float32 if observed.numel() > _LARGE else residual.dtype
         return {k: x.permute(2, 0, 1).to(dtype).contiguous() for k, x in drawn.items()}
+
+    def _for_draws(self, data: Data, observed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What all draws share: the mean cut, the errors' spread, and that cut less a store's."""
+        covariance = self.covariance(data, observed)
+
+        def built() -> tuple[Tensor, Tensor, Tensor, Any]:
+            depth = self.depth(data, observed)
+            extra = self.own_scales().white(self.smallness.double()) - 1
+            spread = (self.white(data) - extra).sqrt()
+            # The fit scaled a deal's shock by the stores' mean cut, and `forward` by each one's.
+            measured = (covariance.by_cluster(observed.double()) > 0)[self.cluster]
+            beyond_own = (depth[self.cluster] - data["cut"].double()) * measured
+            return depth[..., None], spread[..., None], beyond_own[..., None], covariance
+
+        return self._scratch.keep("for draws", id(covariance), built)[:3]
 
     def _roots(self, data: Data, observed: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """Of the own and the shared prior covariances, without deals, over the periods drawn."""
@@ -322,6 +336,8 @@ class StoreBaseline(PathTerm):
         return panel.spread(flags == 1, False)
 
     def _stand_in(self, data: Data, part: int, otherwise: float) -> Tensor:
+        if not data["censored"].any():
+            return self.stand_ins.new_full((1, 1), otherwise).expand(data["censored"].shape)
         at = data["position"].clamp(0, self.stand_ins.shape[-1] - 1)
         unplaced = LEAST_WEIGHT if part == 1 else 0.0
         placed = self.stand_ins[part][:, at].where(at == data["position"], unplaced)
