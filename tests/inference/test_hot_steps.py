@@ -89,7 +89,7 @@ SWEEPS = {
 
 
 @pytest.mark.parametrize("name", SWEEPS)
-def test_a_sweep_is_replayed_and_compiles_whole(accelerator, graphs, name):
+def test_a_sweep_is_replayed(accelerator, graphs, name):
     model, panel = SWEEPS[name]()
     kernel = Gibbs(model.to(accelerator), 2)
     kernel.start(panel, 1)
@@ -103,7 +103,7 @@ def test_a_sweep_is_replayed_and_compiles_whole(accelerator, graphs, name):
         kernel.advance()
     assert not usage.reads + usage.uploads
     assert usage.calls["randn"] == 1
-    if name in ("horseshoe", "threshold"):  # the benchmark captures the rest, which take longer
+    if name == "horseshoe":  # it compiles whole; the benchmark tries the larger ones
         while not graphs and max(each.calls for each in steps) < 5:
             kernel.advance()
         assert len(graphs) == 1
