@@ -2,8 +2,8 @@
 
     python benchmarks/everyone.py [first] [busy] [variants]
 
-It uses public names alone, so `--tree FOLDER` can time another checkout in the same run. Times leave
-out imports. A variant's time is scaled to the plain fit's least ESS.
+It uses public names alone, so `--tree FOLDER` can time another checkout in the same run. Times
+leave out imports. A variant's time is scaled to the plain fit's least ESS.
 """
 
 import argparse

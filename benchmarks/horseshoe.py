@@ -38,7 +38,7 @@ def main() -> None:
         start = time.process_time()
         ess = fitted(*case, 150, draws).summary()["ess"]
         seconds = time.process_time() - start
-        figures = [ess.filter(like=name).min() for name in ("", "cross.scale", "cross.mean")]
+        figures = [ess.min(), *(ess.filter(like=f"cross.{x}").min() for x in ("scale", "mean"))]
         rows.append(["{}, {} x {}".format(*case), f"{seconds:.0f}", ess.idxmin()])
         rows[-1] += [f"{figure / seconds:.3g}" for figure in figures]
     print(markdown_table(["truth", "seconds", "slowest", "least", "scales", "group means"], rows))

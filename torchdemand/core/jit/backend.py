@@ -23,7 +23,7 @@ _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 def entry(function: Callable[..., Any], allocates: bool) -> Any:
     options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": allocates}
     try:
-        dispatcher = numba.njit(function, cache=True, **options)
+        dispatcher: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder is writable
         dispatcher = numba.njit(function, **options)
     dispatcher.compile = _uncollected()(dispatcher.compile)

@@ -34,9 +34,11 @@ def minimize(
 
     def wrapped(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, grad = objective(tensor(point))
-        if not (value.isfinite() and grad.isfinite().all()):
+        # One copy, since each makes an accelerator wait.
+        both = torch.cat([value.double().reshape(1), grad.double().flatten()]).cpu().numpy()
+        if not np.isfinite(both).all():
             return 1e30, np.zeros_like(point)  # a large finite value makes the line search retreat
-        return float(value), grad.double().cpu().numpy().ravel()
+        return float(both[0]), both[1:]
 
     # SciPy's BLAS threads would spin against torch's between the calls.
     with ThreadpoolController().limit(limits=1, user_api="blas"):
