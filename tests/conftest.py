@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,12 @@ from tests import helpers
 from tests.accelerator import simulated
 
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """Every search for cycles would otherwise walk through all that has been imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="module")
