@@ -19,7 +19,7 @@ TEST = pd.DataFrame(
 )
 
 
-class Root(td.modules.Saturation):
+class Power(td.modules.Saturation):
     def __init__(self):
         super().__init__()
         self.power = td.Param(prior=td.priors.Beta(2, 2))
@@ -36,7 +36,7 @@ CASES = {
     "logs": (2, [], {"log_target": True, "shared_noise": True, "saturation": "hill"}),
     "as bought": (2, [], BOUGHT),
     "reach alone": (1, [], {"media": ["tv"], "reach": REACH, "normalize": False}),
-    "curves": (2, [], {"saturation": {"tv": Root(), "search": "hill"}}),
+    "curves": (2, [], {"saturation": {"tv": Power(), "search": "hill"}}),
     "saturated first": (1, [], {"adstock_first": False}),
     "lift test": (2, [], {"lift_tests": TEST, "roi_priors": {"search": td.priors.LogNormal(0, 1)}}),
 }

@@ -79,13 +79,15 @@ def test_t_errors_on_clean_data_agree_with_the_gaussian_sampler():
 
 
 def test_a_wild_proposal_is_rejected_rather_than_raised(monkeypatch):
-    model, panel = mix(sales(1), likelihood="student_t")
+    monkeypatch.setattr("torchdemand.inference.tape.target._MOST_CELLS", 0)  # so that torch runs
+    model, panel = mix(sales(1), likelihood="student_t", media=["tv"], seasonality=0)
     gradient, calls = Target._value_and_grad, itertools.count()
     monkeypatch.setattr(
         Target,
         "_value_and_grad",
         lambda self, x: gradient(self, x * np.nan if next(calls) % 50 == 49 else x),
     )
-    assert np.isfinite(quick(model, panel).draws()).all(axis=None) and next(calls) > 50
+    fit = quick(model, panel, warmup=10, draws=4)
+    assert np.isfinite(fit.draws()).all(axis=None) and next(calls) > 50
     with pytest.raises(ValueError, match="constraint"):  # the user's own setting is restored
         torch.distributions.Normal(0.0, -1.0)

@@ -16,7 +16,6 @@ from torchdemand.analysis.price.derivatives import halves
 from torchdemand.analysis.promotion.flags import unpromoted_rows
 from torchdemand.analysis.rows import Rows
 from torchdemand.errors import listing
-from torchdemand.modules import PriceSystem
 
 _CURRENT_YEARS = 0.25
 _BLOCK = 2_000_000  # numbers held at once
@@ -151,7 +150,7 @@ class Shelf:
     def _stated(self) -> Response | None:
         """Today's response by a price system's shared matrix, which spares a pass for each item."""
         system = price_system(self.draws.model)
-        if not isinstance(system, PriceSystem) or system.by_group:
+        if system is None or system.by_group or system.cross.mask is None:
             return None
         units, draws = self._predicted(self.now), self.draws
         together = self._predicted(self.now * np.exp(self._step))

@@ -1,7 +1,7 @@
 """The sweep of a price system under a horseshoe, with its scales in compiled rounds."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -47,10 +47,6 @@ class HorseshoeBlock(SystemBlock):
 
     def __init__(self, equations: Equations, noise: Param) -> None:
         super().__init__(equations, noise)
-        prior: Any = self.prior
-        self.leaves = prior.levels[-1]
-        #: The finest groups' level, if they have local scales. The top of a tree has none.
-        self.groups = prior.levels[-2] if len(prior.levels) > 1 else None
         if nesting := self.leaves.nesting:
             members = [nesting.get_buffer(f"parent{axis}").numpy() for axis in range(2)]
             filled = self.leaves.parent.mask.numpy()
@@ -64,6 +60,16 @@ class HorseshoeBlock(SystemBlock):
         self.moves_noise = False  # the rounds do
         self.rounds = int(np.clip(_LEAF_VISITS // self.cross.shape.numel(), *_ROUNDS))
         self._gram: tuple[Rotated, Tensor] | None = None
+
+    @property
+    def leaves(self) -> Any:
+        return cast(GlobalLocal, self.prior).levels[-1]
+
+    @property
+    def groups(self) -> Any:
+        """The finest groups' level, if they have local scales. The top of a tree has none."""
+        levels = cast(GlobalLocal, self.prior).levels
+        return levels[-2] if len(levels) > 1 else None
 
     def covers(self, param: Param) -> bool:
         is_shallow = param is self.cross and len(self.means) <= 2
@@ -156,8 +162,8 @@ def _ladders(current: Tensor, rungs: int, spacing: float) -> list[Tensor]:
 
     That rung is a random one, which keeps moves along the ladder reversible.
     """
-    at = torch.randint(rungs, current.shape)
-    offsets = (torch.arange(rungs) - at[..., None]).to(current)
+    at = torch.randint(rungs, current.shape, device=current.device)
+    offsets = (torch.arange(rungs, device=at.device) - at[..., None]).to(current)
     spacings = spacing * (0.5 + torch.rand_like(current[:, :1, None]))
     values = current[..., None] * (offsets * spacings).exp()
     return [values, torch.zeros_like(values).masked_fill(offsets != 0, -torch.inf), at]
