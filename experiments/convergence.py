@@ -9,10 +9,13 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
+import torch
 from common import DATA
 
 import torchdemand as td
+from torchdemand.analysis.draws import Draws
 from torchdemand.cli.spec import Spec
+from torchdemand.inference.mcmc.diagnostics import rhat_and_ess
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 SAMPLED = [
@@ -37,6 +40,22 @@ def run(name: str, data: Path, stores: int) -> None:
         fit = td.fit(model, td.Panel.from_frame(rows, **spec._keys), progress=False, **spec.fit)
         print(f"\n{name}, {time.process_time() - start:.0f} CPU seconds: {fit.diagnostics.message}")
         print(f"converged: {fit.diagnostics.converged}\n{slowest(fit).to_string()}", flush=True)
+        if "media" in fit.model.terms:
+            print("ROI: largest R-hat {:.4f}, least ESS {:.0f}".format(*of_roi(fit)), flush=True)
+
+
+def of_roi(fit: td.Fit) -> tuple[float, float]:
+    """ROI is no parameter, so it is computed from every draw. Spend only scales it."""
+    model, by_chain = fit.model, fit._result.draws
+    draws = Draws(model, {name: value.flatten(0, 1) for name, value in by_chain.items()})
+    batch, unit = model.prepare(fit.panel), model.likelihood.unit
+
+    def effects(_: slice) -> torch.Tensor:
+        return (model.terms["media"].weighted(batch.terms["media"]) * unit).sum((-2, -1))
+
+    totals = draws.map(effects, batch.target.numel()).reshape(*by_chain["media"].shape[:2], -1)
+    rhat, ess = rhat_and_ess(totals)
+    return rhat.max(), ess.min()
 
 
 def slowest(fit: td.Fit) -> pd.DataFrame:
