@@ -78,6 +78,13 @@ LOGGED = {
 }
 
 
+@pytest.fixture(autouse=True)
+def short_runs(monkeypatch):
+    """No contract is about convergence."""
+    monkeypatch.setattr("torchdemand.inference.starts._SWEEPS", 10)
+    monkeypatch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 8)
+
+
 def quick(model, panel, method, **options):
     limit = {"max_steps": 30} if method == "map" else {}
     return helpers.quick(model, panel, method, **limit, **options)
