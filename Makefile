@@ -25,8 +25,8 @@ lowest:
 
 # Needs an idle machine, the public data in ../shared/data, and Python 3.12 for the peers.
 bench: $(READY)
-	for name in marketing_mix mix_scaling demand_system plans sparse_regression threshold_pricing \
-		multistore_var tables; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in marketing_mix everyone mix_scaling demand_system horseshoe chain plans \
+		sparse_regression threshold_pricing multistore_var tables gpu; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -120,9 +120,9 @@ def first(runner: Runner) -> list[list[str]]:
 
 
 def busy(runner: Runner) -> list[list[str]]:
-    """Each process fits twice, and the second fits count, by when all are running."""
-    alone: Any = runner.finish(runner.start(4, "", 2))
-    found: Any = [runner.finish(each) for each in [runner.start(4, "", 2) for _ in range(AT_ONCE)]]
+    """Each process fits three times. The last two count, by when all are running."""
+    alone: Any = runner.finish(runner.start(1, "", 3))
+    found: Any = [runner.finish(each) for each in [runner.start(1, "", 3) for _ in range(AT_ONCE)]]
     slowest = max(each["seconds"] for each in found)
     return [row("Six fits at once, over six in turn", slowest, AT_ONCE * alone["seconds"])]
 
