@@ -45,7 +45,16 @@ from torchdemand.tracking import Tracker
 class Fit:
     """A fitted model, from `fit` or `load`. Its tables are in the user's units and labels.
 
-    `model` is its own copy of the model, and `panel` the training data that the model reads.
+    Args:
+        model: becomes the attribute. Get a fit from `fit`, `load` or `Fit.from_model`, not from
+            here.
+        panel: becomes the attribute.
+        result: an engine's draws and diagnostics.
+        settings: the method, seed and options, which refits repeat.
+
+    Attributes:
+        model: its own copy of the model.
+        panel: the training data that the model reads.
     """
 
     _checkpoint: Path | None = None
@@ -61,6 +70,9 @@ class Fit:
         """A model that you trained yourself, as a point estimate on the panel it was built on.
 
         Nothing has checked it, so its `diagnostics.converged` is false.
+
+        Args:
+            model: its parameters are read as they stand, and it is copied.
         """
         own = model._copy().eval()
         own.likelihood.estimate_from(own)
@@ -78,21 +90,34 @@ class Fit:
 
     @property
     def method(self) -> str:
+        """The method that ran, never "auto". It is "given" for a fit from `from_model`."""
         return self._settings["method"]
 
     @property
     def diagnostics(self) -> Diagnostics:
+        """Whether the fit converged: `converged`, `message` and `iterations`.
+
+        Samplers also give `min_ess`, `max_rhat` and `divergences`, and optimisers `objective`. What
+        does not apply is None.
+        """
         return self._result.diagnostics
 
     def summary(self, level: float = LEVEL) -> pd.DataFrame:
         """A row per quantity: mean, sd, lower, upper, ess, rhat. What a method lacks is NaN.
 
         Each tensor of a stock layer's weights gets one row, which says that it is a point estimate.
+
+        Args:
+            level: the probability that each central interval holds, between 0 and 1.
         """
         return parameters.summary(self, level)
 
     def draws(self, name: str | None = None) -> pd.DataFrame:
-        """A row per chain and draw, and a column per quantity, of all parameters or of one."""
+        """A row per chain and draw, and a column per quantity, of all parameters or of one.
+
+        Args:
+            name: a key of `model.params`, or None for all of them.
+        """
         if name is not None:
             choose("parameter", name, self._result.draws)
         return parameters.labelled(self.model, self._result, name)
@@ -102,6 +127,10 @@ class Fit:
 
         The interval includes the noise. Carry-over continues from the training data, and a row for
         a training period replaces that period's. Without `frame`, the training rows are predicted.
+
+        Args:
+            frame: the panel's keys and the model's inputs. It needs no target column.
+            level: the probability that each central interval holds, between 0 and 1.
         """
         return prediction.predict(Draws.of(self), self.panel, frame, level)
 
@@ -117,9 +146,11 @@ class Fit:
         """As `predict`, for the periods after the data, series by series.
 
         Args:
+            periods: how many to predict, in the panel's own time step.
             plan: any of the keys and inputs. A row applies to all values of a key that is left out.
-                What it does not give is assumed, with a warning: regular prices, no promotions,
-                and other inputs as in the last year.
+                What it does not give is assumed, with a warning: regular prices, no promotions, and
+                other inputs as in the last year.
+            level: the probability that each central interval holds, between 0 and 1.
             by: give totals by the group, the item, levels of the product tree, or the "chain".
             sum_periods: give totals over all the periods.
         """
@@ -128,7 +159,13 @@ class Fit:
     def prior_predictive(
         self, frame: pd.DataFrame | None = None, level: float = LEVEL, *, seed: int = 0
     ) -> pd.DataFrame:
-        """As `predict`, under the priors alone."""
+        """As `predict`, under the priors alone.
+
+        Args:
+            frame: the keys and inputs to predict for, or None for the training rows.
+            level: the probability that each central interval holds, between 0 and 1.
+            seed: fixes the draws from the priors.
+        """
         draws = parameters.from_prior(self, MOST_DRAWS, seed).completed(self.panel, seen=False)
         return prediction.predict(draws, self.panel, frame, level)
 
@@ -164,6 +201,7 @@ class Fit:
         """Write one offline HTML file: findings, cautions, plots and tables.
 
         Args:
+            path: the file to write.
             costs: per unit. With them, a model of prices gets advice on prices and promotions.
             rules: for the prices. Without them, the average price moves by 2% at most.
             promotions: arguments of `optimize_promotions`, such as its `offers` and `budget`.
@@ -173,11 +211,19 @@ class Fit:
         write_page(Path(path), {"": section(self, costs, rules, promotions)})
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """The draws, sampler statistics, observed target and pointwise log-likelihood."""
+        """The draws, sampler statistics, observed target and pointwise log-likelihood.
+
+        Args:
+            log_likelihood: false leaves out that group, which has a number for each draw and row.
+        """
         return export.to_arviz(self, log_likelihood)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save to a folder, replacing any fit already there."""
+        """Save to a folder, replacing any fit already there.
+
+        Args:
+            path: the folder, which `load` reads back.
+        """
         storage.write(Path(path), self.model, self.panel, self._result, self._settings)
         if self._checkpoint is not None:
             self._checkpoint.unlink(missing_ok=True)
@@ -193,7 +239,11 @@ class Fit:
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a saved fit onto the CPU. Any classes of your own that it uses must be defined first."""
+    """Read a saved fit onto the CPU. Any classes of your own that it uses must be defined first.
+
+    Args:
+        path: a folder that `Fit.save` wrote.
+    """
     return Fit(*storage.read(Path(path)))
 
 
@@ -214,13 +264,19 @@ def fit(
     """Fit `model` to `panel`, and leave its parameters at their posterior means.
 
     Args:
+        model: a ready model or a `Model` of your own. The fit keeps a copy.
+        panel: the training data, usually the panel that the model was built on, which set its
+            scaling.
         method: "auto", "hmc", "gibbs", "nuts", "svi", "map", "proximal", "coordinate" or "prior".
+        seed: the same one gives the same result on one machine. The global random state is left
+            alone.
         device: where to compute; by default the model's device.
         log_dir: a folder for TensorBoard events.
-        checkpoint: a file that keeps the run's state, written at most every `checkpoint_seconds`,
-            and removed when the fit is saved.
+        progress: false hides the progress bar.
+        checkpoint: a file that keeps the run's state, and is removed when the fit is saved.
         resume: continue from `checkpoint` if it exists, to the result of an unbroken run.
-        options: the method's own, which `docs/fitting.md` lists.
+        checkpoint_seconds: the least time between two writes of `checkpoint`.
+        **options: the method's own, which `docs/fitting.md` lists.
     """
     if not isinstance(model, Model):
         raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")

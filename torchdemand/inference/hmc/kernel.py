@@ -25,6 +25,8 @@ class HMC(BatchedKernel):
     length.
 
     Args:
+        model: the one to sample. Its panel comes later, as in
+            `pyro.infer.MCMC(kernel, ...).run(panel)`.
         chains: by default 16, or fewer on large panels and with a moving baseline.
         collapse: false samples every coefficient directly.
         reflect: the paper's sampler, which moves on the constrained values and bounces off their
