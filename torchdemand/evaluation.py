@@ -60,9 +60,15 @@ def backtest(
     and later lift tests are left out. Future prices and spend count as known.
 
     Args:
-        step: by default `horizon`, so that the folds do not overlap.
-        workers, cluster: as in `fit_many`.
-        options: those of `fit`.
+        model: the specification to test. It need not have been fitted.
+        panel: all the data, from whose end the folds are held out.
+        horizon: how many periods each fold forecasts.
+        folds: how many origins. The last one's forecast ends with the data.
+        step: the periods between origins; by default `horizon`, so that the folds do not overlap.
+        level: the probability of the intervals whose `coverage` is scored.
+        workers: the number of local processes that share the folds.
+        cluster: a Dask client, or a scheduler's address, to run on instead.
+        **options: those of `fit`.
     """
     tails(level)
     step = check_count("step", check_count("horizon", horizon) if step is None else step)
@@ -134,9 +140,15 @@ def compare(
 ) -> pd.DataFrame:
     """Rank fits of one target, best first, on the rows that all of them cover.
 
-    With a held-out `frame` they get a backtest's scores. Without, they get the leave-one-out log
-    density `elpd`, its `difference` from the best with a `standard_error`, and the number of rows
-    whose estimate is `unreliable`.
+    With a held-out `frame` they get a backtest's scores: `wape`, `rmse`, `crps` and `coverage`.
+    Without, they get the leave-one-out log density `elpd`, its `difference` from the best with a
+    `standard_error`, and the number of rows whose estimate is `unreliable`. Both tables have a row
+    per `fit`, with the number of `rows` scored and whether it `converged`.
+
+    Args:
+        fits: by name, or in a list, which numbers them from 0.
+        frame: rows that no fit was trained on, with the target. None needs samplers' fits.
+        level: the probability of the intervals whose `coverage` is scored.
     """
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
     if len(targets := {fit.model.targets[0] for fit in named.values()}) != 1:

@@ -30,9 +30,16 @@ _STATUS = ["status", "converged", "message", "warnings", "folder"]
 
 
 class Fits(Mapping[Label, fitting.Fit]):
-    """The fits that succeeded, by label. Each is loaded when asked for.
+    """The fits that succeeded in `fit_many`, as a mapping by label. Each is loaded when asked for.
 
-    `status` has a row for every partition: "fitted", "skipped" or "failed", and why.
+    Args:
+        folder: where the fits are saved. Get a `Fits` from `fit_many`, not from here.
+        status: becomes the attribute.
+        scratch: any temporary directory, which must last as long as this does.
+
+    Attributes:
+        status: a row for every partition: its `status` ("fitted", "skipped" or "failed"), whether
+            it `converged`, the `message` that says why, its `warnings` and its `folder`.
     """
 
     def __init__(self, folder: Path, status: pd.DataFrame, scratch: Any) -> None:
@@ -67,12 +74,16 @@ def fit_many(
     """Fit a model to the rows of each value of column `by`. One that fails does not stop the rest.
 
     Args:
-        build: makes the model from a partition's rows.
+        build: makes the model from a partition's rows. It may also return `(model, panel)`.
+        frame: the rows of all partitions.
+        by: the column whose values are the partitions, such as a category. It may have no blanks.
         out: a folder for the fits. A rerun skips those that are there with the same data and model.
+            With None they last as long as the result does.
         workers: the number of local processes; by default one per GPU, or else per core.
         cluster: a Dask client, or a scheduler's address, to run on instead.
         overwrite: replace a saved fit whose data or model has changed, which otherwise fails.
-        options: those of `fit`. Every partition has the same seed.
+        progress: false hides the progress bar.
+        **options: those of `fit`. Every partition has the same seed.
     """
     frame = check_frame(frame, [by := as_name(by)])
     check_filled(frame[by])

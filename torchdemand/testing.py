@@ -32,7 +32,11 @@ _PROX_CASES = [(0.01, 0.1), (0.3, 0.1), (1, 0.5), (3, 1.0), (1, 3.0), (30, 1.0),
 
 
 def check_model(model: Model) -> None:
-    """Gradients, batch shapes, use of later rows, dtype and device, and saving, on its panel."""
+    """Gradients, batch shapes, use of later rows, dtype and device, and saving, on its panel.
+
+    Args:
+        model: a model that holds your terms or likelihood. A small panel keeps it quick.
+    """
     own = model._copy().to(_CPU, torch.float64).eval()
     with seeded(0, _CPU), warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
@@ -45,7 +49,11 @@ def check_model(model: Model) -> None:
 
 
 def check_layer(layer: Adstock | Saturation) -> None:
-    """`check_model` on a small marketing mix that uses this layer, and a curve's own shape."""
+    """`check_model` on a small marketing mix that uses this layer, and a curve's own shape.
+
+    Args:
+        layer: an instance of your `Adstock` or `Saturation`.
+    """
     with _required("A model must be able to use the layer."):
         model = _small_mix(**{"adstock" if isinstance(layer, Adstock) else "saturation": layer})
     if isinstance(layer, Saturation):
@@ -58,12 +66,21 @@ def check_layer(layer: Adstock | Saturation) -> None:
 
 
 def check_prior(prior: Prior) -> None:
-    """`check_model` on a small marketing mix that has this prior on its controls."""
+    """`check_model` on a small marketing mix that has this prior on its controls.
+
+    Args:
+        prior: an instance that suits effects of about one.
+    """
     check_model(_small_mix(priors={"controls": prior}))
 
 
 def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
-    """That `prox(x, step)` minimises ½|v - x|² + step value(v), against many other points."""
+    """That `prox(x, step)` minimises `½|v - x|² + step value(v)`, against many other points.
+
+    Args:
+        penalty: any object with `value` and `prox`, with its strength set.
+        shape: of the random `x` that it is tried on.
+    """
     with seeded(0, _CPU):
         for size, step in _PROX_CASES:
             x = size * torch.randn(shape, dtype=torch.float64)

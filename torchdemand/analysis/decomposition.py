@@ -31,11 +31,16 @@ def contributions(
 ) -> pd.DataFrame:
     """Each component's part of the expected target over the training rows. They sum to it.
 
-    The index is `component`, after any key columns in `by`. The baseline is the intercept, and
-    numeric controls count from their training mean. Under a log target, the distance from the
-    baseline is split in proportion to the log effects, which is the Aumann-Shapley split.
+    The index is `component`, after any key columns in `by`, and the columns are `mean`, `lower` and
+    `upper`. The baseline is the intercept, and numeric controls count from their training mean.
+    Under a log target, the distance from the baseline is split in proportion to the log effects,
+    which is the Aumann-Shapley split.
 
     Args:
+        fit: from `td.fit` or `td.load`, of any model.
+        by: key columns of the panel to split the totals by, such as its time or group. None gives
+            one total for each component.
+        level: the probability that each central interval holds, between 0 and 1.
         references: by input, the level that it counts from: a value, "min", "mean" or "max". They
             join those of the model's `levers`, and the table's `reference` column states them.
     """
@@ -130,6 +135,12 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 
     The fixed part gives every series the average of the series' coefficients; the random part is
     what their own coefficients add. Both variances are those of the fitted values.
+
+    The rows are `marginal` and `conditional`, and the columns `mean`, `lower` and `upper`.
+
+    Args:
+        fit: of a model with errors on the predictor's scale, so not of counts.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     model = fit.model
     draws = Draws.of(fit)

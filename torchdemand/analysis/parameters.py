@@ -61,9 +61,14 @@ def fit_notes(fit: Fitted) -> list[str]:
 def prior_shift(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """How far the data moved each prior.
 
-    Gives the prior's and the posterior's median and interval. `shift` is the change in the median
-    in widths of the prior interval. `contraction` is one minus the ratio of the widths: near zero
-    the quantity rests on its prior, and near one on the data.
+    A row per quantity: `prior_median`, `prior_lower` and `prior_upper`, and the posterior's
+    `median`, `lower` and `upper`. `shift` is the change in the median in widths of the prior
+    interval. `contraction` is one minus the ratio of the widths: near zero the quantity rests on
+    its prior, and near one on the data.
+
+    Args:
+        fit: of a model with priors. A point estimate has no `contraction`.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     probabilities, names = [0.5, *tails(level)], ["median", "lower", "upper"]
     draws = labelled(fit.model, fit._result)

@@ -20,8 +20,14 @@ from torchdemand.modules.predictor import Batch
 def what_if(fit: Fitted, inputs: Mapping[str, Tensor], frame: pd.DataFrame | None = None) -> Tensor:
     """The expected target, `[draw, row]`, had these columns been other than they are.
 
-    The rows are those of `frame`, as for `fit.predict`, or else the training rows. Each input has a
-    value for each row, in the user's units, and gets a gradient. A blank row stays blank.
+    The rows are those of `frame`, as for `fit.predict`, or else the training rows. A blank row
+    stays blank.
+
+    Args:
+        fit: from `td.fit` or `td.load`, of any model.
+        inputs: by column, a value for each row or one for all, in the user's units. Each gets a
+            gradient.
+        frame: the panel's keys and the model's inputs, or None for the training rows.
     """
     frame = None if frame is None else as_frame(frame)
     panel = fit.panel if frame is None else with_history(fit.model, fit.panel, frame)

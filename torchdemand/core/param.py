@@ -114,6 +114,7 @@ class Param(Component):
         self._set_prior(penalty or prior)
 
     def forward(self) -> Tensor:
+        """The value in internal units: an engine's or a draw's if one is set, or else its own."""
         values = _VALUES.get()
         if values is None:
             return self.domain.constrain(self.raw)
@@ -130,7 +131,12 @@ class Param(Component):
         return self._labels(None)
 
     def names(self, name: str, entries: Tensor | None = None) -> list[str]:
-        """A row name, as in `media[tv]`, for every element or for those at these flat indices."""
+        """A row name, as in `media[tv]`, for every element or for those at these flat indices.
+
+        Args:
+            name: the parameter's own, as in `model.params`.
+            entries: flat indices in row-major order, or None for all.
+        """
         labels = self._labels(entries)
         return [f"{name}[{label}]" if label else name for label in labels]
 
@@ -153,13 +159,22 @@ class Param(Component):
         return [", ".join(str(part) for part in each if part is not None) for each in parts]
 
     def in_units(self, value: Tensor, entries: Tensor | None = None) -> Tensor:
-        """An internal value in the user's units: the whole, or `[..., entry]` for flat indices."""
+        """An internal value in the user's units: the whole, or `[..., entry]` for flat indices.
+
+        Args:
+            value: `[..., *shape]`, or `[..., entry]` with `entries`.
+            entries: the flat indices that `value` holds, or None for all.
+        """
         return value * (
             self.unit if entries is None else self.unit.expand(self.shape).flatten()[entries]
         )
 
     def unwrapped(self, draws: Tensor) -> Tensor:
-        """An angle's draws, cut opposite their circular mean, so that averages make sense."""
+        """An angle's draws, cut opposite their circular mean, so that averages make sense.
+
+        Args:
+            draws: `[chain, draw, *shape]`. Without a `period` they are returned as they are.
+        """
         if self.period is None:
             return draws
         angle = draws * (2 * math.pi / self.period)
@@ -189,7 +204,11 @@ class Param(Component):
         return self.prior._law(self.domain)
 
     def log_prior(self, value: Tensor) -> Tensor:
-        """The log prior density, or minus the penalty, with the batch axes of `value`."""
+        """The log prior density, or minus the penalty, with the batch axes of `value`.
+
+        Args:
+            value: `[..., *shape]`, in internal units.
+        """
         if self.penalty is None:
             law = self.distribution()
             density = law.log_prob(value)
@@ -200,11 +219,19 @@ class Param(Component):
         return -torch.stack(each).reshape(batch)
 
     def total(self, elementwise: Tensor) -> Tensor:
-        """Sum over the parameter's own axes."""
+        """Sum over the parameter's own axes.
+
+        Args:
+            elementwise: `[..., *shape]`, such as a density for each element.
+        """
         return elementwise.sum(tuple(range(-len(self.shape), 0))) if self.shape else elementwise
 
     def assign(self, value: Tensor) -> None:
-        """Set the value, in internal units."""
+        """Set the value, in internal units.
+
+        Args:
+            value: of the parameter's shape, and within its signs and bounds.
+        """
         with torch.no_grad():
             self.raw.copy_(self.domain.unconstrain(value.to(self.raw)))
 

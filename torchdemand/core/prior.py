@@ -22,6 +22,10 @@ class Prior(Component):
 
     It is stated in the user's units. With `relative=True` it is stated in the model's internal
     units instead, as the defaults are: shares of mean sales, multiples of typical spend.
+
+    Args:
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
     """
 
     unit: Tensor | None
@@ -36,7 +40,11 @@ class Prior(Component):
         raise NotImplementedError(f"{type(self).__name__} must define distribution().")
 
     def setup(self, param: Param) -> None:
-        """Declare any hyperparameters, now that the parameter's shape is known."""
+        """Declare any hyperparameters, now that the parameter's shape is known.
+
+        Args:
+            param: the `Param` that this copy of the prior is for.
+        """
 
     def _bind(self, param: Param) -> Self:
         bound = self._copy().to("cpu", torch.float64)
@@ -86,6 +94,10 @@ class GaussianPrior(Prior):
     """A prior that is normal given its hyperparameters. Subclasses give `moments`.
 
     The fast engines integrate out coefficients with such a prior.
+
+    Args:
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
     """
 
     def moments(self) -> tuple[Tensor, Tensor]:

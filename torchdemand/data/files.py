@@ -47,6 +47,7 @@ def read_table(
     the error says when one is needed.
 
     Args:
+        path: the file to read.
         sheet: a workbook's sheet, by name or by position from 0.
         header: the number of the row that has the column names, from 1.
         encoding: for text that is not UTF-8, UTF-16 or Windows-1252.

@@ -29,6 +29,17 @@ class Panel:
     A series is a (group, item) pair that has rows. `panel[column]` is a `[series, period]` tensor
     with NaN in missing cells, and `panel.mask` says which cells have a row. Panels never change:
     methods return new ones.
+
+    Attributes:
+        time: the name of the time column.
+        group: the name of the column of stores or regions, or None.
+        item: the name of the column of products, or None.
+        groups: the groups' labels, or `[None]`.
+        items: the items' labels, or `[None]`.
+        series_group: each series' position in `groups`.
+        series_item: each series' position in `items`.
+        row_series: each row's series, as a position.
+        row_period: each row's period, from 0.
     """
 
     time: str
@@ -59,8 +70,14 @@ class Panel:
     ) -> "Panel":
         """Index a long table, of pandas, Polars or Arrow. Absent rows are gaps.
 
-        Rows with the same keys are an error, unless `aggregate` names the `units` to sum, the
-        `price` to weight by them, and any other columns to `sum` or to take the `mean` of.
+        Args:
+            frame: a row per period and series. It is copied.
+            time: the column of dates or of numbered periods, from which the time step is inferred.
+            group: the column of stores or regions, if there are several.
+            item: the column of products, if there are several.
+            aggregate: how to merge rows with the same keys, which are otherwise an error. It names
+                the `units` to sum, the `price` to weight by them, and any other columns to `sum` or
+                to take the `mean` of, as in `{"units": "quantity", "price": "price"}`.
         """
         panel = cls()
         panel.time, panel.group, panel.item = time, group, item
@@ -82,6 +99,7 @@ class Panel:
 
     @property
     def columns(self) -> list[str]:
+        """The names of all columns, the keys among them."""
         return list(self._frame.columns)
 
     @property
@@ -127,7 +145,12 @@ class Panel:
     def to(
         self, device: torch.device | str | torch.dtype | None = None, dtype: Any = None
     ) -> "Panel":
-        """The same panel, giving its tensors on another device or in another dtype."""
+        """The same panel, giving its tensors on another device or in another dtype.
+
+        Args:
+            device: None keeps the present one. A dtype may stand here too, as in `Tensor.to`.
+            dtype: of floating-point tensors. None keeps the present one, which is float64 at first.
+        """
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         moved = copy.copy(self)
@@ -136,19 +159,31 @@ class Panel:
         return moved
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        """An array as a tensor on the panel's device; floats take the panel's dtype."""
+        """An array as a tensor on the panel's device; floats take the panel's dtype.
+
+        Args:
+            values: of any shape. They are copied.
+        """
         dtype = self.dtype if values.dtype.kind == "f" else None
         return torch.from_numpy(np.array(values, order="C")).to(self.device, dtype)
 
     def column(self, name: str) -> pd.Series:
-        """A column in row order, as it was given, except that time is parsed."""
+        """A column in row order, as it was given, except that time is parsed.
+
+        Args:
+            name: a column of the panel.
+        """
         _check_columns(self._frame, [name := as_name(name)])
         if name == self.time:
             return pd.Series(self.timeline.labels[self.row_period], self._frame.index, name=name)
         return self._frame[name]
 
     def numbers(self, name: str) -> np.ndarray:
-        """A numeric column in row order, with NaN where it is blank."""
+        """A numeric column in row order, with NaN where it is blank.
+
+        Args:
+            name: a column of numbers. Text, dates or infinities in it are a `DataError`.
+        """
         column = self.column(name)
         if column.dtype.kind in "mM":
             raise DataError(f"Column {name!r} holds dates, but numbers are needed.")
@@ -162,17 +197,33 @@ class Panel:
         return values
 
     def array(self, name: str) -> np.ndarray:
-        """A numeric column as a float64 `[series, period]` array, with NaN in missing cells."""
+        """A numeric column as a float64 `[series, period]` array, with NaN in missing cells.
+
+        Args:
+            name: a column of numbers.
+        """
         return self.spread(self.numbers(name), np.nan)
 
     def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
-        """Values in row order, laid out as `[series, period]`."""
+        """Values in row order, laid out as `[series, period]`.
+
+        Args:
+            values: one for each row.
+            fill: what cells without a row get.
+        """
         cells = np.full(self.shape, fill, dtype=values.dtype)
         cells[self.row_series, self.row_period] = values
         return cells
 
     def reject(self, name: str, rows: np.ndarray, problem: str, remedy: str) -> None:
-        """Raise a `DataError` that names the first flagged rows, if any are flagged."""
+        """Raise a `DataError` that names the first flagged rows, if any are flagged.
+
+        Args:
+            name: the column at fault.
+            rows: a flag for each row, true where it is at fault.
+            problem: the words that follow the column's name, such as "is negative".
+            remedy: a sentence that says what to do.
+        """
         if rows.any():
             first = np.flatnonzero(rows)
             keys = listing(map(self._describe, first[:3]))
@@ -182,7 +233,12 @@ class Panel:
             )
 
     def key_frame(self, series: np.ndarray, periods: np.ndarray | None = None) -> pd.DataFrame:
-        """The key columns of the given cells, or of the given series alone."""
+        """The key columns of the given cells, or of the given series alone.
+
+        Args:
+            series: positions in `Panel.series`, one for each row of the result.
+            periods: as many positions in time, or None to leave out the time column.
+        """
         keys: dict[str, Any] = {} if periods is None else {self.time: self.timeline.labels[periods]}
         if self.group is not None:
             keys[self.group] = pd.Index(self.groups)[self.series_group[series]]
@@ -197,7 +253,11 @@ class Panel:
         return frame
 
     def select(self, columns: Iterable[str]) -> "Panel":
-        """The panel with only the keys and these columns."""
+        """The panel with only the keys and these columns.
+
+        Args:
+            columns: the names to keep.
+        """
         names = list(dict.fromkeys([*self.keys, *map(as_name, columns)]))
         _check_columns(self._frame, names)
         selected = copy.copy(self)
@@ -208,6 +268,9 @@ class Panel:
         """The panel with these columns, given in row order, added or replaced.
 
         A `[series, period]` tensor will do too, and `panel[name]` then passes gradients on to it.
+
+        Args:
+            columns: the new values by name.
         """
         changed = copy.copy(self)
         changed._frame = self._frame.copy(deep=False)
@@ -220,7 +283,13 @@ class Panel:
         return changed
 
     def align(self, frame: pd.DataFrame, *, new_series: bool = False) -> "Panel":
-        """Other rows on this panel's calendar and, unless `new_series`, on its series."""
+        """Other rows on this panel's calendar and, unless `new_series`, on its series.
+
+        Args:
+            frame: a table with this panel's key columns.
+            new_series: true takes the series from `frame`. Otherwise an unknown one is a
+                `DataError`.
+        """
         frame = check_frame(frame, self.keys)
         if new_series:
             return self._with_own_series(frame, self.timeline.locate(frame[self.time]))
@@ -235,7 +304,11 @@ class Panel:
         return self._with_rows(frame, series, self.timeline.locate(frame[self.time]))
 
     def after(self, history: "Panel") -> "Panel":
-        """These rows, first and in order, then the rows of `history` that they do not replace."""
+        """These rows, first and in order, then the rows of `history` that they do not replace.
+
+        Args:
+            history: a panel with the same series and calendar, usually the training data.
+        """
         periods = self.row_period + self.timeline.offset_from(history.timeline)
         cells = pd.MultiIndex.from_arrays([history.row_series, history.row_period])
         kept = ~cells.isin(pd.MultiIndex.from_arrays([self.row_series, periods]))
@@ -247,7 +320,11 @@ class Panel:
         return joined.to(self.device, self.dtype)
 
     def tail(self, periods: int) -> "Panel":
-        """The rows of the last periods, in order, on a timeline of exactly that length."""
+        """The rows of the last periods, in order, on a timeline of exactly that length.
+
+        Args:
+            periods: how many to keep.
+        """
         first, last = self.shape[1] - periods, self.shape[1] - 1
         kept, panel = self.row_period >= first, copy.copy(self)
         panel.timeline = self.timeline.spanning(first, last)
@@ -257,13 +334,22 @@ class Panel:
         return panel
 
     def values_at(self, other: "Panel", name: str) -> np.ndarray:
-        """A column at the rows of `other`, which has the same series; NaN where absent."""
+        """A column at the rows of `other`, which has the same series; NaN where absent.
+
+        Args:
+            other: a panel on the same calendar, whose row order the result has.
+            name: a numeric column of this panel.
+        """
         periods = other.row_period + other.timeline.offset_from(self.timeline)
         inside = (periods >= 0) & (periods < self.shape[1])
         return np.where(inside, self.array(name)[other.row_series, periods * inside], np.nan)
 
     def shares_axes(self, other: "Panel") -> bool:
-        """Whether both panels have the same series and lie on the same calendar."""
+        """Whether both panels have the same series and lie on the same calendar.
+
+        Args:
+            other: the panel to compare with. It may cover other periods.
+        """
         mine, theirs = self.timeline, other.timeline
         return (
             (self.keys, self.series) == (other.keys, other.series)

@@ -17,6 +17,11 @@ class ProductTree:
 
     A group is its whole path, so one label under two parents is two groups. A blank ends a branch
     early: its products stay together at the levels below.
+
+    Args:
+        table: a row per product, already checked and as text. `from_frame` makes it.
+        item: its column of products.
+        levels: its grouping columns, broadest first.
     """
 
     def __init__(self, table: pd.DataFrame, item: str, levels: list[str]) -> None:
@@ -25,7 +30,13 @@ class ProductTree:
     @classmethod
     @naming("item")
     def from_frame(cls, frame: Any, item: str, levels: Iterable[str]) -> "ProductTree":
-        """`frame` may repeat a product, as a sales table does, or list products without sales."""
+        """Read the tree from a table.
+
+        Args:
+            frame: it may repeat a product, as a sales table does, or list products without sales.
+            item: the column of products, labelled as in the panel.
+            levels: the grouping columns, broadest first, as in `["category", "subcategory"]`.
+        """
         names = column_list("levels", levels)
         if not names or item in names:
             raise DataError(f"levels must name one or more grouping columns other than {item!r}.")
@@ -52,10 +63,19 @@ class ProductTree:
         return self  # it never changes
 
     def covers(self, items: Sequence[Label]) -> bool:
+        """Whether the tree has every one of these products.
+
+        Args:
+            items: labels, such as a panel's `items`.
+        """
         return bool((self._rows(items) >= 0).all())
 
     def groups(self, items: Sequence[Label]) -> list[tuple[list[str], np.ndarray]]:
-        """For each level: the names of the groups that hold these items, and each item's group."""
+        """For each level: the names of the groups that hold these items, and each item's group.
+
+        Args:
+            items: labels, such as a panel's `items`. One that the tree lacks is a `DataError`.
+        """
         rows = self._rows(items)
         if (rows < 0).any():
             absent = levels_of(pd.Series(items, dtype=object)[rows < 0])

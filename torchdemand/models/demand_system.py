@@ -61,21 +61,26 @@ _PRIORS = {
 
 
 class DemandSystem(Model):
-    """log units[i] = baseline + Σ_j elasticity[i, j] log price[j] + deals + controls + noise.
+    """`log units[i] = baseline + Σ_j elasticity[i, j] log price[j] + deals + controls + noise`.
 
     Args:
-        units, price: the columns. Absent or zero units are masked.
+        panel: the training data, with two or more products in its `item` column.
+        units: the column of units sold. Absent or zero units are masked.
+        price: the column of prices paid, all positive.
         controls: columns with an effect per product. Text, and those in `categorical`, per level.
         tree: the products' classification.
-        prior: the cross elasticities' prior, by name or as an object, or a penalty. By default
-            "substitution"; under a fixed baseline, "hierarchical_ridge" with a tree and "ridge"
-            without.
+        prior: the cross elasticities' prior, as an object, a penalty or a name: "substitution",
+            "ridge", "lasso", "horseshoe", or one of the last three after "hierarchical_". By
+            default "substitution"; under a fixed baseline, "hierarchical_ridge" with a tree and
+            "ridge" without.
         own_prior: the own elasticities' prior; by default a hierarchy of their own.
         by_group: a matrix per store, in place of one shared matrix with store intercepts.
-        covariance: "full" lets errors correlate across products.
+        covariance: "diagonal", or "full" to let errors correlate across products.
         likelihood: "student_t" for outliers, "negative_binomial" to count zeros as data, or a
             likelihood object.
+        categorical: numeric columns whose values are levels, each with an effect of its own.
         seasonality: the number of Fourier pairs per product, over `period` (by default a year).
+        period: the periods in a season's cycle. None is a year.
         priors: replacements for other default priors; see `Model`.
         terms: further terms, by name.
         baseline: "moving" adds a `StoreBaseline` and `AbsentRivals`; "fixed" takes the errors as
@@ -85,7 +90,10 @@ class DemandSystem(Model):
         instruments: columns for a `ControlFunction`. They identify one price effect, so a regular
             price is then not inferred. If it is a column, they are instruments for that.
         sold_out: a column that is 1 where the shelf ran empty; see `StoreBaseline`.
-        holidays, week_labels: as for `MarketingMix`, with an effect per product.
+        holidays: a country, such as "US" or "DE-BY", whose public holidays each get an effect per
+            product.
+        week_labels: whether a week is labelled by its "first" or "last" day. With None, the time
+            column's name decides; see `Events`.
     """
 
     default_method = "gibbs"

@@ -34,37 +34,60 @@ _REFUNDS = 0.02
 
 
 class MarketingMix(Model):
-    """target = baseline + season + Σ β saturation(adstock(media)) + Σ γ control + noise.
+    """`target = baseline + season + Σ β saturation(adstock(media)) + Σ γ control + noise`.
 
     With several regions, each has its own β and γ, drawn around a common mean, while the adstock
     and saturation curves are shared.
 
     Args:
+        panel: the training data, from which all scaling is learned.
         target: the column to explain.
         media: the columns of spend or impressions.
         controls: other drivers. Text columns, and those in `categorical`, get an effect per level.
         signs: "+", "-" or "free", by column, event or "intercept". Media default to "+".
+        spend: if the channels are impressions, their spend columns, as a list or a dict by channel.
+        adstock: the carry-over: "geometric", "delayed", "weibull" or "none"; or an `Adstock`; or a
+            dict of either by channel.
+        saturation: the curve: "weibull", "hill", "logistic" or "none"; or a `Saturation`; or a dict
+            of either by channel.
+        lags: how many periods an effect lasts, counting the period of the spend. "auto" is 13
+            weeks, 56 days or 4 months, and at most a quarter of the data.
+        adstock_first: false saturates each period's media before it carries over.
+        normalize: whether the adstock weights sum to one.
+        drop_initial: mask periods whose `lags - 1` predecessors are not all in the data.
+        categorical: numeric columns whose values are levels, each with an effect of its own.
         events: columns in which blank means no event, or a dict from event names to dates.
         seasonality: the number of Fourier pairs, over `period` periods (by default a year).
+        period: the periods in a season's cycle. None is a year.
         trend: true for a smooth trend, or its number of waves.
         log_target: model the log of the target, so that effects multiply.
-        likelihood: "gaussian", "student_t" for outliers, or "negative_binomial" for counts,
-            whose effects always multiply; or a likelihood object.
+        likelihood: "gaussian", "student_t" for outliers, or "negative_binomial" for counts, whose
+            effects always multiply; or a likelihood object.
         pooling: "partial", "none" or "full", for the regions' coefficients.
-        shared_noise, by_size: see `Gaussian`.
+        shared_noise: one noise for all regions, in place of one each.
+        by_size: scale each region by its own mean target. False uses one mean for all.
+        lift_tests: experiments' results, a row each: `channel`, `start`, `end`, `lift` and
+            `standard_error`. `docs/budgets.md` has the optional columns.
+        roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
         priors: replacements for default priors; see `Model`.
         terms: further terms, by name.
         baseline: "moving" adds a `MovingBaseline`; "fixed" takes the errors as independent.
         pool_roi: the channels share a prior on ROI. False puts one on each channel's ceiling.
         holidays: a country, such as "US" or "DE-BY", whose public holidays each get an effect.
         week_labels: whether a week is labelled by its "first" or "last" day; see `Events`.
+        organic: unpaid channels, which have no ROI and no budget.
+        national: channels that cannot be bought by region. A total that is repeated on each
+            region's rows is counted once. By default, any channel whose column is so repeated.
+        varying: channels whose effect may change over time.
+        reach: by channel, its columns of reach and of frequency.
+        unit_value: what one unit of the target earns, as a number or a column. ROI and budgets then
+            count revenue.
+        population: a column by which regions' media are scaled, in place of their mean target.
         levers: drivers that the business sets, such as promotions. They are controls whose
             contributions count from a reference: zero for a list, or by column a value, "min",
             "mean" or "max".
         signed: the target's zero is arbitrary, as with net additions; see `Gaussian`. By default,
             if over 2% of its values are negative.
-
-    The other arguments are those of `Media`.
     """
 
     @formerly(

@@ -15,12 +15,28 @@ class MultiStoreVAR(Model):
     """A sparse VAR for each store, whose coefficients and error precisions are fused across stores.
 
     Args:
+        panel: the training data, with the stores as its `group`. Every store needs every item.
         series: the columns to model. With items, each item and column is a series.
-        log, difference: true, or the columns to transform. Forecasts undo both.
+        lags: the order, or "bic" to choose it from least squares, up to four.
+        exogenous: columns that drive the series in the same period, unpenalised. A forecast needs
+            their future values.
+        log: true, or the columns to take logs of. Forecasts undo it.
+        difference: true, or the columns to model as changes, after any log. Forecasts undo it.
+        zeros: (response, impulse) pairs fixed at zero, by variable or by column; or a boolean
+            `[response, impulse]` array that is true there.
+        penalty: "adaptive" or "lasso" on each coefficient, or "group" on each item's impulses.
+        fusion: how strongly the stores' coefficients are drawn together, the paper's λ₁: a number,
+            a list to select from, or None to select on a grid computed from the data.
+        sparsity: likewise, how strongly they are drawn to zero, λ₂.
+        precision_fusion: as `fusion`, for the errors' precisions, γ₁.
+        precision_sparsity: as `sparsity`, for the errors' precisions, γ₂.
+        distances: a symmetric table with a row and a column for each store. Nearer ones are fused
+            more strongly.
+        traits: in place of `distances`, a table with the group column and a column per trait.
+            Stores with like traits are fused more strongly.
+        errors: "within" lets errors correlate inside a store, and "across" between stores too.
         likelihood: a `VectorGaussian` of your own, in place of `log` and `difference`.
         terms: further terms, by name. They must give `[..., column, series, period]`.
-
-    The other arguments are those of `Autoregression`.
     """
 
     default_method = "proximal"

@@ -14,20 +14,27 @@ from torchdemand.penalties import AlphaNorm
 
 
 class SparseDemand(Model):
-    """log units = intercept + elasticity log price + Σ β feature, by penalised least squares.
+    """`log units = intercept + elasticity log price + Σ β feature`, by penalised least squares.
 
     Args:
-        units, price: the columns. Zero units are masked.
+        panel: the training data, from which all scaling is learned.
+        units: the column of units sold. Zero units are masked.
+        price: the column of prices paid, all positive.
+        features: the columns to select among. Text, dates, groups and items get an effect per
+            level.
+        categorical: numeric columns whose values are levels, each with an effect of its own.
         penalty: by default `AlphaNorm(0.5)`. Without a strength, one is cross-validated.
+        interactions: tuples of columns to multiply, as in `[("price", "brand")]`.
+        unpenalized: features, or interactions, to leave out of the penalty.
+        signs: "+" or "-" by feature. The others are free.
         promotion: columns that are non-zero in promoted rows. They are features too.
         base_price: the column of regular prices, for `promotion_lift`.
-        likelihood, terms: a likelihood by name or as an object, in place of least squares, and
-            further terms by name. With either, the penalty needs a strength.
+        likelihood: "gaussian", "student_t", "negative_binomial" or an object, in place of least
+            squares. The penalty then needs a strength.
+        terms: further terms, by name. The penalty then needs a strength.
         fixed_effects: groups and items have unpenalised effects, and only a series' own price
             changes measure the elasticity. False is the paper's regression, in which differences
             between series measure it too.
-
-    The other arguments are those of `SparseFeatures`.
     """
 
     default_method = "coordinate"

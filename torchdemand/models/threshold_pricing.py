@@ -26,25 +26,29 @@ from torchdemand.modules.term import Pooling
 
 
 class ThresholdPricing(Model):
-    """log units = intercept + season + G(Δ log price) + lagged units and price + controls + noise.
+    """`log units = intercept + season + G(Δ log price) + lags + controls + noise`.
 
-    Every series has its own coefficients. G has one slope for small changes, one for large rises
-    and one for large cuts, and those are regressed on the series' traits. The paper's model is
-    `baseline="fixed", shrink=False`.
+    The lags are of units and of price. Every series has its own coefficients. G has one slope for
+    small changes, one for large rises and one for large cuts, and those are regressed on the
+    series' traits. The paper's model is `baseline="fixed", shrink=False`.
 
     Args:
         panel: the training data.
-        units, price: the columns. Absent or zero units are masked.
-        controls, categorical: further columns, and those of them whose numbers are levels.
+        units: the column of units sold. Absent or zero units are masked.
+        price: the column of prices paid, all positive.
+        controls: other drivers, such as promotion flags. Text columns get an effect per level.
         traits: a table with the panel's group or item columns, and a column per trait.
-        sharpness, largest_threshold: see `SmoothTransition`.
+        categorical: numeric columns whose values are levels, each with an effect of its own.
+        sharpness: how abruptly the slope turns at a threshold, per unit of log price: a number, or
+            a prior to learn it.
+        largest_threshold: the upper limit of both thresholds, as a change in log price.
         period: for numbered time, the periods in a year; by default 52.
         priors: replacements for default priors; see `Model`.
         likelihood: "student_t" for outliers, or a likelihood object.
         terms: further terms, by name.
         baseline: "moving" lets each series' level drift, and "fixed" holds it.
-        shrink: let the season shrink to nothing, and pool the controls and the lagged
-            terms across the stores that sell an item.
+        shrink: let the season shrink to nothing, and pool the controls and the lagged terms across
+            the stores that sell an item.
     """
 
     default_method = "gibbs"

@@ -29,11 +29,21 @@ _PLUMBING = {"terms", "likelihood", "coefficient", "prior"}
 
 
 class Model(Predictor):
-    """predictor = Σ terms, `[..., series, period]`, closed by a likelihood.
+    """`predictor = Σ terms`, of shape `[..., series, period]`, closed by a likelihood.
 
-    The terms and the likelihood are copied, and set up on `panel`, from which all scaling is
-    learned. `priors` replaces priors, with others or with penalties, by the names in the summary:
-    `"noise"`, `"media.adstock.decay"` or just `"decay"`, or one element, as in `"controls[price]"`.
+    The terms and the likelihood are copied, and set up on `panel`.
+
+    Args:
+        panel: the training data, from which all scaling is learned.
+        likelihood: names the target and gives its law, as in `td.modules.Gaussian("sales")`.
+        terms: one or more, by the names that their parameters get in the summary.
+        priors: replacements for priors, by other priors or by penalties. The keys are the names in
+            the summary: `"noise"`, `"media.adstock.decay"` or just `"decay"`, or one element, as in
+            `"controls[price]"`.
+
+    Attributes:
+        columns: those that prediction needs, besides the keys.
+        panel: the training data, without the columns that the model never reads.
     """
 
     #: What `torchdemand.fit` runs for `method="auto"`.
@@ -99,7 +109,11 @@ class Model(Predictor):
 
     @contextmanager
     def using(self, values: Mapping[str, Tensor]) -> Iterator[None]:
-        """Within the block, parameters take these internal values, with any batch axes first."""
+        """Within the block, parameters take these internal values, with any batch axes first.
+
+        Args:
+            values: by the names in `params`. Every parameter that is read in the block needs one.
+        """
         with substitute(
             {param: values[name] for name, param in self.params.items() if name in values}
         ):
@@ -108,7 +122,9 @@ class Model(Predictor):
     def loss(self, panel: Panel | Batch, weight: float = 1.0) -> Tensor:
         """Minus the log joint density: the smooth part of the objective, without any penalties.
 
-        `weight` multiplies the data's part but not the priors': 4 for a quarter of the data.
+        Args:
+            panel: rows with the target, or what `prepare` made of them.
+            weight: multiplies the data's part but not the priors': 4 for a quarter of the data.
         """
         if isinstance(panel, Panel):
             panel.column(self.likelihood.target)
@@ -129,7 +145,11 @@ class Model(Predictor):
         return sum((-param.log_prior(param()) for param in penalized), self.get_buffer("_anchor"))
 
     def pyro_model(self, panel: Panel) -> None:
-        """The model as a Pyro program. Its sites are `params`, in internal units."""
+        """The model as a Pyro program. Its sites are `params`, in internal units.
+
+        Args:
+            panel: the rows to condition on.
+        """
         batch = self.prepare(panel)
         values: dict[Param, Tensor] = {}
         with substitute(values):

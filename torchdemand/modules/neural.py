@@ -16,11 +16,12 @@ from torchdemand.modules.term import Data, Term
 
 
 class Neural(Term):
-    """f(z) - f(0), where z is a row's numeric columns, standardised, and f a network of tanh units.
+    """`f(z) - f(0)`, for a network `f` of tanh units on a row's standardised columns `z`.
 
     All series share it. Its weights are point estimates, so intervals leave out their uncertainty.
 
     Args:
+        columns: the numeric inputs, one or more.
         hidden: the number of units in each hidden layer.
         price: the one of `columns` that is the price, for elasticities and price plans.
     """

@@ -50,10 +50,12 @@ class Predictor(Component):
 
     @property
     def device(self) -> torch.device:
+        """Where the model computes. `model.to(device)` moves it."""
         return self.get_buffer("_anchor").device
 
     @property
     def dtype(self) -> torch.dtype:
+        """Its floating-point type, which is the panel's at first."""
         return self.get_buffer("_anchor").dtype
 
     @property
@@ -67,7 +69,12 @@ class Predictor(Component):
         return max((term.memory for term in self.terms.values()), default=0)
 
     def prepare(self, panel: Panel | Batch) -> Batch:
-        """The panel's tensors, on the model's device and scale. The last result is reused."""
+        """The panel's tensors, on the model's device and scale. The last result is reused.
+
+        Args:
+            panel: rows with the model's keys and inputs. A batch that is already prepared is
+                returned as it is.
+        """
         if isinstance(panel, Batch):
             return panel
 
@@ -89,17 +96,31 @@ class Predictor(Component):
         return rest + baseline(data)
 
     def forward(self, panel: Panel | Batch) -> Tensor:
-        """The predictor, on the internal scale."""
+        """The predictor, `[..., series, period]`, on the internal scale.
+
+        Args:
+            panel: the rows to compute for, or what `prepare` made of them.
+        """
         batch = self.prepare(panel)
         parts = (term(batch.terms[name]) for name, term in self.terms.items())
         return sum(parts, torch.zeros_like(batch.target))
 
     def expected(self, panel: Panel | Batch) -> Tensor:
-        """The expected target, in the user's units. Only usable cells are meaningful."""
+        """The expected target, in the user's units. Only usable cells are meaningful.
+
+        Args:
+            panel: the rows to compute for, or what `prepare` made of them.
+        """
         return self.likelihood.expected(self(panel))
 
     def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
-        """The target's mean and a quantile in the user's units, forecast where unknown."""
+        """The target's mean and a quantile in the user's units, forecast where unknown.
+
+        Args:
+            batch: from `prepare`.
+            probability: of the quantile, between 0 and 1. It broadcasts against
+                `[..., series, period]`.
+        """
         predictor, likelihood = self(batch), self.likelihood
         for name in self._lagging:
             return self.terms[name].outlook(batch.terms[name], predictor, probability, likelihood)
@@ -112,7 +133,11 @@ class Predictor(Component):
         return mean, quantile
 
     def log_likelihood(self, panel: Panel | Batch) -> Tensor:
-        """The log density of each cell on the internal scale, and zero where it is masked."""
+        """The log density of each cell on the internal scale, and zero where it is masked.
+
+        Args:
+            panel: the rows to compute for, or what `prepare` made of them.
+        """
         batch = self.prepare(panel)
         for name, term in self._offering("process").items():
             return term.log_likelihood(

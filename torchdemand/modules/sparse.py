@@ -24,19 +24,21 @@ from torchdemand.penalties.base import Scaled, unchanged
 
 
 class SparseFeatures(Term):
-    """mean + Σ_j coefficient[j] (x[j] - its mean), over features and their interactions.
+    """`mean + Σ_j coefficient[j] (x[j] - its mean)`, over features and their interactions.
 
     Internally each column has unit norm, which is the scale that the penalty sees.
 
     Args:
+        features: the columns to select among.
+        penalty: one from `td.penalties`, or any object with `value` and `prox`.
         price: a column that enters as its log.
         categorical: numeric columns to treat as levels. Text, dates, groups and items always are.
         interactions: tuples of columns to multiply.
         unpenalized: features, or interactions, to leave out of the penalty.
         signs: "+" or "-" by feature.
         keep: further columns for the fit to keep.
-        fixed_effects: give every group and item an unpenalised effect, and take each price
-            relative to its series' usual one, so that only price changes measure an elasticity.
+        fixed_effects: give every group and item an unpenalised effect, and take each price relative
+            to its series' usual one, so that only price changes measure an elasticity.
     """
 
     capabilities = ("selection",)
@@ -130,10 +132,21 @@ class SparseFeatures(Term):
         return self._penalty[0]
 
     def matrix(self, panel: Panel, rows: np.ndarray) -> Any:
+        """The sparse design matrix, `[row, column]`, before the columns are scaled to unit norm.
+
+        Args:
+            panel: any data with the term's columns.
+            rows: positions in the panel's row order.
+        """
         return self.encoding.matrix(panel, rows)
 
     def values_for(self, intercept: float, coefficients: np.ndarray) -> dict[Param, Any]:
-        """The internal values for a fit to `matrix`."""
+        """The internal values for a fit to `matrix`.
+
+        Args:
+            intercept: that fit's constant.
+            coefficients: one for each column of `matrix`, in its units.
+        """
         coefficients = coefficients.copy()
         for columns in self._floating_effects():
             # Centred, so that a new group or item is an average one.

@@ -51,21 +51,28 @@ class Term(Component):
     A subclass lists the `columns` it reads, declares its parameters in `setup`, and gives
     `forward`. Parameters may carry leading batch axes, over which `forward` must broadcast.
     A term through which price acts names that column as its `price`.
+
+    Args:
+        columns: the panel's columns that it reads. A row that is blank in one is masked.
+
+    Attributes:
+        memory: how many earlier periods `forward` looks back.
+        knows_series: false if nothing in it belongs to one series, so that it can predict new ones.
+        reads_target: true if it reads earlier values of the target. It must then give `propagate`.
+        calibrated: true if evidence from outside the data bears on it, through `log_calibration`.
+        proportional: true if its `features` should grow with the business, where the model has a
+            moving baseline.
+        capabilities: the names by which analyses and the report find it, which `docs/extending.md`
+            lists.
     """
 
     spend: Any
     propagate: Any
-    #: How many earlier periods `forward` looks back.
     memory = 0
-    #: False if nothing in it belongs to one series, so that it can predict new ones.
     knows_series = True
-    #: True if it reads earlier values of the target. It must then give `propagate`.
     reads_target = False
-    #: True if evidence from outside the data bears on it, through `log_calibration`.
     calibrated = False
-    #: True if its `features` should grow with the business, where the model has a moving baseline.
     proportional = False
-    #: Names from `CAPABILITIES`, by which analyses and the report find the term.
     capabilities: tuple[str, ...] = ()
 
     def __init__(self, columns: Iterable[str] = ()) -> None:
@@ -73,52 +80,104 @@ class Term(Component):
         self.columns = list(columns)
 
     def attach(self, likelihood: Likelihood) -> None:
-        """Meet the model's likelihood, before `setup`."""
+        """Meet the model's likelihood, before `setup`.
+
+        Args:
+            likelihood: the model's own, already set up.
+        """
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        """Learn scales from the training data and declare parameters. The model calls it once."""
+        """Learn scales from the training data and declare parameters. The model calls it once.
+
+        Args:
+            panel: the training data.
+            target: the likelihood's `scale`: by series, the target's `size`, `unit` and `level`;
+                its `variation` within series; and the cells where it is `known`.
+        """
 
     def prepare(self, panel: Panel) -> Data:
-        """The tensors that `forward` needs. By default each column, with zero in missing cells."""
+        """The tensors that `forward` needs. By default each column, with zero in missing cells.
+
+        Args:
+            panel: any rows that the model is asked about, for training or prediction.
+        """
         return {name: panel[name].nan_to_num(0.0) for name in self.columns}
 
     def usable(self, panel: Panel) -> np.ndarray:
-        """`[series, period]`: where this term has its inputs. Other cells are masked."""
+        """`[series, period]`: where this term has its inputs. Other cells are masked.
+
+        Args:
+            panel: any rows that the model is asked about, for training or prediction.
+        """
         complete = np.ones(len(panel), dtype=bool)
         for name in self.columns:
             complete &= panel.column(name).notna().to_numpy()
         return panel.spread(complete, False)
 
     def scored(self, panel: Panel) -> np.ndarray:
-        """`[series, period]`: where the likelihood counts. Other cells are only predicted."""
+        """`[series, period]`: where the likelihood counts. Other cells are only predicted.
+
+        Args:
+            panel: any rows that the model is asked about, for training or prediction.
+        """
         return panel.present
 
     def forward(self, data: Data) -> Tensor:
+        """The term's value, `[..., series, period]`: a share of the series' mean target, or a log.
+
+        Args:
+            data: the tensors from `prepare`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(data).")
 
     def parts(self, data: Data) -> dict[str, Tensor]:
-        """Named pieces that sum to `forward`, for reports. Empty means the term is one piece."""
+        """Named pieces that sum to `forward`, for reports. Empty means the term is one piece.
+
+        Args:
+            data: the tensors from `prepare`.
+        """
         return {}
 
     def outlook(
         self, data: Data, predictor: Tensor, probability: Tensor, likelihood: Likelihood
     ) -> tuple[Tensor, Tensor]:
-        """`Model.outlook`, if it reads the target. By default, from `propagate`."""
+        """`Model.outlook`, if it reads the target. By default, from `propagate`.
+
+        Args:
+            data: the tensors from `prepare`.
+            predictor: the sum of all terms, `[..., series, period]`.
+            probability: of the quantile that is wanted. It broadcasts against the predictor.
+            likelihood: the model's own, already set up.
+        """
         return likelihood._outlook(predictor, probability, partial(self.propagate, data))
 
     def log_calibration(self, what_if: Any) -> Tensor:
-        """The log density of the outside evidence, given a `WhatIf` on the training data."""
+        """The log density of the outside evidence, given a `WhatIf` on the training data.
+
+        Args:
+            what_if: a `WhatIf` of the model on the training data.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_calibration(what_if).")
 
     def restate_prior(self, what_if: Any, values: dict[Param, Tensor]) -> None:
-        """Adjust draws from the prior, in place, for what the calibration says about it."""
+        """Adjust draws from the prior, in place, for what the calibration says about it.
+
+        Args:
+            what_if: a `WhatIf` of the model on the training data.
+            values: by parameter, `[draw, *shape]` in internal units.
+        """
 
     def fit_notes(self) -> list[str]:
         """Warnings about a finished fit, whose draws the parameters hold."""
         return []
 
     def fill_notes(self, panel: Panel, rows: slice) -> list[str]:
-        """Notes that count the inputs which `prepare` fills in for these rows."""
+        """Notes that count the inputs which `prepare` fills in for these rows.
+
+        Args:
+            panel: any rows that the model is asked about, for training or prediction.
+            rows: those being fitted or predicted, in the panel's row order.
+        """
         return []
 
     def columns_to_keep(self) -> list[str]:
@@ -127,7 +186,11 @@ class Term(Component):
         return list(dict.fromkeys([*self.columns, *spend]))
 
     def columns_with_range(self, panel: Panel) -> list[str]:
-        """The columns that are amounts rather than levels, so that a value can be out of range."""
+        """The columns that are amounts rather than levels, so that a value can be out of range.
+
+        Args:
+            panel: any rows that the model is asked about, for training or prediction.
+        """
         return [name for name in self.columns if panel.column(name).dtype.kind in "fiu"]
 
     def _check_capabilities(self) -> None:
@@ -144,13 +207,18 @@ class Term(Component):
 
 
 class LinearTerm(Term):
-    """Σ_k coefficient[k] features[k]. The fast engines integrate such coefficients out.
+    """`Σ_k coefficient[k] features[k]`. The fast engines integrate such coefficients out.
 
-    `features` may depend on any other parameters of the term. `pooling` says how the coefficients
-    of different series relate: drawn around a common mean (`"partial"`) or around their item's
-    (`"partial_item"`), independent (`"none"`), or equal relative to the series' size, for all
-    series (`"full"`) or an item's (`"item"`).
-    A `prior` replaces the whole default, so only a hierarchical one still pools partially.
+    A subclass calls `declare` in `setup`, and gives `features`, which may depend on any other
+    parameters of the term.
+
+    Args:
+        columns: the panel's columns that it reads.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the coefficients of different series relate: drawn around a common mean
+            ("partial") or around their item's ("partial_item"), independent ("none"), or equal
+            relative to the series' size, for all series ("full") or an item's ("item").
     """
 
     coefficient: Param
@@ -167,7 +235,11 @@ class LinearTerm(Term):
         self._priors = (prior,)
 
     def features(self, data: Data) -> Tensor:
-        """`[..., feature, series, period]`."""
+        """What the coefficients multiply, `[..., feature, series, period]`.
+
+        Args:
+            data: the tensors from `prepare`. By default this returns their entry "features".
+        """
         return data["features"]
 
     def declare(
@@ -186,6 +258,8 @@ class LinearTerm(Term):
         """Declare `coefficient`.
 
         Args:
+            panel: the training data, as `setup` got it.
+            target: the target's scale, as `setup` got it.
             labels: one for each feature.
             size: the default prior's standard deviation, in units of the predictor.
             centre: the default prior's mean.
@@ -222,7 +296,11 @@ class LinearTerm(Term):
         return torch.einsum("...fst,...fst->...st", self.by_series(), self.features(data))
 
     def weighted(self, data: Data) -> Tensor:
-        """Each feature times its coefficient, `[..., feature, series, period]`."""
+        """Each feature times its coefficient, `[..., feature, series, period]`.
+
+        Args:
+            data: the tensors from `prepare`.
+        """
         return self.by_series() * self.features(data)
 
     def by_series(self) -> Tensor:

@@ -26,6 +26,13 @@ class WhatIf:
 
     Changed columns go through each term's own `prepare`, so every override counts. Making a batch
     does not depend on the parameters, so one batch serves all draws.
+
+    Args:
+        model: it predicts with whatever values its parameters hold at each call.
+        panel: the rows, with their actual inputs.
+
+    Attributes:
+        actual: the batch under the actual inputs.
     """
 
     def __init__(self, model: Predictor, panel: Panel) -> None:
@@ -36,15 +43,28 @@ class WhatIf:
         self._separate: dict[str, bool] = {}
 
     def column(self, name: str) -> Tensor:
-        """An input as it was, in float64, with zero in missing cells."""
+        """An input as it was, in float64, with zero in missing cells.
+
+        Args:
+            name: one of the model's input columns. The result is `[series, period]`.
+        """
         return self._actual(name).nan_to_num(0.0)
 
     def data_of(self, term: Term) -> Data:
-        """A term's tensors under the actual inputs."""
+        """A term's tensors under the actual inputs.
+
+        Args:
+            term: the model's own copy, from `model.terms`.
+        """
         return next(self.actual.terms[k] for k, each in self.model.terms.items() if each is term)
 
     def batch(self, inputs: Inputs) -> Batch:
-        """The model's tensors under these inputs. Cells that were missing stay missing."""
+        """The model's tensors under these inputs. Cells that were missing stay missing.
+
+        Args:
+            inputs: by column, new values `[series, period]` in the user's units. Gradients reach
+                them.
+        """
         if not any(value.requires_grad for value in inputs.values()):
             return self._prepared(inputs)
         stacked = torch.stack([value.expand(self.panel.shape) for value in inputs.values()])
@@ -54,6 +74,10 @@ class WhatIf:
         """`batch(inputs_of(x))`, with a gradient by x even through a `prepare` that uses NumPy.
 
         Such a term is prepared once more for each element of x.
+
+        Args:
+            inputs_of: turns `x` into the `inputs` of `batch`.
+            x: the numbers being chosen, such as each channel's budget.
         """
         if not (x.requires_grad and torch.is_grad_enabled()):
             return self._prepared(inputs_of(x.detach()))
@@ -73,7 +97,11 @@ class WhatIf:
         return replace(self.actual, terms=self.actual.terms | data)
 
     def expected(self, batch: Batch) -> Tensor:
-        """The target's mean in the user's units, with what a lagged target passes on."""
+        """The target's mean in the user's units, with what a lagged target passes on.
+
+        Args:
+            batch: from the method of that name, or `actual`.
+        """
         for name in self.model._lagging:
             if overrides(self.model.terms[name], Term, "outlook"):
                 return self.model.outlook(batch, batch.target.new_full((1, 1, 1), 0.5))[0]
@@ -81,7 +109,11 @@ class WhatIf:
         return self.model.expected(batch)
 
     def change(self, batch: Batch) -> Tensor:
-        """How the predictor differs from the actual one. Unchanged terms are not evaluated."""
+        """How the predictor differs from the actual one. Unchanged terms are not evaluated.
+
+        Args:
+            batch: from the method of that name, or `actual`.
+        """
         if not self.model._is_additive():
             return self.model(batch) - self.model(self.actual)
         differences = (
@@ -95,6 +127,9 @@ class WhatIf:
         """A function for the `change` that each makes alone, `[change, ..., series, period]`.
 
         Columns that have a part of their own in one term all change in one pass.
+
+        Args:
+            changes: pairs of a column and its new values, `[series, period]` in the user's units.
         """
         passes: list[dict[str, Tensor]] = []
         alone, turns = {}, []
@@ -118,7 +153,11 @@ class WhatIf:
         return evaluate
 
     def each_effect(self, changes: Changes) -> Callable[[], Tensor]:
-        """As `each_change`, for the change in `expected`."""
+        """As `each_change`, for the change in `expected`.
+
+        Args:
+            changes: pairs of a column and its new values, `[series, period]` in the user's units.
+        """
         if not self.model._is_plain():
             batches = [self.batch({name: values}) for name, values in changes]
             return lambda: torch.stack([*map(self.expected, batches)]) - self.expected(self.actual)

@@ -18,10 +18,20 @@ class Penalty(Component):
     """A base for a penalty of your own, which lets a saved fit keep it."""
 
     def value(self, x: Tensor) -> Tensor:
+        """The penalty at `x`, as a scalar tensor.
+
+        Args:
+            x: a parameter's value, in internal units.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define value(x).")
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        """The v that minimises ½|v - x|² + step value(v)."""
+        """The `v` that minimises `½|v - x|² + step value(v)`, in the shape and dtype of `x`.
+
+        Args:
+            x: the point to shrink, which must be left unchanged.
+            step: the step's length, a positive number or a tensor that broadcasts against `x`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define prox(x, step).")
 
     def _replace(self, **changes: Any) -> Self:
@@ -83,7 +93,14 @@ class Scaled(Penalty):
 
 
 class Box(Penalty):
-    """`penalty`, or nothing, where lower <= x <= upper, and infinity elsewhere."""
+    """`penalty`, or nothing, where `lower <= x <= upper`, and infinity elsewhere.
+
+    Args:
+        lower: the least value, for all elements or one each.
+        upper: the greatest value, likewise.
+        penalty: a built-in lasso, ridge, elastic net, alpha-norm or group lasso, or None for the
+            bounds alone.
+    """
 
     lower: Tensor
     upper: Tensor
@@ -127,7 +144,12 @@ class Box(Penalty):
 
 
 class Sign(Box):
-    """A sign for all elements, or one each: "+" or 1, "-" or -1, and "free" or 0."""
+    """`penalty`, or nothing, where each element has its sign, and infinity elsewhere.
+
+    Args:
+        signs: one for all elements, or one each: "+" or 1, "-" or -1, and "free" or 0.
+        penalty: as for `Box`, or None for the signs alone.
+    """
 
     def __init__(self, signs: Any = "+", penalty: Scaled | None = None) -> None:
         codes = {"+": 1, "-": -1, "free": 0, 1: 1, -1: -1, 0: 0}

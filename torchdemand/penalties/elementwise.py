@@ -64,11 +64,23 @@ def threshold_factor(alpha: float) -> float:
 
 
 class L1(Elementwise):
-    """strength Σ w |x|: the lasso."""
+    """`strength Σ w |x|`: the lasso.
+
+    Args:
+        strength: multiplies the penalty, and is zero or more. With None, a model selects it.
+        weights: `w`, one for all elements or one each, where 0 leaves an element unpenalised. None
+            is 1.
+    """
 
 
 class Ridge(Elementwise):
-    """strength Σ w x² / 2."""
+    """`strength Σ w x² / 2`.
+
+    Args:
+        strength: multiplies the penalty, and is zero or more. With None, a model selects it.
+        weights: `w`, one for all elements or one each, where 0 leaves an element unpenalised. None
+            is 1.
+    """
 
     share = 0.0
 
@@ -79,7 +91,14 @@ class Ridge(Elementwise):
 
 
 class ElasticNet(Elementwise):
-    """strength Σ w (l1_ratio |x| + (1 - l1_ratio) x² / 2)."""
+    """`strength Σ w (l1_ratio |x| + (1 - l1_ratio) x² / 2)`.
+
+    Args:
+        strength: multiplies the penalty, and is zero or more. With None, a model selects it.
+        l1_ratio: the lasso's share, from 0 (ridge) to 1 (lasso).
+        weights: `w`, one for all elements or one each, where 0 leaves an element unpenalised. None
+            is 1.
+    """
 
     def __init__(
         self, strength: float | None = None, l1_ratio: float = 0.5, *, weights: Any = None
@@ -91,9 +110,13 @@ class ElasticNet(Elementwise):
 
 
 class Adaptive(L1):
-    """The adaptive lasso: weights 1 / |pilot|^power, from a ridge pilot that the model fits.
+    """The adaptive lasso: weights `1 / |pilot|^power`, from a ridge pilot that the model fits.
 
     For weights of your own, give any penalty `weights=`.
+
+    Args:
+        strength: multiplies the penalty, and is zero or more. With None, a model selects it.
+        power: positive. A larger one spares the large coefficients more.
     """
 
     def __init__(self, strength: float | None = None, power: float = 1.0) -> None:
@@ -107,9 +130,13 @@ class Adaptive(L1):
 
 
 class AlphaNorm(Elementwise):
-    """strength Σ w |x|^alpha: the lasso at 1, and a count of the non-zeros at 0 (Feng and others).
+    """`strength Σ w |x|^alpha`: the lasso at 1, and a count of non-zeros at 0 (Feng and others).
 
-    A list of alphas is for a model to select from.
+    Args:
+        alpha: from 0 to 1, or a list for a model to select from.
+        strength: multiplies the penalty, and is zero or more. With None, a model selects it.
+        weights: `w`, one for all elements or one each, where 0 leaves an element unpenalised. None
+            is 1.
     """
 
     def __init__(
@@ -134,7 +161,13 @@ class AlphaNorm(Elementwise):
         return f"alpha={self.alpha}, strength={self.strength}"
 
     def prox(self, x: Tensor, step: float | Tensor, current: Tensor | None = None) -> Tensor:
-        """At the threshold zero and a jump tie: jump only where `current` is not zero."""
+        """At the threshold zero and a jump tie: jump only where `current` is not zero.
+
+        Args:
+            x: the point to shrink.
+            step: the step's length, a positive number or a tensor that broadcasts against `x`.
+            current: the present value, in the shape of `x`. With None a tie gives zero.
+        """
         alpha = self._alpha()
         if alpha == 1:
             return super()._prox_within(x, step, None)

@@ -16,10 +16,16 @@ _MOST_ROUNDS = 2000
 
 
 class Fusion(Penalty):
-    """strength Σ_{k<l} w[k, l] |x[k] - x[l]| along `axis`, plus a convex `penalty`.
+    """`strength Σ_{k<l} w[k, l] |x[k] - x[l]|` along `axis`, plus a convex `penalty`.
 
     Its prox makes values exactly equal. With `L1`, at any weights, it is exact; with another
     penalty it alternates between the two proxes.
+
+    Args:
+        strength: multiplies the differences, and is zero or more. It must be set before use.
+        penalty: a convex one to add, such as `L1` or `GroupLasso`, or None.
+        pair_weights: `w`, a symmetric matrix with none negative. None weighs all pairs by 1.
+        axis: the one along which members, such as stores, are drawn together.
     """
 
     pair_weights: Tensor
@@ -54,7 +60,11 @@ class Fusion(Penalty):
         return self.differences(x).sum() + (0 if self.penalty is None else self.penalty.value(x))
 
     def differences(self, x: Tensor) -> Tensor:
-        """The fusion part for each element of the other axes."""
+        """The fusion part for each element of the other axes.
+
+        Args:
+            x: a parameter's value, in internal units.
+        """
         members, cost = x.movedim(self.axis, -1), self._cost(x)
         if cost.dim():
             return ((members[..., None] - members[..., None, :]).abs() * cost).sum((-2, -1)) / 2
@@ -83,7 +93,14 @@ class Fusion(Penalty):
     def alternate(
         self, x: Tensor, step: float | Tensor, dual: Tensor, rounds: int
     ) -> tuple[Tensor, Tensor]:
-        """Rounds of Dykstra's method from `dual`. Returns the prox and the new dual."""
+        """Rounds of Dykstra's method from `dual`. Returns the prox and the new dual.
+
+        Args:
+            x: the point to shrink.
+            step: the step's length, a positive number or a tensor that broadcasts against `x`.
+            dual: in the shape of `x`: zeros, or what the last call returned.
+            rounds: how many times to apply the two proxes.
+        """
         for _ in range(rounds):
             fused = self._fused(x - dual, step)
             sparse = self.penalty.prox(fused + dual, step)

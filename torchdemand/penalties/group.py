@@ -13,11 +13,12 @@ _BISECTIONS = 60
 
 
 class GroupLasso(Scaled):
-    """strength Σ_group w √size ‖x[group]‖, which keeps or drops each group whole.
+    """`strength Σ_group w √size ‖x[group]‖`, which keeps or drops each group whole.
 
     Args:
         groups: a label for each element of the last axis. Without them the whole last axis is one
             group, and `SparseDemand` groups each feature's levels.
+        strength: multiplies the penalty, and is zero or more. With None, a model selects it.
         weights: one per element; a group's weight is their mean.
     """
 

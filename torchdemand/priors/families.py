@@ -76,7 +76,14 @@ class Family(Prior):
 
 
 class Normal(GaussianPrior, Family):
-    """N(loc, scale²). On a signed parameter it is cut at zero and renormalised."""
+    """`N(loc, scale²)`. On a signed parameter it is cut at zero and renormalised.
+
+    Args:
+        loc: the mean.
+        scale: the standard deviation.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     def __init__(
         self, loc: Argument = 0.0, scale: Argument = 1.0, *, relative: bool = False
@@ -89,7 +96,13 @@ class Normal(GaussianPrior, Family):
 
 
 class HalfNormal(Family):
-    """|N(0, scale²)|."""
+    """`|N(0, scale²)|`.
+
+    Args:
+        scale: the standard deviation before folding. The median is 0.67 of it.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     _family = dist.HalfNormal
 
@@ -110,7 +123,13 @@ class _PositiveCauchy(dist.HalfCauchy):
 
 
 class HalfCauchy(Family):
-    """|Cauchy(0, scale)|."""
+    """`|Cauchy(0, scale)|`.
+
+    Args:
+        scale: the median.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     _family = _PositiveCauchy
 
@@ -119,7 +138,15 @@ class HalfCauchy(Family):
 
 
 class StudentT(Family):
-    """loc + scale times a t variable with `df` degrees of freedom."""
+    """`loc + scale t`, for a t variable with `df` degrees of freedom.
+
+    Args:
+        df: positive. Fewer give heavier tails.
+        loc: the centre.
+        scale: the width, which nears the standard deviation as `df` grows.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     _family = dist.StudentT
 
@@ -130,7 +157,14 @@ class StudentT(Family):
 
 
 class LogNormal(Family):
-    """exp(N(loc, scale²))."""
+    """`exp(N(loc, scale²))`.
+
+    Args:
+        loc: the log of the median.
+        scale: the standard deviation of the log.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     _family = dist.LogNormal
 
@@ -141,7 +175,12 @@ class LogNormal(Family):
 
 
 class LogitNormal(Family):
-    """sigmoid(N(loc, scale²))."""
+    """`sigmoid(N(loc, scale²))`, between 0 and 1.
+
+    Args:
+        loc: the logit of the median.
+        scale: the standard deviation of the logit.
+    """
 
     def __init__(self, loc: Argument = 0.0, scale: Argument = 1.0) -> None:
         super().__init__(False, loc=loc, scale=scale)
@@ -153,7 +192,12 @@ class LogitNormal(Family):
 
 
 class Beta(Family):
-    """Density proportional to x^(a-1) (1-x)^(b-1)."""
+    """Density proportional to `x^(a-1) (1-x)^(b-1)`, with mean `a / (a + b)`.
+
+    Args:
+        a: positive. A larger one pulls toward 1.
+        b: positive. A larger one pulls toward 0.
+    """
 
     _family = dist.Beta
 
@@ -162,7 +206,14 @@ class Beta(Family):
 
 
 class Gamma(Family):
-    """Density proportional to x^(shape-1) exp(-rate x)."""
+    """Density proportional to `x^(shape-1) exp(-rate x)`, with mean `shape / rate`.
+
+    Args:
+        shape: positive. Above 1 the density vanishes at zero.
+        rate: positive: one over the scale.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     _family = dist.Gamma
 
@@ -171,7 +222,14 @@ class Gamma(Family):
 
 
 class InverseGamma(Family):
-    """1 / Gamma(shape, rate)."""
+    """`1 / Gamma(shape, rate)`.
+
+    Args:
+        shape: positive. A smaller one gives a heavier tail.
+        rate: positive. The mode is `rate / (shape + 1)`.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     _power = -1.0
 
@@ -186,13 +244,27 @@ class InverseGamma(Family):
 
 
 class RootInverseGamma(InverseGamma):
-    """A standard deviation whose square is InverseGamma(shape, rate)."""
+    """A standard deviation whose square is `InverseGamma(shape, rate)`.
+
+    Args:
+        shape: positive. A smaller one gives a heavier tail.
+        rate: positive, in the units of the variance.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     _power = -0.5
 
 
 class Uniform(Family):
-    """Flat between `low` and `high`."""
+    """Flat between `low` and `high`.
+
+    Args:
+        low: the least value, a finite number.
+        high: the greatest value, finite and above `low`.
+        relative: true states it in the model's internal units, such as shares of mean sales, and
+            not in yours.
+    """
 
     def __init__(self, low: float, high: float, *, relative: bool = False) -> None:
         if not -math.inf < low < high < math.inf:

@@ -9,11 +9,15 @@ from torchdemand.core.prior import GaussianPrior, Prior
 
 
 class Hierarchical(GaussianPrior):
-    """β[series, k] ~ N(mean[k], spread[k]²), with any sign holding at both levels.
+    """`β[series, k] ~ N(mean[k], spread[k]²)`, with any sign holding at both levels.
 
     Pooling is in internal units, so regions of different size share an effect relative to their
     size. `mean` and `spread` are stated and reported for a series of average size. The paper's
     symbols are β and η.
+
+    Args:
+        mean: the prior of each feature's common mean.
+        spread: the prior of the standard deviation between series.
     """
 
     def __init__(self, mean: Prior, spread: Prior) -> None:

@@ -71,21 +71,39 @@ class GlobalLocal(GaussianPrior):
         self._add_level("", param.dims, None, None)
 
     def moments(self, depth: int = -1) -> tuple[Tensor, Tensor]:
-        """Those of the parameter, or of the nodes of another of `levels`."""
+        """Those of the parameter, or of the nodes of another of `levels`.
+
+        Args:
+            depth: an index into `levels`, broadest first. -1 is the parameter itself.
+        """
         return self.centre(depth), self.global_scale(depth) * self.local_scale(depth)
 
     def centre(self, depth: int = -1) -> Tensor:
+        """The mean that each node of a level is shrunk toward: its parent's, or zero.
+
+        Args:
+            depth: an index into `levels`, broadest first. -1 is the parameter itself.
+        """
         level = self.levels[depth]
         if level.parent is None or level.nesting is None:
             return self.fixed_scale.new_zeros(())
         return level.nesting.down(level.parent())
 
     def global_scale(self, depth: int = -1) -> Tensor:
+        """The scale that all nodes of a level share.
+
+        Args:
+            depth: an index into `levels`, broadest first. -1 is the parameter itself.
+        """
         scale = self.levels[depth].scale
         return self.fixed_scale if scale is None else scale()[(..., *[None] * self._axes)]
 
     def local_scale(self, depth: int = -1) -> Tensor:
-        """The product of the local scales down to this level."""
+        """The product of the local scales down to this level.
+
+        Args:
+            depth: an index into `levels`, broadest first. -1 is the parameter itself.
+        """
         product = self.fixed_scale.new_ones(())
         for index, level in enumerate(self.levels[: depth % len(self.levels) + 1]):
             if level.local is not None:
@@ -120,17 +138,32 @@ class GlobalLocal(GaussianPrior):
 
 
 class Ridge(GlobalLocal):
-    """β ~ N(0, scale²)."""
+    """`β ~ N(0, scale²)`.
+
+    Args:
+        scale: the global scale, for standardised features: a fixed number, or a prior to learn it.
+            None is half-Cauchy(1).
+    """
 
 
 class Lasso(GlobalLocal):
-    """β ~ N(0, (scale local)²) with local² ~ Exponential(1/2): a Laplace prior."""
+    """`β ~ N(0, (scale local)²)` with `local² ~ Exponential(1/2)`: a Laplace prior.
+
+    Args:
+        scale: the global scale, for standardised features: a fixed number, or a prior to learn it.
+            None is half-Cauchy(1).
+    """
 
     _local = Rayleigh
 
 
 class Horseshoe(GlobalLocal):
-    """β ~ N(0, (scale local)²) with local ~ half-Cauchy(1): most near zero, a few left alone."""
+    """`β ~ N(0, (scale local)²)` with half-Cauchy(1) `local`: most near zero, a few left alone.
+
+    Args:
+        scale: the global scale, for standardised features: a fixed number, or a prior to learn it.
+            None is half-Cauchy(1).
+    """
 
     _local = HalfCauchy
 
@@ -216,17 +249,44 @@ class TreePrior(GlobalLocal):
 
 
 class HierarchicalRidge(TreePrior):
-    """A tree prior with no local scales."""
+    """`β ~ N(its group's mean, scale²)`, and likewise each group's mean about its parent's.
+
+    Every axis labelled by the tree's products is grouped, so a matrix has a mean per pair of
+    groups. Other axes stay apart. There are no local scales.
+
+    Args:
+        tree: the products' groups. Without one, the first axis is a single group.
+        scale: each level's global scale: a fixed number, or a prior to learn it. None is
+            half-Cauchy(1).
+        top: the prior of the broadest means, a `Normal` with fixed arguments. None is N(0, 1).
+        root: put one common mean above the tree's first level.
+    """
 
 
 class HierarchicalLasso(TreePrior):
-    """A tree prior with the lasso's local scales at every level below the top."""
+    """As `HierarchicalRidge`, with the lasso's local scales at every level below the top.
+
+    Args:
+        tree: the products' groups. Without one, the first axis is a single group.
+        scale: each level's global scale: a fixed number, or a prior to learn it. None is
+            half-Cauchy(1).
+        top: the prior of the broadest means, a `Normal` with fixed arguments. None is N(0, 1).
+        root: put one common mean above the tree's first level.
+    """
 
     _local = Rayleigh
 
 
 class HierarchicalHorseshoe(TreePrior):
-    """A tree prior with the horseshoe's local scales at every level below the top."""
+    """As `HierarchicalRidge`, with the horseshoe's local scales at every level below the top.
+
+    Args:
+        tree: the products' groups. Without one, the first axis is a single group.
+        scale: each level's global scale: a fixed number, or a prior to learn it. None is
+            half-Cauchy(1).
+        top: the prior of the broadest means, a `Normal` with fixed arguments. None is N(0, 1).
+        root: put one common mean above the tree's first level.
+    """
 
     _local = HalfCauchy
 

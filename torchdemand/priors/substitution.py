@@ -24,7 +24,7 @@ _MOST_WITH_TAILS = 64  # products, above which local scales would make every swe
 
 
 class Substitution(GlobalLocal):
-    """cross[i, j] ~ Student-t(rivalry[i] share[i, j], scale reach[i, j]), for a `PriceSystem`.
+    """`cross[i, j] ~ Student-t(rivalry[i] share[i, j], scale reach[i, j])`, for a `PriceSystem`.
 
     `share` is rival j's among the others of i's category, so `rivalry` is the elasticity of i to
     all of their prices together. It is pooled across products. `reach` is the root of that share,
@@ -71,5 +71,9 @@ class Substitution(GlobalLocal):
         return scale * self.widening(self.across()) if hasattr(self, "across") else scale
 
     def widening(self, across: Tensor) -> Tensor:
-        """`[..., item, price]`: `across` for pairs in different categories, and otherwise one."""
+        """`[..., item, price]`: `across` for pairs in different categories, and otherwise one.
+
+        Args:
+            across: that parameter's value, with any batch axes.
+        """
         return torch.where(self.share > 0, 1, across[..., None, None])

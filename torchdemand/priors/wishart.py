@@ -14,9 +14,13 @@ from torchdemand.core.prior import Prior
 
 
 class InverseWishart(Prior):
-    """Density ∝ |Σ|^(-(df + p + 1) / 2) exp(-tr(scale Σ⁻¹) / 2), with mean scale / (df - p - 1).
+    """Density `∝ |Σ|^(-(df + p + 1) / 2) exp(-tr(scale Σ⁻¹) / 2)`, for a `[p, p]` covariance.
 
-    `scale` is a matrix, its diagonal, or a multiple of the identity.
+    Its mean is `scale / (df - p - 1)`.
+
+    Args:
+        df: the degrees of freedom, above `p - 1`. More make it tighter.
+        scale: a matrix, its diagonal, or a multiple of the identity, in internal units.
     """
 
     scale: Tensor

@@ -24,7 +24,11 @@ _STEPS = {
 
 
 def plot_budget(plan: BudgetPlan) -> Figure:
-    """Each channel's spend under the current and the optimised mix."""
+    """Each channel's spend under the current and the optimised mix.
+
+    Args:
+        plan: the result of `td.analysis.optimize_budget`.
+    """
     table = plan.allocation.groupby("channel", sort=False)[["current", "spend"]].sum()
     result, (axes,) = figure(height=1.4 + 0.45 * len(table))
     rows = np.arange(len(table))
@@ -40,7 +44,11 @@ def plot_budget(plan: BudgetPlan) -> Figure:
 
 
 def plot_prices(plan: PricePlan) -> Figure:
-    """The recommended price changes, or the 30 largest."""
+    """The recommended price changes, or the 30 largest.
+
+    Args:
+        plan: the result of `td.analysis.optimize_prices`.
+    """
     table = plan.prices.sort_values("change", key=abs, ascending=False)
     if len(table) > _MOST_ROWS:
         table = table[: np.clip((table["change"] != 0).sum(), 1, _MOST_ROWS)]
@@ -67,7 +75,13 @@ def plot_prices(plan: PricePlan) -> Figure:
 def plot_frontier(
     frontier: pd.DataFrame, plan: PricePlan | None = None, *, against: str = "units"
 ) -> Figure:
-    """The table of `price_frontier`, with today's prices and any `plan` of profit marked on it."""
+    """The table of `price_frontier`, with today's prices and any `plan` of profit marked on it.
+
+    Args:
+        frontier: the table of `td.analysis.price_frontier`.
+        plan: a result of `td.analysis.optimize_prices` that was given costs, or None.
+        against: "units" or "revenue", as the frontier was made.
+    """
     result, (axes,) = figure()
     x = frontier[one_of("against", against, ["units", "revenue"])] - 1
     axes.fill_between(x, frontier["lower"], frontier["upper"], color=BLUE, alpha=0.2, linewidth=0)
@@ -96,7 +110,12 @@ def plot_frontier(
 
 
 def plot_waterfall(effects: PromotionEffects, promotion: int | None = None) -> Figure:
-    """From gross lift to net profit, for one row of `effects.promotions` or for all together."""
+    """From gross lift to net profit, for one row of `effects.promotions` or for all together.
+
+    Args:
+        effects: the result of `td.analysis.promotion_effects`.
+        promotion: a label in the index of `effects.promotions`, or None for all.
+    """
     row: Any = effects.by().iloc[0] if promotion is None else effects.promotions.loc[promotion]
     steps, net = row[list(_STEPS)].to_numpy(float), row["net_profit"]
     result, (axes,) = figure()
@@ -122,7 +141,11 @@ def plot_waterfall(effects: PromotionEffects, promotion: int | None = None) -> F
 
 
 def plot_calendar(plan: PromotionPlan) -> Figure:
-    """A row for each promoted product, or the 30 that gain most, and a bar for each deal."""
+    """A row for each promoted product, or the 30 that gain most, and a bar for each deal.
+
+    Args:
+        plan: the result of `td.analysis.optimize_promotions`.
+    """
     deals, periods = plan.calendar.fillna({"item": "the product"}), plan.periods
     gains = deals.groupby("item")["gain"].sum().sort_values(ascending=False)
     items, offers = gains.index[:_MOST_ROWS], sorted(set(deals["offer"]))

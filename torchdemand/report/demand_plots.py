@@ -14,7 +14,12 @@ _MOST_TICKS = 40
 
 
 def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
-    """A heat map of the cross elasticities in tree order, for one `group` or their mean."""
+    """A heat map of the cross elasticities in tree order, for one `group` or their mean.
+
+    Args:
+        fit: of a `DemandSystem`, or another model with a `PriceSystem`.
+        group: a store's label, where each has its own matrix. None gives their mean.
+    """
     table, items = elasticities(fit), fit.panel.items
     if group is not None and "group" in table:
         table = table[table["group"] == one_of("group", group, fit.panel.groups)]
@@ -62,7 +67,11 @@ def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
 
 
 def plot_elasticity_distributions(fit: Fitted) -> Figure:
-    """Histograms of the own and the cross elasticities' posterior means."""
+    """Histograms of the own and the cross elasticities' posterior means.
+
+    Args:
+        fit: of a `DemandSystem`, or another model with a `PriceSystem`.
+    """
     table = elasticities(fit)
     own = table["item"] == table["price_of"]
     result, axes = figure(2, width=4.5, height=3.4, columns=2)

@@ -23,7 +23,14 @@ from torchdemand.report.style import (
 
 
 def plot_fit(fit: Fitted, series: Any = None, *, level: float = LEVEL) -> Figure:
-    """The target and its predictive interval over time, for some series, by default the largest."""
+    """The target and its predictive interval over time, for some series, by default the largest.
+
+    Args:
+        fit: from `td.fit` or `td.load`, of any model.
+        series: a series' label, or a list of them, where a (group, item) tuple will do. None draws
+            the four largest.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     panel, target = fit.panel, fit.model.likelihood.target
     shown = chosen_series(fit, series)
     rows = np.isin(panel.row_series, shown)
@@ -63,6 +70,11 @@ def _baselines(fit: Fitted, shown: Any) -> dict[int, np.ndarray]:
 
 
 def plot_contributions(fit: Fitted, *, level: float = LEVEL) -> Figure:
-    """Each component's total part of the target."""
+    """Each component's total part of the target.
+
+    Args:
+        fit: from `td.fit` or `td.load`, of any model.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     label = f"Total {text(fit.model.likelihood.target)}, with {level:.0%} interval"
     return forest(contributions(fit, level=level), label, "Contributions")

@@ -10,14 +10,24 @@ from torchdemand.report.style import GREY, ORANGE, amounts, band, figure, forest
 
 
 def plot_roi(fit: Fitted, *, level: float = LEVEL) -> Figure:
-    """ROI by channel, best first."""
+    """ROI by channel, best first.
+
+    Args:
+        fit: of a model with media, such as `MarketingMix`.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     label = f"{_earned(fit)} per unit of spend, with {level:.0%} interval"
     table = roi(fit, level=level).sort_values("mean", ascending=False)
     return forest(table, label, "Return on investment")
 
 
 def plot_response_curves(fit: Fitted, *, level: float = LEVEL) -> Figure:
-    """Each channel's total contribution against its total spend."""
+    """Each channel's total contribution against its total spend.
+
+    Args:
+        fit: of a model with media, such as `MarketingMix`.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     curves = response_curves(fit, level=level).groupby("channel", sort=False)
     result, axes = figure(
         curves.ngroups, width=3.6, height=2.8, columns=2 if curves.ngroups <= 4 else 3
@@ -40,7 +50,12 @@ def plot_response_curves(fit: Fitted, *, level: float = LEVEL) -> Figure:
 
 
 def plot_frequency(fit: Fitted, *, level: float = LEVEL) -> Figure:
-    """What an impression does at each frequency, for the channels that have a reach."""
+    """What an impression does at each frequency, for the channels that have a reach.
+
+    Args:
+        fit: of a model that names channels in `reach`.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     curves, best = frequency_curves(fit, level), optimal_frequency(fit)
     result, axes = figure(len(curves), width=4.5, height=3.2, columns=2)
     for each, (channel, curve) in zip(axes, curves.items(), strict=True):
@@ -53,7 +68,12 @@ def plot_frequency(fit: Fitted, *, level: float = LEVEL) -> Figure:
 
 
 def plot_effectiveness(fit: Fitted, *, level: float = LEVEL) -> Figure:
-    """How the effect of each `varying` channel has changed."""
+    """How the effect of each `varying` channel has changed.
+
+    Args:
+        fit: of a model that names channels in `varying`.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     channels = effectiveness(fit, level=level).groupby("channel", sort=False)
     result, axes = figure(channels.ngroups, height=2.8)
     for each, (channel, rows) in zip(axes, channels, strict=True):

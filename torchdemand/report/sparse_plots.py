@@ -13,7 +13,11 @@ _NAMED = 8
 
 
 def plot_path(fit: Fitted) -> Figure:
-    """Each coefficient, per standard deviation of its column, as the strength falls."""
+    """Each coefficient, per standard deviation of its column, as the strength falls.
+
+    Args:
+        fit: of a `SparseDemand`, from `td.fit`.
+    """
     term, table = required_term(fit), selection_path(fit)
     chosen = table[table["chosen"]].iloc[0]
     table = table[table["alpha"].fillna(0) == np.nan_to_num(chosen["alpha"])]
@@ -48,7 +52,11 @@ def plot_path(fit: Fitted) -> Figure:
 
 
 def plot_selection(fit: Fitted) -> Figure:
-    """The cross-validated error, or else the BIC, along each alpha's path."""
+    """The cross-validated error, or else the BIC, along each alpha's path.
+
+    Args:
+        fit: of a `SparseDemand`, from `td.fit`.
+    """
     table = selection_path(fit).fillna({"strength": 1})
     score, label = (
         ("error", "Cross-validated squared error of log units")
@@ -80,7 +88,11 @@ def plot_selection(fit: Fitted) -> Figure:
 
 
 def plot_lift(lift: PromotionLift) -> Figure:
-    """The distribution of lift over the promoted rows."""
+    """The distribution of lift over the promoted rows.
+
+    Args:
+        lift: the result of `td.analysis.promotion_lift`.
+    """
     values = (lift._amounts["units"] / lift._amounts["baseline"]).to_numpy()
     overall = lift.by()["lift"].item()
     result, (axes,) = figure()

@@ -12,7 +12,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table, with any named index, so that a spreadsheet runs no text as a formula."""
+    """Write a table, with any named index, so that a spreadsheet runs no text as a formula.
+
+    Args:
+        table: any result of an analysis, or another pandas frame.
+        path: the file, which is replaced if it exists.
+    """
     write_atomically(Path(path), csv_bytes(flat(table)))
 
 

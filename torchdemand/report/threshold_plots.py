@@ -13,7 +13,11 @@ from torchdemand.report.style import BLUE, GREY, band, chosen_series, figure, se
 
 
 def plot_variance_ratios(fit: Fitted) -> Figure:
-    """A histogram over series of the noise variance over the weeks' own variance."""
+    """A histogram over series of the noise variance over the weeks' own variance.
+
+    Args:
+        fit: of a `ThresholdPricing`.
+    """
     result, (axes,) = figure()
     axes.hist(seasonal_evidence(fit)["variance_ratio"], bins=30, color=BLUE)
     axes.set(
@@ -27,7 +31,14 @@ def plot_variance_ratios(fit: Fitted) -> Figure:
 def plot_seasonal_profiles(
     fit: Fitted, series: Sequence[Label] | None = None, *, level: float = LEVEL
 ) -> Figure:
-    """The seasonal pattern of some series, by default the four largest."""
+    """The seasonal pattern of some series, by default the four largest.
+
+    Args:
+        fit: of a `ThresholdPricing`.
+        series: a series' label, or a list of them, where a (group, item) tuple will do. None draws
+            the four largest.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     shown = chosen_series(fit, series)
     table = seasonal_profiles(fit, level=level)
     result, axes = figure(len(shown), width=4.5, height=2.8, columns=2)
@@ -46,7 +57,14 @@ def plot_seasonal_profiles(
 def plot_price_response(
     fit: Fitted, series: Sequence[Label] | None = None, *, level: float = LEVEL
 ) -> Figure:
-    """The response and the elasticity of some series, over the price changes that each has seen."""
+    """The response and the elasticity of some series, over the price changes that each has seen.
+
+    Args:
+        fit: of a `ThresholdPricing`.
+        series: a series' label, or a list of them, where a (group, item) tuple will do. None draws
+            the four largest.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     shown = chosen_series(fit, series)
     table = price_response(fit, level=level)
     seen = np.nan_to_num(observed_changes(fit))

@@ -81,7 +81,15 @@ def _note_on_columns(fit: Fitted, impulse: str, response: str) -> str:
 def plot_store_clusters(
     fit: Fitted, effects: Sequence[Effect] | None = None, *, lag: int = 1, level: float = LEVEL
 ) -> Figure:
-    """Each store's estimate of some (response, impulse) effects, with any bootstrap intervals."""
+    """Each store's estimate of some (response, impulse) effects, with any bootstrap intervals.
+
+    Args:
+        fit: of a `MultiStoreVAR`.
+        effects: (response, impulse) pairs of series, named as in `td.analysis.effects`. By default
+            the three strongest effects on the first column.
+        lag: which lag's effects, from 1.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     table = dynamics.effects(fit, level=level)
     shown = _effects_to_show(fit, effects)
     result, axes = figure(
@@ -120,9 +128,12 @@ def plot_networks(
 
     Args:
         fit: of a VAR with items.
-        impulse, response: columns; by default the price and the first column.
+        impulse: the column whose effects are drawn. By default the first with "price" in its name,
+            or else the last.
+        response: the column that they act on; by default the first.
         groups: the stores to draw; by default the first 20.
-        level, periods: as in `td.analysis.networks`.
+        level: an edge is drawn if its interval of this probability excludes zero.
+        periods: draw cumulative impulse responses over so many periods, in place of direct effects.
     """
     impulse, response = _columns(fit, impulse, response)
     edges = dynamics.networks(fit, impulse, response, level=level, periods=periods)
@@ -190,7 +201,15 @@ def plot_networks(
 def plot_similarity(
     fit: Fitted, impulse: str | None = None, response: str | None = None, *, level: float = LEVEL
 ) -> Figure:
-    """The share of effects that each pair of stores has in common, with like stores together."""
+    """The share of effects that each pair of stores has in common, with like stores together.
+
+    Args:
+        fit: of a `MultiStoreVAR`.
+        impulse: the column whose effects are drawn. By default the first with "price" in its name,
+            or else the last.
+        response: the column that they act on; by default the first.
+        level: an effect counts if its interval of this probability excludes zero.
+    """
     impulse, response = _columns(fit, impulse, response)
     table = dynamics.similarity(fit, impulse, response, level=level)
     order = (
@@ -223,7 +242,15 @@ def plot_impulse_responses(
     *,
     cumulative: bool = False,
 ) -> Figure:
-    """A line per store for some (response, impulse) pairs."""
+    """A line per store for some (response, impulse) pairs.
+
+    Args:
+        fit: of a `MultiStoreVAR`.
+        effects: (response, impulse) pairs of series, named as in `td.analysis.effects`. By default
+            the three strongest effects on the first column.
+        periods: the last step after the shock.
+        cumulative: sum the responses up to each step.
+    """
     table = dynamics.impulse_responses(fit, periods, cumulative=cumulative)
     shown = _effects_to_show(fit, effects)
     result, axes = figure(len(shown), width=3.8, height=3, columns=3)
@@ -273,7 +300,15 @@ def plot_fusion_path(path: pd.DataFrame) -> Figure:
 def plot_forecast(
     fit: Fitted, periods: int = 13, series: Any = None, *, level: float = LEVEL
 ) -> Figure:
-    """The first column's history and forecast, for some series."""
+    """The first column's history and forecast, for some series.
+
+    Args:
+        fit: of a `MultiStoreVAR` without exogenous columns.
+        periods: how many after the data.
+        series: a series' label, or a list of them, where a (group, item) tuple will do. None draws
+            the four largest.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     panel = fit.panel
     target = fit.model.targets[0]
     shown = chosen_series(fit, series)

@@ -79,15 +79,20 @@ def business(world: str, *, weeks: int = 156, seed: int = 0) -> Simulation:
     returns three to six times as much as its worst. `truth` has each channel's `roi`, `decay` and
     Hill `slope`.
 
+    The worlds other than "clean" each have something wrong:
+
+    - "drift": the baseline is a random walk of 1.5% a week.
+    - "growth": the baseline and the budgets triple together.
+    - "holiday": spend is aimed at a sharp yearly peak of +60%.
+    - "tiny": print has 1% of another channel's budget.
+    - "weak": media explain a twentieth, and the baseline walks by 0.5% a week.
+    - "shocks": eight of `region` share national shocks, which search spend follows.
+    - "chasing": the same in one region, where only an experiment can tell the two apart.
+
     Args:
-        world: "clean", or what is wrong:
-            "drift": the baseline is a random walk of 1.5% a week.
-            "growth": the baseline and the budgets triple together.
-            "holiday": spend is aimed at a sharp yearly peak of +60%.
-            "tiny": print has 1% of another channel's budget.
-            "weak": media explain a twentieth, and the baseline walks by 0.5% a week.
-            "shocks": eight of `region` share national shocks, which search spend follows.
-            "chasing": the same in one region, where only an experiment can tell the two apart.
+        world: one of `WORLDS`.
+        weeks: the length of the data, at least 26.
+        seed: the same one gives the same data.
     """
     drawn = _draw(world, weeks, seed)
     columns = {"sales": drawn.sales} | dict(zip(_CHANNELS, drawn.spend, strict=True))
@@ -112,6 +117,15 @@ def lift_test(
     One of two twins of the business stops the channel for `length` weeks, and their sales are
     compared until the data end, four weeks later. The twins share the baseline, but each has noise
     of its own, so the lift is off by about its standard error.
+
+    The columns are `channel`, `start`, `end`, `measured_until`, `lift` and `standard_error`.
+
+    Args:
+        world: one of `WORLDS`, as given to `business`.
+        channel: the one that stops: "tv", "search", "social" or "print".
+        length: for how many weeks it stops, at most `weeks - 4`.
+        weeks: as given to `business`.
+        seed: as given to `business`.
     """
     drawn, index = _draw(world, weeks, seed), _CHANNELS.index(one_of("channel", channel, _CHANNELS))
     stop = weeks - _COOL_DOWN

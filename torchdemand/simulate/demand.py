@@ -24,6 +24,14 @@ def demand_system(
 
     In the "retail" design close products are substitutes. "dense" and "sparse" are the paper's,
     with standard normal log prices, and its inverse gamma draws taken as variances.
+
+    Args:
+        products: how many, split evenly among the subcategories.
+        weeks: the length of each series.
+        stores: how many. All have the same elasticities.
+        design: "retail", "dense" or "sparse", in which 5% of the elasticities are not zero.
+        categories: how many groups the tree's first level has.
+        seed: the same one gives the same data.
     """
     rng = np.random.default_rng(seed)
     subcategory = np.arange(products) * 2 * categories // products

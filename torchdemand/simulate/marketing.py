@@ -24,8 +24,14 @@ def marketing_mix(
 ) -> Simulation:
     """Weekly `sales` by `region`, with a `price` and spend on tv, search, social and print.
 
-    Print does nothing. Regions differ about tenfold in size, and `noise` is a share of base sales.
+    Print does nothing. Regions differ about tenfold in size.
     `truth` has each channel's `roi`, `decay` and curve.
+
+    Args:
+        regions: how many. With 1 the table still has its `region` column.
+        weeks: the length of each series.
+        noise: the errors' standard deviation, as a share of base sales.
+        seed: the same one gives the same data.
     """
     rng = np.random.default_rng(seed)
     base = 1e5 * rng.lognormal(0, 0.8, (regions, 1))

@@ -12,6 +12,12 @@ def promotions(stores: int = 10, brands: int = 6, weeks: int = 104, *, seed: int
     The elasticity is -2. A deal is chain-wide, cuts the price, and adds an effect that grows with
     the brand's number. All rows of a week share a shock. `truth` has each brand's expected
     `baseline` and `units` over its promoted rows, and their ratio, `lift`.
+
+    Args:
+        stores: how many stores.
+        brands: how many each store sells.
+        weeks: the length of each series. They are numbered from 1.
+        seed: the same one gives the same data.
     """
     rng = np.random.default_rng(seed)
     size = (stores, brands, weeks)

@@ -76,15 +76,22 @@ def retailer(
     elasticities. The noise is 15%. `truth` has the immediate `elasticity` of each `item` to the
     `price_of` each, as a mean over stores.
 
+    The worlds other than "clean" each differ in one way:
+
+    - "seasonal": each item has a high season, in which most of its deals fall.
+    - "inflation": prices rise by a fifth, in steps, while demand grows.
+    - "stockpiling": sales dip for two weeks after a deal, by 30% of its price's lift in all.
+    - "shocks": each item has weekly shocks of 16%, which all stores share.
+    - "reactive": prices follow unobserved demand, and a `cost` that moves nothing else.
+    - "complement": two items in different categories have cross elasticities of -0.6.
+    - "chain_reactive": as "reactive", where all stores share the unobserved demand.
+
     Args:
-        world: "clean", or what is different:
-            "seasonal": each item has a high season, in which most of its deals fall.
-            "inflation": prices rise by a fifth, in steps, while demand grows.
-            "stockpiling": sales dip for two weeks after a deal, by 30% of its price's lift in all.
-            "shocks": each item has weekly shocks of 16%, which all stores share.
-            "reactive": prices follow unobserved demand, and a `cost` that moves nothing else.
-            "complement": two items in different categories have cross elasticities of -0.6.
-            "chain_reactive": as "reactive", where all stores share the unobserved demand.
+        world: one of `PRICE_WORLDS`.
+        stores: how many stores.
+        items: how many products each store sells, at least 4.
+        weeks: the length of the data, at least 26.
+        seed: the same one gives the same data.
     """
     setting = choose("world", world, _WORLDS)
     check_count("stores", stores)

@@ -8,7 +8,12 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Simulation:
-    """A long table, and the true values that a fit to it should recover."""
+    """A long table, and the true values that a fit to it should recover.
+
+    Attributes:
+        frame: a row per week and series, ready for `Panel.from_frame`.
+        truth: the true values, in columns that each simulator describes.
+    """
 
     frame: pd.DataFrame
     truth: pd.DataFrame

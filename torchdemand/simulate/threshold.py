@@ -18,6 +18,11 @@ def threshold_pricing(brands: int = 12, weeks: int = 200, *, seed: int = 0) -> S
 
     `truth` is by brand: the traits `size` and `dispersion`; the elasticities `small`, `increase`,
     `decrease` and `long_run`; the thresholds `rise` and `cut`; and `amplitude` and `peak`.
+
+    Args:
+        brands: how many series.
+        weeks: the length of each series.
+        seed: the same one gives the same data.
     """
     rng, size = np.random.default_rng(seed), (brands, weeks + _BURN_IN)
     traits = rng.standard_normal((brands, 2))

@@ -27,10 +27,12 @@ def multistore_var(
     Stores fall in three equal tiers, in order. The defaults are the paper's.
 
     Args:
-        design: coefficients vary by tier in 1, 4 and 5. Errors are weakly correlated within a
-            store in 2 and 4, and strongly in 3 and 5.
-        stores, weeks, series: how many of each.
+        design: coefficients vary by tier in 1, 4 and 5. Errors are weakly correlated within a store
+            in 2 and 4, and strongly in 3 and 5.
+        stores: how many stores.
+        weeks: the length of each series. They are numbered from 1.
         seed: fixes the data.
+        series: how many columns each store has.
         gap: how much the effects on `y0` and `y5` grow from tier to tier, where they vary.
         shared: the share of the errors' variance that is common to all stores.
         heavy_tails: errors are Student-t, with four degrees of freedom.

@@ -44,6 +44,7 @@ def check_data(model: Model, *, extra: Iterable[Check] = ()) -> pd.DataFrame:
     """Whether the model's data can support it, before any fit. The table is that of `fit.check()`.
 
     Args:
+        model: it is checked on the panel that it was built on.
         extra: checks of your own. Each takes the model, and gives `td.analysis.Finding`s.
     """
     if not hasattr(model, "terms"):

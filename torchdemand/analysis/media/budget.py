@@ -67,15 +67,18 @@ def optimize_budget(
     Earlier spend carries into the window, and the plan's own is counted until it has died out.
 
     Args:
+        fit: of a model with media, such as `MarketingMix`.
         total: the budget; by default the last year's rate of spend.
+        periods: the plan's length, in the panel's own time step.
         marginal_roi: in place of a total, spend until one more unit returns only this much.
         bounds: the least and most over the whole window, in currency, for a channel or for a tuple
             of channels together. By default spend per period stays within the range seen.
-        by_group, by_period: also choose between regions, or periods. Otherwise regions keep their
-            shares of each channel, and spend is even over time.
+        by_group: also choose between regions. Otherwise they keep their shares of each channel.
+        by_period: also choose between periods. Otherwise spend is even over time.
         quantile: maximise this quantile of what the spend adds, such as 0.1, and not its mean.
-        target: in place of a total, the least spend with which the target column sums to this
-            much over the `periods`. Later carry-over does not count, and is not in the outcome.
+        level: the probability that each central interval holds, between 0 and 1.
+        target: in place of a total, the least spend with which the target column sums to this much
+            over the `periods`. Later carry-over does not count, and is not in the outcome.
         costs: "recent" for the last quarter in which each channel ran, "average" for all the data,
             or by channel the cost of one impression: one number, or one for each period.
         frequency: for channels with a reach, "optimal", "current", or a number by channel.

@@ -34,17 +34,25 @@ def compare_budgets(
 ) -> pd.DataFrame:
     """Each plan's spend and outcome, and its change from the first plan, with intervals.
 
-    The outcome is the target's total until the plan's carry-over has died out. `added` is what the
-    spend adds to it, and `roi` is that per unit spent, as revenue if the target has a value.
-    `chance_better` is the probability of a higher outcome than the first plan's.
+    There is a row per `plan`, with its `spend`. The outcome, as `mean`, `lower` and `upper`, is the
+    target's total until the plan's carry-over has died out. `added` is what the spend adds to it,
+    and `roi` is that per unit spent. If the target has a value, there is a `revenue` too, and `roi`
+    is in money. `change`, `change_lower` and `change_upper` are against the first plan, and
+    `chance_better` is the probability of a higher outcome than that plan's.
 
     Args:
+        fit: of a model with media, such as `MarketingMix`.
         plans: by name, a result of `optimize_budget`; or each channel's total spend; or a table of
             `channel` and `spend`, by group and period if it has those columns; or None for last
             year's rate. A result of `optimize_budget` keeps its own prices and frequencies.
         periods: by default those of the results of `optimize_budget`, or else 13.
-
-    The other arguments are those of `optimize_budget`, and all plans share the same controls.
+        level: the probability that each central interval holds, between 0 and 1.
+        costs: what media will cost: "recent" for the last quarter in which each channel ran,
+            "average" for all the data, or by channel the cost of one impression.
+        frequency: for channels with a reach, "current", "optimal", or a number by channel.
+        controls: values for other inputs, which all plans share, as a dict or a table like a
+            forecast's plan.
+        calendar: false keeps controls at last year's medians, and plans for every period.
     """
     if not isinstance(plans, Mapping) or not plans:
         raise TypeError("plans must be a dict of one or more plans by name.")

@@ -37,18 +37,24 @@ def next_experiment(
 ) -> pd.DataFrame:
     """Channels by what a lift test would be worth to the split of the next budget, best first.
 
-    A test pauses or doubles a channel in a random half of the market. `value` is how much more the
-    budget is expected to earn once the result is known, and `cost` what the test itself forgoes.
-    Both are in the target's units, or are revenue if it has a value. `periods` is how long the test
-    must run to halve the uncertainty of its `lift`, and `spend_change` is its total over them.
+    There is a row per `channel`. Its `test` is to "pause", "double" or "start" it in a random half
+    of the market. `value` is how much more the budget is expected to earn once the result is known,
+    and `cost` what the test itself forgoes. Both are in the target's units, or are revenue if it
+    has a value. `periods` is how long the test must run to halve the uncertainty of its `lift`,
+    which it measures with a `standard_error`, and `spend_change` is its total over them.
     `uncertainty_cut` is the share of that uncertainty which it would remove.
 
     Args:
-        total, bounds, costs: those of the budget, as in `optimize_budget`.
+        fit: a sampler's fit, with two or more paid channels.
+        total: the next budget; by default the last year's rate of spend.
         periods: the budget's length, by default a year.
+        bounds: the least and most of that budget by channel, in currency. Tuples of channels are
+            not allowed.
         longest: the most periods that a test may run, by default half a year.
         noise: the standard deviation of the two halves' difference in one period, in the units of
             `value`. By default, from the fit's residuals.
+        costs: what media will cost: "recent" for the last quarter in which each channel ran,
+            "average" for all the data, or by channel the cost of one impression.
     """
     year = periods_per_year(fit)
     periods = check_count("periods", year if periods is None else periods)

@@ -17,9 +17,14 @@ _POINTS = 400
 def optimal_frequency(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """The frequency at which an impression does most, among the frequencies seen.
 
-    `mean`, `lower` and `upper` describe that optimum, and `current` is impressions over reach.
-    `planned` does most on average over the draws, so budgets use it. `gain` is the share by which
-    it would raise the effect of the same impressions. `bound` says if it is an end of the range.
+    There is a row per `channel`. `mean`, `lower` and `upper` describe that optimum, and `current`
+    is impressions over reach. `planned` does most on average over the draws, so budgets use it.
+    `gain` is the share by which it would raise the effect of the same impressions. `bound` says if
+    it is an end of the range.
+
+    Args:
+        fit: of a model that names channels in `reach`.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     rows = {}
     for name, (grid, effect, current) in _per_impression(fit).items():

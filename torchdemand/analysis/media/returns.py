@@ -31,14 +31,20 @@ def roi(
 ) -> pd.DataFrame:
     """Return on investment: the target with a paid channel minus without it, per unit of spend.
 
-    Both are totals over the training rows. If the model has a `unit_value`, the `contribution` and
-    the ROI are revenue, and `acquisitions` is what the target gained. `cpa` is the cost per
-    acquisition: the spend for each unit of the target.
+    Both are totals over the training rows. There is a row per `channel`, with its `spend` and
+    `contribution`, the ROI's `mean`, `lower` and `upper`, and `cpa`, `cpa_lower` and `cpa_upper`.
+    If the model has a `unit_value`, the `contribution` and the ROI are revenue, and `acquisitions`
+    is what the target gained. `cpa` is the cost per acquisition: the spend for each unit of the
+    target.
 
     Args:
+        fit: of a model with media, such as `MarketingMix`.
+        level: the probability that each central interval holds, between 0 and 1.
         by_group: a row for each region and channel.
         threshold: adds `probability`, that ROI exceeds it.
-        start, end: count only the spend in these periods, ends included, and what it carries over.
+        start: the first period whose spend counts, with what it carries over. None is the data's
+            first.
+        end: the last period whose spend counts. None is the data's last.
     """
     return _returns(fit, 0.0, level, by_group, threshold, _between(fit, start, end))
 
@@ -52,7 +58,19 @@ def marginal_roi(
     start: Any = None,
     end: Any = None,
 ) -> pd.DataFrame:
-    """As `roi`, for 1% more of a channel in every row. `spend` and `contribution` are the extra."""
+    """As `roi`, for 1% more of a channel in every row.
+
+    The columns are those of `roi`, where `spend` and `contribution` are the extra.
+
+    Args:
+        fit: of a model with media, such as `MarketingMix`.
+        level: the probability that each central interval holds, between 0 and 1.
+        by_group: a row for each region and channel.
+        threshold: adds `probability`, that ROI exceeds it.
+        start: the first period whose spend counts, with what it carries over. None is the data's
+            first.
+        end: the last period whose spend counts. None is the data's last.
+    """
     return _returns(fit, 1 + _MARGINAL_STEP, level, by_group, threshold, _between(fit, start, end))
 
 
@@ -66,7 +84,17 @@ def roi_draws(fit: Fitted) -> pd.DataFrame:
 def response_curves(
     fit: Fitted, *, multipliers: Iterable[float] | None = None, level: float = LEVEL
 ) -> pd.DataFrame:
-    """A channel's total contribution had its media been scaled, by default from 0 to 2 times."""
+    """A channel's total contribution had its media been scaled.
+
+    The columns are `channel`, `multiplier`, `spend`, and the contribution's `mean`, `lower` and
+    `upper`.
+
+    Args:
+        fit: of a model with media, such as `MarketingMix`.
+        multipliers: of the actual media in every row, none negative. By default 0 to 2, in steps of
+            0.2.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     grid = np.array(
         np.linspace(0, 2, 11) if multipliers is None else list(multipliers), dtype=float
     )
@@ -89,7 +117,14 @@ def response_curves(
 
 
 def half_lives(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
-    """The periods after a spend until its weight has fallen to half its peak, at most `lags`."""
+    """The periods after a spend until its weight has fallen to half its peak, at most `lags`.
+
+    A row per `channel`, with `mean`, `lower` and `upper`.
+
+    Args:
+        fit: of a model with media, such as `MarketingMix`.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     term_of(fit, "carry_over")
     terms = fit.model._offering("carry_over").values()
 
@@ -103,7 +138,14 @@ def half_lives(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 
 
 def effectiveness(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
-    """For each `varying` channel and period, its effect as a multiple of its typical one."""
+    """For each `varying` channel and period, its effect as a multiple of its typical one.
+
+    The columns are `channel`, the panel's time, `mean`, `lower` and `upper`.
+
+    Args:
+        fit: of a model that names channels in `varying`.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     terms = [term for term in media_terms(fit.model).values() if hasattr(term, "effectiveness")]
     if not terms:
         raise ValueError(

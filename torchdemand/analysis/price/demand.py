@@ -63,10 +63,14 @@ def elasticities(
 ) -> pd.DataFrame:
     """The percentage change in `item`'s units for 1% more on the price of `price_of`.
 
-    There is a `group` column too where they differ by group. A model in which prices do not cross
-    between items gives own elasticities alone. `price` may name any input in place of the price.
+    The columns are `item`, `price_of`, `mean`, `lower` and `upper`. There is a `group` column too
+    where they differ by group. A model in which prices do not cross between items gives own
+    elasticities alone.
 
     Args:
+        fit: of a model with a price term, or of any model if `price` is given.
+        price: the column to vary, which may be any input. None is the price term's own.
+        level: the probability that each central interval holds, between 0 and 1.
         kind: "temporary" is the effect of a deal, while it runs. "regular" is that of a lasting
             change, once it has settled.
         by_group: a row for each store, with its own slope where the model has one.
@@ -131,7 +135,11 @@ def _in_each_store(
 
 
 def first_stage(fit: Fitted) -> pd.DataFrame:
-    """By item: the instruments' F statistic, `f`, and whether it is `weak`, below 10."""
+    """By item: the instruments' F statistic, `f`, and whether it is `weak`, below 10.
+
+    Args:
+        fit: of a model with `instruments`.
+    """
     strength = term_of(fit, "instruments")[1].strength
     return pd.DataFrame({"f": strength, "weak": strength < WEAK})
 
@@ -152,12 +160,28 @@ def _elementwise(fit: Fitted, name: str, level: float) -> pd.DataFrame:
 
 
 def substitutes(fit: Fitted, *, top: int = 3, level: float = LEVEL) -> pd.DataFrame:
-    """Each item's rivals whose price rises lift its units most. Check that `lower` > 0."""
+    """Each item's rivals whose price rises lift its units most. Check that `lower` > 0.
+
+    The columns are those of `elasticities`.
+
+    Args:
+        fit: of a model with a price term, such as `DemandSystem`.
+        top: the most rows for each item.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     return _strongest(fit, 1, top, level)
 
 
 def complements(fit: Fitted, *, top: int = 3, level: float = LEVEL) -> pd.DataFrame:
-    """Each item's partners whose price rises cut its units most. Check that `upper` < 0."""
+    """Each item's partners whose price rises cut its units most. Check that `upper` < 0.
+
+    The columns are those of `elasticities`.
+
+    Args:
+        fit: of a model with a price term, such as `DemandSystem`.
+        top: the most rows for each item.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     return _strongest(fit, -1, top, level)
 
 
@@ -172,8 +196,13 @@ def _strongest(fit: Fitted, sign: int, top: int, level: float) -> pd.DataFrame:
 def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """The means that the elasticities are shrunk toward, at each level of the tree.
 
-    A `cross` row is the typical effect on one product of `group` of the price of one other product
-    in `price_of`. An `own` row is the typical own elasticity in `group`.
+    The columns are `kind`, `level`, `group`, `price_of`, `mean`, `lower` and `upper`. A `cross` row
+    is the typical effect on one product of `group` of the price of one other product in `price_of`.
+    An `own` row is the typical own elasticity in `group`.
+
+    Args:
+        fit: of a `DemandSystem`, or another `PriceSystem` on log units, with a hierarchical prior.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     system, tables = required_system(fit), []
     if not holds_elasticities(fit.model, system):
@@ -210,11 +239,17 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 def price_scenario(
     fit: Fitted, changes: Mapping[Label, float], *, level: float = LEVEL
 ) -> pd.DataFrame:
-    """What would have happened over the training rows with these prices: `{item: -0.1}` is 10% off.
+    """What would have happened over the training rows with other prices.
 
     The index is `measure` (units, revenue) and `item`, with the total as "(all)". `base` is the
     expected amount per period at the actual prices, and mean, lower and upper are its change.
     The change lasts, so regular prices move too. A series that never sold is left out.
+
+    Args:
+        fit: of a model with a price term, such as `DemandSystem`.
+        changes: by item, a share of its price: `{"cola": -0.1}` is 10% off. Other items keep
+            theirs.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     model, panel, column = fit.model, fit.panel, required_price(fit.model)
     chosen = encode(pd.Series(list(changes), dtype=object), panel.items)

@@ -21,10 +21,17 @@ def compare_price_plans(
     *,
     level: float = LEVEL,
 ) -> pd.DataFrame:
-    """Total units, revenue and, with `costs`, profit of each plan, a table as for `fit.predict`.
+    """Total units, revenue and, with `costs`, profit of each plan.
 
-    It follows each plan through time, so it suits threshold pricing. `change`, with its interval,
-    and the `probability` of an increase are against the first plan.
+    It follows each plan through time, so it suits threshold pricing. The index is `plan` and
+    `measure`, and the totals are `mean`, `lower` and `upper`. `change`, `change_lower`,
+    `change_upper` and the `probability` of an increase are against the first plan.
+
+    Args:
+        fit: of a model with a price term, such as `DemandSystem`.
+        plans: by name, a table as for `fit.predict`. All need the same periods and series.
+        costs: the cost per unit: one number, or by item, or by store and item.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     model = fit.model
     column = required_price(fit.model)

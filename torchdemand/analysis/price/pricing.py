@@ -79,12 +79,15 @@ def optimize_prices(
     changes by the same share in all stores, unless `by_group` or the rules price them apart.
 
     Args:
+        fit: of a model with a price term, such as `DemandSystem`.
         costs: the cost per unit: one number, or by item, or by store and item. Profit needs it.
         objective: "profit" or "revenue".
-        bounds: an item's least and greatest price in any store. They replace the default limits,
-            by which a price moves 10% at most and stays among those seen for the item.
+        bounds: an item's least and greatest price in any store. They replace the default limits, by
+            which a price moves 10% at most and stays among those seen for the item.
         max_average_change: a limit, such as 0.02, on the revenue-weighted mean change either way.
+        by_group: choose a price for each store and item.
         quantile: maximise this quantile of the gain, such as 0.1, and not its mean.
+        level: the probability that each central interval holds, between 0 and 1.
         rules: endings, margins, ladders, zones and more.
         cross_fit: refit on two halves of the periods, to measure how far a plan flatters itself,
             and take that off the gain. Without, the priors' shrinkage allows for it.
@@ -142,11 +145,18 @@ def price_frontier(
 
     Each row is a plan, from the most profitable to the one that sells most. It has its `units` and
     `revenue` as shares of today's, and the mean, lower and upper gain in profit per period. Against
-    units, the rules' own `min_units` is set aside. Other arguments are those of `optimize_prices`.
+    units, the rules' own `min_units` is set aside.
 
     Args:
-        against: "units" or "revenue".
-        points: the most plans.
+        fit: of a model with a price term, such as `DemandSystem`.
+        costs: the cost per unit: one number, or by item, or by store and item.
+        against: what profit is traded for: "units" or "revenue".
+        points: the most plans, at least 2.
+        bounds: by item, its least and greatest price, as in `optimize_prices`.
+        max_average_change: a limit, such as 0.02, on the revenue-weighted mean change either way.
+        by_group: choose a price for each store and item.
+        level: the probability that each central interval holds, between 0 and 1.
+        rules: endings, margins, ladders, zones and more, which every plan obeys.
     """
     tails(level)
     one_of("against", against, ["units", "revenue"])

@@ -77,6 +77,7 @@ def optimize_promotions(
     A deal is an offer for one product, in all of its stores.
 
     Args:
+        fit: of a model with a price term, such as `DemandSystem`.
         costs: the cost per unit: one number, or by item, or by store and item.
         periods: how many after the data to plan.
         offers: by default 10%, 20% and 30% off. Each is a discount, or a dict with any of
@@ -85,6 +86,7 @@ def optimize_promotions(
         budget: the most to spend, on expected discounts and the offers' own costs.
         slots: the most products on offer in one period.
         min_gap: the least periods between a product's deals.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     tails(level)
     required_price(fit.model)

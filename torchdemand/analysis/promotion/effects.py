@@ -50,6 +50,9 @@ class PromotionEffects:
         `other_products_units` and `later_units`. `net_profit` is the sum of `gross_profit`, which
         is at the regular margin, and of `discount_profit`, `other_products_profit` and
         `later_profit`. Both have intervals, and `chance_of_loss` is that of a net profit below 0.
+
+        Args:
+            keys: a column of `promotions`, or a list of them. None gives one total.
         """
         table = self.promotions
         names = [one_of("column", name, table.columns) for name in column_list("keys", keys)]
@@ -80,11 +83,13 @@ def promotion_effects(
     was. What changes in a store, from a promotion's start to the product's next, is its effect.
 
     Args:
+        fit: of a model with a price term, such as `DemandSystem`.
         costs: the cost per unit: one number, or by item, or by store and item.
         promotions: the columns of support, such as feature and display. By default the inputs
             between 0 and 1 that are often 0, and that differ between products.
         least_discount: how far below the regular price a period without support counts as promoted.
         by_group: a row for each store, in place of one for the stores with the same dates.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     tails(level)
     if not 0 < least_discount < 1:

@@ -53,7 +53,10 @@ class PromotionLift:
         return self._summarize(grouped.ngroup().to_numpy()).set_axis(grouped.size().index)
 
     def drivers(self) -> pd.DataFrame:
-        """The features that explain log lift, selected by an alpha-norm fit (section 3.2)."""
+        """The features that explain log lift, selected by an alpha-norm fit (the paper's 3.2).
+
+        A row per `feature`, with its `mean` and `importance` as in `coefficients`.
+        """
         return self._drivers()
 
     def _summarize(self, group: np.ndarray) -> pd.DataFrame:

@@ -23,7 +23,11 @@ def ranked(labels: list[str], values: np.ndarray, spread: np.ndarray) -> pd.Data
 def coefficients(fit: Fitted) -> pd.DataFrame:
     """The selected predictors in their own units, as `mean`, and then the intercept.
 
-    `importance` is the change in log units for one standard deviation of the column.
+    The index is `feature`. `importance` is the change in log units for one standard deviation of
+    the column.
+
+    Args:
+        fit: of a `SparseDemand`, or another model with `SparseFeatures`.
     """
     term = required_term(fit)
     draws = {fit.model.params[name]: value[0, 0] for name, value in fit._result.draws.items()}
@@ -40,7 +44,15 @@ def coefficients(fit: Fitted) -> pd.DataFrame:
 
 
 def selection_path(fit: Fitted) -> pd.DataFrame:
-    """Each strength and alpha tried: its size, scores, convergence, and if it was `chosen`."""
+    """The strengths that the fit tried, a row for each.
+
+    A sparse regression has the columns of `PenalizedPath.table`, with the `alpha` and whether the
+    row was `chosen`. A VAR has the `round` of the search, the pair of strengths that it varied, the
+    degrees of `freedom` and the `criterion`.
+
+    Args:
+        fit: of a `SparseDemand` or a `MultiStoreVAR`.
+    """
     if "selection" in fit._result.details:
         return fit._result.details["selection"].copy()
     required_term(fit)

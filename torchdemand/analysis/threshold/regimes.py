@@ -67,8 +67,13 @@ def observed_changes(fit: Fitted) -> np.ndarray:
 def price_regimes(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """Each series' immediate elasticity for `small` changes, and past its thresholds.
 
-    `changes` counts its price changes in that regime. With fewer than three, `from_pool` is true:
-    the estimate is borrowed from the other series.
+    The columns are the series' keys, `regime` ("small", "increase" or "decrease"), `mean`, `lower`
+    and `upper`. `changes` counts its price changes in that regime. With fewer than three,
+    `from_pool` is true: the estimate is borrowed from the other series.
+
+    Args:
+        fit: of a `ThresholdPricing`, or another model with a `SmoothTransition`.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     change = observed_changes(fit)
     rise, cut = np.median(_thresholds(fit), 0).T[..., None]
@@ -79,15 +84,27 @@ def price_regimes(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 
 
 def price_thresholds(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
-    """The size of change in log price at which an `increase` or a `decrease` becomes large."""
+    """The size of change in log price at which an `increase` or a `decrease` becomes large.
+
+    The columns are the series' keys, `regime`, `mean`, `lower` and `upper`.
+
+    Args:
+        fit: of a `ThresholdPricing`, or another model with a `SmoothTransition`.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     return by_series(fit, interval(_thresholds(fit), level), regime=REGIMES[1:])
 
 
 def price_asymmetry(fit: Fitted, *, margin: float = 0.25, level: float = LEVEL) -> pd.DataFrame:
     """The elasticity of large rises less that of large cuts.
 
-    `rises_stronger` is the probability that it is negative, and `differ` that its size is above
-    `margin`.
+    A row per series: its keys, `mean`, `lower` and `upper`. `rises_stronger` is the probability
+    that it is negative, and `differ` that its size is above `margin`.
+
+    Args:
+        fit: of a `ThresholdPricing`, or another model with a `SmoothTransition`.
+        margin: the least difference between the two elasticities that matters to you.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     slopes = _slopes(fit)
     gap = slopes[..., 1] - slopes[..., 2]
@@ -99,10 +116,14 @@ def price_asymmetry(fit: Fitted, *, margin: float = 0.25, level: float = LEVEL) 
 
 
 def long_run_elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
-    """The lasting effect of a lasting price change: -δ/ρ.
+    """The lasting effect of a lasting price change: `-δ/ρ`.
 
-    A ratio's mean is unstable, so this gives the `median`. `stable` is the probability that sales
-    settle at all.
+    A ratio's mean is unstable, so this gives each series' keys, `median`, `lower` and `upper`.
+    `stable` is the probability that sales settle at all.
+
+    Args:
+        fit: of a `ThresholdPricing`, or another model with an `ErrorCorrection`.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     term, series = term_of(fit, "long_run")[1], fit.panel.shape[0]
     values = Draws.of(fit, every=True).map(
@@ -121,7 +142,16 @@ def long_run_elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 def price_response(
     fit: Fitted, changes: Iterable[float] | None = None, *, level: float = LEVEL
 ) -> pd.DataFrame:
-    """The `response` of log units, and its slope, the `elasticity`, by `change` in log price."""
+    """The `response` of log units, and its slope, the `elasticity`, by `change` in log price.
+
+    The columns are the series' keys, `curve` (which of the two), `change`, `mean`, `lower` and
+    `upper`.
+
+    Args:
+        fit: of a `ThresholdPricing`, or another model with a `SmoothTransition`.
+        changes: in log price, where 0.1 is about 10% more. By default 41 from -0.5 to 0.5.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     term, series = _transition(fit), fit.panel.shape[0]
     grid = np.linspace(-0.5, 0.5, 41) if changes is None else np.array(list(changes), dtype=float)
     x = torch.from_numpy(grid).to(term.centre).expand(series, -1)
@@ -135,7 +165,14 @@ def price_response(
 
 
 def trait_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
-    """Each regime's elasticity per standard deviation of a trait, with shortest intervals."""
+    """Each regime's elasticity per standard deviation of a trait, with shortest intervals.
+
+    The index is `trait` and `regime`, and the columns `mean`, `sd`, `lower` and `upper`.
+
+    Args:
+        fit: of a `ThresholdPricing`, or of a `SmoothTransition` that was given `traits`.
+        level: the probability that each interval holds, between 0 and 1.
+    """
     prior: Any = term_of(fit, "regimes")[1].coefficient.prior
     if not hasattr(prior, "effects"):
         raise ValueError("Trait effects need a price term with traits=, as in ThresholdPricing.")

@@ -16,9 +16,13 @@ from torchdemand.inference.gibbs.threshold.griddy import midpoints
 def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
     """Whether each series has a yearly cycle, and how strong its seasons are.
 
-    `bayes_factor_no_cycle` is the Savage-Dickey ratio: below 1 favours a cycle. `peak` is the
-    season in which the cycle is highest. `variance_ratio` is the noise variance over that of the
-    weeks' own effects, so a small value means strong recurring spikes.
+    There is a row per series, with its keys and the cycle's `amplitude`. `bayes_factor_no_cycle` is
+    the Savage-Dickey ratio: below 1 favours a cycle. `peak` is the season in which the cycle is
+    highest. `variance_ratio` is the noise variance over that of the weeks' own effects, so a small
+    value means strong recurring spikes.
+
+    Args:
+        fit: of a `ThresholdPricing`, or another model with a `CyclicSeason`.
     """
     (name, term), model = term_of(fit, "cycle"), fit.model
     batch, draws = model.prepare(fit.panel), Draws.of(fit)
@@ -64,7 +68,14 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
 
 
 def seasonal_profiles(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
-    """Each season's shock to the predictor: the cycle plus the week's own effect."""
+    """Each season's shock to the predictor: the cycle plus the week's own effect.
+
+    The columns are the series' keys, `season`, `mean`, `lower` and `upper`.
+
+    Args:
+        fit: of a `ThresholdPricing`, or another model with a `CyclicSeason`.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     term = term_of(fit, "cycle")[1]
     size = term.week.shape.numel()
 

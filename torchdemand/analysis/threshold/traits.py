@@ -23,6 +23,19 @@ def derive_traits(
 
     A market is a group, split by the `category` column if one is named. The regular price is the
     highest in nine periods around, and a price at least 5% below it is a promotion.
+
+    The keys are followed by `price index`, `brand size`, `market leader`, `price dispersion`,
+    `concentration`, `promotion depth`, `promotion frequency`, and the last two `relative` to the
+    market's.
+
+    Args:
+        panel: the sales data.
+        units: the column of units sold.
+        price: the column of prices paid.
+        feature: a column that is non-zero in featured rows. It adds `feature frequency` and its
+            relative.
+        display: the same for displays.
+        category: a column that says which items compete. With None, all of a group's do.
     """
     prices = pd.DataFrame(np.exp(log_prices(panel, price)).T)
     regular = prices.rolling(_WINDOW, center=True, min_periods=1).max().where(prices.notna())

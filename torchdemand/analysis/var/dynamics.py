@@ -32,8 +32,13 @@ def _companion(fit: Fitted) -> np.ndarray:
 def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """The effect on `response` of one unit of `impulse`, `lag` periods before, zeros included.
 
-    Stores with the same `cluster` share that effect exactly. `sd`, `lower` and `upper` need a fit
-    with `bootstrap=`.
+    The columns are `group`, `lag`, `response`, `impulse`, `mean`, `sd`, `lower`, `upper` and
+    `cluster`. Stores with the same `cluster` share that effect exactly. `sd`, `lower` and `upper`
+    need a fit with `bootstrap=`.
+
+    Args:
+        fit: of a `MultiStoreVAR`, or another model with an `Autoregression`.
+        level: the probability that each central interval holds, between 0 and 1.
     """
     term = term_of(fit, "dynamics")[1]
     names, groups = term.vector.variables, fit.panel.groups
@@ -78,14 +83,16 @@ def networks(
 ) -> pd.DataFrame:
     """Each store's edges from a `source` item's `impulse` column to a `target` item's `response`.
 
-    An edge's interval excludes zero; without a bootstrap, its estimate is not zero.
+    An edge's interval excludes zero; without a bootstrap, its estimate is not zero. The columns are
+    `group`, `lag`, `source`, `target`, `mean`, `lower` and `upper`.
 
     Args:
         fit: of a VAR with items.
-        impulse, response: columns of the model.
-        level: of the intervals.
-        periods: in place of direct effects, give cumulative impulse responses over so many
-            periods. They have no intervals.
+        impulse: the column of the model whose effects are wanted, such as the price.
+        response: the column that they act on, such as the units.
+        level: the probability that each central interval holds. A higher one leaves fewer edges.
+        periods: in place of direct effects, give cumulative impulse responses over so many periods.
+            They have no intervals.
     """
     if periods is None:
         table = effects(fit, level=level)
@@ -99,7 +106,17 @@ def networks(
 
 
 def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) -> pd.DataFrame:
-    """The share of the row store's effects that the column store has too."""
+    """The share of the row store's effects that the column store has too.
+
+    The table is square, by `group`. A store with no effects has a blank row.
+
+    Args:
+        fit: of a `MultiStoreVAR`, or another model with an `Autoregression`.
+        impulse: the column of the model whose effects are wanted, such as the price.
+        response: the column that they act on, such as the units.
+        level: an effect counts if its interval of this probability excludes zero. Without a
+            bootstrap, any that is not zero counts.
+    """
     table = _present(between_columns(fit, effects(fit, level=level), impulse, response))
     groups = pd.Index(fit.panel.groups, name="group")
     effect = table.groupby(["lag", "response", "impulse"]).ngroup().to_numpy()
@@ -111,7 +128,15 @@ def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL
 
 
 def impulse_responses(fit: Fitted, periods: int = 12, *, cumulative: bool = False) -> pd.DataFrame:
-    """The path of `response` after a one-unit shock to `impulse` alone, at each `step` from 0."""
+    """The path of `response` after a one-unit shock to `impulse` alone, at each `step` from 0.
+
+    The columns are `group`, `step`, `response`, `impulse` and `mean`.
+
+    Args:
+        fit: of a `MultiStoreVAR`, or another model with an `Autoregression`.
+        periods: the last step.
+        cumulative: sum the responses up to each step.
+    """
     companion = _companion(fit)
     names = term_of(fit, "dynamics")[1].vector.variables
     steps = range(check_count("periods", periods) + 1)
@@ -129,15 +154,27 @@ def impulse_responses(fit: Fitted, periods: int = 12, *, cumulative: bool = Fals
 
 
 def stability(fit: Fitted) -> pd.DataFrame:
-    """Each store's largest root. Below one, shocks die out."""
+    """Each store's largest root. Below one, shocks die out.
+
+    The columns are `group`, the root's `radius`, and whether it is `stable`.
+
+    Args:
+        fit: of a `MultiStoreVAR`, or another model with an `Autoregression`.
+    """
     radius = np.abs(np.linalg.eigvals(_companion(fit))).max(-1)
     return pd.DataFrame({"group": fit.panel.groups, "radius": radius, "stable": radius < 1})
 
 
 def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
-    """Hosking's test that each store's residuals are white noise, by default over ten lags.
+    """Hosking's test that each store's residuals are white noise.
 
-    The degrees of freedom subtract the store's non-zero coefficients.
+    The columns are `group`, `statistic`, `freedom` and `p_value`. The degrees of freedom subtract
+    the store's non-zero coefficients.
+
+    Args:
+        fit: of a `MultiStoreVAR`, or another model with an `Autoregression`.
+        lags: how many autocorrelations to test, more than the model's own lags. By default ten, or
+            one more than the model's if that is larger.
     """
     term = term_of(fit, "dynamics")[1]
     batch = fit.model.prepare(fit.panel)
@@ -176,7 +213,17 @@ def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
 def forecast(
     fit: Fitted, periods: int = 13, exogenous: pd.DataFrame | None = None, *, level: float = LEVEL
 ) -> pd.DataFrame:
-    """Every series over the next `periods`, or over the rows of a table of `exogenous` values."""
+    """Every series over the next `periods`, or over the rows of a table of `exogenous` values.
+
+    The columns are the panel's keys, `series` (the column that is forecast), `mean`, `median`,
+    `lower` and `upper`.
+
+    Args:
+        fit: of a `MultiStoreVAR`, or another model with an `Autoregression`.
+        periods: how many after the data. It is not read if `exogenous` is given.
+        exogenous: the keys and the future values of the model's exogenous columns, if it has any.
+        level: the probability that each central interval holds, between 0 and 1.
+    """
     panel, frame = fit.panel, exogenous
     term_of(fit, "dynamics")
     if frame is None:

@@ -15,6 +15,8 @@ class Gibbs(BatchedKernel):
     """Sweeps through blocks chosen from the model's terms and priors, in float64.
 
     Args:
+        model: the one to sample. Its panel comes later, as in
+            `pyro.infer.MCMC(kernel, ...).run(panel)`.
         chains: by default 4. They start from scattered scales.
     """
 
@@ -40,7 +42,11 @@ class Gibbs(BatchedKernel):
         self._kept: list[Values] = []
 
     def continue_from(self, values: Values) -> None:
-        """Take up another run's `values`, but for the fixed parameters."""
+        """Take up another run's `values`, but for the fixed parameters.
+
+        Args:
+            values: by parameter, `[chain, *shape]` in internal units.
+        """
         for name, value in values.items():
             if not self.params[name].fixed:
                 self.state[self.params[name]] = value.double()

@@ -41,7 +41,12 @@ class BatchedKernel(MCMCKernel):
         return self.module.pyro_model
 
     def start(self, panel: Panel, warmup: int) -> None:
-        """Place the chains. The next `warmup` calls of `advance` may adapt."""
+        """Place the chains. The next `warmup` calls of `advance` may adapt.
+
+        Args:
+            panel: the training data.
+            warmup: how many transitions may tune the sampler.
+        """
         raise NotImplementedError
 
     def advance(self) -> Stats:

@@ -64,7 +64,12 @@ class ProximalGradient(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take a step. With a closure, returns the objective after it: the loss plus penalties."""
+        """Take a step. With a closure, returns the objective after it: the loss plus penalties.
+
+        Args:
+            closure: recomputes the smooth loss and returns it. It need not call `backward`. With
+                None, the step uses the gradients that the parameters hold.
+        """
         entries = [
             (param, group["lr"], _penalty_of(param, group))
             for group in self.param_groups

@@ -24,8 +24,11 @@ _LEAST_GAIN = 1e-4
 class PenalizedPath:
     """Fits along falling strengths, in the units of the original columns.
 
-    `table` has a row per fit: `strength`, `size`, `objective`, `bic`, `steps` and `converged`, and
-    after cross-validation the mean squared `error` with its `standard_error`.
+    Attributes:
+        table: a row per fit: `strength`, `size`, `objective`, `bic`, `steps` and `converged`, and
+            after cross-validation the mean squared `error` with its `standard_error`.
+        intercepts: `[fit]`, in the order of `table`.
+        coefficients: `[fit, column]`.
     """
 
     table: pd.DataFrame
@@ -54,12 +57,18 @@ def penalized_path(
     """Minimise RSS / 2 + penalty along a path, on centred columns of unit norm, with warm starts.
 
     Args:
-        x: a dense or SciPy sparse matrix.
+        x: `[row, column]`, a dense or SciPy sparse matrix, with no column for the intercept.
+        y: `[row]`, the values to explain.
+        penalty: one from `td.penalties`, or any object with `value` and `prox`.
         strengths: by default they fall from the least that selects nothing, until the error or BIC
             stops improving, or down to the penalty's own strength if it has one.
         folds: cross-validate, over this many random folds or a fold number per row.
+        seed: fixes the random folds.
         solver: "coordinate" is compiled, for the CPU; "proximal" takes any penalty and device.
+            "auto" takes the first where it can.
+        device: where "proximal" computes. None is the CPU.
         tolerance: the longest coordinate step left, as a share of the residual norm.
+        max_steps: the most steps at each strength, after which that fit has not `converged`.
     """
     settings = Settings.of(penalty, solver, device, tolerance, check_count("max_steps", max_steps))
     design = Design(x, y, needs_gram=settings.needs_gram)

@@ -24,11 +24,19 @@ from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_code
 
 
 class Seasonality(LinearTerm):
-    """Σ_j a_j sin(2πjt/period) + b_j cos(2πjt/period), for `order` Fourier pairs.
+    """`Σ_j a_j sin(2πjt/period) + b_j cos(2πjt/period)`, for `order` Fourier pairs.
 
-    `period` counts the panel's periods and defaults to a year. Pairs that repeat faster than the
+    Pairs that repeat faster than the
     data can show are left out. The coefficients' scale is learned, so that the term fades when
     controls already carry the season.
+
+    Args:
+        order: the number of pairs. More allow sharper seasons.
+        period: the cycle's length in the panel's periods, above 2. None is a year.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
     """
 
     capabilities = ("season",)
@@ -63,10 +71,17 @@ class Seasonality(LinearTerm):
 
 
 class Trend(LinearTerm):
-    """Σ_j c_j cos(πjs) / j over the training span s in [0, 1], with a learned scale for the c_j.
+    """`Σ_j c_j cos(πjs) / j` over the training span `s` from 0 to 1, with a learned scale for `c`.
 
     These are the leading components of a random walk. Outside the span the trend holds its last
-    level, since extrapolated slopes forecast badly. There are four waves a year by default.
+    level, since extrapolated slopes forecast badly.
+
+    Args:
+        waves: how many cosines. More allow faster change. None is four a year, from 2 to 24.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
     """
 
     def __init__(
@@ -93,11 +108,19 @@ class Trend(LinearTerm):
 class Events(LinearTerm):
     """An effect per named event, in each period that holds one of its dates.
 
-    List future dates too, so that forecasts include them. A month is the calendar month.
+    A month is the calendar month.
 
-    `week_labels` says whether a period of several days is labelled by its "first" or "last" day.
-    By default the time column's name decides, as in `week_ending`. Failing that it is the first
-    day, or the last for Saturdays, with a warning.
+    Args:
+        dates: by the event's name, when it falls. List future dates too, so that forecasts include
+            them.
+        signs: "+", "-" or "free" by event. The others are free.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
+        week_labels: whether a period of several days is labelled by its "first" or "last" day. By
+            default the time column's name decides, as in `week_ending`. Failing that it is the
+            first day, or the last for Saturdays, with a warning.
     """
 
     proportional = True

@@ -33,7 +33,15 @@ def reference_level(panel: Panel, name: str, given: Label | float) -> Label | fl
 
 
 class Intercept(LinearTerm):
-    """A constant per series: the target with no media, at average controls."""
+    """A constant per series: the target with no media, at average controls.
+
+    Args:
+        sign: "+" or "-" to hold it to one side of zero. None or "free" does not.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
+    """
 
     capabilities = ("baseline",)
     proportional = True
@@ -55,12 +63,23 @@ class Intercept(LinearTerm):
 
 
 class Controls(LinearTerm):
-    """Σ_j γ_j z_j, with numeric columns centred within each series.
+    """`Σ_j γ_j z_j`, with numeric columns centred within each series.
 
     Text columns, and those in `categorical`, get an indicator per level but the baseline, which is
-    the commonest text level or the lowest number. Columns in `events` are categorical too, but a
-    blank there means "no event" rather than a missing value. `references` has, by column, the level
-    that its contribution counts from: a value, "min", "mean" or "max". It leaves the fit as it is.
+    the commonest text level or the lowest number.
+
+    Args:
+        columns: the drivers, `z`. A row that is blank in one is masked.
+        categorical: numeric columns whose values are levels, each with an effect of its own.
+        events: columns that are categorical too, but in which a blank means "no event" rather than
+            a missing value.
+        signs: "+", "-" or "free" by column. The others are free.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
+        references: by column, the level that its contribution counts from: a value, "min", "mean"
+            or "max". It leaves the fit as it is.
     """
 
     proportional = True

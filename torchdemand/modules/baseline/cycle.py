@@ -22,9 +22,9 @@ _AMPLITUDE, _WEEK_SCALE, _SPREAD = 0.04, 0.02, 1.2
 
 
 class CyclicSeason(Term):
-    """amplitude cos(2π (s - peak) / seasons) + week[s], with week ~ N(0, scale²), for each series.
+    """`amplitude cos(2π (s - peak) / seasons) + week[s]` by series, with `week ~ N(0, scale²)`.
 
-    With dates, s is the ISO week, and week 53 counts as 52; with monthly dates it is the month.
+    With dates, `s` is the ISO week, and week 53 counts as 52; with monthly dates it is the month.
     Numbered periods repeat every `period`, by default 52, with period 1 in season 1. The paper's
     symbols are α₁, α₂ and η. Its sign of α₁ is folded into the peak.
 
@@ -87,7 +87,7 @@ class CyclicSeason(Term):
         return (self.angles() - self.peak()[..., None] * (2 * math.pi / self.seasons)).cos()
 
     def profile(self) -> Tensor:
-        """`[..., series, season]`."""
+        """The cycle plus each season's own effect, `[..., series, season]`."""
         return self.amplitude()[..., None] * self.cosine() + self.week()
 
     def forward(self, data: Data) -> Tensor:

@@ -28,7 +28,7 @@ _YEARS_BEFORE = 30
 
 
 class Holidays(LinearTerm):
-    """Σ_h effect[h] [the period holds holiday h], with a learned scale for the effects.
+    """`Σ_h effect[h] [the period holds holiday h]`, with a learned scale for the effects.
 
     There is an effect for each public holiday in the training periods, and a day on which one is
     observed counts as that holiday. Holidays that always share a period there have one effect,
@@ -37,6 +37,10 @@ class Holidays(LinearTerm):
     Args:
         country: an ISO 3166 code such as "US", or with a subdivision, "US-CA" or "DE-BY".
         week_labels: whether a week is labelled by its "first" or "last" day; see `Events`.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
     """
 
     proportional = True
@@ -110,7 +114,11 @@ class Holidays(LinearTerm):
         return torch.from_numpy(np.frombuffer(json.dumps(record).encode(), np.uint8).copy())
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Take the saved calendar, in place of the one that `setup` had from the package."""
+        """Take the saved calendar, in place of the one that `setup` had from the package.
+
+        Args:
+            state: what `get_extra_state` gave.
+        """
         record = json.loads(state.cpu().numpy().tobytes())
         effects = [
             {name: np.array(days, dtype="datetime64[D]") for name, days in effect.items()}

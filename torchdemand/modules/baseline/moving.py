@@ -54,7 +54,7 @@ class Scales(torch.nn.Module):
 
 
 class MovingBaseline(PathTerm):
-    """size[s, t] Σ over {shared, own} of (level[t] + passing[t] + yearly[t]).
+    """`size[s, t] Σ over {shared, own} of (level[t] + passing[t] + yearly[t])`.
 
     `level` is a random walk with a weak trend, `passing` is AR(1), and `yearly` has a smooth and a
     sharp part. The shared copy is common to an item's groups, and adds a shock for each period. All
@@ -111,11 +111,22 @@ class MovingBaseline(PathTerm):
         return data["size"] * self._path(data)
 
     def noise_size(self, data: Data) -> Tensor | None:
-        """What the likelihood's errors are multiplied by."""
+        """What the likelihood's errors are multiplied by.
+
+        Args:
+            data: the tensors from `prepare`.
+        """
         return data["size"] if isinstance(self._likelihood[0], Gaussian) else None
 
     def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """By cell, given the other terms' sum. Integrated out, the cells share it evenly."""
+        """By cell, given the other terms' sum. Integrated out, the cells share it evenly.
+
+        Args:
+            data: the tensors from `prepare`.
+            rest: the sum of the other terms, `[..., series, period]`.
+            target: from the likelihood's `prepare`, and zero where it is not observed.
+            observed: `[series, period]`, true where the target counts.
+        """
         if self.calibrated:
             path = self.latent()[..., self._inside(data)]
             return self.cell_densities(data, rest + data["size"] * path, target, observed)
@@ -126,7 +137,14 @@ class MovingBaseline(PathTerm):
     def cell_densities(
         self, data: Data, predictor: Tensor, target: Tensor, observed: Tensor
     ) -> Tensor:
-        """The likelihood given the whole predictor. Additive errors follow the size."""
+        """The likelihood given the whole predictor. Additive errors follow the size.
+
+        Args:
+            data: the tensors from `prepare`.
+            predictor: the sum of the terms, `[..., series, period]`.
+            target: from the likelihood's `prepare`, and zero where it is not observed.
+            observed: `[series, period]`, true where the target counts.
+        """
         size, likelihood = self.noise_size(data), self._likelihood[0]
         if size is None:
             return likelihood.log_density(predictor, target, observed)
@@ -141,7 +159,14 @@ class MovingBaseline(PathTerm):
     def log_density(
         self, data: Data, residual: Tensor, observed: Tensor, settings: Tensor | None = None
     ) -> Tensor:
-        """Of residuals in units of the size, without the 2π. It works in float64."""
+        """Of residuals in units of the size, without the 2π. It works in float64.
+
+        Args:
+            data: the tensors from `prepare`.
+            residual: `[..., series, period]`, already divided by the size.
+            observed: `[series, period]`, true where the target counts.
+            settings: as the method of that name gives them. None takes the present ones.
+        """
         settings = self.settings() if settings is None else settings
         grid, gaps = self.grid(data, observed)
         residual, settings = torch.where(observed, residual, 0).double(), settings.double()
@@ -153,7 +178,12 @@ class MovingBaseline(PathTerm):
         return batched.panel_density(grid, gaps, residual, settings).reshape(batch)
 
     def grid(self, data: Data, observed: Tensor) -> tuple[Grid, np.ndarray]:
-        """The process's layout over these cells, and its gaps."""
+        """The process's layout over these cells, and its gaps.
+
+        Args:
+            data: the tensors from `prepare`.
+            observed: `[series, period]`, true where the target counts.
+        """
 
         def laid_out() -> tuple[Grid, np.ndarray, Tensor]:
             known, cluster = observed.cpu().numpy(), self.cluster.cpu().numpy()
@@ -183,6 +213,12 @@ class MovingBaseline(PathTerm):
 
         A path is B z for standard normal z. Moving a draw from the prior along the slope of its
         own log density gives one from the posterior (Matheron's rule).
+
+        Args:
+            data: the tensors from `prepare`.
+            residual: the scaled target less the other terms, `[draw, series, period]`.
+            observed: `[series, period]`, true where the target counts.
+            generator: the source of random numbers, on the CPU, or None for the means.
         """
         residual, count = residual / data["size"], len(residual)
         if self.calibrated and observed.any():

@@ -39,14 +39,22 @@ class TargetScale:
 
 
 class Likelihood(Component):
-    """The law of the target, `[..., series, period]`, given a predictor of the same shape."""
+    """The law of the target, `[..., series, period]`, given a predictor of the same shape.
+
+    A subclass gives `setup`, `prepare`, `distribution`, `to_units`, `log_slope` and `expected`.
+
+    Args:
+        target: the column to explain.
+
+    Attributes:
+        mask_zeros: true if a target of zero counts as missing.
+        additive_errors: false if the errors are not on the predictor's own scale, as with counts.
+        joins_items: true if the errors of a group's items are correlated; see `correlated`.
+    """
 
     scale: TargetScale
-    #: True if a target of zero counts as missing.
     mask_zeros = False
-    #: False if the errors are not on the predictor's own scale, as with counts.
     additive_errors = True
-    #: True if the errors of a group's items are correlated; see `correlated`.
     joins_items = False
 
     def __init__(self, target: str) -> None:
@@ -59,52 +67,108 @@ class Likelihood(Component):
         return [self.target]
 
     def setup(self, panel: Panel) -> None:
-        """Set `scale` and declare parameters, from the training data."""
+        """Set `scale` and declare parameters, from the training data.
+
+        Args:
+            panel: the training data, from which all scaling is learned.
+        """
         raise NotImplementedError
 
     def prepare(self, panel: Panel) -> Tensor:
-        """The target as `distribution` sees it, with NaN where it is missing."""
+        """The target as `distribution` sees it, with NaN where it is missing.
+
+        Args:
+            panel: any rows on the training series, with the target column.
+        """
         raise NotImplementedError
 
     def distribution(self, predictor: Tensor) -> dist.TorchDistribution:
+        """The Pyro distribution of each cell's target, on the scale of `prepare`.
+
+        Args:
+            predictor: the sum of the terms, `[..., series, period]`.
+        """
         raise NotImplementedError
 
     def log_density(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """By cell, and zero where the target is not observed."""
+        """By cell, and zero where the target is not observed.
+
+        Args:
+            predictor: the sum of the terms, `[..., series, period]`.
+            target: from the likelihood's `prepare`, and zero where it is not observed.
+            observed: `[series, period]`, true where the target counts.
+        """
         return torch.where(observed, self.distribution(predictor).log_prob(target), 0)
 
     def loss(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """The data's part of the training objective."""
+        """The data's part of the training objective.
+
+        Args:
+            predictor: the sum of the terms, `[..., series, period]`.
+            target: from the likelihood's `prepare`, and zero where it is not observed.
+            observed: `[series, period]`, true where the target counts.
+        """
         return -self.log_density(predictor, target, observed).sum((-2, -1))
 
     def observe(self, predictor: Tensor, target: Tensor, observed: Tensor) -> None:
-        """The likelihood as a Pyro statement."""
+        """The likelihood as a Pyro statement.
+
+        Args:
+            predictor: the sum of the terms, `[..., series, period]`.
+            target: from the likelihood's `prepare`, and zero where it is not observed.
+            observed: `[series, period]`, true where the target counts.
+        """
         if overrides(self, Likelihood, "log_density"):
             pyro.factor("observed", self.log_density(predictor, target, observed).sum((-2, -1)))
             return
         pyro.sample("observed", self.distribution(predictor).mask(observed).to_event(2), obs=target)
 
     def to_units(self, scaled: Tensor) -> Tensor:
-        """Undo `prepare`."""
+        """Undo `prepare`.
+
+        Args:
+            scaled: values of the target on the internal scale, `[..., series, period]`.
+        """
         raise NotImplementedError
 
     def log_slope(self, scaled: Tensor) -> Tensor:
-        """log |d to_units / d scaled|, which turns a density into one in the user's units."""
+        """`log |d to_units / d scaled|`, which turns a density into one in the user's units.
+
+        Args:
+            scaled: values of the target on the internal scale, `[..., series, period]`.
+        """
         raise NotImplementedError
 
     def expected(self, predictor: Tensor) -> Tensor:
-        """The mean of the target, in the user's units."""
+        """The mean of the target, in the user's units.
+
+        Args:
+            predictor: the sum of the terms, `[..., series, period]`.
+        """
         raise NotImplementedError
 
     def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
-        """A quantile of the target, in the user's units."""
+        """A quantile of the target, in the user's units.
+
+        Args:
+            predictor: the sum of the terms, `[..., series, period]`.
+            probability: between 0 and 1. It broadcasts against the predictor.
+        """
         return self.to_units(self.distribution(predictor).icdf(probability))
 
     def estimate_from(self, model: Any) -> None:
-        """After an optimiser's work, set any fixed parameters that follow from the residuals."""
+        """After an optimiser's work, set any fixed parameters that follow from the residuals.
+
+        Args:
+            model: the one that holds this likelihood, with its parameters at the estimate.
+        """
 
     def correlated(self, white: Tensor) -> Tensor:
-        """Standard normals `[..., series, period]`, given the errors' correlation."""
+        """Standard normals `[..., series, period]`, given the errors' correlation.
+
+        Args:
+            white: independent standard normals, in that shape.
+        """
         return white
 
     def _excess_mean(self) -> Tensor | float:
@@ -129,12 +193,20 @@ class Likelihood(Component):
 
 
 class Gaussian(Likelihood):
-    """y / size ~ N(predictor, noise²), or log y ~ N(predictor, noise²).
+    """`y / size ~ N(predictor, noise²)`, or `log y ~ N(predictor, noise²)`.
 
-    `size` is each series' mean absolute target, or one common mean with `by_size=False`. Each
-    series has its own `noise` (the paper's σ) unless `shared_noise` is true, or "item" for one
-    per item. A log target must be positive, unless `mask_zeros` treats zeros as missing. The
-    zero of a `signed` target is arbitrary, so its size is eight times its standard deviation.
+    The paper's symbol for `noise` is σ.
+
+    Args:
+        target: the column to explain.
+        log: model the log of the target, so that effects multiply. It must then be positive, but
+            see `mask_zeros`.
+        noise: the prior of the errors' scale. By default it is set from the target's variation.
+        shared_noise: true for one noise for all series, "item" for one per item, and false for one
+            each.
+        by_size: `size` is each series' own mean absolute target. False takes one common mean.
+        mask_zeros: under a log target, treat zeros as missing.
+        signed: the target's zero is arbitrary, so its `size` is eight times its standard deviation.
     """
 
     unit: Tensor
@@ -209,6 +281,11 @@ class Gaussian(Likelihood):
         return panel.tensor(self.scaled(panel))
 
     def scaled(self, panel: Panel) -> np.ndarray:
+        """`prepare` as a float64 array, `[series, period]`.
+
+        Args:
+            panel: any rows on the training series, with the target column.
+        """
         values = self._values(panel)
         return np.log(values) if self.log else values / self.unit.double().cpu().numpy()
 
@@ -231,6 +308,12 @@ class Gaussian(Likelihood):
         return self.mean_in_units(predictor, self.spread())
 
     def mean_in_units(self, mean: Tensor, spread: Tensor) -> Tensor:
+        """The target's mean in the user's units, if it is normal on the internal scale.
+
+        Args:
+            mean: of that normal, `[..., series, period]`.
+            spread: its standard deviation.
+        """
         # exp(mean) alone would be the median.
         return self.to_units(mean + 0.5 * spread**2 if self.log else mean)
 

@@ -13,7 +13,16 @@ from torchdemand.priors import InverseWishart
 
 
 class CorrelatedGaussian(Gaussian):
-    """A group's items have N(0, covariance) errors each period. Gaps integrate out."""
+    """A group's items have `N(0, covariance)` errors each period. Gaps integrate out.
+
+    Args:
+        target: the column to explain.
+        log: model the log of the target, so that effects multiply. It must then be positive, but
+            see `mask_zeros`.
+        covariance: the prior of the `[item, item]` matrix. By default a weak `InverseWishart`, set
+            from the target's variation.
+        mask_zeros: under a log target, treat zeros as missing.
+    """
 
     series_group: Tensor
     joins_items = True
@@ -69,7 +78,11 @@ class CorrelatedGaussian(Gaussian):
         return errors[..., self.series_group, self.series_item, :] / self.spread()
 
     def to_grid(self, cells: Tensor) -> Tensor:
-        """`[..., series, period]` as `[..., group, period, item]`, padded with zeros."""
+        """`[..., series, period]` as `[..., group, period, item]`, padded with zeros.
+
+        Args:
+            cells: in the target's layout.
+        """
         grid = cells.new_zeros(*cells.shape[:-2], *self.grid, cells.shape[-1])
         grid[..., self.series_group, self.series_item, :] = cells
         return grid.mT

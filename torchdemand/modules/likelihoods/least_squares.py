@@ -20,6 +20,9 @@ class LeastSquares(Likelihood):
 
     `noise` and `smearing`, the mean of exp(residual), are estimated from the residuals after a fit.
     The second turns exp(predictor), a median, into a mean without assuming normal errors (Duan).
+
+    Args:
+        target: the column to explain, with no negative value.
     """
 
     mask_zeros = True
@@ -36,10 +39,20 @@ class LeastSquares(Likelihood):
         self.smearing = Param(init=1.0, signs=1, fixed=True)
 
     def scaled(self, panel: Panel) -> np.ndarray:
-        """log y in row order."""
+        """log y in row order.
+
+        Args:
+            panel: any rows with the target column.
+        """
         return np.log(log_target(panel, self.target, mask_zeros=True))
 
     def values_for(self, residuals: np.ndarray, size: int) -> dict[Param, float]:
+        """The values of `noise` and `smearing` that a fit's residuals imply.
+
+        Args:
+            residuals: of log y, in the training rows.
+            size: how many coefficients the fit used, besides the intercept.
+        """
         # In-sample residuals are too small by the share of freedom that the fit used.
         inflated = residuals * np.sqrt(len(residuals) / max(len(residuals) - size - 1, 1))
         return {

@@ -21,6 +21,18 @@ class StudentTErrors(Gaussian):
     """As `Gaussian`, with t errors whose degrees of `freedom` are learned, above 2.
 
     Under a log target the mean is infinite, so predictions give the mean without the outliers.
+
+    Args:
+        target: the column to explain.
+        log: model the log of the target, so that effects multiply. It must then be positive, but
+            see `mask_zeros`.
+        noise: the prior of the errors' scale. By default it is set from the target's variation.
+        freedom: the prior of the degrees of freedom. None is `Gamma(2, 0.1)`.
+        shared_noise: true for one noise for all series, "item" for one per item, and false for one
+            each.
+        by_size: `size` is each series' own mean absolute target. False takes one common mean.
+        mask_zeros: under a log target, treat zeros as missing.
+        signed: the target's zero is arbitrary, so its `size` is eight times its standard deviation.
     """
 
     def __init__(
@@ -57,7 +69,12 @@ class StudentTErrors(Gaussian):
 
 
 class NegativeBinomial(Likelihood):
-    """Counts with mean μ = exp(predictor) and variance μ + μ² / concentration. Zeros are data."""
+    """Counts with mean `μ = exp(predictor)` and variance `μ + μ² / concentration`. Zeros are data.
+
+    Args:
+        target: a column of whole numbers, none negative.
+        concentration: its prior. Large values near the Poisson. None is `LogNormal(2, 1.5)`.
+    """
 
     log = True
     additive_errors = False

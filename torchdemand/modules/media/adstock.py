@@ -10,14 +10,23 @@ from torchdemand.priors import Beta, Gamma, LogNormal
 
 
 class Adstock(ChannelLayer):
-    """x̃[t] = Σ_lag w(lag) x[t - lag]. A subclass declares parameters and gives `weight`."""
+    """`x̃[t] = Σ_lag w(lag) x[t - lag]`. A subclass declares parameters and gives `weight`."""
 
     def weight(self, lag: Tensor) -> Tensor:
-        """w(lag) >= 0, at any scale. `lag` broadcasts against the parameters as they are."""
+        """`w(lag) >= 0`, at any scale.
+
+        Args:
+            lag: periods since the spend, from 0. It broadcasts against the parameters as they are.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define weight(lag).")
 
     def forward(self, lags: Tensor, channels: int) -> Tensor:
-        """The weights at `lags`, `[..., channel, lag]`."""
+        """The weights at `lags`, `[..., channel, lag]`.
+
+        Args:
+            lags: `[lag]`, in periods since the spend.
+            channels: how many this layer serves.
+        """
         weights = self.weight(lags.reshape(-1, *[1] * (self._batch_axes() + 1)))
         if weights.dim() < 2 or len(weights) != len(lags):
             raise ValueError(
@@ -30,7 +39,11 @@ class Adstock(ChannelLayer):
 
 
 class GeometricAdstock(Adstock):
-    """w(lag) = decay^lag. The paper's symbol for `decay` is α."""
+    """`w(lag) = decay^lag`. The paper's symbol for `decay` is α.
+
+    Args:
+        decay: the prior of the share that is left a period later. None is `Beta(2, 3)`.
+    """
 
     def __init__(self, decay: Prior | None = None) -> None:
         super().__init__()
@@ -41,7 +54,13 @@ class GeometricAdstock(Adstock):
 
 
 class DelayedAdstock(Adstock):
-    """w(lag) = decay^((lag - delay)²), which peaks `delay` periods after the spend."""
+    """`w(lag) = decay^((lag - delay)²)`, which peaks `delay` periods after the spend.
+
+    Args:
+        decay: the prior of the weight one period from the peak, between 0 and 1. None is
+            `Beta(3, 2)`.
+        delay: the prior of the periods until the peak. None is `Gamma(2, 1.5)`.
+    """
 
     def __init__(self, decay: Prior | None = None, delay: Prior | None = None) -> None:
         super().__init__()
@@ -53,7 +72,12 @@ class DelayedAdstock(Adstock):
 
 
 class WeibullAdstock(Adstock):
-    """w(lag) ∝ the Weibull density at lag + 1: a delayed peak if shape > 1, else a long tail."""
+    """`w(lag) ∝` the Weibull density at `lag + 1`: a delayed peak if `shape > 1`, else a long tail.
+
+    Args:
+        shape: the prior of the density's shape. None is `LogNormal(0.2, 0.4)`.
+        scale: the prior of its scale, in periods. None is `LogNormal(0.6, 0.6)`.
+    """
 
     def __init__(self, shape: Prior | None = None, scale: Prior | None = None) -> None:
         super().__init__()

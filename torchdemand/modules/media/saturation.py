@@ -13,14 +13,26 @@ from torchdemand.priors import LogNormal
 
 
 class Saturation(ChannelLayer):
-    """A response curve with s(0) = 0. A subclass declares parameters and gives `curve`."""
+    """A response curve with `s(0) = 0`. A subclass declares parameters and gives `curve`.
+
+    Attributes:
+        in_media_units: the names of the parameters that are measured in the media column's units.
+    """
 
     def curve(self, x: Tensor) -> Tensor:
-        """s(x) for x > 0 in multiples of typical spend. `x` broadcasts against the parameters."""
+        """`s(x)`, which must rise from zero.
+
+        Args:
+            x: positive, in multiples of typical spend. It broadcasts against the parameters.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define curve(x).")
 
     def forward(self, x: Tensor) -> Tensor:
-        """`[..., channel, n]` to the same. Zero gives exactly zero, with finite gradients."""
+        """`[..., channel, n]` to the same. Zero gives exactly zero, with finite gradients.
+
+        Args:
+            x: media in multiples of typical spend, zero or more.
+        """
         x = x[(None,) * (self._batch_axes() + 2 - x.dim())].movedim(-1, 0)
         # Many curves have an infinite slope at zero, so they are never evaluated there.
         on = x.detach().sign()
@@ -37,9 +49,14 @@ class _ShapeAndScale(Saturation):
 
 
 class WeibullSaturation(_ShapeAndScale):
-    """s(x) = 1 - exp(-(x / scale)^shape): concave if shape <= 1, S-shaped above.
+    """`s(x) = 1 - exp(-(x / scale)^shape)`: concave if `shape <= 1`, S-shaped above.
 
     The paper's symbols are k for `shape` and λ for `scale`.
+
+    Args:
+        shape: the prior of the exponent. None is `LogNormal(0, 0.35)`.
+        scale: the prior of the media that earn 63% of the ceiling, in the column's units. None is
+            `LogNormal(0.2, 0.7, relative=True)`, in multiples of typical spend.
     """
 
     def curve(self, x: Tensor) -> Tensor:
@@ -47,14 +64,26 @@ class WeibullSaturation(_ShapeAndScale):
 
 
 class HillSaturation(_ShapeAndScale):
-    """s(x) = 1 / (1 + (scale / x)^shape), which is one half at x = scale."""
+    """`s(x) = 1 / (1 + (scale / x)^shape)`, which is one half at `x = scale`.
+
+    Args:
+        shape: the prior of the exponent, which gives an S shape above 1. None is
+            `LogNormal(0, 0.35)`.
+        scale: the prior of the media that earn half the ceiling, in the column's units. None is
+            `LogNormal(0.2, 0.7, relative=True)`, in multiples of typical spend.
+    """
 
     def curve(self, x: Tensor) -> Tensor:
         return (self.shape() * (x.log() - self.scale().log())).sigmoid()
 
 
 class LogisticSaturation(Saturation):
-    """s(x) = (1 - exp(-2x / scale)) / (1 + exp(-2x / scale)) = tanh(x / scale)."""
+    """`s(x) = (1 - exp(-2x / scale)) / (1 + exp(-2x / scale)) = tanh(x / scale)`.
+
+    Args:
+        scale: the prior of the media that earn 76% of the ceiling, in the column's units. None is
+            `LogNormal(0.3, 0.7, relative=True)`, in multiples of typical spend.
+    """
 
     in_media_units = ("scale",)
 
@@ -67,7 +96,7 @@ class LogisticSaturation(Saturation):
 
 
 class NoSaturation(Saturation):
-    """s(x) = x."""
+    """`s(x) = x`."""
 
     def curve(self, x: Tensor) -> Tensor:
         return x

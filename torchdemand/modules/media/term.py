@@ -55,19 +55,27 @@ _ALL_CEILINGS, _ORGANIC_CEILING = 0.6, 0.15
 
 
 class Media(LinearTerm):
-    """Σ_channel β saturation(adstock(x)), with β >= 0 unless `signs` says otherwise.
+    """`Σ_channel β saturation(adstock(x))`, with `β >= 0` unless `signs` says otherwise.
 
-    A channel in `reach` has β adstock(reach × saturation(frequency)) instead.
+    A channel in `reach` has `β adstock(reach × saturation(frequency))` instead.
 
     Args:
         channels: the columns of spend or impressions.
         spend: if `channels` are impressions, their spend columns, as a list or a dict by channel.
-        adstock, saturation: a name, a layer, or a dict of either by channel.
+        adstock: the carry-over: "geometric", "delayed", "weibull" or "none"; or an `Adstock`; or a
+            dict of either by channel.
+        saturation: the curve: "weibull", "hill", "logistic" or "none"; or a `Saturation`; or a dict
+            of either by channel.
         lags: how many periods an effect lasts, counting the period of the spend. "auto" is 13
             weeks, 56 days or 4 months, and at most a quarter of the data.
         adstock_first: false saturates each period's media before it carries over.
         normalize: whether the adstock weights sum to one.
         drop_initial: mask periods whose `lags - 1` predecessors are not all in the data.
+        signs: "+", "-" or "free" by channel. The others are "+".
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
         lift_tests: a table of experiments' results, which `docs/budgets.md` describes.
         roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
         pool_roi: true, or some channels, for the others of them to share a prior on ROI.
@@ -196,7 +204,11 @@ class Media(LinearTerm):
         return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, self.lags, -1).all(-1))
 
     def weights(self, lags: Tensor) -> Tensor:
-        """The adstock weights at any lags, not normalised, `[..., channel, lag]`."""
+        """The adstock weights at any lags, not normalised, `[..., channel, lag]`.
+
+        Args:
+            lags: `[lag]`, in periods since the spend. They need not be whole.
+        """
         if isinstance(self.adstock, LayerMix):
             return self.adstock.gather(lambda layer, members: layer(lags, len(members)))
         return self.adstock(lags, len(self._channels))

@@ -28,7 +28,7 @@ _PRODUCTS = 0.15
 
 
 class Deals(LinearTerm):
-    """What the regular price and the cut, log(regular / price), add to a price term's elasticity.
+    """What the regular price and the cut, `log(regular / price)`, add to a price term's elasticity.
 
     The features are the log regular price; the cut's square; the cuts of the last two periods,
     which give the dip after a deal; and for each promotion its product with the cut, its value a
@@ -42,10 +42,14 @@ class Deals(LinearTerm):
 
     Args:
         price: the price paid.
-        regular: the regular price's column; by default the highest price of the last nine weeks.
-            In the training periods, a price that then stayed down is regular from its first week.
+        regular: the regular price's column; by default the highest price of the last nine weeks. In
+            the training periods, a price that then stayed down is regular from its first week.
         promotions: columns between 0 and 1, such as feature and display.
         tree: the products' classification, for the prior and for their rivals.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
     """
 
     capabilities = ("deals",)

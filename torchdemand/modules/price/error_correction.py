@@ -15,10 +15,17 @@ from torchdemand.modules.term import Data, LinearTerm, Pooling
 
 
 class ErrorCorrection(LinearTerm):
-    """persistence y[t-1] + lagged_price log price[t-1], both less their series' means.
+    """`persistence y[t-1] + lagged_price log price[t-1]`, both less their series' means.
 
-    y is the scaled target. In differences this is the paper's ρ y[t-1] + δ log price[t-1], with
-    persistence = 1 + ρ, and the long-run elasticity is δ / (1 - persistence).
+    `y` is the scaled target. In differences this is the paper's `ρ y[t-1] + δ log price[t-1]`, with
+    `persistence = 1 + ρ`, and the long-run elasticity is `δ / (1 - persistence)`.
+
+    Args:
+        price: the column of prices paid, all positive.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
     """
 
     capabilities = ("long_run",)
@@ -81,6 +88,11 @@ class ErrorCorrection(LinearTerm):
 
         Where the last value is unknown, its own prediction stands in, and uncertainty accumulates.
         Before the first known value, the series' mean and variance stand in.
+
+        Args:
+            data: the tensors from `prepare`.
+            predictor: the model's, `[..., series, period]`, with unknown lags at the series' mean.
+            noise: the standard deviation of one period's error, which broadcasts against it.
         """
         persistence = self.by_series()[..., 0, :, :]
         link = (persistence * data["carried"]).expand_as(predictor)

@@ -29,7 +29,7 @@ class Regression(NamedTuple):
 
 
 class ControlFunction(LinearTerm):
-    """ρ[item] (log price − π'instruments) + the error that estimating π leaves in it.
+    """`ρ[item] (log price − π'instruments)` + the error that estimating π leaves in it.
 
     The residual holds the demand that the price reacted to, so with it in the model the elasticity
     rests on what the instruments moved. The further features carry the first stage's uncertainty
@@ -38,9 +38,12 @@ class ControlFunction(LinearTerm):
 
     Args:
         price: the column that reacts to demand.
-        instruments: columns that move it and do not otherwise move sales, such as costs. Those
-            that are always positive are logged.
-        controls, categorical: the model's, which the first stage must hold too.
+        instruments: columns that move it and do not otherwise move sales, such as costs. Those that
+            are always positive are logged.
+        controls: the model's, which the first stage must hold too.
+        categorical: the model's numeric columns that are levels, likewise.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
     """
 
     capabilities = ("instruments",)

@@ -53,10 +53,19 @@ class Shelf:
 
 
 class AbsentRivals(LinearTerm):
-    """effect[item] times the share of its rivals that are off the store's shelf.
+    """`effect[item]` times the share of its rivals that are off the store's shelf.
 
     A product is off the shelf when it has no row for six weeks or more. So a launch or a delisting
     moves the others' sales by this effect, and not through a price.
+
+    Args:
+        price: the price column. With the target, it gives each rival's size.
+        tree: the products' classification, whose first level says which are rivals. With None, all
+            are.
+        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
+            pools partially.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
     """
 
     def __init__(

@@ -24,12 +24,18 @@ _WORKING_COPIES = 40  # of the matrix, across a sampler's chains, moments and te
 
 
 class PriceSystem(Term):
-    """own[i] x[i] + Σ_{j≠i} cross[i, j] x[j], where x is log price less its series' mean.
+    """`own[i] x[i] + Σ_{j≠i} cross[i, j] x[j]`, where `x` is log price less its series' mean.
 
-    Under a log target these are elasticities, the paper's β. All groups share one matrix, unless
-    `by_group` gives each its own. A rival's missing price is carried forward, and its first price
-    stands for the periods before. With `shelf`, a rival that is off the shelf has no price effect;
-    see `AbsentRivals`.
+    Under a log target these are elasticities, the paper's β. A rival's missing price is carried
+    forward, and its first price stands for the periods before.
+
+    Args:
+        price: the column of prices paid, all positive.
+        prior: of the cross elasticities, or a penalty. None is `td.priors.Ridge()`.
+        own_prior: of the own elasticities. By default they are pooled around a mean that is N(-2,
+            2²).
+        by_group: give each group its own matrix. Otherwise all share one.
+        shelf: a rival that is off the shelf has no price effect; see `AbsentRivals`.
     """
 
     capabilities = ("price_matrix",)

@@ -30,16 +30,24 @@ def beyond(change: Tensor, threshold: Tensor, sharpness: Tensor) -> Tensor:
 
 
 class SmoothTransition(LinearTerm):
-    """G(x) = small x + (increase - small) beyond(x, rise) - (decrease - small) beyond(-x, cut).
+    """`G(x) = small x + (increase - small) beyond(x, rise) - (decrease - small) beyond(-x, cut)`.
 
-    x is the change in log price. The paper's symbols are β for the three slopes, τ for the two
-    thresholds and γ for the sharpness.
+    `x` is the change in log price, and `beyond` its part past a threshold, smoothed. The paper's
+    symbols are β for the three slopes, τ for the two thresholds and γ for the sharpness.
 
     Args:
-        sharpness: a number, or a prior to learn it.
+        price: the column of prices paid, all positive.
+        sharpness: how abruptly the slope turns at a threshold, per unit of log price: a number, or
+            a prior to learn it.
         reference: measure x from the "previous" period's price, or from the series' "mean".
         traits: a table to regress the slopes on, with a full covariance; an empty one for an
             intercept alone. Without it the slopes follow `pooling`.
+        threshold: the prior of each threshold, as a change in log price. None is normal, with mean
+            0.1 and variance 0.025.
+        largest_threshold: the upper limit of both thresholds.
+        prior: of the three slopes, in place of the default and of any regression on `traits`.
+        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
+            "item"; see `LinearTerm`.
     """
 
     capabilities = ("regimes",)
@@ -112,7 +120,11 @@ class SmoothTransition(LinearTerm):
         return torch.stack([change - up - down, up, down], -3)
 
     def slope(self, change: Tensor) -> Tensor:
-        """dG/dx exactly, at changes `[series, n]`. It overshoots a little near each threshold."""
+        """dG/dx exactly, at changes `[series, n]`. It overshoots a little near each threshold.
+
+        Args:
+            change: in log price.
+        """
 
         def rate(excess: Tensor) -> Tensor:
             share = (excess * self.steepness()).sigmoid()

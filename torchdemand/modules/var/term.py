@@ -30,20 +30,27 @@ _LEAST_ROWS = 3
 
 
 class Autoregression(Term):
-    """y[t] = intercept + Σ_lag B[lag] y[t - lag] + Γ exogenous[t], for each group.
+    """`y[t] = intercept + Σ_lag B[lag] y[t - lag] + Γ exogenous[t]`, for each group.
 
-    `coefficient` is `[group, response, lag and impulse]`: B[i, j] is the effect of j on i.
+    `coefficient` is `[group, response, lag and impulse]`: `B[i, j]` is the effect of j on i.
 
     Args:
         lags: the order, or "bic" to choose it from least squares, up to four.
+        exogenous: columns that drive the series in the same period, unpenalised. A forecast needs
+            their future values.
         zeros: (response, impulse) pairs fixed at zero, by variable or by column; or a boolean
             `[response, impulse]` array that is true there.
         penalty: "adaptive" or "lasso" on each coefficient, or "group" on each item's impulses.
-        fusion, sparsity: the strengths on the coefficients, the paper's λ₁ and λ₂. Each is a
-            number, a list to select from, or None to select on a grid computed from the data.
-        precision_fusion, precision_sparsity: the same for the error precisions, γ₁ and γ₂.
+        fusion: how strongly the stores' coefficients are drawn together, the paper's λ₁: a number,
+            a list to select from, or None to select on a grid computed from the data.
+        sparsity: likewise, how strongly they are drawn to zero, λ₂.
+        distances: a symmetric table with a row and a column for each store. Nearer ones are fused
+            more strongly.
+        traits: in place of `distances`, a table with the group column and a column per trait.
+            Stores with like traits are fused more strongly.
+        precision_fusion: as `fusion`, for the errors' precisions, γ₁.
+        precision_sparsity: as `sparsity`, for the errors' precisions, γ₂.
         errors: "across" lets errors correlate between groups too.
-        distances, traits: a table from which nearer groups are fused more strongly.
     """
 
     capabilities = ("dynamics",)
@@ -87,6 +94,7 @@ class Autoregression(Term):
 
     @property
     def vector(self) -> VectorGaussian:
+        """The model's likelihood, which names and scales the variables."""
         return self._vector[0]
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
@@ -140,6 +148,11 @@ class Autoregression(Term):
         )
 
     def weights(self, regression: Regression) -> Tensor:
+        """Each coefficient's weight in the sparsity penalty: one for the lasso, or else adaptive.
+
+        Args:
+            regression: the training data, from the method of that name.
+        """
         return (
             torch.ones_like(regression.cross)
             if self.kind == "lasso"
@@ -147,6 +160,13 @@ class Autoregression(Term):
         )
 
     def penalty_for(self, fusion: float | None, sparsity: float | None, weights: Tensor) -> Fusion:
+        """The penalty on `coefficient` at these strengths.
+
+        Args:
+            fusion: the strength between groups, or None while it is still to be selected.
+            sparsity: the strength toward zero, likewise.
+            weights: from the method of that name.
+        """
         inner = L1(sparsity) if self.blocks is None else GroupLasso(self.blocks.tolist(), sparsity)
         inner.weights = weights
         return Fusion(fusion, inner, pair_weights=self.pair_weights, axis=-3).to(weights.device)
@@ -172,6 +192,13 @@ class Autoregression(Term):
         } | scaled
 
     def regression(self, data: Data, values: Tensor, rows: Tensor) -> Regression:
+        """Each group's least-squares problem, with the intercept and exogenous columns taken out.
+
+        Args:
+            data: from `prepare`.
+            values: the scaled series, `[group, period, variable]`.
+            rows: `[group, period]`, true where a period counts.
+        """
         return Regression.of(lagged(values, self.lags), values, data["others"].to(values), rows)
 
     def scored(self, panel: Panel) -> np.ndarray:

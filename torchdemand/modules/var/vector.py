@@ -21,10 +21,15 @@ _SAME = 1 - 1e-9
 
 
 class VectorGaussian(Likelihood):
-    """Targets `[..., column, series, period]`, whose errors in a group are N(0, precision⁻¹).
+    """Targets `[..., column, series, period]`, whose errors in a group are `N(0, precision⁻¹)`.
 
     Each column and item is one variable. It is optionally logged and differenced, then divided by
     one spread for all groups, so that coefficients which are equal stay equal in the user's units.
+
+    Args:
+        columns: the ones to explain together.
+        log: true, or the columns to take logs of. Forecasts undo it.
+        difference: true, or the columns to model as changes, after any log. Forecasts undo it.
     """
 
     unit: Tensor
@@ -86,7 +91,13 @@ class VectorGaussian(Likelihood):
         self.covariance = Param(dims, init=np.eye(len(squares)), unit=squares, fixed=True)
 
     def check_distinct(self, panel: Panel, values: np.ndarray, rows: np.ndarray) -> None:
-        """Refuse a constant or repeated variable in `[group, period, variable]`."""
+        """Refuse a constant or repeated variable in `[group, period, variable]`.
+
+        Args:
+            panel: the training data, for the labels in the message.
+            values: the variables in that layout.
+            rows: `[group, period]`, true where a period counts.
+        """
         for group, own, used in zip(panel.groups, values, rows, strict=True):
             where = "" if group is None else f" in {panel.group} {group!r}"
             centred = own[used] - own[used].mean(0)
@@ -106,7 +117,11 @@ class VectorGaussian(Likelihood):
                 )
 
     def levels(self, panel: Panel) -> np.ndarray:
-        """`[column, series, period]` after any log, and NaN for a column that the panel lacks."""
+        """`[column, series, period]` after any log, and NaN for a column that the panel lacks.
+
+        Args:
+            panel: any rows on the training series.
+        """
         columns = (
             np.full(len(panel), np.nan)
             if name not in panel.columns
@@ -121,13 +136,23 @@ class VectorGaussian(Likelihood):
         return panel.tensor(self._changes(panel)) / self.unit_by_cell()
 
     def unit_by_cell(self) -> Tensor:
+        """What each variable was divided by, `[column, series, 1]`."""
         return self.from_grid(self.unit.expand(self.groups, 1, -1))
 
     def to_grid(self, cells: Tensor) -> Tensor:
-        """`[..., column, series, period]` as `[..., group, period, variable]`."""
+        """`[..., column, series, period]` as `[..., group, period, variable]`.
+
+        Args:
+            cells: in the target's layout.
+        """
         return cells.unflatten(-2, (self.groups, self.items)).movedim(-4, -3).flatten(-3, -2).mT
 
     def from_grid(self, grid: Tensor) -> Tensor:
+        """Undo `to_grid`.
+
+        Args:
+            grid: `[..., group, period, variable]`.
+        """
         return grid.mT.unflatten(-2, (-1, self.items)).movedim(-3, -4).flatten(-3, -2)
 
     def loss(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:

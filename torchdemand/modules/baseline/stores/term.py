@@ -30,7 +30,7 @@ _LARGE = 100_000  # cells, above which the paths are kept in float32
 
 
 class StoreBaseline(PathTerm):
-    """noise[item] (shared[item, t] + own[series, t] + slope[series] log price), for log units.
+    """`noise[item] (shared[item, t] + own[series, t] + slope[series] log price)`, for log units.
 
     `shared` is common to the stores that sell an item: a level, a passing part, a yearly part, a
     trend, and a shock for each period, which is larger in a deal. `own` is a store's constant,
@@ -46,7 +46,8 @@ class StoreBaseline(PathTerm):
         sold_out: a column that is 1 where the shelf ran empty, so that demand was at least the
             units. By default those are the periods at a ceiling where a series' units pile up.
         by_group: each series stands alone, and shares nothing.
-        yearly, period: see `MovingBaseline`.
+        yearly: false leaves out the yearly parts.
+        period: the periods in a year, where the calendar does not give that.
     """
 
     capabilities = ("baseline", "season", "process", "store_slopes")
@@ -127,10 +128,22 @@ class StoreBaseline(PathTerm):
         return self.offset + self._path(data) + by_price
 
     def noise_size(self, data: Data) -> None:
+        """None, since the likelihood's errors do not grow with this baseline.
+
+        Args:
+            data: the tensors from `prepare`.
+        """
         return None
 
     def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """By cell, given the other terms' sum. Only the total is a density."""
+        """By cell, given the other terms' sum. Only the total is a density.
+
+        Args:
+            data: the tensors from `prepare`.
+            rest: the sum of the other terms, `[..., series, period]`.
+            target: from the likelihood's `prepare`, and zero where it is not observed.
+            observed: `[series, period]`, true where the target counts.
+        """
         covariance, noise = self.covariance(data, observed), self._likelihood[0].spread()
         residual = torch.where(observed, self.to_explain(data, target) - rest, 0).double()
         columns = residual.reshape(-1, *observed.shape).permute(1, 2, 0)
@@ -140,15 +153,29 @@ class StoreBaseline(PathTerm):
         return torch.where(observed, density, 0).to(target.dtype)
 
     def to_explain(self, data: Data, target: Tensor) -> Tensor:
-        """The target less the stores' sizes, with a stand-in for each censored cell."""
+        """The target less the stores' sizes, with a stand-in for each censored cell.
+
+        Args:
+            data: the tensors from `prepare`.
+            target: log units, or what other terms leave of them, `[..., series, period]`.
+        """
         return target - self.offset + self._stand_in(data, 0, 0.0)
 
     def counts(self, data: Data) -> Tensor:
-        """How many observations each cell counts as, for the noise."""
+        """How many observations each cell counts as, for the noise.
+
+        Args:
+            data: the tensors from `prepare`.
+        """
         return self._stand_in(data, 2, 1.0)
 
     def covariance(self, data: Data, observed: Tensor) -> StoreCovariance:
-        """Of the observed cells, at a noise of one and in float64."""
+        """Of the observed cells, at a noise of one and in float64.
+
+        Args:
+            data: the tensors from `prepare`.
+            observed: `[series, period]`, true where the target counts.
+        """
 
         def built() -> tuple[StoreCovariance, Data, Tensor]:
             periods, depth = self.periods(data["position"]), self.depth(data, observed)
@@ -164,6 +191,15 @@ class StoreBaseline(PathTerm):
     def assembled(
         self, periods: Periods, white: Tensor, price: Tensor, shared: Tensor | None
     ) -> StoreCovariance:
+        """The covariance from its parts, at the present scales of the stores' own process.
+
+        Args:
+            periods: from the method of that name.
+            white: `[series, period]` variances, infinite where a cell is not observed.
+            price: log price less its series' mean, `[series, period]`.
+            shared: the shared process's covariance, `[cluster, period, period]`, or None to leave
+                it out.
+        """
         own = self.own_scales()
         level, passing = float(own.level) ** 2 / self.per_year, float(own.passing) ** 2
         loadings = periods.loadings(own, price.detach().double())
@@ -172,21 +208,36 @@ class StoreBaseline(PathTerm):
         )
 
     def white(self, data: Data) -> Tensor:
-        """`[series, period]`: the variance that is new in each cell."""
+        """`[series, period]`: the variance that is new in each cell.
+
+        Args:
+            data: the tensors from `prepare`.
+        """
         return self.own_scales().white(self.smallness.double()) / self._stand_in(data, 1, 1.0)
 
     def depth(self, data: Data, observed: Tensor) -> Tensor:
-        """`[cluster, period]`: the mean price cut."""
+        """`[cluster, period]`: the mean price cut.
+
+        Args:
+            data: the tensors from `prepare`.
+            observed: `[series, period]`, true where the target counts.
+        """
         cells = torch.stack([data["cut"].detach() * observed, observed], -1).double()
         sums = cells.new_zeros(self.by_item.shape[0], *cells.shape[1:])
         total, count = sums.index_add_(0, self.cluster, cells).unbind(-1)
         return total / count.clamp_min(1)
 
     def periods(self, position: Tensor) -> Periods:
+        """The parts' covariances over some consecutive periods, at scales of one.
+
+        Args:
+            position: those periods, counted from the first training period.
+        """
         season, clock = self._calendar(position.cpu().numpy())
         return Periods.of(season, self.seasons, clock, self.per_year, self.centre.double())
 
     def own_scales(self) -> Own:
+        """The scales of a store's own parts, which are zero if no stores share an item."""
         scales = _held(self.own) if self.shares else self.centre.double().new_zeros(len(OWN))
         return Own(*scales, self.by_period(_held(self.persistence)[1]))  # type: ignore[call-arg]
 
@@ -195,6 +246,11 @@ class StoreBaseline(PathTerm):
         return _held(self.shared) * _held(self.by_item), self.by_period(_held(self.persistence)[0])
 
     def by_period(self, weekly_persistence: Tensor) -> Tensor:
+        """The persistence over one of the panel's periods.
+
+        Args:
+            weekly_persistence: the share of the passing part that is left after a week.
+        """
         return weekly_persistence ** (WEEKS / self.per_year)
 
     def draw_latents(
@@ -204,6 +260,12 @@ class StoreBaseline(PathTerm):
 
         A draw from the prior, moved by its covariance with the data times Σ⁻¹ (data − that draw's
         own data), is one from the posterior (Matheron's rule). Draws are the last axis here.
+
+        Args:
+            data: the tensors from `prepare`.
+            residual: the scaled target less the other terms, `[draw, series, period]`.
+            observed: `[series, period]`, true where the target counts.
+            generator: the source of random numbers, on the CPU, or None for the means.
         """
         count, own = len(residual), self.own_scales()
         at = slice(int(data["position"][0]), int(data["position"][-1]) + 1)
