@@ -33,6 +33,9 @@ class Target:
 
     #: Compiled code for the gradient and for whole trajectories, if a subclass has any.
     program: Any = None
+    #: Whether to record a `_traced_program` when there is none, as after new coordinates.
+    compilable = False
+    _has_agreed = False
     #: How far a trajectory goes, in quarter turns. One suits a nearly normal posterior.
     reach = 1.0
     #: How many of the common coordinates can have a dense metric.
@@ -83,6 +86,8 @@ class Target:
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The log density by chain, up to a constant, and its gradient."""
+        if self.program is None and self.compilable:
+            self._compile()
         if self.program is not None:
             return self.program.value_and_grad(x)
         if not x.is_cpu:
@@ -163,6 +168,16 @@ class Target:
         ]
         lower, upper = (torch.cat([pair[side].flatten() for pair in limits]) for side in (0, 1))
         return lower, upper
+
+    def _traced_program(self) -> Any:
+        raise NotImplementedError
+
+    @first_order(False)  # first-order code would have to be compiled as well
+    def _compile(self) -> None:
+        """Only the first program is checked, since later ones record the same model."""
+        trace = self._traced_program
+        self.program = trace() if self._has_agreed else self._checked(trace)
+        self.compilable = self._has_agreed = self.program is not None
 
     def _checked(self, trace: Callable[[], Any]) -> Any:
         """The whole gradient as compiled code, if nothing in it needs torch."""

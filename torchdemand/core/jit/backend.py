@@ -6,12 +6,13 @@ that a deep function is compiled five times. Here only the entry point is.
 
 import gc
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core import codegen, compiler, event
+from numba.core import caching, codegen, compiler, event
+from numba.core.runtime import rtsys
 from numba.extending import overload
 
 DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
@@ -22,12 +23,19 @@ _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 def entry(function: Callable[..., Any], allocates: bool) -> Any:
     options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": allocates}
-    try:
-        dispatcher: Any = numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no folder is writable
-        dispatcher = numba.njit(function, **options)
+    dispatcher: Any = numba.njit(function, **options)
+    with suppress(RuntimeError):  # no folder is writable
+        dispatcher._cache = _Cache(function)
     dispatcher.compile = _uncollected()(dispatcher.compile)
     return dispatcher
+
+
+class _Cache(caching.FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import its whole compiler, of which cached code needs the allocator."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 @contextmanager

@@ -69,7 +69,7 @@ class SurrogateTarget(MovingTarget):
                 density = self._cells(predictor.requires_grad_()).sum()
                 (slope,) = torch.autograd.grad(density, predictor)
         self.pseudo = (predictor.detach() + width**2 * slope)[0]
-        self.program, self.stale = None, self.compilable
+        self.program = None
 
     def _completed(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> dict[Param, Tensor]:
         with substitute(values):

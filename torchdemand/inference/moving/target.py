@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.core.runtime import first_order
 from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.moving.normal_errors import Gaps, NormalErrors
+from torchdemand.inference.moving.program import Program
 from torchdemand.inference.moving.sweep import Sweep, divided
 from torchdemand.inference.moving.tracing import traced_program
-from torchdemand.inference.rescaling import Rescaling
 from torchdemand.inference.tape.recording import Tape
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.path import WEEKS
@@ -73,8 +72,7 @@ class MovingTarget(Target):
         self.along = known / known.sum(-1, keepdim=True).clamp_min(1)
         self._order_coordinates(len(observed))
         torch_only = held or anatomy.training or not (enabled() and observed.is_cpu)
-        self.is_checked = False
-        self.compilable = self.stale = not (torch_only or moving_obstacles(anatomy))
+        self.compilable = not (torch_only or moving_obstacles(anatomy))
 
     def _order_coordinates(self, series: int) -> None:
         """Put first, where the metric is dense, the coordinates that move together.
@@ -95,15 +93,8 @@ class MovingTarget(Target):
         self.gap_piece = 0 if gaps <= _DENSE_GAPS else -1
         return (gaps, 0) if self.gap_piece == 0 else (0, gaps)
 
-    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if self.stale:
-            self.stale = False
-            # Without first-order code, which would have to be compiled as well.
-            with first_order(False):
-                trace = partial(traced_program, self)
-                self.program = trace() if self.is_checked else self._checked(trace)
-            self.compilable = self.is_checked = self.program is not None
-        return super().value_and_grad(x)
+    def _traced_program(self) -> Program:
+        return traced_program(self)
 
     def _value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -127,15 +118,11 @@ class MovingTarget(Target):
             return self._add_log_prior(density, values, pieces, without) + self._log_calibration()
 
     def _log_calibration(self) -> Any:
-        return self.model._log_calibration() if self.model._calibrated else 0
+        return self.model._log_calibration()
 
     def slope(self, x: Tensor, param: Param, value: Tensor) -> Tensor:
         with first_order(not self.compilable):
             return super().slope(self._natural(x)[0], param, value)
-
-    def rescale(self, x: Tensor, rescaling: Rescaling) -> Tensor:
-        self.stale = self.compilable
-        return super().rescale(x, rescaling)
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         params = self.params.values()

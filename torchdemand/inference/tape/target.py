@@ -8,10 +8,9 @@ from torch import Tensor
 from torchdemand.core.jit.algebra import copy
 from torchdemand.core.jit.compiled import compiled_bare, enabled
 from torchdemand.core.param import substitute
-from torchdemand.core.runtime import first_order, unvalidated
+from torchdemand.core.runtime import unvalidated
 from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
 from torchdemand.inference.hmc.metric import Metric
-from torchdemand.inference.rescaling import Rescaling
 from torchdemand.inference.tape.recording import Tape
 from torchdemand.inference.tape.runs import Runs, clear, replay, replay_backward
 from torchdemand.inference.target import Target
@@ -38,19 +37,10 @@ class TapedTarget(Target):
 
     def __init__(self, model: Model, batch: Batch) -> None:
         super().__init__(model, batch)
-        self.stale = enabled() and batch.target.is_cpu and batch.target.numel() <= _MOST_CELLS
-
-    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if self.stale:
-            self.stale, self.program = False, self._checked(self._traced_program)
-        return super().value_and_grad(x)
-
-    def rescale(self, x: Tensor, rescaling: Rescaling) -> Tensor:
-        self.stale |= self.program is not None
-        return super().rescale(x, rescaling)
+        is_small = batch.target.numel() <= _MOST_CELLS
+        self.compilable = enabled() and batch.target.is_cpu and is_small
 
     @unvalidated()
-    @first_order(False)
     def _traced_program(self) -> Program:
         assert self._fixed is not None
         tape = Tape(self.dimension, vectorised=True)
