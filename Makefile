@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench lowest
+.PHONY: demo test lint docs bench lowest
 
 demo: $(READY)
 	$(BIN)/torchdemand demo --out demo --force
@@ -16,6 +16,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Writes the manual to site/. To read it with search, run .venv/bin/mkdocs serve.
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 # The oldest dependencies that we allow. PyPI's torch for Linux is several GB.
 lowest:

@@ -42,6 +42,7 @@ _WORLDS = {
     "chasing": _World(shocks=0.05),
 }
 WORLDS = tuple(_WORLDS)
+"""The names of the worlds that `business` takes and describes, as a tuple."""
 
 
 @dataclass(frozen=True)

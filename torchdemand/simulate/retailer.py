@@ -42,6 +42,7 @@ _WORLDS = {
     "chain_reactive": _World(hidden_demand=0.215, chain_share=1, reaction=0.3, costs=0.1),
 }
 PRICE_WORLDS = tuple(_WORLDS)
+"""The names of the worlds that `retailer` takes and describes, as a tuple."""
 
 
 @dataclass(frozen=True)
