@@ -29,7 +29,8 @@ markdown_extensions:
 watch: [torchdemand]
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-.,()=]+'  # so that "roi" finds torchdemand.analysis.roi
   - mkdocstrings:
       handlers:
         python:
