@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchdemand import fitting
 from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
+from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, tails
 from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
@@ -40,6 +41,9 @@ class Backtest:
     scores: pd.DataFrame
     folds: pd.DataFrame
     predictions: pd.DataFrame
+
+    def _repr_html_(self) -> str:
+        return card("A backtest", [], {"scores": self.scores, "folds": self.folds})
 
 
 def backtest(

@@ -16,6 +16,7 @@ from torchdemand import export, storage
 from torchdemand.analysis import PriceRules, parameters, prediction
 from torchdemand.analysis.checks.finding import Check
 from torchdemand.analysis.checks.review import check_fit, warn_of_wrong_records
+from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.forecasting.forecast import forecast
 from torchdemand.analysis.price.costs import Costs
@@ -23,6 +24,7 @@ from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
 from torchdemand.errors import (
     ConvergenceWarning,
+    DataError,
     DataWarning,
     check_count,
     check_flag,
@@ -36,6 +38,7 @@ from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules.batch_check import check_own_parts
 from torchdemand.modules.model import Edit, Model
+from torchdemand.report.changes import Record, data_of, read_records
 from torchdemand.report.overview import main_figures
 from torchdemand.report.page import write_page
 from torchdemand.report.section import section
@@ -87,6 +90,16 @@ class Fit:
         state = "converged" if self.diagnostics.converged else "NOT converged"
         how = "" if self.method == "given" else f" by {self.method}, {state}"
         return f"Fit({type(self.model).__name__}{how}: {self.diagnostics.message})"
+
+    def _repr_html_(self) -> str:
+        """Only what is at hand, since a notebook shows this unasked."""
+        state = "Converged" if self.diagnostics.converged else "NOT converged"
+        said = [
+            f"{state}: {self.diagnostics.message}.",
+            "Next: check() for reasons to doubt it, and report(path) for what to do.",
+        ]
+        title = f"{type(self.model).__name__} on {data_of(self)}, by {self.method}"
+        return card(title, said, {"summary()": self.summary()})
 
     @property
     def method(self) -> str:
@@ -197,18 +210,22 @@ class Fit:
         costs: Costs | None = None,
         rules: PriceRules | None = None,
         promotions: Mapping[str, Any] | None = None,
+        previous: "Fit | str | os.PathLike[str] | None" = None,
     ) -> None:
-        """Write one offline HTML file: findings, cautions, plots and tables.
+        """Write one offline HTML file: the advice, the checks, what-if sliders, charts and tables.
 
         Args:
             path: the file to write.
             costs: per unit. With them, a model of prices gets advice on prices and promotions.
             rules: for the prices. Without them, the average price moves by 2% at most.
             promotions: arguments of `optimize_promotions`, such as its `offers` and `budget`.
+            previous: an earlier fit, its saved folder or its report. The page then says what has
+                changed, and whether by more than the uncertainty.
         """
         if costs is None and (rules or promotions):
             raise ValueError("Advice on prices and promotions needs costs=, per unit.")
-        write_page(Path(path), {"": section(self, costs, rules, promotions)})
+        last = None if previous is None else record_of(previous)
+        write_page(Path(path), {"": section(self, costs, rules, promotions, last)})
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws, sampler statistics, observed target and pointwise log-likelihood.
@@ -245,6 +262,21 @@ def load(path: str | os.PathLike[str]) -> Fit:
         path: a folder that `Fit.save` wrote.
     """
     return Fit(*storage.read(Path(path)))
+
+
+def record_of(previous: Any, label: str = "") -> Record:
+    """What to compare a report with. In a report on several fits, `label` names the one."""
+    if isinstance(previous, Fit):
+        return Record.of(previous)
+    if not isinstance(previous, str | os.PathLike):
+        kind = type(previous).__name__
+        raise TypeError(f"previous must be a fit, its folder or its report, not a {kind}.")
+    if not Path(previous).is_file():
+        return Record.of(load(previous))
+    records = read_records(Path(previous))
+    if len(records) != 1 and label not in records:
+        raise DataError(f"{previous} covers the fits {listing(records)}. Give one's own folder.")
+    return records.get(label) or next(iter(records.values()))
 
 
 def fit(

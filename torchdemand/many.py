@@ -14,6 +14,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from torchdemand import fitting, storage
+from torchdemand.analysis.display import card
 from torchdemand.data.frames import as_name
 from torchdemand.data.labels import Label, check_filled, encode, levels_of
 from torchdemand.data.panel import Panel, check_frame
@@ -57,6 +58,9 @@ class Fits(Mapping[Label, fitting.Fit]):
 
     def __len__(self) -> int:
         return len(self._names)
+
+    def _repr_html_(self) -> str:
+        return card(f"{len(self):,} fits", [], {"status": self.status})
 
 
 def fit_many(

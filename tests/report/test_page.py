@@ -1,46 +1,100 @@
-import base64
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
 
-from tests.helpers import mix, quick, shelf, system
+import torchdemand as td
+from tests.helpers import chain, mix, quick, shelf, system, var
 from torchdemand.report.findings import findings
 from torchdemand.report.overview import main_tables
 
-NAMES = ["<script>alert(1)</script>", "$x_$", "=1+1", '"><img src=x>']
+NAMES = ["</script><script>alert(1)</script>", "$x_$ <b>%{y}</b>", "=1+1", '"><img src=x>']
 
 
 @pytest.fixture(scope="module")
-def path(tmp_path_factory):
+def fit():
     frame = shelf(4)
     frame["product"] = frame["product"].map(
         dict(zip(frame["product"].unique(), NAMES, strict=True))
     )
+    frame["store"] = "<!--" + frame["store"].astype(str)
+    return quick(*system(frame), "gibbs")
+
+
+@pytest.fixture(scope="module")
+def path(fit, tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
-    quick(*system(frame), "gibbs").report(path, costs=0.3 * frame["price"].min())
+    fit.report(path, costs=0.3 * fit.panel.column("price").min())
     return path
 
 
-def test_the_page_loads_offline_and_names_stay_text(path):
-    browser_path = shutil.which("chromium") or shutil.which("google-chrome")
-    if browser_path is None:
-        pytest.skip("Chromium is not installed")
-    events = []
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser_path).new_page()
-        page.on("request", lambda request: events.append(request.url))
-        page.on("console", lambda message: events.append(message.text))  # such as a blocked load
-        page.goto(path.as_uri())
-        assert [each for each in events if not each.startswith("data:")] == [path.as_uri()]
-        assert page.locator("script").count() == 0
-        assert set(NAMES) <= set(page.locator("td").all_text_contents())
-        widths = page.eval_on_selector_all("img", "all => all.map(each => each.naturalWidth)")
-        assert len(widths) == 8 and min(widths) > 500
-        assert "did not converge" in page.locator(".alarm").inner_text()
-        link = page.locator("a[download]").first.get_attribute("href")
-    assert "\n'=1+1," in base64.b64decode(link.partition(",")[2]).decode()
+def test_the_page_opens_with_the_decision_and_the_checks(fit, path, read):
+    opening = read(path).page.locator(".opening")
+    said = opening.locator(".decision").first.inner_text()
+    assert re.search(r"would change profit per period by [\d,.]+ \(likely", said)
+    assert "did not converge" in opening.locator(".alarm").inner_text()
+    assert re.match(r"Of \d+ checks, \d failed", opening.locator(".verdict").inner_text())
+    problems = fit.check().query("status != 'pass'")["message"]
+    assert set(problems) <= set(opening.locator("li").all_text_contents())
+
+
+def test_names_stay_text(path, read):
+    reader = read(path)
+    page, chart = reader.page, reader.chart("Own-price elasticities")
+    assert (page.locator("script").count(), page.locator("img").count()) == (4, 0)
+    for place in (page.locator("td"), page.locator(".slider label"), chart.locator(".ytick")):
+        assert set(NAMES) <= set(place.all_text_contents())
+    tips = []
+    for point in chart.locator(".points path").all():
+        point.hover(force=True)
+        chart.locator(".hovertext").wait_for()
+        page.wait_for_timeout(80)  # Plotly follows the pointer at intervals
+        tips.append(chart.locator(".hovertext").text_content())
+    assert all(any(tip.startswith(name) and "likely" in tip for tip in tips) for name in NAMES)
+    for button, column in (("Download scenario", "name"), ("Download as CSV", "item")):
+        assert {f"'{x}" if x[0] == "=" else x for x in NAMES} <= set(
+            reader.download(button)[column]
+        )
+
+
+def test_filters_narrow_the_charts_and_tables_sort(fit, path, read):
+    reader = read(path)
+    own = td.analysis.elasticities(fit).query("item == price_of").set_index("item")["mean"]
+    assert reader.plotted("Own-price elasticities") == pytest.approx(sorted(own))
+    reader.choose("category", "category 1")
+    table = fit.model.tree.groups(fit.panel.items)[0]
+    inside = [item for item, at in zip(fit.panel.items, table[1], strict=True) if at == 0]
+    assert reader.plotted("Own-price elasticities") == pytest.approx(sorted(own[inside]))
+
+    reader.choose("group", fit.panel.groups[1])
+    sold = fit.panel.to_frame().query("store == @fit.panel.groups[1] and product in @inside")
+    actual = reader.chart("Actual and fitted").locator("[role=img]").evaluate("x => x.data[0].y")
+    assert actual == pytest.approx(sold.groupby("week")["units"].sum().tolist(), rel=1e-6)
+
+    table = reader.page.locator("[data-name=elasticities]")
+    table.locator("summary").click()
+    means = td.analysis.elasticities(fit).query("item in @inside")["mean"]
+    for wanted in (sorted(means), sorted(means, reverse=True)):
+        table.get_by_role("button", name="mean").click()
+        shown = table.locator("td:nth-child(3)").all_text_contents()
+        assert list(map(float, shown)) == pytest.approx(wanted, abs=0.006)
+
+
+def test_the_page_fits_a_phone_and_prints(path, read):
+    reader = read(path, width=360)
+    reader.press("Go to the recommended plan")
+    reader.chart("Actual and fitted")
+    for part in ("html", ".results"):
+        assert reader.page.locator(part).evaluate("x => x.scrollWidth <= x.clientWidth")
+    assert reader.page.pdf().startswith(b"%PDF")
+    reader.page.emulate_media(media="print")
+    assert reader.page.locator(".totals").is_visible()
+    assert not reader.page.locator(".buttons").is_visible()
+
+
+def test_a_var_has_charts_but_no_sliders(tmp_path, read):
+    quick(*var(chain()), "proximal").report(tmp_path / "r.html")
+    reader = read(tmp_path / "r.html")
+    assert reader.sliders == [] and reader.plotted("After a shock") == list(range(1, 9))
 
 
 @pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")

@@ -68,7 +68,7 @@ class Draws:
         seen = getattr(fit, "method", None) != "prior"
         return cls(fit.model, flat).completed(fit.panel, seen=seen, mean=total == 1).values
 
-    def first(self, most: int) -> "Draws":
+    def first(self, most: int | None) -> "Draws":
         """Neighbours, since the noise in their baselines' paths cancels."""
         return Draws(self.model, {name: value[:most] for name, value in self.values.items()})
 

@@ -219,6 +219,11 @@ def forecast(
 @commands.command()
 @click.argument("folder", metavar="DIR", type=_FOLDER)
 @click.option("--out", type=_NEW_FILE, help="The page to write; by default DIR/report.html.")
+@click.option(
+    "--previous",
+    type=click.Path(exists=True, path_type=Path),
+    help="The last fit's folder, or its report, to say what has changed.",
+)
 @_costs()
 @_spec
 @_reading
@@ -227,6 +232,7 @@ def forecast(
 def report(
     folder: Path,
     out: Path | None,
+    previous: Path | None,
     costs: Path | None,
     spec: Path | None,
     force: bool,
@@ -238,7 +244,7 @@ def report(
     from torchdemand.cli import runs
 
     out = out or folder / "report.html"
-    runs.report(runs.saved_fits(folder), out, costs, reading, spec)
+    runs.report(runs.saved_fits(folder), out, costs, reading, spec, previous)
     click.echo(f"Wrote {out}, and its tables as CSV in {folder}")
 
 

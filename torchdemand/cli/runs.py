@@ -20,6 +20,7 @@ from torchdemand.errors import DataError, DataWarning, warn
 from torchdemand.many import Fits, fit_many
 from torchdemand.modules import Model
 from torchdemand.report.cautions import cautions
+from torchdemand.report.changes import Record
 from torchdemand.report.overview import main_figures, main_lift, main_tables, replacing
 from torchdemand.report.page import write_page
 from torchdemand.report.phrases import Tables
@@ -131,6 +132,7 @@ def report(
     costs: Path | None,
     reading: dict[str, Any] | None = None,
     spec: Path | None = None,
+    previous: Path | None = None,
 ) -> dict[str, Section]:
     """Write one page on these saved fits, and each one's tables beside it."""
     sections = {}
@@ -138,10 +140,18 @@ def report(
         fit = load(place)
         known = read_costs(costs, fit, place, reading or {}) if price_column(fit.model) else None
         policy = Policy.of(place, spec)
-        sections[place.name] = section(fit, known, policy.rules, policy.promotions)
+        last = None if previous is None else _last_record(previous, place.name)
+        sections[place.name] = section(fit, known, policy.rules, policy.promotions, last)
         _write_tables(sections[place.name].tables, place)
     write_page(out, sections)
     return sections
+
+
+def _last_record(previous: Path, name: str) -> Record:
+    """From a report, a fit's folder, or a folder of several, of which one has this name."""
+    if previous.is_file():
+        return fitting.record_of(previous, name)
+    return Record.of(load(previous if (previous / storage.MANIFEST).exists() else previous / name))
 
 
 def _write_tables(tables: Tables, out: Path) -> None:

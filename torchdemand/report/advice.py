@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
+from torchdemand.analysis.display import estimate, number
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.media.channels import all_channels, target_values
-from torchdemand.report.phrases import estimate, names
-from torchdemand.report.tables import number
+from torchdemand.report.phrases import names
 
 _MOVED = 0.02
 

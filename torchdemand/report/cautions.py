@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchdemand.analysis.draws import Fitted
 from torchdemand.errors import ConvergenceWarning, DataWarning
+from torchdemand.report.phrases import names
 
 NOT_AN_EXPERIMENT = (
     "Observed prices and spend are not experiments. If they were set in step with demand, in ways "
@@ -29,6 +30,18 @@ def collecting(notes: list[str]) -> Iterator[None]:
 def verdict(fit: Fitted) -> bool | None:
     """Whether it converged, and None for a user's own training, which nothing has checked."""
     return None if getattr(fit, "method", None) == "given" else fit._result.diagnostics.converged
+
+
+def summary(checks: pd.DataFrame) -> str:
+    """The checks' verdict, in a sentence or two."""
+    worst = checks.drop_duplicates("check")["status"]  # failures come first
+    failed, warned, passed = ((worst == status).sum() for status in ("fail", "warn", "pass"))
+    if passed == len(worst):
+        return f"All {passed} checks passed."
+    counts = {"failed": failed, "raised a concern": warned, "passed": passed}
+    said = names(f"{count} {verdict}" for verdict, count in counts.items() if count)
+    next_step = " Put what failed right before you act." if failed else ""
+    return f"Of {len(worst)} checks, {said}.{next_step}"
 
 
 def cautions(checks: pd.DataFrame) -> list[str]:

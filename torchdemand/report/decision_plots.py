@@ -10,12 +10,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
+from torchdemand.analysis.display import number
 from torchdemand.errors import one_of
 from torchdemand.report.style import BLUE, GREY, ORANGE, amounts, figure, text
-from torchdemand.report.tables import number
 
 _MOST_ROWS, _MOST_TICKS = 30, 13
-_STEPS = {
+STEPS = {
     "gross_profit": "Gross lift,\nat full margin",
     "discount_profit": "Discount\ngiven",
     "other_products_profit": "Other\nproducts",
@@ -117,14 +117,14 @@ def plot_waterfall(effects: PromotionEffects, promotion: int | None = None) -> F
         promotion: a label in the index of `effects.promotions`, or None for all.
     """
     row: Any = effects.by().iloc[0] if promotion is None else effects.promotions.loc[promotion]
-    steps, net = row[list(_STEPS)].to_numpy(float), row["net_profit"]
+    steps, net = row[list(STEPS)].to_numpy(float), row["net_profit"]
     result, (axes,) = figure()
     axes.use_sticky_edges = False
     heights, bottoms = np.r_[steps, net], np.r_[steps.cumsum() - steps, 0]
     colours = [*np.where(steps >= 0, BLUE, ORANGE), "#888888"]
     labels = [
         f"{name}\n{number(x)}"
-        for name, x in zip([*_STEPS.values(), "Net\nprofit"], heights, strict=True)
+        for name, x in zip([*STEPS.values(), "Net\nprofit"], heights, strict=True)
     ]
     axes.bar(labels, heights, 0.7, bottoms, color=colours)
     axes.hlines(steps.cumsum(), np.arange(4) + 0.35, np.arange(4) + 0.65, GREY, linewidth=0.8)

@@ -5,16 +5,18 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from torchdemand import analysis
-from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.future import NoPlanError
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.analysis.promotion.effects import NoPromotionsError
-from torchdemand.report import advice, decision_plots
+from torchdemand.report import advice, decision_charts
 from torchdemand.report.cautions import collecting
+from torchdemand.report.chart import Chart
 from torchdemand.report.phrases import Tables
+from torchdemand.report.what_if.budgets import budget_scenario
+from torchdemand.report.what_if.prices import price_scenario
+from torchdemand.report.what_if.scenario import Scenario
 
 _PERIODS = 13
 _AVERAGE_CHANGE = 0.02
@@ -22,73 +24,86 @@ _AVERAGE_CHANGE = 0.02
 
 @dataclass
 class Decisions:
-    """Each method adds one plan's sentences, cautions, tables and figures."""
+    """Each method adds one plan's advice, findings, cautions, tables, charts and sliders."""
 
     fit: Fitted
-    said: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
+    found: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     tables: Tables = field(default_factory=dict)
-    figures: dict[str, Figure] = field(default_factory=dict)
+    charts: list[Chart] = field(default_factory=list)
+    scenarios: list[Scenario] = field(default_factory=list)
 
     def add_budget(self) -> None:
-        with self._planning("budget"):
+        with self._unless_impossible("There is no budget advice."):
             plan = analysis.optimize_budget(self.fit, periods=_PERIODS)
-            self.said.append(advice.budget_advice(self.fit, plan, _PERIODS))
-            self.tables["advised_budget"] = plan.allocation
-            self.figures["budget"] = decision_plots.plot_budget(plan)
-            self.tables["budget_schedule"] = plan.schedule
+            self.advice.append(advice.budget_advice(self.fit, plan, _PERIODS))
+            self.tables |= {"advised_budget": plan.allocation, "budget_schedule": plan.schedule}
+            self.charts.append(decision_charts.budget(plan))
             with suppress(NoPlanError):  # one channel, or a point estimate, leaves nothing to rank
                 self.tables["next_experiment"] = tests = analysis.next_experiment(self.fit)
-                self.said.append(advice.experiment_advice(self.fit, tests))
+                self.found.append(advice.experiment_advice(self.fit, tests))
+            with self._unless_impossible("There are no sliders for budgets."):
+                self.scenarios.append(budget_scenario(self.fit, plan, _PERIODS))
 
-    def add_prices(self, costs: Costs, rules: analysis.PriceRules | None) -> None:
+    def add_prices(self, costs: Costs | None, rules: analysis.PriceRules | None) -> None:
+        """The sliders need no costs, but a plan does."""
+        plan = None
+        if costs is not None:
+            with self._unless_impossible("There is no price advice."):
+                plan = self._add_price_plan(costs, rules)
+        if price_column(self.fit.model) is not None:
+            with self._unless_impossible("There are no sliders for prices."):
+                self.scenarios.append(price_scenario(self.fit, costs, plan, _PERIODS))
+
+    def _add_price_plan(
+        self, costs: Costs, rules: analysis.PriceRules | None
+    ) -> analysis.PricePlan:
         """Without rules, the average price is held nearly still."""
         limits: Any = {"rules": rules} if rules else {"max_average_change": _AVERAGE_CHANGE}
-        with self._planning("price"):
-            plan = analysis.optimize_prices(self.fit, costs, **limits)
-            frontier = analysis.price_frontier(self.fit, costs, **limits)
-            limit = "" if rules else f" The average price moves by {_AVERAGE_CHANGE:.0%} at most."
-            self.said.append(advice.price_advice(plan) + limit)
-            self.notes += plan.notes
-            self.tables |= {
-                "advised_prices": plan.prices,
-                "price_changes": plan.shelf[plan.shelf["change"] != 0],
-                "price_totals": plan.totals,
-                "cost_of_rules": plan.rules,
-                "price_frontier": frontier,
-            }
-            self.figures["prices"] = decision_plots.plot_prices(plan)
-            self.figures["frontier"] = decision_plots.plot_frontier(frontier, plan)
+        plan = analysis.optimize_prices(self.fit, costs, **limits)
+        frontier = analysis.price_frontier(self.fit, costs, **limits)
+        limit = "" if rules else f" The average price moves by {_AVERAGE_CHANGE:.0%} at most."
+        self.advice.append(advice.price_advice(plan) + limit)
+        self.notes += plan.notes
+        self.tables |= {
+            "advised_prices": plan.prices,
+            "price_changes": plan.shelf[plan.shelf["change"] != 0],
+            "price_totals": plan.totals,
+            "cost_of_rules": plan.rules,
+            "price_frontier": frontier,
+        }
+        self.charts.append(decision_charts.prices(self.fit, plan))
+        self.charts.append(decision_charts.frontier(frontier, plan))
+        return plan
 
     def add_promotions(self, costs: Costs, calendar: Mapping[str, Any] | None) -> None:
         """A table without past promotions gets a calendar only if one is asked for."""
-        with self._planning("promotion"):
+        with self._unless_impossible("There is no promotion advice."):
             try:
                 self._add_effects(analysis.promotion_effects(self.fit, costs))
             except NoPromotionsError:
                 if calendar is None:
                     return
             plan = analysis.optimize_promotions(self.fit, costs, **calendar or {})
-            self.said.append(advice.calendar_advice(plan))
+            self.advice.append(advice.calendar_advice(plan))
             if len(plan.calendar):
                 self.notes += plan.notes
                 self.tables["promotion_calendar"] = plan.calendar
-                self.figures["calendar"] = decision_plots.plot_calendar(plan)
+                self.charts.append(decision_charts.calendar(plan))
 
     def _add_effects(self, effects: analysis.PromotionEffects) -> None:
-        self.said.append(advice.effects_summary(effects))
+        self.found.append(advice.effects_summary(effects))
         for key in ("item", "depth", "support"):
             self.tables[f"promotions_by_{key}"] = effects.by(key)
         self.tables["promotion_effects"] = effects.promotions
-        largest = int(effects.promotions["gross_units"].idxmax())
-        self.figures["all promotions"] = decision_plots.plot_waterfall(effects)
-        self.figures["largest promotion"] = decision_plots.plot_waterfall(effects, largest)
+        self.charts.append(decision_charts.waterfall(effects))
 
     @contextmanager
-    def _planning(self, kind: str) -> Iterator[None]:
+    def _unless_impossible(self, note: str) -> Iterator[None]:
         """Some compositions have no plan to optimise, and the rest of the report still holds."""
         with collecting(self.notes):
             try:
                 yield
             except NoPlanError as error:
-                self.notes.append(f"There is no {kind} advice. {error}")
+                self.notes.append(f"{note} {error}")

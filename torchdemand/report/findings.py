@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from torchdemand.analysis.display import estimate
 from torchdemand.analysis.draws import Fitted
 from torchdemand.report import media_findings, var_findings
-from torchdemand.report.phrases import Tables, estimate, names
+from torchdemand.report.phrases import Tables, names
 
 
 def findings(fit: Fitted, tables: Tables) -> list[str]:

@@ -4,12 +4,17 @@ import re
 
 import pandas as pd
 
+from torchdemand.analysis.display import estimate, number
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.media.channels import all_channels
-from torchdemand.report.phrases import Tables, estimate
-from torchdemand.report.tables import number
+from torchdemand.report.phrases import Tables
 
 _MONEY = re.compile("sales|revenue|turnover|profit|margin|gmv", re.IGNORECASE)
+
+
+def is_money(target: str) -> bool:
+    """A guess from the column's name."""
+    return bool(_MONEY.search(target))
 
 
 def _added_units(roi: pd.DataFrame) -> float:
@@ -28,7 +33,7 @@ def returns(fit: Fitted, tables: Tables) -> list[str]:
         f"Each unit spent on {best.name} returned {estimate(best)} in "
         f"{'revenue' if valued else target}."
     ]
-    if best["cpa"] > 0 and not valued and not _MONEY.search(target):
+    if best["cpa"] > 0 and not valued and not is_money(target):
         said[-1] += f" That is a cost of {number(best['cpa'])} for each unit of {target}."
     if len(roi) > 1:
         most = tables["marginal_roi"].sort_values("mean").iloc[-1]

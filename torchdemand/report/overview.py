@@ -121,6 +121,7 @@ _TABLES = [
     *analysis.__all__,
     "summary",
     "checks",
+    "changes",
     "advised_budget",
     "budget_schedule",
     "advised_prices",

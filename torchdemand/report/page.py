@@ -1,7 +1,5 @@
 """The report: one HTML file that needs nothing else."""
 
-import base64
-import io
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -9,15 +7,17 @@ from typing import Any
 
 import jinja2
 import pandas as pd
-from matplotlib.figure import Figure
 
+from torchdemand.analysis.display import number
 from torchdemand.core.files import write_atomically
-from torchdemand.report.cautions import NOT_AN_EXPERIMENT
+from torchdemand.report.cautions import NOT_AN_EXPERIMENT, summary
+from torchdemand.report.packing import Json, as_script_text, packed_table, plain
 from torchdemand.report.section import Section
-from torchdemand.report.tables import csv_bytes, flat, number
+from torchdemand.report.tables import flat
 
 _SHOWN_ROWS = 25
-_EMBEDDED_ROWS = 20_000
+_EMBEDDED_CELLS = 100_000  # of one table
+_SCRIPTS = ["data", "filters", "tables", "charts", "surfaces", "totals", "sliders", "page"]
 
 
 def write_page(path: Path, sections: Mapping[str, Section]) -> None:
@@ -25,38 +25,61 @@ def write_page(path: Path, sections: Mapping[str, Section]) -> None:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    environment.filters |= {"image": _image, "view": _view, "heading": _heading}
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    environment.filters |= {"view": _view, "heading": _heading, "summary": summary}
     distinct = len({each.title for each in sections.values()}) == len(sections)
     titled = {s.title if distinct else f"{label}: {s.title}": s for label, s in sections.items()}
-    write_atomically(path, template.render(sections=titled, general=NOT_AN_EXPERIMENT).encode())
+    page = environment.from_string(_asset("page.html")).render(
+        sections=titled,
+        general=NOT_AN_EXPERIMENT,
+        style=_asset("page.css"),
+        records=as_script_text({label: each.record.packed() for label, each in sections.items()}),
+        data=as_script_text([_packed(each) for each in sections.values()]),
+        plotly=files("plotly").joinpath("package_data", "plotly.min.js").read_text("utf-8"),
+        script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS),
+    )
+    write_atomically(path, page.encode())
+
+
+def _asset(name: str) -> str:
+    return files(__package__).joinpath("assets", name).read_text("utf-8")
 
 
 def _heading(name: str) -> str:
     return name.replace("_", " ").capitalize().replace("Roi", "ROI").replace(" roi", " ROI")
 
 
-def _image(figure: Figure) -> dict[str, Any]:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
+def _packed(part: Section) -> Json:
+    items = part.keys["item"][1]
     return {
-        "data": base64.b64encode(buffer.getvalue()).decode(),
-        "width": round(90 * figure.get_figwidth()),
+        "keys": {
+            role: {"column": column, "labels": [plain(each) for each in labels]}
+            for role, (column, labels) in part.keys.items()
+        },
+        "categories": [plain(part.categories.get(each)) for each in items],
+        "tables": [packed_table(_embedded(each)) for each in part.tables.values()],
+        "charts": [each.packed(part.categories) for each in part.charts],
+        "scenarios": [each.packed() for each in part.scenarios],
     }
 
 
-def _view(table: pd.DataFrame) -> dict[str, Any]:
+def _embedded(table: pd.DataFrame) -> pd.DataFrame:
+    """Without empty columns, and with as many rows as a page can afford."""
     table = flat(table)
-    whole = table.dropna(axis=1, how="all") if len(table) else table
-    shown = whole[:_SHOWN_ROWS].astype(object)
-    small = len(table) <= _EMBEDDED_ROWS
+    table = table.dropna(axis=1, how="all") if len(table) else table
+    return table[: _EMBEDDED_CELLS // max(table.shape[1], 1)]
+
+
+def _view(table: pd.DataFrame) -> dict[str, Any]:
+    """The first rows, which a reader sees even where scripts are blocked."""
+    embedded = _embedded(table)
+
+    def text(cell: Any) -> Any:
+        return "" if pd.isna(cell) else number(cell) if isinstance(cell, float) else plain(cell)
+
     return {
-        "columns": list(whole.columns),
-        "rows": [
-            [("" if pd.isna(x) else number(x) if isinstance(x, float) else x) for x in row]
-            for row in shown.itertuples(index=False)
-        ],
-        "numeric": [dtype.kind in "fiu" for dtype in whole.dtypes],
+        "columns": list(embedded.columns),
+        "rows": [list(map(text, row)) for row in embedded[:_SHOWN_ROWS].to_numpy(object)],
+        "numeric": [dtype.kind in "fiu" for dtype in embedded.dtypes],
         "count": len(table),
-        "csv": base64.b64encode(csv_bytes(table)).decode() if small else None,
+        "embedded": len(embedded),
     }

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchdemand.analysis.display import number
 from torchdemand.core.files import write_atomically
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -40,9 +41,3 @@ def _as_text(cell: Any) -> Any:
 def as_text(table: pd.DataFrame, most: int = 30) -> str:
     """A table with readable numbers, cut to about `most` rows."""
     return table.to_string(float_format=number, max_rows=most)
-
-
-def number(value: float) -> str:
-    if abs(value) >= 1000:
-        return f"{value:,.0f}"
-    return f"{value:.2f}" if abs(value) >= 0.1 else f"{value:.2g}"

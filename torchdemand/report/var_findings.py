@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from torchdemand.analysis.display import number
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.var.differences import ALPHA
 from torchdemand.report.phrases import Tables, names
-from torchdemand.report.tables import number
 
 _NEARLY_ALL = 0.9  # of the effects present
 _EFFECT = ["lag", "response", "impulse"]

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from torchdemand.analysis.display import CheckTable
 from torchdemand.errors import one_of
 
 Status = Literal["pass", "warn", "fail"]
@@ -85,4 +86,5 @@ def as_table(findings: Iterable[Finding]) -> pd.DataFrame:
     """Failures first."""
     ordered = sorted(findings, key=lambda each: -STATUSES.index(each.status))
     columns = [field.name for field in fields(Finding)]
-    return pd.DataFrame(map(astuple, ordered), columns=columns).astype({"figure": float})
+    table = pd.DataFrame(map(astuple, ordered), columns=columns)
+    return CheckTable(table.astype({"figure": float}))

@@ -10,6 +10,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from torchdemand.analysis.display import card, gain_sentence, number
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
 from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.media.bounds import Bounds, SpendBounds
@@ -43,6 +44,12 @@ class BudgetPlan:
     rows: pd.DataFrame
     schedule: pd.DataFrame = field(default_factory=pd.DataFrame)
     revenue: pd.DataFrame | None = None
+
+    def _repr_html_(self) -> str:
+        said = [gain_sentence(self.outcome, "the target")]
+        said += [] if self.revenue is None else [gain_sentence(self.revenue, "revenue")]
+        title = f"A budget of {number(self.allocation['spend'].sum())}"
+        return card(title, said, {"allocation": self.allocation, "outcome": self.outcome})
 
 
 def optimize_budget(

@@ -128,6 +128,11 @@ class Window:
         rows = self.rows.assign(**{name: x.cpu().numpy() for name, x in inputs.items()})
         return rows.assign(**{name: x for name, x in costs.items() if name not in rows})
 
+    def shares(self) -> np.ndarray:
+        """`[channel, series]`: where each channel's spend goes, if it is one amount."""
+        count = self.fit.panel.shape[0]
+        return np.stack([np.bincount(self.series, line.share, count) for line in self._lines])
+
     def schedule(self, **amounts: np.ndarray) -> pd.DataFrame:
         """Each of these vectors by channel, group and period."""
         panel = self.fit.panel

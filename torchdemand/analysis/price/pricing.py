@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdemand.analysis.display import card, gain_sentence
 from torchdemand.analysis.draws import LEVEL, Fitted, interval, tails
 from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.outcome import Measure, chance_of_loss, measures, totals_table
@@ -57,6 +58,11 @@ class PricePlan:
     chance_of_loss: float = np.nan
     rules: pd.DataFrame = field(default_factory=pd.DataFrame)
     notes: tuple[str, ...] = ()
+
+    def _repr_html_(self) -> str:
+        gain = gain_sentence(self.outcome, "the objective, per period,", self.chance_of_loss)
+        tables = {"prices": self.prices, "totals": self.totals, "rules": self.rules}
+        return card("A price plan", [gain, *self.notes], tables)
 
 
 def optimize_prices(

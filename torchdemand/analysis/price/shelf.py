@@ -101,7 +101,7 @@ class Shelf:
         if stated is None or not self._same(stated.units_at(trial), expected):
             stated = self._measured(self.now)
         self.today = stated
-        self._isoelastic = self._same(self.today.units_at(trial), expected)
+        self.is_isoelastic = self._same(self.today.units_at(trial), expected)
         if self._periods > 1 and self._same(self.today.units, expected):
             raise NoPlanError(
                 "In this model a price has no lasting effect. Use compare_price_plans."
@@ -111,19 +111,19 @@ class Shelf:
         """As a table for `fit.predict`."""
         return self._rows.assign(**dict.fromkeys(self._moved, prices.repeat(self._periods)))
 
-    def units(self, prices: np.ndarray) -> np.ndarray:
-        """`[draw, series]`."""
-        if self._isoelastic or (prices == self.now).all():
-            return self.today.units_at(prices)
-        return self._predicted(prices)
+    def units(self, prices: np.ndarray, most: int | None = None) -> np.ndarray:
+        """`[draw, series]`, for all draws or the first so many."""
+        if self.is_isoelastic or (prices == self.now).all():
+            return self.today.units_at(prices)[:most]
+        return self._predicted(prices, most)
 
     def response(self, prices: np.ndarray) -> Response:
-        if self._isoelastic or (prices == self.now).all():
+        if self.is_isoelastic or (prices == self.now).all():
             return replace(self.today, prices=prices, units=self.units(prices))
         return self._measured(prices)
 
-    def _predicted(self, prices: np.ndarray) -> np.ndarray:
-        return self._scale * self._evaluated(prices, self._future, self.draws)
+    def _predicted(self, prices: np.ndarray, most: int | None = None) -> np.ndarray:
+        return self._scale[:most] * self._evaluated(prices, self._future, self.draws.first(most))
 
     def _evaluated(self, prices: np.ndarray, future: Rows, draws: Draws) -> np.ndarray:
         periods = len(future.series) // len(prices)
@@ -133,10 +133,10 @@ class Shelf:
             lambda _: future.expected(batch)[..., last], batch.target.numel(), repeated=True
         )
 
-    def _shortest(self, whole: Rows, trial: np.ndarray) -> tuple[Rows, np.ndarray | float]:
+    def _shortest(self, whole: Rows, trial: np.ndarray) -> tuple[Rows, np.ndarray]:
         """The last period alone and a factor on its units, if it responds as the whole does."""
         if whole.what_if.panel.shape[1] == 1:
-            return whole, 1.0
+            return whole, np.ones(1)
         model, first = self.draws.model, self.draws.first(1)
         alone = Rows(model, last_periods(model, whole.what_if.panel, 1), len(self.now))
 
@@ -145,7 +145,7 @@ class Shelf:
 
         if self._same(factor(trial, first), factor(self.now, first)):
             return alone, factor(self.now, self.draws)
-        return whole, 1.0
+        return whole, np.ones(1)
 
     def _stated(self) -> Response | None:
         """Today's response by a price system's shared matrix, which spares a pass for each item."""

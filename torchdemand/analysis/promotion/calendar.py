@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchdemand.analysis.display import card, gain_sentence, number
 from torchdemand.analysis.draws import LEVEL, Fitted, tails
 from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.outcome import chance_of_loss, totals_table
@@ -53,6 +54,11 @@ class PromotionPlan:
     chance_of_loss: float
     periods: pd.Index
     notes: tuple[str, ...]
+
+    def _repr_html_(self) -> str:
+        title = f"A calendar of {len(self.calendar):,} deal(s), which spends {number(self.spend)}"
+        gain = gain_sentence(self.outcome, "profit", self.chance_of_loss)
+        return card(title, [gain, *self.notes], {"calendar": self.calendar, "totals": self.totals})
 
 
 class _Judged(NamedTuple):

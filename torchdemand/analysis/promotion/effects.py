@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.discrete import incidence
+from torchdemand.analysis.display import card, estimate
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails, training_what_if
 from torchdemand.analysis.future import continuing
 from torchdemand.analysis.price.costs import Costs, listed_costs, required_price, unit_costs
@@ -42,6 +43,11 @@ class PromotionEffects:
     promotions: pd.DataFrame
     _amounts: np.ndarray  # [draw, promotion, baseline + UNITS + PROFITS]
     _level: float
+
+    def _repr_html_(self) -> str:
+        said = f"They changed profit by {estimate(self.by().iloc[0], 'net_profit')}."
+        title = f"{len(self.promotions):,} past promotions"
+        return card(title, [said], {'by("item")': self.by("item")})
 
     def by(self, keys: str | Iterable[str] | None = None) -> pd.DataFrame:
         """Totals overall, or by columns of `promotions`, such as "item", "depth" and "support".

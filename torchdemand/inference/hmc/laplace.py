@@ -1,5 +1,6 @@
 """The posterior mode and the curvature there, from which other engines start."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -41,11 +42,17 @@ def minimize(
         return float(both[0]), both[1:]
 
     # SciPy's BLAS threads would spin against torch's between the calls.
-    with ThreadpoolController().limit(limits=1, user_api="blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         result = scipy.optimize.minimize(
             wrapped, start.double().cpu().numpy().ravel(), jac=True, **options
         )
     return tensor(result.x), result
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them means looking through every library that is loaded."""
+    return ThreadpoolController()
 
 
 def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) -> Tensor:

@@ -1,0 +1,97 @@
+"""How results look in a notebook. All text is escaped, and the notebook's own colours apply."""
+
+import textwrap
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MOST_ROWS = 20
+_LINE = 100
+_STATUS_COLOURS = {"fail": "#d33b30", "warn": "#c77400", "pass": "#2e8b57"}
+
+
+def number(value: float) -> str:
+    if abs(value) >= 1000:
+        return f"{value:,.0f}"
+    return f"{value:.2f}" if abs(value) >= 0.1 else f"{value:.2g}"
+
+
+def estimate(row: Any, prefix: str = "") -> str:
+    """A value with its interval, if it has one."""
+    lower, upper = (row[f"{prefix}_{side}" if prefix else side] for side in ("lower", "upper"))
+    value = number(row[prefix or "mean"])
+    return value if np.isnan(lower) else f"{value} (likely {number(lower)} to {number(upper)})"
+
+
+def card(title: str, sentences: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> str:
+    """A heading, a few sentences, and some tables under their attributes' names."""
+    parts = [f"<p><b>{escape(title)}</b></p>", *(f"<p>{escape(each)}</p>" for each in sentences)]
+    for name, table in tables.items():
+        if len(table):
+            shown = table.to_html(
+                float_format=number,
+                na_rep="",
+                max_rows=_MOST_ROWS,
+                index=table.index.dtype.kind != "i" or any(table.index.names),
+                border=0,
+            )
+            parts.append(f"<p><code>{escape(name)}</code></p>{shown}")
+    # Without these classes, a notebook reads the text between two dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def gain_sentence(outcome: pd.DataFrame, what: str, chance_of_loss: float = np.nan) -> str:
+    said = f"It changes {what} by {estimate(outcome.loc['gain'])}."
+    if np.isnan(chance_of_loss):
+        return said
+    return f"{said} The chance of a loss is {chance_of_loss:.0%}."
+
+
+class CheckTable(pd.DataFrame):
+    """A table of checks that shows its messages whole. Any part of it is a plain table."""
+
+    def __repr__(self) -> str:
+        if not self._has_its_columns():
+            return super().__repr__()
+        lines = [
+            textwrap.fill(f"{status}  {check}: {message}", _LINE, subsequent_indent=" " * 6)
+            for status, check, message in self._problems()
+        ]
+        passed = textwrap.fill(f"pass  {self._passed()}", _LINE, subsequent_indent=" " * 6)
+        return "\n".join([*lines, passed] if self._passed() else lines)
+
+    def _repr_html_(self) -> str | None:
+        if not self._has_its_columns():
+            return super()._repr_html_()
+        cell = '<td style="text-align:left;vertical-align:top{}">{}</td>'.format
+        rows = [
+            cell(f";font-weight:600;color:{_STATUS_COLOURS.get(status, 'inherit')}", escape(status))
+            + cell("", escape(check))
+            + cell("", escape(message))
+            for status, check, message in [*self._problems(), ("pass", "", self._passed())]
+            if check or message
+        ]
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+
+    def _has_its_columns(self) -> bool:
+        """A user may have changed it in place."""
+        wanted = ["check", "status", "subject", "figure", "message"]
+        return list(self.columns) == wanted and len(self) > 0
+
+    def _problems(self) -> list[tuple[str, str, str]]:
+        rows = self[self["status"] != "pass"].itertuples()
+        return [
+            (str(row.status), _labelled(str(row.check), str(row.subject)), str(row.message))
+            for row in rows
+        ]
+
+    def _passed(self) -> str:
+        return ", ".join(dict.fromkeys(map(str, self["check"][self["status"] == "pass"])))
+
+
+def _labelled(check: str, subject: str) -> str:
+    return f"{check} ({subject})" if subject else check

@@ -1,0 +1,142 @@
+"""All that one set of sliders needs, and its form in the page."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.future import NoPlanError
+from torchdemand.data.panel import Panel
+from torchdemand.report.packing import Json, packed_column, packed_table, plain
+from torchdemand.report.what_if.surfaces import Curves, Elasticities
+
+Surface = Curves | Elasticities
+
+_LEAST_STEPS = 50  # of a slider
+_STATED_ERROR = 0.005
+
+
+@dataclass(frozen=True)
+class Moving:
+    """A column of the plan's rows: a slider's value times `slope`, kept within two limits."""
+
+    name: str
+    slider: np.ndarray  # [row]
+    slope: np.ndarray
+    least: np.ndarray | None = None
+    most: np.ndarray | None = None
+
+    def packed(self) -> Json:
+        arrays = {key: x for key, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return {"name": self.name} | {key: packed_column(x) for key, x in arrays.items()}
+
+
+@dataclass(frozen=True)
+class Start:
+    """A plan that a button goes to. The sliders then scale it."""
+
+    values: np.ndarray  # [slider]
+    seen: np.ndarray  # [side, slider] within which a value stays in the range of the data
+    columns: list[Moving]
+    units: np.ndarray | None = None  # [draw, outcome] the model's own, to make curves exact here
+    prices: np.ndarray | None = None  # [outcome]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Sliders, and the outcomes that they move.
+
+    Attributes:
+        about: what the figures cover, in sentences.
+        sliders: each one's `name`, and its `low`, `high` and `step`.
+        outcomes: each one's `series`. Where they apply: the `slider` of its price, its `cost` per
+            unit, and its `value` per unit.
+        rows: today's plan, as a table for `fit.predict`.
+        actual: `[draw, outcome]` for today, where the sliders at today's values would differ.
+        shares: `[slider, series]` of a budget.
+        is_money: whether spend can be taken from the target.
+    """
+
+    kind: Literal["budget", "prices"]
+    about: str
+    target: str
+    panel: Panel
+    sliders: pd.DataFrame
+    outcomes: pd.DataFrame
+    rows: pd.DataFrame
+    surface: Surface
+    today: Start
+    advised: Start | None = None
+    actual: np.ndarray | None = None
+    shares: np.ndarray | None = None
+    is_money: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.surface, Curves) and not self.surface.is_finite():
+            raise NoPlanError("The model's expected sales are not finite at some of their values.")
+
+    @property
+    def caveat(self) -> str:
+        if (error := self.surface.error) < _STATED_ERROR:
+            return ""
+        return (
+            "In this model the sliders' effects depend on each other. The figures are exact for "
+            "the recommended plan, and for one slider moved from today. In trials with all of them "
+            f"moved, the totals were off by up to {error:.1%}."
+        )
+
+    def packed(self) -> Json:
+        packed = {
+            "kind": self.kind,
+            "target": self.target,
+            "sliders": packed_table(self.sliders),
+            "surface": self.surface.packed() | {"draws": self.surface.kept},
+            "cells": packed_table(self._cells()),
+            "today": self._packed_start(self.today),
+            "advised": self.advised and self._packed_start(self.advised),
+            "actual": self._effect(self.actual),
+            "rows": packed_table(self.rows),
+        }
+        if self.shares is not None:
+            groups = self.panel.series_group
+            packed["shares"] = [np.bincount(groups, each).tolist() for each in self.shares]
+        return packed
+
+    def _cells(self) -> pd.DataFrame:
+        """Each one's keys, which are blank where it sums several, and its amounts per unit."""
+        series = self.outcomes["series"].to_numpy()
+        keys = self.outcomes.filter(["slider"]).assign(
+            group=self.panel.series_group[series], item=self.panel.series_item[series]
+        )
+        by_cell = keys.groupby(self.surface.layout.cell)
+        cells = by_cell.first().astype(object).where(by_cell.nunique() == 1)
+        for name, amounts in self.outcomes.filter(["cost", "value"]).items():
+            cells[name] = self._per_unit(amounts.to_numpy())
+        return cells
+
+    def _per_unit(self, amounts: np.ndarray) -> np.ndarray:
+        """Each cell's mean, weighted by the expected units."""
+        cell, weight = self.surface.layout.cell, np.abs(self.surface.expected).clip(1e-100)
+        return np.bincount(cell, weight * amounts) / np.bincount(cell, weight)
+
+    def _packed_start(self, start: Start) -> Json:
+        return {
+            "values": start.values.tolist(),
+            "seen": start.seen.tolist(),
+            "effect": self._effect(start.units),
+            "prices": None if start.prices is None else self._per_unit(start.prices).tolist(),
+            "columns": [each.packed() for each in start.columns],
+        }
+
+    def _effect(self, units: np.ndarray | None) -> Json | None:
+        if units is None or not isinstance(self.surface, Curves):
+            return None
+        return self.surface.effect_of(units)
+
+
+def slider_table(names: list, low: np.ndarray, high: np.ndarray) -> pd.DataFrame:
+    """With round steps, and ends that are widened to whole ones."""
+    step = 10 ** np.floor(np.log10((high - low) / _LEAST_STEPS))
+    ends = {"low": np.floor(low / step) * step, "high": np.ceil(high / step) * step}
+    return pd.DataFrame({"name": [str(plain(each)) for each in names], **ends, "step": step})
