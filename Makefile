@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
+# Python must cache what it compiles, or every process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint docs bench lowest
 
 demo: $(READY)
@@ -35,6 +38,4 @@ bench: $(READY)
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q --no-compile -c constraints.txt -e ".[dev]"
-	@# As pip would, but on every core. Like pip, ignore files meant for other Pythons.
-	$(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
 	touch $@

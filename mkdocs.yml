@@ -70,7 +70,7 @@ nav:
   - Decisions:
       - budgets.md
       - pricing.md
-      # - report.md
+      - report.md
   - Guides:
       - data.md
       - fitting.md

@@ -12,7 +12,6 @@ pairs: the size and power of `store_differences`, on simulated clusters of store
 """
 
 import argparse
-import io
 import itertools
 import warnings
 from pathlib import Path
@@ -23,12 +22,10 @@ import pandas as pd
 import scipy.cluster.hierarchy
 import scipy.stats
 from common import DATA, in_parallel, with_errors
-from matplotlib.figure import Figure
-from PIL import Image
+from paper_pictures import save
 
 import torchdemand as td
 
-PICTURES = Path(__file__).resolve().parents[1] / "docs" / "papers"
 SINGLE = {"fusion": 0, "precision_fusion": 0}
 LEAST_SQUARES = SINGLE | {"sparsity": 0, "precision_sparsity": 0}
 ESTIMATORS = {  # the model's arguments, and the criterion
@@ -115,16 +112,6 @@ def fit_paper(bootstrap: int = 0, **given: Any) -> td.Fit:
     return td.fit(model, panel, progress=False, bootstrap=bootstrap)
 
 
-def save(figure: Figure, name: str) -> None:
-    """With few colours, to keep the file small."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90)
-    PICTURES.mkdir(exist_ok=True)
-    Image.open(buffer).convert("RGB").quantize(128).save(
-        PICTURES / f"var_{name}.png", optimize=True
-    )
-
-
 def read_off_figures(fit: td.Fit) -> dict[str, object]:
     """The numbers that the paper's text takes from its three figures."""
     found: dict[str, object] = {}
@@ -183,9 +170,9 @@ def application(args: argparse.Namespace) -> None:
     parted = td.analysis.at_fusion(fit, args.fusion)
     for name, each in {"chosen": fit, f"fusion {args.fusion}": parted}.items():
         print(name, *(f"  Figure {k}: {v}" for k, v in read_off_figures(each).items()), sep="\n")
-    save(td.report.plot_fusion_path(path), "path")
-    save(td.report.plot_store_clusters(parted, FIGURE_1, level=LEVEL), "clusters")
-    save(td.report.plot_networks(parted, "price", "sales", level=LEVEL), "networks")
+    save(td.report.plot_fusion_path(path), "var_path")
+    save(td.report.plot_store_clusters(parted, FIGURE_1, level=LEVEL), "var_clusters")
+    save(td.report.plot_networks(parted, "price", "sales", level=LEVEL), "var_networks")
     if args.keep:
         fit.save(args.keep / "chosen")
         parted.save(args.keep / "parted")

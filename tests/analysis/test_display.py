@@ -21,7 +21,7 @@ def test_checks_show_their_messages_whole_and_are_still_a_table(mix_fit):
 
 def test_a_fit_and_its_budget_show_their_figures(mix_fit):
     shown = mix_fit._repr_html_()
-    assert "MarketingMix on 3 series" in shown and "Converged" in shown and "media[" in shown
+    assert "MarketingMix on 3 series" in shown and "Converged" in shown and "intercept" in shown
     plan = td.analysis.optimize_budget(mix_fit)
     for figure in (*plan.outcome.loc["gain"], *plan.allocation["spend"]):
         assert number(figure) in plan._repr_html_()

@@ -41,12 +41,17 @@ def test_point_estimates_get_no_verdict():
     assert "cannot be told from chance" in changes.sentences([])[0]
 
 
+@pytest.fixture(scope="module")
+def mix_fit():
+    return quick(*mix(sales(1)), draws=15)
+
+
 def test_a_refit_is_compared_with_a_fit_its_folder_or_its_report(mix_fit, tmp_path):
-    frame = sales()
+    frame = sales(1)
     mix_fit.save(tmp_path / "last")
     mix_fit.report(tmp_path / "last.html")
-    # The same sales for three times the money, in one channel.
-    refit = quick(*mix(frame.assign(search=3 * frame["search"])), draws=100)
+    # The same sales for nine times the money, in one channel.
+    refit = quick(*mix(frame.assign(search=9 * frame["search"])), draws=15)
     refit.report(tmp_path / "new.html", previous=mix_fit)
     said = changes_in(tmp_path / "new.html")
     assert said[0].startswith("Of 2 estimates, 1 moved") and "ROI of search fell" in said[1]

@@ -60,9 +60,9 @@ def test_filters_narrow_the_charts_and_tables_sort(fit, path, read):
     reader = read(path)
     own = td.analysis.elasticities(fit).query("item == price_of").set_index("item")["mean"]
     assert reader.plotted("Own-price elasticities") == pytest.approx(sorted(own))
-    reader.choose("category", "category 1")
-    table = fit.model.tree.groups(fit.panel.items)[0]
-    inside = [item for item, at in zip(fit.panel.items, table[1], strict=True) if at == 0]
+    categories, member = fit.model.tree.groups(fit.panel.items)[0]
+    reader.choose("category", categories[0])
+    inside = [item for item, at in zip(fit.panel.items, member, strict=True) if at == 0]
     assert reader.plotted("Own-price elasticities") == pytest.approx(sorted(own[inside]))
 
     reader.choose("group", fit.panel.groups[1])

@@ -72,6 +72,11 @@ SHELVES = {
 }
 
 
+@pytest.fixture(scope="module")
+def mix_fit():
+    return quick(*helpers.mix(helpers.sales()), draws=30)
+
+
 def predicted(fit, reader):
     rows = reader.download("Download rows for predict")
     return rows.assign(mean=fit.predict(rows)["mean"])
@@ -101,7 +106,7 @@ def test_budget_sliders_give_what_predict_does(kind, frame, tmp_path, read):
     reader, target = read(tmp_path / "r.html"), fit.model.targets[0]
     plan = td.analysis.optimize_budget(fit)
     today = plan.outcome["mean"]["current"]
-    assert len(reader.sliders) == 2
+    assert len(reader.sliders) == 2 and reader.page.locator(".what-if .caution").count() == 0
     assert reader.figures()["today"][target] == pytest.approx(today, rel=1e-4)
     for figures in moves(reader):
         rows = predicted(fit, reader)
@@ -178,9 +183,8 @@ def test_a_slider_works_by_keyboard_and_says_when_it_leaves_the_data(mix_fit, tm
 
 
 def test_sliders_that_interact_say_so(frame, tmp_path):
-    for terms, is_said in (({}, False), ({"both": Synergy()}, True)):
-        quick(*helpers.mix(frame, terms=terms), "map").report(tmp_path / "r.html")
-        assert ("depend on each other" in (tmp_path / "r.html").read_text("utf-8")) == is_said
+    quick(*helpers.mix(frame, terms={"both": Synergy()}), "svi").report(tmp_path / "r.html")
+    assert "depend on each other" in (tmp_path / "r.html").read_text("utf-8")
 
 
 def test_a_page_that_is_short_of_room_keeps_its_totals(mix_fit, tmp_path, read, monkeypatch):

@@ -5,8 +5,8 @@ const COLOURS = [BLUE, ORANGE, "#2e8b57", "#8a4fb5", "#b3261e", "#0e8f9c", "#7a5
 const MOST_BARS = 60;
 const PRINTED_WIDTH = 680;
 
-/** Plotly reads some tags in any text, so a label must have none. */
-const literal = (label) => String(label).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+/** Plotly reads tags, and mathematics between dollar signs, in any text. */
+const literal = (label) => String(label).replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 
 class ChartView {
   /** `select` gives the points, each with `x`, `split`, `mean`, `lower` and `upper`, and their scope. */

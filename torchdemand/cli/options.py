@@ -1,0 +1,81 @@
+"""The options that commands share, and their guards against losing a file."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchdemand.cli.imports import import_modules
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+costs_option = functools.partial(
+    click.option, "--costs", type=FILE, help="A table of cost by item, or by store and item."
+)
+spec_option = click.option(
+    "--spec", type=FILE, help="Take [rules] and [promotions] from here, not from the fit's spec."
+)
+force_option = click.option("--force", is_flag=True, help="Replace an existing result.")
+import_option = functools.partial(
+    click.option,
+    "--import",
+    "sources",
+    multiple=True,
+    metavar="FILE_OR_MODULE",
+    callback=lambda _context, _option, targets: import_modules(targets),
+    help="Run this Python code, which defines classes of your own. Repeat for more.",
+)
+
+
+def reading_options(command: Any) -> Any:
+    """Add the options of `read_table`. The command gets those that were given as `reading`."""
+    options = {
+        "sheet": click.option("--sheet", help="The workbook's sheet."),
+        "header": click.option("--header", type=int, help="The row with the column names, from 1."),
+        "encoding": click.option("--encoding", help="The text's encoding, such as cp1250."),
+        "decimal": click.option(
+            "--decimal", type=click.Choice([".", ","]), help="The decimal mark."
+        ),
+        "dayfirst": click.option(
+            "--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."
+        ),
+    }
+
+    @functools.wraps(command)
+    def with_reading(**arguments: Any) -> None:
+        from torchdemand.data.options import AS_FLAGS
+
+        reading = without_blanks({name: arguments.pop(name) for name in options})
+        before = AS_FLAGS.set(True)
+        try:
+            command(reading=reading, **arguments)
+        finally:
+            AS_FLAGS.reset(before)
+
+    for option in reversed(options.values()):
+        with_reading = option(with_reading)
+    return with_reading
+
+
+def without_blanks(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def check_csv(path: Path, force: bool, source: Path | None) -> None:
+    if path.suffix.lower() in (".xlsx", ".parquet", ".gz", ".tsv"):
+        raise click.ClickException(f"The table is written as CSV, so {path} should end in .csv.")
+    refuse_to_overwrite(path, force, source)
+
+
+def refuse_to_overwrite(path: Path, force: bool, source: Path | None = None) -> None:
+    if source is not None and path.exists() and path.samefile(source):
+        raise click.ClickException(f"{path} is the input. Choose another --out.")
+    # Logs alone are what an interrupted or refused fit leaves behind.
+    taken = path.is_file() or (
+        path.is_dir()
+        and any(each.name != "logs" and each.suffix != ".partial" for each in path.iterdir())
+    )
+    if taken and not force:
+        raise click.ClickException(f"{path} already exists. Choose another --out, or add --force.")
