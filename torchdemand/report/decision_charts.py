@@ -20,8 +20,11 @@ def budget(plan: BudgetPlan) -> Chart:
 
 
 def prices(fit: Fitted, plan: PricePlan) -> Chart:
-    table = by_role(fit, plan.shelf.sort_values("change", ascending=False))
+    table = by_role(fit, plan.shelf)
     table = table.assign(x=table.get("item", "The product"), mean=100 * table["change"])
+    by_item = table["mean"].groupby(table["x"])
+    table = table.assign(order=by_item.transform("mean"))[by_item.transform("any")]
+    table = table.sort_values("order", ascending=False)
     return Chart("bars", "The recommended prices", table, "Change in price, %")
 
 

@@ -11,7 +11,7 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted
 from torchdemand.analysis.media.channels import target_values
 from torchdemand.analysis.media.frequency import frequency_curves
 from torchdemand.analysis.threshold.regimes import observed_changes
-from torchdemand.report.chart import Chart, Mark, by_role
+from torchdemand.report.chart import Chart, Mark, by_role, categories
 from torchdemand.report.phrases import Tables
 
 Charts = Iterator[Chart]
@@ -113,6 +113,8 @@ def _elasticities(fit: Fitted, tables: Tables) -> Charts:
         largest = cross["mean"].abs().groupby(cross["item"]).sum().nlargest(_MOST_CROSSED).index
         cross = cross[cross["item"].isin(largest) & cross["price_of"].isin(largest)]
         cross = by_role(fit, cross, x="price_of", split="item")
+        if category_of := categories(fit):
+            cross = cross.sort_values("item", key=lambda x: x.map(category_of), kind="stable")
         title = "Cross-price elasticities: what each row sells when a column's price rises"
         yield Chart("heatmap", title, cross, "Elasticity", "Price of")
 

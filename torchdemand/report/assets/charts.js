@@ -178,7 +178,9 @@ function drawHeatmap(points, spec, width) {
     const [row, column] = [rows.indexOf(point.split), columns.indexOf(point.x)];
     [z[row][column], hovertext[row][column]] = [point.mean, texts[index]];
   });
-  const limit = points.reduce((most, each) => Math.max(most, Math.abs(each.mean)), 1e-12);
+  // One large value must not wash out the rest.
+  const sizes = Float64Array.from(points, (each) => Math.abs(each.mean)).filter(Boolean).sort();
+  const limit = sizes[Math.ceil(0.995 * (sizes.length - 1))] ?? 1;
   const isSigned = points.some((each) => each.mean < 0);
   const colorscale = isSigned ? [[0, "#b3261e"], [0.5, "#fff"], [1, BLUE]] : [[0, "#fff"], [1, BLUE]];
   const colorbar = { thickness: 10, title: { text: literal(spec.up), side: "right" }, outlinewidth: 0 };

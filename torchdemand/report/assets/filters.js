@@ -22,7 +22,7 @@ class Filters {
       this.listeners.forEach((listener) => listener());
     });
     this.menus[role] = menu;
-    container.append(element("label", {}, `${capital(name)} `, menu));
+    container.append(element("label", {}, `${capital(name.replaceAll("_", " "))} `, menu));
   }
 
   narrowItems() {

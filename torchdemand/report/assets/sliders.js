@@ -54,7 +54,7 @@ class Slider {
     this.input.value = value;
     this.input.setAttribute("aria-valuetext", [number(value), ...remarks].join(", "));
     this.typed.value = value >= 1000 ? Math.round(value) : Number(value.toPrecision(4));
-    this.moved.textContent = remarks.join(", ");
+    this.moved.replaceChildren(...remarks.map((each) => element("span", {}, each)));
     this.seen.style = `left: ${from}%; width: ${Math.max(to - from, 0)}%`;
     this.row.classList.toggle("outside", isBeyond);
   }
@@ -105,8 +105,8 @@ class WhatIfPanel {
       slider.row.hidden = items.has(slider.index) && !filters.hasItem(items.get(slider.index));
     }
     const beyond = this.sliders.filter((each) => scenario.isBeyondData(each.index)).map((each) => each.name);
-    const named = beyond.length > 3 ? `${beyond.length} sliders` : beyond.join(", ");
-    this.part(".beyond").textContent = named && `Outside the range of the data: ${named}. There the model is guessing.`;
+    const named = beyond.length > 2 ? `${beyond.length} sliders` : beyond.join(", ");
+    this.part(".beyond").textContent = named && `Outside the range of the data: ${named}.`;
     this.chart?.drawSoon(CHART_DELAY);
   }
 
@@ -182,5 +182,5 @@ function figureRow({ name, today, scenario, change }) {
 function chanceSentence({ name, change, chanceOfFall }) {
   if (change.lower === null || change.lower === change.upper) return "";
   const chance = chanceOfFall < 0.01 ? "under 1%" : chanceOfFall > 0.99 ? "over 99%" : `${Math.round(100 * chanceOfFall)}%`;
-  return `The chance of a fall in ${name} is ${chance}. Small figures are 90% intervals.`;
+  return `The chance of a fall in ${name} is ${chance}.`;
 }
