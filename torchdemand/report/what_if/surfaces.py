@@ -112,7 +112,7 @@ class Curves:
         sliders = np.arange(len(start))
         are_apart = np.bincount(np.concatenate(self.cells), minlength=1).max() <= 1
         effects: list[list[np.ndarray]] = [[] for _ in sliders]
-        for values in np.linspace(*np.sqrt(ends), knots) ** 2:
+        for values in np.linspace(np.sqrt(ends[0]), np.sqrt(ends[1]), knots) ** 2:
             for moving in [sliders] if are_apart else sliders[:, None]:
                 moved = evaluate(np.where(np.isin(sliders, moving), values, start), None)
                 effect = layout.effect(layout.summed(moved), self.base)
@@ -142,7 +142,7 @@ class _Trials:
     """A few draws at random settings of the sliders: all together, and each alone."""
 
     def __init__(self, evaluate: Evaluate, start: np.ndarray, ends: np.ndarray) -> None:
-        settings = np.random.default_rng(0).uniform(*ends, (_TRIALS, len(start)))
+        settings = np.random.default_rng(0).uniform(ends[0], ends[1], (_TRIALS, len(start)))
         each = np.eye(len(start), dtype=bool)
         self.base = evaluate(start, _TRIAL_DRAWS)
         self.together = [evaluate(values, _TRIAL_DRAWS) for values in settings]
