@@ -180,6 +180,9 @@ class _Objective:
         tolerance = max(tolerance, torch.finfo(self.draws.model.dtype).eps)
         for _ in range(steps):
             history.append(float(optimizer.step(lambda: self._loss(x, lowest))))
+            # Further steps from a start that did not move would only repeat its line search.
+            if settled := len(history) == 1 and torch.equal(x, self._tensor(start)):
+                break
             if (
                 settled := len(history) > _PATIENCE
                 and history[-1 - _PATIENCE] - history[-1] <= tolerance

@@ -3,12 +3,14 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.stats
+import torch
 
 import torchdemand as td
 from tests.helpers import MEDIA, mix, quick, sales
 from torchdemand.analysis import optimize_budget
+from torchdemand.analysis.draws import Draws
 from torchdemand.analysis.prediction import with_history
-from torchdemand.analysis.search import Limits
+from torchdemand.analysis.search import Limits, maximize
 from torchdemand.report.advice import budget_advice
 
 TOTAL = 150_000
@@ -150,3 +152,17 @@ def test_a_plan_says_which_bounds_hold_it(fit):
         search = table.query("channel == 'search'")
         assert search["spend"].sum() == pytest.approx(most)
         assert set(search["bound"][search["spend"] > 0]) == {"upper"}
+
+
+def test_a_start_that_cannot_move_gets_one_line_search(mix_fit):
+    draws, calls = Draws.of(mix_fit), []
+
+    def outcome(x):  # a peak at the start, where the gradient points away
+        calls.append(x)
+        slope = (x - x.detach())[0]
+        return lambda: (slope - float(x[0] != 0)) * torch.ones(1)
+
+    limits = Limits(np.zeros(1), np.ones(1), np.ones(1), (0.0, 1.0), [])
+    one_draw = Draws(draws.model, {name: value[:1] for name, value in draws.values.items()})
+    assert maximize(one_draw, outcome, 1, limits, [np.zeros(1)]) == 0
+    assert len(calls) < 3 * 70  # three climbs, each of at most 60 halvings
