@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import torchdemand as td
-from tests.helpers import mix, moving_mix, quick, sales
+from tests.helpers import mix, moving_mix, quick, sales, system
 from torchdemand.report.overview import main_figures
 from torchdemand.report.tables import write_csv
 
@@ -31,3 +31,15 @@ def test_the_fit_plot_draws_the_baseline_of_the_contributions():
     (line,) = (x for x in td.report.plot_fit(fit).axes[0].lines if x.get_label() == "baseline")
     parts = td.analysis.contributions(fit, by="week")["mean"].xs("baseline", level="component")
     assert line.get_ydata() == pytest.approx(parts.to_numpy())
+
+
+def test_a_small_heat_map_prints_each_cross_elasticity_in_its_cell():
+    fit = quick(*system(td.simulate.demand_system(products=4, weeks=30).frame), "gibbs")
+    axes = td.report.plot_elasticities(fit).axes[0]
+    names = [label.get_text() for label in axes.get_yticklabels()]
+    printed = {
+        tuple(names[index] for index in reversed(each.get_position())): float(each.get_text())
+        for each in axes.texts
+    }
+    cross = td.analysis.elasticities(fit).query("item != price_of").set_index(["item", "price_of"])
+    assert printed == pytest.approx(cross["mean"].to_dict(), abs=0.005)

@@ -10,7 +10,7 @@ from torchdemand.data.labels import Label
 from torchdemand.errors import one_of
 from torchdemand.report.style import BLUE, GREY, amounts, figure, text
 
-_MOST_TICKS = 40
+_MOST_TICKS, _MOST_NUMBERED = 40, 10
 
 
 def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
@@ -33,16 +33,21 @@ def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
     matrix = cross.pivot_table("mean", "item", "price_of").reindex(index=ordered, columns=ordered)
     limit = np.quantile(cross["mean"].abs(), 0.995)
 
-    result, (axes,) = figure(width=9, height=8)
+    few = len(items) <= _MOST_NUMBERED
+    result, (axes,) = figure(width=7, height=5.5) if few else figure(width=9, height=8)
     axes.grid(False)
     axes.set_facecolor("#bbbbbb")
     image = axes.imshow(matrix, cmap="RdBu", vmin=-limit, vmax=limit, interpolation="nearest")
     result.colorbar(
         image,
-        shrink=0.6,
+        shrink=1.0 if few else 0.6,
         extend="both",
         label="Cross elasticity (blue: substitutes, red: complements)",
     )
+    for (row, column), value in np.ndenumerate(matrix if few else []):
+        if np.isfinite(value):
+            colour = "white" if abs(value) > limit / 2 else "black"
+            axes.text(column, row, f"{value:z.2f}", color=colour, ha="center", va="center")
     ticks, names = np.arange(len(items), dtype=float), list(ordered)
     for depth, (labels, member) in enumerate(
         each for each in levels if len(each[0]) <= _MOST_TICKS
@@ -56,9 +61,10 @@ def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
             ticks = (edges[1:] + edges[:-1]) / 2
     every = slice(None, None, -(-len(names) // _MOST_TICKS))
     shown = [text(name) for name in names[every]]
-    axes.set_yticks(ticks[every], shown, fontsize="x-small")
+    size = "medium" if few else "x-small"
+    axes.set_yticks(ticks[every], shown, fontsize=size)
     axes.set_xticks(
-        ticks[every], shown, fontsize="x-small", rotation=45, ha="right", rotation_mode="anchor"
+        ticks[every], shown, fontsize=size, rotation=45, ha="right", rotation_mode="anchor"
     )
     axes.set(
         xlabel="Price of", ylabel="Units of", title="Cross-price elasticities (own prices in grey)"
