@@ -30,7 +30,7 @@ lowest:
 	.lowest/bin/pip install -q -c constraints-lowest.txt -e ".[dev]"
 	OPENBLAS_NUM_THREADS=1 .lowest/bin/pytest -q -n 2 --dist worksteal
 
-# Needs an idle machine, the public data in ../shared/data, and Python 3.12 for the peers.
+# Needs an idle machine, the tables of docs/public-data.md, and Python 3.12 for the peers.
 bench: $(READY)
 	for name in marketing_mix everyone mix_scaling demand_system horseshoe chain plans \
 		sparse_regression threshold_pricing multistore_var tables gpu; do $(BIN)/python benchmarks/$$name.py || exit 1; done

@@ -17,6 +17,7 @@ from typing import Any
 
 import harness
 from mmm.cases import ALL_CASES
+from public_data import data_file, data_folder
 
 OURS = "torchdemand"
 TOOLS = {"pymc": "PyMC-Marketing", "meridian": "Meridian", OURS: OURS}
@@ -45,7 +46,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--cases", nargs="+", choices=list(ALL_CASES), default=list(ALL_CASES))
     add("--tools", nargs="+", choices=list(TOOLS), default=list(TOOLS))
-    add("--data", type=Path, default=harness.ROOT.parent / "shared" / "data", help="data folder")
+    add("--data", type=Path, default=data_folder(), help="data folder")
     add("--envs", type=Path, default=harness.ROOT / ".peers", help="the peers' environments")
     add("--peer-python", help="Python 3.12, to make missing environments (default: from PATH)")
     add("--out", type=Path, help="JSON file, rewritten after every fit")
@@ -53,9 +54,10 @@ def parse_arguments() -> argparse.Namespace:
     add("--quick", action="store_true", help="a smoke test: very few draws and one seed")
     args = parser.parse_args()
     args.cases = list(dict.fromkeys(args.cases))
-    for path in [*(args.data / ALL_CASES[case].file for case in args.cases), args.peers_from]:
-        if path and not path.is_file():
-            parser.error(f"{path} does not exist")
+    for case in args.cases:
+        data_file(args.data, ALL_CASES[case].file)
+    if args.peers_from and not args.peers_from.is_file():
+        parser.error(f"{args.peers_from} does not exist")
     return args
 
 

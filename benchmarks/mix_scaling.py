@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 from harness import ROOT, machine, markdown_table, peer_environment
 from mmm.cases import CASES, Case
+from public_data import data_file, data_folder
 from same_posterior import HEADER, compare
 
 import torchdemand as td
@@ -53,7 +54,7 @@ def against_numpyro(python: Path, name: str, folder: Path) -> list[list[str]]:
 
 
 def regions(folder: Path) -> None:
-    frame = td.read_table(folder / "deepcausalmmm" / "mmm_data.csv.gz")
+    frame = td.read_table(data_file(folder, "deepcausalmmm/mmm_data.csv.gz"))
     media, controls = (tuple(frame.filter(regex=f"^{kind}")) for kind in ("impressions", "control"))
     case = Case("", "weekid", "target_visits", media, controls, "dmacode")
     rows = []
@@ -95,10 +96,12 @@ def days() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*CASES, "regions", "days"])
-    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
+    parser.add_argument("--data", type=Path, default=data_folder())
     parser.add_argument("--envs", type=Path, default=ROOT / ".peers")
     parser.add_argument("--peer-python")
     args = parser.parse_args()
+    for name in CASES.keys() & {"robyn", *args.parts}:
+        data_file(args.data, CASES[name].file)
     warnings.simplefilter("ignore", td.DataWarning)
     print(machine())
     for arguments in (None, PAPER):

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from harness import ROOT, machine, markdown_table
+from harness import machine, markdown_table
+from public_data import data_file, data_folder
 
 import torchdemand as td
 from torchdemand.inference.var.errors import Within
@@ -81,7 +82,7 @@ def against_cvxpy(fit: td.Fit) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["scaling", "application", "cvxpy"])
-    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
+    parser.add_argument("--data", type=Path, default=data_folder())
     args = parser.parse_args()
     warnings.simplefilter("ignore", td.DataWarning)
     print(machine())
@@ -95,7 +96,7 @@ def main() -> None:
                 [str(stores), *(f"{x:.2f}" for x in np.array([seconds, seconds / stores, peak]))]
             )
         print(markdown_table(["stores", "seconds", "per store", "peak GB"], rows))
-    frame = td.read_table(args.data / "wilms_multistore" / "series.csv")
+    frame = td.read_table(data_file(args.data, "wilms_multistore/series.csv"))
     panel = td.Panel.from_frame(frame, time="t", group="store", item="category")
     series = ["sales", "price", "promo"]
     fit, seconds = timed(panel, series)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from alpha_norm_methods import ALPHAS, FOLDS, predictions, rmse
+from common import data_file
 from matplotlib.axes import Axes
 from paper_pictures import save
 
@@ -23,7 +24,7 @@ ROWS, BOOTSTRAPS = 15_339, 1000
 def sample(data: Path) -> tuple[pd.DataFrame, np.ndarray]:
     """The predictors, and log units."""
     sales, products = (
-        td.read_table(data / "breakfast_at_the_frat" / name)
+        td.read_table(data_file(data, f"breakfast_at_the_frat/{name}"))
         for name in ("sales.csv.gz", "products.csv")
     )
     rows = sales.query("units > 0 and price > 0").sample(ROWS, random_state=0).merge(products)

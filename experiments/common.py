@@ -1,5 +1,6 @@
 """What the experiments share."""
 
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -13,7 +14,11 @@ from threadpoolctl import threadpool_limits
 
 import torchdemand as td
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
+from public_data import data_file as data_file
+from public_data import data_folder
+
+DATA = data_folder()
 # The arguments that make a DemandSystem the model of Smith and Griffin.
 PAPER_DEMAND: dict[str, Any] = {"baseline": "fixed", "regular_price": None}
 

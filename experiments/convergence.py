@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 import torch
-from common import DATA
+from common import DATA, data_file
 
 import torchdemand as td
 from torchdemand.analysis.draws import Draws
@@ -30,7 +30,7 @@ SAMPLED = [
 
 def run(name: str, data: Path, stores: int) -> None:
     spec = Spec.read(EXAMPLES / f"{name}.toml")
-    frame = spec.table(data / "mmm_stan" / "data.csv" if name == "retailer" else None)
+    frame = spec.table(data_file(data, "mmm_stan/data.csv") if name == "retailer" else None)
     parts = [frame]
     if name.endswith("by_store"):
         parts = [rows for _, rows in frame.groupby("store")]

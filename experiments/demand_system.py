@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import DATA, PAPER_DEMAND, in_parallel, with_errors
+from common import DATA, PAPER_DEMAND, data_file, in_parallel, with_errors
 
 import torchdemand as td
 
@@ -126,7 +126,7 @@ def separate_regressions(train: pd.DataFrame, test: pd.DataFrame, controls: list
 
 def frat_store(data: Path, store: int) -> list[dict[str, object]]:
     sales, products = (
-        td.read_table(data / "breakfast_at_the_frat" / name)
+        td.read_table(data_file(data, f"breakfast_at_the_frat/{name}"))
         for name in ("sales.csv.gz", "products.csv")
     )
     cut = np.sort(sales["week_end_date"].unique())[-HELD_OUT]
@@ -153,7 +153,7 @@ def frat_store(data: Path, store: int) -> list[dict[str, object]]:
 
 def frat(data: Path, count: int, workers: int) -> None:
     stores = np.sort(
-        td.read_table(data / "breakfast_at_the_frat" / "sales.csv.gz")["store_id"].unique()
+        td.read_table(data_file(data, "breakfast_at_the_frat/sales.csv.gz"))["store_id"].unique()
     )
     chosen = stores[np.linspace(0, len(stores) - 1, count).round().astype(int)]
     table = in_parallel(frat_store, [(data, store) for store in chosen], workers)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import scipy.signal
-from common import DATA, in_parallel, with_errors
+from common import DATA, data_file, in_parallel, with_errors
 
 import torchdemand as td
 
@@ -100,7 +100,9 @@ def placebo(seed: int) -> pd.DataFrame:
 
 @functools.cache
 def juice() -> pd.DataFrame:
-    return td.read_table(DATA / "dominicks_oj" / "sales.csv.gz").query("deal == 0 and feature == 0")
+    return td.read_table(data_file(DATA, "dominicks_oj/sales.csv.gz")).query(
+        "deal == 0 and feature == 0"
+    )
 
 
 def estimate(frame: pd.DataFrame, week_effects: bool, seed: int) -> td.analysis.PromotionLift:

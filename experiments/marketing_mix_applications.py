@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import data_file
 from marketing_mix_tools import LAGS, histogram, stock, two_step
 from paper_pictures import save
 
@@ -42,7 +43,7 @@ def fit(frame: pd.DataFrame, media: list[str], controls: list[str], **changes: o
 
 def against_two_steps(data: Path) -> None:
     """Two channels with carry-over, eight without, a control and a season, as in its Table 5."""
-    frame = td.read_table(data / "deepcausalmmm" / "mmm_data.csv.gz")
+    frame = td.read_table(data_file(data, "deepcausalmmm/mmm_data.csv.gz"))
     channels = [f"channel {index + 1}" for index in range(10)]
     names = dict(zip(frame.filter(like="impressions").columns, channels, strict=False))
     names |= {"dmacode": "region", "weekid": "week", "target_visits": "sales"}
@@ -67,7 +68,7 @@ def against_two_steps(data: Path) -> None:
 
 
 def four_channels(data: Path) -> None:
-    frame = td.read_table(data / "meridian" / "geo_media.csv")
+    frame = td.read_table(data_file(data, "meridian/geo_media.csv"))
     frame = cut(frame.rename(columns={"geo": "region", "time": "week", "conversions": "sales"}))
     media, controls = (list(frame.filter(like=kind)) for kind in ("_spend", "_control"))
     result = fit(frame, media, controls)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from common import DATA, in_parallel
+from common import DATA, data_file, in_parallel
 
 import torchdemand as td
 
@@ -30,7 +30,7 @@ BUSINESSES = ("small", "growing", "medium")
 
 def backtest(name: str, model: str, data: Path, drop: int) -> list[dict[str, Any]]:
     case = CASES[name]
-    frame = pd.read_csv(data / case.file, parse_dates=[case.time])
+    frame = pd.read_csv(data_file(data, case.file), parse_dates=[case.time])
     weeks = sorted(frame[case.time].unique())
     frame = frame[frame[case.time] <= weeks[-1 - drop]]
     panel = td.Panel.from_frame(frame, time=case.time, group=case.group)
@@ -42,7 +42,7 @@ def backtest(name: str, model: str, data: Path, drop: int) -> list[dict[str, Any
 
 
 def recovery(name: str, model: str, data: Path) -> list[dict[str, Any]]:
-    frame = pd.read_csv(data / "pymc_labs_recovery" / f"{name}.csv.gz", parse_dates=["week"])
+    frame = pd.read_csv(data_file(data, f"pymc_labs_recovery/{name}.csv.gz"), parse_dates=["week"])
     media, controls = (list(frame.filter(regex=f"^{letter}[0-9]")) for letter in "xc")
     truth = pd.Series({x: frame[f"true_{x}"].sum() / frame[x].sum() for x in media})
     panel = td.Panel.from_frame(frame, time="week", group="region")

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 import scipy.cluster.hierarchy
 import scipy.stats
-from common import DATA, in_parallel, with_errors
+from common import DATA, data_file, in_parallel, with_errors
 from paper_pictures import save
 
 import torchdemand as td
@@ -106,7 +106,7 @@ def table1(args: argparse.Namespace) -> None:
 
 
 def fit_paper(bootstrap: int = 0, **given: Any) -> td.Fit:
-    frame = td.read_table(DATA / "wilms_multistore" / "series.csv")
+    frame = td.read_table(data_file(DATA, "wilms_multistore/series.csv"))
     panel = td.Panel.from_frame(frame, time="t", group="store", item="category")
     model = td.MultiStoreVAR(panel, COLUMNS, **given)
     return td.fit(model, panel, progress=False, bootstrap=bootstrap)
@@ -179,7 +179,7 @@ def application(args: argparse.Namespace) -> None:
 
 
 def extensions(_: argparse.Namespace) -> None:
-    distances = pd.read_csv(DATA / "wilms_multistore" / "distances.csv", index_col=0)
+    distances = pd.read_csv(data_file(DATA, "wilms_multistore/distances.csv"), index_col=0)
     basic = td.analysis.effects(fit_paper())["mean"]
     for given in ({"penalty": "group"}, {"distances": distances}, {"errors": "across"}):
         fit = fit_paper(**given)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from common import DATA, in_parallel
+from common import DATA, data_file, in_parallel
 from demand_public import REPLICATED, fit_demand, show
 from store_tables import WEEK, load
 
@@ -45,7 +45,7 @@ def costs_of(name: str, today: PricePlan, data: Path) -> pd.DataFrame:
     """By store and item. For juice, the median of the quarter before the plan."""
     if name != "oj":
         return today.shelf[SERIES].assign(cost=0.7 * today.shelf["current"])
-    sales = pd.read_csv(data / "dominicks_oj/sales.csv.gz", parse_dates=["week_start"])
+    sales = pd.read_csv(data_file(data, "dominicks_oj/sales.csv.gz"), parse_dates=["week_start"])
     sales = sales[sales["week_start"] < today.rows["week"].min()].rename(columns={"brand": "item"})
     latest = sales.sort_values("week_start").groupby(SERIES).tail(13)
     cost = latest["price"] * (1 - latest["margin_pct"] / 100)

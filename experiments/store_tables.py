@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
-from common import DATA
+from common import DATA, data_file
 
 HORIZON = 13
 WEEK = pd.Timedelta(weeks=1)
@@ -51,8 +51,8 @@ def load(name: str, data: Path = DATA) -> Table:
     """Every store's rows that have a price. Tuna is one store; it and juice are one category."""
     source = _SOURCES[name]
     week, _, item = source.keys
-    sales = pd.read_csv(data / source.file, parse_dates=[week])
-    products = pd.read_csv((data / source.file).with_name("products.csv"))
+    sales = pd.read_csv(data_file(data, source.file), parse_dates=[week])
+    products = pd.read_csv(data_file((data / source.file).parent, "products.csv"))
     frame = sales.merge(products[[item, *source.levels]], "left", item, validate="many_to_one")
     frame = frame.assign(store=frame.get("store", 1), category=frame.get("category", name))
     columns = [*source.keys, "units", "price", "category", *source.controls, *source.levels]

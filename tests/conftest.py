@@ -1,14 +1,26 @@
 import gc
-from pathlib import Path
 
 import pytest
 import torch
 
 import torchdemand as td
+from benchmarks.public_data import data_file, data_folder
 from tests import helpers
 from tests.accelerator import simulated
 
 torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs(table): skip without this public table")
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        try:
+            data_file(data_folder(), *mark.args)
+        except FileNotFoundError as error:
+            pytest.skip(str(error))
 
 
 def pytest_collection_finish():
@@ -29,9 +41,9 @@ def accelerator():
 
 @pytest.fixture(scope="session")
 def shared_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public data sets are not beside this checkout")
+    """The folder of public tables. Mark a test with the table that it `needs`."""
+    if not (folder := data_folder()).is_dir():
+        pytest.skip(f"{folder} is missing. docs/public-data.md says how to fill it.")
     return folder
 
 

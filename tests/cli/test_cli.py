@@ -181,6 +181,7 @@ def test_the_demo_fits_five_models_and_reports(tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
+@pytest.mark.needs("mmm_stan")
 def test_the_real_retailer_fits_on_the_fast_sampler(shared_data, tmp_path, capsys):
     spec = Path(__file__).parents[2] / "examples" / "retailer.toml"
     main(

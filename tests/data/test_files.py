@@ -153,6 +153,7 @@ def test_unreadable_files_name_the_cause(tmp_path, content, cause):
         read(tmp_path, content)
 
 
+@pytest.mark.needs("as_saved")
 def test_practitioners_files(shared_data):
     files = {path.stem: td.read_table(path) for path in (shared_data / "as_saved").iterdir()}
     assert files["day_first_blank_row"]["Date"].tolist() == list(

@@ -161,6 +161,7 @@ def test_a_large_matrix_keeps_exact_moments_and_bounded_draws(monkeypatch):
 
 
 @pytest.mark.filterwarnings("default")
+@pytest.mark.needs("breakfast_at_the_frat")
 def test_the_frat_data_fits_from_the_command_line(shared_data, tmp_path):
     folder = shared_data / "breakfast_at_the_frat"
     sales = td.read_table(folder / "sales.csv.gz")

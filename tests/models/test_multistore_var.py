@@ -234,6 +234,7 @@ def test_degenerate_series_are_named(change, message):
 
 
 @pytest.mark.filterwarnings("default")
+@pytest.mark.needs("wilms_multistore")
 def test_the_papers_data_from_the_command_line(shared_data, tmp_path):
     spec = (Path(__file__).parents[2] / "examples" / "multistore.toml").read_text()
     (tmp_path / "spec.toml").write_text(

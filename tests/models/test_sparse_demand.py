@@ -173,6 +173,7 @@ def test_rows_without_a_baseline_are_left_out_of_lift():
 
 
 @pytest.mark.filterwarnings("default")
+@pytest.mark.needs("dominicks_oj")
 def test_orange_juice_from_the_command_line(shared_data, tmp_path, capsys):
     sales = td.read_table(shared_data / "dominicks_oj" / "sales.csv.gz")
     sales[sales["store"] < 12].to_csv(tmp_path / "some.csv", index=False)

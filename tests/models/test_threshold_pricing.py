@@ -186,6 +186,7 @@ def test_derived_traits_match_a_case_worked_by_hand():
 
 
 @pytest.mark.filterwarnings("default")
+@pytest.mark.needs("dominicks_tuna")
 def test_tuna_from_the_command_line(shared_data, tmp_path, capsys):
     spec = Path(__file__).parents[2] / "examples" / "tuna.toml"
     main(
