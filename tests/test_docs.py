@@ -1,31 +1,83 @@
 import re
+import shlex
 import warnings
 from pathlib import Path
 
 import pytest
 
 import torchdemand as td
+from torchdemand.cli import main
+from torchdemand.cli.commands import commands
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+    *TUTORIALS,
+]
 
 
-def blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+def blocks(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
-def test_the_examples_run_and_converge(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+
+
+def run(page):
+    names = {"__name__": "example"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", td.DataWarning)
         warnings.filterwarnings("error", ".*did not converge")
-        exec(compile("\n".join(blocks(page)), page.name, "exec"), {"__name__": "example"})
+        exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page) and page not in TUTORIALS],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run_and_converge(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(page)
+
+
+@pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_a_tutorial_goes_from_a_file_to_a_report(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run(page)["fit"].diagnostics.converged
+    assert Path("report.html").exists()
+    shown = set(re.findall(r"\((\w+\.png)\)", prose(page)))
+    assert shown == {picture.name for picture in Path().glob("*.png")}
+
+    # Fitting again would double the time, so the commands are parsed, and the spec is only built.
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, name, *arguments = shlex.split(line)
+        if program == "torchdemand":
+            commands.commands[name].make_context(name, arguments)
+    for spec in blocks(page, "toml"):
+        if "[data]" in spec:
+            Path("spec.toml").write_text(spec)
+            main(["check", "spec.toml"])
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    broken = []
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", prose(page)):
+        name, _, anchor = link.partition("#")
+        target = (page.parent / name).resolve() if name else page
+        # The reference's anchors are made by the site's build, which checks them.
+        if not target.exists() or (anchor and target in PAGES and anchor not in anchors(target)):
+            broken.append(link)
+    assert broken == []
