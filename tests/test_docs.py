@@ -3,6 +3,7 @@ import shlex
 import warnings
 from pathlib import Path
 
+import click
 import pytest
 
 import torchdemand as td
@@ -59,7 +60,8 @@ def test_a_tutorial_goes_from_a_file_to_a_report(page, tmp_path, monkeypatch):
     for line in "".join(blocks(page, "sh")).splitlines():
         program, name, *arguments = shlex.split(line)
         if program == "torchdemand":
-            commands.commands[name].make_context(name, arguments)
+            command = commands.commands[name]
+            command.make_parser(click.Context(command)).parse_args(arguments)
     for spec in blocks(page, "toml"):
         if "[data]" in spec:
             Path("spec.toml").write_text(spec)

@@ -210,3 +210,14 @@ def test_help_does_not_import_torch():
             [sys.executable, "-c", script], capture_output=True, text=True, check=True
         ).stdout
     )
+
+
+def test_a_spec_turns_off_regular_prices_with_false(tmp_path):
+    frame = td.simulate.retailer("clean", stores=2, items=4, weeks=60).frame
+    spec = (
+        '[data]\ntime = "week"\ngroup = "store"\nitem = "item"\n'
+        '[model]\nname = "DemandSystem"\nunits = "units"\nprice = "price"\n'
+    )
+    for line, has_deals in (("", True), ("regular_price = false", False)):
+        (tmp_path / "s.toml").write_text(spec + line)
+        assert ("deals" in Spec.read(tmp_path / "s.toml").build(frame).terms) == has_deals

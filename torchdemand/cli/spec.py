@@ -94,6 +94,8 @@ class Spec:
             arguments["traits"] = derive_traits(panel, **columns)
         if isinstance(tests := arguments.get("lift_tests"), list):
             arguments["lift_tests"] = pd.DataFrame(tests)
+        if arguments.get("regular_price") is False:  # TOML has no None
+            arguments["regular_price"] = None
         return self._kind(panel, **{name: _value(each, name) for name, each in arguments.items()})
 
     @property
