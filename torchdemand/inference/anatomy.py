@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, traced
+from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.modules import LinearTerm, Media, Model, Term
 from torchdemand.modules.predictor import Batch
@@ -51,8 +52,9 @@ class Anatomy:
         self.batch = replace(batch, terms={k: batch.terms[k] for k in self.terms}, target=target)
         density = partial(model.likelihood.log_density, target, target, batch.observed)
         self._reads[""] = traced(density)[1]
-        #: The parameters that outside evidence bears on.
-        self.calibrated = traced(model._log_calibration)[1]
+        with first_order(False):
+            #: The parameters that outside evidence bears on.
+            self.calibrated = traced(model._log_calibration)[1]
 
     def errors_obstacle(self, *kinds: type, whitened: Container[str] = ()) -> str | None:
         """Why the target is not the terms' sum plus the errors of one of these likelihoods."""
@@ -107,6 +109,7 @@ class Anatomy:
         return self._run(partial(self.model.terms[name].features, self.batch.terms[name]))
 
     def _run(self, compute: partial[Tensor]) -> tuple[Tensor, set[Param], bool]:
-        with torch.set_grad_enabled(self.training):
+        # One look is not worth compiling code for.
+        with torch.set_grad_enabled(self.training), first_order(False):
             value, reads = traced(compute)
         return value, reads, bool(reads) or value.requires_grad
