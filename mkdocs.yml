@@ -53,14 +53,14 @@ plugins:
 nav:
   - Start:
       - Overview: index.md
-      # - which-model.md
-      # - coming-from.md
-      # - public-data.md
-  # - Tutorials:
-  #     - tutorials/budget-a-marketing-mix.md
-  #     - tutorials/price-a-category.md
-  #     - tutorials/plan-promotions.md
-  #     - tutorials/write-your-own-term.md
+      - which-model.md
+      - coming-from.md
+      - public-data.md
+  - Tutorials:
+      - tutorials/budget-a-marketing-mix.md
+      - tutorials/price-a-category.md
+      - tutorials/plan-promotions.md
+      - tutorials/write-your-own-term.md
   - Models:
       - marketing-mix.md
       - demand-system.md
@@ -80,9 +80,9 @@ nav:
       - command-line.md
       - extending.md
   - Reference:
-      # - glossary.md
+      - glossary.md
       - saved-fits.md
-      # - upgrading.md
+      - upgrading.md
       - benchmarks.md
       - papers.md
       - architecture.md

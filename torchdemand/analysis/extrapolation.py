@@ -42,7 +42,7 @@ def warn_if_extrapolating(
     if found:
         warn(
             f"Far outside the training range: {', '.join(found)}. The answer rests on "
-            "extrapolation; check the units."
+            "extrapolation. If that is a surprise, check the units."
         )
 
 

@@ -60,9 +60,8 @@ def price_advice(plan: PricePlan, objective: str = "profit") -> str:
     prices, slight = plan.prices, _MOVED / 4
     if (plan.shelf["change"].abs() <= slight).all():
         return "Within these limits, no change of price is worth making."
-    change = (
-        prices.groupby("item", dropna=False)["change"].mean().sort_values(key=abs, ascending=False)
-    )
+    change = prices.groupby("item", dropna=False)["average_change"].mean()
+    change = change.sort_values(key=abs, ascending=False)
     moves = [
         f"{verb} the price of {names(change.index[sign * change > slight].fillna('the product'))}"
         for verb, sign in (("raising", 1), ("cutting", -1))

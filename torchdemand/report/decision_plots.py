@@ -49,7 +49,8 @@ def plot_prices(plan: PricePlan) -> Figure:
     Args:
         plan: the result of `td.analysis.optimize_prices`.
     """
-    table = plan.prices.sort_values("change", key=abs, ascending=False)
+    table = plan.prices.assign(change=plan.prices.get("average_change", plan.prices["change"]))
+    table = table.sort_values("change", key=abs, ascending=False)
     if len(table) > _MOST_ROWS:
         table = table[: np.clip((table["change"] != 0).sum(), 1, _MOST_ROWS)]
     table = table.sort_values("change", ascending=False)

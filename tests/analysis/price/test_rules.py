@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import torchdemand as td
 from tests.analysis.price.shelves import ITEMS, small_fit, today, units_at
 from tests.helpers import quick
 from torchdemand.analysis import PriceRules, optimize_prices, price_frontier
+from torchdemand.report.advice import price_advice
 
 DENSE = [0.09, 0.29, 0.49, 0.69, 0.99]
 
@@ -358,3 +360,12 @@ def test_cross_fitting_removes_a_gain_that_is_only_noise():
         assert "flatters itself" in plans[0].notes[-1]
     plain, corrected = np.mean(promises, 0)
     assert corrected < 0.25 * plain and corrected > -2 * plain
+
+
+def test_the_advice_follows_all_stores_where_endings_move_them_apart(chain):
+    plan = optimize_prices(chain, 1.0, rules=PriceRules(max_change=0.15, endings=[0.49, 0.99]))
+    by_item = plan.shelf.groupby(chain.panel.item)["change"]
+    assert (by_item.nunique() > 1).any()
+    assert plan.prices["average_change"].tolist() == pytest.approx(by_item.mean().tolist())
+    misleading = replace(plan, prices=plan.prices.assign(change=-plan.prices["average_change"]))
+    assert price_advice(misleading) == price_advice(plan)

@@ -37,7 +37,8 @@ class PricePlan:
         prices: by `item`, and by `zone` or `group` if asked: the `current` and new `price`, its
             `change` as a share, and the `bound` that it ended on, "lower", "upper" or "". Then its
             lasting own `elasticity`, the `rule` that stops it or the reason why it is kept, and the
-            `rule_cost`, what 1% further would earn.
+            `rule_cost`, what 1% further would earn. With endings, prices are the median store's,
+            and `average_change` is over all stores.
         outcome: mean, lower and upper of profit or revenue, `current` and `optimized`, and of the
             `gain`.
         rows: one period at the new prices, as a table for `fit.predict`. If prices act with a lag,
@@ -241,6 +242,7 @@ def _price_table(book: Rulebook, new: np.ndarray, binding: pd.DataFrame) -> pd.D
         elasticity=own_elasticities(shelf, entry).mean(0),
         rule=by_entry["rule"].agg(lambda rules: rules.value_counts().index[0]),
         rule_cost=by_entry["cost"].sum(),
+        average_change=pd.Series(new / shelf.now - 1).groupby(entry).mean(),
     )
 
 
