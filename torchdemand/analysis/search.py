@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ _TOLERANCE = 1e-6  # of the outcome, where more precision would take long
 _CHUNK_CELLS = 200_000
 _MAX_STEPS = 400
 _PATIENCE = 4
+_REMEMBERED = 64  # points, enough for a whole line search
 _MOST_ROUNDS = 2000
 
 
@@ -178,8 +179,18 @@ class _Objective:
         lowest = self._tensor(limits.lower)
         history: list[float] = []
         tolerance = max(tolerance, torch.finfo(self.draws.model.dtype).eps)
+
+        # A step starts where the last one ended, and a settled search stays there.
+        @lru_cache(_REMEMBERED)
+        def evaluated(_: bytes) -> tuple[Tensor, Tensor | None]:
+            return self._loss(x, lowest), x.grad
+
+        def closure() -> Tensor:
+            loss, x.grad = evaluated(x.detach().cpu().numpy().tobytes())
+            return loss
+
         for _ in range(steps):
-            history.append(float(optimizer.step(lambda: self._loss(x, lowest))))
+            history.append(float(optimizer.step(closure)))
             # Further steps from a start that did not move would only repeat its line search.
             if settled := len(history) == 1 and torch.equal(x, self._tensor(start)):
                 break
