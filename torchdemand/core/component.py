@@ -75,7 +75,7 @@ class Component(nn.Module):
             self.register_buffer(name, indices, persistent=False)
 
     def _copy(self) -> Self:
-        return copy.deepcopy(self)
+        return _deep_copy(self)
 
 
 class Scratch(dict[str, Any]):
@@ -117,4 +117,11 @@ def _snapshot(value: Any) -> Any:
         return list(value)
     if hasattr(value, "_is_argument"):
         value._is_argument = True
-    return copy.deepcopy(with_pandas(value))
+    return _deep_copy(with_pandas(value))
+
+
+def _deep_copy(value: T) -> T:
+    """The copy shares the snapshots of arguments, which never change, and are half of a model."""
+    modules = value.modules() if isinstance(value, nn.Module) else ()
+    calls = (each._call for each in modules if isinstance(each, Component))
+    return copy.deepcopy(value, {id(call): call for call in calls})

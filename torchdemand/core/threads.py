@@ -36,7 +36,8 @@ def one_thread(*, keep: bool = False) -> Iterator[None]:
 def available() -> int:
     """torch counts the machine's cores, of which a container may be allowed only a few."""
     threads = _KEPT.get() or torch.get_num_threads()
-    return min(threads, usable_cores()) if usable_cores() < (os.cpu_count() or 1) else threads
+    limited = threads > usable_cores() and usable_cores() < (os.cpu_count() or 1)
+    return usable_cores() if limited else threads
 
 
 @functools.cache

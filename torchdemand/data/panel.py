@@ -185,14 +185,10 @@ class Panel:
             name: a column of numbers. Text, dates or infinities in it are a `DataError`.
         """
         column = self.column(name)
-        if column.dtype.kind in "mM":
-            raise DataError(f"Column {name!r} holds dates, but numbers are needed.")
-        source = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
-        values = pd.to_numeric(source, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-        text = np.isnan(values) & column.notna().to_numpy()
-        if text.any():
-            problem = f"holds text such as {listing(column[text].unique(), 2)}"
-            self.reject(name, text, problem, "Convert it to plain numbers.")
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+            values = column.to_numpy().astype(np.float64)
+        else:
+            values = self._parsed(name, column)
         self.reject(name, np.isinf(values), "is infinite", "Correct or blank those values.")
         return values
 
@@ -358,6 +354,17 @@ class Panel:
             and (mine.start - theirs.start) % mine.step == 0
         )
 
+    def _parsed(self, name: str, column: pd.Series) -> np.ndarray:
+        if column.dtype.kind in "mM":
+            raise DataError(f"Column {name!r} holds dates, but numbers are needed.")
+        source = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+        values = pd.to_numeric(source, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        text = np.isnan(values) & column.notna().to_numpy()
+        if text.any():
+            problem = f"holds text such as {listing(column[text].unique(), 2)}"
+            self.reject(name, text, problem, "Convert it to plain numbers.")
+        return values
+
     def _with_own_series(self, frame: pd.DataFrame, periods: np.ndarray) -> "Panel":
         panel = copy.copy(self)
         panel.groups = [None] if self.group is None else levels_of(frame[self.group])
@@ -435,8 +442,9 @@ def check_frame(table: Any, keys: list[str]) -> pd.DataFrame:
 
 
 def _check_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    columns = frame.columns.tolist()
     for name in names:
-        count = list(frame.columns).count(name)
+        count = columns.count(name)
         if count > 1:
             raise DataError(f"The table has {count} columns named {name!r}. Rename them.")
         if not count:

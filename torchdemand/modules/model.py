@@ -235,7 +235,8 @@ class Model(Predictor):
                 edit(call.arguments)
             return value._built_with(call)
 
-        model = renewed("", self)
+        # A constructor may keep its arguments and change them, and `_copy` would share them.
+        model = renewed("", copy.deepcopy(self))
         share_paths(model, shared_paths(self))
         return model.to(self.device, self.dtype)
 
