@@ -34,7 +34,7 @@ class Retailer:
     roi: pd.Series
 
 
-def retailer(stores: int = 6, weeks: int = 156, *, seed: int = 0) -> Retailer:
+def retailer(stores: int = 4, weeks: int = 104, *, seed: int = 0) -> Retailer:
     rng, items = np.random.default_rng(seed), _PRODUCTS
     size = (stores, len(items), weeks)
     regular = rng.normal(0, 0.07, (*size[:2], weeks // 6 + 1)).repeat(6, -1)[..., :weeks]
