@@ -9,6 +9,7 @@ from tests import helpers
 from tests.accelerator import simulated
 
 torch.set_num_threads(1)
+gc.set_threshold(50_000)  # at the default of 700, searches for cycles take 3% of the time
 
 
 def pytest_configure(config):
@@ -56,6 +57,12 @@ def frame():
 @pytest.fixture(scope="session")
 def mix_fit():
     return td.fit(*helpers.mix(helpers.sales()), progress=False)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are built and saved, but blank. Drawing is slow, and `test_contracts` covers it."""
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
 
 
 @pytest.fixture

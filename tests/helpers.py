@@ -1,12 +1,12 @@
 import warnings
 
-import arviz
 import numpy as np
 import pyro
 import scipy.stats
 import torch
 from pyro.infer import MCMC, NUTS
 from pyro.infer.autoguide import init_to_value
+from pyro.infer.mcmc.util import initialize_model
 
 import torchdemand as td
 
@@ -122,19 +122,49 @@ def quick(model, panel, method="hmc", **options):
         )
 
 
-def stock_nuts(model, panel, warmup, draws, **options):
-    """Draws, `[1, draw, ...]`, from Pyro's NUTS and MCMC with none of the project's engines."""
+def stock_nuts(model, panel, guide, draws):
+    """Draws, `[1, draw, ...]`, from Pyro's NUTS and MCMC on the model's Pyro program.
+
+    It moves in coordinates in which the draws of `guide` are white. They set its start and its
+    speed, as a warm-up would, but not the law that it samples.
+    """
     pyro.set_rng_seed(0)
-    start = init_to_value(values={name: param().detach() for name, param in model.params.items()})
-    traced = {"jit_compile": True, "ignore_jit_warnings": True, "max_tree_depth": 6}  # for speed
-    kernel = NUTS(model.pyro_model, init_strategy=start, max_plate_nesting=0, **traced | options)
-    run = MCMC(kernel, draws, warmup, disable_progbar=True)
-    run.run(panel)
-    return run.get_samples(group_by_chain=True)
+    valid = init_to_value(values={name: param().detach() for name, param in model.params.items()})
+    start, potential, transforms, _ = initialize_model(
+        model.pyro_model, (panel,), max_plate_nesting=0, init_strategy=valid
+    )
+    columns = []
+    for name in start:
+        values, period = guide[name].flatten(0, 1), model.params[name].period
+        columns.append(transforms[name](values % period if period else values))
+    known = torch.cat([each.reshape(len(each), -1) for each in columns], 1)
+    padding = known.std(0) == 0  # a covariance's upper triangle, which is standard normal
+    centre, factor = known.mean(0), torch.linalg.cholesky(known.T.cov() + padding.diag())
+
+    def sites(white):
+        pieces = (centre + white @ factor.T).split([x.numel() for x in start.values()], -1)
+        return {
+            name: piece.reshape(white.shape[:-1] + start[name].shape)
+            for name, piece in zip(start, pieces, strict=True)
+        }
+
+    origin = torch.zeros_like(centre)
+    with warnings.catch_warnings(), pyro.validation_enabled(False):
+        warnings.simplefilter("ignore", torch.jit.TracerWarning)
+        traced = torch.jit.trace(lambda white: potential(sites(white)), origin, check_trace=False)
+    kernel = NUTS(
+        potential_fn=lambda point: traced(point["white"]), adapt_mass_matrix=False, max_tree_depth=4
+    )
+    run = MCMC(kernel, draws, 60, initial_params={"white": origin}, disable_progbar=True)
+    run.run()
+    found = sites(run.get_samples(group_by_chain=True)["white"])
+    return {name: transforms[name].inv(value) for name, value in found.items()}
 
 
 def mean_and_error(draws):
     """The mean of `[chain, draw]`, and its Monte Carlo standard error."""
+    import arviz  # here, so that the tests' subprocesses need not wait for it
+
     draws = np.asarray(draws)
     return draws.mean(), np.asarray(arviz.mcse(draws, method="mean")).item()
 

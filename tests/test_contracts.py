@@ -1,6 +1,7 @@
 """What must hold for every model under every engine."""
 
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -76,13 +77,23 @@ LOGGED = {
     "svi": {"fit/objective", "fit/step_size", "final/objective"},
     "map": {"fit/objective", "final/objective"},
 }
+CASES = {
+    f"{name}-{method}": (build, method)
+    for name, (build, methods) in MODELS.items()
+    for method in methods
+}
 
 
-@pytest.fixture(autouse=True)
-def short_runs(monkeypatch):
+@pytest.fixture(scope="module", autouse=True)
+def short_runs():
     """No contract is about convergence."""
-    monkeypatch.setattr("torchdemand.inference.starts._SWEEPS", 10)
-    monkeypatch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 8)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchdemand.inference.starts._SWEEPS", 6)
+        patch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 8)
+        patch.setattr("torchdemand.inference.hmc.laplace._RESCALINGS", 1)
+        for name in ("_CENSORED_ROUNDS", "_ROUNDS", "_SWEEPS", "_STEPS"):
+            patch.setattr(f"torchdemand.inference.stores.{name}", 2)
+        yield
 
 
 def quick(model, panel, method, **options):
@@ -90,25 +101,37 @@ def quick(model, panel, method, **options):
     return helpers.quick(model, panel, method, **limit, **options)
 
 
-@pytest.fixture(autouse=True)
-def short_starts(monkeypatch):
-    monkeypatch.setattr("torchdemand.inference.starts._SWEEPS", 10)
-    for name in ("_CENSORED_ROUNDS", "_SWEEPS", "_STEPS"):
-        monkeypatch.setattr(f"torchdemand.inference.stores.{name}", 2)
+def global_state():
+    return (
+        torch.get_rng_state().tolist(),
+        np.random.get_state()[1].tolist(),
+        random.getstate(),
+        torch.get_default_dtype(),
+        torch.get_num_threads(),
+        list(pyro.get_param_store()),
+    )
 
 
-pytestmark = pytest.mark.parametrize(
-    ("build", "method"),
-    [
-        pytest.param(build, method, id=f"{name}-{method}")
-        for name, (build, methods) in MODELS.items()
-        for method in methods
-    ],
-)
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    return CASES[request.param]
+
+
+@pytest.fixture(scope="module")
+def run(case, tmp_path_factory):
+    """One logged fit, and the global state before and after it."""
+    (build, method), logs, before = case, tmp_path_factory.mktemp("logs"), global_state()
+    model, panel = build()
+    fit = quick(model, panel, method, seed=3, log_dir=logs)
+    states = before, global_state()
+    return SimpleNamespace(
+        model=model, panel=panel, method=method, fit=fit, logs=logs, states=states
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_every_tensor_follows_the_model(build, method, dtype, tmp_path):
+def test_every_tensor_follows_the_model(case, dtype, tmp_path):
+    build, method = case
     # A tensor made without a device lands on meta, and fails when it meets real data.
     with torch.device("meta"):
         model, panel = build()
@@ -124,34 +147,19 @@ def test_every_tensor_follows_the_model(build, method, dtype, tmp_path):
     assert np.isfinite(next(iter(tables.values()))["mean"]).all()
 
 
-def test_the_seed_fixes_the_result_and_global_state_is_left_alone(build, method):
-    def state():
-        generators = (
-            torch.get_rng_state().tolist(),
-            np.random.get_state()[1].tolist(),
-            random.getstate(),
-        )
-        return (
-            generators,
-            torch.get_default_dtype(),
-            torch.get_num_threads(),
-            list(pyro.get_param_store()),
-        )
+def test_the_seed_fixes_the_result_and_global_state_is_left_alone(run):
+    def draws(seed):
+        return quick(run.model, run.panel, run.method, seed=seed).draws()
 
-    before = state()
-    model, panel = build()
-    first = quick(model, panel, method, seed=3).draws()
-    assert state() == before
+    (before, after), first = run.states, run.fit.draws()
+    assert after == before
     torch.rand(1)
-    pd.testing.assert_frame_equal(
-        quick(model, panel, method, seed=3).draws(), first, check_exact=True
-    )
-    assert len(first) == 1 or not quick(model, panel, method, seed=4).draws().equals(first)
+    pd.testing.assert_frame_equal(draws(3), first, check_exact=True)
+    assert len(first) == 1 or not draws(4).equals(first)
 
 
-def test_a_reloaded_fit_is_identical(build, method, tmp_path):
-    model, panel = build()
-    fit = quick(model, panel, method)
+def test_a_reloaded_fit_is_identical(run, tmp_path):
+    fit, panel = run.fit, run.panel
     fit.save(tmp_path / "fit")
     loaded, frame = td.load(tmp_path / "fit"), panel.to_frame()
     assert repr(loaded.diagnostics) == repr(fit.diagnostics)
@@ -163,9 +171,9 @@ def test_a_reloaded_fit_is_identical(build, method, tmp_path):
         pd.testing.assert_frame_equal(view(loaded), view(fit), check_exact=True)
 
 
-def test_tensorboard_events_read_back(build, method, tmp_path):
-    fit = quick(*build(), method, log_dir=tmp_path)
-    events = EventAccumulator(str(tmp_path)).Reload()
+def test_tensorboard_events_read_back(run):
+    fit, method = run.fit, run.method
+    events = EventAccumulator(str(run.logs)).Reload()
     tags = events.Tags()
     assert LOGGED[method] <= set(tags["scalars"])
     assert events.Scalars("final/converged")[-1].value == fit.diagnostics.converged

@@ -137,7 +137,9 @@ def short_searches():
         patch.setattr("torchdemand.inference.optimize.mode._ROUNDS", 2)
         patch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 2)
         patch.setattr("torchdemand.inference.optimize.weights._MOST_STEPS", 20)
+        patch.setattr("torchdemand.inference.hmc.laplace._RESCALINGS", 1)
         patch.setattr("torchdemand.analysis.search._MAX_STEPS", 3)
+        patch.setattr("torchdemand.analysis.search._SCREENING_STEPS", 2)
         yield
 
 

@@ -15,7 +15,7 @@ def folder(tmp_path, monkeypatch):
     Path("spec.toml").write_text(SPEC)
 
 
-def test_a_failure_exits_non_zero_before_and_after_a_fit(frame, capsys):
+def test_a_failure_exits_non_zero_before_and_after_a_fit(frame, capsys, undrawn):
     frame.to_csv("sales.csv", index=False)
     main(["check", "spec.toml", "--out", "checks.csv"])
     assert (pd.read_csv("checks.csv")["status"] == "pass").all()
@@ -29,7 +29,7 @@ def test_a_failure_exits_non_zero_before_and_after_a_fit(frame, capsys):
     assert "need a saved fit" in fails(capsys, "check spec.toml --holdout")
 
 
-def test_further_tables_are_read_as_the_spec_says_where_that_suits_them(frame):
+def test_further_tables_are_read_as_the_spec_says_where_that_suits_them(frame, undrawn):
     frame = frame.assign(region=frame["region"].str.replace("region", "Область"))
     options = 'encoding = "cp1251"\ndecimal = ","\nheader = 2\n[model]'
     Path("spec.toml").write_text(SPEC.replace("[model]", options))

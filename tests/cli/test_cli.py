@@ -21,6 +21,7 @@ group = "region"
 name = "MarketingMix"
 target = "sales"
 media = ["tv", "search"]
+baseline = "fixed"
 priors = { "decay[tv]" = { type = "Beta", a = 9000, b = 1000 } }
 
 [fit]
@@ -30,7 +31,7 @@ starts = 1
 
 
 @pytest.fixture
-def folder(frame, tmp_path, monkeypatch):
+def folder(frame, tmp_path, monkeypatch, undrawn):
     frame.to_csv(tmp_path / "sales.csv", index=False)
     (tmp_path / "spec.toml").write_text(SPEC)
     monkeypatch.chdir(tmp_path)

@@ -54,6 +54,7 @@ group = "region"
 name = "MarketingMix"
 target = "sales"
 media = ["tv", "search"]
+baseline = "fixed"
 saturation = { type = "my_terms:Root" }
 
 [model.terms.bend]
@@ -77,7 +78,7 @@ def forget():
 
 
 @pytest.fixture(autouse=True)
-def folder(frame, tmp_path, monkeypatch):
+def folder(frame, tmp_path, monkeypatch, undrawn):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
     frame.to_csv("sales.csv", index=False)

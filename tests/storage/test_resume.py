@@ -89,7 +89,7 @@ def test_a_damaged_checkpoint_is_refused(frame, tmp_path):
 
 
 @pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
-def test_the_command_resumes_after_it_is_killed(frame, tmp_path, monkeypatch):
+def test_the_command_resumes_after_it_is_killed(frame, tmp_path, monkeypatch, undrawn):
     monkeypatch.chdir(tmp_path)
     frame.to_csv("sales.csv", index=False)
     Path("spec.toml").write_text(

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import numpy as np
@@ -126,24 +127,39 @@ def calendars(periods, offers, slots, gap):
     return tables[((tables > 0).sum(1) <= slots).all(1)]
 
 
-@pytest.mark.parametrize("shared", [False, True], ids=["each start", "one start"])
-@pytest.mark.parametrize(("slots", "gap", "budget"), [(2, 1, None), (1, 0, 2000), (2, 2, 1500)])
-def test_a_calendar_is_within_one_percent_of_exhaustive_search(
-    stockpiling, monkeypatch, shared, slots, gap, budget
-):
-    if shared:
-        monkeypatch.setattr(impacts, "_MOST_TRIED", 0)
-    fit, offers = stockpiling[0], [0.15, {"discount": 0.2, "feature": True, "cost": 250}]
-    plan = optimize_promotions(fit, COST, 4, offers, budget=budget, slots=slots, min_gap=gap)
-    tables = calendars(4, 2, slots, gap)
-    tables = np.pad(tables, ((0, 0), (0, 0), (0, len(plan.rows) // 4 - 4)))
-    rows = Rows(fit.model, with_history(fit.model, fit.panel, plan.rows).tail(20), len(plan.rows))
-    draws, best = Draws.of(fit), -np.inf
-    for table in tables:
+OFFERS = [0.15, {"discount": 0.2, "feature": True, "cost": 250}]
+
+
+@pytest.fixture(scope="module")
+def outcome_of(stockpiling):
+    """Gives the prices and the mean units under a table of offers' numbers, for four periods."""
+    fit = stockpiling[0]
+    planned = optimize_promotions(fit, COST, 4, OFFERS).rows
+    rows = Rows(fit.model, with_history(fit.model, fit.panel, planned).tail(20), len(planned))
+    draws = Draws.of(fit)
+
+    @functools.cache
+    def outcome(*numbers):
+        table = np.pad(np.reshape(numbers, (2, 4)), ((0, 0), (0, len(planned) // 4 - 4)))
         offer = np.tile(table.ravel(), 2)
         price = PRICE * (1 - np.array([0, 0.15, 0.2])[offer])
         batch = rows.batch({"price": price, "feature": 1.0 * (offer == 2)})
-        units = draws.map(lambda _, batch=batch: rows.expected(batch), 1).mean(0)
+        return price, draws.map(lambda _: rows.expected(batch), 1).mean(0)
+
+    return lambda table: outcome(*table.ravel())
+
+
+@pytest.mark.parametrize("shared", [False, True], ids=["each start", "one start"])
+@pytest.mark.parametrize(("slots", "gap", "budget"), [(2, 1, None), (1, 0, 2000), (2, 2, 1500)])
+def test_a_calendar_is_within_one_percent_of_exhaustive_search(
+    stockpiling, outcome_of, monkeypatch, shared, slots, gap, budget
+):
+    if shared:
+        monkeypatch.setattr(impacts, "_MOST_TRIED", 0)
+    fit, best = stockpiling[0], -np.inf
+    plan = optimize_promotions(fit, COST, 4, OFFERS, budget=budget, slots=slots, min_gap=gap)
+    for table in calendars(4, 2, slots, gap):
+        price, units = outcome_of(table)
         fees = 250 * (table == 2).sum()
         if units @ (PRICE - price) + fees <= (budget or np.inf):
             best = max(best, units @ (price - COST) - fees)

@@ -29,7 +29,8 @@ def test_hmc_agrees_with_stock_nuts(regions, arguments):
     model, panel = mix(sales(regions, 50), priors=priors, **(SMALL | arguments))
     fit = td.fit(model, panel, progress=False)
     assert fit.diagnostics.converged
-    assert_same_posterior(fit._result.draws, stock_nuts(model, panel, 150, 350, full_mass=True))
+    ours = fit._result.draws
+    assert_same_posterior(ours, stock_nuts(model, panel, ours, 350))
 
 
 @pytest.mark.parametrize("paper", [True, False])

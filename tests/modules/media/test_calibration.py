@@ -7,6 +7,7 @@ import torch
 import torchdemand as td
 from tests.helpers import assert_same_posterior, mix, quick, sales
 from torchdemand.inference.collapse.target import CollapsedTarget, best_target
+from torchdemand.inference.tape.target import TapedTarget
 
 PRIOR = td.priors.LogNormal(np.log(0.5), 0.3)
 
@@ -54,11 +55,17 @@ def test_without_information_roi_has_exactly_its_stated_prior(regions):
         np.testing.assert_allclose(np.log(table.loc["tv", ["lower", "upper"]]), expected, atol=0.13)
 
 
-def test_the_collapse_leaves_a_calibrated_posterior_as_it_is():
+def test_the_collapse_leaves_a_calibrated_posterior_as_it_is(monkeypatch):
     frame = sales(1, 40)
     model, panel = mix(frame, lift_tests=holdout(frame, 10, 25), roi_priors={"search": PRIOR})
-    runs = [quick(model, panel, collapse=c, warmup=80, draws=50, chains=16) for c in (True, False)]
-    assert_same_posterior(*(run._result.draws for run in runs))
+    collapsed = quick(model, panel, warmup=80, draws=50, chains=16)
+    # The whole density on a tape is that of collapse=False, at a fraction of its time in torch.
+    monkeypatch.setattr(
+        "torchdemand.inference.hmc.kernel.best_target",
+        lambda own, data: TapedTarget(own, own.prepare(data)),
+    )
+    plain = quick(model, panel, warmup=150, draws=200, chains=16)
+    assert_same_posterior(collapsed._result.draws, plain._result.draws)
 
 
 def test_a_lift_test_moves_a_confounded_roi_toward_the_truth(tmp_path):

@@ -192,8 +192,8 @@ def test_gibbs_agrees_with_stock_nuts():
     frame = shelf(3, 30, 1, categories=1)
     prior = P.HierarchicalRidge(tree_of(frame, ["subcategory"]), scale)
     model, panel = system(frame, prior, controls=[], own_prior=P.Normal(-2, 1))
-    fit = td.fit(model, panel, progress=False, warmup=100)
-    ours, theirs = fit._result.draws, stock_nuts(model, panel, 150, 400)
+    ours = td.fit(model, panel, progress=False, warmup=100)._result.draws
+    theirs = stock_nuts(model, panel, ours, 400)
     read = (
         {k: v.reshape(*v.shape[:2], -1)[..., model.params[k].entries] for k, v in draws.items()}
         for draws in (ours, theirs)

@@ -98,7 +98,7 @@ def test_gibbs_agrees_with_stock_nuts():
     }
     model, panel = threshold(frame, period=4, controls=[], priors=priors, **PAPER)
     ours = td.fit(model, panel, progress=False, warmup=100)._result.draws
-    theirs = stock_nuts(model, panel, 120, 280, max_tree_depth=5)
+    theirs = stock_nuts(model, panel, ours, 280)
     for draws in (ours, theirs):
         draws["season.peak"] = (draws["season.peak"] * torch.pi / 2).cos()
     assert_same_posterior(ours, theirs)
