@@ -8,12 +8,17 @@ small and their priors tight, since NUTS has none of our changes of variables.
 
 import argparse
 import warnings
+from typing import Any
 
 import arviz
 import numpy as np
 import pandas as pd
+import pyro
 import torch
 from common import PAPER_DEMAND
+from pyro.distributions import Delta, Normal
+from pyro.infer import MCMC, NUTS
+from pyro.infer.reparam.reparam import Reparam
 
 import torchdemand as td
 
@@ -64,11 +69,39 @@ CASES = {
 }
 
 
+class Standardised(Reparam):
+    """A normal site as loc + scale z, which spares NUTS the funnel of a learned scale."""
+
+    def apply(self, message: Any) -> Any:
+        law, normal = message["fn"], message["fn"].base_dist
+        unit = Normal(normal.loc.new_zeros(law.event_shape), 1).to_event()
+        value = normal.loc + normal.scale * pyro.sample(f"{message['name']} z", unit)
+        point = Delta(value, event_dim=law.event_dim).mask(False)
+        return {"fn": point, "value": value, "is_observed": True}
+
+
+def standardised_nuts(model: td.Model, panel: td.Panel, draws: int) -> dict[str, torch.Tensor]:
+    learned = {name: Standardised() for name, p in model.params.items() if p.has_learned_prior}
+    program = pyro.poutine.reparam(model.pyro_model, learned)
+    options = {"jit_compile": True, "ignore_jit_warnings": True, "max_plate_nesting": 0}
+    kernel = NUTS(program, max_tree_depth=6, target_accept_prob=0.9, **options)
+    pyro.set_rng_seed(0)
+    (run := MCMC(kernel, draws, 300, disable_progbar=True)).run(panel)
+    samples, traces = run.get_samples(), []
+    for index in range(draws):
+        given = pyro.condition(program, {name: x[index] for name, x in samples.items()})
+        traces.append(pyro.poutine.trace(given).get_trace(panel).nodes)
+    return {k: torch.stack([each[k]["value"] for each in traces])[None] for k in model.params}
+
+
 def compare(name: str, draws: int) -> None:
     model, panel = CASES[name]()
     ours = td.fit(model, panel, progress=False, min_ess=2000)._result.draws
     options = {"chains": 1, "warmup": 120, "draws": draws, "max_tree_depth": 5}
-    theirs = td.fit(model, panel, "nuts", progress=False, **options)._result.draws
+    if name == "horseshoe":
+        theirs = standardised_nuts(model, panel, draws)
+    else:
+        theirs = td.fit(model, panel, "nuts", progress=False, **options)._result.draws
     distances, sizes = [], []
     for key, values in ours.items():
         for entry in model.params[key].entries:
