@@ -5,6 +5,7 @@ Runs are far too short to converge. The reference is the CPU's answer from the s
 
 import dataclasses
 import functools
+import json
 import re
 
 import numpy as np
@@ -316,7 +317,8 @@ def test_a_report_is_written(fits, name, tmp_path):
     fit, _ = fits(name, torch.float32)
     fit.report(tmp_path / "report.html", costs=0.5 if name == "system" else None)
     page = (tmp_path / "report.html").read_text()
-    assert len(re.findall("<img|<svg", page)) >= 3
+    (section,) = json.loads(re.search('id="data">(.*?)</script>', page)[1])
+    assert len(section["charts"]) >= 3
     assert "<table" in page
 
 
