@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +10,7 @@ import torchdemand as td
 from tests.helpers import deals, sales
 from torchdemand import models
 from torchdemand.cli import main
+from torchdemand.cli.commands import commands
 from torchdemand.cli.spec import Spec
 
 SPEC = """
@@ -130,6 +132,8 @@ def test_optimize_and_report_advise_the_same_prices(folder, capsys):
         pd.testing.assert_series_equal(pd.read_csv(path)["price"], expected)
     assert "profit per period" in Path("run/report.html").read_text()
 
+    Path("costs.csv").write_text("brand,wholesale\nb1,1\n")
+    assert "needs the column(s) 'cost'." in fails(capsys, "optimize run --costs costs.csv")
     Path("costs.csv").write_text("brand\tcost\n" + "".join(f"{b}\t1,101\n" for b in panel.items))
     assert "Give --decimal '.' or" in fails(capsys, "optimize run --costs costs.csv")
     main(["optimize", "run", "--costs", "costs.csv", "--decimal", ",", "--out", "comma.csv"])
@@ -222,3 +226,14 @@ def test_a_spec_turns_off_regular_prices_with_false(tmp_path):
     for line, has_deals in (("", True), ("regular_price = false", False)):
         (tmp_path / "s.toml").write_text(spec + line)
         assert ("deals" in Spec.read(tmp_path / "s.toml").build(frame).terms) == has_deals
+
+
+def test_a_command_shows_each_warning_once(capsys, monkeypatch):
+    def run(*_, **__):
+        warnings.simplefilter("always")
+        for message in ("first", "second", "first"):
+            warnings.warn(message, td.DataWarning, stacklevel=1)
+
+    monkeypatch.setattr(commands, "main", run)
+    main([])
+    assert capsys.readouterr().err == "warning: first\nwarning: second\n"

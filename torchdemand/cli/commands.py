@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -247,8 +248,11 @@ def check(
         raise click.ClickException(f"{counted['check'].nunique()} check(s) did not pass.")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"warning: {message}", err=True)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Once each, since the checks after a fit repeat those before it."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        click.echo(f"warning: {message}", err=True)
 
 
 def main(args: Sequence[str] | None = None) -> None:
@@ -257,7 +261,7 @@ def main(args: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows is not UTF-8
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             commands.main(args, prog_name="torchdemand", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())

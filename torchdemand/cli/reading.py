@@ -62,8 +62,8 @@ def read_costs(path: Path | None, fit: Fit, folder: Path, given: Options) -> pd.
 
     def read(options: Options) -> pd.DataFrame:
         header = matched(read_header(path, options), known)
-        if not set(needed) <= set(header.columns):
-            raise DataError(f"{path.name!r} needs the column(s) {listing(needed)}.")
+        if absent := [name for name in needed if name not in header]:
+            raise DataError(f"{path.name!r} needs the column(s) {listing(absent)}.")
         keys = [key for key in fit.panel.keys[1:] if key in header]
         return matched(_typed_as_in_training(path, fit.panel, keys, options), known)
 
