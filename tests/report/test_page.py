@@ -1,9 +1,12 @@
 import re
 
+import pandas as pd
 import pytest
 
 import torchdemand as td
-from tests.helpers import chain, mix, quick, shelf, system, var
+from tests.helpers import chain, deals, mix, quick, shelf, system, var
+from torchdemand.report.chart import by_role
+from torchdemand.report.finding_charts import finding_charts
 from torchdemand.report.findings import findings
 from torchdemand.report.overview import main_tables
 
@@ -83,6 +86,8 @@ def test_the_page_fits_a_phone_and_prints(path, read):
     reader = read(path, width=360)
     reader.press("Go to the recommended plan")
     reader.chart("Actual and fitted")
+    figures = reader.page.locator(".totals .was, .totals td > span")
+    figures.evaluate_all("cells => cells.forEach(cell => cell.textContent = '1,805,850')")
     for part in ("html", ".results"):
         assert reader.page.locator(part).evaluate("x => x.scrollWidth <= x.clientWidth")
     assert reader.page.pdf().startswith(b"%PDF")
@@ -118,4 +123,16 @@ def test_numbered_products_keep_their_labels():
     frame = shelf(4, 100).assign(product=lambda f: f["product"].str[1:].astype(int))
     fit = quick(*system(frame), "gibbs")
     (rivalry,) = (each for each in findings(fit, main_tables(fit)) if "rivalry" in each)
-    assert re.search(r"more on \d adds .* units of \d\.$", rivalry)
+    assert re.search(r"more on product \d adds .* units of product \d\.$", rivalry)
+
+
+def test_charts_keep_signs_and_take_keys_by_their_roles_whatever_their_names():
+    frame = deals().rename(columns={"store": "category", "brand": "group"})
+    panel = td.Panel.from_frame(frame, time="week", group="category", item="group")
+    fit = quick(td.SparseDemand(panel, "units", "price", ["deal"]), panel, "proximal")
+    charts = {each.title: each.table for each in finding_charts(fit, main_tables(fit))}
+    changes = charts["The strongest predictors"].set_index("x")["mean"]
+    assert changes["log price"] < 0 < changes["deal"]
+    by_item = by_role(fit, pd.DataFrame({"group": panel.items}))
+    assert by_item.to_dict("list") == {"item": list(panel.items)}
+    assert "category" not in charts["Actual and fitted"]

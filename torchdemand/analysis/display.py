@@ -45,9 +45,14 @@ def card(title: str, sentences: Iterable[str], tables: Mapping[str, pd.DataFrame
 
 def gain_sentence(outcome: pd.DataFrame, what: str, chance_of_loss: float = np.nan) -> str:
     said = f"It changes {what} by {estimate(outcome.loc['gain'])}."
-    if np.isnan(chance_of_loss):
-        return said
-    return f"{said} The chance of a loss is {chance_of_loss:.0%}."
+    return said + loss_sentence(chance_of_loss)
+
+
+def loss_sentence(chance: float) -> str:
+    """To follow another sentence. A point estimate has none."""
+    if np.isnan(chance):
+        return ""
+    return f" The chance of a loss is {f'{chance:.0%}' if chance >= 0.01 else 'under 1%'}."
 
 
 class CheckTable(pd.DataFrame):

@@ -1,13 +1,12 @@
 """What to do next, in plain sentences."""
 
-import numpy as np
 import pandas as pd
 
 from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
-from torchdemand.analysis.display import estimate, number
+from torchdemand.analysis.display import estimate, loss_sentence, number
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.media.channels import all_channels, target_values
-from torchdemand.report.phrases import names
+from torchdemand.report.phrases import names, product
 
 _MOVED = 0.02
 
@@ -36,19 +35,21 @@ def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
     change = moves.groupby(cells["channel"]).sum().sort_values(key=abs, ascending=False)
     up, down = (change.index[sign * change > _MOVED * now / len(change)] for sign in (1, -1))
     how = f"from {names(down)} to {names(up)}" if len(up) and len(down) else "as in the plan"
-    return f"{budget}, moving spend {how} {effect}."
+    risk = " So it could also do worse than today's mix." * bool(outcome["lower"]["gain"] < 0)
+    return f"{budget}, moving spend {how} {effect}.{risk}"
 
 
 def experiment_advice(fit: Fitted, tests: pd.DataFrame) -> str:
     best = tests.iloc[0]
     if best["value"] <= 1e-3 * best["lift"]:
         return "No lift test is likely to change the split of the budget."
-    cost = f"forgo about {number(best['cost'])}" if best["cost"] > 0 else "cost nothing"
+    cost = f"forgo about {number(best['cost'])}" if best["cost"] > 0 else "forgo nothing"
+    spend = f"{number(abs(best['spend_change']))} {'more' if best['spend_change'] > 0 else 'less'}"
     return (
         f"The most useful lift test is to {best['test']} {best.name} in half of the market for "
-        f"{best['periods']} periods, which changes spend by {number(best['spend_change'])}. It "
-        f"would {cost}, and add about {number(best['value'])} to a year's {_earned(fit)} through "
-        "a better budget."
+        f"{best['periods']} periods, which spends {spend}. Counting what that money earns "
+        f"elsewhere, it would {cost}, and add about {number(best['value'])} to a year's "
+        f"{_earned(fit)} through a better budget."
     ) + " So it would not pay within a year." * bool(best["cost"] > best["value"])
 
 
@@ -62,8 +63,9 @@ def price_advice(plan: PricePlan, objective: str = "profit") -> str:
         return "Within these limits, no change of price is worth making."
     change = prices.groupby("item", dropna=False)["average_change"].mean()
     change = change.sort_values(key=abs, ascending=False)
+    labels = change.index.fillna("the product").map(product)
     moves = [
-        f"{verb} the price of {names(change.index[sign * change > slight].fillna('the product'))}"
+        f"{verb} the price of {names(labels[sign * change > slight])}"
         for verb, sign in (("raising", 1), ("cutting", -1))
         if (sign * change > slight).any()
     ]
@@ -86,7 +88,7 @@ def effects_summary(effects: PromotionEffects) -> str:
 def calendar_advice(plan: PromotionPlan) -> str:
     ahead = f"in the next {len(plan.periods)} periods"
     if plan.calendar.empty:
-        return f"None of the offers would pay {ahead}, within the limits."
+        return f"None of the promotions considered would pay {ahead}, within the limits."
     return (
         f"Running the calendar's {len(plan.calendar):,} deal(s) {ahead} would spend "
         f"{number(plan.spend)}, and change profit by {estimate(plan.outcome.loc['gain'])}."
@@ -97,7 +99,4 @@ def _consequences(totals: pd.DataFrame, chance_of_loss: float) -> str:
     changes = names(
         f"{name} by {round(share, 3) + 0:+.1%}" for name, share in totals["change"].items()
     )
-    if np.isnan(chance_of_loss):
-        return f" That moves {changes}."
-    chance = f"{chance_of_loss:.0%}" if chance_of_loss >= 0.01 else "under 1%"
-    return f" That moves {changes}. The chance of a loss is {chance}."
+    return f" That moves {changes}.{loss_sentence(chance_of_loss)}"

@@ -71,9 +71,16 @@ class Chart:
 def by_role(fit: Fitted, table: pd.DataFrame, **columns: str) -> pd.DataFrame:
     """With the panel's keys as `group` and `item`, and these columns under the names given."""
     table = table.reset_index(drop=not any(table.index.names))
-    keys = {role: getattr(fit.panel, role) for role in ("group", "item")}
-    named = {role: key for role, key in keys.items() if key in table} | columns
-    return table.assign(**{role: table[name] for role, name in named.items()})
+    panel = fit.panel
+    roles = {"group": (panel.group, panel.groups), "item": (panel.item, panel.items)}
+    # A key may bear another role's name, as products do in a column called "group".
+    keys = {
+        role: key
+        for role, (key, labels) in roles.items()
+        if key in table and (key not in _KEYS or table[key].isin(labels).all())
+    }
+    named = {role: table[name] for role, name in (keys | columns).items()}
+    return table.drop(columns=[key for key in keys.values() if key in _KEYS]).assign(**named)
 
 
 def categories(fit: Fitted) -> dict:

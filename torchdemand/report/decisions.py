@@ -74,7 +74,8 @@ class Decisions:
             "price_frontier": frontier,
         }
         self.charts.append(decision_charts.prices(self.fit, plan))
-        self.charts.append(decision_charts.frontier(frontier, plan))
+        if len(frontier) > 1:
+            self.charts.append(decision_charts.frontier(frontier, plan))
         return plan
 
     def add_promotions(self, costs: Costs, calendar: Mapping[str, Any] | None) -> None:

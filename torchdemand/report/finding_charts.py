@@ -130,7 +130,8 @@ def _lift(fit: Fitted, tables: Tables) -> Charts:
 
 def _selection(fit: Fitted, tables: Tables) -> Charts:
     if len(strongest := tables["coefficients"][:-1][:_MOST_NAMED]):
-        table = pd.DataFrame({"x": strongest.index, "mean": strongest["importance"].to_numpy()})
+        change = np.sign(strongest["mean"]) * strongest["importance"]
+        table = pd.DataFrame({"x": strongest.index, "mean": change.to_numpy()})
         up = "Change in log units for one standard deviation"
         yield Chart("bars", "The strongest predictors", table, up)
 

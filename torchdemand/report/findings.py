@@ -5,7 +5,7 @@ import numpy as np
 from torchdemand.analysis.display import estimate
 from torchdemand.analysis.draws import Fitted
 from torchdemand.report import media_findings, var_findings
-from torchdemand.report.phrases import Tables, names
+from torchdemand.report.phrases import Tables, names, product
 
 
 def findings(fit: Fitted, tables: Tables) -> list[str]:
@@ -15,11 +15,11 @@ def findings(fit: Fitted, tables: Tables) -> list[str]:
 def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
     table = tables["elasticities"]
     own = table[table["item"].eq(table["price_of"]) | table["item"].isna()]
-    by_item = own.groupby("item", dropna=False)["mean"].mean().sort_values()
+    by_item = own.groupby("item", dropna=False)["mean"].mean().sort_values().rename(product)
     said = [f"A 1% price rise typically changes a product's units by {by_item.median():.1f}%."]
     if "regular_price_elasticities" in tables:
         lasting = tables["regular_price_elasticities"]["mean"].median()
-        said[0] += f" That is for a week or two; a lasting rise changes them by {lasting:.1f}%."
+        said[0] += f" That is in the short run; a lasting rise changes them by {lasting:.1f}%."
     if np.ptp(by_item) > 0.05:
         said += [
             f"Shoppers react most to the price of {by_item.index[0]} ({by_item.iloc[0]:.1f}%), and "
@@ -28,8 +28,8 @@ def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
     if "substitutes" in tables and table["lower"].notna().any():
         clear = tables["substitutes"].query("lower > 0").nlargest(1, "mean")
         said += [
-            f"The closest rivalry: 1% more on {row['price_of']} adds {estimate(row)} percent to "
-            f"the units of {row['item']}."
+            f"The closest rivalry: 1% more on {product(row['price_of'])} adds {estimate(row)} "
+            f"percent to the units of {product(row['item'])}."
             for row in clear.to_dict("records")
         ] or ["No product clearly gains from another's price rise."]
     return said
@@ -43,7 +43,7 @@ def _lift(fit: Fitted, tables: Tables) -> list[str]:
         f"{row['discount']:.2f}, and the promotion itself for {row['promotion']:.2f}."
     ]
     if len(lift := tables.get("lift_by_item", row[:0])) > 1:
-        lift = lift["lift"].sort_values()
+        lift = lift["lift"].sort_values().rename(product)
         said += [
             f"Promotions work best on {lift.index[-1]} ({lift.iloc[-1]:.2f} times), and least on "
             f"{lift.index[0]} ({lift.iloc[0]:.2f} times)."

@@ -226,6 +226,10 @@ def headlines(tables: Tables) -> Tables:
         title = "strongest effects across stores"
         table = across.sort_values("average", key=abs, ascending=False)[:15]
     shown = {f"{title}, with 90% intervals" if "lower" in table else title: table}
-    return shown | (
-        {"promotion lift, with 90% intervals": tables["lift"].T} if "lift" in tables else {}
-    )
+    if name == "elasticities" and "regular_price_elasticities" in tables:
+        lasting = tables["regular_price_elasticities"]
+        keys = list(lasting.filter(["group", "item"]))
+        shown["the same, for a lasting change of price"] = lasting.set_index(keys)
+    if "lift" in tables:
+        shown["promotion lift, with 90% intervals"] = tables["lift"].T
+    return shown

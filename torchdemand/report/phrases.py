@@ -15,3 +15,8 @@ def names(labels: Any) -> str:
     if len(shown) > _NAMED + 1:
         shown = [*shown[:_NAMED], f"{len(shown) - _NAMED:,} others"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def product(label: Any) -> str:
+    """A bare number would read as an amount: "the price of 3"."""
+    return f"product {label}" if str(label).isdecimal() else str(label)

@@ -134,7 +134,7 @@ function drawRows(points, spec, width) {
     };
   });
   const layout = {
-    height: 70 + labels.length * (labels.length > 15 ? 18 : 28) * (parts.length > 1 ? 1.6 : 1),
+    height: 70 + Math.max(labels.length, 2) * (labels.length > 15 ? 18 : 28) * (parts.length > 1 ? 1.6 : 1),
     showlegend: parts.length > 1,
     hovermode: "closest",
     xaxis: axis(spec.up),

@@ -56,9 +56,10 @@ class Filters {
         (!byItem || this.hasItem(item[row])) &&
         (!byCategory || category[row] === wantedCategory),
     );
+    const itemName = typeof chosen.item === "number" ? `${this.keys.item.column} ${chosen.item}` : chosen.item;
     const applied = [
       byGroup ? `${this.keys.group.column} ${chosen.group}` : null,
-      byItem ? (chosen.item ?? chosen.category) : byCategory ? wantedCategory : null,
+      byItem ? (itemName ?? chosen.category) : byCategory ? wantedCategory : null,
     ].filter((each) => each !== null);
     const isFiltering = Object.values(chosen).some((each) => each !== null);
     return { rows, scope: applied.join(" · ") || (isFiltering ? "Not filtered" : "") };
