@@ -11,9 +11,7 @@ demo: $(READY)
 	$(BIN)/torchdemand demo --out demo --force
 
 # Each worker has a core, which idle BLAS and OpenMP threads would otherwise spin on.
-# Without bytecode, as under PYTHONDONTWRITEBYTECODE, each subprocess would compile the package.
 test: $(READY)
-	$(BIN)/python -m compileall -q torchdemand
 	OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)

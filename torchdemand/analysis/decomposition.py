@@ -71,7 +71,7 @@ def contributions(
         component = grouped.size().index.to_frame(index=False).merge(component, how="cross")
     if levels:
         table["reference"] = component["component"].map(levels)
-    return pd.concat([component, table], axis=1).set_index([*keys, "component"])
+    return table.set_axis(component.set_index([*keys, "component"]).index)
 
 
 def _reference_levels(

@@ -78,9 +78,10 @@ def price_advice(plan: PricePlan, objective: str = "profit") -> str:
 def effects_summary(effects: PromotionEffects) -> str:
     total, each = effects.by().iloc[0], effects.promotions
     return (
-        f"The {len(each):,} past promotions added {number(total['gross_units'])} units while they "
-        f"ran, and {number(total['net_units'])} net of their effect on other products and on later "
-        f"periods. They changed profit by {estimate(total, 'net_profit')}, before any cost of "
+        f"The {len(each):,} past promotions, counting plain price cuts, added "
+        f"{number(total['gross_units'])} units while they ran, and {number(total['net_units'])} "
+        "net of their effect on other products and on later periods. "
+        f"They changed profit by {estimate(total, 'net_profit')}, before any cost of "
         f"support or money from suppliers, and {(each['net_profit'] > 0).mean():.0%} of them paid."
     )
 

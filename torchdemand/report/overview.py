@@ -225,7 +225,8 @@ def headlines(tables: Tables) -> Tables:
         )
         title = "strongest effects across stores"
         table = across.sort_values("average", key=abs, ascending=False)[:15]
-    shown = {f"{title}, with 90% intervals" if "lower" in table else title: table}
+    has_intervals = "lower" in table and table["lower"].notna().any()
+    shown = {f"{title}, with 90% intervals" if has_intervals else title: table}
     if name == "elasticities" and "regular_price_elasticities" in tables:
         lasting = tables["regular_price_elasticities"]
         keys = list(lasting.filter(["group", "item"]))

@@ -34,8 +34,9 @@ def price_notes(fit: Fitted, book: Rulebook, prices: np.ndarray, rule: np.ndarra
         "The regular prices of {} never changed in the data, so the effect of a lasting change is "
         "judged from deals and other products.": steady & changed,
     }
-    return [
-        sentence.format(listing(fit.panel.items[item] for item in np.unique(shelf.item[series])))
-        for sentence, series in said.items()
-        if series.any()
-    ]
+
+    def named(series: np.ndarray) -> str:
+        items = (fit.panel.items[item] for item in np.unique(shelf.item[series]))
+        return "the product" if fit.panel.item is None else listing(items)
+
+    return [sentence.format(named(series)) for sentence, series in said.items() if series.any()]

@@ -6,6 +6,7 @@ value, is `Untraceable`. A step that was taken before is not taken again, and on
 needs is dropped.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -82,12 +83,13 @@ class Tape:
         inner, a, b = self._operands(first, first if second is None else second)
 
         def record() -> np.ndarray:
-            out, (x, y) = self._new(shape, inner), (np.broadcast_to(each, shape) for each in (a, b))
+            out, (x, y) = self._new(shape, inner), (a, b) if is_alike else np.broadcast_arrays(a, b)
             simple = self._simplified(operation, x, y, inner)
             self._add(operation, out, x, y, inner, simple < 0)
             return np.where(simple < 0, out, simple)
 
-        shape = np.broadcast_shapes(a.shape, b.shape)
+        is_alike = a.shape == b.shape
+        shape = a.shape if is_alike else np.broadcast_shapes(a.shape, b.shape)
         return self.traced(self._once((operation, *_key(a), *_key(b)), record))
 
     def sum_of_products(self, first: Any, second: Any) -> Tensor:
@@ -120,11 +122,13 @@ class Tape:
 
         That is the longest along which no traced operand skips slots.
         """
+        if not self.vectorised:
+            return -1, self._places(first), self._places(second)
         shape = np.broadcast_shapes(_shape(first), _shape(second))
         traced = [self._places(each) for each in (first, second) if isinstance(each, _Traced)]
         axes = sorted(range(-len(shape), 0), key=lambda axis: (shape[axis], axis), reverse=True)
         smooth = (axis for axis in axes if all(_is_smooth(places, axis) for places in traced))
-        inner = next(smooth, -1) if self.vectorised else -1
+        inner = next(smooth, -1)
         return inner, self._places(first, inner), self._places(second, inner)
 
     def _places(self, value: Any, inner: int = -1) -> np.ndarray:
@@ -148,13 +152,13 @@ class Tape:
 
     def _new(self, shape: tuple[int, ...], inner: int = -1) -> np.ndarray:
         """Fresh slots, which are consecutive along the `inner` axis."""
-        start, self._size = self._size, self._size + int(np.prod(shape))
+        start, self._size = self._size, self._size + math.prod(shape)
         if self._size > _MOST_SLOTS:
             raise Untraceable(f"more than {_MOST_SLOTS:,} numbers")
         if self._size > len(self._constants):
             self._constants = np.r_[self._constants, np.full(self._size, np.nan)]
         places = np.arange(start, self._size)
-        if len(shape) < max(-inner, 2):
+        if inner == -1 or len(shape) < -inner:
             return places.reshape(shape)
         others = np.delete(shape, inner)
         return np.moveaxis(places.reshape(*others, shape[inner]), -1, inner)
@@ -162,9 +166,11 @@ class Tape:
     def _add(
         self, operation: int, out: np.ndarray, a: np.ndarray, b: np.ndarray, inner: int, taken: Any
     ) -> None:
-        columns = (np.broadcast_to(x, out.shape) for x in (operation, out, a, b, taken))
-        *slots, wanted = (np.moveaxis(np.atleast_1d(x), inner, -1).ravel() for x in columns)
-        self._parts[-1].append(np.stack(slots, -1)[wanted])
+        steps = np.empty((*(out.shape or [1]), 5), np.int64)
+        for column, values in enumerate((operation, out, a, b, taken)):
+            steps[..., column] = values
+        rows = (steps if inner == -1 else np.moveaxis(steps, inner - 1, -2)).reshape(-1, 5)
+        self._parts[-1].append(rows[rows[:, 4] > 0, :4])
 
     def _simplified(self, operation: int, a: np.ndarray, b: np.ndarray, inner: int) -> np.ndarray:
         """The slot of each result that a constant 0 or 1 decides, and otherwise -1."""

@@ -61,7 +61,7 @@ class PriceSystem(Term):
         if len(panel.items) < 2:
             raise DataError(
                 "A demand system needs two or more products. Name their column as the panel's "
-                "item=."
+                "item=. For one product, use SparseDemand or ThresholdPricing."
             )
         self.by_group = self.by_group and len(panel.groups) > 1
         row_items = panel.series_item if self.by_group else np.arange(len(panel.items))
