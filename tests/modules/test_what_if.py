@@ -196,6 +196,6 @@ def test_analyses_and_the_report_never_ask_for_a_parts_class():
 
 PLAIN_TYPES = {
     *("str", "float", "bool", "list", "tuple", "frozenset", "numbers.Real", "np.bool_"),
-    *("Iterable", "Mapping", "pd.Series", "pd.DataFrame"),
+    *("int", "np.number", "pd.Timestamp", "Iterable", "Mapping", "pd.Series", "pd.DataFrame"),
     *("BudgetPlan", "PriceRules", "Finding", "DataWarning", "ConvergenceWarning"),
 }

@@ -28,7 +28,7 @@ class Moving:
     most: np.ndarray | None = None
 
     def packed(self) -> Json:
-        arrays = {key: x for key, x in vars(self).items() if isinstance(x, np.ndarray)}
+        arrays = {key: x for key, x in vars(self).items() if key != "name" and x is not None}
         return {"name": self.name} | {key: packed_column(x) for key, x in arrays.items()}
 
 
@@ -73,7 +73,7 @@ class Scenario:
     is_money: bool = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.surface, Curves) and not self.surface.is_finite():
+        if not self.surface.is_finite():
             raise NoPlanError("The model's expected sales are not finite at some of their values.")
 
     @property
@@ -130,9 +130,7 @@ class Scenario:
         }
 
     def _effect(self, units: np.ndarray | None) -> Json | None:
-        if units is None or not isinstance(self.surface, Curves):
-            return None
-        return self.surface.effect_of(units)
+        return None if units is None else self.surface.effect_of(units)
 
 
 def slider_table(names: list, low: np.ndarray, high: np.ndarray) -> pd.DataFrame:

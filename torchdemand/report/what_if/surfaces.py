@@ -63,6 +63,13 @@ class Elasticities:
         units, cross = self.response.units, self.response.cross
         return _kept(len(units), 2 * units[0].size + (0 if cross is None else cross[0].size))
 
+    def effect_of(self, units: np.ndarray) -> Json | None:
+        """None, since the page gets any plan's own figures from its prices."""
+        return None
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.response.units + self.response.own).all())
+
     def packed(self) -> Json:
         response, kept = self.response, self.kept
         packed = {
