@@ -5,8 +5,8 @@ import pandas as pd
 from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
 from torchdemand.analysis.display import estimate, loss_sentence, number
 from torchdemand.analysis.draws import Fitted
-from torchdemand.analysis.media.channels import all_channels, target_values
-from torchdemand.report.phrases import names, product
+from torchdemand.analysis.media.channels import all_channels
+from torchdemand.report.phrases import earned, names, product
 
 _MOVED = 0.02
 
@@ -25,7 +25,7 @@ def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
     total = cells["spend"].sum()
     now = cells["current"].sum()
     outcome = plan.outcome if plan.revenue is None else plan.revenue
-    effect = f"would change {_earned(fit)} by {estimate(outcome.loc['gain'])}"
+    effect = f"would change {earned(fit)} by {estimate(outcome.loc['gain'])}"
     if abs(total - now) > 1e-6 * now:
         amounts = f"{number(total)} in place of {number(now)}"
         return f"Spending {amounts} over the next {periods} periods {effect}."
@@ -49,12 +49,8 @@ def experiment_advice(fit: Fitted, tests: pd.DataFrame) -> str:
         f"The most useful lift test is to {best['test']} {best.name} in half of the market for "
         f"{best['periods']} periods, which spends {spend}. Counting what that money earns "
         f"elsewhere, it would {cost}, and add about {number(best['value'])} to a year's "
-        f"{_earned(fit)} through a better budget."
+        f"{earned(fit)} through a better budget."
     ) + " So it would not pay within a year." * bool(best["cost"] > best["value"])
-
-
-def _earned(fit: Fitted) -> str:
-    return fit.model.targets[0] if target_values(fit) is None else "revenue"
 
 
 def price_advice(plan: PricePlan, objective: str = "profit") -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 from torchdemand.analysis.checks.review import check_fit
 from torchdemand.analysis.display import number
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.price.demand import is_own_price
 from torchdemand.errors import DataError
 from torchdemand.report.cautions import collecting
 from torchdemand.report.chart import Chart, by_role
@@ -96,7 +97,7 @@ def _answers(fit: Fitted, tables: Tables) -> Iterator[pd.DataFrame]:
             continue
         table = by_role(fit, tables[name], **columns)
         if name == "elasticities":
-            table = table[table["item"].eq(table["price_of"]) | table["item"].isna()]
+            table = table[is_own_price(table)]
         if name == "effects":
             table = table.assign(lag="lag " + table["lag"].astype(str))
         keys = table.filter(["group", "item", "channel", "regime", "impulse", "response", "lag"])

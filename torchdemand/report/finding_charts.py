@@ -8,11 +8,11 @@ import torch
 
 from torchdemand import analysis
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted
-from torchdemand.analysis.media.channels import target_values
 from torchdemand.analysis.media.frequency import frequency_curves
+from torchdemand.analysis.price.demand import is_own_price
 from torchdemand.analysis.threshold.regimes import observed_changes
 from torchdemand.report.chart import Chart, Mark, by_role, categories
-from torchdemand.report.phrases import Tables
+from torchdemand.report.phrases import Tables, earned
 
 Charts = Iterator[Chart]
 
@@ -52,15 +52,11 @@ def _with_groups(fit: Fitted, whole: pd.DataFrame, parts: pd.DataFrame, x: str) 
     return pd.concat([by_role(fit, whole, x=x), parts.astype({"group": object})])
 
 
-def _earned(fit: Fitted) -> str:
-    return fit.model.targets[0] if target_values(fit) is None else "revenue"
-
-
 def _returns(fit: Fitted, tables: Tables) -> Charts:
     table = by_role(fit, tables["roi"].sort_values("mean", ascending=False), x="channel")
     if len(fit.panel.groups) > 1:
         table = _with_groups(fit, table, analysis.roi(fit, by_group=True), "channel")
-    up = f"{_earned(fit)} per unit of spend"
+    up = f"{earned(fit)} per unit of spend"
     yield Chart("intervals", "Return on investment", table, up, reference=0)
     for channel, curve in analysis.response_curves(fit).groupby("channel", sort=False):
         spend, added = curve.query("multiplier == 1")[["spend", "mean"]].iloc[0]
@@ -68,7 +64,7 @@ def _returns(fit: Fitted, tables: Tables) -> Charts:
             "lines",
             f"Response to {channel}",
             curve.assign(x=curve["spend"]),
-            f"Added {_earned(fit)}",
+            f"Added {earned(fit)}",
             "Total spend in the data",
             marks=[Mark("Actual spend", spend, added)],
             is_small=True,
@@ -97,7 +93,7 @@ def _contributions(fit: Fitted, tables: Tables) -> Charts:
 
 def _elasticities(fit: Fitted, tables: Tables) -> Charts:
     table, panel = tables["elasticities"], fit.panel
-    is_own = table["item"].eq(table["price_of"]) | table["item"].isna()
+    is_own = is_own_price(table)
     own = table[is_own].sort_values("mean")
     has_slopes = fit.model._offering("store_slopes") and "group" not in own
     if has_slopes and len(panel.groups) > 1 and panel.shape[0] * len(panel.items) < _MOST_PAIRS:

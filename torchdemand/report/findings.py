@@ -4,6 +4,7 @@ import numpy as np
 
 from torchdemand.analysis.display import estimate
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.price.demand import is_own_price
 from torchdemand.report import media_findings, var_findings
 from torchdemand.report.phrases import Tables, names, product
 
@@ -14,7 +15,7 @@ def findings(fit: Fitted, tables: Tables) -> list[str]:
 
 def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
     table = tables["elasticities"]
-    own = table[table["item"].eq(table["price_of"]) | table["item"].isna()]
+    own = table[is_own_price(table)]
     by_item = own.groupby("item", dropna=False)["mean"].mean().sort_values().rename(product)
     said = [f"A 1% price rise typically changes a product's units by {by_item.median():.1f}%."]
     if "regular_price_elasticities" in tables:

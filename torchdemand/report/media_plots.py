@@ -3,9 +3,9 @@
 from matplotlib.figure import Figure
 
 from torchdemand.analysis.draws import LEVEL, Fitted
-from torchdemand.analysis.media.channels import target_values
 from torchdemand.analysis.media.frequency import frequency_curves, optimal_frequency
 from torchdemand.analysis.media.returns import effectiveness, response_curves, roi
+from torchdemand.report.phrases import earned
 from torchdemand.report.style import GREY, ORANGE, amounts, band, figure, forest, text, title
 
 
@@ -16,7 +16,7 @@ def plot_roi(fit: Fitted, *, level: float = LEVEL) -> Figure:
         fit: of a model with media, such as `MarketingMix`.
         level: the probability that each central interval holds, between 0 and 1.
     """
-    label = f"{_earned(fit)} per unit of spend, with {level:.0%} interval"
+    label = f"{text(earned(fit))} per unit of spend, with {level:.0%} interval"
     table = roi(fit, level=level).sort_values("mean", ascending=False)
     return forest(table, label, "Return on investment")
 
@@ -39,7 +39,7 @@ def plot_response_curves(fit: Fitted, *, level: float = LEVEL) -> Figure:
         each.set(
             title=title(channel),
             xlabel="Total spend",
-            ylabel=f"Added {_earned(fit)}",
+            ylabel=f"Added {text(earned(fit))}",
         )
         amounts(each.xaxis)
         amounts(each.yaxis)
@@ -82,7 +82,3 @@ def plot_effectiveness(fit: Fitted, *, level: float = LEVEL) -> Figure:
         each.set(title=title(channel), ylabel="Effect over its typical size", ylim=(0, None))
     axes[0].legend(frameon=False, ncols=2)
     return result
-
-
-def _earned(fit: Fitted) -> str:
-    return text(fit.model.likelihood.target) if target_values(fit) is None else "revenue"

@@ -4,6 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.media.channels import target_values
+
 Tables = dict[str, pd.DataFrame]
 
 _NAMED = 5
@@ -20,3 +23,8 @@ def names(labels: Any) -> str:
 def product(label: Any) -> str:
     """A bare number would read as an amount: "the price of 3"."""
     return f"product {label}" if str(label).isdecimal() else str(label)
+
+
+def earned(fit: Fitted) -> str:
+    """What a channel's returns are counted in."""
+    return fit.model.targets[0] if target_values(fit) is None else "revenue"

@@ -15,7 +15,7 @@ from torchdemand.analysis.draws import Draws, Fitted, price_column
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.analysis.media.returns import roi, roi_draws
 from torchdemand.analysis.parameters import fit_notes, from_prior, labelled
-from torchdemand.analysis.price.demand import elasticities
+from torchdemand.analysis.price.demand import elasticities, is_own_price
 from torchdemand.analysis.threshold.regimes import price_regimes
 from torchdemand.analysis.var.dynamics import stability
 from torchdemand.core.param import Param, params_of
@@ -55,7 +55,7 @@ class Examined:
 
 def own_elasticities(fit: Fitted, **options: Any) -> pd.DataFrame:
     table = elasticities(fit, **options)
-    own = table[table["item"].eq(table["price_of"]) | table["item"].isna()]
+    own = table[is_own_price(table)]
     items = own["item"].astype(object).fillna(price_column(fit.model))
     return own.groupby(items, sort=False)[["mean", "lower", "upper"]].mean()
 

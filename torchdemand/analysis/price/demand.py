@@ -53,6 +53,11 @@ def holds_elasticities(model: Model, system: Any) -> bool:
     return alone and logs and model._is_plain() and system._is_as_declared()
 
 
+def is_own_price(table: pd.DataFrame) -> pd.Series:
+    """By row of `elasticities`. A panel without items has only its own price."""
+    return table["item"].eq(table["price_of"]) | table["item"].isna()
+
+
 def elasticities(
     fit: Fitted,
     *,
