@@ -15,19 +15,48 @@ from numba.core import caching, codegen, compiler, event
 from numba.core.runtime import rtsys
 from numba.extending import overload
 
+from torchdemand.core.jit import pieces
+
 DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 # Reordering sums lets dot products vectorise; NaN and infinity must still propagate.
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
-def entry(function: Callable[..., Any], allocates: bool) -> Any:
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": allocates}
-    dispatcher: Any = numba.njit(function, **options)
+def entry(function: Callable[..., Any], **options: Any) -> Any:
+    every = options | _OPTIONS | {"pipeline_class": _EntryCompiler, "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(function, nogil=True, **every)
     with suppress(RuntimeError):  # no folder is writable
         dispatcher._cache = _Cache(function)
     dispatcher.compile = _uncollected()(dispatcher.compile)
     return dispatcher
+
+
+def piece(function: Callable[..., Any], edition: str, **options: Any) -> None:
+    def dispatcher(twin: Callable[..., Any]) -> Any:
+        twin.__qualname__ += f"_{edition}"
+        return entry(twin, no_cpython_wrapper=True, **options)
+
+    pieces.makers[function] = dispatcher
+    pieces.register(function, lambda *_: function)
+
+
+def one_of(name: Callable[..., Any], cases: dict[type, Callable[..., Any]]) -> None:
+    def choose(first: Any, *others: Any) -> Any:
+        return cases[first.instance_class]
+
+    if all(case in pieces.makers for case in cases.values()):
+        pieces.register(name, choose)
+    else:
+        part(name, choose, _nrt=False)
+
+
+class _EntryCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        _give_library(self.state, _Library, function)
+        result = super().compile_extra(function)
+        pieces.load_for(result)
+        return result
 
 
 class _Cache(caching.FunctionCache):
@@ -46,6 +75,9 @@ def _uncollected() -> Iterator[None]:
     try:
         yield
     finally:
+        if was_on and not gc.get_freeze_count():
+            gc.freeze()  # with the next line, makes them old without a search
+            gc.unfreeze()
         if was_on:
             gc.enable()
 
@@ -63,30 +95,54 @@ def part(name: Callable[..., Any], choose: Callable[..., Any], **options: Any) -
     overload(name, jit_options=every, strict=False)(choose)
 
 
-class _PartLibrary(codegen.JITCodeLibrary):
-    """Code that is only ever linked into its callers."""
+class _Library(codegen.JITCodeLibrary):
+    """Code that is optimised only when it is whole."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        pass
 
-    def _finalize_final_module(self) -> None:
+class _PartLibrary(_Library):
+    """Code that is only ever linked into its callers."""
+
+    def finalize(self) -> None:
         self._finalized = True
-        self._shared_module = self._get_module_for_linking()
+        self.code = super()._get_module_for_linking()
         # Numba writes to each function's environment, so that alone goes into memory.
         variables = self._final_module.global_variables
         text = "\n".join(str(each) for each in variables if "NumbaEnv" in each.name)
         self._final_module = llvmlite.binding.parse_assembly(text)
-        super()._finalize_final_module()
+        self._finalize_final_module()
+
+    def _get_module_for_linking(self) -> Any:
+        """With all that it calls. Only entry points ask, so no code is copied at every level."""
+        whole = self.code.clone()
+        for library in reversed(_callees_first(self._linking_libraries, [])):
+            is_part = isinstance(library, _PartLibrary)
+            code = library.code if is_part else library._get_module_for_linking()
+            whole.link_in(code, preserve=True)
+        return whole
+
+
+def _callees_first(libraries: list[Any], found: list[Any]) -> list[Any]:
+    """LLVM links a function only if a caller is there already, so the order matters."""
+    for library in libraries:
+        if library not in found:
+            if isinstance(library, _PartLibrary):
+                _callees_first(library._linking_libraries, found)
+            found.append(library)
+    return found
 
 
 class _PartCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
+        _give_library(self.state, _PartLibrary, function)
         return super().compile_extra(function)
+
+
+def _give_library(state: Any, kind: type[_Library], function: Any) -> None:
+    state.library = kind(state.targetctx.codegen(), function.__qualname__)
+    state.library.enable_object_caching()
 
 
 class _FirstCompile(event.Listener):

@@ -65,7 +65,7 @@ def compiled(function: Callable[..., Any], *, allocates: bool = True) -> Any:
     if not enabled():
         return function
     function.__qualname__ += f"_{_EDITION}"  # the name of the cache's files
-    entry, has_compiled = _backend.entry(function, allocates), _backend.has_compiled
+    entry, has_compiled = _backend.entry(function, _nrt=allocates), _backend.has_compiled
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -108,17 +108,29 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _part(function, forceinline=True, _nrt=False)
 
 
+def apart(function: Callable[..., Any], *, allocates: bool = True) -> Any:
+    """As `inner`, for a large one that returns a float or nothing. See `pieces`."""
+    if enabled():
+        _backend.piece(function, _EDITION, _nrt=allocates)
+    return function
+
+
+def apart_bare(function: Callable[..., Any]) -> Any:
+    """As `apart` and `bare`."""
+    return apart(function, allocates=False)
+
+
 def by_type(cases: dict[type, Callable[..., Any]]) -> Any:
     """One `bare` function that is each of these, by its first argument's class of named tuple.
 
-    Only the case that is used gets compiled.
+    Only the case that is used gets compiled, and `apart` if all are marked so.
     """
 
     def call(first: Any, *others: Any) -> Any:
         return cases[type(first)](first, *others)
 
     if enabled():
-        _backend.part(call, lambda first, *_: cases[first.instance_class], _nrt=False)
+        _backend.one_of(call, cases)
     return call
 
 

@@ -14,7 +14,7 @@ def edition(package: Path) -> str:
         ".".join(path.relative_to(package.parent).with_suffix("").parts): path.read_bytes()
         for path in sorted(package.rglob("*.py"))
     }
-    marked = rb"@(compiled|compiled_bare|inner|bare|inlined)\b|import .*\bintrinsic\b|\bintrinsic\("
+    marked = rb"@((compiled|apart)(_bare)?|inner|bare|inlined)\b|import .*\bintrinsic\b|\bintrinsic\("
     pending = [name for name, source in sources.items() if re.search(marked, source)]
     reached = set(pending)
     while pending:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdemand.core.jit.algebra import fill
-from torchdemand.core.jit.compiled import as_array, compiled, inner
+from torchdemand.core.jit.compiled import apart, as_array, compiled, inner
 from torchdemand.core.jit.crew import share
 from torchdemand.modules.baseline.kalman import Factored, process_density, process_solve
 from torchdemand.modules.baseline.process import PERSISTENCE, Grid
@@ -22,7 +22,7 @@ def nanoseconds(grid: Grid) -> int:
     return 4 * len(grid.season) * (len(grid.members) + 2 * len(grid.seen) * len(grid.waves))
 
 
-@inner
+@apart
 def panel_density(
     grid: Grid, residual: np.ndarray, settings: np.ndarray, grad: np.ndarray, kept: Factored
 ) -> float:

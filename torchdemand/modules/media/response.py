@@ -14,6 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from torchdemand.core.jit.algebra import dot
 from torchdemand.core.jit.compiled import (
+    apart_bare,
     as_array,
     bare,
     compiled,
@@ -145,7 +146,7 @@ def _divisor(spend: Spend, row: np.ndarray) -> float:
     return row[-1] * (total if spend.normalize else 1.0)
 
 
-@bare
+@apart_bare
 def respond(
     spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -217,7 +218,7 @@ def pad_cells(cells: np.ndarray, lags: int, flat: np.ndarray) -> None:
             values[t] = 0
 
 
-@bare
+@apart_bare
 def respond_backward(
     spend: Spend,
     c: int,
