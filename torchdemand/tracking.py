@@ -20,7 +20,7 @@ from torchdemand.modules.model import Model
 _FLUSH_STEPS = 50
 _HISTOGRAM_VALUES = 100_000
 _SEPARATE_HISTOGRAMS = 16
-_COMPILING = "Compiling this model's kernels, which can take half a minute. Later fits reuse them."
+_COMPILING = "Compiling this model's kernels, which takes some seconds. Later fits reuse them."
 
 
 class Tracker(Progress):

@@ -21,6 +21,18 @@ DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 # Reordering sums lets dot products vectorise; NaN and infinity must still propagate.
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+# Passes for closures, `with`, array expressions and the like, which our loops do without.
+_UNUSED = {
+    "with_lifting",
+    "inline_closure_likes",
+    "make_function_op_code_to_jit_function",
+    "inline_inlinables",
+    "find_literally",
+    "literal_unroll",
+    "LiteralPropagation",
+    "inline_overloads",
+    "nopython_rewrites",
+}
 
 
 def entry(function: Callable[..., Any], **options: Any) -> Any:
@@ -32,12 +44,12 @@ def entry(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
-def piece(function: Callable[..., Any], edition: str, **options: Any) -> None:
+def piece(function: Callable[..., Any], edition: str, forked: bool, **options: Any) -> None:
     def dispatcher(twin: Callable[..., Any]) -> Any:
         twin.__qualname__ += f"_{edition}"
         return entry(twin, no_cpython_wrapper=True, **options)
 
-    pieces.makers[function] = dispatcher
+    pieces.recipes[function] = pieces.Recipe(dispatcher, forked)
     pieces.register(function, lambda *_: function)
 
 
@@ -45,13 +57,21 @@ def one_of(name: Callable[..., Any], cases: dict[type, Callable[..., Any]]) -> N
     def choose(first: Any, *others: Any) -> Any:
         return cases[first.instance_class]
 
-    if all(case in pieces.makers for case in cases.values()):
+    if all(case in pieces.recipes for case in cases.values()):
         pieces.register(name, choose)
     else:
         part(name, choose, _nrt=False)
 
 
-class _EntryCompiler(compiler.Compiler):
+class _Compiler(compiler.Compiler):
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _UNUSED]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class _EntryCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
         _give_library(self.state, _Library, function)
         result = super().compile_extra(function)
@@ -98,6 +118,13 @@ def part(name: Callable[..., Any], choose: Callable[..., Any], **options: Any) -
 class _Library(codegen.JITCodeLibrary):
     """Code that is optimised only when it is whole."""
 
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if function.name.startswith("_ZN7cpython"):  # long, and only unpacks the arguments
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -134,7 +161,7 @@ def _callees_first(libraries: list[Any], found: list[Any]) -> list[Any]:
     return found
 
 
-class _PartCompiler(compiler.Compiler):
+class _PartCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
         _give_library(self.state, _PartLibrary, function)
         return super().compile_extra(function)

@@ -108,22 +108,24 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _part(function, forceinline=True, _nrt=False)
 
 
-def apart(function: Callable[..., Any], *, allocates: bool = True) -> Any:
-    """As `inner`, for a large one that returns a float or nothing. See `pieces`."""
+def shared(function: Callable[..., Any]) -> Any:
+    """As `bare`, but cached on its own for all entry points. It returns a float or nothing."""
     if enabled():
-        _backend.piece(function, _EDITION, _nrt=allocates)
+        _backend.piece(function, _EDITION, forked=False, _nrt=False)
     return function
 
 
-def apart_bare(function: Callable[..., Any]) -> Any:
-    """As `apart` and `bare`."""
-    return apart(function, allocates=False)
+def apart(function: Callable[..., Any]) -> Any:
+    """As `shared` and `inner`, for one so large that another process should compile it."""
+    if enabled():
+        _backend.piece(function, _EDITION, forked=True, _nrt=True)
+    return function
 
 
 def by_type(cases: dict[type, Callable[..., Any]]) -> Any:
     """One `bare` function that is each of these, by its first argument's class of named tuple.
 
-    Only the case that is used gets compiled, and `apart` if all are marked so.
+    Only the case that is used gets compiled, and it is `shared` if all are.
     """
 
     def call(first: Any, *others: Any) -> Any:

@@ -14,8 +14,10 @@ def edition(package: Path) -> str:
         ".".join(path.relative_to(package.parent).with_suffix("").parts): path.read_bytes()
         for path in sorted(package.rglob("*.py"))
     }
-    marked = rb"@((compiled|apart)(_bare)?|inner|bare|inlined)\b|import .*\bintrinsic\b|\bintrinsic\("
+    marked = rb"@(compiled|compiled_bare|inner|bare|inlined|shared|apart)\b"
+    marked += rb"|import .*\bintrinsic\b|\bintrinsic\("
     pending = [name for name, source in sources.items() if re.search(marked, source)]
+    pending += [name for name in sources if ".jit." in name]
     reached = set(pending)
     while pending:
         for home, names in re.findall(

@@ -1,8 +1,8 @@
-"""Large functions that are compiled and cached on their own, while their caller is.
+"""Large functions that are compiled and cached on their own, for all entry points to share.
 
-Numba compiles on one core, mostly in Python. So each piece goes to a forked process, which leaves
-it in the cache on disk. Callers reach it through a pointer that is set once it is loaded, and all
-entry points share it. Without a fork or a cache, it is compiled here after its caller.
+Callers reach a piece through a pointer, so they can be compiled before it. Numba compiles on one
+core, mostly in Python. So the largest pieces go to a forked process meanwhile, which leaves them in
+the cache on disk. Whatever is not there by then is compiled after its caller.
 """
 
 import ctypes
@@ -15,7 +15,7 @@ import types
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numba
@@ -30,8 +30,13 @@ _RESULTS = {None: numba.types.none, float: numba.types.float64}
 
 Function = Callable[..., Any]
 
-#: For each function that is compiled apart, what makes a dispatcher of it.
-makers: dict[Function, Callable[[Function], Any]] = {}
+
+class Recipe(NamedTuple):
+    dispatcher: Callable[[Function], Any]
+    forked: bool
+
+
+recipes: dict[Function, Recipe] = {}
 _pieces: dict[str, "_Piece"] = {}
 
 
@@ -43,7 +48,8 @@ def register(name: Function, choose: Callable[..., Function]) -> None:
 
         def generic(self, arguments: tuple[Any, ...], keywords: Any) -> Any:
             piece = _piece(choose(*arguments), tuple(map(numba.types.unliteral, arguments)))
-            piece.begin()
+            if recipes[piece.function].forked:
+                piece.begin()
             return piece.signature
 
     templates.infer_global(name, numba.types.Function(Typing))
@@ -55,11 +61,11 @@ def register(name: Function, choose: Callable[..., Function]) -> None:
 
 def load_for(result: Any) -> None:
     """Load the pieces that new code calls, now and whenever it comes back from the cache."""
-    for variable in list(result.library._final_module.global_variables):
-        if piece := _pieces.get(variable.name):
-            piece.load()
-            reload = functools.partial(_load, piece.function, piece.signature.args)
-            result.reload_init.append(reload)
+    names = [variable.name for variable in result.library._final_module.global_variables]
+    called = [_pieces[name] for name in names if name in _pieces]
+    for piece in sorted(called, key=lambda piece: piece.process is not None):  # wait last
+        piece.load()
+        result.reload_init.append(functools.partial(_load, piece.function, piece.signature.args))
 
 
 def _load(function: Function, arguments: tuple[Any, ...]) -> None:
@@ -83,7 +89,7 @@ class _Piece:
         # Under its own name it has its own files, so two processes never write to one index.
         twin = types.FunctionType(function.__code__, function.__globals__)
         twin.__qualname__ = name
-        self.dispatcher = makers[function](twin)
+        self.dispatcher = recipes[function].dispatcher(twin)
         self.process: Any = None
         self.pointer = ctypes.c_void_p()
         llvmlite.binding.add_symbol(name, ctypes.addressof(self.pointer))

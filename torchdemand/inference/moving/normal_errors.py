@@ -11,20 +11,21 @@ from torchdemand.modules.baseline.kalman import Factored
 from torchdemand.modules.baseline.process import Grid
 
 
+class NormalErrors(NamedTuple):
+    grid: Grid
+    settings_at: np.ndarray
+
+
 class Gaps(NamedTuple):
     """A gap is filled with the mean of its period, its series' usual distance, and a slot."""
 
+    grid: Grid
+    settings_at: np.ndarray
     cells: np.ndarray  # [gap, 2]: series and period
     at: np.ndarray  # [gap]
     cluster: np.ndarray  # [series]
     across: np.ndarray  # [series, period] weights of a period's mean
     along: np.ndarray  # [series, period] weights of a series' mean
-
-
-class NormalErrors(NamedTuple):
-    grid: Grid
-    settings_at: np.ndarray
-    gaps: Gaps
 
 
 @bare
@@ -36,11 +37,21 @@ def normal_density(
     residual: np.ndarray,
     kept: Factored,
 ) -> float:
-    if len(errors.gaps.at):
-        _fill(errors.gaps, slots, residual)
-    density = process_of(errors.grid, errors.settings_at, slots, d_slots, residual, kept)
-    if len(errors.gaps.at):
-        _fill_backward(errors.gaps, d_slots, residual)
+    return process_of(errors.grid, errors.settings_at, slots, d_slots, residual, kept)
+
+
+@bare
+def filled_density(
+    gaps: Gaps,
+    tape: Any,
+    slots: np.ndarray,
+    d_slots: np.ndarray,
+    residual: np.ndarray,
+    kept: Factored,
+) -> float:
+    _fill(gaps, slots, residual)
+    density = process_of(gaps.grid, gaps.settings_at, slots, d_slots, residual, kept)
+    _fill_backward(gaps, d_slots, residual)
     return density
 
 

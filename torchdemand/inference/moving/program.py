@@ -15,7 +15,12 @@ from torchdemand.core.jit.compiled import as_array, bare, by_type, compiled_bare
 from torchdemand.core.jit.crew import share
 from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
 from torchdemand.inference.hmc.metric import Metric
-from torchdemand.inference.moving.normal_errors import NormalErrors, normal_density
+from torchdemand.inference.moving.normal_errors import (
+    Gaps,
+    NormalErrors,
+    filled_density,
+    normal_density,
+)
 from torchdemand.inference.moving.other_errors import OtherErrors, other_density
 from torchdemand.inference.tape.playing import clear, replay, replay_backward
 from torchdemand.inference.tape.runs import Runs
@@ -25,7 +30,9 @@ from torchdemand.modules.baseline.kalman import Factored
 from torchdemand.modules.media.compiled import KEPT, Inputs, Plain, feature, feature_backward
 
 #: The residuals' log density. It overwrites them with its gradient, and adds that by the slots.
-_errors_density = by_type({NormalErrors: normal_density, OtherErrors: other_density})
+_errors_density = by_type(
+    {NormalErrors: normal_density, Gaps: filled_density, OtherErrors: other_density}
+)
 
 
 class Predictor(NamedTuple):
@@ -58,7 +65,7 @@ class Program(NamedTuple):
     prior_at: int
     media: Plain | Inputs
     predictor: Predictor
-    errors: NormalErrors | OtherErrors
+    errors: NormalErrors | Gaps | OtherErrors
     values_at: np.ndarray  # every parameter's elements
     nanoseconds: int
 

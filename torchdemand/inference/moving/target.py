@@ -215,16 +215,19 @@ class MovingTarget(Target):
         return self._gap_errors(pieces[self.gap_piece])[1] if self.gaps.any() else 0
 
     def _traced_errors(self, tape: Tape, values: dict[Param, Tensor], pieces: list[Tensor]) -> Any:
-        errors = pieces[self.gap_piece]
-        gaps = Gaps(
+        grid = self.term.grid(self.data, self.filled)[0]
+        settings_at = tape.slots(self.term.settings())[0]
+        if not self.gaps.any():
+            return NormalErrors(grid, settings_at)
+        return Gaps(
+            grid,
+            settings_at,
             np.ascontiguousarray(self.gaps.nonzero().numpy()),
-            tape.slots(self._gap_errors(errors)[0] if errors.shape[-1] else errors)[0],
+            tape.slots(self._gap_errors(pieces[self.gap_piece])[0])[0],
             self.term.cluster.numpy(),
             as_array(self.across),
             as_array(self.along),
         )
-        grid = self.term.grid(self.data, self.filled)[0]
-        return NormalErrors(grid, tape.slots(self.term.settings())[0], gaps)
 
 
 def _joined(pieces: list[Tensor]) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import apart_bare, bare, span
+from torchdemand.core.jit.compiled import bare, shared, span
 from torchdemand.core.jit.elementary import exp, log
 from torchdemand.inference.tape import steps
 from torchdemand.inference.tape.steps import (
@@ -80,7 +80,7 @@ def _joined(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.c_[rows[at], sizes, advance[run], needs[at]], np.int64)
 
 
-@apart_bare
+@shared
 def replay(tape: Runs, part: int, slots: np.ndarray) -> None:
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
     for i in span(tape.parts[part], tape.parts[part + 1]):
@@ -150,7 +150,7 @@ def _results(operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> N
             out[t] = larger if operation == MAX or operation == DETACH else chosen  # noqa: SIM109
 
 
-@apart_bare
+@shared
 def replay_backward(tape: Runs, part: int, slots: np.ndarray, grad: np.ndarray) -> None:
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
     for i in range(tape.parts[part + 1] - 1, tape.parts[part] - 1, -1):

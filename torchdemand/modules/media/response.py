@@ -14,12 +14,12 @@ from torch.autograd.function import once_differentiable
 
 from torchdemand.core.jit.algebra import dot
 from torchdemand.core.jit.compiled import (
-    apart_bare,
     as_array,
     bare,
     compiled,
     falling_back,
     inlined,
+    shared,
     span,
 )
 from torchdemand.core.jit.crew import share
@@ -146,7 +146,7 @@ def _divisor(spend: Spend, row: np.ndarray) -> float:
     return row[-1] * (total if spend.normalize else 1.0)
 
 
-@apart_bare
+@shared
 def respond(
     spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -218,7 +218,7 @@ def pad_cells(cells: np.ndarray, lags: int, flat: np.ndarray) -> None:
             values[t] = 0
 
 
-@apart_bare
+@shared
 def respond_backward(
     spend: Spend,
     c: int,
