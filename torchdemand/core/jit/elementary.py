@@ -40,4 +40,5 @@ def log(x: float) -> float:
     q = s * s
     even = 1 + q * (1 / 5 + q * (1 / 9 + q * (1 / 13 + q * (1 / 17))))
     odd = 1 / 3 + q * (1 / 7 + q * (1 / 11 + q * (1 / 15 + q * (1 / 19))))
-    return np.int32(whole) * _LOG_2 + 2 * r * (even + s * odd) + 0 * x
+    value = np.int32(whole) * _LOG_2 + 2 * r * (even + s * odd)
+    return value if x < math.inf else math.nan
