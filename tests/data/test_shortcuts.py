@@ -19,6 +19,7 @@ KINDS = [
     ["0.5", "12.25", "-3.0", "7", "1.5e-07", "0.30000000000000004", "2E+10"],
     ["1.234", "1.234", "12.500", "999"],
     ["1.234", "2.500"],
+    ["0.30000000000000004", "-12.5", "0", "10.05"],
     ["1,5", "1.234,5", "7"],
     ["123456789012345678", "9007199254740993", "5"],
     ["12%", "0.5%"],
@@ -30,6 +31,7 @@ STRAYS = [
     *["", "", " ", "NA", "nan", "None", "#N/A", "Total", "kg", "x", "-", ".", "#DIV/0!", "a\nb"],
     *["007", "-007", "00.5", "12E3", "1e5", "1e+400", "+5", "-0", "5.", ".5", "inf", " 3 ", "0x1F"],
     *["1.234", "1,234", "1 234", "1.2.3", "１２", "1" * 16, "9" * 19, "5\n", "3-", "1_0"],
+    *["1/2", "--1", "-.5", "0.", "00", "1..", "9" * 17, "1" + "0" * 18],
     *["2024-02-30", "0024-01-01", "9999-12-31", "13/13/2024", "2024-01-01 25:00"],
 ]
 
@@ -72,6 +74,7 @@ def forgo_shortcuts(patch):
     patch.setattr(charsets, "_is_plain_utf8", lambda content: False)
     patch.setattr(distinct, "_repeats", lambda column: False)
     patch.setattr(numbers, "_SIMPLE", "never a number")
+    patch.setattr(numbers, "_is_digits_and_marks", lambda text: False)
     patch.setattr(numbers, "_FIRST", 10**9)
     patch.setattr(dates, "_fails_at_once", lambda text, form: False)
     patch.setattr(formats, "_may_break_lines", lambda column: True)

@@ -12,7 +12,7 @@ from torchdemand.data.dates import AmbiguousDatesError, moments, regular_reading
 from torchdemand.data.distinct import Distinct
 from torchdemand.data.header import VALUE, folded
 from torchdemand.data.margins import is_summed_foot, without_labelled_margins
-from torchdemand.data.numbers import Numerals
+from torchdemand.data.numbers import Numerals, bare_decimals
 from torchdemand.data.options import option
 from torchdemand.errors import DataError, choose, listing, warn
 
@@ -132,6 +132,9 @@ def _first_reading(source: Distinct, as_text: bool, dayfirst: bool | None) -> An
             return column
         numeric = kinds.isin([int, float, decimals.Decimal])
         numbers = pd.to_numeric(column[numeric])
+    elif len(column) == len(source.cells) > 0 and not as_text:
+        if (floats := bare_decimals(text := column.astype(_STRING))) is not None:
+            return Numerals(text, floats), numbers
     text = column.astype(_STRING).str.strip()
     text = _without(text, [""] if as_text else _BLANKS)
     filled = _without(text, _BLANK_AMONG_VALUES)

@@ -32,10 +32,12 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 class Numerals:
     """A column of text without blanks, and the decimal marks under which all of it is numbers."""
 
-    def __init__(self, cells: pd.Series) -> None:
+    def __init__(self, cells: pd.Series, floats: np.ndarray | None = None) -> None:
+        """`floats` are the cells' `bare_decimals`, if they are such."""
+        self.floats = floats
         self.index, self.percent, self.marks = cells.index, False, set[str]()
         self.codes: np.ndarray | slice = slice(None)
-        if _all_match(cells, _SIMPLE):
+        if floats is not None or _all_match(cells, _SIMPLE):
             self.text, self.plain = cells, True
             self.marked = _has_point(cells)
             by_comma = not self.marked or _all_match(cells, _PATTERNS[","])
@@ -68,17 +70,47 @@ class Numerals:
 
     def values(self, decimal: str) -> pd.Series:
         text = self.text
+        if self.floats is not None and self.marked and decimal == ".":
+            return pd.Series(self.floats, self.index, name=text.name)
         if not self.plain or decimal == ",":
             text = text.str.replace(f"[{',' if decimal == '.' else '.'}]|{_GAP}", "", regex=True)
             text = text.str.replace(",", ".", regex=False)
         whole = not self.percent and _all_match(text, _WHOLE)
         if self.percent and not text.str.contains("[eE]").any():
             text = text + "e-2"  # exactly the number that 0.125 would be
-        cells = pa.array(text.str.removeprefix("+")).cast(pa.int64() if whole else pa.float64())
+        if whole:  # Arrow reads a plus sign only in a float
+            text = text.str.removeprefix("+")
+        cells = pa.array(text).cast(pa.int64() if whole else pa.float64())
         values = pd.Series(
             cells.to_numpy(zero_copy_only=False)[self.codes], self.index, name=text.name
         )
         return values / 100 if self.percent and not text.str.endswith("e-2").all() else values
+
+
+def bare_decimals(cells: pd.Series) -> np.ndarray | None:
+    """The values, if all cells are like -12.5 and none is a code. Far faster than a pattern."""
+    text = pa.table({"cells": pa.array(cells)})[0].cast(pa.large_string())
+    if not all(_is_digits_and_marks(chunk) for chunk in text.chunks if len(chunk)):
+        return None
+    try:
+        floats = text.cast(pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    return floats if np.abs(floats).max() < 1e17 else None
+
+
+def _is_digits_and_marks(text: pa.Array) -> bool:
+    """And whether no cell is empty, or begins with a zero before another digit."""
+    _, offsets, content = text.buffers()
+    bounds = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
+    if not (lengths := np.diff(bounds)).all():
+        return False
+    characters = np.frombuffer(content, np.uint8)
+    used = characters[bounds[0] : bounds[-1]]
+    if used.min() < ord("-") or used.max() > ord("9"):
+        return False
+    zeros = bounds[:-1][(characters[bounds[:-1]] == ord("0")) & (lengths > 1)]
+    return bool((characters[zeros + 1] == ord(".")).all())
 
 
 def _marks(text: pd.Series) -> set[str]:
