@@ -85,6 +85,46 @@ def test_half_the_series_take_half_the_numbers(name):
     assert 0 < sizes[1] <= 0.5 * sizes[0]
 
 
+def roi_prior(model, batch):
+    """What the pool of ROI adds to the loss."""
+    plain = sum(each.log_prior(each()) for each in model.params.values() if each.prior is not None)
+    return model.loss(batch, weight=0) + plain
+
+
+def test_a_large_batch_stands_for_all_series_in_the_prior_on_roi():
+    torch.manual_seed(0)
+    model, panel = helpers.moving_mix(helpers.sales(120, 30))
+    media, whole, half = model.terms["media"], model.prepare(panel), half_of(model, panel)
+    with torch.no_grad():
+        for each in model.parameters():
+            each += 0.3 * torch.randn_like(each)
+    pool, exact, estimate = media.pool, roi_prior(model, whole), roi_prior(model, half)
+    assert estimate != exact
+
+    # By hand: the half's effect over the half's spend.
+    series = half.observed.any(-1)
+    effects = (media.weighted(whole.terms["media"]) * pool.weight)[:, series].sum((-2, -1))
+    spend = torch.tensor([panel.array(name)[series.numpy()].sum() for name in helpers.MEDIA])
+    log_roi = (effects * panel.array("sales").sum() / spend).log()
+    exposure = half.scratch["minibatch"][1].exposure(media)
+    torch.testing.assert_close(pool._log_roi(media, exposure), log_roi, atol=1e-6, rtol=0)
+    of_all = pool._log_roi(media, pool.exposure(media.features(whole.terms["media"])))
+    assert (log_roi - of_all).abs().max() < 4 * 0.3 / 120**0.5  # a half's standard error
+    with Largest(30) as small:
+        model.loss(half).backward()
+    with Largest(30) as large:
+        model.loss(whole).backward()
+    assert small.numbers <= 0.5 * large.numbers
+
+
+@pytest.mark.parametrize("regions", [8, 120])
+def test_the_prior_on_roi_is_exact_if_a_channel_spends_in_few_series_of_the_batch(regions):
+    frame = helpers.sales(regions, 30)
+    frame.loc[~frame["region"].isin(frame["region"].unique()[:8]), "tv"] = 0
+    model, panel = helpers.moving_mix(frame)
+    torch.testing.assert_close(roi_prior(model, half_of(model, panel)), roi_prior(model, panel))
+
+
 def test_a_term_that_mixes_series_sees_them_all():
     class Halo(td.modules.Term):
         def forward(self, data):

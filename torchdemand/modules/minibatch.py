@@ -50,13 +50,29 @@ _SERIES_AXES: dict[type, dict[str, int]] = {
 @contextmanager
 def narrowed(model: Any, batch: Batch) -> Iterator[tuple[Any, Batch]]:
     """A model and a batch with the same likelihood, and if possible only the series observed."""
-    part = batch.scratch.keep("minibatch", id(model), lambda: _minibatch(model, batch))
-    if part is None:
+    if (part := _kept(model, batch)) is None:
         yield model, batch
         return
     small, values = part.cut_down(model)
     with substitute(values):
         yield small, part.batch
+
+
+def log_calibration(model: Any, batch: Batch) -> Any:
+    """The model's own, except that a prior on ROI judges a batch of many series by their ROI."""
+    part = _kept(model, batch)
+    if part is None or not part.samples:
+        return model._log_calibration()
+    return sum(
+        term._log_evidence(model._what_if, part.exposure(term))
+        if term in part.samples
+        else term.log_calibration(model._what_if)
+        for term in model._calibrated
+    )
+
+
+def _kept(model: Any, batch: Batch) -> "_Minibatch | None":
+    return batch.scratch.keep("minibatch", id(model), lambda: _minibatch(model, batch))
 
 
 def _minibatch(model: Any, batch: Batch) -> "_Minibatch | None":
@@ -88,6 +104,19 @@ class _Minibatch:
                 terms[name]["prices"] = terms[name]["prices"][present]
         cells = {name: getattr(batch, name)[series] for name in ("usable", "observed", "target")}
         self.batch = replace(batch, terms=terms, **cells)
+        # For each pool of ROI that these series can stand in for: their training data and weight.
+        self.samples = {
+            term: (self._cut(term, model._what_if.data_of(term)), weight)
+            for term in model._calibrated
+            if type(term) is Media and term.pooled
+            if (weight := term.pool.sample_weight(series)) is not None
+        }
+
+    def exposure(self, term: Media) -> Tensor:
+        """As `RoiPool.exposure`, with all of it in these series."""
+        data, weight = self.samples[term]
+        own = (term.features(data) * weight).sum(-1)
+        return own.new_zeros(*own.shape[:-1], self.total).index_copy(-1, self.series, own)
 
     def cut_down(self, model: Any) -> tuple[Any, dict[Param, Tensor]]:
         """The model as it is now, for these series, and the values for its parameters."""

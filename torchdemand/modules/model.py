@@ -16,7 +16,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import last_measured
-from torchdemand.modules.minibatch import narrowed
+from torchdemand.modules.minibatch import log_calibration, narrowed
 from torchdemand.modules.predictor import Batch, Predictor
 from torchdemand.modules.term import Term
 from torchdemand.modules.training_checks import check_composition, check_length, check_training
@@ -137,7 +137,7 @@ class Model(Predictor):
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
         with narrowed(self, batch) as (model, part):
             loss = model._data_loss(part)
-        return weight * loss - log_prior - self._log_calibration()
+        return weight * loss - log_prior - log_calibration(self, batch)
 
     def penalty(self) -> Tensor:
         """The penalties' total, to add to `loss` for any optimiser but `ProximalGradient`."""

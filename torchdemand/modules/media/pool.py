@@ -20,6 +20,7 @@ _SHARE = 0.14  # of the target, which media together explain at the prior's medi
 _TYPICAL_SPREAD = 0.9
 _BETWEEN, _BETWEEN_SPREAD = 0.7, 0.3
 _TESTED = 3.0  # times the width, for a channel whose lift test should decide
+_LEAST_SAMPLE = 20  # series of equal spend, whose ROI then differs little from that of all
 _LOGISTIC = math.sqrt(3) / math.pi  # the scale at a standard deviation of one
 
 
@@ -33,6 +34,7 @@ class RoiPool(nn.Module):
 
     weight: Tensor  # [series, period] the share of the target that a unit of the predictor is worth
     cost: Tensor  # [channel] the log of its spend over the target's total
+    shares: Tensor  # [channel, series] of its spend
     pooled: Tensor
     width: Tensor
 
@@ -43,11 +45,13 @@ class RoiPool(nn.Module):
         usable = term.usable(panel)
         value = worth(panel, likelihood) * usable
         names, paid = list(term._channels), money(term._channels.values(), panel)
-        spent = np.array([paid[name][usable].sum() if name in paid else 0 for name in names])
+        by_series = np.stack([np.where(usable, paid.get(name, 0), 0).sum(-1) for name in names])
+        spent = by_series.sum(-1)
         member = np.isin(names, pooled) & (spent > 0)
         for name, buffer in {
             "weight": constant(value / value.sum()),
             "cost": constant(np.log(np.where(member, spent, 1) / value.sum())),
+            "shares": constant(by_series / np.where(member, spent, 1)[:, None]),
             "pooled": torch.from_numpy(member),
             "width": constant(np.where(np.isin(names, tested), _TESTED, 1) * _LOGISTIC),
         }.items():
@@ -59,6 +63,18 @@ class RoiPool(nn.Module):
     def exposure(self, features: Tensor) -> Tensor:
         """`[..., channel, series]`: the share of the target that a coefficient of one would add."""
         return (features * self.weight).sum(-1)
+
+    def sample_weight(self, series: Tensor) -> Tensor | None:
+        """`[channel, series, period]`: a `weight` under which these series' ROI stands for all.
+
+        None if some channel spends in too few of them.
+        """
+        shares = self.shares[:, series]
+        total = torch.where(self.pooled, shares.sum(-1), 1)
+        is_spread = total.square() > _LEAST_SAMPLE * shares.square().sum(-1)
+        if not (is_spread | ~self.pooled).all():
+            return None
+        return self.weight[series] / total[:, None, None]
 
     def log_density(self, term: Any, exposure: Tensor) -> Tensor:
         scale = self.spread()[..., None] * self.width
