@@ -133,7 +133,8 @@ def _first_reading(source: Distinct, as_text: bool, dayfirst: bool | None) -> An
         numeric = kinds.isin([int, float, decimals.Decimal])
         numbers = pd.to_numeric(column[numeric])
     elif len(column) == len(source.cells) > 0 and not as_text:
-        if (floats := bare_decimals(text := column.astype(_STRING))) is not None:
+        text = column.astype(_STRING)
+        if (floats := bare_decimals(text)) is not None:  # so no cell has a space or is blank
             return Numerals(text, floats), numbers
     text = column.astype(_STRING).str.strip()
     text = _without(text, [""] if as_text else _BLANKS)

@@ -5,6 +5,7 @@ import torchdemand as td
 from tests.helpers import mix, sales
 from torchdemand.core.threads import one_thread
 from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.hmc.compiled import run_leapfrog
 from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
 from torchdemand.inference.hmc.leapfrog import State, leapfrog
 
@@ -52,7 +53,7 @@ def test_a_compiled_trajectory_is_the_one_that_torch_takes(arguments, regions):
     noise, momentum = torch.randn(2, 3, target.dimension, dtype=torch.float64)
     state, step = State.at(target, mode + 0.1 * noise), 0.05 * torch.rand(3, 1).double()
     end, final = leapfrog(target, metric, state, momentum, step, 4)
-    found = program.leapfrog(metric, state.x, state.grad, momentum, step, 4)
+    found = run_leapfrog(program, metric, state.x, state.grad, momentum, step, 4)
     torch.testing.assert_close(found, (*end, final))
 
 

@@ -14,8 +14,7 @@ from torchdemand.core.jit.compiled import compiled
 from torchdemand.inference.collapse.arrays import Constants, workspace
 from torchdemand.inference.collapse.compiled import collapse_chain
 from torchdemand.inference.collapse.structure import Structure
-from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
-from torchdemand.inference.hmc.metric import Metric
+from torchdemand.inference.hmc.compiled import drift, kick, value_and_grad
 from torchdemand.inference.tape.playing import clear, replay, replay_backward
 from torchdemand.inference.tape.runs import Runs
 from torchdemand.inference.tape.steps import Steps
@@ -38,8 +37,8 @@ class Program(NamedTuple):
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_grad(self, x)
 
-    def leapfrog(self, metric: Metric, *state: Tensor | int) -> tuple[Tensor, ...]:
-        return run_leapfrog(_leapfrog, self, metric, *state)
+    def run(self, start: int, stop: int, *arguments: np.ndarray | int) -> None:
+        _leapfrog(start, stop, self, *arguments)
 
 
 @compiled

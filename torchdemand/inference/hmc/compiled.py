@@ -1,4 +1,9 @@
-"""What the programs that run whole trajectories in compiled code share."""
+"""What the programs that run whole trajectories in compiled code share.
+
+A program has `nanoseconds`, about what one gradient takes, and `run(start, stop, dense, diagonal,
+step, steps, moving, density)`, which moves some chains in place. `moving` is `[3, chain,
+dimension]`: the position, the gradient and the momentum.
+"""
 
 from typing import Any
 
@@ -12,7 +17,7 @@ from torchdemand.core.jit.crew import share
 from torchdemand.inference.hmc.metric import Metric
 
 
-def run_leapfrog(loop: Any, program: Any, metric: Metric, *state: Any) -> tuple[Tensor, ...]:
+def run_leapfrog(program: Any, metric: Metric, *state: Any) -> tuple[Tensor, ...]:
     """The position, its density and gradient, and the momentum, after some steps.
 
     `state` is the position, the gradient, the momentum, the step by chain and the number of steps.
@@ -22,7 +27,7 @@ def run_leapfrog(loop: Any, program: Any, metric: Metric, *state: Any) -> tuple[
     density = np.empty(len(x))
     fixed = map(as_array, (metric.dense, metric.diagonal, step))
     work = len(x) * steps * program.nanoseconds
-    share(loop, len(x), work, program, *fixed, steps, moving, density)
+    share(program.run, len(x), work, *fixed, steps, moving, density)
     x, grad, momentum = torch.from_numpy(moving).to(x.dtype)
     return x, torch.from_numpy(density), grad, momentum
 
@@ -31,7 +36,7 @@ def value_and_grad(program: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     """As one step of no length."""
     still = torch.zeros_like(x)
     nowhere = Metric(x.new_zeros(0, 0), torch.zeros_like(x[0]))
-    return program.leapfrog(nowhere, x, still, still, still[:, :1], 1)[1:3]
+    return run_leapfrog(program, nowhere, x, still, still, still[:, :1], 1)[1:3]
 
 
 @bare

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchdemand.inference.hmc.ahead import transitions, worth_taking
 from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
 from torchdemand.inference.hmc.leapfrog import State, transition
 from torchdemand.inference.hmc.metric import Metric
@@ -54,30 +55,49 @@ class Hamiltonian:
         self._log_steps: list[float] = []
         # An accelerator tunes the step itself between reads, so only the number of steps lags.
         self._unread: list[Tensor] = []
+        # Transitions that are made but not yet handed out, the next one last.
+        self._ahead: list[tuple[State, Stats]] = []
 
     def advance(self) -> Stats:
-        jitter = 0.5 + float(torch.rand((), device="cpu", dtype=torch.float64))
-        steps = min(max(round(jitter * self.target.reach * self.length / self.step), 1), _MAX_STEPS)
+        if not self._ahead:
+            is_single = self._remaining or self.target.program is None
+            self._ahead = [self._move()] if is_single else self._compiled_moves()[::-1]
+        self.state, stats = self._ahead.pop()
+        if self._remaining:
+            self._adapt(stats["acceptance"])
+        return stats
+
+    @property
+    def _usual_steps(self) -> float:
+        return self.target.reach * self.length / self.step
+
+    def _jittered(self, *count: int) -> tuple[Tensor, list[int]]:
+        """Each chain's step, `[*count, chain, 1]`, and each transition's number of them."""
+        jitter = 0.5 + torch.rand(count, device="cpu", dtype=torch.float64).flatten()
+        steps = (jitter * self._usual_steps).round().clamp(1, _MAX_STEPS).long().tolist()
         # A step of its own lets a chain leave a narrow region where the common step is too long.
-        step = self.step * (0.7 + 0.6 * torch.rand_like(self.state.x[:, :1]))
+        uniform = torch.rand_like(self.state.x[:, :1].expand(*count, -1, -1))
+        return self.step * (0.7 + 0.6 * uniform), steps
+
+    def _compiled_moves(self) -> list[tuple[State, Stats]]:
+        count = worth_taking(self.target, len(self.state.x), self._usual_steps)
+        step, steps = self._jittered(count)
+        made = transitions(self.target, self.metric, self.state, step, steps)
+        return [
+            _described(*each, size, length)
+            for each, size, length in zip(made, step, steps, strict=True)
+        ]
+
+    def _move(self) -> tuple[State, Stats]:
+        step, (steps,) = self._jittered()
         if self._unread:
             step = step * torch.stack(self._unread).sum().exp().to(step.dtype)
         # A second try takes some chains alone, so they must all have the same posterior.
         # Finding them would make an accelerator wait for the host.
         alike = all(len(value) == 1 for value in self.target.held.values())
         retry = alike and self.state.x.is_cpu and not self._remaining
-        self.state, acceptance, diverging = transition(
-            self.target, self.metric, self.state, step, steps, retry=retry
-        )
-        if self._remaining:
-            self._adapt(acceptance)
-        return {
-            "log_density": self.state.density,
-            "step_size": step[:, 0],
-            "steps": torch.full_like(acceptance, steps),
-            "acceptance": acceptance,
-            "diverging": diverging,
-        }
+        made = transition(self.target, self.metric, self.state, step, steps, retry=retry)
+        return _described(*made, step, steps)
 
     def _adapt(self, acceptance: Tensor) -> None:
         self._remaining -= 1
@@ -109,3 +129,15 @@ class Hamiltonian:
             self.step *= math.exp(change)
             self._log_steps.append(math.log(self.step))
         self._unread = []
+
+
+def _described(
+    state: State, acceptance: Tensor, diverging: Tensor, step: Tensor, steps: int
+) -> tuple[State, Stats]:
+    return state, {
+        "log_density": state.density,
+        "step_size": step[:, 0],
+        "steps": torch.full_like(acceptance, steps),
+        "acceptance": acceptance,
+        "diverging": diverging,
+    }

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdemand.inference.hmc.compiled import run_leapfrog
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.target import Target
 
-_DIVERGENT = 1000.0  # the energy error that Stan and Pyro also call a divergence
-_FAILED = 20.0  # an energy error that leaves no real chance of acceptance
+DIVERGENT = 1000.0  # the energy error that Stan and Pyro also call a divergence
+FAILED = 20.0  # an energy error that leaves no real chance of acceptance
 _FINER = 4  # times as many steps, in the second try
 
 
@@ -44,18 +45,19 @@ def transition(
     proposal, _, error = _trajectory(target, metric, state, momentum, step, steps)
     acceptance = (-error).exp().clamp_max(1)
     accepted = torch.rand_like(acceptance) < acceptance
-    moved, diverging = proposal.where(accepted, state), error > _DIVERGENT
-    if retry and len(failed := ((error > _FAILED) & ~accepted).nonzero()[:, 0]):
+    moved, diverging = proposal.where(accepted, state), error > DIVERGENT
+    if retry and len(failed := ((error > FAILED) & ~accepted).nonzero()[:, 0]):
         start = State(*(each[failed] for each in state))
-        second, diverging[failed] = _second_try(
-            target, metric, start, momentum[failed], step[failed], steps, error[failed]
+        uniform = torch.rand_like(first_error := error[failed])
+        second, diverging[failed] = second_try(
+            target, metric, start, momentum[failed], step[failed], steps, first_error, uniform
         )
         pairs = zip(moved, second, strict=True)
         moved = State(*(old.index_put((failed,), new) for old, new in pairs))
     return moved, acceptance, diverging
 
 
-def _second_try(
+def second_try(
     target: Target,
     metric: Metric,
     state: State,
@@ -63,6 +65,7 @@ def _second_try(
     step: Tensor,
     steps: int,
     first_error: Tensor,
+    uniform: Tensor,
 ) -> tuple[State, Tensor]:
     """Delayed rejection (Modi, Barnett and Carpenter), which frees a chain from a narrow region.
 
@@ -73,8 +76,8 @@ def _second_try(
     )
     back_error = _trajectory(target, metric, proposal, -end, step, steps)[2]
     chance = (-error).exp() * (-back_error).expm1() / (-first_error).expm1()
-    accepted = (torch.rand_like(chance) < chance) & (back_error > _FAILED)
-    return proposal.where(accepted, state), error > _DIVERGENT
+    accepted = (uniform < chance) & (back_error > FAILED)
+    return proposal.where(accepted, state), error > DIVERGENT
 
 
 def _trajectory(
@@ -85,8 +88,8 @@ def _trajectory(
     if target.program is None:
         proposal, momentum = leapfrog(target, metric, state, momentum, step, steps)
     else:
-        *ends, momentum = target.program.leapfrog(
-            metric, state.x, state.grad, momentum, step, steps
+        *ends, momentum = run_leapfrog(
+            target.program, metric, state.x, state.grad, momentum, step, steps
         )
         proposal = State(*ends)
     error = 0.5 * momentum.square().sum(-1) - proposal.density - energy

@@ -13,8 +13,7 @@ from torch import Tensor
 from torchdemand.core.jit.algebra import copy, dot, gather, scatter
 from torchdemand.core.jit.compiled import as_array, bare, by_type, compiled_bare, span
 from torchdemand.core.jit.crew import share
-from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
-from torchdemand.inference.hmc.metric import Metric
+from torchdemand.inference.hmc.compiled import drift, kick, value_and_grad
 from torchdemand.inference.moving.normal_errors import (
     Gaps,
     NormalErrors,
@@ -72,8 +71,8 @@ class Program(NamedTuple):
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_grad(self, x)
 
-    def leapfrog(self, metric: Metric, *state: Tensor | int) -> tuple[Tensor, ...]:
-        return run_leapfrog(_with_work, self, metric, *state)
+    def run(self, start: int, stop: int, *arguments: np.ndarray | int) -> None:
+        _with_work(start, stop, self, *arguments)
 
     def values(self, x: Tensor) -> Tensor:
         """Those of `values_at`, `[chain, element]`."""

@@ -9,8 +9,7 @@ from torchdemand.core.jit.algebra import copy
 from torchdemand.core.jit.compiled import compiled_bare, enabled
 from torchdemand.core.param import substitute
 from torchdemand.core.runtime import unvalidated
-from torchdemand.inference.hmc.compiled import drift, kick, run_leapfrog, value_and_grad
-from torchdemand.inference.hmc.metric import Metric
+from torchdemand.inference.hmc.compiled import drift, kick, value_and_grad
 from torchdemand.inference.tape.recording import Tape
 from torchdemand.inference.tape.runs import Runs, clear, replay, replay_backward
 from torchdemand.inference.target import Target
@@ -28,8 +27,9 @@ class Program(NamedTuple):
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_grad(self, x)
 
-    def leapfrog(self, metric: Metric, *state: Tensor | int) -> tuple[Tensor, ...]:
-        return run_leapfrog(_with_work, self, metric, *state)
+    def run(self, start: int, stop: int, *arguments: np.ndarray | int) -> None:
+        slots = self.tape.slots.copy()
+        _leapfrog(start, stop, self, slots, np.zeros(len(slots)), *arguments)
 
 
 class TapedTarget(Target):
@@ -52,10 +52,6 @@ class TapedTarget(Target):
         runs = tape.finished()
         assert isinstance(runs, Runs)
         return Program(runs, at, 2 * int(runs.rows[:, 4].sum()))
-
-
-def _with_work(start: int, stop: int, p: Program, *arguments: np.ndarray | int) -> None:
-    _leapfrog(start, stop, p, p.tape.slots.copy(), np.zeros(len(p.tape.slots)), *arguments)
 
 
 @compiled_bare
