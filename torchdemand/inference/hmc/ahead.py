@@ -74,7 +74,7 @@ class _Run:
             self.error[now, own], self.diverging[now, own] = error, error > DIVERGENT
             if error.max() > FAILED:
                 for chain in start + np.flatnonzero((error > FAILED) & ~accepted):
-                    self._try_again(now, chain)
+                    self._try_again(now, int(chain))
 
     def _try_again(self, now: int, chain: int) -> None:
         one, held = (now, slice(chain, chain + 1)), (self.x, self.density, self.grad)

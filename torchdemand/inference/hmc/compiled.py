@@ -36,7 +36,8 @@ def value_and_grad(program: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     """As one step of no length."""
     still = torch.zeros_like(x)
     nowhere = Metric(x.new_zeros(0, 0), torch.zeros_like(x[0]))
-    return run_leapfrog(program, nowhere, x, still, still, still[:, :1], 1)[1:3]
+    _, density, grad, _ = run_leapfrog(program, nowhere, x, still, still, still[:, :1], 1)
+    return density, grad
 
 
 @bare
