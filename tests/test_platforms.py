@@ -1,6 +1,7 @@
 """What other libraries and other systems really do."""
 
 import ast
+import io
 import os
 import re
 import subprocess
@@ -21,6 +22,7 @@ from torchdemand import parallel
 from torchdemand.core import threads
 from torchdemand.core.jit.edition import edition
 from torchdemand.inference import ProximalGradient
+from torchdemand.tracking import progress_bar
 
 ROOT = Path(__file__).parents[1]
 
@@ -233,3 +235,16 @@ def test_the_compile_cache_knows_the_files_that_compiled_code_reads(tmp_path):
     assert edition(package) == before
     (package / "base.py").write_text("X = 2")
     assert edition(package) != before
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_bar_is_seldom_redrawn_in_a_log(is_terminal, monkeypatch):
+    stream, clock = io.StringIO(), [0.0]
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
+    for _ in progress_bar(iterable=range(400), desc="steps"):
+        clock[0] += 0.25
+    drawn = stream.getvalue().count("steps")
+    assert drawn > 300 if is_terminal else drawn == 3

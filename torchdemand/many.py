@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from torchdemand import fitting, storage
 from torchdemand.analysis.display import card
@@ -24,6 +23,7 @@ from torchdemand.parallel import Cluster, run_jobs
 from torchdemand.report.cautions import collecting
 from torchdemand.report.overview import replacing
 from torchdemand.report.tables import write_csv
+from torchdemand.tracking import progress_bar
 
 Build = Callable[[pd.DataFrame], Model | tuple[Model, Panel]]
 
@@ -106,8 +106,8 @@ def fit_many(
         jobs.append(partial(_fit_one, build, rows, options | logs, saved, overwrite))
     status: dict[int, tuple[Any, ...]] = {}
     outcomes = run_jobs(jobs, workers, cluster)
-    for index, outcome in tqdm(
-        outcomes, "fits", len(jobs), leave=False, disable=not progress, delay=1
+    for index, outcome in progress_bar(
+        iterable=outcomes, desc="fits", total=len(jobs), disable=not progress
     ):
         try:
             if isinstance(outcome, BaseException):

@@ -18,9 +18,17 @@ from torchdemand.inference.progress import Progress
 from torchdemand.modules.model import Model
 
 _FLUSH_STEPS = 50
+_LOG_SECONDS = 30
 _HISTOGRAM_VALUES = 100_000
 _SEPARATE_HISTOGRAMS = 16
 _COMPILING = "Compiling this model's kernels, which takes some seconds. Later fits reuse them."
+
+
+def progress_bar(**options: Any) -> Any:
+    """In a file or a pipe every redrawing stays, so there it is rare."""
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    delay, interval = (1, 0.1) if is_watched else (_LOG_SECONDS, _LOG_SECONDS)
+    return tqdm(leave=False, delay=delay, mininterval=interval, maxinterval=_LOG_SECONDS, **options)
 
 
 class Tracker(Progress):
@@ -52,7 +60,7 @@ class Tracker(Progress):
             self.bar.total = steps
             return
         self._close_bar()
-        self.bar = tqdm(desc=name, total=steps, leave=False, delay=1)
+        self.bar = progress_bar(desc=name, total=steps)
 
     def step(self, stats: Mapping[str, Tensor | float]) -> None:
         self.steps += 1
