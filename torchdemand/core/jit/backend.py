@@ -1,21 +1,17 @@
-"""Numba, set up so that each piece of code is optimised once.
-
-By itself it optimises and assembles every function, and then again within each of its callers, so
-that a deep function is compiled five times. Here only the entry point is.
-"""
+"""Numba, set up to compile and to load with as little work as it can."""
 
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
-import llvmlite.binding
 import numba
-from numba.core import caching, codegen, compiler, event
+from numba.core import caching, compiler, event
 from numba.core.runtime import rtsys
 from numba.extending import overload
 
 from torchdemand.core.jit import pieces
+from torchdemand.core.jit.linking import Library, PartLibrary
 
 DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
@@ -73,7 +69,7 @@ class _Compiler(compiler.Compiler):
 
 class _EntryCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
-        _give_library(self.state, _Library, function)
+        _give_library(self.state, Library, function)
         result = super().compile_extra(function)
         pieces.load_for(result)
         return result
@@ -115,59 +111,13 @@ def part(name: Callable[..., Any], choose: Callable[..., Any], **options: Any) -
     overload(name, jit_options=every, strict=False)(choose)
 
 
-class _Library(codegen.JITCodeLibrary):
-    """Code that is optimised only when it is whole."""
-
-    def add_ir_module(self, module: Any) -> None:
-        for function in module.functions:
-            if function.name.startswith("_ZN7cpython"):  # long, and only unpacks the arguments
-                function.attributes.add("noinline")
-                function.attributes.add("optnone")
-        super().add_ir_module(module)
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-
-class _PartLibrary(_Library):
-    """Code that is only ever linked into its callers."""
-
-    def finalize(self) -> None:
-        self._finalized = True
-        self.code = super()._get_module_for_linking()
-        # Numba writes to each function's environment, so that alone goes into memory.
-        variables = self._final_module.global_variables
-        text = "\n".join(str(each) for each in variables if "NumbaEnv" in each.name)
-        self._final_module = llvmlite.binding.parse_assembly(text)
-        self._finalize_final_module()
-
-    def _get_module_for_linking(self) -> Any:
-        """With all that it calls. Only entry points ask, so no code is copied at every level."""
-        whole = self.code.clone()
-        for library in reversed(_callees_first(self._linking_libraries, [])):
-            is_part = isinstance(library, _PartLibrary)
-            code = library.code if is_part else library._get_module_for_linking()
-            whole.link_in(code, preserve=True)
-        return whole
-
-
-def _callees_first(libraries: list[Any], found: list[Any]) -> list[Any]:
-    """LLVM links a function only if a caller is there already, so the order matters."""
-    for library in libraries:
-        if library not in found:
-            if isinstance(library, _PartLibrary):
-                _callees_first(library._linking_libraries, found)
-            found.append(library)
-    return found
-
-
 class _PartCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
-        _give_library(self.state, _PartLibrary, function)
+        _give_library(self.state, PartLibrary, function)
         return super().compile_extra(function)
 
 
-def _give_library(state: Any, kind: type[_Library], function: Any) -> None:
+def _give_library(state: Any, kind: type[Library], function: Any) -> None:
     state.library = kind(state.targetctx.codegen(), function.__qualname__)
     state.library.enable_object_caching()
 
