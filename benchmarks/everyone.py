@@ -111,10 +111,16 @@ class Runner:
 
 
 def first(runner: Runner) -> list[list[str]]:
+    """Of three processes with an empty cache, the one with the middle ratio."""
+
+    def cold(regions: int) -> Any:
+        with tempfile.TemporaryDirectory() as cache:
+            return runner.finish(runner.start(regions, "", 3, NUMBA_CACHE_DIR=cache))
+
     rows = []
     for regions in (1, 4):
-        with tempfile.TemporaryDirectory() as cache:
-            found: Any = runner.finish(runner.start(regions, "", 3, NUMBA_CACHE_DIR=cache))
+        runs = [cold(regions) for _ in range(3)]
+        found = sorted(runs, key=lambda run: run["first"] / run["seconds"])[1]
         rows.append(row(f"First fit, {regions} region(s)", found["first"], found["seconds"]))
     return rows
 

@@ -18,7 +18,7 @@ from harness import machine, markdown_table, run_module
 
 KINDS = ("plain", "text keys", "decimals", "blanks", "US dates")
 CASES = [(kind, 500_000) for kind in KINDS] + [("plain", 5_000_000)]
-REPEATS = 3
+REPEATS = 7
 
 
 def write(path: Path, kind: str, rows: int) -> None:

@@ -36,7 +36,7 @@ def entry(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher: Any = numba.njit(function, nogil=True, **every)
     with suppress(RuntimeError):  # no folder is writable
         dispatcher._cache = _Cache(function)
-    dispatcher.compile = _uncollected()(dispatcher.compile)
+    dispatcher.compile = _uncollected()(_with_room(dispatcher.compile))
     return dispatcher
 
 
@@ -81,6 +81,19 @@ class _Cache(caching.FunctionCache):
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)
+
+
+def _with_room(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """CPython keeps frames in blocks of 16 KB, and maps a new one whenever a call crosses an end.
+
+    A compiler does so all the time. A frame that claims 0.5 MB gets a block with as much to spare.
+    """
+
+    def call(argument: Any) -> Any:
+        return function(argument)
+
+    call.__code__ = call.__code__.replace(co_stacksize=2**16)
+    return call
 
 
 @contextmanager
