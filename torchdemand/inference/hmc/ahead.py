@@ -55,7 +55,6 @@ class _Run:
         self.error, self.diverging = np.empty(shape), np.empty(shape, bool)
         self.scales = as_array(metric.dense), as_array(metric.diagonal)
 
-    @np.errstate(all="ignore")
     def advance(self, start: int, stop: int) -> None:
         own = slice(start, stop)
         x, grad, density = self.x[:, own], self.grad[:, own], self.density[:, own]
@@ -64,8 +63,9 @@ class _Run:
             moving[0], moving[1], moving[2] = x[now], grad[now], self.momentum[now, own]
             arguments = *self.scales, self.step[now, own], steps, moving, reached
             self.target.program.run(0, stop - start, *arguments)
-            energy = self.kinetic[now, own] - density[now]
-            error = 0.5 * np.square(moving[2]).sum(-1) - reached - energy
+            with np.errstate(all="ignore"):  # a trajectory that diverges may overflow
+                energy = self.kinetic[now, own] - density[now]
+                error = 0.5 * np.square(moving[2]).sum(-1) - reached - energy
             error[~np.isfinite(error)] = np.inf
             accepted = error < self.allowed[now, own]
             x[now + 1] = np.where(accepted[:, None], moving[0], x[now])
