@@ -15,9 +15,7 @@ def edition(package: Path) -> str:
         for path in sorted(package.rglob("*.py"))
     }
     marked = rb"@(compiled|compiled_bare|inner|bare|inlined|shared|apart)\b"
-    marked += rb"|import .*\bintrinsic\b|\bintrinsic\("
-    pending = [name for name, source in sources.items() if re.search(marked, source)]
-    pending += [name for name in sources if ".jit." in name]
+    pending = [name for name in sources if ".jit." in name or re.search(marked, sources[name])]
     reached = set(pending)
     while pending:
         for home, names in re.findall(
