@@ -13,6 +13,7 @@ from torchdemand.core.runtime import first_order
 from torchdemand.core.threads import map_threads
 from torchdemand.data.panel import Panel
 from torchdemand.inference.fixed_priors import FixedPriors
+from torchdemand.inference.hmc.compiled import value_and_grad
 from torchdemand.inference.rescaling import Rescaling
 from torchdemand.modules.model import Model
 from torchdemand.modules.predictor import Batch
@@ -89,7 +90,7 @@ class Target:
         if self.program is None and self.compilable:
             self._compile()
         if self.program is not None:
-            return self.program.value_and_grad(x)
+            return value_and_grad(self.program, x)
         if not x.is_cpu:
             return self.replayer(self._holding, x, list(self.held.values()))
         if len(x) * self.batch.target.numel() < _THREADED_CELLS:
@@ -188,7 +189,7 @@ class Target:
         # A layer of the user's could read its parameters in a way that no tape sees.
         x = self.start()
         x = x + 0.1 * torch.arange(1, self.dimension + 1, device=x.device).to(x).sin()
-        pairs = zip(program.value_and_grad(x), self._value_and_grad(x), strict=True)
+        pairs = zip(value_and_grad(program, x), self._value_and_grad(x), strict=True)
         rounding = max(torch.finfo(x.dtype).eps ** 0.75, 1e-8)
         agree = ((a - b).abs().max() <= rounding * (1 + b.abs().max()) for a, b in pairs)
         return program if all(agree) else None

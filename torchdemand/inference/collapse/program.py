@@ -7,14 +7,13 @@ then runs once per trajectory, instead of a hundred times per step.
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from torchdemand.core.jit.algebra import copy, gather, scatter
 from torchdemand.core.jit.compiled import compiled
 from torchdemand.inference.collapse.arrays import Constants, workspace
 from torchdemand.inference.collapse.compiled import collapse_chain
 from torchdemand.inference.collapse.structure import Structure
-from torchdemand.inference.hmc.compiled import drift, kick, value_and_grad
+from torchdemand.inference.hmc.compiled import drift, kick
 from torchdemand.inference.tape.playing import clear, replay, replay_backward
 from torchdemand.inference.tape.runs import Runs
 from torchdemand.inference.tape.steps import Steps
@@ -33,9 +32,6 @@ class Program(NamedTuple):
     data: Constants
     first: tuple[int, int]
     nanoseconds: int  # about what one chain's gradient takes
-
-    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return value_and_grad(self, x)
 
     def run(self, start: int, stop: int, *arguments: np.ndarray | int) -> None:
         _leapfrog(start, stop, self, *arguments)

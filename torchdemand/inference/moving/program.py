@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdemand.core.jit.algebra import copy, dot, gather, scatter
 from torchdemand.core.jit.compiled import as_array, bare, by_type, compiled_bare, span
 from torchdemand.core.jit.crew import share
-from torchdemand.inference.hmc.compiled import drift, kick, value_and_grad
+from torchdemand.inference.hmc.compiled import drift, kick
 from torchdemand.inference.moving.normal_errors import (
     Gaps,
     NormalErrors,
@@ -67,9 +67,6 @@ class Program(NamedTuple):
     errors: NormalErrors | Gaps | OtherErrors
     values_at: np.ndarray  # every parameter's elements
     nanoseconds: int
-
-    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return value_and_grad(self, x)
 
     def run(self, start: int, stop: int, *arguments: np.ndarray | int) -> None:
         _with_work(start, stop, self, *arguments)

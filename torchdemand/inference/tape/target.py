@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from torchdemand.core.jit.algebra import copy
 from torchdemand.core.jit.compiled import compiled_bare, enabled
 from torchdemand.core.param import substitute
 from torchdemand.core.runtime import unvalidated
-from torchdemand.inference.hmc.compiled import drift, kick, value_and_grad
+from torchdemand.inference.hmc.compiled import drift, kick
 from torchdemand.inference.tape.recording import Tape
 from torchdemand.inference.tape.runs import Runs, clear, replay, replay_backward
 from torchdemand.inference.target import Target
@@ -23,9 +22,6 @@ class Program(NamedTuple):
     tape: Runs
     density_at: int
     nanoseconds: int
-
-    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return value_and_grad(self, x)
 
     def run(self, start: int, stop: int, *arguments: np.ndarray | int) -> None:
         slots = self.tape.slots.copy()
