@@ -178,7 +178,7 @@ def precision(case: str, device: torch.device) -> Row:
         fit = td.fit(model, model.panel, seed=seed, draws=500, chains=CHAINS, progress=False)
         row[f"{str(dtype)[6:]} s"] = f"{time.perf_counter() - start:.0f}"
         free = [k for k, p in model.params.items() if not (p.fixed or p.auxiliary or p.period)]
-        pieces = [fit._result.draws[name].double().cpu().numpy() for name in free]
+        pieces = [fit.result.draws[name].double().cpu().numpy() for name in free]
         draws = np.concatenate([x.reshape(*x.shape[:2], -1) for x in pieces], -1)
         means.append(draws.mean((0, 1)))
         with np.errstate(all="ignore"):  # masked entries never move

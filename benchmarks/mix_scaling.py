@@ -36,7 +36,7 @@ def fitted(
 def against_numpyro(python: Path, name: str, folder: Path) -> list[list[str]]:
     case = CASES[name]
     fit, seconds = fitted(case.split(folder)[0], case, PAPER, min_ess=1000)
-    batch = fit.model._batch(fit.panel)
+    batch = fit.model.prepare_uncached(fit.panel)
     data = batch.terms["media"] | {"target": batch.target, "observed": batch.observed}
     data |= {
         f"{term}:features": each["features"]
@@ -65,7 +65,7 @@ def regions(folder: Path) -> None:
         cells = {
             "model": name,
             "seconds": f"{seconds:.0f}",
-            "chains x draws": f"{len(fit._result.stats['steps'])} x {state.iterations}",
+            "chains x draws": f"{len(fit.result.stats['steps'])} x {state.iterations}",
             "least ESS": f"{state.min_ess:.0f}",
             "median ESS": f"{fit.summary()['ess'].median():.0f}",
             "max R-hat": f"{state.max_rhat:.3f}",

@@ -39,7 +39,7 @@ def against_cvxpy(fit: td.Fit) -> None:
 
     term = fit.model.terms["var"]
     batch = fit.model.prepare(fit.panel)
-    chosen = fit._result.details["strengths"]
+    chosen = fit.result.details["strengths"]
     data = term.regression(
         batch.terms["var"],
         batch.terms["var"]["values"],

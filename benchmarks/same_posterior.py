@@ -33,7 +33,7 @@ def compare(
     draws = {
         name: np.stack([each[name] for each in chains])
         for name in chains[0]
-        if name in fit._result.draws
+        if name in fit.result.draws
     }
     reply = {
         key: total(each[key] for each in replies)
@@ -42,8 +42,8 @@ def compare(
     rhats, sizes, gaps = [], [], []
     for name, value in draws.items():
         flat = value.reshape(*value.shape[:2], -1)
-        ours = fit._result.draws[name].flatten(0, 1).numpy()
-        entries = fit._result.entries[name].numpy() if fit._result.entries else slice(None)
+        ours = fit.result.draws[name].flatten(0, 1).numpy()
+        entries = fit.result.entries[name].numpy() if fit.result.entries else slice(None)
         rhat, ess = rhat_and_ess(flat[..., entries])
         rhats.append(rhat.max())
         sizes.append(ess.min())

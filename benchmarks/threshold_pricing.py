@@ -34,7 +34,7 @@ def against_numpyro(python: Path) -> None:
         | {"target": batch.target, "observed": batch.observed}
     )
     data |= {
-        "phase": fit._result.mean("season.peak") * 2 * math.pi / 52,
+        "phase": fit.result.mean("season.peak") * 2 * math.pi / 52,
         "design": model.params["price"].prior.design,
         "noise_rate": model.params["noise"].prior.rate,
     }

@@ -96,12 +96,12 @@ def standardised_nuts(model: td.Model, panel: td.Panel, draws: int) -> dict[str,
 
 def compare(name: str, draws: int) -> None:
     model, panel = CASES[name]()
-    ours = td.fit(model, panel, progress=False, min_ess=2000)._result.draws
+    ours = td.fit(model, panel, progress=False, min_ess=2000).result.draws
     options = {"chains": 1, "warmup": 120, "draws": draws, "max_tree_depth": 5}
     if name == "horseshoe":
         theirs = standardised_nuts(model, panel, draws)
     else:
-        theirs = td.fit(model, panel, "nuts", progress=False, **options)._result.draws
+        theirs = td.fit(model, panel, "nuts", progress=False, **options).result.draws
     distances, sizes = [], []
     for key, values in ours.items():
         for entry in model.params[key].entries:

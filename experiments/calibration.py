@@ -33,7 +33,7 @@ def ranks(model: td.Model, panel: td.Panel, runs: int, **options: int) -> pd.Dat
     prior, rng = td.fit(model, panel, "prior", draws=runs), np.random.default_rng(0)
     with_paths, rows = Draws.of(prior, every=True), []
     for run in range(runs):
-        truth = {name: value[0, run : run + 1] for name, value in prior._result.draws.items()}
+        truth = {name: value[0, run : run + 1] for name, value in prior.result.draws.items()}
         with with_paths.using(slice(run, run + 1)):
             probability = torch.from_numpy(rng.random(panel.shape))
             target = prior.model.outlook(prior.model.prepare(panel), probability)[1][0].numpy()
@@ -46,7 +46,7 @@ def ranks(model: td.Model, panel: td.Panel, runs: int, **options: int) -> pd.Dat
         # The two ends of each chain are as good as independent.
         values = {
             name: torch.cat([truth[name], value[:, [0, -1]].flatten(0, 1)])
-            for name, value in fit._result.draws.items()
+            for name, value in fit.result.draws.items()
         }
         with model.using(values):
             columns = {"log-likelihood": model.log_likelihood(data).sum((-2, -1)).numpy()}

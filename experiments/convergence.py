@@ -46,7 +46,7 @@ def run(name: str, data: Path, stores: int) -> None:
 
 def of_roi(fit: td.Fit) -> tuple[float, float]:
     """ROI is no parameter, so it is computed from every draw. Spend only scales it."""
-    model, by_chain = fit.model, fit._result.draws
+    model, by_chain = fit.model, fit.result.draws
     draws = Draws(model, {name: value.flatten(0, 1) for name, value in by_chain.items()})
     batch, unit = model.prepare(fit.panel), model.likelihood.unit
 

@@ -57,7 +57,7 @@ def run(source: str, seed: int) -> list[dict[str, object]]:
     else:
         shares = {}
         for level, name in zip(LEVELS, ["price.cross.mean1", "price.cross.mean2"], strict=True):
-            lower, upper = np.quantile(fit._result.draws[name][0], [0.025, 0.975], 0)
+            lower, upper = np.quantile(fit.result.draws[name][0], [0.025, 0.975], 0)
             shares[level] = ((lower < truth[name].numpy()) & (truth[name].numpy() < upper)).mean()
     return [{"truth": source, "level": level, "covered": x} for level, x in shares.items()]
 

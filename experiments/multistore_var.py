@@ -185,7 +185,7 @@ def extensions(_: argparse.Namespace) -> None:
         fit = fit_paper(**given)
         agreement = td.analysis.effects(fit)["mean"].corr(basic)
         print(f"{next(iter(given))}: {fit}\n  Correlation with the basic effects: {agreement:.2f}")
-    precision = fit._result.details["precision"].numpy()
+    precision = fit.result.details["precision"].numpy()
     scale = np.sqrt(precision.diagonal())
     partial = (precision / np.outer(scale, scale))[np.triu_indices(len(scale), 1)]
     print(

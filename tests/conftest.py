@@ -68,7 +68,7 @@ def undrawn(monkeypatch):
 @pytest.fixture
 def two_threads(monkeypatch):
     """Even the smallest compiled loops are shared."""
-    monkeypatch.setattr("torchdemand.core.jit.crew._LEAST_NANOSECONDS", 1)
+    monkeypatch.setattr("torchdemand.core.jit.threaded._LEAST_NANOSECONDS", 1)
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)

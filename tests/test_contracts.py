@@ -139,7 +139,7 @@ def test_every_tensor_follows_the_model(case, dtype, tmp_path):
         predicted, tables = fit.predict(panel.to_frame()), main_tables(fit)
         fit.save(tmp_path)
         loaded = td.load(tmp_path)
-    assert {(value.dtype, value.device.type) for value in loaded._result.draws.values()} == {
+    assert {(value.dtype, value.device.type) for value in loaded.result.draws.values()} == {
         (dtype, "cpu")
     }
     assert np.isfinite(predicted["mean"].dropna()).all()

@@ -179,7 +179,7 @@ def assert_same(ours, theirs, dtype):
 )
 def test_a_fit_loads_and_predicts_on_the_cpu(accelerator, fits, name, method, dtype):
     fit, loaded = fits(name, dtype, method)
-    assert {(x.device, x.dtype) for x in fit._result.draws.values()} == {(accelerator, dtype)}
+    assert {(x.device, x.dtype) for x in fit.result.draws.values()} == {(accelerator, dtype)}
     assert (fit.model.device, loaded.model.device.type) == (accelerator, "cpu")
     predicted = fit.predict()
     assert np.isfinite(predicted["mean"]).mean() > 0.8

@@ -8,6 +8,7 @@ import torch
 
 import torchdemand as td
 from tests.helpers import deals, mix, quick, sales, shelf, system
+from torchdemand.core.component import copy_of
 from torchdemand.modules import ErrorCorrection, Gaussian, Intercept, Media, Saturation
 
 P = td.priors
@@ -78,7 +79,7 @@ def test_a_prior_needs_neither_buffers_nor_batch_axes(learned):
     td.testing.check_prior(Laplace(learned))
     draws = quick(
         *mix(sales(), priors={"controls": Laplace(learned)}), "prior", draws=4000
-    )._result.draws
+    ).result.draws
     scale = draws["controls.scale"] if learned else 0.1
     assert (draws["controls"] / scale).abs().mean() == pytest.approx(1, abs=4 / 12_000**0.5)
 
@@ -123,7 +124,7 @@ def test_a_model_trained_by_hand_becomes_a_fit(tmp_path):
     panel = td.Panel.from_frame(deals(), time="week", group="store", item="brand")
     penalty = td.penalties.L1(0.1)
     model = td.SparseDemand(panel, "units", "price", ["brand", "deal"], penalty=penalty)
-    expected = td.fit(model._copy(), panel, progress=False).predict()
+    expected = td.fit(copy_of(model), panel, progress=False).predict()
     optimizer = td.inference.ProximalGradient(model.parameters())
     for _ in range(100):
         optimizer.step(lambda: model.loss(panel))

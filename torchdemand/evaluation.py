@@ -129,7 +129,7 @@ def _fold(
         # The data's warnings were given when the model was built, and convergence is collected.
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
-        fit = fitting.fit(model._rebuilt(training), training, **options)
+        fit = fitting.fit(model.rebuilt_on(training), training, **options)
         test = frame[held_out & known]
         ours = scored_forecast(fit, test, level)
         naive = seasonal_naive(fit, test, level)

@@ -19,7 +19,7 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
         import arviz
 
-    model, panel, result = fit.model, fit.panel, fit._result
+    model, panel, result = fit.model, fit.panel, fit.result
     posterior = {}
     dims: dict[str, list[str]] = {}
     coords: dict[str, Any] = {}

@@ -20,6 +20,8 @@ from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.forecasting.forecast import forecast
 from torchdemand.analysis.price.costs import Costs
+from torchdemand.core.component import copy_of
+from torchdemand.core.param import latents_of, undeclared_weights
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
 from torchdemand.errors import (
@@ -58,6 +60,8 @@ class Fit:
     Attributes:
         model: its own copy of the model.
         panel: the training data that the model reads.
+        result: the engine's `draws` by parameter, `[chain, draw, *shape]` in internal units.
+        settings: the method, seed and options.
     """
 
     _checkpoint: Path | None = None
@@ -66,7 +70,7 @@ class Fit:
         self, model: Model, panel: Panel, result: Result, settings: dict[str, Any]
     ) -> None:
         self.model, self.panel = model, panel
-        self._result, self._settings = result, settings
+        self.result, self.settings = result, settings
 
     @classmethod
     def from_model(cls, model: Model) -> "Fit":
@@ -77,7 +81,7 @@ class Fit:
         Args:
             model: its parameters are read as they stand, and it is copied.
         """
-        own = model._copy().eval()
+        own = copy_of(model).eval()
         own.likelihood.estimate_from(own)
         draws = as_one_draw(own, {name: param() for name, param in own.params.items()})
         if broken := [name for name, value in draws.items() if not value.isfinite().all()]:
@@ -104,7 +108,7 @@ class Fit:
     @property
     def method(self) -> str:
         """The method that ran, never "auto". It is "given" for a fit from `from_model`."""
-        return self._settings["method"]
+        return self.settings["method"]
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -113,7 +117,7 @@ class Fit:
         Samplers also give `min_ess`, `max_rhat` and `divergences`, and optimisers `objective`. What
         does not apply is None.
         """
-        return self._result.diagnostics
+        return self.result.diagnostics
 
     def summary(self, level: float = LEVEL) -> pd.DataFrame:
         """A row per quantity: mean, sd, lower, upper, ess, rhat. What a method lacks is NaN.
@@ -132,8 +136,8 @@ class Fit:
             name: a key of `model.params`, or None for all of them.
         """
         if name is not None:
-            choose("parameter", name, self._result.draws)
-        return parameters.labelled(self.model, self._result, name)
+            choose("parameter", name, self.result.draws)
+        return parameters.labelled(self.model, self.result, name)
 
     def predict(self, frame: pd.DataFrame | None = None, level: float = LEVEL) -> pd.DataFrame:
         """A row per row of `frame`, in order: its keys, mean, median, lower and upper.
@@ -241,18 +245,23 @@ class Fit:
         Args:
             path: the folder, which `load` reads back.
         """
-        storage.write(Path(path), self.model, self.panel, self._result, self._settings)
+        storage.write(Path(path), self.model, self.panel, self.result, self.settings)
         if self._checkpoint is not None:
             self._checkpoint.unlink(missing_ok=True)
             self._checkpoint = None
 
-    def _refitted(self, panel: Panel, edit: Edit | None = None) -> "Fit":
-        """The same specification and settings on other rows, without the warnings about data."""
+    def refit(self, panel: Panel, edit: Edit | None = None) -> "Fit":
+        """The same specification and settings on other rows, without the warnings about data.
+
+        Args:
+            panel: the new training data.
+            edit: changes in place the arguments, by name, of the model and of each term.
+        """
         if self.method == "given":
             raise ValueError("This needs refits, and so a fit from td.fit, not your own training.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            return fit(self.model._rebuilt(panel, edit), panel, progress=False, **self._settings)
+            return fit(self.model.rebuilt_on(panel, edit), panel, progress=False, **self.settings)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -312,7 +321,7 @@ def fit(
     """
     if not isinstance(model, Model):
         raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")
-    own = model._copy().to(device or model.device).eval()
+    own = copy_of(model).to(device or model.device).eval()
     training = own._training_panel(panel)
     warn_of_wrong_records(own)
     method, notes = engines.resolve(own, training, method, options)
@@ -342,7 +351,7 @@ def fit(
             model.load_state_dict(own.state_dict())
             model._trained = (
                 initial,
-                {name: x.detach().clone() for name, x in own._weights().items()},
+                {name: x.detach().clone() for name, x in undeclared_weights(own).items()},
             )
         message = ". ".join([result.diagnostics.message, *notes])
         result = replace(result, diagnostics=replace(result.diagnostics, message=message))
@@ -372,18 +381,18 @@ def fit(
 @torch.no_grad()
 def _settle_latents(model: Model, panel: Panel, *copies: Model) -> None:
     """Put what was integrated out at its mean given the parameters, so that the model predicts."""
-    if model._latents:
+    if latents_of(model):
         point = Draws(model, {name: param()[None] for name, param in model.params.items()})
         values = point.completed(panel, mean=True).values
         for each in (model, *copies):
-            for name, latent in each._latents.items():
+            for name, latent in latents_of(each).items():
                 latent.mean.copy_(values[name][0, :, : latent.mean.shape[-1]])
 
 
 @torch.no_grad()
 def _initial_weights(model: Model) -> dict[str, torch.Tensor]:
     """Put back weights that are as an earlier fit left them, so that the seed fixes the result."""
-    weights, (initial, trained) = model._weights(), model._trained
+    weights, (initial, trained) = undeclared_weights(model), model._trained
     for name, weight in weights.items():
         if name in trained and torch.equal(weight, trained[name].to(weight)):
             weight.copy_(initial[name])

@@ -155,7 +155,7 @@ def _fit_one(
             with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the status says so
                 fit = fitting.fit(model, panel, progress=False, **options)
-                fit._settings["fingerprint"] = fingerprint
+                fit.settings["fingerprint"] = fingerprint
                 fit.save(scratch)
                 files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
     return files, " ".join(notes)

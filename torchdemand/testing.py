@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchdemand import fitting, simulate
+from torchdemand.core.component import copy_of
 from torchdemand.core.prior import Prior
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
@@ -37,7 +38,7 @@ def check_model(model: Model) -> None:
     Args:
         model: a model that holds your terms or likelihood. A small panel keeps it quick.
     """
-    own = model._copy().to(_CPU, torch.float64).eval()
+    own = copy_of(model).to(_CPU, torch.float64).eval()
     with seeded(0, _CPU), warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         with torch.no_grad():
@@ -169,7 +170,7 @@ def _statistics(model: Model) -> None:
 @torch.no_grad()
 def _placement(model: Model) -> None:
     """Every tensor must follow the model's dtype and device: keep constants in buffers."""
-    narrow, expected = model._copy().float(), model(model.panel)
+    narrow, expected = copy_of(model).float(), model(model.panel)
     # A tensor made without a device lands on meta, and fails when it meets real data.
     with torch.device("meta"):
         found, loss = narrow(narrow.panel), narrow.loss(narrow.panel)

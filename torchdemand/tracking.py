@@ -13,6 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchdemand.core.jit.compiled import on_first_compile
+from torchdemand.core.param import undeclared_weights
 from torchdemand.inference.mcmc.recorder import monitored
 from torchdemand.inference.progress import Progress
 from torchdemand.modules.model import Model
@@ -35,7 +36,7 @@ class Tracker(Progress):
     """Shows a bar, and writes TensorBoard events if given a folder."""
 
     def __init__(self, model: Model, bar: bool, log_dir: str | os.PathLike[str] | None) -> None:
-        self.params, self.weights, self.show_bar = model.params, model._weights(), bar
+        self.params, self.weights, self.show_bar = model.params, undeclared_weights(model), bar
         self.bar: Any = None
         self.writer: Any = None
         self.steps, self.pending = 0, list[tuple[int, Mapping[str, Tensor | float]]]()

@@ -9,6 +9,7 @@ from tests import helpers
 from torchdemand.analysis import prediction
 from torchdemand.analysis.draws import Draws
 from torchdemand.analysis.price.shelf import Shelf
+from torchdemand.core.component import copy_of
 from torchdemand.inference.gibbs.demand import equations
 from torchdemand.modules.baseline.stores import covariance
 
@@ -26,7 +27,7 @@ def fit():
 
 def test_whitening_in_pieces_changes_nothing(fit, monkeypatch):
     def gram():
-        model = fit.model._copy()
+        model = copy_of(fit.model)
         with torch.no_grad():
             rotated = equations.Equations(model, model.prepare(fit.panel), "price").rotated
         rows = torch.cat([rotated.prices, rotated.columns], -1)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchdemand.core.jit.crew import share
+from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.core.threads import available, in_threads, map_threads, one_thread
 
 pytestmark = pytest.mark.usefixtures("two_threads")
@@ -49,7 +49,7 @@ def test_a_shared_loop_takes_every_step_once(count, kept):
 
     seen = np.zeros(count)
     with one_thread(keep=True) if kept else nullcontext():
-        share(loop, count, 1e9, seen)
+        run_in_threads(loop, count, 1e9, seen)
     assert seen.tolist() == [1] * count
 
 
@@ -68,6 +68,6 @@ def test_an_error_in_a_shared_loop_reaches_the_caller_and_spares_the_next_loop()
 
     with one_thread(keep=True):
         with pytest.raises(IndexError):
-            share(loop, 2, 1e9, np.zeros(1))
-        share(loop, 2, 1e9, seen := np.zeros(2))
+            run_in_threads(loop, 2, 1e9, np.zeros(1))
+        run_in_threads(loop, 2, 1e9, seen := np.zeros(2))
     assert seen.all()

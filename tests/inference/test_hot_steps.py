@@ -6,6 +6,7 @@ import torch
 import torchdemand as td
 from tests import helpers
 from tests.accelerator import Usage
+from torchdemand.core.component import copy_of
 from torchdemand.core.replay import step
 from torchdemand.core.runtime import first_order, unvalidated
 from torchdemand.inference.collapse.target import best_target
@@ -38,7 +39,7 @@ def graphs(monkeypatch, accelerator):
 def test_a_gradient_is_replayed_and_compiles_whole(accelerator, graphs, build):
     # With gaps, and too long for the CPU to factor at once.
     model, panel = build(helpers.sales(2, 70).drop([5, 90]), media=["tv"])
-    on_cpu, target = best_target(model, panel), best_target(model._copy().to(accelerator), panel)
+    on_cpu, target = best_target(model, panel), best_target(copy_of(model).to(accelerator), panel)
 
     def run():
         x = on_cpu.start() + 0.3 * torch.randn(2, on_cpu.dimension)
@@ -61,7 +62,7 @@ def test_float32_has_the_posterior_of_float64(accelerator, build):
     model, panel = build(helpers.sales(3, 60))
     exact = best_target(model, panel)
     x = laplace_draws(exact, 50, rescale=False)[0]
-    coarse = best_target(model._copy().to(accelerator, torch.float32), panel)
+    coarse = best_target(copy_of(model).to(accelerator, torch.float32), panel)
     error = coarse.value_and_grad(x.to(accelerator, torch.float32))[0].cpu() - exact.log_density(x)
     # A mean moves by at most this many standard deviations: the error of 10,000 independent draws.
     assert error.std() < 0.01
@@ -114,7 +115,7 @@ def test_replayed_sweeps_keep_the_posterior(accelerator):
     def draws(device):
         model, panel = helpers.system(helpers.shelf(4, 30, 1), td.priors.Ridge())
         fit = helpers.quick(model, panel, "gibbs", warmup=20, draws=40, chains=32, device=device)
-        drawn, params = fit._result.draws, model.params
+        drawn, params = fit.result.draws, model.params
         return {
             k: x.cpu().reshape(32, 40, -1)[..., params[k].entries.cpu()] for k, x in drawn.items()
         }

@@ -142,7 +142,9 @@ def test_a_shared_parameter_stays_one_through_fits_saves_and_refits(how, tmp_pat
     quick(model, panel, "map").save(tmp_path)
     fit = td.load(tmp_path)
     assert (
-        [*fit.model.params] == [*model._rebuilt(panel).params] == ["noise", "intercept", "a.slope"]
+        [*fit.model.params]
+        == [*model.rebuilt_on(panel).params]
+        == ["noise", "intercept", "a.slope"]
     )
     line = np.polynomial.Polynomial.fit(both := frame["a"] + frame["b"], frame["y"], 1)
     np.testing.assert_allclose(fit.predict()["mean"], line(both), atol=1e-3)

@@ -150,10 +150,10 @@ def test_a_large_matrix_keeps_exact_moments_and_bounded_draws(monkeypatch):
     whole = quick(model, panel, "gibbs", draws=60)
     monkeypatch.setattr(recorder, "_MOST_JOINT_DRAWS", 20)
     thinned = quick(model, panel, "gibbs", draws=60)
-    every = whole._result.draws["price.cross"]
-    assert thinned._result.draws["price.cross"].equal(every[:, ::8])
+    every = whole.result.draws["price.cross"]
+    assert thinned.result.draws["price.cross"].equal(every[:, ::8])
     np.testing.assert_allclose(
-        thinned._result.moments["price.cross"], [every.mean((0, 1)), every.std((0, 1))], atol=1e-12
+        thinned.result.moments["price.cross"], [every.mean((0, 1)), every.std((0, 1))], atol=1e-12
     )
     assert thinned.draws("price.cross").shape == (120, 1000)
     np.testing.assert_allclose(A.elasticities(thinned)["mean"][1:34], every.mean((0, 1))[0, 1:])

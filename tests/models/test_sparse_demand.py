@@ -8,6 +8,7 @@ import torch
 import torchdemand as td
 from tests.helpers import deals, sparse
 from torchdemand.cli import main
+from torchdemand.core.component import copy_of
 from torchdemand.inference.penalized.selection import fold_labels
 
 A, N = td.analysis, td.penalties
@@ -128,7 +129,7 @@ def test_a_users_penalty_is_two_methods(tmp_path):
 
 def test_a_hand_written_loop_reaches_the_same_objective():
     model, panel = sparse(deals(), penalty=N.L1(0.2))
-    optimizer = td.inference.ProximalGradient(model._copy().parameters())
+    optimizer = td.inference.ProximalGradient(copy_of(model).parameters())
     assert optimizer.param_groups[0]["params"][-1].penalty is not None
     optimizer = td.inference.ProximalGradient(model.parameters())
     for _ in range(150):

@@ -43,7 +43,7 @@ def test_a_subclass_keeps_them_when_loaded_saved_again_and_rebuilt(tmp_path):
     td.load(tmp_path).save(tmp_path / "again")
     loaded = td.load(tmp_path / "again")
     pd.testing.assert_frame_equal(loaded.predict(), fit.predict())
-    assert list(loaded.model._rebuilt(panel).params) == list(fit.model.params)
+    assert list(loaded.model.rebuilt_on(panel).params) == list(fit.model.params)
     with pytest.warns(td.DataWarning, match="Which is it"):  # new models have today's defaults
         new = HouseMix(td.Panel.from_frame(helpers.sales(1, 30), time="week"))
     assert "baseline" in new.terms

@@ -76,7 +76,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(name, tmp_path, monkeypat
     with pytest.raises(td.DataError, match="other data, arguments"):
         run(**saving, resume=True, seed=1)
     resumed = run(**saving, resume=True)
-    torch.testing.assert_close(resumed._result.draws, whole._result.draws, rtol=0, atol=0)
+    torch.testing.assert_close(resumed.result.draws, whole.result.draws, rtol=0, atol=0)
     assert len(steps) < total
     resumed.save(tmp_path / "fit")
     assert not (tmp_path / "run").exists()

@@ -15,7 +15,7 @@ from torchdemand.data.labels import column_list
 from torchdemand.errors import one_of
 from torchdemand.modules.baseline.controls import reference_level
 from torchdemand.modules.model import Model
-from torchdemand.modules.predictor import Batch
+from torchdemand.modules.predictor import Batch, is_additive, predicts_from_terms
 from torchdemand.modules.term import Data, Term
 
 BASELINE = "baseline"
@@ -55,7 +55,7 @@ def contributions(
         divided = [k for k, term in model.terms.items() if _sums_up(term, batch.terms[k])]
         levels = _reference_levels(fit, batch, divided, references)
         at_levels = {name: np.full(len(fit.panel), value) for name, value in levels.items()}
-        origin = model._batch(fit.panel.assign(at_levels)) if levels else batch
+        origin = model.prepare_uncached(fit.panel.assign(at_levels)) if levels else batch
         split = partial(_split, model, batch, divided, origin, list(levels))
         names = list(split())
 
@@ -116,7 +116,7 @@ def _split(
             taken = label in parts or label == BASELINE or (label != name and label in model.terms)
             parts[f"{name}: {label}" if taken else label] = part
     rest = sum(parts.values(), torch.zeros_like(base))
-    if not model._is_additive():
+    if not is_additive(model):
         whole = model(batch) - base
         parts[_BEYOND], rest = whole - rest, whole
     # A secant slope, kept away from 0/0 where the parts cancel.
@@ -125,7 +125,7 @@ def _split(
     baseline = model.likelihood.expected(base)
     slope = (model.likelihood.expected(base + reach) - baseline) / reach
     split = {BASELINE: baseline} | {label: slope * part for label, part in parts.items()}
-    if not model._is_plain():
+    if not predicts_from_terms(model):
         split[_BEYOND] = split.get(_BEYOND, 0) + model.expected(batch) - sum(split.values())
     return split
 

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import Param, substitute
+from torchdemand.core.param import Param, latents_of, substitute
 from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.inference.result import Result
@@ -34,9 +34,9 @@ class Fitted(Protocol):
 
     model: Model
     panel: Panel
-    _result: Result
+    result: Result
 
-    def _refitted(self, panel: Panel, edit: Edit | None = None) -> "Fitted": ...
+    def refit(self, panel: Panel, edit: Edit | None = None) -> "Fitted": ...
 
 
 @dataclass(frozen=True)
@@ -49,17 +49,17 @@ class Draws:
     @classmethod
     def of(cls, fit: Fitted, *, every: bool = False) -> "Draws":
         """Evenly spaced draws, fewer on a huge panel. All analyses share them, and so agree."""
-        if not fit.model._latents:
+        if not latents_of(fit.model):
             return cls(fit.model, cls._chosen(fit, every))
 
         def chosen() -> tuple[dict[str, Tensor], Result]:
-            return cls._chosen(fit, every), fit._result  # kept, so that its id is not used again
+            return cls._chosen(fit, every), fit.result  # kept, so that its id is not used again
 
-        return cls(fit.model, fit.model._scratch.keep(f"draws {every}", id(fit._result), chosen)[0])
+        return cls(fit.model, fit.model._scratch.keep(f"draws {every}", id(fit.result), chosen)[0])
 
     @classmethod
     def _chosen(cls, fit: Fitted, every: bool) -> dict[str, Tensor]:
-        flat = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
+        flat = {name: value.flatten(0, 1) for name, value in fit.result.draws.items()}
         total = len(next(iter(flat.values())))
         most = draw_count(fit.panel)
         if not every and total > most:
@@ -81,13 +81,13 @@ class Draws:
         """With draws, or means, of what was integrated out, given the panel's target if `seen`."""
         model, drawn = self.model, dict[Any, Tensor]()
         generator = None if mean else torch.Generator().manual_seed(0)
-        for name, term in model._offering("process").items():
+        for name, term in model.terms_with("process").items():
             batch = model.prepare(panel)
             observed = batch.observed if seen else torch.zeros_like(batch.observed)
             for part in self.chunks(_PATH_CELLS // batch.target.numel()):
                 # One mean is not worth compiling code for.
                 with self.using(part), first_order(not mean):
-                    residual = (batch.target - model._rest(batch)).expand(
+                    residual = (batch.target - model.without_baseline(batch)).expand(
                         part.stop - part.start, -1, -1
                     )
                     found = term.draw_latents(batch.terms[name], residual, observed, generator)
@@ -96,7 +96,7 @@ class Draws:
                     if latent not in drawn:
                         drawn[latent] = value.new_empty(len(self), *value.shape[1:])
                     drawn[latent][part] = value
-        return Draws(model, self.values | {k: drawn[x] for k, x in model._latents.items()})
+        return Draws(model, self.values | {k: drawn[x] for k, x in latents_of(model).items()})
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
@@ -129,7 +129,7 @@ class Draws:
 
     @cached_property
     def _by_param(self) -> dict[Param, Tensor]:
-        params: dict[str, Any] = self.model.params | self.model._latents
+        params: dict[str, Any] = self.model.params | latents_of(self.model)
         return {params[name]: value for name, value in self.values.items()}
 
     def blocks(
@@ -169,7 +169,7 @@ def interval(draws: np.ndarray, level: float) -> pd.DataFrame:
 
 def term_of(fit: Fitted, capability: str) -> tuple[str, Any]:
     """The model's first term that declares a capability, and its name."""
-    for name, term in fit.model._offering(capability).items():
+    for name, term in fit.model.terms_with(capability).items():
         return name, term
     raise ValueError(
         f"This analysis needs a term that declares {capability!r}, and "
@@ -178,7 +178,9 @@ def term_of(fit: Fitted, capability: str) -> tuple[str, Any]:
 
 
 def training_what_if(fit: Fitted) -> WhatIf:
-    return fit.model._what_if if fit.panel is fit.model.panel else WhatIf(fit.model, fit.panel)
+    return (
+        fit.model.training_what_if if fit.panel is fit.model.panel else WhatIf(fit.model, fit.panel)
+    )
 
 
 def price_column(model: Model) -> str | None:

@@ -52,7 +52,7 @@ def _range_seen(model: Model, history: Panel, panel: Panel, name: str) -> list[n
     ends = []
     for side in (np.fmin, np.fmax):
         by_series = side.reduce(seen, 1)
-        if not model._by_series:
+        if not model.knows_series:
             ends.append(np.full(len(panel), side.reduce(by_series)))
             continue
         if pooled:
@@ -69,7 +69,11 @@ def _change(model: Model, panel: Panel, other: Panel) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         before, after = (
-            model.expected(model._batch(each)).double().cpu().numpy().reshape(-1, *panel.shape)[0]
+            model.expected(model.prepare_uncached(each))
+            .double()
+            .cpu()
+            .numpy()
+            .reshape(-1, *panel.shape)[0]
             for each in (panel, other)
         )
     size = np.abs(after)

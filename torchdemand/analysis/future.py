@@ -19,7 +19,7 @@ _LATE_PERIODS = 4  # a series that has been absent for longer has ended
 
 def periods_per_year(fit: Fitted) -> int:
     """Numbered periods are weeks, unless the model was given a season's length."""
-    given = [term.period for term in fit.model._offering("season").values() if term.period]
+    given = [term.period for term in fit.model.terms_with("season").values() if term.period]
     timeline = fit.panel.timeline
     return max(
         round(given[0] if given and timeline.unit == "number" else timeline.periods_per_year), 1
@@ -100,14 +100,14 @@ def _unsold(fit: Fitted) -> np.ndarray:
     lately = np.where(recent(fit, 0.25), panel.array(model.likelihood.target), np.nan)
     # A masked zero teaches the model nothing, so it cannot know that a product was delisted.
     stopped = model.likelihood.mask_zeros & (np.fmax.reduce(lately, 1) == 0)
-    return stopped | unmeasured(model, panel) & model._by_series
+    return stopped | unmeasured(model, panel) & model.knows_series
 
 
 def planned(fit: Fitted, rows: pd.DataFrame, periods: int) -> Rows:
     """The what-if for rows of the next periods, with as little of the history as they need."""
     model, panel = fit.model, _continued(fit, rows)
     whole = Rows(model, panel, len(rows))
-    if not model._by_series:
+    if not model.knows_series:
         return whole
     short = Rows(model, last_periods(model, panel, periods + model.memory), len(rows))
     # A term may look back further than its `memory` says.

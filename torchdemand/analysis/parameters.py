@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
+from torchdemand.core.param import undeclared_weights
 from torchdemand.core.runtime import seeded
 from torchdemand.inference.prior import prior_draws
 from torchdemand.inference.result import Result
@@ -38,13 +39,13 @@ def from_prior(fit: Fitted, count: int, seed: int = 0) -> Draws:
 
 
 def summary(fit: Fitted, level: float) -> pd.DataFrame:
-    draws = labelled(fit.model, fit._result)
+    draws = labelled(fit.model, fit.result)
     table = interval(draws.to_numpy(), level).set_axis(draws.columns)
     table.insert(1, "sd", draws.std())
-    for column, by_name in (("ess", fit._result.ess), ("rhat", fit._result.rhat)):
-        each = [by_name[name].flatten().numpy() for name in fit._result.draws if name in by_name]
+    for column, by_name in (("ess", fit.result.ess), ("rhat", fit.result.rhat)):
+        each = [by_name[name].flatten().numpy() for name in fit.result.draws if name in by_name]
         table[column] = np.concatenate(each) if each else np.nan
-    for name, weight in fit.model._weights().items():
+    for name, weight in undeclared_weights(fit.model).items():
         table.loc[f"{name} (point estimate of {weight.numel():,})", "mean"] = weight.mean().item()
     return table
 
@@ -54,7 +55,7 @@ def fit_notes(fit: Fitted) -> list[str]:
     """What the terms have to say about their posterior."""
     if getattr(fit, "method", None) == "prior":
         return []
-    with fit.model.using({name: x[:, -50:].flatten(0, 1) for name, x in fit._result.draws.items()}):
+    with fit.model.using({name: x[:, -50:].flatten(0, 1) for name, x in fit.result.draws.items()}):
         return [note for term in fit.model.terms.values() for note in term.fit_notes()]
 
 
@@ -71,9 +72,9 @@ def prior_shift(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
         level: the probability that each central interval holds, between 0 and 1.
     """
     probabilities, names = [0.5, *tails(level)], ["median", "lower", "upper"]
-    draws = labelled(fit.model, fit._result)
+    draws = labelled(fit.model, fit.result)
     assumed = {name: value[None] for name, value in from_prior(fit, _PRIOR_DRAWS).values.items()}
-    assumed_draws = labelled(fit.model, replace(fit._result, draws=assumed, traces={}))
+    assumed_draws = labelled(fit.model, replace(fit.result, draws=assumed, traces={}))
     prior, posterior = (
         each.quantile(probabilities).T.set_axis(names, axis=1) for each in (assumed_draws, draws)
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, price_column, tails
 from torchdemand.analysis.extrapolation import warn_if_extrapolating
+from torchdemand.core.param import latents_of
 from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.data.recurring import closed_periods
@@ -49,7 +50,7 @@ def predictive(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows' keys, and their means followed by these quantiles, `[target, statistic, row]`."""
     model = draws.model
-    simulated = model._latents or (model._lagging and model.likelihood._simulates())
+    simulated = latents_of(model) or (model.lagged_terms and model.likelihood._simulates())
     if len(draws) == 1 and simulated:
         draws = draws.repeated(MOST_DRAWS).completed(history)
     if frame is None:
@@ -59,7 +60,7 @@ def predictive(
         panel, index = _shortened(draws, panel, len(frame)), frame.index
         rows = slice(len(frame))
     series, periods = panel.row_series[rows], panel.row_period[rows]
-    batch = model._batch(panel)
+    batch = model.prepare_uncached(panel)
     flat, targets = series * panel.shape[1] + periods, model.targets
     cells = (
         torch.from_numpy(flat + batch.usable.numel() * np.arange(len(targets))[:, None])
@@ -102,12 +103,12 @@ def midpoint_quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndar
 def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     """The new rows, followed by the training rows whose carry-over they need."""
     known, history = history, history.select(model.columns)
-    new = history.align(frame, new_series=not model._by_series).select(model.columns)
+    new = history.align(frame, new_series=not model.knows_series).select(model.columns)
     numeric = [name for term in model.terms.values() for name in term.columns_with_range(history)]
     # Before the rows are joined, so that an error points at the user's own.
     for name in numeric:
         new.numbers(name)
-    if not model._by_series:
+    if not model.knows_series:
         warn_if_extrapolating(model, history, new, len(new))
         return new
     if len(empty := np.intersect1d(new.row_series, np.flatnonzero(unmeasured(model, known)))):
@@ -116,7 +117,7 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
             f"{model.targets[0]!r} in training, so their predictions come from the priors."
         )
     panel = new.after(history)
-    if model._lagging:
+    if model.lagged_terms:
         # Only the training data's targets are known. The new table's would leak the answer.
         panel = panel.assign({name: known.values_at(panel, name) for name in model.targets})
     warn_if_extrapolating(model, history, panel, len(new))
@@ -142,11 +143,14 @@ def _shortened(draws: Draws, panel: Panel, count: int) -> Panel:
     model, length = draws.model, panel.shape[1]
     needed = length - int(panel.row_period[:count].min(initial=length)) + model.memory
     spared = (length - needed) * panel.shape[0] * len(draws)
-    if spared < _WORTH_SPARING or model._lagging or not (count and model._by_series):
+    if spared < _WORTH_SPARING or model.lagged_terms or not (count and model.knows_series):
         return panel
 
     def first_draw(each: Panel) -> Tensor:
-        batch, cells = model._batch(each), (each.row_series[:count], each.row_period[:count])
+        batch, cells = (
+            model.prepare_uncached(each),
+            (each.row_series[:count], each.row_period[:count]),
+        )
         with torch.no_grad(), draws.using(slice(1)):
             both = model.outlook(batch, batch.target.new_full((1, 1, 1), 0.9))
         found = torch.stack(torch.broadcast_tensors(*both)).where(batch.usable, torch.nan)

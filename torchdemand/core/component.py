@@ -74,9 +74,6 @@ class Component(nn.Module):
             indices = torch.from_numpy(getattr(panel, name).copy())
             self.register_buffer(name, indices, persistent=False)
 
-    def _copy(self) -> Self:
-        return _deep_copy(self)
-
 
 class Scratch(dict[str, Any]):
     """Results that a module keeps for reuse, and that its copies and pickles leave behind."""
@@ -117,11 +114,11 @@ def _snapshot(value: Any) -> Any:
         return list(value)
     if hasattr(value, "_is_argument"):
         value._is_argument = True
-    return _deep_copy(with_pandas(value))
+    return copy_of(with_pandas(value))
 
 
-def _deep_copy(value: T) -> T:
-    """The copy shares the snapshots of arguments, which never change, and are half of a model."""
+def copy_of(value: T) -> T:
+    """A deep copy that shares the saved constructor arguments, which are large and never change."""
     modules = value.modules() if isinstance(value, nn.Module) else ()
     calls = (each._call for each in modules if isinstance(each, Component))
     return copy.deepcopy(value, {id(call): call for call in calls})

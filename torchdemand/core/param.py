@@ -141,9 +141,9 @@ class Param(Component):
         return [f"{name}[{label}]" if label else name for label in labels]
 
     @property
-    def _is_gaussian(self) -> bool:
+    def is_gaussian(self) -> bool:
         """Whether it is normal given its hyperparameters, apart from any signs."""
-        return self._has_normal_prior and not (self.domain.bounded or self.fixed)
+        return self.has_normal_prior and not (self.domain.bounded or self.fixed)
 
     @property
     def entries(self) -> Tensor:
@@ -199,7 +199,7 @@ class Param(Component):
         """The prior in internal units, given the current values of its hyperparameters."""
         if self.prior is None:
             return Flat(self.domain, self.start)
-        if self._has_normal_prior and not self.domain.bounded:
+        if self.has_normal_prior and not self.domain.bounded:
             return SignedNormal(*self.moments(), self.signs, self.domain)
         return self.prior._law(self.domain)
 
@@ -258,7 +258,7 @@ class Param(Component):
     def _reset(self) -> None:
         """Derive the domain and the starting value from the prior."""
         self.has_learned_prior = self.prior is not None and self.prior._is_learned()
-        self._has_normal_prior = self.prior is not None and self.prior._is_normal()
+        self.has_normal_prior = self.prior is not None and self.prior._is_normal()
         own = None if self.prior is None else self.prior._own_domain()
         self.domain = own[0] if own else self._box()
         self.start = (own[1] if own else self._middle()).expand(self.shape).clone()
@@ -303,7 +303,7 @@ class Param(Component):
         if self.prior is not None:
             least, most = self.prior._support()
             cut = bool((lower > least).any() or (upper < most).any())
-            exact = self._has_normal_prior and not bounded
+            exact = self.has_normal_prior and not bounded
             if cut and not exact and self.has_learned_prior:
                 raise ValueError(
                     f"{type(self.prior).__name__} has learned hyperparameters, so it cannot be "
@@ -321,7 +321,7 @@ class Param(Component):
             return constant(self._declared["init"])
         if self.prior is None:
             return self.domain.constrain(torch.zeros_like(self.domain.lower))
-        if self._has_normal_prior:
+        if self.has_normal_prior:
             loc, scale = (moment.detach() for moment in self.moments())
             lower, upper = self.domain.lower, self.domain.upper
             margin = 0.5 * scale.minimum(upper - lower)
@@ -366,3 +366,18 @@ def params_of(module: nn.Module, prefix: str = "") -> dict[str, Param]:
         found[prefix] = module
     first = {param: name for name, param in reversed(found.items())}
     return {name: param for name, param in found.items() if first[param] == name}
+
+
+def latents_of(module: nn.Module) -> dict[str, Latent]:
+    """A module's latent quantities by attribute path."""
+    return {name: each for name, each in module.named_modules() if isinstance(each, Latent)}
+
+
+def undeclared_weights(model: nn.Module) -> dict[str, nn.Parameter]:
+    """The trainable tensors that no `Param` declares, such as those of `torch.nn` layers."""
+    declared = {id(param.raw) for param in params_of(model).values()}
+    return {
+        path.removeprefix("terms."): each
+        for path, each in model.named_parameters()
+        if each.requires_grad and id(each) not in declared
+    }

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchdemand.core.component import Component, constant
+from torchdemand.core.component import Component, constant, copy_of
 from torchdemand.core.distributions import Restricted
 from torchdemand.core.domain import Box
 from torchdemand.core.overrides import overrides
@@ -47,7 +47,7 @@ class Prior(Component):
         """
 
     def _bind(self, param: Param) -> Self:
-        bound = self._copy().to("cpu", torch.float64)
+        bound = copy_of(self).to("cpu", torch.float64)
         if not self.relative and not (param.unit == 1).all():
             bound.unit = constant(param.unit)
         bound._align(len(param.shape))

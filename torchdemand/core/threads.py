@@ -21,7 +21,7 @@ _KEPT: ContextVar[int] = ContextVar("kept", default=0)
 def one_thread(*, keep: bool = False) -> Iterator[None]:
     """Run torch's operations on one thread, as waking more costs small tensors more than it saves.
 
-    With `keep`, the functions below and `crew.share` still use every thread.
+    With `keep`, the functions below and `threaded.run_in_threads` still use every thread.
     """
     before = torch.get_num_threads()
     token = _KEPT.set(available() if keep else 0)

@@ -13,7 +13,7 @@ from torchdemand.core.param import Param, params_of, traced
 from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.modules import LinearTerm, Media, Model, Term
-from torchdemand.modules.predictor import Batch
+from torchdemand.modules.predictor import Batch, is_additive
 
 
 def lone_obstacles(model: Model, term: tuple[Any, ...], likelihood: tuple[Any, ...]) -> list[str]:
@@ -54,14 +54,14 @@ class Anatomy:
         self._reads[""] = traced(density)[1]
         with first_order(False):
             #: The parameters that outside evidence bears on.
-            self.calibrated = traced(model._log_calibration)[1]
+            self.calibrated = traced(model.log_calibration)[1]
 
     def errors_obstacle(self, *kinds: type, whitened: Container[str] = ()) -> str | None:
         """Why the target is not the terms' sum plus the errors of one of these likelihoods."""
         likelihood = self.model.likelihood
-        if not self.model._is_additive():
+        if not is_additive(self.model):
             return f"{type(self.model).__name__} combines its terms in its own way"
-        for name in self.model._offering("process"):
+        for name in self.model.terms_with("process"):
             if name not in whitened:
                 return f"term {name!r} ties the periods together"
         if all(overrides(likelihood, kind, "distribution", "log_density") for kind in kinds):
@@ -98,7 +98,7 @@ class Anatomy:
         if obstacle := self.form_obstacle(name):
             return obstacle
         term = self.model.terms[name]
-        if not term.coefficient._is_gaussian:
+        if not term.coefficient.is_gaussian:
             return f"the coefficients of term {name!r} do not have a normal prior"
         return self.sharing_obstacle(name, set(params_of(term.coefficient).values()))
 

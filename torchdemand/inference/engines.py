@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from torchdemand.core.jit.compiled import falling_back
 from torchdemand.core.overrides import overrides
+from torchdemand.core.param import undeclared_weights
 from torchdemand.core.runtime import default_device, first_order, unvalidated
 from torchdemand.core.threads import one_thread
 from torchdemand.data.panel import Panel
@@ -95,14 +96,14 @@ def _because(engine: str, obstacles: list[str]) -> list[str]:
 
 def _selection_obstacles(model: Model) -> list[str]:
     for capability, (_, bypassed) in _SELECTORS.items():
-        if model._offering(capability):
+        if model.terms_with(capability):
             return _because("the solver that selects strengths", lone_obstacles(model, *bypassed))
     return []
 
 
 def _selector(model: Model) -> Any:
     """The engine for this model's one penalised term, if it has one."""
-    found = [engine for name, (engine, _) in _SELECTORS.items() if model._offering(name)]
+    found = [engine for name, (engine, _) in _SELECTORS.items() if model.terms_with(name)]
     return found[0] if found and not _selection_obstacles(model) else None
 
 
@@ -126,7 +127,7 @@ def run(
         first_order(),
         unvalidated(),
     ):
-        if model._weights() and method != "prior":
+        if undeclared_weights(model) and method != "prior":
             estimate_weights(model, panel, progress)
         with frozen(model.eval()):
             if method != "prior":

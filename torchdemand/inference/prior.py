@@ -31,8 +31,8 @@ def prior_draws(model: Model, count: int, *, auxiliary: bool = False) -> dict[st
             values[param] = law.sample(
                 () if len(law.batch_shape + law.event_shape) > len(param.shape) else (count,)
             )
-    for term in model._calibrated:
-        term.restate_prior(model._what_if, values)
+    for term in model.calibrated_terms:
+        term.restate_prior(model.training_what_if, values)
     return {
         name: values[param] for name, param in params.items() if auxiliary or not param.auxiliary
     }

@@ -57,7 +57,7 @@ def _tune(model: Model, panel: Panel, progress: Progress, name: str, term: Any) 
             kernel.advance()
         values = kernel.values()
         with model.using(values):
-            rest = model._rest(batch).expand(_CHAINS, -1, -1).double()
+            rest = model.without_baseline(batch).expand(_CHAINS, -1, -1).double()
             noise = model.likelihood.spread()[..., 0].double().mean(0)  # type: ignore[operator]
         noise = noise.expand(len(term.cluster))[:, None]
         residuals = batch.target.double() - term.offset - rest

@@ -222,7 +222,9 @@ class Target:
         with substitute(values), first_order():
             density = self._log_likelihood(values, pieces)
             density = self._add_log_prior(density, values, pieces, without)
-            return density + self.model._log_calibration() if self.model._calibrated else density
+            return (
+                density + self.model.log_calibration() if self.model.calibrated_terms else density
+            )
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
         # Summed in float64: a float32 total is too coarse for an acceptance test.

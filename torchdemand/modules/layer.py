@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdemand.core.component import Component
+from torchdemand.core.component import Component, copy_of
 from torchdemand.core.param import Param
 from torchdemand.errors import choose, one_of
 
@@ -19,7 +19,7 @@ class ChannelLayer(Component):
     in_media_units: ClassVar[tuple[str, ...]] = ()
 
     def _for_channels(self, channels: Sequence[str], unit: np.ndarray) -> Self:
-        layer, kind = self._copy(), type(self).__name__
+        layer, kind = copy_of(self), type(self).__name__
         children = dict(layer.named_children())
         for name in self.in_media_units:
             choose(f"parameter in {kind}.in_media_units", name, children)

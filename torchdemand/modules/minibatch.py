@@ -23,7 +23,7 @@ from torchdemand.modules.likelihoods.base import Gaussian
 from torchdemand.modules.likelihoods.robust import NegativeBinomial, StudentTErrors
 from torchdemand.modules.media.term import Media
 from torchdemand.modules.neural import Neural
-from torchdemand.modules.predictor import Batch
+from torchdemand.modules.predictor import Batch, is_additive, predicts_from_terms
 from torchdemand.modules.price.system import PriceSystem
 from torchdemand.modules.price.transition import SmoothTransition
 from torchdemand.modules.term import LinearTerm
@@ -62,12 +62,12 @@ def log_calibration(model: Any, batch: Batch) -> Any:
     """The model's own, except that a prior on ROI judges a batch of many series by their ROI."""
     part = _kept(model, batch)
     if part is None or not part.samples:
-        return model._log_calibration()
+        return model.log_calibration()
     return sum(
-        term._log_evidence(model._what_if, part.exposure(term))
+        term._log_evidence(model.training_what_if, part.exposure(term))
         if term in part.samples
-        else term.log_calibration(model._what_if)
-        for term in model._calibrated
+        else term.log_calibration(model.training_what_if)
+        for term in model.calibrated_terms
     )
 
 
@@ -79,7 +79,7 @@ def _minibatch(model: Any, batch: Batch) -> "_Minibatch | None":
     known = all(_axes(part) is not None for part in (model.likelihood, *model.terms.values()))
     # Tensors that are kept from call to call cannot pass gradients on to the data.
     fixed = not any(x.requires_grad for data in batch.terms.values() for x in data.values())
-    if not (known and fixed and model._is_plain() and model._is_additive()):
+    if not (known and fixed and predicts_from_terms(model) and is_additive(model)):
         return None
     series = batch.observed.any(-1).nonzero()[:, 0]
     return _Minibatch(model, batch, series) if 0 < len(series) < len(batch.observed) else None
@@ -106,8 +106,8 @@ class _Minibatch:
         self.batch = replace(batch, terms=terms, **cells)
         # For each pool of ROI that these series can stand in for: their training data and weight.
         self.samples = {
-            term: (self._cut(term, model._what_if.data_of(term)), weight)
-            for term in model._calibrated
+            term: (self._cut(term, model.training_what_if.data_of(term)), weight)
+            for term in model.calibrated_terms
             if type(term) is Media and term.pooled
             if (weight := term.pool.sample_weight(series)) is not None
         }

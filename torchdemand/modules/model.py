@@ -8,9 +8,9 @@ from typing import Any, Self
 import pyro
 from torch import Tensor, nn
 
-from torchdemand.core.component import constant, share_paths, shared_paths
+from torchdemand.core.component import constant, copy_of, share_paths, shared_paths
 from torchdemand.core.overrides import overrides
-from torchdemand.core.param import Latent, Param, params_of, substitute
+from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
@@ -80,9 +80,9 @@ class Model(Predictor):
             term.attach(self.likelihood)
             term.setup(self.panel, self.likelihood.scale)
             term._check_capabilities()
-        if len(self._offering("process")) > 1:
+        if len(self.terms_with("process")) > 1:
             raise ValueError("A model takes one moving baseline.")
-        if self._lagging and any(hasattr(term, "calibration") for term in terms.values()):
+        if self.lagged_terms and any(hasattr(term, "calibration") for term in terms.values()):
             raise ValueError("Lift tests and priors on ROI cannot be used with a lagged target.")
         for name, prior in (priors or {}).items():
             replace_prior(self.params, name, prior)
@@ -163,26 +163,23 @@ class Model(Predictor):
                 )
                 if param.penalty is not None:
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
-            if self._calibrated:
-                pyro.factor("calibration", self._log_calibration())
+            if self.calibrated_terms:
+                pyro.factor("calibration", self.log_calibration())
             if self._has_own_density():
                 pyro.factor("observed", self.log_likelihood(batch).sum((-2, -1)))
             else:
                 self.likelihood.observe(self(batch), batch.target, batch.observed)
 
     @property
-    def _calibrated(self) -> list[Term]:
+    def calibrated_terms(self) -> list[Term]:
+        """The terms that evidence from outside the data bears on."""
         return [term for term in self.terms.values() if term.calibrated]
 
     @property
-    def _what_if(self) -> WhatIf:
-        """On the training data."""
+    def training_what_if(self) -> WhatIf:
+        """A `WhatIf` on the training data, which is built once."""
         where = self.device, self.dtype
         return self._scratch.keep("what if", where, lambda: WhatIf(self, self.panel))
-
-    @property
-    def _latents(self) -> dict[str, Latent]:
-        return {name: each for name, each in self.named_modules() if isinstance(each, Latent)}
 
     def _data_loss(self, batch: Batch) -> Tensor:
         if self._has_own_density():
@@ -190,19 +187,11 @@ class Model(Predictor):
         return self.likelihood.loss(self(batch), batch.target, batch.observed)
 
     def _has_own_density(self) -> bool:
-        return overrides(self, Model, "log_likelihood") or bool(self._offering("process"))
+        return overrides(self, Model, "log_likelihood") or bool(self.terms_with("process"))
 
-    def _log_calibration(self) -> Any:
-        return sum(term.log_calibration(self._what_if) for term in self._calibrated)
-
-    def _weights(self) -> dict[str, nn.Parameter]:
-        """The trainable tensors that no `Param` declares, such as those of stock layers."""
-        declared = {id(param.raw) for param in self.params.values()}
-        return {
-            path.removeprefix("terms."): each
-            for path, each in self.named_parameters()
-            if each.requires_grad and id(each) not in declared
-        }
+    def log_calibration(self) -> Any:
+        """The log density of all evidence from outside the data, such as lift tests."""
+        return sum(term.log_calibration(self.training_what_if) for term in self.calibrated_terms)
 
     def _training_panel(self, panel: Panel) -> Panel:
         """The panel to fit, checked as the constructor's was if it is another one."""
@@ -212,10 +201,12 @@ class Model(Predictor):
         check_training(self, panel)
         return panel
 
-    def _rebuilt(self, panel: Panel, edit: Edit | None = None) -> Self:
+    def rebuilt_on(self, panel: Panel, edit: Edit | None = None) -> Self:
         """The same specification set up on another panel, without lift tests that lie outside it.
 
-        `edit` may change the arguments of the model, and of each term, in place.
+        Args:
+            panel: the new training data.
+            edit: changes in place the arguments, by name, of the model and of each term.
         """
 
         def renewed(name: str, value: Any) -> Any:
@@ -235,7 +226,7 @@ class Model(Predictor):
                 edit(call.arguments)
             return value._built_with(call)
 
-        # A constructor may keep its arguments and change them, and `_copy` would share them.
+        # A constructor may keep its arguments and change them, and `copy_of` would share them.
         model = renewed("", copy.deepcopy(self))
         share_paths(model, shared_paths(self))
         return model.to(self.device, self.dtype)
@@ -254,7 +245,7 @@ def _copied(
     copies: dict[str, Term] = {}
     for name, term in terms.items():
         own = copy.deepcopy(term, memo)
-        copies[name] = term._copy() if own in copies.values() else own
+        copies[name] = copy_of(term) if own in copies.values() else own
     return copy.deepcopy(likelihood, memo), copies
 
 

@@ -86,10 +86,10 @@ class Predictor(Component):
         return self._scratch.keep("batch", (panel, self.device, self.dtype), prepared)
 
     def __call__(self, panel: Panel | Batch, *arguments: Any, **options: Any) -> Tensor:
-        if not (self._offering("process") and self._has_own_forward()):
+        if not (self.terms_with("process") and self._has_own_forward()):
             return super().__call__(panel, *arguments, **options)
         # The likelihood adds a moving baseline to whatever `forward` gives, so predictions must.
-        ((name, baseline),) = self._offering("process").items()
+        ((name, baseline),) = self.terms_with("process").items()
         data = self.prepare(panel).terms[name]
         with without_latents():
             rest = super().__call__(panel, *arguments, **options) - baseline(data)
@@ -122,12 +122,12 @@ class Predictor(Component):
                 `[..., series, period]`.
         """
         predictor, likelihood = self(batch), self.likelihood
-        for name in self._lagging:
+        for name in self.lagged_terms:
             return self.terms[name].outlook(batch.terms[name], predictor, probability, likelihood)
         own_mean = overrides(self, Predictor, "expected")
         mean = self.expected(batch) if own_mean else likelihood.expected(predictor)
         quantile = likelihood.quantile(predictor, probability)
-        for name, term in self._offering("process").items():
+        for name, term in self.terms_with("process").items():
             if (size := term.noise_size(batch.terms[name])) is not None:
                 quantile = mean + size * (quantile - mean)
         return mean, quantile
@@ -139,15 +139,15 @@ class Predictor(Component):
             panel: the rows to compute for, or what `prepare` made of them.
         """
         batch = self.prepare(panel)
-        for name, term in self._offering("process").items():
+        for name, term in self.terms_with("process").items():
             return term.log_likelihood(
-                batch.terms[name], self._rest(batch), batch.target, batch.observed
+                batch.terms[name], self.without_baseline(batch), batch.target, batch.observed
             )
         return self.likelihood.log_density(self(batch), batch.target, batch.observed)
 
     def _pointwise(self, batch: Batch) -> Tensor:
         """`log_likelihood` given the moving baseline's path, which makes the cells independent."""
-        for name, term in self._offering("process").items():
+        for name, term in self.terms_with("process").items():
             predictor, size = self(batch), term.noise_size(batch.terms[name])
             size = torch.ones_like(batch.target) if size is None else size
             target = predictor + (batch.target - predictor) / size
@@ -156,14 +156,21 @@ class Predictor(Component):
         return self.log_likelihood(batch)
 
     @property
-    def _by_series(self) -> bool:
+    def knows_series(self) -> bool:
+        """Whether a term has something for each series, so that new series cannot be predicted."""
         return any(term.knows_series for term in self.terms.values())
 
     @property
-    def _lagging(self) -> list[str]:
+    def lagged_terms(self) -> list[str]:
+        """The names of the terms that read earlier values of the target."""
         return [name for name, term in self.terms.items() if term.reads_target]
 
-    def _offering(self, capability: str) -> dict[str, Any]:
+    def terms_with(self, capability: str) -> dict[str, Any]:
+        """The terms that declare a capability, by name.
+
+        Args:
+            capability: one of those that `docs/extending.md` lists.
+        """
         return {name: term for name, term in self.terms.items() if capability in term.capabilities}
 
     def _has_own_forward(self) -> bool:
@@ -172,15 +179,19 @@ class Predictor(Component):
     def _carries_errors(self) -> bool:
         """Whether a lagged target passes errors on by `propagate` alone, as simulations need."""
         return (
-            bool(self._lagging)
+            bool(self.lagged_terms)
             and isinstance(self.likelihood, Gaussian)
             and not overrides(self, Predictor, "outlook")
-            and not overrides(self.terms[self._lagging[0]], Term, "outlook")
+            and not overrides(self.terms[self.lagged_terms[0]], Term, "outlook")
         )
 
-    def _rest(self, batch: Batch) -> Tensor:
-        """The predictor without its moving baseline."""
-        ((own, baseline),) = self._offering("process").items()
+    def without_baseline(self, batch: Batch) -> Tensor:
+        """The predictor without the term that declares "process", which the model must have.
+
+        Args:
+            batch: from `prepare`.
+        """
+        ((own, baseline),) = self.terms_with("process").items()
         if self._has_own_forward():
             with without_latents():
                 return self(batch) - baseline(batch.terms[own])
@@ -192,24 +203,21 @@ class Predictor(Component):
         growing = [
             k for k, term in terms.items() if term.proportional and "features" in prepared[k]
         ]
-        for baseline in self._offering("process").values() if growing else ():
+        for baseline in self.terms_with("process").values() if growing else ():
             size = baseline.prepare(panel)["size"]
             prepared |= {
                 k: prepared[k] | {"features": prepared[k]["features"] * size} for k in growing
             }
         return prepared
 
-    def _readers(self, columns: Iterable[str]) -> dict[str, Any]:
+    def terms_reading(self, columns: Iterable[str]) -> dict[str, Any]:
+        """The terms that read any of some columns, by name.
+
+        Args:
+            columns: names of the panel's columns.
+        """
         wanted = set(columns)
         return {name: term for name, term in self.terms.items() if wanted & set(term.columns)}
-
-    def _is_additive(self) -> bool:
-        """False for a subclass that changes how the terms or the likelihood combine."""
-        return not overrides(self, Predictor, "forward", "log_likelihood")
-
-    def _is_plain(self) -> bool:
-        """Whether predictions follow from the terms and the likelihood, with nothing around."""
-        return not overrides(self, Predictor, "prepare", "forward", "expected")
 
     def _aligned(self, panel: Panel) -> Panel:
         """The panel on the training series and calendar, the model's device and its dtype."""
@@ -219,15 +227,19 @@ class Predictor(Component):
             raise DataError(
                 f"The panel's keys are {panel.keys}; the model's are {self.panel.keys}."
             )
-        if self._by_series and not panel.shares_axes(self.panel):
+        if self.knows_series and not panel.shares_axes(self.panel):
             panel = self.panel.align(panel.to_frame())
         return panel.to(self.device, self.dtype)
 
     def _usable(self, panel: Panel) -> np.ndarray:
         return np.all([panel.present, *(term.usable(panel) for term in self.terms.values())], 0)
 
-    def _batch(self, panel: Panel) -> Batch:
-        """`prepare`, without displacing the result that it keeps."""
+    def prepare_uncached(self, panel: Panel) -> Batch:
+        """As `prepare`, for a panel that is used once and should not displace the cached batch.
+
+        Args:
+            panel: rows with the model's keys and inputs.
+        """
         if overrides(self, Predictor, "prepare"):
             return self.prepare(panel)
         return self._tensors(self._aligned(panel))
@@ -245,7 +257,7 @@ class Predictor(Component):
 
     def _loses_carry_over(self, panel: Panel) -> bool:
         """Whether a batch counts a period without the training row before it, and so its media."""
-        if not self._by_series:
+        if not self.knows_series:
             return False
         before = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.panel.timeline) - 1
         present = np.pad(self.panel.present, ((0, 0), (1, 1)))
@@ -254,9 +266,19 @@ class Predictor(Component):
 
     def _counts_without_media(self, panel: Panel, after: np.ndarray) -> bool:
         """Whether any of these periods, which an absent row's media would have reached, counts."""
-        media = self._offering("media").values()
+        media = self.terms_with("media").values()
         return any(term.memory and (after & term.usable(panel)).any() for term in media)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._scratch.clear()  # the scales may change
         super()._load_from_state_dict(*args, **kwargs)
+
+
+def is_additive(model: Predictor) -> bool:
+    """False for a subclass that changes how the terms or the likelihood combine."""
+    return not overrides(model, Predictor, "forward", "log_likelihood")
+
+
+def predicts_from_terms(model: Predictor) -> bool:
+    """False for a subclass that changes how predictions follow from the terms and likelihood."""
+    return not overrides(model, Predictor, "prepare", "forward", "expected")

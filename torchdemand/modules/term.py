@@ -200,11 +200,6 @@ class Term(Component):
                 kind = type(self).__name__
                 raise TypeError(f"{kind} declares {name!r}, and so needs {listing(absent)}.")
 
-    def _is_as_declared(self, *hooks: str) -> bool:
-        """Whether it computes what the class that declared its capabilities does."""
-        declaring = next(kind for kind in type(self).__mro__ if "capabilities" in vars(kind))
-        return not overrides(self, declaring, *hooks or ("prepare", "forward"))
-
 
 class LinearTerm(Term):
     """`Σ_k coefficient[k] features[k]`. The fast engines integrate such coefficients out.
@@ -311,6 +306,12 @@ class LinearTerm(Term):
         if SERIES not in self.coefficient.dims:
             value = value[..., self.get_buffer("series_item"), :]
         return value.mT[..., None]
+
+
+def is_as_declared(term: Term, *hooks: str) -> bool:
+    """Whether these hooks are still those of the class that declared the term's capabilities."""
+    declaring = next(kind for kind in type(term).__mro__ if "capabilities" in vars(kind))
+    return not overrides(term, declaring, *hooks or ("prepare", "forward"))
 
 
 def sign_codes(names: Iterable[str], signs: Signs | None, default: int = 0) -> list[int]:

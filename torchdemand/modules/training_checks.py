@@ -21,7 +21,7 @@ _UNKNOWN_SPEND = (
 
 def check_length(model: Predictor, panel: Panel, coefficients: int) -> None:
     known = panel.spread(panel.column(model.likelihood.target).notna().to_numpy(), False)
-    periods = int(known.any(0).sum() if model._by_series else known.sum())
+    periods = int(known.any(0).sum() if model.knows_series else known.sum())
     needed = model.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
     if periods < needed:
         raise DataError(
@@ -46,7 +46,7 @@ def check_training(model: Predictor, panel: Panel) -> None:
 
 def check_composition(model: Predictor, params: Mapping[str, Param]) -> None:
     """Say which part cannot join the others, and why."""
-    batch, lagging = model.prepare(model.panel), model._lagging
+    batch, lagging = model.prepare(model.panel), model.lagged_terms
     for name, term in model.terms.items():
         if batch.target.dim() > 2 and term(batch.terms[name]).dim() == 2:
             raise ValueError(
@@ -77,11 +77,11 @@ def unmeasured(model: Predictor, panel: Panel) -> np.ndarray:
 def _masking_notes(model: Predictor, panel: Panel) -> list[str]:
     present, notes = panel.present, []
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
-    if model._by_series and (gaps := int((inside & ~present).sum())):
+    if model.knows_series and (gaps := int((inside & ~present).sum())):
         biased = model._counts_without_media(panel, following(inside & ~present))
         carry = _UNKNOWN_SPEND if biased else ""
         notes.append(f"{gaps} period(s) inside a series have no row{carry}")
-    if model._by_series and (outside := int((~inside).sum())):
+    if model.knows_series and (outside := int((~inside).sum())):
         notes.append(f"{outside} period(s) lie before a series starts or after it ends")
     observed = model.prepare(panel).observed.reshape(-1, *panel.shape).all(0).cpu().numpy()
     dropped = ~observed[panel.row_series, panel.row_period]
@@ -93,7 +93,7 @@ def _masking_notes(model: Predictor, panel: Panel) -> list[str]:
     zero = dropped & ~any_blank & (panel.numbers(names[0]) == 0)
     if model.likelihood.mask_zeros and zero.any():
         notes.append(f"{zero.sum()} row(s) are zero in {names[0]!r}")
-    if model._by_series and (empty := unmeasured(model, panel)).any():
+    if model.knows_series and (empty := unmeasured(model, panel)).any():
         labels = listing(np.array(panel.series, dtype=object)[empty])
         notes.append(f"series {labels} have no row left, so only the priors predict them")
     unexplained = dropped & ~any_blank & ~zero

@@ -13,7 +13,7 @@ from torchdemand.core.overrides import overrides
 from torchdemand.core.param import params_of, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import one_of
-from torchdemand.modules.predictor import Batch, Predictor
+from torchdemand.modules.predictor import Batch, Predictor, is_additive, predicts_from_terms
 from torchdemand.modules.term import Data, Term
 
 #: Columns in the user's units, each `[series, period]`.
@@ -37,7 +37,9 @@ class WhatIf:
 
     def __init__(self, model: Predictor, panel: Panel) -> None:
         self.model, self.panel = model, model._aligned(panel)
-        self.actual = model.prepare(panel) if panel is model.panel else model._batch(panel)
+        self.actual = (
+            model.prepare(panel) if panel is model.panel else model.prepare_uncached(panel)
+        )
         self._columns: dict[str, Tensor] = {}
         self._traced: dict[frozenset[str], bool] = {}
         self._separate: dict[str, bool] = {}
@@ -82,7 +84,11 @@ class WhatIf:
         if not (x.requires_grad and torch.is_grad_enabled()):
             return self._prepared(inputs_of(x.detach()))
         columns = frozenset(inputs := inputs_of(x))
-        changed = self.model._readers(columns) if self.model._is_plain() else self.model.terms
+        changed = (
+            self.model.terms_reading(columns)
+            if predicts_from_terms(self.model)
+            else self.model.terms
+        )
 
         def tensors(point: Tensor) -> Data:
             data = self._prepared(inputs_of(point)).terms
@@ -102,7 +108,7 @@ class WhatIf:
         Args:
             batch: from the method of that name, or `actual`.
         """
-        for name in self.model._lagging:
+        for name in self.model.lagged_terms:
             if overrides(self.model.terms[name], Term, "outlook"):
                 return self.model.outlook(batch, batch.target.new_full((1, 1, 1), 0.5))[0]
             return self._outcomes(self.change(batch))[1]
@@ -114,7 +120,7 @@ class WhatIf:
         Args:
             batch: from the method of that name, or `actual`.
         """
-        if not self.model._is_additive():
+        if not is_additive(self.model):
             return self.model(batch) - self.model(self.actual)
         differences = (
             term(batch.terms[name]) - term(self.actual.terms[name])
@@ -158,7 +164,7 @@ class WhatIf:
         Args:
             changes: pairs of a column and its new values, `[series, period]` in the user's units.
         """
-        if not self.model._is_plain():
+        if not predicts_from_terms(self.model):
             batches = [self.batch({name: values}) for name, values in changes]
             return lambda: torch.stack([*map(self.expected, batches)]) - self.expected(self.actual)
         moved = self.each_change(changes)
@@ -179,16 +185,16 @@ class WhatIf:
                 # A curve may be infinitely steep at zero spend, where its input's slope is moot.
                 columns[name].register_hook(lambda grad: grad.nan_to_num(0, 0, 0))
         panel = self.panel.assign(columns)
-        if not self.model._is_plain():
-            return self.model._batch(panel)
-        data = self.model._prepare_terms(panel, self.model._readers(inputs))
+        if not predicts_from_terms(self.model):
+            return self.model.prepare_uncached(panel)
+        data = self.model._prepare_terms(panel, self.model.terms_reading(inputs))
         return replace(self.actual, terms=self.actual.terms | data)
 
     def _outcomes(self, change: Tensor) -> tuple[Tensor, Tensor]:
         """The expected target before and after a change in the predictor."""
         model, likelihood = self.model, self.model.likelihood
         predictor = model(self.actual)
-        for name in model._lagging[:1]:
+        for name in model.lagged_terms[:1]:
             term, data = model.terms[name], self._unobserved.terms[name]
             predictor = likelihood._carried(
                 predictor, partial(term.propagate, self.actual.terms[name])
@@ -206,12 +212,12 @@ class WhatIf:
         for name in (name for name in self.model.targets if name in panel.columns):
             first = (np.nan_to_num(panel.array(name)) != 0).argmax(1)[panel.row_series]
             blanked[name] = np.where(panel.row_period > first, np.nan, panel.numbers(name))
-        return self.model._batch(panel.assign(blanked))
+        return self.model.prepare_uncached(panel.assign(blanked))
 
     def _parts(self, batch: Batch, columns: Sequence[str] | Inputs) -> dict[str, Tensor]:
         return {
             label: part
-            for name, term in self.model._readers(columns).items()
+            for name, term in self.model.terms_reading(columns).items()
             for label, part in term.parts(batch.terms[name]).items()
             if label in term.columns
         }
@@ -219,7 +225,7 @@ class WhatIf:
     def _has_own_part(self, name: str) -> bool:
         """Whether a column moves one term's part of that name, and nothing else, in a trial."""
         if name not in self._separate:
-            lone = self.model._is_plain() and len(self.model._readers([name])) == 1
+            lone = predicts_from_terms(self.model) and len(self.model.terms_reading([name])) == 1
             self._separate[name] = lone and self._moves_own_part(name)
         return self._separate[name]
 

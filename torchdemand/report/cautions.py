@@ -29,7 +29,7 @@ def collecting(notes: list[str]) -> Iterator[None]:
 
 def verdict(fit: Fitted) -> bool | None:
     """Whether it converged, and None for a user's own training, which nothing has checked."""
-    return None if getattr(fit, "method", None) == "given" else fit._result.diagnostics.converged
+    return None if getattr(fit, "method", None) == "given" else fit.result.diagnostics.converged
 
 
 def summary(checks: pd.DataFrame) -> str:

@@ -95,7 +95,7 @@ def _elasticities(fit: Fitted, tables: Tables) -> Charts:
     table, panel = tables["elasticities"], fit.panel
     is_own = is_own_price(table)
     own = table[is_own].sort_values("mean")
-    has_slopes = fit.model._offering("store_slopes") and "group" not in own
+    has_slopes = fit.model.terms_with("store_slopes") and "group" not in own
     if has_slopes and len(panel.groups) > 1 and panel.shape[0] * len(panel.items) < _MOST_PAIRS:
         by_store = analysis.elasticities(fit, by_group=True).query("item == price_of")
         own = _with_groups(fit, own, by_store, "item")

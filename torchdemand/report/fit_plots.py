@@ -39,7 +39,7 @@ def plot_fit(fit: Fitted, series: Any = None, *, level: float = LEVEL) -> Figure
     mean, lower, upper = (panel.spread(column, np.nan) for column in table.T)
     result, axes = figure(len(shown), width=9, height=2.4 if len(shown) > 1 else 3.6)
     time, actual = panel.timeline.labels, panel.array(target)
-    baselines = _baselines(fit, shown) if fit.model._offering("process") else {}
+    baselines = _baselines(fit, shown) if fit.model.terms_with("process") else {}
     for each, index in zip(axes, shown, strict=True):
         band(each, time, {"mean": mean[index], "lower": lower[index], "upper": upper[index]}, level)
         each.plot(time, actual[index], ".", color=GREY, markersize=3, label="actual")
@@ -62,7 +62,7 @@ def _baselines(fit: Fitted, shown: Any) -> dict[int, np.ndarray]:
     model, batch = fit.model, fit.model.prepare(fit.panel)
 
     def baseline(_: slice) -> Tensor:
-        parts = (term(batch.terms[name]) for name, term in model._offering("baseline").items())
+        parts = (term(batch.terms[name]) for name, term in model.terms_with("baseline").items())
         return model.likelihood.expected(sum(parts, 0 * batch.usable))[:, list(map(int, shown))]
 
     means = Draws.of(fit).map(baseline, batch.target.numel()).mean(0)

@@ -14,6 +14,7 @@ from torchdemand.analysis.price.demand import holds_elasticities, price_system
 from torchdemand.analysis.promotion.lift import NoLiftError
 from torchdemand.analysis.var.differences import why_untestable
 from torchdemand.core.files import remove
+from torchdemand.core.param import undeclared_weights
 from torchdemand.core.penalty import AbsentPenaltyError
 from torchdemand.errors import warn
 from torchdemand.report import (
@@ -147,9 +148,9 @@ def replacing(folder: Path, manifest: str) -> Iterator[None]:
 def _topics(fit: Fitted) -> list[Topic]:
     """One for each capability, and the general one for what those leave unexplained."""
     model = fit.model
-    found = [topic for name, topic in _TOPICS.items() if model._offering(name)]
-    priced = model._readers([price_column(model) or ""]).values()
-    unexplained = model._weights() or any(not term.capabilities for term in priced)
+    found = [topic for name, topic in _TOPICS.items() if model.terms_with(name)]
+    priced = model.terms_reading([price_column(model) or ""]).values()
+    unexplained = undeclared_weights(model) or any(not term.capabilities for term in priced)
     return found + [_OTHER] * bool(unexplained or not found)
 
 
@@ -177,20 +178,20 @@ def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
     """Each of these once, without those that need what this fit lacks."""
     model, system = fit.model, price_system(fit.model)
     matrices = (system.own, system.cross) if system and holds_elasticities(model, system) else ()
-    slopes = (getattr(term, "coefficient", None) for term in model._offering("regimes").values())
+    slopes = (getattr(term, "coefficient", None) for term in model.terms_with("regimes").values())
     on_a_path = [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
-    media = model._offering("media").values()
+    media = model.terms_with("media").values()
     needs: list[tuple[Any, bool]] = [
-        (on_a_path, bool(fit._result.details)),
+        (on_a_path, bool(fit.result.details)),
         (_ON_SPEND, any(term.spend for term in media)),
         (_ON_FREQUENCY, any(hasattr(term, "frequency") for term in media)),
         (_ON_TIME, any(hasattr(term, "effectiveness") for term in media)),
     ]
     possible = {each: met for functions, met in needs for each in functions} | {
         analysis.prior_shift: all(param.prior is not None for param in model.params.values()),
-        analysis.half_lives: bool(model._offering("carry_over")),
+        analysis.half_lives: bool(model.terms_with("carry_over")),
         analysis.elasticities: price_column(model) is not None,
-        regular_price_elasticities: not model._lagging,
+        regular_price_elasticities: not model.lagged_terms,
         analysis.group_effects: any(hasattr(param.prior, "level_names") for param in matrices),
         analysis.trait_effects: any(param and hasattr(param.prior, "effects") for param in slopes),
     }

@@ -82,7 +82,7 @@ def section(
         changes = comparison.sentences(plans.advice)
         tables, charts = {"changes": comparison.table} | tables, [comparison.chart(), *charts]
 
-    panel, checked, state = fit.panel, cautions(checks), fit._result.diagnostics
+    panel, checked, state = fit.panel, cautions(checks), fit.result.diagnostics
     return Section(
         title=title,
         about=f"{type(fit.model).__name__} on {data_of(fit)}. Fit: {state.message}.",

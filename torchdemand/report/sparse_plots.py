@@ -22,7 +22,7 @@ def plot_path(fit: Fitted) -> Figure:
     chosen = table[table["chosen"]].iloc[0]
     table = table[table["alpha"].fillna(0) == np.nan_to_num(chosen["alpha"])]
     values = (
-        fit._result.details["path_coefficients"]
+        fit.result.details["path_coefficients"]
         * (term.mean.unit / term.coefficient.unit).cpu().numpy()
     )
     order = np.argsort(-np.abs(values[table["chosen"].to_numpy().argmax()]), kind="stable")

@@ -79,7 +79,7 @@ def test_a_marginal_target_is_the_slope_of_the_best_outcome(fit):
 
 def test_a_cautious_plan_beats_a_grid_on_its_quantile(fit):
     rows = optimize_budget(fit, 4 * TOTAL, bounds={"tv": (2 * TOTAL, 2 * TOTAL)}).rows
-    draws = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
+    draws = {name: value.flatten(0, 1) for name, value in fit.result.draws.items()}
 
     def outcomes(factors):
         panel = with_history(fit.model, fit.panel, rows.assign(**(rows[MEDIA] * factors)))

@@ -36,7 +36,7 @@ def today(fit):
 
 def units_at(fit, prices):
     """`[plan, draw, item]` for one store's `[plan, item]`, from the draws and no analysis."""
-    values = {name: x.flatten(0, 1).numpy() for name, x in fit._result.draws.items()}
+    values = {name: x.flatten(0, 1).numpy() for name, x in fit.result.draws.items()}
     matrix = values["price.cross"] * (1 - np.eye(4)) + values["price.own"] * np.eye(4)
     change = np.log(prices) - np.log(fit.panel.array("price")).mean(1)
     level = values["intercept"][..., 0] + values["noise"] ** 2 / 2

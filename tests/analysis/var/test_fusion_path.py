@@ -50,11 +50,11 @@ def test_the_default_path_runs_from_fused_to_separate_and_shows_when_parting_pay
 
 def test_a_point_on_the_path_is_the_fit_with_those_strengths():
     fit = fitted(chain(), MILD | {"sparsity": None})
-    held = fit._result.details["strengths"] | {"fusion": 0.5}
+    held = fit.result.details["strengths"] | {"fusion": 0.5}
     found = A.effects(A.at_fusion(fit, 0.5, bootstrap=5))
     np.testing.assert_allclose(found["mean"], A.effects(fitted(chain(), held))["mean"])
     assert found["sd"].notna().all()
-    assert "bootstrap" not in fit._settings
+    assert "bootstrap" not in fit.settings
     anew = A.effects(A.at_fusion(fit, 0, reselect=True))
     direct = fitted(chain(), MILD | {"sparsity": None, "fusion": 0})
     np.testing.assert_allclose(anew["mean"], A.effects(direct)["mean"])

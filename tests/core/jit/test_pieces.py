@@ -8,19 +8,19 @@ import numpy as np
 import pytest
 
 from torchdemand.core.jit import pieces
-from torchdemand.core.jit.compiled import apart, compiled, shared
+from torchdemand.core.jit.compiled import cached_separately, compiled, compiled_in_subprocess
 
 forks = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks.")
 _OLD = []  # loaded code still points into them
 
 
-@shared
+@cached_separately
 def double(x) -> None:
     for i in range(len(x)):
         x[i] *= 2
 
 
-@apart
+@compiled_in_subprocess
 def doubled_total(x, start) -> float:
     if start < 0:
         raise ValueError("A negative start.")

@@ -29,7 +29,7 @@ def test_hmc_agrees_with_stock_nuts(regions, arguments):
     model, panel = mix(sales(regions, 50), priors=priors, **(SMALL | arguments))
     fit = td.fit(model, panel, progress=False)
     assert fit.diagnostics.converged
-    ours = fit._result.draws
+    ours = fit.result.draws
     assert_same_posterior(ours, stock_nuts(model, panel, ours, 350))
 
 
@@ -95,7 +95,7 @@ def test_a_nonlinear_term_gives_one_posterior_with_and_without_the_collapse():
     collapsed, plain = (
         td.fit(model, panel, progress=False, collapse=c, warmup=150) for c in (True, False)
     )
-    assert_same_posterior(collapsed._result.draws, plain._result.draws)
+    assert_same_posterior(collapsed.result.draws, plain.result.draws)
     assert collapsed.summary()["upper"]["power.exponent"] < 0
 
 

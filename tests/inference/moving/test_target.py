@@ -141,6 +141,6 @@ def test_a_sampled_path_has_the_posterior_of_one_that_is_integrated_out():
     for likelihood in (td.modules.Gaussian, Sampled):
         model = td.Model(panel, likelihood("sales", noise=noise), terms)
         fit = helpers.quick(model, panel, chains=16, warmup=80, draws=80)
-        draws.append({k: x for k, x in fit._result.draws.items() if k != "baseline.latent"})
+        draws.append({k: x for k, x in fit.result.draws.items() if k != "baseline.latent"})
     assert model.terms["baseline"].calibrated
     helpers.assert_same_posterior(*draws)

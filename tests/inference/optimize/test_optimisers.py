@@ -4,6 +4,7 @@ import scipy.optimize
 
 import torchdemand as td
 from tests.helpers import mix, quick, sales
+from torchdemand.core.component import copy_of
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgsb", "sqp"])
@@ -24,7 +25,7 @@ def test_maximum_likelihood_matches_bounded_least_squares(optimizer):
 
 
 def test_the_regional_mode_keeps_its_spread_and_lies_within_the_posterior(mix_fit):
-    mode = quick(mix_fit.model._copy(), mix_fit.panel, "map", starts=2)
+    mode = quick(copy_of(mix_fit.model), mix_fit.panel, "map", starts=2)
     posterior = mix_fit.summary()
     assert mode.diagnostics.converged
     assert mode.summary()["mean"].between(posterior["lower"], posterior["upper"]).all()

@@ -73,7 +73,7 @@ def covariance(model, panel, periods):
 def residuals(model, panel):
     batch = model.prepare(panel)
     size = batch.terms["base"]["size"]
-    return (batch.target - model._rest(batch)) / size, size, batch.observed
+    return (batch.target - model.without_baseline(batch)) / size, size, batch.observed
 
 
 @pytest.mark.parametrize("compiled", [True, False], ids=["compiled", "tensor"])

@@ -60,7 +60,11 @@ def dense(model, batch):
 
 
 def residuals(model, batch):
-    return (batch.target - model._rest(batch) - model.terms["baseline"].offset).detach().numpy()
+    return (
+        (batch.target - model.without_baseline(batch) - model.terms["baseline"].offset)
+        .detach()
+        .numpy()
+    )
 
 
 LAYOUTS = [(3, 0, {}), (2, 1, {}), (1, 2, {}), (2, 3, {"by_group": True})]
@@ -76,7 +80,7 @@ def test_the_likelihood_is_a_multivariate_normal(stores, seed, arguments):
         residuals(model, batch).ravel()[seen]
     )
     cells = term.log_likelihood(
-        batch.terms["baseline"], model._rest(batch), batch.target, batch.observed
+        batch.terms["baseline"], model.without_baseline(batch), batch.target, batch.observed
     )
     assert cells.sum().item() == pytest.approx(expected, rel=1e-9)
 

@@ -65,7 +65,7 @@ def test_the_collapse_leaves_a_calibrated_posterior_as_it_is(monkeypatch):
         lambda own, data: TapedTarget(own, own.prepare(data)),
     )
     plain = quick(model, panel, warmup=150, draws=200, chains=16)
-    assert_same_posterior(collapsed._result.draws, plain._result.draws)
+    assert_same_posterior(collapsed.result.draws, plain.result.draws)
 
 
 def test_a_lift_test_moves_a_confounded_roi_toward_the_truth(tmp_path):

@@ -12,7 +12,7 @@ from torchdemand.priors import LogNormal
 
 def log_roi(fit):
     """`[chain, draw, channel]`, by switching each channel off."""
-    model, panel, draws = fit.model, fit.panel, fit._result.draws
+    model, panel, draws = fit.model, fit.panel, fit.result.draws
     with torch.no_grad(), model.using(draws):
         drops = [
             (model.expected(panel) - model.expected(panel.assign({name: 0.0}))).sum((-2, -1))
@@ -23,7 +23,7 @@ def log_roi(fit):
 
 
 def standardised(fit):
-    draws = fit._result.draws
+    draws = fit.result.draws
     centre, spread = draws["media.pool.roi"].log(), draws["media.pool.spread"]
     return (log_roi(fit) - centre[..., None]) / spread[..., None]
 
@@ -72,4 +72,4 @@ def test_rounding_makes_no_mode_where_a_huge_ceiling_meets_a_dead_curve():
     far = {"media": sizes, "media.saturation.scale": sizes, "media.saturation.shape": 1 + 0 * sizes}
     with torch.no_grad(), model.using(values | far):
         priors = sum(param.log_prior(param()) for param in model.params.values())
-        assert (priors + model._log_calibration() < -1e6).all()
+        assert (priors + model.log_calibration() < -1e6).all()

@@ -18,7 +18,8 @@ from torchdemand.analysis.parameters import fit_notes, from_prior, labelled
 from torchdemand.analysis.price.demand import elasticities, is_own_price
 from torchdemand.analysis.threshold.regimes import price_regimes
 from torchdemand.analysis.var.dynamics import stability
-from torchdemand.core.param import Param, params_of
+from torchdemand.core.component import copy_of
+from torchdemand.core.param import Param, params_of, undeclared_weights
 from torchdemand.errors import listing
 
 _PRIOR_DRAWS = 400
@@ -49,7 +50,7 @@ class Examined:
 
     @property
     def is_sampled(self) -> bool:
-        chains, draws = next(iter(self.fit._result.draws.values())).shape[:2]
+        chains, draws = next(iter(self.fit.result.draws.values())).shape[:2]
         return chains * draws > 1 and getattr(self.fit, "method", None) != "prior"
 
 
@@ -63,7 +64,7 @@ def own_elasticities(fit: Fitted, **options: Any) -> pd.DataFrame:
 def convergence(examined: Examined) -> Findings:
     """The figure is the largest R-hat."""
     fit = examined.fit
-    state, method = fit._result.diagnostics, getattr(fit, "method", None)
+    state, method = fit.result.diagnostics, getattr(fit, "method", None)
     status: Status = "pass"
     if method == "given":
         status = "warn"
@@ -79,9 +80,7 @@ def convergence(examined: Examined) -> Findings:
             f"The sampler had {state.divergences} divergence(s), so intervals may be off. Raise "
             "target_accept."
         )
-    worst = {
-        name: float(x.nan_to_num(0).max()) for name, x in fit._result.rhat.items() if x.numel()
-    }
+    worst = {name: float(x.nan_to_num(0).max()) for name, x in fit.result.rhat.items() if x.numel()}
     subject = max(worst, key=worst.__getitem__, default="")
     yield Finding("convergence", status, subject, worst.get(subject, np.nan), message)
 
@@ -93,9 +92,9 @@ def uncertainty(examined: Examined) -> Findings:
         notes += [
             "These are draws from the prior: they show assumptions, and nothing about the data."
         ]
-    elif not examined.is_sampled and "sd" not in fit._result.details:
+    elif not examined.is_sampled and "sd" not in fit.result.details:
         notes += ["The coefficients are point estimates, so their uncertainty is not shown."]
-    if fit.model._weights():
+    if undeclared_weights(fit.model):
         notes += [
             "The network's weights are point estimates, so no interval has their uncertainty."
         ]
@@ -114,8 +113,8 @@ def priors(examined: Examined) -> Findings:
         return
     drawn = {name: x[None] for name, x in from_prior(fit, _PRIOR_DRAWS).values.items()}
     # A copy, since a model keeps the draws of one fit.
-    model, result = fit.model._copy(), replace(fit._result, draws=drawn, traces={})
-    assumed: Any = SimpleNamespace(model=model, panel=fit.panel, _result=result, method="prior")
+    model, result = copy_of(fit.model), replace(fit.result, draws=drawn, traces={})
+    assumed: Any = SimpleNamespace(model=model, panel=fit.panel, result=result, method="prior")
     after, before = (np.log(x.where(x > 0)) for x in map(roi_draws, (fit, assumed)))
     after = after.dropna(axis=1)
     widths = [x[after.columns].quantile([0.05, 0.95]).diff().iloc[-1] for x in (after, before)]
@@ -128,7 +127,7 @@ def priors(examined: Examined) -> Findings:
     yield from _conflicts(after, before, "The ROI of ")
     curves = [name for name, param in fit.model.params.items() if param in _own_priors(fit)]
     for name in curves:
-        posterior, prior = (labelled(fit.model, each, name) for each in (fit._result, result))
+        posterior, prior = (labelled(fit.model, each, name) for each in (fit.result, result))
         yield from _conflicts(posterior, prior, "")
 
     # Power scaling (Kallioinen and others): raising the prior to a power moves a mean by this.
@@ -158,7 +157,7 @@ def _conflicts(after: pd.DataFrame, before: pd.DataFrame, kind: str) -> Findings
 def _own_priors(fit: Fitted) -> list[Param]:
     """The media's parameters whose priors are fixed, and not replaced by a prior on ROI."""
     found = []
-    for term in fit.model._offering("media").values():
+    for term in fit.model.terms_with("media").values():
         replaced = params_of(term.coefficient).values() if hasattr(term, "pool") else ()
         free = (x for x in params_of(term).values() if not (x.fixed or x.auxiliary))
         found += [x for x in free if not x.has_learned_prior and x not in replaced]
@@ -189,7 +188,7 @@ def precision(examined: Examined) -> Findings:
         yield Finding("precision", status_of(figure, _IMPRECISE), errors.idxmax(), figure, message)
     if own is not None and own["lower"].notna().all():
         kinds = {"": own}
-        if fit.model._offering("deals") and not fit.model._lagging:
+        if fit.model.terms_with("deals") and not fit.model.lagged_terms:
             kinds["lasting "] = own_elasticities(fit, kind="regular")
         for kind, table in kinds.items():
             widths = table["upper"] - table["lower"]
@@ -206,7 +205,7 @@ def precision(examined: Examined) -> Findings:
                 widths.max(),
                 message,
             )
-    if fit.model._offering("regimes"):
+    if fit.model.terms_with("regimes"):
         pooled = price_regimes(fit)["from_pool"]
         message = (
             f"{pooled.sum():,} of {len(pooled):,} elasticities rest on fewer than three price "
@@ -269,7 +268,7 @@ def plausibility(examined: Examined) -> Findings:
                 f"The elasticity of {item} is {mean:.1f}. Is a promotion missing as a control?"
             )
         yield Finding("price_signs", status, item, mean, message)
-    if fit.model._offering("dynamics"):
+    if fit.model.terms_with("dynamics"):
         table = stability(fit)
         for group, stable in zip(table["group"], table["stable"], strict=True):
             message = f"Shocks do not die out in {group}. Take differences of the series."

@@ -45,7 +45,7 @@ def enough_data(model: Model) -> Findings:
     ]
     effects = sum(linear) + _PER_CHANNEL * len(all_channels(model)) + bool(price_column(model))
     periods = int(observed.any(0).sum())
-    rows = periods * len(panel.groups) ** 0.5 if model._by_series else observed.sum()
+    rows = periods * len(panel.groups) ** 0.5 if model.knows_series else observed.sum()
     ratio = rows / max(effects, 1)
     message = (
         f"There are {periods} periods for about {effects} effects, so the priors decide much. Add "
@@ -83,7 +83,7 @@ def variation(model: Model) -> Findings:
             )
             yield Finding("variation", status, price, spread, message)
     media = [column for each in channels.values() for column in each.inputs]
-    for name in amounts(model) if model._by_series else ():
+    for name in amounts(model) if model.knows_series else ():
         values = panel.array(name)
         if (
             name not in (price, *media)
@@ -99,9 +99,9 @@ def collinearity(model: Model) -> Findings:
     """The figure is the variance inflation factor."""
     panel, price = model.panel, price_column(model)
     exposures = {each.exposure: name for name, each in all_channels(model).items()}
-    regular = [term.regular for term in model._offering("deals").values()]
+    regular = [term.regular for term in model.terms_with("deals").values()]
     instruments = [
-        name for term in model._offering("instruments").values() for name in term.columns
+        name for term in model.terms_with("instruments").values() for name in term.columns
     ]
     apart = {*regular, *instruments, getattr(model, "base_price", None)} - {price}
     apart |= {each.frequency for each in all_channels(model).values()}
@@ -120,7 +120,7 @@ def collinearity(model: Model) -> Findings:
                 yield Finding(
                     "collinearity", status_of(figure, _INFLATION), subject, figure, message
                 )
-    if price is not None and model._offering("price_matrix") and len(panel.items) > 1:
+    if price is not None and model.terms_with("price_matrix") and len(panel.items) > 1:
         yield from _twin_prices(model, price)
 
 

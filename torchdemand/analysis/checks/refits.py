@@ -97,7 +97,7 @@ def placebo(examined: Examined) -> Findings:
                     arguments["spend"] = [*([costs] if isinstance(costs, str) else costs), name]
 
     def fake() -> pd.Series:
-        table = roi(fit._refitted(panel.assign({name: shifted}), with_placebo))
+        table = roi(fit.refit(panel.assign({name: shifted}), with_placebo))
         if name not in table.index:
             raise DataError("The model takes its channels in a way of its own.")
         return table.loc[name]
@@ -125,7 +125,7 @@ def _answers(examined: Examined) -> pd.DataFrame | None:
 def _on_rows(fit: Fitted, rows: np.ndarray) -> Fitted:
     panel = fit.panel
     part = Panel.from_frame(panel.to_frame()[rows], panel.time, panel.group, panel.item)
-    return fit._refitted(part.to(fit.model.device, fit.model.dtype))
+    return fit.refit(part.to(fit.model.device, fit.model.dtype))
 
 
 def _attempted(check: str, work: Callable[..., Any]) -> Any:

@@ -29,7 +29,7 @@ def residual_checks(fit: Fitted) -> Findings:
     if batch.target.dim() > 2 or fit.panel.shape[1] < _LEAST_PERIODS:
         return
     unexplained = _unexplained(fit)
-    if not fit.model._offering("process"):
+    if not fit.model.terms_with("process"):
         yield from _dependence(fit, unexplained)
     yield from _surprises(fit, unexplained)
     yield from _following(fit, unexplained)
@@ -38,7 +38,7 @@ def residual_checks(fit: Fitted) -> Findings:
 def _unexplained(fit: Fitted) -> np.ndarray:
     """`[series, period]`: the target less its drivers, with any moving baseline left in."""
     model, batch = fit.model, fit.model.prepare(fit.panel)
-    flat = {name: x.flatten(0, 1) for name, x in fit._result.draws.items()}
+    flat = {name: x.flatten(0, 1) for name, x in fit.result.draws.items()}
     draws = Draws(model, {name: x[:: -(-len(x) // _DRAWS)] for name, x in flat.items()})
     with without_latents():
         predictor = draws.map(
@@ -47,7 +47,7 @@ def _unexplained(fit: Fitted) -> np.ndarray:
     target = batch.target.double().cpu().numpy()
     target = target if model.likelihood.additive_errors else np.log(target + 0.5)
     residual = target - predictor.mean(0)
-    for name in model._offering("process"):
+    for name in model.terms_with("process"):
         if (size := batch.terms[name].get("size")) is not None:
             residual = residual / size.double().cpu().numpy()
     return np.where(batch.observed.cpu().numpy(), residual, np.nan)
@@ -106,7 +106,7 @@ def _following(fit: Fitted, residual: np.ndarray) -> Findings:
         values = panel.array(channel.exposure)
         usual = masked_mean(values, panel.present)[:, None].clip(1e-300)
         drivers[name] = np.log(values / usual + 0.1), "Run a lift test."
-    if price is not None and not model._offering("instruments"):
+    if price is not None and not model.terms_with("instruments"):
         drivers[price] = log_prices(panel, price), "Give instruments, such as costs."
     recent = pd.DataFrame(residual.T).rolling(13, min_periods=4).mean().to_numpy().T
     surprise = _lagged(residual - _lagged(recent, 1), 1)

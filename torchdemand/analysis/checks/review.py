@@ -82,7 +82,7 @@ def warn_of_wrong_records(model: Model) -> None:
 def _of_data(model: Model, panel: Panel) -> list[Finding]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        rebuilt = model._rebuilt(panel)
+        rebuilt = model.rebuilt_on(panel)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         return [*condensed(collected(_OF_DATA, rebuilt)), *_notes(caught)]

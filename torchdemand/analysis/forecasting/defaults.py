@@ -62,14 +62,14 @@ def price_columns(fit: Fitted) -> tuple[str | None, str | None]:
     # A marketing mix or a VAR reads its price as one more control.
     named = (name for name in model.columns if folded(name) == "price")
     price = price_column(model) or next((n for n in named if n not in coded_columns(fit)), None)
-    stated = [term.regular for term in model._offering("deals").values()]
+    stated = [term.regular for term in model.terms_with("deals").values()]
     stated.append(getattr(model, "base_price", None))
     return price, next((name for name in stated if price and name in fit.panel.columns), None)
 
 
 def _media(model: Model) -> list[str]:
     """Scaled spend in flights would pass for a flag."""
-    return [name for term in model._offering("media").values() for name in term.columns]
+    return [name for term in model.terms_with("media").values() for name in term.columns]
 
 
 def _latest(panel: Panel, name: str) -> np.ndarray:

@@ -58,7 +58,7 @@ def future_rows(
     revived = np.zeros_like(going) if plan is None else plan.revived(going)
     series = np.flatnonzero(going | revived).repeat(periods)
     rows, rules = with_defaults(fit, typical_rows(fit, periods, revived), series)
-    media = [name for term in fit.model._offering("media").values() for name in term.columns]
+    media = [name for term in fit.model.terms_with("media").values() for name in term.columns]
     dated, step = from_the_calendar(fit, rows, media), np.arange(len(series)) % periods
     rows, rules = (
         rows.assign(**dated),

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, Fitted, draw_count
+from torchdemand.core.param import latents_of
 from torchdemand.modules.predictor import Batch
 
 
@@ -32,7 +33,7 @@ class Outcomes:
     def __init__(self, fit: Fitted) -> None:
         self.fit, self.model = fit, fit.model
         self.likelihood: Any = fit.model.likelihood
-        across = any(getattr(x, "across", False) for x in fit.model._offering("dynamics").values())
+        across = any(getattr(x, "across", False) for x in fit.model.terms_with("dynamics").values())
         self._across = _root(self._covariance_across()) if across else None
 
     def draws(self) -> Draws:
@@ -40,14 +41,14 @@ class Outcomes:
         draws, count = Draws.of(self.fit), draw_count(self.fit.panel)
         if len(draws) > 1:
             return draws
-        if self.model._latents:
+        if latents_of(self.model):
             return draws.repeated(count).completed(self.fit.panel)
         return _Repeated(self.model, draws.values)
 
     @property
     def joins_periods(self) -> bool:
         """Whether a series' draws are paths. A lag with an `outlook` of its own hides them."""
-        return not self.model._lagging or self._is_var or self.model._carries_errors()
+        return not self.model.lagged_terms or self._is_var or self.model._carries_errors()
 
     def independent_units(self) -> Any:
         """`[series]`: a code that those with correlated noise share."""
@@ -79,7 +80,7 @@ class Outcomes:
             mean, outcome = model.outlook(batch, self._probabilities(normal()))
             # A large sum must centre on the mean, which need not assume the errors' law.
             return mean, outcome * self.likelihood._excess_mean()
-        name, predictor = model._lagging[0], model(batch)
+        name, predictor = model.lagged_terms[0], model(batch)
         term, data, half = model.terms[name], batch.terms[name], predictor.new_full((1, 1, 1), 0.5)
         mean = model.outlook(batch, half)[0]
         if self._is_var:
@@ -93,7 +94,7 @@ class Outcomes:
 
     @property
     def _is_var(self) -> bool:
-        return self.likelihood.joins_items and bool(self.model._offering("dynamics"))
+        return self.likelihood.joins_items and bool(self.model.terms_with("dynamics"))
 
     def _probabilities(self, white: Tensor) -> Tensor:
         """Each cell's quantile of its own noise."""

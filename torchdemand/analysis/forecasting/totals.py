@@ -26,9 +26,9 @@ class Totals:
         self.labels, self.member = _grouping(fit, fit.panel.keys[1:] if by is None else by)
         if sum_periods and not self.outcomes.joins_periods:
             raise ValueError(
-                f"Periods cannot be summed: {listing(fit.model._lagging)} lags the target, and how "
-                "its errors carry over is unknown. That needs a propagate, in place of an outlook, "
-                "and a Gaussian or Student-t likelihood."
+                f"Periods cannot be summed: {listing(fit.model.lagged_terms)} lags the target, and "
+                "how its errors carry over is unknown. That needs a propagate, in place of an "
+                "outlook, and a Gaussian or Student-t likelihood."
             )
 
     def table(
@@ -52,7 +52,7 @@ class Totals:
         """`[target, statistic, total]`, given the total that each row belongs to."""
         model, count = self.fit.model, int(total.max()) + 1
         panel = with_history(model, self.fit.panel, rows)
-        batch, width = model._batch(panel), len(model.targets) * count
+        batch, width = model.prepare_uncached(panel), len(model.targets) * count
         flat = (panel.row_series * panel.shape[1] + panel.row_period)[: len(rows)]
         cells, into = (torch.from_numpy(x).to(model.device) for x in (flat, total))
 

@@ -12,7 +12,7 @@ from torchdemand.modules.model import Model
 
 
 def media_terms(model: Model) -> dict[str, Any]:
-    return model._offering("media")
+    return model.terms_with("media")
 
 
 def all_channels(model: Model) -> dict[str, Channel]:

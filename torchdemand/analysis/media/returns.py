@@ -126,7 +126,7 @@ def half_lives(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
         level: the probability that each central interval holds, between 0 and 1.
     """
     term_of(fit, "carry_over")
-    terms = fit.model._offering("carry_over").values()
+    terms = fit.model.terms_with("carry_over").values()
 
     def each(part: slice) -> Tensor:
         return torch.cat(

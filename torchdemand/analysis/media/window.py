@@ -61,9 +61,9 @@ class Window:
         tail: bool = True,
     ) -> None:
         self.fit, self.channels, model = fit, list(paid_channels(fit)), fit.model
-        if model._lagging:
+        if model.lagged_terms:
             raise NoPlanError(
-                f"A budget cannot be optimised while {listing(model._lagging)} lags the target."
+                f"A budget cannot be optimised while {listing(model.lagged_terms)} lags the target."
             )
         length = periods + model.memory * tail
         self.rows = setting(fit, length, assumed.controls, check_flag("calendar", assumed.calendar))

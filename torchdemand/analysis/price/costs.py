@@ -26,7 +26,7 @@ def required_price(model: Model) -> str:
 
 def lasting_columns(model: Model, price: str) -> list[str]:
     """What a lasting change of price moves: the price, and any column of regular prices."""
-    deals = (term for term in model._offering("deals").values() if term.price == price)
+    deals = (term for term in model.terms_with("deals").values() if term.price == price)
     return [price, *(term.regular for term in deals if term.regular)]
 
 

@@ -17,7 +17,7 @@ def halves_of(fit: Fitted) -> list[Fitted]:
     rank = (~np.isnan(panel.array(target))).any(0).cumsum()[panel.row_period] - 1
     side = rank // max(round(_BLOCK_YEARS * periods_per_year(fit)), 1) % 2
     blanked = (np.where(side == each, panel.numbers(target), np.nan) for each in (0, 1))
-    return [fit._refitted(panel.assign({target: units})) for units in blanked]
+    return [fit.refit(panel.assign({target: units})) for units in blanked]
 
 
 def optimism(shelves: list[Shelf], plans: list[np.ndarray], goal: Goal) -> float:

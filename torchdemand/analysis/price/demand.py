@@ -25,7 +25,9 @@ from torchdemand.analysis.price.derivatives import predicted_elasticities
 from torchdemand.data.labels import Label, encode
 from torchdemand.errors import DataError, check_count, check_flag, choose, listing, one_of
 from torchdemand.modules.model import Model
+from torchdemand.modules.predictor import predicts_from_terms
 from torchdemand.modules.price.instruments import WEAK
+from torchdemand.modules.term import is_as_declared
 from torchdemand.modules.training_checks import unmeasured
 
 TOTAL = "(all)"
@@ -33,7 +35,7 @@ _ENOUGH_FOR_QUANTILES = 400
 
 
 def price_system(model: Model) -> Any:
-    return next(iter(model._offering("price_matrix").values()), None)
+    return next(iter(model.terms_with("price_matrix").values()), None)
 
 
 def required_system(fit: Fitted) -> Any:
@@ -43,14 +45,14 @@ def required_system(fit: Fitted) -> Any:
 def holds_elasticities(model: Model, system: Any) -> bool:
     """Whether the system's coefficients are the elasticities, with nothing to add or rescale."""
     # Deals and the stores' own slopes are measured from the system's elasticities.
-    beside = model._offering("deals") | model._offering("store_slopes")
-    readers = model._readers([system.price])
+    beside = model.terms_with("deals") | model.terms_with("store_slopes")
+    readers = model.terms_reading([system.price])
     alone = all(
-        term is system or (name in beside and term._is_as_declared())
+        term is system or (name in beside and is_as_declared(term))
         for name, term in readers.items()
     )
     logs = getattr(model.likelihood, "log", False)
-    return alone and logs and model._is_plain() and system._is_as_declared()
+    return alone and logs and predicts_from_terms(model) and is_as_declared(system)
 
 
 def is_own_price(table: pd.DataFrame) -> pd.Series:
@@ -91,8 +93,8 @@ def elasticities(
         return predicted_elasticities(fit, column, level, lasting, by_group)
     names = {param: name for name, param in fit.model.params.items()}
     own, table = (_elementwise(fit, names[param], level) for param in (system.own, system.cross))
-    if lasting and fit.model._offering("deals"):
-        draws = {name: value.flatten(0, 1) for name, value in fit._result.draws.items()}
+    if lasting and fit.model.terms_with("deals"):
+        draws = {name: value.flatten(0, 1) for name, value in fit.result.draws.items()}
         with fit.model.using(draws):
             own = interval(_own(fit.model, system, lasting).cpu().numpy(), level)
     row_item = panel.series_item if system.by_group else np.arange(len(panel.items))
@@ -113,7 +115,7 @@ def elasticities(
 @torch.no_grad()
 def _own(model: Model, system: Any, lasting: bool) -> Tensor:
     """`[..., row of the matrix]`."""
-    deals = model._offering("deals").values() if lasting else ()
+    deals = model.terms_with("deals").values() if lasting else ()
     return sum((term.lasting() for term in deals), system.own()[..., 0])
 
 
@@ -123,7 +125,7 @@ def _in_each_store(
     model, panel = fit.model, fit.panel
 
     def by_series(_: slice) -> Tensor:
-        slopes = (term.slope()[..., 0] for term in model._offering("store_slopes").values())
+        slopes = (term.slope()[..., 0] for term in model.terms_with("store_slopes").values())
         return sum(slopes, _own(model, system, lasting)[..., system.series_item])
 
     series = pd.DataFrame(
@@ -151,7 +153,7 @@ def first_stage(fit: Fitted) -> pd.DataFrame:
 
 def _elementwise(fit: Fitted, name: str, level: float) -> pd.DataFrame:
     """mean, lower and upper for every element, from the best that the fit has kept."""
-    result = fit._result
+    result = fit.result
     if name not in result.moments:
         return interval(
             result.traces.get(name, result.draws[name]).flatten(0, 1).cpu().numpy(), level
@@ -220,13 +222,13 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
         if not hasattr(prior, "level_names"):
             continue
         for depth, means in zip(prior.level_names, prior._locations(), strict=True):
-            draws = fit._result.draws[names[means]]
+            draws = fit.result.draws[names[means]]
             pairs = pd.MultiIndex.from_product(
                 means.dims.values(), names=["group", "price_of"]
             ).to_frame(index=False)
             pairs = pairs.assign(price_of=pairs["group"]) if kind == "own" else pairs
             pairs = pairs if means.mask is None else pairs[means.mask.cpu().numpy().ravel()]
-            values = fit._result.traces.get(
+            values = fit.result.traces.get(
                 names[means], draws.flatten(2)[..., pairs.index.tolist()]
             )
             summary = interval(values.flatten(0, 1).cpu().numpy(), level)

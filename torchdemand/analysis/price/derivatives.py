@@ -41,7 +41,7 @@ def _slopes(fit: Fitted, what_if: WhatIf, price: str, moved: np.ndarray, step: f
     """`[draw, series]`: d log units / d log price, when the `moved` series' prices all change."""
     model, panel, usable = fit.model, what_if.panel.to(torch.float64), what_if.actual.usable
     # Periods this far apart can change together without reaching each other.
-    stride = 1 + max(term.memory for term in model._readers([price]).values())
+    stride = 1 + max(term.memory for term in model.terms_reading([price]).values())
     sides: tuple[list, list] = ([], [])
     for phase in range(stride):
         chosen = np.arange(panel.shape[1]) % stride == phase
@@ -64,7 +64,7 @@ def _lasting_slopes(
 ) -> np.ndarray:
     """As `_slopes`, when the prices change in every period, and any regular prices with them."""
     model, panel, usable = fit.model, what_if.panel.to(torch.float64), what_if.actual.usable
-    if model._lagging:
+    if model.lagged_terms:
         raise ValueError(
             "This model lags the target, so a lasting change never quite settles. Use "
             "long_run_elasticities or impulse_responses."

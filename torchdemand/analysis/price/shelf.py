@@ -74,14 +74,14 @@ class Shelf:
 
     def __init__(self, fit: Fitted, regular: bool) -> None:
         model, panel, column = fit.model, fit.panel, required_price(fit.model)
-        if model._lagging:
+        if model.lagged_terms:
             raise NoPlanError(
                 "A price list needs an effect that settles within a known number of periods, and "
-                f"{listing(model._lagging)} lags the target. Use compare_price_plans."
+                f"{listing(model.lagged_terms)} lags the target. Use compare_price_plans."
             )
         self.panel, self.draws, self.column = panel, Draws.of(fit), column
         self._moved = lasting_columns(model, column)
-        self._periods = 1 + max(term.memory for term in model._readers([column]).values())
+        self._periods = 1 + max(term.memory for term in model.terms_reading([column]).values())
         self._rows = (
             unpromoted_rows(fit, self._periods)
             if regular

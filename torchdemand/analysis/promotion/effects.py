@@ -215,7 +215,7 @@ class _Ledger:
         price, rows = panel.numbers(self.price), cells[at]
         columns = {self.price: np.where(rows & ~np.isnan(price), self.history.regular[at], price)}
         columns |= {name: as_flag(panel, name, panel.numbers(name) * ~rows) for name in self.flags}
-        return self.what_if.model._batch(panel.assign(columns))
+        return self.what_if.model.prepare_uncached(panel.assign(columns))
 
     def _units(self, batch: Batch) -> Tensor:
         expected = self.what_if.expected(batch).double()

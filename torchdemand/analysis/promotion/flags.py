@@ -16,7 +16,7 @@ from torchdemand.errors import one_of
 
 def support_inputs(fit: Fitted) -> list[str]:
     """The inputs that could be support: all but keys, prices and media."""
-    media = [name for term in fit.model._offering("media").values() for name in term.columns]
+    media = [name for term in fit.model.terms_with("media").values() for name in term.columns]
     others = (*price_columns(fit), *fit.panel.keys, *media)
     return [name for name in fit.model.columns if name not in others]
 

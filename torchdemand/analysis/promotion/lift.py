@@ -99,7 +99,7 @@ def promotion_lift(
         plain,
         layout,
         Settings.of(term.penalty, "auto", model.device, PATH_TOLERANCE, _MAX_STEPS),
-        bool(fit._result.details.get("refit")),
+        bool(fit.result.details.get("refit")),
         rng,
     )
     baseline, discounted = (

@@ -65,8 +65,8 @@ class Season:
     @classmethod
     def of(cls, fit: Fitted, costs: Costs, offers: list[Offer], periods: int) -> "Season":
         """With the aftermath that deals have in a trial, which is often short of the memory."""
-        readers = fit.model._readers([required_price(fit.model), *_support(offers)]).values()
-        memory = max(_ECHO * bool(fit.model._lagging), *(term.memory for term in readers))
+        readers = fit.model.terms_reading([required_price(fit.model), *_support(offers)]).values()
+        memory = max(_ECHO * bool(fit.model.lagged_terms), *(term.memory for term in readers))
         longest = max(offer.periods for offer in offers)
         trial = cls(fit, costs, offers, longest, memory)
         first, aftermath = trial.draws.first(1), 0
@@ -113,7 +113,7 @@ class Season:
         # As a tensor, which also holds the last prices of absent rivals.
         prices = panel.tensor(inputs[self.price])
         columns[self.price] = panel[self.price].index_put(self._future.cells, prices)
-        return self.draws.model._batch(panel.assign(columns))
+        return self.draws.model.prepare_uncached(panel.assign(columns))
 
     def _inputs(self, deals: Iterable[Deal]) -> dict[str, np.ndarray]:
         deals = list(deals)

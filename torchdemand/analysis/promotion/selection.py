@@ -30,7 +30,7 @@ def coefficients(fit: Fitted) -> pd.DataFrame:
         fit: of a `SparseDemand`, or another model with `SparseFeatures`.
     """
     term = required_term(fit)
-    draws = {fit.model.params[name]: value[0, 0] for name, value in fit._result.draws.items()}
+    draws = {fit.model.params[name]: value[0, 0] for name, value in fit.result.draws.items()}
     values, mean = (
         param.in_units(draws[param]).double().cpu().numpy()
         for param in (term.coefficient, term.mean)
@@ -53,9 +53,9 @@ def selection_path(fit: Fitted) -> pd.DataFrame:
     Args:
         fit: of a `SparseDemand` or a `MultiStoreVAR`.
     """
-    if "selection" in fit._result.details:
-        return fit._result.details["selection"].copy()
+    if "selection" in fit.result.details:
+        return fit.result.details["selection"].copy()
     required_term(fit)
-    if "path" not in fit._result.details:
+    if "path" not in fit.result.details:
         raise ValueError("Only a plain sparse regression from td.fit has a path of strengths.")
-    return fit._result.details["path"].copy()
+    return fit.result.details["path"].copy()

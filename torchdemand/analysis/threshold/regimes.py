@@ -12,6 +12,7 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted, by_series, interval
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import listing, warn
 from torchdemand.modules.price.transition import REGIMES
+from torchdemand.modules.term import is_as_declared
 
 _FEW_CHANGES = 3
 
@@ -29,9 +30,9 @@ def _per_size(fit: Fitted) -> np.ndarray:
 def _transition(fit: Fitted) -> Any:
     """The transition, with a warning if it is not all of the price's immediate effect."""
     own, term = term_of(fit, "regimes")
-    readers = fit.model._readers([term.price])
+    readers = fit.model.terms_reading([term.price])
     others = [k for k, each in readers.items() if k != own and "long_run" not in each.capabilities]
-    if not term._is_as_declared():
+    if not is_as_declared(term):
         warn(
             f"Term {own!r} changes the transition's formula, so the regimes may not be its effect. "
             "analysis.elasticities gives that."

@@ -43,7 +43,7 @@ def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     term = term_of(fit, "dynamics")[1]
     names, groups = term.vector.variables, fit.panel.groups
     mean = _companion(fit)[:, : len(names)]
-    spread = fit._result.details.get("sd")
+    spread = fit.result.details.get("sd")
     sd = (
         np.full_like(mean, np.nan)
         if spread is None

@@ -82,9 +82,9 @@ def _strengths(fit: Fitted) -> dict[str, float]:
     term_of(fit, "dynamics")
     if len(fit.panel.groups) < 2:
         raise DataError("Fusion needs at least two stores. Give the panel a group=.")
-    if "strengths" not in fit._result.details:
+    if "strengths" not in fit.result.details:
         raise ValueError("Only a plain VAR from td.fit has a path of fusion.")
-    return fit._result.details["strengths"]
+    return fit.result.details["strengths"]
 
 
 def _refitted(
@@ -95,8 +95,8 @@ def _refitted(
         del held["sparsity"]
     source: Any = copy.copy(fit)
     if bootstrap is not None:
-        source._settings = source._settings | {"bootstrap": bootstrap}
-    refit = source._refitted(panel, lambda arguments: arguments.update(held))
+        source.settings = source.settings | {"bootstrap": bootstrap}
+    refit = source.refit(panel, lambda arguments: arguments.update(held))
     if term_of(refit, "dynamics")[1].strengths["fusion"] != [fusion]:
         raise ValueError(f"{type(fit.model).__name__} takes no fusion=, so it cannot be changed.")
     return refit
@@ -140,7 +140,7 @@ def _holdout_squares(fit: Fitted, earlier: Panel, fusion: float, reselect: bool)
 
 
 def _described(fit: Fitted) -> dict[str, float]:
-    details = fit._result.details
+    details = fit.result.details
     by_store = effects(fit).assign(nonzero=lambda table: table["mean"].replace(0, np.nan))
     by_effect = by_store.groupby(["lag", "response", "impulse"])
     distinct, clusters = by_effect["nonzero"].nunique(), by_effect["cluster"].max()

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from torchdemand.core.jit.compiled import bare, span
+from torchdemand.core.jit.compiled import no_allocation, span
 
 
-@bare
+@no_allocation
 def fill(x: np.ndarray, value: float) -> None:
     """x[:] = value for a contiguous array. Numba compiles such array methods slowly."""
     flat = x.flat
@@ -15,27 +15,27 @@ def fill(x: np.ndarray, value: float) -> None:
         flat[t] = value
 
 
-@bare
+@no_allocation
 def copy(x: np.ndarray, out: np.ndarray) -> None:
     """To the start of `out`."""
     for t in span(0, len(x)):
         out[t] = x[t]
 
 
-@bare
+@no_allocation
 def gather(source: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
     for i in span(0, len(at)):
         out[i] = source[at[i]]
 
 
-@bare
+@no_allocation
 def scatter(grad: np.ndarray, at: np.ndarray, d_source: np.ndarray) -> None:
     """The gradient of `gather`, which is added."""
     for i in span(0, len(at)):
         d_source[at[i]] += grad[i]
 
 
-@bare
+@no_allocation
 def total_of(x: np.ndarray) -> float:
     total = 0.0
     for t in span(0, len(x)):
@@ -43,7 +43,7 @@ def total_of(x: np.ndarray) -> float:
     return total
 
 
-@bare
+@no_allocation
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     total = 0.0
     for t in range(len(x)):
@@ -51,7 +51,7 @@ def dot(x: np.ndarray, y: np.ndarray) -> float:
     return total
 
 
-@bare
+@no_allocation
 def factor(a: np.ndarray, count: int) -> float:
     """Cholesky-factor the first `count` rows in place, leaving the Schur complement below them.
 
@@ -78,7 +78,7 @@ def factor(a: np.ndarray, count: int) -> float:
     return total
 
 
-@bare
+@no_allocation
 def factor_backward(a: np.ndarray, grad: np.ndarray, count: int) -> None:
     """Turn a gradient by `factor`'s output into one by its input, adding that of its result."""
     size = a.shape[0]

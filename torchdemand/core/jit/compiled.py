@@ -82,8 +82,8 @@ def compiled(function: Callable[..., Any], *, allocates: bool = True) -> Any:
     return call
 
 
-def compiled_bare(function: Callable[..., Any]) -> Any:
-    """As `compiled` and `bare`."""
+def compiled_no_allocation(function: Callable[..., Any]) -> Any:
+    """As `compiled` and `no_allocation`."""
     return compiled(function, allocates=False)
 
 
@@ -98,7 +98,7 @@ def inner(function: Callable[..., Any]) -> Any:
     return _part(function, _nrt=True)
 
 
-def bare(function: Callable[..., Any]) -> Any:
+def no_allocation(function: Callable[..., Any]) -> Any:
     """As `inner`, for one that makes no array. Passing it many costs no reference counts."""
     return _part(function, _nrt=False)
 
@@ -108,24 +108,24 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _part(function, forceinline=True, _nrt=False)
 
 
-def shared(function: Callable[..., Any]) -> Any:
-    """As `bare`, but cached on its own for all entry points. It returns a float or nothing."""
+def cached_separately(function: Callable[..., Any]) -> Any:
+    """As `no_allocation`, but compiled once for all its callers. It returns a float or nothing."""
     if enabled():
         _backend.piece(function, _EDITION, forked=False, _nrt=False)
     return function
 
 
-def apart(function: Callable[..., Any]) -> Any:
-    """As `shared` and `inner`, for one so large that another process should compile it."""
+def compiled_in_subprocess(function: Callable[..., Any]) -> Any:
+    """As `cached_separately`, for a large function, which may allocate. A fork compiles it."""
     if enabled():
         _backend.piece(function, _EDITION, forked=True, _nrt=True)
     return function
 
 
 def by_type(cases: dict[type, Callable[..., Any]]) -> Any:
-    """One `bare` function that is each of these, by its first argument's class of named tuple.
+    """A `no_allocation` function that picks a case by its first argument's named-tuple class.
 
-    Only the case that is used gets compiled, and it is `shared` if all are.
+    Only the case that is used gets compiled, and it is `cached_separately` if all are.
     """
 
     def call(first: Any, *others: Any) -> Any:

@@ -14,7 +14,7 @@ def edition(package: Path) -> str:
         ".".join(path.relative_to(package.parent).with_suffix("").parts): path.read_bytes()
         for path in sorted(package.rglob("*.py"))
     }
-    marked = rb"@(compiled|compiled_bare|inner|bare|inlined|shared|apart)\b"
+    marked = rb"@(compiled|inner|no_allocation|inlined|cached_separately)"
     pending = [name for name in sources if ".jit." in name or re.search(marked, sources[name])]
     reached = set(pending)
     while pending:

@@ -2,18 +2,18 @@
 
 import math
 
-from torchdemand.core.jit.compiled import bare
+from torchdemand.core.jit.compiled import no_allocation
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _ROOT_HALF = math.sqrt(0.5)
 
 
-@bare
+@no_allocation
 def log_phi(x: float) -> float:
     return -0.5 * x * x - _HALF_LOG_2PI
 
 
-@bare
+@no_allocation
 def log_ndtr(x: float) -> float:
     if x > 0:
         return math.log1p(-0.5 * math.erfc(x * _ROOT_HALF))
@@ -23,7 +23,7 @@ def log_ndtr(x: float) -> float:
     return log_phi(x) - math.log(-x) + math.log1p(-r * (1 - r * (3 - r * (15 - 105 * r))))
 
 
-@bare
+@no_allocation
 def inverse_log_ndtr(log_p: float) -> float:
     """Abramowitz and Stegun 26.2.23, then Halley's method."""
     upper = log_p > -math.log(2.0)

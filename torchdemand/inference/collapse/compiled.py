@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchdemand.core.jit.algebra import gather, scatter
-from torchdemand.core.jit.compiled import apart, compiled, inner
+from torchdemand.core.jit.compiled import compiled, compiled_in_subprocess, inner
 from torchdemand.core.jit.lanes import LANES
 from torchdemand.inference.collapse.arrays import Chain, Constants, Series, Shared, workspace
 from torchdemand.inference.collapse.backward import build_backward, integrate_backward
@@ -43,7 +43,7 @@ def collapse(
         )
 
 
-@apart
+@compiled_in_subprocess
 def collapse_chain(
     s: Structure,
     data: Constants,

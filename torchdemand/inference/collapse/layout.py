@@ -60,7 +60,7 @@ class Layout:
             row += index == len(varying)
             (local if SERIES in param.dims else shared)[param] = row
             prior: Any = param.prior
-            if not overrides(prior, Hierarchical, "moments") and prior.mean._is_gaussian:
+            if not overrides(prior, Hierarchical, "moments") and prior.mean.is_gaussian:
                 shared[prior.mean] = row
                 self.spreads[param] = prior.spread
             row += param.shape[-1]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdemand.core.jit.compiled import as_array, enabled
-from torchdemand.core.jit.crew import share
+from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.inference.collapse.arrays import Constants
 from torchdemand.inference.collapse.batched import BatchedCollapse
 from torchdemand.inference.collapse.compiled import collapse
@@ -71,7 +71,7 @@ class Marginal:
     def _run(self, *arguments: Any) -> Tensor:
         chains = len(arguments[0])
         density = np.empty(chains)
-        share(collapse, chains, chains * self.nanoseconds, *self.data, *arguments, density)
+        run_in_threads(collapse, chains, chains * self.nanoseconds, *self.data, *arguments, density)
         return torch.from_numpy(density)
 
 

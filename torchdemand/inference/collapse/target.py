@@ -46,7 +46,7 @@ def best_target(
     """
     anatomy = Anatomy(model, panel, training=training)
     if _has_moving_baseline(model):
-        (term,) = model._offering("process").values()
+        (term,) = model.terms_with("process").values()
         return (SurrogateTarget if term.calibrated else MovingTarget)(anatomy, panel, held)
     linear = {
         name: term
@@ -82,7 +82,7 @@ def collapse_obstacles(anatomy: Anatomy) -> list[str]:
 
 def _tape_obstacles(anatomy: Anatomy) -> list[str]:
     """Found by recording the terms that are neither fixed features nor built-in media."""
-    known = {anatomy.built_in_media(), *anatomy.model._offering("process")}
+    known = {anatomy.built_in_media(), *anatomy.model.terms_with("process")}
     names = [name for name in anatomy.terms if name not in known]
     names = [k for k in names if anatomy.form_obstacle(k) or not anatomy.has_fixed_features(k)]
     found = []
@@ -157,7 +157,7 @@ class CollapsedTarget(Target):
             layout.target_row + bool(self.others),
         )
         # Held values may change from one call to the next, which a tape would not see.
-        if self.marginal.compiled and not (held or anatomy.training or model._calibrated):
+        if self.marginal.compiled and not (held or anatomy.training or model.calibrated_terms):
             self.program = self._checked(self._traced_program)
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
@@ -169,7 +169,7 @@ class CollapsedTarget(Target):
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
         inputs = self._rows(len(pieces[0])), self._sources(pieces)
-        if not self.model._calibrated:
+        if not self.model.calibrated_terms:
             return self.marginal.log_density(*inputs)
         density, *built = self.marginal.with_coefficients(*inputs)
         values |= self.layout.named(built)

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchdemand.core.component import copy_of
 from torchdemand.data.panel import Panel
 from torchdemand.inference.gibbs.block import State
 from torchdemand.inference.gibbs.plan import blocks_for
@@ -23,11 +24,11 @@ class Gibbs(BatchedKernel):
     def __init__(self, model: Model, chains: int | None = None) -> None:
         super().__init__(model, chains)
         # A store baseline comes with moves that integrate more out, and so settle sooner.
-        self.default_warmup = 100 if model._offering("store_slopes") else 300
+        self.default_warmup = 100 if model.terms_with("store_slopes") else 300
 
     @torch.no_grad()
     def start(self, panel: Panel, warmup: int) -> None:
-        model = self.module if self.module.dtype == torch.float64 else self.module._copy().double()
+        model = self.module if self.module.dtype == torch.float64 else copy_of(self.module).double()
         self.params, chains = model.params, self.requested_chains or 4
         self.state: State = {}
         for param in self.params.values():

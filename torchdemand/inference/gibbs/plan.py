@@ -52,7 +52,7 @@ def blocks_for(model: Model, panel: Panel, chains: int, warmup: int) -> list[Blo
             return _system_blocks(model, anatomy.batch, systems[0], chains)
         regressions = SeriesRegressions(model, anatomy.batch)
         return [ThresholdBlock(regressions), SeasonalBlock(regressions)]
-    if model._calibrated or _fixed(anatomy):
+    if model.calibrated_terms or _fixed(anatomy):
         return [RemainderBlock(model, panel, [], chains, warmup)]
     # A sign leaves the conditionals as they are only where the prior's mean is zero.
     shrunk: list[Any] = [param for param in model.params.values() if _is_shrunk(param)]
@@ -123,7 +123,7 @@ def _is_shrunk(param: Param) -> bool:
 
 
 def _is_conjugate_given_prior(param: Param) -> bool:
-    return param._has_normal_prior and param.domain.kind == "real"
+    return param.has_normal_prior and param.domain.kind == "real"
 
 
 def _is_conjugate(param: Param) -> bool:
@@ -175,7 +175,7 @@ def _threshold_fits(
         and not price.threshold.has_learned_prior,
         "the season": not overrides(season.week.prior, SeriesScale, "moments", "distribution")
         and isinstance(season.peak.prior, Circular)
-        and amplitude._has_normal_prior
+        and amplitude.has_normal_prior
         and (type(amplitude.prior) is SeriesScale or not amplitude.has_learned_prior)
         and not amplitude.moments()[0].any(),
     }
@@ -216,7 +216,7 @@ def _require_memory(
         for t in others
         if isinstance(t, LinearTerm)
     )
-    rank, apart = min(rows, prices), system.by_group or bool(model._offering("process"))
+    rank, apart = min(rows, prices), system.by_group or bool(model.terms_with("process"))
     numbers = 8 * chains * count * prices + 3 * count * rows * columns
     if full:
         numbers += count * (prices + columns) * (3 * rows + 4 * chains * (prices + columns))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.jit.compiled import as_array
-from torchdemand.core.jit.crew import share
+from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.inference.hmc.leapfrog import DIVERGENT, FAILED, State, second_try
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.target import Target
@@ -29,7 +29,7 @@ def transitions(
     """`transition` with `retry`, for each of `steps`. `step` is `[transition, chain, 1]`."""
     run = _Run(target, metric, state, step, steps)
     chains = len(state.x)
-    share(run.advance, chains, chains * sum(steps) * target.program.nanoseconds)
+    run_in_threads(run.advance, chains, chains * sum(steps) * target.program.nanoseconds)
     x, grad = (torch.from_numpy(each[1:]).to(state.x.dtype) for each in (run.x, run.grad))
     states = map(State, x, torch.from_numpy(run.density[1:]), grad)
     acceptance = (-torch.from_numpy(run.error)).exp().clamp_max(1)

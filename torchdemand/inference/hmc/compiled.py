@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import as_array, bare, span
-from torchdemand.core.jit.crew import share
+from torchdemand.core.jit.compiled import as_array, no_allocation, span
+from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.inference.hmc.metric import Metric
 
 
@@ -27,7 +27,7 @@ def run_leapfrog(program: Any, metric: Metric, *state: Any) -> tuple[Tensor, ...
     density = np.empty(len(x))
     fixed = map(as_array, (metric.dense, metric.diagonal, step))
     work = len(x) * steps * program.nanoseconds
-    share(program.run, len(x), work, *fixed, steps, moving, density)
+    run_in_threads(program.run, len(x), work, *fixed, steps, moving, density)
     x, grad, momentum = torch.from_numpy(moving).to(x.dtype)
     return x, torch.from_numpy(density), grad, momentum
 
@@ -40,7 +40,7 @@ def value_and_grad(program: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     return density, grad
 
 
-@bare
+@no_allocation
 def kick(
     dense: np.ndarray, diagonal: np.ndarray, grad: np.ndarray, size: float, momentum: np.ndarray
 ) -> None:
@@ -53,7 +53,7 @@ def kick(
         moving[i] += size * slope[i] * diagonal[i]
 
 
-@bare
+@no_allocation
 def drift(
     dense: np.ndarray, diagonal: np.ndarray, momentum: np.ndarray, size: float, x: np.ndarray
 ) -> None:

@@ -57,7 +57,7 @@ class HMC(BatchedKernel):
     def start(self, panel: Panel, warmup: int) -> None:
         model, cells = self.module, self.module.prepare(panel).target.numel()
         # Many chains pay where a gradient is cheap beside the overhead of a step.
-        cheap = cells <= 1000 and not model._offering("process")
+        cheap = cells <= 1000 and not model.terms_with("process")
         chains = self.requested_chains or (16 if cheap else 8 if cells <= 5000 else 4)
         if self.collapse:
             self.target = best_target(model, panel)

@@ -57,7 +57,7 @@ def _thread_pools() -> ThreadpoolController:
 
 def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) -> Tensor:
     """The mode, after giving a `Rescaling` to each normal coefficient whose prior is learned."""
-    learned = [param for param in target.free if param.has_learned_prior and param._is_gaussian]
+    learned = [param for param in target.free if param.has_learned_prior and param.is_gaussian]
     learned = [param for param in learned if param not in target.unscalable]
     x = target.start()
     for param in learned:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdemand.core.jit.algebra import dot, fill, gather, scatter
-from torchdemand.core.jit.compiled import bare, inner
+from torchdemand.core.jit.compiled import inner, no_allocation
 from torchdemand.modules.baseline.compiled import panel_density
 from torchdemand.modules.baseline.kalman import Factored
 from torchdemand.modules.baseline.process import Grid
@@ -28,7 +28,7 @@ class Gaps(NamedTuple):
     along: np.ndarray  # [series, period] weights of a series' mean
 
 
-@bare
+@no_allocation
 def normal_density(
     errors: NormalErrors,
     tape: Any,
@@ -40,7 +40,7 @@ def normal_density(
     return process_of(errors.grid, errors.settings_at, slots, d_slots, residual, kept)
 
 
-@bare
+@no_allocation
 def filled_density(
     gaps: Gaps,
     tape: Any,

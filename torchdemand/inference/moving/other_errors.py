@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdemand.core.jit.algebra import dot, fill, gather, scatter
-from torchdemand.core.jit.compiled import bare, inner, span
+from torchdemand.core.jit.compiled import inner, no_allocation, span
 from torchdemand.inference.moving.normal_errors import process_of
 from torchdemand.inference.tape.playing import replay, replay_backward
 from torchdemand.modules.baseline.compiled import panel_solve
@@ -43,7 +43,7 @@ class OtherErrors(NamedTuple):
     weight_at: int
 
 
-@bare
+@no_allocation
 def other_density(
     errors: OtherErrors,
     tape: Any,
@@ -189,7 +189,7 @@ def _transposed(copies: Copies, loadings: np.ndarray, pull: np.ndarray, out: np.
         out[3 * periods + 1 + wave] = dot(copies.basis[wave], by_season)
 
 
-@bare
+@no_allocation
 def _by_persistence(loadings: np.ndarray, u: np.ndarray, v: np.ndarray, z: np.ndarray) -> float:
     """The derivative by φ of u'(B z + B B'v), for the passing part, whose covariance is φ^lag."""
     phi, size = loadings[_PERSISTENCE], loadings[_PASSING]

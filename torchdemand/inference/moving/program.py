@@ -11,8 +11,14 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.jit.algebra import copy, dot, gather, scatter
-from torchdemand.core.jit.compiled import as_array, bare, by_type, compiled_bare, span
-from torchdemand.core.jit.crew import share
+from torchdemand.core.jit.compiled import (
+    as_array,
+    by_type,
+    compiled_no_allocation,
+    no_allocation,
+    span,
+)
+from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.inference.hmc.compiled import drift, kick
 from torchdemand.inference.moving.normal_errors import (
     Gaps,
@@ -76,7 +82,7 @@ class Program(NamedTuple):
         moving, found = as_array(x)[None], np.empty((len(x), len(self.values_at)))
         nothing = np.zeros((0, 0))
         arguments = self, nothing, nothing.ravel(), nothing, 0, moving, nothing.ravel(), found
-        share(_with_work, len(x), len(x) * self.nanoseconds, *arguments)
+        run_in_threads(_with_work, len(x), len(x) * self.nanoseconds, *arguments)
         return torch.from_numpy(found).to(x.dtype)
 
 
@@ -95,7 +101,7 @@ def _with_work(start: int, stop: int, p: Program, *arguments: Any) -> None:
     _leapfrog(start, stop, p, work, *(*arguments, np.zeros((0, 0)))[:7])
 
 
-@compiled_bare
+@compiled_no_allocation
 def _leapfrog(
     start: int,
     stop: int,
@@ -148,7 +154,7 @@ def _leapfrog(
             gather(slots, p.values_at, values[chain])
 
 
-@bare
+@no_allocation
 def _media(media: Plain | Inputs, terms: Predictor, work: Work) -> None:
     for c in range(len(work.media)):
         gather(work.slots, terms.settings_at[c], work.settings[c])
@@ -157,7 +163,7 @@ def _media(media: Plain | Inputs, terms: Predictor, work: Work) -> None:
             work.slots[terms.exposure_at[c, s]] = dot(work.media[c, s], terms.exposure[s])
 
 
-@bare
+@no_allocation
 def _residual(terms: Predictor, work: Work) -> None:
     slots, media, residual = work.slots, work.media, work.residual
     periods = span(0, residual.shape[1])
@@ -175,7 +181,7 @@ def _residual(terms: Predictor, work: Work) -> None:
                 residual[s, t] -= coefficient * row[t]
 
 
-@bare
+@no_allocation
 def _residual_backward(terms: Predictor, work: Work) -> None:
     d_slots, media, slope = work.d_slots, work.media, work.residual
     for s in range(len(slope)):
@@ -186,7 +192,7 @@ def _residual_backward(terms: Predictor, work: Work) -> None:
             d_slots[terms.coefficient_at[k, s]] -= dot(row, slope[s])
 
 
-@bare
+@no_allocation
 def _media_backward(media: Plain | Inputs, terms: Predictor, work: Work) -> None:
     slope, d_row = work.residual, work.settings[-1]
     for c in range(len(work.media)):

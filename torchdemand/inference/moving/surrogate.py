@@ -83,8 +83,8 @@ class SurrogateTarget(MovingTarget):
 
     def _log_calibration(self) -> Any:
         """The baseline's own is the path's prior, which is z's."""
-        others = (term for term in self.model._calibrated if term is not self.term)
-        return sum(term.log_calibration(self.model._what_if) for term in others)
+        others = (term for term in self.model.calibrated_terms if term is not self.term)
+        return sum(term.log_calibration(self.model.training_what_if) for term in others)
 
     def _width(self) -> Tensor:
         """The standard deviation of the surrogate's errors, in units of the size, by series."""
@@ -123,7 +123,7 @@ class SurrogateTarget(MovingTarget):
     def _conditioned(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The surrogate's residuals, and a posterior draw of its errors over their width."""
         (series, periods), width = self.pseudo.shape, self._width()[..., None]
-        residual = (self.pseudo - self.model._rest(self.batch)) / self.data["size"]
+        residual = (self.pseudo - self.model.without_baseline(self.batch)) / self.data["size"]
         of_errors = z[:, : series * periods].reshape(len(z), series, periods)
         rows = z[:, series * periods :].reshape(len(z), self.copies, -1)
         rows = torch.cat([rows[..., : 3 * periods], rows[..., 3 * periods :].roll(-1, -1)], -1)

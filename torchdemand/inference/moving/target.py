@@ -20,6 +20,8 @@ from torchdemand.inference.tape.recording import Tape
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules.baseline.path import WEEKS
 from torchdemand.modules.baseline.process import LEVEL, PASSING
+from torchdemand.modules.predictor import is_additive
+from torchdemand.modules.term import is_as_declared
 
 _ALL_DENSE, _DENSE_GAPS = 300, 1000
 _PERSISTENCE = 0.65  # a typical one, from week to week
@@ -27,10 +29,10 @@ _PERSISTENCE = 0.65  # a typical one, from week to week
 
 def moving_obstacles(anatomy: Anatomy) -> list[str]:
     """What keeps the baseline from being integrated out in compiled trajectories."""
-    ((baseline, term),) = anatomy.model._offering("process").items()
-    if not anatomy.model._is_additive():
+    ((baseline, term),) = anatomy.model.terms_with("process").items()
+    if not is_additive(anatomy.model):
         return [f"{type(anatomy.model).__name__} combines its terms in its own way"]
-    is_plain = term._is_as_declared("log_likelihood", "log_density")
+    is_plain = is_as_declared(term, "log_likelihood", "log_density")
     return [] if is_plain else [f"term {baseline!r} changes the process"]
 
 
@@ -42,7 +44,7 @@ class MovingTarget(Target):
 
     def __init__(self, anatomy: Anatomy, batch: Any, held: Values | None) -> None:
         super().__init__(model := anatomy.model, batch, held=held)
-        ((self.name, self.term),) = model._offering("process").items()
+        ((self.name, self.term),) = model.terms_with("process").items()
         self.anatomy, self.data = anatomy, self.batch.terms[self.name]
         linear = [k for k in anatomy.terms if k != self.name and not anatomy.form_obstacle(k)]
         self.linear = linear
@@ -52,7 +54,7 @@ class MovingTarget(Target):
             if (param := model.terms[name].coefficient).signs is not None
             and param in self.free
             and not param.domain.bounded
-            and param._has_normal_prior
+            and param.has_normal_prior
             and "item" not in param.dims
         }
         self.varying = [name for name in linear if not anatomy.has_fixed_features(name)]
@@ -63,7 +65,7 @@ class MovingTarget(Target):
 
         observed = self.batch.observed
         self.gaps = torch.zeros_like(observed)
-        if self.term._is_as_declared("log_likelihood") and not self.term.calibrated:
+        if is_as_declared(self.term, "log_likelihood") and not self.term.calibrated:
             self.gaps = torch.from_numpy(self.term.grid(self.data, observed)[1]).to(model.device)
         self.filled, self.at_gaps = observed | self.gaps, self.gaps.nonzero().unbind(-1)
         self.same = (self.term.cluster[:, None] == self.term.cluster).to(self.batch.target)
@@ -118,7 +120,7 @@ class MovingTarget(Target):
             return self._add_log_prior(density, values, pieces, without) + self._log_calibration()
 
     def _log_calibration(self) -> Any:
-        return self.model._log_calibration()
+        return self.model.log_calibration()
 
     def slope(self, x: Tensor, param: Param, value: Tensor) -> Tensor:
         with first_order(not self.compilable):
@@ -187,9 +189,9 @@ class MovingTarget(Target):
         return _joined(pieces), stretch
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
-        if not self.term._is_as_declared("log_likelihood"):
+        if not is_as_declared(self.term, "log_likelihood"):
             return super()._log_likelihood(values, pieces)
-        residual = (self.batch.target - self.model._rest(self.batch)) / self.data["size"]
+        residual = (self.batch.target - self.model.without_baseline(self.batch)) / self.data["size"]
         residual = torch.where(self.batch.observed, residual, 0)
         means = self.same @ (self.across * residual)
         guess = means + (self.along * (residual - means)).sum(-1, keepdim=True)

@@ -26,7 +26,7 @@ def traced_program(target: Any) -> Program:
     fixed = [name for name in target.linear if name not in target.varying]
     others = [name for name in model.terms if name not in (target.name, built_in, *fixed)]
     has_cells = any(name in anatomy.terms for name in others) or target.term.calibrated
-    has_cells |= any(hasattr(term, "calibration") for term in model._calibrated)
+    has_cells |= any(hasattr(term, "calibration") for term in model.calibrated_terms)
     tape = Tape(target.dimension, vectorised=has_cells)
 
     x = tape.inputs[None]
@@ -43,9 +43,9 @@ def traced_program(target: Any) -> Program:
         prior = target._add_log_prior(target._fixed.value(natural) + prior, values, pieces)
         for name, term in model.terms.items():
             if term.calibrated and name == built_in:
-                prior = prior + term._log_evidence(model._what_if, exposure[None])
+                prior = prior + term._log_evidence(model.training_what_if, exposure[None])
             elif term.calibrated and name != target.name:
-                prior = prior + term.log_calibration(model._what_if)
+                prior = prior + term.log_calibration(model.training_what_if)
         linear = [model.terms[name] for name in (built_in, *fixed) if name]
         coefficients = [
             tape.slots(each.by_series()[0, ..., 0].expand(-1, series)) for each in linear

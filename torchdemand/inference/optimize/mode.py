@@ -7,6 +7,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from torchdemand.core.component import copy_of
 from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.param import params_of
 from torchdemand.core.prior import GaussianPrior
@@ -30,7 +31,7 @@ def learned_scales(model: Model) -> list[str]:
     """The priors' learned scales. The joint density can grow without bound as they shrink."""
     priors = [param.prior for param in model.params.values() if param.prior is not None]
     hyper = {param for prior in priors for param in params_of(prior).values()}
-    for term in model._offering("process").values():
+    for term in model.terms_with("process").values():
         hyper |= {
             param for param in params_of(term).values() if term.calibrated and not param.bulky
         }
@@ -68,7 +69,7 @@ def posterior_mode(
         tolerance: on the projected gradient, with each coordinate scaled by its curvature.
     """
     method = choose("optimizer", optimizer, _OPTIMIZERS)
-    precise = model._copy().double()
+    precise = copy_of(model).double()
     values = starting_values(precise, panel, check_count("starts", starts), spread=0.7)
     held = {name: values[name][:1] for name in learned_scales(precise)}
     target = Target(

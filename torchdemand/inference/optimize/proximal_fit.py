@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdemand.core.component import copy_of
 from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
@@ -36,7 +37,7 @@ def proximal_mode(
 
     It starts from the unpenalised mode, since zero is a local minimum of a non-convex penalty.
     """
-    precise, free = model._copy().double(), model._copy().double()
+    precise, free = copy_of(model).double(), copy_of(model).double()
     for param in free.params.values():
         param.penalty = None
     start, held = starting_values(free, panel, 1, 0), learned_scales(precise)

@@ -8,6 +8,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdemand.core.component import copy_of
+from torchdemand.core.param import undeclared_weights
 from torchdemand.data.panel import Panel
 from torchdemand.inference.collapse.target import best_target
 from torchdemand.inference.optimize.mode import learned_scales
@@ -26,7 +28,7 @@ _MOST_STEPS = 3000
 @contextmanager
 def frozen(model: Model) -> Iterator[None]:
     """Within the block, the weights are constants to every engine."""
-    weights = model._weights().values()
+    weights = undeclared_weights(model).values()
     for weight in weights:
         weight.requires_grad_(False)
     try:
@@ -43,7 +45,7 @@ def estimate_weights(model: Model, panel: Panel, progress: Progress) -> None:
     is kept.
     """
     progress.phase("weights", None)
-    trained = progress.stage(partial(_train, model._copy().double(), panel, progress))
+    trained = progress.stage(partial(_train, copy_of(model).double(), panel, progress))
     model.load_state_dict(trained)
 
 
@@ -53,7 +55,7 @@ def _train(model: Model, panel: Panel, progress: Progress) -> dict[str, Tensor]:
     with frozen(model):
         start = starting_values(model, panel, 1, 0)
     held = {name: start[name] for name in learned_scales(model)}
-    whole, weights = model.prepare(panel), list(model._weights().values())
+    whole, weights = model.prepare(panel), list(undeclared_weights(model).values())
     kept = torch.randperm(panel.shape[1], device=model.device) % _HELD_OUT > 0
     training, testing = (
         replace(whole, observed=whole.observed & each, target=whole.target * each)

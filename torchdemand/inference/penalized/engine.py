@@ -29,7 +29,7 @@ BYPASSED = (SparseFeatures, "prepare", "forward", "matrix"), (LeastSquares, "pre
 
 def sparse_term(model: Model) -> SparseFeatures | None:
     """The model's one term, if the model is a plain sparse regression."""
-    plain = model._offering("selection") and not lone_obstacles(model, *BYPASSED)
+    plain = model.terms_with("selection") and not lone_obstacles(model, *BYPASSED)
     return next(iter(model.terms.values())) if plain else None
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import bare, shared, span
+from torchdemand.core.jit.compiled import cached_separately, no_allocation, span
 from torchdemand.core.jit.elementary import exp, log
 from torchdemand.inference.tape import steps
 from torchdemand.inference.tape.steps import (
@@ -80,7 +80,7 @@ def _joined(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.c_[rows[at], sizes, advance[run], needs[at]], np.int64)
 
 
-@shared
+@cached_separately
 def replay(tape: Runs, part: int, slots: np.ndarray) -> None:
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
     for i in span(tape.parts[part], tape.parts[part + 1]):
@@ -100,7 +100,7 @@ def replay(tape: Runs, part: int, slots: np.ndarray) -> None:
             _results(operation, slots[a:], slots[b:], slots[out : out + length])
 
 
-@bare
+@no_allocation
 def _spread(slots: np.ndarray, at: int, advances: int, length: int, spare: int) -> int:
     """Where an operand lies as consecutive slots, which may be copies of a single one."""
     if advances:
@@ -111,13 +111,13 @@ def _spread(slots: np.ndarray, at: int, advances: int, length: int, spare: int) 
     return spare
 
 
-@bare
+@no_allocation
 def _add_multiple(out: np.ndarray, weight: float, x: np.ndarray) -> None:
     for t in span(0, len(out)):
         out[t] += weight * x[t]
 
 
-@bare
+@no_allocation
 def _results(operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """`steps.result`, with the choice outside the loop."""
     cells = span(0, len(out))
@@ -150,7 +150,7 @@ def _results(operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> N
             out[t] = larger if operation == MAX or operation == DETACH else chosen  # noqa: SIM109
 
 
-@shared
+@cached_separately
 def replay_backward(tape: Runs, part: int, slots: np.ndarray, grad: np.ndarray) -> None:
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
     for i in range(tape.parts[part + 1] - 1, tape.parts[part] - 1, -1):
@@ -191,7 +191,7 @@ def replay_backward(tape: Runs, part: int, slots: np.ndarray, grad: np.ndarray) 
                 grad[own] += total
 
 
-@bare
+@no_allocation
 def _pull(
     operation: int,
     side: int,
@@ -227,7 +227,7 @@ def _pull(
             grad[t] += quotient if weight[t] else 0.0
 
 
-@bare
+@no_allocation
 def clear(tape: Runs, grad: np.ndarray) -> None:
     for stretch in range(len(tape.varying)):
         for i in span(tape.varying[stretch, 0], tape.varying[stretch, 1]):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdemand.core.jit.compiled import bare, inlined, shared, span
+from torchdemand.core.jit.compiled import cached_separately, inlined, no_allocation, span
 from torchdemand.core.jit.tails import inverse_log_ndtr, log_ndtr, log_phi
 
 ADD, MUL, DIV, MAX, AT_LEAST, ONLY_IF, EXP, LOG, SQRT, DETACH = range(10)
@@ -98,7 +98,7 @@ def slopes(operation: int, a: float, b: float, value: float) -> tuple[float, flo
     return 1 / (1 + a * a) if operation == ATAN else 0.0, 0.0
 
 
-@bare
+@no_allocation
 def _digamma(x: float) -> float:
     """For positive x, by the recurrence and then the asymptotic series."""
     total = 0.0
@@ -109,7 +109,7 @@ def _digamma(x: float) -> float:
     return total + math.log(x) - 0.5 / x - series
 
 
-@shared
+@cached_separately
 def replay(tape: Steps, part: int, slots: np.ndarray) -> None:
     """Fill a part's slots, once its inputs and the earlier parts are set."""
     rows = tape.rows
@@ -118,7 +118,7 @@ def replay(tape: Steps, part: int, slots: np.ndarray) -> None:
         slots[out] = result(rows[i, 0], slots[rows[i, 2]], slots[rows[i, 3]], slots[out])
 
 
-@shared
+@cached_separately
 def replay_backward(tape: Steps, part: int, slots: np.ndarray, grad: np.ndarray) -> None:
     """Carry the gradient by a part's slots back to those that they were computed from."""
     rows = tape.rows
@@ -131,7 +131,7 @@ def replay_backward(tape: Steps, part: int, slots: np.ndarray, grad: np.ndarray)
             grad[b] += weight * by_b
 
 
-@bare
+@no_allocation
 def clear(tape: Steps, grad: np.ndarray) -> None:
     for i in span(0, len(grad)):
         grad[i] = 0.0

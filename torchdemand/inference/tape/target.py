@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdemand.core.jit.algebra import copy
-from torchdemand.core.jit.compiled import compiled_bare, enabled
+from torchdemand.core.jit.compiled import compiled_no_allocation, enabled
 from torchdemand.core.param import substitute
 from torchdemand.core.runtime import unvalidated
 from torchdemand.inference.hmc.compiled import drift, kick
@@ -42,7 +42,7 @@ class TapedTarget(Target):
         tape = Tape(self.dimension, vectorised=True)
         values, pieces = self._unpack(tape.inputs[None])
         with substitute(values):
-            density = self.model.log_likelihood(self.batch).sum() + self.model._log_calibration()
+            density = self.model.log_likelihood(self.batch).sum() + self.model.log_calibration()
             density = density + self._fixed.value(tape.inputs[None])
             at = int(tape.slots(self._add_log_prior(density, values, pieces))[0])
         runs = tape.finished()
@@ -50,7 +50,7 @@ class TapedTarget(Target):
         return Program(runs, at, 2 * int(runs.rows[:, 4].sum()))
 
 
-@compiled_bare
+@compiled_no_allocation
 def _leapfrog(
     start: int,
     stop: int,

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdemand.core.component import copy_of
 from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count, choose, listing, warn
@@ -43,7 +44,7 @@ def fit_var(
         )
     if bootstrap:
         check_count("bootstrap", bootstrap, 2)
-    precise = model._copy().double()
+    precise = copy_of(model).double()
     ((name, term),) = precise.terms.items()
     batch, across = precise.prepare(panel), term.across
     data, rows = batch.terms[name], term.vector.to_grid(batch.observed).all(-1)

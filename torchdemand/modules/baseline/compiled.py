@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdemand.core.jit.algebra import fill
-from torchdemand.core.jit.compiled import apart, as_array, compiled, inner
-from torchdemand.core.jit.crew import share
+from torchdemand.core.jit.compiled import as_array, compiled, compiled_in_subprocess, inner
+from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.modules.baseline.kalman import Factored, process_density, process_solve
 from torchdemand.modules.baseline.process import PERSISTENCE, Grid
 
@@ -22,7 +22,7 @@ def nanoseconds(grid: Grid) -> int:
     return 4 * len(grid.season) * (len(grid.members) + 2 * len(grid.seen) * len(grid.waves))
 
 
-@apart
+@compiled_in_subprocess
 def panel_density(
     grid: Grid, residual: np.ndarray, settings: np.ndarray, grad: np.ndarray, kept: Factored
 ) -> float:
@@ -147,7 +147,7 @@ class PanelDensity(torch.autograd.Function):
         slopes, grad = as_array(residual).copy(), np.empty(settings.shape)
         density = np.empty(len(grad))
         work = len(grad) * nanoseconds(grid)
-        share(_each, len(grad), work, grid, slopes, as_array(settings), grad, density)
+        run_in_threads(_each, len(grad), work, grid, slopes, as_array(settings), grad, density)
         ctx.gradients = torch.from_numpy(slopes), torch.from_numpy(grad)
         return torch.from_numpy(density)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchdemand.core.component import Scratch, constant
+from torchdemand.core.component import Scratch, constant, copy_of
 from torchdemand.core.param import Param, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
@@ -104,7 +104,7 @@ class Calibration(nn.Module):
 
         def prepared() -> Callable[[], Tensor]:
             for name, _ in self.arms[self.tested :]:
-                if len(readers := what_if.model._readers([name])) > 1:
+                if len(readers := what_if.model.terms_reading([name])) > 1:
                     raise ValueError(
                         f"Terms {listing(readers)} all read {name!r}, so a prior on its ROI cannot "
                         "stand for the prior of one of them. Use a lift test instead."
@@ -136,4 +136,4 @@ def _checked(name: str, prior: Prior, term: Any) -> Prior:
             f"The ROI of {name!r} needs a prior on all positive numbers, such as LogNormal or "
             "Gamma."
         )
-    return prior._copy()
+    return copy_of(prior)

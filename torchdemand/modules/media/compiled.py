@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdemand.core.jit.algebra import dot, fill
-from torchdemand.core.jit.compiled import bare, by_type, span
+from torchdemand.core.jit.compiled import by_type, no_allocation, span
 from torchdemand.core.jit.elementary import exp, log
 from torchdemand.modules.media.response import (
     Spend,
@@ -45,14 +45,14 @@ class Inputs(NamedTuple):
     patterns: np.ndarray  # [pattern, period]
 
 
-@bare
+@no_allocation
 def _plain(
     inputs: Plain, c: int, row: np.ndarray, scratch: np.ndarray, kept: np.ndarray, out: np.ndarray
 ) -> None:
     respond(inputs.spend, c, row, scratch, kept, out)
 
 
-@bare
+@no_allocation
 def _plain_backward(
     inputs: Plain,
     c: int,
@@ -65,7 +65,7 @@ def _plain_backward(
     respond_backward(inputs.spend, c, row, kept, d_out, scratch, d_row)
 
 
-@bare
+@no_allocation
 def _feature(
     inputs: Inputs, c: int, row: np.ndarray, scratch: np.ndarray, kept: np.ndarray, out: np.ndarray
 ) -> None:
@@ -84,7 +84,7 @@ def _feature(
                 kept[_FEATURE, g * periods + t] = out[g, t]
 
 
-@bare
+@no_allocation
 def _feature_backward(
     inputs: Inputs,
     c: int,
@@ -118,7 +118,7 @@ feature = by_type({Plain: _plain, Inputs: _feature})
 feature_backward = by_type({Plain: _plain_backward, Inputs: _feature_backward})
 
 
-@bare
+@no_allocation
 def _gain(patterns: np.ndarray, weights: np.ndarray, gain: np.ndarray) -> None:
     periods = span(0, patterns.shape[1])
     for t in periods:
@@ -130,7 +130,7 @@ def _gain(patterns: np.ndarray, weights: np.ndarray, gain: np.ndarray) -> None:
         gain[t] = exp(gain[t])
 
 
-@bare
+@no_allocation
 def _total_weight(spend: Spend, row: np.ndarray) -> float:
     total = 0.0
     for lag in range(len(row) - 2):
@@ -138,7 +138,7 @@ def _total_weight(spend: Spend, row: np.ndarray) -> float:
     return total if spend.normalize else 1.0
 
 
-@bare
+@no_allocation
 def _reached(inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
     """adstock(reach × curve(frequency))."""
     lags, shape, scale = len(row) - 2, row[-2], row[-1]
@@ -164,7 +164,7 @@ def _reached(inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.
                 out[g, t] += weight * past[t]
 
 
-@bare
+@no_allocation
 def _reached_backward(
     spend: Spend,
     row: np.ndarray,

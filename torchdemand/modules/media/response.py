@@ -15,15 +15,15 @@ from torch.autograd.function import once_differentiable
 from torchdemand.core.jit.algebra import dot
 from torchdemand.core.jit.compiled import (
     as_array,
-    bare,
+    cached_separately,
     compiled,
     falling_back,
     inlined,
-    shared,
+    no_allocation,
     span,
 )
-from torchdemand.core.jit.crew import share
 from torchdemand.core.jit.elementary import exp, log
+from torchdemand.core.jit.threaded import run_in_threads
 
 WEIBULL, HILL, LOGISTIC = range(3)
 NANOSECONDS = 8  # per channel and cell, with the gradient
@@ -71,7 +71,7 @@ class Response(torch.autograd.Function):
         out = np.empty((len(ctx.settings), *media.shape))
         kept = len(out) if any(ctx.needs_input_grad) else 0
         ctx.slopes = np.empty((kept, len(media), 2, ctx.spend.padded.shape[1]))
-        share(
+        run_in_threads(
             _forward, len(media), NANOSECONDS * out.size, ctx.spend, ctx.settings, ctx.slopes, out
         )
         return torch.from_numpy(out.reshape(*settings.shape[:-2], *media.shape)).to(media.dtype)
@@ -84,7 +84,7 @@ class Response(torch.autograd.Function):
         d_settings = np.empty_like(ctx.settings)
         d_padded = np.zeros((channels, ctx.spend.padded.shape[1] * wanted))
         arguments = ctx.spend, ctx.settings, ctx.slopes, d_out, d_settings, d_padded
-        share(_backward, channels, 2 * d_out.size, *arguments)
+        run_in_threads(_backward, channels, 2 * d_out.size, *arguments)
         d_settings, lags = d_settings.reshape(ctx.shapes[0]), d_settings.shape[-1] - 2
         return (
             torch.from_numpy(_unpadded(d_padded, series, lags)) if wanted else None,
@@ -137,7 +137,7 @@ def _backward(
                     d_past[t] += weight * d_stock[t]
 
 
-@bare
+@no_allocation
 def _divisor(spend: Spend, row: np.ndarray) -> float:
     """What the weights are divided by, to give the stock in multiples of the scale."""
     total = 0.0
@@ -146,7 +146,7 @@ def _divisor(spend: Spend, row: np.ndarray) -> float:
     return row[-1] * (total if spend.normalize else 1.0)
 
 
-@shared
+@cached_separately
 def respond(
     spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -206,7 +206,7 @@ def curve_at(curve: int, power: float) -> tuple[float, float]:
     return value, power * (1 - value * value)
 
 
-@bare
+@no_allocation
 def pad_cells(cells: np.ndarray, lags: int, flat: np.ndarray) -> None:
     """`[series, period]` in one row, with `lags - 1` zeros after each series."""
     periods = cells.shape[1]
@@ -218,7 +218,7 @@ def pad_cells(cells: np.ndarray, lags: int, flat: np.ndarray) -> None:
             values[t] = 0
 
 
-@shared
+@cached_separately
 def respond_backward(
     spend: Spend,
     c: int,

@@ -192,7 +192,7 @@ def test_gibbs_agrees_with_stock_nuts():
     frame = shelf(3, 30, 1, categories=1)
     prior = P.HierarchicalRidge(tree_of(frame, ["subcategory"]), scale)
     model, panel = system(frame, prior, controls=[], own_prior=P.Normal(-2, 1))
-    ours = td.fit(model, panel, progress=False, warmup=100)._result.draws
+    ours = td.fit(model, panel, progress=False, warmup=100).result.draws
     theirs = stock_nuts(model, panel, ours, 400)
     read = (
         {k: v.reshape(*v.shape[:2], -1)[..., model.params[k].entries] for k, v in draws.items()}
@@ -282,7 +282,7 @@ def test_shrinkage_priors_work_in_a_marketing_mix_under_gibbs(prior):
             td.fit(model, panel, method, progress=False, chains=16, warmup=100, draws=150)
             for method in ("gibbs", "hmc")
         )
-    assert_same_posterior(gibbs._result.draws, hmc._result.draws)
+    assert_same_posterior(gibbs.result.draws, hmc.result.draws)
 
 
 def test_gibbs_runs_under_pyros_mcmc():
@@ -292,6 +292,6 @@ def test_gibbs_runs_under_pyros_mcmc():
         td.inference.Gibbs(model), num_samples=200, warmup_steps=30, disable_progbar=True
     )
     run.run(panel)
-    ours = td.fit(model, panel, progress=False, warmup=50)._result.draws
+    ours = td.fit(model, panel, progress=False, warmup=50).result.draws
     theirs = run.get_samples(group_by_chain=True)
     assert_same_posterior(*({"price.own": draws["price.own"]} for draws in (ours, theirs)))

@@ -97,7 +97,7 @@ def test_gibbs_agrees_with_stock_nuts():
         "week.scale": P.RootInverseGamma(20, 0.2),
     }
     model, panel = threshold(frame, period=4, controls=[], priors=priors, **PAPER)
-    ours = td.fit(model, panel, progress=False, warmup=100)._result.draws
+    ours = td.fit(model, panel, progress=False, warmup=100).result.draws
     theirs = stock_nuts(model, panel, ours, 280)
     for draws in (ours, theirs):
         draws["season.peak"] = (draws["season.peak"] * torch.pi / 2).cos()

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.jit.chance import streams
 from torchdemand.core.jit.compiled import enabled
+from torchdemand.core.jit.random import streams
 from torchdemand.core.param import Param
 from torchdemand.core.threads import in_threads
 from torchdemand.inference.gibbs import conjugate

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdemand.core.jit.chance import uniform
-from torchdemand.core.jit.compiled import bare
+from torchdemand.core.jit.compiled import no_allocation
+from torchdemand.core.jit.random import uniform
 from torchdemand.inference.gibbs.demand.horseshoe.chain import OF_LEAVES, Chain, Layout
 
 
@@ -31,7 +31,7 @@ class Roles(NamedTuple):
     row: np.ndarray  # [2, price] space to work in
 
 
-@bare
+@no_allocation
 def assign(
     roles: Roles, chain: Chain, layout: Layout, rows: np.ndarray, columns: np.ndarray
 ) -> None:
@@ -72,7 +72,7 @@ def assign(
     roles.counts[0], roles.counts[1] = followers, holders
 
 
-@bare
+@no_allocation
 def density(roles: Roles, stretch: float, shift: float) -> float:
     """The leaves' log density, were their typical sd stretched and their mean shifted."""
     more, q = stretch - 1, roles.quadratic
@@ -93,7 +93,7 @@ def density(roles: Roles, stretch: float, shift: float) -> float:
     return total - math.log(product)
 
 
-@bare
+@no_allocation
 def move_leaves(
     roles: Roles,
     chain: Chain,

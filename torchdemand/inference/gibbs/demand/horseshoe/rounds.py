@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from torchdemand.core.jit.chance import accept, any_step
-from torchdemand.core.jit.compiled import bare, compiled
+from torchdemand.core.jit.compiled import compiled, no_allocation
+from torchdemand.core.jit.random import accept, any_step
 from torchdemand.inference.gibbs.demand.horseshoe.chain import OF_GROUPS, OF_LEAVES, Chain, Layout
 from torchdemand.inference.gibbs.demand.horseshoe.roles import Roles, assign, density, move_leaves
 from torchdemand.inference.gibbs.demand.horseshoe.scan import scan
@@ -39,13 +39,13 @@ def run_rounds(chain: Chain, layout: Layout, rounds: int) -> None:
             _trade(chain, layout)
 
 
-@bare
+@no_allocation
 def _log_half_cauchy(local: float) -> float:
     """The density of its log."""
     return -math.log(local + 1 / local)
 
 
-@bare
+@no_allocation
 def _move_group(roles: Roles, chain: Chain, layout: Layout, g: int, h: int) -> None:
     """In turn its mean, its reach, and its reach together with its mean's own deviation."""
     groups, scales, stream = chain.groups, chain.scales, chain.stream
@@ -79,7 +79,7 @@ def _move_group(roles: Roles, chain: Chain, layout: Layout, g: int, h: int) -> N
     groups.reach[g, h] *= stretch
 
 
-@bare
+@no_allocation
 def _move_scale(roles: Roles, chain: Chain, layout: Layout) -> None:
     """The leaves' global scale."""
     rows, columns, scales = layout.rows.members, layout.columns.members, chain.scales
@@ -97,7 +97,7 @@ def _move_scale(roles: Roles, chain: Chain, layout: Layout) -> None:
     scales.at[OF_LEAVES] = at
 
 
-@bare
+@no_allocation
 def _trade(chain: Chain, layout: Layout) -> None:
     """Both global scales against every group's reach, which leaves all standard deviations."""
     groups, scales = chain.groups, chain.scales

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from torchdemand.core.jit.algebra import dot, factor
-from torchdemand.core.jit.chance import accept, any_step, in_disc, normal, uniform
-from torchdemand.core.jit.compiled import bare, span
+from torchdemand.core.jit.compiled import no_allocation, span
+from torchdemand.core.jit.random import accept, any_step, in_disc, normal, uniform
 from torchdemand.inference.gibbs.demand.horseshoe.chain import OF_LEAVES, Chain, Layout
 
 _LARGEST_PRECISION = 1e200
 
 
-@bare
+@no_allocation
 def scan(
     chain: Chain, layout: Layout, row: int, order: np.ndarray, matrices: np.ndarray, x: np.ndarray
 ) -> None:
@@ -68,7 +68,7 @@ def scan(
         data.slope[row, j] = gram[j, count] - dot(gram[j, :count], value)
 
 
-@bare
+@no_allocation
 def _factor_with_noise(
     chain: Chain, layout: Layout, row: int, order: np.ndarray, matrices: np.ndarray
 ) -> int:
@@ -92,7 +92,7 @@ def _factor_with_noise(
     return place
 
 
-@bare
+@no_allocation
 def _local_step(
     stream: np.ndarray, sd: float, typical: float, precision: float, linear: float
 ) -> float:

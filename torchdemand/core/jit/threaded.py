@@ -9,7 +9,9 @@ from torchdemand.core.threads import available, in_threads
 _LEAST_NANOSECONDS = 150_000  # less work than this does not pay for waking a thread
 
 
-def share(loop: Callable[..., None], count: int, nanoseconds: float, *arguments: Any) -> None:
+def run_in_threads(
+    loop: Callable[..., None], count: int, nanoseconds: float, *arguments: Any
+) -> None:
     """Run a compiled `loop(start, stop, *arguments)` over `count` steps, a stretch per thread.
 
     `nanoseconds` is a rough guess at the whole loop's time.
