@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.models import MarketingMix
 from torchdemand.modules import Adstock, Model, Saturation
 from torchdemand.modules.batch_check import check_batches
+from torchdemand.modules.minibatch import narrowed
+from torchdemand.modules.model import data_loss
 
 __all__ = ["check_layer", "check_model", "check_penalty", "check_prior"]
 
@@ -33,10 +36,11 @@ _PROX_CASES = [(0.01, 0.1), (0.3, 0.1), (1, 0.5), (3, 1.0), (1, 3.0), (30, 1.0),
 
 
 def check_model(model: Model) -> None:
-    """Gradients, batch shapes, use of later rows, dtype and device, and saving, on its panel.
+    """Check gradients, batch shapes, `series_axes`, use of later rows, dtype, device and saving.
 
     Args:
-        model: a model that holds your terms or likelihood. A small panel keeps it quick.
+        model: a model that holds your terms or likelihood. A small panel keeps it quick, and
+            `series_axes` can only be checked on one with several series.
     """
     own = copy_of(model).to(_CPU, torch.float64).eval()
     with seeded(0, _CPU), warnings.catch_warnings():
@@ -44,7 +48,7 @@ def check_model(model: Model) -> None:
         with torch.no_grad():
             for raw in own.parameters():
                 raw.add_(0.1 * torch.randn_like(raw) * raw.requires_grad)
-        for check in (_gradients, check_batches, _statistics, _placement, _saving):
+        for check in (_gradients, check_batches, _series_axes, _statistics, _placement, _saving):
             with _required(str(check.__doc__)):
                 check(own)
 
@@ -152,6 +156,27 @@ def _gradients(model: Model) -> None:
         close = abs(slope - numeric) <= 1e-4 * abs(numeric) + 1e-8 * (1 + abs(ends[0]))
         wrong += [] if close else [f"{name!r} they are {slope:.6g} and {numeric:.6g}"]
     _require(not wrong, f"For {'; for '.join(wrong)}.")
+
+
+def _series_axes(model: Model) -> None:
+    """`series_axes` must name all that is read by series, and no series may depend on another."""
+    for part in (model.likelihood, *model.terms.values()):
+        name = type(part).__name__
+        _require("series_axes" not in vars(part), f"{name} must declare it in the class body.")
+    whole, free = model.prepare(model.panel), [x for x in model.parameters() if x.requires_grad]
+    for parity in (0, 1):
+        chosen = torch.arange(len(whole.observed))[:, None] % 2 == parity
+        batch = replace(whole, observed=whole.observed & chosen, target=whole.target * chosen)
+        with narrowed(model, batch) as (small, cut):
+            if small is model:
+                continue
+            losses = [data_loss(small, cut)]
+        losses.append(data_loss(model, batch))
+        found, expected = (
+            (x, *torch.autograd.grad(x, free, materialize_grads=True)) for x in losses
+        )
+        differs = "With half of the series, the loss or its gradient differs from the uncut one."
+        torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6, msg=differs)
 
 
 @torch.no_grad()

@@ -1,11 +1,14 @@
 """The loss of a batch of series is computed on those series alone."""
 
+from typing import ClassVar
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdemand as td
 from tests import helpers
+from torchdemand.modules.minibatch import narrowed
 
 
 def sold_out():
@@ -106,7 +109,8 @@ def test_a_large_batch_stands_for_all_series_in_the_prior_on_roi():
     effects = (media.weighted(whole.terms["media"]) * pool.weight)[:, series].sum((-2, -1))
     spend = torch.tensor([panel.array(name)[series.numpy()].sum() for name in helpers.MEDIA])
     log_roi = (effects * panel.array("sales").sum() / spend).log()
-    exposure = half.scratch["minibatch"][1].exposure(media)
+    data, weight = half.scratch["minibatch"][1].caches["media"]["sample"]
+    exposure = pool.sample_exposure(media.features(data), weight, series.nonzero()[:, 0])
     torch.testing.assert_close(pool._log_roi(media, exposure), log_roi, atol=1e-6, rtol=0)
     of_all = pool._log_roi(media, pool.exposure(media.features(whole.terms["media"])))
     assert (log_roi - of_all).abs().max() < 4 * 0.3 / 120**0.5  # a half's standard error
@@ -125,12 +129,100 @@ def test_the_prior_on_roi_is_exact_if_a_channel_spends_in_few_series_of_the_batc
     torch.testing.assert_close(roi_prior(model, half_of(model, panel)), roi_prior(model, panel))
 
 
-def test_a_term_that_mixes_series_sees_them_all():
-    class Halo(td.modules.Term):
-        def forward(self, data):
-            return data["price"].roll(1, 0)
+class Bend(td.modules.Term):
+    """A user's nonlinear term, with a buffer and a parameter for each series."""
 
-    model, panel = helpers.mix(helpers.sales(4, 30), terms={"halo": Halo(["price"])})
-    batch = half_of(model, panel)
+    series_axes: ClassVar = {"price": -2, "usual": 0}
+
+    def setup(self, panel, target):
+        self.register_buffer("usual", panel["price"].mean(-1, keepdim=True))
+        self.power = td.Param({"series": panel.series}, prior=td.priors.Normal(0, 1))
+
+    def forward(self, data):
+        return (self.ratio(data) * self.power()[..., None]).tanh()
+
+    def ratio(self, data):
+        return data["price"] / self.usual
+
+
+class Halo(Bend):
+    def forward(self, data):
+        return super().forward(data).roll(1, -2)
+
+
+class AgainstTheMarket(Bend):
+    def ratio(self, data):
+        return data["price"] / data["price"].mean(0)
+
+
+class OtherSetup(Bend):
+    def setup(self, panel, target):
+        super().setup(panel, target)
+        self.usual *= 1.1
+
+
+class Spillover(td.modules.Controls):
+    def features(self, data):
+        return super().features(data).roll(1, -2)
+
+
+class SetOnTheInstance(Halo):
+    def setup(self, panel, target):
+        super().setup(panel, target)
+        self.series_axes = {}
+
+
+def with_term(kind):
+    torch.manual_seed(0)
+    model, panel = helpers.mix(helpers.sales(4, 30), terms={"own": kind(["price"])})
+    with torch.no_grad():
+        for each in model.parameters():
+            each += 0.1 * torch.randn_like(each)
+    return model, half_of(model, panel)
+
+
+def is_cut_and_right(model, batch):
     ours = model.loss(batch, weight=2) - model.loss(batch)
     torch.testing.assert_close(ours, -model.log_likelihood(batch).sum())
+    with narrowed(model, batch) as (_, cut):
+        return len(cut.target) < len(batch.target)
+
+
+@pytest.mark.parametrize("kind", [Bend, OtherSetup])
+def test_a_users_term_that_declares_its_axes_is_cut(kind):
+    model, batch = with_term(kind)
+    assert is_cut_and_right(model, batch)
+    td.testing.check_model(model)
+
+
+@pytest.mark.parametrize("kind", [Halo, AgainstTheMarket, Spillover, SetOnTheInstance])
+def test_a_subclass_that_changes_the_computation_sees_all_series(kind):
+    assert not is_cut_and_right(*with_term(kind))
+
+
+def test_a_forward_hook_that_comes_after_the_first_step_sees_all_series():
+    model, batch = with_term(Bend)
+    assert is_cut_and_right(model, batch)
+    model.terms["own"].register_forward_hook(lambda term, data, value: value.roll(1, -2))
+    assert not is_cut_and_right(model, batch)
+
+
+def test_a_models_own_calibration_counts_in_a_batch_that_could_estimate_the_prior_on_roi():
+    model, panel = helpers.moving_mix(helpers.sales(120, 30))
+    model.log_calibration = lambda: torch.tensor(7.0)
+    assert roi_prior(model, half_of(model, panel)).item() == pytest.approx(-7)
+
+
+class ClaimsIndependence(Halo):
+    series_axes: ClassVar = {}
+
+
+class ForgetsABuffer(td.modules.Term):
+    series_axes: ClassVar = {"price": -2}
+    setup, forward, ratio = Bend.setup, Bend.forward, Bend.ratio
+
+
+@pytest.mark.parametrize("kind", [ClaimsIndependence, ForgetsABuffer, SetOnTheInstance])
+def test_check_model_finds_a_wrong_declaration(kind):
+    with pytest.raises(AssertionError, match="series_axes"):
+        td.testing.check_model(with_term(kind)[0])

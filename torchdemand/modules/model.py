@@ -136,7 +136,9 @@ class Model(Predictor):
             )
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
         with narrowed(self, batch) as (model, part):
-            loss = model._data_loss(part)
+            loss = data_loss(model, part)
+        if overrides(self, Model, "log_calibration"):
+            return weight * loss - log_prior - self.log_calibration()
         return weight * loss - log_prior - log_calibration(self, batch)
 
     def penalty(self) -> Tensor:
@@ -165,7 +167,7 @@ class Model(Predictor):
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
             if self.calibrated_terms:
                 pyro.factor("calibration", self.log_calibration())
-            if self._has_own_density():
+            if _has_own_density(self):
                 pyro.factor("observed", self.log_likelihood(batch).sum((-2, -1)))
             else:
                 self.likelihood.observe(self(batch), batch.target, batch.observed)
@@ -180,14 +182,6 @@ class Model(Predictor):
         """A `WhatIf` on the training data, which is built once."""
         where = self.device, self.dtype
         return self._scratch.keep("what if", where, lambda: WhatIf(self, self.panel))
-
-    def _data_loss(self, batch: Batch) -> Tensor:
-        if self._has_own_density():
-            return -self.log_likelihood(batch).sum((-2, -1))
-        return self.likelihood.loss(self(batch), batch.target, batch.observed)
-
-    def _has_own_density(self) -> bool:
-        return overrides(self, Model, "log_likelihood") or bool(self.terms_with("process"))
 
     def log_calibration(self) -> Any:
         """The log density of all evidence from outside the data, such as lift tests."""
@@ -235,6 +229,18 @@ class Model(Predictor):
         """The panel without the columns that the model never reads."""
         kept = [name for term in self.terms.values() for name in term.columns_to_keep()]
         return panel.select([*self.targets, *kept])
+
+
+def data_loss(model: Model, batch: Batch) -> Tensor:
+    """The data's part of `Model.loss`, computed on every series of the batch."""
+    if _has_own_density(model):
+        return -model.log_likelihood(batch).sum((-2, -1))
+    return model.likelihood.loss(model(batch), batch.target, batch.observed)
+
+
+def _has_own_density(model: Model) -> bool:
+    """Whether the density comes from a subclass or a moving baseline, and not the likelihood."""
+    return overrides(model, Model, "log_likelihood") or bool(model.terms_with("process"))
 
 
 def _copied(

@@ -1,6 +1,7 @@
 """A small neural network as a term."""
 
 from collections.abc import Iterable
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -27,6 +28,7 @@ class Neural(Term):
     """
 
     knows_series = False
+    series_axes: ClassVar = {"inputs": 0}
     centre: Tensor
     scale: Tensor
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 import torch
@@ -64,6 +64,12 @@ class Term(Component):
             moving baseline.
         capabilities: the names by which analyses and the report find it, which `docs/extending.md`
             lists.
+        series_axes: set this in the class body if each series' value depends on that series alone.
+            A batch of some series is then computed without the others. It maps the name of each
+            buffer or prepared tensor that `forward` reads by series to its series axis, as in
+            `{"price": -2}`, and adds to the base classes' entries. Parameters with a "series"
+            dimension need no entry. A subclass that overrides the computation must declare it
+            again, or else the whole panel is computed, as it is for None.
     """
 
     spend: Any
@@ -74,6 +80,7 @@ class Term(Component):
     calibrated = False
     proportional = False
     capabilities: tuple[str, ...] = ()
+    series_axes: ClassVar[Mapping[str, int] | None] = None
 
     def __init__(self, columns: Iterable[str] = ()) -> None:
         super().__init__()
@@ -159,6 +166,31 @@ class Term(Component):
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_calibration(what_if).")
 
+    def select_series(
+        self, whole: Self, series: Tensor, likelihood: Likelihood, cache: dict[str, Any]
+    ) -> None:
+        """Adapt this term to a batch of some series, where `series_axes` is not enough.
+
+        Each `loss` of such a batch calls it on a new shallow copy of the term, whose buffers are
+        already cut along `series_axes`. Replace the copy's attributes, and change nothing in place.
+
+        Args:
+            whole: the term that was copied, with all series.
+            series: the indices of the batch's series.
+            likelihood: the model's, cut to the same series.
+            cache: the term's own store for results that stay the same for this batch.
+        """
+
+    def batch_log_calibration(self, what_if: Any, series: Tensor, cache: dict[str, Any]) -> Tensor:
+        """`log_calibration` for a batch of some series. Override it to give a cheaper estimate.
+
+        Args:
+            what_if: a `WhatIf` of the model on the training data.
+            series: the indices of the batch's series.
+            cache: the term's own store for results that stay the same for this batch.
+        """
+        return self.log_calibration(what_if)
+
     def restate_prior(self, what_if: Any, values: dict[Param, Tensor]) -> None:
         """Adjust draws from the prior, in place, for what the calibration says about it.
 
@@ -217,6 +249,7 @@ class LinearTerm(Term):
     """
 
     coefficient: Param
+    series_axes: ClassVar = {"series_item": 0, "features": -2}
 
     def __init__(
         self,

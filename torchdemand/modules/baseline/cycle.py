@@ -1,6 +1,7 @@
 """Weekly seasonality as one cosine plus a random effect for each week of the year."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -35,6 +36,7 @@ class CyclicSeason(Term):
     """
 
     capabilities = ("season", "cycle")
+    series_axes: ClassVar = {}
 
     def __init__(self, period: float | None = None, *, shrink: bool = False) -> None:
         super().__init__()

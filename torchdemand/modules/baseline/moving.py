@@ -1,7 +1,7 @@
 """The moving baseline: what the drivers do not explain is not independent noise."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -70,13 +70,15 @@ class MovingBaseline(PathTerm):
     """
 
     capabilities = ("baseline", "season", "process")
+    series_axes: ClassVar = {"cluster": 0, "size": -2}
     cluster: Tensor
+    _batch_settings: Tensor | None = None  # set by `select_series`
 
     def __init__(self, *, yearly: bool = True, period: float | None = None) -> None:
         super().__init__(yearly=yearly, period=period)
 
     def attach(self, likelihood: Likelihood) -> None:
-        self._likelihood: tuple[Any] = (likelihood,)
+        self._likelihood = (likelihood,)
         self.calibrated = overrides(likelihood, Gaussian, "distribution", "log_density", "spread")
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
@@ -109,6 +111,14 @@ class MovingBaseline(PathTerm):
 
     def forward(self, data: Data) -> Tensor:
         return data["size"] * self._path(data)
+
+    def select_series(
+        self, whole: Self, series: Tensor, likelihood: Likelihood, cache: dict[str, Any]
+    ) -> None:
+        super().select_series(whole, series, likelihood, cache)
+        # The scales are relative to the typical noise of all series, and not only of the batch's.
+        scales, noise = whole.settings().tensor_split([-len(whole.cluster)], -1)
+        self._batch_settings = torch.cat([scales, noise[..., series]], -1)
 
     def noise_size(self, data: Data) -> Tensor | None:
         """What the likelihood's errors are multiplied by.
@@ -195,6 +205,8 @@ class MovingBaseline(PathTerm):
 
     def settings(self) -> Tensor:
         """`[..., setting]`: the own process's over the noise, the shared one's, and the noise."""
+        if self._batch_settings is not None:
+            return self._batch_settings
         noise = self._noise()
         phi = self.persistence() ** (WEEKS / self.per_year)
         usual = (2 * noise.log().sum(-1) / noise.shape[-1]).exp()

@@ -1,5 +1,7 @@
 """What the moving baselines have in common: a calendar, and a path that runs past the data."""
 
+from typing import Any, Self
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from torchdemand.core.param import Latent
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_flag
 from torchdemand.modules.baseline.growth import faded
+from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.term import Data, Term
 
 WEEKS = 365.25 / 7
@@ -24,6 +27,12 @@ class PathTerm(Term):
             raise DataError(f"A season of {period:g} periods is too short to see.")
         self.yearly, self.period = check_flag("yearly", yearly), period
         self._scratch = Scratch()
+
+    def select_series(
+        self, whole: Self, series: Tensor, likelihood: Likelihood, cache: dict[str, Any]
+    ) -> None:
+        self._likelihood: tuple[Any] = (likelihood,)
+        self._scratch = cache.setdefault("scratch", Scratch())
 
     def _lay_out(self, panel: Panel) -> None:
         self.timeline, self.per_year = panel.timeline, panel.timeline.periods_per_year

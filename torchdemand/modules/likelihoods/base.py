@@ -1,8 +1,8 @@
 """Likelihoods: how the sum of the terms, the predictor, gives rise to the target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pyro
@@ -50,12 +50,15 @@ class Likelihood(Component):
         mask_zeros: true if a target of zero counts as missing.
         additive_errors: false if the errors are not on the predictor's own scale, as with counts.
         joins_items: true if the errors of a group's items are correlated; see `correlated`.
+        series_axes: as for a `Term`: if the series' errors are independent, the series axis of each
+            buffer that the density reads.
     """
 
     scale: TargetScale
     mask_zeros = False
     additive_errors = True
     joins_items = False
+    series_axes: ClassVar[Mapping[str, int] | None] = None
 
     def __init__(self, target: str) -> None:
         super().__init__()
@@ -211,6 +214,7 @@ class Gaussian(Likelihood):
 
     unit: Tensor
     series_item: Tensor
+    series_axes: ClassVar = {"series_item": 0}
 
     def __init__(
         self,

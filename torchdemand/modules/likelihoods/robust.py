@@ -1,6 +1,6 @@
 """Likelihoods for outliers and for counts. They fit by plain gradients."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyro.distributions as dist
@@ -34,6 +34,8 @@ class StudentTErrors(Gaussian):
         mask_zeros: under a log target, treat zeros as missing.
         signed: the target's zero is arbitrary, so its `size` is eight times its standard deviation.
     """
+
+    series_axes: ClassVar = {}
 
     def __init__(
         self,
@@ -78,6 +80,7 @@ class NegativeBinomial(Likelihood):
 
     log = True
     additive_errors = False
+    series_axes: ClassVar = {}
 
     def __init__(self, target: str, *, concentration: Prior | None = None) -> None:
         super().__init__(target)

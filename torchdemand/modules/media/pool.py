@@ -76,6 +76,11 @@ class RoiPool(nn.Module):
             return None
         return self.weight[series] / total[:, None, None]
 
+    def sample_exposure(self, features: Tensor, weight: Tensor, series: Tensor) -> Tensor:
+        """`exposure` from some series' features and their `sample_weight`, and zero elsewhere."""
+        own = (features * weight).sum(-1)
+        return own.new_zeros(*own.shape[:-1], len(self.weight)).index_copy(-1, series, own)
+
     def log_density(self, term: Any, exposure: Tensor) -> Tensor:
         scale = self.spread()[..., None] * self.width
         standard = (self._log_roi(term, exposure) - self.roi().log()[..., None]) / scale

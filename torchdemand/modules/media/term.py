@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,7 @@ from torchdemand.modules.media.saturation import (
 )
 from torchdemand.modules.media.tracing import curve_kind, shape_and_scale
 from torchdemand.modules.media.varying import Effectiveness
+from torchdemand.modules.minibatch import cut_to_series
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
 from torchdemand.modules.what_if import WhatIf
 
@@ -89,6 +90,7 @@ class Media(LinearTerm):
     """
 
     capabilities = ("media", "carry_over")
+    series_axes: ClassVar = {"media": -2, "reach": -2, "frequency": -2}
     scale: Tensor
     lag: Tensor
     grouped: Tensor  # the channels' indices, with those that have a frequency last
@@ -241,6 +243,21 @@ class Media(LinearTerm):
         return self._log_evidence(
             what_if, None if features is None else self.pool.exposure(features)
         )
+
+    def batch_log_calibration(
+        self, what_if: WhatIf, series: Tensor, cache: dict[str, Any]
+    ) -> Tensor:
+        """The pooled prior judges the ROI of the batch's series, if they have enough spend."""
+        if not self.pooled or overrides(self, Media, "features", "log_calibration"):
+            return self.log_calibration(what_if)
+        if "sample" not in cache:
+            data = cut_to_series(self, what_if.data_of(self), series)
+            cache["sample"] = data, self.pool.sample_weight(series)
+        data, weight = cache["sample"]
+        if weight is None:
+            return self.log_calibration(what_if)
+        exposure = self.pool.sample_exposure(self.features(data), weight, series)
+        return self._log_evidence(what_if, exposure)
 
     def _log_evidence(self, what_if: WhatIf, exposure: Tensor | None) -> Tensor:
         parts = []

@@ -1,6 +1,6 @@
 """The price block of a seemingly unrelated regression: every item on every price."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import held_log_prices, mean_log_prices
 from torchdemand.errors import DataError, check_flag, listing, warn
-from torchdemand.modules.likelihoods.base import TargetScale
+from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.price.rivals import Shelf
 from torchdemand.modules.term import Data, Term
 from torchdemand.priors import HierarchicalRidge, Normal, Ridge
@@ -39,9 +39,13 @@ class PriceSystem(Term):
     """
 
     capabilities = ("price_matrix",)
+    series_axes: ClassVar = {"series_item": 0, "own": -2}
     centre: Tensor
     series_group: Tensor
     series_item: Tensor
+    # The groups and the rows of `cross` that are computed: all, except in a batch of some series.
+    _groups: Tensor | slice = slice(None)
+    _rows: Tensor | slice = slice(None)
 
     def __init__(
         self,
@@ -100,15 +104,26 @@ class PriceSystem(Term):
         return {"own": own, "prices": grid}
 
     def forward(self, data: Data) -> Tensor:
-        own, cross = self.own(), self.cross() * self.cross.mask
+        own, cross = self.own(), self.cross() * self.cross.get_buffer("mask")[self._rows]
+        prices = data["prices"][self._groups]
         if self.by_group:
-            matrices = cross.new_zeros(*cross.shape[:-2], *self.grid, self.grid[1])
+            matrices = cross.new_zeros(*cross.shape[:-2], *prices.shape[:2], self.grid[1])
             matrices[..., self.series_group, self.series_item, :] = cross
-            effect = matrices @ data["prices"]
+            effect = matrices @ prices
         else:
             own = own[..., self.series_item, :]
-            effect = torch.einsum("...ij,gjt->...git", cross, data["prices"])
+            effect = torch.einsum("...ij,gjt->...git", cross, prices)
         return effect[..., self.series_group, self.series_item, :] + own * data["own"]
+
+    def select_series(
+        self, whole: Self, series: Tensor, likelihood: Likelihood, cache: dict[str, Any]
+    ) -> None:
+        # A series needs the prices of every item in its group.
+        if "groups" not in cache:
+            cache["groups"] = whole.series_group[series].unique(return_inverse=True)
+        self._groups, self.series_group = cache["groups"]
+        if self.by_group:
+            self._rows = series
 
     def fill_notes(self, panel: Panel, rows: slice) -> list[str]:
         """Count the prices that the given rows take from another period."""

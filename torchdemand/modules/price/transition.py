@@ -1,6 +1,7 @@
 """The smooth-transition price layer: small changes, large rises and large cuts."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,7 @@ class SmoothTransition(LinearTerm):
     """
 
     capabilities = ("regimes",)
+    series_axes: ClassVar = {"change": -2}
     centre: Tensor
 
     def __init__(

@@ -1,7 +1,7 @@
 """The moving baseline of a demand system."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -51,6 +51,9 @@ class StoreBaseline(PathTerm):
     """
 
     capabilities = ("baseline", "season", "process", "store_slopes")
+    series_axes: ClassVar = {"cluster": 0} | dict.fromkeys(
+        ["offset", "smallness", "stand_ins", "price", "cut", "censored"], -2
+    )
     cluster: Tensor
     centre: Tensor
     offset: Tensor  # [series, 1] its store's log size, over all items
@@ -73,7 +76,7 @@ class StoreBaseline(PathTerm):
         self.deals, self.by_group = check_flag("deals", deals), check_flag("by_group", by_group)
 
     def attach(self, likelihood: Likelihood) -> None:
-        self._likelihood: tuple[Any] = (likelihood,)
+        self._likelihood = (likelihood,)
         if not is_log_normal(likelihood, self.by_group):
             raise ValueError(
                 "A StoreBaseline needs Gaussian(log=True), with shared_noise='item' unless it is "
