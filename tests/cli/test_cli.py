@@ -76,6 +76,8 @@ def test_fit_then_predict_and_never_overwrite_without_force(folder, frame, capsy
         ("sales.csv", "other.csv", "no file"),
         ("starts", "start", "Did you mean 'starts'?"),
         ("[fit]", "[fit", "not valid TOML"),
+        ("starts = 1", 'device = "mps"', "no float64"),
+        ("starts = 1", 'device = "gpu"', "Unknown device 'gpu'"),
     ],
 )
 def test_a_bad_spec_prints_one_line_and_writes_nothing(folder, capsys, old, new, message):

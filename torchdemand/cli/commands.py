@@ -106,18 +106,22 @@ def fit(
         refuse_to_overwrite(out, force)
     from torchdemand.cli import runs
     from torchdemand.cli.spec import Spec
+    from torchdemand.data.devices import check_device
     from torchdemand.report.overview import headlines
     from torchdemand.report.tables import as_text
 
+    parsed = Spec.read(spec)
+    if where["cluster"] is None:  # a cluster's workers may have devices that this machine lacks
+        check_device(parsed.fit.get("device") or "cpu")
     if by is not None:
-        fits = runs.fit_by(Spec.read(spec), by, out, data, sources, overwrite=force, **where)
+        fits = runs.fit_by(parsed, by, out, data, sources, overwrite=force, **where)
         counts = fits.status["status"].value_counts()
         tally = ", ".join(f"{count} {name}" for name, count in counts.items())
         click.echo(f"{tally}. See {out / 'status.csv'}")
         if failed := counts.get("failed"):
             raise click.ClickException(f"{failed} fit(s) failed. A rerun tries only those.")
         return
-    result = runs.fit_spec(Spec.read(spec), out, data, checkpoint=out / _CHECKPOINT, resume=resume)
+    result = runs.fit_spec(parsed, out, data, checkpoint=out / _CHECKPOINT, resume=resume)
     click.echo(runs.describe(result))
     for title, table in headlines(runs.write_results(result, out)).items():
         click.echo(f"\n{title}\n{as_text(table)}")

@@ -1,4 +1,4 @@
-"""State of the process or thread that a fit borrows and gives back."""
+"""Context managers that change a global setting for one block, and then restore it."""
 
 import threading
 from collections.abc import Iterator
@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-# The generators belong to the process, so its threads must take turns with them.
-_SEEDED = threading.RLock()
+# All threads share torch's generators, so only one thread at a time may seed and use them.
+_GENERATORS_LOCK = threading.RLock()
 FIRST_ORDER = ContextVar("first_order", default=False)
 
 
 @contextmanager
 def first_order(promised: bool = True) -> Iterator[None]:
-    """Promise that nothing beyond a plain gradient is asked for, so terms may use compiled code."""
+    """Declare that the block needs first derivatives only, so that terms may use compiled code."""
     token = FIRST_ORDER.set(promised)
     try:
         yield
@@ -26,9 +26,9 @@ def first_order(promised: bool = True) -> Iterator[None]:
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's generators for the block, and restore them afterwards."""
+    """Seed the generators of the CPU and of `device`, and no others, and restore them after."""
     gpus, backend = [] if device.type == "cpu" else [device], torch.get_device_module(device)
-    with _SEEDED, torch.random.fork_rng(gpus, device_type=device.type):
+    with _GENERATORS_LOCK, torch.random.fork_rng(gpus, device_type=device.type):
         torch.default_generator.manual_seed(seed)
         for gpu in gpus:
             with backend.device(gpu):
@@ -38,7 +38,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def unvalidated() -> Iterator[None]:
-    """Let distributions take any arguments, so that engines reject a wild proposal by its NaN."""
+    """Turn off distributions' argument checks, so an invalid proposal gives NaN, not an error."""
     before = Distribution._validate_args
     Distribution.set_default_validate_args(False)
     try:
@@ -49,4 +49,11 @@ def unvalidated() -> Iterator[None]:
 
 def default_device(device: torch.device | None) -> AbstractContextManager[Any]:
     """Make `device` the default, for other libraries' code that creates tensors without one."""
-    return nullcontext() if device is None or torch.get_default_device() == device else device
+    if device is None:
+        return nullcontext()
+    # Entering a device slows every torch call, so it is skipped where it would change nothing.
+    if device.type == "cpu":
+        # `get_default_device` opens a CUDA context if the default is "cuda". Any default other than
+        # the CPU is a torch function mode, so it is enough to ask whether one is active.
+        return device if torch.overrides.has_torch_function((None,)) else nullcontext()
+    return nullcontext() if torch.get_default_device() == device else device

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdemand.data.devices import check_device
 from torchdemand.data.duplicates import aggregated
 from torchdemand.data.frames import as_frame, as_name, naming
 from torchdemand.data.labels import Label, encode, levels_of, with_one_spelling
@@ -154,7 +155,7 @@ class Panel:
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         moved = copy.copy(self)
-        moved.device = self.device if device is None else torch.device(device)
+        moved.device = self.device if device is None else check_device(device)
         moved.dtype = dtype or self.dtype
         return moved
 
