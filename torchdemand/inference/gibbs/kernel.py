@@ -1,5 +1,7 @@
 """The Gibbs kernel."""
 
+from typing import Any
+
 import torch
 
 from torchdemand.core.component import copy_of
@@ -9,7 +11,16 @@ from torchdemand.inference.gibbs.plan import blocks_for
 from torchdemand.inference.gibbs.sweep import ReplayedSweep, sweep
 from torchdemand.inference.mcmc.kernel import BatchedKernel, Stats
 from torchdemand.inference.target import Values
-from torchdemand.modules import Model
+
+
+class _DefaultWarmup:
+    """Gives 300, or 100 under a store baseline, whose collapsed updates converge sooner.
+
+    Unlike a property, it can be read on the class, and assigned on a class or an instance.
+    """
+
+    def __get__(self, kernel: "Gibbs | None", owner: type) -> int:
+        return 100 if kernel is not None and kernel.module.terms_with("store_slopes") else 300
 
 
 class Gibbs(BatchedKernel):
@@ -21,10 +32,7 @@ class Gibbs(BatchedKernel):
         chains: by default 4. They start from scattered scales.
     """
 
-    def __init__(self, model: Model, chains: int | None = None) -> None:
-        super().__init__(model, chains)
-        # A store baseline comes with moves that integrate more out, and so settle sooner.
-        self.default_warmup = 100 if model.terms_with("store_slopes") else 300
+    default_warmup: Any = _DefaultWarmup()
 
     @torch.no_grad()
     def start(self, panel: Panel, warmup: int) -> None:
