@@ -25,7 +25,7 @@ def pytest_runtest_setup(item):
 
 
 def pytest_collection_finish():
-    """Every search for cycles would otherwise walk through all that has been imported."""
+    """Freeze what has been imported, so that the garbage collector does not search it again."""
     gc.collect()
     gc.freeze()
 
@@ -67,7 +67,7 @@ def undrawn(monkeypatch):
 
 @pytest.fixture
 def two_threads(monkeypatch):
-    """Even the smallest compiled loops are shared."""
+    """Two threads, between which even the smallest compiled loops are split."""
     monkeypatch.setattr("torchdemand.core.jit.threaded._LEAST_NANOSECONDS", 1)
     torch.set_num_threads(2)
     yield

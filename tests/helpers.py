@@ -1,3 +1,5 @@
+"""Small tables and models for the tests, and comparisons of two sets of draws."""
+
 import warnings
 
 import numpy as np
@@ -88,8 +90,14 @@ def var(frame, series=("y0", "y1", "y2"), **arguments):
     return td.MultiStoreVAR(panel, list(series), **arguments), panel
 
 
+def _assert_same_names(ours, theirs):
+    assert ours or theirs, "there is nothing to compare"
+    assert ours.keys() == theirs.keys(), f"on one side only: {sorted(ours.keys() ^ theirs.keys())}"
+
+
 def assert_same_law(first, second, level=1e-3):
     """Two dicts of independent draws pass Bonferroni-corrected Kolmogorov-Smirnov tests."""
+    _assert_same_names(first, second)
     results = {
         f"{name}[{index}]": scipy.stats.ks_2samp(a, b, method="asymp").pvalue
         for name in first
@@ -97,8 +105,9 @@ def assert_same_law(first, second, level=1e-3):
             zip(*(x[name].reshape(len(x[name]), -1).T for x in (first, second)), strict=True)
         )
     }
-    assert all(value.isfinite().all() for value in first.values())
-    assert {name: p for name, p in results.items() if not p > level / len(results)} == {}
+    assert all(x.isfinite().all() for x in (*first.values(), *second.values())), "not finite"
+    failed = {name: p for name, p in results.items() if not p > level / len(results)}
+    assert not failed, failed
 
 
 def quick(model, panel, method="hmc", **options):
@@ -116,7 +125,7 @@ def quick(model, panel, method="hmc", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", td.ConvergenceWarning)
         if options.get("warmup", 0) < 50:
-            warnings.filterwarnings("ignore", "The carry-over")  # its draws are not to be read
+            warnings.filterwarnings("ignore", "The carry-over")  # too few draws to judge the decay
         return td.fit(
             model, panel, method, **({"progress": False} | short.get(method, {}) | options)
         )
@@ -125,8 +134,8 @@ def quick(model, panel, method="hmc", **options):
 def stock_nuts(model, panel, guide, draws):
     """Draws, `[1, draw, ...]`, from Pyro's NUTS and MCMC on the model's Pyro program.
 
-    It moves in coordinates in which the draws of `guide` are white. They set its start and its
-    speed, as a warm-up would, but not the law that it samples.
+    NUTS moves in coordinates in which the draws of `guide` have mean zero and unit covariance. So
+    those draws set its start and its speed, as a warm-up would, but not the law that it samples.
     """
     pyro.set_rng_seed(0)
     valid = init_to_value(values={name: param().detach() for name, param in model.params.items()})
@@ -174,8 +183,7 @@ def assert_same_posterior(ours, theirs, errors=4.5):
 
     Both sides must have the same quantities, so a caller who means only some selects them.
     """
-    assert ours or theirs, "there is nothing to compare"
-    assert ours.keys() == theirs.keys(), f"on one side only: {sorted(ours.keys() ^ theirs.keys())}"
+    _assert_same_names(ours, theirs)
     for name in ours:
         a, b = (x.reshape(*x.shape[:2], -1).double() for x in (ours[name], theirs[name]))
         assert a.shape[-1] == b.shape[-1] > 0, f"{name} has {a.shape[-1]} and {b.shape[-1]} entries"

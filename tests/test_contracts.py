@@ -20,7 +20,7 @@ def late_start():
         return helpers.moving_mix(helpers.sales(2, 20).drop(index=0), media=["tv"], lags=8)
 
 
-def shelves():
+def sold_out():
     frame = helpers.shelf(4, 30).iloc[8:]
     with pytest.warns(td.DataWarning, match="before a series starts"):
         return helpers.moving_system(frame.assign(empty=frame.index % 23 == 0), sold_out="empty")
@@ -43,7 +43,7 @@ MODELS = {
         lambda: helpers.system(helpers.shelf(4, 20)),
         ["gibbs", "nuts", "svi", "map", "proximal"],
     ),
-    "moving system": (shelves, ["gibbs", "svi", "map"]),
+    "moving system": (sold_out, ["gibbs", "svi", "map"]),
     "horseshoe": (
         lambda: helpers.system(helpers.shelf(36, 20, 1), "hierarchical_horseshoe"),
         ["gibbs"],
@@ -144,7 +144,7 @@ def test_every_tensor_follows_the_model(case, dtype, tmp_path):
     }
     assert np.isfinite(predicted["mean"].dropna()).all()
     assert predicted["mean"].notna().mean() > 0.8
-    assert np.isfinite(next(iter(tables.values()))["mean"]).all()
+    assert set(np.isfinite(next(iter(tables.values()))["mean"])) == {True}
 
 
 def test_the_seed_fixes_the_result_and_global_state_is_left_alone(run):
@@ -155,7 +155,10 @@ def test_the_seed_fixes_the_result_and_global_state_is_left_alone(run):
     assert after == before
     torch.rand(1)
     pd.testing.assert_frame_equal(draws(3), first, check_exact=True)
-    assert len(first) == 1 or not draws(4).equals(first)
+    if run.method in ("map", "proximal", "coordinate"):
+        assert len(first) == 1
+    else:
+        assert not draws(4).equals(first)
 
 
 def test_a_reloaded_fit_is_identical(run, tmp_path):

@@ -325,8 +325,8 @@ def test_a_report_is_written(fits, name, tmp_path):
 @pytest.mark.parametrize("name", ["mix", "counts", "system"])
 def test_the_export_agrees_with_the_cpu(fits, name):
     ours, theirs = (fit.to_arviz().log_likelihood for fit in fits(name, torch.float64))
-    for target in theirs.data_vars:
-        np.testing.assert_allclose(ours[target], theirs[target], rtol=1e-6)
+    (target,) = theirs.data_vars
+    np.testing.assert_allclose(ours[target], theirs[target], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["national", "system", "sparse", "threshold", "categories"])
@@ -334,7 +334,7 @@ def test_a_backtest_scores_its_forecasts(accelerator, name):
     (model, panel), method = MODELS[name][0](), MODELS[name][1][0]
     options = {"method": method, **SHORT.get(method, {}), **OPTIONS.get(name, {})}
     ours = td.backtest(model.to(accelerator), panel, 2, 1, **options)
-    assert np.isfinite(ours.scores).all(axis=None)
+    assert len(ours.scores) == 2 and np.isfinite(ours.scores).all(axis=None)
     if method not in SHORT:  # a sampler draws other numbers on each device
         theirs = td.backtest(model.cpu(), panel, 2, 1, **options)
         np.testing.assert_allclose(ours.predictions["mean"], theirs.predictions["mean"], atol=1e-3)
@@ -346,7 +346,7 @@ def test_a_fit_logs_to_tensorboard(accelerator, tmp_path):
     assert test_contracts.LOGGED["gibbs"] <= set(events.Tags()["scalars"])
 
 
-def test_a_seed_fixes_the_generator_of_the_device_and_gives_it_back(accelerator):
+def test_a_seed_fixes_the_generator_of_the_device_and_restores_it(accelerator):
     def draw(seed):
         with seeded(seed, accelerator):
             return torch.rand(3, device=accelerator).tolist()
@@ -404,5 +404,5 @@ def test_hmc_reads_nothing_back_while_it_draws(accelerator, monkeypatch):
     with usage:
         run("national", "hmc", accelerator)
     calls, reads = np.diff(seen[-SHORT["hmc"]["draws"] :], axis=0).T
-    assert calls.all()
+    assert len(calls) == SHORT["hmc"]["draws"] - 1 and calls.all()
     assert not reads.any()

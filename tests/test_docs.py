@@ -57,11 +57,11 @@ def test_a_tutorial_goes_from_a_file_to_a_report(page, tmp_path, monkeypatch):
     assert shown == {picture.name for picture in Path().glob("*.png")}
 
     # Fitting again would double the time, so the commands are parsed, and the spec is only built.
-    for line in "".join(blocks(page, "sh")).splitlines():
-        program, name, *arguments = shlex.split(line)
-        if program == "torchdemand":
-            command = commands.commands[name]
-            command.make_parser(click.Context(command)).parse_args(arguments)
+    lines = re.findall("(?m)^torchdemand (.*)", "".join(blocks(page, "sh")))
+    assert lines
+    for name, *arguments in map(shlex.split, lines):
+        command = commands.commands[name]
+        command.make_parser(click.Context(command)).parse_args(arguments)
     for spec in blocks(page, "toml"):
         if "[data]" in spec:
             Path("spec.toml").write_text(spec)

@@ -60,25 +60,29 @@ class KnownDecay(td.modules.Adstock):
 
 @pytest.mark.filterwarnings("ignore::torchdemand.errors.ConvergenceWarning")
 @pytest.mark.parametrize(
-    ("method", "options"),
+    ("method", "options", "converges"),
     [
-        ("hmc", {}),
-        ("gibbs", {"draws": 5, "warmup": 5}),
-        ("nuts", {"draws": 2, "warmup": 2, "max_tree_depth": 2}),
-        ("svi", {"max_steps": 5}),
-        ("map", {"starts": 1}),
-        ("proximal", {"max_steps": 5}),
-        ("prior", {}),
+        ("hmc", {}, True),
+        ("gibbs", {"draws": 5, "warmup": 5}, False),
+        ("nuts", {"draws": 2, "warmup": 2, "max_tree_depth": 2}, False),
+        ("svi", {"max_steps": 5}, False),
+        ("map", {"starts": 1}, True),
+        ("proximal", {"max_steps": 5}, False),
+        ("prior", {}, True),
     ],
 )
-def test_no_engine_moves_a_fixed_parameter(method, options):
+def test_an_engine_moves_the_free_parameters_and_no_fixed_one(method, options, converges):
     model, panel = mix(sales(1), adstock=KnownDecay())
     model.params["controls"].assign(torch.tensor([-0.05]))
     model.params["controls"].fixed = True
+    start = model.params["media"]().detach().clone()
     fit = td.fit(model, panel, method, progress=False, **options)
-    assert np.allclose(fit.draws("media.adstock.decay"), 0.3)
-    assert np.allclose(fit.draws("controls"), -0.05 * model.params["controls"].unit.item())
-    assert fit.diagnostics.converged or options
+    assert np.unique(fit.draws("media.adstock.decay")) == pytest.approx([0.3])
+    unit = model.params["controls"].unit.item()
+    assert np.unique(fit.draws("controls")) == pytest.approx([-0.05 * unit])
+    assert not torch.isclose(model.params["media"](), start).any()
+    # A fixed parameter has no R-hat and a gradient that is not zero, and neither may count.
+    assert fit.diagnostics.converged == converges
 
 
 def test_fits_in_two_threads_keep_their_seeds():

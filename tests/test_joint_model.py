@@ -21,10 +21,11 @@ def test_a_model_from_outside_recovers_its_truth_and_every_analysis_works(tmp_pa
     assert roi.between(found["lower"], found["upper"]).all()
     assert (found["upper"] < 3 * roi).all()
     regimes = td.analysis.price_regimes(fit)
+    assert set(regimes["regime"]) == set(script.SLOPES)
     np.testing.assert_allclose(regimes["mean"], regimes["regime"].map(script.SLOPES), atol=0.3)
     controls = fit.summary()["mean"].filter(like="controls[")
     np.testing.assert_allclose(controls, [script.SIGNAL] + [0] * 7, atol=0.01)
-    assert td.analysis.elasticities(fit)["mean"].between(-2.5, -1).all()
+    assert set(td.analysis.elasticities(fit)["mean"].between(-2.5, -1)) == {True}
     assert td.analysis.optimize_budget(fit).outcome["mean"]["gain"] > 0
     fit.report(tmp_path / "report.html")
     assert "in a large rise" in (tmp_path / "report.html").read_text()
