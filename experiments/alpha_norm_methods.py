@@ -82,7 +82,3 @@ def predictions(
     }
     linear = {name: predict(method(x, y), new_x) for name, method in LINEAR.items()}
     return linear | {name: model.fit(x, y).predict(new_x) for name, model in others.items()}
-
-
-def rmse(errors: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(errors**2)))

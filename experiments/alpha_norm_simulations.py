@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import scipy.special
 import torch
-from alpha_norm_methods import ALPHAS, least_squares, penalized, predict, predictions, rmse
-from common import in_parallel, with_errors
+from alpha_norm_methods import ALPHAS, least_squares, penalized, predict, predictions
+from common import in_parallel, rmse, with_errors
 from matplotlib.axes import Axes
 from paper_pictures import save
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from alpha_norm_methods import ALPHAS, FOLDS, predictions, rmse
-from common import data_file
+from alpha_norm_methods import ALPHAS, FOLDS, predictions
+from common import data_file, rmse
 from matplotlib.axes import Axes
 from paper_pictures import save
 
@@ -84,7 +84,7 @@ def bootstrap(x: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
     for _ in range(BOOTSTRAPS):
         rows = rng.integers(len(y), size=len(y))
         design = with_one[rows]
-        # A trace of ridge settles the dummies that are collinear; the promotion is not among them.
+        # A tiny ridge makes collinear dummies solvable. The promotion is not one of them.
         gram = (design.T @ design).toarray() + 1e-6 * np.eye(design.shape[1])
         plain = np.linalg.solve(gram, design.T @ y[rows])
         strengths = best["strength"] * np.array([16, 4, 1])

@@ -43,7 +43,7 @@ def ranks(model: td.Model, panel: td.Panel, runs: int, **options: int) -> pd.Dat
             warnings.simplefilter("ignore", td.ConvergenceWarning)
             warnings.filterwarnings("ignore", "The carry-over")
             fit = td.fit(model, data, seed=run, progress=False, **options)
-        # The two ends of each chain are as good as independent.
+        # The first and last draws of each chain are nearly independent.
         values = {
             name: torch.cat([truth[name], value[:, [0, -1]].flatten(0, 1)])
             for name, value in fit.result.draws.items()

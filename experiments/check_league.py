@@ -2,10 +2,10 @@
 
     python experiments/check_league.py mix|price [--seeds 4000 5] [--results runs/checks.csv]
 
-Each world of a league is fitted by the default model and by the paper's, and the default also meets
-a planted fault. A marketing mix is badly wrong if Σ|ROI − truth| / Σ truth is over 0.5, and sound
-under 0.25. A demand system is badly wrong if its own elasticities are off by over 0.4 on average,
-and sound under 0.15. Warnings that nearly every fit of a league gets are not counted.
+Each simulated world is fitted by the default model and by the paper's. The default is also fitted
+to data with each planted fault. A marketing mix is badly wrong if Σ|ROI − truth| / Σ truth is over
+0.5, and sound under 0.25. A demand system is badly wrong if its own elasticities are off by over
+0.4 on average, and sound under 0.15. Warnings that nearly every fit gets are not counted.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import PAPER_DEMAND, in_parallel, own_rows
+from common import PAPER_DEMAND, PAPER_MIX, in_parallel, own_rows
 
 import torchdemand as td
 from torchdemand.simulate import PRICE_WORLDS, WORLDS
@@ -76,7 +76,7 @@ FAULTS: dict[str, dict[str, Fault]] = {
 
 def fit_mix(frame: pd.DataFrame, truth: pd.DataFrame, paper: bool) -> tuple[td.Fit, float]:
     panel = td.Panel.from_frame(frame, "week", "region" if "region" in frame else None)
-    options: Any = {"baseline": "fixed", "pool_roi": False, "lags": 8} if paper else {}
+    options = PAPER_MIX if paper else {}
     model = td.MarketingMix(panel, "sales", list(truth.index), **options)
     fit = td.fit(model, panel, progress=False, max_draws=MOST_DRAWS)
     return fit, (td.analysis.roi(fit)["mean"] - truth["roi"]).abs().sum() / truth["roi"].sum()

@@ -1,4 +1,4 @@
-"""What the experiments share."""
+"""What the experiments share. Importing it also puts `benchmarks/` on the path."""
 
 import sys
 import warnings
@@ -8,6 +8,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
@@ -15,10 +16,13 @@ from threadpoolctl import threadpool_limits
 import torchdemand as td
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
+import harness as harness
 from public_data import data_file as data_file
 from public_data import data_folder
 
 DATA = data_folder()
+# The arguments that make a MarketingMix the model of Chen, Zhang, Han and Lim.
+PAPER_MIX: dict[str, Any] = {"baseline": "fixed", "pool_roi": False, "lags": 8}
 # The arguments that make a DemandSystem the model of Smith and Griffin.
 PAPER_DEMAND: dict[str, Any] = {"baseline": "fixed", "regular_price": None}
 
@@ -49,6 +53,10 @@ def with_errors(
         table.pivot_table(value, rows, columns, how, sort=False) for how in ("mean", "sem")
     )
     return mean.map(f"{{:.{digits}f}}".format) + error.map(f" ({{:.{digits}f}})".format)
+
+
+def rmse(errors: np.ndarray | pd.Series) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 def own_rows(table: pd.DataFrame) -> pd.DataFrame:

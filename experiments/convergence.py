@@ -1,4 +1,4 @@
-"""Whether each example's default fit converges, in the quantities that users act on too.
+"""Whether each example's default fit converges, in its parameters and in its ROI.
 
 python experiments/convergence.py [example ...]
 """
@@ -45,7 +45,7 @@ def run(name: str, data: Path, stores: int) -> None:
 
 
 def of_roi(fit: td.Fit) -> tuple[float, float]:
-    """ROI is no parameter, so it is computed from every draw. Spend only scales it."""
+    """The largest R-hat and least ESS of the channels' total effects, which equal those of ROI."""
     model, by_chain = fit.model, fit.result.draws
     draws = Draws(model, {name: value.flatten(0, 1) for name, value in by_chain.items()})
     batch, unit = model.prepare(fit.panel), model.likelihood.unit
@@ -70,7 +70,7 @@ def slowest(fit: td.Fit) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("examples", nargs="*", default=SAMPLED)
-    parser.add_argument("--stores", type=int, default=4, help="where each has a fit")
+    parser.add_argument("--stores", type=int, default=4, help="for the example by store")
     parser.add_argument("--data", type=Path, default=DATA)
     args = parser.parse_args()
     warnings.simplefilter("ignore", td.DataWarning)

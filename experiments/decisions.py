@@ -32,10 +32,10 @@ def run(seed: int) -> list[dict[str, object]]:
     weights = decay ** np.arange(LAGS) / (decay ** np.arange(LAGS)).sum(1, keepdims=True)
 
     def effect(x: np.ndarray) -> np.ndarray:
-        stock = np.array(
+        adstock = np.array(
             [scipy.signal.lfilter(w, 1, row) for w, row in zip(weights, x, strict=True)]
         )
-        return -ceiling * np.expm1(-((stock / typical / scale) ** shape))
+        return -ceiling * np.expm1(-((adstock / typical / scale) ** shape))
 
     def outcome(budget: np.ndarray) -> float:
         window = np.repeat(budget.clip(0)[:, None] / WINDOW, WINDOW, 1)

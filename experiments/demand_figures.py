@@ -2,7 +2,7 @@
 
     python experiments/demand_figures.py [densities] [timing] [recovery] [store]
 
-`store` stands in for their store with the first of Breakfast at the Frat.
+`store` uses the first store of Breakfast at the Frat in place of the paper's private data.
 """
 
 import argparse

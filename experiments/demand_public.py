@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.special
-from common import DATA, PAPER_DEMAND, in_parallel, own_rows
+from common import DATA, PAPER_DEMAND, in_parallel, own_rows, rmse
 from store_tables import KEYS, TABLES, WEEK, Table, forecast_table, load, origins, split
 
 import torchdemand as td
@@ -74,7 +74,7 @@ def forecast(name: str, tool: str, window: int, args: argparse.Namespace) -> Row
     covered = rows["actual"].between(rows["lower"], rows["upper"])
     scores = {
         "rows": len(rows),
-        "rmse": root_mean_square(rows["actual"] - rows["predicted"]),
+        "rmse": rmse(rows["actual"] - rows["predicted"]),
         "coverage": covered.mean() if tool in OURS else np.nan,
         **rows[["converged", "seconds"]].mean(),
     }
@@ -97,8 +97,8 @@ def replication(name: str, tool: str, others: str, args: argparse.Namespace) -> 
     difference = (means[0] - means[1]).dropna()
     scores = {
         "items": len(difference),
-        "standard errors": root_mean_square(difference / np.sqrt(variances[0] + variances[1])),
-        "difference": root_mean_square(difference),
+        "standard errors": rmse(difference / np.sqrt(variances[0] + variances[1])),
+        "difference": rmse(difference),
         "converged": np.mean(converged),
     }
     return [{"table": name, "tool": tool, "others": others} | scores]
@@ -113,10 +113,6 @@ def substitutes(tool: str, args: argparse.Namespace) -> Rows:
     inside = top.map(category).reindex(category.index) == category
     scores = {"products": len(inside), "in own category": inside.mean()}
     return [{"tool": tool} | scores | {"converged": fit.diagnostics.converged}]
-
-
-def root_mean_square(values: pd.Series) -> float:
-    return float(np.sqrt((values**2).mean()))
 
 
 def show(title: str, table: pd.DataFrame) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import DATA, PAPER_DEMAND, data_file, in_parallel, with_errors
+from common import DATA, PAPER_DEMAND, data_file, in_parallel, rmse, with_errors
 
 import torchdemand as td
 
@@ -22,10 +22,6 @@ PAPER_SPARSE = pd.DataFrame(
 )
 WEEKS, HELD_OUT = 50, 26
 CONTROLS = ["feature", "display"]
-
-
-def rmse(errors: pd.Series) -> float:
-    return float(np.sqrt(np.mean(errors**2)))
 
 
 def simulated(design: str, products: int, seed: int) -> list[dict[str, object]]:

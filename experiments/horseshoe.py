@@ -2,8 +2,8 @@
 
     python experiments/horseshoe.py [--runs 30] [--seed 2000]
 
-With the truth drawn from the model's own prior, only the sampler can make coverage miss 95%. With
-the truth from the paper's dense design, which is no horseshoe, the prior can too.
+If the truth is drawn from the model's own prior, coverage can miss 95% only by a fault in the
+sampler. If it comes from the paper's dense design, the prior is wrong, which can also cause a miss.
 """
 
 import argparse

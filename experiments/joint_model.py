@@ -39,10 +39,10 @@ def simulate(regions: int = 3, weeks: int = 156, seed: int = 0) -> tuple[pd.Data
     effects = {}
     for name, ceiling, decay in zip(CHANNELS, (0.3, 0.2, 0.1), (0.6, 0.2, 0.4), strict=True):
         spend, weights = frame[name].to_numpy().reshape(size), decay ** np.arange(8)
-        stock = np.array(
+        adstock = np.array(
             [np.convolve(row / row.mean(), weights / weights.sum())[:weeks] for row in spend]
         )
-        effects[name] = ceiling * (1 - np.exp(-stock / 2))
+        effects[name] = ceiling * (1 - np.exp(-adstock / 2))
     x = rng.normal(0, 0.15, size)
     x -= x.mean(1, keepdims=True)
     response = SLOPES["small"] * x + (SLOPES["increase"] - SLOPES["small"]) * (x - 0.1).clip(min=0)

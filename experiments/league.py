@@ -1,7 +1,6 @@
-"""What the leagues share: tools meet worlds over seeds, and each fit is added to a results file."""
+"""What the leagues share. A league fits each tool to each simulated world, over many seeds."""
 
 import argparse
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,12 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from common import harness
 
 import torchdemand as td
 from torchdemand.parallel import run_jobs
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
-import harness
 
 Job = tuple[str, str, int]
 KEYS = ["tool", "world", "seed"]
@@ -23,6 +20,7 @@ HEALTH = ["seconds", "converged", "rhat", "ess", "divergences"]
 
 
 def health(fit: td.Fit, seconds: float) -> dict[str, Any]:
+    """A fit's time and convergence diagnostics, as columns of the results file."""
     found = fit.diagnostics
     values = seconds, found.converged, found.max_rhat, found.min_ess, found.divergences
     return dict(zip(HEALTH, values, strict=True))
@@ -41,11 +39,13 @@ def effort(fits: pd.DataFrame) -> list[str]:
 
 @dataclass(frozen=True)
 class League:
+    """The fits that a league runs, and the columns of its results file."""
+
     name: str
     tools: Sequence[str]
     worlds: Sequence[str]
     subject: str  # the column that tells a fit's rows apart
-    only_in: dict[str, list[str]]  # the tools that enter some worlds alone
+    only_in: dict[str, list[str]]  # for a tool that is fitted to only some worlds, those worlds
     extras: Sequence[str] = ()  # further columns of the results file
 
     @property

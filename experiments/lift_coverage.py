@@ -2,7 +2,7 @@
 
     python experiments/lift_coverage.py [WORLD ...] [--seeds FIRST COUNT]
 
-The world "simulator" is `td.simulate.promotions`. The others are chains like it, of five stores and
+The world "simulator" is `td.simulate.promotions`. The others are similar chains, of five stores and
 four brands, that each break one of its assumptions. The truth is expected units over expected
 baseline units, summed over the promoted rows. The world "placebo" has real noise: it marks random
 weeks of orange juice without a deal as promoted, so their true lift is one.

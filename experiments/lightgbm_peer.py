@@ -51,7 +51,7 @@ def predict(
 
 
 class _History:
-    """Tables `[week, series]`, of what is known about a week ahead of it, and only after it."""
+    """Tables `[week, series]`: those known in advance (`ahead`), and only afterwards (`after`)."""
 
     def __init__(self, frame: pd.DataFrame, controls: list[str]) -> None:
         weeks = pd.date_range(frame["week"].min(), frame["week"].max(), freq=WEEK)
@@ -102,8 +102,8 @@ def _rival_cuts(cut: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The total and the deepest cut among the other items of a store's category."""
     values = cut.to_numpy()
     total, deepest = np.zeros_like(values), np.zeros_like(values)
-    for shelf in cut.T.groupby(["store", "category"]).indices.values():
-        for series in shelf:
-            rivals = values[:, shelf[shelf != series]]
+    for category in cut.T.groupby(["store", "category"]).indices.values():
+        for series in category:
+            rivals = values[:, category[category != series]]
             total[:, series], deepest[:, series] = rivals.sum(1), rivals.max(1, initial=0)
     return pd.DataFrame(total), pd.DataFrame(deepest)

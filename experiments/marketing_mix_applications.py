@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import data_file
-from marketing_mix_tools import LAGS, histogram, stock, two_step
+from marketing_mix_tools import LAGS, column_adstock, histogram, two_step
 from paper_pictures import save
 
 import torchdemand as td
@@ -53,9 +53,12 @@ def against_two_steps(data: Path) -> None:
 
     logged = frame.assign(sales=np.log(frame["sales"]))
     decays, _ = two_step(logged, "sales", carried, controls)
-    stocks = {name: stock(frame, name, decay) for name, decay in zip(carried, decays, strict=True)}
+    adstocks = {
+        name: column_adstock(frame, name, decay)
+        for name, decay in zip(carried, decays, strict=True)
+    }
     linear = {"adstock": "none", "saturation": "none", "signs": dict.fromkeys(channels, "free")}
-    stepwise = fit(frame.assign(**stocks), carried, controls, period=52, **linear)
+    stepwise = fit(frame.assign(**adstocks), carried, controls, period=52, **linear)
 
     rows = {}
     for name, each in (("two steps", stepwise), ("one model", joint)):

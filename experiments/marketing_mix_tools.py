@@ -12,7 +12,7 @@ def adstock(x: np.ndarray, decay: float) -> np.ndarray:
     return scipy.signal.lfilter(decay ** np.arange(LAGS), 1, x)
 
 
-def stock(frame: pd.DataFrame, name: str, decay: float) -> np.ndarray:
+def column_adstock(frame: pd.DataFrame, name: str, decay: float) -> np.ndarray:
     """A column's adstock, in a full table sorted by `region` and then `week`."""
     return adstock(frame[name].to_numpy().reshape(frame["region"].nunique(), -1), decay).ravel()
 
@@ -27,10 +27,10 @@ def two_step(
     residual = y - base @ np.linalg.lstsq(base, y)[0]
     grid, decays, columns = np.arange(1, 10) / 10, [], []
     for name in media:
-        stocks = [stock(frame, name, decay)[used] for decay in grid]
-        best = int(np.argmax([np.corrcoef(each, residual)[0, 1] for each in stocks]))
+        adstocks = [column_adstock(frame, name, decay)[used] for decay in grid]
+        best = int(np.argmax([np.corrcoef(each, residual)[0, 1] for each in adstocks]))
         decays.append(grid[best])
-        columns.append(stocks[best])
+        columns.append(adstocks[best])
     return np.array(decays), np.linalg.lstsq(np.c_[*columns, base], y)[0][: len(media)]
 
 

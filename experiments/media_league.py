@@ -2,7 +2,7 @@
 
     python experiments/media_league.py frequency|wear|experiment [--seeds 3000 10]
 
-The first two add a video channel to `td.simulate.business`, with endless carry-over.
+The first two add a video channel to `td.simulate.business`, whose carry-over has no last lag.
 """
 
 import argparse
@@ -46,7 +46,7 @@ def fitted(frame: pd.DataFrame, media: list[str], **arguments: Any) -> td.Fit:
 
 
 def with_video(world: str, seed: int) -> tuple[pd.DataFrame, np.ndarray, np.random.Generator]:
-    """A business, region by region, and video's `[region, week]` pressure, in flights."""
+    """A business, region by region, and video's `[region, week]` exposure, in bursts."""
     frame, rng = td.simulate.business(world, seed=seed).frame, np.random.default_rng([seed, 17])
     frame = frame.sort_values([key for key in ("region", "week") if key in frame])
     size = frame["sales"].to_numpy().reshape(-1, WEEKS).mean(1, keepdims=True)

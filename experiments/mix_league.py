@@ -18,19 +18,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from common import PAPER_MIX, harness
 from league import KEYS, League, cells, effort, health
 
 import torchdemand as td
 from torchdemand.simulate import WORLDS
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
-import harness
-
-OURS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "paper": {"baseline": "fixed", "pool_roi": False, "lags": 8},
-    "lift_test": {},
-}
+OURS: dict[str, dict[str, Any]] = {"default": {}, "paper": PAPER_MIX, "lift_test": {}}
 PEERS = ("pymc", "meridian")
 TOOLS = (*OURS, *PEERS)
 # The worlds of one region whose data can identify ROI.

@@ -8,23 +8,17 @@ for tuning. The recovery uses PyMC Labs' simulated businesses, and its error is
 """
 
 import argparse
-import sys
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from common import DATA, data_file, in_parallel
+from common import DATA, PAPER_MIX, data_file, in_parallel
+from mmm.cases import CASES
 
 import torchdemand as td
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
-from mmm.cases import CASES
-
-MODELS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "paper": {"baseline": "fixed", "pool_roi": False, "lags": 8},
-}
+MODELS: dict[str, dict[str, Any]] = {"default": {}, "paper": PAPER_MIX}
 BUSINESSES = ("small", "growing", "medium")
 
 

@@ -53,7 +53,7 @@ def costs_of(name: str, today: PricePlan, data: Path) -> pd.DataFrame:
 
 
 def valued(plan: PricePlan, fit: td.Fit, today: PricePlan, costs: pd.DataFrame) -> float:
-    """The plan's changes, as a share of profit by this fit's own predictions."""
+    """The gain that `fit` predicts for the plan's changes, as a share of the current profit."""
     rows = today.rows.merge(plan.shelf[[*SERIES, "change"]], "left").merge(costs[[*SERIES, "cost"]])
     rows["price"] *= 1 + rows["change"].fillna(0)
     profit = fit.predict(rows)["mean"] * (rows["price"] - rows["cost"])

@@ -9,21 +9,18 @@ for deals and lasting changes. The reactive worlds have the cost as an instrumen
 """
 
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.optimize
+from common import harness
 from league import League, health
 from price_league import REACTIVE, fitted
 
 import torchdemand as td
 from torchdemand.analysis import PriceRules, optimize_prices
 from torchdemand.simulate import PRICE_WORLDS
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
-import harness
 
 TOOLS: dict[str, dict[str, Any]] = {"default": {}, "single": {"regular_price": None}}
 RULES = {

@@ -12,18 +12,14 @@ changing a model. Seeds below 100 are for tuning, and those from 2000 for report
 import sys
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from common import PAPER_DEMAND, own_rows
+from common import PAPER_DEMAND, harness, own_rows
 from league import KEYS, League, cells, effort, health
 
 import torchdemand as td
 from torchdemand.simulate import PRICE_WORLDS
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
-import harness
 
 TOOLS: dict[str, dict[str, Any]] = {"default": {}, "uninstrumented": {}, "paper": PAPER_DEMAND}
 AVERAGED = PRICE_WORLDS[:6]

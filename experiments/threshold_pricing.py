@@ -2,8 +2,8 @@
 
     python experiments/threshold_pricing.py [recovery] [shapes] [brands] [forecasts]
 
-`brands` stands in for their 96 brands with the 55 products of Breakfast at the Frat, summed over
-its stores. `forecasts` uses the last three windows of 13 weeks; `--drop 39` gives those for tuning.
+`brands` uses the products of Breakfast at the Frat, summed over its stores, in place of the paper's
+96 brands. `forecasts` uses the last three windows of 13 weeks; `--drop 39` gives the three before.
 """
 
 import argparse

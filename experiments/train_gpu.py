@@ -1,4 +1,4 @@
-"""A hand-written training loop over minibatches of stores, and a sweep of it.
+"""A hand-written training loop over minibatches of stores, run for a grid of penalties.
 
     python experiments/train_gpu.py --device cuda --alpha 0.5 1 --strength 0.1 1
     tensorboard --logdir runs/train
@@ -80,10 +80,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/train"))
     args = parser.parse_args()
     frame = td.simulate.promotions(stores=20).frame
-    sweep = itertools.product(args.alpha, args.strength)
-    print(
-        pd.DataFrame([train(frame, *settings, args) for settings in sweep]).to_string(index=False)
-    )
+    runs = [train(frame, *each, args) for each in itertools.product(args.alpha, args.strength)]
+    print(pd.DataFrame(runs).to_string(index=False))
 
 
 if __name__ == "__main__":
