@@ -20,7 +20,7 @@ import torchdemand as td
 from tests.helpers import MEDIA, mix, quick, sales
 from torchdemand import parallel
 from torchdemand.core import threads
-from torchdemand.core.jit.edition import edition
+from torchdemand.core.jit.source_hash import source_hash
 from torchdemand.inference import ProximalGradient
 from torchdemand.tracking import progress_bar
 
@@ -190,7 +190,7 @@ def test_a_containers_quota_limits_workers_and_threads(monkeypatch):
 BREAKAGES = {
     "switched off": "os.environ['NUMBA_DISABLE_JIT'] = '1'",
     "a private part is gone": "import numba.core.codegen as m; del m.JITCodeLibrary",
-    "compiling fails": "import torchdemand.core.jit.backend as m; m.PartLibrary = None",
+    "compiling fails": "import torchdemand.core.jit.backend as m; m.InnerLibrary = None",
 }
 
 
@@ -230,11 +230,11 @@ def test_the_compile_cache_knows_the_files_that_compiled_code_reads(tmp_path):
     }
     for name, source in sources.items():
         (package / f"{name}.py").write_text(source)
-    before = edition(package)
+    before = source_hash(package)
     (package / "report.py").write_text("Y = 2")
-    assert edition(package) == before
+    assert source_hash(package) == before
     (package / "base.py").write_text("X = 2")
-    assert edition(package) != before
+    assert source_hash(package) != before
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

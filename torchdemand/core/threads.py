@@ -14,59 +14,60 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_KEPT: ContextVar[int] = ContextVar("kept", default=0)
+# The number of threads that our own loops may use inside `one_thread(keep=True)`, and otherwise 0.
+_KEPT_THREADS: ContextVar[int] = ContextVar("kept_threads", default=0)
 
 
 @contextmanager
 def one_thread(*, keep: bool = False) -> Iterator[None]:
-    """Run torch's operations on one thread, as waking more costs small tensors more than it saves.
+    """Run torch's operations on one thread, which is fastest for small tensors.
 
     With `keep`, the functions below and `threaded.run_in_threads` still use every thread.
     """
     before = torch.get_num_threads()
-    token = _KEPT.set(available() if keep else 0)
+    token = _KEPT_THREADS.set(available() if keep else 0)
     torch.set_num_threads(1)
     try:
         yield
     finally:
         torch.set_num_threads(before)
-        _KEPT.reset(token)
+        _KEPT_THREADS.reset(token)
 
 
 def available() -> int:
-    """torch counts the machine's cores, of which a container may be allowed only a few."""
-    threads = _KEPT.get() or torch.get_num_threads()
+    """How many threads to use: torch's setting, but no more than a container is allowed."""
+    threads = _KEPT_THREADS.get() or torch.get_num_threads()
     limited = threads > usable_cores() and usable_cores() < (os.cpu_count() or 1)
     return usable_cores() if limited else threads
 
 
 @functools.cache
 def usable_cores() -> int:
-    """Within this process's affinity and its container's CPU quota."""
+    """The number of cores, given this process's affinity and its container's CPU quota."""
     return loky.cpu_count()
 
 
 def map_threads(work: Callable[..., Any], *batches: Tensor) -> list[Any]:
-    """The results of `work` on a slice of the batches for each thread."""
+    """Split the batches along their first axis, and return `work`'s result on each slice."""
     count = min(available(), len(batches[0]))
     if count <= 1:
         return [work(*batches)]
 
-    def alone(*slices: Tensor) -> Any:
-        token = _KEPT.set(0)
+    def on_one_thread(*slices: Tensor) -> Any:
+        token = _KEPT_THREADS.set(0)
         torch.set_num_threads(1)  # OpenMP keeps this setting per thread
         try:
             return work(*slices)
         finally:
-            _KEPT.reset(token)
+            _KEPT_THREADS.reset(token)
 
     with one_thread(keep=True):
         slices = zip(*(batch.chunk(count) for batch in batches), strict=True)
-        return in_threads([functools.partial(alone, *each) for each in slices])
+        return in_threads([functools.partial(on_one_thread, *each) for each in slices])
 
 
 def across_threads(work: Callable[..., Any], *batches: Tensor, least: int = 500_000) -> None:
-    """Run in-place `work` on a slice of the batches per thread. torch's batched LAPACK uses one."""
+    """Split large in-place `work` among threads, since torch's batched LAPACK uses only one."""
     if batches[0].device.type != "cpu" or batches[0].numel() < least:
         work(*batches)
     else:
@@ -74,7 +75,7 @@ def across_threads(work: Callable[..., Any], *batches: Tensor, least: int = 500_
 
 
 def in_threads(jobs: Sequence[Callable[[], T]]) -> list[T]:
-    """The results of jobs that mostly run outside Python's lock. This thread takes its share."""
+    """Run jobs that mostly release the GIL, on this thread and others, and return the results."""
     results: list[Any] = [None] * len(jobs)
     waiting = iter(enumerate(jobs))
 
@@ -82,20 +83,20 @@ def in_threads(jobs: Sequence[Callable[[], T]]) -> list[T]:
         for index, job in waiting:
             results[index] = job()
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(available(), len(jobs)) - 1)]
+    tasks = [_pool(os.getpid()).submit(work) for _ in range(min(available(), len(jobs)) - 1)]
     try:
         work()
     finally:
         list(waiting)  # after an error or an interrupt, no further job begins
-        # A helper that has not begun has nothing left to do, and may be waiting for this thread.
-        started = [helper for helper in helpers if not helper.cancel()]
+        # A task that has not begun has nothing left to do, and may be queued behind this thread.
+        started = [task for task in tasks if not task.cancel()]
         wait(started)
-    for helper in started:
-        helper.result()
+    for task in started:
+        task.result()
     return results
 
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
+    """A thread pool for each process, since threads do not survive a fork."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdemand")

@@ -1,1 +1,1 @@
-"""All that leans on Numba's internals."""
+"""Compiling loops with Numba. Only this folder uses Numba's internals."""

@@ -1,4 +1,7 @@
-"""Compiled algebra on small matrices, of numbers or of lanes, stored in their upper triangle."""
+"""Compiled algebra on vectors, and on small symmetric matrices stored in their upper triangle.
+
+The entries may be numbers, or the vectors of eight numbers that `lanes.py` describes.
+"""
 
 import math
 
@@ -17,20 +20,21 @@ def fill(x: np.ndarray, value: float) -> None:
 
 @no_allocation
 def copy(x: np.ndarray, out: np.ndarray) -> None:
-    """To the start of `out`."""
+    """out[: len(x)] = x."""
     for t in span(0, len(x)):
         out[t] = x[t]
 
 
 @no_allocation
 def gather(source: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
+    """out[: len(at)] = source[at]."""
     for i in span(0, len(at)):
         out[i] = source[at[i]]
 
 
 @no_allocation
 def scatter(grad: np.ndarray, at: np.ndarray, d_source: np.ndarray) -> None:
-    """The gradient of `gather`, which is added."""
+    """The backward pass of `gather`: add `grad` to `d_source[at]`."""
     for i in span(0, len(at)):
         d_source[at[i]] += grad[i]
 
@@ -80,7 +84,11 @@ def factor(a: np.ndarray, count: int) -> float:
 
 @no_allocation
 def factor_backward(a: np.ndarray, grad: np.ndarray, count: int) -> None:
-    """Turn a gradient by `factor`'s output into one by its input, adding that of its result."""
+    """The backward pass of `factor`, including the log determinant that it returns.
+
+    `grad` starts as the gradient with respect to the factored matrix, and ends as the gradient with
+    respect to the original one.
+    """
     size = a.shape[0]
     for j in range(count - 1, -1, -1):
         for k in range(j + 1, size):

@@ -1,24 +1,35 @@
-"""Numba, set up to compile and to load with as little work as it can."""
+"""Numba, set up to compile and to load code with as little work as possible.
+
+An entry point is a function with machine code and a cache of its own. An inner function is only
+ever linked into the entry points that call it.
+"""
 
 import gc
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numba
-from numba.core import caching, compiler, event
-from numba.core.runtime import rtsys
+from numba.core import bytecode, compiler, event
 from numba.extending import overload
 
-from torchdemand.core.jit import pieces
-from torchdemand.core.jit.linking import Library, PartLibrary
+from torchdemand.core.jit import separate
+from torchdemand.core.jit.cache import DiskCache
+from torchdemand.core.jit.linking import InnerLibrary, Library
+
+Function = Callable[..., Any]
 
 DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 # Reordering sums lets dot products vectorise; NaN and infinity must still propagate.
-_OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-# Passes for closures, `with`, array expressions and the like, which our loops do without.
-_UNUSED = {
+_OPTIONS: Any = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+}
+# Passes for closures, `with`, array expressions and the like, which our loops do not use.
+_UNUSED_PASSES = {
     "with_lifting",
     "inline_closure_likes",
     "make_function_op_code_to_jit_function",
@@ -30,63 +41,90 @@ _UNUSED = {
     "nopython_rewrites",
 }
 
+# Numba keeps symbols apart with a counter that restarts in each process. Code that two processes
+# cached could then share a symbol, and a third process would call one in place of the other.
+bytecode.FunctionIdentity._unique_ids = iter(lambda: secrets.randbits(48), None)  # type: ignore[assignment]
 
-def entry(function: Callable[..., Any], **options: Any) -> Any:
-    every = options | _OPTIONS | {"pipeline_class": _EntryCompiler, "no_cfunc_wrapper": True}
-    dispatcher: Any = numba.njit(function, nogil=True, **every)
+
+def entry_point(function: Function, **options: Any) -> Any:
+    """A Numba dispatcher that compiles `function` on first use, into the cache on disk."""
+    options |= _OPTIONS | {"pipeline_class": _EntryPointCompiler}
+    dispatcher: Any = numba.njit(function, nogil=True, **options)
     with suppress(RuntimeError):  # no folder is writable
-        dispatcher._cache = _Cache(function)
-    dispatcher.compile = _uncollected()(_with_room(dispatcher.compile))
+        dispatcher._cache = DiskCache(function)
+    dispatcher.compile = _gc_paused()(_in_large_frame(dispatcher.compile))
     return dispatcher
 
 
-def piece(function: Callable[..., Any], edition: str, forked: bool, **options: Any) -> None:
-    def dispatcher(twin: Callable[..., Any]) -> Any:
-        twin.__qualname__ += f"_{edition}"
-        return entry(twin, no_cpython_wrapper=True, **options)
-
-    pieces.recipes[function] = pieces.Recipe(dispatcher, forked)
-    pieces.register(function, lambda *_: function)
+def register_inner(name: Function, choose: Function, **options: Any) -> None:
+    """In compiled code, let `name` call the function that `choose` gives for the argument types."""
+    jit_options: Any = options | _OPTIONS | {"pipeline_class": _InnerCompiler}
+    overload(name, jit_options=jit_options, strict=False)(choose)
 
 
-def one_of(name: Callable[..., Any], cases: dict[type, Callable[..., Any]]) -> None:
+def register_separate(function: Function, suffix: str, in_subprocess: bool, **options: Any) -> None:
+    """Let compiled code call `function`, which is cached separately under a name with `suffix`."""
+
+    def make_dispatcher(renamed: Function) -> Any:
+        renamed.__qualname__ += f"_{suffix}"
+        return entry_point(renamed, no_cpython_wrapper=True, **options)
+
+    separate.settings[function] = separate.Settings(make_dispatcher, in_subprocess)
+    separate.register(function, lambda *_: function)
+
+
+def register_by_type(name: Function, cases: dict[type, Function]) -> None:
+    """In compiled code, let `name` call the case for its first argument's named-tuple class."""
+
     def choose(first: Any, *others: Any) -> Any:
         return cases[first.instance_class]
 
-    if all(case in pieces.recipes for case in cases.values()):
-        pieces.register(name, choose)
+    if all(case in separate.settings for case in cases.values()):
+        separate.register(name, choose)
     else:
-        part(name, choose, _nrt=False)
+        register_inner(name, choose, _nrt=False)
+
+
+def has_compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> bool:
+    """Whether the dispatcher has machine code for the types of these arguments."""
+    try:
+        return tuple(map(numba.typeof, arguments)) in dispatcher.signatures
+    except Exception:
+        return False
 
 
 class _Compiler(compiler.Compiler):
+    """Numba's compiler without the passes that our loops do not need."""
+
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _UNUSED]
+        pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _UNUSED_PASSES]
         pipeline.finalize()
         return [pipeline]
 
+    def _compile_into(self, kind: type[Library], function: Any) -> Any:
+        self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
 
-class _EntryCompiler(_Compiler):
+
+class _EntryPointCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
-        _give_library(self.state, Library, function)
-        result = super().compile_extra(function)
-        pieces.load_for(result)
+        result = self._compile_into(Library, function)
+        separate.load_callees(result)
         return result
 
 
-class _Cache(caching.FunctionCache):
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first import its whole compiler, of which cached code needs the allocator."""
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+class _InnerCompiler(_Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        return self._compile_into(InnerLibrary, function)
 
 
-def _with_room(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """CPython keeps frames in blocks of 16 KB, and maps a new one whenever a call crosses an end.
+def _in_large_frame(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Call `function` from a frame of 0.5 MB, for which CPython allocates as much again to spare.
 
-    A compiler does so all the time. A frame that claims 0.5 MB gets a block with as much to spare.
+    CPython otherwise keeps frames in blocks of 16 KB, and maps a new block whenever a call crosses
+    the end of one, which a compiler's deep recursion does all the time.
     """
 
     def call(argument: Any) -> Any:
@@ -97,42 +135,18 @@ def _with_room(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 @contextmanager
-def _uncollected() -> Iterator[None]:
-    """Compiling makes millions of objects, and Python would search them all for cycles, often."""
+def _gc_paused() -> Iterator[None]:
+    """Pause garbage collection, which would keep scanning the compiler's millions of objects."""
     was_on = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
         if was_on and not gc.get_freeze_count():
-            gc.freeze()  # with the next line, makes them old without a search
+            gc.freeze()  # with the next line, moves them to the oldest generation without a scan
             gc.unfreeze()
         if was_on:
             gc.enable()
-
-
-def has_compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> bool:
-    try:
-        return tuple(map(numba.typeof, arguments)) in dispatcher.signatures
-    except Exception:
-        return False
-
-
-def part(name: Callable[..., Any], choose: Callable[..., Any], **options: Any) -> None:
-    """In compiled code, let `name` be the function that `choose` gives for its arguments' types."""
-    every: Any = options | _OPTIONS | {"pipeline_class": _PartCompiler, "no_cfunc_wrapper": True}
-    overload(name, jit_options=every, strict=False)(choose)
-
-
-class _PartCompiler(_Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        _give_library(self.state, PartLibrary, function)
-        return super().compile_extra(function)
-
-
-def _give_library(state: Any, kind: type[Library], function: Any) -> None:
-    state.library = kind(state.targetctx.codegen(), function.__qualname__)
-    state.library.enable_object_caching()
 
 
 class _FirstCompile(event.Listener):
@@ -149,5 +163,5 @@ class _FirstCompile(event.Listener):
 
 
 def on_first_compile(call: Callable[[], None], suffix: str) -> AbstractContextManager[None]:
-    """Within this, `call` runs once if a function whose name ends so has to be compiled."""
+    """Within this context, `call` runs once if a function with `suffix` in its name is compiled."""
     return event.install_listener("numba:compile", _FirstCompile(call, suffix))

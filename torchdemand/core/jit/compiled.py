@@ -1,4 +1,4 @@
-"""The one way that scalar loops are compiled, and the way out if Numba fails."""
+"""The decorators that compile scalar loops with Numba, and the fallback if Numba fails."""
 
 import functools
 import sys
@@ -10,12 +10,12 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from torch import Tensor
 
-from torchdemand.core.jit.edition import edition
+from torchdemand.core.jit.source_hash import source_hash
 from torchdemand.errors import warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_EDITION = edition(Path(__file__).parents[2])
+_SOURCE_HASH = source_hash(Path(__file__).parents[2])
 _backend: Any = None
 
 
@@ -38,17 +38,17 @@ try:
     from torchdemand.core.jit import backend, vectors  # noqa: F401
 
     _backend = None if backend.DISABLED else backend
-except Exception as error:  # it leans on private parts, which may fail in any way
+except Exception as error:  # we use Numba's internals, which may fail in any way
     _switch_off(error)
 
 
 def enabled() -> bool:
-    """False after a failure or under NUMBA_DISABLE_JIT=1. Loops then run as Python, if at all."""
+    """Whether Numba is in use. After a failure or under NUMBA_DISABLE_JIT=1, loops are Python."""
     return _backend is not None
 
 
 def falling_back(function: F) -> F:
-    """Call it again if Numba fails within it. By then nothing is `enabled`."""
+    """Decorate a function so that, if Numba fails inside it, it runs again with Numba off."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -61,20 +61,20 @@ def falling_back(function: F) -> F:
 
 
 def compiled(function: Callable[..., Any], *, allocates: bool = True) -> Any:
-    """Compile on first use, into a cache on disk. The call releases Python's lock."""
+    """Compile a function that Python calls, on first use. The call releases the GIL."""
     if not enabled():
         return function
-    function.__qualname__ += f"_{_EDITION}"  # the name of the cache's files
-    entry, has_compiled = _backend.entry(function, _nrt=allocates), _backend.has_compiled
+    function.__qualname__ += f"_{_SOURCE_HASH}"  # Numba names cache files by this
+    dispatcher, has_compiled = _backend.entry_point(function, _nrt=allocates), _backend.has_compiled
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if not enabled():
             return function(*args)
         try:
-            return entry(*args)
+            return dispatcher(*args)
         except Exception as error:
-            if has_compiled(entry, args):
+            if has_compiled(dispatcher, args):  # the function itself raised the error
                 raise
             _switch_off(error)
             raise CompileError(str(error)) from error
@@ -83,70 +83,70 @@ def compiled(function: Callable[..., Any], *, allocates: bool = True) -> Any:
 
 
 def compiled_no_allocation(function: Callable[..., Any]) -> Any:
-    """As `compiled` and `no_allocation`."""
+    """Like `compiled`, for a function that creates no arrays."""
     return compiled(function, allocates=False)
 
 
-def _part(function: Callable[..., Any], **options: Any) -> Any:
+def _as_inner(function: Callable[..., Any], **options: Any) -> Any:
     if enabled():
-        _backend.part(function, lambda *_: function, **options)
+        _backend.register_inner(function, lambda *_: function, **options)
     return function
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """For functions that only compiled code calls. They compile faster, and in Python run as is."""
-    return _part(function, _nrt=True)
+    """Mark a function for compiled code to call. Called from Python, it runs as plain Python."""
+    return _as_inner(function, _nrt=True)
 
 
 def no_allocation(function: Callable[..., Any]) -> Any:
-    """As `inner`, for one that makes no array. Passing it many costs no reference counts."""
-    return _part(function, _nrt=False)
+    """Like `inner`, for a function that creates no arrays, and so needs no reference counting."""
+    return _as_inner(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """As `inner`, and always part of its caller, so that a loop around it can vectorise."""
-    return _part(function, forceinline=True, _nrt=False)
+    """Like `no_allocation`, and always inlined, so that a loop around the call can vectorise."""
+    return _as_inner(function, forceinline=True, _nrt=False)
 
 
 def cached_separately(function: Callable[..., Any]) -> Any:
-    """As `no_allocation`, but compiled once for all its callers. It returns a float or nothing."""
+    """Like `no_allocation`, but compiled once for all callers. It must return a float or None."""
     if enabled():
-        _backend.piece(function, _EDITION, forked=False, _nrt=False)
+        _backend.register_separate(function, _SOURCE_HASH, in_subprocess=False, _nrt=False)
     return function
 
 
 def compiled_in_subprocess(function: Callable[..., Any]) -> Any:
-    """As `cached_separately`, for a large function, which may allocate. A fork compiles it."""
+    """Like `cached_separately`, but compiled in a forked process. It may create arrays."""
     if enabled():
-        _backend.piece(function, _EDITION, forked=True, _nrt=True)
+        _backend.register_separate(function, _SOURCE_HASH, in_subprocess=True, _nrt=True)
     return function
 
 
 def by_type(cases: dict[type, Callable[..., Any]]) -> Any:
     """A `no_allocation` function that picks a case by its first argument's named-tuple class.
 
-    Only the case that is used gets compiled, and it is `cached_separately` if all are.
+    Only the case that is used is compiled. It is cached separately if every case is marked so.
     """
 
     def call(first: Any, *others: Any) -> Any:
         return cases[type(first)](first, *others)
 
     if enabled():
-        _backend.one_of(call, cases)
+        _backend.register_by_type(call, cases)
     return call
 
 
 def on_first_compile(call: Callable[[], None]) -> AbstractContextManager[None]:
-    """Within this, `call` runs once if a `compiled` function is missing from the cache."""
-    return _backend.on_first_compile(call, _EDITION) if enabled() else nullcontext()
+    """Within this context, `call` runs once if a `compiled` function is not in the cache."""
+    return _backend.on_first_compile(call, _SOURCE_HASH) if enabled() else nullcontext()
 
 
 @inlined
 def span(start: int, stop: int) -> range:
-    """A range that is known not to be negative, so that indexing by it needs no wrap-around."""
+    """A range of unsigned integers, so that indexing by them needs no check for negatives."""
     return range(np.uint64(start), np.uint64(stop))
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    """A CPU tensor as compiled loops take it: contiguous and float64, shared if it already is."""
+    """A CPU tensor as a contiguous float64 array, which shares its memory where possible."""
     return np.ascontiguousarray(tensor.detach().numpy(), dtype=np.float64)

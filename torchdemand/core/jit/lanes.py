@@ -1,8 +1,8 @@
-"""Eight numbers that compiled code treats as one, so that one instruction serves eight series.
+"""SIMD vectors of eight numbers (lanes), so that one instruction serves eight series.
 
 A series' matrices are too small for the compiler to vectorise along their rows. Across series the
 same scalar code vectorises fully: `together` views an array whose last axis has `LANES` entries as
-an array of such numbers, and any compiled function of plain arithmetic accepts it.
+an array of vectors, and any compiled function of plain arithmetic accepts it.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ if enabled():
 
 @inner
 def empty(*shape: int) -> np.ndarray:
-    """`[*shape, LANES]`, placed so that no set of lanes straddles two cache lines."""
+    """An uninitialised `[*shape, LANES]` array, with each vector aligned to a CPU cache line."""
     size = LANES
     for length in shape:
         size *= length

@@ -15,13 +15,13 @@ _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 def streams(count: int) -> np.ndarray:
-    """`[count, 1]`, from torch's generator, so that a seed or a checkpoint covers them."""
+    """`[count, 1]` streams, seeded by torch's generator so that seeds and checkpoints apply."""
     return torch.randint(2**63 - 1, (count, 1), device="cpu").numpy().astype(np.uint64)
 
 
 @inlined
 def uniform(stream: np.ndarray) -> float:
-    """Strictly between 0 and 1."""
+    """A uniform draw strictly between 0 and 1."""
     stream[0] = bits = stream[0] + _STRIDE
     bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
     bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
@@ -40,7 +40,7 @@ def in_disc(stream: np.ndarray) -> tuple[float, float]:
 
 @inlined
 def normal(stream: np.ndarray) -> float:
-    """By Marsaglia's polar method."""
+    """A standard normal draw, by Marsaglia's polar method."""
     x, y = in_disc(stream)
     radius = x * x + y * y
     return x * math.sqrt(-2 * math.log(radius) / radius)
@@ -54,6 +54,6 @@ def accept(stream: np.ndarray, log_ratio: float) -> bool:
 
 @inlined
 def any_step(stream: np.ndarray, least: float, most: float) -> float:
-    """A symmetric step whose size is spread evenly in the log, so that it needs no tuning."""
+    """A symmetric proposal whose size is log-uniform in a range, so that it needs no tuning."""
     signed = 2 * uniform(stream) - 1
     return math.copysign(least * (most / least) ** abs(signed), signed)

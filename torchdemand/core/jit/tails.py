@@ -10,11 +10,13 @@ _ROOT_HALF = math.sqrt(0.5)
 
 @no_allocation
 def log_phi(x: float) -> float:
+    """The log of the standard normal density."""
     return -0.5 * x * x - _HALF_LOG_2PI
 
 
 @no_allocation
 def log_ndtr(x: float) -> float:
+    """The log of the standard normal distribution function."""
     if x > 0:
         return math.log1p(-0.5 * math.erfc(x * _ROOT_HALF))
     if x > -30:
@@ -25,7 +27,7 @@ def log_ndtr(x: float) -> float:
 
 @no_allocation
 def inverse_log_ndtr(log_p: float) -> float:
-    """Abramowitz and Stegun 26.2.23, then Halley's method."""
+    """The inverse of `log_ndtr`, by Abramowitz and Stegun 26.2.23 and then Halley's method."""
     upper = log_p > -math.log(2.0)
     tail = math.log(max(-math.expm1(log_p), 1e-300)) if upper else log_p
     t = math.sqrt(-2 * tail)

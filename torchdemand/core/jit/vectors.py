@@ -1,4 +1,4 @@
-"""The type that `lanes` describes, as Numba and LLVM know it."""
+"""The Numba type for the SIMD vectors of `lanes.py`, and its arithmetic in LLVM."""
 
 import math
 import operator
@@ -34,13 +34,13 @@ class _Lanes(types.Type):
 
 
 @register_model(_Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
 @lower_cast(types.Number, _Lanes)
-def _repeat(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
+def _broadcast(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
     value = context.cast(builder, value, source, types.float64)
     vector = _VECTOR(None)
     for lane in range(LANES):
@@ -48,7 +48,7 @@ def _repeat(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
     return vector
 
 
-def _binary(operation: Any, instruction: str) -> None:
+def _define_binary(operation: Any, instruction: str) -> None:
     @type_callable(operation)
     def typing(context: Any) -> Any:
         return lambda a, b: _Lanes() if _Lanes() in (a, b) else None
@@ -62,7 +62,7 @@ def _binary(operation: Any, instruction: str) -> None:
         return getattr(builder, instruction)(a, b)
 
 
-def _unary(function: Any) -> None:
+def _define_unary(function: Any) -> None:
     @type_callable(function)
     def typing(context: Any) -> Any:
         return lambda a: a if a == _Lanes() else None
@@ -75,14 +75,14 @@ def _unary(function: Any) -> None:
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _binary(getattr(operator, _name), _instruction)
-    _binary(getattr(operator, f"i{_name}"), _instruction)
-_unary(math.sqrt)
-_unary(math.log)
+    _define_binary(getattr(operator, _name), _instruction)
+    _define_binary(getattr(operator, f"i{_name}"), _instruction)
+_define_unary(math.sqrt)
+_define_unary(math.log)
 
 
 def _together(typing: Any, array: Any) -> Any:
-    """A view of a contiguous float64 `[..., LANES]` as `[...]`."""
+    """A view of a contiguous float64 array `[..., LANES]` as an array `[...]` of vectors."""
     if array.dtype != types.float64 or array.layout != "C":
         return None
     result = types.Array(_Lanes(), array.ndim - 1, "C", aligned=False)
