@@ -28,7 +28,7 @@ def on_a_full_disk(function, free_bytes=0):
     """Run `function` in a process whose files cannot grow beyond `free_bytes`. It must succeed."""
 
     def limited():
-        sys.dont_write_bytecode = True  # Python would leave truncated .pyc files, which break imports
+        sys.dont_write_bytecode = True  # a truncated .pyc file would break later imports
         limits = resource.getrlimit(resource.RLIMIT_FSIZE)
         resource.setrlimit(resource.RLIMIT_FSIZE, (free_bytes, limits[1]))
         try:

@@ -1,4 +1,4 @@
-"""One model per store or category."""
+"""Fitting a separate model to each partition of a table, such as each store or category."""
 
 import hashlib
 import os
@@ -6,28 +6,30 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from torchdemand import fitting, storage
 from torchdemand.analysis.display import card
+from torchdemand.core.files import WriteWarning, locked
 from torchdemand.data.frames import as_name
 from torchdemand.data.labels import Label, check_filled, encode, levels_of
 from torchdemand.data.panel import Panel, check_frame
-from torchdemand.errors import ConvergenceWarning, DataError, listing, warn
+from torchdemand.errors import ConvergenceWarning, DataError, DataWarning, listing, warn
 from torchdemand.modules.model import Model
 from torchdemand.parallel import Cluster, run_jobs
-from torchdemand.report.cautions import collecting
 from torchdemand.report.overview import replacing
 from torchdemand.report.tables import write_csv
 from torchdemand.tracking import progress_bar
 
 Build = Callable[[pd.DataFrame], Model | tuple[Model, Panel]]
 
-_STATUS = ["status", "converged", "message", "warnings", "folder"]
+_STATUS_COLUMNS = ["status", "converged", "message", "warnings", "folder"]
 
 
 class Fits(Mapping[Label, fitting.Fit]):
@@ -35,8 +37,8 @@ class Fits(Mapping[Label, fitting.Fit]):
 
     Args:
         folder: where the fits are saved. Get a `Fits` from `fit_many`, not from here.
-        status: becomes the attribute.
-        scratch: any temporary directory, which must last as long as this does.
+        status: the table that is described under Attributes.
+        scratch: the temporary directory that holds `folder`, if any. It is kept from deletion.
 
     Attributes:
         status: a row for every partition: its `status` ("fitted", "skipped" or "failed"), whether
@@ -82,8 +84,9 @@ def fit_many(
         frame: the rows of all partitions.
         by: the column whose values are the partitions, such as a category. It may have no blanks.
         out: a folder for the fits. A rerun skips those that are there with the same data and model.
-            With None they last as long as the result does.
-        workers: the number of local processes; by default one per GPU, or else per core.
+            With None they go to a temporary folder, which lasts as long as the result does.
+        workers: the number of local processes; by default one per core, or one per GPU if the
+            fits use GPUs.
         cluster: a Dask client, or a scheduler's address, to run on instead.
         overwrite: replace a saved fit whose data or model has changed, which otherwise fails.
         progress: false hides the progress bar.
@@ -96,34 +99,42 @@ def fit_many(
     scratch = tempfile.TemporaryDirectory() if out is None else None
     folder = Path(scratch.name if scratch else str(out))
     labels = levels_of(frame[by])
-    listed = folder / "status.csv"
-    if listed.exists() and ",".join(_STATUS).encode() not in listed.read_bytes():
-        raise FileExistsError(f"{str(listed)!r} is not from an earlier run. Choose another folder.")
+    status_file = folder / "status.csv"
+    if status_file.exists() and ",".join(_STATUS_COLUMNS).encode() not in status_file.read_bytes():
+        raise FileExistsError(
+            f"{str(status_file)!r} is not from an earlier run. Choose another folder."
+        )
     names, jobs = [_folder_name(label) for label in labels], []
-    for name, (_, rows) in zip(names, frame.groupby(encode(frame[by], labels)), strict=True):
+    partitions = [rows for _, rows in frame.groupby(encode(frame[by], labels))]
+    for name, rows in zip(names, partitions, strict=True):
         logs = {"log_dir": Path(options["log_dir"], name)} if options.get("log_dir") else {}
         saved = _saved_fingerprint(folder / name)
         jobs.append(partial(_fit_one, build, rows, options | logs, saved, overwrite))
     status: dict[int, tuple[Any, ...]] = {}
-    outcomes = run_jobs(jobs, workers, cluster)
+    device = options.get("device")
+    if not device and workers != 1 and cluster is None and torch.cuda.device_count():
+        device = _device_of_built_model(build, partitions[0])
+    outcomes = run_jobs(jobs, workers, cluster, device or "cpu")
     for index, outcome in progress_bar(
         iterable=outcomes, desc="fits", total=len(jobs), disable=not progress
     ):
         try:
             if isinstance(outcome, BaseException):
                 raise outcome
-            status[index] = _install(folder / names[index], *outcome)
+            status[index] = _install(folder / names[index], overwrite, *outcome)
         except Exception as error:
             cause = " ".join(str(error).split())
             status[index] = ("failed", False, f"{type(error).__name__}: {cause}", "", "")
-    table = pd.DataFrame([status[i] for i in range(len(jobs))], pd.Index(labels, name=by), _STATUS)
-    write_csv(table, listed)
+    table = pd.DataFrame(
+        [status[i] for i in range(len(jobs))], pd.Index(labels, name=by), _STATUS_COLUMNS
+    )
+    write_csv(table, status_file)
     _warn_about(table)
     return Fits(folder, table, scratch)
 
 
 def _folder_name(label: Label) -> str:
-    """The label if every file system can keep it apart, and otherwise with a hash."""
+    """The label itself where that is safe on every file system, or else a name with its hash."""
     text = str(label)
     if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", text) and not re.fullmatch(
         r"logs|con|prn|aux|nul|(com|lpt)\d", text
@@ -133,49 +144,68 @@ def _folder_name(label: Label) -> str:
     return f"{plain}~{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
+def _model_and_panel(build: Build, rows: pd.DataFrame) -> tuple[Model, Panel]:
+    built = build(rows)
+    return built if isinstance(built, tuple) else (built, built.panel)
+
+
+def _device_of_built_model(build: Build, rows: pd.DataFrame) -> str:
+    """The type of device that `build` puts a model on, which decides how many workers to start."""
+    with warnings.catch_warnings(), suppress(Exception):  # the partition's own job reports these
+        warnings.simplefilter("ignore")
+        return _model_and_panel(build, rows.copy())[0].device.type
+    return "cpu"
+
+
 def _fit_one(
     build: Build, rows: pd.DataFrame, options: dict[str, Any], saved: str | None, overwrite: bool
-) -> tuple[dict[str, bytes], str]:
-    """A saved fit's files, since a worker may not share the caller's disk, and its warnings."""
-    notes: list[str] = []
-    with collecting(notes):
-        built = build(rows)
-        model, panel = built if isinstance(built, tuple) else (built, built.panel)
-        settings = {
-            key: value for key, value in options.items() if key not in ("log_dir", "device")
-        }
-        fingerprint = storage.fingerprint(model, panel, settings)
-        if saved not in (None, fingerprint) and not overwrite:
-            raise FileExistsError(
-                "Its saved fit has other data or arguments, or is damaged. Use overwrite or "
-                "--force."
-            )
-        files = {}
+) -> tuple[str, dict[str, bytes], str]:
+    """Fit one partition, and return its fingerprint, the files to save and its warnings.
+
+    The caller writes the files, since a worker may not share its disk. There are none if the fit
+    with the fingerprint `saved` is up to date.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model, panel = _model_and_panel(build, rows)
+        settings = {k: v for k, v in options.items() if k not in ("log_dir", "device")}
+        fingerprint, files = storage.fingerprint(model, panel, settings), {}
+        _check_replaceable(saved, fingerprint, overwrite)
         if saved != fingerprint:
-            with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
-                warnings.simplefilter("ignore", ConvergenceWarning)  # the status says so
-                fit = fitting.fit(model, panel, progress=False, **options)
-                fit.settings["fingerprint"] = fingerprint
-                fit.save(scratch)
-                files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
-    return files, " ".join(notes)
+            fit = fitting.fit(model, panel, progress=False, **options)
+            fit.settings["fingerprint"] = fingerprint
+            files = storage.serialize(fit.model, fit.panel, fit.result, fit.settings)
+    notes = (str(w.message) for w in caught if issubclass(w.category, DataWarning | WriteWarning))
+    return fingerprint, files, " ".join(dict.fromkeys(notes))
 
 
-def _saved_fingerprint(place: Path) -> str | None:
-    """None where there is no fit, and empty for one that is damaged or was not saved from here."""
+def _saved_fingerprint(folder: Path) -> str | None:
+    """None if the folder has no fit, and "" if its fit is damaged or is not from `fit_many`."""
     try:
-        return storage.outline(place)[0].get("fingerprint", "")
+        return storage.read_status(folder)[0].get("fingerprint", "")
     except DataError:
-        return "" if (place / storage.MANIFEST).exists() else None
+        return "" if (folder / storage.MANIFEST).exists() else None
 
 
-def _install(place: Path, files: dict[str, bytes], notes: str) -> tuple[Any, ...]:
-    """Save any new fit, and give the partition's status."""
-    if files:
-        with replacing(place, storage.MANIFEST):
-            storage.commit(place, files)
-    state = storage.outline(place)[1]
-    return "fitted" if files else "skipped", state.converged, state.message, notes, place.name
+def _check_replaceable(saved: str | None, fingerprint: str, overwrite: bool) -> None:
+    if saved not in (None, fingerprint) and not overwrite:
+        raise FileExistsError(
+            "Its saved fit has other data or arguments, or is damaged. Use overwrite or --force."
+        )
+
+
+def _install(
+    folder: Path, overwrite: bool, fingerprint: str, files: dict[str, bytes], notes: str
+) -> tuple[Any, ...]:
+    """Save any new fit, and return the partition's row of the status table."""
+    with locked(folder):
+        # Another run may have saved a fit here meanwhile.
+        _check_replaceable(_saved_fingerprint(folder), fingerprint, overwrite and bool(files))
+        if files:
+            with replacing(folder, storage.MANIFEST):
+                storage.install(folder, files)
+        state = storage.read_status(folder)[1]
+    return "fitted" if files else "skipped", state.converged, state.message, notes, folder.name
 
 
 def _warn_about(status: pd.DataFrame) -> None:
@@ -185,7 +215,10 @@ def _warn_about(status: pd.DataFrame) -> None:
             f"{failed.sum()} of {len(status)} fits failed: {listing(status.index[failed])}. The "
             f"first says: {status['message'][failed].iloc[0]}"
         )
-    if (short := ~failed & ~status["converged"]).any():
-        warn(f"The fits of {listing(status.index[short])} did not converge.", ConvergenceWarning)
+    if (unconverged := ~failed & ~status["converged"]).any():
+        warn(
+            f"The fits of {listing(status.index[unconverged])} did not converge.",
+            ConvergenceWarning,
+        )
     if (noted := status["warnings"] != "").any():
-        warn(f"The data of {listing(status.index[noted])} gave warnings: see the status table.")
+        warn(f"The fits of {listing(status.index[noted])} gave warnings: see the status table.")

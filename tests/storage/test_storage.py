@@ -64,6 +64,7 @@ def test_a_failed_save_leaves_the_earlier_fit_whole(
     with pytest.raises(OSError, match="No space"):
         quick(*mix(frame)).save(tmp_path)
     pd.testing.assert_frame_equal(td.load(tmp_path).summary(), mix_fit.summary())
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 @pytest.mark.parametrize(

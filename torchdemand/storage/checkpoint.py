@@ -6,6 +6,7 @@ import sys
 import time
 import types
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
@@ -18,9 +19,9 @@ import torch
 from pyro.poutine import Trace
 from torch import Tensor, nn
 
-from torchdemand.core.files import write_atomically
+from torchdemand.core.files import WriteWarning, write_atomically
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError
+from torchdemand.errors import DataError, warn
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.target import Target
 from torchdemand.modules.baseline.stores.covariance import StoreCovariance
@@ -29,10 +30,11 @@ from torchdemand.storage.folder import checksum
 
 T = TypeVar("T")
 
-_MOST_TIME_SHARE = 0.1  # spent on writing, however large the state
+_MOST_TIME_SHARE = 0.1  # of a run's time may go to writing checkpoints
 _ENGINE_MODULES = ("torchdemand.inference.", "pyro.infer.mcmc.", "pyro.ops.")
-# These never change during a run. They are not written: the resumed run has built its own.
-_FIXED = (
+# Objects of these types never change during a run. A checkpoint holds only their position in a
+# list, since the resumed run has built its own.
+_CONSTANT_TYPES = (
     nn.Module,
     Panel,
     Batch,
@@ -43,11 +45,14 @@ _FIXED = (
     types.FunctionType,
     partial,
 )
-_OBJECTS: ContextVar[list[Any]] = ContextVar("objects")
+_CONSTANTS: ContextVar[list[Any]] = ContextVar("constants")
 
 
 class Checkpoints(Progress):
-    """Passes events on to `listener`, and writes the state at most every `seconds`."""
+    """Passes events on to `listener`, and writes the state to `path` at most every `seconds`.
+
+    `run` identifies the data and arguments, so that only the same run resumes from the file.
+    """
 
     def __init__(
         self,
@@ -60,8 +65,8 @@ class Checkpoints(Progress):
     ) -> None:
         self.listener, self.path, self.seconds, self.device = listener, path, seconds, device
         self.due = time.monotonic() + seconds
-        self.fixed = list[Any]()
-        self.stages = 0
+        self.constants = list[Any]()
+        self.stages, self.has_warned = 0, False
         self.parts = {"run": (identity := f"{run} on {device}".encode())}
         if not path.exists():
             return
@@ -70,7 +75,8 @@ class Checkpoints(Progress):
                 f"{str(path)!r} holds an unfinished or unsaved run. Resume it, or delete it to "
                 "start again."
             )
-        self.parts = self._read()
+        with suppress(FileNotFoundError):  # another process has just saved the fit and removed it
+            self.parts = self._read()
         if self.parts["run"] != identity:
             raise DataError(
                 f"{str(path)!r} is from a run with other data, arguments, code or device. "
@@ -87,7 +93,7 @@ class Checkpoints(Progress):
         self.listener.check(metrics, draws)
 
     def resume(self, state: T) -> T:
-        self.fixed = _fixed_objects(state)
+        self.constants = _find_constants(state)
         return self._load("state") if "state" in self.parts else state
 
     def checkpoint(self, state: Any) -> None:
@@ -109,7 +115,16 @@ class Checkpoints(Progress):
         tensors = {
             name: torch.frombuffer(bytearray(x), dtype=torch.uint8) for name, x in parts.items()
         }
-        write_atomically(self.path, safetensors.torch.save(tensors))
+        try:
+            write_atomically(self.path, safetensors.torch.save(tensors))
+        except OSError as error:
+            if not self.has_warned:
+                self.has_warned = True
+                warn(
+                    f"The checkpoint {str(self.path)!r} could not be written ({error}). The fit "
+                    "goes on, and will try again. Any earlier checkpoint is still usable.",
+                    WriteWarning,
+                )
         self.parts.pop("state", None)
         now = time.monotonic()
         self.due = now + max(self.seconds, (now - began) / _MOST_TIME_SHARE)
@@ -127,16 +142,17 @@ class Checkpoints(Progress):
         return parts
 
     def _dump(self, name: str, state: Any) -> None:
+        """Keep `state` and the random generators' states as bytes, for the next write."""
         backend = torch.get_device_module(self.device)
         gpu = None if self.device.type == "cpu" else backend.get_rng_state(self.device)
-        positions = {id(each): i for i, each in enumerate(self.fixed)}
+        positions = {id(each): i for i, each in enumerate(self.constants)}
         buffer = io.BytesIO()
 
         class Pickler(pickle.Pickler):
             def reducer_override(self, value: Any) -> Any:
                 if id(value) in positions:
-                    return _fixed, (positions[id(value)],)
-                return _reduced(value)
+                    return _load_constant, (positions[id(value)],)
+                return _reduce(value)
 
         torch.save(
             (state, self.listener.steps, torch.get_rng_state(), gpu),
@@ -146,13 +162,13 @@ class Checkpoints(Progress):
         self.parts[name] = buffer.getvalue()
 
     def _load(self, name: str) -> Any:
-        """torch's restricted loader builds only tensors, containers and engines' classes."""
-        token = _OBJECTS.set(self.fixed)
+        """Undo `_dump`. Only tensors, containers and the engines' own classes can be built."""
+        token = _CONSTANTS.set(self.constants)
         try:
-            with torch.serialization.safe_globals([*_READERS, *_engine_classes()]):
+            with torch.serialization.safe_globals([*_LOADERS, *_engine_classes()]):
                 loaded = torch.load(io.BytesIO(self.parts[name]), weights_only=True)
         finally:
-            _OBJECTS.reset(token)
+            _CONSTANTS.reset(token)
         state, self.listener.steps, cpu, gpu = loaded
         torch.set_rng_state(cpu)
         if gpu is not None:
@@ -164,8 +180,8 @@ def _checksum(parts: dict[str, bytes]) -> bytes:
     return checksum({name: checksum(content) for name, content in parts.items()}).encode()
 
 
-def _fixed_objects(root: Any) -> list[Any]:
-    """What `root` reaches that is never written, in an order that every run repeats."""
+def _find_constants(root: Any) -> list[Any]:
+    """The objects of `_CONSTANT_TYPES` that `root` refers to, in the same order in every run."""
     found, seen, pending = [], {}, [root]
     while pending:
         value = pending.pop()
@@ -174,7 +190,7 @@ def _fixed_objects(root: Any) -> list[Any]:
         seen[id(value)] = value
         if isinstance(value, types.MethodType):
             pending += [value.__func__, value.__self__]
-        elif isinstance(value, _FIXED):
+        elif isinstance(value, _CONSTANT_TYPES):
             found.append(value)
             pending += value.children() if isinstance(value, nn.Module) else []
         elif isinstance(value, dict):
@@ -198,32 +214,33 @@ def _engine_classes() -> list[Any]:
     ]
 
 
-def _reduced(value: Any) -> Any:
+def _reduce(value: Any) -> Any:
+    """How to pickle the types that torch's restricted loader would otherwise refuse."""
     if isinstance(value, np.ndarray | np.generic):
-        return _array, (torch.from_numpy(np.array(value)), isinstance(value, np.generic))
+        return _load_array, (torch.from_numpy(np.array(value)), isinstance(value, np.generic))
     if isinstance(value, pd.DataFrame):
-        return _frame, ({name: value[name].to_numpy() for name in value},)
+        return _load_frame, ({name: value[name].to_numpy() for name in value},)
     if isinstance(value, types.MethodType):
-        return _method, (value.__func__, value.__self__)
+        return _load_method, (value.__func__, value.__self__)
     if isinstance(value, slice):
         return slice, (value.start, value.stop, value.step)
     return NotImplemented
 
 
-def _fixed(position: int) -> Any:
-    return _OBJECTS.get()[position]
+def _load_constant(position: int) -> Any:
+    return _CONSTANTS.get()[position]
 
 
-def _method(function: Any, owner: Any) -> Any:
+def _load_method(function: Any, owner: Any) -> Any:
     return types.MethodType(function, owner)
 
 
-def _array(tensor: Tensor, scalar: bool) -> Any:
+def _load_array(tensor: Tensor, scalar: bool) -> Any:
     return tensor.numpy()[()] if scalar else tensor.numpy()
 
 
-def _frame(columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def _load_frame(columns: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-_READERS: list[Any] = [_fixed, _method, _array, _frame, slice, set]
+_LOADERS: list[Any] = [_load_constant, _load_method, _load_array, _load_frame, slice, set]

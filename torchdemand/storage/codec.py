@@ -33,7 +33,10 @@ _PANEL_FIELDS = (
 
 
 class Encoder:
-    """Anything but a JSON scalar or list becomes an object with a `kind`."""
+    """Turns a value into JSON, and collects its arrays in `tensors`.
+
+    Anything but a JSON scalar or list becomes an object with a `kind`.
+    """
 
     def __init__(self) -> None:
         self.tensors: dict[str, Tensor] = {}
@@ -82,7 +85,7 @@ class Encoder:
                 "levels": value.levels,
             }
         if isinstance(value, Component | Panel):
-            return self._shared(value)
+            return self._by_reference(value)
         if isinstance(value, nn.Module) and not is_penalty(value):
             return self._layer(value)
         if is_penalty(value):
@@ -93,20 +96,24 @@ class Encoder:
         )
 
     def index(self, index: pd.Index) -> Any:
-        """A table's row labels, which predictions carry. None if they only count the rows."""
+        """A table's row labels, which predictions repeat, or None if they are just 0, 1, 2..."""
         if index.equals(pd.RangeIndex(len(index))) and index.name is None:
             return None
         levels = [index.get_level_values(depth) for depth in range(index.nlevels)]
         try:
             columns = [
-                {"codes": self(codes), "levels": self(_unwrapped(labels)), "categorical": False}
+                {
+                    "codes": self(codes),
+                    "levels": self(_numbers_as_array(labels)),
+                    "categorical": False,
+                }
                 for codes, labels in map(pd.factorize, levels)
             ]
             return {"names": self(index.names), "levels": columns}
         except TypeError:  # labels of an exotic type are not worth losing the fit
             return None
 
-    def _shared(self, value: Component | Panel) -> Any:
+    def _by_reference(self, value: Component | Panel) -> Any:
         """An object used twice is written once, so that it is still one object when read."""
         if id(value) in self._seen:
             return {"kind": "reference", "id": self._seen[id(value)][0]}
@@ -124,7 +131,7 @@ class Encoder:
                 "frame": frame,
             }
         call = value._arguments()
-        # Plain defaults are written too, so that a later change of default cannot alter a fit.
+        # Scalar defaults are written too, so that a later change of default cannot alter a fit.
         defaults = {
             name: parameter.default
             for name, parameter in call.signature.parameters.items()
@@ -139,12 +146,12 @@ class Encoder:
         } | ({"first_defaults": True} if value._first_defaults else {})
 
     def _layer(self, layer: nn.Module) -> Any:
-        """A module that does not remember its arguments, by its attributes."""
+        """Encode the attributes of a plain `nn.Module`, which has no record of its arguments."""
         derived = {*vars(nn.Module()), "_flat_weight_refs"}
         plain = {key: each for key, each in vars(layer).items() if key not in derived}
         return {
             "kind": "layer",
-            "class": _qualified(type(layer)),
+            "class": _qualified_name(type(layer)),
             "plain": self(plain),
             "tuples": [key for key, each in plain.items() if isinstance(each, tuple)],
             "frozen": [k for k, x in layer.named_parameters(recurse=False) if not x.requires_grad],
@@ -169,13 +176,13 @@ class Encoder:
         }
 
 
-def _unwrapped(labels: pd.Index) -> Any:
+def _numbers_as_array(labels: pd.Index) -> Any:
     """Numbers go to the tensor file as an array, which keeps the manifest small."""
     return labels.to_numpy() if labels.dtype.kind in "fi" else labels
 
 
 class Decoder:
-    """The inverse of `Encoder`. It imports nothing, and builds only defined classes."""
+    """The inverse of `Encoder`. It imports nothing, and builds only classes that exist."""
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
         self.tensors = tensors
@@ -242,7 +249,7 @@ class Decoder:
     def _layer(self, data: Any) -> nn.Module:
         known, pending = {}, [nn.Module]
         while pending:
-            known[_qualified(pending[-1])] = pending[-1]
+            known[_qualified_name(pending[-1])] = pending[-1]
             pending += pending.pop().__subclasses__()
         layer = object.__new__(_find_class(data["class"], known))
         plain = self(data["plain"])
@@ -263,7 +270,7 @@ class Decoder:
 
 
 class AbsentPenalty:
-    """Stands for a user's penalty, whose code is not saved and which prediction does not need."""
+    """A placeholder for a user's penalty, whose code is not saved. Prediction does not need it."""
 
     def __init__(self, saved_name: str) -> None:
         self.saved_name = saved_name
@@ -281,7 +288,7 @@ class MissingClassError(LookupError):
     """A saved fit uses a class that this process has not defined."""
 
 
-def _qualified(kind: type) -> str:
+def _qualified_name(kind: type) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
@@ -289,8 +296,8 @@ def _find_class(name: str, known: Mapping[str, Any]) -> Any:
     if name in known:
         return known[name]
     # A class saved from a script may now be imported from a module.
-    own = name.rpartition(":")[2]
-    matches = [kind for other, kind in known.items() if other.endswith(f":{own}")]
+    without_module = name.rpartition(":")[2]
+    matches = [kind for other, kind in known.items() if other.endswith(f":{without_module}")]
     if len(matches) != 1:
         raise MissingClassError(
             f"it uses the class {name}. Import or define that class, then load it again"

@@ -13,7 +13,7 @@ import torch
 
 import torchdemand.models  # noqa: F401  (defines the classes that a saved fit may name)
 from torchdemand.core.component import share_paths, shared_paths
-from torchdemand.core.files import remove, write_atomically
+from torchdemand.core.files import locked, partial_name, remove, write_atomically
 from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, DataWarning
@@ -27,14 +27,22 @@ VERSION = 2
 _FORMAT = "torchdemand.fit"
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 
-Contents = tuple[Model, Panel, Result, dict[str, Any]]
-
 
 def write(
     folder: Path, model: Model, panel: Panel, result: Result, settings: dict[str, Any]
 ) -> None:
+    """Save a fit in place of any that is in the folder. Concurrent savers take turns."""
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{str(folder)!r} is a file, but a fit is saved as a folder.")
+    files = serialize(model, panel, result, settings)
+    with locked(folder):
+        install(folder, files)
+
+
+def serialize(
+    model: Model, panel: Panel, result: Result, settings: dict[str, Any]
+) -> dict[str, bytes]:
+    """The content of a saved fit's two files, by name."""
     encode = Encoder()
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     body = {
@@ -58,20 +66,32 @@ def write(
         "body": body,
     }
     text = json.dumps(manifest, indent=1, allow_nan=False).encode()
-    commit(folder, {_tensor_file(digest): tensors, MANIFEST: text})
+    return {_tensor_file(digest): tensors, MANIFEST: text}
 
 
-def commit(folder: Path, files: dict[str, bytes]) -> None:
-    """Write the tensors under their new name, and then replace the manifest, which names them."""
-    for name in sorted(files, key=lambda name: name == MANIFEST):
-        write_atomically(folder / name, files[name])
-    for old in folder.glob(_tensor_file("?" * 16)):
-        if old.name not in files:
-            remove(old)
+def install(folder: Path, files: dict[str, bytes]) -> None:
+    """Put `serialize`'s files in a folder that the caller has `locked`.
+
+    The tensors get a new name, so the earlier fit stays whole until its manifest is replaced.
+    """
+    (tensors,) = (folder / name for name in files if name != MANIFEST)
+    any_tensors, is_new = _tensor_file("?" * 16), not tensors.exists()
+    for name in (MANIFEST, any_tensors):
+        for abandoned in folder.glob(partial_name(name, "*")):
+            remove(abandoned)
+    write_atomically(tensors, files[tensors.name])
+    try:
+        write_atomically(folder / MANIFEST, files[MANIFEST])
+    except OSError:
+        if is_new:
+            remove(tensors)
+        raise
+    for old in set(folder.glob(any_tensors)) - {tensors}:
+        remove(old)
 
 
 def fingerprint(model: Model, panel: Panel, settings: dict[str, Any]) -> str:
-    """A hash of all that decides a fit's result."""
+    """A hash of everything that determines a fit's result."""
     encode = Encoder()
     body = encode(
         [model, panel.select([*model.targets, *model.columns]), settings, str(model.dtype)]
@@ -79,15 +99,39 @@ def fingerprint(model: Model, panel: Panel, settings: dict[str, Any]) -> str:
     return checksum([body, checksum(safetensors.torch.save(encode.tensors))])
 
 
-def outline(folder: Path) -> tuple[dict[str, Any], Diagnostics]:
-    """A whole saved fit's settings and diagnostics, without building its model."""
-    body, tensors = _verified(folder)
+def read_status(folder: Path) -> tuple[dict[str, Any], Diagnostics]:
+    """A saved fit's settings and diagnostics. Its files are verified, but no model is built."""
+    body, tensors = _read_verified(folder)
     decode = _decoder(tensors)
     fields = dict(body["result"]["items"])
     return decode(body["settings"]), Diagnostics(**decode(fields["diagnostics"]))
 
 
-def _verified(folder: Path) -> tuple[dict[str, Any], bytes]:
+def _read_verified(folder: Path) -> tuple[dict[str, Any], bytes]:
+    """The manifest's body and the tensors' bytes.
+
+    Readers take no lock, since the folder may be read-only. So a save may remove the tensors after
+    we have read the manifest that names them, and then we read the new fit.
+    """
+    while True:
+        before = _manifest_stamp(folder)
+        try:
+            return _read_once(folder)
+        except DataError:
+            if _manifest_stamp(folder) == before:
+                raise
+
+
+def _manifest_stamp(folder: Path) -> tuple[int, int] | None:
+    """A value that changes whenever the manifest is replaced."""
+    try:
+        status = (folder / MANIFEST).stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
+
+
+def _read_once(folder: Path) -> tuple[dict[str, Any], bytes]:
     where = f"Cannot load {str(folder)!r}"
     if not (folder / MANIFEST).is_file():
         raise DataError(f"{where}: it has no {MANIFEST}. Give the folder that a fit was saved to.")
@@ -114,8 +158,9 @@ def _verified(folder: Path) -> tuple[dict[str, Any], bytes]:
     return body, tensors
 
 
-def read(folder: Path) -> Contents:
-    body, tensors = _verified(folder)
+def read(folder: Path) -> tuple[Model, Panel, Result, dict[str, Any]]:
+    """A saved fit's model, training data, result and settings."""
+    body, tensors = _read_verified(folder)
     try:
         decode = _decoder(tensors)
         model = _rebuild(body, decode)
@@ -147,7 +192,7 @@ def _decoder(tensors: bytes) -> Decoder:
 
 def _rebuild(body: dict[str, Any], decode: Decoder) -> Model:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # given when the model was first built
+        warnings.simplefilter("ignore", DataWarning)  # these were shown when it was first built
         model = decode(body["model"]).to(_DTYPES[body["dtype"]])
     share_paths(model, body.get("shared", {}))
     model.load_state_dict(decode(body["state"]))
@@ -156,7 +201,7 @@ def _rebuild(body: dict[str, Any], decode: Decoder) -> Model:
 
 @torch.no_grad()
 def _check_rebuilds(model: Model, panel: Panel, rebuilt: Model) -> None:
-    """A model edited after it was built would load as a different model, in silence."""
+    """Refuse a model that was edited after it was built, since it would load without the edits."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         same = torch.allclose(
@@ -170,6 +215,7 @@ def _check_rebuilds(model: Model, panel: Panel, rebuilt: Model) -> None:
 
 
 def _same_penalty(param: Param, rebuilt: Param) -> bool:
+    """Whether the two penalties agree at a few test points."""
     if param.penalty is None or rebuilt.penalty is None:
         return param.penalty is rebuilt.penalty
     probe = torch.arange(1, param.raw.numel() + 1, device="cpu").sin().reshape(param.shape)
@@ -178,7 +224,7 @@ def _same_penalty(param: Param, rebuilt: Param) -> bool:
             [float(p.log_prior(x.to(p.raw))) for x in (param.raw, probe, probe.abs())]
             for p in (param, rebuilt)
         )
-    except ValueError:  # it is not saved, or its strength is left to selection
+    except ValueError:  # the penalty is not saved, or the fit chooses its strength
         return True
     return bool(np.allclose(ours, theirs, rtol=1e-4, equal_nan=True))
 

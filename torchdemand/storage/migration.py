@@ -1,4 +1,4 @@
-"""Bringing an earlier manifest up to date."""
+"""Updating a manifest that an earlier release wrote."""
 
 import inspect
 from typing import Any
@@ -7,7 +7,11 @@ from torchdemand.core.component import Component
 
 
 def migrated(value: Any, version: int) -> Any:
-    """Write in the defaults that have changed since. A user's class is built under version 1's."""
+    """Add to each component the former values of any defaults that have changed since `version`.
+
+    A user's class has no record of former defaults, so one from version 1 is only marked to be
+    built under that version's defaults.
+    """
     if isinstance(value, list):
         return [migrated(each, version) for each in value]
     if not isinstance(value, dict):
@@ -15,15 +19,15 @@ def migrated(value: Any, version: int) -> Any:
     value = {key: migrated(each, version) for key, each in value.items()}
     if value.get("kind") != "component":
         return value
-    if ":" in value["class"]:
+    if ":" in value["class"]:  # only a user's class is saved with its module
         return value | {"first_defaults": True} if version == 1 else value
     constructor = Component._registry[value["class"]].__init__
     former = getattr(constructor, "former_defaults", {})
     if version > 1 and former:
-        # Saving writes every plain default, so a plain one that is absent is newer than the fit.
+        # Saving writes every scalar default, so an absent scalar argument is newer than the fit.
         parameters = inspect.signature(constructor).parameters
-        plain = {
+        scalar = {
             k for k, x in parameters.items() if isinstance(x.default, bool | int | float | str)
         }
-        former = {name: x for name, x in former.items() if name in plain}
+        former = {name: x for name, x in former.items() if name in scalar}
     return value | {"arguments": former | value["arguments"]}

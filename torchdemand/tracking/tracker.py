@@ -1,10 +1,10 @@
-"""Progress bars and TensorBoard logs."""
+"""The listener that turns an engine's progress into a bar and TensorBoard summaries."""
 
 import math
 import os
 import sys
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
@@ -18,18 +18,32 @@ from torchdemand.inference.mcmc.recorder import monitored
 from torchdemand.inference.progress import Progress
 from torchdemand.modules.model import Model
 
-_FLUSH_STEPS = 50
-_LOG_SECONDS = 30
-_HISTOGRAM_VALUES = 100_000
-_SEPARATE_HISTOGRAMS = 16
-_COMPILING = "Compiling this model's kernels, which takes some seconds. Later fits reuse them."
+_STEPS_PER_READ = 50
+_REDIRECTED_REDRAW_SECONDS = 30
+_MOST_HISTOGRAM_VALUES = 100_000
+_MOST_SEPARATE_HISTOGRAMS = 16
+_COMPILING = "Compiling this model's kernels, which takes some seconds. Later fits reuse them"
 
 
 def progress_bar(**options: Any) -> Any:
-    """In a file or a pipe every redrawing stays, so there it is rare."""
-    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    delay, interval = (1, 0.1) if is_watched else (_LOG_SECONDS, _LOG_SECONDS)
-    return tqdm(leave=False, delay=delay, mininterval=interval, maxinterval=_LOG_SECONDS, **options)
+    """A tqdm bar. It is seldom redrawn in a file or a pipe, which keeps every version."""
+    seconds = _REDIRECTED_REDRAW_SECONDS
+    if "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)():
+        options |= {"delay": 1, "mininterval": 0.1}
+    else:
+        options |= {"delay": seconds, "mininterval": seconds, "file": _RedirectedStderr()}
+    return tqdm(leave=False, maxinterval=seconds, **options)
+
+
+class _RedirectedStderr:
+    """Standard error, ignoring failures to write, since it may be a file on a full disk."""
+
+    def __init__(self) -> None:
+        self.encoding = getattr(sys.stderr, "encoding", None)
+
+    def write(self, text: str) -> None:
+        with suppress(OSError):
+            print(text, end="", file=sys.stderr, flush=True)
 
 
 class Tracker(Progress):
@@ -41,18 +55,18 @@ class Tracker(Progress):
         self.writer: Any = None
         self.steps, self.pending = 0, list[tuple[int, Mapping[str, Tensor | float]]]()
         if log_dir is not None:
-            from torch.utils.tensorboard import SummaryWriter
+            from torchdemand.tracking.event_log import EventLog
 
-            self.writer = SummaryWriter(os.fspath(log_dir), flush_secs=5)
-        self.listening = ExitStack()
+            self.writer = EventLog(os.fspath(log_dir))
+        self.compile_listener = ExitStack()
         if bar:
-            self.listening.enter_context(
-                on_first_compile(lambda: tqdm.write(_COMPILING, file=sys.stderr))
-            )
+            self.compile_listener.enter_context(on_first_compile(lambda: self.say([_COMPILING])))
 
     def say(self, notes: list[str]) -> None:
+        """Print each note as a sentence, unless progress is hidden."""
         for note in notes if self.show_bar else []:
-            tqdm.write(f"{note}.", file=sys.stderr)
+            with suppress(OSError):
+                tqdm.write(f"{note}.", file=sys.stderr)
 
     def phase(self, name: str, steps: int | None) -> None:
         if not self.show_bar:
@@ -70,8 +84,9 @@ class Tracker(Progress):
         if self.writer is not None:
             # Read in batches, since each read of a GPU tensor waits for the device.
             self.pending.append((self.steps, stats))
-            if len(self.pending) >= _FLUSH_STEPS:
-                self._flush()
+            if len(self.pending) >= _STEPS_PER_READ:
+                self._log_pending()
+            self.writer.flush_if_due()
 
     def check(self, metrics: Mapping[str, float], draws: Mapping[str, Tensor]) -> None:
         if self.bar is not None:
@@ -88,13 +103,13 @@ class Tracker(Progress):
             flat = values.reshape(len(values) * values.shape[1], -1)
             flat = flat if flat.shape[1] == len(entries) else flat[:, entries]
             flat = param.in_units(flat, entries).cpu()
-            separate = flat.shape[1] <= _SEPARATE_HISTOGRAMS
+            separate = flat.shape[1] <= _MOST_SEPARATE_HISTOGRAMS
             for tag, each in (
                 zip(param.names(name, entries), flat.T, strict=True)
                 if separate
                 else [(name, flat.flatten())]
             ):
-                thinned = each[:: len(each) // _HISTOGRAM_VALUES + 1]
+                thinned = each[:: len(each) // _MOST_HISTOGRAM_VALUES + 1]
                 self.writer.add_histogram(
                     f"parameters/{tag}", thinned.double().numpy(), self.steps, bins=40
                 )
@@ -112,12 +127,12 @@ class Tracker(Progress):
             for k, v in metrics.items()
             if isinstance(v, int | float) and math.isfinite(v)
         }
-        # `add_hparams` would also declare the table's columns, and TensorBoard takes those from one
-        # run alone. Undeclared, they are gathered from all runs.
+        # `add_hparams` would also declare the table's columns, and TensorBoard would then show only
+        # one run's columns. If none are declared, it gathers them from all runs.
         from torch.utils.tensorboard.summary import hparams
 
         for summary in hparams(plain, numbers)[1:]:
-            self.writer.file_writer.add_summary(summary)
+            self.writer.add_summary(summary)
         for name, value in numbers.items():
             self.writer.add_scalar(name, value)
         for name, weight in self.weights.items():
@@ -127,17 +142,17 @@ class Tracker(Progress):
             self.writer.add_figure(f"figures/{name}", figure, self.steps, close=False)
 
     def close(self) -> None:
-        self.listening.close()
+        self.compile_listener.close()
         self._close_bar()
         if self.writer is not None:
-            self._flush()
+            self._log_pending()
             self.writer.close()
 
     def _close_bar(self) -> None:
         if self.bar is not None:
             self.bar.close()
 
-    def _flush(self) -> None:
+    def _log_pending(self) -> None:
         for step, stats in self.pending:
             for name, value in stats.items():
                 if isinstance(value, Tensor):
