@@ -102,9 +102,9 @@ def used(run: Callable[[], Any]) -> tuple[int, int]:
     return usage.calls.total() // 2, (usage.reads.total() + usage.uploads.total()) // 2
 
 
-def kernels(program: Any, inputs: list[torch.Tensor]) -> int:
+def kernels(graph: Any, inputs: list[torch.Tensor]) -> int:
     """Inductor plans the graph as for a GPU, on CPU tensors, and stops before it writes code."""
-    module, counts = copy.deepcopy(program.module).cpu(), []
+    module, counts = copy.deepcopy(graph.module).cpu(), []
     for node in module.graph.nodes:
         if "device" in node.kwargs:
             node.update_kwarg("device", torch.device("cpu"))
@@ -126,13 +126,13 @@ def kernels(program: Any, inputs: list[torch.Tensor]) -> int:
     return counts[0]
 
 
-def saved_by_compiling(program: Any, run: Callable[[], Any]) -> int:
+def saved_by_compiling(graph: Any, run: Callable[[], Any]) -> int:
     """A graph's calls less its kernels. The step's calls outside the graph stay as they are."""
-    whole, inputs = program.run, []
-    program.run = lambda *given: inputs.append(given) or whole(*given)
+    whole, inputs = graph.run, []
+    graph.run = lambda *given: inputs.append(given) or whole(*given)
     run(), run()
-    program.run = whole
-    return used(partial(whole, *inputs[0]))[0] - kernels(program, inputs[0])
+    graph.run = whole
+    return used(partial(whole, *inputs[0]))[0] - kernels(graph, inputs[0])
 
 
 def steps(case: str, device: torch.device, timed: bool) -> Row:
@@ -148,7 +148,7 @@ def steps(case: str, device: torch.device, timed: bool) -> Row:
         raise SystemExit(f"The step of {case} is not replayed: {obstacles[0]}.")
     replayed = used(run)
 
-    saved = np.mean([saved_by_compiling(step.program, run) for step in hot])
+    saved = np.mean([saved_by_compiling(step.graph, run) for step in hot])
     row = {
         "plain calls": plain[0],
         "replayed calls": replayed[0],

@@ -1,12 +1,18 @@
 """A replayed step gives what the function would have given, or else is not replayed."""
 
+import os
+from unittest import mock
+
+import numpy as np
 import pytest
 import scipy.stats
 import torch
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from tests.accelerator import Usage
 from torchdemand.core.replay import step
 from torchdemand.core.replay.step import Replayer
+from torchdemand.core.runtime import seeded
 
 WEIGHT = torch.tensor([0.5, -2.0, 3.0], dtype=torch.float64)
 
@@ -63,7 +69,7 @@ REPLAYED = {
 @pytest.mark.parametrize("name", REPLAYED)
 def test_a_function_is_replayed(name):
     only = replayed(REPLAYED[name])
-    assert (only.obstacle, only.program is None) == (None, False)
+    assert (only.obstacle, only.graph is None) == (None, False)
 
 
 def test_constants_repeats_and_unused_results_cost_no_calls(accelerator):
@@ -71,9 +77,9 @@ def test_constants_repeats_and_unused_results_cost_no_calls(accelerator):
         x.sin()
         return (x * y).exp() - WEIGHT.to(x.device).log1p().nan_to_num() * -(y * x).exp()
 
-    program, x = replayed(function, accelerator).program, normal(accelerator)
+    graph, x = replayed(function, accelerator).graph, normal(accelerator)
     with Usage() as usage:
-        program.run(x, x)
+        graph.run(x, x)
     assert usage.calls == {"mul": 1, "exp": 1, "addcmul": 1}
 
 
@@ -86,10 +92,82 @@ def test_constants_repeats_and_unused_results_cost_no_calls(accelerator):
         lambda x, y: x + 0 * torch._standard_gamma(y.exp()),
         lambda x, y: x + y.clamp_(max=100),
     ],
-    ids=["branch", "mask", "unseen path", "varying law", "changed input"],
+    ids=["branch", "mask", "unseen path", "varying distribution", "changed input"],
 )
 def test_what_a_graph_cannot_hold_goes_on_being_called(function):
     assert replayed(function).obstacle
+
+
+def attention(x):
+    heads = x[None, None]
+    return torch.nn.functional.scaled_dot_product_attention(heads, heads, heads)
+
+
+def reseeded(x):
+    with seeded(1, x.device):
+        return x + torch.randn_like(x)
+
+
+def refuses_to_be_recorded(x):
+    noisy = x.add_(1) + torch.randn_like(x)
+    if is_in_torch_dispatch_mode():
+        raise NotImplementedError("no rule for this mode")
+    return noisy
+
+
+LSTM = torch.nn.LSTM(3, 2, 2, dropout=0.5)
+UNRECORDABLE = {
+    "fused attention": attention,
+    "fused dropout": lambda x: torch.native_dropout(x, 0.5, True)[0],
+    "dropout": lambda x: torch.nn.functional.dropout(x),
+    "lstm": lambda x: LSTM(x.float())[0],
+    "own generator": lambda x: x + torch.randn(3, generator=torch.Generator().manual_seed(1)),
+    "own seed": reseeded,
+    "sparse": lambda x: x.to_sparse().to_dense() + torch.rand(3),
+    "refusal": refuses_to_be_recorded,
+}
+
+
+def assert_as_plain_calls(function, device="cpu"):
+    """The results, the inputs and the next random numbers are the same without a replayer."""
+
+    def run(call):
+        with seeded(0, torch.device(device)), torch.no_grad():
+            inputs = [normal(device) for _ in range(6)]
+            return [call(x) for x in inputs], inputs, normal(device), normal()
+
+    replayer = Replayer()
+    ours = run(lambda x: replayer(function, x))
+    torch.testing.assert_close(ours, run(function), rtol=0, atol=0)
+    assert all(each.obstacle for each in replayer.steps.values())
+
+
+@pytest.mark.parametrize("name", UNRECORDABLE)
+def test_a_failure_to_record_changes_nothing(name):
+    assert_as_plain_calls(UNRECORDABLE[name])
+
+
+def test_a_failure_to_record_restores_the_accelerators_generator(accelerator):
+    assert_as_plain_calls(refuses_to_be_recorded, accelerator)
+
+
+def test_a_failure_to_simplify_changes_nothing(monkeypatch):
+    monkeypatch.setattr("torchdemand.core.replay.graph.simplify", lambda graph: 1 / 0)
+    assert_as_plain_calls(lambda x: x * torch.randn_like(x))
+
+
+def test_an_argument_that_cannot_be_hashed_is_passed_on():
+    x = normal()
+    torch.testing.assert_close(Replayer()(lambda x, k: x * k[0], x, np.array([2.0])), 2 * x)
+
+
+@pytest.mark.parametrize("earlier_calls", range(5))
+def test_the_functions_own_error_is_raised_at_every_stage(earlier_calls):
+    replayer, x = Replayer(), normal()
+    for _ in range(earlier_calls):
+        replayer(torch.index_select, x, 1, torch.tensor([0]))
+    with pytest.raises((IndexError, RuntimeError), match=r"out of .*(range|bounds)"):
+        replayer(torch.index_select, x, 1, torch.tensor([7]))
 
 
 def test_a_constant_that_changes_in_place_is_noticed():
@@ -105,10 +183,10 @@ def test_other_arguments_and_shapes_get_graphs_of_their_own():
     for rows, power in [(1, 2), (2, 2), (2, 3)] * 5:
         x = normal()[:rows]
         torch.testing.assert_close(replayer(lambda x, k: (x**k, k), x, power), (x**power, power))
-    assert [each.program is not None for each in replayer.steps.values()] == [True] * 3
+    assert [each.graph is not None for each in replayer.steps.values()] == [True] * 3
 
 
-def test_random_numbers_are_fresh_independent_and_of_their_law():
+def test_random_numbers_are_fresh_independent_and_of_their_distribution():
     def function(x):
         first = torch.rand_like(x)
         first[:] *= 2
@@ -140,3 +218,23 @@ def test_a_failure_to_compile_leaves_the_replay(monkeypatch, backend, cause):
     monkeypatch.setitem(step.BACKENDS, "cpu", backend)
     with pytest.warns(RuntimeWarning, match=f"without torch.compile.*{cause}"):
         replayed(lambda x, y: x * y)
+
+
+SWITCHES = {
+    "TORCH_COMPILE_DISABLE": lambda: mock.patch.dict(os.environ, TORCH_COMPILE_DISABLE="1"),
+    "TORCHDYNAMO_DISABLE": lambda: mock.patch.dict(os.environ, TORCHDYNAMO_DISABLE="1"),
+    "config": lambda: torch._dynamo.config.patch(disable=True),
+}
+if hasattr(torch.compiler, "set_stance"):
+    SWITCHES["stance"] = lambda: torch.compiler.set_stance("force_eager")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("switch", SWITCHES)
+def test_compiling_that_is_turned_off_gives_no_warning(monkeypatch, switch):
+    import torch._dynamo  # noqa: F401 (it reads the environment once, which must not last)
+
+    monkeypatch.setattr(step, "COMPILE_AFTER", 5)
+    monkeypatch.setitem(step.BACKENDS, "cpu", broken)
+    with SWITCHES[switch]():
+        assert replayed(lambda x, y: x * y).graph is not None

@@ -18,11 +18,11 @@ class Accelerated:
     count: Tensor | int = 0
 
     def ahead(self) -> Tensor:
-        """Where the momentum leads, and so where the next step starts."""
+        """The iterate extrapolated by its momentum, which is where the next step starts."""
         return self.x.lerp(self.previous, -self.count / (self.count + 3))
 
     def run(self, step: Callable[[Tensor], tuple[Tensor, Tensor | bool]], steps: int) -> None:
-        """`step` takes the point ahead to the next iterate, and says where to keep the momentum."""
+        """`step` maps `ahead()` to the next iterate, and to flags that are false for a restart."""
         for _ in range(steps):
             new, keep = step(self.ahead())
             self.x, self.previous, self.count = new, self.x, (self.count + 1) * keep

@@ -1,7 +1,7 @@
 """Rewriting a recorded graph's arithmetic into fewer operators, with the same result to rounding.
 
-A factor that is a plain number, such as a sign, moves forward until a sum or a constant absorbs it.
-Then each product joins the sum that takes it.
+A scalar factor, such as -1, is moved towards the outputs until it can merge with a constant or with
+the `alpha` of a sum. Then each product that is only added to something becomes an `addcmul`.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
-from torchdemand.core.replay.pruning import is_constant, is_settled, prune, replace
+from torchdemand.core.replay.pruning import is_constant, is_pure, prune, replace
 from torchdemand.core.replay.recording import constant
 
 aten = torch.ops.aten
@@ -20,7 +20,7 @@ aten = torch.ops.aten
 _TIMES, _OVER = (aten.mul.Tensor, aten.mul.Scalar), (aten.div.Tensor, aten.div.Scalar)
 _PLUS, _MINUS = (aten.add.Tensor, aten.add.Scalar), (aten.sub.Tensor, aten.sub.Scalar)
 _PRODUCTS = (*_TIMES, *_OVER, aten.mm.default, aten.bmm.default)
-# A factor passes through these from their first argument.
+# These are linear in their first argument, so a scalar factor can move past them.
 _LINEAR = {aten.sum, aten.reshape, aten.expand, aten.unsqueeze, aten.squeeze, aten.select}
 _LINEAR |= {aten.slice, aten.transpose, aten.permute, aten.t, aten.tril}
 _ROUNDS = 2
@@ -28,27 +28,27 @@ _ROUNDS = 2
 
 def simplify(graph: Graph) -> None:
     prune(graph)
-    for rule in [_move_factor] * _ROUNDS + [_join_product]:
+    for rule in [_move_factor] * _ROUNDS + [_fuse_product_with_sum]:
         _apply(graph, rule)
         prune(graph)
 
 
 def _apply(graph: Graph, rule: Callable[[Node], Node | None]) -> None:
     for node in list(graph.nodes):
-        if _is_plain(node):
+        if _is_float_arithmetic(node):
             with graph.inserting_before(node):
                 new = rule(node)
             if new is not None:
                 operands = node.all_input_nodes
                 replace(node, new)
-                for each in operands:  # the rules count users, so none may be left idle
-                    if not each.users and _is_plain(each):
+                for each in operands:  # the rules count a node's users, so remove the dead ones
+                    if not each.users and _is_float_arithmetic(each):
                         graph.erase_node(each)
 
 
-def _is_plain(node: Any) -> bool:
-    """Whether it is a settled operation on floats of one type, on one device."""
-    if not (isinstance(node, Node) and node.op == "call_function" and is_settled(node)):
+def _is_float_arithmetic(node: Any) -> bool:
+    """Whether the node is a pure operation on floats of one dtype, on one device."""
+    if not (isinstance(node, Node) and node.op == "call_function" and is_pure(node)):
         return False
     values = [each.meta["value"] for each in (node, *node.all_input_nodes)]
     floats = all(isinstance(each, Tensor) and each.is_floating_point() for each in values)
@@ -56,8 +56,8 @@ def _is_plain(node: Any) -> bool:
 
 
 def _factored(node: Any) -> tuple[Any, float]:
-    """The node as another times a number, which is 1 if there is no such form."""
-    if not _is_plain(node):
+    """`(x, k)` if the node is `x` times the number `k`, and otherwise `(node, 1)`."""
+    if not _is_float_arithmetic(node):
         return node, 1
     if node.target is aten.neg.default:
         return node.args[0], -1
@@ -66,7 +66,7 @@ def _factored(node: Any) -> tuple[Any, float]:
     return node, 1
 
 
-def _own_factor(node: Any) -> tuple[Any, float]:
+def _factored_if_unshared(node: Any) -> tuple[Any, float]:
     """`_factored`, if nothing else needs the product."""
     return _factored(node) if isinstance(node, Node) and len(node.users) == 1 else (node, 1)
 
@@ -83,6 +83,7 @@ def _summands(node: Node) -> list[tuple[Any, float]] | None:
 
 
 def _move_factor(node: Node) -> Node | None:
+    """An equal node with its operands' scalar factors moved out or merged, if there is one."""
     inner, factor = _factored(node)
     if inner is not node:
         base, more = _factored(inner)
@@ -94,7 +95,7 @@ def _move_factor(node: Node) -> Node | None:
     if node.target in _PRODUCTS:
         return _moved_past_product(node)
     if getattr(node.target, "overloadpacket", None) in _LINEAR:
-        base, factor = _own_factor(node.args[0])
+        base, factor = _factored_if_unshared(node.args[0])
         if factor != 1 and base.meta["value"].numel() >= node.meta["value"].numel():
             return _scaled(_call(node.target, base, *node.args[1:], **node.kwargs), factor)
     return None
@@ -114,7 +115,7 @@ def _absorbed_by_sum(terms: list[tuple[Any, float]]) -> Node | None:
 
 
 def _moved_past_product(node: Node) -> Node | None:
-    (first, a), (second, b) = map(_own_factor, node.args)
+    (first, a), (second, b) = map(_factored_if_unshared, node.args)
     if a == b == 1:
         return None
     factor = a / b if node.target in _OVER else a * b
@@ -125,21 +126,21 @@ def _moved_past_product(node: Node) -> Node | None:
     return _scaled(_call(node.target, first, second), factor)
 
 
-def _join_product(node: Node) -> Node | None:
-    """a + k b c and a + k b / c are one operator each."""
+def _fuse_product_with_sum(node: Node) -> Node | None:
+    """Rewrite `a + k * b * c` as one `addcmul`, and `a + k * b / c` as one `addcdiv`."""
     inner, factor = _factored(node)
     terms = _summands(node) or ([(0.0, 1), (inner, factor)] if inner is not node else [])
     for (rest, a), (product, b) in (terms, terms[::-1]) if terms else ():
-        if (a == 1 or _is_number(rest)) and (parts := _parts(product)):
+        if (a == 1 or _is_number(rest)) and (parts := _fused_call(product)):
             if _is_number(rest):
                 rest = constant(node.graph, node.meta["value"].new_full((), a * rest))
             return _call(parts[0], rest, *parts[1:], value=b)
     return None
 
 
-def _parts(node: Any) -> tuple[Any, ...] | None:
+def _fused_call(node: Any) -> tuple[Any, ...] | None:
     """The operator that adds this product to a sum, and its operands."""
-    if not (_is_plain(node) and len(node.users) == 1):
+    if not (_is_float_arithmetic(node) and len(node.users) == 1):
         return None
     if node.target is aten.pow.Tensor_Scalar and node.args[1] == 2:
         return aten.addcmul.default, node.args[0], node.args[0]

@@ -1,7 +1,8 @@
 """One run of a step, written down as a graph of torch's operators.
 
-The graph is a pure function of the step's inputs and of its random numbers. Each node's `meta` has
-the `value` that it took, and the node that made its `memory`. That one says if it is `written` to.
+The graph is a pure function of the step's inputs and of its random numbers. In each node's `meta`,
+`value` is its recorded result, and `memory` is the node that allocated that result's storage. The
+allocating node has `written` set if any operator changes the storage in place.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from torch.utils._pytree import tree_leaves
 
 aten = torch.ops.aten
 
-# A recording holds every intermediate result. A larger step is bound by arithmetic, not by calls.
+# A recording holds every intermediate result. A larger step would gain little from fewer calls.
 _MOST_BYTES = 1 << 29
 _UNIFORM = {aten.rand.default, aten.rand_like.default}
 _NORMAL = {aten.randn.default, aten.randn_like.default}
@@ -28,27 +29,30 @@ class Draw(NamedTuple):
 
     node: Node
     value: Tensor
-    operator: Any  # `torch.rand` or `torch.randn` for those laws, which need no arguments
+    operator: Any  # `torch.rand` or `torch.randn`, without `args`, for uniform or normal draws
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
 
 class Recording(TorchDispatchMode):
-    """Watches the block run as it would anyway. `obstacle` then says if the graph is unusable."""
+    """Records the operators that a block calls, without changing what they do.
+
+    If the block cannot be recorded, it still runs to its end, and `obstacle` gives the reason.
+    """
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.graph, self.draws = Graph(), list[Draw]()
         self.obstacle: str | None = None
-        #: The tensors that it read from outside, which the graph takes as constants.
-        self.outside: list[Tensor] = []
+        #: The tensors that the block read but neither made nor was given.
+        self.constants: list[Tensor] = []
         self._nodes: dict[int, Node] = {}
-        self._makers: dict[int, Node] = {}  # by storage
-        self._private: set[Node] = set()  # made in the step, and seen through no view
-        self._foreign: set[Node] = set()
+        self._allocated_by: dict[int, Node] = {}  # by storage
+        self._unaliased: set[Node] = set()  # made in the step, and with no views
+        self._external: set[Node] = set()  # the storage of inputs and constants
         self._bytes = 0
-        self.inputs = [self._given(each) for each in inputs]
-        self._foreign.update(node.meta["memory"] for node in self.inputs)
+        self.inputs = [self._placeholder(each) for each in inputs]
+        self._external.update(node.meta["memory"] for node in self.inputs)
 
     def finish(self, outputs: Sequence[Tensor]) -> None:
         self.graph.output([self._node(each) for each in outputs])
@@ -57,39 +61,45 @@ class Recording(TorchDispatchMode):
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         result = operator(*args, **(kwargs or {}))
-        if self.obstacle is None:
-            self.obstacle = self._obstacle(operator, args, result)
-        if self.obstacle is None:
-            self._note(operator, args, kwargs or {}, result)
+        try:
+            self.obstacle = self.obstacle or self._obstacle(operator, args, kwargs or {}, result)
+            if self.obstacle is None:
+                self._add_call(operator, args, kwargs or {}, result)
+        except Exception as error:  # such as from a sparse tensor, which has no storage
+            self.obstacle = in_brief(error)
         return result
 
-    def _obstacle(self, operator: Any, args: Any, result: Any) -> str | None:
+    def _obstacle(self, operator: Any, args: Any, kwargs: Any, result: Any) -> str | None:
         if operator.namespace != "aten" or operator is aten.as_strided.default:
             return f"it calls {operator}"
         if _reads_values(operator, args, result):
             return f"it reads values back, by {operator}"
+        is_random = Tag.nondeterministic_seeded in operator.tags
+        # Fused attention, cuDNN's RNNs and dropout mix their random numbers with other results.
+        if is_random and (not isinstance(result, Tensor) or kwargs.get("generator") is not None):
+            return f"it draws random numbers that a graph cannot supply, by {operator}"
         if self._bytes > _MOST_BYTES:
             return "it is too large"
         if operator._schema.is_mutable:
             written = [each.name for each in operator._schema.arguments if each.is_write]
-            if written != ["self"] or Tag.nondeterministic_seeded in operator.tags:
+            if written != ["self"] or is_random:
                 return f"it writes by {operator}"
-            if self._node(args[0]).meta["memory"] in self._foreign:
+            if self._node(args[0]).meta["memory"] in self._external:
                 return "it changes a tensor that it did not make"
         return None
 
-    def _note(self, operator: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+    def _add_call(self, operator: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
         args, kwargs = map_aggregate((args, kwargs), self._argument)
         if Tag.nondeterministic_seeded in operator.tags:
-            law = (
+            sampler = (
                 torch.rand if operator in _UNIFORM else torch.randn if operator in _NORMAL else None
             )
-            call = (law, (), {}) if law else (operator, args, kwargs)
-            self.draws.append(Draw(node := self._given(result), result.clone(), *call))
-            self._private.add(node)
+            call = (sampler, (), {}) if sampler else (operator, args, kwargs)
+            self.draws.append(Draw(node := self._placeholder(result), result.clone(), *call))
+            self._unaliased.add(node)
             return
         if operator._schema.is_mutable:
-            operator = self._unless_in_place(operator, args, result)
+            operator = self._out_of_place_if_safe(operator, args, result)
         node = self.graph.call_function(operator, args, kwargs)
         if isinstance(result, Tensor):
             self._bind(node, result)
@@ -99,17 +109,17 @@ class Recording(TorchDispatchMode):
             if each is not None:
                 self._bind(self.graph.call_function(getitem, (node, index)), each)
 
-    def _unless_in_place(self, operator: Any, args: Any, result: Tensor) -> Any:
-        """The operator's twin that makes a new tensor, if nothing could tell the difference."""
-        memory, twin = args[0].meta["memory"], _twin(operator)
-        if twin is not None and Tag.inplace_view in operator.tags:
-            return twin
-        # In place, the result keeps its own type, where the twin's would be promoted.
+    def _out_of_place_if_safe(self, operator: Any, args: Any, result: Tensor) -> Any:
+        """The out-of-place form of an in-place operator, unless a view would show the change."""
+        memory, pure = args[0].meta["memory"], _out_of_place(operator)
+        if pure is not None and Tag.inplace_view in operator.tags:
+            return pure
+        # An in-place result keeps its dtype, where an out-of-place one may be promoted.
         values = [each.meta["value"] for each in args if isinstance(each, Node)]
         same_type = all(torch.result_type(result, each) == result.dtype for each in values)
-        if twin and twin is not aten.copy.default and memory in self._private and same_type:
-            del self._makers[_storage(result)]
-            return twin
+        if pure and pure is not aten.copy.default and memory in self._unaliased and same_type:
+            del self._allocated_by[_storage(result)]
+            return pure
         memory.meta["written"] = True
         return operator
 
@@ -118,27 +128,27 @@ class Recording(TorchDispatchMode):
 
     def _node(self, tensor: Tensor) -> Node:
         if id(tensor) not in self._nodes:
-            if _storage(tensor) in self._makers and not self._is_outside(tensor):
+            if _storage(tensor) in self._allocated_by and not self._is_external(tensor):
                 self.obstacle = "it shares memory in a way that no operator shows"
             self._bind(node := constant(self.graph, tensor), tensor)
-            self._foreign.add(node.meta["memory"])
-            self.outside.append(tensor)
+            self._external.add(node.meta["memory"])
+            self.constants.append(tensor)
         return self._nodes[id(tensor)]
 
-    def _is_outside(self, tensor: Tensor) -> bool:
-        return self._makers[_storage(tensor)] in self._foreign
+    def _is_external(self, tensor: Tensor) -> bool:
+        return self._allocated_by[_storage(tensor)] in self._external
 
-    def _given(self, tensor: Tensor) -> Node:
+    def _placeholder(self, tensor: Tensor) -> Node:
         self._bind(node := self.graph.placeholder(f"given{len(self.graph.nodes)}"), tensor)
         return node
 
     def _bind(self, node: Node, tensor: Tensor) -> None:
-        memory = self._makers.setdefault(_storage(tensor), node)
+        memory = self._allocated_by.setdefault(_storage(tensor), node)
         if memory is node:
-            self._private.add(node)
+            self._unaliased.add(node)
             self._bytes += tensor.untyped_storage().nbytes()
         else:
-            self._private.discard(memory)
+            self._unaliased.discard(memory)
         # Holding the tensor keeps its id from being reused. An alias keeps the shape it has now.
         node.meta.update(value=tensor.detach(), memory=memory, held=tensor)
         self._nodes[id(tensor)] = node
@@ -150,7 +160,11 @@ def constant(graph: Graph, value: Tensor) -> Node:
     return node
 
 
-def _twin(operator: Any) -> Any:
+def in_brief(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".splitlines()[:2])[:200]
+
+
+def _out_of_place(operator: Any) -> Any:
     """`add` for `add_`, in the overload with the same arguments, if there is one."""
 
     def types(each: Any) -> list[str]:
@@ -166,7 +180,7 @@ def _storage(tensor: Tensor) -> int:
 
 
 def _reads_values(operator: Any, args: Any, result: Any) -> bool:
-    """Whether the host learns something from the data, which might steer the step elsewhere."""
+    """Whether values, or a shape that depends on them, reach Python, which could branch on them."""
     given = [each for each in tree_leaves(args) if isinstance(each, Tensor)]
     if operator is aten.index.Tensor:
         return any(each.dtype == torch.bool for each in given[1:])

@@ -1,14 +1,16 @@
-"""A step that an accelerator runs thousands of times, with fewer calls as it goes on."""
+"""Replacing a function that is called thousands of times by its recorded graph."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torchdemand.core.replay.program import Program
-from torchdemand.core.replay.recording import Recording
+from torchdemand.core.replay.graph import SimplifiedGraph
+from torchdemand.core.replay.recording import Recording, in_brief
 from torchdemand.errors import warn
 
 # Recording and compiling each wait until the calls so far have cost about as much as they will.
@@ -18,7 +20,7 @@ BACKENDS: dict[str, Any] = {"cuda": "inductor"}
 
 
 class Replayer:
-    """Calls a function, and in time its recorded graph instead.
+    """Calls a function, and after `RECORD_AFTER` calls runs its recorded graph instead.
 
     Tensors among the arguments, which may be nested, are the graph's inputs. Each set of shapes and
     of other arguments gets a graph of its own. All else that the function reads must stay the same,
@@ -30,21 +32,24 @@ class Replayer:
         self.steps: dict[Any, Step] = {}
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        leaves, layout = tree_flatten(arguments)
+        leaves, structure = tree_flatten(arguments)
         key = tuple((x.shape, x.dtype) if isinstance(x, Tensor) else x for x in leaves)
-        step = self.steps.get(key)
-        if step is None or (step.program is not None and step.program.is_stale):
+        try:
+            step = self.steps.get(key)
+        except TypeError:  # an argument, such as a NumPy array, cannot be part of a key
+            return function(*arguments)
+        if step is None or (step.graph is not None and step.graph.is_stale):
             step = self.steps[key] = Step()
-        return step(lambda given: function(*tree_unflatten(given, layout)), leaves)
+        return step(lambda given: function(*tree_unflatten(given, structure)), leaves)
 
 
 class Step:
-    """The calls of one shape: plain, then recorded, checked, replayed, and at last compiled."""
+    """The calls with one set of shapes: plain at first, then recorded, replayed and compiled."""
 
     def __init__(self) -> None:
         self.calls = 0
-        self.program: Program | None = None
-        #: Why it is not replayed, once that is known.
+        self.graph: SimplifiedGraph | None = None
+        #: Why the function cannot be replayed, if a reason has been found.
         self.obstacle: str | None = None
 
     def __call__(self, function: Callable[[list[Any]], Any], leaves: list[Any]) -> Any:
@@ -53,63 +58,97 @@ class Step:
             return function(leaves)
         if self.calls <= RECORD_AFTER + 2:
             return self._record(function, leaves)
-        assert self.program is not None
-        inputs = [*_tensors(leaves), *self.program.noise()]
+        assert self.graph is not None
+        inputs = [*_tensors(leaves), *self.graph.noise()]
         with torch.no_grad():
-            if self.calls == COMPILE_AFTER and inputs[0].device.type in BACKENDS:
-                self._compile(self.program, inputs)
-            outputs = iter(self.program.run(*inputs))
+            if self.calls == COMPILE_AFTER:
+                self._compile(self.graph, inputs)
+            outputs = iter(self.graph.run(*inputs))
         results = [next(outputs) if each is Tensor else each for each in self._results]
-        return tree_unflatten(results, self._layout)
+        return tree_unflatten(results, self._structure)
 
     def _record(self, function: Callable[[list[Any]], Any], leaves: list[Any]) -> Any:
-        """The first recording becomes the program, and the second is its test."""
-        # Two arguments may be one tensor today and differ tomorrow.
-        leaves = [x.detach() if isinstance(x, Tensor) else x for x in leaves]
-        with Recording(_tensors(leaves)) as recording:
-            result = function(leaves)
-        results, self._layout = tree_flatten(result)
+        """Call the function and record it. Whatever fails, the result is that of a plain call."""
+        # Separate objects, since two arguments may be one tensor in this call and two in the next.
+        detached = [x.detach() if isinstance(x, Tensor) else x for x in leaves]
+        inputs = _tensors(detached)
+        try:
+            with _undone_on_error(inputs), Recording(inputs) as recording:
+                result = function(detached)
+        except Exception as error:  # some code cannot run while recorded, such as `torch.cond`
+            self.graph, self.obstacle = None, in_brief(error)
+        else:
+            try:
+                self.obstacle = recording.obstacle or self._build_or_test(recording, inputs, result)
+            except Exception as error:
+                self.obstacle = in_brief(error)
+            if self.obstacle:
+                self.graph = None
+            return result
+        return function(leaves)  # if the error was the function's own, this raises it again
+
+    @torch.no_grad()
+    def _build_or_test(self, recording: Recording, inputs: list[Tensor], result: Any) -> str | None:
+        """Build the graph from the first recording, or test it on the second. Gives an obstacle."""
+        results, self._structure = tree_flatten(result)
         self._results = [Tensor if isinstance(each, Tensor) else each for each in results]
         recording.finish(outputs := _tensors(results))
-        try:
-            with torch.no_grad():
-                self.obstacle = recording.obstacle or self._use(recording, leaves, outputs)
-        except Exception as error:  # the function itself has run, and can go on doing so
-            self.obstacle = _in_brief(error)
-        if self.obstacle:
-            self.program = None
-        return result
-
-    def _use(self, recording: Recording, leaves: list[Any], outputs: list[Tensor]) -> str | None:
-        if self.program is None:
-            self.program = Program(recording)
-            return None
-        again = self.program.run(*_tensors(leaves), *self.program.noise_of(recording.draws))
+        continuous = [
+            draw.value for draw in recording.draws if not draw.args and draw.value.numel()
+        ]
+        if self.graph is None:
+            self.graph, self._first_draws = SimplifiedGraph(recording), continuous
+            return recording.obstacle
+        if any(map(torch.equal, self._first_draws, continuous)):
+            return "it sets its own seed"
+        again = self.graph.run(*inputs, *self.graph.noise_of(recording.draws))
         return None if _agree(again, outputs) else "its graph gives other results"
 
-    def _compile(self, program: Program, inputs: list[Tensor]) -> None:
-        backend = BACKENDS[inputs[0].device.type]
+    def _compile(self, graph: SimplifiedGraph, inputs: list[Tensor]) -> None:
+        backend = BACKENDS.get(inputs[0].device.type) if inputs else None
+        if backend is None or _is_compiling_disabled():
+            return
         try:
-            compiled = torch.compile(program.run, fullgraph=True, dynamic=False, backend=backend)
+            compiled = torch.compile(graph.run, fullgraph=True, dynamic=False, backend=backend)
             run = _contiguous(compiled)
-            problem = "" if _agree(run(*inputs), program.run(*inputs)) else "its results differ"
+            problem = "" if _agree(run(*inputs), graph.run(*inputs)) else "its results differ"
         except Exception as error:  # as when Triton or a C compiler is missing
-            problem = _in_brief(error)
+            problem = in_brief(error)
         if problem:
             warn(
                 f"Sampling goes on without torch.compile, which failed ({problem}).", RuntimeWarning
             )
         else:
-            program.run = run
+            graph.run = run
 
 
 def _contiguous(compiled: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
-    """An input with other strides would be compiled for anew."""
+    """Make the inputs contiguous, since other strides would make torch compile again."""
     return lambda *inputs: compiled(*(each.contiguous() for each in inputs))
 
 
-def _in_brief(error: Exception) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".splitlines()[:2])[:200]
+def _is_compiling_disabled() -> bool:
+    """With `fullgraph=True`, torch raises an error when it has been told not to compile."""
+    return os.environ.get("TORCH_COMPILE_DISABLE") == "1" or torch._dynamo.config.disable
+
+
+@contextmanager
+def _undone_on_error(inputs: list[Tensor]) -> Iterator[None]:
+    """If the block raises, restore the random generators and any input that it changed in place."""
+    gpus = {x.device: torch.get_device_module(x.device) for x in inputs if not x.is_cpu}
+    on_cpu = torch.get_rng_state()
+    on_gpus = {device: backend.get_rng_state(device) for device, backend in gpus.items()}
+    saved = [(x, x._version, x.clone()) for x in inputs]
+    try:
+        yield
+    except Exception:
+        torch.set_rng_state(on_cpu)
+        for device, state in on_gpus.items():
+            gpus[device].set_rng_state(state, device)
+        for x, version, values in saved:
+            if x._version != version:
+                x.copy_(values)
+        raise
 
 
 def _tensors(leaves: list[Any]) -> list[Tensor]:
@@ -117,7 +156,7 @@ def _tensors(leaves: list[Any]) -> list[Tensor]:
 
 
 def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor]) -> bool:
-    """To the rounding of the coarsest type among them, and with one read from the device."""
+    """Whether they are equal to the precision of the coarsest dtype. It waits for a GPU once."""
     eps = max(torch.finfo(x.dtype).eps for x in theirs if x.is_floating_point())
     verdicts = []
     for a, b in zip(ours, theirs, strict=True):

@@ -1,4 +1,4 @@
-"""A recorded step, ready to run again on other inputs."""
+"""A recording, simplified and ready to run again on other inputs."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -17,13 +17,13 @@ from torchdemand.core.replay.recording import Draw, Recording
 aten = torch.ops.aten
 
 
-class Program:
-    """`run(*inputs, *noise())` gives the step's outputs. It draws nothing and changes nothing."""
+class SimplifiedGraph:
+    """A step as a pure function: `run(*inputs, *noise())` gives the step's outputs."""
 
     def __init__(self, recording: Recording) -> None:
-        self._versions = [(each, each._version) for each in recording.outside]
+        self._versions = [(each, each._version) for each in recording.constants]
         graph, draws = recording.graph, recording.draws
-        # A law's arguments must be simplified with the rest, so for now they are outputs too.
+        # The distributions' parameters must be folded to constants too, so they become outputs.
         (output,) = graph.find_nodes(op="output")
         output.args = (output.args[0], [(draw.args, draw.kwargs) for draw in draws])
         simplify(graph)
@@ -40,7 +40,7 @@ class Program:
 
     @property
     def is_stale(self) -> bool:
-        """Whether a tensor that it took for a constant has been changed, as by an optimiser."""
+        """Whether a tensor recorded as a constant has since changed in place."""
         return any(tensor._version != version for tensor, version in self._versions)
 
     def noise(self) -> list[Tensor]:
@@ -48,7 +48,7 @@ class Program:
         return [sample() for sample in self._samplers]
 
     def noise_of(self, draws: Sequence[Draw]) -> list[Tensor]:
-        """The numbers that another recording of the step drew."""
+        """The draws of another recording of the step, in the form that `noise` returns."""
         return [torch.cat([x.value.flatten() for x in group]) for group in self._in_groups(draws)]
 
     def _in_groups(self, draws: Sequence[Draw]) -> list[list[Draw]]:
@@ -57,12 +57,12 @@ class Program:
 
 def _constant_value(node: Node) -> Tensor:
     if not is_constant(node):
-        raise ValueError("the law of a random number depends on the inputs")
+        raise ValueError("the distribution of a random number depends on the inputs")
     return node.meta["value"]
 
 
 def _grouped(draws: Sequence[Draw]) -> list[list[int]]:
-    """The positions of the draws that one call can make: all uniform ones, and all normal ones."""
+    """The draws' positions, grouped so that one call makes all uniform, or all normal, draws."""
     groups = defaultdict[Any, list[int]](list)
     for at, (_, value, operator, args, _) in enumerate(draws):
         groups[at if args else (operator, value.dtype, value.device)].append(at)
@@ -78,7 +78,7 @@ def _sampler(group: list[Draw], args: Any, kwargs: Any) -> Callable[[], Tensor]:
 
 
 def _module(recorded: Graph, inputs: list[Node], groups: list[list[Draw]]) -> GraphModule:
-    """The graph with all its inputs first, and without the values that its nodes took."""
+    """A copy of the graph that takes the inputs, then the noise, and holds no recorded values."""
     graph, constants = Graph(), dict[str, Tensor]()
     nodes = {node: graph.placeholder(node.name) for node in inputs}
     pools = [graph.placeholder(f"noise{at}") for at in range(len(groups))]
