@@ -25,9 +25,8 @@ import torch
 import torch._inductor.config
 from harness import ROOT, log, markdown_table
 
-sys.path.insert(
-    0, str(ROOT)
-)  # for the simulated accelerator, and so that this checkout is measured
+# For the simulated accelerator, and so that this checkout is measured.
+sys.path.insert(0, str(ROOT))
 
 import torchdemand as td
 from tests.accelerator import Usage, simulated
@@ -72,7 +71,7 @@ CASES: dict[str, Callable[..., Any]] = {
 
 
 def hot_step(model: Any) -> tuple[Callable[[], Any], Any]:
-    """A function that takes one step, and what replays it."""
+    """A function that takes one step of the sampler, and that step's `Replayer`."""
     if model.default_method == "gibbs":
         kernel = Gibbs(model, CHAINS)
         kernel.start(model.panel, 0)

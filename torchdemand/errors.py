@@ -18,7 +18,7 @@ class DataError(ValueError):
 class DataWarning(UserWarning):
     """The data was used, but something about it limits what the result means."""
 
-    _checked = False  # a named check says the same
+    _checked = False  # whether one of the named checks reports the same problem
 
 
 class ConvergenceWarning(UserWarning):

@@ -34,7 +34,7 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
         dims[name] = []
         for axis, labels in axes.items():
             axis = "_".join(panel.keys[1:]) if axis == SERIES else axis
-            # Layers that serve different channels, say, need axes of their own.
+            # An axis whose name is taken, with other labels, gets the parameter's name in front.
             axis = f"{axis}_" if axis in _RESERVED else axis
             if coords.setdefault(axis, labels) != labels or axis in result.draws:
                 axis = f"{name}_{axis}"
@@ -81,7 +81,7 @@ def leave_one_out(fit: Fitted) -> pd.DataFrame:
         raise ValueError("A point estimate has no leave-one-out density. Give a held-out frame.")
     data = to_arviz(fit, True)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # large shapes are returned instead
+        warnings.simplefilter("ignore")  # ArviZ warns of large shapes, which the table reports
         import arviz
 
         loo = arviz.loo(data, pointwise=True, reff=1.0)

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import torchdemand as td
-from torchdemand.data import charsets, dates, distinct, formats, numbers
+from torchdemand.data import dates
+from torchdemand.data.files import charsets, distinct, formats, numbers
 
 WEEKS = pd.date_range("2024-01-01", periods=12, freq="7D")
 FORMS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%Y%m%d", "%d %b %Y", "%y.%m.%d", "%Y-%m-%d 09:30"]
@@ -72,12 +73,12 @@ def outcome(path, options):
 
 def forgo_shortcuts(patch):
     patch.setattr(charsets, "_is_plain_utf8", lambda content: False)
-    patch.setattr(distinct, "_repeats", lambda column: False)
+    patch.setattr(distinct, "_has_many_repeats", lambda column: False)
     patch.setattr(numbers, "_SIMPLE", "never a number")
     patch.setattr(numbers, "_is_digits_and_marks", lambda text: False)
-    patch.setattr(numbers, "_FIRST", 10**9)
-    patch.setattr(dates, "_fails_at_once", lambda text, form: False)
-    patch.setattr(formats, "_may_break_lines", lambda column: True)
+    patch.setattr(numbers, "_FIRST_CELLS", 10**9)
+    patch.setattr(dates, "_fails_on_first_cell", lambda text, form: False)
+    patch.setattr(formats, "_has_line_break", lambda column: True)
 
 
 def test_shortcuts_change_nothing(tmp_path, monkeypatch):
@@ -97,7 +98,9 @@ def test_shortcuts_change_nothing(tmp_path, monkeypatch):
 @pytest.mark.parametrize("stray", sorted(set(STRAYS)))
 def test_a_late_stray_among_simple_numbers_is_seen(monkeypatch, stray):
     def reading():
-        found = numbers.Numerals(pd.Series([*map(str, range(150)), stray], dtype="string[pyarrow]"))
+        found = numbers.NumberText(
+            pd.Series([*map(str, range(150)), stray], dtype="string[pyarrow]")
+        )
         return {mark: repr(found.values(mark).tolist()) for mark in found.marks}
 
     fast = reading()

@@ -1,4 +1,4 @@
-"""The command line. Heavy imports wait inside the commands, so that help is instant."""
+"""The command line. Heavy modules are imported inside the commands, so that help is instant."""
 
 import io
 import os
@@ -67,12 +67,12 @@ def demo(out: Path | None, force: bool) -> None:
 def init(data: Path, model: str, out: Path, force: bool, reading: dict[str, Any]) -> None:
     """Write a commented spec from the columns of the table DATA."""
     refuse_to_overwrite(out, force, data)
-    from torchdemand.cli.starter import starter
+    from torchdemand.cli.guess_spec import guess_spec
     from torchdemand.core.files import write_atomically
     from torchdemand.data import read_table
 
     path = Path(os.path.relpath(data.resolve(), out.resolve().parent))
-    text = starter(read_table(data, **reading), path.as_posix(), model, reading)
+    text = guess_spec(read_table(data, **reading), path.as_posix(), model, reading)
     write_atomically(out, text.encode())
     click.echo(f"{text}\n# Written to {out}")
 
@@ -104,7 +104,7 @@ def fit(
         raise click.ClickException(f"{out} holds an unfinished fit. Add --resume or --force.")
     if by is None and not (out / _CHECKPOINT).exists():
         refuse_to_overwrite(out, force)
-    from torchdemand.cli import runs
+    from torchdemand.cli import actions
     from torchdemand.cli.spec import Spec
     from torchdemand.data.devices import check_device
     from torchdemand.report.overview import headlines
@@ -114,16 +114,16 @@ def fit(
     if where["cluster"] is None:  # a cluster's workers may have devices that this machine lacks
         check_device(parsed.fit.get("device") or "cpu")
     if by is not None:
-        fits = runs.fit_by(parsed, by, out, data, sources, overwrite=force, **where)
+        fits = actions.fit_by(parsed, by, out, data, sources, overwrite=force, **where)
         counts = fits.status["status"].value_counts()
         tally = ", ".join(f"{count} {name}" for name, count in counts.items())
         click.echo(f"{tally}. See {out / 'status.csv'}")
         if failed := counts.get("failed"):
             raise click.ClickException(f"{failed} fit(s) failed. A rerun tries only those.")
         return
-    result = runs.fit_spec(parsed, out, data, checkpoint=out / _CHECKPOINT, resume=resume)
-    click.echo(runs.describe(result))
-    for title, table in headlines(runs.write_results(result, out)).items():
+    result = actions.fit_spec(parsed, out, data, checkpoint=out / _CHECKPOINT, resume=resume)
+    click.echo(actions.describe(result))
+    for title, table in headlines(actions.write_results(result, out)).items():
         click.echo(f"\n{title}\n{as_text(table)}")
     click.echo(f"\nSaved to {out}")
 
@@ -141,10 +141,10 @@ def predict(
 ) -> None:
     """Predict a table's rows from the fit saved in DIR."""
     check_csv(out, force, data)
-    from torchdemand.cli import runs
+    from torchdemand.cli import actions
     from torchdemand.report.tables import write_csv
 
-    table = runs.predictions(folder, data, level, reading)
+    table = actions.predictions(folder, data, level, reading)
     write_csv(table, out)
     click.echo(f"Wrote {len(table)} predictions to {out}")
 
@@ -178,10 +178,10 @@ def forecast(
 ) -> None:
     """Forecast the periods after the data of the fit saved in DIR."""
     check_csv(out, force, plan)
-    from torchdemand.cli import runs
+    from torchdemand.cli import actions
     from torchdemand.report.tables import write_csv
 
-    table = runs.forecasts(folder, plan, reading, by=by or None, **options)
+    table = actions.forecasts(folder, plan, reading, by=by or None, **options)
     write_csv(table, out)
     click.echo(f"Wrote {len(table)} forecasts to {out}")
 
@@ -211,10 +211,10 @@ def report(
     """Write an offline HTML report on the fit in DIR, or on the fits in its subfolders."""
     if out is not None:
         refuse_to_overwrite(out, force)
-    from torchdemand.cli import runs
+    from torchdemand.cli import actions
 
     out = out or folder / "report.html"
-    runs.report(runs.saved_fits(folder), out, costs, reading, spec, previous)
+    actions.report(actions.saved_fits(folder), out, costs, reading, spec, previous)
     click.echo(f"Wrote {out}, and its tables as CSV in {folder}")
 
 
@@ -238,10 +238,10 @@ def check(
         raise click.UsageError("--data needs a spec, and the checks that refit need a saved fit.")
     if out is not None:
         check_csv(out, force, data)
-    from torchdemand.cli import runs
+    from torchdemand.cli import actions
     from torchdemand.report.tables import write_csv
 
-    table = runs.checks(source, data, **refits)
+    table = actions.checks(source, data, **refits)
     problems = table[table["status"] != "pass"]
     for row in problems.itertuples():
         click.echo(f"{row.status} {row.check}: {row.message}")
@@ -253,7 +253,7 @@ def check(
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
-    """Once each, since the checks after a fit repeat those before it."""
+    """Print each warning once, since the checks after a fit repeat those before it."""
     if str(message) not in shown:
         shown.add(str(message))
         click.echo(f"warning: {message}", err=True)

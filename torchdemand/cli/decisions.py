@@ -1,4 +1,4 @@
-"""The commands that advise: what they read, and what they print."""
+"""The work of the commands `optimize`, `promotions` and `calendar`."""
 
 import json
 import warnings
@@ -51,18 +51,20 @@ class Policy:
         return cls(rules, given.get("promotions"))
 
 
-def keep_policy(spec: Spec, folder: Path) -> None:
+def save_policy(spec: Spec, folder: Path) -> None:
     if spec.decisions:
         write_atomically(folder / DECISIONS, json.dumps(spec.decisions, indent=1).encode())
 
 
 class Advice(NamedTuple):
+    """What a command prints, and the tables that it can write."""
+
     text: str
-    tables: Tables  # by the option that writes each
+    tables: Tables  # keyed by the option that names each table's file
 
 
 def optimize(fit: Fit, costs: pd.DataFrame | None, policy: Policy, given: dict[str, Any]) -> Advice:
-    """A budget or prices, whichever the fit has."""
+    """Advise a budget if the model has media and no costs or objective is given, or else prices."""
     budget = bool(media_terms(fit.model)) and costs is None and "objective" not in given
     aim = "a budget" if budget else "prices"
     for name in sorted(given):
@@ -83,7 +85,7 @@ def _budget(fit: Fit, given: dict[str, Any]) -> Advice:
     plan = analysis.optimize_budget(fit, costs=given.pop("unit_cost", "recent"), **given)
     said = advice.budget_advice(fit, plan, given.get("periods", 13))
     tables = {"out": plan.allocation, "schedule": plan.schedule}
-    return Advice(_paragraphs(_shown(plan.allocation), said), tables)
+    return Advice(_paragraphs(_table_text(plan.allocation), said), tables)
 
 
 def _prices(fit: Fit, costs: pd.DataFrame | None, given: dict[str, Any]) -> Advice:
@@ -96,12 +98,12 @@ def _prices(fit: Fit, costs: pd.DataFrame | None, given: dict[str, Any]) -> Advi
     if frontier and costs is not None:
         limits = ("bounds", "max_average_change", "by_group", "rules")
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # the plan has given them
+            warnings.simplefilter("ignore", DataWarning)  # `optimize_prices` gave the same ones
             tables["frontier"] = analysis.price_frontier(
                 fit, costs, **{name: given[name] for name in limits if name in given}
             )
     said = advice.price_advice(plan, objective)
-    shown = _shown(plan.prices), as_text(plan.totals), as_text(plan.rules)
+    shown = _table_text(plan.prices), as_text(plan.totals), as_text(plan.rules)
     return Advice(_paragraphs(*shown, said, *plan.notes), tables)
 
 
@@ -119,11 +121,11 @@ def calendar(fit: Fit, costs: pd.DataFrame, policy: Policy, given: dict[str, Any
     plan = analysis.optimize_promotions(fit, costs, **(policy.promotions or {}) | given)
     parts = [advice.calendar_advice(plan)]
     if len(plan.calendar):
-        parts = [_shown(plan.calendar), as_text(plan.totals), *parts, *plan.notes]
+        parts = [_table_text(plan.calendar), as_text(plan.totals), *parts, *plan.notes]
     return Advice(_paragraphs(*parts), {"out": plan.calendar})
 
 
-def _shown(table: pd.DataFrame) -> str:
+def _table_text(table: pd.DataFrame) -> str:
     return as_text(table.set_index(table.columns[0]), most=60)
 
 

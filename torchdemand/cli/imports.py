@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-OWN_CLASS = re.compile(r"[\w.-]+:[\w.]*\w")  # module:Class
-Sources = dict[str, bytes | None]  # by module; None for a package, which workers must have
+USER_CLASS = re.compile(r"[\w.-]+:[\w.]*\w")  # module:Class
+Sources = dict[str, bytes | None]  # each module's code; None if workers must have it installed
 
 
 def import_modules(targets: tuple[str, ...]) -> Sources:
@@ -42,7 +42,7 @@ def _import(target: str) -> ModuleType:
 
 
 def import_on_worker(sources: Sources) -> None:
-    """A worker may not see the user's files, and may still hold an earlier version of one."""
+    """Run the modules' code, since a worker may lack the files or hold earlier versions."""
     for name, source in sources.items():
         if source is None:
             importlib.import_module(name)

@@ -45,9 +45,9 @@ def reading_options(command: Any) -> Any:
 
     @functools.wraps(command)
     def with_reading(**arguments: Any) -> None:
-        from torchdemand.data.options import AS_FLAGS
+        from torchdemand.data.read_options import AS_FLAGS
 
-        reading = without_blanks({name: arguments.pop(name) for name in options})
+        reading = without_nones({name: arguments.pop(name) for name in options})
         before = AS_FLAGS.set(True)
         try:
             command(reading=reading, **arguments)
@@ -59,7 +59,7 @@ def reading_options(command: Any) -> Any:
     return with_reading
 
 
-def without_blanks(options: dict[str, Any]) -> dict[str, Any]:
+def without_nones(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 

@@ -1,4 +1,4 @@
-"""The commands that print a plan. Heavy imports wait inside them."""
+"""The commands that print a plan. They import heavy modules only when they run."""
 
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from torchdemand.cli.options import (
     import_option,
     reading_options,
     spec_option,
-    without_blanks,
+    without_nones,
 )
 
 
@@ -74,14 +74,16 @@ def optimize(
 ) -> None:
     """Advise a budget or prices from the fit saved in DIR."""
     files = {"out": out} | {name: options[name] for name in ("schedule", "shelf", "frontier")}
-    fit, known = _fit_and_costs(folder, costs, reading, files, force)
+    fit, known = _check_outputs_and_load(folder, costs, reading, files, force)
     from torchdemand.cli import decisions
     from torchdemand.cli.reading import read_plan
 
     options["unit_cost"] = dict(options["unit_cost"]) or None
     options["controls"] = read_plan(options["controls"], fit, folder, reading)
-    given = without_blanks(options) | {"bounds": {name: (low, high) for name, low, high in bound}}
-    _give(decisions.optimize(fit, known, decisions.Policy.of(folder, spec), given), files)
+    given = without_nones(options) | {"bounds": {name: (low, high) for name, low, high in bound}}
+    _print_and_write(
+        decisions.optimize(fit, known, decisions.Policy.of(folder, spec), given), files
+    )
 
 
 @click.command()
@@ -93,7 +95,7 @@ def optimize(
     metavar="COLUMN",
     help="Totals by item, depth or support. Repeat for more.",
 )
-@click.option("--by-group", is_flag=True, help="Each store's promotions apart.")
+@click.option("--by-group", is_flag=True, help="Judge each store's promotions separately.")
 @click.option("--out", type=NEW_FILE, help="A CSV file for each promotion, or for the totals.")
 @reading_options
 @import_option(expose_value=False)
@@ -107,10 +109,10 @@ def promotions(
     **options: Any,
 ) -> None:
     """Say which past promotions paid, from the fit saved in DIR."""
-    fit, known = _fit_and_costs(folder, costs, reading, {"out": out}, force)
+    fit, known = _check_outputs_and_load(folder, costs, reading, {"out": out}, force)
     from torchdemand.cli import decisions
 
-    _give(decisions.promotions(fit, known, **options), {"out": out})
+    _print_and_write(decisions.promotions(fit, known, **options), {"out": out})
 
 
 @click.command()
@@ -141,32 +143,34 @@ def calendar(
     **options: Any,
 ) -> None:
     """Advise a calendar of promotions from the fit saved in DIR."""
-    fit, known = _fit_and_costs(folder, costs, reading, {"out": out}, force)
+    fit, known = _check_outputs_and_load(folder, costs, reading, {"out": out}, force)
     from torchdemand.cli import decisions
 
-    given = without_blanks(options | {"offers": offer or None})
-    _give(decisions.calendar(fit, known, decisions.Policy.of(folder, spec), given), {"out": out})
+    given = without_nones(options | {"offers": offer or None})
+    _print_and_write(
+        decisions.calendar(fit, known, decisions.Policy.of(folder, spec), given), {"out": out}
+    )
 
 
-def _fit_and_costs(
+def _check_outputs_and_load(
     folder: Path, costs: Path | None, reading: dict[str, Any], files: dict[str, Any], force: bool
 ) -> tuple[Any, Any]:
-    """Once it is known that the `files` can be written."""
-    wanted = without_blanks(files).values()
+    """Check that the output `files` may be written, then load the fit and the costs."""
+    wanted = without_nones(files).values()
     if len({path.resolve() for path in wanted}) < len(wanted):
         raise click.UsageError("Each table needs a file of its own.")
     for path in wanted:
         check_csv(path, force, costs)
-    from torchdemand.cli import runs
+    from torchdemand.cli import actions
     from torchdemand.cli.reading import read_costs
 
-    fit = runs.load(folder)
+    fit = actions.load(folder)
     return fit, read_costs(costs, fit, folder, reading)
 
 
-def _give(advice: Any, files: dict[str, Any]) -> None:
+def _print_and_write(advice: Any, files: dict[str, Any]) -> None:
     from torchdemand.report.tables import write_csv
 
     click.echo(advice.text)
-    for name, path in without_blanks(files).items():
+    for name, path in without_nones(files).items():
         write_csv(advice.tables[name], path)

@@ -11,16 +11,19 @@ import pandas as pd
 
 from torchdemand import models, modules, penalties, priors
 from torchdemand.analysis import PriceRules, derive_traits, optimize_promotions
-from torchdemand.cli.imports import OWN_CLASS, remedy
+from torchdemand.cli.imports import USER_CLASS, remedy
 from torchdemand.core.component import Component
 from torchdemand.data import Panel, ProductTree, read_table
+from torchdemand.data.files.column_types import with_types
+from torchdemand.data.files.formats import read_raw
 from torchdemand.data.header import matched
 from torchdemand.data.labels import column_list
+from torchdemand.data.read_options import ReadOptions
 from torchdemand.errors import choose, one_of, suggestion
 
 _SECTIONS = ("data", "model", "fit")
 _DECISIONS = ("rules", "promotions")
-_READING = set(inspect.signature(read_table).parameters) - {"path"}
+_READ_OPTIONS = set(inspect.signature(read_table).parameters) - {"path"}
 _MODELS = {name: getattr(models, name) for name in models.__all__}
 _PARTS = {name: getattr(home, name) for home in (priors, modules) for name in home.__all__}
 _PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__}
@@ -63,17 +66,17 @@ class Spec:
         self._check_keys()
         if data is None and "path" not in self.data:
             raise ValueError("[data] needs 'path', the table to fit.")
-        reading = {key: value for key, value in self.data.items() if key in _READING}
-        path = data or self.folder / self.data["path"]
-        wanted = _strings([self._keys, self._arguments])
-        frame = matched(read_table(path, **reading), wanted)
+        reading = {key: value for key, value in self.data.items() if key in _READ_OPTIONS}
+        raw = read_raw(data or self.folder / self.data["path"], ReadOptions(**reading))
+        wanted = _all_strings([self._keys, self._arguments])
+        frame = matched(with_types(raw, ReadOptions(**reading)), wanted)
         # As numbers, the codes 10.1 and 10.10 would be one.
         keys = [self.data[role] for role in ("group", "item") if self.data.get(role) in frame]
         if codes := [
             key for key in keys if frame[key].dtype.kind == "f" and (frame[key] % 1).any()
         ]:
             reading["text"] = [*column_list("text", reading.get("text")), *codes]
-            frame = matched(read_table(path, **reading), wanted)
+            frame = matched(with_types(raw, ReadOptions(**reading)), wanted)
         return frame
 
     def build(self, frame: pd.DataFrame) -> modules.Model:
@@ -83,72 +86,76 @@ class Spec:
         if isinstance(tree := arguments.get("tree"), dict):
             source = self.files.get("tree", frame)
             options: Any = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
-            _check("tree", ProductTree.from_frame, options, skip=1)
+            _check_arguments("tree", ProductTree.from_frame, options, skip=1)
             arguments["tree"] = ProductTree.from_frame(
-                matched(source, _strings(options)), **options
+                matched(source, _all_strings(options)), **options
             )
         arguments |= {k: matched(v, panel.keys) for k, v in self.files.items() if k != "tree"}
         if isinstance(traits := arguments.get("traits"), dict):
             columns: Any = {name: arguments.get(name) for name in ("units", "price")} | traits
-            _check("traits", derive_traits, columns, skip=1)
+            _check_arguments("traits", derive_traits, columns, skip=1)
             arguments["traits"] = derive_traits(panel, **columns)
         if isinstance(tests := arguments.get("lift_tests"), list):
             arguments["lift_tests"] = pd.DataFrame(tests)
         if arguments.get("regular_price") is False:  # TOML has no None
             arguments["regular_price"] = None
-        return self._kind(panel, **{name: _value(each, name) for name, each in arguments.items()})
+        return self._model_class(
+            panel, **{name: _built(each, name) for name, each in arguments.items()}
+        )
 
     @property
-    def _kind(self) -> type[modules.Model]:
-        kind = _class("[model] name", self.model.get("name"), _MODELS)
+    def _model_class(self) -> type[modules.Model]:
+        kind = _named_class("[model] name", self.model.get("name"), _MODELS)
         if not issubclass(kind, modules.Model):
             raise ValueError(f"[model] name must be a td.Model, and {kind.__name__} is not one.")
         return kind
 
     @property
     def _keys(self) -> dict[str, Any]:
-        return {key: value for key, value in self.data.items() if key not in _READING | {"path"}}
+        return {
+            key: value for key, value in self.data.items() if key not in _READ_OPTIONS | {"path"}
+        }
 
     @property
     def _arguments(self) -> dict[str, Any]:
         return {key: value for key, value in self.model.items() if key != "name"}
 
     def _check_keys(self) -> None:
-        known = ["path", *_READING, *inspect.signature(Panel.from_frame).parameters]
+        known = ["path", *_READ_OPTIONS, *inspect.signature(Panel.from_frame).parameters]
         for key in self.data:
             if key not in known:
                 raise ValueError(f"[data] has no key {key!r}. {suggestion(key, known)}")
-        _check("[data]", Panel.from_frame, self._keys, skip=1)
-        _check("[model]", self._kind, self._arguments, skip=1)
+        _check_arguments("[data]", Panel.from_frame, self._keys, skip=1)
+        _check_arguments("[model]", self._model_class, self._arguments, skip=1)
         for name, each in self._arguments.items():
-            _value(each, name)  # so that a mistake is reported once, and not by every worker
+            _built(each, name)  # so that a mistake is reported once, and not by every worker
 
 
 def check_decisions(sections: dict[str, Any]) -> dict[str, Any]:
-    """Report a mistake in them before the fit, and not after it."""
-    _check("[rules]", PriceRules, sections.get("rules", {}), skip=0)
-    _check("[promotions]", optimize_promotions, sections.get("promotions", {}), skip=2)
+    """Check `[rules]` and `[promotions]`, so that a mistake is reported before a long fit."""
+    _check_arguments("[rules]", PriceRules, sections.get("rules", {}), skip=0)
+    _check_arguments("[promotions]", optimize_promotions, sections.get("promotions", {}), skip=2)
     PriceRules(**sections.get("rules", {}))
     return sections
 
 
-def _value(value: Any, key: str) -> Any:
-    """A table with a `type` is a prior, penalty, layer, term or likelihood."""
+def _built(value: Any, key: str) -> Any:
+    """The value, with each table that has a `type` built as that prior, penalty or other part."""
     if not isinstance(value, dict):
         return value
-    arguments = {name: _value(each, name) for name, each in value.items()}
+    arguments = {name: _built(each, name) for name, each in value.items()}
     name = arguments.get("type")
-    if not (isinstance(name, str) and (name[:1].isupper() or OWN_CLASS.fullmatch(name))):
+    if not (isinstance(name, str) and (name[:1].isupper() or USER_CLASS.fullmatch(name))):
         return arguments
     built_in = _PENALTIES if key == "penalty" else _PENALTIES | _PARTS
-    kind = _class("type", arguments.pop("type"), built_in)
-    _check(name, kind, arguments, skip=0)
+    kind = _named_class("type", arguments.pop("type"), built_in)
+    _check_arguments(name, kind, arguments, skip=0)
     return kind(**arguments)
 
 
-def _class(what: str, name: Any, built_in: Mapping[str, Any]) -> Any:
+def _named_class(what: str, name: Any, built_in: Mapping[str, Any]) -> Any:
     """A built-in class, or a user's that is already defined. A spec never imports."""
-    if not OWN_CLASS.fullmatch(str(name)):
+    if not USER_CLASS.fullmatch(str(name)):
         return choose(what, name, built_in)
     own = {key: kind for key, kind in Component._registry.items() if ":" in key}
     module = name.partition(":")[0]
@@ -157,15 +164,18 @@ def _class(what: str, name: Any, built_in: Mapping[str, Any]) -> Any:
     return choose(what, name, own)
 
 
-def _strings(value: Any) -> list[str]:
+def _all_strings(value: Any) -> list[str]:
     if isinstance(value, dict):
-        return _strings(list(value.values()))
+        return _all_strings(list(value.values()))
     if isinstance(value, list):
-        return [text for each in value for text in _strings(each)]
+        return [text for each in value for text in _all_strings(each)]
     return [value] if isinstance(value, str) else []
 
 
-def _check(where: str, function: Callable[..., Any], given: Mapping[str, Any], skip: int) -> None:
+def _check_arguments(
+    where: str, function: Callable[..., Any], given: Mapping[str, Any], skip: int
+) -> None:
+    """Refuse unknown or missing arguments. The first `skip` do not come from the spec."""
     signature = (
         function._signature() if hasattr(function, "_signature") else inspect.signature(function)
     )

@@ -1,6 +1,6 @@
 """Files to frames to labelled tensors."""
 
-from torchdemand.data.files import read_table
+from torchdemand.data.files.table import read_table
 from torchdemand.data.panel import Panel
 from torchdemand.data.tree import ProductTree
 

@@ -1,4 +1,4 @@
-"""Checks on data that is usable but may not support what is asked of it."""
+"""Finding collinear columns, and prices that vary too little to give an elasticity."""
 
 from collections.abc import Iterable
 
@@ -29,7 +29,7 @@ def variance_inflation(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def twins(rows: np.ndarray, correlation: float = 0.999) -> tuple[np.ndarray, ...]:
-    """The pairs of centred rows that are more correlated than this. A row of zeros has no twin."""
+    """The pairs of centred rows that are more correlated than this. Zero rows are in no pair."""
     size = np.linalg.norm(rows, axis=1, keepdims=True)
     standard = rows / np.where(size > 0, size, 1)
     return np.nonzero(np.triu(np.abs(standard @ standard.T), 1) > correlation)
@@ -38,19 +38,23 @@ def twins(rows: np.ndarray, correlation: float = 0.999) -> tuple[np.ndarray, ...
 def warn_if_price_is_unidentified(
     panel: Panel, price: str, others: Iterable[str] = (), *, by_series: bool = False
 ) -> np.ndarray:
-    """Warn about products, or series, whose price never moves, and columns that mirror its moves.
+    """Warn about products, or series, whose price never changes, and columns collinear with it.
 
-    Returns which products those are.
+    Returns a flag for each product, true if its price never changes.
     """
     logs = log_prices(panel, price)
     seen, moved = ~np.isnan(logs), moves(logs)
-    followed, varied = (np.bincount(panel.series_item, x) > 0 for x in (seen.sum(1) > 1, moved))
-    for kind, labels, still in (
-        ("products", panel.items, followed & ~varied),
+    observed_twice, varied = (
+        np.bincount(panel.series_item, x) > 0 for x in (seen.sum(1) > 1, moved)
+    )
+    for kind, labels, constant in (
+        ("products", panel.items, observed_twice & ~varied),
         ("series", panel.series, ~moved & varied[panel.series_item] & by_series),
     ):
-        if still.any():
-            where = f" for {kind} {listing(np.array(labels, object)[still])}" if panel.item else ""
+        if constant.any():
+            where = (
+                f" for {kind} {listing(np.array(labels, object)[constant])}" if panel.item else ""
+            )
             warn(
                 f"Column {price!r} never varies over time{where}, so no price change supports the "
                 "elasticity there.",

@@ -5,21 +5,25 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.options import option
+from torchdemand.data.frames import as_floats
+from torchdemand.data.read_options import option
 from torchdemand.errors import DataError, listing
 
 _MARKS, _YEARS = "/.-", ("%Y", "%y")
 _DAY_FIRST = [mark.join(("%d", "%m", year)) for mark in _MARKS for year in _YEARS]
 _MONTH_FIRST = [mark.join(("%m", "%d", year)) for mark in _MARKS for year in _YEARS]
-_NAMED = [
+_WITH_MONTH_NAME = [
     form.replace("%b", month)
     for month in ("%b", "%B")
     for form in ("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%b %Y", "%Y %b %d")
 ]
-_CLOCK = r"[ T](\d{1,2}:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[AaPp][Mm])?)(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
+_TIME_OF_DAY = (
+    r"[ T](\d{1,2}:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[AaPp][Mm])?)(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
+)
 _WEEK_NAME = re.compile("week|wk", re.IGNORECASE)  # where 2024-05 may be a week, not May
 _WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
-_Form = tuple[pd.Series, str]
+_LARGEST_PERIOD = 2**62  # so that the difference between two periods fits in int64
+_Format = tuple[pd.Series, str]
 
 
 class AmbiguousDatesError(DataError):
@@ -43,14 +47,19 @@ def readings(column: pd.Series) -> list[np.ndarray]:
         values = values.dt.start_time
     if pd.api.types.is_datetime64_any_dtype(values):
         return [_days(values)[codes]]
+    if (huge := np.abs(as_floats(values)) > _LARGEST_PERIOD).any():
+        raise DataError(
+            f"Column {name!r} holds {listing(values[huge], 2)}, which is too large for the number "
+            "of a period. Convert it to dates or a running count."
+        )
     numbers = pd.to_numeric(values, errors="coerce")
     if numbers.notna().all():
         return [_whole_numbers(numbers)[codes]]
     text = values.astype(str).str.strip()
-    if not (found := moments(text)):
+    if not (found := date_readings(text)):
         raise DataError(
-            f"Column {name!r} holds {listing(_unread(text))}, which cannot be read as dates like "
-            "the others. Remove any totals, and write all dates as YYYY-MM-DD."
+            f"Column {name!r} holds {listing(_unreadable_cells(text))}, which cannot be read as "
+            "dates like the others. Remove any totals, and write all dates as YYYY-MM-DD."
         )
     return [each.astype("datetime64[D]")[codes] for each in found]
 
@@ -85,14 +94,14 @@ def _whole_numbers(numbers: pd.Series) -> np.ndarray:
     return whole
 
 
-def moments(text: pd.Series, dayfirst: bool | None = None) -> list[np.ndarray]:
-    """Every distinct reading of all of `text` as dates."""
-    usual, rare = _forms(text, dayfirst)
+def date_readings(text: pd.Series, dayfirst: bool | None = None) -> list[np.ndarray]:
+    """Every distinct way to read all of `text` as dates, with any times of day."""
+    usual, rare = _formats(text, dayfirst)
     found: list[np.ndarray] = []
     for index, (source, form) in enumerate([*usual, *rare]):
-        if _fails_at_once(source, form):
+        if _fails_on_first_cell(source, form):
             continue
-        stamps, clock = _parsed(source, form), _clock(text)
+        stamps, clock = _parsed(source, form), _time_of_day(text)
         if stamps.notna().all() and clock.notna().all():
             values = (stamps + (clock - clock.dt.normalize())).to_numpy()
             known = any(np.array_equal(values, other) for other in found)
@@ -100,22 +109,22 @@ def moments(text: pd.Series, dayfirst: bool | None = None) -> list[np.ndarray]:
     return found
 
 
-def _unread(text: pd.Series) -> pd.Series:
-    """What the best format cannot read."""
-    usual, rare = _forms(text, None)
-    untimed = _clock(text).isna()
+def _unreadable_cells(text: pd.Series) -> pd.Series:
+    """The cells that fail under the format that reads the most cells."""
+    usual, rare = _formats(text, None)
+    untimed = _time_of_day(text).isna()
     least = min((text[_parsed(*each).isna() | untimed] for each in [*usual, *rare]), key=len)
     return least if len(least) else text
 
 
-def _forms(text: pd.Series, dayfirst: bool | None) -> tuple[list[_Form], list[_Form]]:
-    """The usual formats and the rare ones, each with the text as it needs it."""
-    day = text.str.replace(_CLOCK, "", regex=True).str.replace(_WEEKDAY, "", regex=True)
+def _formats(text: pd.Series, dayfirst: bool | None) -> tuple[list[_Format], list[_Format]]:
+    """The usual date formats and the rare ones, each with the text normalised for that format."""
+    day = text.str.replace(_TIME_OF_DAY, "", regex=True).str.replace(_WEEKDAY, "", regex=True)
     week = day.str.replace(r"^(\d{4})[- ]?[Ww](\d\d?)$", r"\1-W\2-1", regex=True)
     words = day.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True).str.replace("Sept ", "Sep ")
     words = words.str.replace(r"[-/., ]+", " ", regex=True)
     forms = [(day, f"%Y{mark}%m{mark}%d") for mark in _MARKS] + [(day, "%Y%m%d")]
-    forms += [(week, "%G-W%V-%u"), *((words, form) for form in _NAMED)]
+    forms += [(week, "%G-W%V-%u"), *((words, form) for form in _WITH_MONTH_NAME)]
     forms += [(day, form) for form in _DAY_FIRST if dayfirst in (None, True)]
     forms += [(day, form) for form in _MONTH_FIRST if not dayfirst]
     forms += [(day, f"%m{mark}%Y") for mark in "/-"] + [(day, "%d%b%Y")]
@@ -126,9 +135,9 @@ def _forms(text: pd.Series, dayfirst: bool | None) -> tuple[list[_Form], list[_F
     return forms, [*rare, (words, "%b %y")]
 
 
-def _clock(text: pd.Series) -> pd.Series:
+def _time_of_day(text: pd.Series) -> pd.Series:
     # An offset only says where the date was written; the local calendar day is what counts.
-    times = text.str.extract(_CLOCK)[0].fillna("0:00")
+    times = text.str.extract(_TIME_OF_DAY)[0].fillna("0:00")
     return pd.to_datetime(times, format="mixed", errors="coerce")
 
 
@@ -137,8 +146,8 @@ def _parsed(text: pd.Series, form: str) -> pd.Series:
     return stamps.mask(stamps.dt.year < 1000)
 
 
-def _fails_at_once(text: pd.Series, form: str) -> bool:
-    """Most formats fail on the first cell, and failing on all of them is slow."""
+def _fails_on_first_cell(text: pd.Series, form: str) -> bool:
+    """A quick test that rules out most formats, since parsing a whole column in vain is slow."""
     if not (len(text) and re.search("[0-9]", cell := text.iloc[0])):
         return False
     if any(mark in form and mark not in cell for mark in _MARKS):
@@ -154,14 +163,14 @@ def _evenness(times: np.ndarray) -> float:
     steps = np.select(
         [(steps >= 28) & (steps <= 31), (steps >= 89) & (steps <= 92)], [30, 91], steps
     )
-    # Steps of a year alone would be 1 May, say, read with its day as the year.
+    # Yearly steps are left out: daily dates give them when the day is misread as the year.
     usual = np.bincount(steps[steps < 360], minlength=1).argmax()
     if len(steps) < 2 or (steps == usual).mean() <= 0.5:
         return 0
     return min(usual * len(steps) / steps.sum(), 1)
 
 
-def regular_reading(options: list[np.ndarray], column: pd.Series) -> np.ndarray:
+def evenly_spaced_reading(options: list[np.ndarray], column: pd.Series) -> np.ndarray:
     """The reading whose dates are evenly spaced. With day and month swapped they are scattered."""
     scores = [_evenness(each) for each in options]
     second, best = np.argsort(scores)[-2:]
@@ -171,6 +180,7 @@ def regular_reading(options: list[np.ndarray], column: pd.Series) -> np.ndarray:
 
 
 def ambiguous(column: pd.Series) -> DataError:
+    """The error for dates whose day and month could be swapped."""
     return AmbiguousDatesError(
         f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first or "
         f"month-first. Read them with {option('dayfirst', True)} or {option('dayfirst', False)}, "

@@ -1,4 +1,4 @@
-"""How strongly to fuse each pair of groups."""
+"""The weights of a fusion penalty, from the distances between groups."""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from torchdemand.errors import DataError, listing
 def pair_weights(
     panel: Panel, distances: pd.DataFrame | None, traits: pd.DataFrame | None
 ) -> np.ndarray | None:
-    """The largest distance over each pair's, from a table of distances or of traits."""
+    """`[group, group]`: the largest distance divided by each pair's, from distances or traits."""
     if distances is not None and traits is not None:
         raise ValueError("Give distances or traits, not both.")
     if (distances is None and traits is None) or len(panel.groups) < 2:
@@ -24,9 +24,9 @@ def pair_weights(
         points = standardized_traits(panel, traits).to_numpy()[first]
         matrix = scipy.spatial.distance.cdist(points, points)
     else:
-        matrix = _square(panel, as_frame(distances))
-    apart = ~np.eye(len(matrix), dtype=bool)
-    bad = apart & ~((matrix > 0) & np.isfinite(matrix) & np.isclose(matrix, matrix.T))
+        matrix = _distance_matrix(panel, as_frame(distances))
+    off_diagonal = ~np.eye(len(matrix), dtype=bool)
+    bad = off_diagonal & ~((matrix > 0) & np.isfinite(matrix) & np.isclose(matrix, matrix.T))
     if bad.any():
         pairs = [
             f"{panel.groups[a]} and {panel.groups[b]}"
@@ -37,10 +37,10 @@ def pair_weights(
             "the same both ways."
         )
     matrix = (matrix + matrix.T) / 2
-    return np.where(apart, matrix[apart].max() / np.where(apart, matrix, 1), 0)
+    return np.where(off_diagonal, matrix[off_diagonal].max() / np.where(off_diagonal, matrix, 1), 0)
 
 
-def _square(panel: Panel, table: pd.DataFrame) -> np.ndarray:
+def _distance_matrix(panel: Panel, table: pd.DataFrame) -> np.ndarray:
     table = table.set_index(panel.group) if panel.group in table else table
     groups = pd.Series(panel.groups, dtype=object)
     rows, columns = (encode(groups, [plain(label) for label in axis]) for axis in table.axes)

@@ -1,4 +1,4 @@
-"""Numeric and categorical columns, and their interactions, as a sparse design."""
+"""Numeric and categorical columns, and their interactions, as a sparse design matrix."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -25,13 +25,15 @@ class Block:
 
     sources: tuple[str, ...]
     combinations: np.ndarray
-    first: int
-    centre: float  # taken off a purely numeric column, so that its moments do not cancel
-    rounding: float  # if a column varies by no more than this, scaling must not magnify it
+    first: int  # the position of its first column in the matrix
+    centre: float  # subtracted from a numeric column, so that its variance keeps its precision
+    rounding: float  # smaller values count as zero, so that scaling does not magnify rounding
 
 
 class Encoding:
-    """Each row has at most one entry per block. The price enters as its log.
+    """The columns of a design matrix, learned from a panel and then applied to any rows.
+
+    Each row has at most one entry per block. The price enters as its log.
 
     Args:
         blocks: a tuple of column names for each feature or interaction.
@@ -62,7 +64,9 @@ class Encoding:
                 self.levels[name] = levels_of(column)
         self.blocks: list[Block] = []
         self.labels: list[str] = []
-        for sources, (codes, values) in zip(blocks, self._raw(panel, blocks), strict=True):
+        for sources, (codes, values) in zip(
+            blocks, self._codes_and_values(panel, blocks), strict=True
+        ):
             factors = [name for name in sources if name in self.levels]
             seen, counts = np.unique(codes[codes >= 0], return_counts=True)
             if (
@@ -97,7 +101,7 @@ class Encoding:
         shape = len(panel), len(self.blocks)
         columns, entries = np.zeros(shape, np.int32), np.zeros(shape)
         for index, (codes, values) in enumerate(
-            self._raw(panel, [block.sources for block in self.blocks])
+            self._codes_and_values(panel, [block.sources for block in self.blocks])
         ):
             block = self.blocks[index]
             position = pd.Index(block.combinations).get_indexer(codes)
@@ -125,7 +129,7 @@ class Encoding:
                     "the baseline."
                 )
 
-    def _raw(
+    def _codes_and_values(
         self, panel: Panel, blocks: Sequence[tuple[str, ...]]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """By block, each row's combination of levels (-1 if unknown) and product of numbers."""

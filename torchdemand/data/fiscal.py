@@ -6,10 +6,10 @@ import numpy as np
 
 #: The weeks in successive periods. Every few years one period has a 53rd week.
 PATTERNS = [(4, 4, 5), (4, 5, 4), (5, 4, 4), (4,), (13,)]
-_LEAST_DATES = 4
-_MOST_ABSENT = 0.3
+_MIN_DATES = 4
+_MAX_ABSENT_SHARE = 0.3
 _YEARS_BEYOND = 150
-_DRIFT = 365.2425 - 364  # days a year
+_DRIFT = 365.2425 - 364  # the days by which 52 weeks fall short of a year
 
 
 def fiscal_days(days: np.ndarray) -> tuple[tuple[int, ...], int] | None:
@@ -18,24 +18,24 @@ def fiscal_days(days: np.ndarray) -> tuple[tuple[int, ...], int] | None:
     Periods that all have one length need no such calendar.
     """
     weeks, rest = np.divmod(np.diff(days), 7)
-    if len(days) < _LEAST_DATES or rest.any():
+    if len(days) < _MIN_DATES or rest.any():
         return None
     found = []
     for pattern in PATTERNS:
-        lengths, leaps = _lengths(weeks.tolist(), pattern)
+        lengths, leap_weeks = _period_lengths(weeks.tolist(), pattern)
         uneven = len(set(lengths)) > 1
-        few_absent = len(weeks) >= (1 - _MOST_ABSENT) * len(lengths)
-        if uneven and few_absent and leaps <= 1 + weeks.sum() // (5 * 52):
+        few_absent = len(weeks) >= (1 - _MAX_ABSENT_SHARE) * len(lengths)
+        if uneven and few_absent and leap_weeks <= 1 + weeks.sum() // (5 * 52):
             per_year = 52 * len(pattern) // sum(pattern)
             found.append(
-                (leaps, tuple((days[0] + 7 * np.cumsum([0, *lengths])).tolist()), per_year)
+                (leap_weeks, tuple((days[0] + 7 * np.cumsum([0, *lengths])).tolist()), per_year)
             )
     return min(found)[1:] if found else None
 
 
-def _lengths(gaps: list[int], pattern: tuple[int, ...]) -> tuple[list[int], int]:
-    """Each period's weeks, absent ones included, and the 53rd weeks. Empty if it does not fit."""
-    lengths, leaps = list[int](), 0
+def _period_lengths(gaps: list[int], pattern: tuple[int, ...]) -> tuple[list[int], int]:
+    """Each period's weeks, absent ones too, and the number of 53rd weeks. Empty for a misfit."""
+    lengths, leap_weeks = list[int](), 0
     for gap in gaps:
         left, count = gap, len(lengths)
         while left > 1:
@@ -44,16 +44,16 @@ def _lengths(gaps: list[int], pattern: tuple[int, ...]) -> tuple[list[int], int]
         if left < 0 or len(lengths) == count:
             return [], 0
         lengths[-1] += left
-        leaps += left
-    return lengths, leaps
+        leap_weeks += left
+    return lengths, leap_weeks
 
 
 @functools.lru_cache(16)
-def extended(days: tuple[int, ...], per_year: int) -> tuple[np.ndarray, int]:
-    """The days of the periods long before and after these too, and the position of the first.
+def extended_days(days: tuple[int, ...], per_year: int) -> tuple[np.ndarray, int]:
+    """The calendar continued for 150 years each way, and the position in it of `days[0]`.
 
     A 53rd week comes back in the same period, when the dates have drifted a week against the
-    seasons. If the data hold none, its place is unknown, and none is added.
+    seasons. If the data hold no 53rd week, its period is unknown, so none is added.
     """
     weeks = np.diff(days) // 7
     pattern = min(

@@ -1,16 +1,20 @@
 """Tables from any library, as pandas frames with plain types and text for names."""
 
-import decimal
 import functools
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Mapping
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_EXACT = (Decimal, Fraction)
 _NEVER_TABLES = ("builtins", "numpy", "pandas", "torch", "torchdemand")
 
 
@@ -26,14 +30,14 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 def with_pandas(value: Any) -> Any:
     """A table as `as_frame` gives it, and anything else unchanged."""
-    frame = value if isinstance(value, pd.DataFrame) else _foreign(value)
+    frame = value if isinstance(value, pd.DataFrame) else _from_other_library(value)
     if frame is None:
         return value
     if any(map(_is_number, frame.columns)):
         frame = frame.rename(columns=as_name)
     for position in range(frame.shape[1]):
         column = frame.iloc[:, position]
-        if (plain := _plain(column)) is not column:
+        if (plain := _with_plain_dtype(column)) is not column:
             frame = frame.copy(deep=False)
             frame.isetitem(position, plain)
     return frame
@@ -45,7 +49,7 @@ def as_name(name: Any) -> Any:
 
 
 def naming(*arguments: str, keys: tuple[str, ...] = ()) -> Callable[[F], F]:
-    """Let these arguments, and the `keys` of those that are dicts, name columns by number."""
+    """Let `arguments`, and the keys of the dict arguments in `keys`, name columns by number."""
 
     def decorate(function: F) -> F:
         signature = inspect.signature(function)
@@ -79,7 +83,7 @@ def _is_number(name: Any) -> bool:
     return isinstance(name, numbers.Integral) and not isinstance(name, bool)
 
 
-def _foreign(value: Any) -> pd.DataFrame | None:
+def _from_other_library(value: Any) -> pd.DataFrame | None:
     if type(value).__module__.partition(".")[0] in _NEVER_TABLES:
         return None
     import narwhals
@@ -87,15 +91,63 @@ def _foreign(value: Any) -> pd.DataFrame | None:
     frame = narwhals.from_native(value, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()
-    return frame.to_pandas() if isinstance(frame, narwhals.DataFrame) else None
+    if not isinstance(frame, narwhals.DataFrame):
+        return None
+    # Polars' 128-bit integers have no Arrow type, and so cannot reach pandas as they are.
+    wide = [name for name, dtype in frame.schema.items() if "Int128" in str(dtype)]
+    table = frame.with_columns(frame[name].cast(narwhals.String) for name in wide).to_pandas()
+    return table.assign(**{name: table[name].map(Decimal, na_action="ignore") for name in wide})
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _with_plain_dtype(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         column = column.array.__arrow_array__().to_pandas().set_axis(column.index)
-    if column.dtype == object and isinstance(
-        next(iter(column[:1000].dropna()), 0), decimal.Decimal
-    ):
-        whole = column.notna().all() and (column % 1 == 0).all()  # codes may be too long for floats
-        return pd.to_numeric(column.map(int) if whole else column.map(float, na_action="ignore"))
-    return column
+    return plain_numbers(column) if column.dtype == object else column
+
+
+def plain_numbers(column: pd.Series) -> pd.Series:
+    """A column of objects, with its Decimals and Fractions as integers if all are whole, or floats.
+
+    Whole numbers that int64 or float64 would round stay Python integers, since they may be codes.
+    """
+    if pd.api.types.infer_dtype(column) not in ("decimal", "mixed", "mixed-integer"):
+        return column
+    if not any(isinstance(cell, _EXACT) for cell in column):
+        return column
+    cells = [_plain_number(cell) if isinstance(cell, _EXACT) else cell for cell in column]
+    plain = pd.Series(cells, column.index, object, column.name)
+    kind = pd.api.types.infer_dtype(known := plain.dropna())
+    if kind == "integer":
+        largest = known.abs().max()
+        if len(known) == len(plain) and largest < 2**63:
+            return plain.astype("int64")
+        if largest > 2**53:
+            return plain
+    elif kind not in ("floating", "mixed-integer-float", "empty"):
+        return plain
+    return pd.Series(as_floats(plain), column.index, name=column.name)
+
+
+def as_floats(column: pd.Series) -> np.ndarray:
+    """float64 values, with NaN for blanks and text, and infinity for a number beyond the range."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    try:
+        return pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    except OverflowError:
+        cells = [_as_float(cell) if isinstance(cell, int) else cell for cell in column]
+        return as_floats(pd.Series(cells, dtype=object))
+
+
+def _plain_number(number: Decimal | Fraction) -> int | float:
+    rounded = _as_float(number)
+    return int(number) if math.isfinite(rounded) and int(number) == number else rounded
+
+
+def _as_float(number: int | Decimal | Fraction) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+    except ValueError:  # a signalling NaN
+        return math.nan

@@ -31,23 +31,25 @@ def levels_of(column: pd.Series) -> list[Label]:
 def encode(column: pd.Series, levels: Sequence[Label]) -> np.ndarray:
     """Each row's index into `levels`, or -1. A code matches whether it is a number or text.
 
-    Failing an exact match, so does the one level that differs only by spaces or case.
+    Without an exact match, a label matches the one level that differs only by spaces or case.
     """
     lookup = {str(label): index for index, label in enumerate(levels)}
     codes, distinct = pd.factorize(column)
     names = [str(plain(value)) for value in distinct]
     if not lookup.keys() >= set(names):
-        counts, taken = Counter(map(tidied, lookup)), set(names)
+        counts, taken = Counter(map(_normalised, lookup)), set(names)
         near = {
-            tidied(k): i for k, i in lookup.items() if counts[tidied(k)] == 1 and k not in taken
+            _normalised(k): i
+            for k, i in lookup.items()
+            if counts[_normalised(k)] == 1 and k not in taken
         }
-        near |= {k.strip(): i for k, i in lookup.items() if counts[tidied(k)] == 1}
-        found = {name: near.get(name.strip(), near.get(tidied(name), -1)) for name in names}
+        near |= {k.strip(): i for k, i in lookup.items() if counts[_normalised(k)] == 1}
+        found = {name: near.get(name.strip(), near.get(_normalised(name), -1)) for name in names}
         lookup = found | lookup
     return np.array([*(lookup[name] for name in names), -1])[codes]
 
 
-def tidied(label: Any) -> str:
+def _normalised(label: Any) -> str:
     return " ".join(str(label).split()).casefold()
 
 
@@ -55,14 +57,18 @@ def spellings(column: pd.Series) -> list[list[Any]]:
     """The sets of a column's labels that differ only by spaces or case, the commonest first."""
     alike = defaultdict(list)
     for label in column.value_counts().pipe(lambda counts: counts.index[counts > 0]):
-        alike[tidied(plain(label))].append(label)
+        alike[_normalised(plain(label))].append(label)
     return [each for each in alike.values() if len({str(plain(x)) for x in each}) > 1]
 
 
 def with_one_spelling(
     frame: pd.DataFrame, keys: list[str], periods: np.ndarray, overlap: bool
 ) -> pd.DataFrame:
-    """Join such labels of a key, unless they have rows side by side and so may be two things."""
+    """Merge labels of a key that differ only by spaces or case.
+
+    Labels that both have a row for the same period and other keys may be two things, and are kept
+    apart. With `overlap`, those are merged too if they differ only by spaces.
+    """
     for key in keys:
         merged, apart = [], []
         for labels in spellings(frame[key]):
@@ -74,15 +80,19 @@ def with_one_spelling(
             if cells.duplicated().any() and not (overlap and only_spaces):
                 apart.append(labels)
                 continue
-            neat = min(labels, key=lambda label: str(label) != " ".join(str(label).split()))
-            frame = frame.assign(**{key: frame[key].astype(object).mask(rows, neat)})
+            spelling = min(labels, key=lambda label: str(label) != " ".join(str(label).split()))
+            frame = frame.assign(**{key: frame[key].astype(object).mask(rows, spelling)})
             merged.append(labels)
-        for sets, fate in ((merged, "taken as one"), (apart, "kept apart, as their rows overlap")):
+        for sets, outcome in (
+            (merged, "taken as one"),
+            (apart, "kept apart, as their rows overlap"),
+        ):
             if sets:
-                named = "; ".join(listing(each) for each in sets[:5]) + "; and more" * (
-                    len(sets) > 5
+                more = "; and more" if len(sets) > 5 else ""
+                named = "; ".join(listing(each) for each in sets[:5]) + more
+                warn(
+                    f"In column {key!r}, {named} differ only by spaces or case, and were {outcome}."
                 )
-                warn(f"In column {key!r}, {named} differ only by spaces or case, and were {fate}.")
     return frame
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdemand.data.aggregation import aggregated
 from torchdemand.data.devices import check_device
-from torchdemand.data.duplicates import aggregated
-from torchdemand.data.frames import as_frame, as_name, naming
-from torchdemand.data.labels import Label, encode, levels_of, with_one_spelling
+from torchdemand.data.frames import as_floats, as_frame, as_name, naming
+from torchdemand.data.labels import Label, check_filled, encode, levels_of, with_one_spelling
 from torchdemand.data.memory import require_memory
 from torchdemand.data.timeline import Timeline
 from torchdemand.errors import DataError, listing, suggestion
@@ -91,7 +91,7 @@ class Panel:
             frame = frame.assign(**{time: panel.timeline.labels[periods]}).reset_index(drop=True)
             frame = aggregated(frame, panel.keys, aggregate)
             periods = panel.timeline.locate(frame[time])
-        return panel._with_own_series(frame.copy(), periods)
+        return panel._with_series_from(frame.copy(), periods)
 
     @property
     def keys(self) -> list[str]:
@@ -223,7 +223,7 @@ class Panel:
         """
         if rows.any():
             first = np.flatnonzero(rows)
-            keys = listing(map(self._describe, first[:3]))
+            keys = listing(map(self._describe_row, first[:3]))
             raise DataError(
                 f"Column {name!r} {problem} in {len(first)} row(s), first at index "
                 f"{listing(self._frame.index[first[:3]])} ({keys}). {remedy}"
@@ -289,7 +289,7 @@ class Panel:
         """
         frame = check_frame(frame, self.keys)
         if new_series:
-            return self._with_own_series(frame, self.timeline.locate(frame[self.time]))
+            return self._with_series_from(frame, self.timeline.locate(frame[self.time]))
         known = pd.Index(self.series_group * len(self.items) + self.series_item)
         series = known.get_indexer(self._pair_codes(frame))
         if (series < 0).any():
@@ -358,15 +358,14 @@ class Panel:
     def _parsed(self, name: str, column: pd.Series) -> np.ndarray:
         if column.dtype.kind in "mM":
             raise DataError(f"Column {name!r} holds dates, but numbers are needed.")
-        source = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
-        values = pd.to_numeric(source, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        values = as_floats(column)
         text = np.isnan(values) & column.notna().to_numpy()
         if text.any():
             problem = f"holds text such as {listing(column[text].unique(), 2)}"
             self.reject(name, text, problem, "Convert it to plain numbers.")
         return values
 
-    def _with_own_series(self, frame: pd.DataFrame, periods: np.ndarray) -> "Panel":
+    def _with_series_from(self, frame: pd.DataFrame, periods: np.ndarray) -> "Panel":
         panel = copy.copy(self)
         panel.groups = [None] if self.group is None else levels_of(frame[self.group])
         panel.items = [None] if self.item is None else levels_of(frame[self.item])
@@ -385,21 +384,22 @@ class Panel:
             rows = np.flatnonzero(repeated)
             raise DataError(
                 f"Columns {listing(self.keys)} have duplicate keys in {len(rows)} rows, first at "
-                f"index {listing(frame.index[rows[:4]])} ({panel._describe(rows[0])}). Merge them "
-                "with aggregate=, or name the column that tells them apart as group= or item=."
+                f"index {listing(frame.index[rows[:4]])} ({panel._describe_row(rows[0])}). Merge "
+                "them with aggregate=, or name the column that tells them apart as group= or item=."
             )
         return panel
 
     def _check_span(self) -> None:
+        """Refuse a timeline that is mostly empty, as after a mistyped year, or too large."""
         (series, periods), label = self.shape, self.timeline.label
         seen = np.unique(self.row_period)
         gap = np.diff(seen, append=periods).max()
-        lone = gap > max(_LONG_GAP_YEARS * self.timeline.periods_per_year, 2 * len(seen))
+        has_long_gap = gap > max(_LONG_GAP_YEARS * self.timeline.periods_per_year, 2 * len(seen))
         empty = 1 - len(seen) / periods
         extent = f"Column {self.time!r} runs from {label(0)} to {label(periods - 1)}"
         cells = f"{periods:,} periods for {series:,} series"
         remedy = "Look for a mistyped time, or split the data."
-        if lone or (periods > 2000 and empty > _MAX_EMPTY_SHARE):
+        if has_long_gap or (periods > 2000 and empty > _MAX_EMPTY_SHARE):
             raise DataError(f"{extent}: {cells}, {empty:.0%} of them empty. {remedy}")
         size = series * periods * _BYTES_PER_CELL
         if series * periods > MAX_CELLS:
@@ -410,15 +410,13 @@ class Panel:
         require_memory(size, f"{extent}, and its {cells}", remedy)
 
     def _pair_codes(self, frame: pd.DataFrame) -> np.ndarray:
+        """Each row's group and item as one number."""
         pairs = np.zeros(len(frame), dtype=np.int64)
         for key, levels in ((self.group, self.groups), (self.item, self.items)):
             if key is None:
                 continue
+            check_filled(frame[key])
             codes = encode(frame[key], levels)
-            blank = frame[key].isna().to_numpy()
-            if blank.any():
-                rows = listing(frame.index[blank])
-                raise DataError(f"Column {key!r} is blank in rows {rows}. Fill or drop them.")
             if (codes < 0).any():
                 raise DataError(
                     f"Column {key!r} holds {listing(frame[key][codes < 0].unique())} (rows "
@@ -428,7 +426,7 @@ class Panel:
             pairs = pairs * len(levels) + codes
         return pairs
 
-    def _describe(self, row: int) -> str:
+    def _describe_row(self, row: int) -> str:
         parts = [self.timeline.label(self.row_period[row]), self.series[self.row_series[row]]]
         return " ".join(str(part) for part in parts if part is not None)
 

@@ -1,4 +1,4 @@
-"""Telling regular prices and promotion flags from the data alone."""
+"""Inferring regular prices, and which columns flag promotions, from the data."""
 
 from collections.abc import Iterable
 
@@ -29,8 +29,9 @@ def regular_prices(prices: Tensor, window: int) -> Tensor:
 def in_hindsight(prices: Tensor, begun: Tensor, window: int) -> Tensor:
     """What to add to `regular_prices` once later periods are known.
 
-    A price that stayed down for a window was regular from its first period, and one that was low
-    just as the series had `begun` was a deal. This is the least high of any window over a period.
+    In hindsight, a period's regular price is the lowest of the maxima of the windows that cover it.
+    So a cut that lasted a whole window was regular from its first period, and a low price at the
+    start of a series was a deal. `begun` is false before each series' first price.
     """
     before = prices.new_full((*prices.shape[:-1], window - 1), torch.inf)
     highs = torch.cat([before, prices.where(begun, torch.inf)], -1).unfold(-1, window, 1).amax(-1)

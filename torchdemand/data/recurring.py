@@ -1,4 +1,4 @@
-"""Carrying a column forward by the calendar: weekdays, months, yearly holidays and seasons.
+"""Predicting a column's future from the calendar: weekdays, months, yearly holidays and seasons.
 
 A rule is used only if it predicts the later part of the history from the earlier.
 """
@@ -12,47 +12,45 @@ from dateutil.easter import easter
 from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
 
-UNKNOWN = -1
-_CYCLE_ERRORS = 0.25  # of those that a constant makes
-_HOLIDAYS_EXPLAINED = 0.8
-_SEASON_ERRORS = 0.5
-_NAMED_LEVELS = 4  # as many levels that follow the months exactly are months or seasons
-_EASTER_REACH = 60  # days
-_FAMOUS_DATES = [(12, 25), (1, 1), (12, 31), (7, 4), (10, 31), (2, 14)]
+UNKNOWN = -1  # the code of a period whose level is missing
+_MAX_CYCLE_ERRORS = 0.25  # as a share of the errors of a constant prediction
+_HOLIDAYS_EXPLAINED = 0.8  # the least share of unusual periods that holidays must explain
+_MAX_SEASON_ERRORS = 0.5  # as a share of the variance
+_MIN_SEASON_LEVELS = 4  # with this many levels, a yearly cycle needs no second year as a test
+_DAYS_AROUND_EASTER = 60
+_MAJOR_HOLIDAYS = [(12, 25), (1, 1), (12, 31), (7, 4), (10, 31), (2, 14)]
 _THANKSGIVING = (11, 22, 3)  # the first Thursday from 22 November
-_FAMOUS_WEIGHT = 1000
+_MAJOR_WEIGHT = 1000
 
 
 class Calendar:
-    """The periods of a history, and `ahead` more."""
+    """Continues a column of `known` periods for `ahead` more, where a calendar rule fits it."""
 
     def __init__(self, timeline: Timeline, ahead: int) -> None:
-        self.known, self.timeline = (
-            timeline.length,
-            timeline.spanning(0, timeline.length + ahead - 1),
-        )
+        self.known = timeline.length
+        self.timeline = timeline.spanning(0, self.known + ahead - 1)
         self.year = round(timeline.periods_per_year)
         self.position = np.arange(self.timeline.length)
 
     def levels(self, codes: np.ndarray, sightings: int = 2) -> np.ndarray | None:
-        """The next codes, if they follow a cycle, or holidays seen this often, or both."""
+        """A categorical column's next codes, from a cycle and holidays seen `sightings` times."""
         if len(np.unique(codes[codes >= 0])) < 2:
             return None
-        cycle = self._cycle(codes)
+        cycle = self._best_cycle(codes)
         usual = np.full(len(self.position), np.bincount(codes[codes >= 0]).argmax())
-        with_holidays = self._holidays(codes, usual if cycle is None else cycle, sightings)
+        with_holidays = self._with_holidays(codes, usual if cycle is None else cycle, sightings)
         found = cycle if with_holidays is None else with_holidays
         return None if found is None else found[self.known :]
 
     def amounts(self, values: np.ndarray) -> np.ndarray | None:
-        """The next values, if they count time, or mostly follow the weekday or the season."""
+        """A numeric column's next values, if linear in time or set by the weekday or season."""
         past = np.flatnonzero(~np.isnan(values))
-        if len(past) < _NAMED_LEVELS or not np.ptp(values[past]):
+        if len(past) < _MIN_SEASON_LEVELS or not np.ptp(values[past]):
             return None
         line = np.polyval(np.polyfit(past, values[past], 1), self.position)
         if np.abs(line[past] - values[past]).max() <= 1e-6 * np.ptp(values[past]):
             return line[self.known :]
-        found, best = None, _SEASON_ERRORS
+        found, best = None, _MAX_SEASON_ERRORS
         for design, split in self._designs():
             early, late = past[past < split], past[past >= split]
             if min(len(early) / 2, len(late)) < design.shape[1] or not np.ptp(values[late]):
@@ -66,49 +64,53 @@ class Calendar:
         return None if found is None else found[self.known :].clip(*np.sort(values[past])[[0, -1]])
 
     def _designs(self) -> list[tuple[np.ndarray, int]]:
-        """Each with the period from which it is tested."""
+        """The design matrices to try, each with the first period on which it is tested."""
         angles = 2 * np.pi * np.outer(self.position / self.timeline.periods_per_year, [1, 2])
-        waves, constant = np.c_[np.sin(angles), np.cos(angles)], np.ones((len(angles), 1))
+        harmonics, constant = np.c_[np.sin(angles), np.cos(angles)], np.ones((len(angles), 1))
         if not self._is_daily:
-            return [(np.c_[constant, waves], self._last_year)]
+            return [(np.c_[constant, harmonics], self._test_start)]
         weekdays = np.eye(7)[self.position % 7]
-        return [(weekdays, self.known // 2), (np.c_[weekdays, waves], self._last_year)]
+        return [(weekdays, self.known // 2), (np.c_[weekdays, harmonics], self._test_start)]
 
-    def _cycle(self, codes: np.ndarray) -> np.ndarray | None:
+    def _best_cycle(self, codes: np.ndarray) -> np.ndarray | None:
         """The codes of all periods, by the cycle that predicts best."""
         past, count = np.flatnonzero(codes >= 0), codes.max() + 1
-        found, best = None, _CYCLE_ERRORS
-        for key, yearly in self._keys:
-            if key.max() > 40 and count < 40:  # a holiday keeps to its date, not its week's number
+        found, best = None, _MAX_CYCLE_ERRORS
+        for phase, yearly in self._cycles:
+            if (
+                phase.max() > 40 and count < 40
+            ):  # a holiday keeps to its date, not its week's number
                 continue
-            split = self._last_year if yearly else self.known // 2
+            split = self._test_start if yearly else self.known // 2
             early, late = past[past < split], past[past >= split]
-            if yearly and len(late) < self.year / 4 and count >= _NAMED_LEVELS:
-                early = late = past if len(past) > 3 * len(set(key[past])) else late[:0]
+            if yearly and len(late) < self.year / 4 and count >= _MIN_SEASON_LEVELS:
+                early = late = past if len(past) > 3 * len(set(phase[past])) else late[:0]
             if not (len(early) and len(late)):
                 continue
-            wrong = _commonest(key, codes, early)[late] != codes[late]
+            wrong = _commonest_by_phase(phase, codes, early)[late] != codes[late]
             constant_errors = len(late) - np.bincount(codes[late]).max()
             if constant_errors > 1 and wrong.sum() / constant_errors < best:
-                found, best = _commonest(key, codes, past), wrong.sum() / constant_errors
+                found, best = _commonest_by_phase(phase, codes, past), wrong.sum() / constant_errors
         return found
 
-    def _holidays(self, codes: np.ndarray, usual: np.ndarray, sightings: int) -> np.ndarray | None:
-        """`usual`, but for the exceptions that come on the same day of every year."""
-        odd = (codes >= 0) & (codes != usual[: self.known])
-        if self.timeline.unit == "number" or not odd.any():
-            return self._numbered_holidays(codes, usual, odd)
-        periods, weight = self._anchors
+    def _with_holidays(
+        self, codes: np.ndarray, usual: np.ndarray, sightings: int
+    ) -> np.ndarray | None:
+        """The `usual` codes, with the exceptions that fall on the same day of every year."""
+        unusual = (codes >= 0) & (codes != usual[: self.known])
+        if self.timeline.unit == "number" or not unusual.any():
+            return self._with_numbered_holidays(codes, usual, unusual)
+        periods, weight = self._holiday_rules
         inside = (periods >= 0) & (periods < self.known)
         seen = np.where(inside, codes[periods.clip(0, self.known - 1)], UNKNOWN)
         code = seen.max(1)
-        exception = inside & odd[periods.clip(0, self.known - 1)]
+        exception = inside & unusual[periods.clip(0, self.known - 1)]
         steady = ((seen == code[:, None]) | (seen < 0)).all(1)
         good = steady & exception.any(1) & ((seen >= 0).sum(1) >= sightings)
         periods, weight, code, exception = (x[good] for x in (periods, weight, code, exception))
-        if len(np.unique(periods[exception])) < _HOLIDAYS_EXPLAINED * odd.sum():
+        if len(np.unique(periods[exception])) < _HOLIDAYS_EXPLAINED * unusual.sum():
             return None
-        # Several days of the year may fit a short history, so they vote on the next period.
+        # Several days of the year may fit a short history, so a weighted vote picks one.
         found, settled = usual.copy(), np.zeros(self.known, bool)
         upcoming = periods[np.arange(len(periods)), (periods >= self.known).argmax(1)]
         for period in np.unique(periods[exception])[::-1]:
@@ -116,59 +118,59 @@ class Calendar:
                 continue
             voters = np.flatnonzero((periods == period).any(1))
             votes = pd.Series(weight[voters]).groupby(upcoming[voters]).transform("sum")
-            winner = voters[np.argmax(votes + weight[voters] / (2 * _FAMOUS_WEIGHT))]
+            winner = voters[np.argmax(votes + weight[voters] / (2 * _MAJOR_WEIGHT))]
             days = periods[winner]
             found[days[(days >= 0) & (days < len(found))]] = code[winner]
             settled[days[(days >= 0) & (days < self.known)]] = True
         return found
 
-    def _numbered_holidays(
-        self, codes: np.ndarray, usual: np.ndarray, odd: np.ndarray
+    def _with_numbered_holidays(
+        self, codes: np.ndarray, usual: np.ndarray, unusual: np.ndarray
     ) -> np.ndarray | None:
         """Without dates, a holiday has the same place in every year."""
-        if not odd.any() or self.known < 2 * self.year:
+        if not unusual.any() or self.known < 2 * self.year:
             return None
         past = np.flatnonzero(codes >= 0)
-        found = _commonest(self.position % self.year, codes, past)
+        found = _commonest_by_phase(self.position % self.year, codes, past)
         wrong = (found[past] != codes[past]).sum()
-        return found if wrong <= (1 - _HOLIDAYS_EXPLAINED) * odd.sum() else None
+        return found if wrong <= (1 - _HOLIDAYS_EXPLAINED) * unusual.sum() else None
 
     @property
     def _is_daily(self) -> bool:
         return self.timeline.unit == "day" and self.timeline.step == 1
 
     @property
-    def _last_year(self) -> int:
-        """The first period of the last year, or the first that has a year before it."""
+    def _test_start(self) -> int:
+        """Where tests of yearly rules start: a year before the end, but after the first year."""
         return max(self.known - self.year, self.year)
 
     @cached_property
-    def _keys(self) -> list[tuple[np.ndarray, bool]]:
-        """Each cycle's phase in every period, and whether it takes a year."""
+    def _cycles(self) -> list[tuple[np.ndarray, bool]]:
+        """Each cycle's phase in every period, and whether the cycle is yearly."""
         if self.timeline.unit == "number":
             return [(self.position % length, False) for length in (7, 2, 4, 12, 13)]
         dates, step = pd.DatetimeIndex(self.timeline.labels), self.timeline.step
         if self.timeline.unit == "month" or self.timeline.fiscal:
             return [(self.position % 3, False), (self.position % self.year, True)]
-        keys = [
+        phases = [
             (dates.day_of_week, False),
             (dates.day, False),
             (dates.days_in_month - dates.day, False),
         ]
         if not self._is_daily:
-            keys = [((dates.day - 1) // 7, False), ((keys[2][0]) // 7, False)]
-        keys += [(pd.Index(self.timeline.ticks % 14), False)]
+            phases = [((dates.day - 1) // 7, False), ((phases[2][0]) // 7, False)]
+        phases += [(pd.Index(self.timeline.ticks % 14), False)]
         # A week may count for the month of its first, middle or last day.
         for days in dict.fromkeys([0, step - 1, 1 - step, step // 2, -(step // 2)]):
-            keys += [((dates + pd.Timedelta(days=days)).month, True)]
-        keys += [(pd.Index(dates.isocalendar().week), True)]
-        return [(key.to_numpy(np.int64), yearly) for key, yearly in keys]
+            phases += [((dates + pd.Timedelta(days=days)).month, True)]
+        phases += [(pd.Index(dates.isocalendar().week), True)]
+        return [(phase.to_numpy(np.int64), yearly) for phase, yearly in phases]
 
     @cached_property
-    def _anchors(self) -> tuple[np.ndarray, np.ndarray]:
+    def _holiday_rules(self) -> tuple[np.ndarray, np.ndarray]:
         """`[rule, year]`: the period of each fixed date, weekday from a date, and day near Easter.
 
-        With it, the weight of each rule's vote.
+        The second array is the weight of each rule's vote.
         """
         labels = pd.DatetimeIndex(self.timeline.labels)
         years = range(labels[0].year - 1, labels[-1].year + 2)
@@ -180,24 +182,28 @@ class Calendar:
         moving = fixed + (np.arange(7)[:, None, None] - weekday) % 7
         easters = np.array([easter(year) for year in years], "M8[D]")
         days = np.vstack(
-            [fixed, *moving, easters + np.arange(-_EASTER_REACH, _EASTER_REACH + 1)[:, None]]
+            [
+                fixed,
+                *moving,
+                easters + np.arange(-_DAYS_AROUND_EASTER, _DAYS_AROUND_EASTER + 1)[:, None],
+            ]
         )
 
         def place(month: int, day: int) -> int:
             return pd.Timestamp(2001, month, day).day_of_year - 1
 
         thanksgiving = moving[_THANKSGIVING[2], place(*_THANKSGIVING[:2])]
-        famous = np.vstack(
+        major = np.vstack(
             [
-                fixed[[place(*date) for date in _FAMOUS_DATES]],
+                fixed[[place(*date) for date in _MAJOR_HOLIDAYS]],
                 thanksgiving + np.array([0, 1, 4])[:, None],
                 easters + np.array([-2, 0, 1])[:, None],
             ]
         )
         if self.timeline.unit == "day":  # a week's label may be its last day
-            famous = np.vstack([famous, famous + self.timeline.step - 1])
-        weight = np.r_[np.full(len(famous), _FAMOUS_WEIGHT), np.full(len(fixed), 10)]
-        days = np.vstack([famous, days])
+            major = np.vstack([major, major + self.timeline.step - 1])
+        weight = np.r_[np.full(len(major), _MAJOR_WEIGHT), np.full(len(fixed), 10)]
+        days = np.vstack([major, days])
         periods = self.timeline.containing(days.ravel(), "date").reshape(days.shape)
         return periods, np.r_[weight, np.ones(len(days) - len(weight))]
 
@@ -213,8 +219,8 @@ def closed_periods(panel: Panel, ahead: int) -> np.ndarray:
     return closed[panel.series_group]
 
 
-def _commonest(key: np.ndarray, codes: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """For every period, the commonest code at its key, or the commonest of all at a new key."""
-    counts = np.zeros((key.max() + 1, codes.max() + 1))
-    np.add.at(counts, (key[seen], codes[seen]), 1)
-    return np.asarray((counts + counts.sum(0) / (2 * len(seen))).argmax(1)[key])
+def _commonest_by_phase(phase: np.ndarray, codes: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """For every period, the commonest code at its phase, or the commonest of all at a new phase."""
+    counts = np.zeros((phase.max() + 1, codes.max() + 1))
+    np.add.at(counts, (phase[seen], codes[seen]), 1)
+    return np.asarray((counts + counts.sum(0) / (2 * len(seen))).argmax(1)[phase])

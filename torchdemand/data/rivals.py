@@ -9,7 +9,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.tree import ProductTree
 
-_CLOSER = 2.0  # times the weight, for each further level of the tree that two products share
+_CLOSER = 2.0  # a rival's weight is multiplied by this for each further tree level shared
 _ABSENT_WEEKS = 6  # a shorter gap is a run of weeks without a sale
 
 

@@ -34,9 +34,9 @@ def centred_norms(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each column's norm about its mean, and whether it varies at all. If not, its norm is one.
 
-    The sums are of columns that had `shift` taken off, whose rounding counts as no variation.
+    `shift` was subtracted from the columns before summing, and its rounding is not variation.
     """
     centred = squares - sums * (sums / count)
-    cancelled = 1e-11 * squares  # what that difference may itself have lost
+    cancelled = 1e-11 * squares  # a bound on that subtraction's rounding error
     varies = centred > cancelled + count * rounding_at(shift) ** 2
     return np.sqrt(np.where(varies, centred, 1)), varies

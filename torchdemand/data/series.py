@@ -1,4 +1,4 @@
-"""Columns as time series: their logs, and what lies before each period."""
+"""Columns as time series: their logs, their gaps and their lags."""
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ def log_prices(panel: Panel, name: str) -> np.ndarray:
 
 
 def mean_log_prices(panel: Panel, name: str) -> np.ndarray:
-    """`[series, 1]`."""
+    """Each series' mean log price, as `[series, 1]`."""
     prices = log_prices(panel, name)
     return masked_mean(prices, ~np.isnan(prices))[:, None]
 
@@ -45,7 +45,7 @@ def carried_forward(values: np.ndarray) -> np.ndarray:
 
 
 def held_log_prices(panel: Panel, name: str) -> Tensor:
-    """`[series, period]` log prices in float64, `carried_forward`, as a function of the column."""
+    """`[series, period]` log prices in float64, `carried_forward`. Gradients reach the column."""
     log_prices(panel, name)
     prices = panel.to(torch.float64)[name]
     known = ~prices.isnan().cpu().numpy()

@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.data.dates import ambiguous, readings
-from torchdemand.data.fiscal import extended, fiscal_days
+from torchdemand.data.fiscal import extended_days, fiscal_days
 from torchdemand.errors import DataError, listing
 
 _DAYS_PER_YEAR = 365.25
 _MONTH_END = 31
-_FOUR_WEEKLY = 13
+_FOUR_WEEK_PERIODS = 13
 
 
 @dataclass(frozen=True)
 class Timeline:
     """`length` periods from `start`, `step` apart, counted in days, months or plain numbers.
 
-    A fiscal calendar counts as its nearest regular one. Its own days are in `fiscal`, of which the
-    first is the period at the tick `fiscal_start`.
+    A tick is a time in those units, counted from 1970 for dates. A fiscal calendar takes its ticks
+    from the nearest regular calendar. `fiscal` then holds the actual day of each period, and
+    `fiscal_start` is the tick of the first of those days.
     """
 
     unit: Literal["day", "month", "number"]
@@ -40,7 +41,7 @@ class Timeline:
         candidates, problem = [], None
         for times in readings(column):
             try:
-                timeline = cls._around(times, column)
+                timeline = cls._grid_of(times, column)
             except DataError as error:
                 problem = problem or error
             else:
@@ -54,7 +55,7 @@ class Timeline:
         return candidates[0]
 
     @classmethod
-    def _around(cls, times: np.ndarray, column: pd.Series) -> "Timeline":
+    def _grid_of(cls, times: np.ndarray, column: pd.Series) -> "Timeline":
         distinct = np.unique(times)
         timeline = cls("number", 0, 1, 0)
         if times.dtype.kind == "M":
@@ -81,7 +82,7 @@ class Timeline:
 
     @classmethod
     def _fiscal(cls, days: tuple[int, ...], per_year: int) -> "Timeline":
-        if per_year == _FOUR_WEEKLY:
+        if per_year == _FOUR_WEEK_PERIODS:
             return cls("day", days[0], 28, len(days), 1, days, days[0])
         # The month in which most of the first period lies, if it is labelled by its last day.
         month = int(np.datetime64(days[0] - 14, "D").astype("datetime64[M]").astype(np.int64))
@@ -165,11 +166,12 @@ class Timeline:
         return (times.astype("datetime64[M]") if self.unit == "month" else times).astype(np.int64)
 
     def _fiscal_days(self) -> tuple[np.ndarray, int]:
-        """The days of many periods, and the place among them of this timeline's first."""
-        days, known = extended(self.fiscal, round(self.periods_per_year))
+        """The days of the extended calendar, and the position in it of this timeline's start."""
+        days, known = extended_days(self.fiscal, round(self.periods_per_year))
         return days, known + (self.start - self.fiscal_start) // self.step
 
     def _positions(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each time's position, and whether the time lies off the grid."""
         if self.fiscal:
             (days, first), given = self._fiscal_days(), times.astype(np.int64)
             nearest = days.searchsorted(given - 14).clip(max=len(days) - 1)

@@ -1,11 +1,11 @@
-"""Tables that describe series."""
+"""Traits: fixed characteristics of each series, such as a store's size or a brand's tier."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.frames import with_pandas
+from torchdemand.data.frames import as_floats, with_pandas
 from torchdemand.data.labels import is_text, plain
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, suggestion, warn
@@ -44,7 +44,7 @@ def standardized_traits(panel: Panel, traits: pd.DataFrame) -> pd.DataFrame:
         )
     columns: dict[Any, Any] = {}
     for name, column in table.drop(columns=keys).iloc[rows].reset_index(drop=True).items():
-        values = column if is_text(column) else pd.to_numeric(column, errors="coerce").astype(float)
+        values = column if is_text(column) else pd.Series(as_floats(column))
         bad = values.isna() | values.isin([np.inf, -np.inf])
         if bad.any():
             raise DataError(

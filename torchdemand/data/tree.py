@@ -48,11 +48,12 @@ class ProductTree:
         ).drop_duplicates()
         for name in names:
             parents = table.groupby(item)[name].unique()
-            torn = parents[parents.map(len) > 1]
-            if len(torn):
+            conflicting = parents[parents.map(len) > 1]
+            if len(conflicting):
                 raise DataError(
-                    f"Column {name!r} gives two parents to products {listing(torn.index)}: "
-                    f"{torn.index[0]!r} is under {listing(torn.iloc[0])}. Keep one row for each."
+                    f"Column {name!r} gives two parents to products {listing(conflicting.index)}: "
+                    f"{conflicting.index[0]!r} is under {listing(conflicting.iloc[0])}. "
+                    "Keep one row for each."
                 )
         return cls(table.reset_index(drop=True), item, names)
 

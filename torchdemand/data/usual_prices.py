@@ -10,8 +10,9 @@ from torchdemand.data.series import STILL, log_prices
 
 
 class UsualPrices:
-    """Mean log price over `rows` = item's level + group's level + premium, as `[group, item]`.
+    """Each series' mean log price over `rows`: its item's level, its group's, and a premium.
 
+    The levels are fitted by least squares, and the premium is the residual.
     A series without such rows has no premium. A new group or item has the average level.
     """
 
@@ -42,7 +43,7 @@ class UsualPrices:
         self._moved[group, item] = np.bincount(index, np.abs(logs - means[index]) > STILL) > 0
 
     def relative(self, panel: Panel, logs: np.ndarray) -> np.ndarray:
-        """Each row's log price less its usual one. A price that never moved loses its rounding."""
+        """Each row's log price less its usual one. A constant price's rounding counts as zero."""
         cells = self._cells(panel)
         change = logs - self._usual[cells]
         return np.where(~self._moved[cells] & (np.abs(change) < STILL), 0, change)

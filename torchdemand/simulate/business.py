@@ -1,4 +1,4 @@
-"""Businesses that no model here matches, each with one of the troubles that real ones have."""
+"""Advertisers whose sales no built-in model fits exactly, each with one common problem."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ _ALWAYS_ON = np.array([False, True, True, False])
 _SEARCH, _PRINT = _CHANNELS.index("search"), _CHANNELS.index("print")
 _NOISE = 0.025
 _LEAST_WEEKS = 26
-_COOL_DOWN = 4
+_WEEKS_AFTER_TEST = 4
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,11 @@ class _World:
     """How a world departs from the clean one. Sizes are relative to the baseline."""
 
     media_share: float = 0.2
-    drift: float = 0.0  # the deviation of a week's step
-    growth: float = 1.0  # the last week over the first
+    drift: float = 0.0  # the standard deviation of the baseline's weekly step
+    growth: float = 1.0  # the last week's size divided by the first's
     peak: float = 0.0
-    print_budget: float | None = None  # over the other channels' mean
-    shocks: float = 0.0  # their deviation
+    print_budget: float | None = None  # as a share of the other channels' mean
+    shocks: float = 0.0  # the standard deviation of national shocks
     regions: int = 1
 
 
@@ -46,8 +46,8 @@ WORLDS = tuple(_WORLDS)
 
 
 @dataclass(frozen=True)
-class _Response:
-    """Geometric carry-over that never ends, then a Hill curve. Arrays lead with the channel."""
+class _MediaResponse:
+    """Geometric adstock with no last lag, then a Hill curve."""
 
     decay: np.ndarray  # [channel]
     slope: np.ndarray  # [channel]
@@ -55,18 +55,18 @@ class _Response:
     ceiling: np.ndarray  # [channel, region, 1]
 
     def __call__(self, spend: np.ndarray) -> np.ndarray:
-        stock = [
+        adstock = [
             scipy.signal.lfilter([1 - decay], [1, -decay], each)
             for decay, each in zip(self.decay, spend, strict=True)
         ]
-        power = (np.array(stock) / self.half) ** self.slope[:, None, None]
+        power = (np.array(adstock) / self.half) ** self.slope[:, None, None]
         return self.ceiling * power / (1 + power)
 
 
 @dataclass(frozen=True)
 class _Business:
     spend: np.ndarray  # [channel, region, week]
-    response: _Response
+    response: _MediaResponse
     expected: np.ndarray  # [region, week] sales before noise
     sales: np.ndarray
 
@@ -129,7 +129,7 @@ def lift_test(
         seed: as given to `business`.
     """
     drawn, index = _draw(world, weeks, seed), _CHANNELS.index(one_of("channel", channel, _CHANNELS))
-    stop = weeks - _COOL_DOWN
+    stop = weeks - _WEEKS_AFTER_TEST
     if check_count("length", length) > stop:
         raise ValueError(f"length can be at most {stop} in {weeks} weeks, not {length}.")
     start, stopped = stop - length, drawn.spend.copy()
@@ -164,43 +164,47 @@ def _draw(name: str, weeks: int, seed: int) -> _Business:
     baseline = size * growth * (1 + season) * (1 + world.peak * _yearly_bump(week, holiday, 1.5))
     baseline *= np.exp(walk + world.shocks * shock)
 
-    patterns = [_waves if always else _flights for always in _ALWAYS_ON]
-    pressure = np.array([[pattern(rng, weeks) for _ in size] for pattern in patterns])
-    pressure *= size * growth * rng.lognormal(0, 0.15, pressure.shape)
+    patterns = [_always_on if always else _flights for always in _ALWAYS_ON]
+    relative_spend = np.array([[pattern(rng, weeks) for _ in size] for pattern in patterns])
+    relative_spend *= size * growth * rng.lognormal(0, 0.15, relative_spend.shape)
     if world.peak:
         # Campaigns start ahead of the peak, and outlast it.
         lead, boost = rng.uniform([0, 0.5], [2, 1.5], (len(_CHANNELS), 2)).T[..., None, None]
-        pressure += boost * pressure.mean(-1, keepdims=True) * _yearly_bump(week, holiday - lead, 3)
+        relative_spend += (
+            boost * relative_spend.mean(-1, keepdims=True) * _yearly_bump(week, holiday - lead, 3)
+        )
     if world.shocks:
-        pressure[_SEARCH] *= np.exp(0.3 * shock)
+        relative_spend[_SEARCH] *= np.exp(0.3 * shock)
 
-    spend, response = _media(rng, world, pressure, baseline.sum())
+    spend, response = _media(rng, world, relative_spend, baseline.sum())
     expected = baseline + response(spend).sum(0)
     return _Business(spend, response, expected, expected * rng.normal(1, _NOISE, expected.shape))
 
 
 def _media(
-    rng: np.random.Generator, world: _World, pressure: np.ndarray, baseline: float
-) -> tuple[np.ndarray, _Response]:
-    """Spend in the pattern of `pressure`, and curves that give media their share of sales."""
-    count, regions = len(_CHANNELS), len(pressure[0])
+    rng: np.random.Generator, world: _World, relative_spend: np.ndarray, baseline: float
+) -> tuple[np.ndarray, _MediaResponse]:
+    """Spend in the pattern of `relative_spend`, and curves that give media their share of sales."""
+    count, regions = len(_CHANNELS), len(relative_spend[0])
     rank = rng.permutation([-0.5, 0.5, *rng.uniform(-0.5, 0.5, count - 2)])
     roi = 4 ** rng.random() * rng.uniform(3, 6) ** rank
     budget = rng.uniform(1, 3, count)
     if world.print_budget:
         budget[_PRINT] = world.print_budget * np.delete(budget, _PRINT).mean()
     budget *= baseline * world.media_share / (1 - world.media_share) / (budget @ roi)
-    spend = pressure * (budget / pressure.sum((1, 2)))[:, None, None]
+    spend = relative_spend * (budget / relative_spend.sum((1, 2)))[:, None, None]
 
     decay, slope = rng.uniform(0.1, 0.8, count), rng.uniform(0.8, 2, count)
     usual = spend.mean(-1, keepdims=True, where=spend > 0)
     half = usual * rng.uniform(0.5, 1.5, (count, 1, 1))
     ceiling = usual * rng.lognormal(0, 0.2, (count, regions, 1))
-    earned = _Response(decay, slope, half, ceiling)(spend).sum((1, 2))
-    return spend, _Response(decay, slope, half, ceiling * (budget * roi / earned)[:, None, None])
+    earned = _MediaResponse(decay, slope, half, ceiling)(spend).sum((1, 2))
+    return spend, _MediaResponse(
+        decay, slope, half, ceiling * (budget * roi / earned)[:, None, None]
+    )
 
 
-def _waves(rng: np.random.Generator, weeks: int) -> np.ndarray:
+def _always_on(rng: np.random.Generator, weeks: int) -> np.ndarray:
     """Two cycles of six weeks to half a year, which never take spend to zero."""
     period, phase, depth = rng.uniform([6, 0, 0.3], [26, 1, 0.6], (2, 3)).T[..., None]
     return np.exp((depth * np.sin(2 * np.pi * (np.arange(weeks) / period + phase))).sum(0))

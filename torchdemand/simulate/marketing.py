@@ -59,12 +59,12 @@ def advertising(
     """Each channel's spend and effect, `[region, week]`, as shares of base sales."""
     channels = {}
     for name, channel in _CHANNELS.iterrows():
-        pressure = _flights(rng, regions, weeks) * rng.lognormal(0, 0.4, (regions, weeks))
+        relative_spend = _flights(rng, regions, weeks) * rng.lognormal(0, 0.4, (regions, weeks))
         weights = channel["decay"] ** np.arange(_LAGS)
-        stock = scipy.signal.lfilter(weights / weights.sum(), 1, pressure)
-        curve = 1 - np.exp(-((stock / channel["scale"]) ** channel["shape"]))
+        adstock = scipy.signal.lfilter(weights / weights.sum(), 1, relative_spend)
+        curve = 1 - np.exp(-((adstock / channel["scale"]) ** channel["shape"]))
         effect = channel["ceiling"] * np.abs(rng.normal(1, 0.2, (regions, 1))) * curve
-        channels[str(name)] = channel["budget"] * pressure, effect
+        channels[str(name)] = channel["budget"] * relative_spend, effect
     return channels
 
 

@@ -1,4 +1,4 @@
-"""Retailers that no model here matches, each with a trouble that biases real elasticities."""
+"""Retailers that no built-in model fits exactly, each with a problem that biases elasticities."""
 
 from dataclasses import dataclass
 
@@ -23,11 +23,11 @@ class _World:
     inflation: float = 0.0  # prices' rise from the first week to the last
     growth: float = 0.0  # demand's rise, at a given price
     dips: tuple[float, ...] = ()  # in the weeks after a deal, as shares of its price's lift
-    shocks: float = 0.0  # their deviation
-    hidden_demand: float = 0.0  # its deviation
-    chain_share: float = 0.25  # of its variance; the rest is each store's
+    shocks: float = 0.0  # the standard deviation of shocks that all stores share
+    hidden_demand: float = 0.0  # the standard deviation of unobserved demand
+    chain_share: float = 0.25  # the share of hidden demand's variance that stores share
     reaction: float = 0.0  # the elasticity of price to hidden demand
-    costs: float = 0.0  # their deviation
+    costs: float = 0.0  # the standard deviation of costs
     complement: float = 0.0  # the pair's cross elasticity
 
 
@@ -47,7 +47,7 @@ PRICE_WORLDS = tuple(_WORLDS)
 
 @dataclass(frozen=True)
 class _Retailer(Simulation):
-    """It also knows what list prices would sell, by which the experiments judge plans."""
+    """A simulation with its true demand function, by which the experiments judge price plans."""
 
     _world: _World
     _level: np.ndarray  # [store, item] log units at the first list prices
@@ -57,7 +57,7 @@ class _Retailer(Simulation):
     _last_week: int
 
     def _expected(self, prices: np.ndarray, week: int) -> np.ndarray:
-        """`[store, item]` units with no deal, over all shocks."""
+        """`[store, item]` expected units at these prices, with no deal."""
         world = self._world
         season = world.season * np.sin(2 * np.pi * (week / YEAR + self._phase))
         variance = world.shocks**2 + world.hidden_demand**2 + _NOISE**2
@@ -115,7 +115,7 @@ def retailer(
     feature = on_deal & (rng.random(on_deal.shape) < 0.4)
     list_price = rng.uniform(1.5, 6, (items, 1))
     markup = rng.normal(0, 0.03, (stores, 1, 1)) + rng.normal(0, 0.01, (stores, items, 1))
-    rise = setting.inflation * _last_review(rng, items, week) / week[-1]
+    rise = setting.inflation * _last_price_change(rng, items, week) / week[-1]
     log_price = markup + rise + cut + 0.8 * cost + setting.reaction * hidden  # over the list price
 
     size = rng.normal(0, 0.4, (stores, 1, 1)) + rng.normal(0, 0.15, (stores, items, 1))
@@ -160,7 +160,7 @@ def _cross_elasticities(
     return cross
 
 
-def _last_review(rng: np.random.Generator, items: int, week: np.ndarray) -> np.ndarray:
+def _last_price_change(rng: np.random.Generator, items: int, week: np.ndarray) -> np.ndarray:
     """`[item, week]`: the week in which the list price was last set, about once a quarter."""
     reviewed = rng.random((items, len(week))) < 1 / 13
     return np.maximum.accumulate(reviewed * week, axis=1)

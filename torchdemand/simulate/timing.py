@@ -7,7 +7,7 @@ YEAR = 365.25 / 7
 
 
 def fading_shocks(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    """Unit-variance shocks, which fade within a month or two. The last axis is the week."""
+    """Unit-variance AR(1) shocks, which fade within two months. The last axis is the week."""
     persistence, steps = 0.6, rng.standard_normal(shape)
     steps[..., 1:] *= np.sqrt(1 - persistence**2)
     return scipy.signal.lfilter([1], [1, -persistence], steps)

@@ -6,8 +6,8 @@ from torchdemand.errors import check_count, check_flag, choose
 from torchdemand.simulate.simulation import Simulation, long_table, weekly_table
 
 _BURN_IN = 50
-_FREEDOM = 4  # of heavy tails
-_PERSISTENCE, _SWING = 0.9, 0.4  # of the log of a changing standard deviation
+_DEGREES_OF_FREEDOM = 4  # of heavy tails
+_PERSISTENCE, _LOG_SIZE_SD = 0.9, 0.4  # of the log of a changing standard deviation
 
 
 def multistore_var(
@@ -57,7 +57,7 @@ def multistore_var(
     def shocks(count: int) -> np.ndarray:
         shape = (weeks + _BURN_IN, count, series, 1)
         if check_flag("heavy_tails", heavy_tails):
-            return rng.standard_t(_FREEDOM, shape) * np.sqrt(1 - 2 / _FREEDOM)
+            return rng.standard_t(_DEGREES_OF_FREEDOM, shape) * np.sqrt(1 - 2 / _DEGREES_OF_FREEDOM)
         return rng.standard_normal(shape)
 
     y = factor @ (np.sqrt(1 - shared) * shocks(stores) + np.sqrt(shared) * shocks(1))
@@ -73,7 +73,7 @@ def multistore_var(
 
 def _drifting_size(rng: np.random.Generator, weeks: int, count: int) -> np.ndarray:
     """`[week, count]` positive factors whose logs are persistent."""
-    logs = rng.normal(0, _SWING * np.sqrt(1 - _PERSISTENCE**2), (weeks, count))
+    logs = rng.normal(0, _LOG_SIZE_SD * np.sqrt(1 - _PERSISTENCE**2), (weeks, count))
     for t in range(1, weeks):
         logs[t] += _PERSISTENCE * logs[t - 1]
     return np.exp(logs)

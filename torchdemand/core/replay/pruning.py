@@ -17,15 +17,9 @@ _FILLS = {aten.zeros_like, aten.new_zeros, aten.ones_like, aten.new_ones}
 _FILLS |= {aten.full_like, aten.new_full}
 _COMMUTATIVE = {aten.mul.Tensor, aten.add.Tensor}
 _RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.reshape.default}
-_POSSIBLE_IDENTITIES = {
-    aten.detach,
-    aten.alias,
-    aten.lift_fresh,
-    aten.clone,
-    aten.expand,
-    aten.slice,
-}
-_POSSIBLE_IDENTITIES |= {aten.reshape, aten.sum, aten.slice_backward}
+# These change nothing if they leave the shape as it is.
+_POSSIBLE_IDENTITIES = {aten.detach, aten.alias, aten.lift_fresh, aten.clone, aten.expand}
+_POSSIBLE_IDENTITIES |= {aten.slice, aten.reshape, aten.sum, aten.slice_backward}
 
 
 def is_constant(value: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.header import is_blank, is_units_row, is_value
+from torchdemand.data.files.header import is_blank, is_units_row, is_value
 from torchdemand.errors import warn
 
 _TOTAL = re.compile(
@@ -15,27 +15,27 @@ _TOTAL = re.compile(
     r"( (g[eé]n[eé]rale?|geral|result))?\W*",
     re.IGNORECASE,
 )
-_MOST_FOOT_ROWS = 3
+_MOST_TOTAL_ROWS = 3
 _SAMPLE = 20
-_LEAST_ROWS = 3  # with no more, a sum beside a blank key may be chance
+_LEAST_ROWS = 3  # in so few rows, a last row with a blank key may equal the sum by chance
 _ROUNDING = 1e-3
 
 
-def without_labelled_margins(cells: pd.DataFrame) -> pd.DataFrame:
-    """Untyped cells, without the rows whose words would leave a column of values as text."""
-    if len(cells) > 1 and is_units_row(_row(cells, 0)) and _words_among_values(cells, 0):
-        _say("under the header", _row(cells, 0), "units")
+def without_units_and_totals(cells: pd.DataFrame) -> pd.DataFrame:
+    """Untyped cells, without a first row of units and any last rows labelled as totals."""
+    if len(cells) > 1 and is_units_row(_row(cells, 0)) and _has_text_above_values(cells, 0):
+        _warn_left_out("under the header", _row(cells, 0), "units")
         cells = cells.iloc[1:]
-    for count in range(min(_MOST_FOOT_ROWS, len(cells) - 1), 0, -1):
+    for count in range(min(_MOST_TOTAL_ROWS, len(cells) - 1), 0, -1):
         body, foot = cells.iloc[:-count], range(len(cells) - count, len(cells))
         if all(_is_labelled_total(body, _row(cells, row)) for row in foot):
             for row in foot:
-                _say("at the foot", _row(cells, row), "a total")
+                _warn_left_out("at the foot", _row(cells, row), "a total")
             return body.reset_index(drop=True)
     return cells.reset_index(drop=True)
 
 
-def is_summed_foot(frame: pd.DataFrame) -> bool:
+def ends_with_sum(frame: pd.DataFrame) -> bool:
     """Whether a typed table's last row sums the others, and has a blank or "total" for a key."""
     if len(frame) < 3:
         return False
@@ -51,7 +51,7 @@ def is_summed_foot(frame: pd.DataFrame) -> bool:
         for name in amounts
     )
     if summed:
-        _say("at the foot", list(last), "a total")
+        _warn_left_out("at the foot", list(last), "a total")
     return summed
 
 
@@ -59,15 +59,15 @@ def _row(cells: pd.DataFrame, position: int) -> list[Any]:
     return [None if np.ndim(cell) == 0 and pd.isna(cell) else cell for cell in cells.iloc[position]]
 
 
-def _holds_values(column: pd.Series) -> bool:
+def _is_mostly_values(column: pd.Series) -> bool:
     filled = [cell for cell in column.dropna() if not is_blank(cell)]
     return sum(map(is_value, filled)) > len(filled) / 2
 
 
-def _words_among_values(cells: pd.DataFrame, row: int) -> bool:
+def _has_text_above_values(cells: pd.DataFrame, row: int) -> bool:
     below = cells.iloc[row + 1 : row + 1 + _SAMPLE]
     pairs = zip(_row(cells, row), below.items(), strict=True)
-    return any(not is_blank(cell) and _holds_values(column) for cell, (_, column) in pairs)
+    return any(not is_blank(cell) and _is_mostly_values(column) for cell, (_, column) in pairs)
 
 
 def _says_total(cell: Any) -> bool:
@@ -75,15 +75,15 @@ def _says_total(cell: Any) -> bool:
 
 
 def _is_labelled_total(body: pd.DataFrame, row: list[Any]) -> bool:
-    """A product may be called Total, but not in a column of dates, or beside a blank date."""
+    """A product may be called Total, so the word must be among values, or beside a blank date."""
     above = [column for _, column in body.tail(_SAMPLE).items()]
     for cell, column in zip(row, above, strict=True):
         if _says_total(cell):
-            first = _holds_values(above[0]) and is_blank(row[0])
-            return (_holds_values(column) or first) and not body[column.name].eq(cell).any()
+            first = _is_mostly_values(above[0]) and is_blank(row[0])
+            return (_is_mostly_values(column) or first) and not body[column.name].eq(cell).any()
     return False
 
 
-def _say(where: str, row: list[Any], kind: str) -> None:
+def _warn_left_out(where: str, row: list[Any], kind: str) -> None:
     shown = ", ".join(str(cell) for cell in row if not (is_blank(cell) or pd.isna(cell)))
     warn(f"The row {where}, {shown[:60]!r}, holds {kind}, and was left out.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchdemand.data.frames import as_floats
 from torchdemand.data.labels import column_list
 from torchdemand.errors import DataError, listing, one_of, warn
 
@@ -12,7 +13,7 @@ _ROLES = ("units", "price", "sum", "mean")
 
 
 def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> pd.DataFrame:
-    """A row per value of `keys`. A column that `how` leaves out is kept if it never differs."""
+    """A row per value of `keys`. A column that `how` leaves out is kept if merged rows agree."""
     if not isinstance(how, Mapping):
         raise TypeError("aggregate must be a dict, as in {'units': 'quantity', 'price': 'price'}.")
     given = {one_of("key in aggregate", role, _ROLES): how[role] for role in how}
@@ -21,6 +22,8 @@ def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> 
         raise ValueError("aggregate needs one 'units' column, by which prices are weighted.")
     for name in column_list("aggregate", [*units, *prices, *sums, *means]):
         one_of("column in aggregate", name, (column for column in frame if column not in keys))
+        if pd.api.types.infer_dtype(frame[name]) == "integer" and frame[name].dtype == object:
+            frame = frame.assign(**{name: as_floats(frame[name])})  # too large for int64
         if frame[name].dtype.kind not in "fiub":
             raise DataError(f"Column {name!r} cannot be aggregated, since it is not all numbers.")
     grouped = frame.groupby(
@@ -29,7 +32,7 @@ def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> 
     result = grouped.first().reset_index(drop=True)
     row = grouped.ngroup().to_numpy()
     for name in [*units, *sums]:
-        # A blank part leaves the total unknown, not smaller.
+        # If any merged row is blank, the total is blank too.
         whole = frame[name].notna().groupby(row).all()
         result[name] = frame[name].astype("float64").groupby(row).sum().where(whole)
     for name in [*prices, *means]:

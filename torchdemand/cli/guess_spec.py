@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from torchdemand import models
-from torchdemand.cli.media_roles import media_roles
+from torchdemand.cli.guess_media import guess_media_arguments
 from torchdemand.errors import one_of
 
-_HINTS = {
+_NAME_PATTERNS = {
     "time": "date|week|wk|month|time|period|day",
     "group": "store|region|geo|market|dma|shop|outlet|retid|state|country",
     "item": "product|item|sku|upc|brand|prodid|article",
@@ -20,8 +20,8 @@ _HINTS = {
     "media": "spend|cost|tv|radio|search|social|print|facebook|google|video|ooh|mdsp|email|_s$",
     "promotion": "promo|deal|feat|display|tpr",
 }
-_UNLIKE = "competitor|_per_|holiday|impression|click|_i$|unit.?cost"
-_ABOUT = {
+_NEVER_GUESSED = "competitor|_per_|holiday|impression|click|_i$|unit.?cost"
+_COMMENTS = {
     "time": "one row per period: dates or whole numbers",
     "group": "the store or region, if there are several",
     "item": "the product, if there are several",
@@ -56,24 +56,25 @@ _DECISIONS = [
 ]
 
 
-def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any]) -> str:
+def guess_spec(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any]) -> str:
     """A commented spec. A column that cannot be guessed is left as a comment to fill in."""
     known = {name.casefold(): name for name in models.__all__}
     folded = re.sub("[-_ ]", "", model).casefold()
     name = known.get(folded) or one_of("model", model, models.__all__)
-    free = [str(column) for column in frame.columns]
+    unused = [str(column) for column in frame.columns]
 
     def take(role: str, kinds: str, most: int | None = 1) -> list[str]:
+        """Remove from `unused` the columns of these dtype kinds whose names suit the role."""
         fitting = [
             c
-            for c in free
-            if frame[c].dtype.kind in kinds and not re.search(_UNLIKE, c, re.IGNORECASE)
+            for c in unused
+            if frame[c].dtype.kind in kinds and not re.search(_NEVER_GUESSED, c, re.IGNORECASE)
         ]
-        hints = _HINTS[role].split("|")
+        hints = _NAME_PATTERNS[role].split("|")
         found = [c for hint in hints for c in fitting if re.search(hint, c, re.IGNORECASE)]
         found.sort(key=lambda column: column.casefold() not in hints)
         found = list(dict.fromkeys(found or (fitting if kinds == "M" else [])))[:most]
-        free[:] = [column for column in free if column not in found]
+        unused[:] = [column for column in unused if column not in found]
         return found
 
     keys = {"time": take("time", "M") or take("time", "iu")}
@@ -82,10 +83,10 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         others = [column for other in keys if other != role for column in keys[other]]
         # A column that tells no rows apart, such as a count of stores, is not a key.
         if others and not frame.duplicated(others).any():
-            free, keys[role] = free + keys[role], []
+            unused, keys[role] = unused + keys[role], []
     lists: dict[str, Any] = {}
     if name == "MarketingMix":
-        roles = media_roles(free, [c for c in free if frame[c].dtype.kind in "fiu"])
+        roles = guess_media_arguments(unused, [c for c in unused if frame[c].dtype.kind in "fiu"])
         single, paid = {"target": take("target", "fiu")}, take("media", "fiu", None)
         if "spend" in roles:
             roles["spend"] |= {column: column for column in paid}
@@ -112,8 +113,8 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
         f'name = "{name}"',
         *(_line(role, found[0] if found else "") for role, found in single.items()),
         *(_line(role, found) for role, found in lists.items()),
-        *(["", "# Not used yet:"] if free else []),
-        *(f"#   {_toml(column)}" for column in free),
+        *(["", "# Not used yet:"] if unused else []),
+        *(f"#   {_toml(column)}" for column in unused),
         "",
         "[fit]",
         'method = "auto"',
@@ -124,7 +125,7 @@ def starter(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any])
 
 
 def _elasticity_per_item(price: list[str], item: list[str]) -> dict[str, list[Any]]:
-    """Unpenalised, since a penalty would merge the items' elasticities and shrink them."""
+    """An elasticity per item, without a penalty, which would shrink and merge them."""
     by_item = [price + item] if price and item else []
     return {"interactions": by_item, "unpenalized": [*price, *by_item]}
 
@@ -136,4 +137,4 @@ def _toml(value: Any) -> str:
 
 
 def _line(key: str, value: Any) -> str:
-    return f"{'' if value else '# '}{key} = {_toml(value)}  # {_ABOUT[key]}"
+    return f"{'' if value else '# '}{key} = {_toml(value)}  # {_COMMENTS[key]}"

@@ -10,9 +10,9 @@ import pandas as pd
 from torchdemand import fitting, storage
 from torchdemand.analysis.checks.review import check_data
 from torchdemand.analysis.draws import price_column
-from torchdemand.cli.decisions import Policy, keep_policy
-from torchdemand.cli.imports import OWN_CLASS, Sources, import_on_worker, remedy
-from torchdemand.cli.reading import keep_reading, read_costs, read_plan, read_rows
+from torchdemand.cli.decisions import Policy, save_policy
+from torchdemand.cli.imports import USER_CLASS, Sources, import_on_worker, remedy
+from torchdemand.cli.reading import read_costs, read_plan, read_rows, save_read_options
 from torchdemand.cli.spec import Spec
 from torchdemand.core.files import remove
 from torchdemand.data.header import spelling
@@ -29,7 +29,7 @@ from torchdemand.report.tables import write_csv
 from torchdemand.storage.codec import MissingClassError
 
 _MOST_SECTIONS = 12
-_SAID_BY_THE_FIT = ["convergence", "terms", "uncertainty", "model_notes"]
+_ALREADY_WARNED_OF = ["convergence", "terms", "uncertainty", "model_notes"]
 
 
 def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) -> fitting.Fit:
@@ -42,8 +42,8 @@ def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) ->
     result = fitting.fit(model, model.panel, **options)
     with replacing(out, storage.MANIFEST):
         result.save(out)
-    keep_policy(spec, out)
-    keep_reading(spec, out)
+    save_policy(spec, out)
+    save_read_options(spec, out)
     for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
         remove(log)
     return result
@@ -61,7 +61,7 @@ def write_results(fit: fitting.Fit, out: Path) -> Tables:
     _write_tables(tables | {"summary": fit.summary(), "checks": checks}, out)
     for name, figure in main_figures(fit).items():
         figure.savefig(out / f"{name}.png", dpi=110)
-    for note in cautions(checks[~checks["check"].isin(_SAID_BY_THE_FIT)]):
+    for note in cautions(checks[~checks["check"].isin(_ALREADY_WARNED_OF)]):
         warn(note)
     return tables
 
@@ -77,8 +77,8 @@ def fit_by(
     options = {"progress": sys.stderr.isatty()} | spec.fit
     fits = fit_many(build, frame, spelling(frame, by) or by, out, **running, **options)
     for manifest in out.glob(f"*/{storage.MANIFEST}"):
-        keep_policy(spec, manifest.parent)
-        keep_reading(spec, manifest.parent)
+        save_policy(spec, manifest.parent)
+        save_read_options(spec, manifest.parent)
     return fits
 
 
@@ -87,19 +87,19 @@ def load(folder: Path) -> fitting.Fit:
         return fitting.load(folder)
     except DataError as error:
         cause = error.__cause__
-        if isinstance(cause, MissingClassError) and (own := OWN_CLASS.search(str(cause))):
+        if isinstance(cause, MissingClassError) and (own := USER_CLASS.search(str(cause))):
             raise DataError(f"{folder} uses the class {own[0]}. {remedy(own[0])}") from error
         raise
 
 
 def checks(source: Path, data: Path | None, **refits: Any) -> pd.DataFrame:
-    """Of a spec's data, or of a saved fit."""
+    """The table of checks, for a spec's data or for a saved fit."""
     if source.is_dir():
         return load(source).check(**refits)
     spec = Spec.read(source)
     frame = spec.table(data)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the table has them
+        warnings.simplefilter("ignore", DataWarning)  # the table of checks reports them
         return check_data(spec.build(frame))
 
 
@@ -121,7 +121,7 @@ def saved_fits(folder: Path) -> list[Path]:
     places = [folder] if (folder / storage.MANIFEST).exists() or not places else places
     if len(places) > _MOST_SECTIONS:
         raise ValueError(
-            f"{folder} holds {len(places)} fits, too many for a page. Name one's folder."
+            f"{folder} holds {len(places)} fits, too many for a page. Name one fit's folder."
         )
     return places
 
@@ -140,15 +140,15 @@ def report(
         fit = load(place)
         known = read_costs(costs, fit, place, reading or {}) if price_column(fit.model) else None
         policy = Policy.of(place, spec)
-        last = None if previous is None else _last_record(previous, place.name)
+        last = None if previous is None else _previous_record(previous, place.name)
         sections[place.name] = section(fit, known, policy.rules, policy.promotions, last)
         _write_tables(sections[place.name].tables, place)
     write_page(out, sections)
     return sections
 
 
-def _last_record(previous: Path, name: str) -> Record:
-    """From a report, a fit's folder, or a folder of several, of which one has this name."""
+def _previous_record(previous: Path, name: str) -> Record:
+    """An earlier fit's results, from its report, its folder, or the subfolder `name`."""
     if previous.is_file():
         return fitting.record_of(previous, name)
     return Record.of(load(previous if (previous / storage.MANIFEST).exists() else previous / name))

@@ -8,32 +8,69 @@ import math
 import re
 import warnings
 import zipfile
+import zlib
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import ParseError
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from torchdemand.data.charsets import as_utf8
-from torchdemand.data.header import SAMPLE_ROWS, find_header, is_blank, named
+from torchdemand.data.files.charsets import as_utf8
+from torchdemand.data.files.header import HEADER_SEARCH_ROWS, find_header, is_blank, with_names
 from torchdemand.data.memory import require_memory
-from torchdemand.data.options import option
-from torchdemand.errors import DataError, choose, listing, warn
+from torchdemand.data.read_options import MissingSheetError, ReadOptions, option
+from torchdemand.errors import DataError, check_count, listing, suggestion, warn
 
 MAX_BYTES = 4_000_000_000
-_BYTES_PER_BYTE = 6  # of memory while reading, for each byte of the file
+_MEMORY_PER_FILE_BYTE = 6  # of memory while reading, for each byte of the file
 _BYTES_PER_CELL = 24
 _SAMPLE_BYTES = 1 << 22
 _SEPARATORS = "\t;|,"
+EXCEL_EPOCH = pd.Timestamp("1899-12-30")
+_UNREADABLE = (
+    ValueError,
+    OSError,
+    EOFError,
+    KeyError,
+    csv.Error,
+    zipfile.BadZipFile,
+    zlib.error,
+    ParseError,
+    pa.ArrowException,
+)
 
 
-def read_cells(
+class RawTable(NamedTuple):
+    """A file's cells under its header's names, before the columns have been given types."""
+
+    file: Path
+    cells: pd.DataFrame
+    separator: str | None = None  # of a text file
+    epoch: pd.Timestamp = EXCEL_EPOCH  # day 0 of Excel's day numbers; 1904 in some workbooks
+
+
+def read_raw(file: Path, options: ReadOptions) -> RawTable:
+    """Read the cells. Of the options, this uses `sheet`, `header` and `encoding`."""
+    if not file.is_file():
+        raise DataError(f"There is no file at {str(file)!r}. Check the path.")
+    header = None if options.header is None else check_count("header", options.header)
+    try:
+        return _read_by_format(file, options.sheet, header, options.encoding)
+    except DataError as error:
+        raise type(error)(f"Cannot read {file.name!r}: {error}") from None
+    except _UNREADABLE as error:
+        cause = " ".join(str(error).split())
+        raise DataError(f"Cannot read {file.name!r} as a table: {cause}") from error
+
+
+def _read_by_format(
     file: Path, sheet: str | int | None, header: int | None, encoding: str | None
-) -> tuple[pd.DataFrame, str | None]:
-    """The cells, and a text file's separator. The format is told from the content, not the name."""
+) -> RawTable:
+    """The first bytes tell the format. The suffix only serves to say that a file is damaged."""
     _check_size(file.stat().st_size)
     with file.open("rb") as stream:
         start = stream.read(4)
@@ -42,7 +79,7 @@ def read_cells(
         raise DataError("it is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
     if start == b"PK\x03\x04" or suffix in (".xlsx", ".xlsm"):
         try:
-            return _workbook(file, sheet, header), None
+            return _workbook(file, sheet, header)
         except (ValueError, MemoryError, Warning):
             raise
         except Exception as error:  # openpyxl meets damage with errors of every kind
@@ -51,18 +88,20 @@ def read_cells(
                 "again."
             ) from error
     if sheet is not None:
-        raise DataError(f"it is not a workbook, so it has no sheets. Leave out {option('sheet')}.")
+        raise MissingSheetError(
+            f"it is not a workbook, so it has no sheets. Leave out {option('sheet')}."
+        )
     if start == b"PAR1" or suffix in (".parquet", ".pq"):
-        return _parquet(file), None
+        return RawTable(file, _parquet(file))
     content = _gunzipped(file) if start[:2] == b"\x1f\x8b" else file.read_bytes()
-    return _delimited(as_utf8(content, encoding), header)
+    return RawTable(file, *_delimited(as_utf8(content, encoding), header))
 
 
 def _check_size(size: int, what: str = "it is") -> None:
     problem = f"{what} {size / 1e9:,.2f} GB or more, and"
     if size > MAX_BYTES:
         raise DataError(f"{problem} the limit is {MAX_BYTES / 1e9:g} GB. Split it.")
-    require_memory(size * _BYTES_PER_BYTE, f"{problem} reading it", "Split it.")
+    require_memory(size * _MEMORY_PER_FILE_BYTE, f"{problem} reading it", "Split it.")
 
 
 def _gunzipped(file: Path) -> bytes:
@@ -81,10 +120,10 @@ def _parquet(file: Path) -> pd.DataFrame:
     frame = pd.read_parquet(file)
     levels = [name for name in frame.index.names if name and name not in frame.columns]
     frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
-    return named(frame, list(frame.columns))
+    return with_names(frame, list(frame.columns))
 
 
-def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.DataFrame:
+def _workbook(file: Path, sheet: str | int | None, header: int | None) -> RawTable:
     import openpyxl
 
     with zipfile.ZipFile(file) as archive:
@@ -105,9 +144,10 @@ def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.Dat
             page = (filled or pages)[0]
         else:
             known = {str(i): p for i, p in enumerate(pages)} | {p.title: p for p in pages}
-            page = choose("sheet", str(sheet), known)
+            if (page := known.get(str(sheet))) is None:
+                raise MissingSheetError(f"it has no sheet {sheet!r}. {suggestion(sheet, known)}")
         rows, numbers, width = [], [], 0
-        for number, row in enumerate((tuple(map(_shown, cells)) for cells in page.rows), 1):
+        for number, row in enumerate((tuple(map(_cell_value, cells)) for cells in page.rows), 1):
             while row and row[-1] is None:
                 row = row[:-1]
             if row:
@@ -116,19 +156,18 @@ def _workbook(file: Path, sheet: str | int | None, header: int | None) -> pd.Dat
                 if len(row) > width or len(rows) % 10_000 == 0:
                     width = max(width, len(row))
                     require_memory(_BYTES_PER_CELL * width * len(rows), "its sheet", "Split it.")
-    first = find_header(rows[:SAMPLE_ROWS], numbers, header)
+    first = find_header(rows[:HEADER_SEARCH_ROWS], numbers, header)
     body = pd.DataFrame(rows[first + 1 :], dtype=object).reindex(columns=range(width))
-    table = named(body, [*rows[first], *[None] * (width - len(rows[first]))])
+    table = with_names(body, [*rows[first], *[None] * (width - len(rows[first]))])
     if len(table) and len(empty := table.columns[table.isna().all()]):
         warn(
             f"Columns {listing(empty)} are empty. If they hold formulas, open and save the "
             "workbook, so that it has their values."
         )
-    table.attrs["epoch"] = book.epoch  # day numbers count from 1904 in some workbooks
-    return table
+    return RawTable(file, table, epoch=pd.Timestamp(book.epoch))
 
 
-def _shown(cell: Any) -> Any:
+def _cell_value(cell: Any) -> Any:
     """A cell's value, or the code that a format such as 00000 shows."""
     padded = type(cell.value) is int and re.fullmatch("00+", cell.number_format or "")
     return str(cell.value).zfill(len(cell.number_format)) if padded else cell.value
@@ -136,10 +175,10 @@ def _shown(cell: Any) -> Any:
 
 def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
     sample = io.TextIOWrapper(io.BytesIO(content[:_SAMPLE_BYTES]), "utf-8", "ignore", newline="")
-    lines = list(itertools.islice(sample, 4 * SAMPLE_ROWS))
-    separator = max(_SEPARATORS, key=lambda mark: _fit_of(_split(lines, mark)[0]))
+    lines = list(itertools.islice(sample, 4 * HEADER_SEARCH_ROWS))
+    separator = max(_SEPARATORS, key=lambda mark: _separator_score(_split(lines, mark)[0]))
     rows, ends = _split(lines, separator)
-    first = find_header(rows[:SAMPLE_ROWS], ends, header)
+    first = find_header(rows[:HEADER_SEARCH_ROWS], ends, header)
     names = rows[first]
     width = Counter(map(len, rows[first + 1 :] or [names])).most_common(1)[0][0]
     if any(not is_blank(name) for name in names[width:]):
@@ -148,13 +187,13 @@ def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
             f"{ends[first]}. If that is not the header, give {option('header')}."
         )
     skipped = len("".join(lines[: ends[first]]).encode())
-    body = _body(memoryview(content)[skipped:], separator, width, ends[first])
+    body = _data_rows(memoryview(content)[skipped:], separator, width, ends[first])
     if any(body[column].str.strip().ne("").any() for column in body.columns[len(names) :]):
         raise DataError(
             f"its rows have more fields than the header in line {ends[first]}. Name every column, "
             f"quote values that contain {separator!r}, or give {option('header')}."
         )
-    return named(body, [*names, *[""] * width][:width]), separator
+    return with_names(body, [*names, *[""] * width][:width]), separator
 
 
 def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
@@ -164,15 +203,15 @@ def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]
     return [row for row, _ in kept], [end for _, end in kept]
 
 
-def _fit_of(rows: list[list[str]]) -> tuple[int, float]:
-    """How many later rows a separator splits alike, and then whether a header is split so too."""
+def _separator_score(rows: list[list[str]]) -> tuple[int, float]:
+    """How many later rows have the commonest width, and then whether a header has it too."""
     later = [row for row in rows[len(rows) // 2 :] if len(row) > 1]
     width, count = (Counter(map(len, later)).most_common(1) or [(1, 0)])[0]
     digits = [bool(re.search("[0-9]", "".join(row))) for row in rows if len(row) == width]
     return count, math.inf if count and any(digits) and not all(digits) else len(digits)
 
 
-def _body(content: memoryview, separator: str, width: int, offset: int) -> pd.DataFrame:
+def _data_rows(content: memoryview, separator: str, width: int, offset: int) -> pd.DataFrame:
     names, ragged = list(map(str, range(width))), []
 
     def on_ragged(row: Any) -> str:
@@ -202,16 +241,16 @@ def _body(content: memoryview, separator: str, width: int, offset: int) -> pd.Da
             "or export the file again if it is cut short."
         ) from error
     frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-    # A quote that is never closed swallows whole rows into its cell.
+    # After a quote that is never closed, whole rows are read as part of one cell.
     before_number = re.compile(f"{re.escape(separator)} *[0-9]")
-    for column in (frame[name] for name in names if _may_break_lines(table[name])):
+    for column in (frame[name] for name in names if _has_line_break(table[name])):
         for cell in column[column.str.contains("\n", regex=False)]:
             if width > 1 and cell.count(separator) >= width - 1 and before_number.search(cell):
                 raise DataError(f"a quote is never closed, at {cell[:40]!r}. Close it.")
     return frame
 
 
-def _may_break_lines(column: pa.ChunkedArray) -> bool:
-    """A search of the column's bytes, which is far faster than one of each cell."""
+def _has_line_break(column: pa.ChunkedArray) -> bool:
+    """Whether the column's bytes hold a line break. This is far faster than testing each cell."""
     texts = (chunk.buffers()[2] for chunk in column.chunks)
     return any(b"\n" in text.to_pybytes() for text in texts if text is not None)

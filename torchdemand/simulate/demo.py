@@ -20,12 +20,12 @@ _PRODUCTS = pd.DataFrame(
         ["fresh orange", "apple", "value orange", "cola", "lemonade", "value cola"], name="product"
     ),
 )
-_RIVALRY = 0.3
+_CROSS_ELASTICITY = 0.3
 _PERSISTENCE = 0.3
 
 
 @dataclass(frozen=True)
-class Retailer:
+class DemoRetailer:
     """Weekly tables by store and product and by store, unit costs, and each channel's true ROI."""
 
     products: pd.DataFrame
@@ -34,14 +34,14 @@ class Retailer:
     roi: pd.Series
 
 
-def retailer(stores: int = 4, weeks: int = 104, *, seed: int = 0) -> Retailer:
+def demo_retailer(stores: int = 4, weeks: int = 104, *, seed: int = 0) -> DemoRetailer:
     rng, items = np.random.default_rng(seed), _PRODUCTS
     size = (stores, len(items), weeks)
     regular = rng.normal(0, 0.07, (*size[:2], weeks // 6 + 1)).repeat(6, -1)[..., :weeks]
     deal = rng.random(size) < 0.15
     change = regular - deal * rng.uniform(0.05, 0.3, size)
     rivals = items["category"].to_numpy(str)[:, None] == items["category"].to_numpy(str)
-    matrix = np.where(np.eye(len(items)), items["elasticity"], _RIVALRY * rivals)
+    matrix = np.where(np.eye(len(items)), items["elasticity"], _CROSS_ELASTICITY * rivals)
     shock = rng.normal(0, 0.06, size)
     for week in range(1, weeks):
         shock[..., week] += _PERSISTENCE * shock[..., week - 1]
@@ -50,9 +50,9 @@ def retailer(stores: int = 4, weeks: int = 104, *, seed: int = 0) -> Retailer:
     base = np.exp(level + matrix @ change + deal * items[["display"]].to_numpy() + season + shock)
     price = items[["price"]].to_numpy() * np.exp(change)
     revenue = (base * price).sum(1)
-    pressure, effects = zip(*advertising(rng, stores, weeks).values(), strict=True)
+    relative_spend, effects = zip(*advertising(rng, stores, weeks).values(), strict=True)
     channels = pd.Index(["tv", "search", "social", "print"], name="channel")
-    spend = np.array(pressure) * revenue.mean(1, keepdims=True) * 0.5
+    spend = np.array(relative_spend) * revenue.mean(1, keepdims=True) * 0.5
     units = (base * (1 + np.sum(effects, 0))[:, None]).round()
 
     dates = mondays(weeks)
@@ -62,7 +62,7 @@ def retailer(stores: int = 4, weeks: int = 104, *, seed: int = 0) -> Retailer:
     by_store = {"sales": (units * price).sum(1), "price_index": np.exp(change.mean(1)) * 100}
     by_store |= {"deals": deal.sum(1)} | dict(zip(channels, spend, strict=True))
     products = long_table(by_product, store=names, product=items.index, week=dates)
-    return Retailer(
+    return DemoRetailer(
         products.join(items["category"], "product"),
         long_table(by_store, store=names, week=dates).round(dict.fromkeys(by_store, 2)),
         items["cost"],

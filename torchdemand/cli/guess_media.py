@@ -9,7 +9,7 @@ _MEASURES = {
     "reach": "reach",
     "frequency": "frequency|freq",
 }
-_OTHERS = {
+_OTHER_ARGUMENTS = {
     "unit_value": "(revenue|value|profit|margin).per|order.value|^aov$",
     "population": "^(population|households|pop)$",
     "controls": "control",
@@ -18,19 +18,19 @@ _OTHERS = {
 }
 
 
-def media_roles(free: list[str], numeric: list[str]) -> dict[str, Any]:
-    """The arguments that names give away. Their columns are taken out of `free`."""
+def guess_media_arguments(unused: list[str], numeric: list[str]) -> dict[str, Any]:
+    """The arguments that the columns' names suggest. The columns used are removed from `unused`."""
     found: dict[str, Any] = {}
-    for role, pattern in _OTHERS.items():
-        named = [c for c in free if c in numeric and re.search(pattern, c, re.IGNORECASE)]
-        named = [c for c in named if role == "controls" or _measure(c)[1] != "spend"]
+    for role, pattern in _OTHER_ARGUMENTS.items():
+        named = [c for c in unused if c in numeric and re.search(pattern, c, re.IGNORECASE)]
+        named = [c for c in named if role == "controls" or _channel_and_measure(c)[1] != "spend"]
         single = role in ("unit_value", "population")
         if named := named[:1] if single else named:
             found[role] = named[0] if single else named
-            free[:] = [column for column in free if column not in named]
+            unused[:] = [column for column in unused if column not in named]
     by_stem: dict[str, dict[str, str]] = {}
-    for column in (column for column in free if column in numeric):
-        stem, measure = _measure(column)
+    for column in (column for column in unused if column in numeric):
+        stem, measure = _channel_and_measure(column)
         by_stem.setdefault(stem, {}).setdefault(measure, column)
     for columns in by_stem.values():
         pair = [columns[key] for key in ("reach", "frequency") if key in columns]
@@ -41,11 +41,11 @@ def media_roles(free: list[str], numeric: list[str]) -> dict[str, Any]:
         if len(pair) == 2:
             found.setdefault("reach", {})[channel] = pair
         used = {channel, columns["spend"], *found.get("reach", {}).get(channel, ())}
-        free[:] = [column for column in free if column not in used]
+        unused[:] = [column for column in unused if column not in used]
     return found
 
 
-def _measure(column: str) -> tuple[str, str]:
+def _channel_and_measure(column: str) -> tuple[str, str]:
     """The channel that a column's name is about, and what it measures."""
     for measure, words in _MEASURES.items():
         stem, count = re.subn(f"(?<![a-z])({words})(?![a-z])", "", column.casefold())

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parsing numbers written with decimal commas, thousands separators, currencies or percentages."""
 
 import numpy as np
 import pandas as pd
@@ -8,20 +8,21 @@ from torchdemand.errors import DataError, listing
 
 _CURRENCY = r"(?:US\$|R\$|C\$|A\$|[$€£¥₹₩₽]|USD|EUR|GBP|CHF)"
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
-_GAP = "[ '’]"
+_THOUSANDS_GAP = "[ '’]"
 # Alternatives stand in a group, or `fullmatch` in older pandas would anchor only one end of each.
 _PLAIN = rf"(?:[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}|-?(?:inf|Inf|Infinity))"
 # Leading zeros, more digits than a float keeps, or 12E3: a code, which a number would change.
 _CODE = r"(?:0[0-9]+(?:[.,][0-9]+)?|[0-9]{19,}|[0-9]+[eE][0-9]+)"
-# As a program writes a number. Such a cell is plain and is no code, which one pass can tell.
+# The usual output of a program. It implies `_PLAIN` and rules out `_CODE`, in one pass.
 _SIMPLE = r"-?(?:0|[1-9][0-9]{0,17})(?:\.[0-9]+)?(?:[eE][-+][0-9]+)?"
 _WHOLE = r"[-+]?[0-9]{1,18}"
-_FIRST = 100  # most text fails on its first cells, which saves a pass over the rest
+_FIRST_CELLS = 100  # most text fails on its first cells, which saves a pass over the rest
 
 
 def _pattern(point: str, group: str) -> str:
+    """A number with this decimal mark and thousands mark. Indian grouping is allowed."""
     three = "[0-9]{3}"
-    rest = rf"(?:[{group}][0-9][0-9])*(?:[{group}]{three})+|(?:{_GAP}{three})+"
+    rest = rf"(?:[{group}][0-9][0-9])*(?:[{group}]{three})+|(?:{_THOUSANDS_GAP}{three})+"
     grouped = rf"[1-9][0-9]{{0,2}}(?:{rest})"
     return rf"[-+]?(?:(?:[0-9]+|{grouped})(?:[{point}][0-9]*)?|[{point}][0-9]+){_EXPONENT}"
 
@@ -29,11 +30,15 @@ def _pattern(point: str, group: str) -> str:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-class Numerals:
-    """A column of text without blanks, and the decimal marks under which all of it is numbers."""
+class NumberText:
+    """A column of text without blanks, which may be numbers.
+
+    `marks` holds each decimal mark under which every cell is a number, so it is empty for words.
+    `marked` says whether any cell has a point or a comma.
+    """
 
     def __init__(self, cells: pd.Series, floats: np.ndarray | None = None) -> None:
-        """`floats` are the cells' `bare_decimals`, if they are such."""
+        """`floats` is the result of `simple_floats(cells)`, if the caller has it."""
         self.floats = floats
         self.index, self.percent, self.marks = cells.index, False, set[str]()
         self.codes: np.ndarray | slice = slice(None)
@@ -43,26 +48,26 @@ class Numerals:
             by_comma = not self.marked or _all_match(cells, _PATTERNS[","])
             self.marks = {".", ","} if by_comma else {"."}
         else:
-            self._read_as_typed(cells)
+            self._read_formatted(cells)
 
-    def _read_as_typed(self, cells: pd.Series) -> None:
+    def _read_formatted(self, cells: pd.Series) -> None:
         # Each distinct text is read once.
         self.codes, distinct = pd.factorize(cells)
         self.text = text = pd.Series(distinct, name=cells.name)
         self.plain = _all_match(text, _PLAIN)
         if not self.plain:
-            if not _marks(_bare(text[:_FIRST])):
+            if not _possible_marks(_without_symbols(text[:_FIRST_CELLS])):
                 return
-            self.text = _bare(text)
+            self.text = _without_symbols(text)
         if self.text.str.fullmatch(_CODE).any():
             return
-        self.marks = _marks(self.text) | ({"."} if self.plain else set())
+        self.marks = _possible_marks(self.text) | ({"."} if self.plain else set())
         if self.marks and not self.plain:
-            self.percent = _one_unit(text, self.text)
+            self.percent = _is_percentages(text, self.text)
         self.marked = bool(self.text.str.contains("[.,]").any())
 
     def looks_grouped(self, mark: str) -> bool:
-        """Whether bare hundreds beside values such as 1.234 suggest a thousands mark."""
+        """Whether values such as 987 beside values such as 1.234 suggest a thousands mark."""
         return len(self.marks) > 1 and bool(
             self.text.str.fullmatch("-?[0-9]{3}").any()
             and self.text.str.contains(mark, regex=False).any()
@@ -73,7 +78,9 @@ class Numerals:
         if self.floats is not None and self.marked and decimal == ".":
             return pd.Series(self.floats, self.index, name=text.name)
         if not self.plain or decimal == ",":
-            text = text.str.replace(f"[{',' if decimal == '.' else '.'}]|{_GAP}", "", regex=True)
+            text = text.str.replace(
+                f"[{',' if decimal == '.' else '.'}]|{_THOUSANDS_GAP}", "", regex=True
+            )
             text = text.str.replace(",", ".", regex=False)
         whole = not self.percent and _all_match(text, _WHOLE)
         if self.percent and not text.str.contains("[eE]").any():
@@ -87,7 +94,7 @@ class Numerals:
         return values / 100 if self.percent and not text.str.endswith("e-2").all() else values
 
 
-def bare_decimals(cells: pd.Series) -> np.ndarray | None:
+def simple_floats(cells: pd.Series) -> np.ndarray | None:
     """The values, if all cells are like -12.5 and none is a code. Far faster than a pattern."""
     text = pa.table({"cells": pa.array(cells)})[0].cast(pa.large_string())
     if not all(_is_digits_and_marks(chunk) for chunk in text.chunks if len(chunk)):
@@ -100,7 +107,7 @@ def bare_decimals(cells: pd.Series) -> np.ndarray | None:
 
 
 def _is_digits_and_marks(text: pa.Array) -> bool:
-    """And whether no cell is empty, or begins with a zero before another digit."""
+    """Whether all characters are digits or "-./", and no cell is empty or has a leading zero."""
     _, offsets, content = text.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
     if not (lengths := np.diff(bounds)).all():
@@ -113,20 +120,22 @@ def _is_digits_and_marks(text: pa.Array) -> bool:
     return bool((characters[zeros + 1] == ord(".")).all())
 
 
-def _marks(text: pd.Series) -> set[str]:
+def _possible_marks(text: pd.Series) -> set[str]:
     return {mark for mark, pattern in _PATTERNS.items() if _all_match(text, pattern)}
 
 
 def _all_match(text: pd.Series, pattern: str) -> bool:
-    parts = [text.iloc[:_FIRST], text] if len(text) > _FIRST else [text]
+    parts = [text.iloc[:_FIRST_CELLS], text] if len(text) > _FIRST_CELLS else [text]
     return all(part.str.fullmatch(pattern).all() for part in parts)
 
 
 def _has_point(text: pd.Series) -> bool:
-    return any(part.str.contains(".", regex=False).any() for part in (text.iloc[:_FIRST], text))
+    return any(
+        part.str.contains(".", regex=False).any() for part in (text.iloc[:_FIRST_CELLS], text)
+    )
 
 
-def _bare(text: pd.Series) -> pd.Series:
+def _without_symbols(text: pd.Series) -> pd.Series:
     """Without currency and percent signs, and with any way of writing a minus put in front."""
     if text.str.contains("[０-９]").any():
         text = text.str.normalize("NFKC")
@@ -143,13 +152,13 @@ def _bare(text: pd.Series) -> pd.Series:
     return text
 
 
-def _one_unit(text: pd.Series, bare: pd.Series) -> bool:
+def _is_percentages(text: pd.Series, digits: pd.Series) -> bool:
     """Whether the column is percentages. Mixed units are refused."""
     signs = text[text.str.contains(_CURRENCY)].str.replace(
         rf"^.*?({_CURRENCY}).*$", r"\1", regex=True
     )
     percent = text.str.contains("%", regex=False)
-    unsigned = text[~percent & bare.str.contains("[1-9]")]
+    unsigned = text[~percent & digits.str.contains("[1-9]")]
     if signs.nunique() > 1 or (percent.any() and len(unsigned)):
         examples = [*text[percent][:1], *unsigned[:1]] if percent.any() else signs.unique()
         raise DataError(
