@@ -19,32 +19,33 @@ from torchdemand.inference.optimize.proximal import ProximalGradient
 
 #: From a decision to a function that gives its `[draw]` results under the current draws.
 Outcome = Callable[[Tensor], Callable[[], Tensor]]
-#: The indices of some elements, and the least and most of their sum.
-Part = tuple[np.ndarray, float, float]
+#: A part of the decision vector: its elements' indices, and the least and most of their sum.
+SumLimit = tuple[np.ndarray, float, float]
 
 _SCREENING_DRAWS = 40
 _SCREENING_STEPS = 12
 _FINALISTS = 4
-_TOLERANCE = 1e-6  # of the outcome, where more precision would take long
+_TOLERANCE = 1e-6  # on the outcome of a large problem, where more precision would be slow
 _CHUNK_CELLS = 200_000
 _MAX_STEPS = 400
 _PATIENCE = 4
-_REMEMBERED = 64  # points, enough for a whole line search
-_MOST_ROUNDS = 2000
+_CACHED_POINTS = 64  # enough for a whole line search
+_DYKSTRA_ROUNDS = 2000
 
 
 @dataclass(frozen=True)
 class Limits:
     """lower <= x <= upper, with limits on the sum of each part of x and on the sum of all.
 
-    It is a penalty: its prox is the projection, for steps in proportion to `metric`.
+    It serves as a penalty for proximal gradient: `prox` projects onto the feasible set, moving each
+    element in proportion to its `metric`.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     metric: np.ndarray
     total: tuple[float, float]
-    parts: list[Part]
+    parts: list[SumLimit]
 
     def value(self, x: Tensor) -> Tensor:
         return x.new_zeros(())
@@ -53,7 +54,7 @@ class Limits:
         return torch.from_numpy(self.project(x.cpu().numpy())).to(x.device)
 
     def ended(self, x: np.ndarray) -> np.ndarray:
-        """For each element, the limit that holds it or its part: "lower", "upper" or ""."""
+        """For each element, the limit that binds it or its part: "lower", "upper" or ""."""
         slack = 1e-7 * self.metric
         low, high = x <= self.lower + slack, x >= self.upper - slack
         for index, least, most in self.parts:
@@ -63,24 +64,24 @@ class Limits:
         return np.select([low, high], ["lower", "upper"], "")
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        if len(self._families) == 1:
-            return self._nested(x, self._families[0])
-        # Dykstra's method: each family in turn, after undoing its own last move.
-        moves = np.zeros((len(self._families), len(x)))
-        for _ in range(_MOST_ROUNDS):
+        if len(self._nested_families) == 1:
+            return self._project_on(x, self._nested_families[0])
+        # Dykstra's method: project on each family in turn, after undoing that family's last move.
+        moves = np.zeros((len(self._nested_families), len(x)))
+        for _ in range(_DYKSTRA_ROUNDS):
             before = moves.copy()
-            for move, family in zip(moves, self._families, strict=True):
+            for move, family in zip(moves, self._nested_families, strict=True):
                 wanted = x + move
-                x = self._nested(wanted, family)
+                x = self._project_on(wanted, family)
                 move[:] = wanted - x
             if np.abs(moves - before).max() < 1e-12:
                 break
         return x
 
     @cached_property
-    def _families(self) -> list[list[Part]]:
-        """The parts, smallest first, in sets within which any two are nested or apart."""
-        families: list[list[Part]] = [[]]
+    def _nested_families(self) -> list[list[SumLimit]]:
+        """The parts, smallest first, in families within which any two are nested or disjoint."""
+        families: list[list[SumLimit]] = [[]]
         for part in sorted(self.parts, key=lambda part: len(part[0])):
             for family in families:
                 if all(len(set(np.isin(other[0], part[0]))) == 1 for other in family):
@@ -90,8 +91,8 @@ class Limits:
                 families.append([part])
         return families
 
-    def _nested(self, x: np.ndarray, parts: list[Part]) -> np.ndarray:
-        # All of a part moves one way, so a limit on its sum is a bound on each of its elements.
+    def _project_on(self, x: np.ndarray, parts: list[SumLimit]) -> np.ndarray:
+        # A part's elements all move the same way, so a limit on its sum gives a bound on each.
         lower, upper = self.lower.copy(), self.upper.copy()
         for index, least, most in parts:
             own = x[index], lower[index], upper[index], self.metric[index]
@@ -110,10 +111,10 @@ def _shift(
     def excess(shift: float) -> float:
         return (x + shift * metric).clip(lower, upper).sum() - total
 
-    ends = ((lower - x) / metric).min() - 1, ((upper - x) / metric).max() + 1
-    if excess(ends[0]) * excess(ends[1]) > 0:  # only by rounding
-        return lower if excess(ends[0]) > 0 else upper
-    shift = scipy.optimize.brentq(excess, *ends, xtol=1e-15, maxiter=500)
+    bracket = ((lower - x) / metric).min() - 1, ((upper - x) / metric).max() + 1
+    if excess(bracket[0]) * excess(bracket[1]) > 0:  # only by rounding
+        return lower if excess(bracket[0]) > 0 else upper
+    shift = scipy.optimize.brentq(excess, *bracket, xtol=1e-15, maxiter=500)
     return (x + shift * metric).clip(lower, upper)
 
 
@@ -127,22 +128,24 @@ def maximize(
 ) -> np.ndarray:
     """The x with the best mean, or `quantile`, of an outcome that is of order one.
 
-    The starts are compared on a few draws, and the best is refined on all of them.
+    The starts are compared on a few draws, and the best is refined on all of them. `cells` is the
+    size of the panel that one draw evaluates.
     """
     # A large panel averages over its series, and so needs fewer draws to rank the starts.
     count = int(np.clip(_CHUNK_CELLS // cells, 3, _SCREENING_DRAWS))
     every = slice(None, None, -(-len(draws) // count))
     few = Draws(draws.model, {name: value[every] for name, value in draws.values.items()})
-    whole = _Objective(draws, outcome, cells, quantile)
+    full = _Objective(draws, outcome, cells, quantile)
     large = cells * len(draws) > 10 * _CHUNK_CELLS
     with nullcontext() if large else one_thread():
-        rough = _Objective(few, outcome, cells, quantile)
-        ends = [rough.climb(limits, limits.project(x), 1e-6, _SCREENING_STEPS)[0] for x in starts]
-        ends = sorted(ends, key=rough.score, reverse=True)[:_FINALISTS]
-        ends = [rough.climb(limits, x, 1e-7, _MAX_STEPS)[0] for x in ends]
-        best = max([*ends, limits.project(starts[0])], key=whole.score)
-        x, settled = whole.climb(limits, best, _TOLERANCE if large else 1e-11, _MAX_STEPS)
-    if not settled:
+        screening = _Objective(few, outcome, cells, quantile)
+        starts = [limits.project(x) for x in starts]
+        optima = [screening.ascend(limits, x, 1e-6, _SCREENING_STEPS)[0] for x in starts]
+        optima = sorted(optima, key=screening.score, reverse=True)[:_FINALISTS]
+        optima = [screening.ascend(limits, x, 1e-7, _MAX_STEPS)[0] for x in optima]
+        best = max([*optima, starts[0]], key=full.score)
+        x, converged = full.ascend(limits, best, _TOLERANCE if large else 1e-11, _MAX_STEPS)
+    if not converged:
         warn(
             f"The search was still improving after {_MAX_STEPS} steps, so a slightly better plan "
             "may exist. Narrow the bounds.",
@@ -164,6 +167,8 @@ def draw_weights(count: int, quantile: float | None) -> np.ndarray:
 
 
 class _Objective:
+    """The mean, or a quantile, of an outcome over some draws."""
+
     def __init__(self, draws: Draws, outcome: Outcome, cells: int, quantile: float | None) -> None:
         self.draws, self.outcome, self.cells, self.quantile = draws, outcome, cells, quantile
         self.weights = draw_weights(len(draws), quantile)
@@ -171,17 +176,18 @@ class _Objective:
     def score(self, x: np.ndarray) -> float:
         return float(np.sort(self._values(self._tensor(x))) @ self.weights)
 
-    def climb(
+    def ascend(
         self, limits: Limits, start: np.ndarray, tolerance: float, steps: int
     ) -> tuple[np.ndarray, bool]:
+        """The point that projected gradient ascent reaches, and whether it converged."""
         x = self._tensor(start).requires_grad_()
         optimizer = ProximalGradient([x], self._tensor(limits.metric), limits)  # type: ignore[arg-type]
         lowest = self._tensor(limits.lower)
         history: list[float] = []
         tolerance = max(tolerance, torch.finfo(self.draws.model.dtype).eps)
 
-        # A step starts where the last one ended, and a settled search stays there.
-        @lru_cache(_REMEMBERED)
+        # Points repeat, since a step starts where the last ended, and a converged search stays put.
+        @lru_cache(_CACHED_POINTS)
         def evaluated(_: bytes) -> tuple[Tensor, Tensor | None]:
             return self._loss(x, lowest), x.grad
 
@@ -192,14 +198,11 @@ class _Objective:
         for _ in range(steps):
             history.append(float(optimizer.step(closure)))
             # Further steps from a start that did not move would only repeat its line search.
-            if settled := len(history) == 1 and torch.equal(x, self._tensor(start)):
+            stuck = len(history) == 1 and torch.equal(x, self._tensor(start))
+            flat = len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] <= tolerance
+            if converged := stuck or flat:
                 break
-            if (
-                settled := len(history) > _PATIENCE
-                and history[-1 - _PATIENCE] - history[-1] <= tolerance
-            ):
-                break
-        return x.detach().cpu().numpy(), settled
+        return x.detach().cpu().numpy(), converged
 
     def _tensor(self, x: np.ndarray) -> Tensor:
         return torch.from_numpy(x.copy()).to(self.draws.model.device)
@@ -210,7 +213,7 @@ class _Objective:
 
     def _loss(self, x: Tensor, lowest: Tensor) -> Tensor:
         """Minus the objective, with its gradient left in x. Chunks of draws bound the memory."""
-        # Momentum can overshoot to a negative spend or price, where the tangent stands in.
+        # Momentum can overshoot below the lower bounds, where the loss is extended linearly.
         inside = x.detach().maximum(lowest).requires_grad_()
         ranks = slice(None) if self.quantile is None else self._values(inside).argsort().argsort()
         weights, total = self._tensor(self.weights[ranks]), x.new_zeros(())
@@ -226,7 +229,7 @@ class _Objective:
 
 
 def gain_table(before: np.ndarray, after: np.ndarray, level: float) -> pd.DataFrame:
-    """A plan's outcome, from its draws and those of the current plan."""
+    """The `current` and `optimized` outcomes and the `gain`, from the draws of both plans."""
     table = interval(np.stack([before, after, after - before], 1), level)
     return table.set_axis(["current", "optimized", "gain"])
 

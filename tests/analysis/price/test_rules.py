@@ -9,6 +9,7 @@ import torchdemand as td
 from tests.analysis.price.shelves import ITEMS, small_fit, today, units_at
 from tests.helpers import quick
 from torchdemand.analysis import PriceRules, optimize_prices, price_frontier
+from torchdemand.analysis.discrete import MixedIntegerProgram, UnsolvedError
 from torchdemand.report.advice import price_advice
 
 DENSE = [0.09, 0.29, 0.49, 0.69, 0.99]
@@ -333,7 +334,7 @@ def test_costs_may_vary_by_store(chain):
 
 @pytest.mark.filterwarnings("ignore::torchdemand.errors.ConvergenceWarning")
 def test_cross_fitting_removes_a_gain_that_is_only_noise():
-    """Today's prices are the best, so all that a plan promises is its own flattery."""
+    """Today's prices are the best, so all that a plan promises comes from noise."""
     promises = []
     for seed in range(4):
         rng, shape = np.random.default_rng(seed), (12, 64)
@@ -357,7 +358,7 @@ def test_cross_fitting_removes_a_gain_that_is_only_noise():
         fit = td.fit(model, panel, progress=False)
         plans = [optimize_prices(fit, 2.0, cross_fit=flag) for flag in (False, True)]
         promises.append([plan.outcome["mean"]["gain"] for plan in plans])
-        assert "flatters itself" in plans[0].notes[-1]
+        assert "overstates its gain" in plans[0].notes[-1]
     plain, corrected = np.mean(promises, 0)
     assert corrected < 0.25 * plain and corrected > -2 * plain
 
@@ -369,3 +370,40 @@ def test_the_advice_follows_all_stores_where_endings_move_them_apart(chain):
     assert plan.prices["average_change"].tolist() == pytest.approx(by_item.mean().tolist())
     misleading = replace(plan, prices=plan.prices.assign(change=-plan.prices["average_change"]))
     assert price_advice(misleading) == price_advice(plan)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        td.analysis.elasticities,
+        lambda fit, **split: optimize_prices(fit, 2.5, **split).prices,
+        lambda fit, **split: price_frontier(fit, 2.5, points=2, **split),
+    ],
+    ids=["elasticities", "plan", "frontier"],
+)
+def test_by_is_another_spelling_of_by_group(chain, table):
+    by_store, overall = table(chain, by_group=True), table(chain)
+    assert not by_store.equals(overall)
+    assert table(chain, by="group").equals(by_store) and table(chain, by=["store"]).equals(by_store)
+    assert table(chain, by="chain").equals(overall)
+    with pytest.raises(ValueError, match="Unknown label in by 'week'"):
+        table(chain, by="week")
+
+
+def test_a_solver_that_gives_up_keeps_the_best_valid_plan_so_far(one, monkeypatch):
+    fit, _, costs = one
+    maximize, calls = MixedIntegerProgram.maximize, itertools.count()
+
+    def giving_up(program, values):
+        if next(calls) >= solved:
+            raise UnsolvedError("The solver stopped.")
+        return maximize(program, values)
+
+    monkeypatch.setattr(MixedIntegerProgram, "maximize", giving_up)
+    solved = 2  # the starting point, and one step
+    with pytest.warns(td.ConvergenceWarning, match="a better plan may exist"):
+        assert optimize_prices(fit, costs).outcome["mean"]["gain"] > 0
+    # Today's prices miss this minimum, so there is no valid plan yet, and no conflict either.
+    calls, solved = itertools.count(), 1
+    with pytest.raises(ValueError, match="solver stopped"):
+        optimize_prices(fit, costs, rules=PriceRules(min_units=1.02))

@@ -90,3 +90,21 @@ def test_a_series_that_outsells_its_store_and_brand_is_not_credited_to_its_deals
     frame.loc[(frame["store"] == 0) & (frame["brand"] == 0), "units"] *= 3
     table = lift_of(frame, replicates=2).by(["store", "brand"])
     np.testing.assert_allclose(table["lift"], np.exp(0.4), rtol=0.12)
+
+
+def test_lift_takes_the_common_spellings_of_promotions_and_by():
+    frame = chain(2, 3, 24).assign(early=lambda f: f["deal"] * (f["week"] < 12))
+    panel = td.Panel.from_frame(frame, "week", "store", "brand")
+    model = td.SparseDemand(panel, "units", "price", ["early"], promotion="deal")
+    fit = td.fit(model, panel, progress=False)
+    lift = td.analysis.promotion_lift(fit, promotions="early", replicates=2)
+    assert len(lift.rows) == frame["early"].sum()
+    older = td.analysis.promotion_lift(fit, "early", replicates=2)
+    pd.testing.assert_frame_equal(lift.rows, older.rows)
+    by_words = lift.by(["time", "group", "item"])
+    pd.testing.assert_frame_equal(by_words, lift.by(["week", "store", "brand"]))
+    pd.testing.assert_frame_equal(lift.by("chain"), lift.by())
+    with pytest.raises(td.DataError, match="'region' are not among"):
+        lift.by("region")
+    with pytest.raises(ValueError, match="not both"):
+        td.analysis.promotion_lift(fit, "deal", promotions="early")

@@ -11,7 +11,10 @@ from tests.helpers import brands, deals, quick, sparse, threshold
 from torchdemand.analysis import optimize_promotions, promotion_effects
 from torchdemand.analysis.draws import Draws
 from torchdemand.analysis.prediction import with_history
-from torchdemand.analysis.promotion import impacts
+from torchdemand.analysis.promotion import surrogate
+from torchdemand.analysis.promotion.horizon import PromotionHorizon
+from torchdemand.analysis.promotion.offers import read_offers
+from torchdemand.analysis.promotion.scheduling import Scheduler
 from torchdemand.analysis.rows import Rows
 
 PRICE, COST, WEEKS = 4.0, 1.2, 120
@@ -155,7 +158,7 @@ def test_a_calendar_is_within_one_percent_of_exhaustive_search(
     stockpiling, outcome_of, monkeypatch, shared, slots, gap, budget
 ):
     if shared:
-        monkeypatch.setattr(impacts, "_MOST_TRIED", 0)
+        monkeypatch.setattr(surrogate, "_MOST_EVALUATED", 0)
     fit, best = stockpiling[0], -np.inf
     plan = optimize_promotions(fit, COST, 4, OFFERS, budget=budget, slots=slots, min_gap=gap)
     for table in calendars(4, 2, slots, gap):
@@ -262,3 +265,25 @@ def test_only_what_is_no_longer_sold_may_lack_a_cost(stockpiling):
     pd.testing.assert_frame_equal(guessed, promotion_effects(fit, {"a": 1.0, "b": 2.0}).by())
     with pytest.raises(td.DataError, match="costs needs a number"):
         promotion_effects(fit, {(1, "a"): 1.0, (1, "b"): 2.0})
+
+
+def test_the_search_ends_under_a_limit_that_no_calendar_meets(stockpiling):
+    """Negative predicted sales can make the corrected limit on spend negative."""
+    fit = stockpiling[0]
+    horizon = PromotionHorizon.of(fit, COST, read_offers([0.1], fit.panel, []), 2)
+    assert Scheduler(surrogate.Surrogate(horizon), None, 1).calendars(-1.0) == [[]]
+
+
+def test_effects_take_the_common_spellings_of_by(stockpiling):
+    fit = stockpiling[0]
+    older = promotion_effects(fit, COST, by_group=True)
+    for by in ("group", ["store", "item"]):
+        pd.testing.assert_frame_equal(
+            promotion_effects(fit, COST, by=by).promotions, older.promotions
+        )
+    pd.testing.assert_frame_equal(older.by(["store", "group"]), older.by("group"))
+    pd.testing.assert_frame_equal(older.by("chain"), older.by())
+    with pytest.raises(ValueError, match="by='group'"):
+        promotion_effects(fit, COST).by("store")
+    with pytest.raises(ValueError, match="Unknown label in by 'week'"):
+        promotion_effects(fit, COST, by="week")

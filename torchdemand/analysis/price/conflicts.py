@@ -1,73 +1,80 @@
-"""Prices that keep the rules, to start from, or an error that names the rules which conflict."""
+"""Feasible prices to start the search from, or an error that names the rules which conflict."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from torchdemand.analysis.price.climb import ROUGH, Goal, climb
-from torchdemand.analysis.price.menu import Menu
-from torchdemand.analysis.price.rulebook import DEFAULT_CHANGE, SEEN, Range, Rulebook, common
+from torchdemand.analysis.price.candidates import Candidates
+from torchdemand.analysis.price.local_search import Objective, search_prices
+from torchdemand.analysis.price.problem import (
+    DEFAULT_CHANGE,
+    PRICES_SEEN,
+    PriceProblem,
+    PriceRange,
+    intersection,
+)
 from torchdemand.errors import listing
 
-_GUARD_WEIGHT = 1000.0  # leaving a guard's range is worse than any change within it
+_SAFEGUARD_PENALTY = 1000.0  # leaving a safeguard's range is worse than any change within it
 
 
-def starting_point(book: Rulebook) -> tuple[Rulebook, np.ndarray]:
-    """The allowed prices nearest to today's, and the rulebook with its guards widened to them."""
-    if (start := nearest(book)) is None:
-        raise conflict(book)
+def starting_point(problem: PriceProblem) -> tuple[PriceProblem, np.ndarray]:
+    """The feasible prices nearest to today's, after the problem with safeguards that allow them."""
+    if (start := _nearest_feasible(problem)) is None:
+        raise conflict_error(problem)
     widened = {
-        name: Range(np.minimum(each.lower, start), np.maximum(each.upper, start))
-        for name, each in book.guards.items()
+        name: PriceRange(np.minimum(each.lower, start), np.maximum(each.upper, start))
+        for name, each in problem.safeguards.items()
     }
-    return replace(book, guards=widened), start
+    return replace(problem, safeguards=widened), start
 
 
-def nearest(book: Rulebook) -> np.ndarray | None:
-    """Under the user's rules but the floors, and within the guards as far as those allow."""
-    now, guards = book.shelf.now, common(book.shelf.now, book.guards)
-    for each in (book, replace(book, guards={})):
-        menu = _whole_menu(each, book.prices.span(*guards))
-        change = np.abs(np.log(menu.price / now[menu.series]))
-        distance = change + _GUARD_WEIGHT * guards.excess(menu.price, menu.series)
-        weights = None if menu.empty.any() else menu.program().best(-menu.total(distance))
-        if weights is not None:
-            return menu.prices(weights)
+def _nearest_feasible(problem: PriceProblem) -> np.ndarray | None:
+    """Prices that meet the user's rules but the minimums, and the safeguards as far as possible."""
+    now = problem.demand.now
+    safe = intersection(now, problem.safeguards)
+    for each in (problem, replace(problem, safeguards={})):
+        candidates = Candidates(each, now, np.inf, problem.decisions.level_bounds(*safe))
+        price, series = candidates.price, candidates.series
+        penalty = _SAFEGUARD_PENALTY * safe.excess(price, series)
+        distance = candidates.total(np.abs(np.log(price / now[series])) + penalty)
+        solution = None if candidates.infeasible.any() else candidates.program().maximize(-distance)
+        if solution is not None:
+            return candidates.prices(solution)
     return None
 
 
-def conflict(book: Rulebook) -> ValueError:
-    """Drop each rule that the conflict outlasts. All of those that remain take part in it."""
-    by_default = book.rules.max_change is None
-    for name in book.names:
-        if not _can_be_met(rest := book.without(name)):
-            book = rest
-    usual = f"max_change (by default {DEFAULT_CHANGE:g})" if by_default else "max_change"
-    names = [{"max_change": usual, SEEN: "the prices seen"}.get(k, k) for k in book.names]
-    empty = _whole_menu(replace(book, guards={}), ()).empty[book.prices.decision]
-    if not empty.any() and "bounds" in book.ranges:
-        empty = book.ranges["bounds"].excess(book.shelf.now) > 0
-    items = [book.shelf.panel.items[each] for each in np.unique(book.shelf.item[empty])]
-    if book.names == ["bounds"]:
+def conflict_error(problem: PriceProblem) -> ValueError:
+    """An error that names a set of conflicting rules from which none can be left out."""
+    demand, shown = problem.demand, {PRICES_SEEN: "the prices seen"}
+    if problem.rules.max_change is None:
+        shown["max_change"] = f"max_change (by default {DEFAULT_CHANGE:g})"
+    for name in problem.rule_names:
+        if not _is_feasible(rest := problem.without(name)):
+            problem = rest
+    names = "; ".join(shown.get(name, name) for name in problem.rule_names)
+    candidates = Candidates(replace(problem, safeguards={}), demand.now, np.inf)
+    at_fault = candidates.infeasible[problem.decisions.decision]
+    if not at_fault.any() and "bounds" in problem.ranges:
+        at_fault = problem.ranges["bounds"].excess(demand.now) > 0
+    items = listing(demand.panel.items[each] for each in np.unique(demand.item[at_fault]))
+    if problem.rule_names == ["bounds"]:
         return ValueError(
-            f"The bounds of {listing(items)} must be wide enough for all stores' prices to change "
-            "by one share. Widen them, or use by_group=True."
+            f"The bounds of {items} must be wide enough for all stores' prices to change by the "
+            "same percentage. Widen them, or use by='group'."
         )
-    if set(book.names) >= {"bounds", "max_average_change"}:
+    if set(problem.rule_names) >= {"bounds", "max_average_change"}:
         return ValueError(
-            f"The bounds of {listing(items)} force an average price change beyond "
-            f"max_average_change, under these rules: {'; '.join(names)}. Loosen one."
+            f"The bounds of {items} force an average price change beyond max_average_change, "
+            f"under these rules: {names}. Loosen one."
         )
-    where = f" for {listing(items)}" if items else ""
-    return ValueError(f"These rules conflict{where}: {'; '.join(names)}. Loosen or drop one.")
+    where = f" for {items}" if items else ""
+    return ValueError(f"These rules conflict{where}: {names}. Loosen or drop one.")
 
 
-def _whole_menu(book: Rulebook, knots: tuple[np.ndarray, ...]) -> Menu:
-    return Menu(book, book.shelf.now, np.full(book.prices.count, np.inf), knots)
-
-
-def _can_be_met(book: Rulebook) -> bool:
-    if nearest(book) is None:
+def _is_feasible(problem: PriceProblem) -> bool:
+    if _nearest_feasible(problem) is None:
         return False
-    book, start = starting_point(book)
-    return all(climb(book, Goal(each.measure), start, ROUGH) for each in book.floors.values())
+    problem, start = starting_point(problem)
+    minimums = problem.minimums.values()
+    return all(search_prices(problem, Objective(each.measure), start) for each in minimums)

@@ -1,4 +1,4 @@
-"""What the price decisions read from their arguments: the price column, and values by item."""
+"""Reading the inputs of price and promotion plans: the price column, labels, and unit costs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -19,35 +19,30 @@ Costs: TypeAlias = float | Mapping[Any, float] | pd.Series | pd.DataFrame
 
 
 def required_price(model: Model) -> str:
+    """The name of the model's price column."""
     if (column := price_column(model)) is None:
         raise NoPlanError(f"This analysis needs a price term, and {type(model).__name__} has none.")
     return column
 
 
 def lasting_columns(model: Model, price: str) -> list[str]:
-    """What a lasting change of price moves: the price, and any column of regular prices."""
+    """The columns that a lasting change of price moves: the price, and any regular price."""
     deals = (term for term in model.terms_with("deals").values() if term.price == price)
     return [price, *(term.regular for term in deals if term.regular)]
 
 
 def positions(argument: str, names: Sequence[Any], labels: list[Label], kind: str) -> np.ndarray:
-    """Where each name stands among the labels."""
+    """Each name's position among the labels. An unknown or repeated name is an error."""
     codes = encode(pd.Series(names, dtype=object), labels)
     if (codes < 0).any() or len(set(codes)) < len(codes):
-        odd = [n for n, c in zip(names, codes, strict=True) if c < 0 or (codes == c).sum() > 1]
-        hint = f" {suggestion(odd[0], labels)}" if (codes < 0).any() and labels != [None] else ""
-        raise DataError(f"{argument} names {listing(odd)}, which is repeated or not {kind}.{hint}")
+        bad = [n for n, c in zip(names, codes, strict=True) if c < 0 or (codes == c).sum() > 1]
+        hint = f" {suggestion(bad[0], labels)}" if (codes < 0).any() and labels != [None] else ""
+        raise DataError(f"{argument} names {listing(bad)}, which is repeated or not {kind}.{hint}")
     return codes
 
 
-def by_item(argument: str, values: Any, panel: Panel) -> dict[int, Any]:
-    names, given = zip(*values.items(), strict=True) if len(values) else ((), ())
-    codes = positions(argument, names, panel.items, "an item")
-    return dict(zip(codes.tolist(), given, strict=True))
-
-
 def unit_costs(costs: Any, panel: Panel, series: np.ndarray) -> np.ndarray:
-    """The cost of each of these series."""
+    """The cost per unit of each of these series, all of which must have one."""
     found = listed_costs(costs, panel)[series]
     if (bad := ~((found >= 0) & np.isfinite(found))).any():
         by_store = panel.group in _cost_table(costs, panel)
@@ -58,7 +53,7 @@ def unit_costs(costs: Any, panel: Panel, series: np.ndarray) -> np.ndarray:
 
 
 def listed_costs(costs: Any, panel: Panel) -> np.ndarray:
-    """`[series]`, blank where no cost is given."""
+    """The cost per unit of each series of the panel, or NaN where none is given."""
     known = np.full((len(panel.groups), len(panel.items)), np.nan)
     table = _cost_table(costs, panel)
     stores, items = (
@@ -78,7 +73,7 @@ def listed_costs(costs: Any, panel: Panel) -> np.ndarray:
 
 
 def _cost_table(costs: Any, panel: Panel) -> pd.DataFrame:
-    """`cost`, beside the keys by which it varies."""
+    """Any form of `Costs` as a table, with `cost` and the key columns by which it varies."""
     keys = panel.keys[1:]
     if isinstance(costs := with_pandas(costs), pd.DataFrame):
         table = costs.reset_index(drop=not any(costs.index.names) or set(keys) <= set(costs))

@@ -1,4 +1,4 @@
-"""What prices do in a demand system."""
+"""Tables of price elasticities, and the effect of a price change on past sales."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -20,10 +20,12 @@ from torchdemand.analysis.draws import (
     training_what_if,
 )
 from torchdemand.analysis.extrapolation import warn_if_extrapolating
-from torchdemand.analysis.price.costs import lasting_columns, required_price
+from torchdemand.analysis.price.costs import lasting_columns, positions, required_price
 from torchdemand.analysis.price.derivatives import predicted_elasticities
-from torchdemand.data.labels import Label, encode
-from torchdemand.errors import DataError, check_count, check_flag, choose, listing, one_of
+from torchdemand.core.param import Param
+from torchdemand.data.arguments import Names, is_by_group
+from torchdemand.data.labels import Label
+from torchdemand.errors import check_count, choose, one_of
 from torchdemand.modules.model import Model
 from torchdemand.modules.predictor import predicts_from_terms
 from torchdemand.modules.price.instruments import WEAK
@@ -31,10 +33,11 @@ from torchdemand.modules.term import is_as_declared
 from torchdemand.modules.training_checks import unmeasured
 
 TOTAL = "(all)"
-_ENOUGH_FOR_QUANTILES = 400
+_ENOUGH_FOR_QUANTILES = 400  # with fewer draws, intervals come from a normal approximation
 
 
 def price_system(model: Model) -> Any:
+    """The model's term with a matrix of price coefficients, or None."""
     return next(iter(model.terms_with("price_matrix").values()), None)
 
 
@@ -44,11 +47,11 @@ def required_system(fit: Fitted) -> Any:
 
 def holds_elasticities(model: Model, system: Any) -> bool:
     """Whether the system's coefficients are the elasticities, with nothing to add or rescale."""
-    # Deals and the stores' own slopes are measured from the system's elasticities.
-    beside = model.terms_with("deals") | model.terms_with("store_slopes")
+    # Deals and the stores' own slopes are defined as offsets from the system's elasticities.
+    offsets = model.terms_with("deals") | model.terms_with("store_slopes")
     readers = model.terms_reading([system.price])
     alone = all(
-        term is system or (name in beside and is_as_declared(term))
+        term is system or (name in offsets and is_as_declared(term))
         for name, term in readers.items()
     )
     logs = getattr(model.likelihood, "log", False)
@@ -56,7 +59,7 @@ def holds_elasticities(model: Model, system: Any) -> bool:
 
 
 def is_own_price(table: pd.DataFrame) -> pd.Series:
-    """By row of `elasticities`. A panel without items has only its own price."""
+    """Which rows of `elasticities` are own elasticities. All are, if the panel has no items."""
     return table["item"].eq(table["price_of"]) | table["item"].isna()
 
 
@@ -67,6 +70,7 @@ def elasticities(
     level: float = LEVEL,
     kind: Literal["temporary", "regular"] = "temporary",
     by_group: bool = False,
+    by: Names = None,
 ) -> pd.DataFrame:
     """The percentage change in `item`'s units for 1% more on the price of `price_of`.
 
@@ -80,10 +84,12 @@ def elasticities(
         level: the probability that each central interval holds, between 0 and 1.
         kind: "temporary" is the effect of a deal, while it runs. "regular" is that of a lasting
             change, once it has settled.
-        by_group: a row for each store, with its own slope where the model has one.
+        by_group: the same as `by="group"`.
+        by: "group", or the name of the panel's store column, for a row for each store, with its own
+            slope where the model has one.
     """
     lasting = choose("kind", kind, {"temporary": False, "regular": True})
-    by_group = check_flag("by_group", by_group)
+    by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
     system, panel = price_system(fit.model), fit.panel
     usual = price_column(fit.model) if system is None else system.price
     if price is None and usual is None:
@@ -91,8 +97,9 @@ def elasticities(
     column = one_of("column", price or usual, fit.model.columns)
     if system is None or column != system.price or not holds_elasticities(fit.model, system):
         return predicted_elasticities(fit, column, level, lasting, by_group)
-    names = {param: name for name, param in fit.model.params.items()}
-    own, table = (_elementwise(fit, names[param], level) for param in (system.own, system.cross))
+    own, table = (
+        _summary(fit, _name_of(fit, param), level) for param in (system.own, system.cross)
+    )
     if lasting and fit.model.terms_with("deals"):
         draws = {name: value.flatten(0, 1) for name, value in fit.result.draws.items()}
         with fit.model.using(draws):
@@ -114,7 +121,7 @@ def elasticities(
 
 @torch.no_grad()
 def _own(model: Model, system: Any, lasting: bool) -> Tensor:
-    """`[..., row of the matrix]`."""
+    """Own elasticities, `[..., row of the matrix]`, for a deal or for a lasting change."""
     deals = model.terms_with("deals").values() if lasting else ()
     return sum((term.lasting() for term in deals), system.own()[..., 0])
 
@@ -122,18 +129,15 @@ def _own(model: Model, system: Any, lasting: bool) -> Tensor:
 def _in_each_store(
     fit: Fitted, system: Any, table: pd.DataFrame, lasting: bool, level: float
 ) -> pd.DataFrame:
+    """The table repeated for each store that sells both items, with the store's own slope."""
     model, panel = fit.model, fit.panel
 
     def by_series(_: slice) -> Tensor:
         slopes = (term.slope()[..., 0] for term in model.terms_with("store_slopes").values())
         return sum(slopes, _own(model, system, lasting)[..., system.series_item])
 
-    series = pd.DataFrame(
-        {
-            "group": pd.Index(panel.groups)[panel.series_group],
-            "item": pd.Index(panel.items)[panel.series_item],
-        }
-    )
+    stores, items = pd.Index(panel.groups), pd.Index(panel.items)
+    series = pd.DataFrame({"group": stores[panel.series_group], "item": items[panel.series_item]})
     sold = series.rename(columns={"item": "price_of"})
     table = series.merge(table, on="item").merge(sold, on=["group", "price_of"])
     own = interval(Draws.of(fit).map(by_series, len(series)), level)
@@ -151,13 +155,16 @@ def first_stage(fit: Fitted) -> pd.DataFrame:
     return pd.DataFrame({"f": strength, "weak": strength < WEAK})
 
 
-def _elementwise(fit: Fitted, name: str, level: float) -> pd.DataFrame:
-    """mean, lower and upper for every element, from the best that the fit has kept."""
+def _name_of(fit: Fitted, param: Param) -> str:
+    return next(name for name, each in fit.model.params.items() if each is param)
+
+
+def _summary(fit: Fitted, name: str, level: float) -> pd.DataFrame:
+    """mean, lower and upper of a parameter's elements, from the most draws that the fit kept."""
     result = fit.result
     if name not in result.moments:
-        return interval(
-            result.traces.get(name, result.draws[name]).flatten(0, 1).cpu().numpy(), level
-        )
+        values = result.traces.get(name, result.draws[name])
+        return interval(values.flatten(0, 1).cpu().numpy(), level)
     mean, spread = result.moments[name].flatten(1).cpu().numpy()
     draws = result.draws[name].flatten(0, 1)
     if len(draws) >= _ENOUGH_FOR_QUANTILES:
@@ -217,26 +224,18 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
             "Group effects need a log target, and no other term that reads the price. Average "
             "the table from elasticities instead."
         )
-    names = {param: name for name, param in fit.model.params.items()}
     for kind, prior in (("own", system.own.prior), ("cross", system.cross.prior)):
         if not hasattr(prior, "level_names"):
             continue
         for depth, means in zip(prior.level_names, prior._locations(), strict=True):
-            draws = fit.result.draws[names[means]]
-            pairs = pd.MultiIndex.from_product(
-                means.dims.values(), names=["group", "price_of"]
-            ).to_frame(index=False)
+            name, pairs = _name_of(fit, means), pd.MultiIndex.from_product(means.dims.values())
+            pairs = pairs.to_frame(index=False, name=["group", "price_of"])
             pairs = pairs.assign(price_of=pairs["group"]) if kind == "own" else pairs
             pairs = pairs if means.mask is None else pairs[means.mask.cpu().numpy().ravel()]
-            values = fit.result.traces.get(
-                names[means], draws.flatten(2)[..., pairs.index.tolist()]
-            )
-            summary = interval(values.flatten(0, 1).cpu().numpy(), level)
-            tables.append(
-                pd.concat([pairs.reset_index(drop=True), summary], axis=1).assign(
-                    kind=kind, level=depth
-                )
-            )
+            draws = fit.result.draws[name].flatten(2)[..., pairs.index.tolist()]
+            values = fit.result.traces.get(name, draws).flatten(0, 1)
+            summary = interval(values.cpu().numpy(), level)
+            tables.append(pairs.reset_index(drop=True).join(summary).assign(kind=kind, level=depth))
     if not tables:
         raise ValueError("Group effects need a hierarchical prior.")
     columns = ["kind", "level", "group", "price_of", "mean", "lower", "upper"]
@@ -259,14 +258,8 @@ def price_scenario(
         level: the probability that each central interval holds, between 0 and 1.
     """
     model, panel, column = fit.model, fit.panel, required_price(fit.model)
-    chosen = encode(pd.Series(list(changes), dtype=object), panel.items)
-    if (chosen < 0).any():
-        raise DataError(
-            f"Column {panel.item!r} has no product "
-            f"{listing(np.array(list(changes))[chosen < 0].tolist())}."
-        )
     factors = np.ones(len(panel.items))
-    factors[chosen] += list(changes.values())
+    factors[positions("changes", list(changes), panel.items, "an item")] += list(changes.values())
     if not (np.isfinite(factors) & (factors > 0)).all():
         raise ValueError("A price change is a share above -1, as in -0.1 for 10% off.")
     what_if = training_what_if(fit)
@@ -281,21 +274,14 @@ def price_scenario(
 
     def totals(_: slice) -> Tensor:
         units = [torch.where(usable, what_if.expected(batch).double(), 0) for batch in batches]
-        sums = torch.stack(
-            [
-                torch.stack([u.sum(-1), (u * p).sum(-1)], 1)
-                for u, p in zip(units, prices, strict=True)
-            ],
-            1,
-        )
+        revenue = [sold * price for sold, price in zip(units, prices, strict=True)]
+        # [draw, units or revenue, actual or changed, series]
+        sums = torch.stack([x.sum(-1) for x in units + revenue], 1).unflatten(1, (2, 2))
         by_item = sums.new_zeros(*sums.shape[:-1], len(panel.items)).index_add_(-1, item, sums)
         return torch.cat([by_item, by_item.sum(-1, keepdim=True)], -1) / usable.any(0).sum()
 
-    before, after = Draws.of(fit).map(totals, usable.numel()).swapaxes(0, 1)
+    before, after = Draws.of(fit).map(totals, usable.numel()).transpose(2, 0, 1, 3)
     table = interval(after - before, level)
     table.insert(0, "base", before.mean(0).ravel())
-    return table.set_axis(
-        pd.MultiIndex.from_product(
-            [["units", "revenue"], [*panel.items, TOTAL]], names=["measure", "item"]
-        )
-    )
+    labels = [["units", "revenue"], [*panel.items, TOTAL]]
+    return table.set_axis(pd.MultiIndex.from_product(labels, names=["measure", "item"]))

@@ -1,107 +1,115 @@
-"""Price elasticities of any model, as derivatives of its prediction."""
+"""Price elasticities of any model, by finite differences of its predictions."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torchdemand.analysis.draws import Draws, Fitted, interval, training_what_if
 from torchdemand.analysis.price.costs import lasting_columns
-from torchdemand.modules import WhatIf
+
+
+def difference_step(dtype: torch.dtype) -> float:
+    """The change in log price that balances the errors of truncation and of rounding."""
+    return torch.finfo(dtype).eps ** (1 / 3)
+
+
+@dataclass(frozen=True)
+class FiniteDifferences:
+    """The derivatives of log units by log prices.
+
+    Attributes:
+        units_at: from a factor on each series' price to the `[draw, series]` units.
+        units: those at unchanged prices. If given, differences are one-sided, at half the cost.
+    """
+
+    units_at: Callable[[np.ndarray], np.ndarray]
+    step: float
+    units: np.ndarray | None = None
+
+    def slopes(self, moved: np.ndarray) -> np.ndarray:
+        """`[draw, series]` elasticities, when the prices of the `moved` series change together."""
+        up = self.units_at(np.exp(self.step * moved))
+        with np.errstate(all="ignore"):  # a series without units has no elasticity
+            if self.units is not None:
+                return np.log(up / self.units) / self.step
+            return np.log(up / self.units_at(np.exp(-self.step * moved))) / (2 * self.step)
+
+    def by_item(
+        self, item: np.ndarray, affected: Callable[[np.ndarray], np.ndarray]
+    ) -> Iterator[tuple[int | None, np.ndarray]]:
+        """Each item with the `slopes` by its price, or one pair (None, own elasticities) if no
+        price affects another item. `affected` says which series respond to some series' prices.
+        """
+        # Any two items differ in some binary digit, so a few sets separate every pair.
+        digits = item >> np.arange(int(item.max()).bit_length())[:, None] & 1
+        if any(affected(moved)[~moved].any() for moved in (*(digits == 0), *(digits == 1))):
+            yield from ((each, self.slopes(item == each)) for each in range(item.max() + 1))
+        else:
+            yield None, self.slopes(item >= 0)
 
 
 def predicted_elasticities(
     fit: Fitted, price: str, level: float, lasting: bool, by_group: bool
 ) -> pd.DataFrame:
     """The immediate or the lasting effect of a price on a series' units, over all its periods."""
-    panel, step = fit.panel, torch.finfo(fit.model.dtype).eps ** (1 / 3)
-    what_if = training_what_if(fit)
-    items, own = pd.Index(panel.items), panel.series_item
-    keys = pd.DataFrame({"group": pd.Index(panel.groups)[panel.series_group], "item": items[own]})
+    panel, what_if, draws = fit.panel, training_what_if(fit), Draws.of(fit)
+    items, item, store = pd.Index(panel.items), panel.series_item, panel.series_group
+    keys = pd.DataFrame({"group": pd.Index(panel.groups)[store], "item": items[item]})
+    uneven_rise = np.random.default_rng(0).uniform(1.05, 1.2, panel.shape)
 
-    def effects(moved: np.ndarray, price_of: np.ndarray) -> pd.DataFrame:
-        slopes = _lasting_slopes if lasting else _slopes
-        table = interval(slopes(fit, what_if, price, moved, step), level)
-        beside = np.isin(panel.series_group, panel.series_group[moved])
-        return pd.concat([keys.assign(price_of=items[price_of]), table], axis=1)[beside]
+    @torch.no_grad()
+    def affected(moved: np.ndarray) -> np.ndarray:
+        factors = what_if.panel.tensor(np.where(moved[:, None], uneven_rise, 1))
+        with draws.using(slice(1)):
+            change = what_if.change(what_if.batch({price: what_if.column(price) * factors}))
+        return change.any(-1).reshape(-1, len(moved)).any(0).cpu().numpy()
 
-    if _crosses(fit, what_if, price):
-        rivals = [effects(own == rival, np.full_like(own, rival)) for rival in range(len(items))]
-        table = pd.concat(rivals).sort_index(kind="stable")
-    else:
-        table = effects(own >= 0, own)
-    table, pair = table.dropna(subset="mean"), ["item", "price_of"]
-    alike = (table.groupby(pair, dropna=False)["mean"].agg(np.ptp) < 100 * step**2).all()
-    if alike and not by_group:
+    step, tables = difference_step(fit.model.dtype), []
+    differences = FiniteDifferences(_training_units(fit, price, lasting), step)
+    for rival, slopes in differences.by_item(item, affected):
+        price_of = item if rival is None else np.full_like(item, rival)
+        table = pd.concat([keys.assign(price_of=items[price_of]), interval(slopes, level)], axis=1)
+        tables.append(table[np.isin(store, store[item == price_of])])
+    table = pd.concat(tables).sort_index(kind="stable").dropna(subset="mean")
+    pair = ["item", "price_of"]
+    stores_agree = (table.groupby(pair, dropna=False)["mean"].agg(np.ptp) < 100 * step**2).all()
+    if stores_agree and not by_group:
         table = table.drop_duplicates(pair).drop(columns="group").sort_values(pair)
     return table.reset_index(drop=True)
 
 
-def _slopes(fit: Fitted, what_if: WhatIf, price: str, moved: np.ndarray, step: float) -> np.ndarray:
-    """`[draw, series]`: d log units / d log price, when the `moved` series' prices all change."""
-    model, panel, usable = fit.model, what_if.panel.to(torch.float64), what_if.actual.usable
-    # Periods this far apart can change together without reaching each other.
-    stride = 1 + max(term.memory for term in model.terms_reading([price]).values())
-    sides: tuple[list, list] = ([], [])
-    for phase in range(stride):
-        chosen = np.arange(panel.shape[1]) % stride == phase
-        for side, change in zip(sides, (step, -step), strict=True):
-            prices = what_if.column(price) * panel.tensor(np.exp(change * np.outer(moved, chosen)))
-            side.append((what_if.batch({price: prices}), usable & panel.tensor(chosen)))
-
-    def slope(_: slice) -> Tensor:
-        up, down = (
-            torch.stack([torch.where(at, model.expected(x), 0).sum(-1) for x, at in side]).sum(0)
-            for side in sides
-        )
-        return (up / down).log() / (2 * step)
-
-    return Draws.of(fit).map(slope, usable.numel())
-
-
-def _lasting_slopes(
-    fit: Fitted, what_if: WhatIf, price: str, moved: np.ndarray, step: float
-) -> np.ndarray:
-    """As `_slopes`, when the prices change in every period, and any regular prices with them."""
-    model, panel, usable = fit.model, what_if.panel.to(torch.float64), what_if.actual.usable
-    if model.lagged_terms:
+def _training_units(fit: Fitted, price: str, lasting: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from a factor on each series' price to its total units in the training periods."""
+    model, what_if, draws = fit.model, training_what_if(fit), Draws.of(fit)
+    tensor, usable = what_if.panel.to(torch.float64).tensor, what_if.actual.usable
+    period = np.arange(fit.panel.shape[1])
+    # Each pass is the periods whose prices change, and the periods whose units are counted.
+    if not lasting:
+        # Periods this far apart do not affect each other, so their prices can change in one pass.
+        stride = 1 + max(term.memory for term in model.terms_reading([price]).values())
+        columns, passes = [price], [(period % stride == phase,) * 2 for phase in range(stride)]
+    elif model.lagged_terms:
         raise ValueError(
-            "This model lags the target, so a lasting change never quite settles. Use "
-            "long_run_elasticities or impulse_responses."
+            "This model uses past values of the target, so the effect of a lasting change does not "
+            "settle in a fixed number of periods. Use long_run_elasticities or impulse_responses."
         )
-    columns = lasting_columns(model, price)
-    sides = [
-        what_if.batch(
-            {k: what_if.column(k) * panel.tensor(np.exp(x * moved[:, None])) for k in columns}
-        )
-        for x in (step, -step)
-    ]
-    settled = usable & panel.tensor(np.arange(panel.shape[1]) >= model.memory)
+    else:
+        columns, passes = lasting_columns(model, price), [(period >= 0, period >= model.memory)]
 
-    def slope(_: slice) -> Tensor:
-        up, down = (torch.where(settled, model.expected(x), 0).sum(-1) for x in sides)
-        return (up / down).log() / (2 * step)
+    def units_at(factors: np.ndarray) -> np.ndarray:
+        batches = []
+        for changed, counted in passes:
+            factor = tensor(np.where(changed, factors[:, None], 1))
+            batch = what_if.batch({name: what_if.column(name) * factor for name in columns})
+            batches.append((batch, usable & tensor(counted)))
 
-    return Draws.of(fit).map(slope, usable.numel())
+        def totals(_: slice) -> torch.Tensor:
+            sums = [model.expected(batch).where(cells, 0).sum(-1) for batch, cells in batches]
+            return torch.stack(sums).sum(0)
 
+        return draws.map(totals, usable.numel())
 
-def halves(items: np.ndarray) -> list[np.ndarray]:
-    """A few sets of series, such that for any two items one set has the first but not the second.
-
-    Any two items differ in some binary digit.
-    """
-    digits = items >> np.arange(int(items.max()).bit_length())[:, None] & 1
-    return [*(digits == 0), *(digits == 1)]
-
-
-@torch.no_grad()
-def _crosses(fit: Fitted, what_if: WhatIf, price: str) -> bool:
-    """Whether any item's price can move another's prediction."""
-    panel = what_if.panel
-    scatter = np.random.default_rng(0).uniform(1.05, 1.2, panel.shape)
-    with Draws.of(fit).using(slice(1)):
-        for moved in halves(panel.series_item):
-            prices = what_if.column(price) * panel.tensor(np.where(moved[:, None], scatter, 1))
-            if what_if.change(what_if.batch({price: prices}))[..., panel.tensor(~moved), :].any():
-                return True
-    return False
+    return units_at

@@ -33,34 +33,29 @@ def compare_price_plans(
         costs: the cost per unit: one number, or by item, or by store and item.
         level: the probability that each central interval holds, between 0 and 1.
     """
-    model = fit.model
-    column = required_price(fit.model)
-    totals = []
-    cells = []
+    model, column = fit.model, required_price(fit.model)
     if not isinstance(plans, Mapping) or not plans:
         raise ValueError("plans must be a dict of tables by name.")
+    draws, totals, cells = Draws.of(fit), [], []
     for name, table in plans.items():
         panel = with_history(model, fit.panel, frame := as_frame(table))
-        own = slice(len(frame))
-        series, periods = panel.row_series[own], panel.row_period[own]
+        series, periods = panel.row_series[: len(frame)], panel.row_period[: len(frame)]
         if model.targets[0] in panel.columns:
-            # Once a plan has begun, the sales that really followed are no longer its own.
+            # From a plan's first period on, lagged sales must be predicted, not the actual ones.
             begun = pd.Series(periods).groupby(series).min().reindex(panel.row_series).to_numpy()
-            lagged = {
-                t: np.where(panel.row_period >= begun, np.nan, panel.numbers(t))
-                for t in model.targets
-            }
-            panel = panel.assign(lagged)
+            unknown = panel.row_period >= begun
+            blanked = {k: np.where(unknown, np.nan, panel.numbers(k)) for k in model.targets}
+            panel = panel.assign(blanked)
         rows = Rows(model, panel, len(frame))
         cells.append(set(panel.key_frame(series, periods).itertuples(index=False)))
         if cells[-1] != cells[0]:
             raise DataError(f"Plan {name!r} must have the same periods and series as the first.")
         if not rows.what_if.actual.usable[rows.cells].all():
             raise DataError(f"Plan {name!r} has rows that are blank or lack their earlier periods.")
-        price = panel.numbers(column)[own]
-        margins = [np.ones_like(price), price]
-        margins += [] if costs is None else [price - unit_costs(costs, panel, series)]
-        totals.append(_totals(fit, rows, np.stack(margins, 1)))
+        price = panel.numbers(column)[: len(frame)]
+        per_unit = [np.ones_like(price), price]
+        per_unit += [] if costs is None else [price - unit_costs(costs, panel, series)]
+        totals.append(_totals(draws, rows, np.stack(per_unit, 1)))
     amounts = np.stack(totals, 1)
     change = amounts - amounts[:, :1]
     table = interval(amounts, level).join(
@@ -71,6 +66,7 @@ def compare_price_plans(
     return table.set_axis(pd.MultiIndex.from_product([plans, measures], names=["plan", "measure"]))
 
 
-def _totals(fit: Fitted, rows: Rows, margins: np.ndarray) -> np.ndarray:
-    batch, weights = rows.what_if.actual, torch.from_numpy(margins).to(fit.model.device)
-    return Draws.of(fit).map(lambda _: rows.expected(batch) @ weights, batch.target.numel())
+def _totals(draws: Draws, rows: Rows, per_unit: np.ndarray) -> np.ndarray:
+    """`[draw, measure]` totals, from what a unit counts for in each `[row, measure]`."""
+    batch, weights = rows.what_if.actual, torch.from_numpy(per_unit).to(draws.model.device)
+    return draws.map(lambda _: rows.expected(batch) @ weights, batch.target.numel())

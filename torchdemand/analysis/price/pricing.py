@@ -1,8 +1,6 @@
 """Choosing list prices."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,22 +9,32 @@ from torchdemand.analysis.display import card, gain_sentence
 from torchdemand.analysis.draws import LEVEL, Fitted, interval, tails
 from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.outcome import Measure, chance_of_loss, measures, totals_table
-from torchdemand.analysis.price.binding import binding_rules, rule_costs
-from torchdemand.analysis.price.climb import ROUGH, Goal, Trial, cautious, climb
-from torchdemand.analysis.price.conflicts import conflict, starting_point
+from torchdemand.analysis.price.binding_rules import binding_rules, rule_costs
+from torchdemand.analysis.price.conflicts import conflict_error, starting_point
 from torchdemand.analysis.price.costs import Costs, unit_costs
-from torchdemand.analysis.price.cross_fitting import halves_of, optimism
+from torchdemand.analysis.price.cross_fitting import optimism, refit_halves
+from torchdemand.analysis.price.local_search import (
+    COARSE,
+    Objective,
+    ScoredPrices,
+    search_for_quantile,
+    search_prices,
+)
 from torchdemand.analysis.price.notes import price_notes
-from torchdemand.analysis.price.rulebook import Floor, Rulebook, own_elasticities, rulebook
+from torchdemand.analysis.price.problem import (
+    Bounds,
+    Minimum,
+    PriceProblem,
+    own_elasticities,
+    price_problem,
+)
 from torchdemand.analysis.price.rules import PriceRules
-from torchdemand.analysis.price.shelf import Shelf
+from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.analysis.search import draw_weights, gain_table
-from torchdemand.data.labels import Label
-from torchdemand.errors import check_count, check_flag, choose, one_of
+from torchdemand.data.arguments import Names, is_by_group
+from torchdemand.errors import check_count, check_flag, one_of
 
-_PRECISION = 2e-5
-
-Bounds = Mapping[Label, tuple[float | None, float | None]]
+_PRECISION = 2e-5  # of the final prices, as a share
 
 
 @dataclass(frozen=True)
@@ -79,11 +87,12 @@ def optimize_prices(
     rules: PriceRules | None = None,
     cross_fit: bool = False,
     safeguards: bool = True,
+    by: Names = None,
 ) -> PricePlan:
     """The list prices that earn most in a period with no deal, with their effects on each other.
 
     Where past prices matter too, the new ones are held until their effect has settled. An item
-    changes by the same share in all stores, unless `by_group` or the rules price them apart.
+    changes by the same share in all stores, unless `by` or the rules price the stores separately.
 
     Args:
         fit: of a model with a price term, such as `DemandSystem`.
@@ -92,46 +101,49 @@ def optimize_prices(
         bounds: an item's least and greatest price in any store. They replace the default limits, by
             which a price moves 10% at most and stays among those seen for the item.
         max_average_change: a limit, such as 0.02, on the revenue-weighted mean change either way.
-        by_group: choose a price for each store and item.
+        by_group: the same as `by="group"`.
         quantile: maximise this quantile of the gain, such as 0.1, and not its mean.
         level: the probability that each central interval holds, between 0 and 1.
         rules: endings, margins, ladders, zones and more.
-        cross_fit: refit on two halves of the periods, to measure how far a plan flatters itself,
-            and take that off the gain. Without, the priors' shrinkage allows for it.
+        cross_fit: refit on two halves of the periods, to measure how far optimising on noisy
+            estimates overstates the gain, and subtract that. Otherwise only the priors limit it.
         safeguards: false starts from the last quarter's median prices and last year's median
             promotions, lets a price go to any that its store has seen, and moves it whatever its
             elasticity.
+        by: "group", or the name of the panel's store column, to price each store separately.
     """
     tails(level)
     draw_weights(1, quantile)
+    by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
     options = costs, objective, rules, bounds, max_average_change, by_group, safeguards
-    book, start, amounts = _problem(fit, *options)
-    goal = Goal(amounts[objective], quantile)
-    best = _best(book, goal, start)
-    shelf, units = book.shelf, book.shelf.units(best.prices)
-    before = {name: each.total(shelf.today.units, shelf.now) for name, each in amounts.items()}
-    after = {name: each.total(units, best.prices) for name, each in amounts.items()}
-    binding = binding_rules(book, goal, best)
-    notes = price_notes(fit, book, best.prices, binding["rule"].to_numpy())
+    problem, start, amounts = _set_up(fit, *options)
+    demand, goal = problem.demand, Objective(amounts[objective], quantile)
+    best = _solve(problem, goal, start, _PRECISION)
+    prices, units = best.prices, demand.units(best.prices)
+    before = {name: each.total(demand.today.units, demand.now) for name, each in amounts.items()}
+    after = {name: each.total(units, prices) for name, each in amounts.items()}
+    binding = binding_rules(problem, goal, best)
+    notes = price_notes(fit, demand, prices, binding["rule"].to_numpy())
 
     if check_flag("cross_fit", cross_fit):
-        halves = [_problem(half, *options)[:2] for half in halves_of(fit)]
-        plans = [_best(each, goal, first, ROUGH).prices for each, first in halves]
-        excess = optimism([each.shelf for each, _ in halves], plans, goal)
-        excess *= (best.prices != shelf.now).any()
+        halves = [_set_up(half, *options)[:2] for half in refit_halves(fit)]
+        plans = [_solve(each, goal, first).prices for each, first in halves]
+        excess = optimism([each.demand for each, _ in halves], plans, goal)
+        excess *= (prices != demand.now).any()
         after[objective] = after[objective] - excess
         notes += [f"Cross-fitting took {excess:,.4g} off the gain in {objective}."]
     elif len(units) == 1:
-        notes += ["A plan from a point estimate flatters itself. Measure how far by cross-fitting."]
-    warn_if_plan_extrapolates(fit, rows := shelf.rows(best.prices))
+        notes += ["A plan from a point estimate overstates its gain. Cross-fitting corrects that."]
+    warn_if_plan_extrapolates(fit, rows := demand.rows(prices))
+    by_series = {"current": demand.now, "price": prices, "change": prices / demand.now - 1}
     return PricePlan(
-        _price_table(book, best.prices, binding),
+        _price_table(problem, binding.assign(**by_series)),
         gain_table(before[objective], after[objective], level),
         rows,
-        _shelf_table(book, best.prices),
+        pd.concat([fit.panel.key_frame(demand.series), pd.DataFrame(by_series)], axis=1),
         totals_table(before, after, level),
         chance_of_loss(after[objective] - before[objective]),
-        rule_costs(book, goal, best),
+        rule_costs(problem, goal, best),
         tuple(notes),
     )
 
@@ -147,6 +159,7 @@ def price_frontier(
     by_group: bool = False,
     level: float = LEVEL,
     rules: PriceRules | None = None,
+    by: Names = None,
 ) -> pd.DataFrame:
     """The most profit that can be gained for each level of units or revenue.
 
@@ -161,92 +174,86 @@ def price_frontier(
         points: the most plans, at least 2.
         bounds: by item, its least and greatest price, as in `optimize_prices`.
         max_average_change: a limit, such as 0.02, on the revenue-weighted mean change either way.
-        by_group: choose a price for each store and item.
+        by_group: the same as `by="group"`.
         level: the probability that each central interval holds, between 0 and 1.
         rules: endings, margins, ladders, zones and more, which every plan obeys.
+        by: "group", or the name of the panel's store column, to price each store separately.
     """
     tails(level)
     one_of("against", against, ["units", "revenue"])
     steps = np.linspace(0, 1, check_count("points", points, 2))
-    options = bounds, max_average_change, by_group, True
-    book, start, amounts = _problem(fit, costs, "profit", rules, *options)
-    book = book.without("min_units") if against == "units" else book
-    shelf, goal, other = book.shelf, Goal(amounts["profit"]), amounts[against]
+    by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
+    options = costs, "profit", rules, bounds, max_average_change, by_group, True
+    problem, start, amounts = _set_up(fit, *options)
+    problem = problem.without("min_units") if against == "units" else problem
+    demand, profit, other = problem.demand, Objective(amounts["profit"]), amounts[against]
 
-    def expected(measure: Measure, prices: np.ndarray) -> float:
-        return measure.total(shelf.units(prices), prices).mean()
+    def expected(name: str, prices: np.ndarray) -> float:
+        return amounts[name].total(demand.units(prices), prices).mean()
 
-    richest, largest = (_best(book, each, start, ROUGH).prices for each in (goal, Goal(other)))
-    least, most = expected(other, richest), expected(other, largest)
-    plans = [largest]
+    most_profit, most_sold = (_solve(problem, x, start).prices for x in (profit, Objective(other)))
+    least, most = expected(against, most_profit), expected(against, most_sold)
+    plans = [most_sold]
     for step in steps[-2:0:-1] if most > least else ():
-        floors = book.floors | {against: Floor(other, least + step * (most - least))}
-        plans.append(_best(replace(book, floors=floors), goal, plans[-1], ROUGH).prices)
-    plans = [richest, *plans[::-1]]
+        minimums = problem.minimums | {against: Minimum(other, least + step * (most - least))}
+        plans.append(_solve(replace(problem, minimums=minimums), profit, plans[-1]).prices)
+    plans = [most_profit, *plans[::-1]]
     shares = {
-        name: [expected(amounts[name], each) / expected(amounts[name], shelf.now) for each in plans]
+        name: [expected(name, each) / expected(name, demand.now) for each in plans]
         for name in ("units", "revenue")
     }
-    gains = np.stack([goal.gains(shelf, each, shelf.units(each)) for each in plans], 1)
+    gains = np.stack([profit.gains(demand, each) for each in plans], 1)
     table = pd.DataFrame(shares).join(interval(gains, level))
     return table[~table.round(6).duplicated(against)].reset_index(drop=True)
 
 
-def _problem(
+def _set_up(
     fit: Fitted,
     costs: Costs | None,
     objective: str,
     rules: PriceRules | None,
-    bounds: Any,
+    bounds: Bounds | None,
     average_change: float | None,
     by_group: bool,
     safeguards: bool,
-) -> tuple[Rulebook, np.ndarray, dict[str, Measure]]:
-    """The rules as numbers, prices that keep them, and the measures by name."""
-    if rules is not None and not isinstance(rules, PriceRules):
+) -> tuple[PriceProblem, np.ndarray, dict[str, Measure]]:
+    """Check the arguments, and give the problem, feasible prices, and the measures by name."""
+    if not isinstance(rules := PriceRules() if rules is None else rules, PriceRules):
         raise TypeError(f"rules must be a td.analysis.PriceRules, not {type(rules).__name__}.")
     if average_change is not None and not average_change >= 0:
         raise ValueError(f"max_average_change must be 0 or more, not {average_change}.")
-    shelf = Shelf(fit, regular=check_flag("safeguards", safeguards))
-    if choose("objective", objective, {"profit": True, "revenue": False}) and costs is None:
+    demand = SteadyStateDemand(fit, regular=check_flag("safeguards", safeguards))
+    if one_of("objective", objective, ["profit", "revenue"]) == "profit" and costs is None:
         raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
-    cost = None if costs is None else unit_costs(costs, fit.panel, shelf.series)
-    by_group = check_flag("by_group", by_group)
-    book = rulebook(
-        shelf, cost, rules or PriceRules(), bounds, average_change, by_group, safeguards
+    cost = None if costs is None else unit_costs(costs, fit.panel, demand.series)
+    problem = price_problem(demand, cost, rules, bounds, average_change, by_group, safeguards)
+    return *starting_point(problem), measures(len(demand.now), cost)
+
+
+def _solve(
+    problem: PriceProblem, objective: Objective, start: np.ndarray, precision: float = COARSE
+) -> ScoredPrices:
+    if (best := search_prices(problem, Objective(objective.measure), start, precision)) is None:
+        raise conflict_error(problem)
+    if objective.quantile is None:
+        return best
+    return search_for_quantile(problem, objective, start, best.prices, precision)
+
+
+def _price_table(problem: PriceProblem, by_series: pd.DataFrame) -> pd.DataFrame:
+    """`PricePlan.prices`, from each series' prices and binding rule."""
+    row, (lower, upper) = problem.decisions.row, problem.allowed
+    new, by_row = by_series["price"].to_numpy(), by_series.groupby(row)
+    at_bounds = [new <= lower * (1 + 1e-7), new >= upper * (1 - 1e-7)]
+    prices = by_row[["current", "price"]]
+    # A mean over stores would not have an allowed ending.
+    typical = prices.quantile(0.5, "lower") if problem.rules.endings else prices.mean()
+    bound = [np.bincount(row, each & (upper > lower)) > 0 for each in at_bounds]
+    return problem.decisions.keys.join(typical).assign(
+        change=typical["price"] / typical["current"] - 1,
+        bound=np.select(bound, ["lower", "upper"], ""),
+        elasticity=own_elasticities(problem.demand, row).mean(0),
+        rule=by_row["rule"].agg(lambda rules: rules.value_counts().index[0]),
+        rule_cost=by_row["cost"].sum(),
+        average_change=by_row["change"].mean(),
     )
-    return *starting_point(book), measures(len(shelf.now), cost)
-
-
-def _best(book: Rulebook, goal: Goal, start: np.ndarray, precision: float = _PRECISION) -> Trial:
-    if (best := climb(book, Goal(goal.measure), start, precision)) is None:
-        raise conflict(book)
-    return best if goal.quantile is None else cautious(book, goal, start, best.prices, precision)
-
-
-def _price_table(book: Rulebook, new: np.ndarray, binding: pd.DataFrame) -> pd.DataFrame:
-    shelf, entry, allowed = book.shelf, book.prices.entry, book.allowed
-    ends = [new <= allowed.lower * (1 + 1e-7), new >= allowed.upper * (1 - 1e-7)]
-    series = binding.assign(current=shelf.now, price=new)
-    by_entry = series.groupby(entry)
-    # A mean over stores would have no ending.
-    prices = by_entry[["current", "price"]]
-    table = book.prices.keys.join(
-        prices.quantile(0.5, "lower") if book.rules.endings else prices.mean()
-    )
-    free = allowed.upper > allowed.lower
-    at_end = [np.bincount(entry, each & free) > 0 for each in ends]
-    return table.assign(
-        change=table["price"] / table["current"] - 1,
-        bound=np.select(at_end, ["lower", "upper"], ""),
-        elasticity=own_elasticities(shelf, entry).mean(0),
-        rule=by_entry["rule"].agg(lambda rules: rules.value_counts().index[0]),
-        rule_cost=by_entry["cost"].sum(),
-        average_change=pd.Series(new / shelf.now - 1).groupby(entry).mean(),
-    )
-
-
-def _shelf_table(book: Rulebook, prices: np.ndarray) -> pd.DataFrame:
-    shelf = book.shelf
-    figures = {"current": shelf.now, "price": prices, "change": prices / shelf.now - 1}
-    return pd.concat([shelf.panel.key_frame(shelf.series), pd.DataFrame(figures)], axis=1)

@@ -49,14 +49,9 @@ class PriceRules:
                 raise ValueError(f"{name} must be a share, as in {example}, not {value!r}.")
         if self.max_changes is not None:
             check_count("max_changes", self.max_changes, 0)
-        checked = {
-            "endings": _endings(self.endings),
-            "same_price": _lines(self.same_price),
-            "ladders": _ladders(self.ladders),
-            "zones": _zones(self.zones),
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        readers = {"endings": _endings, "same_price": _lines, "ladders": _ladders, "zones": _zones}
+        for name, read in readers.items():
+            object.__setattr__(self, name, read(getattr(self, name)))
 
 
 def is_number(value: Any) -> bool:
@@ -64,7 +59,8 @@ def is_number(value: Any) -> bool:
     return real and bool(np.isfinite(value))
 
 
-def _listed(value: Any) -> tuple[Any, ...] | None:
+def _elements(value: Any) -> tuple[Any, ...] | None:
+    """The elements of a list, none for None, or None if the value is not a list."""
     if value is None:
         return ()
     is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
@@ -72,27 +68,27 @@ def _listed(value: Any) -> tuple[Any, ...] | None:
 
 
 def _endings(given: Any) -> tuple[float, ...]:
-    endings = _listed(given)
+    endings = _elements(given)
     if endings is None or not all(is_number(each) and each >= 0 for each in endings):
         raise ValueError(f"endings must be a list such as [0.49, 0.99], not {given!r}.")
     return tuple(sorted(set(map(float, endings))))
 
 
 def _lines(given: Any) -> tuple[Any, ...]:
-    lines = _listed(given)
-    if lines is None or any(_listed(line) is None for line in lines):
+    lines = _elements(given)
+    if lines is None or any(_elements(line) is None for line in lines):
         raise ValueError(
             f"same_price must be a list of lists, as in [['cola', 'diet cola']], not {given!r}."
         )
-    return tuple(map(_listed, lines))
+    return tuple(map(_elements, lines))
 
 
 def _ladders(given: Any) -> tuple[Any, ...]:
     def is_ladder(each: Any) -> bool:
         return bool(each) and len(each) == 3 and is_number(each[2]) and each[2] > 0
 
-    listed = _listed(given)
-    ladders = tuple(map(_listed, listed or ()))
+    listed = _elements(given)
+    ladders = tuple(map(_elements, listed or ()))
     if listed is None or not all(map(is_ladder, ladders)):
         raise ValueError(
             f"ladders must be a list such as [('own label', 'brand', 0.85)], not {given!r}."
@@ -103,6 +99,6 @@ def _ladders(given: Any) -> tuple[Any, ...]:
 def _zones(given: Any) -> dict[Label, Label]:
     if given is None:
         return {}
-    if not hasattr(given, "items") or any(_listed(zone) is not None for _, zone in given.items()):
+    if not hasattr(given, "items") or any(_elements(zone) is not None for _, zone in given.items()):
         raise ValueError(f"zones must give each store's zone, as in {{1: 'city'}}, not {given!r}.")
     return dict(given.items())

@@ -1,1 +1,1 @@
-"""Promotion lift, and what a sparse regression selected."""
+"""Past promotions' effects and lift, promotion calendars, and sparse regressions' choices."""

@@ -15,18 +15,18 @@ from torchdemand.analysis.price.costs import Costs, required_price
 from torchdemand.analysis.price.rules import is_number
 from torchdemand.analysis.promotion.flags import support_inputs
 from torchdemand.analysis.promotion.history import past_regular_prices
-from torchdemand.analysis.promotion.impacts import Impacts
+from torchdemand.analysis.promotion.horizon import Deal, PromotionHorizon
 from torchdemand.analysis.promotion.offers import read_offers
 from torchdemand.analysis.promotion.scheduling import Scheduler
-from torchdemand.analysis.promotion.season import Deal, Season
+from torchdemand.analysis.promotion.surrogate import Surrogate
 from torchdemand.analysis.search import gain_table
 from torchdemand.errors import check_count, listing
 
 _DISCOUNTS = (0.1, 0.2, 0.3)
-_EVALUATIONS = 50_000_000  # draws times cells, over the calendars that the model itself judges
+_EVALUATIONS = 50_000_000  # draws times cells, over the calendars that the model itself evaluates
 _MOST_FINALISTS = 20
-_ATTEMPTS = 4
-_DEEPER = 0.02  # than any past discount, beyond which a deal is a guess
+_ATTEMPTS = 4  # to find a calendar that the model too finds within the budget
+_EXTRA_DEPTH = 0.02  # a discount that exceeds all past ones by more than this gets a note
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class PromotionPlan:
     """The result of `optimize_promotions`. Amounts are totals, with any dips after the end.
 
     Attributes:
-        calendar: a row per deal: its `item`, `start`, `end`, `offer` and `discount`, about what it
-            is expected to `spend`, and the `gain` that the calendar would lose without it.
+        calendar: a row per deal: its `item`, `start`, `end`, `offer` and `discount`, roughly what
+            it will `spend`, and the `gain` that the calendar would lose without it.
         outcome: mean, lower and upper of profit with no promotion, `current`, and `optimized`, and
             of the `gain`. The offers' own costs are deducted.
         rows: the plan as a table for `fit.predict`.
@@ -61,8 +61,8 @@ class PromotionPlan:
         return card(title, [gain, *self.notes], {"calendar": self.calendar, "totals": self.totals})
 
 
-class _Judged(NamedTuple):
-    chosen: list[int]
+class _Evaluated(NamedTuple):
+    calendar: list[int]  # positions in the surrogate's deals
     amounts: dict[str, np.ndarray]  # profit, revenue and units, by draw
     spend: float
 
@@ -104,20 +104,19 @@ def optimize_promotions(
     slots = None if slots is None else check_count("slots", slots, 0)
     check_count("min_gap", min_gap, 0)
 
-    season = Season.of(fit, costs, offered, periods)
-    impacts = Impacts(season)
-    plain = _judged(season, impacts, [])
-    scheduler = Scheduler(impacts, slots, min_gap)
-    best = _best(season, scheduler, plain, np.inf if budget is None else budget)
-    deals, length = [impacts.deals[each] for each in best.chosen], fit.panel.shape[1]
+    horizon = PromotionHorizon.of(fit, costs, offered, periods)
+    surrogate = Surrogate(horizon)
+    no_deals, scheduler = _evaluate(horizon, surrogate, []), Scheduler(surrogate, slots, min_gap)
+    best = _best(horizon, scheduler, no_deals, np.inf if budget is None else budget)
+    deals, length = [surrogate.deals[each] for each in best.calendar], fit.panel.shape[1]
     labels = pd.Index(fit.panel.timeline.spanning(length, length + periods - 1).labels)
-    before, after = plain.amounts["profit"], best.amounts["profit"]
-    warn_if_plan_extrapolates(fit, rows := season.rows(deals))
+    before, after = no_deals.amounts["profit"], best.amounts["profit"]
+    warn_if_plan_extrapolates(fit, rows := horizon.rows(deals))
     return PromotionPlan(
-        _calendar(fit, impacts, best, labels),
+        _calendar_table(fit, surrogate, best.calendar, labels),
         gain_table(before, after, level),
         rows,
-        totals_table(plain.amounts, best.amounts, level),
+        totals_table(no_deals.amounts, best.amounts, level),
         best.spend,
         chance_of_loss(after - before),
         labels,
@@ -125,42 +124,48 @@ def optimize_promotions(
     )
 
 
-def _judged(season: Season, impacts: Impacts, chosen: list[int]) -> _Judged:
-    deals = [impacts.deals[each] for each in chosen]
-    sales, fees = season.sales(deals), impacts.fee[chosen].sum()
-    markdown = (sales.list_value * season.discounts(deals)).sum((1, 2))
-    units, list_value, cost = (each.sum((1, 2)) for each in sales)
-    revenue = list_value - markdown
+def _evaluate(horizon: PromotionHorizon, surrogate: Surrogate, calendar: list[int]) -> _Evaluated:
+    """A calendar's outcome by the model itself."""
+    deals = [surrogate.deals[each] for each in calendar]
+    sales, fees = horizon.sales(deals), surrogate.fee[calendar].sum()
+    markdown = (sales.at_regular_price * horizon.offered(deals)).sum((1, 2))
+    units, at_regular_price, cost = (each.sum((1, 2)) for each in sales)
+    revenue = at_regular_price - markdown
     amounts = {"profit": revenue - cost - fees, "revenue": revenue, "units": units}
-    return _Judged(chosen, amounts, float(markdown.mean() + fees))
+    return _Evaluated(calendar, amounts, float(markdown.mean() + fees))
 
 
-def _best(season: Season, scheduler: Scheduler, plain: _Judged, budget: float) -> _Judged:
-    """The model itself judges the finalists. If it finds the first over budget, aim lower."""
-    count = int(np.clip(_EVALUATIONS // (season.cells * len(season.draws)), 1, _MOST_FINALISTS))
-    allowed, aim, impacts = [plain], budget, scheduler.impacts
+def _best(
+    horizon: PromotionHorizon, scheduler: Scheduler, no_deals: _Evaluated, budget: float
+) -> _Evaluated:
+    """Of the surrogate's best calendars, the one that the model finds best and within budget."""
+    count = int(np.clip(_EVALUATIONS // (horizon.cells * len(horizon.draws)), 1, _MOST_FINALISTS))
+    allowed, limit, surrogate = [no_deals], budget, scheduler.surrogate
     for _ in range(_ATTEMPTS):
-        finalists = [_judged(season, impacts, each) for each in scheduler.calendars(aim)[:count]]
+        finalists = [_evaluate(horizon, surrogate, x) for x in scheduler.calendars(limit)[:count]]
         allowed += [each for each in finalists if each.spend <= budget]
         if (first := finalists[0]).spend <= budget:
             break
-        aim = 0.998 * impacts.spend(impacts.state(first.chosen)) * budget / first.spend
+        # The surrogate understated the spend, so search again with a limit that allows for that.
+        limit = 0.998 * surrogate.approximate(first.calendar).spend * budget / first.spend
     return max(allowed, key=lambda each: each.amounts["profit"].mean())
 
 
-def _calendar(fit: Fitted, impacts: Impacts, best: _Judged, labels: pd.Index) -> pd.DataFrame:
-    chosen = sorted(best.chosen, key=lambda each: (impacts.start[each], impacts.item[each]))
-    gains, spends = np.zeros((2, len(chosen)))
-    for row, deal in enumerate(chosen):
-        others = impacts.state([each for each in chosen if each != deal])
-        gains[row], spends[row] = (each[deal] for each in impacts.of_adding(others))
+def _calendar_table(
+    fit: Fitted, surrogate: Surrogate, calendar: list[int], labels: pd.Index
+) -> pd.DataFrame:
+    deals = sorted(calendar, key=lambda each: (surrogate.start[each], surrogate.item[each]))
+    gains, spends = np.zeros((2, len(deals)))
+    for row, deal in enumerate(deals):
+        others = surrogate.approximate([each for each in deals if each != deal])
+        gains[row], spends[row] = (each[deal] for each in surrogate.marginal(others))
     return pd.DataFrame(
         {
-            "item": pd.Index(fit.panel.items)[impacts.item[chosen]],
-            "start": labels[impacts.start[chosen]],
-            "end": labels[(impacts.start + impacts.length - 1)[chosen]],
-            "offer": [impacts.deals[each].offer.name for each in chosen],
-            "discount": impacts.discount[chosen],
+            "item": pd.Index(fit.panel.items)[surrogate.item[deals]],
+            "start": labels[surrogate.start[deals]],
+            "end": labels[(surrogate.start + surrogate.length - 1)[deals]],
+            "offer": [surrogate.deals[each].offer.name for each in deals],
+            "discount": surrogate.discount[deals],
             "spend": spends,
             "gain": gains,
         }
@@ -172,8 +177,8 @@ def _notes(fit: Fitted, deals: list[Deal]) -> tuple[str, ...]:
         return ("No offer pays within these limits, so the calendar is empty.",)
     panel = fit.panel
     past = np.nan_to_num(1 - panel.array(required_price(fit.model)) / past_regular_prices(fit))
-    deepest = pd.Series(past.max(1)).groupby(panel.series_item).max()
-    beyond = {each.item for each in deals if each.offer.discount > deepest[each.item] + _DEEPER}
+    deepest = pd.Series(past.max(1)).groupby(panel.series_item).max() + _EXTRA_DEPTH
+    beyond = {each.item for each in deals if each.offer.discount > deepest[each.item]}
     names = listing(panel.items[item] for item in sorted(beyond))
     note = f"The discounts on {names} are deeper than any in the data, so their effect is a guess."
     return (note,) if beyond else ()

@@ -1,26 +1,26 @@
 """What each past promotion earned, once its cost to other products and later periods is counted."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.discrete import incidence
+from torchdemand.analysis.discrete import summing_matrix
 from torchdemand.analysis.display import card, estimate
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails, training_what_if
 from torchdemand.analysis.future import continuing
 from torchdemand.analysis.price.costs import Costs, listed_costs, required_price, unit_costs
 from torchdemand.analysis.promotion.flags import as_flag, support_columns
 from torchdemand.analysis.promotion.history import History, past_promotions
+from torchdemand.data.arguments import Names, is_by_group
 from torchdemand.data.labels import column_list
-from torchdemand.errors import DataError, check_flag, listing, one_of, warn
+from torchdemand.errors import DataError, choose, listing, warn
 from torchdemand.modules.predictor import Batch
 from torchdemand.modules.training_checks import unmeasured
 
-#: Each set adds up to its net figure.
+#: The parts that add up to the net units, and to the net profit.
 UNITS = ["gross_units", "other_products_units", "later_units"]
 PROFITS = ["gross_profit", "discount_profit", "other_products_profit", "later_profit"]
 _LEAST_DRAWS = 100
@@ -43,13 +43,14 @@ class PromotionEffects:
     promotions: pd.DataFrame
     _amounts: np.ndarray  # [draw, promotion, baseline + UNITS + PROFITS]
     _level: float
+    _aliases: dict[str, str] = field(default_factory=dict)  # the panel's names for group and item
 
     def _repr_html_(self) -> str:
         said = f"They changed profit by {estimate(self.by().iloc[0], 'net_profit')}."
         title = f"{len(self.promotions):,} past promotions"
         return card(title, [said], {'by("item")': self.by("item")})
 
-    def by(self, keys: str | Iterable[str] | None = None) -> pd.DataFrame:
+    def by(self, keys: Names = None) -> pd.DataFrame:
         """Totals overall, or by columns of `promotions`, such as "item", "depth" and "support".
 
         `baseline_units` would have sold anyway. `net_units` is the sum of `gross_units`,
@@ -58,30 +59,32 @@ class PromotionEffects:
         `later_profit`. Both have intervals, and `chance_of_loss` is that of a net profit below 0.
 
         Args:
-            keys: a column of `promotions`, or a list of them. None gives one total.
+            keys: a column of `promotions`, or a list of them. The panel's own names for "item" and
+                "group" work too. None or "chain" gives one total.
         """
         table = self.promotions
-        names = [one_of("column", name, table.columns) for name in column_list("keys", keys)]
+        known = {"chain": None, "group": "group"} | self._aliases | {name: name for name in table}
+        chosen = (choose("column", name, known) for name in column_list("keys", keys))
+        names = list(dict.fromkeys(name for name in chosen if name is not None))
+        if "group" in names and "group" not in table:
+            raise ValueError("For totals by store, call promotion_effects with by='group'.")
         grouped = table.groupby(
             names or pd.Series("(all)", table.index, name="all"), observed=True, dropna=False
         )
-        counts = grouped.size()
-        rows = np.arange(len(table))
-        member = incidence(grouped.ngroup().to_numpy(), rows, (len(counts), len(rows)))
-        sums = np.stack([member @ draw for draw in self._amounts])
-        return counts.to_frame("promotions").join(
-            _figures(sums, self._level).set_axis(counts.index)
-        )
+        counts, summing = grouped.size(), summing_matrix(grouped.ngroup().to_numpy())
+        figures = _figures(np.stack([summing @ draw for draw in self._amounts]), self._level)
+        return counts.to_frame("promotions").join(figures.set_axis(counts.index))
 
 
 def promotion_effects(
     fit: Fitted,
     costs: Costs,
     *,
-    promotions: str | Iterable[str] | None = None,
+    promotions: Names = None,
     least_discount: float = 0.05,
     by_group: bool = False,
     level: float = LEVEL,
+    by: Names = None,
 ) -> PromotionEffects:
     """The net units and profit of each promotion in the training data.
 
@@ -94,22 +97,26 @@ def promotion_effects(
         promotions: the columns of support, such as feature and display. By default the inputs
             between 0 and 1 that are often 0, and that differ between products.
         least_discount: how far below the regular price a period without support counts as promoted.
-        by_group: a row for each store, in place of one for the stores with the same dates.
+        by_group: the same as `by="group"`.
         level: the probability that each central interval holds, between 0 and 1.
+        by: "group", or the name of the panel's store column, for a row for each store in place of
+            one for the stores with the same dates.
     """
     tails(level)
     if not 0 < least_discount < 1:
         raise ValueError(f"least_discount must be a share, as in 0.05, not {least_discount}.")
     price, flags = required_price(fit.model), support_columns(fit, promotions)
-    history = past_promotions(fit, flags, least_discount, check_flag("by_group", by_group))
+    by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
+    history = past_promotions(fit, flags, least_discount, by_group)
     if history.table.empty:
         supported = f", or is marked in {listing(flags)}" if flags else ""
         raise NoPromotionsError(
             f"No period's {price!r} is {least_discount:.0%} below the regular price{supported}, so "
             "there is no promotion to measure."
         )
-    amounts = _Ledger(fit, history, flags, costs).amounts()
-    return PromotionEffects(history.table.join(_figures(amounts, level)), amounts, level)
+    amounts = _Attribution(fit, history, flags, costs).amounts()
+    aliases = {name: role for role in ("group", "item") if (name := getattr(fit.panel, role))}
+    return PromotionEffects(history.table.join(_figures(amounts, level)), amounts, level, aliases)
 
 
 def _figures(amounts: np.ndarray, level: float) -> pd.DataFrame:
@@ -121,7 +128,7 @@ def _figures(amounts: np.ndarray, level: float) -> pd.DataFrame:
 
 
 def _past_costs(fit: Fitted, costs: Costs, sold: np.ndarray, regular: np.ndarray) -> np.ndarray:
-    """`[series]`. A list of today's costs need not cover what is no longer sold."""
+    """Each series' cost per unit, which is guessed if it is no longer sold and none is given."""
     panel = fit.panel
     guessed = sold & ~continuing(fit) & np.isnan(listed_costs(costs, panel))
     guessed &= (sold & ~guessed).any()
@@ -140,8 +147,8 @@ def _past_costs(fit: Fitted, costs: Costs, sold: np.ndarray, regular: np.ndarray
     return cost
 
 
-class _Ledger:
-    """Books the difference that each product's promotions made, cell by cell, to one of them."""
+class _Attribution:
+    """Attributes the difference that a product's promotions made, cell by cell, to one of them."""
 
     def __init__(self, fit: Fitted, history: History, flags: list[str], costs: Costs) -> None:
         self.panel, self.history, self.flags = fit.panel, history, flags
@@ -164,22 +171,23 @@ class _Ledger:
         shape = len(self.draws), len(self.history.table), 1 + len(UNITS) + len(PROFITS)
         amounts = np.zeros(shape)
         for item in np.unique(self.panel.series_item[(self.history.running >= 0).any(1)]):
-            rows, booked = self._of_item(self.panel.series_item == item)
-            amounts[:, rows] = booked
+            rows, of_item = self._of_item(self.panel.series_item == item)
+            amounts[:, rows] = of_item
         return amounts
 
     def _of_item(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The item's promotions, and their amounts."""
+        """The rows of the promotions of the item whose series are `own`, and their amounts."""
         panel, history, tensor = self.panel, self.history, self.what_if.panel.tensor
-        batch, store = self._without((history.running >= 0) & own[:, None]), panel.series_group
+        batch, store = self._unpromoted((history.running >= 0) & own[:, None]), panel.series_group
         on, latest = history.running[own] >= 0, history.latest[own]
         rows = np.unique(latest[latest >= 0])
         # Cells before the first promotion go to a spare last row.
         row = tensor(np.where(latest < 0, len(rows), rows.searchsorted(latest)).ravel())
         own_series, stores, of_store = map(tensor, (np.flatnonzero(own), store[own], store))
         during, margin, markdown = map(tensor, (1.0 * on, self.margin, self.markdown[own]))
+        unit_margin = margin[own_series]
 
-        def booked(part: slice) -> Tensor:
+        def by_promotion(part: slice) -> Tensor:
             actual = torch.from_numpy(self.actual[part]).to(row.device)
             added = actual - self._units(batch)
 
@@ -187,12 +195,8 @@ class _Ledger:
                 sums = values.new_zeros(len(values), len(panel.groups), values.shape[-1])
                 return sums.index_add_(1, of_store, values)[:, stores]
 
-            sold, units, unit_margin = (
-                actual[:, own_series],
-                added[:, own_series],
-                margin[own_series],
-            )
-            cells = [
+            sold, units = actual[:, own_series], added[:, own_series]
+            cells = [  # the baseline, then UNITS and PROFITS in their order
                 (sold - units) * during,
                 units * during,
                 in_store(added) - units,
@@ -206,10 +210,10 @@ class _Ledger:
             sums = flat.new_zeros(len(flat), len(rows) + 1, len(cells))
             return sums.index_add_(1, row, flat)[:, :-1]
 
-        return rows, self.draws.map(booked, self.cells, repeated=True)
+        return rows, self.draws.map(by_promotion, self.cells, repeated=True)
 
-    def _without(self, cells: np.ndarray) -> Batch:
-        """With these cells at the regular price and without support."""
+    def _unpromoted(self, cells: np.ndarray) -> Batch:
+        """The model's batch with these cells at the regular price and without support."""
         panel = self.what_if.panel
         at = panel.row_series, panel.row_period
         price, rows = panel.numbers(self.price), cells[at]

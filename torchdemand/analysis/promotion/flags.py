@@ -1,4 +1,4 @@
-"""Which of a model's inputs say how a promotion was supported."""
+"""Which of a model's inputs mark the support for a promotion, such as feature and display."""
 
 from collections.abc import Iterable
 
@@ -22,16 +22,16 @@ def support_inputs(fit: Fitted) -> list[str]:
 
 
 def support_columns(fit: Fitted, given: str | Iterable[str] | None = None) -> list[str]:
-    """Those given, or those that the model names, or else the flags that look like promotions."""
+    """The columns given, or those that the model names, or else flags that look like support."""
     model, panel, inputs = fit.model, fit.panel, support_inputs(fit)
     if given is not None:
         return [one_of("promotion", name, inputs) for name in column_list("promotions", given)]
     declared = [name for name in getattr(model, "promotion", None) or () if name in inputs]
-    return declared or [name for name in promotion_flags(panel, inputs) if _is_own(panel, name)]
+    return declared or [k for k in promotion_flags(panel, inputs) if _is_like_support(panel, k)]
 
 
-def _is_own(panel: Panel, name: str) -> bool:
-    """A trait never changes, and a holiday is the same for all of a store's products."""
+def _is_like_support(panel: Panel, name: str) -> bool:
+    """Whether a flag varies over time, unlike a trait, and between items, unlike a holiday."""
     values = pd.Series(panel.numbers(name))
     if values.groupby(panel.row_series).nunique().max() < 2:
         return False
@@ -49,6 +49,6 @@ def unpromoted_rows(fit: Fitted, periods: int, support: Iterable[str] = ()) -> p
 
 
 def as_flag(panel: Panel, name: str, values: np.ndarray) -> np.ndarray:
-    """In the column's own type, since a boolean that is read as levels is not matched by 0."""
+    """The values in the column's own type, since 0 would not match a categorical level False."""
     boolean = panel.column(name).dropna().infer_objects().dtype.kind == "b"
     return values.astype(bool) if boolean and not np.isnan(values).any() else values

@@ -1,4 +1,4 @@
-"""The promotions that a table holds, and the periods that each one answers for."""
+"""Finding the promotions in the training data, and the periods that are attributed to each."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ _DEPTHS = {
     "25 to 35%": 0.35,
     "over 35%": np.inf,
 }
-_SUPPORTED = 0.5  # of a promotion's store-periods
+_SUPPORTED = 0.5  # the share of a promotion's cells that a flag must mark to count as its support
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class History:
 
     Attributes:
         table: a row per promotion.
-        regular: `[series, period]` prices.
-        running: `[series, period]` the promotion's row, or -1.
-        latest: the same, carried on to the series' next promotion.
+        regular: `[series, period]` regular prices.
+        running: `[series, period]` the row of the promotion that is running, or -1.
+        latest: `[series, period]` the row of the last promotion to have started, or -1.
     """
 
     table: pd.DataFrame
@@ -44,21 +44,22 @@ def past_promotions(fit: Fitted, flags: list[str], least_cut: float, by_group: b
     regular = past_regular_prices(fit)
     discount = np.nan_to_num(1 - panel.array(str(price)) / regular)
     support = {name: np.nan_to_num(panel.array(name)) != 0 for name in flags}
-    on = np.any([discount >= least_cut - 1e-9, *support.values()], 0)
-    # What runs in a series' first period may have begun long before, at an unknown regular price.
-    on &= np.maximum.accumulate(panel.present & ~on, 1)
+    promoted = np.any([discount >= least_cut - 1e-9, *support.values()], 0)
+    # Skip a promotion that is running when its series begins, since its regular price is unknown.
+    promoted &= np.maximum.accumulate(panel.present & ~promoted, 1)
 
-    series, period = np.nonzero(on)
-    run = (on & ~following(on))[on].cumsum() - 1
+    series, period = np.nonzero(promoted)
+    run = (promoted & ~following(promoted))[promoted].cumsum() - 1
     cells = pd.DataFrame({"store": panel.series_group[series], "item": panel.series_item[series]})
     by_run = pd.Series(period).groupby(run)
     cells = cells.assign(start=by_run.transform("min"), end=by_run.transform("max"))
     grouped = cells.assign(
-        discount=discount[on], **{f"flag {i}": x[on] for i, x in enumerate(support.values())}
+        discount=discount[promoted],
+        **{f"flag {i}": x[promoted] for i, x in enumerate(support.values())},
     ).groupby(["store"] * by_group + ["item", "start", "end"])
     running = np.full(panel.shape, -1)
-    running[on] = grouped.ngroup()
-    last_on = np.maximum.accumulate(on * np.arange(panel.shape[1]), 1)
+    running[promoted] = grouped.ngroup()
+    last_promoted = np.maximum.accumulate(promoted * np.arange(panel.shape[1]), 1)
 
     found = grouped.mean().reset_index(drop=False, allow_duplicates=True)
     used = found.filter(like="flag ").to_numpy() >= _SUPPORTED
@@ -75,7 +76,7 @@ def past_promotions(fit: Fitted, flags: list[str], least_cut: float, by_group: b
     )
     if by_group:
         table.insert(0, "group", pd.Index(panel.groups)[found["store"]])
-    return History(table, regular, running, np.take_along_axis(running, last_on, 1))
+    return History(table, regular, running, np.take_along_axis(running, last_promoted, 1))
 
 
 def past_regular_prices(fit: Fitted) -> np.ndarray:

@@ -1,18 +1,19 @@
 """Promotion lift: actual units against a baseline learned from the rows without promotion."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from torchdemand.analysis.discrete import joint_codes
 from torchdemand.analysis.draws import LEVEL, Fitted, tails
 from torchdemand.analysis.promotion.lift_baseline import FOLDS, BaselineRegression
-from torchdemand.analysis.promotion.lift_noise import Layout
+from torchdemand.analysis.promotion.lift_noise import ShockGroups
 from torchdemand.analysis.promotion.lift_totals import PromotionLift
 from torchdemand.analysis.promotion.selection import ranked, required_term
-from torchdemand.data.labels import column_list, encode
+from torchdemand.data.arguments import Names, promotion_columns
+from torchdemand.data.labels import encode
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import STILL, log_prices, moves
 from torchdemand.errors import DataError, check_count, listing, warn
@@ -35,11 +36,12 @@ class NoLiftError(ValueError):
 
 def promotion_lift(
     fit: Fitted,
-    promotion: str | Iterable[str] | None = None,
+    promotion: Names = None,
     *,
     replicates: int = 200,
     level: float = LEVEL,
     seed: int = 0,
+    promotions: Names = None,
 ) -> PromotionLift:
     """Refit without the promoted rows, and predict their sales at the regular price.
 
@@ -49,37 +51,37 @@ def promotion_lift(
 
     Args:
         fit: a fitted `SparseDemand`, or another plain sparse regression.
-        promotion: columns that are non-zero in promoted rows; by default the model's own.
+        promotion: the older name of `promotions`.
         replicates: how many simulated refits the intervals rest on.
         level: the intervals' probability.
         seed: of the folds that select the strength, and of the simulations.
+        promotions: columns that are non-zero in promoted rows; by default the model's own.
     """
-    model = fit.model
-    panel = fit.panel
-    term = required_term(fit)
+    model, panel, term = fit.model, fit.panel, required_term(fit)
     if sparse_term(model) is None:
         causes = " and ".join(lone_obstacles(model, *BYPASSED))
         raise NoLiftError(f"Promotion lift refits a plain sparse regression, but {causes}.")
     rng = np.random.default_rng(seed)
     tails(level)
     replicates = check_count("replicates", replicates, 2)
-    flags = column_list("promotion", promotion) or getattr(model, "promotion", [])
+    flags = promotion_columns(promotions, promotion) or getattr(model, "promotion", [])
     if not flags or not set(flags) <= set(panel.columns):
         raise DataError(
             "Lift needs promotion columns that the model "
-            f"keeps{f', not {listing(flags)}' if flags else ''}. Give SparseDemand promotion=."
+            f"keeps{f', not {listing(flags)}' if flags else ''}. Give SparseDemand promotions=."
         )
-    on = np.any([np.nan_to_num(panel.numbers(name)) != 0 for name in flags], axis=0)
+    marks = np.array([np.nan_to_num(panel.numbers(name)) != 0 for name in flags])
+    on = marks.any(0)
     rows, target = observed_rows(model, panel)
-    plain, promoted = rows[~on[rows]], rows[on[rows]]
-    if not len(promoted) or len(np.unique(panel.row_period[plain])) < FOLDS:
+    unpromoted, promoted = rows[~on[rows]], rows[on[rows]]
+    if not len(promoted) or len(np.unique(panel.row_period[unpromoted])) < FOLDS:
         raise DataError(
             f"Columns {listing(flags)} mark {len(promoted)} of {len(rows)} rows as promoted. Lift "
             "needs both kinds, over several periods."
         )
-    promoted = _with_a_baseline(term, panel, plain, promoted, flags)
+    promoted = _with_a_baseline(term, panel, unpromoted, promoted, flags)
 
-    unpromoted = panel.assign({name: np.zeros(len(panel)) for name in flags})
+    without_flags = panel.assign({name: np.zeros(len(panel)) for name in flags})
     regular = _regular_prices(panel, term, getattr(model, "base_price", None), on)
     depth = np.log(regular / panel.numbers(str(term.price)))[promoted]
     unflagged = np.where(panel.spread(on, True), np.nan, log_prices(panel, str(term.price)))
@@ -90,51 +92,49 @@ def promotion_lift(
         )
     at_regular, at_actual = (
         term.matrix(each, promoted)
-        for each in (unpromoted.assign({str(term.price): regular}), unpromoted)
+        for each in (without_flags.assign({str(term.price): regular}), without_flags)
     )
-    layout = Layout.of(panel)
     regression = BaselineRegression(
-        term.matrix(panel, plain),
+        term.matrix(panel, unpromoted),
         target[~on[rows]],
-        plain,
-        layout,
+        unpromoted,
+        ShockGroups(panel),
         Settings.of(term.penalty, "auto", model.device, PATH_TOLERANCE, _MAX_STEPS),
         bool(fit.result.details.get("refit")),
         rng,
     )
     baseline, discounted = (
-        regression.baseline.units(x, layout.series[promoted]) for x in (at_regular, at_actual)
+        regression.baseline.units(x, panel.row_series[promoted]) for x in (at_regular, at_actual)
     )
     units = panel.numbers(model.likelihood.target)[promoted]
 
-    offers = _offers(panel, layout, promoted, flags)
-    noise = regression.noise(rng)
-    growth = noise.growth_in_promotions(promoted, offers, np.log(units / baseline), depth, rng)
-    errors = regression.errors(at_regular, promoted, noise, growth, replicates, rng)
-    # Rows weigh in a total's noise by their expected units, since the actual ones hold that noise.
+    # An offer is the promoted rows with one item, period and support, in all stores.
+    item, period = panel.series_item[panel.row_series], panel.row_period
+    offers = joint_codes(*(key[promoted] for key in (item, period, *marks)))
+    noise, log_lift = regression.noise(rng), np.log(units / baseline)
+    noise_scale = noise.scale_in_promotions(promoted, offers, log_lift, depth, rng)
+    errors = regression.errors(at_regular, promoted, noise, noise_scale, replicates, rng)
+    # A total's noise weights its rows by expected units, since actual units contain that noise.
     expected = discounted * (np.bincount(offers, units) / np.bincount(offers, discounted))[offers]
 
     def drivers() -> pd.DataFrame:
         x = scipy.sparse.hstack([at_regular, depth[:, None]], format="csr")
-        return _drivers(
-            x, [*term.encoding.labels, "discount depth"], np.log(units / baseline), term, seed
-        )
+        return _drivers(x, [*term.encoding.labels, "discount depth"], log_lift, term, seed)
 
     amounts = pd.DataFrame(
         {"units": units, "baseline": baseline, "discounted": discounted, "expected": expected}
     )
-    return PromotionLift(
-        panel.to_frame().iloc[promoted], panel.keys, amounts, errors, level, drivers
-    )
+    keys = {role: name for role in ("time", "group", "item") if (name := getattr(panel, role))}
+    return PromotionLift(panel.to_frame().iloc[promoted], keys, amounts, errors, level, drivers)
 
 
 def _with_a_baseline(
-    term: SparseFeatures, panel: Panel, plain: np.ndarray, promoted: np.ndarray, flags: list[str]
+    term: SparseFeatures, panel: Panel, others: np.ndarray, promoted: np.ndarray, flags: list[str]
 ) -> np.ndarray:
     """Leave out promoted rows whose level of some feature never occurs without promotion."""
     for name, levels in term.encoding.levels.items():
         codes = encode(panel.column(name), levels)
-        known = np.isin(codes[promoted], codes[plain]) | (name in flags)
+        known = np.isin(codes[promoted], codes[others]) | (name in flags)
         if not known.all():
             always = [levels[code] for code in np.unique(codes[promoted[~known]])]
             warn(
@@ -153,34 +153,26 @@ def _with_a_baseline(
 def _regular_prices(
     panel: Panel, term: SparseFeatures, base_price: str | None, on: np.ndarray
 ) -> np.ndarray:
+    """By row, the `base_price`, or else the series' last price without promotion."""
     prices = pd.DataFrame(log_prices(panel, str(term.price)).T)
-    regular = (
-        prices.mask(panel.spread(on, True).T).ffill().bfill().fillna(prices.max()).to_numpy().T
-    )
+    carried = prices.mask(panel.spread(on, True).T).ffill().bfill()
+    regular = carried.fillna(prices.max()).to_numpy().T
     if base_price is not None:
         stated = log_prices(panel, base_price)
         regular = np.where(np.isnan(stated), regular, stated)
     return np.exp(regular[panel.row_series, panel.row_period])
 
 
-def _offers(panel: Panel, layout: Layout, promoted: np.ndarray, flags: list[str]) -> np.ndarray:
-    """A number for each promoted row, shared by the stores with that item, period and support."""
-    support = [np.nan_to_num(panel.numbers(name))[promoted] != 0 for name in flags]
-    keys = np.c_[layout.items(promoted), layout.period[promoted], *support]
-    return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-
-
 def _drivers(
     x: Any, labels: list[str], log_lift: np.ndarray, term: SparseFeatures, seed: int
 ) -> pd.DataFrame:
-    # The demand model's strength, weights and signs are about units, not about lift.
-    inner = Settings.of(term.penalty, "auto", None, PATH_TOLERANCE, _MAX_STEPS).penalty
-    settings = Settings.of(
-        AlphaNorm(getattr(inner, "alpha", 1.0)), "auto", None, PATH_TOLERANCE, _MAX_STEPS
-    )
-    folds = Folds(
-        Design(x, log_lift), np.random.default_rng(seed).permutation(len(log_lift)) % FOLDS
-    )
+    """The features that a sparse regression of log lift selects."""
+    # Of the demand model's penalty only alpha is kept: its strength, weights and signs suit units.
+    original = Settings.of(term.penalty, "auto", None, PATH_TOLERANCE, _MAX_STEPS).penalty
+    penalty = AlphaNorm(getattr(original, "alpha", 1.0))
+    settings = Settings.of(penalty, "auto", None, PATH_TOLERANCE, _MAX_STEPS)
+    fold = np.random.default_rng(seed).permutation(len(log_lift)) % FOLDS
+    folds = Folds(Design(x, log_lift), fold)
     chosen = select(folds, settings, None, PATH_TOLERANCE, Progress())
     whole = folds.problems[0]
     return ranked(labels, chosen.coefficients, whole.norm / np.sqrt(whole.count))

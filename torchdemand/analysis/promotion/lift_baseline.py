@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdemand.analysis.promotion.lift_noise import Layout, Noise
+from torchdemand.analysis.promotion.lift_noise import Noise, ShockGroups
 from torchdemand.inference.penalized.paths import Folds, polish
 from torchdemand.inference.penalized.problem import Design, Problem
 from torchdemand.inference.penalized.selection import PATH_TOLERANCE, select, unpenalized
@@ -24,7 +24,7 @@ class Baseline:
     intercept: float
     coefficients: np.ndarray
     offsets: np.ndarray  # each series' mean residual
-    smearing: np.ndarray  # each series' mean of exp(residual)
+    smearing: np.ndarray  # each series' mean of exp(residual): Duan's smearing factor
 
     def log_units(self, x: Any, series: np.ndarray) -> np.ndarray:
         return self.intercept + x @ self.coefficients + self.offsets[series]
@@ -34,22 +34,22 @@ class Baseline:
 
 
 class BaselineRegression:
-    """Selects a strength on the `plain` rows, and then fits any target at that strength."""
+    """Selects the penalty's strength on the `unpromoted` rows, and fits any target with it."""
 
     def __init__(
         self,
         x: Any,
         target: np.ndarray,
-        plain: np.ndarray,
-        layout: Layout,
+        unpromoted: np.ndarray,
+        groups: ShockGroups,
         settings: Settings,
         refit: bool,
         rng: np.random.Generator,
     ) -> None:
-        self.x, self.plain, self.layout = x, plain, layout
+        self.x, self.unpromoted, self.groups = x, unpromoted, groups
         self.settings, self.refit = settings, refit
         design = Design(x, target, needs_gram=settings.needs_gram)
-        folds = Folds(design, rng.permutation(len(plain)) % FOLDS)
+        folds = Folds(design, rng.permutation(len(unpromoted)) % FOLDS)
         self.problem = folds.problems[0]
         self.chosen = select(folds, settings, None, PATH_TOLERANCE, Progress())
         self.baseline = self._fit(target)
@@ -57,21 +57,21 @@ class BaselineRegression:
         self.residuals = target - self.fitted
 
     def noise(self, rng: np.random.Generator) -> Noise:
-        """The noise of the plain rows, with what the fit absorbed of it put back.
+        """The noise of the unpromoted rows, corrected for the part that the fit absorbed.
 
         Residuals understate noise, above all under week effects. So the noise is adjusted until
         fits to simulated sales leave residuals like the real ones.
         """
-        noise = Noise.of(self.layout, self.plain, self.residuals)
-        seen = noise.covariances
+        noise = Noise.of(self.groups, self.unpromoted, self.residuals)
+        observed = noise.covariances
         for _ in range(_CORRECTIONS):
             left = []
             for _ in range(_REFITS):
                 shared, local = noise.draw(rng)
-                target = self.fitted + (shared + local)[self.plain]
+                target = self.fitted + (shared + local)[self.unpromoted]
                 residuals = target - self._log_units(self._fit(target))
-                left.append(self.layout.covariances(self.plain, residuals))
-            noise = replace(noise, covariances=noise.covariances + seen - np.mean(left, axis=0))
+                left.append(self.groups.covariances(self.unpromoted, residuals))
+            noise = replace(noise, covariances=noise.covariances + observed - np.mean(left, 0))
         return noise
 
     def errors(
@@ -79,29 +79,30 @@ class BaselineRegression:
         x: Any,
         promoted: np.ndarray,
         noise: Noise,
-        growth: float,
+        noise_scale: float,
         replicates: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Promoted rows' units, then baselines, over their true values: `[2, replicate, row]`.
+        """Simulated ratios of promoted rows' units, and of their baselines, to the true values.
 
-        One draw of noise serves both, since promoted and plain rows share their period's shocks.
-        `growth` multiplies the local noise of promoted rows, and `x` is their regular design.
+        The shape is `[2, replicate, row]`. One draw of noise serves both, since all rows share
+        their period's shocks. `noise_scale` multiplies the local noise of the promoted rows, and
+        `x` is their design matrix at the regular price.
         """
-        series = self.layout.series[promoted]
+        series = self.groups.series[promoted]
         shared_variance, local_variance = noise.variances(promoted)
         true = np.exp(self.baseline.log_units(x, series) + (shared_variance + local_variance) / 2)
-        mean_factor = np.exp((shared_variance + growth**2 * local_variance) / 2)
+        mean_factor = np.exp((shared_variance + noise_scale**2 * local_variance) / 2)
         errors = np.empty((2, replicates, len(promoted)), np.float32)
         for index in range(replicates):
             shared, local = noise.draw(rng)
-            refitted = self._fit(self.fitted + (shared + local)[self.plain])
-            errors[0, index] = np.exp((shared + growth * local)[promoted]) / mean_factor
+            refitted = self._fit(self.fitted + (shared + local)[self.unpromoted])
+            errors[0, index] = np.exp((shared + noise_scale * local)[promoted]) / mean_factor
             errors[1, index] = refitted.units(x, series) / true
         return errors
 
     def _problem(self, target: np.ndarray) -> Problem:
-        """The same columns against another target, which spares a new Gram matrix."""
+        """The same regression for another target, which reuses the Gram matrix."""
         problem, y = self.problem, target - target.mean()
         return replace(
             problem,
@@ -112,7 +113,7 @@ class BaselineRegression:
         )
 
     def _log_units(self, baseline: Baseline) -> np.ndarray:
-        return baseline.log_units(self.x, self.layout.series[self.plain])
+        return baseline.log_units(self.x, self.groups.series[self.unpromoted])
 
     def _fit(self, target: np.ndarray) -> Baseline:
         problem, chosen = self._problem(target), self.chosen
@@ -125,6 +126,6 @@ class BaselineRegression:
         return Baseline(intercept, values, offsets, smearing)
 
     def _series_means(self, values: np.ndarray) -> np.ndarray:
-        """The overall mean counts as one more row, so a series that has none gets it."""
-        sums, counts = (self.layout.series_sums(self.plain, each) for each in (values, None))
+        """Each series' mean, with the overall mean as one more row, in case it has no others."""
+        sums, counts = (self.groups.series_sums(self.unpromoted, x) for x in (values, None))
         return (sums + values.mean()) / (counts + 1)

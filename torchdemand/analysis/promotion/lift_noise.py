@@ -6,42 +6,32 @@ chain, one for each store, one for each item, and one for each series.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.signal
-import scipy.sparse
 
+from torchdemand.analysis.discrete import summing_matrix
 from torchdemand.data.panel import Panel
 
-_PRIOR_ROWS = 10  # a variance from few rows leans on the usual one, as if that had this many
-_LEAST_OWN = 0.1  # no series' own variance is below this share of the usual one
+_PRIOR_ROWS = 10  # a series' variance is shrunk toward the pooled one, which weighs this much
+_LEAST_RATIO = 0.1  # of a series' own variance to the pooled one
 _MOST_PERSISTENCE = 0.95
-_SWEEPS = 10
-_TRIALS = 20
+_BACKFITTING_ROUNDS = 10
+_SIMULATIONS = 20
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Which rows share a shock."""
+class ShockGroups:
+    """Which of a panel's rows share each of the four shocks."""
 
-    series: np.ndarray  # by row
-    period: np.ndarray  # by row
-    periods: int
-    sharers: list[np.ndarray]  # each series' chain, store, item and own number
-
-    @classmethod
-    def of(cls, panel: Panel) -> "Layout":
-        count, periods = panel.shape
-        sharers = [np.zeros(count, int), panel.series_group, panel.series_item, np.arange(count)]
-        return cls(panel.row_series, panel.row_period, periods, sharers)
-
-    def items(self, rows: np.ndarray) -> np.ndarray:
-        return self.sharers[2][self.series[rows]]
+    def __init__(self, panel: Panel) -> None:
+        count, self.periods = panel.shape
+        self.series, self.period = panel.row_series, panel.row_period
+        #: For the chain's, stores', items' and series' shocks, which one each series gets.
+        self.codes = [np.zeros(count, int), panel.series_group, panel.series_item, np.arange(count)]
 
     def series_sums(self, rows: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """Each series' sum of `values` over these rows, or else its number of them."""
-        return np.bincount(self.series[rows], values, len(self.sharers[0]))
+        return np.bincount(self.series[rows], values, len(self.codes[0]))
 
     def covariances(self, rows: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """`[shock, lag]`: each shock's variance, and its covariance with the next period's."""
@@ -53,11 +43,11 @@ class Layout:
         return np.array([chain, store, item, means[3] - chain - store - item])
 
     def _products(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Sums of products over pairs that share nothing, only a store, only an item, and both."""
+        """Sums of products over row pairs that share nothing, only a store, only an item, both."""
         totals = []
-        for sharer in self.sharers:
-            cell = sharer[self.series[rows]] * self.periods + self.period[rows]
-            sums = np.bincount(cell, values, (sharer.max() + 1) * self.periods)
+        for code in self.codes:
+            cell = code[self.series[rows]] * self.periods + self.period[rows]
+            sums = np.bincount(cell, values, (code.max() + 1) * self.periods)
             sums = sums.reshape(-1, self.periods)
             totals.append([np.sum(sums**2), np.sum(sums[:, 1:] * sums[:, :-1])])
         every, store, item, both = np.array(totals)
@@ -68,38 +58,38 @@ class Layout:
 class Noise:
     """Normal AR(1) shocks to log units."""
 
-    layout: Layout
-    covariances: np.ndarray  # as `Layout.covariances` gives them, so some may be negative
-    own_ratio: np.ndarray  # each series' own variance over the usual one
+    groups: ShockGroups
+    covariances: np.ndarray  # estimates from `ShockGroups.covariances`, which may be negative
+    own_ratio: np.ndarray  # each series' own variance over the pooled one
 
     @classmethod
-    def of(cls, layout: Layout, rows: np.ndarray, residuals: np.ndarray) -> "Noise":
+    def of(cls, groups: ShockGroups, rows: np.ndarray, residuals: np.ndarray) -> "Noise":
         """The noise that these rows' residuals show."""
-        covariances = layout.covariances(rows, residuals)
-        usual, own = np.mean(residuals**2), covariances[3, 0]
-        squares, counts = layout.series_sums(rows, residuals**2), layout.series_sums(rows)
-        excess = (squares - counts * usual) / (counts + _PRIOR_ROWS)
-        ratio = np.maximum(1 + excess / own, _LEAST_OWN) if own > 0 else np.ones(len(counts))
-        return cls(layout, covariances, ratio)
+        covariances = groups.covariances(rows, residuals)
+        pooled, own = np.mean(residuals**2), covariances[3, 0]
+        squares, counts = groups.series_sums(rows, residuals**2), groups.series_sums(rows)
+        excess = (squares - counts * pooled) / (counts + _PRIOR_ROWS)
+        ratio = np.maximum(1 + excess / own, _LEAST_RATIO) if own > 0 else np.ones(len(counts))
+        return cls(groups, covariances, ratio)
 
     def variances(self, rows: np.ndarray) -> tuple[float, np.ndarray]:
         """The variances of the two parts that `draw` gives, for these rows."""
         chain, store, item, own = np.maximum(self.covariances[:, 0], 0)
-        return chain + item, store + own * self.own_ratio[self.layout.series[rows]]
+        return chain + item, store + own * self.own_ratio[self.groups.series[rows]]
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Noise for every row, in two parts: what all stores share, and what is local to one."""
-        layout, shocks = self.layout, []
-        for sharer, (variance, lagged) in zip(layout.sharers, self.covariances, strict=True):
+        groups, shocks = self.groups, []
+        for code, (variance, lagged) in zip(groups.codes, self.covariances, strict=True):
             persistence = np.clip(lagged / variance, 0, _MOST_PERSISTENCE) if variance > 0 else 0
-            steps = rng.standard_normal((sharer.max() + 1, layout.periods))
+            steps = rng.standard_normal((code.max() + 1, groups.periods))
             steps[:, 1:] *= np.sqrt(1 - persistence**2)
             paths = scipy.signal.lfilter([np.sqrt(max(variance, 0))], [1, -persistence], steps)
-            shocks.append(paths[sharer[layout.series], layout.period])
+            shocks.append(paths[code[groups.series], groups.period])
         chain, store, item, own = shocks
-        return chain + item, store + own * np.sqrt(self.own_ratio)[layout.series]
+        return chain + item, store + own * np.sqrt(self.own_ratio)[groups.series]
 
-    def growth_in_promotions(
+    def scale_in_promotions(
         self,
         rows: np.ndarray,
         offers: np.ndarray,
@@ -110,10 +100,10 @@ class Noise:
         """How many times larger the local noise is in these promoted rows than in the others.
 
         Stores that ran the same offer would have the same lift but for local noise, their usual
-        response and their discount's depth. So their scatter is set against simulated noise's.
+        response and their discount's depth. What remains is compared with simulated noise.
         """
-        simulated = [self.draw(rng)[1][rows] for _ in range(_TRIALS)]
-        left = _without_means(np.c_[depth, log_lift, *simulated], offers, self.layout.series[rows])
+        simulated = [self.draw(rng)[1][rows] for _ in range(_SIMULATIONS)]
+        left = _without_means(np.c_[depth, log_lift, *simulated], offers, self.groups.series[rows])
         depth, left = left[:, :1], left[:, 1:]
         if np.abs(depth).max() > 1e-6:
             left = left - depth @ np.linalg.lstsq(depth, left, rcond=None)[0]
@@ -122,12 +112,9 @@ class Noise:
 
 
 def _without_means(values: np.ndarray, *groupings: np.ndarray) -> np.ndarray:
-    """What is left of each column after an effect for every group of every grouping."""
-    members: list[Any] = [
-        scipy.sparse.csr_matrix((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-        for codes in groupings
-    ]
-    for _ in range(_SWEEPS):
+    """Each column's residuals after a fixed effect for every group of every grouping."""
+    members = [summing_matrix(codes) for codes in groupings]
+    for _ in range(_BACKFITTING_ROUNDS):
         for codes, member in zip(groupings, members, strict=True):
             values = values - (member @ values)[codes] / np.bincount(codes)[codes, None]
     return values

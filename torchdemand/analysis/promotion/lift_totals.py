@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
+from torchdemand.analysis.discrete import summing_matrix
 from torchdemand.analysis.draws import tails
 from torchdemand.data.labels import column_list
 from torchdemand.errors import DataError, listing
@@ -17,7 +17,7 @@ class PromotionLift:
     """The result of `promotion_lift`. Lift is actual over baseline units, so 1 means no effect."""
 
     _frame: pd.DataFrame  # the promoted rows, with the columns that the fit keeps
-    _keys: list[str]
+    _keys: dict[str, str]  # the panel's key columns, by "time", "group" and "item"
     _amounts: pd.DataFrame  # units, baseline, the baseline at the promoted price, expected units
     _errors: np.ndarray  # simulated units and baselines over their true values: [2, replicate, row]
     _level: float
@@ -27,7 +27,7 @@ class PromotionLift:
     def rows(self) -> pd.DataFrame:
         """A row per promoted row, with its keys and the columns of `by`."""
         table = self._summarize(np.arange(len(self._frame))).set_axis(self._frame.index)
-        return pd.concat([self._frame[self._keys], table], axis=1)
+        return pd.concat([self._frame[list(self._keys.values())], table], axis=1)
 
     def by(self, keys: Any = None) -> pd.DataFrame:
         """Totals overall, or by columns, or by a Series of labels indexed like the training table.
@@ -36,15 +36,18 @@ class PromotionLift:
         as the product of `discount`, the effect of the lower price, and `promotion`, the rest.
 
         Args:
-            keys: a column, a list of columns, or the Series; by default one total of all rows.
+            keys: a column, a list of columns, or the Series. "time", "group" and "item" stand for
+                the panel's key columns. None or "chain" gives one total of all rows.
         """
         if isinstance(keys, str | list | tuple):
-            keys = column_list("keys", keys)
-            if absent := [key for key in keys if key not in self._frame]:
+            known = {"chain": None} | self._keys | {name: name for name in self._frame}
+            names = column_list("keys", keys)
+            if absent := [name for name in names if name not in known]:
                 raise DataError(
                     f"Columns {listing(absent)} are not among the model's. Pass a Series of "
                     "labels instead."
                 )
+            keys = list(dict.fromkeys(known[k] for k in names if known[k] is not None)) or None
         grouped = self._frame.groupby(
             pd.Series("(all)", self._frame.index, name="rows") if keys is None else keys,
             dropna=False,
@@ -60,7 +63,7 @@ class PromotionLift:
         return self._drivers()
 
     def _summarize(self, group: np.ndarray) -> pd.DataFrame:
-        member = scipy.sparse.csr_matrix((np.ones(len(group)), (group, np.arange(len(group)))))
+        member = summing_matrix(group)
         units, baseline, discounted, _ = (member @ self._amounts.to_numpy()).T
 
         def without_errors(total: np.ndarray, size: str, errors: np.ndarray) -> np.ndarray:

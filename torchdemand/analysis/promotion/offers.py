@@ -1,4 +1,4 @@
-"""The offers that a calendar may place."""
+"""Reading the offers from which a calendar's deals are chosen."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -24,19 +24,16 @@ class Offer:
     discount: float
     periods: int
     cost: float
-    support: dict[str, float]
-    items: np.ndarray  # those that it may be for
+    support: dict[str, float]  # the values of columns such as feature and display
+    items: np.ndarray  # the codes of the items that it may be used for
 
 
 def read_offers(given: Any, panel: Panel, inputs: list[str]) -> list[Offer]:
-    """From numbers, which are discounts, or from dicts or a table's rows."""
+    """Offers from discounts, dicts or a table's rows. `inputs` are the columns they may set."""
     if isinstance(given := with_pandas(given), pd.DataFrame):
         given = [row.dropna().to_dict() for _, row in given.astype(object).iterrows()]
-    if (
-        isinstance(given, str | Mapping)
-        or not isinstance(given, Iterable)
-        or not (given := [*given])
-    ):
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    if not (is_list and (given := [*given])):
         raise ValueError(
             "offers must be a list such as [0.1, {'discount': 0.25, 'feature': 1, 'cost': 300}]."
         )
@@ -59,12 +56,10 @@ def _offer(given: Mapping[str, Any], panel: Panel, inputs: list[str]) -> Offer:
     if not (discount or support):
         raise ValueError(f"The offer {dict(given)} has neither a discount nor support.")
     periods = check_count("An offer's periods", given.get("periods", 1))
-    items = given.get("items", panel.items)
-    items = list(items) if pd.api.types.is_list_like(items) else [items]
+    items = np.arange(len(panel.items))
+    if "items" in given:
+        named = given["items"] if pd.api.types.is_list_like(given["items"]) else [given["items"]]
+        items = positions("An offer", list(named), panel.items, "an item")
     parts = [f"{100 * discount:.3g}% off"] * bool(discount) + list(support)
-    name = " + ".join(parts) + f", {periods} periods" * (periods > 1)
-    chosen = positions("An offer", items, panel.items, "an item") if "items" in given else None
-    every = np.arange(len(panel.items)) if chosen is None else chosen
-    return Offer(
-        str(given.get("name", name)), float(discount), periods, float(cost), support, every
-    )
+    name = str(given.get("name", " + ".join(parts) + f", {periods} periods" * (periods > 1)))
+    return Offer(name, float(discount), periods, float(cost), support, items)

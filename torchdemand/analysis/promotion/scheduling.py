@@ -1,95 +1,95 @@
-"""The search for the best calendars.
+"""The search for the best calendars, by large neighbourhood search.
 
-HiGHS fills the budget and the slots with deals valued one at a time. Deals affect each other, so a
-few are then taken out again and again, and the room is filled with those that now add most.
+HiGHS first fills the budget and the slots with deals that are valued one at a time. Since deals
+interact, each later round removes a few and greedily adds those that then gain most.
 """
 
 import numpy as np
 import scipy.sparse
 
-from torchdemand.analysis.discrete import Program, incidence
-from torchdemand.analysis.promotion.impacts import Impacts
+from torchdemand.analysis.discrete import MixedIntegerProgram, incidence
+from torchdemand.analysis.promotion.surrogate import Surrogate
 
 _ROUNDS, _ROUNDS_PER_DEAL, _MOST_ROUNDS = 400, 15, 2000
 _MOST_REMOVED = 4
-_WHIM = 0.15  # the noise in a deal's appeal, in logs, so that rounds differ
+_SCORE_NOISE = 0.15  # in logs, so that rounds differ
 
 
 class Scheduler:
-    def __init__(self, impacts: Impacts, slots: int | None, min_gap: int) -> None:
-        self.impacts, self.rng = impacts, np.random.default_rng(0)
-        period, start = np.arange(impacts.periods), impacts.start[:, None]
-        since, count = period - start, len(impacts.deals)
-        # A deal takes up its product until the gap has passed, and a slot while it runs.
-        deal, at = np.nonzero((since >= 0) & (since < impacts.length[:, None] + min_gap))
-        rows = (impacts.item.max() + 1) * len(period)
-        of_product = incidence(impacts.item[deal] * len(period) + at, deal, (rows, count))
-        deal, at = np.nonzero((since >= 0) & (since < impacts.length[:, None]))
-        self.takes = scipy.sparse.vstack([of_product, incidence(at, deal, (len(period), count))])
-        self.room = np.r_[np.ones(rows), np.full(len(period), count if slots is None else slots)]
-        self._taken_by = self.takes.T.tocsr()
+    """Finds calendars with at most `slots` deals a period, and `min_gap` between an item's."""
+
+    def __init__(self, surrogate: Surrogate, slots: int | None, min_gap: int) -> None:
+        self.surrogate, self.rng = surrogate, np.random.default_rng(0)
+        periods, count, length = surrogate.periods, len(surrogate.deals), surrogate.length[:, None]
+        since = np.arange(periods) - surrogate.start[:, None]
+        # A deal uses two resources: its item until the gap has passed, and a slot while it runs.
+        deal, period = np.nonzero((since >= 0) & (since < length + min_gap))
+        rows = (surrogate.item.max() + 1) * periods
+        of_items = incidence(surrogate.item[deal] * periods + period, deal, (rows, count))
+        deal, period = np.nonzero((since >= 0) & (since < length))
+        self._usage = scipy.sparse.vstack([of_items, incidence(period, deal, (periods, count))])
+        self._usage_by_deal = self._usage.T.tocsr()
+        self._capacity = np.r_[np.ones(rows), np.full(periods, count if slots is None else slots)]
 
     def calendars(self, budget: float) -> list[list[int]]:
-        """Those that the search met within the budget, the most profitable first."""
-        impacts = self.impacts
-        best = self._within(self._by_program(budget), budget)
-        met = {frozenset(each): impacts.profit(impacts.state(each)) for each in ([], best)}
+        """The calendars within the budget that the search visited, the most profitable first."""
+        best, profit = self._trimmed(self._initial(budget), budget)
+        profits = {frozenset[int](): self.surrogate.approximate([]).profit, frozenset(best): profit}
         for _ in range(min(_ROUNDS + _ROUNDS_PER_DEAL * len(best), _MOST_ROUNDS)):
-            trial = self._within(self._refilled(best, budget), budget)
-            met[frozenset(trial)] = impacts.profit(impacts.state(trial))
-            if met[frozenset(trial)] >= met[frozenset(best)]:
+            trial, profit = self._trimmed(self._neighbour(best, budget), budget)
+            profits[frozenset(trial)] = profit
+            if profit >= profits[frozenset(best)]:
                 best = trial
-        return [sorted(each) for each in sorted(met, key=met.__getitem__, reverse=True)]
+        return [sorted(each) for each in sorted(profits, key=profits.__getitem__, reverse=True)]
 
-    def _by_program(self, budget: float) -> list[int]:
-        gain, spend = self.impacts.of_adding(self.impacts.state([]))
+    def _initial(self, budget: float) -> list[int]:
+        """The calendar that would be best if deals did not interact."""
+        gain, spend = self.surrogate.marginal(self.surrogate.approximate([]))
         if not len(useful := np.flatnonzero(gain > 0)):
             return []
-        program = Program(np.ones(len(useful), bool))
-        program.limit(self._taken_by[useful].T, most=self.room)
-        program.limit(spend[useful], most=budget)
-        weights = program.best(gain[useful])
-        return [] if weights is None else useful[weights > 0].tolist()
+        program = MixedIntegerProgram(np.ones(len(useful), bool))
+        program.constrain(self._usage_by_deal[useful].T, upper=self._capacity)
+        program.constrain(spend[useful], upper=budget)
+        solution = program.maximize(gain[useful])
+        return [] if solution is None else useful[solution > 0].tolist()
 
-    def _within(self, chosen: list[int], budget: float) -> list[int]:
-        """Deals that help each other spend more than they would apart."""
-        while self.impacts.spend(self.impacts.state(chosen)) > budget:
-            chosen = [*self.rng.permutation(chosen)[1:].tolist()]
-        return chosen
+    def _trimmed(self, calendar: list[int], budget: float) -> tuple[list[int], float]:
+        """The calendar, less random deals until it is within the budget, and its profit.
 
-    def _refilled(self, chosen: list[int], budget: float) -> list[int]:
-        impacts, rng = self.impacts, self.rng
-        barred = self._some_of(chosen)
-        kept = [each for each in chosen if each not in barred]
-        # Under a budget, some rounds go by gain and some by gain for the money.
-        thrift = rng.random() if np.isfinite(budget) else 0.0
-        gamble = rng.random() < 0.25  # deals that pay only together need one to go first
-        while True:
-            state = impacts.state(kept)
-            gain, spend = impacts.of_adding(state)
-            fits = self._fitting(kept) & (spend <= budget - impacts.spend(state))
-            fits[barred] &= rng.random(len(barred)) < 0.5
-            appeal = fits * gain / spend.clip(1e-9) ** thrift * rng.lognormal(0, _WHIM, len(gain))
-            if gamble:
-                appeal, gamble = fits * rng.random(len(gain)), False
-            if not appeal.max() > 0:
+        Deals that raise each other's sales spend more together than they would apart.
+        """
+        while (found := self.surrogate.approximate(calendar)).spend > budget and calendar:
+            calendar = [*self.rng.permutation(calendar)[1:].tolist()]
+        return calendar, found.profit
+
+    def _neighbour(self, calendar: list[int], budget: float) -> list[int]:
+        """The calendar with a few deals removed, and others added for as long as one gains."""
+        rng, removed = self.rng, self._to_remove(calendar)
+        kept = [each for each in calendar if each not in removed]
+        # Under a budget, some rounds rank deals by their gain and some by their gain per spend.
+        spend_power = rng.random() if np.isfinite(budget) else 0.0
+        at_random = rng.random() < 0.25  # of deals that pay only together, one must be added first
+        while True:  # this ends, since a deal that has been added no longer fits
+            current = self.surrogate.approximate(kept)
+            gain, spend = self.surrogate.marginal(current)
+            full = self._usage @ np.bincount(kept, minlength=len(gain)) >= self._capacity
+            fits = (self._usage_by_deal @ full == 0) & (spend <= budget - current.spend)
+            fits[removed] &= rng.random(len(removed)) < 0.5
+            noise = rng.lognormal(0, _SCORE_NOISE, len(gain))
+            score = fits * gain / spend.clip(1e-9) ** spend_power * noise
+            if at_random:
+                score, at_random = fits * rng.random(len(gain)), False
+            if not score.max() > 0:
                 return kept
-            kept.append(int(appeal.argmax()))
+            kept.append(int(score.argmax()))
 
-    def _some_of(self, chosen: list[int]) -> list[int]:
-        """A few deals: any, or those close to one of them in product or in time."""
-        if not chosen:
+    def _to_remove(self, calendar: list[int]) -> list[int]:
+        """A few deals: any at all, or those nearest to a random one in time, or in item."""
+        if not calendar:
             return []
-        impacts, rng, centre = self.impacts, self.rng, self.rng.choice(chosen)
-        apart = np.abs(impacts.start[chosen] - impacts.start[centre])
-        distances = [
-            0 * apart,
-            apart,
-            apart + impacts.periods * (impacts.item[chosen] != impacts.item[centre]),
-        ]
-        order = (distances[rng.integers(3)] + rng.random(len(chosen))).argsort()
-        return [chosen[each] for each in order[: rng.integers(1, _MOST_REMOVED + 1)]]
-
-    def _fitting(self, chosen: list[int]) -> np.ndarray:
-        full = self.takes @ np.bincount(chosen, minlength=self.takes.shape[1]) >= self.room
-        return self._taken_by @ full == 0
+        item, start, rng = self.surrogate.item, self.surrogate.start, self.rng
+        centre = rng.choice(calendar)
+        in_time = np.abs(start[calendar] - start[centre])
+        in_item = in_time + self.surrogate.periods * (item[calendar] != item[centre])
+        order = ((0, in_time, in_item)[rng.integers(3)] + rng.random(len(calendar))).argsort()
+        return [calendar[each] for each in order[: rng.integers(1, _MOST_REMOVED + 1)]]

@@ -9,6 +9,7 @@ from torchdemand.analysis.draws import Fitted, term_of
 
 
 def required_term(fit: Fitted) -> Any:
+    """The model's term that selects features."""
     return term_of(fit, "selection")[1]
 
 
@@ -37,10 +38,8 @@ def coefficients(fit: Fitted) -> pd.DataFrame:
     )
     spread = (term.mean.unit / term.coefficient.unit).cpu().numpy()
     intercept = mean - values @ (term.centre.cpu().numpy() + term.encoding.centres)
-    last = pd.DataFrame(
-        {"mean": float(intercept), "importance": np.nan}, pd.Index(["(intercept)"], name="feature")
-    )
-    return pd.concat([ranked(term.encoding.labels, values, spread), last])
+    last = pd.DataFrame({"mean": float(intercept), "importance": np.nan}, ["(intercept)"])
+    return pd.concat([ranked(term.encoding.labels, values, spread), last]).rename_axis("feature")
 
 
 def selection_path(fit: Fitted) -> pd.DataFrame:

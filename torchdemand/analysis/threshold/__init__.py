@@ -1,1 +1,1 @@
-"""Price regimes and seasons."""
+"""Analyses of threshold pricing: price regimes, seasonal cycles and the traits of brands."""

@@ -17,8 +17,8 @@ from torchdemand.modules.term import is_as_declared
 _FEW_CHANGES = 3
 
 
-def _per_size(fit: Fitted) -> np.ndarray:
-    """`[series, 1]`: what turns a change in the predictor into a share of the series' units."""
+def _to_relative(fit: Fitted) -> np.ndarray:
+    """`[series, 1]`: the factor from a change in the predictor to a share of a series' units."""
     likelihood, panel = fit.model.likelihood, fit.panel
     if getattr(likelihood, "log", False):
         return np.ones((panel.shape[0], 1))
@@ -28,14 +28,14 @@ def _per_size(fit: Fitted) -> np.ndarray:
 
 
 def _transition(fit: Fitted) -> Any:
-    """The transition, with a warning if it is not all of the price's immediate effect."""
+    """The transition term, with a warning if it is not the price's whole immediate effect."""
     own, term = term_of(fit, "regimes")
     readers = fit.model.terms_reading([term.price])
     others = [k for k, each in readers.items() if k != own and "long_run" not in each.capabilities]
     if not is_as_declared(term):
         warn(
-            f"Term {own!r} changes the transition's formula, so the regimes may not be its effect. "
-            "analysis.elasticities gives that."
+            f"Term {own!r} changes the transition's formula, so the regimes may not describe its "
+            "effect. Use analysis.elasticities for that effect."
         )
     if others:
         warn(
@@ -46,14 +46,15 @@ def _transition(fit: Fitted) -> Any:
 
 
 def _slopes(fit: Fitted) -> np.ndarray:
-    """`[draw, series, regime]`. On a level target they are relative to the series' mean."""
+    """`[draw, series, regime]` elasticities. On a level target, those at the series' mean."""
     term, series = _transition(fit), fit.panel.shape[0]
-    return _per_size(fit) * Draws.of(fit, every=True).map(
+    return _to_relative(fit) * Draws.of(fit, every=True).map(
         lambda _: term.by_series()[..., 0].mT.expand(-1, series, -1), series
     )
 
 
 def _thresholds(fit: Fitted) -> np.ndarray:
+    """`[draw, series, increase or decrease]`, as sizes of a change in log price."""
     term = term_of(fit, "regimes")[1]
     return Draws.of(fit, every=True).map(lambda _: term.threshold(), fit.panel.shape[0])
 
@@ -109,7 +110,7 @@ def price_asymmetry(fit: Fitted, *, margin: float = 0.25, level: float = LEVEL) 
     """
     slopes = _slopes(fit)
     gap = slopes[..., 1] - slopes[..., 2]
-    known = 1 if len(gap) > 1 else np.nan
+    known = 1 if len(gap) > 1 else np.nan  # a point estimate gives no probabilities
     table = interval(gap, level).assign(
         rises_stronger=(gap < 0).mean(0) * known, differ=(np.abs(gap) > margin).mean(0) * known
     )
@@ -130,12 +131,9 @@ def long_run_elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     values = Draws.of(fit, every=True).map(
         lambda _: term.by_series()[..., 0].expand(-1, -1, series), series
     )
-    ratio = _per_size(fit).T * values[:, 1] / (1 - values[:, 0])
-    table = (
-        interval(ratio, level)
-        .drop(columns="mean")
-        .assign(stable=(np.abs(values[:, 0]) < 1).mean(0))
-    )
+    ratio = _to_relative(fit).T * values[:, 1] / (1 - values[:, 0])
+    stable = (np.abs(values[:, 0]) < 1).mean(0)
+    table = interval(ratio, level).drop(columns="mean").assign(stable=stable)
     table.insert(0, "median", np.median(ratio, 0))
     return by_series(fit, table)
 
@@ -156,7 +154,7 @@ def price_response(
     term, series = _transition(fit), fit.panel.shape[0]
     grid = np.linspace(-0.5, 0.5, 41) if changes is None else np.array(list(changes), dtype=float)
     x = torch.from_numpy(grid).to(term.centre).expand(series, -1)
-    share = torch.from_numpy(_per_size(fit)).to(x)[..., None]
+    share = torch.from_numpy(_to_relative(fit)).to(x)[..., None]
 
     def curves(_: slice, block: slice) -> Tensor:
         return (share * torch.stack([term({"change": x}), term.slope(x)], 2)).flatten(1)[:, block]
@@ -177,7 +175,7 @@ def trait_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     prior: Any = term_of(fit, "regimes")[1].coefficient.prior
     if not hasattr(prior, "effects"):
         raise ValueError("Trait effects need a price term with traits=, as in ThresholdPricing.")
-    if np.ptp(_per_size(fit)) > 1e-6:
+    if np.ptp(_to_relative(fit)) > 1e-6:
         warn("These trait effects are shares of the mean series' units, and not elasticities.")
     draws = Draws.of(fit, every=True).map(lambda _: prior.effects().flatten(1), 100)
     ordered = np.sort(draws, 0)
@@ -191,6 +189,5 @@ def trait_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
         "lower": ordered[start, column] * known,
         "upper": ordered[start + inside, column] * known,
     }
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_product(prior.effects.dims.values(), names=["trait", "regime"])
-    )
+    index = pd.MultiIndex.from_product(prior.effects.dims.values(), names=["trait", "regime"])
+    return pd.DataFrame(columns, index)

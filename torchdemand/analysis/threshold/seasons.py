@@ -1,4 +1,4 @@
-"""What a cyclic season found."""
+"""The yearly cycle and the seasonal effects that a `CyclicSeason` term estimated."""
 
 import math
 
@@ -26,9 +26,8 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
     """
     (name, term), model = term_of(fit, "cycle"), fit.model
     batch, draws = model.prepare(fit.panel), Draws.of(fit)
-    seasons = torch.nn.functional.one_hot(batch.terms[name]["season"], term.seasons).to(
-        batch.target
-    )
+    season = batch.terms[name]["season"]
+    seasons = torch.nn.functional.one_hot(season, term.seasons).to(batch.target)
     counts = batch.observed.to(seasons) @ seasons
     grid, is_learned = midpoints(4 * CELLS, seasons), term.amplitude.has_learned_prior
 
@@ -38,24 +37,16 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
         sums = ((batch.target - predictor) * batch.observed) @ seasons + counts * term.profile()
         evidence = CycleEvidence(term, sums, counts, noise)
         under_prior = evidence(grid).logsumexp(-1)
-        # A learned scale can all but remove the cycle, so the test is against the paper's prior.
+        # A learned prior scale can shrink the cycle to nothing, so the test fixes the scale at 1.
         tested = evidence(grid, 1.0).logsumexp(-1) if is_learned else under_prior
-        amplitude = term.amplitude.in_units(term.amplitude())
-        return torch.stack(
-            [
-                math.log(len(grid)) - under_prior,
-                tested - under_prior,
-                amplitude,
-                term.peak(),
-                noise[..., 0] ** 2,
-                term.week.moments()[1][..., 0] ** 2,
-            ],
-            1,
-        )
+        log_ratios = [math.log(len(grid)) - under_prior, tested - under_prior]
+        cycle = [term.amplitude.in_units(term.amplitude()), term.peak()]
+        variances = [noise[..., 0] ** 2, term.week.moments()[1][..., 0] ** 2]
+        return torch.stack(log_ratios + cycle + variances, 1)
 
     values = draws.map(quantities, batch.target.numel())
     amplitude, peak, noise, weeks = values[:, 2:].mean(0)
-    # Each hypothesis' marginal likelihood, over the fitted model's.
+    # The log of each hypothesis' marginal likelihood over the fitted model's, up to a constant.
     without, with_cycle = scipy.special.logsumexp(values[:, :2], 0)
     factor = np.exp(without - with_cycle) if len(values) > 1 else np.nan
     table = {

@@ -6,8 +6,8 @@ import pandas as pd
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import log_prices
 
-_WINDOW = 9
-_PROMOTED = 0.05
+_REGULAR_WINDOW = 9  # periods
+_LEAST_DISCOUNT = 0.05
 
 
 def derive_traits(
@@ -22,7 +22,7 @@ def derive_traits(
     """A row per series, to pass as `traits`. Traits that do not vary are left out.
 
     A market is a group, split by the `category` column if one is named. The regular price is the
-    highest in nine periods around, and a price at least 5% below it is a promotion.
+    highest in a centred window of nine periods, and one at least 5% below it is a promotion.
 
     The keys are followed by `price index`, `brand size`, `market leader`, `price dispersion`,
     `concentration`, `promotion depth`, `promotion frequency`, and the last two `relative` to the
@@ -32,13 +32,15 @@ def derive_traits(
         panel: the sales data.
         units: the column of units sold.
         price: the column of prices paid.
-        feature: a column that is non-zero in featured rows. It adds `feature frequency` and its
-            relative.
+        feature: a column that is non-zero in featured rows. It adds `feature frequency` and
+            `relative feature frequency`.
         display: the same for displays.
         category: a column that says which items compete. With None, all of a group's do.
     """
     prices = pd.DataFrame(np.exp(log_prices(panel, price)).T)
-    regular = prices.rolling(_WINDOW, center=True, min_periods=1).max().where(prices.notna())
+    regular = (
+        prices.rolling(_REGULAR_WINDOW, center=True, min_periods=1).max().where(prices.notna())
+    )
     depth, sold = 1 - prices / regular, pd.DataFrame(panel.array(units).T)
     market = [panel.series_group]
     if category is not None:
@@ -53,7 +55,7 @@ def derive_traits(
 
     share = (sold / across(sold, "sum")).mean().fillna(0)
     shares = share.groupby(market, dropna=False)
-    deep = depth.where(depth >= _PROMOTED)
+    deep = depth.where(depth >= _LEAST_DISCOUNT)
     traits = {
         "price index": (prices / across(prices, "mean")).mean(),
         "brand size": share,

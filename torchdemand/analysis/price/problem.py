@@ -1,0 +1,218 @@
+"""A pricing problem: the demand, the decision variables, and the rules as numerical constraints."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.discrete import incidence, summing_matrix
+from torchdemand.analysis.outcome import Measure, measures
+from torchdemand.analysis.price.costs import positions
+from torchdemand.analysis.price.decisions import PriceDecisions
+from torchdemand.analysis.price.rules import PriceRules
+from torchdemand.analysis.price.steady_state import SteadyStateDemand
+from torchdemand.analysis.search import read_pair
+from torchdemand.data.labels import Label
+from torchdemand.data.series import log_prices, moves
+
+Bounds = Mapping[Label, tuple[float | None, float | None]]
+
+DEFAULT_CHANGE = 0.1
+PRICES_SEEN = "prices seen"
+#: The safeguards that keep a price at today's.
+REASONS_TO_KEEP = ("price never varied", "positive elasticity", "unclear elasticity")
+#: The rules that decide which series are priced together.
+GROUPING_RULES = ("endings", "same_price", "zones")
+ROUNDING = 1e-9
+_UNCLEAR_CHANCE = 0.2  # an elasticity with a greater chance of being positive is unclear
+_LARGEST_FACTOR = 1000.0  # on today's price, where no rule limits it
+
+
+class PriceRange(NamedTuple):
+    """Each series' least and greatest price."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def fixing(cls, prices: np.ndarray, fixed: np.ndarray) -> "PriceRange":
+        """Hold the `fixed` series at these prices, and leave the others free."""
+        return cls(np.where(fixed, prices, 0), np.where(fixed, prices, np.inf))
+
+    def excess(self, prices: np.ndarray, series: Any = slice(None)) -> np.ndarray:
+        """How far outside the range each price is, as a share of that price."""
+        outside = np.maximum(self.lower[series] - prices, prices - self.upper[series]) / prices
+        return np.where(outside > ROUNDING, outside, 0)
+
+
+class LinearRule(NamedTuple):
+    """lower <= matrix @ prices <= upper."""
+
+    matrix: Any
+    lower: float
+    upper: float
+
+    def is_violated(self, prices: np.ndarray) -> bool:
+        totals = self.matrix @ prices
+        return ((totals < self.lower - ROUNDING) | (totals > self.upper + ROUNDING)).any()
+
+
+class Minimum(NamedTuple):
+    """The least expected total of a measure, such as units, that a plan must reach."""
+
+    measure: Measure
+    total: float
+
+
+@dataclass(frozen=True)
+class PriceProblem:
+    """Each dict of constraints is by the rule's name. `safeguards` give way to the user's rules."""
+
+    demand: SteadyStateDemand
+    rules: PriceRules
+    by_group: bool
+    decisions: PriceDecisions
+    ranges: dict[str, PriceRange]
+    linear: dict[str, LinearRule]
+    minimums: dict[str, Minimum]
+    safeguards: dict[str, PriceRange]
+
+    @property
+    def rule_names(self) -> list[str]:
+        given = [name for name in GROUPING_RULES if getattr(self.rules, name)]
+        given += ["max_changes"] * (self.rules.max_changes is not None)
+        return [*given, *self.minimums, *self.linear, *self.safeguards, *self.ranges]
+
+    @property
+    def allowed(self) -> PriceRange:
+        return intersection(self.demand.now, self.ranges | self.safeguards)
+
+    @property
+    def kept(self) -> dict[str, np.ndarray]:
+        """For each reason to keep a price that applies, the series that it keeps."""
+        return {k: self.safeguards[k].lower > 0 for k in REASONS_TO_KEEP if k in self.safeguards}
+
+    def changed_rows(self, prices: np.ndarray) -> np.ndarray:
+        """By row of the plan's table, whether any of its prices differs from today's."""
+        return np.bincount(self.decisions.row, prices != self.demand.now) > 0
+
+    def without(self, name: str) -> "PriceProblem":
+        """The problem with one rule dropped."""
+        parts: Any = {
+            part: {key: each for key, each in getattr(self, part).items() if key != name}
+            for part in ("ranges", "linear", "minimums", "safeguards")
+        }
+        if name in (*GROUPING_RULES, "max_changes"):
+            parts["rules"] = replace(self.rules, **{name: None})  # type: ignore[arg-type]
+        if name in GROUPING_RULES:
+            parts["decisions"] = PriceDecisions(self.demand, parts["rules"], self.by_group)
+        return replace(self, **parts)
+
+
+def intersection(now: np.ndarray, ranges: Mapping[str, PriceRange]) -> PriceRange:
+    every = [PriceRange(now / _LARGEST_FACTOR, now * _LARGEST_FACTOR), *ranges.values()]
+    return PriceRange(np.max([x.lower for x in every], 0), np.min([x.upper for x in every], 0))
+
+
+def price_problem(
+    demand: SteadyStateDemand,
+    costs: np.ndarray | None,
+    rules: PriceRules,
+    bounds: Bounds | None,
+    average_change: float | None,
+    by_group: bool,
+    with_safeguards: bool,
+) -> PriceProblem:
+    """The problem that the arguments of `optimize_prices` describe."""
+    decisions, now = PriceDecisions(demand, rules, by_group), demand.now
+    least, most = _read_bounds(demand, bounds or {})
+    given = PriceRange(np.nan_to_num(least), np.where(np.isnan(most), np.inf, most))
+    ranges, safeguards = {"bounds": given} if bounds else {}, {}
+    low, high = (x[decisions.decision] * decisions.relative for x in decisions.level_bounds(*given))
+
+    def where_unbounded(default: PriceRange) -> PriceRange:
+        """A default applies on the sides that `bounds` leave open, and never excludes a bound."""
+        return PriceRange(
+            np.where(np.isnan(least), np.minimum(default.lower, high), 0),
+            np.where(np.isnan(most), np.maximum(default.upper, low), np.inf),
+        )
+
+    change = DEFAULT_CHANGE if rules.max_change is None else rules.max_change
+    within_change = PriceRange(now * (1 - change), now * (1 + change))
+    if rules.max_change is not None:
+        ranges["max_change"] = within_change
+    elif with_safeguards:
+        ranges["max_change"] = where_unbounded(within_change)
+        safeguards[PRICES_SEEN] = where_unbounded(prices_seen(demand))
+    else:
+        ranges[PRICES_SEEN] = where_unbounded(prices_seen(demand, in_own_store=True))
+    if rules.min_margin is not None:
+        if costs is None:
+            raise ValueError("min_margin needs costs=, per unit.")
+        ranges["min_margin"] = PriceRange(costs / (1 - rules.min_margin), now + np.inf)
+    if with_safeguards:
+        safeguards |= _unsupported_changes(demand, decisions.row)
+
+    sold, linear, minimums = demand.today.units.mean(0), _ladders(demand, rules), {}
+    if average_change is not None:
+        index = (sold / (sold @ now))[None]
+        linear["max_average_change"] = LinearRule(index, 1 - average_change, 1 + average_change)
+    if rules.min_units:
+        units = measures(len(now), None)["units"]
+        minimums["min_units"] = Minimum(units, rules.min_units * sold.sum())
+    return PriceProblem(demand, rules, by_group, decisions, ranges, linear, minimums, safeguards)
+
+
+def prices_seen(demand: SteadyStateDemand, in_own_store: bool = False) -> PriceRange:
+    """The range of each item's prices in the data, widened to include today's."""
+    panel = demand.panel
+    seen = pd.DataFrame(panel.array(demand.column))
+    key = np.arange(len(seen)) if in_own_store else panel.series_item
+    low, high = (
+        by_series.groupby(key).transform(how).to_numpy()[demand.series]
+        for by_series, how in ((seen.min(axis=1), "min"), (seen.max(axis=1), "max"))
+    )
+    return PriceRange(np.fmin(low, demand.now), np.fmax(high, demand.now))
+
+
+def own_elasticities(demand: SteadyStateDemand, row: np.ndarray) -> np.ndarray:
+    """`[draw, row]`: the mean over the series in each row of the plan, weighted by units."""
+    sold = demand.today.units.mean(0)
+    return demand.today.own @ summing_matrix(row, sold / np.bincount(row, sold)[row]).T
+
+
+def _unsupported_changes(demand: SteadyStateDemand, row: np.ndarray) -> dict[str, PriceRange]:
+    """By reason, the safeguards that keep the prices which the data give no ground to change."""
+    varied = np.bincount(demand.panel.series_item, moves(log_prices(demand.panel, demand.column)))
+    own = own_elasticities(demand, row)
+    positive, unclear = own.mean(0) >= -ROUNDING, (own >= 0).mean(0) > _UNCLEAR_CHANCE
+    reason = np.select([varied[demand.item] == 0, positive[row], unclear[row]], REASONS_TO_KEEP, "")
+    return {k: PriceRange.fixing(demand.now, reason == k) for k in REASONS_TO_KEEP if k in reason}
+
+
+def _read_bounds(demand: SteadyStateDemand, bounds: Bounds) -> np.ndarray:
+    """`[2, series]`, with NaN for a side that is not given."""
+    given, items = np.full((2, len(demand.now)), np.nan), demand.panel.items
+    codes = positions("bounds", list(bounds), items, "an item")
+    for item, pair in zip(codes, bounds.values(), strict=True):
+        given[:, demand.item == item] = (values := read_pair(items[item], pair))[:, None]
+        if (values == 0).any():
+            raise ValueError(f"The bounds of {items[item]!r} must be above zero.")
+    return given
+
+
+def _ladders(demand: SteadyStateDemand, rules: PriceRules) -> dict[str, LinearRule]:
+    """A rule for each ladder, with a row for each store that sells both of its items."""
+    panel, ladders = demand.panel, {}
+    series = np.full((len(panel.groups), len(panel.items)), -1)
+    series[demand.store, demand.item] = np.arange(len(demand.now))
+    for below, above, ratio in rules.ladders:
+        pairs = series[:, positions("ladders", [below, above], panel.items, "an item")]
+        pairs = pairs[(pairs >= 0).all(1)]
+        weights = np.array([1, -ratio]) / demand.now[pairs[:, :1]]
+        rows, shape = np.arange(len(pairs)).repeat(2), (len(pairs), len(demand.now))
+        matrix = incidence(rows, pairs.ravel(), shape, weights.ravel())
+        ladders[f"ladders: {below} <= {ratio:g} x {above}"] = LinearRule(matrix, -np.inf, 0.0)
+    return ladders
