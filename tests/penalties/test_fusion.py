@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchdemand as td
-from torchdemand.penalties.fusing import fuse, fuse_in_torch
+from torchdemand.penalties.fusion_prox import fuse, fuse_in_torch
 
 N = td.penalties
 

@@ -30,9 +30,11 @@ def test_each_prox_attains_the_minimum_over_a_fine_grid(penalty):
     for box in BOXES:
         v = (N.Box(*box, penalty) if box else penalty).prox(x, 0.8)
         allowed = grid.clamp(*box) if box else grid
-        lowest = (0.5 * (allowed - x) ** 2 + 0.8 * penalty._each(allowed.expand(-1, 60))).amin(0)
+        lowest = (
+            0.5 * (allowed - x) ** 2 + 0.8 * penalty.value_by_element(allowed.expand(-1, 60))
+        ).amin(0)
         assert not box or ((v >= box[0]) & (v <= box[1])).all()
-        assert (0.5 * (v - x) ** 2 + 0.8 * penalty._each(v) <= lowest + 1e-12).all()
+        assert (0.5 * (v - x) ** 2 + 0.8 * penalty.value_by_element(v) <= lowest + 1e-12).all()
 
 
 @pytest.mark.parametrize("box", BOXES)

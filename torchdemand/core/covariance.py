@@ -9,15 +9,16 @@ from torch.distributions import Transform, biject_to, constraints
 
 
 def half_log_det(factor: Tensor) -> Tensor:
-    """Of a matrix, from its Cholesky factor."""
+    """Half the log determinant of a matrix, from its Cholesky factor."""
     return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 class PositiveDefinite(nn.Module):
-    """value = LL', where `raw` holds L with a log diagonal.
+    """Covariance matrices LL', where `raw` holds L with the log of its diagonal.
 
-    So that raw and value have one shape, the upper triangle of `raw` is idle. `log_jacobian` gives
-    it a standard normal density, which leaves the law of the value as it is.
+    The upper triangle of `raw` is unused, and is there so that raw and value have one shape.
+    `log_jacobian` gives it a standard normal density, which does not affect the value's
+    distribution.
     """
 
     kind = "covariance"
@@ -37,6 +38,8 @@ class PositiveDefinite(nn.Module):
 
 
 class CovarianceConstraint(constraints.Constraint):
+    """Positive definiteness as a torch constraint, with `PositiveDefinite` as its transform."""
+
     event_dim = 2
 
     def check(self, value: Tensor) -> Tensor:

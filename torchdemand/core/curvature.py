@@ -1,4 +1,4 @@
-"""A Hessian, as differences of the gradient reveal it."""
+"""Estimates of a Hessian from finite differences of the gradient."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class HessianProbe:
-    """The Hessian at `x` along each of `directions`: unit vectors, or else random signs.
+    """Hessian-vector products at `x`, for `directions` that are unit vectors or random signs.
 
     Args:
         gradient: takes points along its first axis, at most `chunk` at a time.
@@ -36,10 +36,10 @@ class HessianProbe:
         return self.changes / self.span
 
     def diagonal(self) -> Tensor:
-        """Exact from unit vectors, and Hutchinson's estimate from random signs."""
+        """The diagonal: exact from unit vectors, and Hutchinson's estimate from random signs."""
         along = (self.changes * self.directions).sum(0)
         return along / (self.span * self.directions.square().sum(0))
 
     def row_norms(self) -> Tensor:
-        """From random signs. Unlike an estimate of the diagonal, they are never negative."""
+        """The rows' norms, from random signs. Unlike an estimated diagonal, none is negative."""
         return self.products().square().mean(0).sqrt()

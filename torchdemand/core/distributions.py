@@ -1,4 +1,4 @@
-"""The distributions that bound priors give to the engines, in a parameter's internal units."""
+"""The distributions that engines get from a parameter's prior, in its internal units."""
 
 import contextlib
 from typing import Any, ClassVar
@@ -17,6 +17,8 @@ _REJECTION_ROUNDS = 1000
 
 
 class _OnBox(TorchDistribution):
+    """The base of distributions whose support is a `Box`."""
+
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, box: Box, *shapes: torch.Size) -> None:
@@ -31,7 +33,7 @@ class _OnBox(TorchDistribution):
 
 
 class SignedNormal(_OnBox):
-    """N(loc, scale²), cut at zero and renormalised by 1/Φ(sign loc/scale) where sign is ±1."""
+    """N(loc, scale²), truncated at zero and renormalised where the sign is ±1."""
 
     def __init__(self, loc: Tensor, scale: Tensor, signs: Tensor | None, box: Box) -> None:
         self.loc, self.scale, self.signs = loc, scale, signs
@@ -53,10 +55,10 @@ class SignedNormal(_OnBox):
 
 
 class Restricted(_OnBox):
-    """The law of x when `unit` times x follows `base` and x lies in `box`.
+    """The distribution of x when `unit` times x follows `base`, truncated to `box`.
 
-    The mass cut off by the box is left out of the density. It is constant unless `base` has
-    learned hyperparameters, which a parameter refuses to combine with a cut.
+    The density is not renormalised. The missing factor is constant unless `base` has learned
+    hyperparameters, and `Param` refuses to truncate such a prior.
     """
 
     def __init__(self, base: Distribution, unit: Tensor | None, box: Box) -> None:
@@ -82,7 +84,7 @@ class Restricted(_OnBox):
         raise ValueError("A prior has almost no mass within its parameter's sign or bounds.")
 
     def middle(self) -> Tensor:
-        """The median or the mean, for a family that gives one within the box; else from draws."""
+        """The median or else the mean, if known and inside the box. Otherwise a sample median."""
         half = torch.full_like(self.box.lower, 0.5)
         for guess in (lambda: self.base.icdf(half), lambda: self.base.mean):
             with contextlib.suppress(NotImplementedError):
@@ -93,7 +95,7 @@ class Restricted(_OnBox):
 
 
 class Flat(_OnBox):
-    """No prior. Its draws only serve Pyro as starting points."""
+    """The improper flat prior. Sampling gives `start`, which Pyro uses as a starting point."""
 
     def __init__(self, box: Box, start: Tensor) -> None:
         self.start = start

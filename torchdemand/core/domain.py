@@ -17,25 +17,26 @@ class Box(nn.Module):
 
     def __init__(self, lower: Tensor, upper: Tensor, bounded: bool = False) -> None:
         super().__init__()
-        self.bounded = bounded  # by more than a sign and the prior's own support
+        self.bounded = bounded  # the user gave bounds, beyond signs and the prior's support
         self.register_buffer("lower", lower, persistent=False)
         self.register_buffer("upper", upper, persistent=False)
-        # Decided once here, so that the maps need no look at the tensors.
+        # Decided once here, so that the maps need not read the bounds back from a device.
         common = {"real": (-math.inf, math.inf), "positive": (0, math.inf), "unit": (0, 1)}
         matches = (k for k, (a, b) in common.items() if (lower == a).all() and (upper == b).all())
         self.kind = next(matches, "mixed")
 
     def constrain(self, raw: Tensor) -> Tensor:
+        """Map any real numbers into the box: by a sigmoid for two bounds, and by exp for one."""
         if self.kind == "real":
             return raw
         if self.kind != "mixed":
             return raw.exp() if self.kind == "positive" else raw.sigmoid()
-        both, one, edge, width = self._pieces()
+        both, one, edge, width = self._affine_parts()
         step = torch.where(both, raw.sigmoid(), torch.where(one, (raw * one).exp(), raw))
         return edge + width * step
 
     def unconstrain(self, value: Tensor) -> Tensor:
-        both, one, edge, width = self._pieces()
+        both, one, edge, width = self._affine_parts()
         step, info = (value - edge) / width, torch.finfo(value.dtype)
         inside = step.clamp(info.tiny, 1 - info.eps).logit()
         return torch.where(both, inside, torch.where(one, step.clamp_min(info.tiny).log(), step))
@@ -47,10 +48,11 @@ class Box(nn.Module):
         slope = 2 * logsigmoid(raw) - raw
         if self.kind == "unit":
             return slope
-        both, one, _, width = self._pieces()
+        both, one, _, width = self._affine_parts()
         return torch.where(both, slope + width.abs().log(), raw * one)
 
-    def _pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _affine_parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Where both bounds are finite, where exactly one is, and the map's offset and factor."""
         below, above = self.lower.isfinite(), self.upper.isfinite()
         edge = torch.where(below, self.lower, torch.where(above, self.upper, 0))
         direction = 1 - 2 * (above & ~below).to(edge.dtype)
@@ -59,7 +61,7 @@ class Box(nn.Module):
 
 
 class BoxConstraint(constraints.Constraint):
-    """A `Box` as Pyro's engines expect it."""
+    """A `Box` as a torch constraint, which Pyro's engines need."""
 
     def __init__(self, box: Box) -> None:
         super().__init__()

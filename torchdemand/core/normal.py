@@ -19,7 +19,7 @@ def inverse_log_ndtr(log_p: Tensor) -> Tensor:
         square = -2 * (log_p + HALF_LOG_2PI)
         far = -(square - (square - square.log()).log()).sqrt()
         x = torch.where(log_p > math.log(tiny), near, far)
-    # One step of Newton's method polishes that, and carries the gradient.
+    # One step of Newton's method refines x, and gives autograd the right gradient.
     mills = math.sqrt(math.pi / 2) * torch.special.erfcx(-x / math.sqrt(2))
     return x - (log_ndtr(x) - log_p) * mills
 

@@ -14,11 +14,11 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchdemand.core.component import Component, constant
-from torchdemand.core.distributions import Flat, SignedNormal
+from torchdemand.core.distributions import Flat, Restricted, SignedNormal
 from torchdemand.core.domain import Box
 from torchdemand.core.penalty import Penalizing, is_penalty, within
-from torchdemand.core.prior import GaussianPrior, Prior
-from torchdemand.core.runtime import seeded
+from torchdemand.core.prior import GaussianPrior, JointPrior, Prior, is_normal, support_limits
+from torchdemand.core.runtime import default_device, seeded
 from torchdemand.data.labels import Label
 
 SERIES = "series"
@@ -37,8 +37,8 @@ def substitute(values: Mapping["Param", Tensor]) -> Iterator[None]:
         _VALUES.reset(token)
 
 
-class _Reading(dict["Param", Tensor]):
-    """Gives every parameter its own value, and so comes to hold those that were read."""
+class _ReadRecorder(dict["Param", Tensor]):
+    """Values for `substitute` that default to each parameter's own. Its keys are those read."""
 
     def __contains__(self, param: object) -> bool:
         return True
@@ -49,7 +49,7 @@ class _Reading(dict["Param", Tensor]):
 
 def traced(compute: Callable[[], Tensor]) -> tuple[Tensor, set["Param"]]:
     """The result of `compute`, and the parameters that it read."""
-    with substitute(values := _Reading()):
+    with substitute(values := _ReadRecorder()):
         return compute(), set(values)
 
 
@@ -76,6 +76,9 @@ class Param(Component):
     start: Tensor
     signs: Tensor | None
     mask: Tensor | None
+    raw: nn.Parameter
+    has_learned_prior: bool
+    has_normal_prior: bool
     domain: Any
     penalty: Any
     prior: Prior | None
@@ -104,14 +107,15 @@ class Param(Component):
         self.shape = torch.Size(map(len, self.dims.values()))
         self.items, self.fixed, self.period = dict(items or {}), fixed, period
         self.bulky, self.auxiliary = bulky, auxiliary
-        # Copies keep these, so that a model can tell if one that was passed around has split.
+        # Copies keep these, so that a model can warn if a parameter meant to be shared was copied.
         self._origin, self._is_argument, self._is_copy = uuid.uuid4(), False, False
         self.register_buffer("mask", None if mask is None else constant(mask) > 0, persistent=False)
-        self._declared = {"prior": penalty or prior, "signs": signs, "bounds": bounds, "init": init}
+        self.declared: dict[str, Any] = {"signs": signs, "bounds": bounds, "init": init}
+        self.declared["prior"] = penalty or prior
         self.register_buffer("unit", constant(unit))
         self.register_buffer("signs", None, persistent=False)
         self.register_buffer("start", None, persistent=False)
-        self._set_prior(penalty or prior)
+        set_prior(self, penalty or prior)
 
     def forward(self) -> Tensor:
         """The value in internal units: an engine's or a draw's if one is set, or else its own."""
@@ -142,7 +146,7 @@ class Param(Component):
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether it is normal given its hyperparameters, apart from any signs."""
+        """Whether the parameter is normal given its hyperparameters, apart from any signs."""
         return self.has_normal_prior and not (self.domain.bounded or self.fixed)
 
     @property
@@ -170,7 +174,7 @@ class Param(Component):
         )
 
     def unwrapped(self, draws: Tensor) -> Tensor:
-        """An angle's draws, cut opposite their circular mean, so that averages make sense.
+        """An angle's draws within half a period of their circular mean, ready to be averaged.
 
         Args:
             draws: `[chain, draw, *shape]`. Without a `period` they are returned as they are.
@@ -189,7 +193,9 @@ class Param(Component):
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of a Gaussian prior, in internal units."""
         assert isinstance(self.prior, GaussianPrior)
-        loc, scale = self.prior._internal_moments()
+        loc, scale = self.prior.moments()
+        if self.prior.unit is not None:
+            loc, scale = loc / self.prior.unit, scale / self.prior.unit
         if self.mask is None:
             return loc, scale
         # Masked elements are standard normal, so they tell the hyperparameters nothing.
@@ -201,7 +207,10 @@ class Param(Component):
             return Flat(self.domain, self.start)
         if self.has_normal_prior and not self.domain.bounded:
             return SignedNormal(*self.moments(), self.signs, self.domain)
-        return self.prior._law(self.domain)
+        if isinstance(self.prior, JointPrior):
+            return self.prior.distribution_on(self.domain)
+        with default_device(self.domain.lower.device):  # for arguments that are plain numbers
+            return Restricted(self.prior.distribution(), self.prior.unit, self.domain)
 
     def log_prior(self, value: Tensor) -> Tensor:
         """The log prior density, or minus the penalty, with the batch axes of `value`.
@@ -210,9 +219,9 @@ class Param(Component):
             value: `[..., *shape]`, in internal units.
         """
         if self.penalty is None:
-            law = self.distribution()
-            density = law.log_prob(value)
-            axes = len(self.shape) - len(law.event_shape)
+            prior = self.distribution()
+            density = prior.log_prob(value)
+            axes = len(self.shape) - len(prior.event_shape)
             return density.sum(tuple(range(-axes, 0))) if axes else density
         batch = value.shape[: value.dim() - len(self.shape)]
         each = [self.penalty.value(x).sum() for x in value.reshape(-1, *self.shape)]
@@ -239,43 +248,19 @@ class Param(Component):
         return self().dim() - len(self.shape)
 
     def _resized(self, dims: Mapping[str, Sequence[Label]], unit: Any = 1.0) -> "Param":
-        declared: dict[str, Any] = self._declared
-        resized = Param(dims, unit=unit, fixed=self.fixed, **declared)
+        """A new parameter with the same prior, signs, bounds and start, and other axes.
+
+        Args:
+            dims: each axis' name and labels.
+            unit: what one internal unit is in the user's units, per element.
+        """
+        resized = Param(dims, unit=unit, fixed=self.fixed, **self.declared)
         resized._origin, resized._is_copy = self._origin, self._is_argument
         return resized
 
-    def _set_prior(self, prior: Any) -> None:
-        self.penalty, prior = (copy.deepcopy(prior), None) if is_penalty(prior) else (None, prior)
-        if prior is not None and not isinstance(prior, Prior):
-            raise TypeError(
-                f"Expected a prior from torchdemand.priors, or a penalty, not {prior!r}."
-            )
-        signs = constant(self._declared["signs"])
-        self.signs = signs if signs.any() else None
-        self.prior = None if prior is None else prior._bind(self)
-        self._reset()
-
-    def _reset(self) -> None:
-        """Derive the domain and the starting value from the prior."""
-        self.has_learned_prior = self.prior is not None and self.prior._is_learned()
-        self.has_normal_prior = self.prior is not None and self.prior._is_normal()
-        own = None if self.prior is None else self.prior._own_domain()
-        self.domain = own[0] if own else self._box()
-        self.start = (own[1] if own else self._middle()).expand(self.shape).clone()
-        if self.penalty is not None and self.domain.kind != "real":
-            # A prox acts on the value itself, so the bounds must be part of the penalty.
-            self.penalty = within(self.penalty, self.domain.lower, self.domain.upper)
-            self.domain, self.signs = Box(self.start - math.inf, self.start + math.inf), None
-        self.raw = nn.Parameter(self.domain.unconstrain(self.start), requires_grad=not self.fixed)
-        self._attach_penalty()
-
-    def _attach_penalty(self) -> None:
-        """`ProximalGradient` finds the penalty on the tensor, and a new or copied one lacks it."""
-        self.raw.penalty = self.penalty  # type: ignore[attr-defined]
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._attach_penalty()
+        _attach_penalty(self)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -289,45 +274,78 @@ class Param(Component):
                 f"them, along {', '.join(own)}. To load it by position, pass dict(state)."
             )
         super()._load_from_state_dict(state, prefix, metadata, *rest)
-        self._attach_penalty()  # assign=True replaces raw
+        _attach_penalty(self)  # assign=True replaces raw
 
     def _axis_labels(self) -> dict[str, list[str]]:
         return {name: list(map(str, labels)) for name, labels in self.dims.items()}
 
-    def _box(self) -> Box:
-        lower, upper = (constant(limit).expand(self.shape) for limit in self._declared["bounds"])
-        bounded = bool(lower.isfinite().any() or upper.isfinite().any())
-        if self.signs is not None:
-            lower = torch.where(self.signs > 0, lower.clamp_min(0), lower)
-            upper = torch.where(self.signs < 0, upper.clamp_max(0), upper)
-        if self.prior is not None:
-            least, most = self.prior._support()
-            cut = bool((lower > least).any() or (upper < most).any())
-            exact = self.has_normal_prior and not bounded
-            if cut and not exact and self.has_learned_prior:
-                raise ValueError(
-                    f"{type(self.prior).__name__} has learned hyperparameters, so it cannot be "
-                    "cut by these bounds. Use fixed hyperparameters, or signs with a normal prior."
-                )
-            lower, upper = lower.maximum(least), upper.minimum(most)
-        if lower.shape != self.shape:
-            raise ValueError(f"The prior's arguments do not fit the shape {tuple(self.shape)}.")
-        if not (lower < upper).all():
-            raise ValueError(f"The prior {self.prior} has no mass within the sign or bounds given.")
-        return Box(lower.clone(), upper.clone(), bounded)
 
-    def _middle(self) -> Tensor:
-        if self._declared["init"] is not None:
-            return constant(self._declared["init"])
-        if self.prior is None:
-            return self.domain.constrain(torch.zeros_like(self.domain.lower))
-        if self.has_normal_prior:
-            loc, scale = (moment.detach() for moment in self.moments())
-            lower, upper = self.domain.lower, self.domain.upper
-            margin = 0.5 * scale.minimum(upper - lower)
-            return loc.clamp(lower + margin, upper - margin)
-        with seeded(0, torch.device("cpu")), torch.no_grad():
-            return self.distribution().middle()  # type: ignore[attr-defined]
+def set_prior(param: Param, prior: Any) -> None:
+    """Set the prior or penalty while a model is built, and derive the domain and the start."""
+    param.penalty, prior = (copy.deepcopy(prior), None) if is_penalty(prior) else (None, prior)
+    if prior is not None and not isinstance(prior, Prior):
+        raise TypeError(f"Expected a prior from torchdemand.priors, or a penalty, not {prior!r}.")
+    signs = constant(param.declared["signs"])
+    param.signs = signs if signs.any() else None
+    param.prior = prior = None if prior is None else prior.copy_for(param)
+    param.has_learned_prior = prior is not None and prior._is_learned()
+    param.has_normal_prior = is_normal(prior)
+    if isinstance(prior, JointPrior):
+        param.domain, start = prior.domain_and_start()
+    else:
+        param.domain = _allowed_box(param)
+        start = _starting_value(param)
+    param.start = start.expand(param.shape).clone()
+    if param.penalty is not None and param.domain.kind != "real":
+        # A prox acts on the value itself, so the bounds must be part of the penalty.
+        param.penalty = within(param.penalty, param.domain.lower, param.domain.upper)
+        param.domain, param.signs = Box(param.start - math.inf, param.start + math.inf), None
+    param.raw = nn.Parameter(param.domain.unconstrain(param.start), requires_grad=not param.fixed)
+    _attach_penalty(param)
+
+
+def _attach_penalty(param: Param) -> None:
+    """`ProximalGradient` reads the penalty from the tensor, and a new or copied tensor lacks it."""
+    param.raw.penalty = param.penalty  # type: ignore[attr-defined]
+
+
+def _allowed_box(param: Param) -> Box:
+    """The intersection of the bounds, the signs and the prior's support."""
+    lower, upper = (constant(limit).expand(param.shape) for limit in param.declared["bounds"])
+    bounded = bool(lower.isfinite().any() or upper.isfinite().any())
+    if param.signs is not None:
+        lower = torch.where(param.signs > 0, lower.clamp_min(0), lower)
+        upper = torch.where(param.signs < 0, upper.clamp_max(0), upper)
+    if param.prior is not None:
+        least, most = support_limits(param.prior)
+        truncated = bool((lower > least).any() or (upper < most).any())
+        renormalised = param.has_normal_prior and not bounded
+        if truncated and not renormalised and param.has_learned_prior:
+            raise ValueError(
+                f"{type(param.prior).__name__} has learned hyperparameters, so it cannot be "
+                "cut by these bounds. Use fixed hyperparameters, or signs with a normal prior."
+            )
+        lower, upper = lower.maximum(least), upper.minimum(most)
+    if lower.shape != param.shape:
+        raise ValueError(f"The prior's arguments do not fit the shape {tuple(param.shape)}.")
+    if not (lower < upper).all():
+        raise ValueError(f"The prior {param.prior} has no mass within the sign or bounds given.")
+    return Box(lower.clone(), upper.clone(), bounded)
+
+
+def _starting_value(param: Param) -> Tensor:
+    """The declared `init`, or else a central value of the prior, strictly inside the domain."""
+    if param.declared["init"] is not None:
+        return constant(param.declared["init"])
+    if param.prior is None:
+        return param.domain.constrain(torch.zeros_like(param.domain.lower))
+    if param.has_normal_prior:
+        loc, scale = (moment.detach() for moment in param.moments())
+        lower, upper = param.domain.lower, param.domain.upper
+        margin = 0.5 * scale.minimum(upper - lower)
+        return loc.clamp(lower + margin, upper - margin)
+    with seeded(0, torch.device("cpu")), torch.no_grad():
+        return param.distribution().middle()  # type: ignore[attr-defined]
 
 
 @contextmanager
@@ -358,7 +376,7 @@ class Latent(nn.Module):
 
 
 def params_of(module: nn.Module, prefix: str = "") -> dict[str, Param]:
-    """A module's parameters by attribute path, each after those that its prior depends on."""
+    """A module's parameters by attribute path. Hyperparameters come before their parameter."""
     found: dict[str, Param] = {}
     for name, child in module.named_children():
         found |= params_of(child, f"{prefix}.{name}" if prefix else name)

@@ -1,5 +1,6 @@
 """What a parameter needs from its penalty."""
 
+from functools import singledispatch
 from typing import Any, Protocol
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor
 
 
 class Penalizing(Protocol):
+    """Any object that can serve as a penalty."""
+
     def value(self, x: Tensor) -> Tensor: ...
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor: ...
@@ -31,19 +34,21 @@ def require_penalty(candidate: Any) -> None:
 
 
 def total_value(penalty: Penalizing, x: Tensor) -> Tensor:
-    """A user's `value` may return a number, or a term for each element."""
+    """The penalty as a scalar tensor. A user's `value` may return a number, or one per element."""
     return torch.as_tensor(penalty.value(x), device=x.device).sum()
 
 
+@singledispatch
 def within(penalty: Any, lower: Tensor, upper: Tensor) -> Penalizing:
-    """The penalty inside these bounds, and infinity outside."""
-    if hasattr(penalty, "_within"):
-        return penalty._within(lower, upper)
+    """The penalty inside these bounds, and infinity outside.
+
+    The built-in penalties register exact forms for any bounds. Others can take only signs.
+    """
     return within_signs(penalty, lower, upper)
 
 
 def within_signs(penalty: Penalizing, lower: Tensor, upper: Tensor) -> Penalizing:
-    """`within` by way of `value` and `prox` alone, which can keep signs but no other bounds."""
+    """The penalty under sign constraints, using only its `value` and `prox`."""
     signs_alone = all(((side == 0) | side.isinf()).all() for side in (lower, upper))
     if not (signs_alone and _is_even(penalty, lower)):
         raise ValueError(
@@ -55,15 +60,19 @@ def within_signs(penalty: Penalizing, lower: Tensor, upper: Tensor) -> Penalizin
 
 
 def _is_even(penalty: Penalizing, like: Tensor) -> bool:
+    """Whether the penalty ignores the signs of the elements, judged at one irregular point."""
     x = torch.arange(4, 4 + like.numel(), device=like.device).to(like).sin().reshape(like.shape)
     try:
         return all(torch.allclose(penalty.value(each), penalty.value(x.abs())) for each in (x, -x))
-    except AbsentPenaltyError:  # it passed before it was saved
+    except AbsentPenaltyError:  # the penalty passed this check before the fit was saved
         return True
 
 
 class _Signed:
-    """An even penalty's prox keeps each sign, so clamping its input is exact."""
+    """An even penalty under sign constraints.
+
+    The prox of an even penalty keeps each element's sign, so clamping its input is exact.
+    """
 
     def __init__(self, penalty: Penalizing, lower: Tensor, upper: Tensor) -> None:
         self.penalty, self.bounds = penalty, (lower, upper)

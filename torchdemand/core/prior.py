@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchdemand.core.component import Component, constant, copy_of
-from torchdemand.core.distributions import Restricted
-from torchdemand.core.domain import Box
 from torchdemand.core.overrides import overrides
 from torchdemand.core.runtime import default_device
 
@@ -46,15 +44,20 @@ class Prior(Component):
             param: the `Param` that this copy of the prior is for.
         """
 
-    def _bind(self, param: Param) -> Self:
+    def copy_for(self, param: Param) -> Self:
+        """The copy of this prior that a parameter keeps, in its units and after `setup`.
+
+        Args:
+            param: the `Param` that was given this prior.
+        """
         bound = copy_of(self).to("cpu", torch.float64)
         if not self.relative and not (param.unit == 1).all():
             bound.unit = constant(param.unit)
-        bound._align(len(param.shape))
+        bound._align_hyperparameters(len(param.shape))
         bound.setup(param)
         return bound
 
-    def _align(self, axes: int) -> None:
+    def _align_hyperparameters(self, axes: int) -> None:
         """Give scalar hyperparameters axes of length one, so that they broadcast in any batch."""
         single = {f"all{axis}": [None] for axis in range(axes)}
         for name, child in list(self.named_children()):
@@ -63,31 +66,34 @@ class Prior(Component):
                 setattr(self, name, hyper._resized(single, hyper.unit))
 
     def _locations(self) -> list[Param]:
-        """The hyperparameters that only shift the prior, and so can be maximised jointly."""
+        """The hyperparameters that only shift the prior, broadest first.
+
+        The posterior mode maximises over these, and holds the other hyperparameters.
+        """
         return []
 
-    def _support(self) -> tuple[Tensor, Tensor]:
-        """The lower and upper limits, in internal units."""
-        with default_device(torch.device("cpu")):
-            support = self.distribution().support
-        lower = constant(getattr(support, "lower_bound", -math.inf))
-        upper = constant(getattr(support, "upper_bound", math.inf))
-        return (lower, upper) if self.unit is None else (lower / self.unit, upper / self.unit)
-
-    def _law(self, box: Box) -> Distribution:
-        with default_device(box.lower.device):  # for arguments that are plain numbers
-            return Restricted(self.distribution(), self.unit, box)
-
-    def _own_domain(self) -> tuple[nn.Module, Tensor] | None:
-        """The domain and a start, for a prior on something other than a box."""
-        return None
-
-    def _is_normal(self) -> bool:
-        """Whether it has `moments`, and they say all there is to it."""
-        return False
-
     def _is_learned(self) -> bool:
+        """Whether the distribution depends on parameters that are fitted."""
         return next(self.parameters(), None) is not None
+
+    def _support(self) -> tuple[Tensor, Tensor]:
+        return support_limits(self)
+
+
+class JointPrior(Prior):
+    """A prior on a parameter as a whole, which sets its domain and takes no signs or bounds."""
+
+    def domain_and_start(self) -> tuple[nn.Module, Tensor]:
+        """The set of values that the parameter may take, and its starting value."""
+        raise NotImplementedError
+
+    def distribution_on(self, domain: Any) -> Distribution:
+        """The distribution of the parameter, in internal units.
+
+        Args:
+            domain: the one from `domain_and_start`, now on the parameter's device.
+        """
+        return self.distribution()
 
 
 class GaussianPrior(Prior):
@@ -107,14 +113,23 @@ class GaussianPrior(Prior):
     def distribution(self) -> Distribution:
         return torch.distributions.Normal(*self.moments(), validate_args=False)
 
-    def _is_normal(self) -> bool:
-        if not overrides(self, GaussianPrior, "distribution"):
-            return True
-        law = self.distribution()
-        return isinstance(law, torch.distributions.Normal) and all(
-            map(torch.allclose, (law.loc, law.scale), self.moments())
-        )
 
-    def _internal_moments(self) -> tuple[Tensor, Tensor]:
-        loc, scale = self.moments()
-        return (loc, scale) if self.unit is None else (loc / self.unit, scale / self.unit)
+def is_normal(prior: Prior | None) -> bool:
+    """Whether the prior is exactly the normal distribution that its `moments` describe."""
+    if not isinstance(prior, GaussianPrior):
+        return False
+    if not overrides(prior, GaussianPrior, "distribution"):
+        return True
+    given = prior.distribution()
+    return isinstance(given, torch.distributions.Normal) and all(
+        map(torch.allclose, (given.loc, given.scale), prior.moments())
+    )
+
+
+def support_limits(prior: Prior) -> tuple[Tensor, Tensor]:
+    """The lower and upper limits of the prior's support, in internal units."""
+    with default_device(torch.device("cpu")):
+        support = prior.distribution().support
+    lower = constant(getattr(support, "lower_bound", -math.inf))
+    upper = constant(getattr(support, "upper_bound", math.inf))
+    return (lower, upper) if prior.unit is None else (lower / prior.unit, upper / prior.unit)

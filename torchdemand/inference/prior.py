@@ -21,16 +21,15 @@ def prior_draws(model: Model, count: int, *, auxiliary: bool = False) -> dict[st
     with substitute(values):
         for name, param in params.items():
             if param.fixed:
-                values[param] = param.domain.constrain(param.raw.clone()).expand(
-                    count, *param.shape
-                )
+                value = param.domain.constrain(param.raw.clone())
+                values[param] = value.expand(count, *param.shape)
                 continue
             if param.prior is None:
                 raise ValueError(f"Parameter {name!r} has no prior to draw from.")
-            law = param.distribution()
-            values[param] = law.sample(
-                () if len(law.batch_shape + law.event_shape) > len(param.shape) else (count,)
-            )
+            prior = param.distribution()
+            # A prior whose hyperparameters were drawn already has the axis of draws.
+            batched = len(prior.batch_shape + prior.event_shape) > len(param.shape)
+            values[param] = prior.sample(() if batched else (count,))
     for term in model.calibrated_terms:
         term.restate_prior(model.training_what_if, values)
     return {

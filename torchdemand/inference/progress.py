@@ -9,18 +9,18 @@ T = TypeVar("T")
 
 
 class Progress:
-    """Ignores every event. Listeners override what they need."""
+    """The base of listeners to an engine's progress. It ignores every event."""
 
     steps = 0
 
     def phase(self, name: str, steps: int | None) -> None:
-        """A stage begins, or its expected number of steps changes."""
+        """A phase such as warm-up begins, or its expected number of steps changes."""
 
     def step(self, stats: Mapping[str, Tensor | float]) -> None:
         """One iteration ended. Tensors are by chain, and may still be on the device."""
 
     def check(self, metrics: Mapping[str, float], draws: Mapping[str, Tensor]) -> None:
-        """The engine assessed its convergence on these draws: whole, or its monitored entries."""
+        """The engine assessed its convergence on these draws, or on their monitored entries."""
 
     def resume(self, state: T) -> T:
         """What an interrupted run last gave to `checkpoint`, or else this fresh state."""
@@ -30,5 +30,5 @@ class Progress:
         """The run could continue from this state."""
 
     def stage(self, compute: Callable[[], T]) -> T:
-        """One of a fixed sequence of steps, whose result a resumed run need not compute again."""
+        """Run the next of a fixed sequence of computations. A resumed run reuses its result."""
         return compute()

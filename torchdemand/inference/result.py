@@ -20,7 +20,7 @@ class Diagnostics:
 
 
 def optimality(objective: float, gap: float, steps: int, tolerance: float) -> Diagnostics:
-    """An optimiser's verdict."""
+    """The diagnostics of an optimiser, which has converged if its gap is within the tolerance."""
     message = f"objective {objective:.6g}, optimality gap {gap:.2g}, {steps} steps"
     advice = "" if gap <= tolerance else ". Raise max_steps, or use tighter priors"
     return Diagnostics(gap <= tolerance, message + advice, steps, objective=objective)
@@ -31,7 +31,7 @@ class Result:
     """Draws by parameter, `[chain, draw, *shape]`, in internal units.
 
     A point estimate is one draw. When a parameter is very large, `draws` are thinned, `traces` has
-    every draw of the monitored `entries`, and `moments` has that parameter's mean and deviation.
+    every draw of the monitored `entries`, and `moments` has its mean and standard deviation.
     `rhat` and `ess` are by monitored entry.
     """
 

@@ -20,7 +20,7 @@ from torchdemand.errors import check_flag, choose, warn
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, Signs, Term, sign_codes
 from torchdemand.penalties import L1, Box, GroupLasso
-from torchdemand.penalties.base import Scaled, unchanged
+from torchdemand.penalties.base import Scaled, box_like, is_built_in, replaced
 
 
 class SparseFeatures(Term):
@@ -88,14 +88,14 @@ class SparseFeatures(Term):
         rows = np.flatnonzero(
             (self.usable(panel) & target.known)[panel.row_series, panel.row_period]
         )
-        usual, self._effects = self._fixed_effects(panel, rows)
-        blocks = list(dict.fromkeys([*self.blocks, *self._effects]))
+        usual, self._effect_blocks = self._fixed_effects(panel, rows)
+        blocks = list(dict.fromkeys([*self.blocks, *self._effect_blocks]))
         self.encoding = Encoding(panel, blocks, self.price, self.categorical, self.free, usual)
         matrix, count = self.matrix(panel, rows), max(len(rows), 1)
         sums, squares = (np.asarray(x.sum(0)).ravel() for x in (matrix, matrix.multiply(matrix)))
         norm, _ = centred_norms(sums, squares, count, self.encoding.centres)
         self.register_buffer("centre", constant(sums / count))
-        free = np.array([block in (*self.free, *self._effects) for block in blocks])
+        free = np.array([block in (*self.free, *self._effect_blocks) for block in blocks])
         self.penalized = ~free[self.encoding.block_of]
         self._penalty = (self._full_penalty(np.ones_like(norm)),)
         self.mean = Param(init=target.level[0] * count**0.5, unit=count**-0.5)
@@ -110,7 +110,7 @@ class SparseFeatures(Term):
     def _fixed_effects(
         self, panel: Panel, rows: np.ndarray
     ) -> tuple[UsualPrices | None, list[tuple[str, ...]]]:
-        """The usual prices, and the blocks that carry the series' levels."""
+        """The usual prices, and the blocks of columns that hold the fixed effects."""
         if not self.fixed_effects or panel.shape[0] == 1:
             return None, []
         keys = (panel.group, panel.groups), (panel.item, panel.items)
@@ -128,7 +128,7 @@ class SparseFeatures(Term):
 
     @property
     def penalty(self) -> Any:
-        """With its weights and groups filled in, and any bounds in the columns' own units."""
+        """The penalty with weights and groups filled in, and bounds in the columns' own units."""
         return self._penalty[0]
 
     def matrix(self, panel: Panel, rows: np.ndarray) -> Any:
@@ -148,7 +148,7 @@ class SparseFeatures(Term):
             coefficients: one for each column of `matrix`, in its units.
         """
         coefficients = coefficients.copy()
-        for columns in self._floating_effects():
+        for columns in self._effects_collinear_with_intercept():
             # Centred, so that a new group or item is an average one.
             shift = coefficients[columns].mean()
             coefficients[columns] -= shift
@@ -161,11 +161,11 @@ class SparseFeatures(Term):
             self.coefficient: coefficients / unit,
         }
 
-    def _floating_effects(self) -> Iterator[np.ndarray]:
-        """The columns of each fixed effect that could trade any constant with the intercept."""
+    def _effects_collinear_with_intercept(self) -> Iterator[np.ndarray]:
+        """The columns of each fixed effect that has no reference level."""
         signs = dict(zip(self.blocks, self.signs, strict=True))
         for index, block in enumerate(self.encoding.blocks):
-            if block.sources in self._effects and not signs.get(block.sources):
+            if block.sources in self._effect_blocks and not signs.get(block.sources):
                 levels = self.encoding.levels.get(block.sources[0], ())
                 if len(block.combinations) == len(levels):
                     yield np.flatnonzero(self.encoding.block_of == index)
@@ -196,12 +196,13 @@ class SparseFeatures(Term):
         return total
 
     def _full_penalty(self, norm: np.ndarray) -> Any:
+        """The given penalty with its weights, groups and bounds, for columns with these norms."""
         blocks, block_of = self.encoding.blocks, self.encoding.block_of
         penalty = self._given[0]
         signs = np.pad(self.signs, (0, len(blocks) - len(self.blocks)))[block_of]
         lower, upper = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
         if box := penalty if isinstance(penalty, Box) else None:
-            fixed = np.array([block.sources in self._effects for block in blocks])[block_of]
+            fixed = np.array([block.sources in self._effect_blocks for block in blocks])[block_of]
             lower = np.where(fixed, lower, np.maximum(lower, penalty.lower.numpy()))
             upper = np.where(fixed, upper, np.minimum(upper, penalty.upper.numpy()))
             penalty = penalty.penalty or L1(0.0)
@@ -210,13 +211,13 @@ class SparseFeatures(Term):
                 raise ValueError(
                     f"The penalty has {penalty.weights.numel()} weights for {len(norm)} columns."
                 )
-            penalty = penalty._replace(weights=penalty.weights * constant(self.penalized))
+            penalty = replaced(penalty, weights=penalty.weights * constant(self.penalized))
             if isinstance(penalty, GroupLasso) and penalty.index is None:
                 penalty.index = torch.from_numpy(self.encoding.block_of.copy())
         elif not self.penalized.all():
-            penalty = _OnSome(penalty, np.flatnonzero(self.penalized).tolist())
-        if box and not unchanged(box, Box):
-            return box._around(penalty, lower * norm, upper * norm)
+            penalty = _SubsetPenalty(penalty, np.flatnonzero(self.penalized).tolist())
+        if box and not is_built_in(box, Box):
+            return box_like(box, penalty, lower * norm, upper * norm)
         return (
             Box(lower * norm, upper * norm, penalty)
             if np.isfinite([lower, upper]).any()
@@ -230,8 +231,8 @@ class SparseFeatures(Term):
         return [name for name in self.columns if name not in self.encoding.levels]
 
 
-class _OnSome:
-    """A user's penalty on some elements."""
+class _SubsetPenalty:
+    """A user's penalty, applied only to the elements at `index`."""
 
     def __init__(self, penalty: Any, index: list[int]) -> None:
         self.penalty, self.index = penalty, index
@@ -246,4 +247,5 @@ class _OnSome:
 
 
 def _block(names: str | Sequence[str]) -> tuple[str, ...]:
+    """A feature or an interaction, as the tuple of the columns that it multiplies."""
     return (names,) if isinstance(names, str) else tuple(names)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchdemand.core.component import Component, constant
 from torchdemand.core.overrides import overrides
-from torchdemand.core.penalty import within_signs
+from torchdemand.core.penalty import within, within_signs
 from torchdemand.errors import choose
+
+P = TypeVar("P", bound="Penalty")
 
 
 class Penalty(Component):
@@ -29,21 +31,17 @@ class Penalty(Component):
         """The `v` that minimises `½|v - x|² + step value(v)`, in the shape and dtype of `x`.
 
         Args:
-            x: the point to shrink, which must be left unchanged.
+            x: the point to shrink, which must be left is_built_in.
             step: the step's length, a positive number or a tensor that broadcasts against `x`.
         """
         raise NotImplementedError(f"{type(self).__name__} must define prox(x, step).")
 
-    def _replace(self, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        changed._buffers, changed._modules = dict(self._buffers), dict(self._modules)
-        for name, value in changes.items():
-            setattr(changed, name, value)
-        return changed
-
 
 class Scaled(Penalty):
-    """`strength` times a weighted penalty. Without a strength, a model selects one."""
+    """The base of the penalties that are `strength` times a weighted sum.
+
+    If the strength is None, a model selects it.
+    """
 
     weights: Tensor
 
@@ -62,34 +60,43 @@ class Scaled(Penalty):
             )
 
     def value(self, x: Tensor) -> Tensor:
-        return self._each(x).sum()
+        return self.value_by_element(x).sum()
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        return self._prox_within(x, step, None)
+        return self.prox_within(x, step, None)
 
     def extra_repr(self) -> str:
         return f"strength={self.strength}"
 
-    def _each(self, x: Tensor) -> Tensor:
-        """Each element's share of the value."""
+    def value_by_element(self, x: Tensor) -> Tensor:
+        """Each element's part of `value`, in the shape of `x`.
+
+        Args:
+            x: a parameter's value, in internal units.
+        """
         raise NotImplementedError
 
-    def _prox_within(
+    def prox_within(
         self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
     ) -> Tensor:
+        """As `prox`, but minimising within bounds.
+
+        Args:
+            x: the point to shrink.
+            step: the step's length, a positive number or a tensor that broadcasts against `x`.
+            bounds: the lower and upper limits, or None for no limits.
+        """
         raise NotImplementedError
 
-    def _entry(self, slope: Tensor, ratios: Tensor) -> Tensor:
-        """Strengths whose entry thresholds are `ratios` of the least that admits nothing."""
-        return largest_ratio(slope.abs(), self.weights.to(slope)) * ratios
+    def path_strengths(self, gradient: Tensor, ratios: Tensor) -> Tensor:
+        """The strengths of a regularisation path, for columns of unit norm.
 
-    def _within(self, lower: Tensor, upper: Tensor) -> "Box":
-        return Box(lower, upper, self)
-
-    def _weights(self, like: Tensor) -> Tensor:
-        if self.strength is None:
-            raise ValueError(f"{type(self).__name__} needs a strength here, as in strength=1.0.")
-        return self.strength * self.weights.to(like)
+        Args:
+            gradient: of the loss, where every penalised coefficient is zero.
+            ratios: the gradient that a coefficient needs to leave zero at each strength, as a
+                share of the largest one there is.
+        """
+        return largest_ratio(gradient.abs(), self.weights.to(gradient)) * ratios
 
 
 class Box(Penalty):
@@ -130,17 +137,9 @@ class Box(Penalty):
         bounds = self.lower.to(x), self.upper.to(x)
         if self.penalty is None:
             return x.clamp(*bounds)
-        if unchanged(self.penalty, Scaled):
-            return self.penalty._prox_within(x, step, bounds)
+        if is_built_in(self.penalty, Scaled):
+            return self.penalty.prox_within(x, step, bounds)
         return within_signs(self.penalty, *(side.expand_as(x) for side in bounds)).prox(x, step)
-
-    def _within(self, lower: Tensor, upper: Tensor) -> Self:
-        return self._around(self.penalty, self.lower.maximum(lower), self.upper.minimum(upper))
-
-    def _around(self, penalty: Any, lower: Any, upper: Any) -> Self:
-        """As `Box(lower, upper, penalty)`, but of this class, so that its overrides still act."""
-        box = Box(lower, upper, penalty)
-        return self._replace(penalty=penalty, lower=box.lower, upper=box.upper)
 
 
 class Sign(Box):
@@ -157,19 +156,51 @@ class Sign(Box):
         super().__init__(np.where(sign > 0, 0, -np.inf), np.where(sign < 0, 0, np.inf), penalty)
 
 
-def unchanged(penalty: Any, kind: type[Penalty]) -> bool:
-    """Whether it is a `kind` that computes as the built-in class it derives from does.
+def is_built_in(penalty: Any, kind: type[Penalty]) -> bool:
+    """Whether the penalty is a `kind` whose value and prox no subclass has overridden.
 
-    Only then may a shortcut go around its `value` and `prox`.
+    Only then may a solver use its own formulas, and not call `value` and `prox`.
     """
     if not isinstance(penalty, kind):
         return False
     built_in = next(c for c in type(penalty).__mro__ if c.__module__.startswith("torchdemand."))
-    hooks = ("value", "prox", "_each", "_prox_within", "_weights")
+    hooks = ("value", "prox", "value_by_element", "prox_within")
     return not overrides(penalty, built_in, *(name for name in hooks if hasattr(built_in, name)))
 
 
+def effective_weights(penalty: Scaled, like: Tensor) -> Tensor:
+    """The strength times the weights, in the dtype and on the device of `like`."""
+    if penalty.strength is None:
+        raise ValueError(f"{type(penalty).__name__} needs a strength here, as in strength=1.0.")
+    return penalty.strength * penalty.weights.to(like)
+
+
+def replaced(penalty: P, /, **changes: Any) -> P:
+    """A shallow copy of the penalty, with new values for some attributes."""
+    changed = copy.copy(penalty)
+    changed._buffers, changed._modules = dict(penalty._buffers), dict(penalty._modules)
+    for name, value in changes.items():
+        setattr(changed, name, value)
+    return changed
+
+
+def box_like(box: Box, penalty: Any, lower: Any, upper: Any) -> Box:
+    """`Box(lower, upper, penalty)` of the same class as `box`, so that its overrides still act."""
+    checked = Box(lower, upper, penalty)
+    return replaced(box, penalty=penalty, lower=checked.lower, upper=checked.upper)
+
+
+@within.register
+def _scaled_within(penalty: Scaled, lower: Tensor, upper: Tensor) -> Box:
+    return Box(lower, upper, penalty)
+
+
+@within.register
+def _box_within(box: Box, lower: Tensor, upper: Tensor) -> Box:
+    return box_like(box, box.penalty, box.lower.maximum(lower), box.upper.minimum(upper))
+
+
 def largest_ratio(size: Tensor, weights: Tensor) -> Tensor:
-    """max size / weights over the penalised elements, and one if that is zero."""
+    """The largest size / weight among the penalised elements, or one if that is zero."""
     most = torch.where(weights > 0, size / weights, 0).max()
     return torch.where(most > 0, most, 1)

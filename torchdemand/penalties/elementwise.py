@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdemand.penalties.base import Scaled, largest_ratio
+from torchdemand.penalties.base import Scaled, effective_weights, largest_ratio
 
 _NEWTON_STEPS = 8
-_NEWTON_STEPS_NEAR_FOLD = 40
-_RIDGE_SPAN = 300.0
+_NEWTON_STEPS_NEAR_DOUBLE_ROOT = 40
+_LARGEST_RIDGE_STRENGTH = 300.0
 
 
 class Elementwise(Scaled):
-    """strength Σ w (share |x|^α + (1 - share) x² / 2), where α is one unless share is."""
+    """strength Σ w (share |x|^α + (1 - share) x² / 2). An α below one needs a share of one."""
 
     alpha: Any = 1.0
     share = 1.0
@@ -22,14 +22,14 @@ class Elementwise(Scaled):
     def __init__(self, strength: float | None = None, *, weights: Any = None) -> None:
         super().__init__(strength, weights)
 
-    def _each(self, x: Tensor) -> Tensor:
-        # The power is never taken at zero, where its slope is infinite and 0⁰ is one.
+    def value_by_element(self, x: Tensor) -> Tensor:
+        # The power is never taken at zero, where its derivative is infinite and 0⁰ is one.
         size = (
             x.abs()
             if self.alpha == 1
             else torch.where(x == 0, 1, x.abs()) ** self._alpha() * (x != 0)
         )
-        return self._weights(x) * (
+        return effective_weights(self, x) * (
             size if self.share == 1 else self.share * size + (1 - self.share) / 2 * x**2
         )
 
@@ -40,21 +40,23 @@ class Elementwise(Scaled):
             )
         return self.alpha
 
-    def _prox_within(
+    def prox_within(
         self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
     ) -> Tensor:
-        size = step * self._weights(x)
+        size = step * effective_weights(self, x)
         shrunk = (
             x.sign() * (x.abs() - size * self.share).clamp_min(0) / (1 + size * (1 - self.share))
         )
         return shrunk if bounds is None else shrunk.clamp(*bounds)
 
-    def _entry(self, slope: Tensor, ratios: Tensor) -> Tensor:
+    def path_strengths(self, gradient: Tensor, ratios: Tensor) -> Tensor:
         if not self.share:
-            return _RIDGE_SPAN * ratios**1.5
+            return _LARGEST_RIDGE_STRENGTH * ratios**1.5
         # The threshold is a multiple of strength^(1 / (2 - α)).
         alpha = self._alpha()
-        threshold = largest_ratio(slope.abs(), self.weights.to(slope) ** (1 / (2 - alpha))) * ratios
+        threshold = (
+            largest_ratio(gradient.abs(), self.weights.to(gradient) ** (1 / (2 - alpha))) * ratios
+        )
         return (threshold / threshold_factor(alpha)) ** (2 - alpha) / self.share
 
 
@@ -87,7 +89,7 @@ class Ridge(Elementwise):
     @classmethod
     def _saved_name(cls) -> str:
         name = super()._saved_name()
-        return "RidgePenalty" if name == "Ridge" else name  # the prior has the plain name
+        return "RidgePenalty" if name == "Ridge" else name  # "Ridge" is the prior
 
 
 class ElasticNet(Elementwise):
@@ -125,9 +127,6 @@ class Adaptive(L1):
             raise ValueError(f"power must be positive, not {power}.")
         self.power = power
 
-    def _from_pilot(self, pilot: Tensor) -> Tensor:
-        return pilot.abs().clamp_min(1e-8 * pilot.abs().max() + 1e-100) ** -self.power
-
 
 class AlphaNorm(Elementwise):
     """`strength Σ w |x|^alpha`: the lasso at 1, and a count of non-zeros at 0 (Feng and others).
@@ -161,17 +160,18 @@ class AlphaNorm(Elementwise):
         return f"alpha={self.alpha}, strength={self.strength}"
 
     def prox(self, x: Tensor, step: float | Tensor, current: Tensor | None = None) -> Tensor:
-        """At the threshold zero and a jump tie: jump only where `current` is not zero.
+        """The proximal map. At the threshold there are two minimisers, and `current` chooses.
 
         Args:
             x: the point to shrink.
             step: the step's length, a positive number or a tensor that broadcasts against `x`.
-            current: the present value, in the shape of `x`. With None a tie gives zero.
+            current: the present value, in the shape of `x`. A tie gives zero where this is zero,
+                and everywhere if it is None.
         """
         alpha = self._alpha()
         if alpha == 1:
-            return super()._prox_within(x, step, None)
-        size = step * self._weights(x)
+            return super().prox_within(x, step, None)
+        size = step * effective_weights(self, x)
         threshold = threshold_factor(alpha) * size ** (1 / (2 - alpha))
         kept = x.abs() > threshold
         if current is not None:
@@ -180,27 +180,30 @@ class AlphaNorm(Elementwise):
             kept, x.sign() * _larger_root(x.abs().maximum(threshold), size, alpha, _NEWTON_STEPS), 0
         )
 
-    def _prox_within(
+    def prox_within(
         self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
     ) -> Tensor:
         if bounds is None or self.alpha == 1:
-            return super()._prox_within(x, step, bounds)
+            return super().prox_within(x, step, bounds)
         # The minimum is at zero, at the other local minimum, or on the bound nearest to either.
         root = _larger_root(
-            x.abs(), step * self._weights(x), self._alpha(), _NEWTON_STEPS_NEAR_FOLD
+            x.abs(),
+            step * effective_weights(self, x),
+            self._alpha(),
+            _NEWTON_STEPS_NEAR_DOUBLE_ROOT,
         )
         options = [
             each.clamp(*bounds)
             for each in (torch.zeros_like(x), x.sign() * root.nan_to_num(0, 0, 0))
         ]
-        near, far = (0.5 * (each - x) ** 2 + step * self._each(each) for each in options)
+        near, far = (0.5 * (each - x) ** 2 + step * self.value_by_element(each) for each in options)
         return torch.where(far < near, options[1], options[0])
 
 
 def _larger_root(target: Tensor, size: Tensor, alpha: float, steps: int) -> Tensor:
-    """The larger b with b + size α b^(α - 1) = target. Newton's method falls to it from above."""
+    """The larger root b of b + size α b^(α - 1) = target, by Newton's method from above."""
     root = target
     for _ in range(steps if alpha else 0):
-        pull = size * alpha * root ** (alpha - 1)
-        root = root - (root + pull - target) / (1 + (alpha - 1) * pull / root)
+        shrinkage = size * alpha * root ** (alpha - 1)
+        root = root - (root + shrinkage - target) / (1 + (alpha - 1) * shrinkage / root)
     return root

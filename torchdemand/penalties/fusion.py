@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchdemand.core.component import constant
 from torchdemand.core.penalty import is_penalty
-from torchdemand.penalties.base import Penalty, unchanged
+from torchdemand.penalties.base import Penalty, effective_weights, is_built_in
 from torchdemand.penalties.elementwise import L1
-from torchdemand.penalties.fusing import fuse
+from torchdemand.penalties.fusion_prox import fuse
 
 _MOST_ROUNDS = 2000
 
@@ -65,19 +65,19 @@ class Fusion(Penalty):
         Args:
             x: a parameter's value, in internal units.
         """
-        members, cost = x.movedim(self.axis, -1), self._cost(x)
+        members, cost = x.movedim(self.axis, -1), pair_costs(self, x)
         if cost.dim():
             return ((members[..., None] - members[..., None, :]).abs() * cost).sum((-2, -1)) / 2
-        # Each gap between sorted values separates i members from the rest.
+        # The gap above the i smallest of K values counts once for each of i (K - i) pairs.
         below = torch.arange(1, members.shape[-1], dtype=x.dtype, device=x.device)
         return cost * (members.sort(-1).values.diff() @ (below * below.flip(0)))
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         if self.penalty is None:
             return self._fused(x, step)
-        if not self._alternates:
+        if not needs_alternation(self):
             # Above zero the l1 term only shifts the input down, and below zero only up.
-            shift = step * self.penalty._weights(x)
+            shift = step * effective_weights(self.penalty, x)
             if not shift.dim():
                 return self.penalty.prox(self._fused(x, step), step)
             above, below = self._fused(x - shift, step), self._fused(x + shift, step)
@@ -105,26 +105,27 @@ class Fusion(Penalty):
             fused = self._fused(x - dual, step)
             sparse = self.penalty.prox(fused + dual, step)
             dual = dual + fused - sparse
-        # A hair more fusion joins values that the dual leaves apart by rounding alone.
+        # A slightly longer step joins the values that differ only by rounding.
         return self._fused(x - dual, step * (1 + 1e-9)) * (sparse != 0), dual
 
-    @property
-    def _alternates(self) -> bool:
-        return self.penalty is not None and not unchanged(self.penalty, L1)
-
-    def _cost(self, like: Tensor) -> Tensor:
-        if self.strength is None:
-            raise ValueError("Fusion needs a strength here, as in strength=1.0.")
-        if self.pair_weights.dim() and len(self.pair_weights) != like.shape[self.axis]:
-            raise ValueError(
-                f"Fusion has weights for {len(self.pair_weights)} members, not "
-                f"{like.shape[self.axis]}."
-            )
-        return self.strength * self.pair_weights.to(like)
-
     def _fused(self, x: Tensor, step: float | Tensor) -> Tensor:
-        cost, members = step * self._cost(x), x.movedim(self.axis, -1)
+        cost, members = step * pair_costs(self, x), x.movedim(self.axis, -1)
         if not self.strength or members.shape[-1] == 1:
             return x
         fused = fuse(members.reshape(-1, members.shape[-1]), cost)
         return fused.reshape(members.shape).movedim(-1, self.axis)
+
+
+def needs_alternation(fusion: Fusion) -> bool:
+    """Whether the prox has no closed form, and so needs Dykstra's method."""
+    return fusion.penalty is not None and not is_built_in(fusion.penalty, L1)
+
+
+def pair_costs(fusion: Fusion, like: Tensor) -> Tensor:
+    """The strength times the pair weights: one number, or a matrix."""
+    weights, members = fusion.pair_weights, like.shape[fusion.axis]
+    if fusion.strength is None:
+        raise ValueError("Fusion needs a strength here, as in strength=1.0.")
+    if weights.dim() and len(weights) != members:
+        raise ValueError(f"Fusion has weights for {len(weights)} members, not {members}.")
+    return fusion.strength * weights.to(like)

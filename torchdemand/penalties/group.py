@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.penalties.base import Scaled, largest_ratio
+from torchdemand.penalties.base import Scaled, effective_weights, largest_ratio
 
 _BISECTIONS = 60
 
@@ -41,39 +41,39 @@ class GroupLasso(Scaled):
             "index", None if labels is None else torch.from_numpy(pd.Series(labels).factorize()[0])
         )
 
-    def _each(self, x: Tensor) -> Tensor:
-        squares, size = self._total(x**2), self._total(torch.ones_like(x))
+    def value_by_element(self, x: Tensor) -> Tensor:
+        squares, size = self._group_sums(x**2), self._group_sums(torch.ones_like(x))
         norm = torch.where(squares > 0, squares, 1).sqrt() * (squares > 0)
-        return self._per_group(self._weights(x), x) * norm / size
+        return self._group_weights(effective_weights(self, x), x) * norm / size
 
-    def _prox_within(
+    def prox_within(
         self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
     ) -> Tensor:
-        limit = step * self._per_group(self._weights(x), x)
+        limit = step * self._group_weights(effective_weights(self, x), x)
         if bounds is None:
-            norm = self._norm(x)
+            norm = self._group_norms(x)
             return x * torch.where(norm > limit, 1 - limit / norm, 0)
         # The solution is the clamp of s x, for the s in [0, 1] with (1 - s) ‖solution‖ = s limit.
         low, high = torch.zeros_like(x), torch.ones_like(x)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            norm = self._norm((middle * x).clamp(*bounds))
-            short = (1 - middle) * norm > middle * limit
-            low, high = torch.where(short, middle, low), torch.where(short, high, middle)
+            norm = self._group_norms((middle * x).clamp(*bounds))
+            too_small = (1 - middle) * norm > middle * limit
+            low, high = torch.where(too_small, middle, low), torch.where(too_small, high, middle)
         return torch.where(limit > 0, low * x, x).clamp(*bounds)
 
-    def _entry(self, slope: Tensor, ratios: Tensor) -> Tensor:
-        weights = self._per_group(self.weights.to(slope), slope)
-        return largest_ratio(self._norm(slope), weights) * ratios
+    def path_strengths(self, gradient: Tensor, ratios: Tensor) -> Tensor:
+        weights = self._group_weights(self.weights.to(gradient), gradient)
+        return largest_ratio(self._group_norms(gradient), weights) * ratios
 
-    def _norm(self, x: Tensor) -> Tensor:
-        return self._total(x**2).sqrt()
+    def _group_norms(self, x: Tensor) -> Tensor:
+        return self._group_sums(x**2).sqrt()
 
-    def _per_group(self, weights: Tensor, x: Tensor) -> Tensor:
-        return self._total(weights.expand_as(x)) / self._total(torch.ones_like(x)).sqrt()
+    def _group_weights(self, weights: Tensor, x: Tensor) -> Tensor:
+        return self._group_sums(weights.expand_as(x)) / self._group_sums(torch.ones_like(x)).sqrt()
 
-    def _total(self, x: Tensor) -> Tensor:
-        """Each element's group's sum."""
+    def _group_sums(self, x: Tensor) -> Tensor:
+        """For each element, the sum over its group."""
         if self.index is None:
             return x.sum(-1, keepdim=True).expand_as(x)
         if len(self.index) != x.shape[-1]:

@@ -3,7 +3,6 @@
 import math
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 from torch import distributions as dist
 
@@ -27,7 +26,7 @@ class Family(Prior):
 
     def __init__(self, relative: bool, **arguments: Argument) -> None:
         super().__init__(relative=relative)
-        self._names = list(arguments)
+        self.argument_names = list(arguments)
         for name, value in arguments.items():
             positive = name not in _MAY_BE_NEGATIVE
             if isinstance(value, Prior):
@@ -40,39 +39,25 @@ class Family(Prior):
             self.register_buffer(name, tensor)
         self._axes = 0
 
-    def _align(self, axes: int) -> None:
-        self._axes = axes  # added on reading, since the Gibbs blocks expect plain scalars
+    def _align_hyperparameters(self, axes: int) -> None:
+        self._axes = axes  # `_values` adds them, since the Gibbs blocks expect plain scalars
 
     def distribution(self) -> dist.Distribution:
         return self._family(*self._values(), validate_args=False)  # type: ignore[misc, arg-type]
 
     def extra_repr(self) -> str:
-        fixed = [(name, getattr(self, name)) for name in self._names if name in self._buffers]
+        fixed = [
+            (name, getattr(self, name)) for name in self.argument_names if name in self._buffers
+        ]
         return ", ".join(f"{name}={value:g}" for name, value in fixed if value.dim() == 0)
 
     def _locations(self) -> list[Param]:
         return [child for name, child in self.named_children() if name == "loc"]  # type: ignore[misc]
 
     def _values(self) -> list[Tensor]:
-        values = [getattr(self, name) for name in self._names]
+        values = [getattr(self, name) for name in self.argument_names]
         trailing = (..., *[None] * self._axes)
         return [value()[trailing] if isinstance(value, Param) else value for value in values]
-
-    def _override(self, other: Prior, where: Tensor, param: Param) -> None:
-        """Take `other`'s arguments for the flagged elements of `param`."""
-        signed = param.signs is not None and param.signs.expand(param.shape)[where].all()
-        if isinstance(self, Normal) and isinstance(other, HalfNormal) and signed:
-            other = Normal(0.0, other.scale, relative=other.relative)
-        if type(other) is not type(self) or [*self.children(), *other.children()]:
-            raise ValueError(
-                f"One element's prior must be a {type(self).__name__} with fixed arguments, like "
-                "the others'. To change the family, replace the whole parameter's prior."
-            )
-        for name in self._names:
-            setattr(self, name, torch.where(where, getattr(other, name), getattr(self, name)))
-        one = torch.ones_like(param.unit)
-        mine = one if self.unit is None else self.unit
-        self.unit = torch.where(where, one if other.relative else param.unit, mine)
 
 
 class Normal(GaussianPrior, Family):
@@ -109,11 +94,11 @@ class HalfNormal(Family):
     def __init__(self, scale: Argument = 1.0, *, relative: bool = False) -> None:
         super().__init__(relative, scale=scale)
 
-    def _bind(self, param: Param) -> Any:
+    def copy_for(self, param: Param) -> Any:
         if isinstance(self.scale, Param) or param.signs is None or not param.signs.all():
-            return super()._bind(param)
-        # On signed coefficients this is a cut normal, which the fast engines integrate out.
-        return Normal(0.0, self.scale, relative=self.relative)._bind(param)
+            return super().copy_for(param)
+        # On signed coefficients this is a truncated normal, which the fast engines integrate out.
+        return Normal(0.0, self.scale, relative=self.relative).copy_for(param)
 
 
 class _PositiveCauchy(dist.HalfCauchy):

@@ -1,5 +1,7 @@
 """Partial pooling across series."""
 
+from typing import Any
+
 import pandas as pd
 import torch
 from torch import Tensor
@@ -27,11 +29,7 @@ class Hierarchical(GaussianPrior):
     def setup(self, param: Param) -> None:
         if next(iter(param.dims), None) != SERIES:
             raise ValueError("A hierarchical prior needs a coefficient that varies by series.")
-        dims = {name: labels for name, labels in param.dims.items() if name != SERIES}
-        unit = param.unit.expand(param.shape).mean(0)
-        signs = 0 if param.signs is None else param.signs.expand(param.shape)[0]
-        self.mean = Param(dims, prior=self._priors[0], signs=signs, unit=unit)
-        self.spread = Param(dims, prior=self._priors[1], signs=1, unit=unit)
+        self.mean, self.spread = _mean_and_spread(param, *self._priors, {})
 
     def moments(self) -> tuple[Tensor, Tensor]:
         axis = -len(self.mean.shape) - 1
@@ -55,15 +53,21 @@ class PooledByItem(GaussianPrior):
         if len(items) == len(pool):
             pool, items = 0 * pool, ["all"]
         self.register_buffer("pool", torch.from_numpy(pool.astype("int64")), persistent=False)
-        dims = {name: labels for name, labels in param.dims.items() if name != SERIES}
-        unit = param.unit.expand(param.shape).mean(0)
-        signs = 0 if param.signs is None else param.signs.expand(param.shape)[0]
-        by_item = {"item": list(items)} | dims
-        self.mean = Param(by_item, prior=self._priors[0], signs=signs, unit=unit)
-        self.spread = Param(dims, prior=self._priors[1], signs=1, unit=unit)
+        self.mean, self.spread = _mean_and_spread(param, *self._priors, {"item": list(items)})
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.mean()[..., self.pool, :], self.spread()[..., None, :]
 
     def _locations(self) -> list[Param]:
         return [self.mean]
+
+
+def _mean_and_spread(
+    param: Param, mean: Prior, spread: Prior, pools: dict[str, Any]
+) -> tuple[Param, Param]:
+    """Hyperparameters with the axes of `param` but for the series. The mean also has `pools`."""
+    dims = {name: labels for name, labels in param.dims.items() if name != SERIES}
+    unit = param.unit.expand(param.shape).mean(0)
+    signs = 0 if param.signs is None else param.signs.expand(param.shape)[0]
+    means = Param(pools | dims, prior=mean, signs=signs, unit=unit)
+    return means, Param(dims, prior=spread, signs=1, unit=unit)

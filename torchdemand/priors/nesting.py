@@ -1,4 +1,4 @@
-"""How one level of a tree prior sits in the level above."""
+"""The parents of one level of a tree prior in the level above."""
 
 from collections.abc import Sequence
 
@@ -17,6 +17,10 @@ class Nesting(nn.Module):
             tensor = None if index is None else torch.from_numpy(index.astype(np.int64))
             self.register_buffer(f"parent{axis}", tensor, persistent=False)
 
+    def parents(self, axis: int) -> Tensor:
+        """The index of each node's parent along one axis."""
+        return getattr(self, f"parent{axis % len(self.sizes)}")
+
     def down(self, x: Tensor) -> Tensor:
         """Give each node its parent's value."""
         for axis in reversed(range(-len(self.sizes), 0)):
@@ -31,14 +35,12 @@ class Nesting(nn.Module):
 
     def down_along(self, axis: int, x: Tensor, dim: int) -> Tensor:
         """`down` for one `axis`, which is dimension `dim` of `x`."""
-        index = getattr(self, f"parent{axis % len(self.sizes)}")
-        return x if index is None else x.index_select(dim, index)
+        return x if self.sizes[axis] is None else x.index_select(dim, self.parents(axis))
 
     def up_along(self, axis: int, x: Tensor, dim: int) -> Tensor:
+        """`up` for one `axis`, which is dimension `dim` of `x`."""
         size, shape = self.sizes[axis], list(x.shape)
         if size is None:
             return x
         shape[dim] = size
-        return x.new_zeros(shape).index_add_(
-            dim, getattr(self, f"parent{axis % len(self.sizes)}"), x
-        )
+        return x.new_zeros(shape).index_add_(dim, self.parents(axis), x)

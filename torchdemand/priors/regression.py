@@ -9,14 +9,14 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.domain import Box
 from torchdemand.core.param import SERIES, Param
-from torchdemand.core.prior import GaussianPrior, Prior
+from torchdemand.core.prior import GaussianPrior, JointPrior, Prior
 from torchdemand.priors.families import Normal
 from torchdemand.priors.wishart import InverseWishart
 
 INTERCEPT = "intercept"
 
 
-class TraitRegression(Prior):
+class TraitRegression(JointPrior):
     """β[series, :] ~ N(traits[series] @ effects, covariance). The paper's symbols are θ and Σ.
 
     Args:
@@ -57,10 +57,7 @@ class TraitRegression(Prior):
             self.design @ self.effects(), scale_tril=factor, validate_args=False
         )
 
-    def _law(self, box: Box) -> dist.TorchDistribution:
-        return self.distribution()
-
-    def _own_domain(self) -> tuple[Box, Tensor]:
+    def domain_and_start(self) -> tuple[Box, Tensor]:
         start = (self.design @ self.effects()).detach()
         return Box(start - torch.inf, start + torch.inf), start
 

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import torch
 
-from torchdemand.core.param import Param
+from torchdemand.core.component import copy_of
+from torchdemand.core.param import Param, set_prior
 from torchdemand.core.prior import Prior
 from torchdemand.errors import choose, listing, suggestion
-from torchdemand.priors.families import Family
+from torchdemand.priors.families import Family, HalfNormal, Normal
 
 
 def replace_prior(params: Mapping[str, Param], key: str, prior: Prior) -> None:
@@ -22,14 +23,32 @@ def replace_prior(params: Mapping[str, Param], key: str, prior: Prior) -> None:
         raise ValueError(f"priors names {name!r}, which is not one parameter. {hint}")
     param = params[matches[0]]
     if label is None:
-        param._set_prior(prior)
+        set_prior(param, prior)
     elif isinstance(param.prior, Family):
         index = choose(f"element of {name}", label, {t: i for i, t in enumerate(param.labels)})
         where = torch.arange(param.shape.numel(), device="cpu").reshape(param.shape) == index
-        param.prior._override(prior, where, param)
-        param._reset()
+        set_prior(param, _merged(param, param.prior, prior, where))
     else:
         raise ValueError(
             f"{name!r} has a {type(param.prior).__name__} prior, which cannot be replaced for "
             f"one element. Replace a hyperparameter's instead, as in '{name}.mean[...]'."
         )
+
+
+def _merged(param: Param, current: Family, other: Prior, where: torch.Tensor) -> Family:
+    """The parameter's `current` prior, with the arguments of `other` for the flagged elements."""
+    signed = param.signs is not None and param.signs.expand(param.shape)[where].all()
+    if isinstance(current, Normal) and isinstance(other, HalfNormal) and signed:
+        other = Normal(0.0, other.scale, relative=other.relative)
+    if type(other) is not type(current) or [*current.children(), *other.children()]:
+        raise ValueError(
+            f"One element's prior must be a {type(current).__name__} with fixed arguments, like "
+            "the others'. To change the family, replace the whole parameter's prior."
+        )
+    merged, one = copy_of(current), torch.ones_like(param.unit)
+    for name in current.argument_names:
+        setattr(merged, name, torch.where(where, getattr(other, name), getattr(current, name)))
+    units = one if other.relative else param.unit, one if current.unit is None else current.unit
+    # Elements may now differ in their units, and `relative` keeps `copy_for` from resetting them.
+    merged.unit, merged.relative = torch.where(where, *units), True
+    return merged

@@ -36,7 +36,13 @@ class Rayleigh(Prior):
 
 @dataclass
 class Level:
-    """One level below the top. `node` is None for the parameter itself."""
+    """One level of a global-local prior, below the top.
+
+    `node` holds the level's group means, and is None for the last level, which is the parameter
+    itself. `parent` holds the means one level up, and `nesting` says which of them each element
+    has. `scale` is the level's global scale, or None if that is fixed. `local` has a scale for each
+    element, or is None for a ridge.
+    """
 
     node: Param | None
     parent: Param | None
@@ -52,7 +58,7 @@ class GlobalLocal(GaussianPrior):
         scale: each level's global scale: a prior, by default half-Cauchy(1), or a fixed number.
     """
 
-    _local: ClassVar[Any] = None
+    _local_prior: ClassVar[Any] = None
     fixed_scale: Tensor
 
     def __init__(self, scale: Prior | float | None = None) -> None:
@@ -71,7 +77,7 @@ class GlobalLocal(GaussianPrior):
         self._add_level("", param.dims, None, None)
 
     def moments(self, depth: int = -1) -> tuple[Tensor, Tensor]:
-        """Those of the parameter, or of the nodes of another of `levels`.
+        """The prior mean and standard deviation of the parameter, or of a level's group means.
 
         Args:
             depth: an index into `levels`, broadest first. -1 is the parameter itself.
@@ -122,16 +128,11 @@ class GlobalLocal(GaussianPrior):
         if self._scale_prior[0] is not None:
             level.scale = Param(prior=self._scale_prior[0], signs=1)
             self.add_module(f"scale{suffix}", level.scale)
-        if self._local is not None:
-            level.local = Param(dims, prior=self._local(), init=1.0, auxiliary=True)
+        if self._local_prior is not None:
+            level.local = Param(dims, prior=self._local_prior(), init=1.0, auxiliary=True)
             self.add_module(f"local{suffix}", level.local)
         self.levels.append(level)
         return level
-
-    def _hyperparameters(self) -> list[Param]:
-        """Its means and scales."""
-        scales = (each for level in self.levels for each in (level.scale, level.local))
-        return [*self._locations(), *(each for each in scales if each is not None)]
 
     def _locations(self) -> list[Param]:
         return [*self.top, *(level.node for level in self.levels if level.node is not None)]
@@ -154,7 +155,7 @@ class Lasso(GlobalLocal):
             None is half-Cauchy(1).
     """
 
-    _local = Rayleigh
+    _local_prior = Rayleigh
 
 
 class Horseshoe(GlobalLocal):
@@ -165,7 +166,7 @@ class Horseshoe(GlobalLocal):
             None is half-Cauchy(1).
     """
 
-    _local = HalfCauchy
+    _local_prior = HalfCauchy
 
 
 class TreePrior(GlobalLocal):
@@ -207,12 +208,12 @@ class TreePrior(GlobalLocal):
         if self.tree and not grouped:
             raise ValueError("No axis of this parameter is labelled by the tree's products.")
         # For each grouped axis and level: the groups' names, and each element's group.
-        ladders: dict[str, list[tuple[Any, np.ndarray]]] = {}
+        groupings: dict[str, list[tuple[Any, np.ndarray]]] = {}
         for axis in grouped or [*param.items] or [*members][:1]:
             size = len(members[axis])
-            ladders[axis] = [([ROOT], np.zeros(size, np.int64))] * self.root
-            ladders[axis] += self.tree.groups(members[axis]) if self.tree else []
-            ladders[axis].append((param.dims[axis], np.arange(size)))
+            groupings[axis] = [([ROOT], np.zeros(size, np.int64))] * self.root
+            groupings[axis] += self.tree.groups(members[axis]) if self.tree else []
+            groupings[axis].append((param.dims[axis], np.arange(size)))
         unit = (
             param.unit
             if param.unit.numel() == 1 or (param.unit == param.unit.flatten()[0]).all()
@@ -222,13 +223,14 @@ class TreePrior(GlobalLocal):
 
         def dims_at(depth: int) -> dict[str, list[Label]]:
             return {
-                axis: ladders[axis][depth][0] if axis in ladders else labels
+                axis: groupings[axis][depth][0] if axis in groupings else labels
                 for axis, labels in param.dims.items()
             }
 
         depths = range(1, len(self.level_names) + 1)
         self.nestings.extend(
-            Nesting([_parents(ladders.get(axis), depth) for axis in param.dims]) for depth in depths
+            Nesting([_parents(groupings.get(axis), depth) for axis in param.dims])
+            for depth in depths
         )
         masks = [param.mask]
         for nesting in reversed(self.nestings):
@@ -274,7 +276,7 @@ class HierarchicalLasso(TreePrior):
         root: put one common mean above the tree's first level.
     """
 
-    _local = Rayleigh
+    _local_prior = Rayleigh
 
 
 class HierarchicalHorseshoe(TreePrior):
@@ -288,11 +290,11 @@ class HierarchicalHorseshoe(TreePrior):
         root: put one common mean above the tree's first level.
     """
 
-    _local = HalfCauchy
+    _local_prior = HalfCauchy
 
 
 class _GroupMeans(GaussianPrior):
-    """The prior of an inner level, which reads its owner's hyperparameters."""
+    """The prior of one level's group means, which depends on the tree prior's other parameters."""
 
     def __new__(cls, *_: Any) -> "_GroupMeans":
         return super().__new__(cls)  # it is rebuilt by its owner, so records no arguments
@@ -304,16 +306,17 @@ class _GroupMeans(GaussianPrior):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.owner[0].moments(self.depth)
 
-    def _bind(self, param: Param) -> "_GroupMeans":
+    def copy_for(self, param: Param) -> "_GroupMeans":
         return self
 
     def _is_learned(self) -> bool:
         return True
 
 
-def _parents(ladder: list[tuple[Any, np.ndarray]] | None, depth: int) -> np.ndarray | None:
-    if ladder is None:
+def _parents(grouping: list[tuple[Any, np.ndarray]] | None, depth: int) -> np.ndarray | None:
+    """For each group at this depth, the index of its parent. None if the axis is not grouped."""
+    if grouping is None:
         return None
-    parents = np.zeros(len(ladder[depth][0]), np.int64)
-    parents[ladder[depth][1]] = ladder[depth - 1][1]
+    parents = np.zeros(len(grouping[depth][0]), np.int64)
+    parents[grouping[depth][1]] = grouping[depth - 1][1]
     return parents

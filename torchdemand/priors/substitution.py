@@ -15,21 +15,24 @@ from torchdemand.priors.families import Normal, RootInverseGamma
 from torchdemand.priors.shrinkage import GlobalLocal, HierarchicalRidge
 
 _RIVALRY = Normal(0.5, 0.5)
-_ACROSS = 0.04  # the reach of a product of average size into another category
+_REACH_ACROSS = 0.04  # the reach of a product of average size into another category
 _SCALE = RootInverseGamma(1.0, 0.015)  # a median of 0.15
-# Rivals' prices move together, and heavy tails would make each in turn claim their joint effect.
-_FREEDOM_WITHIN, _FREEDOM_ACROSS = 12.0, 3.0
-_WIDENING = RootInverseGamma(0.5, 1.0)  # a median of two, and a long tail
-_MOST_WITH_TAILS = 64  # products, above which local scales would make every sweep slow
+# Degrees of freedom within and across categories. Rivals' prices move together, so with heavy tails
+# the posterior would have a mode for each rival, in which that one has their whole joint effect.
+_DF_WITHIN, _DF_ACROSS = 12.0, 3.0
+_ACROSS_PRIOR = RootInverseGamma(0.5, 1.0)  # a median of two, and a long tail
+_MOST_WITH_HEAVY_TAILS = 64  # products, above which local scales would make every sweep slow
 
 
 class Substitution(GlobalLocal):
     """`cross[i, j] ~ Student-t(rivalry[i] share[i, j], scale reach[i, j])`, for a `PriceSystem`.
 
-    `share` is rival j's among the others of i's category, so `rivalry` is the elasticity of i to
-    all of their prices together. It is pooled across products. `reach` is the root of that share,
-    and across categories it is slight, times a learned `across`. The tails let the data show an
-    exception, such as a complement. Above 64 products they are normal, and `across` is one.
+    `share` is rival j's share of sales among the other products of i's category. So `rivalry` is
+    the elasticity of i to all of their prices together, and it is pooled across products. `reach`
+    scales the prior's width. Within a category it is the square root of the share. Across
+    categories it is small, and is multiplied by a learned `across`. The heavy tails let the data
+    show an exception, such as a complement. Above 64 products the tails are normal, and `across`
+    is one.
 
     Args:
         sizes: each product's sales over the average product's, in the panel's order.
@@ -50,13 +53,13 @@ class Substitution(GlobalLocal):
         place = {item: index for index, item in enumerate(items)}
         rows = [place[item] for item in param.items[axis]]
         share = rival_shares(items, self.sizes, self.tree)[rows] * param.mask.numpy()
-        if len(self.sizes) <= _MOST_WITH_TAILS:
-            half = np.where(share > 0, _FREEDOM_WITHIN, _FREEDOM_ACROSS) / 2
-            self._local = partial(RootInverseGamma, half, half)  # type: ignore[misc]
+        if len(self.sizes) <= _MOST_WITH_HEAVY_TAILS:
+            half = np.where(share > 0, _DF_WITHIN, _DF_ACROSS) / 2
+            self._local_prior = partial(RootInverseGamma, half, half)  # type: ignore[misc]
             if (param.mask.numpy() & (share == 0)).any():
-                self.across = Param(prior=_WIDENING, signs=1)
+                self.across = Param(prior=_ACROSS_PRIOR, signs=1)
         super().setup(param)
-        across = _ACROSS * np.sqrt(self.sizes)
+        across = _REACH_ACROSS * np.sqrt(self.sizes)
         self.register_buffer("share", constant(share), persistent=False)
         self.register_buffer("reach", constant(np.sqrt(share).clip(across)), persistent=False)
         self.rivalry = Param(

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.covariance import CovarianceConstraint, PositiveDefinite, half_log_det
 from torchdemand.core.param import Param
-from torchdemand.core.prior import Prior
+from torchdemand.core.prior import JointPrior
 
 
-class InverseWishart(Prior):
+class InverseWishart(JointPrior):
     """Density `∝ |Σ|^(-(df + p + 1) / 2) exp(-tr(scale Σ⁻¹) / 2)`, for a `[p, p]` covariance.
 
     Its mean is `scale / (df - p - 1)`.
@@ -43,16 +43,15 @@ class InverseWishart(Prior):
             )
 
     def distribution(self) -> TorchDistribution:
-        return InverseWishartLaw(self.df, self.scale)
+        return InverseWishartDistribution(self.df, self.scale)
 
-    def _law(self, box: Any) -> TorchDistribution:
-        return self.distribution()
-
-    def _own_domain(self) -> tuple[PositiveDefinite, Tensor]:
+    def domain_and_start(self) -> tuple[PositiveDefinite, Tensor]:
         return PositiveDefinite(), self.scale / self.df
 
 
-class InverseWishartLaw(TorchDistribution):
+class InverseWishartDistribution(TorchDistribution):
+    """The distribution itself, batched over the leading axes of `scale`. Torch has none."""
+
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = CovarianceConstraint()
 
@@ -62,18 +61,18 @@ class InverseWishartLaw(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         size, factor = value.shape[-1], torch.linalg.cholesky_ex(value).L
-        own, given = half_log_det(factor), half_log_det(self.root)
+        of_value, of_scale = half_log_det(factor), half_log_det(self.root)
         trace = torch.linalg.solve_triangular(factor, self.root, upper=False).square().sum((-2, -1))
         gamma = sum(math.lgamma((self.df - j) / 2) + j / 2 * math.log(math.pi) for j in range(size))
         return (
-            self.df * (given - size / 2 * math.log(2))
-            - (self.df + size + 1) * own
+            self.df * (of_scale - size / 2 * math.log(2))
+            - (self.df + size + 1) * of_value
             - trace / 2
             - gamma
         )
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """By Bartlett's decomposition."""
+        """Draw by Bartlett's decomposition."""
         shape = self._extended_shape(sample_shape)
         normal = torch.randn(shape, dtype=self.root.dtype, device=self.root.device)
         degrees = self.df - torch.arange(normal.shape[-1], dtype=normal.dtype, device=normal.device)

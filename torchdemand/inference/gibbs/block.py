@@ -1,4 +1,4 @@
-"""What a Gibbs block is."""
+"""The interface of one update within a Gibbs sweep."""
 
 from torch import Tensor
 
@@ -11,17 +11,19 @@ State = dict[Param, Tensor]
 class Block:
     """One step of a sweep, which leaves the posterior invariant."""
 
-    #: By chain, set by a block whose update leaves it known.
+    #: `[chain]`, up to a constant. A block sets it if its update computes it anyway.
     log_likelihood: Tensor | None = None
 
     def update(self, state: State, adapting: bool) -> None:
         """Replace some entries of `state`. Tensors in it are never changed in place."""
         raise NotImplementedError
 
-    def carried(self) -> list[tuple[object, str]] | None:
-        """The attributes that one update leaves for the next after warm-up, each with its owner.
+    def carried_attributes(self) -> list[tuple[object, str]] | None:
+        """The (owner, name) of each attribute that one sweep leaves for the next, after warm-up.
 
-        They hold tensors, or numbers that soon repeat. None means that updates cannot be replayed.
+        On an accelerator a sweep is recorded and replayed, with these as its further inputs. Each
+        must hold tensors, or a number that cycles through a few values. None means that the block
+        cannot be replayed.
         """
         return None
 

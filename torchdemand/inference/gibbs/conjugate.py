@@ -1,4 +1,4 @@
-"""Draws from standard conditionals, batched over all leading axes."""
+"""Draws from standard full conditionals, and Metropolis steps, batched over leading axes."""
 
 from typing import Any
 
@@ -19,15 +19,15 @@ def normal_like(x: Tensor) -> Tensor:
     return torch.randn(x.shape, dtype=torch.float32, device=x.device).to(x.dtype)
 
 
-def gaussian(precision: Tensor, linear: Tensor) -> Tensor:
+def draw_gaussian(precision: Tensor, linear: Tensor) -> Tensor:
     """A draw from the density ∝ exp(linear'x - x' precision x / 2)."""
     if precision.shape[-1] == 1:
         return (linear + normal_like(linear) * precision[..., 0].sqrt()) / precision[..., 0]
-    return from_factor(torch.linalg.cholesky_ex(precision).L, linear)
+    return draw_from_factor(torch.linalg.cholesky_ex(precision).L, linear)
 
 
-def from_factor(factor: Tensor, linear: Tensor) -> Tensor:
-    """`gaussian`, given the precision's lower Cholesky factor."""
+def draw_from_factor(factor: Tensor, linear: Tensor) -> Tensor:
+    """`draw_gaussian`, given the precision's lower Cholesky factor."""
     white = torch.linalg.solve_triangular(factor, linear[..., None], upper=False)
     return torch.linalg.solve_triangular(factor.mT, white + normal_like(white), upper=True)[..., 0]
 
@@ -40,8 +40,8 @@ def accept(log_ratio: Tensor) -> Tensor:
 def log_scale_density(param: Param, value: Tensor) -> Tensor:
     """The prior density of the log of a positive parameter, elementwise, up to a constant."""
     prior: Any = param.prior
-    if _is_standard(param) and type(prior) in (HalfCauchy, RootInverseGamma):
-        stated = value if prior is None or prior.unit is None else value * prior.unit
+    if _has_fixed_positive_prior(param) and type(prior) in (HalfCauchy, RootInverseGamma):
+        stated = value if prior.unit is None else value * prior.unit
         if type(prior) is HalfCauchy:
             return (stated / torch.addcmul(prior.scale**2, stated, stated)).log()
         return -2 * prior.shape * stated.log() - prior.rate / stated.square()
@@ -53,10 +53,14 @@ def log_scale_density(param: Param, value: Tensor) -> Tensor:
     )
 
 
-def scale(param: Param, current: Tensor, count: Tensor | float, squares: Tensor) -> Tensor:
-    """Update a standard deviation, given `count` normal deviations with this sum of `squares`."""
+def draw_scale(param: Param, current: Tensor, count: Tensor | float, squares: Tensor) -> Tensor:
+    """Update a standard deviation, given `count` normal deviations with this sum of `squares`.
+
+    The draw is conjugate under the half-Cauchy, inverse gamma and Laplace-mixing priors. Any other
+    prior takes Metropolis steps.
+    """
     prior, single = param.prior, isinstance(count, float) and count == 1
-    exact = _is_standard(param)
+    exact = _has_fixed_positive_prior(param)
     unit = 1.0 if prior is None or prior.unit is None else prior.unit
     if exact and type(prior) is HalfCauchy:
         # The half-Cauchy is an inverse gamma whose rate is gamma (Makalic and Schmidt).
@@ -74,7 +78,7 @@ def scale(param: Param, current: Tensor, count: Tensor | float, squares: Tensor)
     return new.clamp(_SMALLEST, _LARGEST)
 
 
-def _is_standard(param: Param) -> bool:
+def _has_fixed_positive_prior(param: Param) -> bool:
     return param.domain.kind == "positive" and not param.has_learned_prior
 
 
@@ -87,7 +91,10 @@ def _gamma(shape: Tensor | float, like: Tensor) -> Tensor:
 
 
 def _laplace_scale(size: Tensor) -> Tensor:
-    """λ with λ⁻² inverse Gaussian of mean 1 / size, stably as size goes to zero."""
+    """The Bayesian lasso's λ (Park and Casella): λ⁻² is inverse Gaussian with mean 1 / size.
+
+    This form of the draw stays accurate as `size` goes to zero.
+    """
     half = 0.5 * normal_like(size).square()
     larger = size + half + (half * (half + 2 * size)).sqrt()
     return torch.where(
@@ -96,7 +103,7 @@ def _laplace_scale(size: Tensor) -> Tensor:
 
 
 def _metropolis_scale(param: Param, current: Tensor, count: Tensor, squares: Tensor) -> Tensor:
-    """For any prior: propose from the likelihood, then take a random-walk step on the log."""
+    """An independence step that proposes from the likelihood, then a random walk on the log."""
 
     def likelihood(x: Tensor) -> Tensor:
         return -count * x.log() - squares / (2 * x**2)
@@ -111,8 +118,12 @@ def _metropolis_scale(param: Param, current: Tensor, count: Tensor, squares: Ten
     return torch.where(accept(gain + likelihood(proposal) - likelihood(current)), proposal, current)
 
 
-class Walk:
-    """Random-walk step sizes, tuned during warm-up without reading from the device."""
+class RandomWalk:
+    """Random-walk proposals on a log scale, whose step size adapts during warm-up.
+
+    Use `step` and `decide` for a Metropolis step, or `candidates` and `choose` for a Gibbs draw
+    among several points. Nothing is read back from the device.
+    """
 
     def __init__(self, size: Tensor) -> None:
         self.size, self.count = size, 0
@@ -121,25 +132,39 @@ class Walk:
         return self.size * normal_like(self.size.expand(chains, *self.size.shape))
 
     def decide(self, log_ratio: Tensor, adapting: bool) -> Tensor:
+        """Accept or reject, and adapt toward an acceptance rate of 0.44."""
         if adapting:
             self._tune(log_ratio.nan_to_num(-torch.inf).clamp_max(0).exp().mean(0) - 0.44)
         return accept(log_ratio)
 
-    def window(self, count: int, chains: int) -> tuple[Tensor, Tensor]:
-        """`[count, chain, ...]` factors, evenly spaced in the log, and where each 1 lies."""
-        size = self.size.expand(chains, *self.size.shape)
-        stay = torch.randint(count, (1, *size.shape), device=size.device)
-        places = torch.arange(count, device=size.device).view(-1, *[1] * size.dim())
-        return ((places - stay) * size * (0.5 + torch.rand_like(size))).exp(), stay
+    def candidates(self, count: int, chains: int) -> tuple[Tensor, Tensor]:
+        """Factors `[count, chain, ...]`, evenly spaced in the log, and the index of the factor 1.
 
-    def pick(self, factors: Tensor, stay: Tensor, log_density: Tensor, adapting: bool) -> Tensor:
-        """One factor per chain from a `window`, in proportion to its density."""
+        That index is uniformly random, which makes a draw among the candidates reversible.
+        """
+        size = self.size.expand(chains, *self.size.shape)
+        current_index = torch.randint(count, (1, *size.shape), device=size.device)
+        places = torch.arange(count, device=size.device).view(-1, *[1] * size.dim())
+        return (
+            (places - current_index) * size * (0.5 + torch.rand_like(size))
+        ).exp(), current_index
+
+    def choose(
+        self, factors: Tensor, current_index: Tensor, log_density: Tensor, adapting: bool
+    ) -> Tensor:
+        """Draw one of each chain's `candidates` by its density, with the Gumbel-max trick."""
         log_density = log_density.nan_to_num(-torch.inf)
         if len(factors) == 2:
-            gain = (log_density.gather(0, 1 - stay) - log_density.gather(0, stay))[0]
-            return torch.where(self.decide(gain, adapting), factors.gather(0, 1 - stay)[0], 1)
+            gain = (
+                log_density.gather(0, 1 - current_index) - log_density.gather(0, current_index)
+            )[0]
+            return torch.where(
+                self.decide(gain, adapting), factors.gather(0, 1 - current_index)[0], 1
+            )
         if adapting:
-            self._tune(0.3 - log_density.softmax(0).gather(0, stay).nan_to_num(1).mean((0, 1)))
+            self._tune(
+                0.3 - log_density.softmax(0).gather(0, current_index).nan_to_num(1).mean((0, 1))
+            )
         return factors.gather(
             0, (log_density - _exponential(factors).log()).argmax(0, keepdim=True)
         )[0]

@@ -51,7 +51,7 @@ class Gibbs(BatchedKernel):
         self._kept: list[Values] = []
 
     def continue_from(self, values: Values) -> None:
-        """Take up another run's `values`, but for the fixed parameters.
+        """Move the chains to another run's `values`. Fixed parameters keep their own.
 
         Args:
             values: by parameter, `[chain, *shape]` in internal units.

@@ -1,7 +1,8 @@
-"""Gaussian likelihoods exp(linear'x - x' precision x / 2) on one level of a tree prior.
+"""Gaussian belief propagation on a tree prior.
 
-With x = centre + scale z for standard normal z, a level integrates out in closed form, and leaves a
-likelihood of the same kind on its centre. All tensors may have extra leading axes.
+A message is a likelihood exp(linear'x - x' precision x / 2) of the nodes x of one level. With x =
+centre + scale z for a standard normal z, the level integrates out in closed form, and leaves a
+message about its centre. All tensors may have extra leading axes.
 """
 
 from typing import NamedTuple
@@ -10,55 +11,60 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.covariance import half_log_det
-from torchdemand.inference.gibbs.conjugate import gaussian, normal_like
+from torchdemand.inference.gibbs.conjugate import draw_gaussian, normal_like
 from torchdemand.priors.nesting import Nesting
 
 
-class Elementwise(NamedTuple):
-    """Independent across nodes."""
+class DiagonalMessage(NamedTuple):
+    """A message whose precision is diagonal, and has the shape of the nodes."""
 
     precision: Tensor
     linear: Tensor
 
-    def integrate(self, scale: Tensor) -> tuple["Elementwise", Tensor]:
-        """The likelihood of the centre, and the log of the factor left over."""
+    def integrate(self, scale: Tensor) -> tuple["DiagonalMessage", Tensor]:
+        """Integrate the nodes out: the message about their centre, and the log of its constant."""
         variance = scale.square()
         shrink = (self.precision * variance).add_(1).reciprocal_()
         linear = self.linear * shrink
-        left = linear * self.linear * variance + shrink.log()
-        return Elementwise(self.precision * shrink, linear), 0.5 * left
+        log_factor = linear * self.linear * variance + shrink.log()
+        return DiagonalMessage(self.precision * shrink, linear), 0.5 * log_factor
 
-    def up(self, nesting: Nesting) -> "Elementwise":
-        return Elementwise(nesting.up(self.precision), nesting.up(self.linear))
+    def up(self, nesting: Nesting) -> "DiagonalMessage":
+        """Multiply the messages of each parent's children."""
+        return DiagonalMessage(nesting.up(self.precision), nesting.up(self.linear))
 
     def at(self, x: Tensor) -> Tensor:
+        """The log likelihood at `x`."""
         return x * (self.linear - 0.5 * self.precision * x)
 
     def draw(self, centre: Tensor, scale: Tensor) -> Tensor:
+        """Draw the nodes from their posterior under the prior N(centre, scale²)."""
         weight = scale**-2
         total, linear = self.precision + weight, self.linear + centre * weight
         return (linear + normal_like(linear) * total.sqrt()) / total
 
 
-class RowWise(NamedTuple):
-    """Independent across rows only: `precision` is `[row, column, column]`."""
+class RowMessage(NamedTuple):
+    """As `DiagonalMessage`, with a full precision `[row, column, column]` for each row."""
 
     precision: Tensor
     linear: Tensor
 
-    def integrate(self, scale: Tensor) -> tuple["RowWise", Tensor]:
+    def integrate(self, scale: Tensor) -> tuple["RowMessage", Tensor]:
         scaled = scale[..., None] * torch.cat([self.precision, self.linear[..., None]], -1)
         inner = scaled[..., :-1] * scale[..., None, :]
         inner.diagonal(dim1=-2, dim2=-1).add_(1)
         factor = torch.linalg.cholesky_ex(inner).L
         white = torch.linalg.solve_triangular(factor, scaled, upper=False)
         used = white.mT @ white
-        left = 0.5 * used[..., -1, -1].sum(-1) - half_log_det(factor).sum(-1)
-        return RowWise(self.precision - used[..., :-1, :-1], self.linear - used[..., :-1, -1]), left
+        log_factor = 0.5 * used[..., -1, -1].sum(-1) - half_log_det(factor).sum(-1)
+        return RowMessage(
+            self.precision - used[..., :-1, :-1], self.linear - used[..., :-1, -1]
+        ), log_factor
 
-    def up(self, nesting: Nesting) -> "RowWise":
+    def up(self, nesting: Nesting) -> "RowMessage":
         precision = nesting.up_along(0, self.precision, -3)
-        return RowWise(
+        return RowMessage(
             nesting.up_along(1, nesting.up_along(1, precision, -2), -1), nesting.up(self.linear)
         )
 
@@ -68,15 +74,17 @@ class RowWise(NamedTuple):
 
     def draw(self, centre: Tensor, scale: Tensor) -> Tensor:
         weight = (scale**-2).expand_as(self.linear)
-        return gaussian(self.precision + weight.diag_embed(), self.linear + centre * weight)
+        return draw_gaussian(self.precision + weight.diag_embed(), self.linear + centre * weight)
 
 
-Message = Elementwise | RowWise
+Message = DiagonalMessage | RowMessage
 
 
 def message(precision: Tensor, slope: Tensor, at: Tensor) -> Message:
-    """The likelihood with this row-wise precision, and this gradient at a point."""
+    """The message with this precision for each row, whose log has the gradient `slope` at `at`."""
     linear = slope + (precision @ at[..., None])[..., 0]
     return (
-        Elementwise(precision[..., 0], linear) if at.shape[-1] == 1 else RowWise(precision, linear)
+        DiagonalMessage(precision[..., 0], linear)
+        if at.shape[-1] == 1
+        else RowMessage(precision, linear)
     )

@@ -9,26 +9,34 @@ from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import Block, State
 from torchdemand.inference.gibbs.conjugate import log_scale_density
-from torchdemand.inference.gibbs.demand.tree import TreeMove
-from torchdemand.inference.gibbs.messages import Elementwise
+from torchdemand.inference.gibbs.messages import DiagonalMessage
+from torchdemand.inference.gibbs.tree import TreeUpdate
 from torchdemand.priors.shrinkage import GlobalLocal
 
 
-class ShrinkageBlock(Block):
-    """The means and scales of `param`'s prior, given `param`.
+def hyperparameters(prior: GlobalLocal) -> list[Param]:
+    """The means and scales that a `ShrinkageBlock` updates."""
+    scales = (each for level in prior.levels for each in (level.scale, level.local))
+    return [*prior._locations(), *(each for each in scales if each is not None)]
 
-    `means=False` is for callers that already update the means with `param` integrated out.
+
+class ShrinkageBlock(Block):
+    """Updates the means and scales of `param`'s prior, given `param`.
+
+    The means are drawn jointly by a `TreeUpdate`, and each scale from its full conditional. A
+    Metropolis step then moves along the ridge between the global and the local scales. Pass
+    `means=False` if another block already updates the means with `param` integrated out.
     """
 
     def __init__(self, param: Param, *, means: bool = True) -> None:
         assert isinstance(param.prior, GlobalLocal)
         self.param, self.prior = param, param.prior
         self.move = (
-            TreeMove(self.prior, self.prior._locations()) if means and self.prior.top else None
+            TreeUpdate(self.prior, self.prior._locations()) if means and self.prior.top else None
         )
         self.nodes = [level.node or param for level in self.prior.levels]
         sizes = (2 / node.shape.numel() ** 0.5 for node in self.nodes)
-        self.walks = [conjugate.Walk(param.start.new_full((), size)) for size in sizes]
+        self.walks = [conjugate.RandomWalk(param.start.new_full((), size)) for size in sizes]
         # Masked elements, such as own prices in a matrix of cross effects, count in no sum.
         self.weights = [
             torch.ones_like(n.start) if n.mask is None else n.mask.to(n.start) for n in self.nodes
@@ -37,7 +45,7 @@ class ShrinkageBlock(Block):
         for depth in reversed(range(len(self.nodes) - 1)):
             self.counts[depth] = self.weights[depth] + self._up(depth + 1, self.counts[depth + 1])
 
-    def carried(self) -> list[tuple[object, str]]:
+    def carried_attributes(self) -> list[tuple[object, str]]:
         return []
 
     def update(self, state: State, adapting: bool) -> None:
@@ -45,17 +53,18 @@ class ShrinkageBlock(Block):
             weight = self.weights[-1] * (self.prior.global_scale() * self.prior.local_scale()) ** -2
             self.move(
                 state,
-                Elementwise(self._up(-1, weight), self._up(-1, weight * state[self.param])),
+                DiagonalMessage(self._up(-1, weight), self._up(-1, weight * state[self.param])),
                 adapting,
             )
-        self._scales(state)
+        self._draw_scales(state)
         for depth in range(len(self.nodes)):
-            self._trade(state, depth, adapting)
+            self._rescale_global_against_local(state, depth, adapting)
 
-    def _trade(self, state: State, depth: int, adapting: bool) -> None:
-        """Shift size between a level's local scales and the global scales from there down.
+    def _rescale_global_against_local(self, state: State, depth: int, adapting: bool) -> None:
+        """A Metropolis step: divide a level's local scales by a factor, and multiply the global.
 
-        That leaves every standard deviation as it is, so only the scales' priors have a say.
+        The global scales of all lower levels are multiplied too. No standard deviation changes, so
+        the acceptance ratio involves only the priors of the scales.
         """
         local, walk = self.prior.levels[depth].local, self.walks[depth]
         scales: list[Any] = [level.scale for level in self.prior.levels[depth:]]
@@ -73,7 +82,8 @@ class ShrinkageBlock(Block):
         for scale in scales:
             state[scale] = state[scale] * factor
 
-    def _scales(self, state: State) -> None:
+    def _draw_scales(self, state: State) -> None:
+        """Draw each level's global and local scales from their conditionals, the finest first."""
         below: Tensor | float = 0.0  # the standardised squares of all descendants
         for depth in reversed(range(len(self.nodes))):
             level, weight = self.prior.levels[depth], self.weights[depth]
@@ -81,16 +91,18 @@ class ShrinkageBlock(Block):
             squares = ((state[self.nodes[depth]] - loc) / scale).square_().mul_(weight)
             if level.scale is not None:
                 old = state[level.scale]
-                state[level.scale] = new = conjugate.scale(
+                state[level.scale] = new = conjugate.draw_scale(
                     level.scale, old, weight.sum(), squares.flatten(1).sum(1) * old**2
                 )
                 squares = squares * ((old / new) ** 2).reshape(-1, *[1] * weight.dim())
             if level.local is not None:
                 old, leaf = state[level.local], level.node is None
                 total = (squares + below) * old**2
-                new = conjugate.scale(level.local, old, 1.0 if leaf else self.counts[depth], total)
+                new = conjugate.draw_scale(
+                    level.local, old, 1.0 if leaf else self.counts[depth], total
+                )
                 if leaf and self.param.mask is not None:
-                    # Any scale would do for a masked element; one is well behaved.
+                    # A masked element's scale has no effect, so it is held at one.
                     new = torch.where(self.param.mask, new, 1.0)
                 state[level.local] = new
                 below = self._up(depth, total / new**2) if depth else 0.0
@@ -99,22 +111,3 @@ class ShrinkageBlock(Block):
         nesting = self.prior.levels[depth].nesting
         assert nesting is not None
         return nesting.up(x)
-
-
-def stretch(param: Param, current: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
-    """A factor for a scale and its deviations, in which the likelihood is Gaussian."""
-    factor = torch.ones_like(current)
-
-    def density(x: Tensor) -> Tensor:
-        return log_scale_density(param, current * x) + (x - 1) * (slope - 0.5 * curvature * (x - 1))
-
-    # First propose from the likelihood, which suits strong data; then walk, which suits weak.
-    proposal = 1 + (slope + conjugate.normal_like(slope) * curvature.sqrt()) / curvature
-    gain = (
-        log_scale_density(param, current * proposal)
-        - proposal.log()
-        - log_scale_density(param, current)
-    )
-    factor = torch.where(conjugate.accept(gain), proposal, factor)
-    proposal = factor * conjugate.normal_like(factor).exp()
-    return torch.where(conjugate.accept(density(proposal) - density(factor)), proposal, factor)

@@ -1,4 +1,4 @@
-"""One pass through the blocks."""
+"""One Gibbs sweep: an update by each block in turn."""
 
 from typing import Any
 
@@ -20,7 +20,10 @@ def sweep(blocks: list[Block], state: State, adapting: bool) -> Stats:
 
 
 class ReplayedSweep:
-    """`sweep` after warm-up, as a function of the state and of what the blocks carry."""
+    """`sweep` after warm-up, recorded once on an accelerator and then replayed.
+
+    The recording is a function of the state and of the blocks' `carried_attributes`.
+    """
 
     def __init__(self) -> None:
         self.replayer = Replayer()
@@ -29,23 +32,23 @@ class ReplayedSweep:
         return type(self), ()  # a checkpoint holds no graphs, so a resumed run records its own
 
     def __call__(self, blocks: list[Block], state: State) -> Stats:
-        declared = [block.carried() for block in blocks]
+        declared = [block.carried_attributes() for block in blocks]
         if None in declared:
             return sweep(blocks, state, adapting=False)
         places = [place for each in declared for place in each or ()]
 
-        def take() -> tuple[list[Tensor], list[Any]]:
+        def read() -> tuple[list[Tensor], list[Any]]:
             return list(state.values()), [getattr(*place) for place in places]
 
-        def put(values: list[Tensor], carried: list[Any]) -> None:
+        def write(values: list[Tensor], carried: list[Any]) -> None:
             state.update(zip(list(state), values, strict=True))
             for place, value in zip(places, carried, strict=True):
                 setattr(*place, value)
 
         def step(*before: Any) -> tuple[Stats, Any]:
-            put(*before)
-            return sweep(blocks, state, adapting=False), take()
+            write(*before)
+            return sweep(blocks, state, adapting=False), read()
 
-        stats, after = self.replayer(step, *take())
-        put(*after)
+        stats, after = self.replayer(step, *read())
+        write(*after)
         return stats

@@ -12,7 +12,7 @@ _BLOCK = 100_000  # numbers handled at once, few enough to stay in the cache
 
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Both, for each quantity of `[chain, draw, quantity]`. NaN if it is constant or too short."""
+    """For each quantity of `[chain, draw, quantity]`. NaN if constant, or with too few draws."""
     chains, length, quantities = draws.shape
     rhat, ess = np.full((2, quantities), np.nan)
     half = length // 2

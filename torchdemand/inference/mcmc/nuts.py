@@ -10,11 +10,11 @@ from torchdemand.inference.starts import starting_values
 from torchdemand.inference.target import Values
 from torchdemand.modules.model import Model
 
-_MOST_DENSE = 100
+_MOST_FOR_DENSE_MASS = 100
 
 
 class PyroNUTS(BatchedKernel):
-    """Independent chains, two by default, that take turns. It is far slower than `HMC`."""
+    """Independent chains, two by default, advanced one after another. It is far slower than HMC."""
 
     default_warmup = 300
 
@@ -37,7 +37,8 @@ class PyroNUTS(BatchedKernel):
             kernel = NUTS(
                 self.module.pyro_model,
                 step_size=0.05,
-                full_mass=sum(value[0].numel() for value in starts.values()) <= _MOST_DENSE,
+                full_mass=sum(value[0].numel() for value in starts.values())
+                <= _MOST_FOR_DENSE_MASS,
                 max_plate_nesting=0,
                 target_accept_prob=self.target_accept,
                 max_tree_depth=self.max_tree_depth,
@@ -86,7 +87,7 @@ class PyroNUTS(BatchedKernel):
 
 
 def _sample(kernel: NUTS, point: Values) -> tuple[Values, float]:
-    """The next point, and this draw's own acceptance rate. Pyro keeps only their running mean."""
+    """The next point, and this draw's acceptance rate, recovered from Pyro's running mean."""
     before = kernel._mean_accept_prob
     point = kernel.sample(point)
     count = kernel._t - kernel._warmup_steps * (kernel._t > kernel._warmup_steps)

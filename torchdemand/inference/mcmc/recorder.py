@@ -16,7 +16,7 @@ _PENDING_NUMBERS = 1_000_000
 
 
 def monitored(param: Param) -> Tensor:
-    """The flat indices of the elements whose draws are all kept: a fixed sample, if it is bulky."""
+    """The flat indices of the elements whose draws are all kept: a sample, if it is `bulky`."""
     entries = param.entries
     if param.bulky and len(entries) > _SAMPLED_ENTRIES:
         chosen = np.sort(
@@ -29,8 +29,9 @@ def monitored(param: Param) -> Tensor:
 class Recorder:
     """Keeps every draw of the monitored elements.
 
-    Of a very large matrix it keeps running moments, and evenly spaced whole draws, whose spacing
-    doubles whenever there are too many.
+    If a parameter is too large for that to cover it, the recorder also keeps its running moments,
+    and thinned draws of all parameters. The thinning interval, `stride`, doubles whenever there are
+    too many of those draws.
     """
 
     def __init__(self, params: Mapping[str, Param]) -> None:
@@ -43,13 +44,14 @@ class Recorder:
         ]
         self.size = sum(param.shape.numel() for param in self.params.values())
         #: How many draws a kernel may hold before they must be added.
-        self.patience = max(_PENDING_NUMBERS // (4 * self.size), 1) if self.large else None
+        self.most_pending = max(_PENDING_NUMBERS // (4 * self.size), 1) if self.large else None
         self.length, self.stride = 0, 1
         self._traces: dict[str, list[Tensor]] = {name: [] for name in self.params}
         self._joint: list[Values] = []
         self._sums: dict[str, tuple[Tensor, Tensor, Tensor]] = {}
 
     def add(self, draws: Values) -> None:
+        """Record further draws, `[chain, draw, *shape]`."""
         chains, count = next(iter(draws.values())).shape[:2]
         for name, pieces in self._traces.items():
             flat = draws[name].reshape(chains, count, -1)
@@ -66,12 +68,11 @@ class Recorder:
                 total += centred
                 squares.addcmul_(centred, centred)
             self._sums[name] = origin, total, squares
+        most_joint = max(min(_MOST_JOINT_DRAWS, MOST_JOINT_NUMBERS // self.size) // chains, 2)
         for index in range(count if self.large else 0):
             if (self.length + index) % self.stride == 0:
                 self._joint.append({name: draws[name][:, index].clone() for name in self.params})
-                if len(self._joint) > max(
-                    min(_MOST_JOINT_DRAWS, MOST_JOINT_NUMBERS // self.size) // chains, 2
-                ):
+                if len(self._joint) > most_joint:
                     self._joint = self._joint[::2]
                     self.stride = 2 * self.stride
         self.length, self.chains = self.length + count, chains

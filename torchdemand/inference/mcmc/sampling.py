@@ -45,6 +45,8 @@ class Stopping:
 
 @dataclass
 class _Run:
+    """All that a checkpoint needs to continue. `goal` is the number of draws at the next check."""
+
     kernel: BatchedKernel
     recorder: Recorder
     goal: int
@@ -53,7 +55,7 @@ class _Run:
 
 
 def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Progress) -> Result:
-    """Warm up, then draw in growing blocks until the targets or the cap are reached."""
+    """Warm up, then draw in ever longer runs until the targets or the cap are reached."""
     warmup = kernel.default_warmup if stopping.warmup is None else stopping.warmup
     progress.phase("warm-up", warmup)
     kernel.start(panel, warmup)
@@ -72,7 +74,7 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
             stats.append(kernel.advance())
             kernel.keep()
             progress.step(stats[-1])
-            if len(stats) == goal or len(stats) - recorder.length == recorder.patience:
+            if len(stats) == goal or len(stats) - recorder.length == recorder.most_pending:
                 recorder.add(kernel.collect())
             progress.checkpoint(run)
         traces = recorder.traces()
@@ -81,18 +83,18 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
         rhats, effective = (
             dict(zip(traces, torch.from_numpy(x).split(sizes), strict=True)) for x in (rhat, ess)
         )
-        blocks = judge(kernel.module, rhats, effective, stopping.min_ess, stopping.max_rhat)
-        progress.check(extremes(blocks), traces)
-        shortfall = blocks[0].shortfall
+        judged = judge(kernel.module, rhats, effective, stopping.min_ess, stopping.max_rhat)
+        progress.check(extremes(judged), traces)
+        shortfall = judged[0].shortfall
         if goal == cap or (shortfall <= 1 and stopping.draws is None):
             break
         # R-hat is noisy, so its shortfall counts for less than that of the ESS.
-        by_ess = min(stopping.min_ess / extremes(blocks)["min_ess"], shortfall)
+        by_ess = min(stopping.min_ess / extremes(judged)["min_ess"], shortfall)
         growth = np.clip(1.05 * np.fmax(by_ess, shortfall**0.5), 1.15, 3)
         run.goal = min(math.ceil(goal * (4 if stopping.draws else growth)), cap)
 
     by_draw = {name: torch.stack([each[name] for each in stats], 1) for name in stats[0]}
-    diagnostics = verdict(blocks, by_draw.get("diverging"), goal)
+    diagnostics = verdict(judged, by_draw.get("diverging"), goal)
     result = Result(recorder.draws(), diagnostics, rhats, effective, by_draw)
     if not recorder.large:
         return result

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdemand.core.component import copy_of
 from torchdemand.core.curvature import HessianProbe
-from torchdemand.core.param import params_of
+from torchdemand.core.param import Param, params_of
 from torchdemand.core.prior import GaussianPrior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count, check_flag, choose
@@ -23,7 +23,7 @@ from torchdemand.modules.model import Model
 _OPTIMIZERS = {"lbfgsb": "L-BFGS-B", "sqp": "SLSQP"}
 _MARGIN = 1e-6  # how far inside an open bound the search stays
 _ROUNDS = 5
-_EXACT_CURVATURE = 512
+_MOST_FOR_EXACT_CURVATURE = 512
 _PROBES = 32
 
 
@@ -82,11 +82,11 @@ def posterior_mode(
     )
     search = _Search(target, method, tolerance, check_count("max_steps", max_steps), progress)
     progress.phase("map", None)
-    ends = [search.run(x[None]) for x in target.position(values)]
-    lowest = min(end.objective for end in ends)
+    optima = [search.run(x[None]) for x in target.position(values)]
+    lowest = min(each.objective for each in optima)
     # Of the starts that reach the same optimum, report the most precise.
     best = min(
-        (end for end in ends if end.objective <= lowest + tolerance), key=lambda end: end.gap
+        (each for each in optima if each.objective <= lowest + tolerance), key=lambda each: each.gap
     )
     draws = as_one_draw(model, {name: x[0] for name, x in target.values(best.x).items()})
     progress.check({"objective": best.objective, "optimality": best.gap}, draws)
@@ -94,7 +94,7 @@ def posterior_mode(
 
 
 @dataclass(frozen=True)
-class _End:
+class _LocalOptimum:
     x: Tensor
     objective: float
     gap: float
@@ -102,6 +102,8 @@ class _End:
 
 
 class _Search:
+    """Bounded minimisation of the negative log density from one start at a time."""
+
     def __init__(
         self, target: Target, method: str, tolerance: float, max_steps: int, progress: Progress
     ) -> None:
@@ -110,40 +112,34 @@ class _Search:
         lower, upper = target.bounds()
         # A signed coefficient may be exactly zero; a scale or a decay may not.
         closed = {getattr(term, "coefficient", None) for term in target.model.terms.values()}
-        closed |= {
-            location
-            for p in target.free
-            if p.prior is not None
-            for location in p.prior._locations()
-        }
-        exact = [
-            p in closed and (p.prior is None or isinstance(p.prior, GaussianPrior))
-            for p in target.free
-        ]
-        margin = torch.cat(
-            [
-                torch.full_like(p.raw, 0 if e else _MARGIN).flatten()
-                for p, e in zip(target.free, exact, strict=True)
-            ]
-        )
+        priors = [param.prior for param in target.free if param.prior is not None]
+        closed |= {location for prior in priors for location in prior._locations()}
+
+        def margin_of(param: Param) -> Tensor:
+            is_smooth = param.prior is None or isinstance(param.prior, GaussianPrior)
+            return torch.full_like(param.raw, 0 if param in closed and is_smooth else _MARGIN)
+
+        margin = torch.cat([margin_of(param).flatten() for param in target.free])
         self.lower, self.upper = lower + margin, upper - margin
 
-    def run(self, x: Tensor) -> _End:
-        """Climb, rescaling the coordinates by their curvature whenever progress stalls."""
+    def run(self, x: Tensor) -> _LocalOptimum:
+        """Minimise, and rescale the coordinates by their curvature whenever SciPy stops short."""
         x, steps = x.clamp(self.lower, self.upper), 0
         for attempt in range(_ROUNDS + 1):
             density, grad = self.target.value_and_grad(x)
-            scale = self._scale(x, grad)
+            scale = self._coordinate_scales(x, grad)
             gap = (((x + scale**2 * grad).clamp(self.lower, self.upper) - x) / scale).abs().max()
             if gap <= self.tolerance or steps >= self.max_steps or attempt == _ROUNDS:
                 break
-            x, taken = self.progress.stage(partial(self._climb, x, scale, self.max_steps - steps))
+            x, taken = self.progress.stage(
+                partial(self._minimize, x, scale, self.max_steps - steps)
+            )
             steps += taken
-        return _End(
+        return _LocalOptimum(
             x, float((-density).nan_to_num(torch.inf)), float(gap.nan_to_num(torch.inf)), steps
         )
 
-    def _climb(self, x: Tensor, scale: Tensor, steps: int) -> tuple[Tensor, int]:
+    def _minimize(self, x: Tensor, scale: Tensor, steps: int) -> tuple[Tensor, int]:
         last = [0.0]
 
         def objective(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -166,18 +162,18 @@ class _Search:
         )
         return (z * scale).clamp(self.lower, self.upper), result.nit
 
-    def _scale(self, x: Tensor, grad: Tensor) -> Tensor:
-        """One over the root of the Hessian's diagonal, by differences that stay in bounds."""
+    def _coordinate_scales(self, x: Tensor, grad: Tensor) -> Tensor:
+        """One over the root of the Hessian's diagonal, by finite differences within bounds."""
         step = 1e-7 * (x[0].abs() + 1)
         step = torch.where(x[0] + step < self.upper, step, -step)
 
         def gradient(points: Tensor) -> Tensor:
             return self.target.value_and_grad(points.clamp(self.lower, self.upper))[1]
 
-        if len(step) <= _EXACT_CURVATURE:
+        if len(step) <= _MOST_FOR_EXACT_CURVATURE:
             units = torch.ones_like(step).diag()
             curvature = HessianProbe(gradient, x, units, step, grad).products().diagonal().abs()
-        else:  # in many dimensions, the norms of the Hessian's rows stand in
+        else:  # in many dimensions, the norms of the Hessian's rows replace the diagonal
             signs = torch.cat([torch.randn_like(x).sign() for _ in range(_PROBES)])
             curvature = HessianProbe(gradient, x, signs, step, grad, chunk=1).row_norms()
         return curvature.nan_to_num(1.0).clamp(1, 1e10).rsqrt()

@@ -88,12 +88,15 @@ class ProximalGradient(torch.optim.Optimizer):
                 return closure()
         return _Step(self, moving, closure).run()
 
-    def _is_scheduled(self) -> bool:
-        def is_changed(group: dict[str, Any]) -> bool:
-            size = group["lr"] if isinstance(group["lr"], int | float) else None
-            return "initial_lr" in group or group.setdefault("first_lr", size) != size
 
-        return sum(map(is_changed, self.param_groups)) > 0
+def _is_scheduled(groups: list[dict[str, Any]]) -> bool:
+    """Whether a scheduler or the user has changed any `lr`. The first call records them."""
+
+    def is_changed(group: dict[str, Any]) -> bool:
+        size = group["lr"] if isinstance(group["lr"], int | float) else None
+        return "initial_lr" in group or group.setdefault("first_lr", size) != size
+
+    return sum(map(is_changed, groups)) > 0
 
 
 def _penalty_of(param: Tensor, group: dict[str, Any]) -> Penalizing | None:
@@ -105,6 +108,8 @@ def _prox(penalty: Penalizing | None, x: Tensor, step: Any) -> Tensor:
 
 
 class _Step:
+    """One step of monotone accelerated proximal gradient, with backtracking."""
+
     def __init__(
         self,
         optimizer: ProximalGradient,
@@ -114,7 +119,7 @@ class _Step:
         self.optimizer, self.entries, self.closure = optimizer, entries, closure
         self.shared = optimizer.param_groups[0]
         self.params = [entry[0] for entry in entries]
-        self.longest = 1.0 if optimizer._is_scheduled() else math.inf
+        self.longest = 1.0 if _is_scheduled(optimizer.param_groups) else math.inf
 
     def run(self) -> Tensor:
         state, count = self.optimizer.state, self.shared["momentum_steps"]
@@ -142,7 +147,7 @@ class _Step:
     def _descend(
         self, origin: list[Tensor], loss: Tensor, grads: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]] | None:
-        """Halve the step until the loss lies under its quadratic model."""
+        """Halve the step until the loss is below its quadratic upper bound. None if it never is."""
         scale = min(self.shared["scale"] * _GROWTH, self.longest)
         slack = 4 * torch.finfo(loss.dtype).eps * loss.abs()
         for _ in range(_MOST_HALVINGS if loss.isfinite() else 0):
@@ -161,6 +166,7 @@ class _Step:
         return None
 
     def _evaluate(self, point: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The smooth loss and its gradients, with the parameters set to `point`."""
         for param, value in zip(self.params, point, strict=True):
             param.copy_(value)
             param.grad = None

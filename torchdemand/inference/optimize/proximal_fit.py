@@ -17,7 +17,7 @@ from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Result, optimality
 from torchdemand.inference.starts import starting_values
 from torchdemand.modules.model import Model
-from torchdemand.penalties.base import unchanged
+from torchdemand.penalties.base import is_built_in
 from torchdemand.penalties.elementwise import Elementwise
 
 _PROBES = 12
@@ -84,7 +84,7 @@ def proximal_mode(
 
 
 def _step_lengths(params: list[Param], gradients: Callable[[], list[Tensor]]) -> list[Tensor]:
-    """One over the norms of the Hessian's rows, from random probes."""
+    """A step length for each element: one over its Hessian row's norm, from random probes."""
     origin = [param.raw.detach() for param in params]
 
     def unflatten(flat: Tensor) -> list[Tensor]:
@@ -104,7 +104,7 @@ def _step_lengths(params: list[Param], gradients: Callable[[], list[Tensor]]) ->
     # A penalty that couples elements has a prox only for one common step.
     pairs = zip(params, unflatten(norms.clamp_min(1e-3).reciprocal()), strict=True)
     return [
-        x if p.penalty is None or unchanged(p.penalty, Elementwise) else x.min() for p, x in pairs
+        x if p.penalty is None or is_built_in(p.penalty, Elementwise) else x.min() for p, x in pairs
     ]
 
 

@@ -23,7 +23,7 @@ from torchdemand.inference.starts import starting_values
 from torchdemand.modules.model import Model
 
 _WINDOW = 100
-_CUTS = 4
+_PLATEAUS = 4
 _RANK = 15
 _MOST_FULL_RANK = 100
 
@@ -40,8 +40,8 @@ def svi(
 ) -> Result:
     """Fit a normal to the unconstrained posterior. Its intervals tend to be too narrow.
 
-    The learning rate is cut to a third whenever a window of steps fails to beat the last by its
-    standard error. The fit has converged at the fourth such plateau.
+    The learning rate is cut to a third whenever a window of steps fails to improve on the last by
+    one standard error. The fit has converged at the fourth such plateau.
     """
     for name, count in (("max_steps", max_steps), ("particles", particles), ("draws", draws)):
         check_count(name, count)
@@ -72,31 +72,32 @@ def svi(
 
         weights = dict(guide.named_parameters())
         fresh: Any = ([], 0, math.inf, {}, {})
-        losses, cuts, previous, saved, moments = progress.resume(fresh)
-        optimizer.set_state(moments)
+        losses, plateaus, previous, saved, optimizer_state = progress.resume(fresh)
+        optimizer.set_state(optimizer_state)
         for name, value in saved.items():
             weights[name].data = value
-        while cuts < _CUTS and len(losses) < max_steps:
+        while plateaus < _PLATEAUS and len(losses) < max_steps:
             losses.append(engine.step(panel))
             if not math.isfinite(losses[-1]):
                 raise ValueError(
                     f"The ELBO is not finite at step {len(losses)}. Lower learning_rate."
                 )
-            progress.step({"objective": losses[-1], "step_size": learning_rate / 3**cuts})
+            progress.step({"objective": losses[-1], "step_size": learning_rate / 3**plateaus})
             if len(losses) % _WINDOW == 0:
                 window = np.array(losses[-_WINDOW:])
                 if window.mean() > previous - np.diff(window).std() / math.sqrt(_WINDOW):
-                    cuts += 1
+                    plateaus += 1
                     for each in optimizer.optim_objs.values():
-                        each.param_groups[0]["lr"] = learning_rate / 3**cuts
+                        each.param_groups[0]["lr"] = learning_rate / 3**plateaus
                 previous = window.mean()
                 values = {name: x.data for name, x in weights.items()}
-                progress.checkpoint((losses, cuts, previous, values, optimizer.get_state()))
+                progress.checkpoint((losses, plateaus, previous, values, optimizer.get_state()))
         result = sample(min(draws, max(MOST_JOINT_NUMBERS // size, 2)))
     objective = float(np.mean(losses[-_WINDOW:]))
     progress.check({"objective": objective}, result)
     message = f"negative ELBO {objective:.6g} after {len(losses)} steps"
-    advice = "" if cuts == _CUTS else ", and still falling. Raise max_steps"
+    advice = "" if plateaus == _PLATEAUS else ", and still falling. Raise max_steps"
     return Result(
-        result, Diagnostics(cuts == _CUTS, message + advice, len(losses), objective=objective)
+        result,
+        Diagnostics(plateaus == _PLATEAUS, message + advice, len(losses), objective=objective),
     )

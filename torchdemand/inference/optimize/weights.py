@@ -1,4 +1,4 @@
-"""Point estimates for the weights of stock layers, which have no prior to be sampled under."""
+"""Point estimates for the weights of `torch.nn` layers, which have no prior to sample under."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -63,8 +63,9 @@ def _train(model: Model, panel: Panel, progress: Progress) -> dict[str, Tensor]:
     )
     target = best_target(model, training, held=held, training=True)
     x = target.position(start).requires_grad_()
-    if any(grad is None for grad in _gradients(target, x, weights)):
-        # The collapse takes a likelihood's or a prior's weights for constants.
+    gradients = torch.autograd.grad(target.log_density(x).sum(), weights, allow_unused=True)
+    if any(gradient is None for gradient in gradients):
+        # The collapsed target treats the weights of a likelihood or a prior as constants.
         target = Target(model, training, held=held)
         x = target.position(start).requires_grad_()
 
@@ -85,7 +86,3 @@ def _train(model: Model, panel: Panel, progress: Progress) -> dict[str, Tensor]:
         optimizer.step()
         progress.step({"weights_objective": objective.detach(), "weights_held_out": loss})
     return best
-
-
-def _gradients(target: Target, x: Tensor, weights: list[torch.nn.Parameter]) -> tuple[Tensor, ...]:
-    return torch.autograd.grad(target.log_density(x).sum(), weights, allow_unused=True)

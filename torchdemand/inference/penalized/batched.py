@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdemand.core.accelerated import Accelerated
 
-_ROUND = 25  # gradient steps between looks at the device
+_ROUND = 25  # gradient steps between checks of convergence, which wait for the device
 
 
 class BatchedSolver:
@@ -28,14 +28,14 @@ class BatchedSolver:
         beta: Tensor,
         value: Callable[[Tensor], Tensor],
         prox: Callable[[Tensor, Tensor], Tensor],
-        each: Callable[[Tensor], Tensor] | None,
+        by_element: Callable[[Tensor], Tensor] | None,
         tolerance: float,
         max_steps: int,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """β, the residual sum of squares, and the steps used (negative if too few).
+        """β, the residual sum of squares, and the steps used, negated if it did not converge.
 
-        `beta` starts within any bounds. `each` gives an elementwise penalty's terms. Without it,
-        coordinates are ranked by their step.
+        `beta` must start within any bounds. `by_element` gives the terms of a separable penalty,
+        to rank coordinates by their gain. Without it, they are ranked by the length of their step.
         """
         one, steps = torch.ones_like(self.step), 0
         at = Accelerated(beta, beta, torch.zeros_like(self.step))
@@ -55,18 +55,18 @@ class BatchedSolver:
             grad, squares = self._gradient(beta)
             limit = tolerance * squares.sqrt() + 1e-13 * self.total.sqrt()
             exact = prox(beta + grad, one)
-            jumped = self._jump(beta, grad, exact, value, each)
+            stepped = self._coordinate_steps(beta, grad, exact, value, by_element)
             residual = (
                 exact - beta
-                if each
+                if by_element
                 else (prox(beta + self.step * grad, self.step) - beta) / self.step
             )
-            done = torch.maximum(residual.abs(), (jumped - beta).abs()).amax(-1) <= limit
+            done = torch.maximum(residual.abs(), (stepped - beta).abs()).amax(-1) <= limit
             if steps >= max_steps or done.all():
                 return beta, squares, torch.where(done, steps, -steps)
-            # Momentum survives a round unless the jump changes which columns are in use.
-            changed = ((jumped == 0) != (beta == 0)).any(-1, keepdim=True)
-            at.x, at.count = torch.where(changed, jumped, beta), at.count * ~changed
+            # Momentum survives a round unless the coordinate steps change the active set.
+            changed = ((stepped == 0) != (beta == 0)).any(-1, keepdim=True)
+            at.x, at.count = torch.where(changed, stepped, beta), at.count * ~changed
             objective = self._objective(at.x, value)
             at.run(descend, _ROUND)
             steps += _ROUND
@@ -79,18 +79,22 @@ class BatchedSolver:
     def _objective(self, beta: Tensor, value: Callable[[Tensor], Tensor]) -> Tensor:
         return 0.5 * self._gradient(beta)[1] + value(beta)
 
-    def _jump(
+    def _coordinate_steps(
         self,
         beta: Tensor,
         grad: Tensor,
         exact: Tensor,
         value: Callable[[Tensor], Tensor],
-        each: Callable[[Tensor], Tensor] | None,
+        by_element: Callable[[Tensor], Tensor] | None,
     ) -> Tensor:
         """Take the exact steps of the best 1, 2, 4, ... coordinates, whichever ends lowest."""
         change = exact - beta
-        gain = change * (grad - 0.5 * change) + each(beta) - each(exact) if each else change.abs()
-        # Entries and exits come first, since gradient steps take care of the rest.
+        gain = (
+            change * (grad - 0.5 * change) + by_element(beta) - by_element(exact)
+            if by_element
+            else change.abs()
+        )
+        # Changes to the active set come first, since gradient steps can make all other changes.
         rank = (
             (gain + gain.amax(-1, keepdim=True) * ((exact == 0) != (beta == 0)))
             .argsort(-1, descending=True)

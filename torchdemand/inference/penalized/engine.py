@@ -24,11 +24,12 @@ from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.modules import LeastSquares, Model, SparseFeatures
 from torchdemand.penalties.base import Scaled
 
+#: The classes that this engine fits, each with the hooks that it does not call.
 BYPASSED = (SparseFeatures, "prepare", "forward", "matrix"), (LeastSquares, "prepare", "loss")
 
 
 def sparse_term(model: Model) -> SparseFeatures | None:
-    """The model's one term, if the model is a plain sparse regression."""
+    """The model's only term, if the model is a sparse regression with no hook overridden."""
     plain = model.terms_with("selection") and not lone_obstacles(model, *BYPASSED)
     return next(iter(model.terms.values())) if plain else None
 
@@ -80,8 +81,8 @@ def regress(
     by_error = choose("criterion", criterion, {"cv": True, "bic": False}) and to_select
     if to_select and not by_error and getattr(penalty, "share", 1) < 1:
         raise ValueError(
-            "The BIC counts selected columns, which overstates a ridge fit's freedom. Use "
-            "criterion='cv'."
+            "The BIC counts selected columns, which overstates a ridge fit's degrees of freedom. "
+            "Use criterion='cv'."
         )
     labels = fold_labels(panel, rows, split, check_count("folds", folds, 2)) if by_error else None
     progress.phase("path", None)
@@ -111,12 +112,15 @@ def regress(
 
 def _verdict(chosen: Selection, selected: bool) -> Diagnostics:
     point, table = chosen.point, chosen.table
-    width, unsettled = len(chosen.coefficients), int((~table["converged"]).sum()) if selected else 0
+    width, unconverged = (
+        len(chosen.coefficients),
+        int((~table["converged"]).sum()) if selected else 0,
+    )
     message = f"{point['size']} of {width} columns"
     message += "" if np.isnan(chosen.strength) else f" at strength {chosen.strength:.4g}"
-    if unsettled or not point["converged"]:
+    if unconverged or not point["converged"]:
         message += (
-            f"; {unsettled or 'the final'} point(s) of the path stopped short. Raise max_steps"
+            f"; {unconverged or 'the final'} point(s) of the path did not converge. Raise max_steps"
         )
     converged = bool(point["converged"] and table["converged"][table["chosen"]].all())
     steps = int(table["steps"].sum() + point["steps"])

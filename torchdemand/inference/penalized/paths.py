@@ -14,7 +14,7 @@ from torchdemand.inference.penalized.problem import Design, Problem
 from torchdemand.inference.penalized.solver import Settings, Solver, SolverName
 from torchdemand.penalties.base import Scaled
 
-RATIOS = np.geomspace(1, 1e-5, 81)  # entry thresholds, as shares of the largest
+RATIOS = np.geomspace(1, 1e-5, 81)  # the `ratios` of `path_strengths`
 _BLOCK = 4
 _PATIENCE = 10
 _LEAST_GAIN = 1e-4
@@ -76,7 +76,7 @@ def penalized_path(
         folds = np.random.default_rng(seed).permutation(len(design.y)) % check_count(
             "folds", folds, 2
         )
-    return trace(Folds(design, folds), settings, strengths)
+    return follow_path(Folds(design, folds), settings, strengths)
 
 
 class Folds:
@@ -106,7 +106,7 @@ class Folds:
             )
 
 
-def trace(
+def follow_path(
     folds: Folds,
     settings: Settings,
     strengths: Iterable[float] | None,
@@ -118,10 +118,12 @@ def trace(
     grid = _grid(solver, strengths)
     paths: list[PenalizedPath] = []
     for block in np.split(grid, range(_BLOCK, len(grid), _BLOCK)) if open_ended else [grid]:
-        paths.append(_assess(solver, block, *solver.run(block, settings.tolerance), folds))
+        paths.append(
+            _path_with_scores(solver, block, *solver.run(block, settings.tolerance), folds)
+        )
         if report:
             report(paths[-1].table)
-        if open_ended and _has_levelled(paths, folds.problems[0].count):
+        if open_ended and _has_stopped_improving(paths, folds.problems[0].count):
             break
     return PenalizedPath(
         pd.concat([path.table for path in paths], ignore_index=True),
@@ -136,10 +138,11 @@ def polish(
     """Solve one point, starting from coefficients in the original units."""
     solver, strengths = Solver([problem], settings), np.array([strength])
     solver.beta = (coefficients * problem.norm * problem.live)[None]
-    return _assess(solver, strengths, *solver.run(strengths, settings.tolerance))
+    return _path_with_scores(solver, strengths, *solver.run(strengths, settings.tolerance))
 
 
 def _grid(solver: Solver, strengths: Iterable[float] | None) -> np.ndarray:
+    """The falling strengths to fit at. A penalty that has no strength gets one NaN."""
     penalty = solver.penalty
     if not isinstance(penalty, Scaled):
         if strengths is not None:
@@ -157,7 +160,7 @@ def _grid(solver: Solver, strengths: Iterable[float] | None) -> np.ndarray:
     return grid if own is None else np.append(grid[grid > own], own)
 
 
-def _assess(
+def _path_with_scores(
     solver: Solver,
     strengths: np.ndarray,
     betas: np.ndarray,
@@ -166,9 +169,8 @@ def _assess(
     folds: Folds | None = None,
 ) -> PenalizedPath:
     whole, size = solver.problems[0], np.count_nonzero(betas[0], axis=1)
-    bic = whole.count * np.log(
-        np.maximum(squares[0], 1e-16 * whole.total + 1e-300) / whole.count
-    ) + (size + 1) * np.log(whole.count)
+    variance = np.maximum(squares[0], 1e-16 * whole.total + 1e-300) / whole.count
+    bic = whole.count * np.log(variance) + (size + 1) * np.log(whole.count)
     columns = {
         "strength": strengths,
         "size": size,
@@ -191,7 +193,7 @@ def _assess(
     return PenalizedPath(pd.DataFrame(columns), *whole.in_units(betas[0]))
 
 
-def _has_levelled(paths: list[PenalizedPath], count: float) -> bool:
+def _has_stopped_improving(paths: list[PenalizedPath], count: float) -> bool:
     """Whether the last several points gained nothing, after some columns had entered."""
     name = "error" if "error" in paths[0].table else "bic"
     scores, sizes = (np.concatenate([path.table[key] for path in paths]) for key in (name, "size"))
@@ -199,8 +201,6 @@ def _has_levelled(paths: list[PenalizedPath], count: float) -> bool:
         return False
     earlier, recent = scores[:-_PATIENCE].min(), scores[-_PATIENCE:].min()
     stalled = recent > earlier - _LEAST_GAIN * (earlier if name == "error" else count)
-    # Between strong and weak predictors a path can be flat for long, while nothing enters.
-    return bool(
-        stalled
-        and (sizes[-1] > sizes[-_PATIENCE - 1] or sizes[-1] == paths[0].coefficients.shape[1])
-    )
+    # Between strong and weak predictors the score can be flat for long, as no column is added.
+    has_grown = sizes[-1] > sizes[-_PATIENCE - 1] or sizes[-1] == paths[0].coefficients.shape[1]
+    return bool(stalled and has_grown)

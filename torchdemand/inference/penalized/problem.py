@@ -17,7 +17,7 @@ _MOST_GRAM_COLUMNS = 4000
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted sums over some rows. Those of disjoint rows add."""
+    """Weighted sums and cross products over some rows. They add over disjoint sets of rows."""
 
     count: float
     x: np.ndarray
@@ -34,7 +34,11 @@ class Moments:
 
 @dataclass(frozen=True)
 class Problem:
-    """A constant column has norm one here, and is not `live`."""
+    """Least squares on centred columns of unit norm.
+
+    `mean` and `norm` are those of the original columns. A constant column is not `live`, and is
+    given a norm of one.
+    """
 
     count: float
     mean: np.ndarray
@@ -44,7 +48,7 @@ class Problem:
     slope: np.ndarray  # X'y
     total: float  # y'y
     gram: np.ndarray | None
-    # Without a Gram matrix: X by columns, y, and the weights' roots.
+    # Where there is no Gram matrix: X as a CSC matrix, y, and the square roots of the weights.
     columns: tuple[Any, np.ndarray, np.ndarray] | None
 
     def in_units(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +108,7 @@ class Design:
     def problem(
         self, rows: Any = None, weights: np.ndarray | None = None, moments: Moments | None = None
     ) -> Problem:
-        """`moments` are those of the same rows, where the caller has them already."""
+        """The problem on these rows. Pass their `moments` if they are already computed."""
         sums = moments or self.moments(rows, weights)
         mean, y_mean = sums.x / sums.count, sums.y / sums.count
         raw = sums.xx.diagonal() if self.has_gram else sums.xx

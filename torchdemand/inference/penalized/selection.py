@@ -1,4 +1,4 @@
-"""Choosing a point on the paths, the folds that judge it, and a refit without the penalty."""
+"""Selecting a point on the paths, making the folds for that, and refitting without the penalty."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,11 +12,11 @@ import torch
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, one_of
-from torchdemand.inference.penalized.paths import Folds, PenalizedPath, polish, trace
+from torchdemand.inference.penalized.paths import Folds, PenalizedPath, follow_path, polish
 from torchdemand.inference.penalized.problem import Problem
 from torchdemand.inference.penalized.solver import Settings
 from torchdemand.inference.progress import Progress
-from torchdemand.penalties.base import Scaled
+from torchdemand.penalties.base import Scaled, replaced
 
 PATH_TOLERANCE = 1e-4
 
@@ -46,7 +46,7 @@ def select(
     alpha = getattr(penalty, "alpha", np.nan) if isinstance(penalty, Scaled) else np.nan
     options = [settings]
     if isinstance(alpha, list):
-        options = [replace(settings, penalty=penalty._replace(alpha=a)) for a in alpha]
+        options = [replace(settings, penalty=replaced(penalty, alpha=a)) for a in alpha]
     fixed = strengths is None and getattr(penalty, "strength", 0) is not None
     grid = None if strengths is None else list(strengths)
 
@@ -56,7 +56,9 @@ def select(
                 {key: row[key] for key in ("objective", "strength", "size", "error") if key in row}
             )
 
-    paths = [progress.stage(partial(trace, folds, option, grid, report)) for option in options]
+    paths = [
+        progress.stage(partial(follow_path, folds, option, grid, report)) for option in options
+    ]
     rows = [len(path.table) - 1 if fixed else path.best for path in paths]
     criterion = "error" if folds.tests else "bic"
     scores = [path.table[criterion][row] for path, row in zip(paths, rows, strict=True)]
@@ -98,7 +100,7 @@ def unpenalized(
 
 
 def fold_labels(panel: Panel, rows: np.ndarray, split: str, folds: int) -> np.ndarray:
-    """Random rows, consecutive stretches of time, or whole levels of a column."""
+    """Each row's fold: at random, by consecutive spans of time, or by the levels of a column."""
     forward = split == "forward"
     if forward:
         keys = panel.row_period[rows]

@@ -1,4 +1,4 @@
-"""One interface to both solvers, for a penalty on a batch of problems."""
+"""One interface to coordinate descent and to proximal gradient, for a batch of problems."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,26 +18,26 @@ from torchdemand.inference.penalized.batched import BatchedSolver
 from torchdemand.inference.penalized.descent import gram_path, residual_path
 from torchdemand.inference.penalized.problem import Problem
 from torchdemand.penalties import L1, Adaptive, Box
-from torchdemand.penalties.base import Scaled, unchanged
+from torchdemand.penalties.base import Scaled, box_like, is_built_in, replaced
 from torchdemand.penalties.elementwise import Elementwise, threshold_factor
 
 SolverName = Literal["auto", "coordinate", "proximal"]
-Solved = tuple[np.ndarray, np.ndarray, np.ndarray]  # β, squares and steps, by problem and strength
+Solved = tuple[np.ndarray, np.ndarray, np.ndarray]  # β, RSS and steps, by problem and strength
 
 _PILOT_RIDGE = 0.01
-_HUGE = 1e100
+_INFINITE_STRENGTH = 1e100
 
 
 @dataclass(frozen=True)
 class Settings:
-    """A penalty taken apart, and how to solve with it. Bounds are in the original units."""
+    """A penalty, its bounds in the original units, and the solver to use."""
 
     penalty: Any
     lower: Any
     upper: Any
-    box: Box | None  # what held the penalty and the bounds
-    built_in: bool  # no part has a `value` or `prox` of its own
-    compiled: bool
+    box: Box | None  # the user's `Box` around the penalty, if there was one
+    built_in: bool  # no subclass overrides a `value` or a `prox`
+    compiled: bool  # coordinate descent, and not proximal gradient
     device: torch.device
     tolerance: float
     max_steps: int
@@ -54,10 +54,10 @@ class Settings:
         if box is not None:
             lower, upper = (limit.double().cpu().numpy() for limit in (box.lower, box.upper))
             penalty = box.penalty or L1(0.0)
-        built_in = unchanged(penalty, Scaled) and (box is None or unchanged(box, Box))
+        built_in = is_built_in(penalty, Scaled) and (box is None or is_built_in(box, Box))
         simple = built_in and isinstance(penalty, Elementwise)
         if choose("solver", solver, {"auto": 0, "coordinate": 1, "proximal": 0}) and not simple:
-            name = type(penalty).__name__ if unchanged(box, Box) else name
+            name = type(penalty).__name__ if is_built_in(box, Box) else name
             raise ValueError(
                 f"Coordinate descent takes only the built-in elementwise penalties, not {name}. "
                 "Use 'proximal'."
@@ -72,7 +72,7 @@ class Settings:
 
 
 class Solver:
-    """Follows a path for each problem, starting every point from the one before."""
+    """Follows a path for by_element problem, starting every point from the one before."""
 
     def __init__(self, problems: Sequence[Problem], settings: Settings) -> None:
         self.problems, self.settings, self.penalty = problems, settings, settings.penalty
@@ -83,68 +83,72 @@ class Solver:
         )
         self.weights = np.stack([self._weights(problem) for problem in problems])
         if not settings.compiled:
-            parts = (
-                np.stack([getattr(p, name) for p in problems])
-                for name in ("gram", "slope", "total")
-            )
+            parts = map(np.stack, zip(*((p.gram, p.slope, p.total) for p in problems), strict=True))
             self.batched = BatchedSolver(*map(self._tensor, parts))
 
     def strengths(self, ratios: np.ndarray) -> np.ndarray:
-        """Falling from the least strength at which the first problem has no penalised column."""
-        self.run(np.array([_HUGE]), self.settings.tolerance)
+        """A path's strengths, from the least that zeroes all of the first problem's penalised β."""
+        self.run(np.array([_INFINITE_STRENGTH]), self.settings.tolerance)
         problem, beta = self.problems[0], self.beta[0]
         slope = problem.slope - problem.times_gram(beta)
         blocked = ((slope > 0) & (beta >= self.upper[0])) | ((slope < 0) & (beta <= self.lower[0]))
-        penalty = self.penalty._replace(weights=torch.from_numpy(self.weights[0]))
-        return penalty._entry(
+        penalty = replaced(self.penalty, weights=torch.from_numpy(self.weights[0]))
+        return penalty.path_strengths(
             torch.from_numpy(slope * ~blocked), torch.from_numpy(ratios * (1 + 1e-9))
         ).numpy()
 
     def run(self, strengths: np.ndarray, tolerance: float) -> Solved:
         if not self.settings.compiled:
-            points = [self._batched_point(strength, tolerance) for strength in strengths]
+            points = [self._proximal_point(strength, tolerance) for strength in strengths]
             return tuple(np.stack(each, 1) for each in zip(*points, strict=True))  # type: ignore[return-value]
         jobs = range(len(self.problems))
-        paths = in_threads([partial(self._descend, job, strengths, tolerance) for job in jobs])
+        paths = in_threads(
+            [partial(self._coordinate_path, job, strengths, tolerance) for job in jobs]
+        )
         betas, squares, steps = map(np.stack, zip(*paths, strict=True))
         self.beta = betas[:, -1].copy()
         return betas, squares, steps
 
     def values(self, betas: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-        """The first problem's penalty at each point of a path."""
+        """The first problem's penalty at by_element point of a path."""
         if not self.settings.built_in:
             pairs = zip(self._tensor(betas), strengths, strict=True)
-            return np.array([float(total_value(self._whole(0, s), beta)) for beta, s in pairs])
-        penalty = self.penalty._replace(strength=1.0, weights=torch.from_numpy(self.weights[0]))
-        return penalty._each(torch.from_numpy(betas)).sum(-1).numpy() * strengths
+            return np.array(
+                [float(total_value(self._assembled_penalty(0, s), beta)) for beta, s in pairs]
+            )
+        penalty = replaced(self.penalty, strength=1.0, weights=torch.from_numpy(self.weights[0]))
+        return penalty.value_by_element(torch.from_numpy(betas)).sum(-1).numpy() * strengths
 
-    def _descend(self, index: int, strengths: np.ndarray, tolerance: float) -> Solved:
+    def _coordinate_path(self, index: int, strengths: np.ndarray, tolerance: float) -> Solved:
         problem, weights = self.problems[index], self.weights[index]
         alpha, share = float(self.penalty.alpha), self.penalty.share
         power, ridge = weights * share, weights * (1 - share)
         threshold = threshold_factor(alpha) * power ** (1 / (2 - alpha))
-        shape = np.stack([power, ridge, threshold, self.lower[index], self.upper[index]])
+        constants = np.stack([power, ridge, threshold, self.lower[index], self.upper[index]])
         limits = float(tolerance), self.settings.max_steps
-        rest = shape, alpha, np.array(strengths, float), self.beta[index], *limits
+        rest = constants, alpha, np.array(strengths, float), self.beta[index], *limits
         if problem.columns is None:
             return gram_path(problem.gram, problem.slope, problem.total, *rest)
         x, y, root = problem.columns
         return residual_path(x.data, x.indices, x.indptr, y, root, problem.norm, *rest)
 
-    def _batched_point(self, strength: float, tolerance: float) -> Solved:
+    def _proximal_point(self, strength: float, tolerance: float) -> Solved:
         if self.settings.built_in:
-            penalty = self.penalty._replace(strength=strength, weights=self._tensor(self.weights))
+            penalty = replaced(self.penalty, strength=strength, weights=self._tensor(self.weights))
             bounded = np.isfinite(np.append(self.settings.lower, self.settings.upper)).any()
             bounds = self._tensor(self.lower), self._tensor(self.upper)
-            each = penalty._each if isinstance(penalty, Elementwise) else None
+            by_element = penalty.value_by_element if isinstance(penalty, Elementwise) else None
 
             def value(x: Tensor) -> Tensor:
-                return penalty._each(x).sum(-1)
+                return penalty.value_by_element(x).sum(-1)
 
             def prox(x: Tensor, step: Tensor) -> Tensor:
-                return penalty._prox_within(x, step, bounds) if bounded else penalty.prox(x, step)
+                return penalty.prox_within(x, step, bounds) if bounded else penalty.prox(x, step)
         else:
-            penalties, each = [self._whole(i, strength) for i in range(len(self.problems))], None
+            penalties, by_element = (
+                [self._assembled_penalty(i, strength) for i in range(len(self.problems))],
+                None,
+            )
 
             def value(x: Tensor) -> Tensor:
                 return torch.stack(list(map(total_value, penalties, x)))
@@ -154,20 +158,25 @@ class Solver:
                 return torch.stack([penalty.prox(row, float(s)) for penalty, row, s in trios])
 
         start = self._tensor(self.beta.clip(self.lower, self.upper))
-        solved = self.batched.solve(start, value, prox, each, tolerance, self.settings.max_steps)
+        solved = self.batched.solve(
+            start, value, prox, by_element, tolerance, self.settings.max_steps
+        )
         self.beta, squares, steps = (result.cpu().numpy() for result in solved)
         return self.beta, squares, steps
 
-    def _whole(self, index: int, strength: float) -> Any:
-        """The penalty put together again for one problem, on that problem's own scale."""
+    def _assembled_penalty(self, index: int, strength: float) -> Any:
+        """The penalty with its strength, weights and bounds, on the scale of one problem."""
         penalty, box = self.penalty, self.settings.box
         if isinstance(penalty, Scaled):
-            penalty = penalty._replace(strength=strength, weights=self._tensor(self.weights[index]))
+            penalty = replaced(
+                penalty, strength=strength, weights=self._tensor(self.weights[index])
+            )
         return (
-            penalty if box is None else box._around(penalty, self.lower[index], self.upper[index])
+            penalty if box is None else box_like(box, penalty, self.lower[index], self.upper[index])
         )
 
     def _weights(self, problem: Problem) -> np.ndarray:
+        """The penalty's weight on each column. The adaptive lasso's come from a ridge pilot fit."""
         width = len(problem.slope)
         if not isinstance(self.penalty, Scaled):
             return np.ones(width)
@@ -178,8 +187,9 @@ class Solver:
             ridge = scipy.sparse.linalg.LinearOperator(
                 (width, width), lambda v: problem.times_gram(v) + _PILOT_RIDGE * v, dtype=float
             )
-            pilot = scipy.sparse.linalg.cg(ridge, problem.slope, rtol=1e-10)[0]
-            weights = weights * self.penalty._from_pilot(torch.from_numpy(pilot)).numpy()
+            pilot = torch.from_numpy(scipy.sparse.linalg.cg(ridge, problem.slope, rtol=1e-10)[0])
+            size = pilot.abs().clamp_min(1e-8 * pilot.abs().max() + 1e-100)
+            weights = weights * (size**-self.penalty.power).numpy()
         return weights * np.ones(width)
 
     def _tensor(self, values: np.ndarray) -> Tensor:

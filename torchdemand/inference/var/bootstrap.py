@@ -59,7 +59,7 @@ def standard_errors(
     replicates: int,
     progress: Progress,
 ) -> tuple[Tensor, bool]:
-    """The estimator's spread at these strengths, and whether every replicate converged."""
+    """Bootstrap standard errors of B at these strengths, and whether all replicates converged."""
     size = max(_BATCH_NUMBERS // max(at.b.numel(), at.omega.numel()), 1)
     term = estimator.term
     draws = []
@@ -79,9 +79,9 @@ def standard_errors(
     progress.phase("bootstrap", -(-replicates // size))
     for first in range(0, replicates, size):
         count = min(size, replicates - first)
-        sums, settled = progress.stage(partial(replicate, count))
+        sums, solved = progress.stage(partial(replicate, count))
         draws.append(sums)
-        converged = converged and settled
+        converged = converged and solved
         progress.step({"replicates": first + count})
     total, squares = torch.stack(draws).sum(0)
     return ((squares - total**2 / replicates).clamp_min(0) / (replicates - 1)).sqrt(), converged

@@ -16,10 +16,12 @@ from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.inference.var.bootstrap import standard_errors
 from torchdemand.inference.var.errors import Across, Within
 from torchdemand.inference.var.estimator import Estimate, Estimator
-from torchdemand.inference.var.selection import NAMES, Selector, distinct
+from torchdemand.inference.var.selection import Selector, distinct
 from torchdemand.modules import Autoregression, Model, VectorGaussian
+from torchdemand.modules.var.term import STRENGTHS
 
 _LEAST_COMMON = 5
+#: The classes that this engine fits, each with the hooks that it does not call.
 BYPASSED = (Autoregression, "prepare", "forward"), (VectorGaussian, "loss")
 
 
@@ -71,7 +73,7 @@ def fit_var(
         key: values[param][None, None].to(model.dtype).contiguous()
         for key, param in precise.params.items()
     }
-    chosen = dict(zip(NAMES, (*on_b, *on_omega), strict=True))
+    chosen = dict(zip(STRENGTHS, (*on_b, *on_omega), strict=True))
     details: dict[str, Any] = {"strengths": chosen, "selection": pd.DataFrame(selector.rows)}
     details |= {"objectives": objectives, "bic": selector.bic(at)}
     details |= {"precision": at.omega[0]} if across else {}
@@ -118,14 +120,14 @@ def _common_rows(panel: Panel, rows: Tensor) -> Tensor:
 def _values(estimator: Estimator, at: Estimate, unpenalized: int) -> dict[Param, Tensor]:
     term, regression = estimator.term, estimator.errors.data
     errors = regression.residuals(at.b)
-    # Residuals are too small by the share of freedom that each equation used.
+    # Correct the covariance for the degrees of freedom that each equation has used.
     shared = distinct(at.b).sum(-1) / len(at.b)
-    spare = (regression.count[:, None] - shared - unpenalized).clamp_min(1).sqrt()
+    root_df = (regression.count[:, None] - shared - unpenalized).clamp_min(1).sqrt()
     return {
         term.coefficient: at.b,
         term.others: regression.others(at.b),
         term.vector.precision: estimator.errors.blocks(at.omega),
-        term.vector.covariance: errors.mT @ errors / spare[:, :, None] / spare[:, None, :],
+        term.vector.covariance: errors.mT @ errors / root_df[:, :, None] / root_df[:, None, :],
     }
 
 

@@ -13,7 +13,7 @@ from torchdemand.penalties import L1, Fusion
 
 @dataclass(frozen=True)
 class Within:
-    """Ω is `[..., group, variable, variable]`."""
+    """Errors correlated only within a group. Ω is `[..., group, variable, variable]`."""
 
     data: Regression
 
@@ -22,33 +22,39 @@ class Within:
         return self.data.count
 
     def squares(self, b: Tensor) -> Tensor:
+        """The residuals' cross products E'E."""
         errors = self.data.residuals(b)
         return errors.mT @ errors
 
     def gradient(self, omega: Tensor) -> Callable[[Tensor], Tensor]:
+        """The loss's gradient in B at this Ω, as a function of B."""
         doubled, gram, cross = 2 * omega, self.data.gram, self.data.cross
         return lambda b: doubled @ (b @ gram - cross)
 
     def curvature(self, omega: Tensor) -> float:
+        """A Lipschitz constant of that gradient."""
         errors, regressors = (torch.linalg.eigvalsh(x)[..., -1] for x in (omega, self.data.gram))
         return 2 * float((errors * regressors).max())
 
     def blocks(self, omega: Tensor) -> Tensor:
-        """Each group's own part."""
+        """Each group's diagonal block of Ω."""
         return omega
 
     def prox(self, fusion: Fusion, sparsity: L1, omega: Tensor, step: float) -> Tensor:
         return sparsity.prox(fusion.prox(omega, step), step)
 
     def loss(self, squares: Tensor, omega: Tensor) -> Tensor:
-        """By replicate; infinite where Ω is not positive definite."""
+        """tr(Ω E'E) - N log|Ω| for each replicate, or infinity if Ω is not positive definite."""
         factor, failed = torch.linalg.cholesky_ex(omega)
         each = (omega * squares).sum((-2, -1)) - 2 * self.count * half_log_det(factor)
         return each.masked_fill(failed > 0, torch.inf).sum(-1)
 
 
 class Across(Within):
-    """Ω is `[..., 1, group and variable, group and variable]`, on periods that all groups share."""
+    """Errors correlated across groups too, on the periods that all groups share.
+
+    Ω is `[..., 1, group and variable, group and variable]`.
+    """
 
     @property
     def count(self) -> Tensor:

@@ -11,26 +11,30 @@ from torchdemand.inference.var.errors import Within
 from torchdemand.inference.var.steps import AXES, PrecisionStep, coefficient_step
 from torchdemand.modules.var.term import Autoregression
 from torchdemand.penalties import L1, Fusion
-from torchdemand.penalties.base import Scaled, unchanged
+from torchdemand.penalties.base import Scaled, is_built_in
 
-Pair = tuple[float, float]  # fusion and sparsity
+Pair = tuple[float, float]  # the strengths of fusion and of sparsity
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The coefficients B and the errors' precision Ω."""
+
     b: Tensor
     omega: Tensor
     converged: bool = False
 
 
 class Estimator:
+    """Minimises the penalised loss over B and over Ω in turn."""
+
     def __init__(
         self, term: Autoregression, errors: Within, smoothing: float | None = None
     ) -> None:
         self.term, self.errors, self.smoothing = term, errors, smoothing
         self.weights = term.weights(errors.data)
         self.free = term.free.to(errors.data.x)
-        self._precision = PrecisionStep(errors)
+        self.precision_step = PrecisionStep(errors)
 
     def start(self) -> Estimate:
         """The ridge estimate, with uncorrelated errors of the series' own variance."""
@@ -62,15 +66,15 @@ class Estimator:
                 at.b, torch.linalg.inv(squares / self.errors.count[:, None, None]), True
             )
         return Estimate(
-            at.b, *self._precision(squares, at.omega, *self._on_precision(strengths), tolerance)
+            at.b, *self.precision_step(squares, at.omega, *self._on_precision(strengths), tolerance)
         )
 
     def objective(self, at: Estimate, on_b: Pair, on_omega: Pair) -> Tensor:
-        """By replicate."""
+        """The loss plus all four penalties, for each replicate."""
         fused, sparse = _by_replicate(self.term.penalty_for(*on_b, self.weights), at.b)
         fusion, sparsity = self._on_precision(on_omega)
         fused = fused + fusion.differences(self.errors.blocks(at.omega)).sum((-2, -1))
-        sparse = sparse + sparsity._each(at.omega).sum(AXES)
+        sparse = sparse + sparsity.value_by_element(at.omega).sum(AXES)
         return self.errors.loss(self.errors.squares(at.b), at.omega) + fused + sparse
 
     def alternate(
@@ -82,7 +86,10 @@ class Estimator:
         most: int,
         report: Callable[[Tensor], None] | None = None,
     ) -> Estimate:
-        """Alternate until a round gains less than `tolerance` per observation. No step may lose."""
+        """Alternate until a round gains less than `tolerance` per observation.
+
+        A step that would raise a replicate's objective is discarded.
+        """
         objective = self.objective(at, on_b, on_omega)
         inner = 0.1 * tolerance**0.5
         observations = float(self.errors.data.count.sum()) * at.b.shape[-2]
@@ -108,9 +115,9 @@ class Estimator:
 
 
 def _by_replicate(penalty: Fusion, b: Tensor) -> tuple[Tensor, Tensor | float]:
-    """Two parts that add up to the penalty's value."""
-    if unchanged(penalty, Fusion) and unchanged(penalty.penalty, Scaled):
-        return penalty.differences(b).sum((-2, -1)), penalty.penalty._each(b).sum(AXES)
+    """Two parts that add up to the penalty's value, for each replicate."""
+    if is_built_in(penalty, Fusion) and is_built_in(penalty.penalty, Scaled):
+        return penalty.differences(b).sum((-2, -1)), penalty.penalty.value_by_element(b).sum(AXES)
     values = [penalty.value(each) for each in b.reshape(-1, *b.shape[-3:])]
     return torch.stack(values).reshape(b.shape[:-3]), 0.0
 

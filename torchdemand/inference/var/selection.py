@@ -11,8 +11,8 @@ from torch import Tensor
 from torchdemand.errors import warn
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.var.estimator import Estimate, Estimator, Pair
+from torchdemand.modules.var.term import STRENGTHS
 
-NAMES = ("fusion", "sparsity", "precision_fusion", "precision_sparsity")
 _TOLERANCE = 1e-3
 _RATIOS = np.geomspace(1.05, 1e-4, 21)
 _PATIENCE = 3
@@ -27,14 +27,14 @@ def distinct(values: Tensor) -> Tensor:
 
 def fusing_strength(slope: Tensor, pairs: np.ndarray | None) -> float:
     """About the least strength that fuses all groups, given the loss's slope where they agree."""
-    # All groups fuse once each one's pull is within what its links to the rest can hold.
-    hold = len(slope) / 2 * (1 if pairs is None else float(pairs[pairs > 0].min()))
-    return float((slope - slope.mean(0)).abs().max()) / hold
+    # All groups fuse once the penalty's subgradient can offset each one's excess slope.
+    capacity = len(slope) / 2 * (1 if pairs is None else float(pairs[pairs > 0].min()))
+    return float((slope - slope.mean(0)).abs().max()) / capacity
 
 
 @dataclass
 class Selector:
-    """Searches each pair of strengths along grid lines, given the other pair."""
+    """A coordinate search on grids: the strengths on B given Ω, and those on Ω given B, in turn."""
 
     estimator: Estimator
     given: dict[str, list[float]]
@@ -48,35 +48,41 @@ class Selector:
             self.turn = turn
             edges = []
             for names, solve in (
-                (NAMES[:2], self.estimator.coefficients),
-                (NAMES[2:], self.estimator.precision),
+                (STRENGTHS[:2], self.estimator.coefficients),
+                (STRENGTHS[2:], self.estimator.precision),
             ):
                 grids = self._grids(names, at)
                 at, index = self._search(names, grids, solve, at)
                 chosen |= {
                     name: float(grid[i]) for name, grid, i in zip(names, grids, index, strict=True)
                 }
-                # The top of a computed grid is no edge: past it, nothing changes.
+                # Above a computed grid the fit no longer changes, so its top needs no warning.
                 edges += [
                     n
                     for n, g, i in zip(names, grids, index, strict=True)
                     if len(g) > 1 and g[i] and (i == len(g) - 1 or (i == 0 and self.given[n]))
                 ]
                 history.append(index)
-            if all(len(self.given[name]) == 1 for name in NAMES) or history[-2:] == history[-4:-2]:
+            if (
+                all(len(self.given[name]) == 1 for name in STRENGTHS)
+                or history[-2:] == history[-4:-2]
+            ):
                 break
         for name in edges:
             warn(
                 f"The chosen {name}, {chosen[name]:.4g}, lies on the edge of its grid. Give "
                 f"{name}= a wider list."
             )
-        return at, (chosen[NAMES[0]], chosen[NAMES[1]]), (chosen[NAMES[2]], chosen[NAMES[3]])
+        return (
+            at,
+            (chosen[STRENGTHS[0]], chosen[STRENGTHS[1]]),
+            (chosen[STRENGTHS[2]], chosen[STRENGTHS[3]]),
+        )
 
     def _grids(self, names: tuple[str, ...], at: Estimate) -> list[np.ndarray]:
-        """Each falls from about the least strength that fuses, or zeroes, everything."""
-        errors = self.estimator.errors
-        estimator = self.estimator
-        on_b = names == NAMES[:2]
+        """Falling grids for a pair, from about the least that fuses, or zeroes, everything."""
+        estimator, errors = self.estimator, self.estimator.errors
+        on_b = names == STRENGTHS[:2]
         fusion, sparsity = (self.given[name] for name in names)
         if on_b:
             gradient = errors.gradient(at.omega)
@@ -101,21 +107,22 @@ class Selector:
         solve: Callable[..., Estimate],
         at: Estimate,
     ) -> tuple[Estimate, tuple[int, ...]]:
+        """Walk along each axis of the grids until the criterion keeps rising. Returns the best."""
         seen: dict[tuple[int, ...], tuple[float, Estimate]] = {}
 
-        warm = self.estimator._precision  # its state must be in the checkpoint too
+        admm = self.estimator.precision_step  # its warm start must be in the checkpoint too
 
         def assess(near: Estimate, pair: tuple[float, ...]) -> tuple[Any, ...]:
             found = solve(near, pair, _TOLERANCE)
-            score, freedom = self._criterion(found, names == NAMES[:2])
+            score, freedom = self._criterion(found, names == STRENGTHS[:2])
             self.progress.step({"criterion": score})
-            return found, score, freedom, warm.rho, warm.dual
+            return found, score, freedom, admm.rho, admm.dual
 
         def visit(index: tuple[int, ...], near: Estimate) -> tuple[float, Estimate]:
             if index not in seen:
                 pair = tuple(float(grid[i]) for grid, i in zip(grids, index, strict=True))
                 staged = self.progress.stage(lambda: assess(near, pair))
-                found, score, freedom, warm.rho, warm.dual = staged
+                found, score, freedom, admm.rho, admm.dual = staged
                 seen[index] = score, found
                 self.rows.append(
                     {"round": self.turn + 1}
@@ -133,7 +140,7 @@ class Selector:
                     last, near = seen[index]
                     index = tuple(i + direction * (k == axis) for k, i in enumerate(index))
                     score, _ = visit(index, near)
-                    # A flat stretch, where nothing has entered or split yet, is no miss.
+                    # The criterion is flat until some coefficient changes, so only a rise counts.
                     if score > max(seen[best][0], last) + 1:
                         misses += 1
                     elif score < seen[best][0]:
@@ -142,13 +149,13 @@ class Selector:
         return seen[best][1], best
 
     def bic(self, at: Estimate) -> float:
-        """With the values of both B and Ω counted, so that whole fits can be compared."""
+        """The BIC with the distinct values of both B and Ω counted, to compare whole fits."""
         errors = self.estimator.errors
-        freedom = self._freedom(at, True) + self._freedom(at, False)
+        freedom = self._degrees_of_freedom(at, True) + self._degrees_of_freedom(at, False)
         loss = float(errors.loss(errors.squares(at.b), at.omega))
         return loss + math.log(errors.data.count.mean()) * freedom
 
-    def _freedom(self, at: Estimate, on_b: bool) -> int:
+    def _degrees_of_freedom(self, at: Estimate, on_b: bool) -> int:
         if on_b:
             # Smoothing leaves near-equal values, which are counted as fused to two decimals.
             b = at.b if self.estimator.smoothing is None else (100 * at.b).round()
@@ -159,7 +166,7 @@ class Selector:
 
     def _criterion(self, at: Estimate, on_b: bool) -> tuple[float, int]:
         errors = self.estimator.errors
-        count, freedom = errors.data.count, self._freedom(at, on_b)
+        count, freedom = errors.data.count, self._degrees_of_freedom(at, on_b)
         observations = float(count.sum()) * at.b.shape[-2]
         if on_b and freedom > observations / 2:
             return 1e300, freedom  # near interpolation the criteria mean nothing

@@ -1,4 +1,4 @@
-"""The two convex steps. Each returns its solution and whether it met the tolerance."""
+"""The convex steps on B and on Ω. Each returns its solution and whether it converged."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,8 @@ from torchdemand.core.accelerated import Accelerated
 from torchdemand.core.threads import across_threads
 from torchdemand.inference.var.errors import Within
 from torchdemand.penalties import L1, Fusion
-from torchdemand.penalties.base import unchanged
+from torchdemand.penalties.base import is_built_in
+from torchdemand.penalties.fusion import needs_alternation, pair_costs
 
 _CHECK_EVERY = 5
 _MOST_STEPS = 20_000
@@ -35,17 +36,17 @@ def coefficient_step(
     """
     gradient = errors.gradient(omega)
     curvature = errors.curvature(omega)
-    plain = unchanged(penalty, Fusion)
+    plain = is_built_in(penalty, Fusion)
     if smoothing is not None:
         if not plain:
             raise ValueError(
                 f"smoothing cannot stand in for {type(penalty).__name__}. Leave it out."
             )
         gradient, curvature = _smoothed(
-            gradient, curvature, penalty._cost(b), b.shape[-3], smoothing
+            gradient, curvature, pair_costs(penalty, b), b.shape[-3], smoothing
         )
     step, limit = 1 / curvature, tolerance * float(errors.count.mean()) / curvature
-    alternates = plain and penalty._alternates
+    alternates = plain and needs_alternation(penalty)
     at = Accelerated(b, b, b.new_zeros(*b.shape[:-3], 1, 1, 1))
     move = dual = before = torch.zeros_like(b)
 
@@ -76,6 +77,8 @@ def _smoothed(
     groups: int,
     smoothing: float,
 ) -> tuple[Callable[[Tensor], Tensor], float]:
+    """The gradient and its Lipschitz constant, with the smoothed fusion penalty added."""
+
     def total(b: Tensor) -> Tensor:
         members = b.movedim(-3, -1)
         pull = (cost * (members[..., None] - members[..., None, :]) / smoothing).clamp(-1, 1) * cost

@@ -19,8 +19,8 @@ def forecast(
 ) -> tuple[Tensor, Tensor]:
     """Each cell's mean and a quantile given the values known before it, in the user's units.
 
-    The state is the stacked lags and the running level. A known value replaces its forecast, and
-    before a series starts its `usual` value and its variance stand in.
+    The state is the stacked lags and the undifferenced level. A known value replaces its forecast.
+    Before a series starts, its lags have the mean `usual` and the series' own variance.
     """
     size, lags = len(vector.variables), companion.shape[-1]
     differenced, logged = (
@@ -32,19 +32,17 @@ def forecast(
         [pad(companion, (0, size)), pad(companion[..., :size, :], (0, size)) + carry], -2
     )
     eye = torch.eye(size, dtype=step.dtype, device=step.device)
-    enter = torch.cat([eye, eye.new_zeros(lags - size, size), eye])
-    noise = enter @ vector.covariance() @ enter.T
+    shock_loading = torch.cat([eye, eye.new_zeros(lags - size, size), eye])
+    noise = shock_loading @ vector.covariance() @ shock_loading.T
     unlagged = vector.to_grid(predictor) - data["lagged"] @ companion[..., :size, :].mT
-    drift = unlagged @ enter.T
+    drift = unlagged @ shock_loading.T
 
     gap = data["values"].new_full((*data["values"].shape[:-1], lags - size), torch.nan)
     known = torch.cat([data["values"], gap, data["levels"]], -1)
     start = torch.cat([usual.repeat(1, lags // size), data["first"][:, 0].nan_to_num(0)], -1)
     state, variance = start, pad(eye.new_ones(lags), (0, size)).diag()
     begun = (~data["levels"].isnan()).any(-1).cumsum(-1) > 0
-    means = []
-    spreads = []
-    unbegun = variance
+    initial_variance, means, spreads = variance, [], []
     for t in range(known.shape[-2]):
         state = (step @ state[..., None])[..., 0] + drift[..., t, :]
         variance = step @ variance @ step.mT + noise
@@ -53,7 +51,9 @@ def forecast(
         unknown, started = known[:, t].isnan(), begun[:, t, None]
         state = torch.where(started, torch.where(unknown, state, known[:, t]), start)
         variance = torch.where(
-            started[..., None], variance * (unknown[:, :, None] & unknown[:, None, :]), unbegun
+            started[..., None],
+            variance * (unknown[:, :, None] & unknown[:, None, :]),
+            initial_variance,
         )
     mean, spread = (torch.stack(each, -2) * vector.unit for each in (means, spreads))
     quantile = mean + spread * torch.special.ndtri(probability)[..., None]

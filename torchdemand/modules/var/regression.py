@@ -1,4 +1,4 @@
-"""A vector autoregression as least squares, with its unpenalised regressors taken out."""
+"""A vector autoregression as least squares, with its unpenalised regressors partialled out."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,13 +13,8 @@ _LEAST_PILOT = 1e-4
 
 def lagged(values: Tensor, lags: int) -> Tensor:
     """`[..., period, variable]` as `[..., period, lag and variable]`, with NaN before the start."""
-    return torch.cat(
-        [
-            pad(values, (0, 0, lag, 0), value=torch.nan)[..., : values.shape[-2], :]
-            for lag in range(1, lags + 1)
-        ],
-        -1,
-    )
+    padded = (pad(values, (0, 0, lag, 0), value=torch.nan) for lag in range(1, lags + 1))
+    return torch.cat([each[..., : values.shape[-2], :] for each in padded], -1)
 
 
 @dataclass(frozen=True)
@@ -29,17 +24,19 @@ class Regression:
     x: Tensor
     y: Tensor
     count: Tensor  # [group]
-    # [..., group, regressor, x and y]: what the intercept and the exogenous columns explain
-    free: Tensor
+    # [..., group, regressor, x and y]: the fit of x and y to the intercept and exogenous columns
+    partialled: Tensor
 
     @classmethod
     def of(cls, x: Tensor, y: Tensor, others: Tensor, rows: Tensor) -> "Regression":
         both, others = (
             torch.where(rows[..., None], each, 0) for each in (torch.cat([x, y], -1), others)
         )
-        free = torch.linalg.pinv(others, rtol=1e-9) @ both
-        left = both - others @ free
-        return cls(left[..., : x.shape[-1]], left[..., x.shape[-1] :], rows.sum(-1).to(x), free)
+        partialled = torch.linalg.pinv(others, rtol=1e-9) @ both
+        left = both - others @ partialled
+        return cls(
+            left[..., : x.shape[-1]], left[..., x.shape[-1] :], rows.sum(-1).to(x), partialled
+        )
 
     @cached_property
     def gram(self) -> Tensor:
@@ -55,9 +52,10 @@ class Regression:
     def others(self, b: Tensor) -> Tensor:
         """The unpenalised coefficients that go with `b`, `[..., group, variable, regressor]`."""
         width = b.shape[-1]
-        return self.free[..., width:].mT - b @ self.free[..., :width].mT
+        return self.partialled[..., width:].mT - b @ self.partialled[..., :width].mT
 
     def ridge(self, size: float) -> Tensor:
+        """The ridge estimate of B, at a penalty of `size` per observation."""
         eye = torch.eye(self.gram.shape[-1], dtype=self.x.dtype, device=self.x.device)
         return torch.linalg.solve(
             self.gram + size * self.count[:, None, None] * eye, self.cross.mT
@@ -69,12 +67,12 @@ class Regression:
         return common.expand_as(self.cross)
 
     def best_ridge(self) -> float:
-        """By generalised cross-validation over all groups."""
+        """The ridge penalty that generalised cross-validation over all groups prefers."""
         eigenvalues = torch.linalg.eigvalsh(self.gram)
 
         def score(size: float) -> float:
             used = (eigenvalues / (eigenvalues + size * self.count[:, None])).sum()
-            spare = self.count.sum() - (used + len(self.count) * self.free.shape[-2])
+            spare = self.count.sum() - (used + len(self.count) * self.partialled.shape[-2])
             squares = self.residuals(self.ridge(size)).square().sum()
             return float(squares / spare.clamp_min(1e-6) ** 2)
 

@@ -1,4 +1,4 @@
-"""The vector autoregression block."""
+"""The term of a vector autoregression."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -100,8 +100,7 @@ class Autoregression(Term):
     def setup(self, panel: Panel, target: TargetScale) -> None:
         zeros, distances, traits = self._given
         panel = panel.to("cpu", torch.float64)
-        vector = self.vector
-        variables = self.vector.variables
+        vector, variables = self.vector, self.vector.variables
         others = self._exogenous(panel)
         values = vector.to_grid(vector.prepare(panel))
         self.register_buffer("centre", others.nanmean((0, 1)).nan_to_num(0))
@@ -121,10 +120,8 @@ class Autoregression(Term):
             "blocks", torch.from_numpy(item.ravel()) if self.kind == "group" else None
         )
         regression = self.regression(self.prepare(panel), values, rows)
-        self.ridge, self.pair_weights = (
-            regression.best_ridge(),
-            pair_weights(panel, distances, traits),
-        )
+        self.ridge = regression.best_ridge()
+        self.pair_weights = pair_weights(panel, distances, traits)
         axes: dict[str, Any] = {"group": panel.groups, "response": variables}
         impulses = [f"{name} lag {lag + 1}" for lag in range(self.lags) for name in variables]
         grids = (self.strengths[name] for name in STRENGTHS[:2])
@@ -243,6 +240,7 @@ class Autoregression(Term):
         return ~needed.isnan().any(-1)
 
     def _best_order(self, panel: Panel) -> int:
+        """The lag order with the least BIC, among those that leave enough periods."""
         values = self.vector.to_grid(self.vector.prepare(panel))
         size = values.shape[-1]
         others = torch.nn.functional.pad(self._exogenous(panel), (1, 0), value=1.0)

@@ -156,12 +156,12 @@ class VectorGaussian(Likelihood):
         return grid.mT.unflatten(-2, (-1, self.items)).movedim(-3, -4).flatten(-3, -2)
 
     def loss(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """The paper's generalised sum of squares, which is twice the negative log-likelihood's."""
+        """The paper's generalised sum of squares: the quadratic part of -2 log likelihood."""
         errors = self.to_grid(torch.where(observed, target - predictor, 0))
         return (errors @ self.precision() * errors).sum((-3, -2, -1))
 
     def log_density(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """Each variable given the later ones, so that a period's cells sum to its joint density."""
+        """Each variable's density given the later ones, so a period's sum is its joint density."""
         factor = torch.linalg.cholesky(self.precision())
         white = self.to_grid(torch.where(observed, target - predictor, 0)) @ factor
         density = (
@@ -170,7 +170,7 @@ class VectorGaussian(Likelihood):
         return torch.where(observed, self.from_grid(density), 0)
 
     def log_slope(self, scaled: Tensor) -> Tensor:
-        """To the units of the logged and differenced series."""
+        """The log Jacobian from scaled units to those of the logged and differenced series."""
         return self.unit_by_cell().log().expand_as(scaled)
 
     @torch.no_grad()

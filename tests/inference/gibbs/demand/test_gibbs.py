@@ -27,6 +27,7 @@ from torchdemand.inference.gibbs.demand import equations as equations_module
 from torchdemand.inference.gibbs.demand import solvers
 from torchdemand.inference.gibbs.demand.correlated import CorrelatedSystemBlock
 from torchdemand.inference.gibbs.demand.equations import Equations
+from torchdemand.inference.gibbs.demand.horseshoe.block import HorseshoeBlock
 from torchdemand.inference.gibbs.plan import blocks_for
 from torchdemand.inference.prior import prior_draws
 
@@ -174,8 +175,8 @@ def test_the_gaussian_forms_agree_with_the_dense_posterior(weeks, absent):
         densities.append(
             (
                 factor.log_det[0],
-                solver.energy(factor, residual)[0],
-                solver.inner(factor, equations.rotated.columns)[0],
+                solver.quadratic_form(factor, residual)[0],
+                solver.inner_products(factor, equations.rotated.columns)[0],
             )
         )
         draws = solver.draw(factor, residual)[:, 0, 1:] - covariance @ x.T @ y / 0.2**2
@@ -295,3 +296,10 @@ def test_gibbs_runs_under_pyros_mcmc():
     ours = td.fit(model, panel, progress=False, warmup=50).result.draws
     theirs = run.get_samples(group_by_chain=True)
     assert_same_posterior(*({"price.own": draws["price.own"]} for draws in (ours, theirs)))
+
+
+@pytest.mark.parametrize("local", [None, P.HalfCauchy(0.1), P.LogNormal(0, 0.1)], ids=str)
+def test_a_replaced_prior_on_the_local_scales_is_not_taken_for_a_horseshoe(local):
+    priors = {} if local is None else {"price.cross.local": local}
+    model, panel = system(shelf(4, 30), "horseshoe", priors=priors)
+    assert isinstance(blocks_for(model, panel, 2, 0)[0], HorseshoeBlock) == (local is None)

@@ -6,17 +6,17 @@ from torch import Tensor
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import Block, State
-from torchdemand.inference.gibbs.demand.equations import Equations, times
-from torchdemand.inference.gibbs.shrinkage import stretch
+from torchdemand.inference.gibbs.demand.equations import Equations, matvec
 from torchdemand.priors import InverseWishart
 from torchdemand.priors.shrinkage import GlobalLocal
-from torchdemand.priors.wishart import InverseWishartLaw
+from torchdemand.priors.wishart import InverseWishartDistribution
 
 
 class CorrelatedSystemBlock(Block):
-    """One equation at a time given the others' errors, which avoids a p² by p² matrix.
+    """Seemingly unrelated regressions, drawn one equation at a time given the others' errors.
 
-    The errors of missing cells are drawn too, so that the covariance stays conjugate.
+    That avoids a p² by p² matrix for p products. The errors of missing cells are imputed, so that
+    the covariance has a conjugate inverse Wishart draw.
     """
 
     def __init__(self, equations: Equations, covariance: Param) -> None:
@@ -33,14 +33,14 @@ class CorrelatedSystemBlock(Block):
         self.gram = self.design.mT @ self.design
         self.errors: Tensor | None = None
 
-    def carried(self) -> list[tuple[object, str]]:
+    def carried_attributes(self) -> list[tuple[object, str]]:
         return [(self, "errors")]
 
     def update(self, state: State, adapting: bool) -> None:
         equations, (chains, items, _) = self.equations, state[self.cross].shape
         others = equations.gather([state[param] for param in equations.params], chains)
         values = torch.cat([state[self.cross], others], -1)
-        errors = self.target - times(self.design, values)
+        errors = self.target - matvec(self.design, values)
         errors = errors if self.errors is None else torch.where(self.observed, errors, self.errors)
         inverse = torch.linalg.inv_ex(state[self.covariance]).inverse
         weight = inverse.diagonal(dim1=-2, dim2=-1)
@@ -51,7 +51,7 @@ class CorrelatedSystemBlock(Block):
         factor = torch.linalg.cholesky_ex(precision).L
         # A normal with covariance `precision`, added to the linear term, makes the solve a draw.
         linear = loc / scale**2 + (factor @ conjugate.normal_like(loc)[..., None])[..., 0]
-        unseen = conjugate.normal_like(errors) * weight[..., None].rsqrt()
+        missing_errors = conjugate.normal_like(errors) * weight[..., None].rsqrt()
         for i in range(items):
             expected = errors[:, i] - (inverse[:, i, None] @ errors)[:, 0] / weight[:, i, None]
             right = linear[:, i] + weight[:, i, None] * (
@@ -61,30 +61,50 @@ class CorrelatedSystemBlock(Block):
             errors[:, i] = torch.where(
                 self.observed[i],
                 self.target[..., i, :] - values[:, i] @ self.design[i].T,
-                expected + unseen[:, i],
+                expected + missing_errors[:, i],
             )
         state[self.cross] = values[..., :items] * self.cross.get_buffer("mask")
         state |= equations.scatter(values[..., items:])
-        self.errors = errors = self._stretch(state, errors, inverse)
+        self.errors = errors = self._update_scale_noncentred(state, errors, inverse)
 
         squares, rows = errors @ errors.mT, errors.shape[-1]
-        state[self.covariance] = InverseWishartLaw(
+        state[self.covariance] = InverseWishartDistribution(
             self.prior.df + rows, self.prior.scale + squares
         ).sample()
         self.log_likelihood = 0.5 * (rows * inverse.logdet() - (inverse * squares).sum((-2, -1)))
 
-    def _stretch(self, state: State, errors: Tensor, inverse: Tensor) -> Tensor:
-        """Rescale the cross elasticities' deviations together with their global scale."""
+    def _update_scale_noncentred(self, state: State, errors: Tensor, inverse: Tensor) -> Tensor:
+        """Rescale the global scale and the elasticities' deviations together. Returns the errors.
+
+        With the centred draw in `ShrinkageBlock`, this is interweaving (Yu and Meng).
+        """
         prior = self.cross.prior
         if not isinstance(prior, GlobalLocal) or (scale := prior.levels[-1].scale) is None:
             return errors
         deviation = (state[self.cross] - prior.centre()) * self.cross.get_buffer("mask")
-        effect = times(self.design[..., : deviation.shape[-1]], deviation)
+        effect = matvec(self.design[..., : deviation.shape[-1]], deviation)
         weighted = inverse @ effect
-        factor = stretch(
+        factor = _scale_factor(
             scale, state[scale], (weighted * errors).sum((1, 2)), (weighted * effect).sum((1, 2))
         )
         state[scale] = state[scale] * factor
         change = (factor - 1)[:, None, None]
         state[self.cross] = state[self.cross] + change * deviation
         return errors - change * effect
+
+
+def _scale_factor(param: Param, current: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
+    """Two Metropolis steps on a factor for a scale, given a log likelihood quadratic in it."""
+
+    def log_prior(factor: Tensor | float) -> Tensor:
+        return conjugate.log_scale_density(param, current * factor)
+
+    def density(x: Tensor) -> Tensor:
+        return log_prior(x) + (x - 1) * (slope - 0.5 * curvature * (x - 1))
+
+    # Proposing from the likelihood suits informative data, and the random walk suits weak data.
+    proposal = 1 + (slope + conjugate.normal_like(slope) * curvature.sqrt()) / curvature
+    gain = log_prior(proposal) - proposal.log() - log_prior(1.0)
+    factor = torch.where(conjugate.accept(gain), proposal, 1.0)
+    proposal = factor * conjugate.normal_like(factor).exp()
+    return torch.where(conjugate.accept(density(proposal) - density(factor)), proposal, factor)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.param import SERIES, Param
-from torchdemand.modules.baseline.stores.term import StoreBaseline
+from torchdemand.modules.baseline.protocol import Covariance, whitened_baselines
 from torchdemand.modules.model import Model
 from torchdemand.modules.predictor import Batch
 from torchdemand.modules.price.system import PriceSystem
@@ -16,7 +16,7 @@ from torchdemand.priors.substitution import Substitution
 _SVD_NUMBERS = 2_000_000
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """`[equation or 1, a, b]` times `[chain, equation, b]`, with no copy per chain."""
     if matrix.dim() == 4:  # a matrix for each chain
         return (matrix @ vector[..., None])[..., 0]
@@ -27,23 +27,25 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Rotated:
-    """The regressions in the left singular vectors of their prices: at most one row per price.
+    """The regressions in the basis of their prices' left singular vectors.
 
-    With complete data all equations share one basis, and `prices` still holds each one's own price.
+    That leaves at most one row for each price. If `Equations.complete`, all equations share one
+    basis, and `prices` then includes each equation's own price.
     """
 
     prices: Tensor  # [equation or 1, row, price]
     eigenvalues: Tensor  # [equation or 1, row]
     columns: Tensor  # [equation, row, column]
-    rest: Tensor  # [equation, column, column] the Gram matrix of what the prices cannot reach
+    outside_gram: Tensor  # [equation, column, column] of the columns' part outside that basis
 
 
 class Equations:
-    """target = prices @ cross + columns @ others + noise, with zeros in the masked rows.
+    """target = prices @ cross + columns @ others + noise, with zeros in the unobserved rows.
 
-    An equation's rows are its periods in every group that shares it. The `others` are its own
-    elasticity and its part of each linear term; the last column is the target. Under a store
-    baseline the rows are whitened, which leaves their errors independent again.
+    An equation belongs to a product, or to a series with `by_group`. Its rows are the periods of
+    each of its stores in turn, and a store's position there is its `slot`. The `others` are the own
+    elasticity and the equation's coefficients in each linear term. The target is the last of
+    `columns`. Under a baseline the rows are whitened, so that their errors are independent.
     """
 
     def __init__(self, model: Model, batch: Batch, name: str) -> None:
@@ -71,18 +73,20 @@ class Equations:
 
         self.params: list[Param] = [system.own]
         blocks = [laid_out(data["own"][None])]
-        #: A prior whose mean is a column of the regression, and that scales each price.
+        #: The `Substitution` prior, if any. Its mean becomes a column, and it rescales the prices.
         self.leaning = system.cross.prior if isinstance(system.cross.prior, Substitution) else None
         if self.leaning:
             self.params.append(self.leaning.rivalry)
             shares = self.leaning.share[self.of_series]
             blocks.append(laid_out(self._weighted_prices(shares)[None]))
-        target, counts, self.covariance = batch.target, torch.ones_like(batch.target), None
+        target, counts = batch.target, torch.ones_like(batch.target)
+        baselines = whitened_baselines(model)
+        self.covariance: Covariance | None = None
         for key, inputs in batch.terms.items():
-            if isinstance(term := model.terms[key], StoreBaseline):
-                self.covariance = term.covariance(inputs, observed)
-                target, counts = term.to_explain(inputs, target), term.counts(inputs)
-            elif term is not system:
+            if (baseline := baselines.get(key)) is not None:
+                self.covariance = baseline.covariance(inputs, observed)
+                target, counts = baseline.to_explain(inputs, target), baseline.counts(inputs)
+            elif (term := model.terms[key]) is not system:
                 block = laid_out(term.features(inputs).expand(-1, series, periods))
                 if self.by_slot(term.coefficient):
                     eye = torch.eye(self.slots, dtype=block.dtype, device=block.device)
@@ -96,10 +100,11 @@ class Equations:
         self.observed = laid_out(torch.ones_like(batch.target)[None])[..., 0]
         self.counts = laid_out(counts[None]).sum((1, 2))
         alike = not (system.by_group or self.leaning or self.covariance)
+        #: Whether all equations have the same prices in the same rows.
         self.complete = alike and bool((self.observed == self.observed[0]).all())
 
     def by_slot(self, param: Param) -> bool:
-        """Whether a coefficient differs between the groups of one equation, as intercepts do."""
+        """Whether a coefficient differs between the stores of one equation, as intercepts do."""
         return self.slots > 1 and SERIES in param.dims
 
     def prices(self, part: slice) -> Tensor:
@@ -108,9 +113,9 @@ class Equations:
             prices = self.all_prices[self.system.series_group[part]].mT
         else:
             prices = self.all_prices.mT.flatten(0, 1)
-        return prices * self.observed[part, :, None] * self._reach(part)[:, None]
+        return prices * self.observed[part, :, None] * self._price_multipliers(part)[:, None]
 
-    def _reach(self, equations: slice | Tensor) -> Tensor:
+    def _price_multipliers(self, equations: slice | Tensor) -> Tensor:
         """`[equation, price]`: what each price is multiplied by, which is zero for the own one."""
         mask = self.system.cross.get_buffer("mask")[equations]
         return mask * self.leaning.reach[equations] if self.leaning else mask
@@ -131,19 +136,15 @@ class Equations:
         # Whitening gives unseen cells no weight, so the prices need no mask.
         prices = self.all_prices[self.system.series_group[series]].mT
         columns = self.columns.unflatten(1, (self.slots, -1))[equation, slot]
-        cells = torch.cat([prices.mul_(self._reach(equation)[:, None]), columns], -1)
+        cells = torch.cat([prices.mul_(self._price_multipliers(equation)[:, None]), columns], -1)
         rows = self.covariance.whitened(part, cells)
         return rows[..., : prices.shape[-1]], rows[..., prices.shape[-1] :]
 
     @cached_property
     def rotated(self) -> Rotated:
         if self.complete:
-            pieces = [
-                _rotate(
-                    (self.all_prices.mT.flatten(0, 1) * self.observed[0, :, None])[None],
-                    self.columns,
-                )
-            ]
+            prices = self.all_prices.mT.flatten(0, 1) * self.observed[0, :, None]
+            pieces = [_rotate(prices[None], self.columns)]
         else:
             size = max(_SVD_NUMBERS // (self.columns.shape[1] * self.system.grid[1]), 1)
             parts = (slice(first, first + size) for first in range(0, len(self.columns), size))
@@ -151,7 +152,7 @@ class Equations:
         return Rotated(*map(torch.cat, zip(*pieces, strict=True)))
 
     def gather(self, values: list[Tensor], chains: int, fill: float = 0.0) -> Tensor:
-        """A tensor for each of `params` as one `[chain, equation, column]`."""
+        """Join a value for each of `params` into one tensor, `[chain, equation, column]`."""
         joined = []
         for param, value in zip(self.params, values, strict=True):
             value = value.expand(chains, *param.shape)
@@ -178,6 +179,7 @@ class Equations:
 
 
 def _rotate(prices: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The fields of `Rotated` for these regressions."""
     if prices.shape[1] <= prices.shape[2]:
         basis = torch.linalg.eigh(prices @ prices.mT).eigenvectors
     else:

@@ -1,4 +1,4 @@
-"""What the data says about a tree prior's finest means, with the elasticities integrated out."""
+"""The likelihood of a tree prior's finest group means, with the elasticities integrated out."""
 
 from typing import Any
 
@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchdemand.inference.gibbs.demand.equations import Equations, times
+from torchdemand.inference.gibbs.demand.equations import Equations, matvec
 from torchdemand.inference.gibbs.demand.solvers import Factor, Solver, Spectral
 from torchdemand.priors.nesting import Nesting
 
 
 class GroupDesign:
-    """An equation's prior mean is its row of means times its prices summed by group."""
+    """The regressors of the group means: each equation's prices, summed within each group."""
 
     def __init__(self, equations: Equations, nesting: Nesting, solver: Solver) -> None:
         self.nesting, self.solver = nesting, solver
@@ -21,24 +21,25 @@ class GroupDesign:
         if equations.complete:
             # The shared basis holds every price, so each equation's own is taken out again.
             self.own = equations.rotated.prices[0].mT[equations.item]
-            self.own_group = one_hot(
-                nesting.get_buffer("parent1")[equations.item], self.summed.shape[-1]
-            ).to(self.own)
+            self.own_group = one_hot(nesting.parents(1)[equations.item], self.summed.shape[-1]).to(
+                self.own
+            )
         if self.own is None or not isinstance(solver, Spectral):
             self.dense = (
                 self.summed
                 if self.own is None
                 else self.summed - self.own[..., None] * self.own_group[:, None]
             )
-        # Each row group's equations, padded with a row of zeros, for sums by one product.
-        member = one_hot(nesting.get_buffer("parent0")).T.bool()
+        # Each row group's equations, padded to one length so that one matmul sums over them.
+        member = one_hot(nesting.parents(0)).T.bool()
         largest = int(member.sum(1).max())
         order = member.int().argsort(dim=1, descending=True, stable=True)[:, :largest]
         self.members = order.masked_fill(~member.gather(1, order), member.shape[1])
 
     def predict(self, means: Tensor) -> Tensor:
+        """The fitted values when every cross elasticity equals its group's mean."""
         rows = self.nesting.down_along(0, means, 1)
-        total = times(self.summed, rows)
+        total = matvec(self.summed, rows)
         return (
             total
             if self.own is None
@@ -46,17 +47,17 @@ class GroupDesign:
         )
 
     def likelihood(self, factor: Factor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The precision and the gradient by row of means, at the current means."""
+        """The log likelihood's precision and gradient for each row of means, at their values."""
         if hasattr(self, "dense"):
             columns = torch.cat([self.dense.expand(*residual.shape, -1), residual[..., None]], -1)
-            gram = self.nesting.up_along(0, self.solver.inner(factor, columns), 1)
+            gram = self.nesting.up_along(0, self.solver.inner_products(factor, columns), 1)
             return gram[..., :-1, :-1], gram[..., :-1, -1]
         solved = self.solver.solve(factor, residual[..., None])[..., 0]
         slope = solved @ self.summed[0] - self.own_group * (solved * self.own).sum(-1, keepdim=True)
         return self._spectral_precision(factor), self.nesting.up_along(0, slope, 1)
 
     def _spectral_precision(self, factor: Factor) -> Tensor:
-        """The same sum without a matrix per equation: a diagonal form and low-rank corrections."""
+        """That precision as a diagonal form plus low-rank terms, with no matrix per equation."""
         summed, weighted = self.summed[0], factor.matrix * self.own
         with_own = weighted @ summed
         without = with_own - self.own_group * (weighted * self.own).sum(-1, keepdim=True)

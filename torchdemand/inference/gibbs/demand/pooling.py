@@ -8,52 +8,53 @@ from torch import Tensor
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import State
-from torchdemand.inference.gibbs.demand.tree import TreeMove
-from torchdemand.inference.gibbs.messages import RowWise, message
+from torchdemand.inference.gibbs.messages import RowMessage, message
+from torchdemand.inference.gibbs.tree import TreeUpdate
 
-_EFFORT = 20  # a term's turn is rare and has a costly start, so make the most of it
+_EFFORT = 20  # computing a term's message costs far more than trying many candidates
 
 
 class JointPooling:
-    """Where terms have correlated features, one term's prior hardly moves while the others' stay.
+    """Updates the priors of several pooled terms, with all their coefficients integrated out.
 
-    So the terms take turns at a `TreeMove` with the others' coefficients integrated out, and then
-    all their common means move at once. The caller must draw the coefficients afterwards.
+    If the terms have correlated features, one term's hyperparameters mix slowly given the other
+    terms' coefficients. So each sweep makes a `TreeUpdate` for every second term, and then draws
+    the common means of all terms jointly. The caller must draw the coefficients afterwards.
 
     `spans` gives each parameter's columns in a row of the likelihood.
     """
 
-    def __init__(self, moves: dict[Param, TreeMove], spans: dict[Param, slice]) -> None:
-        self.moves, self.spans, self.sweep = moves, spans, 0
+    def __init__(self, moves: dict[Param, TreeUpdate], spans: dict[Param, slice]) -> None:
+        self.moves, self.spans, self.parity = moves, spans, 0
         self.rooted: list[Any] = [p for p in spans if getattr(p.prior, "root", False)]
         self.widths = [param.shape[-1] for param in self.rooted]
         columns = [at for p in self.rooted for at in range(spans[p].start, spans[p].stop)]
         self.columns = next(iter(spans)).start.new_tensor(columns, dtype=torch.int64)
 
     def __call__(
-        self, state: State, likelihood: RowWise, loc: Tensor, scale: Tensor, adapting: bool
+        self, state: State, likelihood: RowMessage, loc: Tensor, scale: Tensor, adapting: bool
     ) -> None:
         """`loc` and `scale` are the coefficients' prior moments, which are kept up to date."""
-        self.sweep = (self.sweep + 1) % 2
-        for param, part in list(self.spans.items())[self.sweep :: 2]:
+        self.parity = (self.parity + 1) % 2
+        for param, part in list(self.spans.items())[self.parity :: 2]:
             scale[..., part] = 0
-            precision, slope = _of_means(likelihood, loc, scale)
+            precision, slope = _likelihood_of_means(likelihood, loc, scale)
             own = message(precision[..., part, part], slope[..., part], loc[..., part])
             self.moves[param](state, own, adapting, _EFFORT)
             loc[..., part], scale[..., part] = param.moments()
         if self.rooted:
-            self._shift(state, *_of_means(likelihood, loc, scale), loc)
+            self._translate_means(state, *_likelihood_of_means(likelihood, loc, scale), loc)
 
-    def _shift(self, state: State, precision: Tensor, slope: Tensor, loc: Tensor) -> None:
-        """Move each common mean, and the group means below it, by one amount."""
-        at, weights, pulls = self.columns, [], []
+    def _translate_means(self, state: State, precision: Tensor, slope: Tensor, loc: Tensor) -> None:
+        """Draw, for each term, one shift of its common mean and of all its group means."""
+        at, weights, gradients = self.columns, [], []
         for root in (param.prior.top[0] for param in self.rooted):
             centre, spread = root.moments()
             weights.append((spread**-2).expand_as(state[root])[:, 0])
-            pulls.append(weights[-1] * (centre - state[root])[:, 0])
-        shift = conjugate.gaussian(
+            gradients.append(weights[-1] * (centre - state[root])[:, 0])
+        shift = conjugate.draw_gaussian(
             precision.sum(1)[:, at[:, None], at] + torch.cat(weights, -1).diag_embed(),
-            slope.sum(1)[:, at] + torch.cat(pulls, -1),
+            slope.sum(1)[:, at] + torch.cat(gradients, -1),
         )[:, None]
         for param, amount in zip(self.rooted, shift.split(self.widths, -1), strict=True):
             loc[..., self.spans[param]] += amount
@@ -61,7 +62,9 @@ class JointPooling:
                 state[node] = state[node] + amount
 
 
-def _of_means(likelihood: RowWise, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """The precision of the prior means' likelihood, and its gradient at `loc`."""
+def _likelihood_of_means(
+    likelihood: RowMessage, loc: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    """With the coefficients integrated out: the precision, and the gradient at `loc`."""
     precision, linear = likelihood.integrate(scale)[0]
     return precision, linear - (precision @ loc[..., None])[..., 0]

@@ -1,8 +1,8 @@
-"""Three ways to integrate out and to draw the cross elasticities.
+"""Three ways to integrate out the cross elasticities, and to draw them.
 
-For each chain and equation, the rotated target has covariance V = noise² I + scale² X diag(local²)
-X'. A solver is built for given local scales, and `factor` gives a `Factor` of V for a scale and
-noise.
+With the cross elasticities integrated out, the rotated target of each chain and equation has the
+covariance V = noise² I + scale² X diag(local²) X'. Call `set_local` with the local scales, and then
+`factor` for each global scale and noise.
 """
 
 from typing import NamedTuple
@@ -13,14 +13,18 @@ from torch import Tensor
 from torchdemand.core.covariance import half_log_det
 from torchdemand.core.threads import across_threads
 from torchdemand.inference.gibbs.conjugate import normal_like
-from torchdemand.inference.gibbs.demand.equations import Equations, times
+from torchdemand.inference.gibbs.demand.equations import Equations, matvec
 
-_FORMING_NUMBERS = 4_000_000
-_SMALL = 30_000
+_CHUNK_NUMBERS = 4_000_000
+_SMALL_SYSTEM = 30_000
 
 
 class Factor(NamedTuple):
-    """Tensors `[chain, equation, ...]`, so that each equation can accept a proposal on its own."""
+    """A factorisation of V for each `[chain, equation]`, so each can accept a proposal alone.
+
+    `matrix` is a Cholesky factor, or for `Spectral` the inverse of V's diagonal part. `correction`
+    is the weight of the Sherman-Morrison term, which only `Spectral` reads.
+    """
 
     scale: Tensor
     noise: Tensor
@@ -28,8 +32,8 @@ class Factor(NamedTuple):
     correction: Tensor
     matrix: Tensor
 
-    def take(self, keep: Tensor, other: "Factor") -> "Factor":
-        """`other` where `keep` is true. On the CPU, the large matrix is overwritten."""
+    def updated(self, keep: Tensor, other: "Factor") -> "Factor":
+        """Take `other` where `keep` is true. On the CPU, this overwrites `matrix` in place."""
         small = (torch.where(keep, new, old) for new, old in zip(other[:4], self[:4], strict=True))
         mask = keep.reshape(*keep.shape, *[1] * (self.matrix.dim() - keep.dim()))
         out = self.matrix if mask.is_cpu else None
@@ -37,14 +41,15 @@ class Factor(NamedTuple):
 
 
 class Solver:
-    #: How many Metropolis steps on the scales a sweep can afford.
+    """Linear algebra with V, given the local scales."""
+
+    #: The Metropolis steps on the scales in one sweep: more where factoring is cheap.
     steps = 1
 
     def __init__(self, equations: Equations) -> None:
         self.equations, self.prices = equations, equations.rotated.prices
         self.local = equations.system.cross.mask.to(self.prices)  # type: ignore[union-attr]
-
-        if self.local.numel() * self.prices.shape[1] < _SMALL:
+        if self.local.numel() * self.prices.shape[1] < _SMALL_SYSTEM:
             self.steps = 4
 
     def set_local(self, local: Tensor) -> None:
@@ -52,35 +57,41 @@ class Solver:
         self.local = local
 
     def factor(self, scale: Tensor, noise: Tensor, proposal: bool = False) -> Factor:
-        """Both are `[chain, equation]`. A factor lasts until the next with the same `proposal`."""
+        """Factor V, for a scale and a noise that are `[chain, equation]`.
+
+        The next call with the same `proposal` flag overwrites the result.
+        """
         raise NotImplementedError
 
     def solve(self, factor: Factor, right: Tensor) -> Tensor:
         """V⁻¹ times `[chain, equation, row, column]`."""
         raise NotImplementedError
 
-    def energy(self, factor: Factor, residual: Tensor) -> Tensor:
+    def quadratic_form(self, factor: Factor, residual: Tensor) -> Tensor:
         """r'V⁻¹r for `[chain, equation, row]`."""
         return (self.solve(factor, residual[..., None])[..., 0] * residual).sum(-1)
 
-    def inner(self, factor: Factor, columns: Tensor) -> Tensor:
+    def inner_products(self, factor: Factor, columns: Tensor) -> Tensor:
         """C'V⁻¹C for `[equation, row, column]`, with or without a chain axis first."""
         return columns.mT @ self.solve(factor, columns.expand(len(factor.noise), -1, -1, -1))
 
     def draw(self, factor: Factor, residual: Tensor) -> Tensor:
-        """The elasticities less their prior mean, given the residual at that mean.
+        """Draw the elasticities' deviations from their prior mean, given the residual there.
 
-        This is the sampler of Bhattacharya, Chakraborty and Mallick, which solves in the rows.
+        This is the sampler of Bhattacharya, Chakraborty and Mallick, whose cost is linear in the
+        number of prices.
         """
         spread = factor.scale[..., None] * self.local
         prior = normal_like(spread).mul_(spread)
-        gap = residual - times(self.prices, prior) - factor.noise[..., None] * normal_like(residual)
-        pulled = times(self.prices.mT, self.solve(factor, gap[..., None])[..., 0])
+        gap = (
+            residual - matvec(self.prices, prior) - factor.noise[..., None] * normal_like(residual)
+        )
+        pulled = matvec(self.prices.mT, self.solve(factor, gap[..., None])[..., 0])
         return prior.addcmul_(spread.square_(), pulled)
 
 
 class Spectral(Solver):
-    """For ridge priors: V is diagonal, less one outer product for the own price."""
+    """For ridge priors: V is diagonal, minus one outer product that removes the own price."""
 
     steps = 4
 
@@ -106,13 +117,13 @@ class Spectral(Solver):
         along = (towards * right).sum(-2, keepdim=True) * factor.correction[..., None, None]
         return (factor.matrix[..., None] * right).addcmul_(towards, along)
 
-    def energy(self, factor: Factor, residual: Tensor) -> Tensor:
+    def quadratic_form(self, factor: Factor, residual: Tensor) -> Tensor:
         weighted = factor.matrix * residual
         along = (weighted * self.own).sum(-1)
         return (weighted * residual).sum(-1) + factor.correction * along**2
 
 
-class _Factoring(Solver):
+class _CholeskySolver(Solver):
     """A solver that factors a matrix per chain and equation."""
 
     formed: Tensor
@@ -151,7 +162,7 @@ class _Factoring(Solver):
         return matrix, failed
 
 
-class Wide(_Factoring):
+class Wide(_CholeskySolver):
     """For local scales and more prices than rows: factor V itself."""
 
     def __init__(self, equations: Equations) -> None:
@@ -168,7 +179,7 @@ class Wide(_Factoring):
                 -1, (rows, rows)
             )
             return
-        size = max(_FORMING_NUMBERS // self.prices[0].numel(), 1)
+        size = max(_CHUNK_NUMBERS // self.prices[0].numel(), 1)
         pieces = zip(self.prices.split(size), local.split(size, -2), strict=True)
         scaled = (prices * part[..., None, :] for prices, part in pieces)
         self.formed = torch.cat([each @ each.mT for each in scaled], -3)
@@ -180,15 +191,15 @@ class Wide(_Factoring):
     def solve(self, factor: Factor, right: Tensor) -> Tensor:
         return _backward(factor, _forward(factor, right)) / factor.scale[..., None, None] ** 2
 
-    def energy(self, factor: Factor, residual: Tensor) -> Tensor:
+    def quadratic_form(self, factor: Factor, residual: Tensor) -> Tensor:
         return _forward(factor, residual[..., None]).square().sum((-2, -1)) / factor.scale**2
 
-    def inner(self, factor: Factor, columns: Tensor) -> Tensor:
+    def inner_products(self, factor: Factor, columns: Tensor) -> Tensor:
         white = _forward(factor, columns)
         return white.mT @ white / factor.scale[..., None, None] ** 2
 
 
-class Tall(_Factoring):
+class Tall(_CholeskySolver):
     """For local scales and more rows than prices: factor the coefficients' precision."""
 
     def __init__(self, equations: Equations) -> None:
@@ -208,16 +219,16 @@ class Tall(_Factoring):
         fitted = _backward(factor, self._white(factor, right)) * self.local[..., None]
         return (right - self.prices @ fitted) / factor.noise[..., None, None] ** 2
 
-    def inner(self, factor: Factor, columns: Tensor) -> Tensor:
+    def inner_products(self, factor: Factor, columns: Tensor) -> Tensor:
         white = self._white(factor, columns)
         return (columns.mT @ columns - white.mT @ white) / factor.noise[..., None, None] ** 2
 
-    def energy(self, factor: Factor, residual: Tensor) -> Tensor:
-        white = _forward(factor, (times(self.prices.mT, residual) * self.local)[..., None])
+    def quadratic_form(self, factor: Factor, residual: Tensor) -> Tensor:
+        white = _forward(factor, (matvec(self.prices.mT, residual) * self.local)[..., None])
         return (residual.square().sum(-1) - white.square().sum((-2, -1))) / factor.noise**2
 
     def draw(self, factor: Factor, residual: Tensor) -> Tensor:
-        white = _forward(factor, (times(self.prices.mT, residual) * self.local)[..., None])
+        white = _forward(factor, (matvec(self.prices.mT, residual) * self.local)[..., None])
         return (
             _backward(factor, white + factor.noise[..., None, None] * normal_like(white))[..., 0]
             * self.local

@@ -9,15 +9,15 @@ from torch import Tensor
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import Block, State
-from torchdemand.inference.gibbs.demand.equations import Equations, times
+from torchdemand.inference.gibbs.demand.equations import Equations, matvec
 from torchdemand.inference.gibbs.demand.group_means import GroupDesign
 from torchdemand.inference.gibbs.demand.pooling import JointPooling
 from torchdemand.inference.gibbs.demand.solvers import Factor, Solver, Spectral, Tall, Wide
-from torchdemand.inference.gibbs.demand.tree import TreeMove
-from torchdemand.inference.gibbs.messages import RowWise, message
+from torchdemand.inference.gibbs.messages import RowMessage, message
+from torchdemand.inference.gibbs.tree import TreeUpdate
 from torchdemand.priors.shrinkage import GlobalLocal
 
-_FEW_TERMS = 3
+_MOST_POOLED_SEPARATELY = 3
 
 
 def is_ridge(param: Param) -> bool:
@@ -33,13 +33,15 @@ def solver_for(equations: Equations) -> Solver:
 
 
 class SystemBlock(Block):
-    """The noise, the global scale, the group means and all coefficients.
+    """A partially collapsed Gibbs update of a price system with independent errors.
 
-    All but the cross elasticities are updated with those integrated out. Given them, the scale and
-    the means would hardly move.
+    With the cross elasticities integrated out, it makes Metropolis steps on the noise and the
+    global scale, and draws the other coefficients and the group means. It then draws the cross
+    elasticities, and the noise given them. Conditional on the cross elasticities, their scale and
+    their means would mix very slowly.
     """
 
-    #: See `TreeMove`. It is for the cross elasticities' tree.
+    #: The `effort` of the `TreeUpdate` for the cross elasticities' prior.
     effort = 1
 
     def __init__(self, equations: Equations, noise: Param, solver: Solver | None = None) -> None:
@@ -55,7 +57,7 @@ class SystemBlock(Block):
             else None
         )
         self.moves = {
-            param: TreeMove(
+            param: TreeUpdate(
                 param.prior, [*param.prior._locations(), *[param] * (param is not self.cross)]
             )
             for param in (self.cross, *equations.params)
@@ -64,25 +66,25 @@ class SystemBlock(Block):
         spans = starmap(slice, pairwise(accumulate(equations.widths, initial=0)))
         by_param = zip(equations.params, spans, strict=True)
         self.pooled = {param: span for param, span in by_param if param in self.moves}
-        many = len(self.pooled) > _FEW_TERMS
+        many = len(self.pooled) > _MOST_POOLED_SEPARATELY
         self.joint = JointPooling(self.moves, self.pooled) if many else None
         counts = equations.counts
-        # With rows to spare, the noise is well known even given the elasticities.
+        # With many more rows than prices, the noise mixes well without a collapsed step.
         self.moves_noise = self.scale is None or bool(counts.min() < 2 * self.cross.shape[1])
-        self.noise_walk = conjugate.Walk((counts + 1).rsqrt() * 2)
-        self.scale_walk = conjugate.Walk((counts.sum() + 1).rsqrt() * 4)
-        self.across_walks = [conjugate.Walk(counts.new_full((), 0.5)) for _ in range(2)]
+        self.noise_walk = conjugate.RandomWalk((counts + 1).rsqrt() * 2)
+        self.scale_walk = conjugate.RandomWalk((counts.sum() + 1).rsqrt() * 4)
+        self.across_walks = [conjugate.RandomWalk(counts.new_full((), 0.5)) for _ in range(2)]
         self.within = False
-        self.trade_off = torch.zeros_like(counts)
+        self.noise_coupling = torch.zeros_like(counts)
         self.turn = 0
 
-    def covers(self, param: Param) -> bool:
-        """Whether it moves every mean and scale of this parameter's prior."""
+    def updates_prior_of(self, param: Param) -> bool:
+        """Whether this block updates every mean and scale of the parameter's prior."""
         return param in self.moves and is_ridge(param)
 
-    def carried(self) -> list[tuple[object, str]]:
+    def carried_attributes(self) -> list[tuple[object, str]]:
         turns: list[tuple[object, str]] = [(self, "within"), (self, "turn")]
-        return [*turns, (self.joint, "sweep")] if self.joint else turns
+        return [*turns, (self.joint, "parity")] if self.joint else turns
 
     def update(self, state: State, adapting: bool) -> None:
         equations, solver, rotated = self.equations, self.solver, self.equations.rotated
@@ -94,59 +96,63 @@ class SystemBlock(Block):
             centre, local = self.prior.centre(), self.prior.local_scale()
             scale = self.prior.global_scale().reshape(-1, 1).expand_as(noise)
         if equations.leaning:
-            # Its mean is among the other columns, and its reach is in the prices.
+            # `Equations` has made this prior's mean a column, and put its reach into the prices.
             centre, local = centre.new_zeros(()), local / equations.leaning.reach
         if not isinstance(solver, Spectral):
             solver.set_local(local * self.cross.get_buffer("mask"))
-        fitted = self._at_prior_mean(state, centre)
+        fitted = self._fitted_at_prior_mean(state, centre)
 
         residual, squares = self._residual(state, fitted)
         factor = solver.factor(scale, noise)
         for _ in range(min(solver.steps + 1, 3) if hasattr(equations.leaning, "across") else 0):
-            factor = self._across(state, factor, residual, adapting)
-        factor = self._scales(state, factor, residual, squares, adapting)
-        self._others(state, factor, fitted, adapting)
+            factor = self._update_across(state, factor, residual, adapting)
+        factor = self._update_noise_and_scale(state, factor, residual, squares, adapting)
+        self._draw_other_coefficients(state, factor, fitted, adapting)
         residual, squares = self._residual(state, fitted)
         if self.prior and self.design:
             likelihood = message(*self.design.likelihood(factor, residual), state[self.means[-1]])
             self.moves[self.cross](state, likelihood, adapting, self.effort)
             centre = self.prior.centre()
-            residual = residual + fitted - self._at_prior_mean(state, centre)
+            residual = residual + fitted - self._fitted_at_prior_mean(state, centre)
         deviation = solver.draw(factor, residual)
 
-        squares = squares + (residual - times(rotated.prices, deviation)).square().sum(-1)
+        squares = squares + (residual - matvec(rotated.prices, deviation)).square().sum(-1)
         if equations.leaning:
             centre, deviation = equations.leaning.centre(), deviation * equations.leaning.reach
         state[self.cross] = deviation.add_(centre).mul_(self.cross.get_buffer("mask"))
-        state[self.noise] = noise = conjugate.scale(
+        state[self.noise] = noise = conjugate.draw_scale(
             self.noise, factor.noise, equations.counts, squares
         )
         self.log_likelihood = -(equations.counts * noise.log() + 0.5 * squares / noise**2).sum(-1)
 
-    def _at_prior_mean(self, state: State, centre: Tensor) -> Tensor:
+    def _fitted_at_prior_mean(self, state: State, centre: Tensor) -> Tensor:
         if self.design:
             return self.design.predict(state[self.means[-1]])
         if self.prior:
             return centre
-        return times(
+        return matvec(
             self.solver.prices,
             (centre * self.cross.get_buffer("mask")).expand_as(state[self.cross]),
         )
 
     def _residual(self, state: State, fitted: Tensor) -> tuple[Tensor, Tensor]:
-        """The rotated residual at the prior mean, and the squares outside its basis."""
+        """The rotated residual at the prior mean, and the sum of squares outside the basis."""
         equations = self.equations
         others = equations.gather(
             [state[param] for param in equations.params], len(state[self.noise])
         )
         weights = torch.nn.functional.pad(-others, (0, 1), value=1.0)
-        squares = (times(equations.rotated.rest, weights) * weights).sum(-1).clamp_min(0)
-        return times(equations.rotated.columns, weights) - fitted, squares
+        squares = (matvec(equations.rotated.outside_gram, weights) * weights).sum(-1).clamp_min(0)
+        return matvec(equations.rotated.columns, weights) - fitted, squares
 
-    def _across(self, state: State, factor: Factor, residual: Tensor, adapting: bool) -> Factor:
-        """A Metropolis step on the scale of the elasticities across categories, or within them.
+    def _update_across(
+        self, state: State, factor: Factor, residual: Tensor, adapting: bool
+    ) -> Factor:
+        """A Metropolis step on the `Substitution` prior's `across`.
 
-        The second moves the global scale against `across`, whose product the data may well fix.
+        Every second step also divides the global scale by the same factor. That changes only the
+        scale within categories, and keeps the product of the two, which the data may determine
+        well.
         """
         prior: Any = self.equations.leaning
         solver, local, scale = self.solver, self.solver.local, prior.levels[-1].scale
@@ -154,7 +160,7 @@ class SystemBlock(Block):
         walk = self.across_walks[self.within]
 
         def density(each: Factor, across: Tensor) -> Tensor:
-            of_rows = -0.5 * (each.log_det + solver.energy(each, residual)).sum(-1)
+            of_rows = -0.5 * (each.log_det + solver.quadratic_form(each, residual)).sum(-1)
             of_scale = conjugate.log_scale_density(scale, each.scale[:, 0])
             return of_rows + of_scale + conjugate.log_scale_density(prior.across, across)
 
@@ -167,30 +173,30 @@ class SystemBlock(Block):
         ratio = torch.where(keep, ratio, 1)
         solver.set_local(local * prior.widening(ratio))
         state[prior.across] = state[prior.across] * ratio
-        return factor.take(keep[:, None], proposal)
+        return factor.updated(keep[:, None], proposal)
 
-    def _scales(
+    def _update_noise_and_scale(
         self, state: State, factor: Factor, residual: Tensor, squares: Tensor, adapting: bool
     ) -> Factor:
         """Metropolis steps, in turn on each equation's noise and on the global scale."""
-        spare = self.equations.counts - residual.shape[-1]
+        outside_rows = self.equations.counts - residual.shape[-1]
         chains = len(residual)
 
         def density(each: Factor) -> Tensor:
-            quadratic = self.solver.energy(each, residual) + squares / each.noise**2
+            quadratic = self.solver.quadratic_form(each, residual) + squares / each.noise**2
             return (
                 conjugate.log_scale_density(self.noise, each.noise)
-                - spare * each.noise.log()
+                - outside_rows * each.noise.log()
                 - 0.5 * (each.log_det + quadratic)
             )
 
         if adapting and isinstance(self.solver, Spectral):
-            # With many prices, noise and scale explain the same variance, so they move together.
+            # With many prices, noise and scale are negatively correlated. Learn how strongly.
             share = factor.matrix * factor.noise[..., None] ** 2
             along = (share * (1 - share)).sum(-1) / (
-                share.square().sum(-1) + spare.clamp_min(0) + 1
+                share.square().sum(-1) + outside_rows.clamp_min(0) + 1
             )
-            self.trade_off = self.trade_off.lerp(along.mean(0), 0.1)
+            self.noise_coupling = self.noise_coupling.lerp(along.mean(0), 0.1)
         current = density(factor)
         for _ in range(self.solver.steps if self.moves_noise else (self.solver.steps + 1) // 2):
             self.turn = (self.turn + 1) % 2
@@ -204,7 +210,7 @@ class SystemBlock(Block):
                 step = self.scale_walk.step(chains)[:, None]
                 proposal = self.solver.factor(
                     factor.scale * step.exp(),
-                    factor.noise * (-step * self.trade_off).exp(),
+                    factor.noise * (-step * self.noise_coupling).exp(),
                     proposal=True,
                 )
                 proposed = density(proposal)
@@ -214,28 +220,29 @@ class SystemBlock(Block):
                 )
                 gain = (proposed - current).sum(-1) + new - old
                 keep = self.scale_walk.decide(gain, adapting)[:, None]
-            factor = factor.take(keep, proposal)
+            factor = factor.updated(keep, proposal)
             current = torch.where(keep, proposed, current)
         if self.scale is not None:
             state[self.scale] = factor.scale[:, 0]
         return factor
 
-    def _others(self, state: State, factor: Factor, fitted: Tensor, adapting: bool) -> None:
-        """Own elasticities, intercepts and controls, and then their priors' means and scales."""
-        equations = self.equations
-        rotated = self.equations.rotated
-        chains = len(factor.noise)
+    def _draw_other_coefficients(
+        self, state: State, factor: Factor, fitted: Tensor, adapting: bool
+    ) -> None:
+        """Draw own elasticities, intercepts and controls, and update their priors' parameters."""
+        equations, rotated, chains = self.equations, self.equations.rotated, len(factor.noise)
         columns = rotated.columns.expand(chains, -1, -1, -1).clone()
         columns[..., -1] -= fitted
         gram = (
-            self.solver.inner(factor, columns) + rotated.rest / factor.noise[..., None, None] ** 2
+            self.solver.inner_products(factor, columns)
+            + rotated.outside_gram / factor.noise[..., None, None] ** 2
         )
         precision, linear = gram[..., :-1, :-1], gram[..., :-1, -1]
         loc, scale = equations.prior(chains)
         if self.joint:
-            self.joint(state, RowWise(precision, linear), loc, scale, adapting)
+            self.joint(state, RowMessage(precision, linear), loc, scale, adapting)
         state |= equations.scatter(
-            conjugate.gaussian(precision + (scale**-2).diag_embed(), linear + loc / scale**2)
+            conjugate.draw_gaussian(precision + (scale**-2).diag_embed(), linear + loc / scale**2)
         )
         if self.joint:
             return

@@ -1,4 +1,4 @@
-"""The evidence for a cycle, with its amplitude and the weeks' effects integrated out."""
+"""The marginal likelihood of a yearly cycle, with its amplitude and week effects integrated out."""
 
 import math
 
@@ -11,9 +11,11 @@ CELLS = 75
 
 
 class CycleEvidence:
-    """From each season's `sums` of the residual without the term, its `counts`, and the noise.
+    """The Bayes factor of a cycle against none, as a function of its peak.
 
-    Tensors are `[..., series, season]`, or broadcast to that.
+    For each week of the year, `sums` is the sum of the residual without the seasonal term, and
+    `counts` is the number of observations. Tensors are `[..., series, season]`, or broadcast to
+    that.
     """
 
     def __init__(self, term: CyclicSeason, sums: Tensor, counts: Tensor, noise: Tensor) -> None:

@@ -7,15 +7,17 @@ from torch import Tensor
 
 from torchdemand.inference.gibbs import conjugate
 
-_FLOOR = 1e-6  # no cell is impossible, so a chain can leave one that the grid underrates
+_FLOOR = 1e-6  # every cell keeps some mass, or a chain could never leave an empty one
 
 
 class GridPoint(NamedTuple):
+    """A proposal, and the log ratio of proposal densities for its Metropolis-Hastings step."""
+
     proposal: Tensor
     correction: Tensor
 
     def accept(self, gain: Tensor) -> Tensor:
-        """Whether to move, given the exact log density at the proposal less the current one."""
+        """Whether to move, given the exact log density at the proposal minus the current one."""
         return conjugate.accept(gain + self.correction)
 
 

@@ -1,4 +1,4 @@
-"""The learned means and scales of a threshold model's plain terms."""
+"""The update of the learned means and scales of a threshold model's linear terms."""
 
 from itertools import accumulate, pairwise, starmap
 from typing import Any
@@ -17,15 +17,18 @@ _CANDIDATES, _RIDGE_STEPS = 8, 2
 
 
 def learned_scale(param: Param) -> Param | None:
-    """The standard deviation of this parameter's prior, if it is one that `Pooling` can move."""
+    """The scale of this parameter's prior, if it is of a kind that `PoolingUpdate` handles."""
     prior: Any = param.prior
     if type(prior) is PooledByItem:
         return prior.spread
     return prior.levels[-1].scale if type(prior) is Ridge else None
 
 
-class Pooling:
-    """For regressions `[chain, series, column]` whose columns from `first` on are `params`."""
+class PoolingUpdate:
+    """Updates the `Ridge` and `PooledByItem` priors of `params`, coefficients integrated out.
+
+    The regressions are `[chain, series, column]`, and `params` fill the columns from `first` on.
+    """
 
     def __init__(self, params: list[Param], first: int) -> None:
         ends = accumulate((param.shape[-1] for param in params), initial=first)
@@ -39,7 +42,7 @@ class Pooling:
         in_order = (*ridges.values(), *pooled.values())
         self.columns = [at for span in in_order for at in range(span.start, span.stop)]
         size = params[0].start.new_full((), 0.2)
-        self.walks = {key: conjugate.Walk(size) for key in (*self.ridges, *self.spreads)}
+        self.walks = {key: conjugate.RandomWalk(size) for key in (*self.ridges, *self.spreads)}
 
     def move(
         self,
@@ -48,10 +51,10 @@ class Pooling:
         prior: tuple[Tensor, Tensor],
         adapting: bool,
     ) -> None:
-        """The scales and the items' means, with all coefficients integrated out.
+        """Update the scales, and then draw the items' means.
 
-        `posterior` is the coefficients' precision and linear term, and `prior` their mean and
-        standard deviation. The caller must draw them afterwards.
+        `posterior` is the coefficients' precision and linear term, and `prior` is their mean and
+        standard deviation. The caller must draw the coefficients afterwards.
         """
         loc, weight = prior[0][..., self.columns], prior[1][..., self.columns] ** -2
         factor = torch.linalg.cholesky_ex(posterior[0]).L
@@ -59,7 +62,7 @@ class Pooling:
         right[..., self.columns, :-1], right[..., -1] = weight.diag_embed(), posterior[1]
         white = torch.linalg.solve_triangular(factor, right, upper=False)
         used = white[..., :-1].mT @ white
-        # Each series' likelihood of its prior means: a precision, and last the slope.
+        # Each series' likelihood of its prior means: the precision, then a column of gradients.
         likelihood = torch.cat([weight.diag_embed(), -(weight * loc)[..., None]], -1)
         likelihood[..., :-1] -= used[..., :-1]
         likelihood[..., -1] += used[..., -1]
@@ -76,7 +79,7 @@ class Pooling:
     def _move_ridge(
         self, state: State, ridge: tuple[Any, int], likelihood: Tensor, adapting: bool
     ) -> Tensor:
-        """The scale of the leading columns. Returns the likelihood of the others."""
+        """Metropolis steps on the first columns' scale. Returns the other columns' likelihood."""
         (scale, width), walk = ridge, self.walks[ridge]
         old, rows = state[scale], likelihood[..., :width, :]
         eye = torch.eye(width, dtype=old.dtype, device=old.device)
@@ -107,22 +110,23 @@ class Pooling:
         likelihood: Tensor,
         adapting: bool,
     ) -> Tensor:
-        """Returns how much its variance grew, `[chain, 1]`."""
+        """Update one feature's spread between series. Returns the change in its square."""
         old, walk = state[spread], self.walks[spread, feature]
-        factors, stay = walk.window(_CANDIDATES, len(old))
+        factors, current_index = walk.candidates(_CANDIDATES, len(old))
         added = (old[:, feature] ** 2 * (factors**2 - 1))[..., None]
         inflation = 1 + added * likelihood[..., column, column]
         density = 0.5 * (added * likelihood[..., column, -1] ** 2 / inflation - inflation.log())
         of_prior = conjugate.log_scale_density(spread, old * factors[..., None])[..., feature]
         state[spread] = new = old.clone()
-        new[:, feature] *= walk.pick(factors, stay, density.sum(-1) + of_prior, adapting)
+        new[:, feature] *= walk.choose(factors, current_index, density.sum(-1) + of_prior, adapting)
         return (new**2 - old**2)[:, feature, None]
 
     def _move_means(self, state: State, precision: Tensor, slope: Tensor) -> None:
+        """Draw the items' means of all pooled terms jointly."""
         means, pool = [prior.mean for prior in self.priors], self.priors[0].pool
         weight = torch.cat([(m.moments()[1] ** -2).expand_as(state[m]) for m in means], -1)
         towards = torch.cat([m.moments()[0] - state[m] for m in means], -1)
-        shift = conjugate.gaussian(
+        shift = conjugate.draw_gaussian(
             weight.diag_embed().index_add(1, pool, precision),
             (weight * towards).index_add(1, pool, slope),
         )

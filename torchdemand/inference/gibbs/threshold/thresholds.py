@@ -1,4 +1,4 @@
-"""The thresholds of a smooth transition, with its three slopes integrated out."""
+"""The update of a smooth transition's thresholds, with its three slopes integrated out."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import Block, State
-from torchdemand.inference.gibbs.demand.equations import times
+from torchdemand.inference.gibbs.demand.equations import matvec
 from torchdemand.inference.gibbs.threshold.griddy import griddy, midpoints
 from torchdemand.inference.gibbs.threshold.series import SeriesRegressions
 from torchdemand.modules.price.transition import beyond
@@ -29,10 +29,13 @@ def price_prior(data: SeriesRegressions) -> tuple[Tensor, Tensor]:
     return (mixing.T @ inverse @ mixing)[:, None], prior.design @ prior.effects() @ inverse @ mixing
 
 
-def _evidence(
+def _added_log_evidence(
     kept: tuple[Tensor, ...], first: Tensor, second: Tensor, own: Tensor, linear: Tensor
 ) -> Tensor:
-    """The log marginal likelihood that a third column adds to two."""
+    """How much a third column adds to the log marginal likelihood of a regression on two.
+
+    `kept` comes from `_SlopeRegression.without`, and the other arguments are the column's `row`.
+    """
     pivot, coupling, other, white0, white1 = kept
     first = first / pivot
     second = (second - coupling * first) / other
@@ -40,12 +43,15 @@ def _evidence(
     return 0.5 * ((linear - first * white0 - second * white1).square() / left - left.log())
 
 
-class _Regression:
-    """The residual on the change and the two hinges, with the slopes' prior, for each series."""
+class _SlopeRegression:
+    """Each series' posterior for the coefficients of the price change and of the two hinges.
+
+    The argument `own` is a hinge's column: 1 for the rise and 2 for the cut.
+    """
 
     def __init__(self, data: SeriesRegressions, residual: Tensor) -> None:
         self.columns, self.residual = [data.change, *data.hinges], residual
-        self.weight = data.spread() ** -2
+        self.weight = data.noise_by_series() ** -2
         self.prior_precision, self.prior_linear = price_prior(data)
         self.precision = self.prior_precision.repeat(1, len(data.mask), 1, 1)
         self.linear = self.prior_linear.clone()
@@ -67,18 +73,19 @@ class _Regression:
         return pivot, coupling, second, white, (linear[..., other] - coupling * white) / second
 
     def row(self, own: int, *, prior: bool = False) -> list[Tensor]:
-        """A hinge's entries with the change, the other hinge, itself and the residual."""
+        """A hinge's products with the change, the other hinge, itself and the residual."""
         precision = self.prior_precision if prior else self.precision
         linear = self.prior_linear if prior else self.linear
         return [*(precision[..., own, j] for j in (0, 3 - own, own)), linear[..., own]]
 
     def row_for(self, own: int, hinge: Tensor) -> list[Tensor]:
-        """`row`, with this hinge in its place."""
+        """What `row` would be if this hinge replaced the current one."""
         partners = self.columns[0], self.columns[3 - own], hinge, self.residual
         pairs = zip(self.row(own, prior=True), partners, strict=True)
         return [offset + self.dot(hinge, partner) for offset, partner in pairs]
 
     def replace(self, own: int, keep: Tensor, hinge: Tensor, row: list[Tensor]) -> None:
+        """Put in the new hinge and its row, wherever `keep` is true."""
         self.columns[own] = torch.where(keep[..., None], hinge, self.columns[own])
         pairs = zip(row, self.row(own), strict=True)
         *entries, self.linear[..., own] = (torch.where(keep, *pair) for pair in pairs)
@@ -87,19 +94,20 @@ class _Regression:
 
 
 class ThresholdBlock(Block):
-    """Griddy Gibbs for each threshold, then the slopes, then any learned sharpness."""
+    """Updates each threshold by griddy Gibbs, draws the slopes, then steps on any sharpness."""
 
     def __init__(self, data: SeriesRegressions) -> None:
         self.data, self.term = data, data.price
         self.domain = self.term.threshold.domain
         self.width = self.domain.upper - self.domain.lower
         self.grid = self.domain.lower + self.width * midpoints(_CELLS, data.change)[:, None, None]
-        # The grid only proposes, so it can stay at the starting sharpness.
+        # The grid only makes proposals, so its tables can keep the starting sharpness.
         self.sharpness = self.term.steepness().detach()
         self.tabulate()
-        self.walk = conjugate.Walk(data.change.new_full((), 0.3))
+        self.walk = conjugate.RandomWalk(data.change.new_full((), 0.3))
 
     def tabulate(self) -> None:
+        """Precompute what depends only on the data."""
         self.tables = [self._table(side) for side in range(2)]
 
     def _table(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -111,7 +119,7 @@ class ThresholdBlock(Block):
         sums = torch.cat([plain, rest.expand(*plain.shape[:-1], -1)], -1)
         return hinge.square().sum(-1), sums, (hinge @ data.target[..., None])[..., 0]
 
-    def carried(self) -> list[tuple[object, str]]:
+    def carried_attributes(self) -> list[tuple[object, str]]:
         return [(self.data, "hinges")]
 
     def update(self, state: State, adapting: bool) -> None:
@@ -122,25 +130,25 @@ class ThresholdBlock(Block):
             ]
         others = data.by_series([state[param] for param in data.params], len(thresholds))
         profile = data.season.profile()
-        residual = data.target - times(data.columns.mT, others)
+        residual = data.target - matvec(data.columns.mT, others)
         residual = residual - (profile @ data.seasons.T).mul_(data.mask)
         explained = torch.cat([others, torch.zeros_like(others[..., :1]), profile], -1)
-        regression = _Regression(data, residual)
+        regression = _SlopeRegression(data, residual)
         for side in range(2):
-            thresholds = self._move(side, thresholds, regression, explained)
-        weights = conjugate.gaussian(regression.precision, regression.linear)
+            thresholds = self._update_thresholds(side, thresholds, regression, explained)
+        weights = conjugate.draw_gaussian(regression.precision, regression.linear)
         data.hinges = regression.columns[1:]
         state[term.threshold] = thresholds
         state[term.coefficient] = weights @ to_slopes(weights).T
         if hasattr(term, "sharpness"):
             residual = residual - weights[..., :1] * data.change
-            self._sharpness(state, residual, weights[..., 1:], adapting)
+            self._update_sharpness(state, residual, weights[..., 1:], adapting)
 
-    def _move(
-        self, side: int, thresholds: Tensor, regression: _Regression, explained: Tensor
+    def _update_thresholds(
+        self, side: int, thresholds: Tensor, regression: _SlopeRegression, explained: Tensor
     ) -> Tensor:
         """Update one side's thresholds, and `regression` with them."""
-        own, law = 1 + side, self.term.threshold.distribution()
+        own, prior = 1 + side, self.term.threshold.distribution()
         kept = regression.without(own)
         squares, sums, with_target = self.tables[side]
         # The rise and the cut barely overlap, so the proposal leaves their product out.
@@ -149,14 +157,14 @@ class ThresholdBlock(Block):
             with_change,
             torch.zeros_like(squares),
             squares,
-            with_target - times(sums, explained),
+            with_target - matvec(sums, explained),
         )
         on_grid = (
             offset[..., None] + regression.weight[..., None] * moment
             for offset, moment in zip(regression.row(own, prior=True), moments, strict=True)
         )
-        heights = _evidence(tuple(x[..., None] for x in kept), *on_grid)
-        heights = heights + law.log_prob(self.grid)[..., side].T
+        heights = _added_log_evidence(tuple(x[..., None] for x in kept), *on_grid)
+        heights = heights + prior.log_prob(self.grid)[..., side].T
         lower, width = self.domain.lower[:, side], self.width[:, side]
         point = griddy(heights, (thresholds[..., side] - lower) / width)
 
@@ -164,18 +172,21 @@ class ThresholdBlock(Block):
         moved[..., side] = lower + width * point.proposal
         hinge = self._hinge(side, moved[..., side], self.term.steepness())
         row = regression.row_for(own, hinge)
-        gain = _evidence(kept, *row) - _evidence(kept, *regression.row(own))
-        keep = point.accept(gain + (law.log_prob(moved) - law.log_prob(thresholds))[..., side])
+        gain = _added_log_evidence(kept, *row) - _added_log_evidence(kept, *regression.row(own))
+        keep = point.accept(gain + (prior.log_prob(moved) - prior.log_prob(thresholds))[..., side])
         regression.replace(own, keep, hinge, row)
         return torch.where(keep[..., None], moved, thresholds)
 
-    def _sharpness(self, state: State, residual: Tensor, weights: Tensor, adapting: bool) -> None:
+    def _update_sharpness(
+        self, state: State, residual: Tensor, weights: Tensor, adapting: bool
+    ) -> None:
+        """A random-walk Metropolis step, given the slopes."""
         param, data = self.term.sharpness, self.data
 
         def density(value: Tensor, hinges: list[Tensor]) -> Tensor:
             errors = residual - weights[..., :1] * hinges[0] - weights[..., 1:] * hinges[1]
             return conjugate.log_scale_density(param, value) - 0.5 * (
-                errors.square().sum(-1) / data.spread() ** 2
+                errors.square().sum(-1) / data.noise_by_series() ** 2
             ).sum(-1)
 
         proposal = state[param] * self.walk.step(len(residual)).exp()
@@ -193,6 +204,7 @@ class ThresholdBlock(Block):
         ]
 
     def _hinge(self, side: int, threshold: Tensor, sharpness: Tensor) -> Tensor:
+        """The smoothed price change beyond the threshold: rises for side 0, and cuts for 1."""
         sign = 1 - 2 * side
         return beyond(sign * self.data.change, threshold[..., None], sharpness).mul_(
             sign * self.data.mask

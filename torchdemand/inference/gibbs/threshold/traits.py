@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import State
-from torchdemand.priors.wishart import InverseWishartLaw
+from torchdemand.priors.wishart import InverseWishartDistribution
 
 _ROUNDS = 3
 
@@ -16,8 +16,8 @@ _ROUNDS = 3
 def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -> Tensor:
     """Update a `TraitRegression` and its coefficients, given each series' Gaussian likelihood.
 
-    The effects are drawn with the coefficients integrated out. The covariance then alternates with
-    the coefficients a few times, which costs little beside a sweep.
+    The traits' effects are drawn with the coefficients integrated out. The coefficients and their
+    covariance are then drawn in turn a few times, which costs little compared with a sweep.
     """
     prior: Any = param.prior
     design = prior.design
@@ -39,34 +39,37 @@ def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -
             weights = torch.einsum(
                 "sa,sb,csij->caibj", design, design, inverse - used[..., :-1]
             ).reshape(chains, len(loc), -1)
-            drawn = conjugate.gaussian(
+            drawn = conjugate.draw_gaussian(
                 weights + (scale**-2).diag_embed(),
                 (design.T @ used[..., -1]).flatten(1) + loc / scale**2,
             )
             state[prior.effects] = drawn.reshape(chains, -1, size)
             mean = design @ state[prior.effects]
-        state[param] = conjugate.from_factor(factor, linear + mean @ inverse[:, 0])
+        state[param] = conjugate.draw_from_factor(factor, linear + mean @ inverse[:, 0])
         errors = state[param] - mean
-        state[prior.covariance] = InverseWishartLaw(
+        state[prior.covariance] = InverseWishartDistribution(
             wishart.df + series, wishart.scale + errors.mT @ errors
         ).sample()
-        state[param] = mean + _reshape(prior.covariance, state, errors, mean, precision, linear)
+        state[param] = mean + _update_covariance_noncentred(
+            prior.covariance, state, errors, mean, precision, linear
+        )
     return state[param]
 
 
-def _reshape(
+def _update_covariance_noncentred(
     covariance: Param, state: State, errors: Tensor, mean: Tensor, precision: Tensor, linear: Tensor
 ) -> Tensor:
-    """Map all series' `errors` by one matrix A, and their covariance Σ to AΣA'. Returns the errors.
+    """A Metropolis step that maps all `errors` by one matrix A, and their covariance Σ to AΣA'.
 
-    Where each series says little, this moves Σ much further than a draw given the errors does. The
-    likelihood is normal in A, which is proposed from it, so that the prior decides.
+    If each series is only weakly informative, this moves Σ much further than its conjugate draw
+    does. A is proposed from the likelihood, which is normal in A, so the acceptance ratio involves
+    only the prior. Returns the new errors.
     """
     chains, _, size = errors.shape
     outer = (errors[..., :, None] * errors[..., None, :]).flatten(2)
     curvature = (precision.flatten(2).mT @ outer).view(chains, *[size] * 4).transpose(2, 3)
     slope = (linear - (precision * mean[..., None, :]).sum(-1)).mT @ errors
-    matrix = conjugate.gaussian(curvature.reshape(chains, size**2, -1), slope.flatten(1))
+    matrix = conjugate.draw_gaussian(curvature.reshape(chains, size**2, -1), slope.flatten(1))
     matrix = matrix.view(chains, size, size)
     old = state[covariance]
     new = matrix @ old @ matrix.mT

@@ -1,1 +1,1 @@
-"""Compiled moves that make a horseshoe on cross elasticities mix, on the CPU."""
+"""Compiled updates for the scales of a horseshoe prior on cross elasticities, on the CPU."""

@@ -1,4 +1,4 @@
-"""The sweep of a price system under a horseshoe, with its scales in compiled rounds."""
+"""The update of a price system under a horseshoe prior."""
 
 from functools import partial
 from typing import Any, cast
@@ -18,37 +18,46 @@ from torchdemand.inference.gibbs.demand.horseshoe.chain import (
     Axis,
     Chain,
     Groups,
-    Ladders,
-    Layout,
     Regressions,
+    ScaleGrids,
+    Structure,
 )
 from torchdemand.inference.gibbs.demand.horseshoe.rounds import run_rounds
 from torchdemand.inference.gibbs.demand.system import SystemBlock
 from torchdemand.priors import HalfCauchy
 from torchdemand.priors.shrinkage import GlobalLocal
+from torchdemand.priors.substitution import Substitution
 
 _MOST_NUMBERS = 2_500_000  # in the Gram matrices, which grow as the cube of the products
-_LEAF_VISITS, _ROUNDS = 3000, (3, 8)  # a small system gets more, beside the fixed cost of a sweep
-_SCALE_RUNGS, _NOISE_RUNGS = (401, 0.02), (101, 0.08)  # how many, and how far apart in the log
+# A sweep has a large fixed cost, so a small system gets more rounds in each.
+_LEAF_VISITS, _ROUNDS = 3000, (3, 8)
+_SCALE_GRID, _NOISE_GRID = (401, 0.02), (101, 0.08)  # points, and their spacing in the log
 
 
 def suits_horseshoe_block(cross: Param) -> bool:
+    """Whether the prior is a horseshoe, and the compiled rounds can run at this size."""
     prior, (equations, prices) = cross.prior, cross.shape
-    is_horseshoe = isinstance(prior, GlobalLocal) and prior._local is HalfCauchy
-    return (
-        is_horseshoe and enabled() and cross.start.is_cpu and equations * prices**2 < _MOST_NUMBERS
-    )
+    if not isinstance(prior, GlobalLocal) or isinstance(prior, Substitution):
+        return False
+    fits = enabled() and cross.start.is_cpu and equations * prices**2 < _MOST_NUMBERS
+    return fits and all(_is_standard_half_cauchy(level.local) for level in prior.levels)
+
+
+def _is_standard_half_cauchy(local: Param | None) -> bool:
+    if local is None or type(local.prior) is not HalfCauchy or local.has_learned_prior:
+        return False
+    return bool((local.prior.scale == 1).all())
 
 
 class HorseshoeBlock(SystemBlock):
-    """The rounds move the noise, the leaves and their groups. The upper levels move as usual."""
+    """Runs compiled rounds on the noise, the leaves and their groups, and then a `SystemBlock`."""
 
     effort = 20
 
     def __init__(self, equations: Equations, noise: Param) -> None:
         super().__init__(equations, noise)
         if nesting := self.leaves.nesting:
-            members = [nesting.get_buffer(f"parent{axis}").numpy() for axis in range(2)]
+            members = [nesting.parents(axis).numpy() for axis in range(2)]
             filled = self.leaves.parent.mask.numpy()
         else:
             members = [np.zeros(size, np.int64) for size in self.cross.shape]
@@ -56,8 +65,8 @@ class HorseshoeBlock(SystemBlock):
         rows, columns = map(Axis.of, members)
         counts = equations.counts.numpy()
         learned = bool(nesting), bool(self.groups)
-        self.layout = Layout(rows, columns, filled, *learned, counts, self.moves_noise)
-        self.moves_noise = False  # the rounds do
+        self.structure = Structure(rows, columns, filled, *learned, counts, self.moves_noise)
+        self.moves_noise = False  # the compiled rounds update the noise instead
         self.rounds = int(np.clip(_LEAF_VISITS // self.cross.shape.numel(), *_ROUNDS))
         self._gram: tuple[Rotated, Tensor] | None = None
 
@@ -71,27 +80,27 @@ class HorseshoeBlock(SystemBlock):
         levels = cast(GlobalLocal, self.prior).levels
         return levels[-2] if len(levels) > 1 else None
 
-    def covers(self, param: Param) -> bool:
+    def updates_prior_of(self, param: Param) -> bool:
         is_shallow = param is self.cross and len(self.means) <= 2
-        return is_shallow or super().covers(param)
+        return is_shallow or super().updates_prior_of(param)
 
     def update(self, state: State, adapting: bool) -> None:
         chains = len(state[self.noise])
         regressions, groups = self._regressions(state), self._groups(chains)
-        scales = self._scale_ladders(state)
-        noise = _ladders(state[self.noise], *_NOISE_RUNGS)
-        by_rung = conjugate.log_scale_density(self.noise, noise[0].movedim(-1, 0))
-        noise[1].copy_(by_rung.movedim(0, -1))
+        scales = self._scale_grids(state)
+        noise = _grids(state[self.noise], *_NOISE_GRID)
+        log_prior = conjugate.log_scale_density(self.noise, noise[0].movedim(-1, 0))
+        noise[1].copy_(log_prior.movedim(0, -1))
 
-        def run(index: int, stream: np.ndarray) -> None:
+        def run(index: int, rng: np.ndarray) -> None:
             parts = regressions, groups, scales, noise
             a, b, c, d = ([tensor[index].numpy() for tensor in part] for part in parts)
-            chain = Chain(Regressions(*a), Groups(*b), Ladders(*c), Ladders(*d), stream)
-            run_rounds(chain, self.layout, self.rounds)
+            chain = Chain(Regressions(*a), Groups(*b), ScaleGrids(*c), ScaleGrids(*d), rng)
+            run_rounds(chain, self.structure, self.rounds)
 
         in_threads([partial(run, *each) for each in enumerate(streams(chains))])
-        state[self.noise] = _standing(noise)
-        self._store(state, regressions, groups, _standing(scales))
+        state[self.noise] = _current_values(noise)
+        self._write_to_state(state, regressions, groups, _current_values(scales))
         super().update(state, adapting)
 
     def _regressions(self, state: State) -> list[Tensor]:
@@ -101,7 +110,7 @@ class HorseshoeBlock(SystemBlock):
             rows = rotated.columns.shape[:-1]
             design = torch.cat([rotated.prices.expand(*rows, -1), rotated.columns], -1)
             self._gram = rotated, design.mT @ design
-            self._gram[1][..., prices:, prices:] += rotated.rest
+            self._gram[1][..., prices:, prices:] += rotated.outside_gram
         centre, scale = self.equations.prior(len(state[self.noise]))
         sd = torch.cat([self.cross.moments()[1] * self.cross.get_buffer("mask"), scale], -1)
         gram = self._gram[1].expand(len(sd), -1, -1, -1)
@@ -112,38 +121,41 @@ class HorseshoeBlock(SystemBlock):
         prior: Any = self.prior
         one = self.cross.start.new_ones(())
         if self.groups:
-            reach = prior.local_scale(-2)
-            fields = self.groups.node(), reach, prior.centre(-2), reach / self.groups.local()
+            multiplier = prior.local_scale(-2)
+            fields = (
+                self.groups.node(),
+                multiplier,
+                prior.centre(-2),
+                multiplier / self.groups.local(),
+            )
         elif prior.top:
             fields = prior.top[0](), one, prior.top[0].moments()[0], one
         else:
             fields = 0 * one, one, 0 * one, one
-        shape = chains, *self.layout.filled.shape
+        shape = chains, *self.structure.filled.shape
         return [each.expand(shape).clone(memory_format=torch.contiguous_format) for each in fields]
 
-    def _scale_ladders(self, state: State) -> list[Tensor]:
-        """For the leaves' global scale and the groups'. A fixed one cannot leave its rung."""
+    def _scale_grids(self, state: State) -> list[Tensor]:
+        """Grids for the global scales of leaves and groups. A fixed scale's allows one point."""
         prior: Any = self.prior
         top = prior.top[0].moments()[1] if prior.top else prior.fixed_scale
         both = prior.global_scale(), prior.global_scale(-2) if self.groups else top.flatten()[0]
         chains = len(state[self.noise])
-        ladders = _ladders(
-            torch.stack([x.flatten().expand(chains) for x in both], 1), *_SCALE_RUNGS
-        )
+        grids = _grids(torch.stack([x.flatten().expand(chains) for x in both], 1), *_SCALE_GRID)
         for row, param in self._learned_scales():
-            ladders[1][:, row] = conjugate.log_scale_density(param, ladders[0][:, row])
-        return ladders
+            grids[1][:, row] = conjugate.log_scale_density(param, grids[0][:, row])
+        return grids
 
     def _learned_scales(self) -> list[tuple[int, Param]]:
         levels = enumerate((self.leaves, self.groups))
         return [(row, level.scale) for row, level in levels if level and level.scale is not None]
 
-    def _store(
+    def _write_to_state(
         self, state: State, regressions: list[Tensor], groups: list[Tensor], scales: Tensor
     ) -> None:
-        """The elasticities themselves are drawn again afterwards."""
+        """Keep the rounds' results, except for the cross elasticities, which are drawn next."""
         prior: Any = self.prior
-        (value, sd, *_), (mean, reach, _, parent_reach) = regressions, groups
+        (value, sd, *_), (mean, multiplier, _, parent_multiplier) = regressions, groups
         prices = self.cross.shape[1]
         state |= self.equations.scatter(value[..., prices:])
         for row, param in self._learned_scales():
@@ -152,23 +164,23 @@ class HorseshoeBlock(SystemBlock):
             state[self.leaves.parent] = mean
         typical = prior.global_scale()
         if self.groups:
-            state[self.groups.local] = reach / parent_reach
-            typical = typical * self.leaves.nesting.down(reach)
+            state[self.groups.local] = multiplier / parent_multiplier
+            typical = typical * self.leaves.nesting.down(multiplier)
         state[self.leaves.local] = (sd[..., :prices] / typical).where(self.cross.mask, 1)
 
 
-def _ladders(current: Tensor, rungs: int, spacing: float) -> list[Tensor]:
-    """The fields of `Ladders` for `[chain, scale]`, with only the current rung allowed.
+def _grids(current: Tensor, points: int, spacing: float) -> list[Tensor]:
+    """The fields of `ScaleGrids` for `[chain, scale]`, with a prior that allows only `current`.
 
-    That rung is a random one, which keeps moves along the ladder reversible.
+    The current value has a uniformly random index, which makes moves on the grid reversible.
     """
-    at = torch.randint(rungs, current.shape, device=current.device)
-    offsets = (torch.arange(rungs, device=at.device) - at[..., None]).to(current)
+    at = torch.randint(points, current.shape, device=current.device)
+    offsets = (torch.arange(points, device=at.device) - at[..., None]).to(current)
     spacings = spacing * (0.5 + torch.rand_like(current[:, :1, None]))
     values = current[..., None] * (offsets * spacings).exp()
     return [values, torch.zeros_like(values).masked_fill(offsets != 0, -torch.inf), at]
 
 
-def _standing(ladders: list[Tensor]) -> Tensor:
-    values, _, at = ladders
+def _current_values(grids: list[Tensor]) -> Tensor:
+    values, _, at = grids
     return values.gather(-1, at[..., None])[..., 0]

@@ -1,7 +1,8 @@
-"""One chain of a horseshoe, as compiled code sees it.
+"""The state of one chain under a horseshoe prior, as arrays for compiled code.
 
-A leaf is a cross elasticity: its group's mean + sd z, with z standard normal, and
-sd = the leaves' global scale x its group's reach x its own half-Cauchy local scale.
+A leaf of the prior's tree is a cross elasticity. It equals its group's mean + sd z, where z is
+standard normal and sd = the leaves' global scale x its group's multiplier x its own half-Cauchy
+local scale. A group's multiplier is the product of its local scale and its ancestors'.
 """
 
 from typing import NamedTuple
@@ -23,20 +24,23 @@ class Regressions(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """`[row group, column group]`, with mean ~ N(parent_mean, (their global scale x reach)²)."""
+    """`[row group, column group]`. A mean is N(parent_mean, (global scale x multiplier)²)."""
 
     mean: np.ndarray
-    reach: np.ndarray  # the product of its local scale and its ancestors'
+    multiplier: np.ndarray
     parent_mean: np.ndarray
-    parent_reach: np.ndarray
+    parent_multiplier: np.ndarray
 
 
-class Ladders(NamedTuple):
-    """The values open to some scales, evenly spaced in the log, so that any prior will do."""
+class ScaleGrids(NamedTuple):
+    """For each of some scales, a grid of values that are evenly spaced in the log.
 
-    values: np.ndarray  # [scale, rung]
-    log_prior: np.ndarray  # [scale, rung]
-    at: np.ndarray  # [scale] its current rung
+    The log prior is tabulated on the grid, so compiled code can sample under any prior.
+    """
+
+    values: np.ndarray  # [scale, point]
+    log_prior: np.ndarray  # [scale, point]
+    at: np.ndarray  # [scale] the index of the current value
 
 
 class Axis(NamedTuple):
@@ -52,21 +56,23 @@ class Axis(NamedTuple):
         return cls(group, np.argsort(group, kind="stable"), starts)
 
 
-class Layout(NamedTuple):
-    """What all chains share."""
+class Structure(NamedTuple):
+    """The grouping of the elasticities, and the other facts that all chains share."""
 
     rows: Axis
     columns: Axis
-    filled: np.ndarray  # [row group, column group] it has leaves
+    filled: np.ndarray  # [row group, column group] whether the group has any leaves
     has_means: bool  # false for a flat horseshoe, which is one group with a mean of zero
-    has_reaches: bool  # false where the groups are the top of their tree
-    counts: np.ndarray  # [equation] its observations
-    moves_noise: bool
+    has_group_scales: bool  # false where the groups are the top of their tree
+    counts: np.ndarray  # [equation] the number of observations
+    moves_noise: bool  # whether to update the noise
 
 
 class Chain(NamedTuple):
+    """Everything that `run_rounds` updates."""
+
     regressions: Regressions
     groups: Groups
-    scales: Ladders
-    noise: Ladders
-    stream: np.ndarray
+    scales: ScaleGrids
+    noise: ScaleGrids
+    rng: np.ndarray  # the state of the random number generator

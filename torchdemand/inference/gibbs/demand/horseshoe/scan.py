@@ -1,4 +1,4 @@
-"""One equation's noise, local scales and coefficients, with the coefficients integrated out."""
+"""The collapsed update of one equation's noise, local scales and coefficients."""
 
 import math
 
@@ -7,31 +7,37 @@ import numpy as np
 from torchdemand.core.jit.algebra import dot, factor
 from torchdemand.core.jit.compiled import no_allocation, span
 from torchdemand.core.jit.random import accept, any_step, in_disc, normal, uniform
-from torchdemand.inference.gibbs.demand.horseshoe.chain import OF_LEAVES, Chain, Layout
+from torchdemand.inference.gibbs.demand.horseshoe.chain import OF_LEAVES, Chain, Structure
 
 _LARGEST_PRECISION = 1e200
 
 
 @no_allocation
-def scan(
-    chain: Chain, layout: Layout, row: int, order: np.ndarray, matrices: np.ndarray, x: np.ndarray
+def scan_equation(
+    chain: Chain,
+    structure: Structure,
+    row: int,
+    order: np.ndarray,
+    matrices: np.ndarray,
+    x: np.ndarray,
 ) -> None:
-    """Visit the leaves in a random order. The last three arguments are space to work in.
+    """Update each leaf's local scale and then draw its elasticity, in a random order.
 
-    A Cholesky factor integrates out all that come before a leaf. So back-substitution can update
-    each local scale with its own elasticity, and all those yet to be drawn, integrated out.
+    A row of the Cholesky factor gives one coefficient's conditional with all earlier ones
+    integrated out. So during back-substitution each local scale is updated with its own elasticity,
+    and all that are yet to be drawn, integrated out. The last three arguments are scratch space.
     """
-    data, groups, stream = chain.regressions, chain.groups, chain.stream
+    data, groups, rng = chain.regressions, chain.groups, chain.rng
     value, sd, gram = data.value[row], data.sd[row], data.gram[row]
-    count, prices, g = len(value), len(layout.columns.group), layout.rows.group[row]
+    count, prices, g = len(value), len(structure.columns.group), structure.rows.group[row]
     others = count - prices
     for a in range(others):
         order[a], value[prices + a] = prices + a, data.centre[row, a]
     for j in range(prices):
-        swap = others + int(uniform(stream) * (j + 1))
+        swap = others + int(uniform(rng) * (j + 1))
         order[others + j] = order[swap]
         order[swap] = j
-        value[j] = groups.mean[g, layout.columns.group[j]] if sd[j] > 0 else 0.0
+        value[j] = groups.mean[g, structure.columns.group[j]] if sd[j] > 0 else 0.0
 
     # The normal equations of the deviations from those prior means, in that order.
     ordered, squares = matrices[0], gram[count, count] - dot(gram[count, :count], value)
@@ -42,7 +48,7 @@ def scan(
         ordered[a, count] = gram[j, count] - dot(gram[j, :count], value)
         squares -= value[j] * ordered[a, count]
     ordered[count, count] = squares
-    root = matrices[_factor_with_noise(chain, layout, row, order, matrices)]
+    root = matrices[_factor_with_noise(chain, structure, row, order, matrices)]
 
     weight = chain.noise.values[row, chain.noise.at[row]] ** -2
     scale = chain.scales.values[OF_LEAVES, chain.scales.at[OF_LEAVES]]
@@ -50,17 +56,17 @@ def scan(
         j = order[a]
         white = root[a, count] - dot(root[a, a + 1 : count], x[a + 1 :])
         if a < others:
-            x[a] = (white + normal(stream)) / root[a, a]
+            x[a] = (white + normal(rng)) / root[a, a]
         elif sd[j] > 0:
-            # Not from the pivot, in which a narrow prior would swamp the data.
+            # Subtracting a narrow prior's precision from the pivot would lose all accuracy.
             precision = weight * ordered[a, a]
             for b in range(a):
                 precision -= root[b, a] ** 2
             precision, linear = max(precision, 0.0), white * root[a, a]
-            typical = scale * groups.reach[g, layout.columns.group[j]]
-            sd[j] = _local_step(stream, sd[j], typical, precision, linear)
+            typical = scale * groups.multiplier[g, structure.columns.group[j]]
+            sd[j] = _update_local_scale(rng, sd[j], typical, precision, linear)
             variance = sd[j] ** 2 / (1 + precision * sd[j] ** 2)
-            x[a] = variance * linear + math.sqrt(variance) * normal(stream)
+            x[a] = variance * linear + math.sqrt(variance) * normal(rng)
         else:
             x[a] = 0.0
         value[j] += x[a]
@@ -70,36 +76,40 @@ def scan(
 
 @no_allocation
 def _factor_with_noise(
-    chain: Chain, layout: Layout, row: int, order: np.ndarray, matrices: np.ndarray
+    chain: Chain, structure: Structure, row: int, order: np.ndarray, matrices: np.ndarray
 ) -> int:
-    """Factor the posterior precision, after any step on the noise. Returns where it now is."""
+    """Factor the posterior precision, and make a Metropolis step on the noise if that is asked.
+
+    Returns the index in `matrices` of the factor at the accepted noise.
+    """
     noise, sd, ordered = chain.noise, chain.regressions.sd[row], matrices[0]
-    count, rung, current, place = len(sd), noise.at[row], 0.0, 1
+    count, point, current, place = len(sd), noise.at[row], 0.0, 1
     for turn in range(1, 3):
-        root, weight = matrices[turn], noise.values[row, rung] ** -2
+        root, weight = matrices[turn], noise.values[row, point] ** -2
         for a in range(count + 1):
             for b in span(a, count + 1):
                 root[a, b] = weight * ordered[a, b]
         for a in range(count):
             root[a, a] += min(1 / sd[order[a]] ** 2, _LARGEST_PRECISION)
         density = factor(root, count) - 0.5 * root[count, count]
-        density += noise.log_prior[row, rung] + 0.5 * layout.counts[row] * math.log(weight)
-        if turn == 1 or accept(chain.stream, density - current):
-            noise.at[row], current, place = rung, density, turn
-        rung += int(any_step(chain.stream, 2.0, 25.0))
-        if not (layout.moves_noise and 0 <= rung < noise.values.shape[1]):
+        density += noise.log_prior[row, point] + 0.5 * structure.counts[row] * math.log(weight)
+        if turn == 1 or accept(chain.rng, density - current):
+            noise.at[row], current, place = point, density, turn
+        point += int(any_step(chain.rng, 2.0, 25.0))
+        if not (structure.moves_noise and 0 <= point < noise.values.shape[1]):
             break
     return place
 
 
 @no_allocation
-def _local_step(
-    stream: np.ndarray, sd: float, typical: float, precision: float, linear: float
+def _update_local_scale(
+    rng: np.ndarray, sd: float, typical: float, precision: float, linear: float
 ) -> float:
-    """A Metropolis step on a half-Cauchy sd, under exp(linear x - precision x² / 2) for its x.
+    """An independence Metropolis step on a half-Cauchy sd, with its deviation x integrated out.
 
-    It proposes from the prior or from a half-Cauchy as wide as the data suggest, by their rough
-    odds, so that an elasticity can leave its group's mean or join it in one step.
+    The likelihood is exp(linear x - precision x² / 2). The proposal is a mixture of the prior and
+    of a half-Cauchy as wide as the data suggest, weighted by their approximate posterior odds. So
+    an elasticity can leave its group's mean, or return to it, in one step.
     """
     usual = typical**2
     wide = usual + (precision + linear**2) / (precision**2 + 1e-200)
@@ -107,8 +117,8 @@ def _local_step(
     gain = min(0.5 * linear**2 * (wide * free - usual * shrunk), 50.0)
     odds = math.exp(gain) * math.sqrt(free * usual / (shrunk * wide))
     share = 0.02 + 0.96 * odds / (1 + odds)
-    across, along = in_disc(stream)
-    old, new = sd**2, (wide if uniform(stream) < share else usual) * (across / along) ** 2
+    across, along = in_disc(rng)
+    old, new = sd**2, (wide if uniform(rng) < share else usual) * (across / along) ** 2
 
     # The proposal's density over the prior's, at both points.
     widening = share * math.sqrt(wide / usual)
@@ -117,4 +127,4 @@ def _local_step(
     kept_old, kept_new = 1 / (1 + old * precision), 1 / (1 + new * precision)
     fit = math.exp(0.5 * linear**2 * (new - old) * kept_old * kept_new)
     ratio = fit * math.sqrt(kept_new / kept_old) * at_old / at_new
-    return math.sqrt(new) if uniform(stream) < ratio else sd
+    return math.sqrt(new) if uniform(rng) < ratio else sd

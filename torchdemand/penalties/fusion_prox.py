@@ -11,17 +11,22 @@ _DUAL_ROUNDS, _DUAL_STEPS = 200, 50
 
 
 def fuse(x: Tensor, cost: Tensor) -> Tensor:
-    """`cost` is one number for all pairs, or a matrix. On the CPU it is compiled."""
+    """The prox, compiled on the CPU. `cost` is one number for all pairs, or a matrix."""
     if x.device.type != "cpu":
         return fuse_in_torch(x, cost)
     rows = as_array(x)
-    fused = _by_cuts(rows, as_array(cost)) if cost.dim() else _by_pooling(rows, float(cost))
+    fused = (
+        _fuse_by_minimum_cuts(rows, as_array(cost))
+        if cost.dim()
+        else _fuse_by_isotonic_regression(rows, float(cost))
+    )
     return torch.from_numpy(fused).to(x.dtype)
 
 
 def fuse_in_torch(x: Tensor, cost: Tensor) -> Tensor:
+    """The prox on any device. With one cost it is an isotonic regression of the sorted values."""
     if cost.dim():
-        return _by_dual(x, cost)
+        return _fuse_by_dual_ascent(x, cost)
     ordered, order = x.sort(-1)
     index = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device)
     # An isotonic fit is the largest, over starts, of the least mean over ends. Sums of the shifts
@@ -37,31 +42,31 @@ def fuse_in_torch(x: Tensor, cost: Tensor) -> Tensor:
     )
 
 
-def _by_dual(x: Tensor, cost: Tensor) -> Tensor:
-    """Accelerated projected gradient on the flows between members, then joining ties."""
+def _fuse_by_dual_ascent(x: Tensor, cost: Tensor) -> Tensor:
+    """Accelerated projected gradient on the dual. Nearly equal values are then made equal."""
     size = x.shape[-1]
-    close = torch.finfo(x.dtype).eps ** 0.6 * (x.abs().amax() + 1e-30)
+    tolerance = torch.finfo(x.dtype).eps ** 0.6 * (x.abs().amax() + 1e-30)
 
-    def ascend(ahead: Tensor) -> tuple[Tensor, bool]:
-        v = x - ahead.sum(-1)
-        return (ahead + (v[..., None] - v[..., None, :]) / size).clamp(-cost, cost), True
+    def ascend(extrapolated: Tensor) -> tuple[Tensor, bool]:
+        v = x - extrapolated.sum(-1)
+        return (extrapolated + (v[..., None] - v[..., None, :]) / size).clamp(-cost, cost), True
 
     flow = x.new_zeros(*x.shape, size)
     for _ in range(_DUAL_ROUNDS):
         ascent = Accelerated(flow, flow)
         ascent.run(ascend, _DUAL_STEPS)
         start, flow = flow, ascent.x
-        if (flow - start).abs().amax() < close:
+        if (flow - start).abs().amax() < tolerance:
             break
     ordered, order = (x - flow.sum(-1)).sort(-1)
-    cluster = (ordered.diff(prepend=ordered[..., :1]) > 100 * close).cumsum(-1)
+    cluster = (ordered.diff(prepend=ordered[..., :1]) > 100 * tolerance).cumsum(-1)
     means = torch.zeros_like(x).scatter_reduce_(-1, cluster, ordered, "mean", include_self=False)
     return torch.empty_like(x).scatter_(-1, order, means.gather(-1, cluster))
 
 
 @falling_back
 @compiled
-def _by_pooling(x: np.ndarray, cost: float) -> np.ndarray:
+def _fuse_by_isotonic_regression(x: np.ndarray, cost: float) -> np.ndarray:
     """Sort, shift the i-th by cost (K - 1 - 2i), and pool adjacent violators."""
     size, out = x.shape[1], np.empty_like(x)
     order = np.arange(size)
@@ -72,7 +77,7 @@ def _by_pooling(x: np.ndarray, cost: float) -> np.ndarray:
         row = x[r]
         if size > 24:
             order = np.argsort(row)
-        for i in range(1, size if size <= 24 else 0):
+        for i in range(1, size if size <= 24 else 0):  # insertion sort is faster for short rows
             member, j = order[i], i
             while j and row[order[j - 1]] > row[member]:
                 order[j], j = order[j - 1], j - 1
@@ -95,15 +100,19 @@ def _by_pooling(x: np.ndarray, cost: float) -> np.ndarray:
 
 
 @inner
-def _upper_side(
+def _maximum_flow(
     excess: np.ndarray,
-    room: np.ndarray,
+    capacity: np.ndarray,
     size: int,
     tiny: float,
     parent: np.ndarray,
     queue: np.ndarray,
 ) -> None:
-    """Push excess to deficits by a maximum flow. `parent` is then -2 where no excess can reach."""
+    """Send flow from nodes with a positive `excess` to those with a negative one (Edmonds-Karp).
+
+    Afterwards `parent` gives the minimum cut: it is -2 for the nodes that no remaining excess can
+    reach.
+    """
     while True:
         head, tail, sink = 0, 0, -1
         for i in range(size):
@@ -113,7 +122,7 @@ def _upper_side(
         while head < tail and sink < 0:
             i, head = queue[head], head + 1
             for j in range(size):
-                if parent[j] == -2 and room[i, j] > tiny:
+                if parent[j] == -2 and capacity[i, j] > tiny:
                     parent[j], queue[tail], tail = i, j, tail + 1
                     if excess[j] < -tiny:
                         sink = j
@@ -122,23 +131,23 @@ def _upper_side(
             return
         amount, j = -excess[sink], sink
         while parent[j] >= 0:
-            amount, j = min(amount, room[parent[j], j]), parent[j]
+            amount, j = min(amount, capacity[parent[j], j]), parent[j]
         amount = min(amount, excess[j])
         excess[j] -= amount
         excess[sink] += amount
         while parent[sink] >= 0:
-            room[parent[sink], sink] -= amount
-            room[sink, parent[sink]] += amount
+            capacity[parent[sink], sink] -= amount
+            capacity[sink, parent[sink]] += amount
             sink = parent[sink]
 
 
 @falling_back
 @compiled
-def _by_cuts(x: np.ndarray, cost: np.ndarray) -> np.ndarray:
-    """Split each set at its mean by minimum cuts (Hochbaum; Chambolle and Darbon)."""
+def _fuse_by_minimum_cuts(x: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """Split each set at its mean by a minimum cut, in turn (Hochbaum; Chambolle and Darbon)."""
     total, out = x.shape[1], x.copy()
     label, members, parent, queue = np.empty((4, total), np.int64)
-    excess, room = np.empty(total), np.empty((total, total))
+    excess, capacity = np.empty(total), np.empty((total, total))
     for r in range(len(x)):
         row, current, labels = out[r], 0, 1
         label[:] = 0
@@ -152,8 +161,8 @@ def _by_cuts(x: np.ndarray, cost: np.ndarray) -> np.ndarray:
                 excess[i] = row[members[i]] - mean
                 spread = max(spread, abs(row[members[i]]))
                 for j in range(size):
-                    room[i, j] = cost[members[i], members[j]]
-            _upper_side(excess, room, size, 1e-13 * spread, parent, queue)
+                    capacity[i, j] = cost[members[i], members[j]]
+            _maximum_flow(excess, capacity, size, 1e-13 * spread, parent, queue)
             upper = 0
             for i in range(size):
                 upper += parent[i] > -2

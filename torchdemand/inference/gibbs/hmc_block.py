@@ -1,4 +1,4 @@
-"""The block for whatever has no conditional of its own."""
+"""The block for the parameters that have no conjugate update."""
 
 from torch import Tensor
 
@@ -12,11 +12,12 @@ from torchdemand.inference.target import Target
 from torchdemand.modules.model import Model
 
 
-class RemainderBlock(Block):
-    """An HMC step on all but the `held` parameters, then an exact draw of the free coefficients.
+class HMCBlock(Block):
+    """HMC within Gibbs: one transition of all parameters except those `held` for other blocks.
 
-    Signed coefficients are not collapsed here: their position in the collapse depends on the held
-    scales, so it would not survive the other blocks.
+    Normal coefficients without a sign are integrated out of the transition, and drawn exactly
+    afterwards. Signed ones are not integrated out, since their collapsed coordinates depend on the
+    held scales, which the other blocks change.
     """
 
     def __init__(

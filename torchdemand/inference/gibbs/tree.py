@@ -1,4 +1,4 @@
-"""A tree prior's scales with its means integrated out, and then all its means at once."""
+"""The collapsed update of a tree prior's global scales and group means."""
 
 import torch
 from torch import Tensor
@@ -6,26 +6,30 @@ from torch import Tensor
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import State
-from torchdemand.inference.gibbs.messages import Elementwise, Message, RowWise
+from torchdemand.inference.gibbs.messages import DiagonalMessage, Message, RowMessage
 from torchdemand.priors.shrinkage import GlobalLocal
 
 _CANDIDATES = 8
 # Numbers in a chain's message, below which extra candidates cost next to nothing.
-_CHEAP = {Elementwise: 3000, RowWise: 150}
+_SMALL_MESSAGE = {DiagonalMessage: 3000, RowMessage: 150}
 
 
-class TreeMove:
-    """Given each level's nodes, a scale with few or weakly known nodes would be stuck in a funnel.
+class TreeUpdate:
+    """Updates each level's global scale with the means integrated out, then draws all the means.
 
-    `nodes` are the prior's levels from the top, ending at the one that the likelihood sees.
+    Messages pass up the tree and the means are drawn on the way down, as in forward filtering and
+    backward sampling. Conditional on the means, a scale with few or poorly known nodes would mix
+    slowly, as in Neal's funnel.
+
+    `nodes` are the parameters of the levels, from the top to the one that the likelihood is about.
     """
 
     def __init__(self, prior: GlobalLocal, nodes: list[Param]) -> None:
         self.prior, self.nodes, self.offset = prior, nodes, len(prior.top)
-        self.walks = [conjugate.Walk(node.start.new_full((), 0.3)) for node in nodes]
+        self.walks = [conjugate.RandomWalk(node.start.new_full((), 0.3)) for node in nodes]
 
     def __call__(self, state: State, likelihood: Message, adapting: bool, effort: int = 1) -> None:
-        """`effort` multiplies the size of message that still gets many candidates."""
+        """A scale gets many candidates if its message is small. `effort` multiplies that limit."""
         prior, last = self.prior, len(self.nodes) - 1
         if prior.top:
             top_centre, top_scale = prior.top[0].moments()
@@ -37,29 +41,28 @@ class TreeMove:
             return top_scale if depth < 0 else prior.global_scale(depth) * locals_[depth]
 
         def marginal(index: int, current: Message, own: Tensor) -> Tensor:
-            current, left = current.integrate(own)
-            total = _by_chain(left)
+            current, log_factor = current.integrate(own)
+            total = _by_chain(log_factor)
             for above in range(index - 1, -1, -1):
-                current, left = current.up(prior.nestings[above]).integrate(scale(above))
-                total = total + _by_chain(left)
+                current, log_factor = current.up(prior.nestings[above]).integrate(scale(above))
+                total = total + _by_chain(log_factor)
             return total + _by_chain(current.at(top_centre)) if prior.top else total
 
         messages = [likelihood]
         for index in range(last, self.offset - 1, -1):
             param = prior.levels[index - self.offset].scale
             if param is not None:
-                # A window of evenly spaced candidates, placed at random around the current value.
-                cheap = messages[0].precision[0].numel() < effort * _CHEAP[type(likelihood)]
+                cheap = messages[0].precision[0].numel() < effort * _SMALL_MESSAGE[type(likelihood)]
                 count = _CANDIDATES if cheap else 2
-                factors, stay = self.walks[index].window(count, len(state[param]))
+                factors, current_index = self.walks[index].candidates(count, len(state[param]))
                 density = marginal(
                     index,
                     messages[0],
                     scale(index) * factors[(..., *[None] * len(self.nodes[0].shape))],
                 )
                 density = density + conjugate.log_scale_density(param, state[param] * factors)
-                state[param] = state[param] * self.walks[index].pick(
-                    factors, stay, density, adapting
+                state[param] = state[param] * self.walks[index].choose(
+                    factors, current_index, density, adapting
                 )
             if index:
                 messages.insert(
