@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command line's help need not wait for torch.
-_HOMES = {
+_NAMES_BY_MODULE = {
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
     "data": ["Panel", "ProductTree", "read_table"],
     "modules": ["Model", "Param"],
@@ -59,7 +59,7 @@ _PACKAGES = [
     "simulate",
     "testing",
 ]
-_PUBLIC = sorted(itertools.chain(_PACKAGES, *_HOMES.values()))
+_PUBLIC = sorted(itertools.chain(_PACKAGES, *_NAMES_BY_MODULE.values()))
 if not TYPE_CHECKING:  # a type checker cannot read a computed list, and has the imports above
     __all__ = _PUBLIC
 
@@ -67,9 +67,9 @@ if not TYPE_CHECKING:  # a type checker cannot read a computed list, and has the
 def __getattr__(name: str) -> Any:
     if name in _PACKAGES:
         return importlib.import_module(f"torchdemand.{name}")
-    for home, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(importlib.import_module(f"torchdemand.{home}"), name)
+            return getattr(importlib.import_module(f"torchdemand.{module}"), name)
     raise AttributeError(f"module 'torchdemand' has no attribute {name!r}")
 
 

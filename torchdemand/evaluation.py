@@ -13,6 +13,7 @@ from torchdemand import fitting
 from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
 from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, tails
+from torchdemand.analysis.rows import panel_of_rows
 from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.errors import (
@@ -96,9 +97,9 @@ def backtest(
     ours, naive, converged, held_out = zip(*(done[index] for index in kept), strict=True)
     by_fold = {
         index: scores({"model": own, "seasonal naive": plain}).assign(
-            origin=panel.timeline.labels[origins[index] - 1], converged=settled
+            origin=panel.timeline.labels[origins[index] - 1], converged=did_converge
         )
-        for index, own, plain, settled in zip(kept, ours, naive, converged, strict=True)
+        for index, own, plain, did_converge in zip(kept, ours, naive, converged, strict=True)
     }
     predictions, baseline = (
         pd.concat(each, keys=by_fold, names=["fold"]) for each in (ours, naive)
@@ -116,9 +117,9 @@ def backtest(
 def _fold(
     model: Model, panel: Panel, origin: int, horizon: int, level: float, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, pd.DataFrame, bool, int]:
+    """The model's and the naive forecast, whether the fit converged, and the rows held out."""
     frame, before = panel.to_frame(), panel.row_period < origin
-    training = Panel.from_frame(frame[before], panel.time, panel.group, panel.item)
-    training = training.to(model.device, model.dtype)
+    training = panel_of_rows(panel, before).to(model.device, model.dtype)
     held_out = ~before & (panel.row_period < origin + horizon)
     known = np.isin(panel.row_series, panel.row_series[before])
     if options.get("log_dir") is not None:
@@ -151,7 +152,7 @@ def compare(
 
     Args:
         fits: by name, or in a list, which numbers them from 0.
-        frame: rows that no fit was trained on, with the target. None needs samplers' fits.
+        frame: rows that no fit was trained on, with the target. Without it, fits must be sampled.
         level: the probability of the intervals whose `coverage` is scored.
     """
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))

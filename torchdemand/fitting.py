@@ -18,11 +18,12 @@ from torchdemand.analysis.checks.finding import Check
 from torchdemand.analysis.checks.review import check_fit, warn_of_wrong_records
 from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
-from torchdemand.analysis.forecasting.forecast import forecast
+from torchdemand.analysis.forecasting.forecast import wide_forecast
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.core.component import copy_of
 from torchdemand.core.param import latents_of, undeclared_weights
 from torchdemand.core.runtime import seeded
+from torchdemand.data.arguments import Names
 from torchdemand.data.panel import Panel
 from torchdemand.errors import (
     ConvergenceWarning,
@@ -51,11 +52,11 @@ class Fit:
     """A fitted model, from `fit` or `load`. Its tables are in the user's units and labels.
 
     Args:
-        model: becomes the attribute. Get a fit from `fit`, `load` or `Fit.from_model`, not from
-            here.
-        panel: becomes the attribute.
+        model: the fitted model. Get a fit from `fit`, `load` or `Fit.from_model`, not from here.
+        panel: the training data.
         result: an engine's draws and diagnostics.
         settings: the method, seed and options, which refits repeat.
+        checkpoint: the run's checkpoint file, which `save` removes.
 
     Attributes:
         model: its own copy of the model.
@@ -64,13 +65,16 @@ class Fit:
         settings: the method, seed and options.
     """
 
-    _checkpoint: Path | None = None
-
     def __init__(
-        self, model: Model, panel: Panel, result: Result, settings: dict[str, Any]
+        self,
+        model: Model,
+        panel: Panel,
+        result: Result,
+        settings: dict[str, Any],
+        checkpoint: Path | None = None,
     ) -> None:
         self.model, self.panel = model, panel
-        self.result, self.settings = result, settings
+        self.result, self.settings, self._checkpoint = result, settings, checkpoint
 
     @classmethod
     def from_model(cls, model: Model) -> "Fit":
@@ -87,7 +91,7 @@ class Fit:
         if broken := [name for name, value in draws.items() if not value.isfinite().all()]:
             raise ValueError(f"The values of {listing(broken)} are not finite: training diverged.")
         diagnostics = Diagnostics(False, "the model's own values, not checked for convergence", 0)
-        _settle_latents(own, own.panel)
+        _set_latent_means(own, own.panel)
         return cls(own, own.panel, Result(draws, diagnostics), {"method": "given"})
 
     def __repr__(self) -> str:
@@ -96,7 +100,7 @@ class Fit:
         return f"Fit({type(self.model).__name__}{how}: {self.diagnostics.message})"
 
     def _repr_html_(self) -> str:
-        """Only what is at hand, since a notebook shows this unasked."""
+        """Runs no analysis, since a notebook calls this for every fit that it displays."""
         state = "Converged" if self.diagnostics.converged else "NOT converged"
         said = [
             f"{state}: {self.diagnostics.message}.",
@@ -122,7 +126,7 @@ class Fit:
     def summary(self, level: float = LEVEL) -> pd.DataFrame:
         """A row per quantity: mean, sd, lower, upper, ess, rhat. What a method lacks is NaN.
 
-        Each tensor of a stock layer's weights gets one row, which says that it is a point estimate.
+        Each weight tensor of a `torch.nn` layer gets one row, which calls it a point estimate.
 
         Args:
             level: the probability that each central interval holds, between 0 and 1.
@@ -157,7 +161,7 @@ class Fit:
         plan: pd.DataFrame | None = None,
         *,
         level: float = LEVEL,
-        by: str | Iterable[str] | None = None,
+        by: Names = None,
         sum_periods: bool = False,
     ) -> pd.DataFrame:
         """As `predict`, for the periods after the data, series by series.
@@ -171,7 +175,7 @@ class Fit:
             by: give totals by the group, the item, levels of the product tree, or the "chain".
             sum_periods: give totals over all the periods.
         """
-        return forecast(self, periods, plan, level, by, sum_periods)
+        return wide_forecast(self, periods, plan, level, by, sum_periods)
 
     def prior_predictive(
         self, frame: pd.DataFrame | None = None, level: float = LEVEL, *, seed: int = 0
@@ -213,7 +217,7 @@ class Fit:
         *,
         costs: Costs | None = None,
         rules: PriceRules | None = None,
-        promotions: Mapping[str, Any] | None = None,
+        promotions: Mapping[str, Any] | Names = None,
         previous: "Fit | str | os.PathLike[str] | None" = None,
     ) -> None:
         """Write one offline HTML file: the advice, the checks, what-if sliders, charts and tables.
@@ -222,7 +226,8 @@ class Fit:
             path: the file to write.
             costs: per unit. With them, a model of prices gets advice on prices and promotions.
             rules: for the prices. Without them, the average price moves by 2% at most.
-            promotions: arguments of `optimize_promotions`, such as its `offers` and `budget`.
+            promotions: the columns that mark promotions, as for `promotion_effects`. Or a dict of
+                arguments of `optimize_promotions`, such as its `offers` and `budget`.
             previous: an earlier fit, its saved folder or its report. The page then says what has
                 changed, and whether by more than the uncertainty.
         """
@@ -250,18 +255,26 @@ class Fit:
             self._checkpoint.unlink(missing_ok=True)
             self._checkpoint = None
 
-    def refit(self, panel: Panel, edit: Edit | None = None) -> "Fit":
+    def refit(self, panel: Panel, edit: Edit | None = None, **options: Any) -> "Fit":
         """The same specification and settings on other rows, without the warnings about data.
 
         Args:
             panel: the new training data.
-            edit: changes in place the arguments, by name, of the model and of each term.
+            edit: a function that is given the constructor arguments of the model and of each term,
+                as a dict, and changes them in place.
+            **options: arguments of `fit` that replace this fit's settings. With another `method`,
+                only the seed is kept.
         """
         if self.method == "given":
-            raise ValueError("This needs refits, and so a fit from td.fit, not your own training.")
+            raise ValueError(
+                "This needs refits, so it needs a fit from td.fit, not from Fit.from_model."
+            )
+        same_method = options.get("method", self.method) == self.method
+        kept = self.settings if same_method else {"seed": self.settings["seed"]}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            return fit(self.model.rebuilt_on(panel, edit), panel, progress=False, **self.settings)
+            model = self.model.rebuilt_on(panel, edit)
+            return fit(model, panel, **{"progress": False, **kept, **options})
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -274,7 +287,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def record_of(previous: Any, label: str = "") -> Record:
-    """What to compare a report with. In a report on several fits, `label` names the one."""
+    """Earlier results to compare a report with. If they cover several fits, `label` picks one."""
     if isinstance(previous, Fit):
         return Record.of(previous)
     if not isinstance(previous, str | os.PathLike):
@@ -330,6 +343,7 @@ def fit(
     settings = {"method": method, "seed": check_count("seed", seed, 0), **options}
     if check_flag("resume", resume) and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the file to continue from.")
+    checkpoint = None if checkpoint is None else Path(checkpoint)
     initial = _initial_weights(own)
     tracker = Tracker(own, progress, log_dir)
     tracker.say(notes)
@@ -338,7 +352,7 @@ def fit(
         if checkpoint is not None:
             run = f"{storage.fingerprint(own, training, settings)} {version('torchdemand')}"
             listener = storage.Checkpoints(
-                tracker, Path(checkpoint), run, checkpoint_seconds, resume, own.device
+                tracker, checkpoint, run, checkpoint_seconds, resume, own.device
             )
         began = time.perf_counter()
         with seeded(seed, own.device), torch.enable_grad():
@@ -355,12 +369,12 @@ def fit(
             )
         message = ". ".join([result.diagnostics.message, *notes])
         result = replace(result, diagnostics=replace(result.diagnostics, message=message))
-        fitted = Fit(own, training, result, settings)
+        fitted = Fit(own, training, result, settings, checkpoint)
         for each in (own, model):
             for name, param in each.params.items():
                 if not param.auxiliary:
                     param.assign(result.mean(name))
-        _settle_latents(own, training, model)
+        _set_latent_means(own, training, model)
         if log_dir is not None:
             metrics = asdict(result.diagnostics) | {"seconds": time.perf_counter() - began}
             arguments = {
@@ -371,16 +385,15 @@ def fit(
             )
     finally:
         tracker.close()
-    fitted._checkpoint = None if checkpoint is None else Path(checkpoint)
-    _warn_if_short(method, result.diagnostics)
+    _warn_if_unconverged(method, result.diagnostics)
     for note in parameters.fit_notes(fitted):
         warn(note)
     return fitted
 
 
 @torch.no_grad()
-def _settle_latents(model: Model, panel: Panel, *copies: Model) -> None:
-    """Put what was integrated out at its mean given the parameters, so that the model predicts."""
+def _set_latent_means(model: Model, panel: Panel, *copies: Model) -> None:
+    """Set each baseline that was integrated out to its mean, so that the model can predict."""
     if latents_of(model):
         point = Draws(model, {name: param()[None] for name, param in model.params.items()})
         values = point.completed(panel, mean=True).values
@@ -391,7 +404,10 @@ def _settle_latents(model: Model, panel: Panel, *copies: Model) -> None:
 
 @torch.no_grad()
 def _initial_weights(model: Model) -> dict[str, torch.Tensor]:
-    """Put back weights that are as an earlier fit left them, so that the seed fixes the result."""
+    """The starting values of any `torch.nn` weights.
+
+    Weights that an earlier fit trained are first reset, so that the seed fixes the result.
+    """
     weights, (initial, trained) = undeclared_weights(model), model._trained
     for name, weight in weights.items():
         if name in trained and torch.equal(weight, trained[name].to(weight)):
@@ -399,7 +415,7 @@ def _initial_weights(model: Model) -> dict[str, torch.Tensor]:
     return {name: weight.clone() for name, weight in weights.items()}
 
 
-def _warn_if_short(method: str, diagnostics: Diagnostics) -> None:
+def _warn_if_unconverged(method: str, diagnostics: Diagnostics) -> None:
     if not diagnostics.converged:
         warn(f"The {method} fit did not converge: {diagnostics.message}.", ConvergenceWarning)
     elif diagnostics.divergences:

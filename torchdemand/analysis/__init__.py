@@ -2,6 +2,7 @@
 
 from torchdemand.analysis.checks.finding import Finding
 from torchdemand.analysis.decomposition import contributions, r_squared
+from torchdemand.analysis.forecasting.forecast import forecast
 from torchdemand.analysis.media.budget import BudgetPlan, optimize_budget
 from torchdemand.analysis.media.comparison import compare_budgets
 from torchdemand.analysis.media.experiments import next_experiment
@@ -44,7 +45,6 @@ from torchdemand.analysis.threshold.traits import derive_traits
 from torchdemand.analysis.var.differences import StoreDifferences, store_differences
 from torchdemand.analysis.var.dynamics import (
     effects,
-    forecast,
     impulse_responses,
     networks,
     portmanteau,

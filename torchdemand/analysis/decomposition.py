@@ -1,6 +1,6 @@
 """Splitting the prediction, and its variance, into parts."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, series_labels
 from torchdemand.core.param import SERIES
-from torchdemand.data.labels import column_list
+from torchdemand.data.arguments import Names, by_columns
 from torchdemand.errors import one_of
 from torchdemand.modules.baseline.controls import reference_level
 from torchdemand.modules.model import Model
@@ -19,13 +19,13 @@ from torchdemand.modules.predictor import Batch, is_additive, predicts_from_term
 from torchdemand.modules.term import Data, Term
 
 BASELINE = "baseline"
-_BEYOND = "(interaction)"  # what a subclass's own forward or mean adds to the sum of its terms
+_INTERACTION = "(interaction)"  # what a subclass's forward or mean adds to the sum of its terms
 
 
 def contributions(
     fit: Fitted,
     *,
-    by: str | Iterable[str] | None = None,
+    by: Names = None,
     level: float = LEVEL,
     references: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
@@ -38,8 +38,8 @@ def contributions(
 
     Args:
         fit: from `td.fit` or `td.load`, of any model.
-        by: key columns of the panel to split the totals by, such as its time or group. None gives
-            one total for each component.
+        by: what to split the totals by: the panel's key columns, by name or as "time", "group" and
+            "item", or levels of the product tree. None or "chain" gives one total per component.
         level: the probability that each central interval holds, between 0 and 1.
         references: by input, the level that it counts from: a value, "min", "mean" or "max". They
             join those of the model's `levers`, and the table's `reference` column states them.
@@ -47,12 +47,17 @@ def contributions(
     model = fit.model
     draws = Draws.of(fit)
     batch = fit.model.prepare(fit.panel)
-    keys = [one_of("key", key, fit.panel.keys) for key in column_list("by", by)]
-    cells = fit.panel.key_frame(*batch.usable.cpu().numpy().nonzero())
+    axes, (series, periods) = series_labels(fit), batch.usable.cpu().numpy().nonzero()
+    keys = by_columns(fit.panel, by, [fit.panel.time, *axes])
+    cells = fit.panel.key_frame(series, periods)
+    for name in (name for name in keys if name not in cells):
+        cells[name] = axes[name][0][axes[name][1][series]]
     grouped = cells.groupby(keys or np.zeros(len(cells)), sort=True)
     codes = torch.from_numpy(grouped.ngroup().to_numpy(copy=True)).to(model.device)
     with torch.no_grad(), draws.using(slice(1)):
-        divided = [k for k, term in model.terms.items() if _sums_up(term, batch.terms[k])]
+        divided = [
+            k for k, term in model.terms.items() if _parts_sum_to_whole(term, batch.terms[k])
+        ]
         levels = _reference_levels(fit, batch, divided, references)
         at_levels = {name: np.full(len(fit.panel), value) for name, value in levels.items()}
         origin = model.prepare_uncached(fit.panel.assign(at_levels)) if levels else batch
@@ -77,7 +82,7 @@ def contributions(
 def _reference_levels(
     fit: Fitted, batch: Batch, divided: list[str], given: Mapping[str, Any] | None
 ) -> dict[str, Any]:
-    """For inputs that have a part of their own."""
+    """The level that each input counts from, for the inputs that are components themselves."""
     terms, stated = fit.model.terms, dict[str, Any]()
     for term in terms.values():
         stated |= getattr(term, "references", {})
@@ -90,8 +95,8 @@ def _reference_levels(
     }
 
 
-def _sums_up(term: Term, data: Data) -> bool:
-    """Whether a term has parts that account for all of it, as after an override they may not."""
+def _parts_sum_to_whole(term: Term, data: Data) -> bool:
+    """Whether a term's parts sum to the term. They may not, if a subclass overrides `forward`."""
     parts, whole = term.parts(data), term(data)
     slack = torch.finfo(whole.dtype).eps ** 0.5 * (1 + whole.abs().max())
     return bool(parts) and bool((sum(parts.values()) - whole).abs().max() <= slack)
@@ -100,7 +105,11 @@ def _sums_up(term: Term, data: Data) -> bool:
 def _split(
     model: Model, batch: Batch, divided: list[str], origin: Batch, levers: list[str]
 ) -> dict[str, Tensor]:
-    """What the `levers` do in the batch at their `origin` belongs to the baseline."""
+    """Each component's part of the expected target, by cell.
+
+    The terms in `divided` are split into their parts. `origin` has the `levers` at their reference
+    levels, and their effect there counts as baseline.
+    """
     base, parts = torch.zeros_like(batch.target), {}
     for name, term in model.terms.items():
         data = batch.terms[name]
@@ -118,15 +127,17 @@ def _split(
     rest = sum(parts.values(), torch.zeros_like(base))
     if not is_additive(model):
         whole = model(batch) - base
-        parts[_BEYOND], rest = whole - rest, whole
+        parts[_INTERACTION], rest = whole - rest, whole
     # A secant slope, kept away from 0/0 where the parts cancel.
     least = torch.finfo(rest.dtype).eps ** 0.5
-    reach = torch.where(rest.abs() < least, least, rest)
+    step = torch.where(rest.abs() < least, least, rest)
     baseline = model.likelihood.expected(base)
-    slope = (model.likelihood.expected(base + reach) - baseline) / reach
+    slope = (model.likelihood.expected(base + step) - baseline) / step
     split = {BASELINE: baseline} | {label: slope * part for label, part in parts.items()}
     if not predicts_from_terms(model):
-        split[_BEYOND] = split.get(_BEYOND, 0) + model.expected(batch) - sum(split.values())
+        split[_INTERACTION] = (
+            split.get(_INTERACTION, 0) + model.expected(batch) - sum(split.values())
+        )
     return split
 
 

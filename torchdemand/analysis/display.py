@@ -20,7 +20,7 @@ def number(value: float) -> str:
 
 
 def estimate(row: Any, prefix: str = "") -> str:
-    """A value with its interval, if it has one."""
+    """A value with its interval, if it has one, in words."""
     lower, upper = (row[f"{prefix}_{side}" if prefix else side] for side in ("lower", "upper"))
     value = number(row[prefix or "mean"])
     return value if np.isnan(lower) else f"{value} (likely {number(lower)} to {number(upper)})"
@@ -49,14 +49,14 @@ def gain_sentence(outcome: pd.DataFrame, what: str, chance_of_loss: float = np.n
 
 
 def loss_sentence(chance: float) -> str:
-    """To follow another sentence. A point estimate has none."""
+    """A sentence on the chance of a loss, to append to another. Empty for a point estimate."""
     if np.isnan(chance):
         return ""
     return f" The chance of a loss is {f'{chance:.0%}' if chance >= 0.01 else 'under 1%'}."
 
 
 class CheckTable(pd.DataFrame):
-    """A table of checks that shows its messages whole. Any part of it is a plain table."""
+    """A table of checks that prints its messages in full. A slice of it is a plain DataFrame."""
 
     def __repr__(self) -> str:
         if not self._has_its_columns():
@@ -83,7 +83,7 @@ class CheckTable(pd.DataFrame):
         return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
     def _has_its_columns(self) -> bool:
-        """A user may have changed it in place."""
+        """Whether it is still a table of checks, since a user may have changed it in place."""
         wanted = ["check", "status", "subject", "figure", "message"]
         return list(self.columns) == wanted and len(self) > 0
 

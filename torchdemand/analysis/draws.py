@@ -5,38 +5,29 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdemand.analysis.fitted import Fitted as Fitted
 from torchdemand.core.param import Param, latents_of, substitute
 from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.inference.result import Result
-from torchdemand.modules.model import Edit, Model
+from torchdemand.modules.model import Model
 from torchdemand.modules.what_if import WhatIf
 
 LEVEL = 0.9
 MOST_DRAWS = 1000
 _LEAST_DRAWS = 250
-_DRAWS_TIMES_CELLS = 50_000_000
+_DRAWS_TIMES_CELLS = 50_000_000  # above which analyses use fewer draws
 _CHUNK_CELLS = 50_000  # draws times cells evaluated at once, small enough to stay in cache
-_SHARING = 10  # draws
-_PATH_CELLS = 1_000_000  # a filter makes many small steps, which more draws at once share
+_REPEATED_CHUNK = 10  # the least draws in a chunk of `repeated` work
+_PATH_CELLS = 1_000_000  # the same for a baseline's paths, whose filter has a large overhead
 _MOST_NUMBERS = 30_000_000  # draws times quantities held at once
-
-
-class Fitted(Protocol):
-    """What analyses and plots need of a fit."""
-
-    model: Model
-    panel: Panel
-    result: Result
-
-    def refit(self, panel: Panel, edit: Edit | None = None) -> "Fitted": ...
 
 
 @dataclass(frozen=True)
@@ -49,36 +40,39 @@ class Draws:
     @classmethod
     def of(cls, fit: Fitted, *, every: bool = False) -> "Draws":
         """Evenly spaced draws, fewer on a huge panel. All analyses share them, and so agree."""
-        if not latents_of(fit.model):
-            return cls(fit.model, cls._chosen(fit, every))
 
         def chosen() -> tuple[dict[str, Tensor], Result]:
-            return cls._chosen(fit, every), fit.result  # kept, so that its id is not used again
+            draws = cls(fit.model, {name: x.flatten(0, 1) for name, x in fit.result.draws.items()})
+            is_point, seen = len(draws) == 1, fit.method != "prior"
+            draws = draws if every else draws.thinned(draw_count(fit.panel))
+            # The result is cached too, so that no later result can be given its id.
+            return draws.completed(fit.panel, seen=seen, mean=is_point).values, fit.result
 
+        if not latents_of(fit.model):
+            return cls(fit.model, chosen()[0])
         return cls(fit.model, fit.model._scratch.keep(f"draws {every}", id(fit.result), chosen)[0])
 
-    @classmethod
-    def _chosen(cls, fit: Fitted, every: bool) -> dict[str, Tensor]:
-        flat = {name: value.flatten(0, 1) for name, value in fit.result.draws.items()}
-        total = len(next(iter(flat.values())))
-        most = draw_count(fit.panel)
-        if not every and total > most:
-            index = torch.arange(most, device=fit.model.device) * total // most
-            flat = {name: value[index] for name, value in flat.items()}
-        seen = getattr(fit, "method", None) != "prior"
-        return cls(fit.model, flat).completed(fit.panel, seen=seen, mean=total == 1).values
+    def thinned(self, most: int) -> "Draws":
+        """At most this many draws, evenly spaced."""
+        if len(self) <= most:
+            return self
+        index = torch.arange(most, device=self.model.device) * len(self) // most
+        return Draws(self.model, {name: value[index] for name, value in self.values.items()})
 
     def first(self, most: int | None) -> "Draws":
-        """Neighbours, since the noise in their baselines' paths cancels."""
+        """The first draws. Consecutive ones are best, as the noise in their baselines cancels."""
         return Draws(self.model, {name: value[:most] for name, value in self.values.items()})
 
     def repeated(self, count: int) -> "Draws":
-        """A point estimate as so many equal draws."""
+        """A point estimate as `count` equal draws."""
         return Draws(self.model, {k: x.expand(count, *x.shape[1:]) for k, x in self.values.items()})
 
     @torch.no_grad()
     def completed(self, panel: Panel, *, seen: bool = True, mean: bool = False) -> "Draws":
-        """With draws, or means, of what was integrated out, given the panel's target if `seen`."""
+        """Add draws, or the `mean`, of the baselines that the engine integrated out.
+
+        They are conditional on the panel's target if `seen`, and from their prior otherwise.
+        """
         model, drawn = self.model, dict[Any, Tensor]()
         generator = None if mean else torch.Generator().manual_seed(0)
         for name, term in model.terms_with("process").items():
@@ -107,11 +101,12 @@ class Draws:
     ) -> np.ndarray:
         """Call `quantity` on each chunk of draws, while the model takes their values.
 
-        It is told which draws those are, and gives `[draws in the chunk, ...]`. Work that is
-        `repeated` on the same features goes in larger chunks, which read those less often.
+        `quantity` takes the chunk's slice, and returns `[draws in the chunk, ...]`. `cells` is its
+        size per draw. Work that is `repeated` on the same features uses larger chunks, so that the
+        features are read less often.
         """
         results = []
-        for part in self.chunks(max(_CHUNK_CELLS // cells, _SHARING if repeated else 1)):
+        for part in self.chunks(max(_CHUNK_CELLS // cells, _REPEATED_CHUNK if repeated else 1)):
             with self.using(part):
                 results.append(quantity(part).to("cpu", torch.float64, copy=True).numpy())
         return np.concatenate(results)
@@ -135,7 +130,7 @@ class Draws:
     def blocks(
         self, quantity: Callable[[slice, slice], Tensor], cells: int, width: int
     ) -> Iterator[np.ndarray]:
-        """As `map`, for a second slice of `width` quantities at a time, which bounds the memory."""
+        """As `map`, for `width` quantities in blocks, to save memory. A second slice says which."""
         size = max(_MOST_NUMBERS // len(self), 1)
         for first in range(0, width, size):
             yield self.map(lambda part, a=first: quantity(part, slice(a, a + size)), cells)  # type: ignore[misc]
@@ -178,6 +173,7 @@ def term_of(fit: Fitted, capability: str) -> tuple[str, Any]:
 
 
 def training_what_if(fit: Fitted) -> WhatIf:
+    """A `WhatIf` on the fit's panel. The model caches the one for its own panel."""
     return (
         fit.model.training_what_if if fit.panel is fit.model.panel else WhatIf(fit.model, fit.panel)
     )
@@ -187,6 +183,16 @@ def price_column(model: Model) -> str | None:
     """The column of the model's first price term, if it has one."""
     named = ((getattr(term, "price", None), term) for term in model.terms.values())
     return next((price for price, term in named if price in term.columns), None)
+
+
+def series_labels(fit: Fitted) -> dict[str, tuple[pd.Index, np.ndarray]]:
+    """For each level of the product tree, the group and the item: its labels, and each series'."""
+    panel, tree = fit.panel, getattr(fit.model, "tree", None)
+    levels = () if tree is None else zip(tree.levels, tree.groups(panel.items), strict=True)
+    axes = {level: (labels, of_item[panel.series_item]) for level, (labels, of_item) in levels}
+    axes[panel.group] = panel.groups, panel.series_group
+    axes[panel.item] = panel.items, panel.series_item
+    return {name: (pd.Index(x), codes) for name, (x, codes) in axes.items() if name is not None}
 
 
 def by_series(fit: Fitted, table: pd.DataFrame, **axes: Any) -> pd.DataFrame:

@@ -11,15 +11,16 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import DataWarning, warn
 from torchdemand.modules.model import Model
 
-#: How far beyond, in widths of the range seen, and the share of a prediction that must then rest on
-#: it. A curve that has flattened changes little, so far enough out no change is needed.
+#: Pairs of limits that together trigger a warning: the distance outside the training range, in
+#: widths of that range, and the relative change in the prediction that this distance causes. A
+#: saturated curve changes little, so the last pair warns on distance alone.
 _MATERIAL = [(0.05, 0.02), (0.25, 0.005), (1.0, -1.0)]
 
 
 def warn_if_extrapolating(
     model: Model, history: Panel, panel: Panel, count: int, columns: Iterable[str] | None = None
 ) -> None:
-    """For the first `count` rows of `panel`, by the model at its fitted values."""
+    """Warn if the first `count` rows of `panel` depend on inputs outside the range of `history`."""
     terms = model.terms.values()
     amounts = dict.fromkeys(name for term in terms for name in term.columns_with_range(history))
     found, own = [], np.arange(len(panel)) < count
@@ -31,7 +32,7 @@ def warn_if_extrapolating(
         beyond = (excess > 1e-9 * np.abs(high)) * excess / np.fmax(high - low, 1e-300)
         if not (beyond > _MATERIAL[0][0]).any():
             continue
-        change = _change(model, panel, panel.assign({name: inside}))
+        change = _relative_change(model, panel, panel.assign({name: inside}))
         material = np.any([(beyond > far) & (change > share) for far, share in _MATERIAL], 0)
         if material.any():
             row = (beyond * material).argmax()
@@ -47,7 +48,7 @@ def warn_if_extrapolating(
 
 
 def _range_seen(model: Model, history: Panel, panel: Panel, name: str) -> list[np.ndarray]:
-    """By row. Stores share a product's elasticity, so a price seen in any of them counts."""
+    """The least and most seen, by row. A price counts in all stores, which share its elasticity."""
     seen, pooled = history.array(name), name == price_column(model)
     ends = []
     for side in (np.fmin, np.fmax):
@@ -64,8 +65,8 @@ def _range_seen(model: Model, history: Panel, panel: Panel, name: str) -> list[n
 
 
 @torch.no_grad()
-def _change(model: Model, panel: Panel, other: Panel) -> np.ndarray:
-    """By row: the share by which the prediction differs, or the next ones that it carries into."""
+def _relative_change(model: Model, panel: Panel, other: Panel) -> np.ndarray:
+    """By row, the predictions' largest relative difference, in its period or the carry-over."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         before, after = (

@@ -27,14 +27,14 @@ def periods_per_year(fit: Fitted) -> int:
 
 
 def recent(fit: Fitted, years: float = 1.0) -> np.ndarray:
-    """`[series, period]`: the rows of the last year, or share of one."""
+    """`[series, period]`: the rows of the last year, or of the last `years`."""
     count = max(round(years * periods_per_year(fit)), 1)
     length = fit.panel.shape[1]
     return fit.panel.present & (np.arange(length) >= length - count)
 
 
 def continuing(fit: Fitted) -> np.ndarray:
-    """`[series]`: those that have not ended."""
+    """`[series]`: whether each is still being sold at the end of the data."""
     return _lately_present(fit) & ~_unsold(fit)
 
 
@@ -53,24 +53,24 @@ def typical_rows(fit: Fitted, periods: int, revived: np.ndarray | None = None) -
     Each input is at the series' median of the last year, or at its commonest level.
     """
     panel, length, year = fit.panel, fit.panel.shape[1], recent(fit)
-    going, present = continuing(fit), _lately_present(fit)
+    ongoing, present = continuing(fit), _lately_present(fit)
     if revived is not None:
-        year = np.where((revived & ~going)[:, None], _own_last_year(fit), year)
-        going |= revived
+        year = np.where((revived & ~ongoing)[:, None], _own_last_year(fit), year)
+        ongoing |= revived
     for left_out, reason in (
-        (year.any(1) & ~present & ~going, f"no row in the last {_LATE_PERIODS} periods"),
-        (present & ~going, "no sale in the last quarter"),
+        (year.any(1) & ~present & ~ongoing, f"no row in the last {_LATE_PERIODS} periods"),
+        (present & ~ongoing, "no sale in the last quarter"),
     ):
         if left_out.any():
             labels = listing(np.array(panel.series, dtype=object)[left_out])
             warn(f"Series {labels} have {reason}, so the plan leaves them out.")
-    if not going.any():
+    if not ongoing.any():
         raise NoPlanError("No series has a sale in the last quarter.")
-    active = np.flatnonzero(going).repeat(periods)
+    active = np.flatnonzero(ongoing).repeat(periods)
     rows = year[panel.row_series, panel.row_period]
     table = panel.key_frame(active)
     times = panel.timeline.spanning(length, length + periods - 1).labels
-    table.insert(0, panel.time, np.tile(times, going.sum()))
+    table.insert(0, panel.time, np.tile(times, ongoing.sum()))
     coded = coded_columns(fit)
     for name in (name for name in fit.model.columns if name not in panel.keys):
         column = panel.column(name)[rows].reset_index(drop=True)
@@ -95,7 +95,7 @@ def _own_last_year(fit: Fitted) -> np.ndarray:
 
 
 def _unsold(fit: Fitted) -> np.ndarray:
-    """`[series]`: those for which the model would predict sales that the data does not show."""
+    """`[series]`: whether each has stopped selling, though the model would predict sales."""
     model, panel = fit.model, fit.panel
     lately = np.where(recent(fit, 0.25), panel.array(model.likelihood.target), np.nan)
     # A masked zero teaches the model nothing, so it cannot know that a product was delisted.
@@ -105,7 +105,7 @@ def _unsold(fit: Fitted) -> np.ndarray:
 
 def planned(fit: Fitted, rows: pd.DataFrame, periods: int) -> Rows:
     """The what-if for rows of the next periods, with as little of the history as they need."""
-    model, panel = fit.model, _continued(fit, rows)
+    model, panel = fit.model, _joined_to_history(fit, rows)
     whole = Rows(model, panel, len(rows))
     if not model.knows_series:
         return whole
@@ -117,10 +117,10 @@ def planned(fit: Fitted, rows: pd.DataFrame, periods: int) -> Rows:
 
 
 def warn_if_plan_extrapolates(fit: Fitted, rows: pd.DataFrame) -> None:
-    warn_if_extrapolating(fit.model, fit.panel, _continued(fit, rows), len(rows))
+    warn_if_extrapolating(fit.model, fit.panel, _joined_to_history(fit, rows), len(rows))
 
 
-def _continued(fit: Fitted, rows: pd.DataFrame) -> Panel:
+def _joined_to_history(fit: Fitted, rows: pd.DataFrame) -> Panel:
     """Typical rows, followed by the history. They are not the user's, so they give no warnings."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)

@@ -20,12 +20,12 @@ class Measure:
         return self.of_price * prices + self.fixed[which]
 
     def total(self, units: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        """`[draw]`."""
+        """`[draw]`: the measure's total over the series or rows."""
         return units @ self.per_unit(prices)
 
 
 def measures(count: int, costs: np.ndarray | None) -> dict[str, Measure]:
-    """By name. Without costs there is no profit."""
+    """The measures by name. Without costs there is no profit."""
     profit = {} if costs is None else {"profit": Measure(1.0, -costs)}
     return profit | {
         "revenue": Measure(1.0, np.zeros(count)),
@@ -45,5 +45,5 @@ def totals_table(
 
 
 def chance_of_loss(gains: np.ndarray) -> float:
-    """A point estimate has none."""
+    """The share of draws with a negative gain, or NaN for a point estimate."""
     return float((gains < 0).mean()) if len(gains) > 1 else np.nan

@@ -34,11 +34,18 @@ def labelled(model: Model, result: Result, only: str | None = None) -> pd.DataFr
 
 
 def from_prior(fit: Fitted, count: int, seed: int = 0) -> Draws:
+    """Draws of the parameters from their priors."""
     with seeded(seed, fit.model.device):
         return Draws(fit.model, prior_draws(fit.model, count))
 
 
+def as_result(fit: Fitted, draws: Draws) -> Result:
+    """The fit's result, with these draws as its one chain."""
+    return replace(fit.result, draws={name: x[None] for name, x in draws.values.items()}, traces={})
+
+
 def summary(fit: Fitted, level: float) -> pd.DataFrame:
+    """See `Fit.summary`."""
     draws = labelled(fit.model, fit.result)
     table = interval(draws.to_numpy(), level).set_axis(draws.columns)
     table.insert(1, "sd", draws.std())
@@ -52,8 +59,8 @@ def summary(fit: Fitted, level: float) -> pd.DataFrame:
 
 @torch.no_grad()
 def fit_notes(fit: Fitted) -> list[str]:
-    """What the terms have to say about their posterior."""
-    if getattr(fit, "method", None) == "prior":
+    """The terms' warnings about their posterior."""
+    if fit.method == "prior":
         return []
     with fit.model.using({name: x[:, -50:].flatten(0, 1) for name, x in fit.result.draws.items()}):
         return [note for term in fit.model.terms.values() for note in term.fit_notes()]
@@ -73,8 +80,7 @@ def prior_shift(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """
     probabilities, names = [0.5, *tails(level)], ["median", "lower", "upper"]
     draws = labelled(fit.model, fit.result)
-    assumed = {name: value[None] for name, value in from_prior(fit, _PRIOR_DRAWS).values.items()}
-    assumed_draws = labelled(fit.model, replace(fit.result, draws=assumed, traces={}))
+    assumed_draws = labelled(fit.model, as_result(fit, from_prior(fit, _PRIOR_DRAWS)))
     prior, posterior = (
         each.quantile(probabilities).T.set_axis(names, axis=1) for each in (assumed_draws, draws)
     )

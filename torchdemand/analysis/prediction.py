@@ -18,8 +18,8 @@ from torchdemand.errors import listing, warn
 from torchdemand.modules.model import Model
 from torchdemand.modules.training_checks import unmeasured
 
-_STATISTICS = ("mean", "median", "lower", "upper")
-_WORTH_SPARING = 10_000_000  # draws times cells
+STATISTICS = ("mean", "median", "lower", "upper")
+_LEAST_SAVING = 10_000_000  # draws times cells, for trimming the history to be worth checking
 
 
 def predict(
@@ -34,9 +34,7 @@ def with_statistics(keys: pd.DataFrame, targets: list[str], table: np.ndarray) -
     """The keys, followed by the columns of `[target, statistic, row]`."""
     # The first target's columns have the plain names; any others follow with their own in front.
     names = [
-        f"{target}_{name}" if i else name
-        for i, target in enumerate(targets)
-        for name in _STATISTICS
+        f"{target}_{name}" if i else name for i, target in enumerate(targets) for name in STATISTICS
     ]
     return keys.assign(**dict(zip(names, table.reshape(len(names), -1), strict=True)))
 
@@ -57,7 +55,7 @@ def predictive(
         panel, index = history, history.column(history.time).index[rows]
     else:
         panel = with_history(model, history, frame := as_frame(frame))
-        panel, index = _shortened(draws, panel, len(frame)), frame.index
+        panel, index = _trim_history(draws, panel, len(frame)), frame.index
         rows = slice(len(frame))
     series, periods = panel.row_series[rows], panel.row_period[rows]
     batch = model.prepare_uncached(panel)
@@ -93,8 +91,8 @@ def predictive(
 
 
 def midpoint_quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
-    """Midpoint quantiles, which match the strata. A sort is faster than np.quantile."""
-    ordered = np.sort(np.ascontiguousarray(draws.T))
+    """Quantiles that put draw i of n at (i + 0.5) / n, as the stratified noise does."""
+    ordered = np.sort(np.ascontiguousarray(draws.T))  # faster than np.quantile
     position = np.clip(np.array(probabilities) * len(draws) - 0.5, 0, len(draws) - 1)
     low, high = (ordered[:, side(position).astype(int)] for side in (np.floor, np.ceil))
     return (low + (high - low) * (position % 1)).T
@@ -138,12 +136,12 @@ def last_periods(model: Model, panel: Panel, periods: int) -> Panel:
     return tail.assign({price: torch.from_numpy(held[:, -periods:].copy())})
 
 
-def _shortened(draws: Draws, panel: Panel, count: int) -> Panel:
+def _trim_history(draws: Draws, panel: Panel, count: int) -> Panel:
     """Without the history that the first `count` rows do not need, where that saves much work."""
     model, length = draws.model, panel.shape[1]
     needed = length - int(panel.row_period[:count].min(initial=length)) + model.memory
-    spared = (length - needed) * panel.shape[0] * len(draws)
-    if spared < _WORTH_SPARING or model.lagged_terms or not (count and model.knows_series):
+    saving = (length - needed) * panel.shape[0] * len(draws)
+    if saving < _LEAST_SAVING or model.lagged_terms or not (count and model.knows_series):
         return panel
 
     def first_draw(each: Panel) -> Tensor:

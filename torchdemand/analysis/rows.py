@@ -1,4 +1,4 @@
-"""The what-if for rows of a table, on which plans stand."""
+"""Counterfactual predictions for rows of a table, on which all plans are built."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -38,6 +38,12 @@ def what_if(fit: Fitted, inputs: Mapping[str, Tensor], frame: pd.DataFrame | Non
     return expected.where(batch.usable[rows.cells], torch.nan)
 
 
+def panel_of_rows(panel: Panel, kept: np.ndarray) -> Panel:
+    """A panel built anew from the rows where `kept` is true, for a refit."""
+    rows = Panel.from_frame(panel.to_frame()[kept], panel.time, panel.group, panel.item)
+    return rows.to(panel.device, panel.dtype)
+
+
 class Rows:
     """A `WhatIf` for a panel's first `count` rows, with inputs and results in their order."""
 
@@ -47,6 +53,7 @@ class Rows:
         self.cells = tuple(map(self.what_if.panel.tensor, (self.series, self.periods)))
 
     def batch(self, inputs: Mapping[str, Tensor]) -> Batch:
+        """The model's batch, with these columns replaced."""
         if not inputs:
             return self.what_if.actual
         if odd := [k for k, x in inputs.items() if np.shape(x) not in ((), self.series.shape)]:
@@ -58,6 +65,8 @@ class Rows:
         return self.deciding(lambda x: dict(zip(inputs, x, strict=True)), torch.stack(values))
 
     def deciding(self, inputs_of: Callable[[Tensor], Mapping[str, Tensor]], x: Tensor) -> Batch:
+        """The batch for the columns `inputs_of(x)`, differentiable in the decision `x`."""
+
         def spread(point: Tensor) -> dict[str, Tensor]:
             return {
                 name: self.what_if.column(name).index_put(self.cells, values)
@@ -67,7 +76,7 @@ class Rows:
         return self.what_if.deciding(spread, x)
 
     def expected(self, batch: Batch) -> Tensor:
-        """`[..., row]`, of the first target."""
+        """`[..., row]`: the expected value of the first target."""
         expected = self.what_if.expected(batch)
         expected = expected.select(-3, 0) if batch.target.dim() > 2 else expected
         return expected[..., self.cells[0], self.cells[1]].double()

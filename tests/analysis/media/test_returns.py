@@ -12,7 +12,7 @@ import torchdemand as td
 from tests.analysis.media.markets import WEEKS, fitted, market
 from tests.helpers import mix, quick, sales
 from torchdemand.analysis import contributions, effectiveness, marginal_roi, next_experiment, roi
-from torchdemand.analysis.media.experiments import _STEPS, _Choice
+from torchdemand.analysis.media.experiments import _STEPS, _BudgetSplit
 
 TWO = {"tv": 2.0, "search": 1.5}
 
@@ -76,14 +76,14 @@ def test_a_signed_target_has_the_same_effects_wherever_its_zero_is(tmp_path):
 def test_the_value_of_a_test_is_that_of_the_closed_form():
     """One channel returns N(1, 0.5²) and the other 1.1, so the whole budget goes to the better."""
     returns = 1 + 0.5 * scipy.stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
-    choice, grid = _Choice.__new__(_Choice), np.linspace(0, 1, _STEPS + 1)
-    choice._earned = np.stack([returns, 1.1 + 0 * returns], 1)[..., None] * grid
-    choice._barred = 0
-    choice._now = choice._best(choice._earned.mean(0))
+    split, grid = _BudgetSplit.__new__(_BudgetSplit), np.linspace(0, 1, _STEPS + 1)
+    split._earned = np.stack([returns, 1.1 + 0 * returns], 1)[..., None] * grid
+    split._penalty = 0
+    split._best_today = split._best(split._earned.mean(0))
     spread = 0.5**2 / np.hypot(0.5, 0.3)  # of the posterior mean, before the result is known
     z = 0.1 / spread
     wanted = spread * (scipy.stats.norm.pdf(z) - z * scipy.stats.norm.sf(z))
-    assert choice.value_of_measuring(returns, 0.3) == pytest.approx(wanted, rel=0.01)
+    assert split.value_of_measuring(returns, 0.3) == pytest.approx(wanted, rel=0.01)
 
 
 def test_the_channel_that_the_data_cannot_measure_is_tested_first():

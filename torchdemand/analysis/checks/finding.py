@@ -1,4 +1,4 @@
-"""What a check says, and the table of all of them."""
+"""The findings of checks, and the table that lists them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass, fields, replace
@@ -12,12 +12,12 @@ from torchdemand.errors import one_of
 
 Status = Literal["pass", "warn", "fail"]
 STATUSES: tuple[Status, ...] = ("pass", "warn", "fail")
-_MOST_ROWS = 5  # of one check
+_MOST_ROWS = 5  # that one check may have in the table
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One row of `fit.check()` or `check_data`. A check is a function that gives any number.
+    """One row of `fit.check()` or `check_data`. A check is a function that returns findings.
 
     Attributes:
         check: the check's name.
@@ -42,23 +42,25 @@ Check = Callable[[Any], Finding | Iterable[Finding] | None]
 
 
 def status_of(figure: float, warn: float, fail: float = np.inf) -> Status:
-    """For a figure that is worse when larger."""
+    """The status of a figure that is worse when larger, given the limits for each status."""
     return "fail" if figure > fail else "warn" if figure > warn else "pass"
 
 
-def graded(
-    check: str, figures: Mapping[Any, float], say: str, warn: float, fail: float = np.inf
+def findings_by_subject(
+    check: str, figures: Mapping[Any, float], message: str, warn: float, fail: float = np.inf
 ) -> Findings:
-    """A finding for each subject. `say` may use {subject} and {figure}."""
+    """A finding for each subject's figure. `message` may use {subject} and {figure}."""
     for subject, figure in figures.items():
         status = status_of(figure, warn, fail)
-        yield Finding(check, status, subject, figure, say.format(subject=subject, figure=figure))
+        text = message.format(subject=subject, figure=figure)
+        yield Finding(check, status, subject, figure, text)
 
 
-def collected(checks: Iterable[Check], examined: Any) -> list[Finding]:
+def run_checks(checks: Iterable[Check], checked: Any) -> list[Finding]:
+    """The findings of each check on a model or a fit."""
     findings: list[Finding] = []
     for check in checks:
-        given = check(examined)
+        given = check(checked)
         listed = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
         if odd := [each for each in listed if not isinstance(each, Finding)]:
             name = getattr(check, "__name__", check)
@@ -67,8 +69,8 @@ def collected(checks: Iterable[Check], examined: Any) -> list[Finding]:
     return findings
 
 
-def condensed(findings: Iterable[Finding]) -> list[Finding]:
-    """Each check's worst few problems, or else one pass with the figure that came nearest."""
+def worst_of_each_check(findings: Iterable[Finding]) -> list[Finding]:
+    """Each check's worst few problems. A check that passes gets one row, with its top figure."""
     by_check: dict[str, list[Finding]] = {}
     for finding in findings:
         by_check.setdefault(finding.check, []).append(finding)
@@ -83,7 +85,7 @@ def condensed(findings: Iterable[Finding]) -> list[Finding]:
 
 
 def as_table(findings: Iterable[Finding]) -> pd.DataFrame:
-    """Failures first."""
+    """The table of findings, with the failures first."""
     ordered = sorted(findings, key=lambda each: -STATUSES.index(each.status))
     columns = [field.name for field in fields(Finding)]
     table = pd.DataFrame(map(astuple, ordered), columns=columns)

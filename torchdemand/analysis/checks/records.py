@@ -1,11 +1,11 @@
-"""Faults in the records themselves: typos, changes of unit, jumps, caps and twin labels."""
+"""Checks for errors in the data: typos, changes of unit, jumps, stock-outs and misspelt labels."""
 
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.checks.drivers import amounts, centred
-from torchdemand.analysis.checks.finding import Finding, Findings, Status, status_of
-from torchdemand.analysis.checks.robust import largest_step, robust_spread, rolling_median
+from torchdemand.analysis.checks.drivers import centred, numeric_inputs
+from torchdemand.analysis.checks.finding import Finding, Findings, status_of
+from torchdemand.analysis.checks.robust import largest_jump, robust_spread, rolling_median
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.data.labels import is_text, spellings
@@ -14,13 +14,14 @@ from torchdemand.errors import listing
 from torchdemand.modules import Model
 from torchdemand.modules.baseline.stores.censoring import ceilings
 
-# Multiples at which to warn, and to fail. A clearance sells for little, and a deal sells a lot.
+# Multiples of the usual value at which to warn, and to fail. They are lenient where real data can
+# be extreme: low prices in a clearance, and high units in a promotion.
 _PRICE_UP, _PRICE_DOWN = (4.0, 5.0), (8.0, 80.0)
 _SALES, _UNITS_SOLD = (3.0, 8.0), (40.0, 90.0)
 _INPUT = (15.0, 60.0)
-_STEP = (10.0, 40.0)
+_UNIT_CHANGE = (10.0, 40.0)
 _STORE_PRICE, _REGION_SPEND = 2.5, 6.0
-_DEVIATIONS = 8.0
+_OUTLIER_DEVIATIONS = 8.0
 _SHIFT, _SHIFT_DEVIATIONS = 1.2, 4.0
 _UNMATCHED = (0.02, 0.3)
 _CAPPED = (0.0, 0.1)
@@ -28,13 +29,14 @@ _LEAST_VALUES = 12
 _LEAST_STORES, _OWN_VARIANCE, _OWN_SLOPE = 3, 0.15, 0.4
 
 
-def where(panel: Panel, series: int, period: int | None = None) -> str:
+def cell_phrase(panel: Panel, series: int, period: int | None = None) -> str:
+    """Words that locate a value in a message, such as "in 2024-01-01 for north"."""
     when = [] if period is None else [f"in {panel.timeline.label(period)}"]
     return " ".join([*when, *[f"for {panel.series[series]}"] * (panel.shape[0] > 1)])
 
 
 def outliers(model: Model) -> Findings:
-    """The figure is how many times a value is from its usual size."""
+    """Values that may be typos. The figure is the factor between a value and its usual size."""
     panel, price, target = model.panel, price_column(model), model.targets[0]
     if price is not None:
         logs = _logs(panel, price)
@@ -44,29 +46,31 @@ def outliers(model: Model) -> Findings:
     if not getattr(model.likelihood, "signed", False):
         logs = _logs(panel, target)
         distance = logs - rolling_median(logs, 9)
-        distance[np.abs(distance) < _DEVIATIONS * robust_spread(distance)] = 0
+        distance[np.abs(distance) < _OUTLIER_DEVIATIONS * robust_spread(distance)] = 0
         limits = _SALES if all_channels(model) else _UNITS_SOLD
         yield _farthest(panel, target, distance, 1, limits)
         yield _farthest(panel, target, distance, -1, (limits[0], np.inf))
-    for name in _sizes(model):
+    for name in _inputs_and_costs(model):
         sizes = pd.DataFrame(np.abs(panel.array(name))).replace(0, np.nan)
         usual = sizes.quantile(0.9, axis=1).where(sizes.count(axis=1) >= _LEAST_VALUES)
         yield _farthest(panel, name, np.log(sizes.div(usual, axis=0).to_numpy()), 1, _INPUT)
 
 
 def units(model: Model) -> Findings:
-    """The figure is the multiple by which a store, or a stretch of time, stands apart."""
+    """A store or a span of time in other units. The figure is the factor by which it differs."""
     panel, price, channels = model.panel, price_column(model), all_channels(model).values()
     remedy = "If it is in another unit or currency, convert it."
     media = {name for each in channels for name in (each.exposure, each.cost) if name}
     for name in [model.targets[0], *sorted(media)]:
-        step, series, period = largest_step(_logs(panel, name), 6, for_good=True)
+        step, series, period = largest_jump(_logs(panel, name), 6, permanent=True)
         message = (
             f"{name!r} becomes {np.exp(abs(step)):,.0f} times "
-            f"{'larger' if step > 0 else 'smaller'} {where(panel, series, period)}, and stays so. "
-            f"{remedy}"
+            f"{'larger' if step > 0 else 'smaller'} {cell_phrase(panel, series, period)}, and "
+            f"stays there. {remedy}"
         )
-        limits = _STEP if media else (_STEP[1], np.inf)  # a product may launch, or sell out
+        limits = (
+            _UNIT_CHANGE if media else (_UNIT_CHANGE[1], np.inf)
+        )  # a product may launch, or sell out
         yield Finding(
             "units", status_of(np.exp(abs(step)), *limits), name, np.exp(abs(step)), message
         )
@@ -82,23 +86,23 @@ def units(model: Model) -> Findings:
 
 
 def level_shift(model: Model) -> Findings:
-    """The figure is the ratio of the quarters on either side of a lasting jump in the target."""
+    """A lasting jump in the target. The figure is the ratio of the quarters on either side."""
     panel, target = model.panel, model.targets[0]
     if getattr(model.likelihood, "signed", False):
         return
     logs, year = _logs(panel, target), round(panel.timeline.periods_per_year)
     quarter = max(year // 4, 3)
-    step, series, period = largest_step(logs, quarter, deviations=_SHIFT_DEVIATIONS, year=year)
+    step, series, period = largest_jump(logs, quarter, deviations=_SHIFT_DEVIATIONS, year=year)
     message = (
-        f"{target!r} moves by {np.expm1(step):+.0%} {where(panel, series, period)}, and stays "
-        "there. If no driver explains that, add a control that is 1 from then on."
+        f"{target!r} moves by {np.expm1(step):+.0%} {cell_phrase(panel, series, period)}, and "
+        "stays there. If no driver explains that, add a control that is 1 from then on."
     )
     ratio = float(np.exp(abs(step)))
     yield Finding("level_shift", status_of(ratio, _SHIFT), target, ratio, message)
 
 
 def spend_and_impressions(model: Model) -> Findings:
-    """The figure is the share of one that falls in periods with none of the other."""
+    """Spend without impressions, or the reverse. The figure is the share that is unmatched."""
     for name, channel in all_channels(model).items():
         if channel.cost in (None, channel.exposure):
             continue
@@ -108,7 +112,7 @@ def spend_and_impressions(model: Model) -> Findings:
             share = amount[beside == 0].sum() / amount.sum()
             message = (
                 f"{share:.0%} of {one!r} falls in rows with no {other!r}, which distorts ROI and "
-                "plans. Fill in what is missing, or book costs when the media ran."
+                "plans. Fill in what is missing, or date each cost to when the media ran."
             )
             yield Finding(
                 "spend_and_impressions", status_of(share, *_UNMATCHED), name, share, message
@@ -116,9 +120,10 @@ def spend_and_impressions(model: Model) -> Findings:
 
 
 def price_noise(model: Model) -> Findings:
-    """The figure is the response to a store's own part of a price, over that to the chain's part.
+    """Whether prices seem to be recorded with error, which mostly affects single stores.
 
-    Errors in recorded prices are mostly one store's, and move no sales.
+    Such errors move no sales. So the figure is the response of sales to one store's price changes,
+    over the response to the whole chain's.
     """
     panel, price = model.panel, price_column(model)
     if price is None or len(panel.groups) < _LEAST_STORES:
@@ -133,9 +138,9 @@ def price_noise(model: Model) -> Findings:
         return
     chain, own = parts @ sold[known] / sizes
     message = (
-        f"Sales follow the chain's changes in {price!r} (slope {chain:.1f}), but hardly one "
-        f"store's ({own:.1f}). Prices may be recorded with error, which understates "
-        "elasticities. Use shelf prices, or the chain's median."
+        f"Sales respond to chain-wide changes in {price!r} (slope {chain:.1f}), but hardly to "
+        f"changes in a single store (slope {own:.1f}). Prices may be recorded with error, which "
+        "understates elasticities. Use shelf prices, or the chain's median."
     )
     if chain < 0:
         yield Finding(
@@ -144,49 +149,50 @@ def price_noise(model: Model) -> Findings:
 
 
 def stock_caps(model: Model) -> Findings:
-    """The figure is the share of rows at a ceiling."""
+    """Whether sales seem capped by stock. The figure is the share of rows at a series' maximum."""
     panel, target = model.panel, model.targets[0]
     if any(getattr(term, "sold_out", None) for term in model.terms.values()):
         return
     values = panel.array(target)
     capped = values >= ceilings(values)[:, None]
-    share, known = (
-        capped.sum() / len(panel),
-        any(hasattr(x, "sold_out") for x in model.terms.values()),
-    )
+    share = capped.sum() / len(panel)
+    is_modelled = any(hasattr(term, "sold_out") for term in model.terms.values())
     labels = listing(np.array(panel.series, object)[capped.any(1)])
     message = (
         f"{target!r} piles up at its highest value{f' for {labels}' * (panel.shape[0] > 1)}. "
         + (
-            "Those rows count as sold out. To say which were, name a column as sold_out=."
-            if known
+            "Those rows count as sold out. To mark the sold-out rows yourself, pass sold_out=."
+            if is_modelled
             else "If stock or capacity ran out, effects are understated. Blank those rows, or use "
             "DemandSystem, which allows for it."
         )
     )
-    # Stock runs out in the deals, from which an elasticity is learned.
-    harmful = price_column(model) is not None and not known
+    # Stock runs out during promotions, which are the rows that determine an elasticity.
+    harmful = price_column(model) is not None and not is_modelled
     status = status_of(share, _CAPPED[0], _CAPPED[1] if harmful else np.inf)
     yield Finding("stock_caps", status, target, share, message)
 
 
 def labels(model: Model) -> Findings:
-    """The figure is the number of labels that have a twin."""
+    """Labels that differ only by spaces or case. The figure is the number of such sets."""
     panel = model.panel
     for name in dict.fromkeys([*panel.keys[1:], *model.columns]):
         if is_text(panel.column(name)):
-            twins = spellings(panel.column(name))
+            alike = spellings(panel.column(name))
             message = (
-                f"In {name!r}, {listing(twins[0] if twins else ())} differ only by spaces or case, "
-                "and count apart. If they are one, spell them alike."
+                f"In {name!r}, {listing(alike[0] if alike else ())} differ only by spaces or case, "
+                "and are treated as different. If they are the same, give them one spelling."
             )
-            yield Finding("labels", status_of(len(twins), 0), name, len(twins), message)
+            yield Finding("labels", status_of(len(alike), 0), name, len(alike), message)
 
 
-def _sizes(model: Model) -> list[str]:
+def _inputs_and_costs(model: Model) -> list[str]:
+    """The numeric inputs and the channels' costs, without the price."""
     costs = [each.cost for each in all_channels(model).values() if each.cost]
     return [
-        name for name in dict.fromkeys([*amounts(model), *costs]) if name != price_column(model)
+        name
+        for name in dict.fromkeys([*numeric_inputs(model), *costs])
+        if name != price_column(model)
     ]
 
 
@@ -198,12 +204,13 @@ def _logs(panel: Panel, name: str) -> np.ndarray:
 def _farthest(
     panel: Panel, name: str, distance: np.ndarray, side: int, limits: tuple[float, float]
 ) -> Finding:
-    """Of log distances, the largest on this side."""
+    """The worst outlier above (`side` is 1) or below (-1), given log distances from the usual."""
     beyond = np.nan_to_num(side * distance)
     series, period = map(int, np.unravel_index(beyond.argmax(), beyond.shape))
+    value = panel.array(name)[series, period]
     times, count = float(np.exp(beyond.max())), (beyond > np.log(limits[0])).sum()
     message = (
-        f"{name!r} is {panel.array(name)[series, period]:,.6g} {where(panel, series, period)}, "
+        f"{name!r} is {value:,.6g} {cell_phrase(panel, series, period)}, "
         f"{times:,.0f} times {'above' if side > 0 else 'below'} its usual size, and {count} row(s) "
         "are such outliers. If that is a typo or another unit, such as cents, correct or blank it."
     )
@@ -213,14 +220,13 @@ def _farthest(
 def _odd_series(
     panel: Panel, name: str, level: pd.Series, limit: float, verb: str, others: str, remedy: str
 ) -> Finding:
-    """The series whose log level is farthest from its item's. Of two, either may be the odd one."""
+    """The series whose log level is farthest from its item's median. Of two, it is the higher."""
     usual = level.groupby(panel.series_item).transform(lambda x: x.quantile(0.5, "lower"))
     distance = (level - usual).fillna(0)
     series = int(distance.abs().argmax())
     times = float(np.exp(abs(distance[series])))
     message = (
-        f"{name!r} {where(panel, series)} {verb} {times:,.1f} times "
+        f"{name!r} {cell_phrase(panel, series)} {verb} {times:,.1f} times "
         f"{'above' if distance[series] > 0 else 'below'} {others}. {remedy}"
     )
-    status: Status = status_of(times, limit)
-    return Finding("units", status, name, times, message)
+    return Finding("units", status_of(times, limit), name, times, message)

@@ -7,61 +7,62 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.checks.answers import Examined
+from torchdemand.analysis.checks.answers import CheckedFit
 from torchdemand.analysis.checks.finding import Finding, Findings, status_of
 from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
-from torchdemand.analysis.draws import LEVEL, Fitted
+from torchdemand.analysis.draws import LEVEL
 from torchdemand.analysis.future import periods_per_year
 from torchdemand.analysis.media.channels import paid_channels
 from torchdemand.analysis.media.returns import roi
-from torchdemand.data.panel import Panel
+from torchdemand.analysis.rows import panel_of_rows
 from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
 from torchdemand.modules.media.money import money
 
 _DROPPED = 0.15  # of the periods, at either end
 _LEAST_COVERAGE = 0.6
-_WORSE = (1.1, 2.0)  # times the error of last year's values
-_MOVED, _MOVED_WIDTHS = (0.25, 1.0), 0.5
+_WORSE = (1.1, 2.0)  # times the seasonal naive forecast's error, to warn and to fail
+_MOVED = (0.25, 1.0)  # as shares of the answer, to warn and to fail
+_MOVED_WIDTHS = 0.5  # of the answer's interval. A smaller move always passes.
 _PLACEBO = "placebo"
 _PLACEBO_SHARE = 0.5  # of the real channels' ROI
 
 
-def holdout(examined: Examined) -> Findings:
-    """The figure is the last quarter's forecast error, over that of the values a year before."""
-    fit, panel = examined.fit, examined.fit.panel
+def holdout(checked: CheckedFit) -> Findings:
+    """Forecast the last quarter. The figure is the error over that of a seasonal naive forecast."""
+    fit, panel = checked.fit, checked.fit.panel
     horizon = int(np.clip(periods_per_year(fit) // 4, 1, max(panel.shape[1] // 5, 1)))
     before, target = panel.row_period < panel.shape[1] - horizon, fit.model.targets[0]
     rows = panel.to_frame()[~before & np.isin(panel.row_series, panel.row_series[before])]
 
     def scored() -> pd.DataFrame:
-        earlier = _on_rows(fit, before)
+        earlier = fit.refit(panel_of_rows(panel, before))
         ways = {"model": scored_forecast, "naive": seasonal_naive}
         return scores({name: way(earlier, rows, LEVEL) for name, way in ways.items()})
 
-    table = yield from _attempted("holdout", scored)
+    table = yield from _try_refit("holdout", scored)
     if table is None:
         return
     ratio, coverage = table["wape"]["model"] / table["wape"]["naive"], table["coverage"]["model"]
     message = (
         f"Refitted without the last {horizon} periods, the model misses them by "
-        f"{table['wape']['model']:.0%}, and last year's values by {table['wape']['naive']:.0%}. "
-        f"Its 90% intervals hold {coverage:.0%} of them. Look for a recent change, or a missing "
-        "driver."
+        f"{table['wape']['model']:.0%}, while repeating last year's values misses them by "
+        f"{table['wape']['naive']:.0%}. The model's 90% intervals hold {coverage:.0%} of them. "
+        "Look for a recent change, or a missing driver."
     )
     narrow = coverage < _LEAST_COVERAGE
     status = status_of(ratio, -np.inf if narrow else _WORSE[0], _WORSE[1] if narrow else np.inf)
     yield Finding("holdout", status, target, ratio, message)
 
 
-def stability(examined: Examined) -> Findings:
-    """The figure is how far an ROI or an elasticity moves, as a share, without the data's ends."""
-    fit, whole = examined.fit, _answers(examined)
+def stability(checked: CheckedFit) -> Findings:
+    """Refit without either end of the data. The figure is an answer's relative change."""
+    fit, whole = checked.fit, _answers(checked)
     share = fit.panel.row_period / fit.panel.shape[1]
     for end, kept in {"first": share >= _DROPPED, "last": share < 1 - _DROPPED}.items():
         if whole is None:
             return
-        part = yield from _attempted(
-            "stability", lambda x=kept: _answers(Examined(_on_rows(fit, x)))
+        part = yield from _try_refit(
+            "stability", lambda x=kept: _answers(CheckedFit(fit.refit(panel_of_rows(fit.panel, x))))
         )
         for name, now in whole.iterrows() if part is not None else ():
             then = part["mean"].get(name, now["mean"])
@@ -75,12 +76,12 @@ def stability(examined: Examined) -> Findings:
             yield Finding("stability", status, name, figure, message)
 
 
-def placebo(examined: Examined) -> Findings:
-    """The figure is a made-up channel's ROI, as a share of the real channels'.
+def placebo(checked: CheckedFit) -> Findings:
+    """Refit with a made-up channel. The figure is its ROI as a share of the real channels' ROI.
 
-    It has the largest channel's spend, a third of the data out of step.
+    Its spend is the largest channel's, shifted in time by a third of the data.
     """
-    fit, panel, real = examined.fit, examined.fit.panel, examined.roi
+    fit, panel, real = checked.fit, checked.fit.panel, checked.roi
     if real is None:
         return
     largest = real["spend"].idxmax()
@@ -96,13 +97,13 @@ def placebo(examined: Examined) -> Findings:
                 if costs is not None and not hasattr(costs, "items"):
                     arguments["spend"] = [*([costs] if isinstance(costs, str) else costs), name]
 
-    def fake() -> pd.Series:
+    def placebo_roi() -> pd.Series:
         table = roi(fit.refit(panel.assign({name: shifted}), with_placebo))
         if name not in table.index:
-            raise DataError("The model takes its channels in a way of its own.")
+            raise DataError("The model has no media= or channels= to add a made-up channel to.")
         return table.loc[name]
 
-    found = yield from _attempted("placebo", fake)
+    found = yield from _try_refit("placebo", placebo_roi)
     if found is None:
         return
     overall = real["contribution"].sum() / real["spend"].sum()
@@ -118,18 +119,13 @@ def placebo(examined: Examined) -> Findings:
     )
 
 
-def _answers(examined: Examined) -> pd.DataFrame | None:
-    return examined.own if examined.roi is None else examined.roi
+def _answers(checked: CheckedFit) -> pd.DataFrame | None:
+    """The ROIs, or else the own-price elasticities."""
+    return checked.elasticities if checked.roi is None else checked.roi
 
 
-def _on_rows(fit: Fitted, rows: np.ndarray) -> Fitted:
-    panel = fit.panel
-    part = Panel.from_frame(panel.to_frame()[rows], panel.time, panel.group, panel.item)
-    return fit.refit(part.to(fit.model.device, fit.model.dtype))
-
-
-def _attempted(check: str, work: Callable[..., Any]) -> Any:
-    """A generator of the findings about a refit that fails or does not converge, and its result."""
+def _try_refit(check: str, work: Callable[..., Any]) -> Any:
+    """Yield a finding if the refit in `work` fails or does not converge, and return its result."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("always", ConvergenceWarning)
@@ -138,7 +134,7 @@ def _attempted(check: str, work: Callable[..., Any]) -> Any:
         except DataError as error:
             result, problem = None, f"The refit for this check could not be made. {error}"
     if any("did not converge" in str(each.message) for each in caught):
-        problem = "The refit for this check did not converge, so its verdict is rough."
+        problem = "The refit for this check did not converge, so its verdict is unreliable."
     if problem:
         yield Finding(check, "warn", message=problem)
     return result

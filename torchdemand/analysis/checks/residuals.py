@@ -1,12 +1,12 @@
-"""What a fit leaves unexplained, and whether spend or prices follow it."""
+"""Checks of a fit's residuals, and of whether spend or prices react to them."""
 
 import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.checks.drivers import centred
-from torchdemand.analysis.checks.finding import Finding, Findings, graded, status_of
-from torchdemand.analysis.checks.records import where
-from torchdemand.analysis.checks.robust import largest_step, robust_spread, rolling_median
+from torchdemand.analysis.checks.finding import Finding, Findings, findings_by_subject, status_of
+from torchdemand.analysis.checks.records import cell_phrase
+from torchdemand.analysis.checks.robust import largest_jump, robust_spread, rolling_median
 from torchdemand.analysis.draws import Draws, Fitted, price_column
 from torchdemand.analysis.future import periods_per_year
 from torchdemand.analysis.media.channels import all_channels
@@ -16,23 +16,24 @@ from torchdemand.data.series import log_prices
 
 _DRAWS = 20
 _AUTOCORRELATION, _SHARED = 0.3, 0.15
-_FAR, _FAR_SHARE = 6.0, 0.25  # deviations, and their share of the squared residuals
+_FAR = 6.0  # standard deviations, beyond which a residual is an outlier
+_FAR_SHARE = 0.25  # of the squared residuals, that outliers may hold
 _JUMP = 6.0
 _OWN_LAGS = 4
-_FOLLOWS, _SIGNIFICANT = 0.05, 2.6
+_LEAST_CORRELATION, _LEAST_Z = 0.05, 2.6  # for a driver to count as following demand
 _LEAST_PERIODS = 26
 
 
 def residual_checks(fit: Fitted) -> Findings:
-    """For a model of one target, whose residuals are a series in time."""
+    """The checks of residuals, which need a model of one target, and enough periods."""
     batch = fit.model.prepare(fit.panel)
     if batch.target.dim() > 2 or fit.panel.shape[1] < _LEAST_PERIODS:
         return
     unexplained = _unexplained(fit)
     if not fit.model.terms_with("process"):
         yield from _dependence(fit, unexplained)
-    yield from _surprises(fit, unexplained)
-    yield from _following(fit, unexplained)
+    yield from _outliers_and_jumps(fit, unexplained)
+    yield from _follows_demand(fit, unexplained)
 
 
 def _unexplained(fit: Fitted) -> np.ndarray:
@@ -54,29 +55,30 @@ def _unexplained(fit: Fitted) -> np.ndarray:
 
 
 def _dependence(fit: Fitted, residual: np.ndarray) -> Findings:
-    """The figures are correlations: with the period before, and between an item's stores."""
+    """Whether residuals correlate with the period before, and between an item's stores."""
     panel, target, values = fit.panel, fit.model.targets[0], centred(residual)
     values /= np.sqrt(masked_mean(values**2, ~np.isnan(residual)))[:, None].clip(1e-300)
-    remedy = "so intervals are too narrow. Use a model with baseline='moving', or add the cause."
+    remedy = "intervals are too narrow. Use baseline='moving', or add the cause as a control."
     figure = (values[:, 1:] * values[:, :-1]).sum() / (values**2).sum()
-    say = (
-        "The errors in {subject} drift (autocorrelation {figure:.2f}), which drivers may be taking"
-    )
-    yield from graded(
-        "residual_drift", {target: figure}, f"{say} credit for, {remedy}", _AUTOCORRELATION
-    )
+    template = (
+        "The errors in {subject} drift over time (autocorrelation {figure:.2f}). The drivers may "
+        "be taking credit for that drift, and the "
+    ) + remedy
+    yield from findings_by_subject("residual_drift", {target: figure}, template, _AUTOCORRELATION)
     sums, counts, squares = (
         pd.DataFrame(x).groupby(panel.series_item).sum().to_numpy()
         for x in (values, 1.0 * ~np.isnan(residual), values**2)
     )
     if (pairs := (counts * (counts - 1)).sum()) > 0:
-        say = "Stores or regions share their errors in {subject} (correlation {figure:.2f}), "
+        template = "Stores or regions share their errors in {subject} (correlation {figure:.2f}),"
         figure = (sums**2 - squares).sum() / pairs
-        yield from graded("shared_shocks", {target: figure}, say + remedy, _SHARED)
+        yield from findings_by_subject(
+            "shared_shocks", {target: figure}, f"{template} so {remedy}", _SHARED
+        )
 
 
-def _surprises(fit: Fitted, residual: np.ndarray) -> Findings:
-    """The figures are the far outliers' share of the errors, and a jump's size in deviations."""
+def _outliers_and_jumps(fit: Fitted, residual: np.ndarray) -> Findings:
+    """The figures are the outliers' share of the squared errors, and a jump over the noise."""
     panel, target = fit.panel, fit.model.targets[0]
     noise = robust_spread(np.diff(residual)) / 2**0.5
     squares = np.nan_to_num((residual - rolling_median(residual, 7)) / noise) ** 2
@@ -84,22 +86,22 @@ def _surprises(fit: Fitted, residual: np.ndarray) -> Findings:
     series, period = map(int, np.unravel_index(squares.argmax(), squares.shape))
     message = (
         f"A few rows hold {share:.0%} of the errors in {target!r}, most of all "
-        f"{where(panel, series, period)}. Correct or blank them, mark them as events, or use "
+        f"{cell_phrase(panel, series, period)}. Correct or blank them, mark them as events, or use "
         "likelihood='student_t'."
     )
     if not hasattr(fit.model.likelihood, "freedom"):
         yield Finding("residual_outliers", status_of(share, _FAR_SHARE), target, share, message)
-    step, series, period = largest_step(residual / noise, 8, year=periods_per_year(fit))
+    step, series, period = largest_jump(residual / noise, 8, year=periods_per_year(fit))
     message = (
-        f"{target!r} jumps {'up' if step > 0 else 'down'} {where(panel, series, period)}, by "
+        f"{target!r} jumps {'up' if step > 0 else 'down'} {cell_phrase(panel, series, period)}, by "
         f"{abs(step):.0f} times its noise, and no driver explains it. Add a control that is 1 from "
         "then on."
     )
     yield Finding("residual_shift", status_of(abs(step), _JUMP), target, abs(step), message)
 
 
-def _following(fit: Fitted, residual: np.ndarray) -> Findings:
-    """Granger's test: a driver that was set in advance is not predicted by the last surprise."""
+def _follows_demand(fit: Fitted, residual: np.ndarray) -> Findings:
+    """Granger's test: the last residual should not predict a driver that was set in advance."""
     model, panel, price = fit.model, fit.panel, price_column(fit.model)
     drivers = {}
     for name, channel in all_channels(model).items():
@@ -111,13 +113,13 @@ def _following(fit: Fitted, residual: np.ndarray) -> Findings:
     recent = pd.DataFrame(residual.T).rolling(13, min_periods=4).mean().to_numpy().T
     surprise = _lagged(residual - _lagged(recent, 1), 1)
     for name, (values, remedy) in drivers.items():
-        correlation, score = _prediction(values, surprise, periods_per_year(fit))
+        correlation, score = _partial_correlation(values, surprise, periods_per_year(fit))
         message = (
             f"{name} seems to follow demand: unexplained sales predict its next value (correlation "
-            f"{correlation:.2f}). Its effect is then biased, most likely upward. {remedy}"
+            f"{correlation:.2f}). Its effect is then biased, most likely "
+            f"{'upward' if correlation > 0 else 'downward'}. {remedy}"
         )
-        follows = abs(correlation) > _FOLLOWS and abs(score) > _SIGNIFICANT
-        message = message if correlation > 0 else message.replace("upward", "downward")
+        follows = abs(correlation) > _LEAST_CORRELATION and abs(score) > _LEAST_Z
         yield Finding(
             "follows_demand", "warn" if follows else "pass", name, abs(correlation), message
         )
@@ -127,8 +129,10 @@ def _lagged(values: np.ndarray, lag: int) -> np.ndarray:
     return np.pad(values[:, :-lag], ((0, 0), (lag, 0)), constant_values=np.nan)
 
 
-def _prediction(values: np.ndarray, surprise: np.ndarray, year: int) -> tuple[float, float]:
-    """The partial correlation, given the driver's own past and the seasons, and its z score."""
+def _partial_correlation(
+    values: np.ndarray, surprise: np.ndarray, year: int
+) -> tuple[float, float]:
+    """A driver's correlation with `surprise`, given its own past and the seasons, and a z score."""
     time = np.arange(values.shape[1]) / year
     waves = (wave(2 * np.pi * order * time) for order in (1, 2) for wave in (np.sin, np.cos))
     lags = [_lagged(values, lag) for lag in range(1, _OWN_LAGS + 1)]

@@ -11,8 +11,8 @@ from torchdemand.analysis.checks.finding import (
     Finding,
     Findings,
     as_table,
-    collected,
-    condensed,
+    run_checks,
+    worst_of_each_check,
 )
 from torchdemand.analysis.checks.residuals import residual_checks
 from torchdemand.analysis.draws import Fitted
@@ -20,7 +20,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import DataWarning, check_flag, warn
 from torchdemand.modules import Model
 
-_OF_DATA: list[Check] = [
+_DATA_CHECKS: list[Check] = [
     drivers.enough_data,
     drivers.variation,
     drivers.collinearity,
@@ -32,7 +32,7 @@ _OF_DATA: list[Check] = [
     records.stock_caps,
     records.labels,
 ]
-_OF_ANSWERS: list[Check] = [
+_ANSWER_CHECKS: list[Check] = [
     answers.priors,
     answers.precision,
     answers.baseline,
@@ -49,7 +49,7 @@ def check_data(model: Model, *, extra: Iterable[Check] = ()) -> pd.DataFrame:
     """
     if not hasattr(model, "terms"):
         raise TypeError(f"check_data takes a model, not a {type(model).__name__}.")
-    return as_table([*_of_data(model, model.panel), *collected(extra, model)])
+    return as_table([*_data_findings(model, model.panel), *run_checks(extra, model)])
 
 
 def check_fit(
@@ -62,34 +62,40 @@ def check_fit(
     """See `Fit.check`."""
     asked = {"holdout": holdout, "placebo": placebo, "stability": stability}
     slow = [getattr(refits, name) for name, flag in asked.items() if check_flag(name, flag)]
-    examined = answers.Examined(fit)
-    found = collected([answers.convergence, answers.uncertainty], examined)
+    checked = answers.CheckedFit(fit)
+    found = run_checks([answers.convergence, answers.uncertainty], checked)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the data's own checks say those
-        if getattr(fit, "method", None) != "prior":
-            found += [*collected(_OF_ANSWERS, examined), *residual_checks(fit)]
-        found += collected(slow, examined)
-    return as_table([*condensed(found), *_of_data(fit.model, fit.panel), *collected(extra, fit)])
+        warnings.simplefilter("ignore", DataWarning)  # the checks of the data report these
+        if fit.method != "prior":
+            found += [*run_checks(_ANSWER_CHECKS, checked), *residual_checks(fit)]
+        found += run_checks(slow, checked)
+    return as_table(
+        [
+            *worst_of_each_check(found),
+            *_data_findings(fit.model, fit.panel),
+            *run_checks(extra, fit),
+        ]
+    )
 
 
 def warn_of_wrong_records(model: Model) -> None:
-    """A typo or a change of unit spoils a fit, and should not wait for the user to ask."""
-    for each in condensed(collected([records.outliers, records.units], model)):
+    """Warn of a typo or a change of unit at once, since either spoils a fit."""
+    for each in worst_of_each_check(run_checks([records.outliers, records.units], model)):
         if each.status == "fail" or (each.status == "warn" and each.check == "units"):
             warn(each.message, checked=True)
 
 
-def _of_data(model: Model, panel: Panel) -> list[Finding]:
+def _data_findings(model: Model, panel: Panel) -> list[Finding]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         rebuilt = model.rebuilt_on(panel)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        return [*condensed(collected(_OF_DATA, rebuilt)), *_notes(caught)]
+        return [*worst_of_each_check(run_checks(_DATA_CHECKS, rebuilt)), *_build_warnings(caught)]
 
 
-def _notes(caught: list[warnings.WarningMessage]) -> Findings:
-    """What the model said when it was built, and no check says."""
+def _build_warnings(caught: list[warnings.WarningMessage]) -> Findings:
+    """The warnings from building the model, apart from those that a named check repeats."""
     ours = (each.message for each in caught if isinstance(each.message, DataWarning))
     for note in dict.fromkeys(str(each) for each in ours if not each._checked):
         yield Finding("model_notes", "warn", message=note)

@@ -1,4 +1,4 @@
-"""Summaries of `[series, period]` values that outliers and blanks do not upset."""
+"""Summaries of `[series, period]` values that are robust to outliers and blanks."""
 
 import numpy as np
 import pandas as pd
@@ -16,25 +16,25 @@ def robust_spread(values: np.ndarray) -> np.ndarray:
     return sizes.median(axis=1).to_numpy()[:, None] / _NORMAL_MEDIAN
 
 
-def largest_step(
+def largest_jump(
     values: np.ndarray,
     width: int,
     *,
-    for_good: bool = False,
+    permanent: bool = False,
     deviations: float = 0.0,
     year: int | None = None,
 ) -> tuple[float, int, int]:
     """The largest lasting jump, with its series and first period. It is zero if there is none.
 
-    A jump parts all but the extremes of the `width` values before it from those after it.
+    At a jump, the interquartile ranges of the `width` values before and after lie well apart.
 
     Args:
-        for_good: it must part the whole series so. Values count then, and not periods, since a
-            channel may often be off.
+        permanent: the same must hold for all values before and after. Blank periods are then
+            skipped, since a channel may often be off.
         deviations: the least jump, in standard deviations about the running median.
-        year: a jump that also comes a year before or after is a season, and growth is no jump.
+        year: the periods in a year. If given, seasonal jumps and steady growth are ignored.
     """
-    order = np.argsort(np.isnan(values) & for_good, 1, kind="stable")
+    order = np.argsort(np.isnan(values) & permanent, 1, kind="stable")
     table = pd.DataFrame(np.take_along_axis(values, order, 1).T)
     window = table.rolling(width, min_periods=max(3 * width // 4, 3))
     low, middle, high = (window.quantile(each) for each in (0.25, 0.5, 0.75))
@@ -43,7 +43,7 @@ def largest_step(
     clear = np.maximum(low.shift(1 - width) - high.shift(1), low.shift(1) - high.shift(1 - width))
     noise = robust_spread(values - rolling_median(values, 2 * width + 1)).T if deviations else 0
     lasting = (clear > step.abs() / 2) & (step.abs() > deviations * np.nan_to_num(noise))
-    if for_good:
+    if permanent:
         before, after = table.expanding(), table[::-1].expanding()
         rise = after.quantile(0.25)[::-1] - before.quantile(0.75).shift(1)
         fall = before.quantile(0.25).shift(1) - after.quantile(0.75)[::-1]
@@ -54,7 +54,7 @@ def largest_step(
         lasting &= ~((step.shift(year) / step > 0.5) | (step.shift(-year) / step > 0.5))
     sizes = step.where(lasting, 0).to_numpy()
     place, series = np.unravel_index(np.abs(sizes).argmax(), sizes.shape)
-    # The medians part a little before the jump itself.
+    # The medians begin to differ a little before the jump, so find its period nearby.
     near = slice(max(place - width // 2, 0), place + width // 2 + 1)
     changes = np.nan_to_num(table[series].diff().to_numpy()[near] * np.sign(sizes[place, series]))
     return float(sizes[place, series]), int(series), int(order[series, near][changes.argmax()])

@@ -9,7 +9,7 @@ from torchdemand.analysis.draws import Draws, Fitted, tails
 from torchdemand.analysis.future import periods_per_year
 from torchdemand.analysis.prediction import predictive
 
-_GRID = (np.arange(50) + 0.5) / 50
+_GRID = (np.arange(50) + 0.5) / 50  # the probabilities over which CRPS is averaged
 
 
 def scored_forecast(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -18,11 +18,11 @@ def scored_forecast(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFr
     actual = fit.panel.align(frame, new_series=True).numbers(target)
     inputs = frame.drop(columns=fit.model.targets, errors="ignore")
     keys, table = predictive(Draws.of(fit), fit.panel, inputs, [0.5, *tails(level), *_GRID])
-    return _table(keys, actual, table[0])
+    return _with_crps(keys, actual, table[0])
 
 
 def seasonal_naive(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFrame:
-    """The same table for the value a year before, or else the last one seen.
+    """As `scored_forecast`, for repeating the value of a year before, or else the last one seen.
 
     Its spread is that of the series' own changes over a year, or over a period if it is too short.
     """
@@ -39,10 +39,10 @@ def seasonal_naive(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFra
     spread = pd.concat([errors, -errors], axis=1).quantile([0.5, *tails(level), *_GRID], axis=1)
     table = np.vstack([point, point + spread.fillna(0).to_numpy()[:, series]])
     keys = new.key_frame(series, new.row_period).set_axis(frame.index)
-    return _table(keys, new.numbers(target), table)
+    return _with_crps(keys, new.numbers(target), table)
 
 
-def _table(keys: pd.DataFrame, actual: np.ndarray, table: np.ndarray) -> pd.DataFrame:
+def _with_crps(keys: pd.DataFrame, actual: np.ndarray, table: np.ndarray) -> pd.DataFrame:
     # CRPS is twice the quantile loss, averaged over all quantiles.
     error = actual - table[4:]
     crps = 2 * (error * (_GRID[:, None] - (error < 0))).mean(0)

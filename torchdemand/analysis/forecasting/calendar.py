@@ -1,4 +1,4 @@
-"""Future rows that follow the data's own calendar."""
+"""Future values of inputs that follow the weekday, the season or a holiday."""
 
 import re
 from collections.abc import Iterable
@@ -12,25 +12,25 @@ from torchdemand.analysis.future import coded_columns
 from torchdemand.data.panel import Panel
 from torchdemand.data.recurring import UNKNOWN, Calendar
 
-# Such a column need not have come round twice.
+# A column with such a name is taken as a holiday even if the data shows it only once.
 _HOLIDAY = re.compile(
     "holiday|hldy|christmas|xmas|easter|thanksgiving|black.?friday|new.?year", re.IGNORECASE
 )
 
 
 def from_the_calendar(
-    fit: Fitted, rows: pd.DataFrame, apart: Iterable[str] = ()
+    fit: Fitted, rows: pd.DataFrame, excluded: Iterable[str] = ()
 ) -> dict[str, np.ndarray]:
     """For rows after the data, the inputs that follow the weekday, the season or a holiday.
 
     A series whose column has no such pattern keeps the rows' own values. Prices, promotions that
-    differ between products, and the columns set `apart` are decisions, and so never follow it.
+    differ between products, and the `excluded` columns are decisions, so they are left out.
     """
     panel, future = fit.panel, fit.panel.align(rows)
     step = future.row_period + future.timeline.offset_from(panel.timeline) - panel.shape[1]
     calendar, coded = Calendar(panel.timeline, step.max() + 1), coded_columns(fit)
     declared = getattr(fit.model, "promotion", None) or ()
-    decided = {*apart, *price_columns(fit), *declared, *panel.keys}
+    decided = {*excluded, *price_columns(fit), *declared, *panel.keys}
     found = {}
     for name in (name for name in fit.model.columns if name not in decided):
         column, values = panel.column(name), rows[name].to_numpy(object, copy=True)
@@ -42,7 +42,7 @@ def from_the_calendar(
         histories, followed = panel.spread(codes, UNKNOWN), False
         for group in np.unique(panel.series_group[future.row_series]):
             history = histories[panel.series_group == group].max(0)
-            ahead = _continued(calendar, history, levels, is_amount, sightings)
+            ahead = _next_values(calendar, history, levels, is_amount, sightings)
             if ahead is not None:
                 own = panel.series_group[future.row_series] == group
                 values[own], followed = ahead[step[own]], True
@@ -51,14 +51,15 @@ def from_the_calendar(
     return found
 
 
-def _continued(
+def _next_values(
     calendar: Calendar, history: np.ndarray, levels: pd.Index, is_amount: bool, sightings: int
 ) -> np.ndarray | None:
+    """A column's future values, given its past ones as codes, or None if it has no pattern."""
     known = history >= 0
     own, codes = np.unique(history[known], return_inverse=True)
     compact = np.full(len(history), UNKNOWN)
     compact[known] = codes
-    # Values that never come back are amounts, and could match a holiday only by default.
+    # A column whose values seldom repeat is continuous, so its values cannot be matched as levels.
     if len(own) <= known.sum() / 2 and (found := calendar.levels(compact, sightings)) is not None:
         return np.asarray(levels, object)[own[found]]
     if not is_amount or len(own) <= 2:

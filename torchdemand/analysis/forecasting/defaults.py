@@ -6,15 +6,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.future import coded_columns, periods_per_year
+from torchdemand.analysis.media.channels import media_columns
 from torchdemand.data.header import folded
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import promotion_flags, regular_window
 from torchdemand.data.series import carried_forward
-from torchdemand.modules.model import Model
 
-_LEAST_RUN = 3  # periods that count as a quarter, however long they are
+_LEAST_RUN = 3  # a quarter is taken as at least this many periods
 _NOISE_WINDOW = 9
-# Noise alone spreads nine prices over about four times the gap from their high to their quartile.
+# Under pure noise, the range of nine prices is about 4 times (maximum - upper quartile).
 _NOISE_RANGE = 4.0
 _LATEST = "at the latest value"
 
@@ -22,7 +22,7 @@ _LATEST = "at the latest value"
 def with_defaults(
     fit: Fitted, typical: pd.DataFrame, series: np.ndarray
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Typical rows of these series at regular prices and unpromoted, and each input's rule."""
+    """The typical rows at regular prices with no promotion, and words for each input's default."""
     panel, rows = fit.panel, typical.copy()
     coded = coded_columns(fit)
     rules = {
@@ -44,9 +44,12 @@ def with_defaults(
         rows[price] = prices[series]
 
     declared = [name for name in getattr(fit.model, "promotion", ()) if name in rules]
-    others = [name for name in rules if name not in (price, regular, *_media(fit.model))]
+    # Media are left out, since scaled spend that is often zero would look like a promotion flag.
+    others = [name for name in rules if name not in (price, regular, *media_columns(fit.model))]
     for name in dict.fromkeys([*declared, *promotion_flags(panel, others)]):
-        values = (np.zeros(panel.shape[0]) if name in declared else _lasting(fit, name))[series]
+        values = (np.zeros(panel.shape[0]) if name in declared else _lasting_flag(fit, name))[
+            series
+        ]
         # A boolean that is read as levels is not matched by 0.
         boolean = panel.column(name).dropna().infer_objects().dtype.kind == "b"
         rows[name] = values.astype(bool) if boolean else values
@@ -67,17 +70,12 @@ def price_columns(fit: Fitted) -> tuple[str | None, str | None]:
     return price, next((name for name in stated if price and name in fit.panel.columns), None)
 
 
-def _media(model: Model) -> list[str]:
-    """Scaled spend in flights would pass for a flag."""
-    return [name for term in model.terms_with("media").values() for name in term.columns]
-
-
 def _latest(panel: Panel, name: str) -> np.ndarray:
     return carried_forward(panel.array(name))[:, -1]
 
 
 def _inferred_regular(panel: Panel, price: str) -> np.ndarray:
-    """`[series]`, each from the periods in which it had a price."""
+    """`[series]`: the latest regular price, inferred from the periods that have a price."""
     window, prices = regular_window(panel.timeline), panel.array(price)
     known, found = ~np.isnan(prices), np.full(len(prices), np.nan)
     counts = known.sum(1)
@@ -90,8 +88,8 @@ def _inferred_regular(panel: Panel, price: str) -> np.ndarray:
 def _regular(prices: np.ndarray, window: int) -> np.ndarray:
     """For `[series, period]`, the median of the latest prices that lie within noise of their high.
 
-    Deals only lower a price, so noise shows in how far highs stand above upper quartiles. A shelf
-    price has none, which leaves the high itself.
+    Deals only lower a price, so the gap between its maximum and its upper quartile measures noise.
+    A shelf price has no noise, and the result is then the highest recent price.
     """
     stretches = sliding_window_view(prices, min(max(window, _NOISE_WINDOW), prices.shape[1]), 1)
     gaps = stretches.max(2) - np.quantile(stretches, 0.75, axis=2, method="higher")
@@ -100,8 +98,8 @@ def _regular(prices: np.ndarray, window: int) -> np.ndarray:
     return np.nanmedian(np.where(latest >= least[:, None], latest, np.nan), 1)
 
 
-def _lasting(fit: Fitted, name: str) -> np.ndarray:
-    """`[series]`: a flag's value where it is a trait or a lasting state, and otherwise zero."""
+def _lasting_flag(fit: Fitted, name: str) -> np.ndarray:
+    """`[series]`: a flag's value if it never changes or has lasted a quarter, or else zero."""
     quarter = max(round(periods_per_year(fit) / 4), _LEAST_RUN)
     histories = [each[~np.isnan(each)] for each in fit.panel.array(name)]
     trait = all((each == each[:1]).all() for each in histories)

@@ -1,18 +1,17 @@
 """Predictions for the periods after the data, under a plan or the defaults."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.draws import Draws, Fitted, tails
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
 from torchdemand.analysis.forecasting.calendar import from_the_calendar
 from torchdemand.analysis.forecasting.defaults import price_columns, with_defaults
 from torchdemand.analysis.forecasting.plan import Plan, overlaid
 from torchdemand.analysis.forecasting.totals import Totals
 from torchdemand.analysis.future import continuing, typical_rows
-from torchdemand.analysis.media.channels import all_channels
-from torchdemand.analysis.prediction import predict
+from torchdemand.analysis.media.channels import all_channels, media_columns
+from torchdemand.analysis.prediction import STATISTICS, predict
+from torchdemand.data.arguments import Names
 from torchdemand.data.frames import as_frame
 from torchdemand.data.recurring import closed_periods
 from torchdemand.errors import check_count, check_flag, listing, warn
@@ -22,13 +21,68 @@ _MOST_NAMED = 30
 
 def forecast(
     fit: Fitted,
-    periods: int,
-    plan: pd.DataFrame | None,
-    level: float,
-    by: str | Iterable[str] | None,
-    sum_periods: bool,
+    periods: int = 13,
+    exogenous: pd.DataFrame | None = None,
+    *,
+    level: float = LEVEL,
+    plan: pd.DataFrame | None = None,
+    by: Names = None,
+    sum_periods: bool = False,
 ) -> pd.DataFrame:
-    """See `Fit.forecast`."""
+    """The forecast for the periods after the data, as from `Fit.forecast`.
+
+    The columns are the panel's keys, `mean`, `median`, `lower` and `upper`. A VAR forecasts several
+    columns, so its table has rows for each, and names it in a further column, `series`.
+
+    Args:
+        fit: from `td.fit` or `td.load`, of any model.
+        periods: how many to predict, in the panel's own time step.
+        exogenous: for a VAR, the rows to predict in place of `periods`, with their keys and the
+            model's exogenous columns. For any other model it is the same as `plan`.
+        level: the probability that each central interval holds, between 0 and 1.
+        plan: any of the keys and inputs. What it does not give is assumed, with a warning.
+        by: give totals by the group, the item, levels of the product tree, or the "chain".
+        sum_periods: give totals over all the periods.
+    """
+    if exogenous is not None and plan is not None:
+        raise ValueError("Give plan= or exogenous=, not both.")
+    if not fit.model.terms_with("dynamics"):
+        plan = exogenous if plan is None else plan
+        return wide_forecast(fit, periods, plan, level, by, sum_periods)
+    summed = by is not None or check_flag("sum_periods", sum_periods)
+    if exogenous is not None and summed:
+        raise ValueError("For a VAR's totals, give the future inputs as plan=, not exogenous=.")
+    if exogenous is None and (summed or plan is not None or fit.model.columns):
+        wide = wide_forecast(fit, periods, plan, level, by, sum_periods)
+    else:
+        rows = _next_periods(fit, periods) if exogenous is None else exogenous
+        wide = predict(Draws.of(fit), fit.panel, rows, level)
+    return _stacked(wide, fit.model.targets)
+
+
+def _next_periods(fit: Fitted, periods: int) -> pd.DataFrame:
+    """The keys of every series, even one that has ended, in each of the next periods."""
+    panel, (count, length) = fit.panel, fit.panel.shape
+    times = panel.timeline.spanning(length, length + check_count("periods", periods) - 1).labels
+    series, step = np.indices((count, periods)).reshape(2, -1)
+    return panel.key_frame(series).assign(**{panel.time: times[step]})
+
+
+def _stacked(wide: pd.DataFrame, targets: list[str]) -> pd.DataFrame:
+    """Turn a table with columns for each target into one with rows for each."""
+    count = len(targets) * len(STATISTICS)
+    keys, blocks = wide.iloc[:, :-count], np.hsplit(wide.iloc[:, -count:].to_numpy(), len(targets))
+    parts = (
+        keys.assign(series=name, **dict(zip(STATISTICS, block.T, strict=True)))
+        for name, block in zip(targets, blocks, strict=True)
+    )
+    return pd.concat(parts, ignore_index=True)
+
+
+def wide_forecast(
+    fit: Fitted, periods: int, plan: pd.DataFrame | None, level: float, by: Names, sum_periods: bool
+) -> pd.DataFrame:
+    """The table of `Fit.forecast`, which has columns for each target."""
     periods = check_count("periods", periods)
     probabilities = [0.5, *tails(level)]
     summed = check_flag("sum_periods", sum_periods) or by is not None
@@ -49,21 +103,18 @@ def future_rows(
     fit: Fitted, periods: int, table: pd.DataFrame | None
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows to predict, series by series, and each one's series. Warns of what is assumed."""
-    panel, going, inputs = fit.panel, continuing(fit), plan_inputs(fit)
+    panel, ongoing, inputs = fit.panel, continuing(fit), plan_inputs(fit)
     plan = None
     if table is not None:
         plan = Plan(
             _without_costs(fit, as_frame(table), inputs), panel, periods, inputs, fit.model.targets
         )
-    revived = np.zeros_like(going) if plan is None else plan.revived(going)
-    series = np.flatnonzero(going | revived).repeat(periods)
+    revived = np.zeros_like(ongoing) if plan is None else plan.revived(ongoing)
+    series = np.flatnonzero(ongoing | revived).repeat(periods)
     rows, rules = with_defaults(fit, typical_rows(fit, periods, revived), series)
-    media = [name for term in fit.model.terms_with("media").values() for name in term.columns]
-    dated, step = from_the_calendar(fit, rows, media), np.arange(len(series)) % periods
-    rows, rules = (
-        rows.assign(**dated),
-        rules | dict.fromkeys(dated, "as in the past, by the calendar"),
-    )
+    dated = from_the_calendar(fit, rows, media_columns(fit.model))
+    rows, step = rows.assign(**dated), np.arange(len(series)) % periods
+    rules |= dict.fromkeys(dated, "as in the past, by the calendar")
     closed = closed_periods(panel, periods)[series, step]
     if plan is not None:
         given = plan.at(series, step)
@@ -76,18 +127,18 @@ def future_rows(
             rows[name] = overlaid(rows[name], given[name])
             if given[name].notna().all():
                 rules.pop(name, None)
-    _say_what_is_assumed(rules, plan is not None)
+    _warn_of_assumptions(rules, plan is not None)
     return rows[~closed], series[~closed]
 
 
 def _without_costs(fit: Fitted, table: pd.DataFrame, inputs: list[str]) -> pd.DataFrame:
-    """A budget's rows have each channel's cost beside its impressions, which alone are read."""
+    """Drop the costs that a budget's rows have beside impressions, unless the model reads them."""
     channels = all_channels(fit.model).values()
     costs = {each.cost for each in channels if each.exposure in table} - set(inputs)
     return table.loc[:, ~table.columns.isin(costs)]
 
 
-def _say_what_is_assumed(rules: dict[str, str], has_plan: bool) -> None:
+def _warn_of_assumptions(rules: dict[str, str], has_plan: bool) -> None:
     parts = [
         f"{listing((name for name in rules if rules[name] == rule), _MOST_NAMED)} {rule}"
         for rule in dict.fromkeys(rules.values())

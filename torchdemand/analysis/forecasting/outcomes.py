@@ -27,14 +27,14 @@ class _Repeated(Draws):
         return super().using(slice(1))
 
 
-class Outcomes:
+class OutcomeSimulator:
     """Simulates a fit's target, `[draw, (column,) series, period]`, in the user's units."""
 
     def __init__(self, fit: Fitted) -> None:
         self.fit, self.model = fit, fit.model
         self.likelihood: Any = fit.model.likelihood
         across = any(getattr(x, "across", False) for x in fit.model.terms_with("dynamics").values())
-        self._across = _root(self._covariance_across()) if across else None
+        self._across = _matrix_root(self._covariance_across()) if across else None
 
     def draws(self) -> Draws:
         """The fit's draws. A point estimate is repeated, with any moving baseline drawn anew."""
@@ -46,12 +46,12 @@ class Outcomes:
         return _Repeated(self.model, draws.values)
 
     @property
-    def joins_periods(self) -> bool:
-        """Whether a series' draws are paths. A lag with an `outlook` of its own hides them."""
+    def can_sum_periods(self) -> bool:
+        """Whether draws are joint over time, which they are not if a lag has its own `outlook`."""
         return not self.model.lagged_terms or self._is_var or self.model._carries_errors()
 
-    def independent_units(self) -> Any:
-        """`[series]`: a code that those with correlated noise share."""
+    def noise_groups(self) -> Any:
+        """`[series]`: a code that is equal for series whose noise is correlated."""
         panel = self.fit.panel
         if self._across is not None:
             return 0 * panel.series_group
@@ -78,19 +78,19 @@ class Outcomes:
 
         if not (self._is_var or model._carries_errors()):
             mean, outcome = model.outlook(batch, self._probabilities(normal()))
-            # A large sum must centre on the mean, which need not assume the errors' law.
+            # The mean may use the residuals' own distribution, so rescale for sums to match it.
             return mean, outcome * self.likelihood._excess_mean()
         name, predictor = model.lagged_terms[0], model(batch)
         term, data, half = model.terms[name], batch.terms[name], predictor.new_full((1, 1, 1), 0.5)
         mean = model.outlook(batch, half)[0]
         if self._is_var:
-            # The recursion is linear, so its median under given errors is the path that they make.
+            # A VAR is linear, so adding errors to the predictor and taking the median gives a path.
             shocked = predictor + self._vector_errors(normal())
             return mean, term.outlook(data, shocked, half, self.likelihood)[1]
         drawn = self.likelihood.quantile(torch.zeros_like(predictor), self._probabilities(normal()))
         errors = drawn.log() if self.likelihood.log else drawn / self.likelihood.unit
-        path, unbegun = term.propagate(data, predictor + errors, predictor.new_zeros(()))
-        return mean, self.likelihood.to_units(path + unbegun * normal())
+        path, initial_spread = term.propagate(data, predictor + errors, predictor.new_zeros(()))
+        return mean, self.likelihood.to_units(path + initial_spread * normal())
 
     @property
     def _is_var(self) -> bool:
@@ -105,21 +105,21 @@ class Outcomes:
     def _vector_errors(self, white: Tensor) -> Tensor:
         grid = self.likelihood.to_grid(white)  # [draw, group, period, variable]
         if self._across is None:
-            return self.likelihood.from_grid(grid @ _root(self.likelihood.covariance()).mT)
+            return self.likelihood.from_grid(grid @ _matrix_root(self.likelihood.covariance()).mT)
         joined = grid.transpose(1, 2).flatten(2) @ self._across.mT
         return self.likelihood.from_grid(joined.unflatten(2, (grid.shape[1], -1)).transpose(1, 2))
 
     @torch.no_grad()
     def _covariance_across(self) -> Tensor:
-        """Of all groups' variables. A fit keeps only each group's, so residuals give the rest."""
-        law, errors = self.likelihood, self.training_errors()
-        side_by_side = law.to_grid(errors).transpose(0, 1).flatten(1)
-        spread = law.covariance().diagonal(dim1=-2, dim2=-1).sqrt().flatten()
+        """The errors' covariance across groups, from residuals, since a fit does not keep it."""
+        likelihood, errors = self.likelihood, self.training_errors()
+        side_by_side = likelihood.to_grid(errors).transpose(0, 1).flatten(1)
+        spread = likelihood.covariance().diagonal(dim1=-2, dim2=-1).sqrt().flatten()
         scaled = side_by_side * spread / side_by_side.norm(dim=0)
         return scaled.T @ scaled
 
 
-def _root(covariance: Tensor) -> Tensor:
-    """R with R Rᵀ = covariance, which few periods can leave singular."""
+def _matrix_root(covariance: Tensor) -> Tensor:
+    """R with R Rᵀ = covariance, even if the covariance is singular."""
     values, vectors = torch.linalg.eigh(covariance)
     return vectors * values.clamp_min(0).sqrt()[..., None, :]

@@ -1,4 +1,4 @@
-"""A user's plan, complete or partial, checked and laid over the forecast's rows."""
+"""A user's plan, complete or partial, checked and matched to the forecast's rows."""
 
 import difflib
 
@@ -29,14 +29,14 @@ class Plan:
         self._cells = pd.Index(self._row_codes * periods + steps)
         self._check_distinct()
 
-    def revived(self, going: np.ndarray) -> np.ndarray:
-        """`[series]`: those of rows that would apply to nothing, since their series have ended.
+    def revived(self, ongoing: np.ndarray) -> np.ndarray:
+        """`[series]`: ended series that the plan brings back, by a row that matches no other.
 
-        So a product's row does not bring it back to one store that has dropped it.
+        A row for a product that some stores still sell does not return it to the other stores.
         """
         if not any(key in self.table for key in self.panel.keys[1:]):
-            return np.zeros_like(going)
-        idle = np.setdiff1d(self._row_codes, self._series_codes[going])
+            return np.zeros_like(ongoing)
+        idle = np.setdiff1d(self._row_codes, self._series_codes[ongoing])
         return np.isin(self._series_codes, idle)
 
     def at(self, series: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
@@ -98,6 +98,7 @@ class Plan:
 
 
 def overlaid(default: pd.Series, given: pd.Series) -> np.ndarray:
+    """The given values, with the defaults where they are blank."""
     values = np.where(given.notna(), given.to_numpy(object), default.to_numpy(object))
     return pd.Series(values).infer_objects().to_numpy()
 
@@ -107,7 +108,8 @@ def _check_other_columns(
 ) -> None:
     """A column that the model does not read is a mistake, unless the plan is a table of sales.
 
-    Words can be no input under another name, unless an input that the plan lacks holds words.
+    A text column is taken as a remark and ignored, unless the plan lacks a key or a text input
+    that it might be under another name.
     """
     keys, known = panel.keys, [*panel.keys, *inputs]
     absent = {folded(name): name for name in known if name not in table}
@@ -124,8 +126,8 @@ def _check_other_columns(
         raise DataError(
             f"The model forecasts {listing(outcomes)}, so a plan cannot set it. Drop that column."
         )
-    lacks_words = any(name in keys or is_text(panel.column(name)) for name in absent.values())
-    suspects = [name for name in others if lacks_words or not _is_remark(table[name])]
+    lacks_text = any(name in keys or is_text(panel.column(name)) for name in absent.values())
+    suspects = [name for name in others if lacks_text or not _is_remark(table[name])]
     if suspects and absent:
         raise DataError(
             f"The plan's columns {listing(suspects)} are not among those that the model reads: "

@@ -1,19 +1,16 @@
 """Forecasts summed over series or periods, with intervals from joint draws."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import Fitted
-from torchdemand.analysis.forecasting.outcomes import Outcomes
+from torchdemand.analysis.draws import Fitted, series_labels
+from torchdemand.analysis.forecasting.outcomes import OutcomeSimulator
 from torchdemand.analysis.prediction import midpoint_quantiles, with_history, with_statistics
-from torchdemand.data.labels import column_list
-from torchdemand.errors import listing, one_of, warn
+from torchdemand.data.arguments import Names, by_columns
+from torchdemand.errors import listing, warn
 
-_EVERYTHING = "chain"
 _CHUNK_FACTOR = 8  # a recursion over periods costs the same for few draws as for many
 _TOLERATED_RATIO = 2.0  # of a total's variance in training to what independent noise would give
 
@@ -21,20 +18,22 @@ _TOLERATED_RATIO = 2.0  # of a total's variance in training to what independent 
 class Totals:
     """Sums over the series that share the labels in `by`, and optionally over the periods."""
 
-    def __init__(self, fit: Fitted, by: str | Iterable[str] | None, sum_periods: bool) -> None:
-        self.fit, self.sum_periods, self.outcomes = fit, sum_periods, Outcomes(fit)
-        self.labels, self.member = _grouping(fit, fit.panel.keys[1:] if by is None else by)
-        if sum_periods and not self.outcomes.joins_periods:
+    def __init__(self, fit: Fitted, by: Names, sum_periods: bool) -> None:
+        self.fit, self.sum_periods, self.outcomes = fit, sum_periods, OutcomeSimulator(fit)
+        allowed = [*series_labels(fit), None if sum_periods else fit.panel.time]
+        columns = fit.panel.keys[1:] if by is None else by_columns(fit.panel, by, allowed)
+        self.labels, self.member = _grouping(fit, columns)
+        if sum_periods and not self.outcomes.can_sum_periods:
             raise ValueError(
                 f"Periods cannot be summed: {listing(fit.model.lagged_terms)} lags the target, and "
-                "how its errors carry over is unknown. That needs a propagate, in place of an "
-                "outlook, and a Gaussian or Student-t likelihood."
+                "how its errors carry over is unknown. The term must define propagate() and not "
+                "outlook(), and the likelihood must be Gaussian or Student-t."
             )
 
     def table(
         self, rows: pd.DataFrame, series: np.ndarray, periods: int, probabilities: list[float]
     ) -> pd.DataFrame:
-        """For `rows` of these `series`, within the next `periods`."""
+        """The totals of `rows`, which belong to these `series` and lie in the next `periods`."""
         time = self.fit.panel.time
         step = np.unique(rows[time], return_inverse=True)[1] * (not self.sum_periods)
         cells = self.member[series] * periods + step
@@ -78,10 +77,10 @@ class Totals:
         return table
 
     def _warn_if_too_narrow(self, span: int) -> None:
-        """Sum the training errors as the forecast is summed, to see whether they cancel as much."""
+        """Warn if training errors, summed in the same way, vary more than the model implies."""
         panel, errors = self.fit.panel, self.outcomes.training_errors()
         first_target = pd.DataFrame(errors.reshape(-1, *panel.shape)[0].double().cpu().numpy())
-        parts = first_target.groupby([self.member, self.outcomes.independent_units()]).sum()
+        parts = first_target.groupby([self.member, self.outcomes.noise_groups()]).sum()
         by_label = parts.groupby(level=0).sum()
         squares = by_label.T.groupby(np.arange(panel.shape[1]) // span).sum().to_numpy() ** 2
         ratio = squares.sum() / max((parts.to_numpy() ** 2).sum(), 1e-300)
@@ -89,23 +88,15 @@ class Totals:
         if ratio > max(_TOLERATED_RATIO, chance):
             warn(
                 f"The totals' intervals are too narrow, by up to about {ratio**0.5:.1f} times: in "
-                "training, the errors that they sum moved together, which the model leaves out."
+                "training, the summed rows' errors moved together, which the model ignores."
             )
 
 
-def _grouping(fit: Fitted, by: str | Iterable[str]) -> tuple[pd.DataFrame, np.ndarray]:
+def _grouping(fit: Fitted, columns: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
     """The distinct labels, in the panel's and the tree's order, and each series' row among them."""
-    panel, tree = fit.panel, getattr(fit.model, "tree", None)
-    axes: dict[str | None, tuple[list, np.ndarray]] = {}
-    if tree is not None:
-        for level, (names, of_item) in zip(tree.levels, tree.groups(panel.items), strict=True):
-            axes[level] = names, of_item[panel.series_item]
-    axes[panel.group] = panel.groups, panel.series_group
-    axes[panel.item] = panel.items, panel.series_item
-    axes.pop(None, None)
-    wanted = [one_of("label in by", name, [*axes, _EVERYTHING]) for name in column_list("by", by)]
-    chosen = {name: axes[name] for name in wanted if name in axes}
+    panel, axes = fit.panel, series_labels(fit)
+    chosen = {name: axes[name] for name in columns if name in axes}
     codes = np.stack([0 * panel.series_group, *(codes for _, codes in chosen.values())], 1)
     _, first, member = np.unique(codes, axis=0, return_index=True, return_inverse=True)
-    labels = {name: pd.Index(names)[codes[first]] for name, (names, codes) in chosen.items()}
+    labels = {name: names[codes[first]] for name, (names, codes) in chosen.items()}
     return pd.DataFrame(labels, pd.RangeIndex(len(first))), member.ravel()

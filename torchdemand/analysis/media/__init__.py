@@ -1,1 +1,1 @@
-"""Returns and budgets."""
+"""The returns of advertising, and budgets for it."""

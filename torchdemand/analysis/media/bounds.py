@@ -1,4 +1,4 @@
-"""The limits of a budget: the user's own, which hold, and the range seen, which gives way."""
+"""A budget's bounds. The user's always hold, and the defaults from past spend may be widened."""
 
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -18,41 +18,47 @@ _MOST_WIDENINGS = 60
 
 
 class SpendBounds:
-    """`own` is `[side, channel]`, and NaN where the user set no bound."""
+    """The bounds on each channel's total spend over a plan.
+
+    Attributes:
+        given: `[side, channel]`, the user's lower and upper bounds, and NaN where there is none.
+        seen: `[side, channel]`, the range of past spend, which is the default.
+        groups: for each bound on a sum of channels, its members, least and most.
+    """
 
     def __init__(self, window: Window, bounds: Bounds | None) -> None:
         self.window, self.names = window, np.array(window.channels, dtype=object)
-        self.own = np.full((2, len(self.names)), np.nan)
+        self.given = np.full((2, len(self.names)), np.nan)
         self.groups: list[tuple[np.ndarray, float, float]] = []
         for key, pair in (bounds or {}).items():
             listed = key if isinstance(key, tuple | frozenset) else [key]
             named = [one_of("channel in bounds", name, window.channels) for name in listed]
             members, (least, most) = np.isin(self.names, named), read_pair(key, pair)
             if members.sum() == 1:
-                self.own[:, members] = [[least], [most]]
+                self.given[:, members] = [[least], [most]]
             else:
                 self.groups.append((members, np.nan_to_num(least), np.fmin(most, np.inf)))
         self.seen = np.stack(
             [np.bincount(window.channel, x) for x in (window.lowest, window.highest)]
         )
         self.widened = False  # by the last call of `limits`
-        self.least = np.nan_to_num(self.own[0])
-        self.most = np.where(self.seen[1] > 0, np.fmin(self.own[1], np.inf), 0)
+        self.least = np.nan_to_num(self.given[0])
+        self.most = np.where(self.seen[1] > 0, np.fmin(self.given[1], np.inf), 0)
         if (unseen := self.least > self.most).any():
             raise ValueError(f"No series still in the data has run {listing(self.names[unseen])}.")
 
     def totals(self) -> tuple[float, float]:
         """The least that the user's bounds allow, and the most within them and the range seen."""
-        low, high = self._for_groups(self.least, self._defaults()[1], None)[:2]
-        least, most = (self._extreme(low, high, None, side) for side in (1, -1))
+        low, high = self._widened_for_groups(self.least, self._defaults()[1], None)[:2]
+        least, most = (self._extreme_total(low, high, None, side) for side in (1, -1))
         return least, most
 
     def limits(self, total: float | None, size: float) -> Limits:
-        """On the window's amounts, in units of `size`."""
+        """The optimiser's limits on the window's amounts, in units of `size`."""
         window, channel = self.window, self.window.channel
         low, high = self._defaults()
-        low, high, widened = self._for_total(low, high, total)
-        low, high, again = self._for_groups(low, high, total)
+        low, high, widened = self._widened_for_total(low, high, total)
+        low, high, again = self._widened_for_groups(low, high, total)
         self.widened = widened or again
         if self.widened:
             least, most = self.seen.sum(1)
@@ -74,12 +80,12 @@ class SpendBounds:
         )
 
     def _defaults(self) -> np.ndarray:
-        return np.where(np.isnan(self.own), self.seen.clip(self.least, self.most), self.own)
+        return np.where(np.isnan(self.given), self.seen.clip(self.least, self.most), self.given)
 
-    def _for_total(
+    def _widened_for_total(
         self, low: np.ndarray, high: np.ndarray, total: float | None
     ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Channels that the user did not bound share what the total needs beyond the range seen."""
+        """Widen the default bounds until the total can be met. Also returns whether it had to."""
         if total is None:
             return low, high, False
         for sign, kind, limit in ((1, "lower", self.least), (-1, "upper", self.most)):
@@ -90,7 +96,7 @@ class SpendBounds:
                     f"The {kind} bounds ({named}) sum to {limit.sum():,.6g}, so they cannot meet "
                     f"the total of {total:,.6g}."
                 )
-        free = np.isnan(self.own[1])
+        free = np.isnan(self.given[1])
         if total > high.sum() * (1 + 1e-9):
             room = _HEADROOM * (total - high[~free].sum()) / high[free].sum()
             return low, np.where(free, high * room, high), True
@@ -98,27 +104,27 @@ class SpendBounds:
             return self.least, high, True
         return low, high, False
 
-    def _for_groups(
+    def _widened_for_groups(
         self, low: np.ndarray, high: np.ndarray, total: float | None
     ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Widen the default bounds until those on groups can be met."""
-        if not self.groups or not np.isnan(self._extreme(low, high, total)):
+        """Widen the default bounds until the bounds on sums of channels can be met."""
+        if not self.groups or not np.isnan(self._extreme_total(low, high, total)):
             return low, high, False
-        if np.isnan(self._extreme(self.least, self.most, total)):
+        if np.isnan(self._extreme_total(self.least, self.most, total)):
             named = "; ".join(" + ".join(self.names[each]) for each, _, _ in self.groups)
             against = "" if total is None else f" and the total of {total:,.6g}"
             raise ValueError(f"The bounds on {named} conflict with the other bounds{against}.")
         for _ in range(_MOST_WIDENINGS):
-            if not np.isnan(self._extreme(self.least, high, total)):
+            if not np.isnan(self._extreme_total(self.least, high, total)):
                 break
             high = np.minimum(_HEADROOM * high, self.most)
-        keeps_low = not np.isnan(self._extreme(low, high, total))
+        keeps_low = not np.isnan(self._extreme_total(low, high, total))
         return low if keeps_low else self.least, high, True
 
-    def _extreme(
+    def _extreme_total(
         self, low: np.ndarray, high: np.ndarray, total: float | None, side: int = 1
     ) -> float:
-        """The least total that meets all of these, or with `side=-1` the most; else NaN."""
+        """The least total within the bounds, or the most if `side` is -1. NaN if there is none."""
         unit, ones = self.seen[1].sum(), np.ones(len(low))
         sums = [*self.groups, (ones, total or 0, np.inf if total is None else total)]
         found = scipy.optimize.milp(

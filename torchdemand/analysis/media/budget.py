@@ -13,15 +13,16 @@ from torch import Tensor
 from torchdemand.analysis.display import card, gain_sentence, number
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
 from torchdemand.analysis.future import warn_if_plan_extrapolates
+from torchdemand.analysis.media.background import Controls
 from torchdemand.analysis.media.bounds import Bounds, SpendBounds
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts
-from torchdemand.analysis.media.setting import Controls
 from torchdemand.analysis.media.window import Assumptions, Window
 from torchdemand.analysis.search import Limits, draw_weights, gain_table, maximize
+from torchdemand.data.arguments import Names, by_columns
 from torchdemand.errors import DataWarning, check_count, check_flag, listing, warn
 
 _RANDOM_STARTS = 3
-_NEAR = 0.03  # a total this close to one already solved starts from that plan alone
+_NEAR = 0.03  # a search starts from an earlier solution whose total is within this share
 _PRECISION = 1e-5  # of the least total that reaches a target
 
 
@@ -68,6 +69,7 @@ def optimize_budget(
     frequency: Frequencies = "optimal",
     controls: Controls = None,
     calendar: bool = True,
+    by: Names = None,
 ) -> BudgetPlan:
     """The best split of spend over the `periods` that follow the data.
 
@@ -80,8 +82,8 @@ def optimize_budget(
         marginal_roi: in place of a total, spend until one more unit returns only this much.
         bounds: the least and most over the whole window, in currency, for a channel or for a tuple
             of channels together. By default spend per period stays within the range seen.
-        by_group: also choose between regions. Otherwise they keep their shares of each channel.
-        by_period: also choose between periods. Otherwise spend is even over time.
+        by_group: the same as `by="group"`.
+        by_period: the same as `by="time"`.
         quantile: maximise this quantile of what the spend adds, such as 0.1, and not its mean.
         level: the probability that each central interval holds, between 0 and 1.
         target: in place of a total, the least spend with which the target column sums to this much
@@ -91,6 +93,9 @@ def optimize_budget(
         frequency: for channels with a reach, "optimal", "current", or a number by channel.
         controls: values for other inputs, as a dict, or as a table like a forecast's plan.
         calendar: false keeps controls at last year's medians, and plans for every period.
+        by: "group" to choose between regions too, "time" to choose between periods too, or a list
+            of both. The names of the panel's own columns do as well. Otherwise regions keep their
+            shares of each channel, and spend is even over time.
     """
     tails(level)
     draw_weights(1, quantile)
@@ -103,15 +108,18 @@ def optimize_budget(
             raise ValueError(f"{name} must be a {kind}, not {value}.")
     if check_flag("by_group", by_group) and fit.panel.group is None:
         raise ValueError("by_group needs a panel with a group column.")
+    split = by_columns(fit.panel, by, [fit.panel.group, fit.panel.time, "channel"])
     window = Window(
         fit,
         check_count("periods", periods),
         Assumptions(costs, frequency, controls, calendar),
-        by_group=by_group,
-        by_period=check_flag("by_period", by_period),
+        by_group=by_group or fit.panel.group in split,
+        by_period=check_flag("by_period", by_period) or fit.panel.time in split,
         tail=target is None,
     )
-    search = _Search(window, SpendBounds(window, bounds), quantile, in_units=target is not None)
+    search = _BudgetSearch(
+        window, SpendBounds(window, bounds), quantile, in_units=target is not None
+    )
     usual, start = window.usual, None
     if target is not None:
         start = search.least_for(target)
@@ -123,9 +131,9 @@ def optimize_budget(
     table = window.keys.assign(spend=best, current=current, bound=ended)
     if marginal_roi:
         _warn_if_capped(search.bounds, table, marginal_roi)
-    before, after = search.outcomes(current, habitual=True), search.outcomes(best)
+    before, after = search.outcomes(current, at_usual_frequency=True), search.outcomes(best)
     rows = window.filled(best)
-    if not search.bounds.widened:  # which has had its own warning
+    if not search.bounds.widened:  # widening has already given a warning
         warn_if_plan_extrapolates(fit, rows[window.inside])
     return BudgetPlan(
         table,
@@ -136,8 +144,8 @@ def optimize_budget(
     )
 
 
-class _Search:
-    """It maximises revenue where the target's value is known, unless it works `in_units`."""
+class _BudgetSearch:
+    """Finds the best amounts: for revenue if that is known, or for the target if `in_units`."""
 
     def __init__(
         self, window: Window, bounds: SpendBounds, quantile: float | None, in_units: bool
@@ -146,24 +154,24 @@ class _Search:
         self.draws = Draws.of(window.fit)
         value = np.ones(len(window.rows)) if window.value is None else window.value
         self._measures = self._tensor(np.c_[np.ones_like(value), value])
-        self._nothing = self.outcomes(0 * window.usual)
+        self._without_spend = self.outcomes(0 * window.usual)
 
-    def outcomes(self, spend: np.ndarray, habitual: bool = False) -> np.ndarray:
-        """`[draw, 2]`: the target's total, and its value."""
-        expected = self.window.expected(self._tensor(spend), habitual)
+    def outcomes(self, spend: np.ndarray, at_usual_frequency: bool = False) -> np.ndarray:
+        """`[draw, 2]`: the target's total, and the revenue from it."""
+        expected = self.window.expected(self._tensor(spend), at_usual_frequency)
         return self.draws.map(lambda _: expected() @ self._measures, self.window.cells)
 
     def best(
         self, total: float | None, floor: float, start: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The amounts that earn most, less `floor` per unit spent, and the bounds they end on."""
+        """The amounts that earn most, less `floor` per unit spent, and which bounds they meet."""
         window, column = self.window, 0 if self.in_units else 1
         size, measure = total or window.usual.sum(), self._measures[:, column]
         limits, current = self.bounds.limits(total, size), window.usual / window.usual.sum()
-        effect = (self.outcomes(current * size) - self._nothing)[:, column].mean()
+        effect = (self.outcomes(current * size) - self._without_spend)[:, column].mean()
         unit = abs(effect) + floor * size or 1.0
         without = window.expected(self._tensor(0 * current))
-        # What happens without any spend moves a quantile, but not the best mean.
+        # A quantile is taken of what the spend adds. For the mean, subtracting changes nothing.
         added = self.quantile is not None and not self.in_units
 
         # The search sees shares of the budget and of its effect, so the currency cannot matter.
@@ -208,7 +216,7 @@ class _Search:
 def _warn_if_capped(bounds: SpendBounds, table: pd.DataFrame, floor: float) -> None:
     at_most = table["spend"] >= bounds.window.highest * (1 - 1e-6)
     capped = table["channel"][at_most & (table["bound"] == "upper")].unique()
-    if names := [name for name in bounds.names[np.isnan(bounds.own[1])] if name in capped]:
+    if names := [name for name in bounds.names[np.isnan(bounds.given[1])] if name in capped]:
         warn(
             f"Channels {listing(names)} stop at the most spend seen, where their marginal ROI is "
             f"still above {floor:g}. Give bounds= to extrapolate."
@@ -216,7 +224,7 @@ def _warn_if_capped(bounds: SpendBounds, table: pd.DataFrame, floor: float) -> N
 
 
 def _starts(window: Window, current: np.ndarray, limits: Limits) -> list[np.ndarray]:
-    """An S-shaped curve has a local optimum at zero, so each channel also starts off, and high."""
+    """The starting points. S-curves have local optima, so each channel also starts low and high."""
     each = window.channel == np.arange(len(window.channels))[:, None]
     rng = np.random.default_rng(0)
     starts = [current, *(current * ~each), *np.where(each, limits.upper, current)]

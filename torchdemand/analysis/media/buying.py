@@ -20,21 +20,21 @@ Frequencies: TypeAlias = Literal["optimal", "current"] | Mapping[str, float]
 
 @dataclass(frozen=True)
 class Purchase:
-    """One paid channel in a plan.
+    """The prices and frequencies at which a plan buys one paid channel.
 
     Attributes:
-        spent: `[series, period]` in the data.
-        revalued: the same impressions at the plan's prices.
-        per_money: `[series, period of the plan]` impressions.
-        habit: `[series]` last year's frequency.
-        frequency: `[series]` the plan's, until more impressions would pass `most_reach`.
+        spent: `[series, period]`, the spend in the data.
+        revalued: what the same impressions would cost at the plan's prices.
+        impressions_per_cost: `[series, period of the plan]`.
+        usual_frequency: `[series]`, last year's.
+        frequency: `[series]`, the plan's. It rises once the reach would pass `most_reach`.
     """
 
     channel: Channel
     spent: np.ndarray
     revalued: np.ndarray
-    per_money: np.ndarray
-    habit: np.ndarray
+    impressions_per_cost: np.ndarray
+    usual_frequency: np.ndarray
     frequency: np.ndarray
     most_reach: np.ndarray
 
@@ -53,23 +53,27 @@ def purchases(
         channel = channels[name]
         impressions = channel.impressions(panel)
         if name in prices:
-            per_money = np.ones((len(spent), 1)) / prices[name]
+            impressions_per_cost = np.ones((len(spent), 1)) / prices[name]
         elif costs == "average":
-            per_money = _ratio(impressions, spent)[:, None]
+            impressions_per_cost = _ratio(impressions, spent)[:, None]
         else:
-            per_money = _recent_rate(impressions, spent, round(periods_per_year(fit) / 4))[:, None]
-        usual_price = 1 / np.where(per_money > 0, per_money, np.inf).mean(1, keepdims=True)
+            impressions_per_cost = _recent_rate(
+                impressions, spent, round(periods_per_year(fit) / 4)
+            )[:, None]
+        usual_price = 1 / np.where(impressions_per_cost > 0, impressions_per_cost, np.inf).mean(
+            1, keepdims=True
+        )
         revalued = spent if costs == "average" else impressions * usual_price
-        habit = _habit(fit, channel)
+        usual_frequency = _usual_frequency(fit, channel)
         most = np.nan_to_num(panel.array(channel.exposure)).max(1)
         found.append(
             Purchase(
                 channel,
                 spent,
                 revalued,
-                np.broadcast_to(per_money, (len(spent), periods)),
-                habit,
-                np.full(len(habit), chosen[name]) if name in chosen else habit,
+                np.broadcast_to(impressions_per_cost, (len(spent), periods)),
+                usual_frequency,
+                np.full(len(usual_frequency), chosen[name]) if name in chosen else usual_frequency,
                 np.where((most > 0) & (name in optimal), most, np.inf),
             )
         )
@@ -79,7 +83,7 @@ def purchases(
 def _by_channel(
     argument: str, given: object, words: list[str], names: list[str], periods: int
 ) -> dict[str, np.ndarray]:
-    """The user's numbers, each one for all periods or one for each."""
+    """The user's numbers by channel: one, or one per period. Empty if `given` is one of `words`."""
     if not hasattr(given, "items"):
         one_of(argument, given, words)
         return {}
@@ -96,7 +100,7 @@ def _by_channel(
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """`[series]`: of the totals, and zero where the divisor is."""
+    """`[series]`: the ratio of the totals over time, or zero where the divisor is zero."""
     return top.sum(-1) / np.where(bottom.sum(-1) > 0, bottom.sum(-1), np.inf)
 
 
@@ -107,12 +111,13 @@ def _recent_rate(impressions: np.ndarray, spent: np.ndarray, quarter: int) -> np
         return _ratio(impressions, spent)
     lately = slice(max(bought[-1] + 1 - max(quarter, 1), 0), bought[-1] + 1)
     own, overall = _ratio(impressions[:, lately], spent[:, lately]), _ratio(impressions, spent)
-    # A series that did not run then has followed the others' prices.
+    # Where a series bought nothing in that quarter, assume that its price moved like the others'.
     drift = impressions[:, lately].sum() / max(overall @ spent[:, lately].sum(1), 1e-300)
     return np.where(own > 0, own, overall * drift)
 
 
-def _habit(fit: Fitted, channel: Channel) -> np.ndarray:
+def _usual_frequency(fit: Fitted, channel: Channel) -> np.ndarray:
+    """`[series]`: impressions over reach in the last year, or else in all the data."""
     reach, impressions = channel.once(fit.panel, channel.exposure), channel.impressions(fit.panel)
     year = recent(fit)
     lately, ever = _ratio(impressions * year, reach * year), _ratio(impressions, reach)

@@ -1,4 +1,4 @@
-"""A fit's channels, and what its target is worth."""
+"""A fit's media channels, and the revenue from one unit of its target."""
 
 from typing import Any
 
@@ -13,6 +13,10 @@ from torchdemand.modules.model import Model
 
 def media_terms(model: Model) -> dict[str, Any]:
     return model.terms_with("media")
+
+
+def media_columns(model: Model) -> list[str]:
+    return [name for term in media_terms(model).values() for name in term.columns]
 
 
 def all_channels(model: Model) -> dict[str, Channel]:

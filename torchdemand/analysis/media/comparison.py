@@ -9,10 +9,10 @@ import torch
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
 from torchdemand.analysis.future import planned, warn_if_plan_extrapolates
+from torchdemand.analysis.media.background import Controls
 from torchdemand.analysis.media.budget import BudgetPlan
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts
-from torchdemand.analysis.media.setting import Controls
-from torchdemand.analysis.media.window import EVERYWHERE, Assumptions, Window
+from torchdemand.analysis.media.window import ALL_GROUPS, Assumptions, Window
 from torchdemand.data.frames import with_pandas
 from torchdemand.data.labels import encode
 from torchdemand.data.panel import check_frame
@@ -59,7 +59,7 @@ def compare_budgets(
     periods = _periods(fit, plans, periods)
     assumed = Assumptions(costs, frequency, controls, calendar)
     window = Window(fit, periods, assumed)
-    bought = [_bought(window, periods, assumed, *each) for each in plans.items()]
+    bought = [_as_rows(window, periods, assumed, *each) for each in plans.items()]
     for rows, _ in bought:
         warn_if_plan_extrapolates(fit, rows[window.inside])
     value = np.ones(len(window.rows)) if window.value is None else window.value
@@ -85,6 +85,7 @@ def compare_budgets(
 
 
 def _periods(fit: Fitted, plans: Mapping[str, Any], given: int | None) -> int:
+    """The periods given, or else as many as the longest optimised plan has."""
     timeline = fit.panel.timeline
     own = [each.schedule[fit.panel.time] for each in plans.values() if isinstance(each, BudgetPlan)]
     needed = max((timeline.locate(times).max() + 1 - timeline.length for times in own), default=0)
@@ -93,7 +94,7 @@ def _periods(fit: Fitted, plans: Mapping[str, Any], given: int | None) -> int:
     return given or int(needed) or _PERIODS
 
 
-def _bought(
+def _as_rows(
     window: Window, periods: int, assumed: Assumptions, name: str, plan: Any
 ) -> tuple[pd.DataFrame, float]:
     """A plan as the window's rows, and its total spend."""
@@ -128,12 +129,12 @@ def _amounts(window: Window, name: str, table: pd.DataFrame) -> np.ndarray:
     for channel in table["channel"].unique():
         one_of(f"channel in plan {name!r}", channel, window.channels)
     if absent := [each for each in window.channels if each not in set(table["channel"])]:
-        raise DataError(f"Plan {name!r} has no spend for {listing(absent)}. Give 0 to stop them.")
+        raise DataError(f"Plan {name!r} has no spend for {listing(absent)}. Give 0 for no spend.")
 
     def cells(rows: pd.DataFrame) -> pd.MultiIndex:
         parts = [rows["channel"].to_numpy(object)]
         if window.by_group:
-            national = rows["channel"].isin(keys["channel"][keys["group"] == EVERYWHERE])
+            national = rows["channel"].isin(keys["channel"][keys["group"] == ALL_GROUPS])
             parts += [np.where(national, 0, encode(rows["group"], panel.groups))]
         if window.by_period:
             parts += [panel.timeline.locate(rows[panel.time])]

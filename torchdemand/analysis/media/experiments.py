@@ -21,7 +21,9 @@ _LEVELS = 9  # of each channel's spend, at which the model is evaluated
 _STEPS = 200  # into which the budget is cut
 _RESULTS = 24  # of a test, over which its value is averaged
 _TESTED_SHARE = 0.5  # of the market
-_WANTED = 3**-0.5  # a standard error of this many of today's deviations halves them
+_WANTED_ERROR = (
+    3**-0.5
+)  # a test with this standard error, in posterior sds, halves the posterior sd
 _COOL_DOWN = 1 / 13  # years
 
 
@@ -64,12 +66,12 @@ def next_experiment(
             raise ValueError(f"{name} must be a positive number, not {value}.")
     window = Window(fit, periods, Assumptions(costs))
     if len(Draws.of(fit)) == 1 or len(window.channels) == 1:
-        raise NoPlanError("To value a test takes a sampler's fit, and two or more paid channels.")
+        raise NoPlanError("next_experiment needs a sampler's fit, and two or more paid channels.")
     allowed = SpendBounds(window, bounds)  # type: ignore[arg-type]
     if allowed.groups:
         raise ValueError("next_experiment takes bounds on single channels alone.")
-    choice = _Choice(window, allowed, total or window.usual.sum())
-    noise = noise or _noise(window)
+    split = _BudgetSplit(window, allowed, total or window.usual.sum())
+    noise = noise or _test_noise(window)
     lengths = np.arange(min(max(round(year * _COOL_DOWN), 1), longest), longest + 1)
     errors = noise * np.sqrt(lengths + min(round(year * _COOL_DOWN), fit.model.memory))
 
@@ -78,8 +80,8 @@ def next_experiment(
         designs = []
         for other in (0.0, 2 * usual) if usual else (window.highest[channel] / 2,):
             shares = _TESTED_SHARE * lengths / periods
-            change = choice.curve(channel, other) - choice.curve(channel, usual)
-            enough = np.r_[(errors <= _WANTED * shares * change.std())[:-1], True].argmax()
+            change = split.curve(channel, other) - split.curve(channel, usual)
+            enough = np.r_[(errors <= _WANTED_ERROR * shares * change.std())[:-1], True].argmax()
             lift, spend, error = (
                 shares[enough] * change,
                 shares[enough] * (other - usual),
@@ -87,8 +89,8 @@ def next_experiment(
             )
             designs.append(
                 {
-                    "value": choice.value_of_measuring(lift, error),
-                    "cost": choice.marginal * spend - lift.mean(),
+                    "value": split.value_of_measuring(lift, error),
+                    "cost": split.marginal * spend - lift.mean(),
                     "test": "pause" if other == 0 else "double" if usual else "start",
                     "spend_change": spend,
                     "periods": lengths[enough],
@@ -102,8 +104,8 @@ def next_experiment(
     return table.sort_values("value", ascending=False)
 
 
-class _Choice:
-    """The split of a budget, with each channel's response taken apart from the others'."""
+class _BudgetSplit:
+    """The best split of a budget, taking the channels' responses as additive."""
 
     def __init__(self, window: Window, bounds: SpendBounds, total: float) -> None:
         self._curves = [_curve(window, each, total) for each in range(len(window.channels))]
@@ -111,10 +113,14 @@ class _Choice:
         grid = np.arange(_STEPS + 1)
         self._earned = np.stack([self.curve(each, grid * step) for each in range(len(parts))], 1)
         least, most = np.array([part[1:] for part in parts]).T[..., None] * _STEPS
-        self._barred = np.where((grid > least - 1) & (grid < most + 1), 0, -np.inf)
-        self._now = self._best(self._earned.mean(0))
+        self._penalty = np.where((grid > least - 1) & (grid < most + 1), 0, -np.inf)
+        self._best_today = self._best(self._earned.mean(0))
         #: What the budget's last unit earns.
-        self.marginal = (self._now[-1] - self._now[-2]) / step if self._now[-2] > -np.inf else 0.0
+        self.marginal = (
+            (self._best_today[-1] - self._best_today[-2]) / step
+            if self._best_today[-2] > -np.inf
+            else 0.0
+        )
 
     def curve(self, channel: int, spend: float | np.ndarray) -> np.ndarray:
         """`[draw, ...]`: what this much of a channel earns."""
@@ -125,14 +131,14 @@ class _Choice:
         noise = scipy.special.ndtri((np.arange(len(lift)) + 0.5) / len(lift))
         results = lift + error * np.random.default_rng(0).permutation(noise)
         edges = np.r_[-np.inf, np.quantile(results, np.arange(1, _RESULTS) / _RESULTS), np.inf]
-        # The chance of each range of results under each draw. Their mean is today's belief.
+        # The chance of each range of results under each draw. They sum to the posterior.
         chances = np.diff(scipy.special.ndtr((edges[:, None] - lift) / error), axis=0) / len(lift)
         earned = np.tensordot(chances, self._earned, 1)
-        return sum(self._best(each)[-1] for each in earned) - self._now[-1]
+        return sum(self._best(each)[-1] for each in earned) - self._best_today[-1]
 
     def _best(self, earned: np.ndarray) -> np.ndarray:
         """For each total, the most that `[channel, step]` can sum to, by dynamic programming."""
-        first, *others = earned + self._barred
+        first, *others = earned + self._penalty
         rest = np.subtract.outer(*[np.arange(_STEPS + 1)] * 2)
         for channel in others:
             first = np.where(rest >= 0, first[rest] + channel, -np.inf).max(1)
@@ -154,8 +160,8 @@ def _curve(window: Window, channel: int, total: float) -> scipy.interpolate.Pchi
     return scipy.interpolate.PchipInterpolator(levels, np.stack(earned, 1) - earned[0][:, None], 1)
 
 
-def _noise(window: Window) -> float:
-    """From last year's changes in what the drivers leave unexplained, less what series share."""
+def _test_noise(window: Window) -> float:
+    """A test's noise per period, from last year's residuals less the part that series share."""
     fit, model = window.fit, window.fit.model
     batch, draws = model.prepare(fit.panel), Draws.of(fit).first(20)
     with without_latents():
@@ -165,7 +171,7 @@ def _noise(window: Window) -> float:
     changes = np.diff(residual[np.unique(window.series)]) / 2**0.5
     known = ~np.isnan(changes)
     if not known.any():
-        raise NoPlanError("The last year has no two periods in a row, so give the test's noise.")
+        raise NoPlanError("The last year has no two periods in a row, so pass noise= yourself.")
     if (count := len(changes)) > 1:
         size = np.sqrt(masked_mean(changes**2, known))[:, None].clip(1e-300)
         shared = masked_mean((changes / size).T, known.T)

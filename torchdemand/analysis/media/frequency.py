@@ -50,7 +50,7 @@ def frequency_curves(fit: Fitted, level: float = LEVEL) -> dict[str, pd.DataFram
 
 
 def _per_impression(fit: Fitted) -> dict[str, tuple[np.ndarray, np.ndarray, float]]:
-    """By channel: frequencies, the `[draw, frequency]` effect of an impression, and today's."""
+    """By channel: a grid of frequencies, an impression's effect by draw, and the mean frequency."""
     terms = [term for term in media_terms(fit.model).values() if hasattr(term, "frequency")]
     if not terms:
         raise ValueError("No channel has a frequency. Name its columns in the model's reach=.")
@@ -65,6 +65,7 @@ def _per_impression(fit: Fitted) -> dict[str, tuple[np.ndarray, np.ndarray, floa
 
 
 def _frequencies_seen(fit: Fitted, channel: Channel) -> tuple[np.ndarray, float]:
+    """A grid over the range of frequencies in the data, and their mean weighted by reach."""
     reach = np.nan_to_num(fit.panel.array(channel.exposure))
     seen = fit.panel.array(str(channel.frequency))[reach > 0]
     least = max(seen.min(), 1) if seen.max() > 1 else seen.min()  # nobody sees half an advert

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, term_of, training_what_if
 from torchdemand.analysis.media.channels import media_terms, paid_channels, target_values
+from torchdemand.data.arguments import Names, is_by_group
 from torchdemand.data.dates import ambiguous, readings
 from torchdemand.errors import DataError
 from torchdemand.modules.media.channels import channels_of
@@ -28,6 +29,7 @@ def roi(
     threshold: float | None = None,
     start: Any = None,
     end: Any = None,
+    by: Names = None,
 ) -> pd.DataFrame:
     """Return on investment: the target with a paid channel minus without it, per unit of spend.
 
@@ -40,13 +42,15 @@ def roi(
     Args:
         fit: of a model with media, such as `MarketingMix`.
         level: the probability that each central interval holds, between 0 and 1.
-        by_group: a row for each region and channel.
+        by_group: the same as `by="group"`.
         threshold: adds `probability`, that ROI exceeds it.
         start: the first period whose spend counts, with what it carries over. None is the data's
             first.
         end: the last period whose spend counts. None is the data's last.
+        by: "group", or the name of the panel's group column, for a row per region and channel.
     """
-    return _returns(fit, 0.0, level, by_group, threshold, _between(fit, start, end))
+    by_group = is_by_group(fit.panel, by, by_group, "channel")
+    return _returns(fit, 0.0, level, by_group, threshold, _periods_between(fit, start, end))
 
 
 def marginal_roi(
@@ -57,28 +61,34 @@ def marginal_roi(
     threshold: float | None = None,
     start: Any = None,
     end: Any = None,
+    by: Names = None,
 ) -> pd.DataFrame:
     """As `roi`, for 1% more of a channel in every row.
 
-    The columns are those of `roi`, where `spend` and `contribution` are the extra.
+    The columns are those of `roi`, but `spend` and `contribution` are those of the extra 1%.
 
     Args:
         fit: of a model with media, such as `MarketingMix`.
         level: the probability that each central interval holds, between 0 and 1.
-        by_group: a row for each region and channel.
+        by_group: the same as `by="group"`.
         threshold: adds `probability`, that ROI exceeds it.
         start: the first period whose spend counts, with what it carries over. None is the data's
             first.
         end: the last period whose spend counts. None is the data's last.
+        by: "group", or the name of the panel's group column, for a row per region and channel.
     """
-    return _returns(fit, 1 + _MARGINAL_STEP, level, by_group, threshold, _between(fit, start, end))
+    by_group = is_by_group(fit.panel, by, by_group, "channel")
+    return _returns(
+        fit, 1 + _MARGINAL_STEP, level, by_group, threshold, _periods_between(fit, start, end)
+    )
 
 
-def roi_draws(fit: Fitted) -> pd.DataFrame:
+def roi_draws(fit: Fitted, draws: Draws) -> pd.DataFrame:
     """A row per draw, and a column per paid channel."""
-    always = _between(fit, None, None)
+    always = _periods_between(fit, None, None)
     spend = _spend(fit, always).sum()
-    return pd.DataFrame(-_change(fit, 0.0, always)[-1].sum(-1), columns=spend.index) / spend
+    lost = -_effect_of_scaling(fit, draws, 0.0, always)[-1].sum(-1)
+    return pd.DataFrame(lost, columns=spend.index) / spend
 
 
 def response_curves(
@@ -100,10 +110,10 @@ def response_curves(
     )
     if not (np.isfinite(grid).all() and len(grid) and grid.min() >= 0):
         raise ValueError("multipliers must be one or more finite numbers, none negative.")
-    always = _between(fit, None, None)
+    always = _periods_between(fit, None, None)
 
     def earned(multiplier: float) -> np.ndarray:
-        return _change(fit, multiplier, always)[-1].sum(-1)
+        return _effect_of_scaling(fit, Draws.of(fit), multiplier, always)[-1].sum(-1)
 
     spend, without = _spend(fit, always).sum(), earned(0.0)
     curves = [
@@ -175,8 +185,8 @@ def _half_life(term: Any, model: Model) -> Tensor:
     return torch.where(fallen.any(-1), crossing[..., 0], term.lags)
 
 
-def _between(fit: Fitted, start: Any, end: Any) -> np.ndarray:
-    """`[period]`: those whose labels lie from `start` to `end`."""
+def _periods_between(fit: Fitted, start: Any, end: Any) -> np.ndarray:
+    """`[period]`: whether its label lies from `start` to `end`."""
     timeline = fit.panel.timeline
     labels, inside = timeline.labels.to_numpy(), np.ones(timeline.length, bool)
     for name, given, side in (("start", start, np.greater_equal), ("end", end, np.less_equal)):
@@ -203,8 +213,9 @@ def _returns(
     threshold: float | None,
     during: np.ndarray,
 ) -> pd.DataFrame:
+    """The table of `roi`, for scaling each channel by `multiplier` in the periods `during`."""
     spend = _spend(fit, during) * abs(multiplier - 1)
-    effects = _change(fit, multiplier, during) * np.sign(multiplier - 1)
+    effects = _effect_of_scaling(fit, Draws.of(fit), multiplier, during) * np.sign(multiplier - 1)
     if not by_group:
         cost, effects = spend.sum(), effects.sum(-1)
     elif fit.panel.group is None:
@@ -239,10 +250,12 @@ def _spend(fit: Fitted, during: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(totals).rename_axis(columns="channel")
 
 
-def _change(fit: Fitted, multiplier: float, during: np.ndarray) -> np.ndarray:
-    """How the target, and then any value of it, changes when one channel alone is scaled.
+def _effect_of_scaling(
+    fit: Fitted, draws: Draws, multiplier: float, during: np.ndarray
+) -> np.ndarray:
+    """The change from scaling one channel at a time, as `[measure, draw, channel, series]`.
 
-    It is `[measure, draw, channel, series]`.
+    The first measure is the target, and the second is revenue if the model has a `unit_value`.
     """
     what_if, value = training_what_if(fit), target_values(fit)
     columns = [each.exposure for each in paid_channels(fit).values()]
@@ -254,4 +267,4 @@ def _change(fit: Fitted, multiplier: float, during: np.ndarray) -> np.ndarray:
         changed = torch.where(usable, effects(), 0).transpose(0, 1)
         return torch.stack([changed.sum(-1), *((changed * x).sum(-1) for x in weights)], 1)
 
-    return Draws.of(fit).map(totals, usable.numel()).swapaxes(0, 1)
+    return draws.map(totals, usable.numel()).swapaxes(0, 1)

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.future import NoPlanError, planned, recent
+from torchdemand.analysis.media.background import Controls, background_rows
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts, Purchase, purchases
 from torchdemand.analysis.media.channels import paid_channels, target_values
-from torchdemand.analysis.media.setting import Controls, setting
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import check_flag, listing
 
-EVERYWHERE = "(all)"
+ALL_GROUPS = "(all)"
 
 
 @dataclass(frozen=True)
@@ -31,20 +31,22 @@ class Assumptions:
 
 
 @dataclass(frozen=True)
-class _Line:
-    """How one channel's amounts fall on the rows."""
+class _Allocation:
+    """How one channel's amounts are spread over the rows."""
 
     purchase: Purchase
-    place: np.ndarray  # [row] the amount that pays for it
-    share: np.ndarray  # [row] of that amount
+    place: np.ndarray  # [row] the index of the amount that pays for this row
+    share: np.ndarray  # [row] this row's share of that amount
     impressions: np.ndarray  # [row] per unit of that amount
 
 
 class Window:
-    """The outcome for a vector of amounts: one for each channel, and group and period if asked.
+    """The periods that a budget is planned for, and the outcome in them for any spend.
+
+    Spend is a vector of amounts: one for each channel, and for each group and period if asked.
 
     Attributes:
-        keys: what each amount is for.
+        keys: each amount's channel, and any group and period.
         usual, lowest, highest: each amount at last year's rate, and at the ends of the range seen.
         rows: the plan's periods and, with `tail`, those into which its spend carries over.
         value: `[row]` what a unit of the target earns, or None.
@@ -66,7 +68,9 @@ class Window:
                 f"A budget cannot be optimised while {listing(model.lagged_terms)} lags the target."
             )
         length = periods + model.memory * tail
-        self.rows = setting(fit, length, assumed.controls, check_flag("calendar", assumed.calendar))
+        self.rows = background_rows(
+            fit, length, assumed.controls, check_flag("calendar", assumed.calendar)
+        )
         self.step = fit.panel.timeline.locate(self.rows[fit.panel.time]) - fit.panel.shape[1]
         self.inside = self.step < periods
         if not self.inside.any():
@@ -77,10 +81,10 @@ class Window:
         values = target_values(fit)
         self.value = None if values is None else masked_mean(values, recent(fit))[self.series]
 
-        self._lines, tables = list[_Line](), list[pd.DataFrame]()
+        self._allocations, tables = list[_Allocation](), list[pd.DataFrame]()
         for purchase in purchases(fit, periods, assumed.costs, assumed.frequency):
-            line, table = self._laid_out(purchase, first=sum(map(len, tables)))
-            self._lines.append(line)
+            allocation, table = self._allocate(purchase, first=sum(map(len, tables)))
+            self._allocations.append(allocation)
             tables.append(table)
         table = pd.concat(tables, ignore_index=True)
         self.usual, self.lowest, self.highest = (
@@ -90,65 +94,79 @@ class Window:
         if not self.usual.any():
             raise NoPlanError("Nothing was spent in the last year, so there is no mix to improve.")
 
-    def inputs(self, spend: Tensor, habitual: bool = False) -> dict[str, Tensor]:
-        """The paid channels' columns, by row. `habitual` keeps last year's frequencies."""
+    def inputs(self, spend: Tensor, at_usual_frequency: bool = False) -> dict[str, Tensor]:
+        """The paid channels' columns, by row, for these amounts of spend."""
         columns = {}
-        for line in self._lines:
-            bought, channel = line.purchase, line.purchase.channel
-            impressions = spend[self._tensor(line.place)] * self._tensor(line.impressions)
+        for allocation in self._allocations:
+            bought, channel = allocation.purchase, allocation.purchase.channel
+            impressions = spend[self._tensor(allocation.place)] * self._tensor(
+                allocation.impressions
+            )
             columns[channel.exposure] = impressions
             if channel.frequency:
-                times = self._tensor((bought.habit if habitual else bought.frequency)[self.series])
-                if not habitual:
+                times = self._tensor(
+                    (bought.usual_frequency if at_usual_frequency else bought.frequency)[
+                        self.series
+                    ]
+                )
+                if not at_usual_frequency:
                     times = times.maximum(
                         impressions / self._tensor(bought.most_reach[self.series])
                     )
                 columns |= {channel.exposure: impressions / times, channel.frequency: times}
         return columns
 
-    def expected(self, spend: Tensor, habitual: bool = False) -> Callable[[], Tensor]:
+    def expected(self, spend: Tensor, at_usual_frequency: bool = False) -> Callable[[], Tensor]:
         """A function for the target under this spend, `[draw, row]`."""
-        batch = self.future.deciding(partial(self.inputs, habitual=habitual), spend)
+        batch = self.future.deciding(
+            partial(self.inputs, at_usual_frequency=at_usual_frequency), spend
+        )
         return lambda: self.future.expected(batch)
 
-    def earned(self, spend: Tensor, habitual: bool = False) -> Callable[[], Tensor]:
+    def earned(self, spend: Tensor, at_usual_frequency: bool = False) -> Callable[[], Tensor]:
         """A function for the target's total, `[draw]`, as revenue if its value is known."""
-        expected = self.expected(spend, habitual)
+        expected = self.expected(spend, at_usual_frequency)
         value = 1.0 if self.value is None else self._tensor(self.value)
         return lambda: (expected() * value).sum(-1)
 
-    def filled(self, spend: np.ndarray, habitual: bool = False) -> pd.DataFrame:
+    def filled(self, spend: np.ndarray, at_usual_frequency: bool = False) -> pd.DataFrame:
         """The rows with the channels' columns, and their costs, as the data would hold them."""
-        inputs = self.inputs(self._tensor(spend), habitual)
+        inputs = self.inputs(self._tensor(spend), at_usual_frequency)
         costs: dict[str, np.ndarray] = {}
-        for line in self._lines:
-            channel = line.purchase.channel
-            paid = self._as_in_the_data(line.purchase, channel.cost, spend[line.place] * line.share)
+        for allocation in self._allocations:
+            channel = allocation.purchase.channel
+            paid = self._as_in_the_data(
+                allocation.purchase, channel.cost, spend[allocation.place] * allocation.share
+            )
             costs[str(channel.cost)] = costs.get(str(channel.cost), 0) + paid
         rows = self.rows.assign(**{name: x.cpu().numpy() for name, x in inputs.items()})
         return rows.assign(**{name: x for name, x in costs.items() if name not in rows})
 
     def shares(self) -> np.ndarray:
-        """`[channel, series]`: where each channel's spend goes, if it is one amount."""
+        """`[channel, series]`: each series' share of a channel, when a channel is one amount."""
         count = self.fit.panel.shape[0]
-        return np.stack([np.bincount(self.series, line.share, count) for line in self._lines])
+        return np.stack(
+            [np.bincount(self.series, allocation.share, count) for allocation in self._allocations]
+        )
 
     def schedule(self, **amounts: np.ndarray) -> pd.DataFrame:
-        """Each of these vectors by channel, group and period."""
+        """A table by channel, group and period, with a column for each vector of amounts."""
         panel = self.fit.panel
         keys = self.rows[list(filter(None, [panel.group, panel.time]))]
         keys = keys.rename(columns={panel.group: "group"})
         parts = [
-            keys.assign(**{name: x[line.place] * line.share for name, x in amounts.items()})
+            keys.assign(
+                **{name: x[allocation.place] * allocation.share for name, x in amounts.items()}
+            )
             .loc[self.inside]
             .groupby(list(keys), sort=False)
             .sum()
-            for line in self._lines
+            for allocation in self._allocations
         ]
         return pd.concat(parts, keys=self.channels, names=["channel"]).reset_index()
 
-    def _laid_out(self, purchase: Purchase, first: int) -> tuple[_Line, pd.DataFrame]:
-        """A channel's line, and its amounts' keys and sizes, which are numbered from `first`."""
+    def _allocate(self, purchase: Purchase, first: int) -> tuple[_Allocation, pd.DataFrame]:
+        """A channel's allocation, and a table of its amounts, which are numbered from `first`."""
         panel, inside, series = self.fit.panel, self.inside, self.series
         regional = self.by_group and not purchase.channel.national
         member = panel.series_group * regional
@@ -164,8 +182,8 @@ class Window:
         rate = masked_mean(purchase.spent, recent(self.fit))[series]
         weight = np.where(totals(rate)[place] > 0, rate, purchase.spent.sum(1)[series]) * inside
         share = weight / totals(weight)[place].clip(1e-300)
-        step = self.step.clip(max=purchase.per_money.shape[1] - 1)
-        bought = share * purchase.per_money[series, step]
+        step = self.step.clip(max=purchase.impressions_per_cost.shape[1] - 1)
+        bought = share * purchase.impressions_per_cost[series, step]
         impressions = self._as_in_the_data(purchase, purchase.channel.exposure, bought)
 
         open_periods = pd.Series(self.step[inside]).groupby(place[inside]).nunique().to_numpy()
@@ -176,15 +194,15 @@ class Window:
             most = np.fmin(most, room.groupby(place).min().to_numpy().clip(totals(rate)))
         keys: dict[str, object] = {"channel": purchase.channel.name}
         if self.by_group:
-            keys["group"] = pd.Index(panel.groups)[cells // length] if regional else EVERYWHERE
+            keys["group"] = pd.Index(panel.groups)[cells // length] if regional else ALL_GROUPS
         if self.by_period:
             ahead = panel.timeline.spanning(panel.shape[1], panel.shape[1] + length)
             keys[panel.time] = ahead.labels[cells % length]
         sizes = {"usual": totals(rate), "lowest": np.fmin(least, most), "highest": most}
-        return _Line(purchase, first + place, share, impressions), pd.DataFrame(keys | sizes)
+        return _Allocation(purchase, first + place, share, impressions), pd.DataFrame(keys | sizes)
 
     def _range(self, purchase: Purchase, member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By group, the least and most spend in a period, at the prices of then or of the plan."""
+        """By group, the least and most spend in a period, at past or at planned prices."""
         panel = self.fit.panel
         active = np.isin(np.arange(panel.shape[0]), self.series)[:, None]
         within = np.eye(member.max() + 1)[member].T
@@ -197,7 +215,7 @@ class Window:
     def _as_in_the_data(
         self, purchase: Purchase, column: str | None, by_row: np.ndarray
     ) -> np.ndarray:
-        """With a national total on each of its rows, if the column repeats one."""
+        """The values by row, or their national total on each row if the data records it so."""
         repeats = purchase.channel.repeats.get(str(column))
         return by_row if repeats is None else repeats.joined(by_row, self.series, self.step)
 

@@ -1,1 +1,1 @@
-"""Effects on later periods."""
+"""Analyses of a vector autoregression (VAR) across stores."""

@@ -1,4 +1,4 @@
-"""Which stores differ, judged on estimates that no penalty has pulled together."""
+"""Which stores differ, judged on each store's own unpenalised estimates."""
 
 from dataclasses import dataclass
 
@@ -8,12 +8,12 @@ import scipy.cluster.hierarchy
 import torch
 
 from torchdemand.analysis.draws import LEVEL, Fitted, tails, term_of
-from torchdemand.analysis.var.sample import Sample
-from torchdemand.analysis.var.wild import Contrasts, contrasts
+from torchdemand.analysis.var.sample import TrainingSeries
+from torchdemand.analysis.var.wild_bootstrap import Contrasts, contrasts
 from torchdemand.errors import DataError, check_count, listing, one_of
 
 ALPHA = 0.05
-_RARELY = 0.95
+_CHANCE_QUANTILE = 0.95
 _SPARE_PERIODS = 10  # beyond one for each regressor
 
 
@@ -65,7 +65,7 @@ def store_differences(
         raise DataError(reason)
     tested = _tested_effects(fit, impulse, response)
     found = contrasts(
-        Sample.of(fit),
+        TrainingSeries.of(fit),
         torch.from_numpy(tested.index.to_numpy(copy=True)),
         level,
         replicates,
@@ -91,11 +91,11 @@ def store_differences(
 
 
 def why_untestable(fit: Fitted) -> str:
-    """What keeps these stores from being compared, or nothing."""
+    """Why these stores cannot be compared, or an empty string if they can."""
     groups = np.array(fit.panel.groups, dtype=object)
     if len(groups) < 2:
         return "Comparing stores needs at least two. Give the panel a group=."
-    sample = Sample.of(fit)
+    sample = TrainingSeries.of(fit)
     regression = sample.regression()
     least = regression.x.shape[-1] + sample.others.shape[-1] + _SPARE_PERIODS
     if (short := (regression.count < least).numpy()).any():
@@ -113,7 +113,7 @@ def why_untestable(fit: Fitted) -> str:
 
 
 def _tested_effects(fit: Fitted, impulse: str | None, response: str | None) -> pd.DataFrame:
-    """Their labels, and the `unit` that gives the user's units, by flat position in B."""
+    """The tested effects' labels and factors to the user's `unit`, by flat coefficient index."""
     term = term_of(fit, "dynamics")[1]
     vector = term.vector
     names, columns = np.array(vector.variables), np.repeat(vector.names, vector.items)
@@ -135,7 +135,7 @@ def _standardised(statistic: np.ndarray) -> np.ndarray:
     logs = np.log(statistic.clip(1e-6))
     scores = (logs - logs.mean(1, keepdims=True)) / logs.std(1, keepdims=True).clip(1e-6)
     # Otherwise the statistic with the longer tail would use up all the chance of a false verdict.
-    return scores / max(np.quantile(scores.max(0), _RARELY), 1e-6)
+    return scores / max(np.quantile(scores.max(0), _CHANCE_QUANTILE), 1e-6)
 
 
 def _step_down(scores: np.ndarray) -> np.ndarray:

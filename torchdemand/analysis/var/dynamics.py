@@ -1,4 +1,4 @@
-"""What a multi-store VAR found."""
+"""A multi-store VAR's effects, networks, impulse responses and diagnostics."""
 
 import numpy as np
 import pandas as pd
@@ -7,11 +7,12 @@ import scipy.stats
 import torch
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails, term_of
-from torchdemand.analysis.prediction import predict
-from torchdemand.errors import DataError, check_count, choose
+from torchdemand.analysis.forecasting.forecast import forecast as forecast
+from torchdemand.errors import check_count, choose
 
 
-def _table(values: np.ndarray, **axes: object) -> pd.DataFrame:
+def _long_table(values: np.ndarray, **axes: object) -> pd.DataFrame:
+    """A row per element of `values`, with a column of labels for each axis."""
     keys = pd.MultiIndex.from_product([range(len(labels)) for labels in axes.values()]).codes  # type: ignore[arg-type]
     return pd.DataFrame(
         {
@@ -23,7 +24,7 @@ def _table(values: np.ndarray, **axes: object) -> pd.DataFrame:
 
 
 def _companion(fit: Fitted) -> np.ndarray:
-    """`[group, state, state]` in the units of the transformed series."""
+    """The companion matrices, `[group, state, state]`, in the units of the transformed series."""
     term = term_of(fit, "dynamics")[1]
     unit = term.vector.unit.repeat(term.lags)
     return Draws.of(fit).map(lambda _: term.companion() * (unit[:, None] / unit), 1)[0]
@@ -52,7 +53,9 @@ def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     mean, sd = (
         x.reshape(len(groups), len(names), term.lags, -1).swapaxes(1, 2) for x in (mean, sd)
     )
-    table = _table(mean, group=groups, lag=range(1, term.lags + 1), response=names, impulse=names)
+    table = _long_table(
+        mean, group=groups, lag=range(1, term.lags + 1), response=names, impulse=names
+    )
     lower, upper = mean.ravel() + scipy.special.ndtri(tails(level))[:, None] * sd.ravel()
     return table.assign(
         sd=sd.ravel(),
@@ -74,7 +77,8 @@ def between_columns(fit: Fitted, table: pd.DataFrame, impulse: str, response: st
     return table.assign(source=table["impulse"].map(sources), target=table["response"].map(targets))
 
 
-def _present(table: pd.DataFrame) -> pd.DataFrame:
+def _nonzero(table: pd.DataFrame) -> pd.DataFrame:
+    """The effects that are not zero, and whose interval, if there is one, excludes zero."""
     return table[(table["mean"] != 0) & ~(table["lower"] * table["upper"] <= 0)]
 
 
@@ -99,7 +103,7 @@ def networks(
     else:
         paths = impulse_responses(fit, periods, cumulative=True)
         table = paths[paths["step"] == periods].assign(lag=periods, lower=np.nan, upper=np.nan)
-    table = _present(between_columns(fit, table, impulse, response))
+    table = _nonzero(between_columns(fit, table, impulse, response))
     return table[table["source"] != table["target"]][
         ["group", "lag", "source", "target", "mean", "lower", "upper"]
     ].reset_index(drop=True)
@@ -117,7 +121,7 @@ def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL
         level: an effect counts if its interval of this probability excludes zero. Without a
             bootstrap, any that is not zero counts.
     """
-    table = _present(between_columns(fit, effects(fit, level=level), impulse, response))
+    table = _nonzero(between_columns(fit, effects(fit, level=level), impulse, response))
     groups = pd.Index(fit.panel.groups, name="group")
     effect = table.groupby(["lag", "response", "impulse"]).ngroup().to_numpy()
     has = np.zeros((len(groups), effect.max(initial=0) + 1))
@@ -144,7 +148,7 @@ def impulse_responses(fit: Fitted, periods: int = 12, *, cumulative: bool = Fals
         [np.linalg.matrix_power(companion, step)[:, : len(names), : len(names)] for step in steps],
         1,
     )
-    return _table(
+    return _long_table(
         paths.cumsum(1) if cumulative else paths,
         group=fit.panel.groups,
         step=steps,
@@ -208,46 +212,3 @@ def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
             "p_value": scipy.stats.chi2.sf(statistic, freedom),
         }
     )
-
-
-def forecast(
-    fit: Fitted, periods: int = 13, exogenous: pd.DataFrame | None = None, *, level: float = LEVEL
-) -> pd.DataFrame:
-    """Every series over the next `periods`, or over the rows of a table of `exogenous` values.
-
-    The columns are the panel's keys, `series` (the column that is forecast), `mean`, `median`,
-    `lower` and `upper`.
-
-    Args:
-        fit: of a `MultiStoreVAR`, or another model with an `Autoregression`.
-        periods: how many after the data. It is not read if `exogenous` is given.
-        exogenous: the keys and the future values of the model's exogenous columns, if it has any.
-        level: the probability that each central interval holds, between 0 and 1.
-    """
-    panel, frame = fit.panel, exogenous
-    term_of(fit, "dynamics")
-    if frame is None:
-        if fit.model.columns:
-            raise DataError(
-                f"The forecast needs future values of {fit.model.columns}. Pass them as exogenous=."
-            )
-        future = panel.timeline.spanning(
-            panel.shape[1], panel.shape[1] + check_count("periods", periods) - 1
-        ).labels
-        series, step = np.indices((panel.shape[0], periods)).reshape(2, -1)
-        frame = panel.key_frame(series).assign(**{panel.time: future[step]})
-    wide = predict(Draws.of(fit), panel, frame, level)
-    statistics = ["mean", "median", "lower", "upper"]
-    parts = (
-        pd.concat(
-            [
-                wide[panel.keys].assign(series=name),
-                wide[[f"{name}_{s}" if index else s for s in statistics]].set_axis(
-                    statistics, axis=1
-                ),
-            ],
-            axis=1,
-        )
-        for index, name in enumerate(fit.model.targets)
-    )
-    return pd.concat(parts, ignore_index=True)

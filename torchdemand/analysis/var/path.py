@@ -1,6 +1,5 @@
-"""The path from fused stores to separate ones, and what each step costs."""
+"""A VAR at other strengths of fusion, from stores with equal effects to independent stores."""
 
-import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,8 +8,9 @@ import pandas as pd
 import torch
 
 from torchdemand.analysis.draws import Draws, Fitted, term_of
+from torchdemand.analysis.rows import panel_of_rows
 from torchdemand.analysis.var.dynamics import effects
-from torchdemand.analysis.var.sample import Sample
+from torchdemand.analysis.var.sample import TrainingSeries
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count, check_flag
 from torchdemand.inference.var.errors import Within
@@ -69,7 +69,7 @@ def fusion_path(
     # Stores share shocks, so whole periods are the independent units.
     extra_sd = (squares - reference).std(1, ddof=1) / np.sqrt(len(reference))
     fits = (at_fusion(fit, each, reselect=reselect, bootstrap=0) for each in strengths)
-    table = pd.DataFrame(map(_described, fits))
+    table = pd.DataFrame(map(_path_row, fits))
     return table.assign(
         holdout_error=error,
         cost=error / least - 1,
@@ -79,6 +79,7 @@ def fusion_path(
 
 
 def _strengths(fit: Fitted) -> dict[str, float]:
+    """The strengths of fusion and sparsity that the fit chose."""
     term_of(fit, "dynamics")
     if len(fit.panel.groups) < 2:
         raise DataError("Fusion needs at least two stores. Give the panel a group=.")
@@ -93,17 +94,16 @@ def _refitted(
     held = _strengths(fit) | {"fusion": float(fusion), "lags": term_of(fit, "dynamics")[1].lags}
     if check_flag("reselect", reselect):
         del held["sparsity"]
-    source: Any = copy.copy(fit)
-    if bootstrap is not None:
-        source.settings = source.settings | {"bootstrap": bootstrap}
-    refit = source.refit(panel, lambda arguments: arguments.update(held))
+    options: dict[str, Any] = {} if bootstrap is None else {"bootstrap": bootstrap}
+    refit = fit.refit(panel, lambda arguments: arguments.update(held), **options)
     if term_of(refit, "dynamics")[1].strengths["fusion"] != [fusion]:
         raise ValueError(f"{type(fit.model).__name__} takes no fusion=, so it cannot be changed.")
     return refit
 
 
 def _default_strengths(fit: Fitted, chosen: float) -> list[float]:
-    term, regression = term_of(fit, "dynamics")[1], Sample.of(fit).regression()
+    """Zero, and halvings of the strength that fuses all stores, unless near the chosen one."""
+    term, regression = term_of(fit, "dynamics")[1], TrainingSeries.of(fit).regression()
     precision = torch.from_numpy(Draws.of(fit).map(lambda _: term.vector.precision(), 1)[0])
     slope = Within(regression).gradient(precision)(regression.pooled()) * term.free.cpu()
     grid = fusing_strength(slope, term.pair_weights) * _RATIOS
@@ -120,8 +120,7 @@ def _without_last(panel: Panel, periods: int) -> Panel:
             f"Some {panel.group} has no data before the last {periods} periods. Give a smaller "
             "holdout=."
         )
-    rows = Panel.from_frame(panel.to_frame()[before], panel.time, panel.group, panel.item)
-    return rows.to(panel.device, panel.dtype)
+    return panel_of_rows(panel, before)
 
 
 def _holdout_squares(fit: Fitted, earlier: Panel, fusion: float, reselect: bool) -> np.ndarray:
@@ -139,7 +138,7 @@ def _holdout_squares(fit: Fitted, earlier: Panel, fusion: float, reselect: bool)
     return by_period
 
 
-def _described(fit: Fitted) -> dict[str, float]:
+def _path_row(fit: Fitted) -> dict[str, float]:
     details = fit.result.details
     by_store = effects(fit).assign(nonzero=lambda table: table["mean"].replace(0, np.nan))
     by_effect = by_store.groupby(["lag", "response", "impulse"])

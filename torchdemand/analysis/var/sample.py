@@ -11,7 +11,7 @@ from torchdemand.modules.var.regression import Regression, lagged
 
 
 @dataclass(frozen=True)
-class Sample:
+class TrainingSeries:
     """`[store, period, column]` in the model's scaled units, as float64 on the CPU."""
 
     values: Tensor
@@ -28,7 +28,7 @@ class Sample:
         return cls(values, others, rows.all(0).expand_as(rows) if term.across else rows, term.lags)
 
     def regression(self, values: Tensor | None = None) -> Regression:
-        """Of the data, or of replicates of it."""
+        """The regression on lags, for the data or for bootstrap replicates of it."""
         values = self.values if values is None else values
         return Regression.of(lagged(values, self.lags), values, self.others, self.rows)
 

@@ -1,4 +1,4 @@
-"""The rows that a budget is planned on: all that the plan does not decide."""
+"""The future values of all the inputs that a budget does not decide."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -20,7 +20,7 @@ from torchdemand.errors import DataError, listing
 Controls: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
-def setting(fit: Fitted, periods: int, controls: Controls, calendar: bool) -> pd.DataFrame:
+def background_rows(fit: Fitted, periods: int, controls: Controls, calendar: bool) -> pd.DataFrame:
     """The next periods with no paid media. Organic channels go on at last year's mean."""
     panel, channels = fit.panel, all_channels(fit.model).values()
     decided = [name for each in channels if each.cost for name in each.inputs]
@@ -42,6 +42,7 @@ def setting(fit: Fitted, periods: int, controls: Controls, calendar: bool) -> pd
 
 
 def _plan(fit: Fitted, controls: Any, periods: int, decided: list[str]) -> Plan:
+    """The user's `controls`, checked. They may not set what the budget decides."""
     if isinstance(controls, Mapping):
         if several := [name for name, value in controls.items() if np.ndim(value)]:
             raise DataError(

@@ -13,17 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.var.sample import Sample
+from torchdemand.analysis.var.sample import TrainingSeries
 from torchdemand.inference.var.bootstrap import rebuilt
 
 _TINY = 1e-12  # series have unit spread, so this only keeps equal stores from giving 0 / 0
 _BATCH_NUMBERS = 300_000
-_BINS, _BIN_WIDTH = 2000, 0.01  # t ratios are counted, since there are too many to keep
+_BINS, _BIN_WIDTH = 2000, 0.01  # a histogram of t ratios, which are too many to keep
 
 
 @dataclass(frozen=True)
 class Contrasts:
-    """By pair of stores, in the order of `triu_indices`."""
+    """Differences between stores' effects, by pair of stores in the order of `triu_indices`."""
 
     difference: np.ndarray  # [pair, tested effect]
     sd: np.ndarray
@@ -35,7 +35,7 @@ class Contrasts:
 class _OwnEstimates:
     """Least squares for each store by itself, on `values[replicate, store, period, variable]`."""
 
-    def __init__(self, sample: Sample, values: Tensor) -> None:
+    def __init__(self, sample: TrainingSeries, values: Tensor) -> None:
         regression = sample.regression(values)
         self.weights = regression.x @ torch.linalg.inv(regression.gram)
         self.b = regression.y.mT @ self.weights
@@ -44,7 +44,10 @@ class _OwnEstimates:
         self.errors = regression.residuals(self.b) / (1 - leverage).clamp_min(1e-6)[..., None]
 
     def by_pair(self, tested: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each store less the later ones, and sandwich errors, as `[later, replicate, effect]`."""
+        """Each store's differences from the later stores, with sandwich standard errors.
+
+        Both are `[later store, replicate, effect]`.
+        """
         b, errors, weights = (
             x.transpose(0, 1).contiguous() for x in (self.b, self.errors, self.weights)
         )
@@ -57,17 +60,17 @@ class _OwnEstimates:
 
 
 def contrasts(
-    sample: Sample, tested: Tensor, level: float, replicates: int, seed: int
+    sample: TrainingSeries, tested: Tensor, level: float, replicates: int, seed: int
 ) -> Contrasts:
     """Compare all pairs of stores on the effects at the flat positions `tested`."""
     own = _OwnEstimates(sample, sample.values[None])
     difference, sd = (torch.cat(x)[:, 0] for x in zip(*own.by_pair(tested), strict=True))
-    summaries = [_summary((difference.abs() / sd)[:, None])]
+    summaries = [_mean_square_and_max((difference.abs() / sd)[:, None])]
     counts = sd.new_zeros(len(sd), _BINS, dtype=torch.int64)
     for values in _replicates(sample, own.errors, replicates, seed):
         pairs = _OwnEstimates(sample, values).by_pair(tested)
         ratios = torch.cat([gap.abs() / error for gap, error in pairs])
-        summaries.append(_summary(ratios))
+        summaries.append(_mean_square_and_max(ratios))
         bins = (ratios.flatten(1) / _BIN_WIDTH).clamp_max(_BINS - 1).long()
         counts.scatter_add_(1, bins, torch.ones_like(bins))
     below = counts.cumsum(1) < level * replicates * len(tested)
@@ -75,11 +78,13 @@ def contrasts(
     return Contrasts(difference.numpy(), sd.numpy(), critical, *torch.cat(summaries, -1).numpy())
 
 
-def _summary(ratios: Tensor) -> Tensor:
+def _mean_square_and_max(ratios: Tensor) -> Tensor:
     return torch.stack([ratios.square().mean(-1), ratios.amax(-1)])
 
 
-def _replicates(sample: Sample, errors: Tensor, replicates: int, seed: int) -> Iterator[Tensor]:
+def _replicates(
+    sample: TrainingSeries, errors: Tensor, replicates: int, seed: int
+) -> Iterator[Tensor]:
     """Batches of series in which no stores differ."""
     regression = sample.regression()
     common = regression.pooled()
