@@ -20,6 +20,7 @@ from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.forecasting.forecast import wide_forecast
 from torchdemand.analysis.price.costs import Costs
+from torchdemand.analysis.restored import with_restored_rows
 from torchdemand.core.component import copy_of
 from torchdemand.core.param import latents_of, undeclared_weights
 from torchdemand.core.runtime import seeded
@@ -31,7 +32,6 @@ from torchdemand.errors import (
     DataWarning,
     check_count,
     check_flag,
-    choose,
     listing,
     warn,
 )
@@ -92,7 +92,9 @@ class Fit:
             raise ValueError(f"The values of {listing(broken)} are not finite: training diverged.")
         diagnostics = Diagnostics(False, "the model's own values, not checked for convergence", 0)
         _set_latent_means(own, own.panel)
-        return cls(own, own.panel, Result(draws, diagnostics), {"method": "given"})
+        return cls(
+            own, own.panel, with_restored_rows(own, Result(draws, diagnostics)), {"method": "given"}
+        )
 
     def __repr__(self) -> str:
         state = "converged" if self.diagnostics.converged else "NOT converged"
@@ -107,7 +109,8 @@ class Fit:
             "Next: check() for reasons to doubt it, and report(path) for what to do.",
         ]
         title = f"{type(self.model).__name__} on {data_of(self)}, by {self.method}"
-        return card(title, said, {"summary()": self.summary()})
+        summary = parameters.summary(self, parameters.labelled(self.model, self.result), LEVEL)
+        return card(title, said, {"summary()": summary})
 
     @property
     def method(self) -> str:
@@ -131,17 +134,15 @@ class Fit:
         Args:
             level: the probability that each central interval holds, between 0 and 1.
         """
-        return parameters.summary(self, level)
+        return parameters.summary(self, parameters.draws_table(self), level)
 
     def draws(self, name: str | None = None) -> pd.DataFrame:
         """A row per chain and draw, and a column per quantity, of all parameters or of one.
 
         Args:
-            name: a key of `model.params`, or None for all of them.
+            name: a row's name in `summary` without its labels, such as "media". None gives all.
         """
-        if name is not None:
-            choose("parameter", name, self.result.draws)
-        return parameters.labelled(self.model, self.result, name)
+        return parameters.draws_table(self, name)
 
     def predict(self, frame: pd.DataFrame | None = None, level: float = LEVEL) -> pd.DataFrame:
         """A row per row of `frame`, in order: its keys, mean, median, lower and upper.
@@ -369,7 +370,7 @@ def fit(
             )
         message = ". ".join([result.diagnostics.message, *notes])
         result = replace(result, diagnostics=replace(result.diagnostics, message=message))
-        fitted = Fit(own, training, result, settings, checkpoint)
+        fitted = Fit(own, training, with_restored_rows(own, result), settings, checkpoint)
         for each in (own, model):
             for name, param in each.params.items():
                 if not param.auxiliary:

@@ -7,8 +7,10 @@ import pandas as pd
 import torch
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
+from torchdemand.analysis.restored import restored_draws
 from torchdemand.core.param import undeclared_weights
 from torchdemand.core.runtime import seeded
+from torchdemand.errors import choose
 from torchdemand.inference.prior import prior_draws
 from torchdemand.inference.result import Result
 from torchdemand.modules.model import Model
@@ -33,25 +35,37 @@ def labelled(model: Model, result: Result, only: str | None = None) -> pd.DataFr
     return pd.DataFrame(np.hstack(columns), index, pd.Index(names, name="quantity"))
 
 
+def draws_table(fit: Fitted, only: str | None = None, prior: Draws | None = None) -> pd.DataFrame:
+    """The table of `Fit.draws`, for the fit or for draws of its `prior`."""
+    restored, result = restored_draws(fit, only, prior), fit.result
+    if only is not None:
+        choose("parameter", only, result.draws | restored)
+    if prior is not None:
+        result = replace(result, draws={k: x[None] for k, x in prior.values.items()}, traces={})
+    is_sampled = only is None or only in result.draws
+    table = labelled(fit.model, result, only if is_sampled else next(iter(result.draws)))
+    # Restored rows may come from thinned draws, each of which then stands for its neighbours too.
+    stretched = [
+        each.iloc[np.arange(len(table)) * len(each) // len(table)].set_axis(table.index)
+        for each in restored.values()
+    ]
+    return pd.concat([table] * is_sampled + stretched, axis=1).rename_axis(columns="quantity")
+
+
 def from_prior(fit: Fitted, count: int, seed: int = 0) -> Draws:
     """Draws of the parameters from their priors."""
     with seeded(seed, fit.model.device):
         return Draws(fit.model, prior_draws(fit.model, count))
 
 
-def as_result(fit: Fitted, draws: Draws) -> Result:
-    """The fit's result, with these draws as its one chain."""
-    return replace(fit.result, draws={name: x[None] for name, x in draws.values.items()}, traces={})
-
-
-def summary(fit: Fitted, level: float) -> pd.DataFrame:
-    """See `Fit.summary`."""
-    draws = labelled(fit.model, fit.result)
+def summary(fit: Fitted, draws: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The table of `Fit.summary`, for these draws. Restored rows have no `ess` or `rhat`."""
     table = interval(draws.to_numpy(), level).set_axis(draws.columns)
     table.insert(1, "sd", draws.std())
     for column, by_name in (("ess", fit.result.ess), ("rhat", fit.result.rhat)):
         each = [by_name[name].flatten().numpy() for name in fit.result.draws if name in by_name]
-        table[column] = np.concatenate(each) if each else np.nan
+        values = np.concatenate(each) if each else np.empty(0)
+        table[column] = np.pad(values, (0, len(table) - len(values)), constant_values=np.nan)
     for name, weight in undeclared_weights(fit.model).items():
         table.loc[f"{name} (point estimate of {weight.numel():,})", "mean"] = weight.mean().item()
     return table
@@ -79,8 +93,7 @@ def prior_shift(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
         level: the probability that each central interval holds, between 0 and 1.
     """
     probabilities, names = [0.5, *tails(level)], ["median", "lower", "upper"]
-    draws = labelled(fit.model, fit.result)
-    assumed_draws = labelled(fit.model, as_result(fit, from_prior(fit, _PRIOR_DRAWS)))
+    draws, assumed_draws = draws_table(fit), draws_table(fit, None, from_prior(fit, _PRIOR_DRAWS))
     prior, posterior = (
         each.quantile(probabilities).T.set_axis(names, axis=1) for each in (assumed_draws, draws)
     )

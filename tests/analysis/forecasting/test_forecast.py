@@ -42,6 +42,13 @@ def test_every_model_forecasts_a_holdout_as_it_predicts_it(case, tmp_path):
     assert list(total) == ["week", *found.columns.drop(keys)]
     np.testing.assert_allclose(total["mean"], found.groupby("week")["mean"].sum())
     assert ((total["lower"] < total["mean"]) & (total["mean"] < total["upper"])).all()
+    for options in ({}, {"plan": holdout}, {"plan": holdout, "by": "chain"}):
+        table, wanted = td.analysis.forecast(fit, 3, **options), fit.forecast(3, **options)
+        if case == "var":
+            table = table[table.pop("series") == "y0"]
+        pd.testing.assert_frame_equal(
+            table, wanted[table.columns if case == "var" else list(wanted)]
+        )
 
     fit.save(tmp_path)
     for options in ({}, {"by": [], "sum_periods": True}):
@@ -171,8 +178,20 @@ def test_a_mistaken_plan_is_refused(fit, plan, message):
         fit.forecast(2, pd.DataFrame(plan))
 
 
-def test_the_var_analysis_keeps_its_name():
-    assert callable(td.analysis.forecast)
+def test_a_var_keeps_a_row_for_each_of_its_columns():
+    frame = helpers.chain()
+    fit = helpers.quick(*helpers.var(frame, fusion=1.0), "proximal")
+    found, wide = td.analysis.forecast(fit, 2), fit.forecast(2)
+    assert list(found) == ["week", "store", "series", "mean", "median", "lower", "upper"]
+    assert found["series"].tolist() == ["y0"] * 6 + ["y1"] * 6 + ["y2"] * 6
+    np.testing.assert_allclose(found["upper"], wide[["upper", "y1_upper", "y2_upper"]].T.stack())
+
+    rows = wide[["week", "store"]][::2]
+    assert td.analysis.forecast(fit, 13, rows)["mean"].tolist() == found["mean"][::2].tolist()
+    with pytest.raises(ValueError, match="as plan="):
+        td.analysis.forecast(fit, 2, rows, by="chain")
+    with pytest.raises(ValueError, match="not both"):
+        td.analysis.forecast(fit, 2, rows, plan=rows)
 
 
 def test_a_plan_may_carry_remarks(mix_fit):

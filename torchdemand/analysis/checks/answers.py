@@ -19,7 +19,7 @@ from torchdemand.analysis.decomposition import BASELINE, contributions
 from torchdemand.analysis.draws import Draws, Fitted, draw_count, price_column
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.analysis.media.returns import roi, roi_draws
-from torchdemand.analysis.parameters import as_result, fit_notes, from_prior, labelled
+from torchdemand.analysis.parameters import draws_table, fit_notes, from_prior
 from torchdemand.analysis.price.demand import elasticities, is_own_price
 from torchdemand.analysis.threshold.regimes import price_regimes
 from torchdemand.analysis.var.dynamics import stability
@@ -133,9 +133,7 @@ def priors(checked: CheckedFit) -> Findings:
         name for name, param in fit.model.params.items() if param in _params_with_fixed_priors(fit)
     ]
     for name in fixed_priors:
-        results = fit.result, as_result(fit, prior_draws)
-        posterior, prior = (labelled(fit.model, each, name) for each in results)
-        yield from _conflicts(posterior, prior, "")
+        yield from _conflicts(draws_table(fit, name), draws_table(fit, name, prior_draws), "")
 
     # Power scaling (Kallioinen and others): the change in a mean when the prior is raised to a
     # power is proportional to the quantity's covariance with the log prior.
