@@ -9,6 +9,8 @@ import torchdemand as td
 from tests.helpers import MEDIA, mix, moving_mix, quick, sales, with_frequency
 from torchdemand.analysis import contributions, half_lives, optimize_budget, roi
 from torchdemand.inference.collapse.target import best_target
+from torchdemand.modules.media.channels import Channel
+from torchdemand.modules.media.money import money
 
 REACH = {"tv": ("people", "often")}
 
@@ -152,6 +154,17 @@ def test_a_shared_cost_column_is_split_as_it_was_spent():
     plan = optimize_budget(fit, 80_000)
     assert plan.rows["cost"].sum() == pytest.approx(80_000)
     assert (plan.rows["tv"] / 100 + plan.rows["search"]).sum() == pytest.approx(80_000)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("ratio", [1, 3, 0.07, 1e4 / 7])
+def test_channels_in_proportion_share_their_cost_equally(ratio, dtype):
+    frame = sales(2, 40)
+    frame = frame.assign(cost=frame["tv"], search=(ratio * frame["tv"]).astype(dtype))
+    channels = [Channel(name, name, "cost") for name in MEDIA]
+    panel = td.Panel.from_frame(frame, "week", "region")
+    for spend in money(channels, panel).values():
+        np.testing.assert_allclose(spend, panel.array("cost") / 2, rtol=1e-6)
 
 
 def test_a_prior_on_roi_is_on_revenue():

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.optimize
 
 from torchdemand.data.panel import Panel
 from torchdemand.errors import listing, warn
@@ -60,11 +59,16 @@ def _by_cost(channels: Iterable[Channel]) -> dict[str, list[Channel]]:
 
 
 def _shares(paid: np.ndarray, channels: list[Channel], panel: Panel) -> Any:
-    """`[channel, series, period]`: by volume, at the prices that best explain what was paid."""
+    """Each channel's share of a common cost column, `[channel, series, period]`.
+
+    The shares follow the channels' volumes, at the unit prices that best explain what was paid.
+    """
     volumes = np.stack([each.impressions(panel) for each in channels])
     volumes /= volumes.sum((1, 2), keepdims=True).clip(1e-300)
-    totals = scipy.optimize.nnls(volumes.reshape(len(volumes), -1).T, paid.ravel())[0]
-    if totals.min() <= 1e-6 * totals.max():  # the column does not tell them apart
+    design = volumes.reshape(len(volumes), -1).T
+    totals, _, rank, _ = np.linalg.lstsq(design, paid.ravel(), rcond=1e-6)
+    # Unless the data give every channel a positive price of its own, each gets an equal total.
+    if rank < len(totals) or totals.min() <= 1e-6 * totals.max():
         totals = np.ones(len(totals))
     parts = volumes * totals[:, None, None]
     parts = np.where(parts.any(0), parts, totals[:, None, None])
