@@ -48,7 +48,14 @@ def check_model(model: Model) -> None:
         with torch.no_grad():
             for raw in own.parameters():
                 raw.add_(0.1 * torch.randn_like(raw) * raw.requires_grad)
-        for check in (_gradients, check_batches, _series_axes, _statistics, _placement, _saving):
+        for check in (
+            _gradients,
+            check_batches,
+            _series_axes,
+            _no_use_of_later_rows,
+            _dtype_and_device,
+            _saving,
+        ):
             with _required(str(check.__doc__)):
                 check(own)
 
@@ -96,17 +103,19 @@ def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
             _require(
                 penalty.prox(x.float(), step).dtype == torch.float32, "prox must keep the dtype."
             )
-            rivals = [
+            candidates = [
                 x,
                 0 * x,
                 *(best + s * torch.randn_like(x) for s in (1e-4, 0.01, 0.3) for _ in range(20)),
             ]
             for unit in torch.eye(x.numel(), dtype=x.dtype).reshape(-1, *shape):
-                rivals += [best + unit * (share * x - best) for share in torch.linspace(0, 1, 11)]
-                rivals += [best + 1e-4 * unit, best - 1e-4 * unit]
+                candidates += [
+                    best + unit * (share * x - best) for share in torch.linspace(0, 1, 11)
+                ]
+                candidates += [best + 1e-4 * unit, best - 1e-4 * unit]
             first, *rest = (
                 float((v - x).square().sum() / 2 + step * penalty.value(v).sum())
-                for v in [best, *rivals]
+                for v in [best, *candidates]
             )
             _require(
                 first <= min(rest) + 1e-9 * max(size, 1) ** 2,
@@ -117,6 +126,7 @@ def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
 
 @contextmanager
 def _required(rule: str) -> Iterator[None]:
+    """Report any failure in the block as a breach of this rule, which is a check's docstring."""
     try:
         yield
     except (AssertionError, RuntimeError, TypeError, ValueError, IndexError) as error:
@@ -180,7 +190,7 @@ def _series_axes(model: Model) -> None:
 
 
 @torch.no_grad()
-def _statistics(model: Model) -> None:
+def _no_use_of_later_rows(model: Model) -> None:
     """A row must not depend on much later rows: take means and scales in setup, not in forward."""
     panel, half = model.panel, model.panel.shape[1] // 2
     late, changed = panel.row_period >= 1.5 * half, {}
@@ -193,7 +203,7 @@ def _statistics(model: Model) -> None:
 
 
 @torch.no_grad()
-def _placement(model: Model) -> None:
+def _dtype_and_device(model: Model) -> None:
     """Every tensor must follow the model's dtype and device: keep constants in buffers."""
     narrow, expected = copy_of(model).float(), model(model.panel)
     # A tensor made without a device lands on meta, and fails when it meets real data.

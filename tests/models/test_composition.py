@@ -186,7 +186,7 @@ class Given(Term):
     ],
     ids=["dropout", "norm", "recurrent"],
 )
-def test_stock_layers_given_as_arguments_fit_repeat_and_reload(network, tmp_path, monkeypatch):
+def test_torch_layers_given_as_arguments_fit_repeat_and_reload(network, tmp_path, monkeypatch):
     monkeypatch.setattr("torchdemand.inference.optimize.weights._MOST_STEPS", 150)
     frame, panel = twin_columns()
     torch.manual_seed(0)

@@ -37,8 +37,8 @@ def test_a_tiny_channel_gets_a_sane_roi_with_a_wide_interval():
 def market(dates, decay=0.3, time="date"):
     rng = np.random.default_rng(0)
     spend = rng.exponential(100, len(dates)) * (rng.random(len(dates)) < 0.4)
-    stock = pd.Series(spend).ewm(alpha=1 - decay, adjust=False).mean()
-    sales = 1000 + 2 * stock + rng.normal(0, 3, len(dates))
+    adstock = pd.Series(spend).ewm(alpha=1 - decay, adjust=False).mean()
+    sales = 1000 + 2 * adstock + rng.normal(0, 3, len(dates))
     return pd.DataFrame({time: dates, "tv": spend, "sales": sales})
 
 

@@ -208,3 +208,13 @@ def test_a_price_that_falls_only_on_deal_cannot_be_told_from_it():
         fit = fitted(frame)
     with pytest.warns(td.DataWarning, match="Use its total alone"):
         A.promotion_lift(fit, replicates=2)
+
+
+def test_promotions_may_be_a_name_or_a_list_and_keeps_its_older_spelling():
+    panel = td.Panel.from_frame(deals(), time="week", group="store", item="brand")
+    for given in ({"promotions": "deal"}, {"promotions": ["deal"]}, {"promotion": "deal"}):
+        model = td.SparseDemand(panel, "units", "price", **given)
+        assert model.promotion == ["deal"]
+        assert "deal" in model.columns
+    with pytest.raises(ValueError, match="not both"):
+        td.SparseDemand(panel, "units", "price", promotions="deal", promotion="deal")

@@ -120,7 +120,7 @@ def test_a_channel_that_two_terms_read_gets_a_budget_but_no_prior_on_its_roi():
         quick(*helpers.mix(sales(1), terms=terms, roi_priors={"tv": td.priors.LogNormal()}))
 
 
-class Stock(td.modules.Term):
+class OwnAdstock(td.modules.Term):
     """It looks back over all periods, and does not say so."""
 
     def __init__(self):
@@ -132,7 +132,7 @@ class Stock(td.modules.Term):
 
 
 def test_a_plan_keeps_the_history_that_a_term_turns_out_to_need():
-    fit = quick(*helpers.mix(sales(1), terms={"stock": Stock()}), "map")
+    fit = quick(*helpers.mix(sales(1), terms={"adstock": OwnAdstock()}), "map")
     plan = td.analysis.optimize_budget(fit)
     assert total(fit, plan.rows) == pytest.approx(plan.outcome["mean"]["optimized"], rel=1e-9)
 

@@ -13,6 +13,7 @@ from torchdemand.core.former import FIRST_DEFAULTS, first_defaults
 from torchdemand.data.frames import with_pandas
 
 T = TypeVar("T")
+C = TypeVar("C", bound="Component")
 
 
 def constant(values: Any) -> Tensor:
@@ -63,26 +64,30 @@ class Component(nn.Module):
         args, kwargs = self._call
         return self._signature().bind(*args, **kwargs)
 
-    def _built_with(self, call: inspect.BoundArguments) -> Self:
-        """Another of this class, with the defaults that this one had."""
-        with first_defaults(self._first_defaults):
-            return type(self)(*call.args, **call.kwargs)
 
-    def _keep_indices(self, panel: Any, *names: str) -> None:
-        """Keep some of a panel's index arrays as buffers, which a saved fit need not hold."""
-        for name in names:
-            indices = torch.from_numpy(getattr(panel, name).copy())
-            self.register_buffer(name, indices, persistent=False)
+def rebuilt(component: C, edit: Callable[[dict[str, Any]], None]) -> C:
+    """A new component from the same constructor call, after `edit` has changed its arguments."""
+    call = component._arguments()
+    edit(call.arguments)
+    with first_defaults(component._first_defaults):
+        return type(component)(*call.args, **call.kwargs)
+
+
+def keep_indices(module: nn.Module, panel: Any, *names: str) -> None:
+    """Give a module some of a panel's index arrays as buffers, which a saved fit need not hold."""
+    for name in names:
+        indices = torch.from_numpy(getattr(panel, name).copy())
+        module.register_buffer(name, indices, persistent=False)
 
 
 class Scratch(dict[str, Any]):
-    """Results that a module keeps for reuse, and that its copies and pickles leave behind."""
+    """A module's cache of results. Copies and pickles of the module start with an empty one."""
 
     def __reduce__(self) -> Any:
         return Scratch, ()
 
     def keep(self, name: str, key: Any, compute: Callable[[], T]) -> T:
-        """What `compute` last gave under this name, if that was for the same key."""
+        """The result that is cached under `name`, computed afresh if `key` has changed."""
         kept = self.get(name)
         if kept is None or kept[0] != key:
             kept = self[name] = key, compute()
@@ -90,7 +95,7 @@ class Scratch(dict[str, Any]):
 
 
 def shared_paths(module: nn.Module) -> dict[str, str]:
-    """For each further path to one submodule or tensor of weights, its first path."""
+    """For submodules and weights that appear more than once, map each later path to the first."""
     found = [
         *module.named_modules(remove_duplicate=False),
         *module.named_parameters(remove_duplicate=False),
@@ -100,7 +105,7 @@ def shared_paths(module: nn.Module) -> dict[str, str]:
 
 
 def share_paths(module: nn.Module, paths: dict[str, str]) -> None:
-    """Join again what `shared_paths` found, in a module whose parts were rebuilt one by one."""
+    """Restore the sharing that `shared_paths` found, after the parts were rebuilt one by one."""
     for path, first in paths.items():
         (owner, _, name), (source, _, original) = path.rpartition("."), first.rpartition(".")
         setattr(module.get_submodule(owner), name, getattr(module.get_submodule(source), original))

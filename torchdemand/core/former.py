@@ -17,6 +17,7 @@ FIRST_DEFAULTS = ContextVar("first_defaults", default=False)
 
 @contextmanager
 def first_defaults(used: bool) -> Iterator[None]:
+    """Within the block, if `used`, constructors take the defaults that `formerly` gives them."""
     token = FIRST_DEFAULTS.set(used)
     try:
         yield
@@ -25,7 +26,7 @@ def first_defaults(used: bool) -> Iterator[None]:
 
 
 def formerly(**defaults: Any) -> Callable[[F], F]:
-    """Mark a constructor whose keyword-only arguments had these defaults in that version."""
+    """Mark a constructor whose keyword-only arguments had these defaults in the first version."""
 
     def mark(constructor: F) -> F:
         @functools.wraps(constructor)

@@ -1,4 +1,4 @@
-"""Whether a part still does what its base class does, as a shortcut around it must know."""
+"""Whether an object overrides methods of its base class, which a fast path must not bypass."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ from typing import Any
 def overrides(part: Any, base: type, *hooks: str) -> bool:
     """Whether any of these methods of `part` is not that of `base`, or `part` is no `base` at all.
 
-    A fast path names the hooks that it does not call, and steps aside if one has changed. What
-    wraps a module's call, such as a forward hook, counts as a change of `forward`.
+    A fast path names the hooks that it does not call, and is not used if one is overridden.
+    Anything that wraps a module's call, such as a forward hook, counts as overriding `forward`.
     """
     if not isinstance(part, base):
         return True

@@ -16,7 +16,12 @@ from torchdemand.data.promotions import promotion_flags, regular_window
 from torchdemand.data.rivals import item_sizes, off_shelf
 from torchdemand.data.tree import ProductTree
 from torchdemand.errors import choose
-from torchdemand.models.parts import joined, likelihood_for, refuse_beside, sampler_for
+from torchdemand.models.parts import (
+    likelihood_for,
+    refuse_likelihood_options,
+    sampler_for,
+    with_user_terms,
+)
 from torchdemand.modules import (
     AbsentRivals,
     ControlFunction,
@@ -84,11 +89,11 @@ class DemandSystem(Model):
         priors: replacements for other default priors; see `Model`.
         terms: further terms, by name.
         baseline: "moving" adds a `StoreBaseline` and `AbsentRivals`; "fixed" takes the errors as
-            independent. By default it moves, unless there is a full covariance, a penalty or
+            independent. The default is "moving", unless there is a full covariance, a penalty or
             another likelihood.
         regular_price: a column, or "infer", for `Deals`. None gives one elasticity for any change.
         instruments: columns for a `ControlFunction`. They identify one price effect, so a regular
-            price is then not inferred. If it is a column, they are instruments for that.
+            price is then not inferred. If `regular_price` is a column, they instrument that column.
         sold_out: a column that is 1 where the shelf ran empty; see `StoreBaseline`.
         holidays: a country, such as "US" or "DE-BY", whose public holidays each get an effect per
             product.
@@ -128,14 +133,16 @@ class DemandSystem(Model):
         tree = tree or getattr(prior, "tree", None)
         if tree is not None:
             tree.groups(panel.items)
-        errors = _errors(likelihood, units, covariance, by_group)
+        errors = _likelihood(likelihood, units, covariance, by_group)
         penalised = any(map(is_penalty, [prior, own_prior, *(priors or {}).values()]))
-        by_store = is_log_normal(errors, by_group) and not penalised
-        moving = choose("baseline", baseline, {"moving": True, "fixed": False, None: by_store})
-        by_store &= moving
+        store_baseline = is_log_normal(errors, by_group) and not penalised
+        moving = choose(
+            "baseline", baseline, {"moving": True, "fixed": False, None: store_baseline}
+        )
+        store_baseline &= moving
         if moving and covariance == "full":
             raise ValueError("A full covariance needs baseline='fixed'.")
-        if sold_out is not None and not by_store:
+        if sold_out is not None and not store_baseline:
             raise ValueError("sold_out needs the moving baseline, normal errors and no penalty.")
 
         prior = _cross_prior(prior, tree, moving, partial(item_sizes, panel, units, price))
@@ -146,7 +153,7 @@ class DemandSystem(Model):
         shelf = moving and bool(off_shelf(panel).any())
         parts: dict[str, Term] = {
             "intercept": _intercept(panel, units, tree)
-            if by_store and not by_group
+            if store_baseline and not by_group
             else Intercept(),
             "price": PriceSystem(
                 price, prior=prior, own_prior=own_prior, by_group=by_group, shelf=shelf
@@ -163,37 +170,37 @@ class DemandSystem(Model):
             )
         if holidays is not None:
             parts["holidays"] = Holidays(
-                holidays, week_labels=week_labels, pooling=pooling, prior=_pooled(0.1)
+                holidays, week_labels=week_labels, pooling=pooling, prior=_pooled_prior(0.1)
             )
-        listed = None if regular_price == "infer" else regular_price
+        regular_column = None if regular_price == "infer" else regular_price
         # A few periods cannot tell a regular price from a deal.
         inferable = panel.shape[1] > 2.5 * regular_window(panel.timeline) + 5 and not instruments
-        deals = listed is not None or (regular_price == "infer" and inferable)
+        deals = regular_column is not None or (regular_price == "infer" and inferable)
         if deals:
             flags = promotion_flags(panel, [name for name in drivers if name not in levels])
-            parts["deals"] = Deals(price, listed, flags, tree=tree, pooling=pooling)
+            parts["deals"] = Deals(price, regular_column, flags, tree=tree, pooling=pooling)
         if shelf:
             parts["absent_rivals"] = AbsentRivals(price, tree=tree, pooling=pooling)
         if instruments:
             parts["instruments"] = ControlFunction(
-                listed or price, instruments, drivers, categorical=levels, pooling=pooling
+                regular_column or price, instruments, drivers, categorical=levels, pooling=pooling
             )
-        if by_store:
+        if store_baseline:
             parts["baseline"] = StoreBaseline(
                 price, deals=deals, sold_out=sold_out, by_group=by_group, period=period
             )
         elif moving:
             parts["baseline"] = MovingBaseline(period=period)
-        super().__init__(panel, errors, joined(parts, terms), priors=priors)
-        self.default_method = "hmc" if moving and not by_store else sampler_for(errors)
+        super().__init__(panel, errors, with_user_terms(parts, terms), priors=priors)
+        self.default_method = "hmc" if moving and not store_baseline else sampler_for(errors)
         self.tree = tree
 
 
-def _errors(given: str | Likelihood, units: str, covariance: str, by_group: bool) -> Likelihood:
+def _likelihood(given: str | Likelihood, units: str, covariance: str, by_group: bool) -> Likelihood:
     full = choose("covariance", covariance, {"diagonal": False, "full": True})
     if full and by_group:
         raise ValueError("A full covariance needs the shared matrix. Leave out by_group.")
-    refuse_beside(given, covariance=full)
+    refuse_likelihood_options(given, covariance=full)
     if full and given != "gaussian":
         raise ValueError("A full covariance needs the Gaussian likelihood.")
     if full:
@@ -219,12 +226,12 @@ def _cross_prior(
 
 
 def _intercept(panel: Panel, units: str, tree: ProductTree | None) -> Intercept:
-    """By item and pooled along the tree, so that a new product starts from its relatives."""
+    """An intercept per item, pooled along the tree, so that a new item starts near similar ones."""
     values = panel.numbers(units)
     level = np.log(values[values > 0]).mean() if (values > 0).any() else 0.0
     prior = HierarchicalRidge(tree, top=Normal(level, 2.0), root=True)
     return Intercept(prior=prior, pooling="item")
 
 
-def _pooled(size: float) -> Prior:
+def _pooled_prior(size: float) -> Prior:
     return HierarchicalRidge(scale=HalfCauchy(size), top=Normal(0.0, 2 * size))

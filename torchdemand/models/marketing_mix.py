@@ -12,7 +12,7 @@ from torchdemand.data.frames import naming
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_flag, choose, listing
-from torchdemand.models.parts import joined, likelihood_for, refuse_beside
+from torchdemand.models.parts import likelihood_for, refuse_likelihood_options, with_user_terms
 from torchdemand.modules import (
     Controls,
     Events,
@@ -26,11 +26,11 @@ from torchdemand.modules import (
     Trend,
 )
 from torchdemand.modules.baseline.weeks import WeekLabels, check_week_labels
-from torchdemand.modules.media.channels import Spend
+from torchdemand.modules.media.channels import SpendColumns
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
 from torchdemand.priors import LogNormal
 
-_REFUNDS = 0.02
+_REFUNDS = 0.02  # the largest share of negative rows that can pass for refunds
 
 
 class MarketingMix(Model):
@@ -108,7 +108,7 @@ class MarketingMix(Model):
         controls: Iterable[str] | None = None,
         *,
         signs: Signs | None = None,
-        spend: Spend = None,
+        spend: SpendColumns = None,
         adstock: Any = "geometric",
         saturation: Any = "weibull",
         lags: int | Literal["auto"] = "auto",
@@ -147,18 +147,20 @@ class MarketingMix(Model):
         if not isinstance(levers, Mapping):
             levers = dict.fromkeys(column_list("levers", levers), 0)
         categories = column_list("categorical", categorical)
-        dated = events if isinstance(events, Mapping) else {}
-        flagged = [] if isinstance(events, Mapping) else column_list("events", events)
+        dated_events = events if isinstance(events, Mapping) else {}
+        event_columns = [] if isinstance(events, Mapping) else column_list("events", events)
         drivers = list(
-            dict.fromkeys([*column_list("controls", controls), *categories, *flagged, *levers])
+            dict.fromkeys(
+                [*column_list("controls", controls), *categories, *event_columns, *levers]
+            )
         )
-        if both := set(channels) & {*drivers, *dated}:
+        if both := set(channels) & {*drivers, *dated_events}:
             raise DataError(
                 f"Columns {listing(sorted(both))} are both media and controls. Pick one."
             )
         moving = choose("baseline", baseline, {"moving": True, "fixed": False})
         given = dict(signs or {})
-        sign_codes(["intercept", *channels, *drivers, *dated], given)
+        sign_codes(["intercept", *channels, *drivers, *dated_events], given)
 
         def signs_of(names: Iterable[str]) -> Signs:
             return {name: given[name] for name in names if name in given}
@@ -189,14 +191,16 @@ class MarketingMix(Model):
             parts["controls"] = Controls(
                 drivers,
                 categorical=categories,
-                events=flagged,
+                events=event_columns,
                 signs=signs_of(drivers),
                 pooling=pooling,
                 references=levers,
             )
         calendar: Any = {"week_labels": check_week_labels(week_labels)}
-        if dated:
-            parts["events"] = Events(dated, signs=signs_of(dated), pooling=pooling, **calendar)
+        if dated_events:
+            parts["events"] = Events(
+                dated_events, signs=signs_of(dated_events), pooling=pooling, **calendar
+            )
         if holidays is not None:
             parts["holidays"] = Holidays(holidays, **calendar)
         if seasonality:
@@ -208,7 +212,7 @@ class MarketingMix(Model):
         if moving:
             parts["baseline"] = MovingBaseline(yearly=bool(seasonality), period=period)
         logs = getattr(likelihood, "log", False)
-        refuse_beside(
+        refuse_likelihood_options(
             likelihood,
             log_target=log_target and not logs,
             shared_noise=shared_noise,
@@ -217,14 +221,14 @@ class MarketingMix(Model):
         )
         options = {"log": log_target, "shared_noise": shared_noise, "by_size": by_size}
         options["signed"] = _is_often_negative(panel, target) if signed is None else signed
-        # Beside the passing part the noise could otherwise vanish, which no sampler follows well.
+        # The baseline's AR(1) part could absorb all the noise, and samplers mix badly near zero.
         noise = LogNormal(math.log(0.02), 1.2, relative=True) if moving else None
         errors = likelihood_for(likelihood, target, noise=noise, **options)
-        super().__init__(panel, errors, joined(parts, terms), priors=priors)
+        super().__init__(panel, errors, with_user_terms(parts, terms), priors=priors)
 
 
 def _is_often_negative(panel: Panel, target: str) -> bool:
-    """A few negative rows are refunds. A panel of the wrong type is for `Model` to refuse."""
+    """Whether the target has too many negative rows for refunds. `Model` refuses a non-panel."""
     return isinstance(panel, Panel) and bool((panel.numbers(target) < 0).mean() > _REFUNDS)
 
 

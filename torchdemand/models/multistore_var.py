@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from torchdemand.data.panel import Panel
-from torchdemand.models.parts import explaining, joined, refuse_beside
+from torchdemand.models.parts import checked_likelihood, refuse_likelihood_options, with_user_terms
 from torchdemand.modules import Autoregression, Likelihood, Model, Term, VectorGaussian
 from torchdemand.modules.var.term import Strength
 
@@ -76,11 +76,13 @@ class MultiStoreVAR(Model):
             errors=errors,
         )
         vector = VectorGaussian(series, log=log, difference=difference)
-        refuse_beside(likelihood, log=log is not False, difference=difference is not False)
+        refuse_likelihood_options(
+            likelihood, log=log is not False, difference=difference is not False
+        )
         if isinstance(likelihood, str):
             raise ValueError(
                 f"A VAR's errors are jointly normal, so {likelihood!r} cannot join it."
             )
-        law = vector if likelihood is None else explaining(vector.targets, likelihood)
-        super().__init__(panel, law, joined({"var": term}, terms))
+        chosen = vector if likelihood is None else checked_likelihood(vector.targets, likelihood)
+        super().__init__(panel, chosen, with_user_terms({"var": term}, terms))
         self.strengths, self.across = term.strengths, term.across

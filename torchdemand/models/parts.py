@@ -8,7 +8,8 @@ from torchdemand.errors import choose, listing
 from torchdemand.modules import Gaussian, Likelihood, NegativeBinomial, StudentTErrors, Term
 
 
-def joined(own: Mapping[str, Term], given: Mapping[str, Term] | None) -> dict[str, Term]:
+def with_user_terms(own: Mapping[str, Term], given: Mapping[str, Term] | None) -> dict[str, Term]:
+    """The model's own terms and the user's, whose names must differ."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("terms must be a dict of terms by name.")
     if taken := [name for name in given or {} if name in own]:
@@ -19,7 +20,7 @@ def joined(own: Mapping[str, Term], given: Mapping[str, Term] | None) -> dict[st
 def likelihood_for(given: str | Likelihood, target: str, **options: Any) -> Likelihood:
     """The likelihood of this name, with `Gaussian`'s options; or the user's own object."""
     if isinstance(given, Likelihood):
-        return explaining([target], given)
+        return checked_likelihood([target], given)
     kinds = {
         "gaussian": Gaussian,
         "student_t": StudentTErrors,
@@ -33,11 +34,11 @@ def likelihood_for(given: str | Likelihood, target: str, **options: Any) -> Like
 
 
 def sampler_for(likelihood: Likelihood) -> str:
-    """Gibbs blocks need normal errors."""
+    """The default sampling method: Gibbs if the errors are normal, and otherwise HMC."""
     return "hmc" if overrides(likelihood, Gaussian, "distribution") else "gibbs"
 
 
-def explaining(targets: list[str], given: Likelihood) -> Likelihood:
+def checked_likelihood(targets: list[str], given: Likelihood) -> Likelihood:
     if given.targets != targets:
         raise ValueError(
             f"The likelihood {type(given).__name__} explains {listing(given.targets)}, but this "
@@ -46,8 +47,8 @@ def explaining(targets: list[str], given: Likelihood) -> Likelihood:
     return given
 
 
-def refuse_beside(given: str | Likelihood | None, **changed: bool) -> None:
-    """A likelihood object has options of its own, which the model's would contradict."""
+def refuse_likelihood_options(given: str | Likelihood | None, **changed: bool) -> None:
+    """Refuse the model's options for the likelihood if the user passed a likelihood object."""
     if isinstance(given, Likelihood) and (names := [k for k, flag in changed.items() if flag]):
         raise ValueError(
             f"{listing(names)} cannot be set beside a likelihood object. Give it to "

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torchdemand.core.former import formerly
+from torchdemand.data.arguments import Names, promotion_columns
 from torchdemand.data.frames import naming
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.models.parts import joined, likelihood_for
+from torchdemand.models.parts import likelihood_for, with_user_terms
 from torchdemand.modules import LeastSquares, Likelihood, Model, SparseFeatures, Term
 from torchdemand.modules.term import Signs
 from torchdemand.penalties import AlphaNorm
@@ -27,7 +28,7 @@ class SparseDemand(Model):
         interactions: tuples of columns to multiply, as in `[("price", "brand")]`.
         unpenalized: features, or interactions, to leave out of the penalty.
         signs: "+" or "-" by feature. The others are free.
-        promotion: columns that are non-zero in promoted rows. They are features too.
+        promotion: the older name of `promotions`.
         base_price: the column of regular prices, for `promotion_lift`.
         likelihood: "gaussian", "student_t", "negative_binomial" or an object, in place of least
             squares. The penalty then needs a strength.
@@ -35,6 +36,7 @@ class SparseDemand(Model):
         fixed_effects: groups and items have unpenalised effects, and only a series' own price
             changes measure the elasticity. False is the paper's regression, in which differences
             between series measure it too.
+        promotions: a column, or several, that are non-zero in promoted rows. They are features too.
     """
 
     default_method = "coordinate"
@@ -53,13 +55,14 @@ class SparseDemand(Model):
         interactions: Iterable[Sequence[str]] | None = None,
         unpenalized: Iterable[Any] | None = None,
         signs: Signs | None = None,
-        promotion: str | Iterable[str] | None = None,
+        promotion: Names = None,
         base_price: str | None = None,
         likelihood: str | Likelihood | None = None,
         terms: Mapping[str, Term] | None = None,
         fixed_effects: bool = True,
+        promotions: Names = None,
     ) -> None:
-        flags = column_list("promotion", promotion)
+        flags = promotion_columns(promotions, promotion)
         term = SparseFeatures(
             list(dict.fromkeys([*column_list("features", features), *flags])),
             AlphaNorm(0.5) if penalty is None else penalty,
@@ -75,5 +78,5 @@ class SparseDemand(Model):
         if likelihood is not None:
             options = {"log": True, "shared_noise": True, "by_size": False, "mask_zeros": True}
             errors = likelihood_for(likelihood, units, **options)
-        super().__init__(panel, errors, joined({"features": term}, terms))
+        super().__init__(panel, errors, with_user_terms({"features": term}, terms))
         self.promotion, self.base_price = flags, base_price

@@ -10,7 +10,7 @@ from torchdemand.data.frames import naming
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_flag, choose
-from torchdemand.models.parts import joined, likelihood_for, sampler_for
+from torchdemand.models.parts import likelihood_for, sampler_for, with_user_terms
 from torchdemand.modules import (
     Controls,
     CyclicSeason,
@@ -93,5 +93,5 @@ class ThresholdPricing(Model):
         if moving and "baseline" not in (terms or {}):
             parts["baseline"] = Drift()
         errors = likelihood_for(likelihood, units, log=True, by_size=False, mask_zeros=True)
-        super().__init__(panel, errors, joined(parts, terms), priors=priors)
+        super().__init__(panel, errors, with_user_terms(parts, terms), priors=priors)
         self.default_method = sampler_for(errors)

@@ -34,7 +34,7 @@ def check_batches(model: Model, **tolerance: Any) -> None:
 
 
 def check_own_parts(model: Model) -> None:
-    """Refuse a user's part that mixes the chains, from which an engine would sample in silence."""
+    """Refuse a user's part that mixes up the chains, which would give wrong draws and no error."""
     own = {
         type(module).__name__
         for module in model.modules()
@@ -42,7 +42,7 @@ def check_own_parts(model: Model) -> None:
     }
     if not own:
         return
-    # A fit may be in float32, and a density that is not finite is the engine's to report.
+    # A fit may be in float32, and the engine reports any density that is not finite.
     close = 10 * torch.finfo(model.dtype).eps ** 0.5
     try:
         with seeded(0, model.device):

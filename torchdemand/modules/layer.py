@@ -1,7 +1,7 @@
 """Layers that transform media, with parameters per channel."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -13,29 +13,13 @@ from torchdemand.errors import choose, one_of
 
 
 class ChannelLayer(Component):
-    """A subclass declares scalar parameters; the media term gives each a channel axis."""
+    """The base of adstocks and saturations. `Media` gives its scalar parameters a channel axis."""
 
     #: The parameters that are measured in the units of the media column.
     in_media_units: ClassVar[tuple[str, ...]] = ()
 
-    def _for_channels(self, channels: Sequence[str], unit: np.ndarray) -> Self:
-        layer, kind = copy_of(self), type(self).__name__
-        children = dict(layer.named_children())
-        for name in self.in_media_units:
-            choose(f"parameter in {kind}.in_media_units", name, children)
-        for name, child in children.items():
-            if isinstance(child, ChannelLayer):
-                setattr(layer, name, child._for_channels(channels, unit))
-            elif isinstance(child, Param):
-                if child.dims:
-                    raise ValueError(
-                        f"{kind}.{name} must be a scalar. Declare a Param for each number."
-                    )
-                measure = unit if name in self.in_media_units else 1.0
-                setattr(layer, name, child._resized({"channel": channels}, measure))
-        return layer
-
     def _batch_axes(self) -> int:
+        """How many leading axes, for chains and draws, its parameters now have."""
         parts = (child for child in self.children() if isinstance(child, ChannelLayer | Param))
         return max((part._batch_axes() for part in parts), default=0)
 
@@ -85,5 +69,26 @@ def layers_for(
     layers = []
     for chosen, members in groups.items():
         layer = chosen if isinstance(chosen, base) else choose(what, chosen, named)()
-        layers.append((layer._for_channels([channels[i] for i in members], unit[members]), members))
+        layers.append(
+            (_for_channels(layer, [channels[i] for i in members], unit[members]), members)
+        )
     return layers[0][0] if len(layers) == 1 else LayerMix(layers)
+
+
+def _for_channels(given: ChannelLayer, channels: Sequence[str], unit: np.ndarray) -> ChannelLayer:
+    """A copy of a layer in which each parameter has a value for each channel."""
+    layer, kind = copy_of(given), type(given).__name__
+    children = dict(layer.named_children())
+    for name in given.in_media_units:
+        choose(f"parameter in {kind}.in_media_units", name, children)
+    for name, child in children.items():
+        if isinstance(child, ChannelLayer):
+            setattr(layer, name, _for_channels(child, channels, unit))
+        elif isinstance(child, Param):
+            if child.dims:
+                raise ValueError(
+                    f"{kind}.{name} must be a scalar. Declare a Param for each number."
+                )
+            measure = unit if name in given.in_media_units else 1.0
+            setattr(layer, name, child._resized({"channel": channels}, measure))
+    return layer

@@ -8,7 +8,7 @@ from typing import Any, Self
 import pyro
 from torch import Tensor, nn
 
-from torchdemand.core.component import constant, copy_of, share_paths, shared_paths
+from torchdemand.core.component import constant, copy_of, rebuilt, share_paths, shared_paths
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
@@ -17,38 +17,39 @@ from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import last_measured
 from torchdemand.modules.minibatch import log_calibration, narrowed
-from torchdemand.modules.predictor import Batch, Predictor
-from torchdemand.modules.term import Term
+from torchdemand.modules.predictor import Batch, Predictor, aligned
+from torchdemand.modules.term import Term, check_capabilities
 from torchdemand.modules.training_checks import check_composition, check_length, check_training
 from torchdemand.modules.what_if import WhatIf
 from torchdemand.priors.replacing import replace_prior
 
 Edit = Callable[[dict[str, Any]], None]
 
-_PLUMBING = {"terms", "likelihood", "coefficient", "prior"}
+# Parts of a parameter's module path that its name in the summary leaves out.
+_UNNAMED_PARTS = {"terms", "likelihood", "coefficient", "prior"}
 
 
 class Model(Predictor):
-    """`predictor = Σ terms`, of shape `[..., series, period]`, closed by a likelihood.
+    """`predictor = Σ terms`, of shape `[..., series, period]`, with a likelihood for the target.
 
     The terms and the likelihood are copied, and set up on `panel`.
 
     Args:
         panel: the training data, from which all scaling is learned.
-        likelihood: names the target and gives its law, as in `td.modules.Gaussian("sales")`.
+        likelihood: names the target and its distribution, as in `td.modules.Gaussian("sales")`.
         terms: one or more, by the names that their parameters get in the summary.
         priors: replacements for priors, by other priors or by penalties. The keys are the names in
             the summary: `"noise"`, `"media.adstock.decay"` or just `"decay"`, or one element, as in
             `"controls[price]"`.
 
     Attributes:
-        columns: those that prediction needs, besides the keys.
+        columns: the columns that prediction needs, besides the keys.
         panel: the training data, without the columns that the model never reads.
     """
 
     #: What `torchdemand.fit` runs for `method="auto"`.
     default_method = "hmc"
-    # Stock layers' weights before and after the last fit.
+    # The weights of any `torch.nn` layers, before and after the last fit.
     _trained: tuple[dict[str, Tensor], dict[str, Tensor]] = ({}, {})
 
     def __init__(
@@ -67,7 +68,7 @@ class Model(Predictor):
             raise TypeError("terms must be a dict of one or more terms by name.")
         for name, term in terms.items():
             _check_part(f"terms[{name!r}]", term, Term, "td.modules.Intercept()")
-        # In one copy, so that a parameter or layer that several parts share stays one.
+        # They are copied together, so that a parameter or layer that they share stays shared.
         self.likelihood, terms = _copied(likelihood, terms)
         self.terms = nn.ModuleDict(terms)
         self.columns = list(dict.fromkeys(c for term in terms.values() for c in term.columns))
@@ -79,7 +80,7 @@ class Model(Predictor):
         for term in terms.values():
             term.attach(self.likelihood)
             term.setup(self.panel, self.likelihood.scale)
-            term._check_capabilities()
+            check_capabilities(term)
         if len(self.terms_with("process")) > 1:
             raise ValueError("A model takes one moving baseline.")
         if self.lagged_terms and any(hasattr(term, "calibration") for term in terms.values()):
@@ -103,7 +104,7 @@ class Model(Predictor):
         """Every parameter by its name in the summary and in Pyro, hyperparameters first."""
         named: dict[str, Param] = {}
         for path, param in params_of(self).items():
-            name = ".".join(part for part in path.split(".") if part not in _PLUMBING)
+            name = ".".join(part for part in path.split(".") if part not in _UNNAMED_PARTS)
             named[path if not name or name in named else name] = param
         return named
 
@@ -159,9 +160,9 @@ class Model(Predictor):
                 if param.fixed:
                     values[param] = param.domain.constrain(param.raw)
                     continue
-                law: Any = param.distribution()
+                distribution: Any = param.distribution()
                 values[param] = pyro.sample(
-                    name, law.to_event(len(param.shape) - len(law.event_shape))
+                    name, distribution.to_event(len(param.shape) - len(distribution.event_shape))
                 )
                 if param.penalty is not None:
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
@@ -174,7 +175,7 @@ class Model(Predictor):
 
     @property
     def calibrated_terms(self) -> list[Term]:
-        """The terms that evidence from outside the data bears on."""
+        """The terms that add evidence from outside the data, such as lift tests."""
         return [term for term in self.terms.values() if term.calibrated]
 
     @property
@@ -188,8 +189,8 @@ class Model(Predictor):
         return sum(term.log_calibration(self.training_what_if) for term in self.calibrated_terms)
 
     def _training_panel(self, panel: Panel) -> Panel:
-        """The panel to fit, checked as the constructor's was if it is another one."""
-        panel = self._relevant(self._aligned(panel))
+        """The panel to fit. One that differs from the constructor's gets the same checks."""
+        panel = self._relevant(aligned(self, panel))
         if panel.to_frame().equals(self.panel.to_frame()):
             return self.panel
         check_training(self, panel)
@@ -212,13 +213,12 @@ class Model(Predictor):
                 return kept if len(kept) else None
             if isinstance(value, dict):
                 return {key: renewed(key, each) for key, each in value.items()}
-            if not isinstance(value, Term | Model):
-                return value
-            call = value._arguments()
-            call.arguments.update({key: renewed(key, x) for key, x in call.arguments.items()})
+            return rebuilt(value, renew_all) if isinstance(value, Term | Model) else value
+
+        def renew_all(arguments: dict[str, Any]) -> None:
+            arguments.update({name: renewed(name, value) for name, value in arguments.items()})
             if edit is not None:
-                edit(call.arguments)
-            return value._built_with(call)
+                edit(arguments)
 
         # A constructor may keep its arguments and change them, and `copy_of` would share them.
         model = renewed("", copy.deepcopy(self))
@@ -246,7 +246,7 @@ def _has_own_density(model: Model) -> bool:
 def _copied(
     likelihood: Likelihood, terms: Mapping[str, Term]
 ) -> tuple[Likelihood, dict[str, Term]]:
-    """Each part is set up on its own, so a term that is given twice becomes two."""
+    """Copies of the parts. A term that is given twice becomes two, since each is set up."""
     memo: dict[int, Any] = {}
     copies: dict[str, Term] = {}
     for name, term in terms.items():

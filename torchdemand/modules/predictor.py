@@ -1,4 +1,4 @@
-"""The half of a model that turns a panel into predictions."""
+"""The base class of `Model` that turns a panel into tensors and predictions."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from torchdemand.modules.term import Data, Term
 
 @dataclass(frozen=True)
 class Batch:
-    """A panel as one model's tensors."""
+    """The tensors that one model has prepared from a panel."""
 
     terms: dict[str, Data]
     usable: Tensor  # [series, period] every term has its inputs
@@ -31,12 +31,12 @@ class Batch:
 
     @cached_property
     def scratch(self) -> Scratch:
-        """What has been worked out from it. A changed copy starts afresh."""
+        """A cache of results for this batch. A changed copy of the batch gets an empty one."""
         return Scratch()
 
 
 class Predictor(Component):
-    """predictor = Σ terms, `[..., series, period]`, and what the likelihood makes of it."""
+    """predictor = Σ terms, `[..., series, period]`, and the predictions that follow from it."""
 
     terms: Any
     likelihood: Likelihood
@@ -79,16 +79,16 @@ class Predictor(Component):
             return panel
 
         def prepared() -> Batch:
-            aligned = self._aligned(panel)
-            cut_off = panel is not self.panel and self._loses_carry_over(aligned)
-            return replace(self._tensors(aligned), cut_off=cut_off)
+            rows = aligned(self, panel)
+            cut_off = panel is not self.panel and self._loses_carry_over(rows)
+            return replace(self._tensors(rows), cut_off=cut_off)
 
         return self._scratch.keep("batch", (panel, self.device, self.dtype), prepared)
 
     def __call__(self, panel: Panel | Batch, *arguments: Any, **options: Any) -> Tensor:
         if not (self.terms_with("process") and self._has_own_forward()):
             return super().__call__(panel, *arguments, **options)
-        # The likelihood adds a moving baseline to whatever `forward` gives, so predictions must.
+        # The likelihood adds a moving baseline to whatever `forward` gives, so predictions do too.
         ((name, baseline),) = self.terms_with("process").items()
         data = self.prepare(panel).terms[name]
         with without_latents():
@@ -114,7 +114,7 @@ class Predictor(Component):
         return self.likelihood.expected(self(panel))
 
     def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
-        """The target's mean and a quantile in the user's units, forecast where unknown.
+        """The target's mean and a quantile in the user's units. Unknown lagged values are forecast.
 
         Args:
             batch: from `prepare`.
@@ -198,18 +198,6 @@ class Predictor(Component):
         parts = (term(batch.terms[name]) for name, term in self.terms.items() if name != own)
         return sum(parts, torch.zeros_like(batch.target))
 
-    def _prepare_terms(self, panel: Panel, terms: Mapping[str, Any]) -> dict[str, Data]:
-        prepared = {name: term.prepare(panel) for name, term in terms.items()}
-        growing = [
-            k for k, term in terms.items() if term.proportional and "features" in prepared[k]
-        ]
-        for baseline in self.terms_with("process").values() if growing else ():
-            size = baseline.prepare(panel)["size"]
-            prepared |= {
-                k: prepared[k] | {"features": prepared[k]["features"] * size} for k in growing
-            }
-        return prepared
-
     def terms_reading(self, columns: Iterable[str]) -> dict[str, Any]:
         """The terms that read any of some columns, by name.
 
@@ -218,18 +206,6 @@ class Predictor(Component):
         """
         wanted = set(columns)
         return {name: term for name, term in self.terms.items() if wanted & set(term.columns)}
-
-    def _aligned(self, panel: Panel) -> Panel:
-        """The panel on the training series and calendar, the model's device and its dtype."""
-        if not isinstance(panel, Panel):
-            raise TypeError(f"Expected a Panel, not {type(panel).__name__}. Use Panel.from_frame.")
-        if panel.keys != self.panel.keys:
-            raise DataError(
-                f"The panel's keys are {panel.keys}; the model's are {self.panel.keys}."
-            )
-        if self.knows_series and not panel.shares_axes(self.panel):
-            panel = self.panel.align(panel.to_frame())
-        return panel.to(self.device, self.dtype)
 
     def _usable(self, panel: Panel) -> np.ndarray:
         return np.all([panel.present, *(term.usable(panel) for term in self.terms.values())], 0)
@@ -242,10 +218,10 @@ class Predictor(Component):
         """
         if overrides(self, Predictor, "prepare"):
             return self.prepare(panel)
-        return self._tensors(self._aligned(panel))
+        return self._tensors(aligned(self, panel))
 
     def _tensors(self, panel: Panel) -> Batch:
-        terms = self._prepare_terms(panel, self.terms)
+        terms = prepare_terms(self, panel, self.terms)
         usable = panel.tensor(self._usable(panel))
         if self.likelihood.target in panel.columns:
             target = self.likelihood.prepare(panel)
@@ -256,22 +232,44 @@ class Predictor(Component):
         return Batch(terms, usable, observed, torch.where(observed, target, 0))
 
     def _loses_carry_over(self, panel: Panel) -> bool:
-        """Whether a batch counts a period without the training row before it, and so its media."""
+        """Whether the panel has a period but lacks the training row before it, with its media."""
         if not self.knows_series:
             return False
         before = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.panel.timeline) - 1
         present = np.pad(self.panel.present, ((0, 0), (1, 1)))
         known = present[:, before.clip(-1, self.panel.shape[1]) + 1]
-        return self._counts_without_media(panel, known & ~following(panel.present))
-
-    def _counts_without_media(self, panel: Panel, after: np.ndarray) -> bool:
-        """Whether any of these periods, which an absent row's media would have reached, counts."""
-        media = self.terms_with("media").values()
-        return any(term.memory and (after & term.usable(panel)).any() for term in media)
+        return needs_carry_over(self, panel, known & ~following(panel.present))
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._scratch.clear()  # the scales may change
         super()._load_from_state_dict(*args, **kwargs)
+
+
+def aligned(model: Predictor, panel: Panel) -> Panel:
+    """The panel on the model's training series and calendar, device and dtype."""
+    if not isinstance(panel, Panel):
+        raise TypeError(f"Expected a Panel, not {type(panel).__name__}. Use Panel.from_frame.")
+    if panel.keys != model.panel.keys:
+        raise DataError(f"The panel's keys are {panel.keys}; the model's are {model.panel.keys}.")
+    if model.knows_series and not panel.shares_axes(model.panel):
+        panel = model.panel.align(panel.to_frame())
+    return panel.to(model.device, model.dtype)
+
+
+def prepare_terms(model: Predictor, panel: Panel, terms: Mapping[str, Any]) -> dict[str, Data]:
+    """Each term's tensors, with `proportional` features multiplied by a moving baseline's size."""
+    prepared = {name: term.prepare(panel) for name, term in terms.items()}
+    growing = [k for k, term in terms.items() if term.proportional and "features" in prepared[k]]
+    for baseline in model.terms_with("process").values() if growing else ():
+        size = baseline.prepare(panel)["size"]
+        prepared |= {k: prepared[k] | {"features": prepared[k]["features"] * size} for k in growing}
+    return prepared
+
+
+def needs_carry_over(model: Predictor, panel: Panel, cells: np.ndarray) -> bool:
+    """Whether the model uses any of these cells, and would carry earlier media over into them."""
+    media = model.terms_with("media").values()
+    return any(term.memory and (cells & term.usable(panel)).any() for term in media)
 
 
 def is_additive(model: Predictor) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.component import Component
+from torchdemand.core.component import Component, keep_indices
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
@@ -17,6 +17,7 @@ from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, listing, one_of
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
+from torchdemand.modules.likelihoods.lagged import lagged_outlook
 from torchdemand.priors import Hierarchical, LogNormal, Normal
 from torchdemand.priors.hierarchical import PooledByItem
 
@@ -48,22 +49,24 @@ _SIGNS = {"+": 1, "-": -1, "free": 0, None: 0}
 class Term(Component):
     """One additive part of the predictor, `[..., series, period]`.
 
-    A subclass lists the `columns` it reads, declares its parameters in `setup`, and gives
-    `forward`. Parameters may carry leading batch axes, over which `forward` must broadcast.
-    A term through which price acts names that column as its `price`.
+    A subclass lists the `columns` that it reads, declares its parameters in `setup`, and defines
+    `forward`. Parameters may have leading axes for chains and draws, over which `forward` must
+    broadcast. A term that models a price effect names the price column in its attribute `price`.
 
     Args:
         columns: the panel's columns that it reads. A row that is blank in one is masked.
 
     Attributes:
         memory: how many earlier periods `forward` looks back.
-        knows_series: false if nothing in it belongs to one series, so that it can predict new ones.
-        reads_target: true if it reads earlier values of the target. It must then give `propagate`.
-        calibrated: true if evidence from outside the data bears on it, through `log_calibration`.
-        proportional: true if its `features` should grow with the business, where the model has a
-            moving baseline.
-        capabilities: the names by which analyses and the report find it, which `docs/extending.md`
-            lists.
+        knows_series: false if the term has no parameter or scale for each series, so that it can
+            predict new series.
+        reads_target: true if the term reads earlier values of the target. It must then define
+            `propagate`.
+        calibrated: true if the term adds evidence from outside the data, in `log_calibration`.
+        proportional: true if its `features` are multiplied by the smooth level of sales, when the
+            model has a moving baseline.
+        capabilities: the names by which analyses and the report find the term. `docs/extending.md`
+            lists them.
         series_axes: set this in the class body if each series' value depends on that series alone.
             A batch of some series is then computed without the others. It maps the name of each
             buffer or prepared tensor that `forward` reads by series to its series axis, as in
@@ -87,19 +90,19 @@ class Term(Component):
         self.columns = list(columns)
 
     def attach(self, likelihood: Likelihood) -> None:
-        """Meet the model's likelihood, before `setup`.
+        """Check or keep the model's likelihood. The model calls this once, before `setup`.
 
         Args:
             likelihood: the model's own, already set up.
         """
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        """Learn scales from the training data and declare parameters. The model calls it once.
+        """Learn scales from the training data and declare parameters. The model calls this once.
 
         Args:
             panel: the training data.
-            target: the likelihood's `scale`: by series, the target's `size`, `unit` and `level`;
-                its `variation` within series; and the cells where it is `known`.
+            target: the likelihood's `scale`. It has the target's `size`, `unit` and `level` for
+                each series, its `variation` within series, and the cells where it is `known`.
         """
 
     def prepare(self, panel: Panel) -> Data:
@@ -116,13 +119,10 @@ class Term(Component):
         Args:
             panel: any rows that the model is asked about, for training or prediction.
         """
-        complete = np.ones(len(panel), dtype=bool)
-        for name in self.columns:
-            complete &= panel.column(name).notna().to_numpy()
-        return panel.spread(complete, False)
+        return complete_cells(panel, self.columns)
 
     def scored(self, panel: Panel) -> np.ndarray:
-        """`[series, period]`: where the likelihood counts. Other cells are only predicted.
+        """`[series, period]`: the cells that enter the likelihood. Others are only predicted.
 
         Args:
             panel: any rows that the model is asked about, for training or prediction.
@@ -130,7 +130,9 @@ class Term(Component):
         return panel.present
 
     def forward(self, data: Data) -> Tensor:
-        """The term's value, `[..., series, period]`: a share of the series' mean target, or a log.
+        """The term's value, `[..., series, period]`.
+
+        It is a share of the series' mean target, or a change in the log under a log target.
 
         Args:
             data: the tensors from `prepare`.
@@ -148,7 +150,7 @@ class Term(Component):
     def outlook(
         self, data: Data, predictor: Tensor, probability: Tensor, likelihood: Likelihood
     ) -> tuple[Tensor, Tensor]:
-        """`Model.outlook`, if it reads the target. By default, from `propagate`.
+        """The target's mean and a quantile, for a term that reads it. By default from `propagate`.
 
         Args:
             data: the tensors from `prepare`.
@@ -156,10 +158,10 @@ class Term(Component):
             probability: of the quantile that is wanted. It broadcasts against the predictor.
             likelihood: the model's own, already set up.
         """
-        return likelihood._outlook(predictor, probability, partial(self.propagate, data))
+        return lagged_outlook(likelihood, predictor, probability, partial(self.propagate, data))
 
     def log_calibration(self, what_if: Any) -> Tensor:
-        """The log density of the outside evidence, given a `WhatIf` on the training data.
+        """The log density of evidence from outside the data, such as lift tests.
 
         Args:
             what_if: a `WhatIf` of the model on the training data.
@@ -192,7 +194,7 @@ class Term(Component):
         return self.log_calibration(what_if)
 
     def restate_prior(self, what_if: Any, values: dict[Param, Tensor]) -> None:
-        """Adjust draws from the prior, in place, for what the calibration says about it.
+        """Adjust draws from the prior, in place, if `log_calibration` replaces part of that prior.
 
         Args:
             what_if: a `WhatIf` of the model on the training data.
@@ -200,15 +202,15 @@ class Term(Component):
         """
 
     def fit_notes(self) -> list[str]:
-        """Warnings about a finished fit, whose draws the parameters hold."""
+        """Warnings about a finished fit. During this call the parameters hold the fit's draws."""
         return []
 
     def fill_notes(self, panel: Panel, rows: slice) -> list[str]:
-        """Notes that count the inputs which `prepare` fills in for these rows.
+        """Notes for the user that say how many missing inputs `prepare` fills in for these rows.
 
         Args:
             panel: any rows that the model is asked about, for training or prediction.
-            rows: those being fitted or predicted, in the panel's row order.
+            rows: the rows being fitted or predicted, in the panel's row order.
         """
         return []
 
@@ -218,31 +220,24 @@ class Term(Component):
         return list(dict.fromkeys([*self.columns, *spend]))
 
     def columns_with_range(self, panel: Panel) -> list[str]:
-        """The columns that are amounts rather than levels, so that a value can be out of range.
+        """The numeric, not categorical, columns, for which a value can lie outside the range seen.
 
         Args:
             panel: any rows that the model is asked about, for training or prediction.
         """
         return [name for name in self.columns if panel.column(name).dtype.kind in "fiu"]
 
-    def _check_capabilities(self) -> None:
-        for name in self.capabilities:
-            members = choose("capability", name, CAPABILITIES)
-            if absent := [member for member in members if not hasattr(self, member)]:
-                kind = type(self).__name__
-                raise TypeError(f"{kind} declares {name!r}, and so needs {listing(absent)}.")
-
 
 class LinearTerm(Term):
     """`Σ_k coefficient[k] features[k]`. The fast engines integrate such coefficients out.
 
-    A subclass calls `declare` in `setup`, and gives `features`, which may depend on any other
+    A subclass calls `declare` in `setup`, and defines `features`, which may depend on any other
     parameters of the term.
 
     Args:
         columns: the panel's columns that it reads.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
+        prior: replaces the coefficients' whole default prior, including its partial pooling. To
+            keep that pooling, give a hierarchical prior.
         pooling: how the coefficients of different series relate: drawn around a common mean
             ("partial") or around their item's ("partial_item"), independent ("none"), or equal
             relative to the series' size, for all series ("full") or an item's ("item").
@@ -283,7 +278,7 @@ class LinearTerm(Term):
         axis: str = "feature",
         shrink: bool = False,
     ) -> None:
-        """Declare `coefficient`.
+        """Create the parameter `coefficient`, with its prior and pooling. Call this in `setup`.
 
         Args:
             panel: the training data, as `setup` got it.
@@ -297,7 +292,7 @@ class LinearTerm(Term):
             shrink: learn the default prior's standard deviation, of about `size` at most.
         """
         unit = target.unit[:, None] / scale * np.ones(len(labels))
-        # Learned scales are log-normal: off zero, where the joint density has no maximum.
+        # A log-normal prior keeps learned scales off zero, where the joint density is unbounded.
         small = np.log(size) + math.log(0.15)
         default: Prior = Normal(centre, LogNormal(small, 1.0) if shrink else size, relative=True)
         dims, items = {SERIES: panel.series, axis: list(labels)}, None
@@ -307,7 +302,7 @@ class LinearTerm(Term):
             member = np.eye(len(panel.items))[panel.series_item]
             dims = {"item": panel.items, axis: list(labels)}
             unit = member.T @ unit / member.sum(0)[:, None]
-            self._keep_indices(panel, "series_item")
+            keep_indices(self, panel, "series_item")
         elif self.pooling == "partial":
             default = Hierarchical(default, LogNormal(small, 1.0, relative=True))
         elif self.pooling == "partial_item":
@@ -320,7 +315,7 @@ class LinearTerm(Term):
         many = hasattr(self, "coefficient") and self.coefficient.shape[-1] > _FEW_FEATURES
         if not many or overrides(self, LinearTerm, "weighted"):
             return self.weighted(data).sum(-3)
-        # The same sum, without the memory of each feature's part.
+        # The same sum, without allocating a tensor for each feature's part.
         return torch.einsum("...fst,...fst->...st", self.by_series(), self.features(data))
 
     def weighted(self, data: Data) -> Tensor:
@@ -339,6 +334,23 @@ class LinearTerm(Term):
         if SERIES not in self.coefficient.dims:
             value = value[..., self.get_buffer("series_item"), :]
         return value.mT[..., None]
+
+
+def check_capabilities(term: Term) -> None:
+    """Refuse a term that declares a capability and lacks the members that go with it."""
+    for name in term.capabilities:
+        members = choose("capability", name, CAPABILITIES)
+        if absent := [member for member in members if not hasattr(term, member)]:
+            kind = type(term).__name__
+            raise TypeError(f"{kind} declares {name!r}, and so needs {listing(absent)}.")
+
+
+def complete_cells(panel: Panel, columns: Iterable[str]) -> np.ndarray:
+    """`[series, period]`: true where the panel has a row that is blank in none of the columns."""
+    complete = np.ones(len(panel), dtype=bool)
+    for name in columns:
+        complete &= panel.column(name).notna().to_numpy()
+    return panel.spread(complete, False)
 
 
 def is_as_declared(term: Term, *hooks: str) -> bool:

@@ -9,7 +9,7 @@ from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import following
 from torchdemand.errors import DataError, listing, warn
-from torchdemand.modules.predictor import Predictor
+from torchdemand.modules.predictor import Predictor, needs_carry_over
 from torchdemand.modules.term import LinearTerm, Term
 
 _LEAST_PERIODS = 5
@@ -20,6 +20,7 @@ _UNKNOWN_SPEND = (
 
 
 def check_length(model: Predictor, panel: Panel, coefficients: int) -> None:
+    """Refuse a panel that has too few periods for the model's lags and coefficients."""
     known = panel.spread(panel.column(model.likelihood.target).notna().to_numpy(), False)
     periods = int(known.any(0).sum() if model.knows_series else known.sum())
     needed = model.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
@@ -34,7 +35,7 @@ def check_length(model: Predictor, panel: Panel, coefficients: int) -> None:
 def check_training(model: Predictor, panel: Panel) -> None:
     """Refuse data that is too short, and count in one warning what is masked."""
     linear = [term for term in model.terms.values() if isinstance(term, LinearTerm)]
-    # A deal's many effects are pooled, and need no periods of their own.
+    # The many coefficients of `Deals` are pooled, so they do not raise the periods needed.
     linear = [term for term in linear if "deals" not in term.capabilities]
     check_length(model, panel, sum(term.coefficient.shape[-1] for term in linear))
     notes = _masking_notes(model, panel)
@@ -45,7 +46,7 @@ def check_training(model: Predictor, panel: Panel) -> None:
 
 
 def check_composition(model: Predictor, params: Mapping[str, Param]) -> None:
-    """Say which part cannot join the others, and why."""
+    """Raise or warn if the model's terms and parameters cannot be combined as they are."""
     batch, lagging = model.prepare(model.panel), model.lagged_terms
     for name, term in model.terms.items():
         if batch.target.dim() > 2 and term(batch.terms[name]).dim() == 2:
@@ -78,7 +79,7 @@ def _masking_notes(model: Predictor, panel: Panel) -> list[str]:
     present, notes = panel.present, []
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
     if model.knows_series and (gaps := int((inside & ~present).sum())):
-        biased = model._counts_without_media(panel, following(inside & ~present))
+        biased = needs_carry_over(model, panel, following(inside & ~present))
         carry = _UNKNOWN_SPEND if biased else ""
         notes.append(f"{gaps} period(s) inside a series have no row{carry}")
     if model.knows_series and (outside := int((~inside).sum())):

@@ -1,4 +1,4 @@
-"""What a model predicts when some of its inputs are other than they were."""
+"""Counterfactuals: what a model predicts when some of its input columns are changed."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +13,15 @@ from torchdemand.core.overrides import overrides
 from torchdemand.core.param import params_of, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import one_of
-from torchdemand.modules.predictor import Batch, Predictor, is_additive, predicts_from_terms
+from torchdemand.modules.likelihoods.lagged import propagated_predictor
+from torchdemand.modules.predictor import (
+    Batch,
+    Predictor,
+    aligned,
+    is_additive,
+    predicts_from_terms,
+    prepare_terms,
+)
 from torchdemand.modules.term import Data, Term
 
 #: Columns in the user's units, each `[series, period]`.
@@ -22,9 +30,9 @@ Changes = Sequence[tuple[str, Tensor]]
 
 
 class WhatIf:
-    """A model on the rows of a panel, under other inputs.
+    """A model's predictions for the rows of a panel, with some input columns changed.
 
-    Changed columns go through each term's own `prepare`, so every override counts. Making a batch
+    Changed columns go through each term's own `prepare`, so overrides apply. Making a batch
     does not depend on the parameters, so one batch serves all draws.
 
     Args:
@@ -36,7 +44,7 @@ class WhatIf:
     """
 
     def __init__(self, model: Predictor, panel: Panel) -> None:
-        self.model, self.panel = model, model._aligned(panel)
+        self.model, self.panel = model, aligned(model, panel)
         self.actual = (
             model.prepare(panel) if panel is model.panel else model.prepare_uncached(panel)
         )
@@ -78,7 +86,7 @@ class WhatIf:
         Such a term is prepared once more for each element of x.
 
         Args:
-            inputs_of: turns `x` into the `inputs` of `batch`.
+            inputs_of: pass_of `x` into the `inputs` of `batch`.
             x: the numbers being chosen, such as each channel's budget.
         """
         if not (x.requires_grad and torch.is_grad_enabled()):
@@ -103,7 +111,7 @@ class WhatIf:
         return replace(self.actual, terms=self.actual.terms | data)
 
     def expected(self, batch: Batch) -> Tensor:
-        """The target's mean in the user's units, with what a lagged target passes on.
+        """The target's mean in the user's units, including effects through a lagged target.
 
         Args:
             batch: from the method of that name, or `actual`.
@@ -130,29 +138,29 @@ class WhatIf:
         return sum(differences, torch.zeros_like(batch.target))
 
     def each_change(self, changes: Changes) -> Callable[[], Tensor]:
-        """A function for the `change` that each makes alone, `[change, ..., series, period]`.
+        """A function that gives each separate `change`, `[change, ..., series, period]`.
 
-        Columns that have a part of their own in one term all change in one pass.
+        Columns that each affect only their own entry of one term's `parts` are evaluated together.
 
         Args:
             changes: pairs of a column and its new values, `[series, period]` in the user's units.
         """
         passes: list[dict[str, Tensor]] = []
-        alone, turns = {}, []
+        alone, pass_of = {}, []
         for index, (name, values) in enumerate(changes):
-            turns.append(sum(name in each for each in passes))
+            pass_of.append(sum(name in each for each in passes))
             if not self._has_own_part(name):
                 alone[index] = self.batch({name: values})
                 continue
-            passes += [{}] * (turns[-1] == len(passes))
-            passes[turns[-1]][name] = values
+            passes += [{}] * (pass_of[-1] == len(passes))
+            passes[pass_of[-1]][name] = values
         batches = [self.actual, *map(self.batch, passes)]
 
         def evaluate() -> Tensor:
             before, *after = (self._parts(batch, passes[0] if passes else ()) for batch in batches)
             each = (
-                self.change(alone[i]) if i in alone else after[turn][name] - before[name]
-                for i, (turn, (name, _)) in enumerate(zip(turns, changes, strict=True))
+                self.change(alone[i]) if i in alone else after[which][name] - before[name]
+                for i, (which, (name, _)) in enumerate(zip(pass_of, changes, strict=True))
             )
             return torch.stack(torch.broadcast_tensors(*each))
 
@@ -182,12 +190,12 @@ class WhatIf:
             actual = self._actual(name)
             columns[name] = torch.where(actual.isnan(), actual, values.to(actual))
             if columns[name].requires_grad:
-                # A curve may be infinitely steep at zero spend, where its input's slope is moot.
+                # A curve may be infinitely steep at zero spend, so such gradients count as 0.
                 columns[name].register_hook(lambda grad: grad.nan_to_num(0, 0, 0))
         panel = self.panel.assign(columns)
         if not predicts_from_terms(self.model):
             return self.model.prepare_uncached(panel)
-        data = self.model._prepare_terms(panel, self.model.terms_reading(inputs))
+        data = prepare_terms(self.model, panel, self.model.terms_reading(inputs))
         return replace(self.actual, terms=self.actual.terms | data)
 
     def _outcomes(self, change: Tensor) -> tuple[Tensor, Tensor]:
@@ -196,18 +204,16 @@ class WhatIf:
         predictor = model(self.actual)
         for name in model.lagged_terms[:1]:
             term, data = model.terms[name], self._unobserved.terms[name]
-            predictor = likelihood._carried(
-                predictor, partial(term.propagate, self.actual.terms[name])
-            )
-            free, still = model(self._unobserved), predictor.new_zeros(())
-            change = (
-                term.propagate(data, free + change, still)[0] - term.propagate(data, free, still)[0]
-            )
+            propagate = partial(term.propagate, self.actual.terms[name])
+            predictor = propagated_predictor(likelihood, predictor, propagate)
+            free, zero = model(self._unobserved), predictor.new_zeros(())
+            after, before = (term.propagate(data, x, zero)[0] for x in (free + change, free))
+            change = after - before
         return likelihood.expected(predictor), likelihood.expected(predictor + change)
 
     @cached_property
     def _unobserved(self) -> Batch:
-        """With only each series' first target known, so that a change echoes through the rest."""
+        """A batch with only each series' first target, so that a change affects all later lags."""
         panel, blanked = self.panel, {}
         for name in (name for name in self.model.targets if name in panel.columns):
             first = (np.nan_to_num(panel.array(name)) != 0).argmax(1)[panel.row_series]
@@ -223,7 +229,7 @@ class WhatIf:
         }
 
     def _has_own_part(self, name: str) -> bool:
-        """Whether a column moves one term's part of that name, and nothing else, in a trial."""
+        """Whether halving a column changes only the entry of one term's `parts` with its name."""
         if name not in self._separate:
             lone = predicts_from_terms(self.model) and len(self.model.terms_reading([name])) == 1
             self._separate[name] = lone and self._moves_own_part(name)
@@ -233,7 +239,7 @@ class WhatIf:
     def _moves_own_part(self, name: str) -> bool:
         halved = self.batch({name: self.column(name) / 2})
         params = params_of(self.model).values()
-        # Off their present values, at which a coefficient may be zero.
+        # Shift the parameters, since a coefficient that is now zero would hide an effect.
         with substitute({param: param.domain.constrain(param.raw + 0.1) for param in params}):
             before, after = (self._parts(batch, [name]) for batch in (self.actual, halved))
             whole = self.change(halved)

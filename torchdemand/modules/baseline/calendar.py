@@ -17,7 +17,7 @@ from torchdemand.modules.baseline.weeks import (
     WeekLabels,
     check_week_labels,
     periods_holding,
-    settle_labels,
+    resolve_week_labels,
 )
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
@@ -26,17 +26,14 @@ from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_code
 class Seasonality(LinearTerm):
     """`Σ_j a_j sin(2πjt/period) + b_j cos(2πjt/period)`, for `order` Fourier pairs.
 
-    Pairs that repeat faster than the
-    data can show are left out. The coefficients' scale is learned, so that the term fades when
-    controls already carry the season.
+    Pairs that repeat faster than the data can show are left out. The coefficients' scale is
+    learned, so that the term shrinks to nothing when controls already explain the season.
 
     Args:
         order: the number of pairs. More allow sharper seasons.
         period: the cycle's length in the panel's periods, above 2. None is a year.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     capabilities = ("season",)
@@ -78,10 +75,8 @@ class Trend(LinearTerm):
 
     Args:
         waves: how many cosines. More allow faster change. None is four a year, from 2 to 24.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     def __init__(
@@ -114,10 +109,8 @@ class Events(LinearTerm):
         dates: by the event's name, when it falls. List future dates too, so that forecasts include
             them.
         signs: "+", "-" or "free" by event. The others are free.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
         week_labels: whether a period of several days is labelled by its "first" or "last" day. By
             default the time column's name decides, as in `week_ending`. Failing that it is the
             first day, or the last for Saturdays, with a warning.
@@ -147,17 +140,17 @@ class Events(LinearTerm):
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         inferred = self.week_labels is None
-        self.week_labels = settle_labels(panel, self.week_labels, self.times.values())
+        self.week_labels = resolve_week_labels(panel, self.week_labels, self.times.values())
         flags = self._flags(panel)
         for (name, times), flag in zip(self.times.items(), flags, strict=True):
             if flag.any():
                 continue
             problem = f"Event {name!r} never falls in the training periods"
-            # An inferred reading must not refuse an event that the other reading accepts.
+            # If the labels were only guessed to be last days, warn where first days would work.
             if not (inferred and periods_holding(panel.timeline, times, "first", name).any()):
                 raise DataError(f"{problem}. Leave it out.")
             warn(
-                f"{problem} if {panel.time!r} holds their last days, so only its prior speaks for "
+                f"{problem} if {panel.time!r} holds their last days, so only its prior informs "
                 "it. Leave it out, or pass week_labels='first'."
             )
         size = target.variation / np.maximum(flags.std(1), 0.05)

@@ -16,7 +16,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
 from torchdemand.errors import DataError, choose, listing, one_of, warn
 from torchdemand.modules.likelihoods.base import TargetScale
-from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
+from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, complete_cells, sign_codes
 
 
 def reference_level(panel: Panel, name: str, given: Label | float) -> Label | float:
@@ -37,10 +37,8 @@ class Intercept(LinearTerm):
 
     Args:
         sign: "+" or "-" to hold it to one side of zero. None or "free" does not.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     capabilities = ("baseline",)
@@ -65,8 +63,8 @@ class Intercept(LinearTerm):
 class Controls(LinearTerm):
     """`Σ_j γ_j z_j`, with numeric columns centred within each series.
 
-    Text columns, and those in `categorical`, get an indicator per level but the baseline, which is
-    the commonest text level or the lowest number.
+    Text columns, and those in `categorical`, get an indicator for each level except the reference,
+    which is the commonest text level or the lowest number.
 
     Args:
         columns: the drivers, `z`. A row that is blank in one is masked.
@@ -74,12 +72,10 @@ class Controls(LinearTerm):
         events: columns that are categorical too, but in which a blank means "no event" rather than
             a missing value.
         signs: "+", "-" or "free" by column. The others are free.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
         references: by column, the level that its contribution counts from: a value, "min", "mean"
-            or "max". It leaves the fit as it is.
+            or "max". This changes the reported contributions, and not the fit.
     """
 
     proportional = True
@@ -145,9 +141,7 @@ class Controls(LinearTerm):
         return {"features": values.nan_to_num(0.0)}
 
     def usable(self, panel: Panel) -> np.ndarray:
-        needed = [name for name in self.columns if name not in self.events]
-        blank = [panel.column(name).isna().to_numpy() for name in needed]
-        return panel.spread(~np.any([np.zeros(len(panel), dtype=bool), *blank], axis=0), False)
+        return complete_cells(panel, (name for name in self.columns if name not in self.events))
 
     def parts(self, data: Data) -> dict[str, Tensor]:
         weighted = self.weighted(data)
@@ -167,7 +161,7 @@ class Controls(LinearTerm):
         return column.astype(object).where(column.notna(), nothing).replace({True: 1, False: 0})
 
     def _levels(self, panel: Panel, name: str) -> list[Label]:
-        """The column's levels, baseline first."""
+        """The column's levels, with the reference level first."""
         column = self._category(panel, name)
         levels = levels_of(column)
         if len(levels) < 2:

@@ -1,4 +1,4 @@
-"""A moving level that is linear in its coefficients, for models that carry their own dynamics."""
+"""A moving level that is linear in its coefficients, for models with a lagged target."""
 
 import math
 

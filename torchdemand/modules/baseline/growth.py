@@ -11,7 +11,7 @@ _SLIGHT = 0.35  # a smaller change in log size matters little, and is mostly noi
 
 
 def faded(years: Tensor, first: Tensor | float, last: Tensor | float) -> Tensor:
-    """Time that slows to a stop outside the data, since trends seldom last."""
+    """Time for a damped trend: unchanged from `first` to `last`, and levelling off outside."""
     inside = years.clamp_min(first).clamp_max(last)
     return inside + _FADE_YEARS * ((years - inside) / _FADE_YEARS).tanh()
 
@@ -37,14 +37,14 @@ class Growth(nn.Module):
         self.register_buffer("span", constant(span))
 
     def forward(self, years: Tensor) -> Tensor:
-        level, slope, bend = self.coefficients
+        level, slope, curvature = self.coefficients
         inside, onward = years.clamp(*self.span), faded(years, *self.span)
-        logs = level + slope * onward + bend * inside * (2 * onward - inside)
+        logs = level + slope * onward + curvature * inside * (2 * onward - inside)
         return logs.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
 
 
 def _quadratic(logs: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """Fitted beside yearly waves. Growth takes over a year to tell from them, and a bend two."""
+    """The trend's coefficients, net of yearly waves. A slope needs over a year, curvature two."""
     degree = int(np.searchsorted([1.25, 2.25], np.ptp(years)))
     powers = np.vander(years, degree + 1, increasing=True)
     angles = 2 * np.pi * np.outer(years, [1, 2])

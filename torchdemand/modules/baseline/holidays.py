@@ -17,7 +17,7 @@ from torchdemand.modules.baseline.weeks import (
     WeekLabels,
     check_week_labels,
     periods_holding,
-    settle_labels,
+    resolve_week_labels,
 )
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling
@@ -32,15 +32,13 @@ class Holidays(LinearTerm):
 
     There is an effect for each public holiday in the training periods, and a day on which one is
     observed counts as that holiday. Holidays that always share a period there have one effect,
-    named "A + B", which they split equally in a year that parts them.
+    named "A + B", which they split equally in a year when they fall in different periods.
 
     Args:
         country: an ISO 3166 code such as "US", or with a subdivision, "US-CA" or "DE-BY".
         week_labels: whether a week is labelled by its "first" or "last" day; see `Events`.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     proportional = True
@@ -69,12 +67,12 @@ class Holidays(LinearTerm):
             )
         years = range(timeline.labels[0].year - _YEARS_BEFORE, _LAST_YEAR + 1)
         dates = holiday_dates(*self._codes, years)
-        self.week_labels = settle_labels(panel, self.week_labels, dates.values())
+        self.week_labels = resolve_week_labels(panel, self.week_labels, dates.values())
         trained = target.known.reshape(-1, timeline.length).any(0)
         by_periods: dict[tuple[int, ...], dict[str, np.ndarray]] = {}
         for name, days in dates.items():
             flag = periods_holding(timeline, days, self.week_labels, name)[trained]
-            # One that is in every period could not be told from the intercept.
+            # A holiday that is in every period could not be told from the intercept.
             if flag.any() and not flag.all():
                 by_periods.setdefault(tuple(np.flatnonzero(flag)), {})[name] = days
         if not by_periods:
@@ -102,7 +100,7 @@ class Holidays(LinearTerm):
         return {"holidays": self(data)}
 
     def get_extra_state(self) -> Tensor:
-        """The calendar, as the bytes of JSON, so that a saved fit outlasts changes to the package.
+        """The calendar, as the bytes of JSON, so a saved fit survives a new `holidays` release.
 
         Unlike a buffer, it may be loaded with another length than `setup` gave it.
         """

@@ -42,7 +42,7 @@ def check_week_labels(week_labels: WeekLabels | None) -> WeekLabels | None:
 
 
 def labels_named(column: object) -> WeekLabels | None:
-    """The day of its week that a time column's name says it holds, if it says."""
+    """Whether a time column's name says that it holds first or last days, or None if neither."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", str(column))
     letters = unicodedata.normalize("NFKD", spaced.casefold())
     plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
@@ -55,8 +55,10 @@ def labels_named(column: object) -> WeekLabels | None:
     return said[0] if len(said) == 1 else None
 
 
-def settle_labels(panel: Panel, given: WeekLabels | None, days: Iterable[np.ndarray]) -> WeekLabels:
-    """How to read the panel's labels, with a warning if that is a guess which moves any `days`."""
+def resolve_week_labels(
+    panel: Panel, given: WeekLabels | None, days: Iterable[np.ndarray]
+) -> WeekLabels:
+    """Whether the labels are first or last days. It warns if a guess moves any of the `days`."""
     timeline = panel.timeline
     if not _spans_days(timeline):
         return "first"

@@ -1,6 +1,6 @@
 """Likelihoods: how the sum of the terms, the predictor, gives rise to the target."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchdemand.core.component import Component, constant
+from torchdemand.core.component import Component, constant, keep_indices
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
@@ -18,13 +18,11 @@ from torchdemand.data.frames import as_name
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_target
-from torchdemand.errors import DataError, check_flag, listing, warn
+from torchdemand.errors import DataError, check_flag, listing
 from torchdemand.priors import HalfNormal, RootInverseGamma
 
-#: A term's `propagate`: from the predictor and the noise to the target's mean and deviation.
-Propagate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-
-_SIZE_IN_DEVIATIONS = 8.0  # about what sales have, for which the default priors were set
+# The usual ratio of mean to standard deviation in sales, for which the default priors were set.
+_SIZE_IN_DEVIATIONS = 8.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class TargetScale:
 
 
 class Likelihood(Component):
-    """The law of the target, `[..., series, period]`, given a predictor of the same shape.
+    """The distribution of the target given the predictor, both `[..., series, period]`.
 
     A subclass gives `setup`, `prepare`, `distribution`, `to_units`, `log_slope` and `expected`.
 
@@ -94,7 +92,7 @@ class Likelihood(Component):
         raise NotImplementedError
 
     def log_density(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """By cell, and zero where the target is not observed.
+        """The log density of each cell's target, and zero where the target is not observed.
 
         Args:
             predictor: the sum of the terms, `[..., series, period]`.
@@ -127,7 +125,7 @@ class Likelihood(Component):
         pyro.sample("observed", self.distribution(predictor).mask(observed).to_event(2), obs=target)
 
     def to_units(self, scaled: Tensor) -> Tensor:
-        """Undo `prepare`.
+        """Convert values from the scale of `prepare` back to the user's units.
 
         Args:
             scaled: values of the target on the internal scale, `[..., series, period]`.
@@ -160,14 +158,14 @@ class Likelihood(Component):
         return self.to_units(self.distribution(predictor).icdf(probability))
 
     def estimate_from(self, model: Any) -> None:
-        """After an optimiser's work, set any fixed parameters that follow from the residuals.
+        """After an optimiser has finished, set any fixed parameters that follow from the residuals.
 
         Args:
-            model: the one that holds this likelihood, with its parameters at the estimate.
+            model: the model that holds this likelihood, with its parameters at the estimate.
         """
 
     def correlated(self, white: Tensor) -> Tensor:
-        """Standard normals `[..., series, period]`, given the errors' correlation.
+        """Give standard normal draws, `[..., series, period]`, the correlation of the errors.
 
         Args:
             white: independent standard normals, in that shape.
@@ -175,24 +173,11 @@ class Likelihood(Component):
         return white
 
     def _excess_mean(self) -> Tensor | float:
-        """`expected` over the mean of the law that `quantile` describes."""
+        """The ratio of `expected` to the mean of the distribution that `quantile` describes."""
         return 1.0
 
-    def _carried(self, predictor: Tensor, propagate: Propagate) -> Tensor:
-        """The predictor whose `expected` is the mean, with forecasts for unknown lagged values."""
-        return propagate(predictor, predictor.new_zeros(()))[0]
-
-    def _outlook(
-        self, predictor: Tensor, probability: Tensor, propagate: Propagate
-    ) -> tuple[Tensor, Tensor]:
-        carried = self._carried(predictor, propagate)
-        if not torch.allclose(carried, predictor):
-            warn(f"{type(self).__name__}'s intervals take forecasts of lagged values as known.")
-        return self.expected(carried), self.quantile(carried, probability)
-
     def _simulates(self) -> bool:
-        """Whether `_outlook` draws one path for each probability, and so needs many of them."""
-        return False
+        return isinstance(self, Gaussian) and overrides(self, Gaussian, "distribution", "quantile")
 
 
 class Gaussian(Likelihood):
@@ -263,7 +248,7 @@ class Gaussian(Likelihood):
             )
         self.scale = TargetScale(size, unit, level, variation, seen)
         self.register_buffer("unit", constant(unit[:, None]))
-        self._keep_indices(panel, "series_item")
+        keep_indices(self, panel, "series_item")
         self._declare_noise(panel)
 
     def _declare_noise(self, panel: Panel) -> None:
@@ -277,7 +262,7 @@ class Gaussian(Likelihood):
 
     def _default_noise(self) -> Prior:
         if self.shared_noise == "item" or self.mask_zeros:
-            # Among many prices the noise could otherwise vanish into their effects.
+            # This prior keeps the noise off zero, where many price effects could fit every row.
             return RootInverseGamma(1.0, 0.01 * min(self.scale.variation, 1.0) ** 2, relative=True)
         return HalfNormal(self.scale.variation, relative=True)
 
@@ -294,7 +279,7 @@ class Gaussian(Likelihood):
         return np.log(values) if self.log else values / self.unit.double().cpu().numpy()
 
     def spread(self) -> Tensor:
-        """The noise, `[..., series or 1, 1]`."""
+        """The errors' standard deviation, `[..., series or 1, 1]`."""
         if "item" in self.noise.dims:
             return self.noise()[..., self.series_item, None]
         return self.noise()[..., None] if self.noise.shape else self.noise()[..., None, None]
@@ -320,31 +305,6 @@ class Gaussian(Likelihood):
         """
         # exp(mean) alone would be the median.
         return self.to_units(mean + 0.5 * spread**2 if self.log else mean)
-
-    def _carried(self, predictor: Tensor, propagate: Propagate) -> Tensor:
-        mean, spread = propagate(predictor, self.spread())
-        return mean + 0.5 * (spread**2 - self.spread() ** 2) if self.log else mean
-
-    def _outlook(
-        self, predictor: Tensor, probability: Tensor, propagate: Propagate
-    ) -> tuple[Tensor, Tensor]:
-        mean = self.expected(self._carried(predictor, propagate))
-        if not self._simulates():
-            centre, spread = propagate(predictor, self.spread())
-            return mean, self.to_units(centre + spread * torch.special.ndtri(probability))
-        # A sum of such errors has no closed form, so earlier periods' errors are simulated. Their
-        # levels are scrambled from `probability`, and do not depend on which rows are asked for.
-        turns = np.random.default_rng(0).uniform(1e3, 1e6, predictor.shape[-1])
-        levels = probability.double() * torch.from_numpy(turns).to(predictor.device) % 1
-        levels = levels.clamp(5e-4, 1 - 5e-4).to(predictor)
-        drawn = self.quantile(torch.zeros_like(predictor), levels)
-        errors = drawn.log() if self.log else drawn / self.unit
-        path, unbegun = propagate(predictor + errors, predictor.new_zeros(()))
-        before = path - errors + unbegun * torch.special.ndtri(levels)
-        return mean, self.quantile(before, probability)
-
-    def _simulates(self) -> bool:
-        return overrides(self, Gaussian, "distribution", "quantile")
 
     def _values(self, panel: Panel) -> np.ndarray:
         values = (

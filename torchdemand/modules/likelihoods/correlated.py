@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdemand.core.component import keep_indices
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
@@ -13,7 +14,7 @@ from torchdemand.priors import InverseWishart
 
 
 class CorrelatedGaussian(Gaussian):
-    """A group's items have `N(0, covariance)` errors each period. Gaps integrate out.
+    """A group's items have `N(0, covariance)` errors each period. Missing cells integrate out.
 
     Args:
         target: the column to explain.
@@ -46,7 +47,7 @@ class CorrelatedGaussian(Gaussian):
                 f"({items}). Use the diagonal one."
             )
         self.grid = len(panel.groups), items
-        self._keep_indices(panel, "series_group")
+        keep_indices(self, panel, "series_group")
         self.covariance = Param(
             {"item": panel.items, "other": panel.items},
             prior=self._priors[0] or InverseWishart(items + 2, 0.25 * self.scale.variation**2),
@@ -57,7 +58,7 @@ class CorrelatedGaussian(Gaussian):
         return self.covariance().diagonal(dim1=-2, dim2=-1).sqrt()[..., self.series_item, None]
 
     def log_density(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """Each cell's density given the items before it, so that they sum to the joint."""
+        """Each cell's density given the items before it, so that the cells sum to the joint."""
         errors = self.to_grid(torch.where(observed, target - predictor, 0))
         patterns, which = self.to_grid(observed).flatten(0, 1).unique(dim=0, return_inverse=True)
         both = patterns[:, :, None] & patterns[:, None, :]

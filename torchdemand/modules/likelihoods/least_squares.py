@@ -19,7 +19,7 @@ class LeastSquares(Likelihood):
     """The loss is half the squared error of log y, with zeros masked.
 
     `noise` and `smearing`, the mean of exp(residual), are estimated from the residuals after a fit.
-    The second turns exp(predictor), a median, into a mean without assuming normal errors (Duan).
+    Duan's smearing turns exp(predictor), a median, into a mean without assuming normal errors.
 
     Args:
         target: the column to explain, with no negative value.
@@ -53,7 +53,7 @@ class LeastSquares(Likelihood):
             residuals: of log y, in the training rows.
             size: how many coefficients the fit used, besides the intercept.
         """
-        # In-sample residuals are too small by the share of freedom that the fit used.
+        # In-sample residuals are too small, so correct them for the degrees of freedom used.
         inflated = residuals * np.sqrt(len(residuals) / max(len(residuals) - size - 1, 1))
         return {
             self.noise: max(np.sqrt(np.mean(inflated**2)), 1e-12),

@@ -1,4 +1,4 @@
-"""Likelihoods for outliers and for counts. They fit by plain gradients."""
+"""Likelihoods for outliers and for counts. They have no conjugate updates."""
 
 from typing import Any, ClassVar
 
@@ -75,7 +75,8 @@ class NegativeBinomial(Likelihood):
 
     Args:
         target: a column of whole numbers, none negative.
-        concentration: its prior. Large values near the Poisson. None is `LogNormal(2, 1.5)`.
+        concentration: the prior of that parameter, whose large values give nearly Poisson counts.
+            None is `LogNormal(2, 1.5)`.
     """
 
     log = True
@@ -126,6 +127,6 @@ class NegativeBinomial(Likelihood):
 
 
 def _by_scipy(function: Any, *arguments: Tensor) -> Tensor:
-    """torch has no quantile function for these laws."""
+    """Call a SciPy quantile function, since torch has none for these distributions."""
     values = function(*(each.detach().double().cpu().numpy() for each in arguments))
     return torch.from_numpy(values).to(arguments[-1])

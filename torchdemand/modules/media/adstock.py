@@ -10,10 +10,10 @@ from torchdemand.priors import Beta, Gamma, LogNormal
 
 
 class Adstock(ChannelLayer):
-    """`x̃[t] = Σ_lag w(lag) x[t - lag]`. A subclass declares parameters and gives `weight`."""
+    """`x̃[t] = Σ_lag w(lag) x[t - lag]`. A subclass declares parameters and defines `weight`."""
 
     def weight(self, lag: Tensor) -> Tensor:
-        """`w(lag) >= 0`, at any scale.
+        """`w(lag) >= 0`. The weights need not sum to one.
 
         Args:
             lag: periods since the spend, from 0. It broadcasts against the parameters as they are.
@@ -25,7 +25,7 @@ class Adstock(ChannelLayer):
 
         Args:
             lags: `[lag]`, in periods since the spend.
-            channels: how many this layer serves.
+            channels: the number of channels that use this layer.
         """
         weights = self.weight(lags.reshape(-1, *[1] * (self._batch_axes() + 1)))
         if weights.dim() < 2 or len(weights) != len(lags):

@@ -14,16 +14,16 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, listing
 from torchdemand.modules.likelihoods.base import Likelihood
+from torchdemand.modules.media.effect_size import log_size_correction, resized, target_per_predictor
 from torchdemand.modules.media.lift_tests import Contrast, read_tests
 from torchdemand.modules.media.money import money, unit_values
-from torchdemand.modules.media.size import flat_in_size, resized, worth
 from torchdemand.modules.what_if import WhatIf
 
 _NEWTON_STEPS = 30
 
 
 class Calibration(nn.Module):
-    """A log density on a media term's parameters, which joins the posterior.
+    """A log density on a media term's parameters, which is added to the log posterior.
 
     A lift test adds N(lift; the model's lift, standard_error²). A prior on ROI takes the place of
     the prior on the overall size t of the channel's coefficients, as p(ROI) dROI/dlog t.
@@ -33,8 +33,8 @@ class Calibration(nn.Module):
     """
 
     weight: Tensor  # [contrast, series, period]
-    measured: Tensor  # [2, test]
-    chosen: Tensor  # [channel] it has a prior on its ROI
+    measured: Tensor  # [2, test] the lifts and their standard errors
+    chosen: Tensor  # [channel] true if the channel has a prior on its ROI
     priors: Any
 
     def __init__(
@@ -48,20 +48,22 @@ class Calibration(nn.Module):
         super().__init__()
         contrasts, measured = list[Contrast](), np.zeros((2, 0))
         if tests is not None:
-            contrasts, measured = read_tests(tests, panel, term._channels)
-        self.tested, usable = len(contrasts), term.usable(panel)
-        self.priors = nn.ModuleList(_checked(name, prior, term) for name, prior in priors.items())
-        names, paid = list(term._channels), money(term._channels.values(), panel)
-        self.stated = [names.index(name) for name in priors]
+            contrasts, measured = read_tests(tests, panel, term.channel_specs)
+        self.test_count, usable = len(contrasts), term.usable(panel)
+        self.priors = nn.ModuleList(
+            _checked_roi_prior(name, prior, term) for name, prior in priors.items()
+        )
+        names, paid = list(term.channel_specs), money(term.channel_specs.values(), panel)
+        self.roi_channels = [names.index(name) for name in priors]
         value = 1.0 if term.unit_value is None else unit_values(term.unit_value, panel)
-        for name, channel in zip(priors, self.stated, strict=True):
+        for name, channel in zip(priors, self.roi_channels, strict=True):
             spent = paid[name][usable].sum()
             contrasts.append(Contrast(channel, np.zeros(panel.shape), usable * value / -spent))
-        exposures = [each.exposure for each in term._channels.values()]
-        self.arms = [(exposures[each.channel], each.media) for each in contrasts]
+        exposures = [each.exposure for each in term.channel_specs.values()]
+        self.counterfactuals = [(exposures[each.channel], each.media) for each in contrasts]
         self._scratch = Scratch()
         self.log = getattr(likelihood, "log", False)
-        size = worth(panel, likelihood)
+        size = target_per_predictor(panel, likelihood)
         weight = np.stack([each.counted * size for each in contrasts])
         self.register_buffer("weight", constant(weight), persistent=False)
         chosen = torch.from_numpy(np.isin(names, list(priors)))
@@ -70,19 +72,21 @@ class Calibration(nn.Module):
 
     def log_density(self, what_if: WhatIf, coefficient: Param) -> Tensor:
         changes, (lift, error) = self._changes(what_if), self.measured
-        tested = changes[..., : self.tested, :, :]
-        effects = self.weight[: self.tested] * (tested.expm1() if self.log else tested)
+        tested = changes[..., : self.test_count, :, :]
+        effects = self.weight[: self.test_count] * (tested.expm1() if self.log else tested)
         total = -0.5 * ((effects.sum((-2, -1)) - lift) / error).square().sum(-1)
-        if not self.stated:
+        if not self.roi_channels:
             return total
         roi, slope = self._roi(changes)
         for prior, each in zip(self.priors, roi.unbind(-1), strict=True):
             total = total + prior.distribution().log_prob(each)
-        return total + slope.log().sum(-1) + flat_in_size(coefficient, self.chosen)
+        return total + slope.log().sum(-1) + log_size_correction(coefficient, self.chosen)
 
-    def restate(self, what_if: WhatIf, coefficient: Param, values: dict[Param, Tensor]) -> None:
-        """Rescale draws from the parameters' own priors, in place, so that ROI follows its own."""
-        if not self.stated:
+    def rescale_draws(
+        self, what_if: WhatIf, coefficient: Param, values: dict[Param, Tensor]
+    ) -> None:
+        """Rescale draws from the parameters' own priors, in place, to follow the priors on ROI."""
+        if not self.roi_channels:
             return
         count = len(values[coefficient])
         wanted = torch.stack([prior.distribution().sample((count,)) for prior in self.priors], -1)
@@ -96,34 +100,46 @@ class Calibration(nn.Module):
                 ratio = ratio + (wanted[rows] - roi) / slope.clamp_min(1e-30)
             ratios.append(ratio.clamp_max(1e6))
         factor = wanted.new_ones(count, len(self.chosen))
-        factor[:, self.stated] = torch.cat(ratios)
+        factor[:, self.roi_channels] = torch.cat(ratios)
         values |= resized(coefficient, values, factor)
 
     def _changes(self, what_if: WhatIf) -> Tensor:
         """What each contrast does to the predictor, `[..., contrast, series, period]`."""
 
         def prepared() -> Callable[[], Tensor]:
-            for name, _ in self.arms[self.tested :]:
+            for name, _ in self.counterfactuals[self.test_count :]:
                 if len(readers := what_if.model.terms_reading([name])) > 1:
                     raise ValueError(
                         f"Terms {listing(readers)} all read {name!r}, so a prior on its ROI cannot "
                         "stand for the prior of one of them. Use a lift test instead."
                     )
-            arms = [(name, torch.from_numpy(media)) for name, media in self.arms]
+            arms = [(name, torch.from_numpy(media)) for name, media in self.counterfactuals]
             return what_if.each_change(arms)
 
         return self._scratch.keep("changes", what_if, prepared)().movedim(0, -3)
 
     def _roi(self, changes: Tensor, ratio: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Each stated channel's ROI with its effect times `ratio`, and the derivative in that."""
-        off, weight = changes[..., self.tested :, :, :], self.weight[self.tested :]
+        """The ROI of the `roi_channels` with their effects times `ratio`, and dROI/d`ratio`."""
+        off, weight = changes[..., self.test_count :, :, :], self.weight[self.test_count :]
         change = off if ratio is None else off * ratio[..., None, None]
         effect, slope = (change.expm1(), off * change.exp()) if self.log else (change, off)
         return (weight * effect).sum((-2, -1)), (weight * slope).sum((-2, -1))
 
 
-def _checked(name: str, prior: Prior, term: Any) -> Prior:
-    sign = choose("channel in roi_priors", name, dict(zip(term._channels, term.signs, strict=True)))
+def log_evidence(term: Any, what_if: WhatIf, exposure: Tensor | None) -> Tensor:
+    """The log density of a media term's lift tests and ROI priors, given `RoiPool.exposure`."""
+    parts = []
+    if hasattr(term, "calibration"):
+        parts += [term.calibration.log_density(what_if, term.coefficient)]
+    if exposure is not None and term.pooled:
+        parts += [term.pool.log_density(term, exposure)]
+    return sum(parts[1:], parts[0])
+
+
+def _checked_roi_prior(name: str, prior: Prior, term: Any) -> Prior:
+    sign = choose(
+        "channel in roi_priors", name, dict(zip(term.channel_specs, term.signs, strict=True))
+    )
     if name not in term.spend:
         raise ValueError(f"Channel {name!r} is organic, so it has no ROI to give a prior.")
     if sign <= 0:

@@ -1,4 +1,4 @@
-"""What each channel is: the column that money buys, its cost, and where it can be bought."""
+"""Media channels: the columns of exposure and cost for each, and where it can be bought."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,13 +6,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, one_of, warn
 from torchdemand.modules.media.repeats import Repeats
 
-Spend = Iterable[str | None] | Mapping[str, str | None] | None
+SpendColumns = Iterable[str | None] | Mapping[str, str | None] | None
 
 _MONEY = re.compile("spend|spent|cost|budget|invest|usd|eur|gbp|mdsp|[$€£]|_s$", re.IGNORECASE)
 _COUNT = re.compile(
@@ -25,11 +27,11 @@ class Channel:
     """One channel of a media term.
 
     Attributes:
-        exposure: the input that more money scales: spend, impressions or reach.
+        exposure: the column that grows with spend: spend itself, impressions or reach.
         cost: its column of spend, or None for an organic channel.
         frequency: the column by which a reach is multiplied to give impressions.
-        national: it cannot be bought region by region.
-        repeats: for those of its columns that hold one total on several rows, which rows.
+        national: true if the channel cannot be bought region by region.
+        repeats: for each of its columns that repeats one total on several rows, which rows do so.
     """
 
     name: str
@@ -49,38 +51,52 @@ class Channel:
         return self.repeats[column].split(values) if column in self.repeats else values
 
     def impressions(self, panel: Panel) -> np.ndarray:
-        """`[series, period]`: the units that it is paid for by."""
+        """`[series, period]`: the volume bought, which is exposure times any frequency."""
         times = np.nan_to_num(panel.array(self.frequency)) if self.frequency else 1.0
         return self.once(panel, self.exposure) * times
 
 
 def channels_of(terms: Iterable[Any]) -> dict[str, Channel]:
-    """Those of some media terms. A term of the user's own need only say what each one costs."""
+    """The channels of some media terms. A user's own term needs only the attribute `spend`."""
     found: dict[str, Channel] = {}
     for term in terms:
         plain = {name: Channel(name, name, cost) for name, cost in term.spend.items()}
-        found |= getattr(term, "_channels", plain)
+        found |= getattr(term, "channel_specs", plain)
     return found
+
+
+def saturation_layers(term: Any) -> list[Any]:
+    """A `Media` term's curves: for the channels without a frequency, then for those with one."""
+    layers = [term.saturation] if hasattr(term, "saturation") else []
+    return layers + ([term.frequency.curve] if hasattr(term, "frequency") else [])
+
+
+def in_channel_order(term: Any, parts: list[Tensor], axis: int) -> Tensor:
+    """Join values for the channels without and with a frequency, along the channel axis."""
+    batch = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
+    joined = torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
+    return joined.index_select(axis, term.grouped.argsort())
 
 
 def declared_channels(
     media: Iterable[str],
-    spend: Spend,
+    spend: SpendColumns,
     organic: Iterable[str] | None,
     reach: Mapping[str, Sequence[str]] | None,
 ) -> dict[str, Channel]:
-    """From the arguments of `Media`. An organic channel may be among `media` or not."""
-    listed, free = column_list("media", media), column_list("organic", organic)
-    names = [*listed, *(name for name in free if name not in listed)]
+    """The channels that the arguments of `Media` describe. Organic ones need not be in `media`."""
+    listed, unpaid = column_list("media", media), column_list("organic", organic)
+    names = [*listed, *(name for name in unpaid if name not in listed)]
     if not names:
         raise DataError("media must name at least one column.")
-    costs = _costs(listed, spend, free)
-    if both := [name for name in free if costs.get(name) not in (None, name)]:
+    costs = _costs(listed, spend, unpaid)
+    if both := [name for name in unpaid if costs.get(name) not in (None, name)]:
         raise DataError(f"Channels {listing(both)} are organic, but have a cost in spend.")
     if not isinstance(reach or {}, Mapping):
         raise TypeError("reach must be a dict, as in {'video': ('video_reach', 'video_freq')}.")
     channels = {
-        name: Channel(name, name, None if name in free else costs.get(name, name)) for name in names
+        name: Channel(name, name, None if name in unpaid else costs.get(name, name))
+        for name in names
     }
     for name, pair in (reach or {}).items():
         channel = channels[one_of("channel in reach", name, names)]
@@ -90,15 +106,15 @@ def declared_channels(
     return channels
 
 
-def _costs(media: list[str], spend: Spend, free: list[str]) -> dict[str, str | None]:
-    """The costs that the user gave."""
+def _costs(media: list[str], spend: SpendColumns, unpaid: list[str]) -> dict[str, str | None]:
+    """The cost column that the user gave for each channel."""
     if spend is None:
         return {}
     if isinstance(spend, Mapping):
-        return {one_of("channel in spend", name, [*media, *free]): spend[name] for name in spend}
+        return {one_of("channel in spend", name, [*media, *unpaid]): spend[name] for name in spend}
     # Several channels may share a column.
     columns = [spend] if isinstance(spend, str) else list(spend)
-    paid = [name for name in media if name not in free]
+    paid = [name for name in media if name not in unpaid]
     if len(columns) not in (len(paid), len(media)):
         raise DataError(
             f"spend names {len(columns)} columns for {len(paid)} media channels. Give one each."
@@ -106,12 +122,12 @@ def _costs(media: list[str], spend: Spend, free: list[str]) -> dict[str, str | N
     return dict(zip(paid if len(columns) == len(paid) else media, columns, strict=True))
 
 
-def settled_channels(
+def resolved_channels(
     channels: dict[str, Channel], panel: Panel, size: np.ndarray, national: list[str] | None
 ) -> dict[str, Channel]:
-    """With what the data show: costs that are absent, and totals that are repeated."""
-    settled = {name: _with_known_cost(each, panel) for name, each in channels.items()}
-    for name, channel in settled.items():
+    """The channels, updated from the data for empty cost columns and repeated national totals."""
+    resolved = {name: _with_known_cost(each, panel) for name, each in channels.items()}
+    for name, channel in resolved.items():
         _check_values(channel, panel)
         columns = dict.fromkeys(filter(None, [channel.exposure, channel.cost]))
         found = {column: Repeats.find(panel, column, size) for column in columns}
@@ -123,20 +139,20 @@ def settled_channels(
             _warn_of_repeats(name, repeats, counted_once=national is None)
         if declared or national is None:
             everywhere = declared or any(each.across_groups for each in repeats.values())
-            settled[name] = replace(channel, national=everywhere, repeats=repeats)
-    return settled
+            resolved[name] = replace(channel, national=everywhere, repeats=repeats)
+    return resolved
 
 
 def checked_amounts(panel: Panel, name: str) -> np.ndarray:
-    """A media or spend column. Periods without a row pass on no carry-over."""
+    """A checked media or spend column, `[series, period]`, with zero where there is no row."""
     values = panel.numbers(name)
     panel.reject(name, np.isnan(values), "is missing", "Put 0 where nothing was spent.")
     panel.reject(name, values < 0, "is negative", "Net refunds against the spend they correct.")
     return panel.spread(values, 0.0)
 
 
-def warn_if_not_money(channels: dict[str, Channel], spend: Spend) -> None:
-    """A channel with no cost column is its own spend, which is a guess beside others with one."""
+def warn_if_not_money(channels: dict[str, Channel], spend: SpendColumns) -> None:
+    """Warn where a channel's own values are taken as its spend, but may not be money."""
     stated = spend if isinstance(spend, Mapping) else channels if spend is not None else ()
     doubtful = [
         name

@@ -29,11 +29,12 @@ def check_curves(layer: Any, channels: int) -> None:
 
 
 def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray) -> None:
+    """Warn of channels that are collinear, and of channels whose spend is never near zero."""
     names = np.array(channels, dtype=object)
-    tangled = names[collinear(scaled, present)]
-    if len(tangled):
+    confounded = names[collinear(scaled, present)]
+    if len(confounded):
         warn(
-            f"Channels {listing(tangled, 20)} are collinear: they move together, so the split "
+            f"Channels {listing(confounded, 20)} are collinear: they move together, so the split "
             "of their joint effect rests on the priors. Consider adding them into one channel.",
             checked=True,
         )
@@ -45,7 +46,7 @@ def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray) -
         )
 
 
-def cut_short(channels: list[str], weights: Tensor, lags: int) -> list[str]:
+def truncation_notes(channels: list[str], weights: Tensor, lags: int) -> list[str]:
     """A note on the channels whose `[..., channel, lag]` weights likely go on well past `lags`."""
     weights = weights.reshape(-1, *weights.shape[-2:])
     beyond = weights[..., lags:].sum(-1) / weights.sum(-1)

@@ -18,9 +18,10 @@ from torchdemand.modules.media.response import (
     pad_cells,
     respond,
     respond_backward,
+    total_weight,
 )
 
-#: The rows of scratch that `feature` fills for `feature_backward`.
+#: The number of rows of `kept`, in which `feature` saves values for `feature_backward`.
 KEPT = 5
 _BY_SCALE, _BY_SHAPE, _VALUE, _FEATURE, _BY_GAIN = range(KEPT)
 
@@ -36,11 +37,11 @@ class Plain(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """What stays the same from one draw to the next. In `spend`, a frequency stands for a reach."""
+    """The data of any channels. For one bought by reach, `spend` holds the frequency."""
 
     spend: Spend
     reach: np.ndarray  # laid out as `spend.padded`, if any channel has a frequency
-    frequency_curve: np.ndarray  # [channel] its kind, or -1
+    frequency_curve: np.ndarray  # [channel] the kind of its curve, or -1 if it has no frequency
     varies: np.ndarray  # [channel]
     patterns: np.ndarray  # [pattern, period]
 
@@ -74,7 +75,7 @@ def _feature(
     if inputs.frequency_curve[c] < 0:
         respond(inputs.spend, c, own, scratch, kept, out)
     else:
-        _reached(inputs, c, own, kept, out)
+        _reach_feature(inputs, c, own, kept, out)
     if inputs.varies[c]:
         gain, periods = scratch, out.shape[1]
         _gain(inputs.patterns, row[len(own) :], gain)
@@ -111,7 +112,7 @@ def _feature_backward(
     if inputs.frequency_curve[c] < 0:
         respond_backward(inputs.spend, c, row[:count], kept, d_out, scratch, d_row[:count])
     else:
-        _reached_backward(inputs.spend, row[:count], kept, d_out, scratch, d_row[:count])
+        _reach_feature_backward(inputs.spend, row[:count], kept, d_out, scratch, d_row[:count])
 
 
 feature = by_type({Plain: _plain, Inputs: _feature})
@@ -131,15 +132,9 @@ def _gain(patterns: np.ndarray, weights: np.ndarray, gain: np.ndarray) -> None:
 
 
 @no_allocation
-def _total_weight(spend: Spend, row: np.ndarray) -> float:
-    total = 0.0
-    for lag in range(len(row) - 2):
-        total += row[lag]
-    return total if spend.normalize else 1.0
-
-
-@no_allocation
-def _reached(inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
+def _reach_feature(
+    inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.ndarray
+) -> None:
     """adstock(reach × curve(frequency))."""
     lags, shape, scale = len(row) - 2, row[-2], row[-1]
     frequency, reach, kind = inputs.spend.padded[c], inputs.reach[c], inputs.frequency_curve[c]
@@ -154,7 +149,7 @@ def _reached(inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.
         values[t] = reach[t] * value
         by_scale[t] = -reach[t] * slope * shape / scale
         by_shape[t] *= reach[t] * slope
-    total, periods = _total_weight(inputs.spend, row), out.shape[1]
+    total, periods = total_weight(inputs.spend, row), out.shape[1]
     for g in range(len(out)):
         for t in span(0, periods):
             out[g, t] = 0
@@ -165,7 +160,7 @@ def _reached(inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.
 
 
 @no_allocation
-def _reached_backward(
+def _reach_feature_backward(
     spend: Spend,
     row: np.ndarray,
     kept: np.ndarray,
@@ -173,7 +168,7 @@ def _reached_backward(
     scratch: np.ndarray,
     d_row: np.ndarray,
 ) -> None:
-    lags, total = len(row) - 2, _total_weight(spend, row)
+    lags, total = len(row) - 2, total_weight(spend, row)
     pad_cells(d_out, lags, scratch)
     d_cells = scratch[: len(scratch) - lags + 1]
     d_row[-2], d_row[-1], d_log_total = 0.0, 0.0, 0.0

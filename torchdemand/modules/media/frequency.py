@@ -39,7 +39,7 @@ class Frequency(nn.Module):
     The curves are Hill's, unless `saturation` names another for the channel.
     """
 
-    usual: Tensor  # [channel, 1, 1]
+    usual: Tensor  # [channel, 1, 1] the mean frequency
 
     def __init__(self, channels: list[Channel], panel: Panel, saturation: Any) -> None:
         super().__init__()
@@ -59,12 +59,12 @@ class Frequency(nn.Module):
         return values.nan_to_num(0.0) / self.usual
 
     def forward(self, scaled: Tensor) -> Tensor:
-        """`[channel, series, period]`, as `prepare` gives it, to the same after any batch axes."""
+        """The curves at the frequencies from `prepare`, `[..., channel, series, period]`."""
         return saturated(self.curve, scaled.flatten(-2)).unflatten(-1, scaled.shape[-2:])
 
 
 def _checked(channel: Channel, panel: Panel) -> np.ndarray:
-    """By row. Where nobody was reached, it may be blank."""
+    """The channel's frequency in each row. It may be blank where nobody was reached."""
     name, reached = str(channel.frequency), panel.numbers(channel.exposure) > 0
     values = panel.numbers(name)
     remedy = "Frequency is impressions over reach."

@@ -18,15 +18,15 @@ _OPTIONAL = ["spend_change", "measured_until", "test"]
 
 @dataclass(frozen=True)
 class Contrast:
-    """The data against the same data with one channel's media changed."""
+    """A comparison of the actual data with the same data after one channel's media are changed."""
 
     channel: int
-    media: np.ndarray  # [series, period] the other arm's
+    media: np.ndarray  # [series, period] the channel's changed media
     counted: np.ndarray  # [series, period] +1 or -1 where the outcome was measured
 
 
 def last_measured(tests: pd.DataFrame, panel: Panel) -> np.ndarray:
-    """For each row, the position of the last period that its test has seen."""
+    """For each row, the position of the last period in which its test was measured."""
     ends = tests["end"]
     until = tests.get("measured_until", ends)
     last = pd.Series(panel.timeline.locate(until.where(until.notna(), ends)))

@@ -33,7 +33,7 @@ def warn_of_shared_costs(channels: Iterable[Channel]) -> None:
 
 
 def unit_values(value: float | str, panel: Panel) -> np.ndarray:
-    """`[series, period]`. A blank, as in a period with no order, takes the nearest value."""
+    """`[series, period]`. What a unit of the target earns. Blanks take a nearby value."""
     if not isinstance(value, str):
         return np.full(panel.shape, float(value))
     numbers = panel.numbers(value)

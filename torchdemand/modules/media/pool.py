@@ -12,16 +12,16 @@ from torchdemand.core.component import constant
 from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.modules.likelihoods.base import Likelihood
+from torchdemand.modules.media.effect_size import log_size_correction, resized, target_per_predictor
 from torchdemand.modules.media.money import money
-from torchdemand.modules.media.size import flat_in_size, resized, worth
 from torchdemand.priors import LogNormal
 
-_SHARE = 0.14  # of the target, which media together explain at the prior's median
-_TYPICAL_SPREAD = 0.9
-_BETWEEN, _BETWEEN_SPREAD = 0.7, 0.3
-_TESTED = 3.0  # times the width, for a channel whose lift test should decide
-_LEAST_SAMPLE = 20  # series of equal spend, whose ROI then differs little from that of all
-_LOGISTIC = math.sqrt(3) / math.pi  # the scale at a standard deviation of one
+_MEDIA_SHARE = 0.14  # of the target, which media together explain at the prior's median
+_TYPICAL_SPREAD = 0.9  # the prior's standard deviation of log `roi`
+_BETWEEN, _BETWEEN_SPREAD = 0.7, 0.3  # the log-normal prior of `spread`: its median and scale
+_TESTED_WIDENING = 3.0  # of the prior, for a channel whose lift test should outweigh it
+_LEAST_SAMPLE = 20  # the effective number of series whose ROI is close to that of all series
+_LOGISTIC = math.sqrt(3) / math.pi  # a logistic's scale, for a standard deviation of one
 
 
 class RoiPool(nn.Module):
@@ -43,8 +43,8 @@ class RoiPool(nn.Module):
     ) -> None:
         super().__init__()
         usable = term.usable(panel)
-        value = worth(panel, likelihood) * usable
-        names, paid = list(term._channels), money(term._channels.values(), panel)
+        value = target_per_predictor(panel, likelihood) * usable
+        names, paid = list(term.channel_specs), money(term.channel_specs.values(), panel)
         by_series = np.stack([np.where(usable, paid.get(name, 0), 0).sum(-1) for name in names])
         spent = by_series.sum(-1)
         member = np.isin(names, pooled) & (spent > 0)
@@ -53,10 +53,12 @@ class RoiPool(nn.Module):
             "cost": constant(np.log(np.where(member, spent, 1) / value.sum())),
             "shares": constant(by_series / np.where(member, spent, 1)[:, None]),
             "pooled": torch.from_numpy(member),
-            "width": constant(np.where(np.isin(names, tested), _TESTED, 1) * _LOGISTIC),
+            "width": constant(np.where(np.isin(names, tested), _TESTED_WIDENING, 1) * _LOGISTIC),
         }.items():
             self.register_buffer(name, buffer, persistent=False)
-        typical = math.log(_SHARE * member.sum() / len(paid) * value.sum() / spent[member].sum())
+        typical = math.log(
+            _MEDIA_SHARE * member.sum() / len(paid) * value.sum() / spent[member].sum()
+        )
         self.roi = Param(prior=LogNormal(typical, _TYPICAL_SPREAD), signs=1)
         self.spread = Param(prior=LogNormal(math.log(_BETWEEN), _BETWEEN_SPREAD), signs=1)
 
@@ -85,10 +87,10 @@ class RoiPool(nn.Module):
         scale = self.spread()[..., None] * self.width
         standard = (self._log_roi(term, exposure) - self.roi().log()[..., None]) / scale
         density = torch.where(self.pooled, -standard - 2 * softplus(-standard) - scale.log(), 0)
-        return density.sum(-1) + flat_in_size(term.coefficient, self.pooled)
+        return density.sum(-1) + log_size_correction(term.coefficient, self.pooled)
 
-    def restate(self, term: Any, data: Any, values: dict[Param, Tensor]) -> None:
-        """Rescale draws from the parameters' own priors, in place, so that ROI follows this one."""
+    def rescale_draws(self, term: Any, data: Any, values: dict[Param, Tensor]) -> None:
+        """Rescale draws from the parameters' own priors, in place, to follow this prior on ROI."""
         found = []
         for rows in torch.arange(len(values[self.roi]), device=self.cost.device).split(16):
             with substitute({param: value[rows] for param, value in values.items()}):

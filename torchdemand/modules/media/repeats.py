@@ -8,13 +8,13 @@ import pandas as pd
 
 from torchdemand.data.panel import Panel
 
-_PERIODS = 0.8  # the share of a column's active periods that must repeat
+_LEAST_SHARE = 0.8  # the share of a column's active periods that must repeat
 _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Repeats:
-    """The series of a block hold one amount, or else zero where the channel did not run."""
+    """Blocks of series whose rows all hold one total, or zero where the channel did not run."""
 
     block: np.ndarray  # [series]
     size: np.ndarray  # [series] by which the total is split
@@ -31,29 +31,31 @@ class Repeats:
         if len(varied) == 2:
             options += [(panel.series_item, [panel.group]), (panel.series_group, [panel.item])]
         for block, over in options:
-            found = cls(block, size, " and ".join(map(str, over)), panel.group in over)
-            rows, running = found._total(1.0 * panel.present), found._total(1.0 * (values > 0))
-            repeated = found._alike(values) & (running > rows / 2)
+            rows, running = _total(1.0 * panel.present, block), _total(1.0 * (values > 0), block)
+            repeated = _is_repeated(values, block) & (running > rows / 2)
             active = (running > 0) & (rows > 1)
-            if active.any() and repeated[active].mean() >= _PERIODS:
-                return found
+            if active.any() and repeated[active].mean() >= _LEAST_SHARE:
+                return cls(block, size, " and ".join(map(str, over)), panel.group in over)
         return None
 
     def split(self, values: np.ndarray) -> np.ndarray:
         """`[series, period]`, with each repeated total shared out by size."""
         weights = self.size[:, None] * (values > 0)
-        shares = weights / self._total(weights).clip(1e-300)
-        return np.where(self._alike(values), values * shares, values)
+        shares = weights / _total(weights, self.block).clip(1e-300)
+        return np.where(_is_repeated(values, self.block), values * shares, values)
 
     def joined(self, shares: np.ndarray, series: np.ndarray, period: np.ndarray) -> np.ndarray:
         """The inverse of `split`, for rows of these series and periods."""
         totals = pd.Series(shares).groupby([self.block[series], period]).transform("sum")
         return totals.to_numpy() * (shares > 0)
 
-    def _total(self, values: np.ndarray) -> np.ndarray:
-        return pd.DataFrame(values).groupby(self.block).transform("sum").to_numpy()
 
-    def _alike(self, values: np.ndarray) -> np.ndarray:
-        running = pd.DataFrame(values).where(values > 0).groupby(self.block)
-        least, most = (running.transform(side).to_numpy() for side in ("min", "max"))
-        return np.asarray(most <= least * (1 + _ROUNDING))
+def _total(values: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(values).groupby(block).transform("sum").to_numpy()
+
+
+def _is_repeated(values: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """`[series, period]`: true where all positive values in the series' block are equal."""
+    running = pd.DataFrame(values).where(values > 0).groupby(block)
+    least, most = (running.transform(side).to_numpy() for side in ("min", "max"))
+    return np.asarray(most <= least * (1 + _ROUNDING))

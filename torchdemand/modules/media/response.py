@@ -1,7 +1,8 @@
 """Carry-over and a built-in saturation curve in one compiled pass, for the CPU.
 
 As separate torch operations they pass over the data some twenty times, which is half of a
-sampler's time. Each curve is a function of the power (stock / scale)^shape.
+sampler's time. Each curve is a function of the power (adstock / scale)^shape. A channel's `row` of
+settings holds its adstock weights, and then its curve's shape and scale.
 """
 
 import math
@@ -32,10 +33,10 @@ _ZERO = 1e-300
 
 
 class Spend(NamedTuple):
-    """What stays the same from one draw to the next."""
+    """The media, padded with zeros for the lags, and the form of the response."""
 
     padded: np.ndarray  # [channel, position]: each series after `lags - 1` zeros, then as many more
-    curve: int
+    curve: int  # WEIBULL, HILL or LOGISTIC
     normalize: bool
 
     @classmethod
@@ -106,10 +107,10 @@ def _unpadded(padded: np.ndarray, series: int, lags: int) -> np.ndarray:
 def _forward(
     start: int, stop: int, spend: Spend, settings: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
-    scratch, unkept = np.empty(spend.padded.shape[1]), np.empty((2, spend.padded.shape[1]))
+    scratch, unused_slopes = np.empty(spend.padded.shape[1]), np.empty((2, spend.padded.shape[1]))
     for c in range(start, stop):
         for draw in range(len(settings)):
-            kept = slopes[draw, c] if len(slopes) else unkept
+            kept = slopes[draw, c] if len(slopes) else unused_slopes
             respond(spend, c, settings[draw, c], scratch, kept, out[draw, c])
 
 
@@ -125,41 +126,41 @@ def _backward(
     d_settings: np.ndarray,
     d_padded: np.ndarray,  # or empty
 ) -> None:
-    d_stock, lags = np.empty(spend.padded.shape[1]), settings.shape[-1] - 2
+    d_adstock, lags = np.empty(spend.padded.shape[1]), settings.shape[-1] - 2
     for c in range(start, stop):
         for draw in range(len(settings)):
             row, kept = settings[draw, c], slopes[draw, c]
-            respond_backward(spend, c, row, kept, d_out[draw, c], d_stock, d_settings[draw, c])
+            respond_backward(spend, c, row, kept, d_out[draw, c], d_adstock, d_settings[draw, c])
             for lag in range(lags if d_padded.size else 0):
-                weight = row[lag] / _divisor(spend, row)
+                weight = row[lag] / (row[-1] * total_weight(spend, row))
                 d_past = d_padded[c, lags - 1 - lag :]
-                for t in span(0, len(d_stock) - lags + 1):
-                    d_past[t] += weight * d_stock[t]
+                for t in span(0, len(d_adstock) - lags + 1):
+                    d_past[t] += weight * d_adstock[t]
 
 
 @no_allocation
-def _divisor(spend: Spend, row: np.ndarray) -> float:
-    """What the weights are divided by, to give the stock in multiples of the scale."""
+def total_weight(spend: Spend, row: np.ndarray) -> float:
+    """The sum of the adstock weights if they are to be normalised, and otherwise one."""
     total = 0.0
     for lag in range(len(row) - 2):
         total += row[lag]
-    return row[-1] * (total if spend.normalize else 1.0)
+    return total if spend.normalize else 1.0
 
 
 @cached_separately
 def respond(
     spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
-    """Channel c's feature, and its `slopes` by the stock and by the shape. `power` is scratch."""
+    """Channel c's feature, and its `slopes` by the adstock and the shape. `power` is work space."""
     lags = len(row) - 2
     shape = row[-2]
-    divisor = _divisor(spend, row)
+    divisor = row[-1] * total_weight(spend, row)  # gives the adstock in multiples of the scale
     media = spend.padded[c]
-    stock = slopes[0]
-    log_stock = slopes[1]
+    adstock = slopes[0]
+    log_adstock = slopes[1]
     cells = span(0, len(media) - lags + 1)
     for t in cells:
-        stock[t] = 0
+        adstock[t] = 0
     # Four lags at a time, since storing the sum costs more than the products.
     for lag in range(0, lags - 3, 4):
         w0 = row[lag]
@@ -172,21 +173,21 @@ def respond(
         x2 = media[last - 2 :]
         x3 = media[last - 3 :]
         for t in cells:
-            stock[t] += w0 * x0[t] + w1 * x1[t] + (w2 * x2[t] + w3 * x3[t])
+            adstock[t] += w0 * x0[t] + w1 * x1[t] + (w2 * x2[t] + w3 * x3[t])
     for lag in range(lags - lags % 4, lags):
         w0, x0 = row[lag], media[lags - 1 - lag :]
         for t in cells:
-            stock[t] += w0 * x0[t]
+            adstock[t] += w0 * x0[t]
     # Short loops, so that the processor can overlap one cell's work with the next.
     log_divisor = math.log(divisor)
     for t in cells:
-        log_stock[t] = log(stock[t]) - log_divisor
+        log_adstock[t] = log(adstock[t]) - log_divisor
     for t in cells:
-        power[t] = 0.0 if stock[t] < _ZERO else exp(shape * log_stock[t])
+        power[t] = 0.0 if adstock[t] < _ZERO else exp(shape * log_adstock[t])
     for t in cells:
         value, slope = curve_at(spend.curve, power[t])
-        power[t], log_stock[t] = value, slope * log_stock[t]
-        stock[t] = slope * shape * divisor / max(stock[t], _ZERO)
+        power[t], log_adstock[t] = value, slope * log_adstock[t]
+        adstock[t] = slope * shape * divisor / max(adstock[t], _ZERO)
     for g in range(len(out)):
         values = power[g * (out.shape[1] + lags - 1) :]
         for t in span(0, out.shape[1]):
@@ -225,19 +226,19 @@ def respond_backward(
     row: np.ndarray,
     slopes: np.ndarray,
     d_out: np.ndarray,
-    d_stock: np.ndarray,
+    d_adstock: np.ndarray,
     d_row: np.ndarray,
 ) -> None:
-    """Fills the last two arguments."""
+    """The gradient of `respond` by the settings, in `d_row`. It also overwrites `d_adstock`."""
     lags = len(row) - 2
-    divisor = _divisor(spend, row)
-    count, d_log = len(d_stock) - lags + 1, 0.0
-    pad_cells(d_out, lags, d_stock)
-    d_row[-2] = dot(d_stock[:count], slopes[1])
+    divisor = row[-1] * total_weight(spend, row)
+    count, d_log = len(d_adstock) - lags + 1, 0.0
+    pad_cells(d_out, lags, d_adstock)
+    d_row[-2] = dot(d_adstock[:count], slopes[1])
     for t in span(0, count):
-        d_stock[t] *= slopes[0, t]
+        d_adstock[t] *= slopes[0, t]
     for lag in range(lags):
-        d_row[lag] = dot(d_stock[:count], spend.padded[c, lags - 1 - lag :]) / divisor
+        d_row[lag] = dot(d_adstock[:count], spend.padded[c, lags - 1 - lag :]) / divisor
         d_log += d_row[lag] * row[lag]
     for lag in range(lags if spend.normalize else 0):
         d_row[lag] -= d_log * row[-1] / divisor

@@ -13,7 +13,7 @@ from torchdemand.priors import LogNormal
 
 
 class Saturation(ChannelLayer):
-    """A response curve with `s(0) = 0`. A subclass declares parameters and gives `curve`.
+    """A response curve with `s(0) = 0`. A subclass declares parameters and defines `curve`.
 
     Attributes:
         in_media_units: the names of the parameters that are measured in the media column's units.
@@ -28,7 +28,7 @@ class Saturation(ChannelLayer):
         raise NotImplementedError(f"{type(self).__name__} must define curve(x).")
 
     def forward(self, x: Tensor) -> Tensor:
-        """`[..., channel, n]` to the same. Zero gives exactly zero, with finite gradients.
+        """The curve at x, `[..., channel, n]`. Zero gives exactly zero, with finite gradients.
 
         Args:
             x: media in multiples of typical spend, zero or more.
@@ -128,7 +128,7 @@ SATURATIONS: dict[str, type[ChannelLayer]] = {
     "none": NoSaturation,
 }
 
-# A prior on ROI leaves the ceiling free, so a curve that is flat over the spend seen could claim
+# A prior on ROI leaves the ceiling free, so a curve that is flat over the spend seen could absorb
 # any part of the baseline. These priors make such a curve rarer.
 POOLED_SATURATIONS: dict[str, Callable[[], ChannelLayer]] = {
     **SATURATIONS,

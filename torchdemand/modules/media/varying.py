@@ -17,7 +17,7 @@ _TREND, _WANDER = 0.15, 0.1  # the priors' scales, in log effect per year
 class Effectiveness(nn.Module):
     """log gain[t] = trend × years + wander Σ_k wave[k] cos(π k t / T) / k, with a mean of zero.
 
-    The sum is the slow part of a random walk. Both parts shrink to nothing, and the trend's heavy
+    The sum is the slow part of a random walk. The priors shrink both parts, and the trend's heavy
     tails still let a channel wear out. Outside the training data the gain holds its nearest value.
     """
 
@@ -41,7 +41,7 @@ class Effectiveness(nn.Module):
         return panel.tensor(np.vstack([self.years * (share - 0.5), waves]))
 
     def weights(self) -> Tensor:
-        """`[..., channel, pattern]`."""
+        """The weight of the trend and of each wave in the log gain, `[..., channel, pattern]`."""
         return torch.cat([self.trend()[..., None], self.wander()[..., None] * self.wave()], -1)
 
     def forward(self, patterns: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """How a deal differs from a lasting change of price."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,32 +7,34 @@ from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
 from torchdemand.core.prior import Prior
+from torchdemand.data.arguments import Names
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import in_hindsight, regular_prices, regular_window
 from torchdemand.data.series import held_log_prices
 from torchdemand.data.tree import ProductTree
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
-from torchdemand.modules.price.rivals import Rivals
-from torchdemand.modules.term import Data, LinearTerm, Pooling
+from torchdemand.modules.price.rivals import RivalAverage
+from torchdemand.modules.term import Data, LinearTerm, Pooling, complete_cells
 from torchdemand.priors import HierarchicalRidge, Normal
 
 _LAGS = 2
 # What each kind of feature is multiplied by, so that one prior scale suits all coefficients.
 _REGULAR, _CURVE, _DIP, _LOCAL_CUT = 1.0, 3.0, 0.5, 2.0
 _WITH_CUT, _AFTER_FLAG, _RIVAL_FLAG, _LOCAL_FLAG = 1.5, 0.15, 0.3, 0.7
-# Deals vary little in depth, so a free product with the cut would blur the elasticity itself.
-_PRODUCTS = 0.15
+# The prior scale of interactions with the cut. It is small because deals vary little in depth, so
+# that a free interaction would be confounded with the elasticity.
+_INTERACTION_SCALE = 0.15
 
 
 class Deals(LinearTerm):
     """What the regular price and the cut, `log(regular / price)`, add to a price term's elasticity.
 
     The features are the log regular price; the cut's square; the cuts of the last two periods,
-    which give the dip after a deal; and for each promotion its product with the cut, its value a
-    period before, and its mean over the rivals. The square and the products are measured from the
-    item's typical deal. So the price term's own elasticity is that of such a deal, and adding the
-    coefficient of `regular price` gives that of a lasting change.
+    which give the dip after a deal; and for each promotion its interaction with the cut, its value
+    a period before, and its mean over the rivals. The square and the interactions are centred on
+    the item's typical deal. So the price term's own elasticity is that of such a deal, and adding
+    the coefficient of `regular price` gives that of a lasting change.
 
     With several stores, the cut and the promotions also enter as `local` features: a store's value
     less the mean of the stores that have a row (Mundlak). A store that seems to miss a chain-wide
@@ -44,25 +44,24 @@ class Deals(LinearTerm):
         price: the price paid.
         regular: the regular price's column; by default the highest price of the last nine weeks. In
             the training periods, a price that then stayed down is regular from its first week.
-        promotions: columns between 0 and 1, such as feature and display.
+        promotions: a column, or several, between 0 and 1, such as feature and display.
         tree: the products' classification, for the prior and for their rivals.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     capabilities = ("deals",)
     centre: Tensor
     typical: Tensor  # [1 + promotion, series, 1] the cut and the promotions in a typical deal
     weight: Tensor
-    hindsight: Tensor  # [series, period + 1] ending with a zero, for later periods
+    # [series, period + 1] corrects the log regular price after lasting cuts; zero after the data
+    hindsight: Tensor
 
     def __init__(
         self,
         price: str,
         regular: str | None = None,
-        promotions: Iterable[str] = (),
+        promotions: Names = (),
         *,
         tree: ProductTree | None = None,
         prior: Prior | None = None,
@@ -79,16 +78,16 @@ class Deals(LinearTerm):
     def setup(self, panel: Panel, target: TargetScale) -> None:
         self.window = 1 if self.regular else regular_window(panel.timeline)
         self.memory = self.window - 1 + _LAGS
-        self.rivals = Rivals(panel, self._units, self.price, self.tree)
+        self.rivals = RivalAverage(panel, self._units, self.price, self.tree)
         self.chain = len(panel.groups) > 1 and self.pooling != "none"
         panel = panel.to("cpu", torch.float64)
         self.timeline = panel.timeline
         prices, begun = held_log_prices(panel, self.price), panel.mask.cumsum(-1) > 0
         hindsight = pad(in_hindsight(prices, begun, self.window), (0, 1))
         self.register_buffer("hindsight", hindsight, persistent=False)
-        regular, cut = self._split(panel)
+        regular, cut = self._regular_and_cut(panel)
         self.register_buffer("centre", regular.nanmean(-1, keepdim=True).nan_to_num(0.0))
-        # Weights of cut² make each product uncorrelated with the cut itself.
+        # Weights of cut² make each interaction uncorrelated with the cut itself.
         squares, item = cut.square() * panel.mask, torch.from_numpy(panel.series_item.copy())
         sums = (torch.stack([torch.ones_like(cut), cut, *self._flags(panel)]) * squares).sum(-1)
         sums = sums.new_zeros(len(sums), len(panel.items)).index_add_(1, item, sums)
@@ -104,13 +103,15 @@ class Deals(LinearTerm):
             weights |= {f"local {name}": _LOCAL_FLAG for name in self.promotions}
         weight = np.array(list(weights.values()))
         self.register_buffer("weight", constant(weight[:, None, None]))
-        spread = np.array([_PRODUCTS if name.startswith("cut x") else 1.0 for name in weights])
+        spread = np.array(
+            [_INTERACTION_SCALE if name.startswith("cut x") else 1.0 for name in weights]
+        )
         pooled = HierarchicalRidge(top=Normal(0.0, spread))
         self._priors = (self._priors[0] or pooled,)
         self.declare(panel, target, list(weights), size=1.0, scale=1 / weight, axis="effect")
 
     def prepare(self, panel: Panel) -> Data:
-        (regular, cut), flags = self._split(panel), self._flags(panel)
+        (regular, cut), flags = self._regular_and_cut(panel), self._flags(panel)
         features = [
             (regular - self.centre).nan_to_num(0.0),
             *(cut * (torch.stack([cut, *flags]) - self.typical)),
@@ -119,19 +120,18 @@ class Deals(LinearTerm):
             *map(self.rivals, flags),
         ]
         if self.chain:
-            features += [self._local(values, panel.mask) for values in (cut, *flags)]
+            features += [self._less_chain_mean(values, panel.mask) for values in (cut, *flags)]
         return {"features": torch.stack(features) * self.weight}
 
     def usable(self, panel: Panel) -> np.ndarray:
         """A blank regular price is carried forward."""
-        needed = [panel.column(name).notna() for name in (self.price, *self.promotions)]
-        return panel.spread(np.all(needed, 0), False)
+        return complete_cells(panel, [self.price, *self.promotions])
 
     def lasting(self) -> Tensor:
         """`[..., item or series]`: what a lasting change adds to the own elasticity."""
         return self.coefficient()[..., 0] * _REGULAR
 
-    def _split(self, panel: Panel) -> tuple[Tensor, Tensor]:
+    def _regular_and_cut(self, panel: Panel) -> tuple[Tensor, Tensor]:
         """The log regular price, which is never below the price, and the cut."""
         price = held_log_prices(panel, self.price)
         if self.regular is None:
@@ -143,7 +143,7 @@ class Deals(LinearTerm):
         regular = regular.where(regular >= price, price)
         return regular.to(panel.dtype), (regular - price).nan_to_num(0.0).to(panel.dtype)
 
-    def _local(self, values: Tensor, present: Tensor) -> Tensor:
+    def _less_chain_mean(self, values: Tensor, present: Tensor) -> Tensor:
         item, cells = self.rivals.series_item, torch.stack([values * present, present])
         sums = cells.new_zeros(2, self.rivals.grid[1], cells.shape[-1]).index_add(1, item, cells)
         return values - (sums[0] / sums[1].clamp_min(1))[item]

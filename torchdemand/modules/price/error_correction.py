@@ -22,10 +22,8 @@ class ErrorCorrection(LinearTerm):
 
     Args:
         price: the column of prices paid, all positive.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     capabilities = ("long_run",)
@@ -75,9 +73,8 @@ class ErrorCorrection(LinearTerm):
             "features": (lagged - self.centre).nan_to_num(0.0),
             "carried": panel.tensor(carried),
             "first": panel.tensor(~begun),
-            "doublings": panel.tensor(
-                np.zeros(longest.bit_length(), bool)
-            ),  # only its length is read
+            # Its length is the number of steps that `propagate` needs for the longest gap.
+            "doublings": panel.tensor(np.zeros(longest.bit_length(), bool)),
         }
 
     def scored(self, panel: Panel) -> np.ndarray:

@@ -18,9 +18,9 @@ from torchdemand.modules.term import Data, LinearTerm, Pooling
 
 WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
 _SMOOTHING = 13  # periods; the moving baseline would explain anything slower
-_LAGS = 4
+_LAGS = 4  # of the errors' autocorrelation that the standard errors allow for
 _REACTION = 5.0  # the prior's standard deviation of the residual's coefficient
-_MOST_ERROR = 100.0
+_LARGEST_REACTION = 100.0
 
 
 class Regression(NamedTuple):
@@ -31,19 +31,18 @@ class Regression(NamedTuple):
 class ControlFunction(LinearTerm):
     """`ρ[item] (log price − π'instruments)` + the error that estimating π leaves in it.
 
-    The residual holds the demand that the price reacted to, so with it in the model the elasticity
-    rests on what the instruments moved. The further features carry the first stage's uncertainty
-    into the intervals, as in Murphy and Topel's correction. The residual belongs to the data: other
-    prices do not change it, and forecasts hold it at its last level.
+    The residual captures the demand that the price reacted to, so the elasticity is estimated from
+    the price changes that the instruments explain. The further features carry the first stage's
+    uncertainty into the intervals, as in Murphy and Topel's correction. The residual is fixed by
+    the training data: counterfactual prices do not change it, and forecasts hold its last level.
 
     Args:
         price: the column that reacts to demand.
         instruments: columns that move it and do not otherwise move sales, such as costs. Those that
             are always positive are logged.
-        controls: the model's, which the first stage must hold too.
+        controls: the model's controls, which the first stage must include too.
         categorical: the model's numeric columns that are levels, likewise.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     capabilities = ("instruments",)
@@ -84,21 +83,22 @@ class ControlFunction(LinearTerm):
         self.known = ~np.isnan(values[1:]).any(0)
         centred = (values - masked_mean(values, self.known[None])[..., None])[1:]
         centred = np.where(self.known, centred, 0)
-        fast = _fast_part(np.concatenate([values, self._controls(panel)]))
+        detrended = _detrended(np.concatenate([values, self._controls(panel)]))
 
         features, strengths = np.zeros((1 + count, *panel.shape)), []
         for item in range(len(panel.items)):
             own = panel.series_item == item
-            first = _regress(fast[1, own], fast[2:, own])
+            first = _regress(detrended[1, own], detrended[2:, own])
             slopes, spread = first.coefficients[:count], first.covariance[:count, :count]
             strengths.append(slopes @ np.linalg.pinv(spread) @ slopes / count)
-            residual = fast[1, own] - np.tensordot(slopes, fast[2 : 2 + count, own], 1)
+            residual = detrended[1, own] - np.tensordot(slopes, detrended[2 : 2 + count, own], 1)
             second = _regress(
-                fast[0, own], np.stack([residual, fast[1, own], *fast[2 + count :, own]])
+                detrended[0, own],
+                np.stack([residual, detrended[1, own], *detrended[2 + count :, own]]),
             )
             reaction = np.sqrt(second.coefficients[0] ** 2 + second.covariance[0, 0])
             variances, directions = np.linalg.eigh(spread)
-            errors = min(reaction, _MOST_ERROR) * (directions * variances.clip(0) ** 0.5).T
+            errors = min(reaction, _LARGEST_REACTION) * (directions * variances.clip(0) ** 0.5).T
             features[0, own] = centred[0, own] - np.tensordot(slopes, centred[1:, own], 1)
             features[1:, own] = np.tensordot(errors, centred[1:, own], 1)
         lately = masked_mean(features[..., -_SMOOTHING:], self.known[None, :, -_SMOOTHING:])
@@ -111,16 +111,16 @@ class ControlFunction(LinearTerm):
             figures = ", ".join(f"{item} {f:.1f}" for item, f in weak[:5].items())
             warn(
                 f"Instruments {listing(self.instruments)} are weak for {len(weak)} product(s): the "
-                f"first-stage F is below {WEAK:g} ({figures}). Those elasticities lean on the "
+                f"first-stage F is below {WEAK:g} ({figures}). Those elasticities rely on the "
                 "other products' and on the prior."
             )
 
     def prepare(self, panel: Panel) -> Data:
-        return {"features": self.history[..., panel.tensor(self._places(panel))]}
+        return {"features": self.history[..., panel.tensor(self._history_positions(panel))]}
 
     def scored(self, panel: Panel) -> np.ndarray:
         known = np.pad(self.known, ((0, 0), (0, 1)))
-        return panel.present & known[:, self._places(panel)]
+        return panel.present & known[:, self._history_positions(panel)]
 
     def fill_notes(self, panel: Panel, rows: slice) -> list[str]:
         if not set(self.instruments) <= set(panel.columns):
@@ -128,7 +128,7 @@ class ControlFunction(LinearTerm):
         blank = np.any([panel.column(name).isna() for name in self.instruments], 0)[rows].sum()
         return [f"{blank} row(s) are blank in {listing(self.instruments)}"] if blank else []
 
-    def _places(self, panel: Panel) -> np.ndarray:
+    def _history_positions(self, panel: Panel) -> np.ndarray:
         position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
         return position.clip(0, self.timeline.length)
 
@@ -147,18 +147,18 @@ def _logged(values: np.ndarray) -> np.ndarray:
     return values if (values <= 0).any() else np.log(values)
 
 
-def _fast_part(values: np.ndarray) -> np.ndarray:
+def _detrended(values: np.ndarray) -> np.ndarray:
     """`[column, series, period]` less its moving average, and zero where any column is missing."""
     complete = ~np.isnan(values).any(0)
     table = pd.DataFrame(np.where(complete, values, np.nan).reshape(-1, values.shape[-1]).T)
-    fast = table - table.rolling(_SMOOTHING, min_periods=1, center=True).mean()
-    fast = fast.to_numpy().T.reshape(values.shape)
-    # What rounding leaves of a constant must not pass for variation.
-    return np.where(complete & (np.abs(fast) > 1e-9 * np.abs(values)), fast, 0)
+    detrended = table - table.rolling(_SMOOTHING, min_periods=1, center=True).mean()
+    detrended = detrended.to_numpy().T.reshape(values.shape)
+    # Rounding errors in a constant column must not count as variation.
+    return np.where(complete & (np.abs(detrended) > 1e-9 * np.abs(values)), detrended, 0)
 
 
 def _regress(target: np.ndarray, columns: np.ndarray) -> Regression:
-    """Least squares, with errors that the stores may share and that may last (Driscoll-Kraay)."""
+    """Least squares, with a Driscoll-Kraay covariance for errors correlated by store and time."""
     flat = columns.reshape(len(columns), -1)
     inverse = np.linalg.pinv(flat @ flat.T, hermitian=True)
     coefficients = inverse @ flat @ target.ravel()

@@ -1,12 +1,11 @@
-"""What a product's rivals do apart from their prices: coming to the shelf, and leaving it."""
+"""Averages over a product's rivals, and the effect of their launches and delistings."""
 
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from torchdemand.core.component import constant
+from torchdemand.core.component import constant, keep_indices
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.data.rivals import item_sizes, off_shelf, rival_shares
@@ -16,7 +15,7 @@ from torchdemand.modules.term import Data, LinearTerm, Pooling
 from torchdemand.priors import HierarchicalRidge, Normal
 
 
-class Rivals(nn.Module):
+class RivalAverage(nn.Module):
     """Averages over a series' rivals in its own store."""
 
     share: Tensor
@@ -28,19 +27,17 @@ class Rivals(nn.Module):
         self.grid = len(panel.groups), len(panel.items)
         share = rival_shares(panel.items, item_sizes(panel, units, price), tree)
         self.register_buffer("share", constant(share), persistent=False)
-        for name in ("series_group", "series_item"):
-            indices = torch.from_numpy(getattr(panel, name).copy())
-            self.register_buffer(name, indices, persistent=False)
+        keep_indices(self, panel, "series_group", "series_item")
 
     def forward(self, values: Tensor) -> Tensor:
-        """`[series, period]`, weighted by the rivals' shares."""
+        """The rivals' mean of `values`, `[series, period]`, weighted by their shares."""
         grid = values.new_zeros(*self.grid, values.shape[-1])
         grid[self.series_group, self.series_item] = values
         return (self.share @ grid)[self.series_group, self.series_item]
 
 
-class Shelf:
-    """When each series was off the shelf. After the data it stays as it was, until it has a row."""
+class OffShelfPeriods:
+    """When each series was off the shelf. One that ends off it stays off until its next row."""
 
     def __init__(self, panel: Panel) -> None:
         self.timeline, self.off = panel.timeline, off_shelf(panel)
@@ -62,10 +59,8 @@ class AbsentRivals(LinearTerm):
         price: the price column. With the target, it gives each rival's size.
         tree: the products' classification, whose first level says which are rivals. With None, all
             are.
-        prior: replaces the coefficients' whole default prior, so only a hierarchical one still
-            pools partially.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     def __init__(
@@ -83,7 +78,10 @@ class AbsentRivals(LinearTerm):
         self._units = likelihood.target
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        self.shelf, self.rivals = Shelf(panel), Rivals(panel, self._units, *self._sized_by)
+        self.shelf, self.rivals = (
+            OffShelfPeriods(panel),
+            RivalAverage(panel, self._units, *self._sized_by),
+        )
         self.declare(panel, target, [None], size=1.0)
 
     def columns_to_keep(self) -> list[str]:

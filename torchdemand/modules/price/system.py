@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.component import constant
+from torchdemand.core.component import constant, keep_indices
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
 from torchdemand.data.checks import twins, warn_if_price_is_unidentified
@@ -15,7 +15,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.series import held_log_prices, mean_log_prices
 from torchdemand.errors import DataError, check_flag, listing, warn
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
-from torchdemand.modules.price.rivals import Shelf
+from torchdemand.modules.price.rivals import OffShelfPeriods
 from torchdemand.modules.term import Data, Term
 from torchdemand.priors import HierarchicalRidge, Normal, Ridge
 
@@ -35,7 +35,7 @@ class PriceSystem(Term):
         own_prior: of the own elasticities. By default they are pooled around a mean that is N(-2,
             2²).
         by_group: give each group its own matrix. Otherwise all share one.
-        shelf: a rival that is off the shelf has no price effect; see `AbsentRivals`.
+        shelf: if true, a rival that is off the shelf has no price effect; see `AbsentRivals`.
     """
 
     capabilities = ("price_matrix",)
@@ -76,9 +76,9 @@ class PriceSystem(Term):
             "Fit categories apart, or aggregate products to brands.",
         )
         self.grid = len(panel.groups), len(panel.items)
-        self.shelf = self.shelf and Shelf(panel)
+        self.shelf = self.shelf and OffShelfPeriods(panel)
         self.register_buffer("centre", constant(mean_log_prices(panel, self.price)))
-        self._keep_indices(panel, "series_group", "series_item")
+        keep_indices(self, panel, "series_group", "series_item")
 
         sold = np.zeros(self.grid, dtype=bool)
         sold[panel.series_group, panel.series_item] = True

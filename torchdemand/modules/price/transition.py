@@ -47,8 +47,7 @@ class SmoothTransition(LinearTerm):
             0.1 and variance 0.025.
         largest_threshold: the upper limit of both thresholds.
         prior: of the three slopes, in place of the default and of any regression on `traits`.
-        pooling: how the series share coefficients: "partial", "partial_item", "none", "full" or
-            "item"; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
     """
 
     capabilities = ("regimes",)

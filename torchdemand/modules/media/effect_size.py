@@ -12,19 +12,20 @@ from torchdemand.data.scaling import masked_mean
 from torchdemand.modules.likelihoods.base import Likelihood
 
 
-def worth(panel: Panel, likelihood: Likelihood) -> np.ndarray:
-    """`[series, period]`: the target per unit of the predictor; under a log, the target itself."""
+def target_per_predictor(panel: Panel, likelihood: Likelihood) -> np.ndarray:
+    """`[series, period]`: the target per unit of the predictor. For a log, the target itself."""
     if not getattr(likelihood, "log", False):
         return np.broadcast_to(likelihood.scale.unit[:, None], panel.shape)
     target = panel.array(likelihood.target)
     return np.where(target > 0, target, masked_mean(target, target > 0)[:, None])
 
 
-def flat_in_size(coefficient: Param, chosen: Tensor) -> Tensor:
-    """What turns the prior p(θ) of the `chosen` channels' coefficients into one flat in log size.
+def log_size_correction(coefficient: Param, chosen: Tensor) -> Tensor:
+    """The log density to add so that the `chosen` channels' prior p(θ) is flat in log size.
 
-    For the size t, and t₀ at the start, that prior is p(θ t₀/t) (t₀/t)^dim(θ). Times a density of
-    log ROI, it gives ROI exactly that prior, whatever the curves are.
+    With t the sum of a channel's coefficients and t₀ its starting value, the flat prior is
+    p(θ t₀/t) (t₀/t)^dim(θ). Multiplied by a density of log ROI, it gives the ROI exactly that
+    density, whatever the adstock and saturation are.
     """
     values = {param: param() for param in params_of(coefficient).values()}
     axes = len(coefficient.shape)
@@ -32,7 +33,7 @@ def flat_in_size(coefficient: Param, chosen: Tensor) -> Tensor:
     ratio = torch.where(chosen, start, 1) / torch.where(chosen, size, 1)
     count = sum(param.shape[:-1].numel() for param in values if "channel" in param.dims)
     moved = values | resized(coefficient, values, ratio)
-    # Far out, p(θ) is so small that the rounding left by cancelling it could pass for a mode.
+    # Cancel just under all of log p(θ), or rounding far in its tails could look like a mode.
     cancelled = 1 - 1000 * torch.finfo(size.dtype).eps
     return count * ratio.log().sum(-1) + _log_prior(moved) - cancelled * _log_prior(values)
 
