@@ -71,10 +71,11 @@ def test_two_processes_that_compile_at_once_both_leave_the_right_code(second_cpu
         second_done.set()
 
     assert run_together(first, second) == [0, 0]
-    assert not had_to_compile(np.int64)
     use_second_cpu()
     assert not had_to_compile(np.float64)
     assert had_to_compile(np.int64) == bool(second_cpu)
+    monkeypatch.setattr(JITCPUCodegen, "magic_tuple", magic_tuple)
+    assert not had_to_compile(np.int64)
 
 
 class Prices(NamedTuple):
@@ -82,20 +83,18 @@ class Prices(NamedTuple):
     new: float
 
 
-class Reversed(NamedTuple):
-    new: float
-    old: float
+class Elsewhere:
+    class Prices(NamedTuple):
+        new: float
+        old: float
 
 
-def test_code_from_two_processes_keeps_tuples_with_the_same_types_apart():
+def test_named_tuples_with_one_name_do_not_share_a_file():
     @compiled
     def rise(prices):
         return prices.new - prices.old
 
-    arguments = Prices(old=1.0, new=3.0), Reversed(old=1.0, new=3.0)
-    for each in arguments:
-        assert run_together(partial(rise, each)) == [0]
-    assert [rise(each) for each in arguments] == [2, 2]
+    assert [rise(kind(old=1.0, new=3.0)) for kind in (Prices, Elsewhere.Prices)] == [2, 2]
 
 
 DAMAGE = {

@@ -5,13 +5,12 @@ ever linked into the entry points that call it.
 """
 
 import gc
-import secrets
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numba
-from numba.core import bytecode, compiler, event
+from numba.core import compiler, event
 from numba.extending import overload
 
 from torchdemand.core.jit import separate
@@ -40,10 +39,6 @@ _UNUSED_PASSES = {
     "inline_overloads",
     "nopython_rewrites",
 }
-
-# Numba keeps symbols apart with a counter that restarts in each process. Code that two processes
-# cached could then share a symbol, and a third process would call one in place of the other.
-bytecode.FunctionIdentity._unique_ids = iter(lambda: secrets.randbits(48), None)  # type: ignore[assignment]
 
 
 def entry_point(function: Function, **options: Any) -> Any:
