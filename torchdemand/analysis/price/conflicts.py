@@ -19,7 +19,7 @@ _SAFEGUARD_PENALTY = 1000.0  # leaving a safeguard's range is worse than any cha
 
 
 def starting_point(problem: PriceProblem) -> tuple[PriceProblem, np.ndarray]:
-    """The feasible prices nearest to today's, after the problem with safeguards that allow them."""
+    """The problem with its safeguards widened as needed, and feasible prices nearest to today's."""
     if (start := _nearest_feasible(problem)) is None:
         raise conflict_error(problem)
     widened = {

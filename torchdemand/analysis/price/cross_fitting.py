@@ -21,9 +21,9 @@ def refit_halves(fit: Fitted) -> list[Fitted]:
 
 
 def optimism(halves: list[SteadyStateDemand], plans: list[np.ndarray], goal: Objective) -> float:
-    """Half of the amount by which a half values its own plan above the other half's value for it.
+    """The expected overstatement, from a plan's gain on its own half less that on the other half.
 
-    That excess grows with the variance of the estimates, which is half as large on all the data.
+    That excess is halved, since it grows with the estimates' variance, which all the data halve.
     """
     excess = [
         goal.gains(own, prices).mean() - goal.gains(other, prices).mean()

@@ -9,6 +9,7 @@ import torch
 
 from torchdemand.analysis.draws import Draws, Fitted, interval, training_what_if
 from torchdemand.analysis.price.costs import lasting_columns
+from torchdemand.modules import WhatIf
 
 
 def difference_step(dtype: torch.dtype) -> float:
@@ -40,8 +41,9 @@ class FiniteDifferences:
     def by_item(
         self, item: np.ndarray, affected: Callable[[np.ndarray], np.ndarray]
     ) -> Iterator[tuple[int | None, np.ndarray]]:
-        """Each item with the `slopes` by its price, or one pair (None, own elasticities) if no
-        price affects another item. `affected` says which series respond to some series' prices.
+        """Each item and the `slopes` by its price, or (None, own elasticities) if no prices cross.
+
+        `affected` says which series' units change when the prices of the given series do.
         """
         # Any two items differ in some binary digit, so a few sets separate every pair.
         digits = item >> np.arange(int(item.max()).bit_length())[:, None] & 1
@@ -68,7 +70,7 @@ def predicted_elasticities(
         return change.any(-1).reshape(-1, len(moved)).any(0).cpu().numpy()
 
     step, tables = difference_step(fit.model.dtype), []
-    differences = FiniteDifferences(_training_units(fit, price, lasting), step)
+    differences = FiniteDifferences(_training_units(what_if, draws, price, lasting), step)
     for rival, slopes in differences.by_item(item, affected):
         price_of = item if rival is None else np.full_like(item, rival)
         table = pd.concat([keys.assign(price_of=items[price_of]), interval(slopes, level)], axis=1)
@@ -81,11 +83,12 @@ def predicted_elasticities(
     return table.reset_index(drop=True)
 
 
-def _training_units(fit: Fitted, price: str, lasting: bool) -> Callable[[np.ndarray], np.ndarray]:
+def _training_units(
+    what_if: WhatIf, draws: Draws, price: str, lasting: bool
+) -> Callable[[np.ndarray], np.ndarray]:
     """A function from a factor on each series' price to its total units in the training periods."""
-    model, what_if, draws = fit.model, training_what_if(fit), Draws.of(fit)
     tensor, usable = what_if.panel.to(torch.float64).tensor, what_if.actual.usable
-    period = np.arange(fit.panel.shape[1])
+    model, period = draws.model, np.arange(what_if.panel.shape[1])
     # Each pass is the periods whose prices change, and the periods whose units are counted.
     if not lasting:
         # Periods this far apart do not affect each other, so their prices can change in one pass.

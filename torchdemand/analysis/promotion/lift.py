@@ -71,7 +71,7 @@ def promotion_lift(
             f"keeps{f', not {listing(flags)}' if flags else ''}. Give SparseDemand promotions=."
         )
     marks = np.array([np.nan_to_num(panel.numbers(name)) != 0 for name in flags])
-    on = marks.any(0)
+    on = np.asarray(marks.any(0))
     rows, target = observed_rows(model, panel)
     unpromoted, promoted = rows[~on[rows]], rows[on[rows]]
     if not len(promoted) or len(np.unique(panel.row_period[unpromoted])) < FOLDS:
