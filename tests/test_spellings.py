@@ -1,5 +1,7 @@
 """`by=` and `promotions=` are spelt in one way everywhere, beside their older spellings."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,35 @@ from tests import helpers
 from torchdemand.data.arguments import by_columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
+
+
+def public_signatures():
+    """The arguments of every public function, constructor and method."""
+    packages = [td, *filter(inspect.ismodule, (getattr(td, name) for name in td.__all__))]
+    for name, value in ((x, getattr(each, x)) for each in packages for x in each.__all__):
+        members = vars(value).items() if inspect.isclass(value) else [("", value)]
+        for member, function in members:
+            if inspect.isfunction(function) and (member == "__init__" or member[:1] != "_"):
+                yield f"{name}.{member}".strip("."), set(inspect.signature(function).parameters)
+
+
+def test_wherever_an_older_spelling_is_taken_so_is_the_common_one():
+    found = dict(public_signatures())
+    # A constructor's by_group changes the model, and a waterfall's promotion is one row's label.
+    splits = {k for k, x in found.items() if x & {"by_group", "by_period"} and "__init__" not in k}
+    marked = {k for k, x in found.items() if "promotion" in x} - {"plot_waterfall"}
+    assert splits >= {"roi", "elasticities"} and marked >= {"SparseDemand.__init__"}
+    assert [name for name in splits if "by" not in found[name]] == []
+    assert [name for name in marked if "promotions" not in found[name]] == []
+
+
+def test_promotions_is_the_newer_name_of_promotion():
+    frame = helpers.deals()
+    older = helpers.sparse(frame, features=["brand"])[0]
+    newer = helpers.sparse(frame, features=["brand"], promotion=None, promotions="deal")[0]
+    assert newer.promotion == older.promotion == ["deal"] and newer.columns == older.columns
+    with pytest.raises(ValueError, match="not both"):
+        helpers.sparse(frame, promotions="deal")
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +56,12 @@ def system():
 @pytest.mark.parametrize("analysis", [td.analysis.roi, td.analysis.marginal_roi])
 def test_returns_by_region(mix, analysis, by):
     pd.testing.assert_frame_equal(analysis(mix, by=by), analysis(mix, by_group=True))
+
+
+@pytest.mark.parametrize("by", ["group", ["store", "product"]])
+def test_elasticities_by_store(system, by):
+    found = td.analysis.elasticities(system, by=by)
+    assert "group" in found and found.equals(td.analysis.elasticities(system, by_group=True))
 
 
 def test_a_budget_by_region_and_period(mix):
