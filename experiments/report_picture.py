@@ -23,7 +23,7 @@ def main() -> None:
         page.goto(path.as_uri())
         page.get_by_role("button", name="Go to the recommended plan").click()
         page.evaluate("scrollTo(0, 0)")
-        sliders = page.locator(".bench").bounding_box()
+        sliders = page.locator(".slider-panel").bounding_box()
         top = {"x": 0, "y": 0, "width": 1100, "height": sliders["y"] + sliders["height"] + 10}
         shot = page.screenshot(clip=top, full_page=True)
     Image.open(io.BytesIO(shot)).convert("RGB").quantize(128).save(PICTURE, optimize=True)

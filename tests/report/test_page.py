@@ -1,12 +1,14 @@
 import re
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
 import torchdemand as td
 from tests.helpers import chain, deals, mix, quick, shelf, system, var
-from torchdemand.report.chart import by_role
-from torchdemand.report.finding_charts import finding_charts
+from torchdemand.report.charts.description import by_role
+from torchdemand.report.charts.page import finding_charts
+from torchdemand.report.decisions import Decisions
 from torchdemand.report.findings import findings
 from torchdemand.report.overview import main_tables
 
@@ -99,7 +101,7 @@ def test_the_page_fits_a_phone_and_prints(path, read):
 def test_a_var_has_charts_but_no_sliders(tmp_path, read):
     quick(*var(chain()), "proximal").report(tmp_path / "r.html")
     reader = read(tmp_path / "r.html")
-    assert reader.sliders == [] and reader.plotted("After a shock") == list(range(1, 9))
+    assert reader.sliders == [] and reader.plotted("to a shock to") == list(range(9))
 
 
 @pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
@@ -122,8 +124,8 @@ def test_the_report_says_why_not_to_trust_a_fit(frame, tmp_path):
 def test_numbered_products_keep_their_labels():
     frame = shelf(4, 100).assign(product=lambda f: f["product"].str[1:].astype(int))
     fit = quick(*system(frame), "gibbs")
-    (rivalry,) = (each for each in findings(fit, main_tables(fit)) if "rivalry" in each)
-    assert re.search(r"more on product \d adds .* units of product \d\.$", rivalry)
+    (sentence,) = (each for each in findings(fit, main_tables(fit)) if "substitutes" in each)
+    assert re.search(r"price for product \d adds .* units of product \d\.$", sentence)
 
 
 def test_charts_keep_signs_and_take_keys_by_their_roles_whatever_their_names():
@@ -136,3 +138,25 @@ def test_charts_keep_signs_and_take_keys_by_their_roles_whatever_their_names():
     by_item = by_role(fit, pd.DataFrame({"group": panel.items}))
     assert by_item.to_dict("list") == {"item": list(panel.items)}
     assert "category" not in charts["Actual and fitted"]
+
+
+@pytest.mark.parametrize("name", ["split", "colour"])
+def test_a_key_that_is_named_as_a_column_of_charts_is_only_a_key(name):
+    panel = td.Panel.from_frame(
+        deals().rename(columns={"brand": name}), time="week", item=name, group="store"
+    )
+    table = by_role(SimpleNamespace(panel=panel), pd.DataFrame({name: panel.items}))
+    assert table.to_dict("list") == {"item": list(panel.items)}
+
+
+def test_promotions_may_name_the_columns_that_mark_them(fit):
+    def past_promotions(promotions):
+        plans = Decisions(fit)
+        plans.add_promotions(0.1, promotions)
+        return plans.tables["promotion_effects"]
+
+    pd.testing.assert_frame_equal(
+        past_promotions("feature"),
+        td.analysis.promotion_effects(fit, 0.1, promotions="feature").promotions,
+    )
+    assert set(past_promotions([])["support"]) == {"price only"}

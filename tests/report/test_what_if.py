@@ -63,7 +63,7 @@ MIXES = {
     "logs": lambda frame: helpers.mix(frame, likelihood=td.modules.Gaussian("sales", log=True)),
     "bought": bought,
 }
-SHELVES = {
+PRICE_MODELS = {
     "default": lambda: quick(*helpers.moving_system(helpers.shelf(4)), "gibbs"),
     "by store": lambda: quick(*helpers.system(helpers.shelf(4), by_group=True), "gibbs"),
     "bent": lambda: quick(*helpers.system(helpers.shelf(4), terms={"bend": Bend()}), "gibbs"),
@@ -82,7 +82,7 @@ def predicted(fit, reader):
     return rows.assign(mean=fit.predict(rows)["mean"])
 
 
-def shelf_totals(fit, rows):
+def price_totals(fit, rows):
     """Of the last period, by when prices have settled, or else of the average one."""
     if not isinstance(fit.model, td.ThresholdPricing):
         rows = rows[rows["week"] == rows["week"].max()]
@@ -132,14 +132,14 @@ def test_budget_sliders_give_what_predict_does(kind, frame, tmp_path, read):
     assert found.tolist() == pytest.approx(gain.tolist(), abs=0.01 * width)
 
 
-@pytest.mark.parametrize("kind", SHELVES)
+@pytest.mark.parametrize("kind", PRICE_MODELS)
 def test_price_sliders_give_what_predict_does(kind, tmp_path, read):
-    fit = SHELVES[kind]()
+    fit = PRICE_MODELS[kind]()
     rules = td.analysis.PriceRules(max_change=0.15, endings=[0.19, 0.49, 0.79, 0.99])
     fit.report(tmp_path / "r.html", costs=COST, rules=rules, promotions={"periods": 2})
     reader = read(tmp_path / "r.html")
     assert len(reader.sliders) == len(fit.panel.items)
-    today = shelf_totals(fit, predicted(fit, reader))
+    today = price_totals(fit, predicted(fit, reader))
     assert reader.figures()["today"].tolist() == pytest.approx(today, rel=1e-3)
     assert reader.figures()["change"].tolist() == [0, 0, 0]
     if kind != "thresholds":
@@ -152,10 +152,10 @@ def test_price_sliders_give_what_predict_does(kind, tmp_path, read):
         assert reader.figures()["change"]["profit"] == pytest.approx(gain, rel=2e-3)
     for figures in moves(reader):
         rows = predicted(fit, reader)
-        assert figures["scenario"].tolist() == pytest.approx(shelf_totals(fit, rows), rel=5e-3)
+        assert figures["scenario"].tolist() == pytest.approx(price_totals(fit, rows), rel=5e-3)
 
     reader.choose("item", item := fit.panel.items[1])
-    wanted = shelf_totals(fit, rows[rows[fit.panel.item] == item])
+    wanted = price_totals(fit, rows[rows[fit.panel.item] == item])
     assert reader.figures()["scenario"].tolist() == pytest.approx(wanted, rel=0.01)
     assert reader.page.get_by_role("slider").count() == 1
     reader.press("Back to today")
@@ -188,7 +188,7 @@ def test_sliders_that_interact_say_so(frame, tmp_path):
 
 
 def test_a_page_that_is_short_of_room_keeps_its_totals(mix_fit, tmp_path, read, monkeypatch):
-    monkeypatch.setattr(surfaces, "_NUMBERS", 1000)
+    monkeypatch.setattr(surfaces, "_MOST_NUMBERS", 1000)
     mix_fit.report(tmp_path / "r.html")
     reader = read(tmp_path / "r.html")
     today = reader.figures()["today"]["sales"]

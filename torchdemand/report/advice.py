@@ -6,9 +6,10 @@ from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, Promot
 from torchdemand.analysis.display import estimate, loss_sentence, number
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.media.channels import all_channels
-from torchdemand.report.phrases import earned, names, product
+from torchdemand.report.phrases import names, outcome_name, product
 
-_MOVED = 0.02
+_LEAST_CHANGE = 0.02  # a share of the budget; a smaller move is not worth advising
+_LEAST_PRICE_CHANGE = 0.005
 
 
 def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
@@ -20,22 +21,22 @@ def budget_advice(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
 
 
 def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
-    cells = plan.allocation
-    moves = cells["spend"] - cells["current"]
-    total = cells["spend"].sum()
-    now = cells["current"].sum()
+    allocation = plan.allocation
+    moves = allocation["spend"] - allocation["current"]
+    total = allocation["spend"].sum()
+    now = allocation["current"].sum()
     outcome = plan.outcome if plan.revenue is None else plan.revenue
-    effect = f"would change {earned(fit)} by {estimate(outcome.loc['gain'])}"
+    effect = f"would change {outcome_name(fit)} by {estimate(outcome.loc['gain'])}"
     if abs(total - now) > 1e-6 * now:
         amounts = f"{number(total)} in place of {number(now)}"
         return f"Spending {amounts} over the next {periods} periods {effect}."
     budget = f"For a budget of {number(total)} over the next {periods} periods"
-    if moves.abs().sum() <= _MOVED * now:
+    if moves.abs().sum() <= _LEAST_CHANGE * now:
         return f"{budget}, the current mix is already close to the best."
-    change = moves.groupby(cells["channel"]).sum().sort_values(key=abs, ascending=False)
-    up, down = (change.index[sign * change > _MOVED * now / len(change)] for sign in (1, -1))
+    change = moves.groupby(allocation["channel"]).sum().sort_values(key=abs, ascending=False)
+    up, down = (change.index[sign * change > _LEAST_CHANGE * now / len(change)] for sign in (1, -1))
     how = f"from {names(down)} to {names(up)}" if len(up) and len(down) else "as in the plan"
-    risk = " So it could also do worse than today's mix." * bool(outcome["lower"]["gain"] < 0)
+    risk = " The plan could also do worse than today's mix." * bool(outcome["lower"]["gain"] < 0)
     return f"{budget}, moving spend {how} {effect}.{risk}"
 
 
@@ -48,13 +49,13 @@ def experiment_advice(fit: Fitted, tests: pd.DataFrame) -> str:
     return (
         f"The most useful lift test is to {best['test']} {best.name} in half of the market for "
         f"{best['periods']} periods, which spends {spend}. Counting what that money earns "
-        f"elsewhere, it would {cost}, and add about {number(best['value'])} to a year's "
-        f"{earned(fit)} through a better budget."
-    ) + " So it would not pay within a year." * bool(best["cost"] > best["value"])
+        f"elsewhere, the test would {cost}, and add about {number(best['value'])} to a year's "
+        f"{outcome_name(fit)} through a better budget."
+    ) + " The test would not pay for itself within a year." * bool(best["cost"] > best["value"])
 
 
 def price_advice(plan: PricePlan, objective: str = "profit") -> str:
-    prices, slight = plan.prices, _MOVED / 4
+    prices, slight = plan.prices, _LEAST_PRICE_CHANGE
     if (plan.shelf["change"].abs() <= slight).all():
         return "Within these limits, no change of price is worth making."
     change = prices.groupby("item", dropna=False)["average_change"].mean()
@@ -67,8 +68,8 @@ def price_advice(plan: PricePlan, objective: str = "profit") -> str:
     ]
     how = " while ".join(moves) or "changing prices as in the plan"
     gain = estimate(plan.outcome.loc["gain"])
-    said = f"{how[0].upper()}{how[1:]} would change {objective} per period by {gain}."
-    return said + _consequences(plan.totals, plan.chance_of_loss)
+    sentence = f"{how[0].upper()}{how[1:]} would change {objective} per period by {gain}."
+    return sentence + _other_effects(plan.totals, plan.chance_of_loss)
 
 
 def effects_summary(effects: PromotionEffects) -> str:
@@ -78,7 +79,8 @@ def effects_summary(effects: PromotionEffects) -> str:
         f"{number(total['gross_units'])} units while they ran, and {number(total['net_units'])} "
         "net of their effect on other products and on later periods. "
         f"They changed profit by {estimate(total, 'net_profit')}, before any cost of "
-        f"support or money from suppliers, and {(each['net_profit'] > 0).mean():.0%} of them paid."
+        "displays and features, and any money from suppliers. "
+        f"{(each['net_profit'] > 0).mean():.0%} of them added to profit."
     )
 
 
@@ -89,11 +91,11 @@ def calendar_advice(plan: PromotionPlan) -> str:
     return (
         f"Running the calendar's {len(plan.calendar):,} deal(s) {ahead} would spend "
         f"{number(plan.spend)}, and change profit by {estimate(plan.outcome.loc['gain'])}."
-    ) + _consequences(plan.totals, plan.chance_of_loss)
+    ) + _other_effects(plan.totals, plan.chance_of_loss)
 
 
-def _consequences(totals: pd.DataFrame, chance_of_loss: float) -> str:
+def _other_effects(totals: pd.DataFrame, chance_of_loss: float) -> str:
     changes = names(
         f"{name} by {round(share, 3) + 0:+.1%}" for name, share in totals["change"].items()
     )
-    return f" That moves {changes}.{loss_sentence(chance_of_loss)}"
+    return f" That would change {changes}.{loss_sentence(chance_of_loss)}"

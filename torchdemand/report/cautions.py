@@ -1,4 +1,4 @@
-"""Reasons not to take a fit at its word."""
+"""The report's warnings about a fit: failed checks, and the limits of observational data."""
 
 import warnings
 from collections.abc import Iterator
@@ -11,9 +11,9 @@ from torchdemand.errors import ConvergenceWarning, DataWarning
 from torchdemand.report.phrases import names
 
 NOT_AN_EXPERIMENT = (
-    "Observed prices and spend are not experiments. If they were set in step with demand, in ways "
-    "that the model does not see, these effects are biased. Test a large change before you roll "
-    "it out."
+    "Past prices and spend are not experiments. If they were set in response to demand, in ways "
+    "that the data do not record, these estimates are biased. Test a large change before you make "
+    "it everywhere."
 )
 
 
@@ -27,21 +27,21 @@ def collecting(notes: list[str]) -> Iterator[None]:
     notes += dict.fromkeys(str(each.message) for each in ours)
 
 
-def verdict(fit: Fitted) -> bool | None:
-    """Whether it converged, and None for a user's own training, which nothing has checked."""
+def has_converged(fit: Fitted) -> bool | None:
+    """Whether the fit converged, or None if the user trained the model and nothing checked it."""
     return None if getattr(fit, "method", None) == "given" else fit.result.diagnostics.converged
 
 
 def summary(checks: pd.DataFrame) -> str:
-    """The checks' verdict, in a sentence or two."""
+    """How many checks passed and failed, in a sentence or two."""
     worst = checks.drop_duplicates("check")["status"]  # failures come first
     failed, warned, passed = ((worst == status).sum() for status in ("fail", "warn", "pass"))
     if passed == len(worst):
         return f"All {passed} checks passed."
     counts = {"failed": failed, "raised a concern": warned, "passed": passed}
-    said = names(f"{count} {verdict}" for verdict, count in counts.items() if count)
-    next_step = " Put what failed right before you act." if failed else ""
-    return f"Of {len(worst)} checks, {said}.{next_step}"
+    tally = names(f"{count} {verdict}" for verdict, count in counts.items() if count)
+    next_step = " Fix the failures before you act on this report." if failed else ""
+    return f"Of {len(worst)} checks, {tally}.{next_step}"
 
 
 def cautions(checks: pd.DataFrame) -> list[str]:

@@ -15,15 +15,17 @@ from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.price.demand import is_own_price
 from torchdemand.errors import DataError
 from torchdemand.report.cautions import collecting
-from torchdemand.report.chart import Chart, by_role
+from torchdemand.report.charts.description import Chart, by_role
 from torchdemand.report.overview import main_lift, main_tables
-from torchdemand.report.packing import Json, plain
+from torchdemand.report.packing import Json, json_value
 from torchdemand.report.phrases import Tables, names
 
 _KEYS = ["estimate", "subject"]
 _AMOUNTS = ["mean", "lower", "upper"]
-_MOST_SAID, _MOST_DRAWN = 5, 15
-_IN_A_PAGE = re.compile('<script type="application/json" id="records">(.*?)</script>', re.DOTALL)
+_MOST_SENTENCES, _MOST_DRAWN = 5, 15
+_RECORDS_IN_PAGE = re.compile(
+    '<script type="application/json" id="records">(.*?)</script>', re.DOTALL
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Record:
     """What a report keeps, so that a later one can be compared with it.
 
     Attributes:
+        data: the extent of the training data, in words.
         answers: by `estimate` and `subject`, the mean, lower and upper.
         concerns: the checks that did not pass.
         advice: the recommendations, in sentences.
@@ -44,23 +47,23 @@ class Record:
     @classmethod
     def of(cls, fit: Fitted, tables: Tables | None = None) -> "Record":
         if tables is None:
-            with collecting([]):  # its own report gave the warnings
+            with collecting([]):  # drop the warnings, which belong in that fit's own report
                 tables = main_tables(fit, main_lift(fit)) | {"checks": check_fit(fit)}
         concerns = tables["checks"].query("status != 'pass'")["check"].str.replace("_", " ")
-        rows = [row for each in _answers(fit, tables) for row in each.to_numpy().tolist()]
-        return cls(data_of(fit), _answer_table(rows), list(dict.fromkeys(concerns)))
+        rows = [row for each in _main_estimates(fit, tables) for row in each.to_numpy().tolist()]
+        return cls(data_of(fit), _estimate_table(rows), list(dict.fromkeys(concerns)))
 
     def packed(self) -> Json:
-        rows = [[plain(cell) for cell in row] for row in self.answers.to_numpy()]
+        rows = [[json_value(cell) for cell in row] for row in self.answers.to_numpy()]
         return vars(self) | {"answers": rows}
 
 
 def read_records(path: Path) -> dict[str, Record]:
-    """Those of an earlier report, by the label of each of its fits."""
-    found = _IN_A_PAGE.search(path.read_text("utf-8", errors="replace"))
+    """The records in an earlier report, by the label of each of its fits."""
+    found = _RECORDS_IN_PAGE.search(path.read_text("utf-8", errors="replace"))
     try:
         return {
-            label: Record(**each | {"answers": _answer_table(each["answers"])})
+            label: Record(**each | {"answers": _estimate_table(each["answers"])})
             for label, each in json.loads(found[1] if found else "").items()
         }
     except (ValueError, TypeError, KeyError, AttributeError):
@@ -70,17 +73,18 @@ def read_records(path: Path) -> dict[str, Record]:
 
 
 def data_of(fit: Fitted) -> str:
+    """The extent of the training data, in words."""
     series, periods = fit.panel.shape
     first, last = (fit.panel.timeline.label(each) for each in (0, periods - 1))
     return f"{series:,} series, from {first} to {last}"
 
 
-def _answer_table(rows: list) -> pd.DataFrame:
+def _estimate_table(rows: list) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=[*_KEYS, *_AMOUNTS])
     return table.astype(dict.fromkeys(_AMOUNTS, float)).drop_duplicates(_KEYS)
 
 
-def _answers(fit: Fitted, tables: Tables) -> Iterator[pd.DataFrame]:
+def _main_estimates(fit: Fitted, tables: Tables) -> Iterator[pd.DataFrame]:
     """The estimates that decisions rest on."""
     lift = {"mean": "lift", "lower": "lift_lower", "upper": "lift_upper"}
     sources = {
@@ -107,10 +111,11 @@ def _answers(fit: Fitted, tables: Tables) -> Iterator[pd.DataFrame]:
 
 
 class Changes:
-    """A change is clear if it exceeds its `margin`: both intervals' halves, added in squares.
+    """The differences between two fits' estimates, as a table, sentences and a chart.
 
-    That is the margin for independent estimates. Fits that share their data differ by less, so a
-    clear change is seldom chance.
+    A change is "clear" if it exceeds its `margin`, the root sum of squares of the two intervals'
+    half-widths. That is the margin for independent estimates. Fits that share their data differ by
+    less, so a clear change is seldom due to chance.
     """
 
     def __init__(self, now: Record, last: Record) -> None:
@@ -119,7 +124,7 @@ class Changes:
         change = both["mean"] - both["mean_last"]
         if change.isna().all():
             raise DataError("The two fits share no estimate, so there is nothing to compare.")
-        # Intervals may be skewed, so each gives the half that faces the other.
+        # Intervals may be skewed, so use the half of each that faces the other estimate.
         rose = change > 0
         own = (both["mean"] - both["lower"]).where(rose, both["upper"] - both["mean"])
         earlier = both["upper_last"].where(rose, both["lower_last"]) - both["mean_last"]
@@ -141,27 +146,27 @@ class Changes:
         self.table = table.iloc[np.lexsort([-change.abs().fillna(0), -size])].reset_index(drop=True)
 
     def sentences(self, advice: list[str]) -> list[str]:
-        """`advice` is the new report's own."""
+        """The changes in words. `advice` is what the new report recommends."""
         now, last = self.now, self.last
-        said = [self._overall()]
-        said += [
+        sentences = [self._overall()]
+        sentences += [
             f"The {row.estimate} of {row.subject} {'rose' if row.change > 0 else 'fell'} from "
-            f"{number(row.last)} to {number(row.now)}, where chance would allow "
-            f"{number(row.margin)} either way."
-            for row in self._with("clear")[:_MOST_SAID].itertuples()
+            f"{number(row.last)} to {number(row.now)}, where chance could explain a "
+            f"change of up to {number(row.margin)}."
+            for row in self._rows_with("clear")[:_MOST_SENTENCES].itertuples()
         ]
         listed = {
-            "New in this fit": self._with("new")["subject"].unique(),
-            "No longer in the fit": self._with("gone")["subject"].unique(),
+            "New in this fit": self._rows_with("new")["subject"].unique(),
+            "No longer in the fit": self._rows_with("gone")["subject"].unique(),
             "Checks that now raise a concern": [x for x in now.concerns if x not in last.concerns],
             "Checks that no longer do": [x for x in last.concerns if x not in now.concerns],
         }
-        said += [f"{what}: {names(labels)}." for what, labels in listed.items() if len(labels)]
+        sentences += [f"{what}: {names(labels)}." for what, labels in listed.items() if len(labels)]
         if last.data != now.data:
-            said.append(f"The last fit had {last.data}.")
+            sentences.append(f"The last fit had {last.data}.")
         if last.advice and last.advice != advice:
-            said.append(f"The last report said: “{' '.join(last.advice)}”")
-        return said
+            sentences.append(f"The last report said: “{' '.join(last.advice)}”")
+        return sentences
 
     def chart(self) -> Chart:
         table = self.table.dropna(subset="change")[:_MOST_DRAWN]
@@ -174,15 +179,15 @@ class Changes:
         title = "The clearest changes since the last fit"
         return Chart("intervals", title, table, "Change, with its margin", reference=0)
 
-    def _with(self, verdict: str) -> pd.DataFrame:
+    def _rows_with(self, verdict: str) -> pd.DataFrame:
         return self.table[self.table["verdict"] == verdict]
 
     def _overall(self) -> str:
-        clear = len(self._with("clear"))
-        if judged := clear + len(self._with("within margin")):
+        clear = len(self._rows_with("clear"))
+        if judged := clear + len(self._rows_with("within margin")):
             moved = f"{clear:,}" if clear else "none"
             return f"Of {judged:,} estimates, {moved} moved by more than the fits' uncertainty."
-        largest = self._with("no interval").iloc[0]
+        largest = self._rows_with("no interval").iloc[0]
         return (
             "Without intervals, a change cannot be told from chance. The largest is in the "
             f"{largest['estimate']} of {largest['subject']}, from {number(largest['last'])} to "

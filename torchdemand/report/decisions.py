@@ -10,9 +10,11 @@ from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.future import NoPlanError
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.analysis.promotion.effects import NoPromotionsError
-from torchdemand.report import advice, decision_charts
+from torchdemand.data.arguments import Names
+from torchdemand.report import advice
 from torchdemand.report.cautions import collecting
-from torchdemand.report.chart import Chart
+from torchdemand.report.charts import plans
+from torchdemand.report.charts.description import Chart
 from torchdemand.report.phrases import Tables
 from torchdemand.report.what_if.budgets import budget_scenario
 from torchdemand.report.what_if.prices import price_scenario
@@ -28,38 +30,38 @@ class Decisions:
 
     fit: Fitted
     advice: list[str] = field(default_factory=list)
-    found: list[str] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     tables: Tables = field(default_factory=dict)
     charts: list[Chart] = field(default_factory=list)
     scenarios: list[Scenario] = field(default_factory=list)
 
     def add_budget(self) -> None:
-        with self._unless_impossible("There is no budget advice."):
+        with self._noting_failure("There is no budget advice."):
             plan = analysis.optimize_budget(self.fit, periods=_PERIODS)
             self.advice.append(advice.budget_advice(self.fit, plan, _PERIODS))
             self.tables |= {"advised_budget": plan.allocation, "budget_schedule": plan.schedule}
-            self.charts.append(decision_charts.budget(plan))
-            with suppress(NoPlanError):  # one channel, or a point estimate, leaves nothing to rank
+            self.charts.append(plans.budget_chart(plan.schedule))
+            with suppress(NoPlanError):  # ranking tests needs two channels, and intervals
                 self.tables["next_experiment"] = tests = analysis.next_experiment(self.fit)
-                self.found.append(advice.experiment_advice(self.fit, tests))
-            with self._unless_impossible("There are no sliders for budgets."):
+                self.findings.append(advice.experiment_advice(self.fit, tests))
+            with self._noting_failure("There are no sliders for budgets."):
                 self.scenarios.append(budget_scenario(self.fit, plan, _PERIODS))
 
     def add_prices(self, costs: Costs | None, rules: analysis.PriceRules | None) -> None:
-        """The sliders need no costs, but a plan does."""
+        """Add sliders for the prices, and a recommended price list if there are costs."""
         plan = None
         if costs is not None:
-            with self._unless_impossible("There is no price advice."):
+            with self._noting_failure("There is no price advice."):
                 plan = self._add_price_plan(costs, rules)
         if price_column(self.fit.model) is not None:
-            with self._unless_impossible("There are no sliders for prices."):
+            with self._noting_failure("There are no sliders for prices."):
                 self.scenarios.append(price_scenario(self.fit, costs, plan, _PERIODS))
 
     def _add_price_plan(
         self, costs: Costs, rules: analysis.PriceRules | None
     ) -> analysis.PricePlan:
-        """Without rules, the average price is held nearly still."""
+        """Without rules, the average price may change by only `_AVERAGE_CHANGE`."""
         limits: Any = {"rules": rules} if rules else {"max_average_change": _AVERAGE_CHANGE}
         plan = analysis.optimize_prices(self.fit, costs, **limits)
         frontier = analysis.price_frontier(self.fit, costs, **limits)
@@ -73,36 +75,43 @@ class Decisions:
             "cost_of_rules": plan.rules,
             "price_frontier": frontier,
         }
-        self.charts.append(decision_charts.prices(self.fit, plan))
+        self.charts.append(plans.prices_chart(self.fit, plan))
         if len(frontier) > 1:
-            self.charts.append(decision_charts.frontier(frontier, plan))
+            self.charts.append(plans.frontier_chart(frontier, plan))
         return plan
 
-    def add_promotions(self, costs: Costs, calendar: Mapping[str, Any] | None) -> None:
-        """A table without past promotions gets a calendar only if one is asked for."""
-        with self._unless_impossible("There is no promotion advice."):
+    def add_promotions(self, costs: Costs, promotions: Mapping[str, Any] | Names) -> None:
+        """Add what past promotions earned, and a calendar of future ones.
+
+        `promotions` is the calendar's options, or else the columns that mark promoted rows. Data
+        with no past promotions get a calendar only if options for one are given.
+        """
+        options, columns = (
+            (promotions, None) if isinstance(promotions, Mapping) else (None, promotions)
+        )
+        with self._noting_failure("There is no promotion advice."):
             try:
-                self._add_effects(analysis.promotion_effects(self.fit, costs))
+                self._add_effects(analysis.promotion_effects(self.fit, costs, promotions=columns))
             except NoPromotionsError:
-                if calendar is None:
+                if options is None:
                     return
-            plan = analysis.optimize_promotions(self.fit, costs, **calendar or {})
+            plan = analysis.optimize_promotions(self.fit, costs, **options or {})
             self.advice.append(advice.calendar_advice(plan))
             if len(plan.calendar):
                 self.notes += plan.notes
                 self.tables["promotion_calendar"] = plan.calendar
-                self.charts.append(decision_charts.calendar(plan))
+                self.charts.append(plans.calendar_chart(plan))
 
     def _add_effects(self, effects: analysis.PromotionEffects) -> None:
-        self.found.append(advice.effects_summary(effects))
+        self.findings.append(advice.effects_summary(effects))
         for key in ("item", "depth", "support"):
             self.tables[f"promotions_by_{key}"] = effects.by(key)
         self.tables["promotion_effects"] = effects.promotions
-        self.charts.append(decision_charts.waterfall(effects))
+        self.charts.append(plans.waterfall_chart(effects.promotions, "What past promotions earned"))
 
     @contextmanager
-    def _unless_impossible(self, note: str) -> Iterator[None]:
-        """Some compositions have no plan to optimise, and the rest of the report still holds."""
+    def _noting_failure(self, note: str) -> Iterator[None]:
+        """If the model allows no such plan, add a note that says why, and let the report go on."""
         with collecting(self.notes):
             try:
                 yield

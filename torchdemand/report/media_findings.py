@@ -13,7 +13,7 @@ _MONEY = re.compile("sales|revenue|turnover|profit|margin|gmv", re.IGNORECASE)
 
 
 def is_money(target: str) -> bool:
-    """A guess from the column's name."""
+    """Whether the target is an amount of money, guessed from the column's name."""
     return bool(_MONEY.search(target))
 
 
@@ -24,34 +24,34 @@ def _added_units(roi: pd.DataFrame) -> float:
 
 def returns(fit: Fitted, tables: Tables) -> list[str]:
     roi, target = tables["roi"].sort_values("mean", ascending=False), fit.model.targets[0]
-    added, whole = _added_units(roi), tables["contributions"]["mean"].sum()
-    said = [f"Advertising added about {number(added)} to {target}."]
-    if not getattr(fit.model.likelihood, "signed", False) and 0 <= added < whole:
-        said = [f"Advertising accounts for about {added / whole:.0%} of {target}."]
-    best, valued = roi.iloc[0], "acquisitions" in roi
-    said += [
+    added, total = _added_units(roi), tables["contributions"]["mean"].sum()
+    sentences = [f"Advertising added about {number(added)} to {target}."]
+    if not getattr(fit.model.likelihood, "signed", False) and 0 <= added < total:
+        sentences = [f"Advertising accounts for about {added / total:.0%} of {target}."]
+    best, has_unit_value = roi.iloc[0], "acquisitions" in roi
+    sentences += [
         f"Each unit spent on {best.name} returned {estimate(best)} in "
-        f"{'revenue' if valued else target}."
+        f"{'revenue' if has_unit_value else target}."
     ]
-    if best["cpa"] > 0 and not valued and not is_money(target):
-        said[-1] += f" That is a cost of {number(best['cpa'])} for each unit of {target}."
+    if best["cpa"] > 0 and not has_unit_value and not is_money(target):
+        sentences[-1] += f" That is a cost of {number(best['cpa'])} for each unit of {target}."
     if len(roi) > 1:
         most = tables["marginal_roi"].sort_values("mean").iloc[-1]
-        said += [f"The lowest return is from {roi.index[-1]}: {estimate(roi.iloc[-1])}."]
-        if "effectiveness" not in tables:  # its average over the years says little about today
-            said += [f"A little more would earn most on {most.name}: {estimate(most)} per unit."]
-    return said
+        sentences += [f"The lowest return is from {roi.index[-1]}: {estimate(roi.iloc[-1])}."]
+        if "effectiveness" not in tables:  # else it averages over years in which the effect changed
+            sentences += [f"Extra spend would earn most on {most.name}: {estimate(most)} per unit."]
+    return sentences
 
 
 def unpaid_drivers(fit: Fitted, tables: Tables) -> list[str]:
     parts, target = tables["contributions"], fit.model.targets[0]
     organic = [name for name, each in all_channels(fit.model).items() if not each.cost]
-    said = [
+    sentences = [
         f"The organic channel {name} added {estimate(parts.loc[name])} to {target}."
         for name in parts.index.intersection(organic)
     ]
     levels = parts["reference"].dropna() if "reference" in parts else {}
-    return said + [
+    return sentences + [
         f"Against a level of {number(level) if isinstance(level, float) else repr(level)}, {name} "
         f"changed {target} by {estimate(parts.loc[name])}."
         for name, level in levels.items()
@@ -60,16 +60,16 @@ def unpaid_drivers(fit: Fitted, tables: Tables) -> list[str]:
 
 def frequencies(fit: Fitted, tables: Tables) -> list[str]:
     return [
-        f"An impression of {name} does most at a frequency of {estimate(row)}"
-        f"{', the end of the range seen' if row['bound'] else ''}. It has run at "
-        f"{row['current']:.2f}, and the change would add {row['gain']:.0%} to its effect."
+        f"An impression of {name} has most effect at a frequency of {estimate(row)}"
+        f"{', which is the limit of the data' if row['bound'] else ''}. The frequency so far is "
+        f"{row['current']:.2f}, and changing it would add {row['gain']:.0%} to the effect."
         for name, row in tables["optimal_frequency"].iterrows()
     ]
 
 
-def wear(fit: Fitted, tables: Tables) -> list[str]:
+def changing_effects(fit: Fitted, tables: Tables) -> list[str]:
     return [
         f"The effect of {name} began at {estimate(rows.iloc[0])} times its typical size, and is "
-        f"now at {estimate(rows.iloc[-1])}. The budget uses today's."
+        f"now at {estimate(rows.iloc[-1])}. The budget uses the current effect."
         for name, rows in tables["effectiveness"].groupby("channel", sort=False)
     ]

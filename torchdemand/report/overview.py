@@ -17,21 +17,14 @@ from torchdemand.core.files import remove
 from torchdemand.core.param import undeclared_weights
 from torchdemand.core.penalty import AbsentPenaltyError
 from torchdemand.errors import warn
-from torchdemand.report import (
-    demand_plots,
-    fit_plots,
-    media_plots,
-    sparse_plots,
-    threshold_plots,
-    var_plots,
-)
+from torchdemand.report.charts import demand, general, media, sparse, threshold, var
 from torchdemand.report.phrases import Tables
 
 _MOST_COMPARED = 30  # stores, since the time grows with the number of pairs
 
 
 class Topic(NamedTuple):
-    """What to show for one capability. The first table is its headline."""
+    """The tables and plots for one capability of a term, with the main table first."""
 
     tables: list[Callable[[Fitted], pd.DataFrame]]
     plots: list[Callable[[Fitted], Figure]]
@@ -61,22 +54,22 @@ _TOPICS = {
             analysis.prior_shift,
         ],
         [
-            media_plots.plot_roi,
-            media_plots.plot_response_curves,
-            media_plots.plot_frequency,
-            media_plots.plot_effectiveness,
-            fit_plots.plot_contributions,
+            media.plot_roi,
+            media.plot_response_curves,
+            media.plot_frequency,
+            media.plot_effectiveness,
+            general.plot_contributions,
         ],
     ),
     "price_matrix": Topic(
         [analysis.elasticities, analysis.substitutes, analysis.complements, analysis.group_effects],
-        [demand_plots.plot_elasticities, demand_plots.plot_elasticity_distributions],
+        [demand.plot_elasticities, demand.plot_elasticity_distributions],
     ),
     "deals": Topic([regular_price_elasticities], []),
     "instruments": Topic([analysis.first_stage], []),
     "selection": Topic(
         [analysis.coefficients, analysis.elasticities, analysis.selection_path],
-        [sparse_plots.plot_path, sparse_plots.plot_selection],
+        [sparse.plot_path, sparse.plot_selection],
     ),
     "regimes": Topic(
         [
@@ -85,12 +78,12 @@ _TOPICS = {
             analysis.price_asymmetry,
             analysis.trait_effects,
         ],
-        [threshold_plots.plot_price_response],
+        [threshold.plot_price_response],
     ),
     "long_run": Topic([analysis.long_run_elasticities], []),
     "cycle": Topic(
         [analysis.seasonal_evidence],
-        [threshold_plots.plot_seasonal_profiles, threshold_plots.plot_variance_ratios],
+        [threshold.plot_seasonal_profiles, threshold.plot_variance_ratios],
     ),
     "dynamics": Topic(
         [
@@ -101,42 +94,27 @@ _TOPICS = {
             analysis.selection_path,
         ],
         [
-            var_plots.plot_store_clusters,
-            var_plots.plot_networks,
-            var_plots.plot_similarity,
-            var_plots.plot_impulse_responses,
+            var.plot_store_clusters,
+            var.plot_networks,
+            var.plot_similarity,
+            var.plot_impulse_responses,
         ],
     ),
 }
-_ON_SPEND = [
-    analysis.roi,
-    analysis.marginal_roi,
-    media_plots.plot_roi,
-    media_plots.plot_response_curves,
-]
-_ON_FREQUENCY = [analysis.optimal_frequency, media_plots.plot_frequency]
-_ON_TIME = [analysis.effectiveness, media_plots.plot_effectiveness]
-_OTHER = Topic([analysis.elasticities, analysis.contributions], [fit_plots.plot_contributions])
-# Every name under which a fit's results may be written beside it.
-_TABLES = [
-    *analysis.__all__,
-    "summary",
-    "checks",
-    "changes",
-    "advised_budget",
-    "budget_schedule",
-    "advised_prices",
-]
+_GENERAL = Topic([analysis.elasticities, analysis.contributions], [general.plot_contributions])
+# Every name under which a table of results may be written to a fit's folder.
+_TABLES = [*analysis.__all__, "summary", "checks", "changes", "store_pairs"]
 _TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item", "regular_price_elasticities"]
-_TABLES += ["price_changes", "price_totals", "cost_of_rules", "promotion_calendar", "store_pairs"]
+_TABLES += ["advised_budget", "budget_schedule", "advised_prices", "price_changes", "price_totals"]
+_TABLES += ["cost_of_rules", "promotion_calendar"]
 _TABLES += [f"promotions_by_{key}" for key in ("item", "depth", "support")]
 DECISIONS, READING = "decisions.json", "reading.json"
-_PLOTS = [fit_plots.plot_fit, *(plot for topic in _TOPICS.values() for plot in topic.plots)]
+_PLOTS = [general.plot_fit, *(plot for topic in _TOPICS.values() for plot in topic.plots)]
 
 
 @contextmanager
 def replacing(folder: Path, manifest: str) -> Iterator[None]:
-    """If the block saves a fit over an earlier one, remove the results made from that."""
+    """If the block saves a fit over an earlier one, delete the earlier fit's tables and plots."""
     earlier = (folder / manifest).exists()
     yield
     tables = (f"{name}.csv" for name in _TABLES)
@@ -146,12 +124,12 @@ def replacing(folder: Path, manifest: str) -> Iterator[None]:
 
 
 def _topics(fit: Fitted) -> list[Topic]:
-    """One for each capability, and the general one for what those leave unexplained."""
+    """A topic for each of the model's capabilities, and a general one if some term has none."""
     model = fit.model
     found = [topic for name, topic in _TOPICS.items() if model.terms_with(name)]
     priced = model.terms_reading([price_column(model) or ""]).values()
-    unexplained = undeclared_weights(model) or any(not term.capabilities for term in priced)
-    return found + [_OTHER] * bool(unexplained or not found)
+    has_other_terms = undeclared_weights(model) or any(not term.capabilities for term in priced)
+    return found + [_GENERAL] * bool(has_other_terms or not found)
 
 
 def main_lift(fit: Fitted) -> analysis.PromotionLift | None:
@@ -164,8 +142,8 @@ def main_lift(fit: Fitted) -> analysis.PromotionLift | None:
 
 
 def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tables:
-    """The tables that answer the model's question, by the analysis' name."""
-    analyses = _possible(fit, (each for topic in _topics(fit) for each in topic.tables))
+    """The tables that suit the model, by the name of the analysis that makes each."""
+    analyses = _supported(fit, (each for topic in _topics(fit) for each in topic.tables))
     tables = {each.__name__: each(fit) for each in analyses}
     if lift is not None:
         tables |= {"lift": lift.by(), "lift_drivers": lift.drivers()}
@@ -174,20 +152,21 @@ def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tabl
     return tables
 
 
-def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
-    """Each of these once, without those that need what this fit lacks."""
+def _supported(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
+    """These analyses or plots without repeats, and without any that this fit cannot support."""
     model, system = fit.model, price_system(fit.model)
     matrices = (system.own, system.cross) if system and holds_elasticities(model, system) else ()
     slopes = (getattr(term, "coefficient", None) for term in model.terms_with("regimes").values())
-    on_a_path = [analysis.selection_path, sparse_plots.plot_path, sparse_plots.plot_selection]
-    media = model.terms_with("media").values()
-    needs: list[tuple[Any, bool]] = [
-        (on_a_path, bool(fit.result.details)),
-        (_ON_SPEND, any(term.spend for term in media)),
-        (_ON_FREQUENCY, any(hasattr(term, "frequency") for term in media)),
-        (_ON_TIME, any(hasattr(term, "effectiveness") for term in media)),
-    ]
-    possible = {each: met for functions, met in needs for each in functions} | {
+    terms = model.terms_with("media").values()
+    paid = [analysis.roi, analysis.marginal_roi, media.plot_roi, media.plot_response_curves]
+    paths = [analysis.selection_path, sparse.plot_path, sparse.plot_selection]
+    has_reach = any(hasattr(term, "frequency") for term in terms)
+    varies = any(hasattr(term, "effectiveness") for term in terms)
+    possible: dict[Any, bool] = {
+        **dict.fromkeys(paths, bool(fit.result.details)),
+        **dict.fromkeys(paid, any(term.spend for term in terms)),
+        **dict.fromkeys([analysis.optimal_frequency, media.plot_frequency], has_reach),
+        **dict.fromkeys([analysis.effectiveness, media.plot_effectiveness], varies),
         analysis.prior_shift: all(param.prior is not None for param in model.params.values()),
         analysis.half_lives: bool(model.terms_with("carry_over")),
         analysis.elasticities: price_column(model) is not None,
@@ -202,13 +181,14 @@ def _possible(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
 
 
 def main_figures(fit: Fitted) -> dict[str, Figure]:
+    """The plots that suit the model, by name."""
     own = (each for topic in _topics(fit) for each in topic.plots)
-    plots = _possible(fit, [fit_plots.plot_fit, *own])
+    plots = _supported(fit, [general.plot_fit, *own])
     return {plot.__name__.removeprefix("plot_"): plot(fit) for plot in plots}
 
 
 def headlines(tables: Tables) -> Tables:
-    """What is worth printing, by title."""
+    """The few tables that the command line prints after a fit, by their titles."""
     name, table = next(iter(tables.items()))
     title = name.replace("_", " ").replace("roi", "ROI")
     if name == "elasticities":

@@ -9,7 +9,7 @@ import pandas as pd
 
 Json = dict[str, Any]
 
-_MOST_LISTED = 500  # distinct decimals; a column with more is kept to seven digits
+_MOST_LISTED = 500  # distinct decimals in a column; with more, it is stored as float32
 _LARGEST_EXACT = 2**53  # of JavaScript's whole numbers
 
 
@@ -18,8 +18,8 @@ def as_script_text(data: Any) -> str:
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 
-def plain(cell: Any) -> Any:
-    """A cell as null, a number, a flag or text."""
+def json_value(cell: Any) -> Any:
+    """A table's cell as None, a number, a Boolean or a string."""
     cell = cell.item() if isinstance(cell, np.number | np.bool_) else cell
     if pd.api.types.is_scalar(cell) and pd.isna(cell):
         return None
@@ -36,13 +36,13 @@ def packed_array(values: Any, dtype: Any = np.float32) -> Json:
 
 
 def packed_column(values: Any) -> Json:
-    """Its distinct values and a code for each row, or else its numbers."""
+    """A column as its distinct values and a code for each row, or as an array of many decimals."""
     column = pd.Series(values)
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     if column.dtype.kind == "f" and len(distinct) > _MOST_LISTED:
         return packed_array(column.to_numpy(float, na_value=np.nan))
     smallest = np.min_scalar_type(max(len(distinct) - 1, 0))
-    return packed_array(codes, smallest) | {"levels": [plain(each) for each in distinct]}
+    return packed_array(codes, smallest) | {"levels": [json_value(each) for each in distinct]}
 
 
 def packed_table(table: pd.DataFrame) -> list[Json]:
@@ -53,10 +53,10 @@ def packed_table(table: pd.DataFrame) -> list[Json]:
 
 
 def packed_draws(draws: np.ndarray, kept: int) -> Json:
-    """`[draw, ...]` as `[..., kept draw]`, in 256 steps over each quantity's own range.
+    """`kept` of the `[draw, ...]` as `[..., draw]`, in 256 steps over each quantity's range.
 
-    That rounds by about a hundredth of a standard deviation. Each quantity is then shifted to the
-    mean of all of its draws, so that neither rounding nor leaving some out moves a mean.
+    The rounding error is about a hundredth of a standard deviation. Each quantity is then shifted
+    to the mean of all of its draws, so that neither rounding nor dropping draws changes a mean.
     """
     flat = draws.reshape(len(draws), -1)
     chosen = flat[np.arange(kept) * len(flat) // kept]

@@ -11,9 +11,9 @@ import pandas as pd
 from torchdemand.analysis.display import number
 from torchdemand.core.files import write_atomically
 from torchdemand.report.cautions import NOT_AN_EXPERIMENT, summary
-from torchdemand.report.packing import Json, as_script_text, packed_table, plain
+from torchdemand.report.packing import Json, as_script_text, json_value, packed_table
 from torchdemand.report.section import Section
-from torchdemand.report.tables import flat
+from torchdemand.report.tables import index_as_columns
 
 _SHOWN_ROWS = 25
 _EMBEDDED_CELLS = 100_000  # of one table
@@ -21,16 +21,16 @@ _SCRIPTS = ["data", "filters", "tables", "charts", "surfaces", "totals", "slider
 
 
 def write_page(path: Path, sections: Mapping[str, Section]) -> None:
-    """`sections` are by a label, which is shown where titles alone would not tell them apart."""
+    """Write the report. A section's key is shown before its title if two titles are the same."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    environment.filters |= {"view": _view, "heading": _heading, "summary": summary}
+    environment.filters |= {"preview": _preview, "heading": _heading, "summary": summary}
     distinct = len({each.title for each in sections.values()}) == len(sections)
     titled = {s.title if distinct else f"{label}: {s.title}": s for label, s in sections.items()}
     page = environment.from_string(_asset("page.html")).render(
         sections=titled,
-        general=NOT_AN_EXPERIMENT,
+        not_an_experiment=NOT_AN_EXPERIMENT,
         style=_asset("page.css"),
         records=as_script_text({label: each.record.packed() for label, each in sections.items()}),
         data=as_script_text([_packed(each) for each in sections.values()]),
@@ -52,10 +52,10 @@ def _packed(part: Section) -> Json:
     items = part.keys["item"][1]
     return {
         "keys": {
-            role: {"column": column, "labels": [plain(each) for each in labels]}
+            role: {"column": column, "labels": [json_value(each) for each in labels]}
             for role, (column, labels) in part.keys.items()
         },
-        "categories": [plain(part.categories.get(each)) for each in items],
+        "categories": [json_value(part.categories.get(each)) for each in items],
         "tables": [packed_table(_embedded(each)) for each in part.tables.values()],
         "charts": [each.packed(part.categories) for each in part.charts],
         "scenarios": [each.packed() for each in part.scenarios],
@@ -63,18 +63,20 @@ def _packed(part: Section) -> Json:
 
 
 def _embedded(table: pd.DataFrame) -> pd.DataFrame:
-    """Without empty columns, and with as many rows as a page can afford."""
-    table = flat(table)
+    """The part of a table that the page holds: no empty columns, and a limited number of cells."""
+    table = index_as_columns(table)
     table = table.dropna(axis=1, how="all") if len(table) else table
     return table[: _EMBEDDED_CELLS // max(table.shape[1], 1)]
 
 
-def _view(table: pd.DataFrame) -> dict[str, Any]:
-    """The first rows, which a reader sees even where scripts are blocked."""
+def _preview(table: pd.DataFrame) -> dict[str, Any]:
+    """A table's first rows as text, which a reader sees even where scripts are blocked."""
     embedded = _embedded(table)
 
     def text(cell: Any) -> Any:
-        return "" if pd.isna(cell) else number(cell) if isinstance(cell, float) else plain(cell)
+        return (
+            "" if pd.isna(cell) else number(cell) if isinstance(cell, float) else json_value(cell)
+        )
 
     return {
         "columns": list(embedded.columns),

@@ -1,4 +1,4 @@
-"""Names and estimates, as they stand in a sentence."""
+"""Labels, written for use in a sentence."""
 
 from typing import Any
 
@@ -9,22 +9,22 @@ from torchdemand.analysis.media.channels import target_values
 
 Tables = dict[str, pd.DataFrame]
 
-_NAMED = 5
+_MOST_NAMED = 5
 
 
 def names(labels: Any) -> str:
-    """'a, b and c', with a count in place of a long tail."""
+    """The labels as "a, b and c". A long list ends in a count, as in "and 12 others"."""
     shown = [str(label) for label in labels]
-    if len(shown) > _NAMED + 1:
-        shown = [*shown[:_NAMED], f"{len(shown) - _NAMED:,} others"]
+    if len(shown) > _MOST_NAMED + 1:
+        shown = [*shown[:_MOST_NAMED], f"{len(shown) - _MOST_NAMED:,} others"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def product(label: Any) -> str:
-    """A bare number would read as an amount: "the price of 3"."""
+    """A product's label, with "product" before a number, lest "the price of 3" be misread."""
     return f"product {label}" if str(label).isdecimal() else str(label)
 
 
-def earned(fit: Fitted) -> str:
-    """What a channel's returns are counted in."""
+def outcome_name(fit: Fitted) -> str:
+    """What ROI is measured in: the target, or revenue if the model has a value per unit."""
     return fit.model.targets[0] if target_values(fit) is None else "revenue"

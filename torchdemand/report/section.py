@@ -8,11 +8,12 @@ from torchdemand.analysis import PriceRules
 from torchdemand.analysis.checks.review import check_fit
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.price.costs import Costs
-from torchdemand.report.cautions import cautions, collecting, verdict
+from torchdemand.data.arguments import Names
+from torchdemand.report.cautions import cautions, collecting, has_converged
 from torchdemand.report.changes import Changes, Record, data_of
-from torchdemand.report.chart import Chart, categories
+from torchdemand.report.charts.description import Chart, categories
+from torchdemand.report.charts.page import finding_charts
 from torchdemand.report.decisions import Decisions
-from torchdemand.report.finding_charts import finding_charts
 from torchdemand.report.findings import findings
 from torchdemand.report.overview import main_lift, main_tables
 from torchdemand.report.phrases import Tables
@@ -30,12 +31,15 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Section:
-    """All that the report says about one fit.
+    """The sentences, tables, charts and sliders for one fit.
 
     Attributes:
         advice, findings, changes: sentences on what to do, what the fit found, and what is new.
         notes: cautions that are not among the checks.
-        keys: the group's and the item's column, where there is one, with its labels.
+        converged: None if the user trained the model, so that nothing check_messages it.
+        keys: for "group" and "item", the panel's column, if it has one, and its labels.
+        categories: each item's category, for the page's filter.
+        record: the estimates that a later report can be compared with.
     """
 
     title: str
@@ -57,15 +61,17 @@ def section(
     fit: Fitted,
     costs: Costs | None = None,
     rules: PriceRules | None = None,
-    promotions: Mapping[str, Any] | None = None,
+    promotions: Mapping[str, Any] | Names = None,
     last: Record | None = None,
 ) -> Section:
+    """Run the analyses and plans. The arguments are `Fit.report`'s, with `last` as `previous`."""
     checks, notes = check_fit(fit), list[str]()
     with collecting(notes):
         tables = main_tables(fit, main_lift(fit)) | {"checks": checks}
         charts = finding_charts(fit, tables)
     record, changes = Record.of(fit, tables), list[str]()
-    comparison = None if last is None else Changes(record, last)  # so that it fails early
+    # Compare now, so that a wrong `last` raises its error before the slow optimisations.
+    comparison = None if last is None else Changes(record, last)
 
     plans = Decisions(fit)
     if "roi" in tables:
@@ -75,22 +81,22 @@ def section(
     if costs is not None and price_column(fit.model) is not None:
         plans.add_promotions(costs, promotions)
     record = replace(record, advice=plans.advice)
-    said, charts = findings(fit, tables) + plans.found, plans.charts + charts
+    sentences, charts = findings(fit, tables) + plans.findings, plans.charts + charts
     title = next((title for name, title in _TITLES.items() if name in tables), "The model")
     tables = plans.tables | tables
     if comparison is not None:
         changes = comparison.sentences(plans.advice)
         tables, charts = {"changes": comparison.table} | tables, [comparison.chart(), *charts]
 
-    panel, checked, state = fit.panel, cautions(checks), fit.result.diagnostics
+    panel, check_messages, diagnostics = fit.panel, cautions(checks), fit.result.diagnostics
     return Section(
         title=title,
-        about=f"{type(fit.model).__name__} on {data_of(fit)}. Fit: {state.message}.",
+        about=f"{type(fit.model).__name__} on {data_of(fit)}. Fit: {diagnostics.message}.",
         advice=plans.advice,
-        findings=said,
+        findings=sentences,
         changes=changes,
-        notes=[each for each in dict.fromkeys(notes + plans.notes) if each not in checked],
-        converged=verdict(fit),
+        notes=[each for each in dict.fromkeys(notes + plans.notes) if each not in check_messages],
+        converged=has_converged(fit),
         tables=tables,
         charts=charts,
         scenarios=plans.scenarios,

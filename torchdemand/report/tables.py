@@ -19,21 +19,21 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         table: any result of an analysis, or another pandas frame.
         path: the file, which is replaced if it exists.
     """
-    write_atomically(Path(path), csv_bytes(flat(table)))
+    write_atomically(Path(path), csv_bytes(index_as_columns(table)))
 
 
-def flat(table: pd.DataFrame) -> pd.DataFrame:
+def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
-    safe = table.apply(lambda x: x.astype(object).map(_as_text) if x.dtype.kind == "O" else x)
-    text = safe.rename(columns=_as_text).to_csv(index=False)
-    # Without the mark Excel takes UTF-8 for the local code page. Plain ASCII is right in both.
+    safe = table.apply(lambda x: x.astype(object).map(_quote_formula) if x.dtype.kind == "O" else x)
+    text = safe.rename(columns=_quote_formula).to_csv(index=False)
+    # Without a byte order mark, Excel reads UTF-8 in the local code page. ASCII needs no mark.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
-def _as_text(cell: Any) -> Any:
+def _quote_formula(cell: Any) -> Any:
     formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{cell}" if formula else cell
 

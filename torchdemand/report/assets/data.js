@@ -17,14 +17,14 @@ function unpackColumn(packed) {
   return Array.from(unpackArray(packed), read);
 }
 
-/** Its columns in order, and `of(name)` for one's values. */
+/** A table's `columns` in order, and `of(name)`, which gives one column's values. */
 function unpackTable(packed) {
   const columns = packed.map((each) => ({ name: each.name, decimal: each.decimal, values: unpackColumn(each) }));
   const of = (name) => columns.find((each) => each.name === name)?.values;
   return { columns, of, length: columns[0]?.values.length ?? 0 };
 }
 
-/** [quantity, draw], flat. */
+/** The draws of packing.packed_draws, as a flat [quantity, draw] array. */
 function unpackDraws(packed) {
   const [codes, origin, step] = [packed.codes, packed.origin, packed.step].map(unpackArray);
   const values = new Float32Array(codes.length);
@@ -39,7 +39,7 @@ const range = (count) => Array.from({ length: count }, (_, index) => index);
 const total = (values) => values.reduce((sum, value) => sum + value, 0);
 const distinct = (values) => [...new Set(values)];
 
-/** The mean and the interval, which a point estimate lacks. */
+/** The mean and the 90% interval. With a single draw, the interval's ends are null. */
 function summarise(draws) {
   const sorted = Float64Array.from(draws).sort();
   const [lower, upper] = TAILS.map((share) => {
@@ -50,7 +50,7 @@ function summarise(draws) {
   return { mean: total(sorted) / sorted.length, lower, upper };
 }
 
-/** As display.number in Python. */
+/** Formats a number as analysis.display.number does in Python. */
 function number(value) {
   const size = Math.abs(value);
   if (size >= 1000) return Math.round(value).toLocaleString("en-US");

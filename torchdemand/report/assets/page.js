@@ -1,4 +1,4 @@
-// Bringing each section of the page to life.
+// Setting up each section's filters, sliders, tables and charts.
 
 function setUpSection(container, part) {
   const filters = new Filters(part, container.querySelector(".filters"));
@@ -13,7 +13,7 @@ function setUpSection(container, part) {
   }
 }
 
-function followTheMedium() {
+function redrawOnResizeAndPrint() {
   const redraw = () => ChartView.all.forEach((chart) => chart.drawSoon());
   let width = document.body.clientWidth;
   addEventListener("resize", () => {
@@ -29,4 +29,4 @@ function followTheMedium() {
 
 const parts = JSON.parse(document.getElementById("data").textContent);
 document.querySelectorAll(".part").forEach((container, index) => setUpSection(container, parts[index]));
-followTheMedium();
+redrawOnResizeAndPrint();

@@ -1,6 +1,6 @@
 // The what-if panel: a slider for each budget or price, and the figures beside them.
 
-const CHART_DELAY = 120; // milliseconds of rest, after which a slider's chart follows
+const CHART_DELAY = 120; // milliseconds from a slider's last move until its chart is redrawn
 
 class Slider {
   static count = 0;
@@ -18,7 +18,7 @@ class Slider {
     this.seen = element("span", { className: "seen" });
     this.plans = [scenario.packed.today, scenario.packed.advised].filter(Boolean).map((start) => start.values[index]);
     const marks = this.plans.map((value, order) =>
-      element("span", { className: order ? "mark advice" : "mark", style: `left: ${this.along(value)}%` }),
+      element("span", { className: order ? "mark advice" : "mark", style: `left: ${this.position(value)}%` }),
     );
     const track = element("div", { className: "track" }, element("div", { className: "rail" }, this.seen, ...marks), this.input);
     this.row = element("div", { className: "slider" }, element("label", { htmlFor: id }, name), this.moved, this.typed, track);
@@ -27,19 +27,20 @@ class Slider {
       scenario.values[index] = Math.min(Math.max(value, min), max);
       onMove();
     };
-    this.input.addEventListener("input", () => moveTo(this.settled(this.input.valueAsNumber)));
+    this.input.addEventListener("input", () => moveTo(this.snapped(this.input.valueAsNumber)));
     this.typed.addEventListener("change", () => {
       const value = this.typed.valueAsNumber;
       moveTo(Number.isFinite(value) ? value : scenario.values[index]);
     });
   }
 
-  along(value) {
+  /** How far along the slider a value lies, in percent. */
+  position(value) {
     return 100 * Math.min(Math.max((value - this.min) / (this.max - this.min), 0), 1);
   }
 
-  /** The step nearest to today's value, or to the recommended one, stands for it exactly. */
-  settled(value) {
+  /** A value within half a step of today's value, or of the recommended one, becomes exactly that value. */
+  snapped(value) {
     const plans = [this.scenario.start.values[this.index], ...this.plans];
     return plans.find((each) => Math.abs(each - value) <= this.step / 2) ?? value;
   }
@@ -47,7 +48,7 @@ class Slider {
   show() {
     const { scenario, index } = this;
     const [value, [today]] = [scenario.values[index], this.plans];
-    const [from, to] = scenario.start.seen.map((side) => this.along(side[index]));
+    const [from, to] = scenario.start.data_range.map((side) => this.position(side[index]));
     const isBeyond = scenario.isBeyondData(index);
     const hasMoved = today > 0 && Math.abs(value / today - 1) > 1e-9;
     const remarks = [hasMoved && percent(value / today - 1), isBeyond && "outside the data"].filter(Boolean);
@@ -110,7 +111,7 @@ class WhatIfPanel {
     this.chart?.drawSoon(CHART_DELAY);
   }
 
-  /** The product of each slider that is a price. */
+  /** A map from each price slider to its item. */
   sliderItems() {
     const { keys, cells } = this.scenario;
     return new Map(keys.item && cells.of("slider")?.map((slider, cell) => [slider, keys.item[cell]]));
@@ -122,12 +123,12 @@ class WhatIfPanel {
     const role = ["item", "group"].find((each) => distinct(scenario.keys[each] ?? []).length > 1);
     if (!role) return;
     const spec = { kind: "intervals", title: `The scenario's change by ${this.filters.keys[role].column}`, reference: 0 };
-    spec.empty = "Move a slider to see it";
+    spec.empty = "Move a slider to see this chart";
     this.chart = new ChartView(this.part(".chart"), spec, () => {
       const [{ rows, scope }, labels] = [scenario.selection(), scenario.keys[role]];
       const points = distinct(rows.map((cell) => labels[cell])).map((label) => {
         const { name, change } = headline(scenario.compare(rows.filter((cell) => labels[cell] === label)));
-        spec.up = `Change in ${name}`;
+        spec.value_label = `Change in ${name}`;
         return { x: label, split: null, ...change };
       });
       const hasMoved = points.some((each) => each.mean !== 0);
@@ -135,7 +136,7 @@ class WhatIfPanel {
     });
   }
 
-  /** Each slider, and then the totals, whatever the filters. */
+  /** The rows of the CSV download: each slider, and then the unfiltered totals. */
   summaryRows() {
     const { scenario } = this;
     const rounded = (value) => (value === null ? null : Number(value.toPrecision(9)));
@@ -153,7 +154,7 @@ class WhatIfPanel {
   }
 }
 
-/** Profit if it is known, and else the last measure of what was sold. */
+/** The main measure: profit if it is known, else revenue, else the target. */
 const headline = (figures) => figures.findLast((each) => each.name !== "spend");
 
 function figureRow({ name, today, scenario, change }) {

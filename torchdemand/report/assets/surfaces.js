@@ -31,7 +31,7 @@ class Curves extends Surface {
     this.ends = [sliders.of("low"), sliders.of("high")];
   }
 
-  /** Measured from the start's own figures, so that a small move has a small error. */
+  /** The units at these values, as a change from the starting plan's exact units, so that a small move has a small error. */
   units(start, values) {
     if (start.effect) this.effect.set(unpackDraws(start.effect));
     else this.effect.fill(0);
@@ -43,7 +43,7 @@ class Curves extends Surface {
     return this.combined(this.multiplies);
   }
 
-  /** By the cubic through the four nearest knots. */
+  /** Add or subtract a slider's effect at `value`, interpolated by the cubic through the four nearest knots. */
   addCurve(slider, value, sign) {
     const [low, high] = this.ends.map((side) => Math.sqrt(side[slider]));
     const place = ((Math.sqrt(value) - low) / (high - low)) * (this.knots - 1);

@@ -1,4 +1,4 @@
-// A scenario of scenario.py: where its sliders stand, and the totals that follow, draw by draw.
+// A scenario of scenario.py: its sliders' values, and the totals that follow, draw by draw.
 
 class Scenario {
   constructor(packed, filters) {
@@ -29,7 +29,7 @@ class Scenario {
   }
 
   isBeyondData(slider) {
-    const [least, most] = this.start.seen.map((side) => side[slider]);
+    const [least, most] = this.start.data_range.map((side) => side[slider]);
     return this.values[slider] < least * (1 - 1e-6) || this.values[slider] > most * (1 + 1e-6);
   }
 
@@ -79,13 +79,13 @@ class Scenario {
   rows() {
     const table = unpackTable(this.packed.rows);
     const columns = new Map(table.columns.map((each) => [each.name, each.values]));
-    for (const moving of this.start.columns) {
-      const [slider, slope, least, most] = ["slider", "slope", "least", "most"].map((key) => moving[key] && unpackColumn(moving[key]));
+    for (const column of this.start.columns) {
+      const [slider, slope, least, most] = ["slider", "slope", "least", "most"].map((key) => column[key] && unpackColumn(column[key]));
       const inRow = (row) => Math.min(Math.max(this.values[slider[row]] * slope[row], least?.[row] ?? 0), most?.[row] ?? Infinity);
-      columns.set(moving.name, range(table.length).map((row) => Number(inRow(row).toPrecision(10))));
+      columns.set(column.name, range(table.length).map((row) => Number(inRow(row).toPrecision(10))));
     }
     const values = [...columns.values()];
-    return [[...columns.keys()], ...range(table.length).map((row) => values.map((column) => column[row]))];
+    return [[...columns.keys()], ...range(table.length).map((row) => values.map((each) => each[row]))];
   }
 }
 

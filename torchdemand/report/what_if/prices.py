@@ -14,16 +14,16 @@ from torchdemand.analysis.price.costs import Costs, lasting_columns, required_pr
 from torchdemand.analysis.price.rulebook import prices_seen
 from torchdemand.analysis.price.shelf import Shelf
 from torchdemand.analysis.promotion.flags import unpromoted_rows
-from torchdemand.report.what_if.scenario import Moving, Scenario, Start, Surface, slider_table
-from torchdemand.report.what_if.surfaces import Curves, Elasticities, Layout
+from torchdemand.report.what_if.scenario import Scenario, SliderColumn, StartingPlan, slider_table
+from torchdemand.report.what_if.surfaces import Aggregation, Curves, Elasticities
 
-_REACH = 0.25  # of a price, either way
+_PRICE_RANGE = 0.25  # of a slider, as a share of today's price in each direction
 _KNOTS = 13
-_FINE_KNOTS = 41  # a threshold can turn within 2% of the price
+_FINE_KNOTS = 41  # under a threshold, the response can bend within 2% of today's price
 
 
-class _Horizon:
-    """As a `Shelf`, for a model whose prices never settle: the mean of the next periods."""
+class _AverageDemand:
+    """Mean demand over the next periods. It replaces `Shelf` for a model with no steady state."""
 
     is_isoelastic = False
 
@@ -51,41 +51,42 @@ class _Horizon:
 def price_scenario(
     fit: Fitted, costs: Costs | None, plan: PricePlan | None, periods: int
 ) -> Scenario:
-    """A slider is a product's mean price over the stores, and moves them all by one share."""
-    shelf: Any
+    """Each slider is a product's mean price, and changes every store's by the same percentage."""
+    demand: Any
     try:
-        shelf, knots = Shelf(fit, regular=True), _KNOTS
-        covers = "The figures are for one period with no deal, once the change has settled."
+        demand, knots = Shelf(fit, regular=True), _KNOTS
+        covers = "The figures are for one period with no promotion, after shoppers have adjusted."
     except NoPlanError:
-        shelf, knots = _Horizon(fit, periods), _FINE_KNOTS
-        covers = f"The figures are for the average of the next {periods} periods, with no deal."
-    items, slider = np.unique(fit.panel.series_item[shelf.series], return_inverse=True)
-    starts = [_start(fit, shelf, slider, shelf.now)]
+        demand, knots = _AverageDemand(fit, periods), _FINE_KNOTS
+        covers = f"The figures are the average of the next {periods} periods, with no promotion."
+    items, slider = np.unique(fit.panel.series_item[demand.series], return_inverse=True)
+    starts = [_starting_plan(fit, demand, slider, demand.now)]
     if plan is not None:
         prices = plan.shelf["price"].to_numpy()
-        starts.append(replace(_start(fit, shelf, slider, prices), units=shelf.units(prices)))
+        advised = _starting_plan(fit, demand, slider, prices)
+        starts.append(replace(advised, units=demand.units(prices)))
     today, reached = starts[0].values, [each.values for each in starts]
     sliders = slider_table(
-        [shelf.column if fit.panel.item is None else fit.panel.items[each] for each in items],
-        np.min([(1 - _REACH) * today, *reached], 0),
-        np.max([(1 + _REACH) * today, *reached], 0),
+        [demand.column if fit.panel.item is None else fit.panel.items[each] for each in items],
+        np.min([(1 - _PRICE_RANGE) * today, *reached], 0),
+        np.max([(1 + _PRICE_RANGE) * today, *reached], 0),
     )
 
     def evaluate(values: np.ndarray, most: int | None) -> np.ndarray:
-        return shelf.units(shelf.now * (values / today)[slider], most)
+        return demand.units(demand.now * (values / today)[slider], most)
 
-    surface: Surface
-    if shelf.is_isoelastic:
-        surface = Elasticities(shelf.today)
+    surface: Curves | Elasticities
+    if demand.is_isoelastic:
+        surface = Elasticities(demand.today)
     else:
-        places = shelf.series, slider
-        layouts = [Layout.by(x, multiplies=each) for x in places for each in (True, False)]
-        surface = Curves(evaluate, today, sliders[["low", "high"]].to_numpy().T, knots, layouts)
+        keys, ends = (demand.series, slider), sliders[["low", "high"]].to_numpy().T
+        aggregations = [Aggregation.by(x, multiplies=each) for x in keys for each in (True, False)]
+        surface = Curves(evaluate, today, ends, knots, aggregations)
 
-    outcomes = pd.DataFrame({"series": shelf.series, "slider": slider})
+    outcomes = pd.DataFrame({"series": demand.series, "slider": slider})
     if costs is not None:
-        outcomes["cost"] = unit_costs(costs, fit.panel, shelf.series)
-    stores = ", averaged over the stores, which all move by the same share"
+        outcomes["cost"] = unit_costs(costs, fit.panel, demand.series)
+    stores = ", averaged over the stores, whose prices all change by the same percentage"
     about = f"Each slider is a product's regular price{stores * (len(fit.panel.groups) > 1)}."
     return Scenario(
         "prices",
@@ -94,20 +95,22 @@ def price_scenario(
         fit.panel,
         sliders,
         outcomes,
-        shelf.rows(shelf.now),
+        demand.rows(demand.now),
         surface,
         starts[0],
         None if plan is None else starts[1],
     )
 
 
-def _start(fit: Fitted, shelf: Any, slider: np.ndarray, prices: np.ndarray) -> Start:
-    """A slider leaves the data as soon as any store's price does."""
+def _starting_plan(
+    fit: Fitted, demand: Any, slider: np.ndarray, prices: np.ndarray
+) -> StartingPlan:
+    """A slider counts as outside the range of the data if any store's price is."""
     values = np.bincount(slider, prices) / np.bincount(slider)
-    ratio, repeats = prices / values[slider], len(shelf.rows(prices)) // len(prices)
-    least, most = (pd.Series(side / ratio).groupby(slider) for side in prices_seen(shelf))
+    ratio, repeats = prices / values[slider], len(demand.rows(prices)) // len(prices)
+    least, most = (pd.Series(side / ratio).groupby(slider) for side in prices_seen(demand))
     columns = [
-        Moving(name, slider.repeat(repeats), ratio.repeat(repeats))
-        for name in lasting_columns(fit.model, shelf.column)
+        SliderColumn(name, slider.repeat(repeats), ratio.repeat(repeats))
+        for name in lasting_columns(fit.model, demand.column)
     ]
-    return Start(values, np.stack([least.max(), most.min()]), columns, prices=prices)
+    return StartingPlan(values, np.stack([least.max(), most.min()]), columns, prices=prices)

@@ -1,4 +1,4 @@
-"""All that one set of sliders needs, and its form in the page."""
+"""One set of sliders with the outcomes that they change, and how the page stores them."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,17 +8,15 @@ import pandas as pd
 
 from torchdemand.analysis.future import NoPlanError
 from torchdemand.data.panel import Panel
-from torchdemand.report.packing import Json, packed_column, packed_table, plain
+from torchdemand.report.packing import Json, json_value, packed_column, packed_table
 from torchdemand.report.what_if.surfaces import Curves, Elasticities
 
-Surface = Curves | Elasticities
-
 _LEAST_STEPS = 50  # of a slider
-_STATED_ERROR = 0.005
+_LEAST_STATED_ERROR = 0.005
 
 
 @dataclass(frozen=True)
-class Moving:
+class SliderColumn:
     """A column of the plan's rows: a slider's value times `slope`, kept within two limits."""
 
     name: str
@@ -33,13 +31,13 @@ class Moving:
 
 
 @dataclass(frozen=True)
-class Start:
-    """A plan that a button goes to. The sliders then scale it."""
+class StartingPlan:
+    """Today's plan or the recommended one. A button selects it, and the sliders then scale it."""
 
     values: np.ndarray  # [slider]
-    seen: np.ndarray  # [side, slider] within which a value stays in the range of the data
-    columns: list[Moving]
-    units: np.ndarray | None = None  # [draw, outcome] the model's own, to make curves exact here
+    data_range: np.ndarray  # [2, slider]: the least and the most that the data cover
+    columns: list[SliderColumn]
+    units: np.ndarray | None = None  # [draw, outcome] from the model, so that no curve is needed
     prices: np.ndarray | None = None  # [outcome]
 
 
@@ -53,9 +51,9 @@ class Scenario:
         outcomes: each one's `series`. Where they apply: the `slider` of its price, its `cost` per
             unit, and its `value` per unit.
         rows: today's plan, as a table for `fit.predict`.
-        actual: `[draw, outcome]` for today, where the sliders at today's values would differ.
-        shares: `[slider, series]` of a budget.
-        is_money: whether spend can be taken from the target.
+        actual: `[draw, outcome]` for today, if the sliders at today's values give another figure.
+        shares: `[slider, series]`, each series' share of a channel's budget.
+        is_money: whether the target is money, so that spend can be subtracted from it.
     """
 
     kind: Literal["budget", "prices"]
@@ -65,20 +63,21 @@ class Scenario:
     sliders: pd.DataFrame
     outcomes: pd.DataFrame
     rows: pd.DataFrame
-    surface: Surface
-    today: Start
-    advised: Start | None = None
+    surface: Curves | Elasticities
+    today: StartingPlan
+    advised: StartingPlan | None = None
     actual: np.ndarray | None = None
     shares: np.ndarray | None = None
     is_money: bool = True
 
     def __post_init__(self) -> None:
         if not self.surface.is_finite():
-            raise NoPlanError("The model's expected sales are not finite at some of their values.")
+            raise NoPlanError("The model's expected sales are not finite at some slider values.")
 
     @property
     def caveat(self) -> str:
-        if (error := self.surface.error) < _STATED_ERROR:
+        """A warning for the reader, if the page's figures are noticeably approximate."""
+        if (error := self.surface.error) < _LEAST_STATED_ERROR:
             return ""
         return (
             "In this model the sliders' effects depend on each other. The figures are exact for "
@@ -91,10 +90,10 @@ class Scenario:
             "kind": self.kind,
             "target": self.target,
             "sliders": packed_table(self.sliders),
-            "surface": self.surface.packed() | {"draws": self.surface.kept},
+            "surface": self.surface.packed() | {"draws": self.surface.kept_draws},
             "cells": packed_table(self._cells()),
-            "today": self._packed_start(self.today),
-            "advised": self.advised and self._packed_start(self.advised),
+            "today": self._packed_plan(self.today),
+            "advised": self.advised and self._packed_plan(self.advised),
             "actual": self._effect(self.actual),
             "rows": packed_table(self.rows),
         }
@@ -104,12 +103,12 @@ class Scenario:
         return packed
 
     def _cells(self) -> pd.DataFrame:
-        """Each one's keys, which are blank where it sums several, and its amounts per unit."""
+        """Each cell's keys, blank where it sums several labels, and its cost or value per unit."""
         series = self.outcomes["series"].to_numpy()
         keys = self.outcomes.filter(["slider"]).assign(
             group=self.panel.series_group[series], item=self.panel.series_item[series]
         )
-        by_cell = keys.groupby(self.surface.layout.cell)
+        by_cell = keys.groupby(self.surface.aggregation.cell)
         cells = by_cell.first().astype(object).where(by_cell.nunique() == 1)
         for name, amounts in self.outcomes.filter(["cost", "value"]).items():
             cells[name] = self._per_unit(amounts.to_numpy())
@@ -117,13 +116,13 @@ class Scenario:
 
     def _per_unit(self, amounts: np.ndarray) -> np.ndarray:
         """Each cell's mean, weighted by the expected units."""
-        cell, weight = self.surface.layout.cell, np.abs(self.surface.expected).clip(1e-100)
+        cell, weight = self.surface.aggregation.cell, np.abs(self.surface.expected).clip(1e-100)
         return np.bincount(cell, weight * amounts) / np.bincount(cell, weight)
 
-    def _packed_start(self, start: Start) -> Json:
+    def _packed_plan(self, start: StartingPlan) -> Json:
         return {
             "values": start.values.tolist(),
-            "seen": start.seen.tolist(),
+            "data_range": start.data_range.tolist(),
             "effect": self._effect(start.units),
             "prices": None if start.prices is None else self._per_unit(start.prices).tolist(),
             "columns": [each.packed() for each in start.columns],
@@ -134,7 +133,7 @@ class Scenario:
 
 
 def slider_table(names: list, low: np.ndarray, high: np.ndarray) -> pd.DataFrame:
-    """With round steps, and ends that are widened to whole ones."""
+    """Sliders whose steps are powers of ten, and whose ends are rounded outwards to a step."""
     step = 10 ** np.floor(np.log10((high - low) / _LEAST_STEPS))
     ends = {"low": np.floor(low / step) * step, "high": np.ceil(high / step) * step}
-    return pd.DataFrame({"name": [str(plain(each)) for each in names], **ends, "step": step})
+    return pd.DataFrame({"name": [str(json_value(each)) for each in names], **ends, "step": step})

@@ -1,9 +1,10 @@
 """The expected target as a function of the sliders, in forms that a page can evaluate at once.
 
-A surface has cells, each of which sums some of a plan's outcomes. `assets/surfaces.js` reads them.
+An outcome is one expected value of the target, such as a series' in one period. A cell is a sum of
+outcomes, and is the finest total that the page holds. `assets/surfaces.js` reads these forms.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,23 +14,24 @@ from torchdemand.analysis.discrete import incidence
 from torchdemand.analysis.price.shelf import Response
 from torchdemand.report.packing import Json, packed_array, packed_draws
 
-#: `[draw, outcome]` at the sliders' values, for so many of the first draws or for all.
+#: Gives `[draw, outcome]` from the sliders' values and a number of draws, or None for all draws.
 Evaluate = Callable[[np.ndarray, int | None], np.ndarray]
 
-_TOLERANCE = 0.002  # of a total
-_NUMBERS = 2_200_000  # which take 3 MB of a page
+_TOLERANCE = 0.002  # the acceptable error, as a share of a total
+_MOST_NUMBERS = 2_200_000  # which take 3 MB of a page
 _LEAST_DRAWS, _ENOUGH_DRAWS = 100, 200
 _TRIALS, _TRIAL_DRAWS = 2, 8
 
 
-class Layout(NamedTuple):
+class Aggregation(NamedTuple):
     """How outcomes are summed into cells, and how the sliders' effects on a cell combine."""
 
     cell: np.ndarray  # [outcome]
     multiplies: bool
 
     @classmethod
-    def by(cls, *keys: np.ndarray, multiplies: bool = False) -> "Layout":
+    def by(cls, *keys: np.ndarray, multiplies: bool = False) -> "Aggregation":
+        """A cell for each distinct combination of the outcomes' keys."""
         return cls(np.unique(np.stack(keys, 1), axis=0, return_inverse=True)[1].ravel(), multiplies)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
@@ -37,7 +39,9 @@ class Layout(NamedTuple):
         outcomes = np.arange(len(self.cell))
         return values @ incidence(outcomes, self.cell, (len(outcomes), self.cell.max() + 1))
 
-    def effect(self, moved: np.ndarray, base: np.ndarray) -> np.ndarray:
+    def effect(self, outcomes: np.ndarray, base: np.ndarray) -> np.ndarray:
+        """`[draw, cell]`: the log ratio, or the difference, of the summed outcomes and `base`."""
+        moved = self.summed(outcomes)
         with np.errstate(all="ignore"):
             return np.log(moved / base) if self.multiplies else moved - base
 
@@ -50,38 +54,39 @@ class Elasticities:
     error = 0.0
 
     @property
-    def layout(self) -> Layout:
-        return Layout(np.arange(len(self.response.prices)), multiplies=True)
+    def aggregation(self) -> Aggregation:
+        return Aggregation(np.arange(len(self.response.prices)), multiplies=True)
 
     @property
     def expected(self) -> np.ndarray:
-        """`[outcome]` at the start."""
+        """`[outcome]`: the posterior mean at today's prices."""
         return self.response.units.mean(0)
 
     @property
-    def kept(self) -> int:
+    def kept_draws(self) -> int:
         units, cross = self.response.units, self.response.cross
-        return _kept(len(units), 2 * units[0].size + (0 if cross is None else cross[0].size))
+        size = 2 * units[0].size + (0 if cross is None else cross[0].size)
+        return _draws_to_keep(len(units), size)
 
     def effect_of(self, units: np.ndarray) -> Json | None:
-        """None, since the page gets any plan's own figures from its prices."""
+        """None, since the page computes any plan's units exactly from its prices."""
         return None
 
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.response.units + self.response.own).all())
 
     def packed(self) -> Json:
-        response, kept = self.response, self.kept
+        response, kept_draws = self.response, self.kept_draws
         packed = {
             "form": "elasticities",
-            "base": packed_draws(response.units, kept),
-            "own": packed_draws(response.own, kept),
+            "base": packed_draws(response.units, kept_draws),
+            "own": packed_draws(response.own, kept_draws),
             "prices": response.prices.tolist(),
         }
         if response.cross is None:
             return packed
         return packed | {
-            "cross": packed_draws(response.cross, kept),
+            "cross": packed_draws(response.cross, kept_draws),
             "shape": response.cross.shape[1:],
             "store": response.store.tolist(),
             "item": response.item.tolist(),
@@ -89,14 +94,14 @@ class Elasticities:
 
 
 class Curves:
-    """Each slider's effect with the others at `start`, from the model itself, on a grid.
+    """Each slider's effect, evaluated by the model on a grid, with the other sliders at `start`.
 
-    Of the `layouts`, it takes the first that is small and that gives the model's answer when all
-    sliders move at once. The knots are evenly spaced in the square root, since a response to spend
-    bends most near zero.
+    It uses the first of the `aggregations` that fits in the page, and that agrees with the model in
+    trials where all sliders move at once. The knots are evenly spaced in the square root, since a
+    response to spend bends most near zero.
 
     Attributes:
-        error: the largest in those trials, as a share of the total.
+        error: the largest error in the trials, as a share of the total.
     """
 
     def __init__(
@@ -105,31 +110,31 @@ class Curves:
         start: np.ndarray,
         ends: np.ndarray,
         knots: int,
-        layouts: Iterable[Layout],
+        aggregations: list[Aggregation],
     ) -> None:
-        trials = _Trials(evaluate, start, ends)
-        self.layout = layout = trials.best(list(layouts), knots)
-        self.error = trials.error(layout)
-        self.cells = [np.unique(layout.cell[reached]) for reached in trials.reached]
+        trials = _InteractionTrials(evaluate, start, ends)
+        self.aggregation = aggregation = trials.best(aggregations, knots)
+        self.error = trials.error(aggregation)
+        self.cells = [np.unique(aggregation.cell[affected]) for affected in trials.affected]
         at_start = evaluate(start, None)
-        self.expected, self.base = at_start.mean(0), layout.summed(at_start)
-        self.kept = _kept(len(self.base), knots * sum(map(len, self.cells)))
+        self.expected, self.base = at_start.mean(0), aggregation.summed(at_start)
+        self.kept_draws = _draws_to_keep(len(self.base), knots * sum(map(len, self.cells)))
 
         # Sliders that share no cell can all move in one pass.
         sliders = np.arange(len(start))
-        are_apart = np.bincount(np.concatenate(self.cells), minlength=1).max() <= 1
+        share_no_cell = np.bincount(np.concatenate(self.cells), minlength=1).max() <= 1
         effects: list[list[np.ndarray]] = [[] for _ in sliders]
         for values in np.linspace(np.sqrt(ends[0]), np.sqrt(ends[1]), knots) ** 2:
-            for moving in [sliders] if are_apart else sliders[:, None]:
+            for moving in [sliders] if share_no_cell else sliders[:, None]:
                 moved = evaluate(np.where(np.isin(sliders, moving), values, start), None)
-                effect = layout.effect(layout.summed(moved), self.base)
+                effect = aggregation.effect(moved, self.base)
                 for slider in moving:
                     effects[slider].append(effect[:, self.cells[slider]])
         self.effects = [np.stack(each, 1) for each in effects]  # [draw, knot, cell]
 
     def effect_of(self, units: np.ndarray) -> Json:
-        """What turns the base into these `[draw, outcome]`, packed."""
-        return packed_draws(self.layout.effect(self.layout.summed(units), self.base), self.kept)
+        """The packed effect on each cell that turns the units at `start` into `[draw, outcome]`."""
+        return packed_draws(self.aggregation.effect(units, self.base), self.kept_draws)
 
     def is_finite(self) -> bool:
         return all(np.isfinite(each).all() for each in (self.base, *self.effects))
@@ -137,16 +142,16 @@ class Curves:
     def packed(self) -> Json:
         return {
             "form": "curves",
-            "base": packed_draws(self.base, self.kept),
-            "multiplies": self.layout.multiplies,
+            "base": packed_draws(self.base, self.kept_draws),
+            "multiplies": self.aggregation.multiplies,
             "knots": self.effects[0].shape[1],
             "cells": [packed_array(each, np.uint32) for each in self.cells],
-            "effects": [packed_draws(each, self.kept) for each in self.effects],
+            "effects": [packed_draws(each, self.kept_draws) for each in self.effects],
         }
 
 
-class _Trials:
-    """A few draws at random settings of the sliders: all together, and each alone."""
+class _InteractionTrials:
+    """Tests whether the sliders' effects combine, by moving them at random together and alone."""
 
     def __init__(self, evaluate: Evaluate, start: np.ndarray, ends: np.ndarray) -> None:
         settings = np.random.default_rng(0).uniform(ends[0], ends[1], (_TRIALS, len(start)))
@@ -157,29 +162,32 @@ class _Trials:
             [evaluate(np.where(one, values, start), _TRIAL_DRAWS) for one in each]
             for values in settings
         ]
-        #: `[slider, outcome]`
-        self.reached = (np.array(self.alone) != self.base).any((0, 2))
+        #: `[slider, outcome]`: whether the slider changes the outcome.
+        self.affected = (np.array(self.alone) != self.base).any((0, 2))
 
-    def error(self, layout: Layout) -> float:
-        base, errors = layout.summed(self.base), []
+    def error(self, aggregation: Aggregation) -> float:
+        """The largest relative error from combining the sliders' separate effects."""
+        base, errors = aggregation.summed(self.base), []
         for together, alone in zip(self.together, self.alone, strict=True):
-            effect = sum(layout.effect(layout.summed(each), base) for each in alone)
-            found = base * np.exp(effect) if layout.multiplies else base + effect
-            wanted = layout.summed(together)
+            effect = sum(aggregation.effect(each, base) for each in alone)
+            found = base * np.exp(effect) if aggregation.multiplies else base + effect
+            wanted = aggregation.summed(together)
             errors.append(np.abs((found - wanted).mean(0)).sum() / np.abs(wanted.mean(0)).sum())
         return float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf))
 
-    def best(self, layouts: list[Layout], knots: int) -> Layout:
-        def size(layout: Layout) -> int:
-            return knots * sum(len(np.unique(layout.cell[each])) for each in self.reached)
+    def best(self, aggregations: list[Aggregation], knots: int) -> Aggregation:
+        """The first accurate one that fits in the page, or else the smallest accurate one."""
 
-        # A layout that is hardly worse than the best will do, if none is exact.
-        errors = np.array([self.error(each) for each in layouts])
+        def size(aggregation: Aggregation) -> int:
+            return knots * sum(len(np.unique(aggregation.cell[each])) for each in self.affected)
+
+        # If no aggregation is exact, accept any that is nearly as accurate as the best.
+        errors = np.array([self.error(each) for each in aggregations])
         is_close = errors <= max(_TOLERANCE, 1.2 * errors.min())
-        close = [each for each, wanted in zip(layouts, is_close, strict=True) if wanted]
-        small = (each for each in close if size(each) * _ENOUGH_DRAWS <= _NUMBERS)
+        close = [each for each, wanted in zip(aggregations, is_close, strict=True) if wanted]
+        small = (each for each in close if size(each) * _ENOUGH_DRAWS <= _MOST_NUMBERS)
         return next(small, min(close, key=size))
 
 
-def _kept(draws: int, numbers_in_each: int) -> int:
-    return min(draws, max(_NUMBERS // max(numbers_in_each, 1), _LEAST_DRAWS))
+def _draws_to_keep(draws: int, numbers_in_each: int) -> int:
+    return min(draws, max(_MOST_NUMBERS // max(numbers_in_each, 1), _LEAST_DRAWS))

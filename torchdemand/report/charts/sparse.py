@@ -1,4 +1,4 @@
-"""Plots of a sparse regression and of promotion lift."""
+"""Charts of a sparse regression and of promotion lift."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -7,13 +7,15 @@ from matplotlib.ticker import LogLocator
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.promotion.lift_totals import PromotionLift
 from torchdemand.analysis.promotion.selection import required_term, selection_path
-from torchdemand.report.style import BLUE, GREY, ORANGE, figure, text
+from torchdemand.report.charts.description import Chart, Mark
+from torchdemand.report.charts.drawing import draw
+from torchdemand.report.style import BLUE, DASHED, ORANGE, escaped, figure
 
-_NAMED = 8
+_MOST_NAMED, _MOST_DRAWN = 8, 500  # coefficients
 
 
 def plot_path(fit: Fitted) -> Figure:
-    """Each coefficient, per standard deviation of its column, as the strength falls.
+    """Each coefficient, per standard deviation of its column, as the penalty's strength falls.
 
     Args:
         fit: of a `SparseDemand`, from `td.fit`.
@@ -21,19 +23,15 @@ def plot_path(fit: Fitted) -> Figure:
     term, table = required_term(fit), selection_path(fit)
     chosen = table[table["chosen"]].iloc[0]
     table = table[table["alpha"].fillna(0) == np.nan_to_num(chosen["alpha"])]
-    values = (
-        fit.result.details["path_coefficients"]
-        * (term.mean.unit / term.coefficient.unit).cpu().numpy()
-    )
+    scale = (term.mean.unit / term.coefficient.unit).cpu().numpy()
+    values = fit.result.details["path_coefficients"] * scale
     order = np.argsort(-np.abs(values[table["chosen"].to_numpy().argmax()]), kind="stable")
     order = order[values.any(0)[order]]
-    strengths = table["strength"].fillna(1)
+    strengths, named = table["strength"].fillna(1), order[:_MOST_NAMED]
     result, (axes,) = figure(width=9, height=4.5)
-    axes.plot(strengths, values[:, order[_NAMED:500]], color="#bbbbbb", linewidth=0.5)
-    lines = axes.plot(strengths, values[:, order[:_NAMED]], marker="." if len(table) == 1 else None)
-    axes.axvline(
-        np.nan_to_num(chosen["strength"], nan=1), color=GREY, linestyle="--", linewidth=0.8
-    )
+    axes.plot(strengths, values[:, order[_MOST_NAMED:_MOST_DRAWN]], color="#bbbbbb", linewidth=0.5)
+    lines = axes.plot(strengths, values[:, named], marker="." if len(table) == 1 else None)
+    axes.axvline(np.nan_to_num(chosen["strength"], nan=1), **DASHED)
     axes.set(
         xscale="log",
         xlabel="Strength (dashed: chosen)",
@@ -41,13 +39,8 @@ def plot_path(fit: Fitted) -> Figure:
         title="Coefficient paths",
     )
     axes.invert_xaxis()
-    result.legend(
-        lines,
-        [text(term.encoding.labels[j]) for j in order[:_NAMED]],
-        loc="outside right upper",
-        frameon=False,
-        fontsize="small",
-    )
+    labels = [escaped(term.encoding.labels[j]) for j in named]
+    result.legend(lines, labels, loc="outside right upper", frameon=False, fontsize="small")
     return result
 
 
@@ -58,32 +51,21 @@ def plot_selection(fit: Fitted) -> Figure:
         fit: of a `SparseDemand`, from `td.fit`.
     """
     table = selection_path(fit).fillna({"strength": 1})
-    score, label = (
-        ("error", "Cross-validated squared error of log units")
-        if "error" in table
-        else ("bic", "BIC")
-    )
-    result, (axes,) = figure()
-    for alpha, path in table.groupby("alpha", dropna=False):
-        (line,) = axes.plot(
-            path["strength"], path[score], label="path" if np.isnan(alpha) else f"alpha = {alpha:g}"
-        )
-        if score == "error":
-            band = (path[score] + sign * path["standard_error"] for sign in (-1, 1))
-            axes.fill_between(
-                path["strength"], *band, color=line.get_color(), alpha=0.2, linewidth=0
-            )
-    chosen = table[table["chosen"]]
-    axes.plot(
-        chosen["strength"],
-        chosen[score],
-        "o",
-        color="black",
-        label=f"chosen: {chosen['size'].item()} columns",
-    )
-    axes.set(xscale="log", xlabel="Strength", ylabel=label, title="Choice of strength")
-    axes.invert_xaxis()
-    axes.legend(frameon=False)
+    alphas = table["alpha"].map(lambda x: "path" if np.isnan(x) else f"alpha = {x:g}")
+    colours = [f"C{index % 10}" for index in alphas.factorize()[0]]
+    table = table.assign(x=table["strength"], split=alphas, colour=colours)
+    if "error" in table:
+        error, margin = table["error"], table["standard_error"]
+        table = table.assign(mean=error, lower=error - margin, upper=error + margin)
+        label = "Cross-validated squared error of log units"
+    else:
+        table, label = table.assign(mean=table["bic"]), "BIC"
+    chosen = table[table["chosen"]].iloc[0]
+    mark = Mark(f"chosen: {chosen['size']} columns", chosen["x"], chosen["mean"], "black")
+    chart = Chart("lines", "Choice of strength", table, label, "Strength", marks=[mark])
+    result = draw([chart], legend="inside")
+    result.axes[0].set_xscale("log")
+    result.axes[0].invert_xaxis()
     return result
 
 
@@ -93,12 +75,12 @@ def plot_lift(lift: PromotionLift) -> Figure:
     Args:
         lift: the result of `td.analysis.promotion_lift`.
     """
-    values = (lift._amounts["units"] / lift._amounts["baseline"]).to_numpy()
+    values = lift.rows["lift"].to_numpy()
     overall = lift.by()["lift"].item()
     result, (axes,) = figure()
     low, high = np.quantile(values, [0.001, 0.999])
     axes.hist(values, np.geomspace(low / 1.05, high * 1.05, 50).tolist(), color=BLUE)
-    axes.axvline(1, color=GREY, linestyle="--", linewidth=0.8, label="no effect")
+    axes.axvline(1, label="no effect", **DASHED)
     axes.axvline(overall, color=ORANGE, label=f"overall: {overall:.2f}")
     axes.set(
         xscale="log",
