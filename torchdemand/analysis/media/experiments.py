@@ -21,9 +21,7 @@ _LEVELS = 9  # of each channel's spend, at which the model is evaluated
 _STEPS = 200  # into which the budget is cut
 _RESULTS = 24  # of a test, over which its value is averaged
 _TESTED_SHARE = 0.5  # of the market
-_WANTED_ERROR = (
-    3**-0.5
-)  # a test with this standard error, in posterior sds, halves the posterior sd
+_WANTED_ERROR = 3**-0.5  # a test with this error, in posterior sds, halves the posterior sd
 _COOL_DOWN = 1 / 13  # years
 
 

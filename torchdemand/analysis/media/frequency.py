@@ -77,7 +77,7 @@ def _effects(fit: Fitted, term: Any, grids: np.ndarray) -> np.ndarray:
     scaled = torch.from_numpy(grids[:, None]).to(term.frequency.usual) / term.frequency.usual
 
     def effects(part: slice) -> Tensor:
-        size = term.by_series().mean(-2)[..., term.grouped[term._stocked :], :]
+        size = term.by_series().mean(-2)[..., term.grouped[-len(term.frequency.channels) :], :]
         return (size * term.frequency(scaled)[..., 0, :]).expand(part.stop - part.start, -1, -1)
 
     return Draws.of(fit).map(effects, grids.size)
