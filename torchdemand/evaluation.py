@@ -85,7 +85,7 @@ def backtest(
         )
     options.setdefault("progress", False)
     jobs = [partial(_fold, model, panel, int(at), horizon, level, options) for at in origins]
-    done = dict(run_jobs(jobs, workers, cluster))
+    done = dict(run_jobs(jobs, workers, cluster, options.get("device") or model.device.type))
     failed = {i: error for i, error in sorted(done.items()) if isinstance(error, Exception)}
     for index, error in failed.items():
         where = f"fold {index}, which trains until {panel.timeline.label(origins[index] - 1)}"

@@ -7,7 +7,6 @@ import scipy.stats
 import torch
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails, term_of
-from torchdemand.analysis.forecasting.forecast import forecast as forecast
 from torchdemand.errors import check_count, choose
 
 
