@@ -163,7 +163,7 @@ def _supported(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
     has_reach = any(hasattr(term, "frequency") for term in terms)
     varies = any(hasattr(term, "effectiveness") for term in terms)
     possible: dict[Any, bool] = {
-        **dict.fromkeys(paths, bool(fit.result.details)),
+        **dict.fromkeys(paths, bool({"path", "selection"} & set(fit.result.details))),
         **dict.fromkeys(paid, any(term.spend for term in terms)),
         **dict.fromkeys([analysis.optimal_frequency, media.plot_frequency], has_reach),
         **dict.fromkeys([analysis.effectiveness, media.plot_effectiveness], varies),

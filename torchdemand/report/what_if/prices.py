@@ -11,8 +11,8 @@ from torchdemand.analysis import PricePlan
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.future import NoPlanError, planned
 from torchdemand.analysis.price.costs import Costs, lasting_columns, required_price, unit_costs
-from torchdemand.analysis.price.rulebook import prices_seen
-from torchdemand.analysis.price.shelf import Shelf
+from torchdemand.analysis.price.problem import prices_seen
+from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.analysis.promotion.flags import unpromoted_rows
 from torchdemand.report.what_if.scenario import Scenario, SliderColumn, StartingPlan, slider_table
 from torchdemand.report.what_if.surfaces import Aggregation, Curves, Elasticities
@@ -23,7 +23,7 @@ _FINE_KNOTS = 41  # under a threshold, the response can bend within 2% of today'
 
 
 class _AverageDemand:
-    """Mean demand over the next periods. It replaces `Shelf` for a model with no steady state."""
+    """Mean demand over the next periods, for a model that can give no `SteadyStateDemand`."""
 
     is_isoelastic = False
 
@@ -54,7 +54,7 @@ def price_scenario(
     """Each slider is a product's mean price, and changes every store's by the same percentage."""
     demand: Any
     try:
-        demand, knots = Shelf(fit, regular=True), _KNOTS
+        demand, knots = SteadyStateDemand(fit, regular=True), _KNOTS
         covers = "The figures are for one period with no promotion, after shoppers have adjusted."
     except NoPlanError:
         demand, knots = _AverageDemand(fit, periods), _FINE_KNOTS

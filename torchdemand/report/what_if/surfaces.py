@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdemand.analysis.discrete import incidence
-from torchdemand.analysis.price.shelf import Response
+from torchdemand.analysis.price.steady_state import LocalDemand
 from torchdemand.report.packing import Json, packed_array, packed_draws
 
 #: Gives `[draw, outcome]` from the sliders' values and a number of draws, or None for all draws.
@@ -50,7 +50,7 @@ class Aggregation(NamedTuple):
 class Elasticities:
     """Constant elasticities, which are exact at any prices. Each series is a cell."""
 
-    response: Response
+    response: LocalDemand
     error = 0.0
 
     @property
