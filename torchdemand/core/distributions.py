@@ -73,14 +73,16 @@ class Restricted(_OnBox):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         base = self.base.expand(self.batch_shape)
         unit = 1.0 if self.unit is None else self.unit
-        value = base.sample(sample_shape).to(self.box.lower.dtype) / unit
+
+        def draw() -> Tensor:
+            return base.sample(sample_shape).to(self.box.lower.dtype) / unit
+
+        value = draw()
         for _ in range(_REJECTION_ROUNDS):
             inside = self.support.check(value)
             if inside.all():
                 return value
-            value = torch.where(
-                inside, value, base.sample(sample_shape).to(self.box.lower.dtype) / unit
-            )
+            value = torch.where(inside, value, draw())
         raise ValueError("A prior has almost no mass within its parameter's sign or bounds.")
 
     def middle(self) -> Tensor:

@@ -141,8 +141,7 @@ class Param(Component):
             name: the parameter's own, as in `model.params`.
             entries: flat indices in row-major order, or None for all.
         """
-        labels = self._labels(entries)
-        return [f"{name}[{label}]" if label else name for label in labels]
+        return [f"{name}[{label}]" if label else name for label in self._labels(entries)]
 
     @property
     def is_gaussian(self) -> bool:
@@ -169,9 +168,8 @@ class Param(Component):
             value: `[..., *shape]`, or `[..., entry]` with `entries`.
             entries: the flat indices that `value` holds, or None for all.
         """
-        return value * (
-            self.unit if entries is None else self.unit.expand(self.shape).flatten()[entries]
-        )
+        unit = self.unit if entries is None else self.unit.expand(self.shape).flatten()[entries]
+        return value * unit
 
     def unwrapped(self, draws: Tensor) -> Tensor:
         """An angle's draws within half a period of their circular mean, ready to be averaged.
@@ -182,12 +180,8 @@ class Param(Component):
         if self.period is None:
             return draws
         angle = draws * (2 * math.pi / self.period)
-        mean = (
-            angle.sin().mean((0, 1)).atan2(angle.cos().mean((0, 1)))
-            / (2 * math.pi)
-            % 1
-            * self.period
-        )
+        direction = angle.sin().mean((0, 1)).atan2(angle.cos().mean((0, 1)))
+        mean = direction / (2 * math.pi) % 1 * self.period
         return (draws - mean + self.period / 2) % self.period + mean - self.period / 2
 
     def moments(self) -> tuple[Tensor, Tensor]:

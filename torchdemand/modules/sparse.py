@@ -63,11 +63,7 @@ class SparseFeatures(Term):
         self.categorical = column_list("categorical", categorical)
         self.keep = list(keep)
         self.fixed_effects = check_flag("fixed_effects", fixed_effects)
-        singles = [
-            *column_list("price", price),
-            *column_list("features", features),
-            *self.categorical,
-        ]
+        singles = column_list("price", price) + column_list("features", features) + self.categorical
         products = [_block(each) for each in interactions]
         if any(len(each) < 2 for each in products):
             raise ValueError(
@@ -85,9 +81,8 @@ class SparseFeatures(Term):
         self._given = (penalty,)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        rows = np.flatnonzero(
-            (self.usable(panel) & target.known)[panel.row_series, panel.row_period]
-        )
+        usable = self.usable(panel) & target.known
+        rows = np.flatnonzero(usable[panel.row_series, panel.row_period])
         usual, self._effect_blocks = self._fixed_effects(panel, rows)
         blocks = list(dict.fromkeys([*self.blocks, *self._effect_blocks]))
         self.encoding = Encoding(panel, blocks, self.price, self.categorical, self.free, usual)
@@ -218,11 +213,8 @@ class SparseFeatures(Term):
             penalty = _SubsetPenalty(penalty, np.flatnonzero(self.penalized).tolist())
         if box and not is_built_in(box, Box):
             return box_like(box, penalty, lower * norm, upper * norm)
-        return (
-            Box(lower * norm, upper * norm, penalty)
-            if np.isfinite([lower, upper]).any()
-            else penalty
-        )
+        is_bounded = np.isfinite([lower, upper]).any()
+        return Box(lower * norm, upper * norm, penalty) if is_bounded else penalty
 
     def columns_to_keep(self) -> list[str]:
         return [*self.columns, *self.keep]

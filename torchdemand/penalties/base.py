@@ -31,7 +31,7 @@ class Penalty(Component):
         """The `v` that minimises `½|v - x|² + step value(v)`, in the shape and dtype of `x`.
 
         Args:
-            x: the point to shrink, which must be left is_built_in.
+            x: the point to shrink, which must be left unchanged.
             step: the step's length, a positive number or a tensor that broadcasts against `x`.
         """
         raise NotImplementedError(f"{type(self).__name__} must define prox(x, step).")

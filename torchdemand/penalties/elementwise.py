@@ -24,14 +24,12 @@ class Elementwise(Scaled):
 
     def value_by_element(self, x: Tensor) -> Tensor:
         # The power is never taken at zero, where its derivative is infinite and 0⁰ is one.
-        size = (
-            x.abs()
-            if self.alpha == 1
-            else torch.where(x == 0, 1, x.abs()) ** self._alpha() * (x != 0)
-        )
-        return effective_weights(self, x) * (
-            size if self.share == 1 else self.share * size + (1 - self.share) / 2 * x**2
-        )
+        size = x.abs()
+        if self.alpha != 1:
+            size = torch.where(x == 0, 1, size) ** self._alpha() * (x != 0)
+        if self.share != 1:
+            size = self.share * size + (1 - self.share) / 2 * x**2
+        return effective_weights(self, x) * size
 
     def _alpha(self) -> float:
         if isinstance(self.alpha, list):
@@ -146,9 +144,7 @@ class AlphaNorm(Elementwise):
         weights: Any = None,
     ) -> None:
         super().__init__(strength, weights=weights)
-        options = [
-            float(each) for each in torch.tensor(alpha, dtype=torch.float64, device="cpu").flatten()
-        ]
+        options = torch.tensor(alpha, dtype=torch.float64, device="cpu").flatten().tolist()
         if not options or not all(0 <= each <= 1 for each in options):
             raise ValueError(
                 f"alpha must lie between 0 and 1, not {alpha}. For alpha = 2 use Ridge; the size "
@@ -176,9 +172,8 @@ class AlphaNorm(Elementwise):
         kept = x.abs() > threshold
         if current is not None:
             kept = kept | ((x.abs() == threshold) & (current != 0))
-        return torch.where(
-            kept, x.sign() * _larger_root(x.abs().maximum(threshold), size, alpha, _NEWTON_STEPS), 0
-        )
+        root = _larger_root(x.abs().maximum(threshold), size, alpha, _NEWTON_STEPS)
+        return torch.where(kept, x.sign() * root, 0)
 
     def prox_within(
         self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
@@ -186,16 +181,10 @@ class AlphaNorm(Elementwise):
         if bounds is None or self.alpha == 1:
             return super().prox_within(x, step, bounds)
         # The minimum is at zero, at the other local minimum, or on the bound nearest to either.
-        root = _larger_root(
-            x.abs(),
-            step * effective_weights(self, x),
-            self._alpha(),
-            _NEWTON_STEPS_NEAR_DOUBLE_ROOT,
-        )
-        options = [
-            each.clamp(*bounds)
-            for each in (torch.zeros_like(x), x.sign() * root.nan_to_num(0, 0, 0))
-        ]
+        size = step * effective_weights(self, x)
+        root = _larger_root(x.abs(), size, self._alpha(), _NEWTON_STEPS_NEAR_DOUBLE_ROOT)
+        minima = torch.zeros_like(x), x.sign() * root.nan_to_num(0, 0, 0)
+        options = [each.clamp(*bounds) for each in minima]
         near, far = (0.5 * (each - x) ** 2 + step * self.value_by_element(each) for each in options)
         return torch.where(far < near, options[1], options[0])
 

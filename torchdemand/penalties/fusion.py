@@ -45,12 +45,9 @@ class Fusion(Penalty):
             raise ValueError("Fusion combines with a convex penalty, such as L1 or GroupLasso.")
         self.strength, self.penalty, self.axis = strength, penalty, axis
         weights = constant(1.0 if pair_weights is None else pair_weights)
-        square = (
-            weights.dim() == 2
-            and len(weights) == len(weights.T)
-            and torch.allclose(weights, weights.T)
-        )
-        if (weights.dim() and not square) or not (weights.isfinite() & (weights >= 0)).all():
+        square = weights.dim() == 2 and len(weights) == len(weights.T)
+        symmetric = not weights.dim() or (square and torch.allclose(weights, weights.T))
+        if not symmetric or not (weights.isfinite() & (weights >= 0)).all():
             raise ValueError(
                 "pair_weights must be a symmetric matrix of finite weights, none negative."
             )

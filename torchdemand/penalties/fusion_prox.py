@@ -14,12 +14,10 @@ def fuse(x: Tensor, cost: Tensor) -> Tensor:
     """The prox, compiled on the CPU. `cost` is one number for all pairs, or a matrix."""
     if x.device.type != "cpu":
         return fuse_in_torch(x, cost)
-    rows = as_array(x)
-    fused = (
-        _fuse_by_minimum_cuts(rows, as_array(cost))
-        if cost.dim()
-        else _fuse_by_isotonic_regression(rows, float(cost))
-    )
+    if cost.dim():
+        fused = _fuse_by_minimum_cuts(as_array(x), as_array(cost))
+    else:
+        fused = _fuse_by_isotonic_regression(as_array(x), float(cost))
     return torch.from_numpy(fused).to(x.dtype)
 
 

@@ -214,12 +214,8 @@ class TreePrior(GlobalLocal):
             groupings[axis] = [([ROOT], np.zeros(size, np.int64))] * self.root
             groupings[axis] += self.tree.groups(members[axis]) if self.tree else []
             groupings[axis].append((param.dims[axis], np.arange(size)))
-        unit = (
-            param.unit
-            if param.unit.numel() == 1 or (param.unit == param.unit.flatten()[0]).all()
-            else 1.0
-        )
-        unit = constant(unit).flatten()[0]
+        first = param.unit.flatten()[0]
+        unit = constant(first if (param.unit == first).all() else 1.0)
 
         def dims_at(depth: int) -> dict[str, list[Label]]:
             return {
@@ -241,12 +237,9 @@ class TreePrior(GlobalLocal):
             suffix = "" if depth == depths[-1] else str(depth + 1)
             level = self._add_level(suffix, dims_at(depth), parent, nesting)
             if suffix:
-                level.node = parent = Param(
-                    dims_at(depth),
-                    prior=_GroupMeans(depth - 1, [self]),
-                    unit=unit,
-                    mask=masks[depth],
-                )
+                prior = _GroupMeans(depth - 1, [self])
+                parent = Param(dims_at(depth), prior=prior, unit=unit, mask=masks[depth])
+                level.node = parent
                 self.add_module(f"mean{suffix}", parent)
 
 

@@ -64,12 +64,8 @@ class InverseWishartDistribution(TorchDistribution):
         of_value, of_scale = half_log_det(factor), half_log_det(self.root)
         trace = torch.linalg.solve_triangular(factor, self.root, upper=False).square().sum((-2, -1))
         gamma = sum(math.lgamma((self.df - j) / 2) + j / 2 * math.log(math.pi) for j in range(size))
-        return (
-            self.df * (of_scale - size / 2 * math.log(2))
-            - (self.df + size + 1) * of_value
-            - trace / 2
-            - gamma
-        )
+        constant_part = self.df * (of_scale - size / 2 * math.log(2))
+        return constant_part - (self.df + size + 1) * of_value - trace / 2 - gamma
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw by Bartlett's decomposition."""

@@ -48,9 +48,8 @@ def log_scale_density(param: Param, value: Tensor) -> Tensor:
     density = param.distribution().log_prob(value) + value.log()
     if param.domain.kind == "positive":
         return density
-    return density.masked_fill(
-        (value < param.domain.lower) | (value > param.domain.upper), -torch.inf
-    )
+    outside = (value < param.domain.lower) | (value > param.domain.upper)
+    return density.masked_fill(outside, -torch.inf)
 
 
 def draw_scale(param: Param, current: Tensor, count: Tensor | float, squares: Tensor) -> Tensor:
@@ -68,9 +67,8 @@ def draw_scale(param: Param, current: Tensor, count: Tensor | float, squares: Te
         gamma = _exponential(current) if single else _gamma((count + 1) / 2, current)
         new = ((rate + squares / 2) / gamma).sqrt()
     elif exact and type(prior) is RootInverseGamma:
-        new = (
-            (prior.rate / unit**2 + squares / 2) / _gamma(prior.shape + count / 2, current)
-        ).sqrt()
+        rate = prior.rate / unit**2 + squares / 2
+        new = (rate / _gamma(prior.shape + count / 2, current)).sqrt()
     elif exact and type(prior) is Rayleigh and single:
         new = _laplace_scale(squares.sqrt())
     else:
@@ -97,9 +95,8 @@ def _laplace_scale(size: Tensor) -> Tensor:
     """
     half = 0.5 * normal_like(size).square()
     larger = size + half + (half * (half + 2 * size)).sqrt()
-    return torch.where(
-        torch.rand_like(size) * (larger + size) < larger, larger, size**2 / larger
-    ).sqrt()
+    take_larger = torch.rand_like(size) * (larger + size) < larger
+    return torch.where(take_larger, larger, size**2 / larger).sqrt()
 
 
 def _metropolis_scale(param: Param, current: Tensor, count: Tensor, squares: Tensor) -> Tensor:
@@ -111,9 +108,8 @@ def _metropolis_scale(param: Param, current: Tensor, count: Tensor, squares: Ten
     proposal = (squares / (2 * _gamma(count.clamp_min(1) / 2, current))).sqrt()
     gain = log_scale_density(param, proposal) - log_scale_density(param, current)
     current = torch.where(accept(gain) & (count >= 1), proposal, current)
-    proposal = (
-        current * (normal_like(current) * torch.rand_like(current) * 2.5 / (count + 1).sqrt()).exp()
-    )
+    step = normal_like(current) * torch.rand_like(current) * 2.5 / (count + 1).sqrt()
+    proposal = current * step.exp()
     gain = log_scale_density(param, proposal) - log_scale_density(param, current)
     return torch.where(accept(gain + likelihood(proposal) - likelihood(current)), proposal, current)
 
@@ -152,22 +148,17 @@ class RandomWalk:
     def choose(
         self, factors: Tensor, current_index: Tensor, log_density: Tensor, adapting: bool
     ) -> Tensor:
-        """Draw one of each chain's `candidates` by its density, with the Gumbel-max trick."""
+        """Draw one of each chain's `candidates` by its density. For two, use a Metropolis step."""
         log_density = log_density.nan_to_num(-torch.inf)
         if len(factors) == 2:
-            gain = (
-                log_density.gather(0, 1 - current_index) - log_density.gather(0, current_index)
-            )[0]
-            return torch.where(
-                self.decide(gain, adapting), factors.gather(0, 1 - current_index)[0], 1
-            )
+            other = 1 - current_index
+            gain = (log_density.gather(0, other) - log_density.gather(0, current_index))[0]
+            return torch.where(self.decide(gain, adapting), factors.gather(0, other)[0], 1)
         if adapting:
-            self._tune(
-                0.3 - log_density.softmax(0).gather(0, current_index).nan_to_num(1).mean((0, 1))
-            )
-        return factors.gather(
-            0, (log_density - _exponential(factors).log()).argmax(0, keepdim=True)
-        )[0]
+            staying = log_density.softmax(0).gather(0, current_index).nan_to_num(1)
+            self._tune(0.3 - staying.mean((0, 1)))
+        chosen = (log_density - _exponential(factors).log()).argmax(0, keepdim=True)
+        return factors.gather(0, chosen)[0]
 
     def _tune(self, excess: Tensor) -> None:
         self.count += 1

@@ -74,13 +74,8 @@ class Gibbs(BatchedKernel):
         }
 
     def keep(self) -> None:
-        self._kept.append(
-            {
-                name: value
-                for name, value in self.values().items()
-                if not self.params[name].auxiliary
-            }
-        )
+        values = self.values().items()
+        self._kept.append({name: x for name, x in values if not self.params[name].auxiliary})
 
     def collect(self) -> Values:
         kept, self._kept = self._kept, []

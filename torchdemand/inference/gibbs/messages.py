@@ -58,15 +58,13 @@ class RowMessage(NamedTuple):
         white = torch.linalg.solve_triangular(factor, scaled, upper=False)
         used = white.mT @ white
         log_factor = 0.5 * used[..., -1, -1].sum(-1) - half_log_det(factor).sum(-1)
-        return RowMessage(
-            self.precision - used[..., :-1, :-1], self.linear - used[..., :-1, -1]
-        ), log_factor
+        precision, linear = self.precision - used[..., :-1, :-1], self.linear - used[..., :-1, -1]
+        return RowMessage(precision, linear), log_factor
 
     def up(self, nesting: Nesting) -> "RowMessage":
         precision = nesting.up_along(0, self.precision, -3)
-        return RowMessage(
-            nesting.up_along(1, nesting.up_along(1, precision, -2), -1), nesting.up(self.linear)
-        )
+        precision = nesting.up_along(1, nesting.up_along(1, precision, -2), -1)
+        return RowMessage(precision, nesting.up(self.linear))
 
     def at(self, x: Tensor) -> Tensor:
         pulled = (self.precision * x.expand_as(self.linear)[..., None, :]).sum(-1)
@@ -83,8 +81,6 @@ Message = DiagonalMessage | RowMessage
 def message(precision: Tensor, slope: Tensor, at: Tensor) -> Message:
     """The message with this precision for each row, whose log has the gradient `slope` at `at`."""
     linear = slope + (precision @ at[..., None])[..., 0]
-    return (
-        DiagonalMessage(precision[..., 0], linear)
-        if at.shape[-1] == 1
-        else RowMessage(precision, linear)
-    )
+    if at.shape[-1] == 1:
+        return DiagonalMessage(precision[..., 0], linear)
+    return RowMessage(precision, linear)

@@ -31,9 +31,8 @@ class ShrinkageBlock(Block):
     def __init__(self, param: Param, *, means: bool = True) -> None:
         assert isinstance(param.prior, GlobalLocal)
         self.param, self.prior = param, param.prior
-        self.move = (
-            TreeUpdate(self.prior, self.prior._locations()) if means and self.prior.top else None
-        )
+        has_means = means and self.prior.top
+        self.move = TreeUpdate(self.prior, self.prior._locations()) if has_means else None
         self.nodes = [level.node or param for level in self.prior.levels]
         sizes = (2 / node.shape.numel() ** 0.5 for node in self.nodes)
         self.walks = [conjugate.RandomWalk(param.start.new_full((), size)) for size in sizes]
@@ -51,11 +50,8 @@ class ShrinkageBlock(Block):
     def update(self, state: State, adapting: bool) -> None:
         if self.move is not None:
             weight = self.weights[-1] * (self.prior.global_scale() * self.prior.local_scale()) ** -2
-            self.move(
-                state,
-                DiagonalMessage(self._up(-1, weight), self._up(-1, weight * state[self.param])),
-                adapting,
-            )
+            precision, linear = self._up(-1, weight), self._up(-1, weight * state[self.param])
+            self.move(state, DiagonalMessage(precision, linear), adapting)
         self._draw_scales(state)
         for depth in range(len(self.nodes)):
             self._rescale_global_against_local(state, depth, adapting)

@@ -54,20 +54,14 @@ class TreeUpdate:
             if param is not None:
                 cheap = messages[0].precision[0].numel() < effort * _SMALL_MESSAGE[type(likelihood)]
                 count = _CANDIDATES if cheap else 2
-                factors, current_index = self.walks[index].candidates(count, len(state[param]))
-                density = marginal(
-                    index,
-                    messages[0],
-                    scale(index) * factors[(..., *[None] * len(self.nodes[0].shape))],
-                )
+                walk, axes = self.walks[index], [None] * len(self.nodes[0].shape)
+                factors, current_index = walk.candidates(count, len(state[param]))
+                density = marginal(index, messages[0], scale(index) * factors[(..., *axes)])
                 density = density + conjugate.log_scale_density(param, state[param] * factors)
-                state[param] = state[param] * self.walks[index].choose(
-                    factors, current_index, density, adapting
-                )
+                state[param] = state[param] * walk.choose(factors, current_index, density, adapting)
             if index:
-                messages.insert(
-                    0, messages[0].integrate(scale(index))[0].up(prior.nestings[index - 1])
-                )
+                about_centre = messages[0].integrate(scale(index))[0]
+                messages.insert(0, about_centre.up(prior.nestings[index - 1]))
         centre = top_centre if prior.top else torch.zeros_like(likelihood.linear)
         for index, node in enumerate(self.nodes):
             state[node] = messages[index].draw(centre, scale(index))

@@ -35,9 +35,7 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rhat[part] = np.where(valid, np.fmax(_rhat(bulk), _rhat(tail)), np.nan)
             ess[part] = np.where(valid, _ess(bulk), np.nan)
 
-    in_threads(
-        [partial(fill, slice(first, first + width)) for first in range(0, quantities, width)]
-    )
+    in_threads([partial(fill, slice(i, i + width)) for i in range(0, quantities, width)])
     return rhat, ess
 
 

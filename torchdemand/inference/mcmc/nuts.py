@@ -32,19 +32,17 @@ class PyroNUTS(BatchedKernel):
     def start(self, panel: Panel, warmup: int) -> None:
         chains = self.requested_chains or 2
         starts = starting_values(self.module, panel, chains + 1, spread=0.2)
-        self.kernels = []
+        size, self.kernels = sum(value[0].numel() for value in starts.values()), []
         for chain in range(1, chains + 1):
+            start = {name: value[chain] for name, value in starts.items()}
             kernel = NUTS(
                 self.module.pyro_model,
                 step_size=0.05,
-                full_mass=sum(value[0].numel() for value in starts.values())
-                <= _MOST_FOR_DENSE_MASS,
+                full_mass=size <= _MOST_FOR_DENSE_MASS,
                 max_plate_nesting=0,
                 target_accept_prob=self.target_accept,
                 max_tree_depth=self.max_tree_depth,
-                init_strategy=init_to_value(
-                    values={name: value[chain] for name, value in starts.items()}
-                ),
+                init_strategy=init_to_value(values=start),
             )
             kernel.setup(warmup, panel)
             self.kernels.append(kernel)

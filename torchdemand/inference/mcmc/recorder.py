@@ -19,10 +19,8 @@ def monitored(param: Param) -> Tensor:
     """The flat indices of the elements whose draws are all kept: a sample, if it is `bulky`."""
     entries = param.entries
     if param.bulky and len(entries) > _SAMPLED_ENTRIES:
-        chosen = np.sort(
-            np.random.default_rng(0).choice(len(entries), _SAMPLED_ENTRIES, replace=False)
-        )
-        return entries[torch.from_numpy(chosen).to(entries.device)]
+        chosen = np.random.default_rng(0).choice(len(entries), _SAMPLED_ENTRIES, replace=False)
+        return entries[torch.from_numpy(np.sort(chosen)).to(entries.device)]
     return entries
 
 
@@ -37,18 +35,15 @@ class Recorder:
     def __init__(self, params: Mapping[str, Param]) -> None:
         self.params = {name: param for name, param in params.items() if not param.auxiliary}
         self.entries = {name: monitored(param) for name, param in self.params.items()}
-        self.large = [
-            name
-            for name, p in self.params.items()
-            if p.bulky and len(self.entries[name]) == _SAMPLED_ENTRIES
-        ]
+        bulky = [name for name, param in self.params.items() if param.bulky]
+        self.large = [name for name in bulky if len(self.entries[name]) == _SAMPLED_ENTRIES]
         self.size = sum(param.shape.numel() for param in self.params.values())
         #: How many draws a kernel may hold before they must be added.
         self.most_pending = max(_PENDING_NUMBERS // (4 * self.size), 1) if self.large else None
         self.length, self.stride = 0, 1
         self._traces: dict[str, list[Tensor]] = {name: [] for name in self.params}
         self._joint: list[Values] = []
-        self._sums: dict[str, tuple[Tensor, Tensor, Tensor]] = {}
+        self._sums: dict[str, tuple[Tensor, ...]] = {}
 
     def add(self, draws: Values) -> None:
         """Record further draws, `[chain, draw, *shape]`."""
@@ -59,15 +54,13 @@ class Recorder:
         for name in self.large:
             # Sums about the first draw keep the variance from being a difference of large numbers.
             flat = draws[name].flatten(0, 1).double()
-            origin, total, squares = self._sums.get(name) or (
-                flat[0].clone(),
-                *flat.new_zeros(2, *flat.shape[1:]),
-            )
+            if name not in self._sums:
+                self._sums[name] = flat[0].clone(), *flat.new_zeros(2, *flat.shape[1:])
+            origin, total, squares = self._sums[name]
             for row in flat:
                 centred = row - origin
                 total += centred
                 squares.addcmul_(centred, centred)
-            self._sums[name] = origin, total, squares
         most_joint = max(min(_MOST_JOINT_DRAWS, MOST_JOINT_NUMBERS // self.size) // chains, 2)
         for index in range(count if self.large else 0):
             if (self.length + index) % self.stride == 0:

@@ -32,9 +32,7 @@ def learned_scales(model: Model) -> list[str]:
     priors = [param.prior for param in model.params.values() if param.prior is not None]
     hyper = {param for prior in priors for param in params_of(prior).values()}
     for term in model.terms_with("process").values():
-        hyper |= {
-            param for param in params_of(term).values() if term.calibrated and not param.bulky
-        }
+        hyper |= {p for p in params_of(term).values() if term.calibrated and not p.bulky}
     locations = {param for prior in priors for param in prior._locations()}
     return [name for name, param in model.params.items() if param in hyper - locations]
 
@@ -85,9 +83,8 @@ def posterior_mode(
     optima = [search.run(x[None]) for x in target.position(values)]
     lowest = min(each.objective for each in optima)
     # Of the starts that reach the same optimum, report the most precise.
-    best = min(
-        (each for each in optima if each.objective <= lowest + tolerance), key=lambda each: each.gap
-    )
+    tied = [each for each in optima if each.objective <= lowest + tolerance]
+    best = min(tied, key=lambda each: each.gap)
     draws = as_one_draw(model, {name: x[0] for name, x in target.values(best.x).items()})
     progress.check({"objective": best.objective, "optimality": best.gap}, draws)
     return Result(draws, optimality(best.objective, best.gap, best.steps, tolerance))

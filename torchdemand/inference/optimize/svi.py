@@ -96,8 +96,6 @@ def svi(
     objective = float(np.mean(losses[-_WINDOW:]))
     progress.check({"objective": objective}, result)
     message = f"negative ELBO {objective:.6g} after {len(losses)} steps"
-    advice = "" if plateaus == _PLATEAUS else ", and still falling. Raise max_steps"
-    return Result(
-        result,
-        Diagnostics(plateaus == _PLATEAUS, message + advice, len(losses), objective=objective),
-    )
+    converged = plateaus == _PLATEAUS
+    message += "" if converged else ", and still falling. Raise max_steps"
+    return Result(result, Diagnostics(converged, message, len(losses), objective=objective))

@@ -56,11 +56,9 @@ class BatchedSolver:
             limit = tolerance * squares.sqrt() + 1e-13 * self.total.sqrt()
             exact = prox(beta + grad, one)
             stepped = self._coordinate_steps(beta, grad, exact, value, by_element)
-            residual = (
-                exact - beta
-                if by_element
-                else (prox(beta + self.step * grad, self.step) - beta) / self.step
-            )
+            residual = exact - beta
+            if not by_element:
+                residual = (prox(beta + self.step * grad, self.step) - beta) / self.step
             done = torch.maximum(residual.abs(), (stepped - beta).abs()).amax(-1) <= limit
             if steps >= max_steps or done.all():
                 return beta, squares, torch.where(done, steps, -steps)
@@ -89,17 +87,13 @@ class BatchedSolver:
     ) -> Tensor:
         """Take the exact steps of the best 1, 2, 4, ... coordinates, whichever ends lowest."""
         change = exact - beta
-        gain = (
-            change * (grad - 0.5 * change) + by_element(beta) - by_element(exact)
-            if by_element
-            else change.abs()
-        )
+        if by_element:
+            gain = change * (grad - 0.5 * change) + by_element(beta) - by_element(exact)
+        else:
+            gain = change.abs()
         # Changes to the active set come first, since gradient steps can make all other changes.
-        rank = (
-            (gain + gain.amax(-1, keepdim=True) * ((exact == 0) != (beta == 0)))
-            .argsort(-1, descending=True)
-            .argsort(-1)
-        )
+        priority = gain + gain.amax(-1, keepdim=True) * ((exact == 0) != (beta == 0))
+        rank = priority.argsort(-1, descending=True).argsort(-1)
         best, lowest = beta, self._objective(beta, value) - 1e-14 * self.total
         for power in range(beta.shape[-1].bit_length()):
             option = torch.where(rank < 2**power, exact, beta)

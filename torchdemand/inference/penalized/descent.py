@@ -14,6 +14,9 @@ from torchdemand.core.jit.compiled import compiled, falling_back, inner
 
 _HISTORY = 6  # iterates per extrapolation
 
+#: α, the strength, and strength^(1 / (2 - α)), by which the thresholds are multiplied.
+PathPoint = tuple[float, float, float]
+
 
 @inner
 def _penalty_value(beta: float, power: float, ridge: float, alpha: float) -> float:
@@ -39,27 +42,14 @@ def _larger_root(target: float, power: float, alpha: float) -> float:
 
 
 @inner
-def coordinate_minimum(
-    z: float,
-    current: float,
-    constants: np.ndarray,
-    j: int,
-    alpha: float,
-    strength: float,
-    threshold_scale: float,
-) -> float:
+def _minimiser(z: float, current: float, constants: np.ndarray, j: int, at: PathPoint) -> float:
     """The exact minimiser in coordinate j, whose least-squares value is z."""
-    power = strength * constants[0, j]
-    lower = constants[3, j]
-    upper = constants[4, j]
-    threshold = threshold_scale * constants[2, j]
+    alpha, strength, threshold_scale = at
+    power, threshold = strength * constants[0, j], threshold_scale * constants[2, j]
+    lower, upper = constants[3, j], constants[4, j]
     if alpha == 1 or power == 0:
-        return min(
-            max(
-                math.copysign(max(abs(z) - power, 0.0), z) / (1 + strength * constants[1, j]), lower
-            ),
-            upper,
-        )
+        shrunk = math.copysign(max(abs(z) - power, 0.0), z) / (1 + strength * constants[1, j])
+        return min(max(shrunk, lower), upper)
     near = min(max(0.0, lower), upper)
     if near == 0 and (abs(z) < threshold or (abs(z) == threshold and current == 0)):
         return 0.0
@@ -73,13 +63,9 @@ def coordinate_minimum(
 
 @inner
 def _objective(
-    beta: np.ndarray,
-    grad: np.ndarray,
-    slope: np.ndarray,
-    constants: np.ndarray,
-    alpha: float,
-    strength: float,
+    beta: np.ndarray, grad: np.ndarray, slope: np.ndarray, constants: np.ndarray, at: PathPoint
 ) -> float:
+    alpha, strength, _ = at
     total = -0.5 * (dot(beta, slope) + dot(beta, grad))
     for j in range(len(beta)):
         if not constants[3, j] <= beta[j] <= constants[4, j]:
@@ -125,9 +111,7 @@ def _descend_active_set(
     grad: np.ndarray,
     slope: np.ndarray,
     constants: np.ndarray,
-    alpha: float,
-    strength: float,
-    threshold_scale: float,
+    at: PathPoint,
     limit: float,
     budget: int,
 ) -> int:
@@ -148,7 +132,7 @@ def _descend_active_set(
     while passes < budget:
         longest = 0.0
         for i in range(size):
-            new = coordinate_minimum(b[i] + g[i], b[i], own, i, alpha, strength, threshold_scale)
+            new = _minimiser(b[i] + g[i], b[i], own, i, at)
             change = new - b[i]
             if change != 0:
                 b[i], longest, row = new, max(longest, abs(change)), small[i]
@@ -161,9 +145,7 @@ def _descend_active_set(
             break
         if passes % _HISTORY == 0 and passes < budget:
             _extrapolate(history, ahead)
-            if _objective(ahead[0], ahead[1], now[2], own, alpha, strength) < _objective(
-                b, g, now[2], own, alpha, strength
-            ):
+            if _objective(ahead[0], ahead[1], now[2], own, at) < _objective(b, g, now[2], own, at):
                 for k in range(size):
                     b[k], g[k] = ahead[0, k], ahead[1, k]
     for i in range(size):
@@ -192,7 +174,7 @@ def gram_path(
     grad, active, priority = np.empty(width), np.empty(width, np.int64), np.empty(width)
     stale = True
     for point, strength in enumerate(strengths):
-        threshold_scale = strength ** (1 / (2 - alpha))
+        at = alpha, strength, strength ** (1 / (2 - alpha))
         while True:
             if stale:
                 for k in range(width):
@@ -207,12 +189,7 @@ def gram_path(
             limit = tolerance * math.sqrt(squares[point]) + 1e-13 * math.sqrt(total)
             size, longest = 0, 0.0
             for j in range(width):
-                change = abs(
-                    coordinate_minimum(
-                        beta[j] + grad[j], beta[j], constants, j, alpha, strength, threshold_scale
-                    )
-                    - beta[j]
-                )
+                change = abs(_minimiser(beta[j] + grad[j], beta[j], constants, j, at) - beta[j])
                 longest = max(longest, change)
                 if beta[j] != 0 or change > 0:
                     # New coordinates go last, largest step first, which finds better local minima.
@@ -223,17 +200,7 @@ def gram_path(
                 break
             order = active[:size][np.argsort(priority[:size], kind="mergesort")]
             used[point] += _descend_active_set(
-                gram,
-                order,
-                beta,
-                grad,
-                slope,
-                constants,
-                alpha,
-                strength,
-                threshold_scale,
-                0.7 * limit,
-                max_passes - used[point],
+                gram, order, beta, grad, slope, constants, at, 0.7 * limit, max_passes - used[point]
             )
             stale = True
         for j in range(width):
@@ -271,7 +238,8 @@ def residual_path(
             sums[j] += data[k] * root[indices[k]]
             residual[indices[k]] -= data[k] * beta[j] / norm[j]
     for point, strength in enumerate(strengths):
-        threshold_scale, full_pass, converged = strength ** (1 / (2 - alpha)), True, False
+        at = alpha, strength, strength ** (1 / (2 - alpha))
+        full_pass, converged = True, False
         while not converged and used[point] < max_passes:
             level, longest = dot(root, residual) / count, 0.0
             for j in range(width):
@@ -279,15 +247,7 @@ def residual_path(
                     grad = -level * sums[j]
                     for k in range(pointers[j], pointers[j + 1]):
                         grad += data[k] * residual[indices[k]]
-                    new = coordinate_minimum(
-                        beta[j] + grad / norm[j],
-                        beta[j],
-                        constants,
-                        j,
-                        alpha,
-                        strength,
-                        threshold_scale,
-                    )
+                    new = _minimiser(beta[j] + grad / norm[j], beta[j], constants, j, at)
                     change, beta[j] = new - beta[j], new
                     if change != 0:
                         longest = max(longest, abs(change))

@@ -64,13 +64,8 @@ def regress(
             "Coordinate descent fits sparse regressions such as SparseDemand. Use "
             "method='proximal'."
         )
-    settings = Settings.of(
-        term.penalty,
-        solver,
-        model.device,
-        max(PATH_TOLERANCE, tolerance),
-        check_count("max_steps", max_steps),
-    )
+    limits = max(PATH_TOLERANCE, tolerance), check_count("max_steps", max_steps)
+    settings = Settings.of(term.penalty, solver, model.device, *limits)
     rows, target = observed_rows(model, panel)
     design = Design(term.matrix(panel, rows), target, needs_gram=settings.needs_gram)
     penalty = settings.penalty

@@ -73,9 +73,8 @@ def penalized_path(
     settings = Settings.of(penalty, solver, device, tolerance, check_count("max_steps", max_steps))
     design = Design(x, y, needs_gram=settings.needs_gram)
     if folds is not None and np.ndim(folds) == 0:
-        folds = np.random.default_rng(seed).permutation(len(design.y)) % check_count(
-            "folds", folds, 2
-        )
+        order = np.random.default_rng(seed).permutation(len(design.y))
+        folds = order % check_count("folds", folds, 2)
     return follow_path(Folds(design, folds), settings, strengths)
 
 
@@ -101,9 +100,8 @@ class Folds:
         for held in range(forward, len(blocks)):
             used = [k for k in range(held if forward else len(blocks)) if k != held]
             rows = np.concatenate([blocks[k] for k in used])
-            self.problems.append(
-                design.problem(rows, moments=reduce(add, (moments[k] for k in used)))
-            )
+            sums = reduce(add, (moments[k] for k in used))
+            self.problems.append(design.problem(rows, moments=sums))
 
 
 def follow_path(
@@ -182,12 +180,8 @@ def _path_with_scores(
     }
     if folds and folds.tests:
         trios = zip(folds.problems[1:], betas[1:], folds.tests, strict=True)
-        errors = np.array(
-            [
-                (folds.design.residuals(rows, *problem.in_units(beta)) ** 2).mean(0)
-                for problem, beta, rows in trios
-            ]
-        )
+        residuals = (folds.design.residuals(rows, *fit.in_units(beta)) for fit, beta, rows in trios)
+        errors = np.array([(each**2).mean(0) for each in residuals])
         columns["error"] = np.average(errors, 0, [len(rows) for rows in folds.tests])
         columns["standard_error"] = errors.std(0, ddof=1) / np.sqrt(len(errors))
     return PenalizedPath(pd.DataFrame(columns), *whole.in_units(betas[0]))

@@ -69,11 +69,7 @@ class Design:
 
     def __init__(self, x: Any, y: Any, *, needs_gram: bool = False) -> None:
         self.sparse = scipy.sparse.issparse(x)
-        x = (
-            scipy.sparse.csr_matrix(x, dtype=np.float64)
-            if self.sparse
-            else np.asarray(x, np.float64)
-        )
+        x = scipy.sparse.csr_matrix(x, dtype=float) if self.sparse else np.asarray(x, float)
         y = np.asarray(y, np.float64)
         if x.ndim != 2 or y.shape != x.shape[:1] or len(y) < 2 or not x.shape[1]:
             raise DataError(
@@ -82,9 +78,7 @@ class Design:
         # Shifting by the overall means keeps the raw moments from cancelling.
         self.shift = np.zeros(x.shape[1]) if self.sparse else x.mean(0)
         self.y_shift = y.mean()
-        if not (
-            np.isfinite(x.data if self.sparse else self.shift).all() and np.isfinite(self.y_shift)
-        ):
+        if not np.isfinite(x.data if self.sparse else self.shift).all() & np.isfinite(self.y_shift):
             raise DataError("x or y has missing or infinite values. Drop those rows.")
         self.x = x if self.sparse else x - self.shift
         self.y = y - self.y_shift
@@ -127,9 +121,8 @@ class Design:
     def residuals(self, rows: Any, intercept: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """`[row, fit]` for coefficients `[fit, column]` in the original units."""
         x, y, _ = self._rows(rows, None)
-        return (
-            y[:, None] - x @ coefficients.T - (intercept + coefficients @ self.shift - self.y_shift)
-        )
+        offset = intercept + coefficients @ self.shift - self.y_shift
+        return y[:, None] - x @ coefficients.T - offset
 
     def _rows(self, rows: Any, weights: np.ndarray | None) -> tuple[Matrix, np.ndarray, np.ndarray]:
         x, y = (self.x, self.y) if rows is None else (self.x[rows], self.y[rows])

@@ -82,12 +82,10 @@ def unpenalized(
     """Least squares on the selected columns, within any bounds."""
     chosen, beta = np.flatnonzero(coefficients), np.zeros_like(coefficients)
     if len(chosen):
-        unit = (np.arange(len(beta)) == j for j in chosen)
-        gram = (
-            np.array([problem.times_gram(e)[chosen] for e in unit])
-            if problem.gram is None
-            else problem.gram[np.ix_(chosen, chosen)]
-        )
+        if problem.gram is None:
+            gram = np.array([problem.times_gram(np.arange(len(beta)) == j)[chosen] for j in chosen])
+        else:
+            gram = problem.gram[np.ix_(chosen, chosen)]
         values, vectors = np.linalg.eigh(gram)
         root = np.sqrt(values[values > 1e-10])
         basis = vectors[:, values > 1e-10].T

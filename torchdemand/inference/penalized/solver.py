@@ -72,7 +72,7 @@ class Settings:
 
 
 class Solver:
-    """Follows a path for by_element problem, starting every point from the one before."""
+    """Follows a path for each problem, starting every point from the one before."""
 
     def __init__(self, problems: Sequence[Problem], settings: Settings) -> None:
         self.problems, self.settings, self.penalty = problems, settings, settings.penalty
@@ -101,21 +101,17 @@ class Solver:
         if not self.settings.compiled:
             points = [self._proximal_point(strength, tolerance) for strength in strengths]
             return tuple(np.stack(each, 1) for each in zip(*points, strict=True))  # type: ignore[return-value]
-        jobs = range(len(self.problems))
-        paths = in_threads(
-            [partial(self._coordinate_path, job, strengths, tolerance) for job in jobs]
-        )
+        follow = partial(self._coordinate_path, strengths=strengths, tolerance=tolerance)
+        paths = in_threads([partial(follow, index) for index in range(len(self.problems))])
         betas, squares, steps = map(np.stack, zip(*paths, strict=True))
         self.beta = betas[:, -1].copy()
         return betas, squares, steps
 
     def values(self, betas: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-        """The first problem's penalty at by_element point of a path."""
+        """The first problem's penalty at each point of a path."""
         if not self.settings.built_in:
             pairs = zip(self._tensor(betas), strengths, strict=True)
-            return np.array(
-                [float(total_value(self._assembled_penalty(0, s), beta)) for beta, s in pairs]
-            )
+            return np.array([float(total_value(self._penalty_for(0, s), x)) for x, s in pairs])
         penalty = replaced(self.penalty, strength=1.0, weights=torch.from_numpy(self.weights[0]))
         return penalty.value_by_element(torch.from_numpy(betas)).sum(-1).numpy() * strengths
 
@@ -145,10 +141,8 @@ class Solver:
             def prox(x: Tensor, step: Tensor) -> Tensor:
                 return penalty.prox_within(x, step, bounds) if bounded else penalty.prox(x, step)
         else:
-            penalties, by_element = (
-                [self._assembled_penalty(i, strength) for i in range(len(self.problems))],
-                None,
-            )
+            penalties = [self._penalty_for(i, strength) for i in range(len(self.problems))]
+            by_element = None
 
             def value(x: Tensor) -> Tensor:
                 return torch.stack(list(map(total_value, penalties, x)))
@@ -164,16 +158,14 @@ class Solver:
         self.beta, squares, steps = (result.cpu().numpy() for result in solved)
         return self.beta, squares, steps
 
-    def _assembled_penalty(self, index: int, strength: float) -> Any:
+    def _penalty_for(self, index: int, strength: float) -> Any:
         """The penalty with its strength, weights and bounds, on the scale of one problem."""
         penalty, box = self.penalty, self.settings.box
         if isinstance(penalty, Scaled):
-            penalty = replaced(
-                penalty, strength=strength, weights=self._tensor(self.weights[index])
-            )
-        return (
-            penalty if box is None else box_like(box, penalty, self.lower[index], self.upper[index])
-        )
+            weights = self._tensor(self.weights[index])
+            penalty = replaced(penalty, strength=strength, weights=weights)
+        bounds = self.lower[index], self.upper[index]
+        return penalty if box is None else box_like(box, penalty, *bounds)
 
     def _weights(self, problem: Problem) -> np.ndarray:
         """The penalty's weight on each column. The adaptive lasso's come from a ridge pilot fit."""

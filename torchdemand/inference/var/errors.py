@@ -23,7 +23,7 @@ class Within:
 
     def squares(self, b: Tensor) -> Tensor:
         """The residuals' cross products E'E."""
-        errors = self.data.residuals(b)
+        errors = self._residuals(b)
         return errors.mT @ errors
 
     def gradient(self, omega: Tensor) -> Callable[[Tensor], Tensor]:
@@ -49,6 +49,9 @@ class Within:
         each = (omega * squares).sum((-2, -1)) - 2 * self.count * half_log_det(factor)
         return each.masked_fill(failed > 0, torch.inf).sum(-1)
 
+    def _residuals(self, b: Tensor) -> Tensor:
+        return self.data.residuals(b)
+
 
 class Across(Within):
     """Errors correlated across groups too, on the periods that all groups share.
@@ -60,15 +63,11 @@ class Across(Within):
     def count(self) -> Tensor:
         return self.data.count[:1]
 
-    def squares(self, b: Tensor) -> Tensor:
-        errors = self._side_by_side(b)
-        return errors.mT @ errors
-
     def gradient(self, omega: Tensor) -> Callable[[Tensor], Tensor]:
         groups = len(self.data.count)
 
         def gradient(b: Tensor) -> Tensor:
-            weighted = (self._side_by_side(b) @ omega)[..., 0, :, :].mT
+            weighted = (self._residuals(b) @ omega)[..., 0, :, :].mT
             return -2 * weighted.unflatten(-2, (groups, -1)) @ self.data.x
 
         return gradient
@@ -83,5 +82,5 @@ class Across(Within):
         self.blocks(fused).copy_(fusion.prox(self.blocks(omega), step))
         return sparsity.prox(fused, step)
 
-    def _side_by_side(self, b: Tensor) -> Tensor:
+    def _residuals(self, b: Tensor) -> Tensor:
         return self.data.residuals(b).transpose(-3, -2).flatten(-2)[..., None, :, :]

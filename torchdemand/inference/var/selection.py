@@ -53,15 +53,12 @@ class Selector:
             ):
                 grids = self._grids(names, at)
                 at, index = self._search(names, grids, solve, at)
-                chosen |= {
-                    name: float(grid[i]) for name, grid, i in zip(names, grids, index, strict=True)
-                }
-                # Above a computed grid the fit no longer changes, so its top needs no warning.
-                edges += [
-                    n
-                    for n, g, i in zip(names, grids, index, strict=True)
-                    if len(g) > 1 and g[i] and (i == len(g) - 1 or (i == 0 and self.given[n]))
-                ]
+                for name, grid, i in zip(names, grids, index, strict=True):
+                    chosen[name] = float(grid[i])
+                    # Above a computed grid the fit no longer changes, so its top needs no warning.
+                    on_edge = i == len(grid) - 1 or (i == 0 and self.given[name])
+                    if on_edge and len(grid) > 1 and grid[i]:
+                        edges.append(name)
                 history.append(index)
             if (
                 all(len(self.given[name]) == 1 for name in STRENGTHS)
@@ -73,11 +70,8 @@ class Selector:
                 f"The chosen {name}, {chosen[name]:.4g}, lies on the edge of its grid. Give "
                 f"{name}= a wider list."
             )
-        return (
-            at,
-            (chosen[STRENGTHS[0]], chosen[STRENGTHS[1]]),
-            (chosen[STRENGTHS[2]], chosen[STRENGTHS[3]]),
-        )
+        values = [chosen[name] for name in STRENGTHS]
+        return at, (values[0], values[1]), (values[2], values[3])
 
     def _grids(self, names: tuple[str, ...], at: Estimate) -> list[np.ndarray]:
         """Falling grids for a pair, from about the least that fuses, or zeroes, everything."""
@@ -124,11 +118,8 @@ class Selector:
                 staged = self.progress.stage(lambda: assess(near, pair))
                 found, score, freedom, admm.rho, admm.dual = staged
                 seen[index] = score, found
-                self.rows.append(
-                    {"round": self.turn + 1}
-                    | dict(zip(names, pair, strict=True))
-                    | {"freedom": freedom, "criterion": score}
-                )
+                row = {"round": self.turn + 1, **dict(zip(names, pair, strict=True))}
+                self.rows.append({**row, "freedom": freedom, "criterion": score})
             return seen[index]
 
         best: tuple[int, ...] = (0, 0)
@@ -170,10 +161,8 @@ class Selector:
         observations = float(count.sum()) * at.b.shape[-2]
         if on_b and freedom > observations / 2:
             return 1e300, freedom  # near interpolation the criteria mean nothing
-        cost = (
-            2 * observations / max(observations - freedom - 1, 1e-9)
-            if self.corrected
-            else math.log(count.mean())
-        )
+        cost = math.log(count.mean())
+        if self.corrected:
+            cost = 2 * observations / max(observations - freedom - 1, 1e-9)
         loss = float(errors.loss(errors.squares(at.b), at.omega))
         return min(loss + cost * freedom, 1e300), freedom

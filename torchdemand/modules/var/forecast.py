@@ -50,11 +50,8 @@ def forecast(
         spreads.append(variance.diagonal(dim1=-2, dim2=-1)[..., -size:].clamp_min(0).sqrt())
         unknown, started = known[:, t].isnan(), begun[:, t, None]
         state = torch.where(started, torch.where(unknown, state, known[:, t]), start)
-        variance = torch.where(
-            started[..., None],
-            variance * (unknown[:, :, None] & unknown[:, None, :]),
-            initial_variance,
-        )
+        variance = variance * (unknown[:, :, None] & unknown[:, None, :])
+        variance = torch.where(started[..., None], variance, initial_variance)
     mean, spread = (torch.stack(each, -2) * vector.unit for each in (means, spreads))
     quantile = mean + spread * torch.special.ndtri(probability)[..., None]
     mean = torch.where(logged, (mean + spread**2 / 2).exp(), mean)

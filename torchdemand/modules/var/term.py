@@ -19,7 +19,7 @@ from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.term import Data, Term
 from torchdemand.modules.var.forecast import forecast
 from torchdemand.modules.var.regression import Regression, lagged
-from torchdemand.modules.var.vector import VectorGaussian
+from torchdemand.modules.var.vector import VectorGaussian, labels_by_item
 from torchdemand.penalties import L1, Fusion, GroupLasso
 
 Strength = float | Iterable[float] | None
@@ -132,11 +132,7 @@ class Autoregression(Term):
             penalty=penalty,
             unit=vector.unit[:, None] / vector.unit.repeat(self.lags),
         )
-        regressors = [
-            name if item is None else f"{item} {name}"
-            for name in self.columns
-            for item in panel.items
-        ]
+        regressors = labels_by_item(self.columns, panel)
         unit = vector.unit[:, None] / torch.cat([self.spread.new_ones(1), self.spread])
         self.others = Param(
             axes | {"regressor": ["intercept", *regressors]},
@@ -150,11 +146,9 @@ class Autoregression(Term):
         Args:
             regression: the training data, from the method of that name.
         """
-        return (
-            torch.ones_like(regression.cross)
-            if self.kind == "lasso"
-            else regression.adaptive_weights(self.ridge, self.blocks)
-        )
+        if self.kind == "lasso":
+            return torch.ones_like(regression.cross)
+        return regression.adaptive_weights(self.ridge, self.blocks)
 
     def penalty_for(self, fusion: float | None, sparsity: float | None, weights: Tensor) -> Fusion:
         """The penalty on `coefficient` at these strengths.
@@ -175,18 +169,15 @@ class Autoregression(Term):
         others = torch.nn.functional.pad(
             ((self._exogenous(panel) - self.centre) / self.spread).nan_to_num(0), (1, 0), value=1.0
         )
-        first = carried_forward(levels.reshape(-1, panel.shape[1]))[:, :1].reshape(
-            *levels.shape[:2], 1
-        )
-        scaled = {
-            name: vector.to_grid(panel.tensor(x)) / vector.unit
-            for name, x in (("levels", levels), ("first", first))
-        }
+        first = carried_forward(levels.reshape(-1, panel.shape[1]))[:, 0]
+        first = first.reshape(*levels.shape[:2], 1)
         return {
             "values": values,
             "lagged": lagged(values, self.lags).nan_to_num(0),
             "others": others,
-        } | scaled
+            "levels": vector.to_grid(panel.tensor(levels)) / vector.unit,
+            "first": vector.to_grid(panel.tensor(first)) / vector.unit,
+        }
 
     def regression(self, data: Data, values: Tensor, rows: Tensor) -> Regression:
         """Each group's least-squares problem, with the intercept and exogenous columns taken out.

@@ -1,5 +1,6 @@
 """The likelihood of several series per group, with errors correlated within the group."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,6 +19,11 @@ from torchdemand.errors import DataError, listing, one_of
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 
 _SAME = 1 - 1e-9
+
+
+def labels_by_item(columns: list[str], panel: Panel) -> list[str]:
+    """A label for each column and item, such as "cola price"."""
+    return [name if item is None else f"{item} {name}" for name in columns for item in panel.items]
 
 
 class VectorGaussian(Likelihood):
@@ -58,34 +64,21 @@ class VectorGaussian(Likelihood):
     def setup(self, panel: Panel) -> None:
         self.groups, self.items = len(panel.groups), len(panel.items)
         if len(panel.series) < self.groups * self.items:
-            absent = np.setdiff1d(
-                np.arange(self.groups * self.items),
-                panel.series_group * self.items + panel.series_item,
-            )
-            pairs = [
-                f"{panel.groups[index // self.items]}, {panel.items[index % self.items]}"
-                for index in absent
-            ]
+            every = itertools.product(panel.groups, panel.items)
+            seen = set((panel.series_group * self.items + panel.series_item).tolist())
+            pairs = [f"{group}, {item}" for i, (group, item) in enumerate(every) if i not in seen]
             raise DataError(
                 f"Every {panel.group!r} needs every {panel.item!r}, but {listing(pairs)} have no "
                 "rows. Drop the store or the item."
             )
-        self.variables = [
-            name if item is None else f"{item} {name}"
-            for name in self.names
-            for item in panel.items
-        ]
+        self.variables = labels_by_item(self.names, panel)
         self.register_buffer("unit", constant(np.ones(len(self.variables))))
         values = self.to_grid(torch.from_numpy(self._changes(panel))).numpy()
         centred = np.ma.masked_invalid(values) - np.ma.masked_invalid(values).mean(1, keepdims=True)
         self.unit = constant(np.sqrt((centred**2).mean((0, 1)).filled(1))).clamp_min(1e-100)
         ones = np.ones(panel.shape[0])
         self.scale = TargetScale(ones, ones, 0 * ones, 1.0, ~np.isnan(self._changes(panel)).any(0))
-        dims: dict[str, Any] = {
-            "group": panel.groups,
-            "response": self.variables,
-            "other": self.variables,
-        }
+        dims: Any = {"group": panel.groups, "response": self.variables, "other": self.variables}
         squares = self.unit[:, None] * self.unit
         self.precision = Param(dims, init=np.eye(len(squares)), unit=1 / squares, fixed=True)
         self.covariance = Param(dims, init=np.eye(len(squares)), unit=squares, fixed=True)

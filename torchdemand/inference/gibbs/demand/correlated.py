@@ -38,8 +38,7 @@ class CorrelatedSystemBlock(Block):
 
     def update(self, state: State, adapting: bool) -> None:
         equations, (chains, items, _) = self.equations, state[self.cross].shape
-        others = equations.gather([state[param] for param in equations.params], chains)
-        values = torch.cat([state[self.cross], others], -1)
+        values = torch.cat([state[self.cross], equations.others(state)], -1)
         errors = self.target - matvec(self.design, values)
         errors = errors if self.errors is None else torch.where(self.observed, errors, self.errors)
         inverse = torch.linalg.inv_ex(state[self.covariance]).inverse
@@ -68,9 +67,8 @@ class CorrelatedSystemBlock(Block):
         self.errors = errors = self._update_scale_noncentred(state, errors, inverse)
 
         squares, rows = errors @ errors.mT, errors.shape[-1]
-        state[self.covariance] = InverseWishartDistribution(
-            self.prior.df + rows, self.prior.scale + squares
-        ).sample()
+        posterior = InverseWishartDistribution(self.prior.df + rows, self.prior.scale + squares)
+        state[self.covariance] = posterior.sample()
         self.log_likelihood = 0.5 * (rows * inverse.logdet() - (inverse * squares).sum((-2, -1)))
 
     def _update_scale_noncentred(self, state: State, errors: Tensor, inverse: Tensor) -> Tensor:
@@ -84,9 +82,8 @@ class CorrelatedSystemBlock(Block):
         deviation = (state[self.cross] - prior.centre()) * self.cross.get_buffer("mask")
         effect = matvec(self.design[..., : deviation.shape[-1]], deviation)
         weighted = inverse @ effect
-        factor = _scale_factor(
-            scale, state[scale], (weighted * errors).sum((1, 2)), (weighted * effect).sum((1, 2))
-        )
+        slope, curvature = (weighted * errors).sum((1, 2)), (weighted * effect).sum((1, 2))
+        factor = _scale_factor(scale, state[scale], slope, curvature)
         state[scale] = state[scale] * factor
         change = (factor - 1)[:, None, None]
         state[self.cross] = state[self.cross] + change * deviation

@@ -50,19 +50,14 @@ class Equations:
 
     def __init__(self, model: Model, batch: Batch, name: str) -> None:
         system: PriceSystem = model.terms[name]
-        self.system = system
-        data = batch.terms[name]
-        observed = batch.observed
+        self.system, data, observed = system, batch.terms[name], batch.observed
         (groups, items), (series, periods) = system.grid, observed.shape
         count = series if system.by_group else items
-        self.of_series = (
-            torch.arange(series, device=model.device) if system.by_group else system.series_item
-        )
+        numbers = torch.arange(count, device=model.device)
+        self.of_series = numbers if system.by_group else system.series_item
+        self.item = system.series_item if system.by_group else numbers
         self.slot = torch.zeros_like(self.of_series) if system.by_group else system.series_group
         self.slots = 1 if system.by_group else groups
-        self.item = (
-            system.series_item if system.by_group else torch.arange(items, device=model.device)
-        )
         self.all_prices = data["prices"]
 
         def laid_out(cells: Tensor) -> Tensor:
@@ -90,9 +85,8 @@ class Equations:
                 block = laid_out(term.features(inputs).expand(-1, series, periods))
                 if self.by_slot(term.coefficient):
                     eye = torch.eye(self.slots, dtype=block.dtype, device=block.device)
-                    block = (
-                        eye.repeat_interleave(periods, 0)[:, :, None] * block[:, :, None]
-                    ).flatten(2)
+                    in_slot = eye.repeat_interleave(periods, 0)
+                    block = (in_slot[:, :, None] * block[:, :, None]).flatten(2)
                 self.params.append(term.coefficient)
                 blocks.append(block)
         self.widths = [block.shape[-1] for block in blocks]
@@ -162,6 +156,10 @@ class Equations:
                 value = grid.flatten(2)
             joined.append(value)
         return torch.cat(joined, -1)
+
+    def others(self, state: dict[Param, Tensor]) -> Tensor:
+        """The current values of `params`, gathered."""
+        return self.gather([state[param] for param in self.params], len(state[self.system.own]))
 
     def scatter(self, joined: Tensor) -> dict[Param, Tensor]:
         """The inverse of `gather`."""

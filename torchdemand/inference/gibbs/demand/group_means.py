@@ -21,15 +21,12 @@ class GroupDesign:
         if equations.complete:
             # The shared basis holds every price, so each equation's own is taken out again.
             self.own = equations.rotated.prices[0].mT[equations.item]
-            self.own_group = one_hot(nesting.parents(1)[equations.item], self.summed.shape[-1]).to(
-                self.own
-            )
-        if self.own is None or not isinstance(solver, Spectral):
-            self.dense = (
-                self.summed
-                if self.own is None
-                else self.summed - self.own[..., None] * self.own_group[:, None]
-            )
+            own_group = nesting.parents(1)[equations.item]
+            self.own_group = one_hot(own_group, self.summed.shape[-1]).to(self.own)
+        if self.own is None:
+            self.dense = self.summed
+        elif not isinstance(solver, Spectral):
+            self.dense = self.summed - self.own[..., None] * self.own_group[:, None]
         # Each row group's equations, padded to one length so that one matmul sums over them.
         member = one_hot(nesting.parents(0)).T.bool()
         largest = int(member.sum(1).max())
@@ -40,11 +37,9 @@ class GroupDesign:
         """The fitted values when every cross elasticity equals its group's mean."""
         rows = self.nesting.down_along(0, means, 1)
         total = matvec(self.summed, rows)
-        return (
-            total
-            if self.own is None
-            else total - self.own * (rows * self.own_group).sum(-1, keepdim=True)
-        )
+        if self.own is None:
+            return total
+        return total - self.own * (rows * self.own_group).sum(-1, keepdim=True)
 
     def likelihood(self, factor: Factor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The log likelihood's precision and gradient for each row of means, at their values."""

@@ -98,11 +98,9 @@ class Spectral(Solver):
     def __init__(self, equations: Equations) -> None:
         super().__init__(equations)
         self.eigenvalues = equations.rotated.eigenvalues
-        self.own = (
-            self.prices[0].mT[equations.item]
-            if equations.complete
-            else torch.zeros_like(self.eigenvalues)
-        )
+        self.own = torch.zeros_like(self.eigenvalues)
+        if equations.complete:
+            self.own = self.prices[0].mT[equations.item]
         self.own_squared = self.own.square()
 
     def factor(self, scale: Tensor, noise: Tensor, proposal: bool = False) -> Factor:
@@ -149,9 +147,8 @@ class _CholeskySolver(Solver):
 
     def _cholesky_in_place(self, ridge: Tensor, proposal: bool) -> tuple[Tensor, Tensor]:
         # Column-major and in place, as LAPACK wants it, which spares two copies.
-        matrix = (
-            self._buffer(proposal, *ridge.shape[:2], *self.formed.shape[-2:]).copy_(self.formed).mT
-        )
+        buffer = self._buffer(proposal, *ridge.shape[:2], *self.formed.shape[-2:])
+        matrix = buffer.copy_(self.formed).mT
         matrix.diagonal(dim1=-2, dim2=-1).add_(ridge)
         failed = torch.empty(ridge.shape[:2], dtype=torch.int32, device=ridge.device)
         across_threads(
@@ -175,9 +172,8 @@ class Wide(_CholeskySolver):
         if self.equations.complete:
             shape = *local.shape[:-1], rows * rows
             formed = self._buffer("formed", *shape) if local.is_cpu else None
-            self.formed = torch.matmul(local.square(), self.outer, out=formed).unflatten(
-                -1, (rows, rows)
-            )
+            flat = torch.matmul(local.square(), self.outer, out=formed)
+            self.formed = flat.unflatten(-1, (rows, rows))
             return
         size = max(_CHUNK_NUMBERS // self.prices[0].numel(), 1)
         pieces = zip(self.prices.split(size), local.split(size, -2), strict=True)
@@ -229,10 +225,8 @@ class Tall(_CholeskySolver):
 
     def draw(self, factor: Factor, residual: Tensor) -> Tensor:
         white = _forward(factor, (matvec(self.prices.mT, residual) * self.local)[..., None])
-        return (
-            _backward(factor, white + factor.noise[..., None, None] * normal_like(white))[..., 0]
-            * self.local
-        )
+        white = white + factor.noise[..., None, None] * normal_like(white)
+        return _backward(factor, white)[..., 0] * self.local
 
     def _white(self, factor: Factor, right: Tensor) -> Tensor:
         return _forward(factor, self.prices.mT @ right * self.local[..., None])

@@ -44,25 +44,21 @@ class SystemBlock(Block):
     #: The `effort` of the `TreeUpdate` for the cross elasticities' prior.
     effort = 1
 
-    def __init__(self, equations: Equations, noise: Param, solver: Solver | None = None) -> None:
+    def __init__(self, equations: Equations, noise: Param) -> None:
         self.equations, self.noise, self.cross = equations, noise, equations.system.cross
-        self.solver = solver or solver_for(equations)
+        self.solver, self.mask = solver_for(equations), self.cross.get_buffer("mask")
         self.prior = self.cross.prior if isinstance(self.cross.prior, GlobalLocal) else None
         leaves = self.prior.levels[-1] if self.prior else None
         self.scale = leaves.scale if leaves else None
         self.means = self.prior._locations() if self.prior else []
-        self.design = (
-            GroupDesign(equations, leaves.nesting, self.solver)
-            if leaves and leaves.nesting
-            else None
-        )
-        self.moves = {
-            param: TreeUpdate(
-                param.prior, [*param.prior._locations(), *[param] * (param is not self.cross)]
-            )
-            for param in (self.cross, *equations.params)
-            if isinstance(param.prior, GlobalLocal) and not equations.by_slot(param)
-        }
+        nesting = leaves.nesting if leaves else None
+        self.design = GroupDesign(equations, nesting, self.solver) if nesting else None
+        self.moves: dict[Param, TreeUpdate] = {}
+        for param in (self.cross, *equations.params):
+            if isinstance(param.prior, GlobalLocal) and not equations.by_slot(param):
+                # The cross elasticities are integrated out, so their tree ends at their means.
+                finest = [] if param is self.cross else [param]
+                self.moves[param] = TreeUpdate(param.prior, [*param.prior._locations(), *finest])
         spans = starmap(slice, pairwise(accumulate(equations.widths, initial=0)))
         by_param = zip(equations.params, spans, strict=True)
         self.pooled = {param: span for param, span in by_param if param in self.moves}
@@ -74,9 +70,9 @@ class SystemBlock(Block):
         self.noise_walk = conjugate.RandomWalk((counts + 1).rsqrt() * 2)
         self.scale_walk = conjugate.RandomWalk((counts.sum() + 1).rsqrt() * 4)
         self.across_walks = [conjugate.RandomWalk(counts.new_full((), 0.5)) for _ in range(2)]
-        self.within = False
+        #: How far each log noise falls when a proposal raises the log global scale by one.
         self.noise_coupling = torch.zeros_like(counts)
-        self.turn = 0
+        self.within, self.turn = False, 0  # each alternates between two kinds of proposal
 
     def updates_prior_of(self, param: Param) -> bool:
         """Whether this block updates every mean and scale of the parameter's prior."""
@@ -99,7 +95,7 @@ class SystemBlock(Block):
             # `Equations` has made this prior's mean a column, and put its reach into the prices.
             centre, local = centre.new_zeros(()), local / equations.leaning.reach
         if not isinstance(solver, Spectral):
-            solver.set_local(local * self.cross.get_buffer("mask"))
+            solver.set_local(local * self.mask)
         fitted = self._fitted_at_prior_mean(state, centre)
 
         residual, squares = self._residual(state, fitted)
@@ -119,10 +115,9 @@ class SystemBlock(Block):
         squares = squares + (residual - matvec(rotated.prices, deviation)).square().sum(-1)
         if equations.leaning:
             centre, deviation = equations.leaning.centre(), deviation * equations.leaning.reach
-        state[self.cross] = deviation.add_(centre).mul_(self.cross.get_buffer("mask"))
-        state[self.noise] = noise = conjugate.draw_scale(
-            self.noise, factor.noise, equations.counts, squares
-        )
+        state[self.cross] = deviation.add_(centre).mul_(self.mask)
+        noise = conjugate.draw_scale(self.noise, factor.noise, equations.counts, squares)
+        state[self.noise] = noise
         self.log_likelihood = -(equations.counts * noise.log() + 0.5 * squares / noise**2).sum(-1)
 
     def _fitted_at_prior_mean(self, state: State, centre: Tensor) -> Tensor:
@@ -130,17 +125,12 @@ class SystemBlock(Block):
             return self.design.predict(state[self.means[-1]])
         if self.prior:
             return centre
-        return matvec(
-            self.solver.prices,
-            (centre * self.cross.get_buffer("mask")).expand_as(state[self.cross]),
-        )
+        return matvec(self.solver.prices, (centre * self.mask).expand_as(state[self.cross]))
 
     def _residual(self, state: State, fitted: Tensor) -> tuple[Tensor, Tensor]:
         """The rotated residual at the prior mean, and the sum of squares outside the basis."""
         equations = self.equations
-        others = equations.gather(
-            [state[param] for param in equations.params], len(state[self.noise])
-        )
+        others = equations.others(state)
         weights = torch.nn.functional.pad(-others, (0, 1), value=1.0)
         squares = (matvec(equations.rotated.outside_gram, weights) * weights).sum(-1).clamp_min(0)
         return matvec(equations.rotated.columns, weights) - fitted, squares
@@ -184,11 +174,8 @@ class SystemBlock(Block):
 
         def density(each: Factor) -> Tensor:
             quadratic = self.solver.quadratic_form(each, residual) + squares / each.noise**2
-            return (
-                conjugate.log_scale_density(self.noise, each.noise)
-                - outside_rows * each.noise.log()
-                - 0.5 * (each.log_det + quadratic)
-            )
+            prior = conjugate.log_scale_density(self.noise, each.noise)
+            return prior - outside_rows * each.noise.log() - 0.5 * (each.log_det + quadratic)
 
         if adapting and isinstance(self.solver, Spectral):
             # With many prices, noise and scale are negatively correlated. Learn how strongly.
@@ -201,18 +188,14 @@ class SystemBlock(Block):
         for _ in range(self.solver.steps if self.moves_noise else (self.solver.steps + 1) // 2):
             self.turn = (self.turn + 1) % 2
             if self.scale is None or (self.moves_noise and self.turn):
-                proposal = self.solver.factor(
-                    factor.scale, factor.noise * self.noise_walk.step(chains).exp(), proposal=True
-                )
+                noise = factor.noise * self.noise_walk.step(chains).exp()
+                proposal = self.solver.factor(factor.scale, noise, proposal=True)
                 proposed = density(proposal)
                 keep = self.noise_walk.decide(proposed - current, adapting)
             else:
                 step = self.scale_walk.step(chains)[:, None]
-                proposal = self.solver.factor(
-                    factor.scale * step.exp(),
-                    factor.noise * (-step * self.noise_coupling).exp(),
-                    proposal=True,
-                )
+                noise = factor.noise * (-step * self.noise_coupling).exp()
+                proposal = self.solver.factor(factor.scale * step.exp(), noise, proposal=True)
                 proposed = density(proposal)
                 new, old = (
                     conjugate.log_scale_density(self.scale, each.scale[:, 0])
@@ -233,10 +216,8 @@ class SystemBlock(Block):
         equations, rotated, chains = self.equations, self.equations.rotated, len(factor.noise)
         columns = rotated.columns.expand(chains, -1, -1, -1).clone()
         columns[..., -1] -= fitted
-        gram = (
-            self.solver.inner_products(factor, columns)
-            + rotated.outside_gram / factor.noise[..., None, None] ** 2
-        )
+        inside = self.solver.inner_products(factor, columns)
+        gram = inside + rotated.outside_gram / factor.noise[..., None, None] ** 2
         precision, linear = gram[..., :-1, :-1], gram[..., :-1, -1]
         loc, scale = equations.prior(chains)
         if self.joint:
@@ -247,8 +228,7 @@ class SystemBlock(Block):
         if self.joint:
             return
         for param, part in self.pooled.items():
-            others = equations.gather([state[each] for each in equations.params], chains)
+            others = equations.others(state)
             slope = linear[..., part] - (precision[..., part, :] @ others[..., None])[..., 0]
-            self.moves[param](
-                state, message(precision[..., part, part], slope, state[param]), adapting
-            )
+            likelihood = message(precision[..., part, part], slope, state[param])
+            self.moves[param](state, likelihood, adapting)

@@ -125,9 +125,7 @@ class ThresholdBlock(Block):
     def update(self, state: State, adapting: bool) -> None:
         data, term, thresholds = self.data, self.term, state[self.term.threshold]
         if not data.hinges:
-            data.hinges = [
-                self._hinge(side, thresholds[..., side], term.steepness()) for side in range(2)
-            ]
+            data.hinges = self._hinges(thresholds, term.steepness())
         others = data.by_series([state[param] for param in data.params], len(thresholds))
         profile = data.season.profile()
         residual = data.target - matvec(data.columns.mT, others)
@@ -153,12 +151,8 @@ class ThresholdBlock(Block):
         squares, sums, with_target = self.tables[side]
         # The rise and the cut barely overlap, so the proposal leaves their product out.
         with_change = sums[..., self.data.columns.shape[-2]]
-        moments = (
-            with_change,
-            torch.zeros_like(squares),
-            squares,
-            with_target - matvec(sums, explained),
-        )
+        with_residual = with_target - matvec(sums, explained)
+        moments = with_change, torch.zeros_like(squares), squares, with_residual
         on_grid = (
             offset[..., None] + regression.weight[..., None] * moment
             for offset, moment in zip(regression.row(own, prior=True), moments, strict=True)
@@ -185,27 +179,22 @@ class ThresholdBlock(Block):
 
         def density(value: Tensor, hinges: list[Tensor]) -> Tensor:
             errors = residual - weights[..., :1] * hinges[0] - weights[..., 1:] * hinges[1]
-            return conjugate.log_scale_density(param, value) - 0.5 * (
-                errors.square().sum(-1) / data.noise_by_series() ** 2
-            ).sum(-1)
+            squares = errors.square().sum(-1) / data.noise_by_series() ** 2
+            return conjugate.log_scale_density(param, value) - 0.5 * squares.sum(-1)
 
         proposal = state[param] * self.walk.step(len(residual)).exp()
-        hinges = [
-            self._hinge(side, state[self.term.threshold][..., side], proposal[:, None, None])
-            for side in range(2)
-        ]
-        keep = self.walk.decide(
-            density(proposal, hinges) - density(state[param], data.hinges), adapting
-        )
+        hinges = self._hinges(state[self.term.threshold], proposal[:, None, None])
+        gain = density(proposal, hinges) - density(state[param], data.hinges)
+        keep = self.walk.decide(gain, adapting)
         state[param] = torch.where(keep, proposal, state[param])
-        data.hinges = [
-            torch.where(keep[:, None, None], *pair)
-            for pair in zip(hinges, data.hinges, strict=True)
-        ]
+        pairs = zip(hinges, data.hinges, strict=True)
+        data.hinges = [torch.where(keep[:, None, None], *pair) for pair in pairs]
+
+    def _hinges(self, thresholds: Tensor, sharpness: Tensor) -> list[Tensor]:
+        return [self._hinge(side, thresholds[..., side], sharpness) for side in range(2)]
 
     def _hinge(self, side: int, threshold: Tensor, sharpness: Tensor) -> Tensor:
         """The smoothed price change beyond the threshold: rises for side 0, and cuts for 1."""
         sign = 1 - 2 * side
-        return beyond(sign * self.data.change, threshold[..., None], sharpness).mul_(
-            sign * self.data.mask
-        )
+        size = beyond(sign * self.data.change, threshold[..., None], sharpness)
+        return size.mul_(sign * self.data.mask)

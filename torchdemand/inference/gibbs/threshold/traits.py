@@ -23,18 +23,13 @@ def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -
     design = prior.design
     wishart = prior.covariance.prior
     chains, series, size = linear.shape
-    loc, scale = (
-        moment.expand(prior.effects.shape).flatten() for moment in prior.effects.moments()
-    )
+    loc, scale = (x.expand(prior.effects.shape).flatten() for x in prior.effects.moments())
     for turn in range(_ROUNDS):
         inverse = torch.linalg.inv_ex(state[prior.covariance]).inverse[:, None]
         factor = torch.linalg.cholesky_ex(precision + inverse).L
         if not turn:
-            white = torch.linalg.solve_triangular(
-                factor,
-                torch.cat([inverse.expand_as(precision), linear[..., None]], -1),
-                upper=False,
-            )
+            right = torch.cat([inverse.expand_as(precision), linear[..., None]], -1)
+            white = torch.linalg.solve_triangular(factor, right, upper=False)
             used = white[..., :-1].mT @ white
             weights = torch.einsum(
                 "sa,sb,csij->caibj", design, design, inverse - used[..., :-1]

@@ -122,12 +122,8 @@ class HorseshoeBlock(SystemBlock):
         one = self.cross.start.new_ones(())
         if self.groups:
             multiplier = prior.local_scale(-2)
-            fields = (
-                self.groups.node(),
-                multiplier,
-                prior.centre(-2),
-                multiplier / self.groups.local(),
-            )
+            of_parent = multiplier / self.groups.local()
+            fields = self.groups.node(), multiplier, prior.centre(-2), of_parent
         elif prior.top:
             fields = prior.top[0](), one, prior.top[0].moments()[0], one
         else:

@@ -19,7 +19,7 @@ import numpy as np
 
 from torchdemand.core.jit.compiled import no_allocation
 from torchdemand.core.jit.random import uniform
-from torchdemand.inference.gibbs.demand.horseshoe.chain import OF_LEAVES, Chain, Structure
+from torchdemand.inference.gibbs.demand.horseshoe.chain import LEAVES, Chain, Structure
 
 
 class Centring(NamedTuple):
@@ -39,7 +39,7 @@ def draw_centring(
 ) -> None:
     """Draw each leaf's parametrisation, and expand the log likelihood in a stretch and a shift."""
     data, groups = chain.regressions, chain.groups
-    scale = chain.scales.values[OF_LEAVES, chain.scales.at[OF_LEAVES]]
+    scale = chain.scales.values[LEAVES, chain.scales.at[LEAVES]]
     is_noncentred, deviations, quadratic = centring.row[0], centring.row[1], centring.quadratic
     noncentred = centred = 0
     for index in range(len(quadratic)):
@@ -84,7 +84,7 @@ def draw_centring(
 
 
 @no_allocation
-def log_density_after_move(centring: Centring, stretch: float, shift: float) -> float:
+def moved_density(centring: Centring, stretch: float, shift: float) -> float:
     """The leaves' log density after a move, up to a constant."""
     more, q = stretch - 1, centring.quadratic
     curved = q[2] * more**2 + 2 * q[3] * more * shift + q[4] * shift**2

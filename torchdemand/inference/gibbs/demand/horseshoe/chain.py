@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 #: The rows of `Chain.scales`.
-OF_LEAVES, OF_GROUPS = 0, 1
+LEAVES, GROUPS = 0, 1
 
 
 class Regressions(NamedTuple):

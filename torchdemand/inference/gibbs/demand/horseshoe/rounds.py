@@ -9,15 +9,10 @@ from torchdemand.core.jit.random import accept, any_step
 from torchdemand.inference.gibbs.demand.horseshoe.centring import (
     Centring,
     draw_centring,
-    log_density_after_move,
     move_leaves,
+    moved_density,
 )
-from torchdemand.inference.gibbs.demand.horseshoe.chain import (
-    OF_GROUPS,
-    OF_LEAVES,
-    Chain,
-    Structure,
-)
+from torchdemand.inference.gibbs.demand.horseshoe.chain import GROUPS, LEAVES, Chain, Structure
 from torchdemand.inference.gibbs.demand.horseshoe.scan import scan_equation
 
 _STEPS = 9  # Metropolis steps in each move
@@ -63,18 +58,15 @@ def _move_group(centring: Centring, chain: Chain, structure: Structure, g: int, 
     the parent's.
     """
     groups, scales, rng = chain.groups, chain.scales, chain.rng
-    rows = structure.rows.members[structure.rows.starts[g] : structure.rows.starts[g + 1]]
-    columns = structure.columns.members[
-        structure.columns.starts[h] : structure.columns.starts[h + 1]
-    ]
+    by_row, by_column = structure.rows, structure.columns
+    rows = by_row.members[by_row.starts[g] : by_row.starts[g + 1]]
+    columns = by_column.members[by_column.starts[h] : by_column.starts[h + 1]]
     draw_centring(centring, chain, structure, rows, columns)
     multiplier, offset = groups.multiplier[g, h], groups.mean[g, h] - groups.parent_mean[g, h]
-    local, narrowing = (
-        multiplier / groups.parent_multiplier[g, h],
-        (len(rows) * len(columns)) ** -0.5,
-    )
-    own_sd = scales.values[OF_GROUPS, scales.at[OF_GROUPS]] * multiplier
-    leaf_sd = scales.values[OF_LEAVES, scales.at[OF_LEAVES]] * multiplier
+    local = multiplier / groups.parent_multiplier[g, h]
+    narrowing = (len(rows) * len(columns)) ** -0.5
+    own_sd = scales.values[GROUPS, scales.at[GROUPS]] * multiplier
+    leaf_sd = scales.values[LEAVES, scales.at[LEAVES]] * multiplier
 
     stretch, shift, current = 1.0, 0.0, 0.0
     for turn in range(-1, _STEPS):  # turn -1 only evaluates the current point
@@ -88,7 +80,7 @@ def _move_group(centring: Centring, chain: Chain, structure: Structure, g: int, 
             if turn % 3 == 2:
                 jacobian = new_stretch / stretch
                 new_shift = (offset + shift) * jacobian - offset
-        proposed = log_density_after_move(centring, new_stretch, new_shift)
+        proposed = moved_density(centring, new_stretch, new_shift)
         proposed -= 0.5 * ((offset + new_shift) / (own_sd * new_stretch)) ** 2
         proposed += _log_half_cauchy(local * new_stretch) - math.log(new_stretch)
         if turn < 0 or accept(rng, proposed - current + math.log(jacobian)):
@@ -102,21 +94,20 @@ def _move_group(centring: Centring, chain: Chain, structure: Structure, g: int, 
 def _move_global_scale(centring: Centring, chain: Chain, structure: Structure) -> None:
     """Metropolis steps on the leaves' global scale."""
     rows, columns, scales = structure.rows.members, structure.columns.members, chain.scales
-    values, log_prior = scales.values[OF_LEAVES], scales.log_prior[OF_LEAVES]
+    values, log_prior = scales.values[LEAVES], scales.log_prior[LEAVES]
     draw_centring(centring, chain, structure, rows, columns)
-    at = start = scales.at[OF_LEAVES]
-    current = log_density_after_move(centring, 1.0, 0.0) + log_prior[start]
+    at = start = scales.at[LEAVES]
+    current = moved_density(centring, 1.0, 0.0) + log_prior[start]
     for _ in range(_STEPS):
         point = at + int(any_step(chain.rng, 2.0, 100.0))
         if 0 <= point < len(values):
             proposed = (
-                log_density_after_move(centring, values[point] / values[start], 0.0)
-                + log_prior[point]
+                moved_density(centring, values[point] / values[start], 0.0) + log_prior[point]
             )
             if accept(chain.rng, proposed - current):
                 at, current = point, proposed
     move_leaves(centring, chain, structure, rows, columns, values[at] / values[start], 0.0)
-    scales.at[OF_LEAVES] = at
+    scales.at[LEAVES] = at
 
 
 @no_allocation
@@ -126,14 +117,14 @@ def _rescale_global_against_local(chain: Chain, structure: Structure) -> None:
     No standard deviation changes, so the acceptance ratio involves only the priors of the scales.
     """
     groups, scales = chain.groups, chain.scales
-    first, second, values = scales.at[OF_LEAVES], scales.at[OF_GROUPS], scales.values[OF_LEAVES]
+    first, second, values = scales.at[LEAVES], scales.at[GROUPS], scales.values[LEAVES]
     offset, current = 0, 0.0
     for turn in range(-1, _STEPS):
         new_offset = offset + int(any_step(chain.rng, 4.0, 50.0)) if turn >= 0 else 0
         if min(first, second) + new_offset < 0 or max(first, second) + new_offset >= len(values):
             continue
-        proposed = scales.log_prior[OF_LEAVES, first + new_offset]
-        proposed += scales.log_prior[OF_GROUPS, second + new_offset]
+        proposed = scales.log_prior[LEAVES, first + new_offset]
+        proposed += scales.log_prior[GROUPS, second + new_offset]
         for g in range(structure.filled.shape[0]):
             for h in range(structure.filled.shape[1]):
                 if structure.filled[g, h]:
@@ -145,4 +136,4 @@ def _rescale_global_against_local(chain: Chain, structure: Structure) -> None:
         for h in range(structure.filled.shape[1]):
             if structure.filled[g, h]:
                 groups.multiplier[g, h] *= values[first] / values[first + offset]
-    scales.at[OF_LEAVES], scales.at[OF_GROUPS] = first + offset, second + offset
+    scales.at[LEAVES], scales.at[GROUPS] = first + offset, second + offset

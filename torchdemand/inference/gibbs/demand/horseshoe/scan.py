@@ -7,7 +7,7 @@ import numpy as np
 from torchdemand.core.jit.algebra import dot, factor
 from torchdemand.core.jit.compiled import no_allocation, span
 from torchdemand.core.jit.random import accept, any_step, in_disc, normal, uniform
-from torchdemand.inference.gibbs.demand.horseshoe.chain import OF_LEAVES, Chain, Structure
+from torchdemand.inference.gibbs.demand.horseshoe.chain import LEAVES, Chain, Structure
 
 _LARGEST_PRECISION = 1e200
 
@@ -51,7 +51,7 @@ def scan_equation(
     root = matrices[_factor_with_noise(chain, structure, row, order, matrices)]
 
     weight = chain.noise.values[row, chain.noise.at[row]] ** -2
-    scale = chain.scales.values[OF_LEAVES, chain.scales.at[OF_LEAVES]]
+    scale = chain.scales.values[LEAVES, chain.scales.at[LEAVES]]
     for a in range(count - 1, -1, -1):
         j = order[a]
         white = root[a, count] - dot(root[a, a + 1 : count], x[a + 1 :])
