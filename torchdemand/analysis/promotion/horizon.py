@@ -66,9 +66,10 @@ class PromotionHorizon:
         terms = model.terms_reading([required_price(model), *_support_columns(offers)]).values()
         memory = max(_LAGGED_PERIODS * bool(model.lagged_terms), *(term.memory for term in terms))
         trial = cls(fit, costs, offers, max(offer.periods for offer in offers), memory)
-        without, carryover = trial.sales([], 1).units, 0
+        first, carryover = trial.draws.first(1), 0
+        without = trial.sales([], first).units
         for offer in offers:
-            found = trial.sales([Deal(item, offer, 0) for item in offer.items], 1).units
+            found = trial.sales([Deal(item, offer, 0) for item in offer.items], first).units
             moved = ~np.isclose(found, without, 100 * torch.finfo(model.dtype).eps, 0).all((0, 1))
             carryover = max(carryover, np.flatnonzero(moved).max(initial=0) + 1 - offer.periods)
         return trial.resized(periods, int(carryover))
@@ -90,8 +91,8 @@ class PromotionHorizon:
             values[item, start : start + offer.periods] = value
         return values
 
-    def sales(self, deals: Sequence[Deal], most: int | None = None) -> Sales:
-        """The model's prediction under these deals, for all draws or the first `most`."""
+    def sales(self, deals: Sequence[Deal], draws: Draws | None = None) -> Sales:
+        """The model's prediction under these deals, for the given draws or else for all."""
         # This panel has the future rows first, and the history after them.
         panel, count = self._future.what_if.panel.to(torch.float64), len(self._rows)
         inputs = self._inputs(deals)
@@ -103,7 +104,7 @@ class PromotionHorizon:
         prices = panel.tensor(inputs[self._price])
         columns[self._price] = panel[self._price].index_put(self._future.cells, prices)
         batch = self.draws.model.prepare_uncached(panel.assign(columns))
-        units = self.draws.first(most).map(
+        units = (draws or self.draws).map(
             lambda _: self._future.expected(batch), self.cells, repeated=True
         )
         by_series = units.reshape(len(units), -1, self.length)

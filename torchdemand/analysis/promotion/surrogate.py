@@ -90,7 +90,8 @@ class Surrogate:
         if not every_start:
             horizon = horizon.resized(self._span - horizon.carryover, horizon.carryover)
         evaluated = np.flatnonzero(self._evaluated_start == self.start)
-        draws = max(_EVALUATIONS // (horizon.cells * max(len(evaluated), 1)), _LEAST_DRAWS)
+        most = max(_EVALUATIONS // (horizon.cells * max(len(evaluated), 1)), _LEAST_DRAWS)
+        draws = horizon.draws.first(most)
         without = horizon.sales([], draws).at_regular_price.mean(0)
         pairs, starts = (self.start == 0).sum(), self.periods if every_start else 1
         factors = np.ones((pairs, starts, len(without), self._span))
