@@ -17,7 +17,10 @@ from torchdemand.modules.predictor import Batch, is_additive
 
 
 def lone_obstacles(model: Model, term: tuple[Any, ...], likelihood: tuple[Any, ...]) -> list[str]:
-    """Why an engine for one term cannot run. Each tuple is a class and the hooks that it skips."""
+    """Why an engine for a single term cannot run.
+
+    `term` and `likelihood` are each a class, followed by the hooks that the engine never calls.
+    """
     own = [name for name, each in model.terms.items() if not overrides(each, *term)][:1]
     found = [
         f"term {name!r} is not a plain {term[0].__name__}"
@@ -32,10 +35,11 @@ def lone_obstacles(model: Model, term: tuple[Any, ...], likelihood: tuple[Any, .
 
 
 class Anatomy:
-    """Found by running each part once, and seeing which parameters it reads.
+    """Which parameters each part of a model reads, found by running it once.
 
-    A term that reads none is a known offset. `batch` has the target less those, and `terms` the
-    rest. Stock layers' weights count as known, unless they are in `training`.
+    A term that reads none is a known offset. `batch` has the target less the offsets, and `terms`
+    has the other terms. The weights of `torch.nn` layers count as known, except in `training`.
+    An *obstacle* is a reason, as a clause for a message, or None if there is none.
     """
 
     def __init__(self, model: Model, panel: Panel | Batch, *, training: bool = False) -> None:
@@ -63,9 +67,9 @@ class Anatomy:
             return f"{type(self.model).__name__} combines its terms in its own way"
         for name in self.model.terms_with("process"):
             if name not in whitened:
-                return f"term {name!r} ties the periods together"
+                return f"term {name!r} makes the errors correlated over time"
         if all(overrides(likelihood, kind, "distribution", "log_density") for kind in kinds):
-            return f"the likelihood {type(likelihood).__name__} is not plainly normal"
+            return f"the likelihood {type(likelihood).__name__} is not the built-in normal one"
         return None
 
     def sharing_obstacle(self, name: str, params: set[Param]) -> str | None:
@@ -109,7 +113,7 @@ class Anatomy:
         return self._run(partial(self.model.terms[name].features, self.batch.terms[name]))
 
     def _run(self, compute: partial[Tensor]) -> tuple[Tensor, set[Param], bool]:
-        # One look is not worth compiling code for.
+        # A single call is not worth compiling code for.
         with torch.set_grad_enabled(self.training), first_order(False):
             value, reads = traced(compute)
         return value, reads, bool(reads) or value.requires_grad

@@ -15,7 +15,6 @@ from torchdemand.core.threads import one_thread
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, suggestion, warn
 from torchdemand.inference.anatomy import Anatomy, lone_obstacles
-from torchdemand.inference.collapse.target import collapse_obstacles
 from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.gibbs.plan import gibbs_obstacles
 from torchdemand.inference.hmc.kernel import HMC
@@ -81,13 +80,10 @@ def _fastest(model: Model, panel: Panel, options: dict[str, Any]) -> tuple[str, 
         return "proximal", _selection_obstacles(model)
     if model.default_method not in ("hmc", "gibbs"):
         return model.default_method, []
-    anatomy = Anatomy(model, panel)
-    obstacles = gibbs_obstacles(anatomy)
+    obstacles = gibbs_obstacles(Anatomy(model, panel))
     if obstacles == [] and set(options) <= set(_options(Gibbs)):
         return "gibbs", []
-    if obstacles is None:
-        return model.default_method, _because("HMC's fastest path", collapse_obstacles(anatomy))
-    return model.default_method, _because("the exact Gibbs blocks", obstacles)
+    return model.default_method, _because("the exact Gibbs blocks", obstacles or [])
 
 
 def _because(engine: str, obstacles: list[str]) -> list[str]:
@@ -136,7 +132,17 @@ def run(
                 return engine(model, panel, progress, **options)
             stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
             kernel = engine(model, **{k: v for k, v in options.items() if k not in _STOPPING})
-            return sample(kernel, panel, stopping, progress)
+            result = sample(kernel, panel, stopping, progress)
+            notes = _slow_path_notes(kernel.target) if method == "hmc" else []
+            message = ". ".join([result.diagnostics.message, *notes])
+            diagnostics = dataclasses.replace(result.diagnostics, message=message)
+            return dataclasses.replace(result, diagnostics=diagnostics)
+
+
+def _slow_path_notes(target: Any) -> list[str]:
+    fallback = [target.fallback] if target.fallback else []
+    notes = _because("integrating out the coefficients", target.collapse_obstacles)
+    return notes + _because("compiled code", fallback)
 
 
 def _is_sampler(engine: Any) -> bool:

@@ -18,7 +18,10 @@ _Form = dict[str, Tensor | float]
 
 
 class FixedPriors:
-    """Covers the parameters it can. The first and last `extra` coordinates are standard normal."""
+    """The priors of the `covered` parameters.
+
+    The first and last `extra` coordinates are standard normal.
+    """
 
     def __init__(self, params: Sequence[Param], extra: tuple[int, int], like: Tensor) -> None:
         forms = {param: _form(param) for param in params}
@@ -37,7 +40,7 @@ class FixedPriors:
         )
 
     def value(self, x: Tensor) -> Tensor:
-        """For a tape: it takes each term only where that is not zero."""
+        """The log density for a tape, with each part only at the coordinates that have it."""
         terms = [(self.a, lambda at: x[:, at]), (self.b, lambda at: x[:, at].square())]
         terms += [(self.c, lambda at: (self.p[at] * x[:, at]).exp())]
         terms += [(self.d, lambda at: softplus(x[:, at]))]

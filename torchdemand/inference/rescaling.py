@@ -2,8 +2,8 @@
 
 Where a prior's scale is learned, the joint density grows without bound as it shrinks, and a sampler
 that moves the coefficients themselves sticks there. So each is measured from its conditional mean,
-in its conditional standard deviations, under a normal approximation to what the rest of the model
-says about it alone (Kleppe's dynamic rescaling). That is exact for any approximation. With a good
+in its conditional standard deviations, under a normal approximation to its likelihood with all
+else fixed (Kleppe's dynamic rescaling). That is exact for any approximation. With a good
 one, the mode in these coordinates is close to the scales' marginal mode.
 """
 

@@ -47,7 +47,7 @@ def test_the_collapse_is_an_exact_change_of_variables(target):
     model, differences = target.model, []
     target.marginal.compiled = False
     for x in points(target):
-        values, pieces = target._unpack(x[None])
+        values, pieces = target.unpack(x[None])
         with substitute(values):
             varying, sources = target._rows(1), target._sources(pieces)
         rest, u = sources.tensor_split([target.sources.size], -1)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchdemand.inference.hmc.ahead import transitions
+from torchdemand.inference.hmc.compiled import transitions
 from torchdemand.inference.hmc.leapfrog import State, leapfrog, transition
 from torchdemand.inference.hmc.metric import Metric
 

@@ -70,13 +70,13 @@ def test_the_density_is_the_models_own_after_a_change_of_variables(case):
     for x in points:
 
         def natural(y, x=x):
-            return target._natural(x[None].index_copy(1, places, y))[0][:, places]
+            return target.unconstrained(x[None].index_copy(1, places, y))[0][:, places]
 
         stretch = jacobian(natural, x[places]).slogdet()[1]
         expected = plain.value_and_grad(natural(x[None, places]))[0] + stretch
         # It is normal in the gaps, so they integrate out exactly. Unit steps give its curvature.
         steps = torch.eye(target.dimension, dtype=x.dtype)[gaps]
-        densities, slopes = target._value_and_grad(torch.cat([x[None], x + steps]))
+        densities, slopes = target.torch_value_and_grad(torch.cat([x[None], x + steps]))
         slope, bend = slopes[0, gaps], (slopes[0] - slopes[1:])[:, gaps]
         found = densities[0] + 0.5 * (slope @ torch.linalg.solve(bend, slope) - bend.logdet())
         differences.append(float((found - expected).detach()))
@@ -97,7 +97,7 @@ def test_the_compiled_gradient_is_that_of_the_tensors(case):
     target, _, points = target_of(case)
     compiled = target.value_and_grad(points)
     assert target.program is not None
-    torch.testing.assert_close(compiled, target._value_and_grad(points), rtol=1e-7, atol=1e-7)
+    torch.testing.assert_close(compiled, target.torch_value_and_grad(points), rtol=1e-7, atol=1e-7)
     values, target.program = target.values(points), None
     torch.testing.assert_close(values, target.values(points))
 
@@ -111,11 +111,11 @@ def test_the_surrogates_coordinates_give_the_models_own_density(case):
     for x in points:
 
         def path(z, x=x):
-            natural = target._natural(torch.cat([x[None, :count], z], -1))[0]
-            return target._completed(*target._unpack(natural))[target.term.latent].flatten(1)
+            natural = target.unconstrained(torch.cat([x[None, :count], z], -1))[0]
+            return target._completed(*target.unpack(natural))[target.term.latent].flatten(1)
 
         def natural(y, x=x):
-            return target._natural(torch.cat([y, x[None, count:]], -1))[0][:, :count]
+            return target.unconstrained(torch.cat([y, x[None, count:]], -1))[0][:, :count]
 
         z, matrix = x[count:], jacobian(path, x[count:])
         covariance, moved = matrix @ matrix.T, matrix @ z

@@ -8,5 +8,10 @@ Cholesky factor is found series by series, and then once more for the shared blo
 Free coefficients are ordered first and integrate out exactly. The rest are built last to first
 from standard normal u by the GHK construction, so that they keep their signs, and the sampler
 moves on u. `compiled` does this in Numba with a hand-written gradient; `batched` does the same in
-torch, for other devices. `program` runs whole trajectories around `compiled`.
+torch, for other devices. `likelihood` puts `compiled` inside compiled trajectories.
+
+Names in the code: `step` is sign x scale, `margin` is how far v may fall before its coefficient
+changes sign, `a` is a precision matrix with the target as its last row, and then its factor. A
+coefficient is *built* if it comes from u, and *integrated* otherwise. The *sources* are one vector
+of the noise, the priors' means and scales, and u.
 """

@@ -34,26 +34,26 @@ class Chain(NamedTuple):
 
 
 class Series(NamedTuple):
-    """One chain's series, each `[block, ..., lane]`."""
+    """One chain's workspace for the local coefficients, each `[block, ..., lane]`."""
 
-    gram: np.ndarray
+    gram: np.ndarray  # the rows' inner products
     step: np.ndarray  # sign times scale
     residual: np.ndarray  # the target less the prior means, as a combination of rows
     weight: np.ndarray  # one over the noise's variance
-    moment: np.ndarray
+    moment: np.ndarray  # gram @ residual
     a: np.ndarray
-    room: np.ndarray
+    margin: np.ndarray
     v: np.ndarray
-    slopes: np.ndarray
+    slopes: np.ndarray  # what `construct` keeps for its gradient
     d_rows: np.ndarray
 
 
 class Shared(NamedTuple):
-    """One chain's shared block."""
+    """One chain's workspace for the shared coefficients."""
 
     a: np.ndarray
     step: np.ndarray
-    room: np.ndarray
+    margin: np.ndarray
     v: np.ndarray
     slopes: np.ndarray
     d_a: np.ndarray

@@ -24,32 +24,32 @@ def build_backward(
     grad: Chain,
 ) -> None:
     k, m = len(s.local_row), len(s.shared_row)
-    d_v, d_room, d_top_v = np.empty(k + m), np.empty(k + m), np.zeros(m)
+    d_v, d_margin, d_top_v = np.empty(k + m), np.empty(k + m), np.zeros(m)
     d_value, d_rows = shared_seed.copy(), np.zeros((m, 2))
     for g in range(len(x.noise) if first[0] < k else 0):
         b, lane = divmod(g, LANES)
-        room, v = each.room[b, :, lane], each.v[b, :, lane]
+        margin, v = each.margin[b, :, lane], each.v[b, :, lane]
         for j in range(k + m):
             d_v[j] = local_seed[g, j] * each.step[b, j, lane] if j < k else 0.0
         construct_backward(
             each.a[b, :, :, lane],
             first[0],
             s.local_sign,
-            room,
+            margin,
             v,
             each.slopes[b, :, :, lane],
             d_v,
             grad.local[2, g],
-            d_room,
+            d_margin,
             each.d_rows[b, :, :, lane],
         )
         for j in range(m):
             d_top_v[j] += d_v[k + j]
         for j in range(first[0], k):
-            d_mean = d_room[j] / each.step[b, j, lane] + local_seed[g, j]
+            d_mean = d_margin[j] / each.step[b, j, lane] + local_seed[g, j]
             grad.local[0, g, j] += d_mean
             grad.local[1, g, j] += local_seed[g, j] * data.flip[j] * v[j]
-            grad.local[1, g, j] -= d_room[j] * room[j] / x.local[1, g, j]
+            grad.local[1, g, j] -= d_margin[j] * margin[j] / x.local[1, g, j]
             if s.local_parent[j] >= 0:
                 d_value[s.local_parent[j]] += d_mean
     for j in range(first[1], m):
@@ -58,11 +58,20 @@ def build_backward(
         d_top_v[j] += d_value[j] * top.step[j]
     d_u = grad.shared[2]
     construct_backward(
-        top.a, first[1], s.shared_sign, top.room, top.v, top.slopes, d_top_v, d_u, d_room, d_rows
+        top.a,
+        first[1],
+        s.shared_sign,
+        top.margin,
+        top.v,
+        top.slopes,
+        d_top_v,
+        d_u,
+        d_margin,
+        d_rows,
     )
     for j in range(first[1], m):
-        grad.shared[0, j] += d_room[j] / top.step[j]
-        grad.shared[1, j] -= d_room[j] * top.room[j] / x.shared[1, j]
+        grad.shared[0, j] += d_margin[j] / top.step[j]
+        grad.shared[1, j] -= d_margin[j] * top.margin[j] / x.shared[1, j]
     spread_over_rows(d_rows, top.v, top.d_a)
 
 

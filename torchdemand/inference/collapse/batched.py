@@ -20,14 +20,16 @@ class BatchedCollapse:
         signs = np.concatenate([structure.local_sign, structure.shared_sign])
         parents = structure.local_parent[:, None] == np.arange(len(structure.shared_row))
 
-        def moved(values: np.ndarray) -> Tensor:
+        def on_device(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values.astype(np.float64)).to(fixed.device)
 
-        self.select = moved(identity[np.concatenate([structure.local_row, structure.shared_row])])
-        self.target = moved(identity[structure.target_row])
-        self.flip, self.parents = moved(np.where(signs < 0, -1, 1)), moved(parents)
-        self.at = [moved(at).long() for at in (structure.local_at, structure.shared_at)]
-        self.noise_at = moved(structure.noise_at).long()
+        self.select = on_device(
+            identity[np.concatenate([structure.local_row, structure.shared_row])]
+        )
+        self.target = on_device(identity[structure.target_row])
+        self.flip, self.parents = on_device(np.where(signs < 0, -1, 1)), on_device(parents)
+        self.at = [on_device(at).long() for at in (structure.local_at, structure.shared_at)]
+        self.noise_at = on_device(structure.noise_at).long()
 
     def __call__(
         self, first: tuple[int, int], varying: Tensor, sources: Tensor
@@ -42,9 +44,9 @@ class BatchedCollapse:
         mixing = torch.cat([step[..., None] * self.select, residual[..., None, :]], -2)
         a = mixing @ self._gram(varying) @ mixing.mT / noise[..., None, None] ** 2
         factor, schur, density = _factor(a, k)
-        top, remainder, top_density = _factor(schur.sum(1), m)
+        top, squares, top_density = _factor(schur.sum(1), m)
         density = (density - self.mask.sum(-1) * noise.log()).sum(-1)
-        density = density + top_density - 0.5 * remainder[:, 0, 0]
+        density = density + top_density - 0.5 * squares[:, 0, 0]
 
         top_step = step[:, 0, k:]
         top_v, top_mass = _construct(
@@ -81,30 +83,30 @@ def _factor(a: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _construct(
-    factor: Tensor, first: int, sign: np.ndarray, room: Tensor, u: Tensor, v: Tensor
+    factor: Tensor, first: int, sign: np.ndarray, margin: Tensor, u: Tensor, v: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Extend `v`, which holds the later coefficients, back to `first`, and pad it with zeros."""
     count = len(sign)
     if first == count:
         return torch.nn.functional.pad(v, (first, 0)), factor.new_zeros(factor.shape[:-2])
     # All that needs no earlier coefficient is done at once, since each operator costs a call.
-    own, room, u = factor[..., first:, first:count], room[..., first:], u[..., first:]
+    own, margin, u = factor[..., first:, first:count], margin[..., first:], u[..., first:]
     centres = factor[..., first:, -1] - (factor[..., first:, count:-1] * v[..., None, :]).sum(-1)
     pivots = own.diagonal(dim1=-2, dim2=-1)
-    parts = own, pivots, pivots * room, u, log_ndtr(-u)
+    parts = own, pivots, pivots * margin, u, log_ndtr(-u)
     steps = zip(sign[first:], *(part.unbind(-1) for part in parts), strict=True)
     built, masses = [], []
-    for j, (signed, column, pivot, margin, noise, log_u) in reversed(list(enumerate(steps))):
+    for j, (signed, column, pivot, shift, noise, log_u) in reversed(list(enumerate(steps))):
         centre = centres[..., j]
         if signed:
-            masses.append(log_ndtr(centre + margin))
+            masses.append(log_ndtr(centre + shift))
             noise = -inverse_log_ndtr(masses[-1] + log_u)
         built.append((centre + noise) / pivot)
         centres = centres - column * built[-1][..., None]
     v = torch.cat([torch.stack(built[::-1], -1), v], -1)
     mass = factor.new_zeros(factor.shape[:-2])
     if masses:
-        of_prior = log_ndtr(room)
+        of_prior = log_ndtr(margin)
         signed = (
             [of_prior]
             if sign[first:].all()

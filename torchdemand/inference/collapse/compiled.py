@@ -56,7 +56,7 @@ def collapse_chain(
     d_varying: np.ndarray,
     d_sources: np.ndarray,
 ) -> float:
-    """The log density, without u's own. `d_varying` is set, and `d_sources` added to.
+    """The log density, without the normal prior of u. `d_varying` is set, and `d_sources` added to.
 
     If `d_sources` is empty, the coefficients from `first` on are written to `local` and `shared`.
     Otherwise those are read: the gradients are of the density plus their products with the
@@ -89,8 +89,8 @@ def _blank(varying: np.ndarray, s: Structure) -> Chain:
 @inner
 def _write(each: Series, top: Shared, local: np.ndarray, shared: np.ndarray) -> None:
     for j in range(len(shared)):
-        shared[j] = top.step[j] * (top.room[j] + top.v[j])
+        shared[j] = top.step[j] * (top.margin[j] + top.v[j])
     for g in range(len(local)):
         b, lane = divmod(g, LANES)
         for j in range(local.shape[1]):
-            local[g, j] = each.step[b, j, lane] * (each.room[b, j, lane] + each.v[b, j, lane])
+            local[g, j] = each.step[b, j, lane] * (each.margin[b, j, lane] + each.v[b, j, lane])

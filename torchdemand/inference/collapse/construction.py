@@ -16,12 +16,12 @@ def construct(
     a: np.ndarray,
     first: int,
     sign: np.ndarray,
-    room: np.ndarray,
+    margin: np.ndarray,
     u: np.ndarray,
     v: np.ndarray,
     slopes: np.ndarray,
 ) -> float:
-    """Fill `v[first:len(sign)]` from `u`, last to first, keeping each signed v above `-room`.
+    """Fill `v[first:len(sign)]` from `u`, last to first, keeping each signed v above `-margin`.
 
     Returns Σ log p_j less the truncated priors' log normalisers. `slopes` keeps what the backward
     pass needs.
@@ -33,14 +33,14 @@ def construct(
             centre -= a[j, k] * v[k]
         noise = u[j]
         if sign[j] != 0:
-            limit = centre + a[j, j] * room[j]
-            log_p, log_u, log_prior = log_ndtr(limit), log_ndtr(-u[j]), log_ndtr(room[j])
+            limit = centre + a[j, j] * margin[j]
+            log_p, log_u, log_prior = log_ndtr(limit), log_ndtr(-u[j]), log_ndtr(margin[j])
             noise = -inverse_log_ndtr(log_p + log_u)
             total += log_p - log_prior
             slopes[j, 0] = math.exp(log_p + 0.5 * (noise * noise - u[j] * u[j]))
             slopes[j, 1] = -math.exp(log_u + 0.5 * (noise * noise - limit * limit))
             slopes[j, 2] = math.exp(log_phi(limit) - log_p)
-            slopes[j, 3] = math.exp(log_phi(room[j]) - log_prior)
+            slopes[j, 3] = math.exp(log_phi(margin[j]) - log_prior)
         v[j] = (centre + noise) / a[j, j]
     return total
 
@@ -50,24 +50,24 @@ def construct_backward(
     a: np.ndarray,
     first: int,
     sign: np.ndarray,
-    room: np.ndarray,
+    margin: np.ndarray,
     v: np.ndarray,
     slopes: np.ndarray,
     d_v: np.ndarray,
     d_u: np.ndarray,
-    d_room: np.ndarray,
+    d_margin: np.ndarray,
     d_rows: np.ndarray,
 ) -> None:
     """`d_rows` gets the gradient by each row's centre and pivot, for `spread_over_rows`."""
     for j in range(first, len(sign)):
         d_noise = d_v[j] / a[j, j]
-        d_centre, d_pivot, d_u[j], d_room[j] = d_noise, -d_noise * v[j], d_noise, 0.0
+        d_centre, d_pivot, d_u[j], d_margin[j] = d_noise, -d_noise * v[j], d_noise, 0.0
         if sign[j] != 0:
             d_u[j] = d_noise * slopes[j, 0]
             d_limit = d_noise * slopes[j, 1] + slopes[j, 2]
             d_centre += d_limit
-            d_pivot += d_limit * room[j]
-            d_room[j] = d_limit * a[j, j] - slopes[j, 3]
+            d_pivot += d_limit * margin[j]
+            d_margin[j] = d_limit * a[j, j] - slopes[j, 3]
         d_rows[j, 0], d_rows[j, 1] = d_centre, d_pivot
         for k in range(j + 1, len(v)):
             d_v[k] -= d_centre * a[j, k]

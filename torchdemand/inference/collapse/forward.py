@@ -72,11 +72,11 @@ def integrate(s: Structure, data: Constants, x: Chain, each: Series, top: Shared
 
 @inner
 def build(s: Structure, x: Chain, first: tuple[int, int], each: Series, top: Shared) -> float:
-    """Build the shared coefficients from u, and then the local ones. Returns their log mass."""
+    """Build the shared and then the local coefficients from u. Returns GHK's log weight."""
     k, m = len(s.local_row), len(s.shared_row)
     for j in range(m):
-        top.room[j] = x.shared[0, j] / top.step[j]
-    mass = construct(top.a, first[1], s.shared_sign, top.room, x.shared[2], top.v, top.slopes)
+        top.margin[j] = x.shared[0, j] / top.step[j]
+    mass = construct(top.a, first[1], s.shared_sign, top.margin, x.shared[2], top.v, top.slopes)
     for g in range(len(x.noise) if first[0] < k else 0):
         b, lane = divmod(g, LANES)
         for j in range(m):
@@ -85,12 +85,12 @@ def build(s: Structure, x: Chain, first: tuple[int, int], each: Series, top: Sha
             mean, parent = x.local[0, g, j], s.local_parent[j]
             if parent >= 0:
                 mean += x.shared[0, parent] + top.step[parent] * top.v[parent]
-            each.room[b, j, lane] = mean / each.step[b, j, lane]
+            each.margin[b, j, lane] = mean / each.step[b, j, lane]
         mass += construct(
             each.a[b, :, :, lane],
             first[0],
             s.local_sign,
-            each.room[b, :, lane],
+            each.margin[b, :, lane],
             x.local[2, g],
             each.v[b, :, lane],
             each.slopes[b, :, :, lane],

@@ -51,17 +51,19 @@ class Marginal:
     def coefficients(self, varying: Tensor, sources: Tensor) -> tuple[Tensor, ...]:
         """Every local and shared coefficient, built from u."""
         if self.compiled:
-            return self._values((as_array(varying), as_array(sources)), (0, 0))[1:]
+            return self.density_and_coefficients((as_array(varying), as_array(sources)), (0, 0))[1:]
         return self.batched((0, 0), varying.double(), sources.double())[1:]
 
-    def _values(self, inputs: Any, first: tuple[int, int]) -> tuple[Tensor, ...]:
+    def density_and_coefficients(self, inputs: Any, first: tuple[int, int]) -> tuple[Tensor, ...]:
         built = self._blank(len(inputs[0]))
         no_gradient = np.zeros((len(inputs[0]), 0, 0, 0)), np.zeros((len(inputs[0]), 0))
         density = self._run(*inputs, first, *built, *no_gradient)
         return density, *map(torch.from_numpy, built)
 
-    def _gradient(self, inputs: Any, *seeds: np.ndarray) -> tuple[Tensor, list[np.ndarray]]:
-        """The density, and its gradients, to which the coefficients' add with weights `seeds`."""
+    def density_and_gradients(
+        self, inputs: Any, *seeds: np.ndarray
+    ) -> tuple[Tensor, list[np.ndarray]]:
+        """The density, and the gradients of the density plus Σ `seeds` × coefficients."""
         grads = [np.empty(inputs[0].shape), np.zeros(inputs[1].shape)]
         return self._run(*inputs, self.first, *(seeds or self._blank(len(grads[0]))), *grads), grads
 
@@ -78,7 +80,9 @@ class Marginal:
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, marginal: Marginal, varying: Tensor, sources: Tensor) -> Tensor:
-        density, ctx.gradients = marginal._gradient((as_array(varying), as_array(sources)))
+        density, ctx.gradients = marginal.density_and_gradients(
+            (as_array(varying), as_array(sources))
+        )
         return density
 
     @staticmethod
@@ -91,7 +95,7 @@ class _WithCoefficients(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, marginal: Marginal, varying: Tensor, sources: Tensor) -> Any:
         ctx.marginal, ctx.inputs = marginal, (as_array(varying), as_array(sources))
-        return marginal._values(ctx.inputs, marginal.first)
+        return marginal.density_and_coefficients(ctx.inputs, marginal.first)
 
     @staticmethod
     @once_differentiable
@@ -99,7 +103,9 @@ class _WithCoefficients(torch.autograd.Function):
         ctx: Any, grad: Tensor, local: Tensor, shared: Tensor
     ) -> tuple[None, Tensor, Tensor]:
         seeds = as_array(local / grad[:, None, None]), as_array(shared / grad[:, None])
-        return None, *_weighted(ctx.marginal._gradient(ctx.inputs, *seeds)[1], grad.numpy())
+        return None, *_weighted(
+            ctx.marginal.density_and_gradients(ctx.inputs, *seeds)[1], grad.numpy()
+        )
 
 
 def _weighted(gradients: list[np.ndarray], weight: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -45,6 +45,7 @@ class Sources:
         self._constant = torch.cat([like.new_zeros(0), *(x.flatten() for x in constant.values())])
 
     def join(self, *further: Tensor) -> Tensor:
+        """What the readers give now, and then the `further` columns."""
         chains, columns = len(further[0]), []
         for reader, varies in self._live:
             tensors = reader()

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdemand.inference.hmc.ahead import transitions, worth_taking
+from torchdemand.inference.hmc.compiled import batch_length, transitions
 from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
 from torchdemand.inference.hmc.leapfrog import State, transition
 from torchdemand.inference.hmc.metric import Metric
@@ -15,7 +15,8 @@ from torchdemand.inference.target import Target
 TARGET_ACCEPT = 0.85
 _WINDOW_ENDS = (0.15, 0.4, 0.8)  # shares of the warm-up at which the metric is refitted
 _MAX_STEPS = 256
-_FIRST_READ, _READ_EVERY = 4, 16  # transitions since a refit, at which an accelerator is waited for
+# After each refit of the metric: when the host first waits for an accelerator, and then how often.
+_FIRST_READ, _READ_EVERY = 4, 16
 
 
 def laplace_draws(
@@ -24,7 +25,7 @@ def laplace_draws(
     """Draws from the Laplace approximation, its mode, and its metric."""
     mode = marginal_mode(target) if rescale else find_mode(target)
     metric = laplace_metric(target, mode)
-    return mode + metric.colour(torch.randn_like(mode.expand(count, -1))), mode, metric
+    return mode + metric.unwhiten(torch.randn_like(mode.expand(count, -1))), mode, metric
 
 
 class Hamiltonian:
@@ -41,7 +42,7 @@ class Hamiltonian:
     ) -> None:
         self.target_accept = target_accept
         state, centre = State.at(target, x), State.at(target, mode.expand_as(x))
-        # Far from normal, a Laplace draw can land where no step is accepted: pull it in.
+        # Far from normal, a Laplace draw can land where no step is accepted: whiten_gradient it in.
         for _ in range(8):
             near = state.density > centre.density - 10 - 1.5 * target.dimension
             if near.all():
@@ -53,16 +54,17 @@ class Hamiltonian:
         self._refits = {warmup - round(share * warmup) for share in _WINDOW_ENDS}
         self._window: list[State] = []
         self._log_steps: list[float] = []
-        # An accelerator tunes the step itself between reads, so only the number of steps lags.
+        # Changes to the log step that are still on the device. The step size includes them at once,
+        # and the number of steps once the host has read them.
         self._unread: list[Tensor] = []
         # Transitions that are made but not yet handed out, the next one last.
-        self._ahead: list[tuple[State, Stats]] = []
+        self._pending: list[tuple[State, Stats]] = []
 
     def advance(self) -> Stats:
-        if not self._ahead:
+        if not self._pending:
             is_single = self._remaining or self.target.program is None
-            self._ahead = [self._move()] if is_single else self._compiled_moves()[::-1]
-        self.state, stats = self._ahead.pop()
+            self._pending = [self._move()] if is_single else self._compiled_moves()[::-1]
+        self.state, stats = self._pending.pop()
         if self._remaining:
             self._adapt(stats["acceptance"])
         return stats
@@ -72,19 +74,20 @@ class Hamiltonian:
         return self.target.reach * self.length / self.step
 
     def _jittered(self, *count: int) -> tuple[Tensor, list[int]]:
-        """Each chain's step, `[*count, chain, 1]`, and each transition's number of them."""
+        """Each chain's step, `[*count, chain, 1]`, and each transition's number of steps."""
         jitter = 0.5 + torch.rand(count, device="cpu", dtype=torch.float64).flatten()
         steps = (jitter * self._usual_steps).round().clamp(1, _MAX_STEPS).long().tolist()
-        # A step of its own lets a chain leave a narrow region where the common step is too long.
+        # A step size for each chain lets one leave a region too narrow for the common step.
         uniform = torch.rand_like(self.state.x[:, :1].expand(*count, -1, -1))
         return self.step * (0.7 + 0.6 * uniform), steps
 
     def _compiled_moves(self) -> list[tuple[State, Stats]]:
-        count = worth_taking(self.target, len(self.state.x), self._usual_steps)
+        assert self.target.program is not None
+        count = batch_length(self.target.program, len(self.state.x), self._usual_steps)
         step, steps = self._jittered(count)
         made = transitions(self.target, self.metric, self.state, step, steps)
         return [
-            _described(*each, size, length)
+            _with_stats(*each, size, length)
             for each, size, length in zip(made, step, steps, strict=True)
         ]
 
@@ -97,7 +100,7 @@ class Hamiltonian:
         alike = all(len(value) == 1 for value in self.target.held.values())
         retry = alike and self.state.x.is_cpu and not self._remaining
         made = transition(self.target, self.metric, self.state, step, steps, retry=retry)
-        return _described(*made, step, steps)
+        return _with_stats(*made, step, steps)
 
     def _adapt(self, acceptance: Tensor) -> None:
         self._remaining -= 1
@@ -124,14 +127,14 @@ class Hamiltonian:
             self._window = []
 
     def _read_changes(self) -> None:
-        """Bring the host's step up to date with the changes in its log."""
+        """Apply to `step` the changes that were made on the device."""
         for change in torch.stack(self._unread).tolist():
             self.step *= math.exp(change)
             self._log_steps.append(math.log(self.step))
         self._unread = []
 
 
-def _described(
+def _with_stats(
     state: State, acceptance: Tensor, diverging: Tensor, step: Tensor, steps: int
 ) -> tuple[State, Stats]:
     return state, {

@@ -15,7 +15,7 @@ from torchdemand.inference.target import Target, Values
 from torchdemand.modules.model import Model
 
 _START_DRAWS = 60
-_DECODE_CELLS = 200_000
+_COLLECTED_CELLS = 200_000
 
 
 class HMC(BatchedKernel):
@@ -64,12 +64,12 @@ class HMC(BatchedKernel):
             start = laplace_draws(self.target, chains)
         else:
             self.target = Target(model, panel, bounded=self.reflect)
-            start = self._borrowed_start(panel, chains)
+            start = self._uncollapsed_start(panel, chains)
         self.chains = Hamiltonian(self.target, *start, warmup, self.target_accept)
         self._kept: list[Tensor] = []
 
-    def _borrowed_start(self, panel: Panel, chains: int) -> tuple[Tensor, Tensor, Metric]:
-        """Without the collapse the mode is no guide, so start from a posterior that has one."""
+    def _uncollapsed_start(self, panel: Panel, chains: int) -> tuple[Tensor, Tensor, Metric]:
+        """The joint mode lies in a funnel, so start from the collapsed posterior or from Gibbs."""
         if self.module.default_method == "gibbs":
             values = starting_values(self.module, panel, _START_DRAWS, 0)
         else:
@@ -98,7 +98,7 @@ class HMC(BatchedKernel):
         chunks = [
             self.target.values(part)
             for part in x.flatten(0, 1).split(
-                max(_DECODE_CELLS // self.target.batch.target.numel(), 4)
+                max(_COLLECTED_CELLS // self.target.batch.target.numel(), 4)
             )
         ]
         return {

@@ -1,17 +1,11 @@
 """The posterior mode and the curvature there, from which other engines start."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
-import scipy.optimize
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdemand.core.curvature import HessianProbe
+from torchdemand.core.minimize import minimize
 from torchdemand.core.param import Param
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.rescaling import Rescaling
@@ -25,36 +19,6 @@ _ALL_DENSE = 64  # up to this dimension, series' own coordinates join the dense 
 _LEAST_CURVATURE = 0.5  # unconstrained coordinates have priors about one unit wide
 
 
-def minimize(
-    objective: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, **options: Any
-) -> tuple[Tensor, scipy.optimize.OptimizeResult]:
-    """Run a SciPy optimiser on a tensor function that returns its value and gradient."""
-
-    def tensor(point: np.ndarray) -> Tensor:
-        return torch.from_numpy(point.copy()).to(start).reshape(start.shape)
-
-    def wrapped(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, grad = objective(tensor(point))
-        # One copy, since each makes an accelerator wait.
-        both = torch.cat([value.double().reshape(1), grad.double().flatten()]).cpu().numpy()
-        if not np.isfinite(both).all():
-            return 1e30, np.zeros_like(point)  # a large finite value makes the line search retreat
-        return float(both[0]), both[1:]
-
-    # SciPy's BLAS threads would spin against torch's between the calls.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        result = scipy.optimize.minimize(
-            wrapped, start.double().cpu().numpy().ravel(), jac=True, **options
-        )
-    return tensor(result.x), result
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    """Finding them means looking through every library that is loaded."""
-    return ThreadpoolController()
-
-
 def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) -> Tensor:
     """The mode, after giving a `Rescaling` to each normal coefficient whose prior is learned."""
     learned = [param for param in target.free if param.has_learned_prior and param.is_gaussian]
@@ -65,16 +29,16 @@ def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6
     x = find_mode(target, iterations, tolerance, x)
     for _ in range(max(_RESCALINGS * bool(learned), target.refinements)):
         target.refine(x)
-        # What a level says about its parent depends on its own coordinates, so it comes first.
+        # A parent's approximation depends on its children's coordinates, so they come first.
         for param in reversed(learned):
             x = target.rescale(x, _approximation(target, x, param))
-        x = _climb(target, x, 2 * iterations, tolerance)
+        x = _ascend(target, x, 2 * iterations, tolerance)
     return x
 
 
 def _approximation(target: Target, x: Tensor, param: Param) -> Rescaling:
-    """From the diagonal of the Hessian: exact for a few elements, and else by random probes."""
-    value, size = target._unpack(x)[0][param], param.shape.numel()
+    """A rescaling from the Hessian's diagonal, which random probes estimate if it is long."""
+    value, size = target.unpack(x)[0][param], param.shape.numel()
     if size <= _MOST_EXACT:
         probes = torch.eye(size, dtype=x.dtype, device=x.device)
     else:
@@ -91,7 +55,7 @@ def _approximation(target: Target, x: Tensor, param: Param) -> Rescaling:
     return Rescaling(param, precision, linear * (precision > 0))
 
 
-def _climb(target: Target, start: Tensor, steps: int, tolerance: float) -> Tensor:
+def _ascend(target: Target, start: Tensor, steps: int, tolerance: float) -> Tensor:
     count, rest = target.dimension - target.unsearched, (0, target.unsearched)
 
     def objective(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,9 +80,9 @@ def find_mode(
             "Check custom terms and priors."
         )
     # The starts climb as one batch, which costs little more than one of them alone.
-    ends = _climb(target, starts[finite], iterations // 2, tolerance)
+    ends = _ascend(target, starts[finite], iterations // 2, tolerance)
     best = ends[target.value_and_grad(ends)[0].argmax()][None]
-    return _climb(target, best, iterations, tolerance)
+    return _ascend(target, best, iterations, tolerance)
 
 
 def dense_count(target: Target) -> int:

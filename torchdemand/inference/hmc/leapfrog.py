@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdemand.inference.hmc.compiled import run_leapfrog
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.target import Target
 
@@ -69,7 +68,7 @@ def second_try(
 ) -> tuple[State, Tensor]:
     """Delayed rejection (Modi, Barnett and Carpenter), which frees a chain from a narrow region.
 
-    The way back must be as likely, so a coarse trajectory from the proposal has to fail as well.
+    For detailed balance, a coarse trajectory back from the proposal has to fail as well.
     """
     proposal, end, error = _trajectory(
         target, metric, state, momentum, step / _FINER, steps * _FINER
@@ -88,8 +87,8 @@ def _trajectory(
     if target.program is None:
         proposal, momentum = leapfrog(target, metric, state, momentum, step, steps)
     else:
-        *ends, momentum = run_leapfrog(
-            target.program, metric, state.x, state.grad, momentum, step, steps
+        *ends, momentum = target.program.leapfrog(
+            metric, state.x, state.grad, momentum, step, steps
         )
         proposal = State(*ends)
     error = 0.5 * momentum.square().sum(-1) - proposal.density - energy
@@ -101,12 +100,14 @@ def leapfrog(
 ) -> tuple[State, Tensor]:
     bounds = target.bounds() if target.bounded else None
     for index in range(steps):
-        momentum = momentum.addcmul(step, metric.pull(state.grad), value=1 if index else 0.5)
-        x = state.x.addcmul(step, metric.colour(momentum))
+        momentum = momentum.addcmul(
+            step, metric.whiten_gradient(state.grad), value=1 if index else 0.5
+        )
+        x = state.x.addcmul(step, metric.unwhiten(momentum))
         if bounds is not None:
             x, momentum = reflect(x, momentum, *bounds)
         state = State.at(target, x)
-    return state, momentum.addcmul(step, metric.pull(state.grad), value=0.5)
+    return state, momentum.addcmul(step, metric.whiten_gradient(state.grad), value=0.5)
 
 
 def reflect(x: Tensor, momentum: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

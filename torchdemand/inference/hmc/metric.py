@@ -13,11 +13,11 @@ class Metric:
     dense: Tensor
     diagonal: Tensor
 
-    def colour(self, z: Tensor) -> Tensor:
-        """A whitened step, as a step in x."""
+    def unwhiten(self, z: Tensor) -> Tensor:
+        """A step in z, as a step in x."""
         return self._apply(z, self.dense.T, self.diagonal)
 
-    def pull(self, grad: Tensor) -> Tensor:
+    def whiten_gradient(self, grad: Tensor) -> Tensor:
         """A gradient by x, as a gradient by z."""
         return self._apply(grad, self.dense, self.diagonal)
 
@@ -31,8 +31,10 @@ class Metric:
         posterior it is exact from few draws, as the errors in the two covariances cancel.
         """
         count = len(self.dense)
-        z, g = (v.double() - v.double().mean(0) for v in (self.whiten(x), self.pull(grad)))
-        # A few imagined draws from the current metric keep unexplored directions as they were.
+        z, g = (
+            v.double() - v.double().mean(0) for v in (self.whiten(x), self.whiten_gradient(grad))
+        )
+        # A few pseudo-draws from the current metric keep unexplored directions as they were.
         prior = 1e-3 * len(z) + 0.05 * count
         eye = prior * torch.eye(count, dtype=z.dtype, device=z.device)
         spread, curvature = (v[:, :count].T @ v[:, :count] + eye for v in (z, g))

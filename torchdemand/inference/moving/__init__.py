@@ -1,7 +1,7 @@
 """HMC for a model with a moving baseline.
 
 A shared baseline ties every series' coefficients together, so the collapse's arrowhead is lost. The
-baseline itself is integrated out, and takes with it the constant, the trend and the seasons, which
-are what most coefficients are correlated with. Those stay in the sampler, in coordinates that the
-data inform one at a time: `sweep` for signed ones, and `Rescaling` for the others.
+baseline itself is integrated out, with the constant, the trend and the seasons, which most
+coefficients are correlated with. The coefficients stay in the sampler, in nearly independent
+coordinates: `TotalAndShares` for signed ones, and `Rescaling` for the others.
 """

@@ -12,17 +12,19 @@ from torchdemand.modules.baseline.process import Grid
 
 
 class NormalErrors(NamedTuple):
+    """On a panel without gaps."""
+
     grid: Grid
     settings_at: np.ndarray
 
 
-class Gaps(NamedTuple):
-    """A gap is filled with the mean of its period, its series' usual distance, and a slot."""
+class GappedErrors(NamedTuple):
+    """A gap holds its period's mean, plus its series' mean deviation, plus a sampled error."""
 
     grid: Grid
     settings_at: np.ndarray
     cells: np.ndarray  # [gap, 2]: series and period
-    at: np.ndarray  # [gap]
+    at: np.ndarray  # [gap] the sampled errors
     cluster: np.ndarray  # [series]
     across: np.ndarray  # [series, period] weights of a period's mean
     along: np.ndarray  # [series, period] weights of a series' mean
@@ -35,45 +37,45 @@ def normal_density(
     slots: np.ndarray,
     d_slots: np.ndarray,
     residual: np.ndarray,
-    kept: Factored,
+    factors: Factored,
 ) -> float:
-    return process_of(errors.grid, errors.settings_at, slots, d_slots, residual, kept)
+    return filtered_density(errors.grid, errors.settings_at, slots, d_slots, residual, factors)
 
 
 @no_allocation
-def filled_density(
-    gaps: Gaps,
+def gapped_density(
+    gaps: GappedErrors,
     tape: Any,
     slots: np.ndarray,
     d_slots: np.ndarray,
     residual: np.ndarray,
-    kept: Factored,
+    factors: Factored,
 ) -> float:
     _fill(gaps, slots, residual)
-    density = process_of(gaps.grid, gaps.settings_at, slots, d_slots, residual, kept)
+    density = filtered_density(gaps.grid, gaps.settings_at, slots, d_slots, residual, factors)
     _fill_backward(gaps, d_slots, residual)
     return density
 
 
 @inner
-def process_of(
+def filtered_density(
     grid: Grid,
     at: np.ndarray,
     slots: np.ndarray,
     d_slots: np.ndarray,
     residual: np.ndarray,
-    kept: Factored,
+    factors: Factored,
 ) -> float:
     """`panel_density`, with its settings in slots."""
     settings, grad = np.empty(len(at)), np.empty(len(at))
     gather(slots, at, settings)
-    density = panel_density(grid, residual, settings, grad, kept)
+    density = panel_density(grid, residual, settings, grad, factors)
     scatter(grad, at, d_slots)
     return density
 
 
 @inner
-def _fill(gaps: Gaps, slots: np.ndarray, residual: np.ndarray) -> None:
+def _fill(gaps: GappedErrors, slots: np.ndarray, residual: np.ndarray) -> None:
     series, periods = residual.shape
     means, offsets = np.empty((series, periods)), np.empty(series)
     fill(means, 0.0)
@@ -88,7 +90,7 @@ def _fill(gaps: Gaps, slots: np.ndarray, residual: np.ndarray) -> None:
 
 
 @inner
-def _fill_backward(gaps: Gaps, d_slots: np.ndarray, grad: np.ndarray) -> None:
+def _fill_backward(gaps: GappedErrors, d_slots: np.ndarray, grad: np.ndarray) -> None:
     series, periods = grad.shape
     means, offsets = np.empty((series, periods)), np.empty(series)
     fill(means, 0.0)

@@ -1,4 +1,4 @@
-"""Any other errors in a compiled trajectory, by the normal surrogate that `surrogate` describes.
+"""Errors that are not normal, in a compiled trajectory, by the method of `surrogate.py`.
 
 Below, the surrogate's residuals are r = B z for standard normal z, so that Σ = B B'. Each copy of
 the process has a row of `loadings`, which are standard deviations, and a row of z.
@@ -11,8 +11,8 @@ import numpy as np
 
 from torchdemand.core.jit.algebra import dot, fill, gather, scatter
 from torchdemand.core.jit.compiled import inner, no_allocation, span
-from torchdemand.inference.moving.normal_errors import process_of
-from torchdemand.inference.tape.playing import replay, replay_backward
+from torchdemand.inference.compiled.tape.interpreter import replay, replay_backward
+from torchdemand.inference.moving.normal_errors import filtered_density
 from torchdemand.modules.baseline.compiled import panel_solve
 from torchdemand.modules.baseline.kalman import Factored
 from torchdemand.modules.baseline.process import Grid
@@ -37,7 +37,7 @@ class OtherErrors(NamedTuple):
     copies: Copies
     first: int  # the slot at which z begins: every cell's error, and then the copies' rows
     width_at: np.ndarray  # [series] the surrogate's errors' standard deviation
-    # The tape's last part starts from these two, `[series, period]`, and gives the log weight.
+    # The tape's last section starts from these two, `[series, period]`, and gives the log weight.
     error_at: np.ndarray  # the errors over their width
     residual_at: np.ndarray
     weight_at: int
@@ -50,26 +50,26 @@ def other_density(
     slots: np.ndarray,
     d_slots: np.ndarray,
     residual: np.ndarray,
-    kept: Factored,
+    factors: Factored,
 ) -> float:
     for s in range(len(residual)):
         for t in span(0, residual.shape[1]):
             slots[errors.residual_at[s, t]] = residual[s, t]
-    density = process_of(errors.grid, errors.settings_at, slots, d_slots, residual, kept)
-    _condition(errors, slots, kept)
+    density = filtered_density(errors.grid, errors.settings_at, slots, d_slots, residual, factors)
+    _condition(errors, slots, factors)
     replay(tape, np.int64(2), slots)
     d_slots[errors.weight_at] += 1
     replay_backward(tape, np.int64(2), slots, d_slots)
-    _condition_backward(errors, slots, d_slots, residual, kept)
+    _condition_backward(errors, slots, d_slots, residual, factors)
     return density + slots[errors.weight_at]
 
 
 @inner
-def _condition(errors: OtherErrors, slots: np.ndarray, kept: Factored) -> None:
+def _condition(errors: OtherErrors, slots: np.ndarray, factors: Factored) -> None:
     """Set the errors' part of z + B'v, and keep v = Σ⁻¹(r - B z)."""
     (series, periods), copies = errors.error_at.shape, errors.copies
     of_errors, z = _noise(errors, slots)
-    v, loadings = kept.solved, np.empty(copies.loading_at.shape[1])
+    v, loadings = factors.solved, np.empty(copies.loading_at.shape[1])
     paths = np.empty((len(z), periods))
     for index in range(len(z)):
         gather(slots, copies.loading_at[index], loadings)
@@ -79,7 +79,7 @@ def _condition(errors: OtherErrors, slots: np.ndarray, kept: Factored) -> None:
         gather(slots, errors.residual_at[s], v[s])
         for t in span(0, periods):
             v[s, t] -= paths[s, t] + width * of_errors[s, t] + (shared >= 0) * paths[shared, t]
-    _solve(errors, slots, v, kept)
+    _solve(errors, slots, v, factors)
     for s in range(series):
         width = slots[errors.width_at[s]]
         for t in span(0, periods):
@@ -88,19 +88,23 @@ def _condition(errors: OtherErrors, slots: np.ndarray, kept: Factored) -> None:
 
 @inner
 def _condition_backward(
-    errors: OtherErrors, slots: np.ndarray, d_slots: np.ndarray, slope: np.ndarray, kept: Factored
+    errors: OtherErrors,
+    slots: np.ndarray,
+    d_slots: np.ndarray,
+    slope: np.ndarray,
+    factors: Factored,
 ) -> None:
     """With u = Σ⁻¹ times the gradient by v, that is u'dr - u'B dz - u'dB (z + B'v) - v'dB B'u."""
     (series, periods), copies = errors.error_at.shape, errors.copies
     (of_errors, z), (d_errors, d_z) = _noise(errors, slots), _noise(errors, d_slots)
-    u, v = np.empty((series, periods)), kept.solved
+    u, v = np.empty((series, periods)), factors.solved
     for s in range(series):
         gather(d_slots, errors.error_at[s], u[s])
         d_slots[errors.width_at[s]] += dot(u[s], v[s])
         for t in span(0, periods):
             d_errors[s, t] += u[s, t]
             u[s, t] *= slots[errors.width_at[s]]
-    _solve(errors, slots, u, kept)
+    _solve(errors, slots, u, factors)
 
     # What each copy sees of -u and of v.
     pulls = np.empty((2, len(z), periods))
@@ -122,7 +126,7 @@ def _condition_backward(
         gather(slots, copies.loading_at[index], loadings)
         for side in range(2):
             _transposed(copies, loadings, pulls[side, index], by[side])
-        # `by` is without the loadings, so that dividing by one is never needed.
+        # `by` leaves out the loadings, since a loading may be zero and so cannot be divided out.
         first = 0
         for part in range(count):
             if part != _PERSISTENCE:
@@ -149,10 +153,10 @@ def _noise(errors: OtherErrors, slots: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 @inner
-def _solve(errors: OtherErrors, slots: np.ndarray, rows: np.ndarray, kept: Factored) -> None:
+def _solve(errors: OtherErrors, slots: np.ndarray, rows: np.ndarray, factors: Factored) -> None:
     settings = np.empty(len(errors.settings_at))
     gather(slots, errors.settings_at, settings)
-    panel_solve(errors.grid, rows, settings, kept)
+    panel_solve(errors.grid, rows, settings, factors)
 
 
 @inner

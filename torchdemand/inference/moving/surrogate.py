@@ -19,10 +19,11 @@ from torch import Tensor
 from torchdemand.core.param import Param, substitute
 from torchdemand.core.runtime import first_order
 from torchdemand.inference.anatomy import Anatomy
+from torchdemand.inference.compiled.tape.recording import Tape
 from torchdemand.inference.moving.other_errors import Copies, OtherErrors
 from torchdemand.inference.moving.target import MovingTarget
-from torchdemand.inference.tape.recording import Tape
 from torchdemand.inference.target import Values
+from torchdemand.modules.baseline.batched import simulate, split_settings
 from torchdemand.modules.baseline.process import (
     LEVEL,
     PASSING,
@@ -50,26 +51,28 @@ class SurrogateTarget(MovingTarget):
         self.pseudo = torch.where(self.batch.observed, working, self.usual)
         self.everywhere = torch.ones_like(self.batch.observed)
         self.grid = self.term.grid(self.data, self.everywhere)[0]
+        # Skip the baseline, since the normal prior on z already accounts for it.
+        self.calibrated_terms = [term for term in self.calibrated_terms if term is not self.term]
 
     def _extra_coordinates(self) -> tuple[int, int]:
         self.free = [param for param in self.free if param is not self.term.latent]
-        (series, periods), shares = self.batch.target.shape, hasattr(self.term, "shared")
+        (series, periods), shares = self.batch.target.shape, self.term.shares
         self.copies = series + shares * (int(self.term.cluster.max()) + 1)
         self.unsearched = series * periods + self.copies * (3 * periods + 1 + self.term.seasons)
         return 0, self.unsearched
 
     def refine(self, x: Tensor) -> None:
         """Move the pseudo-data to where the surrogate's slope at x's path is the likelihood's."""
-        values, pieces = self._unpack(self._natural(x)[0])
+        values, pieces = self.unpack(self.unconstrained(x)[0])
         with substitute(values), first_order(False):
             error = self._conditioned(pieces[-1])[1]
             width = self._width()[..., None] * self.data["size"]
             predictor = self.pseudo - width * error
             with torch.enable_grad():
-                density = self._cells(predictor.requires_grad_()).sum()
+                density = self._cell_densities(predictor.requires_grad_()).sum()
                 (slope,) = torch.autograd.grad(density, predictor)
         self.pseudo = (predictor.detach() + width**2 * slope)[0]
-        self.program = None
+        self._discard_program()
 
     def _completed(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> dict[Param, Tensor]:
         with substitute(values):
@@ -80,11 +83,6 @@ class SurrogateTarget(MovingTarget):
         residual, error = self._conditioned(pieces[-1])
         marginal = self.term.log_density(self.data, residual, self.everywhere, self._settings())
         return marginal + self._log_weight(error)
-
-    def _log_calibration(self) -> Any:
-        """The baseline's own is the path's prior, which is z's."""
-        others = (term for term in self.model.calibrated_terms if term is not self.term)
-        return sum(term.log_calibration(self.model.training_what_if) for term in others)
 
     def _width(self) -> Tensor:
         """The standard deviation of the surrogate's errors, in units of the size, by series."""
@@ -98,15 +96,15 @@ class SurrogateTarget(MovingTarget):
         return width.expand(*width.shape[:-1], len(self.usual))
 
     def _settings(self) -> Tensor:
-        """The process's, with the surrogate's errors added to its white noise."""
-        own, shared, nugget = _parts(self.term.settings())
+        """The process's settings, with the surrogate's errors added to its white noise."""
+        own, shared, nugget = split_settings(self.term.settings())
         noise = (nugget**2 + self._width() ** 2).sqrt()
         shrunk = own[..., LEVEL:PERSISTENCE] * (nugget / noise)[..., :1] ** 2
         return torch.cat([own[..., :LEVEL], shrunk, own[..., PERSISTENCE:], shared, noise], -1)
 
     def _loadings(self) -> Tensor:
         """`[chain, copy, loading]`, as `other_errors` lays them out."""
-        own, shared, nugget = _parts(self.term.settings())
+        own, shared, nugget = split_settings(self.term.settings())
         spectra = torch.from_numpy(yearly_spectra(self.term.seasons)).to(self.pseudo)
 
         def rows(v: Tensor, size: Tensor) -> Tensor:
@@ -127,12 +125,11 @@ class SurrogateTarget(MovingTarget):
         of_errors = z[:, : series * periods].reshape(len(z), series, periods)
         rows = z[:, series * periods :].reshape(len(z), self.copies, -1)
         rows = torch.cat([rows[..., : 3 * periods], rows[..., 3 * periods :].roll(-1, -1)], -1)
-        own, shared, nugget = _parts(self.term.settings().double().expand(len(z), -1))
-        drawn = nugget[..., None] * sum(
-            self.term._simulated(own, rows[:, :series].double(), periods)
-        )
+        own, shared, nugget = split_settings(self.term.settings().double().expand(len(z), -1))
+        calendar = self.grid.season, self.grid.clock
+        drawn = nugget[..., None] * sum(simulate(own, rows[:, :series].double(), *calendar))
         if self.copies > series:
-            common = sum(self.term._simulated(shared, rows[:, series:].double(), periods))
+            common = sum(simulate(shared, rows[:, series:].double(), *calendar))
             drawn = drawn + common[:, self.term.cluster]  # type: ignore[index]
         left, is_needed = residual - drawn - width * of_errors, torch.is_grad_enabled()
         with torch.enable_grad(), first_order(False):
@@ -141,26 +138,25 @@ class SurrogateTarget(MovingTarget):
             (slope,) = torch.autograd.grad(density.sum(), left, create_graph=is_needed)
         return residual, (of_errors - width * slope).to(z.dtype)
 
-    def _cells(self, predictor: Tensor) -> Tensor:
+    def _cell_densities(self, predictor: Tensor) -> Tensor:
         batch = self.batch
         return self.term.cell_densities(self.data, predictor, batch.target, batch.observed)
 
     def _log_weight(self, error: Tensor) -> Tensor:
+        """The log of the true likelihood over the surrogate's, at a draw of its errors."""
         width = self._width()
-        cells = self._cells(self.pseudo - width[..., None] * self.data["size"] * error)
+        cells = self._cell_densities(self.pseudo - width[..., None] * self.data["size"] * error)
         return (cells + 0.5 * error * error).sum((-2, -1)) + error.shape[-1] * width.log().sum(-1)
 
     def _traced_target(self) -> tuple[Tensor, Tensor]:
         return self.pseudo, self.everywhere
 
-    def _traced_prior(self, pieces: list[Tensor]) -> Any:
-        return 0
-
     def _traced_errors(
         self, tape: Tape, values: dict[Param, Tensor], pieces: list[Tensor]
     ) -> OtherErrors:
         settings, loadings, width = self._settings(), self._loadings(), self._width()
-        error, residual = tape.later(1, *self.pseudo.shape), tape.outside(1, *self.pseudo.shape)
+        tape.begin_section()
+        error, residual = (tape.placeholder(1, *self.pseudo.shape) for _ in range(2))
         values[self.term.latent] = residual - width[..., None] * error
         series, cluster = len(self.usual), self.term.cluster.numpy()
         copies = Copies(
@@ -180,8 +176,3 @@ class SurrogateTarget(MovingTarget):
             tape.slots(residual)[0],
             int(tape.slots(self._log_weight(error))[0]),
         )
-
-
-def _parts(settings: Tensor) -> tuple[Tensor, ...]:
-    """The own process's, the shared one's, and the noise."""
-    return settings.tensor_split([PERSISTENCE + 1, 2 * PERSISTENCE + 2], -1)

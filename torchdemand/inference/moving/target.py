@@ -8,48 +8,42 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.jit.compiled import as_array, enabled
+from torchdemand.core.jit.compiled import as_array
 from torchdemand.core.param import SERIES, Param, substitute
-from torchdemand.core.runtime import first_order
 from torchdemand.inference.anatomy import Anatomy
-from torchdemand.inference.moving.normal_errors import Gaps, NormalErrors
-from torchdemand.inference.moving.program import Program
-from torchdemand.inference.moving.sweep import Sweep, divided
-from torchdemand.inference.moving.tracing import traced_program
-from torchdemand.inference.tape.recording import Tape
-from torchdemand.inference.target import Target, Values
-from torchdemand.modules.baseline.path import WEEKS
-from torchdemand.modules.baseline.process import LEVEL, PASSING
+from torchdemand.inference.compiled.tape.recording import Tape
+from torchdemand.inference.moving.coordinates import TotalAndShares, white_and_passing
+from torchdemand.inference.moving.likelihood import FilteredLikelihood
+from torchdemand.inference.moving.normal_errors import GappedErrors, NormalErrors
+from torchdemand.inference.target import Target, Values, joined
+from torchdemand.modules.baseline.batched import split_settings
+from torchdemand.modules.baseline.compiled import nanoseconds
+from torchdemand.modules.baseline.process import LEVEL, PASSING, WEEKS
+from torchdemand.modules.baseline.protocol import overrides_form, state_space_baselines
 from torchdemand.modules.predictor import is_additive
-from torchdemand.modules.term import is_as_declared
 
-_ALL_DENSE, _DENSE_GAPS = 300, 1000
+_ALL_DENSE, _DENSE_GAPS = 300, 1000  # the most coordinates, and gaps, that all get a dense metric
 _PERSISTENCE = 0.65  # a typical one, from week to week
 
 
-def moving_obstacles(anatomy: Anatomy) -> list[str]:
-    """What keeps the baseline from being integrated out in compiled trajectories."""
-    ((baseline, term),) = anatomy.model.terms_with("process").items()
-    if not is_additive(anatomy.model):
-        return [f"{type(anatomy.model).__name__} combines its terms in its own way"]
-    is_plain = is_as_declared(term, "log_likelihood", "log_density")
-    return [] if is_plain else [f"term {baseline!r} changes the process"]
-
-
 class MovingTarget(Target):
-    """x has a coordinate for each gap, which fills it so that the panel is full."""
+    """The baseline is integrated out. The filter needs a full panel, so x also fills the gaps.
+
+    A *gap* is a cell that a series lacks while another series of its cluster has that period.
+    """
 
     reach = 1.4  # scales that can shrink to nothing have long tails
     most_dense = 1500
 
     def __init__(self, anatomy: Anatomy, batch: Any, held: Values | None) -> None:
-        super().__init__(model := anatomy.model, batch, held=held)
-        ((self.name, self.term),) = model.terms_with("process").items()
-        self.anatomy, self.data = anatomy, self.batch.terms[self.name]
+        model = anatomy.model
+        super().__init__(model, batch, held=held, compiles=not anatomy.training)
+        ((self.name, self.term),) = state_space_baselines(model).items()
+        self.compiled_media = anatomy.built_in_media()
+        self.data = self.batch.terms[self.name]
         linear = [k for k in anatomy.terms if k != self.name and not anatomy.form_obstacle(k)]
-        self.linear = linear
-        self.sweeps = {
-            name: Sweep(param, self.free)
+        self.totals = {
+            name: TotalAndShares(param, self.free)
             for name in linear
             if (param := model.terms[name].coefficient).signs is not None
             and param in self.free
@@ -57,24 +51,24 @@ class MovingTarget(Target):
             and param.has_normal_prior
             and "item" not in param.dims
         }
-        self.varying = [name for name in linear if not anatomy.has_fixed_features(name)]
-        self.unscalable = {param for sweep in self.sweeps.values() for param in sweep.params}
+        self.fixed = [name for name in linear if anatomy.has_fixed_features(name)]
+        self.unscalable = {param for each in self.totals.values() for param in each.params}
 
-        self.rivals = self._rivals()
-        self.fresh = math.log1p(-(_PERSISTENCE ** (2 * WEEKS / self.term.per_year)))
+        self.confounded = self._confounded_scales()
+        #: The log of the share of the passing part's variance that is new in each period.
+        self.log_new_share = math.log1p(-(_PERSISTENCE ** (2 * WEEKS / self.term.per_year)))
 
         observed = self.batch.observed
         self.gaps = torch.zeros_like(observed)
-        if is_as_declared(self.term, "log_likelihood") and not self.term.calibrated:
+        if not (overrides_form(self.term, "log_likelihood") or self.term.samples_path):
             self.gaps = torch.from_numpy(self.term.grid(self.data, observed)[1]).to(model.device)
         self.filled, self.at_gaps = observed | self.gaps, self.gaps.nonzero().unbind(-1)
         self.same = (self.term.cluster[:, None] == self.term.cluster).to(self.batch.target)
         known = observed.to(self.same)
+        # The weights of a cell in its period's mean, and in its series' mean.
         self.across = known / (self.same @ known).clamp_min(1)
         self.along = known / known.sum(-1, keepdim=True).clamp_min(1)
         self._order_coordinates(len(observed))
-        torch_only = held or anatomy.training or not (enabled() and observed.is_cpu)
-        self.compilable = not (torch_only or moving_obstacles(anatomy))
 
     def _order_coordinates(self, series: int) -> None:
         """Put first, where the metric is dense, the coordinates that move together.
@@ -95,41 +89,19 @@ class MovingTarget(Target):
         self.gap_piece = 0 if gaps <= _DENSE_GAPS else -1
         return (gaps, 0) if self.gap_piece == 0 else (0, gaps)
 
-    def _traced_program(self) -> Program:
-        return traced_program(self)
-
-    def _value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def torch_value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             density = self.log_density(leaf := x.detach().requires_grad_())
             return density.detach(), torch.autograd.grad(density.sum(), leaf)[0]
 
-    def log_density(self, x: Tensor) -> Tensor:
-        natural, stretch = self._natural(x)
-        assert self._fixed is not None
-        return (
-            self._log_density(*self._unpack(natural))
-            + self._fixed.value_and_grad(natural)[0]
-            + stretch
-        )
-
-    def _log_density(
-        self, values: dict[Param, Tensor], pieces: list[Tensor], without: Param | None = None
-    ) -> Tensor:
-        with substitute(values):
-            density = self._log_likelihood(values, pieces)
-            return self._add_log_prior(density, values, pieces, without) + self._log_calibration()
-
-    def _log_calibration(self) -> Any:
-        return self.model.log_calibration()
-
-    def slope(self, x: Tensor, param: Param, value: Tensor) -> Tensor:
-        with first_order(not self.compilable):
-            return super().slope(self._natural(x)[0], param, value)
+    def _prefers_compiled_terms(self) -> bool:
+        """Beside a program, torch gives only a few gradients, which do not pay for compiling."""
+        return not self.compiles
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
         params = self.params.values()
         if self.program is None:
-            values = self._completed(*self._unpack(self._natural(x)[0]))
+            values = self._completed(*self.unpack(self.unconstrained(x)[0]))
             found = [values[param].expand(len(x), *param.shape) for param in params]
         else:
             flat = self.program.values(x).split([param.shape.numel() for param in params], -1)
@@ -137,91 +109,123 @@ class MovingTarget(Target):
         return dict(zip(self.params, found, strict=True))
 
     def _completed(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> dict[Param, Tensor]:
+        """The values, with those of any parameter that has no piece of its own."""
         return values
 
     def position(self, values: Mapping[str, Tensor]) -> Tensor:
-        """Only near the values, which is all that a start needs."""
-        pieces = self._unpack(super().position(values))[1]
-        if self.rivals:
-            white, passing = self._places(self.rivals)
+        """A point near these values, which is all that a start needs."""
+        pieces = self.unpack(super().position(values))[1]
+        if self.confounded:
+            white, passing = self._places(self.confounded)
             pieces[passing] = pieces[passing] - pieces[white]
-        for sweep in self.sweeps.values():
-            places = self._places(sweep.params)
-            for place, piece in zip(places, sweep.near([pieces[i] for i in places]), strict=True):
+        for total in self.totals.values():
+            places = self._places(total.params)
+            for place, piece in zip(places, total.near([pieces[i] for i in places]), strict=True):
                 pieces[place] = piece
-        return _joined(pieces)
+        return joined(pieces)
 
     def _places(self, params: list[Param]) -> list[int]:
         return [1 + self.free.index(param) for param in params]
 
-    def _rivals(self) -> list[Param]:
-        """The scales of the shocks that last a period and of those that pass, if both are free."""
-        if hasattr(self.term, "shared"):
-            pair = [self.term.shared.shock, self.term.shared.passing]
-        else:
-            pair = [getattr(self.model.likelihood, "noise", None), self.term.own.passing]
+    def _confounded_scales(self) -> list[Param]:
+        """The baseline's pair, if both are plain positive parameters that the sampler moves."""
+        pair = self.term.confounded_scales()
         free = all(p in self.free and not (p.shape or p.has_learned_prior) for p in pair)
         return pair if free and all(p.domain.kind == "positive" for p in pair) else []
 
-    def _weight(self, name: str) -> Tensor:
-        """`[series, period]`: what a cell counts for in a term's exposure."""
+    def exposure_weight(self, name: str) -> Tensor:
         pool = getattr(self.model.terms[name], "pool", None)
         return self.along / len(self.along) if pool is None else pool.weight
 
-    def _natural(self, x: Tensor, exposures: Any = None) -> tuple[Tensor, Any]:
-        """The point in the parameters' own unconstrained coordinates, and the log Jacobian."""
-        values, pieces = self._unpack(x)
-        stretch: Any = 0
-        if self.rivals:
-            white, passing = self._places(self.rivals)
-            pieces[white], pieces[passing] = divided(pieces[white], pieces[passing], self.fresh)
-        for name, sweep in self.sweeps.items():
-            exposure = (exposures or {}).get(name)
-            if exposure is None and name in self.varying:
+    def unconstrained(self, x: Tensor, exposure: Tensor | None = None) -> tuple[Tensor, Any]:
+        values, pieces = self.unpack(x)
+        log_jacobian: Any = 0
+        if self.confounded:
+            white, passing = self._places(self.confounded)
+            pieces[white], pieces[passing] = white_and_passing(
+                pieces[white], pieces[passing], self.log_new_share
+            )
+        for name, total in self.totals.items():
+            own = exposure if name == self.compiled_media else None
+            if own is None and name not in self.fixed:
                 with substitute(values):
                     features = self.model.terms[name].features(self.batch.terms[name])
-                exposure = (features.abs() * self._weight(name)).sum(-1).mT
-            places = self._places(sweep.params)
-            natural, more = sweep.natural([pieces[i] for i in places], exposure)
-            stretch = stretch + more
-            for place, piece in zip(places, natural, strict=True):
+                own = (features.abs() * self.exposure_weight(name)).sum(-1).mT
+            places = self._places(total.params)
+            raw, more = total.unconstrained([pieces[i] for i in places], own)
+            log_jacobian = log_jacobian + more
+            for place, piece in zip(places, raw, strict=True):
                 pieces[place] = piece
-        return _joined(pieces), stretch
+        return joined(pieces), log_jacobian
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
-        if not is_as_declared(self.term, "log_likelihood"):
+        if overrides_form(self.term, "log_likelihood"):
             return super()._log_likelihood(values, pieces)
         residual = (self.batch.target - self.model.without_baseline(self.batch)) / self.data["size"]
         residual = torch.where(self.batch.observed, residual, 0)
         means = self.same @ (self.across * residual)
         guess = means + (self.along * (residual - means)).sum(-1, keepdim=True)
-        errors, flat = self._gap_errors(pieces[self.gap_piece])
+        errors, log_jacobian = self._gap_errors(pieces[self.gap_piece])
         filled = torch.where(self.gaps, guess, residual).expand(len(errors), -1, -1).clone()
         filled[:, self.at_gaps[0], self.at_gaps[1]] += errors
-        return self.term.log_density(self.data, filled, self.filled) + flat
+        return self.term.log_density(self.data, filled, self.filled) + log_jacobian
 
     def _gap_errors(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """What the gaps add to their guesses, and what turns z's normal prior into a flat one."""
-        # The unit is the size of one period's surprise, which the data fix better than its parts.
+        """What z adds to each gap's guess, and the log Jacobian less z's normal prior."""
+        # The unit is a one-step forecast's error, which the data fix better than its parts.
         settings = self.term.settings()
-        moving = settings[..., LEVEL] + math.exp(self.fresh) * settings[..., PASSING]
-        noise = self.term._noise()[..., self.at_gaps[0]]
+        moving = settings[..., LEVEL] + math.exp(self.log_new_share) * settings[..., PASSING]
+        noise = split_settings(settings)[2][..., self.at_gaps[0]]
         log_unit = noise.log() + 0.5 * (1 + moving[..., None]).log()
         return log_unit.exp() * z, (0.5 * z * z + log_unit).sum(-1)
 
-    def _traced_target(self) -> tuple[Tensor, Tensor]:
-        """What the terms and the baseline explain, and the cells in which they do."""
-        return self.batch.target, self.batch.observed
+    def compile_obstacle(self) -> str | None:
+        if not is_additive(self.model):
+            return f"{type(self.model).__name__} combines its terms in its own way"
+        if overrides_form(self.term, "log_likelihood", "log_density"):
+            return f"term {self.name!r} overrides the baseline's density"
+        return None
 
-    def _traced_prior(self, pieces: list[Tensor]) -> Any:
-        return self._gap_errors(pieces[self.gap_piece])[1] if self.gaps.any() else 0
+    def record_likelihood(
+        self, tape: Tape, values: dict[Param, Tensor], pieces: list[Tensor]
+    ) -> FilteredLikelihood:
+        """A term that is neither compiled media nor fixed features is recorded cell by cell."""
+        terms, data, shape = self.model.terms, self.batch.terms, self.batch.target.shape
+        linear = [name for name in (self.compiled_media, *self.fixed) if name]
+        coefficients = [terms[name].by_series()[0, ..., 0].expand(-1, shape[0]) for name in linear]
+        coefficient_at = [np.zeros((0, shape[0]), np.uint64), *map(tape.slots, coefficients)]
+        offset_at = np.zeros((0, shape[1]), np.uint64)
+        if others := [name for name in terms if name not in (self.name, *linear)]:
+            offset: Any = sum(terms[name](data[name]) for name in others)
+            offset_at = tape.slots(offset.expand(1, *shape))[0]
+        log_jacobian = self._gap_errors(pieces[self.gap_piece])[1] if self.gaps.any() else 0.0
+        log_jacobian_at = tape.slots(log_jacobian).item()
+        errors = self._traced_errors(tape, values, pieces)
+
+        target, counted = self._traced_target()
+        unit = counted / self.data["size"]
+        fixed = [terms[name].features(data[name]).expand(-1, *shape) for name in self.fixed]
+        return FilteredLikelihood(
+            as_array(target * unit),
+            as_array(torch.cat([unit.new_zeros(0, *shape), *fixed]) * unit),
+            as_array(unit),
+            np.concatenate(coefficient_at),
+            offset_at,
+            errors,
+            log_jacobian_at,
+            nanoseconds(errors.grid),
+        )
+
+    def _traced_target(self) -> tuple[Tensor, Tensor]:
+        """The target that the filter sees, and the cells that count."""
+        return self.batch.target, self.batch.observed
 
     def _traced_errors(self, tape: Tape, values: dict[Param, Tensor], pieces: list[Tensor]) -> Any:
         grid = self.term.grid(self.data, self.filled)[0]
         settings_at = tape.slots(self.term.settings())[0]
         if not self.gaps.any():
             return NormalErrors(grid, settings_at)
-        return Gaps(
+        return GappedErrors(
             grid,
             settings_at,
             np.ascontiguousarray(self.gaps.nonzero().numpy()),
@@ -230,7 +234,3 @@ class MovingTarget(Target):
             as_array(self.across),
             as_array(self.along),
         )
-
-
-def _joined(pieces: list[Tensor]) -> Tensor:
-    return torch.cat([piece.reshape(len(piece), piece[0].numel()) for piece in pieces], -1)

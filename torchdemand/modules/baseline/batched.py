@@ -1,4 +1,4 @@
-"""The moving baseline's density in plain torch, for any device and any gaps.
+"""The moving baseline's process in plain torch, for any device and any gaps.
 
 Its Kalman filter takes a block of periods in each step. That is still linear in the periods, and
 needs few operations. A series that fits in one block needs no filter.
@@ -7,6 +7,7 @@ needs few operations. A series that fits in one block needs no filter.
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdemand.core.covariance import half_log_det
 from torchdemand.modules.baseline.process import (
@@ -17,15 +18,43 @@ from torchdemand.modules.baseline.process import (
     TREND,
     WHITE,
     Grid,
+    hartley_basis,
+    yearly_spectra,
 )
 
 _BLOCK = 64
 _ONE_BLOCK = 320  # on an accelerator, up to this many periods are factored at once
 
 
+def split_settings(settings: Tensor) -> tuple[Tensor, ...]:
+    """The settings of a series' own copy, those of the shared copy, and each series' noise."""
+    return settings.tensor_split([PERSISTENCE + 1, 2 * PERSISTENCE + 2], -1)
+
+
+def simulate(v: Tensor, z: Tensor, season: np.ndarray, clock: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Copies of the process without their white noise, and that noise, at the settings v.
+
+    z is standard normal, `[draw, copy, 3 periods + seasons + 1]`.
+    """
+    length, seasons = len(season), z.shape[-1] - 3 * len(season) - 1
+    errors, steps, shocks, waves, slope = z.split([length] * 3 + [seasons, 1], -1)
+    phi = v[:, PERSISTENCE, None, None]
+    root = {part: v[:, part, None, None].sqrt() for part in (WHITE, LEVEL, PASSING, TREND)}
+    level = pad(steps[..., 1:], (1, 0)).cumsum(-1)
+    passing = torch.cat([shocks[..., :1], (1 - phi**2).sqrt() * shocks[..., 1:]], -1)
+    for span in (2**power for power in range((length - 1).bit_length())):
+        passing = passing + phi**span * pad(passing[..., :-span], (span, 0))
+    index, time = (torch.from_numpy(x).to(z.device) for x in (season, clock))
+    basis = torch.from_numpy(hartley_basis(seasons)).to(z)
+    spectrum = v[:, None, SMOOTH:TREND] @ torch.from_numpy(yearly_spectra(seasons)).to(z)
+    yearly = ((spectrum.sqrt() * waves) @ basis)[..., index]
+    moving = root[LEVEL] * level + root[PASSING] * passing + root[TREND] * slope * time
+    return moving + yearly, root[WHITE] * errors
+
+
 def panel_density(grid: Grid, gaps: np.ndarray, residual: Tensor, settings: Tensor) -> Tensor:
-    """As the compiled one, for `[draw, series, period]`, with the `gaps` integrated out."""
-    own, shared, noise = settings.tensor_split([PERSISTENCE + 1, 2 * PERSISTENCE + 2], -1)
+    """As `compiled.panel_density`, for `[draw, series, period]`, with `gaps` integrated out."""
+    own, shared, noise = split_settings(settings)
     density = settings.new_zeros(len(settings))
     for seen, members in zip(grid.seen, np.split(grid.members, grid.starts[1:-1]), strict=True):
         index = torch.from_numpy(members).to(residual.device)
@@ -114,7 +143,7 @@ def _filtered(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Te
     yearly = (v[:, SMOOTH:TREND] @ tensor(grid.spectra) @ waves / seasons)[:, tensor(lag).long()]
     first, second = tensor(np.eye(3 + seasons)[:2])
     diagonal = second * passing[:, 0] + tensor(np.eye(3 + seasons)[2]) * v[:, TREND, None]
-    variance = torch.nn.functional.pad(yearly, (3, 0, 3, 0)) + diagonal.diag_embed()
+    variance = pad(yearly, (3, 0, 3, 0)) + diagonal.diag_embed()
     state = rows.new_zeros(len(v), 3 + seasons, rows.shape[1])
 
     pieces, log_root, origin = [], v.new_zeros(()), 0

@@ -1,4 +1,4 @@
-"""The moving baseline: what the drivers do not explain is not independent noise."""
+"""The moving baseline: what the drivers do not explain, as a process that persists over time."""
 
 import math
 from typing import Any, ClassVar, Self
@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchdemand.core.jit.compiled import enabled, falling_back
 from torchdemand.core.normal import HALF_LOG_2PI
@@ -18,18 +17,13 @@ from torchdemand.errors import DataError
 from torchdemand.modules.baseline import batched
 from torchdemand.modules.baseline.compiled import PanelDensity
 from torchdemand.modules.baseline.growth import Growth
-from torchdemand.modules.baseline.path import WEEKS, PathTerm
+from torchdemand.modules.baseline.path import PathTerm
 from torchdemand.modules.baseline.process import (
     LEVEL,
-    PASSING,
     PERSISTENCE,
     SHARP,
-    SMOOTH,
-    TREND,
-    WHITE,
+    WEEKS,
     Grid,
-    hartley_basis,
-    yearly_spectra,
 )
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data
@@ -45,7 +39,7 @@ _NUGGET = 0.002  # the white noise of a sampled path, which keeps its density pr
 
 
 class Scales(torch.nn.Module):
-    """One copy's standard deviations."""
+    """The standard deviations of the parts of one copy of the process."""
 
     def __init__(self, medians: dict[str, float]) -> None:
         super().__init__()
@@ -79,7 +73,8 @@ class MovingBaseline(PathTerm):
 
     def attach(self, likelihood: Likelihood) -> None:
         self._likelihood = (likelihood,)
-        self.calibrated = overrides(likelihood, Gaussian, "distribution", "log_density", "spread")
+        self.samples_path = overrides(likelihood, Gaussian, "distribution", "log_density", "spread")
+        self.calibrated = self.samples_path  # the path's prior comes through `log_calibration`
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         (likelihood,) = self._likelihood
@@ -91,7 +86,8 @@ class MovingBaseline(PathTerm):
             k: x for k, x in _SCALES.items() if self.seasons > 1 or k in ("level", "passing")
         }
         self.own = Scales(medians)
-        if len(panel.series) > len(panel.items):
+        self.shares = len(panel.series) > len(panel.items)
+        if self.shares:
             self.shared = Scales(medians | {"shock": _SHOCK})
         # From week to week. Near one, the passing part could not be told from the level.
         self.persistence = Param(prior=Beta(10.0, 6.0), bounds=(0, 1))
@@ -99,7 +95,7 @@ class MovingBaseline(PathTerm):
         flat = getattr(likelihood, "log", False) or getattr(likelihood, "signed", False)
         values = np.ones(panel.shape) if flat else panel.array(likelihood.target)
         self.growth = Growth(values, self._years(np.arange(panel.shape[1])))
-        if self.calibrated:
+        if self.samples_path:
             periods = [panel.timeline.label(index) for index in range(panel.shape[1])]
             dims: Any = {SERIES: panel.series, "period": periods}
             self.latent = Param(dims, prior=Normal(0.0, 100.0), bulky=True)
@@ -129,7 +125,7 @@ class MovingBaseline(PathTerm):
         return data["size"] if isinstance(self._likelihood[0], Gaussian) else None
 
     def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """By cell, given the other terms' sum. Integrated out, the cells share it evenly.
+        """The log density by cell. With the path integrated out, each has an equal share.
 
         Args:
             data: the tensors from `prepare`.
@@ -137,8 +133,8 @@ class MovingBaseline(PathTerm):
             target: from the likelihood's `prepare`, and zero where it is not observed.
             observed: `[series, period]`, true where the target counts.
         """
-        if self.calibrated:
-            path = self.latent()[..., self._inside(data)]
+        if self.samples_path:
+            path = self.latent()[..., self._training_positions(data)]
             return self.cell_densities(data, rest + data["size"] * path, target, observed)
         density = self.log_density(data, (target - rest) / data["size"], observed)
         share = density[..., None, None] / observed.sum() - HALF_LOG_2PI - data["size"].log()
@@ -162,14 +158,14 @@ class MovingBaseline(PathTerm):
         return density - torch.where(observed, size.log(), 0)
 
     def log_calibration(self, what_if: Any) -> Tensor:
-        """The process as the prior of a sampled path, in place of the wide one that it declares."""
-        return self.log_density(*self._sampled()) - self.latent.log_prior(self.latent())
+        """The process's density at a sampled path, less the wide prior that `latent` declares."""
+        return self.log_density(*self._path_as_data()) - self.latent.log_prior(self.latent())
 
     @falling_back
     def log_density(
         self, data: Data, residual: Tensor, observed: Tensor, settings: Tensor | None = None
     ) -> Tensor:
-        """Of residuals in units of the size, without the 2π. It works in float64.
+        """The log density of the residuals, without its constant, in float64.
 
         Args:
             data: the tensors from `prepare`.
@@ -204,7 +200,7 @@ class MovingBaseline(PathTerm):
         return self._scratch.keep("grid", id(observed), laid_out)[:2]
 
     def settings(self) -> Tensor:
-        """`[..., setting]`: the own process's over the noise, the shared one's, and the noise."""
+        """`[..., setting]`: those of the own copy, in units of noise; the shared's; the noise."""
         if self._batch_settings is not None:
             return self._batch_settings
         noise = self._noise()
@@ -213,10 +209,16 @@ class MovingBaseline(PathTerm):
         own = [1 + 0 * usual, *(each / usual for each in self._variances(self.own))]
         own[SHARP] = own[SHARP] + _FLOOR
         shared = [0 * phi] * PERSISTENCE
-        if hasattr(self, "shared"):
+        if self.shares:
             shared = [self.shared.get_submodule("shock")() ** 2, *self._variances(self.shared)]
         each = torch.broadcast_tensors(*own, phi, *shared, phi)
         return torch.cat([torch.stack(each, -1), noise.expand(*each[0].shape, -1)], -1)
+
+    def confounded_scales(self) -> list[Any]:
+        """The scales of the white and the passing part, either of which can replace the other."""
+        if self.shares:
+            return [self.shared.shock, self.shared.passing]
+        return [getattr(self._likelihood[0], "noise", None), self.own.passing]
 
     def draw_latents(
         self, data: Data, residual: Tensor, observed: Tensor, generator: torch.Generator | None
@@ -233,11 +235,12 @@ class MovingBaseline(PathTerm):
             generator: the source of random numbers, on the CPU, or None for the means.
         """
         residual, count = residual / data["size"], len(residual)
-        if self.calibrated and observed.any():
-            data, residual, observed = self._sampled()
+        if self.samples_path and observed.any():
+            data, residual, observed = self._path_as_data()
         position, settings = data["position"], self.settings().double().expand(count, -1)
-        own, shared, noise = settings.tensor_split([PERSISTENCE + 1, 2 * PERSISTENCE + 2], -1)
+        own, shared, noise = batched.split_settings(settings)
         length = self._drawn_length(data, observed)
+        calendar = self._calendar(np.arange(length))
         series, clusters = len(self.cluster), int(self.cluster.max()) + 1
 
         def normal(*shape: int) -> Tensor:
@@ -246,8 +249,8 @@ class MovingBaseline(PathTerm):
 
         def simulated(z: Tensor) -> tuple[Tensor, Tensor]:
             """The path, and the same with the noise."""
-            alone, errors = self._simulated(own, z[:, :series], length)
-            common = sum(self._simulated(shared, z[:, series:], length))
+            alone, errors = batched.simulate(own, z[:, :series], *calendar)
+            common = sum(batched.simulate(shared, z[:, series:], *calendar))
             path = noise[..., None] * alone + common[:, self.cluster]  # type: ignore[index]
             return path, path + noise[..., None] * errors
 
@@ -268,19 +271,19 @@ class MovingBaseline(PathTerm):
         if not isinstance(self._likelihood[0], Gaussian):
             return self.path.mean.new_full(self.cluster.shape, _NUGGET)
         noise = self._likelihood[0].spread()[..., 0]
-        if self.calibrated:
+        if self.samples_path:
             noise = _NUGGET * noise / noise.log().mean(-1, keepdim=True).exp()
         return noise.expand(*noise.shape[:-1], len(self.cluster))
 
     def _variances(self, scales: Scales) -> list[Tensor]:
-        """From `LEVEL` to `TREND`."""
+        """The settings from `LEVEL` to `TREND`."""
         squares = {name: param() ** 2 for name, param in params_of(scales).items()}
         zero = 0 * squares["level"]
         yearly = (squares.get(name, zero) for name in ("smooth", "sharp"))
         level = squares["level"] / self.per_year
         return [level, squares["passing"], *yearly, zero + _CONSTANT**2, zero + _TREND**2]
 
-    def _sampled(self) -> tuple[Data, Tensor, Tensor]:
+    def _path_as_data(self) -> tuple[Data, Tensor, Tensor]:
         """The sampled path, as observations of the process in every training cell."""
         device, shape = self.cluster.device, self.latent.shape
 
@@ -291,25 +294,7 @@ class MovingBaseline(PathTerm):
         data, observed = self._scratch.keep("everywhere", device, everywhere)
         return data, self.latent(), observed
 
-    def _inside(self, data: Data) -> Tensor:
+    def _training_positions(self, data: Data) -> Tensor:
         if len(data["position"]) > self.timeline.length:
             raise DataError("A sampled baseline needs the periods that the model was built on.")
         return data["position"].clamp(0, self.timeline.length - 1)
-
-    def _simulated(self, v: Tensor, z: Tensor, length: int) -> tuple[Tensor, Tensor]:
-        """A copy of the process from standard normal `[draw, series, n]`, and its white noise."""
-        errors, steps, shocks, waves, slope = z.split([length] * 3 + [self.seasons, 1], -1)
-        phi = v[:, PERSISTENCE, None, None]
-        root = {part: v[:, part, None, None].sqrt() for part in (WHITE, LEVEL, PASSING, TREND)}
-        level = pad(steps[..., 1:], (1, 0)).cumsum(-1)
-        passing = torch.cat([shocks[..., :1], (1 - phi**2).sqrt() * shocks[..., 1:]], -1)
-        for span in (2**power for power in range((length - 1).bit_length())):
-            passing = passing + phi**span * pad(passing[..., :-span], (span, 0))
-        season, clock = (
-            torch.from_numpy(x).to(z.device) for x in self._calendar(np.arange(length))
-        )
-        basis = torch.from_numpy(hartley_basis(self.seasons)).to(z)
-        spectrum = v[:, None, SMOOTH:TREND] @ torch.from_numpy(yearly_spectra(self.seasons)).to(z)
-        yearly = ((spectrum.sqrt() * waves) @ basis)[..., season]
-        moving = root[LEVEL] * level + root[PASSING] * passing + root[TREND] * slope * clock
-        return moving + yearly, root[WHITE] * errors

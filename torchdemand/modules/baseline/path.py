@@ -14,7 +14,6 @@ from torchdemand.modules.baseline.growth import faded
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.term import Data, Term
 
-WEEKS = 365.25 / 7
 _MOST_SEASONS = 52
 
 
@@ -47,7 +46,7 @@ class PathTerm(Term):
         return np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
 
     def _along(self, path: Tensor, data: Data) -> tuple[Tensor, Tensor]:
-        """Beyond a drawn path its last year repeats. Also gives how many years beyond that is."""
+        """The path at these periods, with its last year repeated, and the years past its end."""
         position, year = data["position"], self._year
         after, before = (position - path.shape[-1] + year).clamp_min(0), position.clamp_max(0)
         years = after // year + before // year

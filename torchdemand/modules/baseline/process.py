@@ -1,9 +1,11 @@
 """The Gaussian process of the moving baseline, and how it lies over a panel.
 
-One series of it is level + passing + yearly + trend + white noise. Series s has its own copy, times
-its noise σ[s], and a cluster of series adds one shared copy. On a full panel the mean over the
-cluster, weighted by 1 / σ², and the deviations from that mean are then independent processes of the
-same kind. So the density takes time linear in the series and in the periods.
+One *copy* of the process is level + passing + yearly + trend + white noise, where the level is a
+random walk and the passing part is AR(1). Series s has its own copy, times its noise σ[s]. A
+*cluster* of series, such as one item's regions, adds one shared copy.
+
+On a full panel the mean over the cluster, weighted by 1 / σ², and the deviations from that mean are
+independent processes of the same kind. So the density takes time linear in the series and periods.
 """
 
 from typing import NamedTuple
@@ -13,7 +15,8 @@ import numpy as np
 #: The places in a vector of settings. All but the last are variances, which add across copies.
 WHITE, LEVEL, PASSING, SMOOTH, SHARP, CONSTANT, TREND, PERSISTENCE = range(8)
 
-_SMOOTH_WAVES = 2.5  # a year, above which the smooth part fades
+WEEKS = 365.25 / 7  # in a year
+_SMOOTH_WAVES = 2.5  # cycles a year, above which the smooth part fades
 
 
 class Grid(NamedTuple):

@@ -1,11 +1,10 @@
 """All that engines know of a baseline: a random process over time, which they integrate out.
 
 A term that declares the capability "process" is a `Baseline`, and any engine can then fit it by
-its `log_likelihood`. If it also has the members of one of the two further protocols, the engine
-for that form takes it. Engines go by these members, and never by a baseline's class.
+its `log_likelihood`. If it also has the methods of one of the two further protocols, the engine
+for that form takes it. Engines go by these methods, and never by a baseline's class.
 """
 
-import inspect
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.overrides import overrides
-from torchdemand.core.param import Latent
+from torchdemand.core.param import Latent, Param
 from torchdemand.modules.baseline.process import Grid
 from torchdemand.modules.predictor import Predictor
 from torchdemand.modules.term import Data
@@ -37,8 +36,15 @@ class Baseline(Protocol):
 class StateSpaceBaseline(Baseline, Protocol):
     """The process of `process.py`, whose scales HMC samples around a compiled Kalman filter."""
 
-    #: `[series]`: which series share a path.
+    #: `[series]`: which series share a copy of the process, and whether any two do.
     cluster: Tensor
+    shares: bool
+    #: How many periods a year has, and how many steps its yearly part.
+    per_year: float
+    seasons: int
+    #: True under errors that are not normal. The path is then the parameter `latent`.
+    samples_path: bool
+    latent: Param
 
     def grid(self, data: Data, observed: Tensor) -> tuple[Grid, np.ndarray]:
         """How the process lies over these cells, and where they have gaps."""
@@ -50,6 +56,14 @@ class StateSpaceBaseline(Baseline, Protocol):
         self, data: Data, residual: Tensor, observed: Tensor, settings: Tensor | None = None
     ) -> Tensor:
         """The log density of the residuals, with the path integrated out."""
+
+    def cell_densities(
+        self, data: Data, predictor: Tensor, target: Tensor, observed: Tensor
+    ) -> Tensor:
+        """The log density of the target by cell, given the whole predictor with the path."""
+
+    def confounded_scales(self) -> list[Any]:
+        """The scales of the white and the passing part, which HMC moves by their total."""
 
 
 class Covariance(Protocol):
@@ -77,6 +91,14 @@ class WhitenedBaseline(Baseline, Protocol):
     def counts(self, data: Data) -> Tensor:
         """How many observations each cell counts as, in the noise's conditional."""
 
+    def reset_scales(self, data: Data, observed: Tensor) -> bool:
+        """Undo what an earlier fit estimated. Returns whether any cell is censored."""
+
+    def update_scales(
+        self, data: Data, rest: Tensor, target: Tensor, observed: Tensor, steps: int, is_last: bool
+    ) -> None:
+        """The maximisation step of EM, given draws of the other terms' sum, in so many steps."""
+
 
 def state_space_baselines(model: Predictor) -> dict[str, StateSpaceBaseline]:
     """The model's baseline by its name, if it has this form. A model has one baseline at most."""
@@ -99,7 +121,6 @@ def _has_methods_of_a_form(kind: type) -> bool:
 
 
 def _baselines(model: Predictor, form: type) -> dict[str, Any]:
-    # `isinstance` would not see a module's buffers.
-    members = [*inspect.get_annotations(form), *(k for k in vars(form) if not k.startswith("_"))]
+    methods = [name for name in vars(form) if not name.startswith("_")]
     terms = model.terms_with("process").items()
-    return {name: term for name, term in terms if all(hasattr(term, each) for each in members)}
+    return {name: term for name, term in terms if all(hasattr(term, each) for each in methods)}

@@ -57,7 +57,7 @@ class StoreCovariance:
             return own
 
         precision, eye = torch.zeros_like(shared), identity(len(gains[0]), shared)
-        for part, _, solved in own._in_pieces(eye.expand(len(cluster), -1, -1)):
+        for part, _, solved in own.in_chunks(eye.expand(len(cluster), -1, -1)):
             precision.index_add_(0, part.cluster, solved)
         root = torch.linalg.cholesky_ex(shared).L
         factor = _factor_plus_identity(root.mT @ precision @ root)
@@ -80,7 +80,7 @@ class StoreCovariance:
         return sums.index_add_(0, self.cluster, values)
 
     def whitened(self, clusters: slice, columns: Tensor) -> Tensor:
-        """Independent standard rows, `[cluster, row, column]`, that say all that the cells do.
+        """Rows R, `[cluster, row, column]`, for which R'R = columns' Σ⁻¹ columns.
 
         `columns` has the series of these clusters alone, in order. No cluster gets more rows than
         there are columns, so that later work does not grow with the stores or the periods.
@@ -89,22 +89,23 @@ class StoreCovariance:
         part = replace(part, cluster=part.cluster - clusters.start, shared=self.shared[clusters])
         series, periods, count = columns.shape
         if series > len(part.shared) or count <= periods:
-            return _root(part._gram(columns))
+            return _root(part.gram(columns))
         eye = identity(periods, columns).expand(series, -1, -1)
-        return _root(part._gram(eye)) @ part.by_cluster(columns)
+        return _root(part.gram(eye)) @ part.by_cluster(columns)
 
     def members(self, clusters: slice) -> Tensor:
         return ((self.cluster >= clusters.start) & (self.cluster < clusters.stop)).nonzero()[:, 0]
 
-    def _gram(self, columns: Tensor) -> Tensor:
+    def gram(self, columns: Tensor) -> Tensor:
+        """columns' Σ⁻¹ columns, by cluster."""
         pull = columns.new_zeros(len(self.shared), *columns.shape[1:])
         gram = columns.new_zeros(len(self.shared), columns.shape[2], columns.shape[2])
-        for part, piece, solved in self._in_pieces(columns):
+        for part, piece, solved in self.in_chunks(columns):
             pull.index_add_(0, part.cluster, solved)
             gram.index_add_(0, part.cluster, piece.mT @ solved)
         return gram - pull.mT @ self.shared @ pull
 
-    def _in_pieces(self, columns: Tensor) -> Iterator[tuple["StoreCovariance", Tensor, Tensor]]:
+    def in_chunks(self, columns: Tensor) -> Iterator[tuple["StoreCovariance", Tensor, Tensor]]:
         """For a few series at a time: their covariance, their columns and `own_solve` of those."""
         size = max(_NUMBERS // columns[0].numel(), 1)
         for first in range(0, len(columns), size):

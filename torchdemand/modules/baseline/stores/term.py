@@ -15,9 +15,11 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import regular_prices, regular_window
 from torchdemand.data.series import held_log_prices, mean_log_prices
 from torchdemand.errors import check_flag, listing, warn
-from torchdemand.modules.baseline.path import WEEKS, PathTerm
+from torchdemand.modules.baseline.path import PathTerm
+from torchdemand.modules.baseline.process import WEEKS
 from torchdemand.modules.baseline.stores.censoring import LEAST_WEIGHT, ceilings
 from torchdemand.modules.baseline.stores.covariance import StoreCovariance, identity
+from torchdemand.modules.baseline.stores.estimation import estimate_scales
 from torchdemand.modules.baseline.stores.scales import OWN, SHARED, Own, Periods
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data
@@ -57,9 +59,9 @@ class StoreBaseline(PathTerm):
     cluster: Tensor
     centre: Tensor
     offset: Tensor  # [series, 1] its store's log size, over all items
-    smallness: Tensor
-    ceiling: Tensor
-    stand_ins: Tensor  # [3, series, period] a censored cell's lift, weight and count
+    smallness: Tensor  # [series, 1] how many times less it sells than its item's typical store
+    ceiling: Tensor  # [series, 1] the units at which it sells out, or infinity
+    stand_ins: Tensor  # [3, series, period] see `censoring.stand_ins`
 
     def __init__(
         self,
@@ -191,6 +193,35 @@ class StoreBaseline(PathTerm):
         key = id(data), id(observed), values.tolist()
         return self._scratch.keep("covariance", key, built)[0]
 
+    def reset_scales(self, data: Data, observed: Tensor) -> bool:
+        """Undo what an earlier fit estimated. Returns whether any cell is censored.
+
+        Args:
+            data: the tensors from `prepare`.
+            observed: `[series, period]`, true where the target counts.
+        """
+        for param in (each for each in self.children() if isinstance(each, Param)):
+            param.assign(param.start)
+        self.forget_censoring()
+        return bool((data["censored"] & observed).any())
+
+    def update_scales(
+        self, data: Data, rest: Tensor, target: Tensor, observed: Tensor, steps: int, is_last: bool
+    ) -> None:
+        """Move the scales towards their mode, given draws of the noise and of the other terms.
+
+        Args:
+            data: the tensors from `prepare`.
+            rest: the sum of the other terms, `[draw, series, period]`.
+            target: from the likelihood's `prepare`, and zero where it is not observed.
+            observed: `[series, period]`, true where the target counts.
+            steps: the most that the optimiser may take.
+            is_last: true in the last round, which looks at more series.
+        """
+        noise = self._likelihood[0].spread()[..., 0].double().mean(0).expand(len(self.cluster))
+        residuals = target.double() - self.offset - rest.double()
+        estimate_scales(self, data, observed, residuals, noise[:, None], steps, is_last)
+
     def assembled(
         self, periods: Periods, white: Tensor, price: Tensor, shared: Tensor | None
     ) -> StoreCovariance:
@@ -241,12 +272,14 @@ class StoreBaseline(PathTerm):
 
     def own_scales(self) -> Own:
         """The scales of a store's own parts, which are zero if no stores share an item."""
-        scales = _held(self.own) if self.shares else self.centre.double().new_zeros(len(OWN))
-        return Own(*scales, self.by_period(_held(self.persistence)[1]))  # type: ignore[call-arg]
+        scales = _fixed_value(self.own) if self.shares else self.centre.double().new_zeros(len(OWN))
+        return Own(*scales, self.by_period(_fixed_value(self.persistence)[1]))  # type: ignore[call-arg]
 
     def shared_scales(self) -> tuple[Tensor, Tensor]:
         """`[cluster, part]`, and the persistence."""
-        return _held(self.shared) * _held(self.by_item), self.by_period(_held(self.persistence)[0])
+        return _fixed_value(self.shared) * _fixed_value(self.by_item), self.by_period(
+            _fixed_value(self.persistence)[0]
+        )
 
     def by_period(self, weekly_persistence: Tensor) -> Tensor:
         """The persistence over one of the panel's periods.
@@ -275,7 +308,7 @@ class StoreBaseline(PathTerm):
         length, (scales, _) = self._drawn_length(data, observed), self.shared_scales()
         noise = self._likelihood[0].spread()[..., 0].double().expand(count, len(self.cluster))
         noise, price = noise.T[:, None], data["price"].double()[..., None]
-        roots = self._roots(data, observed, length)
+        roots = self._prior_factors(data, observed, length)
         extra = (own.white(self.smallness.double()) - 1)[..., None]
 
         def normal(*shape: int) -> Tensor:
@@ -297,7 +330,7 @@ class StoreBaseline(PathTerm):
         shock = of_deals * normal(clusters, length)
         if observed.any():
             covariance = self.covariance(data, observed)
-            depth, spread, beyond_own = self._for_draws(data, observed)
+            depth, spread, beyond_own = self._deal_and_error_sizes(data, observed)
             seen = self.to_explain(data, residual).double().permute(1, 2, 0) / noise
             seen.sub_(path[:, at]).sub_((shared[:, at] + shock[:, at] * depth)[self.cluster])
             seen.addcmul_(slope, price, value=-1)
@@ -321,8 +354,8 @@ class StoreBaseline(PathTerm):
         dtype = torch.float32 if observed.numel() > _LARGE else residual.dtype
         return {k: x.permute(2, 0, 1).to(dtype).contiguous() for k, x in drawn.items()}
 
-    def _for_draws(self, data: Data, observed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What all draws share: the mean cut, the errors' spread, and that cut less a store's."""
+    def _deal_and_error_sizes(self, data: Data, observed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean price cut, the errors' deviation, and the mean cut less each store's own."""
         covariance = self.covariance(data, observed)
 
         def built() -> tuple[Tensor, Tensor, Tensor, Any]:
@@ -336,8 +369,8 @@ class StoreBaseline(PathTerm):
 
         return self._scratch.keep("for draws", id(covariance), built)[:3]
 
-    def _roots(self, data: Data, observed: Tensor, length: int) -> tuple[Tensor, Tensor]:
-        """Of the own and the shared prior covariances, without deals, over the periods drawn."""
+    def _prior_factors(self, data: Data, observed: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """Cholesky factors of the own and the shared prior covariance, without deal shocks."""
 
         def built() -> tuple[Tensor, Tensor, Any]:
             at, own = data["position"], self.own_scales()
@@ -421,5 +454,5 @@ def _along_time(matrix: Tensor, columns: Tensor) -> Tensor:
     return torch.einsum("ut,std->sud", matrix, columns)
 
 
-def _held(param: Param) -> Tensor:
+def _fixed_value(param: Param) -> Tensor:
     return param.domain.constrain(param.raw.detach()).double()

@@ -47,8 +47,11 @@ class _Level:
         return np.stack([loc[..., self.order], scale[..., self.order], u]).astype(np.uint64, "C")
 
 
-class Layout:
-    """The rows are the `varying` coefficients' features, the target, and the `fixed` ones'."""
+class CoefficientIndex:
+    """The rows are the features of the `varying` coefficients, the target, and the `fixed` ones.
+
+    A varying feature depends on other parameters, and a fixed one does not.
+    """
 
     def __init__(self, varying: list[Param], fixed: list[Param], series: int) -> None:
         local: dict[Param, int] = {}
@@ -80,13 +83,13 @@ class Layout:
         ]
 
     def moments(self, param: Param) -> tuple[Tensor, Tensor]:
-        """The prior's, less any mean that is a shared coefficient itself."""
+        """The prior's mean and scale. A mean that is a shared coefficient itself is left out."""
         if param in self.spreads:
             return param.unit.new_zeros(()), self.spreads[param]()
         return param.moments()
 
     def structure(self, sources: Sources) -> Structure:
-        """For sources of the noise and each of `params`' moments, then `built` and `integrated`."""
+        """`sources` hold the noise and each parameter's moments. All u follow, the built first."""
         local, shared, series = self.local, self.shared, self.series
         noise, *moments = sources.positions
         ends = np.cumsum([*self.built, *self.integrated])

@@ -1,9 +1,9 @@
 """Recording a tape.
 
-A traced tensor holds the slots of its elements in place of their values. Operations that only move
-elements run on the slots as they are, arithmetic adds steps, and anything else, such as reading a
-value, is `Untraceable`. A step that was taken before is not taken again, and one that no result
-needs is dropped.
+A traced tensor holds the slots of its elements in place of their values. An operation that only
+rearranges elements runs on the slots as they are, arithmetic adds steps, and anything else, such as
+reading a value, is `Untraceable`. A repeated step is recorded once, and a step that no result needs
+is dropped.
 """
 
 import math
@@ -14,57 +14,53 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.inference.tape.rules import LOOKS, MOVES, RULES, Untraceable
-from torchdemand.inference.tape.runs import LONG, Runs
-from torchdemand.inference.tape.steps import ADD, ADD_PRODUCT, MUL, ONLY_IF, Steps
+from torchdemand.inference.compiled.tape.interpreter import LONG, Runs
+from torchdemand.inference.compiled.tape.operations import ADD, ADD_PRODUCT, MUL, ONLY_IF
+from torchdemand.inference.compiled.tape.rules import METADATA, REARRANGING, RULES, Untraceable
 
 _MOST_SLOTS = 8_000_000  # beyond that the tape leaves the caches, and torch is as fast
+_READS = {"bool", "float", "int", "index", "item", "tolist", "numpy", "array"}
+_IGNORED_OPTIONS = {"inplace", "_stacklevel"}
+_NUMPY_SPELLINGS = {"axis": "dim", "keepdims": "keepdim"}
 
 
 class Tape:
-    """Records what is computed from `inputs`, a traced vector.
+    """Records what is computed from `inputs`, a traced vector."""
 
-    A `vectorised` tape suits steps on whole panels, and takes longer to compile.
-    """
-
-    def __init__(self, count: int, *, vectorised: bool = False) -> None:
-        self.vectorised, self._size = vectorised, 0
+    def __init__(self, count: int) -> None:
+        self._size = 0
         self._constants = np.full(1024, np.nan)  # and NaN in every other slot
-        self._parts: list[list[np.ndarray]] = [[]]
+        self._sections: list[list[np.ndarray]] = [[]]
         self._read: list[np.ndarray] = []
         self._known: dict[Any, np.ndarray] = {}
         self.inputs = self.traced(self._new((count,)))
         self.slots(self.inputs)
 
-    def later(self, *shape: int) -> Tensor:
-        """Begin the next part, with further inputs, which are set after the earlier parts ran."""
-        self._parts.append([])
-        return self.outside(*shape)
+    def begin_section(self) -> None:
+        self._sections.append([])
 
-    def outside(self, *shape: int) -> Tensor:
-        """Slots that compiled code fills."""
+    def placeholder(self, *shape: int) -> Tensor:
+        """A traced tensor that other compiled code fills, before its section is replayed."""
         return self.traced(self.slots(self.traced(self._new(shape))))
 
     def slots(self, value: Any) -> np.ndarray:
-        """Where a result's elements will be, or where a constant has been put."""
+        """The slots of a result or of a constant. The steps that lead to them are kept."""
         self._read.append(found := self._places(value))
         return np.array(found, np.uint64, order="C")
 
-    def finished(self) -> Steps | Runs:
+    def finished(self) -> Runs:
+        """The steps that something in `slots` depends on, ready to replay."""
         needed, constants = np.zeros(self._size, dtype=bool), self._constants[: self._size]
         for places in self._read:
             needed[places] = True
-        parts: list[np.ndarray] = []
-        for batches in reversed(self._parts):
+        sections: list[np.ndarray] = []
+        for batches in reversed(self._sections):
             kept = []
             for rows in reversed(batches):
                 kept.append(rows[needed[rows[:, 1]]])
                 needed[kept[-1][:, 2:]] = True
-            parts.insert(0, np.concatenate([np.zeros((0, 4), np.int64), *reversed(kept)]))
-        if self.vectorised:
-            return Runs.of(parts, constants, needed & np.isnan(constants))
-        starts = np.cumsum([0, *map(len, parts)])
-        return Steps(np.concatenate(parts).astype(np.uint64), starts, constants.copy())
+            sections.insert(0, np.concatenate([np.zeros((0, 4), np.int64), *reversed(kept)]))
+        return Runs.of(sections, constants, needed & np.isnan(constants))
 
     def traced(self, slots: np.ndarray | Tensor) -> Tensor:
         if not isinstance(slots, Tensor):
@@ -73,10 +69,14 @@ class Tape:
         traced.tape = self
         return traced
 
+    def as_traced(self, value: Any) -> Tensor:
+        """A traced tensor as it is, or a constant in slots of its own."""
+        return value if isinstance(value, _Traced) else self.traced(self._places(value))
+
     def is_long(self, *operands: Any) -> bool:
         """Whether a step on these will be vectorised."""
         shape = np.broadcast_shapes(*(_shape(each) for each in operands))
-        return self.vectorised and max(shape, default=1) >= LONG
+        return max(shape, default=1) >= LONG
 
     def step(self, operation: int, first: Any, second: Any = None) -> Tensor:
         """One step for each element of the broadcast operands."""
@@ -93,7 +93,7 @@ class Tape:
         return self.traced(self._once((operation, *_key(a), *_key(b)), record))
 
     def sum_of_products(self, first: Any, second: Any) -> Tensor:
-        """Over the leading axis, which both have in full. Its terms take no slots."""
+        """Σ first × second over their common leading axis, with no slots for the products."""
         terms = [self._operands(x, y) for x, y in zip(first.unbind(), second.unbind(), strict=True)]
 
         def record() -> np.ndarray:
@@ -106,29 +106,29 @@ class Tape:
         return self.traced(self._once(tuple((*_key(a), *_key(b)) for _, a, b in terms), record))
 
     def move(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        """Apply a function that only moves elements."""
+        """Apply a function that only rearranges elements."""
 
         def plain(value: Any) -> Any:
             if isinstance(value, list | tuple):
                 return type(value)(map(plain, value))
-            moved = isinstance(value, Tensor) and value.is_floating_point()
-            return torch.from_numpy(np.array(self._places(value), float)) if moved else value
+            is_numbers = isinstance(value, Tensor) and value.is_floating_point()
+            return _plain(self.as_traced(value)) if is_numbers else value
 
         result = function(*plain(args), **kwargs)
         return self.traced(result) if isinstance(result, Tensor) else (*map(self.traced, result),)
 
     def _operands(self, first: Any, second: Any) -> tuple[int, np.ndarray, np.ndarray]:
-        """The axis along which to run, counted from the end, and both operands' slots.
+        """The axis along which steps will be joined into runs, and both operands' slots.
 
-        That is the longest along which no traced operand skips slots.
+        It is the longest axis along which no traced operand skips slots, counted from the end.
         """
-        if not self.vectorised:
-            return -1, self._places(first), self._places(second)
         shape = np.broadcast_shapes(_shape(first), _shape(second))
         traced = [self._places(each) for each in (first, second) if isinstance(each, _Traced)]
         axes = sorted(range(-len(shape), 0), key=lambda axis: (shape[axis], axis), reverse=True)
-        smooth = (axis for axis in axes if all(_is_smooth(places, axis) for places in traced))
-        inner = next(smooth, -1)
+        consecutive = (
+            axis for axis in axes if all(_is_consecutive(places, axis) for places in traced)
+        )
+        inner = next(consecutive, -1)
         return inner, self._places(first, inner), self._places(second, inner)
 
     def _places(self, value: Any, inner: int = -1) -> np.ndarray:
@@ -136,7 +136,7 @@ class Tape:
             return value.as_subclass(Tensor).numpy().astype(np.int64)
         numbers = np.asarray(value.detach() if isinstance(value, Tensor) else value, float)
         if np.isnan(numbers).any():
-            raise Untraceable("a constant that is not a number")
+            raise Untraceable("a constant that is NaN")
 
         def record() -> np.ndarray:
             places = self._new(numbers.shape, inner)
@@ -154,7 +154,7 @@ class Tape:
         """Fresh slots, which are consecutive along the `inner` axis."""
         start, self._size = self._size, self._size + math.prod(shape)
         if self._size > _MOST_SLOTS:
-            raise Untraceable(f"more than {_MOST_SLOTS:,} numbers")
+            raise Untraceable(f"a computation of more than {_MOST_SLOTS:,} numbers")
         if self._size > len(self._constants):
             self._constants = np.r_[self._constants, np.full(self._size, np.nan)]
         places = np.arange(start, self._size)
@@ -170,7 +170,7 @@ class Tape:
         for column, values in enumerate((operation, out, a, b, taken)):
             steps[..., column] = values
         rows = (steps if inner == -1 else np.moveaxis(steps, inner - 1, -2)).reshape(-1, 5)
-        self._parts[-1].append(rows[rows[:, 4] > 0, :4])
+        self._sections[-1].append(rows[rows[:, 4] > 0, :4])
 
     def _simplified(self, operation: int, a: np.ndarray, b: np.ndarray, inner: int) -> np.ndarray:
         """The slot of each result that a constant 0 or 1 decides, and otherwise -1."""
@@ -181,9 +181,9 @@ class Tape:
             found = np.where((x == 0) | (y == 1), a, np.where((y == 0) | (x == 1), b, found))
         elif operation == ONLY_IF:
             found = np.where((y == 0), b, np.where(np.isnan(y) & (x != 0), found, a))
-        if not (self.vectorised and a.ndim and a.shape[inner] >= LONG):
+        if not (a.ndim and a.shape[inner] >= LONG):
             return found
-        # Scattered savings would only break up the runs.
+        # Leaving out scattered steps would only break up the runs.
         breaks = np.diff(found >= 0, axis=inner).sum(inner, keepdims=True)
         return np.where(breaks * 2 * LONG <= a.shape[inner], found, -1)
 
@@ -196,7 +196,7 @@ def _key(array: np.ndarray) -> tuple[Any, ...]:
     return array.shape, array.tobytes()
 
 
-def _is_smooth(places: np.ndarray, axis: int) -> bool:
+def _is_consecutive(places: np.ndarray, axis: int) -> bool:
     if places.ndim < -axis or not places.size:
         return True
     line = np.moveaxis(places, axis, -1)[(-1,) * (places.ndim - 1)]
@@ -209,16 +209,40 @@ class _Traced(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
+        kwargs = kwargs or {}
         if func is Tensor.where:  # which takes the condition second
             args = args[1], args[0], *args[2:]
-        flat = [x for each in args for x in (each if isinstance(each, list | tuple) else [each])]
-        tape = next((x.tape for x in flat if isinstance(x, _Traced)), None)
-        if tape is not None and name in LOOKS:
-            plain = (x.as_subclass(Tensor) if isinstance(x, _Traced) else x for x in args)
-            return func(*plain, **(kwargs or {}))
-        if tape is not None and name in MOVES:
-            return tape.move(func, args, kwargs or {})
-        rule = RULES.get(name.strip("_"))
-        if tape is None or rule is None or name.endswith("_") != ("__" in name):
+        groups = (x if isinstance(x, list | tuple) else [x] for x in (*args, *kwargs.values()))
+        tape = next((x.tape for group in groups for x in group if isinstance(x, _Traced)), None)
+        if tape is None:
             raise Untraceable(name)
-        return rule(tape, *args, **(kwargs or {}))
+        if name in METADATA:
+            return func(*(_plain(x) if isinstance(x, _Traced) else x for x in args), **kwargs)
+        if name in REARRANGING:
+            return tape.move(func, args, kwargs)
+        if name != "__setitem__" and (not name.endswith("_") or name.endswith("__")):
+            return _by_rule(tape, name, args, kwargs)
+        if not isinstance(args[0], _Traced):
+            raise Untraceable(f"{name}, which changes a constant tensor in place")
+        # Writing the new slots over the old ones reaches every view, as in torch.
+        if name == "__setitem__":
+            return func(_plain(args[0]), args[1], _plain(tape.as_traced(args[2])))
+        _plain(args[0]).copy_(_plain(_by_rule(tape, name, args, kwargs)))
+        return args[0]
+
+
+def _plain(traced: Tensor) -> Tensor:
+    return traced.as_subclass(Tensor)
+
+
+def _by_rule(tape: Tape, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+    name = name.strip("_").removeprefix("special_").removeprefix("linalg_")
+    if name in _READS:
+        raise Untraceable(f"reading a value into Python, by {name}")
+    if name not in RULES:
+        raise Untraceable(name)
+    given = {k: x for k, x in kwargs.items() if x is not None and k not in _IGNORED_OPTIONS}
+    try:
+        return RULES[name](tape, *args, **{_NUMPY_SPELLINGS.get(k, k): x for k, x in given.items()})
+    except TypeError as error:
+        raise Untraceable(f"{name} with these arguments") from error

@@ -1,6 +1,6 @@
-"""A tape whose steps are joined into runs of consecutive slots, which vectorise.
+"""Replaying a tape, forwards for its values and backwards for their gradient.
 
-That makes a step for every cell of a panel affordable.
+Steps are joined into runs, which vectorise. That makes a step for every cell of a panel affordable.
 """
 
 import math
@@ -11,8 +11,8 @@ import numpy as np
 from torchdemand.core.jit.algebra import dot
 from torchdemand.core.jit.compiled import cached_separately, no_allocation, span
 from torchdemand.core.jit.elementary import exp, log
-from torchdemand.inference.tape import steps
-from torchdemand.inference.tape.steps import (
+from torchdemand.inference.compiled.tape import operations
+from torchdemand.inference.compiled.tape.operations import (
     ADD,
     ADD_PRODUCT,
     AT_LEAST,
@@ -32,24 +32,27 @@ _LONGEST = 1024  # so that a run's operands stay in the fastest cache
 
 
 class Runs(NamedTuple):
-    """As `Steps`. The last slots are space to work in.
+    """A finished tape. Its inputs are the first slots, and the last are scratch.
 
-    A row has the operation; the first slots of its result and two operands; the length; whether
-    each operand advances; and whether each needs a gradient.
+    A row is a run: its operation; the first slots of its result and of its two operands; its
+    length; whether each operand advances from step to step; and whether each needs a gradient.
     """
 
     rows: np.ndarray
-    parts: np.ndarray
-    slots: np.ndarray
+    sections: np.ndarray  # [section + 1] the row at which each begins
+    slots: np.ndarray  # the constants, in their slots
     varying: np.ndarray  # [stretch, 2] the start and end of slots that are read and not constant
 
     @classmethod
-    def of(cls, parts: list[np.ndarray], slots: np.ndarray, varying: np.ndarray) -> "Runs":
-        """From each part's steps, and which slots vary."""
-        joined = [_joined(rows, varying) for rows in parts]
+    def of(cls, sections: list[np.ndarray], slots: np.ndarray, varying: np.ndarray) -> "Runs":
+        """From each section's steps, `[step, 4]`, and a mask of the slots that are not constant."""
+        joined = [_joined(rows, varying) for rows in sections]
         edges = np.flatnonzero(np.diff(varying, prepend=False, append=False)).reshape(-1, 2)
         starts = np.cumsum([0, *map(len, joined)])
         return cls(np.concatenate(joined), starts, np.r_[slots, np.zeros(2 * _LONGEST)], edges)
+
+    def steps(self) -> int:
+        return int(self.rows[:, 4].sum())
 
 
 def _joined(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
@@ -59,7 +62,7 @@ def _joined(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
     needs = varying[rows[:, 2:]]
     linked = (change[:, 0] == 0) & (change[:, 1] == 1) & ((change[:, 2:] & ~1) == 0).all(1)
     linked &= (needs == np.roll(needs, -1, 0)).all(1)
-    # A run ends where its operands change pace, and the next starts right after.
+    # A run ends where an operand starts or stops advancing, and the next starts right after.
     turns = np.r_[False, False, False, linked[:-1] & (change[1:, 2:] != change[:-1, 2:]).any(1)]
     linked &= ~turns[2:] | (turns[1:-1] & ~turns[:-2])
     first = np.flatnonzero(np.r_[True, ~linked[:-1]])
@@ -72,37 +75,38 @@ def _joined(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
         reads_own = (gap > 0) & (gap < length) & (advance[:, side] == 1)
         limit = np.where(reads_own, np.minimum(limit, gap), limit)
 
-    pieces = -(-length // limit)
-    run = np.repeat(np.arange(len(first)), pieces)
-    offset = (np.arange(len(run)) - np.repeat(pieces.cumsum() - pieces, pieces)) * limit[run]
+    splits = -(-length // limit)
+    run = np.repeat(np.arange(len(first)), splits)
+    offset = (np.arange(len(run)) - np.repeat(splits.cumsum() - splits, splits)) * limit[run]
     at = first[run] + offset
     sizes = np.minimum(length[run] - offset, limit[run])
     return np.ascontiguousarray(np.c_[rows[at], sizes, advance[run], needs[at]], np.int64)
 
 
 @cached_separately
-def replay(tape: Runs, part: int, slots: np.ndarray) -> None:
+def replay(tape: Runs, section: int, slots: np.ndarray) -> None:
+    """Fill a section's slots, once its placeholders and the earlier sections are set."""
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
-    for i in span(tape.parts[part], tape.parts[part + 1]):
+    for i in span(tape.sections[section], tape.sections[section + 1]):
         operation, out, a, b, length = rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3], rows[i, 4]
         if length < LONG or operation > ADD_PRODUCT:
             for t in range(length):
                 first, second = slots[np.uint64(a)], slots[np.uint64(b)]
                 at = np.uint64(out + t)
-                slots[at] = steps.result(operation, first, second, slots[at])
+                slots[at] = operations.result(operation, first, second, slots[at])
                 a, b = a + rows[i, 5], b + rows[i, 6]
         elif operation == ADD_PRODUCT and rows[i, 5] != rows[i, 6]:
             single, many = (a, b) if rows[i, 6] else (b, a)
             _add_multiple(slots[out : out + length], slots[single], slots[many:])
         else:
-            a = _spread(slots, a, rows[i, 5], length, spare)
-            b = _spread(slots, b, rows[i, 6], length, spare + _LONGEST)
+            a = _broadcast(slots, a, rows[i, 5], length, spare)
+            b = _broadcast(slots, b, rows[i, 6], length, spare + _LONGEST)
             _results(operation, slots[a:], slots[b:], slots[out : out + length])
 
 
 @no_allocation
-def _spread(slots: np.ndarray, at: int, advances: int, length: int, spare: int) -> int:
-    """Where an operand lies as consecutive slots, which may be copies of a single one."""
+def _broadcast(slots: np.ndarray, at: int, advances: int, length: int, spare: int) -> int:
+    """The first of an operand's consecutive slots. A single number is copied to `spare` first."""
     if advances:
         return at
     value = slots[at]
@@ -119,7 +123,7 @@ def _add_multiple(out: np.ndarray, weight: float, x: np.ndarray) -> None:
 
 @no_allocation
 def _results(operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-    """`steps.result`, with the choice outside the loop."""
+    """`operations.result`, with the choice outside the loop."""
     cells = span(0, len(out))
     if operation == ADD:
         for t in cells:
@@ -151,9 +155,10 @@ def _results(operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> N
 
 
 @cached_separately
-def replay_backward(tape: Runs, part: int, slots: np.ndarray, grad: np.ndarray) -> None:
+def replay_backward(tape: Runs, section: int, slots: np.ndarray, grad: np.ndarray) -> None:
+    """Carry the gradient by a section's slots back to the slots that they were computed from."""
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
-    for i in range(tape.parts[part + 1] - 1, tape.parts[part] - 1, -1):
+    for i in range(tape.sections[section + 1] - 1, tape.sections[section] - 1, -1):
         operation, out, length = rows[i, 0], rows[i, 1], rows[i, 4]
         if operation == AT_LEAST or operation == DETACH:  # noqa: SIM109
             continue
@@ -165,7 +170,7 @@ def replay_backward(tape: Runs, part: int, slots: np.ndarray, grad: np.ndarray) 
                 )
                 at = np.uint64(out + t)
                 if grad[at] != 0:
-                    by_a, by_b = steps.slopes(operation, slots[a], slots[b], slots[at])
+                    by_a, by_b = operations.slopes(operation, slots[a], slots[b], slots[at])
                     grad[a] += grad[at] * by_a
                     grad[b] += grad[at] * by_b
             continue
@@ -177,13 +182,15 @@ def replay_backward(tape: Runs, part: int, slots: np.ndarray, grad: np.ndarray) 
             if operation == ADD_PRODUCT and not rows[i, 5 + side] and rows[i, 6 - side]:
                 grad[own] += dot(weight, slots[other:])
                 continue
-            mine = _spread(slots, own, rows[i, 5 + side] or operation < DIV, length, spare)
-            other = _spread(slots, other, rows[i, 6 - side], length, spare + _LONGEST)
+            mine = _broadcast(slots, own, rows[i, 5 + side] or operation < DIV, length, spare)
+            other = _broadcast(slots, other, rows[i, 6 - side], length, spare + _LONGEST)
             # An operand that does not advance collects its gradient in spare slots first.
             into = own if rows[i, 5 + side] else spare
             for t in span(spare, spare + length * (into == spare)):
                 grad[t] = 0.0
-            _pull(operation, side, weight, slots[mine:], slots[other:], slots[out:], grad[into:])
+            _add_gradient(
+                operation, side, weight, slots[mine:], slots[other:], slots[out:], grad[into:]
+            )
             if into == spare:
                 total = 0.0
                 for t in span(spare, spare + length):
@@ -192,7 +199,7 @@ def replay_backward(tape: Runs, part: int, slots: np.ndarray, grad: np.ndarray) 
 
 
 @no_allocation
-def _pull(
+def _add_gradient(
     operation: int,
     side: int,
     weight: np.ndarray,
@@ -201,7 +208,7 @@ def _pull(
     value: np.ndarray,
     grad: np.ndarray,
 ) -> None:
-    """Add the gradient by one operand. A step of no weight adds nothing, even if it is infinite."""
+    """Add the gradient by one operand. A zero `weight` adds nothing, even at an infinite slope."""
     cells = span(0, len(weight))
     if operation == ADD:
         for t in cells:
@@ -229,6 +236,7 @@ def _pull(
 
 @no_allocation
 def clear(tape: Runs, grad: np.ndarray) -> None:
+    """Set the gradient to zero in every slot that is not constant."""
     for stretch in range(len(tape.varying)):
         for i in span(tape.varying[stretch, 0], tape.varying[stretch, 1]):
             grad[i] = 0.0

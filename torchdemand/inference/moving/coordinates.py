@@ -1,4 +1,4 @@
-"""Coordinates that part a total, which the data fix, from its shares, which they leave open."""
+"""Coordinates that separate a total, which the data fix, from its shares, which they leave open."""
 
 from typing import Any
 
@@ -11,18 +11,21 @@ from torchdemand.core.param import SERIES, Param
 from torchdemand.priors import Hierarchical
 
 
-def divided(total: Tensor, ratio: Tensor, fresh: float) -> tuple[Tensor, Tensor]:
+def white_and_passing(total: Tensor, ratio: Tensor, log_new_share: float) -> tuple[Tensor, Tensor]:
     """The logs of a white and a passing scale, from those of their joint size and their ratio.
 
     Either scale can stand in for the other, so their own posterior is bent into an L. The
-    Jacobian is one. `fresh` is the log share of the passing variance that is new each period.
+    Jacobian is one. `log_new_share` is the log of the share of the passing variance that is new in
+    each period.
     """
-    white = total - 0.5 * softplus(2 * ratio + fresh)
+    white = total - 0.5 * softplus(2 * ratio + log_new_share)
     return white, white + ratio
 
 
-class Sweep:
-    """A feature's coordinate is the log of its total effect, Σ_series |β| exposure.
+class TotalAndShares:
+    """Coordinates for signed coefficients.
+
+    A feature's first coordinate is the log of its total effect, Σ_series |β| exposure.
 
     Under a hierarchical prior the others are log(spread / mean), and for each series the z of
     |β| = spread softplus(mean / spread + z), which is nearly standard normal in the prior. A free
@@ -39,7 +42,7 @@ class Sweep:
             if all(param in free and not param.domain.bounded for param in levels):
                 self.params += levels
 
-    def natural(self, x: list[Tensor], exposure: Tensor | None) -> tuple[list[Tensor], Any]:
+    def unconstrained(self, x: list[Tensor], exposure: Tensor | None) -> tuple[list[Tensor], Any]:
         """The unconstrained values of `params`, and the log Jacobian.
 
         `exposure` is `[chain, series, feature]`, or None for features that never change.
@@ -57,8 +60,12 @@ class Sweep:
         mean = torch.where(self.signed, spread - relative, size)
         signed = spread[:, None] + shares.log()
         free = size[:, None] + relative.exp()[:, None] * z
-        stretch = torch.where(self.signed, logsigmoid(argument) - shares.log(), relative[:, None])
-        return [torch.where(self.signed[None], signed, free), mean, spread], stretch.sum((-2, -1))
+        log_jacobian = torch.where(
+            self.signed, logsigmoid(argument) - shares.log(), relative[:, None]
+        )
+        return [torch.where(self.signed[None], signed, free), mean, spread], log_jacobian.sum(
+            (-2, -1)
+        )
 
     def near(self, raw: list[Tensor]) -> list[Tensor]:
         """Coordinates that give about these unconstrained values, where exposures sum to one."""

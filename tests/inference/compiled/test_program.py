@@ -2,10 +2,9 @@ import pytest
 import torch
 
 import torchdemand as td
-from tests.helpers import mix, sales
+from tests.helpers import mix, moving_mix, sales
 from torchdemand.core.threads import one_thread
 from torchdemand.inference.collapse.target import best_target
-from torchdemand.inference.hmc.compiled import run_leapfrog
 from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
 from torchdemand.inference.hmc.leapfrog import State, leapfrog
 
@@ -19,16 +18,6 @@ class Hyperbolic(td.modules.Adstock):
 
     def weight(self, lag):
         return 1 / (1 + self.rate() * lag)
-
-
-class Stepped(Hyperbolic):
-    def weight(self, lag):
-        return 2 + (self.rate() * lag).floor()
-
-
-class Hidden(Hyperbolic):
-    def weight(self, lag):
-        return 1 / (1 + self.rate().as_subclass(torch.Tensor) * lag)
 
 
 COMPILED = [
@@ -53,7 +42,7 @@ def test_a_compiled_trajectory_is_the_one_that_torch_takes(arguments, regions):
     noise, momentum = torch.randn(2, 3, target.dimension, dtype=torch.float64)
     state, step = State.at(target, mode + 0.1 * noise), 0.05 * torch.rand(3, 1).double()
     end, final = leapfrog(target, metric, state, momentum, step, 4)
-    found = run_leapfrog(program, metric, state.x, state.grad, momentum, step, 4)
+    found = program.leapfrog(metric, state.x, state.grad, momentum, step, 4)
     torch.testing.assert_close(found, (*end, final))
 
 
@@ -66,12 +55,27 @@ def test_a_model_with_nothing_to_collapse_is_compiled_whole(likelihood):
     x = marginal_mode(target, 5) + 0.1 * torch.randn(3, target.dimension, dtype=torch.float64)
     found = target.value_and_grad(x)
     assert target.program is not None and target.rescaled
-    torch.testing.assert_close(found, target._value_and_grad(x))
+    torch.testing.assert_close(found, target.torch_value_and_grad(x))
 
 
-@pytest.mark.parametrize("adstock", [Stepped(), Hidden()])
-def test_a_layer_that_a_tape_cannot_follow_runs_in_torch(adstock):
-    assert best_target(*mix(sales(), adstock=adstock)).program is None
+@pytest.mark.parametrize("build", [mix, moving_mix])
+def test_a_divergence_leaves_nothing_in_the_workspace(build):
+    target = best_target(*build(sales()))
+    before = target.value_and_grad(x := target.start() + 0.1)
+    for wild in (torch.nan, 1e300, -1e4):
+        target.value_and_grad(x + wild)
+        torch.testing.assert_close(target.value_and_grad(x), before, rtol=0, atol=0)
+
+
+def test_a_collapsed_posterior_stays_compiled_in_new_coordinates():
+    class Doubled(td.modules.Controls):
+        def by_series(self):
+            return 2 * super().by_series()
+
+    target = best_target(*mix(sales(), controls=[], terms={"twice": Doubled(["price"])}))
+    x = marginal_mode(target, 5)
+    assert target.rescaled and target.program is not None
+    torch.testing.assert_close(target.value_and_grad(x), target.torch_value_and_grad(x))
 
 
 def test_the_draws_do_not_depend_on_the_number_of_threads(two_threads):

@@ -1,28 +1,19 @@
 """A tape's operations on single numbers, and their derivatives."""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from torchdemand.core.jit.compiled import cached_separately, inlined, no_allocation, span
+from torchdemand.core.jit.compiled import inlined, no_allocation
 from torchdemand.core.jit.tails import inverse_log_ndtr, log_ndtr, log_phi
 
+#: `ONLY_IF` gives its first operand where the second is not zero, and otherwise zero.
 ADD, MUL, DIV, MAX, AT_LEAST, ONLY_IF, EXP, LOG, SQRT, DETACH = range(10)
-#: The first adds a product to its result, in place. The others are never vectorised.
+#: `ADD_PRODUCT` adds to its result in place. Those after it are never vectorised.
 ADD_PRODUCT, POW, SIGMOID, SOFTPLUS, LOG_NDTR, NDTRI, LGAMMA, SIN, ATAN = range(10, 19)
-
-
-class Steps(NamedTuple):
-    """A finished tape. Its inputs are the first slots."""
-
-    rows: np.ndarray  # [step, 4]: the operation, and the slots of its result and two operands
-    parts: np.ndarray  # [part + 1] the row at which each part begins
-    slots: np.ndarray  # the constants, in their slots
 
 
 @inlined
 def result(operation: int, a: float, b: float, before: float) -> float:
+    """`before` is what the result's slot held. A function of one operand ignores `b`."""
     if operation == ADD:
         return a + b
     if operation == MUL:
@@ -107,31 +98,3 @@ def _digamma(x: float) -> float:
     r = 1 / (x * x)
     series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
     return total + math.log(x) - 0.5 / x - series
-
-
-@cached_separately
-def replay(tape: Steps, part: int, slots: np.ndarray) -> None:
-    """Fill a part's slots, once its inputs and the earlier parts are set."""
-    rows = tape.rows
-    for i in span(tape.parts[part], tape.parts[part + 1]):
-        out = rows[i, 1]
-        slots[out] = result(rows[i, 0], slots[rows[i, 2]], slots[rows[i, 3]], slots[out])
-
-
-@cached_separately
-def replay_backward(tape: Steps, part: int, slots: np.ndarray, grad: np.ndarray) -> None:
-    """Carry the gradient by a part's slots back to those that they were computed from."""
-    rows = tape.rows
-    for i in range(tape.parts[part + 1] - 1, tape.parts[part] - 1, -1):
-        out, a, b = rows[i, 1], rows[i, 2], rows[i, 3]
-        weight = grad[out]
-        if weight != 0:  # an unused step may be infinite
-            by_a, by_b = slopes(rows[i, 0], slots[a], slots[b], slots[out])
-            grad[a] += weight * by_a
-            grad[b] += weight * by_b
-
-
-@no_allocation
-def clear(tape: Steps, grad: np.ndarray) -> None:
-    for i in span(0, len(grad)):
-        grad[i] = 0.0
