@@ -32,7 +32,7 @@ import torchdemand as td
 from tests.accelerator import Usage, simulated
 from torchdemand.core.replay import step as replay
 from torchdemand.core.runtime import first_order, unvalidated
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.hmc.leapfrog import State, leapfrog
 from torchdemand.inference.hmc.metric import Metric

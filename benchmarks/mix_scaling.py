@@ -19,7 +19,7 @@ from public_data import data_file, data_folder
 from same_posterior import HEADER, compare
 
 import torchdemand as td
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 
 PAPER = {"baseline": "fixed", "pool_roi": False, "lags": 8}
 

@@ -22,9 +22,11 @@ from torchdemand.analysis.forecasting.forecast import wide_forecast
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.analysis.restored import with_restored_rows
 from torchdemand.core.component import copy_of
+from torchdemand.core.files import remove
 from torchdemand.core.param import latents_of, undeclared_weights
 from torchdemand.core.runtime import seeded
 from torchdemand.data.arguments import Names
+from torchdemand.data.devices import check_device
 from torchdemand.data.panel import Panel
 from torchdemand.errors import (
     ConvergenceWarning,
@@ -253,7 +255,7 @@ class Fit:
         """
         storage.write(Path(path), self.model, self.panel, self.result, self.settings)
         if self._checkpoint is not None:
-            self._checkpoint.unlink(missing_ok=True)
+            remove(self._checkpoint)
             self._checkpoint = None
 
     def refit(self, panel: Panel, edit: Edit | None = None, **options: Any) -> "Fit":
@@ -335,7 +337,7 @@ def fit(
     """
     if not isinstance(model, Model):
         raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")
-    own = copy_of(model).to(device or model.device).eval()
+    own = copy_of(model).to(check_device(device or model.device)).eval()
     training = own._training_panel(panel)
     warn_of_wrong_records(own)
     method, notes = engines.resolve(own, training, method, options)

@@ -17,6 +17,7 @@ import torch
 from torchdemand import fitting, storage
 from torchdemand.analysis.display import card
 from torchdemand.core.files import WriteWarning, locked
+from torchdemand.data.devices import check_device
 from torchdemand.data.frames import as_name
 from torchdemand.data.labels import Label, check_filled, encode, levels_of
 from torchdemand.data.panel import Panel, check_frame
@@ -112,6 +113,8 @@ def fit_many(
         jobs.append(partial(_fit_one, build, rows, options | logs, saved, overwrite))
     status: dict[int, tuple[Any, ...]] = {}
     device = options.get("device")
+    if device and cluster is None:  # a cluster's workers may have devices that this machine lacks
+        check_device(device)
     if not device and workers != 1 and cluster is None and torch.cuda.device_count():
         device = _device_of_built_model(build, partitions[0])
     outcomes = run_jobs(jobs, workers, cluster, device or "cpu")

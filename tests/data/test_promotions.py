@@ -5,7 +5,7 @@ import torch
 
 import torchdemand as td
 from torchdemand.data.promotions import (
-    in_hindsight,
+    hindsight_correction,
     promotion_flags,
     regular_prices,
     regular_window,
@@ -40,5 +40,5 @@ def test_flags_lie_between_zero_and_one_and_are_often_zero():
 
 def test_hindsight_tells_a_lasting_fall_and_an_opening_deal():
     prices = torch.tensor([[3.0, 5, 3, 3, 5, 4, 4, 4, 4, 2]])
-    regular = regular_prices(prices, 3) + in_hindsight(prices, prices > 0, 3)
+    regular = regular_prices(prices, 3) + hindsight_correction(prices, prices > 0, 3)
     assert regular.tolist() == [[5, 5, 5, 5, 5, 4, 4, 4, 4, 4]]

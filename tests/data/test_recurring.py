@@ -5,7 +5,7 @@ import pytest
 from dateutil.easter import easter
 
 import torchdemand as td
-from torchdemand.data.recurring import Calendar, closed_periods
+from torchdemand.data.calendar_rules import CalendarRules, closed_periods
 
 DAYS = pd.date_range("2021-03-01", periods=1100 + 365)
 WEEKS = pd.date_range("2021-03-01", periods=157 + 52, freq="7D")
@@ -20,7 +20,9 @@ FEASTS = {
 
 
 def calendar(times, ahead):
-    return Calendar(td.Panel.from_frame(pd.DataFrame({"t": times[:-ahead]}), "t").timeline, ahead)
+    return CalendarRules(
+        td.Panel.from_frame(pd.DataFrame({"t": times[:-ahead]}), "t").timeline, ahead
+    )
 
 
 def assert_continued(times, values, ahead):

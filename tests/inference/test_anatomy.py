@@ -10,7 +10,7 @@ import torchdemand as td
 from tests import helpers
 from tests.helpers import quick, sales
 from torchdemand.inference.anatomy import Anatomy
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.gibbs.plan import gibbs_obstacles
 from torchdemand.modules import Controls, Gaussian, Intercept, Media
 

@@ -9,7 +9,7 @@ from tests.accelerator import Usage
 from torchdemand.core.component import copy_of
 from torchdemand.core.replay import step
 from torchdemand.core.runtime import first_order, unvalidated
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.hmc.hamiltonian import Hamiltonian, laplace_draws
 from torchdemand.inference.hmc.metric import Metric
@@ -46,14 +46,14 @@ def test_a_gradient_is_replayed_and_compiles_whole(accelerator, graphs, build):
         there = x.to(accelerator)
         with Usage() as usage:
             ours = target.value_and_grad(there)
-        torch.testing.assert_close([each.cpu() for each in ours], on_cpu._value_and_grad(x))
+        torch.testing.assert_close([each.cpu() for each in ours], on_cpu.torch_value_and_grad(x))
         return usage
 
     plain, _, _, replayed = (run() for _ in range(4))
     assert replayed.calls.total() < 0.8 * plain.calls.total()
     assert not replayed.reads + replayed.uploads
     x = target.start().expand(2, -1)
-    torch.testing.assert_close(target.value_and_grad(x), target._value_and_grad(x))
+    torch.testing.assert_close(target.value_and_grad(x), target.torch_value_and_grad(x))
     assert len(graphs) == 1
 
 
@@ -74,11 +74,11 @@ def test_a_replay_follows_the_held_values_and_the_coordinates(accelerator):
     target = Target(model, panel, held={"noise": noise.start[None]})
     for factor in range(1, 6):
         target.held[noise], x = factor * noise.start[None], target.start()
-        torch.testing.assert_close(target.value_and_grad(x), target._value_and_grad(x))
+        torch.testing.assert_close(target.value_and_grad(x), target.torch_value_and_grad(x))
     assert [each.obstacle for each in target.replayer.steps.values()] == [None]
     param = model.params["controls"]
     x = target.rescale(x, Rescaling(param, 5 + 0 * param.start, 1 + 0 * param.start))
-    torch.testing.assert_close(target.value_and_grad(x), target._value_and_grad(x))
+    torch.testing.assert_close(target.value_and_grad(x), target.torch_value_and_grad(x))
 
 
 SWEEPS = {

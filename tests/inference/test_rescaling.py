@@ -1,7 +1,7 @@
 import torch
 
 from tests.helpers import mix, sales
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.rescaling import Rescaling
 
 

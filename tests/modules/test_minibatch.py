@@ -207,12 +207,6 @@ def test_a_forward_hook_that_comes_after_the_first_step_sees_all_series():
     assert not is_cut_and_right(model, batch)
 
 
-def test_a_models_own_calibration_counts_in_a_batch_that_could_estimate_the_prior_on_roi():
-    model, panel = helpers.moving_mix(helpers.sales(120, 30))
-    model.log_calibration = lambda: torch.tensor(7.0)
-    assert roi_prior(model, half_of(model, panel)).item() == pytest.approx(-7)
-
-
 class ClaimsIndependence(Halo):
     series_axes: ClassVar = {}
 

@@ -37,7 +37,6 @@ def test_a_default_fit_keeps_its_rows_and_columns(case):
         for part, labels in outline.items()
         for label in set(labels) - set(today[name][part])
     }
-    lost = {each for each in lost if each[0] != "group_effects" or ", cross, " not in each[2]}
     assert lost == set()
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, price_column, tails
 from torchdemand.analysis.extrapolation import warn_if_extrapolating
 from torchdemand.core.param import latents_of
+from torchdemand.data.calendar_rules import closed_periods
 from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
-from torchdemand.data.recurring import closed_periods
 from torchdemand.data.series import carried_forward
 from torchdemand.errors import listing, warn
 from torchdemand.modules.model import Model

@@ -15,7 +15,7 @@ from torchdemand.cli.imports import USER_CLASS, Sources, import_on_worker, remed
 from torchdemand.cli.reading import read_costs, read_plan, read_rows, save_read_options
 from torchdemand.cli.spec import Spec
 from torchdemand.core.files import remove
-from torchdemand.data.header import spelling
+from torchdemand.data.column_names import find_column
 from torchdemand.errors import DataError, DataWarning, warn
 from torchdemand.many import Fits, fit_many
 from torchdemand.modules import Model
@@ -75,7 +75,7 @@ def fit_by(
 
     frame = spec.table(data)
     options = {"progress": sys.stderr.isatty()} | spec.fit
-    fits = fit_many(build, frame, spelling(frame, by) or by, out, **running, **options)
+    fits = fit_many(build, frame, find_column(frame, by) or by, out, **running, **options)
     for manifest in out.glob(f"*/{storage.MANIFEST}"):
         save_policy(spec, manifest.parent)
         save_read_options(spec, manifest.parent)

@@ -11,10 +11,10 @@ from torchdemand.analysis.forecasting.forecast import plan_inputs
 from torchdemand.cli.spec import Spec
 from torchdemand.core.files import write_atomically
 from torchdemand.data import Panel
+from torchdemand.data.column_names import find_column, with_matching_names
 from torchdemand.data.dates import AmbiguousDatesError
 from torchdemand.data.files.column_types import FLAGS, with_types
 from torchdemand.data.files.formats import RawTable, read_raw
-from torchdemand.data.header import matched, spelling
 from torchdemand.data.read_options import ContradictedOptionError, MissingSheetError, ReadOptions
 from torchdemand.errors import DataError, listing
 from torchdemand.fitting import Fit
@@ -74,7 +74,7 @@ def _raw_table(path: Path, saved: Options, given: Options, wanted: list[str]) ->
     unsuitable = "header"
     try:
         raw = read_raw(path, ReadOptions(**saved | given))
-        if "header" not in saved or any(spelling(raw.cells, name) for name in wanted):
+        if "header" not in saved or any(find_column(raw.cells, name) for name in wanted):
             return raw
     except DataError as error:
         unsuitable = "sheet" if isinstance(error, MissingSheetError) else "header"
@@ -94,7 +94,7 @@ def _typed_as_in_training(
     raw: RawTable, panel: Panel, wanted: list[str], options: Options
 ) -> pd.DataFrame:
     """The table, with any `wanted` columns named and typed as in the training data."""
-    present = matched(raw.cells[:0], wanted).columns
+    present = with_matching_names(raw.cells[:0], wanted).columns
     known = [name for name in panel.columns if name in wanted and name in present]
     labels = [name for name in known if panel.column(name).dtype.kind == "O"]
     dates = [panel.time] if panel.time in known and panel.timeline.unit != "number" else []
@@ -103,7 +103,7 @@ def _typed_as_in_training(
     except AmbiguousDatesError:
         # A few dates rarely show whether the day comes first, but the training calendar does.
         frame = with_types(raw, ReadOptions(**options, text=[*labels, *dates]))
-    frame = matched(frame, wanted)
+    frame = with_matching_names(frame, wanted)
     for name in (name for name in known if name not in labels):
         flags = frame[name].astype(str).str.lower().map(FLAGS)
         if flags.notna().equals(frame[name].notna()):  # a column with only "N" was left as text

@@ -14,9 +14,9 @@ from torchdemand.analysis import PriceRules, derive_traits, optimize_promotions
 from torchdemand.cli.imports import USER_CLASS, remedy
 from torchdemand.core.component import Component
 from torchdemand.data import Panel, ProductTree, read_table
+from torchdemand.data.column_names import with_matching_names
 from torchdemand.data.files.column_types import with_types
 from torchdemand.data.files.formats import read_raw
-from torchdemand.data.header import matched
 from torchdemand.data.labels import column_list
 from torchdemand.data.read_options import ReadOptions
 from torchdemand.errors import choose, one_of, suggestion
@@ -69,14 +69,14 @@ class Spec:
         reading = {key: value for key, value in self.data.items() if key in _READ_OPTIONS}
         raw = read_raw(data or self.folder / self.data["path"], ReadOptions(**reading))
         wanted = _all_strings([self._keys, self._arguments])
-        frame = matched(with_types(raw, ReadOptions(**reading)), wanted)
+        frame = with_matching_names(with_types(raw, ReadOptions(**reading)), wanted)
         # As numbers, the codes 10.1 and 10.10 would be one.
         keys = [self.data[role] for role in ("group", "item") if self.data.get(role) in frame]
         if codes := [
             key for key in keys if frame[key].dtype.kind == "f" and (frame[key] % 1).any()
         ]:
             reading["text"] = [*column_list("text", reading.get("text")), *codes]
-            frame = matched(with_types(raw, ReadOptions(**reading)), wanted)
+            frame = with_matching_names(with_types(raw, ReadOptions(**reading)), wanted)
         return frame
 
     def build(self, frame: pd.DataFrame) -> modules.Model:
@@ -88,9 +88,11 @@ class Spec:
             options: Any = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
             _check_arguments("tree", ProductTree.from_frame, options, skip=1)
             arguments["tree"] = ProductTree.from_frame(
-                matched(source, _all_strings(options)), **options
+                with_matching_names(source, _all_strings(options)), **options
             )
-        arguments |= {k: matched(v, panel.keys) for k, v in self.files.items() if k != "tree"}
+        arguments |= {
+            k: with_matching_names(v, panel.keys) for k, v in self.files.items() if k != "tree"
+        }
         if isinstance(traits := arguments.get("traits"), dict):
             columns: Any = {name: arguments.get(name) for name in ("units", "price")} | traits
             _check_arguments("traits", derive_traits, columns, skip=1)

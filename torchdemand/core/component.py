@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdemand.core.former import FIRST_DEFAULTS, first_defaults
+from torchdemand.data.devices import check_device
 from torchdemand.data.frames import with_pandas
 
 T = TypeVar("T")
@@ -43,6 +44,18 @@ class Component(nn.Module):
         )
         self.__dict__["_first_defaults"] = FIRST_DEFAULTS.get()
         return self
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As `nn.Module.to`. A device that is absent, or has no float64, is a `ValueError`.
+
+        Args:
+            *args: a device, a dtype, or both.
+            **kwargs: the same by name.
+        """
+        device = args[0] if args else kwargs.get("device")
+        if isinstance(device, str | int | torch.device):
+            check_device(device)
+        return super().to(*args, **kwargs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, nn.Module) and hasattr(nn.Module, name):

@@ -241,7 +241,7 @@ class Param(Component):
     def _batch_axes(self) -> int:
         return self().dim() - len(self.shape)
 
-    def _resized(self, dims: Mapping[str, Sequence[Label]], unit: Any = 1.0) -> "Param":
+    def resized(self, dims: Mapping[str, Sequence[Label]], unit: Any = 1.0) -> "Param":
         """A new parameter with the same prior, signs, bounds and start, and other axes.
 
         Args:
@@ -282,7 +282,7 @@ def set_prior(param: Param, prior: Any) -> None:
     signs = constant(param.declared["signs"])
     param.signs = signs if signs.any() else None
     param.prior = prior = None if prior is None else prior.copy_for(param)
-    param.has_learned_prior = prior is not None and prior._is_learned()
+    param.has_learned_prior = prior is not None and prior.learns_hyperparameters()
     param.has_normal_prior = is_normal(prior)
     if isinstance(prior, JointPrior):
         param.domain, start = prior.domain_and_start()

@@ -63,21 +63,18 @@ class Prior(Component):
         for name, child in list(self.named_children()):
             if getattr(child, "dims", None) == {}:
                 hyper: Any = child
-                setattr(self, name, hyper._resized(single, hyper.unit))
+                setattr(self, name, hyper.resized(single, hyper.unit))
 
-    def _locations(self) -> list[Param]:
+    def location_params(self) -> list[Param]:
         """The hyperparameters that only shift the prior, broadest first.
 
         The posterior mode maximises over these, and holds the other hyperparameters.
         """
         return []
 
-    def _is_learned(self) -> bool:
+    def learns_hyperparameters(self) -> bool:
         """Whether the distribution depends on parameters that are fitted."""
         return next(self.parameters(), None) is not None
-
-    def _support(self) -> tuple[Tensor, Tensor]:
-        return support_limits(self)
 
 
 class JointPrior(Prior):

@@ -30,7 +30,7 @@ class AmbiguousDatesError(DataError):
     """Day and month could be swapped."""
 
 
-def readings(column: pd.Series) -> list[np.ndarray]:
+def time_readings(column: pd.Series) -> list[np.ndarray]:
     """Every distinct way to read the column, each as `datetime64[D]` or `int64`.
 
     There are two when day and month could be swapped; the timeline settles which is meant.
@@ -175,11 +175,11 @@ def evenly_spaced_reading(options: list[np.ndarray], column: pd.Series) -> np.nd
     scores = [_evenness(each) for each in options]
     second, best = np.argsort(scores)[-2:]
     if not (scores[best] > 0.5 and scores[best] >= 2 * scores[second]):
-        raise ambiguous(column)
+        raise ambiguous_dates_error(column)
     return options[best]
 
 
-def ambiguous(column: pd.Series) -> DataError:
+def ambiguous_dates_error(column: pd.Series) -> DataError:
     """The error for dates whose day and month could be swapped."""
     return AmbiguousDatesError(
         f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first or "

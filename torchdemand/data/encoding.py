@@ -11,7 +11,7 @@ import scipy.sparse
 from torchdemand.data.labels import Label, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import rounding_at
-from torchdemand.data.series import STILL, log_prices
+from torchdemand.data.series import LOG_PRICE_ROUNDING, log_prices
 from torchdemand.data.usual_prices import UsualPrices
 from torchdemand.errors import listing, warn
 
@@ -77,7 +77,7 @@ class Encoding:
             ):
                 seen = np.delete(seen, 0 if len(seen) == 2 else counts.argmax())
             centre = 0.0 if factors or np.isnan(values).all() else float(np.nanmean(values))
-            least = STILL if sources == (price,) else rounding_at(centre)
+            least = LOG_PRICE_ROUNDING if sources == (price,) else rounding_at(centre)
             flat = not (factors or (np.abs(values - centre) > least).any())
             self.blocks.append(Block(sources, seen, len(self.labels), centre, least * flat))
             indices = (
@@ -149,7 +149,9 @@ class Encoding:
                     if self.usual:
                         values = values * self.usual.relative(panel, logs)
                     else:
-                        values = values * np.where(np.abs(logs) < STILL, 0, logs)  # a price of 1
+                        values = values * np.where(
+                            np.abs(logs) < LOG_PRICE_ROUNDING, 0, logs
+                        )  # a price of 1
                 elif name == PREMIUM and self.usual:
                     values = values * self.usual.premiums(panel)
                 else:

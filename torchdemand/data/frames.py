@@ -48,7 +48,7 @@ def as_name(name: Any) -> Any:
     return str(name) if _is_number(name) else name
 
 
-def naming(*arguments: str, keys: tuple[str, ...] = ()) -> Callable[[F], F]:
+def accepts_column_numbers(*arguments: str, keys: tuple[str, ...] = ()) -> Callable[[F], F]:
     """Let `arguments`, and the keys of the dict arguments in `keys`, name columns by number."""
 
     def decorate(function: F) -> F:

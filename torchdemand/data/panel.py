@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdemand.data.aggregation import aggregated
 from torchdemand.data.devices import check_device
-from torchdemand.data.frames import as_floats, as_frame, as_name, naming
+from torchdemand.data.frames import accepts_column_numbers, as_floats, as_frame, as_name
 from torchdemand.data.labels import Label, check_filled, encode, levels_of, with_one_spelling
 from torchdemand.data.memory import require_memory
 from torchdemand.data.timeline import Timeline
@@ -59,7 +59,7 @@ class Panel:
     _tensors: Mapping[str, Tensor] = MappingProxyType({})  # columns given as tensors
 
     @classmethod
-    @naming("time", "group", "item", "aggregate")
+    @accepts_column_numbers("time", "group", "item", "aggregate")
     def from_frame(
         cls,
         frame: Any,

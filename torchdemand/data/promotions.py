@@ -26,7 +26,7 @@ def regular_prices(prices: Tensor, window: int) -> Tensor:
     return torch.cat([before, prices], -1).unfold(-1, window, 1).amax(-1)
 
 
-def in_hindsight(prices: Tensor, begun: Tensor, window: int) -> Tensor:
+def hindsight_correction(prices: Tensor, begun: Tensor, window: int) -> Tensor:
     """What to add to `regular_prices` once later periods are known.
 
     In hindsight, a period's regular price is the lowest of the maxima of the windows that cover it.

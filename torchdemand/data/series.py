@@ -9,7 +9,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 
 #: A smaller change in log price is rounding, as in revenue over units in float32.
-STILL = 1e-6
+LOG_PRICE_ROUNDING = 1e-6
 
 
 def log_prices(panel: Panel, name: str) -> np.ndarray:
@@ -25,9 +25,9 @@ def mean_log_prices(panel: Panel, name: str) -> np.ndarray:
     return masked_mean(prices, ~np.isnan(prices))[:, None]
 
 
-def moves(logs: np.ndarray) -> np.ndarray:
+def price_varies(logs: np.ndarray) -> np.ndarray:
     """Whether log prices vary along the last axis, apart from those that are missing."""
-    return np.fmax.reduce(logs, -1) - np.fmin.reduce(logs, -1) > STILL
+    return np.fmax.reduce(logs, -1) - np.fmin.reduce(logs, -1) > LOG_PRICE_ROUNDING
 
 
 def log_target(panel: Panel, name: str, mask_zeros: bool) -> np.ndarray:
@@ -44,7 +44,7 @@ def carried_forward(values: np.ndarray) -> np.ndarray:
     return pd.DataFrame(values.T).ffill().bfill().to_numpy().T
 
 
-def held_log_prices(panel: Panel, name: str) -> Tensor:
+def filled_log_prices(panel: Panel, name: str) -> Tensor:
     """`[series, period]` log prices in float64, `carried_forward`. Gradients reach the column."""
     log_prices(panel, name)
     prices = panel.to(torch.float64)[name]
@@ -53,11 +53,11 @@ def held_log_prices(panel: Panel, name: str) -> Tensor:
     return prices.gather(1, panel.tensor(np.maximum.accumulate(periods, 1))).log()
 
 
-def following(cells: np.ndarray) -> np.ndarray:
+def periods_after(cells: np.ndarray) -> np.ndarray:
     """The periods that come just after the flagged ones."""
     return np.pad(cells[:, :-1], ((0, 0), (1, 0)))
 
 
 def consecutive(known: np.ndarray) -> np.ndarray:
     """Where a period and the one before it are both known."""
-    return known & following(known)
+    return known & periods_after(known)

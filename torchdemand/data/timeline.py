@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.dates import ambiguous, readings
+from torchdemand.data.dates import ambiguous_dates_error, time_readings
 from torchdemand.data.fiscal import extended_days, fiscal_days
 from torchdemand.errors import DataError, listing
 
@@ -39,7 +39,7 @@ class Timeline:
     def infer(cls, column: pd.Series) -> tuple["Timeline", np.ndarray]:
         """The grid of a time column, and each row's position on it."""
         candidates, problem = [], None
-        for times in readings(column):
+        for times in time_readings(column):
             try:
                 timeline = cls._grid_of(times, column)
             except DataError as error:
@@ -51,7 +51,7 @@ class Timeline:
         # With day and month swapped, a real calendar is scattered over far more periods.
         candidates.sort(key=lambda candidate: candidate[0].length)
         if len(candidates) > 1 and candidates[1][0].length < 2 * candidates[0][0].length:
-            raise ambiguous(column)
+            raise ambiguous_dates_error(column)
         return candidates[0]
 
     @classmethod
@@ -90,12 +90,12 @@ class Timeline:
 
     def locate(self, column: pd.Series) -> np.ndarray:
         """Each row's position on this grid, which may lie before its start or past its end."""
-        options = readings(column)
+        options = time_readings(column)
         self._check_kind(options[0], column.name)
         placed = [self._positions(times) for times in options]
         fitting = [positions for positions, off_grid in placed if not off_grid.any()]
         if len(fitting) > 1:
-            raise ambiguous(column)
+            raise ambiguous_dates_error(column)
         if not fitting:
             period = "fiscal period" if self.fiscal else f"{self.step} {self.unit}(s)"
             stray = column[min((off_grid for _, off_grid in placed), key=np.sum)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.frames import naming
+from torchdemand.data.frames import accepts_column_numbers
 from torchdemand.data.labels import Label, check_filled, column_list, encode, levels_of, plain
 from torchdemand.data.panel import check_frame
 from torchdemand.errors import DataError, listing
@@ -28,7 +28,7 @@ class ProductTree:
         self._table, self.item, self.levels = table, item, levels
 
     @classmethod
-    @naming("item")
+    @accepts_column_numbers("item")
     def from_frame(cls, frame: Any, item: str, levels: Iterable[str]) -> "ProductTree":
         """Read the tree from a table.
 

@@ -6,7 +6,7 @@ import scipy.sparse.linalg
 
 from torchdemand.data.labels import Label
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import STILL, log_prices
+from torchdemand.data.series import LOG_PRICE_ROUNDING, log_prices
 
 
 class UsualPrices:
@@ -38,15 +38,17 @@ class UsualPrices:
         self._premium = np.zeros(shape)
         self._premium[group, item] = means - self._usual[group, item]
         self._usual += self._premium
-        self.has_premiums = bool((np.abs(self._premium) > STILL).any())
+        self.has_premiums = bool((np.abs(self._premium) > LOG_PRICE_ROUNDING).any())
         self._moved = np.zeros(shape, bool)
-        self._moved[group, item] = np.bincount(index, np.abs(logs - means[index]) > STILL) > 0
+        self._moved[group, item] = (
+            np.bincount(index, np.abs(logs - means[index]) > LOG_PRICE_ROUNDING) > 0
+        )
 
     def relative(self, panel: Panel, logs: np.ndarray) -> np.ndarray:
         """Each row's log price less its usual one. A constant price's rounding counts as zero."""
         cells = self._cells(panel)
         change = logs - self._usual[cells]
-        return np.where(~self._moved[cells] & (np.abs(change) < STILL), 0, change)
+        return np.where(~self._moved[cells] & (np.abs(change) < LOG_PRICE_ROUNDING), 0, change)
 
     def premiums(self, panel: Panel) -> np.ndarray:
         """The part of each row's usual log price that its item and group do not explain."""

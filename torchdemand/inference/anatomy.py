@@ -12,8 +12,15 @@ from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, traced
 from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
-from torchdemand.modules import LinearTerm, Media, Model, Term
+from torchdemand.modules import LinearTerm, Model, Term
+from torchdemand.modules.media.term import is_compilable
+from torchdemand.modules.minibatch import log_calibration
 from torchdemand.modules.predictor import Batch, is_additive
+
+
+def passed_over_note(faster_way: str, obstacles: list[str]) -> list[str]:
+    """A note for the fit's message, if there is any obstacle."""
+    return [f"Passed over {faster_way}, as {' and '.join(obstacles)}"] if obstacles else []
 
 
 def lone_obstacles(model: Model, term: tuple[Any, ...], likelihood: tuple[Any, ...]) -> list[str]:
@@ -31,7 +38,7 @@ def lone_obstacles(model: Model, term: tuple[Any, ...], likelihood: tuple[Any, .
         found += [f"the likelihood {type(model.likelihood).__name__} has a loss of its own"]
     if overrides(model, Model, "forward", "log_likelihood", "loss", "penalty"):
         found += [f"{type(model).__name__} has an objective of its own"]
-    return found + ["priors= replaces a part of its objective"] * model._has_own_priors
+    return found + ["priors= replaces a part of its objective"] * model.replaces_priors
 
 
 class Anatomy:
@@ -58,7 +65,7 @@ class Anatomy:
         self._reads[""] = traced(density)[1]
         with first_order(False):
             #: The parameters that outside evidence bears on.
-            self.calibrated = traced(model.log_calibration)[1]
+            self.calibrated = traced(partial(log_calibration, model))[1]
 
     def errors_obstacle(self, *kinds: type, whitened: Container[str] = ()) -> str | None:
         """Why the target is not the terms' sum plus the errors of one of these likelihoods."""
@@ -93,8 +100,8 @@ class Anatomy:
 
     def built_in_media(self) -> str | None:
         """The first media term whose features have compiled code of their own."""
-        media = (k for k, term in self.terms.items() if isinstance(term, Media))
-        plain = (k for k in media if self.terms[k]._is_compiled() and not self.form_obstacle(k))  # type: ignore[operator]
+        plain = (k for k, term in self.terms.items() if is_compilable(term))
+        plain = (name for name in plain if not self.form_obstacle(name))
         return next((name for name in plain if not self.has_fixed_features(name)), None)
 
     def linear_obstacle(self, name: str) -> str | None:

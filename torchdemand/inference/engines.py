@@ -14,7 +14,7 @@ from torchdemand.core.runtime import default_device, first_order, unvalidated
 from torchdemand.core.threads import one_thread
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, suggestion, warn
-from torchdemand.inference.anatomy import Anatomy, lone_obstacles
+from torchdemand.inference.anatomy import Anatomy, lone_obstacles, passed_over_note
 from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.gibbs.plan import gibbs_obstacles
 from torchdemand.inference.hmc.kernel import HMC
@@ -83,17 +83,15 @@ def _fastest(model: Model, panel: Panel, options: dict[str, Any]) -> tuple[str, 
     obstacles = gibbs_obstacles(Anatomy(model, panel))
     if obstacles == [] and set(options) <= set(_options(Gibbs)):
         return "gibbs", []
-    return model.default_method, _because("the exact Gibbs blocks", obstacles or [])
-
-
-def _because(engine: str, obstacles: list[str]) -> list[str]:
-    return [f"Passed over {engine}, as {' and '.join(obstacles)}"] if obstacles else []
+    return model.default_method, passed_over_note("the exact Gibbs blocks", obstacles or [])
 
 
 def _selection_obstacles(model: Model) -> list[str]:
     for capability, (_, bypassed) in _SELECTORS.items():
         if model.terms_with(capability):
-            return _because("the solver that selects strengths", lone_obstacles(model, *bypassed))
+            return passed_over_note(
+                "the solver that selects strengths", lone_obstacles(model, *bypassed)
+            )
     return []
 
 
@@ -132,17 +130,7 @@ def run(
                 return engine(model, panel, progress, **options)
             stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
             kernel = engine(model, **{k: v for k, v in options.items() if k not in _STOPPING})
-            result = sample(kernel, panel, stopping, progress)
-            notes = _slow_path_notes(kernel.target) if method == "hmc" else []
-            message = ". ".join([result.diagnostics.message, *notes])
-            diagnostics = dataclasses.replace(result.diagnostics, message=message)
-            return dataclasses.replace(result, diagnostics=diagnostics)
-
-
-def _slow_path_notes(target: Any) -> list[str]:
-    fallback = [target.fallback] if target.fallback else []
-    notes = _because("integrating out the coefficients", target.collapse_obstacles)
-    return notes + _because("compiled code", fallback)
+            return sample(kernel, panel, stopping, progress)
 
 
 def _is_sampler(engine: Any) -> bool:

@@ -59,7 +59,8 @@ def _form(param: Param) -> _Form:
     if not isinstance(prior, priors.families.Family) or param.has_learned_prior:
         return {}
     unit = param.unit.new_ones(()) if prior.unit is None else prior.unit
-    match type(prior), param.domain.kind, prior._values():
+    arguments = [getattr(prior, name) for name in prior.argument_names]
+    match type(prior), param.domain.kind, arguments:
         case priors.Normal, "real", [loc, scale]:
             return _normal(loc / unit, scale / unit)
         case priors.LogNormal, "positive", [loc, scale]:

@@ -13,6 +13,9 @@ class Progress:
 
     steps = 0
 
+    def say(self, notes: list[str]) -> None:
+        """The engine has something to tell the user now."""
+
     def phase(self, name: str, steps: int | None) -> None:
         """A phase such as warm-up begins, or its expected number of steps changes."""
 

@@ -4,7 +4,7 @@ import torch
 
 from torchdemand.core.domain import Box
 from torchdemand.data.panel import Panel
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.hmc.laplace import marginal_mode
 from torchdemand.inference.target import Values

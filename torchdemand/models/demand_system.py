@@ -9,7 +9,7 @@ import numpy as np
 from torchdemand.core.former import formerly
 from torchdemand.core.penalty import is_penalty
 from torchdemand.core.prior import Prior
-from torchdemand.data.frames import naming
+from torchdemand.data.frames import accepts_column_numbers
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import promotion_flags, regular_window
@@ -104,7 +104,7 @@ class DemandSystem(Model):
     default_method = "gibbs"
 
     @formerly(baseline="fixed", regular_price=None)
-    @naming("units", "price", "regular_price", "sold_out")
+    @accepts_column_numbers("units", "price", "regular_price", "sold_out")
     def __init__(
         self,
         panel: Panel,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
-from torchdemand.data.frames import naming
+from torchdemand.data.frames import accepts_column_numbers
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_flag, choose, listing
@@ -93,7 +93,7 @@ class MarketingMix(Model):
     @formerly(
         baseline="fixed", pool_roi=False, lags=8, week_labels="first", national=(), signed=False
     )
-    @naming(
+    @accepts_column_numbers(
         "target",
         "spend",
         "reach",

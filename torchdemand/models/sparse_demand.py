@@ -5,7 +5,7 @@ from typing import Any
 
 from torchdemand.core.former import formerly
 from torchdemand.data.arguments import Names, promotion_columns
-from torchdemand.data.frames import naming
+from torchdemand.data.frames import accepts_column_numbers
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.models.parts import likelihood_for, with_user_terms
@@ -42,7 +42,9 @@ class SparseDemand(Model):
     default_method = "coordinate"
 
     @formerly(fixed_effects=False)
-    @naming("units", "price", "interactions", "unpenalized", "base_price", keys=("signs",))
+    @accepts_column_numbers(
+        "units", "price", "interactions", "unpenalized", "base_price", keys=("signs",)
+    )
     def __init__(
         self,
         panel: Panel,

@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
-from torchdemand.data.frames import naming
+from torchdemand.data.frames import accepts_column_numbers
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_flag, choose
@@ -54,7 +54,7 @@ class ThresholdPricing(Model):
     default_method = "gibbs"
 
     @formerly(baseline="fixed", shrink=False)
-    @naming("units", "price")
+    @accepts_column_numbers("units", "price")
     def __init__(
         self,
         panel: Panel,

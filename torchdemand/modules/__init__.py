@@ -3,7 +3,6 @@
 from torchdemand.core.param import Param
 from torchdemand.modules.baseline.calendar import Events, Seasonality, Trend
 from torchdemand.modules.baseline.controls import Controls, Intercept
-from torchdemand.modules.baseline.cycle import CyclicSeason
 from torchdemand.modules.baseline.holidays import Holidays
 from torchdemand.modules.baseline.moving import MovingBaseline
 from torchdemand.modules.baseline.stores.term import StoreBaseline
@@ -27,6 +26,7 @@ from torchdemand.modules.media.saturation import (
 from torchdemand.modules.media.term import Media
 from torchdemand.modules.model import Model
 from torchdemand.modules.neural import Neural
+from torchdemand.modules.price.cycle import CyclicSeason
 from torchdemand.modules.price.deals import Deals
 from torchdemand.modules.price.error_correction import ErrorCorrection
 from torchdemand.modules.price.instruments import ControlFunction

@@ -90,5 +90,5 @@ def _for_channels(given: ChannelLayer, channels: Sequence[str], unit: np.ndarray
                     f"{kind}.{name} must be a scalar. Declare a Param for each number."
                 )
             measure = unit if name in given.in_media_units else 1.0
-            setattr(layer, name, child._resized({"channel": channels}, measure))
+            setattr(layer, name, child.resized({"channel": channels}, measure))
     return layer

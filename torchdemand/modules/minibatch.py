@@ -40,10 +40,10 @@ def narrowed(model: Any, batch: Batch) -> Iterator[tuple[Any, Batch]]:
         yield small, minibatch.batch
 
 
-def log_calibration(model: Any, batch: Batch) -> Any:
-    """The model's `log_calibration`, which each term may estimate from the batch's series."""
-    if (minibatch := _minibatch(model, batch)) is None:
-        return model.log_calibration()
+def log_calibration(model: Any, batch: Batch | None = None) -> Any:
+    """The log density of all outside evidence. Terms may estimate it from a batch's series."""
+    if batch is None or (minibatch := _minibatch(model, batch)) is None:
+        return sum(term.log_calibration(model.training_what_if) for term in model.calibrated_terms)
     return sum(
         term.batch_log_calibration(model.training_what_if, minibatch.series, minibatch.caches[name])
         for name, term in model.terms.items()

@@ -87,7 +87,7 @@ class Model(Predictor):
             raise ValueError("Lift tests and priors on ROI cannot be used with a lagged target.")
         for name, prior in (priors or {}).items():
             replace_prior(self.params, name, prior)
-        self._has_own_priors = bool(priors)
+        self.replaces_priors = bool(priors)
         self.register_buffer("_anchor", constant(0.0), persistent=False)
         self.to(panel.device, panel.dtype)
         check_training(self, self.panel)
@@ -138,8 +138,6 @@ class Model(Predictor):
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
         with narrowed(self, batch) as (model, part):
             loss = data_loss(model, part)
-        if overrides(self, Model, "log_calibration"):
-            return weight * loss - log_prior - self.log_calibration()
         return weight * loss - log_prior - log_calibration(self, batch)
 
     def penalty(self) -> Tensor:
@@ -167,7 +165,7 @@ class Model(Predictor):
                 if param.penalty is not None:
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
             if self.calibrated_terms:
-                pyro.factor("calibration", self.log_calibration())
+                pyro.factor("calibration", log_calibration(self))
             if _has_own_density(self):
                 pyro.factor("observed", self.log_likelihood(batch).sum((-2, -1)))
             else:
@@ -183,10 +181,6 @@ class Model(Predictor):
         """A `WhatIf` on the training data, which is built once."""
         where = self.device, self.dtype
         return self._scratch.keep("what if", where, lambda: WhatIf(self, self.panel))
-
-    def log_calibration(self) -> Any:
-        """The log density of all evidence from outside the data, such as lift tests."""
-        return sum(term.log_calibration(self.training_what_if) for term in self.calibrated_terms)
 
     def _training_panel(self, panel: Panel) -> Panel:
         """The panel to fit. One that differs from the constructor's gets the same checks."""

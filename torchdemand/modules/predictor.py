@@ -13,7 +13,7 @@ from torchdemand.core.component import Component, Scratch
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import without_latents
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import following
+from torchdemand.data.series import periods_after
 from torchdemand.errors import DataError
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
 from torchdemand.modules.term import Data, Term
@@ -238,7 +238,7 @@ class Predictor(Component):
         before = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.panel.timeline) - 1
         present = np.pad(self.panel.present, ((0, 0), (1, 1)))
         known = present[:, before.clip(-1, self.panel.shape[1]) + 1]
-        return needs_carry_over(self, panel, known & ~following(panel.present))
+        return needs_carry_over(self, panel, known & ~periods_after(panel.present))
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._scratch.clear()  # the scales may change

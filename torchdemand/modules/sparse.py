@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.param import Param
 from torchdemand.core.penalty import require_penalty
-from torchdemand.data.checks import warn_if_price_is_unidentified
+from torchdemand.data.collinearity import warn_if_price_is_unidentified
 from torchdemand.data.encoding import PREMIUM, Encoding
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel

@@ -7,7 +7,7 @@ import numpy as np
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import following
+from torchdemand.data.series import periods_after
 from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.predictor import Predictor, needs_carry_over
 from torchdemand.modules.term import LinearTerm, Term
@@ -79,7 +79,7 @@ def _masking_notes(model: Predictor, panel: Panel) -> list[str]:
     present, notes = panel.present, []
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
     if model.knows_series and (gaps := int((inside & ~present).sum())):
-        biased = needs_carry_over(model, panel, following(inside & ~present))
+        biased = needs_carry_over(model, panel, periods_after(inside & ~present))
         carry = _UNKNOWN_SPEND if biased else ""
         notes.append(f"{gaps} period(s) inside a series have no row{carry}")
     if model.knows_series and (outside := int((~inside).sum())):

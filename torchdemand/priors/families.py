@@ -51,7 +51,7 @@ class Family(Prior):
         ]
         return ", ".join(f"{name}={value:g}" for name, value in fixed if value.dim() == 0)
 
-    def _locations(self) -> list[Param]:
+    def location_params(self) -> list[Param]:
         return [child for name, child in self.named_children() if name == "loc"]  # type: ignore[misc]
 
     def _values(self) -> list[Tensor]:

@@ -35,7 +35,7 @@ class Hierarchical(GaussianPrior):
         axis = -len(self.mean.shape) - 1
         return self.mean().unsqueeze(axis), self.spread().unsqueeze(axis)
 
-    def _locations(self) -> list[Param]:
+    def location_params(self) -> list[Param]:
         return [self.mean]
 
 
@@ -58,7 +58,7 @@ class PooledByItem(GaussianPrior):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.mean()[..., self.pool, :], self.spread()[..., None, :]
 
-    def _locations(self) -> list[Param]:
+    def location_params(self) -> list[Param]:
         return [self.mean]
 
 

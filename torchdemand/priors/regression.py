@@ -61,7 +61,7 @@ class TraitRegression(JointPrior):
         start = (self.design @ self.effects()).detach()
         return Box(start - torch.inf, start + torch.inf), start
 
-    def _locations(self) -> list[Param]:
+    def location_params(self) -> list[Param]:
         return [self.effects]
 
 

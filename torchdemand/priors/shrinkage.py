@@ -134,7 +134,7 @@ class GlobalLocal(GaussianPrior):
         self.levels.append(level)
         return level
 
-    def _locations(self) -> list[Param]:
+    def location_params(self) -> list[Param]:
         return [*self.top, *(level.node for level in self.levels if level.node is not None)]
 
 
@@ -302,7 +302,7 @@ class _GroupMeans(GaussianPrior):
     def copy_for(self, param: Param) -> "_GroupMeans":
         return self
 
-    def _is_learned(self) -> bool:
+    def learns_hyperparameters(self) -> bool:
         return True
 
 

@@ -5,7 +5,7 @@ import torchdemand as td
 from tests.helpers import mix, sales
 from torchdemand.core.param import substitute
 from torchdemand.core.threads import one_thread
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 
 P = td.priors
 MODELS = {

@@ -4,7 +4,7 @@ import torch
 import torchdemand as td
 from tests.helpers import mix, moving_mix, sales
 from torchdemand.core.threads import one_thread
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
 from torchdemand.inference.hmc.leapfrog import State, leapfrog
 

@@ -8,7 +8,7 @@ from torch import distributions
 
 import torchdemand as td
 from tests.helpers import mix, moving_mix, quick, sales
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 
 P = td.priors
 BUILDS = {

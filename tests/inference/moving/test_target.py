@@ -6,7 +6,7 @@ import torch
 
 import torchdemand as td
 from tests import helpers
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore:Masked or filled")

@@ -96,7 +96,7 @@ def test_the_samplers_rows_keep_the_generalised_sum_of_squares(stores, seed, arg
     with torch.no_grad():
         equations = Equations(model, batch, "price")
         prices, columns = equations._independent(slice(0, len(equations.columns)))
-        prior, others = equations.leaning, [param() for param in equations.params]
+        prior, others = equations.substitution, [param() for param in equations.params]
         cross = (equations.system.cross() - prior.centre()) / prior.reach
         fitted = (
             prices @ cross[..., None]

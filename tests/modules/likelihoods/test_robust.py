@@ -79,12 +79,12 @@ def test_t_errors_on_clean_data_agree_with_the_gaussian_sampler():
 
 
 def test_a_wild_proposal_is_rejected_rather_than_raised(monkeypatch):
-    monkeypatch.setattr("torchdemand.inference.tape.target._MOST_CELLS", 0)  # so that torch runs
+    monkeypatch.setattr("torchdemand.inference.best_target._MOST_TAPED_CELLS", 0)  # so torch runs
     model, panel = mix(sales(1), likelihood="student_t", media=["tv"], seasonality=0)
-    gradient, calls = Target._value_and_grad, itertools.count()
+    gradient, calls = Target.torch_value_and_grad, itertools.count()
     monkeypatch.setattr(
         Target,
-        "_value_and_grad",
+        "torch_value_and_grad",
         lambda self, x: gradient(self, x * np.nan if next(calls) % 50 == 49 else x),
     )
     fit = quick(model, panel, warmup=10, draws=4)

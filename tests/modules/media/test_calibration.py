@@ -6,8 +6,9 @@ import torch
 
 import torchdemand as td
 from tests.helpers import assert_same_posterior, mix, quick, sales
-from torchdemand.inference.collapse.target import CollapsedTarget, best_target
-from torchdemand.inference.tape.target import TapedTarget
+from torchdemand.inference.best_target import best_target
+from torchdemand.inference.collapse.target import CollapsedTarget
+from torchdemand.inference.target import Target
 
 PRIOR = td.priors.LogNormal(np.log(0.5), 0.3)
 
@@ -62,7 +63,7 @@ def test_the_collapse_leaves_a_calibrated_posterior_as_it_is(monkeypatch):
     # The whole density on a tape is that of collapse=False, at a fraction of its time in torch.
     monkeypatch.setattr(
         "torchdemand.inference.hmc.kernel.best_target",
-        lambda own, data: TapedTarget(own, own.prepare(data)),
+        lambda own, data: Target(own, data, compiles=True),
     )
     plain = quick(model, panel, warmup=150, draws=200, chains=16)
     assert_same_posterior(collapsed.result.draws, plain.result.draws)

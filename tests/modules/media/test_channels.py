@@ -8,7 +8,7 @@ import torch
 import torchdemand as td
 from tests.helpers import MEDIA, mix, moving_mix, quick, sales, with_frequency
 from torchdemand.analysis import contributions, half_lives, optimize_budget, roi
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.modules.media.channels import Channel
 from torchdemand.modules.media.money import money
 
@@ -47,7 +47,7 @@ def test_the_collapse_compiles_them_too():
     points = target.start() + 0.3 * torch.randn(2, target.dimension, generator=torch.Generator())
     compiled = target.value_and_grad(points)
     assert target.program is not None
-    torch.testing.assert_close(compiled, target._value_and_grad(points), rtol=1e-7, atol=1e-7)
+    torch.testing.assert_close(compiled, target.torch_value_and_grad(points), rtol=1e-7, atol=1e-7)
 
 
 def test_such_a_model_keeps_every_contract():

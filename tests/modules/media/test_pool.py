@@ -7,6 +7,7 @@ import torch
 
 import torchdemand as td
 from tests import helpers
+from torchdemand.modules.minibatch import log_calibration
 from torchdemand.priors import LogNormal
 
 
@@ -72,4 +73,4 @@ def test_rounding_makes_no_mode_where_a_huge_ceiling_meets_a_dead_curve():
     far = {"media": sizes, "media.saturation.scale": sizes, "media.saturation.shape": 1 + 0 * sizes}
     with torch.no_grad(), model.using(values | far):
         priors = sum(param.log_prior(param()) for param in model.params.values())
-        assert (priors + model.log_calibration() < -1e6).all()
+        assert (priors + log_calibration(model) < -1e6).all()

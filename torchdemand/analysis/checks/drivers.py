@@ -6,7 +6,7 @@ import pandas as pd
 from torchdemand.analysis.checks.finding import Finding, Findings, findings_by_subject, status_of
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.media.channels import all_channels
-from torchdemand.data.checks import variance_inflation
+from torchdemand.data.collinearity import variance_inflation
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_prices
 from torchdemand.modules import Model

@@ -9,8 +9,8 @@ import pandas as pd
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.forecasting.defaults import price_columns
 from torchdemand.analysis.future import coded_columns
+from torchdemand.data.calendar_rules import UNKNOWN, CalendarRules
 from torchdemand.data.panel import Panel
-from torchdemand.data.recurring import UNKNOWN, Calendar
 
 # A column with such a name is taken as a holiday even if the data shows it only once.
 _HOLIDAY = re.compile(
@@ -28,7 +28,7 @@ def from_the_calendar(
     """
     panel, future = fit.panel, fit.panel.align(rows)
     step = future.row_period + future.timeline.offset_from(panel.timeline) - panel.shape[1]
-    calendar, coded = Calendar(panel.timeline, step.max() + 1), coded_columns(fit)
+    calendar, coded = CalendarRules(panel.timeline, step.max() + 1), coded_columns(fit)
     declared = getattr(fit.model, "promotion", None) or ()
     decided = {*excluded, *price_columns(fit), *declared, *panel.keys}
     found = {}
@@ -52,7 +52,7 @@ def from_the_calendar(
 
 
 def _next_values(
-    calendar: Calendar, history: np.ndarray, levels: pd.Index, is_amount: bool, sightings: int
+    calendar: CalendarRules, history: np.ndarray, levels: pd.Index, is_amount: bool, sightings: int
 ) -> np.ndarray | None:
     """A column's future values, given its past ones as codes, or None if it has no pattern."""
     known = history >= 0

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.future import coded_columns, periods_per_year
 from torchdemand.analysis.media.channels import media_columns
-from torchdemand.data.header import folded
+from torchdemand.data.column_names import comparable_name
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import promotion_flags, regular_window
 from torchdemand.data.series import carried_forward
@@ -63,7 +63,7 @@ def price_columns(fit: Fitted) -> tuple[str | None, str | None]:
     """The price, and the column of regular prices, where the model has them."""
     model = fit.model
     # A marketing mix or a VAR reads its price as one more control.
-    named = (name for name in model.columns if folded(name) == "price")
+    named = (name for name in model.columns if comparable_name(name) == "price")
     price = price_column(model) or next((n for n in named if n not in coded_columns(fit)), None)
     stated = [term.regular for term in model.terms_with("deals").values()]
     stated.append(getattr(model, "base_price", None))

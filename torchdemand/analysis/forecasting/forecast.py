@@ -12,8 +12,8 @@ from torchdemand.analysis.future import continuing, typical_rows
 from torchdemand.analysis.media.channels import all_channels, media_columns
 from torchdemand.analysis.prediction import STATISTICS, predict
 from torchdemand.data.arguments import Names
+from torchdemand.data.calendar_rules import closed_periods
 from torchdemand.data.frames import as_frame
-from torchdemand.data.recurring import closed_periods
 from torchdemand.errors import check_count, check_flag, listing, warn
 
 _MOST_NAMED = 30

@@ -5,7 +5,7 @@ import difflib
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.header import folded
+from torchdemand.data.column_names import comparable_name
 from torchdemand.data.labels import check_filled, encode, is_text
 from torchdemand.data.panel import Panel, check_frame
 from torchdemand.errors import DataError, listing, suggestion, warn
@@ -112,10 +112,10 @@ def _check_other_columns(
     that it might be under another name.
     """
     keys, known = panel.keys, [*panel.keys, *inputs]
-    absent = {folded(name): name for name in known if name not in table}
+    absent = {comparable_name(name): name for name in known if name not in table}
     others = [name for name in table if name not in (*known, *targets)]
     for name in others:
-        for near in difflib.get_close_matches(folded(name), absent, 1, _MISSPELT):
+        for near in difflib.get_close_matches(comparable_name(name), absent, 1, _MISSPELT):
             raise DataError(
                 f"The plan's column {name!r} is not one that the model reads. Did you mean "
                 f"{absent[near]!r}?"

@@ -11,8 +11,8 @@ from torchdemand.analysis.forecasting.calendar import from_the_calendar
 from torchdemand.analysis.forecasting.plan import Plan, overlaid
 from torchdemand.analysis.future import recent, typical_rows
 from torchdemand.analysis.media.channels import all_channels
+from torchdemand.data.calendar_rules import closed_periods
 from torchdemand.data.frames import as_frame
-from torchdemand.data.recurring import closed_periods
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import DataError, listing
 

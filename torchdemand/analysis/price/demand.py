@@ -22,6 +22,7 @@ from torchdemand.analysis.draws import (
 from torchdemand.analysis.extrapolation import warn_if_extrapolating
 from torchdemand.analysis.price.costs import lasting_columns, positions, required_price
 from torchdemand.analysis.price.derivatives import predicted_elasticities
+from torchdemand.analysis.restored import cross_means
 from torchdemand.core.param import Param
 from torchdemand.data.arguments import Names, is_by_group
 from torchdemand.data.labels import Label
@@ -212,7 +213,8 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 
     The columns are `kind`, `level`, `group`, `price_of`, `mean`, `lower` and `upper`. A `cross` row
     is the typical effect on one product of `group` of the price of one other product in `price_of`.
-    An `own` row is the typical own elasticity in `group`.
+    An `own` row is the typical own elasticity in `group`. Under the default prior on cross
+    elasticities, which has no such means, the `cross` rows are averages over each group's products.
 
     Args:
         fit: of a `DemandSystem`, or another `PriceSystem` on log units, with a hierarchical prior.
@@ -227,7 +229,7 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     for kind, prior in (("own", system.own.prior), ("cross", system.cross.prior)):
         if not hasattr(prior, "level_names"):
             continue
-        for depth, means in zip(prior.level_names, prior._locations(), strict=True):
+        for depth, means in zip(prior.level_names, prior.location_params(), strict=True):
             name, pairs = _name_of(fit, means), pd.MultiIndex.from_product(means.dims.values())
             pairs = pairs.to_frame(index=False, name=["group", "price_of"])
             pairs = pairs.assign(price_of=pairs["group"]) if kind == "own" else pairs
@@ -236,6 +238,12 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
             values = fit.result.traces.get(name, draws).flatten(0, 1)
             summary = interval(values.cpu().numpy(), level)
             tables.append(pairs.reset_index(drop=True).join(summary).assign(kind=kind, level=depth))
+    for depth, (averages, _) in cross_means(fit).items():
+        pairs, summary = (
+            averages.columns.to_frame(index=False),
+            interval(averages.to_numpy(), level),
+        )
+        tables.append(pairs.join(summary).assign(kind="cross", level=depth))
     if not tables:
         raise ValueError("Group effects need a hierarchical prior.")
     columns = ["kind", "level", "group", "price_of", "mean", "lower", "upper"]

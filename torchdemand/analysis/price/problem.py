@@ -15,7 +15,7 @@ from torchdemand.analysis.price.rules import PriceRules
 from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.analysis.search import read_pair
 from torchdemand.data.labels import Label
-from torchdemand.data.series import log_prices, moves
+from torchdemand.data.series import log_prices, price_varies
 
 Bounds = Mapping[Label, tuple[float | None, float | None]]
 
@@ -185,7 +185,9 @@ def own_elasticities(demand: SteadyStateDemand, row: np.ndarray) -> np.ndarray:
 
 def _unsupported_changes(demand: SteadyStateDemand, row: np.ndarray) -> dict[str, PriceRange]:
     """By reason, the safeguards that keep the prices which the data give no ground to change."""
-    varied = np.bincount(demand.panel.series_item, moves(log_prices(demand.panel, demand.column)))
+    varied = np.bincount(
+        demand.panel.series_item, price_varies(log_prices(demand.panel, demand.column))
+    )
     own = own_elasticities(demand, row)
     positive, unclear = own.mean(0) >= -ROUNDING, (own >= 0).mean(0) > _UNCLEAR_CHANCE
     reason = np.select([varied[demand.item] == 0, positive[row], unclear[row]], REASONS_TO_KEEP, "")

@@ -8,8 +8,8 @@ import torch
 
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.forecasting.defaults import price_columns
-from torchdemand.data.promotions import in_hindsight, regular_prices, regular_window
-from torchdemand.data.series import carried_forward, following, held_log_prices
+from torchdemand.data.promotions import hindsight_correction, regular_prices, regular_window
+from torchdemand.data.series import carried_forward, filled_log_prices, periods_after
 
 _DEPTHS = {
     "none": 0.02,
@@ -49,7 +49,7 @@ def past_promotions(fit: Fitted, flags: list[str], least_cut: float, by_group: b
     promoted &= np.maximum.accumulate(panel.present & ~promoted, 1)
 
     series, period = np.nonzero(promoted)
-    run = (promoted & ~following(promoted))[promoted].cumsum() - 1
+    run = (promoted & ~periods_after(promoted))[promoted].cumsum() - 1
     cells = pd.DataFrame({"store": panel.series_group[series], "item": panel.series_item[series]})
     by_run = pd.Series(period).groupby(run)
     cells = cells.assign(start=by_run.transform("min"), end=by_run.transform("max"))
@@ -84,6 +84,6 @@ def past_regular_prices(fit: Fitted) -> np.ndarray:
     panel, (price, stated) = fit.panel.to("cpu", torch.float64), price_columns(fit)
     if stated is not None:
         return np.fmax(carried_forward(panel.array(stated)), panel.array(str(price)))
-    logs, window = held_log_prices(panel, str(price)), regular_window(panel.timeline)
-    hindsight = in_hindsight(logs, panel.mask.cumsum(-1) > 0, window)
+    logs, window = filled_log_prices(panel, str(price)), regular_window(panel.timeline)
+    hindsight = hindsight_correction(logs, panel.mask.cumsum(-1) > 0, window)
     return torch.maximum(regular_prices(logs, window) + hindsight, logs).exp().numpy()

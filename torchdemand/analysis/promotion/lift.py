@@ -15,7 +15,7 @@ from torchdemand.analysis.promotion.selection import ranked, required_term
 from torchdemand.data.arguments import Names, promotion_columns
 from torchdemand.data.labels import encode
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import STILL, log_prices, moves
+from torchdemand.data.series import LOG_PRICE_ROUNDING, log_prices, price_varies
 from torchdemand.errors import DataError, check_count, listing, warn
 from torchdemand.inference.anatomy import lone_obstacles
 from torchdemand.inference.penalized.engine import BYPASSED, observed_rows, sparse_term
@@ -85,7 +85,7 @@ def promotion_lift(
     regular = _regular_prices(panel, term, getattr(model, "base_price", None), on)
     depth = np.log(regular / panel.numbers(str(term.price)))[promoted]
     unflagged = np.where(panel.spread(on, True), np.nan, log_prices(panel, str(term.price)))
-    if (np.abs(depth) > STILL).any() and not moves(unflagged).any():
+    if (np.abs(depth) > LOG_PRICE_ROUNDING).any() and not price_varies(unflagged).any():
         warn(
             f"Column {term.price!r} changes only in promotions, so the lift cannot be split "
             "between the discount and the promotion. Use its total alone."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdemand.data.column_names import comparable_name
 from torchdemand.data.dates import AmbiguousDatesError, date_readings, evenly_spaced_reading
 from torchdemand.data.files.distinct import DistinctCells
 from torchdemand.data.files.formats import EXCEL_EPOCH, RawTable
@@ -15,7 +16,6 @@ from torchdemand.data.files.header import VALUE
 from torchdemand.data.files.numbers import NumberText, simple_floats
 from torchdemand.data.files.units_and_totals import ends_with_sum, without_units_and_totals
 from torchdemand.data.frames import plain_numbers
-from torchdemand.data.header import folded
 from torchdemand.data.labels import column_list
 from torchdemand.data.read_options import ContradictedOptionError, ReadOptions, option
 from torchdemand.errors import DataError, check_flag, choose, listing, one_of, warn
@@ -46,10 +46,10 @@ def with_types(raw: RawTable, options: ReadOptions) -> pd.DataFrame:
 def _typed(cells: pd.DataFrame, raw: RawTable, options: ReadOptions) -> pd.DataFrame:
     decimal, separator = options.decimal, raw.separator
     dayfirst = None if options.dayfirst is None else check_flag("dayfirst", options.dayfirst)
-    known = {folded(name): name for name in cells} | {name: name for name in cells}
+    known = {comparable_name(name): name for name in cells} | {name: name for name in cells}
 
     def in_file(name: str) -> str:
-        return known.get(name) or known.get(folded(name)) or choose("column", name, known)
+        return known.get(name) or known.get(comparable_name(name)) or choose("column", name, known)
 
     dates = list(map(in_file, column_list("dates", options.dates)))
     text = list(map(in_file, column_list("text", options.text)))

@@ -15,6 +15,7 @@ from torchdemand.inference.compiled.program import CompiledPosterior, Density, L
 from torchdemand.inference.compiled.tape.recording import Tape
 from torchdemand.inference.compiled.tape.rules import Untraceable
 from torchdemand.inference.fixed_priors import FixedPriors
+from torchdemand.modules.media.calibration import log_evidence
 from torchdemand.modules.media.compiled import Inputs, Plain
 from torchdemand.modules.media.response import NANOSECONDS
 from torchdemand.modules.media.tracing import traced_media
@@ -85,7 +86,7 @@ def _record(target: Traceable) -> CompiledPosterior:
         prior = target.add_log_prior(target.fixed_priors.value(x) + log_jacobian, values, pieces)
         for term in target.calibrated_terms:
             if name and term is model.terms[name]:
-                prior = prior + term._log_evidence(model.training_what_if, exposure[None])
+                prior = prior + log_evidence(term, model.training_what_if, exposure[None])
             else:
                 prior = prior + term.log_calibration(model.training_what_if)
         prior_at = int(tape.slots(prior)[0])

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchdemand.core.param import Param
 from torchdemand.data.panel import Panel
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.gibbs.block import Block, State
 from torchdemand.inference.hmc.hamiltonian import Hamiltonian, laplace_draws
 from torchdemand.inference.hmc.leapfrog import State as Point

@@ -183,7 +183,7 @@ def _threshold_obstacles(
 
     def is_pooled(param: Param) -> bool:
         scale = learned_scale(param)
-        means = param.prior._locations() if param.prior else []
+        means = param.prior.location_params() if param.prior else []
         simple = scale is not None and not scale.has_learned_prior
         return simple and all(map(_is_fixed_normal, means)) and _is_unconstrained_normal(param)
 

@@ -17,7 +17,7 @@ from torchdemand.priors.shrinkage import GlobalLocal
 def hyperparameters(prior: GlobalLocal) -> list[Param]:
     """The means and scales that a `ShrinkageBlock` updates."""
     scales = (each for level in prior.levels for each in (level.scale, level.local))
-    return [*prior._locations(), *(each for each in scales if each is not None)]
+    return [*prior.location_params(), *(each for each in scales if each is not None)]
 
 
 class ShrinkageBlock(Block):
@@ -32,7 +32,7 @@ class ShrinkageBlock(Block):
         assert isinstance(param.prior, GlobalLocal)
         self.param, self.prior = param, param.prior
         has_means = means and self.prior.top
-        self.move = TreeUpdate(self.prior, self.prior._locations()) if has_means else None
+        self.move = TreeUpdate(self.prior, self.prior.location_params()) if has_means else None
         self.nodes = [level.node or param for level in self.prior.levels]
         sizes = (2 / node.shape.numel() ** 0.5 for node in self.nodes)
         self.walks = [conjugate.RandomWalk(param.start.new_full((), size)) for size in sizes]

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_flag
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.anatomy import passed_over_note
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.hmc.hamiltonian import TARGET_ACCEPT, Hamiltonian, laplace_draws
 from torchdemand.inference.hmc.laplace import dense_count
 from torchdemand.inference.hmc.metric import Metric
@@ -67,6 +68,9 @@ class HMC(BatchedKernel):
             start = self._uncollapsed_start(panel, chains)
         self.chains = Hamiltonian(self.target, *start, warmup, self.target_accept)
         self._kept: list[Tensor] = []
+        self.notes = passed_over_note("collapsed HMC", self.target.collapse_obstacles)
+        if self.target.fallback:
+            self.notes += passed_over_note("the much faster compiled code", [self.target.fallback])
 
     def _uncollapsed_start(self, panel: Panel, chains: int) -> tuple[Tensor, Tensor, Metric]:
         """The joint mode lies in a funnel, so start from the collapsed posterior or from Gibbs."""

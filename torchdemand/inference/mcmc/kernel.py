@@ -30,6 +30,8 @@ class BatchedKernel(MCMCKernel):
         self.module = model
         self.requested_chains = None if chains is None else check_count("chains", chains)
         self.transforms: dict[str, Any] = {}  # tells Pyro that samples are already constrained
+        #: Why the kernel takes a slower path than it might, once it has started.
+        self.notes: list[str] = []
         self._initial: Values = {}
         self._stats: Stats = {}
         self._divergences: list[int] = []

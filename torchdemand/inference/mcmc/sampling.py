@@ -59,6 +59,7 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
     warmup = kernel.default_warmup if stopping.warmup is None else stopping.warmup
     progress.phase("warm-up", warmup)
     kernel.start(panel, warmup)
+    progress.say(kernel.notes)
     cap = stopping.draws or stopping.max_draws
     run = progress.resume(_Run(kernel, Recorder(kernel.module.params), min(_FIRST_CHECK, cap), []))
     kernel, recorder, stats = run.kernel, run.recorder, run.stats
@@ -95,6 +96,7 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
 
     by_draw = {name: torch.stack([each[name] for each in stats], 1) for name in stats[0]}
     diagnostics = verdict(judged, by_draw.get("diverging"), goal)
+    diagnostics = replace(diagnostics, message=". ".join([diagnostics.message, *kernel.notes]))
     result = Result(recorder.draws(), diagnostics, rhats, effective, by_draw)
     if not recorder.large:
         return result

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchdemand.core.jit.algebra import copy, dot
 from torchdemand.core.jit.compiled import by_type, no_allocation, span
+from torchdemand.core.state_space.compiled import factors_for
 from torchdemand.inference.moving.normal_errors import (
     GappedErrors,
     NormalErrors,
@@ -13,7 +14,6 @@ from torchdemand.inference.moving.normal_errors import (
     normal_density,
 )
 from torchdemand.inference.moving.other_errors import OtherErrors, other_density
-from torchdemand.modules.baseline.compiled import factors_for
 
 #: The residuals' log density. It replaces them by their gradient, and adds to `d_slots`.
 _errors_density = by_type(

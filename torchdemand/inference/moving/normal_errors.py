@@ -6,9 +6,9 @@ import numpy as np
 
 from torchdemand.core.jit.algebra import dot, fill, gather, scatter
 from torchdemand.core.jit.compiled import inner, no_allocation
-from torchdemand.modules.baseline.compiled import panel_density
-from torchdemand.modules.baseline.kalman import Factored
-from torchdemand.modules.baseline.process import Grid
+from torchdemand.core.state_space.compiled import panel_density
+from torchdemand.core.state_space.kalman import Factored
+from torchdemand.core.state_space.process import Grid
 
 
 class NormalErrors(NamedTuple):

@@ -11,11 +11,11 @@ import numpy as np
 
 from torchdemand.core.jit.algebra import dot, fill, gather, scatter
 from torchdemand.core.jit.compiled import inner, no_allocation, span
+from torchdemand.core.state_space.compiled import panel_solve
+from torchdemand.core.state_space.kalman import Factored
+from torchdemand.core.state_space.process import Grid
 from torchdemand.inference.compiled.tape.interpreter import replay, replay_backward
 from torchdemand.inference.moving.normal_errors import filtered_density
-from torchdemand.modules.baseline.compiled import panel_solve
-from torchdemand.modules.baseline.kalman import Factored
-from torchdemand.modules.baseline.process import Grid
 
 #: The places in a row of loadings, after which come those of the yearly waves.
 _WHITE, _LEVEL, _PASSING, _TREND, _PERSISTENCE, _WAVES = range(6)

@@ -18,13 +18,8 @@ from torch import Tensor
 
 from torchdemand.core.param import Param, substitute
 from torchdemand.core.runtime import first_order
-from torchdemand.inference.anatomy import Anatomy
-from torchdemand.inference.compiled.tape.recording import Tape
-from torchdemand.inference.moving.other_errors import Copies, OtherErrors
-from torchdemand.inference.moving.target import MovingTarget
-from torchdemand.inference.target import Values
-from torchdemand.modules.baseline.batched import simulate, split_settings
-from torchdemand.modules.baseline.process import (
+from torchdemand.core.state_space.batched import simulate, split_settings
+from torchdemand.core.state_space.process import (
     LEVEL,
     PASSING,
     PERSISTENCE,
@@ -34,6 +29,11 @@ from torchdemand.modules.baseline.process import (
     hartley_basis,
     yearly_spectra,
 )
+from torchdemand.inference.anatomy import Anatomy
+from torchdemand.inference.compiled.tape.recording import Tape
+from torchdemand.inference.moving.other_errors import Copies, OtherErrors
+from torchdemand.inference.moving.target import MovingTarget
+from torchdemand.inference.target import Values
 
 _WIDER = 1.1  # a heavy-tailed error says as much as a normal one of about this many scales
 

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from torchdemand.core.jit.compiled import as_array
 from torchdemand.core.param import SERIES, Param, substitute
+from torchdemand.core.state_space.batched import split_settings
+from torchdemand.core.state_space.compiled import nanoseconds
+from torchdemand.core.state_space.process import LEVEL, PASSING, WEEKS
 from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.compiled.tape.recording import Tape
 from torchdemand.inference.moving.coordinates import TotalAndShares, white_and_passing
 from torchdemand.inference.moving.likelihood import FilteredLikelihood
 from torchdemand.inference.moving.normal_errors import GappedErrors, NormalErrors
 from torchdemand.inference.target import Target, Values, joined
-from torchdemand.modules.baseline.batched import split_settings
-from torchdemand.modules.baseline.compiled import nanoseconds
-from torchdemand.modules.baseline.process import LEVEL, PASSING, WEEKS
 from torchdemand.modules.baseline.protocol import overrides_form, state_space_baselines
 from torchdemand.modules.predictor import is_additive
 

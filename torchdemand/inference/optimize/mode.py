@@ -33,7 +33,7 @@ def learned_scales(model: Model) -> list[str]:
     hyper = {param for prior in priors for param in params_of(prior).values()}
     for term in model.terms_with("process").values():
         hyper |= {p for p in params_of(term).values() if term.calibrated and not p.bulky}
-    locations = {param for prior in priors for param in prior._locations()}
+    locations = {param for prior in priors for param in prior.location_params()}
     return [name for name, param in model.params.items() if param in hyper - locations]
 
 
@@ -110,7 +110,7 @@ class _Search:
         # A signed coefficient may be exactly zero; a scale or a decay may not.
         closed = {getattr(term, "coefficient", None) for term in target.model.terms.values()}
         priors = [param.prior for param in target.free if param.prior is not None]
-        closed |= {location for prior in priors for location in prior._locations()}
+        closed |= {location for prior in priors for location in prior.location_params()}
 
         def margin_of(param: Param) -> Tensor:
             is_smooth = param.prior is None or isinstance(param.prior, GaussianPrior)

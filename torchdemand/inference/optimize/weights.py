@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdemand.core.component import copy_of
 from torchdemand.core.param import undeclared_weights
 from torchdemand.data.panel import Panel
-from torchdemand.inference.collapse.target import best_target
+from torchdemand.inference.best_target import best_target
 from torchdemand.inference.optimize.mode import learned_scales
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.starts import starting_values

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
-from torchdemand.data.dates import readings
+from torchdemand.data.dates import time_readings
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count, warn
 from torchdemand.modules.baseline.weeks import (
@@ -131,7 +131,7 @@ class Events(LinearTerm):
         super().__init__(prior=prior, pooling=pooling)
         self.times = {}
         for name, when in dates.items():
-            options = readings(pd.Series(when, name=name))
+            options = time_readings(pd.Series(when, name=name))
             if len(options) > 1:
                 raise DataError(f"Event {name!r} has ambiguous dates. Write them as YYYY-MM-DD.")
             self.times[name] = options[0]

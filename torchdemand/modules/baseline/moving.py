@@ -12,19 +12,19 @@ from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Latent, Param, params_of
 from torchdemand.core.runtime import FIRST_ORDER
-from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError
-from torchdemand.modules.baseline import batched
-from torchdemand.modules.baseline.compiled import PanelDensity
-from torchdemand.modules.baseline.growth import Growth
-from torchdemand.modules.baseline.path import PathTerm
-from torchdemand.modules.baseline.process import (
+from torchdemand.core.state_space import batched
+from torchdemand.core.state_space.compiled import PanelDensity
+from torchdemand.core.state_space.process import (
     LEVEL,
     PERSISTENCE,
     SHARP,
     WEEKS,
     Grid,
 )
+from torchdemand.data.panel import Panel
+from torchdemand.errors import DataError
+from torchdemand.modules.baseline.growth import Growth
+from torchdemand.modules.baseline.path import PathTerm
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data
 from torchdemand.priors import Beta, LogNormal, Normal

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Latent, Param
-from torchdemand.modules.baseline.process import Grid
+from torchdemand.core.state_space.process import Grid
 from torchdemand.modules.predictor import Predictor
 from torchdemand.modules.term import Data
 
@@ -34,7 +34,7 @@ class Baseline(Protocol):
 
 
 class StateSpaceBaseline(Baseline, Protocol):
-    """The process of `process.py`, whose scales HMC samples around a compiled Kalman filter."""
+    """The process of `core/state_space`, whose scales HMC samples around a Kalman filter."""
 
     #: `[series]`: which series share a copy of the process, and whether any two do.
     cluster: Tensor

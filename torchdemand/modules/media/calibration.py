@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchdemand.core.component import Scratch, constant, copy_of
 from torchdemand.core.param import Param, substitute
-from torchdemand.core.prior import Prior
+from torchdemand.core.prior import Prior, support_limits
 from torchdemand.data.panel import Panel
 from torchdemand.errors import choose, listing
 from torchdemand.modules.likelihoods.base import Likelihood
@@ -144,9 +144,9 @@ def _checked_roi_prior(name: str, prior: Prior, term: Any) -> Prior:
         raise ValueError(f"Channel {name!r} is organic, so it has no ROI to give a prior.")
     if sign <= 0:
         raise ValueError(f"A prior on the ROI of {name!r} needs that channel's sign to be '+'.")
-    if not isinstance(prior, Prior) or prior._is_learned():
+    if not isinstance(prior, Prior) or prior.learns_hyperparameters():
         raise TypeError(f"The ROI of {name!r} needs a prior with fixed arguments, not {prior!r}.")
-    lower, upper = prior._support()
+    lower, upper = support_limits(prior)
     if lower != 0 or upper.isfinite():
         raise ValueError(
             f"The ROI of {name!r} needs a prior on all positive numbers, such as LogNormal or "

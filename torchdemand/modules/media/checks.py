@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import constant
-from torchdemand.data.checks import collinear
+from torchdemand.data.collinearity import collinear
 from torchdemand.errors import listing, warn
 from torchdemand.modules.media.saturation import saturated
 

@@ -27,7 +27,6 @@ from torchdemand.modules.media.channels import (
     SpendColumns,
     checked_amounts,
     declared_channels,
-    in_channel_order,
     resolved_channels,
     saturation_layers,
     warn_if_not_money,
@@ -293,15 +292,6 @@ class Media(LinearTerm):
         if self._varying:
             self.effectiveness = Effectiveness(self._varying, panel)
         return linear
-
-    # Older forms of `channel_specs` and of the functions that they call.
-    _channels = property(lambda self: self.channel_specs)
-    _curves = property(saturation_layers)
-    _stocked = property(lambda self: sum(not x.frequency for x in self.channel_specs.values()))
-    _in_order, _log_evidence = in_channel_order, log_evidence
-
-    def _is_compiled(self) -> bool:
-        return is_compilable(self)
 
 
 def is_compilable(term: Any) -> bool:

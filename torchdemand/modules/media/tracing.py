@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdemand.core.jit.compiled import as_array
 from torchdemand.core.overrides import overrides
+from torchdemand.modules.media.channels import in_channel_order, saturation_layers
 from torchdemand.modules.media.compiled import Inputs, Plain
 from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, Spend, side_by_side
 from torchdemand.modules.media.saturation import (
@@ -36,29 +37,31 @@ def traced_media(
     term: Any, data: Data, slots: Callable[[Tensor], np.ndarray]
 ) -> tuple[Plain | Inputs, np.ndarray]:
     """The term's data, and where a tape holds each channel's settings, `[channel, setting]`."""
-    curves = [shape_and_scale(layer) for layer in term._curves]
+    layers = saturation_layers(term)
+    curves = [shape_and_scale(layer) for layer in layers]
     shape, scale = (
-        term._in_order([x[..., None] for x in each], -2) for each in zip(*curves, strict=True)
+        in_channel_order(term, [x[..., None] for x in each], -2)
+        for each in zip(*curves, strict=True)
     )
     settings = side_by_side(
         slots(term.weights(term.lag)), slots(shape[..., 0]), slots(scale[..., 0])
     )[0]
 
-    names, changing = list(term._channels), getattr(term, "effectiveness", None)
+    names, changing = list(term.channel_specs), getattr(term, "effectiveness", None)
     varies = np.isin(names, changing.channels if changing else [])
     patterns = as_array(data["patterns"]) if changing else np.zeros((0, 0))
     if changing:
         rows = [changing.channels.index(name) if name in changing.channels else 0 for name in names]
         settings = np.hstack([settings, slots(changing.weights())[0, rows]])
 
-    def padded(stocked: Tensor, reached: str) -> Spend:
-        cells = term._in_order([stocked, data.get(reached, stocked[:0])], -3)
-        return Spend.of(cells, term.lags, curve_kind(term._curves[0]) or 0, term.normalize)
+    def padded(by_spend: Tensor, key: str) -> Spend:
+        cells = in_channel_order(term, [by_spend, data.get(key, by_spend[:0])], -3)
+        return Spend.of(cells, term.lags, curve_kind(layers[0]) or 0, term.normalize)
 
-    by_reach = np.array([each.frequency is not None for each in term._channels.values()])
+    by_reach = np.array([each.frequency is not None for each in term.channel_specs.values()])
     if not (changing or by_reach.any()):
         return Plain(padded(data["media"], "frequency")), settings
-    kinds = np.where(by_reach, curve_kind(term._curves[-1]) or 0, -1).astype(np.int64)
+    kinds = np.where(by_reach, curve_kind(layers[-1]) or 0, -1).astype(np.int64)
     reach = np.zeros((0, 0))
     if by_reach.any():
         reach = padded(torch.zeros_like(data["media"]), "reach").padded

@@ -10,8 +10,8 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.arguments import Names
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.data.promotions import in_hindsight, regular_prices, regular_window
-from torchdemand.data.series import held_log_prices
+from torchdemand.data.promotions import hindsight_correction, regular_prices, regular_window
+from torchdemand.data.series import filled_log_prices
 from torchdemand.data.tree import ProductTree
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.price.rivals import RivalAverage
@@ -82,8 +82,8 @@ class Deals(LinearTerm):
         self.chain = len(panel.groups) > 1 and self.pooling != "none"
         panel = panel.to("cpu", torch.float64)
         self.timeline = panel.timeline
-        prices, begun = held_log_prices(panel, self.price), panel.mask.cumsum(-1) > 0
-        hindsight = pad(in_hindsight(prices, begun, self.window), (0, 1))
+        prices, begun = filled_log_prices(panel, self.price), panel.mask.cumsum(-1) > 0
+        hindsight = pad(hindsight_correction(prices, begun, self.window), (0, 1))
         self.register_buffer("hindsight", hindsight, persistent=False)
         regular, cut = self._regular_and_cut(panel)
         self.register_buffer("centre", regular.nanmean(-1, keepdim=True).nan_to_num(0.0))
@@ -133,13 +133,13 @@ class Deals(LinearTerm):
 
     def _regular_and_cut(self, panel: Panel) -> tuple[Tensor, Tensor]:
         """The log regular price, which is never below the price, and the cut."""
-        price = held_log_prices(panel, self.price)
+        price = filled_log_prices(panel, self.price)
         if self.regular is None:
             position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
             hindsight = self.hindsight[:, panel.tensor(position.clip(0, self.timeline.length))]
             regular = regular_prices(price, self.window) + hindsight
         else:
-            regular = held_log_prices(panel, self.regular)
+            regular = filled_log_prices(panel, self.regular)
         regular = regular.where(regular >= price, price)
         return regular.to(panel.dtype), (regular - price).nan_to_num(0.0).to(panel.dtype)
 

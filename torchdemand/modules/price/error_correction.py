@@ -9,7 +9,7 @@ from torchdemand.core.component import constant
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.data.series import consecutive, held_log_prices, mean_log_prices
+from torchdemand.data.series import consecutive, filled_log_prices, mean_log_prices
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling
 
@@ -63,7 +63,7 @@ class ErrorCorrection(LinearTerm):
 
     def prepare(self, panel: Panel) -> Data:
         y = np.pad(self._target(panel)[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
-        prices = held_log_prices(panel, self.price).to(panel.dtype)
+        prices = filled_log_prices(panel, self.price).to(panel.dtype)
         lagged = torch.stack([panel.tensor(y), torch.cat([prices[:, :1], prices[:, :-1]], 1)])
         missing = np.isnan(y)
         begun = np.maximum.accumulate(~missing, 1)

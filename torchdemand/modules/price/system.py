@@ -9,10 +9,10 @@ from torch import Tensor
 from torchdemand.core.component import constant, keep_indices
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
-from torchdemand.data.checks import twins, warn_if_price_is_unidentified
+from torchdemand.data.collinearity import correlated_pairs, warn_if_price_is_unidentified
 from torchdemand.data.memory import require_memory
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import held_log_prices, mean_log_prices
+from torchdemand.data.series import filled_log_prices, mean_log_prices
 from torchdemand.errors import DataError, check_flag, listing, warn
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.price.rivals import OffShelfPeriods
@@ -97,7 +97,7 @@ class PriceSystem(Term):
         self._warn_if_unidentified(panel)
 
     def prepare(self, panel: Panel) -> Data:
-        own = (held_log_prices(panel, self.price).to(panel.dtype) - self.centre).nan_to_num(0.0)
+        own = (filled_log_prices(panel, self.price).to(panel.dtype) - self.centre).nan_to_num(0.0)
         own = own * panel.tensor(self._on_shelf(panel))
         grid = own.new_zeros(*self.grid, own.shape[-1])
         grid[self.series_group, self.series_item] = own
@@ -144,7 +144,7 @@ class PriceSystem(Term):
         prices = prices.transpose(1, 0, 2).reshape(self.grid[1], -1)
         flat = warn_if_price_is_unidentified(panel, self.price, by_series=self.by_group)
         names = np.array(panel.items, dtype=object)
-        first, second = (index[:1000] for index in twins(prices * ~flat[:, None]))
+        first, second = (index[:1000] for index in correlated_pairs(prices * ~flat[:, None]))
         if pairs := [f"{a} and {b}" for a, b in zip(names[first], names[second], strict=True)]:
             warn(
                 f"Column {self.price!r} always moves together for products {listing(pairs)}. Those "

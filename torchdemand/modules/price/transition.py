@@ -11,9 +11,9 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
-from torchdemand.data.checks import warn_if_price_is_unidentified
+from torchdemand.data.collinearity import warn_if_price_is_unidentified
 from torchdemand.data.panel import Panel
-from torchdemand.data.series import consecutive, held_log_prices, mean_log_prices
+from torchdemand.data.series import consecutive, filled_log_prices, mean_log_prices
 from torchdemand.data.traits import standardized_traits
 from torchdemand.errors import choose
 from torchdemand.modules.likelihoods.base import TargetScale
@@ -100,7 +100,7 @@ class SmoothTransition(LinearTerm):
             )
 
     def prepare(self, panel: Panel) -> Data:
-        level = (held_log_prices(panel, self.price).to(panel.dtype) - self.centre).nan_to_num(0.0)
+        level = (filled_log_prices(panel, self.price).to(panel.dtype) - self.centre).nan_to_num(0.0)
         return {"change": level.diff(prepend=level[:, :1]) if self.memory else level}
 
     def scored(self, panel: Panel) -> np.ndarray:

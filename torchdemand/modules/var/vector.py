@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.param import Param
-from torchdemand.data.checks import twins
+from torchdemand.data.collinearity import correlated_pairs
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import log_target
@@ -102,7 +102,7 @@ class VectorGaussian(Likelihood):
                     f"Series {listing(names[flat])} never varies{where}. Leave it out, or drop "
                     "that store."
                 )
-            first, second = twins(centred.T, _SAME)
+            first, second = correlated_pairs(centred.T, _SAME)
             if len(first):
                 raise DataError(
                     f"Series {names[first[0]]!r} and {names[second[0]]!r} are duplicates{where}. "

@@ -27,8 +27,8 @@ def precision_roots(equations):
 def observe(block, roots):
     """Simulate whitened rows for each chain, and hand them to the block."""
     equations, cross = block.equations, block.cross()
-    if leaning := equations.leaning:
-        cross = (cross - leaning.centre()) / leaning.reach
+    if substitution := equations.substitution:
+        cross = (cross - substitution.centre()) / substitution.reach
     prices, columns = roots @ equations.prices(slice(None)), roots @ equations.columns[..., :-1]
 
     others = equations.gather([param() for param in equations.params], CHAINS)

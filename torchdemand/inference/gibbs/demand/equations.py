@@ -69,10 +69,12 @@ class Equations:
         self.params: list[Param] = [system.own]
         blocks = [laid_out(data["own"][None])]
         #: The `Substitution` prior, if any. Its mean becomes a column, and it rescales the prices.
-        self.leaning = system.cross.prior if isinstance(system.cross.prior, Substitution) else None
-        if self.leaning:
-            self.params.append(self.leaning.rivalry)
-            shares = self.leaning.share[self.of_series]
+        self.substitution = (
+            system.cross.prior if isinstance(system.cross.prior, Substitution) else None
+        )
+        if self.substitution:
+            self.params.append(self.substitution.rivalry)
+            shares = self.substitution.share[self.of_series]
             blocks.append(laid_out(self._weighted_prices(shares)[None]))
         target, counts = batch.target, torch.ones_like(batch.target)
         baselines = whitened_baselines(model)
@@ -93,7 +95,7 @@ class Equations:
         self.columns = torch.cat([*blocks, laid_out(target[None])], -1)
         self.observed = laid_out(torch.ones_like(batch.target)[None])[..., 0]
         self.counts = laid_out(counts[None]).sum((1, 2))
-        alike = not (system.by_group or self.leaning or self.covariance)
+        alike = not (system.by_group or self.substitution or self.covariance)
         #: Whether all equations have the same prices in the same rows.
         self.complete = alike and bool((self.observed == self.observed[0]).all())
 
@@ -112,7 +114,7 @@ class Equations:
     def _price_multipliers(self, equations: slice | Tensor) -> Tensor:
         """`[equation, price]`: what each price is multiplied by, which is zero for the own one."""
         mask = self.system.cross.get_buffer("mask")[equations]
-        return mask * self.leaning.reach[equations] if self.leaning else mask
+        return mask * self.substitution.reach[equations] if self.substitution else mask
 
     def _weighted_prices(self, weights: Tensor) -> Tensor:
         """`[series, period]`, from `[series, price]` weights on the prices in its group."""

@@ -58,7 +58,7 @@ class JointPooling:
         )[:, None]
         for param, amount in zip(self.rooted, shift.split(self.widths, -1), strict=True):
             loc[..., self.spans[param]] += amount
-            for node in param.prior._locations():
+            for node in param.prior.location_params():
                 state[node] = state[node] + amount
 
 

@@ -50,7 +50,7 @@ class SystemBlock(Block):
         self.prior = self.cross.prior if isinstance(self.cross.prior, GlobalLocal) else None
         leaves = self.prior.levels[-1] if self.prior else None
         self.scale = leaves.scale if leaves else None
-        self.means = self.prior._locations() if self.prior else []
+        self.means = self.prior.location_params() if self.prior else []
         nesting = leaves.nesting if leaves else None
         self.design = GroupDesign(equations, nesting, self.solver) if nesting else None
         self.moves: dict[Param, TreeUpdate] = {}
@@ -58,7 +58,9 @@ class SystemBlock(Block):
             if isinstance(param.prior, GlobalLocal) and not equations.by_slot(param):
                 # The cross elasticities are integrated out, so their tree ends at their means.
                 finest = [] if param is self.cross else [param]
-                self.moves[param] = TreeUpdate(param.prior, [*param.prior._locations(), *finest])
+                self.moves[param] = TreeUpdate(
+                    param.prior, [*param.prior.location_params(), *finest]
+                )
         spans = starmap(slice, pairwise(accumulate(equations.widths, initial=0)))
         by_param = zip(equations.params, spans, strict=True)
         self.pooled = {param: span for param, span in by_param if param in self.moves}
@@ -91,16 +93,18 @@ class SystemBlock(Block):
         else:
             centre, local = self.prior.centre(), self.prior.local_scale()
             scale = self.prior.global_scale().reshape(-1, 1).expand_as(noise)
-        if equations.leaning:
+        if equations.substitution:
             # `Equations` has made this prior's mean a column, and put its reach into the prices.
-            centre, local = centre.new_zeros(()), local / equations.leaning.reach
+            centre, local = centre.new_zeros(()), local / equations.substitution.reach
         if not isinstance(solver, Spectral):
             solver.set_local(local * self.mask)
         fitted = self._fitted_at_prior_mean(state, centre)
 
         residual, squares = self._residual(state, fitted)
         factor = solver.factor(scale, noise)
-        for _ in range(min(solver.steps + 1, 3) if hasattr(equations.leaning, "across") else 0):
+        for _ in range(
+            min(solver.steps + 1, 3) if hasattr(equations.substitution, "across") else 0
+        ):
             factor = self._update_across(state, factor, residual, adapting)
         factor = self._update_noise_and_scale(state, factor, residual, squares, adapting)
         self._draw_other_coefficients(state, factor, fitted, adapting)
@@ -113,8 +117,11 @@ class SystemBlock(Block):
         deviation = solver.draw(factor, residual)
 
         squares = squares + (residual - matvec(rotated.prices, deviation)).square().sum(-1)
-        if equations.leaning:
-            centre, deviation = equations.leaning.centre(), deviation * equations.leaning.reach
+        if equations.substitution:
+            centre, deviation = (
+                equations.substitution.centre(),
+                deviation * equations.substitution.reach,
+            )
         state[self.cross] = deviation.add_(centre).mul_(self.mask)
         noise = conjugate.draw_scale(self.noise, factor.noise, equations.counts, squares)
         state[self.noise] = noise
@@ -144,7 +151,7 @@ class SystemBlock(Block):
         scale within categories, and keeps the product of the two, which the data may determine
         well.
         """
-        prior: Any = self.equations.leaning
+        prior: Any = self.equations.substitution
         solver, local, scale = self.solver, self.solver.local, prior.levels[-1].scale
         self.within = not self.within
         walk = self.across_walks[self.within]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.modules.baseline.process import yearly_spectra
+from torchdemand.core.state_space.process import yearly_spectra
 
 #: The priors' medians. A level's is its drift in a year, and a trend's its slope.
 #: `shock` lasts a period, and `deal` is a further one per unit of the stores' mean price cut.

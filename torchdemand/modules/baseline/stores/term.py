@@ -11,12 +11,12 @@ from torchdemand.core.component import constant
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Latent, Param
+from torchdemand.core.state_space.process import WEEKS
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import regular_prices, regular_window
-from torchdemand.data.series import held_log_prices, mean_log_prices
+from torchdemand.data.series import filled_log_prices, mean_log_prices
 from torchdemand.errors import check_flag, listing, warn
 from torchdemand.modules.baseline.path import PathTerm
-from torchdemand.modules.baseline.process import WEEKS
 from torchdemand.modules.baseline.stores.censoring import LEAST_WEIGHT, ceilings
 from torchdemand.modules.baseline.stores.covariance import StoreCovariance, identity
 from torchdemand.modules.baseline.stores.estimation import estimate_scales
@@ -117,7 +117,7 @@ class StoreBaseline(PathTerm):
         return [*self.columns, *filter(None, [self.sold_out])]
 
     def prepare(self, panel: Panel) -> Data:
-        logs = held_log_prices(panel, self.columns[0]).to(panel.dtype)
+        logs = filled_log_prices(panel, self.columns[0]).to(panel.dtype)
         price = (logs - self.centre).nan_to_num(0.0)
         return {
             "position": panel.tensor(self._positions(panel)),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdemand.core.covariance import half_log_det
-from torchdemand.modules.baseline.process import (
+from torchdemand.core.state_space.process import (
     LEVEL,
     PASSING,
     PERSISTENCE,

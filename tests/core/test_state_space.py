@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from torchdemand.modules.baseline import batched
-from torchdemand.modules.baseline.process import Grid
+from torchdemand.core.state_space import batched
+from torchdemand.core.state_space.process import Grid
 
 
 def test_the_filter_and_the_whole_covariance_agree():

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.data.series import log_prices, moves
+from torchdemand.data.series import log_prices, price_varies
 from torchdemand.errors import listing, warn
 
 _MAX_INFLATION = 10.0
@@ -28,7 +28,7 @@ def variance_inflation(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.inv(correlation).diagonal(), nearest
 
 
-def twins(rows: np.ndarray, correlation: float = 0.999) -> tuple[np.ndarray, ...]:
+def correlated_pairs(rows: np.ndarray, correlation: float = 0.999) -> tuple[np.ndarray, ...]:
     """The pairs of centred rows that are more correlated than this. Zero rows are in no pair."""
     size = np.linalg.norm(rows, axis=1, keepdims=True)
     standard = rows / np.where(size > 0, size, 1)
@@ -43,7 +43,7 @@ def warn_if_price_is_unidentified(
     Returns a flag for each product, true if its price never changes.
     """
     logs = log_prices(panel, price)
-    seen, moved = ~np.isnan(logs), moves(logs)
+    seen, moved = ~np.isnan(logs), price_varies(logs)
     observed_twice, varied = (
         np.bincount(panel.series_item, x) > 0 for x in (seen.sum(1) > 1, moved)
     )
@@ -66,7 +66,9 @@ def warn_if_price_is_unidentified(
         return np.where(known, values - masked_mean(values, known)[:, None], 0)[seen]
 
     own = changes(logs * moved[:, None])
-    if tied := [n for n in others if len(twins(np.stack([own, changes(panel.array(n))]))[0])]:
+    if tied := [
+        n for n in others if len(correlated_pairs(np.stack([own, changes(panel.array(n))]))[0])
+    ]:
         warn(
             f"Column {price!r} always moves together with {listing(tied)}, so the split of their "
             "joint effect is arbitrary.",

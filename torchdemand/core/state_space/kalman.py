@@ -14,7 +14,7 @@ from torchdemand.core.jit import lanes
 from torchdemand.core.jit.algebra import dot, factor, fill, total_of
 from torchdemand.core.jit.compiled import inner, span
 from torchdemand.core.jit.lanes import LANES, together
-from torchdemand.modules.baseline.process import (
+from torchdemand.core.state_space.process import (
     LEVEL,
     PASSING,
     PERSISTENCE,

@@ -23,7 +23,7 @@ _THANKSGIVING = (11, 22, 3)  # the first Thursday from 22 November
 _MAJOR_WEIGHT = 1000
 
 
-class Calendar:
+class CalendarRules:
     """Continues a column of `known` periods for `ahead` more, where a calendar rule fits it."""
 
     def __init__(self, timeline: Timeline, ahead: int) -> None:
@@ -210,7 +210,10 @@ class Calendar:
 
 def closed_periods(panel: Panel, ahead: int) -> np.ndarray:
     """`[series, ahead]`: the next periods that the table would leave out, such as Sundays."""
-    calendar, closed = Calendar(panel.timeline, ahead), np.zeros((len(panel.groups), ahead), bool)
+    calendar, closed = (
+        CalendarRules(panel.timeline, ahead),
+        np.zeros((len(panel.groups), ahead), bool),
+    )
     for group in range(len(closed)):
         present = panel.present[panel.series_group == group].any(0)
         begun, going = np.maximum.accumulate(present), np.maximum.accumulate(present[::-1])[::-1]

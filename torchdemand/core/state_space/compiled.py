@@ -11,8 +11,8 @@ from torch.autograd.function import once_differentiable
 from torchdemand.core.jit.algebra import fill
 from torchdemand.core.jit.compiled import as_array, compiled, compiled_in_subprocess, inner
 from torchdemand.core.jit.threaded import run_in_threads
-from torchdemand.modules.baseline.kalman import Factored, process_density, process_solve
-from torchdemand.modules.baseline.process import PERSISTENCE, Grid
+from torchdemand.core.state_space.kalman import Factored, process_density, process_solve
+from torchdemand.core.state_space.process import PERSISTENCE, Grid
 
 _SETTINGS = PERSISTENCE + 1
 

@@ -1,0 +1,1 @@
+"""The Gaussian process behind the moving baselines: its density, compiled and in torch."""
