@@ -8,7 +8,7 @@ import torch
 from tests import helpers
 from torchdemand.analysis import prediction
 from torchdemand.analysis.draws import Draws
-from torchdemand.analysis.price.shelf import Shelf
+from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.core.component import copy_of
 from torchdemand.inference.gibbs.demand import equations
 from torchdemand.modules.baseline.stores import covariance
@@ -56,8 +56,8 @@ def test_a_forecast_drops_only_history_that_it_does_not_need(
 
 def test_the_stated_elasticities_are_those_that_finite_differences_find(fit, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.delattr(Shelf, "_measured")
-        shelf = Shelf(fit, regular=True)
+        patch.delattr(SteadyStateDemand, "_measured")
+        shelf = SteadyStateDemand(fit, regular=True)
     measured = shelf._measured(shelf.now)
     np.testing.assert_allclose(shelf.today.own, measured.own, atol=1e-7)
     np.testing.assert_allclose(shelf.today.cross, measured.cross, atol=1e-7)
