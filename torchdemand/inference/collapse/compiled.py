@@ -29,18 +29,8 @@ def collapse(
     """`collapse_chain` for chains `start` to `stop`."""
     work = workspace(s, data, varying.shape[1])
     for c in range(start, stop):
-        density[c] = collapse_chain(
-            s,
-            data,
-            work,
-            varying[c],
-            sources[c],
-            first,
-            local[c],
-            shared[c],
-            d_varying[c],
-            d_sources[c],
-        )
+        inputs, grads = (varying[c], sources[c]), (d_varying[c], d_sources[c])
+        density[c] = collapse_chain(s, data, work, first, inputs, (local[c], shared[c]), grads)
 
 
 @compiled_in_subprocess
@@ -48,13 +38,10 @@ def collapse_chain(
     s: Structure,
     data: Constants,
     work: tuple[Series, Shared],
-    varying: np.ndarray,
-    sources: np.ndarray,
     first: tuple[int, int],
-    local: np.ndarray,
-    shared: np.ndarray,
-    d_varying: np.ndarray,
-    d_sources: np.ndarray,
+    inputs: tuple[np.ndarray, np.ndarray],
+    coefficients: tuple[np.ndarray, np.ndarray],
+    grads: tuple[np.ndarray, np.ndarray],
 ) -> float:
     """The log density, without the normal prior of u. `d_varying` is set, and `d_sources` added to.
 
@@ -62,6 +49,7 @@ def collapse_chain(
     Otherwise those are read: the gradients are of the density plus their products with the
     coefficients.
     """
+    (varying, sources), (local, shared), (d_varying, d_sources) = inputs, coefficients, grads
     x, (each, top) = _blank(varying, s), work
     gather(sources, s.noise_at, x.noise)
     gather(sources, s.local_at.ravel(), x.local.ravel())

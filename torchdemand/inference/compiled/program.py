@@ -24,7 +24,13 @@ from torchdemand.core.jit.compiled import (
 )
 from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.inference.collapse.likelihood import CollapsedLikelihood, collapsed_log_density
-from torchdemand.inference.compiled.tape.interpreter import Runs, clear, replay, replay_backward
+from torchdemand.inference.compiled.tape.interpreter import (
+    Replay,
+    Runs,
+    clear,
+    replay,
+    replay_backward,
+)
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.moving.likelihood import FilteredLikelihood, filtered_log_density
 from torchdemand.modules.media.compiled import KEPT, Inputs, Plain, feature, feature_backward
@@ -42,15 +48,10 @@ class TapedLikelihood(NamedTuple):
 
 @no_allocation
 def _taped_log_density(
-    likelihood: TapedLikelihood,
-    tape: Runs,
-    slots: np.ndarray,
-    d_slots: np.ndarray,
-    features: np.ndarray,
-    scratch: Any,
+    likelihood: TapedLikelihood, run: Replay, features: np.ndarray, scratch: Any
 ) -> float:
-    d_slots[likelihood.density_at] += 1
-    return slots[likelihood.density_at]
+    run.d_slots[likelihood.density_at] += 1
+    return run.slots[likelihood.density_at]
 
 
 #: Each has `nanoseconds`, and a `workspace` that gives the arrays `features` and `scratch`.
@@ -175,7 +176,7 @@ def _leapfrog(
     with_gradient: bool,
     values: np.ndarray,  # [chain, element or none], filled at the end
 ) -> None:
-    tape, slots, d_slots = posterior.tape, work.slots, work.d_slots
+    tape, slots, d_slots = run = Replay(posterior.tape, work.slots, work.d_slots)
     for chain in range(start, stop):
         x, grad, momentum, size = state[0, chain], state[1, chain], state[2, chain], step[chain, 0]
         for index in range(steps):
@@ -189,7 +190,7 @@ def _leapfrog(
                 clear(tape, d_slots)
                 d_slots[posterior.prior_at] = 1
                 density[chain] = slots[posterior.prior_at] + _log_likelihood(
-                    posterior.likelihood, tape, slots, d_slots, work.features, work.scratch
+                    posterior.likelihood, run, work.features, work.scratch
                 )
                 replay_backward(tape, np.int64(1), slots, d_slots)
                 _media_backward(posterior.media, work)

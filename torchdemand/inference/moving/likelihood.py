@@ -7,6 +7,7 @@ import numpy as np
 from torchdemand.core.jit.algebra import copy, dot
 from torchdemand.core.jit.compiled import by_type, no_allocation, span
 from torchdemand.core.state_space.compiled import factors_for
+from torchdemand.inference.compiled.tape.interpreter import Replay
 from torchdemand.inference.moving.normal_errors import (
     GappedErrors,
     NormalErrors,
@@ -43,19 +44,14 @@ class FilteredLikelihood(NamedTuple):
 
 @no_allocation
 def filtered_log_density(
-    likelihood: FilteredLikelihood,
-    tape: Any,
-    slots: np.ndarray,
-    d_slots: np.ndarray,
-    media: np.ndarray,
-    scratch: Any,
+    likelihood: FilteredLikelihood, run: Replay, media: np.ndarray, scratch: Any
 ) -> float:
     residual, factors = scratch
-    _residual(likelihood, slots, media, residual)
-    density = _errors_density(likelihood.errors, tape, slots, d_slots, residual, factors)
-    _residual_backward(likelihood, slots, d_slots, media, residual)
-    d_slots[likelihood.log_jacobian_at] += 1
-    return density + slots[likelihood.log_jacobian_at]
+    _residual(likelihood, run.slots, media, residual)
+    density = _errors_density(likelihood.errors, run, residual, factors)
+    _residual_backward(likelihood, run, media, residual)
+    run.d_slots[likelihood.log_jacobian_at] += 1
+    return density + run.slots[likelihood.log_jacobian_at]
 
 
 @no_allocation
@@ -79,12 +75,9 @@ def _residual(
 
 @no_allocation
 def _residual_backward(
-    terms: FilteredLikelihood,
-    slots: np.ndarray,
-    d_slots: np.ndarray,
-    media: np.ndarray,
-    d_residual: np.ndarray,
+    terms: FilteredLikelihood, run: Replay, media: np.ndarray, d_residual: np.ndarray
 ) -> None:
+    slots, d_slots = run.slots, run.d_slots
     for s in range(len(d_residual)):
         slope = d_residual[s]
         for t in span(0, len(slope) * (len(terms.offset_at) > 0)):

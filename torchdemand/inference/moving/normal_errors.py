@@ -1,6 +1,6 @@
 """Normal errors in a compiled trajectory, with the baseline integrated out and the gaps filled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from torchdemand.core.jit.compiled import inner, no_allocation
 from torchdemand.core.state_space.compiled import panel_density
 from torchdemand.core.state_space.kalman import Factored
 from torchdemand.core.state_space.process import Grid
+from torchdemand.inference.compiled.tape.interpreter import Replay
 
 
 class NormalErrors(NamedTuple):
@@ -32,45 +33,30 @@ class GappedErrors(NamedTuple):
 
 @no_allocation
 def normal_density(
-    errors: NormalErrors,
-    tape: Any,
-    slots: np.ndarray,
-    d_slots: np.ndarray,
-    residual: np.ndarray,
-    factors: Factored,
+    errors: NormalErrors, run: Replay, residual: np.ndarray, factors: Factored
 ) -> float:
-    return filtered_density(errors.grid, errors.settings_at, slots, d_slots, residual, factors)
+    return filtered_density(errors.grid, errors.settings_at, run, residual, factors)
 
 
 @no_allocation
 def gapped_density(
-    gaps: GappedErrors,
-    tape: Any,
-    slots: np.ndarray,
-    d_slots: np.ndarray,
-    residual: np.ndarray,
-    factors: Factored,
+    gaps: GappedErrors, run: Replay, residual: np.ndarray, factors: Factored
 ) -> float:
-    _fill(gaps, slots, residual)
-    density = filtered_density(gaps.grid, gaps.settings_at, slots, d_slots, residual, factors)
-    _fill_backward(gaps, d_slots, residual)
+    _fill(gaps, run.slots, residual)
+    density = filtered_density(gaps.grid, gaps.settings_at, run, residual, factors)
+    _fill_backward(gaps, run.d_slots, residual)
     return density
 
 
 @inner
 def filtered_density(
-    grid: Grid,
-    at: np.ndarray,
-    slots: np.ndarray,
-    d_slots: np.ndarray,
-    residual: np.ndarray,
-    factors: Factored,
+    grid: Grid, at: np.ndarray, run: Replay, residual: np.ndarray, factors: Factored
 ) -> float:
     """`panel_density`, with its settings in slots."""
     settings, grad = np.empty(len(at)), np.empty(len(at))
-    gather(slots, at, settings)
+    gather(run.slots, at, settings)
     density = panel_density(grid, residual, settings, grad, factors)
-    scatter(grad, at, d_slots)
+    scatter(grad, at, run.d_slots)
     return density
 
 

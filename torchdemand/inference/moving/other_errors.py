@@ -5,7 +5,7 @@ the process has a row of `loadings`, which are standard deviations, and a row of
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from torchdemand.core.jit.compiled import inner, no_allocation, span
 from torchdemand.core.state_space.compiled import panel_solve
 from torchdemand.core.state_space.kalman import Factored
 from torchdemand.core.state_space.process import Grid
-from torchdemand.inference.compiled.tape.interpreter import replay, replay_backward
+from torchdemand.inference.compiled.tape.interpreter import Replay, replay, replay_backward
 from torchdemand.inference.moving.normal_errors import filtered_density
 
 #: The places in a row of loadings, after which come those of the yearly waves.
@@ -45,17 +45,13 @@ class OtherErrors(NamedTuple):
 
 @no_allocation
 def other_density(
-    errors: OtherErrors,
-    tape: Any,
-    slots: np.ndarray,
-    d_slots: np.ndarray,
-    residual: np.ndarray,
-    factors: Factored,
+    errors: OtherErrors, run: Replay, residual: np.ndarray, factors: Factored
 ) -> float:
+    tape, slots, d_slots = run
     for s in range(len(residual)):
         for t in span(0, residual.shape[1]):
             slots[errors.residual_at[s, t]] = residual[s, t]
-    density = filtered_density(errors.grid, errors.settings_at, slots, d_slots, residual, factors)
+    density = filtered_density(errors.grid, errors.settings_at, run, residual, factors)
     _condition(errors, slots, factors)
     replay(tape, np.int64(2), slots)
     d_slots[errors.weight_at] += 1

@@ -55,6 +55,14 @@ class Runs(NamedTuple):
         return int(self.rows[:, 4].sum())
 
 
+class Replay(NamedTuple):
+    """A tape with one thread's memory: the value in each slot, and the gradient by it."""
+
+    tape: Runs
+    slots: np.ndarray
+    d_slots: np.ndarray
+
+
 def _joined(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
     if not len(rows):
         return np.zeros((0, 9), np.int64)
