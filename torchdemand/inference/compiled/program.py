@@ -33,7 +33,13 @@ from torchdemand.inference.compiled.tape.interpreter import (
 )
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.moving.likelihood import FilteredLikelihood, filtered_log_density
-from torchdemand.modules.media.compiled import KEPT, Inputs, Plain, feature, feature_backward
+from torchdemand.modules.media.compiled import (
+    KEPT,
+    GeneralChannels,
+    SimpleChannels,
+    feature,
+    feature_backward,
+)
 
 
 class TapedLikelihood(NamedTuple):
@@ -69,7 +75,7 @@ _log_likelihood = by_type(
 class Media(NamedTuple):
     """The channels that have compiled features. An exposure is a weighted sum of a feature."""
 
-    inputs: Plain | Inputs
+    inputs: SimpleChannels | GeneralChannels
     settings_at: np.ndarray  # [channel, setting]
     exposure_weight: np.ndarray  # [series, period], with no series if no exposure is needed
     exposure_at: np.ndarray  # [channel, series]

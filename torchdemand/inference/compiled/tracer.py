@@ -16,7 +16,7 @@ from torchdemand.inference.compiled.tape.recording import Tape
 from torchdemand.inference.compiled.tape.rules import Untraceable
 from torchdemand.inference.fixed_priors import FixedPriors
 from torchdemand.modules.media.calibration import log_evidence
-from torchdemand.modules.media.compiled import Inputs, Plain
+from torchdemand.modules.media.compiled import GeneralChannels, SimpleChannels
 from torchdemand.modules.media.response import NANOSECONDS
 from torchdemand.modules.media.tracing import traced_media
 from torchdemand.modules.model import Model
@@ -68,7 +68,7 @@ def trace(target: Traceable, *, check: bool) -> CompiledPosterior | str:
 def _record(target: Traceable) -> CompiledPosterior:
     model, name, tape = target.model, target.compiled_media, Tape(target.dimension)
     x = tape.inputs[None]
-    inputs: Plain | Inputs = Plain.none()
+    inputs: SimpleChannels | GeneralChannels = SimpleChannels.none()
     settings_at, weight = np.zeros((0, 0), np.uint64), np.zeros((0, 0))
     if name:
         with substitute(target.unpack(x)[0]):

@@ -13,7 +13,7 @@ from torchdemand.core.jit.algebra import dot, fill
 from torchdemand.core.jit.compiled import by_type, no_allocation, span
 from torchdemand.core.jit.elementary import exp, log
 from torchdemand.modules.media.response import (
-    Spend,
+    PaddedMedia,
     curve_at,
     pad_cells,
     respond,
@@ -26,20 +26,20 @@ KEPT = 5
 _BY_SCALE, _BY_SHAPE, _VALUE, _FEATURE, _BY_GAIN = range(KEPT)
 
 
-class Plain(NamedTuple):
+class SimpleChannels(NamedTuple):
     """Channels that have no frequency, and whose effects stay the same."""
 
-    spend: Spend
+    spend: PaddedMedia
 
     @classmethod
-    def none(cls) -> "Plain":
-        return cls(Spend(np.zeros((0, 0)), 0, False))
+    def none(cls) -> "SimpleChannels":
+        return cls(PaddedMedia(np.zeros((0, 0)), 0, False))
 
 
-class Inputs(NamedTuple):
+class GeneralChannels(NamedTuple):
     """The data of any channels. For one bought by reach, `spend` holds the frequency."""
 
-    spend: Spend
+    spend: PaddedMedia
     reach: np.ndarray  # laid out as `spend.padded`, if any channel has a frequency
     frequency_curve: np.ndarray  # [channel] the kind of its curve, or -1 if it has no frequency
     varies: np.ndarray  # [channel]
@@ -48,14 +48,19 @@ class Inputs(NamedTuple):
 
 @no_allocation
 def _plain(
-    inputs: Plain, c: int, row: np.ndarray, scratch: np.ndarray, kept: np.ndarray, out: np.ndarray
+    inputs: SimpleChannels,
+    c: int,
+    row: np.ndarray,
+    scratch: np.ndarray,
+    kept: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     respond(inputs.spend, c, row, scratch, kept, out)
 
 
 @no_allocation
 def _plain_backward(
-    inputs: Plain,
+    inputs: SimpleChannels,
     c: int,
     row: np.ndarray,
     kept: np.ndarray,
@@ -68,7 +73,12 @@ def _plain_backward(
 
 @no_allocation
 def _feature(
-    inputs: Inputs, c: int, row: np.ndarray, scratch: np.ndarray, kept: np.ndarray, out: np.ndarray
+    inputs: GeneralChannels,
+    c: int,
+    row: np.ndarray,
+    scratch: np.ndarray,
+    kept: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Channel c's feature, `[series, period]`."""
     own = row[: len(row) - len(inputs.patterns)]
@@ -87,7 +97,7 @@ def _feature(
 
 @no_allocation
 def _feature_backward(
-    inputs: Inputs,
+    inputs: GeneralChannels,
     c: int,
     row: np.ndarray,
     kept: np.ndarray,
@@ -115,8 +125,8 @@ def _feature_backward(
         _reach_feature_backward(inputs.spend, row[:count], kept, d_out, scratch, d_row[:count])
 
 
-feature = by_type({Plain: _plain, Inputs: _feature})
-feature_backward = by_type({Plain: _plain_backward, Inputs: _feature_backward})
+feature = by_type({SimpleChannels: _plain, GeneralChannels: _feature})
+feature_backward = by_type({SimpleChannels: _plain_backward, GeneralChannels: _feature_backward})
 
 
 @no_allocation
@@ -133,7 +143,7 @@ def _gain(patterns: np.ndarray, weights: np.ndarray, gain: np.ndarray) -> None:
 
 @no_allocation
 def _reach_feature(
-    inputs: Inputs, c: int, row: np.ndarray, kept: np.ndarray, out: np.ndarray
+    inputs: GeneralChannels, c: int, row: np.ndarray, kept: np.ndarray, out: np.ndarray
 ) -> None:
     """adstock(reach × curve(frequency))."""
     lags, shape, scale = len(row) - 2, row[-2], row[-1]
@@ -161,7 +171,7 @@ def _reach_feature(
 
 @no_allocation
 def _reach_feature_backward(
-    spend: Spend,
+    spend: PaddedMedia,
     row: np.ndarray,
     kept: np.ndarray,
     d_out: np.ndarray,

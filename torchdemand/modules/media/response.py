@@ -32,7 +32,7 @@ NANOSECONDS = 8  # per channel and cell, with the gradient
 _ZERO = 1e-300
 
 
-class Spend(NamedTuple):
+class PaddedMedia(NamedTuple):
     """The media, padded with zeros for the lags, and the form of the response."""
 
     padded: np.ndarray  # [channel, position]: each series after `lags - 1` zeros, then as many more
@@ -40,7 +40,7 @@ class Spend(NamedTuple):
     normalize: bool
 
     @classmethod
-    def of(cls, media: Tensor, lags: int, curve: int, normalize: bool) -> "Spend":
+    def of(cls, media: Tensor, lags: int, curve: int, normalize: bool) -> "PaddedMedia":
         channels, series, periods = media.shape
         padded = np.zeros((channels, series * (periods + lags - 1) + lags - 1))
         _unpadded(padded, series, lags)[:] = as_array(media)
@@ -67,7 +67,7 @@ class Response(torch.autograd.Function):
     ) -> Tensor:
         settings = side_by_side(*map(as_array, (weights, shape, scale)))
         ctx.shapes = settings.shape, media.shape
-        ctx.spend = Spend.of(media, weights.shape[-1], *form)
+        ctx.spend = PaddedMedia.of(media, weights.shape[-1], *form)
         ctx.settings = settings.reshape(-1, *settings.shape[-2:])
         out = np.empty((len(ctx.settings), *media.shape))
         kept = len(out) if any(ctx.needs_input_grad) else 0
@@ -105,7 +105,12 @@ def _unpadded(padded: np.ndarray, series: int, lags: int) -> np.ndarray:
 @falling_back
 @compiled
 def _forward(
-    start: int, stop: int, spend: Spend, settings: np.ndarray, slopes: np.ndarray, out: np.ndarray
+    start: int,
+    stop: int,
+    spend: PaddedMedia,
+    settings: np.ndarray,
+    slopes: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     scratch, unused_slopes = np.empty(spend.padded.shape[1]), np.empty((2, spend.padded.shape[1]))
     for c in range(start, stop):
@@ -119,7 +124,7 @@ def _forward(
 def _backward(
     start: int,
     stop: int,
-    spend: Spend,
+    spend: PaddedMedia,
     settings: np.ndarray,
     slopes: np.ndarray,
     d_out: np.ndarray,
@@ -139,7 +144,7 @@ def _backward(
 
 
 @no_allocation
-def total_weight(spend: Spend, row: np.ndarray) -> float:
+def total_weight(spend: PaddedMedia, row: np.ndarray) -> float:
     """The sum of the adstock weights if they are to be normalised, and otherwise one."""
     total = 0.0
     for lag in range(len(row) - 2):
@@ -149,7 +154,12 @@ def total_weight(spend: Spend, row: np.ndarray) -> float:
 
 @cached_separately
 def respond(
-    spend: Spend, c: int, row: np.ndarray, power: np.ndarray, slopes: np.ndarray, out: np.ndarray
+    spend: PaddedMedia,
+    c: int,
+    row: np.ndarray,
+    power: np.ndarray,
+    slopes: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Channel c's feature, and its `slopes` by the adstock and the shape. `power` is work space."""
     lags = len(row) - 2
@@ -221,7 +231,7 @@ def pad_cells(cells: np.ndarray, lags: int, flat: np.ndarray) -> None:
 
 @cached_separately
 def respond_backward(
-    spend: Spend,
+    spend: PaddedMedia,
     c: int,
     row: np.ndarray,
     slopes: np.ndarray,

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchdemand.core.jit.compiled import as_array
 from torchdemand.core.overrides import overrides
 from torchdemand.modules.media.channels import in_channel_order, saturation_layers
-from torchdemand.modules.media.compiled import Inputs, Plain
-from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, Spend, side_by_side
+from torchdemand.modules.media.compiled import GeneralChannels, SimpleChannels
+from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, PaddedMedia, side_by_side
 from torchdemand.modules.media.saturation import (
     HillSaturation,
     LogisticSaturation,
@@ -35,7 +35,7 @@ def shape_and_scale(layer: Any) -> tuple[Tensor, Tensor]:
 
 def traced_media(
     term: Any, data: Data, slots: Callable[[Tensor], np.ndarray]
-) -> tuple[Plain | Inputs, np.ndarray]:
+) -> tuple[SimpleChannels | GeneralChannels, np.ndarray]:
     """The term's data, and where a tape holds each channel's settings, `[channel, setting]`."""
     layers = saturation_layers(term)
     curves = [shape_and_scale(layer) for layer in layers]
@@ -54,15 +54,17 @@ def traced_media(
         rows = [changing.channels.index(name) if name in changing.channels else 0 for name in names]
         settings = np.hstack([settings, slots(changing.weights())[0, rows]])
 
-    def padded(by_spend: Tensor, key: str) -> Spend:
+    def padded(by_spend: Tensor, key: str) -> PaddedMedia:
         cells = in_channel_order(term, [by_spend, data.get(key, by_spend[:0])], -3)
-        return Spend.of(cells, term.lags, curve_kind(layers[0]) or 0, term.normalize)
+        return PaddedMedia.of(cells, term.lags, curve_kind(layers[0]) or 0, term.normalize)
 
     by_reach = np.array([each.frequency is not None for each in term.channel_specs.values()])
     if not (changing or by_reach.any()):
-        return Plain(padded(data["media"], "frequency")), settings
+        return SimpleChannels(padded(data["media"], "frequency")), settings
     kinds = np.where(by_reach, curve_kind(layers[-1]) or 0, -1).astype(np.int64)
     reach = np.zeros((0, 0))
     if by_reach.any():
         reach = padded(torch.zeros_like(data["media"]), "reach").padded
-    return Inputs(padded(data["media"], "frequency"), reach, kinds, varies, patterns), settings
+    return GeneralChannels(
+        padded(data["media"], "frequency"), reach, kinds, varies, patterns
+    ), settings
