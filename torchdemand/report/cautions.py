@@ -6,7 +6,6 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-from torchdemand.analysis.draws import Fitted
 from torchdemand.errors import ConvergenceWarning, DataWarning
 from torchdemand.report.phrases import names
 
@@ -25,11 +24,6 @@ def collecting(notes: list[str]) -> Iterator[None]:
         yield
     ours = (w for w in caught if issubclass(w.category, DataWarning | ConvergenceWarning))
     notes += dict.fromkeys(str(each.message) for each in ours)
-
-
-def has_converged(fit: Fitted) -> bool | None:
-    """Whether the fit converged, or None if the user trained the model and nothing checked it."""
-    return None if getattr(fit, "method", None) == "given" else fit.result.diagnostics.converged
 
 
 def summary(checks: pd.DataFrame) -> str:

@@ -49,7 +49,7 @@ class Decisions:
                 self.scenarios.append(budget_scenario(self.fit, plan, _PERIODS))
 
     def add_prices(self, costs: Costs | None, rules: analysis.PriceRules | None) -> None:
-        """Add sliders for the prices, and a recommended price list if there are costs."""
+        """Add sliders for any prices, and a recommended price list if there are costs."""
         plan = None
         if costs is not None:
             with self._noting_failure("There is no price advice."):

@@ -1,16 +1,83 @@
 """What a fit found, in plain sentences."""
 
-import numpy as np
+import re
 
-from torchdemand.analysis.display import estimate
+import numpy as np
+import pandas as pd
+
+from torchdemand.analysis.display import estimate, number
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.media.channels import all_channels
 from torchdemand.analysis.price.demand import is_own_price
-from torchdemand.report import media_findings, var_findings
+from torchdemand.analysis.var.differences import ALPHA
 from torchdemand.report.phrases import Tables, names, product
+
+_MONEY = re.compile("sales|revenue|turnover|profit|margin|gmv", re.IGNORECASE)
+_NEARLY_ALL = 0.9  # of a VAR's non-zero effects
+_EFFECT = ["lag", "response", "impulse"]
 
 
 def findings(fit: Fitted, tables: Tables) -> list[str]:
     return [each for name, say in _SENTENCES.items() if name in tables for each in say(fit, tables)]
+
+
+def is_money(target: str) -> bool:
+    """Whether the target is an amount of money, guessed from the column's name."""
+    return bool(_MONEY.search(target))
+
+
+def _returns(fit: Fitted, tables: Tables) -> list[str]:
+    roi, target = tables["roi"].sort_values("mean", ascending=False), fit.model.targets[0]
+    added = roi.get("acquisitions", roi["contribution"]).sum()  # in the target's own units
+    total = tables["contributions"]["mean"].sum()
+    sentences = [f"Advertising added about {number(added)} to {target}."]
+    if not getattr(fit.model.likelihood, "signed", False) and 0 <= added < total:
+        sentences = [f"Advertising accounts for about {added / total:.0%} of {target}."]
+    best, has_unit_value = roi.iloc[0], "acquisitions" in roi
+    sentences += [
+        f"Each unit spent on {best.name} returned {estimate(best)} in "
+        f"{'revenue' if has_unit_value else target}."
+    ]
+    if best["cpa"] > 0 and not has_unit_value and not is_money(target):
+        sentences[-1] += f" That is a cost of {number(best['cpa'])} for each unit of {target}."
+    if len(roi) > 1:
+        most = tables["marginal_roi"].sort_values("mean").iloc[-1]
+        sentences += [f"The lowest return is from {roi.index[-1]}: {estimate(roi.iloc[-1])}."]
+        if "effectiveness" not in tables:  # else it averages over years in which the effect changed
+            sentences += [f"Extra spend would earn most on {most.name}: {estimate(most)} per unit."]
+    return sentences
+
+
+def _unpaid_drivers(fit: Fitted, tables: Tables) -> list[str]:
+    parts, target = tables["contributions"], fit.model.targets[0]
+    organic = [name for name, each in all_channels(fit.model).items() if not each.cost]
+    sentences = [
+        f"The organic channel {name} added {estimate(parts.loc[name])} to {target}."
+        for name in parts.index.intersection(organic)
+    ]
+    levels = parts["reference"].dropna() if "reference" in parts else {}
+    return sentences + [
+        f"Against a level of {number(level) if isinstance(level, float) else repr(level)}, {name} "
+        f"changed {target} by {estimate(parts.loc[name])}."
+        for name, level in levels.items()
+    ]
+
+
+def _frequencies(fit: Fitted, tables: Tables) -> list[str]:
+    return [
+        f"An impression of {name} has most effect at a frequency of {estimate(row)}"
+        f"{', which is the limit of the data' if row['bound'] else ''}. The frequency so far is "
+        f"{row['current']:.2f}, and changing it would add {row['gain']:.0%} to the effect."
+        for name, row in tables["optimal_frequency"].iterrows()
+    ]
+
+
+def _changing_effects(fit: Fitted, tables: Tables) -> list[str]:
+    return [
+        f"The effect of {name} began at {estimate(rows.iloc[0])} times its typical size, and is "
+        f"now at {estimate(rows.iloc[-1])}. The budget uses the current effect."
+        for name, rows in tables["effectiveness"].groupby("channel", sort=False)
+    ]
 
 
 def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
@@ -73,15 +140,74 @@ def _regimes(fit: Fitted, tables: Tables) -> list[str]:
     return sentences
 
 
+def _shared_and_nonzero(table: pd.DataFrame) -> tuple[int, int]:
+    """From rows of `effects`: how many non-zero effects all stores share, and how many exist."""
+    by_effect = table.groupby(_EFFECT)
+    nonzero = by_effect["mean"].agg(np.any).astype(bool)
+    return int((nonzero & (by_effect["cluster"].max() == 1)).sum()), int(nonzero.sum())
+
+
+def _is_fused(table: pd.DataFrame) -> bool:
+    shared, nonzero = _shared_and_nonzero(table)
+    return table["group"].nunique() > 1 and shared >= _NEARLY_ALL * nonzero
+
+
+def fused_note(table: pd.DataFrame) -> str:
+    """For a plot of these rows of `effects`: why its stores look alike, if they do."""
+    if not _is_fused(table):
+        return ""
+    shared, nonzero = _shared_and_nonzero(table)
+    if not nonzero:
+        return "These effects are zero in every store."
+    which = "these effects" if shared == nonzero else f"{shared} of these {nonzero} effects"
+    return (
+        f"The fit fuses all {table['group'].nunique()} stores on {which}.\n"
+        "See store_differences for a test, and fusion_path to separate them."
+    )
+
+
+def _later_effects(fit: Fitted, tables: Tables) -> list[str]:
+    table = tables["effects"]
+    mean, (shared, nonzero) = table.groupby(_EFFECT)["mean"].mean(), _shared_and_nonzero(table)
+    sentences = [
+        f"Of {len(mean):,} possible effects on later periods, {nonzero:,} are not zero, and "
+        f"{shared:,} of those are the same in every store."
+    ]
+    if nonzero and _is_fused(table):
+        sentences += [
+            f"The fit fuses all {len(fit.panel.groups)} stores"
+            f"{'' if shared == nonzero else ' on nearly every effect'}, which gives them the same "
+            "estimates. td.analysis.fusion_path shows how they would differ with a weaker penalty, "
+            "and how the forecasts would change."
+        ]
+    crossed = mean[mean != 0].reset_index().query("response != impulse")
+    for row in crossed.sort_values("mean", key=abs, ascending=False)[:3].itertuples():
+        sentences += [
+            f"A rise in {row.impulse} is followed, {row.lag} period(s) later, by "
+            f"{'higher' if row.mean > 0 else 'lower'} {row.response} (effect {number(row.mean)})."
+        ]
+    return sentences
+
+
+def _store_pairs(fit: Fitted, tables: Tables) -> list[str]:
+    table = tables["store_pairs"]
+    found = table[table["differs"]]
+    opening = f"With each store estimated separately, and tested at {ALPHA:.0%} over all pairs,"
+    if found.empty:
+        return [f"{opening} no two stores clearly differ. Small differences could go unseen."]
+    listed = names(f"{row.group} against {row.other}" for row in found.itertuples())
+    return [f"{opening} {len(found):,} of {len(table):,} pairs of stores differ: {listed}."]
+
+
 _SENTENCES = {
-    "roi": media_findings.returns,
-    "optimal_frequency": media_findings.frequencies,
-    "effectiveness": media_findings.changing_effects,
-    "contributions": media_findings.unpaid_drivers,
+    "roi": _returns,
+    "optimal_frequency": _frequencies,
+    "effectiveness": _changing_effects,
+    "contributions": _unpaid_drivers,
     "lift": _lift,
     "elasticities": _elasticities,
     "coefficients": _coefficients,
     "price_regimes": _regimes,
-    "effects": var_findings.effects,
-    "store_pairs": var_findings.pairs,
+    "effects": _later_effects,
+    "store_pairs": _store_pairs,
 }

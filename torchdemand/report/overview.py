@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -22,18 +21,17 @@ from torchdemand.report.phrases import Tables
 
 _MOST_COMPARED = 30  # stores, since the time grows with the number of pairs
 
+#: Analyses that each make a table, with the main one first, and the plots that go with each.
+Topic = dict[Callable[[Fitted], pd.DataFrame], list[Callable[[Fitted], Figure]]]
 
-class Topic(NamedTuple):
-    """The tables and plots for one capability of a term, with the main table first."""
 
-    tables: list[Callable[[Fitted], pd.DataFrame]]
-    plots: list[Callable[[Fitted], Figure]]
+def _own_price_rows(table: pd.DataFrame) -> pd.DataFrame:
+    return table[table["item"] == table["price_of"]].drop(columns="price_of")
 
 
 def regular_price_elasticities(fit: Fitted) -> pd.DataFrame:
     """Each product's response to a lasting change of its own price."""
-    table = analysis.elasticities(fit, kind="regular")
-    return table[table["item"] == table["price_of"]].drop(columns="price_of")
+    return _own_price_rows(analysis.elasticities(fit, kind="regular"))
 
 
 def store_pairs(fit: Fitted) -> pd.DataFrame:
@@ -42,66 +40,56 @@ def store_pairs(fit: Fitted) -> pd.DataFrame:
     return pairs.sort_values(["adjusted_p_value", "p_value"], ignore_index=True)
 
 
-_TOPICS = {
-    "media": Topic(
-        [
-            analysis.roi,
-            analysis.marginal_roi,
-            analysis.optimal_frequency,
-            analysis.effectiveness,
-            analysis.half_lives,
-            analysis.contributions,
-            analysis.prior_shift,
+_TOPICS: dict[str, Topic] = {
+    "media": {
+        analysis.roi: [media.plot_roi, media.plot_response_curves],
+        analysis.marginal_roi: [],
+        analysis.optimal_frequency: [media.plot_frequency],
+        analysis.effectiveness: [media.plot_effectiveness],
+        analysis.half_lives: [],
+        analysis.contributions: [general.plot_contributions],
+        analysis.prior_shift: [],
+    },
+    "price_matrix": {
+        analysis.elasticities: [demand.plot_elasticities, demand.plot_elasticity_distributions],
+        analysis.substitutes: [],
+        analysis.complements: [],
+        analysis.group_effects: [],
+    },
+    "deals": {regular_price_elasticities: []},
+    "instruments": {analysis.first_stage: []},
+    "selection": {
+        analysis.coefficients: [],
+        analysis.elasticities: [],
+        analysis.selection_path: [sparse.plot_path, sparse.plot_selection],
+    },
+    "regimes": {
+        analysis.price_regimes: [threshold.plot_price_response],
+        analysis.price_thresholds: [],
+        analysis.price_asymmetry: [],
+        analysis.trait_effects: [],
+    },
+    "long_run": {analysis.long_run_elasticities: []},
+    "cycle": {
+        analysis.seasonal_evidence: [
+            threshold.plot_seasonal_profiles,
+            threshold.plot_variance_ratios,
         ],
-        [
-            media.plot_roi,
-            media.plot_response_curves,
-            media.plot_frequency,
-            media.plot_effectiveness,
-            general.plot_contributions,
-        ],
-    ),
-    "price_matrix": Topic(
-        [analysis.elasticities, analysis.substitutes, analysis.complements, analysis.group_effects],
-        [demand.plot_elasticities, demand.plot_elasticity_distributions],
-    ),
-    "deals": Topic([regular_price_elasticities], []),
-    "instruments": Topic([analysis.first_stage], []),
-    "selection": Topic(
-        [analysis.coefficients, analysis.elasticities, analysis.selection_path],
-        [sparse.plot_path, sparse.plot_selection],
-    ),
-    "regimes": Topic(
-        [
-            analysis.price_regimes,
-            analysis.price_thresholds,
-            analysis.price_asymmetry,
-            analysis.trait_effects,
-        ],
-        [threshold.plot_price_response],
-    ),
-    "long_run": Topic([analysis.long_run_elasticities], []),
-    "cycle": Topic(
-        [analysis.seasonal_evidence],
-        [threshold.plot_seasonal_profiles, threshold.plot_variance_ratios],
-    ),
-    "dynamics": Topic(
-        [
-            analysis.effects,
-            store_pairs,
-            analysis.stability,
-            analysis.portmanteau,
-            analysis.selection_path,
-        ],
-        [
+    },
+    "dynamics": {
+        analysis.effects: [
             var.plot_store_clusters,
             var.plot_networks,
             var.plot_similarity,
             var.plot_impulse_responses,
         ],
-    ),
+        store_pairs: [],
+        analysis.stability: [],
+        analysis.portmanteau: [],
+        analysis.selection_path: [],
+    },
 }
-_GENERAL = Topic([analysis.elasticities, analysis.contributions], [general.plot_contributions])
+_GENERAL: Topic = {analysis.elasticities: [], analysis.contributions: [general.plot_contributions]}
 # Every name under which a table of results may be written to a fit's folder.
 _TABLES = [*analysis.__all__, "summary", "checks", "changes", "store_pairs"]
 _TABLES += ["lift", "lift_drivers", "lift_by_group", "lift_by_item", "regular_price_elasticities"]
@@ -109,7 +97,6 @@ _TABLES += ["advised_budget", "budget_schedule", "advised_prices", "price_change
 _TABLES += ["cost_of_rules", "promotion_calendar"]
 _TABLES += [f"promotions_by_{key}" for key in ("item", "depth", "support")]
 DECISIONS, READING = "decisions.json", "reading.json"
-_PLOTS = [general.plot_fit, *(plot for topic in _TOPICS.values() for plot in topic.plots)]
 
 
 @contextmanager
@@ -118,18 +105,20 @@ def replacing(folder: Path, manifest: str) -> Iterator[None]:
     earlier = (folder / manifest).exists()
     yield
     tables = (f"{name}.csv" for name in _TABLES)
-    plots = (f"{plot.__name__.removeprefix('plot_')}.png" for plot in _PLOTS)
+    plots = (f"{name}.png" for name in _named_plots(_TOPICS.values()))
     for name in ["report.html", DECISIONS, READING, *tables, *plots] if earlier else []:
         remove(folder / name)
 
 
 def _topics(fit: Fitted) -> list[Topic]:
     """A topic for each of the model's capabilities, and a general one if some term has none."""
-    model = fit.model
+    model, supports = fit.model, _supports(fit)
     found = [topic for name, topic in _TOPICS.items() if model.terms_with(name)]
     priced = model.terms_reading([price_column(model) or ""]).values()
     has_other_terms = undeclared_weights(model) or any(not term.capabilities for term in priced)
-    return found + [_GENERAL] * bool(has_other_terms or not found)
+    if has_other_terms or not found:
+        found.append(_GENERAL)
+    return [{each: topic[each] for each in topic if supports.get(each, True)} for topic in found]
 
 
 def main_lift(fit: Fitted) -> analysis.PromotionLift | None:
@@ -143,7 +132,9 @@ def main_lift(fit: Fitted) -> analysis.PromotionLift | None:
 
 def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tables:
     """The tables that suit the model, by the name of the analysis that makes each."""
-    analyses = _supported(fit, (each for topic in _topics(fit) for each in topic.tables))
+    analyses = dict.fromkeys(each for topic in _topics(fit) for each in topic)
+    if store_pairs in analyses and (len(fit.panel.groups) > _MOST_COMPARED or why_untestable(fit)):
+        del analyses[store_pairs]
     tables = {each.__name__: each(fit) for each in analyses}
     if lift is not None:
         tables |= {"lift": lift.by(), "lift_drivers": lift.drivers()}
@@ -152,21 +143,18 @@ def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tabl
     return tables
 
 
-def _supported(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
-    """These analyses or plots without repeats, and without any that this fit cannot support."""
+def _supports(fit: Fitted) -> dict[Callable, bool]:
+    """For each analysis that needs more than its topic's capability: whether the fit has that."""
     model, system = fit.model, price_system(fit.model)
     matrices = (system.own, system.cross) if system and holds_elasticities(model, system) else ()
     slopes = (getattr(term, "coefficient", None) for term in model.terms_with("regimes").values())
     terms = model.terms_with("media").values()
-    paid = [analysis.roi, analysis.marginal_roi, media.plot_roi, media.plot_response_curves]
-    paths = [analysis.selection_path, sparse.plot_path, sparse.plot_selection]
-    has_reach = any(hasattr(term, "frequency") for term in terms)
-    varies = any(hasattr(term, "effectiveness") for term in terms)
-    possible: dict[Any, bool] = {
-        **dict.fromkeys(paths, bool({"path", "selection"} & set(fit.result.details))),
-        **dict.fromkeys(paid, any(term.spend for term in terms)),
-        **dict.fromkeys([analysis.optimal_frequency, media.plot_frequency], has_reach),
-        **dict.fromkeys([analysis.effectiveness, media.plot_effectiveness], varies),
+    return {
+        analysis.selection_path: bool({"path", "selection"} & set(fit.result.details)),
+        analysis.roi: any(term.spend for term in terms),
+        analysis.marginal_roi: any(term.spend for term in terms),
+        analysis.optimal_frequency: any(hasattr(term, "frequency") for term in terms),
+        analysis.effectiveness: any(hasattr(term, "effectiveness") for term in terms),
         analysis.prior_shift: all(param.prior is not None for param in model.params.values()),
         analysis.half_lives: bool(model.terms_with("carry_over")),
         analysis.elasticities: price_column(model) is not None,
@@ -174,17 +162,16 @@ def _supported(fit: Fitted, functions: Iterable[Any]) -> list[Any]:
         analysis.group_effects: any(hasattr(param.prior, "level_names") for param in matrices),
         analysis.trait_effects: any(param and hasattr(param.prior, "effects") for param in slopes),
     }
-    listed = list(dict.fromkeys(functions))
-    if store_pairs in listed:
-        possible[store_pairs] = len(fit.panel.groups) <= _MOST_COMPARED and not why_untestable(fit)
-    return [each for each in listed if possible.get(each, True)]
+
+
+def _named_plots(topics: Iterable[Topic]) -> dict[str, Callable[[Fitted], Figure]]:
+    own = (plot for topic in topics for plots in topic.values() for plot in plots)
+    return {plot.__name__.removeprefix("plot_"): plot for plot in [general.plot_fit, *own]}
 
 
 def main_figures(fit: Fitted) -> dict[str, Figure]:
     """The plots that suit the model, by name."""
-    own = (each for topic in _topics(fit) for each in topic.plots)
-    plots = _supported(fit, [general.plot_fit, *own])
-    return {plot.__name__.removeprefix("plot_"): plot(fit) for plot in plots}
+    return {name: plot(fit) for name, plot in _named_plots(_topics(fit)).items()}
 
 
 def headlines(tables: Tables) -> Tables:
@@ -192,9 +179,8 @@ def headlines(tables: Tables) -> Tables:
     name, table = next(iter(tables.items()))
     title = name.replace("_", " ").replace("roi", "ROI")
     if name == "elasticities":
-        own = table[table["item"] == table["price_of"]].drop(columns="price_of")
-        title = "own-price elasticities"
-        table = own.set_index([key for key in ("group", "item") if key in own])
+        title, own = "own-price elasticities", _own_price_rows(table)
+        table = own.set_index(list(own.filter(["group", "item"])))
     if name == "price_regimes":
         table = table.set_index(list(table.columns[: table.columns.get_loc("mean")]))
     if name == "effects":

@@ -49,13 +49,14 @@ def _heading(name: str) -> str:
 
 
 def _packed(part: Section) -> Json:
-    items = part.keys["item"][1]
+    panel = part.panel
+    keys = {"group": (panel.group, panel.groups), "item": (panel.item, panel.items)}
     return {
         "keys": {
             role: {"column": column, "labels": [json_value(each) for each in labels]}
-            for role, (column, labels) in part.keys.items()
+            for role, (column, labels) in keys.items()
         },
-        "categories": [json_value(part.categories.get(each)) for each in items],
+        "categories": [json_value(part.categories.get(each)) for each in panel.items],
         "tables": [packed_table(_embedded(each)) for each in part.tables.values()],
         "charts": [each.packed(part.categories) for each in part.charts],
         "scenarios": [each.packed() for each in part.scenarios],

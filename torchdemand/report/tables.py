@@ -19,18 +19,15 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         table: any result of an analysis, or another pandas frame.
         path: the file, which is replaced if it exists.
     """
-    write_atomically(Path(path), csv_bytes(index_as_columns(table)))
+    table = index_as_columns(table)
+    safe = table.apply(lambda x: x.astype(object).map(_quote_formula) if x.dtype.kind == "O" else x)
+    text = safe.rename(columns=_quote_formula).to_csv(index=False)
+    # Without a byte order mark, Excel reads UTF-8 in the local code page. ASCII needs no mark.
+    write_atomically(Path(path), text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
 def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
-
-
-def csv_bytes(table: pd.DataFrame) -> bytes:
-    safe = table.apply(lambda x: x.astype(object).map(_quote_formula) if x.dtype.kind == "O" else x)
-    text = safe.rename(columns=_quote_formula).to_csv(index=False)
-    # Without a byte order mark, Excel reads UTF-8 in the local code page. ASCII needs no mark.
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
 def _quote_formula(cell: Any) -> Any:

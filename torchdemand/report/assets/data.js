@@ -67,7 +67,7 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
-/** As tables.csv_bytes in Python: a spreadsheet must run no text as a formula. */
+/** As tables.write_csv in Python: a spreadsheet must run no text as a formula. */
 function downloadCsv(name, rows) {
   const cell = (value) => {
     if (typeof value === "boolean") return value ? "True" : "False";

@@ -79,10 +79,10 @@ class Scenario {
   rows() {
     const table = unpackTable(this.packed.rows);
     const columns = new Map(table.columns.map((each) => [each.name, each.values]));
-    for (const column of this.start.columns) {
-      const [slider, slope, least, most] = ["slider", "slope", "least", "most"].map((key) => column[key] && unpackColumn(column[key]));
+    for (const [name, column] of Object.entries(this.start.columns)) {
+      const [slider, slope, least, most] = ["slider", "slope", "least", "most"].map(unpackTable(column).of);
       const inRow = (row) => Math.min(Math.max(this.values[slider[row]] * slope[row], least?.[row] ?? 0), most?.[row] ?? Infinity);
-      columns.set(column.name, range(table.length).map((row) => Number(inRow(row).toPrecision(10))));
+      columns.set(name, range(table.length).map((row) => Number(inRow(row).toPrecision(10))));
     }
     const values = [...columns.values()];
     return [[...columns.keys()], ...range(table.length).map((row) => values.map((each) => each[row]))];

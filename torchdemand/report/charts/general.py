@@ -75,11 +75,10 @@ def plot_fit(fit: Fitted, series: Any = None, *, level: float = LEVEL) -> Figure
     dots = {"actual": {"linestyle": "", "marker": ".", "markersize": 3}}
     height = 2.4 if len(shown) > 1 else 3.6
     result = draw(charts, level, "above", dots, width=9, height=height)
-    for axes, keys in zip(
-        result.axes, panel.key_frame(np.array(shown)).to_dict("records"), strict=True
-    ):
-        if panel.shape[0] > 1:
-            axes.set_title(escaped(series_title(keys)), loc="left", fontsize="medium")
+    if panel.shape[0] > 1:
+        keys = panel.key_frame(np.array(shown)).to_dict("records")
+        for axes, labels in zip(result.axes, keys, strict=True):
+            axes.set_title(escaped(series_title(labels)), loc="left", fontsize="medium")
     result.axes[-1].set_xlabel(escaped(panel.time))
     return result
 

@@ -16,8 +16,8 @@ from torchdemand.analysis.var import dynamics
 from torchdemand.errors import one_of
 from torchdemand.report.charts.description import Chart, Mark, series_title
 from torchdemand.report.charts.drawing import draw, label_ticks, number_ticks
+from torchdemand.report.findings import fused_note
 from torchdemand.report.style import BLUE, DASHED, ORANGE, escaped, figure
-from torchdemand.report.var_findings import fused_note
 
 _MOST_STORES = 20
 _MOST_TICKS = 30
@@ -38,8 +38,10 @@ def _effects_to_show(fit: Fitted, chosen: Sequence[Effect] | None) -> list[Effec
     return [(names[i // len(names)], names[i % len(names)]) for i in strongest]
 
 
-def _rows_of(table: pd.DataFrame, response: str, impulse: str) -> pd.DataFrame:
-    return table[(table["response"] == response) & (table["impulse"] == impulse)]
+def _rows_of(table: pd.DataFrame, *effects: Effect) -> pd.DataFrame:
+    """The rows of a table that are about any of these effects."""
+    responses, impulses = table["response"], table["impulse"]
+    return table[np.any([(responses == a) & (impulses == b) for a, b in effects], axis=0)]
 
 
 def _columns_to_show(fit: Fitted, impulse: str | None, response: str | None) -> tuple[str, str]:
@@ -48,18 +50,10 @@ def _columns_to_show(fit: Fitted, impulse: str | None, response: str | None) -> 
     return impulse or price, response or targets[0]
 
 
-def _caption(result: Figure, *lines: str) -> None:
-    if any(lines):
-        result.supxlabel("\n".join(filter(None, lines)), fontsize="medium")
-
-
-def _note_on_effects(fit: Fitted, shown: Sequence[Effect]) -> str:
-    table = dynamics.effects(fit)
-    return fused_note(table[pd.MultiIndex.from_frame(table[["response", "impulse"]]).isin(shown)])
-
-
-def _note_on_columns(fit: Fitted, impulse: str, response: str) -> str:
-    return fused_note(dynamics.between_columns(fit, dynamics.effects(fit), impulse, response))
+def _caption(result: Figure, effects: pd.DataFrame, key: str = "") -> None:
+    """Below the figure, write any `key`, and a note if the stores are fused on these effects."""
+    if lines := list(filter(None, [key, fused_note(effects)])):
+        result.supxlabel("\n".join(lines), fontsize="medium")
 
 
 def plot_store_clusters(
@@ -79,7 +73,7 @@ def plot_store_clusters(
     height = 1.8 + 0.2 * min(len(fit.panel.groups), _MOST_TICKS)
     result, axes = figure(len(shown), width=3.8, height=height, columns=3)
     for each, (response, impulse) in zip(axes, shown, strict=True):
-        rows = _rows_of(table[table["lag"] == lag], response, impulse)
+        rows = _rows_of(table[table["lag"] == lag], (response, impulse))
         rows = rows.sort_values("mean", kind="stable")
         sign = np.sign(rows["mean"]) * ~(rows["lower"] * rows["upper"] <= 0)
         colours, y = sign.map({1: BLUE, -1: ORANGE, 0: "#999999"}).tolist(), np.arange(len(rows))
@@ -93,7 +87,7 @@ def plot_store_clusters(
             xlabel="Effect (grey: not clearly non-zero)",
             ylabel=escaped(fit.panel.group or ""),
         )
-    _caption(result, _note_on_effects(fit, shown))
+    _caption(result, _rows_of(table, *shown))
     return result
 
 
@@ -138,7 +132,7 @@ def plot_networks(
     result.suptitle(escaped(f"Effects of {impulse} on {response}{over}"))
     key = "Blue: positive. Orange: negative. Width: size."
     key = key if len(edges) else "No item has a clear effect on another."
-    _caption(result, key, _note_on_columns(fit, impulse, response))
+    _caption(result, dynamics.between_columns(fit, dynamics.effects(fit), impulse, response), key)
     return result
 
 
@@ -180,7 +174,7 @@ def plot_similarity(
     labels = "Share of the row's effects that the column has", fit.panel.group or "store"
     result = draw([Chart("heatmap", title, cells, *labels)], width=6.5, height=5.5)
     result.axes[0].set_ylabel(escaped(labels[1]))
-    _caption(result, _note_on_columns(fit, impulse, response))
+    _caption(result, dynamics.between_columns(fit, dynamics.effects(fit), impulse, response))
     return result
 
 
@@ -190,7 +184,7 @@ def impulse_charts(
     table = dynamics.impulse_responses(fit, periods, cumulative=cumulative)
     labels = "Cumulative response" if cumulative else "Response", "Periods after a unit shock"
     for response, impulse in effects:
-        rows = _rows_of(table, response, impulse).rename(columns={"step": "x"})
+        rows = _rows_of(table, (response, impulse)).rename(columns={"step": "x"})
         caption = f"The response of {response} to a shock to {impulse}"
         yield Chart("lines", f"{impulse}\non {response}", rows, *labels, caption, is_small=True)
 
@@ -214,7 +208,7 @@ def plot_impulse_responses(
     shown = _effects_to_show(fit, effects)
     charts = impulse_charts(fit, shown, periods, cumulative)
     result = draw(charts, styles={"mean": {"alpha": 0.5}}, width=3.8, height=3, columns=3)
-    _caption(result, _note_on_effects(fit, shown))
+    _caption(result, _rows_of(dynamics.effects(fit), *shown))
     return result
 
 

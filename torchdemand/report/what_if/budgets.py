@@ -1,14 +1,15 @@
 """A slider for each channel's budget."""
 
 import numpy as np
+import pandas as pd
 import torch
 
 from torchdemand.analysis import BudgetPlan
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.media.channels import paid_channels
 from torchdemand.analysis.media.window import Assumptions, Window
-from torchdemand.report.media_findings import is_money
-from torchdemand.report.what_if.scenario import Scenario, SliderColumn, StartingPlan, slider_table
+from torchdemand.report.findings import is_money
+from torchdemand.report.what_if.scenario import Scenario, StartingPlan, slider_table
 from torchdemand.report.what_if.surfaces import Aggregation, Curves
 
 _KNOTS = 17
@@ -61,16 +62,17 @@ def _aggregations(window: Window) -> list[Aggregation]:
     return aggregations
 
 
-def _columns(window: Window, high: np.ndarray) -> list[SliderColumn]:
+def _columns(window: Window, high: np.ndarray) -> dict[str, pd.DataFrame]:
     """Each input is proportional to spend, except that reach has a cap, and frequency a floor."""
-    columns = []
+    columns = {}
     for slider, channel in enumerate(paid_channels(window.fit).values()):
         amounts = 0.0, high[slider] / _HUGE, high[slider] * _HUGE
         filled = [window.filled(np.full(len(high), amount)) for amount in amounts]
         for name in filter(None, [channel.exposure, channel.frequency]):
             least, near, most = (rows[name].to_numpy() for rows in filled)
             slope = np.where(least == 0, near / amounts[1], most / amounts[2])
-            columns.append(SliderColumn(name, np.full(len(slope), slider), slope, least, most))
+            by_row = {"slider": slider, "slope": slope, "least": least, "most": most}
+            columns[name] = pd.DataFrame(by_row)
     return columns
 
 

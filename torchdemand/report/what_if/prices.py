@@ -14,7 +14,7 @@ from torchdemand.analysis.price.costs import Costs, lasting_columns, required_pr
 from torchdemand.analysis.price.problem import prices_seen
 from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.analysis.promotion.flags import unpromoted_rows
-from torchdemand.report.what_if.scenario import Scenario, SliderColumn, StartingPlan, slider_table
+from torchdemand.report.what_if.scenario import Scenario, StartingPlan, slider_table
 from torchdemand.report.what_if.surfaces import Aggregation, Curves, Elasticities
 
 _PRICE_RANGE = 0.25  # of a slider, as a share of today's price in each direction
@@ -60,16 +60,15 @@ def price_scenario(
         demand, knots = _AverageDemand(fit, periods), _FINE_KNOTS
         covers = f"The figures are the average of the next {periods} periods, with no promotion."
     items, slider = np.unique(fit.panel.series_item[demand.series], return_inverse=True)
-    starts = [_starting_plan(fit, demand, slider, demand.now)]
+    current, advised = _starting_plan(fit, demand, slider, demand.now), None
     if plan is not None:
         prices = plan.shelf["price"].to_numpy()
-        advised = _starting_plan(fit, demand, slider, prices)
-        starts.append(replace(advised, units=demand.units(prices)))
-    today, reached = starts[0].values, [each.values for each in starts]
+        advised = replace(_starting_plan(fit, demand, slider, prices), units=demand.units(prices))
+    today, reached = current.values, (advised or current).values
     sliders = slider_table(
         [demand.column if fit.panel.item is None else fit.panel.items[each] for each in items],
-        np.min([(1 - _PRICE_RANGE) * today, *reached], 0),
-        np.max([(1 + _PRICE_RANGE) * today, *reached], 0),
+        np.minimum((1 - _PRICE_RANGE) * today, reached),
+        np.maximum((1 + _PRICE_RANGE) * today, reached),
     )
 
     def evaluate(values: np.ndarray, most: int | None) -> np.ndarray:
@@ -97,8 +96,8 @@ def price_scenario(
         outcomes,
         demand.rows(demand.now),
         surface,
-        starts[0],
-        None if plan is None else starts[1],
+        current,
+        advised,
     )
 
 
@@ -109,8 +108,6 @@ def _starting_plan(
     values = np.bincount(slider, prices) / np.bincount(slider)
     ratio, repeats = prices / values[slider], len(demand.rows(prices)) // len(prices)
     least, most = (pd.Series(side / ratio).groupby(slider) for side in prices_seen(demand))
-    columns = [
-        SliderColumn(name, slider.repeat(repeats), ratio.repeat(repeats))
-        for name in lasting_columns(fit.model, demand.column)
-    ]
+    by_row = pd.DataFrame({"slider": slider.repeat(repeats), "slope": ratio.repeat(repeats)})
+    columns = dict.fromkeys(lasting_columns(fit.model, demand.column), by_row)
     return StartingPlan(values, np.stack([least.max(), most.min()]), columns, prices=prices)

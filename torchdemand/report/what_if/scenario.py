@@ -8,26 +8,11 @@ import pandas as pd
 
 from torchdemand.analysis.future import NoPlanError
 from torchdemand.data.panel import Panel
-from torchdemand.report.packing import Json, json_value, packed_column, packed_table
+from torchdemand.report.packing import Json, json_value, packed_table
 from torchdemand.report.what_if.surfaces import Curves, Elasticities
 
 _LEAST_STEPS = 50  # of a slider
 _LEAST_STATED_ERROR = 0.005
-
-
-@dataclass(frozen=True)
-class SliderColumn:
-    """A column of the plan's rows: a slider's value times `slope`, kept within two limits."""
-
-    name: str
-    slider: np.ndarray  # [row]
-    slope: np.ndarray
-    least: np.ndarray | None = None
-    most: np.ndarray | None = None
-
-    def packed(self) -> Json:
-        arrays = {key: x for key, x in vars(self).items() if key != "name" and x is not None}
-        return {"name": self.name} | {key: packed_column(x) for key, x in arrays.items()}
 
 
 @dataclass(frozen=True)
@@ -36,7 +21,7 @@ class StartingPlan:
 
     values: np.ndarray  # [slider]
     data_range: np.ndarray  # [2, slider]: the least and the most that the data cover
-    columns: list[SliderColumn]
+    columns: dict[str, pd.DataFrame]  # [row]: `slope` times a `slider`, within `least` and `most`
     units: np.ndarray | None = None  # [draw, outcome] from the model, so that no curve is needed
     prices: np.ndarray | None = None  # [outcome]
 
@@ -71,7 +56,7 @@ class Scenario:
     is_money: bool = True
 
     def __post_init__(self) -> None:
-        if not self.surface.is_finite():
+        if not self.surface.is_finite:
             raise NoPlanError("The model's expected sales are not finite at some slider values.")
 
     @property
@@ -125,11 +110,14 @@ class Scenario:
             "data_range": start.data_range.tolist(),
             "effect": self._effect(start.units),
             "prices": None if start.prices is None else self._per_unit(start.prices).tolist(),
-            "columns": [each.packed() for each in start.columns],
+            "columns": {name: packed_table(each) for name, each in start.columns.items()},
         }
 
     def _effect(self, units: np.ndarray | None) -> Json | None:
-        return None if units is None else self.surface.effect_of(units)
+        """None for constant elasticities, from which the page computes any plan's units."""
+        if units is None or isinstance(self.surface, Elasticities):
+            return None
+        return self.surface.effect_of(units)
 
 
 def slider_table(names: list, low: np.ndarray, high: np.ndarray) -> pd.DataFrame:

@@ -5,7 +5,6 @@ outcomes, and is the finest total that the page holds. `assets/surfaces.js` read
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -46,50 +45,33 @@ class Aggregation(NamedTuple):
             return np.log(moved / base) if self.multiplies else moved - base
 
 
-@dataclass(frozen=True)
 class Elasticities:
     """Constant elasticities, which are exact at any prices. Each series is a cell."""
 
-    response: LocalDemand
     error = 0.0
 
-    @property
-    def aggregation(self) -> Aggregation:
-        return Aggregation(np.arange(len(self.response.prices)), multiplies=True)
-
-    @property
-    def expected(self) -> np.ndarray:
-        """`[outcome]`: the posterior mean at today's prices."""
-        return self.response.units.mean(0)
-
-    @property
-    def kept_draws(self) -> int:
-        units, cross = self.response.units, self.response.cross
-        size = 2 * units[0].size + (0 if cross is None else cross[0].size)
-        return _draws_to_keep(len(units), size)
-
-    def effect_of(self, units: np.ndarray) -> Json | None:
-        """None, since the page computes any plan's units exactly from its prices."""
-        return None
-
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.response.units + self.response.own).all())
+    def __init__(self, demand: LocalDemand) -> None:
+        self.demand, self.expected = demand, demand.units.mean(0)
+        self.aggregation = Aggregation(np.arange(len(demand.prices)), multiplies=True)
+        size = 2 * demand.units[0].size + (0 if demand.cross is None else demand.cross[0].size)
+        self.kept_draws = _draws_to_keep(len(demand.units), size)
+        self.is_finite = np.isfinite(demand.units + demand.own).all()
 
     def packed(self) -> Json:
-        response, kept_draws = self.response, self.kept_draws
+        demand, kept_draws = self.demand, self.kept_draws
         packed = {
             "form": "elasticities",
-            "base": packed_draws(response.units, kept_draws),
-            "own": packed_draws(response.own, kept_draws),
-            "prices": response.prices.tolist(),
+            "base": packed_draws(demand.units, kept_draws),
+            "own": packed_draws(demand.own, kept_draws),
+            "prices": demand.prices.tolist(),
         }
-        if response.cross is None:
+        if demand.cross is None:
             return packed
         return packed | {
-            "cross": packed_draws(response.cross, kept_draws),
-            "shape": response.cross.shape[1:],
-            "store": response.store.tolist(),
-            "item": response.item.tolist(),
+            "cross": packed_draws(demand.cross, kept_draws),
+            "shape": demand.cross.shape[1:],
+            "store": demand.store.tolist(),
+            "item": demand.item.tolist(),
         }
 
 
@@ -101,6 +83,7 @@ class Curves:
     response to spend bends most near zero.
 
     Attributes:
+        expected: each outcome's posterior mean at `start`.
         error: the largest error in the trials, as a share of the total.
     """
 
@@ -131,13 +114,11 @@ class Curves:
                 for slider in moving:
                     effects[slider].append(effect[:, self.cells[slider]])
         self.effects = [np.stack(each, 1) for each in effects]  # [draw, knot, cell]
+        self.is_finite = all(np.isfinite(each).all() for each in (self.base, *self.effects))
 
     def effect_of(self, units: np.ndarray) -> Json:
         """The packed effect on each cell that turns the units at `start` into `[draw, outcome]`."""
         return packed_draws(self.aggregation.effect(units, self.base), self.kept_draws)
-
-    def is_finite(self) -> bool:
-        return all(np.isfinite(each).all() for each in (self.base, *self.effects))
 
     def packed(self) -> Json:
         return {
