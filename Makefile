@@ -1,18 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# Each worker has a core, which idle BLAS and OpenMP threads would otherwise spin on.
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
 
-# Python must cache what it compiles, or every process would compile torch again.
+# Python must cache its bytecode, or every process would parse torch's sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench lowest
+.PHONY: demo quick test lint docs bench lowest
 
 demo: $(READY)
 	$(BIN)/torchdemand demo --out demo --force
 
-# Each worker has a core, which idle BLAS and OpenMP threads would otherwise spin on.
+# The tests that need no long fit. It ends by listing the slowest of them.
+quick: $(READY)
+	$(PYTEST) -m "not slow" --durations 5
+
 test: $(READY)
-	OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -30,7 +35,7 @@ lowest:
 	.lowest/bin/pip install -q -c constraints-lowest.txt -e ".[dev]"
 	OPENBLAS_NUM_THREADS=1 .lowest/bin/pytest -q -n 2 --dist worksteal
 
-# Needs an idle machine, the tables of docs/public-data.md, and Python 3.12 for the peers.
+# Needs an idle machine, the tables of docs/public-data.md, and Python 3.12 for the other libraries.
 bench: $(READY)
 	for name in marketing_mix everyone mix_scaling demand_system horseshoe chain plans \
 		sparse_regression threshold_pricing multistore_var tables gpu; do $(BIN)/python benchmarks/$$name.py || exit 1; done

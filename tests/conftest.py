@@ -1,4 +1,6 @@
 import gc
+from fnmatch import fnmatchcase
+from pathlib import Path
 
 import pytest
 import torch
@@ -11,9 +13,27 @@ from tests.accelerator import simulated
 torch.set_num_threads(1)
 gc.set_threshold(50_000)  # at the default of 700, searches for cycles take 3% of the time
 
+SLOW_LIST = Path(__file__).with_name("slow.txt")
+
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out of `make quick`")
     config.addinivalue_line("markers", "needs(table): skip without this public table")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects by the marks
+def pytest_collection_modifyitems(config, items):
+    """Mark as slow the tests that need a browser or public data, and those in `slow.txt`."""
+    lines = [x for x in SLOW_LIST.read_text("utf-8").splitlines() if x and not x.startswith("#")]
+    # A line's brackets are those of a test's parameters, and not a set of characters.
+    patterns = {line: f"tests/{line.removeprefix('!').replace('[', '[[]')}*" for line in lines}
+    config.unused_slow_lines = set(lines)
+    for item in items:
+        matches = [line for line, pattern in patterns.items() if fnmatchcase(item.nodeid, pattern)]
+        config.unused_slow_lines.difference_update(matches)
+        listed = matches and not matches[-1].startswith("!")
+        if listed or "browser" in item.fixturenames or item.get_closest_marker("needs"):
+            item.add_marker("slow")
 
 
 def pytest_runtest_setup(item):

@@ -39,3 +39,9 @@ def test_laws_differ_in_their_names_or_values(first, second, message):
     assert_same_law({"x": A[0]}, {"x": B[0]})
     with pytest.raises(AssertionError, match=message):
         assert_same_law(first, second)
+
+
+def test_every_line_of_the_slow_list_names_a_test(pytestconfig):
+    if pytestconfig.args != ["tests"] or pytestconfig.getoption("lf", False):
+        pytest.skip("Only some of the tests were collected.")
+    assert not pytestconfig.unused_slow_lines, "Mend or remove these lines of tests/slow.txt."
