@@ -37,7 +37,7 @@ def run(name: str, data: Path, stores: int) -> None:
         parts = parts[:: max(len(parts) // stores, 1)]
     for rows in parts:
         model, start = spec.build(rows), time.process_time()
-        fit = td.fit(model, td.Panel.from_frame(rows, **spec._keys), progress=False, **spec.fit)
+        fit = td.fit(model, model.panel, progress=False, **spec.fit)
         print(f"\n{name}, {time.process_time() - start:.0f} CPU seconds: {fit.diagnostics.message}")
         print(f"converged: {fit.diagnostics.converged}\n{slowest(fit).to_string()}", flush=True)
         if "media" in fit.model.terms:
