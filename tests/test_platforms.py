@@ -190,7 +190,7 @@ def test_a_containers_quota_limits_workers_and_threads(monkeypatch):
 BREAKAGES = {
     "switched off": "os.environ['NUMBA_DISABLE_JIT'] = '1'",
     "a private part is gone": "import numba.core.codegen as m; del m.JITCodeLibrary",
-    "compiling fails": "import torchdemand.core.jit.backend as m; m.InnerLibrary = None",
+    "compiling fails": "import torchdemand.core.jit.backend as m; m._Compiler.library_class = None",
 }
 
 

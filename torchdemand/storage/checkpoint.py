@@ -112,9 +112,7 @@ class Checkpoints(Progress):
 
     def _write(self, began: float) -> None:
         parts = self.parts | {"checksum": _checksum(self.parts)}
-        tensors = {
-            name: torch.frombuffer(bytearray(x), dtype=torch.uint8) for name, x in parts.items()
-        }
+        tensors = {k: torch.frombuffer(bytearray(x), dtype=torch.uint8) for k, x in parts.items()}
         try:
             write_atomically(self.path, safetensors.torch.save(tensors))
         except OSError as error:
@@ -203,12 +201,10 @@ def _find_constants(root: Any) -> list[Any]:
 
 
 def _engine_classes() -> list[Any]:
-    modules = [
-        module for name, module in list(sys.modules.items()) if name.startswith(_ENGINE_MODULES)
-    ]
     return [
         each
-        for module in modules
+        for name, module in list(sys.modules.items())
+        if name.startswith(_ENGINE_MODULES)
         for each in vars(module).values()
         if isinstance(each, type) and each.__module__ == module.__name__
     ]

@@ -49,47 +49,33 @@ class Encoder:
             return {"kind": "float", "value": str(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if isinstance(value, Tensor) or (
-            isinstance(value, np.ndarray) and value.dtype.kind in "fiub"
-        ):
-            tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(value.copy())
+        if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+            return self(torch.from_numpy(value.copy())) | {"kind": "array"}
+        if isinstance(value, Tensor):
             name = f"t{len(self.tensors)}"
-            self.tensors[name] = tensor.to("cpu", copy=True).contiguous()
-            return {"kind": "tensor" if isinstance(value, Tensor) else "array", "name": name}
+            self.tensors[name] = value.detach().to("cpu", copy=True).contiguous()
+            return {"kind": "tensor", "name": name}
         if isinstance(value, list | tuple | set | range | np.ndarray | pd.Index | pd.Series):
             return [self(each) for each in value]
         if isinstance(value, Mapping):
-            return {
-                "kind": "dict",
-                "items": [[self(key), self(each)] for key, each in value.items()],
-            }
+            return {"kind": "dict", "items": [self(pair) for pair in value.items()]}
         if isinstance(value, datetime.date | np.datetime64):
             return {"kind": "time", "value": pd.Timestamp(value).isoformat()}
         if isinstance(value, pd.DataFrame):
             value = value.reset_index() if any(value.index.names) else value
-            index = (
-                None
-                if isinstance(value.index, pd.RangeIndex) and value.index.start == 0
-                else self(value.index)
-            )
-            return {
-                "kind": "frame",
-                "index": index,
-                "columns": [[self(name), self._column(value[name])] for name in value],
-            }
+            is_numbered = isinstance(value.index, pd.RangeIndex) and value.index.start == 0
+            index = None if is_numbered else self(value.index)
+            columns = [[self(name), self._column(value[name])] for name in value]
+            return {"kind": "frame", "index": index, "columns": columns}
         if isinstance(value, ProductTree):
-            return {
-                "kind": "tree",
-                "table": self(value._table),
-                "item": value.item,
-                "levels": value.levels,
-            }
+            table = self(value._table)
+            return {"kind": "tree", "table": table, "item": value.item, "levels": value.levels}
         if isinstance(value, Component | Panel):
             return self._by_reference(value)
-        if isinstance(value, nn.Module) and not is_penalty(value):
-            return self._layer(value)
         if is_penalty(value):
             return {"kind": "penalty", "name": getattr(value, "saved_name", type(value).__name__)}
+        if isinstance(value, nn.Module):
+            return self._layer(value)
         raise TypeError(
             f"A {type(value).__name__} cannot be saved. Constructor arguments must be numbers, "
             "text, lists, dicts, arrays, tables, or modules."
@@ -99,19 +85,17 @@ class Encoder:
         """A table's row labels, which predictions repeat, or None if they are just 0, 1, 2..."""
         if index.equals(pd.RangeIndex(len(index))) and index.name is None:
             return None
-        levels = [index.get_level_values(depth) for depth in range(index.nlevels)]
         try:
-            columns = [
-                {
-                    "codes": self(codes),
-                    "levels": self(_numbers_as_array(labels)),
-                    "categorical": False,
-                }
-                for codes, labels in map(pd.factorize, levels)
-            ]
-            return {"names": self(index.names), "levels": columns}
+            levels = [self._index_level(index.get_level_values(i)) for i in range(index.nlevels)]
+            return {"names": self(index.names), "levels": levels}
         except TypeError:  # labels of an exotic type are not worth losing the fit
             return None
+
+    def _index_level(self, values: pd.Index) -> Any:
+        codes, labels = pd.factorize(values)
+        # Numbers go to the tensor file as an array, which keeps the manifest small.
+        levels = labels.to_numpy() if labels.dtype.kind in "fi" else labels
+        return {"codes": self(codes), "levels": self(levels), "categorical": False}
 
     def _by_reference(self, value: Component | Panel) -> Any:
         """An object used twice is written once, so that it is still one object when read."""
@@ -120,17 +104,18 @@ class Encoder:
         number = len(self._seen)
         self._seen[id(value)] = (number, value)
         if isinstance(value, Panel):
-            fields = {name: self(getattr(value, name)) for name in _PANEL_FIELDS}
-            frame = self(value.to_frame().drop(columns=value.keys).reset_index(drop=True))
-            timeline = dataclasses.asdict(value.timeline)
-            return {
-                "kind": "panel",
-                "id": number,
-                "fields": fields,
-                "timeline": timeline,
-                "frame": frame,
-            }
-        call = value._arguments()
+            return {"kind": "panel", "id": number} | self._panel(value)
+        return {"kind": "component", "id": number} | self._component(value)
+
+    def _panel(self, panel: Panel) -> dict[str, Any]:
+        return {
+            "fields": {name: self(getattr(panel, name)) for name in _PANEL_FIELDS},
+            "timeline": dataclasses.asdict(panel.timeline),
+            "frame": self(panel.to_frame().drop(columns=panel.keys).reset_index(drop=True)),
+        }
+
+    def _component(self, component: Component) -> dict[str, Any]:
+        call = component._arguments()
         # Scalar defaults are written too, so that a later change of default cannot alter a fit.
         defaults = {
             name: parameter.default
@@ -138,12 +123,8 @@ class Encoder:
             if isinstance(parameter.default, bool | int | float | str)
         }
         arguments = {name: self(each) for name, each in (defaults | call.arguments).items()}
-        return {
-            "kind": "component",
-            "id": number,
-            "class": value._saved_name(),
-            "arguments": arguments,
-        } | ({"first_defaults": True} if value._first_defaults else {})
+        flags = {"first_defaults": True} if component._first_defaults else {}
+        return {"class": component._saved_name(), "arguments": arguments} | flags
 
     def _layer(self, layer: nn.Module) -> Any:
         """Encode the attributes of a plain `nn.Module`, which has no record of its arguments."""
@@ -159,26 +140,15 @@ class Encoder:
         }
 
     def _column(self, column: pd.Series) -> Any:
-        if column.dtype.kind in "fiub" and not isinstance(column.dtype, pd.CategoricalDtype):
-            return {
-                "values": self(
-                    column.to_numpy(float, na_value=np.nan)
-                    if column.hasnans
-                    else np.array(column.tolist())
-                )
-            }
+        if column.dtype.kind in "fiub":
+            values = column.to_numpy(float, na_value=np.nan) if column.hasnans else column.tolist()
+            return {"values": self(np.asarray(values))}
         levels = levels_of(column)
-        categorical = isinstance(column.dtype, pd.CategoricalDtype)
         return {
             "levels": self(levels),
             "codes": self(encode(column, levels)),
-            "categorical": categorical,
+            "categorical": isinstance(column.dtype, pd.CategoricalDtype),
         }
-
-
-def _numbers_as_array(labels: pd.Index) -> Any:
-    """Numbers go to the tensor file as an array, which keeps the manifest small."""
-    return labels.to_numpy() if labels.dtype.kind in "fi" else labels
 
 
 class Decoder:
@@ -205,9 +175,7 @@ class Decoder:
             case "time":
                 return pd.Timestamp(data["value"])
             case "frame":
-                table = pd.DataFrame(
-                    {self(name): self._column(column) for name, column in data["columns"]}
-                )
+                table = pd.DataFrame({self(name): self._column(x) for name, x in data["columns"]})
                 return table if data["index"] is None else table.set_axis(self(data["index"]))
             case "tree":
                 return ProductTree(self(data["table"]), data["item"], data["levels"])
@@ -231,9 +199,8 @@ class Decoder:
     def _column(self, data: Any) -> pd.Series:
         if "values" in data:
             return pd.Series(self(data["values"]))
-        column = pd.Series(
-            np.array([*self(data["levels"]), None], dtype=object)[self(data["codes"])], dtype=object
-        )
+        levels = np.array([*self(data["levels"]), None], dtype=object)  # a blank has code -1
+        column = pd.Series(levels[self(data["codes"])], dtype=object)
         return column.astype("category") if data["categorical"] else column
 
     def _panel(self, data: Any) -> Panel:
@@ -241,9 +208,8 @@ class Decoder:
         for name in _PANEL_FIELDS:
             setattr(panel, name, self(data["fields"][name]))
         panel.timeline = Timeline(**data["timeline"])
-        panel._frame = pd.concat(
-            [panel.key_frame(panel.row_series, panel.row_period), self(data["frame"])], axis=1
-        )
+        keys = panel.key_frame(panel.row_series, panel.row_period)
+        panel._frame = pd.concat([keys, self(data["frame"])], axis=1)
         return panel
 
     def _layer(self, data: Any) -> nn.Module:

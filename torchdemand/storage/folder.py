@@ -93,22 +93,20 @@ def install(folder: Path, files: dict[str, bytes]) -> None:
 def fingerprint(model: Model, panel: Panel, settings: dict[str, Any]) -> str:
     """A hash of everything that determines a fit's result."""
     encode = Encoder()
-    body = encode(
-        [model, panel.select([*model.targets, *model.columns]), settings, str(model.dtype)]
-    )
+    used = panel.select([*model.targets, *model.columns])
+    body = encode([model, used, settings, str(model.dtype)])
     return checksum([body, checksum(safetensors.torch.save(encode.tensors))])
 
 
 def read_status(folder: Path) -> tuple[dict[str, Any], Diagnostics]:
     """A saved fit's settings and diagnostics. Its files are verified, but no model is built."""
-    body, tensors = _read_verified(folder)
-    decode = _decoder(tensors)
+    body, decode = _read_verified(folder)
     fields = dict(body["result"]["items"])
     return decode(body["settings"]), Diagnostics(**decode(fields["diagnostics"]))
 
 
-def _read_verified(folder: Path) -> tuple[dict[str, Any], bytes]:
-    """The manifest's body and the tensors' bytes.
+def _read_verified(folder: Path) -> tuple[dict[str, Any], Decoder]:
+    """The manifest's body, and a decoder that holds the tensors.
 
     Readers take no lock, since the folder may be read-only. So a save may remove the tensors after
     we have read the manifest that names them, and then we read the new fit.
@@ -131,7 +129,7 @@ def _manifest_stamp(folder: Path) -> tuple[int, int] | None:
     return status.st_ino, status.st_mtime_ns
 
 
-def _read_once(folder: Path) -> tuple[dict[str, Any], bytes]:
+def _read_once(folder: Path) -> tuple[dict[str, Any], Decoder]:
     where = f"Cannot load {str(folder)!r}"
     if not (folder / MANIFEST).is_file():
         raise DataError(f"{where}: it has no {MANIFEST}. Give the folder that a fit was saved to.")
@@ -148,21 +146,20 @@ def _read_once(folder: Path) -> tuple[dict[str, Any], bytes]:
         tensors = (folder / _tensor_file(f"{int(digest, 16):064x}")).read_bytes()
         if checksum(tensors) != digest or checksum(body) != manifest["body_sha256"]:
             raise ValueError("its checksum does not match")
-        body = migrated(body, manifest["version"])
+        with torch.device("cpu"):  # safetensors makes empty tensors on the default device
+            return migrated(body, manifest["version"]), Decoder(safetensors.torch.load(tensors))
     except DataError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:
         raise DataError(
             f"{where}: it is damaged or altered ({error}). Restore it from a copy."
         ) from error
-    return body, tensors
 
 
 def read(folder: Path) -> tuple[Model, Panel, Result, dict[str, Any]]:
     """A saved fit's model, training data, result and settings."""
-    body, tensors = _read_verified(folder)
+    body, decode = _read_verified(folder)
     try:
-        decode = _decoder(tensors)
         model = _rebuild(body, decode)
         panel = decode(body["panel"])
         if body.get("index") is not None:
@@ -172,27 +169,15 @@ def read(folder: Path) -> tuple[Model, Panel, Result, dict[str, Any]]:
         return model, panel, result, decode(body["settings"])
     except MissingClassError as error:
         raise DataError(f"Cannot load {str(folder)!r}: {error}.") from error
-    except (
-        KeyError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        safetensors.SafetensorError,
-    ) as error:
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise DataError(
             f"Cannot load {str(folder)!r}: it was altered, or a class that it uses has changed "
             f"({error})."
         ) from error
 
 
-def _decoder(tensors: bytes) -> Decoder:
-    with torch.device("cpu"):  # safetensors makes empty tensors on the default device
-        return Decoder(safetensors.torch.load(tensors))
-
-
 def _rebuild(body: dict[str, Any], decode: Decoder) -> Model:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # these were shown when it was first built
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # shown when first built
         model = decode(body["model"]).to(_DTYPES[body["dtype"]])
     share_paths(model, body.get("shared", {}))
     model.load_state_dict(decode(body["state"]))
@@ -202,11 +187,9 @@ def _rebuild(body: dict[str, Any], decode: Decoder) -> Model:
 @torch.no_grad()
 def _check_rebuilds(model: Model, panel: Panel, rebuilt: Model) -> None:
     """Refuse a model that was edited after it was built, since it would load without the edits."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        same = torch.allclose(
-            model(panel).cpu(), rebuilt(panel), rtol=1e-4, atol=1e-5, equal_nan=True
-        )
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        ours, theirs = model(panel).cpu(), rebuilt(panel)
+    same = torch.allclose(ours, theirs, rtol=1e-4, atol=1e-5, equal_nan=True)
     if not (same and all(map(_same_penalty, model.params.values(), rebuilt.params.values()))):
         raise ValueError(
             "This model cannot be saved, because its constructor's arguments do not rebuild it. "

@@ -90,9 +90,7 @@ class Tracker(Progress):
 
     def check(self, metrics: Mapping[str, float], draws: Mapping[str, Tensor]) -> None:
         if self.bar is not None:
-            self.bar.set_postfix(
-                {name: f"{value:.4g}" for name, value in metrics.items()}, refresh=False
-            )
+            self.bar.set_postfix({name: f"{x:.4g}" for name, x in metrics.items()}, refresh=False)
         if self.writer is None:
             return
         for name, value in metrics.items():
@@ -104,15 +102,10 @@ class Tracker(Progress):
             flat = flat if flat.shape[1] == len(entries) else flat[:, entries]
             flat = param.in_units(flat, entries).cpu()
             separate = flat.shape[1] <= _MOST_SEPARATE_HISTOGRAMS
-            for tag, each in (
-                zip(param.names(name, entries), flat.T, strict=True)
-                if separate
-                else [(name, flat.flatten())]
-            ):
-                thinned = each[:: len(each) // _MOST_HISTOGRAM_VALUES + 1]
-                self.writer.add_histogram(
-                    f"parameters/{tag}", thinned.double().numpy(), self.steps, bins=40
-                )
+            tags = param.names(name, entries) if separate else [name]
+            for tag, each in zip(tags, flat.T if separate else [flat.flatten()], strict=True):
+                thinned = each[:: len(each) // _MOST_HISTOGRAM_VALUES + 1].double().numpy()
+                self.writer.add_histogram(f"parameters/{tag}", thinned, self.steps, bins=40)
 
     def finish(
         self, settings: Mapping[str, Any], metrics: Mapping[str, Any], figures: Mapping[str, Figure]
@@ -157,7 +150,6 @@ class Tracker(Progress):
             for name, value in stats.items():
                 if isinstance(value, Tensor):
                     value = float(value.sum() if value.dtype == torch.bool else value.mean())
-                self.writer.add_scalar(
-                    f"fit/{'divergences' if name == 'diverging' else name}", value, step
-                )
+                tag = "divergences" if name == "diverging" else name
+                self.writer.add_scalar(f"fit/{tag}", value, step)
         self.pending = []

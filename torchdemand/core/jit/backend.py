@@ -4,9 +4,11 @@ An entry point is a function with machine code and a cache of its own. An inner 
 ever linked into the entry points that call it.
 """
 
+import functools
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,10 +18,12 @@ from numba.extending import overload
 from torchdemand.core.jit import separate
 from torchdemand.core.jit.cache import DiskCache
 from torchdemand.core.jit.linking import InnerLibrary, Library
+from torchdemand.core.jit.source_hash import source_hash
 
 Function = Callable[..., Any]
 
 DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+_SOURCE_HASH = source_hash(Path(__file__).parents[2])
 
 # Reordering sums lets dot products vectorise; NaN and infinity must still propagate.
 _OPTIONS: Any = {
@@ -43,6 +47,7 @@ _UNUSED_PASSES = {
 
 def entry_point(function: Function, **options: Any) -> Any:
     """A Numba dispatcher that compiles `function` on first use, into the cache on disk."""
+    function.__qualname__ += f"_{_SOURCE_HASH}"  # Numba names cache files by this
     options |= _OPTIONS | {"pipeline_class": _EntryPointCompiler}
     dispatcher: Any = numba.njit(function, nogil=True, **options)
     with suppress(RuntimeError):  # no folder is writable
@@ -53,17 +58,13 @@ def entry_point(function: Function, **options: Any) -> Any:
 
 def register_inner(name: Function, choose: Function, **options: Any) -> None:
     """In compiled code, let `name` call the function that `choose` gives for the argument types."""
-    jit_options: Any = options | _OPTIONS | {"pipeline_class": _InnerCompiler}
+    jit_options: Any = options | _OPTIONS | {"pipeline_class": _Compiler}
     overload(name, jit_options=jit_options, strict=False)(choose)
 
 
-def register_separate(function: Function, suffix: str, in_subprocess: bool, **options: Any) -> None:
-    """Let compiled code call `function`, which is cached separately under a name with `suffix`."""
-
-    def make_dispatcher(renamed: Function) -> Any:
-        renamed.__qualname__ += f"_{suffix}"
-        return entry_point(renamed, no_cpython_wrapper=True, **options)
-
+def register_separate(function: Function, in_subprocess: bool) -> None:
+    """Let compiled code call `function`, which is cached separately from its callers."""
+    make_dispatcher = functools.partial(entry_point, no_cpython_wrapper=True, _nrt=in_subprocess)
     separate.settings[function] = separate.Settings(make_dispatcher, in_subprocess)
     separate.register(function, lambda *_: function)
 
@@ -89,7 +90,9 @@ def has_compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> bool:
 
 
 class _Compiler(compiler.Compiler):
-    """Numba's compiler without the passes that our loops do not need."""
+    """Numba's compiler without the passes that our loops do not need, for an inner function."""
+
+    library_class: type[Library] = InnerLibrary
 
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
@@ -97,22 +100,20 @@ class _Compiler(compiler.Compiler):
         pipeline.finalize()
         return [pipeline]
 
-    def _compile_into(self, kind: type[Library], function: Any) -> Any:
-        self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
+    def compile_extra(self, function: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = self.library_class(codegen, function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
 
 class _EntryPointCompiler(_Compiler):
+    library_class = Library
+
     def compile_extra(self, function: Any) -> Any:
-        result = self._compile_into(Library, function)
+        result = super().compile_extra(function)
         separate.load_callees(result)
         return result
-
-
-class _InnerCompiler(_Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        return self._compile_into(InnerLibrary, function)
 
 
 def _in_large_frame(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -145,18 +146,17 @@ def _gc_paused() -> Iterator[None]:
 
 
 class _FirstCompile(event.Listener):
-    def __init__(self, call: Callable[[], None], suffix: str) -> None:
-        self.call, self.suffix, self.called = call, suffix, False
+    def __init__(self, call: Callable[[], None]) -> None:
+        self.call_once = functools.cache(call)
 
     def on_start(self, event: Any) -> None:
-        if not self.called and event.data["dispatcher"].py_func.__qualname__.endswith(self.suffix):
-            self.called = True
-            self.call()
+        if event.data["dispatcher"].py_func.__qualname__.endswith(_SOURCE_HASH):
+            self.call_once()
 
     def on_end(self, event: Any) -> None:
         pass
 
 
-def on_first_compile(call: Callable[[], None], suffix: str) -> AbstractContextManager[None]:
-    """Within this context, `call` runs once if a function with `suffix` in its name is compiled."""
-    return event.install_listener("numba:compile", _FirstCompile(call, suffix))
+def on_first_compile(call: Callable[[], None]) -> AbstractContextManager[None]:
+    """Within this context, `call` runs once if any of our entry points is compiled."""
+    return event.install_listener("numba:compile", _FirstCompile(call))

@@ -4,19 +4,16 @@ import functools
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from torch import Tensor
 
-from torchdemand.core.jit.source_hash import source_hash
 from torchdemand.errors import warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SOURCE_HASH = source_hash(Path(__file__).parents[2])
-_backend: Any = None
+_is_enabled = False
 
 
 class CompileError(RuntimeError):
@@ -24,8 +21,8 @@ class CompileError(RuntimeError):
 
 
 def _switch_off(error: Exception) -> None:
-    global _backend
-    _backend, reason = None, str(error).strip().partition("\n")[0]
+    global _is_enabled
+    _is_enabled, reason = False, str(error).strip().partition("\n")[0]
     version = getattr(sys.modules.get("numba"), "__version__", "")
     warn(
         f"Numba {version} failed ({type(error).__name__}: {reason}), so fits take the much slower "
@@ -37,14 +34,14 @@ def _switch_off(error: Exception) -> None:
 try:
     from torchdemand.core.jit import backend, vectors  # noqa: F401
 
-    _backend = None if backend.DISABLED else backend
+    _is_enabled = not backend.DISABLED
 except Exception as error:  # we use Numba's internals, which may fail in any way
     _switch_off(error)
 
 
 def enabled() -> bool:
     """Whether Numba is in use. After a failure or under NUMBA_DISABLE_JIT=1, loops are Python."""
-    return _backend is not None
+    return _is_enabled
 
 
 def falling_back(function: F) -> F:
@@ -64,8 +61,7 @@ def compiled(function: Callable[..., Any], *, allocates: bool = True) -> Any:
     """Compile a function that Python calls, on first use. The call releases the GIL."""
     if not enabled():
         return function
-    function.__qualname__ += f"_{_SOURCE_HASH}"  # Numba names cache files by this
-    dispatcher, has_compiled = _backend.entry_point(function, _nrt=allocates), _backend.has_compiled
+    dispatcher = backend.entry_point(function, _nrt=allocates)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -74,7 +70,7 @@ def compiled(function: Callable[..., Any], *, allocates: bool = True) -> Any:
         try:
             return dispatcher(*args)
         except Exception as error:
-            if has_compiled(dispatcher, args):  # the function itself raised the error
+            if backend.has_compiled(dispatcher, args):  # the function itself raised the error
                 raise
             _switch_off(error)
             raise CompileError(str(error)) from error
@@ -89,7 +85,7 @@ def compiled_no_allocation(function: Callable[..., Any]) -> Any:
 
 def _as_inner(function: Callable[..., Any], **options: Any) -> Any:
     if enabled():
-        _backend.register_inner(function, lambda *_: function, **options)
+        backend.register_inner(function, lambda *_: function, **options)
     return function
 
 
@@ -111,14 +107,14 @@ def inlined(function: Callable[..., Any]) -> Any:
 def cached_separately(function: Callable[..., Any]) -> Any:
     """Like `no_allocation`, but compiled once for all callers. It must return a float or None."""
     if enabled():
-        _backend.register_separate(function, _SOURCE_HASH, in_subprocess=False, _nrt=False)
+        backend.register_separate(function, in_subprocess=False)
     return function
 
 
 def compiled_in_subprocess(function: Callable[..., Any]) -> Any:
     """Like `cached_separately`, but compiled in a forked process. It may create arrays."""
     if enabled():
-        _backend.register_separate(function, _SOURCE_HASH, in_subprocess=True, _nrt=True)
+        backend.register_separate(function, in_subprocess=True)
     return function
 
 
@@ -132,13 +128,13 @@ def by_type(cases: dict[type, Callable[..., Any]]) -> Any:
         return cases[type(first)](first, *others)
 
     if enabled():
-        _backend.register_by_type(call, cases)
+        backend.register_by_type(call, cases)
     return call
 
 
 def on_first_compile(call: Callable[[], None]) -> AbstractContextManager[None]:
     """Within this context, `call` runs once if a `compiled` function is not in the cache."""
-    return _backend.on_first_compile(call, _SOURCE_HASH) if enabled() else nullcontext()
+    return backend.on_first_compile(call) if enabled() else nullcontext()
 
 
 @inlined

@@ -18,9 +18,8 @@ def source_hash(package: Path) -> str:
     pending = [name for name in sources if ".jit." in name or re.search(decorators, sources[name])]
     reached = set(pending)
     while pending:
-        for origin, names in re.findall(
-            rb"(?m)^from (\S+) import (\([^)]*|.*)", sources[pending.pop()]
-        ):
+        imports = re.findall(rb"(?m)^from (\S+) import (\([^)]*|.*)", sources[pending.pop()])
+        for origin, names in imports:
             modules = [b"", *(b"." + name for name in re.findall(rb"\w+", names))]
             found = {(origin + each).decode() for each in modules} & sources.keys() - reached
             reached |= found

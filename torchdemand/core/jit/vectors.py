@@ -81,7 +81,8 @@ _define_unary(math.sqrt)
 _define_unary(math.log)
 
 
-def _together(typing: Any, array: Any) -> Any:
+@intrinsic
+def together(typing: Any, array: Any) -> Any:
     """A view of a contiguous float64 array `[..., LANES]` as an array `[...]` of vectors."""
     if array.dtype != types.float64 or array.layout != "C":
         return None
@@ -101,6 +102,3 @@ def _together(typing: Any, array: Any) -> Any:
         return impl_ret_borrowed(context, builder, result, view._getvalue())
 
     return result(array), lower
-
-
-together: Any = intrinsic(_together)

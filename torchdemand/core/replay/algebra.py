@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
-from torchdemand.core.replay.pruning import is_constant, is_pure, prune, replace
+from torchdemand.core.replay.pruning import is_constant, is_pure, operator_family, prune, replace
 from torchdemand.core.replay.recording import constant
 
 aten = torch.ops.aten
@@ -94,7 +94,7 @@ def _move_factor(node: Node) -> Node | None:
         return _absorbed_by_sum(terms)
     if node.target in _PRODUCTS:
         return _moved_past_product(node)
-    if getattr(node.target, "overloadpacket", None) in _LINEAR:
+    if operator_family(node) in _LINEAR:
         base, factor = _factored_if_unshared(node.args[0])
         if factor != 1 and base.meta["value"].numel() >= node.meta["value"].numel():
             return _scaled(_call(node.target, base, *node.args[1:], **node.kwargs), factor)

@@ -11,7 +11,7 @@ from torch.fx import Graph, GraphModule, Node
 from torch.fx.node import map_arg
 
 from torchdemand.core.replay.algebra import simplify
-from torchdemand.core.replay.pruning import drop_unused, is_constant
+from torchdemand.core.replay.pruning import is_constant
 from torchdemand.core.replay.recording import Draw, Recording
 
 aten = torch.ops.aten
@@ -29,13 +29,12 @@ class SimplifiedGraph:
         simplify(graph)
         arguments: Any = map_arg(output.args[1], _constant_value)
         output.args = output.args[:1]
-        drop_unused(graph)
+        graph.eliminate_dead_code()
 
-        self._groups = _grouped(draws)
-        self._samplers = [
-            _sampler([draws[at] for at in group], *arguments[group[0]]) for group in self._groups
-        ]
-        self.module = _module(graph, recording.inputs, self._in_groups(draws))
+        pairs = zip(draws, arguments, strict=True)
+        groups = _grouped([x._replace(args=args, kwargs=kwargs) for x, (args, kwargs) in pairs])
+        self._samplers = [_sampler(group) for group in groups]
+        self.module = _module(graph, recording.inputs, groups)
         self.run: Callable[..., list[Tensor]] = self.module.forward
 
     @property
@@ -47,12 +46,10 @@ class SimplifiedGraph:
         """Fresh random numbers for one run."""
         return [sample() for sample in self._samplers]
 
-    def noise_of(self, draws: Sequence[Draw]) -> list[Tensor]:
-        """The draws of another recording of the step, in the form that `noise` returns."""
-        return [torch.cat([x.value.flatten() for x in group]) for group in self._in_groups(draws)]
 
-    def _in_groups(self, draws: Sequence[Draw]) -> list[list[Draw]]:
-        return [[draws[at] for at in group] for group in self._groups]
+def noise_of(recording: Recording) -> list[Tensor]:
+    """A recording's own random numbers, in the form that `SimplifiedGraph.noise` returns."""
+    return [torch.cat([x.value.flatten() for x in group]) for group in _grouped(recording.draws)]
 
 
 def _constant_value(node: Node) -> Tensor:
@@ -61,16 +58,17 @@ def _constant_value(node: Node) -> Tensor:
     return node.meta["value"]
 
 
-def _grouped(draws: Sequence[Draw]) -> list[list[int]]:
-    """The draws' positions, grouped so that one call makes all uniform, or all normal, draws."""
-    groups = defaultdict[Any, list[int]](list)
-    for at, (_, value, operator, args, _) in enumerate(draws):
-        groups[at if args else (operator, value.dtype, value.device)].append(at)
+def _grouped(draws: Sequence[Draw]) -> list[list[Draw]]:
+    """The draws, grouped so that one call makes all the uniform, or all the normal, ones."""
+    groups = defaultdict[Any, list[Draw]](list)
+    for draw in draws:
+        kind = draw.operator, draw.value.dtype, draw.value.device
+        groups[draw.node if draw.args else kind].append(draw)
     return list(groups.values())
 
 
-def _sampler(group: list[Draw], args: Any, kwargs: Any) -> Callable[[], Tensor]:
-    operator, like = group[0].operator, group[0].value
+def _sampler(group: list[Draw]) -> Callable[[], Tensor]:
+    _, like, operator, args, kwargs = group[0]
     if args:
         return lambda: operator(*args, **kwargs).flatten()
     size = sum(draw.value.numel() for draw in group)

@@ -56,22 +56,16 @@ def prune(graph: Graph) -> None:
             replace(node, seen[key])
         else:
             seen[key] = node
-    drop_unused(graph)
+    graph.eliminate_dead_code()
 
 
-def drop_unused(graph: Graph) -> None:
-    for node in reversed(graph.nodes):
-        writes = hasattr(node.target, "_schema") and node.target._schema.is_mutable
-        if node.op in ("call_function", "get_attr") and not node.users and not writes:
-            graph.erase_node(node)
-
-
-def _operator_family(node: Node) -> Any:
+def operator_family(node: Node) -> Any:
+    """The node's operator without its overload, such as `aten.sum` for `aten.sum.default`."""
     return getattr(node.target, "overloadpacket", None)
 
 
 def _is_identity(node: Node) -> bool:
-    if _operator_family(node) not in _POSSIBLE_IDENTITIES:
+    if operator_family(node) not in _POSSIBLE_IDENTITIES:
         return False
     old, new = node.all_input_nodes[0].meta["value"], node.meta["value"]
     return (old.shape, old.dtype) == (new.shape, new.dtype)
@@ -85,7 +79,7 @@ def _key(node: Node) -> Any:
 
 
 def _constant_result(node: Node) -> Tensor | None:
-    if _operator_family(node) not in _FILLS and not all(map(is_constant, node.all_input_nodes)):
+    if operator_family(node) not in _FILLS and not all(map(is_constant, node.all_input_nodes)):
         return None
     args, kwargs = map_arg((node.args, node.kwargs), lambda each: each.meta["value"])
     return node.target(*args, **kwargs)  # type: ignore[operator]

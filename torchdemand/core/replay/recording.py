@@ -12,16 +12,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tag, Tensor
 from torch.fx import Graph, Node
-from torch.fx.node import map_aggregate
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 aten = torch.ops.aten
 
 # A recording holds every intermediate result. A larger step would gain little from fewer calls.
 _MOST_BYTES = 1 << 29
-_UNIFORM = {aten.rand.default, aten.rand_like.default}
-_NORMAL = {aten.randn.default, aten.randn_like.default}
+_STANDARD_SAMPLERS = {aten.rand.default: torch.rand, aten.rand_like.default: torch.rand}
+_STANDARD_SAMPLERS |= {aten.randn.default: torch.randn, aten.randn_like.default: torch.randn}
 
 
 class Draw(NamedTuple):
@@ -89,11 +88,9 @@ class Recording(TorchDispatchMode):
         return None
 
     def _add_call(self, operator: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
-        args, kwargs = map_aggregate((args, kwargs), self._argument)
+        args, kwargs = tree_map_only(Tensor, self._node, (args, kwargs))
         if Tag.nondeterministic_seeded in operator.tags:
-            sampler = (
-                torch.rand if operator in _UNIFORM else torch.randn if operator in _NORMAL else None
-            )
+            sampler = _STANDARD_SAMPLERS.get(operator)
             call = (sampler, (), {}) if sampler else (operator, args, kwargs)
             self.draws.append(Draw(node := self._placeholder(result), result.clone(), *call))
             self._unaliased.add(node)
@@ -123,20 +120,15 @@ class Recording(TorchDispatchMode):
         memory.meta["written"] = True
         return operator
 
-    def _argument(self, value: Any) -> Any:
-        return self._node(value) if isinstance(value, Tensor) else value
-
     def _node(self, tensor: Tensor) -> Node:
         if id(tensor) not in self._nodes:
-            if _storage(tensor) in self._allocated_by and not self._is_external(tensor):
+            memory = self._allocated_by.get(_storage(tensor))
+            if memory is not None and memory not in self._external:
                 self.obstacle = "it shares memory in a way that no operator shows"
             self._bind(node := constant(self.graph, tensor), tensor)
             self._external.add(node.meta["memory"])
             self.constants.append(tensor)
         return self._nodes[id(tensor)]
-
-    def _is_external(self, tensor: Tensor) -> bool:
-        return self._allocated_by[_storage(tensor)] in self._external
 
     def _placeholder(self, tensor: Tensor) -> Node:
         self._bind(node := self.graph.placeholder(f"given{len(self.graph.nodes)}"), tensor)

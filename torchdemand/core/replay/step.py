@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torchdemand.core.replay.graph import SimplifiedGraph
+from torchdemand.core.replay.graph import SimplifiedGraph, noise_of
 from torchdemand.core.replay.recording import Recording, in_brief
 from torchdemand.errors import warn
 
@@ -93,38 +93,33 @@ class Step:
         results, self._structure = tree_flatten(result)
         self._results = [Tensor if isinstance(each, Tensor) else each for each in results]
         recording.finish(outputs := _tensors(results))
-        continuous = [
-            draw.value for draw in recording.draws if not draw.args and draw.value.numel()
-        ]
+        continuous = [x.value for x in recording.draws if not x.args and x.value.numel()]
         if self.graph is None:
             self.graph, self._first_draws = SimplifiedGraph(recording), continuous
             return recording.obstacle
         if any(map(torch.equal, self._first_draws, continuous)):
             return "it sets its own seed"
-        again = self.graph.run(*inputs, *self.graph.noise_of(recording.draws))
+        again = self.graph.run(*inputs, *noise_of(recording))
         return None if _agree(again, outputs) else "its graph gives other results"
 
     def _compile(self, graph: SimplifiedGraph, inputs: list[Tensor]) -> None:
         backend = BACKENDS.get(inputs[0].device.type) if inputs else None
         if backend is None or _is_compiling_disabled():
             return
+
+        def run(*given: Tensor) -> list[Tensor]:
+            return compiled(*(x.contiguous() for x in given))  # other strides would compile again
+
         try:
             compiled = torch.compile(graph.run, fullgraph=True, dynamic=False, backend=backend)
-            run = _contiguous(compiled)
             problem = "" if _agree(run(*inputs), graph.run(*inputs)) else "its results differ"
         except Exception as error:  # as when Triton or a C compiler is missing
             problem = in_brief(error)
         if problem:
-            warn(
-                f"Sampling goes on without torch.compile, which failed ({problem}).", RuntimeWarning
-            )
+            message = f"Sampling goes on without torch.compile, which failed ({problem})."
+            warn(message, RuntimeWarning)
         else:
             graph.run = run
-
-
-def _contiguous(compiled: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
-    """Make the inputs contiguous, since other strides would make torch compile again."""
-    return lambda *inputs: compiled(*(each.contiguous() for each in inputs))
 
 
 def _is_compiling_disabled() -> bool:
