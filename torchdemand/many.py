@@ -111,16 +111,15 @@ def fit_many(
         logs = {"log_dir": Path(options["log_dir"], name)} if options.get("log_dir") else {}
         saved = _saved_fingerprint(folder / name)
         jobs.append(partial(_fit_one, build, rows, options | logs, saved, overwrite))
-    status: dict[int, tuple[Any, ...]] = {}
     device = options.get("device")
     if device and cluster is None:  # a cluster's workers may have devices that this machine lacks
         check_device(device)
     if not device and workers != 1 and cluster is None and torch.cuda.device_count():
         device = _device_of_built_model(build, partitions[0])
+    status: list[tuple[Any, ...]] = [()] * len(jobs)
     outcomes = run_jobs(jobs, workers, cluster, device or "cpu")
-    for index, outcome in progress_bar(
-        iterable=outcomes, desc="fits", total=len(jobs), disable=not progress
-    ):
+    bar = progress_bar(iterable=outcomes, desc="fits", total=len(jobs), disable=not progress)
+    for index, outcome in bar:
         try:
             if isinstance(outcome, BaseException):
                 raise outcome
@@ -128,9 +127,7 @@ def fit_many(
         except Exception as error:
             cause = " ".join(str(error).split())
             status[index] = ("failed", False, f"{type(error).__name__}: {cause}", "", "")
-    table = pd.DataFrame(
-        [status[i] for i in range(len(jobs))], pd.Index(labels, name=by), _STATUS_COLUMNS
-    )
+    table = pd.DataFrame(status, pd.Index(labels, name=by), _STATUS_COLUMNS)
     write_csv(table, status_file)
     _warn_about(table)
     return Fits(folder, table, scratch)
@@ -139,9 +136,8 @@ def fit_many(
 def _folder_name(label: Label) -> str:
     """The label itself where that is safe on every file system, or else a name with its hash."""
     text = str(label)
-    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", text) and not re.fullmatch(
-        r"logs|con|prn|aux|nul|(com|lpt)\d", text
-    ):
+    is_reserved = re.fullmatch(r"logs|con|prn|aux|nul|(com|lpt)\d", text)
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", text) and not is_reserved:
         return text
     plain = re.sub(r"[^A-Za-z0-9]+", "_", text)[:40]
     return f"{plain}~{hashlib.sha256(text.encode()).hexdigest()[:8]}"
@@ -154,8 +150,7 @@ def _model_and_panel(build: Build, rows: pd.DataFrame) -> tuple[Model, Panel]:
 
 def _device_of_built_model(build: Build, rows: pd.DataFrame) -> str:
     """The type of device that `build` puts a model on, which decides how many workers to start."""
-    with warnings.catch_warnings(), suppress(Exception):  # the partition's own job reports these
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):  # its job reports these
         return _model_and_panel(build, rows.copy())[0].device.type
     return "cpu"
 
@@ -168,8 +163,7 @@ def _fit_one(
     The caller writes the files, since a worker may not share its disk. There are none if the fit
     with the fingerprint `saved` is up to date.
     """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         model, panel = _model_and_panel(build, rows)
         settings = {k: v for k, v in options.items() if k not in ("log_dir", "device")}
         fingerprint, files = storage.fingerprint(model, panel, settings), {}
@@ -219,9 +213,7 @@ def _warn_about(status: pd.DataFrame) -> None:
             f"first says: {status['message'][failed].iloc[0]}"
         )
     if (unconverged := ~failed & ~status["converged"]).any():
-        warn(
-            f"The fits of {listing(status.index[unconverged])} did not converge.",
-            ConvergenceWarning,
-        )
+        labels = listing(status.index[unconverged])
+        warn(f"The fits of {labels} did not converge.", ConvergenceWarning)
     if (noted := status["warnings"] != "").any():
         warn(f"The fits of {listing(status.index[noted])} gave warnings: see the status table.")

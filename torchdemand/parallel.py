@@ -32,9 +32,7 @@ def run_jobs(
     where the jobs compute. By default there is a worker for each core, or for each GPU in use.
     """
     device = torch.device(device)
-    on_gpus = device == torch.device(
-        "cuda"
-    )  # the workers take the GPUs in turn, unless one is named
+    on_gpus = device == torch.device("cuda")  # with no GPU named, the workers take them in turn
     if cluster is not None:
         return _on_cluster(jobs, cluster, on_gpus)
     if workers is None and device.type == "cuda":

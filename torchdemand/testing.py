@@ -42,20 +42,13 @@ def check_model(model: Model) -> None:
         model: a model that holds your terms or likelihood. A small panel keeps it quick, and
             `series_axes` can only be checked on one with several series.
     """
+    checks = (_gradients, check_batches, _series_axes, _no_look_ahead, _dtype_and_device, _saving)
     own = copy_of(model).to(_CPU, torch.float64).eval()
-    with seeded(0, _CPU), warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with seeded(0, _CPU), warnings.catch_warnings(action="ignore", category=DataWarning):
         with torch.no_grad():
             for raw in own.parameters():
                 raw.add_(0.1 * torch.randn_like(raw) * raw.requires_grad)
-        for check in (
-            _gradients,
-            check_batches,
-            _series_axes,
-            _no_use_of_later_rows,
-            _dtype_and_device,
-            _saving,
-        ):
+        for check in checks:
             with _required(str(check.__doc__)):
                 check(own)
 
@@ -100,18 +93,12 @@ def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
             best = penalty.prox(given, step)
             _require(torch.equal(given, x), "prox must not change its input.")
             _require(best.shape == x.shape, "prox must keep its input's shape.")
-            _require(
-                penalty.prox(x.float(), step).dtype == torch.float32, "prox must keep the dtype."
-            )
-            candidates = [
-                x,
-                0 * x,
-                *(best + s * torch.randn_like(x) for s in (1e-4, 0.01, 0.3) for _ in range(20)),
-            ]
+            in_float32 = penalty.prox(x.float(), step)
+            _require(in_float32.dtype == torch.float32, "prox must keep the dtype.")
+            nearby = [best + s * torch.randn_like(x) for s in (1e-4, 0.01, 0.3) for _ in range(20)]
+            candidates, shares = [x, 0 * x, *nearby], torch.linspace(0, 1, 11)
             for unit in torch.eye(x.numel(), dtype=x.dtype).reshape(-1, *shape):
-                candidates += [
-                    best + unit * (share * x - best) for share in torch.linspace(0, 1, 11)
-                ]
+                candidates += [best + unit * (share * x - best) for share in shares]
                 candidates += [best + 1e-4 * unit, best - 1e-4 * unit]
             first, *rest = (
                 float((v - x).square().sum() / 2 + step * penalty.value(v).sum())
@@ -190,7 +177,7 @@ def _series_axes(model: Model) -> None:
 
 
 @torch.no_grad()
-def _no_use_of_later_rows(model: Model) -> None:
+def _no_look_ahead(model: Model) -> None:
     """A row must not depend on much later rows: take means and scales in setup, not in forward."""
     panel, half = model.panel, model.panel.shape[1] // 2
     late, changed = panel.row_period >= 1.5 * half, {}
@@ -216,9 +203,8 @@ def _dtype_and_device(model: Model) -> None:
 def _saving(model: Model) -> None:
     """A saved fit must load as it was."""
     draws = as_one_draw(model, {name: param() for name, param in model.params.items()})
-    fit = fitting.Fit(
-        model, model.panel, Result(draws, Diagnostics(True, "", 0)), {"method": "map"}
-    )
+    result = Result(draws, Diagnostics(True, "", 0))
+    fit = fitting.Fit(model, model.panel, result, {"method": "map"})
     with tempfile.TemporaryDirectory() as folder:
         fit.save(folder)
         _require(fitting.load(folder).predict().equals(fit.predict()), "Its predictions differ.")

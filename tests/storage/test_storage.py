@@ -9,7 +9,7 @@ import torch
 import torchdemand as td
 from tests.helpers import mix, quick
 from torchdemand import models
-from torchdemand.core.component import Component
+from torchdemand.core.component import SAVED_CLASSES, Component
 from torchdemand.storage.folder import VERSION, checksum
 
 
@@ -37,7 +37,7 @@ def test_custom_layers_priors_and_events_survive(frame, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(
         td.load(tmp_path).prior_predictive(frame), fit.prior_predictive(frame)
     )
-    monkeypatch.delitem(Component._registry, Root._saved_name())
+    monkeypatch.delitem(SAVED_CLASSES, Root._saved_name())
     with pytest.raises(td.DataError, match=r"Root.*define that class"):
         td.load(tmp_path)
 
@@ -139,7 +139,7 @@ def test_no_two_built_in_classes_share_a_saved_name():
         return [kind, *(each for child in kind.__subclasses__() for each in descendants(child))]
 
     built_in = {k for k in descendants(Component)[1:] if k.__module__.startswith("torchdemand.")}
-    assert [kind for kind in built_in if Component._registry[kind._saved_name()] is not kind] == []
+    assert [kind for kind in built_in if SAVED_CLASSES[kind._saved_name()] is not kind] == []
 
 
 @pytest.mark.parametrize(

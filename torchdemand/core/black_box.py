@@ -14,9 +14,8 @@ def is_traced(function: Function, x: Tensor) -> bool:
     point = (x.detach() + 0.1 * direction).requires_grad_()
     try:
         outputs = _float_outputs(function(point))
-        total = torch.stack(
-            [(value * _irregular_weights(value)).nansum() for value in outputs.values()]
-        ).sum()
+        sums = [(value * _irregular_weights(value)).nansum() for value in outputs.values()]
+        total = torch.stack(sums).sum()
         traced = (torch.autograd.grad(total, point)[0] * direction).sum()
     except RuntimeError:  # the function leaves torch, or its outputs have no graph
         return False

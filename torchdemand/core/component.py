@@ -9,12 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdemand.core.former import FIRST_DEFAULTS, first_defaults
+from torchdemand.core.former import FIRST_DEFAULTS
+from torchdemand.core.runtime import assigned
 from torchdemand.data.devices import check_device
 from torchdemand.data.frames import with_pandas
 
 T = TypeVar("T")
 C = TypeVar("C", bound="Component")
+
+#: Loading looks classes up here by their saved names, and so never imports or runs a fit's code.
+SAVED_CLASSES: dict[str, type["Component"]] = {}
 
 
 def constant(values: Any) -> Tensor:
@@ -27,14 +31,13 @@ def constant(values: Any) -> Tensor:
 class Component(nn.Module):
     """The base of models, terms, layers and priors."""
 
-    # Loading looks classes up here and imports nothing, so a saved fit cannot run code.
-    _registry: ClassVar[dict[str, type["Component"]]] = {}
+    _registry: ClassVar = SAVED_CLASSES
     _call: tuple[tuple[Any, ...], dict[str, Any]]
     _first_defaults = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        Component._registry[cls._saved_name()] = cls
+        SAVED_CLASSES[cls._saved_name()] = cls
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
@@ -70,20 +73,59 @@ class Component(nn.Module):
 
     @classmethod
     def _signature(cls) -> inspect.Signature:
-        signature = inspect.signature(cls.__init__)
-        return signature.replace(parameters=list(signature.parameters.values())[1:])
+        return signature_of(cls)
 
     def _arguments(self) -> inspect.BoundArguments:
-        args, kwargs = self._call
-        return self._signature().bind(*args, **kwargs)
+        return signature_of(type(self)).bind(*self._call[0], **self._call[1])
+
+
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    """As `inspect.signature`, which for a class of component would describe `__new__`."""
+    if not (isinstance(function, type) and issubclass(function, Component)):
+        return inspect.signature(function)
+    signature = inspect.signature(function.__init__)
+    return signature.replace(parameters=list(signature.parameters.values())[1:])
+
+
+def scalar_defaults(kind: type[Component]) -> dict[str, Any]:
+    """The constructor's defaults that are flags, numbers or text."""
+    defaults = {name: each.default for name, each in signature_of(kind).parameters.items()}
+    return {name: x for name, x in defaults.items() if isinstance(x, bool | int | float | str)}
+
+
+def arguments_of(component: Component) -> dict[str, Any]:
+    """The arguments that its constructor was given, by name."""
+    args, kwargs = component._call
+    return signature_of(type(component)).bind(*args, **kwargs).arguments
+
+
+def replace_argument(component: Component, old: Any, new: Any) -> None:
+    """Remember `new` as the constructor's argument wherever the object `old` was given."""
+    args, kwargs = component._call
+    args = tuple(new if value is old else value for value in args)
+    component._call = args, {name: new if value is old else value for name, value in kwargs.items()}
+
+
+def saved_call(component: Component) -> tuple[str, dict[str, Any], bool]:
+    """Its key in `SAVED_CLASSES`, and the `arguments` and `first_defaults` to give to `built`."""
+    # Scalar defaults are saved too, so that a later change of default cannot alter a fit.
+    arguments = scalar_defaults(type(component)) | arguments_of(component)
+    return component._saved_name(), arguments, component._first_defaults
+
+
+def built(kind: type[C], arguments: dict[str, Any], first_defaults: bool) -> C:
+    """A component from its arguments by name, under the first version's defaults or today's."""
+    call = signature_of(kind).bind_partial()
+    call.arguments.update(arguments)
+    with assigned(FIRST_DEFAULTS, first_defaults):
+        return kind(*call.args, **call.kwargs)
 
 
 def rebuilt(component: C, edit: Callable[[dict[str, Any]], None]) -> C:
     """A new component from the same constructor call, after `edit` has changed its arguments."""
-    call = component._arguments()
-    edit(call.arguments)
-    with first_defaults(component._first_defaults):
-        return type(component)(*call.args, **call.kwargs)
+    arguments = arguments_of(component)
+    edit(arguments)
+    return built(type(component), arguments, component._first_defaults)
 
 
 def keep_indices(module: nn.Module, panel: Any, *names: str) -> None:

@@ -1,11 +1,12 @@
 """The domain of covariance matrices."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Transform, biject_to, constraints
+from torch.distributions import biject_to, constraints
+
+from torchdemand.core.domain import DomainTransform
 
 
 def half_log_det(factor: Tensor) -> Tensor:
@@ -41,25 +42,15 @@ class CovarianceConstraint(constraints.Constraint):
     """Positive definiteness as a torch constraint, with `PositiveDefinite` as its transform."""
 
     event_dim = 2
+    domain = PositiveDefinite()
 
     def check(self, value: Tensor) -> Tensor:
         return torch.linalg.cholesky_ex(value).info == 0
 
 
 @biject_to.register(CovarianceConstraint)
-class _CovarianceTransform(Transform):
-    bijective = True
+class _CovarianceTransform(DomainTransform):
     domain = constraints.independent(constraints.real, 2)
-
-    def __init__(self, constraint: Any) -> None:
-        super().__init__()
-        self.codomain, self.map = constraint, PositiveDefinite()
-
-    def _call(self, x: Tensor) -> Tensor:
-        return self.map.constrain(x)
-
-    def _inverse(self, y: Tensor) -> Tensor:
-        return self.map.unconstrain(y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return self.map.log_jacobian(x).sum((-2, -1))

@@ -63,30 +63,31 @@ class Box(nn.Module):
 class BoxConstraint(constraints.Constraint):
     """A `Box` as a torch constraint, which Pyro's engines need."""
 
-    def __init__(self, box: Box) -> None:
+    def __init__(self, domain: Box) -> None:
         super().__init__()
-        self.box = box
+        self.domain = domain
 
     def check(self, value: Tensor) -> Tensor:
-        return (value >= self.box.lower) & (value <= self.box.upper)
+        return (value >= self.domain.lower) & (value <= self.domain.upper)
 
 
 @biject_to.register(BoxConstraint)
 @transform_to.register(BoxConstraint)
-class _BoxTransform(Transform):
+class DomainTransform(Transform):
+    """The map into a constraint's `domain`, as a torch transform."""
+
     bijective = True
-    domain = constraints.real
+    domain: constraints.Constraint = constraints.real
 
     def __init__(self, constraint: Any) -> None:
         super().__init__()
-        self.codomain = constraint
-        self.box: Box = constraint.box
+        self.codomain, self.map = constraint, constraint.domain
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.box.constrain(x)
+        return self.map.constrain(x)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return self.box.unconstrain(y)
+        return self.map.unconstrain(y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.box.log_jacobian(x)
+        return self.map.log_jacobian(x)

@@ -5,24 +5,14 @@ when it calls a built-in one.
 """
 
 import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., None])
 
+#: While it is true, constructors take the defaults that `formerly` gives them.
 FIRST_DEFAULTS = ContextVar("first_defaults", default=False)
-
-
-@contextmanager
-def first_defaults(used: bool) -> Iterator[None]:
-    """Within the block, if `used`, constructors take the defaults that `formerly` gives them."""
-    token = FIRST_DEFAULTS.set(used)
-    try:
-        yield
-    finally:
-        FIRST_DEFAULTS.reset(token)
 
 
 def formerly(**defaults: Any) -> Callable[[F], F]:

@@ -3,8 +3,8 @@
 import copy
 import math
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
 
@@ -18,7 +18,7 @@ from torchdemand.core.distributions import Flat, Restricted, SignedNormal
 from torchdemand.core.domain import Box
 from torchdemand.core.penalty import Penalizing, is_penalty, within
 from torchdemand.core.prior import GaussianPrior, JointPrior, Prior, is_normal, support_limits
-from torchdemand.core.runtime import default_device, seeded
+from torchdemand.core.runtime import assigned, default_device, seeded
 from torchdemand.data.labels import Label
 
 SERIES = "series"
@@ -27,14 +27,9 @@ _VALUES: ContextVar[Mapping["Param", Tensor] | None] = ContextVar("values", defa
 _NO_LATENTS = ContextVar("no_latents", default=False)
 
 
-@contextmanager
-def substitute(values: Mapping["Param", Tensor]) -> Iterator[None]:
+def substitute(values: Mapping["Param", Tensor]) -> AbstractContextManager[None]:
     """Within the block, and in this thread only, each parameter reads its value from `values`."""
-    token = _VALUES.set(values)
-    try:
-        yield
-    finally:
-        _VALUES.reset(token)
+    return assigned(_VALUES, values)
 
 
 class _ReadRecorder(dict["Param", Tensor]):
@@ -342,14 +337,9 @@ def _starting_value(param: Param) -> Tensor:
         return param.distribution().middle()  # type: ignore[attr-defined]
 
 
-@contextmanager
-def without_latents() -> Iterator[None]:
+def without_latents() -> AbstractContextManager[None]:
     """Within the block, every `Latent` is zero."""
-    token = _NO_LATENTS.set(True)
-    try:
-        yield
-    finally:
-        _NO_LATENTS.reset(token)
+    return assigned(_NO_LATENTS, True)
 
 
 class Latent(nn.Module):

@@ -15,13 +15,20 @@ FIRST_ORDER = ContextVar("first_order", default=False)
 
 
 @contextmanager
-def first_order(promised: bool = True) -> Iterator[None]:
-    """Declare that the block needs first derivatives only, so that terms may use compiled code."""
-    token = FIRST_ORDER.set(promised)
+def assigned(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Within the block, and in this thread only, the context variable has this value."""
+    token = variable.set(value)
     try:
         yield
     finally:
-        FIRST_ORDER.reset(token)
+        variable.reset(token)
+
+
+@contextmanager
+def first_order(promised: bool = True) -> Iterator[None]:
+    """Declare that the block needs first derivatives only, so that terms may use compiled code."""
+    with assigned(FIRST_ORDER, promised):
+        yield
 
 
 @contextmanager

@@ -12,6 +12,8 @@ import loky
 import torch
 from torch import Tensor
 
+from torchdemand.core.runtime import assigned
+
 T = TypeVar("T")
 
 # The number of threads that our own loops may use inside `one_thread(keep=True)`, and otherwise 0.
@@ -54,12 +56,9 @@ def map_threads(work: Callable[..., Any], *batches: Tensor) -> list[Any]:
         return [work(*batches)]
 
     def on_one_thread(*slices: Tensor) -> Any:
-        token = _KEPT_THREADS.set(0)
         torch.set_num_threads(1)  # OpenMP keeps this setting per thread
-        try:
+        with assigned(_KEPT_THREADS, 0):
             return work(*slices)
-        finally:
-            _KEPT_THREADS.reset(token)
 
     with one_thread(keep=True):
         slices = zip(*(batch.chunk(count) for batch in batches), strict=True)

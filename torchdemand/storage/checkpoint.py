@@ -20,6 +20,7 @@ from pyro.poutine import Trace
 from torch import Tensor, nn
 
 from torchdemand.core.files import WriteWarning, write_atomically
+from torchdemand.core.runtime import assigned
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, warn
 from torchdemand.inference.progress import Progress
@@ -161,12 +162,9 @@ class Checkpoints(Progress):
 
     def _load(self, name: str) -> Any:
         """Undo `_dump`. Only tensors, containers and the engines' own classes can be built."""
-        token = _CONSTANTS.set(self.constants)
-        try:
-            with torch.serialization.safe_globals([*_LOADERS, *_engine_classes()]):
-                loaded = torch.load(io.BytesIO(self.parts[name]), weights_only=True)
-        finally:
-            _CONSTANTS.reset(token)
+        allowed = [*_LOADERS, *_engine_classes()]
+        with assigned(_CONSTANTS, self.constants), torch.serialization.safe_globals(allowed):
+            loaded = torch.load(io.BytesIO(self.parts[name]), weights_only=True)
         state, self.listener.steps, cpu, gpu = loaded
         torch.set_rng_state(cpu)
         if gpu is not None:

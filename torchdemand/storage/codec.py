@@ -11,8 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchdemand.core.component import Component
-from torchdemand.core.former import first_defaults
+from torchdemand.core.component import SAVED_CLASSES, Component, built, saved_call
 from torchdemand.core.penalty import AbsentPenaltyError, is_penalty
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
@@ -115,16 +114,9 @@ class Encoder:
         }
 
     def _component(self, component: Component) -> dict[str, Any]:
-        call = component._arguments()
-        # Scalar defaults are written too, so that a later change of default cannot alter a fit.
-        defaults = {
-            name: parameter.default
-            for name, parameter in call.signature.parameters.items()
-            if isinstance(parameter.default, bool | int | float | str)
-        }
-        arguments = {name: self(each) for name, each in (defaults | call.arguments).items()}
-        flags = {"first_defaults": True} if component._first_defaults else {}
-        return {"class": component._saved_name(), "arguments": arguments} | flags
+        name, arguments, first_defaults = saved_call(component)
+        data = {"class": name, "arguments": {key: self(x) for key, x in arguments.items()}}
+        return data | {"first_defaults": True} if first_defaults else data
 
     def _layer(self, layer: nn.Module) -> Any:
         """Encode the attributes of a plain `nn.Module`, which has no record of its arguments."""
@@ -228,11 +220,9 @@ class Decoder:
         return layer
 
     def _component(self, data: Any) -> Component:
-        kind = _find_class(data["class"], Component._registry)
-        call = kind._signature().bind_partial()
-        call.arguments.update({name: self(each) for name, each in data["arguments"].items()})
-        with first_defaults(data.get("first_defaults", False)):
-            return kind(*call.args, **call.kwargs)
+        kind = _find_class(data["class"], SAVED_CLASSES)
+        arguments = {name: self(each) for name, each in data["arguments"].items()}
+        return built(kind, arguments, data.get("first_defaults", False))
 
 
 class AbsentPenalty:

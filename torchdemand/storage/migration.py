@@ -1,9 +1,8 @@
 """Updating a manifest that an earlier release wrote."""
 
-import inspect
 from typing import Any
 
-from torchdemand.core.component import Component
+from torchdemand.core.component import SAVED_CLASSES, scalar_defaults
 
 
 def migrated(value: Any, version: int) -> Any:
@@ -21,13 +20,9 @@ def migrated(value: Any, version: int) -> Any:
         return value
     if ":" in value["class"]:  # only a user's class is saved with its module
         return value | {"first_defaults": True} if version == 1 else value
-    constructor = Component._registry[value["class"]].__init__
-    former = getattr(constructor, "former_defaults", {})
+    kind = SAVED_CLASSES[value["class"]]
+    former = getattr(kind.__init__, "former_defaults", {})
     if version > 1 and former:
         # Saving writes every scalar default, so an absent scalar argument is newer than the fit.
-        parameters = inspect.signature(constructor).parameters
-        scalar = {
-            k for k, x in parameters.items() if isinstance(x.default, bool | int | float | str)
-        }
-        former = {name: x for name, x in former.items() if name in scalar}
+        former = {name: x for name, x in former.items() if name in scalar_defaults(kind)}
     return value | {"arguments": former | value["arguments"]}
