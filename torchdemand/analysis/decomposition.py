@@ -135,9 +135,8 @@ def _split(
     slope = (model.likelihood.expected(base + step) - baseline) / step
     split = {BASELINE: baseline} | {label: slope * part for label, part in parts.items()}
     if not predicts_from_terms(model):
-        split[_INTERACTION] = (
-            split.get(_INTERACTION, 0) + model.expected(batch) - sum(split.values())
-        )
+        unexplained = model.expected(batch) - sum(split.values())
+        split[_INTERACTION] = split.get(_INTERACTION, 0) + unexplained
     return split
 
 
@@ -159,12 +158,10 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     if not model.likelihood.additive_errors:
         raise ValueError("R² needs errors on the predictor's own scale, which counts do not have.")
     linear = {getattr(term, "coefficient", None) for term in model.terms.values()}
-    regional = [
-        name for name, param in model.params.items() if param in linear and SERIES in param.dims
-    ]
     averaged = {
         name: draws.values[name].mean(1, keepdim=True).expand_as(draws.values[name])
-        for name in regional
+        for name, param in model.params.items()
+        if param in linear and SERIES in param.dims
     }
 
     def shares(part: slice) -> Tensor:

@@ -61,12 +61,11 @@ class CheckTable(pd.DataFrame):
     def __repr__(self) -> str:
         if not self._has_its_columns():
             return super().__repr__()
-        lines = [
-            textwrap.fill(f"{status}  {check}: {message}", _LINE, subsequent_indent=" " * 6)
-            for status, check, message in self._problems()
-        ]
-        passed = textwrap.fill(f"pass  {self._passed()}", _LINE, subsequent_indent=" " * 6)
-        return "\n".join([*lines, passed] if self._passed() else lines)
+        lines = (
+            f"{status}  {message}" if status == "pass" else f"{status}  {check}: {message}"
+            for status, check, message in self._lines()
+        )
+        return "\n".join(textwrap.fill(line, _LINE, subsequent_indent=" " * 6) for line in lines)
 
     def _repr_html_(self) -> str | None:
         if not self._has_its_columns():
@@ -76,8 +75,7 @@ class CheckTable(pd.DataFrame):
             cell(f";font-weight:600;color:{_STATUS_COLOURS.get(status, 'inherit')}", escape(status))
             + cell("", escape(check))
             + cell("", escape(message))
-            for status, check, message in [*self._problems(), ("pass", "", self._passed())]
-            if check or message
+            for status, check, message in self._lines()
         ]
         body = "".join(f"<tr>{row}</tr>" for row in rows)
         return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
@@ -87,16 +85,13 @@ class CheckTable(pd.DataFrame):
         wanted = ["check", "status", "subject", "figure", "message"]
         return list(self.columns) == wanted and len(self) > 0
 
-    def _problems(self) -> list[tuple[str, str, str]]:
-        rows = self[self["status"] != "pass"].itertuples()
-        return [
-            (str(row.status), _labelled(str(row.check), str(row.subject)), str(row.message))
-            for row in rows
+    def _lines(self) -> list[tuple[str, str, str]]:
+        """Each problem's status, check and message, then one line for all the checks that pass."""
+        text = self.drop(columns="figure").map(str)
+        passes = text["status"] == "pass"
+        lines = [
+            (status, f"{check} ({subject})" if subject else check, message)
+            for check, status, subject, message in text[~passes].to_numpy()
         ]
-
-    def _passed(self) -> str:
-        return ", ".join(dict.fromkeys(map(str, self["check"][self["status"] == "pass"])))
-
-
-def _labelled(check: str, subject: str) -> str:
-    return f"{check} ({subject})" if subject else check
+        passed = ", ".join(text["check"][passes].unique())
+        return [*lines, ("pass", "", passed)] if passed else lines

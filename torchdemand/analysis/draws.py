@@ -42,7 +42,7 @@ class Draws:
         """Evenly spaced draws, fewer on a huge panel. All analyses share them, and so agree."""
 
         def chosen() -> tuple[dict[str, Tensor], Result]:
-            draws = cls(fit.model, {name: x.flatten(0, 1) for name, x in fit.result.draws.items()})
+            draws = all_draws(fit)
             is_point, seen = len(draws) == 1, fit.method != "prior"
             draws = draws if every else draws.thinned(draw_count(fit.panel))
             # The result is cached too, so that no later result can be given its id.
@@ -81,9 +81,8 @@ class Draws:
             for part in self.chunks(_PATH_CELLS // batch.target.numel()):
                 # One mean is not worth compiling code for.
                 with self.using(part), first_order(not mean):
-                    residual = (batch.target - model.without_baseline(batch)).expand(
-                        part.stop - part.start, -1, -1
-                    )
+                    residual = batch.target - model.without_baseline(batch)
+                    residual = residual.expand(part.stop - part.start, -1, -1)
                     found = term.draw_latents(batch.terms[name], residual, observed, generator)
                 # Written in place, since joining the chunks would need the memory twice.
                 for latent, value in found.items():
@@ -143,6 +142,11 @@ class Draws:
         return pd.concat(tables, ignore_index=True)
 
 
+def all_draws(fit: Fitted) -> Draws:
+    """The chains' draws in one sequence, without the baselines that the engine integrated out."""
+    return Draws(fit.model, {name: x.flatten(0, 1) for name, x in fit.result.draws.items()})
+
+
 def draw_count(panel: Panel) -> int:
     """How many draws analyses use at most."""
     return min(max(_DRAWS_TIMES_CELLS // math.prod(panel.shape), _LEAST_DRAWS), MOST_DRAWS)
@@ -174,9 +178,8 @@ def term_of(fit: Fitted, capability: str) -> tuple[str, Any]:
 
 def training_what_if(fit: Fitted) -> WhatIf:
     """A `WhatIf` on the fit's panel. The model caches the one for its own panel."""
-    return (
-        fit.model.training_what_if if fit.panel is fit.model.panel else WhatIf(fit.model, fit.panel)
-    )
+    model = fit.model
+    return model.training_what_if if fit.panel is model.panel else WhatIf(model, fit.panel)
 
 
 def price_column(model: Model) -> str | None:

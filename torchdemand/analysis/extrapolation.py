@@ -17,12 +17,17 @@ from torchdemand.modules.model import Model
 _MATERIAL = [(0.05, 0.02), (0.25, 0.005), (1.0, -1.0)]
 
 
+def numeric_columns(model: Model, panel: Panel) -> list[str]:
+    """The columns that some term reads as amounts, and not as levels."""
+    names = (name for term in model.terms.values() for name in term.columns_with_range(panel))
+    return list(dict.fromkeys(names))
+
+
 def warn_if_extrapolating(
     model: Model, history: Panel, panel: Panel, count: int, columns: Iterable[str] | None = None
 ) -> None:
     """Warn if the first `count` rows of `panel` depend on inputs outside the range of `history`."""
-    terms = model.terms.values()
-    amounts = dict.fromkeys(name for term in terms for name in term.columns_with_range(history))
+    amounts = numeric_columns(model, history)
     found, own = [], np.arange(len(panel)) < count
     for name in (name for name in columns or amounts if name in amounts):
         values, (low, high) = panel.numbers(name), _range_seen(model, history, panel, name)
@@ -67,16 +72,9 @@ def _range_seen(model: Model, history: Panel, panel: Panel, name: str) -> list[n
 @torch.no_grad()
 def _relative_change(model: Model, panel: Panel, other: Panel) -> np.ndarray:
     """By row, the predictions' largest relative difference, in its period or the carry-over."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        before, after = (
-            model.expected(model.prepare_uncached(each))
-            .double()
-            .cpu()
-            .numpy()
-            .reshape(-1, *panel.shape)[0]
-            for each in (panel, other)
-        )
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        both = [model.expected(model.prepare_uncached(each)) for each in (panel, other)]
+    before, after = (x.reshape(-1, *panel.shape)[0].double().cpu().numpy() for x in both)
     size = np.abs(after)
     if getattr(model.likelihood, "signed", False):
         size = model.likelihood.scale.unit[:, None]

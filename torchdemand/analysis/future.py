@@ -21,9 +21,8 @@ def periods_per_year(fit: Fitted) -> int:
     """Numbered periods are weeks, unless the model was given a season's length."""
     given = [term.period for term in fit.model.terms_with("season").values() if term.period]
     timeline = fit.panel.timeline
-    return max(
-        round(given[0] if given and timeline.unit == "number" else timeline.periods_per_year), 1
-    )
+    length = given[0] if given and timeline.unit == "number" else timeline.periods_per_year
+    return max(round(length), 1)
 
 
 def recent(fit: Fitted, years: float = 1.0) -> np.ndarray:
@@ -122,8 +121,7 @@ def warn_if_plan_extrapolates(fit: Fitted, rows: pd.DataFrame) -> None:
 
 def _joined_to_history(fit: Fitted, rows: pd.DataFrame) -> Panel:
     """Typical rows, followed by the history. They are not the user's, so they give no warnings."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         panel = with_history(fit.model, fit.panel, rows)
     if not fit.model._usable(panel)[panel.row_series, panel.row_period][: len(rows)].all():
         blank = listing(rows.columns[rows.isna().any()])

@@ -29,9 +29,8 @@ def labelled(model: Model, result: Result, only: str | None = None) -> pd.DataFr
             values = result.draws[name].reshape(*result.draws[name].shape[:2], -1)[..., entries]
         columns.append(param.in_units(values, entries).flatten(0, 1).double().cpu().numpy())
         names += param.names(name, entries)
-        index = pd.MultiIndex.from_product(
-            [range(n) for n in values.shape[:2]], names=["chain", "draw"]
-        )
+        axes = [range(n) for n in values.shape[:2]]
+    index = pd.MultiIndex.from_product(axes, names=["chain", "draw"])
     return pd.DataFrame(np.hstack(columns), index, pd.Index(names, name="quantity"))
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, price_column, tails
-from torchdemand.analysis.extrapolation import warn_if_extrapolating
+from torchdemand.analysis.extrapolation import numeric_columns, warn_if_extrapolating
 from torchdemand.core.param import latents_of
 from torchdemand.data.calendar_rules import closed_periods
 from torchdemand.data.frames import as_frame
@@ -60,11 +60,8 @@ def predictive(
     series, periods = panel.row_series[rows], panel.row_period[rows]
     batch = model.prepare_uncached(panel)
     flat, targets = series * panel.shape[1] + periods, model.targets
-    cells = (
-        torch.from_numpy(flat + batch.usable.numel() * np.arange(len(targets))[:, None])
-        .flatten()
-        .to(model.device)
-    )
+    of_each_target = flat + batch.usable.numel() * np.arange(len(targets))[:, None]
+    cells = torch.from_numpy(of_each_target.ravel()).to(model.device)
     # One noise quantile per draw, the same for every row: a row's interval then does not depend on
     # which other rows are asked for.
     point = len(draws) == 1
@@ -102,9 +99,8 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
     """The new rows, followed by the training rows whose carry-over they need."""
     known, history = history, history.select(model.columns)
     new = history.align(frame, new_series=not model.knows_series).select(model.columns)
-    numeric = [name for term in model.terms.values() for name in term.columns_with_range(history)]
     # Before the rows are joined, so that an error points at the user's own.
-    for name in numeric:
+    for name in numeric_columns(model, history):
         new.numbers(name)
     if not model.knows_series:
         warn_if_extrapolating(model, history, new, len(new))
@@ -120,9 +116,8 @@ def with_history(model: Model, history: Panel, frame: pd.DataFrame) -> Panel:
         panel = panel.assign({name: known.values_at(panel, name) for name in model.targets})
     warn_if_extrapolating(model, history, panel, len(new))
     _warn_if_gap(panel, history, len(new), model.memory)
-    if notes := [
-        note for term in model.terms.values() for note in term.fill_notes(panel, slice(len(new)))
-    ]:
+    own = slice(len(new))
+    if notes := [note for term in model.terms.values() for note in term.fill_notes(panel, own)]:
         warn(f"Filled: {'; '.join(notes)}.")
     return panel
 
@@ -145,14 +140,12 @@ def _trim_history(draws: Draws, panel: Panel, count: int) -> Panel:
         return panel
 
     def first_draw(each: Panel) -> Tensor:
-        batch, cells = (
-            model.prepare_uncached(each),
-            (each.row_series[:count], each.row_period[:count]),
-        )
+        batch = model.prepare_uncached(each)
         with torch.no_grad(), draws.using(slice(1)):
             both = model.outlook(batch, batch.target.new_full((1, 1, 1), 0.9))
         found = torch.stack(torch.broadcast_tensors(*both)).where(batch.usable, torch.nan)
-        return found[..., each.tensor(cells[0]), each.tensor(cells[1])]
+        series, periods = (each.tensor(x[:count]) for x in (each.row_series, each.row_period))
+        return found[..., series, periods]
 
     # A term may look back further than its `memory` says.
     short, rounding = last_periods(model, panel, needed), 100 * torch.finfo(model.dtype).eps

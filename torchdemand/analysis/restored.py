@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchdemand.analysis.draws import Draws, Fitted, draw_count
+from torchdemand.analysis.draws import Draws, Fitted, all_draws, draw_count
 from torchdemand.core.param import SERIES, Param
 from torchdemand.inference.result import Result
 from torchdemand.models import DemandSystem, MarketingMix
@@ -47,10 +47,6 @@ def _term(fit: Fitted, name: str) -> Any:
     return dict(fit.model.terms.items()).get(name)
 
 
-def _all_draws(fit: Fitted) -> Draws:
-    return Draws(fit.model, {name: x.flatten(0, 1) for name, x in fit.result.draws.items()})
-
-
 def _tables(dims: dict[str, list], draws: dict[str, np.ndarray]) -> Tables:
     """Each parameter's `[draw, *dims]`, under the row names that a `Param` would give it."""
     names = Param(dims).names
@@ -70,9 +66,8 @@ def _regional_seasonality(fit: Fitted, prior: Draws | None) -> Tables:
     if SERIES in term.coefficient.dims:
         return {}
     # The path is drawn past the data, so the regression can always span a whole cycle.
-    length = min(
-        max(timeline.length, math.ceil(term.cycle / timeline.step)), baseline.path().shape[-1]
-    )
+    wanted = max(timeline.length, math.ceil(term.cycle / timeline.step))
+    length = min(wanted, baseline.path().shape[-1])
     ticks = timeline.spanning(0, length - 1).ticks
     angles = 2 * np.pi / term.cycle * np.outer(ticks, np.arange(term.order) + 1)
     design = np.c_[np.sin(angles), np.cos(angles), np.vander(np.linspace(-1, 1, length), 2)]
@@ -106,7 +101,7 @@ def _store_intercepts(fit: Fitted, prior: Draws | None) -> Tables:
     model, panel, intercept = fit.model, fit.panel, _term(fit, "intercept")
     if SERIES in intercept.coefficient.dims or len(panel.groups) == 1:
         return {}
-    draws, batch = prior or _all_draws(fit), model.prepare(panel)
+    draws, batch = prior or all_draws(fit), model.prepare(panel)
     if prior is not None or fit.method == "prior":
         offset = _term(fit, "baseline").offset
         level = draws.map(lambda _: intercept.by_series()[:, 0] + offset, panel.shape[0])
@@ -139,41 +134,30 @@ def _store_intercepts(fit: Fitted, prior: Draws | None) -> Tables:
 
 
 def _tree_levels(fit: Fitted, prior: Draws | None) -> Tables:
-    """The mean cross elasticities at each level of the tree, and their spread within a parent."""
-    tables: Tables = {}
-    levels = cross_means(fit, prior)
-    for depth, (means, spread) in enumerate(levels.values(), 1):
-        name = f"price.cross.mean{depth}"
-        tables[name] = means.set_axis([f"{name}[{a}, {b}]" for a, b in means], axis=1)
-        if depth < len(levels):
-            tables |= _tables({}, {f"price.cross.scale{depth + 1}": spread})
-    return tables
-
-
-def cross_means(
-    fit: Fitted, prior: Draws | None = None
-) -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
     """Average the cross elasticities up the product tree, if their prior has no such means itself.
 
-    For each level, broadest first, it gives draws of the mean for each pair of groups, and draws of
-    the root mean square distance of the level below from those means.
+    Each level, broadest first, has a mean for each pair of groups. A level's scale is the root mean
+    square distance of its means from those of the level above.
     """
     panel, system = fit.panel, _term(fit, "price")
     if "price.cross.rivalry" not in fit.result.draws or (tree := system.cross.prior.tree) is None:
         return {}
-    values = (prior or _all_draws(fit)).values["price.cross"].cpu().numpy()
-    mask, found = system.cross.mask.cpu().numpy(), []
+    values = (prior or all_draws(fit)).values["price.cross"].cpu().numpy()
+    mask, tables = system.cross.mask.cpu().numpy(), dict[str, pd.DataFrame]()
     # A product for each row and column, by which to look up its group at the level above.
     columns = np.arange(len(panel.items))
     rows = panel.series_item if system.by_group else columns
-    for names, group in reversed(tree.groups(panel.items)):
+    for depth, (names, group) in reversed(list(enumerate(tree.groups(panel.items), 1))):
         left, right = (np.eye(len(names), dtype=values.dtype)[group[x]] for x in (rows, columns))
         counts = left.T @ mask @ right
         means = left.T @ (values * mask) @ right / counts.clip(1)
         gaps = (values - means[:, group[rows, None], group[columns]])[:, mask]
         values, mask = means, counts > 0
         rows = columns = np.unique(group, return_index=True)[1]
-        pairs = pd.MultiIndex.from_product([names, names], names=["group", "price_of"])
-        table = pd.DataFrame(values[:, mask], columns=pairs[mask.ravel()], dtype=float)
-        found.append((table, np.sqrt((gaps**2).mean(1))))
-    return dict(zip(tree.levels, reversed(found), strict=True))
+        name = f"price.cross.mean{depth}"
+        pairs = [f"{name}[{names[a]}, {names[b]}]" for a, b in np.argwhere(mask)]
+        level = {name: pd.DataFrame(values[:, mask], columns=pairs, dtype=float)}
+        if depth < len(tree.levels):
+            level |= _tables({}, {f"price.cross.scale{depth + 1}": np.sqrt((gaps**2).mean(1))})
+        tables = level | tables
+    return tables

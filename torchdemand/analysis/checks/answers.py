@@ -8,15 +8,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchdemand.analysis.checks.finding import (
-    Finding,
-    Findings,
-    Status,
-    findings_by_subject,
-    status_of,
-)
+from torchdemand.analysis.checks.finding import Finding, Findings, Status, graded, status_of
 from torchdemand.analysis.decomposition import BASELINE, contributions
-from torchdemand.analysis.draws import Draws, Fitted, draw_count, price_column
+from torchdemand.analysis.draws import Draws, Fitted, all_draws, draw_count, price_column
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.analysis.media.returns import roi, roi_draws
 from torchdemand.analysis.parameters import draws_table, fit_notes, from_prior
@@ -53,8 +47,7 @@ class CheckedFit:
 
     @property
     def is_sampled(self) -> bool:
-        chains, draws = next(iter(self.fit.result.draws.values())).shape[:2]
-        return chains * draws > 1 and self.fit.method != "prior"
+        return len(all_draws(self.fit)) > 1 and self.fit.method != "prior"
 
 
 def own_elasticities(fit: Fitted, **options: Any) -> pd.DataFrame:
@@ -69,9 +62,8 @@ def convergence(checked: CheckedFit) -> Findings:
     """Whether the fit converged. The figure is the largest R-hat."""
     fit = checked.fit
     state, method = fit.result.diagnostics, fit.method
-    status: Status = "pass"
     if method == "given":
-        status = "warn"
+        status: Status = "warn"
         message = "The model was trained outside td.fit, so nothing has checked convergence."
     elif not state.converged:
         status = "fail"
@@ -119,34 +111,29 @@ def priors(checked: CheckedFit) -> Findings:
     after, before = (np.log(x.where(x > 0)) for x in returns)
     after = after.dropna(axis=1)
     widths = [x[after.columns].quantile([0.05, 0.95]).diff().iloc[-1] for x in (after, before)]
-    template = (
-        "The data cannot say what {subject} earns, so its ROI mostly reflects the priors. The "
-        "interval is still {figure:.0%} as wide as the priors alone would make it. Run a lift "
-        "test, or give a prior that you trust."
-    )
-    yield from findings_by_subject(
-        "prior_share", (widths[0] / widths[1]).to_dict(), template, _WIDTH_RATIO
-    )
+    for name, figure in (widths[0] / widths[1]).items():
+        message = (
+            f"The data cannot say what {name} earns, so its ROI mostly reflects the priors. The "
+            f"interval is still {figure:.0%} as wide as the priors alone would make it. Run a lift "
+            "test, or give a prior that you trust."
+        )
+        yield graded("prior_share", name, figure, message, _WIDTH_RATIO)
 
     yield from _conflicts(after, before, "The ROI of ")
-    fixed_priors = [
-        name for name, param in fit.model.params.items() if param in _params_with_fixed_priors(fit)
-    ]
-    for name in fixed_priors:
+    params = _params_with_fixed_priors(fit)
+    for name in (name for name, param in fit.model.params.items() if param in params):
         yield from _conflicts(draws_table(fit, name), draws_table(fit, name, prior_draws), "")
 
     # Power scaling (Kallioinen and others): the change in a mean when the prior is raised to a
     # power is proportional to the quantity's covariance with the log prior.
-    standard, density = (after - after.mean()) / after.std(), _log_prior(fit)
+    standard, density = (after - after.mean()) / after.std(), _log_prior(fit, params)
     shifts = standard.mul(density - density.mean(), axis=0)
-    beyond_noise = (shifts.mean().abs() - 2 * shifts.sem()).clip(0)
-    template = (
-        "The ROI of {subject} is sensitive to the priors: stronger or weaker ones would move it by "
-        "{figure:.1f} standard deviations. Refit with other priors before you rely on it."
-    )
-    yield from findings_by_subject(
-        "prior_sensitivity", beyond_noise.to_dict(), template, _SENSITIVE
-    )
+    for name, figure in (shifts.mean().abs() - 2 * shifts.sem()).clip(0).items():  # beyond noise
+        message = (
+            f"The ROI of {name} is sensitive to the priors: stronger or weaker ones would move it "
+            f"by {figure:.1f} standard deviations. Refit with other priors before you rely on it."
+        )
+        yield graded("prior_sensitivity", name, figure, message, _SENSITIVE)
 
 
 def _conflicts(after: pd.DataFrame, before: pd.DataFrame, prefix: str) -> Findings:
@@ -175,9 +162,8 @@ def _params_with_fixed_priors(fit: Fitted) -> list[Param]:
     return found
 
 
-def _log_prior(fit: Fitted) -> np.ndarray:
-    """`[draw]`: the log prior density of the media's parameters that have fixed priors."""
-    params = _params_with_fixed_priors(fit)
+def _log_prior(fit: Fitted, params: list[Param]) -> np.ndarray:
+    """`[draw]`: the log prior density of these parameters."""
 
     def density(part: slice) -> torch.Tensor:
         zero = torch.zeros(part.stop - part.start, device=fit.model.device, dtype=fit.model.dtype)
@@ -201,7 +187,7 @@ def precision(checked: CheckedFit) -> Findings:
             "certain. Pass quantile= to optimize_budget for a cautious plan, and use "
             "next_experiment to choose a lift test."
         )
-        yield Finding("precision", status_of(figure, _IMPRECISE), errors.idxmax(), figure, message)
+        yield graded("precision", errors.idxmax(), figure, message, _IMPRECISE)
     if own is not None and own["lower"].notna().all():
         kinds = {"": own}
         if fit.model.terms_with("deals") and not fit.model.lagged_terms:
@@ -213,22 +199,15 @@ def precision(checked: CheckedFit) -> Findings:
                 f"The data says little about the {kind}elasticity of {listing(vague)}, so the "
                 f"estimate mostly reflects the priors. Test a {kind}change of price."
             )
-            status = status_of(widths.max(), _VAGUE_ELASTICITY)
-            yield Finding(
-                f"{kind.replace(' ', '_')}prior_share",
-                status,
-                widths.idxmax(),
-                widths.max(),
-                message,
-            )
+            check = "lasting_prior_share" if kind else "prior_share"
+            yield graded(check, widths.idxmax(), widths.max(), message, _VAGUE_ELASTICITY)
     if fit.model.terms_with("regimes"):
         pooled = price_regimes(fit)["from_pool"]
         message = (
             f"{pooled.sum():,} of {len(pooled):,} elasticities rest on fewer than three price "
             "changes, so they mostly reflect the prior and the other series."
         )
-        price = price_column(fit.model)
-        yield Finding("prior_share", status_of(pooled.mean(), 0), price, pooled.mean(), message)
+        yield graded("prior_share", price_column(fit.model), pooled.mean(), message, 0)
 
 
 def baseline(checked: CheckedFit) -> Findings:
@@ -260,26 +239,22 @@ def plausibility(checked: CheckedFit) -> Findings:
     fit, returns, own = checked.fit, checked.roi, checked.elasticities
     if returns is not None:
         means = returns["mean"].dropna()
-        ratios = {name: means[name] / means.drop(name).median() for name in means[means > 0].index}
-        template = (
-            "{subject} returns {figure:.0f} times as much as the other channels, which is rare. "
-            "Check the unit of its spend, and whether its spend rises when demand does."
-        )
-        yield from findings_by_subject(
-            "plausible_roi", ratios if len(means) > 2 else {}, template, _ROI_RATIO
-        )
+        for name in means.index[means > 0] if len(means) > 2 else ():
+            ratio = means[name] / means.drop(name).median()
+            message = (
+                f"{name} returns {ratio:.0f} times as much as the other channels, which is rare. "
+                "Check the unit of its spend, and whether its spend rises when demand does."
+            )
+            yield graded("plausible_roi", name, ratio, message, _ROI_RATIO)
         for name in means.index[means < 0]:
             message = f"{name} seems to lower sales. Check whether it runs when demand is low."
             yield Finding("plausible_roi", "warn", name, means[name], message)
+    # Among many products, a few estimates are positive by chance.
+    many_positive = own is not None and (own["mean"] > 0).mean() > 0.2
     for item, (mean, lower, upper) in own.iterrows() if own is not None else ():
         status: Status = "warn"
         if mean > 0:
-            # Among many products, a few estimates are positive by chance.
-            status = (
-                "fail"
-                if lower > 0 or (own is not None and (own["mean"] > 0).mean() > 0.2)
-                else "warn"
-            )
+            status = "fail" if lower > 0 or many_positive else "warn"
             message = f"Units seem to rise with price for {item}. A control is likely missing."
         elif upper > 0:
             message = f"The data cannot say whether a higher price lowers the sales of {item}."
@@ -291,8 +266,7 @@ def plausibility(checked: CheckedFit) -> Findings:
             )
         yield Finding("price_signs", status, item, mean, message)
     if fit.model.terms_with("dynamics"):
-        table = stability(fit)
-        for group, stable in zip(table["group"], table["stable"], strict=True):
+        for group, _, stable in stability(fit).itertuples(index=False):
             message = (
                 f"Shocks do not die out in {group}. Model the series' changes, not their levels."
             )

@@ -3,11 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.checks.finding import Finding, Findings, findings_by_subject, status_of
+from torchdemand.analysis.checks.finding import (
+    Finding,
+    Findings,
+    graded,
+    status_of,
+)
 from torchdemand.analysis.draws import price_column
+from torchdemand.analysis.extrapolation import numeric_columns
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.data.collinearity import variance_inflation
-from torchdemand.data.scaling import masked_mean
+from torchdemand.data.scaling import masked_mean, rounding_at
 from torchdemand.data.series import log_prices
 from torchdemand.modules import Model
 
@@ -21,8 +27,7 @@ _MOST_COLUMNS = 200
 
 def numeric_inputs(model: Model) -> list[str]:
     """The inputs that are read as numbers, and not as categories."""
-    named = (name for term in model.terms.values() for name in term.columns_with_range(model.panel))
-    return [name for name in dict.fromkeys(named) if name not in model.panel.keys]
+    return [name for name in numeric_columns(model, model.panel) if name not in model.panel.keys]
 
 
 def centred(values: np.ndarray) -> np.ndarray:
@@ -41,10 +46,8 @@ def enough_data(model: Model) -> Findings:
     linear = [
         term.coefficient.shape[-1]
         for term in model.terms.values()
-        if hasattr(term, "pooling")
-        and hasattr(term, "coefficient")
-        and "deals" not in term.capabilities
-        if term.coefficient.penalty is None
+        if hasattr(term, "pooling") and hasattr(term, "coefficient")
+        if "deals" not in term.capabilities and term.coefficient.penalty is None
     ]
     effects = sum(linear) + _PER_CHANNEL * len(all_channels(model)) + bool(price_column(model))
     periods = int(observed.any(0).sum())
@@ -75,10 +78,9 @@ def variation(model: Model) -> Findings:
         yield Finding("variation", "warn" if weak else "pass", name, spread, message)
     if (price := price_column(model)) is not None:
         logs = log_prices(panel, price)
-        sums = (
-            np.bincount(panel.series_item, x.sum(1)) for x in (centred(logs) ** 2, logs == logs)
-        )
-        spreads = np.sqrt(next(sums) / next(sums).clip(1))
+        squares = np.bincount(panel.series_item, (centred(logs) ** 2).sum(1))
+        counts = np.bincount(panel.series_item, (~np.isnan(logs)).sum(1))
+        spreads = np.sqrt(squares / counts.clip(1))
         for item, spread in zip(panel.items, spreads, strict=True):
             status = status_of(-spread, -_STEADY_PRICE, -1e-6 if spreads.max() < 1e-6 else np.inf)
             message = (
@@ -89,10 +91,8 @@ def variation(model: Model) -> Findings:
     media = [column for each in channels.values() for column in each.inputs]
     for name in numeric_inputs(model) if model.knows_series else ():
         values = panel.array(name)
-        if (
-            name not in (price, *media)
-            and not (np.abs(centred(values)) > 1e-12 * np.abs(values)).any()
-        ):
+        varies = (np.abs(centred(values)) > rounding_at(values)).any()
+        if not varies and name not in (price, *media):
             message = f"{name!r} never varies over time, so its effect is unknown. Leave it out."
             yield Finding("variation", "warn", name, 0.0, message)
 
@@ -100,30 +100,25 @@ def variation(model: Model) -> Findings:
 def collinearity(model: Model) -> Findings:
     """Whether a driver moves with other inputs. The figure is its variance inflation factor."""
     panel, price = model.panel, price_column(model)
-    exposures = {each.exposure: name for name, each in all_channels(model).items()}
-    regular = [term.regular for term in model.terms_with("deals").values()]
-    instruments = [
-        name for term in model.terms_with("instruments").values() for name in term.columns
-    ]
-    skipped = {*regular, *instruments, getattr(model, "base_price", None)} - {price}
-    skipped |= {each.frequency for each in all_channels(model).values()}
-    names = [name for name in numeric_inputs(model) if name not in skipped][:_MOST_COLUMNS]
+    channels = all_channels(model).values()
+    exposures = {each.exposure: each.name for each in channels}
+    skipped = {term.regular for term in model.terms_with("deals").values()}
+    skipped |= {name for term in model.terms_with("instruments").values() for name in term.columns}
+    skipped |= {getattr(model, "base_price", None), *(each.frequency for each in channels)}
+    names = [x for x in numeric_inputs(model) if x == price or x not in skipped][:_MOST_COLUMNS]
     if len(names) > 1 and (price or exposures):
         values = [
             log_prices(panel, x) if x == price else _standardised(panel.array(x)) for x in names
         ]
         columns = np.stack([centred(each)[panel.present] for each in values])
-        inflation, nearest = variance_inflation(columns)
-        for name, figure, other in zip(names, inflation, nearest, strict=True):
+        for name, figure, other in zip(names, *variance_inflation(columns), strict=True):
             if name == price or name in exposures:
                 subject = exposures.get(name, name)
                 message = (
                     f"{subject} moves together with {names[other]}, so the data cannot separate "
                     "their effects. Merge them, or vary one without the other."
                 )
-                yield Finding(
-                    "collinearity", status_of(figure, _INFLATION), subject, figure, message
-                )
+                yield graded("collinearity", subject, figure, message, _INFLATION)
     if price is not None and model.terms_with("price_matrix") and len(panel.items) > 1:
         yield from _collinear_prices(model, price)
 
@@ -143,12 +138,10 @@ def _collinear_prices(model: Model, price: str) -> Findings:
     rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-6)
     correlation = pd.DataFrame(np.triu(rows @ rows.T, 1), panel.items, panel.items)
     best = correlation.max(axis=1)
-    figures = {
-        f"{item} and {correlation.loc[item].idxmax()}": 1 / max(1 - value**2, 1e-9)
-        for item, value in best[best > _PRICE_CORRELATION].items()
-    }
-    template = (
-        "The prices of {subject} move together, so the data cannot separate their own and cross "
-        "elasticities. Price them as one line, or change one price without the other."
-    )
-    yield from findings_by_subject("collinearity", figures, template, _INFLATION)
+    for item, value in best[best > _PRICE_CORRELATION].items():
+        pair = f"{item} and {correlation.loc[item].idxmax()}"
+        message = (
+            f"The prices of {pair} move together, so the data cannot separate their own and cross "
+            "elasticities. Price them as one line, or change one price without the other."
+        )
+        yield graded("collinearity", pair, 1 / max(1 - value**2, 1e-9), message, _INFLATION)

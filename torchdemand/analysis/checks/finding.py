@@ -1,6 +1,6 @@
 """The findings of checks, and the table that lists them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple, dataclass, fields, replace
 from typing import Any, Literal
 
@@ -46,14 +46,11 @@ def status_of(figure: float, warn: float, fail: float = np.inf) -> Status:
     return "fail" if figure > fail else "warn" if figure > warn else "pass"
 
 
-def findings_by_subject(
-    check: str, figures: Mapping[Any, float], message: str, warn: float, fail: float = np.inf
-) -> Findings:
-    """A finding for each subject's figure. `message` may use {subject} and {figure}."""
-    for subject, figure in figures.items():
-        status = status_of(figure, warn, fail)
-        text = message.format(subject=subject, figure=figure)
-        yield Finding(check, status, subject, figure, text)
+def graded(
+    check: str, subject: Any, figure: float, message: str, warn: float, fail: float = np.inf
+) -> Finding:
+    """A finding whose status is the `status_of` its figure."""
+    return Finding(check, status_of(figure, warn, fail), subject, figure, message)
 
 
 def run_checks(checks: Iterable[Check], checked: Any) -> list[Finding]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.checks.drivers import centred, numeric_inputs
-from torchdemand.analysis.checks.finding import Finding, Findings, status_of
+from torchdemand.analysis.checks.finding import Finding, Findings, graded, status_of
 from torchdemand.analysis.checks.robust import largest_jump, robust_spread, rolling_median
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.media.channels import all_channels
@@ -24,7 +24,8 @@ _STORE_PRICE, _REGION_SPEND = 2.5, 6.0
 _OUTLIER_DEVIATIONS = 8.0
 _SHIFT, _SHIFT_DEVIATIONS = 1.2, 4.0
 _UNMATCHED = (0.02, 0.3)
-_CAPPED = (0.0, 0.1)
+_MOST_CAPPED = 0.1
+_CONVERT = "If it is in another unit or currency, convert it."
 _LEAST_VALUES = 12
 _LEAST_STORES, _OWN_VARIANCE, _OWN_SLOPE = 3, 0.15, 0.4
 
@@ -40,7 +41,7 @@ def outliers(model: Model) -> Findings:
     panel, price, target = model.panel, price_column(model), model.targets[0]
     if price is not None:
         logs = _logs(panel, price)
-        distance = logs - pd.DataFrame(logs).median(axis=1).to_numpy()[:, None]
+        distance = logs - _medians(logs).to_numpy()[:, None]
         yield _farthest(panel, price, distance, 1, _PRICE_UP)
         yield _farthest(panel, price, distance, -1, _PRICE_DOWN)
     if not getattr(model.likelihood, "signed", False):
@@ -50,7 +51,8 @@ def outliers(model: Model) -> Findings:
         limits = _SALES if all_channels(model) else _UNITS_SOLD
         yield _farthest(panel, target, distance, 1, limits)
         yield _farthest(panel, target, distance, -1, (limits[0], np.inf))
-    for name in _inputs_and_costs(model):
+    costs = [each.cost for each in all_channels(model).values() if each.cost]
+    for name in dict.fromkeys(x for x in [*numeric_inputs(model), *costs] if x != price):
         sizes = pd.DataFrame(np.abs(panel.array(name))).replace(0, np.nan)
         usual = sizes.quantile(0.9, axis=1).where(sizes.count(axis=1) >= _LEAST_VALUES)
         yield _farthest(panel, name, np.log(sizes.div(usual, axis=0).to_numpy()), 1, _INPUT)
@@ -59,30 +61,23 @@ def outliers(model: Model) -> Findings:
 def units(model: Model) -> Findings:
     """A store or a span of time in other units. The figure is the factor by which it differs."""
     panel, price, channels = model.panel, price_column(model), all_channels(model).values()
-    remedy = "If it is in another unit or currency, convert it."
+    target = model.targets[0]
     media = {name for each in channels for name in (each.exposure, each.cost) if name}
-    for name in [model.targets[0], *sorted(media)]:
+    limits = _UNIT_CHANGE if media else (_UNIT_CHANGE[1], np.inf)  # products launch, and sell out
+    for name in [target, *sorted(media)]:
         step, series, period = largest_jump(_logs(panel, name), 6, permanent=True)
+        times = np.exp(abs(step))
         message = (
-            f"{name!r} becomes {np.exp(abs(step)):,.0f} times "
-            f"{'larger' if step > 0 else 'smaller'} {cell_phrase(panel, series, period)}, and "
-            f"stays there. {remedy}"
+            f"{name!r} becomes {times:,.0f} times {'larger' if step > 0 else 'smaller'} "
+            f"{cell_phrase(panel, series, period)}, and stays there. {_CONVERT}"
         )
-        limits = (
-            _UNIT_CHANGE if media else (_UNIT_CHANGE[1], np.inf)
-        )  # a product may launch, or sell out
-        yield Finding(
-            "units", status_of(np.exp(abs(step)), *limits), name, np.exp(abs(step)), message
-        )
+        yield graded("units", name, times, message, *limits)
     if price is not None:
-        level = pd.DataFrame(_logs(panel, price)).median(axis=1)
-        yield _odd_series(panel, price, level, _STORE_PRICE, "is", "other stores'", remedy)
+        yield _odd_series(panel, price, _medians(_logs(panel, price)), _STORE_PRICE, "is", "stores")
     for cost in dict.fromkeys(each.cost for each in channels if each.cost and not each.repeats):
-        spent, sold = (
-            pd.DataFrame(_logs(panel, x)).median(axis=1) for x in (cost, model.targets[0])
-        )
-        about = f"per unit of {model.targets[0]!r} is"
-        yield _odd_series(panel, cost, spent - sold, _REGION_SPEND, about, "other regions'", remedy)
+        level = _medians(_logs(panel, cost)) - _medians(_logs(panel, target))
+        verb = f"per unit of {target!r} is"
+        yield _odd_series(panel, cost, level, _REGION_SPEND, verb, "regions")
 
 
 def level_shift(model: Model) -> Findings:
@@ -97,8 +92,7 @@ def level_shift(model: Model) -> Findings:
         f"{target!r} moves by {np.expm1(step):+.0%} {cell_phrase(panel, series, period)}, and "
         "stays there. If no driver explains that, add a control that is 1 from then on."
     )
-    ratio = float(np.exp(abs(step)))
-    yield Finding("level_shift", status_of(ratio, _SHIFT), target, ratio, message)
+    yield graded("level_shift", target, np.exp(abs(step)), message, _SHIFT)
 
 
 def spend_and_impressions(model: Model) -> Findings:
@@ -114,9 +108,7 @@ def spend_and_impressions(model: Model) -> Findings:
                 f"{share:.0%} of {one!r} falls in rows with no {other!r}, which distorts ROI and "
                 "plans. Fill in what is missing, or date each cost to when the media ran."
             )
-            yield Finding(
-                "spend_and_impressions", status_of(share, *_UNMATCHED), name, share, message
-            )
+            yield graded("spend_and_impressions", name, share, message, *_UNMATCHED)
 
 
 def price_noise(model: Model) -> Findings:
@@ -143,9 +135,8 @@ def price_noise(model: Model) -> Findings:
         "understates elasticities. Use shelf prices, or the chain's median."
     )
     if chain < 0:
-        yield Finding(
-            "price_noise", status_of(-own / chain, -_OWN_SLOPE), price, own / chain, message
-        )
+        ratio = own / chain
+        yield Finding("price_noise", status_of(-ratio, -_OWN_SLOPE), price, ratio, message)
 
 
 def stock_caps(model: Model) -> Findings:
@@ -158,19 +149,16 @@ def stock_caps(model: Model) -> Findings:
     share = capped.sum() / len(panel)
     is_modelled = any(hasattr(term, "sold_out") for term in model.terms.values())
     labels = listing(np.array(panel.series, object)[capped.any(1)])
-    message = (
-        f"{target!r} piles up at its highest value{f' for {labels}' * (panel.shape[0] > 1)}. "
-        + (
-            "Those rows count as sold out. To mark the sold-out rows yourself, pass sold_out=."
-            if is_modelled
-            else "If stock or capacity ran out, effects are understated. Blank those rows, or use "
-            "DemandSystem, which allows for it."
-        )
+    message = f"{target!r} piles up at its highest value{f' for {labels}' * (panel.shape[0] > 1)}. "
+    message += (
+        "Those rows count as sold out. To mark the sold-out rows yourself, pass sold_out=."
+        if is_modelled
+        else "If stock or capacity ran out, effects are understated. Blank those rows, or use "
+        "DemandSystem, which allows for it."
     )
     # Stock runs out during promotions, which are the rows that determine an elasticity.
     harmful = price_column(model) is not None and not is_modelled
-    status = status_of(share, _CAPPED[0], _CAPPED[1] if harmful else np.inf)
-    yield Finding("stock_caps", status, target, share, message)
+    yield graded("stock_caps", target, share, message, 0, _MOST_CAPPED if harmful else np.inf)
 
 
 def labels(model: Model) -> Findings:
@@ -183,22 +171,16 @@ def labels(model: Model) -> Findings:
                 f"In {name!r}, {listing(alike[0] if alike else ())} differ only by spaces or case, "
                 "and are treated as different. If they are the same, give them one spelling."
             )
-            yield Finding("labels", status_of(len(alike), 0), name, len(alike), message)
-
-
-def _inputs_and_costs(model: Model) -> list[str]:
-    """The numeric inputs and the channels' costs, without the price."""
-    costs = [each.cost for each in all_channels(model).values() if each.cost]
-    return [
-        name
-        for name in dict.fromkeys([*numeric_inputs(model), *costs])
-        if name != price_column(model)
-    ]
+            yield graded("labels", name, len(alike), message, 0)
 
 
 def _logs(panel: Panel, name: str) -> np.ndarray:
     values = panel.array(name)
     return np.log(np.where(values > 0, values, np.nan))
+
+
+def _medians(values: np.ndarray) -> pd.Series:
+    return pd.DataFrame(values).median(axis=1)
 
 
 def _farthest(
@@ -214,11 +196,11 @@ def _farthest(
         f"{times:,.0f} times {'above' if side > 0 else 'below'} its usual size, and {count} row(s) "
         "are such outliers. If that is a typo or another unit, such as cents, correct or blank it."
     )
-    return Finding("outliers", status_of(times, *limits), name, times, message)
+    return graded("outliers", name, times, message, *limits)
 
 
 def _odd_series(
-    panel: Panel, name: str, level: pd.Series, limit: float, verb: str, others: str, remedy: str
+    panel: Panel, name: str, level: pd.Series, limit: float, verb: str, others: str
 ) -> Finding:
     """The series whose log level is farthest from its item's median. Of two, it is the higher."""
     usual = level.groupby(panel.series_item).transform(lambda x: x.quantile(0.5, "lower"))
@@ -227,6 +209,6 @@ def _odd_series(
     times = float(np.exp(abs(distance[series])))
     message = (
         f"{name!r} {cell_phrase(panel, series)} {verb} {times:,.1f} times "
-        f"{'above' if distance[series] > 0 else 'below'} {others}. {remedy}"
+        f"{'above' if distance[series] > 0 else 'below'} other {others}'. {_CONVERT}"
     )
-    return Finding("units", status_of(times, limit), name, times, message)
+    return graded("units", name, times, message, limit)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.checks.answers import CheckedFit
-from torchdemand.analysis.checks.finding import Finding, Findings, status_of
+from torchdemand.analysis.checks.finding import Finding, Findings, graded, status_of
 from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
 from torchdemand.analysis.draws import LEVEL
 from torchdemand.analysis.future import periods_per_year
@@ -49,18 +49,17 @@ def holdout(checked: CheckedFit) -> Findings:
         f"{table['wape']['naive']:.0%}. The model's 90% intervals hold {coverage:.0%} of them. "
         "Look for a recent change, or a missing driver."
     )
-    narrow = coverage < _LEAST_COVERAGE
-    status = status_of(ratio, -np.inf if narrow else _WORSE[0], _WORSE[1] if narrow else np.inf)
-    yield Finding("holdout", status, target, ratio, message)
+    limits = (-np.inf, _WORSE[1]) if coverage < _LEAST_COVERAGE else (_WORSE[0], np.inf)
+    yield graded("holdout", target, ratio, message, *limits)
 
 
 def stability(checked: CheckedFit) -> Findings:
     """Refit without either end of the data. The figure is an answer's relative change."""
     fit, whole = checked.fit, _answers(checked)
+    if whole is None:
+        return
     share = fit.panel.row_period / fit.panel.shape[1]
     for end, kept in {"first": share >= _DROPPED, "last": share < 1 - _DROPPED}.items():
-        if whole is None:
-            return
         part = yield from _try_refit(
             "stability", lambda x=kept: _answers(CheckedFit(fit.refit(panel_of_rows(fit.panel, x))))
         )
@@ -114,9 +113,8 @@ def placebo(checked: CheckedFit) -> Findings:
         "lift test."
     )
     certain = found["lower"] / overall > _PLACEBO_SHARE
-    yield Finding(
-        "placebo", "fail" if certain else status_of(figure, _PLACEBO_SHARE), name, figure, message
-    )
+    status = "fail" if certain else status_of(figure, _PLACEBO_SHARE)
+    yield Finding("placebo", status, name, figure, message)
 
 
 def _answers(checked: CheckedFit) -> pd.DataFrame | None:
@@ -126,8 +124,7 @@ def _answers(checked: CheckedFit) -> pd.DataFrame | None:
 
 def _try_refit(check: str, work: Callable[..., Any]) -> Any:
     """Yield a finding if the refit in `work` fails or does not converge, and return its result."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore", DataWarning)
+    with warnings.catch_warnings(record=True, action="ignore", category=DataWarning) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         try:
             result, problem = work(), ""

@@ -4,10 +4,15 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.checks.drivers import centred
-from torchdemand.analysis.checks.finding import Finding, Findings, findings_by_subject, status_of
+from torchdemand.analysis.checks.finding import (
+    Finding,
+    Findings,
+    Status,
+    graded,
+)
 from torchdemand.analysis.checks.records import cell_phrase
 from torchdemand.analysis.checks.robust import largest_jump, robust_spread, rolling_median
-from torchdemand.analysis.draws import Draws, Fitted, price_column
+from torchdemand.analysis.draws import Draws, Fitted, all_draws, price_column
 from torchdemand.analysis.future import periods_per_year
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.core.param import without_latents
@@ -39,12 +44,10 @@ def residual_checks(fit: Fitted) -> Findings:
 def _unexplained(fit: Fitted) -> np.ndarray:
     """`[series, period]`: the target less its drivers, with any moving baseline left in."""
     model, batch = fit.model, fit.model.prepare(fit.panel)
-    flat = {name: x.flatten(0, 1) for name, x in fit.result.draws.items()}
-    draws = Draws(model, {name: x[:: -(-len(x) // _DRAWS)] for name, x in flat.items()})
+    every, shape = all_draws(fit), fit.panel.shape
+    draws = Draws(model, {name: x[:: -(-len(x) // _DRAWS)] for name, x in every.values.items()})
     with without_latents():
-        predictor = draws.map(
-            lambda _: model(batch).reshape(-1, *fit.panel.shape), batch.target.numel()
-        )
+        predictor = draws.map(lambda _: model(batch).reshape(-1, *shape), batch.target.numel())
     target = batch.target.double().cpu().numpy()
     target = target if model.likelihood.additive_errors else np.log(target + 0.5)
     residual = target - predictor.mean(0)
@@ -60,21 +63,19 @@ def _dependence(fit: Fitted, residual: np.ndarray) -> Findings:
     values /= np.sqrt(masked_mean(values**2, ~np.isnan(residual)))[:, None].clip(1e-300)
     remedy = "intervals are too narrow. Use baseline='moving', or add the cause as a control."
     figure = (values[:, 1:] * values[:, :-1]).sum() / (values**2).sum()
-    template = (
-        "The errors in {subject} drift over time (autocorrelation {figure:.2f}). The drivers may "
-        "be taking credit for that drift, and the "
-    ) + remedy
-    yield from findings_by_subject("residual_drift", {target: figure}, template, _AUTOCORRELATION)
+    message = (
+        f"The errors in {target} drift over time (autocorrelation {figure:.2f}). The drivers may "
+        f"be taking credit for that drift, and the {remedy}"
+    )
+    yield graded("residual_drift", target, figure, message, _AUTOCORRELATION)
     sums, counts, squares = (
         pd.DataFrame(x).groupby(panel.series_item).sum().to_numpy()
         for x in (values, 1.0 * ~np.isnan(residual), values**2)
     )
     if (pairs := (counts * (counts - 1)).sum()) > 0:
-        template = "Stores or regions share their errors in {subject} (correlation {figure:.2f}),"
         figure = (sums**2 - squares).sum() / pairs
-        yield from findings_by_subject(
-            "shared_shocks", {target: figure}, f"{template} so {remedy}", _SHARED
-        )
+        message = f"Stores or regions share their errors in {target} (correlation {figure:.2f})"
+        yield graded("shared_shocks", target, figure, f"{message}, so {remedy}", _SHARED)
 
 
 def _outliers_and_jumps(fit: Fitted, residual: np.ndarray) -> Findings:
@@ -90,14 +91,14 @@ def _outliers_and_jumps(fit: Fitted, residual: np.ndarray) -> Findings:
         "likelihood='student_t'."
     )
     if not hasattr(fit.model.likelihood, "freedom"):
-        yield Finding("residual_outliers", status_of(share, _FAR_SHARE), target, share, message)
+        yield graded("residual_outliers", target, share, message, _FAR_SHARE)
     step, series, period = largest_jump(residual / noise, 8, year=periods_per_year(fit))
     message = (
         f"{target!r} jumps {'up' if step > 0 else 'down'} {cell_phrase(panel, series, period)}, by "
         f"{abs(step):.0f} times its noise, and no driver explains it. Add a control that is 1 from "
         "then on."
     )
-    yield Finding("residual_shift", status_of(abs(step), _JUMP), target, abs(step), message)
+    yield graded("residual_shift", target, abs(step), message, _JUMP)
 
 
 def _follows_demand(fit: Fitted, residual: np.ndarray) -> Findings:
@@ -120,9 +121,8 @@ def _follows_demand(fit: Fitted, residual: np.ndarray) -> Findings:
             f"{'upward' if correlation > 0 else 'downward'}. {remedy}"
         )
         follows = abs(correlation) > _LEAST_CORRELATION and abs(score) > _LEAST_Z
-        yield Finding(
-            "follows_demand", "warn" if follows else "pass", name, abs(correlation), message
-        )
+        status: Status = "warn" if follows else "pass"
+        yield Finding("follows_demand", status, name, abs(correlation), message)
 
 
 def _lagged(values: np.ndarray, lag: int) -> np.ndarray:

@@ -9,7 +9,6 @@ from torchdemand.analysis.checks import answers, drivers, records, refits
 from torchdemand.analysis.checks.finding import (
     Check,
     Finding,
-    Findings,
     as_table,
     run_checks,
     worst_of_each_check,
@@ -64,18 +63,13 @@ def check_fit(
     slow = [getattr(refits, name) for name, flag in asked.items() if check_flag(name, flag)]
     checked = answers.CheckedFit(fit)
     found = run_checks([answers.convergence, answers.uncertainty], checked)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the checks of the data report these
+    # The checks of the data report these warnings.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         if fit.method != "prior":
             found += [*run_checks(_ANSWER_CHECKS, checked), *residual_checks(fit)]
         found += run_checks(slow, checked)
-    return as_table(
-        [
-            *worst_of_each_check(found),
-            *_data_findings(fit.model, fit.panel),
-            *run_checks(extra, fit),
-        ]
-    )
+    found = worst_of_each_check(found) + _data_findings(fit.model, fit.panel)
+    return as_table(found + run_checks(extra, fit))
 
 
 def warn_of_wrong_records(model: Model) -> None:
@@ -86,16 +80,11 @@ def warn_of_wrong_records(model: Model) -> None:
 
 
 def _data_findings(model: Model, panel: Panel) -> list[Finding]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    """The checks of the data, and the warnings from building the model that no check repeats."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
         rebuilt = model.rebuilt_on(panel)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        return [*worst_of_each_check(run_checks(_DATA_CHECKS, rebuilt)), *_build_warnings(caught)]
-
-
-def _build_warnings(caught: list[warnings.WarningMessage]) -> Findings:
-    """The warnings from building the model, apart from those that a named check repeats."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        found = worst_of_each_check(run_checks(_DATA_CHECKS, rebuilt))
     ours = (each.message for each in caught if isinstance(each.message, DataWarning))
-    for note in dict.fromkeys(str(each) for each in ours if not each._checked):
-        yield Finding("model_notes", "warn", message=note)
+    notes = dict.fromkeys(str(each) for each in ours if not each._checked)
+    return found + [Finding("model_notes", "warn", message=note) for note in notes]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchdemand.analysis.draws import Draws, Fitted, tails
 from torchdemand.analysis.future import periods_per_year
-from torchdemand.analysis.prediction import predictive
+from torchdemand.analysis.prediction import STATISTICS, predictive
 
 _GRID = (np.arange(50) + 0.5) / 50  # the probabilities over which CRPS is averaged
 
@@ -46,8 +46,7 @@ def _with_crps(keys: pd.DataFrame, actual: np.ndarray, table: np.ndarray) -> pd.
     # CRPS is twice the quantile loss, averaged over all quantiles.
     error = actual - table[4:]
     crps = 2 * (error * (_GRID[:, None] - (error < 0))).mean(0)
-    columns = dict(zip(("mean", "median", "lower", "upper"), table, strict=False))
-    return keys.assign(actual=actual, **columns, crps=crps)
+    return keys.assign(actual=actual, **dict(zip(STATISTICS, table, strict=False)), crps=crps)
 
 
 def scores(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:

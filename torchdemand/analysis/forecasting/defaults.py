@@ -47,9 +47,7 @@ def with_defaults(
     # Media are left out, since scaled spend that is often zero would look like a promotion flag.
     others = [name for name in rules if name not in (price, regular, *media_columns(fit.model))]
     for name in dict.fromkeys([*declared, *promotion_flags(panel, others)]):
-        values = (np.zeros(panel.shape[0]) if name in declared else _lasting_flag(fit, name))[
-            series
-        ]
+        values = np.zeros(len(series)) if name in declared else _lasting_flag(fit, name)[series]
         # A boolean that is read as levels is not matched by 0.
         boolean = panel.column(name).dropna().infer_objects().dtype.kind == "b"
         rows[name] = values.astype(bool) if boolean else values

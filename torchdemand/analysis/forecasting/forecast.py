@@ -106,9 +106,8 @@ def future_rows(
     panel, ongoing, inputs = fit.panel, continuing(fit), plan_inputs(fit)
     plan = None
     if table is not None:
-        plan = Plan(
-            _without_costs(fit, as_frame(table), inputs), panel, periods, inputs, fit.model.targets
-        )
+        table = _without_costs(fit, as_frame(table), inputs)
+        plan = Plan(table, panel, periods, inputs, fit.model.targets)
     revived = np.zeros_like(ongoing) if plan is None else plan.revived(ongoing)
     series = np.flatnonzero(ongoing | revived).repeat(periods)
     rows, rules = with_defaults(fit, typical_rows(fit, periods, revived), series)

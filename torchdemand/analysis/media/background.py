@@ -14,7 +14,7 @@ from torchdemand.analysis.media.channels import all_channels
 from torchdemand.data.calendar_rules import closed_periods
 from torchdemand.data.frames import as_frame
 from torchdemand.data.scaling import masked_mean
-from torchdemand.errors import DataError, listing
+from torchdemand.errors import DataError, check_flag, listing
 
 #: A value for each of some inputs, or a table of them with any of the key columns.
 Controls: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
@@ -22,6 +22,7 @@ Controls: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 def background_rows(fit: Fitted, periods: int, controls: Controls, calendar: bool) -> pd.DataFrame:
     """The next periods with no paid media. Organic channels go on at last year's mean."""
+    calendar = check_flag("calendar", calendar)
     panel, channels = fit.panel, all_channels(fit.model).values()
     decided = [name for each in channels if each.cost for name in each.inputs]
     rows = typical_rows(fit, periods).assign(**dict.fromkeys(decided, 0.0))

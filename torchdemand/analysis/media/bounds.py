@@ -38,9 +38,8 @@ class SpendBounds:
                 self.given[:, members] = [[least], [most]]
             else:
                 self.groups.append((members, np.nan_to_num(least), np.fmin(most, np.inf)))
-        self.seen = np.stack(
-            [np.bincount(window.channel, x) for x in (window.lowest, window.highest)]
-        )
+        ends = window.lowest, window.highest
+        self.seen = np.stack([np.bincount(window.channel, each) for each in ends])
         self.widened = False  # by the last call of `limits`
         self.least = np.nan_to_num(self.given[0])
         self.most = np.where(self.seen[1] > 0, np.fmin(self.given[1], np.inf), 0)

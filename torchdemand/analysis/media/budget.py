@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 import scipy.optimize
-import torch
 from torch import Tensor
 
 from torchdemand.analysis.display import card, gain_sentence, number
@@ -117,9 +116,7 @@ def optimize_budget(
         by_period=check_flag("by_period", by_period) or fit.panel.time in split,
         tail=target is None,
     )
-    search = _BudgetSearch(
-        window, SpendBounds(window, bounds), quantile, in_units=target is not None
-    )
+    search = _BudgetSearch(window, bounds, quantile, in_units=target is not None)
     usual, start = window.usual, None
     if target is not None:
         start = search.least_for(target)
@@ -131,7 +128,7 @@ def optimize_budget(
     table = window.keys.assign(spend=best, current=current, bound=ended)
     if marginal_roi:
         _warn_if_capped(search.bounds, table, marginal_roi)
-    before, after = search.outcomes(current, at_usual_frequency=True), search.outcomes(best)
+    before, after = window.outcomes(current, at_usual_frequency=True), window.outcomes(best)
     rows = window.filled(best)
     if not search.bounds.widened:  # widening has already given a warning
         warn_if_plan_extrapolates(fit, rows[window.inside])
@@ -148,29 +145,22 @@ class _BudgetSearch:
     """Finds the best amounts: for revenue if that is known, or for the target if `in_units`."""
 
     def __init__(
-        self, window: Window, bounds: SpendBounds, quantile: float | None, in_units: bool
+        self, window: Window, bounds: Bounds | None, quantile: float | None, in_units: bool
     ) -> None:
-        self.window, self.bounds, self.quantile, self.in_units = window, bounds, quantile, in_units
-        self.draws = Draws.of(window.fit)
-        value = np.ones(len(window.rows)) if window.value is None else window.value
-        self._measures = self._tensor(np.c_[np.ones_like(value), value])
-        self._without_spend = self.outcomes(0 * window.usual)
-
-    def outcomes(self, spend: np.ndarray, at_usual_frequency: bool = False) -> np.ndarray:
-        """`[draw, 2]`: the target's total, and the revenue from it."""
-        expected = self.window.expected(self._tensor(spend), at_usual_frequency)
-        return self.draws.map(lambda _: expected() @ self._measures, self.window.cells)
+        self.window, self.quantile, self.in_units = window, quantile, in_units
+        self.bounds, self.draws = SpendBounds(window, bounds), Draws.of(window.fit)
+        self._without_spend = window.outcomes(0 * window.usual)
 
     def best(
         self, total: float | None, floor: float, start: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The amounts that earn most, less `floor` per unit spent, and which bounds they meet."""
         window, column = self.window, 0 if self.in_units else 1
-        size, measure = total or window.usual.sum(), self._measures[:, column]
+        size, measure = total or window.usual.sum(), window.measures[:, column]
         limits, current = self.bounds.limits(total, size), window.usual / window.usual.sum()
-        effect = (self.outcomes(current * size) - self._without_spend)[:, column].mean()
+        effect = (window.outcomes(current * size) - self._without_spend)[:, column].mean()
         unit = abs(effect) + floor * size or 1.0
-        without = window.expected(self._tensor(0 * current))
+        without = window.expected(0 * current)
         # A quantile is taken of what the spend adds. For the mean, subtracting changes nothing.
         added = self.quantile is not None and not self.in_units
 
@@ -191,10 +181,11 @@ class _BudgetSearch:
         def surplus(total: float) -> float:
             if total not in solved:
                 near = [x for each, x in solved.items() if abs(each - total) < _NEAR * total]
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", DataWarning)  # the final plan gives its own
+                # The final plan gives its own warnings.
+                with warnings.catch_warnings(action="ignore", category=DataWarning):
                     solved[total] = self.best(total, 0.0, near[-1] if near else None)[0]
-                surpluses[total] = np.sort(self.outcomes(solved[total])[:, 0]) @ weights - target
+                reached = self.window.outcomes(solved[total])[:, 0]
+                surpluses[total] = np.sort(reached) @ weights - target
             return surpluses[total]
 
         least, most = self.bounds.totals()
@@ -208,9 +199,6 @@ class _BudgetSearch:
             )
         scipy.optimize.brentq(surplus, least, most, xtol=1e-9 * most, rtol=_PRECISION)
         return solved[min(total for total, each in surpluses.items() if each >= 0)]
-
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.window.fit.model.device)
 
 
 def _warn_if_capped(bounds: SpendBounds, table: pd.DataFrame, floor: float) -> None:

@@ -47,36 +47,31 @@ def purchases(
     prices = _by_channel("costs", costs, ["recent", "average"], list(channels), periods)
     chosen = _by_channel("frequency", frequency, ["optimal", "current"], reached, 1)
     optimal = [] if frequency == "current" else [name for name in reached if name not in chosen]
-    chosen |= {name: optimal_frequency(fit)["planned"][name] for name in optimal}
-    found = []
+    if optimal:
+        chosen |= optimal_frequency(fit)["planned"][optimal].to_dict()
+    found, quarter = [], max(round(periods_per_year(fit) / 4), 1)
     for name, spent in money(channels.values(), panel).items():
         channel = channels[name]
         impressions = channel.impressions(panel)
         if name in prices:
-            impressions_per_cost = np.ones((len(spent), 1)) / prices[name]
+            rate = np.ones((len(spent), 1)) / prices[name]
         elif costs == "average":
-            impressions_per_cost = _ratio(impressions, spent)[:, None]
+            rate = _ratio(impressions, spent)[:, None]
         else:
-            impressions_per_cost = _recent_rate(
-                impressions, spent, round(periods_per_year(fit) / 4)
-            )[:, None]
-        usual_price = 1 / np.where(impressions_per_cost > 0, impressions_per_cost, np.inf).mean(
-            1, keepdims=True
-        )
-        revalued = spent if costs == "average" else impressions * usual_price
+            rate = _recent_rate(impressions, spent, quarter)[:, None]
+        usual_price = 1 / np.where(rate > 0, rate, np.inf).mean(1, keepdims=True)
         usual_frequency = _usual_frequency(fit, channel)
         most = np.nan_to_num(panel.array(channel.exposure)).max(1)
-        found.append(
-            Purchase(
-                channel,
-                spent,
-                revalued,
-                np.broadcast_to(impressions_per_cost, (len(spent), periods)),
-                usual_frequency,
-                np.full(len(usual_frequency), chosen[name]) if name in chosen else usual_frequency,
-                np.where((most > 0) & (name in optimal), most, np.inf),
-            )
+        purchase = Purchase(
+            channel,
+            spent,
+            revalued=spent if costs == "average" else impressions * usual_price,
+            impressions_per_cost=np.broadcast_to(rate, (len(spent), periods)),
+            usual_frequency=usual_frequency,
+            frequency=np.full(len(spent), chosen.get(name, usual_frequency)),
+            most_reach=np.where((most > 0) & (name in optimal), most, np.inf),
         )
+        found.append(purchase)
     return found
 
 
@@ -109,7 +104,7 @@ def _recent_rate(impressions: np.ndarray, spent: np.ndarray, quarter: int) -> np
     bought = np.flatnonzero(spent.any(0) & impressions.any(0))
     if not len(bought):  # it is never billed in a period in which it runs
         return _ratio(impressions, spent)
-    lately = slice(max(bought[-1] + 1 - max(quarter, 1), 0), bought[-1] + 1)
+    lately = slice(max(bought[-1] + 1 - quarter, 0), bought[-1] + 1)
     own, overall = _ratio(impressions[:, lately], spent[:, lately]), _ratio(impressions, spent)
     # Where a series bought nothing in that quarter, assume that its price moved like the others'.
     drift = impressions[:, lately].sum() / max(overall @ spent[:, lately].sum(1), 1e-300)

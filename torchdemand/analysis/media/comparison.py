@@ -1,11 +1,11 @@
 """Budgets side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
 from torchdemand.analysis.future import planned, warn_if_plan_extrapolates
@@ -58,17 +58,16 @@ def compare_budgets(
         raise TypeError("plans must be a dict of one or more plans by name.")
     periods = _periods(fit, plans, periods)
     assumed = Assumptions(costs, frequency, controls, calendar)
-    window = Window(fit, periods, assumed)
-    bought = [_as_rows(window, periods, assumed, *each) for each in plans.items()]
+    window_for = cache(partial(Window, fit, periods, assumed))
+    window = window_for(by_group=False, by_period=False)
+    bought = [_as_rows(window, window_for, *each) for each in plans.items()]
     for rows, _ in bought:
         warn_if_plan_extrapolates(fit, rows[window.inside])
-    value = np.ones(len(window.rows)) if window.value is None else window.value
 
     def totals(rows: pd.DataFrame) -> np.ndarray:
         future = planned(fit, rows, periods + fit.model.memory)
-        measures = torch.from_numpy(np.c_[np.ones_like(value), value]).to(fit.model.device)
         actual = future.what_if.actual
-        return Draws.of(fit).map(lambda _: future.expected(actual) @ measures, window.cells)
+        return Draws.of(fit).map(lambda _: future.expected(actual) @ window.measures, window.cells)
 
     target, revenue = np.stack([totals(rows) for rows, _ in bought], 1).transpose(2, 0, 1)
     nothing, spend = totals(window.rows), np.array([total for _, total in bought])
@@ -95,15 +94,15 @@ def _periods(fit: Fitted, plans: Mapping[str, Any], given: int | None) -> int:
 
 
 def _as_rows(
-    window: Window, periods: int, assumed: Assumptions, name: str, plan: Any
+    window: Window, window_for: Callable[..., Window], name: str, plan: Any
 ) -> tuple[pd.DataFrame, float]:
-    """A plan as the window's rows, and its total spend."""
+    """A plan as the window's rows, and its total spend. `window_for` gives a finer window."""
     fit = window.fit
     if plan is None:
         return window.filled(window.usual), window.usual.sum()
     if isinstance(plan, BudgetPlan):
         keys, rows = fit.panel.keys, window.filled(0 * window.usual)
-        decided = list(window.inputs(torch.from_numpy(window.usual).to(fit.model.device)))
+        decided = list(window.inputs(window.usual))
         own = rows[keys].merge(plan.rows[[*keys, *decided]], "left")[decided]
         return rows.assign(**own.fillna(rows[decided])), plan.allocation["spend"].sum()
     if not isinstance(plan := with_pandas(plan), pd.DataFrame):
@@ -113,7 +112,7 @@ def _as_rows(
     table = plan.rename(columns={fit.panel.group: "group"})
     check_frame(table, ["channel", "spend"])
     by_group = "group" in table and fit.panel.group is not None
-    window = Window(fit, periods, assumed, by_group=by_group, by_period=fit.panel.time in table)
+    window = window_for(by_group=by_group, by_period=fit.panel.time in table)
     amounts = _amounts(window, name, table)
     return window.filled(amounts), amounts.sum()
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import scipy.interpolate
 import scipy.special
-import torch
 
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.future import NoPlanError, periods_per_year, recent
@@ -72,19 +71,16 @@ def next_experiment(
     noise = noise or _test_noise(window)
     lengths = np.arange(min(max(round(year * _COOL_DOWN), 1), longest), longest + 1)
     errors = noise * np.sqrt(lengths + min(round(year * _COOL_DOWN), fit.model.memory))
+    shares = _TESTED_SHARE * lengths / periods
 
     rows = []
     for channel, usual in enumerate(window.usual):
         designs = []
         for other in (0.0, 2 * usual) if usual else (window.highest[channel] / 2,):
-            shares = _TESTED_SHARE * lengths / periods
-            change = split.curve(channel, other) - split.curve(channel, usual)
+            change = split.curves[channel](other) - split.curves[channel](usual)
             enough = np.r_[(errors <= _WANTED_ERROR * shares * change.std())[:-1], True].argmax()
-            lift, spend, error = (
-                shares[enough] * change,
-                shares[enough] * (other - usual),
-                errors[enough],
-            )
+            share, error = shares[enough], errors[enough]
+            lift, spend = share * change, share * (other - usual)
             designs.append(
                 {
                     "value": split.value_of_measuring(lift, error),
@@ -106,23 +102,17 @@ class _BudgetSplit:
     """The best split of a budget, taking the channels' responses as additive."""
 
     def __init__(self, window: Window, bounds: SpendBounds, total: float) -> None:
-        self._curves = [_curve(window, each, total) for each in range(len(window.channels))]
+        #: By channel, a function for what any spend earns under each draw.
+        self.curves = [_curve(window, each, total) for each in range(len(window.channels))]
         parts, step = bounds.limits(total, total).parts, total / _STEPS
         grid = np.arange(_STEPS + 1)
-        self._earned = np.stack([self.curve(each, grid * step) for each in range(len(parts))], 1)
+        self._earned = np.stack([curve(grid * step) for curve in self.curves], 1)
         least, most = np.array([part[1:] for part in parts]).T[..., None] * _STEPS
         self._penalty = np.where((grid > least - 1) & (grid < most + 1), 0, -np.inf)
         self._best_today = self._best(self._earned.mean(0))
+        short, whole = self._best_today[-2:]
         #: What the budget's last unit earns.
-        self.marginal = (
-            (self._best_today[-1] - self._best_today[-2]) / step
-            if self._best_today[-2] > -np.inf
-            else 0.0
-        )
-
-    def curve(self, channel: int, spend: float | np.ndarray) -> np.ndarray:
-        """`[draw, ...]`: what this much of a channel earns."""
-        return self._curves[channel](spend)
+        self.marginal = (whole - short) / step if short > -np.inf else 0.0
 
     def value_of_measuring(self, lift: np.ndarray, error: float) -> float:
         """How much more the best split earns, on average, if it can follow lift + N(0, error²)."""
@@ -145,17 +135,13 @@ class _BudgetSplit:
 
 def _curve(window: Window, channel: int, total: float) -> scipy.interpolate.PchipInterpolator:
     """A channel's earnings by draw, while the others stay at last year's rate."""
-    usual, draws = window.usual[channel], Draws.of(window.fit)
-    seen = max(2 * usual, window.highest[channel], 1e-6 * total)
+    seen = max(2 * window.usual[channel], window.highest[channel], 1e-6 * total)
     levels = np.linspace(0, seen, _LEVELS)
     if total > 1.01 * seen:
         levels = np.r_[levels, np.geomspace(seen, total, 4)[1:]]
-    earned = []
-    for level in levels:
-        spend = np.where(window.channel == channel, level, window.usual)
-        outcome = window.earned(torch.from_numpy(spend).to(draws.model.device))
-        earned.append(draws.map(lambda _, outcome=outcome: outcome(), window.cells))  # type: ignore[misc]
-    return scipy.interpolate.PchipInterpolator(levels, np.stack(earned, 1) - earned[0][:, None], 1)
+    spends = (np.where(window.channel == channel, level, window.usual) for level in levels)
+    earned = np.stack([window.outcomes(spend)[:, 1] for spend in spends], 1)
+    return scipy.interpolate.PchipInterpolator(levels, earned - earned[:, :1], 1)
 
 
 def _test_noise(window: Window) -> float:

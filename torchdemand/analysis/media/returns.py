@@ -49,8 +49,7 @@ def roi(
         end: the last period whose spend counts. None is the data's last.
         by: "group", or the name of the panel's group column, for a row per region and channel.
     """
-    by_group = is_by_group(fit.panel, by, by_group, "channel")
-    return _returns(fit, 0.0, level, by_group, threshold, _periods_between(fit, start, end))
+    return _returns(fit, 0.0, level, by_group, threshold, start, end, by)
 
 
 def marginal_roi(
@@ -77,18 +76,13 @@ def marginal_roi(
         end: the last period whose spend counts. None is the data's last.
         by: "group", or the name of the panel's group column, for a row per region and channel.
     """
-    by_group = is_by_group(fit.panel, by, by_group, "channel")
-    return _returns(
-        fit, 1 + _MARGINAL_STEP, level, by_group, threshold, _periods_between(fit, start, end)
-    )
+    return _returns(fit, 1 + _MARGINAL_STEP, level, by_group, threshold, start, end, by)
 
 
 def roi_draws(fit: Fitted, draws: Draws) -> pd.DataFrame:
     """A row per draw, and a column per paid channel."""
-    always = _periods_between(fit, None, None)
-    spend = _spend(fit, always).sum()
-    lost = -_effect_of_scaling(fit, draws, 0.0, always)[-1].sum(-1)
-    return pd.DataFrame(lost, columns=spend.index) / spend
+    spend = _spend(fit).sum()
+    return pd.DataFrame(-_change_in_earnings(fit, draws, 0.0), columns=spend.index) / spend
 
 
 def response_curves(
@@ -105,25 +99,15 @@ def response_curves(
             0.2.
         level: the probability that each central interval holds, between 0 and 1.
     """
-    grid = np.array(
-        np.linspace(0, 2, 11) if multipliers is None else list(multipliers), dtype=float
-    )
+    grid = np.linspace(0, 2, 11) if multipliers is None else np.array(list(multipliers), float)
     if not (np.isfinite(grid).all() and len(grid) and grid.min() >= 0):
         raise ValueError("multipliers must be one or more finite numbers, none negative.")
-    always = _periods_between(fit, None, None)
-
-    def earned(multiplier: float) -> np.ndarray:
-        return _effect_of_scaling(fit, Draws.of(fit), multiplier, always)[-1].sum(-1)
-
-    spend, without = _spend(fit, always).sum(), earned(0.0)
-    curves = [
-        interval(earned(m) - without, level).assign(
-            channel=spend.index, multiplier=m, spend=m * spend.to_numpy()
-        )
-        for m in grid
-    ]
-    table = pd.concat(curves).sort_index(kind="stable").reset_index(drop=True)
-    return table[["channel", "multiplier", "spend", "mean", "lower", "upper"]]
+    spend, draws = _spend(fit).sum(), Draws.of(fit)
+    without = _change_in_earnings(fit, draws, 0.0)
+    curves = np.stack([_change_in_earnings(fit, draws, each) - without for each in grid], -1)
+    keys = pd.MultiIndex.from_product([spend.index, grid], names=["channel", "multiplier"])
+    table = keys.to_frame(index=False).assign(spend=np.outer(spend, grid).ravel())
+    return table.join(interval(curves, level))
 
 
 def half_lives(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
@@ -139,9 +123,8 @@ def half_lives(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     terms = fit.model.terms_with("carry_over").values()
 
     def each(part: slice) -> Tensor:
-        return torch.cat(
-            [_half_life(term, fit.model).expand(part.stop - part.start, -1) for term in terms], -1
-        )
+        count = part.stop - part.start
+        return torch.cat([_half_life(term, fit.model).expand(count, -1) for term in terms], -1)
 
     channels = pd.Index([name for term in terms for name in channels_of([term])], name="channel")
     return interval(Draws.of(fit).map(each, 200), level).set_axis(channels)
@@ -211,9 +194,13 @@ def _returns(
     level: float,
     by_group: bool,
     threshold: float | None,
-    during: np.ndarray,
+    start: Any,
+    end: Any,
+    by: Names,
 ) -> pd.DataFrame:
-    """The table of `roi`, for scaling each channel by `multiplier` in the periods `during`."""
+    """The table of `roi`, for scaling each channel by `multiplier` from `start` to `end`."""
+    by_group = is_by_group(fit.panel, by, by_group, "channel")
+    during = _periods_between(fit, start, end)
     spend = _spend(fit, during) * abs(multiplier - 1)
     effects = _effect_of_scaling(fit, Draws.of(fit), multiplier, during) * np.sign(multiplier - 1)
     if not by_group:
@@ -221,10 +208,9 @@ def _returns(
     elif fit.panel.group is None:
         raise ValueError("by_group needs a panel with a group column.")
     else:
-        member = np.eye(len(fit.panel.groups))[fit.panel.series_group]
-        index = pd.MultiIndex.from_product(
-            [fit.panel.groups, spend.columns], names=["group", "channel"]
-        )
+        groups = fit.panel.groups
+        member = np.eye(len(groups))[fit.panel.series_group]
+        index = pd.MultiIndex.from_product([groups, spend.columns], names=["group", "channel"])
         cost = pd.Series((member.T @ spend.to_numpy()).ravel(), index)
         effects = (effects @ member).swapaxes(-1, -2).reshape(*effects.shape[:2], -1)
     units, ratio = effects[[0, -1]] / cost.where(cost > 0).to_numpy()
@@ -232,9 +218,7 @@ def _returns(
     table.insert(0, "spend", cost)
     table.insert(1, "contribution", effects[-1].mean(0))
     if threshold is not None:
-        table["probability"] = pd.Series((ratio > threshold).mean(0), cost.index).where(
-            table["lower"].notna()
-        )
+        table["probability"] = np.where(table["lower"].notna(), (ratio > threshold).mean(0), np.nan)
     if len(effects) > 1:
         table["acquisitions"] = effects[0].mean(0)
     bought = interval(units, level)[["mean", "upper", "lower"]]
@@ -242,7 +226,7 @@ def _returns(
     return table
 
 
-def _spend(fit: Fitted, during: np.ndarray) -> pd.DataFrame:
+def _spend(fit: Fitted, during: np.ndarray | bool = True) -> pd.DataFrame:
     """Total spend by series and channel, over the rows that can be predicted."""
     counted = fit.model.prepare(fit.panel).usable.cpu().numpy() & during
     spend = money(paid_channels(fit).values(), fit.panel)
@@ -250,8 +234,13 @@ def _spend(fit: Fitted, during: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(totals).rename_axis(columns="channel")
 
 
+def _change_in_earnings(fit: Fitted, draws: Draws, multiplier: float) -> np.ndarray:
+    """`[draw, channel]`: the total effect of scaling each channel, in revenue if that is known."""
+    return _effect_of_scaling(fit, draws, multiplier)[-1].sum(-1)
+
+
 def _effect_of_scaling(
-    fit: Fitted, draws: Draws, multiplier: float, during: np.ndarray
+    fit: Fitted, draws: Draws, multiplier: float, during: np.ndarray | bool = True
 ) -> np.ndarray:
     """The change from scaling one channel at a time, as `[measure, draw, channel, series]`.
 

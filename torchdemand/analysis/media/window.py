@@ -9,15 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.future import NoPlanError, planned, recent
 from torchdemand.analysis.media.background import Controls, background_rows
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts, Purchase, purchases
 from torchdemand.analysis.media.channels import paid_channels, target_values
 from torchdemand.data.scaling import masked_mean
-from torchdemand.errors import check_flag, listing
+from torchdemand.errors import listing
 
 ALL_GROUPS = "(all)"
+Amounts = np.ndarray | Tensor
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,9 @@ class _Allocation:
     share: np.ndarray  # [row] this row's share of that amount
     impressions: np.ndarray  # [row] per unit of that amount
 
+    def by_row(self, amounts: np.ndarray) -> np.ndarray:
+        return amounts[self.place] * self.share
+
 
 class Window:
     """The periods that a budget is planned for, and the outcome in them for any spend.
@@ -50,6 +54,7 @@ class Window:
         usual, lowest, highest: each amount at last year's rate, and at the ends of the range seen.
         rows: the plan's periods and, with `tail`, those into which its spend carries over.
         value: `[row]` what a unit of the target earns, or None.
+        measures: `[row, 2]`, weights that sum the target, and its revenue if the value is known.
     """
 
     def __init__(
@@ -68,9 +73,7 @@ class Window:
                 f"A budget cannot be optimised while {listing(model.lagged_terms)} lags the target."
             )
         length = periods + model.memory * tail
-        self.rows = background_rows(
-            fit, length, assumed.controls, check_flag("calendar", assumed.calendar)
-        )
+        self.rows = background_rows(fit, length, assumed.controls, assumed.calendar)
         self.step = fit.panel.timeline.locate(self.rows[fit.panel.time]) - fit.panel.shape[1]
         self.inside = self.step < periods
         if not self.inside.any():
@@ -80,6 +83,8 @@ class Window:
         self.cells = len(self.channels) * self.future.what_if.actual.target.numel()
         values = target_values(fit)
         self.value = None if values is None else masked_mean(values, recent(fit))[self.series]
+        ones = np.ones(len(self.rows))
+        self.measures = self._tensor(np.c_[ones, ones if self.value is None else self.value])
 
         self._allocations, tables = list[_Allocation](), list[pd.DataFrame]()
         for purchase in purchases(fit, periods, assumed.costs, assumed.frequency):
@@ -94,75 +99,56 @@ class Window:
         if not self.usual.any():
             raise NoPlanError("Nothing was spent in the last year, so there is no mix to improve.")
 
-    def inputs(self, spend: Tensor, at_usual_frequency: bool = False) -> dict[str, Tensor]:
+    def inputs(self, spend: Amounts, at_usual_frequency: bool = False) -> dict[str, Tensor]:
         """The paid channels' columns, by row, for these amounts of spend."""
-        columns = {}
-        for allocation in self._allocations:
-            bought, channel = allocation.purchase, allocation.purchase.channel
-            impressions = spend[self._tensor(allocation.place)] * self._tensor(
-                allocation.impressions
-            )
+        columns, tensor = {}, self._tensor
+        for each in self._allocations:
+            bought, channel = each.purchase, each.purchase.channel
+            impressions = tensor(spend)[tensor(each.place)] * tensor(each.impressions)
             columns[channel.exposure] = impressions
             if channel.frequency:
-                times = self._tensor(
-                    (bought.usual_frequency if at_usual_frequency else bought.frequency)[
-                        self.series
-                    ]
-                )
-                if not at_usual_frequency:
-                    times = times.maximum(
-                        impressions / self._tensor(bought.most_reach[self.series])
-                    )
+                if at_usual_frequency:
+                    times = tensor(bought.usual_frequency[self.series])
+                else:
+                    least = impressions / tensor(bought.most_reach[self.series])
+                    times = tensor(bought.frequency[self.series]).maximum(least)
                 columns |= {channel.exposure: impressions / times, channel.frequency: times}
         return columns
 
-    def expected(self, spend: Tensor, at_usual_frequency: bool = False) -> Callable[[], Tensor]:
+    def expected(self, spend: Amounts, at_usual_frequency: bool = False) -> Callable[[], Tensor]:
         """A function for the target under this spend, `[draw, row]`."""
-        batch = self.future.deciding(
-            partial(self.inputs, at_usual_frequency=at_usual_frequency), spend
-        )
-        return lambda: self.future.expected(batch)
+        inputs = partial(self.inputs, at_usual_frequency=at_usual_frequency)
+        return partial(self.future.expected, self.future.deciding(inputs, self._tensor(spend)))
 
-    def earned(self, spend: Tensor, at_usual_frequency: bool = False) -> Callable[[], Tensor]:
-        """A function for the target's total, `[draw]`, as revenue if its value is known."""
+    def outcomes(self, spend: np.ndarray, at_usual_frequency: bool = False) -> np.ndarray:
+        """`[draw, 2]`: the totals of the `measures` under this spend."""
         expected = self.expected(spend, at_usual_frequency)
-        value = 1.0 if self.value is None else self._tensor(self.value)
-        return lambda: (expected() * value).sum(-1)
+        return Draws.of(self.fit).map(lambda _: expected() @ self.measures, self.cells)
 
-    def filled(self, spend: np.ndarray, at_usual_frequency: bool = False) -> pd.DataFrame:
+    def filled(self, spend: np.ndarray) -> pd.DataFrame:
         """The rows with the channels' columns, and their costs, as the data would hold them."""
-        inputs = self.inputs(self._tensor(spend), at_usual_frequency)
         costs: dict[str, np.ndarray] = {}
-        for allocation in self._allocations:
-            channel = allocation.purchase.channel
-            paid = self._as_in_the_data(
-                allocation.purchase, channel.cost, spend[allocation.place] * allocation.share
-            )
-            costs[str(channel.cost)] = costs.get(str(channel.cost), 0) + paid
-        rows = self.rows.assign(**{name: x.cpu().numpy() for name, x in inputs.items()})
+        for each in self._allocations:
+            name = str(each.purchase.channel.cost)
+            paid = self._as_in_the_data(each.purchase, name, each.by_row(spend))
+            costs[name] = costs.get(name, 0) + paid
+        rows = self.rows.assign(**{name: x.cpu().numpy() for name, x in self.inputs(spend).items()})
         return rows.assign(**{name: x for name, x in costs.items() if name not in rows})
 
     def shares(self) -> np.ndarray:
         """`[channel, series]`: each series' share of a channel, when a channel is one amount."""
         count = self.fit.panel.shape[0]
-        return np.stack(
-            [np.bincount(self.series, allocation.share, count) for allocation in self._allocations]
-        )
+        return np.stack([np.bincount(self.series, each.share, count) for each in self._allocations])
 
     def schedule(self, **amounts: np.ndarray) -> pd.DataFrame:
         """A table by channel, group and period, with a column for each vector of amounts."""
         panel = self.fit.panel
         keys = self.rows[list(filter(None, [panel.group, panel.time]))]
         keys = keys.rename(columns={panel.group: "group"})
-        parts = [
-            keys.assign(
-                **{name: x[allocation.place] * allocation.share for name, x in amounts.items()}
-            )
-            .loc[self.inside]
-            .groupby(list(keys), sort=False)
-            .sum()
-            for allocation in self._allocations
-        ]
+        parts = []
+        for each in self._allocations:
+            rows = keys.assign(**{name: each.by_row(x) for name, x in amounts.items()})
+            parts.append(rows[self.inside].groupby(list(keys), sort=False).sum())
         return pd.concat(parts, keys=self.channels, names=["channel"]).reset_index()
 
     def _allocate(self, purchase: Purchase, first: int) -> tuple[_Allocation, pd.DataFrame]:
@@ -212,12 +198,10 @@ class Window:
         year = within @ recent(self.fit) > 0
         return least, np.maximum(revalued.max(1), masked_mean(spent, year))
 
-    def _as_in_the_data(
-        self, purchase: Purchase, column: str | None, by_row: np.ndarray
-    ) -> np.ndarray:
+    def _as_in_the_data(self, purchase: Purchase, column: str, by_row: np.ndarray) -> np.ndarray:
         """The values by row, or their national total on each row if the data records it so."""
-        repeats = purchase.channel.repeats.get(str(column))
+        repeats = purchase.channel.repeats.get(column)
         return by_row if repeats is None else repeats.joined(by_row, self.series, self.step)
 
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.fit.model.device)
+    def _tensor(self, values: Amounts) -> Tensor:
+        return torch.as_tensor(values, device=self.fit.model.device)

@@ -64,13 +64,9 @@ def store_differences(
     if reason := why_untestable(fit):
         raise DataError(reason)
     tested = _tested_effects(fit, impulse, response)
-    found = contrasts(
-        TrainingSeries.of(fit),
-        torch.from_numpy(tested.index.to_numpy(copy=True)),
-        level,
-        replicates,
-        check_count("seed", seed, 0),
-    )
+    seed = check_count("seed", seed, 0)
+    positions = torch.from_numpy(tested.index.to_numpy(copy=True))
+    found = contrasts(TrainingSeries.of(fit), positions, level, replicates, seed)
     groups = pd.Index(fit.panel.groups)
     first, second = np.triu_indices(len(groups), 1)
     keys = pd.DataFrame({"group": groups[first], "other": groups[second]})
@@ -78,15 +74,14 @@ def store_differences(
     # Many small differences show in the mean square, and a few large ones in the largest ratio.
     scores = np.maximum(_standardised(found.squares), _standardised(found.largest))
     adjusted = _step_down(scores)
+    differs = adjusted <= alpha
     pairs = keys.assign(
         distance=np.sqrt(found.squares[:, 0]),
         p_value=(scores >= scores[:, :1]).mean(1),
         adjusted_p_value=adjusted,
-        differs=adjusted <= alpha,
+        differs=differs,
     )
-    clusters = pd.DataFrame(
-        {"group": groups, "cluster": _clusters(scores[:, 0], adjusted <= alpha)}
-    )
+    clusters = pd.DataFrame({"group": groups, "cluster": _clusters(scores[:, 0], differs)})
     return StoreDifferences(pairs, _by_effect(keys, tested, found, alpha), clusters)
 
 

@@ -12,14 +12,9 @@ from torchdemand.errors import check_count, choose
 
 def _long_table(values: np.ndarray, **axes: object) -> pd.DataFrame:
     """A row per element of `values`, with a column of labels for each axis."""
-    keys = pd.MultiIndex.from_product([range(len(labels)) for labels in axes.values()]).codes  # type: ignore[arg-type]
-    return pd.DataFrame(
-        {
-            name: pd.Index(labels)[codes]
-            for (name, labels), codes in zip(axes.items(), keys, strict=True)
-        }
-        | {"mean": values.ravel()}
-    )
+    positions = np.indices(values.shape).reshape(len(axes), -1)
+    keys = {name: pd.Index(axes[name])[at] for name, at in zip(axes, positions, strict=True)}
+    return pd.DataFrame(keys).assign(mean=values.ravel())
 
 
 def _companion(fit: Fitted) -> np.ndarray:
@@ -43,18 +38,12 @@ def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     term = term_of(fit, "dynamics")[1]
     names, groups = term.vector.variables, fit.panel.groups
     mean = _companion(fit)[:, : len(names)]
-    spread = fit.result.details.get("sd")
-    sd = (
-        np.full_like(mean, np.nan)
-        if spread is None
-        else term.coefficient.in_units(spread.to(term.free)).cpu().numpy()
-    )
-    mean, sd = (
-        x.reshape(len(groups), len(names), term.lags, -1).swapaxes(1, 2) for x in (mean, sd)
-    )
-    table = _long_table(
-        mean, group=groups, lag=range(1, term.lags + 1), response=names, impulse=names
-    )
+    sd = np.full_like(mean, np.nan)
+    if (spread := fit.result.details.get("sd")) is not None:
+        sd = term.coefficient.in_units(spread.to(term.free)).cpu().numpy()
+    shape, lags = (len(groups), len(names), term.lags, -1), range(1, term.lags + 1)
+    mean, sd = (x.reshape(shape).swapaxes(1, 2) for x in (mean, sd))
+    table = _long_table(mean, group=groups, lag=lags, response=names, impulse=names)
     lower, upper = mean.ravel() + scipy.special.ndtri(tails(level))[:, None] * sd.ravel()
     return table.assign(
         sd=sd.ravel(),
@@ -103,9 +92,8 @@ def networks(
         paths = impulse_responses(fit, periods, cumulative=True)
         table = paths[paths["step"] == periods].assign(lag=periods, lower=np.nan, upper=np.nan)
     table = _nonzero(between_columns(fit, table, impulse, response))
-    return table[table["source"] != table["target"]][
-        ["group", "lag", "source", "target", "mean", "lower", "upper"]
-    ].reset_index(drop=True)
+    columns = ["group", "lag", "source", "target", "mean", "lower", "upper"]
+    return table.loc[table["source"] != table["target"], columns].reset_index(drop=True)
 
 
 def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL) -> pd.DataFrame:
@@ -125,9 +113,8 @@ def similarity(fit: Fitted, impulse: str, response: str, *, level: float = LEVEL
     effect = table.groupby(["lag", "response", "impulse"]).ngroup().to_numpy()
     has = np.zeros((len(groups), effect.max(initial=0) + 1))
     has[groups.get_indexer(table["group"]), effect] = 1
-    return pd.DataFrame(has @ has.T, groups, groups).div(
-        pd.Series(has.sum(1), groups).where(has.any(1)), axis=0
-    )
+    counts = np.where(has.any(1), has.sum(1), np.nan)
+    return pd.DataFrame(has @ has.T / counts[:, None], groups, groups)
 
 
 def impulse_responses(fit: Fitted, periods: int = 12, *, cumulative: bool = False) -> pd.DataFrame:
@@ -143,17 +130,10 @@ def impulse_responses(fit: Fitted, periods: int = 12, *, cumulative: bool = Fals
     companion = _companion(fit)
     names = term_of(fit, "dynamics")[1].vector.variables
     steps = range(check_count("periods", periods) + 1)
-    paths = np.stack(
-        [np.linalg.matrix_power(companion, step)[:, : len(names), : len(names)] for step in steps],
-        1,
-    )
-    return _long_table(
-        paths.cumsum(1) if cumulative else paths,
-        group=fit.panel.groups,
-        step=steps,
-        response=names,
-        impulse=names,
-    )
+    own = slice(len(names))
+    paths = np.stack([np.linalg.matrix_power(companion, step)[:, own, own] for step in steps], 1)
+    paths = paths.cumsum(1) if cumulative else paths
+    return _long_table(paths, group=fit.panel.groups, step=steps, response=names, impulse=names)
 
 
 def stability(fit: Fitted) -> pd.DataFrame:
@@ -182,12 +162,11 @@ def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
     term = term_of(fit, "dynamics")[1]
     batch = fit.model.prepare(fit.panel)
     lags = check_count("lags", max(10, term.lags + 1) if lags is None else lags, term.lags + 1)
-    residuals = Draws.of(fit).map(
-        lambda _: term.vector.to_grid(
-            torch.where(batch.observed, batch.target - fit.model(batch), 0)
-        ),
-        1,
-    )[0]
+
+    def errors(_: slice) -> torch.Tensor:
+        return term.vector.to_grid(torch.where(batch.observed, batch.target - fit.model(batch), 0))
+
+    residuals = Draws.of(fit).map(errors, 1)[0]
     used = term.vector.to_grid(batch.observed).all(-1).cpu().numpy()
     size = residuals.shape[-1]
     count = used.sum(-1)
@@ -196,18 +175,9 @@ def portmanteau(fit: Fitted, lags: int | None = None) -> pd.DataFrame:
     for lag in range(1, lags + 1):
         product = residuals[:, lag:].swapaxes(1, 2) @ residuals[:, :-lag]
         pairs = (used[:, lag:] & used[:, :-lag]).sum(-1)
-        statistic += (
-            count**2
-            / np.maximum(pairs, 1)
-            * np.einsum("gji,gjk,gkl,gli->g", product, inverse, product, inverse, optimize=True)
-        )
+        trace = np.einsum("gji,gjk,gkl,gli->g", product, inverse, product, inverse, optimize=True)
+        statistic += count**2 / np.maximum(pairs, 1) * trace
     freedom = lags * size**2 - np.count_nonzero(_companion(fit)[:, :size], (1, 2))
     statistic[count <= size + lags] = np.nan
-    return pd.DataFrame(
-        {
-            "group": fit.panel.groups,
-            "statistic": statistic,
-            "freedom": freedom,
-            "p_value": scipy.stats.chi2.sf(statistic, freedom),
-        }
-    )
+    table = pd.DataFrame({"group": fit.panel.groups, "statistic": statistic, "freedom": freedom})
+    return table.assign(p_value=scipy.stats.chi2.sf(statistic, freedom))

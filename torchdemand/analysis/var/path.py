@@ -107,10 +107,8 @@ def _default_strengths(fit: Fitted, chosen: float) -> list[float]:
     precision = torch.from_numpy(Draws.of(fit).map(lambda _: term.vector.precision(), 1)[0])
     slope = Within(regression).gradient(precision)(regression.pooled()) * term.free.cpu()
     grid = fusing_strength(slope, term.pair_weights) * _RATIOS
-    return [
-        0.0,
-        *(float(f"{each:.2g}") for each in grid if not 0.8 * chosen < each < 1.25 * chosen),
-    ]
+    apart = (each for each in grid if not 0.8 * chosen < each < 1.25 * chosen)
+    return [0.0, *(float(f"{each:.2g}") for each in apart)]
 
 
 def _without_last(panel: Panel, periods: int) -> Panel:
