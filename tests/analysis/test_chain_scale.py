@@ -47,10 +47,10 @@ def test_a_forecast_drops_only_history_that_it_does_not_need(
     weeks = [rows.assign(week=rows["week"] + pd.Timedelta(weeks=each)) for each in (1, 2, 3)]
     frame = pd.concat(weeks, ignore_index=True).assign(price=lambda x: 0.8 * x["price"])
     whole, memory = fit.predict(frame), fit.model.memory - understated
-    monkeypatch.setattr(prediction, "_WORTH_SPARING", 0)
+    monkeypatch.setattr(prediction, "_LEAST_SAVING", 0)
     monkeypatch.setattr(type(fit.model), "memory", memory)
     panel = prediction.with_history(fit.model, fit.panel, frame)
-    assert prediction._shortened(Draws.of(fit), panel, len(frame)).shape[1] == periods
+    assert prediction._trim_history(Draws.of(fit), panel, len(frame)).shape[1] == periods
     pd.testing.assert_frame_equal(fit.predict(frame), whole, rtol=1e-10)
 
 

@@ -134,30 +134,41 @@ def _store_intercepts(fit: Fitted, prior: Draws | None) -> Tables:
 
 
 def _tree_levels(fit: Fitted, prior: Draws | None) -> Tables:
+    """The mean cross elasticities at each level of the tree, and their spread within a parent."""
+    tables: Tables = {}
+    levels = cross_means(fit, prior)
+    for depth, (means, spread) in enumerate(levels.values(), 1):
+        name = f"price.cross.mean{depth}"
+        tables[name] = means.set_axis([f"{name}[{a}, {b}]" for a, b in means], axis=1)
+        if depth < len(levels):
+            tables |= _tables({}, {f"price.cross.scale{depth + 1}": spread})
+    return tables
+
+
+def cross_means(
+    fit: Fitted, prior: Draws | None = None
+) -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
     """Average the cross elasticities up the product tree, if their prior has no such means itself.
 
-    Each level, broadest first, has a mean for each pair of groups. A level's scale is the root mean
-    square distance of its means from those of the level above.
+    For each level, broadest first, it gives draws of the mean for each pair of groups, and draws of
+    the root mean square distance of the level below from those means.
     """
     panel, system = fit.panel, _term(fit, "price")
     if "price.cross.rivalry" not in fit.result.draws or (tree := system.cross.prior.tree) is None:
         return {}
     values = (prior or all_draws(fit)).values["price.cross"].cpu().numpy()
-    mask, tables = system.cross.mask.cpu().numpy(), dict[str, pd.DataFrame]()
+    mask, found = system.cross.mask.cpu().numpy(), []
     # A product for each row and column, by which to look up its group at the level above.
     columns = np.arange(len(panel.items))
     rows = panel.series_item if system.by_group else columns
-    for depth, (names, group) in reversed(list(enumerate(tree.groups(panel.items), 1))):
+    for names, group in reversed(tree.groups(panel.items)):
         left, right = (np.eye(len(names), dtype=values.dtype)[group[x]] for x in (rows, columns))
         counts = left.T @ mask @ right
         means = left.T @ (values * mask) @ right / counts.clip(1)
         gaps = (values - means[:, group[rows, None], group[columns]])[:, mask]
         values, mask = means, counts > 0
         rows = columns = np.unique(group, return_index=True)[1]
-        name = f"price.cross.mean{depth}"
-        pairs = [f"{name}[{names[a]}, {names[b]}]" for a, b in np.argwhere(mask)]
-        level = {name: pd.DataFrame(values[:, mask], columns=pairs, dtype=float)}
-        if depth < len(tree.levels):
-            level |= _tables({}, {f"price.cross.scale{depth + 1}": np.sqrt((gaps**2).mean(1))})
-        tables = level | tables
-    return tables
+        pairs = pd.MultiIndex.from_product([names, names], names=["group", "price_of"])
+        table = pd.DataFrame(values[:, mask], columns=pairs[mask.ravel()], dtype=float)
+        found.append((table, np.sqrt((gaps**2).mean(1))))
+    return dict(zip(tree.levels, reversed(found), strict=True))

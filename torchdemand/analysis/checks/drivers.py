@@ -3,12 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.checks.finding import (
-    Finding,
-    Findings,
-    graded,
-    status_of,
-)
+from torchdemand.analysis.checks.finding import Finding, Findings, graded, status_of
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.extrapolation import numeric_columns
 from torchdemand.analysis.media.channels import all_channels

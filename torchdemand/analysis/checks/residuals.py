@@ -4,12 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.checks.drivers import centred
-from torchdemand.analysis.checks.finding import (
-    Finding,
-    Findings,
-    Status,
-    graded,
-)
+from torchdemand.analysis.checks.finding import Finding, Findings, Status, graded
 from torchdemand.analysis.checks.records import cell_phrase
 from torchdemand.analysis.checks.robust import largest_jump, robust_spread, rolling_median
 from torchdemand.analysis.draws import Draws, Fitted, all_draws, price_column
