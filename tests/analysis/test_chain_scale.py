@@ -31,7 +31,7 @@ def test_whitening_in_pieces_changes_nothing(fit, monkeypatch):
         with torch.no_grad():
             rotated = equations.Equations(model, model.prepare(fit.panel), "price").rotated
         rows = torch.cat([rotated.prices, rotated.columns], -1)
-        return rows.mT @ rows, rotated.rest
+        return rows.mT @ rows, rotated.outside_gram
 
     whole = gram()
     monkeypatch.setattr(covariance, "_NUMBERS", 1)
