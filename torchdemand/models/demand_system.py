@@ -151,10 +151,9 @@ class DemandSystem(Model):
         )
         pooling: Pooling = "none" if by_group else "item"
         shelf = moving and bool(off_shelf(panel).any())
+        by_item = store_baseline and not by_group
         parts: dict[str, Term] = {
-            "intercept": _intercept(panel, units, tree)
-            if store_baseline and not by_group
-            else Intercept(),
+            "intercept": _intercept(panel, units, tree) if by_item else Intercept(),
             "price": PriceSystem(
                 price, prior=prior, own_prior=own_prior, by_group=by_group, shelf=shelf
             ),
@@ -169,8 +168,9 @@ class DemandSystem(Model):
                 seasonality, period=period, pooling=pooling, prior=Ridge()
             )
         if holidays is not None:
+            pooled = HierarchicalRidge(scale=HalfCauchy(0.1), top=Normal(0.0, 0.2))
             parts["holidays"] = Holidays(
-                holidays, week_labels=week_labels, pooling=pooling, prior=_pooled_prior(0.1)
+                holidays, week_labels=week_labels, pooling=pooling, prior=pooled
             )
         regular_column = None if regular_price == "infer" else regular_price
         # A few periods cannot tell a regular price from a deal.
@@ -231,7 +231,3 @@ def _intercept(panel: Panel, units: str, tree: ProductTree | None) -> Intercept:
     level = np.log(values[values > 0]).mean() if (values > 0).any() else 0.0
     prior = HierarchicalRidge(tree, top=Normal(level, 2.0), root=True)
     return Intercept(prior=prior, pooling="item")
-
-
-def _pooled_prior(size: float) -> Prior:
-    return HierarchicalRidge(scale=HalfCauchy(size), top=Normal(0.0, 2 * size))

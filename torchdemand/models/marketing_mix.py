@@ -149,11 +149,8 @@ class MarketingMix(Model):
         categories = column_list("categorical", categorical)
         dated_events = events if isinstance(events, Mapping) else {}
         event_columns = [] if isinstance(events, Mapping) else column_list("events", events)
-        drivers = list(
-            dict.fromkeys(
-                [*column_list("controls", controls), *categories, *event_columns, *levers]
-            )
-        )
+        named = [*column_list("controls", controls), *categories, *event_columns, *levers]
+        drivers = list(dict.fromkeys(named))
         if both := set(channels) & {*drivers, *dated_events}:
             raise DataError(
                 f"Columns {listing(sorted(both))} are both media and controls. Pick one."

@@ -7,7 +7,6 @@ import pandas as pd
 from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
 from torchdemand.data.frames import accepts_column_numbers
-from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_flag, choose
 from torchdemand.models.parts import likelihood_for, sampler_for, with_user_terms
@@ -85,11 +84,7 @@ class ThresholdPricing(Model):
             "season": CyclicSeason(period, shrink=shrink),
         }
         if controls or categorical:
-            parts["controls"] = Controls(
-                column_list("controls", controls),
-                categorical=column_list("categorical", categorical),
-                pooling=pooling,
-            )
+            parts["controls"] = Controls(controls, categorical=categorical, pooling=pooling)
         if moving and "baseline" not in (terms or {}):
             parts["baseline"] = Drift()
         errors = likelihood_for(likelihood, units, log=True, by_size=False, mask_zeros=True)

@@ -42,9 +42,18 @@ class LayerMix(nn.Module):
     def gather(self, apply: Callable[[Any, list[int]], Tensor]) -> Tensor:
         """Join each layer's `[..., channel, n]` result, in channel order."""
         results = [apply(*pair) for pair in zip(self.children(), self.members, strict=True)]
-        batch = np.broadcast_shapes(*(result.shape[:-2] for result in results))
-        joined = torch.cat([result.expand(*batch, -1, -1) for result in results], -2)
-        return joined.index_select(-2, self.order)
+        return in_channel_order(results, self.order, -2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """`[..., channel, n]` through each channel's own saturation."""
+        return self.gather(lambda layer, members: layer(x[..., members, :]))
+
+
+def in_channel_order(parts: list[Tensor], order: Tensor, axis: int) -> Tensor:
+    """Join values for groups of channels. `order` is each channel's position among them all."""
+    batch = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
+    joined = torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
+    return joined.index_select(axis, order)
 
 
 def layers_for(
@@ -69,9 +78,8 @@ def layers_for(
     layers = []
     for chosen, members in groups.items():
         layer = chosen if isinstance(chosen, base) else choose(what, chosen, named)()
-        layers.append(
-            (_for_channels(layer, [channels[i] for i in members], unit[members]), members)
-        )
+        names = [channels[index] for index in members]
+        layers.append((_for_channels(layer, names, unit[members]), members))
     return layers[0][0] if len(layers) == 1 else LayerMix(layers)
 
 

@@ -86,7 +86,7 @@ class Predictor(Component):
         return self._scratch.keep("batch", (panel, self.device, self.dtype), prepared)
 
     def __call__(self, panel: Panel | Batch, *arguments: Any, **options: Any) -> Tensor:
-        if not (self.terms_with("process") and self._has_own_forward()):
+        if not (self.terms_with("process") and overrides(self, Predictor, "forward")):
             return super().__call__(panel, *arguments, **options)
         # The likelihood adds a moving baseline to whatever `forward` gives, so predictions do too.
         ((name, baseline),) = self.terms_with("process").items()
@@ -173,9 +173,6 @@ class Predictor(Component):
         """
         return {name: term for name, term in self.terms.items() if capability in term.capabilities}
 
-    def _has_own_forward(self) -> bool:
-        return overrides(self, Predictor, "forward")
-
     def _carries_errors(self) -> bool:
         """Whether a lagged target passes errors on by `propagate` alone, as simulations need."""
         return (
@@ -192,7 +189,7 @@ class Predictor(Component):
             batch: from `prepare`.
         """
         ((own, baseline),) = self.terms_with("process").items()
-        if self._has_own_forward():
+        if overrides(self, Predictor, "forward"):
             with without_latents():
                 return self(batch) - baseline(batch.terms[own])
         parts = (term(batch.terms[name]) for name, term in self.terms.items() if name != own)

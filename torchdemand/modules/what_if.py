@@ -86,17 +86,15 @@ class WhatIf:
         Such a term is prepared once more for each element of x.
 
         Args:
-            inputs_of: pass_of `x` into the `inputs` of `batch`.
+            inputs_of: turns `x` into the `inputs` of `batch`.
             x: the numbers being chosen, such as each channel's budget.
         """
         if not (x.requires_grad and torch.is_grad_enabled()):
             return self._prepared(inputs_of(x.detach()))
         columns = frozenset(inputs := inputs_of(x))
-        changed = (
-            self.model.terms_reading(columns)
-            if predicts_from_terms(self.model)
-            else self.model.terms
-        )
+        changed = self.model.terms
+        if predicts_from_terms(self.model):
+            changed = self.model.terms_reading(columns)
 
         def tensors(point: Tensor) -> Data:
             data = self._prepared(inputs_of(point)).terms

@@ -163,7 +163,7 @@ class Events(LinearTerm):
         return dict(zip(self.times, self.weighted(data).unbind(-3), strict=True))
 
     def _flags(self, panel: Panel) -> np.ndarray:
-        timeline, labels = panel.timeline, self.week_labels or "first"
+        timeline, labels = panel.timeline, self.week_labels
         flags = [periods_holding(timeline, days, labels, name) for name, days in self.times.items()]
         return np.stack(flags).astype(float)
 

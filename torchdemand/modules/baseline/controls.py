@@ -1,7 +1,7 @@
 """The intercept, and numeric and categorical controls."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdemand.core.component import constant
 from torchdemand.core.prior import Prior
+from torchdemand.data.arguments import Names
 from torchdemand.data.labels import Label, column_list, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
@@ -84,10 +85,10 @@ class Controls(LinearTerm):
 
     def __init__(
         self,
-        columns: Iterable[str],
+        columns: Names,
         *,
-        categorical: Iterable[str] = (),
-        events: Iterable[str] = (),
+        categorical: Names = (),
+        events: Names = (),
         signs: Signs | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "partial",

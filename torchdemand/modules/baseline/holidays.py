@@ -87,7 +87,7 @@ class Holidays(LinearTerm):
         self.declare(panel, target, _labels(self.effects), size=size, axis=_AXIS, shrink=True)
 
     def prepare(self, panel: Panel) -> Data:
-        timeline, labels = panel.timeline, self.week_labels or "first"
+        timeline, labels = panel.timeline, self.week_labels
         if timeline.labels[-1].year > _LAST_YEAR:
             warn(f"Column {panel.time!r} runs past {_LAST_YEAR}, after which no holiday is known.")
         shares = [

@@ -10,17 +10,11 @@ from torch import Tensor
 from torchdemand.core.jit.compiled import enabled, falling_back
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.overrides import overrides
-from torchdemand.core.param import SERIES, Latent, Param, params_of
+from torchdemand.core.param import SERIES, Latent, Param
 from torchdemand.core.runtime import FIRST_ORDER
 from torchdemand.core.state_space import batched
 from torchdemand.core.state_space.compiled import PanelDensity
-from torchdemand.core.state_space.process import (
-    LEVEL,
-    PERSISTENCE,
-    SHARP,
-    WEEKS,
-    Grid,
-)
+from torchdemand.core.state_space.process import LEVEL, PERSISTENCE, SHARP, WEEKS, Grid
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError
 from torchdemand.modules.baseline.growth import Growth
@@ -38,13 +32,10 @@ _FLOOR = 1e-9  # of the white noise, for a yearly variance that must be inverted
 _NUGGET = 0.002  # the white noise of a sampled path, which keeps its density proper
 
 
-class Scales(torch.nn.Module):
+def _scales(medians: dict[str, float]) -> torch.nn.ModuleDict:
     """The standard deviations of the parts of one copy of the process."""
-
-    def __init__(self, medians: dict[str, float]) -> None:
-        super().__init__()
-        for name, median in medians.items():
-            self.add_module(name, Param(prior=LogNormal(math.log(median), _SPREAD), signs=1))
+    priors = {name: LogNormal(math.log(median), _SPREAD) for name, median in medians.items()}
+    return torch.nn.ModuleDict({name: Param(prior=each, signs=1) for name, each in priors.items()})
 
 
 class MovingBaseline(PathTerm):
@@ -65,30 +56,23 @@ class MovingBaseline(PathTerm):
 
     capabilities = ("baseline", "season", "process")
     series_axes: ClassVar = {"cluster": 0, "size": -2}
-    cluster: Tensor
     _batch_settings: Tensor | None = None  # set by `select_series`
 
     def __init__(self, *, yearly: bool = True, period: float | None = None) -> None:
         super().__init__(yearly=yearly, period=period)
 
     def attach(self, likelihood: Likelihood) -> None:
-        self._likelihood = (likelihood,)
+        super().attach(likelihood)
         self.samples_path = overrides(likelihood, Gaussian, "distribution", "log_density", "spread")
         self.calibrated = self.samples_path  # the path's prior comes through `log_calibration`
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         (likelihood,) = self._likelihood
-        self._lay_out(panel)
-        self.register_buffer(
-            "cluster", torch.from_numpy(panel.series_item.copy()), persistent=False
-        )
-        medians = {
-            k: x for k, x in _SCALES.items() if self.seasons > 1 or k in ("level", "passing")
-        }
-        self.own = Scales(medians)
-        self.shares = len(panel.series) > len(panel.items)
+        self._lay_out(panel, panel.series_item)
+        medians = _SCALES if self.seasons > 1 else {k: _SCALES[k] for k in ("level", "passing")}
+        self.own = _scales(medians)
         if self.shares:
-            self.shared = Scales(medians | {"shock": _SHOCK})
+            self.shared = _scales(medians | {"shock": _SHOCK})
         # From week to week. Near one, the passing part could not be told from the level.
         self.persistence = Param(prior=Beta(10.0, 6.0), bounds=(0, 1))
 
@@ -117,24 +101,13 @@ class MovingBaseline(PathTerm):
         self._batch_settings = torch.cat([scales, noise[..., series]], -1)
 
     def noise_size(self, data: Data) -> Tensor | None:
-        """What the likelihood's errors are multiplied by.
-
-        Args:
-            data: the tensors from `prepare`.
-        """
         return data["size"] if isinstance(self._likelihood[0], Gaussian) else None
 
     def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """The log density by cell. With the path integrated out, each has an equal share.
-
-        Args:
-            data: the tensors from `prepare`.
-            rest: the sum of the other terms, `[..., series, period]`.
-            target: from the likelihood's `prepare`, and zero where it is not observed.
-            observed: `[series, period]`, true where the target counts.
-        """
         if self.samples_path:
-            path = self.latent()[..., self._training_positions(data)]
+            if len(data["position"]) > self.timeline.length:
+                raise DataError("A sampled baseline needs the periods that the model was built on.")
+            path = self.latent()[..., data["position"].clamp(0, self.timeline.length - 1)]
             return self.cell_densities(data, rest + data["size"] * path, target, observed)
         density = self.log_density(data, (target - rest) / data["size"], observed)
         share = density[..., None, None] / observed.sum() - HALF_LOG_2PI - data["size"].log()
@@ -210,7 +183,7 @@ class MovingBaseline(PathTerm):
         own[SHARP] = own[SHARP] + _FLOOR
         shared = [0 * phi] * PERSISTENCE
         if self.shares:
-            shared = [self.shared.get_submodule("shock")() ** 2, *self._variances(self.shared)]
+            shared = [self.shared["shock"]() ** 2, *self._variances(self.shared)]
         each = torch.broadcast_tensors(*own, phi, *shared, phi)
         return torch.cat([torch.stack(each, -1), noise.expand(*each[0].shape, -1)], -1)
 
@@ -275,9 +248,9 @@ class MovingBaseline(PathTerm):
             noise = _NUGGET * noise / noise.log().mean(-1, keepdim=True).exp()
         return noise.expand(*noise.shape[:-1], len(self.cluster))
 
-    def _variances(self, scales: Scales) -> list[Tensor]:
+    def _variances(self, scales: torch.nn.ModuleDict) -> list[Tensor]:
         """The settings from `LEVEL` to `TREND`."""
-        squares = {name: param() ** 2 for name, param in params_of(scales).items()}
+        squares = {name: param() ** 2 for name, param in scales.items()}
         zero = 0 * squares["level"]
         yearly = (squares.get(name, zero) for name in ("smooth", "sharp"))
         level = squares["level"] / self.per_year
@@ -293,8 +266,3 @@ class MovingBaseline(PathTerm):
 
         data, observed = self._scratch.keep("everywhere", device, everywhere)
         return data, self.latent(), observed
-
-    def _training_positions(self, data: Data) -> Tensor:
-        if len(data["position"]) > self.timeline.length:
-            raise DataError("A sampled baseline needs the periods that the model was built on.")
-        return data["position"].clamp(0, self.timeline.length - 1)

@@ -20,6 +20,8 @@ _MOST_SEASONS = 52
 class PathTerm(Term):
     """A random process that engines integrate out, and that is drawn to a year past the data."""
 
+    cluster: Tensor  # [series] which series share a copy of the process
+
     def __init__(self, *, yearly: bool, period: float | None) -> None:
         super().__init__()
         if period is not None and not period > 2:
@@ -27,13 +29,37 @@ class PathTerm(Term):
         self.yearly, self.period = check_flag("yearly", yearly), period
         self._scratch = Scratch()
 
+    def attach(self, likelihood: Likelihood) -> None:
+        self._likelihood: tuple[Any] = (likelihood,)  # in a tuple, or it would become a submodule
+
+    def noise_size(self, data: Data) -> Tensor | None:
+        """What the likelihood's errors are multiplied by, if anything.
+
+        Args:
+            data: the tensors from `prepare`.
+        """
+        return None
+
+    def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
+        """The log density by cell. With the path integrated out, only the total is a density.
+
+        Args:
+            data: the tensors from `prepare`.
+            rest: the sum of the other terms, `[..., series, period]`.
+            target: from the likelihood's `prepare`, and zero where it is not observed.
+            observed: `[series, period]`, true where the target counts.
+        """
+        raise NotImplementedError
+
     def select_series(
         self, whole: Self, series: Tensor, likelihood: Likelihood, cache: dict[str, Any]
     ) -> None:
-        self._likelihood: tuple[Any] = (likelihood,)
+        self._likelihood = (likelihood,)
         self._scratch = cache.setdefault("scratch", Scratch())
 
-    def _lay_out(self, panel: Panel) -> None:
+    def _lay_out(self, panel: Panel, cluster: np.ndarray) -> None:
+        self.register_buffer("cluster", torch.from_numpy(cluster.copy()), persistent=False)
+        self.shares = len(cluster) > int(cluster.max()) + 1
         self.timeline, self.per_year = panel.timeline, panel.timeline.periods_per_year
         self.cycle = self.period or self.per_year
         seasonal = self.yearly and self.cycle > 2

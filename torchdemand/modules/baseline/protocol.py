@@ -112,12 +112,9 @@ def whitened_baselines(model: Predictor) -> dict[str, WhitenedBaseline]:
 
 def overrides_form(baseline: StateSpaceBaseline | WhitenedBaseline, *hooks: str) -> bool:
     """Whether a subclass has changed any of these hooks, which the form's engine would not call."""
-    first = next(k for k in reversed(type(baseline).__mro__) if _has_methods_of_a_form(k))
+    kinds = reversed(type(baseline).__mro__)
+    first = next(kind for kind in kinds if hasattr(kind, "grid") or hasattr(kind, "covariance"))
     return overrides(baseline, first, *hooks)
-
-
-def _has_methods_of_a_form(kind: type) -> bool:
-    return hasattr(kind, "grid") or hasattr(kind, "covariance")
 
 
 def _baselines(model: Predictor, form: type) -> dict[str, Any]:

@@ -60,7 +60,8 @@ def resolve_week_labels(
 ) -> WeekLabels:
     """Whether the labels are first or last days. It warns if a guess moves any of the `days`."""
     timeline = panel.timeline
-    if not _spans_days(timeline):
+    spans_days = timeline.fiscal or (timeline.unit == "day" and timeline.step > 1)
+    if not spans_days:
         return "first"
     if known := given or labels_named(panel.time):
         return known
@@ -84,11 +85,7 @@ def resolve_week_labels(
 
 
 def periods_holding(
-    timeline: Timeline, times: np.ndarray, labels: WeekLabels, name: str
+    timeline: Timeline, times: np.ndarray, labels: WeekLabels | None, name: str
 ) -> np.ndarray:
     """`[period]`: true where the period holds one of the `times`, which errors call `name`."""
     return np.isin(np.arange(timeline.length), timeline.containing(times, name, labels == "last"))
-
-
-def _spans_days(timeline: Timeline) -> bool:
-    return bool(timeline.fiscal) or (timeline.unit == "day" and timeline.step > 1)

@@ -307,9 +307,6 @@ class Gaussian(Likelihood):
         return self.to_units(mean + 0.5 * spread**2 if self.log else mean)
 
     def _values(self, panel: Panel) -> np.ndarray:
-        values = (
-            log_target(panel, self.target, self.mask_zeros)
-            if self.log
-            else panel.numbers(self.target)
-        )
-        return panel.spread(values, np.nan)
+        if self.log:
+            return panel.spread(log_target(panel, self.target, self.mask_zeros), np.nan)
+        return panel.array(self.target)

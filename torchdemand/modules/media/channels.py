@@ -6,8 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
@@ -71,13 +69,6 @@ def saturation_layers(term: Any) -> list[Any]:
     return layers + ([term.frequency.curve] if hasattr(term, "frequency") else [])
 
 
-def in_channel_order(term: Any, parts: list[Tensor], axis: int) -> Tensor:
-    """Join values for the channels without and with a frequency, along the channel axis."""
-    batch = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
-    joined = torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
-    return joined.index_select(axis, term.grouped.argsort())
-
-
 def declared_channels(
     media: Iterable[str],
     spend: SpendColumns,
@@ -128,8 +119,13 @@ def resolved_channels(
     """The channels, updated from the data for empty cost columns and repeated national totals."""
     resolved = {name: _with_known_cost(each, panel) for name, each in channels.items()}
     for name, channel in resolved.items():
-        _check_values(channel, panel)
         columns = dict.fromkeys(filter(None, [channel.exposure, channel.cost]))
+        for column in columns:
+            if not checked_amounts(panel, column).any():
+                raise DataError(
+                    f"Column {column!r} is always zero, so it has no effect to measure. Leave it "
+                    "out."
+                )
         found = {column: Repeats.find(panel, column, size) for column in columns}
         repeats = {column: each for column, each in found.items() if each is not None}
         declared = name in (national or ())
@@ -179,14 +175,6 @@ def _with_known_cost(channel: Channel, panel: Panel) -> Channel:
         "a contribution, but no ROI and no budget."
     )
     return replace(channel, cost=None)
-
-
-def _check_values(channel: Channel, panel: Panel) -> None:
-    for name in filter(None, [channel.exposure, channel.cost]):
-        if not checked_amounts(panel, name).any():
-            raise DataError(
-                f"Column {name!r} is always zero, so it has no effect to measure. Leave it out."
-            )
 
 
 def _check_reaches_regions(channel: Channel, panel: Panel) -> None:

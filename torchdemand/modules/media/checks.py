@@ -9,7 +9,6 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.data.collinearity import collinear
 from torchdemand.errors import listing, warn
-from torchdemand.modules.media.saturation import saturated
 
 _NEAR_ZERO = 0.2  # of typical spend
 _CUT_OFF = 0.05  # of the adstock's weight
@@ -23,7 +22,7 @@ def check_weights(weights: Tensor) -> None:
 @torch.no_grad()
 def check_curves(layer: Any, channels: int) -> None:
     points = constant([1e-200, 1e-100, 1.0]).expand(channels, -1)
-    least, small, usual = saturated(layer, points).abs().unbind(-1)
+    least, small, usual = layer(points).abs().unbind(-1)
     if ((least > 0.01 * usual) & (least > 0.99 * small)).any():
         raise ValueError("A saturation curve must be zero at zero spend. Subtract its value there.")
 

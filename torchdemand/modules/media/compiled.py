@@ -5,7 +5,7 @@ weights of the patterns by which its effect changes over time.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,28 +47,13 @@ class GeneralChannels(NamedTuple):
 
 
 @no_allocation
-def _plain(
-    inputs: SimpleChannels,
-    c: int,
-    row: np.ndarray,
-    scratch: np.ndarray,
-    kept: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    respond(inputs.spend, c, row, scratch, kept, out)
+def _plain(inputs: SimpleChannels, *arguments: Any) -> None:
+    respond(inputs.spend, *arguments)
 
 
 @no_allocation
-def _plain_backward(
-    inputs: SimpleChannels,
-    c: int,
-    row: np.ndarray,
-    kept: np.ndarray,
-    d_out: np.ndarray,
-    scratch: np.ndarray,
-    d_row: np.ndarray,
-) -> None:
-    respond_backward(inputs.spend, c, row, kept, d_out, scratch, d_row)
+def _plain_backward(inputs: SimpleChannels, *arguments: Any) -> None:
+    respond_backward(inputs.spend, *arguments)
 
 
 @no_allocation

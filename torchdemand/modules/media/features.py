@@ -8,9 +8,8 @@ from torch.nn.functional import pad
 
 from torchdemand.core.jit.compiled import enabled
 from torchdemand.core.runtime import FIRST_ORDER
-from torchdemand.modules.media.channels import in_channel_order
+from torchdemand.modules.layer import in_channel_order
 from torchdemand.modules.media.response import Response
-from torchdemand.modules.media.saturation import saturated
 from torchdemand.modules.media.tracing import curve_kind, shape_and_scale
 from torchdemand.modules.term import Data
 
@@ -23,7 +22,7 @@ def media_features(term: Any, data: Data, may_compile: bool) -> Tensor:
         of_media, of_reach = weights[..., term.grouped, :].tensor_split([count], -2)
         parts = [_responses(term, data["media"], of_media, may_compile)] if count else []
         parts += [_adstocked(term, data["reach"] * term.frequency(data["frequency"]), of_reach)]
-        features = in_channel_order(term, parts, -3)
+        features = in_channel_order(parts, term.grouped.argsort(), -3)
     else:
         features = _responses(term, data["media"], weights, may_compile)
     if not hasattr(term, "effectiveness"):
@@ -39,7 +38,7 @@ def _responses(term: Any, media: Tensor, weights: Tensor, may_compile: bool) -> 
     """The features of the channels that have no frequency."""
     cells, kind = media.shape[-2:], curve_kind(term.saturation)
     if not term.adstock_first:
-        effects = saturated(term.saturation, media.flatten(-2)).unflatten(-1, cells)
+        effects = term.saturation(media.flatten(-2)).unflatten(-1, cells)
         return _adstocked(term, effects, weights)
     if may_compile and enabled() and media.is_cpu and kind is not None and FIRST_ORDER.get():
         curve = shape_and_scale(term.saturation)
@@ -49,7 +48,7 @@ def _responses(term: Any, media: Tensor, weights: Tensor, may_compile: bool) -> 
     by_channel = weights.reshape(-1, *weights.shape[-2:]).transpose(0, 1)
     lagged = torch.stack(_at_each_lag(media, term.lags), 1).flatten(-2)  # [channel, lag, cell]
     adstock = torch.bmm(by_channel, lagged).transpose(0, 1).reshape(*weights.shape[:-1], -1)
-    return saturated(term.saturation, adstock).unflatten(-1, cells)
+    return term.saturation(adstock).unflatten(-1, cells)
 
 
 def _adstocked(term: Any, effects: Tensor, weights: Tensor) -> Tensor:

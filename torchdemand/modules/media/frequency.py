@@ -17,7 +17,6 @@ from torchdemand.modules.media.saturation import (
     HillSaturation,
     Saturation,
     WeibullSaturation,
-    saturated,
 )
 from torchdemand.priors import LogNormal
 
@@ -60,7 +59,7 @@ class Frequency(nn.Module):
 
     def forward(self, scaled: Tensor) -> Tensor:
         """The curves at the frequencies from `prepare`, `[..., channel, series, period]`."""
-        return saturated(self.curve, scaled.flatten(-2)).unflatten(-1, scaled.shape[-2:])
+        return self.curve(scaled.flatten(-2)).unflatten(-1, scaled.shape[-2:])
 
 
 def _checked(channel: Channel, panel: Panel) -> np.ndarray:

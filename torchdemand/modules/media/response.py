@@ -87,14 +87,9 @@ class Response(torch.autograd.Function):
         arguments = ctx.spend, ctx.settings, ctx.slopes, d_out, d_settings, d_padded
         run_in_threads(_backward, channels, 2 * d_out.size, *arguments)
         d_settings, lags = d_settings.reshape(ctx.shapes[0]), d_settings.shape[-1] - 2
-        return (
-            torch.from_numpy(_unpadded(d_padded, series, lags)) if wanted else None,
-            *map(
-                torch.from_numpy, (d_settings[..., :-2], d_settings[..., -2], d_settings[..., -1])
-            ),
-            None,
-            None,
-        )
+        d_media = torch.from_numpy(_unpadded(d_padded, series, lags)) if wanted else None
+        d_row = torch.from_numpy(d_settings)
+        return d_media, d_row[..., :-2], d_row[..., -2], d_row[..., -1], None, None
 
 
 def _unpadded(padded: np.ndarray, series: int, lags: int) -> np.ndarray:

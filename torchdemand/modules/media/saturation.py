@@ -105,13 +105,6 @@ class NoSaturation(Saturation):
         return x
 
 
-def saturated(layer: Any, x: Tensor) -> Tensor:
-    """`[..., channel, n]` through a layer, or through a mix of them."""
-    if isinstance(layer, LayerMix):
-        return layer.gather(lambda each, members: each(x[..., members, :]))
-    return layer(x)
-
-
 def is_linear(layer: Any, channels: int) -> list[bool]:
     """For each channel, whether it has no curve."""
     if not isinstance(layer, LayerMix):

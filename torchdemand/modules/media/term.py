@@ -181,11 +181,8 @@ class Media(LinearTerm):
         self.calibrated = hasattr(self, "calibration") or bool(self.pooled)
 
     def columns_to_keep(self) -> list[str]:
-        others = [
-            *(each.cost for each in self._declared.values()),
-            self._population,
-            self.unit_value,
-        ]
+        costs = (each.cost for each in self._declared.values())
+        others = [*costs, self._population, self.unit_value]
         return list(dict.fromkeys([*self.columns, *(x for x in others if isinstance(x, str))]))
 
     def prepare(self, panel: Panel) -> Data:

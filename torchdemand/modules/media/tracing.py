@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchdemand.core.jit.compiled import as_array
 from torchdemand.core.overrides import overrides
-from torchdemand.modules.media.channels import in_channel_order, saturation_layers
+from torchdemand.modules.layer import in_channel_order
+from torchdemand.modules.media.channels import saturation_layers
 from torchdemand.modules.media.compiled import GeneralChannels, SimpleChannels
 from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, PaddedMedia, side_by_side
 from torchdemand.modules.media.saturation import (
@@ -37,15 +38,11 @@ def traced_media(
     term: Any, data: Data, slots: Callable[[Tensor], np.ndarray]
 ) -> tuple[SimpleChannels | GeneralChannels, np.ndarray]:
     """The term's data, and where a tape holds each channel's settings, `[channel, setting]`."""
-    layers = saturation_layers(term)
-    curves = [shape_and_scale(layer) for layer in layers]
-    shape, scale = (
-        in_channel_order(term, [x[..., None] for x in each], -2)
-        for each in zip(*curves, strict=True)
-    )
-    settings = side_by_side(
-        slots(term.weights(term.lag)), slots(shape[..., 0]), slots(scale[..., 0])
-    )[0]
+    layers, order = saturation_layers(term), term.grouped.argsort()
+    curves = zip(*map(shape_and_scale, layers), strict=True)
+    shape, scale = (in_channel_order([x[..., None] for x in each], order, -2) for each in curves)
+    weights = term.weights(term.lag)
+    settings = side_by_side(slots(weights), slots(shape[..., 0]), slots(scale[..., 0]))[0]
 
     names, changing = list(term.channel_specs), getattr(term, "effectiveness", None)
     varies = np.isin(names, changing.channels if changing else [])
@@ -55,16 +52,15 @@ def traced_media(
         settings = np.hstack([settings, slots(changing.weights())[0, rows]])
 
     def padded(by_spend: Tensor, key: str) -> PaddedMedia:
-        cells = in_channel_order(term, [by_spend, data.get(key, by_spend[:0])], -3)
+        cells = in_channel_order([by_spend, data.get(key, by_spend[:0])], order, -3)
         return PaddedMedia.of(cells, term.lags, curve_kind(layers[0]) or 0, term.normalize)
 
     by_reach = np.array([each.frequency is not None for each in term.channel_specs.values()])
+    spend = padded(data["media"], "frequency")
     if not (changing or by_reach.any()):
-        return SimpleChannels(padded(data["media"], "frequency")), settings
+        return SimpleChannels(spend), settings
     kinds = np.where(by_reach, curve_kind(layers[-1]) or 0, -1).astype(np.int64)
     reach = np.zeros((0, 0))
     if by_reach.any():
         reach = padded(torch.zeros_like(data["media"]), "reach").padded
-    return GeneralChannels(
-        padded(data["media"], "frequency"), reach, kinds, varies, patterns
-    ), settings
+    return GeneralChannels(spend, reach, kinds, varies, patterns), settings

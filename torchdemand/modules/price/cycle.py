@@ -67,10 +67,8 @@ class CyclicSeason(Term):
     def prepare(self, panel: Panel) -> Data:
         timeline = panel.timeline
         if timeline.unit == "number":
-            season = (
-                np.floor((timeline.ticks - 1) * self.seasons / (self.period or _WEEKS) + 1e-9)
-                % self.seasons
-            )
+            position = (timeline.ticks - 1) * self.seasons / (self.period or _WEEKS)
+            season = np.floor(position + 1e-9) % self.seasons
         elif timeline.unit == "month":
             season = timeline.ticks % 12
         else:
@@ -80,9 +78,8 @@ class CyclicSeason(Term):
     def angles(self) -> Tensor:
         """Each season's place on the circle."""
         like = self.peak.start
-        return torch.arange(1, self.seasons + 1, dtype=like.dtype, device=like.device) * (
-            2 * math.pi / self.seasons
-        )
+        seasons = torch.arange(1, self.seasons + 1, dtype=like.dtype, device=like.device)
+        return seasons * (2 * math.pi / self.seasons)
 
     def cosine(self) -> Tensor:
         """The cycle at unit amplitude, `[..., series, season]`."""

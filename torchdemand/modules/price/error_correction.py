@@ -52,14 +52,8 @@ class ErrorCorrection(LinearTerm):
         self.register_buffer("centre", constant([level, mean_log_prices(panel, self.price)]))
         self.register_buffer("variance", constant(variance)[:, None])
         scale = np.stack([target.unit, np.ones_like(target.unit)], 1)
-        self.declare(
-            panel,
-            target,
-            ["persistence", "lagged price"],
-            size=np.array([1.0, 5.0]),
-            scale=scale,
-            axis="lag",
-        )
+        labels = ["persistence", "lagged price"]
+        self.declare(panel, target, labels, size=np.array([1.0, 5.0]), scale=scale, axis="lag")
 
     def prepare(self, panel: Panel) -> Data:
         y = np.pad(self._target(panel)[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)

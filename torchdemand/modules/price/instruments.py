@@ -1,7 +1,6 @@
 """A control function, for prices that react to demand which the table does not show."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,11 +20,6 @@ _SMOOTHING = 13  # periods; the moving baseline would explain anything slower
 _LAGS = 4  # of the errors' autocorrelation that the standard errors allow for
 _REACTION = 5.0  # the prior's standard deviation of the residual's coefficient
 _LARGEST_REACTION = 100.0
-
-
-class Regression(NamedTuple):
-    coefficients: np.ndarray
-    covariance: np.ndarray
 
 
 class ControlFunction(LinearTerm):
@@ -88,15 +82,13 @@ class ControlFunction(LinearTerm):
         features, strengths = np.zeros((1 + count, *panel.shape)), []
         for item in range(len(panel.items)):
             own = panel.series_item == item
-            first = _regress(detrended[1, own], detrended[2:, own])
-            slopes, spread = first.coefficients[:count], first.covariance[:count, :count]
+            first, covariance = _regress(detrended[1, own], detrended[2:, own])
+            slopes, spread = first[:count], covariance[:count, :count]
             strengths.append(slopes @ np.linalg.pinv(spread) @ slopes / count)
             residual = detrended[1, own] - np.tensordot(slopes, detrended[2 : 2 + count, own], 1)
-            second = _regress(
-                detrended[0, own],
-                np.stack([residual, detrended[1, own], *detrended[2 + count :, own]]),
-            )
-            reaction = np.sqrt(second.coefficients[0] ** 2 + second.covariance[0, 0])
+            regressors = np.stack([residual, detrended[1, own], *detrended[2 + count :, own]])
+            second, covariance = _regress(detrended[0, own], regressors)
+            reaction = np.sqrt(second[0] ** 2 + covariance[0, 0])
             variances, directions = np.linalg.eigh(spread)
             errors = min(reaction, _LARGEST_REACTION) * (directions * variances.clip(0) ** 0.5).T
             features[0, own] = centred[0, own] - np.tensordot(slopes, centred[1:, own], 1)
@@ -157,12 +149,12 @@ def _detrended(values: np.ndarray) -> np.ndarray:
     return np.where(complete & (np.abs(detrended) > 1e-9 * np.abs(values)), detrended, 0)
 
 
-def _regress(target: np.ndarray, columns: np.ndarray) -> Regression:
-    """Least squares, with a Driscoll-Kraay covariance for errors correlated by store and time."""
+def _regress(target: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Least-squares coefficients, and their Driscoll-Kraay covariance for correlated errors."""
     flat = columns.reshape(len(columns), -1)
     inverse = np.linalg.pinv(flat @ flat.T, hermitian=True)
     coefficients = inverse @ flat @ target.ravel()
     scores = (columns * (target - np.tensordot(coefficients, columns, 1))).sum(1)
     lag = np.abs(np.subtract.outer(*[np.arange(target.shape[1])] * 2))
     middle = scores @ (1 - lag / (_LAGS + 1)).clip(0) @ scores.T
-    return Regression(coefficients, inverse @ middle @ inverse)
+    return coefficients, inverse @ middle @ inverse

@@ -78,10 +78,8 @@ class AbsentRivals(LinearTerm):
         self._units = likelihood.target
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        self.shelf, self.rivals = (
-            OffShelfPeriods(panel),
-            RivalAverage(panel, self._units, *self._sized_by),
-        )
+        self.shelf = OffShelfPeriods(panel)
+        self.rivals = RivalAverage(panel, self._units, *self._sized_by)
         self.declare(panel, target, [None], size=1.0)
 
     def columns_to_keep(self) -> list[str]:

@@ -67,10 +67,8 @@ class SmoothTransition(LinearTerm):
         pooling: Pooling = "partial",
     ) -> None:
         super().__init__([price], prior=prior, pooling=pooling)
-        if (
-            not (isinstance(sharpness, Prior) or 0 < sharpness < math.inf)
-            or not 0 < largest_threshold < math.inf
-        ):
+        is_valid = isinstance(sharpness, Prior) or 0 < sharpness < math.inf
+        if not (is_valid and 0 < largest_threshold < math.inf):
             raise ValueError("sharpness and largest_threshold must be positive.")
         self.price, self.traits, self.largest_threshold = price, traits, largest_threshold
         self.memory = choose("reference", reference, {"previous": 1, "mean": 0})
@@ -133,8 +131,5 @@ class SmoothTransition(LinearTerm):
 
         rise, cut = self.threshold()[..., None].unbind(-2)
         small, increase, decrease = self.by_series().unbind(-3)
-        return (
-            small
-            + (increase - small) * rate(change - rise)
-            + (decrease - small) * rate(-change - cut)
-        )
+        up, down = rate(change - rise), rate(-change - cut)
+        return small + (increase - small) * up + (decrease - small) * down

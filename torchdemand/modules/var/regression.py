@@ -29,14 +29,11 @@ class Regression:
 
     @classmethod
     def of(cls, x: Tensor, y: Tensor, others: Tensor, rows: Tensor) -> "Regression":
-        both, others = (
-            torch.where(rows[..., None], each, 0) for each in (torch.cat([x, y], -1), others)
-        )
+        both = torch.where(rows[..., None], torch.cat([x, y], -1), 0)
+        others = torch.where(rows[..., None], others, 0)
         partialled = torch.linalg.pinv(others, rtol=1e-9) @ both
-        left = both - others @ partialled
-        return cls(
-            left[..., : x.shape[-1]], left[..., x.shape[-1] :], rows.sum(-1).to(x), partialled
-        )
+        x, y = (both - others @ partialled).tensor_split([x.shape[-1]], -1)
+        return cls(x, y, rows.sum(-1).to(x), partialled)
 
     @cached_property
     def gram(self) -> Tensor:
@@ -57,9 +54,8 @@ class Regression:
     def ridge(self, size: float) -> Tensor:
         """The ridge estimate of B, at a penalty of `size` per observation."""
         eye = torch.eye(self.gram.shape[-1], dtype=self.x.dtype, device=self.x.device)
-        return torch.linalg.solve(
-            self.gram + size * self.count[:, None, None] * eye, self.cross.mT
-        ).mT
+        penalized = self.gram + size * self.count[:, None, None] * eye
+        return torch.linalg.solve(penalized, self.cross.mT).mT
 
     def pooled(self) -> Tensor:
         """Least squares with one B for all groups, `[group, variable, regressor]`."""
@@ -82,8 +78,6 @@ class Regression:
         """One over the ridge estimate's size, or over its root mean square in each of `groups`."""
         squares = self.ridge(size) ** 2
         if groups is not None:
-            squares = (
-                torch.zeros_like(squares).index_add(-1, groups, squares)[..., groups]
-                / groups.bincount()[groups]
-            )
+            sums = torch.zeros_like(squares).index_add(-1, groups, squares)
+            squares = sums[..., groups] / groups.bincount()[groups]
         return squares.sqrt().clamp_min(_LEAST_PILOT).reciprocal()

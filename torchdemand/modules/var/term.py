@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdemand.core.component import constant
 from torchdemand.core.param import Param
@@ -107,18 +108,15 @@ class Autoregression(Term):
         spread = (others - self.centre).square().nanmean((0, 1)).sqrt().nan_to_num(1)
         self.register_buffer("spread", spread.where(spread > 0, 1))
         self.register_buffer("mean", values.nanmean(1, keepdim=True))
-        self.lags = self.memory = self.lags or self._best_order(panel)
-        rows = self._rows(panel, self.lags)
+        self.lags = self.memory = self.lags or _best_order(values, others)
+        rows = _complete_rows(values, others, self.lags)
         self._check_length(panel, rows, others.shape[-1])
         vector.check_distinct(panel, values.numpy(), rows.numpy())
 
         self.register_buffer("free", constant(np.tile(~self._zeros(zeros), self.lags)))
-        item = np.arange(self.lags)[:, None] * vector.items + np.tile(
-            np.arange(vector.items), len(vector.names)
-        )
-        self.register_buffer(
-            "blocks", torch.from_numpy(item.ravel()) if self.kind == "group" else None
-        )
+        lag, _, item = np.indices((self.lags, len(vector.names), vector.items))
+        blocks = torch.from_numpy((lag * vector.items + item).ravel())
+        self.register_buffer("blocks", blocks if self.kind == "group" else None)
         regression = self.regression(self.prepare(panel), values, rows)
         self.ridge = regression.best_ridge()
         self.pair_weights = pair_weights(panel, distances, traits)
@@ -166,15 +164,13 @@ class Autoregression(Term):
         vector = self.vector
         values = vector.to_grid(vector.prepare(panel))
         levels = vector.levels(panel)
-        others = torch.nn.functional.pad(
-            ((self._exogenous(panel) - self.centre) / self.spread).nan_to_num(0), (1, 0), value=1.0
-        )
+        others = ((self._exogenous(panel) - self.centre) / self.spread).nan_to_num(0)
         first = carried_forward(levels.reshape(-1, panel.shape[1]))[:, 0]
         first = first.reshape(*levels.shape[:2], 1)
         return {
             "values": values,
             "lagged": lagged(values, self.lags).nan_to_num(0),
-            "others": others,
+            "others": pad(others, (1, 0), value=1.0),
             "levels": vector.to_grid(panel.tensor(levels)) / vector.unit,
             "first": vector.to_grid(panel.tensor(first)) / vector.unit,
         }
@@ -190,7 +186,12 @@ class Autoregression(Term):
         return Regression.of(lagged(values, self.lags), values, data["others"].to(values), rows)
 
     def scored(self, panel: Panel) -> np.ndarray:
-        return self._rows(panel, self.lags).cpu().numpy()[panel.series_group]
+        values = self.vector.to_grid(self.vector.prepare(panel))
+        return (
+            _complete_rows(values, self._exogenous(panel), self.lags)
+            .cpu()
+            .numpy()[panel.series_group]
+        )
 
     def forward(self, data: Data) -> Tensor:
         return self.vector.from_grid(
@@ -224,33 +225,6 @@ class Autoregression(Term):
         columns = np.array([panel.array(name) for name in self.columns]).reshape(-1, *panel.shape)
         return self.vector.to_grid(panel.tensor(columns))
 
-    def _rows(self, panel: Panel, lags: int) -> Tensor:
-        """`[group, period]`: where the period and its lags are complete."""
-        values = self.vector.to_grid(self.vector.prepare(panel))
-        needed = torch.cat([values, lagged(values, lags), self._exogenous(panel)], -1)
-        return ~needed.isnan().any(-1)
-
-    def _best_order(self, panel: Panel) -> int:
-        """The lag order with the least BIC, among those that leave enough periods."""
-        values = self.vector.to_grid(self.vector.prepare(panel))
-        size = values.shape[-1]
-        others = torch.nn.functional.pad(self._exogenous(panel), (1, 0), value=1.0)
-        spare = {
-            lags: self._rows(panel, lags).sum(-1).min() - size * (lags + 1)
-            for lags in range(1, _MOST_LAGS + 1)
-        }
-        orders = [lags for lags, rows in spare.items() if rows > others.shape[-1]] or [1]
-        rows = self._rows(panel, orders[-1])
-
-        def bic(lags: int) -> float:
-            regression = Regression.of(lagged(values, lags), values, others, rows)
-            errors = regression.residuals(regression.ridge(1e-10))
-            count = regression.count
-            misfit = count * (errors.mT @ errors).slogdet().logabsdet
-            return float((misfit + lags * size**2 * count.log()).sum())
-
-        return min(orders, key=bic) if len(orders) > 1 else 1
-
     def _zeros(self, zeros: Any) -> np.ndarray:
         variables = self.vector.variables
         mask = np.zeros((len(variables),) * 2, dtype=bool)
@@ -265,6 +239,27 @@ class Autoregression(Term):
             rows, columns = (choose("series", name, members) for name in (response, impulse))
             mask[np.ix_(rows, columns)] = True
         return mask
+
+
+def _complete_rows(values: Tensor, exogenous: Tensor, lags: int) -> Tensor:
+    """`[group, period]`: where the period and its lags are complete."""
+    return ~torch.cat([values, lagged(values, lags), exogenous], -1).isnan().any(-1)
+
+
+def _best_order(values: Tensor, exogenous: Tensor) -> int:
+    """The lag order with the least BIC, among those that leave enough periods."""
+    size, others = values.shape[-1], pad(exogenous, (1, 0), value=1.0)
+    complete = {lags: _complete_rows(values, exogenous, lags) for lags in range(1, _MOST_LAGS + 1)}
+    spare = {lags: rows.sum(-1).min() - size * (lags + 1) for lags, rows in complete.items()}
+    orders = [lags for lags, rows in spare.items() if rows > others.shape[-1]]
+
+    def bic(lags: int) -> float:
+        regression = Regression.of(lagged(values, lags), values, others, complete[orders[-1]])
+        errors = regression.residuals(regression.ridge(1e-10))
+        misfit = regression.count * (errors.mT @ errors).slogdet().logabsdet
+        return float((misfit + lags * size**2 * regression.count.log()).sum())
+
+    return min(orders, key=bic) if len(orders) > 1 else 1
 
 
 def _grid(name: str, value: Strength) -> list[float]:

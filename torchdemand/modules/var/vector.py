@@ -53,9 +53,8 @@ class VectorGaussian(Likelihood):
             raise DataError("series must name at least one column.")
         super().__init__(names[0])
         self.names = names
-        self.logged, self.differenced = (
-            self._flags(name, value) for name, value in (("log", log), ("difference", difference))
-        )
+        self.logged = self._flags("log", log)
+        self.differenced = self._flags("difference", difference)
 
     @property
     def targets(self) -> list[str]:
@@ -115,15 +114,12 @@ class VectorGaussian(Likelihood):
         Args:
             panel: any rows on the training series.
         """
-        columns = (
-            np.full(len(panel), np.nan)
-            if name not in panel.columns
-            else np.log(log_target(panel, name, False))
-            if logged
-            else panel.numbers(name)
-            for name, logged in zip(self.names, self.logged, strict=True)
-        )
-        return np.stack([panel.spread(column, np.nan) for column in columns])
+        levels = np.full((len(self.names), *panel.shape), np.nan)
+        for level, name, logged in zip(levels, self.names, self.logged, strict=True):
+            if name in panel.columns:
+                values = np.log(log_target(panel, name, False)) if logged else panel.numbers(name)
+                level[:] = panel.spread(values, np.nan)
+        return levels
 
     def prepare(self, panel: Panel) -> Tensor:
         return panel.tensor(self._changes(panel)) / self.unit_by_cell()
@@ -181,8 +177,5 @@ class VectorGaussian(Likelihood):
     def _flags(self, argument: str, chosen: bool | Iterable[str]) -> np.ndarray:
         if isinstance(chosen, bool):
             return np.full(len(self.names), chosen)
-        listed = [
-            one_of(f"column in {argument}", name, self.names)
-            for name in column_list(argument, chosen)
-        ]
-        return np.isin(self.names, listed)
+        names = column_list(argument, chosen)
+        return np.isin(self.names, [one_of(f"column in {argument}", x, self.names) for x in names])

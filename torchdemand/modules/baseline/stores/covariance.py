@@ -17,7 +17,7 @@ from torchdemand.core.covariance import half_log_det
 _NUMBERS = 1_000_000  # filtered at once, few enough to stay in the cache
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StoreCovariance:
     """Σ, ready to solve with. Build one with `of`. Columns are `[series, period, column]`."""
 
@@ -76,8 +76,7 @@ class StoreCovariance:
 
     def by_cluster(self, values: Tensor) -> Tensor:
         """The sums over each cluster's series."""
-        sums = values.new_zeros(len(self.shared), *values.shape[1:])
-        return sums.index_add_(0, self.cluster, values)
+        return cluster_sums(values, self.cluster, len(self.shared))
 
     def whitened(self, clusters: slice, columns: Tensor) -> Tensor:
         """Rows R, `[cluster, row, column]`, for which R'R = columns' Σ⁻¹ columns.
@@ -162,6 +161,10 @@ def _filter(gains: Tensor, persistence: float, columns: Tensor) -> Tensor:
         level.add_(error)
         passing.add_(error).mul_(persistence)
     return solved.transpose(0, 1)
+
+
+def cluster_sums(values: Tensor, cluster: Tensor, clusters: int) -> Tensor:
+    return values.new_zeros(clusters, *values.shape[1:]).index_add_(0, cluster, values)
 
 
 def identity(size: int, like: Tensor) -> Tensor:

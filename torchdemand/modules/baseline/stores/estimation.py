@@ -5,6 +5,7 @@ that mean inform their own scales. On a full panel the two are independent.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torchdemand.core.covariance import half_log_det
 from torchdemand.core.minimize import minimize
 from torchdemand.core.param import Param
 from torchdemand.modules.baseline.stores.censoring import drawn_margins, stand_ins
-from torchdemand.modules.baseline.stores.covariance import identity
+from torchdemand.modules.baseline.stores.covariance import cluster_sums, identity
 from torchdemand.modules.baseline.stores.scales import Own, Periods
 from torchdemand.modules.term import Data
 
@@ -23,25 +24,7 @@ _MOST_PERIODS, _EARLY_SERIES, _MOST_SERIES = 210, 24, 64
 _FREE = 10.0  # the variance of a constant that the intercept has taken up
 
 
-def estimate_scales(
-    term: Any,
-    data: Data,
-    observed: Tensor,
-    residuals: Tensor,
-    noise: Tensor,
-    steps: int,
-    is_last: bool,
-) -> None:
-    """See `StoreBaseline.update_scales`. `noise` is `[series, 1]`."""
-    if (data["censored"] & observed).any():
-        residuals = _place_stand_ins(term, data, observed, residuals, noise)
-    parts = _Residuals(term, data, observed, residuals, noise)
-    if parts.deviates.any():
-        parts.fit_own_scales(_MOST_SERIES if is_last else _EARLY_SERIES, steps)
-    parts.fit_shared_scales(steps)
-
-
-def _place_stand_ins(
+def place_stand_ins(
     term: Any, data: Data, observed: Tensor, residuals: Tensor, noise: Tensor
 ) -> Tensor:
     """One step of Newton's method. Returns the residuals, with censored demand drawn."""
@@ -58,20 +41,21 @@ def _place_stand_ins(
     return residuals + spread * drawn_margins(margin.expand_as(residuals)) * data["censored"]
 
 
-class _Residuals:
+class Residuals:
     """Draws of the residuals, `[draw, series, period]`, split into means and deviations."""
 
     def __init__(
         self, term: Any, data: Data, observed: Tensor, residuals: Tensor, noise: Tensor
     ) -> None:
-        self.term, self.cluster, self.clusters = term, term.cluster, term.by_item.shape[0]
+        self.term, self.cluster, clusters = term, term.cluster, term.by_item.shape[0]
+        self._by_cluster = partial(cluster_sums, cluster=term.cluster, clusters=clusters)
         last = int(observed.any(0).nonzero().max()) + 1
         recent = slice(max(last - _MOST_PERIODS, 0), last)
         self.periods: Periods = term.periods(data["position"][recent])
         self.depth, self.price = term.depth(data, observed)[:, recent], data["price"][:, recent]
         seen, self.smallness = observed[:, recent], term.smallness.double()
         residuals = torch.where(seen, residuals[..., recent], 0).permute(1, 2, 0)
-        self.noise = noise.new_ones(self.clusters, 1).index_put((self.cluster,), noise)
+        self.noise = noise.new_ones(clusters, 1).index_put((self.cluster,), noise)
 
         # Stores come and go, so the mean is taken with each store's own constant removed.
         weight = (seen / term.own_scales().white(self.smallness))[..., None]
@@ -87,12 +71,14 @@ class _Residuals:
         self.deviates = seen & (self.stores[self.cluster] > 1)
         self.deviations = deviations * self.deviates[..., None] / (1 - share).clamp_min(1e-3).sqrt()
 
-    def fit_own_scales(self, series: int, steps: int) -> None:
-        """From the deviations of so many series."""
+    def fit_own_scales(self, steps: int, is_last: bool) -> None:
+        """From the deviations, if there are any. The last round looks at more series."""
+        if not self.deviates.any():
+            return
         term, periods = self.term, self.periods
         usable = self.deviates.any(1).nonzero()[:, 0]
         # Evenly spaced over the items, and within each over its stores.
-        count = min(series, len(usable))
+        count = min(_MOST_SERIES if is_last else _EARLY_SERIES, len(usable))
         usable = usable[self.cluster[usable].argsort(stable=True)]
         chosen = usable[torch.arange(count, device=usable.device) * len(usable) // count]
         rows = self.deviations[chosen] / self.noise[self.cluster[chosen], None]
@@ -111,11 +97,8 @@ class _Residuals:
                 of_white = (weights.diagonal(dim1=1, dim2=2) * white).sum()
                 return (weights.sum(0) * common).sum() + of_slopes + of_white
 
-            scaled = rows / log_noise.exp()
-            return (
-                _normal_log_density(covariance, seen, scaled, inner_product)
-                - seen.sum() * log_noise[0]
-            )
+            of_rows = _normal_log_density(covariance, seen, rows / log_noise.exp(), inner_product)
+            return of_rows - seen.sum() * log_noise[0]
 
         change = _maximise(density, [term.own, term.persistence], price.new_zeros(1), steps).exp()
         # The shared parts keep their size, as multiples of the new noise.
@@ -146,14 +129,8 @@ class _Residuals:
             of_noise = (count + seen.sum(1)) * noise.log() + 0.5 * squares / noise**2
             return of_means - of_noise.sum() - 0.5 * (unit * change).square().sum()
 
-        _maximise(
-            density, [term.shared, term.by_item, term.persistence], torch.zeros_like(count), steps
-        )
-
-    def _by_cluster(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.clusters, *values.shape[1:]).index_add_(
-            0, self.cluster, values
-        )
+        params = [term.shared, term.by_item, term.persistence]
+        _maximise(density, params, torch.zeros_like(count), steps)
 
 
 def _normal_log_density(

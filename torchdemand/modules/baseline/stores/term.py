@@ -18,8 +18,8 @@ from torchdemand.data.series import filled_log_prices, mean_log_prices
 from torchdemand.errors import check_flag, listing, warn
 from torchdemand.modules.baseline.path import PathTerm
 from torchdemand.modules.baseline.stores.censoring import LEAST_WEIGHT, ceilings
-from torchdemand.modules.baseline.stores.covariance import StoreCovariance, identity
-from torchdemand.modules.baseline.stores.estimation import estimate_scales
+from torchdemand.modules.baseline.stores.covariance import StoreCovariance, cluster_sums, identity
+from torchdemand.modules.baseline.stores.estimation import Residuals, place_stand_ins
 from torchdemand.modules.baseline.stores.scales import OWN, SHARED, Own, Periods
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data
@@ -56,7 +56,6 @@ class StoreBaseline(PathTerm):
     series_axes: ClassVar = {"cluster": 0} | dict.fromkeys(
         ["offset", "smallness", "stand_ins", "price", "cut", "censored"], -2
     )
-    cluster: Tensor
     centre: Tensor
     offset: Tensor  # [series, 1] its store's log size, over all items
     smallness: Tensor  # [series, 1] how many times less it sells than its item's typical store
@@ -78,7 +77,7 @@ class StoreBaseline(PathTerm):
         self.deals, self.by_group = check_flag("deals", deals), check_flag("by_group", by_group)
 
     def attach(self, likelihood: Likelihood) -> None:
-        self._likelihood = (likelihood,)
+        super().attach(likelihood)
         if not is_log_normal(likelihood, self.by_group):
             raise ValueError(
                 "A StoreBaseline needs Gaussian(log=True), with shared_noise='item' unless it is "
@@ -86,12 +85,10 @@ class StoreBaseline(PathTerm):
             )
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        self._lay_out(panel)
+        cluster = np.arange(panel.shape[0]) if self.by_group else panel.series_item
+        self._lay_out(panel, cluster)
         self.memory = regular_window(panel.timeline) - 1 if self.deals else 0
-        cluster = np.arange(panel.shape[0]) if self.by_group else panel.series_item.copy()
-        self.register_buffer("cluster", torch.from_numpy(cluster), persistent=False)
         self.register_buffer("centre", constant(mean_log_prices(panel, self.columns[0])))
-        self.shares = len(cluster) > cluster.max() + 1
         self._measure_stores(panel, target, cluster)
         self._find_censoring(panel)
 
@@ -132,23 +129,7 @@ class StoreBaseline(PathTerm):
         by_price = self.slope() * data["price"] + shock * data["cut"]
         return self.offset + self._path(data) + by_price
 
-    def noise_size(self, data: Data) -> None:
-        """None, since the likelihood's errors do not grow with this baseline.
-
-        Args:
-            data: the tensors from `prepare`.
-        """
-        return None
-
     def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        """By cell, given the other terms' sum. Only the total is a density.
-
-        Args:
-            data: the tensors from `prepare`.
-            rest: the sum of the other terms, `[..., series, period]`.
-            target: from the likelihood's `prepare`, and zero where it is not observed.
-            observed: `[series, period]`, true where the target counts.
-        """
         covariance, noise = self.covariance(data, observed), self._likelihood[0].spread()
         residual = torch.where(observed, self.to_explain(data, target) - rest, 0).double()
         columns = residual.reshape(-1, *observed.shape).permute(1, 2, 0)
@@ -218,9 +199,13 @@ class StoreBaseline(PathTerm):
             steps: the most that the optimiser may take.
             is_last: true in the last round, which looks at more series.
         """
-        noise = self._likelihood[0].spread()[..., 0].double().mean(0).expand(len(self.cluster))
+        noise = self._likelihood[0].spread().double().mean(0).expand(len(self.cluster), 1)
         residuals = target.double() - self.offset - rest.double()
-        estimate_scales(self, data, observed, residuals, noise[:, None], steps, is_last)
+        if (data["censored"] & observed).any():
+            residuals = place_stand_ins(self, data, observed, residuals, noise)
+        parts = Residuals(self, data, observed, residuals, noise)
+        parts.fit_own_scales(steps, is_last)
+        parts.fit_shared_scales(steps)
 
     def assembled(
         self, periods: Periods, white: Tensor, price: Tensor, shared: Tensor | None
@@ -257,8 +242,7 @@ class StoreBaseline(PathTerm):
             observed: `[series, period]`, true where the target counts.
         """
         cells = torch.stack([data["cut"].detach() * observed, observed], -1).double()
-        sums = cells.new_zeros(self.by_item.shape[0], *cells.shape[1:])
-        total, count = sums.index_add_(0, self.cluster, cells).unbind(-1)
+        total, count = cluster_sums(cells, self.cluster, self.by_item.shape[0]).unbind(-1)
         return total / count.clamp_min(1)
 
     def periods(self, position: Tensor) -> Periods:
@@ -277,9 +261,8 @@ class StoreBaseline(PathTerm):
 
     def shared_scales(self) -> tuple[Tensor, Tensor]:
         """`[cluster, part]`, and the persistence."""
-        return _fixed_value(self.shared) * _fixed_value(self.by_item), self.by_period(
-            _fixed_value(self.persistence)[0]
-        )
+        scales = _fixed_value(self.shared) * _fixed_value(self.by_item)
+        return scales, self.by_period(_fixed_value(self.persistence)[0])
 
     def by_period(self, weekly_persistence: Tensor) -> Tensor:
         """The persistence over one of the panel's periods.
@@ -358,31 +341,31 @@ class StoreBaseline(PathTerm):
         """The mean price cut, the errors' deviation, and the mean cut less each store's own."""
         covariance = self.covariance(data, observed)
 
-        def built() -> tuple[Tensor, Tensor, Tensor, Any]:
+        def built() -> tuple[Tensor, Tensor, Tensor]:
             depth = self.depth(data, observed)
             extra = self.own_scales().white(self.smallness.double()) - 1
             spread = (self.white(data) - extra).sqrt()
             # The fit scaled a deal's shock by the stores' mean cut, and `forward` by each one's.
             measured = (covariance.by_cluster(observed.double()) > 0)[self.cluster]
             beyond_own = (depth[self.cluster] - data["cut"].double()) * measured
-            return depth[..., None], spread[..., None], beyond_own[..., None], covariance
+            return depth[..., None], spread[..., None], beyond_own[..., None]
 
-        return self._scratch.keep("for draws", id(covariance), built)[:3]
+        return self._scratch.keep("for draws", covariance, built)
 
     def _prior_factors(self, data: Data, observed: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """Cholesky factors of the own and the shared prior covariance, without deal shocks."""
 
-        def built() -> tuple[Tensor, Tensor, Any]:
+        def built() -> tuple[Tensor, Tensor]:
             at, own = data["position"], self.own_scales()
             periods = self.periods(torch.arange(length, device=at.device))
             depth = self.centre.double().new_zeros(self.by_item.shape[0], length)
             # Cholesky's root is unique, so a seed gives the same paths on any machine.
             alone = periods.own(own) + own.offset**2 + _JITTER * identity(length, depth)
             shared = torch.linalg.cholesky_ex(periods.shared(*self.shared_scales(), depth)).L
-            return torch.linalg.cholesky_ex(alone).L, shared, covariance
+            return torch.linalg.cholesky_ex(alone).L, shared
 
         covariance = self.covariance(data, observed) if observed.any() else object()
-        return self._scratch.keep("roots", id(covariance), built)[:2]
+        return self._scratch.keep("roots", covariance, built)
 
     def _measure_stores(self, panel: Panel, target: TargetScale, cluster: np.ndarray) -> None:
         """A store's size is common to its items, so an item that is new to it starts from there."""
