@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.price.conflicts import starting_point
-from torchdemand.analysis.price.local_search import Objective, ScoredPrices, search_prices
+from torchdemand.analysis.price.local_search import ScoredPrices, search_prices
 from torchdemand.analysis.price.problem import (
     GROUPING_RULES,
     PRICES_SEEN,
@@ -21,12 +21,12 @@ _TOLERANCE = 1e-4  # a limit this near, as a share, is binding
 _WIDENED = ("max_change", "bounds", PRICES_SEEN)
 
 
-def binding_rules(problem: PriceProblem, objective: Objective, plan: ScoredPrices) -> pd.DataFrame:
+def binding_rules(problem: PriceProblem, plan: ScoredPrices) -> pd.DataFrame:
     """By series: the `rule` that stops its price, and the `cost`, what 1% further would earn."""
     decision, series = problem.decisions.decision, np.arange(len(plan.prices))
-    local = problem.demand.near(plan.prices)
+    local, measure = problem.demand.near(plan.prices), problem.objective.measure
     down, up = (
-        local.effects(objective.measure, plan.weights, series, plan.prices * (1 + sign * _MOVE))
+        local.effects(measure, plan.weights, series, plan.prices * (1 + sign * _MOVE))
         for sign in (-1, 1)
     )
     gains = np.stack([np.bincount(decision, each) for each in (down, up)])
@@ -64,14 +64,14 @@ def _blocked(
     return blocked | ({"endings": direction != 0} if rules.endings else {})
 
 
-def rule_costs(problem: PriceProblem, objective: Objective, plan: ScoredPrices) -> pd.DataFrame:
+def rule_costs(problem: PriceProblem, plan: ScoredPrices) -> pd.DataFrame:
     """By rule: how it is `loosened`, and the `cost`, what the best plan would then earn more."""
     rows = {}
     for name in (name for name in problem.rule_names if name not in REASONS_TO_KEEP):
         looser, start = _loosened(problem, name), plan.prices
         if name in GROUPING_RULES:  # the plan's prices need not fit the new decision variables
             looser, start = starting_point(looser)
-        found = search_prices(looser, objective, start)
+        found = search_prices(looser, start)
         how = f"by {_MOVE:.0%} of the price" if name in _WIDENED else "dropped"
         rows[name] = how, max(found.value - plan.value, 0.0) if found else 0.0
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["loosened", "cost"])

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchdemand.analysis.price.candidates import Candidates
-from torchdemand.analysis.price.local_search import Objective, search_prices
+from torchdemand.analysis.price.local_search import search_prices
 from torchdemand.analysis.price.problem import (
     DEFAULT_CHANGE,
     PRICES_SEEN,
+    Objective,
     PriceProblem,
     PriceRange,
     intersection,
@@ -76,5 +77,5 @@ def _is_feasible(problem: PriceProblem) -> bool:
     if _nearest_feasible(problem) is None:
         return False
     problem, start = starting_point(problem)
-    minimums = problem.minimums.values()
-    return all(search_prices(problem, Objective(each.measure), start) for each in minimums)
+    goals = [Objective(each.measure) for each in problem.minimums.values()]
+    return all(search_prices(replace(problem, objective=goal), start) for goal in goals)

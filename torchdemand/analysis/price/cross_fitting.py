@@ -4,8 +4,7 @@ import numpy as np
 
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.future import periods_per_year
-from torchdemand.analysis.price.local_search import Objective
-from torchdemand.analysis.price.steady_state import SteadyStateDemand
+from torchdemand.analysis.price.problem import PriceProblem
 
 _BLOCK_YEARS = 4 / 52  # long enough to keep a deal together with the dip that follows it
 
@@ -20,13 +19,13 @@ def refit_halves(fit: Fitted) -> list[Fitted]:
     return [fit.refit(panel.assign({target: units})) for units in blanked]
 
 
-def optimism(halves: list[SteadyStateDemand], plans: list[np.ndarray], goal: Objective) -> float:
+def optimism(halves: list[PriceProblem], plans: list[np.ndarray]) -> float:
     """The expected overstatement, from a plan's gain on its own half less that on the other half.
 
     That excess is halved, since it grows with the estimates' variance, which all the data halve.
     """
     excess = [
-        goal.gains(own, prices).mean() - goal.gains(other, prices).mean()
+        own.gains(prices).mean() - other.gains(prices).mean()
         for own, other, prices in zip(halves, halves[::-1], plans, strict=True)
     ]
     return max(float(np.mean(excess)), 0.0) / 2

@@ -239,10 +239,8 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
             summary = interval(values.cpu().numpy(), level)
             tables.append(pairs.reset_index(drop=True).join(summary).assign(kind=kind, level=depth))
     for depth, (averages, _) in cross_means(fit).items():
-        pairs, summary = (
-            averages.columns.to_frame(index=False),
-            interval(averages.to_numpy(), level),
-        )
+        pairs = averages.columns.to_frame(index=False)
+        summary = interval(averages.to_numpy(), level)
         tables.append(pairs.join(summary).assign(kind="cross", level=depth))
     if not tables:
         raise ValueError("Group effects need a hierarchical prior.")

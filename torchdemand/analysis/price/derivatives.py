@@ -1,7 +1,6 @@
 """Price elasticities of any model, by finite differences of its predictions."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -17,40 +16,14 @@ def difference_step(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** (1 / 3)
 
 
-@dataclass(frozen=True)
-class FiniteDifferences:
-    """The derivatives of log units by log prices.
+def prices_cross(item: np.ndarray, affected: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """Whether any item's price affects another item's units.
 
-    Attributes:
-        units_at: from a factor on each series' price to the `[draw, series]` units.
-        units: those at unchanged prices. If given, differences are one-sided, at half the cost.
+    `affected` says which series' units change when the prices of the given series do.
     """
-
-    units_at: Callable[[np.ndarray], np.ndarray]
-    step: float
-    units: np.ndarray | None = None
-
-    def slopes(self, moved: np.ndarray) -> np.ndarray:
-        """`[draw, series]` elasticities, when the prices of the `moved` series change together."""
-        up = self.units_at(np.exp(self.step * moved))
-        with np.errstate(all="ignore"):  # a series without units has no elasticity
-            if self.units is not None:
-                return np.log(up / self.units) / self.step
-            return np.log(up / self.units_at(np.exp(-self.step * moved))) / (2 * self.step)
-
-    def by_item(
-        self, item: np.ndarray, affected: Callable[[np.ndarray], np.ndarray]
-    ) -> Iterator[tuple[int | None, np.ndarray]]:
-        """Each item and the `slopes` by its price, or (None, own elasticities) if no prices cross.
-
-        `affected` says which series' units change when the prices of the given series do.
-        """
-        # Any two items differ in some binary digit, so a few sets separate every pair.
-        digits = item >> np.arange(int(item.max()).bit_length())[:, None] & 1
-        if any(affected(moved)[~moved].any() for moved in (*(digits == 0), *(digits == 1))):
-            yield from ((each, self.slopes(item == each)) for each in range(item.max() + 1))
-        else:
-            yield None, self.slopes(item >= 0)
+    # Any two items differ in some binary digit, so a few sets separate every pair.
+    digits = item >> np.arange(int(item.max()).bit_length())[:, None] & 1
+    return any(affected(moved)[~moved].any() for moved in (*(digits == 0), *(digits == 1)))
 
 
 def predicted_elasticities(
@@ -70,11 +43,16 @@ def predicted_elasticities(
         return change.any(-1).reshape(-1, len(moved)).any(0).cpu().numpy()
 
     step, tables = difference_step(fit.model.dtype), []
-    differences = FiniteDifferences(_training_units(what_if, draws, price, lasting), step)
-    for rival, slopes in differences.by_item(item, affected):
-        price_of = item if rival is None else np.full_like(item, rival)
+    units_at = _training_units(what_if, draws, price, lasting)
+    rivals = (np.full_like(item, each) for each in range(item.max() + 1))
+    # If no prices cross, one change of all prices gives every series' own elasticity.
+    for price_of in rivals if prices_cross(item, affected) else [item]:
+        moved = item == price_of
+        up, down = (units_at(np.exp(sign * step * moved)) for sign in (1, -1))
+        with np.errstate(all="ignore"):  # a series without units has no elasticity
+            slopes = np.log(up / down) / (2 * step)
         table = pd.concat([keys.assign(price_of=items[price_of]), interval(slopes, level)], axis=1)
-        tables.append(table[np.isin(store, store[item == price_of])])
+        tables.append(table[np.isin(store, store[moved])])
     table = pd.concat(tables).sort_index(kind="stable").dropna(subset="mean")
     pair = ["item", "price_of"]
     stores_agree = (table.groupby(pair, dropna=False)["mean"].agg(np.ptp) < 100 * step**2).all()

@@ -5,7 +5,7 @@ if it alone changed, lets HiGHS propose a whole price list, and accepts the list
 finds it better. The next step starts from there, on a finer grid.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from torchdemand.analysis.discrete import MixedIntegerProgram, UnsolvedError
 from torchdemand.analysis.outcome import Measure
 from torchdemand.analysis.price.candidates import Candidates
 from torchdemand.analysis.price.problem import ROUNDING, PriceProblem, PriceRange
-from torchdemand.analysis.price.steady_state import LocalDemand, SteadyStateDemand
+from torchdemand.analysis.price.steady_state import LocalDemand
 from torchdemand.analysis.search import draw_weights
 from torchdemand.errors import ConvergenceWarning, warn
 
@@ -26,29 +26,6 @@ _SHRINK = 3.0  # the factor by which a step narrows the grid
 _PATIENCE = 8  # proposals in a row that may fail
 _MANY_DECISIONS = 30  # with so many, a further proposal gains little, and only two may fail
 _HEADROOM = 1e-8  # above a minimum, for the solver's rounding
-
-
-@dataclass(frozen=True)
-class Objective:
-    """The gain in a measure: its mean over the draws, a quantile, or a mean with given weights."""
-
-    measure: Measure
-    quantile: float | None = None
-    fixed_weights: np.ndarray | None = None
-
-    def gains(
-        self, demand: SteadyStateDemand, prices: np.ndarray, units: np.ndarray | None = None
-    ) -> np.ndarray:
-        """By draw, the gain over today's prices. Give the `units` at these prices if known."""
-        total = self.measure.total(demand.units(prices) if units is None else units, prices)
-        return total - self.measure.total(demand.today.units, demand.now)
-
-    def weights(self, gains: np.ndarray) -> np.ndarray:
-        """Each draw's weight in the objective. If all gains are equal, so are the weights."""
-        if self.fixed_weights is not None:
-            return self.fixed_weights
-        weights = draw_weights(len(gains), self.quantile if np.ptp(gains) else None)
-        return weights[gains.argsort().argsort()]
 
 
 class ScoredPrices(NamedTuple):
@@ -64,10 +41,10 @@ class ScoredPrices(NamedTuple):
         return (-self.shortfall, self.value) > (-other.shortfall, other.value)
 
 
-def _score(problem: PriceProblem, objective: Objective, prices: np.ndarray) -> ScoredPrices:
+def _score(problem: PriceProblem, prices: np.ndarray) -> ScoredPrices:
     units = problem.demand.units(prices)
-    gains = objective.gains(problem.demand, prices, units)
-    weights, minimums = objective.weights(gains), problem.minimums.values()
+    gains = problem.gains(prices, units)
+    weights, minimums = problem.objective.weights(gains), problem.minimums.values()
     reached = np.array([each.measure.total(units, prices).mean() / each.total for each in minimums])
     # The solver's tolerance can let through prices that violate a linear rule.
     violated = any(rule.is_violated(prices) for rule in problem.linear.values())
@@ -76,51 +53,46 @@ def _score(problem: PriceProblem, objective: Objective, prices: np.ndarray) -> S
 
 
 def search_prices(
-    problem: PriceProblem, objective: Objective, start: np.ndarray, precision: float = COARSE
+    problem: PriceProblem, start: np.ndarray, precision: float = COARSE
 ) -> ScoredPrices | None:
     """The best prices, or None if none reach the minimums. `start` must meet every other rule."""
-    best = _score(problem, objective, start)
+    best = _score(problem, start)
     if problem.rules.endings:
-        best = _search_discrete(problem, objective, best)
+        best = _search_discrete(problem, best)
     elif problem.rules.max_changes is not None:
-        best = _search_discrete(problem, objective, best)
-        best = _refine_changed(problem, objective, best, precision)
+        best = _search_discrete(problem, best)
+        best = _refine_changed(problem, best, precision)
     else:
-        best = _search_continuous(problem, objective, best, precision)
+        best = _search_continuous(problem, best, precision)
     return None if best.shortfall else best
 
 
 def search_for_quantile(
-    problem: PriceProblem,
-    objective: Objective,
-    start: np.ndarray,
-    best_on_average: np.ndarray,
-    precision: float,
+    problem: PriceProblem, start: np.ndarray, best_on_average: np.ndarray, precision: float
 ) -> ScoredPrices:
     """The prices with the best quantile of the gain, from the prices with the best mean.
 
     Which draws fall at the quantile depends on the prices. So each round fixes the draws' weights
     at their mean over the earlier rounds, and the best round is then refined.
     """
-    rounds = [_score(problem, objective, best_on_average)]
+    rounds = [_score(problem, best_on_average)]
     for _ in range(_QUANTILE_ROUNDS):
-        fixed = replace(objective, fixed_weights=np.mean([each.weights for each in rounds], 0))
-        if (found := search_prices(problem, fixed, rounds[-1].prices)) is not None:
-            rounds.append(_score(problem, objective, found.prices))
+        weights = np.mean([each.weights for each in rounds], 0)
+        fixed = replace(problem, objective=replace(problem.objective, fixed_weights=weights))
+        if (found := search_prices(fixed, rounds[-1].prices)) is not None:
+            rounds.append(_score(problem, found.prices))
     best = max(rounds, key=lambda each: each.value)
-    best = search_prices(problem, objective, best.prices, precision) or best
-    at_start = _score(problem, objective, start)
+    best = search_prices(problem, best.prices, precision) or best
+    at_start = _score(problem, start)
     return best if best.beats(at_start) else at_start
 
 
-def _search_continuous(
-    problem: PriceProblem, objective: Objective, best: ScoredPrices, precision: float
-) -> ScoredPrices:
+def _search_continuous(problem: PriceProblem, best: ScoredPrices, precision: float) -> ScoredPrices:
     """For prices that may take any value: narrow the grid around the best list so far."""
     radius, local = _full_radius(problem) + precision, problem.demand.near(best.prices)
     for _ in range(_MOST_STEPS):
         candidates = Candidates(problem, best.prices, radius)
-        if (trial := _propose(candidates, candidates.program(), objective, best, local)) is None:
+        if (trial := _propose(candidates, candidates.program(), best, local)) is None:
             break
         radius = radius / _SHRINK
         if trial.beats(best):
@@ -132,9 +104,7 @@ def _search_continuous(
     return best
 
 
-def _search_discrete(
-    problem: PriceProblem, objective: Objective, best: ScoredPrices
-) -> ScoredPrices:
+def _search_discrete(problem: PriceProblem, best: ScoredPrices) -> ScoredPrices:
     """For endings or a limit on changes: try new lists until several in a row are no better."""
     radius, local = _full_radius(problem), problem.demand.near(best.prices)
     count = problem.decisions.count
@@ -146,14 +116,14 @@ def _search_discrete(
         program.constrain(np.array([candidates.matching(each) for each in tried]), upper=count - 1)
         if most_moves < count:
             program.constrain(candidates.matching(best.prices), lower=count - most_moves)
-        if (trial := _propose(candidates, program, objective, best, local)) is None:
+        if (trial := _propose(candidates, program, best, local)) is None:
             break
         tried.append(trial.prices)
         moved = _log_distances(problem, best, trial)
         if problem.rules.endings:  # an expensive product has more of them than one grid holds
             radius = np.maximum(radius / _SHRINK, moved)
         else:
-            trial = _refine_changed(problem, objective, trial, COARSE)
+            trial = _refine_changed(problem, trial, COARSE)
         if trial.beats(best):
             best, local, failures, most_moves = trial, problem.demand.near(trial.prices), 0, count
         else:
@@ -163,14 +133,12 @@ def _search_discrete(
     return best
 
 
-def _refine_changed(
-    problem: PriceProblem, objective: Objective, best: ScoredPrices, precision: float
-) -> ScoredPrices:
+def _refine_changed(problem: PriceProblem, best: ScoredPrices, precision: float) -> ScoredPrices:
     """Refine the prices that `best` changes, and keep the others at today's."""
     unchanged = ~problem.changed_rows(best.prices)[problem.decisions.row]
     ranges = problem.ranges | {"unchanged": PriceRange.fixing(problem.demand.now, unchanged)}
     continuous = replace(problem.without("max_changes"), ranges=ranges)
-    return _search_continuous(continuous, objective, best, precision)
+    return _search_continuous(continuous, best, precision)
 
 
 def _full_radius(problem: PriceProblem) -> np.ndarray:
@@ -184,20 +152,17 @@ def _log_distances(problem: PriceProblem, first: ScoredPrices, second: ScoredPri
 
 
 def _propose(
-    candidates: Candidates,
-    program: MixedIntegerProgram,
-    objective: Objective,
-    best: ScoredPrices,
-    local: LocalDemand,
+    candidates: Candidates, program: MixedIntegerProgram, best: ScoredPrices, local: LocalDemand
 ) -> ScoredPrices | None:
     """The list that the program chooses, with each candidate valued by the demand near `best`."""
+    problem, equal = candidates.problem, draw_weights(len(best.weights), None)
 
     def effects(measure: Measure, weights: np.ndarray) -> np.ndarray:
         by_price = local.effects(measure, weights, candidates.series, candidates.price)
         return candidates.total(by_price)
 
-    values, equal = effects(objective.measure, best.weights), draw_weights(len(best.weights), None)
-    rows = [effects(x.measure, equal) / x.total for x in candidates.problem.minimums.values()]
+    values = effects(problem.objective.measure, best.weights)
+    rows = [effects(x.measure, equal) / x.total for x in problem.minimums.values()]
     on_minimums = np.reshape(rows, (len(rows), len(values)))
     needed, trial = 1 + _HEADROOM - best.reached, None
     scale = np.abs(on_minimums).max(1, initial=ROUNDING)
@@ -211,7 +176,7 @@ def _propose(
                 raise
             warn("The solver stopped at its limit, so a better plan may exist.", ConvergenceWarning)
             break
-        trial = _score(candidates.problem, objective, candidates.prices(solution))
+        trial = _score(problem, candidates.prices(solution))
         if not trial.shortfall:
             break
         # The linear approximation promised too much, so ask again with its error allowed for.

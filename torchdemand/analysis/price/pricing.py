@@ -8,14 +8,13 @@ import pandas as pd
 from torchdemand.analysis.display import card, gain_sentence
 from torchdemand.analysis.draws import LEVEL, Fitted, interval, tails
 from torchdemand.analysis.future import warn_if_plan_extrapolates
-from torchdemand.analysis.outcome import Measure, chance_of_loss, measures, totals_table
+from torchdemand.analysis.outcome import chance_of_loss, totals_table
 from torchdemand.analysis.price.binding_rules import binding_rules, rule_costs
 from torchdemand.analysis.price.conflicts import conflict_error, starting_point
-from torchdemand.analysis.price.costs import Costs, unit_costs
+from torchdemand.analysis.price.costs import Costs
 from torchdemand.analysis.price.cross_fitting import optimism, refit_halves
 from torchdemand.analysis.price.local_search import (
     COARSE,
-    Objective,
     ScoredPrices,
     search_for_quantile,
     search_prices,
@@ -24,12 +23,12 @@ from torchdemand.analysis.price.notes import price_notes
 from torchdemand.analysis.price.problem import (
     Bounds,
     Minimum,
+    Objective,
     PriceProblem,
     own_elasticities,
     price_problem,
 )
 from torchdemand.analysis.price.rules import PriceRules
-from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.analysis.search import draw_weights, gain_table
 from torchdemand.data.arguments import Names, is_by_group
 from torchdemand.errors import check_count, check_flag, one_of
@@ -115,20 +114,20 @@ def optimize_prices(
     tails(level)
     draw_weights(1, quantile)
     by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
-    options = costs, objective, rules, bounds, max_average_change, by_group, safeguards
-    problem, start, amounts = _set_up(fit, *options)
-    demand, goal = problem.demand, Objective(amounts[objective], quantile)
-    best = _solve(problem, goal, start, _PRECISION)
+    options = costs, objective, quantile, rules, bounds, max_average_change, by_group, safeguards
+    problem, start = starting_point(price_problem(fit, *options))
+    demand, amounts = problem.demand, problem.measures
+    best = _solve(problem, start, _PRECISION)
     prices, units = best.prices, demand.units(best.prices)
     before = {name: each.total(demand.today.units, demand.now) for name, each in amounts.items()}
     after = {name: each.total(units, prices) for name, each in amounts.items()}
-    binding = binding_rules(problem, goal, best)
+    binding = binding_rules(problem, best)
     notes = price_notes(fit, demand, prices, binding["rule"].to_numpy())
 
     if check_flag("cross_fit", cross_fit):
-        halves = [_set_up(half, *options)[:2] for half in refit_halves(fit)]
-        plans = [_solve(each, goal, first).prices for each, first in halves]
-        excess = optimism([each.demand for each, _ in halves], plans, goal)
+        halves = [starting_point(price_problem(half, *options)) for half in refit_halves(fit)]
+        plans = [_solve(each, first).prices for each, first in halves]
+        excess = optimism([each for each, _ in halves], plans)
         excess *= (prices != demand.now).any()
         after[objective] = after[objective] - excess
         notes += [f"Cross-fitting took {excess:,.4g} off the gain in {objective}."]
@@ -143,7 +142,7 @@ def optimize_prices(
         pd.concat([fit.panel.key_frame(demand.series), pd.DataFrame(by_series)], axis=1),
         totals_table(before, after, level),
         chance_of_loss(after[objective] - before[objective]),
-        rule_costs(problem, goal, best),
+        rule_costs(problem, best),
         tuple(notes),
     )
 
@@ -183,61 +182,38 @@ def price_frontier(
     one_of("against", against, ["units", "revenue"])
     steps = np.linspace(0, 1, check_count("points", points, 2))
     by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
-    options = costs, "profit", rules, bounds, max_average_change, by_group, True
-    problem, start, amounts = _set_up(fit, *options)
+    options = costs, "profit", None, rules, bounds, max_average_change, by_group, True
+    problem, start = starting_point(price_problem(fit, *options))
     problem = problem.without("min_units") if against == "units" else problem
-    demand, profit, other = problem.demand, Objective(amounts["profit"]), amounts[against]
+    demand, other = problem.demand, problem.measures[against]
 
     def expected(name: str, prices: np.ndarray) -> float:
-        return amounts[name].total(demand.units(prices), prices).mean()
+        return problem.measures[name].total(demand.units(prices), prices).mean()
 
-    most_profit, most_sold = (_solve(problem, x, start).prices for x in (profit, Objective(other)))
+    most_profit = _solve(problem, start).prices
+    most_sold = _solve(replace(problem, objective=Objective(other)), start).prices
     least, most = expected(against, most_profit), expected(against, most_sold)
     plans = [most_sold]
     for step in steps[-2:0:-1] if most > least else ():
         minimums = problem.minimums | {against: Minimum(other, least + step * (most - least))}
-        plans.append(_solve(replace(problem, minimums=minimums), profit, plans[-1]).prices)
+        plans.append(_solve(replace(problem, minimums=minimums), plans[-1]).prices)
     plans = [most_profit, *plans[::-1]]
     shares = {
         name: [expected(name, each) / expected(name, demand.now) for each in plans]
         for name in ("units", "revenue")
     }
-    gains = np.stack([profit.gains(demand, each) for each in plans], 1)
+    gains = np.stack([problem.gains(each) for each in plans], 1)
     table = pd.DataFrame(shares).join(interval(gains, level))
     return table[~table.round(6).duplicated(against)].reset_index(drop=True)
 
 
-def _set_up(
-    fit: Fitted,
-    costs: Costs | None,
-    objective: str,
-    rules: PriceRules | None,
-    bounds: Bounds | None,
-    average_change: float | None,
-    by_group: bool,
-    safeguards: bool,
-) -> tuple[PriceProblem, np.ndarray, dict[str, Measure]]:
-    """Check the arguments, and give the problem, feasible prices, and the measures by name."""
-    if not isinstance(rules := PriceRules() if rules is None else rules, PriceRules):
-        raise TypeError(f"rules must be a td.analysis.PriceRules, not {type(rules).__name__}.")
-    if average_change is not None and not average_change >= 0:
-        raise ValueError(f"max_average_change must be 0 or more, not {average_change}.")
-    demand = SteadyStateDemand(fit, regular=check_flag("safeguards", safeguards))
-    if one_of("objective", objective, ["profit", "revenue"]) == "profit" and costs is None:
-        raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
-    cost = None if costs is None else unit_costs(costs, fit.panel, demand.series)
-    problem = price_problem(demand, cost, rules, bounds, average_change, by_group, safeguards)
-    return *starting_point(problem), measures(len(demand.now), cost)
-
-
-def _solve(
-    problem: PriceProblem, objective: Objective, start: np.ndarray, precision: float = COARSE
-) -> ScoredPrices:
-    if (best := search_prices(problem, Objective(objective.measure), start, precision)) is None:
+def _solve(problem: PriceProblem, start: np.ndarray, precision: float = COARSE) -> ScoredPrices:
+    on_average = replace(problem, objective=Objective(problem.objective.measure))
+    if (best := search_prices(on_average, start, precision)) is None:
         raise conflict_error(problem)
-    if objective.quantile is None:
+    if problem.objective.quantile is None:
         return best
-    return search_for_quantile(problem, objective, start, best.prices, precision)
+    return search_for_quantile(problem, start, best.prices, precision)
 
 
 def _price_table(problem: PriceProblem, by_series: pd.DataFrame) -> pd.DataFrame:

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.discrete import incidence, summing_matrix
+from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.outcome import Measure, measures
-from torchdemand.analysis.price.costs import positions
+from torchdemand.analysis.price.costs import Costs, positions, unit_costs
 from torchdemand.analysis.price.decisions import PriceDecisions
 from torchdemand.analysis.price.rules import PriceRules
 from torchdemand.analysis.price.steady_state import SteadyStateDemand
-from torchdemand.analysis.search import read_pair
+from torchdemand.analysis.search import draw_weights, read_pair
 from torchdemand.data.labels import Label
 from torchdemand.data.series import log_prices, price_varies
+from torchdemand.errors import check_flag, one_of
 
 Bounds = Mapping[Label, tuple[float | None, float | None]]
 
@@ -67,10 +69,28 @@ class Minimum(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Objective:
+    """The gain in a measure: its mean over the draws, a quantile, or a mean with given weights."""
+
+    measure: Measure
+    quantile: float | None = None
+    fixed_weights: np.ndarray | None = None
+
+    def weights(self, gains: np.ndarray) -> np.ndarray:
+        """Each draw's weight in the objective. If all gains are equal, so are the weights."""
+        if self.fixed_weights is not None:
+            return self.fixed_weights
+        weights = draw_weights(len(gains), self.quantile if np.ptp(gains) else None)
+        return weights[gains.argsort().argsort()]
+
+
+@dataclass(frozen=True)
 class PriceProblem:
     """Each dict of constraints is by the rule's name. `safeguards` give way to the user's rules."""
 
     demand: SteadyStateDemand
+    measures: dict[str, Measure]
+    objective: Objective
     rules: PriceRules
     by_group: bool
     decisions: PriceDecisions
@@ -93,6 +113,12 @@ class PriceProblem:
     def kept(self) -> dict[str, np.ndarray]:
         """For each reason to keep a price that applies, the series that it keeps."""
         return {k: self.safeguards[k].lower > 0 for k in REASONS_TO_KEEP if k in self.safeguards}
+
+    def gains(self, prices: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
+        """By draw, the gain over today's prices. Give the `units` at these prices if known."""
+        demand, measure = self.demand, self.objective.measure
+        total = measure.total(demand.units(prices) if units is None else units, prices)
+        return total - measure.total(demand.today.units, demand.now)
 
     def changed_rows(self, prices: np.ndarray) -> np.ndarray:
         """By row of the plan's table, whether any of its prices differs from today's."""
@@ -117,15 +143,28 @@ def intersection(now: np.ndarray, ranges: Mapping[str, PriceRange]) -> PriceRang
 
 
 def price_problem(
-    demand: SteadyStateDemand,
-    costs: np.ndarray | None,
-    rules: PriceRules,
+    fit: Fitted,
+    costs: Costs | None,
+    objective: str,
+    quantile: float | None,
+    rules: PriceRules | None,
     bounds: Bounds | None,
     average_change: float | None,
     by_group: bool,
     with_safeguards: bool,
 ) -> PriceProblem:
-    """The problem that the arguments of `optimize_prices` describe."""
+    """Check the arguments of `optimize_prices`, and give the problem that they describe."""
+    if not isinstance(rules := PriceRules() if rules is None else rules, PriceRules):
+        raise TypeError(f"rules must be a td.analysis.PriceRules, not {type(rules).__name__}.")
+    if average_change is not None and not average_change >= 0:
+        raise ValueError(f"max_average_change must be 0 or more, not {average_change}.")
+    demand = SteadyStateDemand(fit, regular=check_flag("safeguards", with_safeguards))
+    if one_of("objective", objective, ["profit", "revenue"]) == "profit" and costs is None:
+        raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
+    cost = None if costs is None else unit_costs(costs, fit.panel, demand.series)
+    amounts = measures(len(demand.now), cost)
+    goal = Objective(amounts[objective], quantile)
+
     decisions, now = PriceDecisions(demand, rules, by_group), demand.now
     least, most = _read_bounds(demand, bounds or {})
     given = PriceRange(np.nan_to_num(least), np.where(np.isnan(most), np.inf, most))
@@ -149,9 +188,9 @@ def price_problem(
     else:
         ranges[PRICES_SEEN] = where_unbounded(prices_seen(demand, in_own_store=True))
     if rules.min_margin is not None:
-        if costs is None:
+        if cost is None:
             raise ValueError("min_margin needs costs=, per unit.")
-        ranges["min_margin"] = PriceRange(costs / (1 - rules.min_margin), now + np.inf)
+        ranges["min_margin"] = PriceRange(cost / (1 - rules.min_margin), now + np.inf)
     if with_safeguards:
         safeguards |= _unsupported_changes(demand, decisions.row)
 
@@ -160,9 +199,10 @@ def price_problem(
         index = (sold / (sold @ now))[None]
         linear["max_average_change"] = LinearRule(index, 1 - average_change, 1 + average_change)
     if rules.min_units:
-        units = measures(len(now), None)["units"]
-        minimums["min_units"] = Minimum(units, rules.min_units * sold.sum())
-    return PriceProblem(demand, rules, by_group, decisions, ranges, linear, minimums, safeguards)
+        minimums["min_units"] = Minimum(amounts["units"], rules.min_units * sold.sum())
+    return PriceProblem(
+        demand, amounts, goal, rules, by_group, decisions, ranges, linear, minimums, safeguards
+    )
 
 
 def prices_seen(demand: SteadyStateDemand, in_own_store: bool = False) -> PriceRange:

@@ -49,9 +49,19 @@ class PriceRules:
                 raise ValueError(f"{name} must be a share, as in {example}, not {value!r}.")
         if self.max_changes is not None:
             check_count("max_changes", self.max_changes, 0)
-        readers = {"endings": _endings, "same_price": _lines, "ladders": _ladders, "zones": _zones}
-        for name, read in readers.items():
-            object.__setattr__(self, name, read(getattr(self, name)))
+        lists = {
+            "endings": (_ending, "such as [0.49, 0.99]"),
+            "same_price": (elements, "of lists, as in [['cola', 'diet cola']]"),
+            "ladders": (_ladder, "such as [('own label', 'brand', 0.85)]"),
+        }
+        for name, (read, example) in lists.items():
+            given = getattr(self, name)
+            listed = elements(given)
+            if listed is None or None in (values := tuple(map(read, listed))):
+                raise ValueError(f"{name} must be a list {example}, not {given!r}.")
+            object.__setattr__(self, name, values)
+        object.__setattr__(self, "endings", tuple(sorted(set(self.endings))))
+        object.__setattr__(self, "zones", _zones(self.zones))
 
 
 def is_number(value: Any) -> bool:
@@ -59,46 +69,28 @@ def is_number(value: Any) -> bool:
     return real and bool(np.isfinite(value))
 
 
-def _elements(value: Any) -> tuple[Any, ...] | None:
-    """The elements of a list, none for None, or None if the value is not a list."""
+def elements(value: Any) -> tuple[Any, ...] | None:
+    """A list as a tuple, which is empty for None. Anything else gives None."""
     if value is None:
         return ()
     is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
     return tuple(value) if is_list else None
 
 
-def _endings(given: Any) -> tuple[float, ...]:
-    endings = _elements(given)
-    if endings is None or not all(is_number(each) and each >= 0 for each in endings):
-        raise ValueError(f"endings must be a list such as [0.49, 0.99], not {given!r}.")
-    return tuple(sorted(set(map(float, endings))))
+def _ending(given: Any) -> float | None:
+    """The ending as a number, or None if it is not valid."""
+    return float(given) if is_number(given) and given >= 0 else None
 
 
-def _lines(given: Any) -> tuple[Any, ...]:
-    lines = _elements(given)
-    if lines is None or any(_elements(line) is None for line in lines):
-        raise ValueError(
-            f"same_price must be a list of lists, as in [['cola', 'diet cola']], not {given!r}."
-        )
-    return tuple(map(_elements, lines))
-
-
-def _ladders(given: Any) -> tuple[Any, ...]:
-    def is_ladder(each: Any) -> bool:
-        return bool(each) and len(each) == 3 and is_number(each[2]) and each[2] > 0
-
-    listed = _elements(given)
-    ladders = tuple(map(_elements, listed or ()))
-    if listed is None or not all(map(is_ladder, ladders)):
-        raise ValueError(
-            f"ladders must be a list such as [('own label', 'brand', 0.85)], not {given!r}."
-        )
-    return ladders
+def _ladder(given: Any) -> tuple[Any, ...] | None:
+    """The ladder as (item, item, ratio), or None if it is not valid."""
+    ladder = elements(given) or ()
+    return ladder if len(ladder) == 3 and is_number(ladder[2]) and ladder[2] > 0 else None
 
 
 def _zones(given: Any) -> dict[Label, Label]:
     if given is None:
         return {}
-    if not hasattr(given, "items") or any(_elements(zone) is not None for _, zone in given.items()):
+    if not hasattr(given, "items") or any(elements(zone) is not None for _, zone in given.items()):
         raise ValueError(f"zones must give each store's zone, as in {{1: 'city'}}, not {given!r}.")
     return dict(given.items())

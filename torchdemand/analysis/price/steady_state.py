@@ -12,7 +12,7 @@ from torchdemand.analysis.outcome import Measure
 from torchdemand.analysis.prediction import last_periods
 from torchdemand.analysis.price.costs import lasting_columns, required_price
 from torchdemand.analysis.price.demand import price_system
-from torchdemand.analysis.price.derivatives import FiniteDifferences, difference_step
+from torchdemand.analysis.price.derivatives import difference_step, prices_cross
 from torchdemand.analysis.promotion.flags import unpromoted_rows
 from torchdemand.analysis.rows import Rows
 from torchdemand.errors import listing
@@ -156,8 +156,8 @@ class SteadyStateDemand:
         system = price_system(self.draws.model)
         if system is None or system.by_group or system.cross.mask is None:
             return None
-        differences, units = self._differences(self.now)
-        to_all_prices = differences.slopes(self.item >= 0)
+        units = self._predicted(self.now)
+        to_all_prices = self._slopes(self.now, units, self.item >= 0)
         if not ((units > 0) & np.isfinite(to_all_prices)).all():
             return None
         cross = self.draws.map(lambda _: system.cross() * system.cross.get_buffer("mask"), 1)
@@ -167,26 +167,31 @@ class SteadyStateDemand:
 
     def _measured(self, prices: np.ndarray) -> LocalDemand:
         """Demand near these prices, with every elasticity from finite differences."""
-        differences, units = self._differences(prices)
+        units = self._predicted(prices)
         if not (units > 0).all():
             raise NoPlanError(
                 "The model expects no sales, or negative ones, at some prices. Use a log target, "
                 "or narrow the bounds."
             )
-        before, own, columns = self._predicted(prices, 1), np.zeros_like(units), []
-        for item, slopes in differences.by_item(
+        before = self._predicted(prices, 1)
+        if not prices_cross(
             self.item, lambda moved: (self._predicted(prices * 1.05**moved, 1) != before)[0]
         ):
-            if item is None:
-                return LocalDemand(prices, units, slopes, None, self.store, self.item)
-            own[:, self.item == item] = slopes[:, self.item == item]
-            columns.append(self._cross_column(slopes, self.item == item))
+            own = self._slopes(prices, units, self.item >= 0)
+            return LocalDemand(prices, units, own, None, self.store, self.item)
+        own, columns = np.zeros_like(units), []
+        for moved in (self.item == item for item in range(self.item.max() + 1)):
+            slopes = self._slopes(prices, units, moved)
+            own[:, moved] = slopes[:, moved]
+            columns.append(self._cross_column(slopes, moved))
         cross = np.stack(np.broadcast_arrays(*columns), -1)
         return LocalDemand(prices, units, own, cross, self.store, self.item)
 
-    def _differences(self, prices: np.ndarray) -> tuple[FiniteDifferences, np.ndarray]:
-        units = self._predicted(prices)
-        return FiniteDifferences(lambda x: self._predicted(prices * x), self._step, units), units
+    def _slopes(self, prices: np.ndarray, units: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        """`[draw, series]` elasticities to the `moved` series' prices, by a forward difference."""
+        raised = self._predicted(prices * np.exp(self._step * moved))
+        with np.errstate(all="ignore"):  # a series without units has no elasticity
+            return np.log(raised / units) / self._step
 
     def _cross_column(self, slopes: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """`[draw, store, item]` slopes of the `moved` item's rivals, or one store if all agree."""

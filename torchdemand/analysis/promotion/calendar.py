@@ -106,8 +106,8 @@ def optimize_promotions(
 
     horizon = PromotionHorizon.of(fit, costs, offered, periods)
     surrogate = Surrogate(horizon)
-    no_deals, scheduler = _evaluate(horizon, surrogate, []), Scheduler(surrogate, slots, min_gap)
-    best = _best(horizon, scheduler, no_deals, np.inf if budget is None else budget)
+    no_deals, scheduler = _evaluate(surrogate, []), Scheduler(surrogate, slots, min_gap)
+    best = _best(scheduler, no_deals, np.inf if budget is None else budget)
     deals, length = [surrogate.deals[each] for each in best.calendar], fit.panel.shape[1]
     labels = pd.Index(fit.panel.timeline.spanning(length, length + periods - 1).labels)
     before, after = no_deals.amounts["profit"], best.amounts["profit"]
@@ -124,9 +124,9 @@ def optimize_promotions(
     )
 
 
-def _evaluate(horizon: PromotionHorizon, surrogate: Surrogate, calendar: list[int]) -> _Evaluated:
+def _evaluate(surrogate: Surrogate, calendar: list[int]) -> _Evaluated:
     """A calendar's outcome by the model itself."""
-    deals = [surrogate.deals[each] for each in calendar]
+    horizon, deals = surrogate.horizon, [surrogate.deals[each] for each in calendar]
     sales, fees = horizon.sales(deals), surrogate.fee[calendar].sum()
     markdown = (sales.at_regular_price * horizon.offered(deals)).sum((1, 2))
     units, at_regular_price, cost = (each.sum((1, 2)) for each in sales)
@@ -135,14 +135,13 @@ def _evaluate(horizon: PromotionHorizon, surrogate: Surrogate, calendar: list[in
     return _Evaluated(calendar, amounts, float(markdown.mean() + fees))
 
 
-def _best(
-    horizon: PromotionHorizon, scheduler: Scheduler, no_deals: _Evaluated, budget: float
-) -> _Evaluated:
+def _best(scheduler: Scheduler, no_deals: _Evaluated, budget: float) -> _Evaluated:
     """Of the surrogate's best calendars, the one that the model finds best and within budget."""
+    surrogate, horizon = scheduler.surrogate, scheduler.surrogate.horizon
     count = int(np.clip(_EVALUATIONS // (horizon.cells * len(horizon.draws)), 1, _MOST_FINALISTS))
-    allowed, limit, surrogate = [no_deals], budget, scheduler.surrogate
+    allowed, limit = [no_deals], budget
     for _ in range(_ATTEMPTS):
-        finalists = [_evaluate(horizon, surrogate, x) for x in scheduler.calendars(limit)[:count]]
+        finalists = [_evaluate(surrogate, x) for x in scheduler.calendars(limit)[:count]]
         allowed += [each for each in finalists if each.spend <= budget]
         if (first := finalists[0]).spend <= budget:
             break

@@ -8,6 +8,7 @@ import pandas as pd
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.forecasting.defaults import price_columns, with_defaults
 from torchdemand.analysis.future import typical_rows
+from torchdemand.analysis.media.channels import media_columns
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import promotion_flags
@@ -16,8 +17,7 @@ from torchdemand.errors import one_of
 
 def support_inputs(fit: Fitted) -> list[str]:
     """The inputs that could be support: all but keys, prices and media."""
-    media = [name for term in fit.model.terms_with("media").values() for name in term.columns]
-    others = (*price_columns(fit), *fit.panel.keys, *media)
+    others = (*price_columns(fit), *fit.panel.keys, *media_columns(fit.model))
     return [name for name in fit.model.columns if name not in others]
 
 

@@ -1,5 +1,6 @@
 """Promotion lift: actual units against a baseline learned from the rows without promotion."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,7 @@ import scipy.sparse
 
 from torchdemand.analysis.discrete import joint_codes
 from torchdemand.analysis.draws import LEVEL, Fitted, tails
-from torchdemand.analysis.promotion.lift_baseline import FOLDS, BaselineRegression
-from torchdemand.analysis.promotion.lift_noise import ShockGroups
+from torchdemand.analysis.promotion.lift_baseline import FOLDS, BaselineRegression, cross_validated
 from torchdemand.analysis.promotion.lift_totals import PromotionLift
 from torchdemand.analysis.promotion.selection import ranked, required_term
 from torchdemand.data.arguments import Names, promotion_columns
@@ -19,15 +19,8 @@ from torchdemand.data.series import LOG_PRICE_ROUNDING, log_prices, price_varies
 from torchdemand.errors import DataError, check_count, listing, warn
 from torchdemand.inference.anatomy import lone_obstacles
 from torchdemand.inference.penalized.engine import BYPASSED, observed_rows, sparse_term
-from torchdemand.inference.penalized.paths import Folds
-from torchdemand.inference.penalized.problem import Design
-from torchdemand.inference.penalized.selection import PATH_TOLERANCE, select
-from torchdemand.inference.penalized.solver import Settings
-from torchdemand.inference.progress import Progress
 from torchdemand.modules.sparse import SparseFeatures
-from torchdemand.penalties import AlphaNorm
-
-_MAX_STEPS = 20_000
+from torchdemand.penalties import AlphaNorm, Box
 
 
 class NoLiftError(ValueError):
@@ -94,15 +87,7 @@ def promotion_lift(
         term.matrix(each, promoted)
         for each in (without_flags.assign({str(term.price): regular}), without_flags)
     )
-    regression = BaselineRegression(
-        term.matrix(panel, unpromoted),
-        target[~on[rows]],
-        unpromoted,
-        ShockGroups(panel),
-        Settings.of(term.penalty, "auto", model.device, PATH_TOLERANCE, _MAX_STEPS),
-        bool(fit.result.details.get("refit")),
-        rng,
-    )
+    regression = BaselineRegression(fit, unpromoted, target[~on[rows]], rng)
     baseline, discounted = (
         regression.baseline.units(x, panel.row_series[promoted]) for x in (at_regular, at_actual)
     )
@@ -111,16 +96,13 @@ def promotion_lift(
     # An offer is the promoted rows with one item, period and support, in all stores.
     item, period = panel.series_item[panel.row_series], panel.row_period
     offers = joint_codes(*(key[promoted] for key in (item, period, *marks)))
-    noise, log_lift = regression.noise(rng), np.log(units / baseline)
-    noise_scale = noise.scale_in_promotions(promoted, offers, log_lift, depth, rng)
-    errors = regression.errors(at_regular, promoted, noise, noise_scale, replicates, rng)
+    log_lift = np.log(units / baseline)
+    noise_scale = regression.noise.scale_in_promotions(promoted, offers, log_lift, depth)
+    errors = regression.errors(at_regular, promoted, noise_scale, replicates)
     # A total's noise weights its rows by expected units, since actual units contain that noise.
     expected = discounted * (np.bincount(offers, units) / np.bincount(offers, discounted))[offers]
 
-    def drivers() -> pd.DataFrame:
-        x = scipy.sparse.hstack([at_regular, depth[:, None]], format="csr")
-        return _drivers(x, [*term.encoding.labels, "discount depth"], log_lift, term, seed)
-
+    drivers = partial(_drivers, term, at_regular, depth, log_lift, seed)
     amounts = pd.DataFrame(
         {"units": units, "baseline": baseline, "discounted": discounted, "expected": expected}
     )
@@ -164,15 +146,13 @@ def _regular_prices(
 
 
 def _drivers(
-    x: Any, labels: list[str], log_lift: np.ndarray, term: SparseFeatures, seed: int
+    term: SparseFeatures, features: Any, depth: np.ndarray, log_lift: np.ndarray, seed: int
 ) -> pd.DataFrame:
-    """The features that a sparse regression of log lift selects."""
+    """Of the features and the discount's depth, those that a regression of log lift selects."""
+    x = scipy.sparse.hstack([features, depth[:, None]], format="csr")
     # Of the demand model's penalty only alpha is kept: its strength, weights and signs suit units.
-    original = Settings.of(term.penalty, "auto", None, PATH_TOLERANCE, _MAX_STEPS).penalty
-    penalty = AlphaNorm(getattr(original, "alpha", 1.0))
-    settings = Settings.of(penalty, "auto", None, PATH_TOLERANCE, _MAX_STEPS)
-    fold = np.random.default_rng(seed).permutation(len(log_lift)) % FOLDS
-    folds = Folds(Design(x, log_lift), fold)
-    chosen = select(folds, settings, None, PATH_TOLERANCE, Progress())
-    whole = folds.problems[0]
-    return ranked(labels, chosen.coefficients, whole.norm / np.sqrt(whole.count))
+    original = term.penalty.penalty if isinstance(term.penalty, Box) else term.penalty
+    penalty, rng = AlphaNorm(getattr(original, "alpha", 1.0)), np.random.default_rng(seed)
+    problem, chosen = cross_validated(x, log_lift, penalty, None, rng)
+    labels = [*term.encoding.labels, "discount depth"]
+    return ranked(labels, chosen.coefficients, problem.norm / np.sqrt(problem.count))

@@ -5,8 +5,6 @@ have noise alone. It is a sum of four shocks a period, each of which may persist
 chain, one for each store, one for each item, and one for each series.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.signal
 
@@ -20,31 +18,42 @@ _BACKFITTING_ROUNDS = 10
 _SIMULATIONS = 20
 
 
-class ShockGroups:
-    """Which of a panel's rows share each of the four shocks."""
+class Noise:
+    """Normal AR(1) shocks to log units, estimated from the `residuals` of the `unpromoted` rows.
 
-    def __init__(self, panel: Panel) -> None:
+    Attributes:
+        covariances: the estimates from `covariances_of`, which may be negative.
+        own_ratio: each series' own variance over the pooled one.
+    """
+
+    def __init__(
+        self, panel: Panel, unpromoted: np.ndarray, residuals: np.ndarray, rng: np.random.Generator
+    ) -> None:
         count, self.periods = panel.shape
         self.series, self.period = panel.row_series, panel.row_period
+        self.unpromoted, self.rng = unpromoted, rng
         #: For the chain's, stores', items' and series' shocks, which one each series gets.
         self.codes = [np.zeros(count, int), panel.series_group, panel.series_item, np.arange(count)]
+        self.covariances = self.covariances_of(residuals)
+        pooled, own = np.mean(residuals**2), self.covariances[3, 0]
+        squares, counts = (
+            np.bincount(self.series[unpromoted], weights, count) for weights in (residuals**2, None)
+        )
+        excess = (squares - counts * pooled) / (counts + _PRIOR_ROWS)
+        self.own_ratio = np.maximum(1 + excess / own, _LEAST_RATIO) if own > 0 else np.ones(count)
 
-    def series_sums(self, rows: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
-        """Each series' sum of `values` over these rows, or else its number of them."""
-        return np.bincount(self.series[rows], values, len(self.codes[0]))
-
-    def covariances(self, rows: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    def covariances_of(self, residuals: np.ndarray) -> np.ndarray:
         """`[shock, lag]`: each shock's variance, and its covariance with the next period's."""
-        products, pairs = (self._products(rows, each) for each in (residuals, np.ones(len(rows))))
+        products, pairs = self._products(residuals), self._products(np.ones(len(residuals)))
         means = products / np.maximum(pairs, 1)
         chain = means[0]
         # With one store or one item, two shocks are the same thing and only one of them counts.
         store, item = (means[1:3] - chain) * (pairs[1:3] > 0)
         return np.array([chain, store, item, means[3] - chain - store - item])
 
-    def _products(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _products(self, values: np.ndarray) -> np.ndarray:
         """Sums of products over row pairs that share nothing, only a store, only an item, both."""
-        totals = []
+        rows, totals = self.unpromoted, []
         for code in self.codes:
             cell = code[self.series[rows]] * self.periods + self.period[rows]
             sums = np.bincount(cell, values, (code.max() + 1) * self.periods)
@@ -53,57 +62,33 @@ class ShockGroups:
         every, store, item, both = np.array(totals)
         return np.array([every - store - item + both, store - both, item - both, both])
 
-
-@dataclass(frozen=True)
-class Noise:
-    """Normal AR(1) shocks to log units."""
-
-    groups: ShockGroups
-    covariances: np.ndarray  # estimates from `ShockGroups.covariances`, which may be negative
-    own_ratio: np.ndarray  # each series' own variance over the pooled one
-
-    @classmethod
-    def of(cls, groups: ShockGroups, rows: np.ndarray, residuals: np.ndarray) -> "Noise":
-        """The noise that these rows' residuals show."""
-        covariances = groups.covariances(rows, residuals)
-        pooled, own = np.mean(residuals**2), covariances[3, 0]
-        squares, counts = groups.series_sums(rows, residuals**2), groups.series_sums(rows)
-        excess = (squares - counts * pooled) / (counts + _PRIOR_ROWS)
-        ratio = np.maximum(1 + excess / own, _LEAST_RATIO) if own > 0 else np.ones(len(counts))
-        return cls(groups, covariances, ratio)
-
     def variances(self, rows: np.ndarray) -> tuple[float, np.ndarray]:
         """The variances of the two parts that `draw` gives, for these rows."""
         chain, store, item, own = np.maximum(self.covariances[:, 0], 0)
-        return chain + item, store + own * self.own_ratio[self.groups.series[rows]]
+        return chain + item, store + own * self.own_ratio[self.series[rows]]
 
-    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def draw(self) -> tuple[np.ndarray, np.ndarray]:
         """Noise for every row, in two parts: what all stores share, and what is local to one."""
-        groups, shocks = self.groups, []
-        for code, (variance, lagged) in zip(groups.codes, self.covariances, strict=True):
+        shocks = []
+        for code, (variance, lagged) in zip(self.codes, self.covariances, strict=True):
             persistence = np.clip(lagged / variance, 0, _MOST_PERSISTENCE) if variance > 0 else 0
-            steps = rng.standard_normal((code.max() + 1, groups.periods))
+            steps = self.rng.standard_normal((code.max() + 1, self.periods))
             steps[:, 1:] *= np.sqrt(1 - persistence**2)
             paths = scipy.signal.lfilter([np.sqrt(max(variance, 0))], [1, -persistence], steps)
-            shocks.append(paths[code[groups.series], groups.period])
+            shocks.append(paths[code[self.series], self.period])
         chain, store, item, own = shocks
-        return chain + item, store + own * np.sqrt(self.own_ratio)[groups.series]
+        return chain + item, store + own * np.sqrt(self.own_ratio)[self.series]
 
     def scale_in_promotions(
-        self,
-        rows: np.ndarray,
-        offers: np.ndarray,
-        log_lift: np.ndarray,
-        depth: np.ndarray,
-        rng: np.random.Generator,
+        self, rows: np.ndarray, offers: np.ndarray, log_lift: np.ndarray, depth: np.ndarray
     ) -> float:
         """How many times larger the local noise is in these promoted rows than in the others.
 
         Stores that ran the same offer would have the same lift but for local noise, their usual
         response and their discount's depth. What remains is compared with simulated noise.
         """
-        simulated = [self.draw(rng)[1][rows] for _ in range(_SIMULATIONS)]
-        left = _without_means(np.c_[depth, log_lift, *simulated], offers, self.groups.series[rows])
+        simulated = [self.draw()[1][rows] for _ in range(_SIMULATIONS)]
+        left = _without_means(np.c_[depth, log_lift, *simulated], offers, self.series[rows])
         depth, left = left[:, :1], left[:, 1:]
         if np.abs(depth).max() > 1e-6:
             left = left - depth @ np.linalg.lstsq(depth, left, rcond=None)[0]

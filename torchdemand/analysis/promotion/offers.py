@@ -1,6 +1,6 @@
 """Reading the offers from which a calendar's deals are chosen."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.price.costs import positions
-from torchdemand.analysis.price.rules import is_number
+from torchdemand.analysis.price.rules import elements, is_number
 from torchdemand.data.frames import with_pandas
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count, one_of
@@ -32,8 +32,7 @@ def read_offers(given: Any, panel: Panel, inputs: list[str]) -> list[Offer]:
     """Offers from discounts, dicts or a table's rows. `inputs` are the columns they may set."""
     if isinstance(given := with_pandas(given), pd.DataFrame):
         given = [row.dropna().to_dict() for _, row in given.astype(object).iterrows()]
-    is_list = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
-    if not (is_list and (given := [*given])):
+    if not (given := elements(given)):
         raise ValueError(
             "offers must be a list such as [0.1, {'discount': 0.25, 'feature': 1, 'cost': 300}]."
         )

@@ -33,7 +33,7 @@ class Surrogate:
     """
 
     def __init__(self, horizon: PromotionHorizon) -> None:
-        self.periods = horizon.periods
+        self.horizon, self.periods = horizon, horizon.periods
         self.deals = [
             Deal(int(item), offer, start)
             for offer in horizon.offers
