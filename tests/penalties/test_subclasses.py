@@ -60,7 +60,7 @@ def regression():
         (TwiceGroup([0, 0, 1, 1], 1.0), N.GroupLasso([0, 0, 1, 1], 2.0)),
         (N.Sign("+", TwiceL1(1.0)), N.Sign("+", N.L1(2.0))),
         (TwiceBox(-0.2, 0.5, N.L1(1.0)), N.Box(-0.2, 0.5, N.L1(2.0))),
-        (Soft(2.0, None), N.L1(2.0)),
+        (Soft(2.0), N.L1(2.0)),
     ],
     ids=["L1", "group", "in a sign", "box", "scaled"],
 )

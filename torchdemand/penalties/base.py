@@ -38,14 +38,11 @@ class Penalty(Component):
 
 
 class Scaled(Penalty):
-    """The base of the penalties that are `strength` times a weighted sum.
-
-    If the strength is None, a model selects it.
-    """
+    """The base of the penalties that are a weighted sum times a `strength`, or None to select."""
 
     weights: Tensor
 
-    def __init__(self, strength: float | None, weights: Any) -> None:
+    def __init__(self, strength: float | None = None, *, weights: Any = None) -> None:
         super().__init__()
         if strength is not None and not 0 <= strength < math.inf:
             raise ValueError(
@@ -62,9 +59,6 @@ class Scaled(Penalty):
     def value(self, x: Tensor) -> Tensor:
         return self.value_by_element(x).sum()
 
-    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        return self.prox_within(x, step, None)
-
     def extra_repr(self) -> str:
         return f"strength={self.strength}"
 
@@ -76,17 +70,15 @@ class Scaled(Penalty):
         """
         raise NotImplementedError
 
-    def prox_within(
-        self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
-    ) -> Tensor:
-        """As `prox`, but minimising within bounds.
+    def prox_within(self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor]) -> Tensor:
+        """As `prox`, within bounds. Clamping is exact for a convex sum over elements.
 
         Args:
             x: the point to shrink.
             step: the step's length, a positive number or a tensor that broadcasts against `x`.
-            bounds: the lower and upper limits, or None for no limits.
+            bounds: the lower and upper limits.
         """
-        raise NotImplementedError
+        return self.prox(x, step).clamp(*bounds)
 
     def path_strengths(self, gradient: Tensor, ratios: Tensor) -> Tensor:
         """The strengths of a regularisation path, for columns of unit norm.
@@ -129,9 +121,8 @@ class Box(Penalty):
 
     def value(self, x: Tensor) -> Tensor:
         inside = ((x >= self.lower.to(x)) & (x <= self.upper.to(x))).all()
-        return torch.where(
-            inside, x.new_zeros(()) if self.penalty is None else self.penalty.value(x), math.inf
-        )
+        value = x.new_zeros(()) if self.penalty is None else self.penalty.value(x)
+        return torch.where(inside, value, math.inf)
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         bounds = self.lower.to(x), self.upper.to(x)

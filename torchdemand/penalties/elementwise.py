@@ -19,9 +19,6 @@ class Elementwise(Scaled):
     alpha: Any = 1.0
     share = 1.0
 
-    def __init__(self, strength: float | None = None, *, weights: Any = None) -> None:
-        super().__init__(strength, weights)
-
     def value_by_element(self, x: Tensor) -> Tensor:
         # The power is never taken at zero, where its derivative is infinite and 0⁰ is one.
         size = x.abs()
@@ -38,23 +35,18 @@ class Elementwise(Scaled):
             )
         return self.alpha
 
-    def prox_within(
-        self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
-    ) -> Tensor:
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         size = step * effective_weights(self, x)
-        shrunk = (
-            x.sign() * (x.abs() - size * self.share).clamp_min(0) / (1 + size * (1 - self.share))
-        )
-        return shrunk if bounds is None else shrunk.clamp(*bounds)
+        shrunk = x.sign() * (x.abs() - size * self.share).clamp_min(0)
+        return shrunk / (1 + size * (1 - self.share))
 
     def path_strengths(self, gradient: Tensor, ratios: Tensor) -> Tensor:
         if not self.share:
             return _LARGEST_RIDGE_STRENGTH * ratios**1.5
         # The threshold is a multiple of strength^(1 / (2 - α)).
         alpha = self._alpha()
-        threshold = (
-            largest_ratio(gradient.abs(), self.weights.to(gradient) ** (1 / (2 - alpha))) * ratios
-        )
+        weights = self.weights.to(gradient) ** (1 / (2 - alpha))
+        threshold = largest_ratio(gradient.abs(), weights) * ratios
         return (threshold / threshold_factor(alpha)) ** (2 - alpha) / self.share
 
 
@@ -166,7 +158,7 @@ class AlphaNorm(Elementwise):
         """
         alpha = self._alpha()
         if alpha == 1:
-            return super().prox_within(x, step, None)
+            return super().prox(x, step)
         size = step * effective_weights(self, x)
         threshold = threshold_factor(alpha) * size ** (1 / (2 - alpha))
         kept = x.abs() > threshold
@@ -175,10 +167,8 @@ class AlphaNorm(Elementwise):
         root = _larger_root(x.abs().maximum(threshold), size, alpha, _NEWTON_STEPS)
         return torch.where(kept, x.sign() * root, 0)
 
-    def prox_within(
-        self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
-    ) -> Tensor:
-        if bounds is None or self.alpha == 1:
+    def prox_within(self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor]) -> Tensor:
+        if self.alpha == 1:
             return super().prox_within(x, step, bounds)
         # The minimum is at zero, at the other local minimum, or on the bound nearest to either.
         size = step * effective_weights(self, x)

@@ -31,13 +31,11 @@ def fuse_in_torch(x: Tensor, cost: Tensor) -> Tensor:
     # are kept apart, so that a huge cost cannot swamp the values.
     sums = torch.nn.functional.pad(ordered.cumsum(-1), (1, 0))
     length = index - index[:, None] + 1
-    means = (sums[..., None, 1:] - sums[..., :-1, None]) / length - cost * (
-        index + index[:, None] + 1 - len(index)
-    )
+    shifts = cost * (index + index[:, None] + 1 - len(index))
+    means = (sums[..., None, 1:] - sums[..., :-1, None]) / length - shifts
     least = means.masked_fill(length < 1, torch.inf).flip(-1).cummin(-1).values.flip(-1)
-    return torch.empty_like(x).scatter_(
-        -1, order, least.masked_fill(length < 1, -torch.inf).amax(-2)
-    )
+    fitted = least.masked_fill(length < 1, -torch.inf).amax(-2)
+    return torch.empty_like(x).scatter_(-1, order, fitted)
 
 
 def _fuse_by_dual_ascent(x: Tensor, cost: Tensor) -> Tensor:

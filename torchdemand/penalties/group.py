@@ -31,28 +31,27 @@ class GroupLasso(Scaled):
         *,
         weights: Any = None,
     ) -> None:
-        super().__init__(strength, weights)
+        super().__init__(strength, weights=weights)
         labels = groups.tolist() if isinstance(groups, Tensor) else groups
         if labels is not None and not pd.api.types.is_list_like(labels):
             raise ValueError(
                 "GroupLasso takes a group label per element first. Give strength by name."
             )
-        self.register_buffer(
-            "index", None if labels is None else torch.from_numpy(pd.Series(labels).factorize()[0])
-        )
+        index = None if labels is None else torch.from_numpy(pd.Series(labels).factorize()[0])
+        self.register_buffer("index", index)
 
     def value_by_element(self, x: Tensor) -> Tensor:
         squares, size = self._group_sums(x**2), self._group_sums(torch.ones_like(x))
         norm = torch.where(squares > 0, squares, 1).sqrt() * (squares > 0)
         return self._group_weights(effective_weights(self, x), x) * norm / size
 
-    def prox_within(
-        self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor] | None
-    ) -> Tensor:
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         limit = step * self._group_weights(effective_weights(self, x), x)
-        if bounds is None:
-            norm = self._group_norms(x)
-            return x * torch.where(norm > limit, 1 - limit / norm, 0)
+        norm = self._group_norms(x)
+        return x * torch.where(norm > limit, 1 - limit / norm, 0)
+
+    def prox_within(self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor]) -> Tensor:
+        limit = step * self._group_weights(effective_weights(self, x), x)
         # The solution is the clamp of s x, for the s in [0, 1] with (1 - s) ‖solution‖ = s limit.
         low, high = torch.zeros_like(x), torch.ones_like(x)
         for _ in range(_BISECTIONS):

@@ -46,9 +46,7 @@ class Family(Prior):
         return self._family(*self._values(), validate_args=False)  # type: ignore[misc, arg-type]
 
     def extra_repr(self) -> str:
-        fixed = [
-            (name, getattr(self, name)) for name in self.argument_names if name in self._buffers
-        ]
+        fixed = [(name, x) for name, x in self.named_buffers() if name in self.argument_names]
         return ", ".join(f"{name}={value:g}" for name, value in fixed if value.dim() == 0)
 
     def location_params(self) -> list[Param]:
@@ -241,6 +239,12 @@ class RootInverseGamma(InverseGamma):
     _power = -0.5
 
 
+class _ClosedUniform(dist.Uniform):
+    def log_prob(self, value: Tensor) -> Tensor:
+        # The domain keeps values inside; torch would give -inf to one that rounds onto a limit.
+        return 0 * value - (self.high - self.low).log()
+
+
 class Uniform(Family):
     """Flat between `low` and `high`.
 
@@ -251,17 +255,9 @@ class Uniform(Family):
             not in yours.
     """
 
+    _family = _ClosedUniform
+
     def __init__(self, low: float, high: float, *, relative: bool = False) -> None:
         if not -math.inf < low < high < math.inf:
             raise ValueError(f"Uniform needs finite low < high, not {low} and {high}.")
         super().__init__(relative, low=low, high=high)
-
-    def distribution(self) -> dist.Distribution:
-        low, high = self._values()
-        return _ClosedUniform(low, high, validate_args=False)
-
-
-class _ClosedUniform(dist.Uniform):
-    def log_prob(self, value: Tensor) -> Tensor:
-        # The domain keeps values inside; torch would give -inf to one that rounds onto a limit.
-        return 0 * value - (self.high - self.low).log()

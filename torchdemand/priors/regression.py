@@ -39,9 +39,8 @@ class TraitRegression(JointPrior):
             raise ValueError("A trait regression needs unsigned coefficients that vary by series.")
         (axis, labels), traits = list(param.dims.items())[1], self.traits
         traits = pd.DataFrame(index=range(param.shape[0])) if traits is None else traits
-        self.register_buffer(
-            "design", constant(np.c_[np.ones(len(traits)), traits.to_numpy(float)])
-        )
+        design = np.c_[np.ones(len(traits)), traits.to_numpy(float)]
+        self.register_buffer("design", constant(design))
         self.effects = Param(
             {"trait": [INTERCEPT, *traits.columns], axis: labels},
             prior=self._priors[0] or Normal(0.0, 10.0),
@@ -53,9 +52,8 @@ class TraitRegression(JointPrior):
 
     def distribution(self) -> dist.TorchDistribution:
         factor = torch.linalg.cholesky_ex(self.covariance()).L[..., None, :, :]
-        return dist.MultivariateNormal(
-            self.design @ self.effects(), scale_tril=factor, validate_args=False
-        )
+        mean = self.design @ self.effects()
+        return dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
 
     def domain_and_start(self) -> tuple[Box, Tensor]:
         start = (self.design @ self.effects()).detach()
@@ -74,12 +72,8 @@ class SeriesScale(GaussianPrior):
 
     def setup(self, param: Param) -> None:
         self._inner = (None,) * (len(param.shape) - 1)
-        self.scale = Param(
-            {SERIES: param.dims[SERIES]},
-            prior=self._priors[0],
-            signs=1,
-            unit=param.unit.expand(param.shape).reshape(param.shape[0], -1)[:, 0],
-        )
+        unit = param.unit.expand(param.shape).reshape(param.shape[0], -1)[:, 0]
+        self.scale = Param({SERIES: param.dims[SERIES]}, prior=self._priors[0], signs=1, unit=unit)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         scale = self.scale()[(..., *self._inner)]

@@ -52,11 +52,7 @@ class Level:
 
 
 class GlobalLocal(GaussianPrior):
-    """The base of the shrinkage priors, which act on standardised features' effects.
-
-    Args:
-        scale: each level's global scale: a prior, by default half-Cauchy(1), or a fixed number.
-    """
+    """The base of the shrinkage priors, which act on standardised features' effects."""
 
     _local_prior: ClassVar[Any] = None
     fixed_scale: Tensor
@@ -170,16 +166,7 @@ class Horseshoe(GlobalLocal):
 
 
 class TreePrior(GlobalLocal):
-    """Shrinks each element toward its group's mean, and each group toward its parent's.
-
-    Every axis labelled by the tree's products is grouped, so a matrix has a mean per pair of
-    groups. Other axes stay apart.
-
-    Args:
-        tree: without one, the first axis is a single group.
-        top: the prior of the broadest means, by default N(0, 1).
-        root: put one common mean above the tree's first level.
-    """
+    """The base of the hierarchical shrinkage priors, which `HierarchicalRidge` describes."""
 
     def __init__(
         self,

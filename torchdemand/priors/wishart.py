@@ -73,7 +73,6 @@ class InverseWishartDistribution(TorchDistribution):
         normal = torch.randn(shape, dtype=self.root.dtype, device=self.root.device)
         degrees = self.df - torch.arange(normal.shape[-1], dtype=normal.dtype, device=normal.device)
         chi = (2 * torch._standard_gamma((degrees / 2).expand(normal.shape[:-1]))).sqrt()
-        half = torch.linalg.solve_triangular(
-            normal.tril(-1) + chi.diag_embed(), self.root.mT, upper=False
-        )
+        lower = normal.tril(-1) + chi.diag_embed()
+        half = torch.linalg.solve_triangular(lower, self.root.mT, upper=False)
         return half.mT @ half

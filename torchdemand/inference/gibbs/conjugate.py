@@ -141,9 +141,8 @@ class RandomWalk:
         size = self.size.expand(chains, *self.size.shape)
         current_index = torch.randint(count, (1, *size.shape), device=size.device)
         places = torch.arange(count, device=size.device).view(-1, *[1] * size.dim())
-        return (
-            (places - current_index) * size * (0.5 + torch.rand_like(size))
-        ).exp(), current_index
+        steps = (places - current_index) * size * (0.5 + torch.rand_like(size))
+        return steps.exp(), current_index
 
     def choose(
         self, factors: Tensor, current_index: Tensor, log_density: Tensor, adapting: bool

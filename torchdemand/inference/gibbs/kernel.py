@@ -69,9 +69,8 @@ class Gibbs(BatchedKernel):
 
     def values(self) -> Values:
         """The current state, `[chain, *shape]`."""
-        return {
-            name: self.state[param].to(self.module.dtype) for name, param in self.params.items()
-        }
+        dtype = self.module.dtype
+        return {name: self.state[param].to(dtype) for name, param in self.params.items()}
 
     def keep(self) -> None:
         values = self.values().items()

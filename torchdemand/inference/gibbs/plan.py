@@ -67,10 +67,8 @@ def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
     The list is empty if they can. None means that there are no such blocks for this kind of model.
     """
     model, systems = anatomy.model, _terms_of_class(anatomy, PriceSystem)
-    prices, seasons = (
-        _terms_of_class(anatomy, SmoothTransition),
-        _terms_of_class(anatomy, CyclicSeason),
-    )
+    prices = _terms_of_class(anatomy, SmoothTransition)
+    seasons = _terms_of_class(anatomy, CyclicSeason)
     baselines = whitened_baselines(model)
     if systems:
         special = [systems[0], *baselines]
@@ -82,7 +80,10 @@ def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
         return None
     linear = [name for name in anatomy.terms if name not in special]
     found = [errors, *(_formula_obstacle(anatomy, name) for name in special)]
-    found += [anatomy.linear_obstacle(name) or _feature_obstacle(anatomy, name) for name in linear]
+    for name in linear:
+        found.append(anatomy.linear_obstacle(name))
+        if found[-1] is None and not anatomy.has_fixed_features(name):
+            found.append(f"the features of term {name!r} depend on parameters")
     found += [f"parameter {name!r} is fixed" for name in _fixed_params(model)]
     found += [f"term {name!r} is calibrated" for name, t in model.terms.items() if t.calibrated]
     if obstacles := [reason for reason in found if reason]:
@@ -114,11 +115,6 @@ def _formula_obstacle(anatomy: Anatomy, name: str) -> str | None:
     if changed:
         return f"term {name!r} overrides the formula that the Gibbs steps are derived from"
     return anatomy.sharing_obstacle(name, set(params_of(term).values()))
-
-
-def _feature_obstacle(anatomy: Anatomy, name: str) -> str | None:
-    fixed = anatomy.has_fixed_features(name)
-    return None if fixed else f"the features of term {name!r} depend on parameters"
 
 
 def _has_shrinkage_prior(param: Param) -> bool:
@@ -259,9 +255,5 @@ def _require_memory(
         numbers += 2 * count * rank * prices * (has_own_basis or not observed.all())
         numbers += 0 if is_ridge(system.cross) else 5 * chains * count * rank**2
     what = f"Sampling {count:,} equations in {prices:,} prices with {chains} chain(s)"
-    require_memory(
-        8 * numbers,
-        what,
-        "Use a ridge prior or fewer chains, or fit each category separately.",
-        model.device,
-    )
+    advice = "Use a ridge prior or fewer chains, or fit each category separately."
+    require_memory(8 * numbers, what, advice, model.device)

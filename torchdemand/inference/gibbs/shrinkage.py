@@ -87,16 +87,14 @@ class ShrinkageBlock(Block):
             squares = ((state[self.nodes[depth]] - loc) / scale).square_().mul_(weight)
             if level.scale is not None:
                 old = state[level.scale]
-                state[level.scale] = new = conjugate.draw_scale(
-                    level.scale, old, weight.sum(), squares.flatten(1).sum(1) * old**2
-                )
-                squares = squares * ((old / new) ** 2).reshape(-1, *[1] * weight.dim())
+                total = squares.flatten(1).sum(1) * old**2
+                state[level.scale] = conjugate.draw_scale(level.scale, old, weight.sum(), total)
+                shrink = (old / state[level.scale]) ** 2
+                squares = squares * shrink.reshape(-1, *[1] * weight.dim())
             if level.local is not None:
                 old, leaf = state[level.local], level.node is None
-                total = (squares + below) * old**2
-                new = conjugate.draw_scale(
-                    level.local, old, 1.0 if leaf else self.counts[depth], total
-                )
+                count, total = 1.0 if leaf else self.counts[depth], (squares + below) * old**2
+                new = conjugate.draw_scale(level.local, old, count, total)
                 if leaf and self.param.mask is not None:
                     # A masked element's scale has no effect, so it is held at one.
                     new = torch.where(self.param.mask, new, 1.0)

@@ -43,17 +43,14 @@ def judge(
         if params[name] in nuisance:
             worst = (np.nan_to_num(rhats, nan=1e9).max() - 1) / (max(_WORST_RHAT, max_rhat) - 1)
             shortfall = max(np.quantile(need, 0.99, method="higher"), worst)
-        judged.append(
-            ParamDiagnostics(float(shortfall), name, float(rhats.max()), float(effective.min()))
-        )
+        worst_values = float(rhats.max()), float(effective.min())
+        judged.append(ParamDiagnostics(float(shortfall), name, *worst_values))
     return sorted(judged, reverse=True)
 
 
 def _nuisance_params(model: Model) -> set[Param]:
     """The parameters that no decision rests on: those of the baseline, the season and the noise."""
-    terms = [
-        term for term in model.terms.values() if {"baseline", "season"} & set(term.capabilities)
-    ]
+    terms = [*model.terms_with("baseline").values(), *model.terms_with("season").values()]
     return {param for part in (model.likelihood, *terms) for param in params_of(part).values()}
 
 
@@ -76,9 +73,8 @@ def verdict(judged: list[ParamDiagnostics], diverging: Tensor | None, length: in
     failed = [each for each in judged if each.shortfall > 1]
     if failed:
         worst, *others = failed
-        message += (
-            f". {worst.name!r} has not mixed (R-hat {worst.max_rhat:.3f}, ESS {worst.min_ess:.0f})"
-        )
+        figures = f"R-hat {worst.max_rhat:.3f}, ESS {worst.min_ess:.0f}"
+        message += f". {worst.name!r} has not mixed ({figures})"
         if others:
             message += f", nor has {listing([each.name for each in others])}"
         message += ". Allow more draws, or use tighter priors"

@@ -64,9 +64,8 @@ def _ess(z: np.ndarray) -> np.ndarray:
     means = z.mean(-1)
     size = scipy.fft.next_fast_len(2 * length, real=True)
     spectrum = scipy.fft.rfft(z - means[..., None], size)
-    covariance = (
-        scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), size)[:, :length] / length
-    )
+    power = (spectrum.real**2 + spectrum.imag**2).mean(1)
+    covariance = scipy.fft.irfft(power, size)[:, :length] / length
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(-1, ddof=1)[:, None])
     correlation[:, 0] = 1

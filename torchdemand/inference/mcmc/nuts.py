@@ -60,12 +60,8 @@ class PyroNUTS(BatchedKernel):
             self._seen[chain] = count
         self._adapting = max(self._adapting - 1, 0)
         table = torch.tensor(rows, dtype=torch.float64, device="cpu").T
-        return {
-            "log_density": table[0],
-            "step_size": table[1],
-            "acceptance": table[2],
-            "diverging": table[3] > 0,
-        }
+        stats = dict(zip(("log_density", "step_size", "acceptance"), table[:3], strict=True))
+        return stats | {"diverging": table[3] > 0}
 
     def keep(self) -> None:
         self._kept.append(list(self.points))

@@ -79,12 +79,10 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
                 recorder.add(kernel.collect())
             progress.checkpoint(run)
         traces = recorder.traces()
-        rhat, ess = np.hstack([rhat_and_ess(trace.cpu().numpy()) for trace in traces.values()])
-        sizes = [trace.shape[-1] for trace in traces.values()]
-        rhats, effective = (
-            dict(zip(traces, torch.from_numpy(x).split(sizes), strict=True)) for x in (rhat, ess)
-        )
-        judged = judge(kernel.module, rhats, effective, stopping.min_ess, stopping.max_rhat)
+        rhat, ess = {}, {}
+        for name, trace in traces.items():
+            rhat[name], ess[name] = map(torch.from_numpy, rhat_and_ess(trace.cpu().numpy()))
+        judged = judge(kernel.module, rhat, ess, stopping.min_ess, stopping.max_rhat)
         progress.check(extremes(judged), traces)
         shortfall = judged[0].shortfall
         if goal == cap or (shortfall <= 1 and stopping.draws is None):
@@ -97,7 +95,7 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
     by_draw = {name: torch.stack([each[name] for each in stats], 1) for name in stats[0]}
     diagnostics = verdict(judged, by_draw.get("diverging"), goal)
     diagnostics = replace(diagnostics, message=". ".join([diagnostics.message, *kernel.notes]))
-    result = Result(recorder.draws(), diagnostics, rhats, effective, by_draw)
+    result = Result(recorder.draws(), diagnostics, rhat, ess, by_draw)
     if not recorder.large:
         return result
     thinned = {name: value[:, :: recorder.stride] for name, value in by_draw.items()}

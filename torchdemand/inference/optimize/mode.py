@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchdemand.core.component import copy_of
 from torchdemand.core.curvature import HessianProbe
+from torchdemand.core.minimize import minimize
 from torchdemand.core.param import Param, params_of
 from torchdemand.core.prior import GaussianPrior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count, check_flag, choose
-from torchdemand.inference.hmc.laplace import minimize
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Result, optimality
 from torchdemand.inference.starts import starting_values
@@ -70,14 +70,8 @@ def posterior_mode(
     precise = copy_of(model).double()
     values = starting_values(precise, panel, check_count("starts", starts), spread=0.7)
     held = {name: values[name][:1] for name in learned_scales(precise)}
-    target = Target(
-        precise,
-        panel,
-        bounded=True,
-        jacobian=False,
-        held=held,
-        prior=check_flag("use_priors", use_priors),
-    )
+    use_priors = check_flag("use_priors", use_priors)
+    target = Target(precise, panel, bounded=True, jacobian=False, held=held, prior=use_priors)
     search = _Search(target, method, tolerance, check_count("max_steps", max_steps), progress)
     progress.phase("map", None)
     optima = [search.run(x[None]) for x in target.position(values)]
@@ -128,13 +122,11 @@ class _Search:
             gap = (((x + scale**2 * grad).clamp(self.lower, self.upper) - x) / scale).abs().max()
             if gap <= self.tolerance or steps >= self.max_steps or attempt == _ROUNDS:
                 break
-            x, taken = self.progress.stage(
-                partial(self._minimize, x, scale, self.max_steps - steps)
-            )
+            descend = partial(self._minimize, x, scale, self.max_steps - steps)
+            x, taken = self.progress.stage(descend)
             steps += taken
-        return _LocalOptimum(
-            x, float((-density).nan_to_num(torch.inf)), float(gap.nan_to_num(torch.inf)), steps
-        )
+        objective = float((-density).nan_to_num(torch.inf))
+        return _LocalOptimum(x, objective, float(gap.nan_to_num(torch.inf)), steps)
 
     def _minimize(self, x: Tensor, scale: Tensor, steps: int) -> tuple[Tensor, int]:
         last = [0.0]
@@ -147,13 +139,12 @@ class _Search:
         options: dict[str, float] = {"maxiter": steps, "ftol": 1e-10}
         if self.method == "L-BFGS-B":
             options |= {"ftol": 0, "gtol": 0.3 * self.tolerance, "maxcor": 40, "maxfun": 10 * steps}
+        bounds = ((limit / scale).cpu().numpy() for limit in (self.lower, self.upper))
         z, result = minimize(
             objective,
             x / scale,
             method=self.method,
-            bounds=scipy.optimize.Bounds(
-                *((limit / scale).cpu().numpy() for limit in (self.lower, self.upper))
-            ),
+            bounds=scipy.optimize.Bounds(*bounds),
             options=options,
             callback=lambda _: self.progress.step({"objective": last[0]}),
         )

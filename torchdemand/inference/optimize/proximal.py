@@ -51,10 +51,9 @@ class ProximalGradient(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """Penalties are left out, as a model's code is, so `torch.load` can read it safely."""
         saved = super().state_dict()
-        groups = [
-            {k: v for k, v in group.items() if k != "penalty"} for group in saved["param_groups"]
-        ]
-        return saved | {"param_groups": groups}
+        for group in saved["param_groups"]:  # these are copies
+            del group["penalty"]
+        return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         penalties = [group["penalty"] for group in self.param_groups]
@@ -158,9 +157,8 @@ class _Step:
             reached, _ = self._evaluate(end)
             if reached <= bound:
                 moved = any(not torch.equal(a, b) for a, b in zip(end, origin, strict=True))
-                self.shared["scale"] = (
-                    scale if moved else min(scale, max(self.shared["scale"], 1.0))
-                )
+                limit = math.inf if moved else max(self.shared["scale"], 1.0)
+                self.shared["scale"] = min(scale, limit)
                 return self._objective(reached, end), end
             scale /= 2
         return None

@@ -65,10 +65,8 @@ def proximal_mode(
             scale = optimizer.param_groups[0]["scale"]
             progress.step({"objective": objective, "step_size": scale})
             if steps % _CHECK_EVERY == 0 or steps == last:
-                taken = (min(scale, 1) * x for x in lengths)
-                gap = max(
-                    _gap(*each) for each in zip(moving, gradients(), taken, lengths, strict=True)
-                )
+                trios = zip(moving, gradients(), lengths, strict=True)
+                gap = max(_gap(*each, min(scale, 1)) for each in trios)
         return [param.raw.data for param in moving], objective, gap, steps
 
     progress.phase("proximal", None)
@@ -113,8 +111,9 @@ def _flatten(tensors: Iterable[Tensor]) -> Tensor:
 
 
 @torch.no_grad()
-def _gap(param: Param, grad: Tensor, step: Tensor, length: Tensor) -> float:
+def _gap(param: Param, grad: Tensor, length: Tensor, scale: float) -> float:
     """The proximal gradient's largest element, in units of its curvature."""
     if param.penalty is not None:
+        step = scale * length
         grad = (param.raw - param.penalty.prox(param.raw - step * grad, step)) / step
     return float((grad * length.sqrt()).abs().max().nan_to_num(torch.inf))

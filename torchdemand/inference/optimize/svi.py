@@ -47,11 +47,8 @@ def svi(
         check_count(name, count)
     start = {name: value[0] for name, value in starting_values(model, panel, 1, 0).items()}
     size = sum(value.numel() for value in start.values())
-    family = (
-        AutoMultivariateNormal
-        if size <= _MOST_FULL_RANK
-        else partial(AutoLowRankMultivariateNormal, rank=_RANK)
-    )
+    low_rank = partial(AutoLowRankMultivariateNormal, rank=_RANK)
+    family = AutoMultivariateNormal if size <= _MOST_FULL_RANK else low_rank
     progress.phase("svi", None)
     with pyro.get_param_store().scope():
         guide = family(model.pyro_model, init_loc_fn=init_to_value(values=start), init_scale=0.02)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from torchdemand.core.jit.algebra import dot, factor
+from torchdemand.core.jit.algebra import copy, dot, factor, gather, total_of
 from torchdemand.core.jit.compiled import compiled, falling_back, inner
 
 _HISTORY = 6  # iterates per extrapolation
@@ -70,9 +70,8 @@ def _objective(
     for j in range(len(beta)):
         if not constants[3, j] <= beta[j] <= constants[4, j]:
             return np.inf
-        total += _penalty_value(
-            beta[j], strength * constants[0, j], strength * constants[1, j], alpha
-        )
+        power, ridge = strength * constants[0, j], strength * constants[1, j]
+        total += _penalty_value(beta[j], power, ridge, alpha)
     return total
 
 
@@ -118,17 +117,14 @@ def _descend_active_set(
     """Update `beta` by passes over the active coordinates, until none moves by `limit`."""
     size = len(active)
     small, own = np.empty((size, size)), np.empty((5, size))
-    now = np.empty((3, size))
-    ahead = np.empty((2, size))
-    history = np.empty((2, _HISTORY, size))
-    for i in range(size):
-        row, j = gram[active[i]], active[i]
-        for k in range(size):
-            small[i, k] = row[active[k]]
+    b, g, own_slope = np.empty((3, size))
+    ahead, history = np.empty((2, size)), np.empty((2, _HISTORY, size))
+    for i, j in enumerate(active):
+        gather(gram[j], active, small[i])
         for k in range(5):
             own[k, i] = constants[k, j]
-        now[0, i], now[1, i], now[2, i] = beta[j], grad[j], slope[j]
-    b, g, passes = now[0], now[1], 0
+        b[i], g[i], own_slope[i] = beta[j], grad[j], slope[j]
+    passes = 0
     while passes < budget:
         longest = 0.0
         for i in range(size):
@@ -145,7 +141,8 @@ def _descend_active_set(
             break
         if passes % _HISTORY == 0 and passes < budget:
             _extrapolate(history, ahead)
-            if _objective(ahead[0], ahead[1], now[2], own, at) < _objective(b, g, now[2], own, at):
+            extrapolated = _objective(ahead[0], ahead[1], own_slope, own, at)
+            if extrapolated < _objective(b, g, own_slope, own, at):
                 for k in range(size):
                     b[k], g[k] = ahead[0, k], ahead[1, k]
     for i in range(size):
@@ -177,8 +174,7 @@ def gram_path(
         at = alpha, strength, strength ** (1 / (2 - alpha))
         while True:
             if stale:
-                for k in range(width):
-                    grad[k] = slope[k]
+                copy(slope, grad)
                 for j in range(width):
                     if beta[j] != 0:
                         weight, row = beta[j], gram[j]
@@ -203,8 +199,7 @@ def gram_path(
                 gram, order, beta, grad, slope, constants, at, 0.7 * limit, max_passes - used[point]
             )
             stale = True
-        for j in range(width):
-            betas[point, j] = beta[j]
+        copy(beta, betas[point])
     return betas, squares, used
 
 
@@ -215,7 +210,7 @@ def residual_path(
     indices: np.ndarray,
     pointers: np.ndarray,
     y: np.ndarray,
-    root: np.ndarray,
+    sums: np.ndarray,
     norm: np.ndarray,
     constants: np.ndarray,
     alpha: float,
@@ -225,23 +220,20 @@ def residual_path(
     max_passes: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `gram_path`, on the columns of a CSC matrix. The residual is centred implicitly."""
-    width = len(norm)
-    beta = start.copy()
-    residual = y.copy()
-    count = dot(root, root)
+    width, count = len(norm), len(y)
+    beta, residual = start.copy(), y.copy()
+    rounding = 1e-13 * math.sqrt(dot(y, y))
     betas = np.empty((len(strengths), width))
     squares = np.empty(len(strengths))
     used = np.zeros(len(strengths), np.int64)
-    sums = np.zeros(width)
     for j in range(width):
         for k in range(pointers[j], pointers[j + 1]):
-            sums[j] += data[k] * root[indices[k]]
             residual[indices[k]] -= data[k] * beta[j] / norm[j]
     for point, strength in enumerate(strengths):
         at = alpha, strength, strength ** (1 / (2 - alpha))
         full_pass, converged = True, False
         while not converged and used[point] < max_passes:
-            level, longest = dot(root, residual) / count, 0.0
+            level, longest = total_of(residual) / count, 0.0
             for j in range(width):
                 if full_pass or beta[j] != 0:
                     grad = -level * sums[j]
@@ -256,12 +248,9 @@ def residual_path(
                         for k in range(pointers[j], pointers[j + 1]):
                             residual[indices[k]] -= weight * data[k]
             squares[point] = max(dot(residual, residual) - count * level * level, 0.0)
-            is_small = longest <= tolerance * math.sqrt(squares[point]) + 1e-13 * math.sqrt(
-                dot(y, y)
-            )
+            is_small = longest <= tolerance * math.sqrt(squares[point]) + rounding
             converged, full_pass = is_small and full_pass, is_small
             used[point] += 1
         used[point] *= 1 if converged else -1
-        for j in range(width):
-            betas[point, j] = beta[j]
+        copy(beta, betas[point])
     return betas, squares, used

@@ -107,16 +107,12 @@ def regress(
 
 def _verdict(chosen: Selection, selected: bool) -> Diagnostics:
     point, table = chosen.point, chosen.table
-    width, unconverged = (
-        len(chosen.coefficients),
-        int((~table["converged"]).sum()) if selected else 0,
-    )
-    message = f"{point['size']} of {width} columns"
+    unconverged = int((~table["converged"]).sum()) if selected else 0
+    message = f"{point['size']} of {len(chosen.coefficients)} columns"
     message += "" if np.isnan(chosen.strength) else f" at strength {chosen.strength:.4g}"
     if unconverged or not point["converged"]:
-        message += (
-            f"; {unconverged or 'the final'} point(s) of the path did not converge. Raise max_steps"
-        )
+        points = unconverged or "the final"
+        message += f"; {points} point(s) of the path did not converge. Raise max_steps"
     converged = bool(point["converged"] and table["converged"][table["chosen"]].all())
     steps = int(table["steps"].sum() + point["steps"])
     return Diagnostics(converged, message, steps, objective=float(point["objective"]))

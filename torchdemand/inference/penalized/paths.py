@@ -88,20 +88,20 @@ class Folds:
         self.design = design
         self.tests: list[np.ndarray] = []
         if labels is None:
-            self.problems: list[Problem] = [design.problem()]
+            self.problems: list[Problem] = [design.problem(None, design.moments(None))]
             return
         names, codes = np.unique(labels, return_inverse=True)
         if codes.shape != design.y.shape or len(names) < 2 + forward:
             raise DataError("Cross-validation needs a fold for every row, and at least two folds.")
         blocks = [np.flatnonzero(codes == code) for code in range(len(names))]
         moments = [design.moments(rows) for rows in blocks]
-        self.problems = [design.problem(moments=reduce(add, moments))]
+        self.problems = [design.problem(None, reduce(add, moments))]
         self.tests = blocks[forward:]
         for held in range(forward, len(blocks)):
             used = [k for k in range(held if forward else len(blocks)) if k != held]
             rows = np.concatenate([blocks[k] for k in used])
             sums = reduce(add, (moments[k] for k in used))
-            self.problems.append(design.problem(rows, moments=sums))
+            self.problems.append(design.problem(rows, sums))
 
 
 def follow_path(
@@ -116,9 +116,7 @@ def follow_path(
     grid = _grid(solver, strengths)
     paths: list[PenalizedPath] = []
     for block in np.split(grid, range(_BLOCK, len(grid), _BLOCK)) if open_ended else [grid]:
-        paths.append(
-            _path_with_scores(solver, block, *solver.run(block, settings.tolerance), folds)
-        )
+        paths.append(_scored_path(solver, block, folds))
         if report:
             report(paths[-1].table)
         if open_ended and _has_stopped_improving(paths, folds.problems[0].count):
@@ -134,9 +132,9 @@ def polish(
     problem: Problem, settings: Settings, coefficients: np.ndarray, strength: float
 ) -> PenalizedPath:
     """Solve one point, starting from coefficients in the original units."""
-    solver, strengths = Solver([problem], settings), np.array([strength])
+    solver = Solver([problem], settings)
     solver.beta = (coefficients * problem.norm * problem.live)[None]
-    return _path_with_scores(solver, strengths, *solver.run(strengths, settings.tolerance))
+    return _scored_path(solver, np.array([strength]))
 
 
 def _grid(solver: Solver, strengths: Iterable[float] | None) -> np.ndarray:
@@ -158,14 +156,10 @@ def _grid(solver: Solver, strengths: Iterable[float] | None) -> np.ndarray:
     return grid if own is None else np.append(grid[grid > own], own)
 
 
-def _path_with_scores(
-    solver: Solver,
-    strengths: np.ndarray,
-    betas: np.ndarray,
-    squares: np.ndarray,
-    steps: np.ndarray,
-    folds: Folds | None = None,
+def _scored_path(
+    solver: Solver, strengths: np.ndarray, folds: Folds | None = None
 ) -> PenalizedPath:
+    betas, squares, steps = solver.run(strengths)
     whole, size = solver.problems[0], np.count_nonzero(betas[0], axis=1)
     variance = np.maximum(squares[0], 1e-16 * whole.total + 1e-300) / whole.count
     bic = whole.count * np.log(variance) + (size + 1) * np.log(whole.count)

@@ -1,6 +1,7 @@
 """A least-squares problem on centred, unit-norm columns, without ever centring a sparse matrix."""
 
 from dataclasses import dataclass
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,12 @@ from torchdemand.data.memory import require_memory
 from torchdemand.data.scaling import centred_norms
 from torchdemand.errors import DataError
 
-Matrix = Any  # a NumPy array or a SciPy CSR matrix
-
 _MOST_GRAM_COLUMNS = 4000
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted sums and cross products over some rows. They add over disjoint sets of rows."""
+    """Sums and cross products over some rows. They add over disjoint sets of rows."""
 
     count: float
     x: np.ndarray
@@ -27,9 +26,7 @@ class Moments:
     yy: float
 
     def __add__(self, other: "Moments") -> "Moments":
-        return Moments(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        return Moments(*map(add, vars(self).values(), vars(other).values()))
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ class Problem:
     slope: np.ndarray  # X'y
     total: float  # y'y
     gram: np.ndarray | None
-    # Where there is no Gram matrix: X as a CSC matrix, y, and the square roots of the weights.
+    # Where there is no Gram matrix: X as a CSC matrix, y, and the sum of each column of X.
     columns: tuple[Any, np.ndarray, np.ndarray] | None
 
     def in_units(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,13 +56,13 @@ class Problem:
     def times_gram(self, beta: np.ndarray) -> np.ndarray:
         if self.columns is None:
             return self.gram @ beta
-        x, _, root = self.columns
-        fitted = x @ (beta * self.live / self.norm)
-        return x.T @ (fitted - root * (root @ fitted) / self.count) * self.live / self.norm
+        x, scale = self.columns[0], self.live / self.norm
+        fitted = x @ (beta * scale)
+        return x.T @ (fitted - fitted.mean()) * scale
 
 
 class Design:
-    """Rows of a regression, from which problems on subsets or reweightings are made."""
+    """The rows of a regression, from which problems on subsets of them are made."""
 
     def __init__(self, x: Any, y: Any, *, needs_gram: bool = False) -> None:
         self.sparse = scipy.sparse.issparse(x)
@@ -91,19 +88,17 @@ class Design:
                 "Use an elementwise penalty on the CPU.",
             )
 
-    def moments(self, rows: Any = None, weights: np.ndarray | None = None) -> Moments:
-        x, y, root = self._rows(rows, weights)
+    def moments(self, rows: Any) -> Moments:
+        x, y = self._rows(rows)
         if not self.has_gram:
             xx = np.asarray((x.multiply(x) if self.sparse else x * x).sum(0)).ravel()
         else:
             xx = (x.T @ x).toarray() if self.sparse else x.T @ x
-        return Moments(root @ root, x.T @ root, root @ y, xx, x.T @ y, y @ y)
+        ones = np.ones(len(y))
+        return Moments(float(len(y)), x.T @ ones, ones @ y, xx, x.T @ y, y @ y)
 
-    def problem(
-        self, rows: Any = None, weights: np.ndarray | None = None, moments: Moments | None = None
-    ) -> Problem:
-        """The problem on these rows. Pass their `moments` if they are already computed."""
-        sums = moments or self.moments(rows, weights)
+    def problem(self, rows: Any, sums: Moments) -> Problem:
+        """The problem on these rows, or on all for None, given their `moments`."""
         mean, y_mean = sums.x / sums.count, sums.y / sums.count
         raw = sums.xx.diagonal() if self.has_gram else sums.xx
         norm, live = centred_norms(sums.x, raw, sums.count, self.shift)
@@ -111,8 +106,8 @@ class Design:
         if self.has_gram:
             gram = (sums.xx - np.outer(sums.x, mean)) * scale * scale[:, None]
         else:
-            x, y, root = self._rows(rows, weights)
-            columns = scipy.sparse.csc_matrix(x), y, root
+            x, y = self._rows(rows)
+            columns = scipy.sparse.csc_matrix(x), y, sums.x
         slope = (sums.xy - sums.x * y_mean) * scale
         total = max(sums.yy - sums.y * y_mean, 0.0)
         mean, y_mean = mean + self.shift, y_mean + self.y_shift
@@ -120,13 +115,9 @@ class Design:
 
     def residuals(self, rows: Any, intercept: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """`[row, fit]` for coefficients `[fit, column]` in the original units."""
-        x, y, _ = self._rows(rows, None)
+        x, y = self._rows(rows)
         offset = intercept + coefficients @ self.shift - self.y_shift
         return y[:, None] - x @ coefficients.T - offset
 
-    def _rows(self, rows: Any, weights: np.ndarray | None) -> tuple[Matrix, np.ndarray, np.ndarray]:
-        x, y = (self.x, self.y) if rows is None else (self.x[rows], self.y[rows])
-        if weights is None:
-            return x, y, np.ones(len(y))
-        root = np.sqrt(weights)
-        return (scipy.sparse.diags(root) @ x if self.sparse else x * root[:, None]), y * root, root
+    def _rows(self, rows: Any) -> tuple[Any, np.ndarray]:
+        return (self.x, self.y) if rows is None else (self.x[rows], self.y[rows])

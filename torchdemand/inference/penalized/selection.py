@@ -51,14 +51,10 @@ def select(
     grid = None if strengths is None else list(strengths)
 
     def report(table: pd.DataFrame) -> None:
-        for row in table.to_dict("records"):
-            progress.step(
-                {key: row[key] for key in ("objective", "strength", "size", "error") if key in row}
-            )
+        for row in table.filter(["objective", "strength", "size", "error"]).to_dict("records"):
+            progress.step(row)
 
-    paths = [
-        progress.stage(partial(follow_path, folds, option, grid, report)) for option in options
-    ]
+    paths = [progress.stage(partial(follow_path, folds, each, grid, report)) for each in options]
     rows = [len(path.table) - 1 if fixed else path.best for path in paths]
     criterion = "error" if folds.tests else "bic"
     scores = [path.table[criterion][row] for path, row in zip(paths, rows, strict=True)]

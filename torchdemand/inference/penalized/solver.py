@@ -14,7 +14,7 @@ from torchdemand.core.jit.compiled import enabled
 from torchdemand.core.penalty import require_penalty, total_value
 from torchdemand.core.threads import in_threads
 from torchdemand.errors import choose
-from torchdemand.inference.penalized.batched import BatchedSolver
+from torchdemand.inference.penalized.batched import BatchedPenalty, BatchedSolver
 from torchdemand.inference.penalized.descent import gram_path, residual_path
 from torchdemand.inference.penalized.problem import Problem
 from torchdemand.penalties import L1, Adaptive, Box
@@ -88,21 +88,20 @@ class Solver:
 
     def strengths(self, ratios: np.ndarray) -> np.ndarray:
         """A path's strengths, from the least that zeroes all of the first problem's penalised β."""
-        self.run(np.array([_INFINITE_STRENGTH]), self.settings.tolerance)
+        self.run(np.array([_INFINITE_STRENGTH]))
         problem, beta = self.problems[0], self.beta[0]
         slope = problem.slope - problem.times_gram(beta)
         blocked = ((slope > 0) & (beta >= self.upper[0])) | ((slope < 0) & (beta <= self.lower[0]))
         penalty = replaced(self.penalty, weights=torch.from_numpy(self.weights[0]))
-        return penalty.path_strengths(
-            torch.from_numpy(slope * ~blocked), torch.from_numpy(ratios * (1 + 1e-9))
-        ).numpy()
+        gradient = torch.from_numpy(slope * ~blocked)
+        return penalty.path_strengths(gradient, torch.from_numpy(ratios * (1 + 1e-9))).numpy()
 
-    def run(self, strengths: np.ndarray, tolerance: float) -> Solved:
+    def run(self, strengths: np.ndarray) -> Solved:
         if not self.settings.compiled:
-            points = [self._proximal_point(strength, tolerance) for strength in strengths]
+            points = map(self._proximal_point, strengths)
             return tuple(np.stack(each, 1) for each in zip(*points, strict=True))  # type: ignore[return-value]
-        follow = partial(self._coordinate_path, strengths=strengths, tolerance=tolerance)
-        paths = in_threads([partial(follow, index) for index in range(len(self.problems))])
+        indices = range(len(self.problems))
+        paths = in_threads([partial(self._coordinate_path, i, strengths) for i in indices])
         betas, squares, steps = map(np.stack, zip(*paths, strict=True))
         self.beta = betas[:, -1].copy()
         return betas, squares, steps
@@ -115,48 +114,44 @@ class Solver:
         penalty = replaced(self.penalty, strength=1.0, weights=torch.from_numpy(self.weights[0]))
         return penalty.value_by_element(torch.from_numpy(betas)).sum(-1).numpy() * strengths
 
-    def _coordinate_path(self, index: int, strengths: np.ndarray, tolerance: float) -> Solved:
+    def _coordinate_path(self, index: int, strengths: np.ndarray) -> Solved:
         problem, weights = self.problems[index], self.weights[index]
         alpha, share = float(self.penalty.alpha), self.penalty.share
         power, ridge = weights * share, weights * (1 - share)
         threshold = threshold_factor(alpha) * power ** (1 / (2 - alpha))
         constants = np.stack([power, ridge, threshold, self.lower[index], self.upper[index]])
-        limits = float(tolerance), self.settings.max_steps
+        limits = float(self.settings.tolerance), self.settings.max_steps
         rest = constants, alpha, np.array(strengths, float), self.beta[index], *limits
         if problem.columns is None:
             return gram_path(problem.gram, problem.slope, problem.total, *rest)
-        x, y, root = problem.columns
-        return residual_path(x.data, x.indices, x.indptr, y, root, problem.norm, *rest)
+        x, y, sums = problem.columns
+        return residual_path(x.data, x.indices, x.indptr, y, sums, problem.norm, *rest)
 
-    def _proximal_point(self, strength: float, tolerance: float) -> Solved:
+    def _proximal_point(self, strength: float) -> Solved:
+        start = self._tensor(self.beta.clip(self.lower, self.upper))
+        limits = self.settings.tolerance, self.settings.max_steps
+        solved = self.batched.solve(start, self._batched_penalty(strength), *limits)
+        self.beta, squares, steps = (result.cpu().numpy() for result in solved)
+        return self.beta, squares, steps
+
+    def _batched_penalty(self, strength: float) -> BatchedPenalty:
+        """A built-in penalty takes all problems at once. Any other is called for each in turn."""
         if self.settings.built_in:
             penalty = replaced(self.penalty, strength=strength, weights=self._tensor(self.weights))
             bounded = np.isfinite(np.append(self.settings.lower, self.settings.upper)).any()
             bounds = self._tensor(self.lower), self._tensor(self.upper)
-            by_element = penalty.value_by_element if isinstance(penalty, Elementwise) else None
+            return BatchedPenalty(
+                lambda x: penalty.value_by_element(x).sum(-1),
+                partial(penalty.prox_within, bounds=bounds) if bounded else penalty.prox,
+                penalty.value_by_element if isinstance(penalty, Elementwise) else None,
+            )
+        penalties = [self._penalty_for(i, strength) for i in range(len(self.problems))]
 
-            def value(x: Tensor) -> Tensor:
-                return penalty.value_by_element(x).sum(-1)
+        def prox(x: Tensor, step: Tensor) -> Tensor:
+            trios = zip(penalties, x, step, strict=True)
+            return torch.stack([penalty.prox(row, float(s)) for penalty, row, s in trios])
 
-            def prox(x: Tensor, step: Tensor) -> Tensor:
-                return penalty.prox_within(x, step, bounds) if bounded else penalty.prox(x, step)
-        else:
-            penalties = [self._penalty_for(i, strength) for i in range(len(self.problems))]
-            by_element = None
-
-            def value(x: Tensor) -> Tensor:
-                return torch.stack(list(map(total_value, penalties, x)))
-
-            def prox(x: Tensor, step: Tensor) -> Tensor:
-                trios = zip(penalties, x, step, strict=True)
-                return torch.stack([penalty.prox(row, float(s)) for penalty, row, s in trios])
-
-        start = self._tensor(self.beta.clip(self.lower, self.upper))
-        solved = self.batched.solve(
-            start, value, prox, by_element, tolerance, self.settings.max_steps
-        )
-        self.beta, squares, steps = (result.cpu().numpy() for result in solved)
-        return self.beta, squares, steps
+        return BatchedPenalty(lambda x: torch.stack(list(map(total_value, penalties, x))), prox)
 
     def _penalty_for(self, index: int, strength: float) -> Any:
         """The penalty with its strength, weights and bounds, on the scale of one problem."""

@@ -20,9 +20,8 @@ def rebuilt(values: Tensor, b: Tensor, shocks: Tensor, rows: Tensor) -> Tensor:
     values = values.to(b).repeat(len(shocks), 1, 1, 1)
     for t in range(lags, rows.shape[1]):
         past = values[:, :, t - lags : t].flip(-2).flatten(-2).transpose(0, 1)
-        values[:, :, t] = torch.where(
-            rows[:, t, None], (past @ b.mT).transpose(0, 1) + shocks[:, :, t], values[:, :, t]
-        )
+        driven = (past @ b.mT).transpose(0, 1) + shocks[:, :, t]
+        values[:, :, t] = torch.where(rows[:, t, None], driven, values[:, :, t])
     return values
 
 
@@ -42,14 +41,6 @@ def drawn_periods(rows: Tensor, replicates: int) -> Tensor:
     return common.where(rows.expand(replicates, -1, -1).gather(-1, common), among(rows))
 
 
-def simulate(estimator: Estimator, b: Tensor, data: Data, rows: Tensor, replicates: int) -> Tensor:
-    """Series rebuilt from resampled residuals."""
-    regression, groups = estimator.errors.data, torch.arange(len(rows), device=b.device)
-    errors = regression.residuals(b)[groups[:, None], drawn_periods(rows, replicates)]
-    drift = data["others"].to(b) @ regression.others(b).mT
-    return rebuilt(data["values"], b, errors + drift, rows)
-
-
 def standard_errors(
     estimator: Estimator,
     at: Estimate,
@@ -61,18 +52,18 @@ def standard_errors(
 ) -> tuple[Tensor, bool]:
     """Bootstrap standard errors of B at these strengths, and whether all replicates converged."""
     size = max(_BATCH_NUMBERS // max(at.b.numel(), at.omega.numel()), 1)
-    term = estimator.term
-    draws = []
-    converged = True
+    term, regression = estimator.term, estimator.errors.data
+    residuals, groups = regression.residuals(at.b), torch.arange(len(rows), device=at.b.device)
+    drift = data["others"].to(at.b) @ regression.others(at.b).mT
+    draws, converged = [], True
 
     def replicate(count: int) -> tuple[Tensor, bool]:
-        errors = type(estimator.errors)(
-            term.regression(data, simulate(estimator, at.b, data, rows, count), rows)
-        )
+        shocks = residuals[groups[:, None], drawn_periods(rows, count)] + drift
+        series = rebuilt(data["values"], at.b, shocks, rows)
+        errors = type(estimator.errors)(term.regression(data, series, rows))
         start = Estimate(at.b.expand(count, -1, -1, -1), at.omega.expand(count, -1, -1, -1))
-        found = Estimator(term, errors, estimator.smoothing).alternate(
-            start, *strengths, _TOLERANCE, _ROUNDS
-        )
+        refit = Estimator(term, errors, estimator.smoothing)
+        found = refit.alternate(start, *strengths, _TOLERANCE, _ROUNDS)
         change = found.b - at.b
         return torch.stack([change.sum(0), change.square().sum(0)]), found.converged
 

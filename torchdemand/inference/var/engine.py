@@ -63,9 +63,8 @@ def fit_var(
         objectives.append(float(objective))
         progress.step({"objective": objectives[-1]})
 
-    at = estimator.alternate(
-        at, on_b, on_omega, tolerance, check_count("max_steps", max_steps), report
-    )
+    max_steps = check_count("max_steps", max_steps)
+    at = estimator.alternate(at, on_b, on_omega, tolerance, max_steps, report)
     values = _values(estimator, at, data["others"].shape[-1])
     with substitute(values):
         _warn_if_unstable(term, panel)

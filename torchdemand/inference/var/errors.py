@@ -43,10 +43,10 @@ class Within:
     def prox(self, fusion: Fusion, sparsity: L1, omega: Tensor, step: float) -> Tensor:
         return sparsity.prox(fusion.prox(omega, step), step)
 
-    def loss(self, squares: Tensor, omega: Tensor) -> Tensor:
+    def loss(self, b: Tensor, omega: Tensor) -> Tensor:
         """tr(Ω E'E) - N log|Ω| for each replicate, or infinity if Ω is not positive definite."""
         factor, failed = torch.linalg.cholesky_ex(omega)
-        each = (omega * squares).sum((-2, -1)) - 2 * self.count * half_log_det(factor)
+        each = (omega * self.squares(b)).sum((-2, -1)) - 2 * self.count * half_log_det(factor)
         return each.masked_fill(failed > 0, torch.inf).sum(-1)
 
     def _residuals(self, b: Tensor) -> Tensor:

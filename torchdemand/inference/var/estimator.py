@@ -39,12 +39,9 @@ class Estimator:
     def start(self) -> Estimate:
         """The ridge estimate, with uncorrelated errors of the series' own variance."""
         b = self.errors.data.ridge(self.term.ridge) * self.free
-        variance = (
-            self.errors.squares(0 * b).diagonal(dim1=-2, dim2=-1) / self.errors.count[:, None]
-        ).mean(-2, keepdim=True)
-        return Estimate(
-            b, (1 / variance).expand(*variance.shape[:-2], len(self.errors.count), -1).diag_embed()
-        )
+        count, squares = self.errors.count, self.errors.squares(0 * b)
+        variance = (squares.diagonal(dim1=-2, dim2=-1) / count[:, None]).mean(-2, keepdim=True)
+        return Estimate(b, (1 / variance).expand(*variance.shape[:-2], len(count), -1).diag_embed())
 
     def coefficients(self, at: Estimate, strengths: Pair, tolerance: float) -> Estimate:
         b, data = at.b, self.errors.data
@@ -62,12 +59,10 @@ class Estimator:
         if not strengths[1]:
             _require_rank(squares.sum(-3) if strengths[0] else squares, "precision_sparsity")
         if not any(strengths):
-            return Estimate(
-                at.b, torch.linalg.inv(squares / self.errors.count[:, None, None]), True
-            )
-        return Estimate(
-            at.b, *self.precision_step(squares, at.omega, *self._on_precision(strengths), tolerance)
-        )
+            omega = torch.linalg.inv(squares / self.errors.count[:, None, None])
+            return Estimate(at.b, omega, converged=True)
+        fusion, sparsity = self._on_precision(strengths)
+        return Estimate(at.b, *self.precision_step(squares, at.omega, fusion, sparsity, tolerance))
 
     def objective(self, at: Estimate, on_b: Pair, on_omega: Pair) -> Tensor:
         """The loss plus all four penalties, for each replicate."""
@@ -75,7 +70,7 @@ class Estimator:
         fusion, sparsity = self._on_precision(on_omega)
         fused = fused + fusion.differences(self.errors.blocks(at.omega)).sum((-2, -1))
         sparse = sparse + sparsity.value_by_element(at.omega).sum(AXES)
-        return self.errors.loss(self.errors.squares(at.b), at.omega) + fused + sparse
+        return self.errors.loss(at.b, at.omega) + fused + sparse
 
     def alternate(
         self,

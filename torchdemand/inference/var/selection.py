@@ -1,7 +1,6 @@
 """Choosing the four strengths by an information criterion."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +16,7 @@ _TOLERANCE = 1e-3
 _RATIOS = np.geomspace(1.05, 1e-4, 21)
 _PATIENCE = 3
 _ROUNDS = 3
+_ON_B, _ON_OMEGA = STRENGTHS[:2], STRENGTHS[2:]
 
 
 def distinct(values: Tensor) -> Tensor:
@@ -44,15 +44,12 @@ class Selector:
 
     def run(self) -> tuple[Estimate, Pair, Pair]:
         at, chosen, history = self.estimator.start(), dict[str, float](), []
+        all_given = all(len(self.given[name]) == 1 for name in STRENGTHS)
         for turn in range(_ROUNDS):
-            self.turn = turn
             edges = []
-            for names, solve in (
-                (STRENGTHS[:2], self.estimator.coefficients),
-                (STRENGTHS[2:], self.estimator.precision),
-            ):
+            for names in (_ON_B, _ON_OMEGA):
                 grids = self._grids(names, at)
-                at, index = self._search(names, grids, solve, at)
+                at, index = self._search(names, grids, at, turn)
                 for name, grid, i in zip(names, grids, index, strict=True):
                     chosen[name] = float(grid[i])
                     # Above a computed grid the fit no longer changes, so its top needs no warning.
@@ -60,10 +57,7 @@ class Selector:
                     if on_edge and len(grid) > 1 and grid[i]:
                         edges.append(name)
                 history.append(index)
-            if (
-                all(len(self.given[name]) == 1 for name in STRENGTHS)
-                or history[-2:] == history[-4:-2]
-            ):
+            if all_given or history[-2:] == history[-4:-2]:
                 break
         for name in edges:
             warn(
@@ -76,9 +70,8 @@ class Selector:
     def _grids(self, names: tuple[str, ...], at: Estimate) -> list[np.ndarray]:
         """Falling grids for a pair, from about the least that fuses, or zeroes, everything."""
         estimator, errors = self.estimator, self.estimator.errors
-        on_b = names == STRENGTHS[:2]
         fusion, sparsity = (self.given[name] for name in names)
-        if on_b:
+        if names == _ON_B:
             gradient = errors.gradient(at.omega)
             top = (gradient(0 * at.b) * estimator.free / estimator.weights).abs().max()
             slope = gradient(errors.data.pooled()) * estimator.free
@@ -95,20 +88,16 @@ class Selector:
         ]
 
     def _search(
-        self,
-        names: tuple[str, ...],
-        grids: list[np.ndarray],
-        solve: Callable[..., Estimate],
-        at: Estimate,
+        self, names: tuple[str, ...], grids: list[np.ndarray], at: Estimate, turn: int
     ) -> tuple[Estimate, tuple[int, ...]]:
         """Walk along each axis of the grids until the criterion keeps rising. Returns the best."""
         seen: dict[tuple[int, ...], tuple[float, Estimate]] = {}
-
+        solve = self.estimator.coefficients if names == _ON_B else self.estimator.precision
         admm = self.estimator.precision_step  # its warm start must be in the checkpoint too
 
-        def assess(near: Estimate, pair: tuple[float, ...]) -> tuple[Any, ...]:
+        def assess(near: Estimate, pair: Any) -> tuple[Any, ...]:
             found = solve(near, pair, _TOLERANCE)
-            score, freedom = self._criterion(found, names == STRENGTHS[:2])
+            score, freedom = self._criterion(found, names == _ON_B)
             self.progress.step({"criterion": score})
             return found, score, freedom, admm.rho, admm.dual
 
@@ -118,7 +107,7 @@ class Selector:
                 staged = self.progress.stage(lambda: assess(near, pair))
                 found, score, freedom, admm.rho, admm.dual = staged
                 seen[index] = score, found
-                row = {"round": self.turn + 1, **dict(zip(names, pair, strict=True))}
+                row = {"round": turn + 1, **dict(zip(names, pair, strict=True))}
                 self.rows.append({**row, "freedom": freedom, "criterion": score})
             return seen[index]
 
@@ -143,8 +132,7 @@ class Selector:
         """The BIC with the distinct values of both B and Ω counted, to compare whole fits."""
         errors = self.estimator.errors
         freedom = self._degrees_of_freedom(at, True) + self._degrees_of_freedom(at, False)
-        loss = float(errors.loss(errors.squares(at.b), at.omega))
-        return loss + math.log(errors.data.count.mean()) * freedom
+        return float(errors.loss(at.b, at.omega)) + math.log(errors.data.count.mean()) * freedom
 
     def _degrees_of_freedom(self, at: Estimate, on_b: bool) -> int:
         if on_b:
@@ -164,5 +152,4 @@ class Selector:
         cost = math.log(count.mean())
         if self.corrected:
             cost = 2 * observations / max(observations - freedom - 1, 1e-9)
-        loss = float(errors.loss(errors.squares(at.b), at.omega))
-        return min(loss + cost * freedom, 1e300), freedom
+        return min(float(errors.loss(at.b, at.omega)) + cost * freedom, 1e300), freedom

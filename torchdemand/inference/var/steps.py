@@ -1,7 +1,5 @@
 """The convex steps on B and on Ω. Each returns its solution and whether it converged."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -34,7 +32,7 @@ def coefficient_step(
     With `smoothing`, fusion is replaced by the paper's Huber approximation, which never fuses
     exactly.
     """
-    gradient = errors.gradient(omega)
+    loss_gradient = errors.gradient(omega)
     curvature = errors.curvature(omega)
     plain = is_built_in(penalty, Fusion)
     if smoothing is not None:
@@ -42,9 +40,8 @@ def coefficient_step(
             raise ValueError(
                 f"smoothing cannot stand in for {type(penalty).__name__}. Leave it out."
             )
-        gradient, curvature = _smoothed(
-            gradient, curvature, pair_costs(penalty, b), b.shape[-3], smoothing
-        )
+        cost = pair_costs(penalty, b)
+        curvature += b.shape[-3] * float(cost.max()) ** 2 / smoothing
     step, limit = 1 / curvature, tolerance * float(errors.count.mean()) / curvature
     alternates = plain and needs_alternation(penalty)
     at = Accelerated(b, b, b.new_zeros(*b.shape[:-3], 1, 1, 1))
@@ -52,7 +49,10 @@ def coefficient_step(
 
     def descend(ahead: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal move, dual, before
-        target, before = torch.add(ahead, gradient(ahead), alpha=-step) * free, dual
+        gradient = loss_gradient(ahead)
+        if smoothing is not None:
+            gradient = gradient + _smoothed_fusion_gradient(ahead, cost, smoothing)
+        target, before = torch.add(ahead, gradient, alpha=-step) * free, dual
         if smoothing is not None:
             new = penalty.penalty.prox(target, step)
         elif alternates:
@@ -70,21 +70,10 @@ def coefficient_step(
     return at.x, False
 
 
-def _smoothed(
-    gradient: Callable[[Tensor], Tensor],
-    curvature: float,
-    cost: Tensor,
-    groups: int,
-    smoothing: float,
-) -> tuple[Callable[[Tensor], Tensor], float]:
-    """The gradient and its Lipschitz constant, with the smoothed fusion penalty added."""
-
-    def total(b: Tensor) -> Tensor:
-        members = b.movedim(-3, -1)
-        pull = (cost * (members[..., None] - members[..., None, :]) / smoothing).clamp(-1, 1) * cost
-        return gradient(b) + pull.sum(-1).movedim(-1, -3)
-
-    return total, curvature + groups * float(cost.max()) ** 2 / smoothing
+def _smoothed_fusion_gradient(b: Tensor, cost: Tensor, smoothing: float) -> Tensor:
+    members = b.movedim(-3, -1)
+    pull = (cost * (members[..., None] - members[..., None, :]) / smoothing).clamp(-1, 1) * cost
+    return pull.sum(-1).movedim(-1, -3)
 
 
 class PrecisionStep:

@@ -38,6 +38,14 @@ class Rotated:
     columns: Tensor  # [equation, row, column]
     outside_gram: Tensor  # [equation, column, column] of the columns' part outside that basis
 
+    @cached_property
+    def gram(self) -> Tensor:
+        """Each equation's Gram matrix of its prices and then its columns."""
+        design = torch.cat([self.prices.expand(*self.columns.shape[:-1], -1), self.columns], -1)
+        gram, prices = design.mT @ design, self.prices.shape[-1]
+        gram[..., prices:, prices:] += self.outside_gram
+        return gram
+
 
 class Equations:
     """target = prices @ cross + columns @ others + noise, with zeros in the unobserved rows.
@@ -68,10 +76,9 @@ class Equations:
 
         self.params: list[Param] = [system.own]
         blocks = [laid_out(data["own"][None])]
+        prior = system.cross.prior
         #: The `Substitution` prior, if any. Its mean becomes a column, and it rescales the prices.
-        self.substitution = (
-            system.cross.prior if isinstance(system.cross.prior, Substitution) else None
-        )
+        self.substitution = prior if isinstance(prior, Substitution) else None
         if self.substitution:
             self.params.append(self.substitution.rivalry)
             shares = self.substitution.share[self.of_series]

@@ -23,10 +23,10 @@ class GroupDesign:
             self.own = equations.rotated.prices[0].mT[equations.item]
             own_group = nesting.parents(1)[equations.item]
             self.own_group = one_hot(own_group, self.summed.shape[-1]).to(self.own)
-        if self.own is None:
+            if not isinstance(solver, Spectral):
+                self.dense = self.summed - self.own[..., None] * self.own_group[:, None]
+        else:
             self.dense = self.summed
-        elif not isinstance(solver, Spectral):
-            self.dense = self.summed - self.own[..., None] * self.own_group[:, None]
         # Each row group's equations, padded to one length so that one matmul sums over them.
         member = one_hot(nesting.parents(0)).T.bool()
         largest = int(member.sum(1).max())

@@ -48,7 +48,7 @@ class Solver:
 
     def __init__(self, equations: Equations) -> None:
         self.equations, self.prices = equations, equations.rotated.prices
-        self.local = equations.system.cross.mask.to(self.prices)  # type: ignore[union-attr]
+        self.local = equations.system.cross.get_buffer("mask").to(self.prices)
         if self.local.numel() * self.prices.shape[1] < _SMALL_SYSTEM:
             self.steps = 4
 
@@ -64,12 +64,12 @@ class Solver:
         raise NotImplementedError
 
     def solve(self, factor: Factor, right: Tensor) -> Tensor:
-        """V⁻¹ times `[chain, equation, row, column]`."""
+        """V⁻¹ times `[chain, equation, row, column]`, which `inner_products` and `draw` use."""
         raise NotImplementedError
 
     def quadratic_form(self, factor: Factor, residual: Tensor) -> Tensor:
         """r'V⁻¹r for `[chain, equation, row]`."""
-        return (self.solve(factor, residual[..., None])[..., 0] * residual).sum(-1)
+        raise NotImplementedError
 
     def inner_products(self, factor: Factor, columns: Tensor) -> Tensor:
         """C'V⁻¹C for `[equation, row, column]`, with or without a chain axis first."""
@@ -83,9 +83,8 @@ class Solver:
         """
         spread = factor.scale[..., None] * self.local
         prior = normal_like(spread).mul_(spread)
-        gap = (
-            residual - matvec(self.prices, prior) - factor.noise[..., None] * normal_like(residual)
-        )
+        noise = factor.noise[..., None] * normal_like(residual)
+        gap = residual - matvec(self.prices, prior) - noise
         pulled = matvec(self.prices.mT, self.solve(factor, gap[..., None])[..., 0])
         return prior.addcmul_(spread.square_(), pulled)
 
@@ -139,24 +138,17 @@ class _CholeskySolver(Solver):
     def _cholesky(self, ridge: Tensor, proposal: bool) -> tuple[Tensor, Tensor]:
         """The factor of `formed` + `ridge` I, and its log determinant, which is NaN on failure."""
         if ridge.is_cpu:
-            lower, failed = self._cholesky_in_place(ridge, proposal)
+            # Column-major and in place, as LAPACK wants it, which spares two copies.
+            buffer = self._buffer(proposal, *ridge.shape[:2], *self.formed.shape[-2:])
+            lower = buffer.copy_(self.formed).mT
+            lower.diagonal(dim1=-2, dim2=-1).add_(ridge)
+            failed = torch.empty(ridge.shape[:2], dtype=torch.int32, device=ridge.device)
+            batches = lower.flatten(0, 1), failed.flatten()
+            across_threads(lambda a, info: torch.linalg.cholesky_ex(a, out=(a, info)), *batches)
         else:
             ridge = ridge.expand(-1, -1, self.formed.shape[-1])
             lower, failed = torch.linalg.cholesky_ex(self.formed + ridge.diag_embed())
         return lower, (2 * half_log_det(lower)).masked_fill(failed > 0, torch.nan)
-
-    def _cholesky_in_place(self, ridge: Tensor, proposal: bool) -> tuple[Tensor, Tensor]:
-        # Column-major and in place, as LAPACK wants it, which spares two copies.
-        buffer = self._buffer(proposal, *ridge.shape[:2], *self.formed.shape[-2:])
-        matrix = buffer.copy_(self.formed).mT
-        matrix.diagonal(dim1=-2, dim2=-1).add_(ridge)
-        failed = torch.empty(ridge.shape[:2], dtype=torch.int32, device=ridge.device)
-        across_threads(
-            lambda a, info: torch.linalg.cholesky_ex(a, out=(a, info)),
-            matrix.flatten(0, 1),
-            failed.flatten(),
-        )
-        return matrix, failed
 
 
 class Wide(_CholeskySolver):
@@ -211,12 +203,8 @@ class Tall(_CholeskySolver):
         log_det = log_det + 2 * prices * (scale / noise).log() + 2 * rows * noise.log()
         return Factor(scale, noise, log_det, scale, lower)
 
-    def solve(self, factor: Factor, right: Tensor) -> Tensor:
-        fitted = _backward(factor, self._white(factor, right)) * self.local[..., None]
-        return (right - self.prices @ fitted) / factor.noise[..., None, None] ** 2
-
     def inner_products(self, factor: Factor, columns: Tensor) -> Tensor:
-        white = self._white(factor, columns)
+        white = _forward(factor, self.prices.mT @ columns * self.local[..., None])
         return (columns.mT @ columns - white.mT @ white) / factor.noise[..., None, None] ** 2
 
     def quadratic_form(self, factor: Factor, residual: Tensor) -> Tensor:
@@ -227,9 +215,6 @@ class Tall(_CholeskySolver):
         white = _forward(factor, (matvec(self.prices.mT, residual) * self.local)[..., None])
         white = white + factor.noise[..., None, None] * normal_like(white)
         return _backward(factor, white)[..., 0] * self.local
-
-    def _white(self, factor: Factor, right: Tensor) -> Tensor:
-        return _forward(factor, self.prices.mT @ right * self.local[..., None])
 
 
 def _forward(factor: Factor, right: Tensor) -> Tensor:

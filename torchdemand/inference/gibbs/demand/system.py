@@ -58,9 +58,8 @@ class SystemBlock(Block):
             if isinstance(param.prior, GlobalLocal) and not equations.by_slot(param):
                 # The cross elasticities are integrated out, so their tree ends at their means.
                 finest = [] if param is self.cross else [param]
-                self.moves[param] = TreeUpdate(
-                    param.prior, [*param.prior.location_params(), *finest]
-                )
+                nodes = [*param.prior.location_params(), *finest]
+                self.moves[param] = TreeUpdate(param.prior, nodes)
         spans = starmap(slice, pairwise(accumulate(equations.widths, initial=0)))
         by_param = zip(equations.params, spans, strict=True)
         self.pooled = {param: span for param, span in by_param if param in self.moves}
@@ -102,10 +101,9 @@ class SystemBlock(Block):
 
         residual, squares = self._residual(state, fitted)
         factor = solver.factor(scale, noise)
-        for _ in range(
-            min(solver.steps + 1, 3) if hasattr(equations.substitution, "across") else 0
-        ):
-            factor = self._update_across(state, factor, residual, adapting)
+        if hasattr(equations.substitution, "across"):
+            for _ in range(min(solver.steps + 1, 3)):
+                factor = self._update_across(state, factor, residual, adapting)
         factor = self._update_noise_and_scale(state, factor, residual, squares, adapting)
         self._draw_other_coefficients(state, factor, fitted, adapting)
         residual, squares = self._residual(state, fitted)
@@ -118,10 +116,8 @@ class SystemBlock(Block):
 
         squares = squares + (residual - matvec(rotated.prices, deviation)).square().sum(-1)
         if equations.substitution:
-            centre, deviation = (
-                equations.substitution.centre(),
-                deviation * equations.substitution.reach,
-            )
+            centre = equations.substitution.centre()
+            deviation = deviation * equations.substitution.reach
         state[self.cross] = deviation.add_(centre).mul_(self.mask)
         noise = conjugate.draw_scale(self.noise, factor.noise, equations.counts, squares)
         state[self.noise] = noise
@@ -187,9 +183,8 @@ class SystemBlock(Block):
         if adapting and isinstance(self.solver, Spectral):
             # With many prices, noise and scale are negatively correlated. Learn how strongly.
             share = factor.matrix * factor.noise[..., None] ** 2
-            along = (share * (1 - share)).sum(-1) / (
-                share.square().sum(-1) + outside_rows.clamp_min(0) + 1
-            )
+            information = share.square().sum(-1) + outside_rows.clamp_min(0) + 1
+            along = (share * (1 - share)).sum(-1) / information
             self.noise_coupling = self.noise_coupling.lerp(along.mean(0), 0.1)
         current = density(factor)
         for _ in range(self.solver.steps if self.moves_noise else (self.solver.steps + 1) // 2):
@@ -204,10 +199,8 @@ class SystemBlock(Block):
                 noise = factor.noise * (-step * self.noise_coupling).exp()
                 proposal = self.solver.factor(factor.scale * step.exp(), noise, proposal=True)
                 proposed = density(proposal)
-                new, old = (
-                    conjugate.log_scale_density(self.scale, each.scale[:, 0])
-                    for each in (proposal, factor)
-                )
+                new = conjugate.log_scale_density(self.scale, proposal.scale[:, 0])
+                old = conjugate.log_scale_density(self.scale, factor.scale[:, 0])
                 gain = (proposed - current).sum(-1) + new - old
                 keep = self.scale_walk.decide(gain, adapting)[:, None]
             factor = factor.updated(keep, proposal)
@@ -229,9 +222,8 @@ class SystemBlock(Block):
         loc, scale = equations.prior(chains)
         if self.joint:
             self.joint(state, RowMessage(precision, linear), loc, scale, adapting)
-        state |= equations.scatter(
-            conjugate.draw_gaussian(precision + (scale**-2).diag_embed(), linear + loc / scale**2)
-        )
+        posterior = precision + (scale**-2).diag_embed(), linear + loc / scale**2
+        state |= equations.scatter(conjugate.draw_gaussian(*posterior))
         if self.joint:
             return
         for param, part in self.pooled.items():

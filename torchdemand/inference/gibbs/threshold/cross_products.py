@@ -69,7 +69,6 @@ class CrossProducts:
         kept = cosine * ratio / (ratio + counts)
         with_varying = (self.varying_sums * kept[..., None, :]).sum(-1)
         own = (kept * cosine * counts).sum(-1, keepdim=True)
-        gram[..., 0, :] = gram[..., :, 0] = torch.cat(
-            [own, matvec(self.fixed_sums, kept), with_varying], -1
-        )
+        with_fixed = matvec(self.fixed_sums, kept)
+        gram[..., 0, :] = gram[..., :, 0] = torch.cat([own, with_fixed, with_varying], -1)
         return gram.div_(noise[..., None] ** 2)

@@ -1,28 +1,16 @@
 """Griddy Gibbs, with a Metropolis correction that removes the grid's error."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
-
-from torchdemand.inference.gibbs import conjugate
 
 _FLOOR = 1e-6  # every cell keeps some mass, or a chain could never leave an empty one
 
 
-class GridPoint(NamedTuple):
-    """A proposal, and the log ratio of proposal densities for its Metropolis-Hastings step."""
+def griddy(log_heights: Tensor, current: Tensor) -> tuple[Tensor, Tensor]:
+    """Propose a point of (0, 1) from equal cells with these heights, along the last axis.
 
-    proposal: Tensor
-    correction: Tensor
-
-    def accept(self, gain: Tensor) -> Tensor:
-        """Whether to move, given the exact log density at the proposal minus the current one."""
-        return conjugate.accept(gain + self.correction)
-
-
-def griddy(log_heights: Tensor, current: Tensor) -> GridPoint:
-    """Propose a point of (0, 1) from equal cells with these heights, along the last axis."""
+    Also returns the Hastings correction: the log ratio of proposal densities, current over new.
+    """
     cells = log_heights.shape[-1]
     mass = log_heights.nan_to_num(-1e30).softmax(-1) + _FLOOR
     cumulative = mass.cumsum(-1)
@@ -30,7 +18,7 @@ def griddy(log_heights: Tensor, current: Tensor) -> GridPoint:
     new = (cumulative < level).sum(-1, keepdim=True).clamp_max(cells - 1)
     old = (current[..., None] * cells).long().clamp(0, cells - 1)
     correction = (mass.gather(-1, old) / mass.gather(-1, new))[..., 0].log()
-    return GridPoint((new[..., 0] + torch.rand_like(current)) / cells, correction)
+    return (new[..., 0] + torch.rand_like(current)) / cells, correction
 
 
 def midpoints(cells: int, like: Tensor) -> Tensor:

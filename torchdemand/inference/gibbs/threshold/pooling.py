@@ -14,6 +14,7 @@ from torchdemand.priors import Ridge
 from torchdemand.priors.hierarchical import PooledByItem
 
 _CANDIDATES, _RIDGE_STEPS = 8, 2
+Pair = tuple[Tensor, Tensor]
 
 
 def learned_scale(param: Param) -> Param | None:
@@ -44,13 +45,7 @@ class PoolingUpdate:
         size = params[0].start.new_full((), 0.2)
         self.walks = {key: conjugate.RandomWalk(size) for key in (*self.ridges, *self.spreads)}
 
-    def move(
-        self,
-        state: State,
-        posterior: tuple[Tensor, Tensor],
-        prior: tuple[Tensor, Tensor],
-        adapting: bool,
-    ) -> None:
+    def move(self, state: State, posterior: Pair, prior: Pair, adapting: bool) -> None:
         """Update the scales, and then draw the items' means.
 
         `posterior` is the coefficients' precision and linear term, and `prior` is their mean and
@@ -68,8 +63,8 @@ class PoolingUpdate:
         likelihood[..., -1] += used[..., -1]
         for ridge in self.ridges:
             likelihood = self._move_ridge(state, ridge, likelihood, adapting)
-        for column, (spread, feature) in enumerate(self.spreads):
-            added = self._move_spread(state, spread, feature, column, likelihood, adapting)
+        for column in range(len(self.spreads)):
+            added = self._move_spread(state, column, likelihood, adapting)
             row = likelihood[..., column, None, :]
             share = added[..., None, None] / (1 + added[..., None, None] * row[..., column, None])
             likelihood = likelihood - share * row[..., :-1].mT * row
@@ -101,16 +96,9 @@ class PoolingUpdate:
         white = torch.linalg.solve_triangular(factor, rows[..., width:], upper=False)
         return likelihood[..., width:, width:] - added * white[..., :-1].mT @ white
 
-    def _move_spread(
-        self,
-        state: State,
-        spread: Param,
-        feature: int,
-        column: int,
-        likelihood: Tensor,
-        adapting: bool,
-    ) -> Tensor:
-        """Update one feature's spread between series. Returns the change in its square."""
+    def _move_spread(self, state: State, column: int, likelihood: Tensor, adapting: bool) -> Tensor:
+        """Update one column's spread between series. Returns the change in its square."""
+        spread, feature = self.spreads[column]
         old, walk = state[spread], self.walks[spread, feature]
         factors, current_index = walk.candidates(_CANDIDATES, len(old))
         added = (old[:, feature] ** 2 * (factors**2 - 1))[..., None]

@@ -65,9 +65,9 @@ class SeasonalBlock(Block):
     def _update_peak(self, state: State, evidence: CycleEvidence) -> None:
         peak, seasons = self.term.peak, self.term.seasons
         turns = state[peak] / seasons % 1
-        point = griddy(evidence(self.grid), turns)
-        new, old = evidence(torch.stack([point.proposal, turns], -1)).unbind(-1)
-        state[peak] = torch.where(point.accept(new - old), point.proposal, turns) * seasons
+        proposal, correction = griddy(evidence(self.grid), turns)
+        new, old = evidence(torch.stack([proposal, turns], -1)).unbind(-1)
+        state[peak] = proposal.where(conjugate.accept(new - old + correction), turns) * seasons
 
     def _update_amplitude_scale(
         self, state: State, evidence: CycleEvidence, adapting: bool
@@ -96,10 +96,8 @@ class SeasonalBlock(Block):
         inner[..., head, -1] += locs / scales**2
         border = torch.linalg.solve_triangular(factor, inner[..., head, tail], upper=False)
         schur = inner[..., tail, tail] - border.mT @ border
-        precision, linear = (
-            from_slopes.T @ schur[..., :3, :3] @ from_slopes,
-            schur[..., :3, 3] @ from_slopes,
-        )
+        precision = from_slopes.T @ schur[..., :3, :3] @ from_slopes
+        linear = schur[..., :3, 3] @ from_slopes
         slopes = draw_slopes(data.price.coefficient, state, precision, linear)
 
         white = border[..., 3:] - border[..., :3] @ (slopes @ from_slopes.T)[..., None]

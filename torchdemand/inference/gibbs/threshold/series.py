@@ -4,8 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from torchdemand.modules import CyclicSeason, LinearTerm, Model, SmoothTransition
+from torchdemand.modules import CyclicSeason, Model, SmoothTransition
 from torchdemand.modules.predictor import Batch
 
 
@@ -20,9 +21,7 @@ class SeriesRegressions:
         named = [(name, model.terms[name]) for name in batch.terms]
         ((price, self.price),) = [pair for pair in named if isinstance(pair[1], SmoothTransition)]
         ((season, self.season),) = [pair for pair in named if isinstance(pair[1], CyclicSeason)]
-        linear: dict[str, LinearTerm] = {
-            name: term for name, term in named if name not in (price, season)
-        }
+        linear = {name: term for name, term in named if name not in (price, season)}
         likelihood: Any = model.likelihood
         self.noise = likelihood.noise
         self.params = [term.coefficient for term in linear.values()]
@@ -34,18 +33,15 @@ class SeriesRegressions:
             for name, term in linear.items()
         ]
         self.columns = (torch.cat(features) * self.mask).transpose(0, 1).contiguous()
-        self.seasons = torch.nn.functional.one_hot(
-            batch.terms[season]["season"], self.season.seasons
-        ).to(self.mask)
+        self.seasons = one_hot(batch.terms[season]["season"], self.season.seasons).to(self.mask)
         self.counts = self.mask @ self.seasons
         self.hinges: list[Tensor] = []
 
     def by_series(self, values: list[Tensor], chains: int) -> Tensor:
         """Join a value for each of `params` into one tensor, `[chain, series, column]`."""
         pairs = zip(self.params, values, strict=True)
-        return torch.cat(
-            [v.expand(chains, *p.shape).reshape(chains, len(self.mask), -1) for p, v in pairs], -1
-        )
+        columns = [v.expand(chains, *p.shape).reshape(chains, len(self.mask), -1) for p, v in pairs]
+        return torch.cat(columns, -1)
 
     def noise_by_series(self) -> Tensor:
         """The noise, `[chain, series]`."""

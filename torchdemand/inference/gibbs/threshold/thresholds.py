@@ -160,14 +160,15 @@ class ThresholdBlock(Block):
         heights = _added_log_evidence(tuple(x[..., None] for x in kept), *on_grid)
         heights = heights + prior.log_prob(self.grid)[..., side].T
         lower, width = self.domain.lower[:, side], self.width[:, side]
-        point = griddy(heights, (thresholds[..., side] - lower) / width)
+        proposal, correction = griddy(heights, (thresholds[..., side] - lower) / width)
 
         moved = thresholds.clone()
-        moved[..., side] = lower + width * point.proposal
+        moved[..., side] = lower + width * proposal
         hinge = self._hinge(side, moved[..., side], self.term.steepness())
         row = regression.row_for(own, hinge)
         gain = _added_log_evidence(kept, *row) - _added_log_evidence(kept, *regression.row(own))
-        keep = point.accept(gain + (prior.log_prob(moved) - prior.log_prob(thresholds))[..., side])
+        gain = gain + (prior.log_prob(moved) - prior.log_prob(thresholds))[..., side]
+        keep = conjugate.accept(gain + correction)
         regression.replace(own, keep, hinge, row)
         return torch.where(keep[..., None], moved, thresholds)
 

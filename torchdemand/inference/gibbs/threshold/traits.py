@@ -20,35 +20,33 @@ def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -
     covariance are then drawn in turn a few times, which costs little compared with a sweep.
     """
     prior: Any = param.prior
-    design = prior.design
-    wishart = prior.covariance.prior
-    chains, series, size = linear.shape
-    loc, scale = (x.expand(prior.effects.shape).flatten() for x in prior.effects.moments())
+    wishart, series = prior.covariance.prior, linear.shape[1]
     for turn in range(_ROUNDS):
         inverse = torch.linalg.inv_ex(state[prior.covariance]).inverse[:, None]
         factor = torch.linalg.cholesky_ex(precision + inverse).L
         if not turn:
-            right = torch.cat([inverse.expand_as(precision), linear[..., None]], -1)
-            white = torch.linalg.solve_triangular(factor, right, upper=False)
-            used = white[..., :-1].mT @ white
-            weights = torch.einsum(
-                "sa,sb,csij->caibj", design, design, inverse - used[..., :-1]
-            ).reshape(chains, len(loc), -1)
-            drawn = conjugate.draw_gaussian(
-                weights + (scale**-2).diag_embed(),
-                (design.T @ used[..., -1]).flatten(1) + loc / scale**2,
-            )
-            state[prior.effects] = drawn.reshape(chains, -1, size)
-            mean = design @ state[prior.effects]
-        state[param] = conjugate.draw_from_factor(factor, linear + mean @ inverse[:, 0])
-        errors = state[param] - mean
-        state[prior.covariance] = InverseWishartDistribution(
-            wishart.df + series, wishart.scale + errors.mT @ errors
-        ).sample()
+            state[prior.effects] = _draw_effects(prior, inverse, factor, linear)
+            mean = prior.design @ state[prior.effects]
+        errors = conjugate.draw_from_factor(factor, linear + mean @ inverse[:, 0]) - mean
+        df, squares = wishart.df + series, wishart.scale + errors.mT @ errors
+        state[prior.covariance] = InverseWishartDistribution(df, squares).sample()
         state[param] = mean + _update_covariance_noncentred(
             prior.covariance, state, errors, mean, precision, linear
         )
     return state[param]
+
+
+def _draw_effects(prior: Any, inverse: Tensor, factor: Tensor, linear: Tensor) -> Tensor:
+    """`inverse` is the slopes' prior precision, and `factor` the root of their posterior one."""
+    design, (chains, _, size) = prior.design, linear.shape
+    loc, scale = (x.expand(prior.effects.shape).flatten() for x in prior.effects.moments())
+    right = torch.cat([inverse.expand_as(factor), linear[..., None]], -1)
+    white = torch.linalg.solve_triangular(factor, right, upper=False)
+    used = white[..., :-1].mT @ white
+    weights = torch.einsum("sa,sb,csij->caibj", design, design, inverse - used[..., :-1])
+    precision = weights.reshape(chains, len(loc), -1) + (scale**-2).diag_embed()
+    pull = (design.T @ used[..., -1]).flatten(1) + loc / scale**2
+    return conjugate.draw_gaussian(precision, pull).reshape(chains, -1, size)
 
 
 def _update_covariance_noncentred(

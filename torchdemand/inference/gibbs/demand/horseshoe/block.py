@@ -1,7 +1,7 @@
 """The update of a price system under a horseshoe prior."""
 
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torchdemand.core.param import Param
 from torchdemand.core.threads import in_threads
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import State
-from torchdemand.inference.gibbs.demand.equations import Equations, Rotated
+from torchdemand.inference.gibbs.demand.equations import Equations
 from torchdemand.inference.gibbs.demand.horseshoe.chain import (
     Axis,
     Chain,
@@ -53,32 +53,24 @@ class HorseshoeBlock(SystemBlock):
     """Runs compiled rounds on the noise, the leaves and their groups, and then a `SystemBlock`."""
 
     effort = 20
+    prior: Any  # always a `GlobalLocal`
 
     def __init__(self, equations: Equations, noise: Param) -> None:
         super().__init__(equations, noise)
+        *above, self.leaves = self.prior.levels
+        #: The finest groups' level, if they have local scales. The top of a tree has none.
+        self.groups = above[-1] if above else None
         if nesting := self.leaves.nesting:
             members = [nesting.parents(axis).numpy() for axis in range(2)]
-            filled = self.leaves.parent.mask.numpy()
+            groups = self.leaves.parent.mask.nonzero().contiguous().numpy()
         else:
             members = [np.zeros(size, np.int64) for size in self.cross.shape]
-            filled = np.ones((1, 1), dtype=bool)
+            groups = np.zeros((0, 2), np.int64)
         rows, columns = map(Axis.of, members)
         counts = equations.counts.numpy()
-        learned = bool(nesting), bool(self.groups)
-        self.structure = Structure(rows, columns, filled, *learned, counts, self.moves_noise)
+        self.structure = Structure(rows, columns, groups, bool(above), counts, self.moves_noise)
         self.moves_noise = False  # the compiled rounds update the noise instead
         self.rounds = int(np.clip(_LEAF_VISITS // self.cross.shape.numel(), *_ROUNDS))
-        self._gram: tuple[Rotated, Tensor] | None = None
-
-    @property
-    def leaves(self) -> Any:
-        return cast(GlobalLocal, self.prior).levels[-1]
-
-    @property
-    def groups(self) -> Any:
-        """The finest groups' level, if they have local scales. The top of a tree has none."""
-        levels = cast(GlobalLocal, self.prior).levels
-        return levels[-2] if len(levels) > 1 else None
 
     def updates_prior_of(self, param: Param) -> bool:
         is_shallow = param is self.cross and len(self.means) <= 2
@@ -105,21 +97,14 @@ class HorseshoeBlock(SystemBlock):
 
     def _regressions(self, state: State) -> list[Tensor]:
         """The fields of `Regressions`, for every chain. A round starts by drawing the values."""
-        rotated, prices = self.equations.rotated, self.cross.shape[1]
-        if self._gram is None or self._gram[0] is not rotated:
-            rows = rotated.columns.shape[:-1]
-            design = torch.cat([rotated.prices.expand(*rows, -1), rotated.columns], -1)
-            self._gram = rotated, design.mT @ design
-            self._gram[1][..., prices:, prices:] += rotated.outside_gram
         centre, scale = self.equations.prior(len(state[self.noise]))
         sd = torch.cat([self.cross.moments()[1] * self.cross.get_buffer("mask"), scale], -1)
-        gram = self._gram[1].expand(len(sd), -1, -1, -1)
+        gram = self.equations.rotated.gram.expand(len(sd), -1, -1, -1)
         return [torch.empty_like(sd), sd, centre, torch.empty_like(sd), gram]
 
     def _groups(self, chains: int) -> list[Tensor]:
         """The fields of `Groups`, for every chain."""
-        prior: Any = self.prior
-        one = self.cross.start.new_ones(())
+        prior, one = self.prior, self.cross.start.new_ones(())
         if self.groups:
             multiplier = prior.local_scale(-2)
             of_parent = multiplier / self.groups.local()
@@ -128,15 +113,14 @@ class HorseshoeBlock(SystemBlock):
             fields = prior.top[0](), one, prior.top[0].moments()[0], one
         else:
             fields = 0 * one, one, 0 * one, one
-        shape = chains, *self.structure.filled.shape
+        shape = chains, *(self.leaves.parent.shape if prior.top else (1, 1))
         return [each.expand(shape).clone(memory_format=torch.contiguous_format) for each in fields]
 
     def _scale_grids(self, state: State) -> list[Tensor]:
         """Grids for the global scales of leaves and groups. A fixed scale's allows one point."""
-        prior: Any = self.prior
+        prior, chains = self.prior, len(state[self.noise])
         top = prior.top[0].moments()[1] if prior.top else prior.fixed_scale
         both = prior.global_scale(), prior.global_scale(-2) if self.groups else top.flatten()[0]
-        chains = len(state[self.noise])
         grids = _grids(torch.stack([x.flatten().expand(chains) for x in both], 1), *_SCALE_GRID)
         for row, param in self._learned_scales():
             grids[1][:, row] = conjugate.log_scale_density(param, grids[0][:, row])
@@ -150,15 +134,14 @@ class HorseshoeBlock(SystemBlock):
         self, state: State, regressions: list[Tensor], groups: list[Tensor], scales: Tensor
     ) -> None:
         """Keep the rounds' results, except for the cross elasticities, which are drawn next."""
-        prior: Any = self.prior
         (value, sd, *_), (mean, multiplier, _, parent_multiplier) = regressions, groups
         prices = self.cross.shape[1]
         state |= self.equations.scatter(value[..., prices:])
         for row, param in self._learned_scales():
             state[param] = scales[:, row]
-        if prior.top:
+        if self.prior.top:
             state[self.leaves.parent] = mean
-        typical = prior.global_scale()
+        typical = self.prior.global_scale()
         if self.groups:
             state[self.groups.local] = multiplier / parent_multiplier
             typical = typical * self.leaves.nesting.down(multiplier)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchdemand.core.jit.algebra import fill
 from torchdemand.core.jit.compiled import no_allocation
 from torchdemand.core.jit.random import uniform
 from torchdemand.inference.gibbs.demand.horseshoe.chain import LEAVES, Chain, Structure
@@ -42,28 +43,22 @@ def draw_centring(
     scale = chain.scales.values[LEAVES, chain.scales.at[LEAVES]]
     is_noncentred, deviations, quadratic = centring.row[0], centring.row[1], centring.quadratic
     noncentred = centred = 0
-    for index in range(len(quadratic)):
-        quadratic[index] = 0.0
+    fill(quadratic, 0.0)
     for i in rows:
         g, gram = structure.rows.group[i], data.gram[i]
         weight = 1 / chain.noise.values[i, chain.noise.at[i]] ** 2
         for b in range(len(columns)):
             j = columns[b]
             h, sd = structure.columns.group[j], data.sd[i, j]
-            deviation, information = (
-                data.value[i, j] - groups.mean[g, h],
-                weight * gram[j, j] * sd**2,
-            )
-            centring.is_centred[i, j] = is_centred = (
-                uniform(chain.rng) * (1 + information) < information
-            )
+            deviation = data.value[i, j] - groups.mean[g, h]
+            information = weight * gram[j, j] * sd**2
+            is_centred = uniform(chain.rng) * (1 + information) < information
+            centring.is_centred[i, j] = is_centred
             is_noncentred[b] = sd > 0 and not is_centred
             deviations[b] = is_noncentred[b] * deviation
             if is_centred:
-                centring.centred[centred, 0], centring.centred[centred, 1] = (
-                    information,
-                    1 / deviation,
-                )
+                centring.centred[centred, 0] = information
+                centring.centred[centred, 1] = 1 / deviation
                 centring.centred[centred, 2] = (sd / (scale * groups.multiplier[g, h])) ** 2
                 centred += 1
             else:

@@ -61,8 +61,7 @@ class Structure(NamedTuple):
 
     rows: Axis
     columns: Axis
-    filled: np.ndarray  # [row group, column group] whether the group has any leaves
-    has_means: bool  # false for a flat horseshoe, which is one group with a mean of zero
+    groups: np.ndarray  # [group, 2] the row and column of each group with a mean to learn
     has_group_scales: bool  # false where the groups are the top of their tree
     counts: np.ndarray  # [equation] the number of observations
     moves_noise: bool  # whether to update the noise

@@ -35,10 +35,8 @@ def run_rounds(chain: Chain, structure: Structure, rounds: int) -> None:
     for _ in range(rounds):
         for row in range(equations):
             scan_equation(chain, structure, row, order, matrices, deviations)
-        for g in range(structure.filled.shape[0] if structure.has_means else 0):
-            for h in range(structure.filled.shape[1]):
-                if structure.filled[g, h]:
-                    _move_group(centring, chain, structure, g, h)
+        for g, h in structure.groups:
+            _move_group(centring, chain, structure, g, h)
         _move_global_scale(centring, chain, structure)
         if structure.has_group_scales:
             _rescale_global_against_local(chain, structure)
@@ -101,9 +99,8 @@ def _move_global_scale(centring: Centring, chain: Chain, structure: Structure) -
     for _ in range(_STEPS):
         point = at + int(any_step(chain.rng, 2.0, 100.0))
         if 0 <= point < len(values):
-            proposed = (
-                moved_density(centring, values[point] / values[start], 0.0) + log_prior[point]
-            )
+            proposed = moved_density(centring, values[point] / values[start], 0.0)
+            proposed += log_prior[point]
             if accept(chain.rng, proposed - current):
                 at, current = point, proposed
     move_leaves(centring, chain, structure, rows, columns, values[at] / values[start], 0.0)
@@ -125,15 +122,11 @@ def _rescale_global_against_local(chain: Chain, structure: Structure) -> None:
             continue
         proposed = scales.log_prior[LEAVES, first + new_offset]
         proposed += scales.log_prior[GROUPS, second + new_offset]
-        for g in range(structure.filled.shape[0]):
-            for h in range(structure.filled.shape[1]):
-                if structure.filled[g, h]:
-                    local = groups.multiplier[g, h] / groups.parent_multiplier[g, h]
-                    proposed += _log_half_cauchy(local * values[first] / values[first + new_offset])
+        for g, h in structure.groups:
+            local = groups.multiplier[g, h] / groups.parent_multiplier[g, h]
+            proposed += _log_half_cauchy(local * values[first] / values[first + new_offset])
         if turn < 0 or accept(chain.rng, proposed - current):
             offset, current = new_offset, proposed
-    for g in range(structure.filled.shape[0]):
-        for h in range(structure.filled.shape[1]):
-            if structure.filled[g, h]:
-                groups.multiplier[g, h] *= values[first] / values[first + offset]
+    for g, h in structure.groups:
+        groups.multiplier[g, h] *= values[first] / values[first + offset]
     scales.at[LEAVES], scales.at[GROUPS] = first + offset, second + offset
