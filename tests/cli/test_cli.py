@@ -87,6 +87,19 @@ def test_a_bad_spec_prints_one_line_and_writes_nothing(folder, capsys, old, new,
 
 
 @pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
+def test_a_figure_that_fails_midway_leaves_no_part_of_a_file(folder, capsys, monkeypatch):
+    def half_saved(image, *_, **__):
+        image.write_bytes(b"half") if isinstance(image, Path) else image.write(b"half")
+        raise OSError("no space left")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", staticmethod(half_saved))
+    with pytest.raises(SystemExit):
+        main(["fit", "spec.toml", "--out", "run"])
+    assert "error: no space left" in capsys.readouterr().err
+    assert not list(folder.glob("run/*.png"))
+
+
+@pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
 def test_a_spec_matches_columns_despite_case_and_spaces(folder, frame):
     renamed = frame.rename(columns={"tv": " T V", "week": "Week"})
     renamed.to_csv("sales.csv", index=False, sep=";", decimal=",", date_format="%d.%m.%Y")

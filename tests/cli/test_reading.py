@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import torchdemand as td
-from torchdemand.cli.reading import read_costs
+from torchdemand.cli.saved_fit import SavedFit
 from torchdemand.data.files import formats
 
 COSTS = pd.DataFrame({"item": ["a", "b"], "cost": [1.5, 2.25]})
@@ -19,7 +19,7 @@ FIT = SimpleNamespace(
 
 def read(path, given=None, **saved):
     (path.parent / "reading.json").write_text(json.dumps(saved))
-    return read_costs(path, FIT, path.parent, given or {})
+    return SavedFit(FIT, path.parent, given or {}).read_costs(path)
 
 
 def test_a_file_that_suits_the_saved_options_is_parsed_once(tmp_path):

@@ -18,6 +18,7 @@ from torchdemand.cli.options import (
     FILE,
     FOLDER,
     NEW_FILE,
+    by_option,
     check_csv,
     costs_option,
     force_option,
@@ -25,6 +26,7 @@ from torchdemand.cli.options import (
     reading_options,
     refuse_to_overwrite,
     spec_option,
+    with_saved_fit,
 )
 
 _CHECKPOINT = "checkpoint.safetensors"
@@ -48,12 +50,8 @@ def demo(out: Path | None, force: bool) -> None:
     out = out or Path(tempfile.mkdtemp(prefix="torchdemand-demo-"))
     refuse_to_overwrite(out, force)
     from torchdemand.cli.demo import run
-    from torchdemand.report.tables import as_text
 
-    click.echo("Fitting five models to a simulated retailer.")
-    roi = run(out, click.echo)
-    click.echo(f"\nROI per channel: sales per unit of spend, with 90% intervals\n{as_text(roi)}")
-    click.echo(f"\nOpen {out / 'report.html'}. For the logs: tensorboard --logdir {out / 'logs'}")
+    run(out)
 
 
 @commands.command()
@@ -107,81 +105,46 @@ def fit(
     from torchdemand.cli import actions
     from torchdemand.cli.spec import Spec
     from torchdemand.data.devices import check_device
-    from torchdemand.report.overview import headlines
-    from torchdemand.report.tables import as_text
 
     parsed = Spec.read(spec)
     if where["cluster"] is None:  # a cluster's workers may have devices that this machine lacks
         check_device(parsed.fit.get("device") or "cpu")
-    if by is not None:
-        fits = actions.fit_by(parsed, by, out, data, sources, overwrite=force, **where)
-        counts = fits.status["status"].value_counts()
-        tally = ", ".join(f"{count} {name}" for name, count in counts.items())
-        click.echo(f"{tally}. See {out / 'status.csv'}")
-        if failed := counts.get("failed"):
-            raise click.ClickException(f"{failed} fit(s) failed. A rerun tries only those.")
-        return
-    result = actions.fit_spec(parsed, out, data, checkpoint=out / _CHECKPOINT, resume=resume)
-    click.echo(actions.describe(result))
-    for title, table in headlines(actions.write_results(result, out)).items():
-        click.echo(f"\n{title}\n{as_text(table)}")
-    click.echo(f"\nSaved to {out}")
+    if by is None:
+        result = actions.fit_spec(parsed, out, data, checkpoint=out / _CHECKPOINT, resume=resume)
+        actions.write_results(result, out)
+    else:
+        actions.fit_by(parsed, by, out, data, sources, overwrite=force, **where)
 
 
 @commands.command()
-@click.argument("folder", metavar="DIR", type=FOLDER)
 @click.option("--data", type=FILE, required=True, help="The rows to predict.")
 @click.option("--out", type=NEW_FILE, required=True, help="The CSV file to write.")
 @click.option("--level", default=0.9, show_default=True, help="The interval's probability.")
-@reading_options
-@import_option(expose_value=False)
-@force_option
-def predict(
-    folder: Path, data: Path, out: Path, level: float, force: bool, reading: dict[str, Any]
-) -> None:
+@with_saved_fit("data")
+def predict(saved: Any, data: Path, out: Path, level: float) -> None:
     """Predict a table's rows from the fit saved in DIR."""
-    check_csv(out, force, data)
-    from torchdemand.cli import actions
     from torchdemand.report.tables import write_csv
 
-    table = actions.predictions(folder, data, level, reading)
+    table = saved.fit.predict(saved.read_rows(data), level)
     write_csv(table, out)
     click.echo(f"Wrote {len(table)} predictions to {out}")
 
 
 @commands.command()
-@click.argument("folder", metavar="DIR", type=FOLDER)
 @click.option(
     "--periods", type=click.IntRange(1), default=13, show_default=True, help="How far ahead."
 )
 @click.option("--plan", type=FILE, help="Planned inputs; by default regular prices, no promotions.")
-@click.option(
-    "--by",
-    multiple=True,
-    metavar="COLUMN",
-    help="Totals by the group, the item, a level of the tree, or 'chain'. Repeat for more.",
-)
+@by_option(help="Totals by the group, the item, a level of the tree, or 'chain'. Repeat for more.")
 @click.option("--sum-periods", is_flag=True, help="Totals over all the periods.")
 @click.option("--out", type=NEW_FILE, required=True, help="The CSV file to write.")
 @click.option("--level", default=0.9, show_default=True, help="The interval's probability.")
-@reading_options
-@import_option(expose_value=False)
-@force_option
-def forecast(
-    folder: Path,
-    plan: Path | None,
-    by: tuple[str, ...],
-    out: Path,
-    force: bool,
-    reading: dict[str, Any],
-    **options: Any,
-) -> None:
+@with_saved_fit("plan")
+def forecast(saved: Any, plan: Path | None, by: tuple[str, ...], out: Path, **options: Any) -> None:
     """Forecast the periods after the data of the fit saved in DIR."""
-    check_csv(out, force, plan)
-    from torchdemand.cli import actions
     from torchdemand.report.tables import write_csv
 
-    table = actions.forecasts(folder, plan, reading, by=by or None, **options)
+    table = saved.fit.forecast(plan=saved.read_plan(plan), by=by or None, **options)
     write_csv(table, out)
     click.echo(f"Wrote {len(table)} forecasts to {out}")
 
@@ -199,22 +162,14 @@ def forecast(
 @reading_options
 @import_option(expose_value=False)
 @force_option
-def report(
-    folder: Path,
-    out: Path | None,
-    previous: Path | None,
-    costs: Path | None,
-    spec: Path | None,
-    force: bool,
-    reading: dict[str, Any],
-) -> None:
+def report(folder: Path, out: Path | None, force: bool, **options: Any) -> None:
     """Write an offline HTML report on the fit in DIR, or on the fits in its subfolders."""
     if out is not None:
         refuse_to_overwrite(out, force)
     from torchdemand.cli import actions
 
     out = out or folder / "report.html"
-    actions.report(actions.saved_fits(folder), out, costs, reading, spec, previous)
+    actions.report(actions.saved_fits(folder), out, **options)
     click.echo(f"Wrote {out}, and its tables as CSV in {folder}")
 
 

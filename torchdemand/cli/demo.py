@@ -1,13 +1,12 @@
 """The demo: a simulated retailer, written as the files that a user would bring."""
 
-from collections.abc import Callable
 from pathlib import Path
 
-import pandas as pd
+import click
 
 from torchdemand.cli import actions
 from torchdemand.cli.spec import Spec
-from torchdemand.report.tables import write_csv
+from torchdemand.report.tables import as_text, write_csv
 from torchdemand.simulate.demo import demo_retailer
 
 _PRODUCT_SPEC = """\
@@ -46,17 +45,17 @@ controls = ["price_index", "deals"]
 }
 
 
-def run(folder: Path, say: Callable[[str], None]) -> pd.DataFrame:
-    """Write the tables and specs, fit them, and report. Returns the ROI beside the truth."""
-    chain = demo_retailer()
-    tables = {"products": chain.products, "stores": chain.stores, "costs": chain.costs.to_frame()}
+def run(out: Path) -> None:
+    """Write the tables and specs, fit them, report, and print the ROI beside the truth."""
+    click.echo("Fitting five models to a simulated retailer.")
+    tables, true_roi = demo_retailer()
     for name, table in tables.items():
-        write_csv(table, folder / f"{name}.csv")
+        write_csv(table, out / f"{name}.csv")
     for name, text in _SPECS.items():
-        (folder / f"{name}.toml").write_text(text, encoding="utf-8")
-        spec = Spec.read(folder / f"{name}.toml")
-        say(actions.describe(actions.fit_spec(spec, folder / name, log_dir=folder / "logs" / name)))
-    sections = actions.report(
-        [folder / name for name in _SPECS], folder / "report.html", folder / "costs.csv"
-    )
-    return sections["advertising"].tables["roi"].assign(truth=chain.roi)
+        (out / f"{name}.toml").write_text(text, encoding="utf-8")
+        actions.fit_spec(Spec.read(out / f"{name}.toml"), out / name, log_dir=out / "logs" / name)
+    page = out / "report.html"
+    sections = actions.report([out / name for name in _SPECS], page, out / "costs.csv")
+    roi = sections["advertising"].tables["roi"].assign(truth=true_roi)
+    click.echo(f"\nROI per channel: sales per unit of spend, with 90% intervals\n{as_text(roi)}")
+    click.echo(f"\nOpen {page}. For the logs: tensorboard --logdir {out / 'logs'}")

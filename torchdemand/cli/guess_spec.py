@@ -99,7 +99,9 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, reading: dict[str, An
         lists = {"controls": promotion}
         if name == "SparseDemand":
             lists = {"features": labels, "categorical": labels, "promotion": promotion}
-            lists |= _elasticity_per_item(single["price"], keys["item"])
+            # An elasticity per item, without a penalty, which would shrink and merge them.
+            by_item = [single["price"] + keys["item"]] if single["price"] and keys["item"] else []
+            lists |= {"interactions": by_item, "unpenalized": [*single["price"], *by_item]}
         if name == "MultiStoreVAR":
             single, lists = {}, {"series": single["units"] + single["price"] + promotion}
     lines = [
@@ -122,12 +124,6 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, reading: dict[str, An
         *(_DECISIONS if name == "DemandSystem" else []),
     ]
     return "\n".join(lines) + "\n"
-
-
-def _elasticity_per_item(price: list[str], item: list[str]) -> dict[str, list[Any]]:
-    """An elasticity per item, without a penalty, which would shrink and merge them."""
-    by_item = [price + item] if price and item else []
-    return {"interactions": by_item, "unpenalized": [*price, *by_item]}
 
 
 def _toml(value: Any) -> str:

@@ -1,6 +1,7 @@
 """The options that commands share, and their guards against losing a file."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import click
 
 from torchdemand.cli.imports import import_modules
 
+_OUTPUTS = ("out", "schedule", "shelf", "frontier")
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
@@ -17,6 +19,9 @@ costs_option = functools.partial(
 spec_option = click.option(
     "--spec", type=FILE, help="Take [rules] and [promotions] from here, not from the fit's spec."
 )
+by_option = functools.partial(click.option, "--by", multiple=True, metavar="COLUMN")
+# False would count as an option that was given.
+flag_option = functools.partial(click.option, is_flag=True, default=None)
 force_option = click.option("--force", is_flag=True, help="Replace an existing result.")
 import_option = functools.partial(
     click.option,
@@ -38,9 +43,7 @@ def reading_options(command: Any) -> Any:
         "decimal": click.option(
             "--decimal", type=click.Choice([".", ","]), help="The decimal mark."
         ),
-        "dayfirst": click.option(
-            "--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."
-        ),
+        "dayfirst": flag_option("--dayfirst/--monthfirst", help="How to read 01/02/2024."),
     }
 
     @functools.wraps(command)
@@ -57,6 +60,33 @@ def reading_options(command: Any) -> Any:
     for option in reversed(options.values()):
         with_reading = option(with_reading)
     return with_reading
+
+
+def with_saved_fit(source: str) -> Callable[[Any], Any]:
+    """Add DIR and the options for reading, and call the command with the `SavedFit` in DIR.
+
+    The output files are checked first. None may be the input that the option `source` names.
+    """
+
+    def decorate(command: Any) -> Any:
+        @click.argument("folder", metavar="DIR", type=FOLDER)
+        @reading_options
+        @import_option(expose_value=False)
+        @force_option
+        @functools.wraps(command)
+        def with_fit(folder: Path, reading: dict[str, Any], force: bool, **options: Any) -> None:
+            outputs = [options[name] for name in _OUTPUTS if options.get(name)]
+            if len({path.resolve() for path in outputs}) < len(outputs):
+                raise click.UsageError("Each table needs a file of its own.")
+            for path in outputs:
+                check_csv(path, force, options[source])
+            from torchdemand.cli.saved_fit import SavedFit
+
+            command(SavedFit.load(folder, reading), **options)
+
+        return with_fit
+
+    return decorate
 
 
 def without_nones(options: dict[str, Any]) -> dict[str, Any]:

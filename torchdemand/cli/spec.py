@@ -3,7 +3,6 @@
 import inspect
 import tomllib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,25 +22,31 @@ from torchdemand.errors import choose, one_of, suggestion
 
 _SECTIONS = ("data", "model", "fit")
 _DECISIONS = ("rules", "promotions")
-_READ_OPTIONS = set(inspect.signature(read_table).parameters) - {"path"}
 _MODELS = {name: getattr(models, name) for name in models.__all__}
 _PARTS = {name: getattr(home, name) for home in (priors, modules) for name in home.__all__}
 _PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__}
 
 
-@dataclass(frozen=True)
 class Spec:
     """`[data]` has `path` and the keys, `[model]` has `name` and arguments, `[fit]` has options.
 
     `decisions` holds `[rules]` and `[promotions]`, if it has them.
     """
 
-    folder: Path
-    data: dict[str, Any]
-    model: dict[str, Any]
-    fit: dict[str, Any]
-    files: dict[str, pd.DataFrame]
-    decisions: dict[str, Any]
+    def __init__(self, content: dict[str, Any], folder: Path) -> None:
+        for name, section in content.items():
+            one_of("section", name, [*_SECTIONS, *_DECISIONS])
+            if not isinstance(section, dict):
+                raise ValueError(f"{name!r} must be a section, written [{name}].")
+        data, model, self.fit = (dict(content.get(name, {})) for name in _SECTIONS)
+        self.reading = {key: data.pop(key) for key in ReadOptions._fields if key in data}
+        self._folder, self._path, self._keys = folder, data.pop("path", None), data
+        self._name, self._arguments = model.pop("name", None), model
+        # Read here, since a cluster's workers may not see this folder.
+        paths = {name: model.get(name) for name in ("traits", "distances", "lift_tests")}
+        paths["tree"] = model["tree"].get("path") if isinstance(model.get("tree"), dict) else None
+        self._files = {k: read_table(folder / v) for k, v in paths.items() if isinstance(v, str)}
+        self.decisions = check_decisions({k: content[k] for k in _DECISIONS if k in content})
 
     @classmethod
     def read(cls, path: Path) -> "Spec":
@@ -49,50 +54,36 @@ class Spec:
             content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
         except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
             raise ValueError(f"{path.name} is not valid TOML in UTF-8: {error}") from error
-        for name, section in content.items():
-            one_of("section", name, [*_SECTIONS, *_DECISIONS])
-            if not isinstance(section, dict):
-                raise ValueError(f"{name!r} must be a section, written [{name}].")
-        data, model, fit = (content.get(name, {}) for name in _SECTIONS)
-        # Read here, since a cluster's workers may not see this folder.
-        paths = {name: model.get(name) for name in ("traits", "distances", "lift_tests")}
-        paths["tree"] = model["tree"].get("path") if isinstance(model.get("tree"), dict) else None
-        files = {k: read_table(path.parent / v) for k, v in paths.items() if isinstance(v, str)}
-        decisions = {name: content[name] for name in _DECISIONS if name in content}
-        return cls(path.parent, data, model, fit, files, check_decisions(decisions))
+        return cls(content, path.parent)
 
     def table(self, data: Path | None = None) -> pd.DataFrame:
         """The table to fit, with its columns spelt as the spec spells them."""
         self._check_keys()
-        if data is None and "path" not in self.data:
+        if data is None and self._path is None:
             raise ValueError("[data] needs 'path', the table to fit.")
-        reading = {key: value for key, value in self.data.items() if key in _READ_OPTIONS}
-        raw = read_raw(data or self.folder / self.data["path"], ReadOptions(**reading))
+        options = ReadOptions(**self.reading)
+        raw = read_raw(data or self._folder / self._path, options)
         wanted = _all_strings([self._keys, self._arguments])
-        frame = with_matching_names(with_types(raw, ReadOptions(**reading)), wanted)
+        frame = with_matching_names(with_types(raw, options), wanted)
         # As numbers, the codes 10.1 and 10.10 would be one.
-        keys = [self.data[role] for role in ("group", "item") if self.data.get(role) in frame]
-        if codes := [
-            key for key in keys if frame[key].dtype.kind == "f" and (frame[key] % 1).any()
-        ]:
-            reading["text"] = [*column_list("text", reading.get("text")), *codes]
-            frame = with_matching_names(with_types(raw, ReadOptions(**reading)), wanted)
+        keys = [self._keys[role] for role in ("group", "item") if self._keys.get(role) in frame]
+        codes = [key for key in keys if frame[key].dtype.kind == "f" and (frame[key] % 1).any()]
+        if codes:
+            options = options._replace(text=[*column_list("text", options.text), *codes])
+            frame = with_matching_names(with_types(raw, options), wanted)
         return frame
 
     def build(self, frame: pd.DataFrame) -> modules.Model:
         """The model on these rows. Paths in the spec are relative to the spec's own folder."""
         panel = Panel.from_frame(frame, **self._keys)
-        arguments = self._arguments
+        arguments = dict(self._arguments)
         if isinstance(tree := arguments.get("tree"), dict):
-            source = self.files.get("tree", frame)
             options: Any = {"item": panel.item} | {k: v for k, v in tree.items() if k != "path"}
             _check_arguments("tree", ProductTree.from_frame, options, skip=1)
-            arguments["tree"] = ProductTree.from_frame(
-                with_matching_names(source, _all_strings(options)), **options
-            )
-        arguments |= {
-            k: with_matching_names(v, panel.keys) for k, v in self.files.items() if k != "tree"
-        }
+            source = with_matching_names(self._files.get("tree", frame), _all_strings(options))
+            arguments["tree"] = ProductTree.from_frame(source, **options)
+        for name in (name for name in self._files if name != "tree"):
+            arguments[name] = with_matching_names(self._files[name], panel.keys)
         if isinstance(traits := arguments.get("traits"), dict):
             columns: Any = {name: arguments.get(name) for name in ("units", "price")} | traits
             _check_arguments("traits", derive_traits, columns, skip=1)
@@ -101,30 +92,19 @@ class Spec:
             arguments["lift_tests"] = pd.DataFrame(tests)
         if arguments.get("regular_price") is False:  # TOML has no None
             arguments["regular_price"] = None
-        return self._model_class(
-            panel, **{name: _built(each, name) for name, each in arguments.items()}
-        )
+        built = {name: _built(each, name) for name, each in arguments.items()}
+        return self._model_class(panel, **built)
 
     @property
     def _model_class(self) -> type[modules.Model]:
-        kind = _named_class("[model] name", self.model.get("name"), _MODELS)
+        kind = _named_class("[model] name", self._name, _MODELS)
         if not issubclass(kind, modules.Model):
             raise ValueError(f"[model] name must be a td.Model, and {kind.__name__} is not one.")
         return kind
 
-    @property
-    def _keys(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in self.data.items() if key not in _READ_OPTIONS | {"path"}
-        }
-
-    @property
-    def _arguments(self) -> dict[str, Any]:
-        return {key: value for key, value in self.model.items() if key != "name"}
-
     def _check_keys(self) -> None:
-        known = ["path", *_READ_OPTIONS, *inspect.signature(Panel.from_frame).parameters]
-        for key in self.data:
+        known = ["path", *ReadOptions._fields, *inspect.signature(Panel.from_frame).parameters]
+        for key in self._keys:
             if key not in known:
                 raise ValueError(f"[data] has no key {key!r}. {suggestion(key, known)}")
         _check_arguments("[data]", Panel.from_frame, self._keys, skip=1)

@@ -1,7 +1,5 @@
 """One retailer with prices, promotions and advertising, for the demo."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -24,18 +22,10 @@ _CROSS_ELASTICITY = 0.3
 _PERSISTENCE = 0.3
 
 
-@dataclass(frozen=True)
-class DemoRetailer:
-    """Weekly tables by store and product and by store, unit costs, and each channel's true ROI."""
-
-    products: pd.DataFrame
-    stores: pd.DataFrame
-    costs: pd.Series
-    roi: pd.Series
-
-
-def demo_retailer(stores: int = 4, weeks: int = 104, *, seed: int = 0) -> DemoRetailer:
-    rng, items = np.random.default_rng(seed), _PRODUCTS
+def demo_retailer() -> tuple[dict[str, pd.DataFrame], pd.Series]:
+    """The weekly tables of products and of stores, the unit costs, and each channel's true ROI."""
+    rng, items = np.random.default_rng(0), _PRODUCTS
+    stores, weeks = 4, 104
     size = (stores, len(items), weeks)
     regular = rng.normal(0, 0.07, (*size[:2], weeks // 6 + 1)).repeat(6, -1)[..., :weeks]
     deal = rng.random(size) < 0.15
@@ -62,9 +52,10 @@ def demo_retailer(stores: int = 4, weeks: int = 104, *, seed: int = 0) -> DemoRe
     by_store = {"sales": (units * price).sum(1), "price_index": np.exp(change.mean(1)) * 100}
     by_store |= {"deals": deal.sum(1)} | dict(zip(channels, spend, strict=True))
     products = long_table(by_product, store=names, product=items.index, week=dates)
-    return DemoRetailer(
-        products.join(items["category"], "product"),
-        long_table(by_store, store=names, week=dates).round(dict.fromkeys(by_store, 2)),
-        items["cost"],
-        pd.Series((np.array(effects) * revenue).sum((1, 2)) / spend.sum((1, 2)), channels),
-    )
+    tables = {
+        "products": products.join(items["category"], "product"),
+        "stores": long_table(by_store, store=names, week=dates).round(dict.fromkeys(by_store, 2)),
+        "costs": items[["cost"]],
+    }
+    roi = (np.array(effects) * revenue).sum((1, 2)) / spend.sum((1, 2))
+    return tables, pd.Series(roi, channels)
