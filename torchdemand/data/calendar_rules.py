@@ -56,9 +56,8 @@ class CalendarRules:
             if min(len(early) / 2, len(late)) < design.shape[1] or not np.ptp(values[late]):
                 continue
             trial = design @ np.linalg.lstsq(design[early], values[early], rcond=None)[0]
-            if (
-                errors := np.var((values - trial[: self.known])[late]) / np.var(values[late])
-            ) < best:
+            errors = np.var(values[late] - trial[late]) / np.var(values[late])
+            if errors < best:
                 fitted = design @ np.linalg.lstsq(design[past], values[past], rcond=None)[0]
                 found, best = fitted + np.mean(values[late] - fitted[late]), errors
         return None if found is None else found[self.known :].clip(*np.sort(values[past])[[0, -1]])
@@ -77,9 +76,8 @@ class CalendarRules:
         past, count = np.flatnonzero(codes >= 0), codes.max() + 1
         found, best = None, _MAX_CYCLE_ERRORS
         for phase, yearly in self._cycles:
-            if (
-                phase.max() > 40 and count < 40
-            ):  # a holiday keeps to its date, not its week's number
+            # A holiday keeps to its date, not to its week's number.
+            if phase.max() > 40 and count < 40:
                 continue
             split = self._test_start if yearly else self.known // 2
             early, late = past[past < split], past[past >= split]
@@ -98,7 +96,9 @@ class CalendarRules:
     ) -> np.ndarray | None:
         """The `usual` codes, with the exceptions that fall on the same day of every year."""
         unusual = (codes >= 0) & (codes != usual[: self.known])
-        if self.timeline.unit == "number" or not unusual.any():
+        if not unusual.any():
+            return None
+        if self.timeline.unit == "number":
             return self._with_numbered_holidays(codes, usual, unusual)
         periods, weight = self._holiday_rules
         inside = (periods >= 0) & (periods < self.known)
@@ -128,7 +128,7 @@ class CalendarRules:
         self, codes: np.ndarray, usual: np.ndarray, unusual: np.ndarray
     ) -> np.ndarray | None:
         """Without dates, a holiday has the same place in every year."""
-        if not unusual.any() or self.known < 2 * self.year:
+        if self.known < 2 * self.year:
             return None
         past = np.flatnonzero(codes >= 0)
         found = _commonest_by_phase(self.position % self.year, codes, past)
@@ -152,14 +152,12 @@ class CalendarRules:
         dates, step = pd.DatetimeIndex(self.timeline.labels), self.timeline.step
         if self.timeline.unit == "month" or self.timeline.fiscal:
             return [(self.position % 3, False), (self.position % self.year, True)]
-        phases = [
-            (dates.day_of_week, False),
-            (dates.day, False),
-            (dates.days_in_month - dates.day, False),
-        ]
-        if not self._is_daily:
-            phases = [((dates.day - 1) // 7, False), ((phases[2][0]) // 7, False)]
-        phases += [(pd.Index(self.timeline.ticks % 14), False)]
+        days_left = dates.days_in_month - dates.day
+        if self._is_daily:
+            short = [dates.day_of_week, dates.day, days_left]
+        else:
+            short = [(dates.day - 1) // 7, days_left // 7]
+        phases = [(phase, False) for phase in (*short, pd.Index(self.timeline.ticks % 14))]
         # A week may count for the month of its first, middle or last day.
         for days in dict.fromkeys([0, step - 1, 1 - step, step // 2, -(step // 2)]):
             phases += [((dates + pd.Timedelta(days=days)).month, True)]
@@ -175,35 +173,25 @@ class CalendarRules:
         labels = pd.DatetimeIndex(self.timeline.labels)
         years = range(labels[0].year - 1, labels[-1].year + 2)
         template = pd.date_range("2001-01-01", "2001-12-31")
-        fixed = np.stack(
-            [(template + pd.DateOffset(years=year - 2001)).to_numpy("M8[D]") for year in years], 1
-        )
+        shifted = [template + pd.DateOffset(years=year - 2001) for year in years]
+        fixed = np.stack([each.to_numpy("M8[D]") for each in shifted], 1)
         weekday = (fixed.astype(np.int64) + 3) % 7
         moving = fixed + (np.arange(7)[:, None, None] - weekday) % 7
         easters = np.array([easter(year) for year in years], "M8[D]")
-        days = np.vstack(
-            [
-                fixed,
-                *moving,
-                easters + np.arange(-_DAYS_AROUND_EASTER, _DAYS_AROUND_EASTER + 1)[:, None],
-            ]
-        )
+        near_easter = easters + np.arange(-_DAYS_AROUND_EASTER, _DAYS_AROUND_EASTER + 1)[:, None]
 
         def place(month: int, day: int) -> int:
             return pd.Timestamp(2001, month, day).day_of_year - 1
 
+        major_dates = fixed[[place(*date) for date in _MAJOR_HOLIDAYS]]
         thanksgiving = moving[_THANKSGIVING[2], place(*_THANKSGIVING[:2])]
-        major = np.vstack(
-            [
-                fixed[[place(*date) for date in _MAJOR_HOLIDAYS]],
-                thanksgiving + np.array([0, 1, 4])[:, None],
-                easters + np.array([-2, 0, 1])[:, None],
-            ]
-        )
+        major_moving = [thanksgiving + day for day in (0, 1, 4)]
+        major_moving += [easters + day for day in (-2, 0, 1)]
+        major = np.vstack([major_dates, *major_moving])
         if self.timeline.unit == "day":  # a week's label may be its last day
             major = np.vstack([major, major + self.timeline.step - 1])
         weight = np.r_[np.full(len(major), _MAJOR_WEIGHT), np.full(len(fixed), 10)]
-        days = np.vstack([major, days])
+        days = np.vstack([major, fixed, *moving, near_easter])
         periods = self.timeline.containing(days.ravel(), "date").reshape(days.shape)
         return periods, np.r_[weight, np.ones(len(days) - len(weight))]
 

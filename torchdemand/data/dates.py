@@ -105,7 +105,8 @@ def date_readings(text: pd.Series, dayfirst: bool | None = None) -> list[np.ndar
         if stamps.notna().all() and clock.notna().all():
             values = (stamps + (clock - clock.dt.normalize())).to_numpy()
             known = any(np.array_equal(values, other) for other in found)
-            found += [values] * bool(not known and (index < len(usual) or _evenness(values) > 0.5))
+            if not known and (index < len(usual) or _evenness(values) > 0.5):
+                found.append(values)
     return found
 
 
@@ -160,9 +161,8 @@ def _fails_on_first_cell(text: pd.Series, form: str) -> bool:
 def _evenness(times: np.ndarray) -> float:
     """The share of periods that are filled, or zero if there is no usual step."""
     steps = np.diff(np.unique(times.astype("datetime64[D]"))).astype(np.int64)
-    steps = np.select(
-        [(steps >= 28) & (steps <= 31), (steps >= 89) & (steps <= 92)], [30, 91], steps
-    )
+    steps[(steps >= 28) & (steps <= 31)] = 30  # months
+    steps[(steps >= 89) & (steps <= 92)] = 91  # quarters
     # Yearly steps are left out: daily dates give them when the day is misread as the year.
     usual = np.bincount(steps[steps < 360], minlength=1).argmax()
     if len(steps) < 2 or (steps == usual).mean() <= 0.5:

@@ -1,7 +1,7 @@
 """Numeric and categorical columns, and their interactions, as a sparse design matrix."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,44 +53,28 @@ class Encoding:
         self.price, self.usual = price, usual
         self.levels: dict[str, list[Label]] = {}
         for name in dict.fromkeys(itertools.chain(*blocks)):
-            if name == PREMIUM:
+            if name in (PREMIUM, price):
                 continue
             column = panel.column(name)
-            if name != price and (
-                name in (*categorical, panel.group, panel.item)
-                or column.dtype.kind == "M"
-                or is_text(column)
-            ):
+            is_declared = name in (*categorical, panel.group, panel.item)
+            if is_declared or column.dtype.kind == "M" or is_text(column):
                 self.levels[name] = levels_of(column)
         self.blocks: list[Block] = []
         self.labels: list[str] = []
-        for sources, (codes, values) in zip(
-            blocks, self._codes_and_values(panel, blocks), strict=True
-        ):
-            factors = [name for name in sources if name in self.levels]
+        level_codes = self._level_codes(panel)
+        for sources in blocks:
+            codes, values = self._codes_and_values(panel, sources, level_codes)
+            is_factor = [name in self.levels for name in sources]
             seen, counts = np.unique(codes[codes >= 0], return_counts=True)
-            if (
-                factors
-                and len(seen) > 1
-                and len(factors) == len(sources)
-                and (sources in with_baseline or len(seen) == 2)
-            ):
+            if all(is_factor) and (len(seen) == 2 or (len(seen) > 2 and sources in with_baseline)):
                 seen = np.delete(seen, 0 if len(seen) == 2 else counts.argmax())
-            centre = 0.0 if factors or np.isnan(values).all() else float(np.nanmean(values))
+            centre = 0.0 if any(is_factor) or np.isnan(values).all() else float(np.nanmean(values))
             least = LOG_PRICE_ROUNDING if sources == (price,) else rounding_at(centre)
-            flat = not (factors or (np.abs(values - centre) > least).any())
+            flat = not (any(is_factor) or (np.abs(values - centre) > least).any())
             self.blocks.append(Block(sources, seen, len(self.labels), centre, least * flat))
-            indices = (
-                zip(*np.unravel_index(seen, [len(self.levels[n]) for n in factors]), strict=True)
-                if factors
-                else [()]
-            )
-            self.labels += [
-                self._label(sources, dict(zip(factors, each, strict=True))) for each in indices
-            ]
-        self.block_of = np.repeat(
-            np.arange(len(blocks)), [len(block.combinations) for block in self.blocks]
-        )
+            self.labels += self._labels(sources, seen)
+        widths = [len(block.combinations) for block in self.blocks]
+        self.block_of = np.repeat(np.arange(len(blocks)), widths)
 
     @property
     def centres(self) -> np.ndarray:
@@ -100,10 +84,9 @@ class Encoding:
         """Each row's column and value in every block, `[row, block]`, with zero for none."""
         shape = len(panel), len(self.blocks)
         columns, entries = np.zeros(shape, np.int32), np.zeros(shape)
-        for index, (codes, values) in enumerate(
-            self._codes_and_values(panel, [block.sources for block in self.blocks])
-        ):
-            block = self.blocks[index]
+        level_codes = self._level_codes(panel)
+        for index, block in enumerate(self.blocks):
+            codes, values = self._codes_and_values(panel, block.sources, level_codes)
             position = pd.Index(block.combinations).get_indexer(codes)
             columns[:, index] = np.where(position >= 0, block.first + position, 0)
             offset = np.nan_to_num(values - block.centre)
@@ -129,39 +112,38 @@ class Encoding:
                     "the baseline."
                 )
 
+    def _level_codes(self, panel: Panel) -> dict[str, np.ndarray]:
+        return {name: encode(panel.column(name), levels) for name, levels in self.levels.items()}
+
     def _codes_and_values(
-        self, panel: Panel, blocks: Sequence[tuple[str, ...]]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """By block, each row's combination of levels (-1 if unknown) and product of numbers."""
-        known = {name: encode(panel.column(name), levels) for name, levels in self.levels.items()}
-        for sources in blocks:
-            codes = np.zeros(len(panel), np.int64)
-            values = np.ones(len(panel))
-            for name in sources:
-                if name in known:
-                    codes = np.where(
-                        (codes < 0) | (known[name] < 0),
-                        -1,
-                        codes * len(self.levels[name]) + known[name],
-                    )
-                elif name == self.price:
-                    logs = log_prices(panel, name)[panel.row_series, panel.row_period]
-                    if self.usual:
-                        values = values * self.usual.relative(panel, logs)
-                    else:
-                        values = values * np.where(
-                            np.abs(logs) < LOG_PRICE_ROUNDING, 0, logs
-                        )  # a price of 1
-                elif name == PREMIUM and self.usual:
-                    values = values * self.usual.premiums(panel)
+        self, panel: Panel, sources: tuple[str, ...], level_codes: dict[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """In one block, each row's combination of levels (-1 if unknown) and product of numbers."""
+        codes, values = np.zeros(len(panel), np.int64), np.ones(len(panel))
+        for name in sources:
+            if name in level_codes:
+                combined = codes * len(self.levels[name]) + level_codes[name]
+                codes = np.where((codes < 0) | (level_codes[name] < 0), -1, combined)
+            elif name == self.price:
+                logs = log_prices(panel, name)[panel.row_series, panel.row_period]
+                if self.usual:
+                    values *= self.usual.relative(panel, logs)
                 else:
-                    values = values * panel.numbers(name)
-            yield codes, values
+                    values *= np.where(np.abs(logs) < LOG_PRICE_ROUNDING, 0, logs)  # a price of 1
+            elif name == PREMIUM and self.usual:
+                values *= self.usual.premiums(panel)
+            else:
+                values *= panel.numbers(name)
+        return codes, values
 
-    def _label(self, sources: tuple[str, ...], chosen: dict[str, int]) -> str:
-        def part(name: str) -> str:
-            if name in chosen:
-                return f"{name}={str(self.levels[name][chosen[name]]).removesuffix(' 00:00:00')}"
-            return f"log {name}" if name == self.price else name
+    def _labels(self, sources: tuple[str, ...], combinations: np.ndarray) -> list[str]:
+        """The names of a block's columns, such as "log price x store=3"."""
 
-        return " x ".join(map(part, sources))
+        def parts(name: str) -> list[str]:
+            if name in self.levels:
+                return [f"{name}={x}".removesuffix(" 00:00:00") for x in self.levels[name]]
+            return [f"log {name}" if name == self.price else name]
+
+        choices = [np.array(parts(name), object) for name in sources]
+        indices = np.unravel_index(combinations, [len(each) for each in choices])
+        return [" x ".join(row) for row in zip(*map(np.take, choices, indices), strict=True)]

@@ -73,9 +73,8 @@ def with_one_spelling(
         merged, apart = [], []
         for labels in spellings(frame[key]):
             rows = frame[key].isin(labels).to_numpy()
-            cells = frame.loc[rows, [other for other in keys if other != key]].assign(
-                _=periods[rows]
-            )
+            other_keys = [other for other in keys if other != key]
+            cells = frame.loc[rows, other_keys].assign(_=periods[rows])
             only_spaces = len({" ".join(str(x).split()) for x in labels}) == 1
             if cells.duplicated().any() and not (overlap and only_spaces):
                 apart.append(labels)
@@ -83,10 +82,8 @@ def with_one_spelling(
             spelling = min(labels, key=lambda label: str(label) != " ".join(str(label).split()))
             frame = frame.assign(**{key: frame[key].astype(object).mask(rows, spelling)})
             merged.append(labels)
-        for sets, outcome in (
-            (merged, "taken as one"),
-            (apart, "kept apart, as their rows overlap"),
-        ):
+        outcomes = {"taken as one": merged, "kept apart, as their rows overlap": apart}
+        for outcome, sets in outcomes.items():
             if sets:
                 more = "; and more" if len(sets) > 5 else ""
                 named = "; ".join(listing(each) for each in sets[:5]) + more
@@ -98,10 +95,10 @@ def with_one_spelling(
 
 def column_list(argument: str, names: str | Iterable[str] | None) -> list[str]:
     """An argument that names one or several columns, as a list without repeats."""
+    if names is None:
+        return []
     names = as_name(names)
-    listed = (
-        [] if names is None else [names] if isinstance(names, str) else list(map(as_name, names))
-    )
+    listed = [names] if isinstance(names, str) else list(map(as_name, names))
     repeated = {name for name in listed if listed.count(name) > 1}
     if repeated:
         raise DataError(f"{argument} names {listing(sorted(repeated))} twice. List each once.")

@@ -188,8 +188,14 @@ class Panel:
         column = self.column(name)
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
             values = column.to_numpy().astype(np.float64)
+        elif column.dtype.kind in "mM":
+            raise DataError(f"Column {name!r} holds dates, but numbers are needed.")
         else:
-            values = self._parsed(name, column)
+            values = as_floats(column)
+            text = np.isnan(values) & column.notna().to_numpy()
+            if text.any():
+                problem = f"holds text such as {listing(column[text].unique(), 2)}"
+                self.reject(name, text, problem, "Convert it to plain numbers.")
         self.reject(name, np.isinf(values), "is infinite", "Correct or blank those values.")
         return values
 
@@ -354,16 +360,6 @@ class Panel:
             and (mine.fiscal, mine.fiscal_start) == (theirs.fiscal, theirs.fiscal_start)
             and (mine.start - theirs.start) % mine.step == 0
         )
-
-    def _parsed(self, name: str, column: pd.Series) -> np.ndarray:
-        if column.dtype.kind in "mM":
-            raise DataError(f"Column {name!r} holds dates, but numbers are needed.")
-        values = as_floats(column)
-        text = np.isnan(values) & column.notna().to_numpy()
-        if text.any():
-            problem = f"holds text such as {listing(column[text].unique(), 2)}"
-            self.reject(name, text, problem, "Convert it to plain numbers.")
-        return values
 
     def _with_series_from(self, frame: pd.DataFrame, periods: np.ndarray) -> "Panel":
         panel = copy.copy(self)

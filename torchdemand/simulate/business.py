@@ -1,6 +1,6 @@
 """Advertisers whose sales no built-in model fits exactly, each with one common problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -170,9 +170,8 @@ def _draw(name: str, weeks: int, seed: int) -> _Business:
     if world.peak:
         # Campaigns start ahead of the peak, and outlast it.
         lead, boost = rng.uniform([0, 0.5], [2, 1.5], (len(_CHANNELS), 2)).T[..., None, None]
-        relative_spend += (
-            boost * relative_spend.mean(-1, keepdims=True) * _yearly_bump(week, holiday - lead, 3)
-        )
+        campaigns = _yearly_bump(week, holiday - lead, 3)
+        relative_spend += boost * relative_spend.mean(-1, keepdims=True) * campaigns
     if world.shocks:
         relative_spend[_SEARCH] *= np.exp(0.3 * shock)
 
@@ -198,10 +197,9 @@ def _media(
     usual = spend.mean(-1, keepdims=True, where=spend > 0)
     half = usual * rng.uniform(0.5, 1.5, (count, 1, 1))
     ceiling = usual * rng.lognormal(0, 0.2, (count, regions, 1))
-    earned = _MediaResponse(decay, slope, half, ceiling)(spend).sum((1, 2))
-    return spend, _MediaResponse(
-        decay, slope, half, ceiling * (budget * roi / earned)[:, None, None]
-    )
+    unscaled = _MediaResponse(decay, slope, half, ceiling)
+    factor = budget * roi / unscaled(spend).sum((1, 2))
+    return spend, replace(unscaled, ceiling=ceiling * factor[:, None, None])
 
 
 def _always_on(rng: np.random.Generator, weeks: int) -> np.ndarray:

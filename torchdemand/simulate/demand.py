@@ -7,6 +7,9 @@ import numpy as np
 from torchdemand.errors import choose
 from torchdemand.simulate.simulation import Simulation, long_table, mondays, weekly_table
 
+# The elasticities between products, and their means between subcategories and between categories.
+_Elasticities = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 def demand_system(
     products: int = 20,
@@ -73,37 +76,29 @@ def _expand(means: np.ndarray, group: np.ndarray) -> np.ndarray:
     return means[np.ix_(group, group)]
 
 
-def _retail(
-    rng: np.random.Generator, subcategory: np.ndarray, categories: int
-) -> tuple[np.ndarray, ...]:
+def _retail(rng: np.random.Generator, subcategory: np.ndarray, categories: int) -> _Elasticities:
     share = 2 * categories / max(len(subcategory), 2 * categories)  # rivals divide one total effect
     top = share * 0.2 * np.eye(categories)
     middle = _expand(top, np.arange(2 * categories) // 2) + share * 0.5 * np.eye(2 * categories)
     matrix = _expand(middle, subcategory) + rng.normal(0, 0.1 * share**0.5, (len(subcategory),) * 2)
-    np.fill_diagonal(
-        matrix, rng.normal(-2, 0.4, categories)[subcategory // 2] + rng.normal(0, 0.4, len(matrix))
-    )
+    own = rng.normal(-2, 0.4, categories)[subcategory // 2] + rng.normal(0, 0.4, len(matrix))
+    np.fill_diagonal(matrix, own)
     return matrix, middle, top
 
 
-def _dense(
-    rng: np.random.Generator, subcategory: np.ndarray, categories: int
-) -> tuple[np.ndarray, ...]:
+def _dense(rng: np.random.Generator, subcategory: np.ndarray, categories: int) -> _Elasticities:
     def variance(*shape: int) -> np.ndarray:
         return 2 / rng.gamma(2, 1, shape)
 
     top = rng.standard_normal((categories, categories))
     local = variance(2 * categories, 2 * categories)
     middle = rng.normal(_expand(top, np.arange(2 * categories) // 2), np.sqrt(local * variance()))
-    spread = np.sqrt(
-        variance(len(subcategory), len(subcategory)) * _expand(local, subcategory) * variance()
-    )
+    products = len(subcategory)
+    spread = np.sqrt(variance(products, products) * _expand(local, subcategory) * variance())
     return rng.normal(_expand(middle, subcategory), spread), middle, top
 
 
-def _sparse(
-    rng: np.random.Generator, subcategory: np.ndarray, categories: int
-) -> tuple[np.ndarray, ...]:
+def _sparse(rng: np.random.Generator, subcategory: np.ndarray, categories: int) -> _Elasticities:
     size = len(subcategory) ** 2
     values = rng.normal(0, 2, size) * (rng.permutation(size) < 0.05 * size)
     top = np.zeros((categories, categories))

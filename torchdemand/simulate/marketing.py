@@ -36,11 +36,8 @@ def marketing_mix(
     rng = np.random.default_rng(seed)
     base = 1e5 * rng.lognormal(0, 0.8, (regions, 1))
     price = 5 * rng.lognormal(0, 0.05, (regions, weeks))
-    season = (
-        0.08
-        * np.sin(2 * np.pi * np.arange(weeks) * 7 / 365.25 + 1)
-        * rng.normal(1, 0.15, (regions, 1))
-    )
+    wave = np.sin(2 * np.pi * np.arange(weeks) * 7 / 365.25 + 1)
+    season = 0.08 * wave * rng.normal(1, 0.15, (regions, 1))
     relative = 1 + season - rng.normal(0.2, 0.03, (regions, 1)) * (price - 5)
     sales = base * (relative + noise * rng.standard_normal((regions, weeks)))
     columns, returns = {"price": price}, []

@@ -26,15 +26,11 @@ def threshold_pricing(brands: int = 12, weeks: int = 200, *, seed: int = 0) -> S
     """
     rng, size = np.random.default_rng(seed), (brands, weeks + _BURN_IN)
     traits = rng.standard_normal((brands, 2))
-    slopes = (
-        _MEANS
-        + traits @ list(_EFFECTS.values())
-        + rng.multivariate_normal(np.zeros(3), _COVARIANCE, brands)
-    )
+    means = _MEANS + traits @ list(_EFFECTS.values())
+    slopes = means + rng.multivariate_normal(np.zeros(3), _COVARIANCE, brands)
     spread = 0.025**0.5
-    rise, cut = scipy.stats.truncnorm(-0.1 / spread, 0.3 / spread, 0.1, spread).rvs(
-        (2, brands, 1), rng
-    )
+    thresholds = scipy.stats.truncnorm(-0.1 / spread, 0.3 / spread, 0.1, spread)
+    rise, cut = thresholds.rvs((2, brands, 1), rng)
     persistence = rng.uniform(0.1, 0.6, brands)
     long_run = rng.normal(-2, 0.4, brands)
     amplitude = (np.arange(brands) % 3 == 0) * rng.uniform(0.2, 0.4, brands)

@@ -5,6 +5,8 @@ import numpy as np
 from torchdemand.errors import check_count, check_flag, choose
 from torchdemand.simulate.simulation import Simulation, long_table, weekly_table
 
+# Whether coefficients vary by tier, and the least correlation of errors (None if independent).
+_DESIGNS = {1: (True, None), 2: (False, 0.0), 3: (False, 0.6), 4: (True, 0.0), 5: (True, 0.6)}
 _BURN_IN = 50
 _DEGREES_OF_FREEDOM = 4  # of heavy tails
 _PERSISTENCE, _LOG_SIZE_SD = 0.9, 0.4  # of the log of a changing standard deviation
@@ -38,11 +40,7 @@ def multistore_var(
         heavy_tails: errors are Student-t, with four degrees of freedom.
         changing_variance: the errors' size drifts, for the chain and for each store.
     """
-    varying, dependence = choose(
-        "design",
-        design,
-        {1: (True, None), 2: (False, 0.0), 3: (False, 0.6), 4: (True, 0.0), 5: (True, 0.6)},
-    )
+    varying, dependence = choose("design", design, _DESIGNS)
     if not 0 <= shared < 1:
         raise ValueError(f"shared must be at least 0 and below 1, not {shared}.")
     rng = np.random.default_rng(seed)

@@ -54,12 +54,10 @@ def _is_plain_utf8(content: bytes) -> bool:
     """Whether there is nothing to convert, strip or refuse. Chunks decode faster than the whole."""
     if content.startswith(codecs.BOM_UTF8) or content.endswith(b"\x1a") or b"\0" in content:
         return False
-    decoder = codecs.getincrementaldecoder("utf-8")()
+    chunks = (content[at : at + _CHUNK_BYTES] for at in range(0, len(content), _CHUNK_BYTES))
     try:
-        for first in range(0, len(content), _CHUNK_BYTES):
-            decoder.decode(
-                content[first : first + _CHUNK_BYTES], final=first + _CHUNK_BYTES >= len(content)
-            )
+        for _ in codecs.iterdecode(chunks, "utf-8"):
+            pass
     except UnicodeDecodeError:
         return False
     return True
@@ -125,9 +123,8 @@ def _as_windows_1250(words: list[str], text: str) -> dict[str, str]:
     if None in readings.values() or _SURELY_WESTERN.search(text[:1_000_000].lower()):
         return {}
     letters = {x for each in readings.values() for x in str(each).lower() if x.isalpha()}
-    if not any(
-        {x for x in letters if not x.isascii()} <= set(each) for each in _CENTRAL_EUROPEAN_LETTERS
-    ):
+    accented = {x for x in letters if not x.isascii()}
+    if not any(accented.issubset(each) for each in _CENTRAL_EUROPEAN_LETTERS):
         return {}
     return {k: str(x) for k, x in readings.items() if x != k and re.search("[A-Za-z]", k)}
 

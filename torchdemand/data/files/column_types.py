@@ -53,7 +53,7 @@ def _typed(cells: pd.DataFrame, raw: RawTable, options: ReadOptions) -> pd.DataF
 
     dates = list(map(in_file, column_list("dates", options.dates)))
     text = list(map(in_file, column_list("text", options.text)))
-    distinct = {name: DistinctCells.of(cells[name]) for name in cells}
+    distinct = {name: DistinctCells(cells[name]) for name in cells}
     columns = _parse_columns(distinct, text, dayfirst)
     # A column such as 1.234 takes its decimal mark from the columns where it is unambiguous.
     written = [each[0] for each in columns.values() if isinstance(each, tuple)]
@@ -83,14 +83,12 @@ def _parse_columns(
             ambiguous[name] = error
     dated = [n for n, x in columns.items() if isinstance(x, pd.Series) and x.dtype.kind == "M"]
     for name, problem in ambiguous.items():
-        orders = [
-            order
-            for order in (True, False)
-            if all(_order_agrees(cells[n], columns[n], order) for n in dated)
-        ]
+        orders = {True, False}
+        for other in dated:
+            orders = {x for x in orders if _order_agrees(cells[other], columns[other], x)}
         if len(orders) != 1:
             raise problem
-        columns[name] = _parse_column(cells[name], False, orders[0])
+        columns[name] = _parse_column(cells[name], False, orders.pop())
     return {name: columns[name] for name in cells}
 
 
@@ -218,13 +216,10 @@ def _flags_or_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series | None:
     if not options and dayfirst is not None and date_readings(words):
         given = option("dayfirst", dayfirst)
         raise ContradictedOptionError(f"Column {text.name!r} holds dates that contradict {given}.")
-    if len(options) > 1:
-        options = [evenly_spaced_reading(options, words)]
-    return (
-        _standard_dtype(pd.Series(options[0][codes], text.index, name=text.name))
-        if options
-        else None
-    )
+    if not options:
+        return None
+    dates = options[0] if len(options) == 1 else evenly_spaced_reading(options, words)
+    return _standard_dtype(pd.Series(dates[codes], text.index, name=text.name))
 
 
 def _decimal_mark(written: NumberText, usual: str | None, given: str | None) -> str:

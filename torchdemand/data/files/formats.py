@@ -57,9 +57,10 @@ def read_raw(file: Path, options: ReadOptions) -> RawTable:
     """Read the cells. Of the options, this uses `sheet`, `header` and `encoding`."""
     if not file.is_file():
         raise DataError(f"There is no file at {str(file)!r}. Check the path.")
-    header = None if options.header is None else check_count("header", options.header)
+    if options.header is not None:
+        options = options._replace(header=check_count("header", options.header))
     try:
-        return _read_by_format(file, options.sheet, header, options.encoding)
+        return _read_by_format(file, options)
     except DataError as error:
         raise type(error)(f"Cannot read {file.name!r}: {error}") from None
     except _UNREADABLE as error:
@@ -67,9 +68,7 @@ def read_raw(file: Path, options: ReadOptions) -> RawTable:
         raise DataError(f"Cannot read {file.name!r} as a table: {cause}") from error
 
 
-def _read_by_format(
-    file: Path, sheet: str | int | None, header: int | None, encoding: str | None
-) -> RawTable:
+def _read_by_format(file: Path, options: ReadOptions) -> RawTable:
     """The first bytes tell the format. The suffix only serves to say that a file is damaged."""
     _check_size(file.stat().st_size)
     with file.open("rb") as stream:
@@ -79,7 +78,7 @@ def _read_by_format(
         raise DataError("it is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
     if start == b"PK\x03\x04" or suffix in (".xlsx", ".xlsm"):
         try:
-            return _workbook(file, sheet, header)
+            return _workbook(file, options.sheet, options.header)
         except (ValueError, MemoryError, Warning):
             raise
         except Exception as error:  # openpyxl meets damage with errors of every kind
@@ -87,14 +86,14 @@ def _read_by_format(
                 f"the workbook is damaged ({type(error).__name__}: {error}). Open it and save it "
                 "again."
             ) from error
-    if sheet is not None:
+    if options.sheet is not None:
         raise MissingSheetError(
             f"it is not a workbook, so it has no sheets. Leave out {option('sheet')}."
         )
     if start == b"PAR1" or suffix in (".parquet", ".pq"):
         return RawTable(file, _parquet(file))
     content = _gunzipped(file) if start[:2] == b"\x1f\x8b" else file.read_bytes()
-    return RawTable(file, *_delimited(as_utf8(content, encoding), header))
+    return RawTable(file, *_delimited(as_utf8(content, options.encoding), options.header))
 
 
 def _check_size(size: int, what: str = "it is") -> None:

@@ -44,7 +44,8 @@ class NumberText:
         self.codes: np.ndarray | slice = slice(None)
         if floats is not None or _all_match(cells, _SIMPLE):
             self.text, self.plain = cells, True
-            self.marked = _has_point(cells)
+            parts = cells.iloc[:_FIRST_CELLS], cells
+            self.marked = any(part.str.contains(".", regex=False).any() for part in parts)
             by_comma = not self.marked or _all_match(cells, _PATTERNS[","])
             self.marks = {".", ","} if by_comma else {"."}
         else:
@@ -78,19 +79,17 @@ class NumberText:
         if self.floats is not None and self.marked and decimal == ".":
             return pd.Series(self.floats, self.index, name=text.name)
         if not self.plain or decimal == ",":
-            text = text.str.replace(
-                f"[{',' if decimal == '.' else '.'}]|{_THOUSANDS_GAP}", "", regex=True
-            )
+            thousands = "," if decimal == "." else "."
+            text = text.str.replace(f"[{thousands}]|{_THOUSANDS_GAP}", "", regex=True)
             text = text.str.replace(",", ".", regex=False)
         whole = not self.percent and _all_match(text, _WHOLE)
         if self.percent and not text.str.contains("[eE]").any():
             text = text + "e-2"  # exactly the number that 0.125 would be
         if whole:  # Arrow reads a plus sign only in a float
             text = text.str.removeprefix("+")
-        cells = pa.array(text).cast(pa.int64() if whole else pa.float64())
-        values = pd.Series(
-            cells.to_numpy(zero_copy_only=False)[self.codes], self.index, name=text.name
-        )
+        numbers = pa.array(text).cast(pa.int64() if whole else pa.float64())
+        by_row = numbers.to_numpy(zero_copy_only=False)[self.codes]
+        values = pd.Series(by_row, self.index, name=text.name)
         return values / 100 if self.percent and not text.str.endswith("e-2").all() else values
 
 
@@ -129,12 +128,6 @@ def _all_match(text: pd.Series, pattern: str) -> bool:
     return all(part.str.fullmatch(pattern).all() for part in parts)
 
 
-def _has_point(text: pd.Series) -> bool:
-    return any(
-        part.str.contains(".", regex=False).any() for part in (text.iloc[:_FIRST_CELLS], text)
-    )
-
-
 def _without_symbols(text: pd.Series) -> pd.Series:
     """Without currency and percent signs, and with any way of writing a minus put in front."""
     if text.str.contains("[０-９]").any():
@@ -154,9 +147,8 @@ def _without_symbols(text: pd.Series) -> pd.Series:
 
 def _is_percentages(text: pd.Series, digits: pd.Series) -> bool:
     """Whether the column is percentages. Mixed units are refused."""
-    signs = text[text.str.contains(_CURRENCY)].str.replace(
-        rf"^.*?({_CURRENCY}).*$", r"\1", regex=True
-    )
+    with_sign = text[text.str.contains(_CURRENCY)]
+    signs = with_sign.str.replace(rf"^.*?({_CURRENCY}).*$", r"\1", regex=True)
     percent = text.str.contains("%", regex=False)
     unsigned = text[~percent & digits.str.contains("[1-9]")]
     if signs.nunique() > 1 or (percent.any() and len(unsigned)):

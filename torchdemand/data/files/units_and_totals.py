@@ -23,7 +23,7 @@ _ROUNDING = 1e-3
 
 def without_units_and_totals(cells: pd.DataFrame) -> pd.DataFrame:
     """Untyped cells, without a first row of units and any last rows labelled as totals."""
-    if len(cells) > 1 and is_units_row(_row(cells, 0)) and _has_text_above_values(cells, 0):
+    if len(cells) > 1 and is_units_row(_row(cells, 0)) and _starts_with_text_above_values(cells):
         _warn_left_out("under the header", _row(cells, 0), "units")
         cells = cells.iloc[1:]
     for count in range(min(_MOST_TOTAL_ROWS, len(cells) - 1), 0, -1):
@@ -64,9 +64,8 @@ def _is_mostly_values(column: pd.Series) -> bool:
     return sum(map(is_value, filled)) > len(filled) / 2
 
 
-def _has_text_above_values(cells: pd.DataFrame, row: int) -> bool:
-    below = cells.iloc[row + 1 : row + 1 + _SAMPLE]
-    pairs = zip(_row(cells, row), below.items(), strict=True)
+def _starts_with_text_above_values(cells: pd.DataFrame) -> bool:
+    pairs = zip(_row(cells, 0), cells.iloc[1 : 1 + _SAMPLE].items(), strict=True)
     return any(not is_blank(cell) and _is_mostly_values(column) for cell, (_, column) in pairs)
 
 
