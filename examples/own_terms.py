@@ -8,7 +8,7 @@ import torchdemand as td
 
 
 class LogMedia(td.modules.LinearTerm):
-    """Σ_channel β log(1 + stock / scale), where the stock is spend with geometric carry-over."""
+    """Σ_channel β log(1 + adstock / scale), where the adstock is spend with geometric decay."""
 
     capabilities = ("media",)
     memory = 7
@@ -30,8 +30,8 @@ class LogMedia(td.modules.LinearTerm):
         spend = torch.stack([data[name] for name in self.columns]) / self.usual
         past = pad(spend, (self.memory, 0)).unfold(-1, self.memory + 1, 1)
         weights = self.decay()[..., None] ** self.lag
-        stock = torch.einsum("cstl,...cl->...cst", past, weights / weights.sum(-1, keepdim=True))
-        return torch.log1p(stock / self.scale()[..., None, None])
+        adstock = torch.einsum("cstl,...cl->...cst", past, weights / weights.sum(-1, keepdim=True))
+        return torch.log1p(adstock / self.scale()[..., None, None])
 
     def parts(self, data):
         return dict(zip(self.columns, self.weighted(data).unbind(-3), strict=True))

@@ -131,7 +131,7 @@ def quick(model, panel, method="hmc", **options):
         )
 
 
-def stock_nuts(model, panel, guide, draws):
+def pyro_nuts(model, panel, guide, draws):
     """Draws, `[1, draw, ...]`, from Pyro's NUTS and MCMC on the model's Pyro program.
 
     NUTS moves in coordinates in which the draws of `guide` have mean zero and unit covariance. So

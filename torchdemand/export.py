@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.core.param import SERIES
+from torchdemand.modules.predictor import pointwise_log_likelihood
 
 _STAT_NAMES = {"log_density": "lp", "acceptance": "acceptance_rate", "steps": "n_steps"}
 _RESERVED = ("chain", "draw", "sample", "observation")  # the axes of ArviZ, and of the data
@@ -62,7 +63,9 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
     if log_likelihood:
 
         def pointwise(_: slice) -> Tensor:
-            density = model._pointwise(batch) - model.likelihood.log_slope(batch.target)
+            density = pointwise_log_likelihood(model, batch) - model.likelihood.log_slope(
+                batch.target
+            )
             return density[:, batch.observed]
 
         chains = len(next(iter(result.draws.values())))

@@ -20,8 +20,8 @@ from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.forecasting.forecast import wide_forecast
 from torchdemand.analysis.price.costs import Costs
-from torchdemand.analysis.restored import with_restored_rows
-from torchdemand.core.component import copy_of
+from torchdemand.analysis.restored import RESTORED_ROWS
+from torchdemand.core.component import arguments_of, copy_of
 from torchdemand.core.files import remove
 from torchdemand.core.param import latents_of, undeclared_weights
 from torchdemand.core.runtime import seeded
@@ -41,12 +41,13 @@ from torchdemand.inference import engines
 from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
+from torchdemand.models import DemandSystem, MarketingMix
 from torchdemand.modules.batch_check import check_own_parts
 from torchdemand.modules.model import Edit, Model
 from torchdemand.report.changes import Record, data_of, read_records
 from torchdemand.report.overview import main_figures
 from torchdemand.report.page import write_page
-from torchdemand.report.section import section
+from torchdemand.report.section import Section
 from torchdemand.tracking import Tracker
 
 
@@ -95,7 +96,10 @@ class Fit:
         diagnostics = Diagnostics(False, "the model's own values, not checked for convergence", 0)
         _set_latent_means(own, own.panel)
         return cls(
-            own, own.panel, with_restored_rows(own, Result(draws, diagnostics)), {"method": "given"}
+            own,
+            own.panel,
+            _with_restored_rows(own, Result(draws, diagnostics)),
+            {"method": "given"},
         )
 
     def __repr__(self) -> str:
@@ -237,7 +241,7 @@ class Fit:
         if costs is None and (rules or promotions):
             raise ValueError("Advice on prices and promotions needs costs=, per unit.")
         last = None if previous is None else record_of(previous)
-        write_page(Path(path), {"": section(self, costs, rules, promotions, last)})
+        write_page(Path(path), {"": Section(self, costs, rules, promotions, last)})
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws, sampler statistics, observed target and pointwise log-likelihood.
@@ -372,7 +376,7 @@ def fit(
             )
         message = ". ".join([result.diagnostics.message, *notes])
         result = replace(result, diagnostics=replace(result.diagnostics, message=message))
-        fitted = Fit(own, training, with_restored_rows(own, result), settings, checkpoint)
+        fitted = Fit(own, training, _with_restored_rows(own, result), settings, checkpoint)
         for each in (own, model):
             for name, param in each.params.items():
                 if not param.auxiliary:
@@ -380,9 +384,7 @@ def fit(
         _set_latent_means(own, training, model)
         if log_dir is not None:
             metrics = asdict(result.diagnostics) | {"seconds": time.perf_counter() - began}
-            arguments = {
-                k: v for k, v in own._arguments().arguments.items() if not isinstance(v, Panel)
-            }
+            arguments = {k: v for k, v in arguments_of(own).items() if not isinstance(v, Panel)}
             tracker.finish(
                 {"model": type(own).__name__} | arguments | settings, metrics, main_figures(fitted)
             )
@@ -392,6 +394,14 @@ def fit(
     for note in parameters.fit_notes(fitted):
         warn(note)
     return fitted
+
+
+def _with_restored_rows(model: Model, result: Result) -> Result:
+    """Mark the result if the model's default summary once had rows that its parameters now lack."""
+    if not (isinstance(model, MarketingMix | DemandSystem) and model.terms_with("process")):
+        return result
+    kind = "mix" if isinstance(model, MarketingMix) else "demand"
+    return replace(result, details=result.details | {RESTORED_ROWS: kind})
 
 
 @torch.no_grad()

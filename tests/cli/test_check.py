@@ -18,7 +18,7 @@ def folder(tmp_path, monkeypatch):
 def test_a_failure_exits_non_zero_before_and_after_a_fit(frame, capsys, undrawn):
     frame.to_csv("sales.csv", index=False)
     main(["check", "spec.toml", "--out", "checks.csv"])
-    assert (pd.read_csv("checks.csv")["status"] == "pass").all()
+    assert set(pd.read_csv("checks.csv")["status"]) == {"pass"}
     main(["fit", "spec.toml", "--out", "run"])
     main(["check", "run"])
     assert "warn uncertainty" in capsys.readouterr().out

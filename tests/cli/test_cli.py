@@ -186,7 +186,7 @@ def test_init_writes_a_spec_that_builds(name, tmp_path):
 @pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
 def test_fit_by_reports_a_bad_partition_and_finishes_the_rest(folder, frame, capsys):
     frame.assign(tv=frame["tv"].mask(frame.index == 0, -1)).to_csv("sales.csv", index=False)
-    with pytest.raises(SystemExit):
+    with pytest.raises(SystemExit, match="1"):
         main(["fit", "spec.toml", "--by", "region", "--workers", "1", "--out", "run"])
     assert pd.read_csv("run/status.csv")["status"].tolist() == ["failed", "fitted", "fitted"]
 

@@ -9,7 +9,7 @@ import pytest
 import torchdemand as td
 from torchdemand.cli import main
 from torchdemand.cli.imports import import_on_worker
-from torchdemand.core.component import Component
+from torchdemand.core.component import SAVED_CLASSES
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
 
@@ -72,8 +72,8 @@ FIT, FLAG = "fit spec.toml --out run", "--import code/my_terms.py"
 def forget():
     """Leave this process as a new one would be."""
     sys.modules.pop("my_terms", None)
-    for name in [name for name in Component._registry if name.startswith("my_terms:")]:
-        del Component._registry[name]
+    for name in [name for name in SAVED_CLASSES if name.startswith("my_terms:")]:
+        del SAVED_CLASSES[name]
     Path("ran").unlink(missing_ok=True)
 
 
@@ -95,8 +95,9 @@ def run(command):
 
 def fails(capsys, command):
     capsys.readouterr()
-    with pytest.raises(SystemExit):
+    with pytest.raises(SystemExit) as stop:
         run(command)
+    assert stop.value.code != 0
     (line,) = capsys.readouterr().err.splitlines()
     return line
 

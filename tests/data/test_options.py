@@ -31,9 +31,11 @@ def test_a_remedy_is_a_flag_only_during_a_command(tmp_path, monkeypatch, content
 
 
 def test_no_message_spells_out_an_option_that_has_a_flag():
+    paths = list((Path(td.__file__).parent / "data").rglob("*.py"))
+    assert paths
     spelt = [
         (path.name, node.value)
-        for path in (Path(td.__file__).parent / "data").rglob("*.py")
+        for path in paths
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Constant)
         and re.search(r"\b(sheet|header|encoding|decimal|dayfirst)=", str(node.value))

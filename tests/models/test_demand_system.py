@@ -70,7 +70,7 @@ def test_a_scenario_is_the_prediction_at_the_new_prices(fit):
 def test_substitutes_complements_and_group_effects(fit):
     best = A.substitutes(fit, top=1)
     assert best["price_of"].tolist() == ["p2", "p1", "p4", "p3", "p6", "p5", "p8", "p7"]
-    assert (A.complements(fit)["mean"] < 0).all()
+    assert A.complements(fit)["mean"].max() < 0
     effects = A.group_effects(fit).set_index(["kind", "level", "group", "price_of"])
     assert effects.groupby(["kind", "level"], sort=False).size().tolist() == [1, 2, 4, 4, 16]
     assert effects.loc[("cross", "subcategory", "c1 > s1", "c1 > s1"), "lower"] > 0

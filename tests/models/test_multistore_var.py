@@ -149,7 +149,7 @@ def test_strong_fusion_makes_stores_exactly_equal_and_the_objective_never_rises(
         assert (A.effects(fit)["cluster"] == 1).all()
         assert A.effects(fit)["mean"].abs().max() > 0.3
         assert (fit.result.draws["precision"][0, 0].diff(dim=0) == 0).all()
-        assert (np.diff(fit.result.details["objectives"]) <= 0).all()
+        assert np.diff(fit.result.details["objectives"]).max() <= 0
 
 
 def test_smoothing_comes_close_but_never_fuses():

@@ -32,7 +32,9 @@ def fitted(frame, **arguments):
 
 
 def elasticities(fit):
-    return td.analysis.elasticities(fit)["mean"]
+    table = td.analysis.elasticities(fit)
+    assert len(table) == len(ITEMS)
+    return table["mean"]
 
 
 @pytest.mark.parametrize("usual", [BY_ITEM, BY_STORE, BY_SERIES], ids=["item", "store", "series"])

@@ -66,8 +66,8 @@ def test_a_weak_instrument_is_named_and_widens_the_intervals():
     strong = fitted(frame, ["feature"], instruments=["cost"])
     with pytest.warns(td.DataWarning, match="'weather' are weak"):
         weak = fitted(frame, ["feature"], instruments=["weather"])
-    assert td.analysis.first_stage(weak)["weak"].all()
-    assert not td.analysis.first_stage(strong)["weak"].any()
+    assert td.analysis.first_stage(weak)["weak"].tolist() == [True] * 6
+    assert td.analysis.first_stage(strong)["weak"].tolist() == [False] * 6
     tables = map(td.analysis.elasticities, (weak, strong))
     wide, narrow = ((own(each, "upper") - own(each, "lower")).mean() for each in tables)
     assert wide > 2 * narrow

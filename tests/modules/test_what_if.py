@@ -12,7 +12,7 @@ import torch
 import torchdemand as td
 from tests import helpers
 from tests.helpers import MEDIA, quick, sales
-from torchdemand.core.component import Component
+from torchdemand.core.component import SAVED_CLASSES
 from torchdemand.modules import Gaussian, Intercept, Media, Neural
 
 
@@ -176,10 +176,12 @@ def test_a_what_if_on_future_rows_is_their_prediction():
 
 
 def test_analyses_and_the_report_never_ask_for_a_parts_class():
-    assert Neural.__name__ in Component._registry
-    parts = {kind.__name__ for kind in Component._registry.values()}
+    assert Neural.__name__ in SAVED_CLASSES
+    parts = {kind.__name__ for kind in SAVED_CLASSES.values()}
     root, found = Path(td.__file__).parent, []
-    for path in [*root.glob("analysis/**/*.py"), *root.glob("report/**/*.py")]:
+    paths = [*root.glob("analysis/**/*.py"), *root.glob("report/**/*.py")]
+    assert {path.relative_to(root).parts[0] for path in paths} == {"analysis", "report"}
+    for path in paths:
         for node in ast.walk(ast.parse(path.read_text())):
             asks = isinstance(node, ast.Call) and ast.unparse(node.func) in (
                 "isinstance",

@@ -53,4 +53,4 @@ def test_the_torch_only_path_equals_the_compiled_one(members, strength):
     pairs = torch.rand(members, members, dtype=torch.float64)
     for cost in (x.new_tensor(strength), strength * (pairs + pairs.T)):
         torch.testing.assert_close(fuse_in_torch(x, cost), fuse(x, cost), atol=1e-6, rtol=0)
-        assert strength < 1 or (fuse_in_torch(x, cost).diff() == 0).all()
+        assert (fuse_in_torch(x, cost).diff() == 0).all() == (strength > 1)

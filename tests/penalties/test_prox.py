@@ -49,6 +49,7 @@ def test_the_group_prox_attains_the_minimum_over_a_grid(box):
             for each in (v, pairs)
         )
         assert ours <= lowest + 1e-12
+        assert v.equal(v.clamp(*box or (-torch.inf, torch.inf)))
 
 
 def test_values_match_their_formulas():

@@ -1,5 +1,7 @@
 """A subclass's own `value` and `prox` are used everywhere, and one without them loses nothing."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -113,13 +115,16 @@ def test_a_subclass_that_changes_nothing_stays_compiled():
     ],
     ids=["fusion", "inner"],
 )
-def test_a_var_uses_its_terms_own_penalty(penalty_for, monkeypatch):
+def test_a_var_uses_its_terms_own_penalty(penalty_for):
     def fitted():
         strengths = {"fusion": 3, "sparsity": 4, "precision_fusion": 2, "precision_sparsity": 2}
         return td.fit(*var(chain(3, 25), penalty="lasso", **strengths), progress=False)
 
     theirs = fitted()
-    monkeypatch.setattr(td.modules.Autoregression, "penalty_for", penalty_for)
-    ours = fitted()
+    patch = mock.patch.object(td.modules.Autoregression, "penalty_for", autospec=True)
+    with patch as hook:
+        hook.side_effect = penalty_for
+        ours = fitted()
+    assert hook.called
     assert ours.diagnostics.objective == pytest.approx(theirs.diagnostics.objective)
     np.testing.assert_allclose(ours.summary()["mean"], theirs.summary()["mean"], atol=1e-3)

@@ -91,7 +91,8 @@ def test_lift_tests_err_by_their_standard_error():
 def test_a_model_reads_the_lift_test():
     panel = td.Panel.from_frame(business("chasing").frame, time="week")
     tests = lift_test("chasing")
-    td.MarketingMix(panel, "sales", CHANNELS, lift_tests=tests)
+    tested, plain = (td.MarketingMix(panel, "sales", CHANNELS, lift_tests=x) for x in (tests, None))
+    assert tested.loss(panel) != plain.loss(panel)
     assert tests.loc[0, "end"] - tests.loc[0, "start"] == pd.Timedelta(weeks=25)
 
 

@@ -89,7 +89,7 @@ def test_a_damaged_checkpoint_is_refused(frame, tmp_path):
 
 
 @pytest.mark.filterwarnings("default::torchdemand.errors.DataWarning")
-def test_the_command_resumes_after_it_is_killed(frame, tmp_path, monkeypatch, undrawn):
+def test_the_command_resumes_after_it_is_killed(frame, tmp_path, monkeypatch, undrawn, capsys):
     monkeypatch.chdir(tmp_path)
     frame.to_csv("sales.csv", index=False)
     Path("spec.toml").write_text(
@@ -105,6 +105,7 @@ def test_the_command_resumes_after_it_is_killed(frame, tmp_path, monkeypatch, un
     assert process.returncode == -signal.SIGKILL
     with pytest.raises(SystemExit):
         main(command)
+    assert "--resume" in capsys.readouterr().err
     main([*command, "--resume"])
     main(["fit", "spec.toml", "--out", "whole"])
     assert td.load("run").draws().equals(td.load("whole").draws())

@@ -12,6 +12,7 @@ from torchdemand.analysis.prediction import last_periods, with_history
 from torchdemand.analysis.rows import Rows
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataWarning, listing, warn
+from torchdemand.modules.predictor import usable_cells
 from torchdemand.modules.training_checks import unmeasured
 
 _LATE_PERIODS = 4  # a series that has been absent for longer has ended
@@ -123,7 +124,7 @@ def _joined_to_history(fit: Fitted, rows: pd.DataFrame) -> Panel:
     """Typical rows, followed by the history. They are not the user's, so they give no warnings."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         panel = with_history(fit.model, fit.panel, rows)
-    if not fit.model._usable(panel)[panel.row_series, panel.row_period][: len(rows)].all():
+    if not usable_cells(fit.model, panel)[panel.row_series, panel.row_period][: len(rows)].all():
         blank = listing(rows.columns[rows.isna().any()])
         raise NoPlanError(
             f"Columns {blank} were mostly blank in the last year, so a plan has no value for them."

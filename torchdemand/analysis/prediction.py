@@ -15,6 +15,7 @@ from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import carried_forward
 from torchdemand.errors import listing, warn
+from torchdemand.modules.likelihoods.lagged import simulates_errors
 from torchdemand.modules.model import Model
 from torchdemand.modules.training_checks import unmeasured
 
@@ -48,7 +49,7 @@ def predictive(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows' keys, and their means followed by these quantiles, `[target, statistic, row]`."""
     model = draws.model
-    simulated = latents_of(model) or (model.lagged_terms and model.likelihood._simulates())
+    simulated = latents_of(model) or (model.lagged_terms and simulates_errors(model.likelihood))
     if len(draws) == 1 and simulated:
         draws = draws.repeated(MOST_DRAWS).completed(history)
     if frame is None:

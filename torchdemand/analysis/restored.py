@@ -5,7 +5,6 @@ Programs read these rows by name, so each is computed from today's draws, with i
 
 import math
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,30 +13,21 @@ import torch
 
 from torchdemand.analysis.draws import Draws, Fitted, all_draws, draw_count
 from torchdemand.core.param import SERIES, Param
-from torchdemand.inference.result import Result
-from torchdemand.models import DemandSystem, MarketingMix
-from torchdemand.modules import Model
 
 Tables = dict[str, pd.DataFrame]  # by parameter name, with a row per draw and a column per quantity
-_MARK = "restored_rows"
-
-
-def with_restored_rows(model: Model, result: Result) -> Result:
-    """Mark a new result. A fit that was saved without the mark keeps the summary that it had."""
-    if not (isinstance(model, MarketingMix | DemandSystem) and model.terms_with("process")):
-        return result
-    return replace(result, details=result.details | {_MARK: True})
+#: The key in a result's `details` that names the kind of ready model. Without it no row is added,
+#: so a fit that was saved by an earlier release keeps the summary that it had.
+RESTORED_ROWS = "restored_rows"
 
 
 def restored_draws(fit: Fitted, only: str | None = None, prior: Draws | None = None) -> Tables:
     """The draws of all such parameters or of one, under the fit or under draws of its `prior`."""
-    if _MARK not in fit.result.details:
-        return {}
-    builders = {r"seasonality(\.(mean|spread).*)?": _regional_seasonality}
-    if isinstance(fit.model, DemandSystem):
-        builders = {"intercept": _store_intercepts, r"price\.cross\.(mean|scale)\d+": _tree_levels}
+    builders = {
+        "mix": {r"seasonality(\.(mean|spread).*)?": _regional_seasonality},
+        "demand": {"intercept": _store_intercepts, r"price\.cross\.(mean|scale)\d+": _tree_levels},
+    }
     found: Tables = {}
-    for pattern, build in builders.items():
+    for pattern, build in builders.get(fit.result.details.get(RESTORED_ROWS, ""), {}).items():
         if only is None or re.fullmatch(pattern, only):
             found |= build(fit, prior)
     return {name: table for name, table in found.items() if only in (None, name)}

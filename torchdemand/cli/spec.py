@@ -11,7 +11,7 @@ import pandas as pd
 from torchdemand import models, modules, penalties, priors
 from torchdemand.analysis import PriceRules, derive_traits, optimize_promotions
 from torchdemand.cli.imports import USER_CLASS, remedy
-from torchdemand.core.component import Component
+from torchdemand.core.component import SAVED_CLASSES, signature_of
 from torchdemand.data import Panel, ProductTree, read_table
 from torchdemand.data.column_names import with_matching_names
 from torchdemand.data.files.column_types import with_types
@@ -139,7 +139,7 @@ def _named_class(what: str, name: Any, built_in: Mapping[str, Any]) -> Any:
     """A built-in class, or a user's that is already defined. A spec never imports."""
     if not USER_CLASS.fullmatch(str(name)):
         return choose(what, name, built_in)
-    own = {key: kind for key, kind in Component._registry.items() if ":" in key}
+    own = {key: kind for key, kind in SAVED_CLASSES.items() if ":" in key}
     module = name.partition(":")[0]
     if not any(key.startswith((f"{module}:", f"{module}.")) for key in own):
         raise ValueError(f"No term, layer, prior or model {name} is defined. {remedy(name)}")
@@ -158,10 +158,7 @@ def _check_arguments(
     where: str, function: Callable[..., Any], given: Mapping[str, Any], skip: int
 ) -> None:
     """Refuse unknown or missing arguments. The first `skip` do not come from the spec."""
-    signature = (
-        function._signature() if hasattr(function, "_signature") else inspect.signature(function)
-    )
-    listed = list(signature.parameters.values())
+    listed = list(signature_of(function).parameters.values())
     named = {p.name: p for p in listed[skip:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     for name in given:
         if name not in named and not any(p.kind is p.VAR_KEYWORD for p in listed):

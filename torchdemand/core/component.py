@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -31,7 +31,6 @@ def constant(values: Any) -> Tensor:
 class Component(nn.Module):
     """The base of models, terms, layers and priors."""
 
-    _registry: ClassVar = SAVED_CLASSES
     _call: tuple[tuple[Any, ...], dict[str, Any]]
     _first_defaults = False
 
@@ -70,13 +69,6 @@ class Component(nn.Module):
         # Built-in classes are saved without their module, so that files may move.
         built_in = cls.__module__.partition(".")[0] == "torchdemand"
         return cls.__name__ if built_in else f"{cls.__module__}:{cls.__qualname__}"
-
-    @classmethod
-    def _signature(cls) -> inspect.Signature:
-        return signature_of(cls)
-
-    def _arguments(self) -> inspect.BoundArguments:
-        return signature_of(type(self)).bind(*self._call[0], **self._call[1])
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:

@@ -9,13 +9,13 @@ from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_prices, price_varies
 from torchdemand.errors import listing, warn
 
-_MAX_INFLATION = 10.0
+MAX_INFLATION = 10.0
 
 
 def collinear(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Which of `[column, series, period]` the others explain, by a variance inflation above 10."""
     centred = (columns - masked_mean(columns, seen)[..., None])[:, seen]
-    return variance_inflation(centred)[0] > _MAX_INFLATION
+    return variance_inflation(centred)[0] > MAX_INFLATION
 
 
 def variance_inflation(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

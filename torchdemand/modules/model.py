@@ -8,7 +8,14 @@ from typing import Any, Self
 import pyro
 from torch import Tensor, nn
 
-from torchdemand.core.component import constant, copy_of, rebuilt, share_paths, shared_paths
+from torchdemand.core.component import (
+    constant,
+    copy_of,
+    rebuilt,
+    replace_argument,
+    share_paths,
+    shared_paths,
+)
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
@@ -93,11 +100,7 @@ class Model(Predictor):
         check_training(self, self.panel)
         check_composition(self, self.params)
         # A saved fit rebuilds the model from its arguments, and must not hold unrelated columns.
-        args, kwargs = self._call
-        self._call = (
-            tuple(self.panel if value is panel else value for value in args),
-            {name: self.panel if value is panel else value for name, value in kwargs.items()},
-        )
+        replace_argument(self, panel, self.panel)
 
     @property
     def params(self) -> dict[str, Param]:

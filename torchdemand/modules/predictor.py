@@ -145,16 +145,6 @@ class Predictor(Component):
             )
         return self.likelihood.log_density(self(batch), batch.target, batch.observed)
 
-    def _pointwise(self, batch: Batch) -> Tensor:
-        """`log_likelihood` given the moving baseline's path, which makes the cells independent."""
-        for name, term in self.terms_with("process").items():
-            predictor, size = self(batch), term.noise_size(batch.terms[name])
-            size = torch.ones_like(batch.target) if size is None else size
-            target = predictor + (batch.target - predictor) / size
-            target = torch.where(size == 1, batch.target, target)  # counts must stay whole
-            return self.likelihood.log_density(predictor, target, batch.observed) - size.log()
-        return self.log_likelihood(batch)
-
     @property
     def knows_series(self) -> bool:
         """Whether a term has something for each series, so that new series cannot be predicted."""
@@ -172,15 +162,6 @@ class Predictor(Component):
             capability: one of those that `docs/extending.md` lists.
         """
         return {name: term for name, term in self.terms.items() if capability in term.capabilities}
-
-    def _carries_errors(self) -> bool:
-        """Whether a lagged target passes errors on by `propagate` alone, as simulations need."""
-        return (
-            bool(self.lagged_terms)
-            and isinstance(self.likelihood, Gaussian)
-            and not overrides(self, Predictor, "outlook")
-            and not overrides(self.terms[self.lagged_terms[0]], Term, "outlook")
-        )
 
     def without_baseline(self, batch: Batch) -> Tensor:
         """The predictor without the term that declares "process", which the model must have.
@@ -204,9 +185,6 @@ class Predictor(Component):
         wanted = set(columns)
         return {name: term for name, term in self.terms.items() if wanted & set(term.columns)}
 
-    def _usable(self, panel: Panel) -> np.ndarray:
-        return np.all([panel.present, *(term.usable(panel) for term in self.terms.values())], 0)
-
     def prepare_uncached(self, panel: Panel) -> Batch:
         """As `prepare`, for a panel that is used once and should not displace the cached batch.
 
@@ -219,7 +197,7 @@ class Predictor(Component):
 
     def _tensors(self, panel: Panel) -> Batch:
         terms = prepare_terms(self, panel, self.terms)
-        usable = panel.tensor(self._usable(panel))
+        usable = panel.tensor(usable_cells(self, panel))
         if self.likelihood.target in panel.columns:
             target = self.likelihood.prepare(panel)
         else:
@@ -277,3 +255,29 @@ def is_additive(model: Predictor) -> bool:
 def predicts_from_terms(model: Predictor) -> bool:
     """False for a subclass that changes how predictions follow from the terms and likelihood."""
     return not overrides(model, Predictor, "prepare", "forward", "expected")
+
+
+def pointwise_log_likelihood(model: Predictor, batch: Batch) -> Tensor:
+    """`log_likelihood` given the moving baseline's path, which makes the cells independent."""
+    for name, term in model.terms_with("process").items():
+        predictor, size = model(batch), term.noise_size(batch.terms[name])
+        size = torch.ones_like(batch.target) if size is None else size
+        target = predictor + (batch.target - predictor) / size
+        target = torch.where(size == 1, batch.target, target)  # counts must stay whole
+        return model.likelihood.log_density(predictor, target, batch.observed) - size.log()
+    return model.log_likelihood(batch)
+
+
+def propagates_errors(model: Predictor) -> bool:
+    """Whether a lagged target passes errors on by `propagate` alone, as simulations need."""
+    return (
+        bool(model.lagged_terms)
+        and isinstance(model.likelihood, Gaussian)
+        and not overrides(model, Predictor, "outlook")
+        and not overrides(model.terms[model.lagged_terms[0]], Term, "outlook")
+    )
+
+
+def usable_cells(model: Predictor, panel: Panel) -> np.ndarray:
+    """`[series, period]`: the rows in which every term has its inputs."""
+    return np.all([panel.present, *(term.usable(panel) for term in model.terms.values())], 0)

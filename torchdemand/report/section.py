@@ -78,6 +78,3 @@ class Section:
             self.changes = comparison.sentences(plans.advice)
             self.tables = {"changes": comparison.table} | self.tables
             self.charts.insert(0, comparison.chart())
-
-
-section = Section

@@ -84,6 +84,9 @@ class Checkpoints(Progress):
                 "Restore those, or delete it to start again."
             )
 
+    def say(self, notes: list[str]) -> None:
+        self.listener.say(notes)
+
     def phase(self, name: str, steps: int | None) -> None:
         self.listener.phase(name, steps)
 

@@ -131,7 +131,7 @@ def test_a_plan_has_no_events_and_no_closed_regions(frame):
     with pytest.warns(td.DataWarning, match="'region 3' have no row"):
         plan = optimize_budget(fit, by_group=True)
     assert plan.rows["fair"].isna().all()
-    assert plan.allocation.query("group == 'region 3'")["spend"].sum() == 0
+    assert set(plan.allocation.query("spend > 0")["group"]) == {"region 1", "region 2"}
 
 
 def test_the_advice_says_when_the_budget_itself_changes(fit):

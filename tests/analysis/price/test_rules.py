@@ -135,7 +135,7 @@ def test_a_zone_has_one_price(chain):
     [
         (
             {"min_margin": 0.5, "max_change": 0.05, "min_units": 0.1},
-            "min_margin.*|max_change",
+            "(?=.*min_margin)(?=.*max_change)",
             "units",
         ),
         ({"min_margin": 0.5}, r"by default 0.1\); min_margin", "seen"),

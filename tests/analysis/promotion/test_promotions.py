@@ -187,9 +187,10 @@ def test_no_calendar_breaks_a_limit(stockpiling, seed):
     assert profit == pytest.approx(plan.outcome["mean"]["optimized"])
     on = rows[rows["price"] < PRICE - 1e-9]
     assert on.groupby("week")["item"].nunique().max() <= slots and on["week"].max() < WEEKS + 10
+    assert calendar["item"].duplicated().any()  # or there is no gap to check
     for _, own in calendar.groupby("item"):
         assert (own["start"].to_numpy()[1:] - own["end"].to_numpy()[:-1] > gap).all()
-    assert (flyers["item"] == "b").all() and (flyers["end"] - flyers["start"] == 1).all()
+    assert set(flyers["item"]) == {"b"} and set(flyers["end"] - flyers["start"]) == {1}
 
 
 def test_stockpiling_spaces_the_deals(stockpiling):

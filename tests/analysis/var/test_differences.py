@@ -96,5 +96,5 @@ def test_a_store_and_its_copy_do_not_differ():
 )
 def test_what_cannot_be_tested_is_explained(frame, arguments, message):
     fit = fitted(frame, **FUSED)
-    with pytest.raises((ValueError, td.DataError), match=message):
+    with pytest.raises(ValueError, match=message):
         A.store_differences(fit, **arguments)

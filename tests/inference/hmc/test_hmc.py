@@ -7,7 +7,7 @@ from pyro.infer import MCMC
 
 import torchdemand as td
 from experiments.calibration import ranks, small_model, uniformity
-from tests.helpers import assert_same_posterior, mean_and_error, mix, sales, stock_nuts
+from tests.helpers import assert_same_posterior, mean_and_error, mix, pyro_nuts, sales
 from torchdemand.inference.hmc.leapfrog import reflect
 
 P = td.priors
@@ -22,15 +22,15 @@ SMALL = {"media": ["tv"], "lags": 3, "seasonality": 0, "saturation": "logistic"}
         pytest.param(3, {"signs": {"price": "+"}, "shared_noise": True}, id="regional, wrong sign"),
     ],
 )
-def test_hmc_agrees_with_stock_nuts(regions, arguments):
-    # Stock NUTS cannot enter the neck of a hierarchical funnel, so the spreads are kept off zero.
+def test_hmc_agrees_with_pyro_nuts(regions, arguments):
+    # Pyro's NUTS cannot enter the neck of a hierarchical funnel, so the spreads are kept off zero.
     spread = P.LogNormal(-3, 0.3, relative=True)
     priors = {"media.spread": spread, "controls.spread": spread} if regions > 1 else {}
     model, panel = mix(sales(regions, 50), priors=priors, **(SMALL | arguments))
     fit = td.fit(model, panel, progress=False)
     assert fit.diagnostics.converged
     ours = fit.result.draws
-    assert_same_posterior(ours, stock_nuts(model, panel, ours, 350))
+    assert_same_posterior(ours, pyro_nuts(model, panel, ours, 350))
 
 
 @pytest.mark.parametrize("paper", [True, False])

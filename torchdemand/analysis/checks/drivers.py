@@ -7,7 +7,7 @@ from torchdemand.analysis.checks.finding import Finding, Findings, graded, statu
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.extrapolation import numeric_columns
 from torchdemand.analysis.media.channels import all_channels
-from torchdemand.data.collinearity import variance_inflation
+from torchdemand.data.collinearity import MAX_INFLATION, variance_inflation
 from torchdemand.data.scaling import masked_mean, rounding_at
 from torchdemand.data.series import log_prices
 from torchdemand.modules import Model
@@ -15,7 +15,6 @@ from torchdemand.modules import Model
 _PER_CHANNEL = 2  # parameters besides its coefficient: carry-over and saturation
 _STEADY_SPEND, _STEADY_PRICE = 0.1, 0.02  # standard deviations, as shares of the mean
 _FEW_PERIODS = 4
-_INFLATION = 10.0
 _PRICE_CORRELATION = 0.98
 _MOST_COLUMNS = 200
 
@@ -113,7 +112,7 @@ def collinearity(model: Model) -> Findings:
                     f"{subject} moves together with {names[other]}, so the data cannot separate "
                     "their effects. Merge them, or vary one without the other."
                 )
-                yield graded("collinearity", subject, figure, message, _INFLATION)
+                yield graded("collinearity", subject, figure, message, MAX_INFLATION)
     if price is not None and model.terms_with("price_matrix") and len(panel.items) > 1:
         yield from _collinear_prices(model, price)
 
@@ -139,4 +138,4 @@ def _collinear_prices(model: Model, price: str) -> Findings:
             f"The prices of {pair} move together, so the data cannot separate their own and cross "
             "elasticities. Price them as one line, or change one price without the other."
         )
-        yield graded("collinearity", pair, 1 / max(1 - value**2, 1e-9), message, _INFLATION)
+        yield graded("collinearity", pair, 1 / max(1 - value**2, 1e-9), message, MAX_INFLATION)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, Fitted, draw_count
 from torchdemand.core.param import latents_of
-from torchdemand.modules.predictor import Batch
+from torchdemand.modules.predictor import Batch, propagates_errors
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class OutcomeSimulator:
     @property
     def can_sum_periods(self) -> bool:
         """Whether draws are joint over time, which they are not if a lag has its own `outlook`."""
-        return not self.model.lagged_terms or self._is_var or self.model._carries_errors()
+        return not self.model.lagged_terms or self._is_var or propagates_errors(self.model)
 
     def noise_groups(self) -> Any:
         """`[series]`: a code that is equal for series whose noise is correlated."""
@@ -76,7 +76,7 @@ class OutcomeSimulator:
             shape = count, *batch.target.shape
             return torch.randn(shape, generator=generator, device="cpu").to(batch.target)
 
-        if not (self._is_var or model._carries_errors()):
+        if not (self._is_var or propagates_errors(model)):
             mean, outcome = model.outlook(batch, self._probabilities(normal()))
             # The mean may use the residuals' own distribution, so rescale for sums to match it.
             return mean, outcome * self.likelihood._excess_mean()

@@ -176,9 +176,6 @@ class Likelihood(Component):
         """The ratio of `expected` to the mean of the distribution that `quantile` describes."""
         return 1.0
 
-    def _simulates(self) -> bool:
-        return isinstance(self, Gaussian) and overrides(self, Gaussian, "distribution", "quantile")
-
 
 class Gaussian(Likelihood):
     """`y / size ~ N(predictor, noise²)`, or `log y ~ N(predictor, noise²)`.

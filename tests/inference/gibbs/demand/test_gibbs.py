@@ -16,9 +16,9 @@ from tests.helpers import (
     assert_same_posterior,
     mean_and_error,
     mix,
+    pyro_nuts,
     sales,
     shelf,
-    stock_nuts,
     system,
     tree_of,
 )
@@ -188,13 +188,13 @@ def test_the_gaussian_forms_agree_with_the_dense_posterior(weeks, absent):
         torch.testing.assert_close(densities[-1], densities[0])
 
 
-def test_gibbs_agrees_with_stock_nuts():
-    scale = P.LogNormal(-0.5, 0.3)  # keeps stock NUTS out of the funnel
+def test_gibbs_agrees_with_pyro_nuts():
+    scale = P.LogNormal(-0.5, 0.3)  # keeps Pyro's NUTS out of the funnel
     frame = shelf(3, 30, 1, categories=1)
     prior = P.HierarchicalRidge(tree_of(frame, ["subcategory"]), scale)
     model, panel = system(frame, prior, controls=[], own_prior=P.Normal(-2, 1))
     ours = td.fit(model, panel, progress=False, warmup=100).result.draws
-    theirs = stock_nuts(model, panel, ours, 400)
+    theirs = pyro_nuts(model, panel, ours, 400)
     read = (
         {k: v.reshape(*v.shape[:2], -1)[..., model.params[k].entries] for k, v in draws.items()}
         for draws in (ours, theirs)

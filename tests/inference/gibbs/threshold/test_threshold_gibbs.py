@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchdemand as td
-from tests.helpers import assert_same_law, assert_same_posterior, brands, stock_nuts, threshold
+from tests.helpers import assert_same_law, assert_same_posterior, brands, pyro_nuts, threshold
 from torchdemand.core.param import substitute
 from torchdemand.inference.gibbs.plan import blocks_for
 from torchdemand.inference.gibbs.threshold.thresholds import ThresholdBlock
@@ -90,7 +90,7 @@ def test_geweke(variant):
     assert_same_law(run(12), run(0))
 
 
-def test_gibbs_agrees_with_stock_nuts():
+def test_gibbs_agrees_with_pyro_nuts():
     frame = brands(2, 40).assign(week=lambda f: f.groupby("brand").cumcount())
     priors = TIGHT | {
         "covariance": P.InverseWishart(30, 15),
@@ -98,7 +98,7 @@ def test_gibbs_agrees_with_stock_nuts():
     }
     model, panel = threshold(frame, period=4, controls=[], priors=priors, **PAPER)
     ours = td.fit(model, panel, progress=False, warmup=100).result.draws
-    theirs = stock_nuts(model, panel, ours, 280)
+    theirs = pyro_nuts(model, panel, ours, 280)
     for draws in (ours, theirs):
         draws["season.peak"] = (draws["season.peak"] * torch.pi / 2).cos()
     assert_same_posterior(ours, theirs)
