@@ -79,7 +79,7 @@ class Scenario:
             "cells": packed_table(self._cells()),
             "today": self._packed_plan(self.today),
             "advised": self.advised and self._packed_plan(self.advised),
-            "actual": self._effect(self.actual),
+            "actual": None if self.actual is None else self.surface.effect_of(self.actual),
             "rows": packed_table(self.rows),
         }
         if self.shares is not None:
@@ -108,16 +108,10 @@ class Scenario:
         return {
             "values": start.values.tolist(),
             "data_range": start.data_range.tolist(),
-            "effect": self._effect(start.units),
+            "effect": None if start.units is None else self.surface.effect_of(start.units),
             "prices": None if start.prices is None else self._per_unit(start.prices).tolist(),
             "columns": {name: packed_table(each) for name, each in start.columns.items()},
         }
-
-    def _effect(self, units: np.ndarray | None) -> Json | None:
-        """None for constant elasticities, from which the page computes any plan's units."""
-        if units is None or isinstance(self.surface, Elasticities):
-            return None
-        return self.surface.effect_of(units)
 
 
 def slider_table(names: list, low: np.ndarray, high: np.ndarray) -> pd.DataFrame:

@@ -57,6 +57,9 @@ class Elasticities:
         self.kept_draws = _draws_to_keep(len(demand.units), size)
         self.is_finite = np.isfinite(demand.units + demand.own).all()
 
+    def effect_of(self, units: np.ndarray) -> None:
+        """Nothing, since the page computes any plan's units from the elasticities."""
+
     def packed(self) -> Json:
         demand, kept_draws = self.demand, self.kept_draws
         packed = {
