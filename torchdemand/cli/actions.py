@@ -25,7 +25,7 @@ from torchdemand.report.changes import Record
 from torchdemand.report.overview import headlines, main_figures, main_lift, main_tables, replacing
 from torchdemand.report.page import write_page
 from torchdemand.report.phrases import Tables
-from torchdemand.report.section import Section, section
+from torchdemand.report.section import Section
 from torchdemand.report.tables import as_text, write_csv
 
 _MOST_SECTIONS = 12
@@ -123,7 +123,7 @@ def report(
         known = saved.read_costs(costs) if price_column(saved.fit.model) else None
         rules, promotions = saved.decisions(spec)
         last = None if previous is None else _previous_record(previous, place.name)
-        sections[place.name] = section(saved.fit, known, rules, promotions, last)
+        sections[place.name] = Section(saved.fit, known, rules, promotions, last)
         _write_tables(sections[place.name].tables, place)
     write_page(out, sections)
     return sections
