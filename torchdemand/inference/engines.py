@@ -36,6 +36,7 @@ from torchdemand.inference.var.engine import fit_var
 from torchdemand.modules import Likelihood
 from torchdemand.modules.model import Model
 
+# A sampler is a kernel class, and any other engine is a function.
 _ENGINES: dict[str, Callable[..., Any]] = {
     "hmc": HMC,
     "gibbs": Gibbs,
@@ -89,9 +90,8 @@ def _fastest(model: Model, panel: Panel, options: dict[str, Any]) -> tuple[str, 
 def _selection_obstacles(model: Model) -> list[str]:
     for capability, (_, bypassed) in _SELECTORS.items():
         if model.terms_with(capability):
-            return passed_over_note(
-                "the solver that selects strengths", lone_obstacles(model, *bypassed)
-            )
+            obstacles = lone_obstacles(model, *bypassed)
+            return passed_over_note("the solver that selects strengths", obstacles)
     return []
 
 
@@ -104,7 +104,7 @@ def _selector(model: Model) -> Any:
 def _options(engine: Any) -> list[str]:
     parameters = inspect.signature(engine).parameters.values()
     known = [p.name for p in parameters if p.default is not p.empty and p.name != "solver"]
-    return known + (_STOPPING if _is_sampler(engine) else [])
+    return known + (_STOPPING if inspect.isclass(engine) else [])
 
 
 @falling_back
@@ -126,15 +126,11 @@ def run(
         with frozen(model.eval()):
             if method != "prior":
                 tune_baseline(model, panel, progress)
-            if not _is_sampler(engine):
+            if not inspect.isclass(engine):
                 return engine(model, panel, progress, **options)
             stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
             kernel = engine(model, **{k: v for k, v in options.items() if k not in _STOPPING})
             return sample(kernel, panel, stopping, progress)
-
-
-def _is_sampler(engine: Any) -> bool:
-    return inspect.isclass(engine)
 
 
 def _engine(model: Model, method: str) -> Any:

@@ -174,8 +174,14 @@ class Target:
 
         Any that x leaves out are drawn from their conditional, or put at its mean.
         """
-        values, _ = self.unpack(x)
+        values, pieces = self.unpack(self.unconstrained(x)[0])
+        with substitute(values):
+            values |= self._left_out(pieces, draw)
         return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
+
+    def _left_out(self, pieces: list[Tensor], draw: bool) -> dict[Param, Tensor]:
+        """The values of the parameters that have no piece of x."""
+        return {}
 
     def position(self, values: Mapping[str, Tensor]) -> Tensor:
         """The inverse of `values` before any rescaling, with zero for any extra coordinates."""
@@ -273,9 +279,7 @@ class Target:
     ) -> Tensor:
         """Add the priors and log Jacobians that `fixed_priors` does not cover."""
         for param, raw in zip(self.free, pieces[1:-1], strict=True):
-            if param is without or (
-                self.fixed_priors is not None and param in self.fixed_priors.covered
-            ):
+            if param is without or (self.fixed_priors and param in self.fixed_priors.covered):
                 continue
             if self.prior or param.has_learned_prior:
                 total = total + param.log_prior(values[param])

@@ -111,8 +111,9 @@ def test_the_surrogates_coordinates_give_the_models_own_density(case):
     for x in points:
 
         def path(z, x=x):
-            natural = target.unconstrained(torch.cat([x[None, :count], z], -1))[0]
-            return target._completed(*target.unpack(natural))[target.term.latent].flatten(1)
+            return Target.values(target, torch.cat([x[None, :count], z], -1))[
+                "baseline.latent"
+            ].flatten(1)
 
         def natural(y, x=x):
             return target.unconstrained(torch.cat([y, x[None, count:]], -1))[0][:, :count]

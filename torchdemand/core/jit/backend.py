@@ -65,20 +65,7 @@ def register_inner(name: Function, choose: Function, **options: Any) -> None:
 def register_separate(function: Function, in_subprocess: bool) -> None:
     """Let compiled code call `function`, which is cached separately from its callers."""
     make_dispatcher = functools.partial(entry_point, no_cpython_wrapper=True, _nrt=in_subprocess)
-    separate.settings[function] = separate.Settings(make_dispatcher, in_subprocess)
-    separate.register(function, lambda *_: function)
-
-
-def register_by_type(name: Function, cases: dict[type, Function]) -> None:
-    """In compiled code, let `name` call the case for its first argument's named-tuple class."""
-
-    def choose(first: Any, *others: Any) -> Any:
-        return cases[first.instance_class]
-
-    if all(case in separate.settings for case in cases.values()):
-        separate.register(name, choose)
-    else:
-        register_inner(name, choose, _nrt=False)
+    separate.register(function, make_dispatcher, in_subprocess)
 
 
 def has_compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> bool:

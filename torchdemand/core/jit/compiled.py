@@ -119,16 +119,13 @@ def compiled_in_subprocess(function: Callable[..., Any]) -> Any:
 
 
 def by_type(cases: dict[type, Callable[..., Any]]) -> Any:
-    """A `no_allocation` function that picks a case by its first argument's named-tuple class.
-
-    Only the case that is used is compiled. It is cached separately if every case is marked so.
-    """
+    """A `no_allocation` function that picks a case by its first argument's named-tuple class."""
 
     def call(first: Any, *others: Any) -> Any:
         return cases[type(first)](first, *others)
 
     if enabled():
-        backend.register_by_type(call, cases)
+        backend.register_inner(call, lambda first, *_: cases[first.instance_class], _nrt=False)
     return call
 
 

@@ -10,7 +10,7 @@ import functools
 import hashlib
 import types
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import llvmlite.binding
 import numba
@@ -25,36 +25,28 @@ _RETURN_TYPES = {None: numba.types.none, float: numba.types.float64}
 
 Function = Callable[..., Any]
 
-
-class Settings(NamedTuple):
-    """How one function is to be compiled."""
-
-    make_dispatcher: Callable[[Function], Any]
-    in_subprocess: bool
-
-
-settings: dict[Function, Settings] = {}
+_make_dispatcher: dict[Function, Callable[[Function], Any]] = {}
 _specializations: dict[str, "_Specialization"] = {}
 
 
-def register(name: Function, choose: Callable[..., Function]) -> None:
-    """In compiled code, let `name` call the function that `choose` gives for the argument types."""
+def register(function: Function, make_dispatcher: Function, in_subprocess: bool) -> None:
+    """Let compiled code call `function`, which gets a dispatcher for each set of argument types."""
+    _make_dispatcher[function] = make_dispatcher
 
     class Typing(templates.AbstractTemplate):
-        key = name
+        key = function
 
         def generic(self, arguments: tuple[Any, ...], keywords: Any) -> Any:
-            callee = _specialize(choose(*arguments), tuple(map(numba.types.unliteral, arguments)))
-            if settings[callee.function].in_subprocess:
+            callee = _specialize(function, tuple(map(numba.types.unliteral, arguments)))
+            if in_subprocess:
                 callee.start_compiling()
             return callee.signature
 
-    templates.infer_global(name, numba.types.Function(Typing))
+    templates.infer_global(function, numba.types.Function(Typing))
 
-    @lower_builtin(name, numba.types.VarArg(numba.types.Any))
+    @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        callee = _specialize(choose(*signature.args), signature.args)
-        return callee.emit_call(context, builder, values)
+        return _specialize(function, signature.args).emit_call(context, builder, values)
 
 
 def load_callees(result: Any) -> None:
@@ -86,7 +78,7 @@ class _Specialization:
         self.signature = _RETURN_TYPES[function.__annotations__["return"]](*arguments)
         renamed = types.FunctionType(function.__code__, function.__globals__)
         renamed.__qualname__ = name
-        self.dispatcher = settings[function].make_dispatcher(renamed)
+        self.dispatcher = _make_dispatcher[function](renamed)
         self.child: int | None = None
         self.pointer = ctypes.c_void_p()
         llvmlite.binding.add_symbol(name, ctypes.addressof(self.pointer))

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import Param, substitute
+from torchdemand.core.param import Param
 from torchdemand.core.runtime import first_order
 from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.collapse.coefficient_index import CoefficientIndex
@@ -60,12 +60,11 @@ class CollapsedTarget(Target):
             index.target_row + bool(self.others),
         )
 
-    def values(self, x: Tensor, *, draw: bool = True) -> Values:
-        values, pieces = self.unpack(x)
-        with substitute(values), first_order():
-            inputs = self._rows(len(x)), self._sources(pieces, torch.randn if draw else torch.zeros)
-        values |= self.index.named(self.marginal.coefficients(*inputs))
-        return {name: values[p].expand(len(x), *p.shape) for name, p in self.params.items()}
+    @first_order()
+    def _left_out(self, pieces: list[Tensor], draw: bool) -> dict[Param, Tensor]:
+        rows = self._rows(len(pieces[0]))
+        sources = self._sources(pieces, torch.randn if draw else torch.zeros)
+        return self.index.named(self.marginal.coefficients(rows, sources))
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
         inputs = self._rows(len(pieces[0])), self._sources(pieces)

@@ -74,10 +74,9 @@ class SurrogateTarget(MovingTarget):
         self.pseudo = (predictor.detach() + width**2 * slope)[0]
         self._discard_program()
 
-    def _completed(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> dict[Param, Tensor]:
-        with substitute(values):
-            residual, error = self._conditioned(pieces[-1])
-            return values | {self.term.latent: residual - self._width()[..., None] * error}
+    def _left_out(self, pieces: list[Tensor], draw: bool) -> dict[Param, Tensor]:
+        residual, error = self._conditioned(pieces[-1])
+        return {self.term.latent: residual - self._width()[..., None] * error}
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:
         residual, error = self._conditioned(pieces[-1])

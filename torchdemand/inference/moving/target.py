@@ -99,18 +99,12 @@ class MovingTarget(Target):
         return not self.compiles
 
     def values(self, x: Tensor, *, draw: bool = True) -> Values:
-        params = self.params.values()
         if self.program is None:
-            values = self._completed(*self.unpack(self.unconstrained(x)[0]))
-            found = [values[param].expand(len(x), *param.shape) for param in params]
-        else:
-            flat = self.program.values(x).split([param.shape.numel() for param in params], -1)
-            found = [each.reshape(len(x), *p.shape) for each, p in zip(flat, params, strict=True)]
+            return super().values(x, draw=draw)
+        params = self.params.values()
+        flat = self.program.values(x).split([param.shape.numel() for param in params], -1)
+        found = [each.reshape(len(x), *p.shape) for each, p in zip(flat, params, strict=True)]
         return dict(zip(self.params, found, strict=True))
-
-    def _completed(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> dict[Param, Tensor]:
-        """The values, with those of any parameter that has no piece of its own."""
-        return values
 
     def position(self, values: Mapping[str, Tensor]) -> Tensor:
         """A point near these values, which is all that a start needs."""

@@ -11,20 +11,7 @@ import numpy as np
 from torchdemand.core.jit.algebra import dot
 from torchdemand.core.jit.compiled import cached_separately, no_allocation, span
 from torchdemand.core.jit.elementary import exp, log
-from torchdemand.inference.compiled.tape import operations
-from torchdemand.inference.compiled.tape.operations import (
-    ADD,
-    ADD_PRODUCT,
-    AT_LEAST,
-    DETACH,
-    DIV,
-    EXP,
-    LOG,
-    MAX,
-    MUL,
-    ONLY_IF,
-    SQRT,
-)
+from torchdemand.inference.compiled.tape import operations as op
 
 #: The shortest run that is worth vectorising.
 LONG = 12
@@ -97,13 +84,13 @@ def replay(tape: Runs, section: int, slots: np.ndarray) -> None:
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
     for i in span(tape.sections[section], tape.sections[section + 1]):
         operation, out, a, b, length = rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3], rows[i, 4]
-        if length < LONG or operation > ADD_PRODUCT:
+        if length < LONG or operation > op.ADD_PRODUCT:
             for t in range(length):
                 first, second = slots[np.uint64(a)], slots[np.uint64(b)]
                 at = np.uint64(out + t)
-                slots[at] = operations.result(operation, first, second, slots[at])
+                slots[at] = op.result(operation, first, second, slots[at])
                 a, b = a + rows[i, 5], b + rows[i, 6]
-        elif operation == ADD_PRODUCT and rows[i, 5] != rows[i, 6]:
+        elif operation == op.ADD_PRODUCT and rows[i, 5] != rows[i, 6]:
             single, many = (a, b) if rows[i, 6] else (b, a)
             _add_multiple(slots[out : out + length], slots[single], slots[many:])
         else:
@@ -133,33 +120,33 @@ def _add_multiple(out: np.ndarray, weight: float, x: np.ndarray) -> None:
 def _results(operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """`operations.result`, with the choice outside the loop."""
     cells = span(0, len(out))
-    if operation == ADD:
+    if operation == op.ADD:
         for t in cells:
             out[t] = a[t] + b[t]
-    elif operation == MUL:
+    elif operation == op.MUL:
         for t in cells:
             out[t] = a[t] * b[t]
-    elif operation == ADD_PRODUCT:
+    elif operation == op.ADD_PRODUCT:
         for t in cells:
             out[t] += a[t] * b[t]
-    elif operation == DIV:
+    elif operation == op.DIV:
         for t in cells:
             out[t] = a[t] / b[t]
-    elif operation == EXP:
+    elif operation == op.EXP:
         for t in cells:
             out[t] = exp(a[t])
-    elif operation == LOG:
+    elif operation == op.LOG:
         for t in cells:
             out[t] = log(a[t]) if a[t] > 0 else -np.inf if a[t] == 0 else np.nan
-    elif operation == SQRT:
+    elif operation == op.SQRT:
         for t in cells:
             out[t] = math.sqrt(a[t])
     else:
         for t in cells:
             x, y = a[t], b[t]
-            chosen = (x if y else 0.0) if operation == ONLY_IF else (1.0 if x >= y else 0.0)
-            larger = y if x < y and operation == MAX else x
-            out[t] = larger if operation == MAX or operation == DETACH else chosen  # noqa: SIM109
+            chosen = (x if y else 0.0) if operation == op.ONLY_IF else (1.0 if x >= y else 0.0)
+            larger = y if x < y and operation == op.MAX else x
+            out[t] = larger if operation == op.MAX or operation == op.DETACH else chosen
 
 
 @cached_separately
@@ -168,9 +155,9 @@ def replay_backward(tape: Runs, section: int, slots: np.ndarray, grad: np.ndarra
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
     for i in range(tape.sections[section + 1] - 1, tape.sections[section] - 1, -1):
         operation, out, length = rows[i, 0], rows[i, 1], rows[i, 4]
-        if operation == AT_LEAST or operation == DETACH:  # noqa: SIM109
+        if operation == op.AT_LEAST or operation == op.DETACH:
             continue
-        if length < LONG or operation > ADD_PRODUCT:
+        if length < LONG or operation > op.ADD_PRODUCT:
             for t in range(length - 1, -1, -1):
                 a, b = (
                     np.uint64(rows[i, 2] + t * rows[i, 5]),
@@ -178,19 +165,19 @@ def replay_backward(tape: Runs, section: int, slots: np.ndarray, grad: np.ndarra
                 )
                 at = np.uint64(out + t)
                 if grad[at] != 0:
-                    by_a, by_b = operations.slopes(operation, slots[a], slots[b], slots[at])
+                    by_a, by_b = op.slopes(operation, slots[a], slots[b], slots[at])
                     grad[a] += grad[at] * by_a
                     grad[b] += grad[at] * by_b
             continue
-        weight, is_unary = grad[out : out + length], EXP <= operation <= SQRT
-        for side in range(1 if is_unary or operation == ONLY_IF else 2):
+        weight, is_unary = grad[out : out + length], op.EXP <= operation <= op.SQRT
+        for side in range(1 if is_unary or operation == op.ONLY_IF else 2):
             if not rows[i, 7 + side]:
                 continue
             own, other = rows[i, 2 + side], rows[i, 3 - side]
-            if operation == ADD_PRODUCT and not rows[i, 5 + side] and rows[i, 6 - side]:
+            if operation == op.ADD_PRODUCT and not rows[i, 5 + side] and rows[i, 6 - side]:
                 grad[own] += dot(weight, slots[other:])
                 continue
-            mine = _broadcast(slots, own, rows[i, 5 + side] or operation < DIV, length, spare)
+            mine = _broadcast(slots, own, rows[i, 5 + side] or operation < op.DIV, length, spare)
             other = _broadcast(slots, other, rows[i, 6 - side], length, spare + _LONGEST)
             # An operand that does not advance collects its gradient in spare slots first.
             into = own if rows[i, 5 + side] else spare
@@ -218,24 +205,26 @@ def _add_gradient(
 ) -> None:
     """Add the gradient by one operand. A zero `weight` adds nothing, even at an infinite slope."""
     cells = span(0, len(weight))
-    if operation == ADD:
+    if operation == op.ADD:
         for t in cells:
             grad[t] += weight[t]
-    elif operation == MUL or operation == ADD_PRODUCT or operation == EXP:  # noqa: SIM109
-        factor = value if operation == EXP else other
+    elif operation == op.MUL or operation == op.ADD_PRODUCT or operation == op.EXP:
+        factor = value if operation == op.EXP else other
         for t in cells:
             product = weight[t] * factor[t]
             grad[t] += product if weight[t] else 0.0
-    elif operation == MAX:
+    elif operation == op.MAX:
         for t in cells:
             is_chosen = other[t] < own[t] or (side == 0 and other[t] == own[t])
             grad[t] += weight[t] if is_chosen else 0.0
-    elif operation == ONLY_IF:
+    elif operation == op.ONLY_IF:
         for t in cells:
             grad[t] += weight[t] if other[t] else 0.0
     else:
-        divisor = value if operation == SQRT else other if operation == DIV and not side else own
-        constant = 0.5 if operation == SQRT else 1.0
+        divisor = (
+            value if operation == op.SQRT else other if operation == op.DIV and not side else own
+        )
+        constant = 0.5 if operation == op.SQRT else 1.0
         for t in cells:
             above = -value[t]
             quotient = weight[t] * (above if side else constant) / divisor[t]

@@ -9,26 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.inference.compiled.tape.operations import (
-    ADD,
-    AT_LEAST,
-    ATAN,
-    DETACH,
-    DIV,
-    EXP,
-    LGAMMA,
-    LOG,
-    LOG_NDTR,
-    MAX,
-    MUL,
-    NDTRI,
-    ONLY_IF,
-    POW,
-    SIGMOID,
-    SIN,
-    SOFTPLUS,
-    SQRT,
-)
+from torchdemand.inference.compiled.tape import operations as op
 
 #: Operations that only rearrange elements.
 REARRANGING = {
@@ -104,36 +85,38 @@ def _cumulative(operation: int, tape: Any, x: Tensor, dim: int) -> Tensor:
 def _where(tape: Any, condition: Tensor, a: Any, b: Any) -> Tensor:
     is_known = condition.dtype == torch.bool
     otherwise = ~condition if is_known else 1 - condition
-    return tape.step(ONLY_IF, a, condition) + tape.step(ONLY_IF, b, otherwise)
+    return tape.step(op.ONLY_IF, a, condition) + tape.step(op.ONLY_IF, b, otherwise)
 
 
 def _power(tape: Any, a: Any, b: Any) -> Tensor:
     if isinstance(b, int | float) and b in (-2, -1, -0.5, 0.5, 1, 2, 3):
-        size = tape.step(SQRT, a) if abs(b) == 0.5 else math.prod([a] * (int(abs(b)) - 1), start=a)
+        size = (
+            tape.step(op.SQRT, a) if abs(b) == 0.5 else math.prod([a] * (int(abs(b)) - 1), start=a)
+        )
         return size if b > 0 else 1 / size
     # A constant exponent may be whole, and its base negative. A constant base may be zero.
     if type(a) is type(b) and tape.is_long(a, b):
         return (b * a.clamp_min(1e-300).log()).exp()
-    return tape.step(POW, a, b)
+    return tape.step(op.POW, a, b)
 
 
 def _sigmoid(tape: Any, a: Tensor) -> Tensor:
-    return 1 / (1 + (-a).exp()) if tape.is_long(a) else tape.step(SIGMOID, a)
+    return 1 / (1 + (-a).exp()) if tape.is_long(a) else tape.step(op.SIGMOID, a)
 
 
 def _softplus(tape: Any, a: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
     if beta != 1:
         return _softplus(tape, beta * a) / beta
     if not tape.is_long(a):
-        return tape.step(SOFTPLUS, a)
+        return tape.step(op.SOFTPLUS, a)
     # Far below zero, 1 + e would round to one.
     small = (-a.abs()).exp()
     return a.clamp_min(0) + torch.where(small >= 1e-6, small.log1p(), small * (1 - 0.5 * small))
 
 
 def _clamp(tape: Any, a: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    a = a if min is None else tape.step(MAX, a, min)
-    return a if max is None else -tape.step(MAX, -a, -max)
+    a = a if min is None else tape.step(op.MAX, a, min)
+    return a if max is None else -tape.step(op.MAX, -a, -max)
 
 
 def _pad(tape: Any, x: Tensor, pad: Any, mode: str = "constant", value: Any = None) -> Tensor:
@@ -217,38 +200,38 @@ def _unary(operation: int) -> Callable[..., Tensor]:
 
 
 RULES: dict[str, Callable[..., Tensor]] = {
-    "add": lambda tape, a, b, alpha=1: tape.step(ADD, a, b if alpha == 1 else b * alpha),
-    "sub": lambda tape, a, b, alpha=1: tape.step(ADD, a, b * -alpha),
+    "add": lambda tape, a, b, alpha=1: tape.step(op.ADD, a, b if alpha == 1 else b * alpha),
+    "sub": lambda tape, a, b, alpha=1: tape.step(op.ADD, a, b * -alpha),
     "rsub": lambda tape, a, b: -a + b,
     "neg": lambda tape, a: a * -1,
-    "mul": lambda tape, a, b: tape.step(MUL, a, b),
+    "mul": lambda tape, a, b: tape.step(op.MUL, a, b),
     "addcmul": lambda tape, a, b, c, value=1: a + b * c * value,
     "lerp": lambda tape, a, b, weight: a + weight * (b - a),
     "hypot": lambda tape, a, b: (a * a + b * b).sqrt(),
-    "div": lambda tape, a, b: tape.step(DIV, a, b),
-    "rdiv": lambda tape, a, b: tape.step(DIV, b, a),
+    "div": lambda tape, a, b: tape.step(op.DIV, a, b),
+    "rdiv": lambda tape, a, b: tape.step(op.DIV, b, a),
     "reciprocal": lambda tape, a: 1 / a,
     "pow": _power,
-    "rpow": lambda tape, a, b: tape.step(POW, b, a),
+    "rpow": lambda tape, a, b: tape.step(op.POW, b, a),
     "square": lambda tape, a: a * a,
-    "sqrt": _unary(SQRT),
+    "sqrt": _unary(op.SQRT),
     "rsqrt": lambda tape, a: 1 / a.sqrt(),
-    "exp": _unary(EXP),
+    "exp": _unary(op.EXP),
     "exp2": lambda tape, a: (a * math.log(2)).exp(),
     "expm1": lambda tape, a: a.exp() - 1,
-    "log": _unary(LOG),
+    "log": _unary(op.LOG),
     "log2": lambda tape, a: a.log() / math.log(2),
     "log10": lambda tape, a: a.log() / math.log(10),
     "logit": lambda tape, a: (a / (1 - a)).log(),
     "logaddexp": lambda tape, a, b: a.maximum(b) + _softplus(tape, -(a - b).abs()),
     "xlog1py": lambda tape, a, b: torch.xlogy(a, 1 + b),
     "log1p": lambda tape, a: (1 + a).log(),
-    "xlogy": lambda tape, a, b: tape.step(ONLY_IF, a * tape.step(LOG, b), a),
-    "lgamma": _unary(LGAMMA),
-    "sin": _unary(SIN),
+    "xlogy": lambda tape, a, b: tape.step(op.ONLY_IF, a * tape.step(op.LOG, b), a),
+    "lgamma": _unary(op.LGAMMA),
+    "sin": _unary(op.SIN),
     "cos": lambda tape, a: (a + math.pi / 2).sin(),
     "tan": lambda tape, a: a.sin() / a.cos(),
-    "atan": _unary(ATAN),
+    "atan": _unary(op.ATAN),
     "tanh": lambda tape, a: 2 * (2 * a).sigmoid() - 1,
     "sinh": lambda tape, a: (a.exp() - (-a).exp()) / 2,
     "cosh": lambda tape, a: (a.exp() + (-a).exp()) / 2,
@@ -257,15 +240,15 @@ RULES: dict[str, Callable[..., Tensor]] = {
     "erf": lambda tape, a: 2 * torch.special.ndtr(a * 2**0.5) - 1,
     "erfc": lambda tape, a: 2 * torch.special.ndtr(a * -(2**0.5)),
     "erfinv": lambda tape, a: torch.special.ndtri((a + 1) / 2) / 2**0.5,
-    "ndtr": lambda tape, a: tape.step(LOG_NDTR, a).exp(),
+    "ndtr": lambda tape, a: tape.step(op.LOG_NDTR, a).exp(),
     "sigmoid": _sigmoid,
     "softplus": _softplus,
     "log_sigmoid": lambda tape, a: -_softplus(tape, -a),
-    "log_ndtr": _unary(LOG_NDTR),
-    "ndtri": _unary(NDTRI),
-    "erfcx": lambda tape, a: 2 * (a * a + tape.step(LOG_NDTR, a * -(2**0.5))).exp(),
-    "detach": _unary(DETACH),
-    "abs": lambda tape, a: tape.step(MAX, a, -a),
+    "log_ndtr": _unary(op.LOG_NDTR),
+    "ndtri": _unary(op.NDTRI),
+    "erfcx": lambda tape, a: 2 * (a * a + tape.step(op.LOG_NDTR, a * -(2**0.5))).exp(),
+    "detach": _unary(op.DETACH),
+    "abs": lambda tape, a: tape.step(op.MAX, a, -a),
     "sign": lambda tape, a: (a >= 0) - (a <= 0),
     "relu": lambda tape, a: a.clamp_min(0),
     "leaky_relu": lambda tape, a, negative_slope=0.01: torch.where(a > 0, a, negative_slope * a),
@@ -278,31 +261,31 @@ RULES: dict[str, Callable[..., Tensor]] = {
     "clamp_max": lambda tape, a, b: _clamp(tape, a, max=b),
     "maximum": _clamp,
     "minimum": lambda tape, a, b: _clamp(tape, a, max=b),
-    "ge": lambda tape, a, b: tape.step(AT_LEAST, a, b),
-    "le": lambda tape, a, b: tape.step(AT_LEAST, b, a),
-    "gt": lambda tape, a, b: 1 - tape.step(AT_LEAST, b, a),
-    "lt": lambda tape, a, b: 1 - tape.step(AT_LEAST, a, b),
+    "ge": lambda tape, a, b: tape.step(op.AT_LEAST, a, b),
+    "le": lambda tape, a, b: tape.step(op.AT_LEAST, b, a),
+    "gt": lambda tape, a, b: 1 - tape.step(op.AT_LEAST, b, a),
+    "lt": lambda tape, a, b: 1 - tape.step(op.AT_LEAST, a, b),
     "eq": lambda tape, a, b: (a >= b) * (a <= b),
     "ne": lambda tape, a, b: 1 - (a == b),
-    "and": lambda tape, a, b: tape.step(MUL, a, b),
-    "or": lambda tape, a, b: tape.step(MAX, a, b),
+    "and": lambda tape, a, b: tape.step(op.MUL, a, b),
+    "or": lambda tape, a, b: tape.step(op.MAX, a, b),
     "invert": lambda tape, a: 1 - a,
     "where": _where,
     "masked_fill": lambda tape, a, mask, value: _where(tape, mask, value, a),
-    "sum": functools.partial(_fold, ADD),
-    "amax": functools.partial(_fold, MAX),
-    "amin": lambda tape, x, dim=None, keepdim=False: -_fold(MAX, tape, -x, dim, keepdim),
+    "sum": functools.partial(_fold, op.ADD),
+    "amax": functools.partial(_fold, op.MAX),
+    "amin": lambda tape, x, dim=None, keepdim=False: -_fold(op.MAX, tape, -x, dim, keepdim),
     "max": functools.partial(_extreme, torch.amax, torch.maximum),
     "min": functools.partial(_extreme, torch.amin, torch.minimum),
-    "prod": functools.partial(_fold, MUL),
+    "prod": functools.partial(_fold, op.MUL),
     "mean": _mean,
     "var": _variance,
     "std": lambda tape, *args, **options: _variance(tape, *args, **options).sqrt(),
     "logsumexp": _logsumexp,
     "log_softmax": lambda tape, x, dim: x - x.logsumexp(dim, True),
     "softmax": lambda tape, x, dim: x.log_softmax(dim).exp(),
-    "cumsum": functools.partial(_cumulative, ADD),
-    "cumprod": functools.partial(_cumulative, MUL),
+    "cumsum": functools.partial(_cumulative, op.ADD),
+    "cumprod": functools.partial(_cumulative, op.MUL),
     "diff": lambda tape, x, dim=-1: (x - x.roll(1, dim)).narrow(dim, 1, x.shape[dim] - 1),
     "tril": lambda tape, x, diagonal=0: x * torch.ones_like(x).tril(diagonal),
     "triu": lambda tape, x, diagonal=0: x * torch.ones_like(x).triu(diagonal),
