@@ -16,26 +16,26 @@ def minimize(
 ) -> tuple[Tensor, scipy.optimize.OptimizeResult]:
     """Run a SciPy optimiser on a tensor function that returns its value and gradient."""
 
-    def tensor(point: np.ndarray) -> Tensor:
+    def to_tensor(point: np.ndarray) -> Tensor:
         return torch.from_numpy(point.copy()).to(start).reshape(start.shape)
 
-    def wrapped(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, grad = objective(tensor(point))
-        # One copy, since each makes an accelerator wait.
+    def numpy_objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, grad = objective(to_tensor(point))
+        # Copy both to the CPU at once, since each copy synchronises with the accelerator.
         both = torch.cat([value.double().reshape(1), grad.double().flatten()]).cpu().numpy()
         if not np.isfinite(both).all():
             return 1e30, np.zeros_like(point)  # a large finite value makes the line search retreat
         return float(both[0]), both[1:]
 
-    # SciPy's BLAS threads would spin against torch's between the calls.
+    # Use one BLAS thread, since idle ones busy-wait and take cores from torch.
     with _thread_pools().limit(limits=1, user_api="blas"):
         result = scipy.optimize.minimize(
-            wrapped, start.double().cpu().numpy().ravel(), jac=True, **options
+            numpy_objective, start.double().cpu().numpy().ravel(), jac=True, **options
         )
-    return tensor(result.x), result
+    return to_tensor(result.x), result
 
 
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
-    """Finding them means looking through every library that is loaded."""
+    """Cached, since finding the thread pools scans every loaded library."""
     return ThreadpoolController()

@@ -2,7 +2,7 @@
 
 On unconstrained x, with the Jacobian and up to a constant, most standard log densities are
 a x + b x² + c exp(p x) + d softplus(x). One such expression and its derivative replace dozens of
-small autograd operations, which were half the cost of a gradient on national data.
+small autograd operations, which were half the cost of a gradient on data with one region.
 """
 
 from collections.abc import Sequence
@@ -18,9 +18,9 @@ _Form = dict[str, Tensor | float]
 
 
 class FixedPriors:
-    """The priors of the `covered` parameters.
+    """The joint log prior of `covered`, the parameters whose priors have the form above.
 
-    The first and last `extra` coordinates are standard normal.
+    x is `extra[0]` standard normal coordinates, then all of `params`, then `extra[1]` more normals.
     """
 
     def __init__(self, params: Sequence[Param], extra: tuple[int, int], like: Tensor) -> None:
@@ -40,7 +40,7 @@ class FixedPriors:
         )
 
     def value(self, x: Tensor) -> Tensor:
-        """The log density for a tape, with each part only at the coordinates that have it."""
+        """The log density, for tracing. Each term is computed only where its weight is not 0."""
         terms = [(self.a, lambda at: x[:, at]), (self.b, lambda at: x[:, at].square())]
         terms += [(self.c, lambda at: (self.p[at] * x[:, at]).exp())]
         terms += [(self.d, lambda at: softplus(x[:, at]))]
@@ -49,12 +49,15 @@ class FixedPriors:
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         linear = self.a.addcmul(self.b, x)
-        growth = (self.p * x).exp() * self.c
-        value = growth.addcmul(linear, x).addcmul(self.d, softplus(x)).sum(-1)
-        return value, linear.addcmul(self.b, x).addcmul(growth, self.p).addcmul(self.d, x.sigmoid())
+        exp_term = (self.p * x).exp() * self.c
+        value = exp_term.addcmul(linear, x).addcmul(self.d, softplus(x)).sum(-1)
+        return value, linear.addcmul(self.b, x).addcmul(exp_term, self.p).addcmul(
+            self.d, x.sigmoid()
+        )
 
 
 def _form(param: Param) -> _Form:
+    """The non-zero constants among a, b, c, p and d. Empty if the prior has another form."""
     prior = param.prior
     if not isinstance(prior, priors.families.Family) or param.has_learned_prior:
         return {}

@@ -19,24 +19,24 @@ class SparseDemand(Model):
 
     Args:
         panel: the training data, from which all scaling is learned.
-        units: the column of units sold. Zero units are masked.
+        units: the column of units sold. Zeros are left out, unless the likelihood is for counts.
         price: the column of prices paid, all positive.
-        features: the columns to select among. Text, dates, groups and items get an effect per
-            level.
+        features: the candidate predictors. Text and date columns, and the panel's group and item
+            columns, get an effect per level.
         categorical: numeric columns whose values are levels, each with an effect of its own.
         penalty: by default `AlphaNorm(0.5)`. Without a strength, one is cross-validated.
         interactions: tuples of columns to multiply, as in `[("price", "brand")]`.
         unpenalized: features, or interactions, to leave out of the penalty.
-        signs: "+" or "-" by feature. The others are free.
+        signs: "+" or "-" by feature, to constrain the sign of its coefficient.
         promotion: the older name of `promotions`.
         base_price: the column of regular prices, for `promotion_lift`.
-        likelihood: "gaussian", "student_t", "negative_binomial" or an object, in place of least
-            squares. The penalty then needs a strength.
+        likelihood: "gaussian", "student_t", "negative_binomial" or a `Likelihood`, in place of
+            least squares. The penalty then needs a strength.
         terms: further terms, by name. The penalty then needs a strength.
-        fixed_effects: groups and items have unpenalised effects, and only a series' own price
-            changes measure the elasticity. False is the paper's regression, in which differences
-            between series measure it too.
-        promotions: a column, or several, that are non-zero in promoted rows. They are features too.
+        fixed_effects: give each group and item an unpenalised effect, so that the elasticity is
+            estimated only from price changes within a series. With False, as in the paper, price
+            differences between series count too.
+        promotions: one or more columns that are non-zero in promoted rows. They join `features`.
     """
 
     default_method = "coordinate"
@@ -76,9 +76,9 @@ class SparseDemand(Model):
             keep=column_list("base_price", base_price),
             fixed_effects=fixed_effects,
         )
-        errors: Likelihood = LeastSquares(units)
+        chosen_likelihood: Likelihood = LeastSquares(units)
         if likelihood is not None:
             options = {"log": True, "shared_noise": True, "by_size": False, "mask_zeros": True}
-            errors = likelihood_for(likelihood, units, **options)
-        super().__init__(panel, errors, with_user_terms({"features": term}, terms))
+            chosen_likelihood = likelihood_for(likelihood, units, **options)
+        super().__init__(panel, chosen_likelihood, with_user_terms({"features": term}, terms))
         self.promotion, self.base_price = flags, base_price

@@ -1,8 +1,8 @@
 """The loss of a batch that has only some of the model's series, computed on those series alone.
 
 A shallow copy of the model, with its buffers and parameters cut down to the batch's series, runs
-the usual code. This needs the `series_axes` of the likelihood and of every term. If any part lacks
-them, the whole panel is computed and the other series are masked.
+the usual code. The likelihood and every term must declare `series_axes`, the axis of each tensor
+that indexes series. Otherwise the whole panel is computed and the other series are masked.
 """
 
 from collections import defaultdict
@@ -23,15 +23,14 @@ from torchdemand.modules.term import Term
 
 Part = TypeVar("Part", bound=nn.Module)
 
-# The hooks through which a model computes its loss.
 _LOSS_HOOKS = {"forward", "select_series", "log_likelihood", "distribution", "log_density", "loss"}
-# These always see the whole panel, so a subclass that overrides them keeps its base's declaration.
+# These run on the whole panel, so a subclass may override them and still inherit `series_axes`.
 _SETUP_HOOKS = {"__init__", "attach", "setup", "declare", "prepare", "usable", "scored"}
 
 
 @contextmanager
 def narrowed(model: Any, batch: Batch) -> Iterator[tuple[Any, Batch]]:
-    """A model and a batch with the same likelihood, and if possible only the series observed."""
+    """The model and batch, cut down if possible to the series that the batch observes."""
     if (minibatch := _minibatch(model, batch)) is None:
         yield model, batch
         return
@@ -41,7 +40,7 @@ def narrowed(model: Any, batch: Batch) -> Iterator[tuple[Any, Batch]]:
 
 
 def log_calibration(model: Any, batch: Batch | None = None) -> Any:
-    """The log density of all outside evidence. Terms may estimate it from a batch's series."""
+    """The log density of lift tests and other calibration data. With a batch, an estimate of it."""
     if batch is None or (minibatch := _minibatch(model, batch)) is None:
         return sum(term.log_calibration(model.training_what_if) for term in model.calibrated_terms)
     return sum(
@@ -52,7 +51,7 @@ def log_calibration(model: Any, batch: Batch | None = None) -> Any:
 
 
 def knows_series_axes(part: Term | Likelihood) -> bool:
-    """Whether the part's class declares `series_axes`, for the computation that the part now has.
+    """Whether the class of this term or likelihood has a valid declaration of `series_axes`.
 
     A subclass inherits the declaration only while it overrides nothing that the loss may call.
     """
@@ -66,10 +65,8 @@ def knows_series_axes(part: Term | Likelihood) -> bool:
         for name, member in vars(kind).items()
         if isinstance(member, FunctionType | property | staticmethod)
     }
-    hooks = (methods - _SETUP_HOOKS) | {name for name in _LOSS_HOOKS if hasattr(part, name)}
-    return all(hasattr(declaring, name) for name in hooks) and not overrides(
-        part, declaring, *hooks
-    )
+    used = (methods - _SETUP_HOOKS) | {name for name in _LOSS_HOOKS if hasattr(part, name)}
+    return all(hasattr(declaring, name) for name in used) and not overrides(part, declaring, *used)
 
 
 def cut_to_series(part: nn.Module, tensors: Mapping[str, Any], series: Tensor) -> dict[str, Any]:
@@ -88,15 +85,15 @@ def cut_to_series(part: nn.Module, tensors: Mapping[str, Any], series: Tensor) -
 
 def _minibatch(model: Any, batch: Batch) -> "_Minibatch | None":
     def build() -> _Minibatch | None:
-        # Tensors that are kept from call to call cannot pass gradients on to the data.
-        fixed = not any(x.requires_grad for data in batch.terms.values() for x in data.values())
-        if not (fixed and _can_cut(model)):
+        # The minibatch is cached between calls, so it cannot pass gradients back to the data.
+        no_grad = not any(x.requires_grad for data in batch.terms.values() for x in data.values())
+        if not (no_grad and _can_cut(model)):
             return None
         series = batch.observed.any(-1).nonzero()[:, 0]
         return _Minibatch(model, batch, series) if 0 < len(series) < len(batch.observed) else None
 
     minibatch = batch.scratch.keep("minibatch", id(model), build)
-    # A forward hook may have been registered since the batch was first used.
+    # Check again, since a torch forward hook may have been registered after it was cached.
     return minibatch if minibatch and _can_cut(model) else None
 
 
@@ -113,7 +110,7 @@ class _Minibatch:
     """A batch cut down to the series that it observes, and each term's cache for those series."""
 
     def __init__(self, model: Any, batch: Batch, series: Tensor) -> None:
-        self.series, self.total = series, len(batch.observed)
+        self.series, self.series_in_panel = series, len(batch.observed)
         self.caches = defaultdict[str, Scratch](Scratch)
         terms = {k: cut_to_series(model.terms[k], data, series) for k, data in batch.terms.items()}
         cells = {name: getattr(batch, name)[series] for name in ("usable", "observed", "target")}
@@ -121,20 +118,20 @@ class _Minibatch:
 
     def cut_down(self, model: Any) -> tuple[Any, dict[Param, Tensor]]:
         """A copy of the model for these series, and the present values of its parameters."""
-        values = {param: self._value(param) for param in model.params.values()}
+        values = {param: self._cut_value(param) for param in model.params.values()}
         small = _shallow_copy(model)
-        small.likelihood = self._part(model.likelihood)
-        small.terms = nn.ModuleDict({k: self._part(term) for k, term in model.terms.items()})
+        small.likelihood = self._cut_part(model.likelihood)
+        small.terms = nn.ModuleDict({k: self._cut_part(term) for k, term in model.terms.items()})
         for name, term in small.terms.items():
             term.select_series(model.terms[name], self.series, small.likelihood, self.caches[name])
         return small, values
 
-    def _value(self, param: Param) -> Tensor:
-        if len(param.dims.get(SERIES, ())) != self.total:  # a tree prior's upper levels have fewer
+    def _cut_value(self, param: Param) -> Tensor:
+        if len(param.dims.get(SERIES, ())) != self.series_in_panel:  # not one value per series
             return param()
         return param().index_select(list(param.dims).index(SERIES) - len(param.dims), self.series)
 
-    def _part(self, part: Part) -> Part:
+    def _cut_part(self, part: Part) -> Part:
         small = _shallow_copy(part)
         small._buffers = cut_to_series(part, part._buffers, self.series)
         return small
@@ -142,6 +139,6 @@ class _Minibatch:
 
 def _shallow_copy(module: Part) -> Part:
     """A copy with the same tensors and children, any of which can be replaced in the copy alone."""
-    twin = object.__new__(type(module))
-    vars(twin).update(vars(module), _modules=dict(module._modules), _buffers=dict(module._buffers))
-    return twin
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), _modules=dict(module._modules), _buffers=dict(module._buffers))
+    return copy

@@ -16,10 +16,10 @@ class GroupLasso(Scaled):
     """`strength Σ_group w √size ‖x[group]‖`, which keeps or drops each group whole.
 
     Args:
-        groups: a label for each element of the last axis. Without them the whole last axis is one
-            group, and `SparseDemand` groups each feature's levels.
-        strength: multiplies the penalty, and is zero or more. With None, a model selects it.
-        weights: one per element; a group's weight is their mean.
+        groups: a label for each element of the last axis. With None, that axis is one group,
+            except in `SparseDemand`, where each feature's levels form a group.
+        strength: multiplies the penalty, and is zero or more. With None, the fit selects it.
+        weights: one per element; a group's weight w is the mean over its elements.
     """
 
     index: Tensor | None
@@ -35,7 +35,7 @@ class GroupLasso(Scaled):
         labels = groups.tolist() if isinstance(groups, Tensor) else groups
         if labels is not None and not pd.api.types.is_list_like(labels):
             raise ValueError(
-                "GroupLasso takes a group label per element first. Give strength by name."
+                "GroupLasso's first argument is a list of group labels. Give strength= by name."
             )
         index = None if labels is None else torch.from_numpy(pd.Series(labels).factorize()[0])
         self.register_buffer("index", index)
@@ -46,20 +46,20 @@ class GroupLasso(Scaled):
         return self._group_weights(effective_weights(self, x), x) * norm / size
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        limit = step * self._group_weights(effective_weights(self, x), x)
+        threshold = step * self._group_weights(effective_weights(self, x), x)
         norm = self._group_norms(x)
-        return x * torch.where(norm > limit, 1 - limit / norm, 0)
+        return x * torch.where(norm > threshold, 1 - threshold / norm, 0)
 
     def prox_within(self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor]) -> Tensor:
-        limit = step * self._group_weights(effective_weights(self, x), x)
-        # The solution is the clamp of s x, for the s in [0, 1] with (1 - s) ‖solution‖ = s limit.
+        threshold = step * self._group_weights(effective_weights(self, x), x)
+        # The solution is y = clamp(s x). Bisect for s in [0, 1] with (1 - s) ‖y‖ = s threshold.
         low, high = torch.zeros_like(x), torch.ones_like(x)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             norm = self._group_norms((middle * x).clamp(*bounds))
-            too_small = (1 - middle) * norm > middle * limit
+            too_small = (1 - middle) * norm > middle * threshold
             low, high = torch.where(too_small, middle, low), torch.where(too_small, high, middle)
-        return torch.where(limit > 0, low * x, x).clamp(*bounds)
+        return torch.where(threshold > 0, low * x, x).clamp(*bounds)
 
     def path_strengths(self, gradient: Tensor, ratios: Tensor) -> Tensor:
         weights = self._group_weights(self.weights.to(gradient), gradient)

@@ -35,8 +35,8 @@ class _Lanes(types.Type):
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+    def __init__(self, manager: Any, value_type: Any) -> None:
+        super().__init__(manager, value_type, _VECTOR)
 
 
 @lower_cast(types.Number, _Lanes)
@@ -58,7 +58,7 @@ def _define_binary(operation: Any, instruction: str) -> None:
     @lower_builtin(operation, types.Number, _Lanes)
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        a, b = (context.cast(builder, value, kind, _Lanes()) for value, kind in pairs)
+        a, b = (context.cast(builder, value, value_type, _Lanes()) for value, value_type in pairs)
         return getattr(builder, instruction)(a, b)
 
 
@@ -70,8 +70,8 @@ def _define_unary(function: Any) -> None:
     @lower_builtin(function, _Lanes)
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         name = f"llvm.{function.__name__}.v{LANES}f64"
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        fn_type = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, fn_type, name), values)
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -82,15 +82,15 @@ _define_unary(math.log)
 
 
 @intrinsic
-def together(typing: Any, array: Any) -> Any:
+def together(typing_context: Any, array: Any) -> Any:
     """A view of a contiguous float64 array `[..., LANES]` as an array `[...]` of vectors."""
     if array.dtype != types.float64 or array.layout != "C":
         return None
-    result = types.Array(_Lanes(), array.ndim - 1, "C", aligned=False)
+    view_type = types.Array(_Lanes(), array.ndim - 1, "C", aligned=False)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = context.make_array(array)(context, builder, values[0])
-        view = context.make_array(result)(context, builder)
+        view = context.make_array(view_type)(context, builder)
         context.populate_array(
             view,
             data=builder.bitcast(source.data, _VECTOR.as_pointer()),
@@ -99,6 +99,6 @@ def together(typing: Any, array: Any) -> Any:
             itemsize=8 * LANES,
             meminfo=source.meminfo,
         )
-        return impl_ret_borrowed(context, builder, result, view._getvalue())
+        return impl_ret_borrowed(context, builder, view_type, view._getvalue())
 
-    return result(array), lower
+    return view_type(array), lower

@@ -1,8 +1,8 @@
-"""One process's log density and its gradient, compiled, in time linear in the periods.
+"""The log density and gradient of the Gaussian process in `process.py`, by a Kalman filter.
 
-A Kalman filter with two states solves with V, the covariance of level + passing + white. The yearly
-effects and the trend are coefficients b on columns Z, with prior covariance C, and Woodbury's
-identity adds them through M = C⁻¹ + Z'V⁻¹Z. Columns go through the filter in lanes.
+Its covariance is K = V + ZCZ'. The filter applies V⁻¹, for a random walk (`level`) + an AR(1)
+(`passing`) + white noise. The seasonal effects and trend are coefficients b ~ N(0, C) on columns Z,
+which Woodbury's identity adds through M = C⁻¹ + Z'V⁻¹Z. A block is a SIMD vector of columns.
 """
 
 import math
@@ -26,11 +26,11 @@ from torchdemand.core.state_space.process import (
 
 
 class Factored(NamedTuple):
-    """What `process_density` leaves for `process_solve`, for each of some processes."""
+    """The factorisations that `process_density` computes and `process_solve` reuses."""
 
-    gains: np.ndarray  # [process, period, 5]
+    gains: np.ndarray  # [process, period, 5] as `_riccati` fills it
     upper: np.ndarray  # [process, effect, effect] M's Cholesky factor
-    solved: np.ndarray  # [series, period] space for a caller to keep a solution in
+    solved: np.ndarray  # [series, period] scratch space for callers
 
     @classmethod
     def empty(cls, grid: Grid, count: int) -> "Factored":
@@ -44,28 +44,28 @@ def process_density(
     grid: Grid,
     seen: np.ndarray,
     v: np.ndarray,
-    rows: np.ndarray,
+    y: np.ndarray,
     copies: int,
     d_v: np.ndarray,
     gains: np.ndarray,
     upper: np.ndarray,
 ) -> float:
-    """-½ (Σ row' Σ⁻¹ row + copies log|Σ|) at the settings v, whose gradient goes to `d_v`.
+    """-½ (tr(y'K⁻¹y) + copies log|K|), at the variances and AR(1) coefficient in `v`.
 
-    `rows` is `[period, row]`, and is overwritten by Σ⁻¹ rows. The last two are a `Factored`'s.
+    `y`, `[period, column]`, becomes K⁻¹y. Also fills `gains`, `upper` and the gradient `d_v`.
     """
-    periods, count = rows.shape
+    periods, count = y.shape
     seasons = len(grid.waves)
     effects = seasons + 1
     log_det = _riccati(seen, v, gains)
 
-    # M, beside Z'V⁻¹ rows.
+    # Build `system` = [M, Z'V⁻¹y], and factor M.
     blocks = -(-(effects + count) // LANES)
     work, work_lanes = _zeros(periods, blocks)
     for t in range(periods):
         work[t, grid.season[t]], work[t, seasons] = 1.0, grid.clock[t]
         for j in range(count):
-            work[t, effects + j] = rows[t, j]
+            work[t, effects + j] = y[t, j]
     _solve(gains, v[PERSISTENCE], work_lanes)
     system, system_lanes = _zeros(effects, blocks)
     for t in span(0, periods):
@@ -74,10 +74,10 @@ def process_density(
             system_lanes[season, j] += work_lanes[t, j]
             system_lanes[seasons, j] += clock * work_lanes[t, j]
     spectrum = np.empty(seasons)
-    for wave in span(0, seasons):
-        spectrum[wave] = 0.0
+    for frequency in span(0, seasons):
+        spectrum[frequency] = 0.0
         for part in range(3):
-            spectrum[wave] += v[SMOOTH + part] * grid.spectra[part, wave]
+            spectrum[frequency] += v[SMOOTH + part] * grid.spectra[part, frequency]
     log_det += _add_prior(grid, spectrum, v[TREND], system)
     for i in span(0, effects):
         for j in span(i, effects):
@@ -85,19 +85,19 @@ def process_density(
     log_det -= 2 * factor(upper, effects)
     _posterior(upper, math.sqrt(copies), system, system_lanes)
 
-    # Solving for Z times a root of M⁻¹ gives the log determinant's gradient in the same pass.
+    # V⁻¹(y - Z E[b]) is K⁻¹y. The same pass gives V⁻¹ZU⁻¹, with M = U'U, for log|M|'s gradient.
     for t in span(0, periods):
-        season, back = grid.season[t], -grid.clock[t]
+        season, minus_clock = grid.season[t], -grid.clock[t]
         for j in span(0, blocks):
-            work_lanes[t, j] = back * system_lanes[seasons, j] - system_lanes[season, j]
+            work_lanes[t, j] = minus_clock * system_lanes[seasons, j] - system_lanes[season, j]
         for j in range(count):
-            work[t, effects + j] += rows[t, j]
+            work[t, effects + j] += y[t, j]
     _solve(gains, v[PERSISTENCE], work_lanes)
     squares = 0.0
     for t in range(periods):
         for j in range(count):
-            squares += rows[t, j] * work[t, effects + j]
-            rows[t, j] = work[t, effects + j]
+            squares += y[t, j] * work[t, effects + j]
+            y[t, j] = work[t, effects + j]
     fill(d_v, 0.0)
     _riccati_backward(gains, v, -0.5 * copies, d_v)
     _quadratic_backward(v, work_lanes, d_v)
@@ -107,15 +107,15 @@ def process_density(
 
 @inner
 def process_solve(
-    grid: Grid, phi: float, rows: np.ndarray, gains: np.ndarray, upper: np.ndarray
+    grid: Grid, phi: float, y: np.ndarray, gains: np.ndarray, upper: np.ndarray
 ) -> None:
-    """`rows`, which is `[period, row]`, becomes Σ⁻¹ rows."""
-    (periods, count), effects = rows.shape, len(upper)
+    """Overwrite `y`, `[period, column]`, with K⁻¹y. `phi` is the AR(1) coefficient."""
+    (periods, count), effects = y.shape, len(upper)
     blocks = -(-count // LANES)
     (work, work_lanes), means = _zeros(periods, blocks), _zeros(effects, blocks)[1]
     for t in span(0, periods):
         for j in span(0, count):
-            work[t, j] = rows[t, j]
+            work[t, j] = y[t, j]
     _solve(gains, phi, work_lanes)
     for j in span(0, blocks):
         for t in span(0, periods):
@@ -133,64 +133,62 @@ def process_solve(
             work_lanes[t, j] = -grid.clock[t] * means[effects - 1, j] - means[grid.season[t], j]
     for t in span(0, periods):
         for j in span(0, count):
-            work[t, j] += rows[t, j]
+            work[t, j] += y[t, j]
     _solve(gains, phi, work_lanes)
     for t in span(0, periods):
         for j in span(0, count):
-            rows[t, j] = work[t, j]
+            y[t, j] = work[t, j]
 
 
 @inner
-def _zeros(rows: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
-    """One array, as `[row, column]` of numbers and as `[row, block]` of lanes."""
-    array = lanes.empty(rows, blocks)
-    numbers = array.reshape(rows, blocks * LANES)
+def _zeros(length: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two views of one array of zeros: `[row, column]` numbers and `[row, block]` SIMD vectors."""
+    array = lanes.empty(length, blocks)
+    numbers = array.reshape(length, blocks * LANES)
     fill(numbers, 0.0)
     return numbers, together(array)
 
 
 @inner
 def _riccati(seen: np.ndarray, v: np.ndarray, gains: np.ndarray) -> float:
-    """log|V|. By period: one over the error's variance, both gains, and two filtered variances."""
+    """Return log|V|, and fill `gains[t]` with 1 / the innovation variance, the two Kalman gains,
+    and the filtered cov(level, passing) and var(passing)."""
     phi, log_det, product = v[PERSISTENCE], 0.0, 1.0
-    level, both, passing = 0.0, 0.0, v[PASSING]
+    level, cross, passing = 0.0, 0.0, v[PASSING]
     for t in range(len(seen)):
-        with_level, with_passing = level + both, both + passing
+        with_level, with_passing = level + cross, cross + passing
         variance = with_level + with_passing + v[WHITE]
         inverse = 1 / variance if seen[t] else 0.0
         product *= variance if seen[t] else 1.0
         if not 1e-100 < product < 1e100:
             log_det, product = log_det + math.log(product), 1.0
         level -= with_level * with_level * inverse
-        both -= with_level * with_passing * inverse
+        cross -= with_level * with_passing * inverse
         passing -= with_passing * with_passing * inverse
-        gains[t, 0], gains[t, 1], gains[t, 2] = (
-            inverse,
-            with_level * inverse,
-            with_passing * inverse,
-        )
-        gains[t, 3], gains[t, 4] = both, passing
-        level, both = level + v[LEVEL], phi * both
+        gains[t, 0] = inverse
+        gains[t, 1], gains[t, 2] = with_level * inverse, with_passing * inverse
+        gains[t, 3], gains[t, 4] = cross, passing
+        level, cross = level + v[LEVEL], phi * cross
         passing = v[PASSING] + phi * phi * (passing - v[PASSING])
     return log_det + math.log(product)
 
 
 @inner
 def _riccati_backward(gains: np.ndarray, v: np.ndarray, weight: float, d_v: np.ndarray) -> None:
-    """Add `weight` times the gradient of log|V|, which is carried back as a symmetric matrix."""
-    phi, level, both, passing = v[PERSISTENCE], 0.0, 0.0, 0.0
+    """Add `weight` times the gradient of log|V| to `d_v`, by running `_riccati` in reverse mode."""
+    phi, level, cross, passing = v[PERSISTENCE], 0.0, 0.0, 0.0
     for t in range(len(gains) - 1, -1, -1):
         d_v[LEVEL] += level
         d_v[PASSING] += passing * (1 - phi * phi)
-        d_v[PERSISTENCE] += 2 * (both * gains[t, 3] + phi * passing * (gains[t, 4] - v[PASSING]))
-        both, passing = phi * both, phi * phi * passing
-        first = level * gains[t, 1] + both * gains[t, 2]
-        second = both * gains[t, 1] + passing * gains[t, 2]
+        d_v[PERSISTENCE] += 2 * (cross * gains[t, 3] + phi * passing * (gains[t, 4] - v[PASSING]))
+        cross, passing = phi * cross, phi * phi * passing
+        first = level * gains[t, 1] + cross * gains[t, 2]
+        second = cross * gains[t, 1] + passing * gains[t, 2]
         white = first * gains[t, 1] + second * gains[t, 2] + weight * gains[t, 0]
         d_v[WHITE] += white
-        level, both, passing = (
+        level, cross, passing = (
             level - 2 * first + white,
-            both - first - second + white,
+            cross - first - second + white,
             passing - 2 * second + white,
         )
     d_v[PASSING] += passing
@@ -220,17 +218,17 @@ def _solve(gains: np.ndarray, phi: float, x: np.ndarray) -> None:
 
 @inner
 def _quadratic_backward(v: np.ndarray, solved: np.ndarray, d_v: np.ndarray) -> None:
-    """Add ½ Σ u' dV u over the columns u, through sums of u over the later periods."""
+    """Add ½ u'(∂V/∂v)u to `d_v`, for each column u of `solved`."""
     phi, (totals, total_lanes) = v[PERSISTENCE], _zeros(4, 1)
     white = level = passing = persistence = zero = total_lanes[0, 0]
     for j in span(0, solved.shape[1]):
-        later = fading = by_phi = zero
+        later = discounted = d_phi = zero
         for t in range(len(solved) - 1, -1, -1):
             u = solved[t, j]
             white, level = white + u * u, level + later * later
-            passing, persistence = passing + u * fading, persistence + u * by_phi
-            later, total = later + u, fading + u
-            fading, by_phi = phi * total, total + phi * by_phi
+            passing, persistence = passing + u * discounted, persistence + u * d_phi
+            later, total = later + u, discounted + u
+            discounted, d_phi = phi * total, total + phi * d_phi
     total_lanes[0, 0], total_lanes[1, 0] = white, level
     total_lanes[2, 0], total_lanes[3, 0] = passing, persistence
     d_v[WHITE] += 0.5 * total_of(totals[0])
@@ -241,12 +239,12 @@ def _quadratic_backward(v: np.ndarray, solved: np.ndarray, d_v: np.ndarray) -> N
 
 @inner
 def _add_prior(grid: Grid, spectrum: np.ndarray, trend: float, system: np.ndarray) -> float:
-    """Add C⁻¹, whose yearly block is circulant, to the upper triangle. Returns log|C|."""
+    """Add C⁻¹, whose seasonal part is circulant, to `system`'s upper triangle. Returns log|C|."""
     seasons, log_det = len(spectrum), math.log(trend)
     first_row, precisions = np.empty(seasons), np.empty(seasons)
-    for wave in span(0, seasons):
-        precisions[wave] = 1 / spectrum[wave]
-        log_det += math.log(spectrum[wave])
+    for frequency in span(0, seasons):
+        precisions[frequency] = 1 / spectrum[frequency]
+        log_det += math.log(spectrum[frequency])
     for lag in range(seasons):
         first_row[lag] = dot(grid.waves[lag], precisions) / seasons
     for i in span(0, seasons):
@@ -260,7 +258,7 @@ def _add_prior(grid: Grid, spectrum: np.ndarray, trend: float, system: np.ndarra
 def _posterior(
     upper: np.ndarray, weight: float, system: np.ndarray, system_lanes: np.ndarray
 ) -> None:
-    """From M = U'U and the right-hand sides in `system`, to [weight U⁻¹, the means of b]."""
+    """Turn `system` from [M, Z'V⁻¹y] into [weight U⁻¹, b's posterior means], where M = U'U."""
     effects, blocks = system_lanes.shape
     for j in span(effects // LANES, blocks):
         for i in span(0, effects):
@@ -274,7 +272,7 @@ def _posterior(
         system[i, i], inverse = weight, 1 / upper[i, i]
         for j in span(i // LANES, blocks):
             total = system_lanes[i, j]
-            # The inverse is triangular too, so a block's columns end within it.
+            # U⁻¹ is upper triangular, so its rows from `last` on are zero in this block.
             last = min(np.int64(j + 1) * LANES, effects)
             for later in span(i + 1, last):
                 total -= upper[i, later] * system_lanes[later, j]
@@ -285,7 +283,7 @@ def _posterior(
 def _prior_backward(
     grid: Grid, spectrum: np.ndarray, v: np.ndarray, roots: np.ndarray, copies: int, d_v: np.ndarray
 ) -> None:
-    """Add the gradient through C. The second moments of b are `roots` times its transpose."""
+    """Add the gradient through C to `d_v`. `roots roots'` is E[bb'], summed over the copies."""
     seasons, blocks = len(spectrum), roots.shape[1]
     moments, moment_lanes = _zeros(seasons + 1, 1)
     for j in span(0, blocks):
@@ -298,9 +296,9 @@ def _prior_backward(
     by_lag = np.empty(seasons)
     for lag in range(seasons):
         by_lag[lag] = (2 if lag else 1) * total_of(moments[lag])
-    for wave in range(seasons):
-        power = dot(grid.waves[wave], by_lag) / seasons
-        slope = 0.5 * (power / spectrum[wave] - copies) / spectrum[wave]
+    for frequency in range(seasons):
+        power = dot(grid.waves[frequency], by_lag) / seasons
+        slope = 0.5 * (power / spectrum[frequency] - copies) / spectrum[frequency]
         for part in range(3):
-            d_v[SMOOTH + part] += slope * grid.spectra[part, wave]
+            d_v[SMOOTH + part] += slope * grid.spectra[part, frequency]
     d_v[TREND] += 0.5 * (total_of(moments[seasons]) / v[TREND] - copies) / v[TREND]

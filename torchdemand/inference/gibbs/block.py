@@ -4,26 +4,26 @@ from torch import Tensor
 
 from torchdemand.core.param import Param
 
-#: Every parameter's value, `[chain, *shape]`, in float64. Parameters read it while blocks run.
+#: Every parameter's value, `[chain, *shape]`, in float64. During a sweep, `param()` returns it.
 State = dict[Param, Tensor]
 
 
 class Block:
-    """One step of a sweep, which leaves the posterior invariant."""
+    """An update of some parameters that leaves the posterior invariant."""
 
-    #: `[chain]`, up to a constant. A block sets it if its update computes it anyway.
+    #: `[chain]`, up to a constant. Set it only if `update` has it at no extra cost.
     log_likelihood: Tensor | None = None
 
     def update(self, state: State, adapting: bool) -> None:
-        """Replace some entries of `state`. Tensors in it are never changed in place."""
+        """Replace some entries of `state`. Never change its tensors in place."""
         raise NotImplementedError
 
     def carried_attributes(self) -> list[tuple[object, str]] | None:
-        """The (owner, name) of each attribute that one sweep leaves for the next, after warm-up.
+        """The (object, name) of each attribute that one sweep sets and the next reads.
 
-        On an accelerator a sweep is recorded and replayed, with these as its further inputs. Each
-        must hold tensors, or a number that cycles through a few values. None means that the block
-        cannot be replayed.
+        After warm-up on an accelerator, a sweep is recorded and replayed as a function of the state
+        and these attributes. Each must hold tensors, or a number that cycles through a few values.
+        None means that the block cannot be replayed.
         """
         return None
 

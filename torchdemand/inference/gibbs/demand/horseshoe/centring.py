@@ -1,7 +1,7 @@
-"""Partially non-centred moves of a mean or a scale that many leaves depend on.
+"""Partially non-centred moves of a mean or a scale that many cross elasticities depend on.
 
-Conditional on every local scale, such a parameter would mix very slowly. So before a move, each
-leaf is randomly given one of two parametrisations:
+Each elasticity, or leaf, is its group's mean + sd z, with z standard normal. Given all local
+scales, a shared mean or scale mixes slowly. So each leaf first gets a parametrisation at random:
 
 - A non-centred leaf keeps its local scale and its z, so its elasticity changes with the move. This
   suits a leaf whose sd is too small for the data to detect.
@@ -9,7 +9,7 @@ leaf is randomly given one of two parametrisations:
 
 A leaf is centred with probability v / (1 + v), where its information v is its prior variance times
 the data's precision. The choices are auxiliary variables, so that probability is part of the target
-density. A move multiplies the typical sd by `stretch`, and adds `shift` to the mean.
+density. A move multiplies the shared scale by `stretch`, and adds `shift` to the mean.
 """
 
 import math
@@ -24,13 +24,13 @@ from torchdemand.inference.gibbs.demand.horseshoe.chain import LEAVES, Chain, St
 
 
 class Centring(NamedTuple):
-    """The parametrisation of the leaves in some rows and columns, and what a move needs of them."""
+    """Which leaves are centred, and the statistics that `moved_density` needs."""
 
     is_centred: np.ndarray  # [equation, price]
-    noncentred: np.ndarray  # [leaf] v
-    centred: np.ndarray  # [leaf, 3] v, the inverse deviation and the squared local scale
+    noncentred: np.ndarray  # [leaf] the information v
+    centred: np.ndarray  # [leaf, 3] v, 1 / (elasticity - mean), and the squared local scale
     counts: np.ndarray  # [2] how many leaves are non-centred, and how many centred
-    quadratic: np.ndarray  # [5] the log likelihood's 2 slopes and 3 curvatures
+    quadratic: np.ndarray  # [5] in (stretch, shift), the log likelihood's gradient and -Hessian
     row: np.ndarray  # [2, price] scratch space
 
 
@@ -38,7 +38,7 @@ class Centring(NamedTuple):
 def draw_centring(
     centring: Centring, chain: Chain, structure: Structure, rows: np.ndarray, columns: np.ndarray
 ) -> None:
-    """Draw each leaf's parametrisation, and expand the log likelihood in a stretch and a shift."""
+    """Draw the parametrisation of each leaf in `rows` x `columns`, and fill in `centring`."""
     data, groups = chain.regressions, chain.groups
     scale = chain.scales.values[LEAVES, chain.scales.at[LEAVES]]
     is_noncentred, deviations, quadratic = centring.row[0], centring.row[1], centring.quadratic
@@ -46,12 +46,12 @@ def draw_centring(
     fill(quadratic, 0.0)
     for i in rows:
         g, gram = structure.rows.group[i], data.gram[i]
-        weight = 1 / chain.noise.values[i, chain.noise.at[i]] ** 2
+        precision = 1 / chain.noise.values[i, chain.noise.at[i]] ** 2
         for b in range(len(columns)):
             j = columns[b]
             h, sd = structure.columns.group[j], data.sd[i, j]
             deviation = data.value[i, j] - groups.mean[g, h]
-            information = weight * gram[j, j] * sd**2
+            information = precision * gram[j, j] * sd**2
             is_centred = uniform(chain.rng) * (1 + information) < information
             centring.is_centred[i, j] = is_centred
             is_noncentred[b] = sd > 0 and not is_centred
@@ -70,30 +70,30 @@ def draw_centring(
                 for c in range(len(columns)):
                     with_deviations += gram[j, np.uint64(columns[c])] * deviations[c]
                     with_shift += gram[j, np.uint64(columns[c])] * is_noncentred[c]
-                quadratic[0] += weight * data.slope[i, j] * deviations[b]
-                quadratic[1] += weight * data.slope[i, j]
-                quadratic[2] += weight * with_deviations * deviations[b]
-                quadratic[3] += weight * with_deviations
-                quadratic[4] += weight * with_shift
+                quadratic[0] += precision * data.slope[i, j] * deviations[b]
+                quadratic[1] += precision * data.slope[i, j]
+                quadratic[2] += precision * with_deviations * deviations[b]
+                quadratic[3] += precision * with_deviations
+                quadratic[4] += precision * with_shift
     centring.counts[0], centring.counts[1] = noncentred, centred
 
 
 @no_allocation
 def moved_density(centring: Centring, stretch: float, shift: float) -> float:
-    """The leaves' log density after a move, up to a constant."""
-    more, q = stretch - 1, centring.quadratic
-    curved = q[2] * more**2 + 2 * q[3] * more * shift + q[4] * shift**2
-    total, product = q[0] * more + q[1] * shift - 0.5 * curved, 1.0
+    """The log target after a move, up to a constant, without the mean's and the scale's priors."""
+    growth, q = stretch - 1, centring.quadratic
+    second_order = q[2] * growth**2 + 2 * q[3] * growth * shift + q[4] * shift**2
+    total, product = q[0] * growth + q[1] * shift - 0.5 * second_order, 1.0
     for leaf in range(centring.counts[0]):
         product *= 1 + centring.noncentred[leaf] * stretch**2
         if product > 1e100:  # take a log only before the product overflows
             total, product = total - math.log(product), 1.0
     inverse = 1 / stretch
     for leaf in range(centring.counts[1]):
-        # Given |z|, a centred leaf's deviation is Cauchy.
-        grown = (1 - shift * centring.centred[leaf, 1]) ** 2
-        cauchy = stretch + centring.centred[leaf, 2] * grown * inverse
-        product *= cauchy * (1 + 1 / (centring.centred[leaf, 0] * grown))
+        # Given |z|, a centred leaf's deviation from the mean is Cauchy.
+        sd_ratio_sq = (1 - shift * centring.centred[leaf, 1]) ** 2
+        cauchy = stretch + centring.centred[leaf, 2] * sd_ratio_sq * inverse
+        product *= cauchy * (1 + 1 / (centring.centred[leaf, 0] * sd_ratio_sq))
         if not 1e-100 < product < 1e100:
             total, product = total - math.log(product), 1.0
     return total - math.log(product)
