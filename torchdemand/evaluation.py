@@ -9,21 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdemand import fitting
+from torchdemand import errors, fitting
 from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
 from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, tails
 from torchdemand.analysis.rows import panel_of_rows
 from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
-from torchdemand.errors import (
-    ConvergenceWarning,
-    DataError,
-    DataWarning,
-    check_count,
-    listing,
-    warn,
-)
+from torchdemand.errors import DataError, check_count, listing, warn
 from torchdemand.export import leave_one_out
 from torchdemand.modules.model import Model
 from torchdemand.parallel import Cluster, run_jobs
@@ -101,15 +94,14 @@ def backtest(
         )
         for index, own, plain, did_converge in zip(kept, ours, naive, converged, strict=True)
     }
-    predictions, baseline = (
-        pd.concat(each, keys=by_fold, names=["fold"]) for each in (ours, naive)
-    )
+    predictions = pd.concat(ours, keys=by_fold, names=["fold"])
+    baseline = pd.concat(naive, keys=by_fold, names=["fold"])
     overall = scores({"model": predictions, "seasonal naive": baseline})
     if missed := sum(held_out) - overall["rows"].iloc[0]:
         warn(f"{missed} held-out row(s) are not scored: they are blank, or their series is new.")
     if not all(converged):
         short = listing(index for index, each in zip(kept, converged, strict=True) if not each)
-        warn(f"The fits of folds {short} did not converge.", ConvergenceWarning)
+        warn(f"The fits of folds {short} did not converge.", errors.ConvergenceWarning)
     predictions = predictions.assign(naive=baseline["mean"].to_numpy()).reset_index("fold")
     return Backtest(overall, pd.concat(by_fold, names=["fold"]), predictions)
 
@@ -123,13 +115,12 @@ def _fold(
     held_out = ~before & (panel.row_period < origin + horizon)
     known = np.isin(panel.row_series, panel.row_series[before])
     if options.get("log_dir") is not None:
-        options = options | {
-            "log_dir": f"{options['log_dir']}/until-{panel.timeline.label(origin - 1)}"
-        }
+        until = panel.timeline.label(origin - 1)
+        options = options | {"log_dir": f"{options['log_dir']}/until-{until}"}
     with warnings.catch_warnings():
         # The data's warnings were given when the model was built, and convergence is collected.
-        warnings.simplefilter("ignore", DataWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", errors.DataWarning)
+        warnings.simplefilter("ignore", errors.ConvergenceWarning)
         fit = fitting.fit(model.rebuilt_on(training), training, **options)
         test = frame[held_out & known]
         ours = scored_forecast(fit, test, level)
@@ -167,12 +158,9 @@ def compare(
                 warn(f"Fit {name!r} was trained on {len(seen)} of these rows, which flatters it.")
         table = scores(tables).sort_values("crps")
     else:
-        pointwise = pd.concat(
-            {name: leave_one_out(fit) for name, fit in named.items()}, axis=1
-        ).dropna()
-        elpd, shape, actual = (
-            pointwise.xs(key, axis=1, level=1) for key in ("elpd", "k", "actual")
-        )
+        tables = {name: leave_one_out(fit) for name, fit in named.items()}
+        pointwise = pd.concat(tables, axis=1).dropna()
+        elpd, shape, actual = (pointwise.xs(x, axis=1, level=1) for x in ("elpd", "k", "actual"))
         if pointwise.empty or not np.allclose(actual, actual.iloc[:, :1]):
             raise DataError("These fits were not trained on the same values of their target.")
         gap = elpd.sub(elpd[elpd.sum().idxmax()], axis=0)

@@ -16,8 +16,7 @@ _RESERVED = ("chain", "draw", "sample", "observation")  # the axes of ArviZ, and
 
 
 def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 announces 1.0
         import arviz
 
     model, panel, result = fit.model, fit.panel, fit.result
@@ -29,9 +28,8 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
         if param.mask is not None:
             value = value.masked_fill(~param.mask, float("nan"))
         axes = {axis: labels for axis, labels in param.dims.items() if labels != [None]}
-        posterior[name] = (
-            param.in_units(value).reshape(*value.shape[:2], *map(len, axes.values())).cpu().numpy()
-        )
+        shape = *value.shape[:2], *map(len, axes.values())
+        posterior[name] = param.in_units(value).reshape(shape).cpu().numpy()
         dims[name] = []
         for axis, labels in axes.items():
             axis = "_".join(panel.keys[1:]) if axis == SERIES else axis
@@ -63,10 +61,8 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
     if log_likelihood:
 
         def pointwise(_: slice) -> Tensor:
-            density = pointwise_log_likelihood(model, batch) - model.likelihood.log_slope(
-                batch.target
-            )
-            return density[:, batch.observed]
+            density = pointwise_log_likelihood(model, batch)
+            return (density - model.likelihood.log_slope(batch.target))[:, batch.observed]
 
         chains = len(next(iter(result.draws.values())))
         flat = Draws.of(fit, every=True).map(pointwise, observed.size)
@@ -83,14 +79,12 @@ def leave_one_out(fit: Fitted) -> pd.DataFrame:
     if len(Draws.of(fit)) == 1:
         raise ValueError("A point estimate has no leave-one-out density. Give a held-out frame.")
     data = to_arviz(fit, True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # ArviZ warns of large shapes, which the table reports
+    with warnings.catch_warnings(action="ignore"):  # the table reports the large shapes instead
         import arviz
 
         loo = arviz.loo(data, pointwise=True, reff=1.0)
     (actual,) = data.observed_data.data_vars.values()
     elpd = loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i
     columns = {"actual": actual, "elpd": elpd, "k": loo.pareto_k}
-    return pd.DataFrame(
-        {name: np.asarray(x) for name, x in columns.items()}, actual["observation"].values
-    )
+    rows = actual["observation"].values
+    return pd.DataFrame({name: np.asarray(x) for name, x in columns.items()}, rows)

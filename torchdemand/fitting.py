@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchdemand import export, storage
+from torchdemand import errors, export, storage
 from torchdemand.analysis import PriceRules, parameters, prediction
 from torchdemand.analysis.checks.finding import Check
 from torchdemand.analysis.checks.review import check_fit, warn_of_wrong_records
@@ -28,15 +28,7 @@ from torchdemand.core.runtime import seeded
 from torchdemand.data.arguments import Names
 from torchdemand.data.devices import check_device
 from torchdemand.data.panel import Panel
-from torchdemand.errors import (
-    ConvergenceWarning,
-    DataError,
-    DataWarning,
-    check_count,
-    check_flag,
-    listing,
-    warn,
-)
+from torchdemand.errors import ConvergenceWarning, DataError, DataWarning, listing, warn
 from torchdemand.inference import engines
 from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.progress import Progress
@@ -95,12 +87,8 @@ class Fit:
             raise ValueError(f"The values of {listing(broken)} are not finite: training diverged.")
         diagnostics = Diagnostics(False, "the model's own values, not checked for convergence", 0)
         _set_latent_means(own, own.panel)
-        return cls(
-            own,
-            own.panel,
-            _with_restored_rows(own, Result(draws, diagnostics)),
-            {"method": "given"},
-        )
+        result = _with_restored_rows(own, Result(draws, diagnostics))
+        return cls(own, own.panel, result, {"method": "given"})
 
     def __repr__(self) -> str:
         state = "converged" if self.diagnostics.converged else "NOT converged"
@@ -267,8 +255,7 @@ class Fit:
 
         Args:
             panel: the new training data.
-            edit: a function that is given the constructor arguments of the model and of each term,
-                as a dict, and changes them in place.
+            edit: a function that changes in place the model's and each term's dict of arguments.
             **options: arguments of `fit` that replace this fit's settings. With another `method`,
                 only the seed is kept.
         """
@@ -278,8 +265,7 @@ class Fit:
             )
         same_method = options.get("method", self.method) == self.method
         kept = self.settings if same_method else {"seed": self.settings["seed"]}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
             model = self.model.rebuilt_on(panel, edit)
             return fit(model, panel, **{"progress": False, **kept, **options})
 
@@ -326,11 +312,9 @@ def fit(
 
     Args:
         model: a ready model or a `Model` of your own. The fit keeps a copy.
-        panel: the training data, usually the panel that the model was built on, which set its
-            scaling.
+        panel: the training data, usually the panel that the model was built on and scaled by.
         method: "auto", "hmc", "gibbs", "nuts", "svi", "map", "proximal", "coordinate" or "prior".
-        seed: the same one gives the same result on one machine. The global random state is left
-            alone.
+        seed: fixes the result on one machine, and leaves the global random state alone.
         device: where to compute; by default the model's device.
         log_dir: a folder for TensorBoard events.
         progress: false hides the progress bar.
@@ -347,8 +331,8 @@ def fit(
     method, notes = engines.resolve(own, training, method, options)
     if method not in ("proximal", "coordinate"):
         check_own_parts(own)
-    settings = {"method": method, "seed": check_count("seed", seed, 0), **options}
-    if check_flag("resume", resume) and checkpoint is None:
+    settings = {"method": method, "seed": errors.check_count("seed", seed, 0), **options}
+    if errors.check_flag("resume", resume) and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the file to continue from.")
     checkpoint = None if checkpoint is None else Path(checkpoint)
     initial = _initial_weights(own)
@@ -364,16 +348,13 @@ def fit(
         began = time.perf_counter()
         with seeded(seed, own.device), torch.enable_grad():
             result = engines.run(own, training, method, options, listener)
-        result.draws.update(
-            {name: own.params[name].unwrapped(x) for name, x in result.draws.items()}
-        )
+        for name, values in result.draws.items():
+            result.draws[name] = own.params[name].unwrapped(values)
         if initial and method != "prior":
             notes += [f"The weights {listing(initial)} are point estimates"]
             model.load_state_dict(own.state_dict())
-            model._trained = (
-                initial,
-                {name: x.detach().clone() for name, x in undeclared_weights(own).items()},
-            )
+            trained = {name: x.detach().clone() for name, x in undeclared_weights(own).items()}
+            model._trained = initial, trained
         message = ". ".join([result.diagnostics.message, *notes])
         result = replace(result, diagnostics=replace(result.diagnostics, message=message))
         fitted = Fit(own, training, _with_restored_rows(own, result), settings, checkpoint)
@@ -385,9 +366,8 @@ def fit(
         if log_dir is not None:
             metrics = asdict(result.diagnostics) | {"seconds": time.perf_counter() - began}
             arguments = {k: v for k, v in arguments_of(own).items() if not isinstance(v, Panel)}
-            tracker.finish(
-                {"model": type(own).__name__} | arguments | settings, metrics, main_figures(fitted)
-            )
+            hyperparameters = {"model": type(own).__name__} | arguments | settings
+            tracker.finish(hyperparameters, metrics, main_figures(fitted))
     finally:
         tracker.close()
     _warn_if_unconverged(method, result.diagnostics)

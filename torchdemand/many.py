@@ -86,8 +86,7 @@ def fit_many(
         by: the column whose values are the partitions, such as a category. It may have no blanks.
         out: a folder for the fits. A rerun skips those that are there with the same data and model.
             With None they go to a temporary folder, which lasts as long as the result does.
-        workers: the number of local processes; by default one per core, or one per GPU if the
-            fits use GPUs.
+        workers: how many local processes; by default one per core, or per GPU if the fits use any.
         cluster: a Dask client, or a scheduler's address, to run on instead.
         overwrite: replace a saved fit whose data or model has changed, which otherwise fails.
         progress: false hides the progress bar.

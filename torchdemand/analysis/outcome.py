@@ -26,11 +26,8 @@ class Measure:
 
 def measures(count: int, costs: np.ndarray | None) -> dict[str, Measure]:
     """The measures by name. Without costs there is no profit."""
-    profit = {} if costs is None else {"profit": Measure(1.0, -costs)}
-    return profit | {
-        "revenue": Measure(1.0, np.zeros(count)),
-        "units": Measure(0.0, np.ones(count)),
-    }
+    sales = {"revenue": Measure(1.0, np.zeros(count)), "units": Measure(0.0, np.ones(count))}
+    return sales if costs is None else {"profit": Measure(1.0, -costs)} | sales
 
 
 def totals_table(

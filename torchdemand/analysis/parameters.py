@@ -52,7 +52,6 @@ def draws_table(fit: Fitted, only: str | None = None, prior: Draws | None = None
 
 
 def from_prior(fit: Fitted, count: int, seed: int = 0) -> Draws:
-    """Draws of the parameters from their priors."""
     with seeded(seed, fit.model.device):
         return Draws(fit.model, prior_draws(fit.model, count))
 

@@ -25,8 +25,7 @@ def what_if(fit: Fitted, inputs: Mapping[str, Tensor], frame: pd.DataFrame | Non
 
     Args:
         fit: from `td.fit` or `td.load`, of any model.
-        inputs: by column, a value for each row or one for all, in the user's units. Each gets a
-            gradient.
+        inputs: by column, one value or one per row, in the user's units. Each gets a gradient.
         frame: the panel's keys and the model's inputs, or None for the training rows.
     """
     frame = None if frame is None else as_frame(frame)

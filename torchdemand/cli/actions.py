@@ -55,7 +55,7 @@ def write_results(fit: fitting.Fit, out: Path) -> None:
     """Write the main tables and figures, and print the headline tables."""
     tables = main_tables(fit, main_lift(fit))
     checks = fit.check()
-    _write_tables(tables | {"summary": fit.summary(), "checks": checks}, out)
+    write_tables(tables | {"summary": fit.summary(), "checks": checks}, out)
     for name, figure in main_figures(fit).items():
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=110)
@@ -92,8 +92,7 @@ def checks(source: Path, data: Path | None, **refits: Any) -> pd.DataFrame:
         return SavedFit.load(source).fit.check(**refits)
     spec = Spec.read(source)
     frame = spec.table(data)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the table of checks reports them
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the table reports them
         return check_data(spec.build(frame))
 
 
@@ -124,7 +123,7 @@ def report(
         rules, promotions = saved.decisions(spec)
         last = None if previous is None else _previous_record(previous, place.name)
         sections[place.name] = Section(saved.fit, known, rules, promotions, last)
-        _write_tables(sections[place.name].tables, place)
+        write_tables(sections[place.name].tables, place)
     write_page(out, sections)
     return sections
 
@@ -137,6 +136,6 @@ def _previous_record(previous: Path, name: str) -> Record:
     return Record.of(SavedFit.load(folder).fit)
 
 
-def _write_tables(tables: Tables, out: Path) -> None:
+def write_tables(tables: Tables, out: Path) -> None:
     for name, table in tables.items():
         write_csv(table, out / f"{name}.csv")

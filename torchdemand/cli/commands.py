@@ -12,22 +12,9 @@ from typing import Any
 
 import click
 
-from torchdemand.cli import plan_commands
+from torchdemand.cli import options, plan_commands
 from torchdemand.cli.imports import Sources
-from torchdemand.cli.options import (
-    FILE,
-    FOLDER,
-    NEW_FILE,
-    by_option,
-    check_csv,
-    costs_option,
-    force_option,
-    import_option,
-    reading_options,
-    refuse_to_overwrite,
-    spec_option,
-    with_saved_fit,
-)
+from torchdemand.cli.options import FILE, FOLDER, NEW_FILE, refuse_to_overwrite, with_saved_fit
 
 _CHECKPOINT = "checkpoint.safetensors"
 
@@ -44,7 +31,7 @@ for each in (plan_commands.optimize, plan_commands.promotions, plan_commands.cal
 
 @commands.command()
 @click.option("--out", type=FOLDER, help="The folder to write; by default a new temporary one.")
-@force_option
+@options.force
 def demo(out: Path | None, force: bool) -> None:
     """Simulate a retailer, fit all five models, and write a report."""
     out = out or Path(tempfile.mkdtemp(prefix="torchdemand-demo-"))
@@ -60,8 +47,8 @@ def demo(out: Path | None, force: bool) -> None:
 @click.option(
     "--out", type=NEW_FILE, default="spec.toml", show_default=True, help="The spec to write."
 )
-@reading_options
-@force_option
+@options.for_reading
+@options.force
 def init(data: Path, model: str, out: Path, force: bool, reading: dict[str, Any]) -> None:
     """Write a commented spec from the columns of the table DATA."""
     refuse_to_overwrite(out, force, data)
@@ -83,8 +70,8 @@ def init(data: Path, model: str, out: Path, force: bool, reading: dict[str, Any]
 @click.option("--by", metavar="COLUMN", help="Fit a model for each value of this column.")
 @click.option("--workers", type=click.IntRange(1), help="With --by: local processes; one per core.")
 @click.option("--cluster", metavar="ADDRESS", help="With --by: the Dask scheduler to run on.")
-@import_option()
-@force_option
+@options.imports()
+@options.force
 def fit(
     spec: Path,
     out: Path,
@@ -135,16 +122,16 @@ def predict(saved: Any, data: Path, out: Path, level: float) -> None:
     "--periods", type=click.IntRange(1), default=13, show_default=True, help="How far ahead."
 )
 @click.option("--plan", type=FILE, help="Planned inputs; by default regular prices, no promotions.")
-@by_option(help="Totals by the group, the item, a level of the tree, or 'chain'. Repeat for more.")
+@options.by(help="Totals by the group, the item, a level of the tree, or 'chain'. Repeat for more.")
 @click.option("--sum-periods", is_flag=True, help="Totals over all the periods.")
 @click.option("--out", type=NEW_FILE, required=True, help="The CSV file to write.")
 @click.option("--level", default=0.9, show_default=True, help="The interval's probability.")
 @with_saved_fit("plan")
-def forecast(saved: Any, plan: Path | None, by: tuple[str, ...], out: Path, **options: Any) -> None:
+def forecast(saved: Any, plan: Path | None, by: tuple[str, ...], out: Path, **given: Any) -> None:
     """Forecast the periods after the data of the fit saved in DIR."""
     from torchdemand.report.tables import write_csv
 
-    table = saved.fit.forecast(plan=saved.read_plan(plan), by=by or None, **options)
+    table = saved.fit.forecast(plan=saved.read_plan(plan), by=by or None, **given)
     write_csv(table, out)
     click.echo(f"Wrote {len(table)} forecasts to {out}")
 
@@ -157,19 +144,19 @@ def forecast(saved: Any, plan: Path | None, by: tuple[str, ...], out: Path, **op
     type=click.Path(exists=True, path_type=Path),
     help="The last fit's folder, or its report, to say what has changed.",
 )
-@costs_option()
-@spec_option
-@reading_options
-@import_option(expose_value=False)
-@force_option
-def report(folder: Path, out: Path | None, force: bool, **options: Any) -> None:
+@options.costs()
+@options.spec
+@options.for_reading
+@options.imports(expose_value=False)
+@options.force
+def report(folder: Path, out: Path | None, force: bool, **given: Any) -> None:
     """Write an offline HTML report on the fit in DIR, or on the fits in its subfolders."""
     if out is not None:
         refuse_to_overwrite(out, force)
     from torchdemand.cli import actions
 
     out = out or folder / "report.html"
-    actions.report(actions.saved_fits(folder), out, **options)
+    actions.report(actions.saved_fits(folder), out, **given)
     click.echo(f"Wrote {out}, and its tables as CSV in {folder}")
 
 
@@ -183,8 +170,8 @@ def report(folder: Path, out: Path | None, force: bool, **options: Any) -> None:
 @click.option("--stability", is_flag=True, help="Also refit without either end of the data.")
 @click.option("--strict", is_flag=True, help="Exit with status 1 on a warning too.")
 @click.option("--out", type=NEW_FILE, help="A CSV file for the table of checks.")
-@import_option(expose_value=False)
-@force_option
+@options.imports(expose_value=False)
+@options.force
 def check(
     source: Path, data: Path | None, strict: bool, out: Path | None, force: bool, **refits: bool
 ) -> None:
@@ -192,7 +179,7 @@ def check(
     if data if source.is_dir() else any(refits.values()):
         raise click.UsageError("--data needs a spec, and the checks that refit need a saved fit.")
     if out is not None:
-        check_csv(out, force, data)
+        options.check_csv(out, force, data)
     from torchdemand.cli import actions
     from torchdemand.report.tables import write_csv
 

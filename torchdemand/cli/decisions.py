@@ -14,6 +14,7 @@ from torchdemand.fitting import Fit
 from torchdemand.report import advice
 from torchdemand.report.tables import as_text, write_csv
 
+_FRONTIER_LIMITS = {"bounds", "max_average_change", "by_group", "rules"}
 _PRICES_ONLY = {"objective", "max_average_change", "cross_fit", "safeguards", "shelf", "frontier"}
 _BUDGET_ONLY = {
     "total",
@@ -63,12 +64,10 @@ def _prices(fit: Fit, costs: pd.DataFrame | None, given: dict[str, Any]) -> None
     plan = analysis.optimize_prices(fit, costs, **given)
     tables = {out: plan.prices, shelf: plan.shelf}
     if frontier and costs is not None:
-        limits = ("bounds", "max_average_change", "by_group", "rules")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # `optimize_prices` gave the same ones
-            tables[frontier] = analysis.price_frontier(
-                fit, costs, **{name: given[name] for name in limits if name in given}
-            )
+        limits = {name: value for name, value in given.items() if name in _FRONTIER_LIMITS}
+        # `optimize_prices` gave the same warnings.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            tables[frontier] = analysis.price_frontier(fit, costs, **limits)
     said = advice.price_advice(plan, objective)
     shown = _table_text(plan.prices), as_text(plan.totals), as_text(plan.rules)
     _print_and_write([*shown, said, *plan.notes], tables)

@@ -6,7 +6,7 @@ import click
 
 from torchdemand.cli import actions
 from torchdemand.cli.spec import Spec
-from torchdemand.report.tables import as_text, write_csv
+from torchdemand.report.tables import as_text
 from torchdemand.simulate.demo import demo_retailer
 
 _PRODUCT_SPEC = """\
@@ -49,8 +49,7 @@ def run(out: Path) -> None:
     """Write the tables and specs, fit them, report, and print the ROI beside the truth."""
     click.echo("Fitting five models to a simulated retailer.")
     tables, true_roi = demo_retailer()
-    for name, table in tables.items():
-        write_csv(table, out / f"{name}.csv")
+    actions.write_tables(tables, out)
     for name, text in _SPECS.items():
         (out / f"{name}.toml").write_text(text, encoding="utf-8")
         actions.fit_spec(Spec.read(out / f"{name}.toml"), out / name, log_dir=out / "logs" / name)

@@ -19,10 +19,8 @@ def import_modules(targets: tuple[str, ...]) -> Sources:
         except Exception as error:
             raise ImportError(f"--import {target}: {type(error).__name__}: {error}") from error
         file = Path(getattr(module, "__file__", None) or "")
-        single = file.name == f"{module.__name__}.py"
-        sources[module.__name__] = vars(module)["__source__"] = (
-            file.read_bytes() if single else None
-        )
+        source = file.read_bytes() if file.name == f"{module.__name__}.py" else None
+        sources[module.__name__] = vars(module)["__source__"] = source
     return sources
 
 

@@ -13,17 +13,17 @@ _OUTPUTS = ("out", "schedule", "shelf", "frontier")
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
-costs_option = functools.partial(
+costs = functools.partial(
     click.option, "--costs", type=FILE, help="A table of cost by item, or by store and item."
 )
-spec_option = click.option(
+spec = click.option(
     "--spec", type=FILE, help="Take [rules] and [promotions] from here, not from the fit's spec."
 )
-by_option = functools.partial(click.option, "--by", multiple=True, metavar="COLUMN")
+by = functools.partial(click.option, "--by", multiple=True, metavar="COLUMN")
 # False would count as an option that was given.
-flag_option = functools.partial(click.option, is_flag=True, default=None)
-force_option = click.option("--force", is_flag=True, help="Replace an existing result.")
-import_option = functools.partial(
+flag = functools.partial(click.option, is_flag=True, default=None)
+force = click.option("--force", is_flag=True, help="Replace an existing result.")
+imports = functools.partial(
     click.option,
     "--import",
     "sources",
@@ -34,7 +34,7 @@ import_option = functools.partial(
 )
 
 
-def reading_options(command: Any) -> Any:
+def for_reading(command: Any) -> Any:
     """Add the options of `read_table`. The command gets those that were given as `reading`."""
     options = {
         "sheet": click.option("--sheet", help="The workbook's sheet."),
@@ -43,7 +43,7 @@ def reading_options(command: Any) -> Any:
         "decimal": click.option(
             "--decimal", type=click.Choice([".", ","]), help="The decimal mark."
         ),
-        "dayfirst": flag_option("--dayfirst/--monthfirst", help="How to read 01/02/2024."),
+        "dayfirst": flag("--dayfirst/--monthfirst", help="How to read 01/02/2024."),
     }
 
     @functools.wraps(command)
@@ -70,9 +70,9 @@ def with_saved_fit(source: str) -> Callable[[Any], Any]:
 
     def decorate(command: Any) -> Any:
         @click.argument("folder", metavar="DIR", type=FOLDER)
-        @reading_options
-        @import_option(expose_value=False)
-        @force_option
+        @for_reading
+        @imports(expose_value=False)
+        @force
         @functools.wraps(command)
         def with_fit(folder: Path, reading: dict[str, Any], force: bool, **options: Any) -> None:
             outputs = [options[name] for name in _OUTPUTS if options.get(name)]

@@ -5,16 +5,8 @@ from typing import Any
 
 import click
 
-from torchdemand.cli.options import (
-    FILE,
-    NEW_FILE,
-    by_option,
-    costs_option,
-    flag_option,
-    spec_option,
-    with_saved_fit,
-    without_nones,
-)
+from torchdemand.cli import options
+from torchdemand.cli.options import FILE, NEW_FILE, with_saved_fit, without_nones
 
 
 @click.command()
@@ -30,14 +22,14 @@ from torchdemand.cli.options import (
     help="Budget: the cost of an impression; by default the last quarter's. Repeat for more.",
 )
 @click.option("--controls", type=FILE, help="Budget: a table of the other inputs' future values.")
-@flag_option("--by-period", help="Budget: choose between periods too.")
-@costs_option()
-@spec_option
+@options.flag("--by-period", help="Budget: choose between periods too.")
+@options.costs()
+@options.spec
 @click.option(
     "--objective", type=click.Choice(["profit", "revenue"]), help="Prices: what to raise."
 )
 @click.option("--max-average-change", type=float, help="Prices: a limit, such as 0.02.")
-@flag_option("--by-group", help="Decide for each store or region.")
+@options.flag("--by-group", help="Decide for each store or region.")
 @click.option(
     "--bound",
     type=(str, float, float),
@@ -46,41 +38,41 @@ from torchdemand.cli.options import (
     help="An item's price, or the spend of a channel or of several, as in tv+video. Repeatable.",
 )
 @click.option("--quantile", type=float, help="Maximise this quantile, such as 0.1, not the mean.")
-@flag_option("--cross-fit", help="Prices: correct the gain by two refits.")
-@flag_option("--safeguards/--no-safeguards", help="Prices: the default limits; see the docs.")
+@options.flag("--cross-fit", help="Prices: correct the gain by two refits.")
+@options.flag("--safeguards/--no-safeguards", help="Prices: the default limits; see the docs.")
 @click.option("--out", type=NEW_FILE, help="A CSV file to write the plan to.")
 @click.option("--schedule", type=NEW_FILE, help="Budget: a CSV file by region and period.")
 @click.option("--shelf", type=NEW_FILE, help="Prices: a CSV file for every store's prices.")
 @click.option("--frontier", type=NEW_FILE, help="Prices: a CSV file for profit against units.")
 @with_saved_fit("costs")
-def optimize(saved: Any, costs: Path | None, spec: Path | None, **options: Any) -> None:
+def optimize(saved: Any, costs: Path | None, spec: Path | None, **given: Any) -> None:
     """Advise a budget or prices from the fit saved in DIR."""
     from torchdemand.cli import decisions
 
     known = saved.read_costs(costs)
-    options["unit_cost"] = dict(options["unit_cost"]) or None
-    options["controls"] = saved.read_plan(options["controls"])
-    options["bounds"] = {name: (low, high) for name, low, high in options.pop("bound")}
+    given["unit_cost"] = dict(given["unit_cost"]) or None
+    given["controls"] = saved.read_plan(given["controls"])
+    given["bounds"] = {name: (low, high) for name, low, high in given.pop("bound")}
     rules, _ = saved.decisions(spec)
-    decisions.optimize(saved.fit, known, rules, without_nones(options))
+    decisions.optimize(saved.fit, known, rules, without_nones(given))
 
 
 @click.command()
-@costs_option(required=True)
-@by_option(help="Totals by item, depth or support. Repeat for more.")
+@options.costs(required=True)
+@options.by(help="Totals by item, depth or support. Repeat for more.")
 @click.option("--by-group", is_flag=True, help="Judge each store's promotions separately.")
 @click.option("--out", type=NEW_FILE, help="A CSV file for each promotion, or for the totals.")
 @with_saved_fit("costs")
-def promotions(saved: Any, costs: Path, **options: Any) -> None:
+def promotions(saved: Any, costs: Path, **given: Any) -> None:
     """Say which past promotions paid, from the fit saved in DIR."""
     from torchdemand.cli import decisions
 
-    decisions.promotions(saved.fit, saved.read_costs(costs), **options)
+    decisions.promotions(saved.fit, saved.read_costs(costs), **given)
 
 
 @click.command()
-@costs_option(required=True)
-@spec_option
+@options.costs(required=True)
+@options.spec
 @click.option("--periods", type=click.IntRange(1), help="How many to plan; by default 13.")
 @click.option(
     "--offer", type=float, multiple=True, help="A discount, such as 0.2. Repeat for more."
@@ -92,11 +84,11 @@ def promotions(saved: Any, costs: Path, **options: Any) -> None:
 )
 @click.option("--out", type=NEW_FILE, help="A CSV file to write the calendar to.")
 @with_saved_fit("costs")
-def calendar(saved: Any, costs: Path, spec: Path | None, out: Path | None, **options: Any) -> None:
+def calendar(saved: Any, costs: Path, spec: Path | None, out: Path | None, **given: Any) -> None:
     """Advise a calendar of promotions from the fit saved in DIR."""
     from torchdemand.cli import decisions
 
     known = saved.read_costs(costs)
-    options["offers"] = options.pop("offer") or None
+    given["offers"] = given.pop("offer") or None
     _, in_spec = saved.decisions(spec)
-    decisions.calendar(saved.fit, known, out, (in_spec or {}) | without_nones(options))
+    decisions.calendar(saved.fit, known, out, (in_spec or {}) | without_nones(given))

@@ -59,7 +59,6 @@ class SavedFit:
         return PriceRules(**found["rules"]) if "rules" in found else None, found.get("promotions")
 
     def read_rows(self, path: Path) -> pd.DataFrame:
-        """A table to predict."""
         return self._read(path, [*self.fit.panel.keys, *self.fit.model.columns])
 
     def read_plan(self, path: Path | None) -> pd.DataFrame | None:

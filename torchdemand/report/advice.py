@@ -95,7 +95,5 @@ def calendar_advice(plan: PromotionPlan) -> str:
 
 
 def _other_effects(totals: pd.DataFrame, chance_of_loss: float) -> str:
-    changes = names(
-        f"{name} by {round(share, 3) + 0:+.1%}" for name, share in totals["change"].items()
-    )
-    return f" That would change {changes}.{loss_sentence(chance_of_loss)}"
+    changes = (f"{name} by {round(share, 3) + 0:+.1%}" for name, share in totals["change"].items())
+    return f" That would change {names(changes)}.{loss_sentence(chance_of_loss)}"

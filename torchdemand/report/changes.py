@@ -30,19 +30,12 @@ _RECORDS_IN_PAGE = re.compile(
 
 @dataclass(frozen=True)
 class Record:
-    """What a report keeps, so that a later one can be compared with it.
+    """What a report keeps, so that a later one can be compared with it."""
 
-    Attributes:
-        data: the extent of the training data, in words.
-        answers: by `estimate` and `subject`, the mean, lower and upper.
-        concerns: the checks that did not pass.
-        advice: the recommendations, in sentences.
-    """
-
-    data: str
-    answers: pd.DataFrame
-    concerns: list[str]
-    advice: list[str] = field(default_factory=list)
+    data: str  # from `data_of`
+    answers: pd.DataFrame  # by `estimate` and `subject`, the mean, lower and upper
+    concerns: list[str]  # the checks that did not pass
+    advice: list[str] = field(default_factory=list)  # the recommendations, in sentences
 
     @classmethod
     def of(cls, fit: Fitted, tables: Tables | None = None) -> "Record":

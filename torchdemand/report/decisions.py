@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchdemand import analysis
+from torchdemand.analysis import PricePlan, PriceRules
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.future import NoPlanError
 from torchdemand.analysis.price.costs import Costs
@@ -48,7 +49,7 @@ class Decisions:
             with self._noting_failure("There are no sliders for budgets."):
                 self.scenarios.append(budget_scenario(self.fit, plan, _PERIODS))
 
-    def add_prices(self, costs: Costs | None, rules: analysis.PriceRules | None) -> None:
+    def add_prices(self, costs: Costs | None, rules: PriceRules | None) -> None:
         """Add sliders for any prices, and a recommended price list if there are costs."""
         plan = None
         if costs is not None:
@@ -58,9 +59,7 @@ class Decisions:
             with self._noting_failure("There are no sliders for prices."):
                 self.scenarios.append(price_scenario(self.fit, costs, plan, _PERIODS))
 
-    def _add_price_plan(
-        self, costs: Costs, rules: analysis.PriceRules | None
-    ) -> analysis.PricePlan:
+    def _add_price_plan(self, costs: Costs, rules: PriceRules | None) -> PricePlan:
         """Without rules, the average price may change by only `_AVERAGE_CHANGE`."""
         limits: Any = {"rules": rules} if rules else {"max_average_change": _AVERAGE_CHANGE}
         plan = analysis.optimize_prices(self.fit, costs, **limits)
@@ -86,9 +85,8 @@ class Decisions:
         `promotions` is the calendar's options, or else the columns that mark promoted rows. Data
         with no past promotions get a calendar only if options for one are given.
         """
-        options, columns = (
-            (promotions, None) if isinstance(promotions, Mapping) else (None, promotions)
-        )
+        options = promotions if isinstance(promotions, Mapping) else None
+        columns = None if isinstance(promotions, Mapping) else promotions
         with self._noting_failure("There is no promotion advice."):
             try:
                 self._add_effects(analysis.promotion_effects(self.fit, costs, promotions=columns))

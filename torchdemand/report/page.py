@@ -75,9 +75,8 @@ def _preview(table: pd.DataFrame) -> dict[str, Any]:
     embedded = _embedded(table)
 
     def text(cell: Any) -> Any:
-        return (
-            "" if pd.isna(cell) else number(cell) if isinstance(cell, float) else json_value(cell)
-        )
+        shown = number if isinstance(cell, float) else json_value
+        return "" if pd.isna(cell) else shown(cell)
 
     return {
         "columns": list(embedded.columns),

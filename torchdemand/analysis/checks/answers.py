@@ -60,9 +60,8 @@ def own_elasticities(fit: Fitted, **options: Any) -> pd.DataFrame:
 
 def convergence(checked: CheckedFit) -> Findings:
     """Whether the fit converged. The figure is the largest R-hat."""
-    fit = checked.fit
-    state, method = fit.result.diagnostics, fit.method
-    if method == "given":
+    fit, state = checked.fit, checked.fit.result.diagnostics
+    if fit.method == "given":
         status: Status = "warn"
         message = "The model was trained outside td.fit, so nothing has checked convergence."
     elif not state.converged:

@@ -124,7 +124,6 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 
 
 def _collinear_prices(model: Model, price: str) -> Findings:
-    """Pairs of products whose prices move together."""
     panel = model.panel
     grid = np.zeros((len(panel.items), len(panel.groups), panel.shape[1]))
     grid[panel.series_item, panel.series_group] = centred(log_prices(panel, price))

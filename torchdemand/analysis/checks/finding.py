@@ -49,7 +49,6 @@ def status_of(figure: float, warn: float, fail: float = np.inf) -> Status:
 def graded(
     check: str, subject: Any, figure: float, message: str, warn: float, fail: float = np.inf
 ) -> Finding:
-    """A finding whose status is the `status_of` its figure."""
     return Finding(check, status_of(figure, warn, fail), subject, figure, message)
 
 

@@ -5,14 +5,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from torchdemand.analysis.checks import answers, drivers, records, refits
-from torchdemand.analysis.checks.finding import (
-    Check,
-    Finding,
-    as_table,
-    run_checks,
-    worst_of_each_check,
-)
+from torchdemand.analysis.checks import answers, drivers, finding, records, refits
+from torchdemand.analysis.checks.finding import Check, Finding, run_checks, worst_of_each_check
 from torchdemand.analysis.checks.residuals import residual_checks
 from torchdemand.analysis.draws import Fitted
 from torchdemand.data.panel import Panel
@@ -48,7 +42,7 @@ def check_data(model: Model, *, extra: Iterable[Check] = ()) -> pd.DataFrame:
     """
     if not hasattr(model, "terms"):
         raise TypeError(f"check_data takes a model, not a {type(model).__name__}.")
-    return as_table([*_data_findings(model, model.panel), *run_checks(extra, model)])
+    return finding.as_table([*_data_findings(model, model.panel), *run_checks(extra, model)])
 
 
 def check_fit(
@@ -69,7 +63,7 @@ def check_fit(
             found += [*run_checks(_ANSWER_CHECKS, checked), *residual_checks(fit)]
         found += run_checks(slow, checked)
     found = worst_of_each_check(found) + _data_findings(fit.model, fit.panel)
-    return as_table(found + run_checks(extra, fit))
+    return finding.as_table(found + run_checks(extra, fit))
 
 
 def warn_of_wrong_records(model: Model) -> None:

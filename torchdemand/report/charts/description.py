@@ -41,27 +41,19 @@ class Chart:
     The page's filters act on the columns `group`, `category` and `item`, where a blank group means
     all groups together. Remaining rows that share an `x` and a `split` are combined into one point,
     which has no interval.
-
-    Attributes:
-        value_label, x_label: the axis labels of `mean` and of `x`.
-        caption: the page's heading for the chart, if the `title` alone would not explain it.
-        combine: how rows are combined into one point.
-        reference: a value of `mean` to mark with a line, or to centre a heat map's colours on.
-        x_is_share: whether `x` is shown as a percentage.
-        is_small: whether the page puts two such charts side by side.
     """
 
     kind: Literal["intervals", "bars", "lines", "heatmap", "waterfall", "calendar"]
     title: str
     table: pd.DataFrame
-    value_label: str = ""
+    value_label: str = ""  # of the axis of `mean`
     x_label: str = ""
-    caption: str = ""
-    combine: Literal["mean", "sum"] = "mean"
-    reference: float | None = None
+    caption: str = ""  # the page's heading for the chart, if the `title` alone would not explain it
+    combine: Literal["mean", "sum"] = "mean"  # how rows are combined into one point
+    reference: float | None = None  # a `mean` to mark with a line, or a heat map's middle colour
     marks: list[Mark] = field(default_factory=list)
-    x_is_share: bool = False
-    is_small: bool = False
+    x_is_share: bool = False  # whether `x` is shown as a percentage
+    is_small: bool = False  # whether the page puts two such charts side by side
 
     def combined(self, keys: Sequence[str] = ()) -> pd.DataFrame:
         """The table with one row for each `x`, `split` and value of these key columns."""

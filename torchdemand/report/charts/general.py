@@ -12,13 +12,8 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted, series_labels
 from torchdemand.analysis.forecasting.forecast import forecast, wide_forecast
 from torchdemand.analysis.prediction import predict
 from torchdemand.data.arguments import Names
-from torchdemand.report.charts.description import (
-    Chart,
-    by_role,
-    chosen_positions,
-    chosen_series,
-    series_title,
-)
+from torchdemand.report.charts import description
+from torchdemand.report.charts.description import Chart, by_role, chosen_positions, series_title
 from torchdemand.report.charts.drawing import draw
 from torchdemand.report.style import BLUE, GREY, ORANGE, escaped
 
@@ -54,11 +49,10 @@ def plot_fit(fit: Fitted, series: Any = None, *, level: float = LEVEL) -> Figure
 
     Args:
         fit: from `td.fit` or `td.load`, of any model.
-        series: a series' label, or a list of them, where a (group, item) tuple will do. None draws
-            the four largest.
+        series: a label or a (group, item) tuple, or a list of them. None draws the four largest.
         level: the probability that each central interval holds, between 0 and 1.
     """
-    panel, shown = fit.panel, chosen_series(fit, series)
+    panel, shown = fit.panel, description.chosen_series(fit, series)
     rows = np.isin(panel.row_series, shown)
     table = np.full((len(panel), 3), np.nan)
     table[rows] = predict(Draws.of(fit), panel, None, level, rows)[["mean", "lower", "upper"]]
@@ -111,8 +105,7 @@ def plot_forecast(
         series: a series' label, or a list of them, where a (group, item) tuple will do. None draws
             the four largest that have a forecast. With `by`, these are labels of the totals.
         level: the probability that each central interval holds, between 0 and 1.
-        plan: future values of any of the inputs, as for `fit.forecast`. What it does not give is
-            assumed, with a warning.
+        plan: future inputs, as for `fit.forecast`. Any that it omits are assumed, with a warning.
         by: draw totals by the group, the item, levels of the product tree, or the "chain".
     """
     panel, model = fit.panel, fit.model

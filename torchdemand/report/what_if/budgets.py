@@ -56,9 +56,8 @@ def _aggregations(window: Window) -> list[Aggregation]:
     aggregations = []
     for series in (window.series, 0 * window.series):
         aggregations.append(Aggregation.by(series))
-        aggregations += [
-            Aggregation.by(series, x, multiplies=True) for x in (window.inside, window.step)
-        ]
+        aggregations.append(Aggregation.by(series, window.inside, multiplies=True))
+        aggregations.append(Aggregation.by(series, window.step, multiplies=True))
     return aggregations
 
 

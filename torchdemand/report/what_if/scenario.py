@@ -28,32 +28,21 @@ class StartingPlan:
 
 @dataclass(frozen=True)
 class Scenario:
-    """Sliders, and the outcomes that they move.
-
-    Attributes:
-        about: what the figures cover, in sentences.
-        sliders: each one's `name`, and its `low`, `high` and `step`.
-        outcomes: each one's `series`. Where they apply: the `slider` of its price, its `cost` per
-            unit, and its `value` per unit.
-        rows: today's plan, as a table for `fit.predict`.
-        actual: `[draw, outcome]` for today, if the sliders at today's values give another figure.
-        shares: `[slider, series]`, each series' share of a channel's budget.
-        is_money: whether the target is money, so that spend can be subtracted from it.
-    """
+    """Sliders, and the outcomes that they move."""
 
     kind: Literal["budget", "prices"]
-    about: str
+    about: str  # what the figures cover, in sentences
     target: str
     panel: Panel
-    sliders: pd.DataFrame
-    outcomes: pd.DataFrame
-    rows: pd.DataFrame
+    sliders: pd.DataFrame  # each one's `name`, `low`, `high` and `step`
+    outcomes: pd.DataFrame  # each one's `series`; any price's `slider`, `cost` or `value` per unit
+    rows: pd.DataFrame  # today's plan, as a table for `fit.predict`
     surface: Curves | Elasticities
     today: StartingPlan
     advised: StartingPlan | None = None
-    actual: np.ndarray | None = None
-    shares: np.ndarray | None = None
-    is_money: bool = True
+    actual: np.ndarray | None = None  # [draw, outcome] today, if not what today's sliders give
+    shares: np.ndarray | None = None  # [slider, series]: the split of each channel's budget
+    is_money: bool = True  # whether the target is money, so that spend can be subtracted from it
 
     def __post_init__(self) -> None:
         if not self.surface.is_finite:

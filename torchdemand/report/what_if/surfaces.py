@@ -84,10 +84,6 @@ class Curves:
     It uses the first of the `aggregations` that fits in the page, and that agrees with the model in
     trials where all sliders move at once. The knots are evenly spaced in the square root, since a
     response to spend bends most near zero.
-
-    Attributes:
-        expected: each outcome's posterior mean at `start`.
-        error: the largest error in the trials, as a share of the total.
     """
 
     def __init__(
@@ -100,10 +96,11 @@ class Curves:
     ) -> None:
         trials = _InteractionTrials(evaluate, start, ends)
         self.aggregation = aggregation = trials.best(aggregations, knots)
-        self.error = trials.error(aggregation)
+        self.error = trials.error(aggregation)  # the largest, as a share of the total
         self.cells = [np.unique(aggregation.cell[affected]) for affected in trials.affected]
         at_start = evaluate(start, None)
-        self.expected, self.base = at_start.mean(0), aggregation.summed(at_start)
+        self.expected = at_start.mean(0)  # each outcome's posterior mean
+        self.base = aggregation.summed(at_start)
         self.kept_draws = _draws_to_keep(len(self.base), knots * sum(map(len, self.cells)))
 
         # Sliders that share no cell can all move in one pass.
