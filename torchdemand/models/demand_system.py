@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from torchdemand import modules
 from torchdemand.core.former import formerly
 from torchdemand.core.penalty import is_penalty
 from torchdemand.core.prior import Prior
@@ -22,46 +23,21 @@ from torchdemand.models.parts import (
     sampler_for,
     with_user_terms,
 )
-from torchdemand.modules import (
-    AbsentRivals,
-    ControlFunction,
-    Controls,
-    CorrelatedGaussian,
-    Deals,
-    Holidays,
-    Intercept,
-    Likelihood,
-    Model,
-    MovingBaseline,
-    PriceSystem,
-    Seasonality,
-    StoreBaseline,
-)
+from torchdemand.modules import Likelihood, Model
 from torchdemand.modules.baseline.stores.term import is_log_normal
 from torchdemand.modules.baseline.weeks import WeekLabels
 from torchdemand.modules.price.system import OWN_ELASTICITY
 from torchdemand.modules.term import Pooling, Term
-from torchdemand.priors import (
-    HalfCauchy,
-    HierarchicalHorseshoe,
-    HierarchicalLasso,
-    HierarchicalRidge,
-    Horseshoe,
-    Lasso,
-    Normal,
-    Ridge,
-)
-from torchdemand.priors.shrinkage import TreePrior
-from torchdemand.priors.substitution import Substitution
+from torchdemand.priors import HalfCauchy, HierarchicalRidge, Normal, Ridge, Substitution, shrinkage
 
 _PRIORS = {
     "substitution": Substitution,
-    "ridge": Ridge,
-    "lasso": Lasso,
-    "horseshoe": Horseshoe,
-    "hierarchical_ridge": HierarchicalRidge,
-    "hierarchical_lasso": HierarchicalLasso,
-    "hierarchical_horseshoe": HierarchicalHorseshoe,
+    "ridge": shrinkage.Ridge,
+    "lasso": shrinkage.Lasso,
+    "horseshoe": shrinkage.Horseshoe,
+    "hierarchical_ridge": shrinkage.HierarchicalRidge,
+    "hierarchical_lasso": shrinkage.HierarchicalLasso,
+    "hierarchical_horseshoe": shrinkage.HierarchicalHorseshoe,
 }
 
 
@@ -81,8 +57,7 @@ class DemandSystem(Model):
         own_prior: the own elasticities' prior; by default a hierarchy of their own.
         by_group: a matrix per store, in place of one shared matrix with store intercepts.
         covariance: "diagonal", or "full" to let errors correlate across products.
-        likelihood: "student_t" for outliers, "negative_binomial" to count zeros as data, or a
-            likelihood object.
+        likelihood: an object, "student_t" for outliers, or "negative_binomial" for zeros as data.
         categorical: numeric columns whose values are levels, each with an effect of its own.
         seasonality: the number of Fourier pairs per product, over `period` (by default a year).
         period: the periods in a season's cycle. None is a year.
@@ -95,8 +70,7 @@ class DemandSystem(Model):
         instruments: columns for a `ControlFunction`. They identify one price effect, so a regular
             price is then not inferred. If `regular_price` is a column, they instrument that column.
         sold_out: a column that is 1 where the shelf ran empty; see `StoreBaseline`.
-        holidays: a country, such as "US" or "DE-BY", whose public holidays each get an effect per
-            product.
+        holidays: a country, such as "US" or "DE-BY". Each public holiday has an effect per product.
         week_labels: whether a week is labelled by its "first" or "last" day. With None, the time
             column's name decides; see `Events`.
     """
@@ -153,23 +127,23 @@ class DemandSystem(Model):
         shelf = moving and bool(off_shelf(panel).any())
         by_item = store_baseline and not by_group
         parts: dict[str, Term] = {
-            "intercept": _intercept(panel, units, tree) if by_item else Intercept(),
-            "price": PriceSystem(
+            "intercept": _intercept(panel, units, tree) if by_item else modules.Intercept(),
+            "price": modules.PriceSystem(
                 price, prior=prior, own_prior=own_prior, by_group=by_group, shelf=shelf
             ),
         }
         drivers, levels = column_list("controls", controls), column_list("categorical", categorical)
         if drivers or levels:
-            parts["controls"] = Controls(
+            parts["controls"] = modules.Controls(
                 drivers, categorical=levels, pooling=pooling, prior=HierarchicalRidge()
             )
         if seasonality:
-            parts["seasonality"] = Seasonality(
+            parts["seasonality"] = modules.Seasonality(
                 seasonality, period=period, pooling=pooling, prior=Ridge()
             )
         if holidays is not None:
             pooled = HierarchicalRidge(scale=HalfCauchy(0.1), top=Normal(0.0, 0.2))
-            parts["holidays"] = Holidays(
+            parts["holidays"] = modules.Holidays(
                 holidays, week_labels=week_labels, pooling=pooling, prior=pooled
             )
         regular_column = None if regular_price == "infer" else regular_price
@@ -178,19 +152,19 @@ class DemandSystem(Model):
         deals = regular_column is not None or (regular_price == "infer" and inferable)
         if deals:
             flags = promotion_flags(panel, [name for name in drivers if name not in levels])
-            parts["deals"] = Deals(price, regular_column, flags, tree=tree, pooling=pooling)
+            parts["deals"] = modules.Deals(price, regular_column, flags, tree=tree, pooling=pooling)
         if shelf:
-            parts["absent_rivals"] = AbsentRivals(price, tree=tree, pooling=pooling)
+            parts["absent_rivals"] = modules.AbsentRivals(price, tree=tree, pooling=pooling)
         if instruments:
-            parts["instruments"] = ControlFunction(
+            parts["instruments"] = modules.ControlFunction(
                 regular_column or price, instruments, drivers, categorical=levels, pooling=pooling
             )
         if store_baseline:
-            parts["baseline"] = StoreBaseline(
+            parts["baseline"] = modules.StoreBaseline(
                 price, deals=deals, sold_out=sold_out, by_group=by_group, period=period
             )
         elif moving:
-            parts["baseline"] = MovingBaseline(period=period)
+            parts["baseline"] = modules.MovingBaseline(period=period)
         super().__init__(panel, errors, with_user_terms(parts, terms), priors=priors)
         self.default_method = "hmc" if moving and not store_baseline else sampler_for(errors)
         self.tree = tree
@@ -204,7 +178,7 @@ def _likelihood(given: str | Likelihood, units: str, covariance: str, by_group: 
     if full and given != "gaussian":
         raise ValueError("A full covariance needs the Gaussian likelihood.")
     if full:
-        return CorrelatedGaussian(units, log=True, mask_zeros=True)
+        return modules.CorrelatedGaussian(units, log=True, mask_zeros=True)
     shared = False if by_group else "item"
     return likelihood_for(
         given, units, log=True, shared_noise=shared, by_size=False, mask_zeros=True
@@ -220,14 +194,14 @@ def _cross_prior(
     kind: Any = choose("prior", given or usual, _PRIORS)
     if kind is Substitution:
         return Substitution(sizes(), tree)
-    if issubclass(kind, TreePrior) and tree is None:
+    if issubclass(kind, shrinkage.TreePrior) and tree is None:
         raise ValueError(f"The prior {given!r} needs tree=, a ProductTree.")
-    return kind(tree) if issubclass(kind, TreePrior) else kind()
+    return kind(tree) if issubclass(kind, shrinkage.TreePrior) else kind()
 
 
-def _intercept(panel: Panel, units: str, tree: ProductTree | None) -> Intercept:
+def _intercept(panel: Panel, units: str, tree: ProductTree | None) -> modules.Intercept:
     """An intercept per item, pooled along the tree, so that a new item starts near similar ones."""
     values = panel.numbers(units)
     level = np.log(values[values > 0]).mean() if (values > 0).any() else 0.0
     prior = HierarchicalRidge(tree, top=Normal(level, 2.0), root=True)
-    return Intercept(prior=prior, pooling="item")
+    return modules.Intercept(prior=prior, pooling="item")

@@ -4,22 +4,14 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
+from torchdemand import modules
 from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
 from torchdemand.data.frames import accepts_column_numbers
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_flag, choose
 from torchdemand.models.parts import likelihood_for, sampler_for, with_user_terms
-from torchdemand.modules import (
-    Controls,
-    CyclicSeason,
-    ErrorCorrection,
-    Intercept,
-    Likelihood,
-    Model,
-    SmoothTransition,
-    Term,
-)
+from torchdemand.modules import Likelihood, Model, Term
 from torchdemand.modules.baseline.drift import Drift
 from torchdemand.modules.term import Pooling
 
@@ -76,15 +68,15 @@ class ThresholdPricing(Model):
         pooling: Pooling = "partial_item" if check_flag("shrink", shrink) else "none"
         second_level = pd.DataFrame() if traits is None else traits
         parts: dict[str, Term] = {
-            "intercept": Intercept(),
-            "price": SmoothTransition(
+            "intercept": modules.Intercept(),
+            "price": modules.SmoothTransition(
                 price, sharpness=sharpness, traits=second_level, largest_threshold=largest_threshold
             ),
-            "lag": ErrorCorrection(price, pooling=pooling),
-            "season": CyclicSeason(period, shrink=shrink),
+            "lag": modules.ErrorCorrection(price, pooling=pooling),
+            "season": modules.CyclicSeason(period, shrink=shrink),
         }
         if controls or categorical:
-            parts["controls"] = Controls(controls, categorical=categorical, pooling=pooling)
+            parts["controls"] = modules.Controls(controls, categorical=categorical, pooling=pooling)
         if moving and "baseline" not in (terms or {}):
             parts["baseline"] = Drift()
         errors = likelihood_for(likelihood, units, log=True, by_size=False, mask_zeros=True)

@@ -64,8 +64,7 @@ class Normal(GaussianPrior, Family):
     Args:
         loc: the mean.
         scale: the standard deviation.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     def __init__(
@@ -83,8 +82,7 @@ class HalfNormal(Family):
 
     Args:
         scale: the standard deviation before folding. The median is 0.67 of it.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     _family = dist.HalfNormal
@@ -110,8 +108,7 @@ class HalfCauchy(Family):
 
     Args:
         scale: the median.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     _family = _PositiveCauchy
@@ -127,8 +124,7 @@ class StudentT(Family):
         df: positive. Fewer give heavier tails.
         loc: the centre.
         scale: the width, which nears the standard deviation as `df` grows.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     _family = dist.StudentT
@@ -145,8 +141,7 @@ class LogNormal(Family):
     Args:
         loc: the log of the median.
         scale: the standard deviation of the log.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     _family = dist.LogNormal
@@ -194,8 +189,7 @@ class Gamma(Family):
     Args:
         shape: positive. Above 1 the density vanishes at zero.
         rate: positive: one over the scale.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     _family = dist.Gamma
@@ -210,8 +204,7 @@ class InverseGamma(Family):
     Args:
         shape: positive. A smaller one gives a heavier tail.
         rate: positive. The mode is `rate / (shape + 1)`.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     _power = -1.0
@@ -232,8 +225,7 @@ class RootInverseGamma(InverseGamma):
     Args:
         shape: positive. A smaller one gives a heavier tail.
         rate: positive, in the units of the variance.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     _power = -0.5
@@ -251,8 +243,7 @@ class Uniform(Family):
     Args:
         low: the least value, a finite number.
         high: the greatest value, finite and above `low`.
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true uses the model's internal units, such as shares of mean sales, not yours.
     """
 
     _family = _ClosedUniform

@@ -138,8 +138,7 @@ class Ridge(GlobalLocal):
     """`β ~ N(0, scale²)`.
 
     Args:
-        scale: the global scale, for standardised features: a fixed number, or a prior to learn it.
-            None is half-Cauchy(1).
+        scale: for standardised features: a number, or a prior to learn it. None is half-Cauchy(1).
     """
 
 
@@ -147,8 +146,7 @@ class Lasso(GlobalLocal):
     """`β ~ N(0, (scale local)²)` with `local² ~ Exponential(1/2)`: a Laplace prior.
 
     Args:
-        scale: the global scale, for standardised features: a fixed number, or a prior to learn it.
-            None is half-Cauchy(1).
+        scale: for standardised features: a number, or a prior to learn it. None is half-Cauchy(1).
     """
 
     _local_prior = Rayleigh
@@ -158,8 +156,7 @@ class Horseshoe(GlobalLocal):
     """`β ~ N(0, (scale local)²)` with half-Cauchy(1) `local`: most near zero, a few left alone.
 
     Args:
-        scale: the global scale, for standardised features: a fixed number, or a prior to learn it.
-            None is half-Cauchy(1).
+        scale: for standardised features: a number, or a prior to learn it. None is half-Cauchy(1).
     """
 
     _local_prior = HalfCauchy
@@ -238,8 +235,7 @@ class HierarchicalRidge(TreePrior):
 
     Args:
         tree: the products' groups. Without one, the first axis is a single group.
-        scale: each level's global scale: a fixed number, or a prior to learn it. None is
-            half-Cauchy(1).
+        scale: each level's global scale: a number, or a prior to learn it. None is half-Cauchy(1).
         top: the prior of the broadest means, a `Normal` with fixed arguments. None is N(0, 1).
         root: put one common mean above the tree's first level.
     """
@@ -250,8 +246,7 @@ class HierarchicalLasso(TreePrior):
 
     Args:
         tree: the products' groups. Without one, the first axis is a single group.
-        scale: each level's global scale: a fixed number, or a prior to learn it. None is
-            half-Cauchy(1).
+        scale: each level's global scale: a number, or a prior to learn it. None is half-Cauchy(1).
         top: the prior of the broadest means, a `Normal` with fixed arguments. None is N(0, 1).
         root: put one common mean above the tree's first level.
     """
@@ -264,8 +259,7 @@ class HierarchicalHorseshoe(TreePrior):
 
     Args:
         tree: the products' groups. Without one, the first axis is a single group.
-        scale: each level's global scale: a fixed number, or a prior to learn it. None is
-            half-Cauchy(1).
+        scale: each level's global scale: a number, or a prior to learn it. None is half-Cauchy(1).
         top: the prior of the broadest means, a `Normal` with fixed arguments. None is N(0, 1).
         root: put one common mean above the tree's first level.
     """

@@ -7,13 +7,8 @@ import pandas as pd
 
 from torchdemand.analysis.price.conflicts import starting_point
 from torchdemand.analysis.price.local_search import ScoredPrices, search_prices
-from torchdemand.analysis.price.problem import (
-    GROUPING_RULES,
-    PRICES_SEEN,
-    REASONS_TO_KEEP,
-    PriceProblem,
-    PriceRange,
-)
+from torchdemand.analysis.price.problem import REASONS_TO_KEEP, PriceProblem, PriceRange
+from torchdemand.analysis.price.rules import GROUPING_RULES, PRICES_SEEN
 
 _MOVE = 0.01  # the share of a price by which it is moved, or its range widened
 _TOLERANCE = 1e-4  # a limit this near, as a share, is binding

@@ -6,14 +6,8 @@ import numpy as np
 
 from torchdemand.analysis.price.candidates import Candidates
 from torchdemand.analysis.price.local_search import search_prices
-from torchdemand.analysis.price.problem import (
-    DEFAULT_CHANGE,
-    PRICES_SEEN,
-    Objective,
-    PriceProblem,
-    PriceRange,
-    intersection,
-)
+from torchdemand.analysis.price.problem import Objective, PriceProblem, PriceRange, intersection
+from torchdemand.analysis.price.rules import DEFAULT_CHANGE, PRICES_SEEN
 from torchdemand.errors import listing
 
 _SAFEGUARD_PENALTY = 1000.0  # leaving a safeguard's range is worse than any change within it

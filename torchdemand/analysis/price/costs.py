@@ -16,6 +16,7 @@ from torchdemand.modules import Model
 
 #: One number, or by item, or by (store, item). A table has those keys' columns and `cost`.
 Costs: TypeAlias = float | Mapping[Any, float] | pd.Series | pd.DataFrame
+Bounds = Mapping[Label, tuple[float | None, float | None]]
 
 
 def required_price(model: Model) -> str:

@@ -259,8 +259,7 @@ def price_scenario(
 
     Args:
         fit: of a model with a price term, such as `DemandSystem`.
-        changes: by item, a share of its price: `{"cola": -0.1}` is 10% off. Other items keep
-            theirs.
+        changes: by item, a share of its price: `{"cola": -0.1}` is 10% off. Others keep theirs.
         level: the probability that each central interval holds, between 0 and 1.
     """
     model, panel, column = fit.model, fit.panel, required_price(fit.model)

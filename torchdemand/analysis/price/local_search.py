@@ -13,7 +13,7 @@ import numpy as np
 from torchdemand.analysis.discrete import MixedIntegerProgram, UnsolvedError
 from torchdemand.analysis.outcome import Measure
 from torchdemand.analysis.price.candidates import Candidates
-from torchdemand.analysis.price.problem import ROUNDING, PriceProblem, PriceRange
+from torchdemand.analysis.price.problem import ROUNDING, Objective, PriceProblem, PriceRange
 from torchdemand.analysis.price.steady_state import LocalDemand
 from torchdemand.analysis.search import draw_weights
 from torchdemand.errors import ConvergenceWarning, warn
@@ -67,15 +67,17 @@ def search_prices(
     return None if best.shortfall else best
 
 
-def search_for_quantile(
-    problem: PriceProblem, start: np.ndarray, best_on_average: np.ndarray, precision: float
-) -> ScoredPrices:
-    """The prices with the best quantile of the gain, from the prices with the best mean.
+def best_prices(problem: PriceProblem, start: np.ndarray, precision: float) -> ScoredPrices | None:
+    """As `search_prices`, but the search for a quantile starts from the prices with the best mean.
 
     Which draws fall at the quantile depends on the prices. So each round fixes the draws' weights
     at their mean over the earlier rounds, and the best round is then refined.
     """
-    rounds = [_score(problem, best_on_average)]
+    on_average = replace(problem, objective=Objective(problem.objective.measure))
+    best = search_prices(on_average, start, precision)
+    if best is None or problem.objective.quantile is None:
+        return best
+    rounds = [_score(problem, best.prices)]
     for _ in range(_QUANTILE_ROUNDS):
         weights = np.mean([each.weights for each in rounds], 0)
         fixed = replace(problem, objective=replace(problem.objective, fixed_weights=weights))

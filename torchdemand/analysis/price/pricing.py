@@ -11,23 +11,11 @@ from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.outcome import chance_of_loss, totals_table
 from torchdemand.analysis.price.binding_rules import binding_rules, rule_costs
 from torchdemand.analysis.price.conflicts import conflict_error, starting_point
-from torchdemand.analysis.price.costs import Costs
+from torchdemand.analysis.price.costs import Bounds, Costs
 from torchdemand.analysis.price.cross_fitting import optimism, refit_halves
-from torchdemand.analysis.price.local_search import (
-    COARSE,
-    ScoredPrices,
-    search_for_quantile,
-    search_prices,
-)
+from torchdemand.analysis.price.local_search import COARSE, ScoredPrices, best_prices
 from torchdemand.analysis.price.notes import price_notes
-from torchdemand.analysis.price.problem import (
-    Bounds,
-    Minimum,
-    Objective,
-    PriceProblem,
-    own_elasticities,
-    price_problem,
-)
+from torchdemand.analysis.price.problem import Minimum, Objective, PriceProblem, price_problem
 from torchdemand.analysis.price.rules import PriceRules
 from torchdemand.analysis.search import draw_weights, gain_table
 from torchdemand.data.arguments import Names, is_by_group
@@ -208,12 +196,9 @@ def price_frontier(
 
 
 def _solve(problem: PriceProblem, start: np.ndarray, precision: float = COARSE) -> ScoredPrices:
-    on_average = replace(problem, objective=Objective(problem.objective.measure))
-    if (best := search_prices(on_average, start, precision)) is None:
+    if (best := best_prices(problem, start, precision)) is None:
         raise conflict_error(problem)
-    if problem.objective.quantile is None:
-        return best
-    return search_for_quantile(problem, start, best.prices, precision)
+    return best
 
 
 def _price_table(problem: PriceProblem, by_series: pd.DataFrame) -> pd.DataFrame:
@@ -228,7 +213,7 @@ def _price_table(problem: PriceProblem, by_series: pd.DataFrame) -> pd.DataFrame
     return problem.decisions.keys.join(typical).assign(
         change=typical["price"] / typical["current"] - 1,
         bound=np.select(bound, ["lower", "upper"], ""),
-        elasticity=own_elasticities(problem.demand, row).mean(0),
+        elasticity=problem.demand.own_elasticities(row).mean(0),
         rule=by_row["rule"].agg(lambda rules: rules.value_counts().index[0]),
         rule_cost=by_row["cost"].sum(),
         average_change=by_row["change"].mean(),

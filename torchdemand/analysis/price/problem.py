@@ -7,26 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.discrete import incidence, summing_matrix
+from torchdemand.analysis.discrete import incidence
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.outcome import Measure, measures
-from torchdemand.analysis.price.costs import Costs, positions, unit_costs
+from torchdemand.analysis.price.costs import Bounds, Costs, positions, unit_costs
 from torchdemand.analysis.price.decisions import PriceDecisions
-from torchdemand.analysis.price.rules import PriceRules
+from torchdemand.analysis.price.rules import DEFAULT_CHANGE, GROUPING_RULES, PRICES_SEEN, PriceRules
 from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.analysis.search import draw_weights, read_pair
-from torchdemand.data.labels import Label
 from torchdemand.data.series import log_prices, price_varies
 from torchdemand.errors import check_flag, one_of
 
-Bounds = Mapping[Label, tuple[float | None, float | None]]
-
-DEFAULT_CHANGE = 0.1
-PRICES_SEEN = "prices seen"
 #: The safeguards that keep a price at today's.
 REASONS_TO_KEEP = ("price never varied", "positive elasticity", "unclear elasticity")
-#: The rules that decide which series are priced together.
-GROUPING_RULES = ("endings", "same_price", "zones")
 ROUNDING = 1e-9
 _UNCLEAR_CHANCE = 0.2  # an elasticity with a greater chance of being positive is unclear
 _LARGEST_FACTOR = 1000.0  # on today's price, where no rule limits it
@@ -217,18 +210,12 @@ def prices_seen(demand: SteadyStateDemand, in_own_store: bool = False) -> PriceR
     return PriceRange(np.fmin(low, demand.now), np.fmax(high, demand.now))
 
 
-def own_elasticities(demand: SteadyStateDemand, row: np.ndarray) -> np.ndarray:
-    """`[draw, row]`: the mean over the series in each row of the plan, weighted by units."""
-    sold = demand.today.units.mean(0)
-    return demand.today.own @ summing_matrix(row, sold / np.bincount(row, sold)[row]).T
-
-
 def _unsupported_changes(demand: SteadyStateDemand, row: np.ndarray) -> dict[str, PriceRange]:
     """By reason, the safeguards that keep the prices which the data give no ground to change."""
     varied = np.bincount(
         demand.panel.series_item, price_varies(log_prices(demand.panel, demand.column))
     )
-    own = own_elasticities(demand, row)
+    own = demand.own_elasticities(row)
     positive, unclear = own.mean(0) >= -ROUNDING, (own >= 0).mean(0) > _UNCLEAR_CHANCE
     reason = np.select([varied[demand.item] == 0, positive[row], unclear[row]], REASONS_TO_KEEP, "")
     return {k: PriceRange.fixing(demand.now, reason == k) for k in REASONS_TO_KEEP if k in reason}

@@ -10,6 +10,11 @@ import numpy as np
 from torchdemand.data.labels import Label
 from torchdemand.errors import check_count
 
+DEFAULT_CHANGE = 0.1
+PRICES_SEEN = "prices seen"
+#: The rules that decide which series are priced together.
+GROUPING_RULES = ("endings", "same_price", "zones")
+
 
 @dataclass(frozen=True, kw_only=True)
 class PriceRules:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchdemand.analysis.discrete import summing_matrix
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.future import NoPlanError, planned, recent, typical_rows
 from torchdemand.analysis.outcome import Measure
@@ -124,6 +125,11 @@ class SteadyStateDemand:
         if self.is_isoelastic or (prices == self.now).all():
             return replace(self.today, prices=prices, units=self.units(prices))
         return self._measured(prices)
+
+    def own_elasticities(self, row: np.ndarray) -> np.ndarray:
+        """`[draw, row]`: the mean over the series in each row of a plan, weighted by units."""
+        sold = self.today.units.mean(0)
+        return self.today.own @ summing_matrix(row, sold / np.bincount(row, sold)[row]).T
 
     def _predicted(self, prices: np.ndarray, most: int | None = None) -> np.ndarray:
         return self._scale[:most] * self._last_units(prices, self._future, most)

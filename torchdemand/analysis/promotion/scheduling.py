@@ -59,7 +59,7 @@ class Scheduler:
         Deals that raise each other's sales spend more together than they would apart.
         """
         while (found := self.surrogate.approximate(calendar)).spend > budget and calendar:
-            calendar = [*self.rng.permutation(calendar)[1:].tolist()]
+            calendar = self.rng.permutation(calendar)[1:].tolist()
         return calendar, found.profit
 
     def _neighbour(self, calendar: list[int], budget: float) -> list[int]:

@@ -143,8 +143,7 @@ def price_response(
 ) -> pd.DataFrame:
     """The `response` of log units, and its slope, the `elasticity`, by `change` in log price.
 
-    The columns are the series' keys, `curve` (which of the two), `change`, `mean`, `lower` and
-    `upper`.
+    The columns are the series' keys, `curve` (which one), `change`, `mean`, `lower` and `upper`.
 
     Args:
         fit: of a `ThresholdPricing`, or another model with a `SmoothTransition`.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from torchdemand import modules
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param, params_of
 from torchdemand.data.memory import require_memory
@@ -19,28 +20,19 @@ from torchdemand.inference.gibbs.threshold.pooling import learned_scale
 from torchdemand.inference.gibbs.threshold.seasonal import SeasonalBlock
 from torchdemand.inference.gibbs.threshold.series import SeriesRegressions
 from torchdemand.inference.gibbs.threshold.thresholds import ThresholdBlock
-from torchdemand.modules import (
-    CorrelatedGaussian,
-    CyclicSeason,
-    Gaussian,
-    LinearTerm,
-    Model,
-    PriceSystem,
-    SmoothTransition,
-)
+from torchdemand.modules import Model
 from torchdemand.modules.baseline.protocol import overrides_form, whitened_baselines
 from torchdemand.modules.predictor import Batch
-from torchdemand.priors import InverseWishart
+from torchdemand.priors import InverseWishart, Substitution
 from torchdemand.priors.circular import Circular
 from torchdemand.priors.regression import SeriesScale, TraitRegression
 from torchdemand.priors.shrinkage import GlobalLocal
-from torchdemand.priors.substitution import Substitution
 
 # For each term that has blocks of its own, the hooks besides `forward` that they do not call.
 _BYPASSED = {
-    PriceSystem: (),
-    SmoothTransition: ("weighted", "by_series", "features", "steepness"),
-    CyclicSeason: ("angles", "cosine", "profile"),
+    modules.PriceSystem: (),
+    modules.SmoothTransition: ("weighted", "by_series", "features", "steepness"),
+    modules.CyclicSeason: ("angles", "cosine", "profile"),
 }
 
 
@@ -48,7 +40,7 @@ def blocks_for(model: Model, panel: Panel, chains: int, warmup: int) -> list[Blo
     """Exact Gibbs blocks where the model's structure allows them, and otherwise HMC."""
     anatomy = Anatomy(model, panel)
     if gibbs_obstacles(anatomy) == []:
-        if systems := _terms_of_class(anatomy, PriceSystem):
+        if systems := _terms_of_class(anatomy, modules.PriceSystem):
             return _system_blocks(model, anatomy.batch, systems[0], chains)
         regressions = SeriesRegressions(model, anatomy.batch)
         return [ThresholdBlock(regressions), SeasonalBlock(regressions)]
@@ -66,16 +58,17 @@ def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
 
     The list is empty if they can. None means that there are no such blocks for this kind of model.
     """
-    model, systems = anatomy.model, _terms_of_class(anatomy, PriceSystem)
-    prices = _terms_of_class(anatomy, SmoothTransition)
-    seasons = _terms_of_class(anatomy, CyclicSeason)
+    model, systems = anatomy.model, _terms_of_class(anatomy, modules.PriceSystem)
+    prices = _terms_of_class(anatomy, modules.SmoothTransition)
+    seasons = _terms_of_class(anatomy, modules.CyclicSeason)
     baselines = whitened_baselines(model)
     if systems:
         special = [systems[0], *baselines]
-        errors = anatomy.errors_obstacle(Gaussian, CorrelatedGaussian, whitened=special)
+        kinds = modules.Gaussian, modules.CorrelatedGaussian
+        errors = anatomy.errors_obstacle(*kinds, whitened=special)
     elif prices and seasons:
         special = [prices[0], seasons[0]]
-        errors = anatomy.errors_obstacle(Gaussian)
+        errors = anatomy.errors_obstacle(modules.Gaussian)
     else:
         return None
     linear = [name for name in anatomy.terms if name not in special]
@@ -154,7 +147,7 @@ def _system_obstacles(
         elasticities.append(system.cross.prior.rivalry)
     if not all(map(_is_conjugate, elasticities)):
         yield f"the elasticities of the price system do not have {supported}"
-    if not isinstance(likelihood, CorrelatedGaussian):
+    if not isinstance(likelihood, modules.CorrelatedGaussian):
         if not (_has_plain_noise(likelihood) and likelihood.noise.shape == system.own.shape[:1]):
             yield f"the noise is not one standard deviation for each {unit}, with a fixed prior"
     elif system.by_group or substitutes:
@@ -212,30 +205,28 @@ def _threshold_obstacles(
 
 
 def _has_plain_noise(likelihood: Any) -> bool:
-    return not (overrides(likelihood, Gaussian, "spread") or likelihood.noise.has_learned_prior)
+    overridden = overrides(likelihood, modules.Gaussian, "spread")
+    return not (overridden or likelihood.noise.has_learned_prior)
 
 
 def _system_blocks(model: Model, batch: Batch, name: str, chains: int) -> list[Block]:
     system = model.terms[name]
     likelihood: Any = model.likelihood
-    correlated = isinstance(likelihood, CorrelatedGaussian)
+    correlated = isinstance(likelihood, modules.CorrelatedGaussian)
     _require_memory(model, batch, system, chains, correlated)
     equations = Equations(model, batch, name)
-    if correlated:
-        main: Block = CorrelatedSystemBlock(equations, likelihood.covariance)
-    elif suits_horseshoe_block(system.cross):
-        main = HorseshoeBlock(equations, likelihood.noise)
-    else:
-        main = SystemBlock(equations, likelihood.noise)
     shrunk = [p for p in (system.cross, *equations.params) if isinstance(p.prior, GlobalLocal)]
-    if not isinstance(main, SystemBlock):
-        return [main, *map(ShrinkageBlock, shrunk)]
+    if correlated:
+        block = CorrelatedSystemBlock(equations, likelihood.covariance)
+        return [block, *map(ShrinkageBlock, shrunk)]
+    kind = HorseshoeBlock if suits_horseshoe_block(system.cross) else SystemBlock
+    main = kind(equations, likelihood.noise)
     uncovered = [param for param in shrunk if not main.updates_prior_of(param)]
     return [main, *(ShrinkageBlock(param, means=param not in main.moves) for param in uncovered)]
 
 
 def _require_memory(
-    model: Model, batch: Batch, system: PriceSystem, chains: int, correlated: bool
+    model: Model, batch: Batch, system: modules.PriceSystem, chains: int, correlated: bool
 ) -> None:
     """Raise a clear error if the sampler's largest arrays would not fit in memory."""
     (count, prices), observed = system.cross.shape, batch.observed
@@ -245,7 +236,7 @@ def _require_memory(
     columns = 2 + sum(
         slots if SERIES in t.coefficient.dims else t.coefficient.shape[-1]
         for t in others
-        if isinstance(t, LinearTerm)
+        if isinstance(t, modules.LinearTerm)
     )
     rank, has_own_basis = min(rows, prices), system.by_group or bool(model.terms_with("process"))
     numbers = 8 * chains * count * prices + 3 * count * rows * columns

@@ -57,8 +57,7 @@ class AbsentRivals(LinearTerm):
 
     Args:
         price: the price column. With the target, it gives each rival's size.
-        tree: the products' classification, whose first level says which are rivals. With None, all
-            are.
+        tree: its first level says which products are rivals. With None, all are.
         prior: replaces the coefficients' whole default prior; see `LinearTerm`.
         pooling: how the series share coefficients; see `LinearTerm`.
     """

@@ -32,8 +32,7 @@ class PriceSystem(Term):
     Args:
         price: the column of prices paid, all positive.
         prior: of the cross elasticities, or a penalty. None is `td.priors.Ridge()`.
-        own_prior: of the own elasticities. By default they are pooled around a mean that is N(-2,
-            2²).
+        own_prior: of the own elasticities. None pools them around a mean that is N(-2, 2²).
         by_group: give each group its own matrix. Otherwise all share one.
         shelf: if true, a rival that is off the shelf has no price effect; see `AbsentRivals`.
     """

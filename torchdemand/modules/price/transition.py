@@ -43,8 +43,7 @@ class SmoothTransition(LinearTerm):
         reference: measure x from the "previous" period's price, or from the series' "mean".
         traits: a table to regress the slopes on, with a full covariance; an empty one for an
             intercept alone. Without it the slopes follow `pooling`.
-        threshold: the prior of each threshold, as a change in log price. None is normal, with mean
-            0.1 and variance 0.025.
+        threshold: each one's prior, as a change in log price. None is N(0.1, variance 0.025).
         largest_threshold: the upper limit of both thresholds.
         prior: of the three slopes, in place of the default and of any regression on `traits`.
         pooling: how the series share coefficients; see `LinearTerm`.

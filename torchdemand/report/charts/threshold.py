@@ -47,8 +47,7 @@ def plot_seasonal_profiles(
 
     Args:
         fit: of a `ThresholdPricing`.
-        series: a series' label, or a list of them, where a (group, item) tuple will do. None draws
-            the four largest.
+        series: a label or (group, item) tuple, or a list of them. None draws the four largest.
         level: the probability that each central interval holds, between 0 and 1.
     """
     chart = season_chart(fit, level)
@@ -68,8 +67,7 @@ def plot_price_response(
 
     Args:
         fit: of a `ThresholdPricing`.
-        series: a series' label, or a list of them, where a (group, item) tuple will do. None draws
-            the four largest.
+        series: a label or (group, item) tuple, or a list of them. None draws the four largest.
         level: the probability that each central interval holds, between 0 and 1.
     """
     table, observed = price_response(fit, level=level), np.nan_to_num(observed_changes(fit))

@@ -7,11 +7,10 @@ from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import Block, State
 from torchdemand.inference.gibbs.demand.equations import matvec
 from torchdemand.inference.gibbs.messages import DiagonalMessage
-from torchdemand.inference.gibbs.threshold.cross_products import CrossProducts
 from torchdemand.inference.gibbs.threshold.cycle import CELLS, CycleEvidence
 from torchdemand.inference.gibbs.threshold.griddy import griddy, midpoints
 from torchdemand.inference.gibbs.threshold.pooling import PoolingUpdate
-from torchdemand.inference.gibbs.threshold.series import SeriesRegressions
+from torchdemand.inference.gibbs.threshold.series import CrossProducts, SeriesRegressions
 from torchdemand.inference.gibbs.threshold.thresholds import price_prior, to_slopes
 from torchdemand.inference.gibbs.threshold.traits import draw_slopes
 

@@ -216,8 +216,7 @@ class StoreBaseline(PathTerm):
             periods: from the method of that name.
             white: `[series, period]` variances, infinite where a cell is not observed.
             price: log price less its series' mean, `[series, period]`.
-            shared: the shared process's covariance, `[cluster, period, period]`, or None to leave
-                it out.
+            shared: the shared path's covariance, `[cluster, period, period]`. None leaves it out.
         """
         own = self.own_scales()
         level, passing = float(own.level) ** 2 / self.per_year, float(own.passing) ** 2
