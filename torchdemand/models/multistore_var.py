@@ -18,8 +18,7 @@ class MultiStoreVAR(Model):
         panel: the training data, with the stores as its `group`. Every store needs every item.
         series: the columns to model. With items, each item and column is a series.
         lags: the order, or "bic" to choose it from least squares, up to four.
-        exogenous: columns that drive the series in the same period, unpenalised. A forecast needs
-            their future values.
+        exogenous: unpenalised columns that act in the same period. Forecasts need their values.
         log: true, or the columns to take logs of. Forecasts undo it.
         difference: true, or the columns to model as changes, after any log. Forecasts undo it.
         zeros: (response, impulse) pairs fixed at zero, by variable or by column; or a boolean
@@ -30,8 +29,7 @@ class MultiStoreVAR(Model):
         sparsity: likewise, how strongly they are drawn to zero, λ₂.
         precision_fusion: as `fusion`, for the errors' precisions, γ₁.
         precision_sparsity: as `sparsity`, for the errors' precisions, γ₂.
-        distances: a symmetric table with a row and a column for each store. Nearer ones are fused
-            more strongly.
+        distances: a symmetric store-by-store table. Nearer stores are fused more strongly.
         traits: in place of `distances`, a table with the group column and a column per trait.
             Stores with like traits are fused more strongly.
         errors: "within" lets errors correlate inside a store, and "across" between stores too.

@@ -8,14 +8,7 @@ from typing import Any, Self
 import pyro
 from torch import Tensor, nn
 
-from torchdemand.core.component import (
-    constant,
-    copy_of,
-    rebuilt,
-    replace_argument,
-    share_paths,
-    shared_paths,
-)
+from torchdemand.core import component
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
@@ -95,12 +88,12 @@ class Model(Predictor):
         for name, prior in (priors or {}).items():
             replace_prior(self.params, name, prior)
         self.replaces_priors = bool(priors)
-        self.register_buffer("_anchor", constant(0.0), persistent=False)
+        self.register_buffer("_anchor", component.constant(0.0), persistent=False)
         self.to(panel.device, panel.dtype)
         check_training(self, self.panel)
         check_composition(self, self.params)
         # A saved fit rebuilds the model from its arguments, and must not hold unrelated columns.
-        replace_argument(self, panel, self.panel)
+        component.replace_argument(self, panel, self.panel)
 
     @property
     def params(self) -> dict[str, Param]:
@@ -118,9 +111,8 @@ class Model(Predictor):
         Args:
             values: by the names in `params`. Every parameter that is read in the block needs one.
         """
-        with substitute(
-            {param: values[name] for name, param in self.params.items() if name in values}
-        ):
+        by_param = {param: values[name] for name, param in self.params.items() if name in values}
+        with substitute(by_param):
             yield
 
     def loss(self, panel: Panel | Batch, weight: float = 1.0) -> Tensor:
@@ -210,7 +202,7 @@ class Model(Predictor):
                 return kept if len(kept) else None
             if isinstance(value, dict):
                 return {key: renewed(key, each) for key, each in value.items()}
-            return rebuilt(value, renew_all) if isinstance(value, Term | Model) else value
+            return component.rebuilt(value, renew_all) if isinstance(value, Term | Model) else value
 
         def renew_all(arguments: dict[str, Any]) -> None:
             arguments.update({name: renewed(name, value) for name, value in arguments.items()})
@@ -219,7 +211,7 @@ class Model(Predictor):
 
         # A constructor may keep its arguments and change them, and `copy_of` would share them.
         model = renewed("", copy.deepcopy(self))
-        share_paths(model, shared_paths(self))
+        component.share_paths(model, component.shared_paths(self))
         return model.to(self.device, self.dtype)
 
     def _relevant(self, panel: Panel) -> Panel:
@@ -248,7 +240,7 @@ def _copied(
     copies: dict[str, Term] = {}
     for name, term in terms.items():
         own = copy.deepcopy(term, memo)
-        copies[name] = copy_of(term) if own in copies.values() else own
+        copies[name] = component.copy_of(term) if own in copies.values() else own
     return copy.deepcopy(likelihood, memo), copies
 
 

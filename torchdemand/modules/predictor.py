@@ -72,8 +72,7 @@ class Predictor(Component):
         """The panel's tensors, on the model's device and scale. The last result is reused.
 
         Args:
-            panel: rows with the model's keys and inputs. A batch that is already prepared is
-                returned as it is.
+            panel: rows with the model's keys and inputs. A prepared batch is returned as it is.
         """
         if isinstance(panel, Batch):
             return panel
@@ -118,8 +117,7 @@ class Predictor(Component):
 
         Args:
             batch: from `prepare`.
-            probability: of the quantile, between 0 and 1. It broadcasts against
-                `[..., series, period]`.
+            probability: of the quantile, in (0, 1). It broadcasts against `[..., series, period]`.
         """
         predictor, likelihood = self(batch), self.likelihood
         for name in self.lagged_terms:

@@ -58,15 +58,12 @@ class Term(Component):
 
     Attributes:
         memory: how many earlier periods `forward` looks back.
-        knows_series: false if the term has no parameter or scale for each series, so that it can
-            predict new series.
-        reads_target: true if the term reads earlier values of the target. It must then define
-            `propagate`.
+        knows_series: false if it has no parameter or scale by series, so it can predict new series.
+        reads_target: true if it reads the target's earlier values. It must then define `propagate`.
         calibrated: true if the term adds evidence from outside the data, in `log_calibration`.
         proportional: true if its `features` are multiplied by the smooth level of sales, when the
             model has a moving baseline.
-        capabilities: the names by which analyses and the report find the term. `docs/extending.md`
-            lists them.
+        capabilities: the names by which analyses and the report find it; see `docs/extending.md`.
         series_axes: set this in the class body if each series' value depends on that series alone.
             A batch of some series is then computed without the others. It maps the name of each
             buffer or prepared tensor that `forward` reads by series to its series axis, as in

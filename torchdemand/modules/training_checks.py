@@ -54,9 +54,8 @@ def check_composition(model: Predictor, params: Mapping[str, Param]) -> None:
                 f"Term {name!r} cannot join a VAR: it gives one value for a series and period, "
                 "where the VAR explains several columns. Pass its inputs as exogenous=."
             )
-        if term.reads_target and not (
-            hasattr(term, "propagate") or overrides(term, Term, "outlook")
-        ):
+        can_forecast = hasattr(term, "propagate") or overrides(term, Term, "outlook")
+        if term.reads_target and not can_forecast:
             warn(f"Term {name!r} reads the target but has no propagate, so it cannot predict.")
     if len(lagging) > 1:
         warn(f"Terms {listing(lagging)} all read the target, and forecasts follow the first alone.")

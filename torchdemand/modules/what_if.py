@@ -45,9 +45,8 @@ class WhatIf:
 
     def __init__(self, model: Predictor, panel: Panel) -> None:
         self.model, self.panel = model, aligned(model, panel)
-        self.actual = (
-            model.prepare(panel) if panel is model.panel else model.prepare_uncached(panel)
-        )
+        prepare = model.prepare if panel is model.panel else model.prepare_uncached
+        self.actual = prepare(panel)
         self._columns: dict[str, Tensor] = {}
         self._traced: dict[frozenset[str], bool] = {}
         self._separate: dict[str, bool] = {}
@@ -72,8 +71,7 @@ class WhatIf:
         """The model's tensors under these inputs. Cells that were missing stay missing.
 
         Args:
-            inputs: by column, new values `[series, period]` in the user's units. Gradients reach
-                them.
+            inputs: new `[series, period]` columns in the user's units, which gradients reach.
         """
         if not any(value.requires_grad for value in inputs.values()):
             return self._prepared(inputs)
@@ -147,7 +145,9 @@ class WhatIf:
         alone, pass_of = {}, []
         for index, (name, values) in enumerate(changes):
             pass_of.append(sum(name in each for each in passes))
-            if not self._has_own_part(name):
+            if name not in self._separate:
+                self._separate[name] = self._has_own_part(name)
+            if not self._separate[name]:
                 alone[index] = self.batch({name: values})
                 continue
             passes += [{}] * (pass_of[-1] == len(passes))
@@ -226,15 +226,11 @@ class WhatIf:
             if label in term.columns
         }
 
+    @torch.no_grad()
     def _has_own_part(self, name: str) -> bool:
         """Whether halving a column changes only the entry of one term's `parts` with its name."""
-        if name not in self._separate:
-            lone = predicts_from_terms(self.model) and len(self.model.terms_reading([name])) == 1
-            self._separate[name] = lone and self._moves_own_part(name)
-        return self._separate[name]
-
-    @torch.no_grad()
-    def _moves_own_part(self, name: str) -> bool:
+        if not predicts_from_terms(self.model) or len(self.model.terms_reading([name])) != 1:
+            return False
         halved = self.batch({name: self.column(name) / 2})
         params = params_of(self.model).values()
         # Shift the parameters, since a coefficient that is now zero would hide an effect.

@@ -97,8 +97,7 @@ class Box(Penalty):
     Args:
         lower: the least value, for all elements or one each.
         upper: the greatest value, likewise.
-        penalty: a built-in lasso, ridge, elastic net, alpha-norm or group lasso, or None for the
-            bounds alone.
+        penalty: a built-in lasso, ridge, elastic net, alpha-norm or group lasso, or None.
     """
 
     lower: Tensor

@@ -60,8 +60,7 @@ class L1(Elementwise):
 
     Args:
         strength: multiplies the penalty, and is zero or more. With None, a model selects it.
-        weights: `w`, one for all elements or one each, where 0 leaves an element unpenalised. None
-            is 1.
+        weights: `w`, for all elements or one each. 0 leaves an element unpenalised. None is 1.
     """
 
 
@@ -70,8 +69,7 @@ class Ridge(Elementwise):
 
     Args:
         strength: multiplies the penalty, and is zero or more. With None, a model selects it.
-        weights: `w`, one for all elements or one each, where 0 leaves an element unpenalised. None
-            is 1.
+        weights: `w`, for all elements or one each. 0 leaves an element unpenalised. None is 1.
     """
 
     share = 0.0
@@ -88,8 +86,7 @@ class ElasticNet(Elementwise):
     Args:
         strength: multiplies the penalty, and is zero or more. With None, a model selects it.
         l1_ratio: the lasso's share, from 0 (ridge) to 1 (lasso).
-        weights: `w`, one for all elements or one each, where 0 leaves an element unpenalised. None
-            is 1.
+        weights: `w`, for all elements or one each. 0 leaves an element unpenalised. None is 1.
     """
 
     def __init__(
@@ -124,8 +121,7 @@ class AlphaNorm(Elementwise):
     Args:
         alpha: from 0 to 1, or a list for a model to select from.
         strength: multiplies the penalty, and is zero or more. With None, a model selects it.
-        weights: `w`, one for all elements or one each, where 0 leaves an element unpenalised. None
-            is 1.
+        weights: `w`, for all elements or one each. 0 leaves an element unpenalised. None is 1.
     """
 
     def __init__(

@@ -18,7 +18,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.series import LOG_PRICE_ROUNDING, log_prices, price_varies
 from torchdemand.errors import DataError, check_count, listing, warn
 from torchdemand.inference.anatomy import lone_obstacles
-from torchdemand.inference.penalized.engine import BYPASSED, observed_rows, sparse_term
+from torchdemand.inference.penalized.engine import BYPASSED, observed_rows
 from torchdemand.modules.sparse import SparseFeatures
 from torchdemand.penalties import AlphaNorm, Box
 
@@ -51,8 +51,7 @@ def promotion_lift(
         promotions: columns that are non-zero in promoted rows; by default the model's own.
     """
     model, panel, term = fit.model, fit.panel, required_term(fit)
-    if sparse_term(model) is None:
-        causes = " and ".join(lone_obstacles(model, *BYPASSED))
+    if causes := " and ".join(lone_obstacles(model, *BYPASSED)):
         raise NoLiftError(f"Promotion lift refits a plain sparse regression, but {causes}.")
     rng = np.random.default_rng(seed)
     tails(level)

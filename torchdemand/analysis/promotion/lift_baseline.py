@@ -25,7 +25,7 @@ def cross_validated(
 ) -> tuple[Problem, Selection]:
     """A sparse regression, and its fit at the strength that random folds select."""
     settings = Settings.of(penalty, "auto", device, PATH_TOLERANCE, _MAX_STEPS)
-    folds = Folds(Design(x, y, needs_gram=settings.needs_gram), rng.permutation(len(y)) % FOLDS)
+    folds = Folds(Design(x, y, needs_gram=not settings.compiled), rng.permutation(len(y)) % FOLDS)
     return folds.problems[0], select(folds, settings, None, PATH_TOLERANCE, Progress())
 
 

@@ -81,6 +81,5 @@ class PromotionLift:
         ):
             lower, upper = np.quantile(draws, tails(self._level), axis=0, method="weibull")
             table |= {name: value, f"{name}_lower": lower, f"{name}_upper": upper}
-        return pd.DataFrame(
-            table | {"discount": discounted / baseline, "promotion": units / discounted}
-        )
+        table |= {"discount": discounted / baseline, "promotion": units / discounted}
+        return pd.DataFrame(table)

@@ -66,7 +66,7 @@ def store_differences(
     tested = _tested_effects(fit, impulse, response)
     seed = check_count("seed", seed, 0)
     positions = torch.from_numpy(tested.index.to_numpy(copy=True))
-    found = contrasts(TrainingSeries.of(fit), positions, level, replicates, seed)
+    found = contrasts(TrainingSeries(fit), positions, level, replicates, seed)
     groups = pd.Index(fit.panel.groups)
     first, second = np.triu_indices(len(groups), 1)
     keys = pd.DataFrame({"group": groups[first], "other": groups[second]})
@@ -90,7 +90,7 @@ def why_untestable(fit: Fitted) -> str:
     groups = np.array(fit.panel.groups, dtype=object)
     if len(groups) < 2:
         return "Comparing stores needs at least two. Give the panel a group=."
-    sample = TrainingSeries.of(fit)
+    sample = TrainingSeries(fit)
     regression = sample.regression()
     least = regression.x.shape[-1] + sample.others.shape[-1] + _SPARE_PERIODS
     if (short := (regression.count < least).numpy()).any():

@@ -45,12 +45,8 @@ def effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     mean, sd = (x.reshape(shape).swapaxes(1, 2) for x in (mean, sd))
     table = _long_table(mean, group=groups, lag=lags, response=names, impulse=names)
     lower, upper = mean.ravel() + scipy.special.ndtri(tails(level))[:, None] * sd.ravel()
-    return table.assign(
-        sd=sd.ravel(),
-        lower=lower,
-        upper=upper,
-        cluster=scipy.stats.rankdata(mean, "dense", axis=0).ravel().astype(int),
-    )
+    cluster = scipy.stats.rankdata(mean, "dense", axis=0).ravel().astype(int)
+    return table.assign(sd=sd.ravel(), lower=lower, upper=upper, cluster=cluster)
 
 
 def between_columns(fit: Fitted, table: pd.DataFrame, impulse: str, response: str) -> pd.DataFrame:
@@ -83,8 +79,7 @@ def networks(
         impulse: the column of the model whose effects are wanted, such as the price.
         response: the column that they act on, such as the units.
         level: the probability that each central interval holds. A higher one leaves fewer edges.
-        periods: in place of direct effects, give cumulative impulse responses over so many periods.
-            They have no intervals.
+        periods: give impulse responses summed over so many periods instead, with no intervals.
     """
     if periods is None:
         table = effects(fit, level=level)

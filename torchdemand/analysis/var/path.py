@@ -103,7 +103,7 @@ def _refitted(
 
 def _default_strengths(fit: Fitted, chosen: float) -> list[float]:
     """Zero, and halvings of the strength that fuses all stores, unless near the chosen one."""
-    term, regression = term_of(fit, "dynamics")[1], TrainingSeries.of(fit).regression()
+    term, regression = term_of(fit, "dynamics")[1], TrainingSeries(fit).regression()
     precision = torch.from_numpy(Draws.of(fit).map(lambda _: term.vector.precision(), 1)[0])
     slope = Within(regression).gradient(precision)(regression.pooled()) * term.free.cpu()
     grid = fusing_strength(slope, term.pair_weights) * _RATIOS

@@ -40,7 +40,9 @@ class _OwnEstimates:
         self.weights = regression.x @ torch.linalg.inv(regression.gram)
         self.b = regression.y.mT @ self.weights
         # Leave-one-out errors, since plain residuals hide the size of the most volatile periods.
-        leverage = (self.weights * regression.x).sum(-1) + sample.leverage()
+        others = sample.others * sample.rows[..., None]
+        through_others = (others * torch.linalg.pinv(others, rtol=1e-9).mT).sum(-1)
+        leverage = (self.weights * regression.x).sum(-1) + through_others
         self.errors = regression.residuals(self.b) / (1 - leverage).clamp_min(1e-6)[..., None]
 
     def by_pair(self, tested: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -100,10 +100,9 @@ def _step_lengths(params: list[Param], gradients: Callable[[], list[Tensor]]) ->
     for param, x in zip(params, origin, strict=True):
         param.raw.data = x
     # A penalty that couples elements has a prox only for one common step.
-    pairs = zip(params, unflatten(norms.clamp_min(1e-3).reciprocal()), strict=True)
-    return [
-        x if p.penalty is None or is_built_in(p.penalty, Elementwise) else x.min() for p, x in pairs
-    ]
+    coupled = [p.penalty is not None and not is_built_in(p.penalty, Elementwise) for p in params]
+    lengths = unflatten(norms.clamp_min(1e-3).reciprocal())
+    return [x.min() if common else x for x, common in zip(lengths, coupled, strict=True)]
 
 
 def _flatten(tensors: Iterable[Tensor]) -> Tensor:

@@ -7,12 +7,7 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
-from pyro.infer import SVI, Trace_ELBO
-from pyro.infer.autoguide import (
-    AutoLowRankMultivariateNormal,
-    AutoMultivariateNormal,
-    init_to_value,
-)
+from pyro.infer import SVI, Trace_ELBO, autoguide
 
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count
@@ -47,26 +42,16 @@ def svi(
         check_count(name, count)
     start = {name: value[0] for name, value in starting_values(model, panel, 1, 0).items()}
     size = sum(value.numel() for value in start.values())
-    low_rank = partial(AutoLowRankMultivariateNormal, rank=_RANK)
-    family = AutoMultivariateNormal if size <= _MOST_FULL_RANK else low_rank
+    low_rank = partial(autoguide.AutoLowRankMultivariateNormal, rank=_RANK)
+    family = autoguide.AutoMultivariateNormal if size <= _MOST_FULL_RANK else low_rank
     progress.phase("svi", None)
     with pyro.get_param_store().scope():
-        guide = family(model.pyro_model, init_loc_fn=init_to_value(values=start), init_scale=0.02)
+        at_start = autoguide.init_to_value(values=start)
+        guide = family(model.pyro_model, init_loc_fn=at_start, init_scale=0.02)
         guide(panel)  # learn the sites' shapes before particles add an axis
         optimizer = pyro.optim.Adam({"lr": learning_rate, "betas": (0.9, 0.99)})  # type: ignore[attr-defined]
         elbo = Trace_ELBO(particles, max_plate_nesting=0, vectorize_particles=True)
         engine = SVI(model.pyro_model, guide, optimizer, elbo)
-
-        def sample(count: int) -> dict[str, torch.Tensor]:
-            with torch.no_grad(), pyro.plate("draws", count):
-                drawn = {name: x.expand(count, *x.shape) for name, x in start.items()}
-                drawn |= guide(panel)  # which lacks the fixed parameters
-            return {
-                name: drawn[name].reshape(1, count, *value.shape)
-                for name, value in start.items()
-                if not model.params[name].auxiliary
-            }
-
         weights = dict(guide.named_parameters())
         fresh: Any = ([], 0, math.inf, {}, {})
         losses, plateaus, previous, saved, optimizer_state = progress.resume(fresh)
@@ -89,7 +74,12 @@ def svi(
                 previous = window.mean()
                 values = {name: x.data for name, x in weights.items()}
                 progress.checkpoint((losses, plateaus, previous, values, optimizer.get_state()))
-        result = sample(min(draws, max(MOST_JOINT_NUMBERS // size, 2)))
+        count = min(draws, max(MOST_JOINT_NUMBERS // size, 2))
+        with torch.no_grad(), pyro.plate("draws", count):
+            drawn = {name: x.expand(count, *x.shape) for name, x in start.items()}
+            drawn |= guide(panel)  # which lacks the fixed parameters
+    kept = [name for name in start if not model.params[name].auxiliary]
+    result = {name: drawn[name].reshape(1, count, *start[name].shape) for name in kept}
     objective = float(np.mean(losses[-_WINDOW:]))
     progress.check({"objective": objective}, result)
     message = f"negative ELBO {objective:.6g} after {len(losses)} steps"

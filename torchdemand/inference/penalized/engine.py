@@ -4,20 +4,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import torch
 
+from torchdemand.core.component import constant
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count, check_flag, choose, warn
 from torchdemand.inference.anatomy import lone_obstacles
+from torchdemand.inference.penalized import selection
 from torchdemand.inference.penalized.paths import Folds
 from torchdemand.inference.penalized.problem import Design
-from torchdemand.inference.penalized.selection import (
-    PATH_TOLERANCE,
-    Selection,
-    fold_labels,
-    select,
-    unpenalized,
-)
 from torchdemand.inference.penalized.solver import Settings, SolverName
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
@@ -64,10 +58,10 @@ def regress(
             "Coordinate descent fits sparse regressions such as SparseDemand. Use "
             "method='proximal'."
         )
-    limits = max(PATH_TOLERANCE, tolerance), check_count("max_steps", max_steps)
+    limits = max(selection.PATH_TOLERANCE, tolerance), check_count("max_steps", max_steps)
     settings = Settings.of(term.penalty, solver, model.device, *limits)
     rows, target = observed_rows(model, panel)
-    design = Design(term.matrix(panel, rows), target, needs_gram=settings.needs_gram)
+    design = Design(term.matrix(panel, rows), target, needs_gram=not settings.compiled)
     penalty = settings.penalty
     to_select = strengths is not None or (
         isinstance(penalty, Scaled)
@@ -79,10 +73,10 @@ def regress(
             "The BIC counts selected columns, which overstates a ridge fit's degrees of freedom. "
             "Use criterion='cv'."
         )
-    labels = fold_labels(panel, rows, split, check_count("folds", folds, 2)) if by_error else None
+    labels = selection.fold_labels(panel, rows, split, folds) if by_error else None
     progress.phase("path", None)
     splits = Folds(design, labels, split == "forward")
-    chosen = select(splits, settings, strengths, tolerance, progress)
+    chosen = selection.select(splits, settings, strengths, tolerance, progress)
     intercept, coefficients = chosen.intercept, chosen.coefficients
     if term.penalized.any() and not (coefficients * term.penalized).any():
         warn(
@@ -90,22 +84,19 @@ def regress(
             "strength, or add features that matter."
         )
     if check_flag("refit", refit):
-        intercept, coefficients = unpenalized(splits.problems[0], settings, coefficients)
+        intercept, coefficients = selection.unpenalized(splits.problems[0], settings, coefficients)
 
     residuals = design.residuals(None, np.array([intercept]), coefficients[None])[:, 0]
     likelihood: Any = model.likelihood
     values = term.values_for(intercept, coefficients)
     values |= likelihood.values_for(residuals, np.count_nonzero(coefficients))
-    draws = {
-        name: torch.from_numpy(np.asarray(values[p]))[None, None].to(p.raw)
-        for name, p in model.params.items()
-    }
+    draws = {name: constant(values[p])[None, None].to(p.raw) for name, p in model.params.items()}
     progress.check({"objective": chosen.point["objective"]}, draws)
     details = {"path": chosen.table, "path_coefficients": chosen.path.coefficients, "refit": refit}
     return Result(draws, _verdict(chosen, to_select), details=details)
 
 
-def _verdict(chosen: Selection, selected: bool) -> Diagnostics:
+def _verdict(chosen: selection.Selection, selected: bool) -> Diagnostics:
     point, table = chosen.point, chosen.table
     unconverged = int((~table["converged"]).sum()) if selected else 0
     message = f"{point['size']} of {len(chosen.coefficients)} columns"

@@ -71,7 +71,7 @@ def penalized_path(
         max_steps: the most steps at each strength, after which that fit has not `converged`.
     """
     settings = Settings.of(penalty, solver, device, tolerance, check_count("max_steps", max_steps))
-    design = Design(x, y, needs_gram=settings.needs_gram)
+    design = Design(x, y, needs_gram=not settings.compiled)
     if folds is not None and np.ndim(folds) == 0:
         order = np.random.default_rng(seed).permutation(len(design.y))
         folds = order % check_count("folds", folds, 2)
@@ -110,7 +110,6 @@ def follow_path(
     strengths: Iterable[float] | None,
     report: Callable[[pd.DataFrame], None] | None = None,
 ) -> PenalizedPath:
-    """Follow the path for all of `folds`' problems."""
     solver, penalty = Solver(folds.problems, settings), settings.penalty
     open_ended = strengths is None and isinstance(penalty, Scaled) and penalty.strength is None
     grid = _grid(solver, strengths)
@@ -142,9 +141,8 @@ def _grid(solver: Solver, strengths: Iterable[float] | None) -> np.ndarray:
     penalty = solver.penalty
     if not isinstance(penalty, Scaled):
         if strengths is not None:
-            raise ValueError(
-                f"{type(penalty).__name__} has no strength to vary. Leave strengths out."
-            )
+            name = type(penalty).__name__
+            raise ValueError(f"{name} has no strength to vary. Leave strengths out.")
         return np.array([np.nan])
     if strengths is not None:
         grid = np.sort(np.array(list(strengths), dtype=float))[::-1]

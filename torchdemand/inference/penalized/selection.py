@@ -11,7 +11,7 @@ import torch
 
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, one_of
+from torchdemand.errors import DataError, check_count, one_of
 from torchdemand.inference.penalized.paths import Folds, PenalizedPath, follow_path, polish
 from torchdemand.inference.penalized.problem import Problem
 from torchdemand.inference.penalized.solver import Settings
@@ -95,7 +95,7 @@ def unpenalized(
 
 def fold_labels(panel: Panel, rows: np.ndarray, split: str, folds: int) -> np.ndarray:
     """Each row's fold: at random, by consecutive spans of time, or by the levels of a column."""
-    forward = split == "forward"
+    folds, forward = check_count("folds", folds, 2), split == "forward"
     if forward:
         keys = panel.row_period[rows]
     elif split == "random":

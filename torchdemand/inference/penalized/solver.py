@@ -66,10 +66,6 @@ class Settings:
         compiled = solver == "coordinate" or (solver == "auto" and is_fast)
         return cls(penalty, lower, upper, box, built_in, compiled, device, tolerance, max_steps)
 
-    @property
-    def needs_gram(self) -> bool:
-        return not self.compiled
-
 
 class Solver:
     """Follows a path for each problem, starting every point from the one before."""

@@ -11,6 +11,7 @@ from torchdemand.core.component import copy_of
 from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count, choose, listing, warn
+from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.inference.var.bootstrap import standard_errors
@@ -68,10 +69,7 @@ def fit_var(
     values = _values(estimator, at, data["others"].shape[-1])
     with substitute(values):
         _warn_if_unstable(term, panel)
-    draws = {
-        key: values[param][None, None].to(model.dtype).contiguous()
-        for key, param in precise.params.items()
-    }
+    draws = as_one_draw(model, {key: values[p].contiguous() for key, p in precise.params.items()})
     chosen = dict(zip(STRENGTHS, (*on_b, *on_omega), strict=True))
     details: dict[str, Any] = {"strengths": chosen, "selection": pd.DataFrame(selector.rows)}
     details |= {"objectives": objectives, "bic": selector.bic(at)}

@@ -37,9 +37,8 @@ def coefficient_step(
     plain = is_built_in(penalty, Fusion)
     if smoothing is not None:
         if not plain:
-            raise ValueError(
-                f"smoothing cannot stand in for {type(penalty).__name__}. Leave it out."
-            )
+            name = type(penalty).__name__
+            raise ValueError(f"smoothing cannot stand in for {name}. Leave it out.")
         cost = pair_costs(penalty, b)
         curvature += b.shape[-3] * float(cost.max()) ** 2 / smoothing
     step, limit = 1 / curvature, tolerance * float(errors.count.mean()) / curvature

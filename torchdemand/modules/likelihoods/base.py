@@ -184,11 +184,9 @@ class Gaussian(Likelihood):
 
     Args:
         target: the column to explain.
-        log: model the log of the target, so that effects multiply. It must then be positive, but
-            see `mask_zeros`.
+        log: take the target's log, so effects multiply. It must be positive, but see `mask_zeros`.
         noise: the prior of the errors' scale. By default it is set from the target's variation.
-        shared_noise: true for one noise for all series, "item" for one per item, and false for one
-            each.
+        shared_noise: true for a single noise, "item" for one per item, false for one per series.
         by_size: `size` is each series' own mean absolute target. False takes one common mean.
         mask_zeros: under a log target, treat zeros as missing.
         signed: the target's zero is arbitrary, so its `size` is eight times its standard deviation.

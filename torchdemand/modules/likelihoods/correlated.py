@@ -18,8 +18,7 @@ class CorrelatedGaussian(Gaussian):
 
     Args:
         target: the column to explain.
-        log: model the log of the target, so that effects multiply. It must then be positive, but
-            see `mask_zeros`.
+        log: take the target's log, so effects multiply. It must be positive, but see `mask_zeros`.
         covariance: the prior of the `[item, item]` matrix. By default a weak `InverseWishart`, set
             from the target's variation.
         mask_zeros: under a log target, treat zeros as missing.

@@ -50,6 +50,5 @@ def lagged_outlook(
 
 def simulates_errors(likelihood: Likelihood) -> bool:
     """Whether `lagged_outlook` draws one path for each probability, and so needs many of them."""
-    return isinstance(likelihood, Gaussian) and overrides(
-        likelihood, Gaussian, "distribution", "quantile"
-    )
+    hooks = "distribution", "quantile"
+    return isinstance(likelihood, Gaussian) and overrides(likelihood, Gaussian, *hooks)

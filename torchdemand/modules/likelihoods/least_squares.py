@@ -32,9 +32,8 @@ class LeastSquares(Likelihood):
         if np.isnan(values).all():
             raise DataError(f"Column {self.target!r} is always zero or blank.")
         known = panel.spread(~np.isnan(values), False)
-        self.scale = TargetScale(
-            ones, ones, ones * np.nanmean(values), float(np.nanstd(values)), known
-        )
+        level, variation = ones * np.nanmean(values), float(np.nanstd(values))
+        self.scale = TargetScale(ones, ones, level, variation, known)
         self.noise = Param(init=1.0, signs=1, fixed=True)
         self.smearing = Param(init=1.0, signs=1, fixed=True)
 

@@ -24,12 +24,10 @@ class StudentTErrors(Gaussian):
 
     Args:
         target: the column to explain.
-        log: model the log of the target, so that effects multiply. It must then be positive, but
-            see `mask_zeros`.
+        log: take the target's log, so effects multiply. It must be positive, but see `mask_zeros`.
         noise: the prior of the errors' scale. By default it is set from the target's variation.
         freedom: the prior of the degrees of freedom. None is `Gamma(2, 0.1)`.
-        shared_noise: true for one noise for all series, "item" for one per item, and false for one
-            each.
+        shared_noise: true for a single noise, "item" for one per item, false for one per series.
         by_size: `size` is each series' own mean absolute target. False takes one common mean.
         mask_zeros: under a log target, treat zeros as missing.
         signed: the target's zero is arbitrary, so its `size` is eight times its standard deviation.
@@ -61,9 +59,8 @@ class StudentTErrors(Gaussian):
         self.freedom = Param(prior=freedom or Gamma(2.0, 0.1), bounds=(2, np.inf))
 
     def distribution(self, predictor: Tensor) -> dist.TorchDistribution:
-        return dist.StudentT(
-            self.freedom()[..., None, None], predictor, self.spread(), validate_args=False
-        )
+        freedom = self.freedom()[..., None, None]
+        return dist.StudentT(freedom, predictor, self.spread(), validate_args=False)
 
     def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
         standard = _by_scipy(scipy.stats.t.ppf, probability, self.freedom()[..., None, None])
@@ -115,9 +112,8 @@ class NegativeBinomial(Likelihood):
 
     def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
         shape = self.concentration()[..., None, None]
-        return _by_scipy(
-            scipy.stats.nbinom.ppf, probability, shape, (shape.log() - predictor).sigmoid()
-        )
+        success = (shape.log() - predictor).sigmoid()
+        return _by_scipy(scipy.stats.nbinom.ppf, probability, shape, success)
 
     def _counts(self, panel: Panel) -> np.ndarray:
         values = panel.numbers(self.target)

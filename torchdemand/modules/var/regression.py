@@ -1,6 +1,5 @@
 """A vector autoregression as least squares, with its unpenalised regressors partialled out."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -17,23 +16,17 @@ def lagged(values: Tensor, lags: int) -> Tensor:
     return torch.cat([each[..., : values.shape[-2], :] for each in padded], -1)
 
 
-@dataclass(frozen=True)
 class Regression:
     """y = x B' + errors by group, `[..., group, period, column]`, with zeros in unused periods."""
 
-    x: Tensor
-    y: Tensor
-    count: Tensor  # [group]
-    # [..., group, regressor, x and y]: the fit of x and y to the intercept and exogenous columns
-    partialled: Tensor
-
-    @classmethod
-    def of(cls, x: Tensor, y: Tensor, others: Tensor, rows: Tensor) -> "Regression":
+    def __init__(self, y: Tensor, lags: int, others: Tensor, rows: Tensor) -> None:
+        x = lagged(y, lags)
         both = torch.where(rows[..., None], torch.cat([x, y], -1), 0)
         others = torch.where(rows[..., None], others, 0)
-        partialled = torch.linalg.pinv(others, rtol=1e-9) @ both
-        x, y = (both - others @ partialled).tensor_split([x.shape[-1]], -1)
-        return cls(x, y, rows.sum(-1).to(x), partialled)
+        # [..., group, regressor, x and y]: their fit to the intercept and exogenous columns
+        self.partialled = torch.linalg.pinv(others, rtol=1e-9) @ both
+        self.x, self.y = (both - others @ self.partialled).tensor_split([x.shape[-1]], -1)
+        self.count = rows.sum(-1).to(self.x)  # [group]
 
     @cached_property
     def gram(self) -> Tensor:

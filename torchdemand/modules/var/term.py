@@ -37,16 +37,14 @@ class Autoregression(Term):
 
     Args:
         lags: the order, or "bic" to choose it from least squares, up to four.
-        exogenous: columns that drive the series in the same period, unpenalised. A forecast needs
-            their future values.
+        exogenous: unpenalised columns that act in the same period. Forecasts need their values.
         zeros: (response, impulse) pairs fixed at zero, by variable or by column; or a boolean
             `[response, impulse]` array that is true there.
         penalty: "adaptive" or "lasso" on each coefficient, or "group" on each item's impulses.
         fusion: how strongly the stores' coefficients are drawn together, the paper's λ₁: a number,
             a list to select from, or None to select on a grid computed from the data.
         sparsity: likewise, how strongly they are drawn to zero, λ₂.
-        distances: a symmetric table with a row and a column for each store. Nearer ones are fused
-            more strongly.
+        distances: a symmetric store-by-store table. Nearer stores are fused more strongly.
         traits: in place of `distances`, a table with the group column and a column per trait.
             Stores with like traits are fused more strongly.
         precision_fusion: as `fusion`, for the errors' precisions, γ₁.
@@ -183,27 +181,22 @@ class Autoregression(Term):
             values: the scaled series, `[group, period, variable]`.
             rows: `[group, period]`, true where a period counts.
         """
-        return Regression.of(lagged(values, self.lags), values, data["others"].to(values), rows)
+        return Regression(values, self.lags, data["others"].to(values), rows)
 
     def scored(self, panel: Panel) -> np.ndarray:
         values = self.vector.to_grid(self.vector.prepare(panel))
-        return (
-            _complete_rows(values, self._exogenous(panel), self.lags)
-            .cpu()
-            .numpy()[panel.series_group]
-        )
+        rows = _complete_rows(values, self._exogenous(panel), self.lags)
+        return rows.cpu().numpy()[panel.series_group]
 
     def forward(self, data: Data) -> Tensor:
-        return self.vector.from_grid(
-            data["lagged"] @ (self.coefficient() * self.free).mT + data["others"] @ self.others().mT
-        )
+        from_lags = data["lagged"] @ (self.coefficient() * self.free).mT
+        return self.vector.from_grid(from_lags + data["others"] @ self.others().mT)
 
     def outlook(
         self, data: Data, predictor: Tensor, probability: Tensor, likelihood: Likelihood
     ) -> tuple[Tensor, Tensor]:
-        return forecast(
-            self.vector, self.companion(), self.mean[:, 0], data, predictor, probability
-        )
+        usual = self.mean[:, 0]
+        return forecast(self.vector, self.companion(), usual, data, predictor, probability)
 
     def companion(self) -> Tensor:
         """The transition of the stacked lags, `[..., group, state, state]`."""
@@ -254,7 +247,7 @@ def _best_order(values: Tensor, exogenous: Tensor) -> int:
     orders = [lags for lags, rows in spare.items() if rows > others.shape[-1]]
 
     def bic(lags: int) -> float:
-        regression = Regression.of(lagged(values, lags), values, others, complete[orders[-1]])
+        regression = Regression(values, lags, others, complete[orders[-1]])
         errors = regression.residuals(regression.ridge(1e-10))
         misfit = regression.count * (errors.mT @ errors).slogdet().logabsdet
         return float((misfit + lags * size**2 * regression.count.log()).sum())

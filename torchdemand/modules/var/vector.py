@@ -153,9 +153,8 @@ class VectorGaussian(Likelihood):
         """Each variable's density given the later ones, so a period's sum is its joint density."""
         factor = torch.linalg.cholesky(self.precision())
         white = self.to_grid(torch.where(observed, target - predictor, 0)) @ factor
-        density = (
-            factor.diagonal(dim1=-2, dim2=-1).log()[..., None, :] - 0.5 * white**2 - HALF_LOG_2PI
-        )
+        log_diagonal = factor.diagonal(dim1=-2, dim2=-1).log()[..., None, :]
+        density = log_diagonal - 0.5 * white**2 - HALF_LOG_2PI
         return torch.where(observed, self.from_grid(density), 0)
 
     def log_slope(self, scaled: Tensor) -> Tensor:

@@ -38,8 +38,7 @@ def _effects_to_show(fit: Fitted, chosen: Sequence[Effect] | None) -> list[Effec
     return [(names[i // len(names)], names[i % len(names)]) for i in strongest]
 
 
-def _rows_of(table: pd.DataFrame, *effects: Effect) -> pd.DataFrame:
-    """The rows of a table that are about any of these effects."""
+def _rows_about(table: pd.DataFrame, *effects: Effect) -> pd.DataFrame:
     responses, impulses = table["response"], table["impulse"]
     return table[np.any([(responses == a) & (impulses == b) for a, b in effects], axis=0)]
 
@@ -73,7 +72,7 @@ def plot_store_clusters(
     height = 1.8 + 0.2 * min(len(fit.panel.groups), _MOST_TICKS)
     result, axes = figure(len(shown), width=3.8, height=height, columns=3)
     for each, (response, impulse) in zip(axes, shown, strict=True):
-        rows = _rows_of(table[table["lag"] == lag], (response, impulse))
+        rows = _rows_about(table[table["lag"] == lag], (response, impulse))
         rows = rows.sort_values("mean", kind="stable")
         sign = np.sign(rows["mean"]) * ~(rows["lower"] * rows["upper"] <= 0)
         colours, y = sign.map({1: BLUE, -1: ORANGE, 0: "#999999"}).tolist(), np.arange(len(rows))
@@ -87,7 +86,7 @@ def plot_store_clusters(
             xlabel="Effect (grey: not clearly non-zero)",
             ylabel=escaped(fit.panel.group or ""),
         )
-    _caption(result, _rows_of(table, *shown))
+    _caption(result, _rows_about(table, *shown))
     return result
 
 
@@ -104,8 +103,7 @@ def plot_networks(
 
     Args:
         fit: of a VAR with items.
-        impulse: the column whose effects are drawn. By default the first with "price" in its name,
-            or else the last.
+        impulse: the column that acts; by default the first with "price" in its name, else the last.
         response: the column that they act on; by default the first.
         groups: the stores to draw; by default the first 20.
         level: an edge is drawn if its interval of this probability excludes zero.
@@ -159,8 +157,7 @@ def plot_similarity(
 
     Args:
         fit: of a `MultiStoreVAR`.
-        impulse: the column whose effects are drawn. By default the first with "price" in its name,
-            or else the last.
+        impulse: the column that acts; by default the first with "price" in its name, else the last.
         response: the column that they act on; by default the first.
         level: an effect counts if its interval of this probability excludes zero.
     """
@@ -184,7 +181,7 @@ def impulse_charts(
     table = dynamics.impulse_responses(fit, periods, cumulative=cumulative)
     labels = "Cumulative response" if cumulative else "Response", "Periods after a unit shock"
     for response, impulse in effects:
-        rows = _rows_of(table, (response, impulse)).rename(columns={"step": "x"})
+        rows = _rows_about(table, (response, impulse)).rename(columns={"step": "x"})
         caption = f"The response of {response} to a shock to {impulse}"
         yield Chart("lines", f"{impulse}\non {response}", rows, *labels, caption, is_small=True)
 
@@ -208,7 +205,7 @@ def plot_impulse_responses(
     shown = _effects_to_show(fit, effects)
     charts = impulse_charts(fit, shown, periods, cumulative)
     result = draw(charts, styles={"mean": {"alpha": 0.5}}, width=3.8, height=3, columns=3)
-    _caption(result, _rows_of(dynamics.effects(fit), *shown))
+    _caption(result, _rows_about(dynamics.effects(fit), *shown))
     return result
 
 
