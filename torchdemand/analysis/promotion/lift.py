@@ -19,8 +19,9 @@ from torchdemand.data.series import LOG_PRICE_ROUNDING, log_prices, price_varies
 from torchdemand.errors import DataError, check_count, listing, warn
 from torchdemand.inference.anatomy import lone_obstacles
 from torchdemand.inference.penalized.engine import BYPASSED, observed_rows
+from torchdemand.inference.penalized.solver import Settings
 from torchdemand.modules.sparse import SparseFeatures
-from torchdemand.penalties import AlphaNorm, Box
+from torchdemand.penalties import AlphaNorm
 
 
 class NoLiftError(ValueError):
@@ -150,7 +151,7 @@ def _drivers(
     """Of the features and the discount's depth, those that a regression of log lift selects."""
     x = scipy.sparse.hstack([features, depth[:, None]], format="csr")
     # Of the demand model's penalty only alpha is kept: its strength, weights and signs suit units.
-    original = term.penalty.penalty if isinstance(term.penalty, Box) else term.penalty
+    original = Settings.of(term.penalty, "auto", None, 0, 0).penalty  # without its bounds
     penalty, rng = AlphaNorm(getattr(original, "alpha", 1.0)), np.random.default_rng(seed)
     problem, chosen = cross_validated(x, log_lift, penalty, None, rng)
     labels = [*term.encoding.labels, "discount depth"]
