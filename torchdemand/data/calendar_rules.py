@@ -31,6 +31,9 @@ class CalendarRules:
         self.timeline = timeline.spanning(0, self.known + ahead - 1)
         self.year = round(timeline.periods_per_year)
         self.position = np.arange(self.timeline.length)
+        self._is_daily = timeline.unit == "day" and timeline.step == 1
+        # Tests of yearly rules start a year before the end, but after the first year.
+        self._test_start = max(self.known - self.year, self.year)
 
     def levels(self, codes: np.ndarray, sightings: int = 2) -> np.ndarray | None:
         """A categorical column's next codes, from a cycle and holidays seen `sightings` times."""
@@ -135,15 +138,6 @@ class CalendarRules:
         wrong = (found[past] != codes[past]).sum()
         return found if wrong <= (1 - _HOLIDAYS_EXPLAINED) * unusual.sum() else None
 
-    @property
-    def _is_daily(self) -> bool:
-        return self.timeline.unit == "day" and self.timeline.step == 1
-
-    @property
-    def _test_start(self) -> int:
-        """Where tests of yearly rules start: a year before the end, but after the first year."""
-        return max(self.known - self.year, self.year)
-
     @cached_property
     def _cycles(self) -> list[tuple[np.ndarray, bool]]:
         """Each cycle's phase in every period, and whether the cycle is yearly."""
@@ -198,10 +192,8 @@ class CalendarRules:
 
 def closed_periods(panel: Panel, ahead: int) -> np.ndarray:
     """`[series, ahead]`: the next periods that the table would leave out, such as Sundays."""
-    calendar, closed = (
-        CalendarRules(panel.timeline, ahead),
-        np.zeros((len(panel.groups), ahead), bool),
-    )
+    calendar = CalendarRules(panel.timeline, ahead)
+    closed = np.zeros((len(panel.groups), ahead), bool)
     for group in range(len(closed)):
         present = panel.present[panel.series_group == group].any(0)
         begun, going = np.maximum.accumulate(present), np.maximum.accumulate(present[::-1])[::-1]

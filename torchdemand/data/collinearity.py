@@ -12,12 +12,6 @@ from torchdemand.errors import listing, warn
 MAX_INFLATION = 10.0
 
 
-def collinear(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Which of `[column, series, period]` the others explain, by a variance inflation above 10."""
-    centred = (columns - masked_mean(columns, seen)[..., None])[:, seen]
-    return variance_inflation(centred)[0] > MAX_INFLATION
-
-
 def variance_inflation(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row of `[column, value]`: its inflation factor, and the row that is most like it."""
     norm = np.linalg.norm(centred, axis=1, keepdims=True)
@@ -44,17 +38,15 @@ def warn_if_price_is_unidentified(
     """
     logs = log_prices(panel, price)
     seen, moved = ~np.isnan(logs), price_varies(logs)
-    observed_twice, varied = (
-        np.bincount(panel.series_item, x) > 0 for x in (seen.sum(1) > 1, moved)
-    )
+    observed_twice = np.bincount(panel.series_item, seen.sum(1) > 1) > 0
+    varied = np.bincount(panel.series_item, moved) > 0
     for kind, labels, constant in (
         ("products", panel.items, observed_twice & ~varied),
         ("series", panel.series, ~moved & varied[panel.series_item] & by_series),
     ):
         if constant.any():
-            where = (
-                f" for {kind} {listing(np.array(labels, object)[constant])}" if panel.item else ""
-            )
+            named = listing(np.array(labels, object)[constant])
+            where = f" for {kind} {named}" if panel.item else ""
             warn(
                 f"Column {price!r} never varies over time{where}, so no price change supports the "
                 "elasticity there.",
@@ -66,9 +58,8 @@ def warn_if_price_is_unidentified(
         return np.where(known, values - masked_mean(values, known)[:, None], 0)[seen]
 
     own = changes(logs * moved[:, None])
-    if tied := [
-        n for n in others if len(correlated_pairs(np.stack([own, changes(panel.array(n))]))[0])
-    ]:
+    pairs = {name: correlated_pairs(np.stack([own, changes(panel.array(name))])) for name in others}
+    if tied := [name for name, (first, _) in pairs.items() if len(first)]:
         warn(
             f"Column {price!r} always moves together with {listing(tied)}, so the split of their "
             "joint effect is arbitrary.",

@@ -180,7 +180,6 @@ def evenly_spaced_reading(options: list[np.ndarray], column: pd.Series) -> np.nd
 
 
 def ambiguous_dates_error(column: pd.Series) -> DataError:
-    """The error for dates whose day and month could be swapped."""
     return AmbiguousDatesError(
         f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first or "
         f"month-first. Read them with {option('dayfirst', True)} or {option('dayfirst', False)}, "

@@ -28,10 +28,8 @@ def pair_weights(
     off_diagonal = ~np.eye(len(matrix), dtype=bool)
     bad = off_diagonal & ~((matrix > 0) & np.isfinite(matrix) & np.isclose(matrix, matrix.T))
     if bad.any():
-        pairs = [
-            f"{panel.groups[a]} and {panel.groups[b]}"
-            for a, b in zip(*np.nonzero(np.triu(bad | bad.T)), strict=True)
-        ]
+        places = np.argwhere(np.triu(bad | bad.T))
+        pairs = [f"{panel.groups[a]} and {panel.groups[b]}" for a, b in places]
         raise DataError(
             f"Column {panel.group!r}: the distance between {listing(pairs)} must be positive, and "
             "the same both ways."

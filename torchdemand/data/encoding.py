@@ -96,9 +96,8 @@ class Encoding:
     def matrix(self, panel: Panel, rows: np.ndarray) -> scipy.sparse.csr_matrix:
         columns, values = (each[rows] for each in self.entries(panel))
         pointers = np.arange(len(rows) + 1) * len(self.blocks)
-        matrix = scipy.sparse.csr_matrix(
-            (values.ravel(), columns.ravel(), pointers), (len(rows), len(self.labels))
-        )
+        shape = len(rows), len(self.labels)
+        matrix = scipy.sparse.csr_matrix((values.ravel(), columns.ravel(), pointers), shape)
         matrix.eliminate_zeros()
         return matrix
 

@@ -27,9 +27,8 @@ def fiscal_days(days: np.ndarray) -> tuple[tuple[int, ...], int] | None:
         few_absent = len(weeks) >= (1 - _MAX_ABSENT_SHARE) * len(lengths)
         if uneven and few_absent and leap_weeks <= 1 + weeks.sum() // (5 * 52):
             per_year = 52 * len(pattern) // sum(pattern)
-            found.append(
-                (leap_weeks, tuple((days[0] + 7 * np.cumsum([0, *lengths])).tolist()), per_year)
-            )
+            every_day = days[0] + 7 * np.cumsum([0, *lengths])
+            found.append((leap_weeks, tuple(every_day.tolist()), per_year))
     return min(found)[1:] if found else None
 
 

@@ -38,12 +38,9 @@ def encode(column: pd.Series, levels: Sequence[Label]) -> np.ndarray:
     names = [str(plain(value)) for value in distinct]
     if not lookup.keys() >= set(names):
         counts, taken = Counter(map(_normalised, lookup)), set(names)
-        near = {
-            _normalised(k): i
-            for k, i in lookup.items()
-            if counts[_normalised(k)] == 1 and k not in taken
-        }
-        near |= {k.strip(): i for k, i in lookup.items() if counts[_normalised(k)] == 1}
+        unique = {k: i for k, i in lookup.items() if counts[_normalised(k)] == 1}
+        near = {_normalised(k): i for k, i in unique.items() if k not in taken}
+        near |= {k.strip(): i for k, i in unique.items()}
         found = {name: near.get(name.strip(), near.get(_normalised(name), -1)) for name in names}
         lookup = found | lookup
     return np.array([*(lookup[name] for name in names), -1])[codes]

@@ -290,8 +290,7 @@ class Panel:
 
         Args:
             frame: a table with this panel's key columns.
-            new_series: true takes the series from `frame`. Otherwise an unknown one is a
-                `DataError`.
+            new_series: true takes the series from `frame`. Otherwise a new one is a `DataError`.
         """
         frame = check_frame(frame, self.keys)
         if new_series:

@@ -43,9 +43,8 @@ class ProductTree:
         frame = check_frame(frame, [item, *names])
         check_filled(frame[item])
         distinct = frame[[item, *names]].drop_duplicates().astype(object)
-        table = distinct.map(
-            lambda cell: "" if pd.isna(cell) else str(plain(cell))
-        ).drop_duplicates()
+        as_text = distinct.map(lambda cell: "" if pd.isna(cell) else str(plain(cell)))
+        table = as_text.drop_duplicates()
         for name in names:
             parents = table.groupby(item)[name].unique()
             conflicting = parents[parents.map(len) > 1]

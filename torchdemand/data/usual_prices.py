@@ -40,9 +40,8 @@ class UsualPrices:
         self._usual += self._premium
         self.has_premiums = bool((np.abs(self._premium) > LOG_PRICE_ROUNDING).any())
         self._moved = np.zeros(shape, bool)
-        self._moved[group, item] = (
-            np.bincount(index, np.abs(logs - means[index]) > LOG_PRICE_ROUNDING) > 0
-        )
+        differs = np.abs(logs - means[index]) > LOG_PRICE_ROUNDING
+        self._moved[group, item] = np.bincount(index, differs) > 0
 
     def relative(self, panel: Panel, logs: np.ndarray) -> np.ndarray:
         """Each row's log price less its usual one. A constant price's rounding counts as zero."""

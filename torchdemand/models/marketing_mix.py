@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from torchdemand import modules
 from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
 from torchdemand.data.frames import accepts_column_numbers
@@ -13,18 +14,6 @@ from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_flag, choose, listing
 from torchdemand.models.parts import likelihood_for, refuse_likelihood_options, with_user_terms
-from torchdemand.modules import (
-    Controls,
-    Events,
-    Holidays,
-    Intercept,
-    Likelihood,
-    Media,
-    Model,
-    MovingBaseline,
-    Seasonality,
-    Trend,
-)
 from torchdemand.modules.baseline.weeks import WeekLabels, check_week_labels
 from torchdemand.modules.media.channels import SpendColumns
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
@@ -33,7 +22,7 @@ from torchdemand.priors import LogNormal
 _REFUNDS = 0.02  # the largest share of negative rows that can pass for refunds
 
 
-class MarketingMix(Model):
+class MarketingMix(modules.Model):
     """`target = baseline + season + Σ β saturation(adstock(media)) + Σ γ control + noise`.
 
     With several regions, each has its own β and γ, drawn around a common mean, while the adstock
@@ -121,7 +110,7 @@ class MarketingMix(Model):
         period: float | None = None,
         trend: bool | int = False,
         log_target: bool = False,
-        likelihood: str | Likelihood = "gaussian",
+        likelihood: str | modules.Likelihood = "gaussian",
         pooling: Pooling = "partial",
         shared_noise: bool = False,
         by_size: bool = True,
@@ -162,8 +151,8 @@ class MarketingMix(Model):
         def signs_of(names: Iterable[str]) -> Signs:
             return {name: given[name] for name in names if name in given}
 
-        parts: dict[str, Term] = {"intercept": Intercept(sign=given.get("intercept"))}
-        parts["media"] = Media(
+        parts: dict[str, Term] = {"intercept": modules.Intercept(sign=given.get("intercept"))}
+        parts["media"] = modules.Media(
             listed,
             spend=spend,
             adstock=adstock,
@@ -185,7 +174,7 @@ class MarketingMix(Model):
             population=population,
         )
         if drivers:
-            parts["controls"] = Controls(
+            parts["controls"] = modules.Controls(
                 drivers,
                 categorical=categories,
                 events=event_columns,
@@ -195,19 +184,19 @@ class MarketingMix(Model):
             )
         calendar: Any = {"week_labels": check_week_labels(week_labels)}
         if dated_events:
-            parts["events"] = Events(
+            parts["events"] = modules.Events(
                 dated_events, signs=signs_of(dated_events), pooling=pooling, **calendar
             )
         if holidays is not None:
-            parts["holidays"] = Holidays(holidays, **calendar)
+            parts["holidays"] = modules.Holidays(holidays, **calendar)
         if seasonality:
             # A moving baseline holds each region's own seasons.
             shared = "full" if moving else pooling
-            parts["seasonality"] = Seasonality(seasonality, period=period, pooling=shared)
+            parts["seasonality"] = modules.Seasonality(seasonality, period=period, pooling=shared)
         if trend:
-            parts["trend"] = Trend(None if trend is True else trend)
+            parts["trend"] = modules.Trend(None if trend is True else trend)
         if moving:
-            parts["baseline"] = MovingBaseline(yearly=bool(seasonality), period=period)
+            parts["baseline"] = modules.MovingBaseline(yearly=bool(seasonality), period=period)
         logs = getattr(likelihood, "log", False)
         refuse_likelihood_options(
             likelihood,

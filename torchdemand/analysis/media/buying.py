@@ -1,6 +1,6 @@
 """What a plan's money buys: impressions at today's prices, and reach at a frequency."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -41,7 +41,7 @@ class Purchase:
 
 def purchases(
     fit: Fitted, periods: int, costs: MediaCosts, frequency: Frequencies
-) -> list[Purchase]:
+) -> Iterator[Purchase]:
     channels, panel = paid_channels(fit), fit.panel
     reached = [name for name, each in channels.items() if each.frequency]
     prices = _by_channel("costs", costs, ["recent", "average"], list(channels), periods)
@@ -49,7 +49,7 @@ def purchases(
     optimal = [] if frequency == "current" else [name for name in reached if name not in chosen]
     if optimal:
         chosen |= optimal_frequency(fit)["planned"][optimal].to_dict()
-    found, quarter = [], max(round(periods_per_year(fit) / 4), 1)
+    quarter = max(round(periods_per_year(fit) / 4), 1)
     for name, spent in money(channels.values(), panel).items():
         channel = channels[name]
         impressions = channel.impressions(panel)
@@ -62,7 +62,7 @@ def purchases(
         usual_price = 1 / np.where(rate > 0, rate, np.inf).mean(1, keepdims=True)
         usual_frequency = _usual_frequency(fit, channel)
         most = np.nan_to_num(panel.array(channel.exposure)).max(1)
-        purchase = Purchase(
+        yield Purchase(
             channel,
             spent,
             revalued=spent if costs == "average" else impressions * usual_price,
@@ -71,8 +71,6 @@ def purchases(
             frequency=np.full(len(spent), chosen.get(name, usual_frequency)),
             most_reach=np.where((most > 0) & (name in optimal), most, np.inf),
         )
-        found.append(purchase)
-    return found
 
 
 def _by_channel(

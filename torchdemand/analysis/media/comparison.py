@@ -50,8 +50,7 @@ def compare_budgets(
         costs: what media will cost: "recent" for the last quarter in which each channel ran,
             "average" for all the data, or by channel the cost of one impression.
         frequency: for channels with a reach, "current", "optimal", or a number by channel.
-        controls: values for other inputs, which all plans share, as a dict or a table like a
-            forecast's plan.
+        controls: values for other inputs in all plans, as a dict or a table like a forecast's plan.
         calendar: false keeps controls at last year's medians, and plans for every period.
     """
     if not isinstance(plans, Mapping) or not plans:

@@ -47,8 +47,7 @@ def next_experiment(
         fit: a sampler's fit, with two or more paid channels.
         total: the next budget; by default the last year's rate of spend.
         periods: the budget's length, by default a year.
-        bounds: the least and most of that budget by channel, in currency. Tuples of channels are
-            not allowed.
+        bounds: the least and most of that budget, in currency, for single channels only.
         longest: the most periods that a test may run, by default half a year.
         noise: the standard deviation of the two halves' difference in one period, in the units of
             `value`. By default, from the fit's residuals.

@@ -36,16 +36,14 @@ def roi(
     Both are totals over the training rows. There is a row per `channel`, with its `spend` and
     `contribution`, the ROI's `mean`, `lower` and `upper`, and `cpa`, `cpa_lower` and `cpa_upper`.
     If the model has a `unit_value`, the `contribution` and the ROI are revenue, and `acquisitions`
-    is what the target gained. `cpa` is the cost per acquisition: the spend for each unit of the
-    target.
+    is what the target gained. `cpa` is the cost per acquisition: the spend per unit of the target.
 
     Args:
         fit: of a model with media, such as `MarketingMix`.
         level: the probability that each central interval holds, between 0 and 1.
         by_group: the same as `by="group"`.
         threshold: adds `probability`, that ROI exceeds it.
-        start: the first period whose spend counts, with what it carries over. None is the data's
-            first.
+        start: the first period whose spend counts, with its carry-over. None is the data's first.
         end: the last period whose spend counts. None is the data's last.
         by: "group", or the name of the panel's group column, for a row per region and channel.
     """
@@ -71,8 +69,7 @@ def marginal_roi(
         level: the probability that each central interval holds, between 0 and 1.
         by_group: the same as `by="group"`.
         threshold: adds `probability`, that ROI exceeds it.
-        start: the first period whose spend counts, with what it carries over. None is the data's
-            first.
+        start: the first period whose spend counts, with its carry-over. None is the data's first.
         end: the last period whose spend counts. None is the data's last.
         by: "group", or the name of the panel's group column, for a row per region and channel.
     """
@@ -95,8 +92,7 @@ def response_curves(
 
     Args:
         fit: of a model with media, such as `MarketingMix`.
-        multipliers: of the actual media in every row, none negative. By default 0 to 2, in steps of
-            0.2.
+        multipliers: of the actual media in every row, none negative. By default 0, 0.2, ..., 2.
         level: the probability that each central interval holds, between 0 and 1.
     """
     grid = np.linspace(0, 2, 11) if multipliers is None else np.array(list(multipliers), float)

@@ -88,9 +88,8 @@ class Trend(LinearTerm):
     def setup(self, panel: Panel, target: TargetScale) -> None:
         timeline = panel.timeline
         self.span = int(timeline.ticks[0]), int(timeline.ticks[-1])
-        self.waves = self.waves or min(
-            max(2, round(4 * timeline.length / timeline.periods_per_year)), 24
-        )
+        quarters = round(4 * timeline.length / timeline.periods_per_year)
+        self.waves = self.waves or min(max(2, quarters), 24)
         labels = list(range(1, self.waves + 1))
         self.declare(panel, target, labels, size=target.variation, axis="trend_wave", shrink=True)
 
@@ -106,8 +105,7 @@ class Events(LinearTerm):
     A month is the calendar month.
 
     Args:
-        dates: by the event's name, when it falls. List future dates too, so that forecasts include
-            them.
+        dates: by the event's name, when it falls. List future dates too, for forecasts.
         signs: "+", "-" or "free" by event. The others are free.
         prior: replaces the coefficients' whole default prior; see `LinearTerm`.
         pooling: how the series share coefficients; see `LinearTerm`.

@@ -14,7 +14,7 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.arguments import Names
 from torchdemand.data.labels import Label, column_list, encode, is_text, levels_of
 from torchdemand.data.panel import Panel
-from torchdemand.data.scaling import masked_mean, series_scales
+from torchdemand.data.scaling import masked_mean, rounding_at, series_scales
 from torchdemand.errors import DataError, choose, listing, one_of, warn
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, complete_cells, sign_codes
@@ -70,8 +70,7 @@ class Controls(LinearTerm):
     Args:
         columns: the drivers, `z`. A row that is blank in one is masked.
         categorical: numeric columns whose values are levels, each with an effect of its own.
-        events: columns that are categorical too, but in which a blank means "no event" rather than
-            a missing value.
+        events: categorical columns in which a blank means "no event" rather than a missing value.
         signs: "+", "-" or "free" by column. The others are free.
         prior: replaces the coefficients' whole default prior; see `LinearTerm`.
         pooling: how the series share coefficients; see `LinearTerm`.
@@ -121,7 +120,7 @@ class Controls(LinearTerm):
             raise DataError(f"Column {blank!r} is blank in every row. Leave it out.")
         mean = masked_mean(values, seen)
         spread = np.sqrt(masked_mean((values - mean[..., None]) ** 2, seen))
-        spread[spread <= 1e-12 * np.abs(mean)] = 0
+        spread[spread <= rounding_at(mean)] = 0
         fixed = [label for label, each in zip(labels, spread, strict=True) if not each.any()]
         if fixed:
             warn(

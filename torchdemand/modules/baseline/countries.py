@@ -62,9 +62,8 @@ def holiday_dates(
     # Without a language that the country supports, the package follows the machine's locale.
     blank = country_holidays(code)
     language = _LANGUAGE if _LANGUAGE in blank.supported_languages else blank.default_language
-    with warnings.catch_warnings():
-        # Some lunar calendars are tabulated for fewer years than are asked for.
-        warnings.simplefilter("ignore", UserWarning)
+    # Some lunar calendars are tabulated for fewer years than are asked for.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         calendar = country_holidays(code, subdivision, years=years, language=language)
     wrappers = _wrappers(calendar)
     days = defaultdict(list)
@@ -79,7 +78,5 @@ def holiday_dates(
 def _wrappers(calendar: Any) -> list[re.Pattern[str]]:
     """Patterns that find a holiday's own name within one such as "Christmas Day (observed)"."""
     templates = [getattr(calendar, name, None) for name in _TEMPLATES]
-    texts = [calendar.tr(template) for template in templates if template]
-    return [
-        re.compile(f"^{re.escape(text).replace('%s', '(.+)')}$") for text in texts if "%s" in text
-    ]
+    texts = [re.escape(calendar.tr(template)) for template in templates if template]
+    return [re.compile(f"^{text.replace('%s', '(.+)')}$") for text in texts if "%s" in text]

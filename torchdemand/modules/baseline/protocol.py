@@ -106,7 +106,6 @@ def state_space_baselines(model: Predictor) -> dict[str, StateSpaceBaseline]:
 
 
 def whitened_baselines(model: Predictor) -> dict[str, WhitenedBaseline]:
-    """The model's baseline by its name, if it has this form."""
     return _baselines(model, WhitenedBaseline)
 
 

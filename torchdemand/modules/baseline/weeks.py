@@ -36,9 +36,7 @@ _WEEKEND = r"\b((week|wk)end(?!ing|ed)\w*|wochenende|weekeinde?|fi[nm] de sema\w
 
 
 def check_week_labels(week_labels: WeekLabels | None) -> WeekLabels | None:
-    if week_labels is None:
-        return None
-    return one_of("week_labels", week_labels, get_args(WeekLabels))
+    return None if week_labels is None else one_of("week_labels", week_labels, get_args(WeekLabels))
 
 
 def labels_named(column: object) -> WeekLabels | None:

@@ -57,8 +57,7 @@ class DelayedAdstock(Adstock):
     """`w(lag) = decay^((lag - delay)²)`, which peaks `delay` periods after the spend.
 
     Args:
-        decay: the prior of the weight one period from the peak, between 0 and 1. None is
-            `Beta(3, 2)`.
+        decay: the prior of the weight one period from the peak, in (0, 1). None is `Beta(3, 2)`.
         delay: the prior of the periods until the peak. None is `Gamma(2, 1.5)`.
     """
 

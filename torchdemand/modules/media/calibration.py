@@ -137,9 +137,8 @@ def log_evidence(term: Any, what_if: WhatIf, exposure: Tensor | None) -> Tensor:
 
 
 def _checked_roi_prior(name: str, prior: Prior, term: Any) -> Prior:
-    sign = choose(
-        "channel in roi_priors", name, dict(zip(term.channel_specs, term.signs, strict=True))
-    )
+    signs = dict(zip(term.channel_specs, term.signs, strict=True))
+    sign = choose("channel in roi_priors", name, signs)
     if name not in term.spend:
         raise ValueError(f"Channel {name!r} is organic, so it has no ROI to give a prior.")
     if sign <= 0:

@@ -1,6 +1,5 @@
 """Media channels: the columns of exposure and cost for each, and where it can be bought."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,14 +9,10 @@ import numpy as np
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, one_of, warn
+from torchdemand.modules.media.checks import checked_amounts
 from torchdemand.modules.media.repeats import Repeats
 
 SpendColumns = Iterable[str | None] | Mapping[str, str | None] | None
-
-_MONEY = re.compile("spend|spent|cost|budget|invest|usd|eur|gbp|mdsp|[$€£]|_s$", re.IGNORECASE)
-_COUNT = re.compile(
-    "impression|click|views?\\b|sends|session|organic|e-?mail|newsletter|grp|reach", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True)
@@ -61,12 +56,6 @@ def channels_of(terms: Iterable[Any]) -> dict[str, Channel]:
         plain = {name: Channel(name, name, cost) for name, cost in term.spend.items()}
         found |= getattr(term, "channel_specs", plain)
     return found
-
-
-def saturation_layers(term: Any) -> list[Any]:
-    """A `Media` term's curves: for the channels without a frequency, then for those with one."""
-    layers = [term.saturation] if hasattr(term, "saturation") else []
-    return layers + ([term.frequency.curve] if hasattr(term, "frequency") else [])
 
 
 def declared_channels(
@@ -137,31 +126,6 @@ def resolved_channels(
             everywhere = declared or any(each.across_groups for each in repeats.values())
             resolved[name] = replace(channel, national=everywhere, repeats=repeats)
     return resolved
-
-
-def checked_amounts(panel: Panel, name: str) -> np.ndarray:
-    """A checked media or spend column, `[series, period]`, with zero where there is no row."""
-    values = panel.numbers(name)
-    panel.reject(name, np.isnan(values), "is missing", "Put 0 where nothing was spent.")
-    panel.reject(name, values < 0, "is negative", "Net refunds against the spend they correct.")
-    return panel.spread(values, 0.0)
-
-
-def warn_if_not_money(channels: dict[str, Channel], spend: SpendColumns) -> None:
-    """Warn where a channel's own values are taken as its spend, but may not be money."""
-    stated = spend if isinstance(spend, Mapping) else channels if spend is not None else ()
-    doubtful = [
-        name
-        for name, each in channels.items()
-        if each.cost == each.exposure and name not in stated and not _MONEY.search(name)
-        if stated or _COUNT.search(name)
-    ]
-    if doubtful:
-        warn(
-            f"Channels {listing(doubtful)} have no cost column, so their own values count as "
-            "money. If one is unpaid or its cost is unknown, list it in organic=. Otherwise give "
-            "its cost column in spend=, which may be the channel itself."
-        )
 
 
 def _with_known_cost(channel: Channel, panel: Panel) -> Channel:

@@ -1,4 +1,4 @@
-"""Whether a media term's layers are sound, and whether its channels can be measured."""
+"""Whether a media term's columns and layers are sound, and whether its channels can be measured."""
 
 from typing import Any
 
@@ -7,11 +7,21 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.component import constant
-from torchdemand.data.collinearity import collinear
+from torchdemand.data.collinearity import MAX_INFLATION, variance_inflation
+from torchdemand.data.panel import Panel
+from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import listing, warn
 
 _NEAR_ZERO = 0.2  # of typical spend
 _CUT_OFF = 0.05  # of the adstock's weight
+
+
+def checked_amounts(panel: Panel, name: str) -> np.ndarray:
+    """A checked media or spend column, `[series, period]`, with zero where there is no row."""
+    values = panel.numbers(name)
+    panel.reject(name, np.isnan(values), "is missing", "Put 0 where nothing was spent.")
+    panel.reject(name, values < 0, "is negative", "Net refunds against the spend they correct.")
+    return panel.spread(values, 0.0)
 
 
 def check_weights(weights: Tensor) -> None:
@@ -30,7 +40,8 @@ def check_curves(layer: Any, channels: int) -> None:
 def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray) -> None:
     """Warn of channels that are collinear, and of channels whose spend is never near zero."""
     names = np.array(channels, dtype=object)
-    confounded = names[collinear(scaled, present)]
+    centred = (scaled - masked_mean(scaled, present)[..., None])[:, present]
+    confounded = names[variance_inflation(centred)[0] > MAX_INFLATION]
     if len(confounded):
         warn(
             f"Channels {listing(confounded, 20)} are collinear: they move together, so the split "

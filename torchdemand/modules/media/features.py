@@ -10,7 +10,7 @@ from torchdemand.core.jit.compiled import enabled
 from torchdemand.core.runtime import FIRST_ORDER
 from torchdemand.modules.layer import in_channel_order
 from torchdemand.modules.media.response import Response
-from torchdemand.modules.media.tracing import curve_kind, shape_and_scale
+from torchdemand.modules.media.saturation import curve_kind, shape_and_scale
 from torchdemand.modules.term import Data
 
 

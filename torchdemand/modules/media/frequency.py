@@ -1,6 +1,5 @@
 """Channels that are bought as reach and frequency."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,24 +11,7 @@ from torchdemand.core.component import constant
 from torchdemand.data.panel import Panel
 from torchdemand.modules.layer import layers_for
 from torchdemand.modules.media.channels import Channel
-from torchdemand.modules.media.saturation import (
-    SATURATIONS,
-    HillSaturation,
-    Saturation,
-    WeibullSaturation,
-)
-from torchdemand.priors import LogNormal
-
-
-def _priors() -> tuple[LogNormal, LogNormal]:
-    """A first exposure often does less than a second, so the curve is likely S-shaped."""
-    return LogNormal(math.log(2), 0.45), LogNormal(0.0, 0.6, relative=True)
-
-
-_CURVES = SATURATIONS | {
-    "hill": lambda: HillSaturation(*_priors()),
-    "weibull": lambda: WeibullSaturation(*_priors()),
-}
+from torchdemand.modules.media.saturation import FREQUENCY_SATURATIONS, Saturation
 
 
 class Frequency(nn.Module):
@@ -49,7 +31,9 @@ class Frequency(nn.Module):
         self.register_buffer("usual", constant(usual[:, None, None]))
         given = saturation if isinstance(saturation, Mapping) else {}
         chosen = {name: given.get(name, "hill") for name in names}
-        self.curve = layers_for("saturation", chosen, _CURVES, Saturation, names, usual)
+        self.curve = layers_for(
+            "saturation", chosen, FREQUENCY_SATURATIONS, Saturation, names, usual
+        )
 
     def prepare(self, panel: Panel) -> Tensor:
         for channel in self.channels:

@@ -52,16 +52,10 @@ def read_tests(
     results = rows[["lift", "standard_error"]].apply(pd.to_numeric, errors="coerce")
     _reject(rows, ~np.isfinite(results).all(axis=1), "need a lift and a standard_error, as numbers")
     _reject(rows, results["standard_error"] <= 0, "need a positive standard_error")
-    _reject(
-        rows,
-        (rows["start"] > rows["end"]) | (rows["end"] > rows["measured_until"]),
-        "must have start <= end <= measured_until",
-    )
-    _reject(
-        rows,
-        (rows["start"] < 0) | (rows["measured_until"] >= panel.shape[1]),
-        "lie outside the data. Add the tests' periods to the table",
-    )
+    start, end, until = rows["start"], rows["end"], rows["measured_until"]
+    _reject(rows, (start > end) | (end > until), "must have start <= end <= measured_until")
+    outside = (start < 0) | (until >= panel.shape[1])
+    _reject(rows, outside, "lie outside the data. Add the tests' periods to the table")
     grouped = [each for _, each in rows.groupby(_test_ids(tests), sort=False)]
     measured = [each[["lift", "standard_error"]].iloc[0].astype(float) for each in grouped]
     return [_contrast(each, panel, channels) for each in grouped], np.array(measured).T

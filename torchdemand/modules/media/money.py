@@ -1,6 +1,7 @@
 """What the channels cost, with no money counted twice, and what the target is worth."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,12 @@ import pandas as pd
 
 from torchdemand.data.panel import Panel
 from torchdemand.errors import listing, warn
-from torchdemand.modules.media.channels import Channel
+from torchdemand.modules.media.channels import Channel, SpendColumns
+
+_MONEY = re.compile("spend|spent|cost|budget|invest|usd|eur|gbp|mdsp|[$€£]|_s$", re.IGNORECASE)
+_COUNT = re.compile(
+    "impression|click|views?\\b|sends|session|organic|e-?mail|newsletter|grp|reach", re.IGNORECASE
+)
 
 
 def money(channels: Iterable[Channel], panel: Panel) -> dict[str, np.ndarray]:
@@ -22,8 +28,22 @@ def money(channels: Iterable[Channel], panel: Panel) -> dict[str, np.ndarray]:
     return {each.name: spend[each.name] for each in channels}
 
 
-def warn_of_shared_costs(channels: Iterable[Channel]) -> None:
-    for column, sharing in _by_cost(channels).items():
+def warn_of_unclear_costs(channels: dict[str, Channel], spend: SpendColumns) -> None:
+    """Warn where a channel's values count as spend but may not be money, and of shared costs."""
+    stated = spend if isinstance(spend, Mapping) else channels if spend is not None else ()
+    doubtful = [
+        name
+        for name, each in channels.items()
+        if each.cost == each.exposure and name not in stated and not _MONEY.search(name)
+        if stated or _COUNT.search(name)
+    ]
+    if doubtful:
+        warn(
+            f"Channels {listing(doubtful)} have no cost column, so their own values count as "
+            "money. If one is unpaid or its cost is unknown, list it in organic=. Otherwise give "
+            "its cost column in spend=, which may be the channel itself."
+        )
+    for column, sharing in _by_cost(channels.values()).items():
         if len(sharing) > 1:
             warn(
                 f"Channels {listing(each.name for each in sharing)} share the cost column "

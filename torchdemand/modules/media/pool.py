@@ -56,9 +56,8 @@ class RoiPool(nn.Module):
             "width": constant(np.where(np.isin(names, tested), _TESTED_WIDENING, 1) * _LOGISTIC),
         }.items():
             self.register_buffer(name, buffer, persistent=False)
-        typical = math.log(
-            _MEDIA_SHARE * member.sum() / len(paid) * value.sum() / spent[member].sum()
-        )
+        explained = _MEDIA_SHARE * member.sum() / len(paid) * value.sum()
+        typical = math.log(explained / spent[member].sum())
         self.roi = Param(prior=LogNormal(typical, _TYPICAL_SPREAD), signs=1)
         self.spread = Param(prior=LogNormal(math.log(_BETWEEN), _BETWEEN_SPREAD), signs=1)
 
@@ -97,9 +96,8 @@ class RoiPool(nn.Module):
                 found.append(self._log_roi(term, self.exposure(term.features(data))))
         drawn = torch.cat(found)
         standard = torch.rand_like(drawn).logit(1e-9)
-        wanted = (
-            values[self.roi].log()[:, None] + values[self.spread][:, None] * self.width * standard
-        )
+        scale = values[self.spread][:, None] * self.width
+        wanted = values[self.roi].log()[:, None] + scale * standard
         ratio = torch.where(self.pooled, (wanted - drawn).exp().clamp_max(1e6), 1)
         values |= resized(term.coefficient, values, ratio)
 

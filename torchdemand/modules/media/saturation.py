@@ -1,14 +1,17 @@
 """Saturation layers: diminishing returns to media."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 from torchdemand.modules.layer import ChannelLayer, LayerMix
+from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL
 from torchdemand.priors import LogNormal
 
 
@@ -67,8 +70,7 @@ class HillSaturation(_ShapeAndScale):
     """`s(x) = 1 / (1 + (scale / x)^shape)`, which is one half at `x = scale`.
 
     Args:
-        shape: the prior of the exponent, which gives an S shape above 1. None is
-            `LogNormal(0, 0.35)`.
+        shape: the prior of the exponent. Above 1 it gives an S shape. None is `LogNormal(0, 0.35)`.
         scale: the prior of the media that earn half the ceiling, in the column's units. None is
             `LogNormal(0.2, 0.7, relative=True)`, in multiples of typical spend.
     """
@@ -105,6 +107,26 @@ class NoSaturation(Saturation):
         return x
 
 
+_COMPILED = {WeibullSaturation: WEIBULL, HillSaturation: HILL, LogisticSaturation: LOGISTIC}
+
+
+def curve_kind(layer: Any) -> int | None:
+    """Which built-in curve a saturation layer is, if any."""
+    plain = (k for base, k in _COMPILED.items() if not overrides(layer, base, "forward", "curve"))
+    return next(plain, None)
+
+
+def shape_and_scale(layer: Any) -> tuple[Tensor, Tensor]:
+    scale = layer.scale()
+    return 1 + 0 * scale if curve_kind(layer) == LOGISTIC else layer.shape(), scale
+
+
+def saturation_layers(term: Any) -> list[Any]:
+    """A `Media` term's curves: for the channels without a frequency, then for those with one."""
+    layers = [term.saturation] if hasattr(term, "saturation") else []
+    return layers + ([term.frequency.curve] if hasattr(term, "frequency") else [])
+
+
 def is_linear(layer: Any, channels: int) -> list[bool]:
     """For each channel, whether it has no curve."""
     if not isinstance(layer, LayerMix):
@@ -128,4 +150,15 @@ POOLED_SATURATIONS: dict[str, Callable[[], ChannelLayer]] = {
     "weibull": lambda: WeibullSaturation(LogNormal(0.1, 0.3), LogNormal(0.4, 0.5, relative=True)),
     "hill": lambda: HillSaturation(LogNormal(0.1, 0.3), LogNormal(0.2, 0.5, relative=True)),
     "logistic": lambda: LogisticSaturation(LogNormal(0.5, 0.5, relative=True)),
+}
+
+
+def _s_shaped() -> tuple[LogNormal, LogNormal]:
+    """A first exposure often does less than a second, so the curve is likely S-shaped."""
+    return LogNormal(math.log(2), 0.45), LogNormal(0.0, 0.6, relative=True)
+
+
+FREQUENCY_SATURATIONS = SATURATIONS | {
+    "hill": lambda: HillSaturation(*_s_shaped()),
+    "weibull": lambda: WeibullSaturation(*_s_shaped()),
 }

@@ -21,33 +21,14 @@ from torchdemand.data.scaling import masked_mean, series_scales
 from torchdemand.errors import check_count, check_flag, one_of
 from torchdemand.modules.layer import LayerMix, layers_for
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
+from torchdemand.modules.media import checks, saturation
 from torchdemand.modules.media.adstock import ADSTOCKS, Adstock
 from torchdemand.modules.media.calibration import Calibration, log_evidence
-from torchdemand.modules.media.channels import (
-    SpendColumns,
-    checked_amounts,
-    declared_channels,
-    resolved_channels,
-    saturation_layers,
-    warn_if_not_money,
-)
-from torchdemand.modules.media.checks import (
-    check_curves,
-    check_weights,
-    truncation_notes,
-    warn_if_weak,
-)
+from torchdemand.modules.media.channels import SpendColumns, declared_channels, resolved_channels
 from torchdemand.modules.media.features import media_features
 from torchdemand.modules.media.frequency import Frequency
-from torchdemand.modules.media.money import checked_unit_value, unit_values, warn_of_shared_costs
+from torchdemand.modules.media.money import checked_unit_value, unit_values, warn_of_unclear_costs
 from torchdemand.modules.media.pool import RoiPool
-from torchdemand.modules.media.saturation import (
-    POOLED_SATURATIONS,
-    SATURATIONS,
-    Saturation,
-    is_linear,
-)
-from torchdemand.modules.media.tracing import curve_kind
 from torchdemand.modules.media.varying import Effectiveness
 from torchdemand.modules.minibatch import cut_to_series
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
@@ -158,7 +139,7 @@ class Media(LinearTerm):
             self.lags = _usual_lags(panel)
             self.memory = self.lags - 1
         names, channels = list(self.channel_specs), self.channel_specs.values()
-        values = np.stack([checked_amounts(panel, each.exposure) for each in channels])
+        values = np.stack([checks.checked_amounts(panel, each.exposure) for each in channels])
         scale = np.stack([series_scales(each, size) for each in masked_mean(values, values > 0)])
         self.register_buffer("scale", constant(scale)[..., None])
         self.register_buffer("lag", constant(np.arange(self.lags)), persistent=False)
@@ -171,7 +152,7 @@ class Media(LinearTerm):
         self.declare(
             panel, target, names, size=ceiling, scale=unit, signs=self.signs, axis="channel"
         )
-        warn_if_weak(names, values / scale[..., None], panel.present)
+        checks.warn_if_weak(names, values / scale[..., None], panel.present)
         (likelihood,), (tests, priors) = self._likelihood, self._evidence
         if tests is not None or priors:
             self.calibration = Calibration(self, panel, likelihood, tests, priors)
@@ -188,7 +169,7 @@ class Media(LinearTerm):
     def prepare(self, panel: Panel) -> Data:
         exposures = [each.exposure for each in self.channel_specs.values()]
         for name in exposures:
-            checked_amounts(panel, name)
+            checks.checked_amounts(panel, name)
         scaled = torch.stack([panel[name] for name in exposures]).nan_to_num(0.0) / self.scale
         data = {"media": scaled}
         if hasattr(self, "frequency"):
@@ -249,7 +230,7 @@ class Media(LinearTerm):
 
     def fit_notes(self) -> list[str]:
         lags = torch.arange(5 * self.lags, device=self.lag.device, dtype=self.lag.dtype)
-        return truncation_notes(list(self.channel_specs), self.weights(lags), self.lags)
+        return checks.truncation_notes(list(self.channel_specs), self.weights(lags), self.lags)
 
     def columns_with_range(self, panel: Panel) -> list[str]:
         return self.columns
@@ -259,33 +240,32 @@ class Media(LinearTerm):
         self.channel_specs = channels
         self.spend = {name: each.cost for name, each in channels.items() if each.cost}
         self.pooled = [name for name in self.pooled if name in self.spend]
-        warn_if_not_money(channels, self._stated_costs)
-        warn_of_shared_costs(channels.values())
+        warn_of_unclear_costs(channels, self._stated_costs)
         if self.unit_value is not None:
             unit_values(self.unit_value, panel)
 
     def _build_layers(self, panel: Panel, unit: np.ndarray) -> np.ndarray:
         """Create the adstock and saturation layers, and return which channels have no curve."""
-        (adstock, saturation), names = self._layers, list(self.channel_specs)
+        (adstock, curves), names = self._layers, list(self.channel_specs)
         self.adstock = layers_for("adstock", adstock, ADSTOCKS, Adstock, names, unit)
-        check_weights(self.weights(self.lag))
+        checks.check_weights(self.weights(self.lag))
         by_reach = [each for each in self.channel_specs.values() if each.frequency]
         others = [name for name, each in self.channel_specs.items() if not each.frequency]
         is_other, linear = np.isin(names, others), np.zeros(len(names), bool)
         order = torch.from_numpy(np.argsort(~is_other, kind="stable"))
         self.register_buffer("grouped", order, persistent=False)
         if by_reach:
-            self.frequency = Frequency(by_reach, panel, saturation)
-            check_curves(self.frequency.curve, len(by_reach))
+            self.frequency = Frequency(by_reach, panel, curves)
+            checks.check_curves(self.frequency.curve, len(by_reach))
         if others:
-            if isinstance(saturation, Mapping):
-                saturation = {k: x for k, x in saturation.items() if k in others or k not in names}
-            curves = POOLED_SATURATIONS if self.pooled else SATURATIONS
+            if isinstance(curves, Mapping):
+                curves = {k: x for k, x in curves.items() if k in others or k not in names}
+            named = saturation.POOLED_SATURATIONS if self.pooled else saturation.SATURATIONS
             self.saturation = layers_for(
-                "saturation", saturation, curves, Saturation, others, unit[is_other]
+                "saturation", curves, named, saturation.Saturation, others, unit[is_other]
             )
-            check_curves(self.saturation, len(others))
-            linear[is_other] = is_linear(self.saturation, len(others))
+            checks.check_curves(self.saturation, len(others))
+            linear[is_other] = saturation.is_linear(self.saturation, len(others))
         if self._varying:
             self.effectiveness = Effectiveness(self._varying, panel)
         return linear
@@ -293,11 +273,9 @@ class Media(LinearTerm):
 
 def is_compilable(term: Any) -> bool:
     """Whether the compiled kernels compute exactly what this media term does."""
-    return (
-        not overrides(term, Media, "features", "log_calibration")
-        and term.adstock_first
-        and all(curve_kind(layer) is not None for layer in saturation_layers(term))
-    )
+    if overrides(term, Media, "features", "log_calibration") or not term.adstock_first:
+        return False
+    return None not in map(saturation.curve_kind, saturation.saturation_layers(term))
 
 
 def _populations(panel: Panel, column: str) -> np.ndarray:

@@ -8,30 +8,11 @@ import torch
 from torch import Tensor
 
 from torchdemand.core.jit.compiled import as_array
-from torchdemand.core.overrides import overrides
 from torchdemand.modules.layer import in_channel_order
-from torchdemand.modules.media.channels import saturation_layers
 from torchdemand.modules.media.compiled import GeneralChannels, SimpleChannels
-from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL, PaddedMedia, side_by_side
-from torchdemand.modules.media.saturation import (
-    HillSaturation,
-    LogisticSaturation,
-    WeibullSaturation,
-)
+from torchdemand.modules.media.response import PaddedMedia, side_by_side
+from torchdemand.modules.media.saturation import curve_kind, saturation_layers, shape_and_scale
 from torchdemand.modules.term import Data
-
-_COMPILED = {WeibullSaturation: WEIBULL, HillSaturation: HILL, LogisticSaturation: LOGISTIC}
-
-
-def curve_kind(layer: Any) -> int | None:
-    """Which built-in curve a saturation layer is, if any."""
-    plain = (k for base, k in _COMPILED.items() if not overrides(layer, base, "forward", "curve"))
-    return next(plain, None)
-
-
-def shape_and_scale(layer: Any) -> tuple[Tensor, Tensor]:
-    scale = layer.scale()
-    return 1 + 0 * scale if curve_kind(layer) == LOGISTIC else layer.shape(), scale
 
 
 def traced_media(
