@@ -169,9 +169,8 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
         noise = model.likelihood.distribution(full).variance[:, batch.observed].mean(-1)
         with model.using({name: value[part] for name, value in (draws.values | averaged).items()}):
             common = model(batch)
-        fixed, random = (
-            x[:, batch.observed].var(-1, correction=0) for x in (common, full - common)
-        )
+        fixed = common[:, batch.observed].var(-1, correction=0)
+        random = (full - common)[:, batch.observed].var(-1, correction=0)
         return torch.stack([fixed, fixed + random], -1) / (fixed + random + noise)[:, None]
 
     table = interval(draws.map(shares, batch.target.numel()), level)

@@ -40,11 +40,10 @@ def continuing(fit: Fitted) -> np.ndarray:
 
 def coded_columns(fit: Fitted) -> set[str]:
     """The inputs that a term reads as levels, and not as amounts."""
-    return {
-        name
-        for term in fit.model.terms.values()
-        for name in set(term.columns) - set(term.columns_with_range(fit.panel))
-    }
+    coded: set[str] = set()
+    for term in fit.model.terms.values():
+        coded |= set(term.columns) - set(term.columns_with_range(fit.panel))
+    return coded
 
 
 def typical_rows(fit: Fitted, periods: int, revived: np.ndarray | None = None) -> pd.DataFrame:

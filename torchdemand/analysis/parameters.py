@@ -92,9 +92,8 @@ def prior_shift(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     """
     probabilities, names = [0.5, *tails(level)], ["median", "lower", "upper"]
     draws, assumed_draws = draws_table(fit), draws_table(fit, None, from_prior(fit, _PRIOR_DRAWS))
-    prior, posterior = (
-        each.quantile(probabilities).T.set_axis(names, axis=1) for each in (assumed_draws, draws)
-    )
+    prior = assumed_draws.quantile(probabilities).T.set_axis(names, axis=1)
+    posterior = draws.quantile(probabilities).T.set_axis(names, axis=1)
     if len(draws) == 1:
         posterior[["lower", "upper"]] = np.nan
     width = prior["upper"] - prior["lower"]

@@ -34,9 +34,7 @@ def predict(
 def with_statistics(keys: pd.DataFrame, targets: list[str], table: np.ndarray) -> pd.DataFrame:
     """The keys, followed by the columns of `[target, statistic, row]`."""
     # The first target's columns have the plain names; any others follow with their own in front.
-    names = [
-        f"{target}_{name}" if i else name for i, target in enumerate(targets) for name in STATISTICS
-    ]
+    names = [*STATISTICS, *(f"{target}_{name}" for target in targets[1:] for name in STATISTICS)]
     return keys.assign(**dict(zip(names, table.reshape(len(names), -1), strict=True)))
 
 

@@ -20,8 +20,7 @@ from torchdemand.modules.predictor import Batch
 def what_if(fit: Fitted, inputs: Mapping[str, Tensor], frame: pd.DataFrame | None = None) -> Tensor:
     """The expected target, `[draw, row]`, had these columns been other than they are.
 
-    The rows are those of `frame`, as for `fit.predict`, or else the training rows. A blank row
-    stays blank.
+    The rows are `frame`'s, as for `fit.predict`, or else the training rows. Blank rows stay blank.
 
     Args:
         fit: from `td.fit` or `td.load`, of any model.

@@ -161,9 +161,8 @@ def draw_weights(count: int, quantile: float | None) -> np.ndarray:
         return np.diff(edges)
     if not 0 < quantile < 1:
         raise ValueError(f"quantile must lie between 0 and 1, as in 0.1, not {quantile}.")
-    return np.diff(
-        scipy.special.betainc((count + 1) * quantile, (count + 1) * (1 - quantile), edges)
-    )
+    a, b = (count + 1) * quantile, (count + 1) * (1 - quantile)
+    return np.diff(scipy.special.betainc(a, b, edges))
 
 
 class _Objective:

@@ -34,10 +34,8 @@ def _returns(fit: Fitted, tables: Tables) -> list[str]:
     if not getattr(fit.model.likelihood, "signed", False) and 0 <= added < total:
         sentences = [f"Advertising accounts for about {added / total:.0%} of {target}."]
     best, has_unit_value = roi.iloc[0], "acquisitions" in roi
-    sentences += [
-        f"Each unit spent on {best.name} returned {estimate(best)} in "
-        f"{'revenue' if has_unit_value else target}."
-    ]
+    unit = "revenue" if has_unit_value else target
+    sentences += [f"Each unit spent on {best.name} returned {estimate(best)} in {unit}."]
     if best["cpa"] > 0 and not has_unit_value and not is_money(target):
         sentences[-1] += f" That is a cost of {number(best['cpa'])} for each unit of {target}."
     if len(roi) > 1:
@@ -89,10 +87,8 @@ def _elasticities(fit: Fitted, tables: Tables) -> list[str]:
         lasting = tables["regular_price_elasticities"]["mean"].median()
         sentences[0] += f" That is in the short run; a lasting rise changes them by {lasting:.1f}%."
     if np.ptp(by_item) > 0.05:
-        sentences += [
-            f"Shoppers react most to the price of {by_item.index[0]} ({by_item.iloc[0]:.1f}%), and "
-            f"least to that of {by_item.index[-1]} ({by_item.iloc[-1]:.1f}%)."
-        ]
+        most, least = (f"{by_item.index[i]} ({by_item.iloc[i]:.1f}%)" for i in (0, -1))
+        sentences += [f"Shoppers react most to the price of {most}, and least to that of {least}."]
     if "substitutes" in tables and table["lower"].notna().any():
         clear = tables["substitutes"].query("lower > 0").nlargest(1, "mean")
         sentences += [
@@ -112,10 +108,8 @@ def _lift(fit: Fitted, tables: Tables) -> list[str]:
     ]
     if len(lift := tables.get("lift_by_item", row[:0])) > 1:
         lift = lift["lift"].sort_values().rename(product)
-        sentences += [
-            f"Promotions work best on {lift.index[-1]} ({lift.iloc[-1]:.2f} times), and least on "
-            f"{lift.index[0]} ({lift.iloc[0]:.2f} times)."
-        ]
+        best, worst = (f"{lift.index[i]} ({lift.iloc[i]:.2f} times)" for i in (-1, 0))
+        sentences += [f"Promotions work best on {best}, and least on {worst}."]
     return sentences
 
 

@@ -174,8 +174,7 @@ def _log_prior(fit: Fitted, params: list[Param]) -> np.ndarray:
 def precision(checked: CheckedFit) -> Findings:
     """Whether the answers are precise enough to act on.
 
-    The figure is the ROIs' expected error as a share of their size, or the width of an elasticity's
-    interval.
+    The figure is the ROIs' expected error over their size, or an elasticity's interval width.
     """
     fit, returns, own = checked.fit, checked.roi, checked.elasticities
     if returns is not None and checked.is_sampled:

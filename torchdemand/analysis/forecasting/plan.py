@@ -50,10 +50,9 @@ class Plan:
         """A code for each series and for each row, from the group and item that the plan has."""
         panel, table = self.panel, self.table
         of_series, of_rows = np.zeros(panel.shape[0], np.int64), np.zeros(len(table), np.int64)
-        for key, levels, member in (
-            (panel.group, panel.groups, panel.series_group),
-            (panel.item, panel.items, panel.series_item),
-        ):
+        groups = (panel.group, panel.groups, panel.series_group)
+        items = (panel.item, panel.items, panel.series_item)
+        for key, levels, member in (groups, items):
             if key is None or key not in table:
                 continue
             check_filled(table[key])

@@ -126,9 +126,7 @@ class SpendBounds:
         """The least total within the bounds, or the most if `side` is -1. NaN if there is none."""
         unit, ones = self.seen[1].sum(), np.ones(len(low))
         sums = [*self.groups, (ones, total or 0, np.inf if total is None else total)]
-        found = scipy.optimize.milp(
-            side * ones,
-            bounds=scipy.optimize.Bounds(low / unit, high / unit),
-            constraints=[(1.0 * each, least / unit, most / unit) for each, least, most in sums],
-        )
+        bounds = scipy.optimize.Bounds(low / unit, high / unit)
+        constraints = [(1.0 * each, least / unit, most / unit) for each, least, most in sums]
+        found = scipy.optimize.milp(side * ones, bounds=bounds, constraints=constraints)
         return float(found.x.sum() * unit) if found.success else np.nan

@@ -132,13 +132,9 @@ def optimize_budget(
     rows = window.filled(best)
     if not search.bounds.widened:  # widening has already given a warning
         warn_if_plan_extrapolates(fit, rows[window.inside])
-    return BudgetPlan(
-        table,
-        gain_table(before[:, 0], after[:, 0], level),
-        rows,
-        window.schedule(spend=best, current=current),
-        None if window.value is None else gain_table(before[:, 1], after[:, 1], level),
-    )
+    outcome = gain_table(before[:, 0], after[:, 0], level)
+    revenue = None if window.value is None else gain_table(before[:, 1], after[:, 1], level)
+    return BudgetPlan(table, outcome, rows, window.schedule(spend=best, current=current), revenue)
 
 
 class _BudgetSearch:

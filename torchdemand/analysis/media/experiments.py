@@ -80,18 +80,17 @@ def next_experiment(
             enough = np.r_[(errors <= _WANTED_ERROR * shares * change.std())[:-1], True].argmax()
             share, error = shares[enough], errors[enough]
             lift, spend = share * change, share * (other - usual)
-            designs.append(
-                {
-                    "value": split.value_of_measuring(lift, error),
-                    "cost": split.marginal * spend - lift.mean(),
-                    "test": "pause" if other == 0 else "double" if usual else "start",
-                    "spend_change": spend,
-                    "periods": lengths[enough],
-                    "lift": abs(lift.mean()),
-                    "standard_error": error,
-                    "uncertainty_cut": 1 - error / np.hypot(error, lift.std()),
-                }
-            )
+            design = {
+                "value": split.value_of_measuring(lift, error),
+                "cost": split.marginal * spend - lift.mean(),
+                "test": "pause" if other == 0 else "double" if usual else "start",
+                "spend_change": spend,
+                "periods": lengths[enough],
+                "lift": abs(lift.mean()),
+                "standard_error": error,
+                "uncertainty_cut": 1 - error / np.hypot(error, lift.std()),
+            }
+            designs.append(design)
         rows.append(max(designs, key=lambda each: each["value"] - each["cost"]))
     table = pd.DataFrame(rows, pd.Index(window.channels, name="channel"))
     return table.sort_values("value", ascending=False)

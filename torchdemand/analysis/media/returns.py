@@ -87,8 +87,7 @@ def response_curves(
 ) -> pd.DataFrame:
     """A channel's total contribution had its media been scaled.
 
-    The columns are `channel`, `multiplier`, `spend`, and the contribution's `mean`, `lower` and
-    `upper`.
+    The columns: `channel`, `multiplier`, `spend`, and the contribution's `mean`, `lower`, `upper`.
 
     Args:
         fit: of a model with media, such as `MarketingMix`.

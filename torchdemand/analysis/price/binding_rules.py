@@ -20,10 +20,8 @@ def binding_rules(problem: PriceProblem, plan: ScoredPrices) -> pd.DataFrame:
     """By series: the `rule` that stops its price, and the `cost`, what 1% further would earn."""
     decision, series = problem.decisions.decision, np.arange(len(plan.prices))
     local, measure = problem.demand.near(plan.prices), problem.objective.measure
-    down, up = (
-        local.effects(measure, plan.weights, series, plan.prices * (1 + sign * _MOVE))
-        for sign in (-1, 1)
-    )
+    down = local.effects(measure, plan.weights, series, plan.prices * (1 - _MOVE))
+    up = local.effects(measure, plan.weights, series, plan.prices * (1 + _MOVE))
     gains = np.stack([np.bincount(decision, each) for each in (down, up)])
     direction = np.where(gains[1] >= gains[0], 1, -1)[decision]
     blocked, would_gain = _blocked(problem, plan, direction), gains.max(0) > 0

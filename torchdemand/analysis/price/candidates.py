@@ -5,12 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from torchdemand.analysis.discrete import (
-    MixedIntegerProgram,
-    incidence,
-    joint_codes,
-    summing_matrix,
-)
+from torchdemand.analysis import discrete
 from torchdemand.analysis.price.problem import ROUNDING, PriceProblem
 
 _GRID = np.linspace(-1, 1, 9)
@@ -66,7 +61,9 @@ class Candidates:
         self._candidate = number[decisions.decision[self.series], column]
         prices = np.column_stack([now, levels[decisions.decision] * decisions.relative[:, None]])
         self.price, shape = prices[self.series, column], (len(now), len(self.decision))
-        self._weights_to_prices = incidence(self.series, self._candidate, shape, self.price)
+        self._weights_to_prices = discrete.incidence(
+            self.series, self._candidate, shape, self.price
+        )
 
     @property
     def infeasible(self) -> np.ndarray:
@@ -85,20 +82,20 @@ class Candidates:
         changed = self.problem.decisions.any(prices != now)
         return (self.total(~_close(self.price, now[self.series])) > 0) == changed[self.decision]
 
-    def program(self) -> MixedIntegerProgram:
+    def program(self) -> discrete.MixedIntegerProgram:
         """A program for the weights, with every rule but the minimums, which depend on demand."""
         problem, decisions = self.problem, self.problem.decisions
         # Under max_changes, each row of the plan has a further variable that is 1 if it changes.
         rows = 0 if problem.rules.max_changes is None else len(decisions.keys)
-        program = MixedIntegerProgram(np.r_[self._binary, np.ones(rows, bool)])
-        program.constrain(summing_matrix(self.decision, count=decisions.count), 1, 1)
+        program = discrete.MixedIntegerProgram(np.r_[self._binary, np.ones(rows, bool)])
+        program.constrain(discrete.summing_matrix(self.decision, count=decisions.count), 1, 1)
         for rule in problem.linear.values():
             program.constrain(rule.matrix @ self._weights_to_prices, rule.lower, rule.upper)
         if rows:
             moves = _differs(self.price, problem.demand.now[self.series])
             shape = self._weights_to_prices.shape
-            moving = incidence(self.series[moves], self._candidate[moves], shape)
-            row_changes = summing_matrix(decisions.row).T
+            moving = discrete.incidence(self.series[moves], self._candidate[moves], shape)
+            row_changes = discrete.summing_matrix(decisions.row).T
             program.constrain(scipy.sparse.hstack([moving, -row_changes]), upper=0)
             count = np.r_[np.zeros(len(self.decision)), np.ones(rows)]
             program.constrain(count, upper=problem.rules.max_changes)
@@ -155,7 +152,7 @@ def _may_keep(problem: PriceProblem, uneven: np.ndarray, no_other: np.ndarray) -
     or if a safeguard keeps one of them.
     """
     decisions, now = problem.decisions, problem.demand.now
-    store_line = joint_codes(problem.demand.store, decisions.line)
+    store_line = discrete.joint_codes(problem.demand.store, decisions.line)
     line_price = (np.bincount(store_line, now) / np.bincount(store_line))[store_line]
     violated = decisions.any((problem.allowed.excess(now) > 0) | _differs(line_price, now))
     kept = decisions.any(sum(problem.kept.values(), np.zeros(len(now))))

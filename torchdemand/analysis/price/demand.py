@@ -98,9 +98,8 @@ def elasticities(
     column = one_of("column", price or usual, fit.model.columns)
     if system is None or column != system.price or not holds_elasticities(fit.model, system):
         return predicted_elasticities(fit, column, level, lasting, by_group)
-    own, table = (
-        _summary(fit, _name_of(fit, param), level) for param in (system.own, system.cross)
-    )
+    own = _summary(fit, _name_of(fit, system.own), level)
+    table = _summary(fit, _name_of(fit, system.cross), level)
     if lasting and fit.model.terms_with("deals"):
         draws = {name: value.flatten(0, 1) for name, value in fit.result.draws.items()}
         with fit.model.using(draws):

@@ -58,9 +58,8 @@ def compare_price_plans(
         totals.append(_totals(draws, rows, np.stack(per_unit, 1)))
     amounts = np.stack(totals, 1)
     change = amounts - amounts[:, :1]
-    table = interval(amounts, level).join(
-        interval(change, level).set_axis(["change", "change_lower", "change_upper"], axis=1)
-    )
+    changes = interval(change, level).set_axis(["change", "change_lower", "change_upper"], axis=1)
+    table = interval(amounts, level).join(changes)
     table["probability"] = (change > 0).mean(0).ravel() if len(change) > 1 else np.nan
     measures = ["units", "revenue", "profit"][: amounts.shape[-1]]
     return table.set_axis(pd.MultiIndex.from_product([plans, measures], names=["plan", "measure"]))

@@ -203,18 +203,15 @@ def prices_seen(demand: SteadyStateDemand, in_own_store: bool = False) -> PriceR
     panel = demand.panel
     seen = pd.DataFrame(panel.array(demand.column))
     key = np.arange(len(seen)) if in_own_store else panel.series_item
-    low, high = (
-        by_series.groupby(key).transform(how).to_numpy()[demand.series]
-        for by_series, how in ((seen.min(axis=1), "min"), (seen.max(axis=1), "max"))
-    )
+    low = seen.min(axis=1).groupby(key).transform("min").to_numpy()[demand.series]
+    high = seen.max(axis=1).groupby(key).transform("max").to_numpy()[demand.series]
     return PriceRange(np.fmin(low, demand.now), np.fmax(high, demand.now))
 
 
 def _unsupported_changes(demand: SteadyStateDemand, row: np.ndarray) -> dict[str, PriceRange]:
     """By reason, the safeguards that keep the prices which the data give no ground to change."""
-    varied = np.bincount(
-        demand.panel.series_item, price_varies(log_prices(demand.panel, demand.column))
-    )
+    varies = price_varies(log_prices(demand.panel, demand.column))
+    varied = np.bincount(demand.panel.series_item, varies)
     own = demand.own_elasticities(row)
     positive, unclear = own.mean(0) >= -ROUNDING, (own >= 0).mean(0) > _UNCLEAR_CHANCE
     reason = np.select([varied[demand.item] == 0, positive[row], unclear[row]], REASONS_TO_KEEP, "")

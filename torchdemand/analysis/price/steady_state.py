@@ -139,9 +139,8 @@ class SteadyStateDemand:
         periods = len(future.series) // len(prices)
         by_row, last = torch.tensor(prices.repeat(periods)), slice(periods - 1, None, periods)
         batch = future.batch(dict.fromkeys(self._price_columns, by_row))
-        return self.draws.first(most).map(
-            lambda _: future.expected(batch)[..., last], batch.target.numel(), repeated=True
-        )
+        draws, size = self.draws.first(most), batch.target.numel()
+        return draws.map(lambda _: future.expected(batch)[..., last], size, repeated=True)
 
     def _fewest_periods(self, future: Rows, trial: np.ndarray) -> tuple[Rows, np.ndarray]:
         """The rows to evaluate and a factor on their units: the last period alone, if it can be."""

@@ -158,17 +158,16 @@ def _calendar_table(
     for row, deal in enumerate(deals):
         others = surrogate.approximate([each for each in deals if each != deal])
         gains[row], spends[row] = (each[deal] for each in surrogate.marginal(others))
-    return pd.DataFrame(
-        {
-            "item": pd.Index(fit.panel.items)[surrogate.item[deals]],
-            "start": labels[surrogate.start[deals]],
-            "end": labels[(surrogate.start + surrogate.length - 1)[deals]],
-            "offer": [surrogate.deals[each].offer.name for each in deals],
-            "discount": surrogate.discount[deals],
-            "spend": spends,
-            "gain": gains,
-        }
-    )
+    columns = {
+        "item": pd.Index(fit.panel.items)[surrogate.item[deals]],
+        "start": labels[surrogate.start[deals]],
+        "end": labels[(surrogate.start + surrogate.length - 1)[deals]],
+        "offer": [surrogate.deals[each].offer.name for each in deals],
+        "discount": surrogate.discount[deals],
+        "spend": spends,
+        "gain": gains,
+    }
+    return pd.DataFrame(columns)
 
 
 def _notes(fit: Fitted, deals: list[Deal]) -> tuple[str, ...]:

@@ -68,9 +68,8 @@ class PromotionEffects:
         names = list(dict.fromkeys(name for name in chosen if name is not None))
         if "group" in names and "group" not in table:
             raise ValueError("For totals by store, call promotion_effects with by='group'.")
-        grouped = table.groupby(
-            names or pd.Series("(all)", table.index, name="all"), observed=True, dropna=False
-        )
+        grouping = names or pd.Series("(all)", table.index, name="all")
+        grouped = table.groupby(grouping, observed=True, dropna=False)
         counts, summing = grouped.size(), summing_matrix(grouped.ngroup().to_numpy())
         figures = _figures(np.stack([summing @ draw for draw in self._amounts]), self._level)
         return counts.to_frame("promotions").join(figures.set_axis(counts.index))
@@ -162,9 +161,8 @@ class _Attribution:
         self.counted = self.what_if.actual.usable.cpu().numpy() & sold[:, None]
         self.margin = np.nan_to_num(panel.array(self.price)) - cost
         self.markdown = np.nan_to_num(history.regular - panel.array(self.price))
-        self.actual = self.draws.map(
-            lambda _: self._units(self.what_if.actual), self.cells, repeated=True
-        )
+        as_sold = self.what_if.actual
+        self.actual = self.draws.map(lambda _: self._units(as_sold), self.cells, repeated=True)
 
     def amounts(self) -> np.ndarray:
         """`[draw, promotion, baseline + UNITS + PROFITS]`."""

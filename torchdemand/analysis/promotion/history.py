@@ -63,17 +63,16 @@ def past_promotions(fit: Fitted, flags: list[str], least_cut: float, by_group: b
 
     found = grouped.mean().reset_index(drop=False, allow_duplicates=True)
     used = found.filter(like="flag ").to_numpy() >= _SUPPORTED
-    table = pd.DataFrame(
-        {
-            "item": pd.Index(panel.items)[found["item"]],
-            "start": panel.timeline.labels[found["start"]],
-            "end": panel.timeline.labels[found["end"]],
-            "stores": grouped.size().to_numpy() // (found["end"] - found["start"] + 1),
-            "discount": found["discount"],
-            "depth": pd.cut(found["discount"], [-np.inf, *_DEPTHS.values()], labels=list(_DEPTHS)),
-            "support": [" + ".join(np.array(flags, object)[row]) or "price only" for row in used],
-        }
-    )
+    columns = {
+        "item": pd.Index(panel.items)[found["item"]],
+        "start": panel.timeline.labels[found["start"]],
+        "end": panel.timeline.labels[found["end"]],
+        "stores": grouped.size().to_numpy() // (found["end"] - found["start"] + 1),
+        "discount": found["discount"],
+        "depth": pd.cut(found["discount"], [-np.inf, *_DEPTHS.values()], labels=list(_DEPTHS)),
+        "support": [" + ".join(np.array(flags, object)[row]) or "price only" for row in used],
+    }
+    table = pd.DataFrame(columns)
     if by_group:
         table.insert(0, "group", pd.Index(panel.groups)[found["store"]])
     return History(table, regular, running, np.take_along_axis(running, last_promoted, 1))

@@ -104,9 +104,8 @@ class PromotionHorizon:
         prices = panel.tensor(inputs[self._price])
         columns[self._price] = panel[self._price].index_put(self._future.cells, prices)
         batch = self.draws.model.prepare_uncached(panel.assign(columns))
-        units = (draws or self.draws).map(
-            lambda _: self._future.expected(batch), self.cells, repeated=True
-        )
+        draws = draws or self.draws
+        units = draws.map(lambda _: self._future.expected(batch), self.cells, repeated=True)
         by_series = units.reshape(len(units), -1, self.length)
         return Sales(*(np.stack([sums @ each for each in by_series]) for sums in self._by_item))
 

@@ -83,14 +83,11 @@ def promotion_lift(
             f"Column {term.price!r} changes only in promotions, so the lift cannot be split "
             "between the discount and the promotion. Use its total alone."
         )
-    at_regular, at_actual = (
-        term.matrix(each, promoted)
-        for each in (without_flags.assign({str(term.price): regular}), without_flags)
-    )
+    at_regular = term.matrix(without_flags.assign({str(term.price): regular}), promoted)
+    at_actual = term.matrix(without_flags, promoted)
     regression = BaselineRegression(fit, unpromoted, target[~on[rows]], rng)
-    baseline, discounted = (
-        regression.baseline.units(x, panel.row_series[promoted]) for x in (at_regular, at_actual)
-    )
+    baseline = regression.baseline.units(at_regular, panel.row_series[promoted])
+    discounted = regression.baseline.units(at_actual, panel.row_series[promoted])
     units = panel.numbers(model.likelihood.target)[promoted]
 
     # An offer is the promoted rows with one item, period and support, in all stores.
@@ -103,9 +100,8 @@ def promotion_lift(
     expected = discounted * (np.bincount(offers, units) / np.bincount(offers, discounted))[offers]
 
     drivers = partial(_drivers, term, at_regular, depth, log_lift, seed)
-    amounts = pd.DataFrame(
-        {"units": units, "baseline": baseline, "discounted": discounted, "expected": expected}
-    )
+    columns = {"units": units, "baseline": baseline, "discounted": discounted, "expected": expected}
+    amounts = pd.DataFrame(columns)
     keys = {role: name for role in ("time", "group", "item") if (name := getattr(panel, role))}
     return PromotionLift(panel.to_frame().iloc[promoted], keys, amounts, errors, level, drivers)
 

@@ -36,9 +36,8 @@ class Noise:
         self.codes = [np.zeros(count, int), panel.series_group, panel.series_item, np.arange(count)]
         self.covariances = self.covariances_of(residuals)
         pooled, own = np.mean(residuals**2), self.covariances[3, 0]
-        squares, counts = (
-            np.bincount(self.series[unpromoted], weights, count) for weights in (residuals**2, None)
-        )
+        squares = np.bincount(self.series[unpromoted], residuals**2, count)
+        counts = np.bincount(self.series[unpromoted], minlength=count)
         excess = (squares - counts * pooled) / (counts + _PRIOR_ROWS)
         self.own_ratio = np.maximum(1 + excess / own, _LEAST_RATIO) if own > 0 else np.ones(count)
 

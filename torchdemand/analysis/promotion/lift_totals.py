@@ -48,11 +48,8 @@ class PromotionLift:
                     "labels instead."
                 )
             keys = list(dict.fromkeys(known[k] for k in names if known[k] is not None)) or None
-        grouped = self._frame.groupby(
-            pd.Series("(all)", self._frame.index, name="rows") if keys is None else keys,
-            dropna=False,
-            observed=True,
-        )
+        grouping = pd.Series("(all)", self._frame.index, name="rows") if keys is None else keys
+        grouped = self._frame.groupby(grouping, dropna=False, observed=True)
         return self._summarize(grouped.ngroup().to_numpy()).set_axis(grouped.size().index)
 
     def drivers(self) -> pd.DataFrame:

@@ -15,27 +15,23 @@ def required_term(fit: Fitted) -> Any:
 
 def ranked(labels: list[str], values: np.ndarray, spread: np.ndarray) -> pd.DataFrame:
     """The non-zero coefficients, the most important first."""
-    table = pd.DataFrame(
-        {"mean": values, "importance": np.abs(values) * spread}, pd.Index(labels, name="feature")
-    )
+    index = pd.Index(labels, name="feature")
+    table = pd.DataFrame({"mean": values, "importance": np.abs(values) * spread}, index)
     return table[values != 0].sort_values("importance", ascending=False, kind="stable")
 
 
 def coefficients(fit: Fitted) -> pd.DataFrame:
     """The selected predictors in their own units, as `mean`, and then the intercept.
 
-    The index is `feature`. `importance` is the change in log units for one standard deviation of
-    the column.
+    The index is `feature`. `importance` is the change in log units per standard deviation.
 
     Args:
         fit: of a `SparseDemand`, or another model with `SparseFeatures`.
     """
     term = required_term(fit)
     draws = {fit.model.params[name]: value[0, 0] for name, value in fit.result.draws.items()}
-    values, mean = (
-        param.in_units(draws[param]).double().cpu().numpy()
-        for param in (term.coefficient, term.mean)
-    )
+    values = term.coefficient.in_units(draws[term.coefficient]).double().cpu().numpy()
+    mean = term.mean.in_units(draws[term.mean]).double().cpu().numpy()
     spread = (term.mean.unit / term.coefficient.unit).cpu().numpy()
     intercept = mean - values @ (term.centre.cpu().numpy() + term.encoding.centres)
     last = pd.DataFrame({"mean": float(intercept), "importance": np.nan}, ["(intercept)"])

@@ -71,10 +71,8 @@ class Surrogate:
 
     def marginal(self, calendar: Approximation) -> tuple[np.ndarray, np.ndarray]:
         """By deal, the profit that it would add to a calendar, and what it would itself spend."""
-        margins, sales = (
-            sliding_window_view(each, self._span, 1)[:, : self.periods]
-            for each in (calendar.margins, calendar.sales)
-        )
+        margins = sliding_window_view(calendar.margins, self._span, 1)[:, : self.periods]
+        sales = sliding_window_view(calendar.sales, self._span, 1)[:, : self.periods]
         by_start = margins.transpose(1, 0, 2).reshape(self.periods, -1)
         factors = self._factors.reshape(*self._factors.shape[:2], -1)
         if factors.shape[1] == 1:

@@ -48,9 +48,8 @@ def _transition(fit: Fitted) -> Any:
 def _slopes(fit: Fitted) -> np.ndarray:
     """`[draw, series, regime]` elasticities. On a level target, those at the series' mean."""
     term, series = _transition(fit), fit.panel.shape[0]
-    return _to_relative(fit) * Draws.of(fit, every=True).map(
-        lambda _: term.by_series()[..., 0].mT.expand(-1, series, -1), series
-    )
+    scale, draws = _to_relative(fit), Draws.of(fit, every=True)
+    return scale * draws.map(lambda _: term.by_series()[..., 0].mT.expand(-1, series, -1), series)
 
 
 def _thresholds(fit: Fitted) -> np.ndarray:
@@ -111,10 +110,8 @@ def price_asymmetry(fit: Fitted, *, margin: float = 0.25, level: float = LEVEL) 
     slopes = _slopes(fit)
     gap = slopes[..., 1] - slopes[..., 2]
     known = 1 if len(gap) > 1 else np.nan  # a point estimate gives no probabilities
-    table = interval(gap, level).assign(
-        rises_stronger=(gap < 0).mean(0) * known, differ=(np.abs(gap) > margin).mean(0) * known
-    )
-    return by_series(fit, table)
+    stronger, differ = (gap < 0).mean(0) * known, (np.abs(gap) > margin).mean(0) * known
+    return by_series(fit, interval(gap, level).assign(rises_stronger=stronger, differ=differ))
 
 
 def long_run_elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
@@ -128,9 +125,8 @@ def long_run_elasticities(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
         level: the probability that each central interval holds, between 0 and 1.
     """
     term, series = term_of(fit, "long_run")[1], fit.panel.shape[0]
-    values = Draws.of(fit, every=True).map(
-        lambda _: term.by_series()[..., 0].expand(-1, -1, series), series
-    )
+    draws = Draws.of(fit, every=True)
+    values = draws.map(lambda _: term.by_series()[..., 0].expand(-1, -1, series), series)
     ratio = _to_relative(fit).T * values[:, 1] / (1 - values[:, 0])
     stable = (np.abs(values[:, 0]) < 1).mean(0)
     table = interval(ratio, level).drop(columns="mean").assign(stable=stable)

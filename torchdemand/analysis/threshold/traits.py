@@ -38,9 +38,8 @@ def derive_traits(
         category: a column that says which items compete. With None, all of a group's do.
     """
     prices = pd.DataFrame(np.exp(log_prices(panel, price)).T)
-    regular = (
-        prices.rolling(_REGULAR_WINDOW, center=True, min_periods=1).max().where(prices.notna())
-    )
+    highest = prices.rolling(_REGULAR_WINDOW, center=True, min_periods=1).max()
+    regular = highest.where(prices.notna())
     depth, sold = 1 - prices / regular, pd.DataFrame(panel.array(units).T)
     market = [panel.series_group]
     if category is not None:
@@ -73,6 +72,5 @@ def derive_traits(
         traits[f"{label} frequency"] = across(flags, "max").mean()
         traits[f"relative {label} frequency"] = relative(flags.mean(), traits[f"{label} frequency"])
     table = pd.DataFrame(traits)
-    return pd.concat(
-        [panel.key_frame(np.arange(panel.shape[0])), table.loc[:, table.std() > 1e-12]], axis=1
-    )
+    varying = table.loc[:, table.std() > 1e-12]
+    return pd.concat([panel.key_frame(np.arange(panel.shape[0])), varying], axis=1)

@@ -75,12 +75,9 @@ def store_differences(
     scores = np.maximum(_standardised(found.squares), _standardised(found.largest))
     adjusted = _step_down(scores)
     differs = adjusted <= alpha
-    pairs = keys.assign(
-        distance=np.sqrt(found.squares[:, 0]),
-        p_value=(scores >= scores[:, :1]).mean(1),
-        adjusted_p_value=adjusted,
-        differs=differs,
-    )
+    distance, p_value = np.sqrt(found.squares[:, 0]), (scores >= scores[:, :1]).mean(1)
+    pairs = keys.assign(distance=distance, p_value=p_value, adjusted_p_value=adjusted)
+    pairs["differs"] = differs
     clusters = pd.DataFrame({"group": groups, "cluster": _clusters(scores[:, 0], differs)})
     return StoreDifferences(pairs, _by_effect(keys, tested, found, alpha), clusters)
 

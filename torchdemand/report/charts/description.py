@@ -122,10 +122,9 @@ def chosen_positions(wanted: Any, labels: Any, sizes: Any) -> list[int]:
     if wanted is None:
         return pd.Series(np.asarray(sizes)).dropna().nlargest(_MOST_SERIES).index.tolist()
     known = {str(label): index for index, label in enumerate(labels)}
-    return [
-        choose("series", ", ".join(map(str, each)) if isinstance(each, tuple) else str(each), known)
-        for each in (wanted if isinstance(wanted, list) else [wanted])
-    ]
+    listed = wanted if isinstance(wanted, list) else [wanted]
+    texts = (", ".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in listed)
+    return [choose("series", text, known) for text in texts]
 
 
 def of_series(fit: Fitted, chart: Chart, index: int) -> Chart:

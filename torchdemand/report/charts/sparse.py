@@ -32,12 +32,8 @@ def plot_path(fit: Fitted) -> Figure:
     axes.plot(strengths, values[:, order[_MOST_NAMED:_MOST_DRAWN]], color="#bbbbbb", linewidth=0.5)
     lines = axes.plot(strengths, values[:, named], marker="." if len(table) == 1 else None)
     axes.axvline(np.nan_to_num(chosen["strength"], nan=1), **DASHED)
-    axes.set(
-        xscale="log",
-        xlabel="Strength (dashed: chosen)",
-        ylabel="Log units per standard deviation",
-        title="Coefficient paths",
-    )
+    axes.set(title="Coefficient paths", xscale="log")
+    axes.set(xlabel="Strength (dashed: chosen)", ylabel="Log units per standard deviation")
     axes.invert_xaxis()
     labels = [escaped(term.encoding.labels[j]) for j in named]
     result.legend(lines, labels, loc="outside right upper", frameon=False, fontsize="small")
@@ -82,12 +78,8 @@ def plot_lift(lift: PromotionLift) -> Figure:
     axes.hist(values, np.geomspace(low / 1.05, high * 1.05, 50).tolist(), color=BLUE)
     axes.axvline(1, label="no effect", **DASHED)
     axes.axvline(overall, color=ORANGE, label=f"overall: {overall:.2f}")
-    axes.set(
-        xscale="log",
-        xlabel="Lift: actual over baseline units",
-        ylabel="Promoted rows",
-        title="Promotion lift",
-    )
+    axes.set(title="Promotion lift", xscale="log")
+    axes.set(xlabel="Lift: actual over baseline units", ylabel="Promoted rows")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5) if high < 30 * low else (1, 3)))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()

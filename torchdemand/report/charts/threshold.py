@@ -26,11 +26,8 @@ def plot_variance_ratios(fit: Fitted) -> Figure:
     """
     result, (axes,) = figure()
     axes.hist(seasonal_evidence(fit)["variance_ratio"], bins=30, color=BLUE)
-    axes.set(
-        xlabel="Noise variance over weekly-effect variance (smaller: stronger spikes)",
-        ylabel="Series",
-        title="Irregular seasonality",
-    )
+    axes.set(title="Irregular seasonality", ylabel="Series")
+    axes.set_xlabel("Noise variance over weekly-effect variance (smaller: stronger spikes)")
     return result
 
 

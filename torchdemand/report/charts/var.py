@@ -81,11 +81,9 @@ def plot_store_clusters(
         each.scatter(rows["mean"], y, c=colours, s=18, zorder=3)
         label_ticks(each.yaxis, rows["group"].tolist(), _MOST_TICKS, fontsize="small")
         number_ticks(each.xaxis)
-        each.set(
-            title=escaped(f"{impulse}\non {response}"),
-            xlabel="Effect (grey: not clearly non-zero)",
-            ylabel=escaped(fit.panel.group or ""),
-        )
+        each.set_title(escaped(f"{impulse}\non {response}"))
+        each.set_xlabel("Effect (grey: not clearly non-zero)")
+        each.set_ylabel(escaped(fit.panel.group or ""))
     _caption(result, _rows_about(table, *shown))
     return result
 

@@ -65,11 +65,10 @@ def price_scenario(
         prices = plan.shelf["price"].to_numpy()
         advised = replace(_starting_plan(fit, demand, slider, prices), units=demand.units(prices))
     today, reached = current.values, (advised or current).values
-    sliders = slider_table(
-        [demand.column if fit.panel.item is None else fit.panel.items[each] for each in items],
-        np.minimum((1 - _PRICE_RANGE) * today, reached),
-        np.maximum((1 + _PRICE_RANGE) * today, reached),
-    )
+    labels = [demand.column if fit.panel.item is None else fit.panel.items[each] for each in items]
+    lowest = np.minimum((1 - _PRICE_RANGE) * today, reached)
+    highest = np.maximum((1 + _PRICE_RANGE) * today, reached)
+    sliders = slider_table(labels, lowest, highest)
 
     def evaluate(values: np.ndarray, most: int | None) -> np.ndarray:
         return demand.units(demand.now * (values / today)[slider], most)
@@ -87,17 +86,10 @@ def price_scenario(
         outcomes["cost"] = unit_costs(costs, fit.panel, demand.series)
     stores = ", averaged over the stores, whose prices all change by the same percentage"
     about = f"Each slider is a product's regular price{stores * (len(fit.panel.groups) > 1)}."
+    about += f" {covers}"
+    target, rows = fit.model.targets[0], demand.rows(demand.now)
     return Scenario(
-        "prices",
-        f"{about} {covers}",
-        fit.model.targets[0],
-        fit.panel,
-        sliders,
-        outcomes,
-        demand.rows(demand.now),
-        surface,
-        current,
-        advised,
+        "prices", about, target, fit.panel, sliders, outcomes, rows, surface, current, advised
     )
 
 

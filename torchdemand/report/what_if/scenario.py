@@ -79,9 +79,8 @@ class Scenario:
     def _cells(self) -> pd.DataFrame:
         """Each cell's keys, blank where it sums several labels, and its cost or value per unit."""
         series = self.outcomes["series"].to_numpy()
-        keys = self.outcomes.filter(["slider"]).assign(
-            group=self.panel.series_group[series], item=self.panel.series_item[series]
-        )
+        group, item = self.panel.series_group[series], self.panel.series_item[series]
+        keys = self.outcomes.filter(["slider"]).assign(group=group, item=item)
         by_cell = keys.groupby(self.surface.aggregation.cell)
         cells = by_cell.first().astype(object).where(by_cell.nunique() == 1)
         for name, amounts in self.outcomes.filter(["cost", "value"]).items():
