@@ -88,12 +88,11 @@ def backtest(
         warn(f"The scores leave out {where}: {error}")
     kept = [index for index in range(folds) if index not in failed]
     ours, naive, converged, held_out = zip(*(done[index] for index in kept), strict=True)
-    by_fold = {
-        index: scores({"model": own, "seasonal naive": plain}).assign(
-            origin=panel.timeline.labels[origins[index] - 1], converged=did_converge
-        )
-        for index, own, plain, did_converge in zip(kept, ours, naive, converged, strict=True)
-    }
+    by_fold = {}
+    for index, own, plain, did_converge in zip(kept, ours, naive, converged, strict=True):
+        table = scores({"model": own, "seasonal naive": plain})
+        origin = panel.timeline.labels[origins[index] - 1]
+        by_fold[index] = table.assign(origin=origin, converged=did_converge)
     predictions = pd.concat(ours, keys=by_fold, names=["fold"])
     baseline = pd.concat(naive, keys=by_fold, names=["fold"])
     overall = scores({"model": predictions, "seasonal naive": baseline})

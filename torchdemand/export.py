@@ -50,14 +50,11 @@ def to_arviz(fit: Fitted, log_likelihood: bool) -> Any:
     target = f"{target}_observed" if target in (*posterior, *coords, *_RESERVED) else target
     coords["observation"] = cells.agg(" ".join, axis=1).tolist()
     dims[target] = ["observation"]
-    groups: dict[str, Any] = {
-        "posterior": posterior,
-        "observed_data": {target: values[observed]},
-    }
+    groups: dict[str, Any] = {"posterior": posterior}
+    groups["observed_data"] = {target: values[observed]}
     if result.stats:
-        groups["sample_stats"] = {
-            _STAT_NAMES.get(k, k): v.cpu().numpy() for k, v in result.stats.items()
-        }
+        stats = {_STAT_NAMES.get(k, k): v.cpu().numpy() for k, v in result.stats.items()}
+        groups["sample_stats"] = stats
     if log_likelihood:
 
         def pointwise(_: slice) -> Tensor:

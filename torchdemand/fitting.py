@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchdemand import errors, export, storage
+from torchdemand import errors, export
 from torchdemand.analysis import PriceRules, parameters, prediction
 from torchdemand.analysis.checks.finding import Check
 from torchdemand.analysis.checks.review import check_fit, warn_of_wrong_records
@@ -40,6 +40,8 @@ from torchdemand.report.changes import Record, data_of, read_records
 from torchdemand.report.overview import main_figures
 from torchdemand.report.page import write_page
 from torchdemand.report.section import Section
+from torchdemand.storage import folder
+from torchdemand.storage.checkpoint import Checkpoints
 from torchdemand.tracking import Tracker
 
 
@@ -98,13 +100,11 @@ class Fit:
     def _repr_html_(self) -> str:
         """Runs no analysis, since a notebook calls this for every fit that it displays."""
         state = "Converged" if self.diagnostics.converged else "NOT converged"
-        said = [
-            f"{state}: {self.diagnostics.message}.",
-            "Next: check() for reasons to doubt it, and report(path) for what to do.",
-        ]
+        status = f"{state}: {self.diagnostics.message}."
+        hint = "Next: check() for reasons to doubt it, and report(path) for what to do."
         title = f"{type(self.model).__name__} on {data_of(self)}, by {self.method}"
         summary = parameters.summary(self, parameters.labelled(self.model, self.result), LEVEL)
-        return card(title, said, {"summary()": summary})
+        return card(title, [status, hint], {"summary()": summary})
 
     @property
     def method(self) -> str:
@@ -245,7 +245,7 @@ class Fit:
         Args:
             path: the folder, which `load` reads back.
         """
-        storage.write(Path(path), self.model, self.panel, self.result, self.settings)
+        folder.write(Path(path), self.model, self.panel, self.result, self.settings)
         if self._checkpoint is not None:
             remove(self._checkpoint)
             self._checkpoint = None
@@ -276,7 +276,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Args:
         path: a folder that `Fit.save` wrote.
     """
-    return Fit(*storage.read(Path(path)))
+    return Fit(*folder.read(Path(path)))
 
 
 def record_of(previous: Any, label: str = "") -> Record:
@@ -341,10 +341,8 @@ def fit(
     try:
         listener: Progress = tracker
         if checkpoint is not None:
-            run = f"{storage.fingerprint(own, training, settings)} {version('torchdemand')}"
-            listener = storage.Checkpoints(
-                tracker, checkpoint, run, checkpoint_seconds, resume, own.device
-            )
+            run = f"{folder.fingerprint_of(own, training, settings)} {version('torchdemand')}"
+            listener = Checkpoints(tracker, checkpoint, run, checkpoint_seconds, resume, own.device)
         began = time.perf_counter()
         with seeded(seed, own.device), torch.enable_grad():
             result = engines.run(own, training, method, options, listener)

@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchdemand import fitting, storage
+from torchdemand import fitting
 from torchdemand.analysis.display import card
 from torchdemand.core.files import WriteWarning, locked
 from torchdemand.data.devices import check_device
@@ -26,6 +26,7 @@ from torchdemand.modules.model import Model
 from torchdemand.parallel import Cluster, run_jobs
 from torchdemand.report.overview import replacing
 from torchdemand.report.tables import write_csv
+from torchdemand.storage.folder import MANIFEST, fingerprint_of, install, read_status, serialize
 from torchdemand.tracking import progress_bar
 
 Build = Callable[[pd.DataFrame], Model | tuple[Model, Panel]]
@@ -122,7 +123,7 @@ def fit_many(
         try:
             if isinstance(outcome, BaseException):
                 raise outcome
-            status[index] = _install(folder / names[index], overwrite, *outcome)
+            status[index] = _save_partition(folder / names[index], overwrite, *outcome)
         except Exception as error:
             cause = " ".join(str(error).split())
             status[index] = ("failed", False, f"{type(error).__name__}: {cause}", "", "")
@@ -165,12 +166,12 @@ def _fit_one(
     with warnings.catch_warnings(record=True, action="always") as caught:
         model, panel = _model_and_panel(build, rows)
         settings = {k: v for k, v in options.items() if k not in ("log_dir", "device")}
-        fingerprint, files = storage.fingerprint(model, panel, settings), {}
+        fingerprint, files = fingerprint_of(model, panel, settings), {}
         _check_replaceable(saved, fingerprint, overwrite)
         if saved != fingerprint:
             fit = fitting.fit(model, panel, progress=False, **options)
             fit.settings["fingerprint"] = fingerprint
-            files = storage.serialize(fit.model, fit.panel, fit.result, fit.settings)
+            files = serialize(fit.model, fit.panel, fit.result, fit.settings)
     notes = (str(w.message) for w in caught if issubclass(w.category, DataWarning | WriteWarning))
     return fingerprint, files, " ".join(dict.fromkeys(notes))
 
@@ -178,9 +179,9 @@ def _fit_one(
 def _saved_fingerprint(folder: Path) -> str | None:
     """None if the folder has no fit, and "" if its fit is damaged or is not from `fit_many`."""
     try:
-        return storage.read_status(folder)[0].get("fingerprint", "")
+        return read_status(folder)[0].get("fingerprint", "")
     except DataError:
-        return "" if (folder / storage.MANIFEST).exists() else None
+        return "" if (folder / MANIFEST).exists() else None
 
 
 def _check_replaceable(saved: str | None, fingerprint: str, overwrite: bool) -> None:
@@ -190,7 +191,7 @@ def _check_replaceable(saved: str | None, fingerprint: str, overwrite: bool) -> 
         )
 
 
-def _install(
+def _save_partition(
     folder: Path, overwrite: bool, fingerprint: str, files: dict[str, bytes], notes: str
 ) -> tuple[Any, ...]:
     """Save any new fit, and return the partition's row of the status table."""
@@ -198,19 +199,17 @@ def _install(
         # Another run may have saved a fit here meanwhile.
         _check_replaceable(_saved_fingerprint(folder), fingerprint, overwrite and bool(files))
         if files:
-            with replacing(folder, storage.MANIFEST):
-                storage.install(folder, files)
-        state = storage.read_status(folder)[1]
+            with replacing(folder, MANIFEST):
+                install(folder, files)
+        state = read_status(folder)[1]
     return "fitted" if files else "skipped", state.converged, state.message, notes, folder.name
 
 
 def _warn_about(status: pd.DataFrame) -> None:
     failed = status["status"] == "failed"
     if failed.any():
-        warn(
-            f"{failed.sum()} of {len(status)} fits failed: {listing(status.index[failed])}. The "
-            f"first says: {status['message'][failed].iloc[0]}"
-        )
+        labels, first = listing(status.index[failed]), status["message"][failed].iloc[0]
+        warn(f"{failed.sum()} of {len(status)} fits failed: {labels}. The first says: {first}")
     if (unconverged := ~failed & ~status["converged"]).any():
         labels = listing(status.index[unconverged])
         warn(f"The fits of {labels} did not converge.", ConvergenceWarning)

@@ -100,10 +100,9 @@ def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
             for unit in torch.eye(x.numel(), dtype=x.dtype).reshape(-1, *shape):
                 candidates += [best + unit * (share * x - best) for share in shares]
                 candidates += [best + 1e-4 * unit, best - 1e-4 * unit]
-            first, *rest = (
-                float((v - x).square().sum() / 2 + step * penalty.value(v).sum())
-                for v in [best, *candidates]
-            )
+            points = [best, *candidates]
+            costs = [(v - x).square().sum() / 2 + step * penalty.value(v).sum() for v in points]
+            first, *rest = map(float, costs)
             _require(
                 first <= min(rest) + 1e-9 * max(size, 1) ** 2,
                 f"prox at step {step} is not the minimiser: it reaches {first:.9g}, and another "

@@ -9,7 +9,7 @@ from typing import Any
 import click
 import pandas as pd
 
-from torchdemand import fitting, storage
+from torchdemand import fitting
 from torchdemand.analysis.checks.review import check_data
 from torchdemand.analysis.draws import price_column
 from torchdemand.cli.imports import Sources, import_on_worker
@@ -27,6 +27,7 @@ from torchdemand.report.page import write_page
 from torchdemand.report.phrases import Tables
 from torchdemand.report.section import Section
 from torchdemand.report.tables import as_text, write_csv
+from torchdemand.storage.folder import MANIFEST
 
 _MOST_SECTIONS = 12
 _ALREADY_WARNED_OF = ["convergence", "terms", "uncertainty", "model_notes"]
@@ -40,7 +41,7 @@ def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) ->
         options["checkpoint"].unlink(missing_ok=True)
     earlier = list(Path(options["log_dir"]).glob("events.out.tfevents.*"))
     result = fitting.fit(model, model.panel, **options)
-    with replacing(out, storage.MANIFEST):
+    with replacing(out, MANIFEST):
         result.save(out)
     save_settings(spec, out)
     for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
@@ -77,7 +78,7 @@ def fit_by(
     frame = spec.table(data)
     options = {"progress": sys.stderr.isatty()} | spec.fit
     fits = fit_many(build, frame, find_column(frame, by) or by, out, **running, **options)
-    for manifest in out.glob(f"*/{storage.MANIFEST}"):
+    for manifest in out.glob(f"*/{MANIFEST}"):
         save_settings(spec, manifest.parent)
     counts = fits.status["status"].value_counts()
     tally = ", ".join(f"{count} {name}" for name, count in counts.items())
@@ -98,8 +99,8 @@ def checks(source: Path, data: Path | None, **refits: Any) -> pd.DataFrame:
 
 def saved_fits(folder: Path) -> list[Path]:
     """The folder if it holds a fit, and otherwise its subfolders that do."""
-    places = [each.parent for each in sorted(folder.glob(f"*/{storage.MANIFEST}"))]
-    places = [folder] if (folder / storage.MANIFEST).exists() or not places else places
+    places = [each.parent for each in sorted(folder.glob(f"*/{MANIFEST}"))]
+    places = [folder] if (folder / MANIFEST).exists() or not places else places
     if len(places) > _MOST_SECTIONS:
         raise ValueError(
             f"{folder} holds {len(places)} fits, too many for a page. Name one fit's folder."
@@ -132,7 +133,7 @@ def _previous_record(previous: Path, name: str) -> Record:
     """An earlier fit's results, from its report, its folder, or the subfolder `name`."""
     if previous.is_file():
         return fitting.record_of(previous, name)
-    folder = previous if (previous / storage.MANIFEST).exists() else previous / name
+    folder = previous if (previous / MANIFEST).exists() else previous / name
     return Record.of(SavedFit.load(folder).fit)
 
 

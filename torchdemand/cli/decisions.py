@@ -16,16 +16,8 @@ from torchdemand.report.tables import as_text, write_csv
 
 _FRONTIER_LIMITS = {"bounds", "max_average_change", "by_group", "rules"}
 _PRICES_ONLY = {"objective", "max_average_change", "cross_fit", "safeguards", "shelf", "frontier"}
-_BUDGET_ONLY = {
-    "total",
-    "periods",
-    "marginal_roi",
-    "by_period",
-    "target",
-    "unit_cost",
-    "controls",
-    "schedule",
-}
+_BUDGET_AIMS = {"total", "marginal_roi", "target"}
+_BUDGET_ONLY = _BUDGET_AIMS | {"periods", "by_period", "unit_cost", "controls", "schedule"}
 
 
 def optimize(

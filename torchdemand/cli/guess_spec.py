@@ -18,7 +18,7 @@ _NAME_PATTERNS = {
     "units": "units|quantit|qty|volume|move|sales",
     "price": "price",
     "media": "spend|cost|tv|radio|search|social|print|facebook|google|video|ooh|mdsp|email|_s$",
-    "promotion": "promo|deal|feat|display|tpr",
+    "promotions": "promo|deal|feat|display|tpr",
 }
 _NEVER_GUESSED = "competitor|_per_|holiday|impression|click|_i$|unit.?cost"
 _COMMENTS = {
@@ -40,10 +40,10 @@ _COMMENTS = {
     "categorical": "features whose numbers are labels",
     "interactions": "columns to multiply; price by product gives each its own elasticity",
     "unpenalized": "what is never shrunk or dropped",
-    "promotion": "non-zero in promoted rows",
-    "series": "the columns that may affect each other later",
+    "promotions": "non-zero in promoted rows",
+    "series": "the variables of the vector autoregression",
 }
-_DECISIONS = [
+_OPTIMIZER_EXAMPLES = [
     "",
     "# [rules]  # for torchdemand optimize",
     "# max_change = 0.1",
@@ -56,29 +56,26 @@ _DECISIONS = [
 ]
 
 
-def guess_spec(frame: pd.DataFrame, path: str, model: str, reading: dict[str, Any]) -> str:
+def guess_spec(frame: pd.DataFrame, path: str, model: str, read_options: dict[str, Any]) -> str:
     """A commented spec. A column that cannot be guessed is left as a comment to fill in."""
     known = {name.casefold(): name for name in models.__all__}
     folded = re.sub("[-_ ]", "", model).casefold()
     name = known.get(folded) or one_of("model", model, models.__all__)
     unused = [str(column) for column in frame.columns]
 
-    def take(role: str, kinds: str, most: int | None = 1) -> list[str]:
+    def take_columns(role: str, kinds: str, most: int | None = 1) -> list[str]:
         """Remove from `unused` the columns of these dtype kinds whose names suit the role."""
-        fitting = [
-            c
-            for c in unused
-            if frame[c].dtype.kind in kinds and not re.search(_NEVER_GUESSED, c, re.IGNORECASE)
-        ]
+        typed = [c for c in unused if frame[c].dtype.kind in kinds]
+        candidates = [c for c in typed if not re.search(_NEVER_GUESSED, c, re.IGNORECASE)]
         hints = _NAME_PATTERNS[role].split("|")
-        found = [c for hint in hints for c in fitting if re.search(hint, c, re.IGNORECASE)]
+        found = [c for hint in hints for c in candidates if re.search(hint, c, re.IGNORECASE)]
         found.sort(key=lambda column: column.casefold() not in hints)
-        found = list(dict.fromkeys(found or (fitting if kinds == "M" else [])))[:most]
+        found = list(dict.fromkeys(found or (candidates if kinds == "M" else [])))[:most]
         unused[:] = [column for column in unused if column not in found]
         return found
 
-    keys = {"time": take("time", "M") or take("time", "iu")}
-    keys |= {role: take(role, "Oiu") for role in ("group", "item")}
+    keys = {"time": take_columns("time", "M") or take_columns("time", "iu")}
+    keys |= {role: take_columns(role, "Oiu") for role in ("group", "item")}
     for role in ("item", "group"):
         others = [column for other in keys if other != role for column in keys[other]]
         # A column that tells no rows apart, such as a count of stores, is not a key.
@@ -87,28 +84,29 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, reading: dict[str, An
     lists: dict[str, Any] = {}
     if name == "MarketingMix":
         roles = guess_media_arguments(unused, [c for c in unused if frame[c].dtype.kind in "fiu"])
-        single, paid = {"target": take("target", "fiu")}, take("media", "fiu", None)
+        single = {"target": take_columns("target", "fiu")}
+        paid = take_columns("media", "fiu", None)
         if "spend" in roles:
             roles["spend"] |= {column: column for column in paid}
-        controls = [*roles.pop("controls", []), *take("price", "fiu")]
+        controls = [*roles.pop("controls", []), *take_columns("price", "fiu")]
         lists = {"media": list(roles.get("spend", paid)), "controls": controls} | roles
     else:
-        single = {role: take(role, "fiu") for role in ("units", "price")}
-        promotion = take("promotion", "fiu", None)
+        single = {role: take_columns(role, "fiu") for role in ("units", "price")}
+        promotions = take_columns("promotions", "fiu", None)
         labels = keys["group"] + keys["item"]
-        lists = {"controls": promotion}
+        lists = {"controls": promotions}
         if name == "SparseDemand":
-            lists = {"features": labels, "categorical": labels, "promotion": promotion}
+            lists = {"features": labels, "categorical": labels, "promotions": promotions}
             # An elasticity per item, without a penalty, which would shrink and merge them.
             by_item = [single["price"] + keys["item"]] if single["price"] and keys["item"] else []
             lists |= {"interactions": by_item, "unpenalized": [*single["price"], *by_item]}
         if name == "MultiStoreVAR":
-            single, lists = {}, {"series": single["units"] + single["price"] + promotion}
+            single, lists = {}, {"series": single["units"] + single["price"] + promotions}
     lines = [
         "# The columns below are guesses. Check each, then run: torchdemand fit SPEC --out DIR",
         "",
         "[data]",
-        *(f"{key} = {_toml(value)}" for key, value in ({"path": path} | reading).items()),
+        *(f"{key} = {_toml(value)}" for key, value in ({"path": path} | read_options).items()),
         *(_line(role, found[0] if found else "") for role, found in keys.items()),
         "",
         "[model]",
@@ -121,7 +119,7 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, reading: dict[str, An
         "[fit]",
         'method = "auto"',
         "seed = 0",
-        *(_DECISIONS if name == "DemandSystem" else []),
+        *(_OPTIMIZER_EXAMPLES if name == "DemandSystem" else []),
     ]
     return "\n".join(lines) + "\n"
 

@@ -36,13 +36,12 @@ imports = functools.partial(
 
 def for_reading(command: Any) -> Any:
     """Add the options of `read_table`. The command gets those that were given as `reading`."""
+    marks = click.Choice([".", ","])
     options = {
         "sheet": click.option("--sheet", help="The workbook's sheet."),
         "header": click.option("--header", type=int, help="The row with the column names, from 1."),
         "encoding": click.option("--encoding", help="The text's encoding, such as cp1250."),
-        "decimal": click.option(
-            "--decimal", type=click.Choice([".", ","]), help="The decimal mark."
-        ),
+        "decimal": click.option("--decimal", type=marks, help="The decimal mark."),
         "dayfirst": flag("--dayfirst/--monthfirst", help="How to read 01/02/2024."),
     }
 
@@ -103,9 +102,7 @@ def refuse_to_overwrite(path: Path, force: bool, source: Path | None = None) -> 
     if source is not None and path.exists() and path.samefile(source):
         raise click.ClickException(f"{path} is the input. Choose another --out.")
     # Logs alone are what an interrupted or refused fit leaves behind.
-    taken = path.is_file() or (
-        path.is_dir()
-        and any(each.name != "logs" and each.suffix != ".partial" for each in path.iterdir())
-    )
+    contents = path.iterdir() if path.is_dir() else ()
+    taken = path.is_file() or any(x.name != "logs" and x.suffix != ".partial" for x in contents)
     if taken and not force:
         raise click.ClickException(f"{path} already exists. Choose another --out, or add --force.")

@@ -40,10 +40,8 @@ class Component(nn.Module):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        self.__dict__["_call"] = (
-            tuple(map(_snapshot, args)),
-            {name: _snapshot(value) for name, value in kwargs.items()},
-        )
+        keywords = {name: _snapshot(value) for name, value in kwargs.items()}
+        self.__dict__["_call"] = tuple(map(_snapshot, args)), keywords
         self.__dict__["_first_defaults"] = FIRST_DEFAULTS.get()
         return self
 
@@ -143,10 +141,8 @@ class Scratch(dict[str, Any]):
 
 def shared_paths(module: nn.Module) -> dict[str, str]:
     """For submodules and weights that appear more than once, map each later path to the first."""
-    found = [
-        *module.named_modules(remove_duplicate=False),
-        *module.named_parameters(remove_duplicate=False),
-    ]
+    modules = module.named_modules(remove_duplicate=False)
+    found = [*modules, *module.named_parameters(remove_duplicate=False)]
     first = {id(each): path for path, each in reversed(found)}
     return {path: first[id(each)] for path, each in found if first[id(each)] != path}
 

@@ -24,10 +24,8 @@ class HessianProbe:
         at_x: Tensor | None = None,
         chunk: int = 32,
     ) -> None:
-        changes = [
-            gradient(x + move) - (gradient(x - move) if at_x is None else at_x)
-            for move in (step * directions).split(chunk)
-        ]
+        moves = (step * directions).split(chunk)
+        changes = [gradient(x + h) - (gradient(x - h) if at_x is None else at_x) for h in moves]
         self.directions, self.changes = directions, torch.cat(changes)
         self.span = 2 * step if at_x is None else step
 

@@ -29,9 +29,8 @@ def minimize(
 
     # Use one BLAS thread, since idle ones busy-wait and take cores from torch.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        result = scipy.optimize.minimize(
-            numpy_objective, start.double().cpu().numpy().ravel(), jac=True, **options
-        )
+        flat = start.double().cpu().numpy().ravel()
+        result = scipy.optimize.minimize(numpy_objective, flat, jac=True, **options)
     return to_tensor(result.x), result
 
 

@@ -378,8 +378,5 @@ def latents_of(module: nn.Module) -> dict[str, Latent]:
 def undeclared_weights(model: nn.Module) -> dict[str, nn.Parameter]:
     """The trainable tensors that no `Param` declares, such as those of `torch.nn` layers."""
     declared = {id(param.raw) for param in params_of(model).values()}
-    return {
-        path.removeprefix("terms."): each
-        for path, each in model.named_parameters()
-        if each.requires_grad and id(each) not in declared
-    }
+    trainable = [(path, x) for path, x in model.named_parameters() if x.requires_grad]
+    return {path.removeprefix("terms."): x for path, x in trainable if id(x) not in declared}

@@ -20,17 +20,14 @@ class AbsentPenaltyError(ValueError):
 
 
 def is_penalty(candidate: Any) -> bool:
-    return not isinstance(candidate, type) and all(
-        callable(getattr(candidate, name, None)) for name in ("value", "prox")
-    )
+    has_methods = all(callable(getattr(candidate, name, None)) for name in ("value", "prox"))
+    return has_methods and not isinstance(candidate, type)
 
 
 def require_penalty(candidate: Any) -> None:
     if not is_penalty(candidate):
-        raise TypeError(
-            "A penalty needs value(x) and prox(x, step), as in td.penalties.L1(); got "
-            f"{candidate!r}."
-        )
+        needs = "value(x) and prox(x, step), as in td.penalties.L1()"
+        raise TypeError(f"A penalty needs {needs}; got {candidate!r}.")
 
 
 def total_value(penalty: Penalizing, x: Tensor) -> Tensor:
@@ -69,10 +66,7 @@ def _is_even(penalty: Penalizing, like: Tensor) -> bool:
 
 
 class _Signed:
-    """An even penalty under sign constraints.
-
-    The prox of an even penalty keeps each element's sign, so clamping its input is exact.
-    """
+    """An even penalty under sign constraints. Its prox keeps signs, so clamping first is exact."""
 
     def __init__(self, penalty: Penalizing, lower: Tensor, upper: Tensor) -> None:
         self.penalty, self.bounds = penalty, (lower, upper)

@@ -22,8 +22,7 @@ class Prior(Component):
     units instead, as the defaults are: shares of mean sales, multiples of typical spend.
 
     Args:
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true states it in the model's internal units, such as shares of mean sales.
     """
 
     unit: Tensor | None
@@ -99,8 +98,7 @@ class GaussianPrior(Prior):
     The fast engines integrate out coefficients with such a prior.
 
     Args:
-        relative: true states it in the model's internal units, such as shares of mean sales, and
-            not in yours.
+        relative: true states it in the model's internal units, such as shares of mean sales.
     """
 
     def moments(self) -> tuple[Tensor, Tensor]:

@@ -26,9 +26,8 @@ def aggregated(frame: pd.DataFrame, keys: list[str], how: Mapping[str, Any]) -> 
             frame = frame.assign(**{name: as_floats(frame[name])})  # too large for int64
         if frame[name].dtype.kind not in "fiub":
             raise DataError(f"Column {name!r} cannot be aggregated, since it is not all numbers.")
-    grouped = frame.groupby(
-        [frame[key].to_numpy() for key in keys], sort=False, dropna=False, observed=True
-    )
+    key_values = [frame[key].to_numpy() for key in keys]
+    grouped = frame.groupby(key_values, sort=False, dropna=False, observed=True)
     result = grouped.first().reset_index(drop=True)
     row = grouped.ngroup().to_numpy()
     for name in [*units, *sums]:

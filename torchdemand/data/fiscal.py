@@ -55,10 +55,8 @@ def extended_days(days: tuple[int, ...], per_year: int) -> tuple[np.ndarray, int
     seasons. If the data hold no 53rd week, its period is unknown, so none is added.
     """
     weeks = np.diff(days) // 7
-    pattern = min(
-        (each for each in PATTERNS if 52 * len(each) // sum(each) == per_year),
-        key=lambda each: np.abs(weeks - np.resize(each, len(weeks))).sum(),
-    )
+    possible = [each for each in PATTERNS if 52 * len(each) // sum(each) == per_year]
+    pattern = min(possible, key=lambda each: np.abs(weeks - np.resize(each, len(weeks))).sum())
     first = _YEARS_BEYOND * per_year
     period = np.arange(-first, len(weeks) + first)
     lengths = np.array(pattern)[period % len(pattern)]

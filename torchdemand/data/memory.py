@@ -19,10 +19,8 @@ def capacity(device: torch.device) -> float:
         return math.inf
     import resource
 
-    limits = [
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
-        resource.getrlimit(resource.RLIMIT_AS)[0],
-    ]
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limits = [physical, resource.getrlimit(resource.RLIMIT_AS)[0]]
     if _CGROUP_LIMIT.is_file() and (text := _CGROUP_LIMIT.read_text("utf-8").strip()).isdigit():
         limits.append(int(text))
     return min(limit for limit in limits if limit > 0)

@@ -18,10 +18,7 @@ def regular_window(timeline: Timeline) -> int:
 
 
 def regular_prices(prices: Tensor, window: int) -> Tensor:
-    """The highest of the last `window` periods, the present one included, of `[..., period]`.
-
-    The prices must have no gaps.
-    """
+    """The highest of the `window` prices ending at each period of a gap-free `[..., period]`."""
     before = prices[..., :1].expand(*prices.shape[:-1], window - 1)
     return torch.cat([before, prices], -1).unfold(-1, window, 1).amax(-1)
 

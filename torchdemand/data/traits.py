@@ -22,19 +22,15 @@ def standardized_traits(panel: Panel, traits: pd.DataFrame) -> pd.DataFrame:
     keys = [key for key in panel.keys[1:] if key in table]
     if not keys:
         hint = suggestion(panel.keys[-1], table.columns)
-        raise DataError(
-            f"traits needs the key column {' or '.join(map(repr, panel.keys[1:] or ['item']))}. "
-            f"{hint}"
-        )
+        names = " or ".join(map(repr, panel.keys[1:] or ["item"]))
+        raise DataError(f"traits needs the key column {names}. {hint}")
     wanted, given = (
         pd.MultiIndex.from_frame(f[keys].astype(object).map(lambda v: str(plain(v))))
         for f in (panel.key_frame(np.arange(panel.shape[0])), table)
     )
     if given.has_duplicates:
-        raise DataError(
-            f"Columns {listing(keys)} of traits repeat "
-            f"{listing(map(', '.join, given[given.duplicated()]))}. Keep one row each."
-        )
+        repeated = listing(map(", ".join, given[given.duplicated()]))
+        raise DataError(f"Columns {listing(keys)} of traits repeat {repeated}. Keep one row each.")
     rows = given.get_indexer(wanted)
     labels = np.array(panel.series, dtype=object)
     if (rows < 0).any():

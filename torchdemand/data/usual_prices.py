@@ -26,14 +26,11 @@ class UsualPrices:
 
         # Each axis has a spare last place, for labels that are new.
         shape = len(self.groups) + 1, len(self.items) + 1
-        indicators = [
-            scipy.sparse.identity(size, format="csr")[codes]
-            for size, codes in zip(shape, (group, item), strict=True)
-        ]
+        in_group = scipy.sparse.identity(shape[0], format="csr")[group]
+        in_item = scipy.sparse.identity(shape[1], format="csr")[item]
+        indicators = scipy.sparse.hstack([in_group, in_item])
         centre = means.sum() / max(len(means), 1)
-        levels = scipy.sparse.linalg.lsqr(
-            scipy.sparse.hstack(indicators), means - centre, atol=1e-12, btol=1e-12
-        )[0]
+        levels = scipy.sparse.linalg.lsqr(indicators, means - centre, atol=1e-12, btol=1e-12)[0]
         self._usual = centre + levels[: shape[0], None] + levels[shape[0] :]
         self._premium = np.zeros(shape)
         self._premium[group, item] = means - self._usual[group, item]

@@ -55,10 +55,8 @@ class _MediaResponse:
     ceiling: np.ndarray  # [channel, region, 1]
 
     def __call__(self, spend: np.ndarray) -> np.ndarray:
-        adstock = [
-            scipy.signal.lfilter([1 - decay], [1, -decay], each)
-            for decay, each in zip(self.decay, spend, strict=True)
-        ]
+        channels = zip(self.decay, spend, strict=True)
+        adstock = [scipy.signal.lfilter([1 - decay], [1, -decay], x) for decay, x in channels]
         power = (np.array(adstock) / self.half) ** self.slope[:, None, None]
         return self.ceiling * power / (1 + power)
 
@@ -99,15 +97,10 @@ def business(world: str, *, weeks: int = 156, seed: int = 0) -> Simulation:
     columns = {"sales": drawn.sales} | dict(zip(_CHANNELS, drawn.spend, strict=True))
     names = [f"region {index + 1}" for index in range(len(drawn.sales))]
     frame = weekly_table(columns, mondays(weeks), region=names)
-    truth = {
-        "roi": drawn.response(drawn.spend).sum((1, 2)) / drawn.spend.sum((1, 2)),
-        "decay": drawn.response.decay,
-        "slope": drawn.response.slope,
-    }
-    return Simulation(
-        frame if len(names) > 1 else frame.drop(columns="region"),
-        pd.DataFrame(truth, pd.Index(_CHANNELS, name="channel")),
-    )
+    frame = frame if len(names) > 1 else frame.drop(columns="region")
+    roi = drawn.response(drawn.spend).sum((1, 2)) / drawn.spend.sum((1, 2))
+    truth = {"roi": roi, "decay": drawn.response.decay, "slope": drawn.response.slope}
+    return Simulation(frame, pd.DataFrame(truth, pd.Index(_CHANNELS, name="channel")))
 
 
 def lift_test(

@@ -52,12 +52,8 @@ def demand_system(
     else:
         x, noise = rng.standard_normal(size), np.sqrt(rng.random(products))
         level = regular = np.ones((products, 1))
-    log_units = (
-        level
-        + matrix @ x
-        + rng.normal(0.4, 0.1, (products, 1)) * feature
-        + noise[:, None] * rng.standard_normal(size)
-    )
+    feature_effect = rng.normal(0.4, 0.1, (products, 1)) * feature
+    log_units = level + matrix @ x + feature_effect + noise[:, None] * rng.standard_normal(size)
     names = [f"p{index + 1:0{len(str(products))}}" for index in range(products)]
     columns = {
         "category": np.broadcast_to([[f"c{index + 1}"] for index in category], size),

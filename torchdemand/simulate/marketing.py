@@ -68,8 +68,5 @@ def advertising(
 def _flights(rng: np.random.Generator, regions: int, weeks: int) -> np.ndarray:
     """Bursts of three to six weeks, with pauses of three to eight."""
     lengths = rng.integers([3, 3], [7, 9], (regions, weeks // 6 + 3, 2)).reshape(regions, -1)
-    runs = [
-        np.repeat(np.arange(len(each)) % 2 == 0, each)[rng.integers(12) :][:weeks]
-        for each in lengths
-    ]
-    return np.array(runs, dtype=float)
+    runs = [np.repeat(np.arange(len(each)) % 2 == 0, each) for each in lengths]
+    return np.array([run[rng.integers(12) :][:weeks] for run in runs], dtype=float)

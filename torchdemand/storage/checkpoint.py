@@ -156,11 +156,9 @@ class Checkpoints(Progress):
                     return _load_constant, (positions[id(value)],)
                 return _reduce(value)
 
-        torch.save(
-            (state, self.listener.steps, torch.get_rng_state(), gpu),
-            buffer,
-            pickle_module=types.SimpleNamespace(Pickler=Pickler, __name__="pickle"),
-        )
+        saved = state, self.listener.steps, torch.get_rng_state(), gpu
+        pickle_module = types.SimpleNamespace(Pickler=Pickler, __name__="pickle")
+        torch.save(saved, buffer, pickle_module=pickle_module)
         self.parts[name] = buffer.getvalue()
 
     def _load(self, name: str) -> Any:
@@ -202,13 +200,9 @@ def _find_constants(root: Any) -> list[Any]:
 
 
 def _engine_classes() -> list[Any]:
-    return [
-        each
-        for name, module in list(sys.modules.items())
-        if name.startswith(_ENGINE_MODULES)
-        for each in vars(module).values()
-        if isinstance(each, type) and each.__module__ == module.__name__
-    ]
+    modules = [m for name, m in list(sys.modules.items()) if name.startswith(_ENGINE_MODULES)]
+    members = [(module.__name__, each) for module in modules for each in vars(module).values()]
+    return [each for name, each in members if isinstance(each, type) and each.__module__ == name]
 
 
 def _reduce(value: Any) -> Any:

@@ -18,17 +18,8 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
 from torchdemand.data.tree import ProductTree
 
-_PANEL_FIELDS = (
-    "time",
-    "group",
-    "item",
-    "groups",
-    "items",
-    "series_group",
-    "series_item",
-    "row_series",
-    "row_period",
-)
+_KEY_FIELDS = ("time", "group", "item", "groups", "items")
+_PANEL_FIELDS = (*_KEY_FIELDS, "series_group", "series_item", "row_series", "row_period")
 
 
 class Encoder:
@@ -136,11 +127,8 @@ class Encoder:
             values = column.to_numpy(float, na_value=np.nan) if column.hasnans else column.tolist()
             return {"values": self(np.asarray(values))}
         levels = levels_of(column)
-        return {
-            "levels": self(levels),
-            "codes": self(encode(column, levels)),
-            "categorical": isinstance(column.dtype, pd.CategoricalDtype),
-        }
+        data = {"levels": self(levels), "codes": self(encode(column, levels))}
+        return data | {"categorical": isinstance(column.dtype, pd.CategoricalDtype)}
 
 
 class Decoder:

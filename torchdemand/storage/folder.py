@@ -90,7 +90,7 @@ def install(folder: Path, files: dict[str, bytes]) -> None:
         remove(old)
 
 
-def fingerprint(model: Model, panel: Panel, settings: dict[str, Any]) -> str:
+def fingerprint_of(model: Model, panel: Panel, settings: dict[str, Any]) -> str:
     """A hash of everything that determines a fit's result."""
     encode = Encoder()
     used = panel.select([*model.targets, *model.columns])
@@ -202,11 +202,10 @@ def _same_penalty(param: Param, rebuilt: Param) -> bool:
     if param.penalty is None or rebuilt.penalty is None:
         return param.penalty is rebuilt.penalty
     probe = torch.arange(1, param.raw.numel() + 1, device="cpu").sin().reshape(param.shape)
+    points = param.raw, probe, probe.abs()
     try:
-        ours, theirs = (
-            [float(p.log_prior(x.to(p.raw))) for x in (param.raw, probe, probe.abs())]
-            for p in (param, rebuilt)
-        )
+        ours = [float(param.log_prior(x.to(param.raw))) for x in points]
+        theirs = [float(rebuilt.log_prior(x.to(rebuilt.raw))) for x in points]
     except ValueError:  # the penalty is not saved, or the fit chooses its strength
         return True
     return bool(np.allclose(ours, theirs, rtol=1e-4, equal_nan=True))

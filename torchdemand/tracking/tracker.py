@@ -115,11 +115,8 @@ class Tracker(Progress):
             k: v if isinstance(v, bool | int | float | str) else repr(v)[:200]
             for k, v in settings.items()
         }
-        numbers = {
-            f"final/{k}": float(v)
-            for k, v in metrics.items()
-            if isinstance(v, int | float) and math.isfinite(v)
-        }
+        numeric = {k: v for k, v in metrics.items() if isinstance(v, int | float)}
+        numbers = {f"final/{k}": float(v) for k, v in numeric.items() if math.isfinite(v)}
         # `add_hparams` would also declare the table's columns, and TensorBoard would then show only
         # one run's columns. If none are declared, it gathers them from all runs.
         from torch.utils.tensorboard.summary import hparams

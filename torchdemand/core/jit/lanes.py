@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from torchdemand.core.jit import LANES
 from torchdemand.core.jit.compiled import enabled, inner
 
-LANES = 8
 together: Any = None
 if enabled():
     from torchdemand.core.jit.vectors import together as together

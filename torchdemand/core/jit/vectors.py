@@ -5,20 +5,13 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.core.typeconv import Conversion
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    lower_cast,
-    models,
-    register_model,
-    type_callable,
-)
 
-LANES = 8
+from torchdemand.core.jit import LANES
+
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -33,13 +26,13 @@ class _Lanes(types.Type):
         return self if isinstance(other, types.Number) else None
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
+@extending.register_model(_Lanes)
+class _LanesModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, value_type: Any) -> None:
         super().__init__(manager, value_type, _VECTOR)
 
 
-@lower_cast(types.Number, _Lanes)
+@extending.lower_cast(types.Number, _Lanes)
 def _broadcast(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
     value = context.cast(builder, value, source, types.float64)
     vector = _VECTOR(None)
@@ -49,13 +42,13 @@ def _broadcast(context: Any, builder: Any, source: Any, _: Any, value: Any) -> A
 
 
 def _define_binary(operation: Any, instruction: str) -> None:
-    @type_callable(operation)
+    @extending.type_callable(operation)
     def typing(context: Any) -> Any:
         return lambda a, b: _Lanes() if _Lanes() in (a, b) else None
 
-    @lower_builtin(operation, _Lanes, _Lanes)
-    @lower_builtin(operation, _Lanes, types.Number)
-    @lower_builtin(operation, types.Number, _Lanes)
+    @extending.lower_builtin(operation, _Lanes, _Lanes)
+    @extending.lower_builtin(operation, _Lanes, types.Number)
+    @extending.lower_builtin(operation, types.Number, _Lanes)
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
         a, b = (context.cast(builder, value, value_type, _Lanes()) for value, value_type in pairs)
@@ -63,11 +56,11 @@ def _define_binary(operation: Any, instruction: str) -> None:
 
 
 def _define_unary(function: Any) -> None:
-    @type_callable(function)
+    @extending.type_callable(function)
     def typing(context: Any) -> Any:
         return lambda a: a if a == _Lanes() else None
 
-    @lower_builtin(function, _Lanes)
+    @extending.lower_builtin(function, _Lanes)
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         name = f"llvm.{function.__name__}.v{LANES}f64"
         fn_type = ir.FunctionType(_VECTOR, [_VECTOR])
@@ -81,7 +74,7 @@ _define_unary(math.sqrt)
 _define_unary(math.log)
 
 
-@intrinsic
+@extending.intrinsic
 def together(typing_context: Any, array: Any) -> Any:
     """A view of a contiguous float64 array `[..., LANES]` as an array `[...]` of vectors."""
     if array.dtype != types.float64 or array.layout != "C":

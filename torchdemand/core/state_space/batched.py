@@ -154,9 +154,8 @@ def _filtered(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Te
         kept = phi**steps
         gained_level = level * steps.minimum(steps.T)
         gained_passing = passing * (phi ** (steps - steps.T).abs() - kept * kept.mT)
-        fixed = np.c_[
-            np.ones(len(block)), 0 * block, grid.clock[block], np.eye(seasons)[grid.season[block]]
-        ]
+        seasonal = np.eye(seasons)[grid.season[block]]
+        fixed = np.c_[np.ones(len(block)), 0 * block, grid.clock[block], seasonal]
         design = tensor(fixed) + kept * second
         with_state = design @ variance
         covariance = with_state @ design.mT + gained_level + gained_passing

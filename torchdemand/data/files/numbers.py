@@ -69,10 +69,9 @@ class NumberText:
 
     def looks_grouped(self, mark: str) -> bool:
         """Whether values such as 987 beside values such as 1.234 suggest a thousands mark."""
-        return len(self.marks) > 1 and bool(
-            self.text.str.fullmatch("-?[0-9]{3}").any()
-            and self.text.str.contains(mark, regex=False).any()
-        )
+        if len(self.marks) < 2 or not self.text.str.fullmatch("-?[0-9]{3}").any():
+            return False
+        return bool(self.text.str.contains(mark, regex=False).any())
 
     def values(self, decimal: str) -> pd.Series:
         text = self.text

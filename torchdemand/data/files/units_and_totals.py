@@ -45,11 +45,8 @@ def ends_with_sum(frame: pd.DataFrame) -> bool:
         _says_total(cell) and not body[name].eq(cell).any() for name, cell in last.items()
     )
     amounts = [name for name in frame if keyless and frame[name].dtype.kind in "fi"]
-    summed = any(
-        (body[name].fillna(0) != 0).sum() > 1
-        and np.isclose(body[name].sum(), last[name], _ROUNDING)
-        for name in amounts
-    )
+    several = (name for name in amounts if (body[name].fillna(0) != 0).sum() > 1)
+    summed = any(np.isclose(body[name].sum(), last[name], _ROUNDING) for name in several)
     if summed:
         _warn_left_out("at the foot", list(last), "a total")
     return summed
