@@ -110,9 +110,8 @@ class DemandSystem(Model):
         errors = _likelihood(likelihood, units, covariance, by_group)
         penalised = any(map(is_penalty, [prior, own_prior, *(priors or {}).values()]))
         store_baseline = is_log_normal(errors, by_group) and not penalised
-        moving = choose(
-            "baseline", baseline, {"moving": True, "fixed": False, None: store_baseline}
-        )
+        choices = {"moving": True, "fixed": False, None: store_baseline}
+        moving = choose("baseline", baseline, choices)
         store_baseline &= moving
         if moving and covariance == "full":
             raise ValueError("A full covariance needs baseline='fixed'.")
@@ -120,18 +119,16 @@ class DemandSystem(Model):
             raise ValueError("sold_out needs the moving baseline, normal errors and no penalty.")
 
         prior = _cross_prior(prior, tree, moving, partial(item_sizes, panel, units, price))
-        own_prior = own_prior or HierarchicalRidge(
-            getattr(prior, "tree", None), top=OWN_ELASTICITY, root=True
-        )
+        prior_tree = getattr(prior, "tree", None)
+        own_prior = own_prior or HierarchicalRidge(prior_tree, top=OWN_ELASTICITY, root=True)
         pooling: Pooling = "none" if by_group else "item"
         shelf = moving and bool(off_shelf(panel).any())
         by_item = store_baseline and not by_group
-        parts: dict[str, Term] = {
-            "intercept": _intercept(panel, units, tree) if by_item else modules.Intercept(),
-            "price": modules.PriceSystem(
-                price, prior=prior, own_prior=own_prior, by_group=by_group, shelf=shelf
-            ),
-        }
+        intercept = _intercept(panel, units, tree) if by_item else modules.Intercept()
+        parts: dict[str, Term] = {"intercept": intercept}
+        parts["price"] = modules.PriceSystem(
+            price, prior=prior, own_prior=own_prior, by_group=by_group, shelf=shelf
+        )
         drivers, levels = column_list("controls", controls), column_list("categorical", categorical)
         if drivers or levels:
             parts["controls"] = modules.Controls(

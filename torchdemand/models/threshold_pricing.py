@@ -30,8 +30,7 @@ class ThresholdPricing(Model):
         controls: other drivers, such as promotion flags. Text columns get an effect per level.
         traits: a table with the panel's group or item columns, and a column per trait.
         categorical: numeric columns whose values are levels, each with an effect of its own.
-        sharpness: how abruptly the slope turns at a threshold, per unit of log price: a number, or
-            a prior to learn it.
+        sharpness: how abruptly the slope turns at a threshold, per log price: a number or a prior.
         largest_threshold: the upper limit of both thresholds, as a change in log price.
         period: for numbered time, the periods in a year; by default 52.
         priors: replacements for default priors; see `Model`.

@@ -35,11 +35,8 @@ def check_batches(model: Model, **tolerance: Any) -> None:
 
 def check_own_parts(model: Model) -> None:
     """Refuse a user's part that mixes up the chains, which would give wrong draws and no error."""
-    own = {
-        type(module).__name__
-        for module in model.modules()
-        if type(module).__module__.partition(".")[0] not in ("torchdemand", "torch")
-    }
+    kinds, libraries = map(type, model.modules()), ("torchdemand", "torch")
+    own = {kind.__name__ for kind in kinds if kind.__module__.partition(".")[0] not in libraries}
     if not own:
         return
     # A fit may be in float32, and the engine reports any density that is not finite.

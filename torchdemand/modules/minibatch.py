@@ -98,12 +98,10 @@ def _minibatch(model: Any, batch: Batch) -> "_Minibatch | None":
 
 
 def _can_cut(model: Any) -> bool:
-    return (
-        predicts_from_terms(model)
-        and is_additive(model)
-        and not overrides(model, Predictor, "without_baseline")
-        and all(knows_series_axes(part) for part in (model.likelihood, *model.terms.values()))
-    )
+    is_sum = predicts_from_terms(model) and is_additive(model)
+    if not is_sum or overrides(model, Predictor, "without_baseline"):
+        return False
+    return all(knows_series_axes(part) for part in (model.likelihood, *model.terms.values()))
 
 
 class _Minibatch:

@@ -154,9 +154,8 @@ class Model(Predictor):
                     values[param] = param.domain.constrain(param.raw)
                     continue
                 distribution: Any = param.distribution()
-                values[param] = pyro.sample(
-                    name, distribution.to_event(len(param.shape) - len(distribution.event_shape))
-                )
+                batch_axes = len(param.shape) - len(distribution.event_shape)
+                values[param] = pyro.sample(name, distribution.to_event(batch_axes))
                 if param.penalty is not None:
                     pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
             if self.calibrated_terms:

@@ -138,9 +138,8 @@ class Predictor(Component):
         """
         batch = self.prepare(panel)
         for name, term in self.terms_with("process").items():
-            return term.log_likelihood(
-                batch.terms[name], self.without_baseline(batch), batch.target, batch.observed
-            )
+            rest = self.without_baseline(batch)
+            return term.log_likelihood(batch.terms[name], rest, batch.target, batch.observed)
         return self.likelihood.log_density(self(batch), batch.target, batch.observed)
 
     @property
@@ -268,12 +267,10 @@ def pointwise_log_likelihood(model: Predictor, batch: Batch) -> Tensor:
 
 def propagates_errors(model: Predictor) -> bool:
     """Whether a lagged target passes errors on by `propagate` alone, as simulations need."""
-    return (
-        bool(model.lagged_terms)
-        and isinstance(model.likelihood, Gaussian)
-        and not overrides(model, Predictor, "outlook")
-        and not overrides(model.terms[model.lagged_terms[0]], Term, "outlook")
-    )
+    if not model.lagged_terms or not isinstance(model.likelihood, Gaussian):
+        return False
+    lagged = model.terms[model.lagged_terms[0]]
+    return not overrides(model, Predictor, "outlook") and not overrides(lagged, Term, "outlook")
 
 
 def usable_cells(model: Predictor, panel: Panel) -> np.ndarray:

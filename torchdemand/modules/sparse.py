@@ -73,10 +73,8 @@ class SparseFeatures(Term):
         super().__init__(dict.fromkeys(name for block in self.blocks for name in block))
         known = {" x ".join(sorted(block)): block for block in self.blocks}
         listed = [unpenalized] if isinstance(unpenalized, str) else unpenalized
-        self.free = [
-            choose("feature in unpenalized", " x ".join(sorted(_block(each))), known)
-            for each in listed
-        ]
+        free_labels = (" x ".join(sorted(_block(each))) for each in listed)
+        self.free = [choose("feature in unpenalized", label, known) for label in free_labels]
         self.signs = sign_codes([" x ".join(block) for block in self.blocks], signs)
         self._given = (penalty,)
 
@@ -94,9 +92,8 @@ class SparseFeatures(Term):
         self.penalized = ~free[self.encoding.block_of]
         self._penalty = (self._full_penalty(np.ones_like(norm)),)
         self.mean = Param(init=target.level[0] * count**0.5, unit=count**-0.5)
-        self.coefficient = Param(
-            {"feature": self.encoding.labels}, penalty=self._full_penalty(norm), unit=1 / norm
-        )
+        penalty = self._full_penalty(norm)
+        self.coefficient = Param({"feature": self.encoding.labels}, penalty=penalty, unit=1 / norm)
         if self.price is not None:
             numeric = self.columns_with_range(panel)
             others = [name for name in numeric if name != self.price and (name,) in self.blocks]
@@ -151,10 +148,8 @@ class SparseFeatures(Term):
         centre, unit, mean_unit = (
             x.double().cpu().numpy() for x in (self.centre, self.coefficient.unit, self.mean.unit)
         )
-        return {
-            self.mean: (intercept + coefficients @ centre) / mean_unit,
-            self.coefficient: coefficients / unit,
-        }
+        mean = (intercept + coefficients @ centre) / mean_unit
+        return {self.mean: mean, self.coefficient: coefficients / unit}
 
     def _effects_collinear_with_intercept(self) -> Iterator[np.ndarray]:
         """The columns of each fixed effect that has no reference level."""

@@ -239,6 +239,5 @@ class WhatIf:
             whole = self.change(halved)
         wanted = {label: whole * (label == name) for label in before}
         slack = torch.finfo(whole.dtype).eps ** 0.5 * whole.abs().max()
-        return name in before and all(
-            (after[label] - before[label] - wanted[label]).abs().max() <= slack for label in before
-        )
+        errors = (after[label] - before[label] - wanted[label] for label in before)
+        return name in before and all(error.abs().max() <= slack for error in errors)

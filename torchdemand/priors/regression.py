@@ -41,14 +41,10 @@ class TraitRegression(JointPrior):
         traits = pd.DataFrame(index=range(param.shape[0])) if traits is None else traits
         design = np.c_[np.ones(len(traits)), traits.to_numpy(float)]
         self.register_buffer("design", constant(design))
-        self.effects = Param(
-            {"trait": [INTERCEPT, *traits.columns], axis: labels},
-            prior=self._priors[0] or Normal(0.0, 10.0),
-        )
-        self.covariance = Param(
-            {axis: labels, "other": labels},
-            prior=self._priors[1] or InverseWishart(len(labels) + 3, 1.0),
-        )
+        by_trait = {"trait": [INTERCEPT, *traits.columns], axis: labels}
+        self.effects = Param(by_trait, prior=self._priors[0] or Normal(0.0, 10.0))
+        covariance_prior = self._priors[1] or InverseWishart(len(labels) + 3, 1.0)
+        self.covariance = Param({axis: labels, "other": labels}, prior=covariance_prior)
 
     def distribution(self) -> dist.TorchDistribution:
         factor = torch.linalg.cholesky_ex(self.covariance()).L[..., None, :, :]

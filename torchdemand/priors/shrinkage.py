@@ -208,10 +208,9 @@ class TreePrior(GlobalLocal):
             }
 
         depths = range(1, len(self.level_names) + 1)
-        self.nestings.extend(
-            Nesting([_parents(groupings.get(axis), depth) for axis in param.dims])
-            for depth in depths
-        )
+        for depth in depths:
+            parents = [_parents(groupings.get(axis), depth) for axis in param.dims]
+            self.nestings.append(Nesting(parents))
         masks = [param.mask]
         for nesting in reversed(self.nestings):
             masks.insert(0, None if param.mask is None else nesting.up(masks[0].double()) > 0)  # type: ignore[union-attr]

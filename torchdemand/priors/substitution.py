@@ -62,9 +62,8 @@ class Substitution(GlobalLocal):
         across = _REACH_ACROSS * np.sqrt(self.sizes)
         self.register_buffer("share", constant(share), persistent=False)
         self.register_buffer("reach", constant(np.sqrt(share).clip(across)), persistent=False)
-        self.rivalry = Param(
-            {axis: labels, "rivals": [None]}, prior=HierarchicalRidge(top=_RIVALRY)
-        )
+        rivalry_prior = HierarchicalRidge(top=_RIVALRY)
+        self.rivalry = Param({axis: labels, "rivals": [None]}, prior=rivalry_prior)
 
     def centre(self, depth: int = -1) -> Tensor:
         return self.rivalry() * self.share

@@ -233,11 +233,8 @@ def _require_memory(
     slots = 1 if system.by_group else system.grid[0]
     rows = slots * observed.shape[1]
     others = (model.terms[name] for name in batch.terms)
-    columns = 2 + sum(
-        slots if SERIES in t.coefficient.dims else t.coefficient.shape[-1]
-        for t in others
-        if isinstance(t, modules.LinearTerm)
-    )
+    coefficients = [t.coefficient for t in others if isinstance(t, modules.LinearTerm)]
+    columns = 2 + sum(slots if SERIES in each.dims else each.shape[-1] for each in coefficients)
     rank, has_own_basis = min(rows, prices), system.by_group or bool(model.terms_with("process"))
     numbers = 8 * chains * count * prices + 3 * count * rows * columns
     if correlated:

@@ -55,10 +55,9 @@ def _nuisance_params(model: Model) -> set[Param]:
 
 
 def extremes(judged: list[ParamDiagnostics]) -> dict[str, float]:
-    return {
-        "max_rhat": float(np.max([each.max_rhat for each in judged])),
-        "min_ess": float(np.min([each.min_ess for each in judged])),
-    }
+    max_rhat = float(np.max([each.max_rhat for each in judged]))
+    min_ess = float(np.min([each.min_ess for each in judged]))
+    return {"max_rhat": max_rhat, "min_ess": min_ess}
 
 
 def verdict(judged: list[ParamDiagnostics], diverging: Tensor | None, length: int) -> Diagnostics:
@@ -66,10 +65,8 @@ def verdict(judged: list[ParamDiagnostics], diverging: Tensor | None, length: in
     divergences = 0 if diverging is None else int(diverging.sum())
     clean = diverging is None or divergences <= _DIVERGENT_SHARE * diverging.numel()
     max_rhat, min_ess = extremes(judged).values()
-    message = (
-        f"largest R-hat {max_rhat:.3f}, least ESS {min_ess:.0f} and {divergences} "
-        f"divergence(s) after {length} draws per chain"
-    )
+    mixing = f"largest R-hat {max_rhat:.3f}, least ESS {min_ess:.0f}"
+    message = f"{mixing} and {divergences} divergence(s) after {length} draws per chain"
     failed = [each for each in judged if each.shortfall > 1]
     if failed:
         worst, *others = failed

@@ -72,24 +72,19 @@ class Recorder:
 
     def traces(self) -> Values:
         """`[chain, draw, monitored element]`."""
-        self._traces = {
-            name: [self.params[name].unwrapped(torch.cat(pieces, 1))]
-            for name, pieces in self._traces.items()
-        }
-        return {
-            name: whole
-            if name in self.large or self.params[name].mask is None
-            else whole.index_select(-1, self.entries[name])
-            for name, (whole,) in self._traces.items()
-        }
+        monitored = {}
+        for name, pieces in self._traces.items():
+            whole = self.params[name].unwrapped(torch.cat(pieces, 1))
+            self._traces[name] = [whole]
+            is_masked = name not in self.large and self.params[name].mask is not None
+            monitored[name] = whole.index_select(-1, self.entries[name]) if is_masked else whole
+        return monitored
 
     def draws(self) -> Values:
         """Whole draws of every parameter, `[chain, draw, *shape]`."""
         if self.large:
-            return {
-                name: torch.stack([each.pop(name) for each in self._joint], 1)
-                for name in self.params
-            }
+            kept = self._joint
+            return {name: torch.stack([each.pop(name) for each in kept], 1) for name in self.params}
         return {
             name: torch.cat(pieces, 1).reshape(self.chains, self.length, *self.params[name].shape)
             for name, pieces in self._traces.items()

@@ -99,6 +99,5 @@ def sample(kernel: BatchedKernel, panel: Panel, stopping: Stopping, progress: Pr
     if not recorder.large:
         return result
     thinned = {name: value[:, :: recorder.stride] for name, value in by_draw.items()}
-    return replace(
-        result, stats=thinned, traces=traces, entries=recorder.entries, moments=recorder.moments()
-    )
+    entries, moments = recorder.entries, recorder.moments()
+    return replace(result, stats=thinned, traces=traces, entries=entries, moments=moments)

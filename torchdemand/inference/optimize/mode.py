@@ -39,11 +39,8 @@ def learned_scales(model: Model) -> list[str]:
 
 def as_one_draw(model: Model, values: dict[str, Tensor]) -> dict[str, Tensor]:
     """A point estimate as a `Result` holds it, in the model's dtype."""
-    return {
-        name: values[name].detach()[None, None].to(model.dtype).clone()
-        for name, param in model.params.items()
-        if not param.auxiliary
-    }
+    names = [name for name, param in model.params.items() if not param.auxiliary]
+    return {name: values[name].detach()[None, None].to(model.dtype).clone() for name in names}
 
 
 def posterior_mode(

@@ -129,10 +129,8 @@ class _Step:
             raise ValueError("The loss is not finite at the current parameters.")
         before, result = self._objective(loss, start), None
         if count and self.shared["accelerate"]:
-            ahead = [
-                Accelerated(x, state[p].get("previous", x), count).ahead()
-                for p, x in zip(self.params, start, strict=True)
-            ]
+            starts = zip(self.params, start, strict=True)
+            ahead = [Accelerated(x, state[p].get("previous", x), count).ahead() for p, x in starts]
             result = self._descend(ahead, *self._evaluate(ahead))
         if result is None or not result[0] <= before:
             count, result = 0, self._descend(start, loss, grads)

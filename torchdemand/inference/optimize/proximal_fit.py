@@ -55,9 +55,8 @@ def proximal_mode(
     def descend(steps: int) -> tuple[list[Tensor], Tensor, float, int]:
         """Take steps until the next rescaling."""
         lengths, gap = _step_lengths(moving, gradients), float("inf")
-        optimizer = ProximalGradient(
-            [{"params": [p.raw], "lr": lr} for p, lr in zip(moving, lengths, strict=True)]
-        )
+        groups = [{"params": [p.raw], "lr": lr} for p, lr in zip(moving, lengths, strict=True)]
+        optimizer = ProximalGradient(groups)
         last = min(steps + _RESCALE_EVERY, max_steps)
         while gap > tolerance and steps < last:
             objective = optimizer.step(lambda: precise.loss(panel))

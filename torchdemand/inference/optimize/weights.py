@@ -57,10 +57,8 @@ def _train(model: Model, panel: Panel, progress: Progress) -> dict[str, Tensor]:
     held = {name: start[name] for name in learned_scales(model)}
     whole, weights = model.prepare(panel), list(undeclared_weights(model).values())
     kept = torch.randperm(panel.shape[1], device=model.device) % _HELD_OUT > 0
-    training, testing = (
-        replace(whole, observed=whole.observed & each, target=whole.target * each)
-        for each in (kept, ~kept)
-    )
+    training = replace(whole, observed=whole.observed & kept, target=whole.target * kept)
+    testing = replace(whole, observed=whole.observed & ~kept, target=whole.target * ~kept)
     target = best_target(model, training, held=held, training=True)
     x = target.position(start).requires_grad_()
     gradients = torch.autograd.grad(target.log_density(x).sum(), weights, allow_unused=True)

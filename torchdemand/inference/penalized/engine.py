@@ -63,10 +63,9 @@ def regress(
     rows, target = observed_rows(model, panel)
     design = Design(term.matrix(panel, rows), target, needs_gram=not settings.compiled)
     penalty = settings.penalty
-    to_select = strengths is not None or (
-        isinstance(penalty, Scaled)
-        and (penalty.strength is None or isinstance(getattr(penalty, "alpha", 1), list))
-    )
+    has_alphas = isinstance(getattr(penalty, "alpha", 1), list)
+    is_undecided = isinstance(penalty, Scaled) and (penalty.strength is None or has_alphas)
+    to_select = strengths is not None or is_undecided
     by_error = choose("criterion", criterion, {"cv": True, "bic": False}) and to_select
     if to_select and not by_error and getattr(penalty, "share", 1) < 1:
         raise ValueError(

@@ -120,11 +120,9 @@ def follow_path(
             report(paths[-1].table)
         if open_ended and _has_stopped_improving(paths, folds.problems[0].count):
             break
-    return PenalizedPath(
-        pd.concat([path.table for path in paths], ignore_index=True),
-        np.concatenate([path.intercepts for path in paths]),
-        np.concatenate([path.coefficients for path in paths]),
-    )
+    table = pd.concat([path.table for path in paths], ignore_index=True)
+    intercepts = np.concatenate([path.intercepts for path in paths])
+    return PenalizedPath(table, intercepts, np.concatenate([path.coefficients for path in paths]))
 
 
 def polish(

@@ -82,11 +82,8 @@ class Design:
         rows, self.width = x.shape
         self.has_gram = needs_gram or self.width <= min(_MOST_GRAM_COLUMNS, 4 * rows)
         if self.has_gram:
-            require_memory(
-                8 * 15 * self.width**2,
-                f"The Gram matrices of {self.width:,} columns",
-                "Use an elementwise penalty on the CPU.",
-            )
+            what = f"The Gram matrices of {self.width:,} columns"
+            require_memory(8 * 15 * self.width**2, what, "Use an elementwise penalty on the CPU.")
 
     def moments(self, rows: Any) -> Moments:
         x, y = self._rows(rows)

@@ -86,9 +86,8 @@ def unpenalized(
         root = np.sqrt(values[values > 1e-10])
         basis = vectors[:, values > 1e-10].T
         bounds = [(limit * problem.norm)[chosen] for limit in (settings.lower, settings.upper)]
-        beta[chosen] = scipy.optimize.lsq_linear(
-            root[:, None] * basis, basis @ problem.slope[chosen] / root, bounds, "bvls"
-        ).x
+        design, response = root[:, None] * basis, basis @ problem.slope[chosen] / root
+        beta[chosen] = scipy.optimize.lsq_linear(design, response, bounds, "bvls").x
     intercept, refitted = problem.in_units(beta)
     return float(intercept), refitted
 

@@ -73,10 +73,8 @@ class Solver:
     def __init__(self, problems: Sequence[Problem], settings: Settings) -> None:
         self.problems, self.settings, self.penalty = problems, settings, settings.penalty
         self.beta = np.zeros((len(problems), len(problems[0].slope)))
-        self.lower, self.upper = (
-            np.stack([np.where(p.live, limit * p.norm, 0.0) for p in problems])
-            for limit in (settings.lower, settings.upper)
-        )
+        self.lower = np.stack([np.where(p.live, settings.lower * p.norm, 0.0) for p in problems])
+        self.upper = np.stack([np.where(p.live, settings.upper * p.norm, 0.0) for p in problems])
         self.weights = np.stack([self._weights(problem) for problem in problems])
         if not settings.compiled:
             parts = map(np.stack, zip(*((p.gram, p.slope, p.total) for p in problems), strict=True))
@@ -136,11 +134,9 @@ class Solver:
             penalty = replaced(self.penalty, strength=strength, weights=self._tensor(self.weights))
             bounded = np.isfinite(np.append(self.settings.lower, self.settings.upper)).any()
             bounds = self._tensor(self.lower), self._tensor(self.upper)
-            return BatchedPenalty(
-                lambda x: penalty.value_by_element(x).sum(-1),
-                partial(penalty.prox_within, bounds=bounds) if bounded else penalty.prox,
-                penalty.value_by_element if isinstance(penalty, Elementwise) else None,
-            )
+            shrink = partial(penalty.prox_within, bounds=bounds) if bounded else penalty.prox
+            by_element = penalty.value_by_element if isinstance(penalty, Elementwise) else None
+            return BatchedPenalty(lambda x: penalty.value_by_element(x).sum(-1), shrink, by_element)
         penalties = [self._penalty_for(i, strength) for i in range(len(self.problems))]
 
         def prox(x: Tensor, step: Tensor) -> Tensor:

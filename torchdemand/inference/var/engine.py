@@ -37,10 +37,7 @@ def fit_var(
     tolerance: float = 1e-9,
     max_steps: int = 200,
 ) -> Result:
-    """Select the strengths, alternate to convergence, and bootstrap, in float64.
-
-    `docs/multistore-var.md` describes the options.
-    """
+    """Select strengths, alternate, and bootstrap, in float64. See `docs/multistore-var.md`."""
     if smoothing is not None and not smoothing > 0:
         raise ValueError(
             f"smoothing must be positive, not {smoothing}. Leave it out to fuse exactly."

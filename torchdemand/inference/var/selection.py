@@ -82,10 +82,8 @@ class Selector:
             count = errors.data.count[:, None, None]
             slope = blocks - count * blocks.sum(0) / count.sum()
         fused = fusing_strength(slope, estimator.term.pair_weights)
-        return [
-            np.array(fusion or ([0.0] if len(slope) == 1 else fused * _RATIOS[:14])),
-            np.array(sparsity or float(top) * _RATIOS),
-        ]
+        fusions = np.array(fusion or ([0.0] if len(slope) == 1 else fused * _RATIOS[:14]))
+        return [fusions, np.array(sparsity or float(top) * _RATIOS)]
 
     def _search(
         self, names: tuple[str, ...], grids: list[np.ndarray], at: Estimate, turn: int

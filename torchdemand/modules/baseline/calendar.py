@@ -13,12 +13,7 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.dates import time_readings
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count, warn
-from torchdemand.modules.baseline.weeks import (
-    WeekLabels,
-    check_week_labels,
-    periods_holding,
-    resolve_week_labels,
-)
+from torchdemand.modules.baseline import weeks
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
 
@@ -124,7 +119,7 @@ class Events(LinearTerm):
         signs: Signs | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "partial",
-        week_labels: WeekLabels | None = None,
+        week_labels: weeks.WeekLabels | None = None,
     ) -> None:
         super().__init__(prior=prior, pooling=pooling)
         self.times = {}
@@ -134,18 +129,18 @@ class Events(LinearTerm):
                 raise DataError(f"Event {name!r} has ambiguous dates. Write them as YYYY-MM-DD.")
             self.times[name] = options[0]
         self.signs = sign_codes(list(dates), signs)
-        self.week_labels = check_week_labels(week_labels)
+        self.week_labels = weeks.check_week_labels(week_labels)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         inferred = self.week_labels is None
-        self.week_labels = resolve_week_labels(panel, self.week_labels, self.times.values())
+        self.week_labels = weeks.resolve_week_labels(panel, self.week_labels, self.times.values())
         flags = self._flags(panel)
         for (name, times), flag in zip(self.times.items(), flags, strict=True):
             if flag.any():
                 continue
             problem = f"Event {name!r} never falls in the training periods"
             # If the labels were only guessed to be last days, warn where first days would work.
-            if not (inferred and periods_holding(panel.timeline, times, "first", name).any()):
+            if not (inferred and weeks.periods_holding(panel.timeline, times, "first", name).any()):
                 raise DataError(f"{problem}. Leave it out.")
             warn(
                 f"{problem} if {panel.time!r} holds their last days, so only its prior informs "
@@ -161,8 +156,8 @@ class Events(LinearTerm):
         return dict(zip(self.times, self.weighted(data).unbind(-3), strict=True))
 
     def _flags(self, panel: Panel) -> np.ndarray:
-        timeline, labels = panel.timeline, self.week_labels
-        flags = [periods_holding(timeline, days, labels, name) for name, days in self.times.items()]
+        timeline, labels, events = panel.timeline, self.week_labels, self.times.items()
+        flags = [weeks.periods_holding(timeline, days, labels, name) for name, days in events]
         return np.stack(flags).astype(float)
 
 

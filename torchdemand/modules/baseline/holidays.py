@@ -11,14 +11,9 @@ from torchdemand.core.param import params_of
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
+from torchdemand.modules.baseline import weeks
 from torchdemand.modules.baseline.calendar import for_every_series
 from torchdemand.modules.baseline.countries import find_country, holiday_dates
-from torchdemand.modules.baseline.weeks import (
-    WeekLabels,
-    check_week_labels,
-    periods_holding,
-    resolve_week_labels,
-)
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling
 
@@ -47,13 +42,13 @@ class Holidays(LinearTerm):
         self,
         country: str,
         *,
-        week_labels: WeekLabels | None = None,
+        week_labels: weeks.WeekLabels | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "full",
     ) -> None:
         super().__init__(prior=prior, pooling=pooling)
         self.country, self._codes = country, find_country(country)
-        self.week_labels = check_week_labels(week_labels)
+        self.week_labels = weeks.check_week_labels(week_labels)
         #: For each effect, the days of each of its holidays.
         self.effects: list[dict[str, np.ndarray]] = []
         self._release = version("holidays")
@@ -67,11 +62,11 @@ class Holidays(LinearTerm):
             )
         years = range(timeline.labels[0].year - _YEARS_BEFORE, _LAST_YEAR + 1)
         dates = holiday_dates(*self._codes, years)
-        self.week_labels = resolve_week_labels(panel, self.week_labels, dates.values())
+        self.week_labels = weeks.resolve_week_labels(panel, self.week_labels, dates.values())
         trained = target.known.reshape(-1, timeline.length).any(0)
         by_periods: dict[tuple[int, ...], dict[str, np.ndarray]] = {}
         for name, days in dates.items():
-            flag = periods_holding(timeline, days, self.week_labels, name)[trained]
+            flag = weeks.periods_holding(timeline, days, self.week_labels, name)[trained]
             # A holiday that is in every period could not be told from the intercept.
             if flag.any() and not flag.all():
                 by_periods.setdefault(tuple(np.flatnonzero(flag)), {})[name] = days
@@ -90,11 +85,11 @@ class Holidays(LinearTerm):
         timeline, labels = panel.timeline, self.week_labels
         if timeline.labels[-1].year > _LAST_YEAR:
             warn(f"Column {panel.time!r} runs past {_LAST_YEAR}, after which no holiday is known.")
-        shares = [
-            np.mean([periods_holding(timeline, days, labels, n) for n, days in effect.items()], 0)
+        flags = [
+            [weeks.periods_holding(timeline, days, labels, name) for name, days in effect.items()]
             for effect in self.effects
         ]
-        return for_every_series(panel, np.stack(shares))
+        return for_every_series(panel, np.stack([np.mean(each, 0) for each in flags]))
 
     def parts(self, data: Data) -> dict[str, Tensor]:
         return {"holidays": self(data)}

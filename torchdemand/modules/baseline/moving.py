@@ -61,10 +61,15 @@ class MovingBaseline(PathTerm):
     def __init__(self, *, yearly: bool = True, period: float | None = None) -> None:
         super().__init__(yearly=yearly, period=period)
 
+    @property
+    def samples_path(self) -> bool:
+        """Whether the path is sampled, as `latent`, because the errors are not normal."""
+        return self.calibrated
+
     def attach(self, likelihood: Likelihood) -> None:
         super().attach(likelihood)
-        self.samples_path = overrides(likelihood, Gaussian, "distribution", "log_density", "spread")
-        self.calibrated = self.samples_path  # the path's prior comes through `log_calibration`
+        # A sampled path's prior comes through `log_calibration`.
+        self.calibrated = overrides(likelihood, Gaussian, "distribution", "log_density", "spread")
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         (likelihood,) = self._likelihood

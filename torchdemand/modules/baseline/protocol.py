@@ -42,9 +42,12 @@ class StateSpaceBaseline(Baseline, Protocol):
     #: How many periods a year has, and how many steps its yearly part.
     per_year: float
     seasons: int
-    #: True under errors that are not normal. The path is then the parameter `latent`.
-    samples_path: bool
+    #: The path, where it is sampled.
     latent: Param
+
+    @property
+    def samples_path(self) -> bool:
+        """True under errors that are not normal. The path is then the parameter `latent`."""
 
     def grid(self, data: Data, observed: Tensor) -> tuple[Grid, np.ndarray]:
         """How the process lies over these cells, and where they have gaps."""

@@ -45,11 +45,8 @@ def labels_named(column: object) -> WeekLabels | None:
     letters = unicodedata.normalize("NFKD", spaced.casefold())
     plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
     words = re.sub(_WEEKEND, "", " ".join(re.findall(r"[^\W\d_]+", plain)))
-    said = [
-        side
-        for side, word in _WORDS.items()
-        if re.search(rf"\b({_BEFORE})?({word})({_AFTER})?\b|{_SIGNS[side]}", words)
-    ]
+    patterns = {side: rf"\b({_BEFORE})?({word})({_AFTER})?\b" for side, word in _WORDS.items()}
+    said = [side for side in _WORDS if re.search(f"{patterns[side]}|{_SIGNS[side]}", words)]
     return said[0] if len(said) == 1 else None
 
 

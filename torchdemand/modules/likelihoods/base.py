@@ -210,9 +210,8 @@ class Gaussian(Likelihood):
         super().__init__(target)
         self.signed = check_flag("signed", signed)
         self.log = check_flag("log", log)
-        self.shared_noise = (
-            "item" if shared_noise == "item" else check_flag("shared_noise", shared_noise)
-        )
+        by_item = shared_noise == "item"
+        self.shared_noise = "item" if by_item else check_flag("shared_noise", shared_noise)
         self.mask_zeros = check_flag("mask_zeros", mask_zeros)
         self.by_size = check_flag("by_size", by_size)
         self._priors = (noise,)

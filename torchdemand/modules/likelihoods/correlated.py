@@ -47,11 +47,9 @@ class CorrelatedGaussian(Gaussian):
             )
         self.grid = len(panel.groups), items
         keep_indices(self, panel, "series_group")
-        self.covariance = Param(
-            {"item": panel.items, "other": panel.items},
-            prior=self._priors[0] or InverseWishart(items + 2, 0.25 * self.scale.variation**2),
-            unit=self.scale.unit[0] ** 2,
-        )
+        axes = {"item": panel.items, "other": panel.items}
+        prior = self._priors[0] or InverseWishart(items + 2, 0.25 * self.scale.variation**2)
+        self.covariance = Param(axes, prior=prior, unit=self.scale.unit[0] ** 2)
 
     def spread(self) -> Tensor:
         return self.covariance().diagonal(dim1=-2, dim2=-1).sqrt()[..., self.series_item, None]

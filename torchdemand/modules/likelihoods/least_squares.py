@@ -54,10 +54,8 @@ class LeastSquares(Likelihood):
         """
         # In-sample residuals are too small, so correct them for the degrees of freedom used.
         inflated = residuals * np.sqrt(len(residuals) / max(len(residuals) - size - 1, 1))
-        return {
-            self.noise: max(np.sqrt(np.mean(inflated**2)), 1e-12),
-            self.smearing: np.exp(inflated).mean(),
-        }
+        noise = max(np.sqrt(np.mean(inflated**2)), 1e-12)
+        return {self.noise: noise, self.smearing: np.exp(inflated).mean()}
 
     @torch.no_grad()
     def estimate_from(self, model: Any) -> None:

@@ -72,8 +72,7 @@ class NegativeBinomial(Likelihood):
 
     Args:
         target: a column of whole numbers, none negative.
-        concentration: the prior of that parameter, whose large values give nearly Poisson counts.
-            None is `LogNormal(2, 1.5)`.
+        concentration: its prior, by default `LogNormal(2, 1.5)`. Large values approach Poisson.
     """
 
     log = True

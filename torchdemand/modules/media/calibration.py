@@ -50,9 +50,8 @@ class Calibration(nn.Module):
         if tests is not None:
             contrasts, measured = read_tests(tests, panel, term.channel_specs)
         self.test_count, usable = len(contrasts), term.usable(panel)
-        self.priors = nn.ModuleList(
-            _checked_roi_prior(name, prior, term) for name, prior in priors.items()
-        )
+        checked = [_checked_roi_prior(name, prior, term) for name, prior in priors.items()]
+        self.priors = nn.ModuleList(checked)
         names, paid = list(term.channel_specs), money(term.channel_specs.values(), panel)
         self.roi_channels = [names.index(name) for name in priors]
         value = 1.0 if term.unit_value is None else unit_values(term.unit_value, panel)

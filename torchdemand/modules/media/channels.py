@@ -74,10 +74,8 @@ def declared_channels(
         raise DataError(f"Channels {listing(both)} are organic, but have a cost in spend.")
     if not isinstance(reach or {}, Mapping):
         raise TypeError("reach must be a dict, as in {'video': ('video_reach', 'video_freq')}.")
-    channels = {
-        name: Channel(name, name, None if name in unpaid else costs.get(name, name))
-        for name in names
-    }
+    cost_columns = {name: None if name in unpaid else costs.get(name, name) for name in names}
+    channels = {name: Channel(name, name, cost) for name, cost in cost_columns.items()}
     for name, pair in (reach or {}).items():
         channel = channels[one_of("channel in reach", name, names)]
         if len(columns := column_list(f"reach[{name!r}]", pair)) != 2:

@@ -64,7 +64,5 @@ def truncation_notes(channels: list[str], weights: Tensor, lags: int) -> list[st
     names = [name for name, flag in zip(channels, likely, strict=True) if flag]
     if lags == 1 or not names:
         return []
-    return [
-        f"The carry-over of {listing(names)} is cut short by lags={lags}, which understates ROI. "
-        "Raise lags."
-    ]
+    problem = f"The carry-over of {listing(names)} is cut short by lags={lags}"
+    return [f"{problem}, which understates ROI. Raise lags."]

@@ -78,10 +78,9 @@ def _contrast(rows: pd.DataFrame, panel: Panel, channels: dict[str, Channel]) ->
         _reject(rows, every, "are one test, so they may differ only in where it ran")
     channel = choose("channel in lift_tests", test["channel"], channels)
     where = np.ones((len(rows), panel.shape[0]), dtype=bool)
-    for key, levels, member in (
-        (panel.group, panel.groups, panel.series_group),
-        (panel.item, panel.items, panel.series_item),
-    ):
+    by_group = (panel.group, panel.groups, panel.series_group)
+    by_item = (panel.item, panel.items, panel.series_item)
+    for key, levels, member in (by_group, by_item):
         if key in rows:
             codes = encode(rows[key], levels)
             blank = rows[key].isna().to_numpy()

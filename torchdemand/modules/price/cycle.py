@@ -60,9 +60,8 @@ class CyclicSeason(Term):
         self.peak = Param(series, prior=Circular(), period=self.seasons)
         labels = list(range(1, self.seasons + 1))
         prior = SeriesScale(of_scale)
-        self.week = Param(
-            series | {"season": labels}, prior=prior, unit=target.unit[:, None], bulky=True
-        )
+        by_season = series | {"season": labels}
+        self.week = Param(by_season, prior=prior, unit=target.unit[:, None], bulky=True)
 
     def prepare(self, panel: Panel) -> Data:
         timeline = panel.timeline

@@ -103,9 +103,8 @@ class Deals(LinearTerm):
             weights |= {f"local {name}": _LOCAL_FLAG for name in self.promotions}
         weight = np.array(list(weights.values()))
         self.register_buffer("weight", constant(weight[:, None, None]))
-        spread = np.array(
-            [_INTERACTION_SCALE if name.startswith("cut x") else 1.0 for name in weights]
-        )
+        is_interaction = [name.startswith("cut x") for name in weights]
+        spread = np.where(is_interaction, _INTERACTION_SCALE, 1.0)
         pooled = HierarchicalRidge(top=Normal(0.0, spread))
         self._priors = (self._priors[0] or pooled,)
         self.declare(panel, target, list(weights), size=1.0, scale=1 / weight, axis="effect")

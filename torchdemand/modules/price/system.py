@@ -68,12 +68,10 @@ class PriceSystem(Term):
             )
         self.by_group = self.by_group and len(panel.groups) > 1
         row_items = panel.series_item if self.by_group else np.arange(len(panel.items))
-        require_memory(
-            8 * _WORKING_COPIES * len(row_items) * len(panel.items),
-            f"A system of {len(row_items):,} equations in the prices of {len(panel.items):,} "
-            "products",
-            "Fit categories apart, or aggregate products to brands.",
-        )
+        equations, products = len(row_items), len(panel.items)
+        what = f"A system of {equations:,} equations in the prices of {products:,} products"
+        advice = "Fit categories apart, or aggregate products to brands."
+        require_memory(8 * _WORKING_COPIES * equations * products, what, advice)
         self.grid = len(panel.groups), len(panel.items)
         self.shelf = self.shelf and OffShelfPeriods(panel)
         self.register_buffer("centre", constant(mean_log_prices(panel, self.price)))
@@ -86,13 +84,9 @@ class PriceSystem(Term):
         axis, labels = (SERIES, panel.series) if self.by_group else ("item", panel.items)
         items = {axis: [panel.items[index] for index in row_items]}
         self.own = Param({axis: labels, "own": [None]}, prior=self._priors[1], items=items)
-        self.cross = Param(
-            {axis: labels, "price_of": panel.items},
-            prior=self._priors[0],
-            mask=rivals,
-            items=items | {"price_of": panel.items},
-            bulky=True,
-        )
+        axes = {axis: labels, "price_of": panel.items}
+        cross_items = items | {"price_of": panel.items}
+        self.cross = Param(axes, prior=self._priors[0], mask=rivals, items=cross_items, bulky=True)
         self._warn_if_unidentified(panel)
 
     def prepare(self, panel: Panel) -> Data:

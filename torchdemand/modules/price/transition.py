@@ -1,7 +1,7 @@
 """The smooth-transition price layer: small changes, large rises and large cuts."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -38,8 +38,7 @@ class SmoothTransition(LinearTerm):
 
     Args:
         price: the column of prices paid, all positive.
-        sharpness: how abruptly the slope turns at a threshold, per unit of log price: a number, or
-            a prior to learn it.
+        sharpness: how abruptly the slope turns at a threshold, per log price: a number or a prior.
         reference: measure x from the "previous" period's price, or from the series' "mean".
         traits: a table to regress the slopes on, with a full covariance; an empty one for an
             intercept alone. Without it the slopes follow `pooling`.
@@ -77,11 +76,8 @@ class SmoothTransition(LinearTerm):
         sharpness, threshold = self._given
         warn_if_price_is_unidentified(panel, self.price)
         self.register_buffer("centre", constant(mean_log_prices(panel, self.price)))
-        self.threshold = Param(
-            {SERIES: panel.series, "side": REGIMES[1:]},
-            prior=threshold,
-            bounds=(0, self.largest_threshold),
-        )
+        by_side: Any = {SERIES: panel.series, "side": REGIMES[1:]}
+        self.threshold = Param(by_side, prior=threshold, bounds=(0, self.largest_threshold))
         if isinstance(sharpness, Prior):
             self.sharpness = Param(prior=sharpness, signs=1)
         else:
@@ -89,12 +85,10 @@ class SmoothTransition(LinearTerm):
         if self.traits is None or self._priors[0] is not None:
             self.declare(panel, target, REGIMES, size=2.0, centre=-1.0, axis="regime")
         else:
-            prior = TraitRegression(
-                standardized_traits(panel, self.traits) if len(self.traits.columns) else None
-            )
-            self.coefficient = Param(
-                {SERIES: panel.series, "regime": REGIMES}, prior=prior, unit=target.unit[:, None]
-            )
+            traits = standardized_traits(panel, self.traits) if len(self.traits.columns) else None
+            prior = TraitRegression(traits)
+            by_regime: Any = {SERIES: panel.series, "regime": REGIMES}
+            self.coefficient = Param(by_regime, prior=prior, unit=target.unit[:, None])
 
     def prepare(self, panel: Panel) -> Data:
         level = (filled_log_prices(panel, self.price).to(panel.dtype) - self.centre).nan_to_num(0.0)

@@ -23,14 +23,11 @@ def forecast(
     Before a series starts, its lags have the mean `usual` and the series' own variance.
     """
     size, lags = len(vector.variables), companion.shape[-1]
-    differenced, logged = (
-        torch.from_numpy(np.repeat(x, vector.items)).to(companion.device)
-        for x in (vector.differenced, vector.logged)
-    )
+    differenced = torch.from_numpy(np.repeat(vector.differenced, vector.items)).to(companion.device)
+    logged = torch.from_numpy(np.repeat(vector.logged, vector.items)).to(companion.device)
     carry = pad(differenced.to(companion).diag(), (lags, 0))
-    step = torch.cat(
-        [pad(companion, (0, size)), pad(companion[..., :size, :], (0, size)) + carry], -2
-    )
+    level_rows = pad(companion[..., :size, :], (0, size)) + carry
+    step = torch.cat([pad(companion, (0, size)), level_rows], -2)
     eye = torch.eye(size, dtype=step.dtype, device=step.device)
     shock_loading = torch.cat([eye, eye.new_zeros(lags - size, size), eye])
     noise = shock_loading @ vector.covariance() @ shock_loading.T

@@ -123,18 +123,12 @@ class Autoregression(Term):
         grids = (self.strengths[name] for name in STRENGTHS[:2])
         fusion, sparsity = (grid[0] if len(grid) == 1 else None for grid in grids)
         penalty = self.penalty_for(fusion, sparsity, self.weights(regression))
-        self.coefficient = Param(
-            axes | {"impulse": impulses},
-            penalty=penalty,
-            unit=vector.unit[:, None] / vector.unit.repeat(self.lags),
-        )
+        unit = vector.unit[:, None] / vector.unit.repeat(self.lags)
+        self.coefficient = Param(axes | {"impulse": impulses}, penalty=penalty, unit=unit)
         regressors = labels_by_item(self.columns, panel)
         unit = vector.unit[:, None] / torch.cat([self.spread.new_ones(1), self.spread])
-        self.others = Param(
-            axes | {"regressor": ["intercept", *regressors]},
-            unit=unit,
-            init=regression.others(0 * regression.cross),
-        )
+        start = regression.others(0 * regression.cross)
+        self.others = Param(axes | {"regressor": ["intercept", *regressors]}, unit=unit, init=start)
 
     def weights(self, regression: Regression) -> Tensor:
         """Each coefficient's weight in the sparsity penalty: one for the lasso, or else adaptive.

@@ -53,15 +53,11 @@ class CorrelatedSystemBlock(Block):
         missing_errors = conjugate.normal_like(errors) * weight[..., None].rsqrt()
         for i in range(items):
             expected = errors[:, i] - (inverse[:, i, None] @ errors)[:, 0] / weight[:, i, None]
-            right = linear[:, i] + weight[:, i, None] * (
-                (self.target[..., i, :] - expected) @ self.design[i]
-            )
+            projected = (self.target[..., i, :] - expected) @ self.design[i]
+            right = linear[:, i] + weight[:, i, None] * projected
             values[:, i] = torch.cholesky_solve(right[..., None], factor[:, i])[..., 0]
-            errors[:, i] = torch.where(
-                self.observed[i],
-                self.target[..., i, :] - values[:, i] @ self.design[i].T,
-                expected + missing_errors[:, i],
-            )
+            residual = self.target[..., i, :] - values[:, i] @ self.design[i].T
+            errors[:, i] = torch.where(self.observed[i], residual, expected + missing_errors[:, i])
         state[self.cross] = values[..., :items] * self.cross.get_buffer("mask")
         state |= equations.scatter(values[..., items:])
         self.errors = errors = self._update_scale_noncentred(state, errors, inverse)

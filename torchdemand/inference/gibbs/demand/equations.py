@@ -172,12 +172,11 @@ class Equations:
 
     def scatter(self, joined: Tensor) -> dict[Param, Tensor]:
         """The inverse of `gather`."""
-        return {
-            param: value.unflatten(-1, (self.slots, -1))[:, self.of_series, self.slot]
-            if self.by_slot(param)
-            else value
-            for param, value in zip(self.params, joined.split(self.widths, -1), strict=True)
-        }
+        values = dict(zip(self.params, joined.split(self.widths, -1), strict=True))
+        for param in filter(self.by_slot, self.params):
+            grid = values[param].unflatten(-1, (self.slots, -1))
+            values[param] = grid[:, self.of_series, self.slot]
+        return values
 
     def prior(self, chains: int) -> tuple[Tensor, Tensor]:
         """The current prior mean and standard deviation of the `others`."""

@@ -52,10 +52,9 @@ class JointPooling:
             centre, spread = root.moments()
             weights.append((spread**-2).expand_as(state[root])[:, 0])
             gradients.append(weights[-1] * (centre - state[root])[:, 0])
-        shift = conjugate.draw_gaussian(
-            precision.sum(1)[:, at[:, None], at] + torch.cat(weights, -1).diag_embed(),
-            slope.sum(1)[:, at] + torch.cat(gradients, -1),
-        )[:, None]
+        shift_precision = precision.sum(1)[:, at[:, None], at] + torch.cat(weights, -1).diag_embed()
+        shift_slope = slope.sum(1)[:, at] + torch.cat(gradients, -1)
+        shift = conjugate.draw_gaussian(shift_precision, shift_slope)[:, None]
         for param, amount in zip(self.rooted, shift.split(self.widths, -1), strict=True):
             loc[..., self.spans[param]] += amount
             for node in param.prior.location_params():

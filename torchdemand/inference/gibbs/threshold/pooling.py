@@ -114,9 +114,8 @@ class PoolingUpdate:
         means, pool = [prior.mean for prior in self.priors], self.priors[0].pool
         weight = torch.cat([(m.moments()[1] ** -2).expand_as(state[m]) for m in means], -1)
         towards = torch.cat([m.moments()[0] - state[m] for m in means], -1)
-        shift = conjugate.draw_gaussian(
-            weight.diag_embed().index_add(1, pool, precision),
-            (weight * towards).index_add(1, pool, slope),
-        )
+        pooled_precision = weight.diag_embed().index_add(1, pool, precision)
+        pooled_slope = (weight * towards).index_add(1, pool, slope)
+        shift = conjugate.draw_gaussian(pooled_precision, pooled_slope)
         for mean, part in zip(means, shift.split([m.shape[-1] for m in means], -1), strict=True):
             state[mean] = state[mean] + part

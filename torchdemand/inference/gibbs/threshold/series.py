@@ -29,10 +29,8 @@ class SeriesRegressions:
         self.mask = batch.observed.to(batch.target)
         self.target = batch.target
         self.change = batch.terms[price]["change"] * self.mask
-        features = [
-            term.features(batch.terms[name]).expand(-1, *self.mask.shape)
-            for name, term in linear.items()
-        ]
+        features = [term.features(batch.terms[name]) for name, term in linear.items()]
+        features = [each.expand(-1, *self.mask.shape) for each in features]
         self.columns = (torch.cat(features) * self.mask).transpose(0, 1).contiguous()
         self.seasons = one_hot(batch.terms[season]["season"], self.season.seasons).to(self.mask)
         self.counts = self.mask @ self.seasons

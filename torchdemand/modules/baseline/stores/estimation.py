@@ -123,9 +123,8 @@ class Residuals:
         def density(common: Tensor, by_item: Tensor, persistence: Tensor, change: Tensor) -> Tensor:
             shared = periods.shared(common * by_item, term.by_period(persistence[0]), self.depth)
             noise = self.noise[:, 0] * (unit * change).exp()
-            of_means = _normal_log_density(
-                shared + averaged, seen, self.means / noise[:, None, None]
-            )
+            scaled_means = self.means / noise[:, None, None]
+            of_means = _normal_log_density(shared + averaged, seen, scaled_means)
             of_noise = (count + seen.sum(1)) * noise.log() + 0.5 * squares / noise**2
             return of_means - of_noise.sum() - 0.5 * (unit * change).square().sum()
 

@@ -98,13 +98,11 @@ class StoreBaseline(PathTerm):
 
         rows: Any = {SERIES: panel.series} if self.by_group else {"item": panel.items}
         self.shared = scales(SHARED)
-        self.by_item = Param(
-            rows | {"part": list(SHARED)}, prior=LogNormal(0.0, _BETWEEN_ITEMS), signs=1, fixed=True
-        )
+        by_part = rows | {"part": list(SHARED)}
+        self.by_item = Param(by_part, prior=LogNormal(0.0, _BETWEEN_ITEMS), signs=1, fixed=True)
         # From week to week.
-        self.persistence = Param(
-            {"copy": ["shared", "own"]}, prior=Beta(4.0, 2.0), bounds=(0, 1), fixed=True
-        )
+        by_copy = {"copy": ["shared", "own"]}
+        self.persistence = Param(by_copy, prior=Beta(4.0, 2.0), bounds=(0, 1), fixed=True)
         if self.shares:
             self.own = scales(OWN)
         self.slope = Latent(panel.shape[0], 1)
@@ -221,9 +219,8 @@ class StoreBaseline(PathTerm):
         own = self.own_scales()
         level, passing = float(own.level) ** 2 / self.per_year, float(own.passing) ** 2
         loadings = periods.loadings(own, price.detach().double())
-        return StoreCovariance.of(
-            white, level, passing, float(own.persistence), loadings, self.cluster, shared
-        )
+        phi = float(own.persistence)
+        return StoreCovariance.of(white, level, passing, phi, loadings, self.cluster, shared)
 
     def white(self, data: Data) -> Tensor:
         """`[series, period]`: the variance that is new in each cell.
