@@ -60,9 +60,7 @@ class Marginal:
         density = self._run(*inputs, first, *built, *no_gradient)
         return density, *map(torch.from_numpy, built)
 
-    def density_and_gradients(
-        self, inputs: Any, *seeds: np.ndarray
-    ) -> tuple[Tensor, list[np.ndarray]]:
+    def density_and_gradients(self, inputs: Any, *seeds: np.ndarray) -> tuple[Tensor, Any]:
         """The density, and the gradients of the density plus Σ `seeds` × coefficients."""
         grads = [np.empty(inputs[0].shape), np.zeros(inputs[1].shape)]
         return self._run(*inputs, self.first, *(seeds or self._blank(len(grads[0]))), *grads), grads
@@ -80,9 +78,8 @@ class Marginal:
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, marginal: Marginal, varying: Tensor, sources: Tensor) -> Tensor:
-        density, ctx.gradients = marginal.density_and_gradients(
-            (as_array(varying), as_array(sources))
-        )
+        inputs = as_array(varying), as_array(sources)
+        density, ctx.gradients = marginal.density_and_gradients(inputs)
         return density
 
     @staticmethod
@@ -99,13 +96,10 @@ class _WithCoefficients(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(
-        ctx: Any, grad: Tensor, local: Tensor, shared: Tensor
-    ) -> tuple[None, Tensor, Tensor]:
+    def backward(ctx: Any, grad: Tensor, local: Tensor, shared: Tensor) -> Any:
         seeds = as_array(local / grad[:, None, None]), as_array(shared / grad[:, None])
-        return None, *_weighted(
-            ctx.marginal.density_and_gradients(ctx.inputs, *seeds)[1], grad.numpy()
-        )
+        gradients = ctx.marginal.density_and_gradients(ctx.inputs, *seeds)[1]
+        return None, *_weighted(gradients, grad.numpy())
 
 
 def _weighted(gradients: list[np.ndarray], weight: np.ndarray) -> tuple[Tensor, Tensor]:

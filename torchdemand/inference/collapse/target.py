@@ -49,10 +49,8 @@ class CollapsedTarget(Target):
 
         # The target is a varying row if other terms are taken from it.
         rows = [target[None][: not self.others]]
-        rows += [
-            term.features(self.batch.terms[name]).expand(-1, *target.shape)
-            for name, term in fixed.items()
-        ]
+        for name, term in fixed.items():
+            rows.append(term.features(self.batch.terms[name]).expand(-1, *target.shape))
         self.marginal = Marginal(
             index.structure(self.sources),
             torch.cat(rows).detach().transpose(0, 1),
@@ -76,12 +74,10 @@ class CollapsedTarget(Target):
 
     def _rows(self, chains: int, without: str | None = None) -> Tensor:
         """The varying rows, `[chain, row, series, period]`."""
-        target = self.batch.target
-        rows = [
-            term.features(self.batch.terms[k]) for k, term in self.varying.items() if k != without
-        ]
+        target, data = self.batch.target, self.batch.terms
+        rows = [term.features(data[name]) for name, term in self.varying.items() if name != without]
         if self.others:
-            offset = sum(term(self.batch.terms[name]) for name, term in self.others.items())
+            offset = sum(term(data[name]) for name, term in self.others.items())
             rows.append((target - offset).unsqueeze(-3))
         if len(rows) == 1 and rows[0].shape == (chains, rows[0].shape[-3], *target.shape):
             return rows[0]
@@ -90,19 +86,14 @@ class CollapsedTarget(Target):
 
     def _sources(self, pieces: list[Tensor], fill: Callable[..., Tensor] = torch.zeros) -> Tensor:
         """`fill` gives the u of what is integrated out."""
-        size = (len(pieces[0]), sum(self.index.integrated))
-        like = self.batch.target
-        return self.sources.join(
-            pieces[0], pieces[-1], fill(size, dtype=like.dtype, device=like.device)
-        )
+        size, like = (len(pieces[0]), sum(self.index.integrated)), self.batch.target
+        integrated = fill(size, dtype=like.dtype, device=like.device)
+        return self.sources.join(pieces[0], pieces[-1], integrated)
 
     def compile_obstacle(self) -> str | None:
         for name, term in self.model.terms.items():
             if term.calibrated:
-                return (
-                    f"term {name!r} has lift tests or other outside evidence, which are compiled "
-                    "only beside a moving baseline"
-                )
+                return f"term {name!r} is calibrated, as by lift tests, under a fixed baseline"
         return None
 
     def record_likelihood(

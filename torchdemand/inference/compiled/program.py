@@ -24,22 +24,11 @@ from torchdemand.core.jit.compiled import (
 )
 from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.inference.collapse.likelihood import CollapsedLikelihood, collapsed_log_density
-from torchdemand.inference.compiled.tape.interpreter import (
-    Replay,
-    Runs,
-    clear,
-    replay,
-    replay_backward,
-)
+from torchdemand.inference.compiled.tape import interpreter
+from torchdemand.inference.compiled.tape.interpreter import Replay, Runs
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.moving.likelihood import FilteredLikelihood, filtered_log_density
-from torchdemand.modules.media.compiled import (
-    KEPT,
-    GeneralChannels,
-    SimpleChannels,
-    feature,
-    feature_backward,
-)
+from torchdemand.modules.media.compiled import KEPT, feature, feature_backward
 
 
 class TapedLikelihood(NamedTuple):
@@ -75,7 +64,7 @@ _log_likelihood = by_type(
 class Media(NamedTuple):
     """The channels that have compiled features. An exposure is a weighted sum of a feature."""
 
-    inputs: SimpleChannels | GeneralChannels
+    inputs: Any  # `SimpleChannels` or `GeneralChannels`
     settings_at: np.ndarray  # [channel, setting]
     exposure_weight: np.ndarray  # [series, period], with no series if no exposure is needed
     exposure_at: np.ndarray  # [channel, series]
@@ -125,10 +114,8 @@ class CompiledPosterior:
         self, metric: Metric, x: Tensor, grad: Tensor, momentum: Tensor, step: Tensor, steps: int
     ) -> tuple[Tensor, ...]:
         """The position, its log density and gradient, and the momentum, after some steps."""
-        state, density = (
-            np.stack([as_array(each) for each in (x, grad, momentum)]),
-            np.empty(len(x)),
-        )
+        state = np.stack([as_array(each) for each in (x, grad, momentum)])
+        density = np.empty(len(x))
         arguments = *map(as_array, (metric.dense, metric.diagonal, step)), steps, state, density
         run_in_threads(self.run, len(x), len(x) * steps * self.nanoseconds, *arguments)
         x, grad, momentum = torch.from_numpy(state).to(x.dtype)
@@ -189,18 +176,18 @@ def _leapfrog(
             _kick(dense, diagonal, grad, size if index else 0.5 * size, momentum)
             _drift(dense, diagonal, momentum, size, x)
             copy(x, slots)
-            replay(tape, np.int64(0), slots)
+            interpreter.replay(tape, np.int64(0), slots)
             _media_features(posterior.media, work)
-            replay(tape, np.int64(1), slots)
+            interpreter.replay(tape, np.int64(1), slots)
             if with_gradient:
-                clear(tape, d_slots)
+                interpreter.clear(tape, d_slots)
                 d_slots[posterior.prior_at] = 1
                 density[chain] = slots[posterior.prior_at] + _log_likelihood(
                     posterior.likelihood, run, work.features, work.scratch
                 )
-                replay_backward(tape, np.int64(1), slots, d_slots)
+                interpreter.replay_backward(tape, np.int64(1), slots, d_slots)
                 _media_backward(posterior.media, work)
-                replay_backward(tape, np.int64(0), slots, d_slots)
+                interpreter.replay_backward(tape, np.int64(0), slots, d_slots)
                 copy(d_slots[: len(x)], grad)
         _kick(dense, diagonal, grad, 0.5 * size, momentum)
         gather(slots, posterior.values_at[: values.shape[1]], values[chain])

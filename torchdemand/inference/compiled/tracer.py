@@ -16,7 +16,7 @@ from torchdemand.inference.compiled.tape.recording import Tape
 from torchdemand.inference.compiled.tape.rules import Untraceable
 from torchdemand.inference.fixed_priors import FixedPriors
 from torchdemand.modules.media.calibration import log_evidence
-from torchdemand.modules.media.compiled import GeneralChannels, SimpleChannels
+from torchdemand.modules.media.compiled import SimpleChannels
 from torchdemand.modules.media.response import NANOSECONDS
 from torchdemand.modules.media.tracing import traced_media
 from torchdemand.modules.model import Model
@@ -68,13 +68,12 @@ def trace(target: Traceable, *, check: bool) -> CompiledPosterior | str:
 def _record(target: Traceable) -> CompiledPosterior:
     model, name, tape = target.model, target.compiled_media, Tape(target.dimension)
     x = tape.inputs[None]
-    inputs: SimpleChannels | GeneralChannels = SimpleChannels.none()
+    inputs: Any = SimpleChannels.none()
     settings_at, weight = np.zeros((0, 0), np.uint64), np.zeros((0, 0))
     if name:
         with substitute(target.unpack(x)[0]):
-            inputs, settings_at = traced_media(
-                model.terms[name], target.batch.terms[name], tape.slots
-            )
+            data = target.batch.terms[name]
+            inputs, settings_at = traced_media(model.terms[name], data, tape.slots)
         weight = as_array(target.exposure_weight(name))
 
     tape.begin_section()

@@ -42,7 +42,7 @@ class Hamiltonian:
     ) -> None:
         self.target_accept = target_accept
         state, centre = State.at(target, x), State.at(target, mode.expand_as(x))
-        # Far from normal, a Laplace draw can land where no step is accepted: whiten_gradient it in.
+        # Far from normal, a Laplace draw can land where no step is accepted: pull it in.
         for _ in range(8):
             near = state.density > centre.density - 10 - 1.5 * target.dimension
             if near.all():
@@ -86,10 +86,7 @@ class Hamiltonian:
         count = batch_length(self.target.program, len(self.state.x), self._usual_steps)
         step, steps = self._jittered(count)
         made = transitions(self.target, self.metric, self.state, step, steps)
-        return [
-            _with_stats(*each, size, length)
-            for each, size, length in zip(made, step, steps, strict=True)
-        ]
+        return [_with_stats(*each, step[i], steps[i]) for i, each in enumerate(made)]
 
     def _move(self) -> tuple[State, Stats]:
         step, (steps,) = self._jittered()
@@ -107,11 +104,8 @@ class Hamiltonian:
         self._since_refit += 1
         error = acceptance.mean().double() - self.target_accept
         self._unread.append(1.5 * error / self._since_refit**0.5)
-        due = self._since_refit % _READ_EVERY == _FIRST_READ or self._remaining in {
-            0,
-            *self._refits,
-        }
-        if due or acceptance.is_cpu:
+        is_refit_or_end = self._remaining in {0, *self._refits}
+        if acceptance.is_cpu or is_refit_or_end or self._since_refit % _READ_EVERY == _FIRST_READ:
             self._read_changes()
         self._window.append(self.state)
         if self._remaining in self._refits and len(self._window) * len(acceptance) >= 20:

@@ -48,9 +48,8 @@ class HMC(BatchedKernel):
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
         self.reflect = check_flag("reflect", reflect)
-        self.collapse = (
-            check_flag("collapse", collapse) and not reflect and model.default_method != "gibbs"
-        )
+        can_collapse = not reflect and model.default_method != "gibbs"
+        self.collapse = check_flag("collapse", collapse) and can_collapse
         self.target_accept = target_accept
         self.default_warmup = 150 if self.collapse else 400
 
@@ -83,11 +82,8 @@ class HMC(BatchedKernel):
         dense = 0 if self.reflect else dense_count(self.target)
         spread = x.std(0).where(x.std(0) > 1e-12, 1)
         starts = x[torch.arange(chains, device=x.device) % len(x)]
-        return (
-            starts,
-            x.median(0, keepdim=True).values,
-            Metric(spread[:dense].diag(), spread[dense:]),
-        )
+        metric = Metric(spread[:dense].diag(), spread[dense:])
+        return starts, x.median(0, keepdim=True).values, metric
 
     @torch.no_grad()
     def advance(self) -> Stats:
@@ -99,13 +95,7 @@ class HMC(BatchedKernel):
     @torch.no_grad()
     def collect(self) -> Values:
         x, self._kept = torch.stack(self._kept, 1), []
-        chunks = [
-            self.target.values(part)
-            for part in x.flatten(0, 1).split(
-                max(_COLLECTED_CELLS // self.target.batch.target.numel(), 4)
-            )
-        ]
-        return {
-            name: torch.cat([chunk[name] for chunk in chunks]).unflatten(0, x.shape[:2])
-            for name in chunks[0]
-        }
+        size = max(_COLLECTED_CELLS // self.target.batch.target.numel(), 4)
+        chunks = [self.target.values(part) for part in x.flatten(0, 1).split(size)]
+        draws = {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
+        return {name: each.unflatten(0, x.shape[:2]) for name, each in draws.items()}

@@ -18,17 +18,9 @@ from torch import Tensor
 
 from torchdemand.core.param import Param, substitute
 from torchdemand.core.runtime import first_order
+from torchdemand.core.state_space import process
 from torchdemand.core.state_space.batched import simulate, split_settings
-from torchdemand.core.state_space.process import (
-    LEVEL,
-    PASSING,
-    PERSISTENCE,
-    SMOOTH,
-    TREND,
-    WHITE,
-    hartley_basis,
-    yearly_spectra,
-)
+from torchdemand.core.state_space.process import LEVEL, PASSING, PERSISTENCE, SMOOTH, TREND, WHITE
 from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.compiled.tape.recording import Tape
 from torchdemand.inference.moving.other_errors import Copies, OtherErrors
@@ -56,8 +48,8 @@ class SurrogateTarget(MovingTarget):
 
     def _extra_coordinates(self) -> tuple[int, int]:
         self.free = [param for param in self.free if param is not self.term.latent]
-        (series, periods), shares = self.batch.target.shape, self.term.shares
-        self.copies = series + shares * (int(self.term.cluster.max()) + 1)
+        series, periods = self.batch.target.shape
+        self.copies = series + self.term.shares * (int(self.term.cluster.max()) + 1)
         self.unsearched = series * periods + self.copies * (3 * periods + 1 + self.term.seasons)
         return 0, self.unsearched
 
@@ -104,14 +96,13 @@ class SurrogateTarget(MovingTarget):
     def _loadings(self) -> Tensor:
         """`[chain, copy, loading]`, as `other_errors` lays them out."""
         own, shared, nugget = split_settings(self.term.settings())
-        spectra = torch.from_numpy(yearly_spectra(self.term.seasons)).to(self.pseudo)
+        spectra = torch.from_numpy(process.yearly_spectra(self.term.seasons)).to(self.pseudo)
 
         def rows(v: Tensor, size: Tensor) -> Tensor:
             first = v[..., [WHITE, LEVEL, PASSING, TREND]].sqrt()[..., None, :] * size[..., None]
             waves = (v[..., SMOOTH:TREND] @ spectra).sqrt()[..., None, :] * size[..., None]
-            return torch.cat(
-                [first, v[..., None, PERSISTENCE:].expand_as(first[..., :1]), waves], -1
-            )
+            persistence = v[..., None, PERSISTENCE:].expand_as(first[..., :1])
+            return torch.cat([first, persistence, waves], -1)
 
         clusters = self.copies - len(self.usual)
         of_clusters = [rows(shared, self.pseudo.new_ones(clusters))] if clusters else []
@@ -163,7 +154,7 @@ class SurrogateTarget(MovingTarget):
             series + cluster if self.copies > series else np.full(series, -1),
             self.grid.season,
             self.grid.clock,
-            hartley_basis(self.term.seasons),
+            process.hartley_basis(self.term.seasons),
         )
         return OtherErrors(
             self.grid,

@@ -136,9 +136,8 @@ class MovingTarget(Target):
         log_jacobian: Any = 0
         if self.confounded:
             white, passing = self._places(self.confounded)
-            pieces[white], pieces[passing] = white_and_passing(
-                pieces[white], pieces[passing], self.log_new_share
-            )
+            size, ratio = pieces[white], pieces[passing]
+            pieces[white], pieces[passing] = white_and_passing(size, ratio, self.log_new_share)
         for name, total in self.totals.items():
             own = exposure if name == self.compiled_media else None
             if own is None and name not in self.fixed:
