@@ -129,8 +129,8 @@ def run(
             if not inspect.isclass(engine):
                 return engine(model, panel, progress, **options)
             stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
-            kernel = engine(model, **{k: v for k, v in options.items() if k not in _STOPPING})
-            return sample(kernel, panel, stopping, progress)
+            own = {k: v for k, v in options.items() if k not in _STOPPING}
+            return sample(_ENGINES[method](model, **own), panel, stopping, progress)
 
 
 def _engine(model: Model, method: str) -> Any:
