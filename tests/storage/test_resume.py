@@ -29,7 +29,7 @@ CASES = {
     "gibbs moving": (lambda: helpers.moving_system(helpers.shelf(4, 30)), "gibbs", {}, 15),
     "gibbs full": (lambda: helpers.system(helpers.shelf(), covariance="full"), "gibbs", {}, 15),
     "gibbs threshold": (lambda: helpers.threshold(helpers.brands()), "gibbs", {}, 15),
-    "gibbs remainder": (
+    "gibbs with hmc": (
         lambda: helpers.mix(helpers.sales(), priors={"controls": td.priors.Horseshoe()}),
         "gibbs",
         {},

@@ -27,6 +27,7 @@ from torchdemand.inference.progress import Progress
 from torchdemand.inference.target import Target
 from torchdemand.modules.baseline.stores.covariance import StoreCovariance
 from torchdemand.modules.model import Batch
+from torchdemand.priors.shrinkage import Level
 from torchdemand.storage.folder import checksum
 
 T = TypeVar("T")
@@ -39,6 +40,7 @@ _CONSTANT_TYPES = (
     nn.Module,
     Panel,
     Batch,
+    Level,
     StoreCovariance,
     Target,
     Trace,

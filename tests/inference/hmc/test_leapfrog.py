@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from torchdemand.inference.compiled.program import CompiledPosterior
 from torchdemand.inference.hmc.compiled import transitions
 from torchdemand.inference.hmc.leapfrog import State, leapfrog, transition
 from torchdemand.inference.hmc.metric import Metric
@@ -26,7 +27,7 @@ class Funnel:
 class CompiledFunnel(Funnel):
     """Its own program, as a compiled posterior has one."""
 
-    nanoseconds = 1
+    nanoseconds, leapfrog = 1, CompiledPosterior.leapfrog
 
     @property
     def program(self):
