@@ -62,9 +62,9 @@ def register_inner(name: Function, choose: Function, **options: Any) -> None:
     overload(name, jit_options=jit_options, strict=False)(choose)
 
 
-def register_separate(function: Function, in_subprocess: bool) -> None:
+def register_separate(function: Function, in_subprocess: bool, allocates: bool) -> None:
     """Let compiled code call `function`, which is cached separately from its callers."""
-    make_dispatcher = functools.partial(entry_point, no_cpython_wrapper=True, _nrt=in_subprocess)
+    make_dispatcher = functools.partial(entry_point, no_cpython_wrapper=True, _nrt=allocates)
     separate.register(function, make_dispatcher, in_subprocess)
 
 

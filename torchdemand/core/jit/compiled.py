@@ -107,14 +107,14 @@ def inlined(function: Callable[..., Any]) -> Any:
 def cached_separately(function: Callable[..., Any]) -> Any:
     """Like `no_allocation`, but compiled once for all callers. It must return a float or None."""
     if enabled():
-        backend.register_separate(function, in_subprocess=False)
+        backend.register_separate(function, in_subprocess=False, allocates=False)
     return function
 
 
-def compiled_in_subprocess(function: Callable[..., Any]) -> Any:
+def compiled_in_subprocess(function: Callable[..., Any], *, allocates: bool = True) -> Any:
     """Like `cached_separately`, but compiled in a forked process. It may create arrays."""
     if enabled():
-        backend.register_separate(function, in_subprocess=True)
+        backend.register_separate(function, in_subprocess=True, allocates=allocates)
     return function
 
 

@@ -4,12 +4,18 @@ Steps are joined into runs, which vectorise. That makes a step for every cell of
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from torchdemand.core.jit.algebra import dot
-from torchdemand.core.jit.compiled import cached_separately, no_allocation, span
+from torchdemand.core.jit.compiled import (
+    cached_separately,
+    compiled_in_subprocess,
+    no_allocation,
+    span,
+)
 from torchdemand.core.jit.elementary import exp, log
 from torchdemand.inference.compiled.tape import operations as op
 
@@ -78,7 +84,7 @@ def _joined(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.c_[rows[at], sizes, advance[run], needs[at]], np.int64)
 
 
-@cached_separately
+@partial(compiled_in_subprocess, allocates=False)  # this evens out the work of two cores
 def replay(tape: Runs, section: int, slots: np.ndarray) -> None:
     """Fill a section's slots, once its placeholders and the earlier sections are set."""
     rows, spare = tape.rows, len(slots) - 2 * _LONGEST
