@@ -6,13 +6,14 @@ when it calls a built-in one.
 
 import functools
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any, TypeVar, cast
+
+from torchdemand.core.runtime import ThreadValue
 
 F = TypeVar("F", bound=Callable[..., None])
 
 #: While it is true, constructors take the defaults that `formerly` gives them.
-FIRST_DEFAULTS = ContextVar("first_defaults", default=False)
+FIRST_DEFAULTS = ThreadValue(False)
 
 
 def formerly(**defaults: Any) -> Callable[[F], F]:

@@ -5,7 +5,6 @@ import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,13 @@ from torchdemand.core.distributions import Flat, Restricted, SignedNormal
 from torchdemand.core.domain import Box
 from torchdemand.core.penalty import Penalizing, is_penalty, within
 from torchdemand.core.prior import GaussianPrior, JointPrior, Prior, is_normal, support_limits
-from torchdemand.core.runtime import assigned, default_device, seeded
+from torchdemand.core.runtime import ThreadValue, assigned, default_device, seeded
 from torchdemand.data.labels import Label
 
 SERIES = "series"
 
-_VALUES: ContextVar[Mapping["Param", Tensor] | None] = ContextVar("values", default=None)
-_NO_LATENTS = ContextVar("no_latents", default=False)
+_VALUES = ThreadValue(None)  # by parameter, while an engine or an analysis gives the values
+_NO_LATENTS = ThreadValue(False)
 
 
 def substitute(values: Mapping["Param", Tensor]) -> AbstractContextManager[None]:

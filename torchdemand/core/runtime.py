@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -11,17 +10,29 @@ from torch.distributions import Distribution
 
 # All threads share torch's generators, so only one thread at a time may seed and use them.
 _GENERATORS_LOCK = threading.RLock()
-FIRST_ORDER = ContextVar("first_order", default=False)
+
+
+class ThreadValue(threading.local):
+    """A setting of one thread. Unlike a `ContextVar`, `torch.compile` can read and set it."""
+
+    def __init__(self, default: Any) -> None:
+        self.value = default
+
+    def get(self) -> Any:
+        return self.value
+
+
+FIRST_ORDER = ThreadValue(False)
 
 
 @contextmanager
-def assigned(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    """Within the block, and in this thread only, the context variable has this value."""
-    token = variable.set(value)
+def assigned(variable: ThreadValue, value: Any) -> Iterator[None]:
+    """Within the block, and in this thread only, the variable has this value."""
+    before, variable.value = variable.value, value
     try:
         yield
     finally:
-        variable.reset(token)
+        variable.value = before
 
 
 @contextmanager

@@ -5,19 +5,18 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import loky
 import torch
 from torch import Tensor
 
-from torchdemand.core.runtime import assigned
+from torchdemand.core.runtime import ThreadValue, assigned
 
 T = TypeVar("T")
 
 # The number of threads that our own loops may use inside `one_thread(keep=True)`, and otherwise 0.
-_KEPT_THREADS: ContextVar[int] = ContextVar("kept_threads", default=0)
+_KEPT_THREADS = ThreadValue(0)
 
 
 @contextmanager
@@ -27,13 +26,12 @@ def one_thread(*, keep: bool = False) -> Iterator[None]:
     With `keep`, the functions below and `threaded.run_in_threads` still use every thread.
     """
     before = torch.get_num_threads()
-    token = _KEPT_THREADS.set(available() if keep else 0)
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-        _KEPT_THREADS.reset(token)
+    with assigned(_KEPT_THREADS, available() if keep else 0):
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
 
 
 def available() -> int:

@@ -5,11 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
-import pyro
 from torch import Tensor, nn
 
 from torchdemand.core import component
-from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
@@ -17,7 +15,8 @@ from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import last_measured
 from torchdemand.modules.minibatch import log_calibration, narrowed
-from torchdemand.modules.predictor import Batch, Predictor, aligned
+from torchdemand.modules.predictor import Batch, Predictor, aligned, has_own_density
+from torchdemand.modules.pyro_program import run_program
 from torchdemand.modules.term import Term, check_capabilities
 from torchdemand.modules.training_checks import check_composition, check_length, check_training
 from torchdemand.modules.what_if import WhatIf
@@ -146,24 +145,7 @@ class Model(Predictor):
         Args:
             panel: the rows to condition on.
         """
-        batch = self.prepare(panel)
-        values: dict[Param, Tensor] = {}
-        with substitute(values):
-            for name, param in self.params.items():
-                if param.fixed:
-                    values[param] = param.domain.constrain(param.raw)
-                    continue
-                distribution: Any = param.distribution()
-                batch_axes = len(param.shape) - len(distribution.event_shape)
-                values[param] = pyro.sample(name, distribution.to_event(batch_axes))
-                if param.penalty is not None:
-                    pyro.factor(f"{name}.penalty", param.log_prior(values[param]))
-            if self.calibrated_terms:
-                pyro.factor("calibration", log_calibration(self))
-            if _has_own_density(self):
-                pyro.factor("observed", self.log_likelihood(batch).sum((-2, -1)))
-            else:
-                self.likelihood.observe(self(batch), batch.target, batch.observed)
+        run_program(self, self.prepare(panel))
 
     @property
     def calibrated_terms(self) -> list[Term]:
@@ -221,14 +203,9 @@ class Model(Predictor):
 
 def data_loss(model: Model, batch: Batch) -> Tensor:
     """The data's part of `Model.loss`, computed on every series of the batch."""
-    if _has_own_density(model):
+    if has_own_density(model):
         return -model.log_likelihood(batch).sum((-2, -1))
     return model.likelihood.loss(model(batch), batch.target, batch.observed)
-
-
-def _has_own_density(model: Model) -> bool:
-    """Whether the density comes from a subclass or a moving baseline, and not the likelihood."""
-    return overrides(model, Model, "log_likelihood") or bool(model.terms_with("process"))
 
 
 def _copied(

@@ -249,6 +249,11 @@ def is_additive(model: Predictor) -> bool:
     return not overrides(model, Predictor, "forward", "log_likelihood")
 
 
+def has_own_density(model: Predictor) -> bool:
+    """Whether the density comes from a subclass or a moving baseline, and not the likelihood."""
+    return overrides(model, Predictor, "log_likelihood") or bool(model.terms_with("process"))
+
+
 def predicts_from_terms(model: Predictor) -> bool:
     """False for a subclass that changes how predictions follow from the terms and likelihood."""
     return not overrides(model, Predictor, "prepare", "forward", "expected")

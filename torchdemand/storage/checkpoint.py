@@ -7,7 +7,6 @@ import time
 import types
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,7 +19,7 @@ from pyro.poutine import Trace
 from torch import Tensor, nn
 
 from torchdemand.core.files import WriteWarning, write_atomically
-from torchdemand.core.runtime import assigned
+from torchdemand.core.runtime import ThreadValue, assigned
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, warn
 from torchdemand.inference.progress import Progress
@@ -48,7 +47,7 @@ _CONSTANT_TYPES = (
     types.FunctionType,
     partial,
 )
-_CONSTANTS: ContextVar[list[Any]] = ContextVar("constants")
+_CONSTANTS = ThreadValue(None)
 
 
 class Checkpoints(Progress):
