@@ -4,7 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.forecasting.forecast import wide_forecast
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.analysis.restored import RESTORED_ROWS
-from torchdemand.core.component import arguments_of, copy_of
+from torchdemand.core.component import copy_of
 from torchdemand.core.files import remove
 from torchdemand.core.param import latents_of, undeclared_weights
 from torchdemand.core.runtime import seeded
@@ -37,12 +37,13 @@ from torchdemand.models import DemandSystem, MarketingMix
 from torchdemand.modules.batch_check import check_own_parts
 from torchdemand.modules.model import Edit, Model
 from torchdemand.report.changes import Record, data_of, read_records
-from torchdemand.report.overview import main_figures
 from torchdemand.report.page import write_page
 from torchdemand.report.section import Section
 from torchdemand.storage import folder
 from torchdemand.storage.checkpoint import Checkpoints
 from torchdemand.tracking import Tracker
+from torchdemand.tracking.holdout import Holdout, check_holdout
+from torchdemand.tracking.results import log_fit
 
 
 class Fit:
@@ -231,6 +232,26 @@ class Fit:
         last = None if previous is None else record_of(previous)
         write_page(Path(path), {"": Section(self, costs, rules, promotions, last)})
 
+    def log(
+        self,
+        to: Any,
+        *,
+        holdout: Holdout = None,
+        step: int | None = None,
+        hparams: Mapping[str, Any] | None = None,
+    ) -> dict[str, float]:
+        """Write the main answers and held-out scores to TensorBoard, and return them by tag.
+
+        The tags are those of `fit`, so that all runs share one HParams table.
+
+        Args:
+            to: a run's folder, or an open `SummaryWriter`, which is left open.
+            holdout: rows that the model was not trained on, or a number of periods, as for `fit`.
+            step: such as the epoch. The table shows the values of the last call.
+            hparams: numbers and text that describe the run, beside the model's own arguments.
+        """
+        return log_fit(self, to, holdout, step, hparams)
+
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws, sampler statistics, observed target and pointwise log-likelihood.
 
@@ -306,6 +327,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     checkpoint_seconds: float = 10.0,
+    holdout: Holdout = None,
     **options: Any,
 ) -> Fit:
     """Fit `model` to `panel`, and leave its parameters at their posterior means.
@@ -321,6 +343,8 @@ def fit(
         checkpoint: a file that keeps the run's state, and is removed when the fit is saved.
         resume: continue from `checkpoint` if it exists, to the result of an unbroken run.
         checkpoint_seconds: the least time between two writes of `checkpoint`.
+        holdout: rows outside `panel`, with the target, whose scores go to `log_dir`. Or a number
+            of last periods, which a second fit leaves out and forecasts.
         **options: the method's own, which `docs/fitting.md` lists.
     """
     if not isinstance(model, Model):
@@ -335,6 +359,7 @@ def fit(
     if errors.check_flag("resume", resume) and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the file to continue from.")
     checkpoint = None if checkpoint is None else Path(checkpoint)
+    holdout = check_holdout(holdout, own, training, log_dir)
     initial = _initial_weights(own)
     tracker = Tracker(own, progress, log_dir)
     tracker.say(notes)
@@ -362,10 +387,7 @@ def fit(
                     param.assign(result.mean(name))
         _set_latent_means(own, training, model)
         if log_dir is not None:
-            metrics = asdict(result.diagnostics) | {"seconds": time.perf_counter() - began}
-            arguments = {k: v for k, v in arguments_of(own).items() if not isinstance(v, Panel)}
-            hyperparameters = {"model": type(own).__name__} | arguments | settings
-            tracker.finish(hyperparameters, metrics, main_figures(fitted))
+            tracker.finish(fitted, holdout, time.perf_counter() - began)
     finally:
         tracker.close()
     _warn_if_unconverged(method, result.diagnostics)

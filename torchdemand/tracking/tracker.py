@@ -1,6 +1,5 @@
 """The listener that turns an engine's progress into a bar and TensorBoard summaries."""
 
-import math
 import os
 import sys
 from collections.abc import Mapping
@@ -8,7 +7,6 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -17,6 +15,9 @@ from torchdemand.core.param import undeclared_weights
 from torchdemand.inference.mcmc.recorder import monitored
 from torchdemand.inference.progress import Progress
 from torchdemand.modules.model import Model
+from torchdemand.report.overview import main_figures
+from torchdemand.tracking.holdout import Holdout
+from torchdemand.tracking.results import results_of, write_results
 
 _STEPS_PER_READ = 50
 _REDIRECTED_REDRAW_SECONDS = 30
@@ -107,28 +108,13 @@ class Tracker(Progress):
                 thinned = each[:: len(each) // _MOST_HISTOGRAM_VALUES + 1].double().numpy()
                 self.writer.add_histogram(f"parameters/{tag}", thinned, self.steps, bins=40)
 
-    def finish(
-        self, settings: Mapping[str, Any], metrics: Mapping[str, Any], figures: Mapping[str, Figure]
-    ) -> None:
-        """Log the hyperparameters with the final metrics, and the figures."""
-        plain = {
-            k: v if isinstance(v, bool | int | float | str) else repr(v)[:200]
-            for k, v in settings.items()
-        }
-        numeric = {k: v for k, v in metrics.items() if isinstance(v, int | float)}
-        numbers = {f"final/{k}": float(v) for k, v in numeric.items() if math.isfinite(v)}
-        # `add_hparams` would also declare the table's columns, and TensorBoard would then show only
-        # one run's columns. If none are declared, it gathers them from all runs.
-        from torch.utils.tensorboard.summary import hparams
-
-        for summary in hparams(plain, numbers)[1:]:
-            self.writer.add_summary(summary)
-        for name, value in numbers.items():
-            self.writer.add_scalar(name, value)
+    def finish(self, fit: Any, holdout: Holdout, seconds: float) -> None:
+        """Log the hyperparameters with the results, and the figures."""
+        write_results(self.writer, fit, results_of(fit, holdout) | {"final/seconds": seconds})
         for name, weight in self.weights.items():
             values = weight.detach().double().cpu().numpy()
             self.writer.add_histogram(f"weights/{name}", values, self.steps, bins=40)
-        for name, figure in figures.items():
+        for name, figure in main_figures(fit).items():
             self.writer.add_figure(f"figures/{name}", figure, self.steps, close=False)
 
     def close(self) -> None:
