@@ -18,6 +18,7 @@ from torchdemand.analysis.checks.finding import Check
 from torchdemand.analysis.checks.review import check_fit, warn_of_wrong_records
 from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
+from torchdemand.analysis.fitted import is_judged
 from torchdemand.analysis.forecasting.forecast import wide_forecast
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.analysis.restored import RESTORED_ROWS
@@ -30,9 +31,11 @@ from torchdemand.data.devices import check_device
 from torchdemand.data.panel import Panel
 from torchdemand.errors import ConvergenceWarning, DataError, DataWarning, listing, warn
 from torchdemand.inference import engines
+from torchdemand.inference.given import given_result
 from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.progress import Progress
-from torchdemand.inference.result import Diagnostics, Result
+from torchdemand.inference.result import CAVEATS, Diagnostics, Result
+from torchdemand.inference.trained.engine import laplace_result
 from torchdemand.models import DemandSystem, MarketingMix
 from torchdemand.modules.batch_check import check_own_parts
 from torchdemand.modules.model import Edit, Model
@@ -75,27 +78,77 @@ class Fit:
         self.result, self.settings, self._checkpoint = result, settings, checkpoint
 
     @classmethod
-    def from_model(cls, model: Model) -> "Fit":
-        """A model that you trained yourself, as a point estimate on the panel it was built on.
+    def from_model(
+        cls, model: Model, *, laplace: bool = False, seed: int = 0, correct: bool | None = None
+    ) -> "Fit":
+        """A model that you trained yourself, as a fit of the panel that it was built on.
 
-        Nothing has checked it, so its `diagnostics.converged` is false.
+        By default it is a point estimate that nothing has checked, so `diagnostics.converged` is
+        false. `refit`, and the checks that refit, use the default method of `fit`.
 
         Args:
             model: its parameters are read as they stand, and it is copied.
+            laplace: give intervals. It climbs on from the trained values to the posterior's mode,
+                and draws from the normal approximation there. `torch.nn` weights and fixed
+                parameters stay as trained. A `loss` of your own is taken as minus the log
+                posterior, so it must be a sum over the rows, not a mean.
+            seed: fixes the draws.
+            correct: run short chains from those draws, which mends the approximation where the
+                posterior is skewed. None does so unless the model has a `loss` of its own, with
+                which that is slow.
         """
-        own = copy_of(model).eval()
-        own.likelihood.estimate_from(own)
+        own, seed = _own_copy(model, "from_model"), errors.check_count("seed", seed, 0)
+        if correct is not None:
+            errors.check_flag("correct", correct)
+        if not errors.check_flag("laplace", laplace):
+            if correct is not None:
+                raise ValueError("correct= needs laplace=True.")
+            own.likelihood.estimate_from(own)
         draws = as_one_draw(own, {name: param() for name, param in own.params.items()})
         if broken := [name for name, value in draws.items() if not value.isfinite().all()]:
             raise ValueError(f"The values of {listing(broken)} are not finite: training diverged.")
-        diagnostics = Diagnostics(False, "the model's own values, not checked for convergence", 0)
+        if not laplace:
+            message = "the model's own values, not checked for convergence"
+            result = Result(draws, Diagnostics(False, message, 0))
+            return cls._from_outside(own, result, {"method": "given"})
+        check_own_parts(own)
+        with seeded(seed, own.device):
+            result = laplace_result(own, correct)
+        _set_means(result, own)
+        return cls._from_outside(own, result, {"method": "laplace", "seed": seed})
+
+    @classmethod
+    def from_draws(cls, model: Model, samples: Mapping[str, Any]) -> "Fit":
+        """Draws from your own Pyro run, as a fit of the panel that the model was built on.
+
+        Only several chains can show convergence. Draws that are all the same, as from `AutoDelta`,
+        give a point estimate. `refit`, and the checks that refit, use the default method of `fit`.
+
+        Args:
+            model: it is copied, with its fixed parameters and any `torch.nn` weights as they stand.
+            samples: tensors by the sites of `model.pyro_model`, in internal units, from
+                `mcmc.get_samples(group_by_chain=True)` or from `Predictive` with a guide. Each has
+                an axis of draws first, or of chains and draws. Other sites are ignored.
+        """
+        own = _own_copy(model, "from_draws")
+        result = given_result(own, samples)
+        for caveat in result.details[CAVEATS]:
+            warn(f"{caveat}.")
+        _set_means(result, own)
+        return cls._from_outside(own, result, {"method": "given"})
+
+    @classmethod
+    def _from_outside(cls, own: Model, result: Result, settings: dict[str, Any]) -> "Fit":
         _set_latent_means(own, own.panel)
-        result = _with_restored_rows(own, Result(draws, diagnostics))
-        return cls(own, own.panel, result, {"method": "given"})
+        fitted = cls(own, own.panel, _with_restored_rows(own, result), settings)
+        if is_judged(fitted):
+            _warn_if_unconverged(fitted.method, result.diagnostics)
+        return fitted
 
     def __repr__(self) -> str:
         state = "converged" if self.diagnostics.converged else "NOT converged"
-        how = "" if self.method == "given" else f" by {self.method}, {state}"
+        how = "" if self.method == "given" else f" by {self.method}"
+        how += f", {state}" * is_judged(self)
         return f"Fit({type(self.model).__name__}{how}: {self.diagnostics.message})"
 
     def _repr_html_(self) -> str:
@@ -109,7 +162,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """The method that ran, never "auto". It is "given" for a fit from `from_model`."""
+        """The method that ran, never "auto". For your own training, "given" or "laplace"."""
         return self.settings["method"]
 
     @property
@@ -274,18 +327,18 @@ class Fit:
     def refit(self, panel: Panel, edit: Edit | None = None, **options: Any) -> "Fit":
         """The same specification and settings on other rows, without the warnings about data.
 
+        Your own training cannot be repeated, so a fit from `from_model` or `from_draws` is refitted
+        by the default method of `fit`.
+
         Args:
             panel: the new training data.
             edit: a function that changes in place the model's and each term's dict of arguments.
             **options: arguments of `fit` that replace this fit's settings. With another `method`,
                 only the seed is kept.
         """
-        if self.method == "given":
-            raise ValueError(
-                "This needs refits, so it needs a fit from td.fit, not from Fit.from_model."
-            )
         same_method = options.get("method", self.method) == self.method
-        kept = self.settings if same_method else {"seed": self.settings["seed"]}
+        repeats = same_method and self.method not in ("given", "laplace")
+        kept = self.settings if repeats else {"seed": self.settings.get("seed", 0)}
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             model = self.model.rebuilt_on(panel, edit)
             return fit(model, panel, **{"progress": False, **kept, **options})
@@ -381,10 +434,7 @@ def fit(
         message = ". ".join([result.diagnostics.message, *notes])
         result = replace(result, diagnostics=replace(result.diagnostics, message=message))
         fitted = Fit(own, training, _with_restored_rows(own, result), settings, checkpoint)
-        for each in (own, model):
-            for name, param in each.params.items():
-                if not param.auxiliary:
-                    param.assign(result.mean(name))
+        _set_means(result, own, model)
         _set_latent_means(own, training, model)
         if log_dir is not None:
             tracker.finish(fitted, holdout, time.perf_counter() - began)
@@ -394,6 +444,19 @@ def fit(
     for note in parameters.fit_notes(fitted):
         warn(note)
     return fitted
+
+
+def _own_copy(model: Model, caller: str) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(f"{caller} takes a model first, not a {type(model).__name__}.")
+    return copy_of(model).eval()
+
+
+def _set_means(result: Result, *models: Model) -> None:
+    for model in models:
+        for name, param in model.params.items():
+            if not param.auxiliary:
+                param.assign(result.mean(name))
 
 
 def _with_restored_rows(model: Model, result: Result) -> Result:

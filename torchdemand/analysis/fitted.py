@@ -3,7 +3,7 @@
 from typing import Any, Protocol
 
 from torchdemand.data.panel import Panel
-from torchdemand.inference.result import Result
+from torchdemand.inference.result import JUDGED, Result
 from torchdemand.modules.model import Edit, Model
 
 
@@ -18,3 +18,8 @@ class Fitted(Protocol):
     def method(self) -> str: ...
 
     def refit(self, panel: Panel, edit: Edit | None = None, **options: Any) -> "Fitted": ...
+
+
+def is_judged(fit: Fitted) -> bool:
+    """Whether `converged` is a finding. It is false by default for what the user has trained."""
+    return fit.method != "given" or fit.result.details.get(JUDGED, False)

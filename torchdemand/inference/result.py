@@ -5,6 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
+#: Keys of `Result.details`: sentences on what the intervals leave out, and whether draws from
+#: outside `td.fit` sufficed to decide if they converged.
+CAVEATS, JUDGED = "caveats", "judged"
+
 
 @dataclass(frozen=True)
 class Diagnostics:

@@ -6,6 +6,7 @@ their residuals.
 
 import torch
 
+from torchdemand.core.param import params_of
 from torchdemand.data.panel import Panel
 from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.progress import Progress
@@ -15,6 +16,17 @@ from torchdemand.modules.model import Model
 
 _ROUNDS, _CENSORED_ROUNDS, _SWEEPS, _CHAINS = 3, 6, 15, 4
 _STEPS = 12  # of the optimiser, in each round
+
+
+@torch.no_grad()
+def untuned_baselines(model: Model) -> list[str]:
+    """The whitened baselines whose scales are all still at their starting values."""
+    scales = {name: params_of(model.terms[name]).values() for name in whitened_baselines(model)}
+    return [
+        name
+        for name, params in scales.items()
+        if all(torch.allclose(param(), param.start, 1e-4) for param in params if param.fixed)
+    ]
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ from typing import Any
 from torchdemand.analysis import PriceRules
 from torchdemand.analysis.checks.review import check_fit
 from torchdemand.analysis.draws import Fitted, price_column
+from torchdemand.analysis.fitted import is_judged
 from torchdemand.analysis.price.costs import Costs
 from torchdemand.data.arguments import Names
 from torchdemand.report.cautions import cautions, collecting
@@ -66,7 +67,7 @@ class Section:
         diagnostics, check_messages = fit.result.diagnostics, cautions(checks)
         self.title = next((title for name, title in _TITLES.items() if name in tables), "The model")
         self.about = f"{type(fit.model).__name__} on {record.data}. Fit: {diagnostics.message}."
-        self.converged = None if fit.method == "given" else diagnostics.converged
+        self.converged = diagnostics.converged if is_judged(fit) else None
         self.panel, self.categories = fit.panel, categories(fit)
         self.advice, self.scenarios = plans.advice, plans.scenarios
         self.findings = findings(fit, tables) + plans.findings

@@ -11,6 +11,7 @@ import torch
 from torchdemand.analysis.checks.finding import Finding, Findings, Status, graded, status_of
 from torchdemand.analysis.decomposition import BASELINE, contributions
 from torchdemand.analysis.draws import Draws, Fitted, all_draws, draw_count, price_column
+from torchdemand.analysis.fitted import is_judged
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.analysis.media.returns import roi, roi_draws
 from torchdemand.analysis.parameters import draws_table, fit_notes, from_prior
@@ -19,6 +20,7 @@ from torchdemand.analysis.threshold.regimes import price_regimes
 from torchdemand.analysis.var.dynamics import stability
 from torchdemand.core.param import Param, params_of, undeclared_weights
 from torchdemand.errors import listing
+from torchdemand.inference.result import CAVEATS
 
 _PRIOR_DRAWS = 400
 _WIDTH_RATIO = 0.55  # posterior over prior interval. Pooling alone brings it to about 0.6.
@@ -61,9 +63,11 @@ def own_elasticities(fit: Fitted, **options: Any) -> pd.DataFrame:
 def convergence(checked: CheckedFit) -> Findings:
     """Whether the fit converged. The figure is the largest R-hat."""
     fit, state = checked.fit, checked.fit.result.diagnostics
-    if fit.method == "given":
+    if not is_judged(fit):
         status: Status = "warn"
         message = "The model was trained outside td.fit, so nothing has checked convergence."
+        if fit.result.rhat:
+            message += " One chain, or a guide's draws, cannot show it."
     elif not state.converged:
         status = "fail"
         message = (
@@ -89,6 +93,7 @@ def uncertainty(checked: CheckedFit) -> Findings:
         ]
     elif not checked.is_sampled and "sd" not in fit.result.details:
         notes += ["The coefficients are point estimates, so their uncertainty is not shown."]
+    notes += [f"{caveat}." for caveat in fit.result.details.get(CAVEATS, [])]
     if undeclared_weights(fit.model):
         notes += ["The network's weights are point estimates, so intervals omit their uncertainty."]
     yield from (Finding("uncertainty", "warn", message=note) for note in notes)

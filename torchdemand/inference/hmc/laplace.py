@@ -19,11 +19,13 @@ _ALL_DENSE = 64  # up to this dimension, series' own coordinates join the dense 
 _LEAST_CURVATURE = 0.5  # unconstrained coordinates have priors about one unit wide
 
 
-def marginal_mode(target: Target, iterations: int = 100, tolerance: float = 1e-6) -> Tensor:
+def marginal_mode(
+    target: Target, iterations: int = 100, tolerance: float = 1e-6, start: Tensor | None = None
+) -> Tensor:
     """The mode, after giving a `Rescaling` to each normal coefficient whose prior is learned."""
     learned = [param for param in target.free if param.has_learned_prior and param.is_gaussian]
     learned = [param for param in learned if param not in target.unscalable]
-    x = target.start()
+    x = target.start() if start is None else start
     for param in learned:
         x = target.rescale(x, Rescaling(param, 0 * param.start, 0 * param.start))
     x = find_mode(target, iterations, tolerance, x)
