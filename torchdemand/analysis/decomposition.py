@@ -166,7 +166,7 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 
     def shares(part: slice) -> Tensor:
         full = model(batch)
-        noise = model.likelihood.distribution(full).variance[:, batch.observed].mean(-1)
+        noise = model.likelihood._variance(full)[:, batch.observed].mean(-1)
         with model.using({name: value[part] for name, value in (draws.values | averaged).items()}):
             common = model(batch)
         fixed = common[:, batch.observed].var(-1, correction=0)

@@ -16,6 +16,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.series import carried_forward
 from torchdemand.errors import listing, warn
 from torchdemand.modules.likelihoods.lagged import simulates_errors
+from torchdemand.modules.likelihoods.sampling import as_draws
 from torchdemand.modules.model import Model
 from torchdemand.modules.training_checks import unmeasured
 
@@ -67,6 +68,7 @@ def predictive(
     strata = (np.random.default_rng(0).permutation(len(draws)) + 0.5) / len(draws)
     noise = torch.from_numpy(np.array(probabilities) if point else strata).to(batch.target)
 
+    @as_draws(not point)
     def outcomes(part: slice, block: slice) -> Tensor:
         both = model.outlook(batch, (noise if point else noise[part])[:, None, None])
         chosen = torch.cat([each.flatten(1).index_select(1, cells[block]) for each in both])

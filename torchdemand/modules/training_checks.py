@@ -41,6 +41,7 @@ def check_training(model: Predictor, panel: Panel) -> None:
     notes = _masking_notes(model, panel)
     if not model.prepare(panel).observed.any():
         raise DataError(f"No row is complete: {'; '.join(notes) or 'each lacks its lags'}.")
+    model.likelihood._check(panel)
     if notes:
         warn(f"Masked or filled: {'; '.join(notes)}.")
 

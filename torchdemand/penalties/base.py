@@ -68,7 +68,7 @@ class Scaled(Penalty):
         Args:
             x: a parameter's value, in internal units.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define value_by_element(x).")
 
     def prox_within(self, x: Tensor, step: float | Tensor, bounds: tuple[Tensor, Tensor]) -> Tensor:
         """As `prox`, within bounds. Clamping is exact for a convex sum over elements.

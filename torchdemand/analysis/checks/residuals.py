@@ -43,8 +43,7 @@ def _unexplained(fit: Fitted) -> np.ndarray:
     draws = Draws(model, {name: x[:: -(-len(x) // _DRAWS)] for name, x in every.values.items()})
     with without_latents():
         predictor = draws.map(lambda _: model(batch).reshape(-1, *shape), batch.target.numel())
-    target = batch.target.double().cpu().numpy()
-    target = target if model.likelihood.additive_errors else np.log(target + 0.5)
+    target = model.likelihood._predictor_at(batch.target.double()).cpu().numpy()
     residual = target - predictor.mean(0)
     for name in model.terms_with("process"):
         if (size := batch.terms[name].get("size")) is not None:

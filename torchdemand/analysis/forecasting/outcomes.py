@@ -6,6 +6,7 @@ correlated as the likelihood says, and a lagged target passes it on to later per
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import MOST_DRAWS, Draws, Fitted, draw_count
 from torchdemand.core.param import latents_of
+from torchdemand.modules.likelihoods.lagged import errors_at
+from torchdemand.modules.likelihoods.sampling import as_draws
 from torchdemand.modules.predictor import Batch, propagates_errors
 
 
@@ -68,6 +71,7 @@ class OutcomeSimulator:
         mean = self.model.expected(batch)
         return torch.where(batch.observed, (batch.target - mean) / mean.sqrt(), 0)
 
+    @as_draws()
     def simulate(self, batch: Batch, count: int, seed: int) -> tuple[Tensor, Tensor]:
         """The mean and an outcome under each of the `count` draws that the model has taken."""
         model, generator = self.model, torch.Generator().manual_seed(seed)
@@ -87,8 +91,8 @@ class OutcomeSimulator:
             # A VAR is linear, so adding errors to the predictor and taking the median gives a path.
             shocked = predictor + self._vector_errors(normal())
             return mean, term.outlook(data, shocked, half, self.likelihood)[1]
-        drawn = self.likelihood.quantile(torch.zeros_like(predictor), self._probabilities(normal()))
-        errors = drawn.log() if self.likelihood.log else drawn / self.likelihood.unit
+        levels = self._probabilities(normal())
+        errors = errors_at(self.likelihood, predictor, levels, partial(term.propagate, data))
         path, initial_spread = term.propagate(data, predictor + errors, predictor.new_zeros(()))
         return mean, self.likelihood.to_units(path + initial_spread * normal())
 

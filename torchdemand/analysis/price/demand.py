@@ -55,7 +55,7 @@ def holds_elasticities(model: Model, system: Any) -> bool:
         term is system or (name in offsets and is_as_declared(term))
         for name, term in readers.items()
     )
-    logs = getattr(model.likelihood, "log", False)
+    logs = model.likelihood.log and getattr(model.likelihood._link, "proportional", True)
     return alone and logs and predicts_from_terms(model) and is_as_declared(system)
 
 

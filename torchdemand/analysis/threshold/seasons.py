@@ -33,7 +33,7 @@ def seasonal_evidence(fit: Fitted) -> pd.DataFrame:
 
     def quantities(_: slice) -> Tensor:
         predictor = model(batch)
-        noise = model.likelihood.distribution(predictor).stddev[..., :1]
+        noise = model.likelihood._variance(predictor).sqrt()[..., :1]
         sums = ((batch.target - predictor) * batch.observed) @ seasons + counts * term.profile()
         evidence = CycleEvidence(term, sums, counts, noise)
         under_prior = evidence(grid).logsumexp(-1)

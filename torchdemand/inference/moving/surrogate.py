@@ -26,6 +26,7 @@ from torchdemand.inference.compiled.tape.recording import Tape
 from torchdemand.inference.moving.other_errors import Copies, OtherErrors
 from torchdemand.inference.moving.target import MovingTarget
 from torchdemand.inference.target import Values
+from torchdemand.modules.likelihoods.link import error_variance
 
 _WIDER = 1.1  # a heavy-tailed error says as much as a normal one of about this many scales
 
@@ -39,7 +40,7 @@ class SurrogateTarget(MovingTarget):
         super().__init__(anatomy, batch, held)
         likelihood, target = self.model.likelihood, self.batch.target
         self.usual = target.new_tensor(likelihood.scale.level)[:, None]
-        working = target if likelihood.additive_errors else (target + 0.5).log()
+        working = likelihood._predictor_at(target)
         self.pseudo = torch.where(self.batch.observed, working, self.usual)
         self.everywhere = torch.ones_like(self.batch.observed)
         self.grid = self.term.grid(self.data, self.everywhere)[0]
@@ -81,9 +82,7 @@ class SurrogateTarget(MovingTarget):
         if self.term.noise_size(self.data) is not None:
             width = _WIDER * likelihood.spread()[..., 0]
         else:
-            law = likelihood.distribution(self.usual)
-            variance = law.variance if likelihood.additive_errors else law.variance / law.mean**2
-            width = (0.5 * variance.log().mean(-2)).exp()
+            width = (0.5 * error_variance(likelihood, self.usual).log().mean(-2)).exp()
         return width.expand(*width.shape[:-1], len(self.usual))
 
     def _settings(self) -> Tensor:

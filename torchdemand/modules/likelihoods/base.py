@@ -1,7 +1,7 @@
 """Likelihoods: how the sum of the terms, the predictor, gives rise to the target."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -9,8 +9,9 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import Cauchy, Distribution, Normal, StudentT, constraints
 
-from torchdemand.core.component import Component, constant, keep_indices
+from torchdemand.core.component import Component, Scratch, constant, keep_indices
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
@@ -19,32 +20,28 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_target
 from torchdemand.errors import DataError, check_flag, listing
+from torchdemand.modules.likelihoods import link, sampling
+from torchdemand.modules.likelihoods.link import TargetScale as TargetScale
 from torchdemand.priors import HalfNormal, RootInverseGamma
 
 # The usual ratio of mean to standard deviation in sales, for which the default priors were set.
 _SIZE_IN_DEVIATIONS = 8.0
 
 
-@dataclass(frozen=True)
-class TargetScale:
-    """What a term needs to know about the target to scale its inputs and default priors."""
-
-    size: np.ndarray  # [series] mean absolute target
-    unit: np.ndarray  # [series] user units per unit of the predictor; 1 on a log scale
-    level: np.ndarray  # [series] mean of the scaled target
-    variation: float  # standard deviation of the scaled target within series
-    known: np.ndarray  # [series, period] where the target has a value
-
-
 class Likelihood(Component):
     """The distribution of the target given the predictor, both `[..., series, period]`.
 
-    A subclass gives `setup`, `prepare`, `distribution`, `to_units`, `log_slope` and `expected`.
+    A subclass declares its parameters and defines `distribution`, which needs only `log_prob` and
+    `sample`. If its mean is the predictor, the target is divided by each series' mean size. If it
+    is `predictor.exp()`, or anything else, the target stays as it is. Means and quantiles that the
+    distribution lacks come from seeded samples.
 
     Args:
         target: the column to explain.
 
     Attributes:
+        log: true says that the predictor is the log of the mean, so that effects multiply. If it
+            is not set, it is found from the distribution.
         mask_zeros: true if a target of zero counts as missing.
         additive_errors: false if the errors are not on the predictor's own scale, as with counts.
         joins_items: true if the errors of a group's items are correlated; see `correlated`.
@@ -52,15 +49,28 @@ class Likelihood(Component):
             buffer that the density reads.
     """
 
-    scale: TargetScale
+    log = False
     mask_zeros = False
     additive_errors = True
     joins_items = False
     series_axes: ClassVar[Mapping[str, int] | None] = None
+    _link: link.Link | None = None
+    # Whether the distribution, and the conversion to units, are a user's.
+    _own_distribution = _own_units = False
+    # Whether the predictor only moves the distribution, so that errors can be scaled and added up.
+    _shifts = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        hooks = cls.distribution, cls.to_units
+        cls._own_distribution, cls._own_units = (
+            not getattr(hook, "__module__", "").startswith("torchdemand.") for hook in hooks
+        )
 
     def __init__(self, target: str) -> None:
         super().__init__()
         self.target = as_name(target)
+        self._scratch = Scratch()
 
     @property
     def targets(self) -> list[str]:
@@ -68,12 +78,25 @@ class Likelihood(Component):
         return [self.target]
 
     def setup(self, panel: Panel) -> None:
-        """Set `scale` and declare parameters, from the training data.
+        """Take the training data. Extend it to declare parameters that depend on the panel.
 
         Args:
             panel: the training data, from which all scaling is learned.
         """
-        raise NotImplementedError
+        vars(self).pop("scale", None)
+        self._training = panel
+        self.register_buffer("target_unit", constant(1.0))
+
+    @cached_property
+    def scale(self) -> TargetScale:
+        """The target's size, level and variation by series, which scale the terms' priors."""
+        # It is found on first use, since a subclass may declare parameters after `super().setup`.
+        if "_training" not in vars(self):
+            raise ValueError(f"{type(self).__name__}.setup must call super().setup(panel).")
+        try:
+            return link.learn_scale(self.to("cpu", torch.float64), vars(self).pop("_training"))
+        except AttributeError as error:  # a module would report that `scale` itself is missing
+            raise TypeError(f"{type(self).__name__} could not be set up: {error}") from error
 
     def prepare(self, panel: Panel) -> Tensor:
         """The target as `distribution` sees it, with NaN where it is missing.
@@ -81,15 +104,17 @@ class Likelihood(Component):
         Args:
             panel: any rows on the training series, with the target column.
         """
-        raise NotImplementedError
+        values = panel.array(self.target)
+        values = np.where((values == 0) & self.mask_zeros, np.nan, values)
+        return panel.tensor(values) / getattr(self, "target_unit", 1.0)
 
-    def distribution(self, predictor: Tensor) -> dist.TorchDistribution:
-        """The Pyro distribution of each cell's target, on the scale of `prepare`.
+    def distribution(self, predictor: Tensor) -> Distribution:
+        """The torch or Pyro distribution of each cell's target, on the scale of `prepare`.
 
         Args:
             predictor: the sum of the terms, `[..., series, period]`.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} defines no distribution(predictor).")
 
     def log_density(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
         """The log density of each cell's target, and zero where the target is not observed.
@@ -99,6 +124,8 @@ class Likelihood(Component):
             target: from the likelihood's `prepare`, and zero where it is not observed.
             observed: `[series, period]`, true where the target counts.
         """
+        if self._own_distribution:
+            predictor, target = _without_masked(predictor, target, observed)
         return torch.where(observed, self.distribution(predictor).log_prob(target), 0)
 
     def loss(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
@@ -122,7 +149,11 @@ class Likelihood(Component):
         if overrides(self, Likelihood, "log_density"):
             pyro.factor("observed", self.log_density(predictor, target, observed).sum((-2, -1)))
             return
-        pyro.sample("observed", self.distribution(predictor).mask(observed).to_event(2), obs=target)
+        if self._own_distribution:
+            pyro.sample("observed", _Cells(self, predictor, observed), obs=target)
+            return
+        law: Any = self.distribution(predictor)
+        pyro.sample("observed", law.mask(observed).to_event(2), obs=target)
 
     def to_units(self, scaled: Tensor) -> Tensor:
         """Convert values from the scale of `prepare` back to the user's units.
@@ -130,7 +161,7 @@ class Likelihood(Component):
         Args:
             scaled: values of the target on the internal scale, `[..., series, period]`.
         """
-        raise NotImplementedError
+        return scaled * getattr(self, "target_unit", 1.0)
 
     def log_slope(self, scaled: Tensor) -> Tensor:
         """`log |d to_units / d scaled|`, which turns a density into one in the user's units.
@@ -138,7 +169,9 @@ class Likelihood(Component):
         Args:
             scaled: values of the target on the internal scale, `[..., series, period]`.
         """
-        raise NotImplementedError
+        step = torch.finfo(scaled.dtype).eps ** (1 / 3) * scaled.abs().clamp_min(1)
+        rise = self.to_units(scaled + step) - self.to_units(scaled - step)
+        return (rise / (2 * step)).abs().log()
 
     def expected(self, predictor: Tensor) -> Tensor:
         """The mean of the target, in the user's units.
@@ -146,7 +179,19 @@ class Likelihood(Component):
         Args:
             predictor: the sum of the terms, `[..., series, period]`.
         """
-        raise NotImplementedError
+        law = self.distribution(predictor)
+        linear = not (self._own_units or (self.log and self.additive_errors))
+        if linear and (mean := link.known_mean(law)) is not None:
+            return self.to_units(mean)
+        if self._link is not None and self._link.equal:
+            return predictor.exp()
+        if self.log and self.additive_errors and isinstance(law, Normal | StudentT | Cauchy):
+            # Heavy tails make the mean infinite, so this is the mean without the outliers.
+            return self.to_units(law.loc + 0.5 * law.scale**2)
+        if linear:
+            mean = sampling.sampled_moment(self, predictor, "mean", lambda x: x.mean(0))
+            return self.to_units(mean)
+        return sampling.sampled_moment(self, predictor, "mean", lambda x: self.to_units(x).mean(0))
 
     def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
         """A quantile of the target, in the user's units.
@@ -155,7 +200,10 @@ class Likelihood(Component):
             predictor: the sum of the terms, `[..., series, period]`.
             probability: between 0 and 1. It broadcasts against the predictor.
         """
-        return self.to_units(self.distribution(predictor).icdf(probability))
+        exact = sampling.known(self.distribution(predictor), "icdf", probability)
+        if exact is None:
+            return sampling.sampled_quantile(self, predictor, probability)
+        return self.to_units(exact)
 
     def estimate_from(self, model: Any) -> None:
         """After an optimiser has finished, set any fixed parameters that follow from the residuals.
@@ -175,6 +223,60 @@ class Likelihood(Component):
     def _excess_mean(self) -> Tensor | float:
         """The ratio of `expected` to the mean of the distribution that `quantile` describes."""
         return 1.0
+
+    def _variance(self, predictor: Tensor) -> Tensor:
+        """Each cell's variance, on the scale of `prepare`."""
+        if (variance := sampling.known(self.distribution(predictor), "variance")) is not None:
+            return variance
+        return sampling.sampled_moment(self, predictor, "variance", lambda x: x.var(0))
+
+    def _predictor_at(self, target: Tensor) -> Tensor:
+        """The target on the predictor's scale, roughly, where the two differ."""
+        if self._link is not None:
+            return self._link.predictor_at(target)
+        return target if self.additive_errors else (target + 0.5).log()
+
+    def _check(self, panel: Panel) -> None:
+        """Try a user's distribution on the training data, once the model is complete."""
+        if self._own_distribution and not overrides(self, Likelihood, "log_density"):
+            link.check_support(self, panel)
+            self._shifts = link.only_shifts(self, panel.tensor(self.scale.level[:, None]))
+
+
+class _Cells(dist.TorchDistribution):
+    """All cells' targets as one event, whose density leaves out those that are not observed."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.independent(constraints.real, 2)
+
+    def __init__(self, likelihood: Likelihood, predictor: Tensor, observed: Tensor) -> None:
+        self.likelihood, self.predictor, self.observed = likelihood, predictor, observed
+        super().__init__(predictor.shape[:-2], predictor.shape[-2:], validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.likelihood.log_density(self.predictor, value, self.observed).sum((-2, -1))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.likelihood.distribution(self.predictor).sample(torch.Size(sample_shape))
+
+
+def _without_masked(predictor: Tensor, target: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+    """Each masked cell as a copy of an observed one, of its own series if that has any.
+
+    A masked cell may be one that the distribution cannot give, and masking its infinite density
+    afterwards would still leave NaN in the gradients.
+    """
+    cell = torch.arange(observed.numel(), device=observed.device).reshape(observed.shape)
+    own = torch.where(observed, cell, -1)
+    of_series = own.amax(-1, keepdim=True)
+    source = torch.where(observed, cell, torch.where(of_series < 0, own.amax(), of_series))
+    index = source.clamp_min(0).flatten()
+
+    def copied(x: Tensor) -> Tensor:
+        x = x.expand(*x.shape[:-2], *observed.shape)
+        return torch.where(source < 0, 1, x.flatten(-2)[..., index].reshape(x.shape))
+
+    return copied(predictor), copied(target)
 
 
 class Gaussian(Likelihood):
@@ -288,6 +390,8 @@ class Gaussian(Likelihood):
         return scaled if self.log else self.unit.log().expand_as(scaled)
 
     def expected(self, predictor: Tensor) -> Tensor:
+        if self._own_distribution:
+            return super().expected(predictor)
         return self.mean_in_units(predictor, self.spread())
 
     def mean_in_units(self, mean: Tensor, spread: Tensor) -> Tensor:

@@ -57,7 +57,11 @@ class CorrelatedGaussian(Gaussian):
     def log_density(self, predictor: Tensor, target: Tensor, observed: Tensor) -> Tensor:
         """Each cell's density given the items before it, so that the cells sum to the joint."""
         errors = self.to_grid(torch.where(observed, target - predictor, 0))
-        patterns, which = self.to_grid(observed).flatten(0, 1).unique(dim=0, return_inverse=True)
+        patterns = self.to_grid(observed).flatten(0, 1)
+        if torch.compiler.is_compiling():  # a graph's shapes cannot depend on the data
+            which = torch.arange(len(patterns), device=patterns.device)
+        else:
+            patterns, which = patterns.unique(dim=0, return_inverse=True)
         both = patterns[:, :, None] & patterns[:, None, :]
         covariance = torch.where(both, self.covariance()[..., None, :, :], (~patterns).diag_embed())
         factor = torch.linalg.cholesky_ex(covariance).L

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdemand.core.overrides import overrides
 from torchdemand.errors import warn
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
+from torchdemand.modules.likelihoods.sampling import as_draws
 
 #: A term's `propagate`: from the predictor and the noise to the target's mean and deviation.
 Propagate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -41,11 +42,22 @@ def lagged_outlook(
     multipliers = np.random.default_rng(0).uniform(1e3, 1e6, predictor.shape[-1])
     levels = probability.double() * torch.from_numpy(multipliers).to(predictor.device) % 1
     levels = levels.clamp(5e-4, 1 - 5e-4).to(predictor)
-    drawn = likelihood.quantile(torch.zeros_like(predictor), levels)
-    errors = drawn.log() if likelihood.log else drawn / likelihood.unit
+    errors = errors_at(likelihood, predictor, levels, propagate)
     path, initial_spread = propagate(predictor + errors, predictor.new_zeros(()))
     before = path - errors + initial_spread * torch.special.ndtri(levels)
     return mean, likelihood.quantile(before, probability)
+
+
+def errors_at(
+    likelihood: Gaussian, predictor: Tensor, levels: Tensor, propagate: Propagate
+) -> Tensor:
+    """Each cell's error on the internal scale, at a random quantile level."""
+    zero = torch.zeros_like(predictor)
+    # Errors such as a gamma's grow with the mean.
+    centre = zero if likelihood._shifts else propagate(predictor, predictor.new_zeros(()))[0]
+    with as_draws():
+        drawn = likelihood.quantile(centre, levels)
+    return (drawn.log() if likelihood.log else drawn / likelihood.unit) - centre
 
 
 def simulates_errors(likelihood: Likelihood) -> bool:

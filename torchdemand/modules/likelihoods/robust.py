@@ -63,6 +63,8 @@ class StudentTErrors(Gaussian):
         return dist.StudentT(freedom, predictor, self.spread(), validate_args=False)
 
     def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
+        if self._own_distribution:
+            return super().quantile(predictor, probability)
         standard = _by_scipy(scipy.stats.t.ppf, probability, self.freedom()[..., None, None])
         return self.to_units(predictor + self.spread() * standard)
 
@@ -100,16 +102,15 @@ class NegativeBinomial(Likelihood):
         shape = self.concentration()[..., None, None]
         return dist.NegativeBinomial(shape, logits=predictor - shape.log(), validate_args=False)
 
-    def to_units(self, scaled: Tensor) -> Tensor:
-        return scaled
-
     def log_slope(self, scaled: Tensor) -> Tensor:
         return torch.zeros_like(scaled)
 
     def expected(self, predictor: Tensor) -> Tensor:
-        return predictor.exp()
+        return super().expected(predictor) if self._own_distribution else predictor.exp()
 
     def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
+        if self._own_distribution:
+            return super().quantile(predictor, probability)
         shape = self.concentration()[..., None, None]
         success = (shape.log() - predictor).sigmoid()
         return _by_scipy(scipy.stats.nbinom.ppf, probability, shape, success)

@@ -12,6 +12,7 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted, series_labels
 from torchdemand.analysis.forecasting.forecast import forecast, wide_forecast
 from torchdemand.analysis.prediction import predict
 from torchdemand.data.arguments import Names
+from torchdemand.modules.likelihoods.sampling import as_draws
 from torchdemand.report.charts import description
 from torchdemand.report.charts.description import Chart, by_role, chosen_positions, series_title
 from torchdemand.report.charts.drawing import draw
@@ -32,6 +33,7 @@ def fitted_chart(fit: Fitted) -> Chart:
     model, panel = fit.model, fit.panel
     batch = model.prepare(panel)
 
+    @as_draws()  # the quantile is not used, and a sample costs less
     def expected(_: slice) -> Tensor:
         mean = model.outlook(batch, batch.target.new_full((1, 1, 1), 0.5))[0]
         return mean.select(-3, 0) if batch.target.dim() > 2 else mean
