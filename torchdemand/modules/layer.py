@@ -13,7 +13,7 @@ from torchdemand.errors import choose, one_of
 
 
 class ChannelLayer(Component):
-    """The base of adstocks and saturations. `Media` gives its scalar parameters a channel axis."""
+    """The base of adstocks and saturations. `Media` puts a channel axis before a `Param`'s own."""
 
     #: The parameters that are measured in the units of the media column.
     in_media_units: ClassVar[tuple[str, ...]] = ()
@@ -22,6 +22,9 @@ class ChannelLayer(Component):
         """How many leading axes, for chains and draws, its parameters now have."""
         parts = (child for child in self.children() if isinstance(child, ChannelLayer | Param))
         return max((part._batch_axes() for part in parts), default=0)
+
+    def _check(self, channels: int) -> None:
+        """Raise if the layer misuses the axes of its vector parameters."""
 
 
 class LayerMix(nn.Module):
@@ -93,10 +96,14 @@ def _for_channels(given: ChannelLayer, channels: Sequence[str], unit: np.ndarray
         if isinstance(child, ChannelLayer):
             setattr(layer, name, _for_channels(child, channels, unit))
         elif isinstance(child, Param):
-            if child.dims:
-                raise ValueError(
-                    f"{kind}.{name} must be a scalar. Declare a Param for each number."
-                )
-            measure = unit if name in given.in_media_units else 1.0
-            setattr(layer, name, child.resized({"channel": channels}, measure))
+            if "channel" in child.dims:
+                raise ValueError(f"{kind}.{name} must not have a channel axis: Media adds it.")
+            measure: Any = child.unit if child.dims else 1.0
+            if name in given.in_media_units:
+                measure = unit.reshape(-1, *[1] * len(child.dims))
+            resized = child.resized({"channel": channels, **child.dims}, measure)
+            resized.mask = None if child.mask is None else child.mask.expand(resized.shape).clone()
+            setattr(layer, name, resized)
+    if any(isinstance(child, Param) and child.dims for child in children.values()):
+        layer._check(len(channels))
     return layer

@@ -1,8 +1,11 @@
 """Adstock layers: how a period's media carries over into later periods."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchdemand.core.component import constant
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 from torchdemand.modules.layer import ChannelLayer
@@ -10,15 +13,38 @@ from torchdemand.priors import Beta, Gamma, LogNormal
 
 
 class Adstock(ChannelLayer):
-    """`x̃[t] = Σ_lag w(lag) x[t - lag]`. A subclass declares parameters and defines `weight`."""
+    """`x̃[t] = Σ_lag w(lag) x[t - lag]`. A subclass declares parameters and defines `weight`.
+
+    For a free weight at each lag, it need only declare a `Param({"lag": range(n)})`. To compute n
+    weights from other parameters, it defines `kernel()`, which gives `[..., channel, n]`.
+    """
 
     def weight(self, lag: Tensor) -> Tensor:
         """`w(lag) >= 0`. The weights need not sum to one.
 
+        By default it is linear between the kernel's weights, and zero from a lag past the last.
+
         Args:
             lag: periods since the spend, from 0. It broadcasts against the parameters as they are.
         """
-        raise NotImplementedError(f"{type(self).__name__} must define weight(lag).")
+        by_lag = (x for x in self.children() if isinstance(x, Param) and "lag" in x.dims)
+        kernels: list[Any] = [self.kernel] if hasattr(self, "kernel") else list(by_lag)
+        if len(kernels) != 1:
+            raise NotImplementedError(
+                f"{type(self).__name__} must define weight(lag) or kernel(), or have one Param "
+                "with a 'lag' axis."
+            )
+        weights = kernels[0]()
+        count = weights.shape[-1]
+        if getattr(kernels[0], "dims", {}).get("lag", [*range(count)]) != [*range(count)]:
+            raise ValueError(f"The lags of {type(self).__name__} must be range({count}).")
+        whole = torch.arange(count, dtype=lag.dtype, device=lag.device)
+        return (weights * (1 - (lag[..., None] - whole).abs()).clamp_min(0)).sum(-1)
+
+    def _check(self, channels: int) -> None:
+        # One lag, and then two, so that no other axis can pass for theirs.
+        for count in (1, 2):
+            self(constant(range(count)), channels)
 
     def forward(self, lags: Tensor, channels: int) -> Tensor:
         """The weights at `lags`, `[..., channel, lag]`.
@@ -28,10 +54,11 @@ class Adstock(ChannelLayer):
             channels: the number of channels that use this layer.
         """
         weights = self.weight(lags.reshape(-1, *[1] * (self._batch_axes() + 1)))
-        if weights.dim() < 2 or len(weights) != len(lags):
+        if weights.dim() < 2 or len(weights) != len(lags) or weights.shape[-1] not in (1, channels):
             raise ValueError(
                 f"{type(self).__name__}.weight must give one weight for each lag that it is given, "
-                f"by broadcasting. For {len(lags)} lags its shape is {tuple(weights.shape)}."
+                f"by broadcasting. For {len(lags)} lags its shape is {tuple(weights.shape)}. To "
+                "give all the weights at once, `[..., channel, lag]`, define kernel() instead."
             )
         if weights.shape[-1] != channels:
             weights = weights.expand(*weights.shape[:-1], channels)
