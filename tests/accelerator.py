@@ -2,7 +2,8 @@
 
 Its tensors are ordinary ones on torch's spare device type, and their memory is the CPU's. Each
 operator checks its arguments' devices as CUDA does, then runs the CPU's kernel. The device has a
-random generator of its own. CUDA's rounding, order of summation and asynchrony are not simulated.
+random generator of its own, and its recurrent layers refuse the derivatives that cuDNN's do. CUDA's
+rounding, order of summation and asynchrony are not simulated.
 """
 
 import functools
@@ -14,6 +15,7 @@ import torch
 from torch import Tag, Tensor
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 aten = torch.ops.aten
 NAME = "simulated"
@@ -39,6 +41,11 @@ def simulated():
         library = stack.enter_context(torch.library._scoped_library("aten", "IMPL"))
         for operator in _operators():
             library.impl(operator, _kernel(operator, backend.generator), "PrivateUse1")
+        for name in ("rnn_tanh", "rnn_relu", "gru", "lstm"):
+            for operator in (getattr(aten, name).input, getattr(aten, name).data):
+                kernel = functools.partial(_recurrent, operator)
+                for key in ("AutogradPrivateUse1", "PrivateUse1"):
+                    library.impl(operator, kernel, key)
         stack.enter_context(torch.autograd.set_multithreading_enabled(False))
         stack.enter_context(mock.patch.object(backend, "active", True))
         # Python cannot give the device an allocator, which `deepcopy` and `torch.load` would call.
@@ -177,6 +184,44 @@ def _kernel(operator, generator):
             return _to_device(result, given if writes else ()) if stays else result
 
     return kernel
+
+
+def _recurrent(operator, *args):
+    """A whole recurrent layer as one kernel, as in cuDNN."""
+    named = dict(zip((each.name for each in operator._schema.arguments), args, strict=True))
+    _check(operator, [value for name, value in named.items() if name != "batch_sizes"], {})
+    training = named["train"] if torch.backends.cudnn.enabled else None
+    on_host = tree_map_only(Tensor, lambda x: _ToHost.apply(x, training), args)
+    with _drawing_from(_backend().generator):
+        results = operator(*on_host)
+    return tuple(x.to(_backend().only) for x in results)
+
+
+class _ToHost(torch.autograd.Function):
+    """A copy on the CPU. With `training` true or false, its backward pass has cuDNN's limits."""
+
+    @staticmethod
+    def forward(ctx, x, training):
+        ctx.source, ctx.training = x.device, training
+        return x.to(CPU, copy=True)
+
+    @staticmethod
+    def backward(ctx, gradient):
+        if ctx.training is False:
+            raise RuntimeError("cudnn RNN backward can only be called in training mode")
+        return (_Last.apply(gradient) if ctx.training else gradient).to(ctx.source), None
+
+
+class _Last(torch.autograd.Function):
+    """A gradient that cannot be differentiated again."""
+
+    @staticmethod
+    def forward(ctx, gradient):
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx, _):
+        raise NotImplementedError("the derivative for '_cudnn_rnn_backward' is not implemented")
 
 
 def _check(operator, args, kwargs):

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core.component import Component, Scratch
+from torchdemand.core.component import Scratch
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import without_latents
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import periods_after
 from torchdemand.errors import DataError
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
+from torchdemand.modules.recurrent import RecurrentHost
 from torchdemand.modules.term import Data, Term
 
 
@@ -35,7 +36,7 @@ class Batch:
         return Scratch()
 
 
-class Predictor(Component):
+class Predictor(RecurrentHost):
     """predictor = Σ terms, `[..., series, period]`, and the predictions that follow from it."""
 
     terms: Any
