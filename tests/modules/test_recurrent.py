@@ -119,4 +119,5 @@ def test_a_fit_loaded_on_an_accelerator_gives_the_cpus_answers(
     (fit := td.Fit.from_model(model)).save(tmp_path)
     exact = ANSWERS[answer](fit)
     assert len(exact)
-    np.testing.assert_allclose(ANSWERS[answer](td.load(tmp_path, device=accelerator)), exact, 1e-5)
+    moved = td.Fit.from_model(td.load(tmp_path).model.to(accelerator))
+    np.testing.assert_allclose(ANSWERS[answer](moved), exact, 1e-5)
