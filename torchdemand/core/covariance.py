@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import biject_to, constraints
+from torch.distributions import biject_to, constraints, transform_to
 
 from torchdemand.core.domain import DomainTransform
 
@@ -49,6 +49,7 @@ class CovarianceConstraint(constraints.Constraint):
 
 
 @biject_to.register(CovarianceConstraint)
+@transform_to.register(CovarianceConstraint)
 class _CovarianceTransform(DomainTransform):
     domain = constraints.independent(constraints.real, 2)
 
