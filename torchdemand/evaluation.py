@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from torchdemand import errors, fitting
-from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
+from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive, split_at
 from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, tails
-from torchdemand.analysis.rows import panel_of_rows
 from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count, listing, warn
@@ -76,6 +75,8 @@ def backtest(
             f"{folds} fold(s) of {horizon} periods leave nothing to train on: column "
             f"{panel.time!r} has {panel.shape[1]}. Use fewer folds or a shorter horizon."
         )
+    if "holdout" in options:
+        raise TypeError("backtest takes no holdout: with log_dir=, each fold logs its own scores.")
     options.setdefault("progress", False)
     jobs = [partial(_fold, model, panel, int(at), horizon, level, options) for at in origins]
     done = dict(run_jobs(jobs, workers, cluster, options.get("device") or model.device.type))
@@ -109,10 +110,9 @@ def _fold(
     model: Model, panel: Panel, origin: int, horizon: int, level: float, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, pd.DataFrame, bool, int]:
     """The model's and the naive forecast, whether the fit converged, and the rows held out."""
-    frame, before = panel.to_frame(), panel.row_period < origin
-    training = panel_of_rows(panel, before).to(model.device, model.dtype)
-    held_out = ~before & (panel.row_period < origin + horizon)
-    known = np.isin(panel.row_series, panel.row_series[before])
+    training, test = split_at(panel, origin, origin + horizon)
+    training = training.to(model.device, model.dtype)
+    held_out = (panel.row_period >= origin) & (panel.row_period < origin + horizon)
     if options.get("log_dir") is not None:
         until = panel.timeline.label(origin - 1)
         options = options | {"log_dir": f"{options['log_dir']}/until-{until}"}
@@ -121,9 +121,10 @@ def _fold(
         warnings.simplefilter("ignore", errors.DataWarning)
         warnings.simplefilter("ignore", errors.ConvergenceWarning)
         fit = fitting.fit(model.rebuilt_on(training), training, **options)
-        test = frame[held_out & known]
         ours = scored_forecast(fit, test, level)
         naive = seasonal_naive(fit, test, level)
+        if options.get("log_dir") is not None and ours["crps"].notna().any():
+            fit.log(options["log_dir"], holdout=test)
     return ours, naive, fit.diagnostics.converged, int(held_out.sum())
 
 

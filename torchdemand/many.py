@@ -28,6 +28,7 @@ from torchdemand.report.overview import replacing
 from torchdemand.report.tables import write_csv
 from torchdemand.storage.folder import MANIFEST, fingerprint_of, install, read_status, serialize
 from torchdemand.tracking import progress_bar
+from torchdemand.tracking.holdout import holdout_of_part
 
 Build = Callable[[pd.DataFrame], Model | tuple[Model, Panel]]
 
@@ -109,6 +110,7 @@ def fit_many(
     partitions = [rows for _, rows in frame.groupby(encode(frame[by], labels))]
     for name, rows in zip(names, partitions, strict=True):
         logs = {"log_dir": Path(options["log_dir"], name)} if options.get("log_dir") else {}
+        logs["holdout"] = holdout_of_part(options.get("holdout"), by, rows)
         saved = _saved_fingerprint(folder / name)
         jobs.append(partial(_fit_one, build, rows, options | logs, saved, overwrite))
     device = options.get("device")
@@ -165,7 +167,7 @@ def _fit_one(
     """
     with warnings.catch_warnings(record=True, action="always") as caught:
         model, panel = _model_and_panel(build, rows)
-        settings = {k: v for k, v in options.items() if k not in ("log_dir", "device")}
+        settings = {k: v for k, v in options.items() if k not in ("log_dir", "device", "holdout")}
         fingerprint, files = fingerprint_of(model, panel, settings), {}
         _check_replaceable(saved, fingerprint, overwrite)
         if saved != fingerprint:

@@ -25,7 +25,8 @@ class EventLog(SummaryWriter):
 
     def __init__(self, folder: str) -> None:
         super().__init__(folder)
-        name = f"events.out.tfevents.{int(time.time()):010d}.{uuid.uuid4().hex[:12]}"
+        seconds, rest = divmod(time.time_ns(), 10**9)  # files are read in the order of their names
+        name = f"events.out.tfevents.{seconds:010d}.{rest:09d}.{uuid.uuid4().hex[:12]}"
         self._file: Any = tf.io.gfile.GFile(os.path.join(self.log_dir, name), "wb")
         self._events = [Event(wall_time=time.time(), file_version="brain.Event:2")]
         self.flush()

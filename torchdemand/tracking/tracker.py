@@ -17,7 +17,7 @@ from torchdemand.inference.progress import Progress
 from torchdemand.modules.model import Model
 from torchdemand.report.overview import main_figures
 from torchdemand.tracking.holdout import Holdout
-from torchdemand.tracking.results import results_of, write_results
+from torchdemand.tracking.results import left_out_on_error, write_results
 
 _STEPS_PER_READ = 50
 _REDIRECTED_REDRAW_SECONDS = 30
@@ -109,13 +109,17 @@ class Tracker(Progress):
                 self.writer.add_histogram(f"parameters/{tag}", thinned, self.steps, bins=40)
 
     def finish(self, fit: Any, holdout: Holdout, seconds: float) -> None:
-        """Log the hyperparameters with the results, and the figures."""
-        write_results(self.writer, fit, results_of(fit, holdout) | {"final/seconds": seconds})
-        for name, weight in self.weights.items():
-            values = weight.detach().double().cpu().numpy()
-            self.writer.add_histogram(f"weights/{name}", values, self.steps, bins=40)
-        for name, figure in main_figures(fit).items():
-            self.writer.add_figure(f"figures/{name}", figure, self.steps, close=False)
+        """Log the figures, and the hyperparameters with the results."""
+        with left_out_on_error("figures"):
+            for name, weight in self.weights.items():
+                values = weight.detach().double().cpu().numpy()
+                self.writer.add_histogram(f"weights/{name}", values, self.steps, bins=40)
+            for name, figure in main_figures(fit).items():
+                self.writer.add_figure(f"figures/{name}", figure, self.steps, close=False)
+        if isinstance(holdout, int):
+            self._close_bar()
+            self.say([f"Fitting again without the last {holdout} period(s), to score them"])
+        write_results(self.writer, fit, holdout, 0, None, {"seconds": seconds})
 
     def close(self) -> None:
         self.compile_listener.close()

@@ -8,8 +8,19 @@ import pandas as pd
 from torchdemand.analysis.draws import Draws, Fitted, tails
 from torchdemand.analysis.future import periods_per_year
 from torchdemand.analysis.prediction import STATISTICS, predictive
+from torchdemand.analysis.rows import panel_of_rows
+from torchdemand.data.panel import Panel
 
 _GRID = (np.arange(50) + 0.5) / 50  # the probabilities over which CRPS is averaged
+
+
+def split_at(panel: Panel, origin: int, end: float = np.inf) -> tuple[Panel, pd.DataFrame]:
+    """The panel before period `origin`, and its series' rows from there until `end`."""
+    before = panel.row_period < origin
+    known = np.isin(panel.row_series, panel.row_series[before])
+    return panel_of_rows(panel, before), panel.to_frame()[
+        ~before & known & (panel.row_period < end)
+    ]
 
 
 def scored_forecast(fit: Fitted, frame: pd.DataFrame, level: float) -> pd.DataFrame:
