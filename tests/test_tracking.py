@@ -48,10 +48,10 @@ def test_a_fit_and_an_own_loop_log_the_same_scores_and_answers(split, tmp_path):
     predicted, actual = fit.predict(test), test["sales"]
     error = predicted["mean"] - actual
     expected = {
-        "holdout/wape": error.abs().sum() / actual.sum(),
-        "holdout/rmse": (error**2).mean() ** 0.5,
-        "holdout/coverage": actual.between(predicted["lower"], predicted["upper"]).mean(),
-        "holdout/crps": td.compare([fit], test)["crps"][0],
+        "Holdout/wape": error.abs().sum() / actual.sum(),
+        "Holdout/rmse": (error**2).mean() ** 0.5,
+        "Holdout/coverage": actual.between(predicted["lower"], predicted["upper"]).mean(),
+        "Holdout/crps": td.compare([fit], test)["crps"][0],
         "roi/tv": td.analysis.roi(fit)["mean"]["tv"],
     }
     logged = td.Fit.from_model(model).log(tmp_path / "own", holdout=panel.align(test))
@@ -68,8 +68,8 @@ def test_last_periods_are_scored_as_a_backtest_scores_them(split, tmp_path):
     test = td.backtest(model, panel, 4, 1, method="map", starts=1, log_dir=tmp_path / "folds")
     (fold,) = (tmp_path / "folds").iterdir()
     for name in SCORES:
-        assert test.scores[name]["model"] == last(tmp_path / "fit", f"holdout/{name}")
-        assert test.scores[name]["model"] == last(fold, f"holdout/{name}")
+        assert test.scores[name]["model"] == last(tmp_path / "fit", f"Holdout/{name}")
+        assert test.scores[name]["model"] == last(fold, f"Holdout/{name}")
     pd.testing.assert_frame_equal(fit.draws(), helpers.quick(model, panel, "map").draws())
 
 
@@ -111,7 +111,7 @@ def test_rows_whose_target_was_blanked_may_be_held_out(tmp_path):
     frame = helpers.sales(2, 40)
     with pytest.warns(td.DataWarning, match="blank in 'sales'"):
         model, _ = helpers.mix(frame.assign(sales=frame["sales"].mask(frame.index < 2)))
-    assert td.Fit.from_model(model).log(tmp_path, holdout=frame[:2])["holdout/rows"] == 2
+    assert td.Fit.from_model(model).log(tmp_path, holdout=frame[:2])["Holdout/rows"] == 2
 
 
 @pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
@@ -201,4 +201,4 @@ def test_each_of_many_fits_is_scored_on_its_own_rows(split, tmp_path):
     for (region, rows), folder in zip(
         test.groupby("region"), sorted(tmp_path.iterdir()), strict=True
     ):
-        assert td.compare([fits[region]], rows)["wape"][0] == last(folder, "holdout/wape")
+        assert td.compare([fits[region]], rows)["wape"][0] == last(folder, "Holdout/wape")

@@ -1,8 +1,7 @@
 """Pyro's autoguides and `Predictive` on `model.pyro_model`."""
 
-import copy
+import io
 import json
-import pickle
 import warnings
 
 import numpy as np
@@ -60,7 +59,8 @@ def test_a_guide_moves_every_site_and_keeps_its_name(name, kind):
     assert list(after) == sites
     assert [after[site].shape for site in sites] == [model.params[site].shape for site in sites]
     assert [site for site in sites if torch.equal(after[site], before[site])] == []
-    assert json.dumps(list(pickle.loads(pickle.dumps(after)))) == json.dumps(sites)
+    torch.save(after, saved := io.BytesIO())
+    assert json.dumps(list(torch.load(io.BytesIO(saved.getvalue())))) == json.dumps(sites)
     assert [f"{site} {site!r}" for site in after] == [f"{site} {site!r}" for site in sites]
 
 
@@ -75,7 +75,11 @@ def test_a_guide_reaches_the_model_through_its_sites():
     drawn = Predictive(model.pyro_model, guide=guide, num_samples=2)(panel)
     assert {type(site) for site in drawn} == {str}
     assert torch.equal(drawn["media"][1], point["media"])
-    assert copy.deepcopy(point).keys() == point.keys()
+    again = autoguide.AutoDelta(model.pyro_model)
+    pyro.clear_param_store()
+    again(panel)
+    again.load_state_dict(guide.state_dict())
+    assert torch.equal(again.median(panel)["media"], point["media"])
 
 
 def test_names_are_plain_wherever_pyro_can_store_them():

@@ -83,7 +83,8 @@ def write_results(
         if holdout is not None:
             # Ctrl-C in `td.fit`'s refit would otherwise lose the finished fit.
             with left_out_on_error("held-out scores", interruptible=own is None):
-                add((f"holdout/{k}", x) for k, x in holdout_scores(fit, holdout).items())
+                # The table opens on the five metrics that sort first, and capitals do.
+                add((f"Holdout/{k}", x) for k, x in holdout_scores(fit, holdout).items())
     return logged
 
 
