@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from tests.accelerator import Usage
 from torchdemand.core.replay import step
@@ -110,7 +110,7 @@ def reseeded(x):
 
 def refuses_to_be_recorded(x):
     noisy = x.add_(1) + torch.randn_like(x)
-    if is_in_torch_dispatch_mode():
+    if isinstance(_get_current_dispatch_mode(), step.Recording):
         raise NotImplementedError("no rule for this mode")
     return noisy
 

@@ -8,8 +8,11 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-# All threads share torch's generators, so only one thread at a time may seed and use them.
-_GENERATORS_LOCK = threading.RLock()
+from torchdemand.core import random
+
+# Seeded work changes what all threads share: Pyro's handlers and parameters, distributions' checks,
+# and at times torch's default generators.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class ThreadValue(threading.local):
@@ -43,14 +46,12 @@ def first_order(promised: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the generators of the CPU and of `device`, and no others, and restore them after."""
-    gpus, backend = [] if device.type == "cpu" else [device], torch.get_device_module(device)
-    with _GENERATORS_LOCK, torch.random.fork_rng(gpus, device_type=device.type):
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            with backend.device(gpu):
-                backend.manual_seed(seed)
+def seeded(seed: int, device: torch.device, *, redirect: bool = True) -> Iterator[None]:
+    """Seed this thread's draws on the CPU and on `device`, apart from those of other threads.
+
+    `redirect=False` is faster, but then the block must draw through `core.random`.
+    """
+    with _ONE_AT_A_TIME, random.own_generators(seed, device), random.redirected(redirect):
         yield
 
 

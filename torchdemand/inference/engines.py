@@ -29,6 +29,7 @@ from torchdemand.inference.penalized.engine import regress, sparse_term
 from torchdemand.inference.penalized.solver import Settings, SolverName
 from torchdemand.inference.prior import sample_prior
 from torchdemand.inference.progress import Progress
+from torchdemand.inference.pyro_draws import RedirectedSites
 from torchdemand.inference.result import Result
 from torchdemand.inference.stores import tune_baseline
 from torchdemand.inference.var.engine import BYPASSED as VAR_BYPASSED
@@ -118,6 +119,7 @@ def run(
     with (
         one_thread(keep=True) if alone else nullcontext(),
         default_device(model.device if method in _PYRO else None),
+        RedirectedSites() if method in _PYRO else nullcontext(),
         first_order(),
         unvalidated(),
     ):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count
@@ -13,6 +14,7 @@ from torchdemand.modules.model import Model
 
 
 @torch.no_grad()
+@random.redirected()
 def prior_draws(model: Model, count: int, *, auxiliary: bool = False) -> dict[str, Tensor]:
     """Independent draws of every parameter, `[count, *shape]`, or fewer if they are huge."""
     params = model.params

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchdemand.core import random
 from torchdemand.core.domain import Box
 from torchdemand.data.panel import Panel
 from torchdemand.inference.best_target import best_target
@@ -24,7 +25,7 @@ def starting_values(model: Model, panel: Panel, count: int, spread: float) -> Va
         return _from_gibbs(model, panel, count)
     target = best_target(model, panel)
     mode = marginal_mode(target, iterations=500, tolerance=1e-10)
-    scattered = mode + spread * torch.randn_like(mode.expand(count - 1, -1))
+    scattered = mode + spread * random.randn_like(mode.expand(count - 1, -1))
     return target.values(torch.cat([mode, scattered]), draw=False)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.runtime import seeded
 from torchdemand.modules.model import Model
 
@@ -12,12 +13,13 @@ _BATCH = 7  # unlikely to match the length of another axis
 
 
 @torch.no_grad()
+@random.redirected(False)  # a part may fix its own random numbers with `torch.manual_seed`
 def check_batches(model: Model, **tolerance: Any) -> None:
     """With leading axes on the parameters, each result must equal that of its own values."""
     params = model.params
     singles = [
         {
-            name: p.domain.constrain(p.raw + 0.1 * torch.randn_like(p.raw))
+            name: p.domain.constrain(p.raw + 0.1 * random.randn_like(p.raw))
             for name, p in params.items()
         }
         for _ in range(_BATCH)
@@ -42,7 +44,7 @@ def check_own_parts(model: Model) -> None:
     # A fit may be in float32, and the engine reports any density that is not finite.
     close = 10 * torch.finfo(model.dtype).eps ** 0.5
     try:
-        with seeded(0, model.device):
+        with seeded(0, model.device, redirect=False):
             check_batches(model, rtol=close, atol=close, equal_nan=True)
     except (AssertionError, RuntimeError) as error:
         raise ValueError(

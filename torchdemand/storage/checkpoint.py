@@ -18,6 +18,7 @@ import torch
 from pyro.poutine import Trace
 from torch import Tensor, nn
 
+from torchdemand.core import random
 from torchdemand.core.files import WriteWarning, write_atomically
 from torchdemand.core.runtime import ThreadValue, assigned
 from torchdemand.data.panel import Panel
@@ -146,8 +147,6 @@ class Checkpoints(Progress):
 
     def _dump(self, name: str, state: Any) -> None:
         """Keep `state` and the random generators' states as bytes, for the next write."""
-        backend = torch.get_device_module(self.device)
-        gpu = None if self.device.type == "cpu" else backend.get_rng_state(self.device)
         positions = {id(each): i for i, each in enumerate(self.constants)}
         buffer = io.BytesIO()
 
@@ -157,7 +156,7 @@ class Checkpoints(Progress):
                     return _load_constant, (positions[id(value)],)
                 return _reduce(value)
 
-        saved = state, self.listener.steps, torch.get_rng_state(), gpu
+        saved = state, self.listener.steps, *random.get_state(self.device)
         pickle_module = types.SimpleNamespace(Pickler=Pickler, __name__="pickle")
         torch.save(saved, buffer, pickle_module=pickle_module)
         self.parts[name] = buffer.getvalue()
@@ -168,9 +167,7 @@ class Checkpoints(Progress):
         with assigned(_CONSTANTS, self.constants), torch.serialization.safe_globals(allowed):
             loaded = torch.load(io.BytesIO(self.parts[name]), weights_only=True)
         state, self.listener.steps, cpu, gpu = loaded
-        torch.set_rng_state(cpu)
-        if gpu is not None:
-            torch.get_device_module(self.device).set_rng_state(gpu, self.device)
+        random.set_state((cpu, gpu), self.device)
         return state
 
 

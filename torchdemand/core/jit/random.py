@@ -6,8 +6,8 @@ A stream is a `uint64` array of one entry, which Steele, Lea and Flood's SplitMi
 import math
 
 import numpy as np
-import torch
 
+from torchdemand.core import random
 from torchdemand.core.jit.compiled import inlined
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
@@ -16,7 +16,7 @@ _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 def streams(count: int) -> np.ndarray:
     """`[count, 1]` streams, seeded by torch's generator so that seeds and checkpoints apply."""
-    return torch.randint(2**63 - 1, (count, 1), device="cpu").numpy().astype(np.uint64)
+    return random.randint(2**63 - 1, (count, 1), random.CPU).numpy().astype(np.uint64)
 
 
 @inlined

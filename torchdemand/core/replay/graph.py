@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 from torch.fx.node import map_arg
 
+from torchdemand.core import random
 from torchdemand.core.replay.algebra import simplify
 from torchdemand.core.replay.pruning import is_constant
 from torchdemand.core.replay.recording import Draw, Recording
@@ -70,7 +71,7 @@ def _grouped(draws: Sequence[Draw]) -> list[list[Draw]]:
 def _sampler(group: list[Draw]) -> Callable[[], Tensor]:
     _, like, operator, args, kwargs = group[0]
     if args:
-        return lambda: operator(*args, **kwargs).flatten()
+        return random.redirected()(lambda: operator(*args, **kwargs).flatten())
     size = sum(draw.value.numel() for draw in group)
     return partial(operator, size, dtype=like.dtype, device=like.device)
 

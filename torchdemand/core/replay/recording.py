@@ -15,12 +15,14 @@ from torch.fx import Graph, Node
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torchdemand.core import random
+
 aten = torch.ops.aten
 
 # A recording holds every intermediate result. A larger step would gain little from fewer calls.
 _MOST_BYTES = 1 << 29
-_STANDARD_SAMPLERS = {aten.rand.default: torch.rand, aten.rand_like.default: torch.rand}
-_STANDARD_SAMPLERS |= {aten.randn.default: torch.randn, aten.randn_like.default: torch.randn}
+_STANDARD_SAMPLERS = {aten.rand.default: random.rand, aten.rand_like.default: random.rand}
+_STANDARD_SAMPLERS |= {aten.randn.default: random.randn, aten.randn_like.default: random.randn}
 
 
 class Draw(NamedTuple):
@@ -28,7 +30,7 @@ class Draw(NamedTuple):
 
     node: Node
     value: Tensor
-    operator: Any  # `torch.rand` or `torch.randn`, without `args`, for uniform or normal draws
+    operator: Any  # `rand` or `randn`, without `args`, for uniform or normal draws
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 

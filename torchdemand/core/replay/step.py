@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from torchdemand.core import random
 from torchdemand.core.replay.graph import SimplifiedGraph, noise_of
 from torchdemand.core.replay.recording import Recording, in_brief
 from torchdemand.errors import warn
@@ -73,7 +74,7 @@ class Step:
         detached = [x.detach() if isinstance(x, Tensor) else x for x in leaves]
         inputs = _tensors(detached)
         try:
-            with _undone_on_error(inputs), Recording(inputs) as recording:
+            with _undone_on_error(inputs), random.redirected(), Recording(inputs) as recording:
                 result = function(detached)
         except Exception as error:  # some code cannot run while recorded, such as `torch.cond`
             self.graph, self.obstacle = None, in_brief(error)
@@ -130,16 +131,13 @@ def _is_compiling_disabled() -> bool:
 @contextmanager
 def _undone_on_error(inputs: list[Tensor]) -> Iterator[None]:
     """If the block raises, restore the random generators and any input that it changed in place."""
-    gpus = {x.device: torch.get_device_module(x.device) for x in inputs if not x.is_cpu}
-    on_cpu = torch.get_rng_state()
-    on_gpus = {device: backend.get_rng_state(device) for device, backend in gpus.items()}
+    states = {each: random.get_state(each) for each in {random.CPU, *(x.device for x in inputs)}}
     saved = [(x, x._version, x.clone()) for x in inputs]
     try:
         yield
     except Exception:
-        torch.set_rng_state(on_cpu)
-        for device, state in on_gpus.items():
-            gpus[device].set_rng_state(state, device)
+        for device, state in states.items():
+            random.set_state(state, device)
         for x, version, values in saved:
             if x._version != version:
                 x.copy_(values)

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.param import Param
 from torchdemand.core.runtime import first_order
 from torchdemand.inference.anatomy import Anatomy
@@ -61,7 +62,7 @@ class CollapsedTarget(Target):
     @first_order()
     def _left_out(self, pieces: list[Tensor], draw: bool) -> dict[Param, Tensor]:
         rows = self._rows(len(pieces[0]))
-        sources = self._sources(pieces, torch.randn if draw else torch.zeros)
+        sources = self._sources(pieces, random.randn if draw else torch.zeros)
         return self.index.named(self.marginal.coefficients(rows, sources))
 
     def _log_likelihood(self, values: dict[Param, Tensor], pieces: list[Tensor]) -> Tensor:

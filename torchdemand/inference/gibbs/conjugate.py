@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.param import Param
 from torchdemand.priors import HalfCauchy, RootInverseGamma
 from torchdemand.priors.shrinkage import Rayleigh
@@ -15,8 +16,8 @@ _SMALLEST, _LARGEST = 1e-12, 1e12  # keep products of scales, and their squares,
 def normal_like(x: Tensor) -> Tensor:
     """Standard normals. Large CPU draws are made in float32, which torch does five times faster."""
     if x.numel() < 10_000 or x.device.type != "cpu":
-        return torch.randn(x.shape, dtype=x.dtype, device=x.device)
-    return torch.randn(x.shape, dtype=torch.float32, device=x.device).to(x.dtype)
+        return random.randn(x.shape, dtype=x.dtype, device=x.device)
+    return random.randn(x.shape, dtype=torch.float32, device=x.device).to(x.dtype)
 
 
 def draw_gaussian(precision: Tensor, linear: Tensor) -> Tensor:
@@ -34,7 +35,7 @@ def draw_from_factor(factor: Tensor, linear: Tensor) -> Tensor:
 
 def accept(log_ratio: Tensor) -> Tensor:
     """The Metropolis decision. NaN is a rejection."""
-    return torch.rand_like(log_ratio).log() < log_ratio
+    return random.rand_like(log_ratio).log() < log_ratio
 
 
 def log_scale_density(param: Param, value: Tensor) -> Tensor:
@@ -81,11 +82,11 @@ def _has_fixed_positive_prior(param: Param) -> bool:
 
 
 def _exponential(like: Tensor) -> Tensor:
-    return torch.rand_like(like).neg_().log1p_().neg_()
+    return random.rand_like(like).neg_().log1p_().neg_()
 
 
 def _gamma(shape: Tensor | float, like: Tensor) -> Tensor:
-    return torch._standard_gamma(shape + torch.zeros_like(like))
+    return random.standard_gamma(shape + torch.zeros_like(like))
 
 
 def _laplace_scale(size: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ def _laplace_scale(size: Tensor) -> Tensor:
     """
     half = 0.5 * normal_like(size).square()
     larger = size + half + (half * (half + 2 * size)).sqrt()
-    take_larger = torch.rand_like(size) * (larger + size) < larger
+    take_larger = random.rand_like(size) * (larger + size) < larger
     return torch.where(take_larger, larger, size**2 / larger).sqrt()
 
 
@@ -108,7 +109,7 @@ def _metropolis_scale(param: Param, current: Tensor, count: Tensor, squares: Ten
     proposal = (squares / (2 * _gamma(count.clamp_min(1) / 2, current))).sqrt()
     gain = log_scale_density(param, proposal) - log_scale_density(param, current)
     current = torch.where(accept(gain) & (count >= 1), proposal, current)
-    step = normal_like(current) * torch.rand_like(current) * 2.5 / (count + 1).sqrt()
+    step = normal_like(current) * random.rand_like(current) * 2.5 / (count + 1).sqrt()
     proposal = current * step.exp()
     gain = log_scale_density(param, proposal) - log_scale_density(param, current)
     return torch.where(accept(gain + likelihood(proposal) - likelihood(current)), proposal, current)
@@ -139,9 +140,9 @@ class RandomWalk:
         That index is uniformly random, which makes a draw among the candidates reversible.
         """
         size = self.size.expand(chains, *self.size.shape)
-        current_index = torch.randint(count, (1, *size.shape), device=size.device)
+        current_index = random.randint(count, (1, *size.shape), device=size.device)
         places = torch.arange(count, device=size.device).view(-1, *[1] * size.dim())
-        steps = (places - current_index) * size * (0.5 + torch.rand_like(size))
+        steps = (places - current_index) * size * (0.5 + random.rand_like(size))
         return steps.exp(), current_index
 
     def choose(

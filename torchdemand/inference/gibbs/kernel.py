@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from torchdemand.core import random
 from torchdemand.core.component import copy_of
 from torchdemand.data.panel import Panel
 from torchdemand.inference.gibbs.block import State
@@ -43,7 +44,7 @@ class Gibbs(BatchedKernel):
             value = param.domain.constrain(param.raw) if param.fixed else param.start
             value = value.expand(chains, *param.shape)
             if param.domain.kind == "positive" and not (param.auxiliary or param.fixed):
-                value = value * (0.5 * torch.randn_like(value) - 0.5).exp()
+                value = value * (0.5 * random.randn_like(value) - 0.5).exp()
             self.state[param] = value
         self.blocks = blocks_for(model, panel, chains, warmup)
         self._adapting = warmup

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.jit.compiled import as_array
 from torchdemand.core.jit.threaded import run_in_threads
 from torchdemand.inference.compiled.program import CompiledPosterior
@@ -47,11 +48,11 @@ class _Transitions:
         assert target.program is not None
         self.target, self.program, self.metric, self.steps = target, target.program, metric, steps
         self.step, shape = as_array(step), step.shape[:2]
-        self.momentum = as_array(state.x.new_empty(*shape, state.x.shape[1]).normal_())
+        self.momentum = as_array(random.randn_like(state.x.new_empty(*shape, state.x.shape[1])))
         self.kinetic = 0.5 * np.square(self.momentum).sum(-1)
         # A proposal is accepted if its error in the energy is below this.
-        self.allowed = as_array(-step.new_empty(shape, dtype=torch.float64).uniform_().log())
-        self.second_chance = step.new_empty(shape, dtype=torch.float64).uniform_()
+        self.allowed = as_array(-random.rand(shape, device=step.device, dtype=torch.float64).log())
+        self.second_chance = random.rand(shape, device=step.device, dtype=torch.float64)
         self.x, self.density, self.grad = (
             as_array(each)[None].repeat(len(steps) + 1, 0) for each in state
         )

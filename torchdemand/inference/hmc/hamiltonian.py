@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.inference.hmc.compiled import batch_length, transitions
 from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
 from torchdemand.inference.hmc.leapfrog import State, transition
@@ -25,7 +26,7 @@ def laplace_draws(
     """Draws from the Laplace approximation, its mode, and its metric."""
     mode = marginal_mode(target) if rescale else find_mode(target)
     metric = laplace_metric(target, mode)
-    return mode + metric.unwhiten(torch.randn_like(mode.expand(count, -1))), mode, metric
+    return mode + metric.unwhiten(random.randn_like(mode.expand(count, -1))), mode, metric
 
 
 class Hamiltonian:
@@ -75,10 +76,10 @@ class Hamiltonian:
 
     def _jittered(self, *count: int) -> tuple[Tensor, list[int]]:
         """Each chain's step, `[*count, chain, 1]`, and each transition's number of steps."""
-        jitter = 0.5 + torch.rand(count, device="cpu", dtype=torch.float64).flatten()
+        jitter = 0.5 + random.rand(count, device=random.CPU, dtype=torch.float64).flatten()
         steps = (jitter * self._usual_steps).round().clamp(1, _MAX_STEPS).long().tolist()
         # A step size for each chain lets one leave a region too narrow for the common step.
-        uniform = torch.rand_like(self.state.x[:, :1].expand(*count, -1, -1))
+        uniform = random.rand_like(self.state.x[:, :1].expand(*count, -1, -1))
         return self.step * (0.7 + 0.6 * uniform), steps
 
     def _compiled_moves(self) -> list[tuple[State, Stats]]:

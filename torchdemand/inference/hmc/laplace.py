@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdemand.core import random
 from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.minimize import minimize
 from torchdemand.core.param import Param
@@ -44,7 +45,7 @@ def _approximation(target: Target, x: Tensor, param: Param) -> Rescaling:
     if size <= _MOST_EXACT:
         probes = torch.eye(size, dtype=x.dtype, device=x.device)
     else:
-        probes = x.new_empty(_MOST_EXACT, size).normal_().sign()
+        probes = random.randn_like(x.new_empty(_MOST_EXACT, size)).sign()
     probes, step = probes.reshape(-1, *param.shape), torch.finfo(x.dtype).eps ** (1 / 3)
 
     def gradient(values: Tensor) -> Tensor:
@@ -73,7 +74,7 @@ def find_mode(
 ) -> Tensor:
     """The best of a few local modes, `[1, dimension]`."""
     start = target.start() if start is None else start
-    starts = torch.cat([start, start + 0.5 * torch.randn_like(start.expand(_STARTS - 1, -1))])
+    starts = torch.cat([start, start + 0.5 * random.randn_like(start.expand(_STARTS - 1, -1))])
     density, grad = target.value_and_grad(starts)
     finite = density.isfinite() & grad.isfinite().all(-1)
     if not finite.any():
@@ -98,7 +99,7 @@ def laplace_metric(target: Target, mode: Tensor) -> Metric:
     """The Hessian's metric at `mode`: full on the dense coordinates, else diagonal."""
     dense = dense_count(target)
     eye = torch.eye(dense, target.dimension, dtype=mode.dtype, device=mode.device)
-    probes = torch.randn_like(mode.expand(_PROBES * (dense < target.dimension), -1)).sign()
+    probes = random.randn_like(mode.expand(_PROBES * (dense < target.dimension), -1)).sign()
     probes[:, :dense] = 0
     step = torch.finfo(mode.dtype).eps ** (1 / 3)
     probe = HessianProbe(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.target import Target
 
@@ -40,14 +41,14 @@ def transition(
     With `retry`, a chain whose trajectory fails tries again with finer steps, and has diverged only
     if that one does too.
     """
-    momentum = torch.randn_like(state.x)
+    momentum = random.randn_like(state.x)
     proposal, _, error = _trajectory(target, metric, state, momentum, step, steps)
     acceptance = (-error).exp().clamp_max(1)
-    accepted = torch.rand_like(acceptance) < acceptance
+    accepted = random.rand_like(acceptance) < acceptance
     moved, diverging = proposal.where(accepted, state), error > DIVERGENT
     if retry and len(failed := ((error > FAILED) & ~accepted).nonzero()[:, 0]):
         start = State(*(each[failed] for each in state))
-        uniform = torch.rand_like(first_error := error[failed])
+        uniform = random.rand_like(first_error := error[failed])
         second, diverging[failed] = second_try(
             target, metric, start, momentum[failed], step[failed], steps, first_error, uniform
         )

@@ -4,6 +4,7 @@ import torch
 from pyro.infer import NUTS
 from pyro.infer.autoguide import init_to_value
 
+from torchdemand.core import random
 from torchdemand.data.panel import Panel
 from torchdemand.inference.mcmc.kernel import BatchedKernel, Stats
 from torchdemand.inference.starts import starting_values
@@ -44,7 +45,8 @@ class PyroNUTS(BatchedKernel):
                 max_tree_depth=self.max_tree_depth,
                 init_strategy=init_to_value(values=start),
             )
-            kernel.setup(warmup, panel)
+            with random.redirected():
+                kernel.setup(warmup, panel)
             self.kernels.append(kernel)
         self.points = [kernel.initial_params for kernel in self.kernels]
         self._adapting, self._seen = warmup, [0] * chains

@@ -7,6 +7,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.component import copy_of
 from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.minimize import minimize
@@ -159,6 +160,6 @@ class _Search:
             units = torch.ones_like(step).diag()
             curvature = HessianProbe(gradient, x, units, step, grad).products().diagonal().abs()
         else:  # in many dimensions, the norms of the Hessian's rows replace the diagonal
-            signs = torch.cat([torch.randn_like(x).sign() for _ in range(_PROBES)])
+            signs = torch.cat([random.randn_like(x).sign() for _ in range(_PROBES)])
             curvature = HessianProbe(gradient, x, signs, step, grad, chunk=1).row_norms()
         return curvature.nan_to_num(1.0).clamp(1, 1e10).rsqrt()

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.component import copy_of
 from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.param import Param
@@ -94,7 +95,7 @@ def _step_lengths(params: list[Param], gradients: Callable[[], list[Tensor]]) ->
         return _flatten(gradients())[None]
 
     start = _flatten(origin)
-    signs = torch.stack([_flatten(map(torch.randn_like, origin)).sign() for _ in range(_PROBES)])
+    signs = torch.stack([_flatten(map(random.randn_like, origin)).sign() for _ in range(_PROBES)])
     norms = HessianProbe(gradient, start, signs, 1e-6, gradient(start), chunk=1).row_norms()
     for param, x in zip(params, origin, strict=True):
         param.raw.data = x

@@ -9,6 +9,7 @@ import pyro
 import torch
 from pyro.infer import SVI, Trace_ELBO, autoguide
 
+from torchdemand.core import random
 from torchdemand.data.panel import Panel
 from torchdemand.errors import check_count
 from torchdemand.inference.mcmc.recorder import MOST_JOINT_NUMBERS
@@ -48,7 +49,8 @@ def svi(
     with pyro.get_param_store().scope():
         at_start = autoguide.init_to_value(values=start)
         guide = family(model.pyro_model, init_loc_fn=at_start, init_scale=0.02)
-        guide(panel)  # learn the sites' shapes before particles add an axis
+        with random.redirected():
+            guide(panel)  # learn the sites' shapes before particles add an axis
         optimizer = pyro.optim.Adam({"lr": learning_rate, "betas": (0.9, 0.99)})  # type: ignore[attr-defined]
         elbo = Trace_ELBO(particles, max_plate_nesting=0, vectorize_particles=True)
         engine = SVI(model.pyro_model, guide, optimizer, elbo)

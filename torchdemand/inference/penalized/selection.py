@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import scipy.optimize
-import torch
 
+from torchdemand.core import random
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_count, one_of
@@ -104,7 +104,7 @@ def fold_labels(panel: Panel, rows: np.ndarray, split: str, folds: int) -> np.nd
         keys = encode(column, levels_of(column))[rows]
     parts, codes = np.unique(keys, return_inverse=True)
     if not forward:
-        codes = torch.randperm(len(parts), device="cpu").numpy()[codes]
+        codes = random.randperm(len(parts), random.CPU).numpy()[codes]
     count = folds + forward
     if len(parts) < count:
         raise DataError(

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.var.estimator import Estimate, Estimator, Pair
 from torchdemand.modules.term import Data
@@ -32,7 +33,7 @@ def drawn_periods(rows: Tensor, replicates: int) -> Tensor:
     """
 
     def among(allowed: Tensor) -> Tensor:
-        level = torch.rand(replicates, *allowed.shape, device=rows.device)
+        level = random.rand(replicates, *allowed.shape, device=rows.device)
         allowed_first = allowed.int().argsort(dim=-1, descending=True, stable=True)
         place = (level * allowed.sum(-1, keepdim=True)).long()
         return allowed_first.expand(replicates, -1, -1).gather(-1, place)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.jit.compiled import enabled
 from torchdemand.core.jit.random import streams
 from torchdemand.core.param import Param
@@ -153,9 +154,9 @@ def _grids(current: Tensor, points: int, spacing: float) -> list[Tensor]:
 
     The current value has a uniformly random index, which makes moves on the grid reversible.
     """
-    at = torch.randint(points, current.shape, device=current.device)
+    at = random.randint(points, current.shape, device=current.device)
     offsets = (torch.arange(points, device=at.device) - at[..., None]).to(current)
-    spacings = spacing * (0.5 + torch.rand_like(current[:, :1, None]))
+    spacings = spacing * (0.5 + random.rand_like(current[:, :1, None]))
     values = current[..., None] * (offsets * spacings).exp()
     return [values, torch.zeros_like(values).masked_fill(offsets != 0, -torch.inf), at]
 
