@@ -10,6 +10,8 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+_NOT_FINITE = 1e30  # a large finite value makes the line search retreat
+
 
 def minimize(
     objective: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, **options: Any
@@ -24,13 +26,15 @@ def minimize(
         # Copy both to the CPU at once, since each copy synchronises with the accelerator.
         both = torch.cat([value.double().reshape(1), grad.double().flatten()]).cpu().numpy()
         if not np.isfinite(both).all():
-            return 1e30, np.zeros_like(point)  # a large finite value makes the line search retreat
+            return _NOT_FINITE, np.zeros_like(point)
         return float(both[0]), both[1:]
 
     # Use one BLAS thread, since idle ones busy-wait and take cores from torch.
     with _thread_pools().limit(limits=1, user_api="blas"):
         flat = start.double().cpu().numpy().ravel()
         result = scipy.optimize.minimize(numpy_objective, flat, jac=True, **options)
+    if result.fun >= _NOT_FINITE:  # SciPy takes the stand-in's zero gradient for a minimum
+        result.update(success=False, fun=np.inf, message="The value or gradient is not finite.")
     return to_tensor(result.x), result
 
 
