@@ -96,6 +96,8 @@ def test_a_tie_keeps_a_coefficient_that_is_already_in():
         (lambda: N.AlphaNorm(alpha=[0.5, -0.1]), "between 0 and 1"),
         (lambda: N.L1(-1), "zero or positive"),
         (lambda: N.L1().prox(torch.ones(2), 1.0), "needs a strength"),
+        (lambda: N.GroupLasso(["a", None, "a", None]), "no label for element 1"),
+        (lambda: N.GroupLasso(torch.tensor([0, 0, torch.nan])), "no label for element 2"),
         (lambda: N.Box(1, 0), "at most"),
         (lambda: N.Sign("positive"), "Choose from"),
     ],

@@ -38,6 +38,11 @@ class GroupLasso(Scaled):
                 "GroupLasso's first argument is a list of group labels. Give strength= by name."
             )
         index = None if labels is None else torch.from_numpy(pd.Series(labels).factorize()[0])
+        if index is not None and (index < 0).any():
+            raise ValueError(
+                f"GroupLasso has no label for element {int(index.argmin())}. Give an element that "
+                "is in no group a label of its own."
+            )
         self.register_buffer("index", index)
 
     def value_by_element(self, x: Tensor) -> Tensor:
