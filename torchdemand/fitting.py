@@ -422,7 +422,7 @@ def fit(
             run = f"{folder.fingerprint_of(own, training, settings)} {version('torchdemand')}"
             listener = Checkpoints(tracker, checkpoint, run, checkpoint_seconds, resume, own.device)
         began = time.perf_counter()
-        with seeded(seed, own.device, redirect=False), torch.enable_grad():
+        with seeded(seed, own.device), torch.enable_grad():
             result = engines.run(own, training, method, options, listener)
         for name, values in result.draws.items():
             result.draws[name] = own.params[name].unwrapped(values)

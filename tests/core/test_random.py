@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch import distributions, nn
 from torch.nn import functional
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 from torch.utils.checkpoint import checkpoint
 
 import torchdemand as td
@@ -123,8 +124,8 @@ def trained_weights(monkeypatch, term):
     frame = helpers.sales(1, 30).assign(price=np.linspace(-2, 2, 30))
     panel = helpers.mix(frame.assign(sales=frame["price"] + 5 + 0.1 * np.sin(range(30))))[1]
     terms = {"intercept": td.modules.Intercept(), "net": term}
-    helpers.quick(td.Model(panel, td.modules.Gaussian("sales"), terms), panel, "auto")
-    return term.network.state_dict()
+    fit = helpers.quick(td.Model(panel, td.modules.Gaussian("sales"), terms), panel, "auto")
+    return fit.model.terms["net"].network.state_dict()
 
 
 @pytest.mark.slow
@@ -179,13 +180,21 @@ def test_seeded_draws_what_manual_seed_would_without_the_default_generator(name)
     assert ours.equal(DRAWS[name](x))
 
 
+def test_a_fit_inside_a_seeded_block_is_not_slowed_by_its_redirection():
+    with seeded(0, CPU):
+        with random.redirected(False):
+            assert _get_current_dispatch_mode() is None
+        drawn = torch.rand(3)
+    assert drawn.equal(torch.rand(3, generator=torch.Generator().manual_seed(0)))
+
+
 def test_the_engines_own_draws_are_torchs():
     def draw(module, gamma):
         x = torch.ones(3, 20).T
         sized = module.randn(20, device=CPU), module.rand((2, 3), device=CPU)
         return module.randn_like(x), module.rand_like(x), gamma(x), sized
 
-    with seeded(4, CPU, redirect=False):
+    with seeded(4, CPU), random.redirected(False):
         ours = draw(random, random.standard_gamma)
     torch.manual_seed(4)
     torch.testing.assert_close(ours, draw(torch, torch._standard_gamma), rtol=0, atol=0)
@@ -205,7 +214,7 @@ def test_a_device_with_its_own_generator_replays_and_resumes(accelerator, monkey
         return x + random.randn_like(x) + random.rand_like(x) + random.standard_gamma(shape)
 
     before = backend.get_rng_state(accelerator)
-    with seeded(0, accelerator, redirect=False):
+    with seeded(0, accelerator), random.redirected(False):
         steps = [replayer(step, x) for _ in range(5)]
         assert [each.graph is not None for each in replayer.steps.values()] == [True]
         assert backend.get_rng_state(accelerator).equal(before)

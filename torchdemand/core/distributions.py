@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.special import log_ndtr
 
-from torchdemand.core import random
 from torchdemand.core.domain import Box, BoxConstraint
 from torchdemand.core.normal import HALF_LOG_2PI, above
 
@@ -94,8 +93,7 @@ class Restricted(_OnBox):
                 value = guess() / (1.0 if self.unit is None else self.unit)
                 if ((value > self.box.lower) & (value < self.box.upper)).all():
                     return value
-        with random.redirected():
-            return self.sample((51,)).median(0).values
+        return self.sample((51,)).median(0).values
 
 
 class Flat(_OnBox):

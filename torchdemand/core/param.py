@@ -332,7 +332,7 @@ def _starting_value(param: Param) -> Tensor:
         lower, upper = param.domain.lower, param.domain.upper
         margin = 0.5 * scale.minimum(upper - lower)
         return loc.clamp(lower + margin, upper - margin)
-    with seeded(0, torch.device("cpu"), redirect=False), torch.no_grad():
+    with seeded(0, torch.device("cpu")), torch.no_grad():
         return param.distribution().middle()  # type: ignore[attr-defined]
 
 

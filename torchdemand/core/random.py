@@ -7,12 +7,12 @@ through the functions here. Code that cannot be handed a generator, such as a di
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import DispatchKey, Tag, Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils import _python_dispatch as modes
 
 CPU = torch.device("cpu")
 # Other types of device go on drawing from their default generator.
@@ -95,8 +95,12 @@ def own_generators(seed: int, device: torch.device) -> Iterator[None]:
 def redirected(wanted: bool = True) -> Iterator[None]:
     """Send every draw that names no generator to this thread's. It slows all of torch's calls."""
     wanted = wanted and bool(_THREAD.generators)
-    is_needed = wanted and not _THREAD.is_redirected
-    with _setting("is_redirected", wanted), _Redirection() if is_needed else nullcontext():
+    with ExitStack() as stack:
+        if wanted and not _THREAD.is_redirected:
+            stack.enter_context(_Redirection())
+        elif not wanted and isinstance(modes._get_current_dispatch_mode(), _Redirection):
+            stack.enter_context(modes._pop_mode_temporarily())
+        stack.enter_context(_setting("is_redirected", wanted))
         yield
 
 
@@ -110,7 +114,7 @@ def shared() -> Iterator[None]:
         yield
 
 
-class _Redirection(TorchDispatchMode):
+class _Redirection(modes.TorchDispatchMode):
     supports_higher_order_operators = True
 
     def __init__(self) -> None:

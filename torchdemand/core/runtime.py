@@ -46,12 +46,12 @@ def first_order(promised: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device, *, redirect: bool = True) -> Iterator[None]:
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed this thread's draws on the CPU and on `device`, apart from those of other threads.
 
-    `redirect=False` is faster, but then the block must draw through `core.random`.
+    Long work should turn off `random.redirected`, and draw through that module's functions.
     """
-    with _ONE_AT_A_TIME, random.own_generators(seed, device), random.redirected(redirect):
+    with _ONE_AT_A_TIME, random.own_generators(seed, device), random.redirected():
         yield
 
 

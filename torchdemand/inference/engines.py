@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any, cast
 
+from torchdemand.core import random
 from torchdemand.core.jit.compiled import falling_back
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import undeclared_weights
@@ -119,6 +120,7 @@ def run(
     with (
         one_thread(keep=True) if alone else nullcontext(),
         default_device(model.device if method in _PYRO else None),
+        random.redirected(False),
         RedirectedSites() if method in _PYRO else nullcontext(),
         first_order(),
         unvalidated(),

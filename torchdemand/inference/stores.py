@@ -6,6 +6,7 @@ their residuals.
 
 import torch
 
+from torchdemand.core import random
 from torchdemand.core.param import params_of
 from torchdemand.data.panel import Panel
 from torchdemand.inference.gibbs.kernel import Gibbs
@@ -38,7 +39,8 @@ def tune_baseline(model: Model, panel: Panel, progress: Progress) -> None:
             )
         batch, values = model.prepare(panel), Values()
         data, observed = batch.terms[name], batch.observed
-        rounds = _CENSORED_ROUNDS if baseline.reset_scales(data, observed) else _ROUNDS
+        is_censored = baseline.reset_scales(data, observed)  # and so demand is drawn
+        rounds = _CENSORED_ROUNDS if is_censored else _ROUNDS
         progress.phase("baseline", rounds)
         for index in range(1, rounds + 1):
             kernel = Gibbs(model, _CHAINS)
@@ -46,7 +48,7 @@ def tune_baseline(model: Model, panel: Panel, progress: Progress) -> None:
             kernel.continue_from(values)
             for _ in range(_SWEEPS):
                 kernel.advance()
-            with model.using(values := kernel.values()):
+            with model.using(values := kernel.values()), random.redirected(is_censored):
                 rest = model.without_baseline(batch).expand(_CHAINS, -1, -1)
                 baseline.update_scales(data, rest, batch.target, observed, _STEPS, index == rounds)
             progress.step({})

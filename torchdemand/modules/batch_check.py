@@ -44,7 +44,7 @@ def check_own_parts(model: Model) -> None:
     # A fit may be in float32, and the engine reports any density that is not finite.
     close = 10 * torch.finfo(model.dtype).eps ** 0.5
     try:
-        with seeded(0, model.device, redirect=False):
+        with seeded(0, model.device):
             check_batches(model, rtol=close, atol=close, equal_nan=True)
     except (AssertionError, RuntimeError) as error:
         raise ValueError(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdemand.core import random
 from torchdemand.core.curvature import HessianProbe
 from torchdemand.core.minimize import minimize
 from torchdemand.inference.hmc.metric import Metric
@@ -37,7 +38,7 @@ class Normal(NamedTuple):
 
     def draw(self, count: int) -> Tensor:
         """In opposite pairs, so that the draws' mean has no error."""
-        z = torch.randn_like(self.mode.expand((count + 1) // 2, -1))
+        z = random.randn_like(self.mode.expand((count + 1) // 2, -1))
         return self.mode + self.metric.unwhiten(torch.stack([z, -z], 1).flatten(0, 1)[:count])
 
 

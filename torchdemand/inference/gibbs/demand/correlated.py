@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import Block, State
@@ -64,7 +65,8 @@ class CorrelatedSystemBlock(Block):
 
         squares, rows = errors @ errors.mT, errors.shape[-1]
         posterior = InverseWishartDistribution(self.prior.df + rows, self.prior.scale + squares)
-        state[self.covariance] = posterior.sample()
+        with random.redirected():
+            state[self.covariance] = posterior.sample()
         self.log_likelihood = 0.5 * (rows * inverse.logdet() - (inverse * squares).sum((-2, -1)))
 
     def _update_scale_noncentred(self, state: State, errors: Tensor, inverse: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import State
@@ -29,7 +30,9 @@ def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -
             mean = prior.design @ state[prior.effects]
         errors = conjugate.draw_from_factor(factor, linear + mean @ inverse[:, 0]) - mean
         df, squares = wishart.df + series, wishart.scale + errors.mT @ errors
-        state[prior.covariance] = InverseWishartDistribution(df, squares).sample()
+        posterior = InverseWishartDistribution(df, squares)
+        with random.redirected():
+            state[prior.covariance] = posterior.sample()
         state[param] = mean + _update_covariance_noncentred(
             prior.covariance, state, errors, mean, precision, linear
         )

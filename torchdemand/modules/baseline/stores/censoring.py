@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdemand.core import random
 from torchdemand.core.normal import HALF_LOG_2PI
 
 _LEAST_ROWS, _LEAST_SHARE = 5, 0.03
@@ -45,5 +44,5 @@ def stand_ins(margin: Tensor) -> Tensor:
 def drawn_margins(margin: Tensor) -> Tensor:
     """Draws of how far demand lay above what was sold, in standard deviations."""
     margin = margin.clamp_min(-6)
-    tail = torch.special.ndtr(margin) * (1 - random.rand_like(margin))
+    tail = torch.special.ndtr(margin) * (1 - torch.rand_like(margin))
     return margin - torch.special.ndtri(tail).clamp_max(6)
