@@ -10,6 +10,9 @@ from torchdemand.modules.media.saturation import SATURATIONS
 
 P = td.penalties
 MODELS = {
+    "default mix": lambda: helpers.moving_mix(helpers.sales(2, 70).drop(index=[7, 50])),
+    "default system": lambda: helpers.moving_system(helpers.shelf(4, 30)),
+    "sampled baseline": lambda: helpers.moving_mix(helpers.sales(2, 30), likelihood="student_t"),
     "mix": lambda: helpers.mix(helpers.sales(), trend=True),
     "robust mix": lambda: helpers.mix(helpers.sales(), likelihood="student_t"),
     "system": lambda: helpers.system(helpers.shelf(), "hierarchical_horseshoe"),
@@ -19,16 +22,19 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_ready_models_pass(name):
     testing.check_model(MODELS[name]()[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*ADSTOCKS.values(), *SATURATIONS.values()])
 def test_the_built_in_layers_pass(kind):
     testing.check_layer(kind())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [td.priors.Horseshoe(), td.priors.Lasso(), td.priors.StudentT(3)])
 def test_the_built_in_priors_pass(prior):
     testing.check_prior(prior)
@@ -63,12 +69,43 @@ def test_each_fault_of_a_term_is_caught(frame, fault):
         testing.check_model(model)
 
 
+class Unusual(Term):
+    """It is right in a plain call, but not under one of torch's transforms."""
+
+    def __init__(self, fault):
+        super().__init__(["price"])
+        self.fault, self.slope, self.kept = fault, td.Param(prior=td.priors.Normal(0, 1)), {}
+        self.register_buffer("table", torch.ones(2, 3).T if fault == "safetensors" else None)
+
+    def forward(self, data):
+        slope, price = self.slope()[..., None, None], data["price"]
+        if self.fault == "inference_mode":
+            price = price * self.kept.setdefault(price.dtype, torch.ones_like(price))
+            slope = slope * self.kept[price.dtype]
+        if self.fault == "torch.func" and (slope > 100).any():
+            slope = slope * 0
+        if self.fault == "one graph" and (price < 0).any():
+            price = price * 0
+        return slope * price
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["inference_mode", "safetensors", "torch.func", "one graph"])
+def test_each_fault_under_a_transform_is_caught(frame, fault):
+    panel = td.Panel.from_frame(frame, "week", "region")
+    model = td.Model(panel, Gaussian("sales"), {"own": Unusual(fault)})
+    testing.check_model(model, transforms=False)
+    with pytest.raises(AssertionError, match=fault):
+        testing.check_model(model)
+
+
 def test_fit_refuses_a_term_that_mixes_the_chains(frame):
     model, panel = helpers.mix(frame, terms={"own": Faulty("leading axes")})
     with pytest.raises(ValueError, match="leading axes for chains, so check Faulty"):
         helpers.quick(model, panel)
 
 
+@pytest.mark.slow
 def test_a_prior_with_a_thin_tail_passes_in_the_users_units():
     class Gumbel(td.priors.Prior):
         def distribution(self):

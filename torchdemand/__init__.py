@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from torchdemand.models import ThresholdPricing as ThresholdPricing
     from torchdemand.modules import Model as Model
     from torchdemand.modules import Param as Param
+    from torchdemand.modules.dataset import SeriesDataset as SeriesDataset
 
 __version__ = "0.1.0"
 
@@ -43,6 +44,7 @@ _NAMES_BY_MODULE = {
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
     "data": ["Panel", "ProductTree", "read_table"],
     "modules": ["Model", "Param"],
+    "modules.dataset": ["SeriesDataset"],
     "models": ["DemandSystem", "MarketingMix", "MultiStoreVAR", "SparseDemand", "ThresholdPricing"],
     "analysis.checks.review": ["check_data"],
     "evaluation": ["Backtest", "backtest", "compare"],

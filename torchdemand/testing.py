@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -18,31 +19,39 @@ from torchdemand.core.component import copy_of
 from torchdemand.core.prior import Prior
 from torchdemand.core.runtime import seeded
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataWarning
+from torchdemand.errors import DataWarning, check_flag
 from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.result import Diagnostics, Result
 from torchdemand.models import MarketingMix
 from torchdemand.modules import Adstock, Model, Saturation
 from torchdemand.modules.batch_check import check_batches
-from torchdemand.modules.minibatch import narrowed
 from torchdemand.modules.model import data_loss
+from torchdemand.modules.shares import can_cut, restricted
 
 __all__ = ["check_layer", "check_model", "check_penalty", "check_prior"]
 
 _CPU = torch.device("cpu")
 _STEP = 1e-6
+_COMPILER = "2.13"  # the first torch whose compiler is known to follow the built-in parts
 # The size of x, and the step.
 _PROX_CASES = [(0.01, 0.1), (0.3, 0.1), (1, 0.5), (3, 1.0), (1, 3.0), (30, 1.0), (300, 1.0)]
 
 
-def check_model(model: Model) -> None:
+def check_model(model: Model, *, transforms: bool = True) -> None:
     """Check gradients, batch shapes, `series_axes`, use of later rows, dtype, device and saving.
 
     Args:
         model: a model that holds your terms or likelihood. A small panel keeps it quick, and
             `series_axes` can only be checked on one with several series.
+        transforms: also check `inference_mode`, safetensors, `torch.func` and `torch.compile`,
+            which takes some seconds.
     """
-    checks = (_gradients, check_batches, _series_axes, _no_look_ahead, _dtype_and_device, _saving)
+    checks = [_gradients, check_batches, _series_axes, _no_look_ahead, _dtype_and_device, _saving]
+    if check_flag("transforms", transforms):
+        checks += [_inference_mode, _safetensors, _functional]
+        is_recurrent = any(isinstance(each, torch.nn.RNNBase) for each in model.modules())
+        if torch.__version__ >= _COMPILER and not is_recurrent:  # torch compiles no such layer
+            checks.append(_compiles)
     own = copy_of(model).to(_CPU, torch.float64).eval()
     with seeded(0, _CPU), warnings.catch_warnings(action="ignore", category=DataWarning):
         with torch.no_grad():
@@ -50,14 +59,15 @@ def check_model(model: Model) -> None:
                 raw.add_(0.1 * torch.randn_like(raw) * raw.requires_grad)
         for check in checks:
             with _required(str(check.__doc__)):
-                check(own)
+                check(copy_of(own))  # a copy has empty caches, as a new model does
 
 
-def check_layer(layer: Adstock | Saturation) -> None:
+def check_layer(layer: Adstock | Saturation, *, transforms: bool = True) -> None:
     """`check_model` on a small marketing mix that uses this layer, and a curve's own shape.
 
     Args:
         layer: an instance of your `Adstock` or `Saturation`.
+        transforms: as for `check_model`.
     """
     with _required("A model must be able to use the layer."):
         model = _small_mix(**{"adstock" if isinstance(layer, Adstock) else "saturation": layer})
@@ -67,16 +77,17 @@ def check_layer(layer: Adstock | Saturation) -> None:
         _require((curve(x).diff() >= -1e-12).all(), "The curve must not fall as spend rises.")
         same = torch.allclose(curve(x)[:, :9], curve(x[:, :9]))
         _require(same, "The curve must treat each period on its own.")
-    check_model(model)
+    check_model(model, transforms=transforms)
 
 
-def check_prior(prior: Prior) -> None:
+def check_prior(prior: Prior, *, transforms: bool = True) -> None:
     """`check_model` on a small marketing mix that has this prior on its controls.
 
     Args:
         prior: an instance that suits effects of about one.
+        transforms: as for `check_model`.
     """
-    check_model(_small_mix(priors={"controls": prior}))
+    check_model(_small_mix(priors={"controls": prior}), transforms=transforms)
 
 
 def check_penalty(penalty: Any, shape: tuple[int, ...] = (6,)) -> None:
@@ -138,7 +149,7 @@ def _gradients(model: Model) -> None:
     model.loss(model.panel).backward()
     wrong = []
     for name, param in model.params.items():
-        if param.fixed:
+        if not param.raw.requires_grad:
             continue
         direction = torch.randn_like(param.raw)
         start = param.raw.detach().clone()
@@ -162,12 +173,10 @@ def _series_axes(model: Model) -> None:
     whole, free = model.prepare(model.panel), [x for x in model.parameters() if x.requires_grad]
     for parity in (0, 1):
         chosen = torch.arange(len(whole.observed))[:, None] % 2 == parity
+        if not can_cut(model) or (cut := restricted(model, whole, chosen)).series is None:
+            continue
         batch = replace(whole, observed=whole.observed & chosen, target=whole.target * chosen)
-        with narrowed(model, batch) as (small, cut):
-            if small is model:
-                continue
-            losses = [data_loss(small, cut)]
-        losses.append(data_loss(model, batch))
+        losses = [data_loss(model, each) for each in (cut, batch)]
         found, expected = (
             (x, *torch.autograd.grad(x, free, materialize_grads=True)) for x in losses
         )
@@ -207,3 +216,48 @@ def _saving(model: Model) -> None:
     with tempfile.TemporaryDirectory() as folder:
         fit.save(folder)
         _require(fitting.load(folder).predict().equals(fit.predict()), "Its predictions differ.")
+
+
+def _inference_mode(model: Model) -> None:
+    """Training must work after a pass under `torch.inference_mode`: keep no tensor from a call."""
+    with torch.inference_mode():
+        before = model.loss(model.panel)
+    (loss := model.loss(model.panel)).backward()
+    torch.testing.assert_close(loss, before)
+
+
+def _safetensors(model: Model) -> None:
+    """The state must go into safetensors, so parameters and buffers must be contiguous."""
+    state = model.state_dict().items()
+    scattered = [name for name, x in state if isinstance(x, torch.Tensor) and not x.is_contiguous()]
+    _require(not scattered, f"These are not: {', '.join(scattered)}.")
+
+
+def _functional(model: Model) -> None:
+    """`torch.func` must work: no `if` on a parameter, and no writing of one into another tensor."""
+    free = {name: x for name, x in model.named_parameters() if x.requires_grad}
+    values = {name: x.detach() for name, x in free.items()}
+    tangents = {name: torch.randn_like(x) for name, x in values.items()}
+
+    def loss(given: dict[str, torch.Tensor]) -> torch.Tensor:
+        return torch.func.functional_call(model, given, (model.panel,), {"loss": True})
+
+    pairs = {name: torch.stack([x, x + 0.01 * tangents[name]]) for name, x in values.items()}
+    batched = torch.func.vmap(torch.func.grad(loss))(pairs)
+    slope = torch.func.jvp(loss, (values,), (tangents,))[1]
+    grads = torch.autograd.grad(loss(free), list(free.values()), materialize_grads=True)
+    expected = sum((grad * x).sum() for grad, x in zip(grads, tangents.values(), strict=True))
+    found = [*(batched[name][0] for name in free), slope]
+    torch.testing.assert_close(found, [*grads, expected], rtol=1e-6, atol=1e-6)
+
+
+def _compiles(model: Model) -> None:
+    """The loss must compile as one graph: keep NumPy and tests of values in setup or prepare."""
+
+    def loss(model: Model, batch: Any) -> torch.Tensor:
+        return model.loss(batch)
+
+    # torch allows a function only a few compilations, so each check gets a new one.
+    fresh, batch = FunctionType(loss.__code__.replace(), globals()), model.prepare(model.panel)
+    compiled = torch.compile(fresh, fullgraph=True, dynamic=False, backend="eager")
+    torch.testing.assert_close(compiled(model, batch), model.loss(batch))

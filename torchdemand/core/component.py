@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchdemand.core.former import FIRST_DEFAULTS
 from torchdemand.core.runtime import assigned
+from torchdemand.core.transforms import ordinary_tensors
 from torchdemand.data.devices import check_device
 from torchdemand.data.frames import with_pandas
 
@@ -24,8 +25,8 @@ SAVED_CLASSES: dict[str, type["Component"]] = {}
 def constant(values: Any) -> Tensor:
     """A float64 CPU tensor, whatever the default device and dtype. `Module.to` moves it later."""
     if isinstance(values, Tensor):
-        return values.detach().to("cpu", torch.float64, copy=True)
-    return torch.from_numpy(np.array(values, dtype=np.float64))
+        return values.detach().to("cpu", torch.float64, copy=True).contiguous()
+    return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
 
 
 class Component(nn.Module):
@@ -135,7 +136,8 @@ class Scratch(dict[str, Any]):
         """The result that is cached under `name`, computed afresh if `key` has changed."""
         kept = self.get(name)
         if kept is None or kept[0] != key:
-            kept = self[name] = key, compute()
+            with ordinary_tensors():
+                kept = self[name] = key, compute()
         return kept[1]
 
 

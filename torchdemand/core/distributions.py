@@ -3,7 +3,6 @@
 import contextlib
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch.special import log_ndtr
 
 from torchdemand.core.domain import Box, BoxConstraint
 from torchdemand.core.normal import HALF_LOG_2PI, above
+from torchdemand.core.shapes import broadcast_shapes
 
 _REJECTION_ROUNDS = 1000
 
@@ -23,9 +23,7 @@ class _OnBox(TorchDistribution):
 
     def __init__(self, box: Box, *shapes: torch.Size) -> None:
         self.box = box
-        # torch's own broadcast_shapes imports SymPy, which takes as long as a small fit.
-        shape = torch.Size(np.broadcast_shapes(box.lower.shape, *shapes))
-        super().__init__(shape, validate_args=False)
+        super().__init__(broadcast_shapes(box.lower.shape, *shapes), validate_args=False)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:

@@ -5,7 +5,7 @@ import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -29,6 +29,13 @@ _NO_LATENTS = ThreadValue(False)
 def substitute(values: Mapping["Param", Tensor]) -> AbstractContextManager[None]:
     """Within the block, and in this thread only, each parameter reads its value from `values`."""
     return assigned(_VALUES, values)
+
+
+def is_differentiated(param: "Param") -> bool:
+    """Whether autograd is following the parameter's own value, as in a user's training loop."""
+    values = _VALUES.get()
+    value = param.raw if values is None else values.get(param)
+    return value is not None and value.requires_grad and torch.is_grad_enabled()
 
 
 class _ReadRecorder(dict["Param", Tensor]):
@@ -348,6 +355,7 @@ class Latent(nn.Module):
     """
 
     mean: Tensor
+    series_axes: ClassVar = {"mean": 0}
 
     def __init__(self, *shape: int) -> None:
         super().__init__()

@@ -14,8 +14,7 @@ from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.modules import LinearTerm, Model, Term
 from torchdemand.modules.media.term import is_compilable
-from torchdemand.modules.minibatch import log_calibration
-from torchdemand.modules.predictor import Batch, is_additive
+from torchdemand.modules.predictor import Batch, is_additive, log_calibration
 
 
 def passed_over_note(faster_way: str, obstacles: list[str]) -> list[str]:

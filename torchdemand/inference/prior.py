@@ -23,7 +23,7 @@ def prior_draws(model: Model, count: int, *, auxiliary: bool = False) -> dict[st
     with substitute(values):
         for name, param in params.items():
             if param.fixed:
-                value = param.domain.constrain(param.raw.clone())
+                value = param.domain.constrain(param.raw.detach().clone())
                 values[param] = value.expand(count, *param.shape)
                 continue
             if param.prior is None:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchdemand.core.component import Component, copy_of
 from torchdemand.core.param import Param
+from torchdemand.core.shapes import broadcast_shapes
 from torchdemand.errors import choose, one_of
 
 
@@ -21,7 +22,7 @@ class ChannelLayer(Component):
     def _batch_axes(self) -> int:
         """How many leading axes, for chains and draws, its parameters now have."""
         parts = (child for child in self.children() if isinstance(child, ChannelLayer | Param))
-        return max((part._batch_axes() for part in parts), default=0)
+        return max([0, *(part._batch_axes() for part in parts)])
 
     def _check(self, channels: int) -> None:
         """Raise if the layer misuses the axes of its vector parameters."""
@@ -54,7 +55,7 @@ class LayerMix(nn.Module):
 
 def in_channel_order(parts: list[Tensor], order: Tensor, axis: int) -> Tensor:
     """Join values for groups of channels. `order` is each channel's position among them all."""
-    batch = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
+    batch = broadcast_shapes(*(part.shape[:axis] for part in parts))
     joined = torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
     return joined.index_select(axis, order)
 

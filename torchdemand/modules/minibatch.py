@@ -5,20 +5,17 @@ the usual code. The likelihood and every term must declare `series_axes`, the ax
 that indexes series. Otherwise the whole panel is computed and the other series are masked.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from types import FunctionType
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from torchdemand.core.component import Scratch
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param, substitute
+from torchdemand.modules.batch import Batch
 from torchdemand.modules.likelihoods.base import Likelihood
-from torchdemand.modules.predictor import Batch, Predictor, is_additive, predicts_from_terms
 from torchdemand.modules.term import Term
 
 Part = TypeVar("Part", bound=nn.Module)
@@ -29,25 +26,20 @@ _SETUP_HOOKS = {"__init__", "attach", "setup", "declare", "prepare", "usable", "
 
 
 @contextmanager
-def narrowed(model: Any, batch: Batch) -> Iterator[tuple[Any, Batch]]:
-    """The model and batch, cut down if possible to the series that the batch observes."""
-    if (minibatch := _minibatch(model, batch)) is None:
-        yield model, batch
+def narrowed(model: Any, batch: Any) -> Iterator[Any]:
+    """The model, cut down to the batch's series if that holds only some."""
+    if not isinstance(batch, Batch) or batch.series is None or model._is_narrowed:
+        yield model
         return
-    small, values = minibatch.cut_down(model)
+    count = model.panel.shape[0]
+    values = {param: _cut_value(param, batch.series, count) for param in model.params.values()}
+    small = _shallow_copy(model)
+    small._is_narrowed, small.likelihood = True, cut_part(model.likelihood, batch.series)
+    small.terms = nn.ModuleDict({k: cut_part(x, batch.series) for k, x in model.terms.items()})
+    for name, term in small.terms.items():
+        term.select_series(model.terms[name], batch.series, small.likelihood, batch.caches[name])
     with substitute(values):
-        yield small, minibatch.batch
-
-
-def log_calibration(model: Any, batch: Batch | None = None) -> Any:
-    """The log density of lift tests and other calibration data. With a batch, an estimate of it."""
-    if batch is None or (minibatch := _minibatch(model, batch)) is None:
-        return sum(term.log_calibration(model.training_what_if) for term in model.calibrated_terms)
-    return sum(
-        term.batch_log_calibration(model.training_what_if, minibatch.series, minibatch.caches[name])
-        for name, term in model.terms.items()
-        if term.calibrated
-    )
+        yield small
 
 
 def knows_series_axes(part: Term | Likelihood) -> bool:
@@ -83,56 +75,17 @@ def cut_to_series(part: nn.Module, tensors: Mapping[str, Any], series: Tensor) -
     return cut
 
 
-def _minibatch(model: Any, batch: Batch) -> "_Minibatch | None":
-    def build() -> _Minibatch | None:
-        # The minibatch is cached between calls, so it cannot pass gradients back to the data.
-        no_grad = not any(x.requires_grad for data in batch.terms.values() for x in data.values())
-        if not (no_grad and _can_cut(model)):
-            return None
-        series = batch.observed.any(-1).nonzero()[:, 0]
-        return _Minibatch(model, batch, series) if 0 < len(series) < len(batch.observed) else None
-
-    minibatch = batch.scratch.keep("minibatch", id(model), build)
-    # Check again, since a torch forward hook may have been registered after it was cached.
-    return minibatch if minibatch and _can_cut(model) else None
+def _cut_value(param: Param, series: Tensor, count: int) -> Tensor:
+    if len(param.dims.get(SERIES, ())) != count:  # not one value per series
+        return param()
+    return param().index_select(list(param.dims).index(SERIES) - len(param.dims), series)
 
 
-def _can_cut(model: Any) -> bool:
-    is_sum = predicts_from_terms(model) and is_additive(model)
-    if not is_sum or overrides(model, Predictor, "without_baseline"):
-        return False
-    return all(knows_series_axes(part) for part in (model.likelihood, *model.terms.values()))
-
-
-class _Minibatch:
-    """A batch cut down to the series that it observes, and each term's cache for those series."""
-
-    def __init__(self, model: Any, batch: Batch, series: Tensor) -> None:
-        self.series, self.series_in_panel = series, len(batch.observed)
-        self.caches = defaultdict[str, Scratch](Scratch)
-        terms = {k: cut_to_series(model.terms[k], data, series) for k, data in batch.terms.items()}
-        cells = {name: getattr(batch, name)[series] for name in ("usable", "observed", "target")}
-        self.batch = replace(batch, terms=terms, **cells)
-
-    def cut_down(self, model: Any) -> tuple[Any, dict[Param, Tensor]]:
-        """A copy of the model for these series, and the present values of its parameters."""
-        values = {param: self._cut_value(param) for param in model.params.values()}
-        small = _shallow_copy(model)
-        small.likelihood = self._cut_part(model.likelihood)
-        small.terms = nn.ModuleDict({k: self._cut_part(term) for k, term in model.terms.items()})
-        for name, term in small.terms.items():
-            term.select_series(model.terms[name], self.series, small.likelihood, self.caches[name])
-        return small, values
-
-    def _cut_value(self, param: Param) -> Tensor:
-        if len(param.dims.get(SERIES, ())) != self.series_in_panel:  # not one value per series
-            return param()
-        return param().index_select(list(param.dims).index(SERIES) - len(param.dims), self.series)
-
-    def _cut_part(self, part: Part) -> Part:
-        small = _shallow_copy(part)
-        small._buffers = cut_to_series(part, part._buffers, self.series)
-        return small
+def cut_part(part: Part, series: Tensor) -> Part:
+    """A shallow copy of a module, with its buffers cut down to these series."""
+    small = _shallow_copy(part)
+    small._buffers = cut_to_series(part, part._buffers, series)
+    return small
 
 
 def _shallow_copy(module: Part) -> Part:

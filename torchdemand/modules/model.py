@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchdemand.core import component
@@ -12,11 +13,19 @@ from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
+from torchdemand.modules.distributed import share_gradients
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import last_measured
-from torchdemand.modules.minibatch import log_calibration, narrowed
-from torchdemand.modules.predictor import Batch, Predictor, aligned, has_own_density
+from torchdemand.modules.minibatch import narrowed
+from torchdemand.modules.predictor import (
+    Batch,
+    Predictor,
+    aligned,
+    has_own_density,
+    log_calibration,
+)
 from torchdemand.modules.pyro_program import run_program
+from torchdemand.modules.shares import training_share
 from torchdemand.modules.term import Term, check_capabilities
 from torchdemand.modules.training_checks import check_composition, check_length, check_training
 from torchdemand.modules.what_if import WhatIf
@@ -118,21 +127,26 @@ class Model(Predictor):
         """Minus the log joint density: the smooth part of the objective, without any penalties.
 
         Args:
-            panel: rows with the target, or what `prepare` made of them.
-            weight: multiplies the data's part but not the priors': 4 for a quarter of the data.
+            panel: rows with the target, or what `prepare` or a `SeriesDataset` made of them.
+            weight: multiplies the data's part but not the priors': 4 for a quarter of the training
+                rows. A dataset's batch brings its own, which any weight but 1 replaces.
         """
-        if isinstance(panel, Panel):
+        if torch.compiler.is_compiling():
+            _fill_caches(self, panel if isinstance(panel, Panel) else None)
+        elif isinstance(panel, Panel):
             panel.column(self.likelihood.target)
-        batch, params = self.prepare(panel), self.params.values()
-        if batch.cut_off:
+        batch, factor = _weighted(self, self.prepare(panel), weight)
+        if batch.cut_off and not torch.compiler.is_compiling():
             warn(
-                "This batch lacks earlier periods whose media carry over into it, which biases "
-                "ROI. Make batches of whole series, or use drop_initial=True."
+                "This batch lacks periods whose media or baseline carry over into it, which biases "
+                "the estimates. Make batches of whole series, as td.SeriesDataset does."
             )
+        params = self.params.values()
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
-        with narrowed(self, batch) as (model, part):
-            loss = data_loss(model, part)
-        return weight * loss - log_prior - log_calibration(self, batch)
+        loss = factor * data_loss(self, batch) - log_prior - log_calibration(self)
+        if not torch.compiler.is_compiling():
+            share_gradients(self, loss)
+        return loss
 
     def penalty(self) -> Tensor:
         """The penalties' total, to add to `loss` for any optimiser but `ProximalGradient`."""
@@ -157,6 +171,9 @@ class Model(Predictor):
         """A `WhatIf` on the training data, which is built once."""
         where = self.device, self.dtype
         return self._scratch.keep("what if", where, lambda: WhatIf(self, self.panel))
+
+    def _in_training(self, panel: Panel, batch: Batch) -> tuple[Batch, Tensor] | None:
+        return training_share(self, panel, batch)
 
     def _training_panel(self, panel: Panel) -> Panel:
         """The panel to fit. One that differs from the constructor's gets the same checks."""
@@ -202,10 +219,35 @@ class Model(Predictor):
 
 
 def data_loss(model: Model, batch: Batch) -> Tensor:
-    """The data's part of `Model.loss`, computed on every series of the batch."""
+    """The data's part of `Model.loss`, at a weight of one."""
     if has_own_density(model):
         return -model.log_likelihood(batch).sum((-2, -1))
-    return model.likelihood.loss(model(batch), batch.target, batch.observed)
+    with narrowed(model, batch) as small:
+        return small.likelihood.loss(small(batch), batch.target, batch.observed)
+
+
+def _weighted(model: Model, batch: Batch, weight: Any) -> tuple[Batch, Any]:
+    """The batch to compute, and what multiplies its part of the loss."""
+    if not isinstance(weight, Tensor) and weight == 1:
+        return batch, 1 if batch.weight is None else batch.weight
+    # A forward hook that was registered after the batch was cut may need the other series.
+    hooked = any(x._forward_hooks or x._forward_pre_hooks for x in (model, *model.terms.values()))
+    if batch.in_training is None or (hooked and batch.in_training[0].series is not None):
+        return batch, weight
+    return batch.in_training[0], weight * batch.in_training[1]
+
+
+def _fill_caches(model: Model, panel: Panel | None) -> None:
+    """What the loss computes only once goes through NumPy, so it must be done before tracing."""
+    with torch.no_grad():
+        log_calibration(model)
+        if panel is not None:
+            panel.column(model.likelihood.target)
+            model.prepare(panel)
+
+
+# As `torch.compiler.assume_constant_result`, without importing the compiler: it runs this untraced.
+_fill_caches._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _copied(

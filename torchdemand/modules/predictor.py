@@ -1,8 +1,6 @@
 """The base class of `Model` that turns a panel into tensors and predictions."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,35 +13,23 @@ from torchdemand.core.param import without_latents
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import periods_after
 from torchdemand.errors import DataError
+from torchdemand.modules.batch import Batch as Batch
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood
+from torchdemand.modules.minibatch import narrowed
 from torchdemand.modules.recurrent import RecurrentHost
 from torchdemand.modules.term import Data, Term
-
-
-@dataclass(frozen=True)
-class Batch:
-    """The tensors that one model has prepared from a panel."""
-
-    terms: dict[str, Data]
-    usable: Tensor  # [series, period] every term has its inputs
-    observed: Tensor  # [series, period] usable, and the target is known
-    target: Tensor  # [series, period] scaled, and zero where not observed
-    cut_off: bool = False  # it lacks training rows whose media carry over into it
-
-    @cached_property
-    def scratch(self) -> Scratch:
-        """A cache of results for this batch. A changed copy of the batch gets an empty one."""
-        return Scratch()
 
 
 class Predictor(RecurrentHost):
     """predictor = Σ terms, `[..., series, period]`, and the predictions that follow from it."""
 
     terms: Any
+    loss: Any
     likelihood: Likelihood
     panel: Panel
     #: The columns that prediction needs, besides the keys.
     columns: list[str]
+    _is_narrowed = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -67,7 +53,7 @@ class Predictor(RecurrentHost):
     @property
     def memory(self) -> int:
         """How many earlier periods a prediction depends on."""
-        return max((term.memory for term in self.terms.values()), default=0)
+        return max(term.memory for term in self.terms.values())
 
     def prepare(self, panel: Panel | Batch) -> Batch:
         """The panel's tensors, on the model's device and scale. The last result is reused.
@@ -80,12 +66,19 @@ class Predictor(RecurrentHost):
 
         def prepared() -> Batch:
             rows = aligned(self, panel)
-            cut_off = panel is not self.panel and self._loses_carry_over(rows)
-            return replace(self._tensors(rows), cut_off=cut_off)
+            batch = laid_out(self, self._tensors(rows))
+            if panel is not self.panel:
+                batch.cut_off = self._loses_carry_over(rows)
+                batch.in_training = self._in_training(rows, batch)
+            return batch
 
         return self._scratch.keep("batch", (panel, self.device, self.dtype), prepared)
 
-    def __call__(self, panel: Panel | Batch, *arguments: Any, **options: Any) -> Tensor:
+    def __call__(
+        self, panel: Panel | Batch, *arguments: Any, loss: bool = False, **options: Any
+    ) -> Tensor:
+        if loss:  # for wrappers that only call a module, such as DistributedDataParallel
+            return self.loss(panel, *arguments, **options)
         if not (self.terms_with("process") and overrides(self, Predictor, "forward")):
             return super().__call__(panel, *arguments, **options)
         # The likelihood adds a moving baseline to whatever `forward` gives, so predictions do too.
@@ -102,8 +95,9 @@ class Predictor(RecurrentHost):
             panel: the rows to compute for, or what `prepare` made of them.
         """
         batch = self.prepare(panel)
-        parts = (term(batch.terms[name]) for name, term in self.terms.items())
-        return sum(parts, torch.zeros_like(batch.target))
+        with narrowed(self, batch) as model:
+            parts = (term(batch.terms[name]) for name, term in model.terms.items())
+            return sum(parts, torch.zeros_like(batch.target))
 
     def expected(self, panel: Panel | Batch) -> Tensor:
         """The expected target, in the user's units. Only usable cells are meaningful.
@@ -111,7 +105,8 @@ class Predictor(RecurrentHost):
         Args:
             panel: the rows to compute for, or what `prepare` made of them.
         """
-        return self.likelihood.expected(self(panel))
+        with narrowed(self, panel) as model:
+            return model.likelihood.expected(model(panel))
 
     def outlook(self, batch: Batch, probability: Tensor) -> tuple[Tensor, Tensor]:
         """The target's mean and a quantile in the user's units. Unknown lagged values are forecast.
@@ -138,10 +133,11 @@ class Predictor(RecurrentHost):
             panel: the rows to compute for, or what `prepare` made of them.
         """
         batch = self.prepare(panel)
-        for name, term in self.terms_with("process").items():
-            rest = self.without_baseline(batch)
-            return term.log_likelihood(batch.terms[name], rest, batch.target, batch.observed)
-        return self.likelihood.log_density(self(batch), batch.target, batch.observed)
+        with narrowed(self, batch) as model:
+            for name, term in model.terms_with("process").items():
+                data, rest = batch.terms[name] | batch.layout, model.without_baseline(batch)
+                return term.log_likelihood(data, rest, batch.target, batch.observed)
+            return model.likelihood.log_density(model(batch), batch.target, batch.observed)
 
     @property
     def knows_series(self) -> bool:
@@ -204,6 +200,10 @@ class Predictor(RecurrentHost):
         observed = usable & ~target.isnan() & panel.tensor(scored)
         return Batch(terms, usable, observed, torch.where(observed, target, 0))
 
+    def _in_training(self, panel: Panel, batch: Batch) -> tuple[Batch, Tensor] | None:
+        """See `Batch.in_training`."""
+        return None
+
     def _loses_carry_over(self, panel: Panel) -> bool:
         """Whether the panel has a period but lacks the training row before it, with its media."""
         if not self.knows_series:
@@ -227,6 +227,15 @@ def aligned(model: Predictor, panel: Panel) -> Panel:
     if model.knows_series and not panel.shares_axes(model.panel):
         panel = model.panel.align(panel.to_frame())
     return panel.to(model.device, model.dtype)
+
+
+def laid_out(model: Predictor, batch: Batch) -> Batch:
+    """Give the batch its baseline's layout, and return it."""
+    with torch.no_grad(), narrowed(model, batch) as small:
+        for name, term in small.terms_with("process").items():
+            if hasattr(term, "layout") and batch.observed.any():
+                batch.layout = term.layout(batch.terms[name], batch.observed)
+    return batch
 
 
 def prepare_terms(model: Predictor, panel: Panel, terms: Mapping[str, Any]) -> dict[str, Data]:
@@ -253,6 +262,11 @@ def is_additive(model: Predictor) -> bool:
 def has_own_density(model: Predictor) -> bool:
     """Whether the density comes from a subclass or a moving baseline, and not the likelihood."""
     return overrides(model, Predictor, "log_likelihood") or bool(model.terms_with("process"))
+
+
+def log_calibration(model: Any) -> Any:
+    """The log density of lift tests and other evidence from outside the data."""
+    return sum(term.log_calibration(model.training_what_if) for term in model.calibrated_terms)
 
 
 def predicts_from_terms(model: Predictor) -> bool:

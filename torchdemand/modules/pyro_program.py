@@ -14,8 +14,7 @@ from torch import Tensor
 from torchdemand.core.param import Param, substitute
 from torchdemand.data.panel import Panel
 from torchdemand.errors import listing, warn
-from torchdemand.modules.minibatch import log_calibration
-from torchdemand.modules.predictor import Batch, has_own_density
+from torchdemand.modules.predictor import Batch, has_own_density, log_calibration
 from torchdemand.modules.pyro_names import site_name, storing_guide
 from torchdemand.modules.target_draws import after_training, draw_paths, draw_target
 

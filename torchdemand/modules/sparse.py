@@ -1,7 +1,7 @@
 """A wide, sparse design with one penalty on its coefficients."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -42,6 +42,7 @@ class SparseFeatures(Term):
     """
 
     capabilities = ("selection",)
+    series_axes: ClassVar = {"columns": -2, "values": -2}
     centre: Tensor
     knows_series = False
 

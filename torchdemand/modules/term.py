@@ -180,16 +180,6 @@ class Term(Component):
             cache: the term's own store for results that stay the same for this batch.
         """
 
-    def batch_log_calibration(self, what_if: Any, series: Tensor, cache: dict[str, Any]) -> Tensor:
-        """`log_calibration` for a batch of some series. Override it to give a cheaper estimate.
-
-        Args:
-            what_if: a `WhatIf` of the model on the training data.
-            series: the indices of the batch's series.
-            cache: the term's own store for results that stay the same for this batch.
-        """
-        return self.log_calibration(what_if)
-
     def restate_prior(self, what_if: Any, values: dict[Param, Tensor]) -> None:
         """Adjust draws from the prior, in place, if `log_calibration` replaces part of that prior.
 

@@ -234,7 +234,8 @@ class WhatIf:
         halved = self.batch({name: self.column(name) / 2})
         params = params_of(self.model).values()
         # Shift the parameters, since a coefficient that is now zero would hide an effect.
-        with substitute({param: param.domain.constrain(param.raw + 0.1) for param in params}):
+        shifted = {p: p.domain.constrain(p.domain.unconstrain(p.start) + 0.1) for p in params}
+        with substitute(shifted):
             before, after = (self._parts(batch, [name]) for batch in (self.actual, halved))
             whole = self.change(halved)
         wanted = {label: whole * (label == name) for label in before}

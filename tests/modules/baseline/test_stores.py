@@ -70,9 +70,13 @@ def residuals(model, batch):
 LAYOUTS = [(3, 0, {}), (2, 1, {}), (1, 2, {}), (2, 3, {"by_group": True})]
 
 
+@pytest.mark.parametrize("scales", ["held", "trained", "trained in chunks"])
 @pytest.mark.parametrize(("stores", "seed", "arguments"), LAYOUTS)
-def test_the_likelihood_is_a_multivariate_normal(stores, seed, arguments):
+def test_the_likelihood_is_a_multivariate_normal(stores, seed, arguments, scales, monkeypatch):
     model, panel = small(stores, seed, **arguments)
+    model.terms["baseline"].requires_grad_(scales != "held")
+    if scales == "trained in chunks":
+        monkeypatch.setattr("torchdemand.modules.baseline.stores.dense._NUMBERS", 1)
     batch = model.prepare(panel)
     seen, term = batch.observed.numpy().ravel(), model.terms["baseline"]
     covariance = dense(model, batch)[0][np.ix_(seen, seen)]
@@ -83,6 +87,22 @@ def test_the_likelihood_is_a_multivariate_normal(stores, seed, arguments):
         batch.terms["baseline"], model.without_baseline(batch), batch.target, batch.observed
     )
     assert cells.sum().item() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("numbers", [1, 10**9])
+def test_the_scales_gradient_is_that_of_the_filters_density(numbers, monkeypatch):
+    monkeypatch.setattr("torchdemand.modules.baseline.stores.dense._NUMBERS", numbers)
+    model, panel = small()
+    model.loss(panel).backward()
+    for name in ("shared", "by_item", "persistence", "own"):
+        raw, ends = model.params[f"baseline.{name}"].raw, []
+        direction = torch.randn_like(raw)
+        with torch.no_grad():  # so that the filter computes the density
+            for step in (1e-5, -2e-5, 1e-5):
+                raw += step * direction
+                ends.append(model.loss(panel).item())
+        slope = (ends[0] - ends[1]) / 2e-5
+        assert (raw.grad * direction).sum().item() == pytest.approx(slope, rel=1e-5)
 
 
 @pytest.mark.parametrize(("stores", "seed", "arguments"), LAYOUTS)

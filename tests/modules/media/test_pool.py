@@ -7,7 +7,7 @@ import torch
 
 import torchdemand as td
 from tests import helpers
-from torchdemand.modules.minibatch import log_calibration
+from torchdemand.modules.predictor import log_calibration
 from torchdemand.priors import LogNormal
 
 

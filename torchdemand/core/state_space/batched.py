@@ -4,6 +4,8 @@ Its Kalman filter takes a block of periods in each step. That is still linear in
 needs few operations. A series that fits in one block needs no filter.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -24,6 +26,31 @@ from torchdemand.core.state_space.process import (
 
 _BLOCK = 64
 _ONE_BLOCK = 320  # on an accelerator, up to this many periods are factored at once
+
+
+class Cluster(NamedTuple):
+    """One cluster's part of a `Grid`, as tensors, so that its density needs no NumPy."""
+
+    members: Tensor  # [series]
+    periods: Tensor  # [period] those in which any of its series has data
+    season: Tensor  # [period]
+    clock: Tensor  # [period]
+    yearly: Tensor  # [3, season] each yearly part's covariance between seasons so far apart
+    ragged: Tensor  # [ragged, period] true in one period that some of its series lack
+    gaps: Tensor  # [2, gap] the series, among `members`, and the row of `ragged`
+
+
+def clusters_of(grid: Grid, gaps: np.ndarray, device: torch.device) -> list[Cluster]:
+    """`gaps` is `[series, period]`, as `Grid.gaps` gives it."""
+    clusters, yearly = [], grid.spectra @ grid.waves / len(grid.waves)
+    for seen, members in zip(grid.seen, np.split(grid.members, grid.starts[1:-1]), strict=True):
+        lacking, periods = gaps[members][:, seen].nonzero()
+        ragged, among = np.unique(periods, return_inverse=True)
+        calendar = np.flatnonzero(seen), grid.season[seen], grid.clock[seen], yearly
+        holes = np.arange(seen.sum()) == ragged[:, None], np.stack([lacking, among])
+        arrays = (members, *calendar, *holes)
+        clusters.append(Cluster(*(torch.from_numpy(x.copy()).to(device) for x in arrays)))
+    return clusters
 
 
 def split_settings(settings: Tensor) -> tuple[Tensor, ...]:
@@ -52,49 +79,39 @@ def simulate(v: Tensor, z: Tensor, season: np.ndarray, clock: np.ndarray) -> tup
     return moving + yearly, root[WHITE] * errors
 
 
-def panel_density(grid: Grid, gaps: np.ndarray, residual: Tensor, settings: Tensor) -> Tensor:
-    """As `compiled.panel_density`, for `[draw, series, period]`, with `gaps` integrated out."""
+def panel_density(clusters: list[Cluster], residual: Tensor, settings: Tensor) -> Tensor:
+    """As `compiled.panel_density`, for `[draw, series, period]`, with the gaps integrated out."""
     own, shared, noise = split_settings(settings)
     density = settings.new_zeros(len(settings))
-    for seen, members in zip(grid.seen, np.split(grid.members, grid.starts[1:-1]), strict=True):
-        index = torch.from_numpy(members).to(residual.device)
-        density = density + _cluster_density(
-            grid, seen, gaps[members], residual[:, index], own, shared, noise[:, index]
-        )
+    for each in clusters:
+        rows = residual.index_select(1, each.members)
+        rows = rows if len(each.periods) == rows.shape[-1] else rows[..., each.periods]
+        density = density + _cluster_density(each, rows, own, shared, noise[:, each.members])
     return density
 
 
 def _cluster_density(
-    grid: Grid,
-    seen: np.ndarray,
-    gaps: np.ndarray,
-    residual: Tensor,
-    own: Tensor,
-    shared: Tensor,
-    noise: Tensor,
+    cluster: Cluster, residual: Tensor, own: Tensor, shared: Tensor, noise: Tensor
 ) -> Tensor:
     """A gap's value is a coefficient with a flat prior, on a column that is one there alone."""
     count, total = noise.shape[1], noise.pow(-2).sum(-1, keepdim=True)
     weight = noise.pow(-2) / total
     mean = (weight[..., None] * residual).sum(1, keepdim=True)
-    lacking, periods = gaps.nonzero()
-    ragged, among = np.unique(periods, return_inverse=True)
-    units = torch.from_numpy(np.arange(len(seen)) == ragged[:, None]).to(residual)
-    units = units.expand(len(residual), -1, -1)
+    units = cluster.ragged.to(residual).expand(len(residual), -1, -1)
 
     both = torch.cat([(own / total + shared)[:, :PERSISTENCE], own[:, PERSISTENCE:]], -1)
-    white_mean, log_root = whiten(grid, seen, both, torch.cat([mean, units], 1))
+    white_mean, log_root = whiten(cluster, both, torch.cat([mean, units], 1))
     density = -0.5 * white_mean[:, 0].square().sum(-1) - log_root
-    density = density - int(seen.sum()) * (noise.log().sum(-1) + 0.5 * total.log()[:, 0])
+    density = density - residual.shape[-1] * (noise.log().sum(-1) + 0.5 * total.log()[:, 0])
     if count == 1:
         return density
     deviations = (residual - mean) / noise[..., None]
-    white, log_root = whiten(grid, seen, own, torch.cat([deviations, units], 1))
+    white, log_root = whiten(cluster, own, torch.cat([deviations, units], 1))
     density = density - 0.5 * white[:, :count].square().sum((-2, -1)) - (count - 1) * log_root
-    if not len(lacking):
+    series, place = cluster.gaps
+    if not len(series):
         return density
 
-    series, place = (torch.from_numpy(x).to(residual.device) for x in (lacking, among))
     by_mean, by_own = white_mean[:, 1:] @ white_mean.mT, white[:, count:] @ white.mT
     share, root = weight[:, series], noise[:, series].reciprocal()
     linear = share * by_mean[:, place, 0] + root * by_own[:, place, series]
@@ -107,61 +124,52 @@ def _cluster_density(
     return density + 0.5 * explained.square().sum((-2, -1)) - half_log_det(factor)
 
 
-def whiten(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """`[draw, row, period]` as independent standard errors of the periods seen, and ½ log|Σ|."""
-    at_once = seen.sum() <= (_BLOCK if rows.is_cpu else _ONE_BLOCK)
-    return (_factored if at_once else _filtered)(grid, seen, v, rows)
+def whiten(cluster: Cluster, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`[draw, row, period]` as independent standard errors, and ½ log|Σ|."""
+    at_once = rows.shape[-1] <= (_BLOCK if rows.is_cpu else _ONE_BLOCK)
+    return (_factored if at_once else _filtered)(cluster, v, rows)
 
 
-def _factored(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+def _factored(cluster: Cluster, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """By the whole covariance, which is linear in the variances."""
-    periods, seasons = np.flatnonzero(seen), len(grid.waves)
-    calendar = np.stack([periods, grid.season[periods], grid.clock[periods]]).astype(float)
-    time, season, clock = torch.from_numpy(calendar).to(rows.device)[..., None]
-    by_lag = torch.from_numpy(grid.spectra @ grid.waves / seasons).to(rows.device)
+    time, clock = cluster.periods.double()[:, None], cluster.clock.double()[:, None]
     lag = (time - time.T).abs()
-    yearly = by_lag[:, (season - season.T).abs().long()]
+    yearly = cluster.yearly.double()[:, (cluster.season[:, None] - cluster.season).abs()]
     none = torch.zeros_like(lag)
     by_setting = {WHITE: (lag == 0).to(lag), LEVEL: time.minimum(time.T), TREND: clock * clock.T}
     by_setting |= dict(zip(range(SMOOTH, TREND), yearly, strict=True))
     parts = torch.stack([by_setting.get(at, none) for at in range(PERSISTENCE + 1)])
     passing = v[:, PASSING, None, None] * v[:, PERSISTENCE, None, None] ** lag
     factor = torch.linalg.cholesky_ex(torch.tensordot(v, parts, 1) + passing).L
-    rows = rows if seen.all() else rows[..., time[:, 0].long()]
     return torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT, half_log_det(factor)
 
 
-def _filtered(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+def _filtered(cluster: Cluster, v: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The state is the level, the passing part, the trend's slope, and the yearly effects."""
-
-    def tensor(values: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.array(values, dtype=float)).to(rows.device)
-
     white, level, passing, phi = (v[:, i, None, None] for i in (WHITE, LEVEL, PASSING, PERSISTENCE))
-    waves, seasons = tensor(grid.waves), len(grid.waves)
-    lag = np.abs(np.subtract.outer(np.arange(seasons), np.arange(seasons)))
-    yearly = (v[:, SMOOTH:TREND] @ tensor(grid.spectra) @ waves / seasons)[:, tensor(lag).long()]
-    first, second = tensor(np.eye(3 + seasons)[:2])
-    diagonal = second * passing[:, 0] + tensor(np.eye(3 + seasons)[2]) * v[:, TREND, None]
+    season = torch.arange(cluster.yearly.shape[1], device=v.device)
+    yearly = (v[:, SMOOTH:TREND] @ cluster.yearly.double())[:, (season[:, None] - season).abs()]
+    unit = torch.eye(3 + len(season), dtype=v.dtype, device=v.device)
+    first, second, third = unit[:3]
+    diagonal = second * passing[:, 0] + third * v[:, TREND, None]
     variance = pad(yearly, (3, 0, 3, 0)) + diagonal.diag_embed()
-    state = rows.new_zeros(len(v), 3 + seasons, rows.shape[1])
+    state = rows.new_zeros(len(v), len(unit), rows.shape[1])
+    loadings = first + third * cluster.clock[:, None] + unit[3 + cluster.season]
 
-    pieces, log_root, origin = [], v.new_zeros(()), 0
-    periods = np.flatnonzero(seen)
-    for block in np.array_split(periods, -(-len(periods) // _BLOCK)):
+    pieces, log_root, origin = [], v.new_zeros(()), v.new_zeros(())
+    count = -(-rows.shape[-1] // _BLOCK)
+    blocks = (x.tensor_split(count, -2) for x in (cluster.periods[:, None], loadings, rows.mT))
+    for periods, fixed, values in zip(*blocks, strict=True):
         # What the level and the passing part gain since the origin, where the state stands.
-        steps = tensor(block - origin)[:, None]
+        steps = periods.double() - origin
         kept = phi**steps
         gained_level = level * steps.minimum(steps.T)
         gained_passing = passing * (phi ** (steps - steps.T).abs() - kept * kept.mT)
-        seasonal = np.eye(seasons)[grid.season[block]]
-        fixed = np.c_[np.ones(len(block)), 0 * block, grid.clock[block], seasonal]
-        design = tensor(fixed) + kept * second
+        design = fixed + kept * second
         with_state = design @ variance
         covariance = with_state @ design.mT + gained_level + gained_passing
-        factor = torch.linalg.cholesky_ex(covariance + white * tensor(np.eye(len(block)))).L
-        errors = rows[..., tensor(block).long()].mT - design @ state
-        pieces.append(torch.linalg.solve_triangular(factor, errors, upper=False))
+        factor = torch.linalg.cholesky_ex(covariance + white * (steps == steps.T)).L
+        pieces.append(torch.linalg.solve_triangular(factor, values - design @ state, upper=False))
         log_root = log_root + half_log_det(factor)
 
         carry = 1 + (kept[:, -1:] - 1) * second
@@ -169,5 +177,5 @@ def _filtered(grid: Grid, seen: np.ndarray, v: Tensor, rows: Tensor) -> tuple[Te
         gain = torch.linalg.solve_triangular(factor, with_state * carry + gained, upper=False)
         state = carry.mT * state + gain.mT @ pieces[-1]
         variance = carry.mT * variance * carry + gained[:, -1].diag_embed() - gain.mT @ gain
-        origin = block[-1]
+        origin = periods[-1]
     return torch.cat(pieces, 1).mT, log_root

@@ -41,7 +41,7 @@ class Gibbs(BatchedKernel):
         self.params, chains = model.params, self.requested_chains or 4
         self.state: State = {}
         for param in self.params.values():
-            value = param.domain.constrain(param.raw) if param.fixed else param.start
+            value = param.domain.constrain(param.raw.detach()) if param.fixed else param.start
             value = value.expand(chains, *param.shape)
             if param.domain.kind == "positive" and not (param.auxiliary or param.fixed):
                 value = value * (0.5 * random.randn_like(value) - 0.5).exp()

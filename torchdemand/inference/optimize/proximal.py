@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdemand.core.accelerated import Accelerated
 from torchdemand.core.penalty import Penalizing, require_penalty, total_value
+from torchdemand.modules.distributed import mean_over_processes
 
 _MOST_HALVINGS = 60
 _GROWTH = 1.1
@@ -174,7 +175,9 @@ class _Step:
             if loss.requires_grad and all(param.grad is None for param in self.params):
                 loss.backward()
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.params]
-        return loss.detach().nan_to_num(math.inf, math.inf, math.inf), grads
+        # Processes that share their gradients must also agree on when to backtrack.
+        loss = mean_over_processes(loss.detach(), self.params)
+        return loss.nan_to_num(math.inf, math.inf, math.inf), grads
 
     def _objective(self, loss: Tensor, point: list[Tensor]) -> Tensor:
         for (_, _, penalty), x in zip(self.entries, point, strict=True):

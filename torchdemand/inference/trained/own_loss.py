@@ -8,8 +8,7 @@ from torchdemand.core.runtime import first_order
 from torchdemand.data.panel import Panel
 from torchdemand.inference.target import Target, Values
 from torchdemand.modules import Likelihood, Model
-from torchdemand.modules.minibatch import log_calibration
-from torchdemand.modules.predictor import Batch
+from torchdemand.modules.predictor import Batch, log_calibration
 
 
 def has_own_loss(model: Model) -> bool:

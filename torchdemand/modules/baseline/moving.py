@@ -12,6 +12,7 @@ from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Latent, Param
 from torchdemand.core.runtime import FIRST_ORDER
+from torchdemand.core.shapes import broadcast_shapes
 from torchdemand.core.state_space import batched
 from torchdemand.core.state_space.compiled import PanelDensity
 from torchdemand.core.state_space.process import LEVEL, PERSISTENCE, SHARP, WEEKS, Grid
@@ -152,14 +153,22 @@ class MovingBaseline(PathTerm):
             settings: as the method of that name gives them. None takes the present ones.
         """
         settings = self.settings() if settings is None else settings
-        grid, gaps = self.grid(data, observed)
         residual, settings = torch.where(observed, residual, 0).double(), settings.double()
-        batch = np.broadcast_shapes(residual.shape[:-2], settings.shape[:-1])
+        batch = broadcast_shapes(residual.shape[:-2], settings.shape[:-1])
         residual = residual.expand(*batch, -1, -1).reshape(-1, *observed.shape)
         settings = settings.expand(*batch, -1).reshape(len(residual), -1)
-        if enabled() and residual.is_cpu and FIRST_ORDER.get() and not gaps.any():
-            return PanelDensity.apply(residual, settings, grid).reshape(batch)
-        return batched.panel_density(grid, gaps, residual, settings).reshape(batch)
+        if FIRST_ORDER.get() and enabled() and residual.is_cpu:
+            grid, gaps = self.grid(data, observed)
+            if not gaps.any():
+                return PanelDensity.apply(residual, settings, grid).reshape(batch)
+        layout: Any = data if "clusters" in data else self.layout(data, observed)
+        return batched.panel_density(layout["clusters"], residual, settings).reshape(batch)
+
+    def layout(self, data: Data, observed: Tensor) -> dict[str, Any]:
+        def built() -> tuple[list[batched.Cluster], Tensor]:
+            return batched.clusters_of(*self.grid(data, observed), observed.device), observed
+
+        return {"clusters": self._scratch.keep("clusters", id(observed), built)[0]}
 
     def grid(self, data: Data, observed: Tensor) -> tuple[Grid, np.ndarray]:
         """The process's layout over these cells, and its gaps.
@@ -265,9 +274,10 @@ class MovingBaseline(PathTerm):
         """The sampled path, as observations of the process in every training cell."""
         device, shape = self.cluster.device, self.latent.shape
 
-        def everywhere() -> tuple[Data, Tensor]:
-            position = torch.arange(shape[1], device=device)
-            return {"position": position}, torch.ones(shape, dtype=torch.bool, device=device)
+        def everywhere() -> Any:
+            data = {"position": torch.arange(shape[1], device=device)}
+            observed = torch.ones(shape, dtype=torch.bool, device=device)
+            return data | self.layout(data, observed), observed
 
         data, observed = self._scratch.keep("everywhere", device, everywhere)
         return data, self.latent(), observed

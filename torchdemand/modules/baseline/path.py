@@ -12,6 +12,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_flag
 from torchdemand.modules.baseline.growth import faded
 from torchdemand.modules.likelihoods.base import Likelihood
+from torchdemand.modules.minibatch import cut_part
 from torchdemand.modules.term import Data, Term
 
 _MOST_SEASONS = 52
@@ -21,6 +22,7 @@ class PathTerm(Term):
     """A random process that engines integrate out, and that is drawn to a year past the data."""
 
     cluster: Tensor  # [series] which series share a copy of the process
+    _by_series: tuple[str, ...] = ("path", "drift")  # the latents that have a row for each series
 
     def __init__(self, *, yearly: bool, period: float | None) -> None:
         super().__init__()
@@ -51,11 +53,24 @@ class PathTerm(Term):
         """
         raise NotImplementedError
 
+    def layout(self, data: Data, observed: Tensor) -> dict[str, Any]:
+        """Tensors that follow from the observed cells, for `log_likelihood` to find in `data`.
+
+        A batch holds them, so that the loss need not read the cells, and can be compiled.
+
+        Args:
+            data: the tensors from `prepare`.
+            observed: `[series, period]`, true in at least one cell.
+        """
+        return {}
+
     def select_series(
         self, whole: Self, series: Tensor, likelihood: Likelihood, cache: dict[str, Any]
     ) -> None:
         self._likelihood = (likelihood,)
         self._scratch = cache.setdefault("scratch", Scratch())
+        for name in self._by_series:
+            self._modules[name] = cut_part(getattr(whole, name), series)
 
     def _lay_out(self, panel: Panel, cluster: np.ndarray) -> None:
         self.register_buffer("cluster", torch.from_numpy(cluster.copy()), persistent=False)

@@ -1,6 +1,6 @@
 """Least squares as a likelihood, for penalised regressions."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyro.distributions as dist
@@ -26,6 +26,7 @@ class LeastSquares(Likelihood):
     """
 
     mask_zeros = True
+    series_axes: ClassVar = {}
 
     def setup(self, panel: Panel) -> None:
         values, ones = self.scaled(panel), np.ones(panel.shape[0])

@@ -20,7 +20,6 @@ _MEDIA_SHARE = 0.14  # of the target, which media together explain at the prior'
 _TYPICAL_SPREAD = 0.9  # the prior's standard deviation of log `roi`
 _BETWEEN, _BETWEEN_SPREAD = 0.7, 0.3  # the log-normal prior of `spread`: its median and scale
 _TESTED_WIDENING = 3.0  # of the prior, for a channel whose lift test should outweigh it
-_LEAST_SAMPLE = 20  # the effective number of series whose ROI is close to that of all series
 _LOGISTIC = math.sqrt(3) / math.pi  # a logistic's scale, for a standard deviation of one
 
 
@@ -34,7 +33,6 @@ class RoiPool(nn.Module):
 
     weight: Tensor  # [series, period] the share of the target that a unit of the predictor is worth
     cost: Tensor  # [channel] the log of its spend over the target's total
-    shares: Tensor  # [channel, series] of its spend
     pooled: Tensor
     width: Tensor
 
@@ -45,13 +43,11 @@ class RoiPool(nn.Module):
         usable = term.usable(panel)
         value = target_per_predictor(panel, likelihood) * usable
         names, paid = list(term.channel_specs), money(term.channel_specs.values(), panel)
-        by_series = np.stack([np.where(usable, paid.get(name, 0), 0).sum(-1) for name in names])
-        spent = by_series.sum(-1)
+        spent = np.array([np.where(usable, paid.get(name, 0), 0).sum(-1).sum() for name in names])
         member = np.isin(names, pooled) & (spent > 0)
         for name, buffer in {
             "weight": constant(value / value.sum()),
             "cost": constant(np.log(np.where(member, spent, 1) / value.sum())),
-            "shares": constant(by_series / np.where(member, spent, 1)[:, None]),
             "pooled": torch.from_numpy(member),
             "width": constant(np.where(np.isin(names, tested), _TESTED_WIDENING, 1) * _LOGISTIC),
         }.items():
@@ -64,23 +60,6 @@ class RoiPool(nn.Module):
     def exposure(self, features: Tensor) -> Tensor:
         """`[..., channel, series]`: the share of the target that a coefficient of one would add."""
         return (features * self.weight).sum(-1)
-
-    def sample_weight(self, series: Tensor) -> Tensor | None:
-        """`[channel, series, period]`: a `weight` under which these series' ROI stands for all.
-
-        None if some channel spends in too few of them.
-        """
-        shares = self.shares[:, series]
-        total = torch.where(self.pooled, shares.sum(-1), 1)
-        is_spread = total.square() > _LEAST_SAMPLE * shares.square().sum(-1)
-        if not (is_spread | ~self.pooled).all():
-            return None
-        return self.weight[series] / total[:, None, None]
-
-    def sample_exposure(self, features: Tensor, weight: Tensor, series: Tensor) -> Tensor:
-        """`exposure` from some series' features and their `sample_weight`, and zero elsewhere."""
-        own = (features * weight).sum(-1)
-        return own.new_zeros(*own.shape[:-1], len(self.weight)).index_copy(-1, series, own)
 
     def log_density(self, term: Any, exposure: Tensor) -> Tensor:
         scale = self.spread()[..., None] * self.width

@@ -30,7 +30,6 @@ from torchdemand.modules.media.frequency import Frequency
 from torchdemand.modules.media.money import checked_unit_value, unit_values, warn_of_unclear_costs
 from torchdemand.modules.media.pool import RoiPool
 from torchdemand.modules.media.varying import Effectiveness
-from torchdemand.modules.minibatch import cut_to_series
 from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
 from torchdemand.modules.what_if import WhatIf
 
@@ -205,21 +204,6 @@ class Media(LinearTerm):
 
     def log_calibration(self, what_if: WhatIf) -> Tensor:
         exposure = self.pool.exposure(self.features(what_if.data_of(self))) if self.pooled else None
-        return log_evidence(self, what_if, exposure)
-
-    def batch_log_calibration(
-        self, what_if: WhatIf, series: Tensor, cache: dict[str, Any]
-    ) -> Tensor:
-        """The pooled prior judges the ROI of the batch's series, if they have enough spend."""
-        if not self.pooled or overrides(self, Media, "features", "log_calibration"):
-            return self.log_calibration(what_if)
-        if "sample" not in cache:
-            data = cut_to_series(self, what_if.data_of(self), series)
-            cache["sample"] = data, self.pool.sample_weight(series)
-        data, weight = cache["sample"]
-        if weight is None:
-            return self.log_calibration(what_if)
-        exposure = self.pool.sample_exposure(self.features(data), weight, series)
         return log_evidence(self, what_if, exposure)
 
     def restate_prior(self, what_if: WhatIf, values: dict[Param, Tensor]) -> None:

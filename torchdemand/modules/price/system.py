@@ -114,7 +114,7 @@ class PriceSystem(Term):
         # A series needs the prices of every item in its group.
         if "groups" not in cache:
             cache["groups"] = whole.series_group[series].unique(return_inverse=True)
-        self._groups, self.series_group = cache["groups"]
+        self._groups, self._buffers["series_group"] = cache["groups"]
         if self.by_group:
             self._rows = series
 

@@ -164,7 +164,7 @@ def _filter(gains: Tensor, persistence: float, columns: Tensor) -> Tensor:
 
 
 def cluster_sums(values: Tensor, cluster: Tensor, clusters: int) -> Tensor:
-    return values.new_zeros(clusters, *values.shape[1:]).index_add_(0, cluster, values)
+    return values.new_zeros(clusters, *values.shape[1:]).index_add(0, cluster, values)
 
 
 def identity(size: int, like: Tensor) -> Tensor:

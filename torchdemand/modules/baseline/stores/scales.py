@@ -43,6 +43,27 @@ class Own(NamedTuple):
         return 1 + self.small**2 * smallness
 
 
+class Calendar(NamedTuple):
+    """Where some consecutive periods lie in the year."""
+
+    season: Tensor  # [period]
+    clock: Tensor  # [period] what the trend multiplies
+    by_lag: Tensor  # [2, season] the smooth and the sharp covariance of seasons so far apart
+    waves: Tensor  # as in `Periods`
+
+    @classmethod
+    def of(
+        cls, season: np.ndarray, seasons: int, clock: np.ndarray, device: torch.device
+    ) -> "Calendar":
+        spectra = yearly_spectra(seasons)[:2]
+        orders = np.array([order for order in _OWN_WAVES if 2 * order < seasons], dtype=np.int64)
+        angles = 2 * math.pi * np.outer(season, orders) / seasons
+        sizes = np.sqrt(2 * spectra[0, orders] / seasons)
+        waves = np.hstack([sizes * np.cos(angles), sizes * np.sin(angles)])
+        arrays = season, clock, np.fft.ifft(spectra).real, waves
+        return cls(*(torch.from_numpy(x.copy()).to(device) for x in arrays))
+
+
 @dataclass(frozen=True)
 class Periods:
     """The covariances over some consecutive periods, at scales of one."""
@@ -53,20 +74,12 @@ class Periods:
     per_year: float
 
     @classmethod
-    def of(
-        cls, season: np.ndarray, seasons: int, clock: np.ndarray, per_year: float, like: Tensor
-    ) -> "Periods":
-        time, spectra = np.arange(len(season)), yearly_spectra(seasons)[:2]
-        by_lag = np.fft.ifft(spectra).real
-        yearly = by_lag[:, (season[:, None] - season) % seasons]
-        fixed = [np.minimum.outer(time, time) / per_year, *yearly, np.outer(clock, clock)]
-        orders = np.array([order for order in _OWN_WAVES if 2 * order < seasons], dtype=np.int64)
-        angles = 2 * math.pi * np.outer(season, orders) / seasons
-        sizes = np.sqrt(2 * spectra[0, orders] / seasons)
-        waves = np.hstack([sizes * np.cos(angles), sizes * np.sin(angles)])
-        lag = torch.from_numpy(np.abs(time[:, None] - time)).to(like.device)
-        covariances, root = (torch.from_numpy(x).to(like) for x in (np.stack(fixed), waves))
-        return cls(lag, covariances, root, per_year)
+    def of(cls, calendar: Calendar, per_year: float) -> "Periods":
+        season, clock, by_lag, waves = calendar
+        time = torch.arange(len(season), device=season.device)[:, None]
+        yearly = by_lag[:, (season[:, None] - season) % by_lag.shape[1]]
+        fixed = [time.minimum(time.T).to(clock) / per_year, *yearly, clock[:, None] * clock]
+        return cls((time - time.T).abs(), torch.stack(fixed), waves, per_year)
 
     def passing(self, persistence: Tensor) -> Tensor:
         return (persistence ** self.lag[0])[self.lag]

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchdemand.core.component import constant
 from torchdemand.core.normal import HALF_LOG_2PI
 from torchdemand.core.overrides import overrides
-from torchdemand.core.param import SERIES, Latent, Param
+from torchdemand.core.param import SERIES, Latent, Param, is_differentiated
 from torchdemand.core.state_space.process import WEEKS
+from torchdemand.core.transforms import is_transformed
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import regular_prices, regular_window
 from torchdemand.data.series import filled_log_prices, mean_log_prices
@@ -19,8 +20,9 @@ from torchdemand.errors import check_flag, listing, warn
 from torchdemand.modules.baseline.path import PathTerm
 from torchdemand.modules.baseline.stores.censoring import LEAST_WEIGHT, ceilings
 from torchdemand.modules.baseline.stores.covariance import StoreCovariance, cluster_sums, identity
+from torchdemand.modules.baseline.stores.dense import dense_solve
 from torchdemand.modules.baseline.stores.estimation import Residuals, place_stand_ins
-from torchdemand.modules.baseline.stores.scales import OWN, SHARED, Own, Periods
+from torchdemand.modules.baseline.stores.scales import OWN, SHARED, Calendar, Own, Periods
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data
 from torchdemand.priors import Beta, LogNormal
@@ -39,8 +41,8 @@ class StoreBaseline(PathTerm):
     level, passing and smooth yearly parts, and more noise where it sells little.
 
     Unlike `MovingBaseline`, whose scales are sampled, `td.fit` first sets these at their marginal
-    mode and then holds them, so that the data are whitened once. Use it beside an `Intercept` that
-    is pooled by item.
+    mode and then holds them, so that the data are whitened once. A loop of your own trains them
+    through `Model.loss`. Use it beside an `Intercept` that is pooled by item.
 
     Args:
         price: the price column.
@@ -56,6 +58,7 @@ class StoreBaseline(PathTerm):
     series_axes: ClassVar = {"cluster": 0} | dict.fromkeys(
         ["offset", "smallness", "stand_ins", "price", "cut", "censored"], -2
     )
+    _by_series = ("path", "drift", "slope")
     centre: Tensor
     offset: Tensor  # [series, 1] its store's log size, over all items
     smallness: Tensor  # [series, 1] how many times less it sells than its item's typical store
@@ -105,6 +108,9 @@ class StoreBaseline(PathTerm):
         self.persistence = Param(by_copy, prior=Beta(4.0, 2.0), bounds=(0, 1), fixed=True)
         if self.shares:
             self.own = scales(OWN)
+        # Engines hold the scales, but a loop of one's own trains them.
+        for param in self._scales():
+            param.raw.requires_grad_()
         self.slope = Latent(panel.shape[0], 1)
         self.deal_shock = Latent(int(cluster.max()) + 1, panel.shape[1] + self._year)
 
@@ -128,13 +134,24 @@ class StoreBaseline(PathTerm):
         return self.offset + self._path(data) + by_price
 
     def log_likelihood(self, data: Data, rest: Tensor, target: Tensor, observed: Tensor) -> Tensor:
-        covariance, noise = self.covariance(data, observed), self._likelihood[0].spread()
+        noise = self._likelihood[0].spread()
         residual = torch.where(observed, self.to_explain(data, target) - rest, 0).double()
         columns = residual.reshape(-1, *observed.shape).permute(1, 2, 0)
-        solved = covariance.solve(columns).permute(2, 0, 1).reshape(residual.shape)
-        constant = HALF_LOG_2PI + covariance.half_log_det.sum() / observed.sum()
+        if is_transformed() or any(map(is_differentiated, self._scales())):
+            layout = data if "members" in data else data | self.layout(data, observed)
+            solved, log_root = dense_solve(self, layout, observed, columns)
+        else:
+            covariance = self.covariance(data, observed)
+            solved, log_root = covariance.solve(columns), covariance.half_log_det.sum()
+        solved = solved.permute(2, 0, 1).reshape(residual.shape)
+        constant = HALF_LOG_2PI + log_root / observed.sum()
         density = -0.5 * residual * solved / noise**2 - self.counts(data) * noise.log() - constant
         return torch.where(observed, density, 0).to(target.dtype)
+
+    def layout(self, data: Data, observed: Tensor) -> dict[str, Any]:
+        members = observed.any(-1).nonzero()[:, 0]
+        clusters = self.cluster[members].unique(return_inverse=True)
+        return {"members": (members, *clusters), "calendar": self._seasons(data["position"])}
 
     def to_explain(self, data: Data, target: Tensor) -> Tensor:
         """The target less the stores' sizes, with a stand-in for each censored cell.
@@ -167,10 +184,13 @@ class StoreBaseline(PathTerm):
             shared = periods.shared(*self.shared_scales(), depth)
             return self.assembled(periods, white, data["price"], shared), data, observed
 
-        held = [param.raw for param in self.children() if isinstance(param, Param)]
+        held = [param.raw for param in self._scales()]
         values = torch.cat([x.detach().flatten() for x in (*held, self.stand_ins[1].sum())])
-        key = id(data), id(observed), values.tolist()
+        key = id(data["price"]), id(observed), values.tolist()
         return self._scratch.keep("covariance", key, built)[0]
+
+    def _scales(self) -> list[Param]:
+        return [each for each in self.children() if isinstance(each, Param)]
 
     def reset_scales(self, data: Data, observed: Tensor) -> bool:
         """Undo what an earlier fit estimated. Returns whether any cell is censored.
@@ -179,7 +199,7 @@ class StoreBaseline(PathTerm):
             data: the tensors from `prepare`.
             observed: `[series, period]`, true where the target counts.
         """
-        for param in (each for each in self.children() if isinstance(each, Param)):
+        for param in self._scales():
             param.assign(param.start)
         self.forget_censoring()
         return bool((data["censored"] & observed).any())
@@ -222,13 +242,15 @@ class StoreBaseline(PathTerm):
         phi = float(own.persistence)
         return StoreCovariance.of(white, level, passing, phi, loadings, self.cluster, shared)
 
-    def white(self, data: Data) -> Tensor:
+    def white(self, data: Data, tracked: bool = False) -> Tensor:
         """`[series, period]`: the variance that is new in each cell.
 
         Args:
             data: the tensors from `prepare`.
+            tracked: whether gradients pass through its scale.
         """
-        return self.own_scales().white(self.smallness.double()) / self._stand_in(data, 1, 1.0)
+        own = self.own_scales(tracked)
+        return own.white(self.smallness.double()) / self._stand_in(data, 1, 1.0)
 
     def depth(self, data: Data, observed: Tensor) -> Tensor:
         """`[cluster, period]`: the mean price cut.
@@ -247,18 +269,30 @@ class StoreBaseline(PathTerm):
         Args:
             position: those periods, counted from the first training period.
         """
+        return Periods.of(self._seasons(position), self.per_year)
+
+    def _seasons(self, position: Tensor) -> Calendar:
         season, clock = self._calendar(position.cpu().numpy())
-        return Periods.of(season, self.seasons, clock, self.per_year, self.centre.double())
+        return Calendar.of(season, self.seasons, clock, self.centre.device)
 
-    def own_scales(self) -> Own:
-        """The scales of a store's own parts, which are zero if no stores share an item."""
-        scales = _fixed_value(self.own) if self.shares else self.centre.double().new_zeros(len(OWN))
-        return Own(*scales, self.by_period(_fixed_value(self.persistence)[1]))  # type: ignore[call-arg]
+    def own_scales(self, tracked: bool = False) -> Own:
+        """The scales of a store's own parts, which are zero if no stores share an item.
 
-    def shared_scales(self) -> tuple[Tensor, Tensor]:
-        """`[cluster, part]`, and the persistence."""
-        scales = _fixed_value(self.shared) * _fixed_value(self.by_item)
-        return scales, self.by_period(_fixed_value(self.persistence)[0])
+        Args:
+            tracked: whether gradients pass through them.
+        """
+        zeros = self.centre.double().new_zeros(len(OWN))
+        scales = _value(self.own, tracked) if self.shares else zeros
+        return Own(*scales, self.by_period(_value(self.persistence, tracked)[1]))  # type: ignore[call-arg]
+
+    def shared_scales(self, tracked: bool = False) -> tuple[Tensor, Tensor]:
+        """`[cluster, part]`, and the persistence.
+
+        Args:
+            tracked: whether gradients pass through them.
+        """
+        scales = _value(self.shared, tracked) * _value(self.by_item, tracked)
+        return scales, self.by_period(_value(self.persistence, tracked)[0])
 
     def by_period(self, weekly_persistence: Tensor) -> Tensor:
         """The persistence over one of the panel's periods.
@@ -413,8 +447,6 @@ class StoreBaseline(PathTerm):
         return panel.spread(flags == 1, False)
 
     def _stand_in(self, data: Data, part: int, otherwise: float) -> Tensor:
-        if not data["censored"].any():
-            return self.stand_ins.new_full((1, 1), otherwise).expand(data["censored"].shape)
         at = data["position"].clamp(0, self.stand_ins.shape[-1] - 1)
         unplaced = LEAST_WEIGHT if part == 1 else 0.0
         placed = self.stand_ins[part][:, at].where(at == data["position"], unplaced)
@@ -433,5 +465,6 @@ def _along_time(matrix: Tensor, columns: Tensor) -> Tensor:
     return torch.einsum("ut,std->sud", matrix, columns)
 
 
-def _fixed_value(param: Param) -> Tensor:
-    return param.domain.constrain(param.raw.detach()).double()
+def _value(param: Param, tracked: bool) -> Tensor:
+    """A scale's own value, which is the same for all of an engine's chains."""
+    return param.domain.constrain(param.raw if tracked else param.raw.detach()).double()
