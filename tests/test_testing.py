@@ -9,8 +9,14 @@ from torchdemand.modules.media.adstock import ADSTOCKS
 from torchdemand.modules.media.saturation import SATURATIONS
 
 P = td.penalties
+
+
+def with_gaps(frame):
+    return frame.assign(sales=frame["sales"].mask(frame.index.isin([7, 50])))
+
+
 MODELS = {
-    "default mix": lambda: helpers.moving_mix(helpers.sales(2, 70).drop(index=[7, 50])),
+    "default mix": lambda: helpers.moving_mix(with_gaps(helpers.sales(2, 70))),
     "default system": lambda: helpers.moving_system(helpers.shelf(4, 30)),
     "sampled baseline": lambda: helpers.moving_mix(helpers.sales(2, 30), likelihood="student_t"),
     "mix": lambda: helpers.mix(helpers.sales(), trend=True),
@@ -23,6 +29,7 @@ MODELS = {
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Masked or filled")
 @pytest.mark.parametrize("name", MODELS)
 def test_the_ready_models_pass(name):
     testing.check_model(MODELS[name]()[0])
