@@ -48,7 +48,7 @@ def run_program(model: Any, rows: Panel | Batch) -> None:
 @torch.no_grad()
 def _predict(model: Any, rows: Panel | Batch, sampled: dict[Param, Tensor]) -> None:
     """Record a draw of the target for each draw of the parameters."""
-    shapes = [x.shape[: x.dim() - len(param.shape)] for param, x in sampled.items()]
+    shapes: list[Any] = [x.shape[: x.dim() - len(param.shape)] for param, x in sampled.items()]
     shapes += [(x.size, *[1] * (-x.dim - 1)) for x in get_plates() if x.dim is not None]
     shape = torch.broadcast_shapes(*shapes)
     count = shape.numel()

@@ -2,7 +2,7 @@
 
 import warnings
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from torchdemand.errors import ConvergenceWarning, DataError, check_count, warn
 from torchdemand.modules.model import Model
 
 #: Rows that a model was not trained on, or a number of last periods to refit without.
-Holdout = pd.DataFrame | Panel | int | None
+Holdout: TypeAlias = pd.DataFrame | Panel | int | None
 
 
 def check_holdout(holdout: Any, model: Model, panel: Panel, log_dir: Any) -> Holdout:

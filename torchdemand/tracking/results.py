@@ -39,8 +39,9 @@ def log_fit(
     step = None if step is None else check_count("step", step, 0)
     holdout = check_holdout(holdout, fit.model, fit.panel, to)
     with ExitStack() as stack:
-        is_open = isinstance(to, SummaryWriter)
-        writer = to if is_open else stack.enter_context(closing(EventLog(os.fspath(to))))
+        writer: Any = to
+        if not isinstance(to, SummaryWriter):
+            writer = stack.enter_context(closing(EventLog(os.fspath(to))))
         last_step, own = table.read_latest(writer.log_dir)
         own |= {str(name): table.plain(value) for name, value in (hparams or {}).items()}
         # An earlier step would make TensorBoard drop the later ones.
