@@ -4,7 +4,6 @@ import copy
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -14,7 +13,7 @@ import torchdemand as td
 from tests import helpers
 from torchdemand import analysis
 from torchdemand.core.runtime import first_order
-from torchdemand.modules import Gaussian, Intercept, Term
+from torchdemand.modules import Term
 from torchdemand.modules.recurrent import RecurrentHost
 
 LAYERS = {
@@ -76,21 +75,19 @@ def test_torch_func_batches_and_differentiates_them(name):
 
 
 class Memory(Term):
-    price = "price"
-
     def __init__(self):
-        super().__init__(["price"])
+        super().__init__(["tv"])
         self.network = nn.GRU(1, 2, 2, batch_first=True, dropout=0.2)
         self.size = td.Param(prior=td.priors.Normal(1.0, 0.1))
 
     def forward(self, data):
-        x = data["price"].nan_to_num(1.0).log()[..., None] * self.size()[..., None, None, None]
+        x = data["tv"].log1p()[..., None] * self.size()[..., None, None, None]
         return self.network(x.flatten(0, -3))[0].sum(-1).reshape(x.shape[:-1])
 
 
 ANSWERS = {
-    "elasticities": lambda fit: analysis.elasticities(fit)["mean"],
-    "plan": lambda fit: analysis.optimize_prices(fit, objective="revenue").prices["price"],
+    "elasticities": lambda fit: analysis.elasticities(fit, price="tv")["mean"],
+    "budget": lambda fit: analysis.optimize_budget(fit, periods=2).allocation["spend"],
 }
 
 
@@ -98,16 +95,13 @@ ANSWERS = {
 def model(monkeypatch):
     monkeypatch.setattr("torchdemand.inference.optimize.weights._MOST_STEPS", 11)
     torch.manual_seed(0)
-    price = np.random.default_rng(0).lognormal(0, 0.2, 16)
-    frame = pd.DataFrame({"week": range(16), "price": price, "units": 50 / price**2})
-    terms = {"intercept": Intercept(), "memory": Memory()}
-    return td.Model(td.Panel.from_frame(frame, "week"), Gaussian("units", log=True), terms)
+    return helpers.mix(helpers.sales(1, 24), seasonality=0, terms={"memory": Memory()})[0]
 
 
 @pytest.mark.slow
 def test_a_recurrent_term_fits_on_an_accelerator(model, accelerator):
     fit = helpers.quick(model.to(accelerator), model.panel, warmup=3, draws=4)
-    assert np.isfinite(fit.predict()["mean"].to_numpy()).sum() == 16
+    assert np.isfinite(fit.predict()["mean"].to_numpy()).sum() == 24
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param, params_of, traced
-from torchdemand.core.runtime import first_order
+from torchdemand.core.runtime import first_order, unvalidated
 from torchdemand.data.panel import Panel
 from torchdemand.modules import LinearTerm, Model, Term
 from torchdemand.modules.media.term import is_compilable
@@ -61,7 +61,8 @@ class Anatomy:
                 target = torch.where(batch.observed, target - value.detach(), 0)
         self.batch = replace(batch, terms={k: batch.terms[k] for k in self.terms}, target=target)
         density = partial(model.likelihood.log_density, target, target, batch.observed)
-        self._reads[""] = traced(density)[1]
+        with unvalidated():  # only the reads matter, and these arguments may be invalid
+            self._reads[""] = traced(density)[1]
         with first_order(False):
             #: The parameters that outside evidence bears on.
             self.calibrated = traced(partial(log_calibration, model))[1]

@@ -239,6 +239,11 @@ def test_mistakes_are_named():
         def setup(self, panel):
             pass
 
+    class Clashing(Gamma):
+        def __init__(self, target):
+            super().__init__(target)
+            self.scale = td.Param()
+
     class Masking(Gamma):
         mask_zeros = True
 
@@ -246,6 +251,8 @@ def test_mistakes_are_named():
         regression(Likelihood)
     with pytest.raises(ValueError, match=r"super\(\).setup"):
         regression(Unprepared)
+    with pytest.raises(ValueError, match="Rename your parameter"):
+        regression(Clashing)
     for kind in (Unlogged, Unscaled):
         with pytest.raises(ValueError, match=r"must be predictor\.exp"):
             regression(kind)
@@ -266,7 +273,7 @@ def test_mistakes_are_named():
 def test_every_analysis_takes_it(kind, baseline, tmp_path):
     frame = helpers.sales(2, 40).drop(index=5)
     model, panel = helpers.mix(frame, likelihood=kind("sales"), baseline=baseline)
-    fit = helpers.quick(model, panel)
+    fit = helpers.quick(model, panel, "auto", warmup=30, draws=10, chains=2)
     rows = fit.predict()
     assert (rows["mean"] / frame["sales"]).median() == pytest.approx(1, abs=0.1)
     tables = (

@@ -91,6 +91,8 @@ class Likelihood(Component):
     def scale(self) -> TargetScale:
         """The target's size, level and variation by series, which scale the terms' priors."""
         # It is found on first use, since a subclass may declare parameters after `super().setup`.
+        if "scale" in self._modules:
+            raise ValueError(f"{type(self).__name__}.scale is the target's. Rename your parameter.")
         if "_training" not in vars(self):
             raise ValueError(f"{type(self).__name__}.setup must call super().setup(panel).")
         try:
@@ -238,9 +240,8 @@ class Likelihood(Component):
 
     def _check(self, panel: Panel) -> None:
         """Try a user's distribution on the training data, once the model is complete."""
-        if self._own_distribution and not overrides(self, Likelihood, "log_density"):
+        if self._link is not None:
             link.check_support(self, panel)
-            self._shifts = link.only_shifts(self, panel.tensor(self.scale.level[:, None]))
 
 
 class _Cells(dist.TorchDistribution):
@@ -403,6 +404,11 @@ class Gaussian(Likelihood):
         """
         # exp(mean) alone would be the median.
         return self.to_units(mean + 0.5 * spread**2 if self.log else mean)
+
+    def _check(self, panel: Panel) -> None:
+        if self._own_distribution and not overrides(self, Gaussian, "log_density"):
+            link.check_support(self, panel)
+            self._shifts = link.only_shifts(self, panel)
 
     def _values(self, panel: Panel) -> np.ndarray:
         if self.log:

@@ -105,22 +105,24 @@ def learn_scale(likelihood: Any, panel: Panel) -> TargetScale:
 
 def check_support(likelihood: Any, panel: Panel) -> None:
     """Refuse targets that the distribution cannot give."""
-    target = likelihood.prepare(panel)
+    given = likelihood.prepare(panel)
+    target = given.where(~given.isnan(), given.nanmedian())
     with probing(target.device):
-        usual = target.new_tensor(likelihood.scale.level)[:, None]
-        law = likelihood.distribution(usual)
+        law = likelihood.distribution(_usual(likelihood, panel))
         # Limits that move with the predictor say nothing about a target.
-        near = likelihood.distribution(likelihood._predictor_at(target.nan_to_num()))
+        near = likelihood.distribution(likelihood._predictor_at(target))
         odd = ~(law.log_prob(target).isfinite() | near.log_prob(target).isfinite())
-        odd |= (target % 1 > 0) & is_discrete(law) | (target <= 0) & isinstance(law, Gamma)
-    rows = (odd & ~target.isnan()).cpu().numpy()[panel.row_series, panel.row_period]
+        odd |= (target <= 0) & isinstance(law, Gamma)
+        odd |= (target % 1 > 0) & is_discrete(law)
+    rows = (odd & ~given.isnan()).cpu().numpy()[panel.row_series, panel.row_period]
     problem = f"has a value that {type(likelihood).__name__}.distribution cannot give"
     remedy = "Blank those values, or choose another distribution. For zeros, set mask_zeros."
     panel.reject(likelihood.target, rows, problem, remedy)
 
 
-def only_shifts(likelihood: Any, usual: Tensor) -> bool:
+def only_shifts(likelihood: Any, panel: Panel) -> bool:
     """Whether the predictor moves the distribution without changing its width or shape."""
+    usual = _usual(likelihood, panel)
     with probing(usual.device):
         here, there = (likelihood.distribution(x).log_prob(x + 0.01) for x in (usual, usual + 1))
     return torch.allclose(here, there, rtol=1e-3, atol=1e-3)
@@ -135,6 +137,10 @@ def error_variance(likelihood: Any, usual: Tensor) -> Tensor:
     step = min(likelihood.scale.variation / 2, _STEP)
     below, above = (likelihood.distribution(usual + x).log_prob(typical) for x in (-step, step))
     return 1 / ((2 * law.log_prob(typical) - below - above) / step**2).clamp_min(0.01)
+
+
+def _usual(likelihood: Any, panel: Panel) -> Tensor:
+    return panel.tensor(likelihood.scale.level[:, None] + np.zeros(panel.shape))
 
 
 def _mean(likelihood: Any, predictor: Any) -> np.ndarray:

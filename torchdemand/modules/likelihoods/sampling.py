@@ -32,7 +32,7 @@ def as_draws(random: bool = True) -> Iterator[None]:
         yield
 
 
-def known(law: Any, name: str, *arguments: Tensor) -> Any:
+def known(law: Any, name: str, *arguments: Any) -> Any:
     """A distribution's attribute, or its method's result. None if it does not have it."""
     try:
         member = getattr(law, name)
@@ -41,10 +41,10 @@ def known(law: Any, name: str, *arguments: Tensor) -> Any:
         return None
 
 
-def outcomes(law: Any, most: int = _MOST) -> Tensor:
+def outcomes(law: Any) -> Tensor:
     """`[sample, ...]`: evenly spaced quantiles if the distribution has them, or else samples."""
     one = law.sample()
-    count = min(max(_SAMPLES // max(one.numel(), 1), _LEAST), most)
+    count = min(max(_SAMPLES // max(one.numel(), 1), _LEAST), _MOST)
     if one.is_floating_point():
         middles = (torch.arange(count, dtype=one.dtype, device=one.device) + 0.5) / count
         if (even := known(law, "icdf", middles.reshape(-1, *[1] * one.dim()))) is not None:
@@ -53,9 +53,13 @@ def outcomes(law: Any, most: int = _MOST) -> Tensor:
 
 
 def is_discrete(law: Any) -> bool:
-    """Whether its values are whole numbers. Samples tell, where a `support` may be missing."""
-    values = outcomes(law, _LEAST)
-    return bool((values % 1 == 0).all())
+    """Whether its values are whole numbers. Samples tell, if it has no `support`."""
+    if (support := known(law, "support")) is not None:
+        return bool(support.is_discrete)
+    one = known(law, "sample", torch.Size())
+    if one is None:
+        return False
+    return bool((law.sample(torch.Size([-(-_LEAST // one.numel())])) % 1 == 0).all())
 
 
 @contextmanager
@@ -79,7 +83,11 @@ def sampled_quantile(likelihood: Any, predictor: Tensor, probability: Tensor) ->
         rank = (probability * len(values)).long().clamp(0, len(values) - 1)
         return likelihood.to_units(_pick(values.sort(0).values, rank))
 
-    found = _interpolated(likelihood, predictor, *_table(likelihood, predictor, quantile, 1))
+    places = _places(likelihood)
+    reached = np.searchsorted(places, [float(x) for x in predictor.detach().nan_to_num().aminmax()])
+    first, last = reached.clip(1, _KNOTS - 1)  # the knots beyond these would not be read
+    table = _table(likelihood, predictor, quantile, places[first - 1 : last + 1])
+    found = _interpolated(likelihood, predictor, *table)
     with probing(predictor.device):
         law = likelihood.distribution(predictor.new_ones((1,) * predictor.dim()))
         return found.round() if is_discrete(law) else found
@@ -96,17 +104,22 @@ def sampled_moment(
     if (table := tables.get(key)) is None:
         if len(tables) >= _MOST_TABLES:
             tables.clear()
-        table = tables[key] = _table(likelihood, predictor, moment, _MOMENT_STEP)
+        places = _places(likelihood)[::_MOMENT_STEP]
+        table = tables[key] = _table(likelihood, predictor, moment, places)
     return _interpolated(likelihood, predictor, *table)
 
 
-def _table(
-    likelihood: Any, predictor: Tensor, statistic: Callable[[Tensor], Tensor], step: int
-) -> tuple[Tensor, Tensor]:
-    """The knots, and the statistic at each, `[knot, ...]`. A straight line needs only two."""
+def _places(likelihood: Any) -> np.ndarray:
+    """Knots that reach well beyond the training data."""
     scale = likelihood.scale
     reach = max(6 * scale.variation, 3.0 if likelihood.log else 0.5)
-    places = np.linspace(scale.level.min() - reach, scale.level.max() + reach, _KNOTS)[::step]
+    return np.linspace(scale.level.min() - reach, scale.level.max() + reach, _KNOTS)
+
+
+def _table(
+    likelihood: Any, predictor: Tensor, statistic: Callable[[Tensor], Tensor], places: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """The knots, and the statistic at each, `[knot, ...]`. A straight line needs only two."""
 
     def at(place: float) -> Tensor:
         with probing(predictor.device):
