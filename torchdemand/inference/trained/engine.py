@@ -33,6 +33,7 @@ from torchdemand.modules.baseline.protocol import whitened_baselines
 from torchdemand.modules.model import Model
 
 _MOST_DIMENSIONS = 3000
+_ROUGH_STEPS = 30  # of each climb without a Hessian, which is far slower than one with it
 _DRAWS, _CHUNK, _CHAINS = 1000, 50, 4
 _SHORT = Stopping(warmup=100, min_ess=200, max_rhat=1.03, max_draws=2000)
 _MISFIT = 0.25  # the median error in the log density, for each dimension
@@ -51,7 +52,7 @@ def laplace_result(model: Model, correct: bool | None) -> Result:
             tune_baseline(model, model.panel, Progress())
             notes += ["The baseline's scales were set as td.fit sets them"]
         target = _target(copy_of(model).double())
-        x = marginal_mode(target, start=_start(target))
+        x = marginal_mode(target, _ROUGH_STEPS, start=_start(target))
         target = OwnLossTarget(target) if own_loss else target
         normal = normal_near(target, x)
         if not own_loss if correct is None else correct:
