@@ -36,7 +36,7 @@ def problem(world: str, seed: int) -> tuple[td.Model, pd.Series]:
         panel = td.Panel.from_frame(simulation.frame, time="week")
         truth = simulation.truth["roi"]
         return td.MarketingMix(panel, "sales", list(truth.index)), truth
-    simulation = td.simulate.retailer(name, stores=3, items=6, weeks=104, seed=seed)
+    simulation = td.simulate.retailer(name, stores=3, items=8, weeks=78, seed=seed)
     panel = td.Panel.from_frame(simulation.frame, time="week", group="store", item="item")
     tree = td.ProductTree.from_frame(simulation.frame, item="item", levels=["category"])
     model = td.DemandSystem(panel, "units", "price", ["feature"], tree)

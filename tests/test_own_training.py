@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 import torch
 from pyro.infer import Predictive
-from pyro.infer.autoguide import AutoDelta, AutoDiagonalNormal
+from pyro.infer.autoguide import AutoDelta, AutoNormal
 
 import torchdemand as td
 from tests import helpers
@@ -219,17 +219,16 @@ def test_only_several_chains_can_show_convergence():
             assert status(td.Fit.from_draws(model, {"x.slopes": given}), "convergence") == {"fail"}
 
 
-@pytest.mark.parametrize("guide", [AutoDiagonalNormal, AutoDelta])
+@pytest.mark.parametrize("guide", [AutoNormal, AutoDelta])
 def test_a_guides_draws_are_taken_from_predictive(guide):
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
-    model = regression() if guide is AutoDelta else helpers.mix(helpers.sales(2, 30))[0]
-    panel = model.panel
+    model, panel = helpers.mix(helpers.sales(2, 30))
     samples = Predictive(model.pyro_model, guide=guide(model.pyro_model), num_samples=5)(panel)
     if guide is AutoDelta:
         fit = td.Fit.from_draws(model, samples)
         assert "point estimate" in fit.diagnostics.message
-        assert fit.summary()["lower"].isna().tolist() == [True] * 3
+        assert td.analysis.roi(fit)["lower"].isna().tolist() == [True, True]
     else:
         with pytest.warns(td.DataWarning, match="5 draws are too few"):
             fit = td.Fit.from_draws(model, samples)

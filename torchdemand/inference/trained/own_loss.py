@@ -27,8 +27,8 @@ class OwnLossTarget(Target):
         self.base, self.reach = base, base.reach
         self.dimension, self.unsearched = base.dimension, base.unsearched
         self.moved = {name: param for name, param in self.params.items() if not param.fixed}
-        for param in self.moved.values():
-            param.raw.requires_grad_(True)
+        for param in self.params.values():
+            param.raw.requires_grad_(not param.fixed)
         self.rows: Panel | Batch = self.batch
         try:
             self.model.loss(self.batch)
