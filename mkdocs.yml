@@ -61,6 +61,7 @@ nav:
       - tutorials/price-a-category.md
       - tutorials/plan-promotions.md
       - tutorials/write-your-own-term.md
+      - tutorials/train-it-yourself.md
   - Models:
       - marketing-mix.md
       - demand-system.md

@@ -7,7 +7,7 @@
 is not a view. A wait is a read from the device, or an array sent to it. A compiled step's kernels
 are Inductor's fused kernels and its calls to libraries, by its rules for a GPU.
 `precision`: whole fits in float32 and float64, on the GPU or else on the CPU.
-`minibatch`: the loss and its gradient for a share of the series, on the same device.
+`minibatch`: the loss and its gradient for a share of 1,280 series, on the same device.
 """
 
 import argparse
@@ -193,16 +193,16 @@ def precision(case: str, device: torch.device) -> Row:
 
 def minibatch(case: str, device: torch.device) -> Row:
     model, row = CASES[case](1280).to(device), {}
-    frame, key = model.panel.to_frame(), model.panel.keys[1]
-    for parts in (1, 4, 16):
-        rows = frame[frame[key].isin(frame[key].unique()[::parts])]
-        batch = model.prepare(model.panel.align(rows))
+    dataset = td.SeriesDataset(model)
+    row["elements"] = str(len(dataset))
+    for parts in (1, 4, 20):
+        batch = dataset[range(0, len(dataset), parts)].to(device)
 
-        def run(batch: Any = batch, parts: int = parts) -> None:
-            model.loss(batch, weight=parts).backward()
+        def run(batch: Any = batch) -> None:
+            model.loss(batch).backward()
 
         run()
-        row[f"{1280 // parts} series, ms"] = f"{1e3 * min(seconds(run, 1) for _ in range(5)):.1f}"
+        row[f"1/{parts}, ms"] = f"{1e3 * min(seconds(run, 1) for _ in range(5)):.1f}"
     return row
 
 

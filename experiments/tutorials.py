@@ -9,6 +9,7 @@ import argparse
 import contextlib
 import io
 import re
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -19,6 +20,7 @@ from PIL import Image
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "tutorials"
 # A block of code, and the block of text that may follow it with what it prints.
 STEP = re.compile(r"```python\n(.*?)```(\n\n```text\n.*?```)?", re.DOTALL)
+SCRIPT = re.compile(r'```python title="(.*?)"\n(.*?)```', re.DOTALL)
 
 
 def renew(page: Path) -> None:
@@ -32,6 +34,9 @@ def renew(page: Path) -> None:
         return f"```python\n{code}```" + (f"\n\n```text\n{lines}```" if lines else "")
 
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        sys.path.insert(0, scratch)
+        for name, script in SCRIPT.findall(page.read_text("utf-8")):
+            Path(name).write_text(script)
         page.write_text(STEP.sub(run, page.read_text("utf-8")), "utf-8")
         for path in Path().glob("*.png"):
             picture = Image.open(path).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)

@@ -1,10 +1,14 @@
 import re
 import shlex
+import socket
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
 import click
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdemand as td
 from torchdemand.cli import main
@@ -12,6 +16,7 @@ from torchdemand.cli.commands import commands
 
 ROOT = Path(__file__).parents[1]
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
+TRAINING = ROOT / "docs" / "tutorials" / "train-it-yourself.md"
 PAGES = [
     ROOT / "README.md",
     ROOT / "CONTRIBUTING.md",
@@ -48,7 +53,7 @@ def test_the_examples_run_and_converge(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
-@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted({*TUTORIALS} - {TRAINING}), ids=lambda page: page.name)
 def test_a_tutorial_goes_from_a_file_to_a_report(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run(page)["fit"].diagnostics.converged
@@ -66,6 +71,25 @@ def test_a_tutorial_goes_from_a_file_to_a_report(page, tmp_path, monkeypatch):
         if "[data]" in spec:
             Path("spec.toml").write_text(spec)
             main(["check", "spec.toml"])
+
+
+@pytest.mark.slow
+def test_the_training_tutorial_finds_the_best_specification(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    Path("train.py").write_text(*blocks(TRAINING, 'python title="train.py"'))
+    assert len(td.analysis.roi(run(TRAINING)["fit"])) == 3
+
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = f"--master-port={free.getsockname()[1]}"
+    (arguments,) = re.findall("(?m)^torchrun (.*)", "".join(blocks(TRAINING, "sh")))
+    command = [sys.executable, "-m", "torch.distributed.run", port, *arguments.split()]
+    subprocess.run(command, check=True, timeout=900)
+    logs = {run.name: EventAccumulator(str(run)).Reload() for run in Path("runs").iterdir()}
+    crps = {name: log.Scalars("Holdout/crps")[-1].value for name, log in logs.items()}
+    assert (len(crps), min(crps, key=crps.get)) == (3, "threshold")
+    assert Path("report.html").exists()
 
 
 def anchors(page):

@@ -39,6 +39,7 @@ def train(model, loader, loss_of):
         ("system", "wrapper", {}),
         ("system", "module", {}),
         ("mix", "module", {"find_unused_parameters": True}),
+        ("mix", "compiled", {}),
         ("sparse", "wrapper", {}),
     ],
 )
@@ -54,7 +55,9 @@ def test_two_processes_reach_the_parameters_of_one(name, call, options, tmp_path
         if rank == 0:
             model.loss(model.panel).item()  # a loss to print must not wait for the other process
         loader = DataLoader(dataset, len(dataset) // 2, sampler=DistributedSampler(dataset))
-        loss_of = ddp.module.loss if call == "module" else lambda batch: ddp(batch, loss=True)
+        loss_of = (lambda batch: ddp(batch, loss=True)) if call == "wrapper" else ddp.module.loss
+        if call == "compiled":
+            loss_of = torch.compile(loss_of, backend="eager")
         torch.save(train(model, loader, loss_of), tmp_path / f"{rank}.pt")
         torch.distributed.destroy_process_group()
 

@@ -25,6 +25,15 @@ def share_gradients(model: nn.Module, loss: Tensor) -> None:
             wrapper.reducer.prepare_for_backward([loss] * wrapper.find_unused_parameters)
 
 
+def bypasses_wrapper(model: nn.Module) -> bool:
+    """Whether a wrapped model is being called directly, so that a compiled graph must break."""
+    is_wrapped = any(wrapper.module is model for wrapper in _WRAPPERS)
+    return is_wrapped and DistributedDataParallel._get_active_ddp_module() is None
+
+
+bypasses_wrapper._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def mean_over_processes(loss: Tensor, params: Iterable[Tensor]) -> Tensor:
     """The loss that goes with these parameters' gradients, which may have been averaged."""
     for wrapper in _WRAPPERS:

@@ -13,7 +13,7 @@ from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
-from torchdemand.modules.distributed import share_gradients
+from torchdemand.modules.distributed import bypasses_wrapper, share_gradients
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media.lift_tests import last_measured
 from torchdemand.modules.minibatch import narrowed
@@ -144,7 +144,7 @@ class Model(Predictor):
         params = self.params.values()
         log_prior = sum(param.log_prior(param()) for param in params if param.prior is not None)
         loss = factor * data_loss(self, batch) - log_prior - log_calibration(self)
-        if not torch.compiler.is_compiling():
+        if not torch.compiler.is_compiling() or bypasses_wrapper(self):
             share_gradients(self, loss)
         return loss
 
