@@ -8,7 +8,6 @@ ratio to that of "fit", on the seeds that have both. Each fit is added to the re
 ends, and is not run again. Seeds below 100 are for tuning, and those from 2000 for reporting.
 """
 
-import functools
 import sys
 import time
 import warnings
@@ -43,9 +42,7 @@ def problem(world: str, seed: int) -> tuple[td.Model, pd.Series]:
     return model, own_rows(simulation.truth)["elasticity"]
 
 
-@functools.lru_cache(1)
-def trained(world: str, seed: int) -> td.Model:
-    model = problem(world, seed)[0]
+def trained(model: td.Model) -> td.Model:
     batch, optimizer = model.prepare(model.panel), torch.optim.Adam(model.parameters(), RATE)
     for _ in range(STEPS):
         optimizer.zero_grad()
@@ -59,7 +56,7 @@ def run(tool: str, world: str, seed: int) -> pd.DataFrame:
     warnings.simplefilter("ignore", td.DataWarning)
     warnings.simplefilter("ignore", td.ConvergenceWarning)  # the results file records it
     model, truth = problem(world, seed)
-    model = model if tool == "fit" else trained(world, seed)
+    model = model if tool == "fit" else trained(model)
     start = time.process_time()
     if tool == "fit":
         fit = td.fit(model, model.panel, seed=seed, progress=False)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.component import copy_of
 from torchdemand.core.jit.compiled import falling_back
 from torchdemand.core.overrides import overrides
@@ -40,6 +41,7 @@ _MISFIT = 0.25  # the median error in the log density, for each dimension
 
 
 @falling_back
+@random.redirected(False)
 @torch.no_grad()
 def laplace_result(model: Model, correct: bool | None) -> Result:
     """Draws for `model.panel`. A store baseline that was not trained is tuned in place."""

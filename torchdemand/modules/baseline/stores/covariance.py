@@ -7,12 +7,14 @@ is a dense matrix over the periods. Woodbury's identity joins the three.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdemand.core.covariance import half_log_det
+from torchdemand.core.transforms import ordinary_tensors
 
 _NUMBERS = 1_000_000  # filtered at once, few enough to stay in the cache
 
@@ -73,6 +75,19 @@ class StoreCovariance:
     def solve(self, columns: Tensor) -> Tensor:
         """Σ⁻¹ columns, which is zero in unseen cells. It has a gradient in the columns."""
         return _Solve.apply(columns, self)
+
+    def solve_often(self, columns: Tensor) -> Tensor:
+        """As `solve`. A small panel keeps each series' precision, in place of a loop over time."""
+        if self.gains[0].numel() * len(self.gains[0]) > _NUMBERS:
+            return self.solve(columns)
+        path = self.shared @ self.by_cluster(self._own_precision @ columns)
+        return self._own_precision @ (columns - path[self.cluster])
+
+    @cached_property
+    def _own_precision(self) -> Tensor:
+        with ordinary_tensors():
+            eye = identity(len(self.gains[0]), self.gains)
+            return self.own_solve(eye.expand(len(self.cluster), -1, -1)).contiguous()
 
     def by_cluster(self, values: Tensor) -> Tensor:
         """The sums over each cluster's series."""

@@ -142,7 +142,7 @@ class StoreBaseline(PathTerm):
             solved, log_root = dense_solve(self, layout, observed, columns)
         else:
             covariance = self.covariance(data, observed)
-            solved, log_root = covariance.solve(columns), covariance.half_log_det.sum()
+            solved, log_root = covariance.solve_often(columns), covariance.half_log_det.sum()
         solved = solved.permute(2, 0, 1).reshape(residual.shape)
         constant = HALF_LOG_2PI + log_root / observed.sum()
         density = -0.5 * residual * solved / noise**2 - self.counts(data) * noise.log() - constant
