@@ -1,14 +1,16 @@
-"""A league of marketing-mix tools on simulated businesses, whose true ROI is known.
+"""Leagues of marketing-mix tools on businesses whose true ROI is known; see `mix_worlds.py`.
 
-    python experiments/mix_league.py [--tools default paper] [--worlds drift] [--seeds 2000 20]
+    python experiments/mix_league.py [--tools default moving] [--worlds drift] [--seeds 2000 20]
+    python experiments/mix_league.py --worlds compound planted planted_varied
     python experiments/mix_league.py --tools pymc meridian --seeds 2000 2 --workers 1
 
 A cell has the mean over seeds of Σ|ROI − truth| / Σ truth, and the coverage of 90% intervals.
 Each fit is added to the results file as it ends, and is not run again, so name a new file after
-changing a model. The table has every tool in the file, on the chosen worlds and seeds.
+changing a model. The tables have every tool in the file, on the chosen worlds and seeds.
 Seeds below 100 are for tuning, and those from 2000 for reporting.
 """
 
+import re
 import sys
 import tempfile
 import time
@@ -17,92 +19,157 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import scipy.optimize
 from common import PAPER_MIX, harness
 from league import KEYS, League, cells, effort, health
+from mix_worlds import PLANTED, Business, business
 
 import torchdemand as td
-from torchdemand.simulate import WORLDS
 
-OURS: dict[str, dict[str, Any]] = {"default": {}, "paper": PAPER_MIX, "lift_test": {}}
+OURS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "moving": {"baseline": "moving", "pool_roi": True},
+    "paper": PAPER_MIX,
+    "lift_test": {},
+}
 PEERS = ("pymc", "meridian")
 TOOLS = (*OURS, *PEERS)
+SINGLE = td.simulate.WORLDS
+WORLDS = (*dict.fromkeys([*SINGLE, *td.simulate.TROUBLES]), "compound", *PLANTED)
 # The worlds of one region whose data can identify ROI.
-AVERAGED = WORLDS[:6]
-LEAGUE = League("mix_league", TOOLS, WORLDS, "channel", only_in={"lift_test": ["chasing"]})
+AVERAGED = SINGLE[:6]
+LEAGUES = {"single": SINGLE[:7], "compound": ["compound"], "planted": PLANTED}
+BUDGET = ["gain_lower", "gain_upper", "true_gain", "best_gain"]
+EXTRAS = ["note", "evidence", "named_by", *BUDGET]
+LEAGUE = League("mix_league", TOOLS, WORLDS, "channel", {"lift_test": ["chasing"]}, EXTRAS)
+NOTHING = 0.05  # an idle channel is covered if its interval reaches this
 
 
-def fit_ours(tool: str, world: str, seed: int, simulation: td.simulate.Simulation) -> pd.DataFrame:
-    frame, options = simulation.frame, OURS[tool]
+def fit_ours(tool: str, world: str, seed: int, case: Business, decide: bool) -> pd.DataFrame:
+    frame, options = case.frame, OURS[tool]
     if tool == "lift_test":
         options = {"lift_tests": td.simulate.lift_test(world, seed=seed)}
-    # The results file records convergence, and every world has channels that are never off.
-    warnings.filterwarnings("ignore", "Channel.* never near zero", td.DataWarning)
+    # The results file records convergence and the checks.
+    warnings.simplefilter("ignore", td.DataWarning)
     warnings.simplefilter("ignore", td.ConvergenceWarning)
     start = time.perf_counter()
     panel = td.Panel.from_frame(frame, time="week", group="region" if "region" in frame else None)
-    model = td.MarketingMix(panel, "sales", list(simulation.truth.index), **options)
+    model = td.MarketingMix(panel, "sales", list(case.roi.index), case.controls, **options)
     fit = td.fit(model, panel, seed=seed, progress=False)
-    seconds = time.perf_counter() - start
-    return td.analysis.roi(fit, level=0.9).assign(**health(fit, seconds))
+    rows = td.analysis.roi(fit, level=0.9).assign(**health(fit, time.perf_counter() - start))
+    if tool != "default" or not decide:
+        return rows
+    problems = fit.check().query("status != 'pass'")
+    said = problems["subject"].astype(str) + " " + problems["message"]
+    naming = (problems["check"][said.str.contains(rf"\b{re.escape(x)}\b")] for x in rows.index)
+    return rows.assign(named_by=[" ".join(x) for x in naming], **judged_budget(fit, case))
 
 
-def fit_peer(
-    tool: str, python: Path, seed: int, simulation: td.simulate.Simulation
-) -> pd.DataFrame:
-    channels = simulation.truth.index
+def judged_budget(fit: td.Fit, case: Business) -> dict[str, float]:
+    """The default plan's gains, as shares of the budget, and the best within 30% of today's mix."""
+    if case.effects is None:
+        return {}
+    plan = td.analysis.optimize_budget(fit)
+    spend, current = (plan.allocation[name].to_numpy() for name in ("spend", "current"))
+    total, before = current.sum(), case.earned(current)
+
+    def gain(shares: np.ndarray) -> float:
+        return (case.earned(shares * total) - before) / total
+
+    limits = np.outer(current / total, [0.7, 1.3])
+    search = {"bounds": limits, "constraints": {"type": "eq", "fun": lambda x: x.sum() - 1}}
+    starts = current / total, spend / total
+    best = max(-scipy.optimize.minimize(lambda x: -gain(x), x, **search).fun for x in starts)
+    interval = plan.outcome.loc["gain", ["lower", "upper"]] / total
+    return dict(zip(BUDGET, [*interval, gain(spend / total), best], strict=True))
+
+
+def fit_peer(tool: str, python: Path, seed: int, case: Business) -> pd.DataFrame:
+    channels = case.roi.index
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder, "business.csv")
-        simulation.frame.to_csv(table, index=False)
-        request = {"table": str(table), "media": list(channels), "seed": seed}
+        case.frame.to_csv(table, index=False)
+        columns = {"media": list(channels), "controls": case.controls}
+        request = {"table": str(table), "seed": seed, **columns}
         return pd.DataFrame(harness.run_module(python, f"mmm.league_{tool}", request), channels)
 
 
-def run(tool: str, world: str, seed: int, pythons: dict[str, Path]) -> pd.DataFrame:
+def run(tool: str, world: str, seed: int, pythons: dict[str, Path], decide: bool) -> pd.DataFrame:
     """One fit's rows of the results file, a row per channel."""
-    simulation = td.simulate.business(world, seed=seed)
+    case = business(world, seed)
     if tool in PEERS:
-        rows = fit_peer(tool, pythons[tool], seed, simulation)
+        rows = fit_peer(tool, pythons[tool], seed, case)
     else:
-        rows = fit_ours(tool, world, seed, simulation)
+        rows = fit_ours(tool, world, seed, case, decide)
     if rows[["mean", "lower", "upper"]].isna().any(axis=None):
         raise ValueError("Some channels have no ROI.")
-    return rows.assign(truth=simulation.truth["roi"]).reset_index()
+    rows = rows.assign(truth=case.roi, note=case.note).reset_index()
+    return rows.assign(**{name: np.nan for name in EXTRAS if name not in rows})
+
+
+def judged(rows: pd.DataFrame) -> pd.DataFrame:
+    truth, lower, upper = (rows[name].astype(float) for name in ("truth", "lower", "upper"))
+    outside = (lower - truth).clip(lower=0) + (truth - upper).clip(lower=0)
+    is_far = ((truth > 2 * upper) | (truth < lower / 2)) & (outside > 0.25)
+    return rows.assign(
+        miss=(rows["mean"] - truth).abs(),
+        coverage=(outside == 0) | ((truth == 0) & (lower <= NOTHING)),
+        score=upper - lower + 20 * outside,
+        far=is_far,
+        named=rows["named_by"].notna(),
+    )
 
 
 def scores(rows: pd.DataFrame) -> pd.DataFrame:
-    """Each fit's error, coverage, seconds and convergence."""
-    fits = rows.assign(
-        miss=(rows["mean"] - rows["truth"]).abs(),
-        coverage=rows["truth"].between(rows["lower"], rows["upper"]),
-    ).groupby(KEYS)
-    error = fits["miss"].sum() / fits["truth"].sum()
-    return fits[["coverage", "seconds", "converged"]].mean().assign(error=error).reset_index()
+    """Each fit's error, interval score, coverage, seconds and convergence."""
+    fits = judged(rows).groupby(KEYS)
+    shares = fits[["miss", "score"]].sum().div(fits["truth"].sum(), axis=0)
+    means = fits[["coverage", "seconds", "converged", *BUDGET]].mean()
+    return means.join(shares.rename(columns={"miss": "error"})).reset_index()
 
 
 def table(rows: pd.DataFrame) -> str:
-    """A row per tool. Its overall coverage leaves out chasing, which the data cannot identify."""
+    return "\n\n".join([by_world(rows), by_league(rows)])
+
+
+def by_world(rows: pd.DataFrame) -> str:
     fits = scores(rows)
     worlds = [world for world in WORLDS if world in set(fits["world"])]
     lines = []
-    for tool in TOOLS:
-        own = fits[fits["tool"] == tool]
-        if own.empty:
-            continue
+    for tool, own in fits.groupby("tool"):
         means = own.groupby("world")[["error", "coverage"]].mean()
-        identified = means["coverage"].drop("chasing", errors="ignore")
         complete = {*AVERAGED} <= {*means.index}
-        lines.append(
-            [
-                tool,
-                *cells(means, worlds),
-                f"{means['error'][list(AVERAGED)].mean():.2f}" if complete else "",
-                f"{identified.mean():.0%}" if len(identified) else "",
-                *effort(own),
-            ]
-        )
-    totals = ["mean of first six", "coverage but for chasing", "converged", "median seconds"]
+        mean = f"{means['error'][list(AVERAGED)].mean():.3f}" if complete else ""
+        lines.append([tool, *cells(means, worlds), mean, *effort(own)])
+    totals = ["mean of first six", "converged", "median seconds"]
     return harness.markdown_table(["tool", *worlds, *totals], lines)
+
+
+def by_league(rows: pd.DataFrame) -> str:
+    """An ROI is far off if the truth is beyond its interval by a factor of two, and by 0.25."""
+    lines = []
+    for league, worlds in LEAGUES.items():
+        for tool, own in judged(rows[rows["world"].isin(worlds)]).groupby("tool"):
+            fits = scores(own)
+            plans = fits.dropna(subset="true_gain")
+            gain = plans["true_gain"]
+            shares = [
+                own["coverage"].mean(),
+                own["far"].mean(),
+                (own["far"] & ~own["named"]).mean(),
+                own["named"][own["coverage"]].mean(),
+                gain.mean(),
+                (gain < -0.05).mean(),
+                gain.between(plans["gain_lower"] - 1e-9, plans["gain_upper"] + 1e-9).mean(),
+                gain.mean() / plans["best_gain"].mean(),
+            ]
+            sizes = [f"{fits[name].mean():.3f}" for name in ("error", "score")]
+            lines.append([league, tool, str(len(fits)), *sizes, *(f"{x:.1%}" for x in shares)])
+    header = ["league", "tool", "fits", "error", "interval score", "coverage", "far off"]
+    header += ["and unnamed", "right but named", "budget's gain", "loses 5%", "gain covered"]
+    return harness.markdown_table([*header, "of the best"], lines)
 
 
 def main() -> int:
@@ -110,6 +177,8 @@ def main() -> int:
     add = parser.add_argument
     add("--envs", type=Path, default=harness.ROOT / ".peers", help="the peers' environments")
     add("--peer-python", help="Python 3.12, to make missing environments (default: from PATH)")
+    add("--roi-only", action="store_true", help="leave out the checks and the budgets")
+    parser.set_defaults(worlds=SINGLE)
     args = parser.parse_args()
     needed = {tool for tool, _, _ in LEAGUE.missing(args)}
     pythons = {
@@ -117,7 +186,7 @@ def main() -> int:
         for peer in PEERS
         if peer in needed
     }
-    return LEAGUE.play(args, partial(run, pythons=pythons), table)
+    return LEAGUE.play(args, partial(run, pythons=pythons, decide=not args.roi_only), table)
 
 
 if __name__ == "__main__":

@@ -246,6 +246,7 @@ class Fit:
         placebo: bool = False,
         stability: bool = False,
         extra: Iterable[Check] = (),
+        recovery: bool = False,
     ) -> pd.DataFrame:
         """Reasons not to trust this fit or its data, with the failures first.
 
@@ -257,8 +258,10 @@ class Fit:
             placebo: also refit with a made-up channel.
             stability: also refit without either end of the data, and compare the answers.
             extra: checks of your own. Each takes the fit, and gives `td.analysis.Finding`s.
+            recovery: also plant known effects of each channel in this table, refit twice, and say
+                how much of them comes back.
         """
-        return check_fit(self, holdout, placebo, stability, extra)
+        return check_fit(self, holdout, placebo, stability, extra, recovery)
 
     def report(
         self,

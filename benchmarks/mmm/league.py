@@ -32,7 +32,8 @@ def serve(fit: Callable[[Case, pd.DataFrame, int], Returns]) -> None:
     request = json.loads(sys.argv[1])
     frame = pd.read_csv(request["table"], parse_dates=["week"])
     group = "region" if "region" in frame else None
-    case = Case(request["table"], "week", "sales", tuple(request["media"]), (), group)
+    media, controls = (tuple(request[name]) for name in ("media", "controls"))
+    case = Case(request["table"], "week", "sales", media, controls, group)
     returns = fit(case, frame.sort_values(case.keys, ignore_index=True), request["seed"])
     lower, upper = np.quantile(returns.roi, [0.05, 0.95], axis=(0, 1))
     mixed = mixing(returns.posterior.assign(roi=(("chain", "draw", "roi_of"), returns.roi)))

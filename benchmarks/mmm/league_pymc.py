@@ -32,6 +32,7 @@ def fit(case: Case, frame: pd.DataFrame, seed: int) -> Returns:
         date_column=case.time,
         target_column=case.target,
         channel_columns=media,
+        control_columns=list(case.controls) or None,
         dims=dims,
         adstock=GeometricAdstock(l_max=LAGS),
         saturation=LogisticSaturation(),
@@ -44,7 +45,7 @@ def fit(case: Case, frame: pd.DataFrame, seed: int) -> Returns:
         },
     )
     trace = model.fit(
-        frame[[*case.keys, *media]],
+        frame[[*case.keys, *media, *case.controls]],
         frame[case.target],
         nuts_sampler="nutpie",
         chains=CHAINS,

@@ -1,5 +1,6 @@
 """Questions asked of a fit. Each answer is a table in the user's units."""
 
+from torchdemand.analysis.baseline import jumps
 from torchdemand.analysis.checks.finding import Finding
 from torchdemand.analysis.decomposition import contributions, r_squared
 from torchdemand.analysis.forecasting.forecast import forecast
@@ -78,6 +79,7 @@ __all__ = [
     "group_effects",
     "half_lives",
     "impulse_responses",
+    "jumps",
     "long_run_elasticities",
     "marginal_roi",
     "networks",

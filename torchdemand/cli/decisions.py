@@ -45,7 +45,7 @@ def _budget(fit: Fit, given: dict[str, Any]) -> None:
     plan = analysis.optimize_budget(fit, costs=given.pop("unit_cost", "recent"), **given)
     said = advice.budget_advice(fit, plan, given.get("periods", 13))
     tables = {out: plan.allocation, schedule: plan.schedule}
-    _print_and_write([_table_text(plan.allocation), said], tables)
+    _print_and_write([_table_text(plan.allocation), said, *plan.notes], tables)
 
 
 def _prices(fit: Fit, costs: pd.DataFrame | None, given: dict[str, Any]) -> None:

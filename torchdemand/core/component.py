@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdemand.core.former import FIRST_DEFAULTS
+from torchdemand.core.former import DEFAULTS_VERSION
 from torchdemand.core.runtime import assigned
 from torchdemand.core.transforms import ordinary_tensors
 from torchdemand.data.devices import check_device
@@ -33,7 +33,9 @@ class Component(nn.Module):
     """The base of models, terms, layers and priors."""
 
     _call: tuple[tuple[Any, ...], dict[str, Any]]
-    _first_defaults = False
+    _defaults_version: int | None = None
+    # What it found in the data while it was built, which a saved fit must not look for again.
+    _choices: dict[str, Any] | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -43,7 +45,7 @@ class Component(nn.Module):
         self = super().__new__(cls)
         keywords = {name: _snapshot(value) for name, value in kwargs.items()}
         self.__dict__["_call"] = tuple(map(_snapshot, args)), keywords
-        self.__dict__["_first_defaults"] = FIRST_DEFAULTS.get()
+        self.__dict__["_defaults_version"] = DEFAULTS_VERSION.get()
         return self
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
@@ -97,26 +99,35 @@ def replace_argument(component: Component, old: Any, new: Any) -> None:
     component._call = args, {name: new if value is old else value for name, value in kwargs.items()}
 
 
-def saved_call(component: Component) -> tuple[str, dict[str, Any], bool]:
-    """Its key in `SAVED_CLASSES`, and the `arguments` and `first_defaults` to give to `built`."""
+def saved_call(component: Component) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    """Its key in `SAVED_CLASSES`, its `arguments`, and any further keywords for `built`."""
     # Scalar defaults are saved too, so that a later change of default cannot alter a fit.
     arguments = scalar_defaults(type(component)) | arguments_of(component)
-    return component._saved_name(), arguments, component._first_defaults
+    further = {"defaults": component._defaults_version, "choices": component._choices}
+    return component._saved_name(), arguments, {name: x for name, x in further.items() if x}
 
 
-def built(kind: type[C], arguments: dict[str, Any], first_defaults: bool) -> C:
-    """A component from its arguments by name, under the first version's defaults or today's."""
+def built(
+    kind: type[C],
+    arguments: dict[str, Any],
+    defaults: int | None = None,
+    choices: dict[str, Any] | None = None,
+) -> C:
+    """A component from its arguments by name, under the `defaults` of a version or today's."""
     call = signature_of(kind).bind_partial()
     call.arguments.update(arguments)
-    with assigned(FIRST_DEFAULTS, first_defaults):
-        return kind(*call.args, **call.kwargs)
+    with assigned(DEFAULTS_VERSION, defaults):
+        component = kind.__new__(kind, *call.args, **call.kwargs)
+        vars(component)["_choices"] = choices
+        kind.__init__(component, *call.args, **call.kwargs)
+    return component
 
 
 def rebuilt(component: C, edit: Callable[[dict[str, Any]], None]) -> C:
     """A new component from the same constructor call, after `edit` has changed its arguments."""
     arguments = arguments_of(component)
     edit(arguments)
-    return built(type(component), arguments, component._first_defaults)
+    return built(type(component), arguments, component._defaults_version)
 
 
 def keep_indices(module: nn.Module, panel: Any, *names: str) -> None:

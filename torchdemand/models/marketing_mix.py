@@ -14,10 +14,11 @@ from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_flag, choose, listing
 from torchdemand.models.parts import likelihood_for, refuse_likelihood_options, with_user_terms
+from torchdemand.modules.baseline.days import day_terms, is_daily
 from torchdemand.modules.baseline.weeks import WeekLabels, check_week_labels
 from torchdemand.modules.media.channels import SpendColumns
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
-from torchdemand.priors import LogNormal
+from torchdemand.priors import Beta, LogNormal
 
 _REFUNDS = 0.02  # the largest share of negative rows that can pass for refunds
 
@@ -60,8 +61,10 @@ class MarketingMix(modules.Model):
         roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
         priors: replacements for default priors; see `Model`.
         terms: further terms, by name.
-        baseline: "moving" adds a `MovingBaseline`; "fixed" takes the errors as independent.
-        pool_roi: the channels share a prior on ROI. False puts one on each channel's ceiling.
+        baseline: "moving" adds a `MovingBaseline`. "auto" also follows the table: its jumps, its
+            weekdays and its growth. "fixed" takes the errors as independent.
+        pool_roi: true gives the channels a shared prior on ROI, and under "auto" one may also do
+            nothing. False puts a prior on each channel's ceiling.
         holidays: a country, such as "US" or "DE-BY", whose public holidays each get an effect.
         week_labels: whether a week is labelled by its "first" or "last" day; see `Events`.
         organic: unpaid channels, which have no ROI and no budget.
@@ -77,11 +80,14 @@ class MarketingMix(modules.Model):
             "mean" or "max".
         signed: the target's zero is arbitrary, as with net additions; see `Gaussian`. By default,
             if over 2% of its values are negative.
+        jumps: whether to look for steps, outlying periods and closures, as `baseline="auto"` does.
+            A dict also says by date that there is a "step", an "outlier" or "none".
     """
 
     @formerly(
         baseline="fixed", pool_roi=False, lags=8, week_labels="first", national=(), signed=False
     )
+    @formerly(2, baseline="moving", pool_roi=True)
     @accepts_column_numbers(
         "target",
         "spend",
@@ -118,8 +124,8 @@ class MarketingMix(modules.Model):
         roi_priors: Mapping[str, Prior] | None = None,
         priors: Mapping[str, Prior] | None = None,
         terms: Mapping[str, Term] | None = None,
-        baseline: Literal["moving", "fixed"] = "moving",
-        pool_roi: bool = True,
+        baseline: Literal["auto", "moving", "fixed"] = "auto",
+        pool_roi: bool | Literal["auto"] = "auto",
         holidays: str | None = None,
         week_labels: WeekLabels | None = None,
         organic: Iterable[str] | None = None,
@@ -130,6 +136,7 @@ class MarketingMix(modules.Model):
         population: str | None = None,
         levers: Iterable[str] | Mapping[str, Any] | None = None,
         signed: bool | None = None,
+        jumps: bool | Mapping[Any, str] | None = None,
     ) -> None:
         listed = column_list("media", media)
         channels = list(dict.fromkeys([*listed, *column_list("organic", organic)]))
@@ -144,7 +151,12 @@ class MarketingMix(modules.Model):
             raise DataError(
                 f"Columns {listing(sorted(both))} are both media and controls. Pick one."
             )
-        moving = choose("baseline", baseline, {"moving": True, "fixed": False})
+        moving = choose("baseline", baseline, {"auto": True, "moving": True, "fixed": False})
+        adapts, idle = baseline == "auto", pool_roi == "auto"
+        if jumps and not moving:
+            raise ValueError("jumps needs a baseline that moves. Leave out baseline='fixed'.")
+        if adapts and is_daily(panel):
+            adstock = _slower_by_day(adstock, channels)
         given = dict(signs or {})
         sign_codes(["intercept", *channels, *drivers, *dated_events], given)
 
@@ -165,13 +177,16 @@ class MarketingMix(modules.Model):
             pooling=pooling,
             lift_tests=lift_tests,
             roi_priors=roi_priors,
-            pool_roi=_without_priors(channels, priors or {}) * check_flag("pool_roi", pool_roi),
+            pool_roi=_without_priors(channels, priors or {})
+            * (idle or check_flag("pool_roi (or 'auto')", pool_roi)),
             organic=organic,
             national=national,
             varying=varying,
             reach=reach,
             unit_value=unit_value,
             population=population,
+            idle=idle,
+            grows=adapts,
         )
         if drivers:
             parts["controls"] = modules.Controls(
@@ -196,7 +211,16 @@ class MarketingMix(modules.Model):
         if trend:
             parts["trend"] = modules.Trend(None if trend is True else trend)
         if moving:
-            parts["baseline"] = modules.MovingBaseline(yearly=bool(seasonality), period=period)
+            parts["baseline"] = modules.MovingBaseline(
+                yearly=bool(seasonality), period=period, jumps=adapts if jumps is None else jumps
+            )
+        parts = with_user_terms(parts, terms)
+        if adapts:
+            parts |= {
+                k: x
+                for k, x in day_terms(panel, drivers, categories, pooling).items()
+                if k not in parts
+            }
         logs = getattr(likelihood, "log", False)
         refuse_likelihood_options(
             likelihood,
@@ -210,12 +234,22 @@ class MarketingMix(modules.Model):
         # The baseline's AR(1) part could absorb all the noise, and samplers mix badly near zero.
         noise = LogNormal(math.log(0.02), 1.2, relative=True) if moving else None
         errors = likelihood_for(likelihood, target, noise=noise, **options)
-        super().__init__(panel, errors, with_user_terms(parts, terms), priors=priors)
+        super().__init__(panel, errors, parts, priors=priors)
 
 
 def _is_often_negative(panel: Panel, target: str) -> bool:
     """Whether the target has too many negative rows for refunds. `Model` refuses a non-panel."""
     return isinstance(panel, Panel) and bool((panel.numbers(target) < 0).mean() > _REFUNDS)
+
+
+def _slower_by_day(adstock: Any, channels: list[str]) -> Any:
+    """The usual prior on a geometric decay would end a daily effect within the week."""
+    daily = modules.GeometricAdstock(Beta(2.0, 1.2))
+    if isinstance(adstock, Mapping):
+        return dict.fromkeys(channels, daily) | {
+            k: x for k, x in adstock.items() if x != "geometric"
+        }
+    return daily if adstock == "geometric" else adstock
 
 
 def _without_priors(channels: list[str], priors: Mapping[str, Prior]) -> list[str]:

@@ -3,6 +3,7 @@
 from torchdemand.core.param import Param
 from torchdemand.modules.baseline.calendar import Events, Seasonality, Trend
 from torchdemand.modules.baseline.controls import Controls, Intercept
+from torchdemand.modules.baseline.days import MonthDays, Weekdays
 from torchdemand.modules.baseline.holidays import Holidays
 from torchdemand.modules.baseline.moving import MovingBaseline
 from torchdemand.modules.baseline.stores.term import StoreBaseline
@@ -62,6 +63,7 @@ __all__ = [
     "LogisticSaturation",
     "Media",
     "Model",
+    "MonthDays",
     "MovingBaseline",
     "NegativeBinomial",
     "Neural",
@@ -77,6 +79,7 @@ __all__ = [
     "Term",
     "Trend",
     "VectorGaussian",
+    "Weekdays",
     "WeibullAdstock",
     "WeibullSaturation",
     "WhatIf",

@@ -86,11 +86,10 @@ class Model(Predictor):
         check_length(self, self.panel, 0)
         self.likelihood.setup(self.panel)
         for term in terms.values():
-            term.attach(self.likelihood)
-            term.setup(self.panel, self.likelihood.scale)
-            check_capabilities(term)
+            self._set_up(term)
         if len(self.terms_with("process")) > 1:
             raise ValueError("A model takes one moving baseline.")
+        self._complete()
         if self.lagged_terms and any(hasattr(term, "calibration") for term in terms.values()):
             raise ValueError("Lift tests and priors on ROI cannot be used with a lagged target.")
         for name, prior in (priors or {}).items():
@@ -102,6 +101,19 @@ class Model(Predictor):
         check_composition(self, self.params)
         # A saved fit rebuilds the model from its arguments, and must not hold unrelated columns.
         component.replace_argument(self, panel, self.panel)
+
+    def _set_up(self, term: Term) -> None:
+        term.attach(self.likelihood)
+        term.setup(self.panel, self.likelihood.scale)
+        check_capabilities(term)
+
+    def _complete(self) -> None:
+        choices = {name: (self._choices or {}).get(name, {}) for name in self.terms}
+        for owner, own in choices.items():
+            for name, term in self.terms[owner].complete(self, own).items():
+                self.terms[f"{owner}_{name}" if name in self.terms else name] = term
+                self._set_up(term)
+        self._choices = {name: own for name, own in choices.items() if own}
 
     @property
     def params(self) -> dict[str, Param]:

@@ -239,12 +239,19 @@ def laid_out(model: Predictor, batch: Batch) -> Batch:
 
 
 def prepare_terms(model: Predictor, panel: Panel, terms: Mapping[str, Any]) -> dict[str, Data]:
-    """Each term's tensors, with `proportional` features multiplied by a moving baseline's size."""
+    """Each term's tensors, with `proportional` features multiplied by a moving baseline's size.
+
+    Where that baseline is closed, media get a `gain` of next to nothing.
+    """
     prepared = {name: term.prepare(panel) for name, term in terms.items()}
     growing = [k for k, term in terms.items() if term.proportional and "features" in prepared[k]]
-    for baseline in model.terms_with("process").values() if growing else ():
-        size = baseline.prepare(panel)["size"]
-        prepared |= {k: prepared[k] | {"features": prepared[k]["features"] * size} for k in growing}
+    media = [k for k, term in terms.items() if "media" in term.capabilities]
+    for baseline in model.terms_with("process").values() if growing or media else ():
+        data = baseline.prepare(panel)
+        for k in growing:
+            prepared[k] = prepared[k] | {"features": prepared[k]["features"] * data["size"]}
+        for k in media if "open" in data else ():
+            prepared[k] = prepared[k] | {"gain": prepared[k].get("gain", 1.0) * data["open"]}
     return prepared
 
 

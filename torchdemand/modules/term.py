@@ -102,6 +102,15 @@ class Term(Component):
                 each series, its `variation` within series, and the cells where it is `known`.
         """
 
+    def complete(self, model: Any, choices: dict[str, Any]) -> Mapping[str, "Term"]:
+        """Finish once all terms are set up, and return any further terms that the data call for.
+
+        Args:
+            model: the one that is being built, with its `panel`, `likelihood` and `terms`.
+            choices: a saved fit keeps what the term puts here, and hands it back on loading.
+        """
+        return {}
+
     def prepare(self, panel: Panel) -> Data:
         """The tensors that `forward` needs. By default each column, with zero in missing cells.
 

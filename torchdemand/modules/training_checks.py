@@ -98,6 +98,8 @@ def _masking_notes(model: Predictor, panel: Panel) -> list[str]:
         labels = listing(np.array(panel.series, dtype=object)[empty])
         notes.append(f"series {labels} have no row left, so only the priors predict them")
     unexplained = dropped & ~any_blank & ~zero
+    for baseline in model.terms_with("process").values():  # it reports its own outliers
+        unexplained &= baseline.scored(panel)[panel.row_series, panel.row_period]
     if model.memory and (unexplained & (panel.row_period > model.memory)).any():
         notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
     for term in model.terms.values():

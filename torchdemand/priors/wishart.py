@@ -7,6 +7,7 @@ import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 
+from torchdemand.core import random
 from torchdemand.core.component import constant
 from torchdemand.core.covariance import CovarianceConstraint, PositiveDefinite, half_log_det
 from torchdemand.core.param import Param
@@ -70,9 +71,9 @@ class InverseWishartDistribution(TorchDistribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw by Bartlett's decomposition."""
         shape = self._extended_shape(sample_shape)
-        normal = torch.randn(shape, dtype=self.root.dtype, device=self.root.device)
+        normal = random.randn(shape, dtype=self.root.dtype, device=self.root.device)
         degrees = self.df - torch.arange(normal.shape[-1], dtype=normal.dtype, device=normal.device)
-        chi = (2 * torch._standard_gamma((degrees / 2).expand(normal.shape[:-1]))).sqrt()
+        chi = (2 * random.standard_gamma((degrees / 2).expand(normal.shape[:-1]))).sqrt()
         lower = normal.tril(-1) + chi.diag_embed()
         half = torch.linalg.solve_triangular(lower, self.root.mT, upper=False)
         return half.mT @ half

@@ -41,6 +41,7 @@ class Decisions:
         with self._noting_failure("There is no budget advice."):
             plan = analysis.optimize_budget(self.fit, periods=_PERIODS)
             self.advice.append(advice.budget_advice(self.fit, plan, _PERIODS))
+            self.notes += plan.notes
             self.tables |= {"advised_budget": plan.allocation, "budget_schedule": plan.schedule}
             self.charts.append(plans.budget_chart(plan.schedule))
             with suppress(NoPlanError):  # ranking tests needs two channels, and intervals

@@ -1,6 +1,6 @@
 """Simulated data with known answers, written in NumPy and independent of the models."""
 
-from torchdemand.simulate.business import WORLDS, business, lift_test
+from torchdemand.simulate.business import TROUBLES, WORLDS, business, lift_test
 from torchdemand.simulate.demand import demand_system
 from torchdemand.simulate.marketing import marketing_mix
 from torchdemand.simulate.promotion import promotions
@@ -11,6 +11,7 @@ from torchdemand.simulate.var import multistore_var
 
 __all__ = [
     "PRICE_WORLDS",
+    "TROUBLES",
     "WORLDS",
     "Simulation",
     "business",

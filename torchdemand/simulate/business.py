@@ -1,6 +1,7 @@
-"""Advertisers whose sales no built-in model fits exactly, each with one common problem."""
+"""Advertisers whose sales no built-in model fits exactly, with one common trouble or several."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,11 @@ class _World:
     print_budget: float | None = None  # as a share of the other channels' mean
     shocks: float = 0.0  # the standard deviation of national shocks
     regions: int = 1
+    lockdown: bool = False
+    per_week: int = 1  # rows
+    idle: bool = False
+    sale_weeks: bool = False
+    scaling: bool = False
 
 
 _WORLDS = {
@@ -42,7 +48,16 @@ _WORLDS = {
     "chasing": _World(shocks=0.05),
 }
 WORLDS = tuple(_WORLDS)
-"""The names of the worlds that `business` takes and describes, as a tuple."""
+"""The names of the first eight worlds that `business` takes and describes, as a tuple."""
+_WORLDS |= {
+    "lockdown": _World(lockdown=True),
+    "daily": _World(per_week=7),
+    "idle": _World(idle=True),
+    "sale_weeks": _World(sale_weeks=True),
+    "scaling": _World(scaling=True),
+}
+TROUBLES = tuple(name for name in _WORLDS if name not in ("clean", "chasing"))
+"""The worlds of `business` in which the data can still identify ROI, and that can be combined."""
 
 
 @dataclass(frozen=True)
@@ -53,12 +68,14 @@ class _MediaResponse:
     slope: np.ndarray  # [channel]
     half: np.ndarray  # [channel, region, 1] the weekly spend that earns half the ceiling
     ceiling: np.ndarray  # [channel, region, 1]
+    size: np.ndarray | float = 1.0  # [region, period] what the curves' two axes scale with
+    gain: np.ndarray | float = 1.0
 
     def __call__(self, spend: np.ndarray) -> np.ndarray:
         channels = zip(self.decay, spend, strict=True)
         adstock = [scipy.signal.lfilter([1 - decay], [1, -decay], x) for decay, x in channels]
-        power = (np.array(adstock) / self.half) ** self.slope[:, None, None]
-        return self.ceiling * power / (1 + power)
+        power = (np.array(adstock) / self.half / self.size) ** self.slope[:, None, None]
+        return self.gain * self.ceiling * power / (1 + power)
 
 
 @dataclass(frozen=True)
@@ -67,10 +84,11 @@ class _Business:
     response: _MediaResponse
     expected: np.ndarray  # [region, week] sales before noise
     sales: np.ndarray
+    controls: dict[str, np.ndarray]
 
 
-def business(world: str, *, weeks: int = 156, seed: int = 0) -> Simulation:
-    """Weekly `sales`, and spend on tv, search, social and print, in one of eight worlds.
+def business(world: str | Iterable[str], *, weeks: int = 156, seed: int = 0) -> Simulation:
+    """Weekly `sales`, and spend on tv, search, social and print, in one world or several at once.
 
     Search and social are always on, in waves; tv and print come in flights. Nothing was spent
     before the first week. Media explain a fifth of sales, the baseline has a mild season, and the
@@ -87,16 +105,25 @@ def business(world: str, *, weeks: int = 156, seed: int = 0) -> Simulation:
     - "weak": media explain a twentieth, and the baseline walks by 0.5% a week.
     - "shocks": eight of `region` share national shocks, which search spend follows.
     - "chasing": the same in one region, where only an experiment can tell the two apart.
+    - "lockdown": sales fall by 30 to 60% for two to four months and settle up to 15% lower, and
+      spend is cut meanwhile.
+    - "daily": a row for each `date`. Sales, search and social share a weekday pattern.
+    - "idle": the largest channel does nothing, and in half of the seeds another too.
+    - "sale_weeks": the column `sale` marks weeks of unequal size, and spend rises with that size.
+    - "scaling": a stronger season, and effects that rise and fall with the baseline.
 
     Args:
-        world: one of `WORLDS`.
+        world: one of these names, or a list of them.
         weeks: the length of the data, at least 26.
         seed: the same one gives the same data.
     """
     drawn = _draw(world, weeks, seed)
     columns = {"sales": drawn.sales} | dict(zip(_CHANNELS, drawn.spend, strict=True))
     names = [f"region {index + 1}" for index in range(len(drawn.sales))]
-    frame = weekly_table(columns, mondays(weeks), region=names)
+    is_daily = drawn.sales.shape[1] > weeks
+    dates = pd.date_range(mondays(1)[0], periods=7 * weeks) if is_daily else mondays(weeks)
+    frame = weekly_table(columns | drawn.controls, dates, region=names)
+    frame = frame.rename(columns={"week": "date"} if is_daily else {})
     frame = frame if len(names) > 1 else frame.drop(columns="region")
     roi = drawn.response(drawn.spend).sum((1, 2)) / drawn.spend.sum((1, 2))
     truth = {"roi": roi, "decay": drawn.response.decay, "slope": drawn.response.slope}
@@ -121,6 +148,7 @@ def lift_test(
         weeks: as given to `business`.
         seed: as given to `business`.
     """
+    one_of("world", world, WORLDS)
     drawn, index = _draw(world, weeks, seed), _CHANNELS.index(one_of("channel", channel, _CHANNELS))
     stop = weeks - _WEEKS_AFTER_TEST
     if check_count("length", length) > stop:
@@ -143,22 +171,26 @@ def lift_test(
     return pd.DataFrame([test])
 
 
-def _draw(name: str, weeks: int, seed: int) -> _Business:
-    world = choose("world", name, _WORLDS)
-    week = np.arange(check_count("weeks", weeks, _LEAST_WEEKS))
-    rng = np.random.default_rng([seed, WORLDS.index(name)])
+def _draw(names: str | Iterable[str], weeks: int, seed: int) -> _Business:
+    names = [names] if isinstance(names, str) else list(names)
+    world = _combined([choose("world", name, _WORLDS) for name in names])
+    rows = world.per_week
+    week = np.arange(check_count("weeks", weeks, _LEAST_WEEKS) * rows) / rows
+    rng = np.random.default_rng([seed, *sorted({list(_WORLDS).index(name) for name in names})])
 
-    size = 1e5 * rng.lognormal(0, 0.6, (world.regions, 1))
+    size = 1e5 / rows * rng.lognormal(0, 0.6, (world.regions, 1))
     growth = world.growth ** (week / week[-1])
     season = rng.uniform(0.04, 0.1) * np.sin(2 * np.pi * (week / YEAR + rng.random()))
+    season *= 3 if world.scaling else 1
     holiday = rng.uniform(46, 50)
-    walk = rng.normal(0, world.drift, weeks).cumsum()
-    shock = fading_shocks(rng, weeks)
+    walk = rng.normal(0, world.drift / rows**0.5, len(week)).cumsum()
+    shock = fading_shocks(rng, weeks).repeat(rows)
     baseline = size * growth * (1 + season) * (1 + world.peak * _yearly_bump(week, holiday, 1.5))
     baseline *= np.exp(walk + world.shocks * shock)
 
     patterns = [_always_on if always else _flights for always in _ALWAYS_ON]
     relative_spend = np.array([[pattern(rng, weeks) for _ in size] for pattern in patterns])
+    relative_spend = relative_spend.repeat(rows, -1)
     relative_spend *= size * growth * rng.lognormal(0, 0.15, relative_spend.shape)
     if world.peak:
         # Campaigns start ahead of the peak, and outlast it.
@@ -167,14 +199,57 @@ def _draw(name: str, weeks: int, seed: int) -> _Business:
         relative_spend += boost * relative_spend.mean(-1, keepdims=True) * campaigns
     if world.shocks:
         relative_spend[_SEARCH] *= np.exp(0.3 * shock)
+    controls = _disturb(rng, world, week, baseline, relative_spend)
 
-    spend, response = _media(rng, world, relative_spend, baseline.sum())
+    scales = (growth / growth.mean(), baseline / baseline.mean(1, keepdims=True))
+    spend, response = _media(rng, world, relative_spend, baseline.sum(), scales * world.scaling)
     expected = baseline + response(spend).sum(0)
-    return _Business(spend, response, expected, expected * rng.normal(1, _NOISE, expected.shape))
+    sales = expected * rng.normal(1, _NOISE * (2 if rows > 1 else 1), expected.shape)
+    return _Business(spend, response, expected, sales, controls)
+
+
+def _combined(worlds: list[_World]) -> _World:
+    clean, changes = asdict(_World()), {}
+    for world in worlds:
+        own = {name: x for name, x in asdict(world).items() if x != clean[name]}
+        changes |= {name: max(x, changes.get(name, x)) for name, x in own.items()}
+    return _World(**changes)
+
+
+def _disturb(
+    rng: np.random.Generator,
+    world: _World,
+    week: np.ndarray,
+    baseline: np.ndarray,
+    spend: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Change both in place by what moves them together. Returns the columns that record any."""
+    if world.lockdown:
+        start = round(rng.uniform(0.15, 0.75) * week[-1])
+        end, recovery = start + rng.integers(8, 17), rng.choice([1e-9, 1e-9, 3, 6])
+        low, settled = rng.uniform([0.4, 0.85], [0.7, 1])
+        after = low + (settled - low) * ((week - end + 1e-9) / recovery).clip(0, 1)
+        baseline *= np.where(week < start, 1, after)
+        spend[..., (start <= week) & (week < end)] *= rng.uniform(0, 0.4, (len(spend), 1, 1))
+    if world.per_week > 1:
+        pattern = np.resize(np.r_[0.85, rng.uniform(0.85, 1.1, 4), 1.3, 1.1], len(week))
+        baseline *= pattern
+        spend[_ALWAYS_ON] *= pattern
+    if not world.sale_weeks:
+        return {}
+    weeks = int(week[-1]) + 1
+    sizes = (rng.random(weeks) < 0.08) * rng.lognormal(np.log(0.25), 0.5, weeks)
+    baseline *= 1 + sizes[week.astype(int)]
+    spend *= 1 + rng.uniform(0, 3, (len(spend), 1, 1)) * sizes[week.astype(int)]
+    return {"sale": np.broadcast_to(1 * (sizes[week.astype(int)] > 0), baseline.shape)}
 
 
 def _media(
-    rng: np.random.Generator, world: _World, relative_spend: np.ndarray, baseline: float
+    rng: np.random.Generator,
+    world: _World,
+    relative_spend: np.ndarray,
+    baseline: float,
+    scales: tuple[np.ndarray, ...],
 ) -> tuple[np.ndarray, _MediaResponse]:
     """Spend in the pattern of `relative_spend`, and curves that give media their share of sales."""
     count, regions = len(_CHANNELS), len(relative_spend[0])
@@ -190,7 +265,11 @@ def _media(
     usual = spend.mean(-1, keepdims=True, where=spend > 0)
     half = usual * rng.uniform(0.5, 1.5, (count, 1, 1))
     ceiling = usual * rng.lognormal(0, 0.2, (count, regions, 1))
-    unscaled = _MediaResponse(decay, slope, half, ceiling)
+    unscaled = _MediaResponse(
+        decay ** (1 / 4 if world.per_week > 1 else 1), slope, half, ceiling, *scales
+    )
+    if world.idle:
+        roi[[budget.argmax(), *rng.integers(count, size=rng.integers(2))]] = 0
     factor = budget * roi / unscaled(spend).sum((1, 2))
     return spend, replace(unscaled, ceiling=ceiling * factor[:, None, None])
 

@@ -105,9 +105,9 @@ class Encoder:
         }
 
     def _component(self, component: Component) -> dict[str, Any]:
-        name, arguments, first_defaults = saved_call(component)
+        name, arguments, further = saved_call(component)
         data = {"class": name, "arguments": {key: self(x) for key, x in arguments.items()}}
-        return data | {"first_defaults": True} if first_defaults else data
+        return data | {key: self(x) for key, x in further.items()}
 
     def _layer(self, layer: nn.Module) -> Any:
         """Encode the attributes of a plain `nn.Module`, which has no record of its arguments."""
@@ -210,7 +210,7 @@ class Decoder:
     def _component(self, data: Any) -> Component:
         kind = _find_class(data["class"], SAVED_CLASSES)
         arguments = {name: self(each) for name, each in data["arguments"].items()}
-        return built(kind, arguments, data.get("first_defaults", False))
+        return built(kind, arguments, data.get("defaults"), self(data.get("choices")))
 
 
 class AbsentPenalty:

@@ -23,7 +23,7 @@ from torchdemand.storage.codec import Decoder, Encoder, MissingClassError
 from torchdemand.storage.migration import migrated
 
 MANIFEST = "fit.json"
-VERSION = 2
+VERSION = 3
 _FORMAT = "torchdemand.fit"
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 

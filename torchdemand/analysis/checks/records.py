@@ -85,6 +85,8 @@ def level_shift(model: Model) -> Findings:
     panel, target = model.panel, model.targets[0]
     if getattr(model.likelihood, "signed", False):
         return
+    if any(getattr(term, "jumps", None) for term in model.terms_with("process").values()):
+        return  # the baseline reports its own
     logs, year = _logs(panel, target), round(panel.timeline.periods_per_year)
     quarter = max(year // 4, 3)
     step, series, period = largest_jump(logs, quarter, deviations=_SHIFT_DEVIATIONS, year=year)

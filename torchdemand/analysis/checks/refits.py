@@ -1,19 +1,20 @@
-"""The checks that need refits: a hold-out, stability, and a placebo channel."""
+"""The checks that need refits: a hold-out, stability, a placebo channel, and planted effects."""
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.checks.answers import CheckedFit
-from torchdemand.analysis.checks.finding import Finding, Findings, graded, status_of
+from torchdemand.analysis.checks.finding import Finding, Findings, Status, graded, status_of
 from torchdemand.analysis.checks.scores import scored_forecast, scores, seasonal_naive
 from torchdemand.analysis.draws import LEVEL
 from torchdemand.analysis.future import periods_per_year
 from torchdemand.analysis.media.channels import paid_channels
-from torchdemand.analysis.media.returns import roi
+from torchdemand.analysis.media.returns import mean_effects, roi
 from torchdemand.analysis.rows import panel_of_rows
 from torchdemand.errors import ConvergenceWarning, DataError, DataWarning
 from torchdemand.modules.media.money import money
@@ -24,6 +25,9 @@ _WORSE = (1.1, 2.0)  # times the seasonal naive forecast's error, to warn and to
 _MOVED = (0.25, 1.0)  # as shares of the answer, to warn and to fail
 _MOVED_WIDTHS = 0.5  # of the answer's interval. A smaller move always passes.
 _PLACEBO = "placebo"
+_PLACEBO_EVIDENCE = (0.8, 0.9)  # to warn and to fail
+_PLANTED = (0.4, 1.6)  # times the channels' usual ROI
+_LEAST_RECOVERED = 0.5
 _PLACEBO_SHARE = 0.5  # of the real channels' ROI
 
 
@@ -76,9 +80,10 @@ def stability(checked: CheckedFit) -> Findings:
 
 
 def placebo(checked: CheckedFit) -> Findings:
-    """Refit with a made-up channel. The figure is its ROI as a share of the real channels' ROI.
+    """Refit with a made-up channel. The figure is its evidence.
 
-    Its spend is the largest channel's, shifted in time by a third of the data.
+    Its spend is the largest channel's, shifted in time by a third of the data. If the prior does
+    not let it be idle, the figure is its ROI as a share of the real channels' ROI.
     """
     fit, panel, real = checked.fit, checked.fit.panel, checked.roi
     if real is None:
@@ -105,6 +110,14 @@ def placebo(checked: CheckedFit) -> Findings:
     found = yield from _try_refit("placebo", placebo_roi)
     if found is None:
         return
+    if not np.isnan(evidence := found["evidence"]):
+        message = (
+            f"A made-up channel gets an ROI of {found['mean']:.3g}, and a chance of {evidence:.0%} "
+            "that it works. So the fit can mistake a driver that it lacks for media. Add that "
+            "driver, or run a lift test."
+        )
+        yield graded("placebo", name, evidence, message, *_PLACEBO_EVIDENCE)
+        return
     overall = real["contribution"].sum() / real["spend"].sum()
     figure = found["mean"] / overall
     message = (
@@ -115,6 +128,52 @@ def placebo(checked: CheckedFit) -> Findings:
     certain = found["lower"] / overall > _PLACEBO_SHARE
     status = "fail" if certain else status_of(figure, _PLACEBO_SHARE)
     yield Finding("placebo", status, name, figure, message)
+
+
+def recovery(checked: CheckedFit) -> Findings:
+    """Replace each channel's fitted effect by a low and by a high one, and refit both tables.
+
+    The figure is the share of the difference between the two that comes back.
+    """
+    fit, panel, real = checked.fit, checked.fit.panel, checked.roi
+    if real is None:
+        return
+    real, target = real[real["mean"].abs() > 0], fit.model.targets[0]
+    usual = real["contribution"].abs().sum() / real["spend"].sum()
+    by_channel = mean_effects(fit)
+    effects = np.stack(
+        [by_channel[name][panel.row_series, panel.row_period] for name in real.index]
+    )
+    # Neighbours by size get opposite effects, so that the total stays about the same.
+    is_high = real["spend"].rank(method="first").astype(int).to_numpy() % 2
+    planted = usual * np.array(_PLANTED)[[is_high, 1 - is_high]]
+    actual, tables = panel.numbers(target), []
+    for truth in planted:
+        values = actual + (truth / real["mean"].to_numpy() - 1) @ effects
+        values = values if fit.model.likelihood.additive_errors else values.round()
+        values = (
+            values if np.nanmin(actual) < 0 else np.maximum(values, actual / 10) * (actual != 0)
+        )
+        refitted = partial(fit.refit, panel.assign({target: values}))
+        table = yield from _try_refit("recovery", lambda f=refitted: roi(f()).loc[real.index])
+        if table is None:
+            return
+        tables.append(table[["mean", "lower", "upper"]].to_numpy().T)
+    means, lower, upper = np.stack(tables, 1)
+    missed = ((planted < lower) | (planted > upper)).sum(0)
+    for at, name in enumerate(real.index):
+        share = np.diff(means[:, at]).item() / np.diff(planted[:, at]).item()
+        pairs = sorted(zip(planted[:, at], means[:, at], strict=True))
+        message = (
+            f"Planted ROIs of {pairs[0][0]:.3g} and {pairs[1][0]:.3g} for {name} come back as "
+            f"{pairs[0][1]:.3g} and {pairs[1][1]:.3g}, and {2 - missed[at]} of the 2 "
+            "intervals hold them."
+        )
+        status: Status = "pass"
+        if share < _LEAST_RECOVERED:
+            status = "fail" if missed[at] == 2 else "warn"
+            message += " So these data say little about it. Vary its spend, or run a lift test."
+        yield Finding("recovery", status, name, share, message)
 
 
 def _answers(checked: CheckedFit) -> pd.DataFrame | None:

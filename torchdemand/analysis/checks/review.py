@@ -51,6 +51,7 @@ def check_fit(
     placebo: bool = False,
     stability: bool = False,
     extra: Iterable[Check] = (),
+    recovery: bool = False,
 ) -> pd.DataFrame:
     """See `Fit.check`."""
     asked = {"holdout": holdout, "placebo": placebo, "stability": stability}
@@ -63,6 +64,9 @@ def check_fit(
             found += [*run_checks(_ANSWER_CHECKS, checked), *residual_checks(fit)]
         found += run_checks(slow, checked)
     found = worst_of_each_check(found) + _data_findings(fit.model, fit.panel)
+    if check_flag("recovery", recovery):  # it has a row for every channel, passed or not
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            found += refits.recovery(checked)
     return finding.as_table(found + run_checks(extra, fit))
 
 

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.optimize
 
+from torchdemand.analysis.media.caution import stopped_channels
 from torchdemand.analysis.media.window import Window
 from torchdemand.analysis.search import Limits, read_pair
 from torchdemand.errors import listing, one_of, warn
@@ -15,6 +16,7 @@ Bounds: TypeAlias = Mapping[str | tuple[str, ...], tuple[float | None, float | N
 
 _HEADROOM = 1.5
 _MOST_WIDENINGS = 60
+_WIDEST_CHANGE = 100.0
 
 
 class SpendBounds:
@@ -24,9 +26,13 @@ class SpendBounds:
         given: `[side, channel]`, the user's lower and upper bounds, and NaN where there is none.
         seen: `[side, channel]`, the range of past spend, which is the default.
         groups: for each bound on a sum of channels, its members, least and most.
+        max_change: narrows the default to this share on either side of the current mix.
     """
 
-    def __init__(self, window: Window, bounds: Bounds | None) -> None:
+    def __init__(
+        self, window: Window, bounds: Bounds | None, max_change: float | None = None
+    ) -> None:
+        self.max_change = max_change
         self.window, self.names = window, np.array(window.channels, dtype=object)
         self.given = np.full((2, len(self.names)), np.nan)
         self.groups: list[tuple[np.ndarray, float, float]] = []
@@ -66,6 +72,8 @@ class SpendBounds:
                 f"{cause} outside the range of spend seen ({least:,.6g} to {most:,.6g}, before "
                 "bounds), so the default bounds were widened. The plan extrapolates."
             )
+        if self.max_change is not None:
+            low, high = self._near_current(low, high, total, size)
         lower = np.where((low < self.seen[0])[channel], 0, window.lowest)
         upper = window.highest * (high / self.seen[1].clip(1e-300)).clip(1)[channel]
         sums = [*zip(np.eye(len(low), dtype=bool), low, high, strict=True), *self.groups]
@@ -77,6 +85,40 @@ class SpendBounds:
             (0, np.inf) if total is None else (total / size, total / size),
             [(np.flatnonzero(each[channel]), a / size, b / size) for each, a, b in sums],
         )
+
+    def _near_current(
+        self, low: np.ndarray, high: np.ndarray, total: float | None, size: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Narrow the default bounds to `max_change`, or to the least change that can be met."""
+        window, is_default = self.window, np.isnan(self.given)
+        current = np.bincount(window.channel, window.usual) * size / window.usual.sum()
+        # A stopped channel restarts only if the user's bounds name it.
+        named = ~is_default.all(0) | np.any([0 * low, *(x * (a > 0) for x, a, _ in self.groups)], 0)
+        current = np.where(stopped_channels(window), 0, current)
+        widest = np.minimum(low, current), np.maximum(high, current)
+
+        def within(change: float) -> tuple[np.ndarray, np.ndarray]:
+            least = np.maximum(widest[0], current * (1 - change)) * (current > 0)
+            most = np.where(named & (current == 0), high, current * (1 + change))
+            sides = np.stack([least, np.minimum(widest[1], most)]).clip(self.least, self.most)
+            return tuple(np.where(is_default, sides, self.given))
+
+        def is_feasible(change: float) -> bool:
+            return not np.isnan(self._extreme_total(*within(change), total))
+
+        change = self.max_change or 0.0
+        if is_feasible(change):
+            return within(change)
+        while change < _WIDEST_CHANGE and not is_feasible(change):
+            change = max(1.1 * change, change + 0.05)
+        if change >= _WIDEST_CHANGE:  # the running channels cannot take it within their range
+            widest = self.least, np.full_like(high, np.inf)
+        limit = f"{change:.0%}" if change < _WIDEST_CHANGE else "any amount"
+        warn(
+            f"The bounds and any stopped channels leave no plan within {self.max_change:.0%} of "
+            f"the current mix, so the other channels may move by {limit}."
+        )
+        return within(change) if is_feasible(change) else (low, high)
 
     def _defaults(self) -> np.ndarray:
         return np.where(np.isnan(self.given), self.seen.clip(self.least, self.most), self.given)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.media.background import Controls
 from torchdemand.analysis.media.bounds import Bounds, SpendBounds
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts
+from torchdemand.analysis.media.caution import part_of_the_way, stopped_notes, warn_if_out_of_season
 from torchdemand.analysis.media.window import Assumptions, Window
 from torchdemand.analysis.search import Limits, draw_weights, gain_table, maximize
 from torchdemand.data.arguments import Names, by_columns
@@ -37,6 +39,7 @@ class BudgetPlan:
         rows: the plan as a table for `fit.predict`, whose means sum to the optimized outcome.
         schedule: `spend` and `current` by channel, group and period, however the plan was chosen.
         revenue: as `outcome`, in money, if the model has a `unit_value`.
+        notes: why the plan moves less than it might, and where it goes beyond past spend.
     """
 
     allocation: pd.DataFrame
@@ -44,12 +47,15 @@ class BudgetPlan:
     rows: pd.DataFrame
     schedule: pd.DataFrame = field(default_factory=pd.DataFrame)
     revenue: pd.DataFrame | None = None
+    notes: list[str] = field(default_factory=list)
 
     def _repr_html_(self) -> str:
         said = [gain_sentence(self.outcome, "the target")]
         said += [] if self.revenue is None else [gain_sentence(self.revenue, "revenue")]
         title = f"A budget of {number(self.allocation['spend'].sum())}"
-        return card(title, said, {"allocation": self.allocation, "outcome": self.outcome})
+        return card(
+            title, said + self.notes, {"allocation": self.allocation, "outcome": self.outcome}
+        )
 
 
 def optimize_budget(
@@ -69,6 +75,7 @@ def optimize_budget(
     controls: Controls = None,
     calendar: bool = True,
     by: Names = None,
+    max_change: float | None = 0.3,
 ) -> BudgetPlan:
     """The best split of spend over the `periods` that follow the data.
 
@@ -95,9 +102,15 @@ def optimize_budget(
         by: "group" to choose between regions too, "time" to choose between periods too, or a list
             of both. The names of the panel's own columns do as well. Otherwise regions keep their
             shares of each channel, and spend is even over time.
+        max_change: the share by which a channel may move from the current mix, where `bounds` do
+            not say. A channel that has stopped for good then stays stopped, and a plan whose gain
+            is in doubt goes only part of the way. None lifts all three.
     """
     tails(level)
     draw_weights(1, quantile)
+    is_share = isinstance(max_change, Real) and not isinstance(max_change, bool)
+    if max_change is not None and not (is_share and 0 <= max_change < np.inf):
+        raise ValueError(f"max_change must be a share, such as 0.3, or None, not {max_change!r}.")
     aims = {"total": total, "marginal_roi": marginal_roi, "target": target}
     if len(given := [name for name, value in aims.items() if value is not None]) > 1:
         raise ValueError(f"Give {given[0]} or {given[1]}, not both.")
@@ -116,7 +129,7 @@ def optimize_budget(
         by_period=check_flag("by_period", by_period) or fit.panel.time in split,
         tail=target is None,
     )
-    search = _BudgetSearch(window, bounds, quantile, in_units=target is not None)
+    search = _BudgetSearch(window, bounds, quantile, target is not None, max_change)
     usual, start = window.usual, None
     if target is not None:
         start = search.least_for(target)
@@ -132,19 +145,29 @@ def optimize_budget(
     rows = window.filled(best)
     if not search.bounds.widened:  # widening has already given a warning
         warn_if_plan_extrapolates(fit, rows[window.inside])
+    notes = search.notes
+    if max_change is not None:
+        notes += stopped_notes(window, best) + warn_if_out_of_season(window, best)
     outcome = gain_table(before[:, 0], after[:, 0], level)
     revenue = None if window.value is None else gain_table(before[:, 1], after[:, 1], level)
-    return BudgetPlan(table, outcome, rows, window.schedule(spend=best, current=current), revenue)
+    schedule = window.schedule(spend=best, current=current)
+    return BudgetPlan(table, outcome, rows, schedule, revenue, notes)
 
 
 class _BudgetSearch:
     """Finds the best amounts: for revenue if that is known, or for the target if `in_units`."""
 
     def __init__(
-        self, window: Window, bounds: Bounds | None, quantile: float | None, in_units: bool
+        self,
+        window: Window,
+        bounds: Bounds | None,
+        quantile: float | None,
+        in_units: bool,
+        max_change: float | None,
     ) -> None:
         self.window, self.quantile, self.in_units = window, quantile, in_units
-        self.bounds, self.draws = SpendBounds(window, bounds), Draws.of(window.fit)
+        self.bounds, self.draws = SpendBounds(window, bounds, max_change), Draws.of(window.fit)
+        self.notes: list[str] = []  # on the last plan
         self._without_spend = window.outcomes(0 * window.usual)
 
     def best(
@@ -167,6 +190,14 @@ class _BudgetSearch:
 
         starts = _starts(window, current, limits) if start is None else [start / size]
         best = maximize(self.draws, net, window.cells, limits, starts, self.quantile)
+        self.notes = []
+        if self.bounds.max_change is not None and self.quantile is None and len(self.draws) > 1:
+            stay = limits.project(current)
+            here, there = (
+                window.outcomes(x * size)[:, column] - floor * size * x.sum() for x in (stay, best)
+            )
+            way, self.notes = part_of_the_way(there - here)
+            best = stay + way * (best - stay)
         return best * size, limits.ended(best)
 
     def least_for(self, target: float) -> np.ndarray:
@@ -199,11 +230,15 @@ class _BudgetSearch:
 
 def _warn_if_capped(bounds: SpendBounds, table: pd.DataFrame, floor: float) -> None:
     at_most = table["spend"] >= bounds.window.highest * (1 - 1e-6)
+    where, remedy = "the most spend seen", "Give bounds= to extrapolate."
+    if bounds.max_change is not None:
+        at_most, where = table["spend"] > 0, f"{where}, or {bounds.max_change:.0%} above today's"
+        remedy = "Give bounds= or max_change= to go further."
     capped = table["channel"][at_most & (table["bound"] == "upper")].unique()
     if names := [name for name in bounds.names[np.isnan(bounds.given[1])] if name in capped]:
         warn(
-            f"Channels {listing(names)} stop at the most spend seen, where their marginal ROI is "
-            f"still above {floor:g}. Give bounds= to extrapolate."
+            f"Channels {listing(names)} stop at {where}, where their marginal ROI is still above "
+            f"{floor:g}. {remedy}"
         )
 
 

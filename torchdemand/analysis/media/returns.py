@@ -1,6 +1,7 @@
 """What advertising does, from predictions with each channel's media scaled."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ def roi(
 
     Both are totals over the training rows. There is a row per `channel`, with its `spend` and
     `contribution`, the ROI's `mean`, `lower` and `upper`, and `cpa`, `cpa_lower` and `cpa_upper`.
+    `evidence` is the chance that the channel does anything at all: one half before any data, and
+    blank if its prior rules out that it does nothing.
     If the model has a `unit_value`, the `contribution` and the ROI are revenue, and `acquisitions`
     is what the target gained. `cpa` is the cost per acquisition: the spend per unit of the target.
 
@@ -80,6 +83,16 @@ def roi_draws(fit: Fitted, draws: Draws) -> pd.DataFrame:
     """A row per draw, and a column per paid channel."""
     spend = _spend(fit).sum()
     return pd.DataFrame(-_change_in_earnings(fit, draws, 0.0), columns=spend.index) / spend
+
+
+def mean_effects(fit: Fitted) -> dict[str, np.ndarray]:
+    """What each paid channel adds to the target, `[series, period]`."""
+    what_if, channels = training_what_if(fit), paid_channels(fit)
+    off = [(each.exposure, 0 * what_if.column(each.exposure)) for each in channels.values()]
+    effects, usable = what_if.each_effect(off), what_if.actual.usable
+    draws = Draws.of(fit)
+    sums = draws.map(lambda _: -torch.where(usable, effects(), 0).sum(1)[None], usable.numel())
+    return dict(zip(channels, sums.sum(0) / len(draws), strict=True))
 
 
 def response_curves(
@@ -218,7 +231,21 @@ def _returns(
         table["acquisitions"] = effects[0].mean(0)
     bought = interval(units, level)[["mean", "upper", "lower"]]
     table[["cpa", "cpa_lower", "cpa_upper"]] = 1 / bought.where(bought > 0).to_numpy()
+    table["evidence"] = _evidence(fit).reindex(table.index.get_level_values("channel")).to_numpy()
     return table
+
+
+def _evidence(fit: Fitted) -> pd.Series:
+    """By channel, for those that may be idle. A point estimate has none."""
+    draws, what_if, found = Draws.of(fit), fit.model.training_what_if, pd.Series(dtype=float)
+    for term in fit.model.terms_with("media").values():
+        if len(draws) > 1 and getattr(term, "idle", False) and term.pooled:
+            chances = partial(term.evidence, what_if.data_of(term))
+            by_draw = draws.map(
+                lambda _, f=chances: torch.stack([*f().values()], -1), what_if.actual.target.numel()
+            )  # type: ignore[misc]
+            found = pd.concat([found, pd.Series(by_draw.mean(0), term.pooled)])
+    return found
 
 
 def _spend(fit: Fitted, during: np.ndarray | bool = True) -> pd.DataFrame:

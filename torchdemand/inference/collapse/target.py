@@ -31,7 +31,8 @@ class CollapsedTarget(Target):
         fixed = {name: term for name, term in linear.items() if anatomy.has_fixed_features(name)}
         self.varying = {name: term for name, term in linear.items() if name not in fixed}
         built_in = anatomy.built_in_media()
-        self.compiled_media = built_in if built_in in self.varying else None
+        is_plain = built_in in self.varying and "gain" not in self.batch.terms[built_in]
+        self.compiled_media = built_in if is_plain else None
         self.varying = dict(sorted(self.varying.items(), key=lambda pair: pair[0] != built_in))
         self.others = {name: term for name, term in anatomy.terms.items() if name not in linear}
         target = self.batch.target

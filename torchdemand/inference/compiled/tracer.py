@@ -74,7 +74,7 @@ def _record(target: Traceable) -> CompiledPosterior:
         with substitute(target.unpack(x)[0]):
             data = target.batch.terms[name]
             inputs, settings_at = traced_media(model.terms[name], data, tape.slots)
-        weight = as_array(target.exposure_weight(name))
+        weight = as_array(target.exposure_weight(name) * data.get("gain", 1.0))
 
     tape.begin_section()
     exposure = tape.placeholder(len(settings_at), len(weight))

@@ -8,6 +8,7 @@ from torch.nn.functional import logsigmoid, softplus
 
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import SERIES, Param
+from torchdemand.modules.media import idle
 from torchdemand.priors import Hierarchical
 
 
@@ -25,14 +26,15 @@ def white_and_passing(total: Tensor, ratio: Tensor, log_new_share: float) -> tup
 class TotalAndShares:
     """Coordinates for signed coefficients.
 
-    A feature's first coordinate is the log of its total effect, Σ_series |β| exposure.
+    A feature's first coordinate is the log of its total effect, Σ_series |β| exposure. Where
+    `usual` gives a positive total, the coordinate is on the signed scale of `media/idle.py`.
 
     Under a hierarchical prior the others are log(spread / mean), and for each series the z of
     |β| = spread softplus(mean / spread + z), which is nearly standard normal in the prior. A free
     feature beside signed ones has β = mean + spread z.
     """
 
-    def __init__(self, coefficient: Param, free: list[Param]) -> None:
+    def __init__(self, coefficient: Param, free: list[Param], usual: Tensor | None = None) -> None:
         assert coefficient.signs is not None
         prior: Any = coefficient.prior
         self.params, self.by_series = [coefficient], SERIES in coefficient.dims
@@ -41,12 +43,24 @@ class TotalAndShares:
             levels = [prior.mean, prior.spread]
             if all(param in free and not param.domain.bounded for param in levels):
                 self.params += levels
+        self.usual = None if self.by_series and len(self.params) == 1 else usual
 
     def unconstrained(self, x: list[Tensor], exposure: Tensor | None) -> tuple[list[Tensor], Any]:
         """The unconstrained values of `params`, and the log Jacobian.
 
         `exposure` is `[chain, series, feature]`, or None for features that never change.
         """
+        if self.usual is None or exposure is None:
+            return self._from_log_totals(x, exposure)
+        at, has_usual = int(len(x) > 1), self.usual > 0
+        relative = idle.from_signed(x[at] * has_usual)
+        total = (relative * self.usual.where(has_usual, 1)).log().where(has_usual, x[at])
+        raw, log_jacobian = self._from_log_totals([*x[:at], total, *x[at + 1 :]], exposure)
+        return raw, log_jacobian - (idle.log_slope(relative) * has_usual).sum(-1)
+
+    def _from_log_totals(
+        self, x: list[Tensor], exposure: Tensor | None
+    ) -> tuple[list[Tensor], Any]:
         if len(x) == 1:
             if exposure is None:
                 return x, 0
@@ -69,7 +83,12 @@ class TotalAndShares:
 
     def near(self, raw: list[Tensor]) -> list[Tensor]:
         """Coordinates that give about these unconstrained values, where exposures sum to one."""
+        total = raw[len(raw) > 1]
+        if self.usual is not None:
+            total = (
+                idle.to_signed(total.exp() / self.usual).clamp(-1, 2).where(self.usual > 0, total)
+            )
         if len(raw) == 1:
-            return raw
+            return [total]
         coefficient, mean, spread = raw
-        return [torch.zeros_like(coefficient), mean, spread - mean * self.signed]
+        return [torch.zeros_like(coefficient), total, spread - mean * self.signed]

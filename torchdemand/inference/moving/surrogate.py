@@ -41,7 +41,7 @@ class SurrogateTarget(MovingTarget):
         likelihood, target = self.model.likelihood, self.batch.target
         self.usual = target.new_tensor(likelihood.scale.level)[:, None]
         working = likelihood._predictor_at(target)
-        self.pseudo = torch.where(self.batch.observed, working, self.usual)
+        self.pseudo = torch.where(self.batch.observed, working, self.usual * self.data["size"])
         self.everywhere = torch.ones_like(self.batch.observed)
         self.grid = self.term.grid(self.data, self.everywhere)[0]
         # Skip the baseline, since the normal prior on z already accounts for it.

@@ -42,8 +42,9 @@ class MovingTarget(Target):
         self.compiled_media = anatomy.built_in_media()
         self.data = self.batch.terms[self.name]
         linear = [k for k in anatomy.terms if k != self.name and not anatomy.form_obstacle(k)]
+        self.fixed = [name for name in linear if anatomy.has_fixed_features(name)]
         self.totals = {
-            name: TotalAndShares(param, self.free)
+            name: TotalAndShares(param, self.free, self._usual_shares(name))
             for name in linear
             if (param := model.terms[name].coefficient).signs is not None
             and param in self.free
@@ -51,7 +52,6 @@ class MovingTarget(Target):
             and param.has_normal_prior
             and "item" not in param.dims
         }
-        self.fixed = [name for name in linear if anatomy.has_fixed_features(name)]
         self.unscalable = {param for each in self.totals.values() for param in each.params}
 
         self.confounded = self._confounded_scales()
@@ -127,6 +127,10 @@ class MovingTarget(Target):
         free = all(p in self.free and not (p.shape or p.has_learned_prior) for p in pair)
         return pair if free and all(p.domain.kind == "positive" for p in pair) else []
 
+    def _usual_shares(self, name: str) -> Tensor | None:
+        pool = getattr(self.model.terms[name], "pool", None)
+        return None if pool is None or name in self.fixed else pool.usual_shares()
+
     def exposure_weight(self, name: str) -> Tensor:
         pool = getattr(self.model.terms[name], "pool", None)
         return self.along / len(self.along) if pool is None else pool.weight
@@ -188,8 +192,11 @@ class MovingTarget(Target):
         coefficients = [terms[name].by_series()[0, ..., 0].expand(-1, shape[0]) for name in linear]
         coefficient_at = [np.zeros((0, shape[0]), np.uint64), *map(tape.slots, coefficients)]
         offset_at = np.zeros((0, shape[1]), np.uint64)
+        # The compiled features lack the media's gain, so it goes into their unit.
+        gain = data[self.compiled_media].get("gain") if self.compiled_media else None
         if others := [name for name in terms if name not in (self.name, *linear)]:
             offset: Any = sum(terms[name](data[name]) for name in others)
+            offset = offset if gain is None else offset / gain
             offset_at = tape.slots(offset.expand(1, *shape))[0]
         log_jacobian = self._gap_errors(pieces[self.gap_piece])[1] if self.gaps.any() else 0.0
         log_jacobian_at = tape.slots(log_jacobian).item()
@@ -201,7 +208,7 @@ class MovingTarget(Target):
         return FilteredLikelihood(
             as_array(target * unit),
             as_array(torch.cat([unit.new_zeros(0, *shape), *fixed]) * unit),
-            as_array(unit),
+            as_array(unit if gain is None else unit * gain),
             np.concatenate(coefficient_at),
             offset_at,
             errors,

@@ -20,19 +20,20 @@ class Growth(nn.Module):
     """size[s, t] = exp(a quadratic in time), with a mean of one over the series' data.
 
     `values` is `[series, period]`. A series that is short, or not mostly positive, gets a constant.
+    A change in log size below `slight` is mostly ignored.
     """
 
     coefficients: Tensor
     span: Tensor
 
-    def __init__(self, values: np.ndarray, years: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, years: np.ndarray, slight: float = _SLIGHT) -> None:
         super().__init__()
         coefficients, span = np.zeros((3, len(values), 1)), np.zeros((2, len(values), 1))
         for series, row in enumerate(values):
             sold = row > 0
             if sold.sum() > 0.8 * (~np.isnan(row)).sum() and not (row < 0).any():
                 span[:, series, 0] = years[sold][[0, -1]]
-                coefficients[:, series, 0] = _quadratic(np.log(row[sold]), years[sold])
+                coefficients[:, series, 0] = _quadratic(np.log(row[sold]), years[sold], slight)
         self.register_buffer("coefficients", constant(coefficients))
         self.register_buffer("span", constant(span))
 
@@ -43,7 +44,7 @@ class Growth(nn.Module):
         return logs.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
 
 
-def _quadratic(logs: np.ndarray, years: np.ndarray) -> np.ndarray:
+def _quadratic(logs: np.ndarray, years: np.ndarray, slight: float) -> np.ndarray:
     """The trend's coefficients, net of yearly waves. A slope needs over a year, curvature two."""
     degree = int(np.searchsorted([1.25, 2.25], np.ptp(years)))
     powers = np.vander(years, degree + 1, increasing=True)
@@ -53,6 +54,6 @@ def _quadratic(logs: np.ndarray, years: np.ndarray) -> np.ndarray:
         return np.zeros(3)
     found = np.linalg.lstsq(design, logs, rcond=1e-6)[0][: degree + 1]
     change = np.ptp(powers @ found)
-    found *= change**4 / (change**4 + _SLIGHT**4)
+    found *= change**4 / (change**4 + slight**4)
     found[0] -= np.log(np.exp(powers @ found).mean())
     return np.pad(found, (0, 2 - degree))

@@ -1,6 +1,7 @@
 """The moving baseline: what the drivers do not explain, as a process that persists over time."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,11 +18,13 @@ from torchdemand.core.state_space import batched
 from torchdemand.core.state_space.compiled import PanelDensity
 from torchdemand.core.state_space.process import LEVEL, PERSISTENCE, SHARP, WEEKS, Grid
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError
+from torchdemand.errors import DataError, check_flag
 from torchdemand.modules.baseline.growth import Growth
+from torchdemand.modules.baseline.jumps.finding import find_jumps
+from torchdemand.modules.baseline.jumps.found import Jumps, Steps, named_periods
 from torchdemand.modules.baseline.path import PathTerm
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
-from torchdemand.modules.term import Data
+from torchdemand.modules.term import Data, Term
 from torchdemand.priors import Beta, LogNormal, Normal
 
 # The priors' medians, as shares of the target. The level's is its drift in a year.
@@ -30,6 +33,7 @@ _SHOCK = 0.01
 _SPREAD = 1.2
 _CONSTANT, _TREND = 0.1, 0.05
 _FLOOR = 1e-9  # of the white noise, for a yearly variance that must be inverted
+_CLOSED = 1e-6  # the size of a closed period, which engines divide by
 _NUGGET = 0.002  # the white noise of a sampled path, which keeps its density proper
 
 
@@ -53,14 +57,26 @@ class MovingBaseline(PathTerm):
     Args:
         yearly: false leaves out the yearly part.
         period: the periods in a year, where the calendar does not give that.
+        jumps: true looks for steps, outlying periods and closures. So does a dict, which also says
+            by date that there is a "step", an "outlier" or "none".
     """
 
     capabilities = ("baseline", "season", "process")
-    series_axes: ClassVar = {"cluster": 0, "size": -2}
+    series_axes: ClassVar = {"cluster": 0, "size": -2, "open": -2}
+    #: The jumps that it has, if it looked for any.
+    jumps: Jumps | None = None
     _batch_settings: Tensor | None = None  # set by `select_series`
 
-    def __init__(self, *, yearly: bool = True, period: float | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        yearly: bool = True,
+        period: float | None = None,
+        jumps: bool | Mapping[Any, str] = False,
+    ) -> None:
         super().__init__(yearly=yearly, period=period)
+        self._finds_jumps = isinstance(jumps, Mapping) or check_flag("jumps", jumps)
+        self._named = dict(jumps) if isinstance(jumps, Mapping) else {}
 
     @property
     def samples_path(self) -> bool:
@@ -82,18 +98,42 @@ class MovingBaseline(PathTerm):
         # From week to week. Near one, the passing part could not be told from the level.
         self.persistence = Param(prior=Beta(10.0, 6.0), bounds=(0, 1))
 
-        flat = getattr(likelihood, "log", False) or getattr(likelihood, "signed", False)
-        values = np.ones(panel.shape) if flat else panel.array(likelihood.target)
+        self._has_size = not (likelihood.log or getattr(likelihood, "signed", False))
+        values = panel.array(likelihood.target) if self._has_size else np.ones(panel.shape)
         self.growth = Growth(values, self._years(np.arange(panel.shape[1])))
         if self.samples_path:
             periods = [panel.timeline.label(index) for index in range(panel.shape[1])]
             dims: Any = {SERIES: panel.series, "period": periods}
             self.latent = Param(dims, prior=Normal(0.0, 100.0), bulky=True)
 
+    def complete(self, model: Any, choices: dict[str, Any]) -> Mapping[str, Term]:
+        if not self._finds_jumps:
+            return {}
+        if "jumps" not in choices:
+            choices["jumps"] = find_jumps(model, self, named_periods(self._named, self.timeline))
+        self.jumps = jumps = Jumps(choices["jumps"], model.panel)
+        if self._has_size:
+            position = np.arange(self.timeline.length)
+            values = model.panel.array(model.likelihood.target) / jumps.level(position)
+            self.growth = Growth(np.where(jumps.left_out, np.nan, values), self._years(position))
+        return {"steps": Steps(jumps.steps)} if len(jumps.steps) else {}
+
     def prepare(self, panel: Panel) -> Data:
         position = self._positions(panel)
-        size = self.growth(panel.tensor(self._years(position)))
-        return {"position": panel.tensor(position), "size": size}
+        data = {"position": panel.tensor(position)}
+        data["size"] = self.growth(panel.tensor(self._years(position)))
+        if self.jumps and self._has_size:
+            data["size"] = data["size"] * panel.tensor(self.jumps.size(position))
+            if self.jumps.closed.any():
+                data["open"] = panel.tensor(np.where(self.jumps.is_closed(position), _CLOSED, 1))
+                data["size"] = data["size"] * data["open"]
+        return data
+
+    def scored(self, panel: Panel) -> np.ndarray:
+        return panel.present & (self.jumps.scored(self._positions(panel)) if self.jumps else True)
+
+    def fit_notes(self) -> list[str]:
+        return self.jumps.notes() if self.jumps else []
 
     def forward(self, data: Data) -> Tensor:
         return data["size"] * self._path(data)

@@ -25,6 +25,8 @@ def media_features(term: Any, data: Data, may_compile: bool) -> Tensor:
         features = in_channel_order(parts, term.grouped.argsort(), -3)
     else:
         features = _responses(term, data["media"], weights, may_compile)
+    if "gain" in data:
+        features = features * data["gain"]
     if not hasattr(term, "effectiveness"):
         return features
     varying = term.effectiveness(data["patterns"]).unbind(-2)

@@ -15,6 +15,11 @@ _MONEY = re.compile("spend|spent|cost|budget|invest|usd|eur|gbp|mdsp|[$€£]|_s
 _COUNT = re.compile(
     "impression|click|views?\\b|sends|session|organic|e-?mail|newsletter|grp|reach", re.IGNORECASE
 )
+_UNITS = re.compile(
+    "units|volume|qty|quantity|visit|traffic|conver|order|install|sign.?up|lead|user|customer|count",
+    re.IGNORECASE,
+)
+_LEAST_SHARE = 5e-4  # below it, spend is more likely in thousands
 
 
 def money(channels: Iterable[Channel], panel: Panel) -> dict[str, np.ndarray]:
@@ -61,6 +66,17 @@ def unit_values(value: float | str, panel: Panel) -> np.ndarray:
     panel.reject(value, np.isnan(numbers) & np.isnan(numbers).all(), "is blank", "Fill it.")
     filled = pd.DataFrame(panel.array(value)).ffill(axis=1).bfill(axis=1)
     return filled.fillna(np.nanmean(numbers)).to_numpy()
+
+
+def unit_worth(value: float | str | None, panel: Panel, target: str, spend_share: float) -> float:
+    """What a unit of the target earns in the spend's currency, or NaN if that is unknown.
+
+    A target is taken for money unless its name, or the spend as a share of it, speaks against that.
+    """
+    if value is not None:
+        return float(unit_values(value, panel).mean())
+    is_count = (_COUNT.search(target) or _UNITS.search(target)) and not _MONEY.search(target)
+    return np.nan if is_count or spend_share < _LEAST_SHARE else 1.0
 
 
 def checked_unit_value(value: Any) -> float | str | None:

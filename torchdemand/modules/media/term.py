@@ -27,6 +27,7 @@ from torchdemand.modules.media.calibration import Calibration, log_evidence
 from torchdemand.modules.media.channels import SpendColumns, declared_channels, resolved_channels
 from torchdemand.modules.media.features import media_features
 from torchdemand.modules.media.frequency import Frequency
+from torchdemand.modules.media.market import Market
 from torchdemand.modules.media.money import checked_unit_value, unit_values, warn_of_unclear_costs
 from torchdemand.modules.media.pool import RoiPool
 from torchdemand.modules.media.varying import Effectiveness
@@ -69,10 +70,12 @@ class Media(LinearTerm):
         reach: by channel, its columns of reach and of frequency.
         unit_value: what one unit of the target earns, as a number or a column.
         population: a column by which regions' media are scaled, in place of their mean target.
+        idle: a pooled channel may do nothing, and ROI in money is not expected to be very high.
+        grows: if the business grows severalfold, so do its curves, in both spend and effect.
     """
 
     capabilities = ("media", "carry_over")
-    series_axes: ClassVar = {"media": -2, "reach": -2, "frequency": -2}
+    series_axes: ClassVar = {"media": -2, "reach": -2, "frequency": -2, "gain": -2}
     scale: Tensor
     lag: Tensor
     grouped: Tensor  # the channels' indices, with those that have a frequency last
@@ -101,6 +104,8 @@ class Media(LinearTerm):
         reach: Mapping[str, Sequence[str]] | None = None,
         unit_value: float | str | None = None,
         population: str | None = None,
+        idle: bool = False,
+        grows: bool = False,
     ) -> None:
         declared = declared_channels(channels, spend, organic, reach)
         inputs = dict.fromkeys(column for each in declared.values() for column in each.inputs)
@@ -113,6 +118,7 @@ class Media(LinearTerm):
         self._national = None if national is None else _channel_list("national", national, names)
         self._varying = _channel_list("varying", varying, names)
         self.unit_value, self._population = checked_unit_value(unit_value), population
+        self.idle, self._grows = check_flag("idle", idle), check_flag("grows", grows)
         self._auto_lags = lags == "auto"
         self.lags = 1 if self._auto_lags else check_count("lags (or 'auto')", lags)
         self.memory = self.lags - 1
@@ -139,6 +145,9 @@ class Media(LinearTerm):
             self.memory = self.lags - 1
         names, channels = list(self.channel_specs), self.channel_specs.values()
         values = np.stack([checks.checked_amounts(panel, each.exposure) for each in channels])
+        if self._grows and not getattr(self._likelihood[0], "signed", False):
+            self.market = Market(panel, self._likelihood[0].target)
+            values = values / self.market(panel.to("cpu", torch.float64)).numpy()
         scale = np.stack([series_scales(each, size) for each in masked_mean(values, values > 0)])
         self.register_buffer("scale", constant(scale)[..., None])
         self.register_buffer("lag", constant(np.arange(self.lags)), persistent=False)
@@ -171,6 +180,10 @@ class Media(LinearTerm):
             checks.checked_amounts(panel, name)
         scaled = torch.stack([panel[name] for name in exposures]).nan_to_num(0.0) / self.scale
         data = {"media": scaled}
+        if hasattr(self, "market") and self.market.changes:
+            size = self.market(panel)
+            data["media"] = scaled = scaled / size
+            data |= {} if self._likelihood[0].log else {"gain": size}
         if hasattr(self, "frequency"):
             first_reach = len(scaled) - len(self.frequency.channels)
             data["media"], data["reach"] = scaled[self.grouped].tensor_split([first_reach])
@@ -211,6 +224,17 @@ class Media(LinearTerm):
             self.calibration.rescale_draws(what_if, self.coefficient, values)
         if self.pooled:
             self.pool.rescale_draws(self, what_if.data_of(self), values)
+
+    def evidence(self, data: Data) -> dict[str, Tensor]:
+        """For each channel that may be idle, the chance that it is not, given the parameters.
+
+        Args:
+            data: the tensors from `prepare`, for the training rows.
+        """
+        if not (self.pooled and self.idle):
+            return {}
+        chances = self.pool.evidence(self, self.pool.exposure(self.features(data))).unbind(-1)
+        return {k: x for k, x in zip(self.channel_specs, chances, strict=True) if k in self.pooled}
 
     def fit_notes(self) -> list[str]:
         lags = torch.arange(5 * self.lags, device=self.lag.device, dtype=self.lag.dtype)

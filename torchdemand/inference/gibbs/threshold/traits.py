@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdemand.core import random
 from torchdemand.core.param import Param
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import State
@@ -31,8 +30,7 @@ def draw_slopes(param: Param, state: State, precision: Tensor, linear: Tensor) -
         errors = conjugate.draw_from_factor(factor, linear + mean @ inverse[:, 0]) - mean
         df, squares = wishart.df + series, wishart.scale + errors.mT @ errors
         posterior = InverseWishartDistribution(df, squares)
-        with random.redirected():
-            state[prior.covariance] = posterior.sample()
+        state[prior.covariance] = posterior.sample()
         state[param] = mean + _update_covariance_noncentred(
             prior.covariance, state, errors, mean, precision, linear
         )
