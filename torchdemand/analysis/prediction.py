@@ -85,7 +85,16 @@ def predictive(
         cause = f"are blank in {listing(blank)}" if blank else "lack their earlier periods"
         warn(f"{unusable.sum()} row(s) {cause}, so their predictions are missing.")
     table[..., unusable] = np.nan
+    table = never_negative(table, model)
     return panel.key_frame(series, periods).set_axis(index), table
+
+
+def never_negative(table: np.ndarray, model: Model) -> np.ndarray:
+    """Normal errors reach below zero, where a marketing mix's target may never have been."""
+    is_bounded = model.terms_with("media") and not getattr(model.likelihood, "signed", False)
+    if not is_bounded or any((model.panel.numbers(name) < 0).any() for name in model.targets):
+        return table
+    return table.clip(0)
 
 
 def midpoint_quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:

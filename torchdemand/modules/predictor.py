@@ -248,8 +248,9 @@ def prepare_terms(model: Predictor, panel: Panel, terms: Mapping[str, Any]) -> d
     media = [k for k, term in terms.items() if "media" in term.capabilities]
     for baseline in model.terms_with("process").values() if growing or media else ():
         data = baseline.prepare(panel)
+        size = data.get("level", data["size"])
         for k in growing:
-            prepared[k] = prepared[k] | {"features": prepared[k]["features"] * data["size"]}
+            prepared[k] = prepared[k] | {"features": prepared[k]["features"] * size}
         for k in media if "open" in data else ():
             prepared[k] = prepared[k] | {"gain": prepared[k].get("gain", 1.0) * data["open"]}
     return prepared

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdemand.analysis.draws import Fitted, price_column
-from torchdemand.analysis.future import coded_columns, periods_per_year
+from torchdemand.analysis.future import coded_columns, periods_per_year, recent
 from torchdemand.analysis.media.channels import media_columns
 from torchdemand.data.column_names import comparable_name
 from torchdemand.data.panel import Panel
@@ -31,6 +31,11 @@ def with_defaults(
         else "at last year's median"
         for name in rows.columns.drop(panel.keys)
     }
+    for term in fit.model.terms_with("media").values():
+        if getattr(getattr(term, "market", None), "changes", False):  # last year is long ago
+            for name in term.columns:
+                lately = pd.DataFrame(panel.array(name)).where(recent(fit, 0.25)).median(axis=1)
+                rows[name], rules[name] = lately.to_numpy()[series], "at last quarter's median"
     price, regular = price_columns(fit)
     if price is not None:
         prices = _inferred_regular(panel, price)

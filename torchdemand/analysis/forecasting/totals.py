@@ -7,7 +7,12 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import Fitted, series_labels
 from torchdemand.analysis.forecasting.outcomes import OutcomeSimulator
-from torchdemand.analysis.prediction import midpoint_quantiles, with_history, with_statistics
+from torchdemand.analysis.prediction import (
+    midpoint_quantiles,
+    never_negative,
+    with_history,
+    with_statistics,
+)
 from torchdemand.data.arguments import Names, by_columns
 from torchdemand.errors import listing, warn
 
@@ -74,7 +79,7 @@ class Totals:
             cause = f"are blank in {listing(blank)}" if blank else "lack their earlier periods"
             warn(f"{unusable.sum()} row(s) {cause}, so the totals that hold them are missing.")
             table[..., total[unusable]] = np.nan
-        return table
+        return never_negative(table, model)
 
     def _warn_if_too_narrow(self, span: int) -> None:
         """Warn if training errors, summed in the same way, vary more than the model implies."""

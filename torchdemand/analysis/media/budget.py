@@ -18,6 +18,7 @@ from torchdemand.analysis.media.bounds import Bounds, SpendBounds
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts
 from torchdemand.analysis.media.caution import part_of_the_way, stopped_notes, warn_if_out_of_season
 from torchdemand.analysis.media.window import Assumptions, Window
+from torchdemand.analysis.prediction import never_negative
 from torchdemand.analysis.search import Limits, draw_weights, gain_table, maximize
 from torchdemand.data.arguments import Names, by_columns
 from torchdemand.errors import DataWarning, check_count, check_flag, listing, warn
@@ -149,6 +150,7 @@ def optimize_budget(
     if max_change is not None:
         notes += stopped_notes(window, best) + warn_if_out_of_season(window, best)
     outcome = gain_table(before[:, 0], after[:, 0], level)
+    outcome.iloc[:2] = never_negative(outcome.to_numpy()[:2], fit.model)
     revenue = None if window.value is None else gain_table(before[:, 1], after[:, 1], level)
     schedule = window.schedule(spend=best, current=current)
     return BudgetPlan(table, outcome, rows, schedule, revenue, notes)

@@ -1,7 +1,6 @@
 """What advertising does, from predictions with each channel's media scaled."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -237,15 +236,16 @@ def _returns(
 
 def _evidence(fit: Fitted) -> pd.Series:
     """By channel, for those that may be idle. A point estimate has none."""
-    draws, what_if, found = Draws.of(fit), fit.model.training_what_if, pd.Series(dtype=float)
+    draws, what_if, found = Draws.of(fit), fit.model.training_what_if, {}
     for term in fit.model.terms_with("media").values():
         if len(draws) > 1 and getattr(term, "idle", False) and term.pooled:
-            chances = partial(term.evidence, what_if.data_of(term))
-            by_draw = draws.map(
-                lambda _, f=chances: torch.stack([*f().values()], -1), what_if.actual.target.numel()
-            )  # type: ignore[misc]
-            found = pd.concat([found, pd.Series(by_draw.mean(0), term.pooled)])
-    return found
+
+            def both_odds(_: slice, term: Any = term) -> Tensor:
+                return torch.stack([*term.evidence(what_if.data_of(term)).values()], -2)
+
+            odds = draws.map(both_odds, what_if.actual.target.numel()).mean(0)
+            found |= zip(term.pooled, odds[:, 0] / odds.sum(1), strict=True)
+    return pd.Series(found, dtype=float)
 
 
 def _spend(fit: Fitted, during: np.ndarray | bool = True) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Weekdays and days of the month, for daily data."""
+"""Weekdays and days of the month."""
 
 from collections.abc import Iterable
 
@@ -62,6 +62,31 @@ class MonthDays(LinearTerm):
         left = days.days_in_month - days.day
         index = np.where(left < 3, 30 - left, days.day - 1)
         return for_every_series(panel, _centred_flags(index, len(_MONTH_DAYS)))
+
+
+class MonthWaves(LinearTerm):
+    """Pay days as weekly rows show them: two waves a month, with a learned scale."""
+
+    capabilities = ("baseline",)
+    proportional = True
+
+    def __init__(self) -> None:
+        super().__init__(pooling="full")
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        labels = ["sin 1", "sin 2", "cos 1", "cos 2"]
+        self.declare(panel, target, labels, size=target.variation, axis="wave", shrink=True)
+
+    def prepare(self, panel: Panel) -> Data:
+        return for_every_series(panel, month_waves(panel))
+
+
+def month_waves(panel: Panel) -> np.ndarray:
+    """`[wave, period]`, with no waves unless the rows are dated weeks."""
+    if (panel.timeline.unit, panel.timeline.step) != ("day", 7):
+        return np.zeros((0, panel.shape[1]))
+    angles = 2 * np.pi * np.outer([1, 2], _days(panel).day / _days(panel).days_in_month)
+    return np.r_[np.sin(angles), np.cos(angles)]
 
 
 def is_daily(panel: Panel) -> bool:

@@ -1,33 +1,42 @@
 """A smooth curve through each series' sales, to which the rest of the model is proportional."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor, nn
 
 from torchdemand.core.component import constant
 
-_FADE_YEARS = 0.5  # how long a trend goes on past the data
+FADE_YEARS = 0.5  # how long a trend goes on past the data
 _LARGEST_LOG = 2.5
+_MOST_FURTHER = 0.25  # in log size, for a trend that is `tamed`
 _SLIGHT = 0.35  # a smaller change in log size matters little, and is mostly noise
 
 
-def faded(years: Tensor, first: Tensor | float, last: Tensor | float) -> Tensor:
+def faded(
+    years: Tensor, first: Tensor | float, last: Tensor | float, fade: Any = FADE_YEARS
+) -> Tensor:
     """Time for a damped trend: unchanged from `first` to `last`, and levelling off outside."""
     inside = years.clamp_min(first).clamp_max(last)
-    return inside + _FADE_YEARS * ((years - inside) / _FADE_YEARS).tanh()
+    return inside + fade * ((years - inside) / fade).tanh()
 
 
 class Growth(nn.Module):
     """size[s, t] = exp(a quadratic in time), with a mean of one over the series' data.
 
     `values` is `[series, period]`. A series that is short, or not mostly positive, gets a constant.
-    A change in log size below `slight` is mostly ignored.
+    A change in log size below `slight` is mostly ignored. A `tamed` trend fades the sooner the
+    steeper it is.
     """
 
     coefficients: Tensor
     span: Tensor
 
-    def __init__(self, values: np.ndarray, years: np.ndarray, slight: float = _SLIGHT) -> None:
+    def __init__(
+        self, values: np.ndarray, years: np.ndarray, slight: float = _SLIGHT, tamed: bool = False
+    ) -> None:
         super().__init__()
+        self.tamed = tamed
         coefficients, span = np.zeros((3, len(values), 1)), np.zeros((2, len(values), 1))
         for series, row in enumerate(values):
             sold = row > 0
@@ -39,7 +48,10 @@ class Growth(nn.Module):
 
     def forward(self, years: Tensor) -> Tensor:
         level, slope, curvature = self.coefficients
-        inside, onward = years.clamp(*self.span), faded(years, *self.span)
+        inside, fade = years.clamp(*self.span), FADE_YEARS
+        if self.tamed:
+            fade = fade / (1 + (slope + 2 * curvature * inside).abs() * fade / _MOST_FURTHER)
+        onward = faded(years, self.span[0], self.span[1], fade)
         logs = level + slope * onward + curvature * inside * (2 * onward - inside)
         return logs.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
 

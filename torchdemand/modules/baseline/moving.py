@@ -19,10 +19,12 @@ from torchdemand.core.state_space.compiled import PanelDensity
 from torchdemand.core.state_space.process import LEVEL, PERSISTENCE, SHARP, WEEKS, Grid
 from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, check_flag
-from torchdemand.modules.baseline.growth import Growth
+from torchdemand.modules.baseline.days import MonthWaves
+from torchdemand.modules.baseline.growth import FADE_YEARS, Growth
 from torchdemand.modules.baseline.jumps.finding import find_jumps
 from torchdemand.modules.baseline.jumps.found import Jumps, Steps, named_periods
-from torchdemand.modules.baseline.path import PathTerm
+from torchdemand.modules.baseline.path import PathTerm, SeasonCalendar
+from torchdemand.modules.baseline.peaks import Peaks
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.modules.term import Data, Term
 from torchdemand.priors import Beta, LogNormal, Normal
@@ -31,8 +33,9 @@ from torchdemand.priors import Beta, LogNormal, Normal
 _SCALES = {"level": 0.03, "passing": 0.015, "smooth": 0.03, "sharp": 0.015}
 _SHOCK = 0.01
 _SPREAD = 1.2
-_CONSTANT, _TREND = 0.1, 0.05
+_CONSTANT, _TREND, _WIDER_TREND = 0.1, 0.05, 0.1
 _FLOOR = 1e-9  # of the white noise, for a yearly variance that must be inverted
+_LEAST_SWELL = 0.6
 _CLOSED = 1e-6  # the size of a closed period, which engines divide by
 _NUGGET = 0.002  # the white noise of a sampled path, which keeps its density proper
 
@@ -62,9 +65,10 @@ class MovingBaseline(PathTerm):
     """
 
     capabilities = ("baseline", "season", "process")
-    series_axes: ClassVar = {"cluster": 0, "size": -2, "open": -2}
+    series_axes: ClassVar = {"cluster": 0, "size": -2, "open": -2, "level": -2}
     #: The jumps that it has, if it looked for any.
     jumps: Jumps | None = None
+    _trend = _TREND
     _batch_settings: Tensor | None = None  # set by `select_series`
 
     def __init__(
@@ -110,13 +114,26 @@ class MovingBaseline(PathTerm):
         if not self._finds_jumps:
             return {}
         if "jumps" not in choices:
-            choices["jumps"] = find_jumps(model, self, named_periods(self._named, self.timeline))
+            choices |= find_jumps(model, self, named_periods(self._named, self.timeline))
         self.jumps = jumps = Jumps(choices["jumps"], model.panel)
+        position = np.arange(self.timeline.length)
+        values = model.panel.array(model.likelihood.target) / jumps.level(position)
+        values = np.where(jumps.left_out, np.nan, values)
         if self._has_size:
-            position = np.arange(self.timeline.length)
-            values = model.panel.array(model.likelihood.target) / jumps.level(position)
-            self.growth = Growth(np.where(jumps.left_out, np.nan, values), self._years(position))
-        return {"steps": Steps(jumps.steps)} if len(jumps.steps) else {}
+            self._follow_growth(values, self._years(position))
+        calendar = SeasonCalendar(self.timeline, self.cycle, self.seasons)
+        self._swell = np.exp(choices["swell"]).clip(_LEAST_SWELL)
+        further: dict[str, Term] = {"steps": Steps(jumps.steps)} if len(jumps.steps) else {}
+        further |= {"peaks": Peaks(choices["peaks"], calendar)} if choices["peaks"].any() else {}
+        return further | ({"month_waves": MonthWaves()} if choices["monthly"] else {})
+
+    def _follow_growth(self, values: np.ndarray, years: np.ndarray) -> None:
+        """The size follows all growth, so the trend must be free to give the media's part back."""
+        self.growth = Growth(values, years, tamed=True)
+        logs = self.growth(torch.from_numpy(years)).log()
+        slope = (logs.amax(-1) - logs.amin(-1)).mean() * self.per_year / len(years)
+        self._trend = math.hypot(_WIDER_TREND, float(slope) / 2)
+        self._fade = FADE_YEARS * _WIDER_TREND / self._trend
 
     def prepare(self, panel: Panel) -> Data:
         position = self._positions(panel)
@@ -127,6 +144,9 @@ class MovingBaseline(PathTerm):
             if self.jumps.closed.any():
                 data["open"] = panel.tensor(np.where(self.jumps.is_closed(position), _CLOSED, 1))
                 data["size"] = data["size"] * data["open"]
+            # The other terms do not swell in a peak, or it would explain itself.
+            data["level"] = data["size"]
+            data["size"] = data["size"] * panel.tensor(self._swell[self._calendar(position)[0]])
         return data
 
     def scored(self, panel: Panel) -> np.ndarray:
@@ -308,7 +328,7 @@ class MovingBaseline(PathTerm):
         zero = 0 * squares["level"]
         yearly = (squares.get(name, zero) for name in ("smooth", "sharp"))
         level = squares["level"] / self.per_year
-        return [level, squares["passing"], *yearly, zero + _CONSTANT**2, zero + _TREND**2]
+        return [level, squares["passing"], *yearly, zero + _CONSTANT**2, zero + self._trend**2]
 
     def _path_as_data(self) -> tuple[Data, Tensor, Tensor]:
         """The sampled path, as observations of the process in every training cell."""

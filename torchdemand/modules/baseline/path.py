@@ -1,6 +1,6 @@
 """What the moving baselines have in common: a calendar, and a path that runs past the data."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 from torchdemand.core.component import Scratch
 from torchdemand.core.param import Latent
 from torchdemand.data.panel import Panel
+from torchdemand.data.timeline import Timeline
 from torchdemand.errors import DataError, check_flag
-from torchdemand.modules.baseline.growth import faded
+from torchdemand.modules.baseline.growth import FADE_YEARS, faded
 from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.minibatch import cut_part
 from torchdemand.modules.term import Data, Term
@@ -18,10 +19,30 @@ from torchdemand.modules.term import Data, Term
 _MOST_SEASONS = 52
 
 
+class SeasonCalendar(NamedTuple):
+    """Divides a `cycle` of periods into `seasons`, from the start of the training `timeline`."""
+
+    timeline: Timeline
+    cycle: float
+    seasons: int
+
+    def at(self, position: np.ndarray) -> np.ndarray:
+        # A year is a little over 52 weeks, so seasons slip by one now and then. Counting from
+        # here keeps the next year in step with the last four.
+        length = self.timeline.length
+        anchor = max(length // 2, length - round(1.75 * self.cycle))
+        season = np.floor((position - anchor) / self.cycle * self.seasons + 0.5) % self.seasons
+        return season.astype(np.int64)
+
+    def of(self, panel: Panel) -> np.ndarray:
+        return self.at(np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline))
+
+
 class PathTerm(Term):
     """A random process that engines integrate out, and that is drawn to a year past the data."""
 
     cluster: Tensor  # [series] which series share a copy of the process
+    _fade = FADE_YEARS
     _by_series: tuple[str, ...] = ("path", "drift")  # the latents that have a row for each series
 
     def __init__(self, *, yearly: bool, period: float | None) -> None:
@@ -114,8 +135,5 @@ class PathTerm(Term):
     def _calendar(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each period's season, and its time for the trend."""
         years, ends = self._years(position), self._years(np.array([0, self.timeline.length - 1]))
-        # A year is a little over 52 weeks, so seasons slip by one now and then. Counting from
-        # here keeps the next year in step with the last four.
-        anchor = max(self.timeline.length // 2, self.timeline.length - round(1.75 * self.cycle))
-        season = np.floor((position - anchor) / self.cycle * self.seasons + 0.5) % self.seasons
-        return season.astype(np.int64), faded(torch.from_numpy(years), *ends).numpy()
+        season = SeasonCalendar(self.timeline, self.cycle, self.seasons).at(position)
+        return season, faded(torch.from_numpy(years), ends[0], ends[1], self._fade).numpy()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 _LINEAR = 0.5  # below this return, the scale is about linear
 _CORNER = 0.1  # how gradually the return comes to nothing
+USUAL = 1.1  # about where a return of one lies
 
 
 def to_signed(relative: Tensor) -> Tensor:

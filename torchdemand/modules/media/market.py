@@ -8,7 +8,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
 from torchdemand.modules.baseline.growth import Growth
 
-_SLIGHT = 1.0  # a change in log sales below which fixed curves do as well
+_SLIGHT = 1.5  # a change in log sales below which fixed curves do as well
 _LEAST = 0.05
 
 
@@ -22,7 +22,7 @@ class Market(nn.Module):
     def __init__(self, panel: Panel, target: str) -> None:
         super().__init__()
         self.timeline, years = panel.timeline, self._years(panel, panel.timeline)
-        self.growth = Growth(panel.array(target), years, _SLIGHT)
+        self.growth = Growth(panel.array(target), years, _SLIGHT, tamed=True)
         self.changes = bool(self.growth(torch.from_numpy(years)).log().abs().max() > _LEAST)
 
     def forward(self, panel: Panel) -> Tensor:

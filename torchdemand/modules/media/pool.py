@@ -16,14 +16,16 @@ from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.media import idle
 from torchdemand.modules.media.effect_size import log_size_correction, resized, target_per_predictor
 from torchdemand.modules.media.money import money, unit_worth
-from torchdemand.priors import Beta, LogNormal
+from torchdemand.priors import LogNormal
 
 _MEDIA_SHARE = 0.14  # of the target, which media together explain at the prior's median
 _TYPICAL_SPREAD = 0.9  # the prior's standard deviation of log `roi`
 _BETWEEN, _BETWEEN_SPREAD = 0.7, 0.3  # the log-normal prior of `spread`: its median and scale
 _TESTED_WIDENING = 3.0  # of the prior, for a channel whose lift test should outweigh it
 _HIGH_ROI, _ABOVE_HIGH = 2.0, 0.25  # in money, and the power by which the centre rises above it
+_NARROWER = 0.55  # in place of `_TYPICAL_SPREAD`, since idle channels leave the total open too
 _WORKING = 0.7  # the share of the spend that is expected to work, if channels may be idle
+_UNLIKE, _UNLIKE_SPREAD = 0.15, 1.0  # the share of working channels that ignore the pool
 _IDLE, _IDLE_SPREAD = -0.55, 0.36  # the normal prior of an idle channel, on the signed scale
 _LOGISTIC = math.sqrt(3) / math.pi  # a logistic's scale, for a standard deviation of one
 
@@ -35,14 +37,16 @@ class RoiPool(nn.Module):
     matter. Logistic tails let one channel be unlike the others. Under a log target, the ROI here
     is that of a small effect.
 
-    If the term allows `idle` channels, only a share `active` follows that prior, which is then on
-    the scale of `media/idle.py`. The others return next to nothing.
+    If the term allows `idle` channels, only a share of them works, which is uniform and integrated
+    out. The prior is then on the scale of `media/idle.py`, and a few channels may ignore the pool.
     """
 
     weight: Tensor  # [series, period] the share of the target that a unit of the predictor is worth
     cost: Tensor  # [channel] the log of its spend over the target's total
     pooled: Tensor
     width: Tensor
+    shares: Tensor  # [node, 1] of the channels that work
+    log_weights: Tensor  # [node]
 
     def __init__(
         self, term: Any, panel: Panel, likelihood: Likelihood, pooled: list[str], tested: list[str]
@@ -67,9 +71,12 @@ class RoiPool(nn.Module):
             typical -= math.log(_WORKING)
             worth = unit_worth(term.unit_value, panel, likelihood.target, spent.sum() / value.sum())
             excess = np.fmax(typical + np.log(worth / _HIGH_ROI), 0) * (1 - _ABOVE_HIGH)
-            self.active = Param(prior=Beta(2.0, 2.0), bounds=(0, 1))
+            # The density is a polynomial in the share that works, so this quadrature is exact.
+            nodes, weights = np.polynomial.legendre.leggauss(len(names) // 2 + 1)
+            self.register_buffer("shares", constant((nodes[:, None] + 1) / 2), persistent=False)
+            self.register_buffer("log_weights", constant(np.log(weights / 2)), persistent=False)
         self.typical = math.exp(typical - excess)
-        spread = math.hypot(_TYPICAL_SPREAD, excess / 3)
+        spread = math.hypot(_NARROWER, max(excess - 1, 0) / 2) if self.idle else _TYPICAL_SPREAD
         self.roi = Param(prior=LogNormal(math.log(self.typical), spread), signs=1)
         self.spread = Param(prior=LogNormal(math.log(_BETWEEN), _BETWEEN_SPREAD), signs=1)
 
@@ -78,28 +85,46 @@ class RoiPool(nn.Module):
         return (features * self.weight).sum(-1)
 
     def log_density(self, term: Any, exposure: Tensor) -> Tensor:
-        density = torch.where(self.pooled, self._densities(term, exposure)[0], 0)
-        return density.sum(-1) + log_size_correction(term.coefficient, self.pooled)
+        log_roi, correction = (
+            self._log_roi(term, exposure),
+            log_size_correction(term.coefficient, self.pooled),
+        )
+        if not self.idle:
+            scale = self.spread()[..., None] * self.width
+            density = _logistic(log_roi - self.roi().log()[..., None], scale)
+            return torch.where(self.pooled, density, 0).sum(-1) + correction
+        either, chance = self._either(log_roi)
+        by_share = self._at_each_share(chance).log().sum(-1) + self.log_weights
+        return torch.where(self.pooled, either, 0).sum(-1) + by_share.logsumexp(-1) + correction
 
     def evidence(self, term: Any, exposure: Tensor) -> Tensor:
-        """`[..., channel]`: the chance that each works, given the parameters."""
-        whole, working = self._densities(term, exposure)
-        return (working - whole).exp()
+        """`[..., channel, 2]`. Its posterior means are the odds for and against that each works.
 
-    def _densities(self, term: Any, exposure: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density of each log ROI, and the part of it in which the channel works."""
-        scale, log_roi = self.spread()[..., None] * self.width, self._log_roi(term, exposure)
-        if not self.idle:
-            return (_logistic(log_roi - self.roi().log()[..., None], scale),) * 2
-        relative, centre = (x / self.typical for x in (log_roi.exp(), self.roi()[..., None]))
-        signed, active = idle.to_signed(relative), self.active()[..., None]
-        working = _logistic(signed - idle.to_signed(centre), scale * idle.spread_factor(centre))
-        nothing = (
-            -0.5 * ((signed - _IDLE) / _IDLE_SPREAD) ** 2 - math.log(_IDLE_SPREAD) - HALF_LOG_2PI
+        They start from even odds, so that a channel gains nothing by the others' success.
+        """
+        chance = self._either(self._log_roi(term, exposure))[1]
+        densities = self._at_each_share(chance)
+        weights = (densities.log().sum(-1) + self.log_weights).softmax(-1)
+        return (
+            torch.stack([chance, 1 - chance], -1)
+            * (weights[..., None] / densities).sum(-2)[..., None]
         )
-        slope = idle.log_slope(relative)
-        working = working + active.log() + slope
-        return torch.logaddexp(working, nothing + (1 - active).log() + slope), working
+
+    def _either(self, log_roi: Tensor) -> tuple[Tensor, Tensor]:
+        """The log of the working plus the idle density of each log ROI, and the first's share."""
+        relative, centre = (x / self.typical for x in (log_roi.exp(), self.roi()[..., None]))
+        scale = self.spread()[..., None] * self.width * idle.spread_factor(centre)
+        signed = idle.to_signed(relative)
+        alike = _logistic(signed - idle.to_signed(centre), scale) + math.log(1 - _UNLIKE)
+        unlike = _normal(signed - idle.USUAL, _UNLIKE_SPREAD) + math.log(_UNLIKE)
+        working = torch.logaddexp(alike, unlike)
+        either = torch.logaddexp(working, _normal(signed - _IDLE, _IDLE_SPREAD))
+        return either + idle.log_slope(relative), (working - either).exp()
+
+    def _at_each_share(self, chance: Tensor) -> Tensor:
+        """`[..., node, channel]`: the density of each log ROI, as a share of `_either`'s."""
+        mixed = 1 - self.shares + (2 * self.shares - 1) * chance[..., None, :]
+        return torch.where(self.pooled, mixed, 1)
 
     def usual_shares(self) -> Tensor | None:
         """`[channel]`: the share of the target that the signed scale is relative to, or zero."""
@@ -118,8 +143,10 @@ class RoiPool(nn.Module):
         if self.idle:
             centre = values[self.roi][:, None] / self.typical
             working = idle.to_signed(centre) + scale * idle.spread_factor(centre) * standard
-            nothing = _IDLE + _IDLE_SPREAD * torch.randn_like(drawn)
-            signed = working.where(torch.rand_like(drawn) < values[self.active][:, None], nothing)
+            normal = torch.randn_like(drawn)
+            unlike, nothing = idle.USUAL + _UNLIKE_SPREAD * normal, _IDLE + _IDLE_SPREAD * normal
+            working = working.where(torch.rand_like(drawn) > _UNLIKE, unlike)
+            signed = working.where(torch.rand_like(drawn) < torch.rand_like(centre), nothing)
             wanted = (self.typical * idle.from_signed(signed)).log()
         ratio = torch.where(self.pooled, (wanted - drawn).exp().clamp_max(1e6), 1)
         values |= resized(term.coefficient, values, ratio)
@@ -127,6 +154,10 @@ class RoiPool(nn.Module):
     def _log_roi(self, term: Any, exposure: Tensor) -> Tensor:
         share = (term.by_series()[..., 0] * exposure).sum(-1)
         return torch.where(self.pooled, share, self.cost.exp()).log() - self.cost
+
+
+def _normal(distance: Tensor, spread: float) -> Tensor:
+    return -0.5 * (distance / spread) ** 2 - math.log(spread) - HALF_LOG_2PI
 
 
 def _logistic(distance: Tensor, scale: Tensor) -> Tensor:

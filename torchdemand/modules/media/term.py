@@ -226,14 +226,14 @@ class Media(LinearTerm):
             self.pool.rescale_draws(self, what_if.data_of(self), values)
 
     def evidence(self, data: Data) -> dict[str, Tensor]:
-        """For each channel that may be idle, the chance that it is not, given the parameters.
+        """For each channel that may be idle, draws of the odds for and against that it works.
 
         Args:
             data: the tensors from `prepare`, for the training rows.
         """
         if not (self.pooled and self.idle):
             return {}
-        chances = self.pool.evidence(self, self.pool.exposure(self.features(data))).unbind(-1)
+        chances = self.pool.evidence(self, self.pool.exposure(self.features(data))).unbind(-2)
         return {k: x for k, x in zip(self.channel_specs, chances, strict=True) if k in self.pooled}
 
     def fit_notes(self) -> list[str]:

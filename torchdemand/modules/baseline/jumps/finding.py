@@ -12,13 +12,16 @@ import torch
 from torchdemand.core.state_space.process import WEEKS
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.modules.baseline.days import is_daily
+from torchdemand.modules.baseline.days import is_daily, month_waves
+from torchdemand.modules.baseline.jumps.found import Jumps
 from torchdemand.modules.baseline.jumps.search import Jump, Process, Search
+from torchdemand.modules.baseline.peaks import find_peaks
 
 COLUMNS = {"kind": str, "series": int, "start": int, "length": int, "shared": bool, "change": float}
 _LEAST_PERIODS, _BLOCK = 20, 1200  # a longer table is searched in blocks
 _LOG_ODDS = 4.0  # against a jump anywhere in the table
 _UNFINISHED = 0.15, 3.0  # the least shortfall of a last period: in logs, and in standard errors
+_MONTHLY = 15.0  # a chi-squared that four waves pass by chance once in 200 tables
 _MOST_OWN_STEPS = 4
 _DRIVER, _MEDIA = 0.1, 0.05  # the prior effect of a standardised driver, and of one media curve
 _DECAYS = (0.3, 0.6, 0.85)  # in a week
@@ -27,8 +30,12 @@ _FORBIDDEN_WEEKS = 2  # on either side, or the search would take the next period
 Rows = list[tuple[str, int, int, int, bool, float]]
 
 
-def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> pd.DataFrame:
-    """A row for each jump in each series, with `COLUMNS`. `named` has the user's, by period."""
+def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> dict[str, Any]:
+    """What the baseline needs beside its process. `named` has the user's jumps, by period.
+
+    "jumps" has a row for each jump in each series. "swell" has the yearly peaks, and "peaks" what
+    the controls leave of them. "monthly" says whether weeks show a pattern within the month.
+    """
     panel = model.panel.to("cpu", torch.float64)
     target, count = panel.array(model.likelihood.target), panel.shape[1]
     usable = np.all([term.usable(panel) for term in model.terms.values()], 0)
@@ -47,16 +54,36 @@ def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> pd.DataFr
     rows = _closures(closed)
     if model.likelihood.log:  # there a weekday's own effect can close it, if its rows are scored
         rows = [row for row in rows if row[3] > 2 or not is_daily(panel)]
-    drivers, season = _drivers(model, panel), baseline._calendar(np.arange(count))[0]
+    controls, media = _drivers(model, panel)
+    drivers, season = np.concatenate([controls, media], -1), baseline._calendar(np.arange(count))[0]
+    waves, is_monthly = month_waves(panel).T, False
     for block in np.array_split(np.arange(count), -(-count // _BLOCK)):
         process = Process(season[block], baseline.seasons, baseline.per_year)
         kinds = {at - block[0]: x for at, x in named.items() if at in block and x != "none"}
         given = [Jump(at, int(kind == "step")) for at, kind in kinds.items()]
         arrays = values[:, block], drivers[:, block], allowed[block]
-        found = _search(process, *arrays, given, baseline, is_last=block[-1] == count - 1)
+        if (~np.isnan(arrays[0])).any(0).sum() < (3 if given else _LEAST_PERIODS):
+            continue
+        found, common = _search(process, *arrays, given, baseline, block[-1] == count - 1)
+        is_monthly |= bool(waves.size) and common.chi_squared(waves[block]) > _MONTHLY
         rows += [(kind, s, start + block[0], *rest) for kind, s, start, *rest in found]  # type: ignore[misc]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
-    return table.assign(in_logs=bool(in_logs)).sort_values(["start", "series"], ignore_index=True)
+    table = table.assign(in_logs=bool(in_logs)).sort_values(["start", "series"], ignore_index=True)
+    jumps, position = Jumps(table, panel), np.arange(count)
+    path = _common_path(np.where(jumps.left_out, np.nan, values) - np.log(jumps.level(position)))
+    known = ~np.isnan(path)
+    design = np.c_[controls.mean(0), np.vander(np.linspace(-1, 1, count), 3)]
+    left = path - design @ np.linalg.lstsq(design[known], path[known], rcond=1e-6)[0]
+    swell, peaks = (
+        find_peaks(x * in_logs, season, baseline.seasons, round(baseline.cycle))
+        for x in (path, left)
+    )
+    return {
+        "jumps": table,
+        "monthly": is_monthly,
+        "swell": swell,
+        "peaks": peaks * (peaks * swell > 0),
+    }
 
 
 def _search(
@@ -67,10 +94,9 @@ def _search(
     given: list[Jump],
     baseline: Any,
     is_last: bool,
-) -> Rows:
+) -> tuple[Rows, Search]:
+    """The jumps, and the search of the series' common path."""
     seen = ~np.isnan(values)
-    if seen.any(0).sum() < (3 if given else _LEAST_PERIODS):
-        return []
     common, usual = _common_path(values), drivers.mean(0)
     search = Search(process, common, usual, allowed, _limit(len(common)), given)
     search.run()
@@ -86,17 +112,17 @@ def _search(
         own, changes = [], sizes
         if len(values) > 1 and seen[series].sum() >= _LEAST_PERIODS:
             both, limit = np.c_[drivers[series], usual], _limit(seen.sum())
-            search = Search(process, values[series] - common, both, allowed, limit, shared)
-            search.run()
-            _keep_seasonal_peaks(search, baseline)
-            steps = [jump for jump in search.found if jump.length]
-            own = [jump for jump in search.found if jump not in steps[_MOST_OWN_STEPS:]]
-            changes = search.estimates(shared + own)[0] + np.pad(sizes, (0, len(own)))
+            apart = Search(process, values[series] - common, both, allowed, limit, shared)
+            apart.run()
+            _keep_seasonal_peaks(apart, baseline)
+            steps = [jump for jump in apart.found if jump.length]
+            own = [jump for jump in apart.found if jump not in steps[_MOST_OWN_STEPS:]]
+            changes = apart.estimates(shared + own)[0] + np.pad(sizes, (0, len(own)))
         for jump, change in zip(shared + own, changes, strict=True):
             is_short = is_last and jump == last and change < 0
             kind = "step" if jump.length else "unfinished" if is_short else "outlier"
             rows.append((kind, series, jump.start, max(jump.length, 1), jump in shared, change))
-    return rows
+    return rows, search
 
 
 def _limit(cells: int) -> float:
@@ -147,9 +173,9 @@ def _closures(closed: np.ndarray) -> Rows:
     return [("closure", s, a, b - a, closed[:, a:b].all(), 0.0) for s, a, b in runs]
 
 
-def _drivers(model: Any, panel: Panel) -> np.ndarray:
-    """`[series, period, driver]`: what the other terms can explain, times its prior effect."""
-    columns = [np.zeros((1, *panel.shape))]
+def _drivers(model: Any, panel: Panel) -> list[np.ndarray]:
+    """`[series, period, driver]` times its prior effect: for the other terms, and for media."""
+    columns, media = ([np.zeros((1, *panel.shape))] for _ in range(2))
     for term in model.terms.values():
         if "baseline" in term.capabilities:
             continue
@@ -157,7 +183,7 @@ def _drivers(model: Any, panel: Panel) -> np.ndarray:
         if "media" in term.capabilities:
             own = [data[key].numpy() for key in ("media", "reach") if key in data]
             spend = np.concatenate(own or [[panel.array(name) for name in term.columns]])
-            columns.append(_MEDIA * _curves(np.nan_to_num(spend), panel.timeline.periods_per_year))
+            media.append(_MEDIA * _curves(np.nan_to_num(spend), panel.timeline.periods_per_year))
             continue
         inputs = [panel.array(name) for name in term.columns_with_range(panel)]
         inputs = data["features"].detach().numpy() if "features" in data else inputs
@@ -165,7 +191,7 @@ def _drivers(model: Any, panel: Panel) -> np.ndarray:
             each = np.broadcast_to(each, panel.shape)
             each = np.nan_to_num(each - masked_mean(each, ~np.isnan(each))[:, None])
             columns.append(_DRIVER * each[None] / each.std(1, keepdims=True).clip(1e-9))
-    return np.concatenate(columns).transpose(1, 2, 0)
+    return [np.concatenate(each).transpose(1, 2, 0) for each in (columns, media)]
 
 
 def _curves(spend: np.ndarray, per_year: float) -> np.ndarray:

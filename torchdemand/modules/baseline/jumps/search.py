@@ -107,6 +107,12 @@ class Search:
         own = max(self.precision[period, period], 1e-12)
         return float(self.precision[period] @ self.centred / own), own**-0.5
 
+    def chi_squared(self, columns: np.ndarray) -> float:
+        """How much better these further drivers, `[period, driver]`, would explain the values."""
+        solved = self.precision @ columns
+        pull = self.centred @ solved
+        return float(pull @ np.linalg.pinv(columns.T @ solved) @ pull)
+
     def _shapes(self, jumps: list[Jump]) -> np.ndarray:
         shapes = [jump.shape(self.process.position) for jump in jumps]
         return np.reshape(shapes, (len(jumps), len(self.seen))).T
