@@ -24,6 +24,7 @@ from torchdemand.inference.result import CAVEATS
 
 _PRIOR_DRAWS = 400
 _WIDTH_RATIO = 0.55  # posterior over prior interval. Pooling alone brings it to about 0.6.
+_FLOOR = 0.3  # of the mean ROI
 _SENSITIVE = 0.5  # posterior standard deviations of change, per unit of the prior's log power
 _IMPRECISE = 0.3  # the expected error, as a share of the answer
 _VAGUE_ELASTICITY = 2.5  # the width of an interval
@@ -46,6 +47,13 @@ class CheckedFit:
     @cached_property
     def elasticities(self) -> pd.DataFrame | None:
         return own_elasticities(self.fit) if price_column(self.fit.model) else None
+
+    @property
+    def least_certain(self) -> str:
+        """The channel with the widest interval: in money, if channels may be idle."""
+        assert self.roi is not None
+        stake = self.roi["spend"] if self.roi["evidence"].notna().any() else 1
+        return ((self.roi["upper"] - self.roi["lower"]) * stake).idxmax()
 
     @property
     def is_sampled(self) -> bool:
@@ -112,10 +120,16 @@ def priors(checked: CheckedFit) -> Findings:
     prior_draws = from_prior(fit, _PRIOR_DRAWS)
     with_baselines = prior_draws.thinned(draw_count(fit.panel)).completed(fit.panel, seen=False)
     returns = (roi_draws(fit, draws) for draws in (Draws.of(fit), with_baselines))
-    after, before = (np.log(x.where(x > 0)) for x in returns)
+    # In plain logs, the draws in which a channel is idle would decide every figure.
+    may_idle = checked.roi["evidence"].notna()
+    floor = may_idle * _FLOOR * checked.roi["mean"].abs().mean()
+    after, before = (np.log(x.where(x > 0) + floor) for x in returns)
     after = after.dropna(axis=1)
     widths = [x[after.columns].quantile([0.05, 0.95]).diff().iloc[-1] for x in (after, before)]
-    for name, figure in (widths[0] / widths[1]).items():
+    ratios = widths[0] / widths[1]
+    # `evidence` says as much of every channel, so only the one with most at stake is named.
+    others = may_idle.index[may_idle].drop(checked.least_certain, errors="ignore")
+    for name, figure in ratios.drop(others, errors="ignore").items():
         message = (
             f"The data cannot say what {name} earns, so its ROI mostly reflects the priors. The "
             f"interval is still {figure:.0%} as wide as the priors alone would make it. Run a lift "
@@ -184,13 +198,13 @@ def precision(checked: CheckedFit) -> Findings:
     fit, returns, own = checked.fit, checked.roi, checked.elasticities
     if returns is not None and checked.is_sampled:
         errors = (returns["upper"] - returns["lower"]) / 4.12  # a normal's mean absolute error
-        figure = errors.sum() / returns["mean"].abs().sum()
+        figure, worst = errors.sum() / returns["mean"].abs().sum(), checked.least_certain
         message = (
-            f"The ROIs are likely off by {figure:.0%}, and that of {errors.idxmax()} is the least "
+            f"The ROIs are likely off by {figure:.0%}, and that of {worst} is the least "
             "certain. Pass quantile= to optimize_budget for a cautious plan, and use "
             "next_experiment to choose a lift test."
         )
-        yield graded("precision", errors.idxmax(), figure, message, _IMPRECISE)
+        yield graded("precision", worst, figure, message, _IMPRECISE)
     if own is not None and own["lower"].notna().all():
         kinds = {"": own}
         if fit.model.terms_with("deals") and not fit.model.lagged_terms:
@@ -242,8 +256,9 @@ def plausibility(checked: CheckedFit) -> Findings:
     fit, returns, own = checked.fit, checked.roi, checked.elasticities
     if returns is not None:
         means = returns["mean"].dropna()
-        for name in means.index[means > 0] if len(means) > 2 else ():
-            ratio = means[name] / means.drop(name).median()
+        working = means[~(returns["evidence"][means.index] < 0.5)]
+        for name in working.index[working > 0] if len(working) > 2 else ():
+            ratio = means[name] / working.drop(name).median()
             message = (
                 f"{name} returns {ratio:.0f} times as much as the other channels, which is rare. "
                 "Check the unit of its spend, and whether its spend rises when demand does."

@@ -12,7 +12,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.errors import listing, warn
 
-_NEAR_ZERO = 0.2  # of typical spend
+_NEAR_ZERO, _HIGH = 0.2, 0.5  # of typical spend
 _CUT_OFF = 0.05  # of the adstock's weight
 
 
@@ -37,8 +37,11 @@ def check_curves(layer: Any, channels: int) -> None:
         raise ValueError("A saturation curve must be zero at zero spend. Subtract its value there.")
 
 
-def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray) -> None:
-    """Warn of channels that are collinear, and of channels whose spend is never near zero."""
+def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray, idle: bool) -> None:
+    """Warn of channels that are collinear, and of channels whose spend is never near zero.
+
+    The intervals of channels that may be `idle` allow for that, unless their spend is always high.
+    """
     names = np.array(channels, dtype=object)
     centred = (scaled - masked_mean(scaled, present)[..., None])[:, present]
     confounded = names[variance_inflation(centred)[0] > MAX_INFLATION]
@@ -48,7 +51,9 @@ def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray) -
             "of their joint effect rests on the priors. Consider adding them into one channel.",
             checked=True,
         )
-    always_on = names[np.quantile(scaled[:, present], 0.02, axis=1) > _NEAR_ZERO]
+    always_on = names[
+        np.quantile(scaled[:, present], 0.02, axis=1) > (_HIGH if idle else _NEAR_ZERO)
+    ]
     if len(always_on):
         warn(
             f"Channels {listing(always_on, 20)} are never near zero, so their ROI rests on the "

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
@@ -24,8 +25,9 @@ _BETWEEN, _BETWEEN_SPREAD = 0.7, 0.3  # the log-normal prior of `spread`: its me
 _TESTED_WIDENING = 3.0  # of the prior, for a channel whose lift test should outweigh it
 _HIGH_ROI, _ABOVE_HIGH = 2.0, 0.25  # in money, and the power by which the centre rises above it
 _NARROWER = 0.55  # in place of `_TYPICAL_SPREAD`, since idle channels leave the total open too
-_WORKING = 0.7  # the share of the spend that is expected to work, if channels may be idle
-_UNLIKE, _UNLIKE_SPREAD = 0.15, 1.0  # the share of working channels that ignore the pool
+_SHARE = (1.0, 0.5)  # the beta prior of the share of the channels that work
+_WORKING = 0.8  # the share of the spend that is expected to work, if channels may be idle
+_UNLIKE, _UNLIKE_SPREAD = 0.05, 1.0  # the share of working channels that ignore the pool
 _IDLE, _IDLE_SPREAD = -0.55, 0.36  # the normal prior of an idle channel, on the signed scale
 _LOGISTIC = math.sqrt(3) / math.pi  # a logistic's scale, for a standard deviation of one
 
@@ -37,7 +39,7 @@ class RoiPool(nn.Module):
     matter. Logistic tails let one channel be unlike the others. Under a log target, the ROI here
     is that of a small effect.
 
-    If the term allows `idle` channels, only a share of them works, which is uniform and integrated
+    If the term allows `idle` channels, only a share of them works, which is integrated
     out. The prior is then on the scale of `media/idle.py`, and a few channels may ignore the pool.
     """
 
@@ -72,9 +74,13 @@ class RoiPool(nn.Module):
             worth = unit_worth(term.unit_value, panel, likelihood.target, spent.sum() / value.sum())
             excess = np.fmax(typical + np.log(worth / _HIGH_ROI), 0) * (1 - _ABOVE_HIGH)
             # The density is a polynomial in the share that works, so this quadrature is exact.
-            nodes, weights = np.polynomial.legendre.leggauss(len(names) // 2 + 1)
+            nodes, weights = scipy.special.roots_jacobi(
+                len(names) // 2 + 1, _SHARE[1] - 1, _SHARE[0] - 1
+            )
             self.register_buffer("shares", constant((nodes[:, None] + 1) / 2), persistent=False)
-            self.register_buffer("log_weights", constant(np.log(weights / 2)), persistent=False)
+            self.register_buffer(
+                "log_weights", constant(np.log(weights / weights.sum())), persistent=False
+            )
         self.typical = math.exp(typical - excess)
         spread = math.hypot(_NARROWER, max(excess - 1, 0) / 2) if self.idle else _TYPICAL_SPREAD
         self.roi = Param(prior=LogNormal(math.log(self.typical), spread), signs=1)
@@ -143,10 +149,11 @@ class RoiPool(nn.Module):
         if self.idle:
             centre = values[self.roi][:, None] / self.typical
             working = idle.to_signed(centre) + scale * idle.spread_factor(centre) * standard
+            share = torch.distributions.Beta(*(centre * 0 + x for x in _SHARE)).sample()
             normal = torch.randn_like(drawn)
             unlike, nothing = idle.USUAL + _UNLIKE_SPREAD * normal, _IDLE + _IDLE_SPREAD * normal
             working = working.where(torch.rand_like(drawn) > _UNLIKE, unlike)
-            signed = working.where(torch.rand_like(drawn) < torch.rand_like(centre), nothing)
+            signed = working.where(torch.rand_like(drawn) < share, nothing)
             wanted = (self.typical * idle.from_signed(signed)).log()
         ratio = torch.where(self.pooled, (wanted - drawn).exp().clamp_max(1e6), 1)
         values |= resized(term.coefficient, values, ratio)

@@ -160,7 +160,7 @@ class Media(LinearTerm):
         self.declare(
             panel, target, names, size=ceiling, scale=unit, signs=self.signs, axis="channel"
         )
-        checks.warn_if_weak(names, values / scale[..., None], panel.present)
+        checks.warn_if_weak(names, values / scale[..., None], panel.present, self.idle)
         (likelihood,), (tests, priors) = self._likelihood, self._evidence
         if tests is not None or priors:
             self.calibration = Calibration(self, panel, likelihood, tests, priors)
