@@ -199,10 +199,13 @@ def precision(checked: CheckedFit) -> Findings:
     if returns is not None and checked.is_sampled:
         errors = (returns["upper"] - returns["lower"]) / 4.12  # a normal's mean absolute error
         figure, worst = errors.sum() / returns["mean"].abs().sum(), checked.least_certain
+        which = f"that of {worst} is the least certain"
+        if (evidence := returns["evidence"]).notna().any():
+            unsure, worst = evidence.between(0.1, 0.9).sum(), fit.model.targets[0]
+            which = f"for {unsure} of {len(returns)} channels the data cannot say if they work"
         message = (
-            f"The ROIs are likely off by {figure:.0%}, and that of {worst} is the least "
-            "certain. Pass quantile= to optimize_budget for a cautious plan, and use "
-            "next_experiment to choose a lift test."
+            f"The ROIs are likely off by {figure:.0%}, and {which}. Pass quantile= to "
+            "optimize_budget for a cautious plan, and use next_experiment to choose a lift test."
         )
         yield graded("precision", worst, figure, message, _IMPRECISE)
     if own is not None and own["lower"].notna().all():

@@ -21,6 +21,7 @@ _SALES, _UNITS_SOLD = (3.0, 8.0), (40.0, 90.0)
 _INPUT = (15.0, 60.0)
 _UNIT_CHANGE = (10.0, 40.0)
 _STORE_PRICE, _REGION_SPEND = 2.5, 6.0
+_AT_ONCE = 0.7
 _OUTLIER_DEVIATIONS = 8.0
 _SHIFT, _SHIFT_DEVIATIONS = 1.2, 4.0
 _UNMATCHED = (0.02, 0.3)
@@ -66,6 +67,9 @@ def units(model: Model) -> Findings:
     limits = _UNIT_CHANGE if media else (_UNIT_CHANGE[1], np.inf)  # products launch, and sell out
     for name in [target, *sorted(media)]:
         step, series, period = largest_jump(_logs(panel, name), 6, permanent=True)
+        if name in media and step:  # a new unit comes at once, where a budget is ramped up
+            logs = pd.Series(_logs(panel, name)[series]).dropna()
+            step *= logs.diff()[period] / step > _AT_ONCE
         times = np.exp(abs(step))
         message = (
             f"{name!r} becomes {times:,.0f} times {'larger' if step > 0 else 'smaller'} "
