@@ -14,14 +14,16 @@ from torchdemand.modules.baseline.path import SeasonCalendar
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm
 
-_LEAST_LOG, _LEAST_ERRORS, _MOST_PEAKS = 0.2, 2.5, 10
+_LEAST_LOG, _MOST_PEAKS = 0.2, 10
 _MEDIAN_ERROR = 1.48 * 1.2  # of a median of one value, in median absolute deviations
 
 
-def find_peaks(path: np.ndarray, season: np.ndarray, seasons: int, year: int) -> np.ndarray:
+def find_peaks(
+    path: np.ndarray, season: np.ndarray, seasons: int, year: int, errors: float = 3.5
+) -> np.ndarray:
     """`[season]`: the log of the usual factor in each peak or trough, and zero elsewhere.
 
-    `path` is the log of sales, by period.
+    `path` is the log of sales, by period. A peak is at least so many standard `errors` high.
     """
     logs = pd.Series(path)
     level = logs.rolling(2 * (year // 4) + 1, min_periods=1, center=True).median()
@@ -29,7 +31,7 @@ def find_peaks(path: np.ndarray, season: np.ndarray, seasons: int, year: int) ->
     apart = (logs - level).groupby([season, years]).mean()
     by_season = apart.groupby(level=0)
     usual, count = by_season.median(), by_season.count()
-    least = (_LEAST_ERRORS * _MEDIAN_ERROR * apart.abs().median() / count**0.5).clip(_LEAST_LOG)
+    least = (errors * _MEDIAN_ERROR * apart.abs().median() / count**0.5).clip(_LEAST_LOG)
     is_every_year = (by_season.min() > usual / 3) | (by_season.max() < usual / 3)
     kept = usual[(count > 1) & (usual.abs() > least) & is_every_year]
     return kept[kept.abs().nlargest(_MOST_PEAKS).index].reindex(range(seasons)).fillna(0).to_numpy()
@@ -42,7 +44,7 @@ class Peaks(LinearTerm):
     proportional = True
 
     def __init__(self, logs: np.ndarray, calendar: SeasonCalendar) -> None:
-        super().__init__()
+        super().__init__(pooling="full")
         self.logs, self.calendar = logs, calendar
 
     def setup(self, panel: Panel, target: TargetScale) -> None:

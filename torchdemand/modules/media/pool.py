@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.special
 import torch
+from scipy.special import ndtr, roots_jacobi
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
@@ -28,7 +28,8 @@ _NARROWER = 0.55  # in place of `_TYPICAL_SPREAD`, since idle channels leave the
 _SHARE = (1.0, 0.5)  # the beta prior of the share of the channels that work
 _WORKING = 0.8  # the share of the spend that is expected to work, if channels may be idle
 _UNLIKE, _UNLIKE_SPREAD = 0.05, 1.0  # the share of working channels that ignore the pool
-_IDLE, _IDLE_SPREAD = -0.55, 0.36  # the normal prior of an idle channel, on the signed scale
+_IDLE, _IDLE_SPREAD = -0.4, 0.42  # the normal prior of an idle channel, on the signed scale
+_NOTHING = 0.1  # on that scale: a channel works if its ROI is above about a tenth of the usual
 _LOGISTIC = math.sqrt(3) / math.pi  # a logistic's scale, for a standard deviation of one
 
 
@@ -74,9 +75,7 @@ class RoiPool(nn.Module):
             worth = unit_worth(term.unit_value, panel, likelihood.target, spent.sum() / value.sum())
             excess = np.fmax(typical + np.log(worth / _HIGH_ROI), 0) * (1 - _ABOVE_HIGH)
             # The density is a polynomial in the share that works, so this quadrature is exact.
-            nodes, weights = scipy.special.roots_jacobi(
-                len(names) // 2 + 1, _SHARE[1] - 1, _SHARE[0] - 1
-            )
+            nodes, weights = roots_jacobi(len(names) // 2 + 1, _SHARE[1] - 1, _SHARE[0] - 1)
             self.register_buffer("shares", constant((nodes[:, None] + 1) / 2), persistent=False)
             self.register_buffer(
                 "log_weights", constant(np.log(weights / weights.sum())), persistent=False
@@ -106,26 +105,35 @@ class RoiPool(nn.Module):
     def evidence(self, term: Any, exposure: Tensor) -> Tensor:
         """`[..., channel, 2]`. Its posterior means are the odds for and against that each works.
 
-        They start from even odds, so that a channel gains nothing by the others' success.
+        Each side is divided by its prior chance, given the other channels. So the odds start even,
+        and a channel gains nothing by the others' success.
         """
-        chance = self._either(self._log_roi(term, exposure))[1]
-        densities = self._at_each_share(chance)
-        weights = (densities.log().sum(-1) + self.log_weights).softmax(-1)
-        return (
-            torch.stack([chance, 1 - chance], -1)
-            * (weights[..., None] / densities).sum(-2)[..., None]
+        log_roi = self._log_roi(term, exposure)
+        densities = self._at_each_share(self._either(log_roi)[1])
+        weights = (densities.log().sum(-1) + self.log_weights).softmax(-1)[..., None] / densities
+        share = (weights * self.shares).sum(-2) / weights.sum(-2)
+        signed, centre, scale = self._signed(log_roi)
+        alike = ((centre - _NOTHING) / scale).sigmoid()
+        unlike, nothing = ndtr(
+            [(idle.USUAL - _NOTHING) / _UNLIKE_SPREAD, (_IDLE - _NOTHING) / _IDLE_SPREAD]
         )
+        prior = share * ((1 - _UNLIKE) * alike + _UNLIKE * unlike) + (1 - share) * nothing
+        return torch.stack([(signed > _NOTHING) / prior, (signed <= _NOTHING) / (1 - prior)], -1)
+
+    def _signed(self, log_roi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The ROIs on the signed scale, with the pool's centre and scale there."""
+        relative, centre = (x / self.typical for x in (log_roi.exp(), self.roi()[..., None]))
+        scale = self.spread()[..., None] * self.width * idle.spread_factor(centre)
+        return idle.to_signed(relative), idle.to_signed(centre), scale
 
     def _either(self, log_roi: Tensor) -> tuple[Tensor, Tensor]:
         """The log of the working plus the idle density of each log ROI, and the first's share."""
-        relative, centre = (x / self.typical for x in (log_roi.exp(), self.roi()[..., None]))
-        scale = self.spread()[..., None] * self.width * idle.spread_factor(centre)
-        signed = idle.to_signed(relative)
-        alike = _logistic(signed - idle.to_signed(centre), scale) + math.log(1 - _UNLIKE)
+        signed, centre, scale = self._signed(log_roi)
+        alike = _logistic(signed - centre, scale) + math.log(1 - _UNLIKE)
         unlike = _normal(signed - idle.USUAL, _UNLIKE_SPREAD) + math.log(_UNLIKE)
         working = torch.logaddexp(alike, unlike)
         either = torch.logaddexp(working, _normal(signed - _IDLE, _IDLE_SPREAD))
-        return either + idle.log_slope(relative), (working - either).exp()
+        return either + idle.log_slope(log_roi.exp() / self.typical), (working - either).exp()
 
     def _at_each_share(self, chance: Tensor) -> Tensor:
         """`[..., node, channel]`: the density of each log ROI, as a share of `_either`'s."""

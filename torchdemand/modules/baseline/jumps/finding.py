@@ -74,10 +74,8 @@ def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> dict[str,
     known = ~np.isnan(path)
     design = np.c_[controls.mean(0), np.vander(np.linspace(-1, 1, count), 3)]
     left = path - design @ np.linalg.lstsq(design[known], path[known], rcond=1e-6)[0]
-    swell, peaks = (
-        find_peaks(x * in_logs, season, baseline.seasons, round(baseline.cycle))
-        for x in (path, left)
-    )
+    calendar = season, baseline.seasons, round(baseline.cycle)
+    swell, peaks = find_peaks(path * in_logs, *calendar), find_peaks(left, *calendar, errors=0)
     return {
         "jumps": table,
         "monthly": is_monthly,
