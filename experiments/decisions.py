@@ -52,7 +52,7 @@ def run(seed: int) -> list[dict[str, object]]:
     )
     roi, truth = td.analysis.roi(fit), effect(spend).sum(1) / spend.sum(1)
 
-    plan = td.analysis.optimize_budget(fit, periods=WINDOW).allocation
+    plan = td.analysis.optimize_budget(fit, periods=WINDOW, max_change=None).allocation
     total, now = plan["spend"].sum(), outcome(plan["current"].to_numpy())
     searches = (
         scipy.optimize.minimize(

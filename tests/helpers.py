@@ -21,6 +21,14 @@ def sales(regions=3, weeks=60, seed=0):
     return td.simulate.marketing_mix(regions, weeks, seed=seed).frame
 
 
+def troubled(regions=1):
+    """Sales that grow tenfold, halve in week 20, and are zero in weeks 8 and 9."""
+    frame = sales(regions, 70)
+    week = frame["week"].rank(method="dense") - 1
+    frame[["sales", *MEDIA]] = frame[["sales", *MEDIA]].mul(10 ** (week / 70), axis=0)
+    return frame.assign(sales=frame["sales"] * np.where(week < 20, 1, 0.5) * ~week.isin([8, 9]))
+
+
 def with_frequency(frame):
     return frame.assign(often=np.random.default_rng(0).uniform(1, 6, len(frame)))
 

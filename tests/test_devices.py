@@ -71,6 +71,10 @@ MODELS = test_contracts.MODELS | {
         lambda: helpers.moving_mix(helpers.sales(1, 20), media=["tv"], likelihood="student_t"),
         ["hmc"],
     ),
+    "jumping": (
+        lambda: helpers.moving_mix(helpers.troubled(), media=["tv"], controls=[]),
+        ["hmc"],
+    ),
     "instrumented": (instrumented, ["gibbs"]),
     "bought": (
         lambda: helpers.moving_mix(
@@ -229,6 +233,7 @@ ANALYSES = {
         ["bought"],
         lambda fit: analysis.compare_budgets(fit, {"now": None, "tv": {"tv": 1e4, "search": 0}}, 3),
     ),
+    "jumps": (["jumping"], None),
     "effectiveness": (["bought"], None),
     "next_experiment": (["bought"], lambda fit: analysis.next_experiment(fit, periods=3)),
     "optimal_frequency": (["bought"], None),

@@ -80,7 +80,7 @@ def test_columns_may_be_numbered(tmp_path):
     named = td.MarketingMix(panel, "sales", MEDIA, ["price"], signs={"price": "-"})
     named = quick(named, panel, "prior", draws=5)
     np.testing.assert_allclose(fit.predict(numbered)["mean"], named.predict(frame)["mean"])
-    plan = optimize_budget(fit, 9e4, bounds={3: (3e4, 3e4)})
+    plan = optimize_budget(fit, 9e4, bounds={3: (3e4, 3e4)}, max_change=None)
     assert plan.allocation.set_index("channel")["spend"]["3"] == pytest.approx(3e4)
 
 

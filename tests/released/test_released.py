@@ -19,6 +19,10 @@ FIRST = Path(__file__).with_name("ba2bf9e.jsonl")
 UPGRADE_STEPS = {
     f"{owner}.MarketingMix: lags=8 is now 'auto'": 'Pass baseline="fixed", pool_roi=False, lags=8.'
     for owner in ("td", "td.models")
+} | {
+    f"{owner}.MarketingMix: {old} is now 'auto'": f"Pass {old}."
+    for owner in ("td", "td.models")
+    for old in ("baseline='moving'", "pool_roi=True")
 }
 
 

@@ -13,7 +13,7 @@ from torchdemand.storage.folder import VERSION
 
 
 def models():
-    frame = helpers.sales(2, 30)
+    frame = helpers.troubled(2)
     test = {
         "channel": "tv",
         "start": frame["week"][0],

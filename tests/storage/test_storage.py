@@ -45,7 +45,7 @@ def test_custom_layers_priors_and_events_survive(frame, tmp_path, monkeypatch):
 def test_the_folder_is_json_and_safetensors_without_unused_columns(mix_fit, tmp_path):
     mix_fit.save(tmp_path)
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".safetensors"]
-    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
     assert "social" not in (tmp_path / "fit.json").read_text()
 
 
@@ -72,7 +72,7 @@ def test_a_failed_save_leaves_the_earlier_fit_whole(
     [
         ("*.json", lambda content: content[:100], "damaged"),
         ("*.json", lambda content: content.replace(b'"lags": 8', b'"lags": 4'), "altered"),
-        ("*.json", lambda content: content.replace(b'"version": 2', b'"version": 99'), "Upgrade"),
+        ("*.json", lambda content: content.replace(b'"version": 3', b'"version": 99'), "Upgrade"),
         ("*.safetensors", lambda content: content[:-8], "damaged"),
     ],
 )

@@ -168,6 +168,7 @@ def report(folder: Path, out: Path | None, force: bool, **given: Any) -> None:
 )
 @click.option("--placebo", is_flag=True, help="Also refit with a made-up channel.")
 @click.option("--stability", is_flag=True, help="Also refit without either end of the data.")
+@click.option("--recovery", is_flag=True, help="Also plant known effects, and refit.")
 @click.option("--strict", is_flag=True, help="Exit with status 1 on a warning too.")
 @click.option("--out", type=NEW_FILE, help="A CSV file for the table of checks.")
 @options.imports(expose_value=False)
@@ -187,7 +188,9 @@ def check(
     problems = table[table["status"] != "pass"]
     for row in problems.itertuples():
         click.echo(f"{row.status} {row.check}: {row.message}")
-    click.echo(f"Passed: {', '.join(table['check'][table['status'] == 'pass']) or 'none'}.")
+    click.echo(
+        f"Passed: {', '.join(table['check'][table['status'] == 'pass'].unique()) or 'none'}."
+    )
     if out is not None:
         write_csv(table, out)
     if len(counted := problems if strict else problems[problems["status"] == "fail"]):

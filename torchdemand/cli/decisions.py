@@ -17,7 +17,14 @@ from torchdemand.report.tables import as_text, write_csv
 _FRONTIER_LIMITS = {"bounds", "max_average_change", "by_group", "rules"}
 _PRICES_ONLY = {"objective", "max_average_change", "cross_fit", "safeguards", "shelf", "frontier"}
 _BUDGET_AIMS = {"total", "marginal_roi", "target"}
-_BUDGET_ONLY = _BUDGET_AIMS | {"periods", "by_period", "unit_cost", "controls", "schedule"}
+_BUDGET_ONLY = _BUDGET_AIMS | {
+    "periods",
+    "by_period",
+    "unit_cost",
+    "controls",
+    "schedule",
+    "max_change",
+}
 
 
 def optimize(
@@ -42,6 +49,11 @@ def _budget(fit: Fit, given: dict[str, Any]) -> None:
         name if name in channels else tuple(each.strip() for each in name.split("+")): pair
         for name, pair in given["bounds"].items()
     }
+    if (change := given.pop("max_change", None)) is not None:
+        try:
+            given["max_change"] = None if change.lower() == "none" else float(change)
+        except ValueError:
+            raise ValueError(f"--max-change takes a share or none, not {change!r}.") from None
     plan = analysis.optimize_budget(fit, costs=given.pop("unit_cost", "recent"), **given)
     said = advice.budget_advice(fit, plan, given.get("periods", 13))
     tables = {out: plan.allocation, schedule: plan.schedule}

@@ -38,6 +38,9 @@ from torchdemand.cli.options import FILE, NEW_FILE, with_saved_fit, without_none
     help="An item's price, or the spend of a channel or of several, as in tv+video. Repeatable.",
 )
 @click.option("--quantile", type=float, help="Maximise this quantile, such as 0.1, not the mean.")
+@click.option(
+    "--max-change", metavar="SHARE", help="Budget: a channel's most change; 0.3, or none."
+)
 @options.flag("--cross-fit", help="Prices: correct the gain by two refits.")
 @options.flag("--safeguards/--no-safeguards", help="Prices: the default limits; see the docs.")
 @click.option("--out", type=NEW_FILE, help="A CSV file to write the plan to.")

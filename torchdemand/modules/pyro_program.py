@@ -1,9 +1,11 @@
 """A model as a Pyro program."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pyro
 import torch
+from pyro.distributions import Delta
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
 from pyro.poutine.guide import GuideMessenger
@@ -69,9 +71,32 @@ def _predict(model: Any, rows: Panel | Batch, sampled: dict[Param, Tensor]) -> N
     # A flat prior's "draws" are only its starting point.
     is_proper = all(param.prior is not None for param in from_prior.values())
     known = batch.usable[..., periods] & present & is_proper
+
+    def log_likelihood() -> Tensor:
+        with substitute(sampled):
+            return model.log_likelihood(rows).sum((-2, -1))
+
     for name, drawn in zip(("observed", "observed_in_units"), both, strict=True):
         cells = drawn[..., periods].where(known, torch.nan)
-        pyro.deterministic(name, cells.reshape(shape + cells.shape[1:]), cells.dim() - 1)
+        law = _Drawn(
+            cells.reshape(shape + cells.shape[1:]), event_dim=cells.dim() - 1, validate_args=False
+        )
+        law.of_data = log_likelihood
+        pyro.sample(name, law, obs=law.v, infer={"_deterministic": True})
+
+
+class _Drawn(Delta):
+    """A drawn target. Its density is the data's, which ArviZ reads from `Predictive`'s trace."""
+
+    of_data: Callable[[], Tensor]
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return self.of_data()
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_Drawn":
+        expanded = super().expand(batch_shape, _Drawn.__new__(_Drawn))
+        expanded.of_data = self.of_data
+        return expanded
 
 
 def _is_given(name: str) -> bool:

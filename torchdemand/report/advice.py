@@ -5,6 +5,7 @@ import pandas as pd
 from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
 from torchdemand.analysis.display import estimate, loss_sentence, number
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.media.caution import DOUBT
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.report.phrases import names, outcome_name, product
 
@@ -32,6 +33,8 @@ def _budget_change(fit: Fitted, plan: BudgetPlan, periods: int) -> str:
         return f"Spending {amounts} over the next {periods} periods {effect}."
     budget = f"For a budget of {number(total)} over the next {periods} periods"
     if moves.abs().sum() <= _LEAST_CHANGE * now:
+        if any(note.startswith(DOUBT) for note in plan.notes):
+            return f"{budget}, the data give too little reason to change the current mix."
         return f"{budget}, the current mix is already close to the best."
     change = moves.groupby(allocation["channel"]).sum().sort_values(key=abs, ascending=False)
     up, down = (change.index[sign * change > _LEAST_CHANGE * now / len(change)] for sign in (1, -1))

@@ -13,6 +13,7 @@ from torchdemand.analysis.var.differences import ALPHA
 from torchdemand.report.phrases import Tables, names, product
 
 _MONEY = re.compile("sales|revenue|turnover|profit|margin|gmv", re.IGNORECASE)
+_UNLIKELY = 0.1
 _NEARLY_ALL = 0.9  # of a VAR's non-zero effects
 _EFFECT = ["lag", "response", "impulse"]
 
@@ -43,6 +44,11 @@ def _returns(fit: Fitted, tables: Tables) -> list[str]:
         sentences += [f"The lowest return is from {roi.index[-1]}: {estimate(roi.iloc[-1])}."]
         if "effectiveness" not in tables:  # else it averages over years in which the effect changed
             sentences += [f"Extra spend would earn most on {most.name}: {estimate(most)} per unit."]
+    evidence = roi["evidence"]
+    if len(idle := roi.index[evidence < _UNLIKELY]):
+        sentences += [f"There is good evidence that {names(idle)} did next to nothing."]
+    if len(unsure := roi.index[evidence.between(_UNLIKELY, 1 - _UNLIKELY)]):
+        sentences += [f"The data cannot say whether {names(unsure)} did anything at all."]
     return sentences
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchdemand.core.component import SAVED_CLASSES
+from torchdemand.core.component import SAVED_CLASSES, scalar_defaults
 from torchdemand.core.former import former_defaults
 
 
@@ -23,5 +23,10 @@ def migrated(value: Any, version: int) -> Any:
         value["defaults"] = 1
     if ":" in value["class"]:  # only a user's class is saved with its module
         return {"defaults": version} | value
-    former = former_defaults(SAVED_CLASSES[value["class"]], version)
+    kind = SAVED_CLASSES[value["class"]]
+    # Saving writes every scalar default, so an absent scalar argument is newer than the fit.
+    former = {
+        name: x for name, x in former_defaults(kind, 1).items() if name in scalar_defaults(kind)
+    }
+    former |= former_defaults(kind, version)
     return value | {"arguments": former | value["arguments"]}

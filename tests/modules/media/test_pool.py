@@ -32,7 +32,7 @@ def standardised(fit):
 @pytest.mark.parametrize("regions", [1, 2])
 def test_roi_has_the_stated_prior_in_prior_draws_and_where_the_data_say_nothing(regions):
     deaf = {"noise": LogNormal(7.0, 0.01, relative=True)}
-    model, panel = helpers.moving_mix(helpers.sales(regions, 20), priors=deaf)
+    model, panel = helpers.moving_mix(helpers.sales(regions, 20), priors=deaf, pool_roi=True)
     law = scipy.stats.logistic(scale=3**0.5 / np.pi)
     prior = standardised(td.fit(model, panel, "prior", draws=1000))
     assert scipy.stats.kstest(prior.flatten(), law.cdf).pvalue > 0.001
@@ -46,7 +46,8 @@ def test_roi_has_the_stated_prior_in_prior_draws_and_where_the_data_say_nothing(
 def test_a_target_in_other_units_gives_roi_in_those_units():
     frame = helpers.sales(1, 40)
     in_money, in_orders = (
-        helpers.moving_mix(frame.assign(sales=frame["sales"] / worth)) for worth in (1, 250)
+        helpers.moving_mix(frame.assign(sales=frame["sales"] / worth), pool_roi=True)
+        for worth in (1, 250)
     )
     first, second = (
         td.analysis.roi(td.fit(*each, "prior", draws=50))["mean"] for each in (in_money, in_orders)

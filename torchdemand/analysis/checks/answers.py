@@ -49,13 +49,6 @@ class CheckedFit:
         return own_elasticities(self.fit) if price_column(self.fit.model) else None
 
     @property
-    def least_certain(self) -> str:
-        """The channel with the widest interval: in money, if channels may be idle."""
-        assert self.roi is not None
-        stake = self.roi["spend"] if self.roi["evidence"].notna().any() else 1
-        return ((self.roi["upper"] - self.roi["lower"]) * stake).idxmax()
-
-    @property
     def is_sampled(self) -> bool:
         return len(all_draws(self.fit)) > 1 and self.fit.method != "prior"
 
@@ -128,8 +121,9 @@ def priors(checked: CheckedFit) -> Findings:
     widths = [x[after.columns].quantile([0.05, 0.95]).diff().iloc[-1] for x in (after, before)]
     ratios = widths[0] / widths[1]
     # `evidence` says as much of every channel, so only the one with most at stake is named.
-    others = may_idle.index[may_idle].drop(checked.least_certain, errors="ignore")
-    for name, figure in ratios.drop(others, errors="ignore").items():
+    stakes = (checked.roi["upper"] - checked.roi["lower"]) * checked.roi["spend"]
+    vague = stakes[ratios.index[(ratios > _WIDTH_RATIO) & may_idle[ratios.index]]]
+    for name, figure in ratios.drop(vague.sort_values().index[:-1]).items():
         message = (
             f"The data cannot say what {name} earns, so its ROI mostly reflects the priors. The "
             f"interval is still {figure:.0%} as wide as the priors alone would make it. Run a lift "
@@ -198,7 +192,7 @@ def precision(checked: CheckedFit) -> Findings:
     fit, returns, own = checked.fit, checked.roi, checked.elasticities
     if returns is not None and checked.is_sampled:
         errors = (returns["upper"] - returns["lower"]) / 4.12  # a normal's mean absolute error
-        figure, worst = errors.sum() / returns["mean"].abs().sum(), checked.least_certain
+        figure, worst = errors.sum() / returns["mean"].abs().sum(), errors.idxmax()
         which = f"that of {worst} is the least certain"
         if (evidence := returns["evidence"]).notna().any():
             unsure, worst = evidence.between(0.1, 0.9).sum(), fit.model.targets[0]

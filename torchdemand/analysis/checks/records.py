@@ -89,15 +89,17 @@ def level_shift(model: Model) -> Findings:
     panel, target = model.panel, model.targets[0]
     if getattr(model.likelihood, "signed", False):
         return
-    if any(getattr(term, "jumps", None) for term in model.terms_with("process").values()):
-        return  # the baseline reports its own
     logs, year = _logs(panel, target), round(panel.timeline.periods_per_year)
     quarter = max(year // 4, 3)
     step, series, period = largest_jump(logs, quarter, deviations=_SHIFT_DEVIATIONS, year=year)
+    remedy = "If no driver explains that, add a control that is 1 from then on."
     message = (
         f"{target!r} moves by {np.expm1(step):+.0%} {cell_phrase(panel, series, period)}, and "
-        "stays there. If no driver explains that, add a control that is 1 from then on."
+        f"stays there. {remedy}"
     )
+    for jumps in (getattr(term, "jumps", None) for term in model.terms_with("process").values()):
+        if jumps and ((jumps.steps["start"] - period).abs() <= quarter).any():
+            message = message.replace(remedy, "The baseline takes that as a step.")
     yield graded("level_shift", target, np.exp(abs(step)), message, _SHIFT)
 
 

@@ -8,6 +8,7 @@ from torchdemand.analysis.media.window import Window
 from torchdemand.errors import listing, warn
 from torchdemand.modules.media.money import money
 
+DOUBT = "The best mix has a chance of only"
 _SURE = 0.85  # the chance of a gain from which a plan goes all the way
 _STOPPED_YEARS, _STOPPED_PAUSES = 0.25, 2.0  # the least silence: in years, and in longest pauses
 _BEYOND = 1.1
@@ -20,7 +21,7 @@ def part_of_the_way(gains: np.ndarray) -> tuple[float, list[str]]:
     chance = float((gains > 0).mean())
     way = float(np.clip((chance - 0.5) / (_SURE - 0.5), 0, 1))
     note = (
-        f"The best mix has a chance of only {chance:.0%} of beating the current one, so the plan "
+        f"{DOUBT} {chance:.0%} of beating the current one, so the plan "
         f"goes {way:.0%} of the way to it. A lift test would narrow the doubt."
     )
     return way, [note] * (way < 0.995)

@@ -12,7 +12,7 @@ from torchdemand.core.jit.compiled import as_array
 from torchdemand.core.param import SERIES, Param, substitute
 from torchdemand.core.state_space.batched import split_settings
 from torchdemand.core.state_space.compiled import nanoseconds
-from torchdemand.core.state_space.process import LEVEL, PASSING, WEEKS
+from torchdemand.core.state_space.process import LEVEL, PASSING, PERSISTENCE, WEEKS
 from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.compiled.tape.recording import Tape
 from torchdemand.inference.moving.coordinates import TotalAndShares, white_and_passing
@@ -171,7 +171,8 @@ class MovingTarget(Target):
         """What z adds to each gap's guess, and the log Jacobian less z's normal prior."""
         # The unit is a one-step forecast's error, which the data fix better than its parts.
         settings = self.term.settings()
-        moving = settings[..., LEVEL] + math.exp(self.log_new_share) * settings[..., PASSING]
+        new_share = 1 - settings[..., PERSISTENCE] ** 2
+        moving = settings[..., LEVEL] + new_share * settings[..., PASSING]
         noise = split_settings(settings)[2][..., self.at_gaps[0]]
         log_unit = noise.log() + 0.5 * (1 + moving[..., None]).log()
         return log_unit.exp() * z, (0.5 * z * z + log_unit).sum(-1)

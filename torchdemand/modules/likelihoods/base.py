@@ -251,14 +251,17 @@ class _Cells(dist.TorchDistribution):
     support = constraints.independent(constraints.real, 2)
 
     def __init__(self, likelihood: Likelihood, predictor: Tensor, observed: Tensor) -> None:
-        self.likelihood, self.predictor, self.observed = likelihood, predictor, observed
+        self.predictor, self.observed = predictor, observed
+        # Pyro asks for the density later, when the parameters no longer have these values.
+        self.law = likelihood.distribution(_without_masked(predictor, predictor, observed)[0])
         super().__init__(predictor.shape[:-2], predictor.shape[-2:], validate_args=False)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.likelihood.log_density(self.predictor, value, self.observed).sum((-2, -1))
+        value = _without_masked(self.predictor, value, self.observed)[1]
+        return torch.where(self.observed, self.law.log_prob(value), 0).sum((-2, -1))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self.likelihood.distribution(self.predictor).sample(torch.Size(sample_shape))
+        return self.law.sample(torch.Size(sample_shape))
 
 
 def _without_masked(predictor: Tensor, target: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
