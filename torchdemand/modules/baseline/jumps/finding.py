@@ -129,21 +129,15 @@ def _limit(cells: int) -> float:
 
 
 def _keep_seasonal_peaks(search: Search, baseline: Any) -> None:
-    """Leave to the season a peak that no other year has a week for, or that comes back in one."""
+    """Leave to the season a peak that every other year has too, give or take a period."""
     if baseline.seasons == 1 or baseline.cycle > 1.5 * baseline.seasons:
         return
-    sizes, seen = search.estimates(search.found)[0], np.flatnonzero(search.seen)
+    sizes = search.estimates(search.found)[0]
     peaks = [x for x, size in zip(search.found, sizes, strict=True) if size > 0 and not x.length]
-
-    def in_other_years(periods: np.ndarray, peak: Jump, slack: float) -> bool:
-        years = (periods - peak.start) / baseline.cycle
-        return bool(
-            ((abs(years - years.round()) * baseline.cycle < slack) & (abs(years) > 0.5)).any()
-        )
-
-    starts = np.array([peak.start for peak in peaks])
+    starts, count = np.array([peak.start for peak in peaks]), len(search.seen)
     for peak in peaks:
-        if in_other_years(starts, peak, 1.5) or not in_other_years(seen, peak, 0.6):
+        each_year = np.arange(peak.start % baseline.cycle, count - 0.5, baseline.cycle)
+        if (np.abs(each_year[:, None] - starts).min(1) < 1.5).all():
             search.drop(peak)
 
 

@@ -9,9 +9,10 @@ import scipy.linalg
 from torchdemand.core.state_space.process import WEEKS, yearly_spectra
 
 _LEAST_CHANGE = 0.08  # a smaller one is left to the moving baseline
+_ON_TRIAL = 0.75  # of the limit, for an outlier: many hide each other until all are out
 _WIDE = 4.0  # the prior variance of a jump
 _ROUNDS, _PER_ROUND = 8, 4
-_MOST_STEPS, _MOST_OUTLIERS = 10, 0.1  # the second is a share of the periods
+_MOST_STEPS, _MOST_OUTLIERS = 10, 0.08  # the second is a share of the periods
 _RAMP_WEEKS = (1, 2, 4, 8)
 _PERSISTENCE = 0.65
 # The priors' standard deviations of the white, level, passing, smooth and sharp parts.
@@ -79,21 +80,23 @@ class Search:
             if len(self.found) == count:
                 break
             self._learn(3)
-        # A later jump may have made an earlier one needless.
+        # Some were only on trial, and a later jump may have made an earlier one needless.
         while self.found:
             sizes, errors = self.estimates(self.found)
             scores = np.abs(sizes / errors) * (np.abs(sizes) > _LEAST_CHANGE)
-            if scores.min() > 0.9 * self.limit:
+            if scores.min() > self.limit:
                 break
             self.drop(self.found[scores.argmin()])
 
     def add(self, jump: Jump) -> None:
         self.found.append(jump)
-        self._widen(jump, _WIDE)
+        shape = jump.shape(self.process.position)
+        solved = self.precision @ shape
+        self.precision -= np.outer(solved, solved / (1 / _WIDE + shape @ solved))
 
     def drop(self, jump: Jump) -> None:
         self.found.remove(jump)
-        self._widen(jump, -_WIDE)
+        self._learn(1)
 
     def estimates(self, jumps: list[Jump]) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of given or found jumps, and their standard errors."""
@@ -116,11 +119,6 @@ class Search:
     def _shapes(self, jumps: list[Jump]) -> np.ndarray:
         shapes = [jump.shape(self.process.position) for jump in jumps]
         return np.reshape(shapes, (len(jumps), len(self.seen))).T
-
-    def _widen(self, jump: Jump, variance: float) -> None:
-        shape = jump.shape(self.process.position)
-        solved = self.precision @ shape
-        self.precision -= np.outer(solved, solved / (1 / variance + shape @ solved))
 
     def _learn(self, steps: int) -> None:
         """MacKay's updates of the variances, which leave `precision` at the last of them."""
@@ -154,10 +152,10 @@ class Search:
                 weight = (gram[b, b] - 2 * gram[a, b] + gram[a, a]) / length**2
                 usable = inner & (barred[a] == barred[b])
                 options[length] = (pull[b] - pull[a]) / length, weight, usable
-        best, most = None, self.limit
+        best, most = None, 0.0
         for length, (pull, weight, usable) in options.items():
             weight = weight.clip(0) + 1 / _WIDE
             scores = np.abs(pull) / np.sqrt(weight) * usable * (abs(pull) > _LEAST_CHANGE * weight)
-            if scores.max(initial=0) > most:
+            if scores.max(initial=0) > max(most, self.limit * (1 if length else _ON_TRIAL)):
                 best, most = Jump(int(scores.argmax()), length), scores.max()
         return best
