@@ -239,7 +239,7 @@ def _functional(model: Model) -> None:
     values = {name: x.detach() for name, x in free.items()}
     tangents = {name: torch.randn_like(x) for name, x in values.items()}
 
-    def loss(given: dict[str, torch.Tensor]) -> torch.Tensor:
+    def loss(given: dict[str, Any]) -> torch.Tensor:
         return torch.func.functional_call(model, given, (model.panel,), {"loss": True})
 
     pairs = {name: torch.stack([x, x + 0.01 * tangents[name]]) for name, x in values.items()}

@@ -84,8 +84,9 @@ def _unrolled(kernel: Any, x: Tensor, sizes: list[int], *settings: Any) -> tuple
     for layer in range(layers):
         x, outputs = functional.dropout(x, dropout, training and layer > 0), []
         for way in range(ways):
-            own = list(weights[len(last) * count :][:count])
-            from_input, from_state, *rest = own if biased else [*own[:2], None, None, *own[2:]]
+            own: list[Any] = list(weights[len(last) * count :][:count])
+            own = own if biased else [*own[:2], None, None, *own[2:]]
+            from_input, from_state, *rest = own
             steps = functional.linear(x, from_input, rest[0]).split(sizes)
             cell = partial(_cell, kernel, from_state, *rest[1:])
             order = slice(None, None, -1 if way else 1)

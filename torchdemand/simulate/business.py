@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -209,7 +210,7 @@ def _draw(names: str | Iterable[str], weeks: int, seed: int) -> _Business:
 
 
 def _combined(worlds: list[_World]) -> _World:
-    clean, changes = asdict(_World()), {}
+    clean, changes = asdict(_World()), dict[str, Any]()
     for world in worlds:
         own = {name: x for name, x in asdict(world).items() if x != clean[name]}
         changes |= {name: max(x, changes.get(name, x)) for name, x in own.items()}

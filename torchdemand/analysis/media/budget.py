@@ -108,7 +108,7 @@ def optimize_budget(
     """
     tails(level)
     draw_weights(1, quantile)
-    is_share = np.asarray(max_change).dtype.kind in "fiu" and not np.ndim(max_change)
+    is_share = np.asarray(max_change).dtype.kind in "fiu" and np.isscalar(max_change)
     if max_change is not None and not (is_share and 0 <= max_change < np.inf):
         raise ValueError(f"max_change must be a share, such as 0.3, or None, not {max_change!r}.")
     aims = {"total": total, "marginal_roi": marginal_roi, "target": target}

@@ -236,7 +236,7 @@ def _returns(
 
 def _evidence(fit: Fitted) -> pd.Series:
     """By channel, for those that may be idle. A point estimate has none."""
-    draws, what_if, found = Draws.of(fit), fit.model.training_what_if, {}
+    draws, what_if, found = Draws.of(fit), fit.model.training_what_if, dict[str, float]()
     for term in fit.model.terms_with("media").values():
         if len(draws) > 1 and getattr(term, "idle", False) and term.pooled:
 

@@ -157,7 +157,7 @@ class RoiPool(nn.Module):
         if self.idle:
             centre = values[self.roi][:, None] / self.typical
             working = idle.to_signed(centre) + scale * idle.spread_factor(centre) * standard
-            share = torch.distributions.Beta(*(centre * 0 + x for x in _SHARE)).sample()
+            share = torch.distributions.Beta(0 * centre + _SHARE[0], _SHARE[1]).sample()
             normal = torch.randn_like(drawn)
             unlike, nothing = idle.USUAL + _UNLIKE_SPREAD * normal, _IDLE + _IDLE_SPREAD * normal
             working = working.where(torch.rand_like(drawn) > _UNLIKE, unlike)

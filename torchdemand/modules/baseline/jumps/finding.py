@@ -27,7 +27,7 @@ _DRIVER, _MEDIA = 0.1, 0.05  # the prior effect of a standardised driver, and of
 _DECAYS = (0.3, 0.6, 0.85)  # in a week
 _FORBIDDEN_WEEKS = 2  # on either side, or the search would take the next period instead
 
-Rows = list[tuple[str, int, int, int, bool, float]]
+Rows = list[tuple[Any, ...]]  # with `COLUMNS`
 
 
 def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> dict[str,
             continue
         found, common = _search(process, *arrays, given, baseline, block[-1] == count - 1)
         is_monthly |= bool(waves.size) and common.chi_squared(waves[block]) > _MONTHLY
-        rows += [(kind, s, start + block[0], *rest) for kind, s, start, *rest in found]  # type: ignore[misc]
+        rows += [(kind, s, start + block[0], *rest) for kind, s, start, *rest in found]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     table = table.assign(in_logs=bool(in_logs)).sort_values(["start", "series"], ignore_index=True)
     jumps, position = Jumps(table, panel), np.arange(count)
