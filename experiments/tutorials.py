@@ -12,6 +12,7 @@ import re
 import sys
 import tempfile
 import time
+import types
 from pathlib import Path
 
 import pandas as pd
@@ -24,7 +25,8 @@ SCRIPT = re.compile(r'```python title="(.*?)"\n(.*?)```', re.DOTALL)
 
 
 def renew(page: Path) -> None:
-    names = {"__name__": "tutorial"}
+    sys.modules["tutorial"] = module = types.ModuleType("tutorial")  # torch.compile imports it
+    names = vars(module)
 
     def run(step: re.Match[str]) -> str:
         code, printed = step[1], io.StringIO()

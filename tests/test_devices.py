@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import json
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -151,7 +152,9 @@ def short_searches():
 def run(name, method, device, dtype=torch.float64, **more):
     model, panel = MODELS[name][0]()
     options = SHORT.get(method, {}) | OPTIONS.get(name, {}) | more
-    return helpers.quick(model.to(dtype), panel, method, device=device, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The baseline has")
+        return helpers.quick(model.to(dtype), panel, method, device=device, **options)
 
 
 @pytest.fixture(scope="module")
@@ -312,6 +315,7 @@ def test_every_analysis_is_listed():
     ("function", "name"), [(each, name) for each in ANALYSES for name in ANALYSES[each][0]]
 )
 @pytest.mark.filterwarnings("ignore:Far outside")
+@pytest.mark.filterwarnings("ignore:The plan spends more")
 def test_an_analysis_agrees_with_the_cpu(fits, function, name, dtype):
     ask = ANALYSES[function][1] or getattr(analysis, function)
     assert_same(*map(ask, fits(name, dtype)), dtype)

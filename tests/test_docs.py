@@ -3,6 +3,7 @@ import shlex
 import socket
 import subprocess
 import sys
+import types
 import warnings
 from pathlib import Path
 
@@ -34,7 +35,8 @@ def prose(page):
 
 
 def run(page):
-    names = {"__name__": "example"}
+    sys.modules["example"] = module = types.ModuleType("example")  # torch.compile imports it
+    names = vars(module)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", td.DataWarning)
         warnings.filterwarnings("error", ".*did not converge")

@@ -199,8 +199,9 @@ def test_a_prior_predictive_has_the_prior_on_roi_and_the_baselines_own():
     table = prior.predict(level=0.8)
     rows = drawn["observed_in_units"][:, panel.row_series.copy(), panel.row_period.copy()].numpy()
     for column, share in {"lower": 0.1, "upper": 0.9}.items():
-        below = (rows < table[column].to_numpy()).mean(0)
-        assert np.abs(below - share).max() < 5 * 0.3 * (2 / DRAWS) ** 0.5
+        # A limit of zero may have been raised to it.
+        below = (rows < table[column].to_numpy()).mean(0)[table[column] > 0]
+        assert np.abs(below - share).max(initial=0) < 5 * 0.3 * (2 / DRAWS) ** 0.5
 
 
 def test_cells_without_inputs_are_missing():

@@ -1,7 +1,7 @@
 """Code that runs under `torch.compile`, `torch.func` or `torch.inference_mode`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch.autograd import forward_ad
@@ -20,7 +20,8 @@ def ordinary_tensors() -> Iterator[None]:
     tracking = torch.is_grad_enabled()
     with (
         torch._C._DisableFuncTorch(),
-        torch.inference_mode(False),
+        # This also resets autograd's threads, so it is only entered where it is needed.
+        torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
         torch.set_grad_enabled(tracking),
     ):
         yield

@@ -251,6 +251,8 @@ def _weighted(model: Model, batch: Batch, weight: Any) -> tuple[Batch, Any]:
 
 def _fill_caches(model: Model, panel: Panel | None) -> None:
     """What the loss computes only once goes through NumPy, so it must be done before tracing."""
+    # The compiler cannot follow these checks. It turns them off itself, but only once.
+    torch.distributions.Distribution.set_default_validate_args(False)
     with torch.no_grad():
         log_calibration(model)
         if panel is not None:

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,12 +9,13 @@ import torch
 
 import torchdemand as td
 from tests.helpers import MEDIA, mix, quick, sales
-from torchdemand.analysis import optimize_budget
 from torchdemand.analysis.draws import Draws
 from torchdemand.analysis.prediction import with_history
 from torchdemand.analysis.search import Limits, maximize
 from torchdemand.report.advice import budget_advice
 
+# These are tests of the search itself. The limits on change have their own.
+optimize_budget = functools.partial(td.analysis.optimize_budget, max_change=None)
 TOTAL = 150_000
 
 
@@ -62,7 +65,7 @@ def test_the_unit_of_money_does_not_matter(frame):
 
 
 def test_a_channel_forced_to_zero_keeps_its_carry_over(fit):
-    plan = optimize_budget(fit, 50_000, bounds={"tv": (0, 0)}, max_change=None)
+    plan = optimize_budget(fit, 50_000, bounds={"tv": (0, 0)})
     assert plan.allocation["spend"].tolist() == pytest.approx([0, 50_000])
     past = fit.panel.to_frame().assign(tv=0.0)
     never = fit.predict(pd.concat([plan.rows, past]))["mean"].iloc[: len(plan.rows)].sum()
@@ -102,9 +105,7 @@ def test_bounds_that_cannot_hold_are_named_and_defaults_give_way(fit):
     with pytest.raises(ValueError, match="bounds of 'tv'"):
         optimize_budget(fit, TOTAL, bounds={"tv": (5, 1)})
     with pytest.warns(td.DataWarning, match="widened"):
-        assert optimize_budget(fit, 1e7, max_change=None).allocation[
-            "spend"
-        ].sum() == pytest.approx(1e7)
+        assert optimize_budget(fit, 1e7).allocation["spend"].sum() == pytest.approx(1e7)
 
 
 @pytest.mark.filterwarnings("ignore:Equality and inequality")
@@ -137,7 +138,7 @@ def test_a_plan_has_no_events_and_no_closed_regions(frame):
 
 
 def test_the_advice_says_when_the_budget_itself_changes(fit):
-    plan = optimize_budget(fit, marginal_roi=50, max_change=None)
+    plan = optimize_budget(fit, marginal_roi=50)
     assert plan.allocation["spend"].sum() < 0.001 * TOTAL
     assert " in place of " in budget_advice(fit, plan, 13)
 

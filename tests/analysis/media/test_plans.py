@@ -1,5 +1,6 @@
 """Plans against a brute-force search through `fit.predict`."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -9,12 +10,14 @@ import scipy.optimize
 
 import torchdemand as td
 from tests.analysis.media.markets import fitted, market, with_video
-from torchdemand.analysis import compare_budgets, optimal_frequency, optimize_budget
+from torchdemand.analysis import compare_budgets, optimal_frequency
 from torchdemand.analysis.search import Limits
 
 pytestmark = pytest.mark.filterwarnings("ignore:The carry-over")
 THREE = {"tv": 2.5, "search": 1.5, "radio": 1.0}
 PERIODS, TOTAL = 4, 28_000
+# These are tests of the search itself. The limits on change have their own.
+optimize_budget = functools.partial(td.analysis.optimize_budget, max_change=None)
 
 
 @pytest.fixture(scope="module")

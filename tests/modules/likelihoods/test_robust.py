@@ -80,6 +80,7 @@ def test_t_errors_on_clean_data_agree_with_the_gaussian_sampler():
 
 def test_a_wild_proposal_is_rejected_rather_than_raised(monkeypatch):
     monkeypatch.setattr("torchdemand.inference.best_target._MOST_TAPED_CELLS", 0)  # so torch runs
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     model, panel = mix(sales(1), likelihood="student_t", media=["tv"], seasonality=0)
     gradient, calls = Target.torch_value_and_grad, itertools.count()
     monkeypatch.setattr(

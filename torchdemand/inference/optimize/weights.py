@@ -102,7 +102,8 @@ def _random_contexts(model: Model, density: Callable[[], Tensor]) -> tuple[Any, 
     def has_drawn() -> bool:
         now = random.get_state(model.device)
         random.set_state(start, model.device)
-        return any((a != b).any() for a, b in zip(start, now, strict=True) if a is not None)
+        pairs: Any = zip(start, now, strict=True)
+        return any(a.ne(b).any() for a, b in pairs if a is not None)
 
     with random.redirected():
         model.eval()

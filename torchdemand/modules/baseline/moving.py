@@ -122,7 +122,7 @@ class MovingBaseline(PathTerm):
         if self._has_size:
             self._follow_growth(values, self._years(position))
         calendar = SeasonCalendar(self.timeline, self.cycle, self.seasons)
-        self._swell = np.exp(choices["swell"]).clip(_LEAST_SWELL)
+        self._swell = np.exp(choices["peaks"]).clip(_LEAST_SWELL)
         further: dict[str, Term] = {"steps": Steps(jumps.steps)} if len(jumps.steps) else {}
         further |= {"peaks": Peaks(choices["peaks"], calendar)} if choices["peaks"].any() else {}
         return further | ({"month_waves": MonthWaves()} if choices["monthly"] else {})
@@ -144,7 +144,7 @@ class MovingBaseline(PathTerm):
             if self.jumps.closed.any():
                 data["open"] = panel.tensor(np.where(self.jumps.is_closed(position), _CLOSED, 1))
                 data["size"] = data["size"] * data["open"]
-            # The other terms do not swell in a peak, or it would explain itself.
+            # Only the errors swell in a peak. Its height is a coefficient.
             data["level"] = data["size"]
             data["size"] = data["size"] * panel.tensor(self._swell[self._calendar(position)[0]])
         return data

@@ -13,11 +13,10 @@ from torchdemand.core.state_space.process import WEEKS
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.modules.baseline.days import is_daily, month_waves
-from torchdemand.modules.baseline.jumps.found import Jumps
+from torchdemand.modules.baseline.jumps.found import COLUMNS, Jumps
 from torchdemand.modules.baseline.jumps.search import Jump, Process, Search
 from torchdemand.modules.baseline.peaks import find_peaks
 
-COLUMNS = {"kind": str, "series": int, "start": int, "length": int, "shared": bool, "change": float}
 _LEAST_PERIODS, _BLOCK = 20, 1200  # a longer table is searched in blocks
 _LOG_ODDS = 4.0  # against a jump anywhere in the table
 _UNFINISHED = 0.15, 3.0  # the least shortfall of a last period: in logs, and in standard errors
@@ -33,8 +32,8 @@ Rows = list[tuple[Any, ...]]  # with `COLUMNS`
 def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> dict[str, Any]:
     """What the baseline needs beside its process. `named` has the user's jumps, by period.
 
-    "jumps" has a row for each jump in each series. "swell" has the yearly peaks, and "peaks" what
-    the controls leave of them. "monthly" says whether weeks show a pattern within the month.
+    "jumps" has a row for each jump in each series. "peaks" has the yearly ones that no control
+    explains. "monthly" says whether weeks show a pattern within the month.
     """
     panel = model.panel.to("cpu", torch.float64)
     target, count = panel.array(model.likelihood.target), panel.shape[1]
@@ -75,13 +74,11 @@ def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> dict[str,
     design = np.c_[controls.mean(0), np.vander(np.linspace(-1, 1, count), 3)]
     left = path - design @ np.linalg.lstsq(design[known], path[known], rcond=1e-6)[0]
     calendar = season, baseline.seasons, round(baseline.cycle)
-    swell, peaks = find_peaks(path * in_logs, *calendar), find_peaks(left, *calendar, errors=0)
-    return {
-        "jumps": table,
-        "monthly": is_monthly,
-        "swell": swell,
-        "peaks": peaks * (peaks * swell > 0),
-    }
+    whole, unexplained = (
+        find_peaks(path * in_logs, *calendar),
+        find_peaks(left, *calendar, errors=0),
+    )
+    return {"jumps": table, "monthly": is_monthly, "peaks": whole * (whole * unexplained > 0)}
 
 
 def _search(
@@ -109,7 +106,7 @@ def _search(
     for series in np.flatnonzero(seen.any(1)):
         own, changes = [], sizes
         if len(values) > 1 and seen[series].sum() >= _LEAST_PERIODS:
-            both, limit = np.c_[drivers[series], usual], _limit(seen.sum())
+            both, limit = np.c_[drivers[series], usual], _limit(values.size)
             apart = Search(process, values[series] - common, both, allowed, limit, shared)
             apart.run()
             _keep_seasonal_peaks(apart, baseline)

@@ -14,11 +14,12 @@ from torchdemand.modules.baseline.jumps.search import Jump
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm
 
+COLUMNS = {"kind": str, "series": int, "start": int, "length": int, "shared": bool, "change": float}
 ALL_SERIES = "(all)"
 # Media do not shrink in a jump, so a period with less noise than this would overrule the others.
 _LEAST_SIZE = 0.4
 _USUALLY_CLOSED = 0.8
-_LISTED = 6
+_LISTED, _WORTH_SAYING = 6, 0.2
 
 
 def named_periods(jumps: Mapping[Any, str], timeline: Timeline) -> dict[int, str]:
@@ -41,6 +42,7 @@ class Jumps:
     """The table of `find_jumps`, laid over the periods of any panel."""
 
     def __init__(self, table: pd.DataFrame, panel: Panel) -> None:
+        table = table.astype(COLUMNS)  # a saved table with no rows has lost its types
         self.table, self.timeline, self.series = table, panel.timeline, panel.series
         self.steps = table[table["kind"] == "step"]
         self.left_out, self.closed = np.zeros((2, *panel.shape), bool)
@@ -103,7 +105,8 @@ class Jumps:
                 f"The last period, {day}, looks unfinished{whose}, so it is left out. If it is "
                 f"complete, pass jumps={{{day!r}: 'none'}}."
             )
-        if len(table := table[~is_short]):
+        table = table[~is_short]
+        if ((table["kind"] != "outlier") | (table["change"].abs() > _WORTH_SAYING)).any():
             largest = table.loc[table["change"].abs().nlargest(_LISTED).index.sort_values()]
             said = [
                 f"{'an' if x.kind == 'outlier' else 'a'} {x.kind}"
