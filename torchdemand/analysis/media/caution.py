@@ -62,7 +62,8 @@ def warn_if_out_of_season(window: Window, amounts: np.ndarray) -> list[str]:
     said = [
         f"{name} ({f'{x / seen:.1f} times the most' if seen else 'which never ran then'})"
         for name, x, seen in zip(window.channels, planned, most, strict=True)
-        if x > _BEYOND * seen
+        # A single pause may have fallen in this season by chance.
+        if x > _BEYOND * seen and (seen or in_season.sum() >= 2 * len(steps))
     ]
     if not said:
         return []
