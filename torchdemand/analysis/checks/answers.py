@@ -120,10 +120,16 @@ def priors(checked: CheckedFit) -> Findings:
     after = after.dropna(axis=1)
     widths = [x[after.columns].quantile([0.05, 0.95]).diff().iloc[-1] for x in (after, before)]
     ratios = widths[0] / widths[1]
-    # `evidence` says as much of every channel, so only the one with most at stake is named.
-    stakes = (checked.roi["upper"] - checked.roi["lower"]) * checked.roi["spend"]
-    vague = stakes[ratios.index[(ratios > _WIDTH_RATIO) & may_idle[ratios.index]]]
-    for name, figure in ratios.drop(vague.sort_values().index[:-1]).items():
+    vague = ratios[(ratios > _WIDTH_RATIO) & may_idle[ratios.index]]
+    if 2 * len(vague) > len(ratios) > 2:  # then it is the table that is weak, and not a channel
+        message = (
+            f"The data cannot say what {len(vague)} of the {len(ratios)} channels earn, so their "
+            "ROIs mostly reflect the priors. `evidence` shows which. Run lift tests, or give "
+            "priors that you trust."
+        )
+        yield Finding("prior_share", "warn", fit.model.targets[0], vague.median(), message)
+        ratios = ratios.drop(vague.index)
+    for name, figure in ratios.items():
         message = (
             f"The data cannot say what {name} earns, so its ROI mostly reflects the priors. The "
             f"interval is still {figure:.0%} as wide as the priors alone would make it. Run a lift "
