@@ -12,7 +12,7 @@ from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
 from torchdemand.modules.layer import ChannelLayer, LayerMix
 from torchdemand.modules.media.response import HILL, LOGISTIC, WEIBULL
-from torchdemand.priors import LogNormal
+from torchdemand.priors import Gamma, LogNormal
 
 
 class Saturation(ChannelLayer):
@@ -150,6 +150,11 @@ POOLED_SATURATIONS: dict[str, Callable[[], ChannelLayer]] = {
     "weibull": lambda: WeibullSaturation(LogNormal(0.1, 0.3), LogNormal(0.4, 0.5, relative=True)),
     "hill": lambda: HillSaturation(LogNormal(0.1, 0.3), LogNormal(0.2, 0.5, relative=True)),
     "logistic": lambda: LogisticSaturation(LogNormal(0.5, 0.5, relative=True)),
+}
+# About the same shapes with a thinner tail. A near step can fit one odd event, and traps a chain.
+IDLE_SATURATIONS = POOLED_SATURATIONS | {
+    "weibull": lambda: WeibullSaturation(Gamma(12.0, 10.4), LogNormal(0.4, 0.5, relative=True)),
+    "hill": lambda: HillSaturation(Gamma(12.0, 10.4), LogNormal(0.2, 0.5, relative=True)),
 }
 
 

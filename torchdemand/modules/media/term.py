@@ -268,7 +268,8 @@ class Media(LinearTerm):
         if others:
             if isinstance(curves, Mapping):
                 curves = {k: x for k, x in curves.items() if k in others or k not in names}
-            named = saturation.POOLED_SATURATIONS if self.pooled else saturation.SATURATIONS
+            pooled = saturation.IDLE_SATURATIONS if self.idle else saturation.POOLED_SATURATIONS
+            named = pooled if self.pooled else saturation.SATURATIONS
             self.saturation = layers_for(
                 "saturation", curves, named, saturation.Saturation, others, unit[is_other]
             )
