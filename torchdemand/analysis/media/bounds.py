@@ -73,7 +73,7 @@ class SpendBounds:
                 "bounds), so the default bounds were widened. The plan extrapolates."
             )
         if self.max_change is not None:
-            low, high = self._near_current(low, high, total, size)
+            low, high = self._near_current(low, high, total)
         lower = np.where((low < self.seen[0])[channel], 0, window.lowest)
         upper = window.highest * (high / self.seen[1].clip(1e-300)).clip(1)[channel]
         sums = [*zip(np.eye(len(low), dtype=bool), low, high, strict=True), *self.groups]
@@ -87,11 +87,12 @@ class SpendBounds:
         )
 
     def _near_current(
-        self, low: np.ndarray, high: np.ndarray, total: float | None, size: float
+        self, low: np.ndarray, high: np.ndarray, total: float | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Narrow the default bounds to `max_change`, or to the least change that can be met."""
         window, is_default = self.window, np.isnan(self.given)
-        current = np.bincount(window.channel, window.usual) * size / window.usual.sum()
+        current = np.bincount(window.channel, window.usual)
+        current *= 1 if total is None else total / current.sum()
         # A stopped channel restarts only if the user's bounds name it.
         named = ~is_default.all(0) | np.any([0 * low, *(x * (a > 0) for x, a, _ in self.groups)], 0)
         current = np.where(stopped_channels(window), 0, current)
