@@ -61,6 +61,12 @@ def test_each_kind_is_listed_by_date():
     np.testing.assert_allclose(table["change"], [-1, -0.45, 0.82, 0.5, -0.4], atol=0.12)
 
 
+@pytest.mark.parametrize(("weeks", "reopens"), [(1, True), (6, False)])
+def test_only_a_long_closure_at_the_end_goes_on(weeks, reopens):
+    fit = td.Fit.from_model(mix(changed(between(156 - weeks, 156, 0))))
+    assert (fit.forecast(2)["mean"].min() > 0.01 * CLEAN["sales"].mean()) == reopens
+
+
 def test_one_regions_jumps_are_its_own():
     frame = td.simulate.business("shocks", weeks=80).frame
     week = frame["week"].rank(method="dense") - 1

@@ -19,6 +19,7 @@ ALL_SERIES = "(all)"
 # Media do not shrink in a jump, so a period with less noise than this would overrule the others.
 _LEAST_SIZE = 0.4
 _USUALLY_CLOSED = 0.8
+_SHUT_YEARS = 0.075  # a closure that ends the data goes on in forecasts, if it is this long
 _LISTED, _WORTH_SAYING = 6, 0.2
 
 
@@ -58,13 +59,15 @@ class Jumps:
             trading = pd.DataFrame(~self.closed.T).rolling(7, 1, True).max().to_numpy(bool).T
             rows = panel.present & trading
             self.days_off = (self.closed & rows) @ member > _USUALLY_CLOSED * (rows @ member)
+        lately = max(round(_SHUT_YEARS * self.timeline.periods_per_year), 2)
+        self.shut = self.closed[:, -lately:].all(1, keepdims=True)
         self._usual = np.exp(self._log_steps(np.arange(panel.shape[1]))).mean(1, keepdims=True)
 
     def scored(self, position: np.ndarray) -> np.ndarray:
         return ~(self._at(self.left_out, position, False) | self.is_closed(position))
 
     def is_closed(self, position: np.ndarray) -> np.ndarray:
-        return self._at(self.closed, position, self.days_off[:, position % 7])
+        return self._at(self.closed, position, self.days_off[:, position % 7] | self.shut)
 
     def level(self, position: np.ndarray) -> np.ndarray:
         """`[series, period]`: the steps as a factor, with a mean of one over the data."""
@@ -105,6 +108,10 @@ class Jumps:
                 f"The last period, {day}, looks unfinished{whose}, so it is left out. If it is "
                 f"complete, pass jumps={{{day!r}: 'none'}}."
             )
+        if self.shut.any():
+            whose = listing(np.array(self.series, object)[self.shut[:, 0]])
+            whose = f" for {whose}" if len(self.series) > 1 else ""
+            notes.append(f"The data end in a closure{whose}, and forecasts take it to go on.")
         table = table[~is_short]
         if ((table["kind"] != "outlier") | (table["change"].abs() > _WORTH_SAYING)).any():
             largest = table.loc[table["change"].abs().nlargest(_LISTED).index.sort_values()]
