@@ -34,7 +34,9 @@ def problem(world: str, seed: int) -> tuple[td.Model, pd.Series]:
         simulation = td.simulate.business(name, seed=seed)
         panel = td.Panel.from_frame(simulation.frame, time="week")
         truth = simulation.truth["roi"]
-        return td.MarketingMix(panel, "sales", list(truth.index)), truth
+        return td.MarketingMix(
+            panel, "sales", list(truth.index), baseline="moving", pool_roi=True
+        ), truth
     simulation = td.simulate.retailer(name, stores=3, items=8, weeks=78, seed=seed)
     panel = td.Panel.from_frame(simulation.frame, time="week", group="store", item="item")
     tree = td.ProductTree.from_frame(simulation.frame, item="item", levels=["category"])
