@@ -60,7 +60,7 @@ class Jumps:
             rows = panel.present & trading
             self.days_off = (self.closed & rows) @ member > _USUALLY_CLOSED * (rows @ member)
         lately = max(round(_SHUT_YEARS * self.timeline.periods_per_year), 2)
-        self.shut = self.closed[:, -lately:].all(1, keepdims=True)
+        self.shut = np.asarray(self.closed[:, -lately:].all(1, keepdims=True))
         self._usual = np.exp(self._log_steps(np.arange(panel.shape[1]))).mean(1, keepdims=True)
 
     def scored(self, position: np.ndarray) -> np.ndarray:
