@@ -123,8 +123,8 @@ def priors(checked: CheckedFit) -> Findings:
     vague = ratios[(ratios > _WIDTH_RATIO) & may_idle[ratios.index]]
     if 2 * len(vague) > len(ratios) > 2:  # then it is the table that is weak, and not a channel
         message = (
-            f"The data cannot say what {len(vague)} of the {len(ratios)} channels earn, so their "
-            "ROIs mostly reflect the priors. `evidence` shows which. Run lift tests, or give "
+            f"The data cannot say what {len(vague)} of the {len(ratios)} channels earn, so each "
+            "ROI mostly reflects the priors. `evidence` shows which. Run lift tests, or give "
             "priors that you trust."
         )
         yield Finding("prior_share", "warn", fit.model.targets[0], vague.median(), message)
