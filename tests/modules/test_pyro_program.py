@@ -199,9 +199,10 @@ def test_a_prior_predictive_has_the_prior_on_roi_and_the_baselines_own():
     table = prior.predict(level=0.8)
     rows = drawn["observed_in_units"][:, panel.row_series.copy(), panel.row_period.copy()].numpy()
     for column, share in {"lower": 0.1, "upper": 0.9}.items():
-        # A limit of zero may have been raised to it.
-        below = (rows < table[column].to_numpy()).mean(0)[table[column] > 0]
-        assert np.abs(below - share).max(initial=0) < 5 * 0.3 * (2 / DRAWS) ** 0.5
+        # Limits stop at zero, so there a quantile lies inside a step of the distribution.
+        limit, tolerance = table[column].to_numpy(), 5 * 0.3 * (2 / DRAWS) ** 0.5
+        assert (rows.clip(0) < limit).mean(0).max() < share + tolerance
+        assert (rows.clip(0) <= limit).mean(0).min() > share - tolerance
 
 
 def test_cells_without_inputs_are_missing():

@@ -179,6 +179,14 @@ def evenly_spaced_reading(options: list[np.ndarray], column: pd.Series) -> np.nd
     return options[best]
 
 
+def one_time(value: object, name: str) -> np.ndarray:
+    """The date or period number that the argument `name` gives, as an array of one."""
+    times, *others = time_readings(column := pd.Series([value], name=name))
+    if others:
+        raise ambiguous_dates_error(column)
+    return times
+
+
 def ambiguous_dates_error(column: pd.Series) -> DataError:
     return AmbiguousDatesError(
         f"Column {column.name!r} holds dates such as {column.iloc[0]!r} that could be day-first or "

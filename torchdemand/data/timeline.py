@@ -127,6 +127,10 @@ class Timeline:
         """The position of this timeline's first period on the same grid as `other`."""
         return (self.start - other.start) // self.step
 
+    def positions_on(self, other: "Timeline") -> np.ndarray:
+        """The position of each period, counted from the first of `other`."""
+        return np.arange(self.length) + self.offset_from(other)
+
     @property
     def ticks(self) -> np.ndarray:
         """Each period as days or months since 1970, or as the number itself."""

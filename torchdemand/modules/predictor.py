@@ -208,7 +208,7 @@ class Predictor(RecurrentHost):
         """Whether the panel has a period but lacks the training row before it, with its media."""
         if not self.knows_series:
             return False
-        before = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.panel.timeline) - 1
+        before = panel.timeline.positions_on(self.panel.timeline) - 1
         present = np.pad(self.panel.present, ((0, 0), (1, 1)))
         known = present[:, before.clip(-1, self.panel.shape[1]) + 1]
         return needs_carry_over(self, panel, known & ~periods_after(panel.present))

@@ -1,7 +1,5 @@
 """What a fit found, in plain sentences."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -10,9 +8,9 @@ from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.media.channels import all_channels
 from torchdemand.analysis.price.demand import is_own_price
 from torchdemand.analysis.var.differences import ALPHA
+from torchdemand.modules.media.money import is_money
 from torchdemand.report.phrases import Tables, names, product
 
-_MONEY = re.compile("sales|revenue|turnover|profit|margin|gmv", re.IGNORECASE)
 _UNLIKELY = 0.1
 _NEARLY_ALL = 0.9  # of a VAR's non-zero effects
 _EFFECT = ["lag", "response", "impulse"]
@@ -20,11 +18,6 @@ _EFFECT = ["lag", "response", "impulse"]
 
 def findings(fit: Fitted, tables: Tables) -> list[str]:
     return [each for name, say in _SENTENCES.items() if name in tables for each in say(fit, tables)]
-
-
-def is_money(target: str) -> bool:
-    """Whether the target is an amount of money, guessed from the column's name."""
-    return bool(_MONEY.search(target))
 
 
 def _returns(fit: Fitted, tables: Tables) -> list[str]:

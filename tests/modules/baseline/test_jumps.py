@@ -129,20 +129,35 @@ def test_a_lockdown_gives_media_no_credit_and_is_not_next_years_season(likelihoo
 def test_daily_rows_get_weekdays_and_a_closed_day_stays_closed():
     simulation = td.simulate.business("daily", weeks=52, seed=0)
     frame = simulation.frame
-    is_sunday = frame["date"].dt.weekday == 6
+    is_sunday = frame["date"].dt.day_of_week == 6
     model = mix(changed(~is_sunday, frame), lags=28)
     fit = helpers.quick(model, model.panel, warmup=80, draws=50)
     assert td.analysis.jumps(fit).empty
     assert (td.analysis.roi(fit)["mean"] < 2 * simulation.truth["roi"] + 1).all()
     future = fit.forecast(14).set_index("date")
-    by_day = future["mean"].groupby(future.index.weekday).mean() / frame["sales"].mean()
+    by_day = future["mean"].groupby(future.index.day_of_week).mean() / frame["sales"].mean()
     assert by_day[6] < 1e-4
     assert by_day[5] / by_day[0] == pytest.approx(1.3 / 0.85, rel=0.15)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 1], ids=["Monday", "Tuesday"])
+def test_weekdays_are_differences_from_the_first_that_has_rows(first):
+    frame = td.simulate.business("daily", weeks=30, seed=0).frame
+    frame = frame[frame["date"].dt.day_of_week >= first]
+    model = mix(frame, lags=14)
+    table = helpers.quick(model, model.panel, warmup=80, draws=50).summary()
+    days = table[table.index.str.startswith("weekdays[")]
+    by_day = frame["sales"].groupby(frame["date"].dt.day_of_week).mean()
+    assert len(days) == 6 and not days.index.str.contains(["Monday", "Tuesday"][first]).any()
+    saturday = days.loc["weekdays[Saturday]"]
+    assert saturday["mean"] == pytest.approx(by_day[5] - by_day[first], rel=0.25)
+    assert saturday["sd"] < 0.1 * saturday["mean"]
+
+
 def test_a_control_for_the_weekday_takes_the_place_of_the_term():
     frame = td.simulate.business("daily", weeks=30).frame
-    frame = frame.assign(day=frame["date"].dt.day_name(), weekend=frame["date"].dt.weekday // 5)
+    frame = frame.assign(day=frame["date"].dt.day_name(), weekend=frame["date"].dt.day_of_week // 5)
     assert "weekdays" not in mix(frame, controls=["day"]).terms
     assert {"weekdays", "month_days"} <= set(mix(frame, controls=["weekend"]).terms)
     assert "weekdays" not in mix(frame, baseline="moving").terms

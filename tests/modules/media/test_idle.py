@@ -8,6 +8,7 @@ import torchdemand as td
 from tests import helpers
 from tests.modules.media.test_pool import log_roi
 from torchdemand.modules.media import idle
+from torchdemand.modules.media.money import is_money
 from torchdemand.priors import LogNormal
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
@@ -84,3 +85,15 @@ def test_a_prior_that_rules_out_an_idle_channel_gives_no_evidence():
     model, panel = helpers.moving_mix(helpers.sales(1, 30), roi_priors={"tv": LogNormal(0, 1)})
     evidence = td.analysis.roi(td.fit(model, panel, "prior", draws=20))["evidence"]
     assert evidence.isna().to_dict() == {"tv": True, "search": False}
+
+
+@pytest.mark.parametrize(
+    ("expected", "names"),
+    [
+        (True, ["sales", "order_revenue", "Sales after discount", "country_sales", "orders_eur"]),
+        (False, ["sales_units", "europe_orders", "customer count", "visits"]),
+        (None, ["y", "kpi"]),
+    ],
+)
+def test_a_targets_name_tells_money_from_a_count(expected, names):
+    assert [is_money(name) for name in names] == [expected] * len(names)

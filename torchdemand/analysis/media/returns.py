@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, term_of, training_what_if
 from torchdemand.analysis.media.channels import media_terms, paid_channels, target_values
 from torchdemand.data.arguments import Names, is_by_group
-from torchdemand.data.dates import ambiguous_dates_error, time_readings
+from torchdemand.data.dates import one_time
 from torchdemand.errors import DataError
 from torchdemand.modules.media.channels import channels_of
 from torchdemand.modules.media.money import money
@@ -181,10 +181,7 @@ def _periods_between(fit: Fitted, start: Any, end: Any) -> np.ndarray:
     labels, inside = timeline.labels.to_numpy(), np.ones(timeline.length, bool)
     for name, given, side in (("start", start, np.greater_equal), ("end", end, np.less_equal)):
         if given is not None:
-            column = pd.Series([given], name=name)
-            times, *others = time_readings(column)
-            if others:
-                raise ambiguous_dates_error(column)
+            times = one_time(given, name)
             timeline.containing(times, name)  # a date for dates, and a number for numbers
             inside &= side(labels, times[0])
     if not inside.any():

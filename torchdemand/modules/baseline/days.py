@@ -19,7 +19,9 @@ _LEAST_DAYS = {"weekdays": 21, "month_days": 180}
 
 
 class Weekdays(LinearTerm):
-    """An effect for each day of the week, as a difference from the week's mean.
+    """An effect for each day of the week, as a difference from Monday.
+
+    If Monday has no rows, the first day that has takes its place.
 
     Args:
         prior: replaces the coefficients' whole default prior; see `LinearTerm`.
@@ -33,10 +35,15 @@ class Weekdays(LinearTerm):
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         _check_daily(self, panel)
-        self.declare(panel, target, _WEEKDAYS, size=target.variation, axis="weekday")
+        # Seven effects would leave their common level open, and a sampler adrift along it.
+        reference = _days(panel).day_of_week[panel.row_period].min()
+        self._others = [day for day in range(7) if day != reference]
+        labels = [_WEEKDAYS[day] for day in self._others]
+        self.declare(panel, target, labels, size=target.variation, axis="weekday")
 
     def prepare(self, panel: Panel) -> Data:
-        return for_every_series(panel, _centred_flags(_days(panel).weekday.to_numpy(), 7))
+        flags = _centred_flags(_days(panel).day_of_week.to_numpy(), 7)
+        return for_every_series(panel, flags[self._others])
 
 
 class MonthDays(LinearTerm):
@@ -100,7 +107,7 @@ def day_terms(
     if not is_daily(panel):
         return {}
     terms: dict[str, Term] = {"weekdays": Weekdays(pooling=pooling), "month_days": MonthDays()}
-    weekday, flags = _days(panel).weekday[panel.row_period], []
+    weekday, flags = _days(panel).day_of_week[panel.row_period], []
     for name in controls:
         column = panel.column(name)
         by_day = column.groupby(weekday)

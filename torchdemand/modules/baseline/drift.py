@@ -35,7 +35,7 @@ class Drift(LinearTerm):
         self.declare(panel, target, [*range(1, self.steps + 1), "later"], size=1.0, axis="step")
 
     def prepare(self, panel: Panel) -> Data:
-        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        position = panel.timeline.positions_on(self.timeline)
         # Centred on the training periods, so that the intercept stays their level.
         centre = self._ramps(np.arange(self.timeline.length)).mean(1, keepdims=True)
         return {"features": panel.tensor((self._ramps(position) - centre)[:, None])}

@@ -35,7 +35,7 @@ class SeasonCalendar(NamedTuple):
         return season.astype(np.int64)
 
     def of(self, panel: Panel) -> np.ndarray:
-        return self.at(np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline))
+        return self.at(panel.timeline.positions_on(self.timeline))
 
 
 class PathTerm(Term):
@@ -105,7 +105,7 @@ class PathTerm(Term):
 
     def _positions(self, panel: Panel) -> np.ndarray:
         """A panel's periods, counted from the first training period."""
-        return np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        return panel.timeline.positions_on(self.timeline)
 
     def _along(self, path: Tensor, data: Data) -> tuple[Tensor, Tensor]:
         """The path at these periods, with its last year repeated, and the years past its end."""

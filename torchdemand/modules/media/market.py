@@ -31,5 +31,5 @@ class Market(nn.Module):
 
     @staticmethod
     def _years(panel: Panel, training: Timeline) -> np.ndarray:
-        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(training)
+        position = panel.timeline.positions_on(training)
         return (position - training.length / 2) / training.periods_per_year

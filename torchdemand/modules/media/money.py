@@ -16,7 +16,12 @@ _COUNT = re.compile(
     "impression|click|views?\\b|sends|session|organic|e-?mail|newsletter|grp|reach", re.IGNORECASE
 )
 _UNITS = re.compile(
-    "units|volume|qty|quantity|visit|traffic|conver|order|install|sign.?up|lead|user|customer|count",
+    "units|volume|qty|quantity|visit|traffic|conver|order|install|sign.?up|lead|user|customer|"
+    "(?<!dis)count(?!r)",
+    re.IGNORECASE,
+)
+_EARNINGS = re.compile(
+    "revenue|turnover|profit|margin|gmv|value|spend|dollar|[$€£]|(usd|euro?s?|gbp)(?![a-z])",
     re.IGNORECASE,
 )
 _LEAST_SHARE = 5e-4  # below it, spend is more likely in thousands
@@ -68,6 +73,15 @@ def unit_values(value: float | str, panel: Panel) -> np.ndarray:
     return filled.fillna(np.nanmean(numbers)).to_numpy()
 
 
+def is_money(target: str) -> bool | None:
+    """Whether the target's name speaks of money or of a count. None if it says neither."""
+    if _EARNINGS.search(target):
+        return True
+    if _COUNT.search(target) or _UNITS.search(target):
+        return False
+    return "sales" in target.lower() or None
+
+
 def unit_worth(value: float | str | None, panel: Panel, target: str, spend_share: float) -> float:
     """What a unit of the target earns in the spend's currency, or NaN if that is unknown.
 
@@ -75,8 +89,7 @@ def unit_worth(value: float | str | None, panel: Panel, target: str, spend_share
     """
     if value is not None:
         return float(unit_values(value, panel).mean())
-    is_count = (_COUNT.search(target) or _UNITS.search(target)) and not _MONEY.search(target)
-    return np.nan if is_count or spend_share < _LEAST_SHARE else 1.0
+    return np.nan if is_money(target) is False or spend_share < _LEAST_SHARE else 1.0
 
 
 def checked_unit_value(value: Any) -> float | str | None:

@@ -34,7 +34,7 @@ class Effectiveness(nn.Module):
     def prepare(self, panel: Panel) -> Tensor:
         """The patterns that `weights` multiply, `[pattern, period]`."""
         length = self.timeline.length
-        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        position = panel.timeline.positions_on(self.timeline)
         share = (position.clip(0, length - 1) + 0.5) / length
         turns = np.pi * np.arange(1, self.wave.shape[-1] + 1)[:, None]
         waves = math.sqrt(2 * self.years) * np.cos(turns * share) / turns

@@ -134,7 +134,7 @@ class Deals(LinearTerm):
         """The log regular price, which is never below the price, and the cut."""
         price = filled_log_prices(panel, self.price)
         if self.regular is None:
-            position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+            position = panel.timeline.positions_on(self.timeline)
             hindsight = self.hindsight[:, panel.tensor(position.clip(0, self.timeline.length))]
             regular = regular_prices(price, self.window) + hindsight
         else:

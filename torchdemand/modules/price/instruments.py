@@ -121,7 +121,7 @@ class ControlFunction(LinearTerm):
         return [f"{blank} row(s) are blank in {listing(self.instruments)}"] if blank else []
 
     def _history_positions(self, panel: Panel) -> np.ndarray:
-        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        position = panel.timeline.positions_on(self.timeline)
         return position.clip(0, self.timeline.length)
 
     def _controls(self, panel: Panel) -> np.ndarray:

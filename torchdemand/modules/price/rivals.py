@@ -43,7 +43,7 @@ class OffShelfPeriods:
         self.timeline, self.off = panel.timeline, off_shelf(panel)
 
     def __call__(self, panel: Panel) -> np.ndarray:
-        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        position = panel.timeline.positions_on(self.timeline)
         last, present = self.timeline.length - 1, panel.present
         back = np.maximum.accumulate(present & (position > last), 1)
         return self.off[:, position.clip(0, last)] & ~present & ~back

@@ -8,7 +8,7 @@ from torchdemand.analysis import BudgetPlan
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.media.channels import paid_channels
 from torchdemand.analysis.media.window import Assumptions, Window
-from torchdemand.report.findings import is_money
+from torchdemand.modules.media.money import is_money
 from torchdemand.report.what_if.scenario import Scenario, StartingPlan, slider_table
 from torchdemand.report.what_if.surfaces import Aggregation, Curves
 
@@ -44,7 +44,7 @@ def budget_scenario(fit: Fitted, plan: BudgetPlan, periods: int) -> Scenario:
         StartingPlan(advised, data_range, columns, evaluate(advised, None)),
         actual=evaluate(today, None, habitual=True) if has_reach else None,
         shares=window.shares(),
-        is_money=window.value is not None or is_money(fit.model.targets[0]),
+        is_money=window.value is not None or bool(is_money(fit.model.targets[0])),
     )
 
 

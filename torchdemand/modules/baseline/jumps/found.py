@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.dates import ambiguous_dates_error, time_readings
+from torchdemand.data.dates import one_time
 from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
 from torchdemand.errors import listing, one_of, warn
@@ -28,10 +28,7 @@ def named_periods(jumps: Mapping[Any, str], timeline: Timeline) -> dict[int, str
     named = {}
     for when, kind in jumps.items():
         one_of(f"kind of jump on {when}", kind, ("step", "outlier", "none"))
-        times, *others = time_readings(column := pd.Series([when], name="jumps"))
-        if others:
-            raise ambiguous_dates_error(column)
-        period = int(timeline.containing(times, "jumps")[0])
+        period = int(timeline.containing(one_time(when, "jumps"), "jumps")[0])
         if (kind == "step") <= period < timeline.length:
             named[period] = kind
         else:
@@ -167,7 +164,7 @@ class Steps(LinearTerm):
         self.declare(panel, target, list(labels), size=size, axis="step")
 
     def prepare(self, panel: Panel) -> Data:
-        position = np.arange(panel.shape[1]) + panel.timeline.offset_from(self.timeline)
+        position = panel.timeline.positions_on(self.timeline)
         features = np.zeros((self.slots.max() + 1, *panel.shape))
         for slot, row in zip(self.slots, self.steps.itertuples(), strict=True):
             jump = Jump(row.start, row.length)
