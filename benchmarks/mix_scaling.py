@@ -58,7 +58,7 @@ def regions(folder: Path) -> None:
     media, controls = (tuple(frame.filter(regex=f"^{kind}")) for kind in ("impressions", "control"))
     case = Case("", "weekid", "target_visits", media, controls, "dmacode")
     rows = []
-    # One channel's carry-over has two modes under the default, which more draws would not join.
+    # Two channels have several modes under the default, which hours of draws might not join.
     for name, arguments, cap in (("paper", PAPER, 10_000), ("default", None, 400)):
         fit, seconds = fitted(frame, case, arguments, max_draws=cap)
         state, peak = fit.diagnostics, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

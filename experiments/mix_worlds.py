@@ -29,6 +29,8 @@ class Business:
     note: str
     #: From one region's spend, `[channel, week]`, to its effects. None if no budget is judged.
     effects: Callable[[np.ndarray], np.ndarray] | None = None
+    #: The same for a planted business, before each channel's is scaled to its ROI.
+    curves: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def controls(self) -> list[str]:
@@ -91,7 +93,9 @@ def planted(rng: np.random.Generator, varied: bool) -> Business:
     frame = pd.DataFrame(x.T, columns=names).assign(week=sales.index)
     frame["sales"] = sales.to_numpy() + (ceiling * curves(x)).sum(0)
     truth = pd.Series(roi, pd.Index(names, name="channel"))
-    return Business(frame, truth, f"{source}+{advertiser}", lambda spent: ceiling * curves(spent))
+    return Business(
+        frame, truth, f"{source}+{advertiser}", lambda spent: ceiling * curves(spent), curves
+    )
 
 
 @cache
