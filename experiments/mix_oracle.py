@@ -16,7 +16,7 @@ DRAWS = 100_000
 
 
 def baseline_precision(sales: np.ndarray) -> np.ndarray:
-    """Of white noise, a level, a passing part, smooth and sharp yearly parts, and a monthly wave."""
+    """Of white noise, a level, a passing part, two yearly parts and a monthly wave."""
     week = np.arange(len(sales))
     lag = np.abs(week[:, None] - week)
     apart = 2 * np.sin(np.pi * lag / YEAR) ** 2

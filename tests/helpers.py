@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pyro
 import scipy.stats
 import torch
@@ -202,3 +203,30 @@ def assert_same_posterior(ours, theirs, errors=4.5):
                 assert abs(x - y) < errors * np.hypot(dx, dy), (
                     f"{name}[{index}]: {x:.3f} and {y:.3f}"
                 )
+
+
+def slow_shelf(items=10, days=70, seed=0, rate=1.5):
+    """Daily counts in one store, with an elasticity of -2, busy Saturdays and two categories."""
+    rng, dates = np.random.default_rng(seed), pd.date_range("2024-01-01", periods=days)
+    cut = np.log(0.7) * (rng.random((items, days // 7 + 1)) < 0.25).repeat(7, 1)[:, :days]
+    mean = rate * np.exp(
+        rng.normal(0, 0.3, (items, 1)) - 2 * cut + 0.5 * np.asarray(dates.day_of_week == 5)
+    )
+    columns = {
+        "date": np.tile(dates, items),
+        "item": np.repeat([f"p{each:02}" for each in range(items)], days),
+        "category": np.repeat(np.arange(items) % 2, days),
+        "price": 2 * np.exp(cut).ravel(),
+        "units": rng.poisson(mean).ravel(),
+    }
+    return pd.DataFrame(columns)
+
+
+def whole_store(frame=None, price="price", **options):
+    frame = slow_shelf() if frame is None else frame
+    panel = td.Panel.from_frame(frame, "date", item="item")
+    tree = td.ProductTree.from_frame(frame, "item", ["category"])
+    with warnings.catch_warnings(action="ignore", category=td.DataWarning):
+        return td.DemandSystem(
+            panel, "units", price, tree=tree, **{"prior": "tree"} | options
+        ), panel

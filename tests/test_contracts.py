@@ -91,8 +91,8 @@ def short_runs():
         patch.setattr("torchdemand.inference.starts._SWEEPS", 6)
         patch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 8)
         patch.setattr("torchdemand.inference.hmc.laplace._RESCALINGS", 1)
-        for name in ("_CENSORED_ROUNDS", "_ROUNDS", "_SWEEPS", "_STEPS"):
-            patch.setattr(f"torchdemand.inference.stores.{name}", 2)
+        for name in ("_TUNING_PASSES", "_SWEEPS"):
+            patch.setattr(f"torchdemand.inference.stores.engine.{name}", 2)
         yield
 
 

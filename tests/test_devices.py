@@ -76,6 +76,8 @@ MODELS = test_contracts.MODELS | {
         lambda: helpers.moving_mix(helpers.troubled(), media=["tv"], controls=[]),
         ["hmc"],
     ),
+    "whole store": (lambda: helpers.whole_store(helpers.slow_shelf(10, 180)), ["variational"]),
+    "slow sellers": (lambda: helpers.whole_store(helpers.slow_shelf(3, 35), prior=None), ["gibbs"]),
     "instrumented": (instrumented, ["gibbs"]),
     "bought": (
         lambda: helpers.moving_mix(
@@ -117,6 +119,7 @@ SHORT = {
 }
 PATH = {"strengths": [0.1, 0.01], "criterion": "bic", "tolerance": 1e-6}
 OPTIONS = {
+    "whole store": {"draws": 20, "max_passes": 3},
     "sparse": PATH,
     "promotions": PATH,
     "two alphas": PATH | {"criterion": "cv", "folds": 2},
@@ -136,9 +139,8 @@ def short_searches():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("scipy.optimize.minimize", briefly)
         patch.setattr("torchdemand.inference.starts._SWEEPS", 6)
-        patch.setattr("torchdemand.inference.stores._CENSORED_ROUNDS", 1)
-        patch.setattr("torchdemand.inference.stores._ROUNDS", 1)
-        patch.setattr("torchdemand.inference.stores._SWEEPS", 2)
+        patch.setattr("torchdemand.inference.stores.engine._TUNING_PASSES", 3)
+        patch.setattr("torchdemand.inference.stores.engine._SWEEPS", 2)
         patch.setattr("torchdemand.inference.optimize.svi._WINDOW", 2)
         patch.setattr("torchdemand.inference.optimize.mode._ROUNDS", 2)
         patch.setattr("torchdemand.inference.hmc.hamiltonian._MAX_STEPS", 2)
@@ -249,7 +251,10 @@ ANALYSES = {
     "contributions": (["mix", "counts", "system", "sparse", "traits"], None),
     "derive_traits": (["traits"], traits),
     "effects": (["var", "categories"], None),
-    "elasticities": (["system", "moving system", "horseshoe", "sparse", "traits"], None),
+    "elasticities": (
+        ["system", "moving system", "whole store", "horseshoe", "sparse", "traits"],
+        None,
+    ),
     "first_stage": (["instrumented"], None),
     "forecast": (["var"], None),
     "fusion_path": (["var"], lambda fit: analysis.fusion_path(fit, [0])[["bic", "holdout_error"]]),
@@ -264,7 +269,7 @@ ANALYSES = {
         lambda fit: analysis.optimize_budget(fit, 4e4, periods=3),
     ),
     "optimize_prices": (
-        ["system", "moving system"],
+        ["system", "moving system", "whole store"],
         lambda fit: analysis.optimize_prices(fit, 0.5),
     ),
     "optimize_promotions": (

@@ -192,7 +192,13 @@ class Fit:
         """
         return parameters.draws_table(self, name)
 
-    def predict(self, frame: pd.DataFrame | None = None, level: float = LEVEL) -> pd.DataFrame:
+    def predict(
+        self,
+        frame: pd.DataFrame | None = None,
+        level: float = LEVEL,
+        *,
+        quantiles: prediction.Quantiles = None,
+    ) -> pd.DataFrame:
         """A row per row of `frame`, in order: its keys, mean, median, lower and upper.
 
         The interval includes the noise. Carry-over continues from the training data, and a row for
@@ -201,8 +207,10 @@ class Fit:
         Args:
             frame: the panel's keys and the model's inputs. It needs no target column.
             level: the probability that each central interval holds, between 0 and 1.
+            quantiles: probabilities, each of which gets a further column, such as "q0.9".
         """
-        return prediction.predict(Draws.of(self), self.panel, frame, level)
+        rows = prediction.given_rows(self.panel)
+        return prediction.predict(Draws.of(self), self.panel, frame, level, rows, quantiles)
 
     def forecast(
         self,
@@ -212,6 +220,7 @@ class Fit:
         level: float = LEVEL,
         by: Names = None,
         sum_periods: bool = False,
+        quantiles: prediction.Quantiles = None,
     ) -> pd.DataFrame:
         """As `predict`, for the periods after the data, series by series.
 
@@ -223,8 +232,9 @@ class Fit:
             level: the probability that each central interval holds, between 0 and 1.
             by: give totals by the group, the item, levels of the product tree, or the "chain".
             sum_periods: give totals over all the periods.
+            quantiles: probabilities, each of which gets a further column, such as "q0.9".
         """
-        return wide_forecast(self, periods, plan, level, by, sum_periods)
+        return wide_forecast(self, periods, plan, level, by, sum_periods, quantiles)
 
     def prior_predictive(
         self, frame: pd.DataFrame | None = None, level: float = LEVEL, *, seed: int = 0
@@ -237,7 +247,9 @@ class Fit:
             seed: fixes the draws from the priors.
         """
         draws = parameters.from_prior(self, MOST_DRAWS, seed).completed(self.panel, seen=False)
-        return prediction.predict(draws, self.panel, frame, level)
+        return prediction.predict(
+            draws, self.panel, frame, level, prediction.given_rows(self.panel)
+        )
 
     def check(
         self,
@@ -391,7 +403,8 @@ def fit(
     Args:
         model: a ready model or a `Model` of your own. The fit keeps a copy.
         panel: the training data, usually the panel that the model was built on and scaled by.
-        method: "auto", "hmc", "gibbs", "nuts", "svi", "map", "proximal", "coordinate" or "prior".
+        method: "auto", "hmc", "gibbs", "nuts", "svi", "variational", "map", "proximal",
+            "coordinate" or "prior".
         seed: fixes the result on one machine, and leaves the global random state alone.
         device: where to compute; by default the model's device.
         log_dir: a folder for TensorBoard events.

@@ -16,13 +16,17 @@ RELEASES = sorted(Path(__file__).parent.glob("*.jsonl"))
 FIRST = Path(__file__).with_name("ba2bf9e.jsonl")
 
 # Each default that has changed, as `breaks` words it, and what a user does to keep the old result.
+_STEPS = {
+    "MarketingMix: lags=8": 'Pass baseline="fixed", pool_roi=False, lags=8.',
+    "MarketingMix: baseline='moving'": "Pass that.",
+    "MarketingMix: pool_roi=True": "Pass that.",
+    "DemandSystem: baseline=None": "Pass that.",
+    "DemandSystem: likelihood='gaussian'": "Pass baseline=None.",
+}
 UPGRADE_STEPS = {
-    f"{owner}.MarketingMix: lags=8 is now 'auto'": 'Pass baseline="fixed", pool_roi=False, lags=8.'
+    f"{owner}.{old} is now 'auto'": step
     for owner in ("td", "td.models")
-} | {
-    f"{owner}.MarketingMix: {old} is now 'auto'": f"Pass {old}."
-    for owner in ("td", "td.models")
-    for old in ("baseline='moving'", "pool_roi=True")
+    for old, step in _STEPS.items()
 }
 
 

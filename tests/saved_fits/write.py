@@ -29,6 +29,7 @@ def models():
     return {
         "marketing_mix": (*helpers.moving_mix(frame, **known), "hmc"),
         "demand_system": (*helpers.moving_system(shelf, **shelves), "gibbs"),
+        "counts": (*helpers.whole_store(), "variational"),
         "sparse_demand": (*helpers.sparse(helpers.deals(2, 2, 30)), "coordinate"),
         "threshold_pricing": (*helpers.threshold(helpers.brands(2, 30)), "gibbs"),
         "multistore_var": (

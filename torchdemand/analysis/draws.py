@@ -25,6 +25,7 @@ MOST_DRAWS = 1000
 _LEAST_DRAWS = 250
 _DRAWS_TIMES_CELLS = 50_000_000  # above which analyses use fewer draws
 _CHUNK_CELLS = 50_000  # draws times cells evaluated at once, small enough to stay in cache
+_LARGE_CHUNK_CELLS = 3_500_000
 _REPEATED_CHUNK = 10  # the least draws in a chunk of `repeated` work
 _PATH_CELLS = 1_000_000  # the same for a baseline's paths, whose filter has a large overhead
 _MOST_NUMBERS = 30_000_000  # draws times quantities held at once
@@ -78,12 +79,24 @@ class Draws:
         for name, term in model.terms_with("process").items():
             batch = model.prepare(panel)
             observed = batch.observed if seen else torch.zeros_like(batch.observed)
-            for part in self.chunks(_PATH_CELLS // batch.target.numel()):
+            data, parts = batch.terms[name], self.chunks(_PATH_CELLS // batch.target.numel())
+
+            def residuals(part: slice, batch: Any = batch) -> Tensor:
+                residual = batch.target - model.without_baseline(batch)
+                return residual.expand(part.stop - part.start, -1, -1)
+
+            if getattr(term, "is_large", False):  # it takes all draws at once, by minibatch
+                pieces = []
+                for part in self.chunks(_least_chunk(batch.target.numel())):
+                    with self.using(part):
+                        pieces.append(term.condensed(data, residuals(part), observed))
+                with self.using(slice(None)):
+                    drawn |= term.draw_latents(data, torch.cat(pieces), observed, generator)
+                continue
+            for part in parts:
                 # One mean is not worth compiling code for.
                 with self.using(part), first_order(not mean):
-                    residual = batch.target - model.without_baseline(batch)
-                    residual = residual.expand(part.stop - part.start, -1, -1)
-                    found = term.draw_latents(batch.terms[name], residual, observed, generator)
+                    found = term.draw_latents(data, residuals(part), observed, generator)
                 # Written in place, since joining the chunks would need the memory twice.
                 for latent, value in found.items():
                     if latent not in drawn:
@@ -105,7 +118,8 @@ class Draws:
         features are read less often.
         """
         results = []
-        for part in self.chunks(max(_CHUNK_CELLS // cells, _REPEATED_CHUNK if repeated else 1)):
+        least = _REPEATED_CHUNK if repeated else _least_chunk(cells)
+        for part in self.chunks(max(_CHUNK_CELLS // cells, least)):
             with self.using(part):
                 results.append(quantity(part).to("cpu", torch.float64, copy=True).numpy())
         return np.concatenate(results)
@@ -140,6 +154,13 @@ class Draws:
         """The `interval` of each quantity of `blocks`."""
         tables = [interval(block, level) for block in self.blocks(quantity, cells, width)]
         return pd.concat(tables, ignore_index=True)
+
+
+def _least_chunk(cells: int) -> int:
+    """Several draws at once on a panel too large for the cache, so that it is read less often."""
+    return (
+        1 if cells < 2 * _CHUNK_CELLS else min(max(_LARGE_CHUNK_CELLS // cells, 1), _REPEATED_CHUNK)
+    )
 
 
 def all_draws(fit: Fitted) -> Draws:

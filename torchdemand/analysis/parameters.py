@@ -1,6 +1,7 @@
 """Tables of the parameters themselves."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,9 @@ from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails
 from torchdemand.analysis.restored import restored_draws
 from torchdemand.core.param import undeclared_weights
 from torchdemand.core.runtime import seeded
-from torchdemand.errors import choose
+from torchdemand.errors import choose, listing
 from torchdemand.inference.prior import prior_draws
-from torchdemand.inference.result import Result
+from torchdemand.inference.result import RISING, Result
 from torchdemand.modules.model import Model
 
 _PRIOR_DRAWS = 4000
@@ -75,7 +76,21 @@ def fit_notes(fit: Fitted) -> list[str]:
     if fit.method == "prior":
         return []
     with fit.model.using({name: x[:, -50:].flatten(0, 1) for name, x in fit.result.draws.items()}):
-        return [note for term in fit.model.terms.values() for note in term.fit_notes()]
+        notes = [note for term in fit.model.terms.values() for note in term.fit_notes()]
+    if rising := rising_with_price(fit):
+        notes.append(
+            f"Sales of {listing(rising)} rise with price in these data, so something else moves "
+            "both. Their elasticities are held below zero, and plans keep their prices. Add the "
+            "missing driver, or pass own_sign='free'."
+        )
+    return notes
+
+
+def rising_with_price(fit: Fitted) -> list[Any]:
+    """The products, or series, whose data speak against a negative own elasticity."""
+    terms = [term for term in fit.model.terms.values() if getattr(term, "negative", False)]
+    labels = next(iter(terms[0].own.dims.values())) if terms else []
+    return [labels[row] for row in fit.result.details.get(RISING, [])]
 
 
 def prior_shift(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:

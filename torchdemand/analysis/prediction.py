@@ -1,5 +1,6 @@
 """Predictions for rows of a table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,28 +15,54 @@ from torchdemand.data.calendar_rules import closed_periods
 from torchdemand.data.frames import as_frame
 from torchdemand.data.panel import Panel
 from torchdemand.data.series import carried_forward
+from torchdemand.data.zeros import ADDED
 from torchdemand.errors import listing, warn
 from torchdemand.modules.likelihoods.lagged import simulates_errors
 from torchdemand.modules.likelihoods.sampling import as_draws
 from torchdemand.modules.model import Model
 from torchdemand.modules.training_checks import unmeasured
 
+Quantiles = Sequence[float] | float | None
 STATISTICS = ("mean", "median", "lower", "upper")
 _LEAST_SAVING = 10_000_000  # draws times cells, for trimming the history to be worth checking
 
 
 def predict(
-    draws: Draws, history: Panel, frame: pd.DataFrame | None, level: float, rows: Any = slice(None)
+    draws: Draws,
+    history: Panel,
+    frame: pd.DataFrame | None,
+    level: float,
+    rows: Any = slice(None),
+    quantiles: Quantiles = None,
 ) -> pd.DataFrame:
     """Keys, mean, median and interval, for `frame` or else for the training rows in `rows`."""
-    keys, table = predictive(draws, history, frame, [0.5, *tails(level)], rows)
-    return with_statistics(keys, draws.model.targets, table)
+    wanted = probabilities_for(level, quantiles)
+    keys, table = predictive(draws, history, frame, wanted, rows)
+    return with_statistics(keys, draws.model.targets, table, wanted)
 
 
-def with_statistics(keys: pd.DataFrame, targets: list[str], table: np.ndarray) -> pd.DataFrame:
+def probabilities_for(level: float, quantiles: Quantiles) -> list[float]:
+    """Those of the median and the interval, and then the user's own."""
+    given = np.atleast_1d([] if quantiles is None else quantiles)
+    if given.ndim > 1 or given.dtype.kind not in "fiu" or not ((given > 0) & (given < 1)).all():
+        raise ValueError(
+            f"quantiles must lie between 0 and 1, as in [0.1, 0.9], not {quantiles!r}."
+        )
+    return [0.5, *tails(level), *dict.fromkeys(given.tolist())]
+
+
+def given_rows(panel: Panel) -> Any:
+    """The user's own rows, without any that the model added for periods of no sale."""
+    return ~panel.column(ADDED).to_numpy(bool) if ADDED in panel.columns else slice(None)
+
+
+def with_statistics(
+    keys: pd.DataFrame, targets: list[str], table: np.ndarray, probabilities: list[float]
+) -> pd.DataFrame:
     """The keys, followed by the columns of `[target, statistic, row]`."""
+    own = [*STATISTICS, *(f"q{each:.10g}" for each in probabilities[len(STATISTICS) - 1 :])]
     # The first target's columns have the plain names; any others follow with their own in front.
-    names = [*STATISTICS, *(f"{target}_{name}" for target in targets[1:] for name in STATISTICS)]
+    names = [*own, *(f"{target}_{name}" for target in targets[1:] for name in own)]
     return keys.assign(**dict(zip(names, table.reshape(len(names), -1), strict=True)))
 
 

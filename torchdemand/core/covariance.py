@@ -55,3 +55,11 @@ class _CovarianceTransform(DomainTransform):
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return self.map.log_jacobian(x).sum((-2, -1))
+
+
+def cluster_sums(values: Tensor, cluster: Tensor, clusters: int) -> Tensor:
+    return values.new_zeros(clusters, *values.shape[1:]).index_add(0, cluster, values)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)

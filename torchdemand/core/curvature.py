@@ -1,9 +1,12 @@
-"""Estimates of a Hessian from finite differences of the gradient."""
+"""Estimates of a Hessian, and of a prior's curvature."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+
+_LEAST_CURVATURE = 0.1  # so that a flat prior still limits a Newton step
 
 
 class HessianProbe:
@@ -41,3 +44,14 @@ class HessianProbe:
     def row_norms(self) -> Tensor:
         """The rows' norms, from random signs. Unlike an estimated diagonal, none is negative."""
         return self.products().square().mean(0).sqrt()
+
+
+def prior_slopes(param: Any, raw: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope of a parameter's log prior at an unconstrained value, and minus its curvature."""
+    with torch.enable_grad():
+        leaf = raw.detach().requires_grad_()
+        value = param.domain.constrain(leaf).to(param.start)
+        density = param.log_prior(value).sum() + param.domain.log_jacobian(leaf).sum()
+        (slope,) = torch.autograd.grad(density + 0 * leaf.square().sum(), leaf, create_graph=True)
+        (curvature,) = torch.autograd.grad(slope.sum(), leaf)
+    return slope.detach(), (-curvature).clamp_min(_LEAST_CURVATURE)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdemand.core.runtime import ThreadValue, assigned
 
+_LEAST_SHARED = 500_000  # numbers
 T = TypeVar("T")
 
 # The number of threads that our own loops may use inside `one_thread(keep=True)`, and otherwise 0.
@@ -63,12 +64,19 @@ def map_threads(work: Callable[..., Any], *batches: Tensor) -> list[Any]:
         return in_threads([functools.partial(on_one_thread, *each) for each in slices])
 
 
-def across_threads(work: Callable[..., Any], *batches: Tensor, least: int = 500_000) -> None:
+def across_threads(work: Callable[..., Any], *batches: Tensor, least: int = _LEAST_SHARED) -> None:
     """Split large in-place `work` among threads, since torch's batched LAPACK uses only one."""
     if batches[0].device.type != "cpu" or batches[0].numel() < least:
         work(*batches)
     else:
         map_threads(work, *batches)
+
+
+def joined_across_threads(work: Callable[..., Any], *batches: Tensor) -> tuple[Tensor, ...]:
+    """As `across_threads`, for `work` that returns tensors with the batch's axis first."""
+    if batches[0].device.type != "cpu" or batches[-1].numel() < _LEAST_SHARED:
+        return tuple(work(*batches))
+    return tuple(map(torch.cat, zip(*map_threads(work, *batches), strict=True)))
 
 
 def in_threads(jobs: Sequence[Callable[[], T]]) -> list[T]:

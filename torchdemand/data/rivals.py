@@ -9,7 +9,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.tree import ProductTree
 
-_CLOSER = 2.0  # a rival's weight is multiplied by this for each further tree level shared
+CLOSER = 2.0  # a rival's weight is multiplied by this for each further tree level shared
 _ABSENT_WEEKS = 6  # a shorter gap is a run of weeks without a sale
 
 
@@ -32,7 +32,7 @@ def rival_shares(
     weight = np.array(sizes) * (1 - np.eye(len(items)))
     for depth, (_, group) in enumerate(tree.groups(items) if tree else []):
         together = group[:, None] == group
-        weight *= np.where(together, _CLOSER, 1) if depth else together
+        weight *= np.where(together, CLOSER, 1) if depth else together
     return weight / weight.sum(1, keepdims=True).clip(1e-300)
 
 

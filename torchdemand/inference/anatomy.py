@@ -50,6 +50,7 @@ class Anatomy:
 
     def __init__(self, model: Model, panel: Panel | Batch, *, training: bool = False) -> None:
         self.model, self.training, batch = model, training, model.prepare(panel)
+        self.panel = panel
         self.terms: dict[str, Term] = {}
         self._reads: dict[str, set[Param]] = {}
         target = batch.target
@@ -112,6 +113,12 @@ class Anatomy:
         if not term.coefficient.is_gaussian:
             return f"the coefficients of term {name!r} do not have a normal prior"
         return self.sharing_obstacle(name, set(params_of(term.coefficient).values()))
+
+    def declares(self, name: str, hook: str) -> bool:
+        """Whether a term has this hook, and the `forward` of the class that defined it."""
+        term = self.terms[name]
+        kinds = [kind for kind in type(term).__mro__ if hook in vars(kind)]
+        return bool(kinds) and not overrides(term, kinds[0], "forward")
 
     def has_fixed_features(self, name: str) -> bool:
         return not self._features(name)[2]

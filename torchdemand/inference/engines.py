@@ -32,7 +32,8 @@ from torchdemand.inference.prior import sample_prior
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.pyro_draws import RedirectedSites
 from torchdemand.inference.result import Result
-from torchdemand.inference.stores import tune_baseline
+from torchdemand.inference.signs import with_negative_elasticities
+from torchdemand.inference.stores.engine import tune_baseline, variational, variational_obstacles
 from torchdemand.inference.var.engine import BYPASSED as VAR_BYPASSED
 from torchdemand.inference.var.engine import fit_var
 from torchdemand.modules import Likelihood
@@ -44,6 +45,7 @@ _ENGINES: dict[str, Callable[..., Any]] = {
     "gibbs": Gibbs,
     "nuts": PyroNUTS,
     "svi": svi,
+    "variational": variational,
     "map": posterior_mode,
     "proximal": proximal_mode,
     "coordinate": regress,
@@ -81,6 +83,8 @@ def _fastest(model: Model, panel: Panel, options: dict[str, Any]) -> tuple[str, 
         return "coordinate" if compiled else "proximal", []
     if any(param.penalty is not None for param in model.params.values()):
         return "proximal", _selection_obstacles(model)
+    if model.default_method == "variational" and (found := variational_obstacles(model, panel)):
+        return "gibbs", passed_over_note("the engine for large panels", found)
     if model.default_method not in ("hmc", "gibbs"):
         return model.default_method, []
     obstacles = gibbs_obstacles(Anatomy(model, panel))
@@ -128,13 +132,15 @@ def run(
         if undeclared_weights(model) and method != "prior":
             estimate_weights(model, panel, progress)
         with frozen(model.eval()):
-            if method != "prior":
+            if method not in ("prior", "variational"):
                 tune_baseline(model, panel, progress)
-            if not inspect.isclass(engine):
-                return engine(model, panel, progress, **options)
-            stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
-            own = {k: v for k, v in options.items() if k not in _STOPPING}
-            return sample(_ENGINES[method](model, **own), panel, stopping, progress)
+            if inspect.isclass(engine):
+                stopping = Stopping(**{k: v for k, v in options.items() if k in _STOPPING})
+                own = {k: v for k, v in options.items() if k not in _STOPPING}
+                result = sample(_ENGINES[method](model, **own), panel, stopping, progress)
+            else:
+                result = engine(model, panel, progress, **options)
+            return result if method == "prior" else with_negative_elasticities(model, result)
 
 
 def _engine(model: Model, method: str) -> Any:

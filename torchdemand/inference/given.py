@@ -15,7 +15,7 @@ from torchdemand.inference.mcmc.diagnostics import rhat_and_ess
 from torchdemand.inference.mcmc.sampling import Stopping
 from torchdemand.inference.optimize.mode import as_one_draw
 from torchdemand.inference.result import CAVEATS, JUDGED, Diagnostics, Result
-from torchdemand.inference.stores import untuned_baselines
+from torchdemand.inference.stores.engine import untuned_baselines
 from torchdemand.inference.target import Values
 from torchdemand.modules.model import Model
 

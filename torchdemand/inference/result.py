@@ -8,6 +8,9 @@ from torch import Tensor
 #: Keys of `Result.details`: sentences on what the intervals leave out, and whether draws from
 #: outside `td.fit` sufficed to decide if they converged.
 CAVEATS, JUDGED = "caveats", "judged"
+#: More keys, where elasticities are held below zero: the rows of the price term whose sales rise
+#: with price, and those for which a lasting change has no clear sign.
+RISING, UNCLEAR = "rising", "unclear"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Terms, layers and likelihoods, and the model that composes them."""
 
 from torchdemand.core.param import Param
+from torchdemand.modules.baseline.availability import Availability
 from torchdemand.modules.baseline.calendar import Events, Seasonality, Trend
 from torchdemand.modules.baseline.controls import Controls, Intercept
 from torchdemand.modules.baseline.days import MonthDays, Weekdays
@@ -34,6 +35,7 @@ from torchdemand.modules.price.instruments import ControlFunction
 from torchdemand.modules.price.rivals import AbsentRivals
 from torchdemand.modules.price.system import PriceSystem
 from torchdemand.modules.price.transition import SmoothTransition
+from torchdemand.modules.price.tree import TreePrices
 from torchdemand.modules.sparse import SparseFeatures
 from torchdemand.modules.term import LinearTerm, Term
 from torchdemand.modules.var.term import Autoregression
@@ -44,6 +46,7 @@ __all__ = [
     "AbsentRivals",
     "Adstock",
     "Autoregression",
+    "Availability",
     "ControlFunction",
     "Controls",
     "CorrelatedGaussian",
@@ -77,6 +80,7 @@ __all__ = [
     "StoreBaseline",
     "StudentTErrors",
     "Term",
+    "TreePrices",
     "Trend",
     "VectorGaussian",
     "Weekdays",

@@ -120,6 +120,11 @@ class Predictor(RecurrentHost):
             return self.terms[name].outlook(batch.terms[name], predictor, probability, likelihood)
         own_mean = overrides(self, Predictor, "expected")
         mean = self.expected(batch) if own_mean else likelihood.expected(predictor)
+        for name in self.terms_with("availability"):  # its value is the log chance of any sale
+            chance = self.terms[name](batch.terms[name]).exp()
+            probability = 1 - (1 - probability) / chance
+            quantile = likelihood.quantile(predictor - chance.log(), probability.clamp_min(1e-9))
+            return mean, quantile * (probability > 0)
         quantile = likelihood.quantile(predictor, probability)
         for name, term in self.terms_with("process").items():
             if (size := term.noise_size(batch.terms[name])) is not None:
@@ -249,7 +254,7 @@ def prepare_terms(model: Predictor, panel: Panel, terms: Mapping[str, Any]) -> d
     for baseline in model.terms_with("process").values() if growing or media else ():
         data = baseline.prepare(panel)
         size = data.get("level", data["size"])
-        for k in growing:
+        for k in growing if size.numel() > 1 or not hasattr(baseline, "covariance") else ():
             prepared[k] = prepared[k] | {"features": prepared[k]["features"] * size}
         for k in media if "open" in data else ():
             prepared[k] = prepared[k] | {"gain": prepared[k].get("gain", 1.0) * data["open"]}

@@ -24,7 +24,7 @@ from torchdemand.priors.hierarchical import PooledByItem
 Data = dict[str, Tensor]
 Pooling = Literal["partial", "none", "full", "item", "partial_item"]
 Signs = Mapping[str, str | None]
-_FEW_FEATURES = 8
+_FEW_FEATURES, _MANY_CELLS = 8, 200_000
 
 #: What a term can declare, and the members that it must then have. See `docs/extending.md`.
 CAPABILITIES = {
@@ -33,6 +33,8 @@ CAPABILITIES = {
     "process": ("log_likelihood", "draw_latents", "noise_size"),
     "media": ("spend",),
     "carry_over": ("spend", "lags", "weights"),
+    "availability": (),
+    "price_index": ("price", "own", "rivalry", "shares"),
     "price_matrix": ("price", "own", "cross", "by_group"),
     "deals": ("price", "regular", "lasting"),
     "store_slopes": ("slope",),
@@ -309,8 +311,12 @@ class LinearTerm(Term):
 
     def forward(self, data: Data) -> Tensor:
         many = hasattr(self, "coefficient") and self.coefficient.shape[-1] > _FEW_FEATURES
-        if not many or overrides(self, LinearTerm, "weighted"):
+        features = data.get("features")
+        is_large = features is not None and features.shape[-2:].numel() > _MANY_CELLS
+        if not (many or is_large) or overrides(self, LinearTerm, "weighted"):
             return self.weighted(data).sum(-3)
+        if is_large and (shared := self.features(data)).dim() == 3 and not shared.stride(1):
+            return self.by_series()[..., 0].mT @ shared[:, 0]  # the same for all series
         # The same sum, without allocating a tensor for each feature's part.
         return torch.einsum("...fst,...fst->...st", self.by_series(), self.features(data))
 

@@ -86,22 +86,46 @@ def _masking_notes(model: Predictor, panel: Panel) -> list[str]:
         notes.append(f"{outside} period(s) lie before a series starts or after it ends")
     observed = model.prepare(panel).observed.reshape(-1, *panel.shape).all(0).cpu().numpy()
     dropped = ~observed[panel.row_series, panel.row_period]
-    names = [*model.targets, *model.columns]
-    blank = {name: dropped & panel.column(name).isna().to_numpy() for name in names}
+    names, at = [*model.targets, *model.columns], (panel.row_series, panel.row_period)
+    # A blank in a column of events masks nothing.
+    masking = {name: np.zeros(len(panel), bool) for name in model.columns} | dict.fromkeys(
+        model.targets, dropped
+    )
+    for term in model.terms.values():
+        lacking = ~term.usable(panel)[at]
+        masking |= {name: masking[name] | lacking for name in term.columns if name in masking}
+    blank = {name: masking[name] & panel.column(name).isna().to_numpy() for name in names}
     any_blank = np.any(list(blank.values()), 0)
     if rows := int(any_blank.sum()):
         notes.append(f"{rows} row(s) are blank in {listing(n for n in names if blank[n].any())}")
     zero = dropped & ~any_blank & (panel.numbers(names[0]) == 0)
-    if model.likelihood.mask_zeros and zero.any():
-        notes.append(f"{zero.sum()} row(s) are zero in {names[0]!r}")
+    # These report what they leave out.
+    reporting = model.terms_with("process") | model.terms_with("availability")
+    scored = np.all([dropped, *(term.scored(panel)[at] for term in reporting.values())], 0)
+    if model.likelihood.mask_zeros and (zero & scored).any():
+        notes.append(f"{(zero & scored).sum()} row(s) are zero in {names[0]!r}")
     if model.knows_series and (empty := unmeasured(model, panel)).any():
         labels = listing(np.array(panel.series, dtype=object)[empty])
         notes.append(f"series {labels} have no row left, so only the priors predict them")
-    unexplained = dropped & ~any_blank & ~zero
-    for baseline in model.terms_with("process").values():  # it reports its own outliers
-        unexplained &= baseline.scored(panel)[panel.row_series, panel.row_period]
+    unexplained = dropped & ~any_blank & ~zero & scored
     if model.memory and (unexplained & (panel.row_period > model.memory)).any():
         notes.append(f"{unexplained.sum()} row(s) lack the period(s) before them")
+    notes += _unmeasured_levels(model, panel, observed[at])
     for term in model.terms.values():
         notes += term.fill_notes(panel, slice(None))
     return notes
+
+
+def _unmeasured_levels(model: Predictor, panel: Panel, counted: np.ndarray) -> list[str]:
+    """A note on the levels of controls that occur only in rows which do not count."""
+    coded = (
+        set(term.columns) - set(term.columns_with_range(panel)) for term in model.terms.values()
+    )
+    found = []
+    for name in sorted(set().union(*coded)) if not counted.all() else ():
+        column = panel.column(name)
+        lacking = set(column[~counted].dropna().unique()) - set(column[counted].unique())
+        found += [f"{name}={level}" for level in sorted(lacking, key=str)]
+    return [f"no row that counts has {listing(found)}, so the data give no effect for that"] * bool(
+        found
+    )

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchdemand import analysis
 from torchdemand.analysis.draws import Fitted, price_column
-from torchdemand.analysis.price.demand import holds_elasticities, price_system
+from torchdemand.analysis.price.demand import holds_elasticities, is_own_price, price_system
 from torchdemand.analysis.promotion.lift import NoLiftError
 from torchdemand.analysis.var.differences import why_untestable
 from torchdemand.core.files import remove
@@ -24,14 +24,21 @@ _MOST_COMPARED = 30  # stores, since the time grows with the number of pairs
 #: Analyses that each make a table, with the main one first, and the plots that go with each.
 Topic = dict[Callable[[Fitted], pd.DataFrame], list[Callable[[Fitted], Figure]]]
 
+_NEAREST = 5
+
 
 def _own_price_rows(table: pd.DataFrame) -> pd.DataFrame:
-    return table[table["item"] == table["price_of"]].drop(columns="price_of")
+    return table[is_own_price(table)].drop(columns="price_of")
 
 
 def regular_price_elasticities(fit: Fitted) -> pd.DataFrame:
     """Each product's response to a lasting change of its own price."""
-    return _own_price_rows(analysis.elasticities(fit, kind="regular"))
+    return _own_price_rows(analysis.elasticities(fit, kind="regular", rivals=0))
+
+
+def elasticities(fit: Fitted) -> pd.DataFrame:
+    """With each product's nearest rivals alone, since a large system has too many pairs."""
+    return analysis.elasticities(fit, rivals=_NEAREST)
 
 
 def store_pairs(fit: Fitted) -> pd.DataFrame:
@@ -54,6 +61,11 @@ _TOPICS: dict[str, Topic] = {
         analysis.elasticities: [demand.plot_elasticities, demand.plot_elasticity_distributions],
         analysis.substitutes: [],
         analysis.complements: [],
+        analysis.group_effects: [],
+    },
+    "price_index": {
+        elasticities: [demand.plot_elasticity_distributions],
+        analysis.substitutes: [],
         analysis.group_effects: [],
     },
     "deals": {regular_price_elasticities: []},
@@ -146,7 +158,8 @@ def main_tables(fit: Fitted, lift: analysis.PromotionLift | None = None) -> Tabl
 def _supports(fit: Fitted) -> dict[Callable, bool]:
     """For each analysis that needs more than its topic's capability: whether the fit has that."""
     model, system = fit.model, price_system(fit.model)
-    matrices = (system.own, system.cross) if system and holds_elasticities(model, system) else ()
+    is_plain = system and holds_elasticities(model, system)
+    matrices = (system.own, getattr(system, "cross", system.own)) if is_plain else ()
     slopes = (getattr(term, "coefficient", None) for term in model.terms_with("regimes").values())
     terms = model.terms_with("media").values()
     return {

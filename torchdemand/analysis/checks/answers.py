@@ -55,7 +55,7 @@ class CheckedFit:
 
 def own_elasticities(fit: Fitted, **options: Any) -> pd.DataFrame:
     """Own-price elasticities by item, averaged over any groups."""
-    table = elasticities(fit, **options)
+    table = elasticities(fit, rivals=0, **options)
     own = table[is_own_price(table)]
     items = own["item"].astype(object).fillna(price_column(fit.model))
     return own.groupby(items, sort=False)[["mean", "lower", "upper"]].mean()

@@ -98,7 +98,8 @@ def level_shift(model: Model) -> Findings:
         f"stays there. {remedy}"
     )
     for jumps in (getattr(term, "jumps", None) for term in model.terms_with("process").values()):
-        if jumps and ((jumps.steps["start"] - period).abs() <= quarter).any():
+        steps = getattr(jumps, "steps", None)
+        if steps is not None and ((steps["start"] - period).abs() <= quarter).any():
             message = message.replace(remedy, "The baseline takes that as a step.")
     yield graded("level_shift", target, np.exp(abs(step)), message, _SHIFT)
 

@@ -76,6 +76,8 @@ def _outliers_and_jumps(fit: Fitted, residual: np.ndarray) -> Findings:
     """The figures are the outliers' share of the squared errors, and a jump over the noise."""
     panel, target = fit.panel, fit.model.targets[0]
     noise = robust_spread(np.diff(residual)) / 2**0.5
+    if not fit.model.likelihood.additive_errors:  # a slow seller's usual change is none at all
+        noise = np.maximum(noise, (fit.model.likelihood.scale.size[:, None] + 1) ** -0.5)
     squares = np.nan_to_num((residual - rolling_median(residual, 7)) / noise) ** 2
     share = squares[squares > _FAR**2].sum() / max(squares.sum(), 1e-300)
     series, period = map(int, np.unravel_index(squares.argmax(), squares.shape))

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
+from torchdemand.analysis.draws import LEVEL, Draws, Fitted
 from torchdemand.analysis.forecasting.calendar import from_the_calendar
 from torchdemand.analysis.forecasting.defaults import price_columns, with_defaults
 from torchdemand.analysis.forecasting.plan import Plan, overlaid
 from torchdemand.analysis.forecasting.totals import Totals
 from torchdemand.analysis.future import continuing, typical_rows
 from torchdemand.analysis.media.channels import all_channels, media_columns
-from torchdemand.analysis.prediction import STATISTICS, predict
+from torchdemand.analysis.prediction import Quantiles, predict, probabilities_for
 from torchdemand.data.arguments import Names
 from torchdemand.data.calendar_rules import closed_periods
 from torchdemand.data.frames import as_frame
@@ -28,6 +28,7 @@ def forecast(
     plan: pd.DataFrame | None = None,
     by: Names = None,
     sum_periods: bool = False,
+    quantiles: Quantiles = None,
 ) -> pd.DataFrame:
     """The forecast for the periods after the data, as from `Fit.forecast`.
 
@@ -43,20 +44,21 @@ def forecast(
         plan: any of the keys and inputs. What it does not give is assumed, with a warning.
         by: give totals by the group, the item, levels of the product tree, or the "chain".
         sum_periods: give totals over all the periods.
+        quantiles: probabilities, each of which gets a further column, such as "q0.9".
     """
     if exogenous is not None and plan is not None:
         raise ValueError("Give plan= or exogenous=, not both.")
     if not fit.model.terms_with("dynamics"):
         plan = exogenous if plan is None else plan
-        return wide_forecast(fit, periods, plan, level, by, sum_periods)
+        return wide_forecast(fit, periods, plan, level, by, sum_periods, quantiles)
     summed = by is not None or check_flag("sum_periods", sum_periods)
     if exogenous is not None and summed:
         raise ValueError("For a VAR's totals, give the future inputs as plan=, not exogenous=.")
     if exogenous is None and (summed or plan is not None or fit.model.columns):
-        wide = wide_forecast(fit, periods, plan, level, by, sum_periods)
+        wide = wide_forecast(fit, periods, plan, level, by, sum_periods, quantiles)
     else:
         rows = _next_periods(fit, periods) if exogenous is None else exogenous
-        wide = predict(Draws.of(fit), fit.panel, rows, level)
+        wide = predict(Draws.of(fit), fit.panel, rows, level, quantiles=quantiles)
     return _stacked(wide, fit.model.targets)
 
 
@@ -70,27 +72,36 @@ def _next_periods(fit: Fitted, periods: int) -> pd.DataFrame:
 
 def _stacked(wide: pd.DataFrame, targets: list[str]) -> pd.DataFrame:
     """Turn a table with columns for each target into one with rows for each."""
-    count = len(targets) * len(STATISTICS)
+    count = len(wide.columns) - wide.columns.get_loc("mean")
+    names = wide.columns[-count:][: count // len(targets)]
     keys, blocks = wide.iloc[:, :-count], np.hsplit(wide.iloc[:, -count:].to_numpy(), len(targets))
     parts = (
-        keys.assign(series=name, **dict(zip(STATISTICS, block.T, strict=True)))
+        keys.assign(series=name, **dict(zip(names, block.T, strict=True)))
         for name, block in zip(targets, blocks, strict=True)
     )
     return pd.concat(parts, ignore_index=True)
 
 
 def wide_forecast(
-    fit: Fitted, periods: int, plan: pd.DataFrame | None, level: float, by: Names, sum_periods: bool
+    fit: Fitted,
+    periods: int,
+    plan: pd.DataFrame | None,
+    level: float,
+    by: Names,
+    sum_periods: bool,
+    quantiles: Quantiles = None,
 ) -> pd.DataFrame:
     """The table of `Fit.forecast`, which has columns for each target."""
     periods = check_count("periods", periods)
-    probabilities = [0.5, *tails(level)]
+    probabilities = probabilities_for(level, quantiles)
     summed = check_flag("sum_periods", sum_periods) or by is not None
     totals = Totals(fit, by, sum_periods) if summed else None
     rows, series = future_rows(fit, periods, plan)
     if totals is not None:
         return totals.table(rows, series, periods, probabilities)
-    return predict(Draws.of(fit), fit.panel, rows, level).reset_index(drop=True)
+    return predict(Draws.of(fit), fit.panel, rows, level, quantiles=quantiles).reset_index(
+        drop=True
+    )
 
 
 def plan_inputs(fit: Fitted) -> list[str]:

@@ -48,7 +48,7 @@ class Totals:
             keys.insert(0, time, rows[time].to_numpy()[first])
         statistics = self._statistics(rows, total, probabilities)
         self._warn_if_too_narrow(periods if self.sum_periods else 1)
-        return with_statistics(keys, self.fit.model.targets, statistics)
+        return with_statistics(keys, self.fit.model.targets, statistics, probabilities)
 
     def _statistics(
         self, rows: pd.DataFrame, total: np.ndarray, probabilities: list[float]

@@ -1,6 +1,6 @@
 """Tables of price elasticities, and the effect of a price change on past sales."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from torchdemand.analysis.draws import (
     LEVEL,
     Draws,
     Fitted,
+    all_draws,
     interval,
     price_column,
     tails,
@@ -22,6 +23,7 @@ from torchdemand.analysis.draws import (
 from torchdemand.analysis.extrapolation import warn_if_extrapolating
 from torchdemand.analysis.price.costs import lasting_columns, positions, required_price
 from torchdemand.analysis.price.derivatives import predicted_elasticities
+from torchdemand.analysis.price.tree_cross import TreeCross
 from torchdemand.analysis.restored import cross_means
 from torchdemand.core.param import Param
 from torchdemand.data.arguments import Names, is_by_group
@@ -34,16 +36,22 @@ from torchdemand.modules.term import is_as_declared
 from torchdemand.modules.training_checks import unmeasured
 
 TOTAL = "(all)"
+_MANY_PRODUCTS, _NEAREST = 2000, 10
 _ENOUGH_FOR_QUANTILES = 400  # with fewer draws, intervals come from a normal approximation
 
 
 def price_system(model: Model) -> Any:
-    """The model's term with a matrix of price coefficients, or None."""
-    return next(iter(model.terms_with("price_matrix").values()), None)
+    """The model's term with own and cross price coefficients, or None."""
+    terms = model.terms_with("price_matrix") | model.terms_with("price_index")
+    return next(iter(terms.values()), None)
+
+
+def is_by_tree(system: Any) -> bool:
+    return system is not None and "price_index" in system.capabilities
 
 
 def required_system(fit: Fitted) -> Any:
-    return term_of(fit, "price_matrix")[1]
+    return price_system(fit.model) or term_of(fit, "price_matrix")[1]
 
 
 def holds_elasticities(model: Model, system: Any) -> bool:
@@ -72,6 +80,7 @@ def elasticities(
     kind: Literal["temporary", "regular"] = "temporary",
     by_group: bool = False,
     by: Names = None,
+    rivals: int | Iterable[Label] | None = None,
 ) -> pd.DataFrame:
     """The percentage change in `item`'s units for 1% more on the price of `price_of`.
 
@@ -88,9 +97,33 @@ def elasticities(
         by_group: the same as `by="group"`.
         by: "group", or the name of the panel's store column, for a row for each store, with its own
             slope where the model has one.
+        rivals: beside each product's own, list only so many of its nearest rivals, or only the
+            prices of these products. None lists all, or ten from 2,000 products on.
     """
+    if rivals is not None and not isinstance(rivals, Iterable):
+        check_count("rivals", rivals, 0)
+    elif rivals is not None:
+        rivals = [rivals] if isinstance(rivals, str) else list(rivals)
+        rivals = [
+            fit.panel.items[at] for at in positions("rivals", rivals, fit.panel.items, "an item")
+        ]
+    table = _elasticities(
+        fit, price, level, kind, is_by_group(fit.panel, by, by_group, fit.panel.item), rivals
+    )
+    is_own = is_own_price(table)
+    if isinstance(rivals, list):
+        return table[is_own | table["price_of"].isin(rivals)].reset_index(drop=True)
+    if rivals is None:
+        return table
+    keys = [table[key] for key in ("group", "item") if key in table]
+    rank = table["mean"].abs().mask(is_own).groupby(keys).rank("first", ascending=False)
+    return table[is_own | (rank <= rivals)].reset_index(drop=True)
+
+
+def _elasticities(
+    fit: Fitted, price: str | None, level: float, kind: str, by_group: bool, rivals: Any
+) -> pd.DataFrame:
     lasting = choose("kind", kind, {"temporary": False, "regular": True})
-    by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
     system, panel = price_system(fit.model), fit.panel
     usual = price_column(fit.model) if system is None else system.price
     if price is None and usual is None:
@@ -99,11 +132,14 @@ def elasticities(
     if system is None or column != system.price or not holds_elasticities(fit.model, system):
         return predicted_elasticities(fit, column, level, lasting, by_group)
     own = _summary(fit, _name_of(fit, system.own), level)
-    table = _summary(fit, _name_of(fit, system.cross), level)
     if lasting and fit.model.terms_with("deals"):
         draws = {name: value.flatten(0, 1) for name, value in fit.result.draws.items()}
         with fit.model.using(draws):
             own = interval(_own(fit.model, system, lasting).cpu().numpy(), level)
+    if is_by_tree(system):
+        table = _from_the_tree(fit, system, own, level, rivals)
+        return _in_each_store(fit, system, table, lasting, level) if by_group else table
+    table = _summary(fit, _name_of(fit, system.cross), level)
     row_item = panel.series_item if system.by_group else np.arange(len(panel.items))
     row, rival = np.divmod(np.arange(len(table)), len(panel.items))
     diagonal = row_item[row] == rival
@@ -117,6 +153,27 @@ def elasticities(
     if by_group and not system.by_group:
         return _in_each_store(fit, system, table, lasting, level)
     return table
+
+
+def _from_the_tree(
+    fit: Fitted, term: Any, own: pd.DataFrame, level: float, rivals: Any
+) -> pd.DataFrame:
+    cross, items = TreeCross.of(all_draws(fit), term), pd.Index(fit.panel.items)
+    every = np.arange(len(items))
+    rivals = _NEAREST if rivals is None and len(items) >= _MANY_PRODUCTS else rivals
+    if rivals is None or isinstance(rivals, list):
+        chosen = every if rivals is None else np.unique(items.get_indexer(rivals))
+        pairs = pd.DataFrame(
+            {"item": every.repeat(len(chosen)), "rival": np.tile(chosen, len(every))}
+        )
+        pairs = pairs.query("item != rival")
+    else:
+        pairs = cross.nearest(rivals)
+    item, rival = (np.r_[every, pairs[name]] for name in ("item", "rival"))
+    between = cross.between(item[len(every) :], rival[len(every) :], level)
+    keys = pd.DataFrame({"item": items[item], "price_of": items[rival]})
+    table = keys.join(pd.concat([own, between], ignore_index=True))
+    return table.iloc[np.lexsort([rival, item])].reset_index(drop=True)
 
 
 @torch.no_grad()
@@ -141,7 +198,7 @@ def _in_each_store(
     sold = series.rename(columns={"item": "price_of"})
     table = series.merge(table, on="item").merge(sold, on=["group", "price_of"])
     own = interval(Draws.of(fit).map(by_series, len(series)), level)
-    table.loc[table["item"] == table["price_of"], list(own)] = own.to_numpy()
+    table.loc[is_own_price(table), list(own)] = own.to_numpy()
     return table
 
 
@@ -200,7 +257,11 @@ def complements(fit: Fitted, *, top: int = 3, level: float = LEVEL) -> pd.DataFr
 
 
 def _strongest(fit: Fitted, sign: int, top: int, level: float) -> pd.DataFrame:
-    table = elasticities(fit, level=level)
+    # In a tree, a product's largest cross elasticities are those to its groups' largest products.
+    by_tree = is_by_tree(price_system(fit.model))
+    table = elasticities(
+        fit, level=level, rivals=check_count("top", top) + _NEAREST if by_tree else None
+    )
     keys = [key for key in ("group", "item") if key in table]
     table = table[(table["item"] != table["price_of"]) & (sign * table["mean"] > 0)]
     table = table.sort_values([*keys, "mean"], ascending=[*[True] * len(keys), sign < 0])
@@ -225,7 +286,8 @@ def group_effects(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
             "Group effects need a log target, and no other term that reads the price. Average "
             "the table from elasticities instead."
         )
-    for kind, prior in (("own", system.own.prior), ("cross", system.cross.prior)):
+    for kind in ["own"] if is_by_tree(system) else ["own", "cross"]:
+        prior = getattr(system, kind).prior
         if not hasattr(prior, "level_names"):
             continue
         for depth, means in zip(prior.level_names, prior.location_params(), strict=True):

@@ -12,16 +12,18 @@ from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.outcome import Measure, measures
 from torchdemand.analysis.price.costs import Bounds, Costs, positions, unit_costs
 from torchdemand.analysis.price.decisions import PriceDecisions
+from torchdemand.analysis.price.demand import price_system
 from torchdemand.analysis.price.rules import DEFAULT_CHANGE, GROUPING_RULES, PRICES_SEEN, PriceRules
 from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.analysis.search import draw_weights, read_pair
 from torchdemand.data.series import log_prices, price_varies
 from torchdemand.errors import check_flag, one_of
+from torchdemand.inference.result import RISING, UNCLEAR
+from torchdemand.inference.signs import UNCLEAR_CHANCE
 
 #: The safeguards that keep a price at today's.
 REASONS_TO_KEEP = ("price never varied", "positive elasticity", "unclear elasticity")
 ROUNDING = 1e-9
-_UNCLEAR_CHANCE = 0.2  # an elasticity with a greater chance of being positive is unclear
 _LARGEST_FACTOR = 1000.0  # on today's price, where no rule limits it
 
 
@@ -185,7 +187,7 @@ def price_problem(
             raise ValueError("min_margin needs costs=, per unit.")
         ranges["min_margin"] = PriceRange(cost / (1 - rules.min_margin), now + np.inf)
     if with_safeguards:
-        safeguards |= _unsupported_changes(demand, decisions.row)
+        safeguards |= _unsupported_changes(fit, demand, decisions.row)
 
     sold, linear, minimums = demand.today.units.mean(0), _ladders(demand, rules), {}
     if average_change is not None:
@@ -208,13 +210,22 @@ def prices_seen(demand: SteadyStateDemand, in_own_store: bool = False) -> PriceR
     return PriceRange(np.fmin(low, demand.now), np.fmax(high, demand.now))
 
 
-def _unsupported_changes(demand: SteadyStateDemand, row: np.ndarray) -> dict[str, PriceRange]:
+def _unsupported_changes(
+    fit: Fitted, demand: SteadyStateDemand, row: np.ndarray
+) -> dict[str, PriceRange]:
     """By reason, the safeguards that keep the prices which the data give no ground to change."""
     varies = price_varies(log_prices(demand.panel, demand.column))
     varied = np.bincount(demand.panel.series_item, varies)
     own = demand.own_elasticities(row)
-    positive, unclear = own.mean(0) >= -ROUNDING, (own >= 0).mean(0) > _UNCLEAR_CHANCE
-    reason = np.select([varied[demand.item] == 0, positive[row], unclear[row]], REASONS_TO_KEEP, "")
+    positive, unclear = own.mean(0) >= -ROUNDING, (own >= 0).mean(0) > UNCLEAR_CHANCE
+    # Where the fit held elasticities below zero, what counts is what the data said before that.
+    by_series = getattr(price_system(fit.model), "by_group", False)
+    rising, in_doubt = (
+        np.isin(demand.series if by_series else demand.item, fit.result.details.get(key, []))
+        for key in (RISING, UNCLEAR)
+    )
+    found = [varied[demand.item] == 0, positive[row] | rising, unclear[row] | in_doubt]
+    reason = np.select(found, REASONS_TO_KEEP, "")
     return {k: PriceRange.fixing(demand.now, reason == k) for k in REASONS_TO_KEEP if k in reason}
 
 

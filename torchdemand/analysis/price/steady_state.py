@@ -1,6 +1,7 @@
 """Demand in a typical period after the data, once the effect of new list prices has settled."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from torchdemand.analysis.future import NoPlanError, planned, recent, typical_ro
 from torchdemand.analysis.outcome import Measure
 from torchdemand.analysis.prediction import last_periods
 from torchdemand.analysis.price.costs import lasting_columns, required_price
-from torchdemand.analysis.price.demand import price_system
+from torchdemand.analysis.price.demand import is_by_tree, price_system
 from torchdemand.analysis.price.derivatives import difference_step, prices_cross
+from torchdemand.analysis.price.tree_cross import TreeCross
 from torchdemand.analysis.promotion.flags import unpromoted_rows
 from torchdemand.analysis.rows import Rows
 from torchdemand.errors import listing
@@ -29,7 +31,7 @@ class LocalDemand:
     prices: np.ndarray  # [series]
     units: np.ndarray  # [draw, series]
     own: np.ndarray  # [draw, series] elasticities
-    cross: np.ndarray | None  # [draw, store or 1, item, price of] elasticities within a store
+    cross: Any  # None, a `TreeCross`, or [draw, store or 1, item, price of] within a store
     store: np.ndarray  # [series]
     item: np.ndarray  # [series]
 
@@ -58,6 +60,8 @@ class LocalDemand:
         """The matrix of cross elasticities, or its transpose, times `[draw or 1, series]`."""
         if self.cross is None:
             return np.zeros_like(values)
+        if hasattr(self.cross, "times"):
+            return self.cross.times(values, self.store, self.item, transposed)
         grid = np.zeros((len(values), self.store.max() + 1, self.cross.shape[-1]))
         grid[:, self.store, self.item] = values
         matrices = self.cross if transposed else self.cross.swapaxes(-1, -2)
@@ -159,14 +163,21 @@ class SteadyStateDemand:
     def _from_coefficients(self) -> LocalDemand | None:
         """Today's demand by a price system's shared matrix, which saves a pass for each item."""
         system = price_system(self.draws.model)
-        if system is None or system.by_group or system.cross.mask is None:
+        if (
+            system is None
+            or system.by_group
+            or not (is_by_tree(system) or system.cross.mask is not None)
+        ):
             return None
         units = self._predicted(self.now)
         to_all_prices = self._slopes(self.now, units, self.item >= 0)
         if not ((units > 0) & np.isfinite(to_all_prices)).all():
             return None
-        cross = self.draws.map(lambda _: system.cross() * system.cross.get_buffer("mask"), 1)
-        local = LocalDemand(self.now, units, 0 * units, cross[:, None], self.store, self.item)
+        if is_by_tree(system):
+            cross: Any = TreeCross.of(self.draws, system)
+        else:
+            cross = self.draws.map(lambda _: system.cross() * system.cross.mask, 1)[:, None]
+        local = LocalDemand(self.now, units, 0 * units, cross, self.store, self.item)
         # The elasticity to all prices at once is the own elasticity plus the cross elasticities.
         return replace(local, own=to_all_prices - local.cross_times(np.ones((1, len(self.now)))))
 

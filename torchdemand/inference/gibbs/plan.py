@@ -12,6 +12,7 @@ from torchdemand.inference.anatomy import Anatomy
 from torchdemand.inference.gibbs.block import Block
 from torchdemand.inference.gibbs.demand.correlated import CorrelatedSystemBlock
 from torchdemand.inference.gibbs.demand.equations import Equations
+from torchdemand.inference.gibbs.demand.held import HeldErrors
 from torchdemand.inference.gibbs.demand.horseshoe.block import HorseshoeBlock, suits_horseshoe_block
 from torchdemand.inference.gibbs.demand.system import SystemBlock, is_ridge
 from torchdemand.inference.gibbs.hmc_block import HMCBlock
@@ -65,7 +66,7 @@ def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
     if systems:
         special = [systems[0], *baselines]
         kinds = modules.Gaussian, modules.CorrelatedGaussian
-        errors = anatomy.errors_obstacle(*kinds, whitened=special)
+        errors = anatomy.errors_obstacle(*kinds, *_stood_in_for(model), whitened=special)
     elif prices and seasons:
         special = [prices[0], seasons[0]]
         errors = anatomy.errors_obstacle(modules.Gaussian)
@@ -86,6 +87,12 @@ def gibbs_obstacles(anatomy: Anatomy) -> list[str] | None:
     if systems:
         return list(_system_obstacles(terms[0], baselines, model.likelihood, coefficients))
     return list(_threshold_obstacles(terms[0], terms[1], model.likelihood, coefficients))
+
+
+def _stood_in_for(model: Model) -> list[type]:
+    """The likelihood's class, if a baseline has normal stand-ins for its errors."""
+    baselines = whitened_baselines(model).values()
+    return [type(model.likelihood) for each in baselines if not getattr(each, "is_normal", True)]
 
 
 def _terms_of_class(anatomy: Anatomy, kind: type) -> list[str]:
@@ -147,7 +154,9 @@ def _system_obstacles(
         elasticities.append(system.cross.prior.rivalry)
     if not all(map(_is_conjugate, elasticities)):
         yield f"the elasticities of the price system do not have {supported}"
-    if not isinstance(likelihood, modules.CorrelatedGaussian):
+    if not all(getattr(each, "is_normal", True) for each in baselines.values()):
+        pass  # the stand-ins' variances are known
+    elif not isinstance(likelihood, modules.CorrelatedGaussian):
         if not (_has_plain_noise(likelihood) and likelihood.noise.shape == system.own.shape[:1]):
             yield f"the noise is not one standard deviation for each {unit}, with a fixed prior"
     elif system.by_group or substitutes:
@@ -220,9 +229,10 @@ def _system_blocks(model: Model, batch: Batch, name: str, chains: int) -> list[B
         block = CorrelatedSystemBlock(equations, likelihood.covariance)
         return [block, *map(ShrinkageBlock, shrunk)]
     kind = HorseshoeBlock if suits_horseshoe_block(system.cross) else SystemBlock
-    main = kind(equations, likelihood.noise)
+    held = [HeldErrors(*whitened_baselines(model).values())] if _stood_in_for(model) else []
+    main = kind(equations, held[0].noise if held else likelihood.noise)
     uncovered = [param for param in shrunk if not main.updates_prior_of(param)]
-    return [main, *(ShrinkageBlock(param, means=param not in main.moves) for param in uncovered)]
+    return [*held, main, *(ShrinkageBlock(x, means=x not in main.moves) for x in uncovered)]
 
 
 def _require_memory(

@@ -26,7 +26,7 @@ from torchdemand.inference.mcmc.sampling import Stopping, sample
 from torchdemand.inference.optimize.weights import frozen
 from torchdemand.inference.progress import Progress
 from torchdemand.inference.result import CAVEATS, Diagnostics, Result
-from torchdemand.inference.stores import tune_baseline, untuned_baselines
+from torchdemand.inference.stores.engine import tune_baseline, untuned_baselines
 from torchdemand.inference.target import Target, Values
 from torchdemand.inference.trained.normal import Normal, normal_near
 from torchdemand.inference.trained.own_loss import OwnLossTarget, has_own_loss
@@ -92,10 +92,11 @@ def _refuse_size(target: Target) -> None:
 
 
 def _needs_tuning(model: Model) -> bool:
-    """Training cannot place the stand-ins for censored cells."""
+    """Training cannot place the stand-ins for censored cells, or set those of counts in full."""
     batch = model.prepare(model.panel)
     flags = [batch.terms[name].get("censored") for name in whitened_baselines(model)]
     censored = any((each & batch.observed).any() for each in flags if each is not None)
+    censored |= any(not getattr(x, "is_normal", True) for x in whitened_baselines(model).values())
     return censored or bool(untuned_baselines(model))
 
 

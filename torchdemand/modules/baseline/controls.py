@@ -189,3 +189,48 @@ class Controls(LinearTerm):
             flags = (np.where(blank, np.nan, codes == index) for index in range(1, len(levels)))
             rows += [panel.tensor(panel.spread(flag, np.nan)) for flag in flags]
         return torch.stack(rows)
+
+
+class SharedEvents(LinearTerm):
+    """An effect for each value of a column that names events, and is blank in other periods.
+
+    Unlike `Controls`, it needs no memory for each series where they all have the same events.
+
+    Args:
+        column: of the events' names.
+        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
+        pooling: how the series share coefficients; see `LinearTerm`.
+    """
+
+    def __init__(
+        self, column: str, *, prior: Prior | None = None, pooling: Pooling = "item"
+    ) -> None:
+        super().__init__([column], prior=prior, pooling=pooling)
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        self.levels = levels_of(panel.column(self.columns[0]).dropna())
+        self.declare(panel, target, self.levels, size=target.variation, axis="event")
+
+    def prepare(self, panel: Panel) -> Data:
+        column = panel.column(name := self.columns[0])
+        named, codes = column.notna().to_numpy(), np.full(len(column), -1)
+        codes[named] = encode(column[named], self.levels)
+        if len(unseen := column[named & (codes < 0)].unique()):
+            warn(
+                f"Column {name!r} holds {listing(unseen)}, unseen in training, and treated "
+                "as no event."
+            )
+        cells = panel.spread(codes, -1)
+        if (cells.max(0)[panel.row_period] == codes).all():
+            cells = cells.max(0, keepdims=True)
+        flags = cells == np.arange(len(self.levels))[:, None, None]
+        return {"features": panel.tensor(flags.astype(float)).expand(-1, *panel.shape)}
+
+    def usable(self, panel: Panel) -> np.ndarray:
+        return panel.present
+
+    def parts(self, data: Data) -> dict[str, Tensor]:
+        return {self.columns[0]: self(data)}
+
+    def columns_with_range(self, panel: Panel) -> list[str]:
+        return []

@@ -15,6 +15,7 @@ from torchdemand.modules.term import Data, LinearTerm, Pooling, Term
 _WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 # Pay days follow the end of the month, whatever its length.
 _MONTH_DAYS = [*map(str, range(1, 29)), "third last", "second last", "last"]
+_WAVES = {7: [1, 2], 1: [1, 2, 3, 4]}  # by the days in a period
 _LEAST_DAYS = {"weekdays": 21, "month_days": 180}
 
 
@@ -72,16 +73,17 @@ class MonthDays(LinearTerm):
 
 
 class MonthWaves(LinearTerm):
-    """Pay days as weekly rows show them: two waves a month, with a learned scale."""
+    """Pay days as a few waves a month, with a learned scale: two for weeks, and four for days."""
 
     capabilities = ("baseline",)
     proportional = True
 
-    def __init__(self) -> None:
-        super().__init__(pooling="full")
+    def __init__(self, *, prior: Prior | None = None, pooling: Pooling = "full") -> None:
+        super().__init__(prior=prior, pooling=pooling)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        labels = ["sin 1", "sin 2", "cos 1", "cos 2"]
+        orders = range(1, len(month_waves(panel)) // 2 + 1)
+        labels = [f"{wave} {order}" for wave in ("sin", "cos") for order in orders]
         self.declare(panel, target, labels, size=target.variation, axis="wave", shrink=True)
 
     def prepare(self, panel: Panel) -> Data:
@@ -89,10 +91,14 @@ class MonthWaves(LinearTerm):
 
 
 def month_waves(panel: Panel) -> np.ndarray:
-    """`[wave, period]`, with no waves unless the rows are dated weeks."""
-    if (panel.timeline.unit, panel.timeline.step) != ("day", 7):
+    """`[wave, period]`, with no waves unless the rows are dated weeks or days."""
+    if panel.timeline.unit != "day" or panel.timeline.step not in _WAVES:
         return np.zeros((0, panel.shape[1]))
-    angles = 2 * np.pi * np.outer([1, 2], _days(panel).day / _days(panel).days_in_month)
+    angles = (
+        2
+        * np.pi
+        * np.outer(_WAVES[panel.timeline.step], _days(panel).day / _days(panel).days_in_month)
+    )
     return np.r_[np.sin(angles), np.cos(angles)]
 
 

@@ -16,7 +16,7 @@ from torchdemand.modules.likelihoods.base import Likelihood
 from torchdemand.modules.minibatch import cut_part
 from torchdemand.modules.term import Data, Term
 
-_MOST_SEASONS = 52
+MOST_SEASONS = 52
 
 
 class SeasonCalendar(NamedTuple):
@@ -93,14 +93,19 @@ class PathTerm(Term):
         for name in self._by_series:
             self._modules[name] = cut_part(getattr(whole, name), series)
 
-    def _lay_out(self, panel: Panel, cluster: np.ndarray) -> None:
+    def _lay_out(self, panel: Panel, cluster: np.ndarray, steps: Timeline | None = None) -> None:
+        """The path moves in the panel's periods, or in these longer `steps`."""
         self.register_buffer("cluster", torch.from_numpy(cluster.copy()), persistent=False)
         self.shares = len(cluster) > int(cluster.max()) + 1
-        self.timeline, self.per_year = panel.timeline, panel.timeline.periods_per_year
-        self.cycle = self.period or self.per_year
+        self.timeline = steps or panel.timeline
+        self.per_year, size = (
+            self.timeline.periods_per_year,
+            self.timeline.step / panel.timeline.step,
+        )
+        self.cycle = self.period / size if self.period else self.per_year
         seasonal = self.yearly and self.cycle > 2
-        self.seasons = min(round(self.cycle), _MOST_SEASONS) if seasonal else 1
-        self.path = Latent(panel.shape[0], panel.shape[1] + self._year)
+        self.seasons = min(round(self.cycle), MOST_SEASONS) if seasonal else 1
+        self.path = Latent(panel.shape[0], self.timeline.length + self._year)
         self.drift = Latent(panel.shape[0], 1)
 
     def _positions(self, panel: Panel) -> np.ndarray:

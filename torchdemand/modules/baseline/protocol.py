@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Latent, Param
 from torchdemand.core.state_space.process import Grid
-from torchdemand.modules.predictor import Predictor
+from torchdemand.modules.predictor import Batch, Predictor
 from torchdemand.modules.term import Data
 
 
@@ -94,13 +94,8 @@ class WhitenedBaseline(Baseline, Protocol):
     def counts(self, data: Data) -> Tensor:
         """How many observations each cell counts as, in the noise's conditional."""
 
-    def reset_scales(self, data: Data, observed: Tensor) -> bool:
-        """Undo what an earlier fit estimated. Returns whether any cell is censored."""
-
-    def update_scales(
-        self, data: Data, rest: Tensor, target: Tensor, observed: Tensor, steps: int, is_last: bool
-    ) -> None:
-        """The maximisation step of EM, given draws of the other terms' sum, in so many steps."""
+    def tuning(self, data: Data, batch: Batch) -> Any:
+        """What sets its scales before sampling; see `stores/tuning.py`. None if they are known."""
 
 
 def state_space_baselines(model: Predictor) -> dict[str, StateSpaceBaseline]:

@@ -1,5 +1,6 @@
 """Likelihoods for outliers and for counts. They have no conjugate updates."""
 
+import itertools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,13 +9,17 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import Param
+from torchdemand.core.component import keep_indices
+from torchdemand.core.param import SERIES, Param
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.errors import DataError
+from torchdemand.errors import DataError, check_flag
 from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetScale
 from torchdemand.priors import Gamma, LogNormal
+
+_BETWEEN_ITEMS = 0.8
+_MOST_ADDED_UP = 60.0  # the mean
 
 
 class StudentTErrors(Gaussian):
@@ -68,6 +73,11 @@ class StudentTErrors(Gaussian):
         standard = _by_scipy(scipy.stats.t.ppf, probability, self.freedom()[..., None, None])
         return self.to_units(predictor + self.spread() * standard)
 
+    def _log_tail(self, predictor: Tensor, target: Tensor) -> Tensor:
+        """The log chance of at least the target."""
+        standard = (target - predictor) / self.spread()
+        return _by_scipy(scipy.stats.t.logsf, standard, self.freedom()[..., None, None])
+
 
 class NegativeBinomial(Likelihood):
     """Counts with mean `μ = exp(predictor)` and variance `μ + μ² / concentration`. Zeros are data.
@@ -75,14 +85,28 @@ class NegativeBinomial(Likelihood):
     Args:
         target: a column of whole numbers, none negative.
         concentration: its prior, by default `LogNormal(2, 1.5)`. Large values approach Poisson.
+        by_item: multiply the concentration by a factor for each item, or for each series if the
+            panel has no items.
+        fractions: allow amounts that are not whole, such as weights. The mean and the variance are
+            as for counts, and quantiles are whole numbers.
     """
 
     log = True
     additive_errors = False
-    series_axes: ClassVar = {}
+    series_axes: ClassVar = {"series_item": 0}
+    series_item: Tensor
 
-    def __init__(self, target: str, *, concentration: Prior | None = None) -> None:
+    def __init__(
+        self,
+        target: str,
+        *,
+        concentration: Prior | None = None,
+        by_item: bool = False,
+        fractions: bool = False,
+    ) -> None:
         super().__init__(target)
+        self.by_item = check_flag("by_item", by_item)
+        self.fractions = check_flag("fractions", fractions)
         self.concentration = Param(prior=concentration or LogNormal(2.0, 1.5), signs=1)
 
     def setup(self, panel: Panel) -> None:
@@ -94,12 +118,16 @@ class NegativeBinomial(Likelihood):
         logs = np.log(counts + 0.5)
         variation = float(np.sqrt(np.nanmean((logs - masked_mean(logs, seen)[:, None]) ** 2)))
         self.scale = TargetScale(size, np.ones_like(size), np.log(size), max(variation, 0.05), seen)
+        if self.by_item:
+            dims = {"item": panel.items} if panel.item else {SERIES: panel.series}
+            self.concentration_factor = Param(dims, prior=LogNormal(0.0, _BETWEEN_ITEMS), signs=1)
+            keep_indices(self, panel, "series_item")
 
     def prepare(self, panel: Panel) -> Tensor:
         return panel.tensor(self._counts(panel))
 
     def distribution(self, predictor: Tensor) -> dist.TorchDistribution:
-        shape = self.concentration()[..., None, None]
+        shape = self._concentration()
         return dist.NegativeBinomial(shape, logits=predictor - shape.log(), validate_args=False)
 
     def log_slope(self, scaled: Tensor) -> Tensor:
@@ -111,15 +139,49 @@ class NegativeBinomial(Likelihood):
     def quantile(self, predictor: Tensor, probability: Tensor) -> Tensor:
         if self._own_distribution:
             return super().quantile(predictor, probability)
-        shape = self.concentration()[..., None, None]
+        shape = self._concentration()
+        return _by_scipy(_count_quantile, probability, shape, (shape.log() - predictor).sigmoid())
+
+    def _log_tail(self, predictor: Tensor, target: Tensor) -> Tensor:
+        """The log chance of at least the target."""
+        shape = self._concentration()
         success = (shape.log() - predictor).sigmoid()
-        return _by_scipy(scipy.stats.nbinom.ppf, probability, shape, success)
+        return _by_scipy(scipy.stats.nbinom.logsf, target - 1, shape, success).clamp_min(-700)
+
+    def _concentration(self) -> Tensor:
+        shape = self.concentration()[..., None, None]
+        if not self.by_item:
+            return shape
+        factor = self.concentration_factor
+        return (
+            shape
+            * (factor()[..., self.series_item] if "item" in factor.dims else factor())[..., None]
+        )
 
     def _counts(self, panel: Panel) -> np.ndarray:
         values = panel.numbers(self.target)
-        odd = (values < 0) | (values % 1 > 0)
+        odd = (values < 0) | ((values % 1 > 0) & (not self.fractions))
         panel.reject(self.target, odd, "is not a count", "Round it, or use another likelihood.")
         return panel.spread(values, np.nan)
+
+
+def _count_quantile(probability: np.ndarray, shape: np.ndarray, success: np.ndarray) -> np.ndarray:
+    """As SciPy's, which is some fifty times slower than adding up the chances of small counts."""
+    arrays = np.broadcast_arrays(probability, shape, success)
+    left, shape, success = (each.ravel() for each in arrays)
+    found, is_small = np.zeros(len(left)), shape * (1 - success) < _MOST_ADDED_UP * success
+    found[~is_small] = scipy.stats.nbinom.ppf(*(x[~is_small] for x in (left, shape, success)))
+    at = np.flatnonzero(is_small)
+    left, shape, failure, chance = left[at], shape[at], 1 - success[at], success[at] ** shape[at]
+    for count in itertools.count(1):
+        left = left - chance
+        # Far in the tail, rounding may keep the chances from ever adding up.
+        going = np.flatnonzero((left > 0) & (chance > 1e-300))
+        if not len(going):
+            break
+        at, left, shape, failure = at[going], left[going], shape[going], failure[going]
+        found[at], chance = count, chance[going] * failure * (shape + count - 1) / count
+    return found.reshape(arrays[0].shape)
 
 
 def _by_scipy(function: Any, *arguments: Tensor) -> Tensor:

@@ -3,37 +3,62 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchdemand.core.component import constant, keep_indices
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
-from torchdemand.data.rivals import item_sizes, off_shelf, rival_shares
+from torchdemand.data.rivals import CLOSER, item_sizes, off_shelf
 from torchdemand.data.tree import ProductTree
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling
 from torchdemand.priors import HierarchicalRidge, Normal
 
 
-class RivalAverage(nn.Module):
-    """Averages over a series' rivals in its own store."""
+class RivalSums(nn.Module):
+    """For each level of the tree, sums over the other products of a series' group and store."""
 
-    share: Tensor
+    group: Tensor  # [level, item]
+    size: Tensor  # [item] by revenue
+    inverse: Tensor  # [level, item] one over its rivals' total size, or zero if it has none
     series_group: Tensor
     series_item: Tensor
 
     def __init__(self, panel: Panel, units: str, price: str, tree: ProductTree | None) -> None:
         super().__init__()
         self.grid = len(panel.groups), len(panel.items)
-        share = rival_shares(panel.items, item_sizes(panel, units, price), tree)
-        self.register_buffer("share", constant(share), persistent=False)
+        size = np.array(item_sizes(panel, units, price))
+        group = np.array([x for _, x in tree.groups(panel.items)] if tree else [0 * size], np.int64)
+        self._counts = (group.max(1) + 1).tolist()
+        totals = np.array([np.bincount(each, size)[each] - size for each in group])
+        has_rivals = np.array([np.bincount(each)[each] > 1 for each in group])
+        buffers = {"size": constant(size), "inverse": constant(has_rivals / totals.clip(1e-300))}
+        for name, buffer in (buffers | {"group": torch.from_numpy(group)}).items():
+            self.register_buffer(name, buffer, persistent=False)
         keep_indices(self, panel, "series_group", "series_item")
 
     def forward(self, values: Tensor) -> Tensor:
-        """The rivals' mean of `values`, `[series, period]`, weighted by their shares."""
-        grid = values.new_zeros(*self.grid, values.shape[-1])
-        grid[self.series_group, self.series_item] = values
-        return (self.share @ grid)[self.series_group, self.series_item]
+        """`[level, series, period]`, of `[series, period]` values times their products' sizes."""
+        weighted, sums = values * self.size[self.series_item, None], []
+        for group, count in zip(self.group, self._counts, strict=True):
+            cell = self.series_group * count + group[self.series_item]
+            totals = values.new_zeros(self.grid[0] * count, values.shape[-1])
+            sums.append(totals.index_add(0, cell, weighted)[cell] - weighted)
+        return torch.stack(sums)
+
+
+class RivalAverage(RivalSums):
+    """The mean over a series' rivals in its own store, with the weights of `rival_shares`."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        # A rival that shares d levels has a weight of CLOSER ** (d - 1), which these add up to.
+        weights = (CLOSER ** torch.arange(len(self.group)).to(values)).diff(
+            prepend=values.new_zeros(1)
+        )
+        totals = weights @ self.inverse.reciprocal().where(self.inverse > 0, 0)
+        inverse = totals.reciprocal().where(totals > 0, 0)[self.series_item, None]
+        return torch.einsum("l,lst->st", weights, super().forward(values)) * inverse
 
 
 class OffShelfPeriods:

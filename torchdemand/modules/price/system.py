@@ -1,5 +1,6 @@
 """The price block of a seemingly unrelated regression: every item on every price."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -35,6 +36,7 @@ class PriceSystem(Term):
         own_prior: of the own elasticities. None pools them around a mean that is N(-2, 2²).
         by_group: give each group its own matrix. Otherwise all share one.
         shelf: if true, a rival that is off the shelf has no price effect; see `AbsentRivals`.
+        negative: samplers keep own elasticities below zero.
     """
 
     capabilities = ("price_matrix",)
@@ -54,10 +56,12 @@ class PriceSystem(Term):
         own_prior: Prior | None = None,
         by_group: bool = False,
         shelf: bool = False,
+        negative: bool = False,
     ) -> None:
         super().__init__([price])
         self.price, self.by_group = price, check_flag("by_group", by_group)
         self.shelf: Any = check_flag("shelf", shelf)
+        self.negative = check_flag("negative", negative)
         self._priors = (prior or Ridge(), own_prior or HierarchicalRidge(top=OWN_ELASTICITY))
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
@@ -107,6 +111,27 @@ class PriceSystem(Term):
             own = own[..., self.series_item, :]
             effect = torch.einsum("...ij,gjt->...git", cross, prices)
         return effect[..., self.series_group, self.series_item, :] + own * data["own"]
+
+    def regressors(self, data: Data, most: int) -> list[tuple[Param, Callable[[Tensor], Tensor]]]:
+        """For an engine: each parameter, with its `[column, series, period]` for given series.
+
+        Args:
+            data: the tensors from `prepare`.
+            most: numbers that the engine can hold for each row of the matrix. If those are too few,
+                the cross elasticities are left out, but for their prior's mean.
+        """
+
+        def prices(series: Tensor) -> Tensor:
+            return data["prices"][self.series_group[series]].transpose(0, 1)
+
+        def index(series: Tensor) -> Tensor:
+            shares = prior.share[series if self.by_group else self.series_item[series]]
+            return torch.einsum("sj,jst->st", shares, prices(series))[None]
+
+        prior: Any = self.cross.prior
+        found = [(self.own, lambda series: data["own"][None, series])]
+        found += [(prior.rivalry, index)] if hasattr(prior, "rivalry") else []
+        return found + [(self.cross, prices)] * (self.grid[1] ** 2 <= most)
 
     def select_series(
         self, whole: Self, series: Tensor, likelihood: Likelihood, cache: dict[str, Any]

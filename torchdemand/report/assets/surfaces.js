@@ -61,9 +61,9 @@ class Curves extends Surface {
 class Elasticities extends Surface {
   constructor(packed) {
     super(packed);
-    Object.assign(this, { prices: packed.prices, shape: packed.shape, store: packed.store, item: packed.item });
+    Object.assign(this, { prices: packed.prices, shape: packed.shape, tree: packed.tree, store: packed.store, item: packed.item });
     this.own = unpackDraws(packed.own);
-    this.cross = packed.cross && unpackDraws(packed.cross); // [store or 1, item, price of, draw]
+    this.cross = packed.cross && unpackDraws(packed.cross); // [store or 1, item, price of, draw], or with a tree [level, item, draw]
     this.inStore = [];
     packed.store?.forEach((store, cell) => (this.inStore[store] ??= []).push(cell));
     this.applied = new Float64Array(this.prices.length); // the changes in log price that `effect` holds
@@ -82,10 +82,22 @@ class Elasticities extends Surface {
     this.applied[cell] += change;
     this.add(cell, change, this.own, cell);
     if (!this.cross) return;
+    if (this.tree) return this.moveInTree(cell, change);
     const [matrices, items] = this.shape;
     const firstRow = matrices > 1 ? this.store[cell] * items : 0;
     for (const rival of this.inStore[this.store[cell]]) {
       this.add(rival, change, this.cross, (firstRow + this.item[rival]) * items + this.item[cell]);
     }
+  }
+
+  moveInTree(cell, change) {
+    const { groups, sizes } = this.tree;
+    const item = this.item[cell];
+    groups.forEach((group, level) => {
+      for (const rival of this.inStore[this.store[cell]]) {
+        const other = this.item[rival];
+        if (other !== item && group[other] === group[item]) this.add(rival, change * sizes[item], this.cross, level * sizes.length + other);
+      }
+    });
   }
 }

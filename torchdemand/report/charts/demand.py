@@ -6,7 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchdemand.analysis.draws import Fitted
-from torchdemand.analysis.price.demand import elasticities, is_own_price, required_system
+from torchdemand.analysis.price.demand import (
+    elasticities,
+    is_own_price,
+    required_system,
+)
 from torchdemand.data.labels import Label
 from torchdemand.errors import one_of
 from torchdemand.report.charts.description import Chart, TreeLevels, by_role, tree_levels
@@ -39,7 +43,8 @@ def plot_elasticities(fit: Fitted, *, group: Label = None) -> Figure:
     table, items = elasticities(fit), pd.Index(fit.panel.items)
     if group is not None and "group" in table:
         table = table[table["group"] == one_of("group", group, fit.panel.groups)]
-    levels = tree_levels(fit, fit.model) or tree_levels(fit, required_system(fit).cross.prior)
+    matrix = getattr(required_system(fit), "cross", None)
+    levels = tree_levels(fit, fit.model) or tree_levels(fit, matrix and matrix.prior)
     chart, few = cross_elasticity_chart(fit, table, levels), len(items) <= _MOST_WITH_NUMBERS
     result = draw([chart], width=7 if few else 9, height=5.5 if few else 8)
     axes, shown = result.axes[0], chart.table["split"].unique()
@@ -85,7 +90,7 @@ def plot_elasticity_distributions(fit: Fitted) -> Figure:
         fit: of a `DemandSystem`, or another model with a `PriceSystem`.
     """
     table = elasticities(fit)
-    own = table["item"] == table["price_of"]
+    own = is_own_price(table)
     result, axes = figure(2, width=4.5, height=3.4, columns=2)
     kinds = [(own, "Own", "Products"), (~own, "Cross", "Pairs of products")]
     for each, (rows, kind, counted) in zip(axes, kinds, strict=True):

@@ -57,7 +57,7 @@ def _elasticities(fit: Fitted, tables: Tables) -> Charts:
     has_slopes = fit.model.terms_with("store_slopes") and "group" not in table
     is_small = panel.shape[0] * len(panel.items) < _MOST_ELASTICITIES
     if has_slopes and len(panel.groups) > 1 and is_small:
-        by_store = analysis.elasticities(fit, by_group=True).query("item == price_of")
+        by_store = analysis.elasticities(fit, by_group=True, rivals=0)
         chart = _with_groups(chart, _own_price_chart(by_store))
     yield chart
     if (lasting := tables.get("regular_price_elasticities")) is not None:

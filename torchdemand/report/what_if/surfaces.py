@@ -53,7 +53,8 @@ class Elasticities:
     def __init__(self, demand: LocalDemand) -> None:
         self.demand, self.expected = demand, demand.units.mean(0)
         self.aggregation = Aggregation(np.arange(len(demand.prices)), multiplies=True)
-        size = 2 * demand.units[0].size + (0 if demand.cross is None else demand.cross[0].size)
+        cross = getattr(demand.cross, "weight", demand.cross)
+        size = 2 * demand.units[0].size + (0 if cross is None else cross[0].size)
         self.kept_draws = _draws_to_keep(len(demand.units), size)
         self.is_finite = np.isfinite(demand.units + demand.own).all()
 
@@ -70,12 +71,11 @@ class Elasticities:
         }
         if demand.cross is None:
             return packed
-        return packed | {
-            "cross": packed_draws(demand.cross, kept_draws),
-            "shape": demand.cross.shape[1:],
-            "store": demand.store.tolist(),
-            "item": demand.item.tolist(),
-        }
+        packed |= {"store": demand.store.tolist(), "item": demand.item.tolist()}
+        if hasattr(cross := demand.cross, "group"):
+            tree = {"groups": cross.group.tolist(), "sizes": cross.size.tolist()}
+            return packed | {"cross": packed_draws(cross.weight, kept_draws), "tree": tree}
+        return packed | {"cross": packed_draws(cross, kept_draws), "shape": cross.shape[1:]}
 
 
 class Curves:

@@ -55,7 +55,7 @@ def find_jumps(model: Any, baseline: Any, named: Mapping[int, str]) -> dict[str,
         rows = [row for row in rows if row[3] > 2 or not is_daily(panel)]
     controls, media = _drivers(model, panel)
     drivers, season = np.concatenate([controls, media], -1), baseline._calendar(np.arange(count))[0]
-    waves, is_monthly = month_waves(panel).T, False
+    waves, is_monthly = month_waves(panel)[: 4 * (not is_daily(panel))].T, False
     for block in np.array_split(np.arange(count), -(-count // _BLOCK)):
         process = Process(season[block], baseline.seasons, baseline.per_year)
         kinds = {at - block[0]: x for at, x in named.items() if at in block and x != "none"}
@@ -93,7 +93,7 @@ def _search(
     """The jumps, and the search of the series' common path."""
     seen = ~np.isnan(values)
     common, usual = _common_path(values), drivers.mean(0)
-    search = Search(process, common, usual, allowed, _limit(len(common)), given)
+    search = Search(process, common, usual, allowed, limit_for(len(common)), given)
     search.run()
     _keep_seasonal_peaks(search, baseline)
     last = Jump(len(common) - 1, 0)
@@ -106,7 +106,7 @@ def _search(
     for series in np.flatnonzero(seen.any(1)):
         own, changes = [], sizes
         if len(values) > 1 and seen[series].sum() >= _LEAST_PERIODS:
-            both, limit = np.c_[drivers[series], usual], _limit(values.size)
+            both, limit = np.c_[drivers[series], usual], limit_for(values.size)
             apart = Search(process, values[series] - common, both, allowed, limit, shared)
             apart.run()
             _keep_seasonal_peaks(apart, baseline)
@@ -120,7 +120,7 @@ def _search(
     return rows, search
 
 
-def _limit(cells: int) -> float:
+def limit_for(cells: int) -> float:
     """The standard errors that a jump must reach, which grow with the places to look."""
     return math.sqrt(2 * (math.log(cells) + _LOG_ODDS))
 

@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdemand.core.covariance import half_log_det
+from torchdemand.core.covariance import cluster_sums, half_log_det, identity
+from torchdemand.core.threads import joined_across_threads
 from torchdemand.core.transforms import ordinary_tensors
 
 _NUMBERS = 1_000_000  # filtered at once, few enough to stay in the cache
@@ -40,6 +41,7 @@ class StoreCovariance:
         loadings: Tensor,
         cluster: Tensor,
         shared: Tensor | None,
+        dense: bool = False,
     ) -> "StoreCovariance":
         """All arguments are variances, but for `persistence` and `loadings`.
 
@@ -47,6 +49,7 @@ class StoreCovariance:
             white: `[series, period]`, infinite where a cell is not seen.
             loadings: `[series, period, k]`, the columns of standard normal coefficients.
             shared: `[cluster, period, period]`, the prior's. Without it only `own_solve` works.
+            dense: keep each series' precision, for `precisions`.
         """
         gains = _riccati(white, level, passing, persistence)
         solved = _filter(gains, persistence, loadings)
@@ -59,13 +62,23 @@ class StoreCovariance:
             return own
 
         precision, eye = torch.zeros_like(shared), identity(len(gains[0]), shared)
-        for part, _, solved in own.in_chunks(eye.expand(len(cluster), -1, -1)):
-            precision.index_add_(0, part.cluster, solved)
+        if dense:
+            precision.index_add_(0, cluster, own._own_precision)
+        else:
+            for part, _, solved in own.in_chunks(eye.expand(len(cluster), -1, -1)):
+                precision.index_add_(0, part.cluster, solved)
         root = torch.linalg.cholesky_ex(shared).L
         factor = _factor_plus_identity(root.mT @ precision @ root)
         narrowed = torch.linalg.solve_triangular(factor, root.mT, upper=False)
         total = half_log_det(factor).index_add(0, cluster, log_root)
-        return replace(own, shared=narrowed.mT @ narrowed, half_log_det=total)
+        whole = replace(own, shared=narrowed.mT @ narrowed, half_log_det=total)
+        vars(whole).update({"_own_precision": own._own_precision} if dense else {})
+        return whole
+
+    def precisions(self) -> tuple[Tensor, Tensor]:
+        """Σ⁻¹ summed over each cluster's pairs of series, and its block for each series."""
+        own, pooled = self._own_precision, self.by_cluster(self._own_precision)
+        return pooled - pooled @ self.shared @ pooled, own - own @ self.shared[self.cluster] @ own
 
     def own_solve(self, columns: Tensor) -> Tensor:
         """As `solve`, without the shared path."""
@@ -78,7 +91,8 @@ class StoreCovariance:
 
     def solve_often(self, columns: Tensor) -> Tensor:
         """As `solve`. A small panel keeps each series' precision, in place of a loop over time."""
-        if self.gains[0].numel() * len(self.gains[0]) > _NUMBERS:
+        is_large = self.gains[0].numel() * len(self.gains[0]) > _NUMBERS
+        if is_large and "_own_precision" not in vars(self):
             return self.solve(columns)
         path = self.shared @ self.by_cluster(self._own_precision @ columns)
         return self._own_precision @ (columns - path[self.cluster])
@@ -103,9 +117,9 @@ class StoreCovariance:
         part = replace(part, cluster=part.cluster - clusters.start, shared=self.shared[clusters])
         series, periods, count = columns.shape
         if series > len(part.shared) or count <= periods:
-            return _root(part.gram(columns))
+            return root_of(part.gram(columns))
         eye = identity(periods, columns).expand(series, -1, -1)
-        return _root(part.gram(eye)) @ part.by_cluster(columns)
+        return root_of(part.gram(eye)) @ part.by_cluster(columns)
 
     def members(self, clusters: slice) -> Tensor:
         return ((self.cluster >= clusters.start) & (self.cluster < clusters.stop)).nonzero()[:, 0]
@@ -129,6 +143,47 @@ class StoreCovariance:
     def _take(self, series: Tensor | slice) -> "StoreCovariance":
         gains, random = self.gains[:, :, series], self.random[series]
         return replace(self, gains=gains, random=random, cluster=self.cluster[series])
+
+
+@dataclass(frozen=True, eq=False)
+class LoneCovariance:
+    """As `StoreCovariance`, where each series is a cluster of its own."""
+
+    precision: Tensor  # [series, period, period]
+    half_log_det: Tensor
+
+    @classmethod
+    def of(cls, white: Tensor, shared: Tensor) -> "LoneCovariance":
+        def inverted(root: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
+            factor = _factor_plus_identity((shared * root[:, None]).mul_(root[..., None]))
+            # Twice as fast as `cholesky_inverse`.
+            half = torch.linalg.solve_triangular(factor, root.diag_embed(), upper=False)
+            return half.mT @ half, half_log_det(factor) - root.where(root > 0, 1).log().sum(1)
+
+        return cls(*joined_across_threads(inverted, white.rsqrt(), shared))
+
+    @property
+    def cluster(self) -> Tensor:
+        return torch.arange(len(self.precision), device=self.precision.device)
+
+    def precisions(self) -> tuple[Tensor, Tensor]:
+        return self.precision, self.precision
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return self.precision @ columns
+
+    solve_often = solve
+
+    def by_cluster(self, values: Tensor) -> Tensor:
+        return values
+
+    def members(self, clusters: slice) -> Tensor:
+        return self.cluster[clusters]
+
+    def whitened(self, clusters: slice, columns: Tensor) -> Tensor:
+        if columns.shape[2] > columns.shape[1]:
+            return root_of(self.precision[clusters]) @ columns
+        return root_of(columns.mT @ self.precision[clusters] @ columns)
 
 
 class _Solve(torch.autograd.Function):
@@ -178,19 +233,11 @@ def _filter(gains: Tensor, persistence: float, columns: Tensor) -> Tensor:
     return solved.transpose(0, 1)
 
 
-def cluster_sums(values: Tensor, cluster: Tensor, clusters: int) -> Tensor:
-    return values.new_zeros(clusters, *values.shape[1:]).index_add(0, cluster, values)
-
-
-def identity(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
-
-
 def _factor_plus_identity(matrix: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(matrix + identity(matrix.shape[-1], matrix)).L
 
 
-def _root(gram: Tensor) -> Tensor:
+def root_of(gram: Tensor) -> Tensor:
     """R with R'R = gram, which may be singular."""
     values, vectors = torch.linalg.eigh(gram)
     return (vectors * values.clamp_min(0).sqrt()[..., None, :]).mT

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchdemand.core.covariance import half_log_det
+from torchdemand.core.covariance import cluster_sums, half_log_det, identity
 from torchdemand.core.transforms import is_transformed
-from torchdemand.modules.baseline.stores.covariance import cluster_sums, identity
+from torchdemand.modules.baseline.stores.jumps import jump_variances
 from torchdemand.modules.baseline.stores.scales import Periods
 
 _NUMBERS = 4_000_000  # in the matrices that are kept for the backward pass at one time
@@ -22,7 +22,9 @@ def dense_solve(term: Any, data: Any, observed: Tensor, columns: Tensor) -> tupl
     members, clusters, cluster = data["members"]
     periods, own = Periods.of(data["calendar"], term.per_year), term.own_scales(tracked=True)
     scales, persistence = term.shared_scales(tracked=True)
-    shared = periods.shared(scales[clusters], persistence, term.depth(data, observed)[clusters])
+    depth, jumps = term.depth(data, observed), jump_variances(term, data["position"])
+    jumps = None if jumps is None else jumps[:, clusters]
+    shared = periods.shared(scales[clusters], persistence, depth[clusters], jumps)
     common = periods.own(own) + own.offset**2
     slopes = own.slope * data["price"].double()
     by_series = slopes, term.white(data, tracked=True), observed, columns

@@ -84,12 +84,23 @@ class Periods:
     def passing(self, persistence: Tensor) -> Tensor:
         return (persistence ** self.lag[0])[self.lag]
 
-    def shared(self, scales: Tensor, persistence: Tensor, depth: Tensor) -> Tensor:
-        """`[cluster, period, period]`, from `[cluster, part]` and the mean cut by period."""
+    def shared(
+        self, scales: Tensor, persistence: Tensor, depth: Tensor, jumps: Tensor | None = None
+    ) -> Tensor:
+        """`[cluster, period, period]`, from `[cluster, part]` and the mean cut by period.
+
+        `jumps` has the variances of steps and of outliers, `[2, cluster, period]`.
+        """
         parts = torch.cat([self.fixed[:1], self.passing(persistence)[None], self.fixed[1:]])
         variances = scales.square()
         shocks = variances[:, -2, None] + variances[:, -1, None] * depth.square()
         lasting = (variances[:, :-2] @ parts.flatten(1)).unflatten(1, self.lag.shape)
+        if jumps is not None:
+            so_far = jumps[0].cumsum(1)
+            lasting, shocks = (
+                lasting + so_far[:, None].minimum(so_far[..., None]),
+                shocks + jumps[1],
+            )
         return lasting + shocks.diag_embed()
 
     def own(self, own: Own) -> Tensor:
