@@ -38,7 +38,7 @@ lowest:
 # Needs an idle machine, the tables of docs/public-data.md, and Python 3.12 for the other libraries.
 bench: $(READY)
 	for name in marketing_mix everyone mix_scaling demand_system horseshoe chain plans \
-		sparse_regression threshold_pricing multistore_var tables gpu; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+		sparse_regression threshold_pricing multistore_var whole_store tables gpu; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

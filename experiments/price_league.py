@@ -3,7 +3,9 @@
     python experiments/price_league.py [--tools default paper] [--worlds shocks] [--seeds 2000 20]
 
 A cell has the mean absolute error of the own elasticities, and the coverage of 90% intervals.
-In the reactive worlds "default" has the cost as an instrument, and the other tools do not.
+In the reactive worlds the cost is an instrument, but for "uninstrumented" and "paper".
+"large" has the engine for large panels. "slow" is the default on counts with means of 0.3 to 3, and
+"slow_absent" on the same without their rows of no sale.
 A complement is found if it is its partner's top complement, with an interval below zero.
 Each fit is added to the results file as it ends, and is not run again, so name a new file after
 changing a model. Seeds below 100 are for tuning, and those from 2000 for reporting.
@@ -14,6 +16,7 @@ import time
 import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from common import PAPER_DEMAND, harness, own_rows
 from league import KEYS, League, cells, effort, health
@@ -21,7 +24,14 @@ from league import KEYS, League, cells, effort, health
 import torchdemand as td
 from torchdemand.simulate import PRICE_WORLDS
 
-TOOLS: dict[str, dict[str, Any]] = {"default": {}, "uninstrumented": {}, "paper": PAPER_DEMAND}
+TOOLS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "uninstrumented": {},
+    "paper": PAPER_DEMAND,
+    "large": {"prior": "tree"},
+    "slow": {},
+    "slow_absent": {},
+}
 AVERAGED = PRICE_WORLDS[:6]
 REACTIVE = ["reactive", "chain_reactive"]
 LEAGUE = League(
@@ -36,6 +46,7 @@ LEAGUE = League(
 
 def fitted(frame: pd.DataFrame, seed: int, options: dict[str, Any]) -> tuple[td.Fit, float]:
     """A demand system on a simulated retailer, and the seconds that it took."""
+    warnings.simplefilter("ignore", td.DataWarning)
     warnings.simplefilter("ignore", td.ConvergenceWarning)  # the results file records it
     start = time.perf_counter()
     panel = td.Panel.from_frame(frame, time="week", group="store", item="item")
@@ -44,12 +55,21 @@ def fitted(frame: pd.DataFrame, seed: int, options: dict[str, Any]) -> tuple[td.
     return td.fit(model, panel, seed=seed, progress=False), time.perf_counter() - start
 
 
+def slow_sellers(frame: pd.DataFrame, seed: int) -> pd.DataFrame:
+    rng, by_item = np.random.default_rng(seed), frame.groupby("item")
+    rate = 0.3 * 10 ** rng.random(by_item.ngroups)[by_item.ngroup()]
+    return frame.assign(
+        units=rng.poisson(rate * frame["units"] / by_item["units"].transform("mean"))
+    )
+
+
 def run(tool: str, world: str, seed: int) -> pd.DataFrame:
     """One fit's rows of the results file, a row per item."""
     simulation, options = td.simulate.retailer(world, seed=seed), TOOLS[tool]
-    if tool == "default" and world in REACTIVE:
-        options = {"instruments": ["cost"]}
-    fit, seconds = fitted(simulation.frame, seed, options)
+    if tool not in ("uninstrumented", "paper") and world in REACTIVE:
+        options = options | {"instruments": ["cost"]}
+    frame = slow_sellers(simulation.frame, seed) if "slow" in tool else simulation.frame
+    fit, seconds = fitted(frame[frame["units"] > 0] if "absent" in tool else frame, seed, options)
 
     truth = own_rows(simulation.truth)["elasticity"]
     rows = own_rows(td.analysis.elasticities(fit, level=0.9)).reindex(truth.index)

@@ -1,6 +1,7 @@
 """The base model: terms, a likelihood, and the Pyro program that follows from them."""
 
 import copy
+import ctypes
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
@@ -144,7 +145,7 @@ class Model(Predictor):
                 rows. A dataset's batch brings its own, which any weight but 1 replaces.
         """
         if torch.compiler.is_compiling():
-            _fill_caches(self, panel if isinstance(panel, Panel) else None)
+            _fill_caches(id(self), id(panel) if isinstance(panel, Panel) else None)
         elif isinstance(panel, Panel):
             panel.column(self.likelihood.target)
         batch, factor = _weighted(self, self.prepare(panel), weight)
@@ -249,8 +250,11 @@ def _weighted(model: Model, batch: Batch, weight: Any) -> tuple[Batch, Any]:
     return batch.in_training[0], weight * batch.in_training[1]
 
 
-def _fill_caches(model: Model, panel: Panel | None) -> None:
+def _fill_caches(model_id: int, panel_id: int | None) -> None:
     """What the loss computes only once goes through NumPy, so it must be done before tracing."""
+    # Up to torch 2.11 the arguments must be plain constants. The caller keeps both objects alive.
+    model = ctypes.cast(model_id, ctypes.py_object).value
+    panel = None if panel_id is None else ctypes.cast(panel_id, ctypes.py_object).value
     # The compiler cannot follow these checks. It turns them off itself, but only once.
     torch.distributions.Distribution.set_default_validate_args(False)
     with torch.no_grad():

@@ -16,6 +16,7 @@ from torchdemand.modules.minibatch import cut_part, cut_to_series
 from torchdemand.modules.term import Data
 
 _MINIBATCH = 3_000_000  # numbers in its series' matrices over the steps
+_ON_ACCELERATORS = 10  # times as many, since their time goes to starting kernels
 
 
 class Gathered(NamedTuple):
@@ -62,7 +63,8 @@ def in_minibatches(term: Any, data: Data) -> Iterator[tuple[Tensor, Any, Data]]:
     """For a few clusters at a time: their series, and the term and its data for those alone."""
     cluster = term.cluster.cpu().numpy()
     order, ends = np.argsort(cluster, kind="stable"), np.r_[0, np.bincount(cluster).cumsum()]
-    size, first = max(_MINIBATCH * term.calendar.size**2 // len(data["position"]) ** 2, 1), 0
+    numbers = _MINIBATCH * (1 if term.cluster.is_cpu else _ON_ACCELERATORS)
+    size, first = max(numbers * term.calendar.size**2 // len(data["position"]) ** 2, 1), 0
     while first < len(ends) - 1:
         stop = max(int(ends.searchsorted(ends[first] + size, "right")) - 1, first + 1)
         series = torch.from_numpy(order[ends[first] : ends[stop]]).to(term.cluster)
