@@ -65,6 +65,7 @@ nav:
   - Models:
       - marketing-mix.md
       - demand-system.md
+      - whole-store.md
       - sparse-demand.md
       - threshold-pricing.md
       - multistore-var.md

@@ -172,8 +172,6 @@ def precision(case: str, device: torch.device) -> Row:
     means, variances, row = [], [], {}
     for seed, dtype in enumerate([torch.float32, torch.float64]):
         model, start = CASES[case]().to(device, dtype), time.perf_counter()
-        # Its baseline's scales are set before sampling, and depend on the seed.
-        seed *= case != "system"
         fit = td.fit(model, model.panel, seed=seed, draws=500, chains=CHAINS, progress=False)
         row[f"{str(dtype)[6:]} s"] = f"{time.perf_counter() - start:.0f}"
         free = [k for k, p in model.params.items() if not (p.fixed or p.auxiliary or p.period)]

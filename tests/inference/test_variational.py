@@ -160,3 +160,10 @@ def test_a_model_of_another_form_is_refused_or_sampled():
         td.fit(model, panel, "variational", progress=False)
     with pytest.raises(ValueError, match="no StoreBaseline"):
         td.fit(*helpers.mix(helpers.sales(1, 30)), "variational", progress=False)
+
+
+@pytest.mark.parametrize("method", ["auto", "gibbs"])
+def test_a_script_that_was_written_for_the_sampler_still_runs(method):
+    fit = td.fit(*helpers.whole_store(), method, progress=False, chains=2, warmup=10, draws=30)
+    assert (fit.method, len(fit.draws())) == ("variational", 30)
+    assert "'chains', 'warmup' had no effect" in fit.diagnostics.message

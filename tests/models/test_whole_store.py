@@ -278,6 +278,14 @@ def test_the_rivals_average_has_the_weights_of_the_priors_shares():
     )
 
 
+def test_the_r_squared_of_counts_is_near_that_of_their_logs():
+    frame = helpers.slow_shelf(6, 140, rate=30)
+    counts, logs = (
+        analysis.r_squared(fitted(frame, likelihood=x)) for x in ("negative_binomial", "gaussian")
+    )
+    np.testing.assert_allclose(counts["mean"], logs["mean"], atol=0.03)
+
+
 def test_quantiles_are_further_columns(fit):
     for table in (
         fit.predict(SHELF[:20], quantiles=[0.05, 0.95]),
@@ -294,6 +302,11 @@ def test_the_quantiles_of_counts_are_scipys():
     rng = np.random.default_rng(0)
     arguments = rng.random(5000), rng.lognormal(1, 1.5, 5000), rng.beta(1, 1, 5000)
     np.testing.assert_array_equal(_count_quantile(*arguments), scipy.stats.nbinom.ppf(*arguments))
+
+
+def test_the_quantile_of_a_huge_count_is_found():
+    found = _count_quantile(np.array([0.5]), np.array([1.0]), np.array([1e-40]))
+    assert found == pytest.approx(np.log(2) * 1e40)
 
 
 def test_the_earlier_default_is_one_argument_away():

@@ -149,14 +149,15 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
     The rows are `marginal` and `conditional`, and the columns `mean`, `lower` and `upper`.
 
     Args:
-        fit: of a model with errors on the predictor's scale, so not of counts.
+        fit: of a model with errors on the predictor's scale, or of counts, which are taken in logs.
         level: the probability that each central interval holds, between 0 and 1.
     """
     model = fit.model
     draws = Draws.of(fit)
     batch = fit.model.prepare(fit.panel)
-    if not model.likelihood.additive_errors:
-        raise ValueError("R² needs errors on the predictor's own scale, which counts do not have.")
+    likelihood = model.likelihood
+    if not (likelihood.additive_errors or likelihood.log):
+        raise ValueError("R² needs errors on the predictor's own scale, or a log link.")
     linear = {getattr(term, "coefficient", None) for term in model.terms.values()}
     averaged = {
         name: draws.values[name].mean(1, keepdim=True).expand_as(draws.values[name])
@@ -166,7 +167,10 @@ def r_squared(fit: Fitted, *, level: float = LEVEL) -> pd.DataFrame:
 
     def shares(part: slice) -> Tensor:
         full = model(batch)
-        noise = model.likelihood._variance(full)[:, batch.observed].mean(-1)
+        variance = likelihood._variance(full)
+        if not likelihood.additive_errors:  # that of a log-normal's log, as in Nakagawa's R²
+            variance = (variance / likelihood.distribution(full).mean ** 2).log1p()
+        noise = variance[:, batch.observed].mean(-1)
         with model.using({name: value[part] for name, value in (draws.values | averaged).items()}):
             common = model(batch)
         fixed = common[:, batch.observed].var(-1, correction=0)

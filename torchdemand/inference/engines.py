@@ -14,7 +14,7 @@ from torchdemand.core.param import undeclared_weights
 from torchdemand.core.runtime import default_device, first_order, unvalidated
 from torchdemand.core.threads import one_thread
 from torchdemand.data.panel import Panel
-from torchdemand.errors import choose, suggestion, warn
+from torchdemand.errors import choose, listing, suggestion, warn
 from torchdemand.inference.anatomy import Anatomy, lone_obstacles, passed_over_note
 from torchdemand.inference.gibbs.kernel import Gibbs
 from torchdemand.inference.gibbs.plan import gibbs_obstacles
@@ -60,10 +60,19 @@ _THREADED_CELLS = 20_000
 def resolve(
     model: Model, panel: Panel, method: str, options: dict[str, Any]
 ) -> tuple[str, list[str]]:
-    """The method to run, once its options are known to be valid, and why none is faster."""
+    """The method to run, once its options are known to be valid, and why none is faster.
+
+    A large demand system has no Gibbs steps, so a request for them gets its own engine, and loses
+    the `options` that only a sampler has.
+    """
     passed_over: list[str] = []
-    if method == "auto":
+    if method == "auto" or (method == "gibbs" and model.default_method == "variational"):
         method, passed_over = _fastest(model, panel, options)
+        unused = set(options) & set(_options(Gibbs)) - set(_options(variational))
+        if method == "variational" and unused:
+            passed_over += [f"It has no chains, so {listing(sorted(unused))} had no effect"]
+            for name in unused:
+                del options[name]
     known = _options(_engine(model, method))
     for name in options:
         if name not in known:

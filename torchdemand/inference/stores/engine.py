@@ -27,6 +27,7 @@ from torchdemand.modules.predictor import is_additive
 _TUNING_PASSES, _LEAST_PASSES, _FIRST_ROUNDS = 12, 5, 4
 _TOLERANCE = 0.12  # of a posterior standard deviation, for the coefficients' change in a pass
 _SCALES_TOLERANCE = 0.1  # in logs
+_DRAWS = 250
 _SWEEPS, _CHAINS = 15, 4
 
 
@@ -109,12 +110,15 @@ def variational_obstacles(model: Model, panel: Panel) -> list[str]:
 
 @torch.no_grad()
 def variational(
-    model: Model, panel: Panel, progress: Progress, draws: int = 250, max_passes: int = 25
+    model: Model, panel: Panel, progress: Progress, draws: int | None = None, max_passes: int = 25
 ) -> Result:
     """Independent draws from a normal posterior, with all scales at their marginal mode."""
     if obstacles := variational_obstacles(model, panel):
         raise ValueError(f"Method 'variational' cannot run, as {' and '.join(obstacles)}.")
-    count, passes = check_count("draws", draws), Passes(model, panel, _starting_values(model))
+    count, passes = (
+        check_count("draws", _DRAWS if draws is None else draws),
+        Passes(model, panel, _starting_values(model)),
+    )
     passes.run(check_count("max_passes", max_passes), progress)
     hierarchy, tuning = passes.hierarchy, passes.tuning
     hierarchy.solve(passes.evidence(learning=False)[0], 0)

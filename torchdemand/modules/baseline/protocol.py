@@ -95,7 +95,7 @@ class WhitenedBaseline(Baseline, Protocol):
         """How many observations each cell counts as, in the noise's conditional."""
 
     def tuning(self, data: Data, batch: Batch) -> Any:
-        """What sets its scales before sampling; see `stores/tuning.py`. None if they are known."""
+        """What sets its scales before sampling, as `stores.tuning.Tuning` does."""
 
 
 def state_space_baselines(model: Predictor) -> dict[str, StateSpaceBaseline]:

@@ -19,7 +19,7 @@ from torchdemand.modules.likelihoods.base import Gaussian, Likelihood, TargetSca
 from torchdemand.priors import Gamma, LogNormal
 
 _BETWEEN_ITEMS = 0.8
-_MOST_ADDED_UP = 60.0  # the mean
+_MOST_ADDED_UP, _MOST_SEARCHED = 60.0, 1e7  # about the mean
 
 
 class StudentTErrors(Gaussian):
@@ -169,8 +169,13 @@ def _count_quantile(probability: np.ndarray, shape: np.ndarray, success: np.ndar
     """As SciPy's, which is some fifty times slower than adding up the chances of small counts."""
     arrays = np.broadcast_arrays(probability, shape, success)
     left, shape, success = (each.ravel() for each in arrays)
-    found, is_small = np.zeros(len(left)), shape * (1 - success) < _MOST_ADDED_UP * success
-    found[~is_small] = scipy.stats.nbinom.ppf(*(x[~is_small] for x in (left, shape, success)))
+    odds = (1 - success) / success.clip(1e-300)
+    found, size = np.zeros(len(left)), odds * np.maximum(shape, 1)
+    is_small, is_huge = size < _MOST_ADDED_UP, ~(size < _MOST_SEARCHED)
+    rest = ~(is_small | is_huge)
+    found[rest] = scipy.stats.nbinom.ppf(*(x[rest] for x in (left, shape, success)))
+    # A prior can give means for which SciPy's search never ends. Such counts are nearly gamma.
+    found[is_huge] = (scipy.stats.gamma.ppf(left[is_huge], shape[is_huge]) * odds[is_huge]).round()
     at = np.flatnonzero(is_small)
     left, shape, failure, chance = left[at], shape[at], 1 - success[at], success[at] ** shape[at]
     for count in itertools.count(1):
