@@ -14,7 +14,7 @@ from torchdemand.modules.baseline.controls import SharedEvents
 from torchdemand.modules.baseline.days import MonthWaves, day_terms, is_daily, month_waves
 from torchdemand.modules.baseline.launches import Launches, launch_periods
 from torchdemand.modules.term import Pooling, Term
-from torchdemand.priors import HalfCauchy, HierarchicalRidge, Normal
+from torchdemand.priors import HalfCauchy, HierarchicalRidge, Normal, Prior, RootInverseGamma
 
 _MOST_PRODUCTS = {False: 200, True: 50}  # for a free matrix, by whether the rows are daily
 _ZEROS, _PRODUCTS_ZEROS = 0.005, 0.1  # shares of the rows, above which zeros matter
@@ -80,8 +80,11 @@ class Reading:
         """Those for the calendar, launches and availability that the table calls for."""
         panel, found = self.panel, dict[str, Term]()
 
-        def pooled(size: float, down: ProductTree | None = tree) -> dict:
-            prior = HierarchicalRidge(down, HalfCauchy(size / 3), top=Normal(0.0, size), root=True)
+        def pooled(
+            size: float, down: ProductTree | None = tree, scale: Prior | None = None
+        ) -> dict:
+            scale = HalfCauchy(size / 3) if scale is None else scale
+            prior = HierarchicalRidge(down, scale, top=Normal(0.0, size), root=True)
             return {"prior": prior, "pooling": pooling}
 
         for name in self.events:
@@ -100,7 +103,11 @@ class Reading:
         # Each product has a season in its baseline. This one is for those that must borrow theirs.
         is_new = panel.shape[1] - first < 1.5 * cycle
         if years >= 1 and cycle > 4 and (is_large or is_new.any()):
-            found["seasonality"] = modules.Seasonality(_WAVES, period=period, **pooled(0.05))
+            # Beside those seasons its scales may be near zero, where a sampler mixes slowly.
+            scale = None if is_large else RootInverseGamma(2.0, 2 * (0.05 / 3) ** 2)
+            found["seasonality"] = modules.Seasonality(
+                _WAVES, period=period, **pooled(0.05, scale=scale)
+            )
         paths = panel.shape[0] if pooling == "none" else len(panel.items)
         if is_large and paths >= _LEAST_SHARING:
             found["common"] = CommonPath(period=period)
