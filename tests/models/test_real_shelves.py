@@ -57,7 +57,10 @@ def test_an_instrument_repairs_prices_that_react_to_demand():
 
 def test_prices_that_react_to_each_stores_own_demand_need_no_instrument():
     retailer = world("reactive")
-    assert error(*retailer) < 0.3 < 0.6 < error(*retailer, **helpers.PAPER_SYSTEM)
+    # Deals still show the elasticity. Regular prices follow demand, which the fit must say.
+    with pytest.warns(td.DataWarning, match="rise with price"):
+        default = error(*retailer)
+    assert default < 0.3 < 0.6 < error(*retailer, **helpers.PAPER_SYSTEM)
 
 
 def test_a_weak_instrument_is_named_and_widens_the_intervals():

@@ -95,7 +95,8 @@ SAVED = sorted((Path(__file__).parents[1] / "saved_fits").glob("v*/*"))
 
 
 def test_the_current_format_has_a_fixture_per_model():
-    assert sum(path.parent.name == f"v{VERSION}" for path in SAVED) == len(models.__all__)
+    names = {path.name.replace("_", "") for path in SAVED if path.parent.name == f"v{VERSION}"}
+    assert names >= {name.lower() for name in models.__all__}
 
 
 # These stand for the fits that users hold. If one no longer opens, mend the code, not the fixture.

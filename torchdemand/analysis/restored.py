@@ -13,6 +13,7 @@ import torch
 
 from torchdemand.analysis.draws import Draws, Fitted, all_draws, draw_count
 from torchdemand.core.param import SERIES, Param
+from torchdemand.modules import NegativeBinomial
 
 Tables = dict[str, pd.DataFrame]  # by parameter name, with a row per draw and a column per quantity
 #: The key in a result's `details` that names the kind of ready model. Without it no row is added,
@@ -96,15 +97,19 @@ def _store_intercepts(fit: Fitted, prior: Draws | None) -> Tables:
         offset = _term(fit, "baseline").offset
         level = draws.map(lambda _: intercept.by_series()[:, 0] + offset, panel.shape[0])
         return _tables({SERIES: panel.series}, {"intercept": level})
-    count = batch.observed.sum(-1)
+    # The first release logged the units, and so left out the periods of no sale.
+    observed, target = batch.observed, batch.target
+    if isinstance(model.likelihood, NegativeBinomial):
+        observed, target = observed & (target > 0), target.log()
+    count = observed.sum(-1)
 
     def mean(values: torch.Tensor) -> torch.Tensor:
-        return values.where(batch.observed, 0).sum(-1) / count
+        return values.where(observed, 0).sum(-1) / count
 
     drivers = {k: x for k, x in model.terms.items() if "baseline" not in x.capabilities}
     effects = {name: term(batch.terms[name]) for name, term in drivers.items()}
     # Prices are centred, so their uncertainty hardly matters here.
-    known = mean(batch.target - effects["price"])
+    known = mean(target - effects["price"])
     linear = [(_term(fit, k), batch.terms[k]) for k in ("controls", "seasonality") if k in drivers]
     averages = [
         (term, mean(term.features(data))) for term, data in linear if hasattr(term, "by_series")
@@ -114,8 +119,8 @@ def _store_intercepts(fit: Fitted, prior: Draws | None) -> Tables:
         added = sum((term.by_series()[..., 0] * features).sum(-2) for term, features in averages)
         return (known - added).expand(part.stop - part.start, -1)
 
-    residual = batch.target - sum(effects.values())
-    squares = (residual - mean(residual)[:, None]).where(batch.observed, 0).square().sum(-1)
+    residual = target - sum(effects.values())
+    squares = (residual - mean(residual)[:, None]).where(observed, 0).square().sum(-1)
     item, sums, rows = panel.series_item, squares.double().cpu().numpy(), count.cpu().numpy()
     variance = np.bincount(item, sums) / np.bincount(item, (rows - 1).clip(0)).clip(1)
     noise = np.random.default_rng(0).normal(size=(len(draws), len(item)))

@@ -21,6 +21,7 @@ _ZEROS, _PRODUCTS_ZEROS = 0.005, 0.1  # shares of the rows, above which zeros ma
 _SMALL, _SMALL_SHARE = 5, 0.1
 _LEAST_SHARING = 10  # paths, from which the one that they share is worth its cost
 _WAVES = 4
+_LAUNCH_WEEKS = 3.5  # of sales, before which nothing shows how a launch fades
 
 
 class Reading:
@@ -98,7 +99,10 @@ class Reading:
         if "month_days" in days or (is_large and years > 0.4 and len(month_waves(panel))):
             found["month_days"] = MonthWaves(**pooled(0.03))
         first = launch_periods(panel, self.units)
-        if np.isfinite(first).any():
+        weeks = (
+            (panel.shape[1] - first[np.isfinite(first)]) * 52.18 / panel.timeline.periods_per_year
+        )
+        if (weeks > _LAUNCH_WEEKS).any():
             found["launches"] = Launches(**pooled(0.6, None))
         # Each product has a season in its baseline. This one is for those that must borrow theirs.
         is_new = panel.shape[1] - first < 1.5 * cycle

@@ -119,7 +119,13 @@ class Design:
         fits = all(x.shape.numel() == counts[d] * width for x, d in zip(chain, depths, strict=True))
         if has_locals or not fits or param.mask is not None or min(np.diff([-1, *depths])) < 1:
             return None
-        probe = {x: torch.arange(x.shape.numel()).to(x.start).sin().reshape(x.shape) for x in chain}
+        probe = {
+            x: torch.arange(x.shape.numel(), device=x.start.device)
+            .to(x.start)
+            .sin()
+            .reshape(x.shape)
+            for x in chain
+        }
         if not all(x.has_normal_prior and x.domain.kind == "real" and not x.fixed for x in chain):
             return None
         for parent, child, high, low in zip(chain, chain[1:], depths, depths[1:], strict=False):

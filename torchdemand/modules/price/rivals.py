@@ -53,7 +53,7 @@ class RivalAverage(RivalSums):
 
     def forward(self, values: Tensor) -> Tensor:
         # A rival that shares d levels has a weight of CLOSER ** (d - 1), which these add up to.
-        weights = (CLOSER ** torch.arange(len(self.group)).to(values)).diff(
+        weights = (CLOSER ** torch.arange(len(self.group), device=values.device).to(values)).diff(
             prepend=values.new_zeros(1)
         )
         totals = weights @ self.inverse.reciprocal().where(self.inverse > 0, 0)

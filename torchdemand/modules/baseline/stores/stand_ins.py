@@ -79,7 +79,11 @@ class Errors:
 
         if list(param.dims) in (["item"], [SERIES]):
             return tuple(summed(_NUDGE, total))
-        eye = torch.eye(param.shape.numel()).to(raws[param]).reshape(-1, *param.shape)
+        eye = (
+            torch.eye(param.shape.numel(), device=raws[param].device)
+            .to(raws[param])
+            .reshape(-1, *param.shape)
+        )
         each = torch.stack([summed(_NUDGE * one, torch.sum) for one in eye], 1)
         return tuple(each.reshape(2, *param.shape))
 
