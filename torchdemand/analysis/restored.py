@@ -13,7 +13,6 @@ import torch
 
 from torchdemand.analysis.draws import Draws, Fitted, all_draws, draw_count
 from torchdemand.core.param import SERIES, Param
-from torchdemand.modules import NegativeBinomial
 
 Tables = dict[str, pd.DataFrame]  # by parameter name, with a row per draw and a column per quantity
 #: The key in a result's `details` that names the kind of ready model. Without it no row is added,
@@ -99,7 +98,7 @@ def _store_intercepts(fit: Fitted, prior: Draws | None) -> Tables:
         return _tables({SERIES: panel.series}, {"intercept": level})
     # The first release logged the units, and so left out the periods of no sale.
     observed, target = batch.observed, batch.target
-    if isinstance(model.likelihood, NegativeBinomial):
+    if model.likelihood.log and not model.likelihood.additive_errors:  # counts
         observed, target = observed & (target > 0), target.log()
     count = observed.sum(-1)
 

@@ -274,7 +274,7 @@ def is_additive(model: Predictor) -> bool:
 
 def has_own_density(model: Predictor) -> bool:
     """Whether the density comes from a subclass or a moving baseline, and not the likelihood."""
-    return overrides(model, Predictor, "log_likelihood") or bool(model.terms_with("process"))
+    return overrides(model, Predictor, "log_likelihood") or len(model.terms_with("process")) > 0
 
 
 def log_calibration(model: Any) -> Any:
