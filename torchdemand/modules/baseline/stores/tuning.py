@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchdemand.core.covariance import cluster_sums
 from torchdemand.core.curvature import prior_slopes
-from torchdemand.core.param import params_of, substitute
+from torchdemand.core.param import Param, params_of, substitute
 from torchdemand.core.state_space.process import WEEKS
 from torchdemand.modules.baseline.stores import censoring
 from torchdemand.modules.baseline.stores.gathering import gathered, in_minibatches
@@ -58,6 +58,7 @@ class Tuning:
         #: Each cell's predictor, as its posterior mean and standard deviation.
         self.predictor = self.target.new_zeros(2, *self.target.shape)
         self._scores: list[tuple[Tensor, Tensor]] = []
+        self._moved: dict[Param, float] = {}  # the last step of each of the likelihood's parameters
         self._step, self._reach = self.target.new_zeros(()), self.target.new_ones(())
 
     @property
@@ -82,7 +83,7 @@ class Tuning:
             self._place_stand_ins()
         elif self.has_stand_ins:
             self._place_censored()
-        return self._move_scales(slopes, curvatures)
+        return max([self._move_scales(slopes, curvatures), *self._moved.values()])
 
     def _reset(self) -> None:
         term = self.term
@@ -122,7 +123,10 @@ class Tuning:
                 of_prior, curvature = prior_slopes(param, self.raws[param])
             self.precisions[param] = information + curvature
             step = (slope + of_prior) / self.precisions[param]
-            self.raws[param] = self.raws[param] + (_DAMPING * step).clamp(-1, 1)
+            step = (_DAMPING * step).clamp(-1, 1)
+            self.raws[param] = self.raws[param] + step
+            seen = (information * step**2).sum() / self.precisions[param].sum()
+            self._moved[param] = float(seen.clamp_min(0).sqrt())
         with substitute(values_of(self.raws)):
             new = errors.stand_ins(*at, errors.at_nodes(*at))
         if self.passes > _CALM_PASSES:  # whole steps go round in circles where the data are thin
