@@ -12,6 +12,7 @@ from torchdemand.inference.gibbs.messages import RowMessage, message
 from torchdemand.inference.gibbs.tree import TreeUpdate
 
 _EFFORT = 20  # computing a term's message costs far more than trying many candidates
+_COSTLY = 50_000  # numbers in the likelihood, from which a message is worth two updates
 
 
 class JointPooling:
@@ -38,12 +39,14 @@ class JointPooling:
         self.parity = (self.parity + 1) % 2
         for param, part in list(self.spans.items())[self.parity :: 2]:
             scale[..., part] = 0
-            precision, slope = _likelihood_of_means(likelihood, loc, scale)
-            own = message(precision[..., part, part], slope[..., part], loc[..., part])
-            self.moves[param](state, own, adapting, _EFFORT)
+            own = message(*_likelihood_of_means(likelihood, loc, scale, part), loc[..., part])
+            for _ in range(1 + (likelihood.precision.numel() > _COSTLY)):
+                self.moves[param](state, own, adapting, _EFFORT)
             loc[..., part], scale[..., part] = param.moments()
         if self.rooted:
-            self._translate_means(state, *_likelihood_of_means(likelihood, loc, scale), loc)
+            self._translate_means(
+                state, *_likelihood_of_means(likelihood, loc, scale, slice(None)), loc
+            )
 
     def _translate_means(self, state: State, precision: Tensor, slope: Tensor, loc: Tensor) -> None:
         """Draw, for each term, one shift of its common mean and of all its group means."""
@@ -62,8 +65,15 @@ class JointPooling:
 
 
 def _likelihood_of_means(
-    likelihood: RowMessage, loc: Tensor, scale: Tensor
+    likelihood: RowMessage, loc: Tensor, scale: Tensor, part: slice
 ) -> tuple[Tensor, Tensor]:
-    """With the coefficients integrated out: the precision, and the gradient at `loc`."""
-    precision, linear = likelihood.integrate(scale)[0]
-    return precision, linear - (precision @ loc[..., None])[..., 0]
+    """With the coefficients integrated out: these columns' precision, and gradient at `loc`."""
+    precision, linear = likelihood
+    slope = linear[..., None] - precision @ loc[..., None]
+    wanted = torch.cat([precision[..., part], slope], -1)
+    inner = scale[..., None] * precision * scale[..., None, :]
+    inner.diagonal(dim1=-2, dim2=-1).add_(1)
+    factor = torch.linalg.cholesky_ex(inner).L
+    white = torch.linalg.solve_triangular(factor, scale[..., None] * wanted, upper=False)
+    left = wanted[..., part, :] - white[..., :-1].mT @ white
+    return left[..., :-1], left[..., -1]
