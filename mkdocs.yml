@@ -60,6 +60,7 @@ nav:
       - tutorials/budget-a-marketing-mix.md
       - tutorials/price-a-category.md
       - tutorials/plan-promotions.md
+      - tutorials/run-an-experiment.md
       - tutorials/write-your-own-term.md
       - tutorials/train-it-yourself.md
   - Models:
@@ -72,6 +73,7 @@ nav:
   - Decisions:
       - budgets.md
       - pricing.md
+      - experiments.md
       - report.md
   - Guides:
       - data.md
@@ -100,6 +102,7 @@ nav:
           - api/media.md
           - api/prices.md
           - api/promotions.md
+          - api/experiments.md
           - api/thresholds.md
           - api/var.md
           - api/plots.md

@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from torchdemand import simulate as simulate
     from torchdemand import testing as testing
     from torchdemand.analysis.checks.review import check_data as check_data
+    from torchdemand.analysis.experiments.design import design_experiment as design_experiment
+    from torchdemand.analysis.experiments.measurement import (
+        measure_experiment as measure_experiment,
+    )
     from torchdemand.data import Panel as Panel
     from torchdemand.data import ProductTree as ProductTree
     from torchdemand.data import read_table as read_table
@@ -47,6 +51,8 @@ _NAMES_BY_MODULE = {
     "modules.dataset": ["SeriesDataset"],
     "models": ["DemandSystem", "MarketingMix", "MultiStoreVAR", "SparseDemand", "ThresholdPricing"],
     "analysis.checks.review": ["check_data"],
+    "analysis.experiments.design": ["design_experiment"],
+    "analysis.experiments.measurement": ["measure_experiment"],
     "evaluation": ["Backtest", "backtest", "compare"],
     "many": ["Fits", "fit_many"],
     "fitting": ["Fit", "fit", "load"],

@@ -3,10 +3,11 @@
 from torchdemand.analysis.baseline import jumps
 from torchdemand.analysis.checks.finding import Finding
 from torchdemand.analysis.decomposition import contributions, r_squared
+from torchdemand.analysis.experiments.design import ExperimentDesign
+from torchdemand.analysis.experiments.next_test import next_experiment
 from torchdemand.analysis.forecasting.forecast import forecast
 from torchdemand.analysis.media.budget import BudgetPlan, optimize_budget
 from torchdemand.analysis.media.comparison import compare_budgets
-from torchdemand.analysis.media.experiments import next_experiment
 from torchdemand.analysis.media.frequency import optimal_frequency
 from torchdemand.analysis.media.returns import (
     effectiveness,
@@ -53,9 +54,12 @@ from torchdemand.analysis.var.dynamics import (
     stability,
 )
 from torchdemand.analysis.var.path import at_fusion, fusion_path
+from torchdemand.data.experiments import ExperimentResult
 
 __all__ = [
     "BudgetPlan",
+    "ExperimentDesign",
+    "ExperimentResult",
     "Finding",
     "PricePlan",
     "PriceRules",

@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from torchdemand.cli import options, plan_commands
+from torchdemand.cli import experiment_commands, options, plan_commands
 from torchdemand.cli.imports import Sources
 from torchdemand.cli.options import FILE, FOLDER, NEW_FILE, refuse_to_overwrite, with_saved_fit
 
@@ -26,6 +26,8 @@ def commands() -> None:
 
 
 for each in (plan_commands.optimize, plan_commands.promotions, plan_commands.calendar):
+    commands.add_command(each)
+for each in (experiment_commands.design, experiment_commands.measure):
     commands.add_command(each)
 
 

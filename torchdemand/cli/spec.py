@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchdemand import models, modules, penalties, priors
 from torchdemand.analysis import PriceRules, derive_traits, optimize_promotions
+from torchdemand.analysis.experiments.measurement import measure_experiment
 from torchdemand.cli.imports import USER_CLASS, remedy
 from torchdemand.core.component import SAVED_CLASSES, signature_of
 from torchdemand.data import Panel, ProductTree, read_table
@@ -88,8 +89,9 @@ class Spec:
             columns: Any = {name: arguments.get(name) for name in ("units", "price")} | traits
             _check_arguments("traits", derive_traits, columns, skip=1)
             arguments["traits"] = derive_traits(panel, **columns)
-        if isinstance(tests := arguments.get("lift_tests"), list):
-            arguments["lift_tests"] = pd.DataFrame(tests)
+        for name, target in (("lift_tests", "target"), ("price_tests", "units")):
+            if isinstance(tests := arguments.get(name), list):
+                arguments[name] = _tests(name, tests, panel, arguments.get(target))
         if arguments.get("regular_price") is False:  # TOML has no None
             arguments["regular_price"] = None
         built = {name: _built(each, name) for name, each in arguments.items()}
@@ -119,6 +121,17 @@ def check_decisions(sections: dict[str, Any]) -> dict[str, Any]:
     _check_arguments("[promotions]", optimize_promotions, sections.get("promotions", {}), skip=2)
     PriceRules(**sections.get("rules", {}))
     return sections
+
+
+def _tests(name: str, entries: list[Any], panel: Panel, target: Any) -> Any:
+    """Entries with `treated` are measured on the panel. Other lift tests state their results."""
+    stated = [each for each in entries if name == "lift_tests" and "treated" not in each]
+    measured = []
+    for each in (each for each in entries if each not in stated):
+        _check_arguments(name, measure_experiment, each, skip=2)
+        measured.append(measure_experiment(panel, target, **each))
+    table = pd.DataFrame(stated)
+    return measured + [table] * bool(stated) if measured or not stated else table
 
 
 def _built(value: Any, key: str) -> Any:

@@ -1,6 +1,6 @@
 """The demand system of Smith and Griffin."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ from torchdemand.core.component import copy_of, replace_argument
 from torchdemand.core.former import formerly
 from torchdemand.core.penalty import is_penalty
 from torchdemand.core.prior import Prior
+from torchdemand.data.experiments import ExperimentResult
 from torchdemand.data.frames import accepts_column_numbers
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
@@ -29,6 +30,7 @@ from torchdemand.models.parts import (
 from torchdemand.modules import Likelihood, Model
 from torchdemand.modules.baseline.stores.term import is_log_normal
 from torchdemand.modules.baseline.weeks import WeekLabels
+from torchdemand.modules.price.price_tests import bias_terms, listed_results, prices_drift
 from torchdemand.modules.price.system import OWN_ELASTICITY
 from torchdemand.modules.term import Pooling, Term
 from torchdemand.priors import HalfCauchy, HierarchicalRidge, Normal, Ridge, Substitution, shrinkage
@@ -83,6 +85,8 @@ class DemandSystem(Model):
             column's name decides; see `Events`.
         own_sign: "-" keeps own elasticities negative, and "free" does not. None is "-" if the
             baseline is "auto".
+        price_tests: results of `measure_experiment`, whose rows must be in the panel. They correct
+            history's elasticities, of the untested products too; see `docs/experiments.md`.
     """
 
     default_method = "gibbs"
@@ -115,14 +119,16 @@ class DemandSystem(Model):
         holidays: str | None = None,
         week_labels: WeekLabels | None = None,
         own_sign: Literal["-", "free"] | None = None,
+        price_tests: Sequence[ExperimentResult] | None = None,
     ) -> None:
         tree = tree or getattr(prior, "tree", None)
         if tree is not None:
             tree.groups(panel.items)
         drivers, levels = column_list("controls", controls), column_list("categorical", categorical)
         regular_column = None if regular_price == "infer" else regular_price
-        if price is None and (instruments or regular_column):
-            raise ValueError("instruments and regular_price need a price.")
+        price_tests = listed_results(price_tests)
+        if price is None and (instruments or regular_column or price_tests):
+            raise ValueError("instruments, regular_price and price_tests need a price.")
         penalised = any(map(is_penalty, [prior, own_prior, *(priors or {}).values()]))
         is_auto = one_of("baseline", baseline, ["auto", "moving", "fixed", None]) == "auto"
         is_auto &= not penalised and covariance != "full" and _is_on_a_log_scale(likelihood, panel)
@@ -186,17 +192,22 @@ class DemandSystem(Model):
             )
         # A few periods cannot tell a regular price from a deal.
         inferable = panel.shape[1] > 2.5 * regular_window(panel.timeline) + 5 and not instruments
+        inferable &= not (price and price_tests and prices_drift(panel, price))
         deals = regular_column is not None or (regular_price == "infer" and inferable)
         if price and deals:
             flags = promotion_flags(panel, [name for name in drivers if name not in levels])
             flags = reading.promotions(flags) if reading else flags
-            parts["deals"] = modules.Deals(price, regular_column, flags, tree=tree, pooling=pooling)
+            parts["deals"] = modules.Deals(
+                price, regular_column, flags, tree=tree, pooling=pooling, price_tests=price_tests
+            )
         if price and shelf and len(panel.items) > 1:
             parts["absent_rivals"] = modules.AbsentRivals(price, tree=tree, pooling=pooling)
         if price and instruments:
             parts["instruments"] = modules.ControlFunction(
                 regular_column or price, instruments, drivers, categorical=levels, pooling=pooling
             )
+        if price and price_tests:
+            parts |= bias_terms(panel, price, price_tests, deals, regular_column, pooling)
         if reading:
             found = reading.terms(drivers, levels, tree, pooling, period, is_large=by_tree)
             parts |= {name: x for name, x in found.items() if name not in (*parts, *(terms or ()))}

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-import pandas as pd
-
 from torchdemand import modules
 from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
@@ -17,6 +15,7 @@ from torchdemand.models.parts import likelihood_for, refuse_likelihood_options, 
 from torchdemand.modules.baseline.days import day_terms, is_daily
 from torchdemand.modules.baseline.weeks import WeekLabels, check_week_labels
 from torchdemand.modules.media.channels import SpendColumns
+from torchdemand.modules.media.lift_tests import LiftTests
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
 from torchdemand.priors import Beta, LogNormal
 
@@ -56,8 +55,8 @@ class MarketingMix(modules.Model):
         pooling: "partial", "none" or "full", for the regions' coefficients.
         shared_noise: one noise for all regions, in place of one each.
         by_size: scale each region by its own mean target. False uses one mean for all.
-        lift_tests: experiments' results, a row each: `channel`, `start`, `end`, `lift` and
-            `standard_error`. `docs/budgets.md` has the optional columns.
+        lift_tests: a list of results of `measure_experiment`. Or a table, with a test in each row:
+            `channel`, `start`, `end`, `lift` and `standard_error`; see `docs/budgets.md`.
         roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
         priors: replacements for default priors; see `Model`.
         terms: further terms, by name.
@@ -120,7 +119,7 @@ class MarketingMix(modules.Model):
         pooling: Pooling = "partial",
         shared_noise: bool = False,
         by_size: bool = True,
-        lift_tests: pd.DataFrame | None = None,
+        lift_tests: LiftTests = None,
         roi_priors: Mapping[str, Prior] | None = None,
         priors: Mapping[str, Prior] | None = None,
         terms: Mapping[str, Term] | None = None,

@@ -16,7 +16,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.distributed import bypasses_wrapper, share_gradients
 from torchdemand.modules.likelihoods.base import Likelihood
-from torchdemand.modules.media.lift_tests import last_measured
+from torchdemand.modules.media.lift_tests import tests_within
 from torchdemand.modules.minibatch import narrowed
 from torchdemand.modules.predictor import (
     Batch,
@@ -197,7 +197,7 @@ class Model(Predictor):
         return panel
 
     def rebuilt_on(self, panel: Panel, edit: Edit | None = None) -> Self:
-        """The same specification set up on another panel, without lift tests that lie outside it.
+        """The same specification set up on another panel, without the tests that lie outside it.
 
         Args:
             panel: the new training data.
@@ -207,10 +207,8 @@ class Model(Predictor):
         def renewed(name: str, value: Any) -> Any:
             if isinstance(value, Panel):
                 return panel
-            if name == "lift_tests" and value is not None:
-                begun = panel.timeline.locate(value["start"]) >= 0
-                kept = value[begun & (last_measured(value, panel) < panel.shape[1])]
-                return kept if len(kept) else None
+            if name in ("lift_tests", "price_tests") and value is not None:
+                return tests_within(value, panel)
             if isinstance(value, dict):
                 return {key: renewed(key, each) for key, each in value.items()}
             return component.rebuilt(value, renew_all) if isinstance(value, Term | Model) else value

@@ -39,6 +39,7 @@ CAPABILITIES = {
     "deals": ("price", "regular", "lasting"),
     "store_slopes": ("slope",),
     "instruments": ("strength",),
+    "test_bias": (),
     "regimes": ("price", "threshold", "by_series", "slope"),
     "long_run": ("by_series",),
     "cycle": ("seasons", "amplitude", "peak", "week", "profile", "angles"),

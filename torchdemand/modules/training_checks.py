@@ -101,6 +101,7 @@ def _masking_notes(model: Predictor, panel: Panel) -> list[str]:
     zero = dropped & ~any_blank & (panel.numbers(names[0]) == 0)
     # These report what they leave out.
     reporting = model.terms_with("process") | model.terms_with("availability")
+    reporting |= model.terms_with("test_bias")
     scored = np.all([dropped, *(term.scored(panel)[at] for term in reporting.values())], 0)
     if model.likelihood.mask_zeros and (zero & scored).any():
         notes.append(f"{(zero & scored).sum()} row(s) are zero in {names[0]!r}")

@@ -28,6 +28,7 @@ from torchdemand.report.charts.var import (
     plot_similarity,
     plot_store_clusters,
 )
+from torchdemand.report.experiment import plot_experiment, write_experiment
 from torchdemand.report.tables import write_csv
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "plot_effectiveness",
     "plot_elasticities",
     "plot_elasticity_distributions",
+    "plot_experiment",
     "plot_fit",
     "plot_forecast",
     "plot_frequency",
@@ -57,4 +59,5 @@ __all__ = [
     "plot_variance_ratios",
     "plot_waterfall",
     "write_csv",
+    "write_experiment",
 ]

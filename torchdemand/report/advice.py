@@ -7,6 +7,7 @@ from torchdemand.analysis.display import estimate, loss_sentence, number
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.media.caution import DOUBT
 from torchdemand.analysis.media.channels import all_channels
+from torchdemand.errors import listing
 from torchdemand.report.phrases import names, outcome_name, product
 
 _LEAST_CHANGE = 0.02  # a share of the budget; a smaller move is not worth advising
@@ -49,8 +50,9 @@ def experiment_advice(fit: Fitted, tests: pd.DataFrame) -> str:
         return "No lift test is likely to change the split of the budget."
     cost = f"forgo about {number(best['cost'])}" if best["cost"] > 0 else "forgo nothing"
     spend = f"{number(abs(best['spend_change']))} {'more' if best['spend_change'] > 0 else 'less'}"
+    where = listing(best["treated"], 8) if best.get("treated") else "half of the market"
     return (
-        f"The most useful lift test is to {best['test']} {best.name} in half of the market for "
+        f"The most useful lift test is to {best['test']} {best.name} in {where} for "
         f"{best['periods']} periods, which spends {spend}. Counting what that money earns "
         f"elsewhere, the test would {cost}, and add about {number(best['value'])} to a year's "
         f"{outcome_name(fit)} through a better budget."

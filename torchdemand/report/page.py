@@ -20,19 +20,25 @@ _EMBEDDED_CELLS = 100_000  # of one table
 _SCRIPTS = ["data", "filters", "tables", "charts", "surfaces", "totals", "sliders", "page"]
 
 
-def write_page(path: Path, sections: Mapping[str, Section]) -> None:
+def write_page(path: Path, fitted: Mapping[str, Any]) -> None:
     """Write the report. A section's key is shown before its title if two titles are the same."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     environment.filters |= {"preview": _preview, "heading": _heading, "summary": summary}
+    sections = dict(fitted)
+    for label, each in fitted.items():
+        tests = enumerate(getattr(each, "experiments", ()), 1)
+        sections |= {f"{label} {number}".strip(): test for number, test in tests}
+    records = {label: each.record.packed() for label, each in fitted.items() if each.record}
     distinct = len({each.title for each in sections.values()}) == len(sections)
     titled = {s.title if distinct else f"{label}: {s.title}": s for label, s in sections.items()}
     page = environment.from_string(_asset("page.html")).render(
         sections=titled,
         not_an_experiment=NOT_AN_EXPERIMENT,
+        models=len(records),
         style=_asset("page.css"),
-        records=as_script_text({label: each.record.packed() for label, each in sections.items()}),
+        records=as_script_text(records),
         data=as_script_text([_packed(each) for each in sections.values()]),
         plotly=files("plotly").joinpath("package_data", "plotly.min.js").read_text("utf-8"),
         script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS),
@@ -49,14 +55,15 @@ def _heading(name: str) -> str:
 
 
 def _packed(part: Section) -> Json:
-    panel = part.panel
-    keys = {"group": (panel.group, panel.groups), "item": (panel.item, panel.items)}
+    keys: dict[str, Any] = dict.fromkeys(["group", "item"], (None, [None]))
+    if (panel := part.panel) is not None:
+        keys = {"group": (panel.group, panel.groups), "item": (panel.item, panel.items)}
     return {
         "keys": {
             role: {"column": column, "labels": [json_value(each) for each in labels]}
             for role, (column, labels) in keys.items()
         },
-        "categories": [json_value(part.categories.get(each)) for each in panel.items],
+        "categories": [json_value(part.categories.get(each)) for each in keys["item"][1]],
         "tables": [packed_table(_embedded(each)) for each in part.tables.values()],
         "charts": [each.packed(part.categories) for each in part.charts],
         "scenarios": [each.packed() for each in part.scenarios],

@@ -15,6 +15,7 @@ from torchdemand.report.changes import Changes, Record
 from torchdemand.report.charts.description import categories
 from torchdemand.report.charts.page import finding_charts
 from torchdemand.report.decisions import Decisions
+from torchdemand.report.experiment import sections_of
 from torchdemand.report.findings import findings
 from torchdemand.report.overview import main_lift, main_tables
 
@@ -38,6 +39,7 @@ class Section:
         notes: cautions that are not among the checks.
         converged: None if the user trained the model, so that nothing checked it.
         categories: each item's category, for the page's filter.
+        experiments: a further section for each measured test that the model was given.
         record: the estimates that a later report can be compared with.
     """
 
@@ -75,6 +77,7 @@ class Section:
         self.tables, self.charts = plans.tables | tables, plans.charts + charts
         self.record = replace(record, advice=plans.advice)
         self.changes: list[str] = []
+        self.experiments = sections_of(fit.model)
         if comparison is not None:
             self.changes = comparison.sentences(plans.advice)
             self.tables = {"changes": comparison.table} | self.tables

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchdemand.core.component import SAVED_CLASSES, Component, built, saved_call
 from torchdemand.core.penalty import AbsentPenaltyError, is_penalty
+from torchdemand.data.experiments import ExperimentResult
 from torchdemand.data.labels import encode, levels_of
 from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
@@ -60,6 +61,8 @@ class Encoder:
         if isinstance(value, ProductTree):
             table = self(value._table)
             return {"kind": "tree", "table": table, "item": value.item, "levels": value.levels}
+        if isinstance(value, ExperimentResult):
+            return {"kind": "experiment", "fields": self(vars(value))}
         if isinstance(value, Component | Panel):
             return self._by_reference(value)
         if is_penalty(value):
@@ -159,6 +162,8 @@ class Decoder:
                 return table if data["index"] is None else table.set_axis(self(data["index"]))
             case "tree":
                 return ProductTree(self(data["table"]), data["item"], data["levels"])
+            case "experiment":
+                return ExperimentResult(**self(data["fields"]))
             case "penalty":
                 return AbsentPenalty(data["name"])
             case "layer":

@@ -12,7 +12,7 @@ import torchdemand as td
 from tests.analysis.media.markets import WEEKS, fitted, market
 from tests.helpers import mix, quick, sales
 from torchdemand.analysis import contributions, effectiveness, marginal_roi, next_experiment, roi
-from torchdemand.analysis.media.experiments import _STEPS, _BudgetSplit
+from torchdemand.analysis.experiments.media_value import _STEPS, _BudgetSplit
 
 TWO = {"tv": 2.0, "search": 1.5}
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdemand.core.param import Param
+from torchdemand.core.param import Param, params_of
 from torchdemand.inference.gibbs import conjugate
 from torchdemand.inference.gibbs.block import State
 from torchdemand.inference.gibbs.messages import DiagonalMessage, Message, RowMessage
@@ -26,19 +26,20 @@ class TreeUpdate:
 
     def __init__(self, prior: GlobalLocal, nodes: list[Param]) -> None:
         self.prior, self.nodes, self.offset = prior, nodes, len(prior.top)
+        self.scales = [next(iter(params_of(top.prior).values()), None) for top in prior.top]
+        self.scales += [level.scale for level in prior.levels]
         self.walks = [conjugate.RandomWalk(node.start.new_full((), 0.3)) for node in nodes]
 
     def __call__(self, state: State, likelihood: Message, adapting: bool, effort: int = 1) -> None:
         """A scale gets many candidates if its message is small. `effort` multiplies that limit."""
         prior, last = self.prior, len(self.nodes) - 1
-        if prior.top:
-            top_centre, top_scale = prior.top[0].moments()
-            top_scale = top_scale.expand(self.nodes[0].shape)
+        top_centre = prior.top[0].moments()[0] if prior.top else torch.zeros_like(likelihood.linear)
         locals_ = [prior.local_scale(depth) for depth in range(last + 1 - self.offset)]
 
         def scale(index: int) -> Tensor:
-            depth = index - self.offset
-            return top_scale if depth < 0 else prior.global_scale(depth) * locals_[depth]
+            if (depth := index - self.offset) < 0:
+                return prior.top[0].moments()[1] * torch.ones_like(self.nodes[0].start)
+            return prior.global_scale(depth) * locals_[depth]
 
         def marginal(index: int, current: Message, own: Tensor) -> Tensor:
             current, log_factor = current.integrate(own)
@@ -49,9 +50,8 @@ class TreeUpdate:
             return total + _by_chain(current.at(top_centre)) if prior.top else total
 
         messages = [likelihood]
-        for index in range(last, self.offset - 1, -1):
-            param = prior.levels[index - self.offset].scale
-            if param is not None:
+        for index in range(last, -1, -1):
+            if (param := self.scales[index]) is not None:
                 cheap = messages[0].precision[0].numel() < effort * _SMALL_MESSAGE[type(likelihood)]
                 count = _CANDIDATES if cheap else 2
                 walk, axes = self.walks[index], [None] * len(self.nodes[0].shape)
@@ -62,7 +62,7 @@ class TreeUpdate:
             if index:
                 about_centre = messages[0].integrate(scale(index))[0]
                 messages.insert(0, about_centre.up(prior.nestings[index - 1]))
-        centre = top_centre if prior.top else torch.zeros_like(likelihood.linear)
+        centre = top_centre
         for index, node in enumerate(self.nodes):
             state[node] = messages[index].draw(centre, scale(index))
             centre = prior.nestings[index].down(state[node]) if index < last else centre

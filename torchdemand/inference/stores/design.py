@@ -136,8 +136,10 @@ class Design:
                 centre = child.moments()[0].expand(child.shape).reshape(-1, width)
             if not torch.allclose(centre, expected):
                 return None
-        if traced(lambda: chain[0].moments()[0])[1]:
-            return None
+        centre, read = traced(lambda: chain[0].moments()[0])
+        with substitute({x: x.start + 1 for x in read}):  # the top's scale may be learned
+            if not torch.equal(chain[0].moments()[0], centre):
+                return None
         return [
             Node(x, depth, columns, x is chain[0]) for x, depth in zip(chain, depths, strict=True)
         ]

@@ -1,11 +1,14 @@
 """Reading a table of lift tests."""
 
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchdemand.data.frames import as_name
+from torchdemand.data.experiments import ExperimentResult, results_in, span_of
+from torchdemand.data.frames import as_name, with_pandas
 from torchdemand.data.labels import encode
 from torchdemand.data.panel import Panel, check_frame
 from torchdemand.errors import DataError, choose, listing, suggestion
@@ -14,6 +17,7 @@ from torchdemand.modules.media.money import money
 
 _REQUIRED = ["channel", "start", "end", "lift", "standard_error"]
 _OPTIONAL = ["spend_change", "measured_until", "test"]
+LiftTests = pd.DataFrame | ExperimentResult | list[pd.DataFrame | ExperimentResult] | None
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,51 @@ class Contrast:
     channel: int
     media: np.ndarray  # [series, period] the channel's changed media
     counted: np.ndarray  # [series, period] +1 or -1 where the outcome was measured
+
+
+def as_table(tests: Any, panel: Panel, channels: dict[str, Channel]) -> pd.DataFrame | None:
+    """A table, a measured result, or a list of either, as one table."""
+    if tests is None or isinstance(tests, pd.DataFrame):
+        return tests
+    tables = []
+    for each in tests if isinstance(tests, list | tuple) else [tests]:
+        rows = _rows(each, panel, channels) if results_in(each) else with_pandas(each)
+        check_frame(rows, _REQUIRED)
+        tables.append(rows.assign(test=[f"{len(tables)}, {x}" for x in _test_ids(rows)]))
+    return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def tests_within(tests: Any, panel: Panel) -> Any:
+    """Those of a model's lift tests or price tests whose periods the panel holds, or None."""
+    if isinstance(tests, list | tuple):
+        kept = (tests_within(each, panel) for each in tests)
+        return [each for each in kept if each is not None] or None
+    if results_in(tests):
+        start, _, last = span_of(tests, panel)
+        return tests if start >= 0 and last < panel.shape[1] else None
+    begun = panel.timeline.locate((tests := with_pandas(tests))["start"]) >= 0
+    rows = tests[begun & (last_measured(tests, panel) < panel.shape[1])]
+    return rows if len(rows) else None
+
+
+def _rows(result: ExperimentResult, panel: Panel, channels: dict[str, Channel]) -> pd.DataFrame:
+    """A row for each treated region. A national model gets the test's change as the nation's."""
+    if (column := result.columns["spend"]) is None or np.isnan(result.spend_change):
+        raise DataError("A result in lift_tests must be measured with spend=, which must change.")
+    by_column = {each.cost or each.exposure: name for name, each in channels.items()}
+    row = {
+        "channel": choose("column of spend in lift_tests", column, by_column),
+        "start": result.start,
+        "end": result.end,
+        "measured_until": result.measured_until,
+        "lift": np.sign(result.spend_change) * result.table.loc["total", "mean"],
+        "standard_error": result.standard_error,
+        "spend_change": -result.spend_change,
+        "test": 0,
+    }
+    where = {panel.group: result.treated} if len(panel.groups) > 1 else {}
+    where |= {panel.item: result.items} if result.items and len(panel.items) > 1 else {}
+    return pd.DataFrame([row | dict(zip(where, x, strict=True)) for x in product(*where.values())])
 
 
 def last_measured(tests: pd.DataFrame, panel: Panel) -> np.ndarray:

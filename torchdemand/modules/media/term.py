@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from torchdemand.core.former import formerly
 from torchdemand.core.overrides import overrides
 from torchdemand.core.param import Param
 from torchdemand.core.prior import Prior
+from torchdemand.data.experiments import results_in
 from torchdemand.data.frames import with_pandas
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
@@ -27,11 +27,13 @@ from torchdemand.modules.media.calibration import Calibration, log_evidence
 from torchdemand.modules.media.channels import SpendColumns, declared_channels, resolved_channels
 from torchdemand.modules.media.features import media_features
 from torchdemand.modules.media.frequency import Frequency
+from torchdemand.modules.media.history_bias import HistoryBias
+from torchdemand.modules.media.lift_tests import LiftTests, as_table
 from torchdemand.modules.media.market import Market
 from torchdemand.modules.media.money import checked_unit_value, unit_values, warn_of_unclear_costs
 from torchdemand.modules.media.pool import RoiPool
 from torchdemand.modules.media.varying import Effectiveness
-from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
+from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, Term, sign_codes
 from torchdemand.modules.what_if import WhatIf
 
 # The priors' scales for the effect at saturation, as shares of the target: of all paid channels
@@ -59,7 +61,7 @@ class Media(LinearTerm):
         signs: "+", "-" or "free" by channel. The others are "+".
         prior: replaces the coefficients' whole default prior; see `LinearTerm`.
         pooling: how the series share coefficients; see `LinearTerm`.
-        lift_tests: a table of experiments' results, which `docs/budgets.md` describes.
+        lift_tests: results of `measure_experiment`, or a table as `docs/budgets.md` describes.
         roi_priors: priors on ROI by channel, in place of those on the coefficients' size.
         pool_roi: true, or a list of channels, to give the paid ones that `roi_priors` leaves out a
             shared prior on ROI.
@@ -95,7 +97,7 @@ class Media(LinearTerm):
         signs: Signs | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "partial",
-        lift_tests: pd.DataFrame | None = None,
+        lift_tests: LiftTests = None,
         roi_priors: Mapping[str, Prior] | None = None,
         pool_roi: bool | Iterable[str] = False,
         organic: Iterable[str] | None = None,
@@ -162,12 +164,19 @@ class Media(LinearTerm):
         )
         checks.warn_if_weak(names, values / scale[..., None], panel.present, self.idle)
         (likelihood,), (tests, priors) = self._likelihood, self._evidence
+        tests = as_table(tests, panel, self.channel_specs)
         if tests is not None or priors:
             self.calibration = Calibration(self, panel, likelihood, tests, priors)
         if self.pooled:
             tested = [] if tests is None else list(tests["channel"])
             self.pool = RoiPool(self, panel, likelihood, self.pooled, tested)
         self.calibrated = hasattr(self, "calibration") or bool(self.pooled)
+
+    def complete(self, model: Any, choices: dict[str, Any]) -> dict[str, Term]:
+        measured = as_table(results_in(self._evidence[0]), model.panel, self.channel_specs)
+        return (
+            {} if measured is None else {"history_bias": HistoryBias(self.channel_specs, measured)}
+        )
 
     def columns_to_keep(self) -> list[str]:
         costs = (each.cost for each in self._declared.values())

@@ -1,5 +1,7 @@
 """How a deal differs from a lasting change of price."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,12 +10,14 @@ from torch.nn.functional import pad
 from torchdemand.core.component import constant
 from torchdemand.core.prior import Prior
 from torchdemand.data.arguments import Names
+from torchdemand.data.experiments import ExperimentResult
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.promotions import hindsight_correction, regular_prices, regular_window
 from torchdemand.data.series import filled_log_prices
 from torchdemand.data.tree import ProductTree
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
+from torchdemand.modules.price.price_tests import Tested, regular_in_hindsight
 from torchdemand.modules.price.rivals import RivalAverage
 from torchdemand.modules.term import Data, LinearTerm, Pooling, complete_cells
 from torchdemand.priors import HierarchicalRidge, Normal
@@ -48,6 +52,7 @@ class Deals(LinearTerm):
         tree: the products' classification, for the prior and for their rivals.
         prior: replaces the coefficients' whole default prior; see `LinearTerm`.
         pooling: how the series share coefficients; see `LinearTerm`.
+        price_tests: results of `measure_experiment`, so that their changes need no inferring.
     """
 
     capabilities = ("deals",)
@@ -66,11 +71,13 @@ class Deals(LinearTerm):
         tree: ProductTree | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "item",
+        price_tests: Sequence[ExperimentResult] | None = None,
     ) -> None:
         self.promotions = column_list("promotions", promotions)
         columns = [price, *filter(None, [regular]), *self.promotions]
         super().__init__(columns, prior=prior, pooling=pooling)
         self.price, self.regular, self.tree = price, regular, tree
+        self._tests = price_tests
 
     def attach(self, likelihood: Likelihood) -> None:
         self._units = likelihood.target
@@ -83,8 +90,13 @@ class Deals(LinearTerm):
         panel = panel.to("cpu", torch.float64)
         self.timeline = panel.timeline
         prices, begun = filled_log_prices(panel, self.price), panel.mask.cumsum(-1) > 0
-        hindsight = pad(hindsight_correction(prices, begun, self.window), (0, 1))
-        self.register_buffer("hindsight", hindsight, persistent=False)
+        hindsight = hindsight_correction(prices, begun, self.window)
+        if self._tests:
+            regular, deal = map(torch.from_numpy, Tested.of(self._tests, panel))
+            known = regular_in_hindsight(prices - regular - deal, panel)
+            hindsight = (known + regular - regular_prices(prices, self.window)).nan_to_num(0.0)
+            self.register_buffer("tested_deals", pad(deal, (0, 1)), persistent=False)
+        self.register_buffer("hindsight", pad(hindsight, (0, 1)), persistent=False)
         regular, cut = self._regular_and_cut(panel)
         self.register_buffer("centre", regular.nanmean(-1, keepdim=True).nan_to_num(0.0))
         # Weights of cut² make each interaction uncorrelated with the cut itself.
@@ -119,6 +131,8 @@ class Deals(LinearTerm):
             *map(self.rivals, flags),
         ]
         if self.chain:
+            if self._tests:  # a test's cut in some stores is no slip of the record
+                cut = cut + self._in_periods(self.get_buffer("tested_deals"), panel).to(cut)
             features += [self._less_chain_mean(values, panel.mask) for values in (cut, *flags)]
         return {"features": torch.stack(features) * self.weight}
 
@@ -134,13 +148,15 @@ class Deals(LinearTerm):
         """The log regular price, which is never below the price, and the cut."""
         price = filled_log_prices(panel, self.price)
         if self.regular is None:
-            position = panel.timeline.positions_on(self.timeline)
-            hindsight = self.hindsight[:, panel.tensor(position.clip(0, self.timeline.length))]
-            regular = regular_prices(price, self.window) + hindsight
+            regular = regular_prices(price, self.window) + self._in_periods(self.hindsight, panel)
         else:
             regular = filled_log_prices(panel, self.regular)
         regular = regular.where(regular >= price, price)
         return regular.to(panel.dtype), (regular - price).nan_to_num(0.0).to(panel.dtype)
+
+    def _in_periods(self, values: Tensor, panel: Panel) -> Tensor:
+        position = panel.timeline.positions_on(self.timeline)
+        return values[:, panel.tensor(position.clip(0, self.timeline.length))]
 
     def _less_chain_mean(self, values: Tensor, present: Tensor) -> Tensor:
         item, cells = self.rivals.series_item, torch.stack([values * present, present])

@@ -4,16 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
-from torchdemand.core.component import constant
 from torchdemand.data.labels import column_list, is_text
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_prices
 from torchdemand.errors import DataError, listing, warn
+from torchdemand.modules.history import HistoryTerm
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
-from torchdemand.modules.term import Data, LinearTerm, Pooling
+from torchdemand.modules.term import Pooling
 
 WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
 _SMOOTHING = 13  # periods; the moving baseline would explain anything slower
@@ -22,7 +21,7 @@ _REACTION = 5.0  # the prior's standard deviation of the residual's coefficient
 _LARGEST_REACTION = 100.0
 
 
-class ControlFunction(LinearTerm):
+class ControlFunction(HistoryTerm):
     """`ρ[item] (log price − π'instruments)` + the error that estimating π leaves in it.
 
     The residual captures the demand that the price reacted to, so the elasticity is estimated from
@@ -40,7 +39,6 @@ class ControlFunction(LinearTerm):
     """
 
     capabilities = ("instruments",)
-    history: Tensor  # [feature, series, period + 1], ending with the level for later periods
 
     def __init__(
         self,
@@ -70,7 +68,7 @@ class ControlFunction(LinearTerm):
         return [self.reacting, *self.instruments, *self.controls]
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        self.timeline, count = panel.timeline, len(self.instruments)
+        count = len(self.instruments)
         price, units = log_prices(panel, self.reacting), panel.array(self._units)
         instruments = [_logged(panel.array(name)) for name in self.instruments]
         values = np.stack([np.log(np.where(units > 0, units, np.nan)), price, *instruments])
@@ -93,8 +91,7 @@ class ControlFunction(LinearTerm):
             errors = min(reaction, _LARGEST_REACTION) * (directions * variances.clip(0) ** 0.5).T
             features[0, own] = centred[0, own] - np.tensordot(slopes, centred[1:, own], 1)
             features[1:, own] = np.tensordot(errors, centred[1:, own], 1)
-        lately = masked_mean(features[..., -_SMOOTHING:], self.known[None, :, -_SMOOTHING:])
-        self.register_buffer("history", constant(np.dstack([features, lately[..., None]])))
+        self._keep(panel, features, self.known)
         #: By item, the first stage's F statistic.
         self.strength = pd.Series(strengths, pd.Index(panel.items, name="item"), name="f")
         labels = ["residual", *(f"first-stage error {index + 1}" for index in range(count))]
@@ -107,9 +104,6 @@ class ControlFunction(LinearTerm):
                 "other products' and on the prior."
             )
 
-    def prepare(self, panel: Panel) -> Data:
-        return {"features": self.history[..., panel.tensor(self._history_positions(panel))]}
-
     def scored(self, panel: Panel) -> np.ndarray:
         known = np.pad(self.known, ((0, 0), (0, 1)))
         return panel.present & known[:, self._history_positions(panel)]
@@ -119,10 +113,6 @@ class ControlFunction(LinearTerm):
             return []
         blank = np.any([panel.column(name).isna() for name in self.instruments], 0)[rows].sum()
         return [f"{blank} row(s) are blank in {listing(self.instruments)}"] if blank else []
-
-    def _history_positions(self, panel: Panel) -> np.ndarray:
-        position = panel.timeline.positions_on(self.timeline)
-        return position.clip(0, self.timeline.length)
 
     def _controls(self, panel: Panel) -> np.ndarray:
         columns = [np.zeros((0, *panel.shape))]

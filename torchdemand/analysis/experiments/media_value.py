@@ -1,6 +1,6 @@
 """Which lift test would improve the budget most: the expected value of its information."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,14 @@ import scipy.interpolate
 import scipy.special
 
 from torchdemand.analysis.draws import Draws, Fitted
+from torchdemand.analysis.experiments.design import ExperimentDesign
 from torchdemand.analysis.future import NoPlanError, periods_per_year, recent
 from torchdemand.analysis.media.bounds import SpendBounds
 from torchdemand.analysis.media.buying import MediaCosts
+from torchdemand.analysis.media.channels import paid_channels
 from torchdemand.analysis.media.window import Assumptions, Window
 from torchdemand.core.param import without_latents
 from torchdemand.data.scaling import masked_mean
-from torchdemand.errors import check_count
 
 _LEVELS = 9  # of each channel's spend, at which the model is evaluated
 _STEPS = 200  # into which the budget is cut
@@ -24,63 +25,40 @@ _WANTED_ERROR = 3**-0.5  # a test with this error, in posterior sds, halves the 
 _COOL_DOWN = 1 / 13  # years
 
 
-def next_experiment(
+def lift_tests_by_value(
     fit: Fitted,
-    total: float | None = None,
-    periods: int | None = None,
-    *,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-    longest: int | None = None,
-    noise: float | None = None,
-    costs: MediaCosts = "recent",
+    design: ExperimentDesign | None,
+    budget: tuple[float | None, int, Any],
+    longest: int,
+    noise: float | None,
+    costs: MediaCosts,
 ) -> pd.DataFrame:
-    """Channels by what a lift test would be worth to the split of the next budget, best first.
-
-    There is a row per `channel`. Its `test` is to "pause", "double" or "start" it in a random half
-    of the market. `value` is how much more the budget is expected to earn once the result is known,
-    and `cost` what the test itself forgoes. Both are in the target's units, or are revenue if it
-    has a value. `periods` is how long the test must run to halve the uncertainty of its `lift`,
-    which it measures with a `standard_error`, and `spend_change` is its total over them.
-    `uncertainty_cut` is the share of that uncertainty which it would remove.
-
-    Args:
-        fit: a sampler's fit, with two or more paid channels.
-        total: the next budget; by default the last year's rate of spend.
-        periods: the budget's length, by default a year.
-        bounds: the least and most of that budget, in currency, for single channels only.
-        longest: the most periods that a test may run, by default half a year.
-        noise: the standard deviation of the two halves' difference in one period, in the units of
-            `value`. By default, from the fit's residuals.
-        costs: what media will cost: "recent" for the last quarter in which each channel ran,
-            "average" for all the data, or by channel the cost of one impression.
-    """
-    year = periods_per_year(fit)
-    periods = check_count("periods", year if periods is None else periods)
-    longest = check_count("longest", max(year // 2, 1) if longest is None else longest)
-    for name, value in (("total", total), ("noise", noise)):
-        if value is not None and not 0 < value < np.inf:
-            raise ValueError(f"{name} must be a positive number, not {value}.")
+    """`budget` is its total, periods and bounds. With no `design`, half the market is treated."""
+    (total, periods, bounds), year = budget, periods_per_year(fit)
     window = Window(fit, periods, Assumptions(costs))
     if len(Draws.of(fit)) == 1 or len(window.channels) == 1:
         raise NoPlanError("next_experiment needs a sampler's fit, and two or more paid channels.")
-    allowed = SpendBounds(window, bounds)  # type: ignore[arg-type]
+    allowed = SpendBounds(window, bounds)
     if allowed.groups:
         raise ValueError("next_experiment takes bounds on single channels alone.")
     split = _BudgetSplit(window, allowed, total or window.usual.sum())
-    noise = noise or _test_noise(window)
     lengths = np.arange(min(max(round(year * _COOL_DOWN), 1), longest), longest + 1)
-    errors = noise * np.sqrt(lengths + min(round(year * _COOL_DOWN), fit.model.memory))
-    shares = _TESTED_SHARE * lengths / periods
+    measured = lengths + min(round(year * _COOL_DOWN), fit.model.memory)
+    if design is None:
+        errors, treated = (noise or _test_noise(window)) * np.sqrt(measured), _TESTED_SHARE
+    else:
+        errors, treated = _errors_of(design, window, measured), design.share
+    shares = treated * lengths / periods
 
     rows = []
     for channel, usual in enumerate(window.usual):
-        designs = []
+        tests = []
         for other in (0.0, 2 * usual) if usual else (window.highest[channel] / 2,):
             change = split.curves[channel](other) - split.curves[channel](usual)
             enough = np.r_[(errors <= _WANTED_ERROR * shares * change.std())[:-1], True].argmax()
             share, error = shares[enough], errors[enough]
             lift, spend = share * change, share * (other - usual)
-            design = {
+            test = {
                 "value": split.value_of_measuring(lift, error),
                 "cost": split.marginal * spend - lift.mean(),
                 "test": "pause" if other == 0 else "double" if usual else "start",
@@ -90,10 +68,25 @@ def next_experiment(
                 "standard_error": error,
                 "uncertainty_cut": 1 - error / np.hypot(error, lift.std()),
             }
-            designs.append(design)
-        rows.append(max(designs, key=lambda each: each["value"] - each["cost"]))
+            tests.append(test)
+        rows.append(max(tests, key=lambda each: each["value"] - each["cost"]))
     table = pd.DataFrame(rows, pd.Index(window.channels, name="channel"))
-    return table.sort_values("value", ascending=False)
+    if design is not None:
+        channels = paid_channels(fit)
+        table["treated"] = [
+            None if channels[x].national else tuple(design.treated) for x in table.index
+        ]
+    return table
+
+
+def _errors_of(design: ExperimentDesign, window: Window, lengths: np.ndarray) -> np.ndarray:
+    """Of the total that the design would measure over so many periods."""
+    least = np.log1p(design.power.loc[len(design.treated), "detectable_lift"])
+    relative = np.interp(lengths, least.index, least / least[design.periods])
+    earned = window.fit.panel.array(window.fit.model.targets[0])
+    value = 1.0 if window.value is None else window.value.mean()
+    rate = value * masked_mean(earned, recent(window.fit) & ~np.isnan(earned)).sum()
+    return design.standard_error * relative * design.share * rate * lengths
 
 
 class _BudgetSplit:

@@ -1,0 +1,1 @@
+"""Tests in some regions or stores: their design and their measurement."""
