@@ -1,7 +1,7 @@
 """CausalPy's synthetic control, in an environment of its own: `geo_causalpy.py FILE START`.
 
 The file has a column for each control, and "treated". It is replaced by the ratio of the test's
-sales to the counterfactual's, with the limits of its 90% posterior predictive interval.
+sales to the counterfactual's, with the limits of CausalPy's 90% interval.
 """
 
 import sys
@@ -18,7 +18,7 @@ if __name__ == "__main__":
     result = causalpy.SyntheticControl(
         table, start, control_units=controls, treated_units=["treated"], model=model
     )
-    totals = result.post_pred["posterior_predictive"]["y_hat"].sum("obs_ind").to_numpy().ravel()
+    totals = result.post_pred.sum("obs_ind").to_numpy().ravel()
     ratios = (
         table["treated"][start:].sum() / np.r_[totals.mean(), np.quantile(totals, [0.95, 0.05])]
     )

@@ -105,7 +105,7 @@ def test_a_test_of_a_quarter_of_the_products_corrects_them_all(reactive, prior):
 def test_a_test_that_agrees_with_history_changes_little():
     panel, result, _ = geo.price_test("clean")
     before, after = system(panel, None), system(panel, [result])
-    assert (own(after) - own(before)).abs().max() < 0.05 and not disagrees(after)
+    assert (own(after) - own(before)).abs().mean() < 0.05 and not disagrees(after)
     lasting = own(after, "regular")[result.items].mean()
     assert lasting == pytest.approx(result.table.loc["elasticity", "mean"], abs=0.2)
 

@@ -50,6 +50,11 @@ class Counterfactual:
     Missing cells are NaN. `positions` has each period's place on the `timeline`.
     """
 
+    weight: np.ndarray  # [control] in the common path
+    common: np.ndarray  # [period]
+    scale: np.ndarray  # [period] what deviations are shares of
+    _signal: float  # the share of the common path's variance that is not its noise
+
     def __init__(
         self,
         controls: np.ndarray,

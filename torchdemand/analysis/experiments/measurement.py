@@ -87,7 +87,7 @@ def measure_experiment(
         )
     for note in test.notes:
         warn(note)
-    times = panel.timeline.labels[[test.start, test.end, test.last]].tolist()
+    start, end, last = panel.timeline.labels[[test.start, test.end, test.last]].tolist()
     return ExperimentResult(
         table,
         _verdict(table, target, level),
@@ -98,7 +98,9 @@ def measure_experiment(
         test.labels(main.controls),
         [panel.items[at] for at in chosen] if is_some else [],
         repriced,
-        *times,
+        start,
+        end,
+        last,
         level,
         float(main.effect.expected.sum() * test.log_errors(main.effect)[-1]),
         float(spent),
@@ -149,15 +151,16 @@ class _Test:
     def repriced(self, price: str) -> np.ndarray:
         """The items whose price clearly changed in the treated stores, or else all."""
         logs, every = self.sales.log_prices(price), self.sales.every_item
-        changes = [self.price_change(logs, item[None]) for item in every]
+        changes = [self.price_change(logs, item) for item in every[:, None]]
         limit = -scipy.special.ndtri(0.025 / len(every))
         sizes = np.array(
             [abs(x.mean) if x.took_place and x.clarity > limit else 0 for x in changes]
         )
+        clarity = np.nan_to_num([x.clarity for x in changes]).clip(max=3 * limit)
         if not sizes.any():
             return every
         # Among many products, some stand out by chance, but seldom by as much.
-        return every[sizes > 0.4 * sizes[np.argmax([x.clarity for x in changes] * (sizes > 0))]]
+        return every[sizes > 0.4 * sizes[(sizes * clarity).argmax()]]
 
     def change(self, items: np.ndarray, spend: str | None, price: str | None) -> Change | None:
         """What was changed. Controls that changed too are left out from here on."""

@@ -26,7 +26,8 @@ class TreeUpdate:
 
     def __init__(self, prior: GlobalLocal, nodes: list[Param]) -> None:
         self.prior, self.nodes, self.offset = prior, nodes, len(prior.top)
-        self.scales = [next(iter(params_of(top.prior).values()), None) for top in prior.top]
+        learned = ([x for x in params_of(top).values() if x is not top] for top in prior.top)
+        self.scales = [next(iter(each), None) for each in learned]
         self.scales += [level.scale for level in prior.levels]
         self.walks = [conjugate.RandomWalk(node.start.new_full((), 0.3)) for node in nodes]
 

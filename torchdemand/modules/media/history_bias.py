@@ -48,7 +48,7 @@ class HistoryBias(HistoryTerm):
             )
             shapes = np.stack([each**power for each in carried for power in _POWERS])
             shapes = (shapes - masked_mean(shapes, panel.present[None])[..., None]) * panel.present
-            values, vectors = np.linalg.eigh(np.tensordot(shapes, shapes, [(1, 2), (1, 2)]))
+            values, vectors = np.linalg.eigh(np.tensordot(shapes, shapes, ((1, 2), (1, 2))))
             vectors = (vectors * np.where(vectors.sum(0) < 0, -1, 1))[:, ::-1][:, :_PATTERNS]
             size = (values[-1] / panel.present.sum()) ** 0.5
             features.append(np.tensordot(vectors.T, shapes, 1) / max(size, 1e-12))

@@ -33,7 +33,7 @@ def as_table(tests: Any, panel: Panel, channels: dict[str, Channel]) -> pd.DataF
     """A table, a measured result, or a list of either, as one table."""
     if tests is None or isinstance(tests, pd.DataFrame):
         return tests
-    tables = []
+    tables = list[pd.DataFrame]()
     for each in tests if isinstance(tests, list | tuple) else [tests]:
         rows = _rows(each, panel, channels) if results_in(each) else with_pandas(each)
         check_frame(rows, _REQUIRED)

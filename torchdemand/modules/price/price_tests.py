@@ -55,7 +55,7 @@ class Tested(NamedTuple):
 
 
 class PriceBias(HistoryTerm):
-    """`bias[item] ×` one kind of move of the log price, as it would have been without the tests.
+    """`Σ_kind bias[item, kind] ×` that kind of move of the log price, without the tests' changes.
 
     History then measures the elasticity plus its bias, and the tests' own rows measure the
     elasticity. The products' biases share a mean, which carries a test's lesson to the untested.
@@ -65,26 +65,31 @@ class PriceBias(HistoryTerm):
 
     capabilities = ("baseline", "test_bias")
 
-    def __init__(self, moves: np.ndarray, kind: str, pooling: Pooling) -> None:
+    def __init__(self, moves: dict[str, np.ndarray], pooling: Pooling) -> None:
         super().__init__(prior=_SharedBias(), pooling=pooling)
-        self._moves, self._kind = moves, kind
+        self._moves = moves
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
-        known = panel.present & ~np.isnan(self._moves)
-        centred = np.nan_to_num(self._moves - masked_mean(self._moves, known)[:, None])
-        self._keep(panel, centred[None], known)
-        self.declare(panel, target, ["bias"], size=1.0, axis="effect")
+        moves, self._kinds = np.stack(list(self._moves.values())), list(self._moves)
+        known = panel.present & ~np.isnan(moves).any(0)
+        self._keep(panel, np.nan_to_num(moves - masked_mean(moves, known[None])[..., None]), known)
+        self.declare(panel, target, self._kinds, size=1.0, axis="moves")
 
     def fit_notes(self) -> list[str]:
-        bias = self.coefficient().detach().cpu().numpy()
-        bias = bias.reshape(-1, self.coefficient.shape.numel()).mean(1)
-        if len(bias) == 1 or max((bias > 0).mean(), (bias < 0).mean()) < _DISAGREES:
-            return []
-        return [
-            f"The price tests disagree with history, whose {_KINDS[self._kind]} make elasticities "
-            f"too {'weak' if bias.mean() > 0 else 'strong'} by {abs(bias.mean()):.1f} on average. "
-            "The fit follows the tests, and corrects the untested products too."
+        drawn = self.coefficient().detach().cpu().numpy()
+        drawn = drawn.reshape(-1, self.coefficient.shape[:-1].numel(), len(self._kinds)).mean(1)
+        by_kind = dict(zip(self._kinds, drawn.T, strict=True))
+        of_all = by_kind.pop("all", 0)
+        found = [
+            f"{_KINDS[kind]} make elasticities too {'weak' if bias.mean() > 0 else 'strong'} by "
+            f"{abs(bias.mean()):.1f}"
+            for kind, own in by_kind.items()
+            if len(bias := own + of_all) > 1 and abs((bias > 0).mean() - 0.5) > _DISAGREES - 0.5
         ]
+        return [
+            f"The price tests disagree with history, whose {', and whose '.join(found)}. The fit "
+            "follows the tests, and corrects the untested products too."
+        ] * bool(found)
 
 
 class ChangeError(HistoryTerm):
@@ -129,9 +134,10 @@ def prices_drift(panel: Panel, price: str) -> bool:
 def bias_terms(
     panel: Panel, price: str, tests: Any, deals: bool, regular: str | None, pooling: Pooling
 ) -> dict[str, Term]:
-    """One for each kind of move that the tests can judge.
+    """The bias, for each kind of move that the tests can judge.
 
-    A model with `deals` has an elasticity for each kind, so a test judges its own kind alone.
+    A model with `deals` has an elasticity for each kind. The bias may then be of the tested kind
+    alone, or of all moves, and the prior on the gap between those elasticities weighs the two.
     """
     tested, panel = Tested.of(tests, panel), panel.to("cpu", torch.float64)
     paid = filled_log_prices(panel, price)
@@ -144,6 +150,7 @@ def bias_terms(
     terms = dict[str, Term]()
     if deals:
         moves = {kind: each for kind, each in moves.items() if getattr(tested, kind).any()}
+        moves["all"] = logs.numpy()
     elif len(panel.groups) > 1 and pooling != "none":
         whole = logs.numpy() - masked_mean(logs.numpy(), panel.present)[:, None]
         for kind, each in moves.items():
@@ -151,7 +158,7 @@ def bias_terms(
             moves[kind] = pd.DataFrame(each).groupby(panel.series_item).transform("mean").to_numpy()
         moves["local"] = whole - sum(moves.values())
         terms["price_test_error"] = ChangeError(tests, moves["local"])
-    return {f"{kind}_price_bias": PriceBias(x, kind, pooling) for kind, x in moves.items()} | terms
+    return {"price_bias": PriceBias(moves, pooling)} | terms
 
 
 def regular_in_hindsight(logs: Tensor, panel: Panel) -> Tensor:
