@@ -46,7 +46,7 @@ TABLES = {
     "orange juice": ("dominicks_oj/sales.csv.gz", "week", "store", "units", (4, 8)),
     "Google": ("geo_tests/matched_markets_sales.csv", "date", "geo", "sales", (7, 14)),
 }
-PLANTED, LEAST_BEFORE, CAUSALPY_RUNS = 0.05, 26, 15
+PLANTED, LEAST_BEFORE, CAUSALPY_RUNS = 0.05, 26, 8
 
 
 def panel_of(sales: np.ndarray, daily: bool) -> td.Panel:

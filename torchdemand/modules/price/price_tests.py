@@ -134,10 +134,10 @@ def prices_drift(panel: Panel, price: str) -> bool:
 def bias_terms(
     panel: Panel, price: str, tests: Any, deals: bool, regular: str | None, pooling: Pooling
 ) -> dict[str, Term]:
-    """The bias, for each kind of move that the tests can judge.
+    """A bias of all moves of price, and a further one for each kind that the tests can judge.
 
-    A model with `deals` has an elasticity for each kind. The bias may then be of the tested kind
-    alone, or of all moves, and the prior on the gap between those elasticities weighs the two.
+    A model with `deals` has an elasticity for each kind, and the prior on their gap then decides
+    how far a test of one kind corrects the other.
     """
     tested, panel = Tested.of(tests, panel), panel.to("cpu", torch.float64)
     paid = filled_log_prices(panel, price)
@@ -150,7 +150,6 @@ def bias_terms(
     terms = dict[str, Term]()
     if deals:
         moves = {kind: each for kind, each in moves.items() if getattr(tested, kind).any()}
-        moves["all"] = logs.numpy()
     elif len(panel.groups) > 1 and pooling != "none":
         whole = logs.numpy() - masked_mean(logs.numpy(), panel.present)[:, None]
         for kind, each in moves.items():
@@ -158,7 +157,7 @@ def bias_terms(
             moves[kind] = pd.DataFrame(each).groupby(panel.series_item).transform("mean").to_numpy()
         moves["local"] = whole - sum(moves.values())
         terms["price_test_error"] = ChangeError(tests, moves["local"])
-    return {"price_bias": PriceBias(moves, pooling)} | terms
+    return {"price_bias": PriceBias(moves | {"all": logs.numpy()}, pooling)} | terms
 
 
 def regular_in_hindsight(logs: Tensor, panel: Panel) -> Tensor:
