@@ -1,7 +1,7 @@
 """Choosing a calendar of promotions."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +9,15 @@ import pandas as pd
 
 from torchdemand.analysis.display import card, gain_sentence, number
 from torchdemand.analysis.draws import LEVEL, Fitted, tails
-from torchdemand.analysis.future import warn_if_plan_extrapolates
+from torchdemand.analysis.future import recent, warn_if_plan_extrapolates
 from torchdemand.analysis.outcome import chance_of_loss, totals_table
 from torchdemand.analysis.price.costs import Costs, required_price
+from torchdemand.analysis.price.demand import is_by_tree, price_system
 from torchdemand.analysis.price.rules import is_number
 from torchdemand.analysis.promotion.flags import support_inputs
 from torchdemand.analysis.promotion.history import past_regular_prices
 from torchdemand.analysis.promotion.horizon import Deal, PromotionHorizon
-from torchdemand.analysis.promotion.offers import read_offers
+from torchdemand.analysis.promotion.offers import Offer, read_offers
 from torchdemand.analysis.promotion.scheduling import Scheduler
 from torchdemand.analysis.promotion.surrogate import Surrogate
 from torchdemand.analysis.search import gain_table
@@ -24,6 +25,7 @@ from torchdemand.errors import check_count, listing
 
 _DISCOUNTS = (0.1, 0.2, 0.3)
 _EVALUATIONS = 50_000_000  # draws times cells, over the calendars that the model itself evaluates
+_LARGEST = 100  # products
 _MOST_FINALISTS = 20
 _ATTEMPTS = 4  # to find a calendar that the model too finds within the budget
 _EXTRA_DEPTH = 0.02  # a discount that exceeds all past ones by more than this gets a note
@@ -104,6 +106,7 @@ def optimize_promotions(
     slots = None if slots is None else check_count("slots", slots, 0)
     check_count("min_gap", min_gap, 0)
 
+    offered, limited = _within_reach(fit, offered)
     horizon = PromotionHorizon.of(fit, costs, offered, periods)
     surrogate = Surrogate(horizon)
     no_deals, scheduler = _evaluate(surrogate, []), Scheduler(surrogate, slots, min_gap)
@@ -120,8 +123,28 @@ def optimize_promotions(
         best.spend,
         chance_of_loss(after - before),
         labels,
-        _notes(fit, deals),
+        limited + _notes(fit, deals),
     )
+
+
+def _within_reach(fit: Fitted, offers: list[Offer]) -> tuple[list[Offer], tuple[str, ...]]:
+    """The search takes time with the square of the products, so a whole store's are limited."""
+    panel = fit.panel
+    if not is_by_tree(price_system(fit.model)) or all(len(x.items) <= 2 * _LARGEST for x in offers):
+        return offers, ()
+    revenue = panel.array(fit.model.targets[0]) * panel.array(required_price(fit.model))
+    sizes = np.bincount(panel.series_item, np.nansum(revenue * recent(fit), 1))
+    kept = [
+        replace(each, items=each.items[np.argsort(-sizes[each.items])[:_LARGEST]])
+        if len(each.items) > 2 * _LARGEST
+        else each
+        for each in offers
+    ]
+    note = (
+        f"An offer for over {2 * _LARGEST} products is tried on the {_LARGEST} with most revenue. "
+        "To try others, give the offers' items."
+    )
+    return kept, (note,)
 
 
 def _evaluate(surrogate: Surrogate, calendar: list[int]) -> _Evaluated:

@@ -1,5 +1,6 @@
 """What each past promotion earned, once its cost to other products and later periods is counted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,10 +13,13 @@ from torchdemand.analysis.display import card, estimate
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails, training_what_if
 from torchdemand.analysis.future import continuing
 from torchdemand.analysis.price.costs import Costs, listed_costs, required_price, unit_costs
+from torchdemand.analysis.price.demand import holds_elasticities, is_by_tree, price_system
+from torchdemand.analysis.promotion.by_rivals import SplitChange
 from torchdemand.analysis.promotion.flags import as_flag, support_columns
 from torchdemand.analysis.promotion.history import History, past_promotions
 from torchdemand.data.arguments import Names, is_by_group
 from torchdemand.data.labels import column_list
+from torchdemand.data.panel import Panel
 from torchdemand.errors import DataError, choose, listing, warn
 from torchdemand.modules.predictor import Batch
 from torchdemand.modules.training_checks import unmeasured
@@ -25,6 +29,7 @@ UNITS = ["gross_units", "other_products_units", "later_units"]
 PROFITS = ["gross_profit", "discount_profit", "other_products_profit", "later_profit"]
 _LEAST_DRAWS = 100
 _EVALUATIONS = 300_000_000  # draws times cells times items
+_EXACT_EVALUATIONS = 2_000_000_000  # above which a system on a tree takes all products at once
 
 
 class NoPromotionsError(DataError):
@@ -161,63 +166,93 @@ class _Attribution:
         self.counted = self.what_if.actual.usable.cpu().numpy() & sold[:, None]
         self.margin = np.nan_to_num(panel.array(self.price)) - cost
         self.markdown = np.nan_to_num(history.regular - panel.array(self.price))
-        as_sold = self.what_if.actual
-        self.actual = self.draws.map(lambda _: self._units(as_sold), self.cells, repeated=True)
+        system = price_system(fit.model)
+        is_large = self.cells * len(panel.items) * _LEAST_DRAWS > _EXACT_EVALUATIONS
+        self.at_once = is_large and is_by_tree(system) and holds_elasticities(fit.model, system)
 
     def amounts(self) -> np.ndarray:
         """`[draw, promotion, baseline + UNITS + PROFITS]`."""
+        if self.at_once:
+            return self._of_all()
         shape = len(self.draws), len(self.history.table), 1 + len(UNITS) + len(PROFITS)
-        amounts = np.zeros(shape)
+        amounts, as_sold = np.zeros(shape), self.what_if.actual
+        actual = self.draws.map(lambda _: self._units(as_sold), self.cells, repeated=True)
         for item in np.unique(self.panel.series_item[(self.history.running >= 0).any(1)]):
-            rows, of_item = self._of_item(self.panel.series_item == item)
+            rows, of_item = self._of_item(self.panel.series_item == item, actual)
             amounts[:, rows] = of_item
         return amounts
 
-    def _of_item(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _of_item(self, own: np.ndarray, as_sold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the promotions of the item whose series are `own`, and their amounts."""
-        panel, history, tensor = self.panel, self.history, self.what_if.panel.tensor
-        batch, store = self._unpromoted((history.running >= 0) & own[:, None]), panel.series_group
+        panel, tensor, store = self.panel, self.what_if.panel.tensor, self.panel.series_group
+        unpromoted = self._unpromoted((self.history.running >= 0) & own[:, None])
+        batch, (rows, summed) = self.what_if.model.prepare_uncached(unpromoted), self._summing(own)
+        series, stores, of_store = map(tensor, (np.flatnonzero(own), store[own], store))
+        margin = tensor(self.margin)
+
+        def by_promotion(part: slice) -> Tensor:
+            actual = torch.from_numpy(as_sold[part]).to(margin.device)
+            added = actual - self._units(batch)
+
+            def of_others(values: Tensor) -> Tensor:
+                sums = values.new_zeros(len(values), len(panel.groups), values.shape[-1])
+                return sums.index_add_(1, of_store, values)[:, stores] - values[:, series]
+
+            others = of_others(added), of_others(added * margin)
+            return summed(actual[:, series], added[:, series], *others)
+
+        return rows, self.draws.map(by_promotion, self.cells, repeated=True)
+
+    def _of_all(self) -> np.ndarray:
+        """In time that is linear in the products."""
+        promoted, tensor = self.history.running >= 0, self.what_if.panel.tensor
+        split = SplitChange(self.what_if, self._unpromoted(promoted), [self.price, *self.flags])
+        summed, series = self._summing(promoted.any(1))[1], tensor(promoted.any(1).nonzero()[0])
+        margin, found = tensor(self.margin), []
+        for part in self.draws.chunks(1):
+            with self.draws.using(part), torch.no_grad():
+                actual = self._units(self.what_if.actual)
+                added = -actual * self.what_if.change(split.alone).expm1()
+                others = (
+                    -x[None, series].double() for x in split.on_others([actual, actual * margin])
+                )
+                found.append(summed(actual[:, series], added[:, series], *others))
+        return torch.cat(found).cpu().numpy()
+
+    def _summing(self, own: np.ndarray) -> tuple[np.ndarray, Callable[..., Tensor]]:
+        """The rows of these series' promotions, and a function that sums their cells by row."""
+        history, tensor = self.history, self.what_if.panel.tensor
         on, latest = history.running[own] >= 0, history.latest[own]
         rows = np.unique(latest[latest >= 0])
         # Cells before the first promotion go to a spare last row.
         row = tensor(np.where(latest < 0, len(rows), rows.searchsorted(latest)).ravel())
-        own_series, stores, of_store = map(tensor, (np.flatnonzero(own), store[own], store))
-        during, margin, markdown = map(tensor, (1.0 * on, self.margin, self.markdown[own]))
-        unit_margin = margin[own_series]
+        during, margin, markdown = map(tensor, (1.0 * on, self.margin[own], self.markdown[own]))
 
-        def by_promotion(part: slice) -> Tensor:
-            actual = torch.from_numpy(self.actual[part]).to(row.device)
-            added = actual - self._units(batch)
-
-            def in_store(values: Tensor) -> Tensor:
-                sums = values.new_zeros(len(values), len(panel.groups), values.shape[-1])
-                return sums.index_add_(1, of_store, values)[:, stores]
-
-            sold, units = actual[:, own_series], added[:, own_series]
+        def summed(sold: Tensor, units: Tensor, others: Tensor, others_profit: Tensor) -> Tensor:
             cells = [  # the baseline, then UNITS and PROFITS in their order
                 (sold - units) * during,
                 units * during,
-                in_store(added) - units,
+                others,
                 units * (1 - during),
-                units * (unit_margin + markdown) * during,
+                units * (margin + markdown) * during,
                 -sold * markdown * during,
-                in_store(added * margin) - units * unit_margin,
-                units * unit_margin * (1 - during),
+                others_profit,
+                units * margin * (1 - during),
             ]
             flat = torch.stack(cells, -1).flatten(1, 2)
             sums = flat.new_zeros(len(flat), len(rows) + 1, len(cells))
             return sums.index_add_(1, row, flat)[:, :-1]
 
-        return rows, self.draws.map(by_promotion, self.cells, repeated=True)
+        return rows, summed
 
-    def _unpromoted(self, cells: np.ndarray) -> Batch:
-        """The model's batch with these cells at the regular price and without support."""
+    def _unpromoted(self, cells: np.ndarray) -> Panel:
+        """The panel with these cells at the regular price and without support."""
         panel = self.what_if.panel
         at = panel.row_series, panel.row_period
         price, rows = panel.numbers(self.price), cells[at]
         columns = {self.price: np.where(rows & ~np.isnan(price), self.history.regular[at], price)}
         columns |= {name: as_flag(panel, name, panel.numbers(name) * ~rows) for name in self.flags}
-        return self.what_if.model.prepare_uncached(panel.assign(columns))
+        return panel.assign(columns)
 
     def _units(self, batch: Batch) -> Tensor:
         expected = self.what_if.expected(batch).double()
