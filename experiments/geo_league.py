@@ -213,6 +213,7 @@ def prices(world: str, seed: int) -> Rows:
             found = own_rows(td.analysis.elasticities(fit, kind=kind))
             row[f"{kind} error"] = (found["mean"] - truth).abs().mean()
             row[f"{kind} coverage"] = truth.between(found["lower"], found["upper"]).mean()
+            row[f"{kind} width"] = (found["upper"] - found["lower"]).mean()
         rows.append(row | {"disagrees": fit.check()["message"].str.contains("disagree").any()})
     return rows
 
