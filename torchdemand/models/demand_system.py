@@ -30,7 +30,12 @@ from torchdemand.models.parts import (
 from torchdemand.modules import Likelihood, Model
 from torchdemand.modules.baseline.stores.term import is_log_normal
 from torchdemand.modules.baseline.weeks import WeekLabels
-from torchdemand.modules.price.price_tests import bias_terms, listed_results, prices_drift
+from torchdemand.modules.price.price_tests import (
+    DuringTests,
+    bias_terms,
+    listed_results,
+    prices_drift,
+)
 from torchdemand.modules.price.system import OWN_ELASTICITY
 from torchdemand.modules.term import Pooling, Term
 from torchdemand.priors import HalfCauchy, HierarchicalRidge, Normal, Ridge, Substitution, shrinkage
@@ -208,6 +213,8 @@ class DemandSystem(Model):
             )
         if price and price_tests:
             parts |= bias_terms(panel, price, price_tests, deals, regular_column, pooling)
+            if not (moving or by_group):
+                parts["during_tests"] = DuringTests(price_tests)
         if reading:
             found = reading.terms(drivers, levels, tree, pooling, period, is_large=by_tree)
             parts |= {name: x for name, x in found.items() if name not in (*parts, *(terms or ()))}

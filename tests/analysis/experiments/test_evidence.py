@@ -71,6 +71,15 @@ def test_the_rows_of_a_lift_test_do_not_count_twice(search):
     np.testing.assert_allclose(both, [[total, 1e4], [result.standard_error, 5e3]])
 
 
+def test_a_lift_test_suits_a_table_with_gaps_and_a_national_model():
+    frame = geo.search_business(0)[0].to_frame()
+    panel = td.Panel.from_frame(frame.drop(index=72), "week", "region")
+    nation = td.Panel.from_frame(frame.groupby("week", as_index=False).sum(), "week")
+    for each, left_out in ((panel, 18), (nation, 6)):
+        model = mix(each, lift_tests=paused(panel))
+        assert (~model.prepare(each).observed).sum() == left_out
+
+
 def test_a_refit_on_earlier_rows_drops_the_test(search, reactive):
     for fit in (search[0], reactive[0]):
         frame = fit.panel.to_frame()
@@ -100,6 +109,15 @@ def test_a_test_of_a_quarter_of_the_products_corrects_them_all(reactive, prior):
     before, after = system(fit.panel, None), system(fit.panel, [result], prior)
     errors = [(own(each) - true).drop(result.items).abs().mean() for each in (before, after)]
     assert errors[1] < errors[0] / 2 and disagrees(after) and after.diagnostics.converged
+
+
+def test_a_fixed_baseline_does_not_take_the_chains_boom_for_the_tests_effect(reactive):
+    (fit, result, true), frame = reactive, reactive[0].panel.to_frame()
+    frame["units"] *= 1.5 ** (frame["week"] >= result.start)
+    panel = fit.panel.align(frame)
+    model = td.DemandSystem(panel, "units", "price", baseline="fixed", price_tests=[result])
+    found = own(td.fit(model, panel, progress=False))
+    assert abs((found - true)[result.items].mean()) < 0.5
 
 
 def test_a_test_that_agrees_with_history_changes_little():

@@ -140,6 +140,11 @@ def test_closures_and_absent_rows_are_no_lift():
     assert holds(found, "lift", 0) and found.table.loc["lift", "upper"] < 0.07
 
 
+def test_a_signed_target_is_refused():
+    with pytest.raises(td.DataError, match="often negative"):
+        measured(regions() - 900)
+
+
 @quiet
 def test_one_control_is_enough():
     assert holds(measured(lifted(regions())[[0, 5]], treated=0), "lift", 0.1)

@@ -242,9 +242,9 @@ class _Test:
 
     def lift_and_total(self, effect: Effect) -> dict[str, np.ndarray]:
         actual, expected = effect.actual.sum(), effect.expected.sum()
-        if not expected > 0:
+        if not (expected > 0 and actual >= 0):
             raise DataError(
-                f"Column {self.sales.target!r} is not expected to be positive in the treated "
+                f"Column {self.sales.target!r} is not positive in the treated "
                 "groups, so it has no lift."
             )
         sold = np.array([actual, actual, actual or 1.0])  # no sale does not prove a rate of zero

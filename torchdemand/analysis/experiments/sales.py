@@ -17,6 +17,7 @@ from torchdemand.errors import DataError
 
 LEAST_HISTORY = 6  # periods
 _HISTORY = 112, 400  # periods: enough for two years of weeks, and the most for a long test
+_REFUNDS = 0.02  # the largest share of negative rows
 _SEEN = 0.5  # the share of the history, and of the test, for which a control needs data
 
 
@@ -32,6 +33,11 @@ class Sales:
                 "panel's group=."
             )
         self.panel, self.target, self.values = panel, target, panel.array(target)
+        if (self.values < 0).sum() > _REFUNDS * np.isfinite(self.values).sum():
+            raise DataError(
+                f"Column {target!r} is often negative, so a lift as a share means nothing. Measure "
+                "its positive and negative parts apart."
+            )
         self.every_item = np.arange(len(panel.items))
         self.is_counts = not (self.values % 1 > 0).any()
         totals = zeros.store_totals(panel, self.values)

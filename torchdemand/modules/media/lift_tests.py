@@ -17,6 +17,7 @@ from torchdemand.modules.media.money import money
 
 _REQUIRED = ["channel", "start", "end", "lift", "standard_error"]
 _OPTIONAL = ["spend_change", "measured_until", "test"]
+_OWN_ROWS = "(own rows)"  # marks a test that was measured on the rows that there are
 LiftTests = pd.DataFrame | ExperimentResult | list[pd.DataFrame | ExperimentResult] | None
 
 
@@ -68,6 +69,7 @@ def _rows(result: ExperimentResult, panel: Panel, channels: dict[str, Channel]) 
         "standard_error": result.standard_error,
         "spend_change": -result.spend_change,
         "test": 0,
+        _OWN_ROWS: True,
     }
     where = {panel.group: result.treated} if len(panel.groups) > 1 else {}
     where |= {panel.item: result.items} if result.items and len(panel.items) > 1 else {}
@@ -87,7 +89,7 @@ def read_tests(
 ) -> tuple[list[Contrast], np.ndarray]:
     """Each test's contrast, and their lifts and standard errors, `[2, test]`."""
     check_frame(tests, _REQUIRED)
-    known = [*_REQUIRED, *_OPTIONAL, *panel.keys[1:]]
+    known = [*_REQUIRED, *_OPTIONAL, _OWN_ROWS, *panel.keys[1:]]
     for name in tests.columns:
         if name not in known:
             raise DataError(f"lift_tests has an unknown column {name!r}. {suggestion(name, known)}")
@@ -139,7 +141,7 @@ def _contrast(rows: pd.DataFrame, panel: Panel, channels: dict[str, Channel]) ->
     begun = where.any(0, keepdims=True).T & (period >= test["start"])
     window = begun & (period <= test["end"])
     counted = begun & (period <= test["measured_until"])
-    if not where.all():
+    if not where.all() and pd.isna(test.get(_OWN_ROWS)):
         _reject(rows, every & (counted & ~panel.present).any(), "cover periods that have no row")
     window, counted = window & panel.present, counted & panel.present
 

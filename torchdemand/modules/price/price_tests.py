@@ -119,6 +119,24 @@ class ChangeError(HistoryTerm):
         self.declare(panel, target, labels, size=1.0, axis="effect")
 
 
+class DuringTests(HistoryTerm):
+    """What all stores shared during each test, for a model whose baseline does not move."""
+
+    capabilities = ("baseline",)
+
+    def __init__(self, tests: Any) -> None:
+        super().__init__(pooling="item")
+        self._tests = tests
+
+    def setup(self, panel: Panel, target: TargetScale) -> None:
+        period = np.indices(panel.shape)[1]
+        spans = (span_of(result, panel) for result in self._tests)
+        features = np.stack([1.0 * (start <= period) * (period <= end) for start, end, _ in spans])
+        self._keep(panel, features, np.zeros(panel.shape, bool))
+        labels = [f"test {at + 1}" for at in range(len(features))]
+        self.declare(panel, target, labels, size=0.5, axis="effect")
+
+
 class _SharedBias(HierarchicalRidge):
     def __init__(self) -> None:
         super().__init__(scale=RootInverseGamma(3.0, 3 * _BETWEEN_ITEMS**2))
