@@ -185,6 +185,11 @@ def examples() -> None:
     for after in (0, 7):
         span = "2015-02-16", "2015-03-15"
         print(td.measure_experiment(panel, "sales", treated, *span, spend="cost", after=after))
+    # Google's method: a regression of one group's daily total on the other's.
+    totals = frame.pivot_table("sales", "date", frame["geo"].isin(treated), "sum")
+    before, during = totals[:"2015-02-15"].to_numpy(), totals[slice(*span)].to_numpy()
+    gap = during[:, 1] - np.polyval(np.polyfit(*before.T, 1), during[:, 0])
+    print(f"Time-based regression: an ROI of {gap.sum() / frame['cost'].sum():.2f}")
 
 
 def prices(world: str, seed: int) -> Rows:

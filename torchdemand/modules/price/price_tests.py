@@ -19,7 +19,7 @@ from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Pooling, Term
 from torchdemand.priors import HalfCauchy, HierarchicalRidge, Normal, RootInverseGamma
 
-_SHARED, _BETWEEN_ITEMS = 0.1, 0.1  # the priors' scales of the bias, in elasticity
+_SHARED, _BETWEEN_ITEMS = 0.25, 0.15  # the priors' scales of the bias, in elasticity
 _REACTION = 4.0  # a large bias, for the error of a change
 _SAME_PRICE = 0.005  # in logs
 _STEADY = 0.2  # the least share of periods that keep the last price, where prices are set and held
