@@ -60,7 +60,7 @@ class PriceBias(HistoryTerm):
     History then measures the elasticity plus its bias, and the tests' own rows measure the
     elasticity. The products' biases share a mean, which carries a test's lesson to the untested.
     That mean's prior is sharp at zero and has long tails. So a test that agrees with history
-    changes little, and one that clearly disagrees prevails.
+    moves the estimates little, and one that clearly disagrees prevails.
     """
 
     capabilities = ("baseline", "test_bias")
