@@ -207,7 +207,8 @@ class _Attribution:
         """In time that is linear in the products."""
         promoted, tensor = self.history.running >= 0, self.what_if.panel.tensor
         split = SplitChange(self.what_if, self._unpromoted(promoted), [self.price, *self.flags])
-        summed, series = self._summing(promoted.any(1))[1], tensor(promoted.any(1).nonzero()[0])
+        own = promoted.sum(1) > 0
+        summed, series = self._summing(own)[1], tensor(np.flatnonzero(own))
         margin, found = tensor(self.margin), []
         for part in self.draws.chunks(1):
             with self.draws.using(part), torch.no_grad():

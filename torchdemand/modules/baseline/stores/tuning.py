@@ -36,6 +36,7 @@ from torchdemand.modules.term import Data
 _LONGEST = 0.7  # Newton step, in logs
 _DAMPING = 0.7  # for the stand-ins, and for the likelihood's parameters, which rival the shocks
 _CALM_PASSES, _SEARCHING = 2, range(2, 9)  # before any damping, and those that look for jumps
+_STRICTER = 4.0  # how much calmer than the scales the likelihood's parameters must become
 _LEAST_SPREAD = 0.02  # of the predictor, for finite differences
 
 
@@ -125,8 +126,9 @@ class Tuning:
             step = (slope + of_prior) / self.precisions[param]
             step = (_DAMPING * step).clamp(-1, 1)
             self.raws[param] = self.raws[param] + step
-            seen = (information * step**2).sum() / self.precisions[param].sum()
-            self._moved[param] = float(seen.clamp_min(0).sqrt())
+            # By its effect on a cell's log density, since near Poisson the concentration has none.
+            seen = (information * step**2).sum() / self.observed.sum()
+            self._moved[param] = _STRICTER * float(seen.clamp_min(0).sqrt())
         with substitute(values_of(self.raws)):
             new = errors.stand_ins(*at, errors.at_nodes(*at))
         if self.passes > _CALM_PASSES:  # whole steps go round in circles where the data are thin
