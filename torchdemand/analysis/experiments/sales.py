@@ -25,7 +25,7 @@ class Sales:
     """Arrays are `[unit, period]`, and `items` are positions among the panel's."""
 
     def __init__(self, panel: Panel, target: str) -> None:
-        if not isinstance(panel, Panel):
+        if not hasattr(panel, "timeline"):
             raise TypeError("The data must be a td.Panel. Build one with td.Panel.from_frame.")
         if len(panel.groups) < 2:
             raise DataError(
