@@ -36,6 +36,12 @@ def hindsight_correction(prices: Tensor, begun: Tensor, window: int) -> Tensor:
     return (least - regular_prices(prices, window)).nan_to_num(0.0, posinf=0.0)
 
 
+def regular_in_hindsight(logs: Tensor, panel: Panel) -> Tensor:
+    """The regular prices of a panel's gap-free log prices, once all its periods are known."""
+    window, begun = regular_window(panel.timeline), panel.mask.cumsum(-1) > 0
+    return regular_prices(logs, window) + hindsight_correction(logs, begun, window)
+
+
 def promotion_flags(panel: Panel, columns: Iterable[str]) -> list[str]:
     """The numeric or boolean columns that lie between 0 and 1, and are often 0."""
 

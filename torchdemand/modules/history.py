@@ -9,6 +9,12 @@ from torchdemand.data.scaling import masked_mean
 from torchdemand.modules.term import Data, LinearTerm
 
 _LATELY = 13  # periods
+_CLEAR = 0.975  # the chance that a bias has its sign
+
+
+def has_clear_sign(draws: np.ndarray) -> bool:
+    """Whether nearly all draws of a bias lie on one side of zero. A point estimate has none."""
+    return bool(len(draws) > 1 and max((draws > 0).mean(), (draws < 0).mean()) > _CLEAR)
 
 
 class HistoryTerm(LinearTerm):

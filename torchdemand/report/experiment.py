@@ -12,6 +12,7 @@ from torchdemand.data.experiments import ExperimentResult, results_in
 from torchdemand.errors import listing
 from torchdemand.report.charts.description import Chart, Mark
 from torchdemand.report.charts.drawing import draw
+from torchdemand.report.packing import json_value
 from torchdemand.report.style import BLUE, GREY, ORANGE
 
 _SHOWN_BEFORE = 4  # times the test's length
@@ -23,13 +24,13 @@ class ExperimentSection:
     converged, panel, record = None, None, None
 
     def __init__(self, result: ExperimentResult) -> None:
-        start, end = (_label(each) for each in (result.start, result.end))
+        start, end = (json_value(each) for each in (result.start, result.end))
         tested = result.columns["spend"] or result.columns["price"]
         self.title = f"The test{f' of {tested}' if tested else ''} from {start}"
         self.about = (
             f"From {start} to {end} in {listing(result.treated, 12)}, against "
             f"{len(result.controls)} control(s). Sales count until "
-            f"{_label(result.measured_until)}. Intervals are {result.level:.0%}."
+            f"{json_value(result.measured_until)}. Intervals are {result.level:.0%}."
         )
         self.advice, self.notes = [result.verdict], result.notes
         self.findings = list[str]()
@@ -87,7 +88,3 @@ def _charts(result: ExperimentResult) -> list[Chart]:
         Chart("lines", "Treated and counterfactual", pd.concat(lines), target, marks=marks),
         Chart("lines", "Running total of the lift", running, target, reference=0),
     ]
-
-
-def _label(time: Any) -> str:
-    return str(time).removesuffix(" 00:00:00")

@@ -8,7 +8,7 @@ import torch
 
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.forecasting.defaults import price_columns
-from torchdemand.data.promotions import hindsight_correction, regular_prices, regular_window
+from torchdemand.data.promotions import regular_in_hindsight
 from torchdemand.data.series import carried_forward, filled_log_prices, periods_after
 
 _DEPTHS = {
@@ -83,6 +83,5 @@ def past_regular_prices(fit: Fitted) -> np.ndarray:
     panel, (price, stated) = fit.panel.to("cpu", torch.float64), price_columns(fit)
     if stated is not None:
         return np.fmax(carried_forward(panel.array(stated)), panel.array(str(price)))
-    logs, window = filled_log_prices(panel, str(price)), regular_window(panel.timeline)
-    hindsight = hindsight_correction(logs, panel.mask.cumsum(-1) > 0, window)
-    return torch.maximum(regular_prices(logs, window) + hindsight, logs).exp().numpy()
+    logs = filled_log_prices(panel, str(price))
+    return torch.maximum(regular_in_hindsight(logs, panel), logs).exp().numpy()

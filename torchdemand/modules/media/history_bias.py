@@ -6,7 +6,7 @@ import scipy.signal
 
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.modules.history import HistoryTerm
+from torchdemand.modules.history import HistoryTerm, has_clear_sign
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.media.channels import Channel
 from torchdemand.modules.media.lift_tests import read_tests
@@ -15,7 +15,6 @@ from torchdemand.priors import HalfCauchy, Normal
 _DECAYS, _POWERS = (0.0, 0.5, 0.8), (0.4, 1.0)  # a week's carry-over, and curves
 _PATTERNS = 4
 _SCALE = 0.001  # of the prior, as a share of the target per standard deviation of spend
-_DISAGREES = 0.975  # the chance that the bias has its sign
 
 
 class HistoryBias(HistoryTerm):
@@ -68,5 +67,5 @@ class HistoryBias(HistoryTerm):
             f"{'much' if each.mean() > 0 else 'little'}. Its spend seems to have moved with other "
             "causes of sales. The fit follows the test, as far as its precision allows."
             for name, each in zip(self.channels, bias[..., 0].T, strict=True)
-            if len(each) > 1 and max((each > 0).mean(), (each < 0).mean()) > _DISAGREES
+            if has_clear_sign(each)
         ]

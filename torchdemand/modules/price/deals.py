@@ -13,11 +13,16 @@ from torchdemand.data.arguments import Names
 from torchdemand.data.experiments import ExperimentResult
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.data.promotions import hindsight_correction, regular_prices, regular_window
+from torchdemand.data.promotions import (
+    hindsight_correction,
+    regular_in_hindsight,
+    regular_prices,
+    regular_window,
+)
 from torchdemand.data.series import filled_log_prices
 from torchdemand.data.tree import ProductTree
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
-from torchdemand.modules.price.price_tests import Tested, regular_in_hindsight
+from torchdemand.modules.price.price_tests import Tested
 from torchdemand.modules.price.rivals import RivalAverage
 from torchdemand.modules.term import Data, LinearTerm, Pooling, complete_cells
 from torchdemand.priors import HierarchicalRidge, Normal

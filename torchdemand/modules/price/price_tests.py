@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torchdemand.data.experiments import ExperimentResult, results_in, span_of
 from torchdemand.data.labels import encode
 from torchdemand.data.panel import Panel
-from torchdemand.data.promotions import hindsight_correction, regular_prices, regular_window
+from torchdemand.data.promotions import regular_in_hindsight, regular_window
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import filled_log_prices, log_prices
 from torchdemand.errors import DataError, listing
-from torchdemand.modules.history import HistoryTerm
+from torchdemand.modules.history import HistoryTerm, has_clear_sign
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Pooling, Term
 from torchdemand.priors import HalfCauchy, HierarchicalRidge, Normal, RootInverseGamma
@@ -24,7 +23,6 @@ _REACTION = 4.0  # a large bias, for the error of a change
 _SAME_PRICE = 0.005  # in logs
 _STEADY = 0.2  # the least share of periods that keep the last price, where prices are set and held
 _KINDS = {"regular": "regular prices", "deal": "price cuts", "local": "gaps between stores' prices"}
-_DISAGREES = 0.975  # the chance that the bias has its sign
 
 
 def listed_results(tests: Any) -> list[ExperimentResult]:
@@ -84,7 +82,7 @@ class PriceBias(HistoryTerm):
             f"{_KINDS[kind]} make elasticities too {'weak' if bias.mean() > 0 else 'strong'} by "
             f"{abs(bias.mean()):.1f}"
             for kind, own in by_kind.items()
-            if len(bias := own + of_all) > 1 and abs((bias > 0).mean() - 0.5) > _DISAGREES - 0.5
+            if has_clear_sign(bias := own + of_all)
         ]
         return [
             f"The price tests disagree with history, whose {', and whose '.join(found)}. The fit "
@@ -176,11 +174,6 @@ def bias_terms(
         moves["local"] = whole - sum(moves.values())
         terms["price_test_error"] = ChangeError(tests, moves["local"])
     return {"price_bias": PriceBias(moves | {"all": logs.numpy()}, pooling)} | terms
-
-
-def regular_in_hindsight(logs: Tensor, panel: Panel) -> Tensor:
-    window, begun = regular_window(panel.timeline), panel.mask.cumsum(-1) > 0
-    return regular_prices(logs, window) + hindsight_correction(logs, begun, window)
 
 
 def _log_changes(result: ExperimentResult, panel: Panel) -> np.ndarray:
