@@ -33,6 +33,14 @@ OURS: dict[str, dict[str, Any]] = {
     "moving": {"baseline": "moving", "pool_roi": True},
     "paper": PAPER_MIX,
     "lift_test": {},
+    "untold": {},  # the default, and not told of any auction, funnel or brand
+    "all_paths": {  # told of all three, whether they are there or not
+        "follows_demand": {"search": "queries"},
+        "drives": {"tv": ["search"]},
+        "long_term": ["tv"],
+    },
+    "no_queries": {"drives": {"tv": ["search"]}},
+    "long_term": {"long_term": ["tv"]},
 }
 PEERS = ("pymc", "meridian")
 TOOLS = (*OURS, *PEERS)
@@ -43,12 +51,20 @@ AVERAGED = SINGLE[:6]
 LEAGUES = {"single": SINGLE[:7], "compound": ["compound"], "planted": PLANTED}
 BUDGET = ["gain_lower", "gain_upper", "true_gain", "best_gain"]
 EXTRAS = ["note", "evidence", "named_by", *BUDGET]
-LEAGUE = League("mix_league", TOOLS, WORLDS, "channel", {"lift_test": ["chasing"]}, EXTRAS)
+LEAGUE = League(
+    "mix_league",
+    TOOLS,
+    WORLDS,
+    "channel",
+    {"lift_test": ["chasing"], "all_paths": ["auction", "funnel"]},
+    EXTRAS,
+)
 NOTHING = 0.05  # an idle channel is covered if its interval reaches this
 
 
 def fit_ours(tool: str, world: str, seed: int, case: Business, decide: bool) -> pd.DataFrame:
-    frame, options = case.frame, OURS[tool]
+    frame, options = case.frame, case.arguments if tool == "default" else OURS[tool]
+    controls = [x for x in case.controls if x != "queries" or tool not in ("untold", "no_queries")]
     if tool == "lift_test":
         options = {"lift_tests": td.simulate.lift_test(world, seed=seed)}
     # The results file records convergence and the checks.
@@ -56,10 +72,10 @@ def fit_ours(tool: str, world: str, seed: int, case: Business, decide: bool) -> 
     warnings.simplefilter("ignore", td.ConvergenceWarning)
     start = time.perf_counter()
     panel = td.Panel.from_frame(frame, time="week", group="region" if "region" in frame else None)
-    model = td.MarketingMix(panel, "sales", list(case.roi.index), case.controls, **options)
+    model = td.MarketingMix(panel, "sales", list(case.roi.index), controls, **options)
     fit = td.fit(model, panel, seed=seed, progress=False)
     rows = td.analysis.roi(fit, level=0.9).assign(**health(fit, time.perf_counter() - start))
-    if tool != "default" or not decide:
+    if tool not in ("default", "untold", "no_queries") or not decide:
         return rows
     problems = fit.check().query("status != 'pass'")
     said = problems["subject"].astype(str) + " " + problems["message"]
@@ -131,7 +147,7 @@ def scores(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def table(rows: pd.DataFrame) -> str:
-    return "\n\n".join([by_world(rows), by_league(rows)])
+    return "\n\n".join([by_world(rows), by_league(rows), by_channel(rows)])
 
 
 def by_world(rows: pd.DataFrame) -> str:
@@ -172,8 +188,27 @@ def by_league(rows: pd.DataFrame) -> str:
     return harness.markdown_table([*header, "of the best"], lines)
 
 
+def by_channel(rows: pd.DataFrame) -> str:
+    """Tv and search in the worlds that tie them together, and in two that do not."""
+    kept = rows["world"].isin(["clean", "drift", "auction", "funnel", "brand"])
+    rows, lines = judged(rows[kept & rows["channel"].isin(["tv", "search"])]), []
+    for keys, own in rows.groupby(["world", "tool", "channel"]):
+        ratios = own[["mean", "miss", "lower", "upper"]].div(own["truth"], axis=0).mean()
+        shares = [ratios["mean"] - 1, ratios["miss"], ratios["upper"] - ratios["lower"]]
+        shares += [
+            own["coverage"].mean(),
+            own["named_by"].astype(str).str.contains("follows").mean(),
+        ]
+        shares += [own["true_gain"].mean() / own["best_gain"].mean()]
+        lines.append(
+            [*keys, str(len(own)), *(f"{x:.0%}" for x in shares), f"{own['seconds'].mean():.1f}"]
+        )
+    header = ["world", "tool", "channel", "fits", "bias", "error", "width", "coverage"]
+    return harness.markdown_table([*header, "said to follow", "of the best gain", "seconds"], lines)
+
+
 def main() -> int:
-    parser = LEAGUE.parser(__doc__, list(OURS))
+    parser = LEAGUE.parser(__doc__, list(OURS)[:4])
     add = parser.add_argument
     add("--envs", type=Path, default=harness.ROOT / ".peers", help="the peers' environments")
     add("--peer-python", help="Python 3.12, to make missing environments (default: from PATH)")

@@ -9,6 +9,7 @@ and that centre from a tenfold range each.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,13 +35,24 @@ class Business:
 
     @property
     def controls(self) -> list[str]:
-        return [name for name in ["sale"] if name in self.frame]
+        return [name for name in ["sale", "queries"] if name in self.frame]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """What its analyst would tell the model, knowing which troubles it has."""
+        troubles = self.note.split("+")
+        told = {
+            "follows_demand": ("queries" in self.frame, {"search": "queries"}),
+            "drives": ("funnel" in troubles, {"tv": ["search"]}),
+            "long_term": ("brand" in troubles, ["tv"]),
+        }
+        return {name: value for name, (applies, value) in told.items() if applies}
 
     def earned(self, totals: np.ndarray, weeks: int = 13) -> float:
         """What all media truly add, if these totals are spread over the next weeks."""
         past = self.frame[self.roi.index].to_numpy().T
         plan = np.tile(totals[:, None] / weeks, weeks)
-        return self.effects(np.c_[past, plan, np.zeros((len(past), 52))]).sum()
+        return self.effects(np.c_[past, plan, np.zeros((len(past), 104))]).sum()
 
 
 def business(world: str, seed: int) -> Business:
@@ -49,7 +61,7 @@ def business(world: str, seed: int) -> Business:
     names, effects = [world], None
     if world == "compound":
         names = np.random.default_rng(seed).choice(td.simulate.TROUBLES, 3, replace=False).tolist()
-    elif world in td.simulate.WORLDS and world != "shocks":
+    elif world in (*td.simulate.WORLDS, "auction", "funnel", "brand") and world != "shocks":
         response = _draw(world, 156, seed).response
 
         def effects(spend: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, series_labels
+from torchdemand.analysis.media.paths import without_each_driver
 from torchdemand.core.param import SERIES
 from torchdemand.data.arguments import Names, by_columns
 from torchdemand.errors import one_of
@@ -36,6 +37,10 @@ def contributions(
     Under a log target, the distance from the baseline is split in proportion to the log effects,
     which is the Aumann-Shapley split.
 
+    A channel's part includes its long-term effect. It also includes what it `drives`, which then
+    does not count for the channel or column in between. The columns `direct` and `indirect` split
+    its mean.
+
     Args:
         fit: from `td.fit` or `td.load`, of any model.
         by: what to split the totals by: the panel's key columns, by name or as "time", "group" and
@@ -61,19 +66,25 @@ def contributions(
         levels = _reference_levels(fit, batch, divided, references)
         at_levels = {name: np.full(len(fit.panel), value) for name, value in levels.items()}
         origin = model.prepare_uncached(fit.panel.assign(at_levels)) if levels else batch
+        drivers = without_each_driver(fit) if model.terms_with("funnel") else {}
         split = partial(_split, model, batch, divided, origin, list(levels))
-        names = list(split())
+        names = list(split(drivers))
 
-    def totals(_: slice, block: slice) -> Tensor:
-        parts = torch.broadcast_tensors(*split().values())
+    def totals(drivers: Mapping[str, Batch], _: slice, block: slice) -> Tensor:
+        parts = torch.broadcast_tensors(*split(drivers).values())
         pieces = torch.stack(parts, -1)[:, batch.usable]
         sums = pieces.new_zeros(len(pieces), grouped.ngroups, len(names))
         return sums.index_add_(1, codes, pieces).flatten(1)[:, block]
 
-    table = draws.intervals(totals, batch.target.numel(), grouped.ngroups * len(names), level)
+    sizes = batch.target.numel(), grouped.ngroups * len(names)
+    table = draws.intervals(partial(totals, drivers), *sizes, level)
     component = pd.DataFrame({"component": names})
     if keys:
         component = grouped.size().index.to_frame(index=False).merge(component, how="cross")
+    if drivers:
+        own = draws.intervals(partial(totals, {}), *sizes, level)["mean"]
+        table["direct"] = own.where(component["component"].isin(drivers), table["mean"])
+        table["indirect"] = table["mean"] - table["direct"]
     if levels:
         table["reference"] = component["component"].map(levels)
     return table.set_axis(component.set_index([*keys, "component"]).index)
@@ -98,14 +109,16 @@ def _reference_levels(
 def _parts_sum_to_whole(term: Term, data: Data) -> bool:
     """Whether a term's parts sum to the term. They may not, if a subclass overrides `forward`."""
     parts, whole = term.parts(data), term(data)
+    if not parts and "adds_to_channels" in term.capabilities:
+        return True
     slack = torch.finfo(whole.dtype).eps ** 0.5 * (1 + whole.abs().max())
     return bool(parts) and bool((sum(parts.values()) - whole).abs().max() <= slack)
 
 
-def _split(
+def _parts(
     model: Model, batch: Batch, divided: list[str], origin: Batch, levers: list[str]
-) -> dict[str, Tensor]:
-    """Each component's part of the expected target, by cell.
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The baseline's part of the predictor, and each other component's.
 
     The terms in `divided` are split into their parts. `origin` has the `levers` at their reference
     levels, and their effect there counts as baseline.
@@ -121,9 +134,34 @@ def _split(
             at_origin = term.parts(origin.terms[name])
             base = base + sum(at_origin[label] for label in moved)
             pieces = pieces | {label: pieces[label] - at_origin[label] for label in moved}
+        if "adds_to_channels" in term.capabilities and name in divided:
+            base = base + pieces.pop(BASELINE, 0)
+            parts |= {label: parts[label] + pieces.pop(label) for label in parts if label in pieces}
         for label, part in pieces.items():
             taken = label in parts or label == BASELINE or (label != name and label in model.terms)
             parts[f"{name}: {label}" if taken else label] = part
+    return base, parts
+
+
+def _split(
+    model: Model,
+    batch: Batch,
+    divided: list[str],
+    origin: Batch,
+    levers: list[str],
+    drivers: Mapping[str, Batch],
+) -> dict[str, Tensor]:
+    """Each component's part of the expected target, by cell.
+
+    A channel in `drivers` gets all that is lost in its batch, and the others keep what is left.
+    """
+    base, parts = _parts(model, batch, divided, origin, levers)
+    whole_effects = {}
+    for name, without in drivers.items():
+        before = sum(parts.values(), base)
+        base, parts = _parts(model, without, divided, origin, levers)
+        whole_effects[name] = before - sum(parts.values(), base)
+    parts |= {name: parts[name] + each for name, each in whole_effects.items()}
     rest = sum(parts.values(), torch.zeros_like(base))
     if not is_additive(model):
         whole = model(batch) - base

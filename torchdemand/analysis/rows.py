@@ -64,14 +64,11 @@ class Rows:
 
     def deciding(self, inputs_of: Callable[[Tensor], Mapping[str, Tensor]], x: Tensor) -> Batch:
         """The batch for the columns `inputs_of(x)`, differentiable in the decision `x`."""
+        return self.what_if.deciding(lambda point: self.spread(inputs_of(point)), x)
 
-        def spread(point: Tensor) -> dict[str, Tensor]:
-            return {
-                name: self.what_if.column(name).index_put(self.cells, values)
-                for name, values in inputs_of(point).items()
-            }
-
-        return self.what_if.deciding(spread, x)
+    def spread(self, inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The `[series, period]` columns that have these values in the rows."""
+        return {k: self.what_if.column(k).index_put(self.cells, x) for k, x in inputs.items()}
 
     def expected(self, batch: Batch) -> Tensor:
         """`[..., row]`: the expected value of the first target."""

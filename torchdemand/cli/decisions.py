@@ -24,6 +24,7 @@ _BUDGET_ONLY = _BUDGET_AIMS | {
     "controls",
     "schedule",
     "max_change",
+    "horizon",
 }
 
 

@@ -12,10 +12,12 @@ _MEASURES = {
 _OTHER_ARGUMENTS = {
     "unit_value": "(revenue|value|profit|margin).per|order.value|^aov$",
     "population": "^(population|households|pop)$",
+    "follows_demand": "quer(y|ies)|gqv|searches|search.?(volume|demand|interest)|google.?trends",
     "controls": "control",
     "organic": "organic|newsletter|(e-?mails?|push).?(sends|sent|opens)",
     "levers": "promo",
 }
+_SEARCH = re.compile("search|adwords|(?<![a-z])(sem|sea|ppc)(?![a-z])", re.IGNORECASE)
 
 
 def guess_media_arguments(unused: list[str], numeric: list[str]) -> dict[str, Any]:
@@ -43,6 +45,18 @@ def guess_media_arguments(unused: list[str], numeric: list[str]) -> dict[str, An
         used = {channel, columns["spend"], *found.get("reach", {}).get(channel, ())}
         unused[:] = [column for column in unused if column not in used]
     return found
+
+
+def with_followers(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Give the search channels the column of queries. With no such channel it is a control."""
+    columns = arguments.pop("follows_demand", [])
+    search = [name for name in arguments["media"] if _SEARCH.search(name)]
+    followers = dict.fromkeys(
+        (x for x in search if x not in arguments.get("reach", ())), *columns[:1]
+    )
+    if columns and followers:
+        arguments, columns = arguments | {"follows_demand": followers}, columns[1:]
+    return arguments | {"controls": [*arguments["controls"], *columns]}
 
 
 def _channel_and_measure(column: str) -> tuple[str, str]:

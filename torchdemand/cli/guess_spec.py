@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchdemand import models
-from torchdemand.cli.guess_media import guess_media_arguments
+from torchdemand.cli.guess_media import guess_media_arguments, with_followers
 from torchdemand.errors import one_of
 
 _NAME_PATTERNS = {
@@ -29,6 +29,7 @@ _COMMENTS = {
     "media": "spend or impressions per channel",
     "spend": "each channel's cost column",
     "reach": "reach and frequency, where a channel has them",
+    "follows_demand": "the demand that each channel's spend rises with",
     "organic": "unpaid channels",
     "levers": "other things that you set, whose contributions count from zero",
     "unit_value": "what one unit of the target earns",
@@ -89,7 +90,9 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, read_options: dict[st
         if "spend" in roles:
             roles["spend"] |= {column: column for column in paid}
         controls = [*roles.pop("controls", []), *take_columns("price", "fiu")]
-        lists = {"media": list(roles.get("spend", paid)), "controls": controls} | roles
+        lists = with_followers(
+            {"media": list(roles.get("spend", paid)), "controls": controls} | roles
+        )
     else:
         single = {role: take_columns(role, "fiu") for role in ("units", "price")}
         promotions = take_columns("promotions", "fiu", None)

@@ -41,6 +41,9 @@ from torchdemand.cli.options import FILE, NEW_FILE, with_saved_fit, without_none
 @click.option(
     "--max-change", metavar="SHARE", help="Budget: a channel's most change; 0.3, or none."
 )
+@click.option(
+    "--horizon", type=click.Choice(["all", "short"]), help="Budget: short omits long-term effects."
+)
 @options.flag("--cross-fit", help="Prices: correct the gain by two refits.")
 @options.flag("--safeguards/--no-safeguards", help="Prices: the default limits; see the docs.")
 @click.option("--out", type=NEW_FILE, help="A CSV file to write the plan to.")

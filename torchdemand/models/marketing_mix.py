@@ -10,16 +10,21 @@ from torchdemand.core.prior import Prior
 from torchdemand.data.frames import accepts_column_numbers
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, check_flag, choose, listing
+from torchdemand.errors import DataError, check_flag, choose, listing, one_of
 from torchdemand.models.parts import likelihood_for, refuse_likelihood_options, with_user_terms
 from torchdemand.modules.baseline.days import day_terms, is_daily
 from torchdemand.modules.baseline.weeks import WeekLabels, check_week_labels
 from torchdemand.modules.media.channels import SpendColumns
+from torchdemand.modules.media.demand import Demand
+from torchdemand.modules.media.followers import FollowsDemand
+from torchdemand.modules.media.funnel import Drives, Funnel, mediators_of
 from torchdemand.modules.media.lift_tests import LiftTests
+from torchdemand.modules.media.slow import LINGERING, LONG_TERM, SlowCarryOver
 from torchdemand.modules.term import Pooling, Signs, Term, sign_codes
 from torchdemand.priors import Beta, LogNormal
 
 _REFUNDS = 0.02  # the largest share of negative rows that can pass for refunds
+_LEAST_NOISE = 0.005  # beside a column of demand, which can explain nearly all of the target
 
 
 class MarketingMix(modules.Model):
@@ -81,6 +86,12 @@ class MarketingMix(modules.Model):
             if over 2% of its values are negative.
         jumps: whether to look for steps, outlying periods and closures, as `baseline="auto"` does.
             A dict also says by date that there is a "step", an "outlier" or "none".
+        follows_demand: channels whose spend rises when people are already looking, such as search.
+            A dict gives each a column of that demand, such as queries, to be measured against.
+            Without one, only its pauses and changes of budget count as evidence.
+        drives: by channel, the channels or the columns, such as visits, that it raises. Its effect
+            then includes what they earn.
+        long_term: channels that also have a slow effect, over two years.
     """
 
     @formerly(
@@ -136,6 +147,9 @@ class MarketingMix(modules.Model):
         levers: Iterable[str] | Mapping[str, Any] | None = None,
         signed: bool | None = None,
         jumps: bool | Mapping[Any, str] | None = None,
+        follows_demand: FollowsDemand = None,
+        drives: Drives = None,
+        long_term: Iterable[str] | None = None,
     ) -> None:
         listed = column_list("media", media)
         channels = list(dict.fromkeys([*listed, *column_list("organic", organic)]))
@@ -157,13 +171,12 @@ class MarketingMix(modules.Model):
         if adapts and is_daily(panel):
             adstock = _slower_by_day(adstock, channels)
         given = dict(signs or {})
-        sign_codes(["intercept", *channels, *drivers, *dated_events], given)
 
         def signs_of(names: Iterable[str]) -> Signs:
             return {name: given[name] for name in names if name in given}
 
         parts: dict[str, Term] = {"intercept": modules.Intercept(sign=given.get("intercept"))}
-        parts["media"] = modules.Media(
+        parts["media"] = paid = modules.Media(
             listed,
             spend=spend,
             adstock=adstock,
@@ -186,7 +199,20 @@ class MarketingMix(modules.Model):
             population=population,
             idle=idle,
             grows=adapts,
+            follows_demand=follows_demand,
         )
+        mediators = mediators_of(drives, paid)
+        demand = [*paid.demand_columns, *(name for name in mediators if name not in paid.columns)]
+        sign_codes(["intercept", *channels, *drivers, *dated_events, *demand], given)
+        if both := set(demand) & {*categories, *event_columns, *levers}:
+            raise DataError(
+                f"Columns {listing(sorted(both))} measure demand, so they cannot be categories, "
+                "events or levers."
+            )
+        if demand:
+            parts["demand"] = Demand(demand, signs_of(demand), pooling)
+            drivers = [name for name in drivers if name not in demand]
+        parts |= _slow_terms(paid, column_list("long_term", long_term), roi_priors or {})
         if drivers:
             parts["controls"] = modules.Controls(
                 drivers,
@@ -211,7 +237,10 @@ class MarketingMix(modules.Model):
             parts["trend"] = modules.Trend(None if trend is True else trend)
         if moving:
             parts["baseline"] = modules.MovingBaseline(
-                yearly=bool(seasonality), period=period, jumps=adapts if jumps is None else jumps
+                yearly=bool(seasonality),
+                period=period,
+                jumps=adapts if jumps is None else jumps,
+                least_noise=_LEAST_NOISE * bool(demand),
             )
         parts = with_user_terms(parts, terms)
         if adapts:
@@ -220,6 +249,8 @@ class MarketingMix(modules.Model):
                 for k, x in day_terms(panel, drivers, categories, pooling).items()
                 if k not in parts
             }
+        if mediators:  # last, since its first step takes all other drivers into account
+            parts["funnel"] = Funnel(paid, mediators)
         logs = getattr(likelihood, "log", False)
         refuse_likelihood_options(
             likelihood,
@@ -234,6 +265,21 @@ class MarketingMix(modules.Model):
         noise = LogNormal(math.log(0.02), 1.2, relative=True) if moving else None
         errors = likelihood_for(likelihood, target, noise=noise, **options)
         super().__init__(panel, errors, parts, priors=priors)
+
+
+def _slow_terms(
+    media: modules.Media, lasting: list[str], roi_priors: Mapping[str, Prior]
+) -> dict[str, Term]:
+    """The long-term effects. Beside a column of demand, the other channels' effects may linger.
+
+    That column takes most of the noise, so a carry-over of the wrong form would give a wrong ROI
+    with a narrow interval.
+    """
+    lasting = [one_of("channel in long_term", name, list(media.channel_specs)) for name in lasting]
+    settled = {*lasting, *media.follows_demand, *roi_priors}
+    lingering = [name for name in media.pooled if name not in settled and media.demand_columns]
+    paces = {"long_term": (lasting, LONG_TERM), "lingering": (lingering, LINGERING)}
+    return {k: SlowCarryOver(media, names, pace) for k, (names, pace) in paces.items() if names}
 
 
 def _is_often_negative(panel: Panel, target: str) -> bool:

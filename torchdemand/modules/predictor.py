@@ -250,7 +250,7 @@ def prepare_terms(model: Predictor, panel: Panel, terms: Mapping[str, Any]) -> d
     """
     prepared = {name: term.prepare(panel) for name, term in terms.items()}
     growing = [k for k, term in terms.items() if term.proportional and "features" in prepared[k]]
-    media = [k for k, term in terms.items() if "media" in term.capabilities]
+    media = [k for k, term in terms.items() if {"media", "adds_to_channels"} & {*term.capabilities}]
     for baseline in model.terms_with("process").values() if growing or media else ():
         data = baseline.prepare(panel)
         size = data.get("level", data["size"])

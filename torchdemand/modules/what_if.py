@@ -33,7 +33,8 @@ class WhatIf:
     """A model's predictions for the rows of a panel, with some input columns changed.
 
     Changed columns go through each term's own `prepare`, so overrides apply. Making a batch
-    does not depend on the parameters, so one batch serves all draws.
+    does not depend on the parameters, so one batch serves all draws. In a model with a funnel, a
+    change in a channel also moves the columns that it drives, unless they are given too.
 
     Args:
         model: it predicts with whatever values its parameters hold at each call.
@@ -91,7 +92,7 @@ class WhatIf:
             return self._prepared(inputs_of(x.detach()))
         columns = frozenset(inputs := inputs_of(x))
         changed = self.model.terms
-        if predicts_from_terms(self.model):
+        if predicts_from_terms(self.model) and not self.model.terms_with("funnel"):
             changed = self.model.terms_reading(columns)
 
         def tensors(point: Tensor) -> Data:
@@ -190,11 +191,18 @@ class WhatIf:
             if columns[name].requires_grad:
                 # A curve may be infinitely steep at zero spend, so such gradients count as 0.
                 columns[name].register_hook(lambda grad: grad.nan_to_num(0, 0, 0))
+        kept = {}
+        for name, term in self.model.terms_with("funnel").items():
+            further, kept[name] = term.knock_on(self, columns)
+            columns |= further
         panel = self.panel.assign(columns)
-        if not predicts_from_terms(self.model):
-            return self.model.prepare_uncached(panel)
-        data = prepare_terms(self.model, panel, self.model.terms_reading(inputs))
-        return replace(self.actual, terms=self.actual.terms | data)
+        if predicts_from_terms(self.model):
+            data = prepare_terms(self.model, panel, self.model.terms_reading(columns))
+            batch = replace(self.actual, terms=self.actual.terms | data)
+        else:
+            batch = self.model.prepare_uncached(panel)
+        batch.terms.update({name: batch.terms[name] | own for name, own in kept.items() if own})
+        return batch
 
     def _outcomes(self, change: Tensor) -> tuple[Tensor, Tensor]:
         """The expected target before and after a change in the predictor."""

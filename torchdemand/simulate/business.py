@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.signal
 
 from torchdemand.errors import check_count, choose, one_of
+from torchdemand.simulate import funnels
 from torchdemand.simulate.simulation import Simulation, mondays, weekly_table
 from torchdemand.simulate.timing import YEAR, fading_shocks
 
@@ -36,6 +37,9 @@ class _World:
     idle: bool = False
     sale_weeks: bool = False
     scaling: bool = False
+    auction: bool = False
+    funnel: bool = False
+    brand: bool = False
 
 
 _WORLDS = {
@@ -56,6 +60,9 @@ _WORLDS |= {
     "idle": _World(idle=True),
     "sale_weeks": _World(sale_weeks=True),
     "scaling": _World(scaling=True),
+    "auction": _World(auction=True, shocks=0.05),
+    "funnel": _World(funnel=True),
+    "brand": _World(brand=True, drift=0.005),
 }
 TROUBLES = tuple(name for name in _WORLDS if name not in ("clean", "chasing"))
 """The worlds of `business` in which the data can still identify ROI, and that can be combined."""
@@ -82,7 +89,7 @@ class _MediaResponse:
 @dataclass(frozen=True)
 class _Business:
     spend: np.ndarray  # [channel, region, week]
-    response: _MediaResponse
+    response: funnels.Paths
     expected: np.ndarray  # [region, week] sales before noise
     sales: np.ndarray
     controls: dict[str, np.ndarray]
@@ -112,6 +119,11 @@ def business(world: str | Iterable[str], *, weeks: int = 156, seed: int = 0) -> 
     - "idle": the largest channel does nothing, and in half of the seeds another too.
     - "sale_weeks": the column `sale` marks weeks of unequal size, and spend rises with that size.
     - "scaling": a stronger season, and effects that rise and fall with the baseline.
+    - "auction": search buys a share of the `queries`, which follow shocks in demand. That share is
+      reset every few months, and may pause.
+    - "funnel": tv raises `queries`, and so search spend, and some of those queries lead to sales.
+      Its `roi` counts all of that, over its own spend.
+    - "brand": tv also has a slow effect, with a half-life of 10 to 40 weeks.
 
     Args:
         world: one of these names, or a list of them.
@@ -126,8 +138,9 @@ def business(world: str | Iterable[str], *, weeks: int = 156, seed: int = 0) -> 
     frame = weekly_table(columns | drawn.controls, dates, region=names)
     frame = frame.rename(columns={"week": "date"} if is_daily else {})
     frame = frame if len(names) > 1 else frame.drop(columns="region")
-    roi = drawn.response(drawn.spend).sum((1, 2)) / drawn.spend.sum((1, 2))
-    truth = {"roi": roi, "decay": drawn.response.decay, "slope": drawn.response.slope}
+    roi = drawn.response.whole_effects(drawn.spend) / drawn.spend.sum((1, 2))
+    curves: Any = drawn.response.direct
+    truth = {"roi": roi, "decay": curves.decay, "slope": curves.slope}
     return Simulation(frame, pd.DataFrame(truth, pd.Index(_CHANNELS, name="channel")))
 
 
@@ -198,12 +211,19 @@ def _draw(names: str | Iterable[str], weeks: int, seed: int) -> _Business:
         lead, boost = rng.uniform([0, 0.5], [2, 1.5], (len(_CHANNELS), 2)).T[..., None, None]
         campaigns = _yearly_bump(week, holiday - lead, 3)
         relative_spend += boost * relative_spend.mean(-1, keepdims=True) * campaigns
-    if world.shocks:
+    if world.auction:
+        shares = np.array([funnels.bids(rng, weeks) for _ in size])
+        relative_spend[_SEARCH] = size * growth * shares.repeat(rows, -1)
+    elif world.shocks:
         relative_spend[_SEARCH] *= np.exp(0.3 * shock)
     controls = _disturb(rng, world, week, baseline, relative_spend)
 
     scales = (growth / growth.mean(), baseline / baseline.mean(1, keepdims=True))
-    spend, response = _media(rng, world, relative_spend, baseline.sum(), scales * world.scaling)
+    spend, direct = _media(rng, world, relative_spend, baseline.sum(), scales * world.scaling)
+    response = _paths(rng, world, spend, direct, baseline / growth)
+    if response.organic is not None:
+        spend[_SEARCH] *= response.queries(spend[funnels.TV])
+        controls["queries"] = response.recorded_queries(rng, spend[funnels.TV]) * size * growth
     expected = baseline + response(spend).sum(0)
     sales = expected * rng.normal(1, _NOISE * (2 if rows > 1 else 1), expected.shape)
     return _Business(spend, response, expected, sales, controls)
@@ -273,6 +293,26 @@ def _media(
         roi[[budget.argmax(), *rng.integers(count, size=rng.integers(2))]] = 0
     factor = budget * roi / unscaled(spend).sum((1, 2))
     return spend, replace(unscaled, ceiling=ceiling * factor[:, None, None])
+
+
+def _paths(
+    rng: np.random.Generator,
+    world: _World,
+    spend: np.ndarray,
+    direct: _MediaResponse,
+    demand: np.ndarray,
+) -> funnels.Paths:
+    organic, tv = None, spend[funnels.TV]
+    if world.auction or world.funnel:
+        organic = demand / demand.mean(1, keepdims=True) * rng.lognormal(0, 0.02, demand.shape)
+    paths, own = funnels.Paths(direct, organic, 52 * world.per_week), direct(spend)[funnels.TV]
+    if world.funnel:
+        lift = funnels.funnel_lift(rng, tv, world.per_week)
+        converts = rng.uniform(0, 1) * own.sum(1, keepdims=True) / lift(tv).sum(1, keepdims=True)
+        paths = replace(paths, lift=lift, converts=converts)
+    if world.brand:
+        paths = replace(paths, brand=funnels.brand_stock(rng, tv, world.per_week, own))
+    return paths
 
 
 def _always_on(rng: np.random.Generator, weeks: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from torchdemand.analysis.checks.records import cell_phrase
 from torchdemand.analysis.checks.robust import largest_jump, robust_spread, rolling_median
 from torchdemand.analysis.draws import Draws, Fitted, all_draws, price_column
 from torchdemand.analysis.future import periods_per_year
-from torchdemand.analysis.media.channels import all_channels
+from torchdemand.analysis.media.channels import all_channels, followed_columns
 from torchdemand.core.param import without_latents
 from torchdemand.data.scaling import masked_mean
 from torchdemand.data.series import log_prices
@@ -102,6 +102,8 @@ def _follows_demand(fit: Fitted, residual: np.ndarray) -> Findings:
     model, panel, price = fit.model, fit.panel, price_column(fit.model)
     drivers = {}
     for name, channel in all_channels(model).items():
+        if name in followed_columns(model):
+            continue
         values = panel.array(channel.exposure)
         usual = masked_mean(values, panel.present)[:, None].clip(1e-300)
         drivers[name] = np.log(values / usual + 0.1), "Run a lift test."

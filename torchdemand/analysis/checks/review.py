@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from torchdemand.analysis.checks import answers, drivers, finding, records, refits
+from torchdemand.analysis.checks import answers, demand, drivers, finding, records, refits
 from torchdemand.analysis.checks.finding import Check, Finding, run_checks, worst_of_each_check
 from torchdemand.analysis.checks.residuals import residual_checks
 from torchdemand.analysis.draws import Fitted
@@ -30,6 +30,8 @@ _ANSWER_CHECKS: list[Check] = [
     answers.precision,
     answers.baseline,
     answers.plausibility,
+    demand.follows_demand,
+    demand.drives_demand,
 ]
 
 
@@ -63,7 +65,8 @@ def check_fit(
         if fit.method != "prior":
             found += [*run_checks(_ANSWER_CHECKS, checked), *residual_checks(fit)]
         found += run_checks(slow, checked)
-    found = worst_of_each_check(found) + _data_findings(fit.model, fit.panel)
+    notes = [] if fit.method == "prior" else [*demand.notes_on_names(checked, found)]
+    found = worst_of_each_check(found) + notes + _data_findings(fit.model, fit.panel)
     if check_flag("recovery", recovery):  # it has a row for every channel, passed or not
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             found += refits.recovery(checked)

@@ -10,6 +10,8 @@ from torchdemand.analysis.forecasting.plan import Plan, overlaid
 from torchdemand.analysis.forecasting.totals import Totals
 from torchdemand.analysis.future import continuing, typical_rows
 from torchdemand.analysis.media.channels import all_channels, media_columns
+from torchdemand.analysis.media.future_demand import with_knock_on
+from torchdemand.analysis.media.paths import moving_columns
 from torchdemand.analysis.prediction import Quantiles, predict, probabilities_for
 from torchdemand.data.arguments import Names
 from torchdemand.data.calendar_rules import closed_periods
@@ -126,6 +128,8 @@ def future_rows(
     rows, step = rows.assign(**dated), np.arange(len(series)) % periods
     rules |= dict.fromkeys(dated, "as in the past, by the calendar")
     closed = closed_periods(panel, periods)[series, step]
+    free = {name: np.ones(len(rows), bool) for name in moving_columns(fit)}
+    rules |= dict.fromkeys(free, "in step with what drives it")
     if plan is not None:
         given = plan.at(series, step)
         closed &= given[panel.time].isna().to_numpy() if panel.time in given else True
@@ -135,8 +139,10 @@ def future_rows(
             rows[price] = overlaid(rows[price], given[regular])
         for name in (name for name in inputs if name in given):
             rows[name] = overlaid(rows[name], given[name])
+            free |= {name: given[name].isna().to_numpy()} if name in free else {}
             if given[name].notna().all():
                 rules.pop(name, None)
+    rows = with_knock_on(fit, rows, free) if free else rows
     _warn_of_assumptions(rules, plan is not None)
     return rows[~closed], series[~closed]
 

@@ -11,6 +11,8 @@ from torchdemand.analysis.forecasting.calendar import from_the_calendar
 from torchdemand.analysis.forecasting.plan import Plan, overlaid
 from torchdemand.analysis.future import recent, typical_rows
 from torchdemand.analysis.media.channels import all_channels
+from torchdemand.analysis.media.future_demand import with_knock_on
+from torchdemand.analysis.media.paths import moving_columns
 from torchdemand.data.calendar_rules import closed_periods
 from torchdemand.data.frames import as_frame
 from torchdemand.data.scaling import masked_mean
@@ -38,6 +40,8 @@ def background_rows(fit: Fitted, periods: int, controls: Controls, calendar: boo
         given = _plan(fit, controls, periods, decided).at(series, step)
         for name in given.columns.intersection(rows.columns.drop(panel.keys)):
             rows[name] = overlaid(rows[name], given[name])
+    if moving := moving_columns(fit, besides=decided):
+        rows = with_knock_on(fit, rows, dict.fromkeys(moving, np.ones(len(rows), bool)))
     closed = closed_periods(panel, periods)[series, step] & calendar
     return rows[~closed].reset_index(drop=True)
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from torchdemand.analysis.media.caution import stopped_channels
+from torchdemand.analysis.media.suspects import suspects
 from torchdemand.analysis.media.window import Window
 from torchdemand.analysis.search import Limits, read_pair
 from torchdemand.errors import listing, one_of, warn
@@ -49,8 +50,26 @@ class SpendBounds:
         self.widened = False  # by the last call of `limits`
         self.least = np.nan_to_num(self.given[0])
         self.most = np.where(self.seen[1] > 0, np.fmin(self.given[1], np.inf), 0)
+        self._keep_to_demand()
+        #: `[channel]`: whether it seems to follow demand, and so does not rise by default.
+        self.held = np.zeros(len(self.names), bool)
+        if max_change is not None:
+            self.held = np.isin(self.names, suspects(window.fit).index) & np.isnan(self.given).all(
+                0
+            )
         if (unseen := self.least > self.most).any():
             raise ValueError(f"No series still in the data has run {listing(self.names[unseen])}.")
+
+    def notes(self, amounts: np.ndarray) -> list[str]:
+        """Where demand holds a plan back."""
+        spend = np.bincount(self.window.channel, amounts)
+        at_most = spend >= np.bincount(self.window.channel, self.window.ceiling) * (1 - 1e-3)
+        notes = [
+            f"Channels {listing(self.names[self.held])} seem to follow demand, so the plan does "
+            "not raise them. See check(), or give bounds=.",
+            f"Channels {listing(self.names[at_most])} buy as much of their demand as ever.",
+        ]
+        return notes[:1] * bool(self.held.any()) + notes[1:] * bool(at_most.any())
 
     def totals(self) -> tuple[float, float]:
         """The least that the user's bounds allow, and the most within them and the range seen."""
@@ -76,6 +95,7 @@ class SpendBounds:
             low, high = self._near_current(low, high, total)
         lower = np.where((low < self.seen[0])[channel], 0, window.lowest)
         upper = window.highest * (high / self.seen[1].clip(1e-300)).clip(1)[channel]
+        upper = np.minimum(upper, window.ceiling * self._beyond_demand[channel])
         sums = [*zip(np.eye(len(low), dtype=bool), low, high, strict=True), *self.groups]
         typical = (window.usual + window.highest) / 2 / size
         return Limits(
@@ -84,6 +104,21 @@ class SpendBounds:
             typical.clip(1e-6 * typical.max()),
             (0, np.inf) if total is None else (total / size, total / size),
             [(np.flatnonzero(each[channel]), a / size, b / size) for each, a, b in sums],
+        )
+
+    def _keep_to_demand(self) -> None:
+        """Lower the upper bounds to what demand allows, unless a lower bound asks for more."""
+        ceiling = np.bincount(self.window.channel, self.window.ceiling)
+        self._beyond_demand = np.maximum(self.least / ceiling.clip(1e-300), 1)
+        if (forced := self._beyond_demand > 1 + 1e-9).any():
+            warn(
+                f"The lower bounds of {listing(self.names[forced])} ask for more of their demand "
+                "than they have ever bought, so that money may not be spent."
+            )
+        ceiling = np.maximum(ceiling, self.least)
+        self.most, self.given[1] = (
+            np.minimum(self.most, ceiling),
+            np.minimum(self.given[1], ceiling),
         )
 
     def _near_current(
@@ -100,7 +135,7 @@ class SpendBounds:
 
         def within(change: float) -> tuple[np.ndarray, np.ndarray]:
             least = np.maximum(widest[0], current * (1 - change)) * (current > 0)
-            most = np.where(named & (current == 0), high, current * (1 + change))
+            most = np.where(named & (current == 0), high, current * (1 + change * ~self.held))
             sides = np.stack([least, np.minimum(widest[1], most)]).clip(self.least, self.most)
             return tuple(np.where(is_default, sides, self.given))
 
@@ -140,7 +175,9 @@ class SpendBounds:
                 )
         free = np.isnan(self.given[1])
         if total > high.sum() * (1 + 1e-9):
-            room = _HEADROOM * (total - high[~free].sum()) / high[free].sum()
+            free &= np.isinf(self.most)
+            high = np.where(free, high, self.most)
+            room = max(_HEADROOM * (total - high[~free].sum()) / max(high[free].sum(), 1e-300), 1)
             return low, np.where(free, high * room, high), True
         if total < low.sum() * (1 - 1e-9):
             return self.least, high, True

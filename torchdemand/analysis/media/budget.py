@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchdemand.analysis.display import card, gain_sentence, number
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, tails
-from torchdemand.analysis.future import warn_if_plan_extrapolates
+from torchdemand.analysis.future import planned, warn_if_plan_extrapolates
 from torchdemand.analysis.media.background import Controls
 from torchdemand.analysis.media.bounds import Bounds, SpendBounds
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts
 from torchdemand.analysis.media.caution import part_of_the_way, stopped_notes, warn_if_out_of_season
-from torchdemand.analysis.media.window import Assumptions, Window
+from torchdemand.analysis.media.window import Assumptions, Horizon, Window
 from torchdemand.analysis.prediction import never_negative
 from torchdemand.analysis.search import Limits, draw_weights, gain_table, maximize
 from torchdemand.data.arguments import Names, by_columns
@@ -33,7 +33,8 @@ class BudgetPlan:
 
     Attributes:
         allocation: `spend` by `channel`, and by `group` and time if asked, with the `current` mix,
-            and the `bound` that it ended on, "lower", "upper" or "".
+            and the `bound` that it ended on, "lower", "upper" or "". With a funnel, `induced` is
+            the part of that spend which the plan's other channels set off.
         outcome: mean, lower and upper of the target's total under the `current` and `optimized`
             mix, and of the `gain`.
         rows: the plan as a table for `fit.predict`, whose means sum to the optimized outcome.
@@ -76,6 +77,7 @@ def optimize_budget(
     calendar: bool = True,
     by: Names = None,
     max_change: float | None = 0.3,
+    horizon: Horizon = "all",
 ) -> BudgetPlan:
     """The best split of spend over the `periods` that follow the data.
 
@@ -103,8 +105,10 @@ def optimize_budget(
             of both. The names of the panel's own columns do as well. Otherwise regions keep their
             shares of each channel, and spend is even over time.
         max_change: the share by which a channel may move from the current mix, where `bounds` do
-            not say. A channel that has stopped for good then stays stopped, and a plan whose gain
-            is in doubt goes only part of the way. None lifts all three.
+            not say. A channel that has stopped for good then stays stopped, one that seems to
+            follow demand does not rise, and a plan whose gain is in doubt goes only part of the
+            way. None lifts all four.
+        horizon: "short" leaves the effects of `long_term` out of the search and the outcome.
     """
     tails(level)
     draw_weights(1, quantile)
@@ -124,28 +128,34 @@ def optimize_budget(
     window = Window(
         fit,
         check_count("periods", periods),
-        Assumptions(costs, frequency, controls, calendar),
+        Assumptions(costs, frequency, controls, calendar, horizon),
         by_group=by_group or fit.panel.group in split,
         by_period=check_flag("by_period", by_period) or fit.panel.time in split,
         tail=target is None,
     )
-    search = _BudgetSearch(window, bounds, quantile, target is not None, max_change)
     usual, start = window.usual, None
-    if target is not None:
-        start = search.least_for(target)
-        total = start.sum()
-    elif marginal_roi is None:
+    if target is None and marginal_roi is None:
         total = total or usual.sum()
-    best, ended = search.best(total, marginal_roi or 0.0, start)
+    for _ in range(2):  # a plan that cuts a driver leaves less demand for a follower to buy
+        search = _BudgetSearch(window, bounds, quantile, target is not None, max_change)
+        if target is not None:
+            start = search.least_for(target)
+            total = start.sum()
+        best, ended = search.best(total, marginal_roi or 0.0, start)
+        if not (fit.model.terms_with("funnel") and window.limit_to_demand(best)):
+            break
     current = usual if target is not None or total is None else usual * total / usual.sum()
     table = window.keys.assign(spend=best, current=current, bound=ended)
     if marginal_roi:
         _warn_if_capped(search.bounds, table, marginal_roi)
     before, after = window.outcomes(current, at_usual_frequency=True), window.outcomes(best)
     rows = window.filled(best)
+    if fit.model.terms_with("funnel"):
+        table["induced"] = window.induced(best)
+        before, after = (each + _shift_to_rows(window, rows, best) for each in (before, after))
     if not search.bounds.widened:  # widening has already given a warning
         warn_if_plan_extrapolates(fit, rows[window.inside])
-    notes = search.notes
+    notes = search.notes + search.bounds.notes(best)
     if max_change is not None:
         notes += stopped_notes(window, best) + warn_if_out_of_season(window, best)
     outcome = gain_table(before[:, 0], after[:, 0], level)
@@ -227,6 +237,16 @@ class _BudgetSearch:
             )
         scipy.optimize.brentq(surplus, least, most, xtol=1e-9 * most, rtol=_PRECISION)
         return solved[min(total for total, each in surpluses.items() if each >= 0)]
+
+
+def _shift_to_rows(window: Window, rows: pd.DataFrame, spend: np.ndarray) -> np.ndarray:
+    """`[draw, 2]`: from the outcome to that of the plan's rows, whose mediators count as known."""
+    known, driven = planned(window.fit, rows, window.step.max() + 1), window.future
+    batch = driven.batch(window.inputs(spend))
+    return Draws.of(window.fit).map(
+        lambda _: (known.expected(known.what_if.actual) - driven.expected(batch)) @ window.measures,
+        window.cells,
+    )
 
 
 def _warn_if_capped(bounds: SpendBounds, table: pd.DataFrame, floor: float) -> None:

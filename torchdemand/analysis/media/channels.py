@@ -16,7 +16,14 @@ def media_terms(model: Model) -> dict[str, Any]:
 
 
 def media_columns(model: Model) -> list[str]:
-    return [name for term in media_terms(model).values() for name in term.columns]
+    demand = followed_columns(model).values()
+    return [x for term in media_terms(model).values() for x in term.columns if x not in demand]
+
+
+def followed_columns(model: Model) -> dict[str, str | None]:
+    """By channel that follows demand, the column that measures that demand, if there is one."""
+    terms = media_terms(model).values()
+    return {k: x for term in terms for k, x in getattr(term, "follows_demand", {}).items()}
 
 
 def all_channels(model: Model) -> dict[str, Channel]:

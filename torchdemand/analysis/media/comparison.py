@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval
-from torchdemand.analysis.future import planned, warn_if_plan_extrapolates
+from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.media.background import Controls
 from torchdemand.analysis.media.budget import BudgetPlan
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts
@@ -64,9 +64,11 @@ def compare_budgets(
         warn_if_plan_extrapolates(fit, rows[window.inside])
 
     def totals(rows: pd.DataFrame) -> np.ndarray:
-        future = planned(fit, rows, periods + fit.model.memory)
-        actual = future.what_if.actual
-        return Draws.of(fit).map(lambda _: future.expected(actual) @ window.measures, window.cells)
+        future = window.future
+        batch = future.batch(
+            {k: rows[k].to_numpy(float, copy=True) for k in window.inputs(window.usual)}
+        )
+        return Draws.of(fit).map(lambda _: future.expected(batch) @ window.measures, window.cells)
 
     target, revenue = np.stack([totals(rows) for rows, _ in bought], 1).transpose(2, 0, 1)
     nothing, spend = totals(window.rows), np.array([total for _, total in bought])

@@ -1,6 +1,6 @@
 """What advertising does, from predictions with each channel's media scaled."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,23 @@ from torch import Tensor
 
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, term_of, training_what_if
 from torchdemand.analysis.media.channels import media_terms, paid_channels, target_values
+from torchdemand.analysis.media.paths import View, direct_view, induced_spend, short_term_view
 from torchdemand.data.arguments import Names, is_by_group
 from torchdemand.data.dates import one_time
 from torchdemand.errors import DataError
 from torchdemand.modules.media.channels import channels_of
 from torchdemand.modules.media.money import money
 from torchdemand.modules.model import Model
+from torchdemand.modules.what_if import Changes, WhatIf
 
 _MARGINAL_STEP = 0.01
 _HALF_LIFE_GRID = 20  # points per period
+_CLEARLY = 0.6  # of the prior's usual ROI, which about half of the prior lies above
+#: For a model with some capability: the part of an effect that a view counts, and then the rest.
+_PARTS = [
+    ("long_term", short_term_view, ("short_term", "long_term")),
+    ("funnel", direct_view, ("direct", "indirect")),
+]
 
 
 def roi(
@@ -39,6 +47,11 @@ def roi(
     blank if its prior rules out that it does nothing.
     If the model has a `unit_value`, the `contribution` and the ROI are revenue, and `acquisitions`
     is what the target gained. `cpa` is the cost per acquisition: the spend per unit of the target.
+
+    `mean` is the whole effect, over the channel's own spend. `horizon` is how many periods of it
+    count, and `short_term` is its part within the model's `lags`. So the two ROIs are the same,
+    unless the model has a `long_term`, which adds that column. With `drives` there are `direct`,
+    `indirect`, and the `induced_spend` on other channels. Each further ROI has its interval.
 
     Args:
         fit: of a model with media, such as `MarketingMix`.
@@ -205,18 +218,22 @@ def _returns(
     """The table of `roi`, for scaling each channel by `multiplier` from `start` to `end`."""
     by_group = is_by_group(fit.panel, by, by_group, "channel")
     during = _periods_between(fit, start, end)
-    spend = _spend(fit, during) * abs(multiplier - 1)
-    effects = _effect_of_scaling(fit, Draws.of(fit), multiplier, during) * np.sign(multiplier - 1)
-    if not by_group:
-        cost, effects = spend.sum(), effects.sum(-1)
-    elif fit.panel.group is None:
-        raise ValueError("by_group needs a panel with a group column.")
-    else:
-        groups = fit.panel.groups
-        member = np.eye(len(groups))[fit.panel.series_group]
-        index = pd.MultiIndex.from_product([groups, spend.columns], names=["group", "channel"])
-        cost = pd.Series((member.T @ spend.to_numpy()).ravel(), index)
-        effects = (effects @ member).swapaxes(-1, -2).reshape(*effects.shape[:2], -1)
+    spend, side = _spend(fit, during) * abs(multiplier - 1), np.sign(multiplier - 1)
+    member, index = np.ones((len(spend), 1)), spend.columns
+    if by_group:
+        if fit.panel.group is None:
+            raise ValueError("by_group needs a panel with a group column.")
+        member = np.eye(len(fit.panel.groups))[fit.panel.series_group]
+        index = pd.MultiIndex.from_product([fit.panel.groups, index], names=["group", "channel"])
+
+    def by_row(values: np.ndarray) -> np.ndarray:
+        """From `[..., channel, series]`."""
+        return (values @ member).swapaxes(-1, -2).reshape(*values.shape[:-2], -1)
+
+    def gained(view: View | None = None) -> np.ndarray:
+        return by_row(side * _effect_of_scaling(fit, Draws.of(fit), multiplier, during, view))
+
+    cost, effects = pd.Series(by_row(spend.to_numpy().T), index), gained()
     units, ratio = effects[[0, -1]] / cost.where(cost > 0).to_numpy()
     table = interval(ratio, level).set_axis(cost.index)
     table.insert(0, "spend", cost)
@@ -228,7 +245,26 @@ def _returns(
     bought = interval(units, level)[["mean", "upper", "lower"]]
     table[["cpa", "cpa_lower", "cpa_upper"]] = 1 / bought.where(bought > 0).to_numpy()
     table["evidence"] = _evidence(fit).reindex(table.index.get_level_values("channel")).to_numpy()
+    table["horizon"] = _horizons(fit).reindex(index.get_level_values("channel")).to_numpy()
+    table["short_term"] = table["mean"]
+    for capability, view, names in _PARTS:
+        if fit.model.terms_with(capability):
+            part = gained(view)[-1] / cost.where(cost > 0).to_numpy()
+            for name, each in zip(names, (part, ratio - part), strict=True):
+                table[[name, f"{name}_lower", f"{name}_upper"]] = interval(each, level).to_numpy()
+    if fit.model.terms_with("funnel"):
+        induced = induced_spend(fit, _factor(fit, multiplier, during))
+        table["induced_spend"] = by_row(side * induced.to_numpy().T) + 0.0
     return table
+
+
+def _horizons(fit: Fitted) -> pd.Series:
+    """By channel, the periods over which its effect counts."""
+    terms = media_terms(fit.model).values()
+    found = {name: term.memory + 1 for term in terms for name in channels_of([term])}
+    for term in fit.model.terms_with("adds_to_channels").values():
+        found |= {name: max(found[name], term.memory + 1) for name in term.channels}
+    return pd.Series(found)
 
 
 def _evidence(fit: Fitted) -> pd.Series:
@@ -242,6 +278,13 @@ def _evidence(fit: Fitted) -> pd.Series:
 
             odds = draws.map(both_odds, what_if.actual.target.numel()).mean(0)
             found |= zip(term.pooled, odds[:, 0] / odds.sum(1), strict=True)
+            if further := fit.model.terms_with("adds_to_channels").values():
+                # An idle first carry-over says nothing against a channel's other paths.
+                units = -_effect_of_scaling(fit, draws, 0.0)[0].sum(-1)
+                whole = pd.DataFrame(units, columns=list(paid_channels(fit))) / _spend(fit).sum()
+                chance = (whole > _CLEARLY * term.pool.typical).mean()
+                for name in {x for each in further for x in each.channels} & found.keys():
+                    found[name] = max(found[name], chance[name])
     return pd.Series(found, dtype=float)
 
 
@@ -253,13 +296,27 @@ def _spend(fit: Fitted, during: np.ndarray | bool = True) -> pd.DataFrame:
     return pd.DataFrame(totals).rename_axis(columns="channel")
 
 
+def _factor(fit: Fitted, multiplier: float, during: np.ndarray | bool) -> Tensor:
+    return torch.from_numpy(np.where(during, multiplier, 1.0)).to(fit.model.device)
+
+
+def _seen(what_if: WhatIf, changes: Changes, view: View) -> Callable[[], Tensor]:
+    """As `WhatIf.each_effect`, for the paths that a view counts."""
+    batches = [view(what_if, dict([change])) for change in changes]
+    return lambda: torch.stack([*map(what_if.expected, batches)]) - what_if.expected(what_if.actual)
+
+
 def _change_in_earnings(fit: Fitted, draws: Draws, multiplier: float) -> np.ndarray:
     """`[draw, channel]`: the total effect of scaling each channel, in revenue if that is known."""
     return _effect_of_scaling(fit, draws, multiplier)[-1].sum(-1)
 
 
 def _effect_of_scaling(
-    fit: Fitted, draws: Draws, multiplier: float, during: np.ndarray | bool = True
+    fit: Fitted,
+    draws: Draws,
+    multiplier: float,
+    during: np.ndarray | bool = True,
+    view: View | None = None,
 ) -> np.ndarray:
     """The change from scaling one channel at a time, as `[measure, draw, channel, series]`.
 
@@ -267,8 +324,8 @@ def _effect_of_scaling(
     """
     what_if, value = training_what_if(fit), target_values(fit)
     columns = [each.exposure for each in paid_channels(fit).values()]
-    factor = torch.from_numpy(np.where(during, multiplier, 1.0)).to(fit.model.device)
-    effects = what_if.each_effect([(name, what_if.column(name) * factor) for name in columns])
+    changes = [(name, what_if.column(name) * _factor(fit, multiplier, during)) for name in columns]
+    effects = what_if.each_effect(changes) if view is None else _seen(what_if, changes, view)
     usable, weights = what_if.actual.usable, [] if value is None else [what_if.panel.tensor(value)]
 
     def totals(_: slice) -> Tensor:

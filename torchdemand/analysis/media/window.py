@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,15 @@ from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.future import NoPlanError, planned, recent
 from torchdemand.analysis.media.background import Controls, background_rows
 from torchdemand.analysis.media.buying import Frequencies, MediaCosts, Purchase, purchases
-from torchdemand.analysis.media.channels import paid_channels, target_values
+from torchdemand.analysis.media.channels import followed_columns, paid_channels, target_values
+from torchdemand.analysis.media.paths import driven_by, short_term
 from torchdemand.data.scaling import masked_mean
-from torchdemand.errors import listing
+from torchdemand.errors import listing, one_of
+from torchdemand.modules.what_if import WhatIf
 
 ALL_GROUPS = "(all)"
 Amounts = np.ndarray | Tensor
+Horizon = Literal["all", "short"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Assumptions:
     frequency: Frequencies = "optimal"
     controls: Controls = None
     calendar: bool = True
+    horizon: Horizon = "all"
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Window:
     Attributes:
         keys: each amount's channel, and any group and period.
         usual, lowest, highest: each amount at last year's rate, and at the ends of the range seen.
+        ceiling: the most that demand lets each amount buy. It is infinite for planned channels.
         rows: the plan's periods and, with `tail`, those into which its spend carries over.
         value: `[row]` what a unit of the target earns, or None.
         measures: `[row, 2]`, weights that sum the target, and its revenue if the value is known.
@@ -72,6 +78,7 @@ class Window:
             raise NoPlanError(
                 f"A budget cannot be optimised while {listing(model.lagged_terms)} lags the target."
             )
+        self._is_short = one_of("horizon", assumed.horizon, get_args(Horizon)) == "short"
         length = periods + model.memory * tail
         self.rows = background_rows(fit, length, assumed.controls, assumed.calendar)
         self.step = fit.panel.timeline.locate(self.rows[fit.panel.time]) - fit.panel.shape[1]
@@ -96,6 +103,8 @@ class Window:
             table.pop(name).to_numpy(copy=True) for name in ("usual", "lowest", "highest")
         )
         self.keys, self.channel = table, pd.Index(self.channels).get_indexer(table["channel"])
+        self.ceiling = np.full(len(table), np.inf)
+        self.limit_to_demand(self.usual)
         if not self.usual.any():
             raise NoPlanError("Nothing was spent in the last year, so there is no mix to improve.")
 
@@ -118,7 +127,47 @@ class Window:
     def expected(self, spend: Amounts, at_usual_frequency: bool = False) -> Callable[[], Tensor]:
         """A function for the target under this spend, `[draw, row]`."""
         inputs = partial(self.inputs, at_usual_frequency=at_usual_frequency)
-        return partial(self.future.expected, self.future.deciding(inputs, self._tensor(spend)))
+        batch = self.future.deciding(inputs, self._tensor(spend))
+        if self._is_short:
+            batch = short_term(self.future.what_if, batch)
+        return partial(self.future.expected, batch)
+
+    def limit_to_demand(self, spend: np.ndarray) -> bool:
+        """Lower the ceilings to the demand under this spend, and say if the spend is above them.
+
+        A follower can buy no more of its demand than it ever has.
+        """
+        panel, followed = self.fit.panel, followed_columns(self.fit.model)
+        rows = self.filled(spend) if any(followed.values()) else self.rows
+        for index, each in enumerate(self._allocations):
+            if column := followed.get(self.channels[index]):
+                demand = panel.array(column)
+                share = panel.array(each.purchase.channel.exposure) / np.where(
+                    demand > 0, demand, np.nan
+                )
+                most = np.fmax.reduce(share, 1)[self.series] * rows[column].to_numpy(float)
+                room = most / np.where(each.impressions > 0, each.impressions, np.nan)
+                np.fmin.at(self.ceiling, each.place, room)
+            elif self.channels[index] in followed:
+                np.copyto(self.ceiling, self.highest, where=self.channel == index)
+        is_over = bool((spend > self.ceiling * (1 + 1e-3)).any())
+        for amounts in (self.usual, self.lowest, self.highest):
+            np.minimum(amounts, self.ceiling, out=amounts)
+        return is_over
+
+    def induced(self, spend: np.ndarray) -> np.ndarray:
+        """The part of each amount that other channels of the plan set off."""
+        found, bought = np.zeros(len(spend)), self.future.spread(self.inputs(spend))
+        what_if = WhatIf(self.fit.model, self.future.what_if.panel.assign(bought))
+        for each in self._allocations:
+            name = each.purchase.channel.exposure
+            off = {k: 0 * what_if.column(k) for k in bought if k != name}
+            if (organic := driven_by(what_if, off).get(name)) is not None:
+                share = (1 - organic / what_if.column(name)).nan_to_num(0.0)[self.future.cells]
+                found += np.bincount(
+                    each.place, each.by_row(spend) * share.cpu().numpy(), len(spend)
+                )
+        return found
 
     def outcomes(self, spend: np.ndarray, at_usual_frequency: bool = False) -> np.ndarray:
         """`[draw, 2]`: the totals of the `measures` under this spend."""
@@ -132,7 +181,10 @@ class Window:
             name = str(each.purchase.channel.cost)
             paid = self._as_in_the_data(each.purchase, name, each.by_row(spend))
             costs[name] = costs.get(name, 0) + paid
-        rows = self.rows.assign(**{name: x.cpu().numpy() for name, x in self.inputs(spend).items()})
+        inputs = self.inputs(spend)
+        driven = driven_by(self.future.what_if, self.future.spread(inputs))
+        inputs |= {name: x[self.future.cells] for name, x in driven.items()}
+        rows = self.rows.assign(**{name: x.cpu().numpy() for name, x in inputs.items()})
         return rows.assign(**{name: x for name, x in costs.items() if name not in rows})
 
     def shares(self) -> np.ndarray:
@@ -167,6 +219,13 @@ class Window:
         # Rows keep last year's shares. A channel that has been off is split as it was before.
         rate = masked_mean(purchase.spent, recent(self.fit))[series]
         weight = np.where(totals(rate)[place] > 0, rate, purchase.spent.sum(1)[series]) * inside
+        if column := followed_columns(self.fit.model).get(purchase.channel.name):
+            demand = self.rows[column].to_numpy(float)
+            weight = (
+                weight
+                * demand
+                / masked_mean(panel.array(column), recent(self.fit))[series].clip(1e-300)
+            )
         share = weight / totals(weight)[place].clip(1e-300)
         step = self.step.clip(max=purchase.impressions_per_cost.shape[1] - 1)
         bought = share * purchase.impressions_per_cost[series, step]

@@ -62,6 +62,8 @@ class MovingBaseline(PathTerm):
         period: the periods in a year, where the calendar does not give that.
         jumps: true looks for steps, outlying periods and closures. So does a dict, which also says
             by date that there is a "step", an "outlier" or "none".
+        least_noise: a share of the target. Normal errors count as at least this large, so that a
+            nearly exact fit does not claim more precision than the model's form has.
     """
 
     capabilities = ("baseline", "season", "process")
@@ -77,8 +79,12 @@ class MovingBaseline(PathTerm):
         yearly: bool = True,
         period: float | None = None,
         jumps: bool | Mapping[Any, str] = False,
+        least_noise: float = 0.0,
     ) -> None:
         super().__init__(yearly=yearly, period=period)
+        if not 0 <= least_noise < 1:
+            raise ValueError(f"least_noise must be a share, such as 0.005, not {least_noise!r}.")
+        self._least_noise = least_noise
         self._finds_jumps = isinstance(jumps, Mapping) or check_flag("jumps", jumps)
         self._named = dict(jumps) if isinstance(jumps, Mapping) else {}
 
@@ -318,6 +324,8 @@ class MovingBaseline(PathTerm):
         if not isinstance(self._likelihood[0], Gaussian):
             return self.path.mean.new_full(self.cluster.shape, _NUGGET)
         noise = self._likelihood[0].spread()[..., 0]
+        if self._least_noise:
+            noise = (noise**2 + self._least_noise**2).sqrt()
         if self.samples_path:
             noise = _NUGGET * noise / noise.log().mean(-1, keepdim=True).exp()
         return noise.expand(*noise.shape[:-1], len(self.cluster))

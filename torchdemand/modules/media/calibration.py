@@ -58,6 +58,8 @@ class Calibration(nn.Module):
         for name, channel in zip(priors, self.roi_channels, strict=True):
             spent = paid[name][usable].sum()
             contrasts.append(Contrast(channel, np.zeros(panel.shape), usable * value / -spent))
+        #: The channels that have a test or a prior.
+        self.channels = list(dict.fromkeys(names[each.channel] for each in contrasts))
         exposures = [each.exposure for each in term.channel_specs.values()]
         self.counterfactuals = [(exposures[each.channel], each.media) for each in contrasts]
         self._scratch = Scratch()

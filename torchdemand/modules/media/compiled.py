@@ -1,7 +1,7 @@
 """A media term's features inside a compiled trajectory, one channel at a time.
 
-A channel's row of settings has its adstock weights, its curve's shape and scale, and then the
-weights of the patterns by which its effect changes over time.
+A channel's row of settings has its adstock weights, its curve's shape and scale, the weights of
+the patterns by which its effect changes over time, and any elasticity of that effect by demand.
 """
 
 import math
@@ -22,8 +22,8 @@ from torchdemand.modules.media.response import (
 )
 
 #: The number of rows of `kept`, in which `feature` saves values for `feature_backward`.
-KEPT = 5
-_BY_SCALE, _BY_SHAPE, _VALUE, _FEATURE, _BY_GAIN = range(KEPT)
+KEPT = 7
+_BY_SCALE, _BY_SHAPE, _VALUE, _FEATURE, _BY_GAIN, _BY_DEMAND, _DEMAND_GAIN = range(KEPT)
 
 
 class SimpleChannels(NamedTuple):
@@ -44,6 +44,7 @@ class GeneralChannels(NamedTuple):
     frequency_curve: np.ndarray  # [channel] the kind of its curve, or -1 if it has no frequency
     varies: np.ndarray  # [channel]
     patterns: np.ndarray  # [pattern, period]
+    demand: np.ndarray  # [channel or none, series, period] in logs
 
 
 @no_allocation
@@ -66,18 +67,27 @@ def _feature(
     out: np.ndarray,
 ) -> None:
     """Channel c's feature, `[series, period]`."""
-    own = row[: len(row) - len(inputs.patterns)]
+    last = len(row) - (len(inputs.demand) > 0)
+    own = row[: last - len(inputs.patterns)]
     if inputs.frequency_curve[c] < 0:
         respond(inputs.spend, c, own, scratch, kept, out)
     else:
         _reach_feature(inputs, c, own, kept, out)
     if inputs.varies[c]:
         gain, periods = scratch, out.shape[1]
-        _gain(inputs.patterns, row[len(own) :], gain)
+        _gain(inputs.patterns, row[len(own) : last], gain)
         for g in range(len(out)):
             for t in range(periods):
                 out[g, t] *= gain[t]
                 kept[_FEATURE, g * periods + t] = out[g, t]
+    for g in range(len(out) * (len(inputs.demand) > 0)):
+        first, demand, elasticity = g * out.shape[1], inputs.demand[c, g], row[last]
+        gains, slopes = kept[_DEMAND_GAIN, first:], kept[_BY_DEMAND, first:]
+        for t in span(0, len(demand)):
+            gains[t] = exp(elasticity * demand[t])
+        for t in span(0, len(demand)):
+            out[g, t] *= gains[t]
+            slopes[t] = out[g, t] * demand[t]
 
 
 @no_allocation
@@ -91,18 +101,23 @@ def _feature_backward(
     d_row: np.ndarray,
 ) -> None:
     """Fills `d_row`, and may overwrite `d_out`."""
-    count, periods = len(row) - len(inputs.patterns), d_out.shape[1]
+    last = len(row) - (len(inputs.demand) > 0)
+    count, periods = last - len(inputs.patterns), d_out.shape[1]
     for j in range(count, len(row)):
         d_row[j] = 0
+    for g in range(len(d_out) * (len(inputs.demand) > 0)):
+        d_row[last] += dot(d_out[g], kept[_BY_DEMAND, g * periods :])
+        for t in span(0, periods):
+            d_out[g, t] *= kept[_DEMAND_GAIN, g * periods + t]
     if inputs.varies[c]:
         gain, d_log_gain = scratch, kept[_BY_GAIN, :periods]
-        _gain(inputs.patterns, row[count:], gain)
+        _gain(inputs.patterns, row[count:last], gain)
         fill(d_log_gain, 0.0)
         for g in range(len(d_out)):
             for t in range(periods):
                 d_log_gain[t] += d_out[g, t] * kept[_FEATURE, g * periods + t]
                 d_out[g, t] *= gain[t]
-        for j in range(count, len(row)):
+        for j in range(count, last):
             d_row[j] = dot(d_log_gain, inputs.patterns[j - count])
     if inputs.frequency_curve[c] < 0:
         respond_backward(inputs.spend, c, row[:count], kept, d_out, scratch, d_row[:count])

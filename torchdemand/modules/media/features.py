@@ -27,6 +27,8 @@ def media_features(term: Any, data: Data, may_compile: bool) -> Tensor:
         features = _responses(term, data["media"], weights, may_compile)
     if "gain" in data:
         features = features * data["gain"]
+    if "demand" in data:
+        features = features * term.followers(data["demand"])
     if not hasattr(term, "effectiveness"):
         return features
     varying = term.effectiveness(data["patterns"]).unbind(-2)

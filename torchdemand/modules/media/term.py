@@ -18,14 +18,16 @@ from torchdemand.data.frames import with_pandas
 from torchdemand.data.labels import column_list
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean, series_scales
-from torchdemand.errors import check_count, check_flag, one_of
+from torchdemand.errors import DataError, check_count, check_flag, one_of
 from torchdemand.modules.layer import LayerMix, layers_for
 from torchdemand.modules.likelihoods.base import Likelihood, TargetScale
 from torchdemand.modules.media import checks, saturation
 from torchdemand.modules.media.adstock import ADSTOCKS, Adstock
 from torchdemand.modules.media.calibration import Calibration, log_evidence
 from torchdemand.modules.media.channels import SpendColumns, declared_channels, resolved_channels
+from torchdemand.modules.media.demand import DemandBias
 from torchdemand.modules.media.features import media_features
+from torchdemand.modules.media.followers import Followers, FollowsDemand, demand_columns
 from torchdemand.modules.media.frequency import Frequency
 from torchdemand.modules.media.history_bias import HistoryBias
 from torchdemand.modules.media.lift_tests import LiftTests, as_table
@@ -39,6 +41,7 @@ from torchdemand.modules.what_if import WhatIf
 # The priors' scales for the effect at saturation, as shares of the target: of all paid channels
 # together, and of one organic channel.
 _PAID_CEILING, _ORGANIC_CEILING = 0.6, 0.15
+_UNPOOLED = 0.03  # the usual share of the target, for a channel without the shared prior on ROI
 
 
 class Media(LinearTerm):
@@ -74,10 +77,12 @@ class Media(LinearTerm):
         population: a column by which regions' media are scaled, in place of their mean target.
         idle: a pooled channel may do nothing, and ROI in money is not expected to be very high.
         grows: if the business grows severalfold, so do its curves, in both spend and effect.
+        follows_demand: channels whose spend rises with demand, or by channel the column that
+            measures that demand. Another term must then take that column as a control.
     """
 
     capabilities = ("media", "carry_over")
-    series_axes: ClassVar = {"media": -2, "reach": -2, "frequency": -2, "gain": -2}
+    series_axes: ClassVar = dict.fromkeys(["media", "reach", "frequency", "gain", "demand"], -2)
     scale: Tensor
     lag: Tensor
     grouped: Tensor  # the channels' indices, with those that have a frequency last
@@ -108,10 +113,14 @@ class Media(LinearTerm):
         population: str | None = None,
         idle: bool = False,
         grows: bool = False,
+        follows_demand: FollowsDemand = None,
     ) -> None:
         declared = declared_channels(channels, spend, organic, reach)
         inputs = dict.fromkeys(column for each in declared.values() for column in each.inputs)
-        super().__init__(inputs, prior=prior, pooling=pooling)
+        followed = demand_columns(follows_demand, declared)
+        demand = list(dict.fromkeys(filter(None, followed.values())))
+        super().__init__([*inputs, *demand], prior=prior, pooling=pooling)
+        self.follows_demand, self.demand_columns = followed, demand
         self._declared = declared
         #: By name, each channel's columns and how it is bought. `setup` completes them.
         self.channel_specs = declared
@@ -137,7 +146,7 @@ class Media(LinearTerm):
         self.pooled = [name for name in signed if name in wanted and name not in (roi_priors or {})]
 
     def attach(self, likelihood: Likelihood) -> None:
-        self._likelihood = (likelihood,)
+        self._likelihood, self.is_log = (likelihood,), getattr(likelihood, "log", False)
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
         size = target.size if self._population is None else _populations(panel, self._population)
@@ -149,7 +158,12 @@ class Media(LinearTerm):
         values = np.stack([checks.checked_amounts(panel, each.exposure) for each in channels])
         if self._grows and not getattr(self._likelihood[0], "signed", False):
             self.market = Market(panel, self._likelihood[0].target)
-            values = values / self.market(panel.to("cpu", torch.float64)).numpy()
+        if self.follows_demand:
+            given, (likelihood,) = self.follows_demand, self._likelihood
+            self.followers = Followers(given, self.channel_specs, panel, likelihood)
+        values = self._per_market(panel.to("cpu", torch.float64), torch.tensor(values))[
+            "media"
+        ].numpy()
         scale = np.stack([series_scales(each, size) for each in masked_mean(values, values > 0)])
         self.register_buffer("scale", constant(scale)[..., None])
         self.register_buffer("lag", constant(np.arange(self.lags)), persistent=False)
@@ -174,25 +188,35 @@ class Media(LinearTerm):
 
     def complete(self, model: Any, choices: dict[str, Any]) -> dict[str, Term]:
         measured = as_table(results_in(self._evidence[0]), model.panel, self.channel_specs)
-        return (
-            {} if measured is None else {"history_bias": HistoryBias(self.channel_specs, measured)}
-        )
+        further: dict[str, Term] = {}
+        if measured is not None:
+            further["history_bias"] = HistoryBias(self.channel_specs, measured)
+        for column in (
+            name for name in self.demand_columns if len(model.terms_reading([name])) < 2
+        ):
+            raise DataError(f"Column {column!r} measures demand, so it must be a control too.")
+        return further | ({"demand_bias": DemandBias(self)} if self.demand_columns else {})
 
     def columns_to_keep(self) -> list[str]:
         costs = (each.cost for each in self._declared.values())
         others = [*costs, self._population, self.unit_value]
         return list(dict.fromkeys([*self.columns, *(x for x in others if isinstance(x, str))]))
 
-    def prepare(self, panel: Panel) -> Data:
+    def scaled(self, panel: Panel) -> Data:
+        """All channels' "media" in multiples of their typical level, and any "gain" and "demand".
+
+        Args:
+            panel: any rows that the model is asked about, for training or prediction.
+        """
         exposures = [each.exposure for each in self.channel_specs.values()]
         for name in exposures:
             checks.checked_amounts(panel, name)
-        scaled = torch.stack([panel[name] for name in exposures]).nan_to_num(0.0) / self.scale
-        data = {"media": scaled}
-        if hasattr(self, "market") and self.market.changes:
-            size = self.market(panel)
-            data["media"] = scaled = scaled / size
-            data |= {} if self._likelihood[0].log else {"gain": size}
+        media = torch.stack([panel[name] for name in exposures]).nan_to_num(0.0)
+        return self._per_market(panel, media / self.scale)
+
+    def prepare(self, panel: Panel) -> Data:
+        data = self.scaled(panel)
+        scaled = data["media"]
         if hasattr(self, "frequency"):
             first_reach = len(scaled) - len(self.frequency.channels)
             data["media"], data["reach"] = scaled[self.grouped].tensor_split([first_reach])
@@ -245,12 +269,31 @@ class Media(LinearTerm):
         chances = self.pool.evidence(self, self.pool.exposure(self.features(data))).unbind(-2)
         return {k: x for k, x in zip(self.channel_specs, chances, strict=True) if k in self.pooled}
 
+    def usual_shares(self) -> np.ndarray:
+        """`[channel]`: the share of the target that each would explain at the prior's usual ROI."""
+        shares = np.zeros(len(self.channel_specs))
+        if self.pooled:
+            shares = (self.pool.typical * self.pool.cost.exp() * self.pool.pooled).cpu().numpy()
+        return np.where(shares > 0, shares, _UNPOOLED)
+
     def fit_notes(self) -> list[str]:
         lags = torch.arange(5 * self.lags, device=self.lag.device, dtype=self.lag.dtype)
         return checks.truncation_notes(list(self.channel_specs), self.weights(lags), self.lags)
 
     def columns_with_range(self, panel: Panel) -> list[str]:
         return self.columns
+
+    def _per_market(self, panel: Panel, media: Tensor) -> Data:
+        """The media over the market's size, and the followers' over their demand."""
+        data, size = {"media": media}, media.new_ones(())
+        if hasattr(self, "market") and self.market.changes:
+            size = self.market(panel)
+            data = {"media": media / size} | ({} if self._likelihood[0].log else {"gain": size})
+        if self.follows_demand:
+            demand = self.followers.demand(panel, size)
+            data["media"] = self.followers.per_demand(data["media"], demand)
+            data |= {"demand": demand.log()} if self.demand_columns else {}
+        return data
 
     def _resolve_channels(self, panel: Panel, size: np.ndarray) -> None:
         channels = resolved_channels(self._declared, panel, size, self._national)

@@ -32,16 +32,21 @@ def traced_media(
         rows = [changing.channels.index(name) if name in changing.channels else 0 for name in names]
         settings = np.hstack([settings, slots(changing.weights())[0, rows]])
 
+    demand = np.zeros((0, 0, 0))
+    if "demand" in data:
+        demand, elasticities = as_array(data["demand"]), slots(term.followers.elasticities())
+        settings = np.hstack([settings, elasticities.reshape(-1, 1)])
+
     def padded(by_spend: Tensor, key: str) -> PaddedMedia:
         cells = in_channel_order([by_spend, data.get(key, by_spend[:0])], order, -3)
         return PaddedMedia.of(cells, term.lags, curve_kind(layers[0]) or 0, term.normalize)
 
     by_reach = np.array([each.frequency is not None for each in term.channel_specs.values()])
     spend = padded(data["media"], "frequency")
-    if not (changing or by_reach.any()):
+    if not (changing or by_reach.any() or len(demand)):
         return SimpleChannels(spend), settings
     kinds = np.where(by_reach, curve_kind(layers[-1]) or 0, -1).astype(np.int64)
     reach = np.zeros((0, 0))
     if by_reach.any():
         reach = padded(torch.zeros_like(data["media"]), "reach").padded
-    return GeneralChannels(spend, reach, kinds, varies, patterns), settings
+    return GeneralChannels(spend, reach, kinds, varies, patterns, demand), settings

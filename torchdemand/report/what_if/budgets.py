@@ -7,6 +7,7 @@ import torch
 from torchdemand.analysis import BudgetPlan
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.media.channels import paid_channels
+from torchdemand.analysis.media.paths import moving_columns
 from torchdemand.analysis.media.window import Assumptions, Window
 from torchdemand.modules.media.money import is_money
 from torchdemand.report.what_if.scenario import Scenario, StartingPlan, slider_table
@@ -38,7 +39,7 @@ def budget_scenario(fit: Fitted, plan: BudgetPlan, periods: int) -> Scenario:
         fit.panel,
         sliders,
         outcomes if window.value is None else outcomes.assign(value=window.value),
-        window.rows,
+        window.rows.drop(columns=moving_columns(fit, besides=columns)),  # a forecast fills them
         Curves(evaluate, today, ends, _KNOTS, _aggregations(window)),
         StartingPlan(today, data_range, columns),
         StartingPlan(advised, data_range, columns, evaluate(advised, None)),
