@@ -14,6 +14,7 @@ from torchdemand.report.phrases import Tables, names, product
 _UNLIKELY = 0.1
 _NEARLY_ALL = 0.9  # of a VAR's non-zero effects
 _EFFECT = ["lag", "response", "impulse"]
+_PATHS = {"indirect": "comes through what it drives", "long_term": "comes in the long term"}
 
 
 def findings(fit: Fitted, tables: Tables) -> list[str]:
@@ -24,6 +25,8 @@ def _returns(fit: Fitted, tables: Tables) -> list[str]:
     roi, target = tables["roi"].sort_values("mean", ascending=False), fit.model.targets[0]
     added = roi.get("acquisitions", roi["contribution"]).sum()  # in the target's own units
     total = tables["contributions"]["mean"].sum()
+    if "indirect" in roi:  # what one channel earns through another is in both their returns
+        added = tables["contributions"]["mean"][roi.index].sum()
     sentences = [f"Advertising added about {number(added)} to {target}."]
     if not getattr(fit.model.likelihood, "signed", False) and 0 <= added < total:
         sentences = [f"Advertising accounts for about {added / total:.0%} of {target}."]
@@ -37,6 +40,11 @@ def _returns(fit: Fitted, tables: Tables) -> list[str]:
         sentences += [f"The lowest return is from {roi.index[-1]}: {estimate(roi.iloc[-1])}."]
         if "effectiveness" not in tables:  # else it averages over years in which the effect changed
             sentences += [f"Extra spend would earn most on {most.name}: {estimate(most)} per unit."]
+    if "long_term" not in roi:
+        sentences += [f"These returns are the short term's, up to {roi['horizon'].max()} periods."]
+    for part, words in _PATHS.items():
+        for name, own in roi[roi[part] != 0].iterrows() if part in roi else ():
+            sentences += [f"Of the return on {name}, {estimate(own, part)} {words}."]
     evidence = roi["evidence"]
     if len(idle := roi.index[evidence < _UNLIKELY]):
         sentences += [f"There is good evidence that {names(idle)} did next to nothing."]

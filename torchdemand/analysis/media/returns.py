@@ -250,7 +250,8 @@ def _returns(
     for capability, view, names in _PARTS:
         if fit.model.terms_with(capability):
             part = gained(view)[-1] / cost.where(cost > 0).to_numpy()
-            for name, each in zip(names, (part, ratio - part), strict=True):
+            rest = np.where(np.isclose(ratio, part, 1e-5, 0), 0, ratio - part)  # as for rounding
+            for name, each in zip(names, (part, rest), strict=True):
                 table[[name, f"{name}_lower", f"{name}_upper"]] = interval(each, level).to_numpy()
     if fit.model.terms_with("funnel"):
         induced = induced_spend(fit, _factor(fit, multiplier, during))

@@ -6,14 +6,16 @@ import pandas as pd
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.media.channels import followed_columns, media_terms, paid_channels
 from torchdemand.analysis.media.returns import roi
-from torchdemand.modules.baseline.days import is_daily
+from torchdemand.core.state_space.process import WEEKS
 from torchdemand.modules.media.followers import is_running
 from torchdemand.modules.media.money import unit_worth
 
-_LEAST_CORRELATION, _LEAST_Z = 0.2, 2.6
+_LEAST_CORRELATION, _LEAST_Z = 0.2, 2.0
 _LEAST_CHANGES = 12
+_SPANS = (1, 4)  # the weeks over which changes are compared
 _HIGH_ROI = 6.0  # in money
-_HIGH_RATIO = 3.0  # to the ROI of all other spend
+_HIGHER, _HIGH_RATIO = 1.5, 3.0  # to the ROI of all other spend
+_IN_STEP = 0.6  # a correlation at which the others' ROI is no excuse
 
 
 def suspects(fit: Fitted, returns: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -23,7 +25,10 @@ def suspects(fit: Fitted, returns: pd.DataFrame | None = None) -> pd.DataFrame:
     in spend is in step with demand, it gets false credit for that share of the target. So `share`
     is what it seems to earn, less its cost if that is in the same money, over the target.
     """
-    moving = pd.Series({name: _correlation(fit, name) for name in unsettled(fit)}, dtype=float)
+    per_year = fit.panel.timeline.periods_per_year
+    spans = {max(round(weeks * per_year / WEEKS), 1) for weeks in _SPANS}
+    each = {name: max(_correlation(fit, name, x) for x in spans) for name in unsettled(fit)}
+    moving = pd.Series(each, dtype=float)
     found = moving[moving > _LEAST_CORRELATION].to_frame("correlation")
     if found.empty:
         return found
@@ -33,7 +38,8 @@ def suspects(fit: Fitted, returns: pd.DataFrame | None = None) -> pd.DataFrame:
     values = (getattr(term, "unit_value", None) for term in media_terms(fit.model).values())
     worth = unit_worth(next(values), fit.panel, target, spend.sum() / total if total else 0.0)
     in_money, others = not np.isnan(worth), (earned.sum() - earned) / (spend.sum() - spend)
-    is_high = (returns["mean"] > _HIGH_ROI) & in_money
+    is_alike = (returns["mean"] < _HIGHER * others) & (moving.reindex(spend.index) < _IN_STEP)
+    is_high = (returns["mean"] > _HIGH_ROI) & ~is_alike & in_money
     # The others may be idle, so an ROI of a few in money is plausible whatever theirs is.
     is_high |= (returns["mean"] > _HIGH_RATIO * others) & ~(
         returns["mean"] < _HIGH_ROI / 2 * in_money
@@ -51,9 +57,9 @@ def unsettled(fit: Fitted) -> list[str]:
     return [name for name in paid_channels(fit) if name not in settled]
 
 
-def _correlation(fit: Fitted, name: str) -> float:
+def _correlation(fit: Fitted, name: str, lag: int) -> float:
     """Of the ranks of changes in a running channel's spend and in the target, if beyond chance."""
-    panel, lag = fit.panel, 7 if is_daily(fit.panel) else 1
+    panel = fit.panel
     spend, sales = map(panel.array, (paid_channels(fit)[name].exposure, fit.model.targets[0]))
     spend = np.where(is_running(spend, panel.timeline.periods_per_year), spend, np.nan)
     changes = [
@@ -65,8 +71,8 @@ def _correlation(fit: Fitted, name: str) -> float:
         return 0.0
     ranks = pd.DataFrame([each[known] for each in changes]).T.rank()
     ranks = (ranks - ranks.mean()).to_numpy()
-    # Series share their shocks, so each period counts once.
-    by_period = np.bincount(np.nonzero(known)[1], ranks.prod(1))
+    # Series share their shocks, and changes overlap, so each span of periods counts once.
+    by_period = np.bincount(np.nonzero(known)[1] // lag, ranks.prod(1))
     if by_period.sum() <= _LEAST_Z * np.linalg.norm(by_period):
         return 0.0
     return float(by_period.sum() / np.linalg.norm(ranks, axis=0).prod())

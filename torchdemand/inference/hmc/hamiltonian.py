@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdemand.core import random
 from torchdemand.inference.hmc.compiled import batch_length, transitions
-from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode
+from torchdemand.inference.hmc.laplace import find_mode, laplace_metric, marginal_mode, polished
 from torchdemand.inference.hmc.leapfrog import State, transition
 from torchdemand.inference.hmc.metric import Metric
 from torchdemand.inference.mcmc.kernel import Stats
@@ -26,6 +26,9 @@ def laplace_draws(
     """Draws from the Laplace approximation, its mode, and its metric."""
     mode = marginal_mode(target) if rescale else find_mode(target)
     metric = laplace_metric(target, mode)
+    if rescale and (better := polished(target, mode, metric)) is not None:
+        mode = marginal_mode(target, start=better)
+        metric = laplace_metric(target, mode)
     return mode + metric.unwhiten(random.randn_like(mode.expand(count, -1))), mode, metric
 
 

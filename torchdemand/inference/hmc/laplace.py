@@ -14,6 +14,7 @@ from torchdemand.inference.target import Target
 
 _STARTS = 4
 _RESCALINGS = 2
+_POLISHES, _STALLED = 5, 5.0  # the rounds, and the gain in log density that is worth one
 _PROBES = 16
 _MOST_EXACT = 32  # elements of a parameter; a larger one gets this many random probes
 _ALL_DENSE = 64  # up to this dimension, series' own coordinates join the dense metric
@@ -86,6 +87,28 @@ def find_mode(
     ends = _ascend(target, starts[finite], iterations // 2, tolerance)
     best = ends[target.value_and_grad(ends)[0].argmax()][None]
     return _ascend(target, best, iterations, tolerance)
+
+
+def polished(target: Target, mode: Tensor, metric: Metric) -> Tensor | None:
+    """A better mode, if the search stalled well short of one, as it can where noise is tiny.
+
+    It climbs on in the coordinates that the curvature whitens.
+    """
+    if target.unsearched or dense_count(target) < target.dimension:
+        return None
+    start = mode
+
+    def objective(z: Tensor) -> tuple[Tensor, Tensor]:
+        density, grad = target.value_and_grad(mode + metric.unwhiten(z))
+        return -density.sum(), -metric.whiten_gradient(grad)
+
+    for _ in range(_POLISHES):
+        if objective(0 * mode)[1].square().sum() < 2 * _STALLED:
+            break
+        z = minimize(objective, 0 * mode, method="L-BFGS-B", options={"maxiter": 40})[0]
+        mode = mode + metric.unwhiten(z)
+        metric = laplace_metric(target, mode)
+    return None if mode is start else mode
 
 
 def dense_count(target: Target) -> int:

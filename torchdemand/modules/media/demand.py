@@ -22,7 +22,7 @@ _SLOPE, _BEND = 0.7, 0.3  # the priors' scales, as elasticities of the target
 _SOFTEST = 0.1  # added before a log, so that a period without demand is no outlier
 _DECAYS = (0.0, 0.5, 0.85)  # in a week
 # The priors' scales: as a share of a channel's usual effect, and then as shares of the target.
-_FORM, _RIPPLES, _START = 0.04, 0.001, 0.02
+_FORM, _RIPPLES, _START = 0.04, 0.002, 0.02
 _THIN = 30.0  # degrees of freedom
 
 
@@ -107,14 +107,15 @@ class DemandBias(HistoryTerm):
                 )
             if media.follows_demand.get(name):
                 ripples = _ripples(x, weeks)
-                found[f"{name}, ripples"] = ripples / max(ripples[present].std(), 1e-3), _RIPPLES, 1
+                found[f"{name}, ripples"] = ripples / max(ripples[present].std(), 1e-3), _RIPPLES, 2
         for decay in _DECAYS:
             fading = decay ** (weeks * np.arange(panel.shape[1]))
             found[f"start, decay {decay}"] = fading * present, _START, _THIN
         features, scales, freedom = map(np.array, zip(*found.values(), strict=True))
+        features = features * scales[:, None, None]  # optimisers do best with priors of unit width
         self._keep(panel, features - masked_mean(features, present[None])[..., None], present)
-        self._priors = (StudentT(freedom, 0.0, scales, relative=True),)
-        self.declare(panel, target, list(found), size=scales, axis="effect")
+        self._priors = (StudentT(freedom, 0.0, 1.0, relative=True),)
+        self.declare(panel, target, list(found), size=1.0, scale=1 / scales, axis="effect")
 
 
 def _ripples(spend: np.ndarray, weeks: float) -> np.ndarray:

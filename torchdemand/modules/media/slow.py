@@ -16,7 +16,7 @@ from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, Term
-from torchdemand.priors import Beta, Gamma, LogNormal
+from torchdemand.priors import Beta, LogNormal
 
 _CURVES = (0.25, 0.8, 3.0)  # the multiples of typical spend that earn 63% of the ceiling
 _BLUR = 0.45  # in logs: how widely a half-life draws on its neighbours in the grid
@@ -29,21 +29,19 @@ class Pace:
     lasts: int
     half_lives: tuple[float, ...]  # the grid
     half_life: tuple[float, float]  # the median and the spread of its log-normal prior
-    size: tuple[
-        float, float
-    ]  # the shape and mean of its gamma prior, over a channel's usual effect
+    size: tuple[float, float]  # the same for its size, over a channel's usual effect
 
 
-LONG_TERM = Pace(104, (3, 6, 13, 26, 52), (16, 0.8), (1.0, 0.7))
-LINGERING = Pace(26, (0.4, 1, 2.5, 7), (2.5, 0.8), (0.7, 0.15))
+LONG_TERM = Pace(104, (3, 6, 13, 26, 52), (16, 0.8), (0.6, 0.9))
+LINGERING = Pace(26, (1, 2.6, 7), (3, 0.7), (0.1, 1.1))
 
 
 class SlowCarryOver(Term):
     """`share × stock`, where each period's saturated media add to a stock that fades slowly.
 
     The stock is a blend of a few fixed ones, so that its cost does not grow with its length. Its
-    mean is about one, so `share` is the part of the target that it brings once it has built up. The
-    stock at the start of the data is unknown, and counts as baseline.
+    mean is about one, so `share` is the part of the target that it brings once it has built up. A
+    long-term stock at the start of the data is unknown, and counts as baseline.
 
     Args:
         media: the model's `Media` term, which scales the channels.
@@ -62,7 +60,8 @@ class SlowCarryOver(Term):
         super().__init__([*exposures, *media.demand_columns])
         self._media, self.channels, self._pace = (media,), channels, pace
         self._rows = [list(media.channel_specs).index(name) for name in channels]
-        if pace is LONG_TERM:
+        self._is_long = pace is LONG_TERM
+        if self._is_long:
             self.capabilities = (*self.capabilities, "long_term")
 
     def setup(self, panel: Panel, target: TargetScale) -> None:
@@ -81,25 +80,26 @@ class SlowCarryOver(Term):
         self.register_buffer("before", constant(masked_mean(curved / usual, first_year)))
 
         expected = media.usual_shares()[self._rows]
-        dims, (shape, mean), (median, spread) = (
+        dims, (size, width), (median, spread) = (
             {"channel": self.channels},
             pace.size,
             pace.half_life,
         )
-        self.share = Param(dims, prior=Gamma(shape, shape / (mean * expected)), signs=1)
+        self.share = Param(dims, prior=LogNormal(np.log(size * expected), width), signs=1)
         self.half_life = Param(dims, prior=LogNormal(math.log(median * per_week), spread), signs=1)
         self.straightness = Param(dims, prior=Beta(2.0, 1.5), bounds=(0, 1))
-        self.start = Param(dims, prior=Beta(1.0, 1.0), bounds=(0, 1))
+        if self._is_long:
+            self.start = Param(dims, prior=Beta(1.5, 1.5), bounds=(0, 1))
 
     def prepare(self, panel: Panel) -> Data:
         (media,) = self._media
         data = media.scaled(panel)
         curved, kernels = _curved(data.pop("media")[self._rows]) / self.usual, self.kernels
         data["stocks"] = _carried(curved, kernels)
-        if "long_term" in self.capabilities:
+        if self._is_long:
             data["early"] = _carried(curved, kernels[:, : media.lags])
-        position = panel.timeline.positions_on(self.timeline).clip(0, self.memory)
-        data["left"] = (1 - kernels.cumsum(1))[:, panel.tensor(position)]
+            position = panel.timeline.positions_on(self.timeline).clip(0, self.memory)
+            data["left"] = (1 - kernels.cumsum(1))[:, panel.tensor(position)]
         return data
 
     def forward(self, data: Data) -> Tensor:
@@ -127,6 +127,8 @@ class SlowCarryOver(Term):
         )
         weights = (by_curve[..., None] * by_life[..., None, :]).flatten(-2)
         built = torch.einsum("...ck,ckst->...cst", weights, data["stocks"])
+        if not self._is_long:
+            return built, torch.zeros_like(data["stocks"][:, 0])
         before = self.start()[..., None] * (by_curve[..., None] * self.before).sum(-2)
         return built, before[..., None] * (by_life @ data["left"])[..., None, :]
 
