@@ -65,6 +65,7 @@ nav:
       - tutorials/train-it-yourself.md
   - Models:
       - marketing-mix.md
+      - funnels.md
       - demand-system.md
       - whole-store.md
       - sparse-demand.md

@@ -1,15 +1,18 @@
 """The default marketing mix and the paper's on public data: forecasts, and ROI where it is known.
 
-    python experiments/mix_public.py [backtests] [recovery] [growth] [shuffled] [--drop 52]
+    python experiments/mix_public.py [backtests] [recovery] [growth] [shuffled] [search] [--drop 52]
 
 The backtests forecast the last year in four folds of 13 weeks. `--drop 52` leaves that year out,
 for tuning. The recovery uses PyMC Labs' simulated businesses, and its error is
 Σ|ROI − truth| / Σ truth. "growth" forecasts the last 13 weeks of Conjura's growing brand.
 "shuffled" adds to three tables, ten times each, a channel whose spend is a real one's in random
 order. Then it gives that channel an effect that a regression would see at five standard errors.
+"search" fits Google's simulated consumers (AMSS) with and without their queries, and names the
+real tables' channels that seem to follow demand.
 """
 
 import argparse
+import time
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -38,6 +41,13 @@ BRAND = Case(
 )
 REAL = {"retailer": CASES["retailer"], "brand": BRAND, "robyn": CASES["robyn"]}
 BUSINESSES = ("small", "growing", "medium")
+QUERIES = {"follows_demand": {"b": "queries"}}  # the channels' names must say nothing
+TOLD: dict[str, dict[str, Any]] = {
+    "nothing": {},
+    "follows": {"follows_demand": ["b"]},
+    "queries": QUERIES,
+    "all": QUERIES | {"drives": {"a": ["b"]}, "long_term": ["a"]},
+}
 
 
 def backtest(name: str, model: str, data: Path, drop: int) -> list[dict[str, Any]]:
@@ -111,6 +121,27 @@ def shuffled(name: str, seed: int, data: Path) -> list[dict[str, Any]]:
     return [row | {"planted passes": float(found["evidence"] > 0.9), "planted held": float(held)}]
 
 
+def suspects(fit: td.Fit) -> set[str]:
+    return set(fit.check().query("check == 'follows_demand' and status != 'pass'")["subject"])
+
+
+def consumers(name: str, told: str, data: Path) -> list[dict[str, Any]]:
+    frame = pd.read_csv(data_file(data, f"amss/{name}_memory.csv"), parse_dates=["week"])
+    truth = [frame[f"true_{x}"].sum() / frame[x].sum() for x in ("tv", "search")]
+    panel = td.Panel.from_frame(frame.rename(columns={"tv": "a", "search": "b"}), time="week")
+    start = time.perf_counter()
+    fit = td.fit(td.MarketingMix(panel, "sales", ["a", "b"], **TOLD[told]), panel, progress=False)
+    seconds, rows = time.perf_counter() - start, td.analysis.roi(fit)[["mean", "lower", "upper"]]
+    rows = rows.assign(truth=truth, flagged=rows.index.isin(suspects(fit)), seconds=seconds)
+    return rows.assign(table=name, told=told, channel=["tv", "search"]).to_dict("records")
+
+
+def real_suspects(name: str, data: Path) -> list[dict[str, Any]]:
+    case = REAL[name]
+    fit = fitted(pd.read_csv(data_file(data, case.file), parse_dates=[case.time]), case)
+    return [{"case": name, "flagged": sorted(suspects(fit)), "channels": len(case.media)}]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["backtests", "recovery"])
@@ -131,6 +162,10 @@ def main() -> None:
     if "shuffled" in args.studies:
         table = in_parallel(shuffled, product(REAL, range(2000, 2010), [args.data]), args.workers)
         print(table.groupby("case").mean().round(2).to_string())
+    if "search" in args.studies:
+        table = in_parallel(consumers, product(["short", "long"], TOLD, [args.data]), args.workers)
+        print(table.set_index(["table", "told", "channel"]).sort_index().round(2).to_string())
+        print(in_parallel(real_suspects, product(REAL, [args.data]), args.workers).to_string())
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ class Business:
     @property
     def arguments(self) -> dict[str, Any]:
         """What its analyst would tell the model, knowing which troubles it has."""
-        troubles = self.note.split("+")
+        troubles = self.note.split("+") if "tv" in self.roi else []
         told = {
             "follows_demand": ("queries" in self.frame, {"search": "queries"}),
             "drives": ("funnel" in troubles, {"tv": ["search"]}),

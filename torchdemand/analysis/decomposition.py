@@ -123,7 +123,7 @@ def _parts(
     The terms in `divided` are split into their parts. `origin` has the `levers` at their reference
     levels, and their effect there counts as baseline.
     """
-    base, parts = torch.zeros_like(batch.target), {}
+    base, parts = torch.zeros_like(batch.target), dict[str, Tensor]()
     for name, term in model.terms.items():
         data = batch.terms[name]
         if "baseline" in term.capabilities:

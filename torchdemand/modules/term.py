@@ -36,6 +36,7 @@ CAPABILITIES = {
     "adds_to_channels": ("channels",),
     "long_term": ("short_term",),
     "demand": (),
+    "demand_bias": (),
     "funnel": ("mediators", "lifts", "moved_columns", "knock_on"),
     "availability": (),
     "price_index": ("price", "own", "rivalry", "shares"),

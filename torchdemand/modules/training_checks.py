@@ -23,7 +23,13 @@ def check_length(model: Predictor, panel: Panel, coefficients: int) -> None:
     """Refuse a panel that has too few periods for the model's lags and coefficients."""
     known = panel.spread(panel.column(model.likelihood.target).notna().to_numpy(), False)
     periods = int(known.any(0).sum() if model.knows_series else known.sum())
-    needed = model.memory + 1 + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
+    # A slow effect may outlast the data, and then rests on its prior.
+    terms = (x for x in model.terms.values() if "adds_to_channels" not in x.capabilities)
+    needed = (
+        max(term.memory for term in terms)
+        + 1
+        + max(_LEAST_PERIODS, -(-coefficients // len(panel.groups)))
+    )
     if periods < needed:
         raise DataError(
             f"Column {panel.time!r} has too few periods with a value of "
@@ -35,8 +41,10 @@ def check_length(model: Predictor, panel: Panel, coefficients: int) -> None:
 def check_training(model: Predictor, panel: Panel) -> None:
     """Refuse data that is too short, and count in one warning what is masked."""
     linear = [term for term in model.terms.values() if isinstance(term, LinearTerm)]
-    # The many coefficients of `Deals` are pooled, so they do not raise the periods needed.
+    # The many coefficients of `Deals` are pooled, and those of `DemandBias` are small, so neither
+    # raises the periods needed.
     linear = [term for term in linear if "deals" not in term.capabilities]
+    linear = [term for term in linear if "demand_bias" not in term.capabilities]
     check_length(model, panel, sum(term.coefficient.shape[-1] for term in linear))
     notes = _masking_notes(model, panel)
     if not model.prepare(panel).observed.any():

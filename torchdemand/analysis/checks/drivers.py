@@ -41,7 +41,7 @@ def enough_data(model: Model) -> Findings:
         term.coefficient.shape[-1]
         for term in model.terms.values()
         if hasattr(term, "pooling") and hasattr(term, "coefficient")
-        if "deals" not in term.capabilities and term.coefficient.penalty is None
+        if not {"deals", "demand_bias"} & {*term.capabilities} and term.coefficient.penalty is None
     ]
     effects = sum(linear) + _PER_CHANNEL * len(all_channels(model)) + bool(price_column(model))
     periods = int(observed.any(0).sum())

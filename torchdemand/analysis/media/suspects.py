@@ -12,6 +12,7 @@ from torchdemand.modules.media.money import unit_worth
 
 _LEAST_CORRELATION, _LEAST_Z = 0.2, 2.0
 _LEAST_CHANGES = 12
+_MOST_PAUSED = 0.3  # of the periods; spend that comes in flights is planned
 _SPANS = (1, 4)  # the weeks over which changes are compared
 _HIGH_ROI = 6.0  # in money
 _HIGHER, _HIGH_RATIO = 1.5, 3.0  # to the ROI of all other spend
@@ -61,7 +62,11 @@ def _correlation(fit: Fitted, name: str, lag: int) -> float:
     """Of the ranks of changes in a running channel's spend and in the target, if beyond chance."""
     panel = fit.panel
     spend, sales = map(panel.array, (paid_channels(fit)[name].exposure, fit.model.targets[0]))
-    spend = np.where(is_running(spend, panel.timeline.periods_per_year), spend, np.nan)
+    running = is_running(spend, panel.timeline.periods_per_year)
+    in_use = np.maximum.accumulate(running, 1) & np.maximum.accumulate(running[:, ::-1], 1)[:, ::-1]
+    if running.sum() < (1 - _MOST_PAUSED) * (in_use & panel.present).sum():
+        return 0.0
+    spend = np.where(running, spend, np.nan)
     changes = [
         (x[:, lag:] - x[:, :-lag]) / (np.abs(x[:, lag:]) + np.abs(x[:, :-lag])).clip(1e-300)
         for x in (spend, sales)

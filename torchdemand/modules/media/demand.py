@@ -83,7 +83,7 @@ class DemandBias(HistoryTerm):
     - Spend from before the data carries over into their first weeks.
     """
 
-    capabilities = ("baseline",)
+    capabilities = ("baseline", "demand_bias")
 
     def __init__(self, media: Any) -> None:
         super().__init__(pooling="full")

@@ -32,7 +32,7 @@ def adstock_weights(settings: np.ndarray, per_year: float) -> np.ndarray:
 
 def estimate_lifts(
     values: np.ndarray, media: np.ndarray, others: np.ndarray, per_year: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Each channel's settings, their errors, and the chance that it raises the column at all.
 
     The lift is `ceiling × (1 - exp(-adstock / scale))`. The settings are `[channel, setting]`. The

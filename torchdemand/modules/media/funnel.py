@@ -116,11 +116,12 @@ class Funnel(Term):
         #: The channels that raise something, each before any that it raises.
         self.channels = sorted((name for name in specs if name in named), key=depth.__getitem__)
         super().__init__(dict.fromkeys([*(specs[x].exposure for x in self.channels), *mediators]))
-        self.lifts = nn.ModuleList()
+        self.lifts: Any = nn.ModuleList()
 
     def complete(self, model: Any, choices: dict[str, Any]) -> Mapping[str, Term]:
         (media,), panel = self._media, model.panel.to("cpu", torch.float64)
         self._demand = tuple(model.terms_with("demand").values())
+        self.controls = [k for k in self.mediators if any(k in x.columns for x in self._demand)]
         moving = {name for each in self.riders.values() for name in each}
         for column, drivers in self.mediators.items():
             if column not in choices:
@@ -133,7 +134,6 @@ class Funnel(Term):
                 if media.follows_demand.get(name, "") is None:  # what was driven is not demand
                     organic = panel.array(column) / lift(panel)[0].exp().numpy()
                     media.followers.imply(name, panel, organic)
-        self.controls = [k for k in self.mediators if any(k in x.columns for x in self._demand)]
         for _, lift in self._lifts_of_controls():
             lift.reshaping = Param(lift.error.dims, prior=Normal(0.0, 1.0))
         if self.controls:

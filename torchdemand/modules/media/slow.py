@@ -15,8 +15,9 @@ from torchdemand.core.state_space.process import WEEKS
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
 from torchdemand.modules.likelihoods.base import TargetScale
+from torchdemand.modules.media.idle import from_signed
 from torchdemand.modules.term import Data, Term
-from torchdemand.priors import Beta, LogNormal
+from torchdemand.priors import Beta, LogNormal, Normal
 
 _CURVES = (0.25, 0.8, 3.0)  # the multiples of typical spend that earn 63% of the ceiling
 _BLUR = 0.45  # in logs: how widely a half-life draws on its neighbours in the grid
@@ -29,11 +30,11 @@ class Pace:
     lasts: int
     half_lives: tuple[float, ...]  # the grid
     half_life: tuple[float, float]  # the median and the spread of its log-normal prior
-    size: tuple[float, float]  # the same for its size, over a channel's usual effect
+    strength: tuple[float, float]  # the normal prior of its size, on the scale of `media/idle.py`
 
 
-LONG_TERM = Pace(104, (3, 6, 13, 26, 52), (16, 0.8), (0.6, 0.9))
-LINGERING = Pace(26, (1, 2.6, 7), (3, 0.7), (0.1, 1.1))
+LONG_TERM = Pace(104, (3, 6, 13, 26, 52), (16, 0.8), (0.45, 0.9))
+LINGERING = Pace(26, (1, 2.6, 7), (3, 0.7), (-0.3, 0.65))
 
 
 class SlowCarryOver(Term):
@@ -50,6 +51,7 @@ class SlowCarryOver(Term):
     """
 
     capabilities: tuple[str, ...] = ("adds_to_channels",)
+    expected: Tensor  # [channel] the share of the target at the prior's usual ROI
     kernels: Tensor  # [half-life, lag]
     grid: Tensor  # [half-life] in logs of periods
     usual: Tensor  # [channel, curve, 1, 1] the mean of the saturated media
@@ -79,13 +81,9 @@ class SlowCarryOver(Term):
         self.register_buffer("usual", constant(usual))
         self.register_buffer("before", constant(masked_mean(curved / usual, first_year)))
 
-        expected = media.usual_shares()[self._rows]
-        dims, (size, width), (median, spread) = (
-            {"channel": self.channels},
-            pace.size,
-            pace.half_life,
-        )
-        self.share = Param(dims, prior=LogNormal(np.log(size * expected), width), signs=1)
+        self.register_buffer("expected", constant(media.usual_shares()[self._rows]))
+        dims, (median, spread) = {"channel": self.channels}, pace.half_life
+        self.strength = Param(dims, prior=Normal(*pace.strength))
         self.half_life = Param(dims, prior=LogNormal(math.log(median * per_week), spread), signs=1)
         self.straightness = Param(dims, prior=Beta(2.0, 1.5), bounds=(0, 1))
         if self._is_long:
@@ -109,6 +107,10 @@ class SlowCarryOver(Term):
     def parts(self, data: Data) -> dict[str, Tensor]:
         built, left = (each * self._gain(data) for each in self._stocks(data))
         return dict(zip(self.channels, built.unbind(-3), strict=True)) | {"baseline": left.sum(-3)}
+
+    def share(self) -> Tensor:
+        """`[..., channel]`. At a `strength` below zero it is next to nothing, and at one usual."""
+        return self.expected * from_signed(self.strength())
 
     def short_term(self, data: Data, actual: Data) -> Data:
         """The data for changed media, whose change is cut off where the first carry-over ends."""
