@@ -241,7 +241,7 @@ def test_the_trees_elasticities_are_the_slopes_of_the_prediction(fit):
         "mean"
     ]
     demand = SteadyStateDemand(fit, regular=True)
-    assert demand.is_isoelastic
+    assert demand.is_closed_form
     for at, moved in enumerate(np.eye(12, dtype=bool)[:3]):
         slopes = demand._slopes(demand.now, demand.today.units, moved).mean(0)
         np.testing.assert_allclose(table.iloc[:, at], slopes, atol=1e-4)

@@ -33,6 +33,8 @@ from torchdemand.analysis.promotion.effects import PromotionEffects, promotion_e
 from torchdemand.analysis.promotion.lift import promotion_lift
 from torchdemand.analysis.promotion.lift_totals import PromotionLift
 from torchdemand.analysis.promotion.selection import coefficients, selection_path
+from torchdemand.analysis.range.change import RangeChange, change_range
+from torchdemand.analysis.range.diversion import diversion_ratios
 from torchdemand.analysis.rows import what_if
 from torchdemand.analysis.threshold.regimes import (
     long_run_elasticities,
@@ -66,14 +68,17 @@ __all__ = [
     "PromotionEffects",
     "PromotionLift",
     "PromotionPlan",
+    "RangeChange",
     "StoreDifferences",
     "at_fusion",
+    "change_range",
     "coefficients",
     "compare_budgets",
     "compare_price_plans",
     "complements",
     "contributions",
     "derive_traits",
+    "diversion_ratios",
     "effectiveness",
     "effects",
     "elasticities",

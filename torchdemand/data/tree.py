@@ -92,5 +92,13 @@ class ProductTree:
             result.append((names, np.array([index[key] for key in keys])))
         return result
 
+    def paths(self, items: Sequence[Label]) -> pd.DataFrame:
+        """A row for each product, with its group at each level. One that the tree lacks is blank.
+
+        Args:
+            items: labels, such as a panel's `items`.
+        """
+        return self._table[self.levels].reindex(self._rows(items)).reset_index(drop=True)
+
     def _rows(self, items: Sequence[Label]) -> np.ndarray:
         return encode(pd.Series(items, dtype=object), self._table[self.item].tolist())

@@ -51,10 +51,14 @@ def _condition(model: Model, own: Param, values: dict[str, Tensor], result: Resu
         p: values[name].reshape(-1, len(rows[1]), p.shape[1:].numel()) for p, name in names.items()
     }
     deals = [x.coefficient for x in model.terms_with("deals").values() if x.coefficient in flat]
+    bends = [x for x in model.terms_with("switching").values() if x.coefficient in flat]
 
     def elasticity(lasting: Param | None) -> Tensor:
-        """A lasting change adds the first of the deals' coefficients."""
-        return flat[own] if lasting is None else flat[own] + flat[lasting][..., :1]
+        """A lasting change adds the first of the deals' coefficients, and any bend."""
+        if lasting is None:
+            return flat[own]
+        bent = sum((flat[x.coefficient] * x.own_slopes).sum(-1, keepdim=True) for x in bends)
+        return flat[own] + flat[lasting][..., :1] + bent
 
     chances = torch.stack(
         [(elasticity(each) > 0).double().mean(0)[:, 0] for each in [None, *deals]]

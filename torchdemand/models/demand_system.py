@@ -79,7 +79,7 @@ class DemandSystem(Model):
         terms: further terms, by name.
         baseline: "moving" adds a `StoreBaseline` and `AbsentRivals`; "fixed" takes the errors as
             independent. "auto" also reads zeros, closures, the calendar, launches and jumps from
-            the table. None is "moving" under normal errors, and otherwise "fixed". With a full
+            the table, and adds `Switching`. None is "moving" under normal errors, and otherwise "fixed". With a full
             covariance or a penalty, "auto" and None are "fixed".
         regular_price: a column, or "infer", for `Deals`. None gives one elasticity for any change.
         instruments: columns for a `ControlFunction`. They identify one price effect, so a regular
@@ -199,12 +199,15 @@ class DemandSystem(Model):
         inferable = panel.shape[1] > 2.5 * regular_window(panel.timeline) + 5 and not instruments
         inferable &= not (price and price_tests and prices_drift(panel, price))
         deals = regular_column is not None or (regular_price == "infer" and inferable)
+        flags = promotion_flags(panel, [name for name in drivers if name not in levels])
+        flags = reading.promotions(flags) if reading and price else flags
         if price and deals:
-            flags = promotion_flags(panel, [name for name in drivers if name not in levels])
-            flags = reading.promotions(flags) if reading else flags
             parts["deals"] = modules.Deals(
                 price, regular_column, flags, tree=tree, pooling=pooling, price_tests=price_tests
             )
+        substitutes = by_tree or isinstance(prior, Substitution)
+        if price and is_auto and substitutes and not by_group and len(panel.items) > 1:
+            parts["switching"] = modules.Switching(price, flags, tree=tree)
         if price and shelf and len(panel.items) > 1:
             parts["absent_rivals"] = modules.AbsentRivals(price, tree=tree, pooling=pooling)
         if price and instruments:

@@ -33,6 +33,7 @@ from torchdemand.modules.price.deals import Deals
 from torchdemand.modules.price.error_correction import ErrorCorrection
 from torchdemand.modules.price.instruments import ControlFunction
 from torchdemand.modules.price.rivals import AbsentRivals
+from torchdemand.modules.price.switching import Switching
 from torchdemand.modules.price.system import PriceSystem
 from torchdemand.modules.price.transition import SmoothTransition
 from torchdemand.modules.price.tree import TreePrices
@@ -79,6 +80,7 @@ __all__ = [
     "SparseFeatures",
     "StoreBaseline",
     "StudentTErrors",
+    "Switching",
     "Term",
     "TreePrices",
     "Trend",

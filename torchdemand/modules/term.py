@@ -42,6 +42,8 @@ CAPABILITIES = {
     "price_index": ("price", "own", "rivalry", "shares"),
     "price_matrix": ("price", "own", "cross", "by_group"),
     "deals": ("price", "regular", "lasting"),
+    "switching": ("price", "lasting", "cross_slopes", "shelf"),
+    "absent_rivals": ("coefficient", "rivals"),
     "store_slopes": ("slope",),
     "instruments": ("strength",),
     "test_bias": (),

@@ -12,6 +12,8 @@ from torchdemand.errors import DataError, listing, warn
 from torchdemand.modules.predictor import Predictor, needs_carry_over
 from torchdemand.modules.term import LinearTerm, Term
 
+#: The capabilities of terms whose coefficients are pooled or small, and so need no more periods.
+HELD_BY_PRIORS = {"deals", "switching", "demand_bias"}
 _LEAST_PERIODS = 5
 _UNKNOWN_SPEND = (
     ", and pass on no carry-over, which biases ROI if anything was spent then (add those rows "
@@ -41,10 +43,7 @@ def check_length(model: Predictor, panel: Panel, coefficients: int) -> None:
 def check_training(model: Predictor, panel: Panel) -> None:
     """Refuse data that is too short, and count in one warning what is masked."""
     linear = [term for term in model.terms.values() if isinstance(term, LinearTerm)]
-    # The many coefficients of `Deals` are pooled, and those of `DemandBias` are small, so neither
-    # raises the periods needed.
-    linear = [term for term in linear if "deals" not in term.capabilities]
-    linear = [term for term in linear if "demand_bias" not in term.capabilities]
+    linear = [term for term in linear if not HELD_BY_PRIORS & {*term.capabilities}]
     check_length(model, panel, sum(term.coefficient.shape[-1] for term in linear))
     notes = _masking_notes(model, panel)
     if not model.prepare(panel).observed.any():

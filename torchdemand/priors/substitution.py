@@ -15,6 +15,7 @@ from torchdemand.priors.families import Normal, RootInverseGamma
 from torchdemand.priors.shrinkage import GlobalLocal, HierarchicalRidge
 
 _RIVALRY = Normal(0.5, 0.5)
+_BY_SIZE = 0.1  # the total elasticity that the shares by size count as, beside a model's
 _REACH_ACROSS = 0.04  # the reach of a product of average size into another category
 _SCALE = RootInverseGamma(1.0, 0.015)  # a median of 0.15
 # Degrees of freedom within and across categories. Rivals' prices move together, so with heavy tails
@@ -41,6 +42,7 @@ class Substitution(GlobalLocal):
 
     share: Tensor
     reach: Tensor
+    within: Tensor  # whether a pair is in one category
 
     def __init__(self, sizes: Sequence[float], tree: ProductTree | None = None) -> None:
         super().__init__(_SCALE)
@@ -61,9 +63,22 @@ class Substitution(GlobalLocal):
         super().setup(param)
         across = _REACH_ACROSS * np.sqrt(self.sizes)
         self.register_buffer("share", constant(share), persistent=False)
+        self.register_buffer("within", self.share > 0, persistent=False)
         self.register_buffer("reach", constant(np.sqrt(share).clip(across)), persistent=False)
         rivalry_prior = HierarchicalRidge(top=_RIVALRY)
         self.rivalry = Param({axis: labels, "rivals": [None]}, prior=rivalry_prior)
+
+    def follow(self, expected: Tensor) -> None:
+        """Give each product's rivals the shares that they have of these elasticities.
+
+        Args:
+            expected: `[item, price]` cross elasticities, none negative, from a simpler model.
+        """
+        blend = expected + _BY_SIZE * self.share
+        self.share = blend / blend.sum(1, keepdim=True).clamp_min(1e-300)
+        # In proportion to the share, or a small rival's price could move more units than it sells.
+        typical = self.share.square().sum(1, keepdim=True).clamp_min(1e-300)
+        self.reach = (self.share / typical.sqrt()).where(self.within, self.reach)
 
     def centre(self, depth: int = -1) -> Tensor:
         return self.rivalry() * self.share
@@ -78,4 +93,4 @@ class Substitution(GlobalLocal):
         Args:
             across: that parameter's value, with any batch axes.
         """
-        return torch.where(self.share > 0, 1, across[..., None, None])
+        return torch.where(self.within, 1, across[..., None, None])

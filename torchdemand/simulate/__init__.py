@@ -5,6 +5,7 @@ from torchdemand.simulate.demand import demand_system
 from torchdemand.simulate.marketing import marketing_mix
 from torchdemand.simulate.promotion import promotions
 from torchdemand.simulate.retailer import PRICE_WORLDS, retailer
+from torchdemand.simulate.shoppers import shoppers
 from torchdemand.simulate.simulation import Simulation
 from torchdemand.simulate.threshold import threshold_pricing
 from torchdemand.simulate.var import multistore_var
@@ -21,5 +22,6 @@ __all__ = [
     "multistore_var",
     "promotions",
     "retailer",
+    "shoppers",
     "threshold_pricing",
 ]

@@ -11,6 +11,7 @@ from torchdemand.data.collinearity import MAX_INFLATION, variance_inflation
 from torchdemand.data.scaling import masked_mean, rounding_at
 from torchdemand.data.series import log_prices
 from torchdemand.modules import Model
+from torchdemand.modules.training_checks import HELD_BY_PRIORS
 
 _PER_CHANNEL = 2  # parameters besides its coefficient: carry-over and saturation
 _STEADY_SPEND, _STEADY_PRICE = 0.1, 0.02  # standard deviations, as shares of the mean
@@ -41,7 +42,7 @@ def enough_data(model: Model) -> Findings:
         term.coefficient.shape[-1]
         for term in model.terms.values()
         if hasattr(term, "pooling") and hasattr(term, "coefficient")
-        if not {"deals", "demand_bias"} & {*term.capabilities} and term.coefficient.penalty is None
+        if not HELD_BY_PRIORS & {*term.capabilities} and term.coefficient.penalty is None
     ]
     effects = sum(linear) + _PER_CHANNEL * len(all_channels(model)) + bool(price_column(model))
     periods = int(observed.any(0).sum())

@@ -56,8 +56,8 @@ def required_system(fit: Fitted) -> Any:
 
 def holds_elasticities(model: Model, system: Any) -> bool:
     """Whether the system's coefficients are the elasticities, with nothing to add or rescale."""
-    # Deals and the stores' own slopes are defined as offsets from the system's elasticities.
-    offsets = model.terms_with("deals") | model.terms_with("store_slopes")
+    # Deals, switching and the stores' own slopes are defined as offsets from the system's elasticities.
+    offsets = _lasting_terms(model) | model.terms_with("store_slopes")
     readers = model.terms_reading([system.price])
     alone = all(
         term is system or (name in offsets and is_as_declared(term))
@@ -65,6 +65,11 @@ def holds_elasticities(model: Model, system: Any) -> bool:
     )
     logs = model.likelihood.log and getattr(model.likelihood._link, "proportional", True)
     return alone and logs and predicts_from_terms(model) and is_as_declared(system)
+
+
+def _lasting_terms(model: Model) -> dict[str, Any]:
+    """The terms that make a lasting change differ from a deal."""
+    return model.terms_with("deals") | model.terms_with("switching")
 
 
 def is_own_price(table: pd.DataFrame) -> pd.Series:
@@ -132,12 +137,13 @@ def _elasticities(
     if system is None or column != system.price or not holds_elasticities(fit.model, system):
         return predicted_elasticities(fit, column, level, lasting, by_group)
     own = _summary(fit, _name_of(fit, system.own), level)
-    if lasting and fit.model.terms_with("deals"):
+    if lasting and _lasting_terms(fit.model):
         draws = {name: value.flatten(0, 1) for name, value in fit.result.draws.items()}
         with fit.model.using(draws):
             own = interval(_own(fit.model, system, lasting).cpu().numpy(), level)
     if is_by_tree(system):
         table = _from_the_tree(fit, system, own, level, rivals)
+        table = _with_switching(fit, table, level) if lasting else table
         return _in_each_store(fit, system, table, lasting, level) if by_group else table
     table = _summary(fit, _name_of(fit, system.cross), level)
     row_item = panel.series_item if system.by_group else np.arange(len(panel.items))
@@ -150,8 +156,26 @@ def _elasticities(
         keys = {"group": pd.Index(panel.groups)[panel.series_group[row]]} | keys
     shown = diagonal | system.cross.get_buffer("mask").cpu().numpy().ravel()
     table = pd.concat([pd.DataFrame(keys), table], axis=1)[shown].reset_index(drop=True)
+    table = _with_switching(fit, table, level) if lasting else table
     if by_group and not system.by_group:
         return _in_each_store(fit, system, table, lasting, level)
+    return table
+
+
+def _with_switching(fit: Fitted, table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Add what `Switching` does to lasting cross elasticities, as an independent normal error."""
+    for term in fit.model.terms_with("switching").values():
+        item, rival = (
+            pd.Index(fit.panel.items).get_indexer(table[k]) for k in ("item", "price_of")
+        )
+        values = all_draws(fit).map(lambda _, x=term: x.coefficient(), 1)  # type: ignore[misc]
+        slopes, errors = term.cross_slopes(item, rival).double().numpy(), values - values.mean(0)
+        covariance = np.einsum("dik,dil->ikl", errors, errors)[item] / len(values)
+        variance = np.einsum("kp,pkl,lp->p", slopes, covariance, slopes)
+        mean = table["mean"] + np.einsum("pk,kp->p", values.mean(0)[item], slopes)
+        extra = scipy.special.ndtri(tails(level)[1]) * variance.clip(0) ** 0.5
+        below, above = (np.hypot(table[k] - table["mean"], extra) for k in ("lower", "upper"))
+        table = table.assign(mean=mean, lower=mean - below, upper=mean + above)
     return table
 
 
@@ -179,7 +203,7 @@ def _from_the_tree(
 @torch.no_grad()
 def _own(model: Model, system: Any, lasting: bool) -> Tensor:
     """Own elasticities, `[..., row of the matrix]`, for a deal or for a lasting change."""
-    deals = model.terms_with("deals").values() if lasting else ()
+    deals = _lasting_terms(model).values() if lasting else ()
     return sum((term.lasting() for term in deals), system.own()[..., 0])
 
 

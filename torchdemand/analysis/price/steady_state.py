@@ -12,6 +12,7 @@ from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.future import NoPlanError, planned, recent, typical_rows
 from torchdemand.analysis.outcome import Measure
 from torchdemand.analysis.prediction import last_periods
+from torchdemand.analysis.price.bend import Bend
 from torchdemand.analysis.price.costs import lasting_columns, required_price
 from torchdemand.analysis.price.demand import is_by_tree, price_system
 from torchdemand.analysis.price.derivatives import difference_step, prices_cross
@@ -26,7 +27,7 @@ _BLOCK = 2_000_000  # numbers held at once
 
 @dataclass(frozen=True)
 class LocalDemand:
-    """Demand near some prices: units × exp(elasticities @ the change in log prices)."""
+    """Demand near some prices: units × exp(elasticities @ the change in log prices + any bend)."""
 
     prices: np.ndarray  # [series]
     units: np.ndarray  # [draw, series]
@@ -34,10 +35,21 @@ class LocalDemand:
     cross: Any  # None, a `TreeCross`, or [draw, store or 1, item, price of] within a store
     store: np.ndarray  # [series]
     item: np.ndarray  # [series]
+    bend: Bend | None = None  # `own` includes its slopes, and `cross` does not
 
     def units_at(self, prices: np.ndarray) -> np.ndarray:
         change = np.log(prices / self.prices)
-        return self.units * np.exp(self.own * change + self.cross_times(change[None]))
+        logs = self.own * change + self._matrix_times(change[None])
+        if self.bend is not None:
+            logs += self.bend.effect(change) - self.bend.own * change
+        return self.units * np.exp(logs)
+
+    def moved_to(self, prices: np.ndarray) -> "LocalDemand":
+        moved = replace(self, prices=prices, units=self.units_at(prices))
+        if self.bend is None:
+            return moved
+        bend = self.bend.moved_by(np.log(prices / self.prices))
+        return replace(moved, own=self.own - self.bend.own + bend.own, bend=bend)
 
     def effects(
         self, measure: Measure, draw_weights: np.ndarray, series: np.ndarray, prices: np.ndarray
@@ -52,12 +64,20 @@ class LocalDemand:
         for first in range(0, len(draw_weights), size):
             part = slice(first, first + size), series
             sold += np.einsum("dp,dp->p", weighted[part], np.exp(self.own[part] * change))
-        on_others = self.cross_times(weighted * per_unit, transposed=True).sum(0)
+        on_others = self._matrix_times(weighted * per_unit, transposed=True).sum(0)
+        if self.bend is not None:
+            on_others += self.bend.on_rivals(weighted * per_unit, summed=True)
         on_itself = sold * measure.per_unit(prices, series) - (weighted.sum(0) * per_unit)[series]
         return on_itself + on_others[series] * change
 
     def cross_times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The matrix of cross elasticities, or its transpose, times `[draw or 1, series]`."""
+        product = self._matrix_times(values, transposed)
+        if self.bend is None:
+            return product
+        return product + (self.bend.on_rivals if transposed else self.bend.from_rivals)(values)
+
+    def _matrix_times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         if self.cross is None:
             return np.zeros_like(values)
         if hasattr(self.cross, "times"):
@@ -80,7 +100,7 @@ class SteadyStateDemand:
         series, store, item: the panel's codes for each series that is still sold.
         now: their current prices.
         today: the `LocalDemand` at those prices.
-        is_isoelastic: whether elasticities are constant, so that `today` is exact at any prices.
+        is_closed_form: whether `today` is exact at any prices.
     """
 
     def __init__(self, fit: Fitted, regular: bool) -> None:
@@ -102,14 +122,14 @@ class SteadyStateDemand:
         self._tolerance = max(100 * self._step**2, 1e-7)
 
         # Three shortcuts: evaluating one period alone, reading the elasticities from coefficients,
-        # and holding them constant. Each is taken only if it matches the model at random prices.
+        # and a closed form for other prices. Each is taken only if it matches the model at random prices.
         trial = self.now * np.random.default_rng(0).uniform(0.85, 1.15, len(self.now))
         all_periods = planned(fit, self.rows(self.now), periods)
         self._future, self._scale = self._fewest_periods(all_periods, trial)
         expected, local = self._predicted(trial), self._from_coefficients()
         if local is None or not self._close(local.units_at(trial), expected):
             local = self._measured(self.now)
-        self.today, self.is_isoelastic = local, self._close(local.units_at(trial), expected)
+        self.today, self.is_closed_form = local, self._close(local.units_at(trial), expected)
         if periods > 1 and self._close(local.units, expected):
             raise NoPlanError(
                 "In this model a price has no lasting effect. Use compare_price_plans."
@@ -121,13 +141,13 @@ class SteadyStateDemand:
 
     def units(self, prices: np.ndarray, most: int | None = None) -> np.ndarray:
         """`[draw, series]` expected units, for all draws or the first `most`."""
-        if self.is_isoelastic or (prices == self.now).all():
+        if self.is_closed_form or (prices == self.now).all():
             return self.today.units_at(prices)[:most]
         return self._predicted(prices, most)
 
     def near(self, prices: np.ndarray) -> LocalDemand:
-        if self.is_isoelastic or (prices == self.now).all():
-            return replace(self.today, prices=prices, units=self.units(prices))
+        if self.is_closed_form or (prices == self.now).all():
+            return self.today.moved_to(prices)
         return self._measured(prices)
 
     def own_elasticities(self, row: np.ndarray) -> np.ndarray:
@@ -179,7 +199,10 @@ class SteadyStateDemand:
             cross = self.draws.map(lambda _: system.cross() * system.cross.mask, 1)[:, None]
         local = LocalDemand(self.now, units, 0 * units, cross, self.store, self.item)
         # The elasticity to all prices at once is the own elasticity plus the cross elasticities.
-        return replace(local, own=to_all_prices - local.cross_times(np.ones((1, len(self.now)))))
+        own = to_all_prices - local.cross_times(np.ones((1, len(self.now))))
+        if (bend := Bend.of(self.draws, self._future.what_if.panel, self.series)) is not None:
+            own += bend.own - bend.effect(np.full(len(self.now), self._step)) / self._step
+        return replace(local, own=own, bend=bend)
 
     def _measured(self, prices: np.ndarray) -> LocalDemand:
         """Demand near these prices, with every elasticity from finite differences."""

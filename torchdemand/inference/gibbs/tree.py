@@ -40,7 +40,8 @@ class TreeUpdate:
         def scale(index: int) -> Tensor:
             if (depth := index - self.offset) < 0:
                 return prior.top[0].moments()[1] * torch.ones_like(self.nodes[0].start)
-            return prior.global_scale(depth) * locals_[depth]
+            own = prior.global_scale(depth) * locals_[depth]
+            return own if own.dim() else own.expand(self.nodes[index].shape)  # a fixed scale
 
         def marginal(index: int, current: Message, own: Tensor) -> Tensor:
             current, log_factor = current.integrate(own)

@@ -102,7 +102,7 @@ class Deals(LinearTerm):
             hindsight = (known + regular - regular_prices(prices, self.window)).nan_to_num(0.0)
             self.register_buffer("tested_deals", pad(deal, (0, 1)), persistent=False)
         self.register_buffer("hindsight", pad(hindsight, (0, 1)), persistent=False)
-        regular, cut = self._regular_and_cut(panel)
+        regular, cut = self.regular_and_cut(panel)
         self.register_buffer("centre", regular.nanmean(-1, keepdim=True).nan_to_num(0.0))
         # Weights of cut² make each interaction uncorrelated with the cut itself.
         squares, item = cut.square() * panel.mask, torch.from_numpy(panel.series_item.copy())
@@ -127,7 +127,7 @@ class Deals(LinearTerm):
         self.declare(panel, target, list(weights), size=1.0, scale=1 / weight, axis="effect")
 
     def prepare(self, panel: Panel) -> Data:
-        (regular, cut), flags = self._regular_and_cut(panel), self._flags(panel)
+        (regular, cut), flags = self.regular_and_cut(panel), self._flags(panel)
         features = [
             (regular - self.centre).nan_to_num(0.0),
             *(cut * (torch.stack([cut, *flags]) - self.typical)),
@@ -149,8 +149,12 @@ class Deals(LinearTerm):
         """`[..., item or series]`: what a lasting change adds to the own elasticity."""
         return self.coefficient()[..., 0] * _REGULAR
 
-    def _regular_and_cut(self, panel: Panel) -> tuple[Tensor, Tensor]:
-        """The log regular price, which is never below the price, and the cut."""
+    def regular_and_cut(self, panel: Panel) -> tuple[Tensor, Tensor]:
+        """The log regular price, which is never below the price, and the cut.
+
+        Args:
+            panel: any rows that the model is asked about, for training or prediction.
+        """
         price = filled_log_prices(panel, self.price)
         if self.regular is None:
             regular = regular_prices(price, self.window) + self._in_periods(self.hindsight, panel)

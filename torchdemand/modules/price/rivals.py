@@ -87,6 +87,8 @@ class AbsentRivals(LinearTerm):
         pooling: how the series share coefficients; see `LinearTerm`.
     """
 
+    capabilities = ("absent_rivals",)
+
     def __init__(
         self,
         price: str,

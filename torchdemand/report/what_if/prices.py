@@ -25,7 +25,7 @@ _FINE_KNOTS = 41  # under a threshold, the response can bend within 2% of today'
 class _AverageDemand:
     """Mean demand over the next periods, for a model that can give no `SteadyStateDemand`."""
 
-    is_isoelastic = False
+    is_closed_form = False
 
     def __init__(self, fit: Fitted, periods: int) -> None:
         self.panel, self.column, self.periods = fit.panel, required_price(fit.model), periods
@@ -74,7 +74,7 @@ def price_scenario(
         return demand.units(demand.now * (values / today)[slider], most)
 
     surface: Curves | Elasticities
-    if demand.is_isoelastic:
+    if demand.is_closed_form:
         surface = Elasticities(demand.today)
     else:
         keys, ends = (demand.series, slider), sliders[["low", "high"]].to_numpy().T

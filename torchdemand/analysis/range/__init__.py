@@ -1,0 +1,1 @@
+"""Delisting products, adding them, and where their demand goes."""
