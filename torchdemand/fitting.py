@@ -21,6 +21,7 @@ from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.fitted import is_judged
 from torchdemand.analysis.forecasting.forecast import wide_forecast
 from torchdemand.analysis.price.costs import Costs
+from torchdemand.analysis.promotion.trade import Funding, SupportCosts
 from torchdemand.analysis.restored import RESTORED_ROWS
 from torchdemand.core.component import copy_of
 from torchdemand.core.files import remove
@@ -40,6 +41,7 @@ from torchdemand.models import DemandSystem, MarketingMix
 from torchdemand.modules.batch_check import check_own_parts
 from torchdemand.modules.model import Edit, Model
 from torchdemand.report.changes import Record, data_of, read_records
+from torchdemand.report.money import Money
 from torchdemand.report.page import write_page
 from torchdemand.report.section import Section
 from torchdemand.storage import folder
@@ -283,22 +285,30 @@ class Fit:
         rules: PriceRules | None = None,
         promotions: Mapping[str, Any] | Names = None,
         previous: "Fit | str | os.PathLike[str] | None" = None,
+        previous_costs: Costs | None = None,
+        funding: Funding = None,
+        support_costs: SupportCosts = None,
     ) -> None:
         """Write one offline HTML file: the advice, the checks, what-if sliders, charts and tables.
 
         Args:
             path: the file to write.
             costs: per unit. With them, a model of prices gets advice on prices and promotions.
-            rules: for the prices. Without them, the average price moves by 2% at most.
+            rules: for the prices. Without them, the average price moves by 2% at most. It is held
+                if nearly every price would run to the same limit.
             promotions: the columns that mark promotions, as for `promotion_effects`. Or a dict of
                 arguments of `optimize_promotions`, such as its `offers` and `budget`.
             previous: an earlier fit, its saved folder or its report. The page then says what has
                 changed, and whether by more than the uncertainty.
+            previous_costs: those before a change, as for `optimize_prices`.
+            funding: what suppliers paid toward past promotions, as for `promotion_effects`.
+            support_costs: by column of support, its cost for one product in one store and period.
         """
+        money = Money(costs, previous_costs, funding, support_costs)
         if costs is None and (rules or promotions):
             raise ValueError("Advice on prices and promotions needs costs=, per unit.")
         last = None if previous is None else record_of(previous)
-        write_page(Path(path), {"": Section(self, costs, rules, promotions, last)})
+        write_page(Path(path), {"": Section(self, money, rules, promotions, last)})
 
     def log(
         self,

@@ -48,6 +48,19 @@ def gain_sentence(outcome: pd.DataFrame, what: str, chance_of_loss: float = np.n
     return said + loss_sentence(chance_of_loss)
 
 
+def previous_sentence(outcome: pd.DataFrame) -> str:
+    """For a plan that follows a change in costs, a sentence to append to that on its gain."""
+    if "previous" not in outcome.index:
+        return ""
+    today, nothing = outcome["mean"]["previous"], outcome["mean"]["current"]
+    change = outcome.loc["gain_over_previous"]
+    return (
+        f" That is against doing nothing, by which the new costs change profit by "
+        f"{(nothing - today) / abs(today):+.1%}. Against today's profit, the plan changes it by "
+        f"{estimate(change)}, or {change['mean'] / abs(today):+.1%}."
+    )
+
+
 def loss_sentence(chance: float) -> str:
     """A sentence on the chance of a loss, to append to another. Empty for a point estimate."""
     if np.isnan(chance):

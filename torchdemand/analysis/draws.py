@@ -23,6 +23,7 @@ from torchdemand.modules.what_if import WhatIf
 LEVEL = 0.9
 MOST_DRAWS = 1000
 _LEAST_DRAWS = 250
+_MOST_NOISE, _MOST_MEAN = 1.5, 5.0  # as multiples of the upper decile of their draws
 _DRAWS_TIMES_CELLS = 50_000_000  # above which analyses use fewer draws
 _CHUNK_CELLS = 50_000  # draws times cells evaluated at once, small enough to stay in cache
 _LARGE_CHUNK_CELLS = 3_500_000
@@ -43,7 +44,7 @@ class Draws:
         """Evenly spaced draws, fewer on a huge panel. All analyses share them, and so agree."""
 
         def chosen() -> tuple[dict[str, Tensor], Result]:
-            draws = all_draws(fit)
+            draws = all_draws(fit)._with_bounded_noise()
             is_point, seen = len(draws) == 1, fit.method != "prior"
             draws = draws if every else draws.thinned(draw_count(fit.panel))
             # The result is cached too, so that no later result can be given its id.
@@ -52,6 +53,14 @@ class Draws:
         if not latents_of(fit.model):
             return cls(fit.model, chosen()[0])
         return cls(fit.model, fit.model._scratch.keep(f"draws {every}", id(fit.result), chosen)[0])
+
+    def _with_bounded_noise(self) -> "Draws":
+        """The noise of a product with hardly any rows has a tail that makes its mean infinite."""
+        if not self.model.likelihood.log or "noise" not in self.values or len(self) < 10:
+            return self
+        noise = self.values["noise"]
+        most = _MOST_NOISE * noise.kthvalue(round(0.9 * len(self)), 0).values
+        return Draws(self.model, self.values | {"noise": noise.minimum(most)})
 
     def thinned(self, most: int) -> "Draws":
         """At most this many draws, evenly spaced."""
@@ -185,6 +194,15 @@ def interval(draws: np.ndarray, level: float) -> pd.DataFrame:
     flat = draws.reshape(len(draws), -1)
     lower, upper = np.quantile(flat, tails(level), axis=0) * (1 if len(flat) > 1 else np.nan)
     return pd.DataFrame({"mean": flat.mean(0), "lower": lower, "upper": upper})
+
+
+def bounded_mean(draws: np.ndarray, model: Model) -> np.ndarray:
+    """The mean of `[draw, quantity]` expected values, which on a log scale one draw could rule."""
+    mean = draws.mean(0)
+    if model.likelihood.log and (odd := ~(draws.max(0) < _MOST_MEAN * mean)).any():
+        most = _MOST_MEAN * np.quantile(draws[:, odd], 0.9, axis=0, method="higher")
+        mean[odd] = np.minimum(draws[:, odd], most).mean(0)
+    return mean
 
 
 def term_of(fit: Fitted, capability: str) -> tuple[str, Any]:

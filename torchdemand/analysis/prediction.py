@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import MOST_DRAWS, Draws, price_column, tails
+from torchdemand.analysis.draws import MOST_DRAWS, Draws, bounded_mean, price_column, tails
 from torchdemand.analysis.extrapolation import numeric_columns, warn_if_extrapolating
 from torchdemand.core.param import latents_of
 from torchdemand.data.calendar_rules import closed_periods
@@ -104,7 +104,7 @@ def predictive(
     columns = []
     for block in draws.blocks(outcomes, batch.target.numel(), len(cells)):
         quantiles = block[0, 1:] if point else midpoint_quantiles(block[:, 1], probabilities)
-        columns.append(np.vstack([block[:, 0].mean(0), quantiles]))
+        columns.append(np.vstack([bounded_mean(block[:, 0], model), quantiles]))
     table = np.hstack(columns).reshape(1 + len(probabilities), len(targets), -1).swapaxes(0, 1)
     unusable = ~batch.usable.cpu().numpy().ravel()[flat]
     if unusable.any() and frame is not None:

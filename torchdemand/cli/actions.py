@@ -22,6 +22,7 @@ from torchdemand.many import fit_many
 from torchdemand.modules import Model
 from torchdemand.report.cautions import cautions
 from torchdemand.report.changes import Record
+from torchdemand.report.money import Money
 from torchdemand.report.overview import headlines, main_figures, main_lift, main_tables, replacing
 from torchdemand.report.page import write_page
 from torchdemand.report.phrases import Tables
@@ -115,12 +116,16 @@ def report(
     reading: dict[str, Any] | None = None,
     spec: Path | None = None,
     previous: Path | None = None,
+    **more: Any,
 ) -> dict[str, Section]:
-    """Write one page on these saved fits, and each one's tables beside it."""
+    """Write one page on these saved fits, and each one's tables beside it.
+
+    `more` are the further arguments of `SavedFit.read_money`.
+    """
     sections = {}
     for place in places:
         saved = SavedFit.load(place, reading)
-        known = saved.read_costs(costs) if price_column(saved.fit.model) else None
+        known = saved.read_money(costs, **more) if price_column(saved.fit.model) else Money()
         rules, promotions = saved.decisions(spec)
         last = None if previous is None else _previous_record(previous, place.name)
         sections[place.name] = Section(saved.fit, known, rules, promotions, last)

@@ -25,7 +25,12 @@ def commands() -> None:
     """Retail demand and marketing response models."""
 
 
-for each in (plan_commands.optimize, plan_commands.promotions, plan_commands.calendar):
+for each in (
+    plan_commands.optimize,
+    plan_commands.promotions,
+    plan_commands.calendar,
+    plan_commands.range_,
+):
     commands.add_command(each)
 for each in (experiment_commands.design, experiment_commands.measure):
     commands.add_command(each)
@@ -147,6 +152,9 @@ def forecast(saved: Any, plan: Path | None, by: tuple[str, ...], out: Path, **gi
     help="The last fit's folder, or its report, to say what has changed.",
 )
 @options.costs()
+@options.previous_costs
+@options.funding
+@options.support_cost
 @options.spec
 @options.for_reading
 @options.imports(expose_value=False)

@@ -1,4 +1,4 @@
-"""The work of the commands `optimize`, `promotions` and `calendar`."""
+"""The work of the commands `optimize`, `promotions`, `calendar` and `range`."""
 
 import warnings
 from pathlib import Path
@@ -14,8 +14,16 @@ from torchdemand.fitting import Fit
 from torchdemand.report import advice
 from torchdemand.report.tables import as_text, write_csv
 
-_FRONTIER_LIMITS = {"bounds", "max_average_change", "by_group", "rules"}
-_PRICES_ONLY = {"objective", "max_average_change", "cross_fit", "safeguards", "shelf", "frontier"}
+_FRONTIER_LIMITS = {"bounds", "max_average_change", "by_group", "rules", "previous_costs"}
+_PRICES_ONLY = {
+    "objective",
+    "max_average_change",
+    "cross_fit",
+    "safeguards",
+    "shelf",
+    "frontier",
+    "previous_costs",
+}
 _BUDGET_AIMS = {"total", "marginal_roi", "target"}
 _BUDGET_ONLY = _BUDGET_AIMS | {
     "periods",
@@ -78,12 +86,11 @@ def _prices(fit: Fit, costs: pd.DataFrame | None, given: dict[str, Any]) -> None
     _print_and_write([*shown, said, *plan.notes], tables)
 
 
-def promotions(
-    fit: Fit, costs: pd.DataFrame, out: Path | None, by: tuple[str, ...], by_group: bool
-) -> None:
-    effects = analysis.promotion_effects(fit, costs, by_group=by_group)
+def promotions(fit: Fit, money: Any, out: Path | None, by: tuple[str, ...], by_group: bool) -> None:
+    trade = {"funding": money.funding, "support_costs": money.support_costs}
+    effects = analysis.promotion_effects(fit, money.costs, by_group=by_group, **trade)
     columns = ["promotions", "gross_units", "net_units", "net_profit"]
-    columns += ["net_profit_lower", "net_profit_upper"]
+    columns += ["net_profit_lower", "net_profit_upper", "break_even_funding"]
     groupings = [list(by)] if by else ["item", "depth", "support"]
     shown = (as_text(effects.by(keys)[columns]) for keys in groupings)
     table = effects.by(by) if by else effects.promotions
@@ -96,6 +103,29 @@ def calendar(fit: Fit, costs: pd.DataFrame, out: Path | None, given: dict[str, A
     if len(plan.calendar):
         parts = [_table_text(plan.calendar), as_text(plan.totals), *parts, *plan.notes]
     _print_and_write(parts, {out: plan.calendar})
+
+
+def change_range(
+    fit: Fit,
+    costs: pd.DataFrame | None,
+    add: pd.DataFrame | None,
+    store: tuple[str, ...],
+    out: Path | None,
+    shelf: Path | None,
+    **given: Any,
+) -> None:
+    rows = [] if add is None else list(add.set_index(fit.panel.item).astype(object).iterrows())
+    if len(new := {label: row.dropna().to_dict() for label, row in rows}) < len(rows):
+        raise ValueError("--add lists a product twice.")
+    if shelf and not (new or given["remove"]):
+        raise ValueError("--shelf needs --remove or --add.")
+    found = analysis.change_range(fit, add=new, costs=costs, stores=store or None, **given)
+    said = advice.range_advice(found) if len(found.totals) else advice.range_review(found)
+    shown = found.items.filter(regex="^(?!(revenue|stays)_(lower|upper))")
+    shown = shown[shown["mean"] != 0]
+    _print_and_write(
+        [as_text(shown, 60), said, *found.notes], {out: found.items, shelf: found.shelf}
+    )
 
 
 def _table_text(table: pd.DataFrame) -> str:

@@ -14,7 +14,18 @@ FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 costs = functools.partial(
-    click.option, "--costs", type=FILE, help="A table of cost by item, or by store and item."
+    click.option, "--costs", type=FILE, help="A table of cost by item, and by any store and date."
+)
+previous_costs = click.option("--previous-costs", type=FILE, help="The costs before a change.")
+funding = click.option(
+    "--funding", type=FILE, help="A table of what suppliers paid toward past promotions."
+)
+support_cost = click.option(
+    "--support-cost",
+    type=(str, float),
+    multiple=True,
+    metavar="COLUMN COST",
+    help="What support costs for one product, store and period. Repeat for more.",
 )
 spec = click.option(
     "--spec", type=FILE, help="Take [rules] and [promotions] from here, not from the fit's spec."
@@ -78,7 +89,11 @@ def with_saved_fit(source: str) -> Callable[[Any], Any]:
             if len({path.resolve() for path in outputs}) < len(outputs):
                 raise click.UsageError("Each table needs a file of its own.")
             for path in outputs:
-                check_csv(path, force, options[source])
+                inputs = [
+                    x for k, x in options.items() if isinstance(x, Path) and k not in _OUTPUTS
+                ]
+                for each in (*inputs, options[source]):
+                    check_csv(path, force, each)
             from torchdemand.cli.saved_fit import SavedFit
 
             command(SavedFit.load(folder, reading), **options)

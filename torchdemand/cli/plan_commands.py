@@ -24,6 +24,7 @@ from torchdemand.cli.options import FILE, NEW_FILE, with_saved_fit, without_none
 @click.option("--controls", type=FILE, help="Budget: a table of the other inputs' future values.")
 @options.flag("--by-period", help="Budget: choose between periods too.")
 @options.costs()
+@options.previous_costs
 @options.spec
 @click.option(
     "--objective", type=click.Choice(["profit", "revenue"]), help="Prices: what to raise."
@@ -56,6 +57,7 @@ def optimize(saved: Any, costs: Path | None, spec: Path | None, **given: Any) ->
     from torchdemand.cli import decisions
 
     known = saved.read_costs(costs)
+    given["previous_costs"] = saved.read_costs(given["previous_costs"])
     given["unit_cost"] = dict(given["unit_cost"]) or None
     given["controls"] = saved.read_plan(given["controls"])
     given["bounds"] = {name: (low, high) for name, low, high in given.pop("bound")}
@@ -65,6 +67,8 @@ def optimize(saved: Any, costs: Path | None, spec: Path | None, **given: Any) ->
 
 @click.command()
 @options.costs(required=True)
+@options.funding
+@options.support_cost
 @options.by(help="Totals by item, depth or support. Repeat for more.")
 @click.option("--by-group", is_flag=True, help="Judge each store's promotions separately.")
 @click.option("--out", type=NEW_FILE, help="A CSV file for each promotion, or for the totals.")
@@ -73,11 +77,13 @@ def promotions(saved: Any, costs: Path, **given: Any) -> None:
     """Say which past promotions paid, from the fit saved in DIR."""
     from torchdemand.cli import decisions
 
-    decisions.promotions(saved.fit, saved.read_costs(costs), **given)
+    money = saved.read_money(costs, None, given.pop("funding"), given.pop("support_cost"))
+    decisions.promotions(saved.fit, money, **given)
 
 
 @click.command()
 @options.costs(required=True)
+@options.support_cost
 @options.spec
 @click.option("--periods", type=click.IntRange(1), help="How many to plan; by default 13.")
 @click.option(
@@ -96,5 +102,25 @@ def calendar(saved: Any, costs: Path, spec: Path | None, out: Path | None, **giv
 
     known = saved.read_costs(costs)
     given["offers"] = given.pop("offer") or None
+    given["support_costs"] = dict(given.pop("support_cost")) or None
     _, in_spec = saved.decisions(spec)
     decisions.calendar(saved.fit, known, out, (in_spec or {}) | without_nones(given))
+
+
+@click.command("range")
+@options.costs()
+@click.option("--remove", multiple=True, metavar="ITEM", help="A product to delist. Repeatable.")
+@click.option(
+    "--add", type=FILE, help="A table of new products, with like, price, cost or other traits."
+)
+@click.option("--attributes", type=FILE, help="A table of the products' traits, such as size.")
+@click.option("--store", multiple=True, help="Where the range changes. Repeat for more.")
+@click.option("--out", type=NEW_FILE, help="A CSV file for each product's figures.")
+@click.option("--shelf", type=NEW_FILE, help="A CSV file for the change in each store.")
+@with_saved_fit("costs")
+def range_(saved: Any, costs: Path | None, **given: Any) -> None:
+    """Say what a change of range would do, or rank the products by what delisting loses."""
+    from torchdemand.cli import decisions
+
+    given |= {name: saved.read_products(given[name]) for name in ("add", "attributes")}
+    decisions.change_range(saved.fit, saved.read_costs(costs), **given)

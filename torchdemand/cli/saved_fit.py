@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from torchdemand import fitting
 from torchdemand.analysis import PriceRules
 from torchdemand.analysis.forecasting.forecast import plan_inputs
+from torchdemand.analysis.promotion.trade import AMOUNTS
 from torchdemand.cli.imports import USER_CLASS, remedy
 from torchdemand.cli.spec import Spec, check_decisions
 from torchdemand.core.files import write_atomically
@@ -21,6 +23,7 @@ from torchdemand.data.files.column_types import FLAGS, with_types
 from torchdemand.data.files.formats import RawTable, read_raw
 from torchdemand.data.read_options import ContradictedOptionError, MissingSheetError, ReadOptions
 from torchdemand.errors import DataError, listing
+from torchdemand.report.money import Money
 from torchdemand.report.overview import DECISIONS, READING
 from torchdemand.storage.codec import MissingClassError
 
@@ -69,13 +72,34 @@ class SavedFit:
         return self._read(path, [*fit.panel.keys, *plan_inputs(fit), *fit.model.targets])
 
     def read_costs(self, path: Path | None) -> pd.DataFrame | None:
-        """`cost` by item, and by store too if the file has that column."""
+        """`cost` by item, and by store and date too if the file has those columns."""
         if path is None:
             return None
         costs = self._read(path, [*self.fit.panel.keys[1:], "cost"])
         if absent := [name for name in (self.fit.panel.item, "cost") if name and name not in costs]:
             raise DataError(f"{path.name!r} needs the column(s) {listing(absent)}.")
         return costs
+
+    def read_money(
+        self,
+        costs: Path | None,
+        previous_costs: Path | None = None,
+        funding: Path | None = None,
+        support_cost: Iterable[tuple[str, float]] = (),
+    ) -> Money:
+        wanted = [*self.fit.panel.keys[1:], "start", "end", *AMOUNTS]
+        agreed = None if funding is None else self._read(funding, wanted)
+        tables = self.read_costs(costs), self.read_costs(previous_costs), agreed
+        return Money(*tables, dict(support_cost) or None)
+
+    def read_products(self, path: Path | None) -> pd.DataFrame | None:
+        """A table with a row for each product."""
+        if path is None:
+            return None
+        table = self._read(path, [*self.fit.panel.keys[1:], "like", "price", "cost"])
+        if self.fit.panel.item not in table:
+            raise DataError(f"{path.name!r} needs the column {self.fit.panel.item!r}.")
+        return table
 
     def _settings(self, name: str) -> Options:
         file = self.folder / name

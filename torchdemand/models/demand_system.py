@@ -79,8 +79,8 @@ class DemandSystem(Model):
         terms: further terms, by name.
         baseline: "moving" adds a `StoreBaseline` and `AbsentRivals`; "fixed" takes the errors as
             independent. "auto" also reads zeros, closures, the calendar, launches and jumps from
-            the table, and adds `Switching`. None is "moving" under normal errors, and otherwise "fixed". With a full
-            covariance or a penalty, "auto" and None are "fixed".
+            the table, and adds `Switching`. None is "moving" under normal errors, and otherwise
+            "fixed". With a full covariance or a penalty, "auto" and None are "fixed".
         regular_price: a column, or "infer", for `Deals`. None gives one elasticity for any change.
         instruments: columns for a `ControlFunction`. They identify one price effect, so a regular
             price is then not inferred. If `regular_price` is a column, they instrument that column.

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
-from torchdemand.analysis.display import estimate, loss_sentence, number
+from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan, RangeChange
+from torchdemand.analysis.display import estimate, loss_sentence, number, previous_sentence
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.media.caution import DOUBT
 from torchdemand.analysis.media.channels import all_channels
@@ -62,7 +62,8 @@ def experiment_advice(fit: Fitted, tests: pd.DataFrame) -> str:
 def price_advice(plan: PricePlan, objective: str = "profit") -> str:
     prices, slight = plan.prices, _LEAST_PRICE_CHANGE
     if (plan.shelf["change"].abs() <= slight).all():
-        return "Within these limits, no change of price is worth making."
+        said = "Within these limits, no change of price is worth making."
+        return said + previous_sentence(plan.outcome)
     change = prices.groupby("item", dropna=False)["average_change"].mean()
     change = change.sort_values(key=abs, ascending=False)
     labels = change.index.fillna("the product").map(product)
@@ -74,18 +75,64 @@ def price_advice(plan: PricePlan, objective: str = "profit") -> str:
     how = " while ".join(moves) or "changing prices as in the plan"
     gain = estimate(plan.outcome.loc["gain"])
     sentence = f"{how[0].upper()}{how[1:]} would change {objective} per period by {gain}."
-    return sentence + _other_effects(plan.totals, plan.chance_of_loss)
+    sentence += _other_effects(plan.totals, plan.chance_of_loss)
+    if "pass_through" in prices and prices["cost_change"].any():
+        cost = prices["cost_change"].abs()
+        passed = (prices["pass_through"] * cost).sum() / cost.sum()
+        sentence += (
+            f"{previous_sentence(plan.outcome)} It passes on {passed:.0%} of the change in costs."
+        )
+    return sentence
+
+
+def average_limit(most: float, runaway: PricePlan | None) -> str:
+    """A sentence on the report's limit on the average price, to append to the advice."""
+    said = (
+        f" The average price moves by {most:.1%} at most."
+        if most
+        else " The average price is held."
+    )
+    if runaway is None:
+        return said.replace(".0%", "%")
+    return (
+        f"{said} Left free, nearly every price would run to the same limit, for a gain of "
+        f"{number(runaway.outcome['mean']['gain'])}. Doubt that gain, since the model cannot see "
+        "shoppers change store."
+    )
+
+
+def range_review(review: RangeChange) -> str:
+    measure = "profit" if "profit" in review.items else "revenue"
+    items, first = review.items, review.items.iloc[0]
+    stays = items["stays"] @ items["current"] / items["current"].sum()
+    return (
+        f"If a product is delisted, about {stays:.0%} of its units move to the others in the "
+        f"table. The cheapest to lose: {names(items.index[:3].map(product))}. Delisting the first "
+        f"would change {measure} per period by {estimate(first, measure)}."
+    )
+
+
+def range_advice(change: RangeChange) -> str:
+    parts = (f"{name} by {estimate(row)}" for name, row in change.totals.iterrows())
+    return f"Per period, this range changes {names(parts)}.{loss_sentence(change.chance_of_loss)}"
 
 
 def effects_summary(effects: PromotionEffects) -> str:
     total, each = effects.by().iloc[0], effects.promotions
+    trade = {"cost of displays and features": "support_cost", "money from suppliers": "funding"}
+    given = [f"{number(abs(total[x]))} in {k}" for k, x in trade.items() if total[x]]
+    absent = [f"any {k}" for k, x in trade.items() if not total[x]]
+    counting = [f"counting {names(given)}"] * bool(given)
+    counting += [f"before {', and '.join(absent)}"] * bool(absent)
+    break_even = f"{number(total['break_even_funding'])} for each unit sold on promotion"
     return (
         f"The {len(each):,} past promotions, counting plain price cuts, added "
         f"{number(total['gross_units'])} units while they ran, and {number(total['net_units'])} "
         "net of their effect on other products and on later periods. "
-        f"They changed profit by {estimate(total, 'net_profit')}, before any cost of "
-        "displays and features, and any money from suppliers. "
+        f"They changed profit by {estimate(total, 'net_profit')}, {', and '.join(counting)}. "
         f"{(each['net_profit'] > 0).mean():.0%} of them added to profit."
+    ) + f" Together they break even if suppliers pay {break_even}." * bool(
+        total["break_even_funding"] > 0
     )
 
 

@@ -17,7 +17,7 @@ from torchdemand.report.tables import index_as_columns
 
 _SHOWN_ROWS = 25
 _EMBEDDED_CELLS = 100_000  # of one table
-_SCRIPTS = ["data", "filters", "tables", "charts", "surfaces", "totals", "sliders", "page"]
+_SCRIPTS = ["data", "filters", "tables", "charts", "bend", "surfaces", "totals", "sliders", "page"]
 
 
 def write_page(path: Path, fitted: Mapping[str, Any]) -> None:

@@ -8,7 +8,7 @@ from torchdemand.analysis import PriceRules
 from torchdemand.analysis.checks.review import check_fit
 from torchdemand.analysis.draws import Fitted, price_column
 from torchdemand.analysis.fitted import is_judged
-from torchdemand.analysis.price.costs import Costs
+from torchdemand.analysis.price.demand import price_system
 from torchdemand.data.arguments import Names
 from torchdemand.report.cautions import cautions, collecting
 from torchdemand.report.changes import Changes, Record
@@ -17,6 +17,7 @@ from torchdemand.report.charts.page import finding_charts
 from torchdemand.report.decisions import Decisions
 from torchdemand.report.experiment import sections_of
 from torchdemand.report.findings import findings
+from torchdemand.report.money import Money
 from torchdemand.report.overview import main_lift, main_tables
 
 _TITLES = {
@@ -46,7 +47,7 @@ class Section:
     def __init__(
         self,
         fit: Fitted,
-        costs: Costs | None = None,
+        money: Money,
         rules: PriceRules | None = None,
         promotions: Mapping[str, Any] | Names = None,
         last: Record | None = None,
@@ -59,12 +60,14 @@ class Section:
         # Compare now, so that a wrong `last` raises its error before the slow optimisations.
         comparison = None if last is None else Changes(record, last)
 
-        plans = Decisions(fit)
+        plans = Decisions(fit, money)
         if "roi" in tables:
             plans.add_budget()
-        plans.add_prices(costs, rules)
-        if costs is not None and price_column(fit.model) is not None:
-            plans.add_promotions(costs, promotions)
+        plans.add_prices(rules)
+        if money.costs is not None and price_column(fit.model) is not None:
+            plans.add_promotions(promotions)
+        if price_system(fit.model) is not None:
+            plans.add_range()
 
         diagnostics, check_messages = fit.result.diagnostics, cautions(checks)
         self.title = next((title for name, title in _TITLES.items() if name in tables), "The model")

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdemand.analysis.draws import Fitted, price_column
+from torchdemand.analysis.forecasting.lasting import changed_for_good
 from torchdemand.analysis.future import coded_columns, periods_per_year, recent
 from torchdemand.analysis.media.channels import media_columns
 from torchdemand.data.column_names import comparable_name
@@ -16,6 +17,7 @@ _LEAST_RUN = 3  # a quarter is taken as at least this many periods
 _NOISE_WINDOW = 9
 # Under pure noise, the range of nine prices is about 4 times (maximum - upper quartile).
 _NOISE_RANGE = 4.0
+_SETTLED_WEEKS, _SETTLED_RANGE = 5, 0.025  # a price that stays so long, within so much, is regular
 _LATEST = "at the latest value"
 
 
@@ -37,6 +39,11 @@ def with_defaults(
                 lately = pd.DataFrame(panel.array(name)).where(recent(fit, 0.25)).median(axis=1)
                 rows[name], rules[name] = lately.to_numpy()[series], "at last quarter's median"
     price, regular = price_columns(fit)
+    # Media are left out, since scaled spend that is often zero would look like a promotion flag.
+    others = [name for name in rules if name not in (price, regular, *media_columns(fit.model))]
+    lasting = changed_for_good(fit, rows, others)
+    rows = rows.assign(**lasting)
+    rules |= dict.fromkeys(lasting, f"{_LATEST} if it changed for good, or else at its usual one")
     if price is not None:
         prices = _inferred_regular(panel, price)
         rules[price] = "at the latest regular price"
@@ -49,8 +56,6 @@ def with_defaults(
         rows[price] = prices[series]
 
     declared = [name for name in getattr(fit.model, "promotion", ()) if name in rules]
-    # Media are left out, since scaled spend that is often zero would look like a promotion flag.
-    others = [name for name in rules if name not in (price, regular, *media_columns(fit.model))]
     for name in dict.fromkeys([*declared, *promotion_flags(panel, others)]):
         values = np.zeros(len(series)) if name in declared else _lasting_flag(fit, name)[series]
         # A boolean that is read as levels is not matched by 0.
@@ -92,12 +97,18 @@ def _regular(prices: np.ndarray, window: int) -> np.ndarray:
     """For `[series, period]`, the median of the latest prices that lie within noise of their high.
 
     Deals only lower a price, so the gap between its maximum and its upper quartile measures noise.
-    A shelf price has no noise, and the result is then the highest recent price.
+    A shelf price has no noise, and the result is then the highest recent price. Prices from before
+    one that then stayed for five weeks do not count.
     """
     stretches = sliding_window_view(prices, min(max(window, _NOISE_WINDOW), prices.shape[1]), 1)
     gaps = stretches.max(2) - np.quantile(stretches, 0.75, axis=2, method="higher")
     latest = prices[:, -window:]
-    least = latest.max(1) - _NOISE_RANGE * np.median(gaps, 1)
+    if (count := max(round(window * _SETTLED_WEEKS / 9), _LEAST_RUN)) < latest.shape[1]:
+        runs = sliding_window_view(latest, count, 1)
+        settled = np.ptp(runs, axis=2) <= _SETTLED_RANGE * runs.max(2)
+        since = (settled * np.arange(settled.shape[1])).max(1, keepdims=True)
+        latest = np.where(np.arange(latest.shape[1]) >= since, latest, np.nan)
+    least = np.nanmax(latest, 1) - _NOISE_RANGE * np.median(gaps, 1)
     return np.nanmedian(np.where(latest >= least[:, None], latest, np.nan), 1)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdemand.analysis.draws import Fitted, series_labels
+from torchdemand.analysis.draws import Fitted, bounded_mean, series_labels
 from torchdemand.analysis.forecasting.outcomes import OutcomeSimulator
 from torchdemand.analysis.prediction import (
     midpoint_quantiles,
@@ -70,7 +70,9 @@ class Totals:
 
         size = max(batch.target.numel() // _CHUNK_FACTOR, 1)
         columns = [
-            np.vstack([block[:, 0].mean(0), midpoint_quantiles(block[:, 1], probabilities)])
+            np.vstack(
+                [bounded_mean(block[:, 0], model), midpoint_quantiles(block[:, 1], probabilities)]
+            )
             for block in self.outcomes.draws().blocks(sums, size, width)
         ]
         table = np.hstack(columns).reshape(-1, len(model.targets), count).swapaxes(0, 1)

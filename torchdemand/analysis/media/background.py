@@ -8,9 +8,10 @@ import pandas as pd
 
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.forecasting.calendar import from_the_calendar
+from torchdemand.analysis.forecasting.lasting import changed_for_good
 from torchdemand.analysis.forecasting.plan import Plan, overlaid
 from torchdemand.analysis.future import recent, typical_rows
-from torchdemand.analysis.media.channels import all_channels
+from torchdemand.analysis.media.channels import all_channels, media_columns
 from torchdemand.analysis.media.future_demand import with_knock_on
 from torchdemand.analysis.media.paths import moving_columns
 from torchdemand.data.calendar_rules import closed_periods
@@ -35,6 +36,8 @@ def background_rows(fit: Fitted, periods: int, controls: Controls, calendar: boo
         if channel.frequency:
             rows[channel.frequency] = masked_mean(panel.array(channel.frequency), ran)[series]
     if calendar:
+        others = rows.columns.drop([*panel.keys, *media_columns(fit.model)], errors="ignore")
+        rows = rows.assign(**changed_for_good(fit, rows, list(others)))
         rows = rows.assign(**from_the_calendar(fit, rows, decided))
     if controls is not None:
         given = _plan(fit, controls, periods, decided).at(series, step)

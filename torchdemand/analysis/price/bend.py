@@ -50,7 +50,7 @@ class Bend:
         """`[draw, series]` elasticities."""
         return self._weighted(self._slopes[0])
 
-    def from_rivals(self, values: np.ndarray) -> np.ndarray:
+    def from_rivals(self, values: np.ndarray) -> Any:
         """Its cross elasticities times `[draw or 1, series]`."""
         _, indexed, rivalry = self._slopes
         return -sum(
@@ -59,7 +59,7 @@ class Bend:
             for level, slopes in enumerate(by_level)
         )
 
-    def on_rivals(self, values: np.ndarray, summed: bool = False) -> np.ndarray:
+    def on_rivals(self, values: np.ndarray, summed: bool = False) -> Any:
         """Their transpose times `[draw or 1, series]`, or its sum over the draws."""
         _, indexed, rivalry = self._slopes
         weighted = (

@@ -56,7 +56,7 @@ def required_system(fit: Fitted) -> Any:
 
 def holds_elasticities(model: Model, system: Any) -> bool:
     """Whether the system's coefficients are the elasticities, with nothing to add or rescale."""
-    # Deals, switching and the stores' own slopes are defined as offsets from the system's elasticities.
+    # Deals, switching and the stores' own slopes are offsets from the system's elasticities.
     offsets = _lasting_terms(model) | model.terms_with("store_slopes")
     readers = model.terms_reading([system.price])
     alone = all(

@@ -30,7 +30,7 @@ def compare_price_plans(
     Args:
         fit: of a model with a price term, such as `DemandSystem`.
         plans: by name, a table as for `fit.predict`. All need the same periods and series.
-        costs: the cost per unit: one number, or by item, or by store and item.
+        costs: per unit: one number, or by item, or a table by any of store, item and date.
         level: the probability that each central interval holds, between 0 and 1.
     """
     model, column = fit.model, required_price(fit.model)
@@ -54,7 +54,9 @@ def compare_price_plans(
             raise DataError(f"Plan {name!r} has rows that are blank or lack their earlier periods.")
         price = panel.numbers(column)[: len(frame)]
         per_unit = [np.ones_like(price), price]
-        per_unit += [] if costs is None else [price - unit_costs(costs, panel, series)]
+        if costs is not None:
+            dated = unit_costs(costs, panel, series, np.arange(panel.shape[1]))
+            per_unit.append(price - dated[np.arange(len(frame)), periods])
         totals.append(_totals(draws, rows, np.stack(per_unit, 1)))
     amounts = np.stack(totals, 1)
     change = amounts - amounts[:, :1]

@@ -1,11 +1,12 @@
 """Choosing list prices."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from torchdemand.analysis.display import card, gain_sentence
+from torchdemand.analysis.display import card, gain_sentence, previous_sentence
 from torchdemand.analysis.draws import LEVEL, Fitted, interval, tails
 from torchdemand.analysis.future import warn_if_plan_extrapolates
 from torchdemand.analysis.outcome import chance_of_loss, totals_table
@@ -14,12 +15,13 @@ from torchdemand.analysis.price.conflicts import conflict_error, starting_point
 from torchdemand.analysis.price.costs import Bounds, Costs
 from torchdemand.analysis.price.cross_fitting import optimism, refit_halves
 from torchdemand.analysis.price.local_search import COARSE, ScoredPrices, best_prices
-from torchdemand.analysis.price.notes import price_notes
+from torchdemand.analysis.price.notes import latest_prices, price_notes
+from torchdemand.analysis.price.pass_through import against_previous, costs_before, passed_on
 from torchdemand.analysis.price.problem import Minimum, Objective, PriceProblem, price_problem
 from torchdemand.analysis.price.rules import PriceRules
 from torchdemand.analysis.search import draw_weights, gain_table
 from torchdemand.data.arguments import Names, is_by_group
-from torchdemand.errors import check_count, check_flag, one_of
+from torchdemand.errors import DataWarning, check_count, check_flag, one_of
 
 _PRECISION = 2e-5  # of the final prices, as a share
 
@@ -33,12 +35,16 @@ class PricePlan:
             `change` as a share, and the `bound` that it ended on, "lower", "upper" or "". Then its
             lasting own `elasticity`, the `rule` that stops it or the reason why it is kept, and the
             `rule_cost`, what 1% further would earn. With endings, prices are the median store's,
-            and `average_change` is over all stores.
+            and `average_change` is over all stores. If costs change, it has the `cost_change` per
+            unit, and the `pass_through`: how much higher the price is than the best at the previous
+            costs, as a share of that change.
         outcome: mean, lower and upper of profit or revenue, `current` and `optimized`, and of the
-            `gain`.
+            `gain`. If costs change, `current` is for doing nothing. Further rows then have the
+            `previous` profit, and the `gain_over_previous`.
         rows: one period at the new prices, as a table for `fit.predict`. If prices act with a lag,
             it follows the periods that they take to settle.
         shelf: each store's `current` and new `price` for each item, under your own column names.
+            `latest` is the last price paid, which differs from `current` where that was inferred.
         totals: profit, revenue and units, `current` and `optimized`, and the `change` as a share,
             with its interval.
         chance_of_loss: the probability that the gain is negative.
@@ -57,6 +63,7 @@ class PricePlan:
 
     def _repr_html_(self) -> str:
         gain = gain_sentence(self.outcome, "the objective, per period,", self.chance_of_loss)
+        gain += previous_sentence(self.outcome)
         tables = {"prices": self.prices, "totals": self.totals, "rules": self.rules}
         return card("A price plan", [gain, *self.notes], tables)
 
@@ -75,6 +82,7 @@ def optimize_prices(
     cross_fit: bool = False,
     safeguards: bool = True,
     by: Names = None,
+    previous_costs: Costs | None = None,
 ) -> PricePlan:
     """The list prices that earn most in a period with no deal, with their effects on each other.
 
@@ -83,7 +91,7 @@ def optimize_prices(
 
     Args:
         fit: of a model with a price term, such as `DemandSystem`.
-        costs: the cost per unit: one number, or by item, or by store and item. Profit needs it.
+        costs: per unit: one number, or by item, or a table by any of store, item and date.
         objective: "profit" or "revenue".
         bounds: an item's least and greatest price in any store. They replace the default limits, by
             which a price moves 10% at most and stays among those seen for the item.
@@ -98,12 +106,15 @@ def optimize_prices(
             promotions, lets a price go to any that its store has seen, and moves it whatever its
             elasticity.
         by: "group", or the name of the panel's store column, to price each store separately.
+        previous_costs: those before a change, for the products that have one. The default limits
+            widen by that change. With dated `costs`, None takes those of the data's last period.
     """
     tails(level)
     draw_weights(1, quantile)
     by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
     options = costs, objective, quantile, rules, bounds, max_average_change, by_group, safeguards
-    problem, start = starting_point(price_problem(fit, *options))
+    previous = costs_before(fit, costs, previous_costs)
+    problem, start = starting_point(price_problem(fit, *options, previous))
     demand, amounts = problem.demand, problem.measures
     best = _solve(problem, start, _PRECISION)
     prices, units = best.prices, demand.units(best.prices)
@@ -113,7 +124,9 @@ def optimize_prices(
     notes = price_notes(fit, demand, prices, binding["rule"].to_numpy())
 
     if check_flag("cross_fit", cross_fit):
-        halves = [starting_point(price_problem(half, *options)) for half in refit_halves(fit)]
+        halves = [
+            starting_point(price_problem(half, *options, previous)) for half in refit_halves(fit)
+        ]
         plans = [_solve(each, first).prices for each, first in halves]
         excess = optimism([each for each, _ in halves], plans)
         excess *= (prices != demand.now).any()
@@ -123,9 +136,17 @@ def optimize_prices(
         notes += ["A plan from a point estimate overstates its gain. Cross-fitting corrects that."]
     warn_if_plan_extrapolates(fit, rows := demand.rows(prices))
     by_series = {"current": demand.now, "price": prices, "change": prices / demand.now - 1}
+    table = _price_table(problem, binding.assign(**by_series))
+    outcome = gain_table(before[objective], after[objective], level)
+    if previous is not None:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # given already
+            old, first = starting_point(price_problem(fit, previous, *options[1:]))
+        table = table.join(passed_on(problem, old, prices, _solve(old, first, _PRECISION).prices))
+        outcome = pd.concat([outcome, against_previous(old, after[objective], level)])
+    by_series["latest"] = latest_prices(demand)
     return PricePlan(
-        _price_table(problem, binding.assign(**by_series)),
-        gain_table(before[objective], after[objective], level),
+        table,
+        outcome,
         rows,
         pd.concat([fit.panel.key_frame(demand.series), pd.DataFrame(by_series)], axis=1),
         totals_table(before, after, level),
@@ -147,6 +168,7 @@ def price_frontier(
     level: float = LEVEL,
     rules: PriceRules | None = None,
     by: Names = None,
+    previous_costs: Costs | None = None,
 ) -> pd.DataFrame:
     """The most profit that can be gained for each level of units or revenue.
 
@@ -156,7 +178,7 @@ def price_frontier(
 
     Args:
         fit: of a model with a price term, such as `DemandSystem`.
-        costs: the cost per unit: one number, or by item, or by store and item.
+        costs: per unit: one number, or by item, or a table by any of store, item and date.
         against: what profit is traded for: "units" or "revenue".
         points: the most plans, at least 2.
         bounds: by item, its least and greatest price, as in `optimize_prices`.
@@ -165,13 +187,15 @@ def price_frontier(
         level: the probability that each central interval holds, between 0 and 1.
         rules: endings, margins, ladders, zones and more, which every plan obeys.
         by: "group", or the name of the panel's store column, to price each store separately.
+        previous_costs: those before a change, by which the default limits widen.
     """
     tails(level)
     one_of("against", against, ["units", "revenue"])
     steps = np.linspace(0, 1, check_count("points", points, 2))
     by_group = is_by_group(fit.panel, by, by_group, fit.panel.item)
     options = costs, "profit", None, rules, bounds, max_average_change, by_group, True
-    problem, start = starting_point(price_problem(fit, *options))
+    previous = costs_before(fit, costs, previous_costs)
+    problem, start = starting_point(price_problem(fit, *options, previous))
     problem = problem.without("min_units") if against == "units" else problem
     demand, other = problem.demand, problem.measures[against]
 

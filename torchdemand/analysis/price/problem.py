@@ -147,6 +147,7 @@ def price_problem(
     average_change: float | None,
     by_group: bool,
     with_safeguards: bool,
+    previous_costs: Costs | None = None,
 ) -> PriceProblem:
     """Check the arguments of `optimize_prices`, and give the problem that they describe."""
     if not isinstance(rules := PriceRules() if rules is None else rules, PriceRules):
@@ -165,9 +166,14 @@ def price_problem(
     given = PriceRange(np.nan_to_num(least), np.where(np.isnan(most), np.inf, most))
     ranges, safeguards = {"bounds": given} if bounds else {}, {}
     low, high = (x[decisions.decision] * decisions.relative for x in decisions.level_bounds(*given))
+    dearer = np.ones(len(now))  # the default limits widen with a change in cost
+    if cost is not None and previous_costs is not None:
+        before = unit_costs(previous_costs, fit.panel, demand.series)
+        np.divide(cost, before, dearer, where=(before > 0) & (cost > 0))
 
     def where_unbounded(default: PriceRange) -> PriceRange:
         """A default applies on the sides that `bounds` leave open, and never excludes a bound."""
+        default = PriceRange(default.lower * dearer.clip(0, 1), default.upper * dearer.clip(1))
         return PriceRange(
             np.where(np.isnan(least), np.minimum(default.lower, high), 0),
             np.where(np.isnan(most), np.maximum(default.upper, low), np.inf),

@@ -122,7 +122,7 @@ class SteadyStateDemand:
         self._tolerance = max(100 * self._step**2, 1e-7)
 
         # Three shortcuts: evaluating one period alone, reading the elasticities from coefficients,
-        # and a closed form for other prices. Each is taken only if it matches the model at random prices.
+        # and a closed form. Each is taken only if it matches the model at random prices.
         trial = self.now * np.random.default_rng(0).uniform(0.85, 1.15, len(self.now))
         all_periods = planned(fit, self.rows(self.now), periods)
         self._future, self._scale = self._fewest_periods(all_periods, trial)

@@ -20,6 +20,7 @@ from torchdemand.analysis.promotion.horizon import Deal, PromotionHorizon
 from torchdemand.analysis.promotion.offers import Offer, read_offers
 from torchdemand.analysis.promotion.scheduling import Scheduler
 from torchdemand.analysis.promotion.surrogate import Surrogate
+from torchdemand.analysis.promotion.trade import SupportCosts
 from torchdemand.analysis.search import gain_table
 from torchdemand.errors import check_count, listing
 
@@ -37,12 +38,14 @@ class PromotionPlan:
 
     Attributes:
         calendar: a row per deal: its `item`, `start`, `end`, `offer` and `discount`, roughly what
-            it will `spend`, and the `gain` that the calendar would lose without it.
+            it will `spend`, and the `gain` that the calendar would lose without it. Then the
+            `funding` from its supplier, and `break_even_funding`: what that must be for each unit
+            sold, in all, for the deal to gain nothing.
         outcome: mean, lower and upper of profit with no promotion, `current`, and `optimized`, and
-            of the `gain`. The offers' own costs are deducted.
+            of the `gain`. The offers' own costs are deducted, and funding is added.
         rows: the plan as a table for `fit.predict`.
         totals: profit, revenue and units, as for a price plan.
-        spend: the expected discounts, and the offers' own costs.
+        spend: the expected discounts, and the offers' own costs, before any funding.
         chance_of_loss: the probability that the gain is negative.
         periods: those in which deals may run.
         notes: what a reader of the plan should know, in sentences.
@@ -79,6 +82,7 @@ def optimize_promotions(
     slots: int | None = None,
     min_gap: int = 1,
     level: float = LEVEL,
+    support_costs: SupportCosts = None,
 ) -> PromotionPlan:
     """The calendar of deals that earns most, net of the dips and the sales taken from others.
 
@@ -86,19 +90,23 @@ def optimize_promotions(
 
     Args:
         fit: of a model with a price term, such as `DemandSystem`.
-        costs: the cost per unit: one number, or by item, or by store and item.
+        costs: per unit: one number, or by item, or a table by any of store, item and date.
         periods: how many after the data to plan.
         offers: by default 10%, 20% and 30% off. Each is a discount, or a dict with any of
             `discount`, the value of a column such as `feature`, the `periods` that it lasts, its
-            own `cost` each time that it runs, the `items` that it may be for, and a `name`.
+            own `cost` each time that it runs, the `items` that it may be for, and a `name`. A
+            supplier may pay `per_unit` sold, a `share` of the discount, and a `lump_sum`.
         budget: the most to spend, on expected discounts and the offers' own costs.
         slots: the most products on offer in one period.
         min_gap: the least periods between a product's deals.
         level: the probability that each central interval holds, between 0 and 1.
+        support_costs: by column of support, its cost for one product in one store and period.
     """
     tails(level)
     required_price(fit.model)
-    offered = read_offers(_DISCOUNTS if offers is None else offers, fit.panel, support_inputs(fit))
+    offered = read_offers(
+        _DISCOUNTS if offers is None else offers, fit.panel, support_inputs(fit), support_costs
+    )
     if check_count("periods", periods) < min(offer.periods for offer in offered):
         raise ValueError(f"No offer fits into {periods} period(s).")
     if budget is not None and not (is_number(budget) and budget >= 0):
@@ -154,7 +162,10 @@ def _evaluate(surrogate: Surrogate, calendar: list[int]) -> _Evaluated:
     markdown = (sales.at_regular_price * horizon.offered(deals)).sum((1, 2))
     units, at_regular_price, cost = (each.sum((1, 2)) for each in sales)
     revenue = at_regular_price - markdown
-    amounts = {"profit": revenue - cost - fees, "revenue": revenue, "units": units}
+    per_unit, of_price = horizon.funded(deals)
+    funding = (sales.units * per_unit + sales.at_regular_price * of_price).sum((1, 2))
+    funding += surrogate.lump_sum[calendar].sum()
+    amounts = {"profit": revenue - cost - fees + funding, "revenue": revenue, "units": units}
     return _Evaluated(calendar, amounts, float(markdown.mean() + fees))
 
 
@@ -177,10 +188,11 @@ def _calendar_table(
     fit: Fitted, surrogate: Surrogate, calendar: list[int], labels: pd.Index
 ) -> pd.DataFrame:
     deals = sorted(calendar, key=lambda each: (surrogate.start[each], surrogate.item[each]))
-    gains, spends = np.zeros((2, len(deals)))
+    gains, spends, funding, sales = found = np.zeros((4, len(deals)))
     for row, deal in enumerate(deals):
         others = surrogate.approximate([each for each in deals if each != deal])
-        gains[row], spends[row] = (each[deal] for each in surrogate.marginal(others))
+        each = *surrogate.marginal(others), surrogate.funding(others), surrogate.on_offer(others)
+        found[:, row] = [values[deal] for values in each]
     columns = {
         "item": pd.Index(fit.panel.items)[surrogate.item[deals]],
         "start": labels[surrogate.start[deals]],
@@ -189,6 +201,8 @@ def _calendar_table(
         "discount": surrogate.discount[deals],
         "spend": spends,
         "gain": gains,
+        "funding": funding,
+        "break_even_funding": (funding - gains) * surrogate.price[deals] / sales,
     }
     return pd.DataFrame(columns)
 

@@ -30,12 +30,14 @@ class History:
         regular: `[series, period]` regular prices.
         running: `[series, period]` the row of the promotion that is running, or -1.
         latest: `[series, period]` the row of the last promotion to have started, or -1.
+        units: `[series, period]` as sold.
     """
 
     table: pd.DataFrame
     regular: np.ndarray
     running: np.ndarray
     latest: np.ndarray
+    units: np.ndarray
 
 
 def past_promotions(fit: Fitted, flags: list[str], least_cut: float, by_group: bool) -> History:
@@ -75,7 +77,8 @@ def past_promotions(fit: Fitted, flags: list[str], least_cut: float, by_group: b
     table = pd.DataFrame(columns)
     if by_group:
         table.insert(0, "group", pd.Index(panel.groups)[found["store"]])
-    return History(table, regular, running, np.take_along_axis(running, last_promoted, 1))
+    latest = np.take_along_axis(running, last_promoted, 1)
+    return History(table, regular, running, latest, panel.array(fit.model.targets[0]))
 
 
 def past_regular_prices(fit: Fitted) -> np.ndarray:

@@ -56,8 +56,10 @@ class PromotionHorizon:
         series = fit.panel.align(self._rows).row_series[:: self.length]
         self.item = fit.panel.series_item[series]
         self._regular = self._rows[self._price].to_numpy(float)[:: self.length]
-        per_unit = 1.0, self._regular, unit_costs(costs, fit.panel, series)
-        self._by_item = [summing_matrix(self.item, x, len(fit.panel.items)) for x in per_unit]
+        self._cost = unit_costs(
+            costs, fit.panel, series, fit.panel.shape[1] + np.arange(self.length)
+        )
+        self._by_item = summing_matrix(self.item, count=len(fit.panel.items))
 
     @classmethod
     def of(cls, fit: Fitted, costs: Costs, offers: list[Offer], periods: int) -> "PromotionHorizon":
@@ -107,7 +109,23 @@ class PromotionHorizon:
         draws = draws or self.draws
         units = draws.map(lambda _: self._future.expected(batch), self.cells, repeated=True)
         by_series = units.reshape(len(units), -1, self.length)
-        return Sales(*(np.stack([sums @ each for each in by_series]) for sums in self._by_item))
+        per_unit = 1.0, self._regular[:, None], self._cost
+        return Sales(
+            *(np.stack([self._by_item @ (each * x) for each in by_series]) for x in per_unit)
+        )
+
+    def funded(self, deals: Sequence[Deal]) -> tuple[np.ndarray, np.ndarray]:
+        """`[item, period]`: what suppliers pay for each unit, and for its regular price."""
+        per_unit, of_price = np.zeros((2, len(self._fit.panel.items), self.length))
+        for item, offer, start in deals:
+            cells = item, slice(start, start + offer.periods)
+            per_unit[cells], of_price[cells] = offer.per_unit, offer.share * offer.discount
+        return per_unit, of_price
+
+    def fee(self, deal: Deal) -> float:
+        """What a deal and its support cost, before any money from suppliers."""
+        stores, offer = (self.item == deal.item).sum(), deal.offer
+        return float(offer.cost + offer.support_cost * stores * offer.periods)
 
     def _inputs(self, deals: Sequence[Deal]) -> dict[str, np.ndarray]:
         """The price and the columns of support, for each future row."""

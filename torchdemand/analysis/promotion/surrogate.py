@@ -29,7 +29,7 @@ class Surrogate:
 
     Attributes:
         deals: all that a calendar may hold. A calendar is a list of positions in it.
-        item, start, length, discount, fee: arrays with a value for each of those deals.
+        item, start, length, discount, fee, lump_sum, price: arrays with a value for each of those.
     """
 
     def __init__(self, horizon: PromotionHorizon) -> None:
@@ -44,12 +44,15 @@ class Surrogate:
         self.start = np.array([deal.start for deal in self.deals], int)
         self.length = np.array([deal.offer.periods for deal in self.deals], int)
         self.discount = np.array([deal.offer.discount for deal in self.deals])
-        self.fee = np.array([deal.offer.cost for deal in self.deals])
+        self.fee = np.array([horizon.fee(deal) for deal in self.deals])
+        self.lump_sum = np.array([deal.offer.lump_sum for deal in self.deals])
         self._pair = (self.start == 0).cumsum() - 1  # numbers the pairs of an offer and an item
 
         self._span = max(offer.periods for offer in horizon.offers) + horizon.carryover
         self._padding = (0, 0), (0, horizon.periods + self._span - horizon.length)
-        _, self._sales, cost = (np.pad(each.mean(0), self._padding) for each in horizon.sales([]))
+        units, self._sales, cost = (
+            np.pad(each.mean(0), self._padding) for each in horizon.sales([])
+        )
         self._cost_share = cost / self._sales.clip(1e-300)
 
         work = len(self.deals) * horizon.cells * len(horizon.draws)
@@ -58,21 +61,27 @@ class Surrogate:
         self._factors = self._evaluate(horizon, every_start)
         own = self._factors[self._pair, self._evaluated_start, self.item]
         running = np.arange(self._span) < self.length[:, None]
-        self._spend_share = own * running * self.discount[:, None]
+        self._sold = own * running
+        sums = (each.sum(1) for each in (self._sales, units))
+        self.price = (next(sums) / next(sums).clip(1e-300)).clip(1e-300)[self.item]
+        paid = [(each.offer.per_unit, each.offer.share) for each in self.deals]
+        per_unit, share = np.reshape(paid, (-1, 2)).T
+        self._funded = per_unit / self.price + share * self.discount  # of the regular price
 
     def approximate(self, calendar: list[int]) -> Approximation:
-        sales, discount = self._sales.copy(), np.zeros_like(self._sales)
+        sales, (discount, funded) = self._sales.copy(), np.zeros((2, *self._sales.shape))
         for deal in calendar:
             start, evaluated = self.start[deal], self._evaluated_start[deal]
             sales[:, start : start + self._span] *= self._factors[self._pair[deal], evaluated]
-            discount[self.item[deal], start : start + self.length[deal]] = self.discount[deal]
-        margins, fees = sales * (1 - discount - self._cost_share), self.fee[calendar].sum()
-        return Approximation(sales, margins, margins.sum() - fees, (sales * discount).sum() + fees)
+            cells = self.item[deal], slice(start, start + self.length[deal])
+            discount[cells], funded[cells] = self.discount[deal], self._funded[deal]
+        margins, fees = sales * (1 - discount + funded - self._cost_share), self.fee[calendar].sum()
+        profit = margins.sum() - fees + self.lump_sum[calendar].sum()
+        return Approximation(sales, margins, profit, (sales * discount).sum() + fees)
 
     def marginal(self, calendar: Approximation) -> tuple[np.ndarray, np.ndarray]:
         """By deal, the profit that it would add to a calendar, and what it would itself spend."""
         margins = sliding_window_view(calendar.margins, self._span, 1)[:, : self.periods]
-        sales = sliding_window_view(calendar.sales, self._span, 1)[:, : self.periods]
         by_start = margins.transpose(1, 0, 2).reshape(self.periods, -1)
         factors = self._factors.reshape(*self._factors.shape[:2], -1)
         if factors.shape[1] == 1:
@@ -80,8 +89,17 @@ class Surrogate:
         else:
             after = np.einsum("asx,sx->as", factors, by_start)
         added = (after - by_start.sum(1))[self._pair, self.start]
-        spend = (self._spend_share * sales[self.item, self.start]).sum(1) + self.fee
-        return added - spend, spend
+        spend = self.on_offer(calendar) * self.discount + self.fee
+        return added - spend + self.funding(calendar), spend
+
+    def on_offer(self, calendar: Approximation) -> np.ndarray:
+        """By deal, its own sales at regular prices if it were added to a calendar."""
+        sales = sliding_window_view(calendar.sales, self._span, 1)[:, : self.periods]
+        return (self._sold * sales[self.item, self.start]).sum(1)
+
+    def funding(self, calendar: Approximation) -> np.ndarray:
+        """By deal, what its supplier would then pay."""
+        return self.on_offer(calendar) * self._funded + self.lump_sum
 
     def _evaluate(self, horizon: PromotionHorizon, every_start: bool) -> np.ndarray:
         """The factors on sales, `[pair, start or 1, item, periods since the start]`."""

@@ -72,7 +72,7 @@ def change_range(
         add: by new product, a dict with any of: a product that it is `like`, its group at a level
             of the tree, its attributes, and its `price`, `cost` and `stores`. A product that is
             on sale elsewhere needs none of them.
-        costs: the cost per unit: one number, or by item, or by store and item.
+        costs: per unit: one number, or by item, or a table by any of store, item and date.
         stores: where the range changes, unless a product names its own. None is everywhere.
         attributes: a table of the products, with columns such as size and brand.
         level: the probability that each central interval holds, between 0 and 1.

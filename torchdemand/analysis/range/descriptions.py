@@ -19,7 +19,7 @@ _KEYS = ("like", "price", "cost", "stores")
 
 @dataclass(frozen=True)
 class NewProduct:
-    """`likeness` is `[trait, item]`, from zero to one: first the tree's `levels`, then attributes."""
+    """`likeness` is `[trait, item]`, from zero to one: the tree's levels, then attributes."""
 
     label: Label
     like: int | None
@@ -50,8 +50,9 @@ class Catalogue:
             raise TypeError(f"add[{label!r}] must be a dict, as in {{'like': 'cola', 'price': 3}}.")
         if unknown := [key for key in given if key not in (*_KEYS, *self.table)]:
             raise DataError(
-                f"add[{label!r}] has {listing(unknown)}. Choose from {listing([*_KEYS, *self.table], 20)}"
-                ", or give attributes=, a table with that column for the products on sale."
+                f"add[{label!r}] has {listing(unknown)}. Choose from "
+                f"{listing([*_KEYS, *self.table], 20)}, or give attributes=, a table with that "
+                "column for the products on sale."
             )
         for key, least in (("price", 1e-300), ("cost", 0)):
             if key in given and not (is_number(given[key]) and given[key] >= least):

@@ -53,7 +53,7 @@ class Diversion:
         each = [x.cross_times(self.units, True) / (self.units * slope) for x, slope in sources]
         precisions = [1 / (self._mean(x).var(0) + _FORM**2)[self.demand.item] for x in each]
         weights = precisions / np.sum(precisions, 0)
-        found = sum(x * weight for x, weight in zip(each, weights, strict=True))
+        found: Any = sum(x * weight for x, weight in zip(each, weights, strict=True))
 
         error = np.random.default_rng(0).normal(0, _FORM, (len(found), 1)) * (len(found) > 1)
         least = np.where((self._mean(found) < 0).mean(0) > _CLEAR, -np.inf, 0)[self.demand.item]
@@ -72,11 +72,11 @@ class Diversion:
         self._sources.append((even, rest))
         self.stays = self.to_rivals(np.ones((1, len(self.demand.now))))
 
-    def gained(self, lost: np.ndarray) -> np.ndarray:
+    def gained(self, lost: np.ndarray) -> Any:
         """`[draw, series]`: what each gains, as a share of its units, from these others' losses."""
         return sum(x.cross_times(lost * factor) for x, factor in self._sources)
 
-    def to_rivals(self, worth: np.ndarray) -> np.ndarray:
+    def to_rivals(self, worth: np.ndarray) -> Any:
         """`[draw, series]`: what one lost unit brings to rivals, whose units have this worth."""
         return sum(x.cross_times(self.units * worth, True) * factor for x, factor in self._sources)
 
@@ -115,7 +115,7 @@ class Diversion:
             found = np.where(has_rivals, rate.clip(0), found)
         return found
 
-    def _near(self, group: np.ndarray) -> np.ndarray:
+    def _near(self, group: np.ndarray) -> Any:
         """The share that stays within the series' own group."""
         # Groups that lie far apart in the tree hardly trade, so one pass serves them all.
         passes = group % _PASSES == np.unique(group % _PASSES)[:, None]

@@ -90,7 +90,7 @@ def _sizes_and_rates(
 def _predicted(
     logs: np.ndarray, lines: np.ndarray, among: np.ndarray, with_new: np.ndarray, shared: np.ndarray
 ) -> tuple[float, float]:
-    """The new product's mean and spread. `lines` has the log price and the launch, with its last."""
+    """The new product's mean and spread. `lines` has log prices and launches, its own last."""
     lines, count = lines - lines[:-1].mean(0), len(logs)
     trend = _PRICE_SLOPE[0] * lines[:, 0]
     trend += (logs - trend[:-1]).mean()

@@ -64,6 +64,7 @@ class Elasticities extends Surface {
     Object.assign(this, { prices: packed.prices, shape: packed.shape, tree: packed.tree, store: packed.store, item: packed.item });
     this.own = unpackDraws(packed.own);
     this.cross = packed.cross && unpackDraws(packed.cross); // [store or 1, item, price of, draw], or with a tree [level, item, draw]
+    this.bend = packed.bend && new Bend(packed.bend);
     this.inStore = [];
     packed.store?.forEach((store, cell) => (this.inStore[store] ??= []).push(cell));
     this.applied = new Float64Array(this.prices.length); // the changes in log price that `effect` holds
@@ -75,6 +76,7 @@ class Elasticities extends Surface {
       const change = Math.log(price / this.prices[cell]) - this.applied[cell];
       if (Math.abs(change) > 1e-12) this.move(cell, change);
     });
+    this.bend?.apply(this, this.applied);
     return this.combined(true);
   }
 

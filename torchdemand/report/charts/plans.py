@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from torchdemand.analysis import BudgetPlan, PricePlan, PromotionEffects, PromotionPlan
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.promotion.effects import TRADE
 from torchdemand.errors import one_of
 from torchdemand.report.charts.description import Chart, Mark, by_role
 from torchdemand.report.charts.drawing import draw
@@ -20,6 +21,8 @@ _WATERFALL_STEPS = {
     "discount_profit": "Discount\ngiven",
     "other_products_profit": "Other\nproducts",
     "later_profit": "Later\nperiods",
+    "funding": "From\nsuppliers",
+    "support_cost": "Cost of\nsupport",
 }
 
 
@@ -107,7 +110,8 @@ def plot_frontier(
 
 
 def waterfall_chart(promotions: pd.DataFrame, title: str) -> Chart:
-    by_item = promotions.groupby("item", dropna=False)[list(_WATERFALL_STEPS)].sum().reset_index()
+    shown = [name for name in _WATERFALL_STEPS if name not in TRADE or promotions[name].any()]
+    by_item = promotions.groupby("item", dropna=False)[shown].sum().reset_index()
     steps = by_item.rename(columns=_WATERFALL_STEPS).melt("item", var_name="x", value_name="mean")
     return Chart("waterfall", title, steps, "Profit", combine="sum")
 
@@ -125,9 +129,9 @@ def plot_waterfall(effects: PromotionEffects, promotion: int | None = None) -> F
     if promotion is not None:
         item, start = "" if pd.isna(total["item"]) else f"{total['item']}, ", total["start"]
         title = f"{item}{total['discount']:.0%} off, {total['support']}, from {json_value(start)}"
-    result = draw([waterfall_chart(rows, title)])
+    result = draw([chart := waterfall_chart(rows, title)])
     interval = total["net_profit_lower"], total["net_profit_upper"]
-    result.axes[0].vlines(len(_WATERFALL_STEPS), *interval, "black")
+    result.axes[0].vlines(chart.table["x"].nunique(), *interval, "black")
     return result
 
 

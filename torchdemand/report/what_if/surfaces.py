@@ -8,9 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchdemand.analysis.discrete import incidence
+from torchdemand.analysis.price.bend import Bend
 from torchdemand.analysis.price.steady_state import LocalDemand
+from torchdemand.modules.price.shares import MOST_CHANGE, MOST_PULL
 from torchdemand.report.packing import Json, packed_array, packed_draws
 
 #: Gives `[draw, outcome]` from the sliders' values and a number of draws, or None for all draws.
@@ -46,7 +49,7 @@ class Aggregation(NamedTuple):
 
 
 class Elasticities:
-    """Constant elasticities, which are exact at any prices. Each series is a cell."""
+    """Elasticities and any bend, which are exact at any prices. Each series is a cell."""
 
     error = 0.0
 
@@ -66,7 +69,8 @@ class Elasticities:
         packed = {
             "form": "elasticities",
             "base": packed_draws(demand.units, kept_draws),
-            "own": packed_draws(demand.own, kept_draws),
+            "own": packed_draws(demand.own - (demand.bend.own if demand.bend else 0), kept_draws),
+            "bend": demand.bend and _packed_bend(demand.bend, demand.item, kept_draws),
             "prices": demand.prices.tolist(),
         }
         if demand.cross is None:
@@ -76,6 +80,28 @@ class Elasticities:
             tree = {"groups": cross.group.tolist(), "sizes": cross.size.tolist()}
             return packed | {"cross": packed_draws(cross.weight, kept_draws), "tree": tree}
         return packed | {"cross": packed_draws(cross, kept_draws), "shape": cross.shape[1:]}
+
+
+def _packed_bend(bend: Bend, item: np.ndarray, kept_draws: int) -> Json:
+    """For `assets/bend.js`."""
+
+    def packed(values: dict[str, Tensor]) -> Json:
+        return {name: packed_array(x.numpy().ravel(), np.float32) for name, x in values.items()}
+
+    shares, (_, first, place) = bend.shares, np.unique(item, True, True)
+    by_series = {name: getattr(shares, name) for name in ("weight", "slope", "bend", "bend_chord")}
+    by_level = {name: getattr(shares, name) for name in ("rivalry", "chord", "to_rivals")}
+    levels = zip(shares.rivals.cell, *by_level.values(), strict=True)
+    return {
+        "series": bend.series.tolist(),
+        "item": place.tolist(),
+        "lasting": shares.lasting,
+        "most_pull": MOST_PULL,
+        "most_change": MOST_CHANGE,
+        "by_series": packed(by_series | bend.shelf._asdict()),
+        "levels": [packed(dict(zip(["cell", *by_level], x, strict=True))) for x in levels],
+        "coefficients": packed_draws(bend.coefficients[..., first].transpose(1, 2, 0), kept_draws),
+    }
 
 
 class Curves:
