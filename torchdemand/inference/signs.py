@@ -57,7 +57,9 @@ def _condition(model: Model, own: Param, values: dict[str, Tensor], result: Resu
         """A lasting change adds the first of the deals' coefficients, and any bend."""
         if lasting is None:
             return flat[own]
-        bent = sum((flat[x.coefficient] * x.own_slopes).sum(-1, keepdim=True) for x in bends)
+        bent = sum(
+            (x.settled(flat[x.coefficient]) * x.own_slopes).sum(-1, keepdim=True) for x in bends
+        )
         return flat[own] + flat[lasting][..., :1] + bent
 
     chances = torch.stack(

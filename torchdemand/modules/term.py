@@ -42,7 +42,7 @@ CAPABILITIES = {
     "price_index": ("price", "own", "rivalry", "shares"),
     "price_matrix": ("price", "own", "cross", "by_group"),
     "deals": ("price", "regular", "lasting"),
-    "switching": ("price", "lasting", "cross_slopes", "shelf"),
+    "switching": ("price", "lasting", "settled", "cross_slopes", "shelf"),
     "absent_rivals": ("coefficient", "rivals"),
     "store_slopes": ("slope",),
     "instruments": ("strength",),

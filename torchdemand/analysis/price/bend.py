@@ -28,7 +28,7 @@ class Bend:
         """At the prices of the last period of `future`, or None if the model has no such term."""
         for term in draws.model.terms_with("switching").values():
             shelf = Shelf(*(x[:, -1:].to("cpu", torch.float64) for x in term.shelf(future)))
-            values = draws.map(lambda _, x=term: x.coefficient()[..., :-1], 1)  # type: ignore[misc]
+            values = draws.map(lambda _, x=term: x.settled(), 1)  # type: ignore[misc]
             by_series = values.transpose(2, 0, 1).take(future.series_item[series], 2)
             return cls(
                 copy.deepcopy(term.shares).to("cpu", torch.float64), shelf, series, by_series

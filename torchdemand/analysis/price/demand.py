@@ -168,7 +168,7 @@ def _with_switching(fit: Fitted, table: pd.DataFrame, level: float) -> pd.DataFr
         item, rival = (
             pd.Index(fit.panel.items).get_indexer(table[k]) for k in ("item", "price_of")
         )
-        values = all_draws(fit).map(lambda _, x=term: x.coefficient(), 1)  # type: ignore[misc]
+        values = all_draws(fit).map(lambda _, x=term: x.settled(), 1)  # type: ignore[misc]
         slopes, errors = term.cross_slopes(item, rival).double().numpy(), values - values.mean(0)
         covariance = np.einsum("dik,dil->ikl", errors, errors)[item] / len(values)
         variance = np.einsum("kp,pkl,lp->p", slopes, covariance, slopes)

@@ -77,8 +77,12 @@ def _agreements(given: Any, panel: Panel) -> pd.DataFrame:
     table = given.reset_index() if any(given.index.names) else given
     if not set(AMOUNTS) & set(table):
         raise DataError(f"A table of funding needs one of the columns {listing(AMOUNTS)}.")
-    if panel.item not in (None, *table) and len(table) > 1 and "start" not in table:
-        raise DataError(f"A table of funding needs the column {panel.item!r}.")
+    # Under another name for the item, a row would fund every product.
+    others = [name for name in table if name not in (*AMOUNTS, *panel.keys, "start", "end")]
+    if others and panel.item not in (None, *table):
+        raise DataError(
+            f"The table of funding has {listing(others)}, but no column {panel.item!r}."
+        )
     found = pd.DataFrame(index=table.index)
     for name in AMOUNTS:
         cells = table.get(name, pd.Series(0.0, table.index))

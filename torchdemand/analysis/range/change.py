@@ -19,8 +19,8 @@ from torchdemand.data.labels import Label
 from torchdemand.errors import DataError, listing
 
 _LEAVES_OUT = (
-    "The figures are for a period at regular prices. They count only the products in the table, "
-    "and no shopper who changes store."
+    "The figures are for a period at regular prices. Units that move to products outside the table "
+    "count as lost, and no shopper is taken to change store."
 )
 
 

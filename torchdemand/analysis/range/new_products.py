@@ -12,11 +12,12 @@ import scipy.optimize
 import scipy.stats
 
 from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.future import continuing, periods_per_year, recent
 from torchdemand.analysis.range.descriptions import Catalogue, NewProduct
 from torchdemand.analysis.range.diversion import Diversion
 from torchdemand.modules.baseline.launches import launch_periods
 
-_MOST_COMPARED = 200
+_MOST_COMPARED, _SETTLED_WEEKS = 200, 8
 _PRICE_SLOPE = -0.7, 0.5  # between products, a normal prior
 _LAUNCH = 0.4  # the prior's spread
 _TRAIT, _REST, _SPREAD = 0.35, 0.5, 0.6  # log-normal priors of the standard deviations
@@ -57,8 +58,10 @@ def appeal_of(
     near = _SAME_PACK * np.tanh(step / _SAME_PACK)
     first = launch_periods(fit.panel, fit.model.targets[0])
     launched = np.bincount(fit.panel.series_item, np.isinf(first)) == 0
-    compared = np.argsort(np.where(rate > 0, -nearness, np.inf), kind="stable")
-    compared = compared[: min((rate > 0).sum(), _MOST_COMPARED)]
+    is_fit = (rate > 0) & (_is_established(fit) | (np.arange(len(rate)) == like))
+    is_fit = is_fit if is_fit.any() else rate > 0
+    compared = np.argsort(np.where(is_fit, -nearness, np.inf), kind="stable")
+    compared = compared[: min(is_fit.sum(), _MOST_COMPARED)]
     is_launch = launched[like] if product.is_known and like is not None else True
     mean, spread = _predicted(
         np.log(rate[compared]),
@@ -72,6 +75,14 @@ def appeal_of(
     elasticity = np.minimum(demand.today.own @ of_like / max(of_like.sum(), 1e-300), 0)
     logs = mean + elasticity * near + np.hypot(spread, step - near) * normal
     return Appeal(np.exp(logs)[:, None] * size, price, beside)
+
+
+def _is_established(fit: Fitted) -> np.ndarray:
+    """`[item]`: not one that has hardly arrived, or is on its way out of most of its stores."""
+    panel, item = fit.panel, fit.panel.series_item
+    weeks = panel.present.sum(1) * 52 / periods_per_year(fit)
+    has_settled = (weeks >= _SETTLED_WEEKS) & continuing(fit)
+    return np.asarray(np.bincount(item, has_settled) >= np.bincount(item, recent(fit).any(1)) / 2)
 
 
 def _sizes_and_rates(

@@ -12,7 +12,7 @@ from torchdemand.modules.price.shares import GroupSums, Shelf, bend_line, bend_o
 
 _MOST_CELLS = 120_000
 _BLOCKS_A_YEAR = 4  # each series has a level of its own in each
-_VARIANCE = 0.03  # of a cell's log units, at the least
+_LEAST_VARIANCE = 1e-3  # of a cell's log units
 _STEPS = (12, 20, 60)
 # Normal priors: the mean and spread of a common value, and the spread of an item's or a group's.
 _LOG_SLOPE, _LIFT, _BEND = (0.9, 1.0, 0.3), (0.3, 0.5, 0.2), (0.0, 1.5, 0.0)
@@ -25,7 +25,7 @@ _STOCKED, _DIP, _RIVALS_DIP = (0.0, 1.0, 0.1), (0.0, 0.5, 0.0), (0.0, 0.2, 0.0)
 def fit_shares(
     panel: Panel, units: Tensor, shelf: Shelf, flags: Tensor, groups: np.ndarray
 ) -> list[np.ndarray]:
-    """By item: its slope, its bend, its `[flag, item]` lifts, and its `[level, item]` rivalries.
+    """By item: its `[flag, item]` lifts, slope, bend, `[level, item]` rivalries, and `inside`.
 
     The loss is the gamma quasi-likelihood, which suits amounts and counts alike. `units` is NaN
     where it does not count.
@@ -46,14 +46,22 @@ def fit_shares(
         return values.new_zeros(len(values), int(block[-1]) + 1).index_add(1, block, values)
 
     seen = seen & (by_block(units) > 0)[:, block]
-    counts = by_block(seen.double())
-    # Stores share their shocks, and small counts are noisy.
-    variance = _VARIANCE * len(set(panel.series_group[kept])) ** 0.5
-    precision = 1 / (variance + seen.sum(1) / units.sum(1).clamp_min(1e-9))
+    counts, is_whole = by_block(seen.double()), not (units % 1).any()
+
+    def precision_at(logs: Tensor) -> Tensor:
+        """`[series]`, of a cell. Stores share their shocks, so each further one adds less."""
+        ratios = units * (-logs).exp() * seen
+        errors = (ratios / (by_block(ratios) / counts)[:, block] - 1).where(seen, 0)
+        of_counts = seen.sum(1) / units.sum(1).clamp_min(1e-9) * is_whole
+        variance = (
+            errors.clamp_max(3).square().sum() - seen.sum(1).double() @ of_counts
+        ) / seen.sum()
+        stores = len(set(panel.series_group[kept]))
+        return 1 / (variance.clamp_min(_LEAST_VARIANCE) * stores**0.5 + of_counts)
 
     every = torch.arange(len(panel.items), device="cpu")
     top = _STORE if len(groups) > 1 else (*_GROUP[:2], 0.0)
-    by_item = [_LOG_SLOPE, _BEND, _STOCKED, _DIP, _RIVALS_DIP, *[_LIFT] * len(flags)]
+    by_item = [_LOG_SLOPE, _BEND, _STOCKED, _DIP, _RIVALS_DIP, _BEND, *[_LIFT] * len(flags)]
     priors = [*by_item, top, *[_GROUP] * (len(groups) - 1)]
     members = torch.stack([*[every] * len(by_item), *of_item])
     mean, spread, own = constant(priors).T[..., None]
@@ -64,14 +72,15 @@ def fit_shares(
         leaves = values[len(by_item) :].sigmoid()
         rivalry = leaves.flip(0).cumprod(0).flip(0) / leaves * (1 - leaves)
         lifts = values[len(by_item) - len(flags) : len(by_item)]
-        return [-values[0].exp(), values[1].sigmoid(), lifts, rivalry, *values[2:5]]
+        inside = 1 - values[5].sigmoid() * (1 - rivalry.sum(0).mean())
+        return [lifts, -values[0].exp(), values[1].sigmoid(), rivalry, inside, *values[2:5]]
 
     def predictor(z: Tensor) -> Tensor:
-        slope, bend, lifts, rivalry, stocked, dip, rivals_dip = (
+        lifts, slope, bend, rivalry, inside, stocked, dip, rivals_dip = (
             each[..., item, None] for each in values_of(z)
         )
         pull = slope * (price + bend * bent) + (lifts * flags).sum(0)
-        taken = (rivalry * rivals.index(pull, weights * listed)).sum(0)
+        taken = (rivalry * rivals.index(pull, weights * listed, inside)).sum(0)
         later = pad(dip * cut - rivals_dip * taken, (2, 0))
         return (pull - taken + stocked * cut + later[:, :-2] + later[:, 1:-1]) * seen
 
@@ -94,11 +103,12 @@ def fit_shares(
 
     z = constant(np.zeros((len(priors), 1 + len(every))))
     weights = usual_units(units, seen, 0 * cut)
-    for most in _STEPS:  # the weights and the steps depend on the fit
-        weights = usual_units(units, seen, predictor(z))
+    for most in _STEPS:  # weights, precisions and steps depend on the fit
+        logs = predictor(z)
+        weights, precision = usual_units(units, seen, logs), precision_at(logs)
         steps, options = step_sizes(), {"maxiter": most, "ftol": 0, "gtol": 0.02, "maxcor": 30}
         z = z + steps * minimize(objective, 0 * z, method="L-BFGS-B", options=options)[0]
-    return [each.numpy() for each in values_of(z)[:4]]
+    return [each.numpy() for each in values_of(z)[:5]]
 
 
 def _sample(panel: Panel) -> tuple[np.ndarray, int]:

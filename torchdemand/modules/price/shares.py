@@ -5,6 +5,9 @@ Each group of the product tree, and the whole store, has an index: the log of it
 exp(u), weighted by their usual units. Log units then move by `u - Σ rivalry[level] index[level]`.
 The rivalries are positive and sum to under one, so what a product loses goes in part to its
 neighbours, and the rest leaves.
+
+An index also counts shoppers who buy nothing, as if the products had the share `inside` of all. If
+that equals the only rivalry, this is a plain logit. At one, the market has no limit.
 """
 
 from typing import NamedTuple
@@ -63,8 +66,9 @@ class GroupSums(nn.Module):
         total = self(weights) + weights
         return (self(weighted) + weighted) / total.where(total > 1e-9, torch.inf)
 
-    def index(self, pull: Tensor, weights: Tensor) -> Tensor:
-        return self.mean(pull.clamp(-MOST_PULL, MOST_PULL).expm1(), weights).log1p()
+    def index(self, pull: Tensor, weights: Tensor, inside: Tensor) -> Tensor:
+        rise = self.mean(pull.clamp(-MOST_PULL, MOST_PULL).expm1(), weights)
+        return (inside * rise).log1p() / inside
 
 
 class Shares(nn.Module):
@@ -77,6 +81,7 @@ class Shares(nn.Module):
     slope: Tensor  # [series, 1] of the pull's line, by log price
     bend: Tensor  # [series, 1] zero if the pull is linear in the log price, and one if in the price
     rivalry: Tensor  # [level, series, 1]
+    inside: Tensor  # [series, 1], the same for all
     weight: Tensor  # [series, 1] usual units
     chord: Tensor  # [level, series, 1] the slope of each index's line, by a series' pull
     to_rivals: Tensor  # the same, as far as the price term can give it to rivals
@@ -89,13 +94,14 @@ class Shares(nn.Module):
         super().__init__()
         self.rivals = rivals
         self._keep(bend_chord=bend_line(shelf, item))
-        self._keep(**dict(zip(("slope", "bend", "rivalry"), found, strict=True)))
+        self._keep(**dict(zip(("slope", "bend", "rivalry", "inside"), found, strict=True)))
         pull = logs = self.pull(shelf).clamp(-MOST_PULL, MOST_PULL)
         for _ in range(3):
             self._keep(weight=usual_units(units, ~units.isnan(), logs))
-            logs = pull - (self.rivalry * rivals.index(pull, self.weight * shelf.listed)).sum(0)
+            logs = pull - (self.rivalry * self._index(pull, shelf)).sum(0)
         alone = (
-            (share * pull.expm1()).log1p() for share in self._shares(self.weight * shelf.listed)
+            (self.inside * share * pull.expm1()).log1p() / self.inside
+            for share in self._shares(self.weight * shelf.listed)
         )
         chord = torch.stack([_line(each, pull, shelf.listed, item) for each in alone])
         self._keep(chord=chord, to_rivals=chord)
@@ -105,12 +111,13 @@ class Shares(nn.Module):
 
     def forward(self, shelf: Shelf) -> Tensor:
         """`[effect, series, period]`, of those that a lasting change of price moves."""
-        pull, weights, bent = self.pull(shelf), self.weight * shelf.listed, self._bent(shelf)
+        pull, bent = self.pull(shelf), self._bent(shelf)
         line = self.rivals(self.to_rivals * self.slope * shelf.price * shelf.listed)
         line = line + self.chord * (pull - self.bend * bent)
-        taken = (self.rivalry * (self.rivals.index(pull, weights) - line)).sum(0)
-        weights = weights * pull.clamp(-MOST_PULL, MOST_PULL).exp()
-        net = [x - (self.rivalry * self.rivals.mean(x, weights)).sum(0) for x in self._more(shelf)]
+        taken = (self.rivalry * (self._index(pull, shelf) - line)).sum(0)
+        drawn, total = self._drawn(pull, shelf)
+        sums = ((x, self.rivals(drawn * x) + drawn * x) for x in self._more(shelf))
+        net = [x - (self.rivalry * each / total).sum(0) for x, each in sums]
         return torch.stack([self.bend * bent - taken, *net])
 
     def stocked(self, shelf: Shelf) -> Tensor:
@@ -130,16 +137,27 @@ class Shares(nn.Module):
             levels at which they share a group.
         """
         pull = self.pull(shelf)
-        weights = self.weight * shelf.listed * pull.clamp(-MOST_PULL, MOST_PULL).exp()
-        share = self._shares(weights)
+        drawn, total = self._drawn(pull, shelf)
+        share = drawn / total
         bent = self.slope * (shelf.price.clamp(-MOST_CHANGE, MOST_CHANGE).expm1() - self.bend_chord)
         steep = (self.slope + self.bend * bent) * (pull.abs() < MOST_PULL)
         own = [self.bend * bent - (self.rivalry * (share * steep - self.chord * self.slope)).sum(0)]
         indexed = [share * steep - self.to_rivals * self.slope * shelf.listed]
         for more, slope in zip(self._more(shelf), (self.lasting * self.slope, bent), strict=True):
-            indexed.append(share * (slope + steep * (more - self.rivals.mean(more, weights))))
+            mean = self.inside * (self.rivals(drawn * more) + drawn * more) / total
+            indexed.append(share * (slope + steep * (more - mean)))
             own.append(slope - (self.rivalry * indexed[-1]).sum(0))
         return torch.stack(own)[..., 0], torch.stack(indexed)[..., 0]
+
+    def _index(self, pull: Tensor, shelf: Shelf) -> Tensor:
+        return self.rivals.index(pull, self.weight * shelf.listed, self.inside)
+
+    def _drawn(self, pull: Tensor, shelf: Shelf) -> tuple[Tensor, Tensor]:
+        """Each index's slope by a series' pull is the first of these over the second."""
+        usual = self.weight * shelf.listed
+        drawn = usual * pull.clamp(-MOST_PULL, MOST_PULL).exp()
+        blend = usual.lerp(drawn, self.inside)
+        return drawn, (self.rivals(blend) + blend).clamp_min(1e-9)
 
     def _more(self, shelf: Shelf) -> tuple[Tensor, Tensor]:
         """What `lasting` and `bend` add to the pull. They count to first order."""

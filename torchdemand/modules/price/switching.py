@@ -22,14 +22,20 @@ from torchdemand.modules.term import Data, LinearTerm, Term
 from torchdemand.priors import HierarchicalRidge, Normal
 
 # By effect: the mean and spread of the prior of all products' common coefficient.
-_PRIORS = {"shares": (1.0, 0.25), "lasting": (0.0, 0.2), "bend": (0.0, 0.3), "stock": (0.0, 0.2)}
+_PRIORS = {
+    "shares": (1.0, 0.25),
+    "lasting": (0.0, 0.2),
+    "bend": (0.0, 0.3),
+    "stock": (0.0, 0.2),
+    "ahead": (0.0, 0.08),
+}
 _BETWEEN_ITEMS = 0.01  # any more, and what one product loses is not what the others gain
 
 
 class Switching(LinearTerm):
     """What shoppers who choose among products add to constant elasticities.
 
-    A quick nested model of the store's shares gives each product four effects. They leave the
+    A quick nested model of the store's shares gives each product five effects. They leave the
     price term's elasticities those of a typical deal, and change those at other prices.
 
     - `shares`: a deal takes from rivals in proportion to the units that it wins, and two deals at
@@ -38,6 +44,8 @@ class Switching(LinearTerm):
     - `lasting`: by what share a lasting change moves both own and rivals' units more than a deal.
     - `bend`: how much more they rise with the price. One is a logit's rise.
     - `stock`: the share of what rivals' deals took that it loses again in each of the next periods.
+    - `ahead`: a further part of `shares`, after the data. Only its prior sets it, and it stands for
+      the error of carrying a shape from past deals over to a new price list.
 
     The quick model also tells a `Substitution` prior which rivals are close.
 
@@ -91,14 +99,14 @@ class Switching(LinearTerm):
         if "shares" not in choices:
             flags = self._flags(panel)
             choices["shares"] = fit_shares(panel, units, self.shelf(panel), flags, self.groups)
-        slope, bend, self.lifts, rivalry = (constant(x)[..., item, None] for x in choices["shares"])
+        self.lifts, *found = (constant(x)[..., item, None] for x in choices["shares"])
         rivals, shelf = GroupSums(panel.series_group, self.groups[:, item]), self.shelf(panel)
-        self.shares = Shares(rivals, item, shelf, units, slope, bend, rivalry)
+        self.shares = Shares(rivals, item, shelf, units, *found)
         self.register_buffer("latest", constant(shelf.regular[:, -1:]), persistent=False)
         self.shares.lasting = float(bool(self._deals))
         self._agree_with(model)
         own = self._by_item(self.shares.derivatives(self._latest_shelf())[0])
-        self.register_buffer("own_slopes", pad(own.T, (0, 1)), persistent=False)
+        self.register_buffer("own_slopes", own.T.contiguous(), persistent=False)
         return {}
 
     def _agree_with(self, model: Any) -> None:
@@ -128,12 +136,23 @@ class Switching(LinearTerm):
         return Shelf(price, regular, (self.lifts * self._flags(panel)).sum(0), listed)
 
     def prepare(self, panel: Panel) -> Data:
-        shelf = self.shelf(panel)
-        return {"features": torch.cat([self.shares(shelf), self.shares.stocked(shelf)[None]])}
+        shelf, timeline = self.shelf(panel), self.off_shelf.timeline
+        is_ahead = panel.tensor(panel.timeline.positions_on(timeline) >= timeline.length)
+        lasting, stocked = self.shares(shelf), self.shares.stocked(shelf)
+        return {"features": torch.stack([*lasting, stocked, lasting[0] * is_ahead])}
+
+    def settled(self, values: Tensor | None = None) -> Tensor:
+        """`[..., item, effect]`: the coefficients of `Shares.forward`, after the data.
+
+        Args:
+            values: of all five coefficients, in place of the present ones.
+        """
+        values = self.coefficient() if values is None else values
+        return values[..., :3] + pad(values[..., 4:], (0, 2))
 
     def lasting(self) -> Tensor:
         """`[..., item]`: what it adds to the own elasticity of a lasting change."""
-        return (self.coefficient() * self.own_slopes).sum(-1)
+        return (self.settled() * self.own_slopes).sum(-1)
 
     def cross_slopes(self, item: np.ndarray, rival: np.ndarray) -> Tensor:
         """`[effect, pair]`: the features' slopes by a rival's lasting log price.
@@ -142,8 +161,7 @@ class Switching(LinearTerm):
             item: for each pair, the position of the product whose units move.
             rival: that of the product whose price does.
         """
-        indexed = self.shares.derivatives(self._latest_shelf())[1]
-        return pad(self._cross(indexed, item, rival), (0, 0, 0, 1))
+        return self._cross(self.shares.derivatives(self._latest_shelf())[1], item, rival)
 
     def _cross(self, indexed: Tensor, item: np.ndarray, rival: np.ndarray) -> Tensor:
         together = (self.groups[:, item] == self.groups[:, rival]) & (item != rival)

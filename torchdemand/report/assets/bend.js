@@ -24,7 +24,7 @@ class Bend {
 
   /** The three effects, for each of the model's series. */
   effects(changes) {
-    const { price: before, regular, promoted, listed, weight, slope, bend, bend_chord } = this.of;
+    const { price: before, regular, promoted, listed, weight, slope, bend, bend_chord, inside } = this.of;
     const within = (value, most) => Math.min(Math.max(value, -most), most);
     const each = (value) => Float64Array.from(before, (_, at) => value(at));
     const price = Float64Array.from(before);
@@ -47,10 +47,10 @@ class Bend {
         return each((at) => sums.get(cell[at]));
       };
       const inLine = (at) => to_rivals[at] * slope[at] * price[at] * listed[at];
-      const [base, total, line] = [(at) => usual[at], (at) => drawn[at], inLine].map(summed);
+      const [base, total, line] = [(at) => usual[at], (at) => usual[at] + inside[at] * (drawn[at] - usual[at]), inLine].map(summed);
       const more = [lasts, bent].map((values) => summed((at) => drawn[at] * values[at]));
       for (const at of this.series) {
-        found[0][at] -= rivalry[at] * (Math.log(total[at] / base[at]) - line[at] + inLine(at) - chord[at] * straight[at]);
+        found[0][at] -= rivalry[at] * (Math.log(total[at] / base[at]) / inside[at] - line[at] + inLine(at) - chord[at] * straight[at]);
         more.forEach((sums, effect) => (found[effect + 1][at] -= (rivalry[at] * sums[at]) / total[at]));
       }
     }

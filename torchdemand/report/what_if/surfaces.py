@@ -22,6 +22,7 @@ Evaluate = Callable[[np.ndarray, int | None], np.ndarray]
 _TOLERANCE = 0.002  # the acceptable error, as a share of a total
 _MOST_NUMBERS = 2_200_000  # which take 3 MB of a page
 _LEAST_DRAWS, _ENOUGH_DRAWS = 100, 200
+_BY_SERIES = "weight", "slope", "bend", "bend_chord", "inside"
 _TRIALS, _TRIAL_DRAWS = 2, 8
 
 
@@ -89,7 +90,7 @@ def _packed_bend(bend: Bend, item: np.ndarray, kept_draws: int) -> Json:
         return {name: packed_array(x.numpy().ravel(), np.float32) for name, x in values.items()}
 
     shares, (_, first, place) = bend.shares, np.unique(item, True, True)
-    by_series = {name: getattr(shares, name) for name in ("weight", "slope", "bend", "bend_chord")}
+    by_series = {name: getattr(shares, name) for name in _BY_SERIES}
     by_level = {name: getattr(shares, name) for name in ("rivalry", "chord", "to_rivals")}
     levels = zip(shares.rivals.cell, *by_level.values(), strict=True)
     return {
