@@ -74,6 +74,7 @@ nav:
   - Decisions:
       - budgets.md
       - pricing.md
+      - range.md
       - experiments.md
       - report.md
   - Guides:

@@ -1,4 +1,6 @@
 import gc
+import importlib
+import warnings
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -19,6 +21,10 @@ SLOW_LIST = Path(__file__).with_name("slow.txt")
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left out of `make quick`")
     config.addinivalue_line("markers", "needs(table): skip without this public table")
+    # ArviZ writes a file at its first import each day, and two workers at once would collide.
+    if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects by the marks

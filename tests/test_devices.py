@@ -276,6 +276,11 @@ ANALYSES = {
         ["moving system"],
         lambda fit: analysis.optimize_promotions(fit, 0.1, 2, [0.1], slots=1).outcome,
     ),
+    "change_range": (
+        ["system"],
+        lambda fit: analysis.change_range(fit, costs=0.5).items.sort_index(),
+    ),
+    "diversion_ratios": (["system"], lambda fit: analysis.diversion_ratios(fit, top=0)),
     "portmanteau": (["var"], None),
     "price_asymmetry": (["traits"], None),
     "price_frontier": (["system"], lambda fit: analysis.price_frontier(fit, 0.5, points=2)),

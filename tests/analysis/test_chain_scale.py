@@ -29,9 +29,7 @@ def test_whitening_in_pieces_changes_nothing(fit, monkeypatch):
     def gram():
         model = copy_of(fit.model)
         with torch.no_grad():
-            rotated = equations.Equations(model, model.prepare(fit.panel), "price").rotated
-        rows = torch.cat([rotated.prices, rotated.columns], -1)
-        return rows.mT @ rows, rotated.outside_gram
+            return equations.Equations(model, model.prepare(fit.panel), "price").rotated.gram
 
     whole = gram()
     monkeypatch.setattr(covariance, "_NUMBERS", 1)
@@ -59,5 +57,8 @@ def test_the_stated_elasticities_are_those_that_finite_differences_find(fit, mon
         patch.delattr(SteadyStateDemand, "_measured")
         shelf = SteadyStateDemand(fit, regular=True)
     measured = shelf._measured(shelf.now)
-    np.testing.assert_allclose(shelf.today.own, measured.own, atol=1e-7)
-    np.testing.assert_allclose(shelf.today.cross, measured.cross, atol=1e-7)
+    # Demand bends, so a forward difference errs by about its step.
+    np.testing.assert_allclose(shelf.today.own, measured.own, atol=1e-4)
+    for moved in 1.0 * (shelf.item == np.arange(4)[:, None, None]):
+        found, wanted = (each.cross_times(moved) for each in (shelf.today, measured))
+        np.testing.assert_allclose(found, wanted, atol=1e-4)

@@ -169,7 +169,7 @@ def test_prices_that_all_run_to_one_limit_are_doubted_and_held_in_the_report(tmp
     frame.loc[frame["week"] == WEEKS[7], ["price", "units"]] = 1.5, 126
     fit = known(frame, elasticity=-0.8)
     plan = optimize_prices(fit, {"a": 1.0, "b": 1.5})
-    assert "shoppers who leave the store" in plan.notes[0]
+    assert "shoppers who leave the store" in plan.notes[-1]
     dearer = optimize_prices(fit, 1.2, previous_costs=1.0).prices
     np.testing.assert_allclose(dearer["price"], 2 * 1.1 * 1.2)
     fit.report(tmp_path / "page.html", costs={"a": 1.0, "b": 1.5}, funding=0.1)

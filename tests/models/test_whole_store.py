@@ -324,11 +324,14 @@ def test_a_completed_table_is_saved_and_refitted(tmp_path):
     pd.testing.assert_frame_equal(own(loaded.refit(loaded.panel)), own(fit))
 
 
-def test_all_promotions_at_once_match_those_taken_one_product_at_a_time(monkeypatch):
+@pytest.mark.parametrize(("baseline", "second_order"), [("moving", 0.05), ("auto", 0.1)])
+def test_all_promotions_at_once_match_those_taken_one_product_at_a_time(
+    monkeypatch, baseline, second_order
+):
     frame = td.simulate.retailer("stockpiling", stores=2, items=16, weeks=60).frame
     panel = td.Panel.from_frame(frame, "week", "store", "item")
     tree = td.ProductTree.from_frame(frame, "item", ["category"])
-    model = td.DemandSystem(panel, "units", "price", ["feature"], tree, prior="tree")
+    model = td.DemandSystem(panel, "units", "price", ["feature"], tree, "tree", baseline=baseline)
     fit = td.fit(model, panel, draws=20, progress=False)
     exact = analysis.promotion_effects(fit, 1.0).promotions
     monkeypatch.setattr("torchdemand.analysis.promotion.effects._EXACT_EVALUATIONS", 0)
@@ -336,7 +339,7 @@ def test_all_promotions_at_once_match_those_taken_one_product_at_a_time(monkeypa
     own = ["baseline_units", "gross_units", "later_units", "gross_profit", "discount_profit"]
     np.testing.assert_allclose(fast[own], exact[own], rtol=1e-6, atol=1e-6)
     for name in ("other_products_units", "other_products_profit"):
-        assert 0 < (fast[name] - exact[name]).abs().sum() < 0.05 * exact[name].abs().sum()
+        assert 0 < (fast[name] - exact[name]).abs().sum() < second_order * exact[name].abs().sum()
 
 
 def test_a_whole_stores_calendar_tries_its_largest_products(fit, monkeypatch):

@@ -10,6 +10,7 @@ from torchdemand.report.charts.description import by_role
 from torchdemand.report.charts.page import finding_charts
 from torchdemand.report.decisions import Decisions
 from torchdemand.report.findings import findings
+from torchdemand.report.money import Money
 from torchdemand.report.overview import main_tables
 
 NAMES = ["</script><script>alert(1)</script>", "$x_$ <b>%{y}</b>", "=1+1", '"><img src=x>']
@@ -151,8 +152,8 @@ def test_a_key_that_is_named_as_a_column_of_charts_is_only_a_key(name):
 
 def test_promotions_may_name_the_columns_that_mark_them(fit):
     def past_promotions(promotions):
-        plans = Decisions(fit)
-        plans.add_promotions(0.1, promotions)
+        plans = Decisions(fit, Money(0.1))
+        plans.add_promotions(promotions)
         return plans.tables["promotion_effects"]
 
     pd.testing.assert_frame_equal(

@@ -43,7 +43,6 @@ CAPABILITIES = {
     "price_matrix": ("price", "own", "cross", "by_group"),
     "deals": ("price", "regular", "lasting"),
     "switching": ("price", "lasting", "settled", "cross_slopes", "shelf"),
-    "absent_rivals": ("coefficient", "rivals"),
     "store_slopes": ("slope",),
     "instruments": ("strength",),
     "test_bias": (),

@@ -61,7 +61,7 @@ def price_notes(
         return "the product" if fit.panel.item is None else listing(items)
 
     found = [sentence.format(named(series)) for sentence, series in notes.items() if series.any()]
-    return _runaway(demand, prices, rule) + found
+    return found + _runaway(demand, prices, rule)
 
 
 def latest_prices(demand: SteadyStateDemand) -> np.ndarray:

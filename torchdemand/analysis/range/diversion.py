@@ -136,8 +136,8 @@ class Diversion:
 
     def _from_absences(self, fit: Fitted, local: LocalDemand) -> list[tuple[LocalDemand, Any]]:
         found = []
-        for term in fit.model.terms_with("absent_rivals").values():
-            if "item" in term.coefficient.dims:
+        for term in fit.model.terms.values():
+            if getattr(term, "measures_absence", False) and "item" in term.coefficient.dims:
                 effect = self.demand.draws.map(lambda _, x=term: x.coefficient()[..., 0], 1)  # type: ignore[misc]
                 found.append(
                     (self._by_size(local, effect, term.rivals.size.cpu().numpy(), True), 1)

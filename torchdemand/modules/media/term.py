@@ -161,9 +161,7 @@ class Media(LinearTerm):
         if self.follows_demand:
             given, (likelihood,) = self.follows_demand, self._likelihood
             self.followers = Followers(given, self.channel_specs, panel, likelihood)
-        values = self._per_market(panel.to("cpu", torch.float64), torch.tensor(values))[
-            "media"
-        ].numpy()
+        values = self._per_market(panel.to("cpu", torch.float64), constant(values))["media"].numpy()
         scale = np.stack([series_scales(each, size) for each in masked_mean(values, values > 0)])
         self.register_buffer("scale", constant(scale)[..., None])
         self.register_buffer("lag", constant(np.arange(self.lags)), persistent=False)

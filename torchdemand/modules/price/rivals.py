@@ -87,7 +87,7 @@ class AbsentRivals(LinearTerm):
         pooling: how the series share coefficients; see `LinearTerm`.
     """
 
-    capabilities = ("absent_rivals",)
+    measures_absence = True  # so diversion ratios learn from it
 
     def __init__(
         self,

@@ -31,7 +31,7 @@ def fit_shares(
     where it does not count.
     """
     kept, first = _sample(panel)
-    item, of_item = torch.tensor(panel.series_item[kept]), torch.from_numpy(groups)
+    item, of_item = torch.from_numpy(panel.series_item[kept]), torch.from_numpy(groups)
     rivals = GroupSums(panel.series_group[kept], groups[:, panel.series_item[kept]])
     bent = bend_of(shelf.price) - bend_line(shelf, panel.series_item) * shelf.price
     units, price, bent, cut, listed, flags = (
