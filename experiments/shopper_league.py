@@ -94,11 +94,11 @@ def table(rows: pd.DataFrame) -> str:
         cells += [f"{miss.mean():+.3f} / {miss.abs().mean():.3f} / {(miss.abs() < 0.1).mean():.0%}"]
         cells += [
             f"{stays['held'].mean():.0%}",
-            f"{three['truth'].sum() / three['best'].sum():.2f}",
+            f"{(three['truth'] - three['best'] <= 0.2 * three['best'].abs()).mean():.0%}",
         ]
         lines.append([*keys, str(len(three)), *cells, f"{three['seconds'].median():.1f}"])
     header = ["tool", "world", "fits", *LIMITS, "share that stays: bias / error / within 0.1"]
-    header += ["its coverage", "cheapest three over the best", "seconds"]
+    header += ["its coverage", "cheapest three within 20%", "seconds"]
     legend = "Plans: share of the best gain / coverage / true gain over the promise\n\n"
     return legend + harness.markdown_table(header, lines, labels=2)
 

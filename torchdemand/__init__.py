@@ -18,8 +18,11 @@ if TYPE_CHECKING:
     from torchdemand.analysis.experiments.measurement import (
         measure_experiment as measure_experiment,
     )
+    from torchdemand.data import Combined as Combined
+    from torchdemand.data import Export as Export
     from torchdemand.data import Panel as Panel
     from torchdemand.data import ProductTree as ProductTree
+    from torchdemand.data import combine_exports as combine_exports
     from torchdemand.data import read_table as read_table
     from torchdemand.errors import ConvergenceWarning as ConvergenceWarning
     from torchdemand.errors import DataError as DataError
@@ -46,7 +49,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line's help need not wait for torch.
 _NAMES_BY_MODULE = {
     "errors": ["ConvergenceWarning", "DataError", "DataWarning"],
-    "data": ["Panel", "ProductTree", "read_table"],
+    "data": ["Combined", "Export", "Panel", "ProductTree", "combine_exports", "read_table"],
     "modules": ["Model", "Param"],
     "modules.dataset": ["SeriesDataset"],
     "models": ["DemandSystem", "MarketingMix", "MultiStoreVAR", "SparseDemand", "ThresholdPricing"],

@@ -19,13 +19,24 @@ class DataWarning(UserWarning):
     """The data was used, but something about it limits what the result means."""
 
     _checked = False  # whether one of the named checks reports the same problem
+    _handled = False  # whether the model allows for it, so that it is no reason for doubt
+
+
+class CheckWarning(DataWarning):
+    """A check failed at the end of a fit."""
 
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before it met its convergence criterion, or its sampler diverged."""
 
 
-def warn(message: str, category: type[Warning] = DataWarning, *, checked: bool = False) -> None:
+def warn(
+    message: str,
+    category: type[Warning] = DataWarning,
+    *,
+    checked: bool = False,
+    handled: bool = False,
+) -> None:
     """Warn at the first caller outside this package."""
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
@@ -33,7 +44,7 @@ def warn(message: str, category: type[Warning] = DataWarning, *, checked: bool =
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warning = category(message)
-    vars(warning)["_checked"] = checked
+    vars(warning).update(_checked=checked, _handled=handled)
     warnings.warn(warning, stacklevel=level)
 
 

@@ -15,7 +15,7 @@ import torch
 from torchdemand import errors, export
 from torchdemand.analysis import PriceRules, parameters, prediction
 from torchdemand.analysis.checks.finding import Check
-from torchdemand.analysis.checks.review import check_fit, warn_of_wrong_records
+from torchdemand.analysis.checks.review import check_fit, verdict, warn_of_wrong_records
 from torchdemand.analysis.display import card
 from torchdemand.analysis.draws import LEVEL, MOST_DRAWS, Draws
 from torchdemand.analysis.fitted import is_judged
@@ -262,7 +262,7 @@ class Fit:
         extra: Iterable[Check] = (),
         recovery: bool = False,
     ) -> pd.DataFrame:
-        """Reasons not to trust this fit or its data, with the failures first.
+        """Reasons not to trust this fit or its data, with the failures and most money first.
 
         The columns are `check`, `status` ("pass", "warn" or "fail"), the `subject` at fault, the
         `figure` that was judged, and a `message` with the next step.
@@ -430,7 +430,7 @@ def fit(
         raise TypeError(f"fit takes a model and then a panel, not a {type(model).__name__} first.")
     own = copy_of(model).to(check_device(device or model.device)).eval()
     training = own._training_panel(panel)
-    warn_of_wrong_records(own)
+    of_data = warn_of_wrong_records(own)
     method, notes = engines.resolve(own, training, method, options)
     if method not in ("proximal", "coordinate"):
         check_own_parts(own)
@@ -469,6 +469,8 @@ def fit(
     _warn_if_unconverged(method, result.diagnostics)
     for note in parameters.fit_notes(fitted):
         warn(note)
+    if method != "prior":
+        tracker.say([verdict(fitted, lambda: Fit.from_model(own), of_data)])
     return fitted
 
 

@@ -16,6 +16,7 @@ from torchdemand.cli.imports import Sources, import_on_worker
 from torchdemand.cli.saved_fit import SavedFit, save_settings
 from torchdemand.cli.spec import Spec
 from torchdemand.core.files import remove, write_atomically
+from torchdemand.data import Combined
 from torchdemand.data.column_names import find_column
 from torchdemand.errors import DataWarning, warn
 from torchdemand.many import fit_many
@@ -45,12 +46,18 @@ def fit_spec(spec: Spec, out: Path, data: Path | None = None, **options: Any) ->
     with replacing(out, MANIFEST):
         result.save(out)
     save_settings(spec, out)
+    if spec.combined is not None:
+        write_reconciliation(spec.combined, out)
     for log in [] if options.get("resume") or "log_dir" in spec.fit else earlier:
         remove(log)
     state = "converged" if result.diagnostics.converged else "did NOT converge"
     click.echo(f"{type(result.model).__name__} on {result.panel}")
     click.echo(f"{result.method} {state}: {result.diagnostics.message}")
     return result
+
+
+def write_reconciliation(combined: Combined, out: Path) -> None:
+    write_tables({"export_totals": combined.totals, "left_out": combined.left_out}, out)
 
 
 def write_results(fit: fitting.Fit, out: Path) -> None:

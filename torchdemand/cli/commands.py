@@ -49,7 +49,7 @@ def demo(out: Path | None, force: bool) -> None:
 
 
 @commands.command()
-@click.argument("data", type=FILE)
+@click.argument("data", type=click.Path(exists=True, path_type=Path))
 @click.option("--model", required=True, help="Such as MarketingMix or DemandSystem.")
 @click.option(
     "--out", type=NEW_FILE, default="spec.toml", show_default=True, help="The spec to write."
@@ -57,16 +57,38 @@ def demo(out: Path | None, force: bool) -> None:
 @options.for_reading
 @options.force
 def init(data: Path, model: str, out: Path, force: bool, reading: dict[str, Any]) -> None:
-    """Write a commented spec from the columns of the table DATA."""
+    """Write a commented spec from the columns of the table DATA, or of a folder of exports."""
     refuse_to_overwrite(out, force, data)
+    from torchdemand.cli.guess_exports import guess_folder_spec
     from torchdemand.cli.guess_spec import guess_spec
     from torchdemand.core.files import write_atomically
     from torchdemand.data import read_table
 
     path = Path(os.path.relpath(data.resolve(), out.resolve().parent))
-    text = guess_spec(read_table(data, **reading), path.as_posix(), model, reading)
+    if data.is_dir():
+        text = guess_folder_spec(data, path, model, reading)
+    else:
+        text = guess_spec(read_table(data, **reading), path.as_posix(), model, reading)
     write_atomically(out, text.encode())
     click.echo(f"{text}\n# Written to {out}")
+
+
+@commands.command()
+@click.argument("spec", type=FILE)
+@click.option("--out", type=NEW_FILE, help="A CSV file for the table.")
+@options.force
+def combine(spec: Path, out: Path | None, force: bool) -> None:
+    """Join the exports that SPEC lists, and print what went in and what was left out."""
+    if out is not None:
+        options.check_csv(out, force, spec)
+    from torchdemand.cli.spec import Spec
+    from torchdemand.report.tables import as_text, write_csv
+
+    found = Spec.read(spec).combine()
+    shown = [found.table, found.totals, *[found.left_out] * bool(len(found.left_out))]
+    click.echo("\n\n".join(as_text(each, 10 if each is found.table else 40) for each in shown))
+    if out is not None:
+        write_csv(found.table, out)
 
 
 @commands.command()

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -10,7 +11,7 @@ from torchdemand import models
 from torchdemand.cli.guess_media import guess_media_arguments, with_followers
 from torchdemand.errors import one_of
 
-_NAME_PATTERNS = {
+NAME_PATTERNS = {
     "time": "date|week|wk|month|time|period|day",
     "group": "store|region|geo|market|dma|shop|outlet|retid|state|country",
     "item": "product|item|sku|upc|brand|prodid|article",
@@ -57,18 +58,28 @@ _OPTIMIZER_EXAMPLES = [
 ]
 
 
-def guess_spec(frame: pd.DataFrame, path: str, model: str, read_options: dict[str, Any]) -> str:
-    """A commented spec. A column that cannot be guessed is left as a comment to fill in."""
+def guess_spec(
+    frame: pd.DataFrame,
+    path: str | None,
+    model: str,
+    read_options: dict[str, Any],
+    channels: Iterable[str] = (),
+) -> str:
+    """A commented spec. A column that cannot be guessed is left as a comment to fill in.
+
+    `channels` are known to be spend, whatever their names.
+    """
     known = {name.casefold(): name for name in models.__all__}
     folded = re.sub("[-_ ]", "", model).casefold()
     name = known.get(folded) or one_of("model", model, models.__all__)
-    unused = [str(column) for column in frame.columns]
+    spent = list(channels) if name == "MarketingMix" else []
+    unused = [str(column) for column in frame.columns if column not in spent]
 
     def take_columns(role: str, kinds: str, most: int | None = 1) -> list[str]:
         """Remove from `unused` the columns of these dtype kinds whose names suit the role."""
         typed = [c for c in unused if frame[c].dtype.kind in kinds]
         candidates = [c for c in typed if not re.search(_NEVER_GUESSED, c, re.IGNORECASE)]
-        hints = _NAME_PATTERNS[role].split("|")
+        hints = NAME_PATTERNS[role].split("|")
         found = [c for hint in hints for c in candidates if re.search(hint, c, re.IGNORECASE)]
         found.sort(key=lambda column: column.casefold() not in hints)
         found = list(dict.fromkeys(found or (candidates if kinds == "M" else [])))[:most]
@@ -86,7 +97,7 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, read_options: dict[st
     if name == "MarketingMix":
         roles = guess_media_arguments(unused, [c for c in unused if frame[c].dtype.kind in "fiu"])
         single = {"target": take_columns("target", "fiu")}
-        paid = take_columns("media", "fiu", None)
+        paid = [*spent, *take_columns("media", "fiu", None)]
         if "spend" in roles:
             roles["spend"] |= {column: column for column in paid}
         controls = [*roles.pop("controls", []), *take_columns("price", "fiu")]
@@ -109,7 +120,11 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, read_options: dict[st
         "# The columns below are guesses. Check each, then run: torchdemand fit SPEC --out DIR",
         "",
         "[data]",
-        *(f"{key} = {_toml(value)}" for key, value in ({"path": path} | read_options).items()),
+        *(
+            f"{key} = {as_toml(value)}"
+            for key, value in ({"path": path} | read_options).items()
+            if value is not None
+        ),
         *(_line(role, found[0] if found else "") for role, found in keys.items()),
         "",
         "[model]",
@@ -117,7 +132,7 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, read_options: dict[st
         *(_line(role, found[0] if found else "") for role, found in single.items()),
         *(_line(role, found) for role, found in lists.items()),
         *(["", "# Not used yet:"] if unused else []),
-        *(f"#   {_toml(column)}" for column in unused),
+        *(f"#   {as_toml(column)}" for column in unused),
         "",
         "[fit]",
         'method = "auto"',
@@ -127,11 +142,13 @@ def guess_spec(frame: pd.DataFrame, path: str, model: str, read_options: dict[st
     return "\n".join(lines) + "\n"
 
 
-def _toml(value: Any) -> str:
+def as_toml(value: Any) -> str:
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_toml(key)} = {_toml(each)}' for key, each in value.items())} }}"
+        return (
+            f"{{ {', '.join(f'{as_toml(key)} = {as_toml(each)}' for key, each in value.items())} }}"
+        )
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _line(key: str, value: Any) -> str:
-    return f"{'' if value else '# '}{key} = {_toml(value)}  # {_COMMENTS[key]}"
+    return f"{'' if value else '# '}{key} = {as_toml(value)}  # {_COMMENTS[key]}"

@@ -4,7 +4,7 @@ import inspect
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from torchdemand.analysis import PriceRules, derive_traits, optimize_promotions
 from torchdemand.analysis.experiments.measurement import measure_experiment
 from torchdemand.cli.imports import USER_CLASS, remedy
 from torchdemand.core.component import SAVED_CLASSES, signature_of
-from torchdemand.data import Panel, ProductTree, read_table
+from torchdemand.data import Combined, Panel, ProductTree, combine_exports, read_table
 from torchdemand.data.column_names import with_matching_names
 from torchdemand.data.files.column_types import with_types
 from torchdemand.data.files.formats import read_raw
@@ -31,17 +31,22 @@ _PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__}
 class Spec:
     """`[data]` has `path` and the keys, `[model]` has `name` and arguments, `[fit]` has options.
 
-    `decisions` holds `[rules]` and `[promotions]`, if it has them.
+    `decisions` holds `[rules]` and `[promotions]`, if it has them. Sections `[exports.NAME]` take
+    the place of `path`, and `combined` then holds their reconciliation.
     """
 
     def __init__(self, content: dict[str, Any], folder: Path) -> None:
         for name, section in content.items():
-            one_of("section", name, [*_SECTIONS, *_DECISIONS])
+            one_of("section", name, [*_SECTIONS, *_DECISIONS, "exports"])
             if not isinstance(section, dict):
                 raise ValueError(f"{name!r} must be a section, written [{name}].")
         data, model, self.fit = (dict(content.get(name, {})) for name in _SECTIONS)
         self.reading = {key: data.pop(key) for key in ReadOptions._fields if key in data}
         self._folder, self._path, self._keys = folder, data.pop("path", None), data
+        self._exports, self.combined = content.get("exports", {}), cast(Combined | None, None)
+        self._combining = {
+            k: data.pop(k) for k in ("period", "week_start") if k in data and self._exports
+        }
         self._name, self._arguments = model.pop("name", None), model
         # Read here, since a cluster's workers may not see this folder.
         paths = {name: model.get(name) for name in ("traits", "distances", "lift_tests")}
@@ -60,6 +65,9 @@ class Spec:
     def table(self, data: Path | None = None) -> pd.DataFrame:
         """The table to fit, with its columns spelt as the spec spells them."""
         self._check_keys()
+        if data is None and self._exports:
+            self.combined = self.combine()
+            return with_matching_names(self.combined.table, _all_strings(self._arguments))
         if data is None and self._path is None:
             raise ValueError("[data] needs 'path', the table to fit.")
         options = ReadOptions(**self.reading)
@@ -73,6 +81,22 @@ class Spec:
             options = options._replace(text=[*column_list("text", options.text), *codes])
             frame = with_matching_names(with_types(raw, options), wanted)
         return frame
+
+    def combine(self) -> Combined:
+        """The `[exports]` as one table. A path may hold * for several files."""
+        if self._path is not None or not self._exports:
+            raise ValueError("A spec takes either [exports.NAME] sections, or 'path' in [data].")
+        exports = {}
+        for name, section in self._exports.items():
+            if not (isinstance(section, dict) and isinstance(section.get("path"), str)):
+                raise ValueError(f"[exports.{name}] must be a section with a 'path'.")
+            fields, path = dict(section), self._folder / section["path"]
+            files = sorted(path.parent.glob(path.name)) if "*" in path.name else []
+            read = {key: fields.pop(key) for key in ReadOptions._fields if key in fields}
+            del fields["path"]
+            exports[name] = {"data": files or path, "read": self.reading | read} | fields
+        keys = {role: self._keys.get(role) for role in ("time", "group", "item")}
+        return combine_exports(exports, **self._combining, **keys)
 
     def build(self, frame: pd.DataFrame) -> modules.Model:
         """The model on these rows. Paths in the spec are relative to the spec's own folder."""

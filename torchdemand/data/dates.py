@@ -1,13 +1,15 @@
 """Turning a time column into dates or whole numbers, without guessing."""
 
 import re
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchdemand.data.frames import as_floats
 from torchdemand.data.read_options import option
-from torchdemand.errors import DataError, listing
+from torchdemand.errors import DataError, listing, warn
 
 _MARKS, _YEARS = "/.-", ("%Y", "%y")
 _DAY_FIRST = [mark.join(("%d", "%m", year)) for mark in _MARKS for year in _YEARS]
@@ -20,8 +22,16 @@ _WITH_MONTH_NAME = [
 _TIME_OF_DAY = (
     r"[ T](\d{1,2}:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[AaPp][Mm])?)(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
 )
-_WEEK_NAME = re.compile("week|wk", re.IGNORECASE)  # where 2024-05 may be a week, not May
+# Where 2024-05 or 202405 may be a week, and not May.
+_WEEK_NAME = re.compile("week|wk|woche|kw|semaine|semana", re.IGNORECASE)
+_MONTH_NAME = re.compile("month|monat|mois|yyyymm", re.IGNORECASE)
 _WEEKDAY = r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE_LIKE = re.compile(
+    rf"(\d{{4}}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\d\d?[-/.]\d{{2,4}}|\d{{4}}[- ]?w\d\d?|\d{{5,8}}"
+    rf"|(\d\d?[-/. ])?{_MONTH}[-/., ]+(\d\d?,? )?\d{{2,4}})( 00:00:00)?",
+    re.IGNORECASE,
+)
 _LARGEST_PERIOD = 2**62  # so that the difference between two periods fits in int64
 _Format = tuple[pd.Series, str]
 
@@ -30,10 +40,11 @@ class AmbiguousDatesError(DataError):
     """Day and month could be swapped."""
 
 
-def time_readings(column: pd.Series) -> list[np.ndarray]:
+def time_readings(column: pd.Series, unit: str | None = None) -> list[np.ndarray]:
     """Every distinct way to read the column, each as `datetime64[D]` or `int64`.
 
-    There are two when day and month could be swapped; the timeline settles which is meant.
+    There are two when day and month could be swapped; the timeline settles which is meant. Its
+    `unit`, if known, says whether 202405 is a week, a month or a number.
     """
     name = column.name
     if column.isna().any():
@@ -54,7 +65,7 @@ def time_readings(column: pd.Series) -> list[np.ndarray]:
         )
     numbers = pd.to_numeric(values, errors="coerce")
     if numbers.notna().all():
-        return [_whole_numbers(numbers)[codes]]
+        return [_whole_numbers(numbers, unit)[codes]]
     text = values.astype(str).str.strip()
     if not (found := date_readings(text)):
         raise DataError(
@@ -62,6 +73,20 @@ def time_readings(column: pd.Series) -> list[np.ndarray]:
             "dates like the others. Remove any totals, and write all dates as YYYY-MM-DD."
         )
     return [each.astype("datetime64[D]")[codes] for each in found]
+
+
+def day_text(column: pd.Series) -> pd.Series:
+    """Dates, typed or as text, without any time of day."""
+    if column.dtype.kind == "M":
+        return pd.Series(_days(column), column.index)
+    if isinstance(column.dtype, pd.StringDtype):
+        return column.str.replace(_TIME_OF_DAY, "", regex=True)
+    return column
+
+
+def header_dates(names: Iterable[Any]) -> list[Any]:
+    """The column names that look like dates, as in a wide sheet."""
+    return [name for name in names if _DATE_LIKE.fullmatch(str(name).strip())]
 
 
 def _days(stamps: pd.Series) -> np.ndarray:
@@ -72,7 +97,7 @@ def _days(stamps: pd.Series) -> np.ndarray:
     return local.to_numpy().astype("datetime64[D]")
 
 
-def _whole_numbers(numbers: pd.Series) -> np.ndarray:
+def _whole_numbers(numbers: pd.Series, unit: str | None) -> np.ndarray:
     name = numbers.name
     fractional = ~np.isfinite(numbers.astype(float)) | (numbers % 1 != 0)
     if fractional.any():
@@ -86,10 +111,36 @@ def _whole_numbers(numbers: pd.Series) -> np.ndarray:
         if dates.notna().all():
             return _days(dates)
     year, part = np.divmod(whole, 100)
-    if ((year >= 1900) & (year <= 2100) & (part >= 1) & (part <= 53)).all() and np.ptp(year) > 0:
+    if unit != "number" and ((year >= 1900) & (year <= 2100) & (part >= 1) & (part <= 53)).all():
+        return _weeks_or_months(whole, str(name), unit)
+    return whole
+
+
+def _weeks_or_months(whole: np.ndarray, name: str, unit: str | None) -> np.ndarray:
+    """Labels such as 202405 as an ISO week's Monday, or as the first of a month."""
+    year, part = np.divmod(whole, 100)
+    is_weeks = unit == "day" or part.max() > 13 or (unit is None and _WEEK_NAME.search(name))
+    wraps = (part[year < year.max()] == 12).any()
+    if is_weeks:
+        text = pd.Series(whole).astype(str)
+        dates = pd.to_datetime(text + "1", format="%G%V%u", errors="coerce")
+        if (odd := dates.dt.strftime("%G%V") != text).any():
+            raise DataError(
+                f"Column {name!r} holds {listing(whole[odd])}, a week that the ISO calendar lacks. "
+                "Convert your own calendar's weeks to dates."
+            )
+        return _days(dates)
+    if part.max() <= 12 and (unit == "month" or wraps or _MONTH_NAME.search(name)):
+        return ((year - 1970) * 12 + part - 1).astype("datetime64[M]").astype("datetime64[D]")
+    if np.ptp(year) > 0:
         raise DataError(
-            f"Column {name!r} looks like years joined to weeks or months ({listing(whole, 2)}), "
-            "which would put a false gap at each new year. Convert it to dates or a running count."
+            f"Column {name!r} looks like years joined to periods ({listing(whole, 2)}), which "
+            "would put a false gap at each new year. Convert it to dates or a running count."
+        )
+    if len(whole) > 2:
+        warn(
+            f"Column {name!r} may hold a year's weeks or months ({listing(whole, 2)}), but is "
+            "taken as a running count. Convert it to dates, or name it week or month."
         )
     return whole
 

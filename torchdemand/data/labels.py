@@ -1,5 +1,7 @@
 """Labels of groups, items and categories."""
 
+import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,6 +13,7 @@ from torchdemand.data.frames import as_name
 from torchdemand.errors import DataError, listing, warn
 
 Label = str | int | float | bool | None
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\u00ad]")
 
 
 def plain(value: Any) -> Label:
@@ -31,31 +34,48 @@ def levels_of(column: pd.Series) -> list[Label]:
 def encode(column: pd.Series, levels: Sequence[Label]) -> np.ndarray:
     """Each row's index into `levels`, or -1. A code matches whether it is a number or text.
 
-    Without an exact match, a label matches the one level that differs only by spaces or case.
+    Without an exact match, a label matches the one level that differs only by spaces, case or
+    Unicode form.
     """
     lookup = {str(label): index for index, label in enumerate(levels)}
     codes, distinct = pd.factorize(column)
     names = [str(plain(value)) for value in distinct]
     if not lookup.keys() >= set(names):
-        counts, taken = Counter(map(_normalised, lookup)), set(names)
-        unique = {k: i for k, i in lookup.items() if counts[_normalised(k)] == 1}
-        near = {_normalised(k): i for k, i in unique.items() if k not in taken}
+        counts, taken = Counter(map(comparable_label, lookup)), set(names)
+        unique = {k: i for k, i in lookup.items() if counts[comparable_label(k)] == 1}
+        near = {comparable_label(k): i for k, i in unique.items() if k not in taken}
         near |= {k.strip(): i for k, i in unique.items()}
-        found = {name: near.get(name.strip(), near.get(_normalised(name), -1)) for name in names}
+        found = {
+            name: near.get(name.strip(), near.get(comparable_label(name), -1)) for name in names
+        }
         lookup = found | lookup
     return np.array([*(lookup[name] for name in names), -1])[codes]
 
 
-def _normalised(label: Any) -> str:
-    return " ".join(str(label).split()).casefold()
+def comparable_label(label: Any) -> str:
+    return _as_seen(label).casefold()
+
+
+def _as_seen(label: Any) -> str:
+    """Without what a reader cannot see: odd spaces, and how accents and wide letters are stored."""
+    text = str(label)
+    if not text.isascii():
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text))
+    return " ".join(text.split())
 
 
 def spellings(column: pd.Series) -> list[list[Any]]:
     """The sets of a column's labels that differ only by spaces or case, the commonest first."""
     alike = defaultdict(list)
     for label in column.value_counts().pipe(lambda counts: counts.index[counts > 0]):
-        alike[_normalised(plain(label))].append(label)
+        alike[comparable_label(plain(label))].append(label)
     return [each for each in alike.values() if len({str(plain(x)) for x in each}) > 1]
+
+
+def differences(labels: Iterable[Any]) -> str:
+    """In words, how labels from `spellings` may differ."""
+    is_plain = all(_as_seen(x) == " ".join(str(x).split()) for x in labels)
+    return "spaces or case" if is_plain else "spaces, case or Unicode form"
 
 
 def with_one_spelling(
@@ -72,11 +92,11 @@ def with_one_spelling(
             rows = frame[key].isin(labels).to_numpy()
             other_keys = [other for other in keys if other != key]
             cells = frame.loc[rows, other_keys].assign(_=periods[rows])
-            only_spaces = len({" ".join(str(x).split()) for x in labels}) == 1
+            only_spaces = len(set(map(_as_seen, labels))) == 1
             if cells.duplicated().any() and not (overlap and only_spaces):
                 apart.append(labels)
                 continue
-            spelling = min(labels, key=lambda label: str(label) != " ".join(str(label).split()))
+            spelling = min(labels, key=lambda label: str(label) != _as_seen(label))
             frame = frame.assign(**{key: frame[key].astype(object).mask(rows, spelling)})
             merged.append(labels)
         outcomes = {"taken as one": merged, "kept apart, as their rows overlap": apart}
@@ -84,9 +104,8 @@ def with_one_spelling(
             if sets:
                 more = "; and more" if len(sets) > 5 else ""
                 named = "; ".join(listing(each) for each in sets[:5]) + more
-                warn(
-                    f"In column {key!r}, {named} differ only by spaces or case, and were {outcome}."
-                )
+                how = differences(label for each in sets for label in each)
+                warn(f"In column {key!r}, {named} differ only by {how}, and were {outcome}.")
     return frame
 
 

@@ -16,6 +16,7 @@ from torchdemand.data.frames import accepts_column_numbers, as_floats, as_frame,
 from torchdemand.data.labels import Label, check_filled, encode, levels_of, with_one_spelling
 from torchdemand.data.memory import require_memory
 from torchdemand.data.timeline import Timeline
+from torchdemand.data.totals import without_total_labels
 from torchdemand.errors import DataError, listing, suggestion
 
 MAX_CELLS = 500_000_000
@@ -87,6 +88,8 @@ class Panel:
         frame = check_frame(frame, panel.keys)
         panel.timeline, periods = Timeline.infer(frame[time])
         frame = with_one_spelling(frame, panel.keys[1:], periods, overlap=aggregate is not None)
+        if not (kept := without_total_labels(frame, panel.keys[1:], periods)).all():
+            frame, periods = frame[kept], periods[kept]
         if aggregate is not None:
             frame = frame.assign(**{time: panel.timeline.labels[periods]}).reset_index(drop=True)
             frame = aggregated(frame, panel.keys, aggregate)

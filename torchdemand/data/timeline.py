@@ -90,7 +90,7 @@ class Timeline:
 
     def locate(self, column: pd.Series) -> np.ndarray:
         """Each row's position on this grid, which may lie before its start or past its end."""
-        options = time_readings(column)
+        options = time_readings(column, self.unit)
         self._check_kind(options[0], column.name)
         placed = [self._positions(times) for times in options]
         fitting = [positions for positions, off_grid in placed if not off_grid.any()]

@@ -132,4 +132,4 @@ class Reading:
         if by_tree and len(self.panel.items) > 1:
             notes.append("rivals' prices enter through the product tree, since there are many")
         if notes:
-            warn(f"Read from the table: {'; '.join(notes)}.")
+            warn(f"Read from the table: {'; '.join(notes)}.", handled=True)

@@ -193,7 +193,7 @@ class DemandSystem(Model):
             down = tree if is_auto else None
             pooled = HierarchicalRidge(down, HalfCauchy(0.1), top=Normal(0.0, 0.2), root=True)
             parts["holidays"] = modules.Holidays(
-                holidays, week_labels=week_labels, pooling=pooling, prior=pooled
+                holidays, week_labels=week_labels, pooling=pooling, prior=pooled, in_full=is_auto
             )
         # A few periods cannot tell a regular price from a deal.
         inferable = panel.shape[1] > 2.5 * regular_window(panel.timeline) + 5 and not instruments

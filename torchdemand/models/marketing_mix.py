@@ -50,7 +50,7 @@ class MarketingMix(modules.Model):
         normalize: whether the adstock weights sum to one.
         drop_initial: mask periods whose `lags - 1` predecessors are not all in the data.
         categorical: numeric columns whose values are levels, each with an effect of its own.
-        events: columns in which blank means no event, or a dict from event names to dates.
+        events: columns in which blank means no event, or a dict by name, as for `Events`.
         seasonality: the number of Fourier pairs, over `period` periods (by default a year).
         period: the periods in a season's cycle. None is a year.
         trend: true for a smooth trend, or its number of waves.
@@ -69,7 +69,7 @@ class MarketingMix(modules.Model):
             weekdays and its growth. "fixed" takes the errors as independent.
         pool_roi: true gives the channels a shared prior on ROI, and under "auto" one may also do
             nothing. False puts a prior on each channel's ceiling.
-        holidays: a country, such as "US" or "DE-BY", whose public holidays each get an effect.
+        holidays: a country, such as "US" or "DE-BY", as for `Holidays`, which has "retail" too.
         week_labels: whether a week is labelled by its "first" or "last" day; see `Events`.
         organic: unpaid channels, which have no ROI and no budget.
         national: channels that cannot be bought by region. A total that is repeated on each
@@ -121,7 +121,7 @@ class MarketingMix(modules.Model):
         normalize: bool = True,
         drop_initial: bool = False,
         categorical: Iterable[str] | None = None,
-        events: Iterable[str] | Mapping[str, Iterable[Any]] | None = None,
+        events: Iterable[str] | Mapping[str, Any] | None = None,
         seasonality: int = 2,
         period: float | None = None,
         trend: bool | int = False,
@@ -223,12 +223,17 @@ class MarketingMix(modules.Model):
                 references=levers,
             )
         calendar: Any = {"week_labels": check_week_labels(week_labels)}
+        reads_table = baseline == "auto"
         if dated_events:
             parts["events"] = modules.Events(
-                dated_events, signs=signs_of(dated_events), pooling=pooling, **calendar
+                dated_events,
+                signs=signs_of(dated_events),
+                pooling=pooling,
+                by_days=reads_table,
+                **calendar,
             )
         if holidays is not None:
-            parts["holidays"] = modules.Holidays(holidays, **calendar)
+            parts["holidays"] = modules.Holidays(holidays, in_full=reads_table, **calendar)
         if seasonality:
             # A moving baseline holds each region's own seasons.
             shared = "full" if moving else pooling

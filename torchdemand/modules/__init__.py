@@ -2,9 +2,10 @@
 
 from torchdemand.core.param import Param
 from torchdemand.modules.baseline.availability import Availability
-from torchdemand.modules.baseline.calendar import Events, Seasonality, Trend
+from torchdemand.modules.baseline.calendar import Seasonality, Trend
 from torchdemand.modules.baseline.controls import Controls, Intercept
 from torchdemand.modules.baseline.days import MonthDays, Weekdays
+from torchdemand.modules.baseline.events import Events
 from torchdemand.modules.baseline.holidays import Holidays
 from torchdemand.modules.baseline.moving import MovingBaseline
 from torchdemand.modules.baseline.stores.term import StoreBaseline

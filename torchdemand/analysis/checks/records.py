@@ -8,7 +8,7 @@ from torchdemand.analysis.checks.finding import Finding, Findings, graded, statu
 from torchdemand.analysis.checks.robust import largest_jump, robust_spread, rolling_median
 from torchdemand.analysis.draws import price_column
 from torchdemand.analysis.media.channels import all_channels
-from torchdemand.data.labels import is_text, spellings
+from torchdemand.data.labels import differences, is_text, spellings
 from torchdemand.data.panel import Panel
 from torchdemand.errors import listing
 from torchdemand.modules import Model
@@ -21,7 +21,7 @@ _SALES, _UNITS_SOLD = (3.0, 8.0), (40.0, 90.0)
 _INPUT = (15.0, 60.0)
 _UNIT_CHANGE = (10.0, 40.0)
 _STORE_PRICE, _REGION_SPEND = 2.5, 6.0
-_AT_ONCE = 0.7
+_AT_ONCE, _AS_OFTEN = 0.7, 0.3
 _OUTLIER_DEVIATIONS = 8.0
 _SHIFT, _SHIFT_DEVIATIONS = 1.2, 4.0
 _UNMATCHED = (0.02, 0.3)
@@ -67,9 +67,8 @@ def units(model: Model) -> Findings:
     limits = _UNIT_CHANGE if media else (_UNIT_CHANGE[1], np.inf)  # products launch, and sell out
     for name in [target, *sorted(media)]:
         step, series, period = largest_jump(_logs(panel, name), 6, permanent=True)
-        if name in media and step:  # a new unit comes at once, where a budget is ramped up
-            logs = pd.Series(_logs(panel, name)[series]).dropna()
-            step *= logs.diff()[period] / step > _AT_ONCE
+        if name in media and step:
+            step *= _is_only_rescaled(panel, name, series, period, step)
         times = np.exp(abs(step))
         message = (
             f"{name!r} becomes {times:,.0f} times {'larger' if step > 0 else 'smaller'} "
@@ -82,6 +81,18 @@ def units(model: Model) -> Findings:
         level = _medians(_logs(panel, cost)) - _medians(_logs(panel, target))
         verb = f"per unit of {target!r} is"
         yield _odd_series(panel, cost, level, _REGION_SPEND, verb, "regions")
+
+
+def _is_only_rescaled(panel: Panel, name: str, series: int, period: int, step: float) -> bool:
+    """A new unit comes at once, and the channel runs as before. A budget is ramped up or ended."""
+    logs = pd.Series(_logs(panel, name)[series])[panel.present[series]]
+    running = logs.loc[logs.first_valid_index() :]
+    before, after = running.loc[: period - 1], running.loc[period:]
+    return bool(
+        logs.dropna().diff()[period] / step > _AT_ONCE
+        and abs(before.notna().mean() - after.notna().mean()) < _AS_OFTEN
+        and max(before.std(), after.std()) < abs(step) / 3
+    )
 
 
 def level_shift(model: Model) -> Findings:
@@ -177,8 +188,9 @@ def labels(model: Model) -> Findings:
         if is_text(panel.column(name)):
             alike = spellings(panel.column(name))
             message = (
-                f"In {name!r}, {listing(alike[0] if alike else ())} differ only by spaces or case, "
-                "and are treated as different. If they are the same, give them one spelling."
+                f"In {name!r}, {listing(alike[0] if alike else ())} differ only by "
+                f"{differences(alike[0] if alike else ())}, and are treated as different. If they "
+                "are the same, give them one spelling."
             )
             yield graded("labels", name, len(alike), message, 0)
 

@@ -1,16 +1,21 @@
 """All the checks, in the order in which they run."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
 
 import pandas as pd
 
-from torchdemand.analysis.checks import answers, demand, drivers, finding, records, refits
+from torchdemand.analysis.checks import answers, demand, doubles, drivers, finding, records, refits
 from torchdemand.analysis.checks.finding import Check, Finding, run_checks, worst_of_each_check
 from torchdemand.analysis.checks.residuals import residual_checks
-from torchdemand.analysis.draws import Fitted
+from torchdemand.analysis.checks.triage import stakes, triaged
+from torchdemand.analysis.draws import Fitted, price_column
+from torchdemand.analysis.media.channels import all_channels
+from torchdemand.analysis.price.demand import holds_elasticities, price_system
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataWarning, check_flag, warn
+from torchdemand.errors import CheckWarning, DataWarning, check_flag, listing, warn
 from torchdemand.modules import Model
 
 _DATA_CHECKS: list[Check] = [
@@ -20,10 +25,19 @@ _DATA_CHECKS: list[Check] = [
     records.spend_and_impressions,
     records.outliers,
     records.units,
+    doubles.spend_units,
+    doubles.repeats,
+    doubles.totals,
+    doubles.bundle_prices,
     records.level_shift,
     records.price_noise,
     records.stock_caps,
     records.labels,
+]
+_CAN_FAIL = [
+    each
+    for each in _DATA_CHECKS
+    if each not in (drivers.collinearity, records.level_shift, records.price_noise, records.labels)
 ]
 _ANSWER_CHECKS: list[Check] = [
     answers.priors,
@@ -44,7 +58,8 @@ def check_data(model: Model, *, extra: Iterable[Check] = ()) -> pd.DataFrame:
     """
     if not hasattr(model, "terms"):
         raise TypeError(f"check_data takes a model, not a {type(model).__name__}.")
-    return finding.as_table([*_data_findings(model, model.panel), *run_checks(extra, model)])
+    found = triaged(_data_findings(model, model.panel), stakes(model))
+    return finding.as_table([*found, *run_checks(extra, model)])
 
 
 def check_fit(
@@ -67,17 +82,45 @@ def check_fit(
         found += run_checks(slow, checked)
     notes = [] if fit.method == "prior" else [*demand.notes_on_names(checked, found)]
     found = worst_of_each_check(found) + notes + _data_findings(fit.model, fit.panel)
+    found = triaged(found, stakes(fit.model, None if fit.method == "prior" else checked.roi))
     if check_flag("recovery", recovery):  # it has a row for every channel, passed or not
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             found += refits.recovery(checked)
     return finding.as_table(found + run_checks(extra, fit))
 
 
-def warn_of_wrong_records(model: Model) -> None:
-    """Warn of a typo or a change of unit at once, since either spoils a fit."""
-    for each in worst_of_each_check(run_checks([records.outliers, records.units], model)):
+def warn_of_wrong_records(model: Model) -> list[Finding]:
+    """Warn at once of what spoils a fit: a failing check of the data, or any change of unit."""
+    found = triaged(worst_of_each_check(run_checks(_CAN_FAIL, model)), stakes(model))
+    for each in found:
         if each.status == "fail" or (each.status == "warn" and each.check == "units"):
-            warn(each.message, checked=True)
+            is_record = each.check in ("outliers", "units")
+            warn(each.message, DataWarning if is_record else CheckWarning, checked=True)
+    return found
+
+
+def verdict(fit: Fitted, at_means: Callable[[], Fitted], of_data: list[Finding]) -> str:
+    """Warn of the answers that fail a check, and sum up in a sentence.
+
+    Only the checks that can fail are run, on the posterior means where the draws would be slow.
+    """
+    found, system = list(of_data), price_system(fit.model)
+    # A fit must not be lost because a model of the user's own cannot answer a question.
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):
+        if all_channels(fit.model):
+            found += answers.baseline(answers.CheckedFit(at_means()))
+        elif price_column(fit.model) is not None:
+            is_quick = system is not None and holds_elasticities(fit.model, system)
+            found += answers.plausibility(answers.CheckedFit(fit if is_quick else at_means()))
+    failed = [x for x in triaged(worst_of_each_check(found), {}) if x.status == "fail"]
+    for each in {
+        x.check: x for x in failed[::-1] if x.check in ("baseline", "price_signs")
+    }.values():
+        warn(each.message, CheckWarning, checked=True)
+    names = ["convergence"] * (not fit.result.diagnostics.converged) + [x.check for x in failed]
+    if names:
+        return f"Do not use this fit yet: it fails {listing(dict.fromkeys(names))}. See fit.check()"
+    return "The fit converged, and fails no check. fit.check() lists any cautions"
 
 
 def _data_findings(model: Model, panel: Panel) -> list[Finding]:
@@ -87,5 +130,5 @@ def _data_findings(model: Model, panel: Panel) -> list[Finding]:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         found = worst_of_each_check(run_checks(_DATA_CHECKS, rebuilt))
     ours = (each.message for each in caught if isinstance(each.message, DataWarning))
-    notes = dict.fromkeys(str(each) for each in ours if not each._checked)
-    return found + [Finding("model_notes", "warn", message=note) for note in notes]
+    notes: Any = {str(x): "pass" if x._handled else "warn" for x in ours if not x._checked}
+    return found + [Finding("model_notes", status, message=x) for x, status in notes.items()]

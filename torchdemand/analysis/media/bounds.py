@@ -16,6 +16,7 @@ from torchdemand.errors import listing, one_of, warn
 Bounds: TypeAlias = Mapping[str | tuple[str, ...], tuple[float | None, float | None]]
 
 _HEADROOM = 1.5
+_LARGEST_MULTIPLE = 5.0  # a bound up to this may be meant as a multiple of today's spend
 _MOST_WIDENINGS = 60
 _WIDEST_CHANGE = 100.0
 
@@ -41,6 +42,12 @@ class SpendBounds:
             listed = key if isinstance(key, tuple | frozenset) else [key]
             named = [one_of("channel in bounds", name, window.channels) for name in listed]
             members, (least, most) = np.isin(self.names, named), read_pair(key, pair)
+            current = np.bincount(window.channel, window.usual)[members].sum()
+            if 0 < np.fmax(least, most) <= min(_LARGEST_MULTIPLE, current / 100):
+                warn(
+                    f"The bounds of {key!r}, {pair}, are amounts of money, far below its current "
+                    f"{current:,.0f}. For multiples of that, multiply them, or use max_change."
+                )
             if members.sum() == 1:
                 self.given[:, members] = [[least], [most]]
             else:

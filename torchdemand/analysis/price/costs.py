@@ -12,15 +12,16 @@ from torchdemand.data.dates import time_readings
 from torchdemand.data.frames import with_pandas
 from torchdemand.data.labels import Label, encode
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, listing, suggestion
+from torchdemand.data.week_labels import labels_named
+from torchdemand.errors import DataError, listing, suggestion, warn
 from torchdemand.modules import Model
-from torchdemand.modules.baseline.weeks import labels_named
 
 #: One number, or by item, or by (store, item). A table has those keys' columns and `cost`,
 #: and may date its rows.
 Costs: TypeAlias = float | Mapping[Any, float] | pd.Series | pd.DataFrame
 Bounds = Mapping[Label, tuple[float | None, float | None]]
 _DATE = "date"
+_CHEAPEST, _DEAREST = 0.0125, 2.0  # of the price
 
 
 def required_price(model: Model) -> str:
@@ -57,6 +58,22 @@ def unit_costs(costs: Any, panel: Panel, series: np.ndarray, periods: Any = None
     return found
 
 
+def warn_if_in_another_unit(panel: Panel, series: np.ndarray, costs: Any, prices: Any) -> None:
+    """Of these series' costs, if they lie far from their prices."""
+    shares = costs / prices
+    for odd, cause in (
+        (shares > _DEAREST, "If they are per case, divide them by the units in a case."),
+        ((shares < _CHEAPEST) & (costs > 0), "If the prices are in cents, so must the costs be."),
+    ):
+        if odd.any():
+            names = listing(
+                dict.fromkeys(
+                    panel.items[x] or "the product" for x in panel.series_item[series[odd]]
+                )
+            )
+            warn(f"The costs of {names} are {np.median(shares[odd]):.3g} times the price. {cause}")
+
+
 def listed_costs(costs: Any, panel: Panel, periods: np.ndarray | None = None) -> np.ndarray:
     """Each series' latest cost, or `[series, period]` in these periods. NaN if it has none.
 
@@ -74,7 +91,9 @@ def listed_costs(costs: Any, panel: Panel, periods: np.ndarray | None = None) ->
             _period=lambda x: periods_of(x[dates[0]], panel)
         )
         if (listed[dates[0]].groupby(listed["_period"]).nunique() > 1).any():  # the latest counts
-            listed = listed.iloc[np.argsort(time_readings(listed[dates[0]])[0], kind="stable")]
+            listed = listed.iloc[
+                np.argsort(time_readings(listed[dates[0]], panel.timeline.unit)[0], kind="stable")
+            ]
     else:
         dates = []
     listed = listed.drop_duplicates(["_key", *dates, "cost"])
@@ -103,7 +122,7 @@ def key_codes(table: pd.DataFrame, key: str | None, labels: list[Label]) -> np.n
 
 def periods_of(dates: pd.Series, panel: Panel) -> np.ndarray:
     """The position of the period that holds each date, which may lie outside the data."""
-    readings = time_readings(dates)
+    readings = time_readings(dates, panel.timeline.unit)
     if len(readings) > 1:
         return panel.timeline.locate(dates)
     is_last = labels_named(panel.time) == "last"

@@ -14,6 +14,7 @@ from torchdemand.errors import listing
 _LEAST_MOVE = 0.02  # a regular price that varied by less, over all of the data, counts as constant
 #: How the note on a plan whose prices all run to one limit begins.
 RUNAWAY = "Nearly every price runs to its"
+_CLOSE, _FEW = 0.5, 4  # a rivalry, and a number of products
 _NEARLY_ALL = 0.8  # of the revenue of the prices that may move
 _WHY_RUNAWAY = {
     1: "upper limit. The model cannot see shoppers who leave the store as a whole grows dearer",
@@ -61,7 +62,17 @@ def price_notes(
         return "the product" if fit.panel.item is None else listing(items)
 
     found = [sentence.format(named(series)) for sentence, series in notes.items() if series.any()]
-    return found + _runaway(demand, prices, rule)
+    return found + _without_tree(fit, changed) + _runaway(demand, prices, rule)
+
+
+def _without_tree(fit: Fitted, changed: np.ndarray) -> list[str]:
+    terms = fit.model.terms_with("switching").values()
+    is_flat = any(len(x.groups) == 1 and x.shares.rivalry.mean() > _CLOSE for x in terms)
+    note = (
+        "These products are close substitutes, and no tree says which are closest. The gain may be "
+        "overstated threefold, so give the model a tree with subcategories."
+    )
+    return [note] * bool(is_flat and changed.any() and len(fit.panel.items) > _FEW)
 
 
 def latest_prices(demand: SteadyStateDemand) -> np.ndarray:

@@ -10,20 +10,27 @@ import pandas as pd
 from torchdemand.analysis.discrete import incidence
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.outcome import Measure, measures
-from torchdemand.analysis.price.costs import Bounds, Costs, positions, unit_costs
+from torchdemand.analysis.price.costs import (
+    Bounds,
+    Costs,
+    positions,
+    unit_costs,
+    warn_if_in_another_unit,
+)
 from torchdemand.analysis.price.decisions import PriceDecisions
 from torchdemand.analysis.price.demand import price_system
 from torchdemand.analysis.price.rules import DEFAULT_CHANGE, GROUPING_RULES, PRICES_SEEN, PriceRules
 from torchdemand.analysis.price.steady_state import SteadyStateDemand
 from torchdemand.analysis.search import draw_weights, read_pair
 from torchdemand.data.series import log_prices, price_varies
-from torchdemand.errors import check_flag, one_of
+from torchdemand.errors import check_flag, one_of, warn
 from torchdemand.inference.result import RISING, UNCLEAR
 from torchdemand.inference.signs import UNCLEAR_CHANCE
 
 #: The safeguards that keep a price at today's.
 REASONS_TO_KEEP = ("price never varied", "positive elasticity", "unclear elasticity")
 ROUNDING = 1e-9
+_MULTIPLES = 0.5, 2.0  # bounds within these, on either side of one, may be meant as such
 _LARGEST_FACTOR = 1000.0  # on today's price, where no rule limits it
 
 
@@ -158,6 +165,8 @@ def price_problem(
     if one_of("objective", objective, ["profit", "revenue"]) == "profit" and costs is None:
         raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
     cost = None if costs is None else unit_costs(costs, fit.panel, demand.series)
+    if cost is not None:
+        warn_if_in_another_unit(fit.panel, demand.series, cost, demand.now)
     amounts = measures(len(demand.now), cost)
     goal = Objective(amounts[objective], quantile)
 
@@ -243,6 +252,16 @@ def _read_bounds(demand: SteadyStateDemand, bounds: Bounds) -> np.ndarray:
         given[:, demand.item == item] = (values := read_pair(items[item], pair))[:, None]
         if (values == 0).any():
             raise ValueError(f"The bounds of {items[item]!r} must be above zero.")
+        now = demand.now[demand.item == item]
+        if (
+            _MULTIPLES[0] <= values[0] < 1 < values[1] <= _MULTIPLES[1]
+            and len(now)
+            and (now > 1.3 * values[1]).all()
+        ):
+            warn(
+                f"The bounds of {items[item]!r}, {pair}, are prices in money, and lie far below "
+                f"today's {now.mean():.3g}. For multiples of it, use PriceRules(max_change=)."
+            )
     return given
 
 

@@ -12,7 +12,13 @@ from torchdemand.analysis.discrete import summing_matrix
 from torchdemand.analysis.display import card, estimate
 from torchdemand.analysis.draws import LEVEL, Draws, Fitted, interval, tails, training_what_if
 from torchdemand.analysis.future import continuing
-from torchdemand.analysis.price.costs import Costs, listed_costs, required_price, unit_costs
+from torchdemand.analysis.price.costs import (
+    Costs,
+    listed_costs,
+    required_price,
+    unit_costs,
+    warn_if_in_another_unit,
+)
 from torchdemand.analysis.price.demand import holds_elasticities, is_by_tree, price_system
 from torchdemand.analysis.promotion.by_rivals import SplitChange
 from torchdemand.analysis.promotion.flags import as_flag, support_columns, support_inputs
@@ -162,6 +168,7 @@ def _past_costs(fit: Fitted, costs: Costs, sold: np.ndarray, regular: np.ndarray
     guessed &= (sold & ~guessed).any()
     listed, cost = sold & ~guessed, np.zeros(panel.shape)
     cost[listed] = unit_costs(costs, panel, np.flatnonzero(listed), np.arange(panel.shape[1]))
+    warn_if_in_another_unit(panel, np.flatnonzero(listed), cost[listed, -1], regular[listed, -1])
     if guessed.any():
         price = pd.DataFrame(regular).ffill(axis=1).iloc[:, -1]
         share = (cost[:, -1] / price).where(listed)

@@ -12,7 +12,12 @@ from torchdemand.analysis.discrete import summing_matrix
 from torchdemand.analysis.draws import Draws, Fitted
 from torchdemand.analysis.forecasting.calendar import from_the_calendar
 from torchdemand.analysis.future import planned
-from torchdemand.analysis.price.costs import Costs, required_price, unit_costs
+from torchdemand.analysis.price.costs import (
+    Costs,
+    required_price,
+    unit_costs,
+    warn_if_in_another_unit,
+)
 from torchdemand.analysis.promotion.flags import as_flag, unpromoted_rows
 from torchdemand.analysis.promotion.offers import Offer
 from torchdemand.errors import DataWarning
@@ -59,6 +64,7 @@ class PromotionHorizon:
         self._cost = unit_costs(
             costs, fit.panel, series, fit.panel.shape[1] + np.arange(self.length)
         )
+        warn_if_in_another_unit(fit.panel, series, self._cost[:, 0], self._regular)
         self._by_item = summing_matrix(self.item, count=len(fit.panel.items))
 
     @classmethod

@@ -12,12 +12,13 @@ import scipy.optimize
 import scipy.stats
 
 from torchdemand.analysis.draws import Fitted
-from torchdemand.analysis.future import continuing, periods_per_year, recent
+from torchdemand.analysis.future import continuing, recent
 from torchdemand.analysis.range.descriptions import Catalogue, NewProduct
 from torchdemand.analysis.range.diversion import Diversion
 from torchdemand.modules.baseline.launches import launch_periods
 
-_MOST_COMPARED, _SETTLED_WEEKS = 200, 8
+_MOST_COMPARED = 200
+_SETTLED = 8  # periods with a sale
 _PRICE_SLOPE = -0.7, 0.5  # between products, a normal prior
 _LAUNCH = 0.4  # the prior's spread
 _TRAIT, _REST, _SPREAD = 0.35, 0.5, 0.6  # log-normal priors of the standard deviations
@@ -80,8 +81,7 @@ def appeal_of(
 def _is_established(fit: Fitted) -> np.ndarray:
     """`[item]`: not one that has hardly arrived, or is on its way out of most of its stores."""
     panel, item = fit.panel, fit.panel.series_item
-    weeks = panel.present.sum(1) * 52 / periods_per_year(fit)
-    has_settled = (weeks >= _SETTLED_WEEKS) & continuing(fit)
+    has_settled = ((panel.array(fit.model.targets[0]) > 0).sum(1) >= _SETTLED) & continuing(fit)
     return np.asarray(np.bincount(item, has_settled) >= np.bincount(item, recent(fit).any(1)) / 2)
 
 

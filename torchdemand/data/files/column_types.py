@@ -33,9 +33,9 @@ def with_types(raw: RawTable, options: ReadOptions) -> pd.DataFrame:
     """Columns as numbers, dates or text, without blank rows, a row of units or totals."""
     one_of("decimal", options.decimal, [".", ",", None])
     cells = without_units_and_totals(_without_blank_rows(raw.cells))
-    frame = _typed(cells, raw, options)
+    frame = typed_columns(raw._replace(cells=cells), options)
     if ends_with_sum(frame):  # that row's blanks may have changed the types
-        frame = _typed(cells[:-1], raw, options)
+        frame = typed_columns(raw._replace(cells=cells[:-1]), options)
     if frame.empty:
         raise DataError(
             f"{raw.file.name!r} has no data rows. It needs a header and a row per period."
@@ -43,8 +43,9 @@ def with_types(raw: RawTable, options: ReadOptions) -> pd.DataFrame:
     return frame
 
 
-def _typed(cells: pd.DataFrame, raw: RawTable, options: ReadOptions) -> pd.DataFrame:
-    decimal, separator = options.decimal, raw.separator
+def typed_columns(raw: RawTable, options: ReadOptions) -> pd.DataFrame:
+    """Columns as numbers, dates or text, with all their rows."""
+    cells, decimal, separator = raw.cells, options.decimal, raw.separator
     dayfirst = None if options.dayfirst is None else check_flag("dayfirst", options.dayfirst)
     known = {comparable_name(name): name for name in cells} | {name: name for name in cells}
 
@@ -66,7 +67,7 @@ def _typed(cells: pd.DataFrame, raw: RawTable, options: ReadOptions) -> pd.DataF
             parts = [each[0].values(_decimal_mark(each[0], usual, decimal)), each[1]]
             each = pd.concat([part for part in parts if len(part)])
         column = each.reindex(distinct[name].cells.index).rename(name)
-        column = column if name in text else _numbers_as_dates(column, name in dates, raw.epoch)
+        column = column if name in text else numbers_as_dates(column, name in dates, raw.epoch)
         columns[name] = distinct[name].by_row(column)
     return pd.DataFrame(columns, cells.index, copy=False)
 
@@ -240,7 +241,9 @@ def _decimal_mark(written: NumberText, usual: str | None, given: str | None) -> 
     return next(iter(written.marks))
 
 
-def _numbers_as_dates(column: pd.Series, required: bool, epoch: pd.Timestamp) -> pd.Series:
+def numbers_as_dates(
+    column: pd.Series, required: bool, epoch: pd.Timestamp = EXCEL_EPOCH
+) -> pd.Series:
     """Convert Excel's day numbers or YYYYMMDD, if `required` or the name and spacing suit dates."""
     if column.dtype.kind == "M":
         return column

@@ -28,7 +28,7 @@ from torchdemand.errors import DataError, check_count, listing, suggestion, warn
 MAX_BYTES = 4_000_000_000
 _MEMORY_PER_FILE_BYTE = 6  # of memory while reading, for each byte of the file
 _BYTES_PER_CELL = 24
-_SAMPLE_BYTES = 1 << 22
+SAMPLE_BYTES = 1 << 22
 _SEPARATORS = "\t;|,"
 EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 _UNREADABLE = (
@@ -53,14 +53,17 @@ class RawTable(NamedTuple):
     epoch: pd.Timestamp = EXCEL_EPOCH  # day 0 of Excel's day numbers; 1904 in some workbooks
 
 
-def read_raw(file: Path, options: ReadOptions) -> RawTable:
-    """Read the cells. Of the options, this uses `sheet`, `header` and `encoding`."""
+def read_raw(file: Path, options: ReadOptions, is_wide: bool = False) -> RawTable:
+    """Read the cells. Of the options, this uses `sheet`, `header` and `encoding`.
+
+    A table that `is_wide` has dates for column names.
+    """
     if not file.is_file():
         raise DataError(f"There is no file at {str(file)!r}. Check the path.")
     if options.header is not None:
         options = options._replace(header=check_count("header", options.header))
     try:
-        return _read_by_format(file, options)
+        return _read_by_format(file, options, is_wide)
     except DataError as error:
         raise type(error)(f"Cannot read {file.name!r}: {error}") from None
     except _UNREADABLE as error:
@@ -68,7 +71,7 @@ def read_raw(file: Path, options: ReadOptions) -> RawTable:
         raise DataError(f"Cannot read {file.name!r} as a table: {cause}") from error
 
 
-def _read_by_format(file: Path, options: ReadOptions) -> RawTable:
+def _read_by_format(file: Path, options: ReadOptions, is_wide: bool) -> RawTable:
     """The first bytes tell the format. The suffix only serves to say that a file is damaged."""
     _check_size(file.stat().st_size)
     with file.open("rb") as stream:
@@ -78,7 +81,7 @@ def _read_by_format(file: Path, options: ReadOptions) -> RawTable:
         raise DataError("it is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
     if start == b"PK\x03\x04" or suffix in (".xlsx", ".xlsm"):
         try:
-            return _workbook(file, options.sheet, options.header)
+            return _workbook(file, options.sheet, options.header, is_wide)
         except (ValueError, MemoryError, Warning):
             raise
         except Exception as error:  # openpyxl meets damage with errors of every kind
@@ -93,7 +96,7 @@ def _read_by_format(file: Path, options: ReadOptions) -> RawTable:
     if start == b"PAR1" or suffix in (".parquet", ".pq"):
         return RawTable(file, _parquet(file))
     content = _gunzipped(file) if start[:2] == b"\x1f\x8b" else file.read_bytes()
-    return RawTable(file, *_delimited(as_utf8(content, options.encoding), options.header))
+    return RawTable(file, *_delimited(as_utf8(content, options.encoding), options.header, is_wide))
 
 
 def _check_size(size: int, what: str = "it is") -> None:
@@ -122,7 +125,7 @@ def _parquet(file: Path) -> pd.DataFrame:
     return with_names(frame, list(frame.columns))
 
 
-def _workbook(file: Path, sheet: str | int | None, header: int | None) -> RawTable:
+def _workbook(file: Path, sheet: str | int | None, header: int | None, is_wide: bool) -> RawTable:
     import openpyxl
 
     with zipfile.ZipFile(file) as archive:
@@ -155,7 +158,7 @@ def _workbook(file: Path, sheet: str | int | None, header: int | None) -> RawTab
                 if len(row) > width or len(rows) % 10_000 == 0:
                     width = max(width, len(row))
                     require_memory(_BYTES_PER_CELL * width * len(rows), "its sheet", "Split it.")
-    first = find_header(rows[:HEADER_SEARCH_ROWS], numbers, header)
+    first = find_header(rows[:HEADER_SEARCH_ROWS], numbers, header, is_wide)
     body = pd.DataFrame(rows[first + 1 :], dtype=object).reindex(columns=range(width))
     table = with_names(body, [*rows[first], *[None] * (width - len(rows[first]))])
     if len(table) and len(empty := table.columns[table.isna().all()]):
@@ -172,12 +175,15 @@ def _cell_value(cell: Any) -> Any:
     return str(cell.value).zfill(len(cell.number_format)) if padded else cell.value
 
 
-def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
-    sample = io.TextIOWrapper(io.BytesIO(content[:_SAMPLE_BYTES]), "utf-8", "ignore", newline="")
+def layout_of(
+    content: bytes, header: int | None, is_wide: bool = False
+) -> tuple[str, list[str], int, int, int]:
+    """Of text: its separator, names and width, and the bytes and the lines before its data."""
+    sample = io.TextIOWrapper(io.BytesIO(content[:SAMPLE_BYTES]), "utf-8", "ignore", newline="")
     lines = list(itertools.islice(sample, 4 * HEADER_SEARCH_ROWS))
     separator = max(_SEPARATORS, key=lambda mark: _separator_score(_split(lines, mark)[0]))
     rows, ends = _split(lines, separator)
-    first = find_header(rows[:HEADER_SEARCH_ROWS], ends, header)
+    first = find_header(rows[:HEADER_SEARCH_ROWS], ends, header, is_wide)
     names = rows[first]
     width = Counter(map(len, rows[first + 1 :] or [names])).most_common(1)[0][0]
     if any(not is_blank(name) for name in names[width:]):
@@ -185,11 +191,15 @@ def _delimited(content: bytes, header: int | None) -> tuple[pd.DataFrame, str]:
             f"its rows have {width} fields, fewer than the {len(names)} names in line "
             f"{ends[first]}. If that is not the header, give {option('header')}."
         )
-    skipped = len("".join(lines[: ends[first]]).encode())
-    body = _data_rows(memoryview(content)[skipped:], separator, width, ends[first])
+    return separator, names, width, len("".join(lines[: ends[first]]).encode()), ends[first]
+
+
+def _delimited(content: bytes, header: int | None, is_wide: bool) -> tuple[pd.DataFrame, str]:
+    separator, names, width, skipped, line = layout_of(content, header, is_wide)
+    body = _data_rows(memoryview(content)[skipped:], separator, width, line)
     if any(body[column].str.strip().ne("").any() for column in body.columns[len(names) :]):
         raise DataError(
-            f"its rows have more fields than the header in line {ends[first]}. Name every column, "
+            f"its rows have more fields than the header in line {line}. Name every column, "
             f"quote values that contain {separator!r}, or give {option('header')}."
         )
     return with_names(body, [*names, *[""] * width][:width]), separator

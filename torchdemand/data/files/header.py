@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchdemand.data.dates import header_dates
 from torchdemand.data.read_options import option
 from torchdemand.errors import DataError, listing
 
@@ -40,7 +41,9 @@ def is_units_row(row: Sequence[Any]) -> bool:
     return all(isinstance(cell, str) and _UNIT.fullmatch(cell.strip()) for cell in filled)
 
 
-def find_header(rows: Sequence[Sequence[Any]], row_numbers: list[int], header: int | None) -> int:
+def find_header(
+    rows: Sequence[Sequence[Any]], row_numbers: list[int], header: int | None, is_wide: bool = False
+) -> int:
     """The header's index in `rows`, which are the file's first rows that are not blank."""
     if not rows:
         raise DataError("it is empty.")
@@ -49,6 +52,11 @@ def find_header(rows: Sequence[Sequence[Any]], row_numbers: list[int], header: i
             raise DataError(f"{option('header', header)} is a blank row, or lies too far down.")
         return row_numbers.index(header)
     filled = [sum(not is_blank(cell) for cell in row) for row in rows]
+    for index, row in enumerate(rows if is_wide else ()):
+        if len(dates := header_dates(row)) > max(filled[index] / 2 - 1, 1) and len(
+            set(dates)
+        ) == len(dates):
+            return index
     values = [sum(map(is_value, row)) for row in rows]
     if len(rows) > 1 and is_blank(rows[0][0]) and not is_blank(rows[1][0]):
         filled[0] += filled[0] == filled[1] - 1  # an index has no name

@@ -1,21 +1,14 @@
 """Terms that depend on time alone: seasonality, a smooth trend and dated events."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
-import pandas as pd
-from torch import Tensor
 
-from torchdemand.core.former import formerly
 from torchdemand.core.prior import Prior
-from torchdemand.data.dates import time_readings
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, check_count, warn
-from torchdemand.modules.baseline import weeks
+from torchdemand.errors import DataError, check_count
 from torchdemand.modules.likelihoods.base import TargetScale
-from torchdemand.modules.term import Data, LinearTerm, Pooling, Signs, sign_codes
+from torchdemand.modules.term import Data, LinearTerm, Pooling
 
 
 class Seasonality(LinearTerm):
@@ -92,73 +85,6 @@ class Trend(LinearTerm):
         position = np.interp(panel.timeline.ticks, self.span, (0.0, 1.0))
         order = np.arange(self.coefficient.shape[-1])[:, None] + 1
         return for_every_series(panel, np.cos(np.pi * order * position) / order)
-
-
-class Events(LinearTerm):
-    """An effect per named event, in each period that holds one of its dates.
-
-    A month is the calendar month.
-
-    Args:
-        dates: by the event's name, when it falls. List future dates too, for forecasts.
-        signs: "+", "-" or "free" by event. The others are free.
-        prior: replaces the coefficients' whole default prior; see `LinearTerm`.
-        pooling: how the series share coefficients; see `LinearTerm`.
-        week_labels: whether a period of several days is labelled by its "first" or "last" day. By
-            default the time column's name decides, as in `week_ending`. Failing that it is the
-            first day, or the last for Saturdays, with a warning.
-    """
-
-    proportional = True
-
-    @formerly(week_labels="first")
-    def __init__(
-        self,
-        dates: Mapping[str, Iterable[Any]],
-        *,
-        signs: Signs | None = None,
-        prior: Prior | None = None,
-        pooling: Pooling = "partial",
-        week_labels: weeks.WeekLabels | None = None,
-    ) -> None:
-        super().__init__(prior=prior, pooling=pooling)
-        self.times = {}
-        for name, when in dates.items():
-            options = time_readings(pd.Series(when, name=name))
-            if len(options) > 1:
-                raise DataError(f"Event {name!r} has ambiguous dates. Write them as YYYY-MM-DD.")
-            self.times[name] = options[0]
-        self.signs = sign_codes(list(dates), signs)
-        self.week_labels = weeks.check_week_labels(week_labels)
-
-    def setup(self, panel: Panel, target: TargetScale) -> None:
-        inferred = self.week_labels is None
-        self.week_labels = weeks.resolve_week_labels(panel, self.week_labels, self.times.values())
-        flags = self._flags(panel)
-        for (name, times), flag in zip(self.times.items(), flags, strict=True):
-            if flag.any():
-                continue
-            problem = f"Event {name!r} never falls in the training periods"
-            # If the labels were only guessed to be last days, warn where first days would work.
-            if not (inferred and weeks.periods_holding(panel.timeline, times, "first", name).any()):
-                raise DataError(f"{problem}. Leave it out.")
-            warn(
-                f"{problem} if {panel.time!r} holds their last days, so only its prior informs "
-                "it. Leave it out, or pass week_labels='first'."
-            )
-        size = target.variation / np.maximum(flags.std(1), 0.05)
-        self.declare(panel, target, list(self.times), size=size, signs=self.signs, axis="event")
-
-    def prepare(self, panel: Panel) -> Data:
-        return for_every_series(panel, self._flags(panel))
-
-    def parts(self, data: Data) -> dict[str, Tensor]:
-        return dict(zip(self.times, self.weighted(data).unbind(-3), strict=True))
-
-    def _flags(self, panel: Panel) -> np.ndarray:
-        timeline, labels, events = panel.timeline, self.week_labels, self.times.items()
-        flags = [weeks.periods_holding(timeline, days, labels, name) for name, days in events]
-        return np.stack(flags).astype(float)
 
 
 def for_every_series(panel: Panel, rows: np.ndarray) -> Data:

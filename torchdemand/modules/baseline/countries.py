@@ -5,12 +5,21 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
+from dateutil.easter import easter
 
 from torchdemand.errors import suggestion
 
+#: The retail calendar, in days from Thanksgiving, Easter Sunday, Eid al-Fitr and the new year.
+RETAIL = {
+    "Black Friday": range(1, 5),
+    "Easter": range(-3, 1),
+    "Ramadan": range(-30, 0),
+    "Lunar New Year": range(-1, 3),
+}
 _LANGUAGE = "en_US"
 # The package's templates for a holiday that is moved, or whose date is not yet announced.
 _TEMPLATES = (
@@ -73,6 +82,44 @@ def holiday_dates(
                 name = wrapper.sub(r"\1", name)
             days[re.sub(_SWAPPED_WORKDAY, "", name)].append(day)
     return {name: np.array(each, dtype="datetime64[D]") for name, each in days.items()}
+
+
+def regional_dates(code: str, year: int, years: range) -> dict[str, np.ndarray]:
+    """The holidays that a country lacks, and that most of its subdivisions keep in `year`."""
+    from holidays import country_holidays
+
+    own, keeping = holiday_dates(code, None, [year]), defaultdict(list)
+    taken, parts = (
+        {day for days in own.values() for day in days},
+        country_holidays(code).subdivisions,
+    )
+    for part in parts:
+        for name, days in holiday_dates(code, part, [year]).items():
+            keeping[name] += [part] * (name not in own and days[0] not in taken)
+    usual = {name: each[0] for name, each in keeping.items() if len(each) > len(parts) / 2}
+    calendars = {part: holiday_dates(code, part, years) for part in set(usual.values())}
+    return {name: calendars[part][name] for name, part in usual.items()}
+
+
+@cache
+def retail_dates() -> dict[str, np.ndarray]:
+    """The days of each of `RETAIL`. The lunar ones are those of Egypt and Singapore."""
+    years = range(1970, 2101)
+
+    def firsts(code: str, word: str) -> np.ndarray:
+        named = (x for name, x in holiday_dates(code, None, years).items() if word in name)
+        days = np.unique(np.concatenate(list(named)))
+        return days[np.diff(days.astype(int), prepend=-(10**6)) > 100]
+
+    novembers = np.array([f"{year}-11" for year in years], "datetime64[M]")
+    starts = [
+        np.busday_offset(novembers, 3, "forward", "Thu"),
+        np.array([easter(year) for year in years], "datetime64[D]"),
+        firsts("EG", "Fitr"),
+        firsts("SG", "Chinese New Year"),
+    ]
+    each = zip(RETAIL.items(), starts, strict=True)
+    return {name: (days[:, None] + np.array(span)).ravel() for (name, span), days in each}
 
 
 def _wrappers(calendar: Any) -> list[re.Pattern[str]]:

@@ -1,25 +1,36 @@
 """The effects of a country's public holidays."""
 
 import json
+import re
 from importlib.metadata import version
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdemand.core.former import formerly
 from torchdemand.core.param import params_of
 from torchdemand.core.prior import Prior
 from torchdemand.data.panel import Panel
-from torchdemand.errors import DataError, listing, warn
+from torchdemand.data.timeline import Timeline
+from torchdemand.errors import DataError, check_flag, listing, warn
 from torchdemand.modules.baseline import weeks
 from torchdemand.modules.baseline.calendar import for_every_series
-from torchdemand.modules.baseline.countries import find_country, holiday_dates
+from torchdemand.modules.baseline.countries import (
+    find_country,
+    holiday_dates,
+    regional_dates,
+    retail_dates,
+)
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm, Pooling
 
 _AXIS = "holiday"
 _LAST_YEAR = 2100  # where the package's calendars end
 _YEARS_BEFORE = 30
+_YEAR = pd.Timedelta(days=350)  # about the shortest time from one holiday to the next
+_LONG = 2.5  # days a year
 
 
 class Holidays(LinearTerm):
@@ -30,14 +41,18 @@ class Holidays(LinearTerm):
     named "A + B", which they split equally in a year when they fall in different periods.
 
     Args:
-        country: an ISO 3166 code such as "US", or with a subdivision, "US-CA" or "DE-BY".
+        country: an ISO 3166 code such as "US", or with a subdivision, "US-CA" or "DE-BY". "retail"
+            is Black Friday, Easter, Ramadan and the lunar new year, and "US+retail" is both.
         week_labels: whether a week is labelled by its "first" or "last" day; see `Events`.
         prior: replaces the coefficients' whole default prior; see `LinearTerm`.
         pooling: how the series share coefficients; see `LinearTerm`.
+        in_full: a bare country also gets the holidays of most of its subdivisions, and a period is
+            weighed by how many days of a long holiday it holds.
     """
 
     proportional = True
 
+    @formerly(2, in_full=False)
     def __init__(
         self,
         country: str,
@@ -45,9 +60,14 @@ class Holidays(LinearTerm):
         week_labels: weeks.WeekLabels | None = None,
         prior: Prior | None = None,
         pooling: Pooling = "full",
+        in_full: bool = True,
     ) -> None:
         super().__init__(prior=prior, pooling=pooling)
-        self.country, self._codes = country, find_country(country)
+        place, self._is_retail = (
+            re.subn(r"\+?retail$", "", country) if isinstance(country, str) else (country, 0)
+        )
+        self.country, self.in_full = country, check_flag("in_full", in_full)
+        self._codes = find_country(place) if place or not self._is_retail else None
         self.week_labels = weeks.check_week_labels(week_labels)
         #: For each effect, the days of each of its holidays.
         self.effects: list[dict[str, np.ndarray]] = []
@@ -61,7 +81,11 @@ class Holidays(LinearTerm):
                 "it to dates, or mark the holidays in a column and use that as an event."
             )
         years = range(timeline.labels[0].year - _YEARS_BEFORE, _LAST_YEAR + 1)
-        dates = holiday_dates(*self._codes, years)
+        dates = holiday_dates(*self._codes, years) if self._codes else {}
+        if self._codes and self._codes[1] is None and self.in_full:
+            dates |= regional_dates(self._codes[0], timeline.labels[-1].year, years)
+        dates |= retail_dates() if self._is_retail else {}
+        self._trained = timeline
         self.week_labels = weeks.resolve_week_labels(panel, self.week_labels, dates.values())
         trained = target.known.reshape(-1, timeline.length).any(0)
         by_periods: dict[tuple[int, ...], dict[str, np.ndarray]] = {}
@@ -82,14 +106,31 @@ class Holidays(LinearTerm):
         self.declare(panel, target, _labels(self.effects), size=size, axis=_AXIS, shrink=True)
 
     def prepare(self, panel: Panel) -> Data:
-        timeline, labels = panel.timeline, self.week_labels
+        timeline = panel.timeline
         if timeline.labels[-1].year > _LAST_YEAR:
             warn(f"Column {panel.time!r} runs past {_LAST_YEAR}, after which no holiday is known.")
-        flags = [
-            [weeks.periods_holding(timeline, days, labels, name) for name, days in effect.items()]
-            for effect in self.effects
-        ]
+        elif ended := self._ended(timeline.labels[-1]):
+            warn(
+                f"The holidays package has no dates for {listing(ended)}, so later ones are missed."
+            )
+        flags = [[self._weights(timeline, *each) for each in x.items()] for x in self.effects]
         return for_every_series(panel, np.stack([np.mean(each, 0) for each in flags]))
+
+    def _weights(self, timeline: Timeline, name: str, days: np.ndarray) -> np.ndarray:
+        held, trained = (
+            weeks.days_held(x, days, self.week_labels, name) for x in (timeline, self._trained)
+        )
+        # A short holiday's further day is the one on which it is observed.
+        is_long = len(days) >= _LONG * len(np.unique(days.astype("datetime64[Y]")))
+        return held / max(trained.max(), 1) if self.in_full and is_long else 1.0 * (held > 0)
+
+    def _ended(self, last: pd.Timestamp) -> list[str]:
+        """The holidays whose calendar runs out after the training data, and before `last`."""
+        ends = {
+            k: pd.Timestamp(x.max()) for each in self.effects for k, x in each.items() if len(x) > 5
+        }
+        begun = self._trained.labels[-1] - _YEAR
+        return [f"{k} after {x.year}" for k, x in ends.items() if begun < x < last - _YEAR]
 
     def parts(self, data: Data) -> dict[str, Tensor]:
         return {"holidays": self(data)}

@@ -57,7 +57,8 @@ def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray, i
     if len(always_on):
         warn(
             f"Channels {listing(always_on, 20)} are never near zero, so their ROI rests on the "
-            "assumed shape of the curve below the spend seen. Marginal ROI is safer."
+            "assumed shape of the curve below the spend seen. Marginal ROI is safer.",
+            handled=True,
         )
 
 

@@ -1,0 +1,1 @@
+"""From the exports of other systems to one long table."""
