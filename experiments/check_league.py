@@ -1,11 +1,12 @@
 """Whether the checks tell the fits that are badly wrong from the sound ones.
 
-    python experiments/check_league.py mix|price [--seeds 4000 5] [--results runs/checks.csv]
+    python experiments/check_league.py mix|price|compound|planted [--seeds 4000 5] [--results FILE]
 
 Each simulated world is fitted by the default model and by the paper's. The default is also fitted
 to data with each planted fault. A marketing mix is badly wrong if Σ|ROI − truth| / Σ truth is over
 0.5, and sound under 0.25. A demand system is badly wrong if its own elasticities are off by over
-0.4 on average, and sound under 0.15. Warnings that nearly every fit gets are not counted.
+0.4 on average, and sound under 0.15. "compound" and "planted" are the marketing
+leagues' businesses, one for each seed, under the default model.
 """
 
 import argparse
@@ -17,13 +18,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import PAPER_DEMAND, PAPER_MIX, in_parallel, own_rows
+from mix_worlds import Business, business
 
 import torchdemand as td
 from torchdemand.simulate import PRICE_WORLDS, WORLDS
 
-LIMITS = {"mix": (0.25, 0.5), "price": (0.15, 0.4)}
-# Every business has a channel that is never off, and few retailers change their regular prices.
-UNCOUNTED = ["model_notes", "lasting_prior_share"]
+LIMITS = {"mix": (0.25, 0.5), "price": (0.15, 0.4), "compound": (0.25, 0.5), "planted": (0.25, 0.5)}
 MOST_DRAWS = 1500
 Fault = Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame]
 
@@ -82,6 +82,13 @@ def fit_mix(frame: pd.DataFrame, truth: pd.DataFrame, paper: bool) -> tuple[td.F
     return fit, (td.analysis.roi(fit)["mean"] - truth["roi"]).abs().sum() / truth["roi"].sum()
 
 
+def fit_business(case: Business) -> tuple[td.Fit, float]:
+    panel = td.Panel.from_frame(case.frame, "week", "region" if "region" in case.frame else None)
+    model = td.MarketingMix(panel, "sales", list(case.roi.index), case.controls, **case.arguments)
+    fit = td.fit(model, panel, progress=False, max_draws=MOST_DRAWS)
+    return fit, (td.analysis.roi(fit)["mean"] - case.roi).abs().sum() / case.roi.sum()
+
+
 def fit_price(frame: pd.DataFrame, truth: pd.DataFrame, paper: bool) -> tuple[td.Fit, float]:
     panel = td.Panel.from_frame(frame, "week", "store", "item")
     tree = td.ProductTree.from_frame(frame, "item", ["category"])
@@ -93,6 +100,9 @@ def fit_price(frame: pd.DataFrame, truth: pd.DataFrame, paper: bool) -> tuple[td
 
 
 def run(league: str, case: str, paper: bool, seed: int) -> list[dict[str, Any]]:
+    if league not in FAULTS:
+        fit, error = fit_business(business(league, seed))
+        return verdicts(fit, {"case": case, "paper": paper, "seed": seed, "error": error})
     simulate, fitted = {
         "mix": (td.simulate.business, fit_mix),
         "price": (td.simulate.retailer, fit_price),
@@ -101,11 +111,14 @@ def run(league: str, case: str, paper: bool, seed: int) -> list[dict[str, Any]]:
     simulation = simulate("clean" if fault else case, seed=seed)
     frame = fault(simulation.frame, np.random.default_rng(seed)) if fault else simulation.frame
     fit, error = fitted(frame, simulation.truth, paper)
+    return verdicts(fit, {"case": case, "paper": paper, "seed": seed, "error": error})
+
+
+def verdicts(fit: td.Fit, about: dict[str, Any]) -> list[dict[str, Any]]:
     checks = fit.check()
-    checks = checks[~checks["check"].isin(UNCOUNTED)]
     named = {x: " ".join(checks["check"][checks["status"] == x].unique()) for x in ("warn", "fail")}
     figures = checks.groupby("check")["figure"].max().to_dict()
-    return [{"case": case, "paper": paper, "seed": seed, "error": error, **named, **figures}]
+    return [about | named | figures]
 
 
 def main() -> None:
@@ -118,7 +131,8 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     worlds = WORLDS if args.league == "mix" else PRICE_WORLDS
-    cases = [*product(worlds, [False, True]), *product(FAULTS[args.league], [False])]
+    cases = [*product(worlds, [False, True]), *product(FAULTS.get(args.league, ()), [False])]
+    cases = cases if args.league in FAULTS else [(args.league, False)]
     jobs = [
         (args.league, *case, seed)
         for seed in range(args.seeds[0], sum(args.seeds))
@@ -127,8 +141,6 @@ def main() -> None:
     fits = in_parallel(run, jobs, args.workers)
     if args.results:
         fits.to_csv(args.results, index=False)
-    others = fits["warn"].str.replace("prior_share", "").str.strip() + fits["fail"]
-    fits["beyond_priors"] = others != ""
     kind = pd.cut(
         fits["error"], [0, *LIMITS[args.league], np.inf], labels=["sound", "between", "badly wrong"]
     )
@@ -138,7 +150,6 @@ def main() -> None:
     shares = {
         "fits": ("error", "size"),
         "flagged": ("flagged", "mean"),
-        "not for prior_share alone": ("beyond_priors", "mean"),
         "failed": ("failed", "mean"),
     }
     print(fits.groupby("kind", observed=False).agg(**shares).round(2).to_string())

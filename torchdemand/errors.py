@@ -19,24 +19,24 @@ class DataWarning(UserWarning):
     """The data was used, but something about it limits what the result means."""
 
     _checked = False  # whether one of the named checks reports the same problem
-    _handled = False  # whether the model allows for it, so that it is no reason for doubt
+    _handled = False
 
 
 class CheckWarning(DataWarning):
-    """A check failed at the end of a fit."""
+    """One of a fit's checks has failed."""
+
+
+class Handled(str):
+    """A message on something that the model allows for, and that is no reason for doubt."""
+
+    is_handled = True
 
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before it met its convergence criterion, or its sampler diverged."""
 
 
-def warn(
-    message: str,
-    category: type[Warning] = DataWarning,
-    *,
-    checked: bool = False,
-    handled: bool = False,
-) -> None:
+def warn(message: str, category: type[Warning] = DataWarning, *, checked: bool = False) -> None:
     """Warn at the first caller outside this package."""
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
@@ -44,7 +44,7 @@ def warn(
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warning = category(message)
-    vars(warning).update(_checked=checked, _handled=handled)
+    vars(warning).update(_checked=checked, _handled=isinstance(message, Handled))
     warnings.warn(warning, stacklevel=level)
 
 

@@ -106,5 +106,9 @@ class CheckTable(pd.DataFrame):
             (status, f"{check} ({subject})" if subject else check, message)
             for check, status, subject, message in text[~passes].to_numpy()
         ]
+        notes = text[
+            passes & text["check"].isin(["terms", "model_notes"]) & (text["message"] != "")
+        ]
+        lines += [("note", check, message) for check, _, _, message in notes.to_numpy()]
         passed = ", ".join(text["check"][passes].unique())
         return [*lines, ("pass", "", passed)] if passed else lines

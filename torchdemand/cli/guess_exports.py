@@ -31,7 +31,7 @@ _MOST_CHANNELS = 8
 
 def guess_folder_spec(folder: Path, shown: Path, model: str, reading: dict[str, Any]) -> str:
     """`shown` is the folder's path from the spec. A file that makes no sense gets a comment."""
-    is_mix, exports, remarks = "mix" in model.casefold(), {}, []
+    is_mix, exports, remarks = "mix" in model.casefold(), dict[str, Any](), []
     for file in sorted(x for x in folder.iterdir() if x.suffix.lower() in _SUFFIXES):
         name = re.sub(r"\W+", "_", file.name.partition(".")[0]).strip("_").lower() or "export"
         name += f"_{len(exports)}" * (name in exports)

@@ -95,7 +95,7 @@ class Spec:
             read = {key: fields.pop(key) for key in ReadOptions._fields if key in fields}
             del fields["path"]
             exports[name] = {"data": files or path, "read": self.reading | read} | fields
-        keys = {role: self._keys.get(role) for role in ("time", "group", "item")}
+        keys: dict[str, Any] = {x: self._keys.get(x) for x in ("time", "group", "item")}
         return combine_exports(exports, **self._combining, **keys)
 
     def build(self, frame: pd.DataFrame) -> modules.Model:

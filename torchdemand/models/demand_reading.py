@@ -7,7 +7,7 @@ from torchdemand.data.labels import is_text
 from torchdemand.data.panel import Panel
 from torchdemand.data.tree import ProductTree
 from torchdemand.data.zeros import completed, is_by_store
-from torchdemand.errors import warn
+from torchdemand.errors import Handled, warn
 from torchdemand.modules.baseline.availability import Unavailable
 from torchdemand.modules.baseline.common import CommonPath, PeriodMeans, nearly_common
 from torchdemand.modules.baseline.controls import SharedEvents
@@ -132,4 +132,4 @@ class Reading:
         if by_tree and len(self.panel.items) > 1:
             notes.append("rivals' prices enter through the product tree, since there are many")
         if notes:
-            warn(f"Read from the table: {'; '.join(notes)}.", handled=True)
+            warn(Handled(f"Read from the table: {'; '.join(notes)}."))

@@ -75,7 +75,8 @@ class Section:
         self.converged = diagnostics.converged if is_judged(fit) else None
         self.panel, self.categories = fit.panel, categories(fit)
         self.advice, self.scenarios = plans.advice, plans.scenarios
-        self.findings = findings(fit, tables) + plans.findings
+        handled = checks.query("check == 'terms' and status == 'pass'")["message"]
+        self.findings = findings(fit, tables) + plans.findings + list(handled)
         self.notes = [x for x in dict.fromkeys(notes + plans.notes) if x not in check_messages]
         self.tables, self.charts = plans.tables | tables, plans.charts + charts
         self.record = replace(record, advice=plans.advice)

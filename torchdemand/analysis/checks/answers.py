@@ -26,7 +26,7 @@ _PRIOR_DRAWS = 400
 _WIDTH_RATIO = 0.55  # posterior over prior interval. Pooling alone brings it to about 0.6.
 _FLOOR = 0.3  # of the mean ROI
 _SENSITIVE = 0.5  # posterior standard deviations of change, per unit of the prior's log power
-_IMPRECISE = 0.3  # the expected error, as a share of the answer
+_IMPRECISE = 0.35  # the expected error, as a share of the answer
 _VAGUE_ELASTICITY = 2.5  # the width of an interval
 _MEDIA_SHARE = (0.7, 0.95)  # of the target, at which to warn and to fail
 _ROI_RATIO = 10.0  # to the other channels' median
@@ -98,7 +98,9 @@ def uncertainty(checked: CheckedFit) -> Findings:
     if undeclared_weights(fit.model):
         notes += ["The network's weights are point estimates, so intervals omit their uncertainty."]
     yield from (Finding("uncertainty", "warn", message=note) for note in notes)
-    yield from (Finding("terms", "warn", message=note) for note in fit_notes(fit))
+    for note in fit_notes(fit):
+        status: Status = "pass" if getattr(note, "is_handled", False) else "warn"
+        yield Finding("terms", status, message=str(note))
 
 
 def priors(checked: CheckedFit) -> Findings:

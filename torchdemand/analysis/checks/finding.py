@@ -74,7 +74,8 @@ def worst_of_each_check(findings: Iterable[Finding]) -> list[Finding]:
     for found in by_check.values():
         found.sort(key=lambda x: (STATUSES.index(x.status), np.nan_to_num(x.figure)), reverse=True)
         problems = [each for each in found if each.status != "pass"]
-        rows += problems[:_MOST_ROWS] or [replace(found[0], message="")]
+        notes = [x for x in found if x.check == "terms" and x.status == "pass"]
+        rows += [*notes, *problems[:_MOST_ROWS]] or [replace(found[0], message="")]
         if (rest := len(problems) - _MOST_ROWS) > 0:
             rows[-1] = replace(rows[-1], message=f"{rows[-1].message} {rest:,} more are like it.")
     return rows

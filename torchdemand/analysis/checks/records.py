@@ -27,6 +27,7 @@ _SHIFT, _SHIFT_DEVIATIONS = 1.2, 4.0
 _UNMATCHED = (0.02, 0.3)
 _MOST_CAPPED = 0.1
 _CONVERT = "If it is in another unit or currency, convert it."
+_RECURRING = 3  # peaks in sales, from which they are no typos
 _LEAST_VALUES = 12
 _LEAST_STORES, _OWN_VARIANCE, _OWN_SLOPE = 3, 0.15, 0.4
 
@@ -112,7 +113,9 @@ def level_shift(model: Model) -> Findings:
         steps = getattr(jumps, "steps", None)
         if steps is not None and ((steps["start"] - period).abs() <= quarter).any():
             message = message.replace(remedy, "The baseline takes that as a step.")
-    yield graded("level_shift", target, np.exp(abs(step)), message, _SHIFT)
+    yield graded(
+        "level_shift", target, np.exp(abs(step)), message, _SHIFT if remedy in message else np.inf
+    )
 
 
 def spend_and_impressions(model: Model) -> Findings:
@@ -217,6 +220,11 @@ def _farthest(
         f"{times:,.0f} times {'above' if side > 0 else 'below'} its usual size, and {count} row(s) "
         "are such outliers. If that is a typo or another unit, such as cents, correct or blank it."
     )
+    if limits == _SALES and count >= _RECURRING and times < _UNITS_SOLD[0]:
+        message = (
+            message.partition(" If that")[0] + " If they are promotions, add a column for them."
+        )
+        limits = limits[0], np.inf
     return graded("outliers", name, times, message, *limits)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from torchdemand.analysis.checks.drivers import centred
 from torchdemand.analysis.checks.finding import Finding, Findings, Status, graded
@@ -111,6 +112,8 @@ def _follows_demand(fit: Fitted, residual: np.ndarray) -> Findings:
         drivers[price] = log_prices(panel, price), "Give instruments, such as costs."
     recent = pd.DataFrame(residual.T).rolling(13, min_periods=4).mean().to_numpy().T
     surprise = _lagged(residual - _lagged(recent, 1), 1)
+    # The chance of any false alarm is the same for many drivers as for one.
+    least_z = -ndtri(ndtr(-_LEAST_Z) / max(len(drivers), 1))
     for name, (values, remedy) in drivers.items():
         correlation, score = _partial_correlation(values, surprise, periods_per_year(fit))
         message = (
@@ -118,7 +121,7 @@ def _follows_demand(fit: Fitted, residual: np.ndarray) -> Findings:
             f"{correlation:.2f}). Its effect is then biased, most likely "
             f"{'upward' if correlation > 0 else 'downward'}. {remedy}"
         )
-        follows = abs(correlation) > _LEAST_CORRELATION and abs(score) > _LEAST_Z
+        follows = abs(correlation) > _LEAST_CORRELATION and abs(score) > least_z
         status: Status = "warn" if follows else "pass"
         yield Finding("follows_demand", status, name, abs(correlation), message)
 

@@ -36,9 +36,9 @@ def stakes(model: Model, roi: pd.DataFrame | None = None) -> dict[Any, float]:
 
     By product, its share of revenue. Any other subject concerns all the money.
     """
-    panel, channels, found = model.panel, all_channels(model), {}
+    panel, channels, found = model.panel, all_channels(model), dict[Any, float]()
     if paid := {name: each for name, each in channels.items() if each.cost}:
-        spend = pd.Series({name: np.nansum(panel.numbers(x.cost)) for name, x in paid.items()})
+        spend = pd.Series({name: np.nansum(panel.numbers(str(x.cost))) for name, x in paid.items()})
         amounts = [spend, *([] if roi is None else [roi["contribution"].abs()])]
         shares = pd.concat([x / (x.sum() or 1) for x in amounts], axis=1).max(axis=1)
         for name, each in paid.items():

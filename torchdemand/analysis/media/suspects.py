@@ -43,7 +43,7 @@ def suspects(fit: Fitted, returns: pd.DataFrame | None = None) -> pd.DataFrame:
     is_high = (returns["mean"] > _HIGH_ROI) & ~is_alike & in_money
     # The others may be idle, so an ROI of a few in money is plausible whatever theirs is.
     is_high |= (returns["mean"] > _HIGH_RATIO * others) & ~(
-        returns["mean"] < _HIGH_ROI / 2 * in_money
+        returns["mean"] < 0.75 * _HIGH_ROI * in_money
     )
     share = (earned - spend * in_money) / abs(total * np.nan_to_num(worth, nan=1.0))
     found = found.assign(roi=returns["mean"], share=share.clip(upper=1), in_money=in_money)

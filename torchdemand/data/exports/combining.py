@@ -76,7 +76,7 @@ def combine_exports(
     ]
 
     keys = {time: pd.to_datetime(as_date(edges[table.rows[PERIOD]]).astype("datetime64[ns]"))}
-    keys |= {names[x]: _labels(main.lines.labels[x], table.rows[x]) for x in main.keys}
+    keys |= {str(names[x]): _labels(main.lines.labels[x], table.rows[x]) for x in main.keys}
     if both := set(keys) & set(table.columns):
         raise DataError(f"{listing(both)} names both a key and a column of values. Rename one.")
     frame = pd.DataFrame(keys | table.columns).sort_values(list(keys), ignore_index=True)
@@ -115,8 +115,8 @@ def _edges(sources: list[Source], period: str, start: str | None) -> tuple[np.nd
     }
     first, end = max(x[0] for x in covered.values()), min(x[1] for x in covered.values())
     if len(edges := period_edges(period, weekday, first, end)) < 2:
-        spans = "; ".join(f"{k} {as_date(a)} to {as_date(b - 1)}" for k, (a, b) in covered.items())
-        raise DataError(f"The exports have no whole {period} in common: {spans}.")
+        said = "; ".join(f"{k} {as_date(a)} to {as_date(b - 1)}" for k, (a, b) in covered.items())
+        raise DataError(f"The exports have no whole {period} in common: {said}.")
     own = period_edges(period, weekday, *covered[sources[0].name])
     notes = [
         f"{name} covers only {as_date(a)} to {as_date(b - 1)}, which shortens the table. If it "

@@ -50,7 +50,8 @@ class Lines:
 def read_lines(export: Export) -> Lines:
     lookups: dict[str, dict[Any, int]] = {}
     parts: dict[tuple[str, str], list[np.ndarray]] = {}
-    hashes, notes = [], dict[str, None]()
+    hashes: list[np.ndarray] = []
+    notes: dict[str, None] = {}
     for raw in _raw_parts(export):
         if not export.units and sum(map(len, hashes)) < _MOST_COMPARED:
             hashes.append(pd.util.hash_pandas_object(raw.cells.astype(str), index=False).to_numpy())

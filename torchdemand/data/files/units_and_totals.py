@@ -39,7 +39,7 @@ def _without_undated_totals(cells: pd.DataFrame) -> pd.DataFrame:
             undated = np.flatnonzero(~text.str.contains("[0-9]").fillna(False).to_numpy(bool))
             if len(undated) > len(cells) / 2:
                 continue
-            found = [at for at in undated if any(map(mentions_total, _row(cells, at)))]
+            found = [at for at in undated.tolist() if any(map(mentions_total, _row(cells, at)))]
             if len(found) > _MOST_TOTAL_ROWS:
                 warn(f"{len(found):,} rows with no {name!r} hold totals, and were left out.")
             for at in found * (len(found) <= _MOST_TOTAL_ROWS):

@@ -88,7 +88,7 @@ def regional_dates(code: str, year: int, years: range) -> dict[str, np.ndarray]:
     """The holidays that a country lacks, and that most of its subdivisions keep in `year`."""
     from holidays import country_holidays
 
-    own, keeping = holiday_dates(code, None, [year]), defaultdict(list)
+    own, keeping = holiday_dates(code, None, [year]), defaultdict[str, list[str]](list)
     taken, parts = (
         {day for days in own.values() for day in days},
         country_holidays(code).subdivisions,

@@ -10,7 +10,7 @@ from torchdemand.core.component import constant
 from torchdemand.data.collinearity import MAX_INFLATION, variance_inflation
 from torchdemand.data.panel import Panel
 from torchdemand.data.scaling import masked_mean
-from torchdemand.errors import listing, warn
+from torchdemand.errors import Handled, listing, warn
 
 _NEAR_ZERO, _HIGH = 0.2, 0.5  # of typical spend
 _CUT_OFF = 0.05  # of the adstock's weight
@@ -56,9 +56,10 @@ def warn_if_weak(channels: list[str], scaled: np.ndarray, present: np.ndarray, i
     ]
     if len(always_on):
         warn(
-            f"Channels {listing(always_on, 20)} are never near zero, so their ROI rests on the "
-            "assumed shape of the curve below the spend seen. Marginal ROI is safer.",
-            handled=True,
+            Handled(
+                f"Channels {listing(always_on, 20)} are never near zero, so their ROI rests on the "
+                "assumed shape of the curve below the spend seen. Marginal ROI is safer."
+            )
         )
 
 

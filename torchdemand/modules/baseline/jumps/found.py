@@ -9,7 +9,7 @@ import pandas as pd
 from torchdemand.data.dates import one_time
 from torchdemand.data.panel import Panel
 from torchdemand.data.timeline import Timeline
-from torchdemand.errors import listing, one_of, warn
+from torchdemand.errors import Handled, listing, one_of, warn
 from torchdemand.modules.baseline.jumps.search import Jump
 from torchdemand.modules.likelihoods.base import TargetScale
 from torchdemand.modules.term import Data, LinearTerm
@@ -121,9 +121,11 @@ class Jumps:
             ]
             more = f", and {len(table) - _LISTED} more" * (len(table) > _LISTED)
             notes.append(
-                f"The baseline has {', '.join(said)}{more}. Media get no credit for these, and "
-                "forecasts do not repeat them. td.analysis.jumps lists them, and jumps= names or "
-                "forbids them."
+                Handled(
+                    f"The baseline has {', '.join(said)}{more}. Media get no credit for these, and "
+                    "forecasts do not repeat them. td.analysis.jumps lists them, and jumps= "
+                    "names or forbids them."
+                )
             )
         return notes
 
