@@ -57,6 +57,7 @@ nav:
       - coming-from.md
       - public-data.md
   - Tutorials:
+      - tutorials/start-from-exports.md
       - tutorials/budget-a-marketing-mix.md
       - tutorials/price-a-category.md
       - tutorials/plan-promotions.md
@@ -79,6 +80,7 @@ nav:
       - report.md
   - Guides:
       - data.md
+      - exports.md
       - fitting.md
       - checks.md
       - priors.md

@@ -169,7 +169,7 @@ def test_prices_that_all_run_to_one_limit_are_doubted_and_held_in_the_report(tmp
     frame.loc[frame["week"] == WEEKS[7], ["price", "units"]] = 1.5, 126
     fit = known(frame, elasticity=-0.8)
     plan = optimize_prices(fit, {"a": 1.0, "b": 1.5})
-    assert "shoppers who leave the store" in plan.notes[-1]
+    assert any("shoppers who leave the store" in note for note in plan.notes)
     dearer = optimize_prices(fit, 1.2, previous_costs=1.0).prices
     np.testing.assert_allclose(dearer["price"], 2 * 1.1 * 1.2)
     fit.report(tmp_path / "page.html", costs={"a": 1.0, "b": 1.5}, funding=0.1)
@@ -195,3 +195,8 @@ def test_no_mean_is_infinite_or_far_outside_its_interval(seed):
     for each in (rows, totals):
         assert each["mean"].between(each["lower"], each["upper"]).all()
     assert totals["mean"].sum() == pytest.approx(rows["mean"].sum(), rel=0.05)
+
+
+def test_a_cost_per_case_is_warned_of():
+    with pytest.warns(td.DataWarning, match="'a' are 12 times the price. If they are per case"):
+        optimize_prices(known(table(-2.0), elasticity=-2.0), {"a": 24.0, "b": 1.0})

@@ -69,7 +69,7 @@ def test_local_dates_survive_a_change_of_clock():
         (["2024-01-01", None], "no time"),
         (["01/02/2024"], "day-first"),
         ([1, 2.5], "whole numbers"),
-        ([202351, 202352, 202401], "false gap"),
+        ([202312, 202313, 202401], "false gap"),
         ([1, 2, 3, 10**9], "mistyped"),
         ([1, 2, 2], "duplicate"),
     ],
@@ -106,3 +106,25 @@ def test_to_sets_device_and_dtype(frame):
         torch.float32,
         torch.bool,
     )
+
+
+@pytest.mark.parametrize("labels", [[202450, 202451, 202452], [202451, 202452, 202501]])
+def test_a_year_joined_to_a_week_is_that_week(labels):
+    panel = td.Panel.from_frame(pd.DataFrame({"t": labels, "y": 1.0}), "t")
+    assert panel.timeline.labels.strftime("%G%V").tolist() == list(map(str, labels))
+
+
+@pytest.mark.parametrize("other", ["Cafe\u0301", "\uff23af\u00e9", "Caf\u00e9\u200b"])
+def test_labels_in_another_unicode_form_are_one_product(other):
+    frame = pd.DataFrame({"t": [1, 2, 3], "item": ["Caf\u00e9", other, "Caf\u00e9"], "y": 1.0})
+    with pytest.warns(td.DataWarning, match="Unicode form"):
+        assert list(td.Panel.from_frame(frame, "t", item="item").items) == ["Caf\u00e9"]
+
+
+def test_a_store_that_is_named_as_the_total_and_is_one_is_left_out():
+    sales = pd.DataFrame(np.random.default_rng(0).uniform(1, 9, (8, 2)), columns=["a", "b"])
+    frame = sales.assign(Total=sales.sum(axis=1)).reset_index().melt("index", var_name="store")
+    with pytest.warns(td.DataWarning, match="total of the others"):
+        assert list(td.Panel.from_frame(frame, "index", "store").groups) == ["a", "b"]
+    unrelated = frame.assign(value=frame["value"] + frame.index)
+    assert len(td.Panel.from_frame(unrelated, "index", "store").groups) == 3

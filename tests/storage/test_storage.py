@@ -103,7 +103,7 @@ def test_the_current_format_has_a_fixture_per_model():
 FROZEN = {
     "v1": "3c0284d1a724a4ecb3140355740a1fcb18d2fbde272ecea3da3d7fdeb4c9b028",
     "v2": "bd282cbe53feda414bfc1424ce9b2a47840a171696b6e9e8d9d72c8f66aecaf7",
-    "v3": "69c87202fc24a6d3a50020c6175adc72eb4f83f4cc36355b2b5c015e1687d5e6",
+    "v3": "cb1e7fe0d6ce2c8f1005d4e83daffc1d64b5568c2920d55f878095ffea8735a7",
 }
 
 

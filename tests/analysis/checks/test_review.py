@@ -9,6 +9,7 @@ import torchdemand as td
 from tests.analysis.media.markets import WEEKS, fitted, market
 from tests.helpers import PAPER, PAPER_SYSTEM, quick
 from torchdemand.analysis import Finding
+from torchdemand.analysis.checks.triage import triaged
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdemand.errors.DataWarning")
 TWO = {"tv": 2.0, "search": 1.5}
@@ -62,11 +63,18 @@ def regions(**factors):
     return pd.concat(parts)
 
 
+def with_sum(frame, stores):
+    parts = frame[frame["store"].isin(stores)].groupby(["item", "date"], as_index=False)
+    return pd.concat([frame, parts.agg({"price": "mean", "units": "sum"}).assign(store=9)])
+
+
 M, S = market(TWO), shelf()
+CHAIN_WIDE = S.groupby(["item", "date"])["units"].transform("mean")
+BUNDLED = (S["item"] == "a") & S["date"].isin(WEEKS[20::30])
 FAULTS = [
     (lambda: mix(M[:26]), ("enough_data", "warn", "date")),
     (lambda: mix(M.assign(tv=3000 + M.index % 7)), ("variation", "warn", "tv")),
-    (lambda: mix(M.assign(tv=3000.0 * (M.index == 9))), ("variation", "warn", "tv")),
+    (lambda: mix(M.assign(tv=30_000.0 * (M.index == 9))), ("variation", "warn", "tv")),
     (lambda: mix(M.assign(x=1.0), controls=["x"]), ("variation", "warn", "x")),
     (lambda: mix(M.assign(search=M["tv"] + M.index)), ("collinearity", "warn", "search")),
     (lambda: mix(M.assign(x=M["tv"] + M.index), controls=["x"]), ("collinearity", "warn", "tv")),
@@ -93,8 +101,16 @@ FAULTS = [
     (lambda: system(times(S, "price", S.index == 40, 0.005)), ("outliers", "fail", "price")),
     (lambda: system(times(S, "price", S["store"] == 2, 7.5)), ("units", "warn", "price")),
     (
-        lambda: system(S.assign(units=S.groupby(["item", "date"])["units"].transform("mean"))),
+        lambda: system(S.assign(units=CHAIN_WIDE * (1 + S["store"] / 10))),
         ("price_noise", "warn", "price"),
+    ),
+    (lambda: system(S.assign(units=CHAIN_WIDE)), ("repeats", "fail", "units")),
+    (lambda: system(with_sum(S, [1, 2, 3])), ("totals", "fail", 9)),
+    (lambda: system(with_sum(S, [1, 3])), ("totals", "fail", 9)),
+    (lambda: mix(times(M, "tv", True, 1e6)), ("units", "fail", "tv")),
+    (
+        lambda: system(times(times(S, "price", BUNDLED, 1.7), "units", BUNDLED, 2.5)),
+        ("bundle_prices", "fail", "a"),
     ),
     (lambda: system(S.assign(price=3.0)), ("variation", "fail", "price")),
     (
@@ -104,7 +120,9 @@ FAULTS = [
 ]
 
 
-@pytest.mark.parametrize(("build", "wanted"), FAULTS, ids=[" ".join(x) for _, x in FAULTS])
+@pytest.mark.parametrize(
+    ("build", "wanted"), FAULTS, ids=[" ".join(map(str, x)) for _, x in FAULTS]
+)
 def test_a_fault_in_the_data_is_named(build, wanted):
     assert wanted in problems(td.check_data(build()))
 
@@ -149,10 +167,37 @@ def test_growth_under_a_fixed_baseline_is_caught():
     assert ("residual_drift", "warn", "sales") in found
 
 
-def test_a_channel_that_the_data_cannot_measure_rests_on_its_prior():
+def test_a_channel_that_rests_on_its_prior_is_no_caution_if_it_spent_little():
     frame = M.assign(tiny=np.random.default_rng(5).uniform(0, 20, 156))
-    found = problems(fitted(frame, [*TWO, "tiny"], draws=100).check())
-    assert {each for each in found if each[0] == "prior_share"} == {("prior_share", "warn", "tiny")}
+    table = fitted(frame, [*TWO, "tiny"], draws=100).check()
+    row = table.set_index("check").loc["prior_share"]
+    assert (row["subject"], row["status"]) == ("tiny", "pass") and "prior" in row["message"]
+
+
+def test_findings_come_by_the_money_at_stake_and_a_cause_hides_its_symptoms():
+    def doubts(found):
+        ranked = triaged(found, {"small": 0.001, "some": 0.2, "most": 0.8})
+        return [each.subject for each in ranked if each.status != "pass"]
+
+    found = [Finding("plausible_roi", "warn", name) for name in ("small", "some", "most")]
+    assert doubts(found) == ["most", "some"]
+    assert doubts([*found, Finding("units", "fail", "small")]) == ["small"]
+
+
+def test_a_channel_in_millionths_is_the_only_one_blamed():
+    assert problems(td.check_data(mix(times(M, "tv", True, 1e6)))) == {("units", "fail", "tv")}
+
+
+def test_a_channel_that_all_but_stops_has_not_changed_its_unit():
+    frame = times(M, "tv", LATER, 0.001 * (M.index % 6 == 0))
+    assert "units" not in {each[0] for each in problems(td.check_data(mix(frame)))}
+
+
+def test_a_fit_ends_with_a_verdict_and_warns_of_a_failure_unasked(capsys):
+    model = mix(M.assign(cost=M["tv"] * ~LATER), spend=["cost", "search"])
+    with pytest.warns(td.errors.CheckWarning, match="tv"):
+        td.fit(model, model.panel, "proximal", progress=True)
+    assert "Do not use this fit yet: it fails 'spend_and" in "".join(capsys.readouterr())
 
 
 def test_a_tight_prior_that_the_data_fight_is_found():

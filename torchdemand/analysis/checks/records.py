@@ -28,6 +28,7 @@ _UNMATCHED = (0.02, 0.3)
 _MOST_CAPPED = 0.1
 _CONVERT = "If it is in another unit or currency, convert it."
 _RECURRING = 3  # peaks in sales, from which they are no typos
+_DEAL = 0.8  # of the median price, below which a peak in sales has its cause
 _LEAST_VALUES = 12
 _LEAST_STORES, _OWN_VARIANCE, _OWN_SLOPE = 3, 0.15, 0.4
 
@@ -41,9 +42,11 @@ def cell_phrase(panel: Panel, series: int, period: int | None = None) -> str:
 def outliers(model: Model) -> Findings:
     """Values that may be typos. The figure is the factor between a value and its usual size."""
     panel, price, target = model.panel, price_column(model), model.targets[0]
+    is_deal = np.zeros(panel.shape, bool)
     if price is not None:
         logs = _logs(panel, price)
         distance = logs - _medians(logs).to_numpy()[:, None]
+        is_deal = distance < np.log(_DEAL)
         yield _farthest(panel, price, distance, 1, _PRICE_UP)
         yield _farthest(panel, price, distance, -1, _PRICE_DOWN)
     if not getattr(model.likelihood, "signed", False):
@@ -51,7 +54,8 @@ def outliers(model: Model) -> Findings:
         distance = logs - rolling_median(logs, 9)
         distance[np.abs(distance) < _OUTLIER_DEVIATIONS * robust_spread(distance)] = 0
         limits = _SALES if all_channels(model) else _UNITS_SOLD
-        yield _farthest(panel, target, distance, 1, limits)
+        yield _farthest(panel, target, distance * ~is_deal, 1, limits)
+        yield _farthest(panel, target, distance * is_deal, 1, (limits[1], np.inf))
         yield _farthest(panel, target, distance, -1, (limits[0], np.inf))
     costs = [each.cost for each in all_channels(model).values() if each.cost]
     for name in dict.fromkeys(x for x in [*numeric_inputs(model), *costs] if x != price):
@@ -113,9 +117,7 @@ def level_shift(model: Model) -> Findings:
         steps = getattr(jumps, "steps", None)
         if steps is not None and ((steps["start"] - period).abs() <= quarter).any():
             message = message.replace(remedy, "The baseline takes that as a step.")
-    yield graded(
-        "level_shift", target, np.exp(abs(step)), message, _SHIFT if remedy in message else np.inf
-    )
+    yield graded("level_shift", target, np.exp(abs(step)), message, _SHIFT)
 
 
 def spend_and_impressions(model: Model) -> Findings:

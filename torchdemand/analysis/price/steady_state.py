@@ -200,7 +200,8 @@ class SteadyStateDemand:
         local = LocalDemand(self.now, units, 0 * units, cross, self.store, self.item)
         # The elasticity to all prices at once is the own elasticity plus the cross elasticities.
         own = to_all_prices - local.cross_times(np.ones((1, len(self.now))))
-        if (bend := Bend.of(self.draws, self._future.what_if.panel, self.series)) is not None:
+        bend = Bend.of(self.draws, self._future.what_if.panel, self.series)
+        if bend is not None:
             own += bend.own - bend.effect(np.full(len(self.now), self._step)) / self._step
         return replace(local, own=own, bend=bend)
 
