@@ -229,3 +229,13 @@ def test_a_folder_gets_a_spec_that_gives_its_table(tmp_path, monkeypatch):
     assert (spec._arguments["target"], spec._keys["group"]) == ("revenue", "store")
     found = td.read_table("table.csv")[["revenue", "ads_search", "ads_video"]]
     np.testing.assert_allclose(found, table[["revenue", "search", "video"]])
+
+
+@pytest.mark.parametrize("blank", ["quantity", "amount"])
+def test_a_till_line_with_a_blank_does_not_move_the_price(blank):
+    days = pd.date_range("2024-01-01", periods=28)
+    lines = pd.DataFrame({"date": days, "quantity": 2.0, "amount": 6.0})
+    lines.loc[3, blank] = np.nan
+    with pytest.warns(td.DataWarning, match="blank"):
+        till = td.Export(lines, "date", units="quantity", revenue="amount")
+        np.testing.assert_allclose(td.combine_exports({"till": till}).table["price"], 3.0)

@@ -258,14 +258,15 @@ class _Table:
         self.columns[name] = values
 
     def _add_price(self, source: Source, levels: pd.DataFrame, on: list[str]) -> None:
-        """Net revenue over net units, or else the sales' own price if returns distort that."""
+        """Net revenue over net units, or else the sales' own price if returns or blanks distort that."""
         sold = self.rows.join(levels.groupby(on).sum(), on=on)
         gross, units = (
             (sold[f"_sold {REVENUE}"] / sold[f"_sold {UNITS}"]).to_numpy(),
             self.columns[UNITS],
         )
         net = self.columns[REVENUE] / np.where(units > 0, units, np.nan)
-        self._put(source, PRICE, np.where(np.abs(net / gross - 1) < _DISTORTED, net, gross))
+        is_sound = (np.abs(net / gross - 1) < _DISTORTED) & (sold["_partial"] == 0)
+        self._put(source, PRICE, np.where(is_sound, net, gross))
         if count := (units < 0).sum():
             source.notes.append(
                 f"In {count:,} row(s) returns exceed sales, so the units are blank."

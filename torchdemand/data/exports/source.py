@@ -91,6 +91,9 @@ class Source:
                 amounts[f"_blank {name}"] = np.bincount(cell, blank) > 0
         if self.export.units and REVENUE in lines.sums:
             is_sale = (lines.sums[UNITS] > 0) & (lines.sums[REVENUE] > 0)
+            levels["_partial"] = np.bincount(
+                cell, np.isnan(lines.sums[UNITS] + lines.sums[REVENUE])[row]
+            )
             for name in (UNITS, REVENUE):
                 levels[f"_sold {name}"] = np.bincount(
                     cell, np.where(is_sale, lines.sums[name], 0)[row]
