@@ -258,7 +258,7 @@ class _Table:
         self.columns[name] = values
 
     def _add_price(self, source: Source, levels: pd.DataFrame, on: list[str]) -> None:
-        """Net revenue over net units, or else the sales' own price if returns or blanks distort that."""
+        """Net revenue over net units, or the sales' own price if returns or blanks distort it."""
         sold = self.rows.join(levels.groupby(on).sum(), on=on)
         gross, units = (
             (sold[f"_sold {REVENUE}"] / sold[f"_sold {UNITS}"]).to_numpy(),
