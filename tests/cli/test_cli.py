@@ -136,13 +136,14 @@ def test_optimize_and_report_advise_the_same_prices(folder, capsys):
             "--costs",
             "costs.csv",
             "--max-average-change",
-            "0.02",
+            "0",
             "--out",
             "p.csv",
         ]
     )
     main(["report", "run", "--costs", "costs.csv"])
-    expected = td.analysis.optimize_prices(fit, costs, max_average_change=0.02).prices["price"]
+    # Every price would run to its lower limit, so the report holds the average.
+    expected = td.analysis.optimize_prices(fit, costs, max_average_change=0).prices["price"]
     for path in ("p.csv", "run/advised_prices.csv"):
         pd.testing.assert_series_equal(pd.read_csv(path)["price"], expected)
     assert "profit per period" in Path("run/report.html").read_text()
@@ -216,7 +217,7 @@ def test_the_real_retailer_fits_on_the_fast_sampler(shared_data, tmp_path, capsy
     )
     printed = capsys.readouterr()
     assert "hmc converged" in printed.out
-    assert "mostly reflects the priors" in printed.err
+    assert "the data cannot say if they work" in printed.err
     assert len(pd.read_csv(tmp_path / "roi.csv")) == 10
 
 

@@ -99,11 +99,15 @@ def test_a_deal_and_a_lasting_change_have_their_own_elasticities(regular_price):
     plan = td.analysis.optimize_prices(fit, 0.72, bounds=dict.fromkeys("abcd", (0.5, 1.5)))
     assert (plan.prices["bound"] == "upper").all()
     # The table is what the model predicts for a lasting change in all stores.
-    predicted = predicted_elasticities(fit, "price", 0.9, lasting=True, by_group=True)
-    by_store = td.analysis.elasticities(fit, kind="regular", by_group=True)
-    both = by_store.merge(predicted, on=["group", "item", "price_of"])
-    assert len(both) == 3 * 4 * 4
-    assert both["mean_x"].to_numpy() == pytest.approx(both["mean_y"].to_numpy(), abs=0.01)
+    constant = fitted(shelf(lasting=-1.2), regular_price=regular_price, baseline=None)
+    for each in (fit, constant):
+        predicted = predicted_elasticities(each, "price", 0.9, lasting=True, by_group=True)
+        by_store = td.analysis.elasticities(each, kind="regular", by_group=True)
+        both = by_store.merge(predicted, on=["group", "item", "price_of"])
+        assert len(both) == 3 * 4 * 4
+        # One that bends is given at the latest price, as checked above, and not over all periods.
+        both = both if each is constant else both.query("item != price_of")
+        assert both["mean_x"].to_numpy() == pytest.approx(both["mean_y"].to_numpy(), abs=0.01)
 
 
 def test_sold_out_weeks_say_that_demand_was_at_least_the_units():

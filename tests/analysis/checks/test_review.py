@@ -89,6 +89,8 @@ FAULTS = [
     (lambda: mix(times(M, "sales", M.index == 40, 10)), ("outliers", "fail", "sales")),
     (lambda: mix(times(M, "tv", M.index == M["tv"].idxmax(), 100)), ("outliers", "fail", "tv")),
     (lambda: mix(times(M, "tv", LATER, 0.001)), ("units", "fail", "tv")),
+    (lambda: mix(times(M, "search", M.index > 150, 0.001)), ("units", "warn", "search")),
+    (lambda: mix(times(M, "search", M.index > 140, 0.001)), ("units", "fail", "search")),
     (lambda: mix(regions(sales=10)), ("units", "warn", "tv")),
     (lambda: mix(times(M, "sales", LATER, 1.8)), ("level_shift", "warn", "sales")),
     (lambda: mix(M.assign(sales=M["sales"].clip(upper=28_000))), ("stock_caps", "warn", "sales")),

@@ -29,6 +29,7 @@ _MOST_CAPPED = 0.1
 _CONVERT = "If it is in another unit or currency, convert it."
 _RECURRING = 3  # peaks in sales, from which they are no typos
 _DEAL = 0.8  # of the median price, below which a peak in sales has its cause
+_FEW_AFTER = 6
 _LEAST_VALUES = 12
 _LEAST_STORES, _OWN_VARIANCE, _OWN_SLOPE = 3, 0.15, 0.4
 
@@ -79,7 +80,9 @@ def units(model: Model) -> Findings:
             f"{name!r} becomes {times:,.0f} times {'larger' if step > 0 else 'smaller'} "
             f"{cell_phrase(panel, series, period)}, and stays there. {_CONVERT}"
         )
-        yield graded("units", name, times, message, *limits)
+        # So few values may be a channel's last small invoices.
+        is_few = name in media and (panel.array(name)[series, period:] > 0).sum() < _FEW_AFTER
+        yield graded("units", name, times, message, *limits[: 1 if is_few else 2])
     if price is not None:
         yield _odd_series(panel, price, _medians(_logs(panel, price)), _STORE_PRICE, "is", "stores")
     for cost in dict.fromkeys(each.cost for each in channels if each.cost and not each.repeats):
@@ -95,7 +98,7 @@ def _is_only_rescaled(panel: Panel, name: str, series: int, period: int, step: f
     before, after = running.loc[: period - 1], running.loc[period:]
     return bool(
         logs.dropna().diff()[period] / step > _AT_ONCE
-        and abs(before.notna().mean() - after.notna().mean()) < _AS_OFTEN
+        and np.sign(step) * (after.notna().mean() - before.notna().mean()) < _AS_OFTEN
         and max(before.std(), after.std()) < abs(step) / 3
     )
 
