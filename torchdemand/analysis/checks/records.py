@@ -220,16 +220,14 @@ def _farthest(
     series, period = map(int, np.unravel_index(beyond.argmax(), beyond.shape))
     value = panel.array(name)[series, period]
     times, count = float(np.exp(beyond.max())), (beyond > np.log(limits[0])).sum()
+    remedy = "If that is a typo or another unit, such as cents, correct or blank it."
+    if limits == _SALES and count >= _RECURRING and times < _UNITS_SOLD[0]:
+        remedy, limits = "If they are promotions, add a column for them.", (limits[0], np.inf)
     message = (
         f"{name!r} is {value:,.6g} {cell_phrase(panel, series, period)}, "
         f"{times:,.0f} times {'above' if side > 0 else 'below'} its usual size, and {count} row(s) "
-        "are such outliers. If that is a typo or another unit, such as cents, correct or blank it."
+        f"are such outliers. {remedy}"
     )
-    if limits == _SALES and count >= _RECURRING and times < _UNITS_SOLD[0]:
-        message = (
-            message.partition(" If that")[0] + " If they are promotions, add a column for them."
-        )
-        limits = limits[0], np.inf
     return graded("outliers", name, times, message, *limits)
 
 

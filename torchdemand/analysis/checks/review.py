@@ -113,10 +113,8 @@ def verdict(fit: Fitted, at_means: Callable[[], Fitted], of_data: list[Finding])
             is_quick = system is not None and holds_elasticities(fit.model, system)
             found += answers.plausibility(answers.CheckedFit(fit if is_quick else at_means()))
     failed = [x for x in triaged(worst_of_each_check(found), {}) if x.status == "fail"]
-    for each in {
-        x.check: x for x in failed[::-1] if x.check in ("baseline", "price_signs")
-    }.values():
-        warn(each.message, CheckWarning, checked=True)
+    if worst := next((x for x in failed if x.check in ("baseline", "price_signs")), None):
+        warn(worst.message, CheckWarning, checked=True)
     names = ["convergence"] * (not fit.result.diagnostics.converged) + [x.check for x in failed]
     if names:
         return f"Do not use this fit yet: it fails {listing(dict.fromkeys(names))}. See fit.check()"

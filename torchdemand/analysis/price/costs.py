@@ -58,6 +58,15 @@ def unit_costs(costs: Any, panel: Panel, series: np.ndarray, periods: Any = None
     return found
 
 
+def checked_costs(costs: Any, panel: Panel, series: np.ndarray, prices: Any) -> np.ndarray | None:
+    """`unit_costs` if there are any, with a warning if they lie far from these prices."""
+    if costs is None:
+        return None
+    found = unit_costs(costs, panel, series)
+    warn_if_in_another_unit(panel, series, found, prices)
+    return found
+
+
 def warn_if_in_another_unit(panel: Panel, series: np.ndarray, costs: Any, prices: Any) -> None:
     """Of these series' costs, if they lie far from their prices."""
     shares = costs / prices

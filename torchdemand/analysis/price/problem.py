@@ -10,13 +10,7 @@ import pandas as pd
 from torchdemand.analysis.discrete import incidence
 from torchdemand.analysis.draws import Fitted
 from torchdemand.analysis.outcome import Measure, measures
-from torchdemand.analysis.price.costs import (
-    Bounds,
-    Costs,
-    positions,
-    unit_costs,
-    warn_if_in_another_unit,
-)
+from torchdemand.analysis.price.costs import Bounds, Costs, checked_costs, positions, unit_costs
 from torchdemand.analysis.price.decisions import PriceDecisions
 from torchdemand.analysis.price.demand import price_system
 from torchdemand.analysis.price.rules import DEFAULT_CHANGE, GROUPING_RULES, PRICES_SEEN, PriceRules
@@ -164,9 +158,7 @@ def price_problem(
     demand = SteadyStateDemand(fit, regular=check_flag("safeguards", with_safeguards))
     if one_of("objective", objective, ["profit", "revenue"]) == "profit" and costs is None:
         raise ValueError("Profit needs costs=, per unit. Give them, or use objective='revenue'.")
-    cost = None if costs is None else unit_costs(costs, fit.panel, demand.series)
-    if cost is not None:
-        warn_if_in_another_unit(fit.panel, demand.series, cost, demand.now)
+    cost = checked_costs(costs, fit.panel, demand.series, demand.now)
     amounts = measures(len(demand.now), cost)
     goal = Objective(amounts[objective], quantile)
 

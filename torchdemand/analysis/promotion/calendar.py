@@ -191,7 +191,8 @@ def _calendar_table(
     gains, spends, funding, sales = found = np.zeros((4, len(deals)))
     for row, deal in enumerate(deals):
         others = surrogate.approximate([each for each in deals if each != deal])
-        each = *surrogate.marginal(others), surrogate.funding(others), surrogate.on_offer(others)
+        on_offer = surrogate.on_offer(others)
+        each = *surrogate.marginal(others), surrogate.funding(on_offer), on_offer
         found[:, row] = [values[deal] for values in each]
     columns = {
         "item": pd.Index(fit.panel.items)[surrogate.item[deals]],

@@ -89,17 +89,18 @@ class Surrogate:
         else:
             after = np.einsum("asx,sx->as", factors, by_start)
         added = (after - by_start.sum(1))[self._pair, self.start]
-        spend = self.on_offer(calendar) * self.discount + self.fee
-        return added - spend + self.funding(calendar), spend
+        sales = self.on_offer(calendar)
+        spend = sales * self.discount + self.fee
+        return added - spend + self.funding(sales), spend
 
     def on_offer(self, calendar: Approximation) -> np.ndarray:
         """By deal, its own sales at regular prices if it were added to a calendar."""
         sales = sliding_window_view(calendar.sales, self._span, 1)[:, : self.periods]
         return (self._sold * sales[self.item, self.start]).sum(1)
 
-    def funding(self, calendar: Approximation) -> np.ndarray:
-        """By deal, what its supplier would then pay."""
-        return self.on_offer(calendar) * self._funded + self.lump_sum
+    def funding(self, on_offer: np.ndarray) -> np.ndarray:
+        """By deal, what its supplier would pay for those sales."""
+        return on_offer * self._funded + self.lump_sum
 
     def _evaluate(self, horizon: PromotionHorizon, every_start: bool) -> np.ndarray:
         """The factors on sales, `[pair, start or 1, item, periods since the start]`."""

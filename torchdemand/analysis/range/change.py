@@ -11,7 +11,7 @@ from torchdemand.analysis.discrete import summing_matrix
 from torchdemand.analysis.display import card, estimate, loss_sentence
 from torchdemand.analysis.draws import LEVEL, Fitted, interval, tails
 from torchdemand.analysis.outcome import chance_of_loss, measures
-from torchdemand.analysis.price.costs import Costs, positions, unit_costs, warn_if_in_another_unit
+from torchdemand.analysis.price.costs import Costs, checked_costs, positions
 from torchdemand.analysis.range.descriptions import Catalogue, NewProduct
 from torchdemand.analysis.range.diversion import Diversion
 from torchdemand.analysis.range.new_products import appeal_of
@@ -86,9 +86,7 @@ def change_range(
     chosen = positions("remove", list(remove), fit.panel.items, "an item")
     diversion = Diversion(fit)
     demand = diversion.demand
-    cost = None if costs is None else unit_costs(costs, fit.panel, demand.series)
-    if cost is not None:
-        warn_if_in_another_unit(fit.panel, demand.series, cost, demand.now)
+    cost = checked_costs(costs, fit.panel, demand.series, demand.now)
     if not (remove or add):
         return _ranking(fit, diversion, cost, _stores(fit, stores)[demand.store], level)
 

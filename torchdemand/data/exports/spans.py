@@ -53,7 +53,7 @@ class Spans:
         if line.step < 7 and not line.fiscal:
             return cls(days, days + 1, "day")
         if (side := given or labels_named(name)) is None:
-            side = "last" if (distinct[0] + _THURSDAY) % 7 == _SATURDAY else "first"
+            side = "last" if weekday_of(distinct[0]) == _SATURDAY else "first"
             note = f"Each date in {name!r} is taken as its period's {side} day. See week_labels."
         edges = _day(line.spanning(-1, line.length).labels.to_numpy()) + (side == "last")
         at = edges.searchsorted(days + (side == "last")) - (side == "last")
@@ -97,10 +97,10 @@ def period_edges(period: str, weekday: int, first: int, end: int) -> np.ndarray:
     days = np.arange(first, end + 1)
     if period == "month":
         return days[_day(days.astype("datetime64[D]").astype("datetime64[M]")) == days]
-    return days[(days + _THURSDAY) % 7 == weekday] if period == "week" else days
+    return days[weekday_of(days) == weekday] if period == "week" else days
 
 
-def weekday_of(day: int) -> int:
+def weekday_of(day: Any) -> Any:
     return (day + _THURSDAY) % 7
 
 
